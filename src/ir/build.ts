@@ -1,0 +1,166 @@
+/** The only way to make nodes. Each constructor checks what makes its node valid, and inserts the casts it needs. */
+import { type Axis, type Index, indicesFor, indicesOf, plain, plainIndex } from './axis.js';
+import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, promote } from './dtype.js';
+import { ARITY, type MapOp } from './elementwise.js';
+import { EinloomError } from './errors.js';
+import {
+  type ConstantNode,
+  type InputNode,
+  isLookup,
+  isView,
+  isWhole,
+  type Node,
+  type Operand,
+  type Role,
+  type Subscript,
+  scalarValue,
+} from './node.js';
+import { formatShape, type Size, sameShape } from './size.js';
+
+let nextId = 0;
+
+export function nameOf(node: Node): string {
+  const name = node.kind === 'input' ? node.name : node.label;
+  return name === undefined ? `a tensor of shape ${formatShape(node.shape)}` : `'${name}'`;
+}
+
+function checkRank(node: Node, rank: number): void {
+  if (node.shape.length === rank) return;
+  throw new EinloomError('shape', `${nameOf(node)} has ${node.shape.length} axes, but is indexed with ${rank}.`);
+}
+
+export function input(
+  name: string,
+  shape: readonly Size[],
+  dtype: ElementType = 'f32',
+  role: Role = 'input',
+): InputNode {
+  return { kind: 'input', id: nextId++, name, role, shape, dtype };
+}
+
+/** The values are copied. */
+export function constant(values: ArrayLike<number>, shape: readonly number[], dtype: DType): ConstantNode {
+  return { kind: 'constant', id: nextId++, data: new ARRAYS[dtype](values), shape, dtype };
+}
+
+export function scalar(value: number, dtype: DType): ConstantNode {
+  return constant([value], [], dtype);
+}
+
+export function range(size: Size, dtype: DType): Node {
+  return { kind: 'range', id: nextId++, shape: [size], dtype };
+}
+
+export function cast(node: Node, dtype: DType): Node {
+  if (node.dtype === dtype) return node;
+  const value = scalarValue(node);
+  if (value !== undefined && dtype !== 'i32') return scalar(value, dtype);
+  return { kind: 'map', id: nextId++, op: 'cast', args: [node], shape: node.shape, dtype };
+}
+
+/** A stored type is expanded before anything else is done with it. */
+function expanded(node: Node): Node {
+  return isStoredType(node.dtype) ? cast(node, 'f32') : node;
+}
+
+function commonType(nodes: readonly Node[]): FloatType {
+  return promote(nodes.map((node) => node.dtype));
+}
+
+/** Without `shape`, each axis of the result must be a plain index. The identity returns its operand. */
+export function contract(operands: readonly Operand[], result: readonly Axis[], shape?: readonly Size[]): Node {
+  for (const { node, axes } of operands) checkRank(node, axes.length);
+  const contraction = { operands, result, shape: shape ?? result.map((axis) => (plainIndex(axis) as Index).size) };
+  const [first] = operands;
+  const moves = isView(contraction);
+  if (moves && isWhole(first, result.map(plainIndex))) return expanded(first.node);
+  const dtype = moves && first.node.dtype === 'i32' ? 'i32' : commonType(operands.map(({ node }) => node));
+  const converted = operands.map(({ node, axes }) => ({ node: cast(node, dtype), axes }));
+  return { kind: 'contract', id: nextId++, ...contraction, operands: converted, dtype };
+}
+
+/** The tensor whose element at `indices` is `node[axes]`. An index that `axes` lacks is broadcast. */
+export function view(node: Node, axes: readonly Axis[], indices: readonly Index[]): Node {
+  return contract([{ node, axes }], indices.map(plain));
+}
+
+/** A tensor with one value throughout. */
+export function filled(value: number, shape: readonly Size[], dtype: DType): Node {
+  return view(scalar(value, dtype), [], indicesFor(shape));
+}
+
+/** A number among the arguments takes the type of the tensors beside it. */
+export function map(op: Exclude<MapOp, 'cast'>, ...args: readonly (Node | number)[]): Node {
+  if (args.length !== ARITY[op]) {
+    throw new EinloomError('argument', `${op} takes ${ARITY[op]} arguments, but was given ${args.length}.`);
+  }
+  const nodes = args.filter((arg) => typeof arg !== 'number');
+  const shape = nodes.find((node) => node.shape.length > 0)?.shape ?? [];
+  if (nodes.some((node) => node.shape.length > 0 && !sameShape(node.shape, shape))) {
+    const shapes = nodes.map((node) => formatShape(node.shape)).join(' and ');
+    throw new EinloomError('shape', `${op} needs arguments of one shape, but was given ${shapes}.`);
+  }
+  const dtype = commonType(nodes);
+  const converted = args.map((arg) => (typeof arg === 'number' ? scalar(arg, dtype) : cast(arg, dtype)));
+  return { kind: 'map', id: nextId++, op, args: converted, shape, dtype };
+}
+
+export function reduce(op: 'max' | 'min', source: Node, axes: readonly number[]): Node {
+  const dtype = commonType([source]);
+  if (axes.length === 0) return cast(source, dtype);
+  const shape = source.shape.filter((_, axis) => !axes.includes(axis));
+  const ascending = [...axes].sort((a, b) => a - b);
+  return { kind: 'reduce', id: nextId++, op, source: cast(source, dtype), axes: ascending, shape, dtype };
+}
+
+function checkSubscripts(subscripts: readonly Subscript[], indices: readonly Index[]): void {
+  for (const { node, axes } of subscripts.filter(isLookup)) {
+    checkRank(node, axes.length);
+    if (node.dtype !== 'i32') {
+      throw new EinloomError('dtype', `${nameOf(node)} holds positions, so it must be i32, but it is ${node.dtype}.`);
+    }
+  }
+  const used = indicesOf(subscripts.flatMap((subscript) => (isLookup(subscript) ? subscript.axes : [subscript])));
+  const unbound = used.find((index) => !indices.includes(index));
+  if (unbound) throw new EinloomError('name', `The index '${unbound.name}' of a lookup belongs to no axis.`);
+}
+
+export function gather(table: Node, subscripts: readonly Subscript[], indices: readonly Index[]): Node {
+  checkRank(table, subscripts.length);
+  checkSubscripts(subscripts, indices);
+  const source = expanded(table);
+  const shape = indices.map((index) => index.size);
+  return { kind: 'gather', id: nextId++, source, subscripts, indices, shape, dtype: source.dtype };
+}
+
+export function scatter(
+  source: Node,
+  indices: readonly Index[],
+  subscripts: readonly Subscript[],
+  shape: readonly Size[],
+): Node {
+  checkRank(source, indices.length);
+  checkSubscripts(subscripts, indices);
+  const dtype = commonType([source]);
+  return { kind: 'scatter', id: nextId++, source: cast(source, dtype), subscripts, indices, shape, dtype };
+}
+
+/** The same operation on other children, which have the shapes and types of the old ones. */
+export function withChildren(node: Node, replace: (child: Node) => Node): Node {
+  const operand = ({ node: child, axes }: Operand): Operand => ({ node: replace(child), axes });
+  switch (node.kind) {
+    case 'contract':
+      return { ...node, id: nextId++, operands: node.operands.map(operand) };
+    case 'map':
+      return { ...node, id: nextId++, args: node.args.map((arg) => replace(arg)) };
+    case 'reduce':
+      return { ...node, id: nextId++, source: replace(node.source) };
+    case 'gather':
+    case 'scatter': {
+      const subscripts = node.subscripts.map((subscript) => (isLookup(subscript) ? operand(subscript) : subscript));
+      return { ...node, id: nextId++, source: replace(node.source), subscripts };
+    }
+    default:
+      return node;
+  }
+}

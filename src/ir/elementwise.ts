@@ -1,0 +1,42 @@
+/**
+ * The primitives of the `map` node, with the number of arguments of each. They follow IEEE 754 and NumPy: `maximum`,
+ * `minimum`, `relu` and `sign` pass NaN on, `round` breaks ties to even, a comparison gives 0 or 1, and `where` takes
+ * its second argument wherever the first is not zero.
+ */
+export const ARITY = {
+  neg: 1,
+  abs: 1,
+  sign: 1,
+  sqrt: 1,
+  floor: 1,
+  ceil: 1,
+  round: 1,
+  relu: 1,
+  sigmoid: 1,
+  exp: 1,
+  expm1: 1,
+  log: 1,
+  log1p: 1,
+  tanh: 1,
+  erf: 1,
+  sin: 1,
+  cos: 1,
+  /** To the node's own type. To i32 it truncates and saturates, and NaN becomes 0. */
+  cast: 1,
+  /** The identity, with a gradient of zero. */
+  stopGradient: 1,
+  add: 2,
+  sub: 2,
+  mul: 2,
+  div: 2,
+  pow: 2,
+  maximum: 2,
+  minimum: 2,
+  equal: 2,
+  notEqual: 2,
+  less: 2,
+  lessEqual: 2,
+  where: 3,
+} as const;
+
+export type MapOp = keyof typeof ARITY;

@@ -1,0 +1,74 @@
+/** What went wrong, for programs that handle errors by kind. */
+export type ErrorCode =
+  /** An expression or a spec is malformed. */
+  | 'syntax'
+  /** A name is unknown, missing or declared twice. */
+  | 'name'
+  /** Sizes or ranks disagree. */
+  | 'shape'
+  /** An element type is wrong for its use. */
+  | 'dtype'
+  /** A value is not a tensor, or an option is not valid. */
+  | 'argument'
+  /** A looked-up index is outside its axis. */
+  | 'index'
+  /** The job does not fit in memory, or in a limit of the device. */
+  | 'memory'
+  /** A file is missing, damaged or in an unknown format. */
+  | 'file'
+  /** The environment lacks or forbids something that the job needs. */
+  | 'unsupported'
+  /** A GPU device failed or was lost. */
+  | 'device'
+  /** A kernel was used after `dispose()`. */
+  | 'disposed'
+  /** A checker found a kernel or a gradient to be wrong. */
+  | 'check';
+
+/** A place in a spec or an expression. Both numbers start at 1. */
+export interface Position {
+  readonly line: number;
+  readonly column: number;
+}
+
+/** The only error that bad input causes. */
+export class EinloomError extends Error {
+  override readonly name = 'EinloomError';
+  readonly code: ErrorCode;
+  /** Where the mistake is, when it is in a spec or an expression. */
+  readonly position?: Position;
+
+  constructor(code: ErrorCode, message: string, options: { position?: Position; cause?: unknown } = {}) {
+    super(message, options.cause === undefined ? undefined : { cause: options.cause });
+    this.code = code;
+    if (options.position) this.position = options.position;
+  }
+}
+
+/** Optimal string alignment distance: insertions, deletions, replacements and swaps of neighbours. */
+function editDistance(a: string, b: string): number {
+  const rows = [Array.from({ length: b.length + 1 }, (_, j) => j)];
+  for (let i = 1; i <= a.length; i++) {
+    const row = [i];
+    for (let j = 1; j <= b.length; j++) {
+      row[j] = Math.min(rows[i - 1][j] + 1, row[j - 1] + 1, rows[i - 1][j - 1] + Number(a[i - 1] !== b[j - 1]));
+      if (i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1]) {
+        row[j] = Math.min(row[j], rows[i - 2][j - 2] + 1);
+      }
+    }
+    rows.push(row);
+  }
+  return rows[a.length][b.length];
+}
+
+/** A sentence that proposes the nearest known name, with a leading space; empty when none is near. */
+export function suggestion(name: string, known: Iterable<string>): string {
+  let nearest = '';
+  let least = Math.max(1, Math.floor(name.length / 3)) + 1;
+  for (const candidate of known) {
+    if (Math.abs(candidate.length - name.length) >= least) continue;
+    const distance = editDistance(name.toLowerCase(), candidate.toLowerCase());
+    if (distance < least) [nearest, least] = [candidate, distance];
+  }
+  return nearest && ` Did you mean '${nearest}'?`;
+}

@@ -1,0 +1,132 @@
+import { type Axis, type Index, indicesOf, isBijection, plainIndex } from './axis.js';
+import type { DType, ElementType } from './dtype.js';
+import type { MapOp } from './elementwise.js';
+import { type Size, sameSize } from './size.js';
+
+interface Value {
+  /** Rises in order of creation. */
+  readonly id: number;
+  readonly shape: readonly Size[];
+  readonly dtype: ElementType;
+  /** What the user called this value. It appears in explanations and has no bearing on the result. */
+  label?: string;
+}
+
+/** `input` is given on each run; `param` is bound once; `state` is bound once and updated by each run. */
+export type Role = 'input' | 'param' | 'state';
+
+export interface InputNode extends Value {
+  readonly kind: 'input';
+  readonly name: string;
+  readonly role: Role;
+}
+
+export interface ConstantNode extends Value {
+  readonly kind: 'constant';
+  readonly dtype: DType;
+  /** Row-major, already rounded to `dtype`. */
+  readonly data: Float32Array | Float64Array | Int32Array;
+}
+
+/** The vector 0, 1, 2, ... It is not a constant because its length may be open. */
+export interface RangeNode extends Value {
+  readonly kind: 'range';
+}
+
+/** A tensor, with an index map for each of its axes. */
+export interface Operand {
+  readonly node: Node;
+  readonly axes: readonly Axis[];
+}
+
+/**
+ * For every value of the indices, adds the product of the operands to the element that `result` addresses.
+ * So an index that `result` lacks is summed, and one that only `result` has is broadcast.
+ */
+export interface ContractNode extends Value {
+  readonly kind: 'contract';
+  readonly operands: readonly Operand[];
+  readonly result: readonly Axis[];
+}
+
+/** Elementwise. Each argument has the node's shape or is a scalar; other broadcasting is a `contract`. */
+export interface MapNode extends Value {
+  readonly kind: 'map';
+  readonly op: MapOp;
+  readonly args: readonly Node[];
+}
+
+/** Removes `axes`, which ascend. NaN is passed on. The maximum of nothing is -Infinity, and the minimum Infinity. */
+export interface ReduceNode extends Value {
+  readonly kind: 'reduce';
+  readonly op: 'max' | 'min';
+  readonly source: Node;
+  readonly axes: readonly number[];
+}
+
+/** A position given by an index map, or looked up in an i32 tensor. A looked-up position must be in range. */
+export type Subscript = Axis | Operand;
+
+/** `result[indices] = source[subscripts]`. */
+export interface GatherNode extends Value {
+  readonly kind: 'gather';
+  readonly source: Node;
+  readonly subscripts: readonly Subscript[];
+  readonly indices: readonly Index[];
+}
+
+/** `result[subscripts] += source[indices]`, starting from zeros: the adjoint of `gather`. */
+export interface ScatterNode extends Value {
+  readonly kind: 'scatter';
+  readonly source: Node;
+  readonly subscripts: readonly Subscript[];
+  readonly indices: readonly Index[];
+}
+
+export type Node =
+  InputNode | ConstantNode | RangeNode | ContractNode | MapNode | ReduceNode | GatherNode | ScatterNode;
+
+export function isLookup(subscript: Subscript): subscript is Operand {
+  return 'node' in subscript;
+}
+
+export function childrenOf(node: Node): readonly Node[] {
+  switch (node.kind) {
+    case 'contract':
+      return node.operands.map((operand) => operand.node);
+    case 'map':
+      return node.args;
+    case 'reduce':
+      return [node.source];
+    case 'gather':
+    case 'scatter':
+      return [node.source, ...node.subscripts.filter(isLookup).map((lookup) => lookup.node)];
+    default:
+      return [];
+  }
+}
+
+type Contraction = Pick<ContractNode, 'operands' | 'result' | 'shape'>;
+
+/** The indices of a contraction that its result lacks. */
+export function summedIndices({ operands, result }: Contraction): Index[] {
+  const kept = new Set(indicesOf(result));
+  return indicesOf(operands.flatMap((operand) => operand.axes)).filter((index) => !kept.has(index));
+}
+
+/** Whether a contraction only rearranges one tensor: a transpose, reshape, slice, diagonal, padding or broadcast. */
+export function isView(node: Contraction): boolean {
+  return node.operands.length === 1 && isBijection(node.result, node.shape) && summedIndices(node).length === 0;
+}
+
+/** Whether an operand is its tensor as it stands, with these indices for axes. */
+export function isWhole({ node, axes }: Operand, indices: readonly (Index | undefined)[]): boolean {
+  const matches = (index: Index | undefined, at: number): boolean =>
+    index !== undefined && plainIndex(axes[at]) === index && sameSize(index.size, node.shape[at]);
+  return axes.length === indices.length && new Set(indices).size === indices.length && indices.every(matches);
+}
+
+/** The value of a scalar constant. */
+export function scalarValue(node: Node): number | undefined {
+  return node.kind === 'constant' && node.shape.length === 0 ? node.data[0] : undefined;
+}

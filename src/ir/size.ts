@@ -1,0 +1,141 @@
+/** A dimension whose size is known only at run time. It is planned for `hint`. Its name identifies it. */
+export interface OpenDim {
+  readonly name: string;
+  readonly hint: number;
+}
+
+/** `coefficient` times the product of `dims`, which are sorted by name. */
+export interface Monomial {
+  readonly coefficient: number;
+  readonly dims: readonly OpenDim[];
+}
+
+/**
+ * An integer, or a polynomial in the open dimensions. Extents, strides and offsets are all sizes, which is how one
+ * compiled program serves every value of an open dimension. A constant is always a plain number.
+ */
+export type Size = number | readonly Monomial[];
+
+export function openSize(dim: OpenDim): Size {
+  return [{ coefficient: 1, dims: [dim] }];
+}
+
+export function monomials(size: Size): readonly Monomial[] {
+  if (typeof size !== 'number') return size;
+  return size === 0 ? [] : [{ coefficient: size, dims: [] }];
+}
+
+const dimsKey = (term: Monomial): string => term.dims.map((dim) => dim.name).join('*');
+
+/** Collects like terms. Higher degrees come first, so that equal polynomials print alike. */
+export function polynomial(terms: readonly Monomial[]): Size {
+  const like = new Map<string, Monomial>();
+  for (const term of terms) {
+    const coefficient = term.coefficient + (like.get(dimsKey(term))?.coefficient ?? 0);
+    like.set(dimsKey(term), { coefficient, dims: term.dims });
+  }
+  const kept = [...like.values()].filter((term) => term.coefficient !== 0);
+  if (kept.every((term) => term.dims.length === 0)) return kept[0]?.coefficient ?? 0;
+  return kept.sort((a, b) => b.dims.length - a.dims.length || (dimsKey(a) < dimsKey(b) ? -1 : 1));
+}
+
+export function plus(a: Size, b: Size): Size {
+  if (typeof a === 'number' && typeof b === 'number') return a + b;
+  return polynomial([...monomials(a), ...monomials(b)]);
+}
+
+export function times(a: Size, b: Size): Size {
+  if (typeof a === 'number' && typeof b === 'number') return a * b + 0; // Adding zero turns -0 into 0.
+  const multiply = (x: Monomial, y: Monomial): Monomial => ({
+    coefficient: x.coefficient * y.coefficient,
+    dims: [...x.dims, ...y.dims].sort((p, q) => (p.name < q.name ? -1 : 1)),
+  });
+  return polynomial(monomials(a).flatMap((x) => monomials(b).map((y) => multiply(x, y))));
+}
+
+export function minus(a: Size, b: Size): Size {
+  return plus(a, times(b, -1));
+}
+
+export function product(sizes: readonly Size[]): Size {
+  return sizes.reduce(times, 1);
+}
+
+/** `a / b` when it is exact for every value of the open dimensions and `b` is a single term. */
+export function quotient(a: Size, b: Size): Size | undefined {
+  if (typeof a === 'number' && typeof b === 'number') return b !== 0 && a % b === 0 ? a / b : undefined;
+  if (sameSize(a, b)) return 1;
+  if (monomials(b).length !== 1) return undefined;
+  const [divisor] = monomials(b);
+  const terms: Monomial[] = [];
+  for (const { coefficient, dims } of monomials(a)) {
+    const rest = [...dims];
+    for (const dim of divisor.dims) {
+      const at = rest.findIndex((other) => other.name === dim.name);
+      if (at < 0) return undefined;
+      rest.splice(at, 1);
+    }
+    if (coefficient % divisor.coefficient !== 0) return undefined;
+    terms.push({ coefficient: coefficient / divisor.coefficient, dims: rest });
+  }
+  return polynomial(terms);
+}
+
+export function sameSize(a: Size, b: Size): boolean {
+  return a === b || (typeof a !== 'number' && typeof b !== 'number' && minus(a, b) === 0);
+}
+
+export function sameShape(a: readonly Size[], b: readonly Size[]): boolean {
+  return a.length === b.length && a.every((size, axis) => sameSize(size, b[axis]));
+}
+
+/** Whether `a <= b` is certain, whatever the open dimensions are. */
+export function atMost(a: Size, b: Size): boolean {
+  return monomials(minus(b, a)).every((term) => term.coefficient >= 0);
+}
+
+/** A size that is certain to be at least `a` and at least `b`. */
+export function upperBound(a: Size, b: Size): Size {
+  if (typeof a === 'number' && typeof b === 'number') return Math.max(a, b);
+  return plus(a, polynomial(monomials(minus(b, a)).filter((term) => term.coefficient > 0)));
+}
+
+/** The value of a size, given the open dimensions. One that is not given takes its hint. */
+export function evaluate(size: Size, dims?: ReadonlyMap<string, number>): number {
+  if (typeof size === 'number') return size;
+  let total = 0;
+  for (const term of size) {
+    total += term.dims.reduce((value, dim) => value * (dims?.get(dim.name) ?? dim.hint), term.coefficient);
+  }
+  return total;
+}
+
+/** The value that plans are made for. */
+export function hinted(size: Size): number {
+  return evaluate(size);
+}
+
+export function openDimsOf(sizes: readonly Size[]): OpenDim[] {
+  const dims = sizes.flatMap(monomials).flatMap((term) => term.dims);
+  return [...new Map(dims.map((dim) => [dim.name, dim])).values()];
+}
+
+/** Writes a size as arithmetic, such as `2*n + 1`. */
+export function formatSize(size: Size, nameOf: (dim: OpenDim) => string = (dim) => dim.name): string {
+  if (typeof size === 'number') return String(size);
+  const terms = size.map(({ coefficient, dims }) => {
+    const scale = Math.abs(coefficient) === 1 && dims.length > 0 ? [] : [Math.abs(coefficient)];
+    return `${coefficient < 0 ? '-' : '+'} ${[...scale, ...dims.map(nameOf)].join('*')}`;
+  });
+  return terms.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
+}
+
+export function formatShape(shape: readonly Size[]): string {
+  return `[${shape.map((size) => formatSize(size)).join(', ')}]`;
+}
+
+export function rowMajorStrides(shape: readonly Size[]): Size[] {
+  const strides: Size[] = shape.map(() => 1);
+  for (let axis = shape.length - 2; axis >= 0; axis--) strides[axis] = times(strides[axis + 1], shape[axis + 1]);
+  return strides;
+}
