@@ -1,0 +1,6 @@
+import { EinloomError } from './errors.js';
+
+/** The error for a looked-up position outside its axis. `ids` and `table` are names as `nameOf` writes them. */
+export function lookupError(ids: string, value: number, table: string, size: number): EinloomError {
+  return new EinloomError('index', `The position ${value} in ${ids} is outside an axis of size ${size} of ${table}.`);
+}

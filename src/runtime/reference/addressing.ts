@@ -1,0 +1,94 @@
+/**
+ * Index maps, evaluated by brute force. The "points" of some indices are all their combinations of values, in
+ * row-major order; each function here gives one number for each point.
+ */
+import type { Axis, Index } from '../../ir/axis.js';
+import { evaluate, type Size } from '../../ir/size.js';
+import { allocate } from '../../ir/tensor.js';
+
+/** The value of each open dimension. */
+export type Dims = ReadonlyMap<string, number>;
+
+export interface Dense {
+  readonly data: Float64Array;
+  readonly shape: readonly number[];
+}
+
+/** The address of a point that falls outside its tensor. */
+const OUTSIDE = -1;
+
+export function zeroed(shape: readonly number[]): Float64Array {
+  return allocate('f64', shape) as Float64Array;
+}
+
+export function shapeOf(shape: readonly Size[], dims: Dims): number[] {
+  return shape.map((size) => evaluate(size, dims));
+}
+
+export function sizesOf(indices: readonly Index[], dims: Dims): number[] {
+  return indices.map((index) => evaluate(index.size, dims));
+}
+
+export function stridesOf(shape: readonly number[]): number[] {
+  const strides = shape.map(() => 1);
+  for (let axis = shape.length - 1; axis > 0; axis--) strides[axis - 1] = strides[axis] * shape[axis];
+  return strides;
+}
+
+/** `offset` plus the sum of each coordinate times its step, at every point of a grid. */
+export function linearValues(sizes: readonly number[], steps: readonly number[], offset: number): Float64Array {
+  const values = zeroed(sizes);
+  if (values.length === 0) return values;
+  values[0] = offset;
+  let filled = 1;
+  for (let axis = sizes.length - 1; axis >= 0; axis--) {
+    const [step, end] = [steps[axis], filled * sizes[axis]];
+    for (let at = filled; at < end; at++) values[at] = values[at - filled] + step;
+    filled = end;
+  }
+  return values;
+}
+
+/** The position along one axis, which may be out of range. */
+export function positionsOf(axis: Axis, indices: readonly Index[], dims: Dims): Float64Array {
+  const steps = indices.map(() => 0);
+  for (const { index, coefficient } of axis.terms) steps[indices.indexOf(index)] += evaluate(coefficient, dims);
+  const positions = linearValues(sizesOf(indices, dims), steps, evaluate(axis.offset, dims));
+  if (axis.modulo === undefined) return positions;
+  const modulo = evaluate(axis.modulo, dims);
+  return positions.map((position) => ((position % modulo) + modulo) % modulo);
+}
+
+/** The place in a row-major tensor of this shape, given the positions along each of its axes. */
+export function addressesOf(
+  shape: readonly number[],
+  sizes: readonly number[],
+  positionsAlong: (axis: number) => Float64Array,
+): Float64Array {
+  const addresses = zeroed(sizes);
+  for (const [axis, size] of shape.entries()) {
+    const positions = positionsAlong(axis);
+    for (let at = 0; at < addresses.length; at++) {
+      const inside = addresses[at] !== OUTSIDE && positions[at] >= 0 && positions[at] < size;
+      addresses[at] = inside ? addresses[at] * size + positions[at] : OUTSIDE;
+    }
+  }
+  return addresses;
+}
+
+export function readAt(data: Float64Array, addresses: Float64Array): Float64Array {
+  return addresses.map((address) => (address === OUTSIDE ? 0 : data[address]));
+}
+
+/** A tensor of zeros, with each value added at its address. */
+export function addAt(shape: readonly number[], addresses: Float64Array, values: Float64Array): Float64Array {
+  const data = zeroed(shape);
+  for (let at = 0; at < addresses.length; at++) if (addresses[at] !== OUTSIDE) data[addresses[at]] += values[at];
+  return data;
+}
+
+/** `tensor[axes]` at every point of `indices`. */
+export function readThrough(tensor: Dense, axes: readonly Axis[], indices: readonly Index[], dims: Dims): Float64Array {
+  const addresses = addressesOf(tensor.shape, sizesOf(indices, dims), (axis) => positionsOf(axes[axis], indices, dims));
+  return readAt(tensor.data, addresses);
+}

@@ -1,0 +1,126 @@
+/** A contraction as a fold of pairwise products, since one loop nest over a long chain takes exponential time. */
+import { type Axis, type Index, indicesOf, plainIndex } from '../../ir/axis.js';
+import type { ContractNode, Node } from '../../ir/node.js';
+import { elementCount } from '../../ir/tensor.js';
+import {
+  addAt,
+  addressesOf,
+  type Dense,
+  type Dims,
+  positionsOf,
+  readThrough,
+  shapeOf,
+  sizesOf,
+  stridesOf,
+  zeroed,
+} from './addressing.js';
+
+/** A row-major tensor with a different index for each axis. */
+interface Factor {
+  readonly data: Float64Array;
+  readonly indices: readonly Index[];
+}
+
+/** One loop of a product, with its step through each factor and through the result. */
+interface Loop {
+  readonly size: number;
+  readonly left: number;
+  readonly right: number;
+  readonly out: number;
+}
+
+const ONE: Factor = { data: Float64Array.of(1), indices: [] };
+const ONCE: Loop = { size: 1, left: 0, right: 0, out: 0 };
+
+/** Whether the points of the axes' indices are the tensor's elements, in order. */
+function isIdentity(axes: readonly Axis[], shape: readonly number[], dims: Dims): boolean {
+  const indices = indicesOf(axes);
+  const sizes = sizesOf(indices, dims);
+  return axes.every((axis, at) => at < indices.length && plainIndex(axis) === indices[at] && sizes[at] === shape[at]);
+}
+
+function factorOf(tensor: Dense, axes: readonly Axis[], dims: Dims): Factor {
+  const indices = indicesOf(axes);
+  return {
+    data: isIdentity(axes, tensor.shape, dims) ? tensor.data : readThrough(tensor, axes, indices, dims),
+    indices,
+  };
+}
+
+/** An odometer over `loops`, of which the first turns fastest. */
+function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, loops: readonly Loop[]): void {
+  const { size, left: leftStep, right: rightStep, out: outStep } = loops[0] ?? ONCE;
+  const counters = loops.map(() => 0);
+  let [l, r, o] = [0, 0, 0];
+  for (;;) {
+    for (let at = 0; at < size; at++) out[o + at * outStep] += left[l + at * leftStep] * right[r + at * rightStep];
+    let level = 1;
+    for (; level < loops.length; level++) {
+      const loop = loops[level];
+      const move = ++counters[level] < loop.size ? 1 : 1 - loop.size;
+      l += move * loop.left;
+      r += move * loop.right;
+      o += move * loop.out;
+      if (move === 1) break;
+      counters[level] = 0;
+    }
+    if (level >= loops.length) return;
+  }
+}
+
+/** The product of two factors, summed over every index but `kept`. */
+function multiply(a: Factor, b: Factor, kept: readonly Index[], dims: Dims): Factor {
+  const indices = [...new Set([...a.indices, ...b.indices, ...kept])];
+  const [left, right, out] = [a.indices, b.indices, kept].map((own) => {
+    const strides = stridesOf(sizesOf(own, dims));
+    return indices.map((index) => strides[own.indexOf(index)] ?? 0);
+  });
+  const reach = (loop: Loop): number => loop.left + loop.right + loop.out;
+  const loops = sizesOf(indices, dims)
+    .map((size, at) => ({ size, left: left[at], right: right[at], out: out[at] }))
+    .filter((loop) => loop.size > 1)
+    .sort((p, q) => reach(p) - reach(q));
+  const data = zeroed(sizesOf(kept, dims));
+  // Adding to -0 changes nothing, so a value that is only moved keeps the sign of its zero.
+  if (indices.length === kept.length) data.fill(-0);
+  accumulate(data, a.data, b.data, loops);
+  return { data, indices: kept };
+}
+
+/** Multiplies in, each time, the factor that leaves the smallest product. An index is summed once nothing needs it. */
+function fold(factors: readonly Factor[], result: readonly Index[], dims: Dims): Factor {
+  const holders = new Map<Index, number>();
+  const count = (indices: readonly Index[], change: number): void => {
+    for (const index of indices) holders.set(index, (holders.get(index) ?? 0) + change);
+  };
+  for (const indices of [result, ...factors.map((factor) => factor.indices)]) count(indices, 1);
+  const keptAfter = (product: Factor, next: Factor): Index[] =>
+    [...new Set([...product.indices, ...next.indices])].filter(
+      (index) => (holders.get(index) as number) > Number(next.indices.includes(index)),
+    );
+  const waiting = factors.map((factor) => {
+    const shared = keptAfter(ONE, factor);
+    return shared.length < factor.indices.length ? multiply(factor, ONE, shared, dims) : factor;
+  });
+  let product = waiting.shift() ?? ONE;
+  count(product.indices, -1);
+  while (waiting.length > 1) {
+    const volumes = waiting.map((factor) => elementCount(sizesOf(keptAfter(product, factor), dims)));
+    const [next] = waiting.splice(volumes.indexOf(Math.min(...volumes)), 1);
+    product = multiply(product, next, keptAfter(product, next), dims);
+    count(next.indices, -1);
+  }
+  return multiply(product, waiting[0] ?? ONE, result, dims);
+}
+
+export function evaluateContract(node: ContractNode, tensorOf: (node: Node) => Dense, dims: Dims): Float64Array {
+  const shape = shapeOf(node.shape, dims);
+  const allIndices = indicesOf([...node.result, ...node.operands.flatMap((operand) => operand.axes)]);
+  // An empty sum is zero even when another operand holds a NaN.
+  if (sizesOf(allIndices, dims).includes(0)) return zeroed(shape);
+  const factors = node.operands.map((operand) => factorOf(tensorOf(operand.node), operand.axes, dims));
+  const { data, indices } = fold(factors, indicesOf(node.result), dims);
+  if (isIdentity(node.result, shape, dims)) return data;
+  const addresses = addressesOf(shape, sizesOf(indices, dims), (axis) => positionsOf(node.result[axis], indices, dims));
+  return addAt(shape, addresses, data);
+}
