@@ -1,0 +1,52 @@
+/** Argument checks for the functions that make and read tensors. */
+import { type DType, isStoredType } from '../ir/dtype.js';
+import { EinloomError, suggestion } from '../ir/errors.js';
+import { allocate, checkShape, checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
+
+/** A tensor whose `data` is the array that holds `D`. */
+export type TensorOf<D extends DType> = Tensor<{ f32: Float32Array; f64: Float64Array; i32: Int32Array }[D]>;
+
+export interface TensorOptions<D extends DType = DType> {
+  /** The element type. */
+  dtype?: D;
+}
+
+/** Refuses anything but an object with known keys, since a misspelt option would be ignored silently. */
+export function checkOptions(options: unknown, known: readonly string[], caller: string): void {
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    const expected = `an object of options, { ${known.join(', ')} }`;
+    throw new EinloomError('argument', `${caller} takes ${expected}, but was given ${describeValue(options)}.`);
+  }
+  const unknown = Object.keys(options).find((key) => !known.includes(key));
+  if (unknown === undefined) return;
+  throw new EinloomError('argument', `${caller} has no option '${unknown}'.${suggestion(unknown, known)}`);
+}
+
+/** A tensor of zeros, from a shape and a type that have not been checked. */
+export function blank<D extends DType>(shape: readonly number[], dtype: D | undefined, caller: string): TensorOf<D> {
+  if (dtype !== undefined && !['f32', 'f64', 'i32'].includes(dtype)) {
+    throw new EinloomError(
+      'dtype',
+      `${caller} takes dtype 'f32', 'f64' or 'i32', but was given ${describeValue(dtype)}.`,
+    );
+  }
+  checkShape(shape, caller);
+  return { data: allocate(dtype ?? 'f32', shape), shape: [...shape] } as TensorOf<D>;
+}
+
+/** The number to store for a value. `what` names the value, and is only asked when there is an error. */
+export function checkElement(value: unknown, dtype: DType | undefined, what: () => string): number {
+  if (typeof value !== 'number' && typeof value !== 'bigint') {
+    throw new EinloomError('argument', `${what()} must be a number, but is ${describeValue(value)}.`);
+  }
+  const number = Number(value);
+  if (dtype !== 'i32' || (number | 0) === number) return number;
+  throw new EinloomError('dtype', `${what()} is ${value}, which i32 cannot hold. Use { dtype: 'f64' } to keep it.`);
+}
+
+/** As `checkTensor`, but refuses a stored tensor, whose `data` is not its values. */
+export function checkPlainTensor(value: unknown, what: string): DType {
+  const dtype = checkTensor(value, what);
+  if (isStoredType(dtype)) throw new EinloomError('dtype', `${what} must be f32, f64 or i32, but is ${dtype}.`);
+  return dtype;
+}

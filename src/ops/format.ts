@@ -1,0 +1,98 @@
+import { EinloomError } from '../ir/errors.js';
+import { formatShape } from '../ir/size.js';
+import { describeValue, elementCount, type Tensor } from '../ir/tensor.js';
+import { checkOptions, checkPlainTensor } from './elements.js';
+
+export interface FormatOptions {
+  /** The most digits to show after the point, from 0 to 20. The default is 4. */
+  precision?: number;
+}
+
+/** A tensor with more elements than this shows only the ends of each axis. */
+const MOST_SHOWN = 1000;
+const LINE_WIDTH = 80;
+const GAP = '...';
+
+/** The part of a tensor that is printed. */
+type Excerpt = number | typeof GAP | Excerpt[];
+
+/** How many entries to show at each end of an axis. A tensor of many short axes needs fewer than the usual three. */
+function edgeFor(shape: readonly number[]): number {
+  const fits = (edge: number): boolean => elementCount(shape.map((size) => Math.min(size, 2 * edge))) <= MOST_SHOWN;
+  return [Infinity, 3, 2].find(fits) ?? 1;
+}
+
+function excerptOf({ data, shape }: Tensor): Excerpt {
+  const edge = edgeFor(shape);
+  const descend = (depth: number, offset: number): Excerpt => {
+    if (depth === shape.length) return data[offset];
+    const size = shape[depth];
+    const entries = (start: number, length: number): Excerpt[] =>
+      Array.from({ length }, (_, at) => descend(depth + 1, offset * size + start + at));
+    // Even both ends of each axis are too many when the rank is high, so the leading axes show only their start.
+    if (size > 1 && elementCount(shape.slice(depth).map((later) => Math.min(later, 2))) > MOST_SHOWN) {
+      return [...entries(0, 1), GAP];
+    }
+    return size <= 2 * edge ? entries(0, size) : [...entries(0, edge), GAP, ...entries(size - edge, edge)];
+  };
+  return descend(0, 0);
+}
+
+function numbersIn(excerpt: Excerpt): number[] {
+  if (excerpt === GAP) return [];
+  return typeof excerpt === 'number' ? [excerpt] : excerpt.flatMap(numbersIn);
+}
+
+/** One notation and one width for all the values, with no more digits than some value needs. */
+function numberWriter(values: readonly number[], precision: number, isInteger: boolean): (value: number) => string {
+  const magnitudes = values.filter((value) => Number.isFinite(value) && value !== 0).map(Math.abs);
+  const largest = Math.max(...magnitudes);
+  const scientific =
+    !isInteger && magnitudes.length > 0 && (largest >= 1e8 || largest < 10 ** -Math.max(2, precision - 1));
+  const write = (value: number, digits: number): string =>
+    scientific
+      ? value.toExponential(digits).replace(/e([+-])(\d)$/, (_, sign, digit) => `e${sign}0${digit}`)
+      : value.toFixed(digits);
+  const needed = magnitudes.map((value) => /\.(\d*[1-9])/.exec(write(value, precision))?.[1].length ?? 0);
+  const digits = Math.max(0, ...needed);
+  const width = Math.max(...values.map((value) => write(value, digits).length));
+  return (value) => write(value, digits).padStart(width);
+}
+
+function wrap(cells: readonly string[], indent: string): string {
+  const perLine = Math.max(1, Math.floor((LINE_WIDTH - indent.length) / (cells[0].length + 1)));
+  const separator = (at: number): string => (at % perLine === 0 ? `\n${indent}` : ' ');
+  return cells.reduce((text, cell, at) => text + separator(at) + cell);
+}
+
+function layOut(excerpt: Excerpt, rank: number, depth: number, write: (value: number) => string): string {
+  if (!Array.isArray(excerpt)) return excerpt === GAP ? GAP : write(excerpt);
+  const parts = excerpt.map((part) => layOut(part, rank, depth + 1, write));
+  const indent = ' '.repeat(depth + 1);
+  return `[${depth === rank - 1 ? wrap(parts, indent) : parts.join((depth === rank - 2 ? '\n' : '\n\n') + indent)}]`;
+}
+
+/**
+ * Writes a tensor for people: its type and shape, then its values in aligned columns. The middle of a large tensor
+ * is left out.
+ *
+ * @example
+ * format(tensor([[1, 2.5], [-3, 40]]));
+ * // f32[2, 2]
+ * // [[ 1.0  2.5]
+ * //  [-3.0 40.0]]
+ */
+export function format(value: Tensor, options: FormatOptions = {}): string {
+  const dtype = checkPlainTensor(value, 'The argument of format');
+  checkOptions(options, ['precision'], 'format');
+  const { precision = 4 } = options;
+  if (!Number.isInteger(precision) || precision < 0 || precision > 20) {
+    const found = describeValue(precision);
+    throw new EinloomError('argument', `precision must be a whole number from 0 to 20, but is ${found}.`);
+  }
+  const heading = `${dtype}${formatShape(value.shape)}`;
+  if (value.data.length === 0) return `${heading}\n[]`;
+  const excerpt = excerptOf(value);
+  const write = numberWriter(numbersIn(excerpt), precision, dtype === 'i32');
+  return `${heading}\n${layOut(excerpt, value.shape.length, 0, write)}`;
+}

@@ -1,0 +1,84 @@
+import type { DType, FloatType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { createRandom } from '../ir/random.js';
+import { describeValue } from '../ir/tensor.js';
+import { blank, checkOptions, type TensorOf, type TensorOptions } from './elements.js';
+
+export interface RandomOptions<D extends DType> extends TensorOptions<D> {
+  /** Equal seeds give equal tensors. The default is 0. */
+  seed?: number;
+}
+
+export interface UniformOptions<D extends DType = DType> extends RandomOptions<D> {
+  /** The lower bound, which can be drawn. The default is 0. */
+  low?: number;
+  /** The upper bound, which is never drawn. The default is 1. */
+  high?: number;
+}
+
+export interface NormalOptions<D extends FloatType = FloatType> extends RandomOptions<D> {
+  /** The default is 0. */
+  mean?: number;
+  /** The standard deviation. The default is 1. */
+  std?: number;
+}
+
+function refuse(caller: string, rule: string, values: Record<string, unknown>): never {
+  const found = Object.entries(values).map(([name, value]) => `${name} is ${describeValue(value)}`);
+  throw new EinloomError('argument', `${caller} needs ${rule}, but ${found.join(' and ')}.`);
+}
+
+/** Draws from [low, high), with both bounds first rounded to the type, so that rounding a draw cannot pass them. */
+function uniformSampler(random: () => number, low: number, high: number, dtype: DType): () => number {
+  const round = dtype === 'f32' ? Math.fround : Number;
+  const [start, end] = [round(low), round(high)];
+  if (![low, high, end - start].every(Number.isFinite) || start >= end) {
+    refuse('randomUniform', `finite ${dtype} bounds with low below high`, { low, high });
+  }
+  if (dtype === 'i32') {
+    if ((low | 0) !== low || ((high - 1) | 0) !== high - 1)
+      refuse('randomUniform', '32-bit integer bounds', { low, high });
+    return () => low + Math.floor(random() * (high - low));
+  }
+  return () => {
+    const value = round(start + random() * (end - start));
+    return value < end ? value : start;
+  };
+}
+
+/** Seeded uniform numbers in [low, high), f32 by default. With `dtype: 'i32'` they are integers. */
+export function randomUniform<D extends DType = 'f32'>(
+  shape: readonly number[],
+  options: UniformOptions<D> = {},
+): TensorOf<NoInfer<D>> {
+  checkOptions(options, ['seed', 'low', 'high', 'dtype'], 'randomUniform');
+  const { seed = 0, low = 0, high = 1, dtype } = options;
+  const result = blank(shape, dtype, 'randomUniform');
+  const sample = uniformSampler(createRandom(seed), low, high, dtype ?? 'f32');
+  for (let at = 0; at < result.data.length; at++) result.data[at] = sample();
+  return result;
+}
+
+/** Seeded normally distributed numbers, f32 by default. */
+export function randomNormal<D extends FloatType = 'f32'>(
+  shape: readonly number[],
+  options: NormalOptions<D> = {},
+): TensorOf<NoInfer<D>> {
+  checkOptions(options, ['seed', 'mean', 'std', 'dtype'], 'randomNormal');
+  const { seed = 0, mean = 0, std = 1, dtype } = options;
+  if (![mean, std].every(Number.isFinite) || std < 0) {
+    refuse('randomNormal', 'a finite mean and a finite std from 0 up', { mean, std });
+  }
+  if ((dtype as DType) === 'i32') throw new EinloomError('dtype', "randomNormal makes 'f32' or 'f64', not 'i32'.");
+  const result = blank(shape, dtype, 'randomNormal');
+  const { data } = result;
+  const random = createRandom(seed);
+  // The Box-Muller transform gives two values from two draws.
+  for (let at = 0; at < data.length; at += 2) {
+    const radius = std * Math.sqrt(-2 * Math.log(1 - random()));
+    const angle = 2 * Math.PI * random();
+    data[at] = mean + radius * Math.cos(angle);
+    if (at + 1 < data.length) data[at + 1] = mean + radius * Math.sin(angle);
+  }
+  return result;
+}
