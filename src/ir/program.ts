@@ -56,3 +56,13 @@ export function rewrite(program: Program, rule: (node: Node, original: Node) => 
   const follow = (ends: readonly Named[]): Named[] => ends.map(({ name, node }) => ({ name, node: current(node) }));
   return { inputs: program.inputs, outputs: follow(program.outputs), updates: follow(program.updates) };
 }
+
+/** The nodes that read each live node, once for each time that they read it. */
+export function usersOf(program: Program): Map<Node, Node[]> {
+  const users = new Map<Node, Node[]>();
+  for (const node of nodesOf(program)) {
+    users.set(node, []);
+    for (const child of childrenOf(node)) users.get(child)?.push(node);
+  }
+  return users;
+}

@@ -1,0 +1,82 @@
+/** Differentiation from IR to IR, in reverse mode. Forward mode is its transpose. */
+import { cast, filled, input, map, nameOf, scalar } from './build.js';
+import type { FloatType } from './dtype.js';
+import { EinloomError } from './errors.js';
+import { gradientType, pullBack } from './gradient-rules.js';
+import { childrenOf, type Node } from './node.js';
+import { postOrder } from './program.js';
+import { formatShape, sameShape } from './size.js';
+
+function differentiableType(node: Node): FloatType {
+  if (node.dtype !== 'i32') return gradientType(node);
+  throw new EinloomError('dtype', `Only floats can be differentiated, but ${nameOf(node)} is i32.`);
+}
+
+/** Checks that there is one tangent or cotangent for each node, of that node's shape, and gives it the node's type. */
+function matching(vectors: readonly Node[], nodes: readonly Node[], what: string): Node[] {
+  if (vectors.length !== nodes.length) {
+    throw new EinloomError('argument', `Expected ${nodes.length} ${what}s, but got ${vectors.length}.`);
+  }
+  return nodes.map((node, at) => {
+    if (sameShape(vectors[at].shape, node.shape)) return cast(vectors[at], differentiableType(node));
+    const shapes = `${formatShape(node.shape)}, but has shape ${formatShape(vectors[at].shape)}`;
+    throw new EinloomError('shape', `The ${what} of ${nameOf(node)} must have shape ${shapes}.`);
+  });
+}
+
+function append<T>(lists: Map<Node, T[]>, node: Node, item: T): void {
+  const list = lists.get(node);
+  if (list) list.push(item);
+  else lists.set(node, [item]);
+}
+
+/** One backward pass, built as far as it is asked for. Each request reuses the nodes of those before it. */
+function backward(outputs: readonly Node[], cotangents: readonly Node[]): (wrt: Node) => Node {
+  const seeds = new Map<Node, Node[]>();
+  for (const [at, seed] of matching(cotangents, outputs, 'cotangent').entries()) append(seeds, outputs[at], seed);
+  const uses = new Map<Node, { user: Node; position: number }[]>();
+  for (const user of postOrder(outputs, childrenOf)) {
+    if (user.dtype === 'i32') continue;
+    for (const [position, child] of childrenOf(user).entries()) append(uses, child, { user, position });
+  }
+  // A node that has been visited but gets no gradient maps to undefined.
+  const adjoints = new Map<Node, Node | undefined>();
+  const adjointOf = (node: Node): Node | undefined => {
+    const parts = (uses.get(node) ?? []).flatMap(({ user, position }) => {
+      const adjoint = adjoints.get(user);
+      return (adjoint && pullBack(user, position, adjoint)) ?? [];
+    });
+    const all = parts.concat(seeds.get(node) ?? []);
+    return all.length === 0 ? undefined : all.reduce((sum, part) => map('add', sum, part));
+  };
+  const waitsFor = (node: Node): Node[] => (adjoints.has(node) ? [] : (uses.get(node) ?? []).map(({ user }) => user));
+  return (wrt) => {
+    const dtype = differentiableType(wrt);
+    for (const node of postOrder([wrt], waitsFor)) if (!adjoints.has(node)) adjoints.set(node, adjointOf(node));
+    return adjoints.get(wrt) ?? filled(0, wrt.shape, dtype);
+  };
+}
+
+/** The gradient of a scalar with respect to any node. All gradients from one call share a backward pass. */
+export function gradientsOf(loss: Node): (wrt: Node) => Node {
+  if (loss.shape.length === 0) return backward([loss], [scalar(1, differentiableType(loss))]);
+  throw new EinloomError('shape', `A gradient needs a scalar, but was asked of ${nameOf(loss)}. Sum it first.`);
+}
+
+export function gradient(loss: Node, wrt: readonly Node[]): Node[] {
+  return wrt.map(gradientsOf(loss));
+}
+
+/** The vector-Jacobian product: a cotangent for each of `wrt`, which may be any nodes. */
+export function vjp(outputs: readonly Node[], cotangents: readonly Node[], wrt: readonly Node[]): Node[] {
+  return wrt.map(backward(outputs, cotangents));
+}
+
+/**
+ * The Jacobian-vector product: a tangent for each output. `vjp` is linear in its cotangents, so differentiating it
+ * with respect to stand-ins for them transposes it, and leaves no trace of the stand-ins.
+ */
+export function jvp(outputs: readonly Node[], wrt: readonly Node[], tangents: readonly Node[]): Node[] {
+  const standIns = outputs.map((output) => input('cotangent', output.shape, differentiableType(output)));
+  return vjp(vjp(outputs, standIns, wrt), matching(tangents, wrt, 'tangent'), standIns);
+}

@@ -1,0 +1,115 @@
+/** Composition of index maps: what reading a contraction's result means for its operands. */
+import { type Axis, group, groupMembers, type Index, isStrided, plain, plainIndex, substitute } from './axis.js';
+import { type ContractNode, isLookup, type Node, type Operand, type Subscript, summedIndices } from './node.js';
+import { atMost, quotient, type Size, sameSize } from './size.js';
+
+/** A read of a tensor in the reader's indices. */
+export interface Reading {
+  readonly node: Node;
+  readonly subscripts: readonly Subscript[];
+}
+
+export interface Composition {
+  /** Indices that the reader must first split into groups, because the result's groups cut across them. */
+  readonly splits: ReadonlyMap<Index, Axis>;
+  readonly operands: readonly Reading[];
+  /** Fresh copies of the indices that the contraction sums. */
+  readonly summed: readonly Index[];
+}
+
+export function substituteIn(subscript: Subscript, replacements: ReadonlyMap<Index, Axis>): Subscript {
+  if (!isLookup(subscript)) return substitute(subscript, replacements);
+  return { node: subscript.node, axes: subscript.axes.map((axis) => substitute(axis, replacements)) };
+}
+
+/** Whether a subscript always lands inside an axis of this size. A lookup does, or else the run stops. */
+export function staysInside(subscript: Subscript, size: Size): boolean {
+  if (isLookup(subscript)) return true;
+  return subscript.modulo === undefined ? isStrided(subscript, size) : atMost(subscript.modulo, size);
+}
+
+/** Cuts two groupings of one axis into common pieces. Gives the pieces of each index, or nothing for 6x4 and 4x6. */
+function refine(outer: readonly Index[], inner: readonly Index[]): [Index[][], Index[][]] | undefined {
+  const pieces = [outer, inner].map((indices) => indices.map((): Index[] => [])) as [Index[][], Index[][]];
+  const [outerLeft, innerLeft] = [outer, inner].map((indices) => indices.map((index) => index.size));
+  let [o, i] = [0, 0];
+  while (o < outer.length && i < inner.length) {
+    const size = quotient(outerLeft[o], innerLeft[i]) === undefined ? outerLeft[o] : innerLeft[i];
+    const [outerRest, innerRest] = [quotient(outerLeft[o], size), quotient(innerLeft[i], size)];
+    if (outerRest === undefined || innerRest === undefined) return undefined;
+    const piece = sameSize(size, outer[o].size) ? outer[o] : { name: inner[i].name, size };
+    pieces[0][o].push(piece);
+    pieces[1][i].push(piece);
+    [outerLeft[o], innerLeft[i]] = [outerRest, innerRest];
+    if (outerRest === 1) o++;
+    if (innerRest === 1) i++;
+  }
+  return o === outer.length && i === inner.length ? pieces : undefined;
+}
+
+/** The splits that give a reader one index or more for each member of the result's groups. */
+function splitsFor(
+  node: ContractNode,
+  at: readonly Subscript[],
+  bindings: Map<Index, Subscript>,
+): Map<Index, Axis> | undefined {
+  const splits = new Map<Index, Axis>();
+  for (const [position, axis] of node.result.entries()) {
+    const [subscript, size] = [at[position], node.shape[position]];
+    const members = groupMembers(axis, size);
+    if (!members || members.some((member) => bindings.has(member))) return undefined;
+    if (members.length === 1) bindings.set(members[0], subscript);
+    else if (isLookup(subscript) || !isStrided(subscript, size)) return undefined;
+    if (members.length <= 1) continue;
+    const outer = groupMembers(subscript as Axis, size);
+    const pieces = outer && refine(outer, members);
+    if (!outer || !pieces || outer.some((index) => splits.has(index))) return undefined;
+    for (const [k, index] of outer.entries()) if (pieces[0][k].length > 1) splits.set(index, group(pieces[0][k]));
+    for (const [k, member] of members.entries()) bindings.set(member, group(pieces[1][k]));
+  }
+  return splits;
+}
+
+/** For each axis that has the index: is the index that whole axis? If so it reads zero once it leaves its range. */
+export function occurrences(operands: readonly Operand[], index: Index): boolean[] {
+  return operands.flatMap(({ node, axes }) =>
+    axes.flatMap((axis, at) =>
+      axis.terms.some((term) => term.index === index)
+        ? [plainIndex(axis) === index && sameSize(node.shape[at], index.size)]
+        : [],
+    ),
+  );
+}
+
+/**
+ * A subscript that wraps or is looked up can only replace a whole axis. One that may fall outside must still read
+ * zero, which it does if it replaces a whole axis of at least one operand.
+ */
+function canBind(node: ContractNode, index: Index, subscript: Subscript): boolean {
+  const isAffine = !isLookup(subscript) && subscript.modulo === undefined;
+  if (isAffine && isStrided(subscript, index.size)) return true;
+  const whole = occurrences(node.operands, index);
+  return whole.includes(true) && (isAffine || !whole.includes(false));
+}
+
+/** Rewrites `node[at]` as a product of the node's own operands, when index maps can express that. */
+export function compose(node: ContractNode, at: readonly Subscript[]): Composition | undefined {
+  const bindings = new Map<Index, Subscript>();
+  const splits = splitsFor(node, at, bindings);
+  if (!splits) return undefined;
+  const affine = new Map<Index, Axis>();
+  for (const [index, unsplit] of bindings) {
+    const subscript = substituteIn(unsplit, splits);
+    if (!canBind(node, index, subscript)) return undefined;
+    bindings.set(index, subscript);
+    if (!isLookup(subscript) && subscript.modulo === undefined) affine.set(index, subscript);
+  }
+  const summed = summedIndices(node).map((index) => {
+    const copy = { ...index };
+    affine.set(index, plain(copy));
+    return copy;
+  });
+  const bind = (axis: Axis): Subscript => bindings.get(plainIndex(axis) as Index) ?? substitute(axis, affine);
+  const operands = node.operands.map((operand) => ({ node: operand.node, subscripts: operand.axes.map(bind) }));
+  return { splits, operands, summed };
+}

@@ -1,0 +1,80 @@
+/** The elementwise functions that users can call, in specs and as ops. */
+import { cast, map, scalar } from './build.js';
+import { promote } from './dtype.js';
+import { ARITY, type MapOp } from './elementwise.js';
+import type { Node } from './node.js';
+
+type Argument = Node | number;
+type Primitive = Exclude<MapOp, 'cast'>;
+
+export interface ElementwiseFunction {
+  readonly arity: number;
+  /** The tensors have one shape, or are scalars. A number takes the type of the tensors beside it. */
+  build(...args: Argument[]): Node;
+}
+
+/** Each multiplication rounds, so higher powers are left to `pow`. */
+const MAX_EXPANDED_POWER = 8;
+
+function toFloats(args: readonly Argument[]): Node[] {
+  const dtype = promote(args.flatMap((arg) => (typeof arg === 'number' ? [] : [arg.dtype])));
+  return args.map((arg) => (typeof arg === 'number' ? scalar(arg, dtype) : cast(arg, dtype)));
+}
+
+/** The type is settled first, so that no step of the formula works in a narrower one. */
+function composite(formula: (...args: Node[]) => Node): ElementwiseFunction {
+  return { arity: formula.length, build: (...args) => formula(...toFloats(args)) };
+}
+
+function repeatedProduct(x: Node, exponent: number): Node {
+  if (exponent === 1) return x;
+  const half = repeatedProduct(x, exponent >> 1);
+  const even = map('mul', half, half);
+  return exponent % 2 === 0 ? even : map('mul', even, x);
+}
+
+function pow(base: Argument, exponent: Argument): Node {
+  const magnitude = Number.isInteger(exponent) ? Math.abs(exponent as number) : 0;
+  if (magnitude === 0 || magnitude > MAX_EXPANDED_POWER) return map('pow', base, exponent);
+  const power = repeatedProduct(toFloats([base])[0], magnitude);
+  return exponent === magnitude ? power : map('div', 1, power);
+}
+
+const primitives = Object.fromEntries(
+  (Object.keys(ARITY).filter((op) => op !== 'cast') as Primitive[]).map((op) => [
+    op,
+    { arity: ARITY[op], build: (...args: Argument[]) => map(op, ...args) } as ElementwiseFunction,
+  ]),
+) as Record<Primitive, ElementwiseFunction>;
+
+const composites = {
+  square: composite((x) => map('mul', x, x)),
+  rsqrt: composite((x) => map('div', 1, map('sqrt', x))),
+  reciprocal: composite((x) => map('div', 1, x)),
+  silu: composite((x) => map('mul', x, map('sigmoid', x))),
+  gelu: composite((x) => map('mul', map('mul', x, 0.5), map('add', map('erf', map('mul', x, Math.SQRT1_2)), 1))),
+  // -|x| is a selection, since the derivative of `abs` at 0 would make that of softplus 0 and not 1/2.
+  softplus: composite((x) => {
+    const negative = map('where', map('less', 0, x), map('neg', x), x);
+    return map('add', map('relu', x), map('log1p', map('exp', negative)));
+  }),
+  greater: composite((a, b) => map('less', b, a)),
+  greaterEqual: composite((a, b) => map('lessEqual', b, a)),
+  clamp: composite((x, low, high) => map('minimum', map('maximum', x, low), high)),
+  // The root never sees 0, where its slope is infinite.
+  signedSqrt: composite((x) => map('mul', map('sign', x), map('sqrt', map('where', x, map('abs', x), 1)))),
+  // The selection keeps an infinite x from giving inf - inf.
+  roundStraightThrough: composite((x) => {
+    const rounded = map('round', x);
+    const step = map('where', map('equal', rounded, x), 0, map('sub', rounded, x));
+    return map('add', x, map('stopGradient', step));
+  }),
+};
+
+export type FunctionName = Primitive | keyof typeof composites;
+
+export const FUNCTIONS: Readonly<Record<FunctionName, ElementwiseFunction>> = {
+  ...primitives,
+  ...composites,
+  pow: { arity: 2, build: pow },
+};

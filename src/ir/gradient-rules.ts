@@ -1,0 +1,119 @@
+/** What each kind of node passes back to its children. Every rule is linear in the cotangent, which `jvp` relies on. */
+import { indicesFor, indicesOf, isStrided, plain } from './axis.js';
+import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
+import type { FloatType } from './dtype.js';
+import type { MapOp } from './elementwise.js';
+import { FUNCTIONS } from './functions.js';
+import { type ContractNode, isView, type MapNode, type Node, type ReduceNode, scalarValue } from './node.js';
+
+/** A weight in a stored type has an f32 gradient. */
+export function gradientType(node: Node): FloatType {
+  return node.dtype === 'f64' ? 'f64' : 'f32';
+}
+
+function isOnes(node: Node): boolean {
+  return scalarValue(node.kind === 'contract' && isView(node) ? node.operands[0].node : node) === 1;
+}
+
+/** `g * slope`, without the multiplication when `g` is still the seed. */
+function chain(g: Node, slope: Node): Node {
+  return isOnes(g) && slope.shape.length === g.shape.length ? slope : map('mul', g, slope);
+}
+
+/** All of `g` where `low < high`, and half of it at a tie. It selects, so that an infinite `g` does not become NaN. */
+function share(g: Node, low: Node, high: Node): Node {
+  return map('where', map('less', low, high), g, map('where', map('equal', low, high), map('mul', g, 0.5), 0));
+}
+
+function powerRule(g: Node, base: Node, exponent: Node): Node | undefined {
+  const fixed = scalarValue(exponent);
+  if (fixed === 0) return undefined;
+  // At 0^0 the exponent is not lowered, so that the slope is 0 * 1 and not 0 * inf.
+  const lowered = (): Node => map('sub', exponent, map('where', base, 1, map('notEqual', exponent, 0)));
+  return chain(g, map('mul', exponent, FUNCTIONS.pow.build(base, fixed === undefined ? lowered() : fixed - 1)));
+}
+
+/** From the cotangent `g`, the result `y` and the arguments, to the cotangent of one argument. */
+type Rule = (g: Node, y: Node, a: Node, b: Node) => Node | undefined;
+
+/** A rule for each argument. An argument without one gets no gradient. */
+const RULES: Readonly<Record<MapOp, readonly (Rule | undefined)[]>> = {
+  neg: [(g) => map('neg', g)],
+  abs: [(g, _, x) => chain(g, map('sign', x))],
+  sign: [],
+  sqrt: [(g, y) => map('div', g, map('add', y, y))],
+  floor: [],
+  ceil: [],
+  round: [],
+  relu: [(g, y) => map('where', map('less', 0, y), g, 0)],
+  sigmoid: [(g, y) => chain(g, map('mul', y, map('sub', 1, y)))],
+  exp: [(g, y) => chain(g, y)],
+  expm1: [(g, _, x) => chain(g, map('exp', x))],
+  log: [(g, _, x) => map('div', g, x)],
+  log1p: [(g, _, x) => map('div', g, map('add', x, 1))],
+  tanh: [(g, y) => chain(g, map('sub', 1, map('mul', y, y)))],
+  erf: [(g, _, x) => chain(g, map('mul', map('exp', map('neg', map('mul', x, x))), 2 / Math.sqrt(Math.PI)))],
+  sin: [(g, _, x) => chain(g, map('cos', x))],
+  cos: [(g, _, x) => chain(g, map('neg', map('sin', x)))],
+  cast: [(g, _, x) => cast(g, gradientType(x))],
+  stopGradient: [],
+  add: [(g) => g, (g) => g],
+  sub: [(g) => g, (g) => map('neg', g)],
+  mul: [(g, _, _a, b) => chain(g, b), (g, _, a) => chain(g, a)],
+  div: [(g, _, _a, b) => map('div', g, b), (g, y, _, b) => chain(g, map('neg', map('div', y, b)))],
+  pow: [(g, _, a, b) => powerRule(g, a, b), (g, y, a) => chain(g, map('mul', y, map('log', map('where', a, a, 1))))],
+  maximum: [(g, _, a, b) => share(g, b, a), (g, _, a, b) => share(g, a, b)],
+  minimum: [(g, _, a, b) => share(g, a, b), (g, _, a, b) => share(g, b, a)],
+  equal: [],
+  notEqual: [],
+  less: [],
+  lessEqual: [],
+  where: [undefined, (g, _, test) => map('where', test, g, 0), (g, _, test) => map('where', test, 0, g)],
+};
+
+function throughMap(node: MapNode, position: number, g: Node): Node | undefined {
+  const part = RULES[node.op][position]?.(g, node, node.args[0], node.args[1]);
+  if (!part || node.args[position].shape.length > 0) return part;
+  return contract([{ node: part, axes: indicesFor(part.shape).map(plain) }], []);
+}
+
+/** The operand and the result change places. */
+function throughContract({ operands, result, shape }: ContractNode, position: number, g: Node): Node {
+  const { node, axes } = operands[position];
+  const others = operands.filter((_, at) => at !== position);
+  // Ones can be left out, unless they mask positions or hold an index whose terms must still be counted.
+  if (isOnes(g) && result.every((axis, at) => isStrided(axis, shape[at]))) {
+    const remaining = new Set(indicesOf(others.flatMap((other) => other.axes).concat(axes)));
+    if (indicesOf(result).every((index) => remaining.has(index))) {
+      return contract(others.length > 0 ? others : [{ node: scalar(1, gradientType(g)), axes: [] }], axes, node.shape);
+    }
+  }
+  return contract(operands.with(position, { node: g, axes: result }), axes, node.shape);
+}
+
+/** The elements that tie for the extreme share the cotangent equally. */
+function throughReduce(node: ReduceNode, g: Node): Node {
+  const indices = indicesFor(node.source.shape);
+  const kept = indices.filter((_, axis) => !node.axes.includes(axis)).map(plain);
+  const hits = map('equal', node.source, view(node, kept, indices));
+  const ties = contract([{ node: hits, axes: indices.map(plain) }], kept);
+  return map('where', hits, view(map('div', g, ties), kept, indices), 0);
+}
+
+/** What the cotangent `g` of a node adds to that of its child at `position`, a float. Undefined stands for zero. */
+export function pullBack(node: Node, position: number, g: Node): Node | undefined {
+  switch (node.kind) {
+    case 'contract':
+      return throughContract(node, position, g);
+    case 'map':
+      return throughMap(node, position, g);
+    case 'reduce':
+      return throughReduce(node, g);
+    case 'gather':
+      return scatter(g, node.indices, node.subscripts, node.source.shape);
+    case 'scatter':
+      return gather(g, node.subscripts, node.indices);
+    default:
+      return undefined;
+  }
+}

@@ -1,0 +1,61 @@
+/** Merges directly nested contractions, so that the planner orders the whole network and not the user's brackets. */
+import { type Axis, groupMembers, indicesOf, isStrided, plainIndex, substitute } from './axis.js';
+import { contract } from './build.js';
+import { compose } from './compose.js';
+import { type ContractNode, isView, type Node, type Operand } from './node.js';
+import { type Program, rewrite, rootsOf, usersOf } from './program.js';
+
+/** Up to here the exact search is quick, so that a merged network is never ordered worse than its parts were. */
+const MAX_MERGED_OPERANDS = 10;
+
+/**
+ * The planner can keep an axis read through a window, such as `x + h`, as one axis of an intermediate, but cannot
+ * take part of such an axis apart again. So the inner order stays reachable only where the window lands whole.
+ */
+function keepsInnerOrder(inner: ContractNode, at: readonly Axis[]): boolean {
+  const innerAxes = inner.operands.flatMap((operand) => operand.axes);
+  return at.every((axis, position) => {
+    if (axis.terms.length <= 1 && isStrided(axis, inner.shape[position])) return true;
+    if (groupMembers(axis, inner.shape[position])) return true;
+    const index = plainIndex(inner.result[position]);
+    return innerAxes.every((other) => plainIndex(other) || other.terms.every((term) => term.index !== index));
+  });
+}
+
+function mergeOperand(outer: ContractNode, position: number): Node | undefined {
+  const { node: inner, axes: at } = outer.operands[position] as Operand & { node: ContractNode };
+  const fits = inner.operands.length === 1 || outer.operands.length + inner.operands.length <= MAX_MERGED_OPERANDS + 1;
+  const composition = fits && (isView(inner) || keepsInnerOrder(inner, at)) && compose(inner, at);
+  if (!composition) return undefined;
+  const split = (axes: readonly Axis[]): Axis[] => axes.map((axis) => substitute(axis, composition.splits));
+  const operands = outer.operands.flatMap(({ node, axes }, k): Operand[] =>
+    k === position
+      ? composition.operands.map((reading) => ({ node: reading.node, axes: reading.subscripts as Axis[] }))
+      : [{ node, axes: split(axes) }],
+  );
+  // A sum over a broadcast axis would lose its index, and with it the number of terms.
+  const result = split(outer.result);
+  const remaining = new Set(indicesOf([...result, ...operands.flatMap((operand) => operand.axes)]));
+  return indicesOf(split(at)).every((index) => remaining.has(index))
+    ? contract(operands, result, outer.shape)
+    : undefined;
+}
+
+export function mergeContractions(program: Program): Program {
+  const users = usersOf(program);
+  const roots = new Set(rootsOf(program));
+  const mergeable = new Set<Node>();
+  const onlyContracted = (node: Node): boolean =>
+    !roots.has(node) && (users.get(node) ?? []).every((user) => user.kind === 'contract');
+  return rewrite(program, (rewritten, original) => {
+    let node = rewritten;
+    // From the back, so that a merge does not move the operands still to be tried.
+    for (let position = node.kind === 'contract' ? node.operands.length - 1 : -1; position >= 0; position--) {
+      if (node.kind !== 'contract' || position >= node.operands.length) break;
+      if (mergeable.has(node.operands[position].node)) node = mergeOperand(node, position) ?? node;
+    }
+    // A value that is stored anyway is better read than computed again. A view is never worth storing.
+    if (node.kind === 'contract' && (isView(node) || onlyContracted(original))) mergeable.add(node);
+    return node;
+  });
+}

@@ -1,0 +1,41 @@
+import { EinloomError } from '../errors.js';
+import type { Node } from '../node.js';
+import { describeValue } from '../tensor.js';
+import { buildFromBrackets } from './brackets.js';
+import { buildFromLabels, type Sizes } from './labels.js';
+import { buildFromLetters } from './letters.js';
+
+/** A letter string, a bracket string, or a list of labels for each operand. */
+export type Expression =
+  string | { inputs: readonly (readonly (string | number)[])[]; output?: readonly (string | number)[] };
+
+function checkSizes(sizes: Readonly<Record<string, number>>): Sizes {
+  if (typeof sizes !== 'object' || sizes === null) {
+    throw new EinloomError('argument', `\`sizes\` must be an object, but is ${describeValue(sizes)}.`);
+  }
+  const entries = Object.entries(sizes);
+  for (const [name, size] of entries) {
+    if (Number.isSafeInteger(size) && size >= 0) continue;
+    throw new EinloomError(
+      'argument',
+      `The size of '${name}' must be a whole number from 0 up, but is ${describeValue(size)}.`,
+    );
+  }
+  return new Map(entries);
+}
+
+/** One contraction of the operands, in their order. `sizes` gives the indices whose sizes the shapes leave open. */
+export function buildEinsum(
+  expression: Expression,
+  operands: readonly Node[],
+  sizes: Readonly<Record<string, number>> = {},
+): Node {
+  const given = checkSizes(sizes);
+  if (operands.length === 0) throw new EinloomError('argument', 'einsum needs at least one operand.');
+  if (typeof expression === 'string') {
+    return (/^\s*\[/.test(expression) ? buildFromBrackets : buildFromLetters)(expression, operands, given);
+  }
+  if (Array.isArray(expression?.inputs)) return buildFromLabels(expression, operands, given);
+  const found = describeValue(expression);
+  throw new EinloomError('argument', `An expression must be a string or { inputs, output }, but is ${found}.`);
+}

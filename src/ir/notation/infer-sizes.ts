@@ -1,0 +1,96 @@
+/** Finds the sizes of a bracket string's indices that are not a whole axis anywhere. */
+import { type Axis, type Index, span, volume } from '../axis.js';
+import { formatSize, hinted, minus, monomials, plus, quotient, type Size, times } from '../size.js';
+import { axisOf, type IndexOf } from './index-expression.js';
+import type { IndexTable } from './labels.js';
+import { fail } from './source.js';
+import type { Name, Syntax } from './syntax.js';
+
+interface Names {
+  /** Each use of a name as an index. */
+  readonly indices: Name[];
+  /** The names whose sizes go into coefficients, offsets or the modulus. */
+  readonly measured: Name[];
+}
+
+/** One axis of an operand. */
+interface Read extends Names {
+  readonly syntax: Syntax;
+  readonly size: Size;
+  readonly what: string;
+}
+
+export function namesIn(root: Syntax): Names {
+  const names: Names = { indices: [], measured: [] };
+  const visit = (syntax: Syntax, list: Name[]): void => {
+    if (syntax.kind === 'name') list.push(syntax);
+    else if ('links' in syntax) for (const link of syntax.links) visit(link.value, list);
+    else if (syntax.kind === 'call') for (const arg of syntax.args) visit(arg, names.measured);
+    else if ('size' in syntax) {
+      visit(syntax.value, list);
+      visit(syntax.size, names.measured);
+    } else if (syntax.kind === 'group') {
+      for (const member of syntax.members) visit(member, list);
+      if (syntax !== root) for (const member of syntax.members.slice(1)) visit(member, names.measured);
+    }
+  };
+  visit(root, names.indices);
+  return names;
+}
+
+function floorDivide(a: Size, b: Size): Size | undefined {
+  if (typeof b !== 'number') return quotient(a, b);
+  const constant = monomials(a).find((term) => term.dims.length === 0)?.coefficient ?? 0;
+  const open = quotient(minus(a, constant), b);
+  return open === undefined ? undefined : plus(open, Math.floor(constant / b));
+}
+
+/** Each rule gets the axis with the unknown index in it at size 1. */
+type Rule = (read: Read, axis: Axis, unknown: Index) => Size | undefined;
+
+const byDivision: Rule = ({ syntax, size, what, indices }, axis, unknown) => {
+  const rest = volume(axis.terms.map((term) => term.index));
+  if (rest === 0 || indices.length > axis.terms.length) return undefined;
+  const found = quotient(size, rest);
+  if (found !== undefined) return found;
+  const group = `(${indices.map(({ name }) => name).join(' ')})`;
+  const sizes = `size ${formatSize(size)}, which is not a multiple of ${formatSize(rest)}`;
+  fail(syntax.at, 'shape', `No size of '${unknown.name}' fits the group ${group}: ${what} has ${sizes}.`);
+};
+
+/** A negative offset is padding, and the same padding is assumed at the far end. */
+const byWindow: Rule = ({ syntax, size, what }, axis, unknown) => {
+  const step = axis.terms.find((term) => term.index === unknown)?.coefficient as Size;
+  const padding = hinted(axis.offset) < 0 ? times(axis.offset, -1) : 0;
+  const { low, high } = span(axis);
+  const descends = hinted(step) < 0;
+  const room = plus(padding, descends ? low : minus(minus(size, 1), high));
+  const steps = floorDivide(room, descends ? times(step, -1) : step);
+  if (typeof steps === 'number' && steps < -1) {
+    fail(syntax.at, 'shape', `No size of '${unknown.name}' keeps this inside ${what}, of size ${formatSize(size)}.`);
+  }
+  return steps === undefined ? undefined : plus(steps, 1);
+};
+
+const byModulus: Rule = (_, axis) => axis.modulo;
+
+export function inferSizes(reads: readonly Read[], table: IndexTable, indexOf: IndexOf): void {
+  const solve = (read: Read, rule: Rule): boolean => {
+    const isUnknown = ({ name }: Name): boolean => !table.get(name);
+    const [first, ...others] = read.indices.filter(isUnknown);
+    if (!first || others.some(({ name }) => name !== first.name) || read.measured.some(isUnknown)) return false;
+    const unknown = { name: first.name, size: 1 };
+    const axis = axisOf(read.syntax, (name) => (name.name === first.name ? unknown : indexOf(name)));
+    const size = rule(read, axis, unknown);
+    if (size !== undefined) table.bind(first.name, size, read.what);
+    return size !== undefined;
+  };
+  const ofKind = (...kinds: Syntax['kind'][]): Read[] => reads.filter((read) => kinds.includes(read.syntax.kind));
+  const stages: [Read[], Rule][] = [
+    [ofKind('group'), byDivision],
+    [ofKind('sum', 'product'), byWindow],
+    [ofKind('modulo'), byModulus],
+  ];
+  // Each size found starts the search again, since it may let a stricter rule apply.
+  while (stages.some(([candidates, rule]) => candidates.some((read) => solve(read, rule))));
+}

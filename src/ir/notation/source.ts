@@ -1,0 +1,36 @@
+import { EinloomError, type ErrorCode } from '../errors.js';
+
+/** A place in the text that the user wrote. */
+export interface Place {
+  readonly text: string;
+  readonly offset: number;
+}
+
+/** How much of a long line is shown on each side of the caret. */
+const CONTEXT = 70;
+
+/** Throws an error that gives the line and column, and shows the line with a caret under the place. */
+export function fail({ text, offset }: Place, code: ErrorCode, message: string): never {
+  const lines = text.slice(0, offset).split(/\r\n?|\n/);
+  const before = [...lines[lines.length - 1].replace(/^\uFEFF/, '')];
+  const after = text.slice(offset, offset + CONTEXT).split(/[\r\n]/)[0];
+  const position = { line: lines.length, column: before.length + 1 };
+  const lead = before.slice(-CONTEXT).join('');
+  const line = (lead + after).replace(/[\s\p{Cc}]/gu, ' ');
+  const indent = lead.replace(/\p{M}/gu, '').replace(/./gsu, ' ');
+  const where = `Line ${position.line}, column ${position.column}`;
+  throw new EinloomError(code, `${where}: ${message}\n  ${line}\n  ${indent}^`, { position });
+}
+
+/** Refuses the character at a place, by its code point too, since it may be invisible or look like another. */
+export function failOnCharacter(at: Place, advice = ''): never {
+  const point = at.text.codePointAt(at.offset) as number;
+  if (point === 0 || point === 0xfffd) fail(at, 'syntax', 'This text is not valid UTF-8. Was it saved as UTF-16?');
+  const code = point.toString(16).toUpperCase().padStart(4, '0');
+  fail(at, 'syntax', `Unexpected character '${String.fromCodePoint(point)}' (U+${code}).${advice}`);
+}
+
+/** `1 axis`, `2 axes`. */
+export function count(amount: number, one: string, many = `${one}s`): string {
+  return `${amount} ${amount === 1 ? one : many}`;
+}

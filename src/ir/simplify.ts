@@ -1,0 +1,50 @@
+import { type Axis, affine, indicesOf, isStrided } from './axis.js';
+import { contract, filled } from './build.js';
+import type { DType } from './dtype.js';
+import { Interner } from './intern.js';
+import { mergeContractions } from './merge.js';
+import { type ContractNode, type MapNode, type Node, scalarValue } from './node.js';
+import { type Program, rewrite } from './program.js';
+
+/** Drops indices of size 1, which are always 0, and a modulo that never wraps. */
+function normalizeAxis(axis: Axis): Axis {
+  const terms = axis.terms.filter((term) => term.index.size !== 1);
+  const unwrapped = affine(terms, axis.offset);
+  return axis.modulo === undefined || isStrided(unwrapped, axis.modulo)
+    ? unwrapped
+    : { ...unwrapped, modulo: axis.modulo };
+}
+
+function normalizeContract(node: ContractNode): Node {
+  const indices = indicesOf([...node.result, ...node.operands.flatMap((operand) => operand.axes)]);
+  if (indices.some((index) => index.size === 0)) return filled(0, node.shape, node.dtype as DType);
+  const factors = node.operands.filter((operand) => scalarValue(operand.node) !== 1);
+  const operands = (factors.length > 0 ? factors : node.operands.slice(0, 1)).map((operand) => ({
+    node: operand.node,
+    axes: operand.axes.map(normalizeAxis),
+  }));
+  return contract(operands, node.result.map(normalizeAxis), node.shape);
+}
+
+function simplifyMap(node: MapNode): Node {
+  const [a, b] = node.args;
+  if (node.op === 'stopGradient') return a;
+  if ((node.op === 'mul' || node.op === 'div') && scalarValue(b) === 1) return a;
+  return node.op === 'mul' && scalarValue(a) === 1 ? b : node;
+}
+
+function normalize(program: Program): Program {
+  const interner = new Interner();
+  return rewrite(program, (node) => {
+    if (node.kind === 'contract') return interner.intern(normalizeContract(node));
+    return interner.intern(node.kind === 'map' ? simplifyMap(node) : node);
+  });
+}
+
+/**
+ * Removes dead code, common subexpressions and trivial indices, and merges nested contractions.
+ * It also drops `stopGradient`, so differentiate first.
+ */
+export function simplify(program: Program): Program {
+  return mergeContractions(normalize(program));
+}
