@@ -1,0 +1,130 @@
+/** Replaces each contraction by the tree of pairwise contractions that the planner chooses. */
+import { type Axis, type Index, plain, plainIndex } from '../ir/axis.js';
+import { contract } from '../ir/build.js';
+import { gatherForm } from '../ir/gather-form.js';
+import { Interner } from '../ir/intern.js';
+import { type ContractNode, childrenOf, type Node, type Operand } from '../ir/node.js';
+import { type Program, postOrder, rewrite } from '../ir/program.js';
+import type { Network, Order, Step } from '../plan/network.js';
+import { isBindTime } from './hoist.js';
+import { type Labelled, labelContraction } from './labels.js';
+import { Subnetworks } from './subnetworks.js';
+
+/** Chooses the order of one contraction. */
+export type Planner = (network: Network) => Order;
+
+export interface OrderedContraction {
+  readonly node: ContractNode;
+  readonly labelled: Labelled;
+  readonly order: Order;
+}
+
+/** An operand or an intermediate of the network being ordered. */
+interface Partial extends Operand {
+  /** For each axis, the window that it is read through, if any. */
+  readonly windows: readonly (number | undefined)[];
+  /** The operands of the network that went into it. */
+  readonly members: readonly number[];
+}
+
+class Orderer {
+  readonly contractions: OrderedContraction[] = [];
+  private readonly interner = new Interner();
+  private readonly subnetworks = new Subnetworks(this.interner);
+  private readonly products = new Map<string, Node>();
+  private readonly bindTime = new Set<Node>();
+  private readonly seen = new Set<Node>();
+
+  constructor(private readonly planner: Planner) {}
+
+  rewrite(node: Node): Node {
+    if (node.kind !== 'contract') return this.admit(node);
+    const labelled = labelContraction(node);
+    const constant = node.operands.map((operand) => this.bindTime.has(operand.node));
+    const computed = this.subnetworks.tracks(node) ? this.subnetworks.find(node) : [];
+    const order = this.planner({ ...labelled.network, constant, computed });
+    this.contractions.push({ node, labelled, order });
+    const partials = node.operands.map(
+      (operand, at): Partial => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
+    );
+    for (const step of order.steps.slice(0, -1)) partials.push(this.intermediate(node, labelled, step, partials));
+    const last = (order.steps.at(-1) as Step).operands.map((at) => partials[at]);
+    // A window of the result that an earlier step has formed is by now a plain axis.
+    const formed = new Set(last.flatMap((partial) => partial.axes.map(plainIndex)));
+    const result = node.result.map((axis, at) => {
+      const index = labelled.indices[labelled.resultWindows[at] ?? -1];
+      return index && formed.has(index) ? plain(index) : axis;
+    });
+    return this.build(last, result, node.shape);
+  }
+
+  private intermediate(node: ContractNode, labelled: Labelled, step: Step, partials: readonly Partial[]): Partial {
+    const { indices, windows, resultWindows } = labelled;
+    const sources = step.operands.map((at) => partials[at]);
+    const tracked = this.subnetworks.tracks(node);
+    const members = tracked ? sources.flatMap((source) => source.members) : [];
+    const subnetwork = tracked ? this.subnetworks.describe(node, members) : undefined;
+    const written = (label: number): boolean => resultWindows.includes(label);
+    const axisOf = (label: number): Axis => windows.get(label) ?? plain(indices[label]);
+    // Axes in a canonical order let another network take this product as it is.
+    const nameOf = (label: number): string =>
+      subnetwork ? `${subnetwork.writer.axis(axisOf(label))}${written(label) ? '!' : ''}` : '';
+    const labels = step.labels.map((label) => ({ label, name: nameOf(label) }));
+    labels.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
+    const key = subnetwork && `${subnetwork.key} ${labels.map(({ name }) => name)}`;
+    const kept = labels.map(({ label }) => label);
+
+    const product = (key && this.products.get(key)) || this.multiply(labelled, sources, kept);
+    if (subnetwork && key) {
+      this.products.set(key, product);
+      this.subnetworks.remember(node, members, subnetwork);
+    }
+    const axes = kept.map((label) => (written(label) ? plain(indices[label]) : axisOf(label)));
+    const readThrough = kept.map((label) => (windows.has(label) && !written(label) ? label : undefined));
+    return { node: product, axes, windows: readThrough, members };
+  }
+
+  /** One step. A window that it keeps is carried along as a plain axis, or formed here if it is the result's. */
+  private multiply({ indices, windows, resultWindows }: Labelled, sources: readonly Partial[], kept: number[]): Node {
+    const operands = sources.map(({ node, axes, windows: read }) => ({
+      node,
+      axes: axes.map((axis, at) => (kept.includes(read[at] ?? -1) ? plain(indices[read[at] as number]) : axis)),
+    }));
+    const present = new Set<Index | undefined>(operands.flatMap((operand) => operand.axes.map(plainIndex)));
+    const result = kept.map((label) =>
+      resultWindows.includes(label) && !present.has(indices[label])
+        ? (windows.get(label) as Axis)
+        : plain(indices[label]),
+    );
+    const shape = kept.map((label) => indices[label].size);
+    return this.build(operands, result, shape);
+  }
+
+  private build(operands: readonly Operand[], result: readonly Axis[], shape: ContractNode['shape']): Node {
+    const node = contract(
+      operands.map(({ node, axes }) => ({ node, axes })),
+      result,
+      shape,
+    );
+    return this.admit(node.kind === 'contract' && !this.seen.has(node) ? gatherForm(node) : node);
+  }
+
+  private admit(node: Node): Node {
+    const interned = this.interner.intern(node);
+    for (const fresh of postOrder([interned], (parent) =>
+      childrenOf(parent).filter((child) => !this.seen.has(child)),
+    )) {
+      this.seen.add(fresh);
+      if (isBindTime(fresh, this.bindTime)) this.bindTime.add(fresh);
+    }
+    return interned;
+  }
+}
+
+export function orderProgram(
+  program: Program,
+  planner: Planner,
+): { program: Program; contractions: OrderedContraction[] } {
+  const orderer = new Orderer(planner);
+  return { program: rewrite(program, (node) => orderer.rewrite(node)), contractions: orderer.contractions };
+}

@@ -1,0 +1,125 @@
+/** Turns an access, at one point of a tile, into a pointer. */
+import type { Axis, Index } from '../../ir/axis.js';
+import { span } from '../../ir/axis.js';
+import { BYTES } from '../../ir/dtype.js';
+import { atMost, plus, type Size, times } from '../../ir/size.js';
+import { type Access, type Buffer, isAccess } from '../kernel.js';
+import type { Irregular, Uneven } from '../strided.js';
+import type { Context } from './context.js';
+import { type Code, I32, i32, type Pointer } from './encoding.js';
+import type { FunctionBuilder, Local } from './function.js';
+import type { Nest, NestAddress } from './routine.js';
+
+/** Where the loops stand on entering a tile. */
+export interface Cursor {
+  /** The strided part of each address. */
+  readonly pointers: ReadonlyMap<Access, Local>;
+  /** A loop that is missing stands at 0. */
+  readonly counters: ReadonlyMap<Index, Local>;
+  /** How many indices of each loop this tile covers, where that is more than one. */
+  readonly counts: ReadonlyMap<Index, number>;
+  /** For an uneven address: the offset of each of the tile's lanes. */
+  readonly laneOffsets: ReadonlyMap<Access, readonly (number | Local)[]>;
+}
+
+/** Offsets from the tile's corner. A loop that is missing is at 0. */
+export type Point = ReadonlyMap<Index, number>;
+
+export interface Element {
+  readonly pointer: Pointer;
+  /** True if the element exists. Absent when it always does. */
+  readonly guard?: Code;
+}
+
+/** Pointers count bytes from the start of memory, except that into i4, which counts elements from that of its buffer. */
+export function unitOf({ dtype }: Buffer): number {
+  return dtype === 'i4' ? 1 : BYTES[dtype];
+}
+
+export class Addressing {
+  constructor(
+    private readonly context: Context,
+    private readonly fn: FunctionBuilder,
+    private readonly nest: Nest,
+  ) {}
+
+  addressOf(access: Access): NestAddress {
+    return this.nest.addresses.get(access) as NestAddress;
+  }
+
+  size(size: Size): Code {
+    return this.context.size(this.fn, size);
+  }
+
+  scaled(value: Code, factor: Size): Code {
+    return factor === 1 ? value : i32.mul(value, this.size(factor));
+  }
+
+  /** The offsets of `count` lanes along an uneven address, from the vector loop's counter. */
+  laneOffsets(access: Access, counter: Local | undefined, count: number): (number | Local)[] {
+    const { digits } = this.addressOf(access).uneven as Uneven;
+    return Array.from({ length: count }, (_, lane) => {
+      let [known, below]: [Size, number] = [0, 1];
+      const parts: Code[] = [];
+      for (const { size, stride } of [...digits].reverse()) {
+        const bytes = times(stride, unitOf(access.buffer));
+        if (!counter) known = plus(known, times(bytes, Math.floor(lane / below) % size));
+        else if (bytes !== 0) {
+          const above = i32.divUnsigned(i32.add(counter, i32.const(lane)), i32.const(below));
+          parts.push(this.scaled(i32.remUnsigned(above, i32.const(size)), bytes));
+        }
+        below *= size;
+      }
+      return !counter && typeof known === 'number' ? known : this.fn.let(I32, parts.reduce(i32.add, this.size(known)));
+    });
+  }
+
+  /** The value of an index map. */
+  position(axis: Axis, cursor: Cursor, point: Point): Code {
+    let known = axis.offset;
+    const parts: Code[] = [];
+    for (const { index, coefficient } of axis.terms) {
+      known = plus(known, times(coefficient, point.get(index) ?? 0));
+      const counter = cursor.counters.get(index);
+      if (counter) parts.push(this.scaled(counter, coefficient));
+    }
+    const value = parts.reduce(i32.add, this.size(known));
+    if (axis.modulo === undefined) return value;
+    const modulo = this.size(axis.modulo);
+    return i32.remUnsigned(atMost(0, span(axis).low) ? value : i32.add(i32.rem(value, modulo), modulo), modulo);
+  }
+
+  /** May emit statements, whose results the pointer and the guard then use. */
+  locate(access: Access, cursor: Cursor, point: Point): Element {
+    const { strides, irregular, uneven } = this.addressOf(access);
+    const unit = unitOf(access.buffer);
+    let base: Code = cursor.pointers.get(access) as Local;
+    let offset: Size = 0;
+    for (const [loop, at] of point) offset = plus(offset, times(strides.get(loop) ?? 0, at * unit));
+    const lane = uneven && cursor.laneOffsets.get(access)?.[point.get(uneven.loop) ?? 0];
+    if (typeof lane === 'number') offset = plus(offset, lane);
+    else if (lane) base = i32.add(base, lane);
+    let guard: Code | undefined;
+    for (const part of irregular) {
+      const position = this.resolve(part, access, cursor, point);
+      base = i32.add(base, this.scaled(position, times(part.stride, unit)));
+      if (isAccess(part.position)) continue;
+      const inside = i32.lessUnsigned(position, this.size(part.size));
+      guard = guard === undefined ? inside : i32.and(guard, inside);
+    }
+    return {
+      pointer: typeof offset === 'number' ? { base, offset } : { base: i32.add(base, this.size(offset)), offset: 0 },
+      guard,
+    };
+  }
+
+  private resolve({ position, size }: Irregular, table: Access, cursor: Cursor, point: Point): Local {
+    if (!isAccess(position)) return this.fn.let(I32, this.position(position, cursor, point));
+    const { pointer, guard } = this.locate(position, cursor, point);
+    const id = this.fn.let(I32, guard === undefined ? i32.load(pointer) : i32.const(0));
+    if (guard !== undefined) this.fn.if(guard, () => this.fn.set(id, i32.load(pointer)));
+    const fault = this.context.fault({ ids: position.buffer.name, table: table.buffer.name, size }, id);
+    this.fn.if(i32.greaterEqualUnsigned(id, this.size(size)), () => this.fn.emit(fault));
+    return id;
+  }
+}

@@ -1,0 +1,161 @@
+/** Writes a loop nest as a function of its buffers' addresses and of where its blocks start. */
+import { type Index, indicesOf } from '../../ir/axis.js';
+import { type Size, times } from '../../ir/size.js';
+import { type Access, type Buffer, type Expr, loadsOf, readsOf, withLookups } from '../kernel.js';
+import { strideOf } from '../strided.js';
+import { Addressing, type Cursor, unitOf } from './addressing.js';
+import type { Blocks } from './blocking.js';
+import type { Context } from './context.js';
+import { loopsMoving } from './cost.js';
+import { type Code, I32, i32, select } from './encoding.js';
+import { FunctionBuilder, type Local } from './function.js';
+import { buffersOf, type Nest } from './routine.js';
+import { Floats } from './simd.js';
+import { TileWriter } from './tile.js';
+import { Transfer } from './transfer.js';
+
+export interface NestFunction {
+  readonly index: number;
+  /** Its parameters: the address of each of these, and then the start of the block of each of those. */
+  readonly buffers: readonly Buffer[];
+  readonly cut: readonly Index[];
+}
+
+type Body = (cursor: Cursor) => void;
+
+class NestWriter {
+  readonly fn: FunctionBuilder;
+  private readonly addressing: Addressing;
+  private readonly floats: Floats;
+  private readonly addresses: ReadonlyMap<Buffer, Local>;
+  private readonly starts: ReadonlyMap<Index, Local>;
+  private readonly moving = new Map<Expr, readonly Index[]>();
+
+  constructor(
+    context: Context,
+    private readonly nest: Nest,
+    private readonly blocks: Blocks,
+    { buffers, cut }: Omit<NestFunction, 'index'>,
+  ) {
+    const fn = new FunctionBuilder(buffers.length + cut.length);
+    this.fn = fn;
+    this.addresses = new Map(buffers.map((buffer, at) => [buffer, fn.params[at]]));
+    this.starts = new Map(cut.map((loop, at) => [loop, fn.params[buffers.length + at]]));
+    this.addressing = new Addressing(context, fn, nest);
+    this.floats = new Floats(fn, nest.dtype, context.engine.hasFma);
+  }
+
+  write(): void {
+    const { nest, floats } = this;
+    const accesses = [...new Set([nest.store, ...readsOf(nest)])];
+    const summedAccesses = [...new Set(nest.reduction ? loadsOf(nest.reduction.body).flatMap(withLookups) : [])];
+    const transfer = new Transfer(floats, nest, this.addressing, this.addresses);
+    const scope = { floats, transfer, vector: nest.vector, loopsOf: (expr: Expr) => this.loopsOf(expr) };
+    const tile = new TileWriter(nest, scope, (cursor, body) => this.loops(nest.summed, summedAccesses, cursor, body));
+    const pointers = new Map(accesses.map((access) => [access, this.fn.let(I32, this.corner(access))]));
+    const cursor = { pointers, counters: this.starts, counts: new Map(), laneOffsets: new Map() };
+    this.loops(nest.free, accesses, cursor, (inner) => tile.write(inner));
+  }
+
+  private loopsOf(expr: Expr): readonly Index[] {
+    let loops = this.moving.get(expr);
+    if (loops) return loops;
+    if (expr.kind === 'load') loops = loopsMoving(this.addressing.addressOf(expr.access), this.nest.addresses);
+    else if (expr.kind === 'apply') loops = expr.args.flatMap((arg) => this.loopsOf(arg));
+    else if (expr.kind === 'position') loops = indicesOf([expr.axis]);
+    else loops = expr.kind === 'reduced' ? this.nest.free : [];
+    loops = [...new Set(loops)];
+    this.moving.set(expr, loops);
+    return loops;
+  }
+
+  /** The pointer to the first element of the block. */
+  private corner(access: Access): Code {
+    const { addressing } = this;
+    const address = addressing.addressOf(access);
+    const unit = unitOf(access.buffer);
+    const parts = access.buffer.dtype === 'i4' ? [i32.const(0)] : [this.addresses.get(access.buffer) as Code];
+    if (address.offset !== 0) parts.push(addressing.size(times(address.offset, unit)));
+    for (const [loop, start] of address.isLocal ? [] : this.starts) {
+      const panel = address.panels?.get(loop);
+      const steps = panel ? i32.divUnsigned(start, i32.const(this.nest.tile.get(loop) as number)) : start;
+      if (strideOf(address, loop) !== 0)
+        parts.push(addressing.scaled(steps, times(panel ?? strideOf(address, loop), unit)));
+    }
+    return parts.reduce(i32.add);
+  }
+
+  private loops(loops: readonly Index[], accesses: readonly Access[], cursor: Cursor, body: Body): void {
+    if (loops.length === 0) body(cursor);
+    else this.loop(loops[0], accesses, cursor, (inner) => this.loops(loops.slice(1), accesses, inner, body));
+  }
+
+  /** The steps that a loop takes: whole tiles, and then what is left, which for an open size is not known. */
+  private stepsOf(loop: Index): number[] {
+    const tile = this.nest.tile.get(loop) ?? 1;
+    const [size, block] = [loop.size, this.blocks.get(loop) ?? tile];
+    if (typeof size === 'number' && block % tile === 0) return [size >= tile ? tile : 0, size % tile].filter(Boolean);
+    const middle = loop === this.nest.vector ? this.floats.lanes : Math.ceil(tile / 2);
+    return [...new Set([tile, Math.min(tile, middle), 1])];
+  }
+
+  private loop(loop: Index, accesses: readonly Access[], outer: Cursor, body: Body): void {
+    const { fn, addressing } = this;
+    const steps = this.stepsOf(loop);
+    const block = this.blocks.get(loop);
+    if (steps.length === 1 && steps[0] === (block ?? loop.size) && typeof loop.size === 'number') {
+      body(this.enter(loop, steps[0], accesses, outer));
+      return;
+    }
+    const start = this.starts.get(loop);
+    const size = addressing.size(loop.size);
+    const next = start && i32.add(start, i32.const(block as number));
+    const end = next ? fn.let(I32, select(i32.less(next, size), next, size)) : size;
+    const counter = fn.let(I32, start ?? i32.const(0));
+    const moved = accesses.filter((access) => strideOf(addressing.addressOf(access), loop) !== 0);
+    const pointers = new Map(outer.pointers);
+    for (const access of moved) pointers.set(access, fn.let(I32, outer.pointers.get(access) as Local));
+    const cursor = { ...outer, pointers, counters: new Map(outer.counters).set(loop, counter) };
+
+    for (const count of steps) {
+      const step = (): void => {
+        body(this.enter(loop, count, accesses, cursor));
+        fn.set(counter, i32.add(counter, i32.const(count)));
+        for (const access of moved) {
+          const pointer = pointers.get(access) as Local;
+          fn.set(pointer, i32.add(pointer, addressing.size(this.advance(access, loop, count))));
+        }
+      };
+      const isKnown = !start && typeof loop.size === 'number';
+      const last = isKnown ? i32.const((loop.size as number) - count) : fn.let(I32, i32.sub(end, i32.const(count)));
+      if (!isKnown) fn.while(i32.lessEqual(counter, last), step);
+      else if (count === steps[0] && (loop.size as number) >= 2 * count) fn.doWhile(step, i32.lessEqual(counter, last));
+      else step();
+    }
+  }
+
+  private advance(access: Access, loop: Index, count: number): Size {
+    const address = this.addressing.addressOf(access);
+    const panel = count === this.nest.tile.get(loop) ? address.panels?.get(loop) : undefined;
+    return times(panel ?? times(strideOf(address, loop), count), unitOf(access.buffer));
+  }
+
+  private enter(loop: Index, count: number, accesses: readonly Access[], cursor: Cursor): Cursor {
+    const counts = count > 1 ? new Map(cursor.counts).set(loop, count) : cursor.counts;
+    const uneven = accesses.filter((access) => this.addressing.addressOf(access).uneven?.loop === loop);
+    if (uneven.length === 0) return { ...cursor, counts };
+    const counter = cursor.counters.get(loop);
+    const laneOffsets = new Map(uneven.map((access) => [access, this.addressing.laneOffsets(access, counter, count)]));
+    return { ...cursor, counts, laneOffsets };
+  }
+}
+
+export function writeNest(context: Context, nest: Nest, blocks: Blocks): NestFunction {
+  const signature = {
+    buffers: buffersOf(nest),
+    cut: [...nest.free, ...nest.summed].filter((loop) => blocks.has(loop)),
+  };
+  const writer = new NestWriter(context, nest, blocks, signature);
+  writer.write();
+  return { ...signature, index: context.module.add(writer.fn) };
+}

@@ -1,0 +1,200 @@
+/** Expands a kernel into the loop nests that carry it out: packing, the tiled loop itself, and finishing a split sum. */
+import type { Index } from '../../ir/axis.js';
+import type { ElementType } from '../../ir/dtype.js';
+import type { Size } from '../../ir/size.js';
+import { type Access, type Buffer, type Expr, type Kernel, makeBuffer, mapLeaves, readsOf } from '../kernel.js';
+import { type Address, byFallingStride } from '../strided.js';
+import { type Blocks, chooseBlocks } from './blocking.js';
+import { extentOf, isPrepackable, type Operand, type Tile, volumeOf } from './cost.js';
+import type { Engine } from './engine.js';
+import { chooseTiling, streamTile, type Tiling } from './tiling.js';
+
+export interface NestAddress extends Address {
+  /** For a packed operand: how far apart whole tiles are along a loop. `strides` then hold within a tile. */
+  readonly panels?: ReadonlyMap<Index, number>;
+  /** Whether the buffer holds only the current block. */
+  readonly isLocal?: boolean;
+}
+
+/** One function's worth of loops. It covers one block of each loop that is cut, and the whole of the others. */
+export interface Nest extends Omit<Kernel, 'phase'> {
+  readonly vector: Index | undefined;
+  readonly tile: Tile;
+  readonly addresses: ReadonlyMap<Access, NestAddress>;
+}
+
+/** For each block of `free`: for each block of `summed`, run `stages`; then run `finish`. */
+export interface Routine {
+  readonly kernel: Kernel;
+  readonly free: readonly Index[];
+  readonly summed: readonly Index[];
+  readonly blocks: Blocks;
+  readonly stages: readonly Nest[];
+  /** Present when the sum is cut. The stages add to `partials`, from which `nest` computes the results. */
+  readonly finish?: { readonly partials: Buffer; readonly nest: Nest };
+}
+
+export function nestsOf({ stages, finish }: Routine): Nest[] {
+  return finish ? [...stages, finish.nest] : [...stages];
+}
+
+export function buffersOf(nest: Nest): Buffer[] {
+  return [...new Set([nest.store, ...readsOf(nest)].map((access) => access.buffer))];
+}
+
+/** Keeps panels whose length is a power of two from all falling into the same sets of the cache. */
+const PANEL_GAP = 16;
+/** Elements that one task of packing at bind time writes. */
+const BIND_TASK = 1 << 16;
+
+class RoutineBuilder {
+  readonly prepacking: Routine[] = [];
+  private readonly addresses: Map<Access, NestAddress>;
+  private readonly stages: Nest[] = [];
+
+  constructor(
+    private readonly kernel: Kernel,
+    private readonly tiling: Tiling,
+    private readonly blocks: Blocks,
+  ) {
+    this.addresses = new Map(tiling.loops.addresses);
+  }
+
+  build(): Routine {
+    const { kernel, blocks, stages } = this;
+    const { free, summed } = this.tiling.loops;
+    const main = this.mainNest();
+    if (!summed.some((loop) => blocks.has(loop))) return { kernel, free, summed, blocks, stages: [...stages, main] };
+    const finish = this.finishNest(main);
+    const partial = { ...main, value: { kind: 'reduced' }, store: finish.partials, accumulates: true } as const;
+    return {
+      kernel,
+      free,
+      summed,
+      blocks,
+      stages: [...stages, partial],
+      finish: { ...finish, partials: finish.partials.buffer },
+    };
+  }
+
+  private mainNest(): Nest {
+    const { kernel, addresses } = this;
+    const { loops, vector, tile, factors, packed } = this.tiling;
+    const [a, b] = factors.map((factor) => (packed.includes(factor) ? this.pack(factor) : factor.expr));
+    const body: Expr = b ? { kind: 'apply', op: 'mul', args: [a, b] } : a;
+    const reduction = kernel.reduction && { op: kernel.reduction.op, body };
+    const summed = [
+      ...loops.summed.filter((loop) => loop !== vector),
+      ...loops.summed.filter((loop) => loop === vector),
+    ];
+    return hoistUneven({ ...kernel, reduction, free: loops.free, summed, vector, tile, addresses });
+  }
+
+  private extent(loop: Index, isLocal: boolean): number {
+    return (isLocal && this.blocks.get(loop)) || extentOf(loop);
+  }
+
+  private scratch(name: string, dtype: ElementType, length: number, address: NestAddress): Access {
+    const access = {
+      buffer: makeBuffer({ name, role: 'scratch', dtype, shape: [length], isFixed: !address.isLocal }),
+      at: [],
+    };
+    this.addresses.set(access, address);
+    return access;
+  }
+
+  /** Lays an operand out in the order in which tiles consume it: tile by tile, term by term, then across the tile. */
+  private packedLayout(
+    { loops: moving }: Operand,
+    isLocal: boolean,
+  ): { address: NestAddress; length: number; innermost: Index } {
+    const { loops, vector, tile } = this.tiling;
+    const last = (list: readonly Index[]): Index[] =>
+      list.filter((loop) => moving.has(loop)).sort((a, b) => Number(a === vector) - Number(b === vector));
+    const [free, summed] = [last(loops.free), last(loops.summed)];
+    const across = vector && summed.includes(vector) ? [] : free.filter((loop) => tile.has(loop));
+    const [strides, panels] = [new Map<Index, Size>(), new Map<Index, number>()];
+    let length = 1;
+    for (const loop of [...summed, ...across].reverse()) {
+      strides.set(loop, length);
+      length *= across.includes(loop) ? (tile.get(loop) as number) : this.extent(loop, isLocal);
+    }
+    if (length % 256 === 0) length += PANEL_GAP;
+    for (const loop of [...free].reverse()) {
+      (across.includes(loop) ? panels : strides).set(loop, length);
+      length *= Math.ceil(this.extent(loop, isLocal) / (across.includes(loop) ? (tile.get(loop) as number) : 1));
+    }
+    const innermost = [...free, ...summed, ...across].at(-1) as Index;
+    return { address: { offset: 0, strides, panels, irregular: [], isLocal }, length, innermost };
+  }
+
+  /** Computes an operand into a packed buffer, and gives the load that takes its place. */
+  private pack(operand: Operand): Expr {
+    const { kernel, addresses, tiling } = this;
+    const isLocal = kernel.phase === 'bind' || !isPrepackable(operand);
+    const { address, length, innermost: vector } = this.packedLayout(operand, isLocal);
+    const store = this.scratch('packed', kernel.dtype, length, address);
+    const sources = operand.loads.map((load) => addresses.get(load) as Address);
+    const tile = vector ? streamTile(sources, vector, tiling.lanes, operand.instructions) : new Map<Index, number>();
+    // A step must not run across the edge of a panel, and a block must be a whole number of steps.
+    for (const loop of address.panels?.keys() ?? []) tile.set(loop, tiling.tile.get(loop) as number);
+    const free = byFallingStride([...operand.loops], sources);
+    const nest = hoistUneven({
+      dtype: kernel.dtype,
+      free,
+      summed: [],
+      value: operand.expr,
+      store,
+      accumulates: false,
+      vector,
+      tile,
+      addresses,
+    });
+    if (isLocal) this.stages.push(nest);
+    else this.prepacking.push(bindRoutine(nest));
+    return { kind: 'load', access: store };
+  }
+
+  private finishNest(main: Nest): { partials: Access; nest: Nest } {
+    const { free } = this.tiling.loops;
+    const vector = main.vector && free.includes(main.vector) ? main.vector : free.at(-1);
+    const strides = new Map<Index, Size>();
+    let length = 1;
+    for (const loop of [...free].sort((a, b) => Number(a === vector) - Number(b === vector)).reverse()) {
+      strides.set(loop, length);
+      length *= this.extent(loop, true);
+    }
+    const partials = this.scratch('partials', 'f64', length, { offset: 0, strides, irregular: [], isLocal: true });
+    const value = mapLeaves(main.value, (leaf) =>
+      leaf.kind === 'reduced' ? { kind: 'load', access: partials } : leaf,
+    );
+    const tile = new Map(vector ? [[vector, this.tiling.lanes]] : []);
+    return { partials, nest: { ...main, summed: [], reduction: undefined, value, vector, tile } };
+  }
+}
+
+/** Uneven addresses are worked out on each step of the vector loop, so it goes outermost. */
+function hoistUneven(nest: Nest): Nest {
+  const isUneven = [nest.store, ...readsOf(nest)].some((access) => nest.addresses.get(access)?.uneven);
+  return isUneven
+    ? { ...nest, free: [...nest.free].sort((a, b) => Number(b === nest.vector) - Number(a === nest.vector)) }
+    : nest;
+}
+
+function bindRoutine(nest: Nest): Routine {
+  const [outermost] = nest.free;
+  const blocks = new Map<Index, number>();
+  if (volumeOf(nest.free) > BIND_TASK) {
+    const step = nest.tile.get(outermost) ?? 1;
+    blocks.set(outermost, step * Math.ceil(BIND_TASK / volumeOf(nest.free.slice(1)) / step));
+  }
+  return { kernel: { ...nest, phase: 'bind' }, free: nest.free, summed: [], blocks, stages: [nest] };
+}
+
+/** The kernel's own routine comes last, after any that pack its params at bind time. */
+export function routinesFor(kernel: Kernel, engine: Engine): Routine[] {
+  const tiling = chooseTiling(kernel, engine);
+  const builder = new RoutineBuilder(kernel, tiling, chooseBlocks(kernel, tiling));
+  const routine = builder.build();
+  return [...builder.prepacking, routine];
+}

@@ -1,0 +1,130 @@
+/** The register tile: sums held in vectors, then the elementwise work and the stores. */
+import type { Index } from '../../ir/axis.js';
+import { factorsOf, type Reduction } from '../kernel.js';
+import type { Cursor, Point } from './addressing.js';
+import { transpose } from './convert.js';
+import { applyOp } from './elementwise.js';
+import type { Code } from './encoding.js';
+import type { Local } from './function.js';
+import type { Nest } from './routine.js';
+import { v128 } from './simd.js';
+import { type Scope, Values } from './values.js';
+
+const IDENTITY = { sum: 0, max: Number.NEGATIVE_INFINITY, min: Number.POSITIVE_INFINITY };
+const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
+
+/** Runs the nest's summed loops, calling `body` for each shape of step that they take. */
+export type SumLoops = (cursor: Cursor, body: (cursor: Cursor) => void) => void;
+
+export class TileWriter {
+  private readonly isAlongSum: boolean;
+
+  constructor(
+    private readonly nest: Nest,
+    private readonly scope: Scope,
+    private readonly sumLoops: SumLoops,
+  ) {
+    this.isAlongSum = nest.summed.includes(nest.vector as Index);
+  }
+
+  write(cursor: Cursor): void {
+    const points = this.points(this.nest.free, cursor);
+    const sums = this.nest.reduction ? this.reduce(this.nest.reduction, cursor, points) : [];
+    const values = new Values(this.scope, cursor);
+    const pending = new Map<string, Local[]>();
+    for (const [at, point] of points.entries())
+      this.store(values, cursor, point, values.at(this.nest.value, point, sums[at]), pending);
+  }
+
+  /** The longer side goes outermost: its values then pass through one register, while the shorter side's are held. */
+  private points(loops: readonly Index[], { counts }: Cursor): Point[] {
+    const stepOf = (loop: Index): number => (loop === this.nest.vector ? this.scope.floats.lanes : 1);
+    const steps = (loop: Index): number => Math.ceil((counts.get(loop) as number) / stepOf(loop));
+    const rows = loops.filter((loop) => counts.has(loop) && loop !== this.nest.vector);
+    const columns = loops.filter((loop) => counts.has(loop) && loop === this.nest.vector);
+    const isWide = columns.some((loop) => steps(loop) > rows.reduce((total, row) => total * steps(row), 1));
+    let points: Point[] = [new Map()];
+    for (const loop of isWide ? [...columns, ...rows] : [...rows, ...columns]) {
+      points = points.flatMap((point) =>
+        Array.from({ length: steps(loop) }, (_, at) => new Map(point).set(loop, at * stepOf(loop))),
+      );
+    }
+    return points;
+  }
+
+  private reduce(reduction: Reduction, start: Cursor, points: readonly Point[]): Local[] {
+    const { floats } = this.scope;
+    const vector = this.nest.vector as Index;
+    const chains = this.isAlongSum ? Math.ceil((this.nest.tile.get(vector) as number) / floats.lanes) : 1;
+    const sums = points.map(() =>
+      Array.from({ length: chains }, () => floats.let(floats.constant(IDENTITY[reduction.op]))),
+    );
+    this.sumLoops(start, (cursor) => {
+      const values = new Values(this.scope, cursor);
+      for (const term of this.points(this.nest.summed, cursor)) {
+        const chain = (term.get(vector) ?? 0) / floats.lanes;
+        for (const [at, point] of points.entries()) {
+          const sum = sums[at][chain];
+          floats.fn.set(
+            sum,
+            this.accumulate(reduction, values, term.size > 0 ? new Map([...point, ...term]) : point, sum),
+          );
+        }
+      }
+    });
+    return sums.map((parts) => (this.isAlongSum ? this.acrossLanes(reduction.op, parts) : parts[0]));
+  }
+
+  private accumulate(reduction: Reduction, values: Values, point: Point, sum: Local): Code {
+    const { floats } = this.scope;
+    const lanes = this.isAlongSum ? values.lanesAt(point) : floats.lanes;
+    const factors = factorsOf(reduction);
+    if (lanes === floats.lanes && factors.length === 2) {
+      return floats.multiplyAdd(values.at(factors[0], point), values.at(factors[1], point), sum);
+    }
+    let term = values.at(reduction.body, point);
+    if (lanes < floats.lanes) {
+      const mask = floats.bits(new Uint8Array(16).fill(0xff, 0, lanes * floats.laneBytes));
+      term = floats.let(v128.select(mask, term, floats.constant(IDENTITY[reduction.op])));
+    }
+    return applyOp(floats, COMBINE[reduction.op], [sum, term]);
+  }
+
+  /** Combines all lanes of all parts into every lane. */
+  private acrossLanes(op: Reduction['op'], parts: readonly Local[]): Local {
+    const { floats } = this.scope;
+    const combine = (a: Local, b: Local): Local => floats.let(applyOp(floats, COMBINE[op], [a, b]));
+    const swaps =
+      floats.lanes === 4
+        ? [
+            [1, 0],
+            [1, 0, 3, 2],
+          ]
+        : [[1, 0]];
+    return swaps.reduce((sum, lanes) => combine(sum, floats.let(v128.shuffle(sum, sum, lanes))), parts.reduce(combine));
+  }
+
+  /** The vectors of a transposed square wait in `pending` until the last of them is known. */
+  private store(values: Values, cursor: Cursor, point: Point, value: Local, pending: Map<string, Local[]>): void {
+    const { floats, transfer } = this.scope;
+    const { store } = this.nest;
+    const lanes = values.lanesAt(point);
+    const square = values.squareAt(store, point);
+    if (!square) {
+      transfer.store(store, cursor, point, lanes, value);
+      return;
+    }
+    const corner = new Map(point).set(square.across, square.first);
+    const key = [...corner.values()].join();
+    const rows = [...(pending.get(key) ?? []), value];
+    pending.set(key, rows);
+    if (rows.length < square.count) return;
+    const columns = transpose(
+      floats,
+      Array.from({ length: floats.lanes }, (_, row) => rows[row] ?? rows[0]),
+    );
+    for (const [lane, { pointer }] of transfer.elements(store, cursor, corner, lanes).entries()) {
+      transfer.storeRun(store.buffer, pointer, [columns[lane]], square.count);
+    }
+  }
+}

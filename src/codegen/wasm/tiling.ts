@@ -1,0 +1,183 @@
+/**
+ * Chooses how a kernel uses the registers: the loop that vectors run along, the tile, and the operands to pack.
+ * A matrix product, a matrix-vector product and a batch of tiny matrices are all outcomes of this one choice.
+ */
+import type { Index } from '../../ir/axis.js';
+import { BYTES } from '../../ir/dtype.js';
+import { factorsOf, type Kernel } from '../kernel.js';
+import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../strided.js';
+import { type Candidate, estimate, extentOf, type Operand, operandOf, unitLoop, volumeOf, type Work } from './cost.js';
+import type { Engine } from './engine.js';
+
+export interface Tiling extends Candidate, Work {
+  readonly packed: readonly Operand[];
+  readonly cycles: number;
+}
+
+/** Enough independent sums to hide the latency of two multiply-adds a cycle. */
+const CHAINS = 8;
+/** Sums this short are written out in full. */
+const SHORT_SUM = 4;
+/** Above this many instructions, an elementwise body gains nothing from being unrolled. */
+const LONG_BODY = 12;
+
+type Choice = readonly [Loops, Index | undefined];
+
+function workOf(kernel: Kernel, { addresses }: Loops): Work {
+  const factors = kernel.reduction ? factorsOf(kernel.reduction).map((factor) => operandOf(factor, addresses)) : [];
+  return { factors, epilogue: operandOf(kernel.value, addresses), store: kernel.store };
+}
+
+/** Loops with equal roles are read by the same factors: the rows of a product, its columns, or its batch. */
+export function roleOf(loop: Index, factors: readonly Operand[]): number {
+  return factors.reduce((role, factor, at) => role | (Number(factor.loops.has(loop)) << at), 0);
+}
+
+/** Ways to make a vector loop out of several short ones that have the same role. */
+function joinedChoices(loops: Loops, role: readonly Index[], stored: Address, lanes: number): Choice[] {
+  const members = role.filter((loop) => typeof loop.size === 'number' && !loops.pinned.has(loop));
+  if (members.length < 2 || extentOf(members[members.length - 1]) % (2 * lanes) === 0) return [];
+  const innermost = (least: number): number => members.findLastIndex((_, at) => volumeOf(members.slice(at)) >= least);
+  const contiguous = members.findLastIndex((loop, at) => at === 0 || !continues(stored, members[at - 1], loop));
+  const starts = [innermost(2 * lanes), innermost(32 * lanes), Math.max(contiguous, innermost(32 * lanes))];
+  return [...new Set(starts.map((start) => Math.max(0, start)))]
+    .filter((start) => start < members.length - 1)
+    .map((start) => joinLoops(loops, members.slice(start)));
+}
+
+function vectorChoices(loops: Loops, { factors, store }: Work, lanes: number): Choice[] {
+  const all = [...loops.free, ...loops.summed];
+  if (all.length === 0) return [[loops, undefined]];
+  const addresses = [...loops.addresses.values()];
+  const single = new Set(all.filter((loop) => addresses.some((address) => strideOf(address, loop) === 1)).reverse());
+  const joined: Choice[] = [];
+  for (const role of new Set(loops.free.map((loop) => roleOf(loop, factors)))) {
+    const members = loops.free.filter((loop) => roleOf(loop, factors) === role);
+    single.add(members[members.length - 1]);
+    single.add(members.reduce((longest, loop) => (extentOf(loop) >= extentOf(longest) ? loop : longest)));
+    joined.push(...joinedChoices(loops, members, loops.addresses.get(store) as Address, lanes));
+  }
+  single.add(all[all.length - 1]);
+  return [...[...single].map((loop): Choice => [loops, loop]), ...joined];
+}
+
+/** Spreads up to `most` rows over some loops, given outermost first, so that the least is wasted on ragged edges. */
+function chooseRows(loops: readonly Index[], most: number, vectors: number): [Index, number][] {
+  const cost = (rows: number): number => (rows === 0 ? 0 : Math.max(rows * vectors, CHAINS) + vectors / 2);
+  let best = { rows: [] as [Index, number][], cost: cost(1) };
+  const consider = (whole: [Index, number][], loop: Index): void => {
+    const [held, extent] = [volumeOf(whole.map(([index]) => index)), extentOf(loop)];
+    for (let count = Math.min(extent, Math.floor(most / held)); count > 1; count--) {
+      const each = (Math.floor(extent / count) * cost(held * count) + cost(held * (extent % count))) / (held * extent);
+      if (each < best.cost * 0.99) best = { rows: [...whole, [loop, count]], cost: each };
+    }
+  };
+  const whole: [Index, number][] = [];
+  for (const loop of [...loops].reverse()) {
+    if (whole.length > 0) consider(whole, loop);
+    consider([], loop);
+    const isShort = typeof loop.size === 'number' && 2 * volumeOf([...whole.map(([index]) => index), loop]) <= most;
+    if (isShort) whole.push([loop, extentOf(loop)]);
+  }
+  return best.rows;
+}
+
+/** The most rows that fit: their sums, the shorter side held in registers, and one register for the other. */
+function rowsFitting(vectors: number, engine: Engine): number {
+  let rows = 1;
+  while ((rows + 1) * vectors + Math.min(rows + 1, vectors) + 1 <= engine.registers && rows < CHAINS) rows++;
+  return rows;
+}
+
+/** Sums held in vectors along a free loop, and rows along the loops that reuse what those vectors load. */
+function productTiles(
+  loops: Loops,
+  vector: Index,
+  lanes: number,
+  { factors }: Work,
+  engine: Engine,
+): Map<Index, number>[] {
+  const others = loops.free.filter((loop) => loop !== vector);
+  const sharing = others.filter((loop) =>
+    factors.some((factor) => factor.loops.has(vector) && !factor.loops.has(loop)),
+  );
+  const available = Math.ceil(extentOf(vector) / lanes);
+  const widths = [1, 2, 3, 4, 6, 8].filter((vectors) => vectors <= available);
+  const widest = widths.findLast((vectors) => rowsFitting(vectors, engine) >= volumeOf(sharing)) ?? 1;
+  const options = new Set([Math.max(widest, Math.min(2, available))]);
+  if (available % 2 === 1 && available < 12 && available > 1) options.add(3);
+  if (roleOf(vector, factors) === 3 && sharing.length > 1) options.add(1);
+  return [...options].map((vectors) => {
+    const starved = volumeOf(sharing) * vectors < CHAINS / 2;
+    const most = vectors === 1 && roleOf(vector, factors) === 3 ? CHAINS + 1 : rowsFitting(vectors, engine);
+    const rows = chooseRows(
+      starved ? [...others.filter((loop) => !sharing.includes(loop)), ...sharing] : sharing,
+      most,
+      vectors,
+    );
+    return new Map([...rows, [vector, vectors * lanes]]);
+  });
+}
+
+/** Vectors along the sum: a small block of dot products, with several sums for each if there are too few. */
+function dotTile(loops: Loops, vector: Index, lanes: number, { factors }: Work): Map<Index, number> {
+  const sides = [1, 2]
+    .map((role) => loops.free.filter((loop) => roleOf(loop, factors) === role))
+    .filter((side) => side.length);
+  const rows =
+    sides.length === 2
+      ? sides.flatMap((side) => chooseRows(side, 3, 3))
+      : chooseRows(sides[0] ?? loops.free, CHAINS / 2, 2);
+  const dots = rows.reduce((total, [, count]) => total * count, 1);
+  const vectors = Math.min(Math.floor(CHAINS / dots), Math.floor(extentOf(vector) / (4 * lanes)), 4);
+  return new Map([...rows, [vector, Math.max(1, vectors) * lanes]]);
+}
+
+/** Without a sum a tile only unrolls, and makes square blocks of what has to be transposed. */
+export function streamTile(
+  addresses: Iterable<Address>,
+  vector: Index,
+  lanes: number,
+  instructions: number,
+): Map<Index, number> {
+  const across = [...addresses].map((address) => unitLoop(address, vector)).find(Boolean);
+  if (across)
+    return new Map([
+      [across, lanes],
+      [vector, lanes],
+    ]);
+  return new Map([[vector, lanes * (instructions > LONG_BODY ? 1 : 4)]]);
+}
+
+function unrollSums(tile: Map<Index, number>, { summed }: Loops, engine: Engine): void {
+  const loop = summed.at(-1);
+  if (!loop || tile.has(loop)) return;
+  tile.set(loop, typeof loop.size === 'number' && loop.size <= SHORT_SUM ? loop.size : engine.unroll);
+}
+
+function tilesFor([loops, vector]: Choice, lanes: number, work: Work, engine: Engine): Map<Index, number>[] {
+  if (!vector) return [new Map()];
+  if (work.factors.length === 0)
+    return [streamTile(loops.addresses.values(), vector, lanes, work.epilogue.instructions)];
+  if (loops.summed.includes(vector)) return [dotTile(loops, vector, lanes, work)];
+  const tiles = productTiles(loops, vector, lanes, work, engine);
+  for (const tile of tiles) unrollSums(tile, loops, engine);
+  return tiles;
+}
+
+export function chooseTiling(kernel: Kernel, engine: Engine): Tiling {
+  const lanes = 16 / BYTES[kernel.dtype];
+  const unjoined = loopsOf(kernel);
+  const unjoinedWork = workOf(kernel, unjoined);
+  let best: Tiling | undefined;
+  for (const choice of vectorChoices(unjoined, unjoinedWork, lanes)) {
+    const [loops, vector] = choice;
+    const work = loops === unjoined ? unjoinedWork : workOf(kernel, loops);
+    for (const tile of tilesFor(choice, lanes, work, engine)) {
+      const candidate = { loops, vector, lanes, tile };
+      const outcome = estimate(work, candidate);
+      if (!best || outcome.cycles < best.cycles) best = { ...candidate, ...work, ...outcome };
+    }
+  }
+  return best as Tiling;
+}

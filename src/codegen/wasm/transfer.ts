@@ -1,0 +1,154 @@
+/** Loads and stores of one vector: whole where its lanes lie side by side, and lane by lane where they do not. */
+import { type Index, indicesOf } from '../../ir/axis.js';
+import { type Access, type Buffer, isAccess } from '../kernel.js';
+import { strideOf } from '../strided.js';
+import { type Addressing, type Cursor, type Element, type Point, unitOf } from './addressing.js';
+import { encode, Reader, rawBytes } from './convert.js';
+import { loopsMoving } from './cost.js';
+import { type Code, i32, type Pointer } from './encoding.js';
+import type { Local } from './function.js';
+import type { Nest } from './routine.js';
+import { Floats, v128 } from './simd.js';
+
+/** How the lanes of an access lie. `bordered` ones are consecutive except where they wrap or leave an axis. */
+type Spread = 'same' | 'consecutive' | 'bordered' | 'apart';
+
+const after = ({ base, offset }: Pointer, bytes: number): Pointer => ({ base, offset: offset + bytes });
+
+export class Transfer {
+  private readonly spreads = new Map<Access, Spread>();
+
+  constructor(
+    private readonly floats: Floats,
+    private readonly nest: Nest,
+    readonly addressing: Addressing,
+    private readonly starts: ReadonlyMap<Buffer, Local>,
+  ) {}
+
+  /** `lanes` is how many are wanted. The others hold anything. */
+  load(access: Access, cursor: Cursor, point: Point, lanes: number): Local {
+    const { floats } = this;
+    const { buffer } = access;
+    const reader = new Reader(floats, buffer.dtype, this.starts.get(buffer) as Local);
+    const perRaw = 16 / rawBytes(buffer.dtype);
+    const run = (pointer: Pointer): Code =>
+      reader.decode(lanes > perRaw ? [reader.run(pointer), reader.run(after(pointer, 16))] : [reader.run(pointer)]);
+    const byLane = (): Code =>
+      reader.decode(this.loadLanes(reader, this.elements(access, cursor, point, lanes), perRaw));
+    const spread = lanes === 1 ? 'same' : this.spreadOf(access);
+    if (spread === 'apart') return floats.let(byLane());
+
+    const { pointer, guard } =
+      spread === 'bordered'
+        ? this.interior(access, cursor, point, lanes)
+        : this.addressing.locate(access, cursor, point);
+    const whole = (): Code => (spread === 'same' ? reader.decode([reader.splat(pointer)]) : run(pointer));
+    if (guard === undefined) return floats.let(whole());
+    const value = floats.let(floats.constant(0));
+    const border = spread === 'bordered' ? (): void => floats.fn.set(value, byLane()) : undefined;
+    floats.fn.if(guard, () => floats.fn.set(value, whole()), border);
+    return value;
+  }
+
+  store(access: Access, cursor: Cursor, point: Point, lanes: number, value: Code): void {
+    const raw = encode(this.floats, value, access.buffer.dtype);
+    const byLane = (): void => this.storeLanes(access.buffer, this.elements(access, cursor, point, lanes), raw);
+    const spread = lanes === 1 ? 'consecutive' : this.spreadOf(access);
+    if (spread === 'consecutive') {
+      const { pointer, guard } = this.addressing.locate(access, cursor, point);
+      this.when(guard, () => this.storeRun(access.buffer, pointer, raw, lanes));
+    } else if (spread === 'bordered') {
+      const { pointer, guard } = this.interior(access, cursor, point, lanes);
+      this.floats.fn.if(guard as Code, () => this.storeRun(access.buffer, pointer, raw, lanes), byLane);
+    } else {
+      byLane();
+    }
+  }
+
+  /** Stores the first `lanes` lanes side by side, and not a byte more. */
+  storeRun({ dtype }: Buffer, start: Pointer, raw: readonly Code[], lanes: number): void {
+    const { floats } = this;
+    for (const [at, vector] of raw.entries()) {
+      const [pointer, bytes] = [after(start, 16 * at), Math.min(16, lanes * rawBytes(dtype) - 16 * at)];
+      if (bytes <= 0) break;
+      const value = this.nest.accumulates ? floats.let(this.sum(dtype, v128.load(pointer), vector)) : vector;
+      if (bytes === 16) floats.fn.emit(v128.store(pointer, value));
+      else if (bytes >= 8) floats.fn.emit(v128.storeLane(8, pointer, value, 0));
+      if (bytes % 8 === 4) floats.fn.emit(v128.storeLane(4, after(pointer, bytes - 4), value, bytes / 4 - 1));
+    }
+  }
+
+  /** The element of each lane. */
+  elements(access: Access, cursor: Cursor, point: Point, lanes: number): Element[] {
+    return Array.from({ length: lanes }, (_, lane) => this.addressing.locate(access, cursor, this.atLane(point, lane)));
+  }
+
+  private atLane(point: Point, lane: number): Point {
+    const vector = this.nest.vector as Index;
+    return lane === 0 ? point : new Map(point).set(vector, (point.get(vector) ?? 0) + lane);
+  }
+
+  private spreadOf(access: Access): Spread {
+    if (!this.spreads.has(access)) this.spreads.set(access, this.findSpread(access));
+    return this.spreads.get(access) as Spread;
+  }
+
+  private findSpread(access: Access): Spread {
+    const [address, vector] = [this.addressing.addressOf(access), this.nest.vector as Index];
+    const stride = strideOf(address, vector);
+    const moved = address.irregular.filter(({ position }) =>
+      (isAccess(position)
+        ? loopsMoving(this.addressing.addressOf(position), this.nest.addresses)
+        : indicesOf([position])
+      ).includes(vector),
+    );
+    if (address.uneven?.loop === vector) return 'apart';
+    if (moved.length === 0) return stride === 0 ? 'same' : stride === 1 ? 'consecutive' : 'apart';
+    const [{ position, stride: axisStride }] = moved;
+    const isUnit =
+      !isAccess(position) && position.terms.some((term) => term.index === vector && term.coefficient === 1);
+    return moved.length === 1 && stride === 0 && axisStride === 1 && isUnit ? 'bordered' : 'apart';
+  }
+
+  /** The first lane's element, guarded by the test that all the lanes exist and follow it. */
+  private interior(access: Access, cursor: Cursor, point: Point, lanes: number): Element {
+    const [first, last] = [0, lanes - 1].map((lane) =>
+      this.addressing.locate(access, cursor, this.atLane(point, lane)),
+    );
+    const distance = (lanes - 1) * unitOf(access.buffer) - last.pointer.offset + first.pointer.offset;
+    const follows = i32.equal(i32.sub(last.pointer.base, first.pointer.base), i32.const(distance));
+    return { pointer: first.pointer, guard: i32.and(i32.and(first.guard as Code, last.guard as Code), follows) };
+  }
+
+  private loadLanes(reader: Reader, elements: readonly Element[], perRaw: number): Local[] {
+    const { floats } = this;
+    const raw: Local[] = [];
+    for (const [lane, { pointer, guard }] of elements.entries()) {
+      const isFirst = lane % perRaw === 0;
+      if (isFirst) raw.push(floats.let(guard === undefined ? reader.splat(pointer) : floats.constant(0)));
+      if (isFirst && guard === undefined) continue;
+      const into = raw[raw.length - 1];
+      this.when(guard, () => floats.fn.set(into, reader.lane(pointer, into, lane % perRaw)));
+    }
+    return raw;
+  }
+
+  /** One after another, so that lanes which add to the same element all count. */
+  private storeLanes({ dtype }: Buffer, elements: readonly Element[], raw: readonly Code[]): void {
+    const bytes = rawBytes(dtype);
+    for (const [lane, { pointer, guard }] of elements.entries()) {
+      const vector = raw[Math.floor((lane * bytes) / 16)];
+      const value = this.nest.accumulates ? this.sum(dtype, v128.loadSplat(bytes, pointer), vector) : vector;
+      this.when(guard, () => this.floats.fn.emit(v128.storeLane(bytes, pointer, value, lane % (16 / bytes))));
+    }
+  }
+
+  private sum(dtype: Buffer['dtype'], a: Code, b: Code): Code {
+    return new Floats(this.floats.fn, dtype === 'f64' ? 'f64' : 'f32', false).op('add', a, b);
+  }
+
+  private when(guard: Code | undefined, emit: () => void): void {
+    if (guard === undefined) emit();
+    else this.floats.fn.if(guard, emit);
+  }
+}

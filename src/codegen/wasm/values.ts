@@ -1,0 +1,113 @@
+/** Evaluates expressions over one tile. Each value is computed once for all the points that share it. */
+import type { Axis, Index } from '../../ir/axis.js';
+import type { Access, Expr } from '../kernel.js';
+import type { Cursor, Point } from './addressing.js';
+import { transpose } from './convert.js';
+import { unitLoop } from './cost.js';
+import { applyOp } from './elementwise.js';
+import type { Local } from './function.js';
+import { type Floats, i32x4, v128 } from './simd.js';
+import type { Transfer } from './transfer.js';
+
+/** What the tiles of one nest have in common. */
+export interface Scope {
+  readonly floats: Floats;
+  readonly transfer: Transfer;
+  readonly vector: Index | undefined;
+  /** The loops that an expression's value changes along. */
+  loopsOf(expr: Expr): readonly Index[];
+}
+
+/** A block of a tile that is a transpose in memory: consecutive along `across`, while vectors run the other way. */
+export interface Square {
+  readonly across: Index;
+  readonly first: number;
+  readonly count: number;
+}
+
+export class Values {
+  private readonly known = new Map<Expr, Map<number, Local>>();
+
+  constructor(
+    private readonly scope: Scope,
+    private readonly cursor: Cursor,
+  ) {}
+
+  /** How many lanes of the vector at this point lie inside the tile. */
+  lanesAt(point: Point): number {
+    const { vector, floats } = this.scope;
+    return vector ? Math.min(floats.lanes, (this.cursor.counts.get(vector) ?? 1) - (point.get(vector) ?? 0)) : 1;
+  }
+
+  /** `reduced` is the finished sum at this point. */
+  at(expr: Expr, point: Point, reduced?: Local): Local {
+    if (expr.kind === 'reduced') return reduced as Local;
+    if (expr.kind === 'number') return this.scope.floats.constant(expr.value);
+    const known = this.known.get(expr) ?? new Map<number, Local>();
+    this.known.set(expr, known);
+    const key = this.keyOf(expr, point);
+    if (!known.has(key)) known.set(key, this.compute(expr, point, reduced));
+    return known.get(key) as Local;
+  }
+
+  /** The square that holds this point, when moving it whole and transposing it beats moving lanes one by one. */
+  squareAt(access: Access, point: Point): Square | undefined {
+    const { floats, transfer, vector } = this.scope;
+    const across = access.buffer.dtype === floats.dtype && unitLoop(transfer.addressing.addressOf(access), vector);
+    if (!across) return undefined;
+    const first = Math.floor((point.get(across) ?? 0) / floats.lanes) * floats.lanes;
+    const count = Math.min(floats.lanes, (this.cursor.counts.get(across) ?? 1) - first);
+    return count > 1 && this.lanesAt(point) > 1 ? { across, first, count } : undefined;
+  }
+
+  private keyOf(expr: Expr, point: Point): number {
+    let key = 0;
+    for (const loop of this.scope.loopsOf(expr))
+      key = key * (this.cursor.counts.get(loop) ?? 1) + (point.get(loop) ?? 0);
+    return key;
+  }
+
+  private compute(expr: Expr & { kind: 'apply' | 'load' | 'position' }, point: Point, reduced?: Local): Local {
+    const { floats, transfer } = this.scope;
+    if (expr.kind === 'position') return this.position(expr.axis, point);
+    if (expr.kind === 'apply') {
+      const args = expr.args.map((arg) => this.at(arg, point, reduced));
+      return floats.let(applyOp(floats, expr.op, args));
+    }
+    const square = this.squareAt(expr.access, point);
+    if (square) return this.loadSquare(expr, point, square);
+    // What does not change along the vector serves every vector of the tile, however few lanes this one has.
+    const isShared = !this.scope.loopsOf(expr).includes(this.scope.vector as Index);
+    return transfer.load(expr.access, this.cursor, point, isShared ? 1 : this.lanesAt(point));
+  }
+
+  private loadSquare(expr: Expr & { kind: 'load' }, point: Point, { across, first, count }: Square): Local {
+    const { floats, transfer } = this.scope;
+    const elements = transfer.elements(
+      expr.access,
+      this.cursor,
+      new Map(point).set(across, first),
+      this.lanesAt(point),
+    );
+    const rows = elements.map(({ pointer }) => floats.let(v128.load(pointer)));
+    const columns = transpose(
+      floats,
+      Array.from({ length: floats.lanes }, (_, lane) => rows[lane] ?? rows[0]),
+    );
+    for (let at = 0; at < count; at++) {
+      this.known.get(expr)?.set(this.keyOf(expr, new Map(point).set(across, first + at)), columns[at]);
+    }
+    return columns[(point.get(across) ?? 0) - first];
+  }
+
+  private position(axis: Axis, point: Point): Local {
+    const { floats, transfer, vector } = this.scope;
+    const first = i32x4.splat(transfer.addressing.position(axis, this.cursor, point));
+    const step = i32x4.splat(
+      transfer.addressing.size(axis.terms.find((term) => term.index === vector)?.coefficient ?? 0),
+    );
+    return floats.let(
+      floats.op('fromInteger', i32x4.add(first, i32x4.mul(step, floats.bits(Int32Array.of(0, 1, 2, 3))))),
+    );
+  }
+}
