@@ -35,7 +35,7 @@ function sequence({ drafts, outputs, updates }: Fused): Kernel[] {
   return ['bind', 'run'].flatMap((phase) => kernels.filter((kernel) => kernel.phase === phase));
 }
 
-function checkFixedShapes(program: Program): void {
+export function checkFixedShapes(program: Program): void {
   for (const { name, role, shape } of program.inputs) {
     const [open] = role === 'input' ? [] : openDimsOf(shape);
     if (!open) continue;

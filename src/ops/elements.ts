@@ -1,6 +1,6 @@
 /** Argument checks for the functions that make and read tensors. */
 import { type DType, isStoredType } from '../ir/dtype.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
+import { EinloomError } from '../ir/errors.js';
 import { allocate, checkShape, checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
 
 /** A tensor whose `data` is the array that holds `D`. */
@@ -9,17 +9,6 @@ export type TensorOf<D extends DType> = Tensor<{ f32: Float32Array; f64: Float64
 export interface TensorOptions<D extends DType = DType> {
   /** The element type. */
   dtype?: D;
-}
-
-/** Refuses anything but an object with known keys, since a misspelt option would be ignored silently. */
-export function checkOptions(options: unknown, known: readonly string[], caller: string): void {
-  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
-    const expected = `an object of options, { ${known.join(', ')} }`;
-    throw new EinloomError('argument', `${caller} takes ${expected}, but was given ${describeValue(options)}.`);
-  }
-  const unknown = Object.keys(options).find((key) => !known.includes(key));
-  if (unknown === undefined) return;
-  throw new EinloomError('argument', `${caller} has no option '${unknown}'.${suggestion(unknown, known)}`);
 }
 
 /** A tensor of zeros, from a shape and a type that have not been checked. */

@@ -1,7 +1,8 @@
 import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { describeValue, elementCount, type Tensor } from '../ir/tensor.js';
-import { checkOptions, checkPlainTensor } from './elements.js';
+import { checkPlainTensor } from './elements.js';
 
 export interface FormatOptions {
   /** The most digits to show after the point, from 0 to 20. The default is 4. */

@@ -1,8 +1,9 @@
 import type { DType, FloatType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
 import { createRandom } from '../ir/random.js';
 import { describeValue } from '../ir/tensor.js';
-import { blank, checkOptions, type TensorOf, type TensorOptions } from './elements.js';
+import { blank, type TensorOf, type TensorOptions } from './elements.js';
 
 export interface RandomOptions<D extends DType> extends TensorOptions<D> {
   /** Equal seeds give equal tensors. The default is 0. */

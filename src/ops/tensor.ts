@@ -1,8 +1,9 @@
 import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { checkShape, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
-import { blank, checkElement, checkOptions, checkPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
+import { blank, checkElement, checkPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
 
 export type { TensorOf, TensorOptions };
 

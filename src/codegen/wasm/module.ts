@@ -11,13 +11,34 @@ function section(id: number, entries: readonly Code[]): Code {
   return entries.length === 0 ? [] : [id, sized(vector(entries))];
 }
 
+function concatenate(parts: readonly Uint8Array[]): Uint8Array<ArrayBuffer> {
+  const whole = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));
+  let offset = 0;
+  for (const part of parts) {
+    whole.set(part, offset);
+    offset += part.length;
+  }
+  return whole;
+}
+
+/** Data can run to megabytes, so it never becomes `Code`. */
+function dataSection(segments: readonly Uint8Array[]): Uint8Array[] {
+  if (segments.length === 0) return [];
+  const bytes = (code: Code): Uint8Array => Uint8Array.from(flatten(code));
+  const parts = [
+    bytes(unsigned(segments.length)),
+    ...segments.flatMap((data) => [bytes([1, unsigned(data.length)]), data]),
+  ];
+  return [bytes([SECTION.data, unsigned(parts.reduce((length, part) => length + part.length, 0))]), ...parts];
+}
+
 /** A module under construction. It imports `env.memory`, so that any number of modules can share one memory. */
 export class ModuleBuilder {
   private readonly types = new Map<number, { index: number; code: Code }>();
   private readonly functions = new Map<string, { index: number; type: number; bytes: number[] }>();
   private readonly globals: Code[] = [];
   private readonly exports: Code[] = [];
-  private readonly segments: Code[] = [];
+  private readonly segments: Uint8Array[] = [];
 
   /** Returns the function's index. Equal functions are stored once, so steps of the same form share their code. */
   add(builder: FunctionBuilder): number {
@@ -38,7 +59,7 @@ export class ModuleBuilder {
 
   /** Adds a passive data segment. */
   addData(bytes: Uint8Array): number {
-    return this.segments.push([1, vector([...bytes])]) - 1;
+    return this.segments.push(bytes) - 1;
   }
 
   export(name: string, kind: 'function' | 'global', index: number): void {
@@ -59,8 +80,7 @@ export class ModuleBuilder {
       section(SECTION.export, this.exports),
       this.segments.length > 0 ? [SECTION.dataCount, sized(unsigned(this.segments.length))] : [],
       section(SECTION.code, bodies),
-      section(SECTION.data, this.segments),
     ];
-    return new Uint8Array(flatten(module));
+    return concatenate([Uint8Array.from(flatten(module)), ...dataSection(this.segments)]);
   }
 }

@@ -1,0 +1,28 @@
+// Bundles each entry point of package.json into dist/, sharing chunks so that all of them use one heap and one cache.
+import { execFileSync } from 'node:child_process';
+import { chmodSync, readFileSync, rmSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { build } from 'esbuild';
+
+const { exports, bin } = JSON.parse(readFileSync('package.json', 'utf8'));
+const outputs = [...Object.values(exports).flatMap((entry) => entry.default ?? []), bin.einloom];
+
+rmSync('dist', { recursive: true, force: true });
+await build({
+  entryPoints: outputs.map((path) => path.replace('dist/', 'src/').replace(/\.js$/, '.ts')),
+  outdir: 'dist',
+  outbase: 'src',
+  chunkNames: 'chunks/[name]-[hash]',
+  bundle: true,
+  splitting: true,
+  format: 'esm',
+  target: 'es2022',
+  platform: 'neutral',
+  packages: 'external',
+  logLevel: 'warning',
+});
+chmodSync(bin.einloom, 0o755);
+
+const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
+execFileSync(process.execPath, [join(typescript, 'bin/tsc'), '--emitDeclarationOnly'], { stdio: 'inherit' });

@@ -1,0 +1,15 @@
+export type { DType, StoredType } from './ir/dtype.js';
+export { EinloomError, type ErrorCode } from './ir/errors.js';
+export type { Expression } from './ir/notation/einsum.js';
+export type { Size } from './ir/size.js';
+export type { StoredTensor, Tensor } from './ir/tensor.js';
+export { type EinsumOptions, einsum } from './ops/einsum.js';
+export { format } from './ops/format.js';
+export { randomNormal, randomUniform } from './ops/random.js';
+export { arange, eye, full, ones, tensor, toArray, zeros } from './ops/tensor.js';
+export type { Objective } from './plan/network.js';
+export { type Backend, type CompileOptions, compile } from './runtime/compile.js';
+export type { Kernel, RunOptions } from './runtime/kernel.js';
+export type { Result, Value } from './runtime/lift.js';
+export type { InputType } from './runtime/trace.js';
+export { dim, type Traced } from './runtime/traced.js';

@@ -1,0 +1,57 @@
+/** How the open dimensions of a program follow from the shapes of its inputs. */
+import { indicesOf } from './axis.js';
+import { EinloomError } from './errors.js';
+import type { InputNode } from './node.js';
+import { nodesOf, type Program } from './program.js';
+import { formatSize, monomials, type OpenDim, openDimsOf, openSize, polynomial, quotient, type Size } from './size.js';
+
+/** The length of an input's axis is `scale * dim + rest`, where `scale` and `rest` use only earlier dimensions. */
+export interface DimSource {
+  readonly dim: OpenDim;
+  readonly input: InputNode;
+  readonly axis: number;
+  readonly scale: Size;
+  readonly rest: Size;
+}
+
+function sourceIn(input: InputNode, axis: number, known: ReadonlySet<string>): DimSource | undefined {
+  const size = input.shape[axis];
+  const [dim, other] = openDimsOf([size]).filter(({ name }) => !known.has(name));
+  if (!dim || other) return undefined;
+  const having = (power: number): Size =>
+    polynomial(monomials(size).filter((term) => term.dims.filter(({ name }) => name === dim.name).length === power));
+  const scale = quotient(having(1), openSize(dim)) as Size;
+  const isLinear = monomials(having(1)).length + monomials(having(0)).length === monomials(size).length;
+  return isLinear ? { dim, input, axis, scale, rest: having(0) } : undefined;
+}
+
+/** The distinct sizes in a program that depend on open dimensions. */
+export function openSizesOf(program: Program): Size[] {
+  const sizes = [...program.inputs, ...nodesOf(program)].flatMap((node) => {
+    const indices = node.kind === 'contract' ? indicesOf(node.operands.flatMap((operand) => operand.axes)) : [];
+    return [...node.shape, ...indices.map((index) => index.size)].filter((size) => typeof size !== 'number');
+  });
+  return [...new Map(sizes.map((size) => [formatSize(size), size])).values()];
+}
+
+/** The open sizes that some values of the dimensions would make negative. */
+export function doubtfulSizesOf(program: Program): Size[] {
+  return openSizesOf(program).filter((size) => monomials(size).some((term) => term.coefficient < 0));
+}
+
+/** In the order in which to solve them. An axis that is just the dimension is preferred, since it divides by nothing. */
+export function dimSources(program: Program): DimSource[] {
+  const inputs = program.inputs.filter((node) => node.role === 'input');
+  const sources: DimSource[] = [];
+  const known = new Set<string>();
+  for (;;) {
+    const found = inputs.flatMap((node) => node.shape.flatMap((_, axis) => sourceIn(node, axis, known) ?? []));
+    const next = found.find((source) => source.scale === 1) ?? found[0];
+    if (!next) break;
+    sources.push(next);
+    known.add(next.dim.name);
+  }
+  const loose = openDimsOf(openSizesOf(program)).find(({ name }) => !known.has(name));
+  if (!loose) return sources;
+  throw new EinloomError('shape', `The open dimension '${loose.name}' does not follow from the shape of any input.`);
+}

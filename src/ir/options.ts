@@ -1,0 +1,27 @@
+import { EinloomError, suggestion } from './errors.js';
+import { describeValue } from './tensor.js';
+
+/** Refuses anything but an object with known keys, since a misspelt option would be ignored silently. */
+export function checkOptions(options: unknown, known: readonly string[], caller: string): void {
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    const expected = `an object of options, { ${known.join(', ')} }`;
+    throw new EinloomError('argument', `${caller} takes ${expected}, but was given ${describeValue(options)}.`);
+  }
+  const unknown = Object.keys(options).find((key) => !known.includes(key));
+  if (unknown === undefined) return;
+  throw new EinloomError('argument', `${caller} has no option '${unknown}'.${suggestion(unknown, known)}`);
+}
+
+/** Refuses an option's value unless it is one of `choices`, or absent. */
+export function checkChoice(value: unknown, choices: readonly string[], name: string): void {
+  if (value === undefined || choices.includes(value as string)) return;
+  const expected = choices.map((choice) => `'${choice}'`).join(' or ');
+  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
+}
+
+/** Refuses an option's value unless it is a whole number from `least` up, or absent. */
+export function checkCount(value: unknown, least: number, name: string): void {
+  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least)) return;
+  const expected = `a whole number from ${least} up`;
+  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
+}

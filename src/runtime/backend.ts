@@ -1,0 +1,21 @@
+import type { StoredTensor, TensorData } from '../ir/tensor.js';
+
+export type Data = TensorData | StoredTensor['data'];
+
+/** The value of each open dimension. */
+export type Dims = ReadonlyMap<string, number>;
+
+/** What every back end offers for a program. All that it is given has been checked, and is in the program's order. */
+export interface Executable {
+  /** Takes a copy of every param, and does the work that depends on nothing else. */
+  bind(params: readonly Data[]): void;
+  writeState(name: string, data: TensorData): void;
+  readState(name: string): TensorData | Promise<TensorData>;
+  dispose(): void;
+}
+
+/** A back end that computes on the calling thread. */
+export interface HostExecutable extends Executable {
+  /** Gives the data of each output: the array in `out` where there is one, or else a new one. */
+  run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[];
+}

@@ -1,0 +1,34 @@
+interface Entry<T> {
+  readonly value: T;
+  readonly weight: number;
+  used: number;
+}
+
+/** Keeps the values used most recently, up to a total weight. A hit costs one lookup; only a miss sorts anything out. */
+export class BoundedCache<T extends { dispose(): void }> {
+  private readonly entries = new Map<string, Entry<T>>();
+  private clock = 0;
+  private weight = 0;
+
+  constructor(private readonly capacity: number) {}
+
+  get(key: string): T | undefined {
+    const entry = this.entries.get(key);
+    if (entry) entry.used = ++this.clock;
+    return entry?.value;
+  }
+
+  /** The new value stays, however heavy, until the next one is added. */
+  add(key: string, value: T, weight: number): void {
+    this.weight += weight;
+    while (this.weight > this.capacity && this.entries.size > 0) this.evict();
+    this.entries.set(key, { value, weight, used: ++this.clock });
+  }
+
+  private evict(): void {
+    const [key, oldest] = [...this.entries].reduce((a, b) => (b[1].used < a[1].used ? b : a));
+    this.entries.delete(key);
+    this.weight -= oldest.weight;
+    oldest.value.dispose();
+  }
+}

@@ -1,0 +1,138 @@
+/** Makes one function over nodes into an op: it extends the trace on traced values, and runs at once on tensors. */
+import type { Planner } from '../codegen/order.js';
+import { planWasm } from '../codegen/wasm/generate.js';
+import { cast, constant, input, scalar } from '../ir/build.js';
+import { type DType, type ElementType, isStoredType, promote } from '../ir/dtype.js';
+import type { InputNode, Node } from '../ir/node.js';
+import type { Program } from '../ir/program.js';
+import { checkTensor, dtypeOf, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { findOrder } from '../plan/search.js';
+import type { Data } from './backend.js';
+import { BoundedCache } from './cache.js';
+import { scaled, scaleOf } from './scales.js';
+import { NO_DIMS } from './signature.js';
+import { Traced } from './traced.js';
+import { WasmExecutable } from './wasm/executable.js';
+import { hostEngine } from './wasm/features.js';
+
+/** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
+export type Value = Tensor | StoredTensor | Traced | number;
+
+/** What an op gives for arguments of these types: a traced value if any of them is one, or else a tensor. */
+export type Result<T> = [Extract<T, Traced>] extends [never]
+  ? Tensor
+  : [Traced | Tensor] extends [T]
+    ? Traced | Tensor
+    : Traced;
+
+type Concrete = Exclude<Value, Traced>;
+
+export interface Operation {
+  /** Identifies `build`: calls with equal keys, shapes and types share one kernel. */
+  readonly key: string;
+  /** Not called for a kernel that is cached. */
+  build(...nodes: Node[]): readonly Node[];
+  readonly planner?: Planner;
+}
+
+interface Compiled {
+  readonly executable: WasmExecutable;
+  readonly shapes: readonly (readonly number[])[];
+  dispose(): void;
+}
+
+/** The cache holds 512 kernels, and fewer when they keep large constants. */
+const KERNEL_WEIGHT = 1 << 17;
+const kernels = new BoundedCache<Compiled>(512 * KERNEL_WEIGHT);
+
+const titleOf = (at: number): string => `Operand ${at}`;
+const TITLES = Array.from({ length: 16 }, (_, at) => titleOf(at));
+
+function typeOf(value: Value, at: number): ElementType | undefined {
+  if (typeof value === 'number') return undefined;
+  return value instanceof Traced ? value.dtype : checkTensor(value, TITLES[at] ?? titleOf(at));
+}
+
+function numberType(types: readonly (ElementType | undefined)[]): DType {
+  return promote(types.filter((type) => type !== undefined));
+}
+
+/** The nodes for values inside a trace. A tensor becomes a constant. */
+export function nodesFor(values: readonly Value[]): Node[] {
+  const types = values.map(typeOf);
+  return values.map((value, at) => {
+    if (value instanceof Traced) return value.node;
+    if (typeof value === 'number') return scalar(value, numberType(types));
+    const isStored = isStoredType(types[at] as ElementType);
+    const { data, shape } = isStored ? lift('expand', [value], (node) => node) : (value as Tensor);
+    return constant(data, [...shape], dtypeOf(data) as DType);
+  });
+}
+
+/** The program that an operation is on these values. */
+export function programFor(operation: Operation, values: readonly Concrete[]): Program {
+  const types = values.map(typeOf);
+  const inputs: InputNode[] = [];
+  const declare = (name: string, shape: readonly number[], dtype: ElementType): Node => {
+    inputs.push(input(name, [...shape], dtype));
+    return inputs[inputs.length - 1];
+  };
+  const nodes = values.map((value, at) => {
+    if (typeof value === 'number') return declare(`operand ${at}`, [], numberType(types));
+    const node = declare(`operand ${at}`, value.shape, types[at] as ElementType);
+    if (!isStoredType(node.dtype)) return node;
+    const scale = scaleOf(value, titleOf(at));
+    return scale ? scaled(node, declare(`scale ${at}`, scale.shape, 'f32')) : cast(node, 'f32');
+  });
+  const outputs = operation.build(...nodes).map((node, at) => ({ name: at === 0 ? 'result' : `result ${at}`, node }));
+  return { inputs, outputs, updates: [] };
+}
+
+function compileOperation(key: string, operation: Operation, values: readonly Concrete[]): Compiled {
+  const program = programFor(operation, values);
+  const plan = planWasm(program, hostEngine(), operation.planner ?? findOrder);
+  const executable = new WasmExecutable(plan);
+  executable.bind([]);
+  const shapes = program.outputs.map(({ node }) => node.shape as number[]);
+  const compiled = { executable, shapes, dispose: () => executable.dispose() };
+  kernels.add(key, compiled, KERNEL_WEIGHT + plan.memory.residentBytes);
+  return compiled;
+}
+
+function runNow(operation: Operation, values: readonly Concrete[]): Tensor[] {
+  let key = operation.key;
+  const inputs: Data[] = [];
+  for (let at = 0; at < values.length; at++) {
+    const value = values[at];
+    if (typeof value === 'number') {
+      key += '|';
+      inputs.push(Float64Array.of(value));
+      continue;
+    }
+    const dtype = typeOf(value, at) as ElementType;
+    key += `|${dtype}`;
+    for (const size of value.shape) key += `,${size}`;
+    inputs.push(value.data);
+    const scale = isStoredType(dtype) ? scaleOf(value, titleOf(at)) : undefined;
+    if (!scale) continue;
+    key += `*${scale.shape}`;
+    inputs.push(scale.data);
+  }
+  const { executable, shapes } = kernels.get(key) ?? compileOperation(key, operation, values);
+  return executable.run(inputs, NO_DIMS).map((data, at) => ({ data, shape: shapes[at].slice() }));
+}
+
+export function isTracing(values: readonly unknown[]): boolean {
+  return values.some((value) => value instanceof Traced);
+}
+
+/** For an operation with any number of results. */
+export function apply<T extends Value>(operation: Operation, values: readonly T[]): Result<T>[] {
+  if (!isTracing(values)) return runNow(operation, values as readonly Concrete[]) as Result<T>[];
+  return operation.build(...nodesFor(values)).map((node) => new Traced(node)) as Result<T>[];
+}
+
+/** `key` must name the op and hold every option that `build` uses. */
+export function lift<T extends Value>(key: string, values: readonly T[], build: (...nodes: Node[]) => Node): Result<T> {
+  return apply({ key, build: (...nodes) => [build(...nodes)] }, values)[0];
+}

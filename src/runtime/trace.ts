@@ -1,0 +1,90 @@
+/** Turns a function over traced values into a program. */
+import { cast, input } from '../ir/build.js';
+import { type DType, type ElementType, isStoredType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import type { InputNode, Node, Role } from '../ir/node.js';
+import { checkChoice } from '../ir/options.js';
+import { type Named, nodesOf, type Program } from '../ir/program.js';
+import { formatShape, type Size, sameShape } from '../ir/size.js';
+import { checkShape, checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { nodesFor, type Value } from './lift.js';
+import { portTitle } from './signature.js';
+import { Traced } from './traced.js';
+
+/** An input's shape, which may hold open sizes made by `dim`; that with a type, if not f32; or a sample tensor. */
+export type InputType = readonly Size[] | { readonly shape: readonly Size[]; readonly dtype?: DType } | Tensor;
+
+export interface Declarations {
+  readonly inputs?: Readonly<Record<string, InputType>>;
+  readonly params?: Readonly<Record<string, Tensor | StoredTensor>>;
+  readonly state?: Readonly<Record<string, Tensor>>;
+}
+
+export type TracedFunction = (values: Record<string, Traced>) => Readonly<Record<string, Value>>;
+
+const isOpen = (size: unknown): boolean => Array.isArray(size) && Array.isArray(size[0]?.dims);
+
+function declare(name: string, type: InputType | StoredTensor, role: Role): InputNode {
+  const title = portTitle(role, name);
+  if (role !== 'input' || (type as Tensor)?.data) {
+    const dtype = checkTensor(type, title);
+    if (role !== 'param' && isStoredType(dtype)) {
+      throw new EinloomError('dtype', `${title} is ${dtype}, but only a param can be in a stored type.`);
+    }
+    return input(name, [...(type as Tensor).shape], dtype, role);
+  }
+  const { shape, dtype = 'f32' } = (Array.isArray(type) ? { shape: type } : Object(type)) as {
+    shape: Size[];
+    dtype?: ElementType;
+  };
+  checkShape(Array.isArray(shape) ? shape.map((size) => (isOpen(size) ? 1 : size)) : type, title);
+  checkChoice(dtype, ['f32', 'f64', 'i32'], 'dtype');
+  return input(name, [...shape], dtype);
+}
+
+function declareAll({ inputs = {}, params = {}, state = {} }: Declarations): InputNode[] {
+  const nodes = Object.entries({ input: inputs, param: params, state }).flatMap(([role, types]) =>
+    Object.entries<InputType | StoredTensor>(types).map(([name, type]) => declare(name, type, role as Role)),
+  );
+  const names = new Set<string>();
+  for (const { name } of nodes) {
+    if (names.has(name)) throw new EinloomError('name', `'${name}' is given in two of inputs, params and state.`);
+    names.add(name);
+  }
+  return nodes;
+}
+
+function resultsOf(returned: unknown): Named[] {
+  const prototype = typeof returned === 'object' && returned !== null && Object.getPrototypeOf(returned);
+  if (prototype !== Object.prototype && prototype !== null) {
+    const expected = 'an object of named results, such as { y }';
+    throw new EinloomError('argument', `The function must return ${expected}, but gave ${describeValue(returned)}.`);
+  }
+  return Object.entries(returned as Record<string, Value>).map(([name, value]) => {
+    if (!(value instanceof Traced) && typeof value !== 'number') checkTensor(value, portTitle('output', name));
+    return { name, node: nodesFor([value])[0] };
+  });
+}
+
+function updateOf(state: InputNode, next: Node): Named {
+  if (sameShape(state.shape, next.shape)) return { name: state.name, node: cast(next, state.dtype as DType) };
+  const shapes = `${formatShape(state.shape)}, but its next value has shape ${formatShape(next.shape)}`;
+  throw new EinloomError('shape', `${portTitle('state', state.name)} has shape ${shapes}.`);
+}
+
+/** A result that has the name of a state is that state's next value. */
+export function trace(fn: TracedFunction, declarations: Declarations): Program {
+  const inputs = declareAll(declarations);
+  const expand = (node: Node): Node => (isStoredType(node.dtype) ? cast(node, 'f32') : node);
+  const results = resultsOf(fn(Object.fromEntries(inputs.map((node) => [node.name, new Traced(expand(node))]))));
+  const state = new Map(inputs.filter((node) => node.role === 'state').map((node) => [node.name, node]));
+  const program = {
+    inputs,
+    outputs: results.filter(({ name }) => !state.has(name)),
+    updates: results.flatMap(({ name, node }) => (state.has(name) ? updateOf(state.get(name) as InputNode, node) : [])),
+  };
+  const own = new Set<Node>(inputs);
+  const stray = nodesOf(program).find((node): node is InputNode => node.kind === 'input' && !own.has(node));
+  if (!stray) return program;
+  throw new EinloomError('argument', `The traced value '${stray.name}' belongs to another call of compile.`);
+}

@@ -1,0 +1,88 @@
+/**
+ * The memory that kernels share, since each `WebAssembly.Memory` reserves gigabytes of address space. Resident blocks
+ * lie at the bottom. Above them is the arena, which belongs to whichever kernel is running.
+ */
+import { OVERREAD_BYTES } from '../../codegen/wasm/generate.js';
+import { ARRAYS, type ElementType } from '../../ir/dtype.js';
+import { EinloomError } from '../../ir/errors.js';
+import { formatBytes } from '../../ir/units.js';
+import type { Data } from '../backend.js';
+
+const PAGE = 1 << 16;
+/** One page short of 4 GiB, which some engines' typed arrays cannot span. */
+const MAX_PAGES = (1 << 16) - 1;
+const ALIGNMENT = 64;
+
+export const MAX_HEAP_BYTES = MAX_PAGES * PAGE - OVERREAD_BYTES;
+
+export interface Block {
+  readonly start: number;
+  readonly end: number;
+}
+
+export class Heap {
+  readonly memory: WebAssembly.Memory;
+  /** Over the whole memory. They are replaced when it grows, so none may be kept. */
+  views!: Readonly<Record<ElementType, Data>>;
+  private capacity = 0;
+  /** In order of address. */
+  private readonly blocks: Block[] = [];
+  private readonly abandoned = new FinalizationRegistry<Block>((block) => this.free(block));
+
+  constructor(shared: boolean) {
+    this.memory = new WebAssembly.Memory({ initial: 1, maximum: MAX_PAGES, shared });
+    this.refresh();
+  }
+
+  /** The block is freed when `owner` is collected, if not before. */
+  allocate(bytes: number, owner: object): Block {
+    const size = Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
+    if (size === 0) return { start: 0, end: 0 };
+    let [at, start] = [0, 0];
+    for (; at < this.blocks.length && this.blocks[at].start - start < size; at++) start = this.blocks[at].end;
+    this.reserve(start + size);
+    const block = { start, end: start + size };
+    this.blocks.splice(at, 0, block);
+    this.abandoned.register(owner, block, block);
+    return block;
+  }
+
+  free(block: Block): void {
+    const at = this.blocks.indexOf(block);
+    if (at >= 0) this.blocks.splice(at, 1);
+    this.abandoned.unregister(block);
+  }
+
+  /** The address of an arena of this size, which is valid until the next call on this heap. */
+  arena(bytes: number): number {
+    const start = this.blocks.length > 0 ? this.blocks[this.blocks.length - 1].end : 0;
+    if (start + bytes > this.capacity) this.reserve(start + bytes);
+    return start;
+  }
+
+  private reserve(end: number): void {
+    if (end <= this.capacity) return;
+    try {
+      this.memory.grow(Math.ceil((end - this.capacity) / PAGE));
+    } catch (cause) {
+      const problem = `WebAssembly memory cannot grow to ${formatBytes(end)}, which all live kernels need together.`;
+      throw new EinloomError('memory', `${problem} Use smaller tensors, or dispose of other kernels.`, { cause });
+    }
+    this.refresh();
+  }
+
+  private refresh(): void {
+    const { buffer } = this.memory;
+    const views = Object.entries(ARRAYS).map(([type, array]) => [type, new array(buffer)]);
+    this.views = Object.fromEntries(views);
+    this.capacity = buffer.byteLength - OVERREAD_BYTES;
+  }
+}
+
+let heap: Heap | undefined;
+
+/** Made on first use, so that importing the library costs and requires nothing. */
+export function defaultHeap(): Heap {
+  heap ??= new Heap(false);
+  return heap;
+}
