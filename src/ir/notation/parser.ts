@@ -48,10 +48,10 @@ export class Parser {
     return this.sees(symbol) ? this.advance() : this.expected(`'${symbol}'`);
   }
 
-  expected(what: string): never {
+  expected(what: string, advice = ''): never {
     const { kind, value } = this.token;
     const found = kind === 'end' ? 'the end' : kind === 'newline' ? 'the end of the line' : `'${value}'`;
-    fail(this.token, 'syntax', `Expected ${what}, but found ${found}.`);
+    fail(this.token, 'syntax', `Expected ${what}, but found ${found}.${advice}`);
   }
 
   name(): Name {
@@ -80,15 +80,24 @@ export class Parser {
     return name ? { kind: 'call', at: this.advance(), name, args: [left, this.sum()] } : left;
   }
 
-  private list(open: string, close: string, item: () => Syntax): Syntax[] {
+  list<T>(open: string, close: string, item: () => T): T[] {
     const opening = this.expect(open);
-    const items: Syntax[] = [];
+    const items: T[] = [];
     while (!this.sees(close)) {
       items.push(item());
       if (!this.accept(',')) break;
     }
     this.close(opening, close);
     return items;
+  }
+
+  /** Parses something one level deeper. */
+  nested<T>(item: () => T): T {
+    if (++this.depth > MAX_NESTING)
+      fail(this.token, 'syntax', `An expression can nest at most ${MAX_NESTING} levels deep.`);
+    const result = item();
+    this.depth--;
+    return result;
   }
 
   /** A missing bracket swallows line breaks, so the mistake is at the opening one and not where parsing stops. */
@@ -118,12 +127,9 @@ export class Parser {
 
   private unary(): Syntax {
     const at = this.token;
-    if (++this.depth > MAX_NESTING) fail(at, 'syntax', `An expression can nest at most ${MAX_NESTING} levels deep.`);
-    const result: Syntax = this.accept('-')
-      ? { kind: 'sum', at, links: [{ inverse: true, value: this.unary() }] }
-      : this.primary();
-    this.depth--;
-    return result;
+    return this.nested(() =>
+      this.accept('-') ? { kind: 'sum', at, links: [{ inverse: true, value: this.unary() }] } : this.primary(),
+    );
   }
 
   private atom(): Syntax {

@@ -34,3 +34,13 @@ export function failOnCharacter(at: Place, advice = ''): never {
 export function count(amount: number, one: string, many = `${one}s`): string {
   return `${amount} ${amount === 1 ? one : many}`;
 }
+
+/** Gives a place to the errors of code that knows nothing of the text. */
+export function located<T>(at: Place, action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    if (error instanceof EinloomError && !error.position) fail(at, error.code, error.message);
+    throw error;
+  }
+}

@@ -1,0 +1,35 @@
+/** The values of a `const`: one flat list, or lists nested as its shape is. */
+import type { DType } from '../dtype.js';
+import { formatShape } from '../size.js';
+import type { Parser } from './parser.js';
+import { count, fail } from './source.js';
+import { literalOf } from './usage.js';
+
+function parseElement(parser: Parser, dtype: DType): number {
+  const syntax = parser.expression();
+  const value = literalOf(syntax) ?? fail(syntax.at, 'syntax', 'Expected a number, inf or nan.');
+  return dtype !== 'i32' || value === (value | 0) ? value : fail(syntax.at, 'dtype', `An i32 cannot hold ${value}.`);
+}
+
+export function parseValues(parser: Parser, shape: readonly number[], dtype: DType): number[] {
+  if (shape.length === 0 && !parser.sees('[')) return [parseElement(parser, dtype)];
+  const values: number[] = [];
+  const list = (axis: number): void => {
+    const at = parser.token;
+    let isNested: boolean | undefined;
+    const { length } = parser.list('[', ']', () => {
+      isNested ??= axis + 1 < shape.length && (axis > 0 || parser.sees('['));
+      return isNested ? parser.nested(() => list(axis + 1)) : values.push(parseElement(parser, dtype));
+    });
+    const expected = axis === 0 && !isNested ? shape.reduce((a, b) => a * b, 1) : shape[axis];
+    if (length === expected) return;
+    const needs = count(expected, isNested ? 'list' : 'value');
+    fail(
+      at,
+      'shape',
+      `The shape ${formatShape(shape)} needs ${needs} here, but there ${length === 1 ? 'is' : 'are'} ${length}.`,
+    );
+  };
+  list(0);
+  return values;
+}

@@ -1,0 +1,168 @@
+/** Spec files: whole programs, one statement a line. */
+import { cast, constant, input } from '../build.js';
+import { dimSources } from '../dims.js';
+import { BYTES, type DType, type ElementType, isStoredType } from '../dtype.js';
+import { EinloomError, suggestion } from '../errors.js';
+import type { InputNode, Node, Role } from '../node.js';
+import type { Named, Program } from '../program.js';
+import { formatShape, openDimsOf, openSize, type Size, sameShape } from '../size.js';
+import { describeValue } from '../tensor.js';
+import { type Assignment, assigned } from './assignment.js';
+import { parseValues } from './constants.js';
+import { extentOf } from './index-expression.js';
+import { Parser } from './parser.js';
+import { fail, located, type Place } from './source.js';
+import { Symbols } from './symbols.js';
+
+function labelled(node: Node, name: string): Node {
+  if (node.kind !== 'input') node.label ??= name;
+  return node;
+}
+
+class SpecReader {
+  private readonly symbols = new Symbols();
+  private readonly inputs: InputNode[] = [];
+  private readonly outputs = new Map<string, Node>();
+  private readonly updates = new Map<string, Node>();
+  private readonly openDims = new Map<string, Place>();
+  private readonly statements = new Map<string, () => void>([
+    ['dim', () => this.dim()],
+    ['input', () => this.input('input')],
+    ['param', () => this.input('param')],
+    ['state', () => this.input('state')],
+    ['const', () => this.constant()],
+    ['let', () => this.let()],
+    ['output', () => this.output()],
+    ['update', () => this.update()],
+  ]);
+
+  constructor(private readonly parser: Parser) {}
+
+  read(): Program {
+    while (this.parser.token.kind !== 'end') this.statement();
+    if (this.outputs.size + this.updates.size === 0) {
+      fail(this.parser.token, 'syntax', 'A spec needs at least one output or update.');
+    }
+    this.checkOpenDims();
+    const named = (ends: Map<string, Node>): Named[] => [...ends].map(([name, node]) => ({ name, node }));
+    return { inputs: this.inputs, outputs: named(this.outputs), updates: named(this.updates) };
+  }
+
+  private statement(): void {
+    const { parser, statements } = this;
+    const word = parser.token;
+    const statement = word.kind === 'name' && statements.get(word.value);
+    if (!statement) {
+      const advice = word.value.length > 1 ? suggestion(word.value, statements.keys()) : '';
+      parser.expected(`a statement (${[...statements.keys()].join(', ')})`, advice);
+    }
+    parser.advance();
+    located(word, () => parser.separated(statement as () => void));
+    if (parser.token.kind === 'newline') parser.advance();
+    else if (parser.token.kind !== 'end') parser.expected('the end of the line');
+  }
+
+  private dim(): void {
+    const { parser, symbols } = this;
+    const name = parser.name();
+    const isOpen = parser.accept('~');
+    if (!isOpen && !parser.accept('=')) parser.expected("'=' and a size, or '~' and a typical size");
+    const syntax = parser.expression();
+    const size = extentOf(syntax, symbols.dim);
+    if (isOpen && typeof size !== 'number') fail(syntax.at, 'shape', 'A typical size cannot depend on an open dim.');
+    symbols.declareDim(name, isOpen ? openSize({ name: name.name, hint: size as number }) : size);
+    if (isOpen) this.openDims.set(name.name, name.at);
+  }
+
+  private shape(): Size[] {
+    return this.parser.subscripts().map((syntax) => extentOf(syntax, this.symbols.indexOf));
+  }
+
+  private type(allowsStored: boolean): ElementType {
+    if (!this.parser.accept(':')) return 'f32';
+    const { name, at } = this.parser.name();
+    if (!Object.hasOwn(BYTES, name)) {
+      fail(at, 'dtype', `There is no type '${name}'. The types are ${Object.keys(BYTES).join(', ')}.`);
+    }
+    const type = name as ElementType;
+    return isStoredType(type) && !allowsStored ? fail(at, 'dtype', `Only a param can be stored as ${type}.`) : type;
+  }
+
+  private input(role: Role): void {
+    const name = this.parser.name();
+    const node = input(name.name, this.shape(), this.type(role === 'param'), role);
+    this.symbols.declareTensor(name, node);
+    this.inputs.push(node);
+  }
+
+  private constant(): void {
+    const name = this.parser.name();
+    const shape = this.shape();
+    if (!shape.every((size) => typeof size === 'number')) fail(name.at, 'shape', 'A const cannot have an open dim.');
+    const dtype = this.type(false) as DType;
+    this.parser.expect('=');
+    this.symbols.declareTensor(
+      name,
+      labelled(constant(parseValues(this.parser, shape, dtype), shape, dtype), name.name),
+    );
+  }
+
+  private assignment(): Assignment {
+    const name = this.parser.name();
+    const subscripts = this.parser.sees('[') ? this.parser.subscripts() : undefined;
+    this.parser.expect('=');
+    return { name, subscripts, value: this.parser.expression() };
+  }
+
+  private let(): void {
+    const assignment = this.assignment();
+    this.symbols.declareTensor(assignment.name, labelled(assigned(assignment, this.symbols), assignment.name.name));
+  }
+
+  /** An output may share its name with an input, which the name then goes on meaning. */
+  private output(): void {
+    const assignment = this.assignment();
+    const { name, at } = assignment.name;
+    if (this.outputs.has(name)) fail(at, 'name', `The output '${name}' is declared twice.`);
+    const node = labelled(assigned(assignment, this.symbols), name);
+    const earlier = this.symbols.tensors.get(name);
+    if (earlier !== node && earlier?.kind !== 'input') this.symbols.declareTensor(assignment.name, node);
+    this.outputs.set(name, node);
+  }
+
+  private update(): void {
+    const assignment = this.assignment();
+    const { name, at } = assignment.name;
+    const state = this.symbols.tensor(assignment.name);
+    if (state.kind !== 'input' || state.role !== 'state' || state.name !== name) {
+      fail(at, 'name', `Only a state can be updated, and '${name}' is not one.`);
+    }
+    if (this.updates.has(name)) fail(at, 'name', `The state '${name}' is updated twice.`);
+    const node = assigned(assignment, this.symbols, state);
+    if (!sameShape(node.shape, state.shape)) {
+      const shapes = `${formatShape(state.shape)}, but its update has shape ${formatShape(node.shape)}`;
+      fail(at, 'shape', `The state '${name}' has shape ${shapes}.`);
+    }
+    this.updates.set(name, cast(node, state.dtype as DType));
+  }
+
+  /** A dim may occur only in an index map, so the check is given a param that has every used dim as an axis. */
+  private checkOpenDims(): void {
+    const used = openDimsOf([...this.symbols.used].map((index) => index.size));
+    try {
+      dimSources({ inputs: [...this.inputs, input('', used.map(openSize), 'f32', 'param')], outputs: [], updates: [] });
+    } catch (error) {
+      const { message } = error as EinloomError;
+      const [, at] = [...this.openDims].find(([name]) => message.includes(`'${name}'`)) ?? [];
+      if (!at) throw error;
+      fail(at, 'shape', `${message} An input needs an axis that is linear in it. For a fixed size, write '='.`);
+    }
+  }
+}
+
+export function parseSpec(text: string): Program {
+  if (typeof text !== 'string') {
+    throw new EinloomError('argument', `A spec must be a string, but is ${describeValue(text)}.`);
+  }
+  return new SpecReader(new Parser(text)).read();
+}
