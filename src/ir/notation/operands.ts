@@ -39,7 +39,7 @@ export function elementwise(
   build: (nodes: Node[]) => Node,
 ): Operand {
   const indices = layoutFor(args, presentIn(args, order));
-  return whole(build(args.map((arg) => (arg.axes.length === 0 ? arg.node : arranged(arg, indices)))), indices);
+  return whole(build(args.map((arg) => arranged(arg, indicesOf(arg.axes).length === 0 ? [] : indices))), indices);
 }
 
 /** The product of the factors, summed over every index that `kept` lacks. */

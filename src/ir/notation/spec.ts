@@ -126,7 +126,8 @@ class SpecReader {
     if (this.outputs.has(name)) fail(at, 'name', `The output '${name}' is declared twice.`);
     const node = labelled(assigned(assignment, this.symbols), name);
     const earlier = this.symbols.tensors.get(name);
-    if (earlier !== node && earlier?.kind !== 'input') this.symbols.declareTensor(assignment.name, node);
+    const isInput = earlier?.kind === 'input' && earlier.name === name;
+    if (earlier !== node && !isInput) this.symbols.declareTensor(assignment.name, node);
     this.outputs.set(name, node);
   }
 

@@ -13,7 +13,7 @@ import type { Symbols } from './symbols.js';
 import type { Link, Syntax } from './syntax.js';
 import { bareName, isCast, isLookupSyntax, literalOf, Usages } from './usage.js';
 
-type Of<Kind> = Extract<Syntax, { kind: Kind }>;
+type Of<Kind> = Syntax & { readonly kind: Kind };
 
 /** What surrounds an expression. */
 export interface Context {
@@ -71,7 +71,7 @@ export class Values {
     const context = { ...outer, float, kept: outer.kept.filter((index) => mentioned.has(index)) };
     const literal = literalOf(syntax);
     if (literal !== undefined) return [whole(scalar(literal, float))];
-    if (syntax.kind === 'product') return this.product(syntax, context);
+    if (syntax.kind === 'product') return this.product(syntax.links, context);
     if (syntax.kind === 'sum') return [this.sum(syntax.links, context)];
     if (syntax.kind === 'call') return [this.call(syntax, context)];
     if (syntax.kind === 'reduce') return [this.reduction(syntax, context)];
@@ -130,20 +130,20 @@ export class Values {
   }
 
   /** The indices that a product sums itself: one factor needs them, another has them, and nothing outside does. */
-  private summedBy({ links, at }: Of<'product'>, { kept, within }: Context): Index[] {
+  private summedBy(links: readonly Link[], { kept, within }: Context): Index[] {
     const needed = new Set(links.flatMap(({ value }) => [...this.usages.of(value).needed]));
     const summed = [...this.usages.sharedBy(links)].filter((index) => needed.has(index) && !kept.includes(index));
     const paired = this.usages.pairedBy(links);
     const lone = summed.find((index) => !paired.has(index));
-    return lone && within ? ambiguous(lone, within, at) : summed;
+    return lone && within ? ambiguous(lone, within, links[0].value.at) : summed;
   }
 
-  private product(syntax: Of<'product'>, context: Context): Operand[] {
-    const summed = this.summedBy(syntax, context);
+  private product(links: readonly Link[], context: Context): Operand[] {
+    const summed = this.summedBy(links, context);
     const inner = { ...context, kept: [...context.kept, ...summed] };
     const factors: Operand[] = [];
     const divisors: Operand[] = [];
-    for (const { inverse, value } of syntax.links) {
+    for (const { inverse, value } of links) {
       if (inverse) divisors.push(this.float(value, { ...inner, within: 'the division' }));
       else if (value.kind === 'read' || value.kind === 'name')
         factors.push(asFloat(this.factors(value, inner)[0], inner));
