@@ -158,7 +158,7 @@ def main():
             "HALF_PI",
             "Parts of π / 2. All but the last, times an integer below 2^12 (f32) or 2^20 (f64), are exact.",
             split(PI / 2, 12, 3),
-            split(PI / 2, 33, 2),
+            split(PI / 2, 33, 3),
         ),
         "/** 2 / π in parts of 26 bits. */\n" f"export const TWO_OVER_PI = {array(split(2 / PI, 26, 8)[:-1], 'f64')};\n",
     ]

@@ -2,12 +2,18 @@
 import type { MapOp } from '../../ir/elementwise.js';
 import type { Code } from './encoding.js';
 import type { Local } from './function.js';
-import { type Floats, v128 } from './simd.js';
+import { signBit } from './math/common.js';
+import { erf } from './math/erf.js';
+import { exp, expm1, sigmoid, tanh } from './math/exponential.js';
+import { log, log1p } from './math/logarithm.js';
+import { pow } from './math/power.js';
+import { cos, sin } from './math/trigonometric.js';
+import { type FloatOp, type Floats, v128 } from './simd.js';
 
 type Emitter = (f: Floats, ...args: Local[]) => Code;
 
 const native =
-  (op: Parameters<Floats['op']>[0]): Emitter =>
+  (op: FloatOp): Emitter =>
   (f, ...args) =>
     f.op(op, ...args);
 
@@ -24,38 +30,82 @@ const extremum =
 
 const identity: Emitter = (_, x) => x;
 
-/** Each primitive, with about how many instructions it takes. */
-const PRIMITIVES: Readonly<Partial<Record<MapOp, readonly [number, Emitter]>>> = {
-  neg: [1, native('neg')],
-  abs: [1, native('abs')],
-  sign: [
-    4,
-    (f, x) => v128.select(f.op('less', 0, f.op('abs', x)), v128.or(v128.and(x, f.constant(-0)), f.constant(1)), x),
-  ],
-  sqrt: [6, native('sqrt')],
-  floor: [1, native('floor')],
-  ceil: [1, native('ceil')],
-  round: [1, native('round')],
-  relu: [1, (f, x) => f.op('pseudoMax', x, 0)],
-  cast: [0, identity],
-  stopGradient: [0, identity],
-  add: [1, native('add')],
-  sub: [1, native('sub')],
-  mul: [1, native('mul')],
-  div: [6, native('div')],
-  maximum: [3, extremum('pseudoMax')],
-  minimum: [3, extremum('pseudoMin')],
-  equal: [2, comparison('equal')],
-  notEqual: [2, comparison('notEqual')],
-  less: [2, comparison('less')],
-  lessEqual: [2, comparison('lessEqual')],
-  where: [4, (f, test, a, b) => v128.select(f.op('notEqual', test, 0), a, b)],
+/** As in NumPy, either zero gives +0. */
+function sign(f: Floats, x: Local): Code {
+  const magnitude = f.let(f.op('abs', x));
+  return v128.select(f.op('less', 0, magnitude), v128.or(signBit(f, x), f.constant(1)), magnitude);
+}
+
+const EMITTERS: Readonly<Record<MapOp, Emitter>> = {
+  neg: native('neg'),
+  abs: native('abs'),
+  sign,
+  sqrt: native('sqrt'),
+  floor: native('floor'),
+  ceil: native('ceil'),
+  round: native('round'),
+  relu: (f, x) => f.op('pseudoMax', x, 0),
+  sigmoid,
+  exp,
+  expm1,
+  log,
+  log1p,
+  tanh,
+  erf,
+  sin,
+  cos,
+  cast: identity,
+  stopGradient: identity,
+  add: native('add'),
+  sub: native('sub'),
+  mul: native('mul'),
+  div: native('div'),
+  pow,
+  maximum: extremum('pseudoMax'),
+  minimum: extremum('pseudoMin'),
+  equal: comparison('equal'),
+  notEqual: comparison('notEqual'),
+  less: comparison('less'),
+  lessEqual: comparison('lessEqual'),
+  where: (f, test, a, b) => v128.select(f.op('notEqual', test, 0), a, b),
 };
 
-export const OP_COST = Object.fromEntries(Object.entries(PRIMITIVES).map(([op, [cost]]) => [op, cost])) as Readonly<
-  Record<MapOp, number>
->;
+/** About how many instructions each primitive takes in f32. A division or a square root counts as six. */
+export const OP_COST: Readonly<Record<MapOp, number>> = {
+  neg: 1,
+  abs: 1,
+  sign: 4,
+  sqrt: 6,
+  floor: 1,
+  ceil: 1,
+  round: 1,
+  relu: 1,
+  sigmoid: 28,
+  exp: 17,
+  expm1: 22,
+  log: 36,
+  log1p: 38,
+  tanh: 24,
+  erf: 24,
+  sin: 30,
+  cos: 30,
+  cast: 0,
+  stopGradient: 0,
+  add: 1,
+  sub: 1,
+  mul: 1,
+  div: 6,
+  pow: 140,
+  maximum: 3,
+  minimum: 3,
+  equal: 2,
+  notEqual: 2,
+  less: 2,
+  lessEqual: 2,
+  where: 4,
+};
 
+/** May append statements to the function, so the result is valid only after this point and within the same block. */
 export function applyOp(f: Floats, op: MapOp, args: readonly Local[]): Code {
-  return (PRIMITIVES[op] as [number, Emitter])[1](f, ...args);
+  return EMITTERS[op](f, ...args);
 }
