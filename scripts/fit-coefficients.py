@@ -152,7 +152,7 @@ def main():
         fit(log, "log((1 + s) / (1 - s)) = 2s + s³ P(s²), for |s| <= 3 - √8.", (0, s2, 3), (0, s2, 7)),
         fit(sin, "sin(r) = r + r³ P(r²), for |r| <= π / 4.", (0, angle2, 3), (0, angle2, 6)),
         fit(cos, "cos(r) = 1 + r² P(r²), for |r| <= π / 4.", (0, angle2, 4), (0, angle2, 7)),
-        fit(erf, "erf(x) = g / √(1 + g²), where g = x + x P(x²).", (0, 13, 8), (0, 33, 28)),
+        fit(erf, "erf(x) = g / √(1 + g²), where g = x + x P(x²).", (0, 13, 9), (0, 33, 28)),
         table("LN2", "Parts of ln(2). The first times any exponent is exact.", split(LN2, 16, 1), split(LN2, 42, 1)),
         table(
             "HALF_PI",

@@ -1,0 +1,80 @@
+/** Runs one primitive as a WebAssembly module, and measures its distance from the scalar oracle. */
+import { applyOp } from '../../src/codegen/wasm/elementwise.js';
+import { I32, i32 } from '../../src/codegen/wasm/encoding.js';
+import { FunctionBuilder } from '../../src/codegen/wasm/function.js';
+import { FORMAT } from '../../src/codegen/wasm/math/common.js';
+import { ModuleBuilder } from '../../src/codegen/wasm/module.js';
+import { Floats, v128 } from '../../src/codegen/wasm/simd.js';
+import type { FloatType } from '../../src/ir/dtype.js';
+import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
+import { CASTS, FUNCTIONS } from '../../src/runtime/reference/scalar.js';
+
+export interface Variant {
+  readonly dtype: FloatType;
+  readonly hasFma: boolean;
+}
+
+/** The arguments of one evaluation. */
+export type Row = readonly number[];
+
+/** Exports `run(bytes)`. The arguments lie one after another, `bytes` each, and the result replaces the first. */
+function encodeKernel(op: MapOp, { dtype, hasFma }: Variant): Uint8Array<ArrayBuffer> {
+  const fn = new FunctionBuilder(1);
+  const f = new Floats(fn, dtype, hasFma);
+  const [bytes] = fn.params;
+  const at = fn.local(I32);
+  const pointer = (column: number) => ({ base: i32.add(at, i32.mul(bytes, i32.const(column))), offset: 0 });
+  fn.while(i32.less(at, bytes), () => {
+    const args = Array.from({ length: ARITY[op] }, (_, column) => f.let(v128.load(pointer(column))));
+    fn.emit(v128.store(pointer(0), applyOp(f, op, args)));
+    fn.set(at, i32.add(at, i32.const(16)));
+  });
+  const module = new ModuleBuilder();
+  module.export('run', 'function', module.add(fn));
+  return module.encode();
+}
+
+export const isSupported = (variant: Variant): boolean => WebAssembly.validate(encodeKernel('exp', variant));
+
+export function evaluate(op: MapOp, variant: Variant, rows: readonly Row[]): number[] {
+  const length = Math.ceil(rows.length / 4) * 4;
+  const pages = Math.ceil((length * 8 * ARITY[op]) / 65536);
+  const memory = new WebAssembly.Memory({ initial: pages, maximum: pages });
+  const data = variant.dtype === 'f32' ? new Float32Array(memory.buffer) : new Float64Array(memory.buffer);
+  for (let column = 0; column < ARITY[op]; column++) {
+    for (let at = 0; at < rows.length; at++) data[column * length + at] = rows[at][column];
+  }
+  const { exports } = new WebAssembly.Instance(new WebAssembly.Module(encodeKernel(op, variant)), { env: { memory } });
+  (exports.run as (bytes: number) => void)(length * data.BYTES_PER_ELEMENT);
+  return Array.from(data.subarray(0, rows.length));
+}
+
+/** The oracle's answer in f64, with the exceptions that docs/accuracy.md lists. */
+function expected(op: MapOp, dtype: FloatType, row: Row): number {
+  const [a, b, c] = row.map((x) => CASTS[dtype](x, 0, 0));
+  if (op === 'cast') return a;
+  if ((op === 'sin' || op === 'cos') && dtype === 'f64' && Math.abs(a) > 2 ** 100) return Number.NaN;
+  if (a === 0 && (op === 'relu' || (b === 0 && (op === 'maximum' || op === 'minimum')))) return a;
+  return FUNCTIONS[op](a, b, c);
+}
+
+/** The error in units in the last place. A wrong NaN, infinity or sign of zero is infinitely wrong. */
+function ulps(actual: number, exact: number, dtype: FloatType): number {
+  const rounded = CASTS[dtype](exact, 0, 0);
+  if (!Number.isFinite(rounded) || !Number.isFinite(actual) || (actual === 0 && rounded === 0)) {
+    return Object.is(actual, rounded) ? 0 : Infinity;
+  }
+  const { fractionBits, bias } = FORMAT[dtype];
+  let exponent = Math.floor(Math.log2(Math.abs(exact)));
+  if (2 ** exponent > Math.abs(exact)) exponent--;
+  return (Math.abs(actual - exact) / 2 ** Math.max(exponent, 1 - bias)) * 2 ** fractionBits;
+}
+
+export function worstError(op: MapOp, variant: Variant, rows: readonly Row[]): { ulps: number; row: Row } {
+  let worst = { ulps: 0, row: rows[0] };
+  evaluate(op, variant, rows).forEach((actual, at) => {
+    const error = ulps(actual, expected(op, variant.dtype, rows[at]), variant.dtype);
+    if (error > worst.ulps) worst = { ulps: error, row: rows[at] };
+  });
+  return worst;
+}
