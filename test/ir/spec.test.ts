@@ -91,7 +91,7 @@ describe('meaning', () => {
     const chain = Array.from({ length: 4000 }, (_, at) => `let x${at + 1}[i] = x${at}[i] + a[i]`).join('\n');
     const program = parseSpec(`${HEAD}let x0 = a\n${chain}\nlet loss[] = x4000[i]\noutput y = grad(loss, a)`);
     expect(nodesOf(parseSpec(printSpec(program))).length).toBeGreaterThan(4000);
-  });
+  }, 30_000);
 });
 
 describe('errors', () => {

@@ -41,6 +41,16 @@ export function tensorNames({ inputs, outputs }: Program, nodes: readonly Node[]
   return names;
 }
 
+/** Every name that stands for a scalar, including those of unused inputs and second names from outputs. */
+export function scalarNames({ inputs, outputs }: Program, names: ReadonlyMap<Node, string>): Set<string> {
+  const all = [
+    ...outputs,
+    ...inputs.map((node) => ({ name: node.name, node })),
+    ...[...names].map(([node, name]) => ({ name, node })),
+  ];
+  return new Set(all.filter(({ node }) => node.shape.length === 0).map(({ name }) => name));
+}
+
 /** The dims that a spec declares. An index takes its size from its name, so each name can have only one. */
 export class DimTable {
   private readonly open: readonly OpenDim[];

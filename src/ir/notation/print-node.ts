@@ -44,7 +44,6 @@ export function numberText(value: number, dtype: ElementType): string {
 export class NodePrinter {
   /** What the axes of each tensor were called where it was defined, for elementwise work on it to reuse. */
   private readonly axisNames = new Map<Node, (string | undefined)[]>();
-  private readonly scalarNames: ReadonlySet<string>;
   /** The indices of the statement being written. */
   private indexNames = new Map<Index, string>();
   private taken = new Set<string>();
@@ -53,9 +52,8 @@ export class NodePrinter {
   constructor(
     private readonly names: ReadonlyMap<Node, string>,
     private readonly dims: DimTable,
-  ) {
-    this.scalarNames = new Set([...names].filter(([node]) => node.shape.length === 0).map(([, name]) => name));
-  }
+    private readonly scalarNames: ReadonlySet<string>,
+  ) {}
 
   /** `name[...] = value` */
   assignment(node: Computed): string {

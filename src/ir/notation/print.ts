@@ -5,7 +5,7 @@ import type { DType } from '../dtype.js';
 import { type ConstantNode, childrenOf, type InputNode, isLookup, type Node, scalarValue } from '../node.js';
 import { nodesOf, type Program, rewrite, rootsOf } from '../program.js';
 import { whole } from './operands.js';
-import { DimTable, quoted, sizeText, tensorNames } from './print-names.js';
+import { DimTable, quoted, scalarNames, sizeText, tensorNames } from './print-names.js';
 import { NodePrinter, numberText } from './print-node.js';
 
 const VALUES_PER_LINE = 8;
@@ -55,7 +55,7 @@ function constantStatement(name: string, node: ConstantNode): string {
 function statementsOf(program: Program, dims: DimTable): string[] {
   const nodes = nodesToName(program);
   const names = tensorNames(program, nodes);
-  const printer = new NodePrinter(names, dims);
+  const printer = new NodePrinter(names, dims, scalarNames(program, names));
   const alias = (keyword: string, name: string, node: Node): string =>
     `${keyword} ${quoted(name)} = ${quoted(names.get(node) as string)}`;
   const pending = program.outputs.toReversed();
