@@ -31,7 +31,7 @@ function generator(seed: number): () => number {
 }
 
 /** Math.pow in Node 20 is off by hundreds of ulp for exponents above 2^31, so it cannot judge those. */
-const MAX_EXPONENT = 1.0000001699002172 ** -3510788483.053937 === 8.921364769609326e-260 ? Infinity : 2 ** 31;
+const MAX_EXPONENT = Number.parseInt(process.versions.node, 10) >= 24 ? Infinity : 2 ** 31;
 
 export function sweepRows(op: MapOp, dtype: FloatType, count: number): Row[] {
   const random = generator(0x2545f491);
