@@ -41,6 +41,8 @@ export interface CostModel {
   leastPerMultiplyAdd(constant: boolean): number;
   /** A lower bound on the cost of a step that reads or writes a tensor, for each of the tensor's elements. */
   leastPerElement(constant: boolean): number;
+  /** For a quick estimate: how many multiply-adds it is worth to write an element and read it again. */
+  readonly elementCharge: number;
 }
 
 function laneFill(length: number): number {
@@ -73,10 +75,16 @@ function cycles({ multiplyAdds, rows, columns, left, right, result, constant }: 
 }
 
 export const COST_MODELS: Readonly<Record<Objective, CostModel>> = {
-  flops: { step: (shape) => shape.multiplyAdds, leastPerMultiplyAdd: () => 1, leastPerElement: () => 1 },
+  flops: {
+    step: (shape) => shape.multiplyAdds,
+    leastPerMultiplyAdd: () => 1,
+    leastPerElement: () => 1,
+    elementCharge: 0,
+  },
   time: {
     step: cycles,
     leastPerMultiplyAdd: (constant) => share(constant) / PEAK_RATE,
     leastPerElement: (constant) => share(constant) * (1 / PEAK_RATE + CACHED_CYCLES),
+    elementCharge: PEAK_RATE * (OUTPUT_CYCLES + 2 * UNCACHED_CYCLES),
   },
 };

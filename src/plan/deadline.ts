@@ -16,3 +16,11 @@ export function withDeadline<T>(budgetMs: number | undefined, setUp: () => T): [
   const end = start + budgetMs * (1 - MARGIN) - FINISH_TO_SETUP * (performance.now() - start);
   return [result, () => end - performance.now()];
 }
+
+/** Runs `task`, and returns its result with a clock that also keeps back as long as the task took. */
+export function withReserve<T>(timeLeft: TimeLeft, task: () => T): [T, TimeLeft] {
+  const before = timeLeft();
+  const result = task();
+  const reserve = before < Infinity ? before - timeLeft() : 0;
+  return [result, () => timeLeft() - reserve];
+}

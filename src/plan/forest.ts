@@ -102,3 +102,22 @@ export class Forest {
     return above;
   }
 }
+
+/** The tree below `root`, with its steps depth first. Nodes other than the leaves may be numbered in any order. */
+export function assemble(problem: Problem, root: number, childrenOf: (node: number) => readonly number[]): Forest {
+  const forest = new Forest(problem);
+  const renumbered = [...problem.leaves.keys()];
+  const inner: number[] = [];
+  // A chain of thousands is too deep for recursion.
+  for (const stack = [root]; stack.length > 0; ) {
+    const node = stack.pop() as number;
+    if (node < problem.leaves.length) continue;
+    inner.push(node);
+    stack.push(...childrenOf(node));
+  }
+  for (const node of inner.reverse()) {
+    const [a, b] = childrenOf(node);
+    renumbered[node] = forest.merge(renumbered[a], renumbered[b]);
+  }
+  return forest;
+}

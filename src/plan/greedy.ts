@@ -4,8 +4,8 @@ import { Forest, type Problem } from './forest.js';
 import { Heap, type Ranked } from './heap.js';
 import { type Cluster, contacts, join } from './labels.js';
 
-/** Ranks a pair by the sizes of its result and of its operands together, and by its multiply-adds. */
-export type Score = (result: number, operands: number, work: number) => number;
+/** Ranks a pair by the sizes of its result and of its operands together, its multiply-adds and its larger operand. */
+export type Score = (result: number, operands: number, work: number, larger: number) => number;
 
 /** No one score suits every network: the first two suit lattices and circuits, the others uneven sizes. */
 const SCORES: readonly Score[] = [
@@ -22,6 +22,17 @@ const HUGE = 1e300;
 
 interface Candidate extends Ranked {
   readonly partner: number;
+}
+
+/**
+ * A noisy score, with its own weight for the operands. It simplifies first: absorptions, which make nothing larger
+ * and take at most `negligible` multiply-adds, come before all else, the cheapest first.
+ */
+export function randomScore(random: () => number, negligible: number): Score {
+  const weight = 4 ** (2 * random() - 1);
+  const noise = random();
+  return (result, operands, work, larger) =>
+    result <= larger && work <= negligible ? -HUGE / work : (result - weight * operands) * (1 + noise * random());
 }
 
 /** The best tree over all the scores. Out of time, it still returns a valid one. */
@@ -152,9 +163,10 @@ class Neighbours {
   private scorePair(own: Cluster, partner: Cluster): number {
     const { table } = this.forest.problem;
     const operands = Math.min(own.size + partner.size, HUGE);
+    const larger = Math.max(own.size, partner.size);
     if (own.folded.length + partner.folded.length > 0) {
       const { size, work } = join(table, own, partner);
-      return this.score(Math.min(size, HUGE), operands, work);
+      return this.score(Math.min(size, HUGE), operands, work, larger);
     }
     let added = 1;
     let summed = 1;
@@ -164,7 +176,7 @@ class Neighbours {
       else if (this.counts[label] + partner.counts[at] === table.uses[label]) summed *= table.sizes[label];
     }
     const work = own.size * added;
-    return this.score(work < HUGE ? work / summed : HUGE, operands, work);
+    return this.score(work < HUGE ? work / summed : HUGE, operands, work, larger);
   }
 }
 

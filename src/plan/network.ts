@@ -41,6 +41,11 @@ export interface Order {
   readonly steps: readonly Step[];
   /** Whether the search proved that no order is better by its objective. */
   readonly optimal: boolean;
+  /**
+   * The effort that the search spent. Passed back with the same seed, it gives the same order, unless a time budget
+   * ended before the first greedy searches did. Absent from an order that was not searched for.
+   */
+  readonly iterations?: number;
 }
 
 /** `flops` counts multiply-adds. `time` also charges for memory traffic and for shapes that fill a tile badly. */
@@ -50,4 +55,11 @@ export interface SearchOptions {
   readonly objective?: Objective;
   /** Without a budget the search never looks at the clock, so that its result is the same on every machine. */
   readonly timeBudgetMs?: number;
+  /** For the randomised search of large networks. The default is 0. */
+  readonly seed?: number;
+  /**
+   * The most effort to spend, in annealing moves or other work that takes as long. With neither this nor a budget,
+   * the effort is in proportion to the cost of the contraction, up to about a second.
+   */
+  readonly iterations?: number;
 }

@@ -89,12 +89,13 @@ function solve(tables: Tables, subset: number, bound: number): void {
   let left = nextSplit(costs, subset, 0, bound);
   if (left === 0) return;
   const result = describe(tables, left, subset ^ left);
-  const touch = result.size * problem.model.leastPerElement(result.constant);
+  // An output with both a window and its part has elements that no multiply-add reaches, so its size bounds nothing.
+  const touch = subset === costs.length - 1 ? 0 : result.size * problem.model.leastPerElement(result.constant);
   const perMultiplyAdd = problem.model.leastPerMultiplyAdd(result.constant);
   const volume = result.size * summed[subset];
   if (!(volume < Infinity)) tables.overflowed = true;
   // Any result but the last is read again, which comes out of the bound as well.
-  let best = subset === costs.length - 1 ? bound : bound - touch;
+  let best = bound - touch;
   for (; left > 0 && touch < best; left = nextSplit(costs, subset, left, best - touch)) {
     const right = subset ^ left;
     const below = costs[left] + costs[right];

@@ -1,70 +1,80 @@
-/** Chooses the search for a network, and lists the steps of the tree that it finds. */
-import { type TimeLeft, withDeadline } from './deadline.js';
+/** Chooses the search for a network, and how much effort it gets. */
+import { EinloomError } from '../ir/errors.js';
+import { createRandom } from '../ir/random.js';
+import { type TimeLeft, withDeadline, withReserve } from './deadline.js';
 import { Forest, type Problem, problemOf } from './forest.js';
 import { searchGreedy } from './greedy.js';
-import type { Network, Order, SearchOptions, Step } from './network.js';
+import type { Network, Order, SearchOptions } from './network.js';
 import { searchOptimal } from './optimal.js';
+import { refine } from './refine.js';
+import { stepsOf } from './steps.js';
+
+export { numpyPath, orderFromPath } from './path.js';
 
 /** Up to here the exact search is over sooner than the greedy one that would bound it. */
 const MOST_UNBOUNDED = 7;
 const MOST_EXACT = 14;
-/** With a budget, the limit is memory: the exact search may hold the labels of every subset. */
+/** When effort is granted, the limit is memory: the exact search may hold the labels of every subset. */
 const MOST_EXACT_ON_BUDGET = 18;
 /** The exact search visits 3^n / 2 splits. It is not begun when even this pace would not see it finish. */
 const SPLITS_PER_MS = 1e6;
+const SPLITS_PER_ITERATION = 20;
+/** Enough to give the exact search a tight bound, and a good tree to fall back on. */
+const ITERATIONS_BEFORE_EXACT = 100_000;
 
-/** The order of pairwise steps in which to contract a network. */
-export function findOrder(network: Network, { objective = 'time', timeBudgetMs }: SearchOptions = {}): Order {
-  const [problem, timeLeft] = withDeadline(timeBudgetMs, () => problemOf(network, objective));
-  const { forest, optimal } = search(problem, timeLeft, timeBudgetMs === undefined ? MOST_EXACT : MOST_EXACT_ON_BUDGET);
-  return { steps: stepsOf(forest, network.output), optimal };
+interface Found {
+  readonly forest: Forest;
+  readonly optimal: boolean;
+  readonly iterations: number;
 }
 
-function search(problem: Problem, timeLeft: TimeLeft, mostExact: number): { forest: Forest; optimal: boolean } {
+/** The order of pairwise steps in which to contract a network. */
+export function findOrder(network: Network, options: SearchOptions = {}): Order {
+  for (const name of ['timeBudgetMs', 'iterations'] as const) {
+    const value = options[name] ?? 0;
+    if (!(typeof value === 'number' && value >= 0)) {
+      throw new EinloomError('argument', `The option ${name} must be a number, 0 or more, but is ${String(value)}.`);
+    }
+  }
+  const [problem, timeLeft] = withDeadline(options.timeBudgetMs, () => problemOf(network, options.objective ?? 'time'));
+  const { forest, optimal, iterations } =
+    problem.leaves.length <= MOST_EXACT ? searchSmall(problem, timeLeft) : searchLarge(problem, options, timeLeft);
+  return { steps: stepsOf(forest, network.output), optimal, iterations };
+}
+
+function searchSmall(problem: Problem, timeLeft: TimeLeft): Found {
   const count = problem.leaves.length;
   if (count <= 2) {
     const forest = new Forest(problem);
     if (count === 2) forest.merge(0, 1);
-    return { forest, optimal: true };
+    return { forest, optimal: true, iterations: 0 };
   }
   const greedy = count > MOST_UNBOUNDED ? searchGreedy(problem, timeLeft) : undefined;
-  const isInReach = count <= mostExact && 3 ** count / 2 / SPLITS_PER_MS < timeLeft();
-  const exact = isInReach ? searchOptimal(problem, greedy, timeLeft) : undefined;
-  return { forest: exact ?? greedy ?? searchGreedy(problem, timeLeft), optimal: exact !== undefined };
+  const exact = splitsOf(problem) / SPLITS_PER_MS < timeLeft() ? searchOptimal(problem, greedy, timeLeft) : undefined;
+  return { forest: exact ?? greedy ?? searchGreedy(problem, timeLeft), optimal: exact !== undefined, iterations: 0 };
 }
 
-function stepsOf({ problem, clusters, pairs }: Forest, output: readonly number[]): Step[] {
-  const count = problem.leaves.length;
-  const steps: Step[] = [];
-  const tensors: number[] = [];
-  clusters.forEach(({ labels, work, sums }, node) => {
-    const isLast = node === clusters.length - 1;
-    const takesStep = node >= count || sums || isLast;
-    tensors.push(takesStep ? count + steps.length : node);
-    if (!takesStep) return;
-    const pair = node < count ? undefined : pairs[node - count];
-    const operands: Step['operands'] = pair ? [tensors[pair[0]], tensors[pair[1]]] : [node];
-    steps.push({ operands, labels: isLast ? output : labels, multiplyAdds: work });
-  });
-  return steps;
+function searchLarge(problem: Problem, options: SearchOptions, timeLeft: TimeLeft): Found {
+  const granted = grantedIterations(options);
+  // Annealing builds trees between looks at the clock, which takes less time than the greedy searches do.
+  const [greedy, timeToRefine] = withReserve(timeLeft, () => searchGreedy(problem, timeLeft));
+  const effort = { random: createRandom(options.seed ?? 0), timeLeft: timeToRefine };
+  const price = Math.ceil(splitsOf(problem) / SPLITS_PER_ITERATION);
+  const isInReach =
+    problem.leaves.length <= MOST_EXACT_ON_BUDGET &&
+    price <= (granted ?? 0) &&
+    splitsOf(problem) / SPLITS_PER_MS < timeLeft();
+  if (!isInReach) return { ...refine(greedy, effort, granted), optimal: false };
+  const refined = refine(greedy, effort, ITERATIONS_BEFORE_EXACT);
+  const exact = searchOptimal(problem, refined.forest, timeLeft);
+  return exact ? { forest: exact, optimal: true, iterations: price } : { ...refined, optimal: false };
 }
 
-/**
- * An order as `numpy.einsum_path` gives it: positions in a list from which each pair is removed, and to which its
- * result is appended. A one-operand step is left out, and its result keeps the operand's place.
- */
-export function numpyPath({ steps }: Order, inputCount: number): [number, number][] {
-  const list = Array.from({ length: inputCount }, (_, input) => input);
-  const path: [number, number][] = [];
-  steps.forEach(({ operands }, at) => {
-    const [first, second] = operands.map((tensor) => list.indexOf(tensor)).sort((a, b) => a - b);
-    if (operands.length === 1) list[first] = inputCount + at;
-    else {
-      path.push([first, second]);
-      list.splice(second, 1);
-      list.splice(first, 1);
-      list.push(inputCount + at);
-    }
-  });
-  return path;
+function splitsOf({ leaves }: Problem): number {
+  return 3 ** leaves.length / 2;
+}
+
+/** Undefined when the options set no end to the search. */
+function grantedIterations({ timeBudgetMs = Infinity, iterations = Infinity }: SearchOptions): number | undefined {
+  return Math.min(timeBudgetMs, iterations) < Infinity ? iterations : undefined;
 }

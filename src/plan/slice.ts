@@ -1,0 +1,172 @@
+/** Slicing: cuts labels into blocks, so that a contraction runs as many small ones that each fit in memory. */
+import { createRandom } from '../ir/random.js';
+import { UNLIMITED } from './deadline.js';
+import { type Forest, problemOf } from './forest.js';
+import { sizeOf } from './labels.js';
+import { depthFirst, peakOf } from './memory.js';
+import type { Network, Order, SearchOptions } from './network.js';
+import { searchOptimal } from './optimal.js';
+import { canRefine, defaultIterations, reheat } from './refine.js';
+import { forestOf, stepsOf } from './steps.js';
+
+export { peakElements } from './memory.js';
+
+/** A label up to this size is cut into single positions. A larger one is halved, to keep inner loops long. */
+const SMALL_LABEL = 4;
+const MOST_EXACT = 9;
+/** Added to each overhead, so that among cuts which cost nothing the one that frees most is taken. */
+const LEAST_OVERHEAD = 1e-3;
+
+export interface Slicing {
+  /** For one slice of whole blocks. Its steps are depth first, and keep to the limit when run as listed. */
+  readonly order: Order;
+  /** The block size of each label that is cut. The last block of a label may be shorter. */
+  readonly blocks: Map<number, number>;
+}
+
+export type SliceOptions = Pick<SearchOptions, 'objective' | 'seed' | 'iterations'>;
+
+/** One slice: the network with block sizes in place of sizes, and its tree. */
+interface Slice {
+  readonly network: Network;
+  readonly forest: Forest;
+}
+
+interface Job {
+  readonly whole: Network;
+  readonly maxElements: number;
+  /** The same tree for other block sizes. */
+  readonly resize: (order: Pick<Order, 'steps'>, sizes: readonly number[]) => Slice;
+}
+
+/** Slices a network until `peakElements` of a slice is at most `maxElements`. Undefined if no slicing gets there. */
+export function sliceOrder(
+  network: Network,
+  order: Order,
+  maxElements: number,
+  options: SliceOptions = {},
+): Slicing | undefined {
+  const resize: Job['resize'] = (tree, sizes) => {
+    const sliced = { ...network, sizes };
+    return { network: sliced, forest: forestOf(problemOf(sliced, options.objective ?? 'time'), tree) };
+  };
+  const job = { whole: network, maxElements, resize };
+  const start = resize(order, network.sizes);
+  // A tree that adapts to the cuts is usually the cheaper, but it may also drift towards larger intermediates.
+  const [best] = [(forest: Forest) => forest, adapter(job, start, options)]
+    .flatMap((adapt) => cutToFit(job, start, adapt) ?? [])
+    .map((slice) => widen(job, slice))
+    .sort((a, b) => totalCost(job, a) - totalCost(job, b));
+  if (!best) return undefined;
+  const blocks = new Map([...best.network.sizes.entries()].filter(([label, block]) => block < network.sizes[label]));
+  const steps = stepsOf(depthFirst(best.forest), network.output);
+  return { order: { steps, optimal: order.optimal && blocks.size === 0 }, blocks };
+}
+
+function fits({ maxElements }: Job, { network, forest }: Slice): boolean {
+  return peakOf(network, forest) <= maxElements;
+}
+
+function totalCost({ whole }: Job, { network, forest }: Slice): number {
+  return network.sizes.reduce((cost, block, label) => cost * Math.ceil(whole.sizes[label] / block), forest.cost);
+}
+
+function withBlock(job: Job, { network, forest }: Slice, label: number, block: number): Slice {
+  return job.resize({ steps: stepsOf(forest, network.output) }, network.sizes.with(label, block));
+}
+
+/** Re-optimises a tree after a cut. The cuts share one allowance of iterations. */
+function adapter(job: Job, { network, forest: start }: Slice, options: SliceOptions): (forest: Forest) => Forest {
+  const effort = { random: createRandom(options.seed ?? 0), timeLeft: UNLIMITED };
+  let left = options.iterations ?? defaultIterations(start);
+  const expectedCuts = 2 + 2 * Math.log2(Math.max(1, peakOf(network, start) / job.maxElements));
+  const moves = Math.floor(left / expectedCuts);
+  return (forest) => {
+    const { problem } = forest;
+    if (problem.leaves.length <= MOST_EXACT) return searchOptimal(problem, forest, UNLIMITED) ?? forest;
+    left -= moves;
+    const found = moves > 0 && left >= 0 && canRefine(forest) ? reheat(forest, moves, effort) : undefined;
+    return found && found.cost < forest.cost ? found : forest;
+  };
+}
+
+function cutToFit(job: Job, start: Slice, adapt: (forest: Forest) => Forest): Slice | undefined {
+  let slice = start;
+  while (!fits(job, slice)) {
+    const cut = bestCut(job, slice);
+    if (!cut) return undefined;
+    const next = withBlock(job, slice, cut.label, cut.block);
+    const adapted = { ...next, forest: adapt(next.forest) };
+    slice = fits(job, next) && !fits(job, adapted) ? next : adapted;
+  }
+  return slice;
+}
+
+/** The cut with the least overhead for the memory that it frees. */
+function bestCut({ whole }: Job, slice: Slice): { label: number; block: number } | undefined {
+  const windowed = new Set(whole.windows?.flatMap(({ label, parts }) => [label, ...parts]));
+  const work = workShares(slice);
+  const memory = memoryShares(slice);
+  let best: { label: number; block: number; score: number } | undefined;
+  slice.network.sizes.forEach((current, label) => {
+    if (current === 1 || windowed.has(label) || memory[label] === 0) return;
+    const size = whole.sizes[label];
+    const block = size <= SMALL_LABEL ? 1 : evenBlock(size, Math.ceil(current / 2));
+    const shrink = 1 - block / current;
+    const overhead = (Math.ceil(size / block) / Math.ceil(size / current)) * (1 - shrink * work[label]);
+    const score = (Math.max(0, Math.log(overhead)) + LEAST_OVERHEAD) / -Math.log1p(-shrink * memory[label]);
+    if (!best || score < best.score) best = { label, block, score };
+  });
+  return best;
+}
+
+/** The smallest block that makes no more blocks than `block` does. */
+function evenBlock(size: number, block: number): number {
+  return Math.ceil(size / Math.ceil(size / block));
+}
+
+/** By label: the share of the total weight that lies on the items which have it. */
+function shares(labelCount: number, items: readonly (readonly [Iterable<number>, number])[]): Float64Array {
+  // Sizes that overflow would make every share NaN.
+  const capped = (weight: number) => Math.min(weight, 1e300);
+  const total = items.reduce((sum, [, weight]) => sum + capped(weight), 0);
+  const byLabel = new Float64Array(labelCount);
+  for (const [labels, weight] of items) for (const label of labels) byLabel[label] += capped(weight) / total;
+  return byLabel;
+}
+
+function workShares({ network, forest: { clusters, pairs } }: Slice): Float64Array {
+  const loops = [...network.inputs, ...pairs.map(([a, b]) => new Set([...clusters[a].labels, ...clusters[b].labels]))];
+  return shares(
+    network.sizes.length,
+    clusters.map(({ work, sums }, node) => [loops[node], sums || node >= network.inputs.length ? work : 0]),
+  );
+}
+
+/**
+ * The peak itself is no guide when several moments tie for it, so each intermediate counts by its size squared.
+ * The inputs and the output are alive together, and count as one tensor.
+ */
+function memoryShares({ network: { inputs, output, sizes }, forest }: Slice): Float64Array {
+  const resident = [...inputs, output].map((labels) => ({ labels, size: sizeOf(labels, sizes) }));
+  const together = resident.reduce((total, { size }) => total + size, 0);
+  return shares(sizes.length, [
+    ...resident.map(({ labels, size }) => [labels, size * together] as const),
+    ...forest.clusters.slice(inputs.length, -1).map(({ labels, size }) => [labels, size * size] as const),
+  ]);
+}
+
+/** Halving overshoots, and later cuts make earlier ones needless: gives each label the fewest blocks that fit. */
+function widen(job: Job, start: Slice): Slice {
+  let slice = start;
+  job.whole.sizes.forEach((size, label) => {
+    let most = Math.ceil(size / slice.network.sizes[label]);
+    for (let least = 1; least < most; ) {
+      const count = size <= SMALL_LABEL ? 1 : Math.floor((least + most) / 2);
+      const wider = withBlock(job, slice, label, Math.ceil(size / count));
+      if (fits(job, wider)) [slice, most] = [wider, count];
+      else least = size <= SMALL_LABEL ? most : count + 1;
+    }
+  });
+  return slice;
+}
