@@ -1,0 +1,132 @@
+/** What all ops do with their arguments: options, axes and sizes. */
+import { EinloomError } from '../ir/errors.js';
+import type { Node } from '../ir/node.js';
+import { checkOptions } from '../ir/options.js';
+import { formatShape, formatSize, monomials, plus, quotient, type Size, sameSize } from '../ir/size.js';
+import { describeValue } from '../ir/tensor.js';
+import { nodesFor, type Value } from '../runtime/lift.js';
+import { Traced } from '../runtime/traced.js';
+
+/** One axis or several. A negative one counts from the end. */
+export type Axes = number | readonly number[];
+
+/** The amount to add at both ends of every axis, or for each axis an amount or a pair `[before, after]`. */
+export type Padding = number | readonly (number | readonly [number, number])[];
+
+/** Refuses unknown options, and gives the key for `lift`. */
+export function keyFor(op: string, options: object, known: readonly string[], ...positional: unknown[]): string {
+  checkOptions(options, known, op);
+  // JSON writes NaN and Infinity as null. Refusing null keeps them from finding a cached kernel.
+  const absent = Object.entries(options).find(([, value]) => value === null);
+  if (absent) refuse(op, absent[0], 'given a value or left out', null);
+  return op + JSON.stringify([options, ...positional]);
+}
+
+export function isOpen(size: unknown): boolean {
+  return Array.isArray(size) && Array.isArray(size[0]?.dims);
+}
+
+function describe(value: unknown): string {
+  if (isOpen(value)) return formatSize(value as Size);
+  if (typeof value === 'boolean') return String(value);
+  return Array.isArray(value) ? `[${value.map(describe).join(', ')}]` : describeValue(value);
+}
+
+export function refuse(op: string, name: string, expected: string, value: unknown): never {
+  throw new EinloomError('argument', `${op}: \`${name}\` must be ${expected}, but is ${describe(value)}.`);
+}
+
+export function whole(op: string, name: string, value: unknown, least = -Infinity): number {
+  if (Number.isSafeInteger(value) && (value as number) >= least) return value as number;
+  return refuse(op, name, least > -Infinity ? `a whole number from ${least} up` : 'a whole number', value);
+}
+
+export function wholeOrOpen(op: string, name: string, value: unknown, least = -Infinity): Size {
+  return isOpen(value) ? (value as Size) : whole(op, name, value, least);
+}
+
+export function flag(op: string, name: string, value: unknown): boolean {
+  return typeof value === 'boolean' ? value : refuse(op, name, 'true or false', value);
+}
+
+export function nonNegative(op: string, name: string, value: number): number {
+  return Number.isFinite(value) && value >= 0 ? value : refuse(op, name, 'a finite number from 0 up', value);
+}
+
+export function isList(value: unknown): value is readonly unknown[] {
+  return Array.isArray(value) && !isOpen(value);
+}
+
+/** A value for each of `count` axes, from one for all or a list. */
+export function perAxis(op: string, name: string, value: unknown, count: number): unknown[] {
+  if (!isList(value)) return Array.from({ length: count }, () => value);
+  return value.length === count ? [...value] : refuse(op, name, `one value or a list of ${count}`, value);
+}
+
+export function paddingPairs(op: string, padding: unknown, count: number): number[][] {
+  return perAxis(op, 'padding', padding, count).map((entry) =>
+    perAxis(op, 'padding', entry, 2).map((amount) => whole(op, 'padding', amount, 0)),
+  );
+}
+
+/** An axis from 0 up. `rank` exceeds that of the shape where the axis is one of the result. */
+export function axisOf(op: string, axis: unknown, shape: readonly Size[], rank = shape.length): number {
+  const given = whole(op, 'axis', axis);
+  if (given >= -rank && given < rank) return (given + rank) % rank;
+  throw new EinloomError('shape', `${op}: axis ${given} is out of range for a tensor of shape ${formatShape(shape)}.`);
+}
+
+/** Distinct axes from 0 up, in the order given; all of them when none is given. */
+export function axesOf(op: string, axis: unknown, shape: readonly Size[]): number[] {
+  if (axis === undefined) return shape.map((_, at) => at);
+  const axes = Array.from(isList(axis) ? axis : [axis], (entry) => axisOf(op, entry, shape));
+  return new Set(axes).size === axes.length ? axes : refuse(op, 'axis', 'free of repeats', axis);
+}
+
+/** An axis of an operand, with the operand's name for messages. */
+export type Place = readonly [name: string, node: Node, axis: number];
+
+export function describePlace([name, node, axis]: Place): string {
+  return `axis ${axis} of ${name} ${formatShape(node.shape)} has size ${formatSize(node.shape[axis])}`;
+}
+
+export function checkSameSize(op: string, a: Place, b: Place): void {
+  if (sameSize(a[1].shape[a[2]], b[1].shape[b[2]])) return;
+  throw new EinloomError('shape', `${op}: ${describePlace(a)}, but ${describePlace(b)}.`);
+}
+
+export function checkRank(op: string, name: string, node: Node, least: number, most = least): void {
+  if (node.shape.length >= least && node.shape.length <= most) return;
+  const count = most === least ? least : `${least} ${most < Infinity ? `to ${most}` : 'or more'}`;
+  const axes = count === 1 ? 'axis' : 'axes';
+  throw new EinloomError(
+    'shape',
+    `${op}: ${name} must have ${count} ${axes}, but has shape ${formatShape(node.shape)}.`,
+  );
+}
+
+export function checkOperands(op: string, operands: unknown): void {
+  if (Array.isArray(operands) && operands.length > 0) return;
+  throw new EinloomError('argument', `${op} needs a list of one tensor or more, but was given ${describe(operands)}.`);
+}
+
+export function fixedSize(op: string, place: Place): number {
+  const size = place[1].shape[place[2]];
+  if (typeof size === 'number') return size;
+  throw new EinloomError('shape', `${op} needs a fixed size where ${describePlace(place)}, which is open.`);
+}
+
+/** How many steps start inside an extent. For an open extent, that must be a polynomial too. */
+export function stepsIn(op: string, extent: Size, step: number, place: Place): Size {
+  const fixed = monomials(extent).find((term) => term.dims.length === 0)?.coefficient ?? 0;
+  const open = quotient(plus(extent, -fixed), step);
+  if (open !== undefined) return plus(open, Math.ceil(fixed / step));
+  throw new EinloomError('shape', `${op} cannot take steps of ${step} where ${describePlace(place)}, which is open.`);
+}
+
+/** An open size has no value outside a trace, so a tensor that meets one joins the trace. */
+export function tracedIfOpen<T extends Value>(x: T, sizes: unknown): T {
+  const meetsOpen =
+    isOpen(sizes) || (isList(sizes) && sizes.flatMap((size) => (isOpen(size) ? [size] : size)).some(isOpen));
+  return meetsOpen ? (new Traced(nodesFor([x])[0]) as T) : x;
+}

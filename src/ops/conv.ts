@@ -1,0 +1,105 @@
+/** Convolution and its adjoint: one contraction, with the input and the result exchanged. */
+import { type Axis, group, plain } from '../ir/axis.js';
+import { contract } from '../ir/build.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node, Operand } from '../ir/node.js';
+import { formatSize, quotient, type Size, sameSize, times } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { checkRank, checkSameSize, describePlace, fixedSize, keyFor, whole } from './arguments.js';
+import {
+  counts,
+  type Slide,
+  slideOnto,
+  slideOver,
+  WINDOW_OPTIONS,
+  type Window,
+  type WindowOptions,
+  windowsFor,
+} from './window.js';
+
+export interface ConvOptions extends WindowOptions {
+  /** Splits the channels into this many groups that do not mix; 1 by default. */
+  groups?: number;
+}
+
+export interface ConvTransposeOptions extends ConvOptions {
+  /** Lengthens the end of each spatial axis of the result; 0 by default. */
+  outputPadding?: number | readonly number[];
+}
+
+function kernelWindows(op: string, x: Node, kernel: Node, options: WindowOptions): Window[] {
+  checkRank(op, 'x', x, 3, 5);
+  checkRank(op, 'the kernel', kernel, x.shape.length);
+  const sizes = kernel.shape.slice(0, -2).map((_, axis) => fixedSize(op, ['the kernel', kernel, axis]));
+  if (!sizes.includes(0)) return windowsFor(op, sizes, options);
+  throw new EinloomError(
+    'shape',
+    `${op} needs a window, but ${describePlace(['the kernel', kernel, sizes.indexOf(0)])}.`,
+  );
+}
+
+/** The index maps of a convolution: for the tensor under the windows, the kernel, and the tensor of positions. */
+function wiring(op: string, batchSize: Size, kernel: Node, slides: readonly Slide[], groups: number) {
+  const last = kernel.shape.length - 1;
+  const perGroup = quotient(kernel.shape[last], groups);
+  if (perGroup === undefined) {
+    const place = describePlace(['the kernel', kernel, last]);
+    throw new EinloomError('shape', `${op}: ${place}, which does not divide into ${groups} groups.`);
+  }
+  const batch = plain({ name: 'n', size: batchSize });
+  const shared = groups > 1 ? [{ name: 'g', size: groups }] : [];
+  const channel = { name: 'c', size: kernel.shape[last - 1] };
+  const filter = group([...shared, { name: 'o', size: perGroup }]);
+  const under: Axis[] = [batch, ...slides.map(({ axis }) => axis), group([...shared, channel])];
+  const weights: Operand = { node: kernel, axes: [...slides.map(({ tap }) => plain(tap)), plain(channel), filter] };
+  return { under, weights, positions: [batch, ...slides.map(({ position }) => plain(position)), filter] };
+}
+
+function checkChannels(x: Node, kernel: Node, groups: number): void {
+  const last = x.shape.length - 1;
+  const needed = times(kernel.shape[last - 1], groups);
+  if (sameSize(x.shape[last], needed)) return;
+  const total = groups > 1 ? `, which for ${groups} groups makes ${formatSize(needed)}` : '';
+  const places = `${describePlace(['x', x, last])}, but ${describePlace(['the kernel', kernel, last - 1])}`;
+  throw new EinloomError('shape', `conv: ${places}${total}.`);
+}
+
+/**
+ * Convolution in 1 to 3 dimensions, without flipping the kernel. Channels come last: `x` is `[n, ...spatial, c]`,
+ * the kernel is `[...window, c / groups, o]`, and the result is `[n, ...spatial, o]`.
+ */
+export function conv<T extends Value, K extends Value>(x: T, kernel: K, options: ConvOptions = {}): Result<T | K> {
+  return lift(keyFor('conv', options, [...WINDOW_OPTIONS, 'groups']), [x, kernel], (node, filters) => {
+    const groups = whole('conv', 'groups', options.groups ?? 1, 1);
+    const slides = kernelWindows('conv', node, filters, options).map((window, at) =>
+      slideOver('conv', node, window, at),
+    );
+    checkChannels(node, filters, groups);
+    const { under, weights, positions } = wiring('conv', node.shape[0], filters, slides, groups);
+    const shape = [node.shape[0], ...slides.map(({ position }) => position.size), ...filters.shape.slice(-1)];
+    return contract([{ node, axes: under }, weights], positions, shape);
+  });
+}
+
+/**
+ * The adjoint of `conv` with the same kernel and options: `x` is `[n, ...spatial, c]`, the kernel is
+ * `[...window, o / groups, c]`, and the result is `[n, ...spatial, o]`. With `same`, each size grows by the stride.
+ */
+export function convTranspose<T extends Value, K extends Value>(
+  x: T,
+  kernel: K,
+  options: ConvTransposeOptions = {},
+): Result<T | K> {
+  const op = 'convTranspose';
+  return lift(keyFor(op, options, [...WINDOW_OPTIONS, 'groups', 'outputPadding']), [x, kernel], (node, filters) => {
+    const groups = whole(op, 'groups', options.groups ?? 1, 1);
+    const windows = kernelWindows(op, node, filters, options);
+    const last = windows.length + 1;
+    checkSameSize(op, ['x', node, last], ['the kernel', filters, last]);
+    const extra = counts(op, 'outputPadding', options.outputPadding ?? 0, windows.length, 0);
+    const slides = windows.map((window, at) => slideOnto(op, node, window, at, extra[at]));
+    const { under, weights, positions } = wiring(op, node.shape[0], filters, slides, groups);
+    const shape = [node.shape[0], ...slides.map(({ size }) => size), times(filters.shape[last - 1], groups)];
+    return contract([{ node, axes: positions }, weights], under, shape);
+  });
+}

@@ -1,0 +1,62 @@
+/** Ops that put tensors side by side. */
+import { cast, map } from '../ir/build.js';
+import type { Node } from '../ir/node.js';
+import { minus, plus, type Size } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { axisOf, checkOperands, checkRank, checkSameSize, keyFor } from './arguments.js';
+import { walked } from './rearrange.js';
+import { reshaped } from './reshape.js';
+
+export interface AxisOptions {
+  /** The axis to work along; 0 by default. */
+  axis?: number;
+}
+
+/** Each part is padded to the whole length, so many parts are joined in halves. */
+const MOST_PARTS = 4;
+
+function joined(parts: readonly Node[], axis: number): Node {
+  const half = parts.length >> 1;
+  if (parts.length > MOST_PARTS)
+    return joined([joined(parts.slice(0, half), axis), joined(parts.slice(half), axis)], axis);
+  const lengthOf = (count: number): Size =>
+    parts.slice(0, count).reduce<Size>((sum, part) => plus(sum, part.shape[axis]), 0);
+  const total = parts
+    .map((part, at) => walked(part, [axis], () => ({ size: lengthOf(parts.length), start: minus(0, lengthOf(at)) })))
+    .reduce((sum, part) => map('add', sum, part));
+  return parts.every((part) => part.dtype === 'i32') ? cast(total, 'i32') : total;
+}
+
+function checkAlike(op: string, parts: readonly Node[], except?: number): void {
+  const [first] = parts;
+  for (const [at, part] of parts.entries()) {
+    checkRank(op, `operand ${at}`, part, first.shape.length);
+    for (const axis of first.shape.keys()) {
+      if (axis !== except) checkSameSize(op, ['operand 0', first, axis], [`operand ${at}`, part, axis]);
+    }
+  }
+}
+
+/** Joins tensors along an axis that they have. Their other sizes must agree. */
+export function concat<T extends readonly Value[]>(parts: T, options: AxisOptions = {}): Result<T[number]> {
+  checkOperands('concat', parts);
+  return lift<T[number]>(keyFor('concat', options, ['axis']), parts, (...nodes) => {
+    const axis = axisOf('concat', options.axis ?? 0, nodes[0].shape);
+    checkAlike('concat', nodes, axis);
+    return joined(nodes, axis);
+  });
+}
+
+/** Joins tensors of one shape along a new axis. */
+export function stack<T extends readonly Value[]>(parts: T, options: AxisOptions = {}): Result<T[number]> {
+  checkOperands('stack', parts);
+  return lift<T[number]>(keyFor('stack', options, ['axis']), parts, (...nodes) => {
+    const { shape } = nodes[0];
+    const axis = axisOf('stack', options.axis ?? 0, shape, shape.length + 1);
+    checkAlike('stack', nodes);
+    return joined(
+      nodes.map((node) => reshaped(node, shape.toSpliced(axis, 0, 1))),
+      axis,
+    );
+  });
+}

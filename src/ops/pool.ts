@@ -1,0 +1,68 @@
+/** Pooling over the spatial axes of `[batch, ...spatial, channels]`. */
+import { indicesFor, isStrided, plain } from '../ir/axis.js';
+import { contract, filled, map, reduce, view } from '../ir/build.js';
+import type { DType } from '../ir/dtype.js';
+import type { Node } from '../ir/node.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { checkRank, flag, keyFor } from './arguments.js';
+import { toFloat } from './reduction.js';
+import { counts, slideOver, WINDOW_OPTIONS, type WindowOptions, windowsFor } from './window.js';
+
+export interface AvgPoolOptions extends WindowOptions {
+  /** Whether padding counts as zeros in the mean; true by default. */
+  countIncludePad?: boolean;
+}
+
+/** `under` reads `x` at each position and tap. `inside` is 1 where that is not padding, and absent if none is. */
+function pooling(op: string, x: Node, window: unknown, options: WindowOptions) {
+  checkRank(op, 'x', x, 3, 5);
+  const sizes = counts(op, 'window', window, x.shape.length - 2);
+  const windows = windowsFor(op, sizes, { ...options, stride: options.stride ?? sizes });
+  const slides = windows.map((each, at) => slideOver(op, x, each, at));
+  const [batch, channel] = indicesFor([x.shape[0], x.shape[x.shape.length - 1]], ['n', 'c']);
+  const [spatial, positions] = [slides.map(({ axis }) => axis), slides.map(({ position }) => position)];
+  const isPadded = slides.some(({ axis, size }) => !isStrided(axis, size));
+  return {
+    under: [plain(batch), ...spatial, plain(channel)],
+    inside: isPadded ? { node: filled(1, x.shape.slice(1, -1), x.dtype as DType), axes: spatial } : undefined,
+    taps: slides.map(({ tap }) => tap),
+    area: sizes.reduce((a, b) => a * b),
+    positions,
+    result: [batch, ...positions, channel],
+  };
+}
+
+/** The greatest element in each window of `x`, `[n, ...spatial, c]`, in 1 to 3 dimensions. Padding never wins. */
+export function maxPool<T extends Value>(
+  x: T,
+  window: number | readonly number[],
+  options: WindowOptions = {},
+): Result<T> {
+  return lift(keyFor('maxPool', options, WINDOW_OPTIONS, window), [x], (source) => {
+    const node = toFloat(source);
+    const { under, inside, taps, result } = pooling('maxPool', node, window, options);
+    const indices = result.toSpliced(-1, 0, ...taps);
+    const patches = view(node, under, indices);
+    const masked = inside ? map('where', view(inside.node, inside.axes, indices), patches, -Infinity) : patches;
+    return reduce(
+      'max',
+      masked,
+      taps.map((tap) => indices.indexOf(tap)),
+    );
+  });
+}
+
+/** The mean of each window of `x`, `[n, ...spatial, c]`, in 1 to 3 dimensions. */
+export function avgPool<T extends Value>(
+  x: T,
+  window: number | readonly number[],
+  options: AvgPoolOptions = {},
+): Result<T> {
+  return lift(keyFor('avgPool', options, [...WINDOW_OPTIONS, 'countIncludePad'], window), [x], (source) => {
+    const node = toFloat(source);
+    const { under, inside, area, positions, result } = pooling('avgPool', node, window, options);
+    const total = contract([{ node, axes: under }], result.map(plain));
+    if (flag('avgPool', 'countIncludePad', options.countIncludePad ?? true) || !inside) return map('div', total, area);
+    return map('div', total, view(contract([inside], positions.map(plain)), positions.map(plain), result));
+  });
+}

@@ -1,0 +1,166 @@
+/** Products of tensors. Each is one contraction, so inside a trace it merges with those that use it. */
+import { group, type Index, indicesFor, plain, volume } from '../ir/axis.js';
+import { contract } from '../ir/build.js';
+import type { Node, Operand } from '../ir/node.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import {
+  type Axes,
+  axesOf,
+  axisOf,
+  checkOperands,
+  checkRank,
+  checkSameSize,
+  isList,
+  keyFor,
+  refuse,
+} from './arguments.js';
+import { broadcastShape, stretchedAxes } from './broadcast.js';
+
+const reading = (node: Node, indices: readonly Index[]): Operand => ({ node, axes: indices.map(plain) });
+
+/** A contraction in which each axis of the result is a group of indices. */
+function grouped(operands: readonly Operand[], groups: readonly (readonly Index[])[]): Node {
+  return contract(operands, groups.map(group), groups.map(volume));
+}
+
+/** The matrix product over the last two axes, broadcasting the others. A vector is a row on the left, a column on the right. */
+export function matmul<A extends Value, B extends Value>(a: A, b: B): Result<A | B> {
+  return lift('matmul', [a, b], (left, right) => {
+    checkRank('matmul', 'operand 0', left, 1, Infinity);
+    checkRank('matmul', 'operand 1', right, 1, Infinity);
+    const inner = Math.max(right.shape.length - 2, 0);
+    checkSameSize('matmul', ['operand 0', left, left.shape.length - 1], ['operand 1', right, inner]);
+    const batch = broadcastShape('matmul', [left, right], 2).map((size, axis) => ({ name: `b${axis}`, size }));
+    const rows = indicesFor(left.shape.slice(-2, -1), ['i']);
+    const columns = indicesFor(right.shape.slice(inner + 1), ['j']);
+    const summed = { name: 'k', size: right.shape[inner] };
+    const batched = (node: Node, own: Index[]): Operand => ({
+      node,
+      axes: [...stretchedAxes(node.shape.slice(0, -2), batch), ...own.map(plain)],
+    });
+    const operands = [batched(left, [...rows, summed]), batched(right, [summed, ...columns])];
+    return contract(operands, [...batch, ...rows, ...columns].map(plain));
+  });
+}
+
+function pairedAxes(a: Node, b: Node, axes: unknown): number[][] {
+  if (isList(axes) && axes.length === 2) {
+    const pairs = [a, b].map((node, side) => axesOf('tensordot', axes[side] ?? null, node.shape));
+    return pairs[0].length === pairs[1].length ? pairs : refuse('tensordot', 'axes', 'two lists of one length', axes);
+  }
+  const [count, most] = [axes as number, Math.min(a.shape.length, b.shape.length)];
+  if (!Number.isInteger(count) || count < 0 || count > most) {
+    refuse('tensordot', 'axes', `a count from 0 to ${most}, or a pair of lists of axes`, axes);
+  }
+  return [a.shape.length - count, 0].map((first) => Array.from({ length: count }, (_, at) => first + at));
+}
+
+/** Sums products over the last `axes` axes of `a` and the first of `b`, or over the pairs in `[axesOfA, axesOfB]`. */
+export function tensordot<A extends Value, B extends Value>(
+  a: A,
+  b: B,
+  axes: number | readonly [Axes, Axes] = 2,
+): Result<A | B> {
+  return lift(keyFor('tensordot', {}, [], axes), [a, b], (left, right) => {
+    const [ofLeft, ofRight] = pairedAxes(left, right, axes);
+    const [first, second] = [indicesFor(left.shape), indicesFor(right.shape, [...'abcdefgh'])];
+    for (const [at, axis] of ofLeft.entries()) {
+      checkSameSize('tensordot', ['operand 0', left, axis], ['operand 1', right, ofRight[at]]);
+      second[ofRight[at]] = first[axis];
+    }
+    const free = [...first, ...second].filter((index) => first.includes(index) !== second.includes(index));
+    return contract([reading(left, first), reading(right, second)], free.map(plain));
+  });
+}
+
+/** Multiplies one axis of `x` by a matrix of shape `[new size, old size]`. The axis stays where it is. */
+export function modeProduct<T extends Value, M extends Value>(x: T, matrix: M, axis: number): Result<T | M> {
+  return lift(keyFor('modeProduct', {}, [], axis), [x, matrix], (node, factor) => {
+    const mode = axisOf('modeProduct', axis, node.shape);
+    checkRank('modeProduct', 'the matrix', factor, 2);
+    checkSameSize('modeProduct', ['x', node, mode], ['the matrix', factor, 1]);
+    const [indices, row] = [indicesFor(node.shape), { name: 'o', size: factor.shape[0] }];
+    return contract(
+      [reading(node, indices), reading(factor, [row, indices[mode]])],
+      indices.with(mode, row).map(plain),
+    );
+  });
+}
+
+/** For each factor, fresh indices whose names end in its number. */
+function indicesOfEach(factors: readonly Node[]): Index[][] {
+  return factors.map((node, at) => indicesFor(node.shape).map(({ name, size }) => ({ name: `${name}${at}`, size })));
+}
+
+/** The product of every combination of elements. Its shape is the factors' shapes, one after another. */
+export function outer<T extends Value[]>(...factors: T): Result<T[number]> {
+  checkOperands('outer', factors);
+  return lift<T[number]>('outer', factors, (...nodes) => {
+    const indices = indicesOfEach(nodes);
+    return contract(
+      nodes.map((node, at) => reading(node, indices[at])),
+      indices.flat().map(plain),
+    );
+  });
+}
+
+/** The Kronecker product, in any rank. A factor of lower rank gets leading axes of size 1. */
+export function kron<T extends Value[]>(...factors: T): Result<T[number]> {
+  checkOperands('kron', factors);
+  return lift<T[number]>('kron', factors, (...nodes) => {
+    const indices = indicesOfEach(nodes);
+    const rank = Math.max(...indices.map((own) => own.length));
+    const groups = Array.from({ length: rank }, (_, axis) => indices.flatMap((own) => own.at(axis - rank) ?? []));
+    return grouped(
+      nodes.map((node, at) => reading(node, indices[at])),
+      groups,
+    );
+  });
+}
+
+/** The Kronecker product of matching columns: matrices `[m, r]` and `[n, r]` give `[m * n, r]`. */
+export function khatriRao<T extends Value[]>(...matrices: T): Result<T[number]> {
+  checkOperands('khatriRao', matrices);
+  return lift<T[number]>('khatriRao', matrices, (...nodes) => {
+    for (const [at, node] of nodes.entries()) {
+      checkRank('khatriRao', `operand ${at}`, node, 2);
+      checkSameSize('khatriRao', ['operand 0', nodes[0], 1], [`operand ${at}`, node, 1]);
+    }
+    const rows = indicesOfEach(nodes).map(([row]) => row);
+    const column = { name: 'r', size: nodes[0].shape[1] };
+    return grouped(
+      nodes.map((node, at) => reading(node, [rows[at], column])),
+      [rows, [column]],
+    );
+  });
+}
+
+/** Links each core's last axis to the next one's first, and the last core to the first. `modes` are the axes between. */
+function linked(op: string, cores: readonly Node[], rank: number): { operands: Operand[]; modes: Index[][] } {
+  const next = (at: number): number => (at + 1) % cores.length;
+  for (const [at, core] of cores.entries()) checkRank(op, `core ${at}`, core, rank);
+  for (const [at, core] of cores.entries()) {
+    checkSameSize(op, [`core ${at}`, core, rank - 1], [`core ${next(at)}`, cores[next(at)], 0]);
+  }
+  const bonds = cores.map((core, at) => ({ name: `r${at}`, size: core.shape[0] }));
+  const modes = indicesOfEach(cores).map((own) => own.slice(1, -1));
+  return { operands: cores.map((core, at) => reading(core, [bonds[at], ...modes[at], bonds[next(at)]])), modes };
+}
+
+/** The tensor `[n1, n2, ...]` of a tensor train with cores `[r, n, r']`. End ranks above 1 close it into a ring. */
+export function ttChain<T extends readonly Value[]>(cores: T): Result<T[number]> {
+  checkOperands('ttChain', cores);
+  return lift<T[number]>('ttChain', cores, (...nodes) => {
+    const { operands, modes } = linked('ttChain', nodes, 3);
+    return grouped(operands, modes);
+  });
+}
+
+/** The matrix `[in1 * in2 * ..., out1 * out2 * ...]` of a tensor train, or ring, with cores `[r, in, out, r']`. */
+export function ttMatrix<T extends readonly Value[]>(cores: T): Result<T[number]> {
+  checkOperands('ttMatrix', cores);
+  return lift<T[number]>('ttMatrix', cores, (...nodes) => {
+    const { operands, modes } = linked('ttMatrix', nodes, 4);
+    return grouped(operands, [modes.map(([row]) => row), modes.map(([, column]) => column)]);
+  });
+}

@@ -1,0 +1,156 @@
+/** Ops that move elements. Each is an index map, which whatever uses the result reads through. */
+import { type Axis, affine, type Index, indicesFor, plain } from '../ir/axis.js';
+import { range, view } from '../ir/build.js';
+import type { DType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node } from '../ir/node.js';
+import { checkChoice, checkOptions } from '../ir/options.js';
+import { atMost, formatShape, minus, plus, product, type Size, sameSize } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { Traced } from '../runtime/traced.js';
+import {
+  type Axes,
+  axesOf,
+  checkRank,
+  fixedSize,
+  isList,
+  keyFor,
+  type Padding,
+  paddingPairs,
+  perAxis,
+  refuse,
+  tracedIfOpen,
+  whole,
+  wholeOrOpen,
+} from './arguments.js';
+import { stretch } from './broadcast.js';
+import { reshaped } from './reshape.js';
+
+export interface AxesOptions {
+  /** The axes to work on; all of them by default. */
+  axis?: Axes;
+}
+
+export interface DiagonalOptions {
+  /** The two axes that the diagonal runs along; `[0, 1]` by default. */
+  axis?: readonly [number, number];
+  /** How far above the main diagonal, or below it if negative; 0 by default. */
+  offset?: number;
+}
+
+/** `size` positions along an axis, from `start`, `step` apart. */
+export interface Walk {
+  readonly size: Size;
+  readonly start: Size;
+  readonly step?: number;
+  readonly modulo?: Size;
+}
+
+function walking(index: Index, { start, step = 1, modulo }: Omit<Walk, 'size'>): Axis {
+  return affine([{ index, coefficient: step }], start, modulo);
+}
+
+/** Reads each of `axes` along a walk, and the other axes as they are. */
+export function walked(x: Node, axes: readonly number[], walkFor: (size: Size, at: number) => Walk): Node {
+  const walks = x.shape.map((size, axis) =>
+    axes.includes(axis) ? walkFor(size, axes.indexOf(axis)) : { size, start: 0 },
+  );
+  const indices = indicesFor(walks.map((walk) => walk.size));
+  return view(
+    x,
+    indices.map((index, axis) => walking(index, walks[axis])),
+    indices,
+  );
+}
+
+/** Reorders the axes: axis `k` of the result is axis `order[k]` of `x`. Without `order`, it reverses them. */
+export function transpose<T extends Value>(x: T, order?: readonly number[]): Result<T> {
+  if (order !== undefined && !isList(order)) refuse('transpose', 'order', 'a list of axes', order);
+  return lift(keyFor('transpose', {}, [], order), [x], (node) => {
+    const indices = indicesFor(node.shape);
+    const moved = order ? axesOf('transpose', order, node.shape).map((axis) => indices[axis]) : indices.toReversed();
+    if (moved.length < indices.length) refuse('transpose', 'order', `all axes of x ${formatShape(node.shape)}`, order);
+    return view(node, indices.map(plain), moved);
+  });
+}
+
+/** Repeats `x` along new leading axes, and along its axes of size 1. */
+export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Result<T> {
+  if (!isList(shape)) refuse('broadcastTo', 'shape', 'a list of sizes', shape);
+  return lift(keyFor('broadcastTo', {}, [], shape), [tracedIfOpen(x, shape)], (node) => {
+    const sizes = Array.from(shape, (size) => wholeOrOpen('broadcastTo', 'shape', size, 0));
+    const added = sizes.length - node.shape.length;
+    const fits = added >= 0 && node.shape.every((size, axis) => size === 1 || sameSize(size, sizes[added + axis]));
+    if (fits) return stretch(node, sizes);
+    throw new EinloomError(
+      'shape',
+      `broadcastTo: x ${formatShape(node.shape)} cannot stretch to ${formatShape(sizes)}.`,
+    );
+  });
+}
+
+/** Adds zeros at the ends of some axes. */
+export function pad<T extends Value>(x: T, padding: Padding, options: AxesOptions = {}): Result<T> {
+  return lift(keyFor('pad', options, ['axis'], padding), [x], (node) => {
+    const axes = axesOf('pad', options.axis, node.shape);
+    const pairs = paddingPairs('pad', padding, axes.length);
+    return walked(node, axes, (size, at) => ({
+      size: plus(size, pairs[at][0] + pairs[at][1]),
+      start: 0 - pairs[at][0],
+    }));
+  });
+}
+
+/** Reverses the order of the elements along some axes. */
+export function flip<T extends Value>(x: T, options: AxesOptions = {}): Result<T> {
+  return lift(keyFor('flip', options, ['axis']), [x], (node) =>
+    walked(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 })),
+  );
+}
+
+function rolled(x: Node, shift: unknown, axes: readonly number[]): Node {
+  const shifts = perAxis('roll', 'shift', shift, axes.length).map((amount) => whole('roll', 'shift', amount));
+  return walked(x, axes, (size, at) => {
+    if (size === 0) return { size, start: 0 };
+    const start = typeof size === 'number' ? (size - (shifts[at] % size)) % size : 0 - shifts[at];
+    return start === 0 ? { size, start } : { size, start, modulo: size };
+  });
+}
+
+/** Moves elements forward along some axes, wrapping round. Without `axis`, it rolls them in row-major order. */
+export function roll<T extends Value>(x: T, shift: number | readonly number[], options: AxesOptions = {}): Result<T> {
+  return lift(keyFor('roll', options, ['axis'], shift), [x], (node) => {
+    if (options.axis !== undefined) return rolled(node, shift, axesOf('roll', options.axis, node.shape));
+    return reshaped(rolled(reshaped(node, [product(node.shape)]), shift, [0]), node.shape);
+  });
+}
+
+function diagonalLength(x: Node, axes: readonly number[], starts: readonly number[]): Size {
+  const [a, b] = axes.map((axis, at) => minus(x.shape[axis], starts[at]));
+  if (!atMost(a, b) && !atMost(b, a)) for (const axis of axes) fixedSize('diagonal', ['x', x, axis]);
+  const length = atMost(a, b) ? a : b;
+  return typeof length === 'number' ? Math.max(length, 0) : length;
+}
+
+/** The diagonal along two axes. It replaces them, as the last axis of the result. */
+export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): Result<T> {
+  return lift(keyFor('diagonal', options, ['axis', 'offset']), [x], (node) => {
+    checkRank('diagonal', 'x', node, 2, Infinity);
+    const axes = axesOf('diagonal', options.axis ?? [0, 1], node.shape);
+    if (axes.length !== 2) refuse('diagonal', 'axis', 'a list of two axes', options.axis);
+    const offset = whole('diagonal', 'offset', options.offset ?? 0);
+    const starts = [Math.max(0, -offset), Math.max(0, offset)];
+    const along = { name: 'd', size: diagonalLength(node, axes, starts) };
+    const indices = indicesFor(node.shape);
+    const read = (index: Index, axis: number): Axis =>
+      axes.includes(axis) ? walking(along, { start: starts[axes.indexOf(axis)] }) : plain(index);
+    return view(node, indices.map(read), [...indices.filter((_, axis) => !axes.includes(axis)), along]);
+  });
+}
+
+/** The traced vector 0, 1, ..., `size - 1`, f32 by default. Unlike `arange`, it holds no data and takes an open size. */
+export function iota(size: Size, options: { dtype?: DType } = {}): Traced {
+  checkOptions(options, ['dtype'], 'iota');
+  checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
+  return new Traced(range(wholeOrOpen('iota', 'size', size, 0), options.dtype ?? 'f32'));
+}

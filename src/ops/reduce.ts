@@ -1,0 +1,114 @@
+/** Ops that remove axes. */
+import { group, volume } from '../ir/axis.js';
+import { cast, map, range, view } from '../ir/build.js';
+import { promote } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { FUNCTIONS } from '../ir/functions.js';
+import type { Node } from '../ir/node.js';
+import { atMost, formatShape } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { type Axes, flag, keyFor, nonNegative, refuse } from './arguments.js';
+import { Reduction } from './reduction.js';
+
+export interface ReduceOptions {
+  /** The axes to reduce; all of them by default. */
+  axis?: Axes;
+  /** Keeps the reduced axes, with size 1. */
+  keepDims?: boolean;
+}
+
+export interface VarianceOptions extends ReduceOptions {
+  /** Subtracted from the number of terms: 0 by default, and 1 for the unbiased estimate. */
+  correction?: number;
+}
+
+export interface NormOptions extends ReduceOptions {
+  /** The p of the p-norm: a positive number or Infinity; 2 by default. */
+  ord?: number;
+}
+
+/** Up to here f32 holds every integer. */
+const EXACT_IN_F32 = 2 ** 24;
+
+function reduction<T extends Value>(
+  op: string,
+  x: T,
+  options: ReduceOptions,
+  build: (over: Reduction, x: Node) => Node,
+  extra: readonly string[] = [],
+): Result<T> {
+  return lift(keyFor(op, options, ['axis', 'keepDims', ...extra]), [x], (node) => {
+    const over = new Reduction(op, node.shape, options.axis);
+    const result = build(over, node);
+    return flag(op, 'keepDims', options.keepDims ?? false) ? over.keepDims(result) : result;
+  });
+}
+
+/** The sum over some axes. */
+export function sum<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('sum', x, options, (over, node) => over.sum(node));
+}
+
+/** The mean over some axes. */
+export function mean<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('mean', x, options, (over, node) => over.mean(node));
+}
+
+/** The greatest element over some axes. NaN is passed on, and ties share the gradient. */
+export function max<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('max', x, options, (over, node) => over.extreme('max', node));
+}
+
+/** The least element over some axes. NaN is passed on, and ties share the gradient. */
+export function min<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('min', x, options, (over, node) => over.extreme('min', node));
+}
+
+function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {
+  const count = volume(over.reduced);
+  if (count === 0) {
+    throw new EinloomError(
+      'shape',
+      `arg${op} has nothing to choose from in a tensor of shape ${formatShape(x.shape)}.`,
+    );
+  }
+  const dtype = atMost(count, EXACT_IN_F32) ? promote([x.dtype]) : 'f64';
+  const positions = view(range(count, dtype), [group(over.reduced)], over.indices);
+  const hits = map('add', map('equal', x, over.spread(over.extreme(op, x))), map('notEqual', x, x));
+  return cast(over.extreme('min', map('where', hits, positions, Infinity)), 'i32');
+}
+
+/** The i32 position of the first greatest element, or the first NaN. Over several axes it counts in row-major order. */
+export function argmax<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('argmax', x, options, (over, node) => firstExtreme('max', over, node));
+}
+
+/** The i32 position of the first least element, or the first NaN. Over several axes it counts in row-major order. */
+export function argmin<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('argmin', x, options, (over, node) => firstExtreme('min', over, node));
+}
+
+/** The mean squared distance from the mean, over some axes. */
+export function variance<T extends Value>(x: T, options: VarianceOptions = {}): Result<T> {
+  const build = (over: Reduction, node: Node): Node =>
+    over.mean(
+      FUNCTIONS.square.build(over.centred(node)),
+      nonNegative('variance', 'correction', options.correction ?? 0),
+    );
+  return reduction('variance', x, options, build, ['correction']);
+}
+
+/** The vector norm over some axes, so by default the Frobenius norm. Its gradient at zero is zero. */
+export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T> {
+  const ord = options?.ord ?? 2;
+  if (typeof ord !== 'number' || !(ord > 0)) refuse('norm', 'ord', 'a positive number or Infinity', ord);
+  return reduction('norm', x, options, (over, node) => over.norm(node, ord), ['ord']);
+}
+
+/** `log(sum(exp(x)))` over some axes, without overflow. */
+export function logSumExp<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('logSumExp', x, options, (over, node) => {
+    const shift = over.shift(node);
+    return map('add', map('log', over.sum(map('exp', map('sub', node, over.spread(shift))))), shift);
+  });
+}

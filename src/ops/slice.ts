@@ -1,0 +1,71 @@
+/** Python's slices, as index maps. */
+import { minus, plus, type Size } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import {
+  type Axes,
+  axesOf,
+  isList,
+  keyFor,
+  type Place,
+  perAxis,
+  refuse,
+  stepsIn,
+  tracedIfOpen,
+  whole,
+  wholeOrOpen,
+} from './arguments.js';
+import { type Walk, walked } from './rearrange.js';
+
+/** `start`, `stop` and `step` each take one value for all the axes, or a list in which `undefined` is the default. */
+export interface SliceOptions {
+  /** The axes to slice; by default the first, or as many leading axes as the lists are long. */
+  axis?: Axes;
+  /** The first position. A negative one counts from the end. */
+  start?: Size | readonly (Size | undefined)[];
+  /** The position to stop before. A negative one counts from the end. */
+  stop?: Size | readonly (Size | undefined)[];
+  /** 1 by default. A negative step goes backwards. */
+  step?: number | readonly (number | undefined)[];
+}
+
+function position(name: string, bound: unknown, size: Size, step: number): Size {
+  const given = wholeOrOpen('slice', name, bound);
+  const absolute = typeof given === 'number' && given < 0 ? plus(size, given) : given;
+  if (typeof absolute !== 'number' || typeof size !== 'number') return absolute;
+  return step > 0 ? Math.min(Math.max(absolute, 0), size) : Math.min(Math.max(absolute, -1), size - 1);
+}
+
+function walkFor(place: Place, size: Size, [from, to, by = 1]: readonly unknown[]): Walk {
+  const step = whole('slice', 'step', by) || refuse('slice', 'step', 'other than zero', by);
+  const [first, beyond] = step > 0 ? [0, size] : [minus(size, 1), -1];
+  const start = from === undefined ? first : position('start', from, size, step);
+  const stop = to === undefined ? beyond : position('stop', to, size, step);
+  const count = stepsIn('slice', step > 0 ? minus(stop, start) : minus(start, stop), Math.abs(step), place);
+  return { size: typeof count === 'number' ? Math.max(count, 0) : count, start, step };
+}
+
+/**
+ * Part of a tensor, as `x[start:stop:step]` is in Python. Bounds are clipped to the axis where both are fixed.
+ * Where one is open they cannot be, and a position outside the axis reads zero.
+ *
+ * @example
+ * slice(x, { axis: -1, start: 1, step: 2 }); // x[..., 1::2]
+ * slice(x, { start: [0, 2], stop: [4, -1] }); // x[0:4, 2:-1]
+ */
+export function slice<T extends Value>(x: T, options: SliceOptions): Result<T> {
+  const key = keyFor('slice', options, ['axis', 'start', 'stop', 'step']);
+  const { axis, start, stop, step } = options;
+  const given: unknown[] = [start, stop, step];
+  // In a list, NaN and Infinity have the key of undefined, so the text of the lists tells them apart.
+  return lift(`${key}${given.join(';')}`, [tracedIfOpen(x, [start, stop])], (node) => {
+    const axes = axesOf('slice', axis ?? given.find(isList)?.map((_, at) => at) ?? 0, node.shape);
+    const lists = ['start', 'stop', 'step'].map((name, at) => perAxis('slice', name, given[at], axes.length));
+    return walked(node, axes, (size, at) =>
+      walkFor(
+        ['x', node, axes[at]],
+        size,
+        lists.map((list) => list[at]),
+      ),
+    );
+  });
+}

@@ -1,0 +1,25 @@
+/** The ops that work alike on tensors and on traced values. */
+export type { Axes, Padding } from './arguments.js';
+export { type ConvOptions, type ConvTransposeOptions, conv, convTranspose } from './conv.js';
+export { grad, jvp, vjp } from './derivatives.js';
+export * from './elementwise.js';
+export { type AxisOptions, concat, stack } from './join.js';
+export { gather, scatterAdd } from './lookup.js';
+export * from './normalize.js';
+export { type AvgPoolOptions, avgPool, maxPool } from './pool.js';
+export * from './products.js';
+export {
+  type AxesOptions,
+  broadcastTo,
+  type DiagonalOptions,
+  diagonal,
+  flip,
+  iota,
+  pad,
+  roll,
+  transpose,
+} from './rearrange.js';
+export * from './reduce.js';
+export { reshape } from './reshape.js';
+export { type SliceOptions, slice } from './slice.js';
+export type { WindowOptions } from './window.js';

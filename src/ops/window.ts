@@ -1,0 +1,108 @@
+/** The geometry of a window that slides over the spatial axes of `[batch, ...spatial, channels]`. */
+import { type Axis, affine, type Index } from '../ir/axis.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node } from '../ir/node.js';
+import { hinted, minus, plus, type Size, times } from '../ir/size.js';
+import { describePlace, type Padding, type Place, paddingPairs, perAxis, refuse, stepsIn, whole } from './arguments.js';
+
+/** Each takes one value for all the spatial axes, or a list. */
+export interface WindowOptions {
+  /** The distance between windows; by default 1 for a convolution, and the window's size for pooling. */
+  stride?: number | readonly number[];
+  /** None by default, as with `valid`. `same` gives `ceil(size / stride)` windows, and pads the end more if it must. */
+  padding?: Padding | 'same' | 'valid';
+  /** The distance between the elements of a window; 1 by default. */
+  dilation?: number | readonly number[];
+}
+
+export const WINDOW_OPTIONS = ['stride', 'padding', 'dilation'];
+
+/** The window along one axis. */
+export interface Window {
+  readonly tap: Index;
+  readonly stride: number;
+  readonly dilation: number;
+  /** The distance that it covers. */
+  readonly reach: number;
+  readonly padding: readonly number[] | 'same';
+}
+
+/** A window in all its positions along an axis of `size`. `axis` is the element under `tap` at `position`. */
+export interface Slide {
+  readonly tap: Index;
+  readonly position: Index;
+  readonly axis: Axis;
+  readonly size: Size;
+}
+
+export function counts(op: string, name: string, value: unknown, rank: number, least = 1): number[] {
+  return perAxis(op, name, value, rank).map((entry) => whole(op, name, entry, least));
+}
+
+export function windowsFor(op: string, sizes: readonly number[], options: WindowOptions): Window[] {
+  const { stride = 1, dilation = 1, padding = 0 } = options;
+  if (typeof padding === 'string' && padding !== 'same' && padding !== 'valid') {
+    refuse(op, 'padding', "'same', 'valid', a number or a list", padding);
+  }
+  const [strides, dilations] = [
+    counts(op, 'stride', stride, sizes.length),
+    counts(op, 'dilation', dilation, sizes.length),
+  ];
+  const pairs = paddingPairs(op, typeof padding === 'string' ? 0 : padding, sizes.length);
+  return sizes.map((size, at) => ({
+    tap: { name: 'pqs'[at], size },
+    stride: strides[at],
+    dilation: dilations[at],
+    reach: (size - 1) * dilations[at] + 1,
+    padding: padding === 'same' ? padding : pairs[at],
+  }));
+}
+
+function slideOf({ tap, stride, dilation }: Window, at: number, count: Size, before: number, size: Size): Slide {
+  const position = { name: 'xyz'[at], size: count };
+  const terms = [
+    { index: position, coefficient: stride },
+    { index: tap, coefficient: dilation },
+  ];
+  return { tap, position, size, axis: affine(terms, 0 - before) };
+}
+
+/** The distance from the start of the first window to the end of the last. */
+function covered({ stride, reach }: Window, count: Size): Size {
+  return plus(times(minus(count, 1), stride), reach);
+}
+
+/** The padding before the axis that centres the windows. The open parts of the two lengths cancel. */
+function centring(window: Window, count: Size, size: Size): number {
+  return Math.max(hinted(minus(covered(window, count), size)), 0) >> 1;
+}
+
+/** Slides over spatial axis `at` of `x`. */
+export function slideOver(op: string, x: Node, window: Window, at: number): Slide {
+  const { stride, reach, padding } = window;
+  const [size, place]: [Size, Place] = [x.shape[at + 1], ['x', x, at + 1]];
+  if (padding === 'same') {
+    const count = stepsIn(op, size, stride, place);
+    return slideOf(window, at, count, centring(window, count, size), size);
+  }
+  const starts = plus(size, padding[0] + padding[1] - reach + 1);
+  if (typeof starts === 'number' && starts < 1) {
+    const padded = `padding adds ${padding[0] + padding[1]}`;
+    throw new EinloomError('shape', `${op}: the window covers ${reach}, but ${describePlace(place)} and ${padded}.`);
+  }
+  return slideOf(window, at, stepsIn(op, starts, stride, place), padding[0], size);
+}
+
+/** The slide whose positions are spatial axis `at` of `x`, over an axis that is `extra` longer than it need be. */
+export function slideOnto(op: string, x: Node, window: Window, at: number, extra: number): Slide {
+  const { stride, padding } = window;
+  const count = x.shape[at + 1];
+  if (padding === 'same') {
+    const size = times(count, stride);
+    return slideOf(window, at, count, centring(window, count, size), plus(size, extra));
+  }
+  const size = plus(covered(window, count), extra - padding[0] - padding[1]);
+  if (typeof size !== 'number' || size >= 0) return slideOf(window, at, count, padding[0], size);
+  const place = describePlace(['x', x, at + 1]);
+  throw new EinloomError('shape', `${op}: ${place}, for which the padding leaves a result of size ${size}.`);
+}
