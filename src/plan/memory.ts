@@ -1,8 +1,8 @@
 /** How many elements are alive while a tree runs depth first. */
 import { assemble, type Forest, problemOf } from './forest.js';
 import { sizeOf } from './labels.js';
-import type { Network, Order } from './network.js';
-import { forestOf } from './steps.js';
+import type { Network, Order, Step } from './network.js';
+import { forestOf, stepsOf } from './steps.js';
 
 /**
  * The most elements alive at once: all the inputs, the output and the intermediates. The tree runs depth first, and
@@ -17,10 +17,13 @@ export function peakOf({ inputs, output, sizes }: Network, forest: Forest): numb
   return resident + schedule(forest).peak;
 }
 
-/** The same tree, with its steps in the sequence that has this peak. */
-export function depthFirst(forest: Forest): Forest {
+/** The steps of a tree in the sequence that has this peak. An input is summed just before it is needed. */
+export function depthFirstSteps(forest: Forest, output: readonly number[]): Step[] {
   const { children } = schedule(forest);
-  return assemble(forest.problem, forest.clusters.length - 1, (node) => children[node]);
+  const sorted = assemble(forest.problem, forest.clusters.length - 1, (node) => children[node]);
+  const count = forest.problem.leaves.length;
+  const sequence = sorted.pairs.flatMap((pair, at) => [...pair.filter((node) => node < count), count + at]);
+  return stepsOf(sorted, output, count > 1 ? sequence : [0]);
 }
 
 /** The peak of the intermediates alone, and the children of each node in the sequence in which to make them. */

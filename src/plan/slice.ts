@@ -3,10 +3,10 @@ import { createRandom } from '../ir/random.js';
 import { UNLIMITED } from './deadline.js';
 import { type Forest, problemOf } from './forest.js';
 import { sizeOf } from './labels.js';
-import { depthFirst, peakOf } from './memory.js';
+import { depthFirstSteps, peakOf } from './memory.js';
 import type { Network, Order, SearchOptions } from './network.js';
 import { searchOptimal } from './optimal.js';
-import { canRefine, defaultIterations, reheat } from './refine.js';
+import { canRefine, defaultIterations, type Effort, reheat, restart } from './refine.js';
 import { forestOf, stepsOf } from './steps.js';
 
 export { peakElements } from './memory.js';
@@ -16,6 +16,11 @@ const SMALL_LABEL = 4;
 const MOST_EXACT = 9;
 /** Added to each overhead, so that among cuts which cost nothing the one that frees most is taken. */
 const LEAST_OVERHEAD = 1e-3;
+/** Other trees are tried while slicing multiplies the cost by more than this. */
+const FAIR_OVERHEAD = 4;
+const MOST_RIVALS = 10;
+/** What choosing and making one cut takes, in the time of annealing moves. */
+const CUT_MOVES_PER_LEAF = 30;
 
 export interface Slicing {
   /** For one slice of whole blocks. Its steps are depth first, and keep to the limit when run as listed. */
@@ -37,6 +42,10 @@ interface Job {
   readonly maxElements: number;
   /** The same tree for other block sizes. */
   readonly resize: (order: Pick<Order, 'steps'>, sizes: readonly number[]) => Slice;
+  readonly effort: Effort;
+  /** The allowance for trying other trees, and again for adapting the chosen one. */
+  readonly iterations: number;
+  readonly expectedCuts: number;
 }
 
 /** Slices a network until `peakElements` of a slice is at most `maxElements`. Undefined if no slicing gets there. */
@@ -50,17 +59,44 @@ export function sliceOrder(
     const sliced = { ...network, sizes };
     return { network: sliced, forest: forestOf(problemOf(sliced, options.objective ?? 'time'), tree) };
   };
-  const job = { whole: network, maxElements, resize };
   const start = resize(order, network.sizes);
-  // A tree that adapts to the cuts is usually the cheaper, but it may also drift towards larger intermediates.
-  const [best] = [(forest: Forest) => forest, adapter(job, start, options)]
-    .flatMap((adapt) => cutToFit(job, start, adapt) ?? [])
-    .map((slice) => widen(job, slice))
-    .sort((a, b) => totalCost(job, a) - totalCost(job, b));
+  const best = search(
+    {
+      whole: network,
+      maxElements,
+      resize,
+      effort: { random: createRandom(options.seed ?? 0), timeLeft: UNLIMITED },
+      iterations: options.iterations ?? defaultIterations(start.forest),
+      expectedCuts: 2 + 2 * Math.log2(Math.max(1, peakOf(network, start.forest) / maxElements)),
+    },
+    start,
+  );
   if (!best) return undefined;
   const blocks = new Map([...best.network.sizes.entries()].filter(([label, block]) => block < network.sizes[label]));
-  const steps = stepsOf(depthFirst(best.forest), network.output);
+  const steps = depthFirstSteps(best.forest, network.output);
   return { order: { steps, optimal: order.optimal && blocks.size === 0 }, blocks };
+}
+
+/** Cuts some trees as they stand, and then the most promising one again, adapting it after each cut. */
+function search(job: Job, start: Slice): Slice | undefined {
+  const costOf = (slice?: Slice) => (slice ? totalCost(job, slice) : Infinity);
+  let chosen = { start, cut: cutToFit(job, start) };
+  const rivals = rivalCount(job, start);
+  for (let rival = 0; rival < rivals && costOf(chosen.cut) > FAIR_OVERHEAD * start.forest.cost; rival++) {
+    const other = { ...start, forest: restart(start.forest, job.iterations / (2 * rivals), job.effort) as Forest };
+    const cut = cutToFit(job, other);
+    if (costOf(cut) < costOf(chosen.cut)) chosen = { start: other, cut };
+  }
+  // A tree that adapts is usually the cheaper, but it may also drift towards larger intermediates.
+  return [chosen.cut, cutToFit(job, chosen.start, adapter(job))]
+    .flatMap((slice) => (slice ? widen(job, slice) : []))
+    .sort((a, b) => costOf(a) - costOf(b))[0];
+}
+
+/** Trees of much the same cost can differ a thousandfold once they are sliced, so it pays to try several. */
+function rivalCount({ iterations, expectedCuts }: Job, { network, forest }: Slice): number {
+  const affordable = Math.floor(iterations / (expectedCuts * network.inputs.length * CUT_MOVES_PER_LEAF));
+  return network.inputs.length > MOST_EXACT && canRefine(forest) ? Math.min(affordable, MOST_RIVALS) : 0;
 }
 
 function fits({ maxElements }: Job, { network, forest }: Slice): boolean {
@@ -76,11 +112,9 @@ function withBlock(job: Job, { network, forest }: Slice, label: number, block: n
 }
 
 /** Re-optimises a tree after a cut. The cuts share one allowance of iterations. */
-function adapter(job: Job, { network, forest: start }: Slice, options: SliceOptions): (forest: Forest) => Forest {
-  const effort = { random: createRandom(options.seed ?? 0), timeLeft: UNLIMITED };
-  let left = options.iterations ?? defaultIterations(start);
-  const expectedCuts = 2 + 2 * Math.log2(Math.max(1, peakOf(network, start) / job.maxElements));
-  const moves = Math.floor(left / expectedCuts);
+function adapter({ effort, iterations, expectedCuts }: Job): (forest: Forest) => Forest {
+  const moves = Math.floor(iterations / expectedCuts);
+  let left = iterations;
   return (forest) => {
     const { problem } = forest;
     if (problem.leaves.length <= MOST_EXACT) return searchOptimal(problem, forest, UNLIMITED) ?? forest;
@@ -90,7 +124,7 @@ function adapter(job: Job, { network, forest: start }: Slice, options: SliceOpti
   };
 }
 
-function cutToFit(job: Job, start: Slice, adapt: (forest: Forest) => Forest): Slice | undefined {
+function cutToFit(job: Job, start: Slice, adapt = (forest: Forest) => forest): Slice | undefined {
   let slice = start;
   while (!fits(job, slice)) {
     const cut = bestCut(job, slice);

@@ -2,19 +2,24 @@
 import { Forest, type Problem } from './forest.js';
 import type { Order, Step } from './network.js';
 
-export function stepsOf({ problem, clusters, pairs }: Forest, output: readonly number[]): Step[] {
+/** The steps that make some nodes in turn: by default every node, which puts the one-operand steps first. */
+export function stepsOf(
+  { problem, clusters, pairs }: Forest,
+  output: readonly number[],
+  sequence: Iterable<number> = clusters.keys(),
+): Step[] {
   const count = problem.leaves.length;
   const steps: Step[] = [];
-  const tensors: number[] = [];
-  clusters.forEach(({ labels, work, sums }, node) => {
+  const tensors = [...clusters.keys()];
+  for (const node of sequence) {
+    const { labels, work, sums } = clusters[node];
     const isLast = node === clusters.length - 1;
-    const takesStep = node >= count || sums || isLast;
-    tensors.push(takesStep ? count + steps.length : node);
-    if (!takesStep) return;
+    if (node < count && !sums && !isLast) continue;
     const pair = node < count ? undefined : pairs[node - count];
     const operands: Step['operands'] = pair ? [tensors[pair[0]], tensors[pair[1]]] : [node];
+    tensors[node] = count + steps.length;
     steps.push({ operands, labels: isLast ? output : labels, multiplyAdds: work });
-  });
+  }
   return steps;
 }
 

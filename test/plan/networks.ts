@@ -70,3 +70,13 @@ export function subtrees({ steps }: Order, inputCount: number): number[][] {
   for (const { operands } of steps) sets.push(operands.flatMap((tensor) => sets[tensor]).sort((a, b) => a - b));
   return sets.slice(inputCount);
 }
+
+/** Each tensor has `degree` bonds of size 2 or 3, paired at random. A bond from a tensor to itself is left private. */
+export function randomRegular(seed: number, count: number, degree: number): Network {
+  const random = randomInts(seed);
+  const labels = range((count * degree) / 2);
+  const ends = [...labels, ...labels];
+  const draw = () => ends.splice(random(ends.length), 1)[0];
+  const inputs = range(count).map(() => [...new Set(range(degree).map(draw))]);
+  return { inputs, output: [], sizes: labels.map(() => 2 + random(2)) };
+}
