@@ -84,8 +84,8 @@ test('argmax gives the first of ties, and the first NaN', async () => {
 
 test('large and infinite logits', async () => {
   const x = tensor([1000, 1000, -Infinity]);
-  await check(softmax, [x], tensor([0.5, 0.5, 0]));
-  await check(logSoftmax, [x], tensor([-Math.LN2, -Math.LN2, -Infinity]));
+  await check((v) => softmax(v), [x], tensor([0.5, 0.5, 0]));
+  await check((v) => logSoftmax(v), [x], tensor([-Math.LN2, -Math.LN2, -Infinity]));
   const rows = tensor([
     [-Infinity, -Infinity],
     [Infinity, 0],
@@ -96,7 +96,7 @@ test('large and infinite logits', async () => {
 
 test('empty axes and integers', async () => {
   await check((v) => sum(v, { axis: 0 }), [ones([0, 2])], tensor([0, 0]));
-  await check(sum, [tensor(Int32Array.of(2 ** 30, 2 ** 30, 1))], tensor(Float64Array.of(2 ** 31 + 1), []));
+  await check((v) => sum(v), [tensor(Int32Array.of(2 ** 30, 2 ** 30, 1))], tensor(Float64Array.of(2 ** 31 + 1), []));
 });
 
 test('errors', () => {
