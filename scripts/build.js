@@ -22,6 +22,16 @@ await build({
   packages: 'external',
   logLevel: 'warning',
 });
+// The hosts that generated modules carry. Each is one script that defines `host`.
+await build({
+  entryPoints: ['wasm', 'threads'].map((flavour) => `src/runtime/standalone/${flavour}.ts`),
+  outdir: 'dist/hosts',
+  bundle: true,
+  minify: true,
+  globalName: 'host',
+  target: 'es2022',
+  logLevel: 'warning',
+});
 chmodSync(bin.einloom, 0o755);
 
 const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));

@@ -78,7 +78,12 @@ function place(lifetimes: readonly Lifetime[], region: Region, placements: Map<B
 }
 
 /** `ends` are the buffers that the caller fills or reads. */
-export function planMemory(uses: readonly Use[], ends: readonly Buffer[], alignment: number): MemoryPlan {
+export function planMemory(
+  uses: readonly Use[],
+  ends: readonly Buffer[],
+  alignment: number,
+  sizeOf = bytesOf,
+): MemoryPlan {
   const all = new Set([...ends.filter((buffer) => buffer.role !== 'param'), ...uses.flatMap((use) => use.buffers)]);
   const unit = [...all].some((buffer) => buffer.dtype === 'f64') ? 8 : 4;
   const lifetimes = new Map<Buffer, Lifetime>();
@@ -87,7 +92,7 @@ export function planMemory(uses: readonly Use[], ends: readonly Buffer[], alignm
     const last = buffer.role === 'output' ? uses.length : -1;
     lifetimes.set(buffer, {
       buffer,
-      bytes: padded(bytesOf(buffer), alignment, unit),
+      bytes: padded(sizeOf(buffer), alignment, unit),
       first: isGiven ? -1 : uses.length,
       last,
     });

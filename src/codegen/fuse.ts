@@ -68,6 +68,7 @@ class Fuser {
   readonly drafts = new Map<Buffer, Draft>();
   readonly buffers = new Map<Node, Buffer>();
   private readonly reads = new Map<Node, Read[]>();
+  private readonly visited = new Set<Node>();
   private readonly inliner = new Inliner((read, at) => this.request(read, at));
   private readonly borders?: Borders;
   private readonly known: ReadonlySet<Node>;
@@ -97,12 +98,17 @@ class Fuser {
   }
 
   visit(node: Node): void {
-    const reads = this.distinctReads(node);
+    this.visited.add(node);
+    this.resolve(node, this.distinctReads(node));
+  }
+
+  private resolve(node: Node, reads: readonly Read[]): void {
     for (const read of reads) {
       read.resolution = (this.shouldInline(read, reads.length) && this.inliner.inline(read)) || this.load(read);
     }
     const buffer = this.buffers.get(node);
-    if (buffer && node.kind !== 'input' && node.kind !== 'constant') this.compute(node, buffer);
+    if (buffer && !this.drafts.has(buffer) && node.kind !== 'input' && node.kind !== 'constant')
+      this.compute(node, buffer);
   }
 
   private request(site: Omit<Read, 'at'>, subscripts: readonly Subscript[]): Read {
@@ -110,6 +116,8 @@ class Fuser {
     const reads = this.reads.get(read.node) ?? [];
     reads.push(read);
     this.reads.set(read.node, reads);
+    // A lookup travels down with the read of its table, and so can reach positions that have had their turn.
+    if (this.visited.has(read.node)) this.resolve(read.node, [read]);
     return read;
   }
 

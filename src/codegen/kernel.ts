@@ -2,7 +2,8 @@
 import { type Axis, type Index, indicesOf, volume } from '../ir/axis.js';
 import { BYTES, type ElementType, type FloatType } from '../ir/dtype.js';
 import type { MapOp } from '../ir/elementwise.js';
-import { hinted, type OpenDim, type Size, times } from '../ir/size.js';
+import type { LookupSite } from '../ir/lookup-error.js';
+import { formatShape, hinted, type OpenDim, type Size, times } from '../ir/size.js';
 import type { TensorData } from '../ir/tensor.js';
 
 /** `bind` kernels run once, when the params are bound; `run` kernels run on every call. */
@@ -157,4 +158,13 @@ export function mapAccesses<T extends Computation>(kernel: T, replace: (access: 
 /** Whether a kernel can stop the run, by looking up a position that is out of range. */
 export function hasLookups(kernel: Computation): boolean {
   return [kernel.store, ...readsOf(kernel)].some((access) => access.at.some(isAccess));
+}
+
+/** A buffer, as an error message names it. */
+export function titleOf({ name, shape }: Buffer): string {
+  return name ? `'${name}'` : `a tensor of shape ${formatShape(shape)}`;
+}
+
+export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
+  return { ids: titleOf(ids.buffer), table: titleOf(table.buffer), size };
 }

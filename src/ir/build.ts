@@ -54,12 +54,13 @@ export function range(size: Size, dtype: DType): Node {
 export function cast(node: Node, dtype: DType): Node {
   if (node.dtype === dtype) return node;
   const value = scalarValue(node);
-  if (value !== undefined && dtype !== 'i32') return scalar(value, dtype);
+  // A constant with a name may be asked for its gradient, so it stays in the graph.
+  if (value !== undefined && dtype !== 'i32' && node.label === undefined) return scalar(value, dtype);
   return { kind: 'map', id: nextId++, op: 'cast', args: [node], shape: node.shape, dtype };
 }
 
 /** A stored type is expanded before anything else is done with it. */
-function expanded(node: Node): Node {
+export function expanded(node: Node): Node {
   return isStoredType(node.dtype) ? cast(node, 'f32') : node;
 }
 

@@ -1,21 +1,20 @@
 /** How the open dimensions of a program follow from the shapes of its inputs. */
 import { indicesOf } from './axis.js';
 import { EinloomError } from './errors.js';
-import type { InputNode } from './node.js';
 import { nodesOf, type Program } from './program.js';
 import { formatSize, monomials, type OpenDim, openDimsOf, openSize, polynomial, quotient, type Size } from './size.js';
 
 /** The length of an input's axis is `scale * dim + rest`, where `scale` and `rest` use only earlier dimensions. */
 export interface DimSource {
   readonly dim: OpenDim;
-  readonly input: InputNode;
+  /** Its position among the inputs that are given on each run. */
+  readonly input: number;
   readonly axis: number;
   readonly scale: Size;
   readonly rest: Size;
 }
 
-function sourceIn(input: InputNode, axis: number, known: ReadonlySet<string>): DimSource | undefined {
-  const size = input.shape[axis];
+function sourceIn(size: Size, input: number, axis: number, known: ReadonlySet<string>): DimSource | undefined {
   const [dim, other] = openDimsOf([size]).filter(({ name }) => !known.has(name));
   if (!dim || other) return undefined;
   const having = (power: number): Size =>
@@ -45,7 +44,9 @@ export function dimSources(program: Program): DimSource[] {
   const sources: DimSource[] = [];
   const known = new Set<string>();
   for (;;) {
-    const found = inputs.flatMap((node) => node.shape.flatMap((_, axis) => sourceIn(node, axis, known) ?? []));
+    const found = inputs.flatMap((node, at) =>
+      node.shape.flatMap((size, axis) => sourceIn(size, at, axis, known) ?? []),
+    );
     const next = found.find((source) => source.scale === 1) ?? found[0];
     if (!next) break;
     sources.push(next);

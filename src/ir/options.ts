@@ -20,8 +20,9 @@ export function checkChoice(value: unknown, choices: readonly string[], name: st
 }
 
 /** Refuses an option's value unless it is a whole number from `least` up, or absent. */
-export function checkCount(value: unknown, least: number, name: string): void {
-  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least)) return;
-  const expected = `a whole number from ${least} up`;
+export function checkCount(value: unknown, least: number, name: string, most = Infinity): void {
+  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least && (value as number) <= most))
+    return;
+  const expected = `a whole number from ${least} ${most < Infinity ? `to ${most}` : 'up'}`;
   throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
 }

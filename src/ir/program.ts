@@ -1,5 +1,5 @@
 import { withChildren } from './build.js';
-import { childrenOf, type InputNode, type Node } from './node.js';
+import { childrenOf, type InputNode, type Node, type Role } from './node.js';
 
 export interface Named {
   readonly name: string;
@@ -13,6 +13,10 @@ export interface Program {
   readonly outputs: readonly Named[];
   /** The next value of each state that changes, with the state's name, shape and type. */
   readonly updates: readonly Named[];
+}
+
+export function inputsOf(program: Program, role: Role): InputNode[] {
+  return program.inputs.filter((node) => node.role === role);
 }
 
 export function rootsOf(program: Program): Node[] {

@@ -18,3 +18,7 @@ export function formatTable(rows: readonly (readonly string[])[], rightAligned: 
     rightAligned.includes(at) ? cell.padStart(widths[at]) : cell.padEnd(widths[at]);
   return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
 }
+
+export function indented(text: string): string {
+  return text.replace(/^/gm, '  ');
+}

@@ -1,20 +1,64 @@
+import { BYTES, promote } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
-import { checkChoice, checkOptions } from '../ir/options.js';
-import type { Objective } from '../plan/network.js';
-import { findOrder } from '../plan/search.js';
-import { apply, type Result, type Value } from '../runtime/lift.js';
+import { checkOptions } from '../ir/options.js';
+import { formatShape } from '../ir/size.js';
+import { checkTensor, elementCount, type Tensor } from '../ir/tensor.js';
+import { formatBytes } from '../ir/units.js';
+import { BoundedCache } from '../runtime/cache.js';
+import { problemOf } from '../runtime/contraction.js';
+import { isTracing, lift, type Result, type Value } from '../runtime/lift.js';
+import { canSlice } from '../runtime/slices.js';
 import { Traced } from '../runtime/traced.js';
+import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
+import { PLAN_OPTIONS, type Plan, type PlanOptions, plan } from './plan.js';
+import { tensor } from './tensor.js';
 
-export interface EinsumOptions {
-  /** The sizes of indices that the operands' shapes leave open, such as the members of a group. */
-  sizes?: Record<string, number>;
-  /** What the order of contractions should minimise; `time` by default. */
-  objective?: Objective;
-}
+/** On traced values only `sizes` applies, since `compile` plans the whole program. */
+export type EinsumOptions = Omit<PlanOptions, 'dtype'>;
+
+/** What a contraction that is too large for WebAssembly is sliced down to. The heap never shrinks, so it is modest. */
+const SLICED_BYTES = 1 << 30;
+
+const plans = new BoundedCache<Plan>(64);
 
 function isOptions(value: unknown): value is EinsumOptions {
   if (typeof value !== 'object' || value === null || 'data' in value || 'shape' in value) return false;
   return !(value instanceof Traced || Array.isArray(value) || ArrayBuffer.isView(value));
+}
+
+/** Through `plan`, which takes plain tensors. */
+function planned(expression: Expression, values: readonly Value[], options: EinsumOptions): Tensor {
+  const dtype = promote(
+    values.flatMap((value, at) => (typeof value === 'number' ? [] : checkTensor(value, `Operand ${at}`))),
+  );
+  const operands = values.map((value): Tensor => {
+    if (typeof value === 'number') return tensor(value, { dtype });
+    return (value as Tensor).data.BYTES_PER_ELEMENT < 4
+      ? (lift('expand', [value], (node) => node) as Tensor)
+      : (value as Tensor);
+  });
+  const shapes = operands.map(({ shape }) => shape);
+  const key = JSON.stringify([expression, shapes, dtype, options]);
+  const found = plans.get(key) ?? plans.add(key, plan(expression, shapes, { ...options, dtype }), 1);
+  return found.runSync(operands);
+}
+
+/** Slicing helps when the operands and the result fit in memory, and only the intermediates do not. */
+function sliced(expression: Expression, values: readonly Value[], options: EinsumOptions, error: EinloomError): Tensor {
+  const shapes = values.map((value) => (typeof value === 'number' ? [] : (value.shape as number[])));
+  const { node } = problemOf({ expression, shapes, sizes: options.sizes, dtype: 'f32' });
+  const dtype = promote(values.flatMap((value) => (typeof value === 'number' ? [] : checkTensor(value, ''))));
+  const bytes = elementCount(node.shape as number[]) * BYTES[dtype];
+  if (bytes > MAX_HEAP_BYTES) {
+    const result = `The result, of shape ${formatShape(node.shape)}, needs ${formatBytes(bytes)}`;
+    throw new EinloomError('memory', `${result}, but a tensor can have at most 4 GiB.`);
+  }
+  if (!canSlice(node)) throw error;
+  return planned(expression, values, {
+    ...options,
+    memoryLimit: Math.min(SLICED_BYTES, options.memoryLimit ?? Infinity),
+  });
 }
 
 /** Multiplies the operands and sums over the indices that the result lacks, in the best order. */
@@ -23,19 +67,18 @@ export function einsum<T extends Value[]>(
   expression: Expression,
   ...operands: [...T, EinsumOptions]
 ): Result<T[number]>;
-export function einsum(expression: Expression, ...operands: (Value | EinsumOptions)[]): Result<Value> {
-  const options = isOptions(operands[operands.length - 1]) ? (operands.pop() as EinsumOptions) : undefined;
-  if (options) {
-    checkOptions(options, ['sizes', 'objective'], 'einsum');
-    checkChoice(options.objective, ['time', 'flops'], 'objective');
+export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[]): Result<Value> {
+  const options = isOptions(args[args.length - 1]) ? (args.pop() as EinsumOptions) : undefined;
+  const operands = args as Value[];
+  if (options) checkOptions(options, isTracing(operands) ? ['sizes'] : PLAN_OPTIONS, 'einsum');
+  const key =
+    typeof expression === 'string' && !options ? `=${expression}` : `einsum${JSON.stringify([expression, options])}`;
+  try {
+    if (options && Object.keys(options).some((name) => name !== 'sizes')) return planned(expression, operands, options);
+    return lift(key, operands, (...nodes) => buildEinsum(expression, nodes, options?.sizes));
+  } catch (error) {
+    const isTooLarge = error instanceof EinloomError && error.code === 'memory' && !isTracing(operands);
+    if (!isTooLarge || (options?.memoryLimit ?? Infinity) <= SLICED_BYTES) throw error;
+    return sliced(expression, operands, options ?? {}, error);
   }
-  const isBare = typeof expression === 'string' && !options;
-  return apply(
-    {
-      key: isBare ? `=${expression}` : `einsum${JSON.stringify([expression, options])}`,
-      build: (...nodes) => [buildEinsum(expression, nodes, options?.sizes)],
-      planner: (network) => findOrder(network, { objective: options?.objective }),
-    },
-    operands as Value[],
-  )[0];
 }

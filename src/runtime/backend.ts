@@ -5,8 +5,14 @@ export type Data = TensorData | StoredTensor['data'];
 /** The value of each open dimension. */
 export type Dims = ReadonlyMap<string, number>;
 
+export interface Threads {
+  readonly count: number;
+  readonly reason?: string;
+}
+
 /** What every back end offers for a program. All that it is given has been checked, and is in the program's order. */
 export interface Executable {
+  readonly threads?: Threads;
   /** Takes a copy of every param, and does the work that depends on nothing else. */
   bind(params: readonly Data[]): void;
   writeState(name: string, data: TensorData): void;

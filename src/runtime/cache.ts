@@ -5,12 +5,15 @@ interface Entry<T> {
 }
 
 /** Keeps the values used most recently, up to a total weight. A hit costs one lookup; only a miss sorts anything out. */
-export class BoundedCache<T extends { dispose(): void }> {
+export class BoundedCache<T> {
   private readonly entries = new Map<string, Entry<T>>();
   private clock = 0;
   private weight = 0;
 
-  constructor(private readonly capacity: number) {}
+  constructor(
+    private readonly capacity: number,
+    private readonly release?: (value: T) => void,
+  ) {}
 
   get(key: string): T | undefined {
     const entry = this.entries.get(key);
@@ -19,16 +22,17 @@ export class BoundedCache<T extends { dispose(): void }> {
   }
 
   /** The new value stays, however heavy, until the next one is added. */
-  add(key: string, value: T, weight: number): void {
+  add(key: string, value: T, weight: number): T {
     this.weight += weight;
     while (this.weight > this.capacity && this.entries.size > 0) this.evict();
     this.entries.set(key, { value, weight, used: ++this.clock });
+    return value;
   }
 
   private evict(): void {
     const [key, oldest] = [...this.entries].reduce((a, b) => (b[1].used < a[1].used ? b : a));
     this.entries.delete(key);
     this.weight -= oldest.weight;
-    oldest.value.dispose();
+    this.release?.(oldest.value);
   }
 }

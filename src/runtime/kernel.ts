@@ -1,23 +1,22 @@
 /** The compiled kernel that users hold. It checks all that it is given, and leaves the work to a back end. */
+import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
-import type { InputNode } from '../ir/node.js';
 import { checkOptions } from '../ir/options.js';
-import type { Program } from '../ir/program.js';
-import type { StoredTensor, Tensor } from '../ir/tensor.js';
-import type { Data, Executable, HostExecutable } from './backend.js';
-import { scaleOf } from './scales.js';
+import type { Port, Signature } from '../ir/signature.js';
+import { allocate, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import type { Executable, HostExecutable, Threads } from './backend.js';
 import {
   checkData,
-  checkPortShape,
-  inputsOf,
+  checkParams,
+  checkScales,
+  checkShapes,
+  checkValue,
   NO_DIMS,
-  type Port,
+  type Params,
   pick,
-  portTitle,
-  Signature,
   shapeAt,
   type Values,
-} from './signature.js';
+} from './checks.js';
 
 type Tensors<Name extends string> = Record<Name, Tensor>;
 
@@ -33,6 +32,8 @@ export interface Kernel<
   Param extends string = string,
   State extends string = string,
 > {
+  /** How many threads it uses, and why, if that is fewer than were asked for. */
+  readonly threads: Threads;
   /** Runs once. The inputs are only read, and the results belong to the caller. */
   run(inputs: Tensors<Input>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
   /** As `run`, on the `wasm` and `reference` back ends. */
@@ -47,27 +48,6 @@ export interface Kernel<
   dispose(): void;
 }
 
-/** Checked values for a program's params. */
-export interface Params {
-  /** That of each param, and then that of each scale. */
-  readonly data: readonly Data[];
-  readonly scales: ReadonlyMap<InputNode, readonly number[]>;
-}
-
-export function checkParams(program: Program, values: Values): Params {
-  const nodes = inputsOf(program, 'param');
-  const tensors = pick(nodes, values, 'param').map((value, at) => checkData(value, nodes[at], 'param'));
-  const scales = tensors.flatMap((tensor, at) => {
-    checkPortShape(tensor.shape, nodes[at], 'param', NO_DIMS);
-    const scale = scaleOf(tensor, portTitle('param', nodes[at].name));
-    return scale ? [{ node: nodes[at], ...scale }] : [];
-  });
-  return {
-    data: [...tensors, ...scales].map(({ data }) => data),
-    scales: new Map(scales.map(({ node, shape }) => [node, [...shape]])),
-  };
-}
-
 /** An object with a value for each port. Even `__proto__` is an ordinary key. */
 export function byName<T>(ports: readonly Port[], values: readonly T[]): Record<string, T> {
   const named: Record<string, T> = {};
@@ -80,15 +60,29 @@ export function byName<T>(ports: readonly Port[], values: readonly T[]): Record<
 
 /** All of a kernel but running it. */
 export abstract class BaseKernel<E extends Executable> {
-  protected readonly signature: Signature;
+  readonly threads: Threads;
+  private readonly scales: Params['scales'];
   private isDisposed = false;
 
+  /** Takes charge of the executable. State that is not given starts at zero. */
   constructor(
-    private readonly program: Program,
-    private readonly scales: Params['scales'],
+    protected readonly signature: Signature,
     private readonly executable: E,
+    params: Params,
+    state: Values = {},
   ) {
-    this.signature = new Signature(program);
+    this.threads = executable.threads ?? { count: 1 };
+    this.scales = params.scales;
+    try {
+      executable.bind(params.data);
+      for (const { name, dtype, shape } of signature.state) {
+        executable.writeState(name, allocate(dtype as DType, shapeAt(shape, NO_DIMS)));
+      }
+      this.setState(state);
+    } catch (error) {
+      executable.dispose();
+      throw error;
+    }
   }
 
   protected get live(): E {
@@ -97,30 +91,23 @@ export abstract class BaseKernel<E extends Executable> {
   }
 
   setParams(values: Values): void {
-    const { data, scales } = checkParams(this.program, values);
-    for (const node of inputsOf(this.program, 'param')) {
-      if (String(scales.get(node)) === String(this.scales.get(node))) continue;
-      const title = portTitle('param', node.name);
-      throw new EinloomError('shape', `${title} must be scaled in the same blocks as when the kernel was compiled.`);
-    }
-    this.live.bind(data);
+    const params = checkParams(this.signature.param, values);
+    checkScales(params, this.scales);
+    this.live.bind(params.data);
   }
 
   async getState(): Promise<Record<string, Tensor>> {
-    const nodes = inputsOf(this.program, 'state');
-    const data = await Promise.all(nodes.map(({ name }) => this.live.readState(name)));
-    const tensors = nodes.map(({ shape }, at) => ({ data: data[at], shape: shapeAt(shape, NO_DIMS) }));
-    return byName(nodes, tensors);
+    const ports = this.signature.state;
+    const data = await Promise.all(ports.map(({ name }) => this.live.readState(name)));
+    const tensors = ports.map(({ shape }, at) => ({ data: data[at], shape: shapeAt(shape, NO_DIMS) }));
+    return byName(ports, tensors);
   }
 
   setState(values: Values): void {
-    const nodes = inputsOf(this.program, 'state');
-    const given = pick(nodes, values, 'state', false).flatMap((value, at) => {
-      if (value === undefined) return [];
-      const tensor = checkData(value, nodes[at], 'state');
-      checkPortShape(tensor.shape, nodes[at], 'state', NO_DIMS);
-      return [{ name: nodes[at].name, data: tensor.data }];
-    });
+    const ports = this.signature.state;
+    const given = pick(ports, values, 'state', false).flatMap((value, at) =>
+      value === undefined ? [] : { name: ports[at].name, data: checkValue(value, ports[at], 'state').data },
+    );
     for (const { name, data } of given) this.live.writeState(name, data);
   }
 
@@ -137,21 +124,20 @@ export class HostKernel extends BaseKernel<HostExecutable> implements Kernel {
 
   runSync(values: Values, options?: RunOptions): Record<string, Tensor> {
     const { signature, live } = this;
-    const { inputs, outputs } = signature;
-    const tensors = pick(inputs, values, 'input').map((value, at) => checkData(value, inputs[at], 'input'));
-    const dims = signature.solve(tensors);
+    const { input, output } = signature;
+    const tensors = pick(input, values, 'input').map((value, at) => checkData(value, input[at], 'input'));
+    const dims = checkShapes(signature, tensors);
     if (options !== undefined) checkOptions(options, ['out'], 'run');
-    const out = options?.out && (pick(outputs, options.out, 'output', false) as (Tensor | undefined)[]);
-    out?.forEach((value, at) => {
-      if (value !== undefined)
-        checkPortShape(checkData(value, outputs[at], 'output').shape, outputs[at], 'output', dims);
-    });
+    const given = options?.out && pick(output, options.out, 'output', false);
+    const out = given?.map((value, at) =>
+      value === undefined ? value : checkValue(value, output[at], 'output', dims),
+    );
     const data = live.run(
       tensors.map((tensor) => tensor.data),
       dims,
       out?.map((tensor) => tensor?.data),
     );
-    const results = outputs.map((port, at) => out?.[at] ?? { data: data[at], shape: shapeAt(port.shape, dims) });
-    return byName(outputs, results);
+    const results = output.map((port, at) => out?.[at] ?? { data: data[at], shape: shapeAt(port.shape, dims) });
+    return byName(output, results);
   }
 }

@@ -9,11 +9,12 @@ import { checkTensor, dtypeOf, type StoredTensor, type Tensor } from '../ir/tens
 import { findOrder } from '../plan/search.js';
 import type { Data } from './backend.js';
 import { BoundedCache } from './cache.js';
-import { scaled, scaleOf } from './scales.js';
-import { NO_DIMS } from './signature.js';
+import { NO_DIMS, scaleOf } from './checks.js';
+import { scaled } from './scales.js';
 import { Traced } from './traced.js';
-import { WasmExecutable } from './wasm/executable.js';
+import type { WasmExecutable } from './wasm/executable.js';
 import { hostEngine } from './wasm/features.js';
+import { instantiate } from './wasm/jit.js';
 
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
 export type Value = Tensor | StoredTensor | Traced | number;
@@ -38,12 +39,11 @@ export interface Operation {
 interface Compiled {
   readonly executable: WasmExecutable;
   readonly shapes: readonly (readonly number[])[];
-  dispose(): void;
 }
 
 /** The cache holds 512 kernels, and fewer when they keep large constants. */
 const KERNEL_WEIGHT = 1 << 17;
-const kernels = new BoundedCache<Compiled>(512 * KERNEL_WEIGHT);
+const kernels = new BoundedCache<Compiled>(512 * KERNEL_WEIGHT, ({ executable }) => executable.dispose());
 
 const titleOf = (at: number): string => `Operand ${at}`;
 const TITLES = Array.from({ length: 16 }, (_, at) => titleOf(at));
@@ -70,7 +70,7 @@ export function nodesFor(values: readonly Value[]): Node[] {
 }
 
 /** The program that an operation is on these values. */
-export function programFor(operation: Operation, values: readonly Concrete[]): Program {
+function programFor(operation: Operation, values: readonly Concrete[]): Program {
   const types = values.map(typeOf);
   const inputs: InputNode[] = [];
   const declare = (name: string, shape: readonly number[], dtype: ElementType): Node => {
@@ -91,12 +91,10 @@ export function programFor(operation: Operation, values: readonly Concrete[]): P
 function compileOperation(key: string, operation: Operation, values: readonly Concrete[]): Compiled {
   const program = programFor(operation, values);
   const plan = planWasm(program, hostEngine(), operation.planner ?? findOrder);
-  const executable = new WasmExecutable(plan);
+  const executable = instantiate(plan);
   executable.bind([]);
   const shapes = program.outputs.map(({ node }) => node.shape as number[]);
-  const compiled = { executable, shapes, dispose: () => executable.dispose() };
-  kernels.add(key, compiled, KERNEL_WEIGHT + plan.memory.residentBytes);
-  return compiled;
+  return kernels.add(key, { executable, shapes }, KERNEL_WEIGHT + plan.memory.residentBytes);
 }
 
 function runNow(operation: Operation, values: readonly Concrete[]): Tensor[] {

@@ -101,12 +101,19 @@ function evaluateNode(node: Node, tensorOf: TensorOf, values: Values, dims: Dims
 /**
  * Runs a program. `values` holds each input by name, already validated, and `dims` each open dimension. A stored
  * tensor is decoded but not scaled. The results are fresh, and in the order of the program's outputs and updates.
+ * `disturb` may replace the values of each node, to study how errors spread.
  */
-export function interpret(program: Program, values: Values, dims: Dims): { outputs: Tensor[]; updates: Tensor[] } {
+export function interpret(
+  program: Program,
+  values: Values,
+  dims: Dims,
+  disturb?: (node: Node, data: Float64Array) => Float64Array,
+): { outputs: Tensor[]; updates: Tensor[] } {
   const computed = new Map<Node, Dense>();
   const tensorOf: TensorOf = (node) => computed.get(node) as Dense;
   for (const node of nodesOf(program)) {
-    computed.set(node, { data: evaluateNode(node, tensorOf, values, dims), shape: shapeOf(node.shape, dims) });
+    const data = evaluateNode(node, tensorOf, values, dims);
+    computed.set(node, { data: disturb?.(node, data) ?? data, shape: shapeOf(node.shape, dims) });
   }
   const resultOf = ({ node }: Named): Tensor => {
     const shape = shapeOf(node.shape, dims);

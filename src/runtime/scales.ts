@@ -2,23 +2,8 @@
 import { group, type Index, indicesFor, plain } from '../ir/axis.js';
 import { cast, contract, input } from '../ir/build.js';
 import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
 import type { InputNode, Node } from '../ir/node.js';
 import { type Program, rewrite } from '../ir/program.js';
-import { formatShape } from '../ir/size.js';
-import { checkTensor, type StoredTensor, type Tensor } from '../ir/tensor.js';
-
-/** The checked scale of a value, if it is a stored tensor that has one. */
-export function scaleOf(value: Tensor | StoredTensor, what: string): Tensor | undefined {
-  if (!('scale' in value) || value.scale === undefined || value.data.BYTES_PER_ELEMENT > 2) return undefined;
-  const { scale, shape } = value;
-  const title = `The scale of ${what[0].toLowerCase()}${what.slice(1)}`;
-  if (checkTensor(scale, title) !== 'f32') throw new EinloomError('dtype', `${title} must be f32.`);
-  const divides = scale.shape.length === shape.length && shape.every((size, at) => size % scale.shape[at] === 0);
-  if (divides || scale.shape.length === 0) return scale;
-  const rule = `must be a scalar, or have sizes that divide ${formatShape(shape)}`;
-  throw new EinloomError('shape', `${title} ${rule}, but has shape ${formatShape(scale.shape)}.`);
-}
 
 /** The value of stored data with its scale. */
 export function scaled(data: Node, scale: Node): Node {
@@ -36,10 +21,13 @@ export function scaled(data: Node, scale: Node): Node {
 }
 
 /** Gives each of these params a scale of this shape, as further params that follow all the others. */
-export function withScales(program: Program, shapes: ReadonlyMap<InputNode, readonly number[]>): Program {
+export function withScales(program: Program, shapes: ReadonlyMap<string, readonly number[]>): Program {
   if (shapes.size === 0) return program;
   const scales = new Map<Node, InputNode>();
-  for (const [node, shape] of shapes) scales.set(node, input(`scale of ${node.name}`, shape, 'f32', 'param'));
+  for (const node of program.inputs) {
+    const shape = shapes.get(node.name);
+    if (shape) scales.set(node, input(`scale of ${node.name}`, shape, 'f32', 'param'));
+  }
   // Stored data is only ever read by a cast.
   const result = rewrite(program, (node) => {
     const scale = node.kind === 'map' && scales.get(node.args[0]);

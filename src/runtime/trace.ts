@@ -1,5 +1,5 @@
 /** Turns a function over traced values into a program. */
-import { cast, input } from '../ir/build.js';
+import { cast, expanded, input } from '../ir/build.js';
 import { type DType, type ElementType, isStoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
@@ -7,8 +7,8 @@ import { checkChoice } from '../ir/options.js';
 import { type Named, nodesOf, type Program } from '../ir/program.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
 import { checkShape, checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { portTitle } from './checks.js';
 import { nodesFor, type Value } from './lift.js';
-import { portTitle } from './signature.js';
 import { Traced } from './traced.js';
 
 /** An input's shape, which may hold open sizes made by `dim`; that with a type, if not f32; or a sample tensor. */
@@ -75,8 +75,7 @@ function updateOf(state: InputNode, next: Node): Named {
 /** A result that has the name of a state is that state's next value. */
 export function trace(fn: TracedFunction, declarations: Declarations): Program {
   const inputs = declareAll(declarations);
-  const expand = (node: Node): Node => (isStoredType(node.dtype) ? cast(node, 'f32') : node);
-  const results = resultsOf(fn(Object.fromEntries(inputs.map((node) => [node.name, new Traced(expand(node))]))));
+  const results = resultsOf(fn(Object.fromEntries(inputs.map((node) => [node.name, new Traced(expanded(node))]))));
   const state = new Map(inputs.filter((node) => node.role === 'state').map((node) => [node.name, node]));
   const program = {
     inputs,

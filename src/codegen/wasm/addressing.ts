@@ -3,7 +3,7 @@ import type { Axis, Index } from '../../ir/axis.js';
 import { span } from '../../ir/axis.js';
 import { BYTES } from '../../ir/dtype.js';
 import { atMost, plus, type Size, times } from '../../ir/size.js';
-import { type Access, type Buffer, isAccess } from '../kernel.js';
+import { type Access, type Buffer, isAccess, lookupSite } from '../kernel.js';
 import type { Irregular, Uneven } from '../strided.js';
 import type { Context } from './context.js';
 import { type Code, I32, i32, type Pointer } from './encoding.js';
@@ -118,7 +118,7 @@ export class Addressing {
     const { pointer, guard } = this.locate(position, cursor, point);
     const id = this.fn.let(I32, guard === undefined ? i32.load(pointer) : i32.const(0));
     if (guard !== undefined) this.fn.if(guard, () => this.fn.set(id, i32.load(pointer)));
-    const fault = this.context.fault({ ids: position.buffer.name, table: table.buffer.name, size }, id);
+    const fault = this.context.fault(lookupSite(position, table, size), id);
     this.fn.if(i32.greaterEqualUnsigned(id, this.size(size)), () => this.fn.emit(fault));
     return id;
   }

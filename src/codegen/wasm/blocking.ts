@@ -51,18 +51,13 @@ function roles({ loops: { free }, vector, factors, tile }: Tiling): Record<'colu
   return { columns: ordered.filter(isColumn), rows: rest.filter(isRow), batch: rest.filter((loop) => !isRow(loop)) };
 }
 
-function sumLimit(
-  kernel: Kernel,
-  { loops, vector, lanes, factors, packed }: Tiling,
-  isReused: boolean,
-  packsRows: boolean,
-): number {
+function sumLimit({ loops, vector, lanes, factors, packed }: Tiling, isReused: boolean, packsRows: boolean): number {
   if (vector && loops.summed.includes(vector)) return SUM_TERMS * lanes;
   // An operand that is read only once is best read as a few long streams.
   const streams = factors.some(
     (factor) => !packed.includes(factor) && isFar(factor, loops) && volumeOf(factor.loops) > SCRATCH_BYTES,
   );
-  if (streams && !isReused && kernel.reduction?.op === 'sum') return MAX_STREAMS;
+  if (streams && !isReused) return MAX_STREAMS;
   return packsRows && volumeOf(loops.summed) > 1.5 * PACKED_SUM_TERMS ? PACKED_SUM_TERMS : SUM_TERMS;
 }
 
@@ -76,7 +71,11 @@ export function chooseBlocks(kernel: Kernel, tiling: Tiling): Blocks {
   );
   const isReused = rows.some((loop) => extentOf(loop) > (tile.get(loop) ?? 1));
 
-  const terms = fill(loops.summed, sumLimit(kernel, tiling, isReused, packsRows), tile, blocks);
+  // A maximum is exact however long it is.
+  const isSum = kernel.reduction?.op === 'sum';
+  const terms = isSum
+    ? fill(loops.summed, sumLimit(tiling, isReused, packsRows), tile, blocks)
+    : volumeOf(loops.summed);
   const hasPartials = blocks.size > 0;
   const cached = Math.max(COLUMN_BYTES / bytes / terms, packsRows ? PACK_REUSE : MIN_COLUMNS);
   const width = fill(columns, factors.length === 0 && rows.length > 0 ? TRANSPOSED_SIDE : cached, tile, blocks);

@@ -1,15 +1,9 @@
+import type { LookupSite } from '../../ir/lookup-error.js';
 import { monomials, type OpenDim, type Size } from '../../ir/size.js';
 import { type Code, getGlobal, I32, i32, setGlobal, TRAP } from './encoding.js';
 import type { Engine } from './engine.js';
 import type { FunctionBuilder } from './function.js';
 import { ModuleBuilder } from './module.js';
-
-/** A place in the program where a position is looked up, for the error that names it. */
-export interface LookupSite {
-  readonly ids: string;
-  readonly table: string;
-  readonly size: Size;
-}
 
 /** What the functions of one module have in common. */
 export class Context {

@@ -172,7 +172,8 @@ export function estimate(
     const packing = isPrepackable(factor)
       ? 0
       : vectors * (operandCycles(factor, candidate, true) + far + 1) + 10 * CYCLES.loop;
-    if (uses * direct <= uses * CYCLES.load + packing) return direct;
+    // Only a product reuses what is packed, and only its blocks bound the scratch space.
+    if (factors.length < 2 || uses * direct <= uses * CYCLES.load + packing) return direct;
     packed.push(factor);
     cycles += packing;
     return CYCLES.load;

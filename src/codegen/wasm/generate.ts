@@ -1,24 +1,19 @@
-/**
- * From a program to a WebAssembly module. The module imports `env.memory`, and exports
- * `bind(resident, arena)` and `run(resident, arena, ...dims)`, which take the addresses of its two regions.
- */
+/** From a program to a WebAssembly module. */
 import type { Program } from '../../ir/program.js';
+import { hinted, product, times } from '../../ir/size.js';
 import { type MemoryPlan, type Placement, planMemory } from '../arena.js';
-import type { Buffer, Phase } from '../kernel.js';
+import { type Buffer, bytesOf } from '../kernel.js';
 import type { Planner } from '../order.js';
 import { type Scheduled, schedule } from '../schedule.js';
-import { Context, type LookupSite } from './context.js';
-import { type Code, call, i32, memory, setGlobal } from './encoding.js';
+import { Context } from './context.js';
 import type { Engine } from './engine.js';
-import { FunctionBuilder } from './function.js';
+import { isPerThread, scratchStride, writeEntries } from './entries.js';
+import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
 import { type Routine, routinesFor } from './routine.js';
-import { buffersOfRoutine, writeRoutine } from './task.js';
+import { buffersOfRoutine } from './task.js';
 import { chooseTiling } from './tiling.js';
 
 const CACHE_LINE = 64;
-
-/** A partial vector is loaded whole, so this much must be readable beyond the last buffer. */
-export const OVERREAD_BYTES = 64;
 
 /** Everything about a module but its code. */
 export interface WasmPlan {
@@ -26,57 +21,57 @@ export interface WasmPlan {
   readonly routines: readonly Routine[];
   readonly memory: MemoryPlan;
   readonly engine: Engine;
+  readonly threads: number;
 }
 
 export interface WasmModule {
   readonly bytes: Uint8Array<ArrayBuffer>;
-  readonly sites: readonly LookupSite[];
+  readonly manifest: WasmManifest;
 }
 
-export function planWasm(program: Program, engine: Engine, planner: Planner): WasmPlan {
-  const scheduled = schedule(
-    program,
-    { stagesBorders: true, cost: (kernel) => chooseTiling(kernel, engine).cycles },
-    planner,
-  );
+export function planWasm(program: Program, engine: Engine, planner: Planner, threads = 1): WasmPlan {
+  const target = { stagesBorders: true, cost: (kernel: Routine['kernel']) => chooseTiling(kernel, engine).cycles };
+  const scheduled = schedule(program, target, planner);
   const all = scheduled.kernels.flatMap((kernel) => routinesFor(kernel, engine));
   const routines = ['bind', 'run'].flatMap((phase) => all.filter((routine) => routine.kernel.phase === phase));
   const uses = routines.map((routine) => ({ phase: routine.kernel.phase, buffers: buffersOfRoutine(routine) }));
-  return {
-    schedule: scheduled,
-    routines,
-    memory: planMemory(uses, [...scheduled.inputs, ...scheduled.outputs], CACHE_LINE),
-    engine,
-  };
+  const memory = planMemory(uses, [...scheduled.inputs, ...scheduled.outputs], CACHE_LINE, (buffer) =>
+    isPerThread(buffer) ? times(scratchStride(buffer), threads) : bytesOf(buffer),
+  );
+  return { schedule: scheduled, routines, memory, engine, threads };
 }
 
-function writeEntry(context: Context, plan: WasmPlan, phase: Phase): void {
-  const dimGlobals = phase === 'run' ? [...context.dimGlobals.values()] : [];
-  const fn = new FunctionBuilder(2 + dimGlobals.length);
-  const [resident, arena, ...dims] = fn.params;
-  // Sizes are worked out on entry to a function, so the dimensions are set by one function and used by the next.
-  const body = new FunctionBuilder(2);
-  const addressOf = (buffer: Buffer): Code => {
-    const { region, offset } = plan.memory.placements.get(buffer) as Placement;
-    return i32.add(body.params[region === 'resident' ? 0 : 1], context.size(body, offset));
-  };
-  for (const buffer of phase === 'bind' ? plan.memory.placements.keys() : []) {
-    if (!buffer.data) continue;
-    const bytes = new Uint8Array(buffer.data.buffer, buffer.data.byteOffset, buffer.data.byteLength);
-    body.emit(memory.init(context.module.addData(bytes), addressOf(buffer), bytes.length));
-  }
-  for (const routine of plan.routines) {
-    if (routine.kernel.phase === phase)
-      body.emit(call(writeRoutine(context, routine), buffersOfRoutine(routine).map(addressOf)));
-  }
-  for (const [at, global] of dimGlobals.entries()) fn.emit(setGlobal(global, dims[at]));
-  fn.emit(call(context.module.add(body), [resident, arena]));
-  context.module.export(phase, 'function', context.module.add(dims.length > 0 ? fn : body));
+export function memoryNeeds({ memory }: WasmPlan): MemoryNeeds {
+  const { placements, residentBytes, bindBytes, runBytes } = memory;
+  const weight = (buffer: Buffer): number => (buffer.role === 'scratch' ? 0 : hinted(bytesOf(buffer)));
+  const [largest] = [...placements.keys()].sort((a, b) => weight(b) - weight(a));
+  return { residentBytes, bindBytes, runBytes, largest: { name: largest?.name ?? '', shape: largest?.shape ?? [] } };
+}
+
+/** All the memory that a module uses, with open dimensions at their hints. */
+export function peakBytes({ memory }: { memory: MemoryPlan }): number {
+  return memory.residentBytes + Math.max(memory.bindBytes, hinted(memory.runBytes));
 }
 
 export function writeWasm(plan: WasmPlan): WasmModule {
-  const context = new Context(plan.engine, plan.schedule.dims);
-  writeEntry(context, plan, 'bind');
-  writeEntry(context, plan, 'run');
-  return { bytes: context.module.encode(), sites: context.sites };
+  const { schedule: scheduled, memory, threads } = plan;
+  const context = new Context(plan.engine, scheduled.dims);
+  const steps = writeEntries(context, plan);
+  const slot = (buffer: Buffer): Slot => {
+    const { name, dtype, shape } = buffer;
+    return { name, dtype, length: product(shape), ...(memory.placements.get(buffer) as Placement) };
+  };
+  const given = (role: Buffer['role']): Buffer[] => scheduled.inputs.filter((buffer) => buffer.role === role);
+  const manifest = {
+    ...memoryNeeds(plan),
+    dims: scheduled.dims.map((dim) => dim.name),
+    inputs: given('input').map(slot),
+    params: given('param').map((buffer) => (memory.placements.has(buffer) ? slot(buffer) : null)),
+    state: given('state').map(slot),
+    outputs: scheduled.outputs.map(slot),
+    sites: context.sites,
+    threads,
+    steps,
+  };
+  return { bytes: context.module.encode(), manifest };
 }

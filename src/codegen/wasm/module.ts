@@ -1,5 +1,6 @@
 import { type Code, flatten, I32, i32, sized, unsigned, vector } from './encoding.js';
 import type { FunctionBuilder } from './function.js';
+import { MAX_PAGES, UNSHARED } from './manifest.js';
 
 const HEADER = [0x00, 0x61, 0x73, 0x6d, 1, 0, 0, 0];
 const SECTION = { type: 1, import: 2, function: 3, global: 6, export: 7, code: 10, data: 11, dataCount: 12 };
@@ -74,7 +75,7 @@ export class ModuleBuilder {
     const module = [
       HEADER,
       section(SECTION.type, types),
-      section(SECTION.import, [[text('env'), text('memory'), KIND.memory, 0, 0]]),
+      section(SECTION.import, [[text('env'), text('memory'), KIND.memory, UNSHARED, 0, unsigned(MAX_PAGES)]]),
       section(SECTION.function, signatures),
       section(SECTION.global, this.globals),
       section(SECTION.export, this.exports),

@@ -29,6 +29,8 @@ export interface Routine {
   readonly free: readonly Index[];
   readonly summed: readonly Index[];
   readonly blocks: Blocks;
+  /** An estimate, with open dimensions at their hints. */
+  readonly cycles: number;
   readonly stages: readonly Nest[];
   /** Present when the sum is cut. The stages add to `partials`, from which `nest` computes the results. */
   readonly finish?: { readonly partials: Buffer; readonly nest: Nest };
@@ -64,14 +66,12 @@ class RoutineBuilder {
     const { kernel, blocks, stages } = this;
     const { free, summed } = this.tiling.loops;
     const main = this.mainNest();
-    if (!summed.some((loop) => blocks.has(loop))) return { kernel, free, summed, blocks, stages: [...stages, main] };
+    const routine = { kernel, free, summed, blocks, cycles: this.tiling.cycles };
+    if (!summed.some((loop) => blocks.has(loop))) return { ...routine, stages: [...stages, main] };
     const finish = this.finishNest(main);
     const partial = { ...main, value: { kind: 'reduced' }, store: finish.partials, accumulates: true } as const;
     return {
-      kernel,
-      free,
-      summed,
-      blocks,
+      ...routine,
       stages: [...stages, partial],
       finish: { ...finish, partials: finish.partials.buffer },
     };
@@ -188,7 +188,14 @@ function bindRoutine(nest: Nest): Routine {
     const step = nest.tile.get(outermost) ?? 1;
     blocks.set(outermost, step * Math.ceil(BIND_TASK / volumeOf(nest.free.slice(1)) / step));
   }
-  return { kernel: { ...nest, phase: 'bind' }, free: nest.free, summed: [], blocks, stages: [nest] };
+  return {
+    kernel: { ...nest, phase: 'bind' },
+    free: nest.free,
+    summed: [],
+    blocks,
+    cycles: volumeOf(nest.free),
+    stages: [nest],
+  };
 }
 
 /** The kernel's own routine comes last, after any that pack its params at bind time. */

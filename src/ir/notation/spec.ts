@@ -1,5 +1,5 @@
 /** Spec files: whole programs, one statement a line. */
-import { cast, constant, input } from '../build.js';
+import { cast, constant, expanded, input } from '../build.js';
 import { dimSources } from '../dims.js';
 import { BYTES, type DType, type ElementType, isStoredType } from '../dtype.js';
 import { EinloomError, suggestion } from '../errors.js';
@@ -128,7 +128,7 @@ class SpecReader {
     const earlier = this.symbols.tensors.get(name);
     const isInput = earlier?.kind === 'input' && earlier.name === name;
     if (earlier !== node && !isInput) this.symbols.declareTensor(assignment.name, node);
-    this.outputs.set(name, node);
+    this.outputs.set(name, expanded(node));
   }
 
   private update(): void {

@@ -1,10 +1,10 @@
 import { isStoredType } from '../../ir/dtype.js';
 import type { InputNode } from '../../ir/node.js';
-import type { Program } from '../../ir/program.js';
+import { inputsOf, type Program } from '../../ir/program.js';
 import type { StoredTensor, Tensor, TensorData } from '../../ir/tensor.js';
 import type { Data, Dims, HostExecutable } from '../backend.js';
+import { NO_DIMS, shapeAt } from '../checks.js';
 import { interpret } from '../reference.js';
-import { inputsOf, NO_DIMS, shapeAt } from '../signature.js';
 
 /** The interpreter behind the interface of a back end. */
 export class ReferenceExecutable implements HostExecutable {

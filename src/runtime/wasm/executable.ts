@@ -1,82 +1,66 @@
 /** Runs a generated module: copies the inputs into the heap, makes one call, and copies the outputs out. */
-import type { Placement } from '../../codegen/arena.js';
-import { type Buffer, bytesOf } from '../../codegen/kernel.js';
-import type { LookupSite } from '../../codegen/wasm/context.js';
-import { type WasmPlan, writeWasm } from '../../codegen/wasm/generate.js';
+import type { MemoryNeeds, Slot, Step, WasmManifest } from '../../codegen/wasm/manifest.js';
 import { BYTES } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
-import { evaluate, formatShape, type OpenDim, product, type Size } from '../../ir/size.js';
+import { evaluate, formatShape } from '../../ir/size.js';
 import type { TensorData } from '../../ir/tensor.js';
 import { formatBytes } from '../../ir/units.js';
-import type { Data, Dims, HostExecutable } from '../backend.js';
-import { shapeAt } from '../signature.js';
-import { compileModule } from './features.js';
-import { type Block, defaultHeap, type Heap, MAX_HEAP_BYTES } from './heap.js';
+import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
+import { shapeAt } from '../checks.js';
+import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
 
-interface Exports {
-  bind(resident: number, arena: number): void;
-  run(resident: number, arena: number, ...dims: number[]): void;
+type Entry = (...args: number[]) => void;
+
+type Exports = Record<'bind' | 'run' | `step${number}`, Entry> & {
   fault?: WebAssembly.Global<'i32'>;
   faultValue?: WebAssembly.Global<'i32'>;
+};
+
+/** The threads that run a module's steps, this one among them. */
+export interface Team extends Threads {
+  /** Says that work is coming, so that sleeping threads wake while the inputs are copied. */
+  rouse(): void;
+  /** Runs each task of a step once. `own` is this thread's instance of it, and `args` are for task 0 on thread 0. */
+  share(step: number, tasks: number, own: Entry, args: number[]): void;
+  dispose(): void;
 }
 
-/** A buffer that the host fills or reads. */
-interface Slot extends Placement {
-  readonly buffer: Buffer;
-  readonly length: Size;
-}
-
-function tooLarge(buffers: readonly Buffer[], bytes: number, dims: Dims): EinloomError {
-  const sizeOf = (buffer: Buffer): number => evaluate(bytesOf(buffer), dims);
-  const largest = buffers.reduce((most, buffer) => (sizeOf(buffer) > sizeOf(most) ? buffer : most));
+export function checkFits({ residentBytes, bindBytes, runBytes, largest }: MemoryNeeds, dims: Dims): number {
+  const arenaBytes = evaluate(runBytes, dims);
+  const bytes = residentBytes + Math.max(bindBytes, arenaBytes);
+  if (bytes <= MAX_HEAP_BYTES) return arenaBytes;
   const name = largest.name ? `'${largest.name}'` : 'an intermediate';
   const culprit = `${name}, of shape ${formatShape(shapeAt(largest.shape, dims))}`;
   const need = `This needs ${formatBytes(bytes)} of memory, but WebAssembly has 4 GiB`;
-  return new EinloomError('memory', `${need}. The largest tensor is ${culprit}.`);
+  throw new EinloomError('memory', `${need}. The largest tensor is ${culprit}.`);
+}
+
+function taskCount({ loops }: Step, dims: Dims): number {
+  return loops.reduce((count, { size, block }) => count * Math.ceil(evaluate(size, dims) / block), 1);
 }
 
 export class WasmExecutable implements HostExecutable {
+  readonly threads?: Threads;
+  private readonly heap: Heap;
   private readonly exports: Exports;
-  private readonly sites: readonly LookupSite[];
   private readonly resident: Block;
-  private readonly dims: readonly OpenDim[];
-  private readonly buffers: readonly Buffer[];
-  private readonly bindBytes: number;
-  private readonly runBytes: Size;
-  /** A param that nothing reads has no slot. */
-  private readonly params: readonly (Slot | undefined)[];
-  private readonly inputs: readonly Slot[];
-  private readonly outputs: readonly Slot[];
-  private readonly state: ReadonlyMap<string, Slot>;
 
+  /** A team of more than one needs a module that imports a shared memory. */
   constructor(
-    plan: WasmPlan,
-    private readonly heap: Heap = defaultHeap(),
+    module: WebAssembly.Module,
+    private readonly manifest: WasmManifest,
+    private readonly team?: Team,
   ) {
-    const { placements, residentBytes, bindBytes, runBytes } = plan.memory;
-    const slot = (buffer: Buffer): Slot =>
-      ({ ...placements.get(buffer), buffer, length: product(buffer.shape) }) as Slot;
-    const given = (role: Buffer['role']): Buffer[] => plan.schedule.inputs.filter((buffer) => buffer.role === role);
-    this.params = given('param').map((buffer) => (placements.has(buffer) ? slot(buffer) : undefined));
-    this.inputs = given('input').map(slot);
-    this.outputs = plan.schedule.outputs.map(slot);
-    this.state = new Map(given('state').map((buffer) => [buffer.name, slot(buffer)]));
-    [this.dims, this.bindBytes, this.runBytes] = [plan.schedule.dims, bindBytes, runBytes];
-    this.buffers = [...placements.keys()].filter((buffer) => buffer.role !== 'scratch');
-
-    const noDims = new Map(this.dims.map((dim) => [dim.name, 0]));
-    const least = residentBytes + Math.max(bindBytes, evaluate(runBytes, noDims));
-    if (least > MAX_HEAP_BYTES) throw tooLarge(this.buffers, least, noDims);
-    const { bytes, sites } = writeWasm(plan);
-    const instance = new WebAssembly.Instance(compileModule(bytes), { env: { memory: heap.memory } });
-    [this.exports, this.sites] = [instance.exports as unknown as Exports, sites];
-    this.resident = heap.allocate(residentBytes, this);
+    if (team) this.threads = team.reason ? { count: team.count, reason: team.reason } : { count: team.count };
+    this.heap = heapFor((team?.count ?? 1) > 1);
+    this.exports = new WebAssembly.Instance(module, { env: { memory: this.heap.memory } }).exports as Exports;
+    this.resident = this.heap.allocate(manifest.residentBytes, this);
   }
 
   bind(params: readonly Data[]): void {
-    const arena = this.heap.arena(this.bindBytes);
-    for (const [at, slot] of this.params.entries()) if (slot) this.write(slot, params[at], arena);
+    const arena = this.heap.arena(this.manifest.bindBytes);
+    for (const [at, slot] of this.manifest.params.entries()) if (slot) this.write(slot, params[at], arena);
     try {
       this.exports.bind(this.resident.start, arena);
     } catch (error) {
@@ -85,43 +69,58 @@ export class WasmExecutable implements HostExecutable {
   }
 
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[] {
-    const bytes = evaluate(this.runBytes, dims);
-    if (bytes > MAX_HEAP_BYTES) throw tooLarge(this.buffers, bytes, dims);
-    const arena = this.heap.arena(bytes);
-    for (let at = 0; at < inputs.length; at++) this.write(this.inputs[at], inputs[at], arena, dims);
+    const { manifest } = this;
+    const arena = this.heap.arena(checkFits(manifest, dims));
+    this.team?.rouse();
+    for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
     try {
-      if (dims.size === 0) this.exports.run(this.resident.start, arena);
-      else this.exports.run(this.resident.start, arena, ...this.dims.map((dim) => dims.get(dim.name) as number));
+      if (dims.size === 0 && !manifest.steps) this.exports.run(this.resident.start, arena);
+      else this.runWith(arena, dims);
     } catch (error) {
       throw this.explain(error, dims);
     }
-    return this.outputs.map((slot, at) => this.read(slot, arena, dims, out?.[at]));
+    return manifest.outputs.map((slot, at) => this.read(slot, arena, dims, out?.[at]));
   }
 
   writeState(name: string, data: TensorData): void {
-    this.write(this.state.get(name) as Slot, data, 0);
+    this.write(this.stateSlot(name), data, 0);
   }
 
   readState(name: string): TensorData {
-    return this.read(this.state.get(name) as Slot, 0);
+    return this.read(this.stateSlot(name), 0);
   }
 
   dispose(): void {
     this.heap.free(this.resident);
+    this.team?.dispose();
+  }
+
+  private runWith(arena: number, dims: Dims): void {
+    const { steps, dims: names } = this.manifest;
+    const sizes = names.map((name) => dims.get(name) as number);
+    if (!steps) this.exports.run(this.resident.start, arena, ...sizes);
+    steps?.forEach((step, at) => {
+      const args = [this.resident.start, arena, 0, 0, ...sizes];
+      (this.team as Team).share(at, taskCount(step, dims), this.exports[`step${at}`], args);
+    });
+  }
+
+  private stateSlot(name: string): Slot {
+    return this.manifest.state.find((slot) => slot.name === name) as Slot;
   }
 
   /** Where a slot starts in the heap's view of its type. */
-  private locate({ region, offset, buffer }: Slot, arena: number, dims?: Dims): number {
+  private locate({ region, offset, dtype }: Slot, arena: number, dims?: Dims): number {
     const address = (region === 'arena' ? arena : this.resident.start) + evaluate(offset, dims);
-    return address / Math.ceil(BYTES[buffer.dtype]);
+    return address / Math.ceil(BYTES[dtype]);
   }
 
   private write(slot: Slot, data: Data, arena: number, dims?: Dims): void {
-    this.heap.views[slot.buffer.dtype].set(data, this.locate(slot, arena, dims));
+    this.heap.views[slot.dtype].set(data, this.locate(slot, arena, dims));
   }
 
   private read(slot: Slot, arena: number, dims?: Dims, into?: TensorData): TensorData {
-    const view = this.heap.views[slot.buffer.dtype] as TensorData;
+    const view = this.heap.views[slot.dtype] as TensorData;
     const start = this.locate(slot, arena, dims);
     const end = start + evaluate(slot.length, dims);
     into?.set(view.subarray(start, end));
@@ -132,7 +131,7 @@ export class WasmExecutable implements HostExecutable {
   private explain(error: unknown, dims?: Dims): unknown {
     const { fault, faultValue } = this.exports;
     if (!fault?.value || !faultValue) return error;
-    const { ids, table, size } = this.sites[fault.value - 1];
+    const { ids, table, size } = this.manifest.sites[fault.value - 1];
     fault.value = 0;
     return lookupError(ids, faultValue.value, table, evaluate(size, dims));
   }

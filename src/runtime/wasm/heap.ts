@@ -2,15 +2,13 @@
  * The memory that kernels share, since each `WebAssembly.Memory` reserves gigabytes of address space. Resident blocks
  * lie at the bottom. Above them is the arena, which belongs to whichever kernel is running.
  */
-import { OVERREAD_BYTES } from '../../codegen/wasm/generate.js';
+import { MAX_PAGES, OVERREAD_BYTES } from '../../codegen/wasm/manifest.js';
 import { ARRAYS, type ElementType } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { formatBytes } from '../../ir/units.js';
 import type { Data } from '../backend.js';
 
 const PAGE = 1 << 16;
-/** One page short of 4 GiB, which some engines' typed arrays cannot span. */
-const MAX_PAGES = (1 << 16) - 1;
 const ALIGNMENT = 64;
 
 export const MAX_HEAP_BYTES = MAX_PAGES * PAGE - OVERREAD_BYTES;
@@ -79,10 +77,10 @@ export class Heap {
   }
 }
 
-let heap: Heap | undefined;
+const heaps: Heap[] = [];
 
-/** Made on first use, so that importing the library costs and requires nothing. */
-export function defaultHeap(): Heap {
-  heap ??= new Heap(false);
-  return heap;
+/** Made on first use, so that importing the library costs and requires nothing. Copying into a shared one is slower. */
+export function heapFor(shared: boolean): Heap {
+  heaps[Number(shared)] ??= new Heap(shared);
+  return heaps[Number(shared)];
 }

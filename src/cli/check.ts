@@ -1,0 +1,45 @@
+import { Command, Option } from 'commander';
+import { EinloomError } from '../ir/errors.js';
+import { parseSpec } from '../ir/notation/spec.js';
+import { readText } from './files.js';
+import { examples, seedOption, threadsOption, wholeNumber } from './options.js';
+import { inFile } from './program.js';
+import { progressBar } from './progress.js';
+
+interface Options {
+  readonly runs: number;
+  readonly seed: number;
+  readonly backend: 'wasm' | 'webgpu';
+  readonly threads: number;
+}
+
+async function loadCheckers(): Promise<typeof import('../testing/index.js')> {
+  try {
+    return await import('../testing/index.js');
+  } catch (cause) {
+    if ((cause as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw cause;
+    throw new EinloomError('unsupported', 'Checking needs fast-check. Install it with: npm install -D fast-check', {
+      cause,
+    });
+  }
+}
+
+async function checkSpec(path: string, { runs, seed, backend, threads }: Options): Promise<void> {
+  const spec = readText(path);
+  inFile(path, () => parseSpec(spec));
+  const { checkGradient, checkKernel } = await loadCheckers();
+  await checkKernel(spec, { runs, seed, backend, threads, onProgress: progressBar('Kernels') });
+  console.log(`The ${backend} kernels agree with the reference in ${runs} cases.`);
+  await checkGradient(spec, { runs, seed, onProgress: progressBar('Gradients') });
+  console.log(`The gradients agree with finite differences in ${runs} cases.`);
+}
+
+export const checkCommand = new Command('check')
+  .description("test a spec's kernels and gradients against the reference, at its own sizes and at smaller ones")
+  .argument('<spec>', 'a .tn file')
+  .addOption(new Option('--runs <count>', 'how many cases to try').argParser(wholeNumber(1)).default(30))
+  .addOption(seedOption())
+  .addOption(new Option('--backend <backend>', 'the kernels to check').choices(['wasm', 'webgpu']).default('wasm'))
+  .addOption(threadsOption())
+  .addHelpText('after', examples('check layer.tn', 'check layer.tn --backend webgpu --runs 100'))
+  .action(checkSpec);

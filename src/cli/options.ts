@@ -1,0 +1,23 @@
+/** The options that several commands share. */
+import { InvalidArgumentError, Option } from 'commander';
+
+export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    const range = most < Number.MAX_SAFE_INTEGER ? `to ${most}` : 'up';
+    throw new InvalidArgumentError(`It must be a whole number from ${least} ${range}.`);
+  };
+}
+
+export const objectiveOption = (): Option =>
+  new Option('--objective <objective>', 'what the order should minimise').choices(['time', 'flops']).default('time');
+
+export const seedOption = (): Option =>
+  new Option('--seed <number>', 'for all that is random').argParser(wholeNumber(0)).default(0);
+
+export const threadsOption = (): Option =>
+  new Option('--threads <count>', 'the most threads to use').argParser(wholeNumber(1, 256)).default(1);
+
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  einloom ${line}`).join('\n')}`;
+}

@@ -1,0 +1,105 @@
+import { Command, Option } from 'commander';
+import { writeNpy } from '../io/npy.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Role } from '../ir/node.js';
+import type { Program } from '../ir/program.js';
+import { type Signature, signatureOf } from '../ir/signature.js';
+import { evaluate, formatShape, openDimsOf } from '../ir/size.js';
+import type { Tensor } from '../ir/tensor.js';
+import { formatTable } from '../ir/units.js';
+import type { Objective } from '../plan/network.js';
+import { type Backend, compileProgram } from '../runtime/compile.js';
+import { type Samples, samplesFor, sampleValues } from '../testing/samples.js';
+import { checkTargets, writeFiles } from './files.js';
+import { examples, objectiveOption, seedOption, threadsOption } from './options.js';
+import { readProgram } from './program.js';
+import { type Given, readGiven } from './tensors.js';
+
+interface Options {
+  readonly out: string;
+  readonly random?: boolean;
+  readonly seed: number;
+  readonly backend: Backend;
+  readonly threads: number;
+  readonly objective: Objective;
+}
+
+/** The open dimensions that the given inputs show directly, for the random ones to agree with. */
+function knownDims({ input }: Signature, given: ReadonlyMap<string, Given>): Map<string, number> {
+  const dims = new Map<string, number>();
+  for (const { name, shape } of input) {
+    for (const [axis, size] of shape.entries()) {
+      const [found, [dim, other]] = [given.get(name)?.tensor.shape[axis], openDimsOf([size])];
+      if (found === undefined || !dim || other) continue;
+      const [at0, at1] = [0, 1].map((value) => evaluate(size, new Map([[dim.name, value]])));
+      if (found >= at0 && (found - at0) % (at1 - at0) === 0) dims.set(dim.name, (found - at0) / (at1 - at0));
+    }
+  }
+  return dims;
+}
+
+function valuesFor(program: Program, given: ReadonlyMap<string, Given>, { random, seed }: Options): Samples {
+  const signature = signatureOf(program);
+  const missing = [...signature.input, ...signature.param].find(({ name }) => !given.has(name));
+  if (missing && !random) {
+    const remedy = `Pass ${missing.name}=FILE.npy, or --random`;
+    throw new EinloomError(
+      'name',
+      `'${missing.name}', of shape ${formatShape(missing.shape)}, was not given. ${remedy}.`,
+    );
+  }
+  const values = missing ? sampleValues(program, { seed, dims: knownDims(signature, given) }) : new Map();
+  for (const { name } of signature.state) values.delete(name);
+  for (const [name, { tensor }] of given) values.set(name, tensor);
+  return values;
+}
+
+async function runSpec(path: string, args: string[], options: Options): Promise<void> {
+  const program = readProgram(path);
+  const { input, param, state, output } = signatureOf(program);
+  const given = readGiven(args, [...input, ...param, ...state]);
+  const sources = [path, ...[...given.values()].map((tensor) => tensor.path)];
+  const fileOf = (name: string): string => `${name}.npy`;
+  checkTargets(
+    options.out,
+    [...output, ...state].map(({ name }) => fileOf(name)),
+    sources,
+  );
+  const values = valuesFor(program, given, options);
+  const of = (role: Role): Record<string, Tensor> => samplesFor(program, values, role);
+
+  const { backend, threads, objective } = options;
+  const kernel = await compileProgram(program, {
+    params: of('param'),
+    state: of('state'),
+    backend,
+    threads,
+    objective,
+  });
+  const outputs = Object.entries(await kernel.run(of('input')));
+  const clash = outputs.find(([name]) => state.some((port) => port.name === name));
+  const next = Object.entries(await kernel.getState()).map(
+    ([name, tensor]) => [clash ? `${name}.state` : name, tensor] as const,
+  );
+  kernel.dispose();
+  const results = [...outputs, ...next];
+  const paths = writeFiles(
+    options.out,
+    new Map(results.map(([name, tensor]) => [fileOf(name), writeNpy(tensor)])),
+    sources,
+  );
+  console.log(formatTable(results.map(([, { shape }], at) => [paths[at], formatShape(shape)])));
+}
+
+export const runCommand = new Command('run')
+  .description('run a spec once, and write each output and each new state as NAME.npy')
+  .argument('<spec>', 'a .tn file')
+  .argument('[tensors...]', 'inputs, params and state, as NAME=FILE.npy')
+  .requiredOption('--out <folder>', 'where to write the results')
+  .option('--random', 'fill the inputs and params that are not given with random numbers')
+  .addOption(seedOption())
+  .addOption(new Option('--backend <backend>', 'what runs it').choices(['wasm', 'webgpu', 'reference']).default('wasm'))
+  .addOption(threadsOption())
+  .addOption(objectiveOption())
+  .addHelpText('after', examples('run layer.tn x=x.npy w=w.npy --out results', 'run layer.tn --random --out results'))
+  .action(runSpec);

@@ -1,0 +1,80 @@
+/** The TypeScript declarations of a generated module. */
+import { ARRAYS, isStoredType } from '../../ir/dtype.js';
+import type { Port, Signature } from '../../ir/signature.js';
+import { formatShape } from '../../ir/size.js';
+import { asComment } from '../formula.js';
+
+export type Flavour = 'wasm' | 'threads' | 'webgpu';
+
+function record(name: string, ports: readonly Port[]): string {
+  const fields = ports.map((port) => {
+    const key = /^[A-Za-z_]\w*$/.test(port.name) ? port.name : JSON.stringify(port.name);
+    const stored = isStoredType(port.dtype) ? ` & { dtype: '${port.dtype}' }` : '';
+    const shape = asComment(formatShape(port.shape));
+    return `\n  /** Shape ${shape}. */\n  ${key}: Tensor<${ARRAYS[port.dtype].name}>${stored};`;
+  });
+  return `export interface ${name} {${fields.join('')}\n}`;
+}
+
+const HOST_RUN = `  run(inputs: Inputs, options?: { out?: Partial<Outputs> }): Promise<Outputs>;
+  runSync(inputs: Inputs, options?: { out?: Partial<Outputs> }): Outputs;`;
+
+const RUN = {
+  wasm: HOST_RUN,
+  threads: `  /** How many threads it uses, and why, if that is fewer than were asked for. */
+  readonly threads: { count: number; reason?: string };
+${HOST_RUN}`,
+  webgpu: `  readonly device: GPUDevice;
+  /** An output that \`out\` puts in a buffer is not read back. */
+  run<Out extends Partial<Anywhere<Outputs>> = object>(
+    inputs: Anywhere<Inputs>,
+    options?: { out?: Out },
+  ): Promise<Omit<Outputs, keyof Out> & Out>;`,
+};
+
+const OPTIONS = {
+  wasm: '',
+  threads: '\n  /** Fewer threads than the module was generated for. */\n  threads?: number;',
+  webgpu: '\n  /** By default, a device of the first adapter. */\n  device?: GPUDevice;',
+};
+
+const DEVICE_TENSORS = `
+/** Each tensor may also be the start of a buffer on the device. */
+export type Anywhere<Tensors> = { [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: number[] } };
+`;
+
+export function declarations(signature: Signature, flavour: Flavour): string {
+  const optional = signature.param.length === 0 ? '?' : '';
+  return `/** Plain data in row-major order. */
+export interface Tensor<Data> {
+  data: Data;
+  shape: number[];
+}
+${flavour === 'webgpu' ? DEVICE_TENSORS : ''}
+${record('Inputs', signature.input)}
+
+${record('Params', signature.param)}
+
+${record('State', signature.state)}
+
+${record('Outputs', signature.output)}
+
+export interface Kernel {
+${RUN[flavour]}
+  setParams(params: Params): void;
+  getState(): Promise<State>;
+  setState(state: Partial<State>): void;
+  dispose(): void;
+}
+
+export interface LoadOptions {
+  params${optional}: Params;
+  /** State that is not given starts at zero. */
+  state?: Partial<State>;
+  /** The address or the bytes of the kernel's code, if it is not beside this module. */
+  source?: string | URL | ArrayBuffer | Uint8Array;${OPTIONS[flavour]}
+}
+
+export function load(options${optional}: LoadOptions): Promise<Kernel>;
+`;
+}

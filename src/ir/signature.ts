@@ -1,0 +1,31 @@
+/** What a program takes and gives, as plain data. It is all that a host needs to know of the program. */
+import { type DimSource, dimSources, doubtfulSizesOf } from './dims.js';
+import type { ElementType } from './dtype.js';
+import type { Role } from './node.js';
+import { inputsOf, type Program } from './program.js';
+import type { Size } from './size.js';
+
+export interface Port {
+  readonly name: string;
+  readonly shape: readonly Size[];
+  readonly dtype: ElementType;
+}
+
+export interface Signature extends Readonly<Record<Role | 'output', readonly Port[]>> {
+  readonly dims: readonly DimSource[];
+  /** Sizes that small inputs would make negative. */
+  readonly doubtful: readonly Size[];
+}
+
+export function signatureOf(program: Program): Signature {
+  const ports = (role: Role): Port[] =>
+    inputsOf(program, role).map(({ name, shape, dtype }) => ({ name, shape, dtype }));
+  return {
+    input: ports('input'),
+    param: ports('param'),
+    state: ports('state'),
+    output: program.outputs.map(({ name, node: { shape, dtype } }) => ({ name, shape, dtype })),
+    dims: dimSources(program),
+    doubtful: doubtfulSizesOf(program),
+  };
+}

@@ -1,0 +1,52 @@
+/** Encodes weights in the compact types that kernels read. */
+import { ARRAYS, type StoredType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { checkChoice } from '../ir/options.js';
+import type { StoredTensor, Tensor } from '../ir/tensor.js';
+import { checkPlainTensor } from './elements.js';
+
+function roundToEven(value: number): number {
+  const rounded = Math.round(value);
+  return rounded - value === 0.5 && rounded % 2 !== 0 ? rounded - 1 : rounded;
+}
+
+/** The bits of the nearest 16-bit float, or nothing if that would be infinite and the value is not. */
+function encodeFloat(value: number, fractionBits: number): number | undefined {
+  const bias = 2 ** (14 - fractionBits) - 1;
+  const infinity = (2 * bias + 1) << fractionBits;
+  if (Number.isNaN(value)) return 0x7fff;
+  const [sign, magnitude] = [value < 0 || Object.is(value, -0) ? 0x8000 : 0, Math.abs(value)];
+  if (magnitude === Infinity) return sign | infinity;
+  // The leading one adds 1 to the exponent field, and a fraction that rounds up carries into it.
+  const exponent = Math.max(1 - bias, Math.floor(Math.log2(magnitude)));
+  const bits = ((exponent + bias - 1) << fractionBits) + roundToEven(magnitude * 2 ** (fractionBits - exponent));
+  return bits < infinity ? sign | bits : undefined;
+}
+
+function encodeInteger(value: number, bits: number): number | undefined {
+  const rounded = roundToEven(value);
+  return rounded >= -(2 ** (bits - 1)) && rounded < 2 ** (bits - 1) ? rounded & (2 ** bits - 1) : undefined;
+}
+
+const ENCODERS: Readonly<Record<StoredType, (value: number) => number | undefined>> = {
+  f16: (value) => encodeFloat(value, 10),
+  bf16: (value) => encodeFloat(value, 7),
+  i8: (value) => encodeInteger(value, 8),
+  i4: (value) => encodeInteger(value, 4),
+};
+
+/** Rounds each value to the nearest that a compact type holds. A value outside the type's range is an error. */
+export function toStored(value: Tensor, dtype: StoredType): StoredTensor {
+  checkPlainTensor(value, 'The argument of toStored');
+  checkChoice(dtype ?? null, Object.keys(ENCODERS), 'dtype');
+  const [values, encode] = [value.data, ENCODERS[dtype]];
+  const data = new ARRAYS[dtype](dtype === 'i4' ? Math.ceil(values.length / 2) : values.length);
+  for (let at = 0; at < values.length; at++) {
+    const bits = encode(values[at]);
+    if (bits === undefined)
+      throw new EinloomError('dtype', `Element ${at} is ${values[at]}, which ${dtype} cannot hold.`);
+    if (dtype === 'i4') data[at >>> 1] |= bits << (4 * (at % 2));
+    else data[at] = bits;
+  }
+  return { dtype, data, shape: [...value.shape] };
+}

@@ -1,0 +1,31 @@
+/** How long work reports its progress and is cancelled. */
+
+export interface Progress {
+  readonly done: number;
+  readonly total: number;
+}
+
+export interface ProgressOptions {
+  onProgress?(progress: Progress): void;
+  /** Aborting it rejects the work with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+/** Work runs this long at most before other events, an abort among them, get a turn. */
+const TURN_MS = 50;
+
+/** Gives a function to await before the first piece of work and after each. */
+export function progressReporter(
+  total: number,
+  { onProgress, signal }: ProgressOptions,
+): (done: number) => Promise<void> {
+  let turnStart = performance.now();
+  return async (done) => {
+    if (done > 0) onProgress?.({ done, total });
+    if (performance.now() - turnStart > TURN_MS) {
+      await new Promise((resolve) => setTimeout(resolve));
+      turnStart = performance.now();
+    }
+    signal?.throwIfAborted();
+  };
+}

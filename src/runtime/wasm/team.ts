@@ -1,0 +1,46 @@
+/** Gives a module as many threads as it asks for and can have. */
+import type { WasmManifest } from '../../codegen/wasm/manifest.js';
+import { type Team, WasmExecutable } from './executable.js';
+import { heapFor } from './heap.js';
+import { compileNow, withSharedMemory } from './module.js';
+import { Pool, TASK_ARGUMENT } from './pool.js';
+
+let pool: Pool | undefined;
+
+function alone(reason?: string): Team {
+  return {
+    count: 1,
+    reason,
+    rouse: () => {},
+    dispose: () => {},
+    share(_, tasks, own, args) {
+      for (let task = 0; task < tasks; task++) own(...args.with(TASK_ARGUMENT, task));
+    },
+  };
+}
+
+function obstacle(manifest: WasmManifest): string | undefined {
+  if (!manifest.steps) return 'No part of this kernel gains from threads.';
+  if (typeof SharedArrayBuffer !== 'undefined' && globalThis.crossOriginIsolated !== false) return undefined;
+  const headers = 'Cross-Origin-Opener-Policy: same-origin and Cross-Origin-Embedder-Policy: require-corp';
+  return `Threads need a cross-origin-isolated page. Serve it with ${headers}.`;
+}
+
+/** Without threads the results are the same, so their absence is a `reason` and not an error. */
+export async function startThreaded(
+  bytes: Uint8Array<ArrayBuffer>,
+  manifest: WasmManifest,
+  wanted: number,
+): Promise<WasmExecutable> {
+  let reason = wanted > 1 ? obstacle(manifest) : undefined;
+  if (wanted > 1 && !reason) {
+    const module = compileNow(withSharedMemory(bytes));
+    try {
+      if (!pool || pool.isBroken) pool = new Pool(heapFor(true).memory);
+      return new WasmExecutable(module, manifest, await pool.team(module, wanted));
+    } catch (error) {
+      reason = `Worker threads could not start: ${error instanceof Error ? error.message : error}`;
+    }
+  }
+  return new WasmExecutable(compileNow(bytes), manifest, alone(reason));
+}

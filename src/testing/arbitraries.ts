@@ -1,0 +1,85 @@
+/** fast-check arbitraries for tensors and for networks. */
+import fc from 'fast-check';
+import { ARRAYS, type DType, type FloatType } from '../ir/dtype.js';
+import { checkOptions } from '../ir/options.js';
+import { checkShape, elementCount, type Tensor } from '../ir/tensor.js';
+import { type Sketch, specOf } from './sketch.js';
+
+export interface TensorArbitraryOptions {
+  /** `f32` by default. */
+  dtype?: DType;
+  /** Whether NaN and the infinities occur. */
+  nonFinite?: boolean;
+}
+
+/** Tensors of a shape, or of shapes that are themselves arbitrary, with values from -4 to 4. */
+export function tensors(
+  shape: readonly number[] | fc.Arbitrary<number[]>,
+  options: TensorArbitraryOptions = {},
+): fc.Arbitrary<Tensor> {
+  checkOptions(options, ['dtype', 'nonFinite'], 'tensors');
+  if (!Array.isArray(shape) && shape instanceof fc.Arbitrary) return shape.chain((sizes) => tensors(sizes, options));
+  checkShape(shape, 'tensors');
+  const { dtype = 'f32', nonFinite } = options;
+  // Evenly spread: `fc.float` draws each binade equally often, and so mostly values near zero.
+  const steps = dtype === 'i32' ? 1 : 256;
+  const finite = fc.integer({ min: -4 * steps, max: 4 * steps }).map((value) => value / steps);
+  const special = fc.constantFrom(Number.NaN, Infinity, -Infinity);
+  const element = nonFinite && dtype !== 'i32' ? fc.oneof({ arbitrary: finite, weight: 15 }, special) : finite;
+  const length = elementCount(shape);
+  return fc
+    .array(element, { minLength: length, maxLength: length })
+    .map((values) => ({ data: new ARRAYS[dtype](values), shape: [...shape] }));
+}
+
+export interface NetworkOptions {
+  /** 4 by default. */
+  maxOperands?: number;
+  /** The most that all the sizes may multiply to; 100,000 by default. */
+  maxPoints?: number;
+  /** `f32` by default. */
+  dtype?: FloatType;
+  /** Groups, and padded, strided, reversed, cyclic and looked-up indices. */
+  indexMaps?: boolean;
+  /** Functions of the operands, and of the result, maxima among them. */
+  elementwise?: boolean;
+  /** Open dimensions. */
+  open?: boolean;
+  /** Params in f16, bf16, i8 and i4. */
+  stored?: boolean;
+  /** A loss, with its gradients as further outputs. */
+  gradients?: boolean;
+}
+
+/** Primes, both sides of each edge of a vector, a tile and a block, and nothing at all. The first shrink best. */
+const SIZES = [
+  1, 2, 3, 4, 5, 2, 3, 4, 6, 7, 8, 9, 11, 12, 13, 15, 16, 17, 23, 24, 25, 31, 32, 33, 0, 65, 130, 257, 1031,
+];
+
+const OPTIONS = ['maxOperands', 'maxPoints', 'dtype', 'indexMaps', 'elementwise', 'open', 'stored', 'gradients'];
+
+/**
+ * Spec texts, each of one random network. It may have diagonals, indices that many operands share, scalars, and sizes
+ * of 0 and 1. The options add more.
+ */
+export function networks(options: NetworkOptions = {}): fc.Arbitrary<string> {
+  checkOptions(options, OPTIONS, 'networks');
+  const { maxOperands = 4, maxPoints = 100_000, dtype = 'f32', gradients = false } = options;
+  const choice = (isOn: boolean | undefined): fc.Arbitrary<number> => fc.noBias(fc.nat(isOn ? 23 : 0));
+  const axis = fc.record({ index: choice(true), other: choice(true), map: choice(options.indexMaps) });
+  const operand = fc.record({
+    axes: fc.array(axis, { maxLength: 4 }),
+    isParam: fc.boolean(),
+    stored: choice(options.stored),
+    apply: choice(options.elementwise),
+  });
+  const size = fc.noBias(fc.nat(SIZES.length - 1)).map((at) => SIZES[at]);
+  const sketch: fc.Arbitrary<Sketch> = fc.record({
+    sizes: fc.array(size, { minLength: 1, maxLength: 6 }),
+    operands: fc.array(operand, { minLength: 1, maxLength: maxOperands, size: 'max' }),
+    result: fc.array(axis, { maxLength: 4 }),
+    open: choice(options.open),
+    finish: choice(options.elementwise),
+  });
+  return sketch.map((drawn) => specOf(drawn, { maxPoints, dtype, gradients }));
+}

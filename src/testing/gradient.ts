@@ -1,0 +1,174 @@
+/** Checks gradients against finite differences, in f64. */
+import { vjp } from '../ir/autodiff.js';
+import { input } from '../ir/build.js';
+import { EinloomError, suggestion } from '../ir/errors.js';
+import type { InputNode, Node } from '../ir/node.js';
+import { parseSpec } from '../ir/notation/spec.js';
+import { checkOptions } from '../ir/options.js';
+import { type Named, nodesOf, type Program, rewrite } from '../ir/program.js';
+import { createRandom } from '../ir/random.js';
+import { sameShape } from '../ir/size.js';
+import type { Tensor } from '../ir/tensor.js';
+import type { Dims } from '../runtime/backend.js';
+import { compileProgram } from '../runtime/compile.js';
+import { interpret } from '../runtime/reference.js';
+import { type Case, CHECK_OPTIONS, type CheckOptions, checkAll, type Specs } from './property.js';
+import { type Samples, samplesFor, sampleValues } from './samples.js';
+
+export interface GradientCheckOptions extends CheckOptions {
+  /** Outputs that claim to be gradients, as in `{ dw: { of: 'loss', wrt: 'w' } }`, to check in place of autodiff. */
+  gradients?: Record<string, { of: string; wrt: string }>;
+}
+
+/** A step that happens to cross a kink, or to drown in rounding, is outvoted by another. */
+const STEPS = [1e-5, 1e-7, 1e-4];
+const TOLERANCE = 1e-5;
+
+/** That `gradient` is the derivative by `wrt` of the sum of `results` times `weights`. */
+interface Claim {
+  readonly title: string;
+  readonly results: readonly Node[];
+  readonly weights: readonly InputNode[];
+  readonly wrt: InputNode;
+  readonly gradient: Node;
+}
+
+/** The same program with every float in f64, and with updates as outputs. */
+function widened(program: Program): Program {
+  const widen = <T extends Node>(node: T): T => (node.dtype === 'i32' ? node : { ...node, dtype: 'f64' });
+  const inputs = new Map<Node, InputNode>(program.inputs.map((node) => [node, widen({ ...node, role: 'input' })]));
+  const { outputs, updates } = rewrite(program, (node) => {
+    const wide = inputs.get(node) ?? widen(node);
+    return wide.kind === 'constant' && wide.dtype === 'f64' ? { ...wide, data: Float64Array.from(wide.data) } : wide;
+  });
+  return { inputs: [...inputs.values()], outputs: [...outputs, ...updates], updates: [] };
+}
+
+function autodiffClaims({ inputs, outputs }: Program): Claim[] {
+  const results = outputs.map(({ node }) => node).filter((node) => node.dtype !== 'i32');
+  const weights = results.map((node, at) => input(`weight of result ${at}`, node.shape, 'f64'));
+  const floats = inputs.filter((node) => node.dtype !== 'i32');
+  return vjp(results, weights, floats).map((gradient, at) => {
+    const wrt = floats[at];
+    return { title: `The gradient with respect to '${wrt.name}'`, results, weights, wrt, gradient };
+  });
+}
+
+function statedClaims({ inputs, outputs }: Program, stated: NonNullable<GradientCheckOptions['gradients']>): Claim[] {
+  const find = <T extends Named | InputNode>(list: readonly T[], name: string, what: string): T => {
+    const found = list.find((item) => item.name === name);
+    if (found) return found;
+    throw new EinloomError(
+      'name',
+      `The spec has no ${what} '${name}'.${suggestion(
+        name,
+        list.map((item) => item.name),
+      )}`,
+    );
+  };
+  return Object.entries(stated).map(([name, { of, wrt: target }]) => {
+    const [gradient, loss] = [name, of].map((output) => find(outputs, output, 'output').node);
+    const wrt = find(inputs, target, 'input');
+    if (loss.shape.length > 0 || !sameShape(gradient.shape, wrt.shape)) {
+      throw new EinloomError('shape', `'${of}' must be a scalar, and '${name}' must have the shape of '${target}'.`);
+    }
+    return {
+      title: `'${name}', as the gradient of '${of}' with respect to '${target}',`,
+      results: [loss],
+      weights: [],
+      wrt,
+      gradient,
+    };
+  });
+}
+
+const named = (nodes: readonly Node[]): Named[] => nodes.map((node, at) => ({ name: `result ${at}`, node }));
+
+/** The function that a claim is about. What `stopGradient` hides is held at its value for the samples. */
+function objective(
+  { results, weights }: Claim,
+  program: Program,
+  samples: Samples,
+  dims: Dims,
+): (values: Samples) => number[] {
+  const whole = { ...program, outputs: named(results) };
+  const stopped: Node[] = nodesOf(whole).filter((node) => node.kind === 'map' && node.op === 'stopGradient');
+  const held = interpret({ ...whole, outputs: named(stopped) }, samples, dims).outputs;
+  const frozen = rewrite(whole, (node, original) =>
+    stopped.includes(original) ? input(`held ${stopped.indexOf(original)}`, node.shape, 'f64') : node,
+  );
+  return (values) => {
+    const all = new Map([...values, ...held.map((value, at) => [`held ${at}`, value] as const)]);
+    return interpret(frozen, all, dims).outputs.flatMap(({ data }, k) => {
+      const weight = weights[k] && (samples.get(weights[k].name) as Tensor).data;
+      return Array.from(data, (value, at) => value * (weight?.[at] ?? 1));
+    });
+  };
+}
+
+const total = (terms: ArrayLike<number>): number => Array.from(terms).reduce((sum, term) => sum + term, 0);
+
+/** Compares slopes along one random direction. */
+function disagreement(
+  claim: Claim,
+  gradient: Tensor,
+  terms: (values: Samples) => number[],
+  samples: Samples,
+  seed: number,
+): string | undefined {
+  const { data, shape } = samples.get(claim.wrt.name) as Tensor;
+  const random = createRandom(seed);
+  const direction = Float64Array.from(data, () => 2 * random() - 1);
+  const at = (step: number): number[] =>
+    terms(new Map(samples).set(claim.wrt.name, { shape, data: direction.map((way, k) => data[k] + step * way) }));
+  const parts = direction.map((way, k) => way * gradient.data[k]);
+  const [slope, scale] = [total(parts), total(parts.map(Math.abs))];
+  const measured: number[] = [];
+  for (const step of STEPS) {
+    const [ahead, behind] = [at(step), at(-step)];
+    const noise = (1e-14 * (1 + total(ahead.map(Math.abs)))) / step;
+    measured.push(total(ahead.map((value, k) => value - behind[k])) / (2 * step));
+    if (Math.abs(measured[measured.length - 1] - slope) <= TOLERANCE * scale + noise) return undefined;
+  }
+  return `${claim.title} gives a slope of ${slope} along a random direction, but finite differences give ${measured[0]}.`;
+}
+
+async function check(
+  { program: source, dims, seed }: Case,
+  { gradients }: GradientCheckOptions,
+): Promise<string | undefined> {
+  const wide = widened(source);
+  const claims = gradients ? statedClaims(wide, gradients) : autodiffClaims(wide);
+  const program = { ...wide, inputs: [...wide.inputs, ...(claims[0]?.weights ?? [])] };
+  const isDefined = (values: Samples): boolean =>
+    interpret(wide, values, dims).outputs.every(({ data }) => data.every(Number.isFinite));
+  const kinds = ['signed', 'positive'] as const;
+  const samples = kinds.map((kind) => sampleValues(program, { seed, dims, kind })).find(isDefined);
+  if (!samples) return UNDEFINED;
+  const kernel = await compileProgram({ ...program, outputs: named(claims.map((claim) => claim.gradient)) });
+  const found = Object.values(kernel.runSync(samplesFor(program, samples, 'input')));
+  kernel.dispose();
+  return claims
+    .map((claim, at) => disagreement(claim, found[at], objective(claim, program, samples, dims), samples, seed))
+    .find(Boolean);
+}
+
+const UNDEFINED = 'The outputs are not finite on random data, signed or positive, so no gradient could be checked.';
+
+/**
+ * Differentiates all the outputs of specs with respect to each float input, param and state, compiles that in f64,
+ * and compares it with finite differences of the reference back end. It rejects as `checkKernel` does.
+ */
+export async function checkGradient(specs: Specs, options: GradientCheckOptions = {}): Promise<void> {
+  checkOptions(options, [...CHECK_OPTIONS, 'gradients'], 'checkGradient');
+  if (typeof specs === 'string' && options.gradients) statedClaims(parseSpec(specs), options.gradients);
+  let isTested = false;
+  // A case outside a function's domain proves nothing either way, but some case must be inside.
+  const lenient = async (sample: Case): Promise<string | undefined> => {
+    const problem = await check(sample, options);
+    isTested ||= problem !== UNDEFINED;
+    return problem === UNDEFINED ? undefined : problem;
+  };
+  await checkAll(specs, lenient, options);
+  if (!isTested) throw new EinloomError('check', UNDEFINED);
+}
