@@ -1,5 +1,6 @@
 /** The ops that work alike on tensors and on traced values. */
 export type { Axes, Padding } from './arguments.js';
+export { complexEinsum, conj } from './complex.js';
 export { type ConvOptions, type ConvTransposeOptions, conv, convTranspose } from './conv.js';
 export { grad, jvp, vjp } from './derivatives.js';
 export * from './elementwise.js';
@@ -22,4 +23,6 @@ export {
 export * from './reduce.js';
 export { reshape } from './reshape.js';
 export { type SliceOptions, slice } from './slice.js';
+export * from './sparse.js';
+export * from './transforms.js';
 export type { WindowOptions } from './window.js';

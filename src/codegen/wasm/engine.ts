@@ -2,13 +2,27 @@
 export interface Engine {
   /** Whether to use `relaxed_madd`. A module that does is rejected by engines without relaxed SIMD. */
   readonly hasFma: boolean;
-  /** Vector registers that a tile may keep live. One more than there are, and its speed halves. */
-  readonly registers: number;
-  /** How many terms of a sum each turn of the innermost loop adds. */
-  readonly unroll: number;
+  /** Whether the engine may place all the loads of a term before its arithmetic, as V8 11 (Node 20) does. */
+  readonly loadsFirst: boolean;
+  /** How many neighbouring vectors the engine fuses into one register. */
+  readonly pairing: 1 | 2;
 }
 
-/** Runs everywhere that SIMD does. A product needs a register of its own on its way into the sum. */
-export const PORTABLE: Engine = { hasFma: false, registers: 13, unroll: 1 };
+/** Runs everywhere that SIMD does. */
+export const PORTABLE: Engine = { hasFma: false, loadsFirst: true, pairing: 1 };
 
-export const RELAXED: Engine = { hasFma: true, registers: 15, unroll: 1 };
+export const RELAXED: Engine = { hasFma: true, loadsFirst: false, pairing: 1 };
+
+/** V8 with `--experimental-wasm-revectorize`. */
+export const WIDENED: Engine = { ...RELAXED, pairing: 2 };
+
+/** On x64, less the one that V8 keeps. A tile that needs one more runs at half the speed. */
+const REGISTERS = 15;
+
+/** Whether a tile's sums and the values that it loads for one term can all stay in registers. */
+export function fitsRegisters({ hasFma, loadsFirst, pairing }: Engine, rows: number, vectors: number): boolean {
+  const columns = Math.ceil(vectors / pairing);
+  // Otherwise the shorter side is held, and the longer passes through one register.
+  const loaded = loadsFirst ? rows + columns : Math.min(rows, columns) + 1;
+  return rows * columns + loaded + Number(!hasFma) <= REGISTERS;
+}

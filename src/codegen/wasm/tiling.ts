@@ -7,7 +7,7 @@ import { BYTES } from '../../ir/dtype.js';
 import { factorsOf, type Kernel } from '../kernel.js';
 import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../strided.js';
 import { type Candidate, estimate, extentOf, type Operand, operandOf, unitLoop, volumeOf, type Work } from './cost.js';
-import type { Engine } from './engine.js';
+import { type Engine, fitsRegisters } from './engine.js';
 
 export interface Tiling extends Candidate, Work {
   readonly packed: readonly Operand[];
@@ -82,10 +82,9 @@ function chooseRows(loops: readonly Index[], most: number, vectors: number): [In
   return best.rows;
 }
 
-/** The most rows that fit: their sums, the shorter side held in registers, and one register for the other. */
 function rowsFitting(vectors: number, engine: Engine): number {
   let rows = 1;
-  while ((rows + 1) * vectors + Math.min(rows + 1, vectors) + 1 <= engine.registers && rows < CHAINS) rows++;
+  while (fitsRegisters(engine, rows + 1, vectors) && rows < CHAINS) rows++;
   return rows;
 }
 
@@ -102,9 +101,9 @@ function productTiles(
     factors.some((factor) => factor.loops.has(vector) && !factor.loops.has(loop)),
   );
   const available = Math.ceil(extentOf(vector) / lanes);
-  const widths = [1, 2, 3, 4, 6, 8].filter((vectors) => vectors <= available);
+  const widths = [1, 2, 3, 4, 6, 8].filter((vectors) => vectors <= available && fitsRegisters(engine, 1, vectors));
   const widest = widths.findLast((vectors) => rowsFitting(vectors, engine) >= volumeOf(sharing)) ?? 1;
-  const options = new Set([Math.max(widest, Math.min(2, available))]);
+  const options = new Set([Math.max(widest, Math.min(2 * engine.pairing, available))]);
   if (available % 2 === 1 && available < 12 && available > 1) options.add(3);
   if (roleOf(vector, factors) === 3 && sharing.length > 1) options.add(1);
   return [...options].map((vectors) => {
@@ -120,13 +119,14 @@ function productTiles(
 }
 
 /** Vectors along the sum: a small block of dot products, with several sums for each if there are too few. */
-function dotTile(loops: Loops, vector: Index, lanes: number, { factors }: Work): Map<Index, number> {
+function dotTile(loops: Loops, vector: Index, lanes: number, { factors }: Work, engine: Engine): Map<Index, number> {
   const sides = [1, 2]
     .map((role) => loops.free.filter((loop) => roleOf(loop, factors) === role))
     .filter((side) => side.length);
+  const sideLimits = fitsRegisters(engine, 3, 3) ? [3, 3] : [2, 4];
   const rows =
     sides.length === 2
-      ? sides.flatMap((side) => chooseRows(side, 3, 3))
+      ? sides.flatMap((side, at) => chooseRows(side, sideLimits[at], sideLimits[1 - at]))
       : chooseRows(sides[0] ?? loops.free, CHAINS / 2, 2);
   const dots = rows.reduce((total, [, count]) => total * count, 1);
   const vectors = Math.min(Math.floor(CHAINS / dots), Math.floor(extentOf(vector) / (4 * lanes)), 4);
@@ -151,15 +151,15 @@ export function streamTile(
 
 function unrollSums(tile: Map<Index, number>, { summed }: Loops, engine: Engine): void {
   const loop = summed.at(-1);
-  if (!loop || tile.has(loop)) return;
-  tile.set(loop, typeof loop.size === 'number' && loop.size <= SHORT_SUM ? loop.size : engine.unroll);
+  if (!loop || typeof loop.size !== 'number' || loop.size > SHORT_SUM) return;
+  if (!engine.loadsFirst || summed.length === 1) tile.set(loop, loop.size);
 }
 
 function tilesFor([loops, vector]: Choice, lanes: number, work: Work, engine: Engine): Map<Index, number>[] {
   if (!vector) return [new Map()];
   if (work.factors.length === 0)
     return [streamTile(loops.addresses.values(), vector, lanes, work.epilogue.instructions)];
-  if (loops.summed.includes(vector)) return [dotTile(loops, vector, lanes, work)];
+  if (loops.summed.includes(vector)) return [dotTile(loops, vector, lanes, work, engine)];
   const tiles = productTiles(loops, vector, lanes, work, engine);
   for (const tile of tiles) unrollSums(tile, loops, engine);
   return tiles;

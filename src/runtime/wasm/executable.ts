@@ -1,6 +1,6 @@
 /** Runs a generated module: copies the inputs into the heap, makes one call, and copies the outputs out. */
 import type { MemoryNeeds, Slot, Step, WasmManifest } from '../../codegen/wasm/manifest.js';
-import { BYTES } from '../../ir/dtype.js';
+import { BYTES, type DType } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import { evaluate, formatShape } from '../../ir/size.js';
@@ -9,6 +9,7 @@ import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
+import { copyOut } from './results.js';
 
 type Entry = (...args: number[]) => void;
 
@@ -124,7 +125,7 @@ export class WasmExecutable implements HostExecutable {
     const start = this.locate(slot, arena, dims);
     const end = start + evaluate(slot.length, dims);
     into?.set(view.subarray(start, end));
-    return into ?? view.slice(start, end);
+    return into ?? copyOut(view, slot.dtype as DType, start, end);
   }
 
   /** The user's mistake behind a trap, if there is one. */

@@ -1,0 +1,99 @@
+/** Complex tensors are real ones with a last axis of size 2: the real part, then the imaginary. */
+import { type Axis, type Index, indicesFor, plain, plainIndex } from '../ir/axis.js';
+import { constant, contract, input } from '../ir/build.js';
+import { type FloatType, promote } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node, Operand } from '../ir/node.js';
+import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
+import { formatShape, type Size } from '../ir/size.js';
+import { elementCount } from '../ir/tensor.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+
+/** An index over the two parts of a number. */
+export const part = (): Index => ({ name: 'part', size: 2 });
+
+export function checkComplex(op: string, node: Node): void {
+  if (node.shape.at(-1) === 2) return;
+  const expected = 'a complex tensor, whose last axis has size 2';
+  throw new EinloomError('shape', `${op} needs ${expected}, but was given shape ${formatShape(node.shape)}.`);
+}
+
+/** The factor that multiplies by `exp(i * angle)` at each value of the indices. Without `from`, it takes real numbers. */
+export function rotations(
+  indices: readonly Index[],
+  angle: (...at: number[]) => number,
+  from: Index | undefined,
+  to: Index,
+  dtype: FloatType,
+): Operand {
+  const sizes = indices.map((index) => index.size as number);
+  const [count, width] = [elementCount(sizes), from ? 4 : 2];
+  const values = new Float64Array(count * width);
+  const at = sizes.map(() => 0);
+  for (let point = 0; point < count; point++) {
+    const [cos, sin] = [Math.cos(angle(...at)), Math.sin(angle(...at))];
+    values.set(from ? [cos, sin, -sin, cos] : [cos, sin], point * width);
+    for (let axis = at.length - 1; axis >= 0 && ++at[axis] === sizes[axis]; axis--) at[axis] = 0;
+  }
+  const all = [...indices, ...(from ? [from] : []), to];
+  return {
+    node: constant(
+      values,
+      all.map((index) => index.size as number),
+      dtype,
+    ),
+    axes: all.map(plain),
+  };
+}
+
+/** A contraction of complex tensors, whose axes are given without the last. Multiplication is one more factor. */
+export function complexProduct(
+  operands: readonly Operand[],
+  result: readonly Axis[],
+  shape: readonly Size[] = result.map((axis) => (plainIndex(axis) as Index).size),
+): Node {
+  const table = constant([1, 0, 0, 1, 0, 1, -1, 0], [2, 2, 2], promote(operands.map(({ node }) => node.dtype)));
+  let running = part();
+  const factors = operands.flatMap(({ node, axes }, at): Operand[] => {
+    if (at === 0) return [{ node, axes: [...axes, plain(running)] }];
+    const [before, own] = [running, part()];
+    running = part();
+    return [
+      { node, axes: [...axes, plain(own)] },
+      { node: table, axes: [before, own, running].map(plain) },
+    ];
+  });
+  return contract(factors, [...result, plain(running)], [...shape, 2]);
+}
+
+/** `einsum` of complex tensors. The expression leaves out their last axis. */
+export function complexEinsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number]> {
+  return lift<T[number]>(`complexEinsum${JSON.stringify(expression)}`, operands, (...nodes) => {
+    for (const node of nodes) checkComplex('complexEinsum', node);
+    const real = buildEinsum(
+      expression,
+      nodes.map((node) => input('', node.shape.slice(0, -1))),
+    );
+    if (real.kind !== 'contract') return nodes[0];
+    return complexProduct(
+      real.operands.map(({ axes }, at) => ({ node: nodes[at], axes })),
+      real.result,
+      real.shape,
+    );
+  });
+}
+
+/** The complex conjugate. */
+export function conj<T extends Value>(z: T): Result<T> {
+  return lift('conj', [z], (node) => {
+    checkComplex('conj', node);
+    const axes = indicesFor(node.shape).map(plain);
+    return contract(
+      [
+        { node, axes },
+        { node: constant([1, -1], [2], promote([node.dtype])), axes: axes.slice(-1) },
+      ],
+      axes,
+    );
+  });
+}

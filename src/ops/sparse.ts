@@ -1,0 +1,110 @@
+/** Sparse matrices, and their product with dense ones. */
+import { indicesFor, plain } from '../ir/axis.js';
+import { contract, gather, scatter } from '../ir/build.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node } from '../ir/node.js';
+import { formatShape, sameShape } from '../ir/size.js';
+import { allocate, checkShape, type Tensor } from '../ir/tensor.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { checkRank, describePlace } from './arguments.js';
+import { checkPlainTensor } from './elements.js';
+
+/**
+ * The non-zeros of each column, in runs of one length, so that a run is summed in a register. A short run is filled up
+ * with zeros, in a row that its column already has.
+ */
+export interface SparseMatrix<T extends Value = Tensor> {
+  shape: number[];
+  /** Of shape `[runs, length]`. */
+  values: T;
+  /** The i32 row of each value. */
+  rows: T;
+  /** The i32 column of each run. Without it, run `j` is the whole of column `j`, as suits a 2:4 pattern. */
+  columns?: T;
+}
+
+/** Adding a run's sum to its column costs about as much as this many values. */
+const RUN_COST = 3;
+
+function runLength(counts: readonly number[]): number | undefined {
+  const cost = (length: number): number =>
+    counts.reduce((sum, count) => sum + Math.ceil(count / length) * (length + RUN_COST), 0);
+  const best = [1, 2, 4, 8, 16, 32].reduce((a, b) => (cost(b) < cost(a) ? b : a));
+  const longest = counts.reduce((a, b) => Math.max(a, b), 0);
+  return cost(best) < longest * counts.length || counts.includes(0) ? best : undefined;
+}
+
+/** Keeps the non-zeros of a matrix, whatever their pattern. */
+export function toSparse(matrix: Tensor): SparseMatrix {
+  const dtype = checkPlainTensor(matrix, 'The argument of toSparse');
+  const { data, shape } = matrix;
+  if (shape.length !== 2)
+    throw new EinloomError('shape', `toSparse needs a matrix, but was given shape ${formatShape(shape)}.`);
+  const lists = Array.from({ length: shape[1] }, (): number[] => []);
+  for (let at = 0; at < data.length; at++) if (data[at] !== 0) lists[at % shape[1]].push(Math.floor(at / shape[1]));
+  const cut = runLength(lists.map((list) => list.length));
+  const length = cut ?? lists.reduce((most, list) => Math.max(most, list.length), 0);
+  const runs = lists.flatMap((list, column) =>
+    Array.from({ length: Math.ceil(list.length / length) }, (_, run) => ({
+      column,
+      list: list.slice(run * length, (run + 1) * length),
+    })),
+  );
+  const [values, rows] = [dtype, 'i32' as const].map((type) => ({
+    data: allocate(type, [runs.length, length]),
+    shape: [runs.length, length],
+  }));
+  for (const [run, { column, list }] of runs.entries()) {
+    rows.data.fill(list[0], run * length, (run + 1) * length).set(list, run * length);
+    values.data.set(
+      list.map((row) => data[row * shape[1] + column]),
+      run * length,
+    );
+  }
+  const columns = { data: Int32Array.from(runs, (run) => run.column), shape: [runs.length] };
+  return { shape: [...shape], values, rows, ...(cut ? { columns } : {}) };
+}
+
+function product(shape: readonly number[], x: Node, values: Node, rows: Node, columns?: Node): Node {
+  checkRank('sparseMatmul', 'x', x, 1, Infinity);
+  checkRank('sparseMatmul', 'values', values, 2);
+  if (x.shape.at(-1) !== shape[0]) {
+    throw new EinloomError(
+      'shape',
+      `sparseMatmul: ${describePlace(['x', x, x.shape.length - 1])}, but the matrix has ${shape[0]} rows.`,
+    );
+  }
+  if (!sameShape(rows.shape, values.shape) || !sameShape(columns?.shape ?? [shape[1]], values.shape.slice(0, 1))) {
+    throw new EinloomError(
+      'shape',
+      `sparseMatmul: the rows and columns do not fit values of shape ${formatShape(values.shape)}.`,
+    );
+  }
+  const [batch, [run, entry]] = [indicesFor(x.shape.slice(0, -1)), indicesFor(values.shape, ['run', 'entry'])];
+  const at = [plain(run), plain(entry)];
+  const picked = gather(x, [...batch.map(plain), { node: rows, axes: at }], [...batch, run, entry]);
+  const sums = contract(
+    [
+      { node: picked, axes: [...batch.map(plain), ...at] },
+      { node: values, axes: at },
+    ],
+    [...batch, run].map(plain),
+  );
+  if (!columns) return sums;
+  return scatter(
+    sums,
+    [...batch, run],
+    [...batch.map(plain), { node: columns, axes: [plain(run)] }],
+    x.shape.with(-1, shape[1]),
+  );
+}
+
+/** `matmul(x, matrix)`, at a cost that follows the non-zeros. Its gradient for `values` stays on their pattern. */
+export function sparseMatmul<X extends Value, T extends Value>(x: X, matrix: SparseMatrix<T>): Result<X | T> {
+  const { shape, values, rows, columns } = Object(matrix) as SparseMatrix<T>;
+  checkShape(shape, 'The sparse matrix');
+  if (shape.length !== 2)
+    throw new EinloomError('shape', `A sparse matrix has two axes, but its shape is ${formatShape(shape)}.`);
+  const operands = [x, values, rows, ...(columns === undefined ? [] : [columns])];
+  return lift(`sparseMatmul${shape}`, operands, (input, data, ids, owners) => product(shape, input, data, ids, owners));
+}

@@ -1,0 +1,183 @@
+/** Walsh-Hadamard and Fourier transforms, as networks of small dense factors. A complex number is a last axis of size 2. */
+import { vjp } from '../ir/autodiff.js';
+import { group, type Index, indicesFor, plain, volume } from '../ir/axis.js';
+import { cast, constant, contract, input, map, view } from '../ir/build.js';
+import { type FloatType, promote } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node, Operand } from '../ir/node.js';
+import type { Size } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/lift.js';
+import { axisOf, describePlace, fixedSize, keyFor, whole } from './arguments.js';
+import { checkComplex, complexProduct, part, rotations } from './complex.js';
+
+export interface TransformOptions {
+  /** The axis to transform, not counting the last axis of a complex tensor; the last by default. */
+  axis?: number;
+}
+
+/** A dense factor of 8 fills a register tile. Larger ones do more arithmetic, and smaller ones more passes. */
+const RADIX = 8;
+/** A length with a larger prime factor goes through Bluestein's convolution. */
+const MAX_PRIME = 61;
+
+/** Factors of `n`, each a prime or at most `RADIX`. */
+function radices(n: number): number[] {
+  const found: number[] = [];
+  for (let [rest, prime] = [n, 2]; rest > 1; ) {
+    if (rest % prime !== 0) prime = prime * prime > rest ? rest : prime + 1;
+    else {
+      found.push((found.at(-1) ?? RADIX) * prime <= RADIX ? (found.pop() as number) * prime : prime);
+      rest /= prime;
+    }
+  }
+  return found.length > 0 ? found.sort((a, b) => b - a) : [1];
+}
+
+const digit = (name: string, size: number): Index => ({ name, size });
+
+function resized(x: Node, axis: number, size: Size): Node {
+  const indices = indicesFor(x.shape.with(axis, size));
+  return view(x, indices.map(plain), indices);
+}
+
+/** `x` along an axis times `exp(i * angle)`, for each position. */
+function rotated(x: Node, axis: number, angle: (at: number) => number): Node {
+  const [indices, to] = [indicesFor(x.shape), part()];
+  const turns = rotations([indices[axis]], angle, indices[indices.length - 1], to, x.dtype as FloatType);
+  return contract([{ node: x, axes: indices.map(plain) }, turns], indices.with(-1, to).map(plain));
+}
+
+/** Bluestein: with `jk = (j² + k² - (k - j)²) / 2`, the transform is a convolution, which may be padded to any length. */
+function chirpTransform(z: Node, axis: number, n: number, sign: number): Node {
+  const [padded, dtype] = [2 ** Math.ceil(Math.log2(2 * n - 1)), z.dtype as FloatType];
+  const chirp = (at: number): number => (sign * Math.PI * Number(BigInt(at) ** 2n % BigInt(2 * n))) / n;
+  const taps = new Float64Array(2 * padded);
+  for (let at = 1 - n; at < n; at++) {
+    taps.set([Math.cos(chirp(at)) / padded, -Math.sin(chirp(at)) / padded], 2 * ((at + padded) % padded));
+  }
+  const spectrum = fourier(resized(rotated(z, axis, chirp), axis, padded), axis, -1);
+  const filter = fourier(constant(taps, [padded, 2], dtype), 0, -1);
+  const indices = indicesFor(spectrum.shape);
+  const product = complexProduct(
+    [
+      { node: spectrum, axes: indices.slice(0, -1).map(plain) },
+      { node: filter, axes: [plain(indices[axis])] },
+    ],
+    indices.slice(0, -1).map(plain),
+  );
+  return rotated(resized(fourier(product, axis, 1), axis, n), axis, chirp);
+}
+
+/**
+ * Cooley-Tukey. Each stage turns the leading digit of the input position into the next digit of the output position,
+ * from the lowest up. A real input has no last axis, and only its first `n / 2 + 1` outputs or so are computed.
+ */
+function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
+  const [n, dtype] = [x.shape[axis] as number, promote([x.dtype])];
+  const outer = indicesFor(isReal ? x.shape : x.shape.slice(0, -1));
+  const factors = radices(n);
+  let from = isReal ? undefined : part();
+  const lastAxis = (): Index[] => (from ? [from] : []);
+  if (factors[0] > MAX_PRIME) {
+    const complex = isReal ? resized(view(x, outer.map(plain), [...outer, digit('c', 1)]), outer.length, 2) : x;
+    return chirpTransform(cast(complex, dtype), axis, n, sign);
+  }
+  let digits = factors.map((size) => digit('j', size));
+  const done: Index[] = [];
+  let z: Operand = { node: x, axes: [...outer.map(plain).with(axis, group(digits)), ...lastAxis().map(plain)] };
+  const times = (indices: readonly Index[], angle: (...at: number[]) => number): void => {
+    const to = part();
+    const factor = rotations(indices, angle, from, to, dtype);
+    from = to;
+    const kept = [...outer.toSpliced(axis, 1, ...digits, ...done), to];
+    const axes = digits.length > 0 ? kept.map(plain) : [...outer.map(plain).with(axis, group(done)), plain(to)];
+    z = {
+      node: contract(
+        [z, factor],
+        axes,
+        digits.length > 0 ? undefined : [...outer.map((index) => index.size).with(axis, volume(done)), 2],
+      ),
+      axes,
+    };
+  };
+  for (const radix of factors) {
+    const [j, ...rest] = digits;
+    const k = digit('k', isReal && rest.length === 0 ? (radix >> 1) + 1 : radix);
+    digits = rest;
+    done.unshift(k);
+    times([j, k], (a, b) => (sign * 2 * Math.PI * ((a * b) % radix)) / radix);
+    const [length, sizes] = [radix * (volume(rest) as number), rest.map((index) => index.size as number)];
+    const twiddle = (b: number, ...at: number[]): number =>
+      (sign * 2 * Math.PI * b * at.reduce((m, a, d) => m * sizes[d] + a, 0)) / length;
+    if (rest.length > 0) times([k, ...rest], twiddle);
+  }
+  return z.node;
+}
+
+function transformedAxis(op: string, x: Node, { axis = -1 }: TransformOptions, isComplex: boolean): number {
+  if (isComplex) checkComplex(op, x);
+  const at = axisOf(op, axis, isComplex ? x.shape.slice(0, -1) : x.shape);
+  if (fixedSize(op, ['x', x, at]) > 0) return at;
+  throw new EinloomError('shape', `${op} needs something to transform, but ${describePlace(['x', x, at])}.`);
+}
+
+const halfSpectrum = (x: Node, axis: number): Node =>
+  resized(fourier(x, axis, -1, true), axis, ((x.shape[axis] as number) >> 1) + 1);
+
+/** The discrete Fourier transform of a complex tensor, of any length, as `numpy.fft.fft`. */
+export function fft<T extends Value>(z: T, options: TransformOptions = {}): Result<T> {
+  return lift(keyFor('fft', options, ['axis']), [z], (x) => fourier(x, transformedAxis('fft', x, options, true), -1));
+}
+
+/** The inverse of `fft`. */
+export function ifft<T extends Value>(z: T, options: TransformOptions = {}): Result<T> {
+  return lift(keyFor('ifft', options, ['axis']), [z], (x) => {
+    const axis = transformedAxis('ifft', x, options, true);
+    return map('mul', fourier(x, axis, 1), 1 / (x.shape[axis] as number));
+  });
+}
+
+/** The first `n / 2 + 1` terms of the Fourier transform of a real tensor, as a complex tensor. */
+export function rfft<T extends Value>(x: T, options: TransformOptions = {}): Result<T> {
+  return lift(keyFor('rfft', options, ['axis']), [x], (node) =>
+    halfSpectrum(node, transformedAxis('rfft', node, options, false)),
+  );
+}
+
+/** The inverse of `rfft`. `size` is the length of the result, which is even by default. */
+export function irfft<T extends Value>(z: T, options: TransformOptions & { size?: number } = {}): Result<T> {
+  return lift(keyFor('irfft', options, ['axis', 'size']), [z], (x) => {
+    const [axis, dtype] = [transformedAxis('irfft', x, options, true), promote([x.dtype])];
+    const n = whole('irfft', 'size', options.size ?? 2 * ((x.shape[axis] as number) - 1), 1);
+    const terms = resized(x, axis, (n >> 1) + 1);
+    const indices = indicesFor(terms.shape);
+    // It is the adjoint of `rfft`, once each term counts for its conjugate too.
+    const counts = Array.from({ length: (n >> 1) + 1 }, (_, k) => (k === 0 || 2 * k === n ? 1 : 2) / n);
+    const weights = { node: constant(counts, [counts.length], dtype), axes: [plain(indices[axis])] };
+    const weighted = contract([{ node: terms, axes: indices.map(plain) }, weights], indices.map(plain));
+    const signal = input('signal', x.shape.slice(0, -1).with(axis, n), dtype);
+    return vjp([halfSpectrum(signal, axis)], [weighted], [signal])[0];
+  });
+}
+
+/** The Walsh-Hadamard transform in Sylvester's order, unscaled: applied twice, it multiplies by the length. */
+export function hadamard<T extends Value>(x: T, options: TransformOptions = {}): Result<T> {
+  return lift(keyFor('hadamard', options, ['axis']), [x], (node) => {
+    const axis = transformedAxis('hadamard', node, options, false);
+    const n = node.shape[axis] as number;
+    if (!Number.isInteger(Math.log2(n))) {
+      throw new EinloomError(
+        'shape',
+        `hadamard needs a power of two, but ${describePlace(['x', node, axis])}. Pad it.`,
+      );
+    }
+    const [from, to] = ['j', 'k'].map((name) => radices(n).map((size) => digit(name, size)));
+    const sign = (bits: number): number => (bits === 0 ? 1 : -sign(bits & (bits - 1)));
+    const factors = radices(n).map((size, at): Operand => {
+      const signs = Array.from({ length: size * size }, (_, k) => sign(Math.floor(k / size) & (k % size)));
+      return { node: constant(signs, [size, size], promote([node.dtype])), axes: [plain(from[at]), plain(to[at])] };
+    });
+    const axes = indicesFor(node.shape).map(plain);
+    return contract([{ node, axes: axes.with(axis, group(from)) }, ...factors], axes.with(axis, group(to)), node.shape);
+  });
+}

@@ -1,0 +1,125 @@
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { explain } from '../../src/codegen/explain.js';
+import { PORTABLE } from '../../src/codegen/wasm/engine.js';
+import { planWasm } from '../../src/codegen/wasm/generate.js';
+import * as e from '../../src/index.js';
+import { findOrder } from '../../src/plan/search.js';
+import { trace } from '../../src/runtime/trace.js';
+
+const random = (shape, seed = 1) => e.randomNormal(shape, { seed, dtype: 'f64' });
+const worst = (a, b) =>
+  a.reduce((most, value, at) => Math.max(most, Math.abs(value - b[at])), a.length === b.length ? 0 : 1);
+const multiplyAdds = (fn, inputs) => explain(planWasm(trace(fn, { inputs }), PORTABLE, findOrder)).multiplyAdds;
+
+/** The definition, on the interleaved parts of one vector. */
+function dft(z) {
+  const n = z.length / 2;
+  const out = new Float64Array(2 * n);
+  for (let k = 0; k < n; k++) {
+    for (let j = 0; j < n; j++) {
+      const angle = (-2 * Math.PI * ((j * k) % n)) / n;
+      out[2 * k] += z[2 * j] * Math.cos(angle) - z[2 * j + 1] * Math.sin(angle);
+      out[2 * k + 1] += z[2 * j] * Math.sin(angle) + z[2 * j + 1] * Math.cos(angle);
+    }
+  }
+  return out;
+}
+
+describe('Fourier transforms', () => {
+  test.each([1, 2, 3, 8, 12, 16, 35, 61, 67, 134, 160, 512, 1000])('of length %i follow the definition', (n) => {
+    const z = random([n, 2]);
+    expect(worst(e.fft(z).data, dft(z.data))).toBeLessThan(1e-10);
+    expect(worst(e.ifft(e.fft(z)).data, z.data)).toBeLessThan(1e-12);
+    const x = random([n]);
+    const half = dft([...x.data].flatMap((value) => [value, 0])).slice(0, 2 * ((n >> 1) + 1));
+    expect(worst(e.rfft(x).data, half)).toBeLessThan(1e-10);
+    expect(worst(e.irfft(e.rfft(x), { size: n }).data, x.data)).toBeLessThan(1e-12);
+  });
+
+  test('run along any axis, beside an open one', async () => {
+    const kernel = await e.compile(({ x }) => ({ y: e.rfft(x, { axis: 1 }) }), {
+      inputs: { x: { shape: [e.dim('n', 4), 24, 3], dtype: 'f64' } },
+    });
+    const x = random([2, 24, 3]);
+    const expected = e.transpose(e.rfft(e.transpose(x, [0, 2, 1])), [0, 2, 1, 3]);
+    expect(worst(kernel.runSync({ x }).y.data, expected.data)).toBeLessThan(1e-12);
+  });
+
+  test('turn a cyclic convolution into a product', () => {
+    const [w, x] = [random([3, 2, 20], 1), random([2, 20], 2)];
+    const direct = e.einsum('[p, q, (u - v) % 20], [q, v] -> [p, u]', w, x, { sizes: { u: 20 } });
+    expect(worst(e.irfft(e.complexEinsum('pqk,qk->pk', e.rfft(w), e.rfft(x))).data, direct.data)).toBeLessThan(1e-12);
+  });
+
+  test('cost n log n, for a prime length too', () => {
+    for (const n of [4096, 4099])
+      expect(multiplyAdds(({ z }) => ({ y: e.fft(z) }), { z: [n, 2] })).toBeLessThan(200 * n * Math.log2(n));
+  });
+
+  test('refuse what is not complex', () => {
+    expect(() => e.fft(random([8]))).toThrow(/last axis has size 2.*\[8\]/);
+    expect(e.toArray(e.conj(e.tensor([[1, 2]])))).toEqual([[1, -2]]);
+  });
+});
+
+describe('hadamard', () => {
+  test.each([1, 2, 16, 128, 1024])('of length %i equals the butterflies', (n) => {
+    const x = random([2, n]);
+    const y = x.data.slice();
+    for (let half = 1; half < n; half *= 2) {
+      for (let at = 0; at < 2 * n; at++)
+        if (!(at & half)) [y[at], y[at + half]] = [y[at] + y[at + half], y[at] - y[at + half]];
+    }
+    expect(worst(e.hadamard(x).data, y)).toBeLessThan(1e-11);
+  });
+
+  test('costs n log n, and needs a power of two', () => {
+    expect(multiplyAdds(({ x }) => ({ y: e.hadamard(x) }), { x: [4096] })).toBeLessThan(4 * 4096 * 12);
+    expect(() => e.hadamard(random([12]))).toThrow(/power of two.*size 12/);
+  });
+});
+
+describe('sparseMatmul', () => {
+  const masked = (shape, keep, seed = 1) => ({
+    shape,
+    data: random(shape, seed).data.map((value, at) => (keep(at, value) ? value : 0)),
+  });
+
+  test('equals the dense product', () => {
+    const size = fc.integer({ min: 1, max: 40 });
+    fc.assert(
+      fc.property(size, size, size, fc.nat(30), (batch, rows, columns, threshold) => {
+        const [x, w] = [
+          random([batch, rows]),
+          masked([rows, columns], (_, value) => Math.abs(value) > threshold / 10, 2),
+        ];
+        expect(worst(e.sparseMatmul(x, e.toSparse(w)).data, e.matmul(x, w).data)).toBeLessThan(1e-12);
+      }),
+      { numRuns: 40 },
+    );
+  });
+
+  test('holds a 2:4 pattern in half the values, and keeps its gradient on the pattern', () => {
+    const w = masked([16, 5], (at) => (Math.floor(at / 5) + (at % 5)) % 4 < 2);
+    const [sparse, x] = [e.toSparse(w), random([3, 16])];
+    expect([sparse.values.shape, sparse.columns]).toEqual([[5, 8], undefined]);
+    const slopes = e.grad((values) => e.sum(e.square(e.sparseMatmul(x, { ...sparse, values }))), sparse.values);
+    const dense = e.grad((matrix) => e.sum(e.square(e.matmul(x, matrix))), w);
+    expect(
+      worst(
+        slopes.data,
+        [...sparse.rows.data].map((row, at) => dense.data[5 * row + (at >> 3)]),
+      ),
+    ).toBeLessThan(1e-12);
+  });
+
+  test('costs what its non-zeros do, even when one column is full', () => {
+    const { shape, ...parts } = e.toSparse(masked([200, 200], (at) => at % 200 === 0 || at % 97 === 0));
+    const cost = multiplyAdds(({ x, ...rest }) => ({ y: e.sparseMatmul(x, { shape, ...rest }) }), {
+      x: [200],
+      ...parts,
+    });
+    expect(cost).toBeLessThan(3 * (200 + 40000 / 97));
+  });
+});
