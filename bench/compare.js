@@ -10,8 +10,10 @@ import { printReport, ratiosOf, summarize } from './report.js';
  * @property {string} name
  * @property {string} group Jobs of a group share a geometric mean.
  * @property {number} flops
+ * @property {string[]} [without] Engines that sit it out.
+ * @property {Record<string, (data: Float32Array) => Float32Array>} [convert] By engine: brings a result to one layout.
  * @property {object} [details] Copied into the JSON report.
- * @property {() => { inputs: object, constants: object }} tensors By name. Constants are bound once.
+ * @property {(engine: string) => { inputs: object, constants: object }} tensors By name. Constants are bound once.
  * @property {(einloom: object, tensors: object) => object} [einloom] Traces the named outputs.
  * @property {(jax: object, tensors: object) => object} [jax] The same in jax-js.
  * @property {{ nodes: object[], outputs: string[] }} [graph] ONNX operators; see `onnx.js`.
@@ -54,12 +56,11 @@ async function loadEngines(engines) {
 }
 
 async function runJob(job, engines, budget) {
-  const tensors = job.tensors();
   const [kernels, results, problems] = [{}, {}, []];
-  for (const { name, prepare } of engines.filter((engine) => job[engine.form])) {
+  for (const { name, prepare } of engines.filter((engine) => job[engine.form] && !job.without?.includes(engine.name))) {
     try {
-      const kernel = await prepare(job, tensors);
-      results[name] = await kernel.run();
+      const kernel = await prepare(job, job.tensors(name));
+      results[name] = mapValues(await kernel.run(), job.convert?.[name] ?? ((data) => data));
       kernels[name] = kernel;
     } catch (error) {
       problems.push(`${name} failed: ${error.message ?? error}`);

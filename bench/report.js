@@ -60,6 +60,9 @@ export function printReport({ failed, engines, skipped, peak, rows, means, worst
   );
   console.log(`Register-tile peak: ${figure(peak.gflops, 1)} GFLOP/s (${peak.name}).`);
   if (worst) console.log(`Worst against the best WASM peer: ${figure(worst.overBestWasm, 2, 'x')} on ${worst.name}.`);
+  const compared = rows.filter((row) => row.overBestWasm > 0);
+  const ahead = compared.filter((row) => row.overBestWasm >= 1).length;
+  if (compared.length > 0) console.log(`At least as fast as the best WASM peer on ${ahead} of ${compared.length}.`);
   for (const [engine, reason] of Object.entries(skipped)) console.log(`Skipped ${engine}: ${reason}.`);
   for (const { name, problems } of rows) for (const problem of problems) console.error(`${name}: ${problem}`);
   if (!failed && engines.length > 1) console.log('All engines agree.');

@@ -1,6 +1,7 @@
 /** What the compiler made of a program: as data, and as text. */
 
 import { formatBytes, formatCount, indented } from '../ir/units.js';
+import type { Chain } from './chains.js';
 import { bufferNamer, formulaOf } from './formula.js';
 import { type Phase, workOf } from './kernel.js';
 import { formatSteps, type OrderReport, reportOrder } from './order-report.js';
@@ -38,18 +39,25 @@ function methodOf({ stages, finish }: Routine): string {
   return parts.join(', ');
 }
 
+function placeInChain({ kernels, loops }: Chain, at: number): string[] {
+  const blocks = loops.map(({ name, block }) => `${name} by ${block}`).join(', ');
+  return kernels.length > 1 ? [`${at + 1} of ${kernels.length} in a chain that runs in blocks (${blocks})`] : [];
+}
+
 export function explain(plan: WasmPlan): Explanation {
-  const { kernels, contractions, inputs, outputs } = plan.schedule;
+  const { kernels, chains, contractions, inputs, outputs } = plan.schedule;
   const { name } = bufferNamer([...inputs, ...outputs]);
-  const routines = new Map(plan.routines.map((routine) => [routine.kernel, routine]));
+  const routines = new Map(plan.passes.flatMap((pass) => pass.routines.map((routine) => [routine.kernel, routine])));
   const sums = kernels.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
   return {
     orders: contractions.filter(({ node }) => node.operands.length > 2 || contractions.length === 1).map(reportOrder),
-    kernels: kernels.map((kernel) => ({
-      phase: kernel.phase,
-      formula: formulaOf(kernel, name),
-      method: methodOf(routines.get(kernel) as Routine),
-    })),
+    kernels: chains.flatMap((chain) =>
+      chain.originals.map((kernel, at) => ({
+        phase: kernel.phase,
+        formula: formulaOf(kernel, name),
+        method: [methodOf(routines.get(chain.kernels[at]) as Routine), ...placeInChain(chain, at)].join('; '),
+      })),
+    ),
     multiplyAdds: sums.reduce((total, kernel) => total + workOf(kernel), 0),
     peakBytes: peakBytes(plan),
   };

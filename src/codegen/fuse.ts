@@ -88,7 +88,9 @@ class Fuser {
   /** The buffer of an output or an update. The node is computed straight into it if it has no home yet. */
   addRoot({ name, node }: Named, role: Buffer['role']): Buffer {
     const buffer = makeBuffer({ name, role, dtype: node.dtype, shape: node.shape, isFixed: false });
-    if (this.buffers.has(node) || this.known.has(node)) {
+    // Scattering along an inner axis is far quicker into a layout of its own, even with a copy after it.
+    const scattersAcross = node.kind === 'scatter' && node.subscripts.findIndex(isLookup) > 0;
+    if (this.buffers.has(node) || this.known.has(node) || scattersAcross) {
       const [site, at] = this.open('run', node.dtype === 'f32' ? 'f32' : 'f64', buffer, axisNames(node));
       site.draft.value = this.request({ ...site, node }, at);
     } else {

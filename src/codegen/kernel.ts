@@ -11,7 +11,7 @@ export type Phase = 'bind' | 'run';
 
 export interface Buffer {
   readonly name: string;
-  readonly role: 'input' | 'param' | 'state' | 'output' | 'constant' | 'intermediate' | 'scratch';
+  readonly role: 'input' | 'param' | 'state' | 'output' | 'constant' | 'intermediate' | 'scratch' | 'view';
   readonly dtype: ElementType;
   readonly shape: readonly Size[];
   /** Whether its contents are the same on every run. */
@@ -20,6 +20,8 @@ export interface Buffer {
   layout: readonly number[];
   /** The contents of a constant. */
   readonly data?: TensorData;
+  /** A view is another buffer, shifted by `step` elements for each index at which a chain's loop stands. */
+  readonly view?: { readonly of: Buffer; readonly shifts: readonly { readonly loop: number; readonly step: Size }[] };
 }
 
 /** An element of a buffer. Each position is an index map, or is itself read from a buffer of integers. */

@@ -21,10 +21,6 @@ const MAX_READERS = 3;
 
 type Layout = readonly number[];
 
-function isFree(buffer: Buffer): boolean {
-  return buffer.role === 'intermediate' && buffer.shape.filter((size) => size !== 1).length > 1;
-}
-
 /** The index that moves fastest along each axis of an access. */
 function axisIndices({ at }: Access): (Index | undefined)[] {
   return at.map((axis) =>
@@ -99,7 +95,12 @@ function settle(buffer: Buffer, layouts: readonly Layout[], cost: () => number):
 }
 
 /** One pass in running order, looking one step ahead: a reader is judged by the best that it can then do itself. */
-export function chooseLayouts(kernels: readonly Kernel[], cost: (kernel: Kernel) => number): void {
+export function chooseLayouts(
+  kernels: readonly Kernel[],
+  cost: (kernel: Kernel) => number,
+  isOurs = (buffer: Buffer): boolean => buffer.role === 'intermediate',
+): void {
+  const isFree = (buffer: Buffer): boolean => isOurs(buffer) && buffer.shape.filter((size) => size !== 1).length > 1;
   const readers = new Map<Buffer, [Kernel, Access][]>();
   for (const kernel of kernels) {
     for (const access of readsOf(kernel)) {

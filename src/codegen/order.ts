@@ -1,13 +1,14 @@
 /** Replaces each contraction by the tree of pairwise contractions that the planner chooses. */
-import { type Axis, type Index, plain, plainIndex } from '../ir/axis.js';
+import { type Axis, type Index, indicesOf, isBijection, plain, plainIndex } from '../ir/axis.js';
 import { contract } from '../ir/build.js';
 import { gatherForm } from '../ir/gather-form.js';
 import { Interner } from '../ir/intern.js';
 import { type ContractNode, childrenOf, type Node, type Operand } from '../ir/node.js';
-import { type Program, postOrder, rewrite } from '../ir/program.js';
-import type { Network, Order, Step } from '../plan/network.js';
+import { nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
+import { multiplyAddsOf, type Network, type Order, type Step } from '../plan/network.js';
 import { isBindTime } from './hoist.js';
 import { type Labelled, labelContraction } from './labels.js';
+import { findRelatives, type Relation, rerooted } from './relatives.js';
 import { Subnetworks } from './subnetworks.js';
 
 /** Chooses the order of one contraction. */
@@ -27,6 +28,9 @@ interface Partial extends Operand {
   readonly members: readonly number[];
 }
 
+/** How much dearer than its own best order a gradient's may be, for the steps that it shares with the others. */
+const SHARING_ALLOWANCE = 1.5;
+
 class Orderer {
   readonly contractions: OrderedContraction[] = [];
   private readonly interner = new Interner();
@@ -35,14 +39,19 @@ class Orderer {
   private readonly bindTime = new Set<Node>();
   private readonly seen = new Set<Node>();
 
-  constructor(private readonly planner: Planner) {}
+  private readonly orders = new Map<Node, Order>();
 
-  rewrite(node: Node): Node {
+  constructor(
+    private readonly planner: Planner,
+    private readonly relatives: ReadonlyMap<Node, Relation>,
+  ) {}
+
+  rewrite(node: Node, original: Node): Node {
     if (node.kind !== 'contract') return this.admit(node);
     const labelled = labelContraction(node);
     const constant = node.operands.map((operand) => this.bindTime.has(operand.node));
     const computed = this.subnetworks.tracks(node) ? this.subnetworks.find(node) : [];
-    const order = this.planner({ ...labelled.network, constant, computed });
+    const order = this.choose(original, { ...labelled.network, constant, computed });
     this.contractions.push({ node, labelled, order });
     const partials = node.operands.map(
       (operand, at): Partial => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
@@ -55,7 +64,26 @@ class Orderer {
       const index = labelled.indices[labelled.resultWindows[at] ?? -1];
       return index && formed.has(index) ? plain(index) : axis;
     });
-    return this.build(last, result, node.shape);
+    // A sum is done once, and not for each index that it is broadcast along.
+    const read = new Set(indicesOf(last.flatMap((partial) => partial.axes)));
+    const kept = indicesOf(result).filter((index) => read.has(index));
+    if (kept.length === read.size || kept.length === indicesOf(result).length || !isBijection(result, node.shape)) {
+      return this.build(last, result, node.shape);
+    }
+    const sum = this.build(
+      last,
+      kept.map(plain),
+      kept.map((index) => index.size),
+    );
+    return this.build([{ node: sum, axes: kept.map(plain) }], result, node.shape);
+  }
+
+  private choose(original: Node, network: Network): Order {
+    const [best, relation] = [this.planner(network), this.relatives.get(original)];
+    const shared = relation && rerooted(relation, this.orders.get(relation.guide) as Order, network);
+    const order = shared && multiplyAddsOf(shared) <= SHARING_ALLOWANCE * multiplyAddsOf(best) ? shared : best;
+    this.orders.set(original, order);
+    return order;
   }
 
   private intermediate(node: ContractNode, labelled: Labelled, step: Step, partials: readonly Partial[]): Partial {
@@ -125,6 +153,9 @@ export function orderProgram(
   program: Program,
   planner: Planner,
 ): { program: Program; contractions: OrderedContraction[] } {
-  const orderer = new Orderer(planner);
-  return { program: rewrite(program, (node) => orderer.rewrite(node)), contractions: orderer.contractions };
+  const orderer = new Orderer(planner, findRelatives(nodesOf(program)));
+  return {
+    program: rewrite(program, (node, original) => orderer.rewrite(node, original)),
+    contractions: orderer.contractions,
+  };
 }

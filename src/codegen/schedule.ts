@@ -4,6 +4,7 @@ import { EinloomError } from '../ir/errors.js';
 import { type Program, postOrder } from '../ir/program.js';
 import { simplify } from '../ir/simplify.js';
 import { formatShape, openDimsOf } from '../ir/size.js';
+import { type Chain, type ChainPolicy, formChains } from './chains.js';
 import type { Draft } from './draft.js';
 import { type Fused, fuse } from './fuse.js';
 import type { Buffer, Kernel, Schedule } from './kernel.js';
@@ -17,9 +18,12 @@ export interface Target {
   readonly stagesBorders: boolean;
   /** How long a kernel would take with its buffers laid out as they now are, in any unit. */
   cost(kernel: Kernel): number;
+  readonly chains: ChainPolicy;
 }
 
 export interface Scheduled extends Schedule {
+  /** The kernels again, as they are run. */
+  readonly chains: readonly Chain[];
   /** The orders that were chosen, for explanations. */
   readonly contractions: readonly OrderedContraction[];
 }
@@ -53,5 +57,6 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   const updates = fused.updates.map((next) => [next, byName.get(next.name) as Buffer] as const);
   const kernels = commitState(sequence(fused), updates);
   chooseLayouts(kernels, target.cost);
-  return { kernels, inputs, outputs, dims: openDimsOf(inputs.flatMap((buffer) => buffer.shape)), contractions };
+  const dims = openDimsOf(inputs.flatMap((buffer) => buffer.shape));
+  return { kernels, chains: formChains(kernels, target.chains), inputs, outputs, dims, contractions };
 }

@@ -6,7 +6,7 @@ import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { checkShape, describeValue, type Tensor } from '../ir/tensor.js';
 import { formatBytes, formatCount } from '../ir/units.js';
-import type { Objective, Order } from '../plan/network.js';
+import { multiplyAddsOf, type Objective, type Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
 import { findOrder, orderFromPath } from '../plan/search.js';
 import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/contraction.js';
@@ -65,7 +65,7 @@ export class Plan {
     this.#contraction = contraction;
     this.path = contraction.path.map(([a, b]) => [a, b]);
     this.slices = slicing.count;
-    this.multiplyAdds = isEmpty ? 0 : slicing.count * order.steps.reduce((sum, step) => sum + step.multiplyAdds, 0);
+    this.multiplyAdds = isEmpty ? 0 : slicing.count * multiplyAddsOf(order);
     this.optimal = search.optimal;
     this.iterations = search.iterations ?? 0;
   }

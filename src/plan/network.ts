@@ -48,6 +48,10 @@ export interface Order {
   readonly iterations?: number;
 }
 
+export function multiplyAddsOf({ steps }: Pick<Order, 'steps'>): number {
+  return steps.reduce((total, step) => total + step.multiplyAdds, 0);
+}
+
 /** `flops` counts multiply-adds. `time` also charges for memory traffic and for shapes that fill a tile badly. */
 export type Objective = 'flops' | 'time';
 

@@ -1,37 +1,30 @@
 /** Writes the functions that a module exports. They only call routines, with the addresses of their buffers. */
+import { BYTES } from '../../ir/dtype.js';
+import { minus, times } from '../../ir/size.js';
 import type { MemoryPlan, Placement } from '../arena.js';
 import { type Buffer, bytesOf, type Phase } from '../kernel.js';
 import type { Context } from './context.js';
-import { type Code, call, i32, memory, setGlobal } from './encoding.js';
-import { FunctionBuilder } from './function.js';
+import { type Code, call, i32, memory, select, setGlobal } from './encoding.js';
+import { FunctionBuilder, type Local } from './function.js';
 import type { Step } from './manifest.js';
-import type { Routine } from './routine.js';
-import { buffersOfRoutine, tasksOf, writeRoutine } from './task.js';
+import { type Pass, sharedLoops } from './pass.js';
+import { buffersOfRoutine, forEachBlock, writeRoutine } from './task.js';
 
-/** Handing out a routine's tasks takes a few microseconds, and their data must then cross between cores. */
-const MIN_SHARED_CYCLES = 100_000;
 /** Keeps two threads' scratch off one pair of cache lines. */
 const SCRATCH_ALIGNMENT = 128;
 
 interface Layout {
-  readonly routines: readonly Routine[];
+  readonly passes: readonly Pass[];
   readonly memory: MemoryPlan;
   readonly threads: number;
 }
 
-export function isPerThread(buffer: Buffer): boolean {
-  return buffer.role === 'scratch' && !buffer.isFixed;
+export function isPerThread(buffer: Buffer, locals?: ReadonlySet<Buffer>): boolean {
+  return (buffer.role === 'scratch' && !buffer.isFixed) || locals?.has(buffer) === true;
 }
 
 export function scratchStride(buffer: Buffer): number {
   return Math.ceil((bytesOf(buffer) as number) / SCRATCH_ALIGNMENT) * SCRATCH_ALIGNMENT;
-}
-
-/** Tasks that add to one buffer would race. */
-function isWorthSharing(routine: Routine): boolean {
-  const tasks = tasksOf(routine);
-  const isLong = routine.cycles >= MIN_SHARED_CYCLES || tasks.some(({ size }) => typeof size !== 'number');
-  return isLong && tasks.length > 0 && !routine.kernel.accumulates;
 }
 
 class Entry {
@@ -46,18 +39,34 @@ class Entry {
     this.fn = new FunctionBuilder(isStep ? 4 : 2);
   }
 
-  addressOf = (buffer: Buffer): Code => {
-    const [resident, arena, , thread] = this.fn.params;
-    const { region, offset } = this.plan.placements.get(buffer) as Placement;
-    const address = i32.add(region === 'resident' ? resident : arena, this.context.size(this.fn, offset));
-    return thread && isPerThread(buffer)
-      ? i32.add(address, i32.mul(thread, i32.const(scratchStride(buffer))))
-      : address;
-  };
+  /** `starts` are where the loops of the buffer's pass stand. */
+  addressOf(buffer: Buffer, locals?: ReadonlySet<Buffer>, starts: readonly Local[] = []): Code {
+    const { context, fn } = this;
+    const [resident, arena, , thread] = fn.params;
+    const { region, offset } = this.plan.placements.get(buffer.view?.of ?? buffer) as Placement;
+    const parts = [region === 'resident' ? resident : arena, context.size(fn, offset)];
+    if (thread && isPerThread(buffer, locals)) parts.push(i32.mul(thread, i32.const(scratchStride(buffer))));
+    for (const { loop, step } of buffer.view?.shifts ?? []) {
+      parts.push(i32.mul(starts[loop], context.size(fn, times(step, BYTES[buffer.dtype]))));
+    }
+    return parts.reduce(i32.add);
+  }
 
-  call(routine: Routine, isShared = false): void {
-    const args = [...buffersOfRoutine(routine).map(this.addressOf), ...(isShared ? [this.fn.params[2]] : [])];
-    this.fn.emit(call(writeRoutine(this.context, routine, isShared), args));
+  /** All of a pass, or if it `isShared` the one task that this function is given. */
+  run({ routines, loops, locals }: Pass, isShared = false): void {
+    const { context, fn } = this;
+    const task = isShared ? fn.params[2] : undefined;
+    const handedOn = task && loops.length === 0 ? [task] : [];
+    forEachBlock(context, fn, loops, task, (starts) => {
+      for (const [at, start] of starts.entries()) {
+        const last = context.size(fn, minus(loops[at].size, loops[at].block));
+        fn.set(start, select(i32.less(start, last), start, last));
+      }
+      for (const routine of routines) {
+        const addresses = buffersOfRoutine(routine).map((buffer) => this.addressOf(buffer, locals, starts));
+        fn.emit(call(writeRoutine(context, routine, handedOn.length > 0), [...addresses, ...handedOn]));
+      }
+    });
   }
 
   /** Sizes are worked out on entry to a function, so the dimensions are set by one function and used by the next. */
@@ -72,40 +81,42 @@ class Entry {
   }
 }
 
-function writeBind(context: Context, plan: MemoryPlan, routines: readonly Routine[]): void {
+function writeBind(context: Context, plan: MemoryPlan, passes: readonly Pass[]): void {
   const entry = new Entry(context, plan, false);
   for (const buffer of plan.placements.keys()) {
     if (!buffer.data) continue;
     const bytes = new Uint8Array(buffer.data.buffer, buffer.data.byteOffset, buffer.data.byteLength);
     entry.fn.emit(memory.init(context.module.addData(bytes), entry.addressOf(buffer), bytes.length));
   }
-  for (const routine of routines) entry.call(routine);
+  for (const pass of passes) entry.run(pass);
   entry.export('bind', []);
 }
 
-/** Each shared routine is a step, and so is each run of routines between them. */
-function writeSteps(context: Context, plan: MemoryPlan, routines: readonly Routine[]): Step[] {
-  const groups: Routine[][] = [];
-  for (const routine of routines) {
+const isShared = (pass: Pass): boolean => sharedLoops(pass).length > 0;
+
+/** Each shared pass is a step, and so is each run of passes between them. */
+function writeSteps(context: Context, plan: MemoryPlan, passes: readonly Pass[]): Step[] {
+  const groups: Pass[][] = [];
+  for (const pass of passes) {
     const last = groups.at(-1);
-    if (last && !isWorthSharing(last[0]) && !isWorthSharing(routine)) last.push(routine);
-    else groups.push([routine]);
+    if (last && !isShared(last[0]) && !isShared(pass)) last.push(pass);
+    else groups.push([pass]);
   }
   return groups.map((group, at) => {
-    const [entry, isShared] = [new Entry(context, plan, true), isWorthSharing(group[0])];
-    for (const routine of group) entry.call(routine, isShared);
+    const entry = new Entry(context, plan, true);
+    for (const pass of group) entry.run(pass, isShared(pass));
     entry.export(`step${at}`);
-    return { loops: isShared ? tasksOf(group[0]) : [] };
+    return { loops: sharedLoops(group[0]) };
   });
 }
 
 /** Gives the steps of the run, if any of it is worth sharing between threads. */
-export function writeEntries(context: Context, { routines, memory: plan, threads }: Layout): Step[] | undefined {
-  const inPhase = (phase: Phase): Routine[] => routines.filter((routine) => routine.kernel.phase === phase);
+export function writeEntries(context: Context, { passes, memory: plan, threads }: Layout): Step[] | undefined {
+  const inPhase = (phase: Phase): Pass[] => passes.filter((pass) => pass.phase === phase);
   writeBind(context, plan, inPhase('bind'));
-  if (threads > 1 && inPhase('run').some(isWorthSharing)) return writeSteps(context, plan, inPhase('run'));
+  if (threads > 1 && inPhase('run').some(isShared)) return writeSteps(context, plan, inPhase('run'));
   const entry = new Entry(context, plan, false);
-  for (const routine of inPhase('run')) entry.call(routine);
+  for (const pass of inPhase('run')) entry.run(pass);
   entry.export('run');
   return undefined;
 }

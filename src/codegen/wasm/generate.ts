@@ -2,15 +2,15 @@
 import type { Program } from '../../ir/program.js';
 import { hinted, product, times } from '../../ir/size.js';
 import { type MemoryPlan, type Placement, planMemory } from '../arena.js';
-import { type Buffer, bytesOf } from '../kernel.js';
+import { type Buffer, bytesOf, type Kernel } from '../kernel.js';
 import type { Planner } from '../order.js';
 import { type Scheduled, schedule } from '../schedule.js';
+import { cacheChains } from './chaining.js';
 import { Context } from './context.js';
 import type { Engine } from './engine.js';
 import { isPerThread, scratchStride, writeEntries } from './entries.js';
 import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
-import { type Routine, routinesFor } from './routine.js';
-import { buffersOfRoutine } from './task.js';
+import { type Pass, passesOf } from './pass.js';
 import { chooseTiling } from './tiling.js';
 
 const CACHE_LINE = 64;
@@ -18,7 +18,7 @@ const CACHE_LINE = 64;
 /** Everything about a module but its code. */
 export interface WasmPlan {
   readonly schedule: Scheduled;
-  readonly routines: readonly Routine[];
+  readonly passes: readonly Pass[];
   readonly memory: MemoryPlan;
   readonly engine: Engine;
   readonly threads: number;
@@ -30,15 +30,15 @@ export interface WasmModule {
 }
 
 export function planWasm(program: Program, engine: Engine, planner: Planner, threads = 1): WasmPlan {
-  const target = { stagesBorders: true, cost: (kernel: Routine['kernel']) => chooseTiling(kernel, engine).cycles };
-  const scheduled = schedule(program, target, planner);
-  const all = scheduled.kernels.flatMap((kernel) => routinesFor(kernel, engine));
-  const routines = ['bind', 'run'].flatMap((phase) => all.filter((routine) => routine.kernel.phase === phase));
-  const uses = routines.map((routine) => ({ phase: routine.kernel.phase, buffers: buffersOfRoutine(routine) }));
-  const memory = planMemory(uses, [...scheduled.inputs, ...scheduled.outputs], CACHE_LINE, (buffer) =>
-    isPerThread(buffer) ? times(scratchStride(buffer), threads) : bytesOf(buffer),
+  const cost = (kernel: Kernel): number => chooseTiling(kernel, engine).cycles;
+  const scheduled = schedule(program, { stagesBorders: true, cost, chains: cacheChains(cost) }, planner);
+  const all = scheduled.chains.flatMap((chain) => passesOf(chain, engine));
+  const passes = ['bind', 'run'].flatMap((phase) => all.filter((pass) => pass.phase === phase));
+  const locals = new Set(scheduled.chains.flatMap((chain) => chain.locals));
+  const memory = planMemory(passes, [...scheduled.inputs, ...scheduled.outputs], CACHE_LINE, (buffer) =>
+    isPerThread(buffer, locals) ? times(scratchStride(buffer), threads) : bytesOf(buffer),
   );
-  return { schedule: scheduled, routines, memory, engine, threads };
+  return { schedule: scheduled, passes, memory, engine, threads };
 }
 
 export function memoryNeeds({ memory }: WasmPlan): MemoryNeeds {

@@ -13,51 +13,43 @@ export function buffersOfRoutine(routine: Routine): Buffer[] {
 }
 
 /** How many blocks a loop is cut into. */
-function blockCount(context: Context, fn: FunctionBuilder, { size }: Index, block: number): Code {
+function blockCount(context: Context, fn: FunctionBuilder, { size, block }: TaskLoop): Code {
   if (typeof size === 'number') return i32.const(Math.ceil(size / block));
   return i32.divUnsigned(i32.add(context.size(fn, size), i32.const(block - 1)), i32.const(block));
 }
 
-function cutLoops({ blocks }: Routine, loops: readonly Index[]): Index[] {
-  return loops.filter((loop) => blocks.has(loop));
-}
-
-/** Calls `body` for each combination of blocks of some loops, or only for the one numbered `only`. It sets `starts`. */
-function forEachBlock(
+/** Calls `body` with the start of each loop's block: for each combination of them, or for the one numbered `only`. */
+export function forEachBlock(
   context: Context,
   fn: FunctionBuilder,
-  routine: Routine,
-  { loops, starts, only }: { loops: readonly Index[]; starts: Map<Index, Local>; only?: Local },
-  body: () => void,
+  loops: readonly TaskLoop[],
+  only: Local | undefined,
+  body: (starts: Local[]) => void,
 ): void {
-  const cut = cutLoops(routine, loops).reverse();
-  const blockOf = (loop: Index): number => routine.blocks.get(loop) as number;
-  const counts = cut.map((loop) => fn.let(I32, blockCount(context, fn, loop, blockOf(loop))));
+  const counts = loops.map((loop) => fn.let(I32, blockCount(context, fn, loop)));
   const visit = (number: Code): void => {
     const rest = fn.let(I32, number);
-    for (const [at, loop] of cut.entries()) {
-      starts.set(loop, fn.let(I32, i32.mul(i32.remUnsigned(rest, counts[at]), i32.const(blockOf(loop)))));
-      if (at < cut.length - 1) fn.set(rest, i32.divUnsigned(rest, counts[at]));
+    const starts: Local[] = [];
+    for (let at = loops.length - 1; at >= 0; at--) {
+      starts[at] = fn.let(I32, i32.mul(i32.remUnsigned(rest, counts[at]), i32.const(loops[at].block)));
+      if (at > 0) fn.set(rest, i32.divUnsigned(rest, counts[at]));
     }
-    body();
+    body(starts);
   };
-  if (only || cut.length === 0) {
-    visit(only ?? i32.const(0));
-    return;
+  if (loops.length === 0) body([]);
+  else if (only) visit(only);
+  else {
+    const [total, number] = [fn.let(I32, (counts as Code[]).reduce(i32.mul)), fn.let(I32, i32.const(0))];
+    fn.while(i32.lessUnsigned(number, total), () => {
+      visit(number);
+      fn.set(number, i32.add(number, i32.const(1)));
+    });
   }
-  const [total, number] = [fn.let(I32, (counts as Code[]).reduce(i32.mul)), fn.let(I32, i32.const(0))];
-  fn.while(i32.lessUnsigned(number, total), () => {
-    visit(number);
-    fn.set(number, i32.add(number, i32.const(1)));
-  });
 }
 
-/** The loops that number a routine's tasks. */
-export function tasksOf(routine: Routine): TaskLoop[] {
-  return cutLoops(routine, routine.free).map((loop) => ({
-    size: loop.size,
-    block: routine.blocks.get(loop) as number,
-  }));
+/** Those of some loops that are cut into blocks: by default, the loops that number the routine's tasks. */
+export function tasksOf({ blocks, free }: Routine, loops = free): TaskLoop[] {
+  return loops.flatMap((loop) => (blocks.has(loop) ? { size: loop.size, block: blocks.get(loop) as number } : []));
 }
 
 /** The function takes the address of each of `buffersOfRoutine`, and if it `isShared` the number of its one task. */
@@ -74,10 +66,16 @@ export function writeRoutine(context: Context, routine: Routine, isShared = fals
   const invoke = ({ index, buffers: needed, cut }: NestFunction): void =>
     fn.emit(call(index, [...needed.map(addressOf), ...cut.map((loop) => starts.get(loop) as Local)]));
 
+  const walk = (loops: readonly Index[], only: Local | undefined, body: () => void): void =>
+    forEachBlock(context, fn, tasksOf(routine, loops), only, (found) => {
+      for (const [at, loop] of loops.filter((index) => blocks.has(index)).entries()) starts.set(loop, found[at]);
+      body();
+    });
+
   if (kernel.accumulates) clear(kernel.store.buffer);
-  forEachBlock(context, fn, routine, { loops: routine.free, starts, only: fn.params[buffers.length] }, () => {
+  walk(routine.free, fn.params[buffers.length], () => {
     if (finish) clear(finish.partials);
-    forEachBlock(context, fn, routine, { loops: routine.summed, starts }, () => stages.forEach(invoke));
+    walk(routine.summed, undefined, () => stages.forEach(invoke));
     if (finish) invoke(writeNest(context, finish.nest, blocks));
   });
   return context.module.add(fn);

@@ -1,0 +1,17 @@
+/** A seeded sample of contractions that nothing was tuned for: 1 to 6 operands, odd sizes, 1e4 to 1e9 FLOPs. */
+import { compare } from '../compare.js';
+import { einsumJob } from '../einsum-job.js';
+import { randomWorkloads } from '../random-workloads.js';
+import { loadEinloom } from '../setup.js';
+
+const COUNT = 200;
+
+export async function run(options) {
+  const { plan } = await loadEinloom();
+  // jax-js does not plan for speed, and takes seconds a call on a large network, where it is never the best peer.
+  const job = (workload) => ({
+    ...einsumJob(workload),
+    without: workload.flops > 1e8 && workload.shapes.length > 2 ? ['jax-js'] : [],
+  });
+  return compare(randomWorkloads(COUNT, plan, process.env.BENCH_SEED).map(job), options);
+}

@@ -1,0 +1,45 @@
+import type { Use } from '../arena.js';
+import { blockCount, type Chain, type ChainLoop } from '../chains.js';
+import type { Buffer } from '../kernel.js';
+import type { Engine } from './engine.js';
+import type { TaskLoop } from './manifest.js';
+import { type Routine, routinesFor } from './routine.js';
+import { buffersOfRoutine, tasksOf } from './task.js';
+
+/** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
+export interface Pass extends Use {
+  readonly routines: readonly Routine[];
+  readonly loops: readonly ChainLoop[];
+  readonly locals: ReadonlySet<Buffer>;
+}
+
+/** Handing out tasks takes a few microseconds, and their data must then cross between cores. */
+const MIN_SHARED_CYCLES = 100_000;
+
+function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Partial<Chain> = {}): Pass {
+  const buffers = routines.flatMap(buffersOfRoutine).map((buffer) => buffer.view?.of ?? buffer);
+  return { phase: routines[0].kernel.phase, buffers, routines, loops, locals: new Set(locals) };
+}
+
+/** The chain's own pass comes last, after any that pack its params at bind time. */
+export function passesOf(chain: Chain, engine: Engine): Pass[] {
+  const lists = chain.kernels.map((kernel) => routinesFor(kernel, engine));
+  const packing = lists.flatMap((list) => list.slice(0, -1).map((routine) => passOf([routine])));
+  return [
+    ...packing,
+    passOf(
+      lists.map((list) => list[list.length - 1]),
+      chain,
+    ),
+  ];
+}
+
+/** The loops that number a pass's tasks, or none if it is not worth sharing between threads. */
+export function sharedLoops(pass: Pass): readonly TaskLoop[] {
+  const { routines, loops } = pass;
+  const tasks = loops.length > 0 ? loops.map(({ size, block }) => ({ size, block })) : tasksOf(routines[0]);
+  const cycles = blockCount(pass) * routines.reduce((total, routine) => total + routine.cycles, 0);
+  const isLong = cycles >= MIN_SHARED_CYCLES || tasks.some(({ size }) => typeof size !== 'number');
+  // Tasks that add to one buffer would race.
+  return isLong && !routines[0].kernel.accumulates ? tasks : [];
+}
