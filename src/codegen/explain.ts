@@ -26,7 +26,7 @@ export interface Explanation {
 }
 
 function methodOf({ stages, finish }: Routine): string {
-  const { vector, tile, free, summed } = stages.at(-1) as Nest;
+  const { vector, tile, free, summed } = (stages.find((nest) => nest.reduction) ?? stages[0]) as Nest;
   if (!vector) return 'scalar';
   const sides = free
     .filter((loop) => (tile.get(loop) ?? 1) > 1)
@@ -34,7 +34,7 @@ function methodOf({ stages, finish }: Routine): string {
   const shape = sides.map((loop) => Math.min(tile.get(loop) as number, extentOf(loop))).join('x');
   const parts = [`vectors along ${summed.includes(vector) ? 'the sum' : vector.name}`];
   if (summed.length > 0 && shape) parts.push(`${shape} tile`);
-  if (stages.length > 1) parts.push('packed');
+  if (summed.length > 0 && !stages[0].reduction) parts.push('packed');
   if (finish) parts.push('sum in blocks');
   return parts.join(', ');
 }

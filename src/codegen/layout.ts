@@ -15,11 +15,15 @@ import {
 import { addressOf } from './strided.js';
 
 /** Below this much work a kernel costs less than thinking about it. */
-const MIN_WORK = 512;
+const MIN_WORK = 8192;
 /** How many of a buffer's readers have a say. */
 const MAX_READERS = 3;
 
 type Layout = readonly number[];
+
+function isFree(buffer: Buffer): boolean {
+  return buffer.role === 'intermediate' && buffer.shape.filter((size) => size !== 1).length > 1;
+}
 
 /** The index that moves fastest along each axis of an access. */
 function axisIndices({ at }: Access): (Index | undefined)[] {
@@ -95,12 +99,7 @@ function settle(buffer: Buffer, layouts: readonly Layout[], cost: () => number):
 }
 
 /** One pass in running order, looking one step ahead: a reader is judged by the best that it can then do itself. */
-export function chooseLayouts(
-  kernels: readonly Kernel[],
-  cost: (kernel: Kernel) => number,
-  isOurs = (buffer: Buffer): boolean => buffer.role === 'intermediate',
-): void {
-  const isFree = (buffer: Buffer): boolean => isOurs(buffer) && buffer.shape.filter((size) => size !== 1).length > 1;
+export function chooseLayouts(kernels: readonly Kernel[], cost: (kernel: Kernel) => number): void {
   const readers = new Map<Buffer, [Kernel, Access][]>();
   for (const kernel of kernels) {
     for (const access of readsOf(kernel)) {

@@ -4,6 +4,7 @@
  */
 import type { Index } from '../../ir/axis.js';
 import type { Kernel } from '../kernel.js';
+import { type Address, strideOf } from '../strided.js';
 import { extentOf, isFar, isPrepackable, MAX_STREAMS, type Tile, volumeOf } from './cost.js';
 import { roleOf, type Tiling } from './tiling.js';
 
@@ -23,6 +24,10 @@ const SCRATCH_BYTES = 1 << 18;
 /** Points in a task: no more where there is reuse to gain, and no fewer than pay for the call. */
 const TASK_POINTS = 1 << 21;
 const MIN_TASK_POINTS = 1 << 15;
+/** A shorter sum gains less from wide vectors than a second pass over its results costs. */
+const MIN_STAGED_TERMS = 16;
+/** With this many, a task more or less for one thread does not show. */
+const TASKS_PER_THREAD = 8;
 /** The side of a block that is transposed. */
 const TRANSPOSED_SIDE = 64;
 
@@ -61,7 +66,27 @@ function sumLimit({ loops, vector, lanes, factors, packed }: Tiling, isReused: b
   return packsRows && volumeOf(loops.summed) > 1.5 * PACKED_SUM_TERMS ? PACKED_SUM_TERMS : SUM_TERMS;
 }
 
-export function chooseBlocks(kernel: Kernel, tiling: Tiling): Blocks {
+/** The revectoriser starts from neighbouring stores, and gives up on a tile that reaches them by any long way. */
+export function stagesSums({ isPaired, loops, vector, store, epilogue }: Tiling): boolean {
+  if (!isPaired || volumeOf(loops.summed) < MIN_STAGED_TERMS) return false;
+  return epilogue.instructions > 0 || strideOf(loops.addresses.get(store) as Address, vector as Index) !== 1;
+}
+
+/** Cuts free loops finer, which changes no result, until there are tasks enough for the threads to end together. */
+function balance(loops: readonly Index[], tile: Tile, blocks: Map<Index, number>, threads: number): void {
+  const tilesIn = (loop: Index): number => Math.ceil((blocks.get(loop) ?? extentOf(loop)) / (tile.get(loop) ?? 1));
+  const parts = (loop: Index): number => Math.ceil(extentOf(loop) / (blocks.get(loop) ?? extentOf(loop)));
+  for (;;) {
+    const tasks = loops.reduce((count, loop) => count * parts(loop), 1);
+    const [longest] = loops.filter((loop) => tilesIn(loop) > 1).sort((a, b) => tilesIn(b) - tilesIn(a));
+    if (!longest || tasks % threads === 0 || tasks >= TASKS_PER_THREAD * threads) return;
+    const step = tile.get(longest) ?? 1;
+    const even = Math.ceil(Math.ceil(extentOf(longest) / step) / (parts(longest) + 1));
+    blocks.set(longest, step * Math.min(even, tilesIn(longest) - 1));
+  }
+}
+
+export function chooseBlocks(kernel: Kernel, tiling: Tiling, threads: number): Blocks {
   const { loops, tile, lanes, factors } = tiling;
   const { columns, rows, batch } = roles(tiling);
   const blocks = new Map<Index, number>();
@@ -76,7 +101,7 @@ export function chooseBlocks(kernel: Kernel, tiling: Tiling): Blocks {
   const terms = isSum
     ? fill(loops.summed, sumLimit(tiling, isReused, packsRows), tile, blocks)
     : volumeOf(loops.summed);
-  const hasPartials = blocks.size > 0;
+  const hasPartials = blocks.size > 0 || stagesSums(tiling);
   const cached = Math.max(COLUMN_BYTES / bytes / terms, packsRows ? PACK_REUSE : MIN_COLUMNS);
   const width = fill(columns, factors.length === 0 && rows.length > 0 ? TRANSPOSED_SIDE : cached, tile, blocks);
   const height = Math.min(
@@ -85,5 +110,6 @@ export function chooseBlocks(kernel: Kernel, tiling: Tiling): Blocks {
     hasPartials ? SCRATCH_BYTES / 8 / width : Number.POSITIVE_INFINITY,
   );
   fill(batch, MIN_TASK_POINTS / terms / width / fill(rows, height, tile, blocks), tile, blocks);
+  if (threads > 1) balance([...batch, ...rows, ...columns], tile, blocks, threads);
   return blocks;
 }

@@ -3,7 +3,6 @@ import { BYTES } from '../../ir/dtype.js';
 import { hinted } from '../../ir/size.js';
 import { blockCount, type Chain, type ChainPolicy } from '../chains.js';
 import { type Buffer, bytesOf, type Kernel, readsOf } from '../kernel.js';
-import { chooseLayouts } from '../layout.js';
 
 const CACHE_BYTES = 1 << 20;
 /** All that one block touches. It leaves room for weights, and for smaller caches. */
@@ -66,7 +65,6 @@ export function cacheChains(cost: (kernel: Kernel) => number): ChainPolicy {
     blocks: (_, size, { moving }) => blockSizes(hinted(size), Math.max(1, Math.floor(BLOCK_BYTES / moving))),
     gain(chain) {
       if (chain.loops.length === 0) return 0;
-      chooseLayouts(chain.kernels, cost, (buffer) => chain.locals.includes(buffer));
       const together =
         blockCount(chain) * chain.kernels.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
       return chain.originals.reduce((total, kernel) => total + costApart(kernel), 0) - together;

@@ -96,6 +96,8 @@ export interface Candidate {
   readonly vector: Index | undefined;
   readonly lanes: number;
   readonly tile: Tile;
+  /** Whether the engine will fuse the tile's vectors in pairs. */
+  readonly isPaired: boolean;
 }
 
 function accessCycles(access: Access, { loops, vector, lanes, tile }: Candidate, canTranspose = false): number {
@@ -184,9 +186,17 @@ export function estimate(
   const chains = isAlongSum ? (tile.get(vector) as number) / lanes : 1;
   const latency = terms > MAX_STREAMS ? CYCLES.latency / Math.max(1, chains) : 0;
   for (const { counts, times } of shapes) {
-    const loading = factors.reduce((total, factor, at) => total + reads[at] * positions(counts, factor.loops), 0);
+    const fused = candidate.isPaired && (counts.get(vector as Index) as number) % 2 === 0 ? 2 : 1;
+    const loading = factors.reduce(
+      (total, { loops: own }, at) =>
+        total +
+        (reads[at] * positions(counts, own)) / (own.has(vector as Index) && reads[at] === CYCLES.load ? fused : 1),
+      0,
+    );
     const term =
-      factors.length > 0 ? Math.max(latency, loading, positions(counts) * CYCLES.multiplyAdd) + loading / 8 : 0;
+      factors.length > 0
+        ? Math.max(latency, loading, (positions(counts) * CYCLES.multiplyAdd) / fused) + loading / 8
+        : 0;
     cycles += times * (terms * term + positions(counts) * finish + CYCLES.loop * (1 + loops.summed.length));
   }
   // Each lane of an uneven address takes a division for each digit.

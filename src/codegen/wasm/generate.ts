@@ -11,7 +11,7 @@ import type { Engine } from './engine.js';
 import { isPerThread, scratchStride, writeEntries } from './entries.js';
 import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
 import { type Pass, passesOf } from './pass.js';
-import { chooseTiling } from './tiling.js';
+import { tilerFor } from './tiling.js';
 
 const CACHE_LINE = 64;
 
@@ -30,9 +30,10 @@ export interface WasmModule {
 }
 
 export function planWasm(program: Program, engine: Engine, planner: Planner, threads = 1): WasmPlan {
-  const cost = (kernel: Kernel): number => chooseTiling(kernel, engine).cycles;
+  const tiler = tilerFor(engine);
+  const cost = (kernel: Kernel): number => tiler(kernel).cycles;
   const scheduled = schedule(program, { stagesBorders: true, cost, chains: cacheChains(cost) }, planner);
-  const all = scheduled.chains.flatMap((chain) => passesOf(chain, engine));
+  const all = scheduled.chains.flatMap((chain) => passesOf(chain, tiler, threads));
   const passes = ['bind', 'run'].flatMap((phase) => all.filter((pass) => pass.phase === phase));
   const locals = new Set(scheduled.chains.flatMap((chain) => chain.locals));
   const memory = planMemory(passes, [...scheduled.inputs, ...scheduled.outputs], CACHE_LINE, (buffer) =>

@@ -1,10 +1,10 @@
 import type { Use } from '../arena.js';
 import { blockCount, type Chain, type ChainLoop } from '../chains.js';
 import type { Buffer } from '../kernel.js';
-import type { Engine } from './engine.js';
 import type { TaskLoop } from './manifest.js';
 import { type Routine, routinesFor } from './routine.js';
 import { buffersOfRoutine, tasksOf } from './task.js';
+import type { Tiler } from './tiling.js';
 
 /** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
 export interface Pass extends Use {
@@ -22,8 +22,11 @@ function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Parti
 }
 
 /** The chain's own pass comes last, after any that pack its params at bind time. */
-export function passesOf(chain: Chain, engine: Engine): Pass[] {
-  const lists = chain.kernels.map((kernel) => routinesFor(kernel, engine));
+export function passesOf(chain: Chain, tiler: Tiler, threads: number): Pass[] {
+  const lists = chain.kernels.map((kernel) => {
+    const tiling = tiler(kernel);
+    return routinesFor(kernel, tiling, chain.loops.length === 0 && tiling.cycles >= MIN_SHARED_CYCLES ? threads : 1);
+  });
   const packing = lists.flatMap((list) => list.slice(0, -1).map((routine) => passOf([routine])));
   return [
     ...packing,

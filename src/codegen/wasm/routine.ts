@@ -4,10 +4,9 @@ import type { ElementType } from '../../ir/dtype.js';
 import type { Size } from '../../ir/size.js';
 import { type Access, type Buffer, type Expr, type Kernel, makeBuffer, mapLeaves, readsOf } from '../kernel.js';
 import { type Address, byFallingStride } from '../strided.js';
-import { type Blocks, chooseBlocks } from './blocking.js';
+import { type Blocks, chooseBlocks, stagesSums } from './blocking.js';
 import { extentOf, isPrepackable, type Operand, type Tile, volumeOf } from './cost.js';
-import type { Engine } from './engine.js';
-import { chooseTiling, streamTile, type Tiling } from './tiling.js';
+import { streamTile, type Tiling } from './tiling.js';
 
 export interface NestAddress extends Address {
   /** For a packed operand: how far apart whole tiles are along a loop. `strides` then hold within a tile. */
@@ -53,6 +52,8 @@ class RoutineBuilder {
   readonly prepacking: Routine[] = [];
   private readonly addresses: Map<Access, NestAddress>;
   private readonly stages: Nest[] = [];
+  /** Where the stages so far leave the sums. */
+  private sums: Expr = { kind: 'reduced' };
 
   constructor(
     private readonly kernel: Kernel,
@@ -63,18 +64,15 @@ class RoutineBuilder {
   }
 
   build(): Routine {
-    const { kernel, blocks, stages } = this;
-    const { free, summed } = this.tiling.loops;
-    const main = this.mainNest();
-    const routine = { kernel, free, summed, blocks, cycles: this.tiling.cycles };
-    if (!summed.some((loop) => blocks.has(loop))) return { ...routine, stages: [...stages, main] };
-    const finish = this.finishNest(main);
-    const partial = { ...main, value: { kind: 'reduced' }, store: finish.partials, accumulates: true } as const;
-    return {
-      ...routine,
-      stages: [...stages, partial],
-      finish: { ...finish, partials: finish.partials.buffer },
-    };
+    const { kernel, blocks, stages, tiling } = this;
+    const { free, summed } = tiling.loops;
+    const routine = { kernel, free, summed, blocks, cycles: tiling.cycles, stages };
+    const isSplit = summed.some((loop) => blocks.has(loop));
+    let last = this.mainNest();
+    if (stagesSums(tiling) || (isSplit && tiling.isPaired)) last = this.throughScratch(last, kernel.dtype, false).nest;
+    if (isSplit) return { ...routine, finish: this.throughScratch(last, 'f64', true) };
+    stages.push(last);
+    return routine;
   }
 
   private mainNest(): Nest {
@@ -155,21 +153,23 @@ class RoutineBuilder {
     return { kind: 'load', access: store };
   }
 
-  private finishNest(main: Nest): { partials: Access; nest: Nest } {
+  /** Makes a nest leave its sums in a block of scratch, as a stage, and gives the nest that goes on from there. */
+  private throughScratch(nest: Nest, dtype: ElementType, accumulates: boolean): { partials: Buffer; nest: Nest } {
     const { free } = this.tiling.loops;
-    const vector = main.vector && free.includes(main.vector) ? main.vector : free.at(-1);
+    const vector = nest.vector && free.includes(nest.vector) ? nest.vector : free.at(-1);
     const strides = new Map<Index, Size>();
     let length = 1;
     for (const loop of [...free].sort((a, b) => Number(a === vector) - Number(b === vector)).reverse()) {
       strides.set(loop, length);
       length *= this.extent(loop, true);
     }
-    const partials = this.scratch('partials', 'f64', length, { offset: 0, strides, irregular: [], isLocal: true });
-    const value = mapLeaves(main.value, (leaf) =>
-      leaf.kind === 'reduced' ? { kind: 'load', access: partials } : leaf,
-    );
-    const tile = new Map(vector ? [[vector, this.tiling.lanes]] : []);
-    return { partials, nest: { ...main, summed: [], reduction: undefined, value, vector, tile } };
+    const store = this.scratch('partials', dtype, length, { offset: 0, strides, irregular: [], isLocal: true });
+    this.stages.push({ ...nest, value: this.sums, store, accumulates });
+    this.sums = { kind: 'load', access: store };
+    const value = mapLeaves(this.kernel.value, (leaf) => (leaf.kind === 'reduced' ? this.sums : leaf));
+    const { lanes } = this.tiling;
+    const tile = vector ? streamTile([this.addresses.get(nest.store) as Address], vector, lanes, Infinity) : new Map();
+    return { partials: store.buffer, nest: { ...nest, summed: [], reduction: undefined, value, vector, tile } };
   }
 }
 
@@ -199,9 +199,8 @@ function bindRoutine(nest: Nest): Routine {
 }
 
 /** The kernel's own routine comes last, after any that pack its params at bind time. */
-export function routinesFor(kernel: Kernel, engine: Engine): Routine[] {
-  const tiling = chooseTiling(kernel, engine);
-  const builder = new RoutineBuilder(kernel, tiling, chooseBlocks(kernel, tiling));
+export function routinesFor(kernel: Kernel, tiling: Tiling, threads: number): Routine[] {
+  const builder = new RoutineBuilder(kernel, tiling, chooseBlocks(kernel, tiling, threads));
   const routine = builder.build();
   return [...builder.prepacking, routine];
 }

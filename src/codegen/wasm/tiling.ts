@@ -4,7 +4,7 @@
  */
 import type { Index } from '../../ir/axis.js';
 import { BYTES } from '../../ir/dtype.js';
-import { factorsOf, type Kernel } from '../kernel.js';
+import { factorsOf, type Kernel, readsOf } from '../kernel.js';
 import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../strided.js';
 import { type Candidate, estimate, extentOf, type Operand, operandOf, unitLoop, volumeOf, type Work } from './cost.js';
 import { type Engine, fitsRegisters } from './engine.js';
@@ -165,7 +165,7 @@ function tilesFor([loops, vector]: Choice, lanes: number, work: Work, engine: En
   return tiles;
 }
 
-export function chooseTiling(kernel: Kernel, engine: Engine): Tiling {
+function chooseTiling(kernel: Kernel, engine: Engine): Tiling {
   const lanes = 16 / BYTES[kernel.dtype];
   const unjoined = loopsOf(kernel);
   const unjoinedWork = workOf(kernel, unjoined);
@@ -174,10 +174,30 @@ export function chooseTiling(kernel: Kernel, engine: Engine): Tiling {
     const [loops, vector] = choice;
     const work = loops === unjoined ? unjoinedWork : workOf(kernel, loops);
     for (const tile of tilesFor(choice, lanes, work, engine)) {
-      const candidate = { loops, vector, lanes, tile };
+      const isPaired = engine.pairing > 1 && work.factors.length === 2 && loops.free.includes(vector as Index);
+      const candidate = { loops, vector, lanes, tile, isPaired };
       const outcome = estimate(work, candidate);
       if (!best || outcome.cycles < best.cycles) best = { ...candidate, ...work, ...outcome };
     }
   }
   return best as Tiling;
+}
+
+/** The best tiling of a kernel, with its buffers laid out as they now are. */
+export type Tiler = (kernel: Kernel) => Tiling;
+
+/** Choosing layouts asks about the same kernel again and again, and this is most of the time that compiling takes. */
+export function tilerFor(engine: Engine): Tiler {
+  const known = new Map<Kernel, { layouts: () => string; tilings: Map<string, Tiling> }>();
+  return (kernel) => {
+    let entry = known.get(kernel);
+    if (!entry) {
+      const accesses = [kernel.store, ...readsOf(kernel)];
+      entry = { layouts: () => accesses.map(({ buffer }) => buffer.layout).join(' '), tilings: new Map() };
+      known.set(kernel, entry);
+    }
+    const key = entry.layouts();
+    if (!entry.tilings.has(key)) entry.tilings.set(key, chooseTiling(kernel, engine));
+    return entry.tilings.get(key) as Tiling;
+  };
 }

@@ -8,8 +8,9 @@ import type { TensorData } from '../../ir/tensor.js';
 import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
+import { copyIn, copyOut } from './copies.js';
+import { Governor } from './governor.js';
 import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
-import { copyOut } from './results.js';
 
 type Entry = (...args: number[]) => void;
 
@@ -19,7 +20,7 @@ type Exports = Record<'bind' | 'run' | `step${number}`, Entry> & {
 };
 
 /** The threads that run a module's steps, this one among them. */
-export interface Team extends Threads {
+export interface Team {
   /** Says that work is coming, so that sleeping threads wake while the inputs are copied. */
   rouse(): void;
   /** Runs each task of a step once. `own` is this thread's instance of it, and `args` are for task 0 on thread 0. */
@@ -42,19 +43,20 @@ function taskCount({ loops }: Step, dims: Dims): number {
 }
 
 export class WasmExecutable implements HostExecutable {
-  readonly threads?: Threads;
   private readonly heap: Heap;
   private readonly exports: Exports;
   private readonly resident: Block;
+  private readonly crew?: { readonly team: Team; readonly governor: Governor };
 
-  /** A team of more than one needs a module that imports a shared memory. */
+  /** With a team, the module must import a shared memory. */
   constructor(
     module: WebAssembly.Module,
     private readonly manifest: WasmManifest,
-    private readonly team?: Team,
+    readonly threads: Threads = { count: 1 },
+    team?: Team,
   ) {
-    if (team) this.threads = team.reason ? { count: team.count, reason: team.reason } : { count: team.count };
-    this.heap = heapFor((team?.count ?? 1) > 1);
+    this.crew = team && { team, governor: new Governor() };
+    this.heap = heapFor(team !== undefined);
     this.exports = new WebAssembly.Instance(module, { env: { memory: this.heap.memory } }).exports as Exports;
     this.resident = this.heap.allocate(manifest.residentBytes, this);
   }
@@ -70,17 +72,13 @@ export class WasmExecutable implements HostExecutable {
   }
 
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[] {
-    const { manifest } = this;
-    const arena = this.heap.arena(checkFits(manifest, dims));
-    this.team?.rouse();
-    for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
-    try {
-      if (dims.size === 0 && !manifest.steps) this.exports.run(this.resident.start, arena);
-      else this.runWith(arena, dims);
-    } catch (error) {
-      throw this.explain(error, dims);
-    }
-    return manifest.outputs.map((slot, at) => this.read(slot, arena, dims, out?.[at]));
+    const bytes = checkFits(this.manifest, dims);
+    const { crew } = this;
+    if (!crew) return this.runOn(undefined, bytes, inputs, dims, out);
+    const start = performance.now();
+    const results = this.runOn(crew.governor.shouldShare(bytes) ? crew.team : undefined, bytes, inputs, dims, out);
+    crew.governor.record(performance.now() - start);
+    return results;
   }
 
   writeState(name: string, data: TensorData): void {
@@ -93,16 +91,37 @@ export class WasmExecutable implements HostExecutable {
 
   dispose(): void {
     this.heap.free(this.resident);
-    this.team?.dispose();
+    this.crew?.team.dispose();
   }
 
-  private runWith(arena: number, dims: Dims): void {
+  private runOn(
+    team: Team | undefined,
+    bytes: number,
+    inputs: readonly Data[],
+    dims: Dims,
+    out?: readonly (TensorData | undefined)[],
+  ): TensorData[] {
+    const { manifest } = this;
+    const arena = this.heap.arena(bytes);
+    team?.rouse();
+    for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
+    try {
+      if (dims.size === 0 && !manifest.steps) this.exports.run(this.resident.start, arena);
+      else this.call(team, arena, dims);
+    } catch (error) {
+      throw this.explain(error, dims);
+    }
+    return manifest.outputs.map((slot, at) => this.read(slot, arena, dims, out?.[at]));
+  }
+
+  private call(team: Team | undefined, arena: number, dims: Dims): void {
     const { steps, dims: names } = this.manifest;
-    const sizes = names.map((name) => dims.get(name) as number);
-    if (!steps) this.exports.run(this.resident.start, arena, ...sizes);
+    const [resident, sizes] = [this.resident.start, names.map((name) => dims.get(name) as number)];
+    if (!steps) this.exports.run(resident, arena, ...sizes);
     steps?.forEach((step, at) => {
-      const args = [this.resident.start, arena, 0, 0, ...sizes];
-      (this.team as Team).share(at, taskCount(step, dims), this.exports[`step${at}`], args);
+      const [own, tasks] = [this.exports[`step${at}`], taskCount(step, dims)];
+      if (team && tasks > 1) team.share(at, tasks, own, [resident, arena, 0, 0, ...sizes]);
+      else for (let task = 0; task < tasks; task++) own(resident, arena, task, 0, ...sizes);
     });
   }
 
@@ -117,15 +136,14 @@ export class WasmExecutable implements HostExecutable {
   }
 
   private write(slot: Slot, data: Data, arena: number, dims?: Dims): void {
-    this.heap.views[slot.dtype].set(data, this.locate(slot, arena, dims));
+    copyIn(this.heap.views[slot.dtype], this.locate(slot, arena, dims), data);
   }
 
   private read(slot: Slot, arena: number, dims?: Dims, into?: TensorData): TensorData {
     const view = this.heap.views[slot.dtype] as TensorData;
     const start = this.locate(slot, arena, dims);
     const end = start + evaluate(slot.length, dims);
-    into?.set(view.subarray(start, end));
-    return into ?? copyOut(view, slot.dtype as DType, start, end);
+    return copyOut(view, slot.dtype as DType, start, end, into);
   }
 
   /** The user's mistake behind a trap, if there is one. */

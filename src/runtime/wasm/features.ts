@@ -1,6 +1,6 @@
 /** What the engine at hand can do. */
 import { V128 } from '../../codegen/wasm/encoding.js';
-import { type Engine, PORTABLE, RELAXED } from '../../codegen/wasm/engine.js';
+import { type Engine, PORTABLE, RELAXED, WIDENED } from '../../codegen/wasm/engine.js';
 import { FunctionBuilder } from '../../codegen/wasm/function.js';
 import { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { Floats } from '../../codegen/wasm/simd.js';
@@ -14,10 +14,17 @@ function accepts({ hasFma }: Engine): boolean {
   return WebAssembly.validate(module.encode());
 }
 
+/** No feature test shows this flag, but Node tells of it. The library never sets it. */
+function isRevectorizing(): boolean {
+  const { execArgv = [], arch = '' } = globalThis.process ?? {};
+  return arch === 'x64' && execArgv.some((flag) => /^--(experimental[-_])?wasm[-_]revectorize$/.test(flag));
+}
+
 let detected: Engine | undefined;
 
 export function hostEngine(): Engine {
-  detected ??= typeof WebAssembly === 'undefined' ? undefined : [RELAXED, PORTABLE].find(accepts);
+  detected ??=
+    typeof WebAssembly === 'undefined' ? undefined : [isRevectorizing() ? WIDENED : RELAXED, PORTABLE].find(accepts);
   if (detected) return detected;
   throw new EinloomError(
     'unsupported',

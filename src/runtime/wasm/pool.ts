@@ -27,7 +27,7 @@ const WORDS = 1408;
 
 export const MAX_THREADS = ARGUMENTS - MAIL;
 
-export const TASK_ARGUMENT = 2;
+const TASK_ARGUMENT = 2;
 
 /** How long an idle worker spins before it sleeps. Waking takes about 50 microseconds. */
 const SPIN_MS = 1;
@@ -104,7 +104,6 @@ export class Pool {
     await Promise.all(members.map((member) => this.install(member, id, module)));
     const drop = this.dropper(members, id);
     const team: Team = {
-      count,
       rouse: () => this.ring(),
       share: (step, tasks, own, args) => this.share([id, step, count], tasks, own, args),
       dispose: drop,
@@ -168,10 +167,6 @@ export class Pool {
   private share(job: readonly number[], tasks: number, own: (...args: number[]) => void, args: number[]): void {
     const { control } = this;
     if (this.failure) throw this.lost();
-    if (tasks <= 1) {
-      if (tasks === 1) own(...args);
-      return;
-    }
     const first = control[LIMIT];
     const limit = (first + tasks) | 0;
     control.set([first, ...job, args.length], FIRST);

@@ -1,23 +1,11 @@
 /** Gives a module as many threads as it asks for and can have. */
 import type { WasmManifest } from '../../codegen/wasm/manifest.js';
-import { type Team, WasmExecutable } from './executable.js';
+import { WasmExecutable } from './executable.js';
 import { heapFor } from './heap.js';
 import { compileNow, withSharedMemory } from './module.js';
-import { Pool, TASK_ARGUMENT } from './pool.js';
+import { Pool } from './pool.js';
 
 let pool: Pool | undefined;
-
-function alone(reason?: string): Team {
-  return {
-    count: 1,
-    reason,
-    rouse: () => {},
-    dispose: () => {},
-    share(_, tasks, own, args) {
-      for (let task = 0; task < tasks; task++) own(...args.with(TASK_ARGUMENT, task));
-    },
-  };
-}
 
 function obstacle(manifest: WasmManifest): string | undefined {
   if (!manifest.steps) return 'No part of this kernel gains from threads.';
@@ -37,10 +25,10 @@ export async function startThreaded(
     const module = compileNow(withSharedMemory(bytes));
     try {
       if (!pool || pool.isBroken) pool = new Pool(heapFor(true).memory);
-      return new WasmExecutable(module, manifest, await pool.team(module, wanted));
+      return new WasmExecutable(module, manifest, { count: wanted }, await pool.team(module, wanted));
     } catch (error) {
       reason = `Worker threads could not start: ${error instanceof Error ? error.message : error}`;
     }
   }
-  return new WasmExecutable(compileNow(bytes), manifest, alone(reason));
+  return new WasmExecutable(compileNow(bytes), manifest, reason ? { count: 1, reason } : undefined);
 }
