@@ -1,5 +1,6 @@
 /** The header of a .npy file: a magic string, a version, a length, and a Python dictionary that describes the array. */
 import { EinloomError } from '../ir/errors.js';
+import { fileError, isPickle, startsWith, viewOf } from './bytes.js';
 
 export interface NpyHeader {
   /** NumPy's code for the element type, such as `<f4`. */
@@ -17,21 +18,14 @@ const ALIGNMENT = 64;
 const LONGEST_HEADER = 10_000;
 const LARGEST_RANK = 64;
 
-/** `problem` continues a sentence that starts with the file's name. */
-export function npyError(name: string | undefined, problem: string): EinloomError {
-  return new EinloomError('file', `${name === undefined ? 'The file' : `'${name}'`} ${problem}.`);
-}
-
-function startsWith(bytes: Uint8Array, prefix: string): boolean {
-  return [...prefix].every((character, at) => bytes[at] === character.charCodeAt(0));
-}
+export const isNpy = (bytes: Uint8Array): boolean => startsWith(bytes, MAGIC);
 
 function checkMagic(bytes: Uint8Array, name?: string): void {
-  if (bytes.length === 0) throw npyError(name, 'is empty');
+  if (bytes.length === 0) throw fileError(name, 'is empty');
   if (startsWith(bytes, MAGIC.slice(0, bytes.length))) return;
-  if (startsWith(bytes, 'PK')) throw npyError(name, 'is a zip archive, such as an .npz file, not a single .npy array');
-  if (bytes[0] === 0x80 && bytes[1] <= 5) throw npyError(name, 'is a Python pickle, not a .npy array');
-  throw npyError(name, 'is not a .npy file: it does not start with \\x93NUMPY');
+  if (startsWith(bytes, 'PK')) throw fileError(name, 'is a zip archive, such as an .npz file, not a single .npy array');
+  if (isPickle(bytes)) throw fileError(name, 'is a Python pickle, not a .npy array');
+  throw fileError(name, 'is not a .npy file: it does not start with \\x93NUMPY');
 }
 
 /** The source text of each value of a dictionary of strings, words and flat tuples. */
@@ -53,33 +47,33 @@ function parseShape(tuple: string): number[] | undefined {
 }
 
 function parseHeader(text: string, name?: string): Omit<NpyHeader, 'dataOffset'> {
-  if (/['"]descr['"]\s*:\s*\[/.test(text)) throw npyError(name, 'holds a structured array. Save each field by itself');
+  if (/['"]descr['"]\s*:\s*\[/.test(text)) throw fileError(name, 'holds a structured array. Save each field by itself');
   const fields = parseDictionary(text);
   const descr = /^['"]([ -~]*)['"]$/.exec(fields?.get('descr') ?? '')?.[1];
   const order = fields?.get('fortran_order');
   const shape = parseShape(fields?.get('shape') ?? '');
   if (fields?.size !== 3 || !descr || !shape || (order !== 'True' && order !== 'False')) {
-    throw npyError(name, `has a damaged header: ${text.slice(0, 100).replace(/[^ -~]/g, '?')}`);
+    throw fileError(name, `has a damaged header: ${text.slice(0, 100).replace(/[^ -~]/g, '?')}`);
   }
   return { descr, fortranOrder: order === 'True', shape };
 }
 
 export function readHeader(bytes: Uint8Array, name?: string): NpyHeader {
   checkMagic(bytes, name);
-  if (bytes.length < LENGTH_OFFSET + 4) throw npyError(name, `is truncated: it has only ${bytes.length} bytes`);
+  if (bytes.length < LENGTH_OFFSET + 4) throw fileError(name, `is truncated: it has only ${bytes.length} bytes`);
   const [major, minor] = bytes.subarray(MAGIC.length, LENGTH_OFFSET);
   if (major < 1 || major > 3 || minor !== 0) {
-    throw npyError(name, `has .npy version ${major}.${minor}, but only 1.0, 2.0 and 3.0 can be read`);
+    throw fileError(name, `has .npy version ${major}.${minor}, but only 1.0, 2.0 and 3.0 can be read`);
   }
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  const view = viewOf(bytes);
   const length = major === 1 ? view.getUint16(LENGTH_OFFSET, true) : view.getUint32(LENGTH_OFFSET, true);
   const start = LENGTH_OFFSET + (major === 1 ? 2 : 4);
   const dataOffset = start + length;
   if (dataOffset > bytes.length) {
-    throw npyError(name, `is truncated: its header needs ${dataOffset} bytes, but it has ${bytes.length}`);
+    throw fileError(name, `is truncated: its header needs ${dataOffset} bytes, but it has ${bytes.length}`);
   }
   if (length > LONGEST_HEADER)
-    throw npyError(name, `has a header of ${length} bytes, too long for an array of numbers`);
+    throw fileError(name, `has a header of ${length} bytes, too long for an array of numbers`);
   // Version 3 is UTF-8 and the others Latin-1, but they differ only in the field names of structured types.
   return { ...parseHeader(String.fromCharCode(...bytes.subarray(start, dataOffset)).trim(), name), dataOffset };
 }

@@ -1,40 +1,11 @@
 /** NumPy's .npy format, as `numpy.lib.format` documents it. */
-import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
-import { allocate, describeValue, elementCount, type Tensor, type TensorData } from '../ir/tensor.js';
+import type { Tensor, TensorData } from '../ir/tensor.js';
 import { checkPlainTensor } from '../ops/elements.js';
-import { decodeF16 } from '../runtime/reference/scalar.js';
-import { type NpyHeader, npyError, readHeader, writeHeader } from './npy-header.js';
-
-export interface NpyOptions {
-  /** What to call the file, or the tensor being written, in error messages. */
-  name?: string;
-}
-
-interface ElementFormat {
-  /** The type of the result. Without one, the values decide. */
-  readonly dtype?: DType;
-  readonly read: (view: DataView, offset: number, littleEndian: boolean) => number | bigint;
-}
-
-/** By NumPy's code: a kind, then a size in bytes. */
-const FORMATS: Readonly<Record<string, ElementFormat>> = {
-  b1: { dtype: 'i32', read: (view, offset) => Number(view.getUint8(offset) !== 0) },
-  i1: { dtype: 'i32', read: (view, offset) => view.getInt8(offset) },
-  u1: { dtype: 'i32', read: (view, offset) => view.getUint8(offset) },
-  i2: { dtype: 'i32', read: (view, offset, little) => view.getInt16(offset, little) },
-  u2: { dtype: 'i32', read: (view, offset, little) => view.getUint16(offset, little) },
-  i4: { dtype: 'i32', read: (view, offset, little) => view.getInt32(offset, little) },
-  u4: { read: (view, offset, little) => view.getUint32(offset, little) },
-  i8: { read: (view, offset, little) => view.getBigInt64(offset, little) },
-  u8: { read: (view, offset, little) => view.getBigUint64(offset, little) },
-  f2: { dtype: 'f32', read: (view, offset, little) => decodeF16(view.getUint16(offset, little)) },
-  f4: { dtype: 'f32', read: (view, offset, little) => view.getFloat32(offset, little) },
-  f8: { dtype: 'f64', read: (view, offset, little) => view.getFloat64(offset, little) },
-};
-
-const CODES: Readonly<Record<DType, string>> = { f32: 'f4', f64: 'f8', i32: 'i4' };
+import { bytesOf, checkReading, concatenate, fileError, type NameOptions } from './bytes.js';
+import { bytesNeeded, CODES, decode, isCode } from './elements.js';
+import { type NpyHeader, readHeader, writeHeader } from './npy-header.js';
 
 const OTHER_KINDS: Readonly<Record<string, string>> = {
   O: 'pickled Python objects',
@@ -48,36 +19,16 @@ const OTHER_KINDS: Readonly<Record<string, string>> = {
 
 function codeOf(descr: string, name?: string): string {
   const code = descr.replace(/^[<>|=]/, '');
-  if (Object.hasOwn(FORMATS, code)) return code;
+  if (isCode(code)) return code;
   const held = `${OTHER_KINDS[code[0]] ?? 'elements'} of type '${descr}'`;
-  throw npyError(name, `holds ${held}, but only booleans, integers and floats of up to 64 bits can be read`);
+  throw fileError(name, `holds ${held}, but only booleans, integers and floats of up to 64 bits can be read`);
 }
 
-function checkLength({ shape, descr }: NpyHeader, width: number, found: number, name?: string): void {
-  const needed = shape.includes(0) ? 0 : elementCount(shape) * width;
+function checkLength({ shape, descr }: NpyHeader, code: string, found: number, name?: string): void {
+  const needed = bytesNeeded(shape, code);
   if (needed === found) return;
   const problem = needed > found ? 'is truncated' : 'is longer than its header says';
-  throw npyError(name, `${problem}: ${formatShape(shape)} of '${descr}' needs ${needed} bytes, but it has ${found}`);
-}
-
-function decode(payload: Uint8Array, code: string, littleEndian: boolean, name?: string): TensorData {
-  const { dtype, read } = FORMATS[code];
-  const width = Number(code[1]);
-  const data = allocate(dtype ?? 'f64', [payload.length / width]);
-  // Typed arrays are little-endian wherever WebAssembly runs in practice.
-  if (dtype && CODES[dtype] === code && littleEndian) {
-    new Uint8Array(data.buffer).set(payload);
-    return data;
-  }
-  const view = new DataView(payload.buffer, payload.byteOffset, payload.length);
-  for (let at = 0; at < data.length; at++) {
-    const value = read(view, at * width, littleEndian);
-    data[at] = Number(value);
-    if (typeof value === 'bigint' && !Number.isSafeInteger(data[at]) && BigInt(data[at]) !== value) {
-      throw npyError(name, `holds the integer ${value}, which neither i32 nor f64 can hold exactly`);
-    }
-  }
-  return !dtype && data.every((value) => (value | 0) === value) ? new Int32Array(data) : data;
+  throw fileError(name, `${problem}: ${formatShape(shape)} of '${descr}' needs ${needed} bytes, but it has ${found}`);
 }
 
 /** Reorders elements that were stored with the first axis turning fastest. */
@@ -101,26 +52,20 @@ function toRowMajor(data: TensorData, shape: readonly number[]): TensorData {
  * float64 becomes f64, and float16 and float32 become f32. Booleans and integers become i32; when some integer does
  * not fit they become f64, and when that would round one it is an error.
  */
-export function readNpy(bytes: Uint8Array, { name }: NpyOptions = {}): Tensor {
-  if (!ArrayBuffer.isView(bytes) || bytes[Symbol.toStringTag] !== 'Uint8Array') {
-    const found = describeValue(bytes);
-    throw new EinloomError('argument', `readNpy takes a file's bytes as a Uint8Array, but was given ${found}.`);
-  }
+export function readNpy(bytes: Uint8Array, options: NameOptions = {}): Tensor {
+  checkReading(bytes, options, ['name'], 'readNpy');
+  const { name } = options;
   const header = readHeader(bytes, name);
   const code = codeOf(header.descr, name);
   const payload = bytes.subarray(header.dataOffset);
-  checkLength(header, Number(code[1]), payload.length, name);
+  checkLength(header, code, payload.length, name);
   const data = decode(payload, code, !header.descr.startsWith('>'), name);
   return { data: header.fortranOrder ? toRowMajor(data, header.shape) : data, shape: header.shape };
 }
 
 /** The bytes of a .npy file that holds this tensor: version 1, little-endian, row-major. */
-export function writeNpy(tensor: Tensor, { name }: NpyOptions = {}): Uint8Array {
-  const dtype = checkPlainTensor(tensor, name === undefined ? 'The argument of writeNpy' : `'${name}'`);
-  const header = writeHeader(`<${CODES[dtype]}`, tensor.shape);
-  const { buffer, byteOffset, byteLength } = tensor.data;
-  const bytes = new Uint8Array(header.length + byteLength);
-  bytes.set(header);
-  bytes.set(new Uint8Array(buffer, byteOffset, byteLength), header.length);
-  return bytes;
+export function writeNpy(tensor: Tensor, options: NameOptions = {}): Uint8Array {
+  checkOptions(options, ['name'], 'writeNpy');
+  const dtype = checkPlainTensor(tensor, options.name === undefined ? 'The argument of writeNpy' : `'${options.name}'`);
+  return concatenate([writeHeader(`<${CODES[dtype]}`, tensor.shape), bytesOf(tensor.data)]);
 }

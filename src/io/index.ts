@@ -1,0 +1,4 @@
+export { readNpy, writeNpy } from './npy.js';
+export { readNpz, writeNpz } from './npz.js';
+export { type ReadOptions, readSafetensors, type TensorFile, writeSafetensors } from './safetensors.js';
+export { readTensors } from './tensors.js';

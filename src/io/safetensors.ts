@@ -1,0 +1,169 @@
+/**
+ * Tensors in safetensors files. The format has neither 4-bit integers nor scales, so those are written as ordinary
+ * tensors, and one metadata entry says how they belong together.
+ */
+import { ARRAYS, type ElementType, isStoredType, type StoredType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
+import { formatShape } from '../ir/size.js';
+import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import {
+  bytesOf,
+  checkFlag,
+  checkReading,
+  entriesOf,
+  fileError,
+  isRecord,
+  memberName,
+  type Named,
+  type NameOptions,
+} from './bytes.js';
+import { bytesNeeded, decode } from './elements.js';
+import { DTYPES, type Frame, isShape, METADATA, readFrame, type Slot, writeFrame } from './safetensors-header.js';
+import { expand, scaleFits } from './stored.js';
+
+/** The options of `readSafetensors` and `readTensors`. */
+export interface ReadOptions extends NameOptions {
+  /** Gives a safetensors file's f16, bf16, i8 and i4 tensors as `StoredTensor`s, not expanded to f32 or i32. */
+  keepStored?: boolean;
+}
+
+/** What a file holds. */
+export interface TensorFile<T extends Tensor | StoredTensor = Tensor | StoredTensor> {
+  /** In the file's order. */
+  tensors: Map<string, T>;
+  /** Only safetensors files have any. */
+  metadata: Map<string, string>;
+}
+
+/** What the format cannot say of one tensor. */
+interface Note {
+  /** Present when the bytes are packed i4: the shape of the elements. */
+  i4?: number[];
+  /** The name of the tensor that holds its scale. */
+  scale?: string;
+}
+
+const NOTES = 'einloom.stored';
+const NAMES: Readonly<Record<ElementType, string>> = {
+  f32: 'F32',
+  f64: 'F64',
+  i32: 'I32',
+  f16: 'F16',
+  bf16: 'BF16',
+  i8: 'I8',
+  i4: 'U8',
+};
+const STORED: Readonly<Record<string, StoredType | undefined>> = { F16: 'f16', BF16: 'bf16', I8: 'i8' };
+
+function isSound(note: unknown, slot: Slot | undefined, slots: Frame['slots']): boolean {
+  if (!slot || !isRecord(note)) return false;
+  const { i4, scale, ...unknown } = note;
+  if (Object.keys(unknown).length > 0) return false;
+  const isPacked = isShape(i4) && slot.dtype === 'U8' && Math.ceil(bytesNeeded(i4, 'u1') / 2) === slot.bytes.length;
+  if (i4 === undefined ? !STORED[slot.dtype] : !isPacked) return false;
+  const factors = slots.get(scale as string);
+  return scale === undefined || (factors?.dtype === 'F32' && scaleFits(factors.shape, isPacked ? i4 : slot.shape));
+}
+
+function readNotes({ slots, metadata }: Frame, name?: string): Map<string, Note> {
+  let notes: unknown;
+  try {
+    notes = JSON.parse(metadata.get(NOTES) ?? '{}');
+  } catch {
+    notes = undefined;
+  }
+  if (!isRecord(notes)) throw fileError(name, `has damaged '${NOTES}' metadata`);
+  for (const [key, note] of Object.entries(notes)) {
+    if (!isSound(note, slots.get(key), slots)) {
+      throw fileError(memberName(name, key), `is missing, or is not what the '${NOTES}' metadata says`);
+    }
+  }
+  return new Map(Object.entries(notes as Record<string, Note>));
+}
+
+function plainTensor({ dtype, shape, bytes }: Slot, name: string): Tensor {
+  return { data: decode(bytes, DTYPES[dtype], true, name), shape };
+}
+
+function storedTensor({ dtype: written, shape, bytes }: Slot, { i4 }: Note): StoredTensor | undefined {
+  const dtype = i4 ? 'i4' : STORED[written];
+  return dtype && { dtype, data: new ARRAYS[dtype](new Uint8Array(bytes).buffer), shape: i4 ?? shape };
+}
+
+/**
+ * Reads a safetensors file into fresh tensors. F64 becomes f64 and the other floats f32; integers convert as in
+ * `readNpy`. A tensor that was written with a scale is multiplied by it, unless `keepStored` is set.
+ */
+export function readSafetensors(bytes: Uint8Array, options?: ReadOptions & { keepStored?: false }): TensorFile<Tensor>;
+export function readSafetensors(bytes: Uint8Array, options?: ReadOptions): TensorFile;
+export function readSafetensors(bytes: Uint8Array, options: ReadOptions = {}): TensorFile {
+  checkReading(bytes, options, ['name', 'keepStored'], 'readSafetensors');
+  checkFlag(options.keepStored, 'keepStored');
+  const { slots, metadata } = readFrame(bytes, options.name);
+  const notes = readNotes({ slots, metadata }, options.name);
+  const scales = new Set([...notes.values()].map(({ scale }) => scale));
+  const tensors: TensorFile['tensors'] = new Map();
+  for (const [key, slot] of slots) {
+    if (scales.has(key)) continue;
+    const [note, name] = [notes.get(key) ?? {}, memberName(options.name, key)];
+    const stored = storedTensor(slot, note);
+    if (stored && note.scale !== undefined) stored.scale = plainTensor(slots.get(note.scale) as Slot, name);
+    tensors.set(key, stored ? (options.keepStored ? stored : expand(stored)) : plainTensor(slot, name));
+  }
+  metadata.delete(NOTES);
+  return { tensors, metadata };
+}
+
+function checkText(text: unknown, what: string, reserved?: string): void {
+  if (typeof text === 'string' && text !== reserved && !/\p{Cs}/u.test(text)) return;
+  const problem = reserved && text === reserved ? 'is reserved' : 'is not well-formed text';
+  throw new EinloomError('argument', `${what} cannot be ${describeValue(text)}, which ${problem}.`);
+}
+
+function slotOf(tensor: Tensor | StoredTensor, dtype: ElementType): Slot {
+  const bytes = bytesOf(tensor.data);
+  return { dtype: NAMES[dtype], shape: dtype === 'i4' ? [bytes.length] : tensor.shape, bytes };
+}
+
+function scaleSlot(scale: Tensor, shape: readonly number[], name: string): Slot {
+  const dtype = checkTensor(scale, `The scale of '${name}'`);
+  if (dtype !== 'f32') throw new EinloomError('dtype', `The scale of '${name}' must be f32, but is ${dtype}.`);
+  if (scaleFits(scale.shape, shape)) return slotOf(scale, dtype);
+  const shapes = `${formatShape(scale.shape)}, which does not divide ${formatShape(shape)}`;
+  throw new EinloomError('shape', `The scale of '${name}' has shape ${shapes} into blocks.`);
+}
+
+/** Fills `slots`, and gives the notes that reading them back needs. */
+function addTensors(tensors: ReadonlyMap<string, Tensor | StoredTensor>, slots: Frame['slots']): [string, Note][] {
+  return [...tensors].flatMap(([name, tensor]) => {
+    checkText(name, 'The name of a tensor', METADATA);
+    const dtype = checkTensor(tensor, `'${name}'`);
+    const note: Note = dtype === 'i4' ? { i4: tensor.shape } : {};
+    slots.set(name, slotOf(tensor, dtype));
+    const scale = isStoredType(dtype) && (tensor as StoredTensor).scale;
+    if (scale) {
+      note.scale = `${name}.scale`;
+      while (tensors.has(note.scale)) note.scale += '_';
+      slots.set(note.scale, scaleSlot(scale, tensor.shape, name));
+    }
+    return note.i4 || scale ? [[name, note]] : [];
+  });
+}
+
+/** The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were. */
+export function writeSafetensors(
+  tensors: Named<Tensor | StoredTensor>,
+  options: { metadata?: Named<string> } = {},
+): Uint8Array {
+  checkOptions(options, ['metadata'], 'writeSafetensors');
+  const metadata = new Map(entriesOf(options.metadata ?? {}, '`metadata`'));
+  for (const [key, text] of metadata) {
+    checkText(key, 'A key of `metadata`', NOTES);
+    checkText(text, `The metadata '${key}'`);
+  }
+  const slots: Frame['slots'] = new Map();
+  const notes = addTensors(new Map(entriesOf(tensors, 'The argument of writeSafetensors')), slots);
+  if (notes.length > 0) metadata.set(NOTES, JSON.stringify(Object.fromEntries(notes)));
+  return writeFrame({ slots, metadata });
+}
