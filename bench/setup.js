@@ -1,35 +1,12 @@
 /** What a fresh checkout needs before it can be measured. Nothing here may import a dependency. */
-import { execSync } from 'node:child_process';
-import { existsSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-
-const BENCH = fileURLToPath(new URL('.', import.meta.url));
-const ROOT = join(BENCH, '..');
-
-function npm(command, cwd) {
-  execSync(`npm ${command}`, { cwd, stdio: 'inherit' });
-}
-
-function installIfMissing(directory) {
-  const { dependencies, devDependencies } = JSON.parse(readFileSync(join(directory, 'package.json'), 'utf8'));
-  const names = Object.keys({ ...dependencies, ...devDependencies });
-  if (names.every((name) => existsSync(join(directory, 'node_modules', name)))) return;
-  npm('ci --ignore-scripts --no-audit --no-fund', directory);
-}
+import { installIfMissing, setUp } from '../scripts/setup.js';
 
 export function installPeers() {
-  installIfMissing(BENCH);
+  installIfMissing(fileURLToPath(new URL('.', import.meta.url)));
 }
 
-let built = false;
-
-/** The library, built first so that a stale `dist` is never measured. */
 export function loadEinloom() {
-  if (!built) {
-    installIfMissing(ROOT);
-    npm('run --silent build', ROOT);
-    built = true;
-  }
+  setUp();
   return import('../dist/index.js');
 }

@@ -45,7 +45,9 @@ function identity(path: string): string | undefined {
 /** Refuses names that would leave the folder or collide in it, or land on a folder or on one of the command's inputs. */
 export function checkTargets(folder: string, names: readonly string[], inputs: readonly string[]): void {
   const sources = new Map(inputs.map((path) => [identity(path), path]));
-  for (const name of names) {
+  for (const [at, name] of names.entries()) {
+    if (names.indexOf(name) < at)
+      throw new EinloomError('file', `Two results would be written to ${join(folder, name)}.`);
     if (/[/\\\0]/.test(name)) throw new EinloomError('file', `${JSON.stringify(name)} cannot be the name of a file.`);
     const [path, existing] = [join(folder, name), identity(join(folder, name))];
     if (!existing) continue;

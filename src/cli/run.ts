@@ -54,21 +54,16 @@ function valuesFor(program: Program, given: ReadonlyMap<string, Given>, { random
   return values;
 }
 
-async function runSpec(path: string, args: string[], options: Options): Promise<void> {
-  const program = readProgram(path);
-  const { input, param, state, output } = signatureOf(program);
-  const given = readGiven(args, [...input, ...param, ...state]);
-  const sources = [path, ...[...given.values()].map((tensor) => tensor.path)];
-  const fileOf = (name: string): string => `${name}.npy`;
-  checkTargets(
-    options.out,
-    [...output, ...state].map(({ name }) => fileOf(name)),
-    sources,
-  );
-  const values = valuesFor(program, given, options);
-  const of = (role: Role): Record<string, Tensor> => samplesFor(program, values, role);
+/** The file of each output, and then of each state. A state that shares an output's name is NAME.state.npy. */
+function fileNames({ output, state }: Signature): string[] {
+  const outputs = output.map(({ name }) => name);
+  const states = state.map(({ name }) => (outputs.includes(name) ? `${name}.state` : name));
+  return [...outputs, ...states].map((name) => `${name}.npy`);
+}
 
-  const { backend, threads, objective } = options;
+/** Each output, and then each new state. */
+async function runOnce(program: Program, values: Samples, { backend, threads, objective }: Options): Promise<Tensor[]> {
+  const of = (role: Role): Record<string, Tensor> => samplesFor(program, values, role);
   const kernel = await compileProgram(program, {
     params: of('param'),
     state: of('state'),
@@ -76,30 +71,46 @@ async function runSpec(path: string, args: string[], options: Options): Promise<
     threads,
     objective,
   });
-  const outputs = Object.entries(await kernel.run(of('input')));
-  const clash = outputs.find(([name]) => state.some((port) => port.name === name));
-  const next = Object.entries(await kernel.getState()).map(
-    ([name, tensor]) => [clash ? `${name}.state` : name, tensor] as const,
-  );
-  kernel.dispose();
-  const results = [...outputs, ...next];
-  const paths = writeFiles(
-    options.out,
-    new Map(results.map(([name, tensor]) => [fileOf(name), writeNpy(tensor)])),
-    sources,
-  );
-  console.log(formatTable(results.map(([, { shape }], at) => [paths[at], formatShape(shape)])));
+  try {
+    const [outputs, next] = [await kernel.run(of('input')), await kernel.getState()];
+    const { output, state } = signatureOf(program);
+    return [...output.map(({ name }) => outputs[name]), ...state.map(({ name }) => next[name])];
+  } finally {
+    kernel.dispose();
+  }
+}
+
+async function runSpec(path: string, args: string[], options: Options): Promise<void> {
+  const program = readProgram(path);
+  const signature = signatureOf(program);
+  const given = readGiven(args, [...signature.input, ...signature.param, ...signature.state]);
+  const sources = [path, ...[...given.values()].map((tensor) => tensor.path)];
+  const names = fileNames(signature);
+  checkTargets(options.out, names, sources);
+  const results = await runOnce(program, valuesFor(program, given, options), options);
+  const paths = writeFiles(options.out, new Map(results.map((tensor, at) => [names[at], writeNpy(tensor)])), sources);
+  console.log(formatTable(results.map(({ shape }, at) => [paths[at], formatShape(shape)])));
 }
 
 export const runCommand = new Command('run')
   .description('run a spec once, and write each output and each new state as NAME.npy')
   .argument('<spec>', 'a .tn file')
-  .argument('[tensors...]', 'inputs, params and state, as NAME=FILE.npy')
+  .argument(
+    '[tensors...]',
+    'inputs, params and state, from .npy, .npz or safetensors: NAME=FILE, or FILE to match by name',
+  )
   .requiredOption('--out <folder>', 'where to write the results')
   .option('--random', 'fill the inputs and params that are not given with random numbers')
   .addOption(seedOption())
   .addOption(new Option('--backend <backend>', 'what runs it').choices(['wasm', 'webgpu', 'reference']).default('wasm'))
   .addOption(threadsOption())
   .addOption(objectiveOption())
-  .addHelpText('after', examples('run layer.tn x=x.npy w=w.npy --out results', 'run layer.tn --random --out results'))
+  .addHelpText(
+    'after',
+    examples(
+      'run layer.tn x=x.npy w=w.npy --out results',
+      'run layer.tn x=batch.npy weights.safetensors --out results',
+      'run layer.tn --random --out results',
+    ),
+  )
   .action(runSpec);

@@ -1,5 +1,8 @@
-/** The tensors that `run` is given: `NAME=FILE` arguments, converted to the types that the spec declares. */
-import { readNpy } from '../io/npy.js';
+/** The tensors that `run` is given: `NAME=FILE` or `FILE` arguments, converted to the types that the spec declares. */
+import { existsSync } from 'node:fs';
+import { printable } from '../io/bytes.js';
+import { expand } from '../io/stored.js';
+import { readTensors } from '../io/tensors.js';
 import { ARRAYS, type DType, isStoredType } from '../ir/dtype.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
 import type { Port } from '../ir/signature.js';
@@ -15,29 +18,78 @@ export interface Given {
 const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, i4: 4 };
 
 /** Floats are rounded to the declared type. Integers must fit it exactly. */
-function converted({ data, shape }: Tensor, { name, dtype }: Port, path: string): Tensor | StoredTensor {
+function converted(tensor: Given['tensor'], { name, dtype }: Port, path: string): Given['tensor'] {
+  if ('dtype' in tensor && tensor.dtype === dtype) return tensor;
+  const { data, shape } = 'dtype' in tensor ? expand(tensor) : tensor;
   const limit = 2 ** ((INTEGER_BITS[dtype] ?? Number.NaN) - 1);
   const misfit = limit ? data.findIndex((value) => !Number.isInteger(value) || value < -limit || value >= limit) : -1;
   if (misfit >= 0) throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds ${data[misfit]}.`);
-  if (isStoredType(dtype)) return toStored({ data, shape }, dtype);
-  return { data: data instanceof ARRAYS[dtype] ? data : new ARRAYS[dtype as DType](data), shape };
+  if (!isStoredType(dtype))
+    return { data: data instanceof ARRAYS[dtype] ? data : new ARRAYS[dtype as DType](data), shape };
+  try {
+    return toStored({ data, shape }, dtype);
+  } catch (cause) {
+    throw new EinloomError('dtype', `'${name}' cannot be taken from ${path}. ${(cause as Error).message}`, { cause });
+  }
+}
+
+type Found = [Port, Given['tensor']];
+
+const tensorsIn = (path: string): Map<string, Given['tensor']> =>
+  readTensors(readBytes(path), { name: path, keepStored: true }).tensors;
+
+const portNamed = (written: string, ports: readonly Port[]): Port | undefined =>
+  ports.find(({ name }) => name === written) ?? ports.find(({ name }) => name === written.normalize());
+
+function listed(names: Iterable<string>): string {
+  const all = [...names].map((name) => `'${printable(name)}'`);
+  return all.length > 8 ? `${all.slice(0, 8).join(', ')} and ${all.length - 8} more` : all.join(', ') || 'none';
+}
+
+/** A file's only tensor, or the one with the port's name. */
+function oneFrom(path: string, written: string, ports: readonly Port[]): Found {
+  const port = portNamed(written, ports);
+  if (!port) {
+    const advice = suggestion(
+      written,
+      ports.map(({ name }) => name),
+    );
+    throw new EinloomError('name', `The spec has no input, param or state '${written}'.${advice}`);
+  }
+  const tensors = tensorsIn(path);
+  const tensor = tensors.size === 1 ? [...tensors.values()][0] : (tensors.get(port.name) ?? tensors.get(written));
+  if (tensor) return [port, tensor];
+  throw new EinloomError('name', `${path} has no tensor '${port.name}'. It has ${listed(tensors.keys())}.`);
+}
+
+/** The tensors of a file whose names the spec has. */
+function allFrom(path: string, ports: readonly Port[]): Found[] {
+  const tensors = tensorsIn(path);
+  const found = [...tensors].flatMap(([name, tensor]): Found[] => {
+    const port = portNamed(name, ports);
+    return port ? [[port, tensor]] : [];
+  });
+  if (found.length > 0) return found;
+  const names = `It has ${listed(tensors.keys())}, and the spec takes ${listed(ports.map(({ name }) => name))}`;
+  throw new EinloomError('name', `${path} has no tensor that the spec takes. ${names}. To name one, write NAME=FILE.`);
+}
+
+/** Both names and paths may contain `=`. */
+function split(arg: string, ports: readonly Port[]): { name?: string; path: string } {
+  const marks = [...arg.matchAll(/(?<=.)=/gs)].map(({ index }) => index);
+  const mark = marks.find((at) => portNamed(arg.slice(0, at), ports)) ?? (existsSync(arg) ? undefined : marks[0]);
+  if (mark === arg.length - 1) throw new EinloomError('argument', `'${arg}' needs a file after the equals sign.`);
+  return mark === undefined ? { path: arg } : { name: arg.slice(0, mark), path: arg.slice(mark + 1) };
 }
 
 export function readGiven(args: readonly string[], ports: readonly Port[]): Map<string, Given> {
   const given = new Map<string, Given>();
-  for (const arg of args) {
-    const [, written, path] = /^(.+?)=(.+)$/s.exec(arg) ?? [];
-    if (!path) throw new EinloomError('argument', `Give each tensor as NAME=FILE.npy, not as '${arg}'.`);
-    const port = ports.find(({ name }) => name === written || name === written.normalize());
-    if (!port) {
-      const advice = suggestion(
-        written,
-        ports.map(({ name }) => name),
-      );
-      throw new EinloomError('name', `The spec has no input, param or state '${written}'.${advice}`);
+  for (const { name, path } of args.map((arg) => split(arg, ports))) {
+    for (const [port, tensor] of name === undefined ? allFrom(path, ports) : [oneFrom(path, name, ports)]) {
+      const earlier = given.get(port.name);
+      if (earlier) throw new EinloomError('name', `'${port.name}' is given twice: in ${earlier.path} and in ${path}.`);
+      given.set(port.name, { path, tensor: converted(tensor, port, path) });
     }
-    if (given.has(port.name)) throw new EinloomError('name', `'${port.name}' is given twice.`);
-    given.set(port.name, { path, tensor: converted(readNpy(readBytes(path), { name: path }), port, path) });
   }
   return given;
 }
