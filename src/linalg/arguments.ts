@@ -1,0 +1,102 @@
+/** Between the user's tensors and the f64 matrices inside. */
+import type { FloatType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { formatShape } from '../ir/size.js';
+import { checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
+import { type Matrix, matrix } from './matrix.js';
+import { maxAbs, scale } from './vector.js';
+
+export interface Operand {
+  /** A copy, which may be overwritten. */
+  readonly values: Matrix;
+  /** The type of the results. */
+  readonly dtype: FloatType;
+  /** The largest magnitude. */
+  readonly largest: number;
+  readonly title: string;
+}
+
+export const EPSILON = { f32: 2 ** -23, f64: 2 ** -52 };
+
+function read(tensor: Tensor, title: string, allowsVector: boolean): Operand {
+  const dtype = checkTensor(tensor, title);
+  if (dtype !== 'f32' && dtype !== 'f64' && dtype !== 'i32') {
+    throw new EinloomError('dtype', `${title} must be f32, f64 or i32, but is ${dtype}. Convert it with cast(...).`);
+  }
+  const { data, shape } = tensor;
+  if (shape.length !== 2 && !(allowsVector && shape.length === 1)) {
+    const axes = allowsVector ? '1 or 2 axes' : '2 axes';
+    throw new EinloomError('shape', `${title} must have ${axes}, but has shape ${formatShape(shape)}.`);
+  }
+  const values = matrix(shape[0], shape[1] ?? 1);
+  values.data.set(data);
+  const largest = maxAbs(values.data);
+  if (largest < Infinity) return { values, dtype: dtype === 'f32' ? 'f32' : 'f64', largest, title };
+  const at = values.data.findIndex((value) => !Number.isFinite(value));
+  const entry = shape.length === 1 ? [at] : [Math.floor(at / shape[1]), at % shape[1]];
+  throw new EinloomError('argument', `${title} must be finite, but entry [${entry.join(', ')}] is ${data[at]}.`);
+}
+
+export function readMatrix(a: Tensor, caller: string): Operand {
+  return read(a, `The matrix given to ${caller}`, false);
+}
+
+export function readSquare(a: Tensor, caller: string): Operand {
+  const operand = readMatrix(a, caller);
+  if (a.shape[0] === a.shape[1]) return operand;
+  throw new EinloomError('shape', `${operand.title} must be square, but has shape ${formatShape(a.shape)}.`);
+}
+
+/** The two triangles may differ by rounding, and are averaged. */
+export function readSymmetric(a: Tensor, caller: string): Operand {
+  const operand = readSquare(a, caller);
+  const { data, rows: n } = operand.values;
+  const slack = Math.sqrt(EPSILON[operand.dtype]) * operand.largest;
+  for (let i = 0; i < n; i++) {
+    for (let j = i + 1; j < n; j++) {
+      const above = data[i * n + j];
+      const below = data[j * n + i];
+      if (Math.abs(above - below) > slack) {
+        const entries = `entry [${i}, ${j}] is ${above} and entry [${j}, ${i}] is ${below}`;
+        throw new EinloomError('argument', `${operand.title} must be symmetric, but ${entries}.`);
+      }
+      data[i * n + j] = data[j * n + i] = above + (below - above) / 2;
+    }
+  }
+  return operand;
+}
+
+/** A vector becomes one column. The type is that of the solution: the wider of the two. */
+export function readRightSide(b: Tensor, a: Operand, caller: string): Operand {
+  const operand = read(b, `The right-hand side given to ${caller}`, true);
+  if (b.shape[0] === a.values.rows) return a.dtype === 'f64' ? { ...operand, dtype: 'f64' } : operand;
+  const expected = `${a.values.rows} rows, as the matrix does`;
+  throw new EinloomError('shape', `${operand.title} must have ${expected}, but has shape ${formatShape(b.shape)}.`);
+}
+
+/** Moves values away from overflow and underflow by a power of two, which is exact, and returns that factor. */
+export function rescale({ values, largest }: Operand): number {
+  const factor = largest > 1e250 ? 2 ** -256 : largest < 1e-100 ? 2 ** 600 : 1;
+  scale(factor, values.data);
+  return factor;
+}
+
+export function checkTolerance(tolerance: unknown): void {
+  if (tolerance === undefined || (Number.isFinite(tolerance) && (tolerance as number) >= 0)) return;
+  const found = describeValue(tolerance);
+  throw new EinloomError('argument', `\`tolerance\` must be a finite number from 0 up, but is ${found}.`);
+}
+
+export function vectorResult(data: Float64Array, dtype: FloatType): Tensor {
+  return { data: dtype === 'f32' ? new Float32Array(data) : data, shape: [data.length] };
+}
+
+/** `a` must not be a view. */
+export function matrixResult(a: Matrix, dtype: FloatType): Tensor {
+  return { data: vectorResult(a.data, dtype).data, shape: [a.rows, a.columns] };
+}
+
+/** A vector if the right-hand side `b` was one. */
+export function solutionResult(x: Matrix, b: Tensor, dtype: FloatType): Tensor {
+  return b.shape.length === 1 ? vectorResult(x.data, dtype) : matrixResult(x, dtype);
+}

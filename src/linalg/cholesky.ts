@@ -1,0 +1,58 @@
+import { EinloomError } from '../ir/errors.js';
+import type { Tensor } from '../ir/tensor.js';
+import { matrixResult, readRightSide, readSquare, readSymmetric, solutionResult } from './arguments.js';
+import { at, lowerTriangle, type Matrix, transpose, view } from './matrix.js';
+import { subtractProduct } from './products.js';
+import { checkDiagonal, strayEntry, substitute } from './triangular.js';
+import { dot } from './vector.js';
+
+/** Up to this size, plain loops are quicker than halving. */
+const SMALL = 32;
+
+function factorByRows(a: Matrix, start: number): void {
+  const { data } = a;
+  for (let i = 0; i < a.rows; i++) {
+    for (let j = 0; j <= i; j++) {
+      const rest = data[at(a, i, j)] - dot(data, at(a, i), data, at(a, j), j);
+      if (j === i && !(rest > 0)) {
+        const block = `its leading ${start + i + 1} x ${start + i + 1} block is not`;
+        throw new EinloomError('argument', `The matrix given to cholesky must be positive definite, but ${block}.`);
+      }
+      data[at(a, i, j)] = j < i ? rest / data[at(a, j, j)] : Math.sqrt(rest);
+    }
+  }
+}
+
+/** Overwrites the lower triangle of a block that is `start` places down the diagonal. */
+function factor(a: Matrix, start: number): void {
+  if (a.rows <= SMALL) {
+    factorByRows(a, start);
+    return;
+  }
+  const half = a.rows >> 1;
+  const [leading, trailing] = [view(a, 0, 0, half, half), view(a, half, half)];
+  factor(leading, start);
+  const right = substitute(leading, 'lower', view(a, 0, half, half));
+  subtractProduct(trailing, transpose(right, view(a, half, 0, a.rows - half, half)), right);
+  factor(trailing, start + half);
+}
+
+/** The lower triangular l with l l^T = a. A matrix that is not symmetric and positive definite is an error. */
+export function cholesky(a: Tensor): Tensor {
+  const { values, dtype } = readSymmetric(a, 'cholesky');
+  factor(values, 0);
+  return matrixResult(lowerTriangle(values), dtype);
+}
+
+/** Solves a x = b, given l = cholesky(a). b is a vector or a matrix. */
+export function choleskySolve(l: Tensor, b: Tensor): Tensor {
+  const operand = readSquare(l, 'choleskySolve');
+  const side = readRightSide(b, operand, 'choleskySolve');
+  const stray = strayEntry(operand.values, 'above');
+  if (stray) {
+    throw new EinloomError('argument', `${operand.title} must be a lower triangle from cholesky(...), but ${stray}.`);
+  }
+  checkDiagonal(operand);
+  const x = substitute(transpose(operand.values), 'upper', substitute(operand.values, 'lower', side.values));
+  return solutionResult(x, b, side.dtype);
+}

@@ -1,0 +1,70 @@
+/** Divide and conquer on tridiagonal and bidiagonal matrices, down to single entries. */
+import type { Band } from './condense.js';
+import { at, blockDiagonal, identity, type Matrix, matrix } from './matrix.js';
+import { type Keep, keepAll, mergeSingular, mergeSymmetric, rotateAway, type Spectrum } from './merge.js';
+
+/** The last column of `above` and the first of `below`, each times a factor: the row that joins two halves. */
+function coupling(above: Matrix, aboveFactor: number, below: Matrix, belowFactor: number): Float64Array {
+  const z = new Float64Array(above.rows + below.rows);
+  for (let i = 0; i < above.rows; i++) z[i] = aboveFactor * above.data[at(above, i, above.columns - 1)];
+  for (let i = 0; i < below.rows; i++) z[above.rows + i] = belowFactor * below.data[at(below, i)];
+  return z;
+}
+
+function joinValues(above: Spectrum, below: Spectrum, length: number): Float64Array {
+  const values = new Float64Array(length);
+  values.set(above.values);
+  values.set(below.values, length - below.values.length);
+  return values;
+}
+
+/** The first and last columns, which are all that the values depend on. */
+function outerColumns(a: Matrix): Matrix {
+  const result = matrix(a.rows, 2);
+  for (let i = 0; i < a.rows; i++) {
+    result.data[2 * i] = a.data[at(a, i)];
+    result.data[2 * i + 1] = a.data[at(a, i, a.columns - 1)];
+  }
+  return result;
+}
+
+const NO_DATA = new Float64Array(0);
+const noVectors = (rows: number): Matrix => matrix(rows, 0, NO_DATA);
+
+/** Cuppen's method. Overwrites the diagonal. */
+export function tridiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep): Spectrum {
+  const solve = (start: number, end: number, keep: Keep): Spectrum => {
+    const n = end - start;
+    if (n <= 1) return { values: diagonal.slice(start, end), left: noVectors(n), right: identity(n) };
+    const middle = start + (n >> 1);
+    const link = offDiagonal[middle - 1];
+    diagonal[middle - 1] -= Math.abs(link);
+    diagonal[middle] -= Math.abs(link);
+    const [above, below] = [solve(start, middle, keepAll), solve(middle, end, keepAll)];
+    const right = blockDiagonal(above.right, below.right);
+    const z = coupling(above.right, 1, below.right, link < 0 ? -1 : 1);
+    return mergeSymmetric({ values: joinValues(above, below, n), left: noVectors(n), right }, z, Math.abs(link), keep);
+  };
+  return solve(0, diagonal.length, keepOfWhole);
+}
+
+/** Gu and Eisenstat's method. Without vectors it takes O(n^2) steps, and only the values mean anything. */
+export function bidiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep, hasVectors: boolean): Spectrum {
+  const one = identity(1);
+  // A block that stops short of the last row has one more column than rows, and so a null vector.
+  const solve = (start: number, end: number, keep: Keep): Spectrum => {
+    const n = end - start;
+    const isWide = end < diagonal.length;
+    if (n === 0) return { values: NO_DATA, left: noVectors(0), right: isWide ? one : noVectors(0) };
+    const head = n >> 1;
+    const middle = start + head;
+    const [above, below] = [solve(start, middle, keepAll), solve(middle + 1, end, keepAll)];
+    const left = hasVectors ? blockDiagonal(above.left, one, below.left) : noVectors(n);
+    const joined = blockDiagonal(above.right, below.right);
+    const right = hasVectors ? joined : outerColumns(joined);
+    const z = coupling(above.right, diagonal[middle], below.right, offDiagonal[middle]);
+    if (isWide) rotateAway(z, head, n, [right]);
+    return mergeSingular({ values: joinValues(above, below, n), left, right }, z, head, keep);
+  };
+  return solve(0, diagonal.length, keepOfWhole);
+}

@@ -1,0 +1,120 @@
+/** Householder reflectors, I - tau v^T v for a row v that starts with 1, applied in compact WY blocks. */
+import { at, copy, identity, lowerTriangle, type Matrix, matrix, transpose, view } from './matrix.js';
+import { multiplyTransposed, reflectBlock } from './products.js';
+import { axpy, divide, dot, norm, scale } from './vector.js';
+
+/** Reflector i is in row i of `vectors`, right of the diagonal. Its leading 1 is implied. */
+export interface Reflectors {
+  readonly vectors: Matrix;
+  readonly taus: Float64Array;
+}
+
+const BLOCK = 48;
+/** This many reflectors are made, or applied, one by one. */
+const PANEL = 8;
+/** Below this many multiply-adds, forming a block does not pay. */
+const SMALL = 16384;
+/** A norm below this may have lost bits to underflow. */
+const TINY = 2 ** -900;
+
+/** Overwrites a run with what its reflection leaves in the first place, then the tail of v. Returns tau. */
+export function makeReflector(x: Float64Array, start: number, length: number): number {
+  const tail = norm(x, start + 1, length - 1);
+  if (tail === 0) return 0;
+  const head = x[start];
+  const size = Math.hypot(head, tail);
+  if (size < TINY) {
+    scale(1 / TINY, x, start, length);
+    const tau = makeReflector(x, start, length);
+    x[start] *= TINY;
+    return tau;
+  }
+  const image = head < 0 ? size : -size;
+  divide(head - image, x, start + 1, length - 1);
+  x[start] = image;
+  return (image - head) / image;
+}
+
+function part({ vectors, taus }: Reflectors, start: number, count: number): Reflectors {
+  const end = Math.min(start + count, taus.length);
+  return { vectors: view(vectors, start, start, end - start), taus: taus.subarray(start, end) };
+}
+
+function reflectOnce(c: Matrix, { vectors, taus }: Reflectors, i: number): void {
+  const tail = at(vectors, i, i + 1);
+  const length = c.columns - i - 1;
+  for (let row = 0; row < c.rows; row++) {
+    const head = at(c, row, i);
+    const weight = taus[i] * (c.data[head] + dot(c.data, head + 1, vectors.data, tail, length));
+    c.data[head] -= weight;
+    axpy(-weight, vectors.data, tail, c.data, head + 1, length);
+  }
+}
+
+/** The v and the upper triangular t for which the reflectors' product, first to last, is I - v^T t v. */
+function compactForm({ vectors, taus }: Reflectors): { v: Matrix; t: Matrix } {
+  const v = copy(vectors);
+  for (let i = 0; i < v.rows; i++) v.data.fill(0, at(v, i), at(v, i, i))[at(v, i, i)] = 1;
+  const overlaps = multiplyTransposed(v, v);
+  const t = matrix(v.rows, v.rows);
+  for (let j = 0; j < v.rows; j++) {
+    for (let i = 0; i < j; i++) {
+      t.data[at(t, i, j)] = -taus[j] * dot(t.data, at(t, i, i), overlaps.data, at(overlaps, j, i), j - i);
+    }
+    t.data[at(t, j, j)] = taus[j];
+  }
+  return { v, t };
+}
+
+/** Multiplies c on the right by each reflector of a block. */
+function reflect(c: Matrix, block: Reflectors, order: 'forward' | 'backward'): void {
+  const count = block.taus.length;
+  if (count < PANEL || c.rows < 4 || count * c.rows * c.columns < SMALL) {
+    for (let i = 0; i < count; i++) reflectOnce(c, block, order === 'forward' ? i : count - 1 - i);
+    return;
+  }
+  const { v, t } = compactForm(block);
+  reflectBlock(c, v, order === 'forward' ? t : transpose(t));
+}
+
+/** Factors `width` rows at a time, each such block in narrower ones. */
+function factorRows(reflectors: Reflectors, width: number): void {
+  const { vectors: a, taus } = reflectors;
+  for (let start = 0; start < taus.length; start += width) {
+    const end = Math.min(start + width, taus.length);
+    if (width === 1) {
+      taus[start] = makeReflector(a.data, at(a, start, start), a.columns - start);
+      reflectOnce(view(a, end, 0), reflectors, start);
+    } else {
+      const block = part(reflectors, start, width);
+      factorRows(block, width === BLOCK ? PANEL : 1);
+      reflect(view(a, end, start), block, 'forward');
+    }
+  }
+}
+
+/** a = l q, where q is the reflectors' product from last to first. They take the place of `a`. */
+export function factorLq(a: Matrix): { l: Matrix; q: Reflectors } {
+  const q = { vectors: a, taus: new Float64Array(Math.min(a.rows, a.columns)) };
+  factorRows(q, BLOCK);
+  return { l: lowerTriangle(view(a, 0, 0, a.rows, q.taus.length)), q };
+}
+
+function blockStartsBackward({ taus }: Reflectors): number[] {
+  return Array.from({ length: Math.ceil(taus.length / BLOCK) }, (_, block) => block * BLOCK).reverse();
+}
+
+/** c = c q. A q that is narrower than c acts on its last columns. */
+export function applyQ(c: Matrix, q: Reflectors): Matrix {
+  const skipped = c.columns - q.vectors.columns;
+  for (const start of blockStartsBackward(q)) reflect(view(c, 0, skipped + start), part(q, start, BLOCK), 'backward');
+  return c;
+}
+
+/** The leading rows of q, one for each reflector. */
+export function formQ(q: Reflectors): Matrix {
+  const c = identity(q.taus.length, q.vectors.columns);
+  // The rows above a block are still zero in its columns.
+  for (const start of blockStartsBackward(q)) reflect(view(c, start, start), part(q, start, BLOCK), 'backward');
+  return c;
+}

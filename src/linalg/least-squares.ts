@@ -1,0 +1,55 @@
+import { checkOptions } from '../ir/options.js';
+import type { Tensor } from '../ir/tensor.js';
+import {
+  checkTolerance,
+  EPSILON,
+  matrixResult,
+  type Operand,
+  readMatrix,
+  readRightSide,
+  rescale,
+  solutionResult,
+} from './arguments.js';
+import { exactSvd } from './exact-svd.js';
+import { at, type Matrix, transpose } from './matrix.js';
+import { multiply } from './products.js';
+import { divide, scale } from './vector.js';
+
+/** The options of `pinv` and `lstsq`. */
+export interface PinvOptions {
+  /** Singular values up to this fraction of the largest count as zero. The default is the level of rounding. */
+  tolerance?: number;
+}
+
+/** The greater of the rounding in the algorithm and that in the input's own type. */
+function roundingLevel({ values: { rows, columns }, dtype }: Operand): number {
+  return Math.max(EPSILON.f64 * Math.max(rows, columns, 8), EPSILON[dtype] * Math.sqrt(Math.min(rows, columns)));
+}
+
+/** The pseudo-inverse of a, times b if there is one, times `factor`. */
+function applyInverse(a: Operand, tolerance = roundingLevel(a), b?: Matrix, factor = 1): Matrix {
+  const total = rescale(a) * factor;
+  const { values, left, right } = exactSvd(a.values, (all) => all.filter((s) => s > tolerance * all[0]).length);
+  const weights = b ? multiply(left, b) : left;
+  for (let i = 0; i < values.length; i++) divide(values[i], weights.data, at(weights, i), weights.columns);
+  const x = multiply(transpose(right), weights);
+  scale(total, x.data);
+  return x;
+}
+
+/** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
+export function lstsq(a: Tensor, b: Tensor, options: PinvOptions = {}): Tensor {
+  checkOptions(options, ['tolerance'], 'lstsq');
+  checkTolerance(options.tolerance);
+  const operand = readMatrix(a, 'lstsq');
+  const side = readRightSide(b, operand, 'lstsq');
+  return solutionResult(applyInverse(operand, options.tolerance, side.values, 1 / rescale(side)), b, side.dtype);
+}
+
+/** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
+export function pinv(a: Tensor, options: PinvOptions = {}): Tensor {
+  checkOptions(options, ['tolerance'], 'pinv');
+  checkTolerance(options.tolerance);
+  const operand = readMatrix(a, 'pinv');
+  return matrixResult(applyInverse(operand, options.tolerance), operand.dtype);
+}

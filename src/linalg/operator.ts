@@ -1,0 +1,82 @@
+/** Products of one square matrix with many vectors. The matrix is a kernel's param, so it is copied only once. */
+import type { Tensor } from '../ir/tensor.js';
+import type { Kernel } from '../runtime/kernel.js';
+import { compileSync } from '../runtime/sync.js';
+import { at, copy, type Matrix, matrix } from './matrix.js';
+import { axpy, dot } from './vector.js';
+
+/** Up to this size, plain loops are as quick. */
+const SMALL = 64;
+/** Larger kernels hold too much memory to keep, and their work dwarfs their compilation. */
+const MAX_KEPT = 512;
+
+interface Bound {
+  readonly kernel: Kernel;
+  readonly size: number;
+  readonly x: Tensor<Float64Array>;
+  readonly y: Tensor<Float64Array>;
+}
+
+const kept = new Map<string, Bound>();
+
+/** A param's shape is fixed, so sizes are rounded up to a few that share kernels. */
+function paddedSize(size: number): number {
+  const step = Math.max(128, 2 ** (Math.floor(Math.log2(size)) - 3));
+  return Math.ceil(size / step) * step;
+}
+
+function compileOperator(a: Tensor, entry: string): Bound {
+  const [size] = a.shape;
+  const spec = `dim i = ${size}, j = i\nparam a[i, j]: f64\ninput x[j]: f64\noutput y[i] = ${entry} * x[j]`;
+  const vector = () => ({ data: new Float64Array(size), shape: [size] });
+  return { kernel: compileSync(spec, { a }), size, x: vector(), y: vector() };
+}
+
+/** The kernels are shared: only one operator of each orientation can be in use at a time. */
+export class Operator {
+  private a = matrix(0, 0);
+  private bound?: Bound;
+
+  constructor(private readonly isTransposed: boolean) {}
+
+  /** `a` must stay as it is until the next `bind`. `padding` has room for a copy of the size `Operator.room`. */
+  bind(a: Matrix, padding: Float64Array): void {
+    this.a = a;
+    const size = a.rows > SMALL ? paddedSize(a.rows) : 0;
+    if (size !== this.bound?.size) this.release();
+    if (size === 0) return;
+    // What is left around the copy is finite, and meets only zeros of x.
+    const { data } = copy(a, matrix(size, size, padding.subarray(0, size * size)));
+    const param = { data, shape: [size, size] };
+    const key = `${size} ${this.isTransposed}`;
+    this.bound ??= kept.get(key);
+    if (this.bound) this.bound.kernel.setParams({ a: param });
+    else this.bound = compileOperator(param, this.isTransposed ? 'a[j, i]' : 'a[i, j]');
+    if (size <= MAX_KEPT) kept.set(key, this.bound);
+    this.bound.x.data.fill(0);
+  }
+
+  static room(size: number): number {
+    return size > SMALL ? paddedSize(size) ** 2 : 0;
+  }
+
+  /** y = a x, or a^T x. */
+  apply(x: Float64Array, y: Float64Array): void {
+    const { a, bound } = this;
+    if (bound) {
+      bound.x.data.set(x);
+      bound.kernel.runSync({ x: bound.x }, { out: { y: bound.y } });
+      y.set(bound.y.data.subarray(0, a.rows));
+    } else if (this.isTransposed) {
+      y.fill(0);
+      for (let i = 0; i < a.rows; i++) axpy(x[i], a.data, at(a, i), y, 0, a.rows);
+    } else {
+      for (let i = 0; i < a.rows; i++) y[i] = dot(a.data, at(a, i), x, 0, a.rows);
+    }
+  }
+
+  release(): void {
+    if (this.bound && this.bound.size > MAX_KEPT) this.bound.kernel.dispose();
+    this.bound = undefined;
+  }
+}

@@ -1,0 +1,53 @@
+/** The SVD of a matrix's projection on a random subspace, sharpened by iteration (Halko, Martinsson and Tropp). */
+import { randomNormal } from '../ops/random.js';
+import { exactSvd, truncation } from './exact-svd.js';
+import { factorLq, formQ } from './householder.js';
+import { copy, type Matrix, matrix, transpose } from './matrix.js';
+import type { Spectrum } from './merge.js';
+import { multiply, multiplyTransposed, subtractProduct } from './products.js';
+import { norm } from './vector.js';
+
+export interface Sketch {
+  readonly rank?: number;
+  readonly tolerance?: number;
+  readonly seed: number;
+  readonly oversampling: number;
+  readonly iterations: number;
+}
+
+/** The first rank that is tried for a tolerance. */
+const FIRST_RANK = 16;
+
+const orthonormalize = (rows: Matrix): Matrix => formQ(factorLq(rows).q);
+
+/** Orthonormal rows that nearly span the leading left singular vectors. */
+function findRange(a: Matrix, size: number, { seed, iterations }: Sketch): Matrix {
+  const probes = matrix(size, a.columns, randomNormal([size, a.columns], { seed, dtype: 'f64' }).data);
+  let basis = orthonormalize(multiplyTransposed(probes, a));
+  // Without orthonormalising after each product, the small directions would drown in rounding.
+  for (let i = 0; i < iterations; i++)
+    basis = orthonormalize(multiplyTransposed(orthonormalize(multiply(basis, a)), a));
+  return basis;
+}
+
+/** Formed in full: a difference of squared norms cannot show a relative error below 1e-8. */
+function residualNorm(a: Matrix, basis: Matrix, projection: Matrix): number {
+  const residual = copy(a);
+  subtractProduct(residual, transpose(basis), projection);
+  return norm(residual.data);
+}
+
+/** For a tolerance, doubles the rank until it is met. May overwrite a. */
+export function randomizedSvd(a: Matrix, sketch: Sketch): Spectrum {
+  const { rank = Infinity, tolerance, oversampling } = sketch;
+  let trial = tolerance === undefined ? rank : Math.min(rank, FIRST_RANK);
+  for (; trial + oversampling < Math.min(a.rows, a.columns); trial = Math.min(2 * trial, rank)) {
+    const basis = findRange(a, trial + oversampling, sketch);
+    const projection = multiply(basis, a);
+    const missed = tolerance === undefined ? 0 : residualNorm(a, basis, projection);
+    if (tolerance !== undefined && trial < rank && missed > tolerance * norm(a.data)) continue;
+    const { values, left, right } = exactSvd(projection, truncation(rank, tolerance, missed));
+    return { values, left: multiply(left, basis), right };
+  }
+  return exactSvd(a, truncation(rank, tolerance));
+}

@@ -1,0 +1,78 @@
+import { EinloomError } from '../ir/errors.js';
+import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
+import { createRandom } from '../ir/random.js';
+import type { Tensor } from '../ir/tensor.js';
+import { checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
+import { exactSingularValues, exactSvd, truncation } from './exact-svd.js';
+import { at, scaleRow, transpose } from './matrix.js';
+import { randomizedSvd } from './randomized-svd.js';
+import { leadingSign, scale } from './vector.js';
+
+/** The options of `svd`. */
+export interface SvdOptions {
+  /** Keeps at most this many singular values. */
+  rank?: number;
+  /** Keeps the fewest values, but at least one, that give a relative Frobenius error within this. `rank` prevails. */
+  tolerance?: number;
+  /** `exact` by default. `randomized` is much quicker for a low rank, and needs `rank` or `tolerance`. */
+  method?: 'exact' | 'randomized';
+  /** For `randomized`. Equal seeds give equal results. The default is 0. */
+  seed?: number;
+  /** For `randomized`: how many directions to sample beyond the rank. The default is 10. */
+  oversampling?: number;
+  /** For `randomized`: the rounds of subspace iteration. The default is 2; a slowly falling spectrum needs more. */
+  iterations?: number;
+}
+
+/** k singular triplets of an m x n matrix. Without truncation, k = min(m, n). */
+export interface Svd {
+  /** m x k, with orthonormal columns. The largest entry of each is positive. */
+  u: Tensor;
+  /** The k singular values, descending. */
+  s: Tensor;
+  /** k x n, with orthonormal rows. */
+  vt: Tensor;
+}
+
+function checkSvdOptions(options: SvdOptions): void {
+  checkOptions(options, ['rank', 'tolerance', 'method', 'seed', 'oversampling', 'iterations'], 'svd');
+  checkCount(options.rank, 1, 'rank');
+  checkTolerance(options.tolerance);
+  checkChoice(options.method, ['exact', 'randomized'], 'method');
+  checkCount(options.oversampling, 0, 'oversampling');
+  checkCount(options.iterations, 0, 'iterations');
+  // Refuses a bad seed even when the matrix is too small to need one.
+  if (options.seed !== undefined) createRandom(options.seed);
+  if (options.method === 'randomized' && options.rank === undefined && options.tolerance === undefined) {
+    throw new EinloomError('argument', "svd needs `rank` or `tolerance` for the method 'randomized'.");
+  }
+}
+
+/** The thin singular value decomposition, a = u diag(s) vt, in full or truncated. */
+export function svd(a: Tensor, options: SvdOptions = {}): Svd {
+  checkSvdOptions(options);
+  const { rank, tolerance, method, seed = 0, oversampling = 10, iterations = 2 } = options;
+  const operand = readMatrix(a, 'svd');
+  const factor = rescale(operand);
+  const { values, left, right } =
+    method === 'randomized'
+      ? randomizedSvd(operand.values, { rank, tolerance, seed, oversampling, iterations })
+      : exactSvd(operand.values, truncation(rank, tolerance));
+  for (let i = 0; i < values.length; i++) {
+    const sign = leadingSign(left.data, at(left, i), left.columns);
+    scaleRow(sign, left, i);
+    scaleRow(sign, right, i);
+  }
+  scale(1 / factor, values);
+  const { dtype } = operand;
+  return { u: matrixResult(transpose(left), dtype), s: vectorResult(values, dtype), vt: matrixResult(right, dtype) };
+}
+
+/** All the singular values, descending, without the cost of the vectors. */
+export function singularValues(a: Tensor): Tensor {
+  const operand = readMatrix(a, 'singularValues');
+  const factor = rescale(operand);
+  const values = exactSingularValues(operand.values);
+  scale(1 / factor, values);
+  return vectorResult(values, operand.dtype);
+}

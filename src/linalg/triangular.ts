@@ -1,0 +1,100 @@
+import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
+import { describeValue, type Tensor } from '../ir/tensor.js';
+import { type Operand, readRightSide, readSquare, solutionResult } from './arguments.js';
+import { at, type Matrix, transpose, view } from './matrix.js';
+import { subtractProduct } from './products.js';
+import { axpy, divide, dot } from './vector.js';
+
+/** The options of `solveTriangular`. */
+export interface TriangularOptions {
+  /** Whether to use the lower or the upper triangle, ignoring the other. Without it, the matrix must be triangular. */
+  lower?: boolean;
+  /** Solves with the transpose of the matrix. */
+  transpose?: boolean;
+}
+
+/** `unitLower` takes the diagonal to be ones. */
+type Triangle = 'lower' | 'unitLower' | 'upper';
+
+/** Up to this size, plain substitution is quicker than halving. */
+const SMALL = 12;
+
+function substituteByRows(t: Matrix, triangle: Triangle, b: Matrix): void {
+  const isVector = b.columns === 1 && b.stride === 1;
+  for (let step = 0; step < t.rows; step++) {
+    const i = triangle === 'upper' ? t.rows - 1 - step : step;
+    const first = triangle === 'upper' ? i + 1 : 0;
+    if (isVector) b.data[at(b, i)] -= dot(t.data, at(t, i, first), b.data, at(b, first), step);
+    else {
+      for (let k = first; k < first + step; k++)
+        axpy(-t.data[at(t, i, k)], b.data, at(b, k), b.data, at(b, i), b.columns);
+    }
+    if (triangle !== 'unitLower') divide(t.data[at(t, i, i)], b.data, at(b, i), b.columns);
+  }
+}
+
+/** Overwrites b with t^-1 b. Halving t turns nearly all the work into matrix products. */
+export function substitute(t: Matrix, triangle: Triangle, b: Matrix): Matrix {
+  if (t.rows <= SMALL || b.columns === 1) {
+    substituteByRows(t, triangle, b);
+    return b;
+  }
+  const half = t.rows >> 1;
+  const halves = [
+    { start: 0, size: half },
+    { start: half, size: t.rows - half },
+  ];
+  const [first, second] = triangle === 'upper' ? halves.reverse() : halves;
+  const block = (rows: typeof first, columns: typeof first) =>
+    view(t, rows.start, columns.start, rows.size, columns.size);
+  const solved = substitute(block(first, first), triangle, view(b, first.start, 0, first.size));
+  const rest = view(b, second.start, 0, second.size);
+  subtractProduct(rest, block(second, first), solved);
+  substitute(block(second, second), triangle, rest);
+  return b;
+}
+
+/** The first entry that is not zero, strictly above or below the diagonal. */
+export function strayEntry({ data, rows: n }: Matrix, side: 'above' | 'below'): string | undefined {
+  for (let i = 0; i < n; i++) {
+    const [start, end] = side === 'above' ? [i + 1, n] : [0, i];
+    for (let j = start; j < end; j++) if (data[i * n + j] !== 0) return `entry [${i}, ${j}] is ${data[i * n + j]}`;
+  }
+  return undefined;
+}
+
+function isLowerTriangular({ values, title }: Operand): boolean {
+  const above = strayEntry(values, 'above');
+  const below = above && strayEntry(values, 'below');
+  if (!below) return !above;
+  const advice = 'Give `lower` to use one triangle of it.';
+  throw new EinloomError('argument', `${title} is not triangular: ${above} and ${below}. ${advice}`);
+}
+
+export function checkDiagonal({ values, title }: Operand): void {
+  for (let i = 0; i < values.rows; i++) {
+    if (values.data[at(values, i, i)] !== 0) continue;
+    throw new EinloomError('argument', `${title} is singular: entry [${i}, ${i}] is 0.`);
+  }
+}
+
+function checkFlag(value: unknown, name: string): void {
+  if (value === undefined || typeof value === 'boolean') return;
+  throw new EinloomError('argument', `\`${name}\` must be true or false, but is ${describeValue(value)}.`);
+}
+
+/** Solves t x = b for a triangular t. b is a vector or a matrix. A zero on the diagonal is an error. */
+export function solveTriangular(t: Tensor, b: Tensor, options: TriangularOptions = {}): Tensor {
+  checkOptions(options, ['lower', 'transpose'], 'solveTriangular');
+  checkFlag(options.lower, 'lower');
+  checkFlag(options.transpose, 'transpose');
+  const operand = readSquare(t, 'solveTriangular');
+  const side = readRightSide(b, operand, 'solveTriangular');
+  const isLower = options.lower ?? isLowerTriangular(operand);
+  checkDiagonal(operand);
+  const x = options.transpose
+    ? substitute(transpose(operand.values), isLower ? 'upper' : 'lower', side.values)
+    : substitute(operand.values, isLower ? 'lower' : 'upper', side.values);
+  return solutionResult(x, b, side.dtype);
+}

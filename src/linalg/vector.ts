@@ -1,0 +1,73 @@
+/** Loops over runs of an array. They take offsets, since making a subarray costs more than a short loop. */
+
+/** Longer sums are halved, so that rounding grows with the logarithm of the length. */
+const PAIRWISE = 1024;
+
+export function dot(x: Float64Array, xAt: number, y: Float64Array, yAt: number, length: number): number {
+  if (length > PAIRWISE) {
+    const half = length >> 1;
+    return dot(x, xAt, y, yAt, half) + dot(x, xAt + half, y, yAt + half, length - half);
+  }
+  let even = 0;
+  let odd = 0;
+  let i = 0;
+  for (; i + 3 < length; i += 4) {
+    even += x[xAt + i] * y[yAt + i] + x[xAt + i + 2] * y[yAt + i + 2];
+    odd += x[xAt + i + 1] * y[yAt + i + 1] + x[xAt + i + 3] * y[yAt + i + 3];
+  }
+  for (; i < length; i++) even += x[xAt + i] * y[yAt + i];
+  return even + odd;
+}
+
+/** y += factor x */
+export function axpy(factor: number, x: Float64Array, xAt: number, y: Float64Array, yAt: number, length: number): void {
+  if (factor === 0) return;
+  let i = 0;
+  for (; i + 3 < length; i += 4) {
+    y[yAt + i] += factor * x[xAt + i];
+    y[yAt + i + 1] += factor * x[xAt + i + 1];
+    y[yAt + i + 2] += factor * x[xAt + i + 2];
+    y[yAt + i + 3] += factor * x[xAt + i + 3];
+  }
+  for (; i < length; i++) y[yAt + i] += factor * x[xAt + i];
+}
+
+export function scale(factor: number, x: Float64Array, at = 0, length = x.length): void {
+  if (factor !== 1) for (let i = at; i < at + length; i++) x[i] *= factor;
+}
+
+/** Unlike scaling by the reciprocal, this cannot overflow on a tiny divisor. */
+export function divide(divisor: number, x: Float64Array, at = 0, length = x.length): void {
+  for (let i = at; i < at + length; i++) x[i] /= divisor;
+}
+
+/** NaN if any entry is. */
+export function maxAbs(x: Float64Array, at = 0, length = x.length): number {
+  let largest = 0;
+  for (let i = at; i < at + length; i++) {
+    const size = Math.abs(x[i]);
+    if (size <= largest) continue;
+    if (Number.isNaN(size)) return size;
+    largest = size;
+  }
+  return largest;
+}
+
+/** The Euclidean norm, whether or not the squares are in range. */
+export function norm(x: Float64Array, at = 0, length = x.length): number {
+  const squares = dot(x, at, x, at, length);
+  if (squares > 1e-280 && squares < Infinity) return Math.sqrt(squares);
+  const largest = maxAbs(x, at, length);
+  if (largest === 0) return 0;
+  const scaled = x.slice(at, at + length);
+  divide(largest, scaled);
+  return largest * Math.sqrt(dot(scaled, 0, scaled, 0, length));
+}
+
+/** The sign of the first entry of largest magnitude. Near ties count as ties, so that rounding does not decide. */
+export function leadingSign(x: Float64Array, at: number, length: number): number {
+  const threshold = maxAbs(x, at, length) * (1 - 1e-8);
+  let i = at;
+  while (Math.abs(x[i]) < threshold) i++;
+  return x[i] < 0 ? -1 : 1;
+}
