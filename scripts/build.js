@@ -24,7 +24,7 @@ await build({
 });
 // The hosts that generated modules carry. Each is one script that defines `host`.
 await build({
-  entryPoints: ['wasm', 'threads'].map((flavour) => `src/runtime/standalone/${flavour}.ts`),
+  entryPoints: ['wasm', 'threads', 'webgpu'].map((flavour) => `src/runtime/standalone/${flavour}.ts`),
   outdir: 'dist/hosts',
   bundle: true,
   minify: true,

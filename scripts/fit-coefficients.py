@@ -1,4 +1,4 @@
-"""Derives src/codegen/wasm/math/coefficients.ts in 120-digit arithmetic, and prints the error of each fit.
+"""Derives src/codegen/coefficients.ts in 120-digit arithmetic, and prints the error of each fit.
 
     python3 scripts/fit-coefficients.py && npm run format
 """
@@ -162,7 +162,7 @@ def main():
         ),
         "/** 2 / π in parts of 26 bits. */\n" f"export const TWO_OVER_PI = {array(split(2 / PI, 26, 8)[:-1], 'f64')};\n",
     ]
-    path = Path(__file__).parent.parent / "src/codegen/wasm/math/coefficients.ts"
+    path = Path(__file__).parent.parent / "src/codegen/coefficients.ts"
     path.write_text("\n".join(sections), encoding="utf-8")
 
 

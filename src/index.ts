@@ -1,3 +1,4 @@
+export type { Tuning } from './codegen/wgsl/tiles.js';
 export type { DType, StoredType } from './ir/dtype.js';
 export { EinloomError, type ErrorCode } from './ir/errors.js';
 export type { Expression } from './ir/notation/einsum.js';
@@ -11,9 +12,11 @@ export { toStored } from './ops/stored.js';
 export { arange, eye, full, ones, tensor, toArray, zeros } from './ops/tensor.js';
 export * from './ops/vocabulary.js';
 export type { Objective } from './plan/network.js';
+export { type AutotuneOptions, autotune } from './runtime/autotune.js';
 export { type Backend, type CompileOptions, compile } from './runtime/compile.js';
 export type { Kernel, RunOptions } from './runtime/kernel.js';
 export type { Result, Value } from './runtime/lift.js';
 export type { Progress, ProgressOptions } from './runtime/progress.js';
 export type { InputType } from './runtime/trace.js';
 export { dim, type Traced } from './runtime/traced.js';
+export type { GpuKernel, GpuTensor } from './runtime/webgpu/kernel.js';

@@ -3,7 +3,7 @@
 import { formatBytes, formatCount, indented } from '../ir/units.js';
 import type { Chain } from './chains.js';
 import { bufferNamer, formulaOf } from './formula.js';
-import { type Phase, workOf } from './kernel.js';
+import { multiplyAddsPerRun, type Phase } from './kernel.js';
 import { formatSteps, type OrderReport, reportOrder } from './order-report.js';
 import { extentOf } from './wasm/cost.js';
 import { peakBytes, type WasmPlan } from './wasm/generate.js';
@@ -45,10 +45,9 @@ function placeInChain({ kernels, loops }: Chain, at: number): string[] {
 }
 
 export function explain(plan: WasmPlan): Explanation {
-  const { kernels, chains, contractions, inputs, outputs } = plan.schedule;
+  const { chains, contractions, inputs, outputs } = plan.schedule;
   const { name } = bufferNamer([...inputs, ...outputs]);
   const routines = new Map(plan.passes.flatMap((pass) => pass.routines.map((routine) => [routine.kernel, routine])));
-  const sums = kernels.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
   return {
     orders: contractions.filter(({ node }) => node.operands.length > 2 || contractions.length === 1).map(reportOrder),
     kernels: chains.flatMap((chain) =>
@@ -58,7 +57,7 @@ export function explain(plan: WasmPlan): Explanation {
         method: [methodOf(routines.get(chain.kernels[at]) as Routine), ...placeInChain(chain, at)].join('; '),
       })),
     ),
-    multiplyAdds: sums.reduce((total, kernel) => total + workOf(kernel), 0),
+    multiplyAdds: multiplyAddsPerRun(plan.schedule),
     peakBytes: peakBytes(plan),
   };
 }

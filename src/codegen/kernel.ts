@@ -123,6 +123,11 @@ export function readsOf(kernel: Computation): Access[] {
   return [...expressionsOf(kernel).flatMap(loadsOf), ...lookups].flatMap(withLookups);
 }
 
+/** The buffer that a kernel stores to, and then those that it reads. */
+export function buffersOf(kernel: Computation): Buffer[] {
+  return [...new Set([kernel.store, ...readsOf(kernel)].map((access) => access.buffer))];
+}
+
 export function indicesOfAccess(access: Access): Index[] {
   return indicesOf(
     withLookups(access).flatMap(({ at }) => at.filter((position): position is Axis => !isAccess(position))),
@@ -169,4 +174,10 @@ export function titleOf({ name, shape }: Buffer): string {
 
 export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
   return { ids: titleOf(ids.buffer), table: titleOf(table.buffer), size };
+}
+
+/** In the sums of one run. Work on params alone is done before. */
+export function multiplyAddsPerRun({ kernels }: Schedule): number {
+  const sums = kernels.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
+  return sums.reduce((total, kernel) => total + workOf(kernel), 0);
 }

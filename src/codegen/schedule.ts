@@ -4,6 +4,7 @@ import { EinloomError } from '../ir/errors.js';
 import { type Program, postOrder } from '../ir/program.js';
 import { simplify } from '../ir/simplify.js';
 import { formatShape, openDimsOf } from '../ir/size.js';
+import { withinBindings } from './bindings.js';
 import { type Chain, type ChainPolicy, formChains } from './chains.js';
 import type { Draft } from './draft.js';
 import { type Fused, fuse } from './fuse.js';
@@ -19,6 +20,8 @@ export interface Target {
   /** How long a kernel would take with its buffers laid out as they now are, in any unit. */
   cost(kernel: Kernel): number;
   readonly chains: ChainPolicy;
+  /** The most buffers that one kernel may touch. */
+  readonly maxBuffers?: number;
 }
 
 export interface Scheduled extends Schedule {
@@ -55,7 +58,10 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   const { inputs, outputs } = fused;
   const byName = new Map(inputs.map((buffer) => [buffer.name, buffer]));
   const updates = fused.updates.map((next) => [next, byName.get(next.name) as Buffer] as const);
-  const kernels = commitState(sequence(fused), updates);
+  const kernels = commitState(
+    sequence(fused).flatMap((kernel) => withinBindings(kernel, target.maxBuffers ?? Infinity)),
+    updates,
+  );
   chooseLayouts(kernels, target.cost);
   const dims = openDimsOf(inputs.flatMap((buffer) => buffer.shape));
   return { kernels, chains: formChains(kernels, target.chains), inputs, outputs, dims, contractions };

@@ -1,7 +1,16 @@
 /** A kernel as loops and strides, once layouts are known. Both targets generate their code from this form. */
 import { type Axis, type Index, indicesOf, isStrided, volume } from '../ir/axis.js';
 import { hinted, plus, type Size, sameSize, times } from '../ir/size.js';
-import { type Access, expressionsOf, isAccess, type Kernel, readsOf, stridesOf, subexpressions } from './kernel.js';
+import {
+  type Access,
+  type Expr,
+  expressionsOf,
+  isAccess,
+  type Kernel,
+  readsOf,
+  stridesOf,
+  subexpressions,
+} from './kernel.js';
 
 /** An axis whose position has to be worked out and checked: it wraps, may leave the axis, or is looked up. */
 export interface Irregular {
@@ -107,7 +116,7 @@ export function byFallingStride(loops: readonly Index[], addresses: readonly Add
 }
 
 /** Free loops are in the order of the store, and summed loops in that of the largest operand. */
-export function loopsOf(kernel: Kernel): Loops {
+export function loopsOf(kernel: Kernel, alsoPinned: readonly Index[] = []): Loops {
   const addresses = new Map([kernel.store, ...readsOf(kernel)].map((access) => [access, addressOf(access)]));
   const [stored, ...reads] = addresses.values();
   const counted: Axis[] = [];
@@ -119,5 +128,31 @@ export function loopsOf(kernel: Kernel): Loops {
   reads.sort((a, b) => reach(b) - reach(a));
   const free = stored.irregular.length > 0 ? kernel.free : byFallingStride(kernel.free, [stored, ...reads]);
   const summed = byFallingStride(kernel.summed, reads);
-  return coalesce(coalesce({ free, summed, addresses, pinned: new Set(indicesOf(counted)) }, free), summed);
+  return coalesce(
+    coalesce({ free, summed, addresses, pinned: new Set([...alsoPinned, ...indicesOf(counted)]) }, free),
+    summed,
+  );
+}
+
+/** The loops that move an address. */
+export function loopsMoving(address: Address, addresses: Loops['addresses']): Index[] {
+  const moving = [...address.strides.keys()];
+  if (address.uneven) moving.push(address.uneven.loop);
+  for (const { position } of address.irregular) {
+    moving.push(
+      ...(isAccess(position) ? loopsMoving(addresses.get(position) as Address, addresses) : indicesOf([position])),
+    );
+  }
+  return moving;
+}
+
+/** The loops that an expression's value changes along. */
+export function loopsOfExpr(expr: Expr, addresses: Loops['addresses']): Set<Index> {
+  const own = (part: Expr): Index[] =>
+    part.kind === 'load'
+      ? loopsMoving(addresses.get(part.access) as Address, addresses)
+      : part.kind === 'position'
+        ? indicesOf([part.axis])
+        : [];
+  return new Set([...subexpressions(expr)].flatMap(own));
 }

@@ -12,3 +12,9 @@ export interface LookupSite {
 export function lookupError(ids: string, value: number, table: string, size: number): EinloomError {
   return new EinloomError('index', `The position ${value} in ${ids} is outside an axis of size ${size} of ${table}.`);
 }
+
+/** The number, from 1, of a site in a list, to which it is added if it is new. */
+export function siteNumber(sites: LookupSite[], site: LookupSite): number {
+  const known = sites.findIndex((other) => JSON.stringify(other) === JSON.stringify(site));
+  return known < 0 ? sites.push(site) : known + 1;
+}

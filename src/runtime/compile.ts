@@ -1,14 +1,16 @@
+import type { Planner } from '../codegen/order.js';
 import { checkFixedShapes } from '../codegen/schedule.js';
 import { planWasm } from '../codegen/wasm/generate.js';
+import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
 import { EinloomError } from '../ir/errors.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import type { Program } from '../ir/program.js';
-import { signatureOf } from '../ir/signature.js';
+import { type Signature, signatureOf } from '../ir/signature.js';
 import { describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
-import { checkParams } from './checks.js';
+import { checkParams, type Params } from './checks.js';
 import { HostKernel, type Kernel } from './kernel.js';
 import type { Value } from './lift.js';
 import { ReferenceExecutable } from './reference/executable.js';
@@ -18,6 +20,9 @@ import type { Traced } from './traced.js';
 import { hostEngine } from './wasm/features.js';
 import { instantiate, instantiateThreaded } from './wasm/jit.js';
 import { MAX_THREADS } from './wasm/pool.js';
+import { deviceFor } from './webgpu/device.js';
+import { instantiateOn } from './webgpu/jit.js';
+import { type GpuKernel, WebGpuKernel } from './webgpu/kernel.js';
 
 export type Backend = 'wasm' | 'webgpu' | 'reference';
 
@@ -36,15 +41,15 @@ export interface CompileOptions<
   backend?: Backend;
   /** For `webgpu`. By default, a device of the first adapter. */
   device?: GPUDevice;
+  /** For `webgpu`: the tiles that `autotune` found. */
+  tuning?: Tuning;
   /** The most threads for `wasm` to use; 1 by default. */
   threads?: number;
   /** What the order of contractions should minimise; `time` by default. */
   objective?: Objective;
 }
 
-const OPTIONS = ['inputs', 'params', 'state', 'backend', 'device', 'threads', 'objective'];
-
-function programOf(source: string | TracedFunction, declarations: Declarations): Program {
+export function programOf(source: string | TracedFunction, declarations: Declarations): Program {
   if (typeof source === 'function') return trace(source, declarations);
   if (typeof source !== 'string') {
     throw new EinloomError('argument', `compile takes a function or a spec, but was given ${describeValue(source)}.`);
@@ -53,18 +58,64 @@ function programOf(source: string | TracedFunction, declarations: Declarations):
   return parseSpec(source);
 }
 
-/** For a program that is already IR, and options that have been checked. */
-export async function compileProgram(source: Program, options: CompileOptions = {}): Promise<Kernel> {
-  const { backend = 'wasm', threads = 1, objective, state } = options;
+/** A program with its params checked, and their scales worked in. */
+export interface Prepared {
+  readonly signature: Signature;
+  readonly program: Program;
+  readonly params: Params;
+  readonly planner: Planner;
+}
+
+export function prepare(source: Program, { params: values = {}, objective }: CompileOptions): Prepared {
+  checkChoice(objective, ['time', 'flops'], 'objective');
   checkFixedShapes(source);
   const signature = signatureOf(source);
-  const params = checkParams(signature.param, options.params ?? {});
-  const program = withScales(source, params.scales);
+  const params = checkParams(signature.param, values);
+  return {
+    signature,
+    params,
+    program: withScales(source, params.scales),
+    planner: (network) => findOrder(network, { objective }),
+  };
+}
+
+/** For a program that is already IR. */
+export async function compileProgram(source: Program, options: CompileOptions = {}): Promise<Kernel> {
+  const { backend = 'wasm', threads = 1, state } = options;
+  const { signature, program, params, planner } = prepare(source, options);
   if (backend === 'reference') return new HostKernel(signature, new ReferenceExecutable(program), params, state);
-  const plan = planWasm(program, hostEngine(), (network) => findOrder(network, { objective }), threads);
+  if (backend === 'webgpu') {
+    const executable = await instantiateOn(
+      await deviceFor(options.device),
+      program,
+      planner,
+      checkTuning(options.tuning),
+    );
+    return (await WebGpuKernel.start(signature, executable, params, state)) as Kernel;
+  }
+  const plan = planWasm(program, hostEngine(), planner, threads);
   return new HostKernel(signature, threads > 1 ? await instantiateThreaded(plan) : instantiate(plan), params, state);
 }
 
+type Traces<Names extends string, Results extends string> = (
+  values: Record<NoInfer<Names>, Traced>,
+) => Record<Results, Value>;
+
+/** Compiles a spec for WebGPU. */
+export function compile(
+  spec: string,
+  options: Omit<CompileOptions, 'inputs'> & { backend: 'webgpu' },
+): Promise<GpuKernel>;
+/** Compiles a function for WebGPU. */
+export function compile<
+  Results extends string,
+  Input extends string = never,
+  Param extends string = never,
+  State extends string = never,
+>(
+  fn: Traces<Input | Param | State, Results>,
+  options: CompileOptions<Input, Param, State> & { backend: 'webgpu' },
+): Promise<GpuKernel<Input, Exclude<Results, State>, Param, State>>;
 /** Compiles a spec into one kernel. */
 export function compile(spec: string, options?: Omit<CompileOptions, 'inputs'>): Promise<Kernel>;
 /**
@@ -77,13 +128,22 @@ export function compile<
   Param extends string = never,
   State extends string = never,
 >(
-  fn: (values: Record<NoInfer<Input | Param | State>, Traced>) => Record<Results, Value>,
+  fn: Traces<Input | Param | State, Results>,
   options: CompileOptions<Input, Param, State>,
 ): Promise<Kernel<Input, Exclude<Results, State>, Param, State>>;
-export async function compile(source: string | TracedFunction, options: CompileOptions = {}): Promise<Kernel> {
-  checkOptions(options, OPTIONS, 'compile');
+export async function compile(
+  source: string | TracedFunction,
+  options: CompileOptions = {},
+): Promise<Kernel | GpuKernel> {
+  checkOptions(
+    options,
+    ['inputs', 'params', 'state', 'backend', 'device', 'tuning', 'threads', 'objective'],
+    'compile',
+  );
   checkChoice(options.backend, ['wasm', 'webgpu', 'reference'], 'backend');
-  checkChoice(options.objective, ['time', 'flops'], 'objective');
+  if ((options.device ?? options.tuning) && options.backend !== 'webgpu') {
+    throw new EinloomError('argument', "`device` and `tuning` are for WebGPU, so they need backend: 'webgpu'.");
+  }
   checkCount(options.threads, 1, 'threads', MAX_THREADS);
   return compileProgram(programOf(source, options), options);
 }

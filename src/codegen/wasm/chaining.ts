@@ -2,7 +2,7 @@
 import { BYTES } from '../../ir/dtype.js';
 import { hinted } from '../../ir/size.js';
 import { blockCount, type Chain, type ChainPolicy } from '../chains.js';
-import { type Buffer, bytesOf, type Kernel, readsOf } from '../kernel.js';
+import { type Buffer, buffersOf, bytesOf, type Kernel } from '../kernel.js';
 
 const CACHE_BYTES = 1 << 20;
 /** All that one block touches. It leaves room for weights, and for smaller caches. */
@@ -19,10 +19,6 @@ function cyclesToMove(bytes: number): number {
   return bytes * (bytes > SHARED_CACHE_BYTES ? 0.12 : bytes >= CACHE_BYTES / 2 ? 0.02 : 0);
 }
 
-function buffersOf(kernel: Kernel): Set<Buffer> {
-  return new Set([kernel.store, ...readsOf(kernel)].map(({ buffer }) => buffer));
-}
-
 /** A block that takes short runs out of a large buffer fetches whole lines, and gives the prefetcher nothing to follow. */
 function cyclesToStream({ view, dtype }: Buffer, { loops }: Chain): number {
   if (!view) return 0;
@@ -34,7 +30,7 @@ function cyclesToStream({ view, dtype }: Buffer, { loops }: Chain): number {
 
 /** What does not move is read again for each block. Locals cost nothing while they fit. */
 function traffic(chain: Chain): number {
-  const buffers = [...new Set(chain.kernels.flatMap((kernel) => [...buffersOf(kernel)]))];
+  const buffers = [...new Set(chain.kernels.flatMap((kernel) => buffersOf(kernel)))];
   const streams = new Map(buffers.map((buffer) => [buffer.view?.of, cyclesToStream(buffer, chain)]));
   const repeated = buffers.reduce((total, buffer) => total + (buffer.view ? 0 : cyclesToMove(sizeOf(buffer))), 0);
   return [...streams.values()].reduce((total, cycles) => total + cycles, blockCount(chain) * repeated);
@@ -56,12 +52,12 @@ export function cacheChains(cost: (kernel: Kernel) => number): ChainPolicy {
   const costApart = (kernel: Kernel): number => {
     const cycles =
       apart.get(kernel) ??
-      [...buffersOf(kernel)].reduce((total, buffer) => total + cyclesToMove(sizeOf(buffer)), cost(kernel));
+      buffersOf(kernel).reduce((total, buffer) => total + cyclesToMove(sizeOf(buffer)), cost(kernel));
     apart.set(kernel, cycles);
     return cycles;
   };
   return {
-    mayStart: (kernel) => [...buffersOf(kernel)].some((buffer) => !buffer.isFixed && sizeOf(buffer) >= CACHE_BYTES),
+    mayStart: (kernel) => buffersOf(kernel).some((buffer) => !buffer.isFixed && sizeOf(buffer) >= CACHE_BYTES),
     blocks: (_, size, { moving }) => blockSizes(hinted(size), Math.max(1, Math.floor(BLOCK_BYTES / moving))),
     gain(chain) {
       if (chain.loops.length === 0) return 0;

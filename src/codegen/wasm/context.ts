@@ -1,4 +1,4 @@
-import type { LookupSite } from '../../ir/lookup-error.js';
+import { type LookupSite, siteNumber } from '../../ir/lookup-error.js';
 import { monomials, type OpenDim, type Size } from '../../ir/size.js';
 import { type Code, getGlobal, I32, i32, setGlobal, TRAP } from './encoding.js';
 import type { Engine } from './engine.js';
@@ -38,8 +38,7 @@ export class Context {
       this.module.export(name, 'global', index);
       return index;
     });
-    const known = this.sites.findIndex((other) => JSON.stringify(other) === JSON.stringify(site));
-    const number = known < 0 ? this.sites.push(site) : known + 1;
+    const number = siteNumber(this.sites, site);
     return [setGlobal(this.faultGlobals[0], i32.const(number)), setGlobal(this.faultGlobals[1], position), TRAP];
   }
 }

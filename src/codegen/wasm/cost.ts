@@ -3,7 +3,7 @@ import { type Index, indicesOf, volume } from '../../ir/axis.js';
 import { BYTES, type ElementType, isStoredType } from '../../ir/dtype.js';
 import { hinted, product } from '../../ir/size.js';
 import { type Access, type Expr, isAccess, loadsOf, subexpressions } from '../kernel.js';
-import { type Address, type Loops, strideOf } from '../strided.js';
+import { type Address, type Loops, loopsMoving, loopsOfExpr, strideOf } from '../strided.js';
 import { OP_COST } from './elementwise.js';
 
 const CYCLES = {
@@ -35,18 +35,6 @@ export type Tile = ReadonlyMap<Index, number>;
 export const extentOf = (loop: Index): number => Math.max(1, hinted(loop.size));
 export const volumeOf = (loops: Iterable<Index>): number => Math.max(1, hinted(volume([...loops])));
 
-/** The loops that move an address. */
-export function loopsMoving(address: Address, addresses: Loops['addresses']): Index[] {
-  const moving = [...address.strides.keys()];
-  if (address.uneven) moving.push(address.uneven.loop);
-  for (const { position } of address.irregular) {
-    moving.push(
-      ...(isAccess(position) ? loopsMoving(addresses.get(position) as Address, addresses) : indicesOf([position])),
-    );
-  }
-  return moving;
-}
-
 /** An expression, as tiling sees it. */
 export interface Operand {
   readonly expr: Expr;
@@ -57,14 +45,9 @@ export interface Operand {
 }
 
 export function operandOf(expr: Expr, addresses: Loops['addresses']): Operand {
-  const loads = loadsOf(expr);
-  const loops = new Set(loads.flatMap((load) => loopsMoving(addresses.get(load) as Address, addresses)));
   let instructions = 0;
-  for (const part of subexpressions(expr)) {
-    if (part.kind === 'apply') instructions += OP_COST[part.op];
-    if (part.kind === 'position') for (const index of indicesOf([part.axis])) loops.add(index);
-  }
-  return { expr, loads, loops, instructions };
+  for (const part of subexpressions(expr)) if (part.kind === 'apply') instructions += OP_COST[part.op];
+  return { expr, loads: loadsOf(expr), loops: loopsOfExpr(expr, addresses), instructions };
 }
 
 /** Whether an operand can be packed once, at bind time, without growing as a Toeplitz matrix would. */

@@ -1,15 +1,14 @@
 /** Writes a loop nest as a function of its buffers' addresses and of where its blocks start. */
 import { type Index, indicesOf } from '../../ir/axis.js';
 import { type Size, times } from '../../ir/size.js';
-import { type Access, type Buffer, type Expr, loadsOf, readsOf, withLookups } from '../kernel.js';
-import { strideOf } from '../strided.js';
+import { type Access, type Buffer, buffersOf, type Expr, loadsOf, readsOf, withLookups } from '../kernel.js';
+import { loopsMoving, strideOf } from '../strided.js';
 import { Addressing, type Cursor, unitOf } from './addressing.js';
 import type { Blocks } from './blocking.js';
 import type { Context } from './context.js';
-import { loopsMoving } from './cost.js';
 import { type Code, I32, i32, select } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
-import { buffersOf, type Nest } from './routine.js';
+import type { Nest } from './routine.js';
 import { Floats } from './simd.js';
 import { TileWriter } from './tile.js';
 import { Transfer } from './transfer.js';

@@ -39,10 +39,6 @@ export function nestsOf({ stages, finish }: Routine): Nest[] {
   return finish ? [...stages, finish.nest] : [...stages];
 }
 
-export function buffersOf(nest: Nest): Buffer[] {
-  return [...new Set([nest.store, ...readsOf(nest)].map((access) => access.buffer))];
-}
-
 /** Keeps panels whose length is a power of two from all falling into the same sets of the cache. */
 const PANEL_GAP = 16;
 /** Elements that one task of packing at bind time writes. */

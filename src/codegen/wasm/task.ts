@@ -1,12 +1,12 @@
 /** Writes the function that runs a range of a routine's tasks. Tasks share nothing but what they read. */
 import type { Index } from '../../ir/axis.js';
-import { type Buffer, bytesOf } from '../kernel.js';
+import { type Buffer, buffersOf, bytesOf } from '../kernel.js';
 import type { Context } from './context.js';
 import { type Code, call, I32, i32, memory } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
 import type { TaskLoop } from './manifest.js';
 import { type NestFunction, writeNest } from './nest.js';
-import { buffersOf, nestsOf, type Routine } from './routine.js';
+import { nestsOf, type Routine } from './routine.js';
 
 export function buffersOfRoutine(routine: Routine): Buffer[] {
   return [...new Set(nestsOf(routine).flatMap(buffersOf))];

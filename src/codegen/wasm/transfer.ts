@@ -1,10 +1,9 @@
 /** Loads and stores of one vector: whole where its lanes lie side by side, and lane by lane where they do not. */
 import { type Index, indicesOf } from '../../ir/axis.js';
 import { type Access, type Buffer, isAccess } from '../kernel.js';
-import { strideOf } from '../strided.js';
+import { loopsMoving, strideOf } from '../strided.js';
 import { type Addressing, type Cursor, type Element, type Point, unitOf } from './addressing.js';
 import { encode, Reader, rawBytes } from './convert.js';
-import { loopsMoving } from './cost.js';
 import { type Code, i32, type Pointer } from './encoding.js';
 import type { Local } from './function.js';
 import type { Nest } from './routine.js';

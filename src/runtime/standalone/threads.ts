@@ -2,16 +2,22 @@
 import type { Description } from '../../codegen/standalone/module.js';
 import type { WasmManifest } from '../../codegen/wasm/manifest.js';
 import { checkCount } from '../../ir/options.js';
-import type { HostKernel } from '../kernel.js';
+import { HostKernel } from '../kernel.js';
 import { startThreaded } from '../wasm/team.js';
-import type { Source } from './source.js';
-import { type LoadOptions, load as loadWasm } from './wasm.js';
+import { type LoadOptions, open, type Source } from './source.js';
 
 export async function load(
   description: Description<WasmManifest>,
   beside: () => Source,
-  { threads = description.manifest.threads, ...options }: LoadOptions & { threads?: number } = {},
+  options: LoadOptions & { threads?: number } = {},
 ): Promise<HostKernel> {
-  checkCount(threads, 1, 'threads', description.manifest.threads);
-  return loadWasm(description, beside, options, (bytes, manifest) => startThreaded(bytes, manifest, threads));
+  const { signature, manifest } = description;
+  const { bytes, params } = await open(description, beside, options, ['threads']);
+  checkCount(options.threads, 1, 'threads', manifest.threads);
+  return new HostKernel(
+    signature,
+    await startThreaded(bytes, manifest, options.threads ?? manifest.threads),
+    params,
+    options.state,
+  );
 }

@@ -1,8 +1,9 @@
 /** The error function, by one formula for all arguments, so that no lane pays for a second. */
+
+import { ERF } from '../../coefficients.js';
 import type { Code } from '../encoding.js';
 import type { Local } from '../function.js';
 import type { Floats } from '../simd.js';
-import { ERF } from './coefficients.js';
 import { clamp, polynomial } from './common.js';
 
 /** From here on the result is exactly 1. */

@@ -1,8 +1,9 @@
 /** exp and the functions made from it. All start from x = n ln(2) + r, with n an integer and |r| <= ln(2) / 2. */
+
+import { EXP, EXPM1, LN2 } from '../../coefficients.js';
 import { type Code, i32 } from '../encoding.js';
 import type { Local } from '../function.js';
 import { type Floats, v128 } from '../simd.js';
-import { EXP, EXPM1, LN2 } from './coefficients.js';
 import { clamp, FORMAT, polynomial, powerOfTwo, rounder, signBit, subtractMultiple } from './common.js';
 
 /** Beyond this, expm1(-x) rounds to -1 and tanh(x / 2) to 1, in either type. */

@@ -1,8 +1,9 @@
 /** Logarithms. All start from x = 2^n (1 + m), with n an integer and 1 + m between √½ and √2. */
+
+import { LN2, LOG } from '../../coefficients.js';
 import { type Code, i32 } from '../encoding.js';
 import type { Local } from '../function.js';
 import { type Floats, v128 } from '../simd.js';
-import { LN2, LOG } from './coefficients.js';
 import { FORMAT, polynomial, rounder, signBit, split } from './common.js';
 
 interface Reduced {

@@ -1,8 +1,9 @@
 /** sin and cos, from x = n π/2 + r, with n an integer and |r| <= π/4. */
+
+import { COS, HALF_PI, SIN, TWO_OVER_PI } from '../../coefficients.js';
 import { type Code, i32 } from '../encoding.js';
 import type { Local } from '../function.js';
 import { type Floats, v128 } from '../simd.js';
-import { COS, HALF_PI, SIN, TWO_OVER_PI } from './coefficients.js';
 import { inDoublePrecision, polynomial, rounder, split, subtractMultiple } from './common.js';
 
 /** Up to here, n times the parts of π/2 is exact. */

@@ -1,0 +1,113 @@
+/**
+ * The elementwise primitives in WGSL. Its built-ins promise little: `sin` an absolute error of 2^-11 near zero and
+ * nothing further out, `tanh` NaN once `exp` overflows, `pow` nothing for a negative base, and none of them anything for
+ * NaN. So most are written out here.
+ */
+import type { MapOp } from '../../ir/elementwise.js';
+import { COS, ERF, EXPM1, HALF_PI, LOG, SIN } from '../coefficients.js';
+
+/** A finite f32. */
+export function floatLiteral(value: number): string {
+  let digits = 1;
+  while (Math.fround(Number(value.toPrecision(digits))) !== Math.fround(value)) digits++;
+  // Near the largest f32 a short decimal can exceed it, which is an error however it would round.
+  const text = Object.is(value, -0) ? '-0' : String(Math.abs(value) > 3e38 ? value : Number(value.toPrecision(digits)));
+  return `${text}${/[.e]/.test(text) ? '' : '.0'}f`;
+}
+
+function horner(x: string, [first, ...rest]: readonly number[]): string {
+  return rest.length === 0 ? floatLiteral(first) : `${floatLiteral(first)} + ${x} * (${horner(x, rest)})`;
+}
+
+const unary = (body: string): string => `(x: f32) -> f32 {\n  ${body}\n}`;
+const binary = (body: string): string => `(x: f32, y: f32) -> f32 {\n  ${body}\n}`;
+
+/** By name. None ends in an underscore and digits, as the names made from users' do. */
+const HELPERS: Readonly<Record<string, string>> = {
+  // A constant expression may not be infinite or NaN, but a call is not one.
+  fromBits: '(bits: u32) -> f32 {\n  return bitcast<f32>(bits);\n}',
+  isNotANumber: '(x: f32) -> bool {\n  return (bitcast<u32>(x) & 0x7fffffffu) > 0x7f800000u;\n}',
+  modulo: '(x: i32, n: i32) -> i32 {\n  return select(x % n, (n - (-x) % n) % n, x < 0);\n}',
+  toInteger: `(x: f32) -> i32 {
+  if (isNotANumber(x)) { return 0; }
+  return select(i32(clamp(x, -2147483648.0, 2147483520.0)), 2147483647, x >= 2147483648.0);
+}`,
+  maximum: binary('return select(max(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
+  minimum: binary('return select(min(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
+  relu: unary('return select(x, 0.0, x < 0.0);'),
+  signum: unary('return select(sign(x), x, isNotANumber(x));'),
+  sigmoid: unary('let e = exp(-abs(x));\n  return select(e, 1.0, x >= 0.0) / (1.0 + e);'),
+  expm1: unary(`return select(exp(x) - 1.0, x + x * x * (${horner('x', EXPM1.f32)}), abs(x) < 0.3465);`),
+  logarithm: unary(`let s = (x - 1.0) / (x + 1.0);
+  let z = s * s;
+  return select(log(x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > 0.71 && x < 1.41);`),
+  log1p: unary(`let s = x / (x + 2.0);
+  let z = s * s;
+  return select(log(1.0 + x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > -0.29 && x < 0.41);`),
+  saturated: binary('return select(x, sign(x) * y, abs(x) > y);'),
+  hyperbolicTangent: unary(
+    'let e = expm1(2.0 * saturated(x, 9.0));\n  return select(e / (e + 2.0), sign(x), abs(x) > 9.0);',
+  ),
+  erf: unary(`let t = saturated(x, 4.0);
+  let z = t * t;
+  let g = t + t * (${horner('z', ERF.f32)});
+  return select(g * inverseSqrt(1.0 + g * g), sign(x), abs(x) > 4.0);`),
+  // The sine of x plus y quarter turns. Further out the reduction would lose every digit.
+  wave: binary(`let n = round(x * ${floatLiteral(2 / Math.PI)});
+  let r = ${HALF_PI.f32.reduce((rest, piece) => `fma(n, ${floatLiteral(-piece)}, ${rest})`, 'x')};
+  let z = r * r;
+  let quarter = i32(n + y);
+  let value = select(r + r * z * (${horner('z', SIN.f32)}), 1.0 + z * (${horner('z', COS.f32)}), (quarter & 1) == 1);
+  return select(fromBits(0x7fc00000u), select(value, -value, (quarter & 2) == 2), abs(x) < 65536.0);`),
+  sine: unary('return wave(x, 0.0);'),
+  cosine: unary('return wave(x, 1.0);'),
+  power: binary(`if (y == 0.0 || x == 1.0) { return 1.0; }
+  if (x == 0.0) { return select(fromBits(0x7f800000u), 0.0, y > 0.0); }
+  if (x < 0.0 && y != floor(y)) { return fromBits(0x7fc00000u); }
+  let magnitude = exp(y * logarithm(abs(x)));
+  return select(magnitude, -magnitude, x < 0.0 && fract(0.5 * y) == 0.5);`),
+};
+
+const RENAMED: Partial<Record<MapOp, string>> = {
+  sign: 'signum',
+  log: 'logarithm',
+  tanh: 'hyperbolicTangent',
+  sin: 'sine',
+  cos: 'cosine',
+  pow: 'power',
+};
+const OPERATORS: Partial<Record<MapOp, string>> = { add: '+', sub: '-', mul: '*', div: '/' };
+const COMPARISONS: Partial<Record<MapOp, string>> = { equal: '==', notEqual: '!=', less: '<', lessEqual: '<=' };
+
+/** Each argument is a name or a call, of type f32, or of vec4f if `width` is 4. */
+export function applyOp(op: MapOp, args: readonly string[], width: number): string {
+  const [a, b, c] = args;
+  const [zero, one] = ['0.0', '1.0'].map((value) => (width > 1 ? `vec4f(${value})` : value));
+  if (OPERATORS[op]) return `${a} ${OPERATORS[op]} ${b}`;
+  if (COMPARISONS[op]) return `select(${zero}, ${one}, ${a} ${COMPARISONS[op]} ${b})`;
+  if (op === 'where') return `select(${c}, ${b}, ${a} != ${zero})`;
+  if (op === 'neg') return `-(${a})`;
+  const name = RENAMED[op] ?? op;
+  return `${name}${width > 1 && name in HELPERS ? 'Each' : ''}(${args.join(', ')})`;
+}
+
+function eachLane(name: string): string {
+  const params = HELPERS[name].startsWith('(x: f32, y') ? ['x', 'y'] : ['x'];
+  const lanes = [...'xyzw'].map((lane) => `${name}(${params.map((param) => `${param}.${lane}`).join(', ')})`);
+  return `(${params.map((param) => `${param}: vec4f`).join(', ')}) -> vec4f {\n  return vec4f(${lanes.join(', ')});\n}`;
+}
+
+/** The functions that some code calls, and those that they call. */
+export function helpersFor(code: string): string[] {
+  const found = new Map<string, string>();
+  const visit = (text: string): void => {
+    for (const [, called, base] of text.replace(/\/\/.*/g, '').matchAll(/\b(([a-zA-Z0-9]+?)(?:Each)?)\(/g)) {
+      if (found.has(called) || !Object.hasOwn(HELPERS, base)) continue;
+      const definition = called === base ? HELPERS[base] : eachLane(base);
+      visit(definition);
+      found.set(called, `fn ${called}${definition}`);
+    }
+  };
+  visit(code);
+  return [...found.values()];
+}

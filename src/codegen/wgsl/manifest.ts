@@ -1,0 +1,59 @@
+/** What a host must know to run generated WGSL, as plain data. */
+import type { LookupSite } from '../../ir/lookup-error.js';
+import type { Port } from '../../ir/signature.js';
+import type { Size } from '../../ir/size.js';
+import type { Phase } from '../kernel.js';
+
+/** The limits that shape a schedule, under the names that `GPUSupportedLimits` has for them. */
+export interface Limits {
+  readonly maxStorageBuffersPerShaderStage: number;
+  readonly maxStorageBufferBindingSize: number;
+  readonly maxComputeWorkgroupStorageSize: number;
+  readonly maxComputeInvocationsPerWorkgroup: number;
+}
+
+/** What WebGPU promises of every device. */
+export const DEFAULT_LIMITS: Limits = {
+  maxStorageBuffersPerShaderStage: 8,
+  maxStorageBufferBindingSize: 2 ** 27,
+  maxComputeWorkgroupStorageSize: 2 ** 14,
+  maxComputeInvocationsPerWorkgroup: 256,
+};
+
+/** One `GPUBuffer`, with the tensors that take turns in it. It is as large as the largest. */
+export type Slot = readonly Pick<Port, 'name' | 'shape' | 'dtype'>[];
+
+/** A slot by its number; the i32 uniforms of the open dimensions; or where a failed lookup leaves its site and value. */
+export type Resource = number | 'dims' | 'fault';
+
+export interface Binding {
+  readonly resource: Resource;
+  readonly type: 'uniform' | 'storage' | 'read-only-storage';
+}
+
+export interface Dispatch {
+  readonly phase: Phase;
+  readonly entry: string;
+  /** Where its code is in the file. With the prelude, that is a whole shader. */
+  readonly start: number;
+  readonly end: number;
+  /** Those of group 0, from binding 0 on. */
+  readonly bindings: readonly Binding[];
+  /** There is a workgroup for each combination of blocks. They may be spread over x and y in any way. */
+  readonly grid: readonly { readonly size: Size; readonly block: number }[];
+}
+
+export interface WgslManifest {
+  readonly preludeEnd: number;
+  readonly dispatches: readonly Dispatch[];
+  readonly slots: readonly Slot[];
+  readonly dims: readonly string[];
+  /** The slot of each, in the program's order. */
+  readonly inputs: readonly number[];
+  readonly params: readonly number[];
+  readonly state: readonly number[];
+  readonly outputs: readonly number[];
+  /** The bits of each constant, as 32-bit words. */
+  readonly constants: readonly { readonly slot: number; readonly words: readonly number[] }[];
+  readonly sites: readonly LookupSite[];
+}

@@ -1,0 +1,107 @@
+/** From a program to a list of dispatches, within a device's limits. */
+import { indicesFor, plain } from '../../ir/axis.js';
+import { nameOf } from '../../ir/build.js';
+import { EinloomError } from '../../ir/errors.js';
+import { nodesOf, type Program } from '../../ir/program.js';
+import type { Use } from '../arena.js';
+import { blockCount, type Chain } from '../chains.js';
+import { buffersOf, hasLookups, type Kernel } from '../kernel.js';
+import type { Planner } from '../order.js';
+import { type Scheduled, schedule } from '../schedule.js';
+import { loopsOf } from '../strided.js';
+import { deviceChains, runsInTurns } from './chaining.js';
+import type { Dispatch } from './manifest.js';
+import { coalescingCost, type Device, gridOf, type Strategy, strategiesFor, streamed } from './strategy.js';
+
+/** One dispatch: a single kernel, or in each workgroup one block of a chain. */
+export interface Launch extends Use {
+  readonly strategies: readonly Strategy[];
+  /** The kernels as the user would know them: whole, and unsplit. */
+  readonly originals: readonly Kernel[];
+  readonly grid: Dispatch['grid'];
+  readonly threads: number;
+  readonly chain?: Chain;
+  /** For a kernel of a chain whose blocks run in turn: where the loops stand. */
+  readonly starts: readonly number[];
+}
+
+export interface WgslPlan {
+  readonly schedule: Scheduled;
+  readonly launches: readonly Launch[];
+  readonly hasLookups: boolean;
+}
+
+function checkTypes(program: Program): void {
+  const wide = [...program.inputs, ...nodesOf(program)].find((node) => node.dtype === 'f64');
+  if (!wide) return;
+  const remedy =
+    wide.kind === 'input' ? 'Make it f32' : 'Arithmetic on integers alone is f64, so cast them to f32 first';
+  throw new EinloomError(
+    'dtype',
+    `WebGPU has no f64, which is the type of ${nameOf(wide)}. ${remedy}, or use the 'wasm' back end.`,
+  );
+}
+
+const bound = (kernels: readonly Kernel[]): Use['buffers'] =>
+  kernels.flatMap(buffersOf).map((buffer) => buffer.view?.of ?? buffer);
+
+function clearing({ phase, store: { buffer } }: Kernel): Kernel {
+  const free = indicesFor(buffer.shape);
+  const store = { buffer, at: free.map(plain) };
+  return { phase, dtype: 'f32', free, summed: [], value: { kind: 'number', value: 0 }, store, accumulates: false };
+}
+
+function launchesOf(kernel: Kernel, original: Kernel, starts: readonly number[], device: Device): Launch[] {
+  const launches = strategiesFor(kernel, device).map((strategy, _, all): Launch => {
+    const threads = strategy.kind === 'tiled' ? strategy.tile.threads[0] * strategy.tile.threads[1] : strategy.threads;
+    const originals = [all.length > 1 ? strategy.kernel : original];
+    return {
+      phase: kernel.phase,
+      buffers: bound([strategy.kernel]),
+      strategies: [strategy],
+      originals,
+      grid: gridOf(strategy),
+      threads,
+      starts,
+    };
+  });
+  return kernel.accumulates ? [...launchesOf(clearing(kernel), clearing(kernel), [], device), ...launches] : launches;
+}
+
+function inTurns(chain: Chain, device: Device): Launch[] {
+  return Array.from({ length: blockCount(chain) }, (_, number) => {
+    const starts = chain.loops.map(({ block }, at) => {
+      const [inner, own] = [chain.loops.slice(at + 1), chain.loops.slice(at, at + 1)].map((loops) =>
+        blockCount({ loops }),
+      );
+      return (Math.floor(number / inner) % own) * block;
+    });
+    return chain.kernels.flatMap((kernel, at) => launchesOf(kernel, chain.originals[at], starts, device));
+  }).flat();
+}
+
+function inOneDispatch(chain: Chain, device: Device): Launch {
+  const strategies = chain.kernels.map((kernel) => streamed({ kernel, loops: loopsOf(kernel) }, device, false));
+  const buffers = bound(chain.kernels).filter((buffer) => !chain.locals.includes(buffer));
+  const grid = chain.loops.map(({ size, block }) => ({ size, block }));
+  const threads = Math.min(256, device.limits.maxComputeInvocationsPerWorkgroup);
+  return { phase: 'run', buffers, strategies, originals: chain.originals, grid, threads, chain, starts: [] };
+}
+
+export function planWgsl(program: Program, device: Device, planner: Planner): WgslPlan {
+  checkTypes(program);
+  const { limits } = device;
+  // Where a failed lookup is reported takes a binding of its own.
+  const mayFail = nodesOf(program).some((node) => node.kind === 'gather' || node.kind === 'scatter');
+  const maxBuffers = limits.maxStorageBuffersPerShaderStage - Number(mayFail);
+  const cost = (kernel: Kernel): number => coalescingCost(kernel, device);
+  const scheduled = schedule(
+    program,
+    { stagesBorders: false, cost, chains: deviceChains(limits, maxBuffers), maxBuffers },
+    planner,
+  );
+  const launches = scheduled.chains.flatMap((chain) =>
+    runsInTurns(chain, limits) ? inTurns(chain, device) : inOneDispatch(chain, device),
+  );
+  return { schedule: scheduled, launches, hasLookups: scheduled.kernels.some(hasLookups) };
+}

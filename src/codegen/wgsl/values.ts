@@ -1,0 +1,233 @@
+/** Loads, arithmetic and stores at one point of a kernel's loops, for one element or for four side by side. */
+import { type Axis, type Index, span } from '../../ir/axis.js';
+import type { ElementType } from '../../ir/dtype.js';
+import { siteNumber } from '../../ir/lookup-error.js';
+import { atMost, quotient, type Size, times } from '../../ir/size.js';
+import { type Access, type Expr, isAccess, type Kernel, lookupSite } from '../kernel.js';
+import { type Address, type Loops, loopsMoving, strideOf } from '../strided.js';
+import { applyOp, floatLiteral } from './functions.js';
+import type { Shader } from './shader.js';
+
+/** The counter of each loop, as a name or an expression in brackets. */
+export type Point = ReadonlyMap<Index, string>;
+
+/** Where a kernel runs. `starts` are where the loops of its chain stand. */
+export interface Setting {
+  readonly shader: Shader;
+  readonly kernel: Kernel;
+  readonly loops: Loops;
+  readonly starts: readonly string[];
+  /** Whether a lookup may have failed before, in which case state must stay as it is. */
+  readonly guardsState: boolean;
+}
+
+interface Element {
+  readonly index: string;
+  /** The element exists if all of these hold. */
+  readonly guards: readonly string[];
+}
+
+/** Gives the counters of some loops, the last the fastest, from one number that runs through them all. */
+export function decompose(shader: Shader, flat: string, loops: readonly Index[]): [Index, string][] {
+  let below: Size = 1;
+  const counters: [Index, string][] = [];
+  for (let at = loops.length - 1; at >= 0; at--) {
+    // With a size of 0 no thread gets here, but a constant division by zero would not compile.
+    const above = below === 1 || below === 0 ? flat : `${flat} / ${shader.size(below)}`;
+    const value = at === 0 || loops[at].size === 0 ? above : `${above} % ${shader.size(loops[at].size)}`;
+    counters.unshift([loops[at], value]);
+    below = times(below, loops[at].size);
+  }
+  return counters.map(([loop, value]) => [loop, shader.counter(loop.name, value)]);
+}
+
+export function numberLiteral(value: number): string {
+  const rounded = Math.fround(value);
+  if (Number.isFinite(rounded)) return floatLiteral(rounded).replace(/^-.*/, '($&)');
+  return `fromBits(${Number.isNaN(value) ? '0x7fc00000u' : value > 0 ? '0x7f800000u' : '0xff800000u'})`;
+}
+
+/** Narrow types are bound as words. */
+const DECODERS: Partial<Record<ElementType, (words: string, at: string) => string>> = {
+  f16: (words, at) => `unpack2x16float(${words}[${at} / 2] >> u32(${at} % 2 * 16)).x`,
+  bf16: (words, at) => `bitcast<f32>((${words}[${at} / 2] >> u32(${at} % 2 * 16)) << 16u)`,
+  i8: (words, at) => `f32((${words}[${at} / 4] << u32(24 - ${at} % 4 * 8)) >> 24u)`,
+  i4: (words, at) => `f32((${words}[${at} / 8] << u32(28 - ${at} % 8 * 4)) >> 28u)`,
+};
+
+export class Values {
+  private readonly known = new Map<Expr, string>();
+  private readonly shader: Shader;
+  /** A kernel that only moves integers keeps them as they are. */
+  private readonly isInteger: boolean;
+
+  /** With `quad`, values are vec4f, for four indices of that loop from a multiple of 4 on. */
+  constructor(
+    private readonly setting: Setting,
+    private readonly point: Point,
+    private readonly quad?: Index,
+    private readonly reduced?: string,
+  ) {
+    this.shader = setting.shader;
+    this.isInteger = setting.kernel.dtype === 'f64';
+  }
+
+  of(expr: Expr): string {
+    if (!this.known.has(expr)) this.known.set(expr, this.compute(expr));
+    return this.known.get(expr) as string;
+  }
+
+  /** Computes the kernel's value and stores it. */
+  finish(): void {
+    const { shader, kernel, guardsState } = this.setting;
+    const { store } = kernel;
+    const value = this.shader.let(this.of(kernel.value));
+    const isGuarded = guardsState && store.buffer.role === 'state';
+    shader.usesFault ||= isGuarded;
+    shader.when(isGuarded ? [`atomicLoad(&fault${shader.number}[0]) == 0`] : [], () => {
+      const whole = this.wholeQuad(store);
+      this.usage(store).isWritten = true;
+      if (whole) shader.line(`${whole} = ${value};`);
+      else
+        for (const [lane, point] of this.lanes().entries())
+          this.store(point, this.quad ? `${value}.${'xyzw'[lane]}` : value);
+    });
+  }
+
+  private compute(expr: Expr): string {
+    const { shader, quad } = this;
+    const spread = (scalar: string): string => (quad ? `vec4f(${scalar})` : scalar);
+    if (expr.kind === 'reduced') return this.reduced as string;
+    if (expr.kind === 'number') return this.isInteger ? `i32(${expr.value})` : spread(numberLiteral(expr.value));
+    if (expr.kind === 'position')
+      return spread(`${this.isInteger ? 'i32' : 'f32'}(${this.position(expr.axis, this.point)})`);
+    if (expr.kind === 'apply') {
+      const args = expr.args.map((arg) => this.of(arg));
+      // Constant expressions are evaluated when the shader is compiled, where an overflow is an error.
+      const isConstant = expr.args.every((arg) => arg.kind === 'number' || arg.kind === 'position');
+      return shader.let(applyOp(expr.op, isConstant ? args.map((arg) => shader.let(arg)) : args, quad ? 4 : 1));
+    }
+    const { addresses } = this.setting.loops;
+    const moves = quad && loopsMoving(this.addressOf(expr.access), addresses).includes(quad);
+    if (!moves) return shader.let(spread(this.load(expr.access, this.point)));
+    const whole = this.wholeQuad(expr.access);
+    return shader.let(
+      whole ??
+        `vec4f(${this.lanes()
+          .map((point) => this.load(expr.access, point))
+          .join(', ')})`,
+    );
+  }
+
+  private addressOf(access: Access): Address {
+    return this.setting.loops.addresses.get(access) as Address;
+  }
+
+  private usage({ buffer }: Access): ReturnType<Shader['use']> {
+    return this.shader.use(buffer.view?.of ?? buffer);
+  }
+
+  private lanes(): Point[] {
+    const { point, quad } = this;
+    return quad
+      ? [0, 1, 2, 3].map((lane) => (lane ? new Map(point).set(quad, `(${point.get(quad)} + ${lane})`) : point))
+      : [point];
+  }
+
+  /** The vec4f that holds the four elements, if they are one. */
+  private wholeQuad(access: Access): string | undefined {
+    const { quad } = this;
+    const { offset, strides, irregular } = this.addressOf(access);
+    const steps = [...strides].flatMap(([loop, stride]): Size[] => (loop === quad ? [] : [stride]));
+    const shifts = (access.buffer.view?.shifts ?? []).map(({ step }) => step);
+    const isAligned = [offset, ...steps, ...shifts].every((size) => quotient(size, 4) !== undefined);
+    const isRun = quad && strideOf(this.addressOf(access), quad) === 1 && irregular.length === 0;
+    if (!isRun || !isAligned || access.buffer.dtype !== 'f32') return undefined;
+    if (!this.shader.quads.has(access.buffer.view?.of ?? access.buffer)) return undefined;
+    return `${this.usage(access).name}[(${this.locate(access, this.point).index}) / 4]`;
+  }
+
+  private sum(terms: readonly (readonly [string, Size])[], offset: Size): string {
+    const parts = terms.flatMap(([value, factor]) =>
+      factor === 0 ? [] : factor === 1 ? value : `${value} * ${this.shader.size(factor)}`,
+    );
+    return [...parts, ...(offset !== 0 || parts.length === 0 ? [this.shader.size(offset)] : [])].join(' + ');
+  }
+
+  private position(axis: Axis, point: Point): string {
+    const sum = this.sum(
+      axis.terms.map(({ index, coefficient }) => [point.get(index) as string, coefficient]),
+      axis.offset,
+    );
+    if (axis.modulo === undefined) return sum;
+    const modulo = this.shader.size(axis.modulo);
+    return atMost(0, span(axis).low) ? `(${sum}) % ${modulo}` : `modulo(${sum}, ${modulo})`;
+  }
+
+  private locate(access: Access, point: Point): Element {
+    const { shader, setting } = this;
+    const { offset, strides, irregular } = this.addressOf(access);
+    const terms = [...strides].map(([loop, stride]): [string, Size] => [point.get(loop) as string, stride]);
+    for (const { loop, step } of access.buffer.view?.shifts ?? []) terms.unshift([setting.starts[loop], step]);
+    const guards = irregular.map(({ position, size, stride }) => {
+      const at = shader.var(isAccess(position) ? this.load(position, point, true) : this.position(position, point));
+      const inside = `u32(${at}) < u32(${shader.size(size)})`;
+      if (isAccess(position))
+        this.fail(`!(${inside})`, siteNumber(shader.file.sites, lookupSite(position, access, size)), at);
+      terms.push([at, stride]);
+      return inside;
+    });
+    return { index: this.sum(terms, offset), guards };
+  }
+
+  /** The first thread to fail leaves its site and its position. */
+  private fail(condition: string, site: number, position: string): void {
+    const { shader } = this;
+    const fault = `fault${shader.number}`;
+    shader.usesFault = true;
+    shader.when([condition, `atomicAdd(&${fault}[0], 1) == 0`], () => {
+      shader.line(`atomicStore(&${fault}[1], ${site});`);
+      shader.line(`atomicStore(&${fault}[2], ${position});`);
+    });
+  }
+
+  private load(access: Access, point: Point, isPosition = false): string {
+    const { shader } = this;
+    const [usage, { dtype }] = [this.usage(access), access.buffer];
+    const { index, guards } = this.locate(access, point);
+    const asInteger = isPosition || this.isInteger;
+    usage.hasScalars = true;
+    const read = (): string => {
+      const raw = DECODERS[dtype]?.(usage.name, shader.let(index)) ?? `${usage.name}[${index}]`;
+      return dtype === 'i32' && !asInteger ? `f32(${raw})` : raw;
+    };
+    if (guards.length === 0) return read();
+    const value = shader.var(asInteger ? '0' : '0.0f');
+    shader.when(guards, () => shader.line(`${value} = ${read()};`));
+    return value;
+  }
+
+  /** There are no atomic floats, so an addition retries until no other thread has come between. */
+  private store(point: Point, value: string): void {
+    const { shader, kernel } = this.setting;
+    const usage = this.usage(kernel.store);
+    const { index, guards } = this.locate(kernel.store, point);
+    const target = `${usage.name}[${index}]`;
+    [usage.hasScalars, usage.isAtomic] = [true, kernel.accumulates];
+    shader.when(guards, () => {
+      if (!kernel.accumulates) {
+        shader.line(
+          `${target} = ${kernel.store.buffer.dtype === 'i32' && !this.isInteger ? `toInteger(${value})` : value};`,
+        );
+        return;
+      }
+      shader.block('loop ', () => {
+        const old = shader.let(`atomicLoad(&${target})`);
+        const swap = shader.let(
+          `atomicCompareExchangeWeak(&${target}, ${old}, bitcast<u32>(bitcast<f32>(${old}) + ${value}))`,
+        );
+        shader.line(`if (${swap}.exchanged) { break; }`);
+      });
+    });
+  }
+}

@@ -1,0 +1,24 @@
+/** The host inside a generated WGSL module: the library's own, bundled. */
+import type { Description } from '../../codegen/standalone/module.js';
+import type { WgslManifest } from '../../codegen/wgsl/manifest.js';
+import { deviceFor } from '../webgpu/device.js';
+import { GpuExecutable } from '../webgpu/executable.js';
+import { WebGpuKernel } from '../webgpu/kernel.js';
+import { type LoadOptions, open, type Source } from './source.js';
+
+/** A checkout on Windows may have put a carriage return on each line. */
+const withoutReturns = (bytes: Uint8Array<ArrayBuffer>): Uint8Array<ArrayBuffer> => bytes.filter((byte) => byte !== 13);
+
+export async function load(
+  description: Description<WgslManifest>,
+  beside: () => Source,
+  options: LoadOptions & { device?: GPUDevice } = {},
+): Promise<WebGpuKernel> {
+  const { bytes, params } = await open(description, beside, options, ['device'], withoutReturns);
+  const executable = await GpuExecutable.create(
+    await deviceFor(options.device),
+    new TextDecoder().decode(bytes),
+    description.manifest,
+  );
+  return WebGpuKernel.start(description.signature, executable, params, options.state);
+}

@@ -1,0 +1,109 @@
+/** The device memory of one kernel. A buffer is made when first needed, and replaced only by a larger one. */
+import type { Resource, Slot, WgslManifest } from '../../codegen/wgsl/manifest.js';
+import { BYTES } from '../../ir/dtype.js';
+import { EinloomError } from '../../ir/errors.js';
+import { formatShape } from '../../ir/size.js';
+import { elementCount } from '../../ir/tensor.js';
+import { formatBytes } from '../../ir/units.js';
+import type { Data, Dims } from '../backend.js';
+import { shapeAt } from '../checks.js';
+import { USAGE } from './device.js';
+
+export const FAULT_BYTES = 16;
+
+/** In whole words. */
+export function bytesAt({ shape, dtype }: Slot[number], dims: Dims): number {
+  return 4 * Math.ceil((elementCount(shapeAt(shape, dims)) * BYTES[dtype]) / 4);
+}
+
+export class Buffers {
+  private readonly owned = new Map<Resource, GPUBuffer>();
+  /** Those that no read is waiting on. Runs may overlap, so there can be several. */
+  private readonly staging: GPUBuffer[] = [];
+  private isDisposed = false;
+
+  constructor(
+    private readonly device: GPUDevice,
+    private readonly manifest: WgslManifest,
+  ) {}
+
+  /** Refuses a tensor that the device cannot bind, or that a shader's i32 cannot index. */
+  bytesOf(resource: Resource, dims: Dims): number {
+    if (typeof resource !== 'number')
+      return resource === 'dims' ? 16 * Math.ceil(this.manifest.dims.length / 4) : FAULT_BYTES;
+    const { maxStorageBufferBindingSize, maxBufferSize } = this.device.limits;
+    return this.manifest.slots[resource].reduce((most, tensor) => {
+      const bytes = bytesAt(tensor, dims);
+      const limit = Math.min(maxStorageBufferBindingSize, maxBufferSize, 2 ** 31 * BYTES[tensor.dtype]);
+      if (bytes <= limit) return Math.max(most, bytes);
+      const title = `${tensor.name ? `'${tensor.name}'` : 'An intermediate'}, of shape ${formatShape(shapeAt(tensor.shape, dims))}`;
+      throw new EinloomError(
+        'memory',
+        `${title}, needs ${formatBytes(bytes)}, but this device binds at most ${formatBytes(limit)}.`,
+      );
+    }, 0);
+  }
+
+  get(resource: Resource, dims: Dims): GPUBuffer {
+    const size = Math.max(16, this.bytesOf(resource, dims));
+    const old = this.owned.get(resource);
+    if (old && old.size >= size) return old;
+    old?.destroy();
+    const usage = resource === 'dims' ? USAGE.uniform : USAGE.storage | USAGE.copySource;
+    const buffer = this.device.createBuffer({ size, usage: usage | USAGE.copyDestination });
+    this.owned.set(resource, buffer);
+    return buffer;
+  }
+
+  write(resource: Resource, data: Data | Uint32Array, dims: Dims): void {
+    let bytes = new Uint8Array(data.buffer as ArrayBuffer, data.byteOffset, data.byteLength);
+    if (bytes.length % 4 !== 0) {
+      const words = new Uint8Array(4 * Math.ceil(bytes.length / 4));
+      words.set(bytes);
+      bytes = words;
+    }
+    if (bytes.length > 0) this.device.queue.writeBuffer(this.get(resource, dims), 0, bytes);
+  }
+
+  /** Submits the commands, with copies of these buffers' first bytes, and gives the copies once all is done. */
+  async read(
+    encoder: GPUCommandEncoder,
+    sources: readonly { buffer: GPUBuffer; bytes: number }[],
+  ): Promise<ArrayBuffer[]> {
+    // Mapping fails on a lost device, so it is done even with nothing to read.
+    const size = sources.reduce((total, { bytes }) => total + bytes, 4);
+    let staging = this.staging.pop();
+    if (!staging || staging.size < size) {
+      staging?.destroy();
+      staging = this.device.createBuffer({ size, usage: USAGE.mapRead | USAGE.copyDestination });
+    }
+    let end = 0;
+    const ranges = sources.map(({ buffer, bytes }) => {
+      if (bytes > 0) encoder.copyBufferToBuffer(buffer, 0, staging, end, bytes);
+      end += bytes;
+      return [end - bytes, end];
+    });
+    this.device.queue.submit([encoder.finish()]);
+    await staging.mapAsync(1, 0, size);
+    const mapped = staging.getMappedRange(0, size);
+    const copies = ranges.map(([from, to]) => mapped.slice(from, to));
+    staging.unmap();
+    if (this.isDisposed) staging.destroy();
+    else this.staging.push(staging);
+    return copies;
+  }
+
+  /** Forgets the buffers that a failed run may have left invalid. Params, state and constants are not among them. */
+  discard(resources: readonly Resource[]): void {
+    for (const resource of resources) {
+      this.owned.get(resource)?.destroy();
+      this.owned.delete(resource);
+    }
+  }
+
+  dispose(): void {
+    this.isDisposed = true;
+    this.discard([...this.owned.keys()]);
+    for (const buffer of this.staging.splice(0)) buffer.destroy();
+  }
+}

@@ -1,0 +1,112 @@
+/** The kernel of the `webgpu` back end, whose inputs and outputs may stay on the device. */
+import { EinloomError } from '../../ir/errors.js';
+import { checkOptions } from '../../ir/options.js';
+import type { Port, Signature } from '../../ir/signature.js';
+import { checkShape, elementCount, type Tensor } from '../../ir/tensor.js';
+import {
+  checkData,
+  checkPortShape,
+  checkShapes,
+  type Params,
+  pick,
+  portTitle,
+  shapeAt,
+  type Values,
+} from '../checks.js';
+import { BaseKernel, byName, type Kernel } from '../kernel.js';
+import { USAGE } from './device.js';
+import type { GpuExecutable } from './executable.js';
+
+/** A tensor on the device: the first elements of a buffer with `STORAGE` usage, in the type that the kernel declares. */
+export interface GpuTensor {
+  buffer: GPUBuffer;
+  shape: number[];
+}
+
+/** A kernel on the `webgpu` back end. */
+export interface GpuKernel<
+  Input extends string = string,
+  Output extends string = string,
+  Param extends string = string,
+  State extends string = string,
+> extends Omit<Kernel<Input, Output, Param, State>, 'run' | 'runSync'> {
+  readonly device: GPUDevice;
+  /** Runs once. An output that `out` puts in a buffer is not read back. Calls need not wait for each other. */
+  run<Out extends Partial<Record<Output, Tensor | GpuTensor>> = Record<never, never>>(
+    inputs: Record<Input, Tensor | GpuTensor>,
+    options?: { out?: Out },
+  ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
+}
+
+type Placed = Tensor | GpuTensor;
+
+const isOnDevice = (value: unknown): value is GpuTensor =>
+  typeof value === 'object' && value !== null && 'buffer' in value && 'shape' in value;
+
+function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): Placed {
+  if (!isOnDevice(value)) return checkData(value, port, role);
+  const [{ buffer, shape }, title] = [value, portTitle(role, port.name)];
+  checkShape(shape, title);
+  if (!(buffer?.usage & USAGE.storage))
+    throw new EinloomError('argument', `${title} needs a GPUBuffer with STORAGE usage.`);
+  if (buffer.size >= 4 * elementCount(shape)) return value;
+  throw new EinloomError(
+    'shape',
+    `${title} needs ${4 * elementCount(shape)} bytes, but its buffer has ${buffer.size}.`,
+  );
+}
+
+export class WebGpuKernel extends BaseKernel<GpuExecutable> {
+  /** Resolves once the params and the first state are on the device. */
+  static async start(
+    signature: Signature,
+    executable: GpuExecutable,
+    params: Params,
+    state?: Values,
+  ): Promise<WebGpuKernel> {
+    const kernel = new WebGpuKernel(signature, executable, params, state);
+    try {
+      await executable.settled();
+      return kernel;
+    } catch (error) {
+      kernel.dispose();
+      throw error;
+    }
+  }
+
+  get device(): GPUDevice {
+    return this.live.device;
+  }
+
+  async run(values: Values, options: { out?: Values } = {}): Promise<Record<string, Placed>> {
+    const { signature, live } = this;
+    const { input, output } = signature;
+    const tensors = pick(input, values, 'input').map((value, at) => checkPlaced(value, input[at], 'input'));
+    const dims = checkShapes(signature, tensors);
+    checkOptions(options, ['out'], 'run');
+    const out = pick(output, options.out ?? {}, 'output', false).map((value, at) => {
+      if (value !== undefined)
+        checkPortShape(checkPlaced(value, output[at], 'output').shape, output[at], 'output', dims);
+      return value as Placed | undefined;
+    });
+    const sources = tensors.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : tensor.data));
+    const targets = out.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : undefined));
+    const clash = targets.findIndex(
+      (buffer, at) => buffer && (sources.includes(buffer) || targets.indexOf(buffer) < at),
+    );
+    if (clash >= 0)
+      throw new EinloomError('argument', `${portTitle('output', output[clash].name)} needs a buffer of its own.`);
+    const results = (await live.run(sources, dims, targets)).map((data, at) => {
+      if (data) (out[at] as Tensor | undefined)?.data.set(data);
+      return out[at] ?? ({ data, shape: shapeAt(output[at].shape, dims) } as Tensor);
+    });
+    return byName(output, results);
+  }
+
+  runSync(): never {
+    throw new EinloomError(
+      'unsupported',
+      "The 'webgpu' back end cannot run synchronously. Use `await kernel.run(...)`.",
+    );
+  }
+}

@@ -1,0 +1,62 @@
+/** Compiles a module's shaders, and keeps the bind group of each until one of its buffers changes. */
+import type { Dispatch, Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
+import { evaluate } from '../../ir/size.js';
+import type { Dims } from '../backend.js';
+
+const COMPUTE_STAGE = 4;
+
+export class Pipeline {
+  private bound: GPUBufferBinding[] = [];
+  private group?: GPUBindGroup;
+
+  constructor(
+    private readonly device: GPUDevice,
+    readonly dispatch: Dispatch,
+    private readonly layout: GPUBindGroupLayout,
+    private readonly pipeline: GPUComputePipeline,
+  ) {}
+
+  encode(pass: GPUComputePassEncoder, dims: Dims, bindingOf: (resource: Resource) => GPUBufferBinding): void {
+    const { device, dispatch, layout } = this;
+    const groups = dispatch.grid.reduce((count, { size, block }) => count * Math.ceil(evaluate(size, dims) / block), 1);
+    if (groups === 0) return;
+    const wanted = dispatch.bindings.map(({ resource }) => bindingOf(resource));
+    if (
+      !this.group ||
+      wanted.some(({ buffer, size }, at) => buffer !== this.bound[at].buffer || size !== this.bound[at].size)
+    ) {
+      this.group = device.createBindGroup({
+        layout,
+        entries: wanted.map((resource, binding) => ({ binding, resource })),
+      });
+      this.bound = wanted;
+    }
+    const rows = Math.ceil(groups / device.limits.maxComputeWorkgroupsPerDimension);
+    pass.setPipeline(this.pipeline);
+    pass.setBindGroup(0, this.group);
+    pass.dispatchWorkgroups(Math.ceil(groups / rows), rows);
+  }
+}
+
+/** Each gets a module of its own, since a driver reads the whole of one for every pipeline. */
+export function createPipelines(
+  device: GPUDevice,
+  code: string,
+  { dispatches, preludeEnd }: WgslManifest,
+): Promise<Pipeline[]> {
+  const create = async (dispatch: Dispatch): Promise<Pipeline> => {
+    const { entry, start, end, bindings } = dispatch;
+    const module = device.createShaderModule({
+      label: entry,
+      code: code.slice(0, preludeEnd) + code.slice(start, end),
+    });
+    const entries = bindings.map(({ type }, binding) => ({ binding, visibility: COMPUTE_STAGE, buffer: { type } }));
+    const layout = device.createBindGroupLayout({ entries });
+    const pipeline = await device.createComputePipelineAsync({
+      layout: device.createPipelineLayout({ bindGroupLayouts: [layout] }),
+      compute: { module, entryPoint: entry },
+    });
+    return new Pipeline(device, dispatch, layout, pipeline);
+  };
+  return Promise.all(dispatches.map(create));
+}
