@@ -87,8 +87,11 @@ export function checkTolerance(tolerance: unknown): void {
   throw new EinloomError('argument', `\`tolerance\` must be a finite number from 0 up, but is ${found}.`);
 }
 
+/** The data never shares its buffer. */
 export function vectorResult(data: Float64Array, dtype: FloatType): Tensor {
-  return { data: dtype === 'f32' ? new Float32Array(data) : data, shape: [data.length] };
+  const shape = [data.length];
+  if (dtype === 'f32') return { data: new Float32Array(data), shape };
+  return { data: data.byteLength === data.buffer.byteLength && data.length > 0 ? data : data.slice(), shape };
 }
 
 /** `a` must not be a view. */

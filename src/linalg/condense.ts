@@ -6,7 +6,7 @@ import { makeReflector, type Reflectors } from './householder.js';
 import { at, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
 import { Operator } from './operator.js';
 import { subtractProduct } from './products.js';
-import { axpy, dot, scale } from './vector.js';
+import { axpy, dot, scale, zeros } from './vector.js';
 
 export interface Band {
   readonly diagonal: Float64Array;
@@ -27,7 +27,7 @@ interface Panel {
 
 /** Calls `step` for each position on the diagonal. Step i of a panel must fill rows 2i and 2i + 1 of p and q. */
 function sweep(whole: Matrix, operators: Operator[], step: (panel: Panel, i: number) => void): void {
-  const padding = new Float64Array(Operator.room(whole.rows));
+  const padding = zeros(Operator.room(whole.rows));
   for (let start = 0; start < whole.rows; start += PANEL) {
     const a = view(whole, start, start);
     const steps = Math.min(PANEL, a.rows);
@@ -55,7 +55,7 @@ function updateProduct(y: Float64Array, x: Float64Array, from: number, across: M
 }
 
 function emptyReflectors(count: number): Reflectors {
-  return { vectors: matrix(count, count), taus: new Float64Array(count) };
+  return { vectors: matrix(count, count), taus: zeros(count) };
 }
 
 /** Turns x, from `from` on, into the vector of reflector `index`. Returns the entry that the reflection leaves. */
@@ -70,7 +70,7 @@ function eliminate(x: Float64Array, from: number, { vectors, taus }: Reflectors,
 /** Symmetric a = q^T band q. Overwrites a. */
 export function tridiagonalize(whole: Matrix): Band & { q: Reflectors } {
   const n = whole.rows;
-  const [diagonal, offDiagonal] = [new Float64Array(n), new Float64Array(n)];
+  const [diagonal, offDiagonal] = [zeros(n), zeros(n)];
   const reflectors = emptyReflectors(Math.max(n - 1, 0));
   const operator = new Operator(false);
   sweep(whole, [operator], ({ start, a, p, q }, i) => {
@@ -94,7 +94,7 @@ export function tridiagonalize(whole: Matrix): Band & { q: Reflectors } {
 /** Square a = left^T band right, with an upper bidiagonal band. Overwrites a. */
 export function bidiagonalize(whole: Matrix): Band & { left: Reflectors; right: Reflectors } {
   const n = whole.rows;
-  const [diagonal, offDiagonal] = [new Float64Array(n), new Float64Array(n)];
+  const [diagonal, offDiagonal] = [zeros(n), zeros(n)];
   const [left, right] = [emptyReflectors(n), emptyReflectors(Math.max(n - 1, 0))];
   const [transposed, operator] = [new Operator(true), new Operator(false)];
   const clearColumn = ({ start, a, p, q }: Panel, i: number): void => {

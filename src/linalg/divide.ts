@@ -2,17 +2,18 @@
 import type { Band } from './condense.js';
 import { at, blockDiagonal, identity, type Matrix, matrix } from './matrix.js';
 import { type Keep, keepAll, mergeSingular, mergeSymmetric, rotateAway, type Spectrum } from './merge.js';
+import { zeros } from './vector.js';
 
 /** The last column of `above` and the first of `below`, each times a factor: the row that joins two halves. */
 function coupling(above: Matrix, aboveFactor: number, below: Matrix, belowFactor: number): Float64Array {
-  const z = new Float64Array(above.rows + below.rows);
+  const z = zeros(above.rows + below.rows);
   for (let i = 0; i < above.rows; i++) z[i] = aboveFactor * above.data[at(above, i, above.columns - 1)];
   for (let i = 0; i < below.rows; i++) z[above.rows + i] = belowFactor * below.data[at(below, i)];
   return z;
 }
 
 function joinValues(above: Spectrum, below: Spectrum, length: number): Float64Array {
-  const values = new Float64Array(length);
+  const values = zeros(length);
   values.set(above.values);
   values.set(below.values, length - below.values.length);
   return values;

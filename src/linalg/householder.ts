@@ -1,7 +1,7 @@
 /** Householder reflectors, I - tau v^T v for a row v that starts with 1, applied in compact WY blocks. */
 import { at, copy, identity, lowerTriangle, type Matrix, matrix, transpose, view } from './matrix.js';
 import { multiplyTransposed, reflectBlock } from './products.js';
-import { axpy, divide, dot, norm, scale } from './vector.js';
+import { axpy, divide, dot, norm, scale, zeros } from './vector.js';
 
 /** Reflector i is in row i of `vectors`, right of the diagonal. Its leading 1 is implied. */
 export interface Reflectors {
@@ -95,7 +95,7 @@ function factorRows(reflectors: Reflectors, width: number): void {
 
 /** a = l q, where q is the reflectors' product from last to first. They take the place of `a`. */
 export function factorLq(a: Matrix): { l: Matrix; q: Reflectors } {
-  const q = { vectors: a, taus: new Float64Array(Math.min(a.rows, a.columns)) };
+  const q = { vectors: a, taus: zeros(Math.min(a.rows, a.columns)) };
   factorRows(q, BLOCK);
   return { l: lowerTriangle(view(a, 0, 0, a.rows, q.taus.length)), q };
 }

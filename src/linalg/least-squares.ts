@@ -16,7 +16,7 @@ import { multiply } from './products.js';
 import { divide, scale } from './vector.js';
 
 /** The options of `pinv` and `lstsq`. */
-export interface PinvOptions {
+export interface LeastSquaresOptions {
   /** Singular values up to this fraction of the largest count as zero. The default is the level of rounding. */
   tolerance?: number;
 }
@@ -38,7 +38,7 @@ function applyInverse(a: Operand, tolerance = roundingLevel(a), b?: Matrix, fact
 }
 
 /** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
-export function lstsq(a: Tensor, b: Tensor, options: PinvOptions = {}): Tensor {
+export function lstsq(a: Tensor, b: Tensor, options: LeastSquaresOptions = {}): Tensor {
   checkOptions(options, ['tolerance'], 'lstsq');
   checkTolerance(options.tolerance);
   const operand = readMatrix(a, 'lstsq');
@@ -47,7 +47,7 @@ export function lstsq(a: Tensor, b: Tensor, options: PinvOptions = {}): Tensor {
 }
 
 /** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
-export function pinv(a: Tensor, options: PinvOptions = {}): Tensor {
+export function pinv(a: Tensor, options: LeastSquaresOptions = {}): Tensor {
   checkOptions(options, ['tolerance'], 'pinv');
   checkTolerance(options.tolerance);
   const operand = readMatrix(a, 'pinv');

@@ -1,6 +1,5 @@
 /** Row-major f64 matrices and views of them. The algorithms keep vectors in rows, where they are contiguous. */
-import { allocate } from '../ir/tensor.js';
-import { scale } from './vector.js';
+import { scale, zeros } from './vector.js';
 
 export interface Matrix {
   readonly data: Float64Array;
@@ -15,7 +14,7 @@ const TILE = 16;
 /** From this length, `set` on a subarray is quicker than a loop. */
 const LONG_RUN = 48;
 
-export function matrix(rows: number, columns: number, data = allocate('f64', [rows, columns]) as Float64Array): Matrix {
+export function matrix(rows: number, columns: number, data = zeros(rows * columns)): Matrix {
   return { data, rows, columns, offset: 0, stride: columns };
 }
 

@@ -1,10 +1,10 @@
 /** The conquering step of divide and conquer: from the spectra of two halves to that of the whole. */
-import { at, copyRow, type Matrix, matrix, selectRows, view } from './matrix.js';
+import { at, copyRow, type Matrix, matrix, selectRows } from './matrix.js';
 import { multiply } from './products.js';
 import { type Roots, solveSecular } from './secular.js';
-import { divide, maxAbs, norm, scale } from './vector.js';
+import { clone, divide, maxAbs, norm, scale, zeros } from './vector.js';
 
-/** Values, and in the same order the rows of vectors. Eigenvectors count as right vectors. */
+/** Values, and in the same order the rows of vectors. Eigenvectors count as right vectors; a null vector comes last. */
 export interface Spectrum {
   readonly values: Float64Array;
   readonly left: Matrix;
@@ -47,7 +47,7 @@ function indices(length: number): number[] {
 }
 
 function gather(x: Float64Array, positions: readonly number[]): Float64Array {
-  const result = new Float64Array(positions.length);
+  const result = zeros(positions.length);
   for (let i = 0; i < positions.length; i++) result[i] = x[positions[i]];
   return result;
 }
@@ -68,51 +68,58 @@ function deflate(d: Float64Array, z: Float64Array, { left, right }: Spectrum, he
 /** The vectors of some roots, in terms of the coupled rows. With d, they are left singular vectors. */
 function coefficients({ z, distances }: Roots, roots: readonly number[], d?: Float64Array): Matrix {
   const n = z.length;
-  const numerators = d ? z.map((entry, i) => entry * d[i]) : z;
   const result = selectRows(distances, roots);
   const { data } = result;
   for (let start = 0; start < data.length; start += n) {
-    for (let i = 0; i < n; i++) data[start + i] = numerators[i] / data[start + i];
+    for (let i = 0; i < n; i++) data[start + i] = (d ? z[i] * d[i] : z[i]) / data[start + i];
     if (d) data[start] = -1;
     scale(1 / norm(data, start, n), data, start, n);
   }
   return result;
 }
 
-/** Solves a problem of scale 1, whose values are to be multiplied by `size`. */
+/** Rows in the given order. Those at coupled positions are replaced, in turn, by the rows of `mixed`. */
+function assemble(basis: Matrix, order: readonly number[], rootAt: readonly number[], mixed: Matrix): Matrix {
+  const hasNullVector = basis.rows > rootAt.length;
+  const result = matrix(order.length + Number(hasNullVector), basis.columns);
+  for (let row = 0, next = 0; row < order.length; row++) {
+    if (rootAt[order[row]] < 0) copyRow(basis, order[row], result, row);
+    else copyRow(mixed, next++, result, row);
+  }
+  if (hasNullVector) copyRow(basis, rootAt.length, result, order.length);
+  return result;
+}
+
+/** The first pole is the head, which cannot be deflated. A tiny z there is raised, and its root lowered to match. */
+function singularRoots(poles: Float64Array, z: Float64Array): Roots {
+  const shrink = Math.min(1, Math.abs(z[0]) / LEAST_HEAD);
+  if (shrink < 1) z[0] = z[0] < 0 ? -LEAST_HEAD : LEAST_HEAD;
+  const roots = solveSecular(poles, z, true);
+  roots.values[0] *= shrink;
+  return roots;
+}
+
+/** `size` is the scale of the problem, which z is already free of. */
 function conquer(halves: Spectrum, z: Float64Array, size: number, keep: Keep, head?: number): Spectrum {
-  const d = halves.values.slice();
+  const { values, left, right } = halves;
+  const d = clone(values);
   divide(size, d);
   const coupled = deflate(d, z, halves, head);
   const [poles, weights] = [gather(d, coupled), gather(z, coupled)];
-  const shrink = head === undefined ? 1 : Math.min(1, Math.abs(z[head]) / LEAST_HEAD);
-  if (shrink < 1) weights[0] = weights[0] < 0 ? -LEAST_HEAD : LEAST_HEAD;
-  const roots = solveSecular(poles, weights, head !== undefined);
-
-  const all = halves.values;
-  const rootAt = new Array<number>(d.length).fill(-1);
+  const roots = head === undefined ? solveSecular(poles, weights, false) : singularRoots(poles, weights);
+  const rootAt = indices(d.length).fill(-1);
   coupled.forEach((position, root) => {
-    all[position] = roots.values[root] * (root === 0 ? shrink : 1) * size;
+    values[position] = roots.values[root] * size;
     rootAt[position] = root;
   });
-  const order = indices(d.length).sort((a, b) => all[b] - all[a]);
-  order.length = keep(gather(all, order));
+  const order = indices(d.length).sort((a, b) => values[b] - values[a]);
+  order.length = keep(gather(values, order));
   const wanted = order.map((position) => rootAt[position]).filter((root) => root >= 0);
-
   const combine = (basis: Matrix, leftPoles?: Float64Array): Matrix => {
-    // Rows beyond the values, which span a null space, stay at the end.
-    const result = matrix(order.length + basis.rows - d.length, basis.columns);
-    if (basis.columns === 0) return result;
-    const mixed = multiply(coefficients(roots, wanted, leftPoles), selectRows(basis, coupled));
-    let next = 0;
-    order.forEach((position, row) => {
-      if (rootAt[position] < 0) copyRow(basis, position, result, row);
-      else copyRow(mixed, next++, result, row);
-    });
-    if (basis.rows > d.length) copyRow(view(basis, d.length, 0), 0, result, order.length);
-    return result;
+    if (basis.columns === 0) return matrix(order.length, 0);
+    return assemble(basis, order, rootAt, multiply(coefficients(roots, wanted, leftPoles), selectRows(basis, coupled)));
   };
-  return { values: gather(all, order), left: combine(halves.left, poles), right: combine(halves.right) };
+  return { values: gather(values, order), left: combine(left, poles), right: combine(right) };
 }
 
 /** The descending spectrum of diag(values) + weight z z^T in the given basis. Overwrites its arguments. */

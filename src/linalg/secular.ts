@@ -3,6 +3,7 @@
  * Each root is found as an offset from its nearest pole, so that its distance to every pole has full precision.
  */
 import { type Matrix, matrix, rowOf } from './matrix.js';
+import { clone, dot, zeros } from './vector.js';
 
 export interface Roots {
   /** Ascending. */
@@ -18,8 +19,8 @@ const MAX_STEPS = 400;
 
 /** The sum of some terms at x, and its derivative. */
 class Terms {
-  value = 0.5;
-  slope = 0.5;
+  value = NaN;
+  slope = NaN;
 
   evaluate(poles: Float64Array, z: Float64Array, x: number, start: number, end: number): void {
     let value = 0;
@@ -85,7 +86,7 @@ function shiftPoles(d: Float64Array, origin: number, isSquared: boolean, poles: 
 function findRoot(d: Float64Array, z: Float64Array, j: number, isSquared: boolean, distances: Float64Array): number {
   shiftPoles(d, j, isSquared, distances);
   let origin = j;
-  let bound = j < d.length - 1 ? distances[j + 1] / 2 : z.reduce((sum, entry) => sum + entry * entry, 0);
+  let bound = j < d.length - 1 ? distances[j + 1] / 2 : dot(z, 0, z, 0, z.length);
   if (j < d.length - 1) {
     below.evaluate(distances, z, bound, 0, d.length);
     if (1 + below.value < 0) {
@@ -101,7 +102,7 @@ function findRoot(d: Float64Array, z: Float64Array, j: number, isSquared: boolea
 /** Loewner's formula. Each root is paired with a neighbouring pole, so that the product stays in range. */
 function exactWeights(d: Float64Array, z: Float64Array, isSquared: boolean, { data }: Matrix): Float64Array {
   const n = d.length;
-  const products = data.slice((n - 1) * n);
+  const products = clone(data.subarray((n - 1) * n));
   for (let j = 0; j < n - 1; j++) {
     for (let i = 0; i < n; i++) {
       const pole = d[j < i ? j : j + 1];
@@ -118,6 +119,7 @@ function exactWeights(d: Float64Array, z: Float64Array, isSquared: boolean, { da
  */
 export function solveSecular(d: Float64Array, z: Float64Array, isSquared: boolean): Roots {
   const distances = matrix(d.length, d.length);
-  const values = d.map((_, j) => findRoot(d, z, j, isSquared, rowOf(distances, j)));
+  const values = zeros(d.length);
+  for (let j = 0; j < d.length; j++) values[j] = findRoot(d, z, j, isSquared, rowOf(distances, j));
   return { values, distances, z: exactWeights(d, z, isSquared, distances) };
 }

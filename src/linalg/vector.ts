@@ -1,5 +1,26 @@
 /** Loops over runs of an array. They take offsets, since making a subarray costs more than a short loop. */
 
+import { allocate } from '../ir/tensor.js';
+
+const SLAB_BYTES = 1 << 16;
+let slab = new ArrayBuffer(0);
+let slabUsed = 0;
+
+/** Short arrays are cut from a shared buffer, since making buffers would be most of the cost of a small matrix. */
+export function zeros(length: number): Float64Array {
+  const bytes = 8 * length;
+  if (bytes > SLAB_BYTES / 8) return allocate('f64', [length]) as Float64Array;
+  if (slabUsed + bytes > slab.byteLength) [slab, slabUsed] = [new ArrayBuffer(SLAB_BYTES), 0];
+  slabUsed += bytes;
+  return new Float64Array(slab, slabUsed - bytes, length);
+}
+
+export function clone(x: Float64Array): Float64Array {
+  const result = zeros(x.length);
+  result.set(x);
+  return result;
+}
+
 /** Longer sums are halved, so that rounding grows with the logarithm of the length. */
 const PAIRWISE = 1024;
 
