@@ -1,6 +1,10 @@
 import { Command, Option } from 'commander';
+import { planWasm } from '../codegen/wasm/generate.js';
 import { EinloomError } from '../ir/errors.js';
 import { parseSpec } from '../ir/notation/spec.js';
+import { findOrder } from '../plan/search.js';
+import { hostEngine } from '../runtime/wasm/features.js';
+import { generate } from '../runtime/wasm/jit.js';
 import { readText } from './files.js';
 import { examples, seedOption, threadsOption, wholeNumber } from './options.js';
 import { inFile } from './program.js';
@@ -26,7 +30,9 @@ async function loadCheckers(): Promise<typeof import('../testing/index.js')> {
 
 async function checkSpec(path: string, { runs, seed, backend, threads }: Options): Promise<void> {
   const spec = readText(path);
-  inFile(path, () => parseSpec(spec));
+  const program = inFile(path, () => parseSpec(spec));
+  // A spec that cannot be compiled at its own sizes is refused now: the reference could take hours to get that far.
+  if (backend === 'wasm') generate(planWasm(program, hostEngine(), (network) => findOrder(network, {})));
   const { checkGradient, checkKernel } = await loadCheckers();
   await checkKernel(spec, { runs, seed, backend, threads, onProgress: progressBar('Kernels') });
   console.log(`The ${backend} kernels agree with the reference in ${runs} cases.`);

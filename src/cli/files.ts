@@ -44,6 +44,7 @@ function identity(path: string): string | undefined {
 
 /** Refuses names that would leave the folder or collide in it, or land on a folder or on one of the command's inputs. */
 export function checkTargets(folder: string, names: readonly string[], inputs: readonly string[]): void {
+  if (folder === '') throw new EinloomError('argument', "--out needs a folder. Write '.' for this one.");
   const sources = new Map(inputs.map((path) => [identity(path), path]));
   for (const [at, name] of names.entries()) {
     if (names.indexOf(name) < at)

@@ -27,7 +27,8 @@ export function readProgram(path: string): Program {
 
 function parseShape(text: string): number[] {
   if (text === 'scalar') return [];
-  if (/^\d+([x×,]\d+)*$/.test(text)) return text.split(/[x×,]/).map(Number);
+  const sizes = text.split(/[x×,]/);
+  if (sizes.every((size) => /^\d+$/.test(size) && Number.isSafeInteger(Number(size)))) return sizes.map(Number);
   throw new EinloomError('shape', `'${text}' is not a shape. Write one as 8x64, or as 'scalar'.`);
 }
 

@@ -1,12 +1,10 @@
-import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { readNpy, writeNpy } from '../../src/io/npy.js';
 import { EinloomError } from '../../src/ir/errors.js';
 import { checkTensor } from '../../src/ir/tensor.js';
 import { randomUniform } from '../../src/ops/random.js';
-
-const fixture = (name: string) => new Uint8Array(readFileSync(new URL(`fixtures/${name}`, import.meta.url)));
+import { fixture } from './support.js';
 
 function withHeader(header: string, data: ArrayBufferView = new Uint8Array()): Uint8Array {
   const start = [0x93, ...Buffer.from('NUMPY'), 1, 0, header.length & 0xff, header.length >> 8];

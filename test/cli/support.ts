@@ -1,0 +1,60 @@
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { expect, onTestFinished } from 'vitest';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const example = (name: string): string => readFileSync(join(ROOT, 'examples', name), 'utf8');
+
+/** A temporary folder to run commands in, which lasts until the test ends. */
+export class Folder {
+  readonly path = mkdtempSync(join(tmpdir(), 'einloom-'));
+
+  constructor(files: Record<string, string | Uint8Array> = {}) {
+    onTestFinished(() => rmSync(this.path, { recursive: true }));
+    for (const [name, contents] of Object.entries({ 'package.json': '{ "type": "module" }', ...files })) {
+      this.write(name, contents);
+    }
+  }
+
+  read(name: string): Buffer {
+    return readFileSync(join(this.path, name));
+  }
+
+  write(name: string, contents: string | Uint8Array): void {
+    writeFileSync(join(this.path, name), contents);
+  }
+
+  /** Runs Node, expects success, and gives what it printed. */
+  node(...args: string[]): string {
+    const { status, stdout, stderr } = this.spawn(args);
+    expect(status, stdout + stderr).toBe(0);
+    return stdout;
+  }
+
+  einloom(...args: string[]): string {
+    return this.node(join(ROOT, 'dist/cli/main.js'), ...args);
+  }
+
+  /** Expects the command to fail with this message and no stack trace, and to leave the folder as it was. */
+  expectRefusal(args: readonly string[], message: string): void {
+    const before = this.contents();
+    const { status, stdout, stderr } = this.spawn([join(ROOT, 'dist/cli/main.js'), ...args]);
+    expect(stderr).toContain(message);
+    expect(stderr).not.toMatch(/^\s+at /m);
+    expect([status, stdout, this.contents()]).toEqual([1, '', before]);
+  }
+
+  private spawn(args: string[]) {
+    return spawnSync(process.execPath, args, { cwd: this.path, encoding: 'utf8', timeout: 50_000 });
+  }
+
+  private contents(): string[][] {
+    const names = readdirSync(this.path, { recursive: true }) as string[];
+    return names
+      .sort()
+      .map((name) => [name, statSync(join(this.path, name)).isFile() ? this.read(name).toString('hex') : '']);
+  }
+}

@@ -1,0 +1,61 @@
+import { gzipSync } from 'node:zlib';
+import { build } from 'esbuild';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { EinloomError, tensor, toStored } from '../../src/index.js';
+import { readTensors, writeSafetensors } from '../../src/io/index.js';
+import { checkTensor } from '../../src/ir/tensor.js';
+import { expectRefusal, fixture } from './support.js';
+
+const namesIn = (bytes: Uint8Array, name?: string) => [...readTensors(bytes, { name }).tensors.keys()];
+
+test('goes by content, not by name', () => {
+  expect(namesIn(fixture('f4.npy'))).toEqual(['arr_0']);
+  expect(namesIn(fixture('f4.npy'), 'data/layer.0.npz')).toEqual(['layer.0']);
+  expect(namesIn(fixture('archive.npz'), 'a.npy')).toEqual(['x']);
+  expect(namesIn(fixture('types.safetensors'), 'a.npy')).toContain('BF16');
+});
+
+test.each([
+  ['is empty', Uint8Array.of()],
+  ['Python pickle', Uint8Array.of(0x80, 4, 0x4e, 0x2e)],
+  ['Git LFS pointer', Buffer.from('version https://git-lfs.github.com/spec/v1\n')],
+  ['gzip', gzipSync(fixture('f4.npy'))],
+  ['is not a .npy, .npz or safetensors file', Buffer.from('1,2,3\n')],
+])('says what else a file is: %s', (message, bytes) => {
+  expectRefusal((options) => readTensors(bytes, options), message);
+});
+
+const FILES = {
+  ...Object.fromEntries(
+    ['stored.npz', 'deflated.npz', 'zip64.npz', 'types.safetensors'].map((name) => [name, fixture(name)]),
+  ),
+  'scaled i4': writeSafetensors({ w: { ...toStored(tensor([[1, 2, 3]]), 'i4'), scale: tensor([[2]]) } }),
+};
+
+test.each(Object.entries(FILES))('%s is refused when cut anywhere', (_, bytes) => {
+  for (let length = 0; length < bytes.length; length++) {
+    expect(() => readTensors(bytes.subarray(0, length))).toThrow(EinloomError);
+  }
+});
+
+test.each(Object.entries(FILES))('%s, damaged, gives well-formed tensors or a file error', (_, original) => {
+  const byte = fc.oneof(fc.nat(255), fc.constantFrom(0, 255, ...Buffer.from('0129e-,[]{}"\\')));
+  // Large, so that the remainder is uniform: fast-check favours the ends of a range.
+  const edits = fc.array(fc.tuple(fc.nat(), byte), { minLength: 1, maxLength: 3 });
+  const property = fc.property(edits, fc.boolean(), (changes, keepStored) => {
+    const bytes = original.slice();
+    for (const [at, value] of changes) bytes[at % bytes.length] = value;
+    try {
+      for (const [name, read] of readTensors(bytes, { keepStored }).tensors) checkTensor(read, name);
+    } catch (error) {
+      if (!(error instanceof EinloomError) || error.code !== 'file') throw error;
+    }
+  });
+  fc.assert(property, { numRuns: 2000 });
+});
+
+test('bundles for a browser', async () => {
+  const bundle = await build({ entryPoints: ['src/io/index.ts'], bundle: true, platform: 'browser', write: false });
+  expect(bundle.outputFiles[0].text).not.toMatch(/["']node:|worker_threads/);
+});

@@ -1,0 +1,60 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { builtinModules } from 'node:module';
+import { posix, sep } from 'node:path';
+import { expect, test } from 'vitest';
+
+/** Each may import only from those before it. The main entry point gathers the layers up to `ops`. */
+const LAYERS = [
+  'ir',
+  'plan',
+  'codegen',
+  'runtime',
+  'ops',
+  'index',
+  'linalg',
+  'decompose',
+  'nn',
+  'io',
+  'compress',
+  'testing',
+  'cli',
+];
+
+const SOURCE = new URL('../src/', import.meta.url);
+const FILES = (readdirSync(SOURCE, { recursive: true }) as string[])
+  .map((path) => path.replaceAll(sep, '/'))
+  .filter((path) => path.endsWith('.ts'));
+
+const STATIC = /^(?:import|export)\s(?:[^;']*?\sfrom\s)?'([^']+)'/gm;
+const DYNAMIC = /\bimport\('([^']+)'\)/g;
+
+const layerOf = (path: string): number => LAYERS.indexOf(path.split(/[/.]/)[0]);
+
+function imports(pattern: RegExp): { file: string; specifier: string }[] {
+  return FILES.flatMap((file) =>
+    [...readFileSync(new URL(file, SOURCE), 'utf8').matchAll(pattern)].map(([, specifier]) => ({ file, specifier })),
+  );
+}
+
+test('every file belongs to a layer', () => {
+  expect(FILES.filter((file) => layerOf(file) < 0)).toEqual([]);
+});
+
+test('imports only point to earlier layers', () => {
+  const relative = [...imports(STATIC), ...imports(DYNAMIC)].filter(({ specifier }) => specifier.startsWith('.'));
+  expect(relative.length).toBeGreaterThan(FILES.length);
+  const wrong = relative.filter(({ file, specifier }) => layerOf(posix.join(file, '..', specifier)) > layerOf(file));
+  expect(wrong).toEqual([]);
+});
+
+test("only the command imports Node's modules statically", () => {
+  const ofNode = imports(STATIC).filter(
+    ({ specifier }) => /^node:/.test(specifier) || builtinModules.includes(specifier),
+  );
+  expect(ofNode.filter(({ file }) => !file.startsWith('cli/'))).toEqual([]);
+});
+
+test('the main entry point needs no other package', () => {
+  const ofPackages = imports(STATIC).filter(({ specifier }) => !specifier.startsWith('.'));
+  expect(ofPackages.filter(({ file }) => layerOf(file) <= LAYERS.indexOf('index'))).toEqual([]);
+});
