@@ -4,6 +4,7 @@ import { Command } from 'commander';
 import { EinloomError } from '../ir/errors.js';
 import { checkCommand } from './check.js';
 import { compileCommand } from './compile.js';
+import { decomposeCommand } from './decompose.js';
 import { explainCommand } from './explain.js';
 import { examples } from './options.js';
 import { runCommand } from './run.js';
@@ -14,7 +15,9 @@ const program = new Command('einloom')
   .description('A tensor-network compiler: einsum in, planned and fused kernels out.')
   .version(version)
   .addHelpText('after', examples('explain "ij,jk,kl->il" 8x64 64x64 64x8', 'compile layer.tn --out kernels'));
-for (const command of [explainCommand, runCommand, compileCommand, checkCommand]) program.addCommand(command);
+for (const command of [explainCommand, runCommand, compileCommand, checkCommand, decomposeCommand]) {
+  program.addCommand(command);
+}
 
 // A reader such as `head` may close the pipe early.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));

@@ -1,13 +1,15 @@
 import { BYTES, promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import type { Node } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
-import { checkOptions } from '../ir/options.js';
+import { checkChoice, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { checkTensor, elementCount, type Tensor } from '../ir/tensor.js';
 import { formatBytes } from '../ir/units.js';
+import { findOrder } from '../plan/search.js';
 import { BoundedCache } from '../runtime/cache.js';
 import { problemOf } from '../runtime/contraction.js';
-import { isTracing, lift, type Result, type Value } from '../runtime/lift.js';
+import { apply, isComposite, isTracing, lift, type Result, type Value } from '../runtime/lift.js';
 import { canSlice } from '../runtime/slices.js';
 import { Traced } from '../runtime/traced.js';
 import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
@@ -27,8 +29,22 @@ function isOptions(value: unknown): value is EinsumOptions {
   return !(value instanceof Traced || Array.isArray(value) || ArrayBuffer.isView(value));
 }
 
+/** A path and slices refer to the operands as written, which a factorized operand replaces by its factors. */
+function plannedOnFactors(expression: Expression, values: readonly Value[], options: EinsumOptions): Tensor {
+  const { sizes, path, memoryLimit, ...search } = options;
+  if (path !== undefined || memoryLimit !== undefined) {
+    const problem = `einsum takes no \`${path === undefined ? 'memoryLimit' : 'path'}\` with a factorized operand`;
+    throw new EinloomError('argument', `${problem}. Pass its factors as operands.`);
+  }
+  checkChoice(search.objective, ['time', 'flops'], 'objective');
+  const key = `einsum${JSON.stringify([expression, options])}`;
+  const build = (...nodes: Node[]): Node[] => [buildEinsum(expression, nodes, sizes)];
+  return apply({ key, build, planner: (network) => findOrder(network, search) }, values)[0] as Tensor;
+}
+
 /** Through `plan`, which takes plain tensors. */
 function planned(expression: Expression, values: readonly Value[], options: EinsumOptions): Tensor {
+  if (values.some(isComposite)) return plannedOnFactors(expression, values, options);
   const dtype = promote(
     values.flatMap((value, at) => (typeof value === 'number' ? [] : checkTensor(value, `Operand ${at}`))),
   );
@@ -78,7 +94,7 @@ export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[
     return lift(key, operands, (...nodes) => buildEinsum(expression, nodes, options?.sizes));
   } catch (error) {
     const isTooLarge = error instanceof EinloomError && error.code === 'memory' && !isTracing(operands);
-    if (!isTooLarge || (options?.memoryLimit ?? Infinity) <= SLICED_BYTES) throw error;
+    if (!isTooLarge || operands.some(isComposite) || (options?.memoryLimit ?? Infinity) <= SLICED_BYTES) throw error;
     return sliced(expression, operands, options ?? {}, error);
   }
 }

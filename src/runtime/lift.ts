@@ -10,6 +10,7 @@ import { findOrder } from '../plan/search.js';
 import type { Data } from './backend.js';
 import { BoundedCache } from './cache.js';
 import { NO_DIMS, scaleOf } from './checks.js';
+import { Composite, openNetworks } from './composite.js';
 import { scaled } from './scales.js';
 import { Traced } from './traced.js';
 import type { WasmExecutable } from './wasm/executable.js';
@@ -17,16 +18,18 @@ import { hostEngine } from './wasm/features.js';
 import { instantiate } from './wasm/jit.js';
 
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
-export type Value = Tensor | StoredTensor | Traced | number;
+export type Value = Tensor | StoredTensor | Traced | Composite | number;
+
+type FactorsOf<T> = T extends Composite<infer F> ? F : T;
 
 /** What an op gives for arguments of these types: a traced value if any of them is one, or else a tensor. */
-export type Result<T> = [Extract<T, Traced>] extends [never]
+export type Result<T> = [Extract<FactorsOf<T>, Traced>] extends [never]
   ? Tensor
-  : [Traced | Tensor] extends [T]
+  : [Traced | Tensor] extends [FactorsOf<T>]
     ? Traced | Tensor
     : Traced;
 
-type Concrete = Exclude<Value, Traced>;
+type Concrete = Exclude<Value, Traced | Composite>;
 
 export interface Operation {
   /** Identifies `build`: calls with equal keys, shapes and types share one kernel. */
@@ -57,14 +60,40 @@ function numberType(types: readonly (ElementType | undefined)[]): DType {
   return promote(types.filter((type) => type !== undefined));
 }
 
+export const isComposite = (value: unknown): value is Composite => value instanceof Composite;
+
+const factorsOf = (value: Value): readonly Value[] => (isComposite(value) ? value.factors : [value]);
+
+/** A node for each value, from the nodes of all their factors. */
+function assembled(values: readonly Value[], factors: readonly Node[]): Node[] {
+  const rest = [...factors];
+  return values.map((value) => {
+    const own = rest.splice(0, factorsOf(value).length);
+    return isComposite(value) ? value.build(own) : own[0];
+  });
+}
+
+/** The same operation, taking the factors of each composite value in its place. */
+function onFactors(operation: Operation, values: readonly Value[]): Operation {
+  const key = operation.key + JSON.stringify(values.map((value) => (isComposite(value) ? value.key : '')));
+  const build = (...factors: Node[]): Node[] => {
+    const nodes = assembled(values, factors);
+    // An identity gives its factor back, which may be a contraction whose gradient is wanted.
+    const networks = nodes.filter((node) => node.kind === 'contract' && !factors.includes(node));
+    return openNetworks(operation.build(...nodes), nodes, new Set(networks));
+  };
+  return { key, build, planner: operation.planner };
+}
+
 /** The nodes for values inside a trace. A tensor becomes a constant. */
 export function nodesFor(values: readonly Value[]): Node[] {
+  if (values.some(isComposite)) return assembled(values, nodesFor(values.flatMap(factorsOf)));
   const types = values.map(typeOf);
   return values.map((value, at) => {
     if (value instanceof Traced) return value.node;
     if (typeof value === 'number') return scalar(value, numberType(types));
     const isStored = isStoredType(types[at] as ElementType);
-    const { data, shape } = isStored ? lift('expand', [value], (node) => node) : (value as Tensor);
+    const { data, shape } = (isStored ? lift('expand', [value], (node) => node) : value) as Tensor;
     return constant(data, [...shape], dtypeOf(data) as DType);
   });
 }
@@ -121,12 +150,15 @@ function runNow(operation: Operation, values: readonly Concrete[]): Tensor[] {
 }
 
 export function isTracing(values: readonly unknown[]): boolean {
-  return values.some((value) => value instanceof Traced);
+  return values.some((value) => value instanceof Traced || (isComposite(value) && isTracing(value.factors)));
 }
+
+const isConcrete = (value: Value): boolean => !(value instanceof Traced || value instanceof Composite);
 
 /** For an operation with any number of results. */
 export function apply<T extends Value>(operation: Operation, values: readonly T[]): Result<T>[] {
-  if (!isTracing(values)) return runNow(operation, values as readonly Concrete[]) as Result<T>[];
+  if (values.every(isConcrete)) return runNow(operation, values as readonly Concrete[]) as Result<T>[];
+  if (values.some(isComposite)) return apply(onFactors(operation, values), values.flatMap(factorsOf)) as Result<T>[];
   return operation.build(...nodesFor(values)).map((node) => new Traced(node)) as Result<T>[];
 }
 

@@ -1,0 +1,70 @@
+/** What `einloom decompose` did to each tensor, as data and as a table. */
+import { bytesOf } from '../decompose/factorized.js';
+import { type Decomposable, Factorized } from '../decompose/index.js';
+import type { EinloomError } from '../ir/errors.js';
+import { formatShape } from '../ir/size.js';
+import type { StoredTensor, Tensor } from '../ir/tensor.js';
+import { formatBytes, formatTable } from '../ir/units.js';
+
+export interface Outcome {
+  readonly name: string;
+  readonly original: Decomposable;
+  readonly fit?: Factorized<Tensor | StoredTensor>;
+  /** Why there is no fit. */
+  readonly reason?: string;
+  readonly error?: EinloomError;
+}
+
+interface Row
+  extends Partial<Pick<Factorized, 'format' | 'ranks' | 'loweredFrom' | 'parameters' | 'error' | 'converged'>> {
+  readonly name: string;
+  readonly shape: readonly number[];
+  readonly bytesBefore: number;
+  readonly bytes: number;
+  /** The reason, for a tensor that was copied. */
+  readonly copied?: string;
+}
+
+interface Report {
+  readonly out: string;
+  readonly bytesBefore: number;
+  readonly bytes: number;
+  readonly tensors: readonly Row[];
+}
+
+function rowOf({ name, original, fit, reason }: Outcome): Row {
+  const bytesBefore = original instanceof Factorized ? original.bytes : bytesOf(original);
+  const row = { name, shape: original.shape, bytesBefore, bytes: fit?.bytes ?? bytesBefore };
+  if (!fit) return { ...row, copied: reason };
+  const { format, ranks, loweredFrom, parameters, error, converged } = fit;
+  return { ...row, format, ranks, loweredFrom, parameters, error, converged };
+}
+
+export function reportOf(out: string, outcomes: readonly Outcome[]): Report {
+  const tensors = outcomes.map(rowOf);
+  const total = (key: 'bytes' | 'bytesBefore'): number => tensors.reduce((sum, row) => sum + row[key], 0);
+  return { out, bytesBefore: total('bytesBefore'), bytes: total('bytes'), tensors };
+}
+
+const ratioOf = ({ bytes, bytesBefore }: Row | Report): string => `${(bytesBefore / bytes || 1).toFixed(2)}x`;
+
+function cellsOf(row: Row): string[] {
+  const { name, shape, ranks, loweredFrom, error, converged, copied } = row;
+  const notes = [
+    copied && `copied: ${copied}`,
+    loweredFrom && `ranks lowered from ${formatShape(loweredFrom)}`,
+    converged === false && 'not converged',
+  ];
+  // A name comes from the file, and must not reach the terminal as a control sequence.
+  const label = /\p{Cc}/u.test(name) ? JSON.stringify(name) : name;
+  const sizes = [formatBytes(row.bytesBefore), formatBytes(row.bytes), ratioOf(row)];
+  const note = notes.filter(Boolean).join('; ');
+  return [label, formatShape(shape), ranks ? formatShape(ranks) : '-', ...sizes, error?.toPrecision(3) ?? '-', note];
+}
+
+export function formatReport(report: Report): string {
+  const header = ['tensor', 'shape', 'ranks', 'before', 'after', 'ratio', 'error', ''];
+  const count = `${report.tensors.filter(({ ranks }) => ranks).length} of ${report.tensors.length} tensors factorized`;
+  const sizes = `${formatBytes(report.bytesBefore)} to ${formatBytes(report.bytes)} (${ratioOf(report)})`;
+  return `${formatTable([header, ...report.tensors.map(cellsOf)], [3, 4, 5, 6])}\n\nWrote ${report.out}: ${count}, ${sizes}.`;
+}

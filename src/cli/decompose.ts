@@ -1,0 +1,159 @@
+import { basename, dirname } from 'node:path';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { bytesOf } from '../decompose/factorized.js';
+import {
+  cp,
+  type Decomposable,
+  Factorized,
+  kroneckerSum,
+  lowRank,
+  packFactorized,
+  type SplitOptions,
+  tensorRing,
+  tt,
+  ttMatrix,
+  tucker,
+  unpackFactorized,
+} from '../decompose/index.js';
+import { measured, targetOf } from '../decompose/target.js';
+import { readTensors, writeSafetensors } from '../io/index.js';
+import { EinloomError } from '../ir/errors.js';
+import { checkTensor, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { formatBytes } from '../ir/units.js';
+import { toStored } from '../ops/stored.js';
+import { formatReport, type Outcome, reportOf } from './decompose-report.js';
+import { checkTargets, readBytes, writeFiles } from './files.js';
+import { examples, seedOption, wholeNumber } from './options.js';
+import { progressBar } from './progress.js';
+
+const FITS = {
+  'low-rank': lowRank,
+  cp,
+  tucker,
+  tt,
+  'tt-matrix': ttMatrix,
+  'tensor-ring': tensorRing,
+  'kronecker-sum': kroneckerSum,
+};
+const SPLITTING = ['tt', 'tt-matrix', 'tensor-ring'];
+
+interface Options extends Pick<SplitOptions, 'rank' | 'tolerance' | 'ratio' | 'seed' | 'maxIterations' | 'split'> {
+  readonly format: keyof typeof FITS;
+  readonly out: string;
+  readonly json?: boolean;
+}
+
+function parseRank(text: string): Options['rank'] {
+  if (text === 'evbmf') return text;
+  if (!/^[1-9]\d{0,8}(,[1-9]\d{0,8})*$/.test(text)) {
+    throw new InvalidArgumentError('It must be a whole number from 1 up, several with commas between them, or evbmf.');
+  }
+  return text.includes(',') ? text.split(',').map(Number) : Number(text);
+}
+
+function numberFrom(least: number): (text: string) => number {
+  return (text) => {
+    if (text.trim() !== '' && Number.isFinite(Number(text)) && Number(text) >= least) return Number(text);
+    throw new InvalidArgumentError(`It must be a number from ${least} up.`);
+  };
+}
+
+function checkCommandLine({ rank, tolerance, ratio, split, format, out }: Options): void {
+  const refuse = (message: string): never => {
+    throw new EinloomError('argument', message);
+  };
+  if ([rank, tolerance, ratio].filter((rule) => rule !== undefined).length !== 1) {
+    refuse('Give exactly one of --rank, --tolerance and --ratio.');
+  }
+  if (split !== undefined && !SPLITTING.includes(format))
+    refuse(`--split is for ${SPLITTING.join(', ')}, not ${format}.`);
+  if (/\.np[yz]$|[/\\]$/i.test(out)) refuse(`--out must name a safetensors file, but is ${out}.`);
+}
+
+function reasonToSkip(value: Tensor | StoredTensor): string | undefined {
+  const dtype = checkTensor(value, 'The tensor');
+  if (dtype[0] === 'i') return 'it holds integers';
+  if (value.shape.includes(0)) return 'it is empty';
+  return value.shape.filter((size) => size > 1).length < 2 ? 'it is a vector or a scalar' : undefined;
+}
+
+/** Factors in the 16-bit type of their tensor, unless they overflow it or their rounding breaks the tolerance. */
+function narrowed(
+  value: Tensor | StoredTensor,
+  fit: Factorized,
+  tolerance = Infinity,
+): Factorized<Tensor | StoredTensor> {
+  if (!('dtype' in value)) return fit;
+  try {
+    const factors = fit.factors.map((factor) => toStored(factor, value.dtype));
+    const narrow = measured(targetOf('decompose', value), fit.withFactors(factors), fit);
+    return narrow.error <= tolerance ? narrow : fit;
+  } catch (error) {
+    if (error instanceof EinloomError && error.code === 'dtype') return fit;
+    throw error;
+  }
+}
+
+async function treat(name: string, original: Decomposable, options: Options): Promise<Outcome> {
+  if (original instanceof Factorized) return { name, original, reason: 'it is factorized already' };
+  const reason = reasonToSkip(original);
+  if (reason) return { name, original, reason };
+  const { format, out, json, ...rules } = options;
+  const onProgress = progressBar(name);
+  try {
+    const fit = narrowed(original, await FITS[format](original, { ...rules, onProgress }), rules.tolerance);
+    if (fit.bytes >= bytesOf(original)) {
+      return { name, original, reason: `its factors would be no smaller, at ${formatBytes(fit.bytes)}` };
+    }
+    const isMissed = !fit.converged && fit.error > (rules.tolerance ?? Infinity);
+    return isMissed ? { name, original, reason: 'the fit did not reach the tolerance' } : { name, original, fit };
+  } catch (error) {
+    if (!(error instanceof EinloomError)) throw error;
+    onProgress({ done: 1, total: 1 });
+    return { name, original, reason: error.message, error };
+  }
+}
+
+async function decomposeFile(path: string, options: Options): Promise<void> {
+  checkCommandLine(options);
+  const [folder, file] = [dirname(options.out), basename(options.out)];
+  checkTargets(folder, [file], [path]);
+  const source = readTensors(readBytes(path), { name: path, keepStored: true });
+  const outcomes: Outcome[] = [];
+  for (const [name, value] of unpackFactorized(source)) outcomes.push(await treat(name, value, options));
+  // A copy of the whole input would hide that the options suit none of it.
+  const failed = outcomes.find(({ error }) => error);
+  if (failed?.error && !outcomes.some(({ fit }) => fit)) {
+    throw new EinloomError(failed.error.code, `Nothing in ${path} was factorized. '${failed.name}': ${failed.reason}`);
+  }
+  const { tensors, metadata } = packFactorized(
+    new Map(outcomes.map(({ name, original, fit }) => [name, fit ?? original])),
+  );
+  const bytes = writeSafetensors(tensors, { metadata: new Map([...source.metadata, ...metadata]) });
+  writeFiles(folder, new Map([[file, bytes]]), [path]);
+  const report = reportOf(options.out, outcomes);
+  console.log(options.json ? JSON.stringify(report, undefined, 2) : formatReport(report));
+}
+
+export const decomposeCommand = new Command('decompose')
+  .description('factorize each tensor of a file, and print its ranks, size and error')
+  .argument('<file>', 'a .npy, .npz or .safetensors file')
+  .addOption(
+    new Option('--format <format>', 'the form of the factors').choices(Object.keys(FITS)).makeOptionMandatory(),
+  )
+  .requiredOption('--out <file>', 'the safetensors file to write')
+  .option('--rank <rank>', 'a number, a list such as 4,8,4, or evbmf', parseRank)
+  .option('--tolerance <error>', 'the relative error to stay within', numberFrom(0))
+  .option('--ratio <ratio>', 'how many times fewer elements each tensor must have', numberFrom(1))
+  .option('--split <parts>', `cut each axis into this many parts, for ${SPLITTING.join(', ')}`, wholeNumber(1, 32))
+  .option('--max-iterations <count>', 'the most iterations of an iterative fit', wholeNumber(0))
+  .addOption(seedOption())
+  .option('--json', 'print the report as JSON')
+  .addHelpText(
+    'after',
+    examples(
+      'decompose field.npy --format tt --tolerance 0.05 --out field.safetensors',
+      'decompose model.safetensors --format low-rank --ratio 4 --out small.safetensors',
+    ),
+  )
+  .action(decomposeFile);

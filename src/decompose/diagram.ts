@@ -1,0 +1,88 @@
+/** A format as labels alone. Its expression, its size and the highest ranks that it can use all follow from them. */
+import { elementCount, type Tensor } from '../ir/tensor.js';
+import { einsum } from '../ops/einsum.js';
+import { pad } from '../ops/rearrange.js';
+import type { Format } from './factorized.js';
+
+export type Labels = readonly string[];
+
+/** The axes of the tensor, each as the labels of its parts, and the size of every label that is not a bond. */
+export interface Modes {
+  readonly output: readonly Labels[];
+  readonly sizes: ReadonlyMap<string, number>;
+}
+
+export interface Diagram extends Modes {
+  readonly format: Format;
+  readonly inputs: readonly Labels[];
+  /** The labels whose sizes are the ranks. */
+  readonly bonds: Labels;
+  /** A chain's ranks are written with both ends, which are 1 in an open chain and equal in a closed one. */
+  readonly chain?: 'open' | 'closed';
+}
+
+export const numbered = (prefix: string, count: number): string[] =>
+  Array.from({ length: count }, (_, at) => `${prefix}${at}`);
+
+/** Labels for axes that are cut into parts of these sizes. */
+export function modesOf(parts: readonly (readonly number[])[]): Modes {
+  const output = parts.map((sizes, axis) => (sizes.length === 1 ? [`i${axis}`] : numbered(`i${axis}_`, sizes.length)));
+  const sizes = parts.flat();
+  return { output, sizes: new Map(output.flat().map((label, at) => [label, sizes[at]])) };
+}
+
+export const sizesOf = ({ sizes }: Modes, labels: Labels): number[] =>
+  labels.map((label) => sizes.get(label) as number);
+
+export function shapesOf({ inputs, sizes, bonds }: Diagram, ranks: readonly number[]): number[][] {
+  return inputs.map((labels) => labels.map((label) => sizes.get(label) ?? ranks[bonds.indexOf(label)]));
+}
+
+export function parametersOf(diagram: Diagram, ranks: readonly number[]): number {
+  return shapesOf(diagram, ranks).reduce((total, shape) => total + elementCount(shape), 0);
+}
+
+/** The most terms that a sum of outer products of vectors of these lengths can need. */
+export function mostTerms(lengths: readonly number[]): number {
+  return elementCount(lengths.toSorted((a, b) => a - b).slice(0, -1));
+}
+
+/** Lowers each rank to the most that the factors on its bond can use. No tensor is lost by that. */
+export function usableRanks(diagram: Diagram, ranks: readonly number[]): number[] {
+  const shapes = shapesOf(diagram, ranks);
+  const lowered = diagram.bonds.map((bond, at) => {
+    const lengths = diagram.inputs.flatMap((labels, k) =>
+      labels.includes(bond) ? [elementCount(shapes[k].filter((_, axis) => labels[axis] !== bond))] : [],
+    );
+    return Math.min(ranks[at], mostTerms(lengths));
+  });
+  return lowered.some((rank, at) => rank < ranks[at]) ? usableRanks(diagram, lowered) : lowered;
+}
+
+/** A bracket string. An axis of the result whose parts cover more than `shape` is given its size, which crops it. */
+export function expressionOf(diagram: Diagram, shape: readonly number[]): string {
+  const axes = diagram.output.map((labels, axis) => {
+    const group = labels.length === 1 ? labels[0] : `(${labels.join(' ')})`;
+    return elementCount(sizesOf(diagram, labels)) > shape[axis] ? `${group} : ${shape[axis]}` : group;
+  });
+  return `${diagram.inputs.map((labels) => `[${labels.join(', ')}]`).join(', ')} -> [${axes.join(', ')}]`;
+}
+
+/** The same data in another shape, without a copy. */
+export const viewed = ({ data }: Tensor, shape: readonly number[]): Tensor => ({ data, shape: [...shape] });
+
+/** The tensor padded with zeros to the sizes of its parts, with one axis for each group of labels. */
+export function arranged(x: Tensor, modes: Modes, groups: readonly Labels[]): Tensor {
+  const volume = (labels: Labels): number => elementCount(sizesOf(modes, labels));
+  const padding = modes.output.map((labels, axis) => [0, volume(labels) - x.shape[axis]] as const);
+  const padded = padding.some(([, after]) => after > 0) ? pad(x, padding) : x;
+  const [from, to] = [modes.output.flat(), groups.flat()];
+  const parts = viewed(padded, sizesOf(modes, from));
+  const isInOrder = from.every((label, at) => label === to[at]);
+  return viewed(isInOrder ? parts : einsum({ inputs: [from], output: to }, parts), groups.map(volume));
+}
+
+/** The matrix whose rows run over these labels, and whose columns run over all the others. */
+export function unfolded(x: Tensor, modes: Modes, rows: Labels): Tensor {
+  return arranged(x, modes, [rows, modes.output.flat().filter((label) => !rows.includes(label))]);
+}

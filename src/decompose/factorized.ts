@@ -1,0 +1,135 @@
+import { indicesOf } from '../ir/axis.js';
+import { input } from '../ir/build.js';
+import { BYTES } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { type Node, summedIndices } from '../ir/node.js';
+import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
+import { checkOptions } from '../ir/options.js';
+import { formatShape, sameShape } from '../ir/size.js';
+import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { scaleOf } from '../runtime/checks.js';
+import { Composite, type Factor } from '../runtime/composite.js';
+import { lift, type Result } from '../runtime/lift.js';
+import { Traced } from '../runtime/traced.js';
+
+export const FORMATS = ['lowRank', 'cp', 'tucker', 'tt', 'ttMatrix', 'tensorRing', 'kroneckerSum', 'network'] as const;
+
+/** The function that made a factorized tensor; `network` for `fitNetwork` and for your own expressions. */
+export type Format = (typeof FORMATS)[number];
+
+/** What a fit knows about its result. */
+export interface Findings {
+  readonly format?: Format;
+  readonly ranks?: readonly number[];
+  readonly loweredFrom?: readonly number[];
+  readonly error?: number;
+  readonly converged?: boolean;
+}
+
+function shapeOf(factor: Factor, at: number): readonly number[] {
+  if (!(factor instanceof Traced)) checkTensor(factor, `Factor ${at}`);
+  if (factor.shape.every((size) => typeof size === 'number')) return factor.shape as number[];
+  throw new EinloomError('shape', `Factor ${at} needs fixed sizes, but has shape ${formatShape(factor.shape)}.`);
+}
+
+/** With the scales of a stored tensor. */
+export function bytesOf(factor: Factor, what = 'The tensor'): number {
+  if (factor instanceof Traced) return elementCount(factor.shape as number[]) * BYTES[factor.dtype];
+  return factor.data.byteLength + (scaleOf(factor as StoredTensor, what)?.data.byteLength ?? 0);
+}
+
+function summedSizes(node: Node): number[] {
+  if (node.kind !== 'contract') return [];
+  const summed = summedIndices(node);
+  const indices = indicesOf(node.operands.flatMap(({ axes }) => axes));
+  return indices.filter((index) => summed.includes(index)).map(({ size }) => size as number);
+}
+
+/**
+ * The tensor `einsum(expression, ...factors)`, kept as its factors. It can be an operand of `einsum` and of every other
+ * op, on tensors and in traces, and the planner then orders its factors together with the other operands.
+ *
+ * @example
+ * const w = new Factorized('ir,rj->ij', [u, v]);
+ * matmul(x, w); // (x u) v, unless u v is cheaper
+ */
+export class Factorized<F extends Factor = Tensor> extends Composite<F> {
+  readonly expression: Expression;
+  readonly factors: readonly F[];
+  /** The sizes of the indices that the factors' shapes leave open, as for `einsum`. */
+  readonly sizes?: Readonly<Record<string, number>>;
+  readonly shape: readonly number[];
+  readonly format: Format;
+  /** The ranks really used. For a `network`, the sizes of the summed indices in order of appearance. */
+  readonly ranks: readonly number[];
+  /** The ranks that were asked for, if any of them was higher than the shape can use. */
+  readonly loweredFrom?: readonly number[];
+  /** `|X - this| / |X|` in the Frobenius norm, for the tensor X that was fitted. NaN if these factors are not a fit's. */
+  readonly error: number;
+  /** False if an iterative fit ran out of iterations, or did not reach its `tolerance`. */
+  readonly converged: boolean;
+  /** The number of elements in the factors. */
+  readonly parameters: number;
+  /** The size of the factors' data, with the scales of stored ones. */
+  readonly bytes: number;
+  readonly #key: string;
+
+  constructor(expression: Expression, factors: readonly F[], options?: { sizes?: Readonly<Record<string, number>> });
+  /** @internal */
+  constructor(expression: Expression, factors: readonly F[], options: Pick<Factorized, 'sizes'>, findings: Findings);
+  constructor(
+    expression: Expression,
+    factors: readonly F[],
+    options: Pick<Factorized, 'sizes'> = {},
+    findings: Findings = {},
+  ) {
+    super();
+    checkOptions(options, ['sizes'], 'Factorized');
+    if (!Array.isArray(factors)) {
+      throw new EinloomError(
+        'argument',
+        `Factorized takes a list of factors, but was given ${describeValue(factors)}.`,
+      );
+    }
+    const shapes = Array.from(factors, shapeOf);
+    const inputs = shapes.map((shape, at) => input(`factor ${at}`, shape));
+    const node = buildEinsum(expression, inputs, options.sizes);
+    this.#key = JSON.stringify([expression, options.sizes ?? {}]);
+    this.expression = JSON.parse(this.#key)[0];
+    this.factors = [...factors];
+    if (options.sizes) this.sizes = { ...options.sizes };
+    this.shape = [...node.shape] as number[];
+    this.format = findings.format ?? 'network';
+    this.ranks = findings.ranks ?? summedSizes(node);
+    if (findings.loweredFrom) this.loweredFrom = findings.loweredFrom;
+    this.error = findings.error ?? Number.NaN;
+    this.converged = findings.converged ?? true;
+    this.parameters = shapes.reduce((total, shape) => total + elementCount(shape), 0);
+    this.bytes = this.factors.reduce((total, factor, at) => total + bytesOf(factor, `Factor ${at}`), 0);
+  }
+
+  /** The whole tensor, which is traced if a factor is. */
+  toTensor<G extends Factor>(this: Factorized<G>): Result<G> {
+    return lift<Factor>(`whole${this.#key}`, this.factors, (...nodes) => this.build(nodes)) as Result<G>;
+  }
+
+  /** The same format and ranks with other factors of the same shapes: quantized, trained or traced ones. */
+  withFactors<G extends Factor>(factors: readonly G[]): Factorized<G> {
+    const { expression, sizes, format, ranks } = this;
+    const result = new Factorized(expression, factors, { sizes }, { format, ranks });
+    const at = factors.findIndex(({ shape }, k) => !sameShape(shape, this.factors[k].shape));
+    if (at < 0) return result;
+    const [expected, found] = [this.factors[at], factors[at]].map(({ shape }) => formatShape(shape));
+    throw new EinloomError('shape', `Factor ${at} must have shape ${expected}, but has ${found}.`);
+  }
+
+  /** @internal */
+  get key(): string {
+    return this.#key;
+  }
+
+  /** @internal */
+  build(factors: readonly Node[]): Node {
+    return buildEinsum(this.expression, factors, this.sizes);
+  }
+}

@@ -1,0 +1,90 @@
+/** Fits all the factors of any contraction at once, by damped Gauss-Newton steps that conjugate gradients solve. */
+import { jvp, vjp } from '../ir/autodiff.js';
+import { map } from '../ir/build.js';
+import type { Node } from '../ir/node.js';
+import type { Tensor } from '../ir/tensor.js';
+import { einsum } from '../ops/einsum.js';
+import { sub } from '../ops/elementwise.js';
+import { apply, lift } from '../runtime/lift.js';
+import { viewed } from './diagram.js';
+import type { Factorized } from './factorized.js';
+import { normOf } from './target.js';
+
+const INNER_STEPS = 25;
+/** The inner solve stops once its squared residual has shrunk by this factor. */
+const INNER_REDUCTION = 1e-4;
+/** How often the damping is raised before a point counts as a minimum. */
+const RETRIES = 12;
+
+/** One tensor for each factor. */
+type Direction = readonly Tensor[];
+
+const flat = (x: Tensor): Tensor => viewed(x, [x.data.length]);
+
+function dot(a: Direction, b: Direction): number {
+  return a.reduce((total, part, at) => total + einsum('i,i->', flat(part), flat(b[at])).data[0], 0);
+}
+
+/** `a + scale * b`. */
+function moved(a: Direction, scale: number, b: Direction): Tensor[] {
+  return a.map((part, at) => lift('moved', [part, scale, b[at]], (x, s, y) => map('add', x, map('mul', s, y))));
+}
+
+/** `J' residual`, for the Jacobian J of the tensor with respect to its factors. */
+function pulledBack(network: Factorized, residual: Tensor): Tensor[] {
+  const build = (seed: Node, ...factors: Node[]): Node[] => vjp([network.build(factors)], [seed], factors);
+  return apply({ key: `pulledBack${network.key}`, build }, [residual, ...network.factors]);
+}
+
+/** `J' J direction`. */
+function curvature(network: Factorized, direction: Direction): Tensor[] {
+  const build = (...nodes: Node[]): Node[] => {
+    const [factors, tangents] = [nodes.slice(0, nodes.length / 2), nodes.slice(nodes.length / 2)];
+    const whole = [network.build(factors)];
+    return vjp(whole, jvp(whole, factors, tangents), factors);
+  };
+  return apply({ key: `curvature${network.key}`, build }, [...network.factors, ...direction]);
+}
+
+/** The factors after the step that solves `(J' J + damping) step = gradient`. */
+function stepped(network: Factorized, gradient: Direction, damping: number): readonly Tensor[] {
+  let [factors, residual, direction, size] = [network.factors, gradient, gradient, dot(gradient, gradient)];
+  const enough = INNER_REDUCTION * size;
+  for (let step = 0; step < INNER_STEPS && size > enough; step++) {
+    const image = moved(curvature(network, direction), damping, direction);
+    const [length, before] = [size / dot(direction, image), size];
+    factors = moved(factors, length, direction);
+    residual = moved(residual, -length, image);
+    size = dot(residual, residual);
+    direction = moved(residual, size / before, direction);
+  }
+  return factors;
+}
+
+/** The Levenberg-Marquardt method, for a tensor of norm 1. */
+export class GaussNewton {
+  private damping = 1;
+  private residual: Tensor;
+
+  constructor(
+    private readonly x: Tensor,
+    public network: Factorized,
+  ) {
+    this.residual = sub(x, network);
+  }
+
+  /** Gives the new error, which is never higher. */
+  step(): number {
+    const [gradient, error] = [pulledBack(this.network, this.residual), normOf(this.residual)];
+    for (let retry = 0; retry < RETRIES; retry++) {
+      const network = this.network.withFactors(stepped(this.network, gradient, this.damping * error));
+      const residual = sub(this.x, network);
+      const isBetter = normOf(residual) < error;
+      this.damping *= isBetter ? 0.5 : 4;
+      if (!isBetter) continue;
+      [this.network, this.residual] = [network, residual];
+      break;
+    }
+    return normOf(this.residual);
+  }
+}

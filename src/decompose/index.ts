@@ -1,0 +1,16 @@
+export { type CpOptions, cp } from './cp.js';
+export { evbmf } from './evbmf.js';
+export { Factorized, type Format } from './factorized.js';
+export { type FitNetworkOptions, fitNetwork } from './fit-network.js';
+export { kroneckerSum } from './kronecker-sum.js';
+export { type LowRankOptions, lowRank } from './low-rank.js';
+export type { DecomposeOptions } from './options.js';
+export { type PackedTensors, packFactorized, unpackFactorized } from './pack.js';
+export { type QuantizeOptions, quantize } from './quantize.js';
+export { type SplitOptions, splitSize } from './split.js';
+export type { Decomposable } from './target.js';
+export { tensorRing } from './tensor-ring.js';
+export { tt } from './tt.js';
+export { ttMatrix } from './tt-matrix.js';
+export { ttRound } from './tt-round.js';
+export { type TuckerOptions, tucker } from './tucker.js';

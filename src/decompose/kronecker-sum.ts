@@ -1,0 +1,22 @@
+import { refuse } from '../ops/arguments.js';
+import { modesOf } from './diagram.js';
+import type { Factorized } from './factorized.js';
+import { fitPair } from './low-rank.js';
+import { checkDecomposeOptions } from './options.js';
+import { type SplitOptions, splitShape } from './split.js';
+import { type Decomposable, targetOf } from './target.js';
+
+/**
+ * The nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the rearranged tensor (Van Loan and
+ * Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
+ */
+export async function kroneckerSum(tensor: Decomposable, options: SplitOptions): Promise<Factorized> {
+  checkDecomposeOptions('kroneckerSum', options, ['split']);
+  const target = targetOf('kroneckerSum', tensor, 1);
+  const parts = splitShape('kroneckerSum', target.x.shape, options.split ?? 2);
+  if (parts.some(({ length }) => length !== 2))
+    refuse('kroneckerSum', 'split', 'two parts for each axis', options.split);
+  const modes = modesOf(parts);
+  const inputs = [0, 1].map((part) => ['r', ...modes.output.map((labels) => labels[part])]);
+  return fitPair(target, { ...modes, format: 'kroneckerSum', inputs, bonds: ['r'] }, options);
+}

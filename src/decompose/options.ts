@@ -1,0 +1,78 @@
+/** The options that all fits share. */
+import { EinloomError } from '../ir/errors.js';
+import { checkCount, checkOptions } from '../ir/options.js';
+import { createRandom } from '../ir/random.js';
+import { isList, nonNegative, refuse } from '../ops/arguments.js';
+import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
+
+/** Give exactly one of `rank`, `tolerance` and `ratio`. */
+export interface DecomposeOptions extends ProgressOptions {
+  /** One number for all the ranks, a list of them, or `'evbmf'` to keep what stands out from Gaussian noise. */
+  rank?: number | readonly number[] | 'evbmf';
+  /** The relative error to stay within, in the Frobenius norm. */
+  tolerance?: number;
+  /** How many times fewer elements the factors must have than the tensor. */
+  ratio?: number;
+  /** For the random start of an iterative fit; 0 by default. */
+  seed?: number;
+  /** The most iterations of an iterative fit. */
+  maxIterations?: number;
+}
+
+export const RANK_RULES = ['rank', 'tolerance', 'ratio'] as const;
+
+function checkRank(caller: string, rank: unknown): void {
+  const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 1;
+  if (rank === 'evbmf' || (isList(rank) ? Array.from(rank).every(isCount) : isCount(rank))) return;
+  refuse(caller, 'rank', "a whole number from 1 up, a list of them, or 'evbmf'", rank);
+}
+
+/** For a fit whose ranks are settled in another way. `extra` names the format's own options. */
+export function checkFitOptions(caller: string, options: DecomposeOptions, extra: readonly string[]): void {
+  checkOptions(options, [...RANK_RULES, ...extra, 'seed', 'maxIterations', 'onProgress', 'signal'], caller);
+  const { rank, tolerance, ratio, seed = 0, maxIterations, onProgress, signal } = options;
+  if (rank !== undefined) checkRank(caller, rank);
+  if (tolerance !== undefined) nonNegative(caller, 'tolerance', tolerance);
+  if (ratio !== undefined && !(Number.isFinite(ratio) && ratio >= 1)) {
+    refuse(caller, 'ratio', 'the old size over the new, a finite number from 1 up', ratio);
+  }
+  createRandom(seed);
+  checkCount(maxIterations, 0, 'maxIterations');
+  if (onProgress !== undefined && typeof onProgress !== 'function')
+    refuse(caller, 'onProgress', 'a function', onProgress);
+  if (signal !== undefined && !signal?.throwIfAborted) refuse(caller, 'signal', 'an AbortSignal', signal);
+  signal?.throwIfAborted();
+}
+
+export function checkDecomposeOptions(caller: string, options: DecomposeOptions, extra: readonly string[]): void {
+  checkFitOptions(caller, options, extra);
+  const given = RANK_RULES.filter((name) => options[name] !== undefined).map((name) => `\`${name}\``);
+  if (given.length === 1) return;
+  const found = given.join(' and ') || 'none';
+  throw new EinloomError(
+    'argument',
+    `${caller} needs exactly one of \`rank\`, \`tolerance\` and \`ratio\`, but was given ${found}.`,
+  );
+}
+
+/** Counts the steps of a fit against the most that it can take. */
+export class Meter {
+  private done = 0;
+  private readonly report: (done: number) => Promise<void>;
+
+  constructor(
+    private readonly steps: number,
+    options: ProgressOptions,
+  ) {
+    this.report = progressReporter(steps + 1, options);
+  }
+
+  step(): Promise<void> {
+    this.done = Math.min(this.done + 1, this.steps);
+    return this.report(this.done);
+  }
+
+  finish(): Promise<void> {
+    return this.report(this.steps + 1);
+  }
+}

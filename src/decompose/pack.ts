@@ -1,0 +1,112 @@
+/** Factorized tensors as plain named tensors and text, which is what a safetensors file holds. */
+import { EinloomError } from '../ir/errors.js';
+import type { Expression } from '../ir/notation/einsum.js';
+import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { Factorized, type Findings, FORMATS } from './factorized.js';
+import type { Decomposable } from './target.js';
+
+const KEY = 'einloom.factorized';
+const VERSION = 1;
+
+/** Named tensors with metadata, as `readTensors` gives them and `writeSafetensors` takes them. */
+export interface PackedTensors {
+  tensors: Map<string, Tensor | StoredTensor>;
+  metadata: Map<string, string>;
+}
+
+interface Entry extends Findings {
+  readonly name: string;
+  readonly expression: Expression;
+  readonly sizes?: Factorized['sizes'];
+  /** The names of their tensors. */
+  readonly factors: readonly string[];
+}
+
+function checkMap(value: unknown, what: string): void {
+  if (!(value instanceof Map))
+    throw new EinloomError('argument', `${what} must be a Map, but is ${describeValue(value)}.`);
+}
+
+/**
+ * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. The metadata entry `einloom.factorized`
+ * records a version and each one's expression, format, ranks and error. Other tensors pass through.
+ */
+export function packFactorized(values: ReadonlyMap<string, Decomposable>): PackedTensors {
+  checkMap(values, 'The argument of packFactorized');
+  const tensors: PackedTensors['tensors'] = new Map();
+  const entries: Entry[] = [];
+  const put = (name: string, tensor: Tensor | StoredTensor): string => {
+    checkTensor(tensor, `'${name}'`);
+    tensors.set(name, tensor);
+    return name;
+  };
+  const unused = (name: string): string => (values.has(name) || tensors.has(name) ? unused(`${name}_`) : name);
+  for (const [name, value] of values) {
+    if (value instanceof Factorized) {
+      const { format, expression, sizes, ranks, loweredFrom, error, converged } = value;
+      const factors = value.factors.map((factor, at) => put(unused(`${name}.factor${at}`), factor));
+      entries.push({ name, format, expression, sizes, factors, ranks, loweredFrom, error, converged });
+    } else put(name, value);
+  }
+  return { tensors, metadata: new Map([[KEY, JSON.stringify({ version: VERSION, tensors: entries })]]) };
+}
+
+function damaged(problem: string, cause?: unknown): never {
+  throw new EinloomError('file', `The metadata '${KEY}' is damaged: ${problem}`, { cause });
+}
+
+function isEntry(entry: Entry | null): boolean {
+  const isRanks = (ranks: unknown): boolean => Array.isArray(ranks) && ranks.every(Number.isSafeInteger);
+  return (
+    typeof entry?.name === 'string' &&
+    FORMATS.some((format) => format === entry.format) &&
+    Array.isArray(entry.factors) &&
+    isRanks(entry.ranks) &&
+    isRanks(entry.loweredFrom ?? []) &&
+    typeof (entry.error ?? 0) === 'number' &&
+    typeof entry.converged === 'boolean'
+  );
+}
+
+function entriesOf(text: string): Entry[] {
+  let record: { version?: number; tensors?: Entry[] } | null;
+  try {
+    record = JSON.parse(text);
+  } catch (cause) {
+    damaged('it is not JSON.', cause);
+  }
+  const { version, tensors } = record ?? {};
+  if (typeof version === 'number' && version > VERSION) {
+    const problem = `The factorized tensors have format version ${version}, but this einloom reads version ${VERSION}`;
+    throw new EinloomError('file', `${problem}. Upgrade einloom.`);
+  }
+  if (version !== VERSION || !Array.isArray(tensors) || !tensors.every(isEntry))
+    damaged('it lacks a field that it needs.');
+  return tensors;
+}
+
+function assembled(entry: Entry, tensors: ReadonlyMap<string, Tensor | StoredTensor>): Decomposable {
+  const { name, expression, sizes } = entry;
+  const factors = entry.factors.map((key) => tensors.get(key) ?? damaged(`'${name}' lacks its factor '${key}'.`));
+  try {
+    return new Factorized(expression, factors, { sizes }, entry);
+  } catch (cause) {
+    if (!(cause instanceof EinloomError)) throw cause;
+    return damaged(`the factors of '${name}' do not fit its expression. ${cause.message}`, cause);
+  }
+}
+
+/** The inverse of `packFactorized`. Without its metadata entry, the tensors are given back as they are. */
+export function unpackFactorized(packed: Readonly<PackedTensors>): Map<string, Decomposable> {
+  checkMap(packed?.tensors, '`tensors`');
+  checkMap(packed.metadata, '`metadata`');
+  const text = packed.metadata.get(KEY);
+  const entries = text === undefined ? [] : entriesOf(text);
+  const factors = new Set(entries.flatMap((entry) => entry.factors));
+  const values = new Map<string, Decomposable>([...packed.tensors].filter(([name]) => !factors.has(name)));
+  for (const entry of entries) {
+    if (values.has(entry.name)) damaged(`two tensors have the name '${entry.name}'.`);
+    values.set(entry.name, assembled(entry, packed.tensors));
+  }
+  return values;
+}

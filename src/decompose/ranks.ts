@@ -1,0 +1,80 @@
+/** From `rank`, `tolerance` or `ratio` to the rank of each bond. */
+import { EinloomError } from '../ir/errors.js';
+import { formatShape } from '../ir/size.js';
+import { elementCount } from '../ir/tensor.js';
+import { formatCount } from '../ir/units.js';
+import { refuse } from '../ops/arguments.js';
+import { type Diagram, parametersOf, usableRanks } from './diagram.js';
+import type { DecomposeOptions } from './options.js';
+import { NEGLIGIBLE, type Spectrum } from './spectrum.js';
+
+export const uniform = ({ bonds }: Diagram, rank: number): number[] => bonds.map(() => rank);
+
+/** One rank for each bond, if the options give them as numbers. */
+export function requestedRanks(caller: string, diagram: Diagram, { rank }: DecomposeOptions): number[] | undefined {
+  if (rank === undefined || rank === 'evbmf') return undefined;
+  if (typeof rank === 'number') return uniform(diagram, rank);
+  const { chain, bonds } = diagram;
+  const count = bonds.length;
+  if (rank.length === count) return [...rank];
+  if (chain === 'open' && rank.length === count + 2 && rank[0] === 1 && rank.at(-1) === 1) return rank.slice(1, -1);
+  if (chain === 'closed' && rank.length === count + 1 && rank[0] === rank.at(-1)) return rank.slice(0, -1);
+  const withEnds = { open: `, or of ${count + 2} with 1 at both ends`, closed: `, or of ${count + 1} with equal ends` };
+  return refuse(caller, 'rank', `one number or a list of ${count}${chain ? withEnds[chain] : ''}`, rank);
+}
+
+/** The most parameters that a ratio allows, which must be enough for ranks of 1. */
+export function budgetFor(caller: string, diagram: Diagram, shape: readonly number[], ratio: number): number {
+  const [size, least] = [elementCount(shape), parametersOf(diagram, uniform(diagram, 1))];
+  // The margin keeps a ratio that was computed from a count from rounding below that count.
+  const budget = Math.floor((size / ratio) * (1 + 1e-12));
+  if (least <= budget) return budget;
+  const best = `The best possible is ${Math.floor((100 * size) / least) / 100}, with ${formatCount(least)} parameters`;
+  throw new EinloomError(
+    'argument',
+    `${caller} cannot reach a ratio of ${ratio} on shape ${formatShape(shape)}. ${best}.`,
+  );
+}
+
+/** The last of 1 to `most` that passes a test which 1 passes, and which fails from some point on. */
+export function lastPassing(most: number, passes: (rank: number) => boolean): number {
+  let [low, high] = [1, most];
+  while (low < high) {
+    const middle = Math.ceil((low + high) / 2);
+    if (passes(middle)) low = middle;
+    else high = middle - 1;
+  }
+  return low;
+}
+
+/** The squared norm that each rank from 0 up leaves out. */
+function tailsOf({ values }: Spectrum): number[] {
+  const tails = Array.from({ length: values.length + 1 }, () => 0);
+  for (let rank = values.length - 1; rank >= 0; rank--) {
+    tails[rank] = tails[rank + 1] + (values[rank] > NEGLIGIBLE * values[0] ? values[rank] ** 2 : 0);
+  }
+  return tails;
+}
+
+/**
+ * The squared error is at most the sum of what the bonds' unfoldings leave out. From ranks of 1, this raises the rank that
+ * lowers that bound most for each parameter, until the bound is within `tolerance` or no step fits the `budget`.
+ */
+export function greedyRanks(
+  diagram: Diagram,
+  spectra: readonly Spectrum[],
+  { tolerance = 0, budget = Infinity }: { tolerance?: number; budget?: number },
+): number[] {
+  const tails = spectra.map(tailsOf);
+  const ranks = uniform(diagram, 1);
+  while (ranks.reduce((bound, rank, at) => bound + tails[at][rank], 0) > tolerance ** 2) {
+    const before = parametersOf(diagram, ranks);
+    const gains = ranks.map((rank, at) => {
+      const after = parametersOf(diagram, ranks.with(at, rank + 1));
+      return after <= budget && tails[at][rank] > 0 ? spectra[at].values[rank] ** 2 / (after - before) : 0;
+    });
+    if (Math.max(...gains) === 0) break;
+    ranks[gains.indexOf(Math.max(...gains))]++;
+  }
+  return usableRanks(diagram, ranks);
+}

@@ -1,0 +1,67 @@
+/** Cuts sizes into balanced factors, so that a matrix can be seen as a tensor of higher order. */
+import { EinloomError } from '../ir/errors.js';
+import { checkCount } from '../ir/options.js';
+import { formatShape } from '../ir/size.js';
+import { elementCount } from '../ir/tensor.js';
+import { isList, refuse, whole } from '../ops/arguments.js';
+import type { DecomposeOptions } from './options.js';
+
+type Split = number | readonly (readonly number[])[];
+
+export interface SplitOptions extends DecomposeOptions {
+  /** How many balanced parts to cut each axis into, or the sizes of each axis's parts. They may pad the axis. */
+  split?: Split;
+}
+
+/** How far the sum of the factors may exceed that of equal ones. Two factors may then differ fourfold. */
+const IMBALANCE = 1.25;
+
+const total = (sizes: readonly number[]): number => sizes.reduce((a, b) => a + b, 0);
+
+/** The ascending factors from `least` up that have the least sum. */
+function evenest(size: number, parts: number, least: number): number[] | undefined {
+  if (parts === 1) return size >= least ? [size] : undefined;
+  let best: number[] | undefined;
+  for (let first = least; first ** parts <= size; first++) {
+    const rest = size % first === 0 ? evenest(size / first, parts - 1, first) : undefined;
+    if (rest && (!best || first + total(rest) <= total(best))) best = [first, ...rest];
+  }
+  return best;
+}
+
+/**
+ * `parts` ascending factors of `size` with the least sum (Solgi et al., 2025). A size without balanced factors, such as a
+ * prime, is padded to the next one that has them. Factors of 1 appear only for a size below `2 ** parts`.
+ *
+ * @example
+ * splitSize(768, 3); // [8, 8, 12]
+ * splitSize(97, 2); // [7, 14]
+ */
+export function splitSize(size: number, parts: number): number[] {
+  checkCount(size ?? null, 1, 'size', 2 ** 32);
+  checkCount(parts ?? null, 1, 'parts', 32);
+  const proper = Math.min(parts, Math.floor(Math.log2(size)));
+  const units = Array.from({ length: parts - proper }, () => 1);
+  if (proper === 0) return units;
+  for (let padded = size; ; padded++) {
+    const factors = evenest(padded, proper, 2);
+    if (factors && total(factors) <= IMBALANCE * proper * padded ** (1 / proper)) return [...units, ...factors];
+  }
+}
+
+/** The sizes of the parts of each axis. */
+export function splitShape(caller: string, shape: readonly number[], split: Split): number[][] {
+  if (typeof split === 'number') {
+    checkCount(split, 1, 'split', 32);
+    return shape.map((size) => splitSize(size, split));
+  }
+  if (!isList(split) || split.length !== shape.length || !split.every((parts) => isList(parts) && parts.length > 0)) {
+    refuse(caller, 'split', `a number of parts, or a list of sizes for each of ${shape.length} axes`, split);
+  }
+  return split.map((given, axis) => {
+    const parts = Array.from(given, (size) => whole(caller, 'split', size, 1));
+    if (elementCount(parts) >= shape[axis]) return parts;
+    const problem = `the parts ${formatShape(parts)} hold ${elementCount(parts)} positions`;
+    throw new EinloomError('shape', `${caller}: ${problem}, but axis ${axis} has size ${shape[axis]}.`);
+  });
+}

@@ -1,0 +1,32 @@
+import { EinloomError } from '../ir/errors.js';
+import { formatShape } from '../ir/size.js';
+import { refuse } from '../ops/arguments.js';
+import { modesOf } from './diagram.js';
+import type { Factorized } from './factorized.js';
+import { checkDecomposeOptions } from './options.js';
+import { type SplitOptions, splitShape } from './split.js';
+import { type Decomposable, targetOf } from './target.js';
+import { fitTrain, trainDiagram } from './tt.js';
+
+/** By default a core holds about this many pairs of a row and a column. */
+const SITE_SIZE = 64;
+
+/**
+ * The TT-matrix, or matrix product operator, `X[(i1 i2), (j1 j2)] = G1[:, i1, j1, :] G2[:, i2, j2, :]`, by TT-SVD
+ * (Oseledets, 2010; Novikov et al., 2015), with cores `[r, rows, columns, r']`. `split` is the number of cores, or
+ * `[sizes of the rows' parts, sizes of the columns' parts]`. By default the parts are near 8.
+ */
+export async function ttMatrix(matrix: Decomposable, options: SplitOptions): Promise<Factorized> {
+  checkDecomposeOptions('ttMatrix', options, ['split']);
+  const target = targetOf('ttMatrix', matrix, 0);
+  const { shape, data } = target.x;
+  if (shape.length !== 2) {
+    throw new EinloomError('shape', `ttMatrix needs a matrix, but was given shape ${formatShape(shape)}.`);
+  }
+  const { split = Math.max(2, Math.round(Math.log(data.length) / Math.log(SITE_SIZE))) } = options;
+  const modes = modesOf(splitShape('ttMatrix', shape, split));
+  const [rows, columns] = modes.output;
+  if (rows.length !== columns.length) refuse('ttMatrix', 'split', 'as many parts for rows as for columns', split);
+  const sites = rows.map((row, at) => [row, columns[at]]);
+  return fitTrain(target, trainDiagram('ttMatrix', modes, sites), options);
+}

@@ -1,0 +1,83 @@
+import type { Tensor } from '../ir/tensor.js';
+import { svd } from '../linalg/index.js';
+import { type Axes, axesOf, refuse } from '../ops/arguments.js';
+import { einsum } from '../ops/einsum.js';
+import { type Diagram, modesOf, unfolded, usableRanks } from './diagram.js';
+import { rankAboveNoise } from './evbmf.js';
+import type { Factorized } from './factorized.js';
+import { iterate } from './iteration.js';
+import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
+import { budgetFor, greedyRanks, requestedRanks } from './ranks.js';
+import { leadingColumns, type Spectrum } from './spectrum.js';
+import { type Decomposable, normOf, resultOf, targetOf } from './target.js';
+
+export interface TuckerOptions extends DecomposeOptions {
+  /** The axes that get a factor; all of them by default. The core keeps the others whole. */
+  axis?: Axes;
+}
+
+function diagramFor(shape: readonly number[], axes: readonly number[]): Diagram {
+  const modes = modesOf(shape.map((size) => [size]));
+  const core = shape.map((_, axis) => `${axes.includes(axis) ? 'r' : 'i'}${axis}`);
+  const inputs = [core, ...axes.map((axis) => [`i${axis}`, `r${axis}`])];
+  return { ...modes, format: 'tucker', inputs, bonds: axes.map((axis) => `r${axis}`) };
+}
+
+function basisAlong(x: Tensor, axis: number, rank?: number): { basis: Tensor; spectrum: Spectrum } {
+  const matrix = unfolded(x, modesOf(x.shape.map((size) => [size])), [`i${axis}`]);
+  const { u, s } = svd(matrix, { rank, method: 'exact' });
+  return { basis: u, spectrum: { values: Array.from(s.data), shape: matrix.shape } };
+}
+
+/** The tensor in the coordinates of the bases, leaving out the one at `skipped`. */
+function projected(x: Tensor, diagram: Diagram, bases: readonly Tensor[], skipped = -1): Tensor {
+  const [core, ...factors] = diagram.inputs;
+  const others = <T>(items: readonly T[]): T[] => items.filter((_, at) => at !== skipped);
+  const output = core.map((label) => (label === diagram.bonds[skipped] ? factors[skipped][0] : label));
+  return einsum({ inputs: [diagram.output.flat(), ...others(factors)], output }, x, ...others(bases));
+}
+
+/**
+ * The Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a matrix with
+ * orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
+ * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
+ * Vandewalle, 2000).
+ */
+export async function tucker(tensor: Decomposable, options: TuckerOptions): Promise<Factorized> {
+  checkDecomposeOptions('tucker', options, ['axis']);
+  const { tolerance, ratio, maxIterations: iterations = 50 } = options;
+  const target = targetOf('tucker', tensor);
+  const { x } = target;
+  const axes = axesOf('tucker', options.axis, x.shape);
+  if (axes.length === 0) refuse('tucker', 'axis', 'one axis or more', options.axis);
+  const diagram = diagramFor(x.shape, axes);
+  const requested = requestedRanks('tucker', diagram, options);
+  const budget = ratio === undefined ? undefined : budgetFor('tucker', diagram, x.shape, ratio);
+  const meter = new Meter(axes.length + iterations, options);
+
+  const given = requested && usableRanks(diagram, requested);
+  const starts = [];
+  for (const [at, axis] of axes.entries()) {
+    starts.push(basisAlong(x, axis, given?.[at]));
+    await meter.step();
+  }
+  const spectra = starts.map(({ spectrum }) => spectrum);
+  const estimates = (): number[] => spectra.map((spectrum) => Math.max(1, rankAboveNoise(spectrum)));
+  const ranks =
+    given ??
+    (options.rank === 'evbmf'
+      ? usableRanks(diagram, estimates())
+      : greedyRanks(diagram, spectra, { tolerance, budget }));
+  const bases = starts.map(({ basis }, at) => leadingColumns(basis, ranks[at]));
+
+  let core = projected(x, diagram, bases);
+  const sweep = (): number => {
+    for (const [at, axis] of axes.entries())
+      bases[at] = basisAlong(projected(x, diagram, bases, at), axis, ranks[at]).basis;
+    core = projected(x, diagram, bases);
+    return Math.sqrt(Math.max(0, 1 - normOf(core) ** 2));
+  };
+  const { converged } = await iterate(sweep, { iterations, meter });
+  await meter.finish();
+  return resultOf(target, diagram, { factors: [core, ...bases], carrier: 0, converged }, requested);
+}
