@@ -7,7 +7,7 @@ import { type Matrix, matrix } from './matrix.js';
 import { maxAbs, scale } from './vector.js';
 
 export interface Operand {
-  /** A copy, which may be overwritten. */
+  /** A copy, which may be overwritten, unless it is from `borrowMatrix`. */
   readonly values: Matrix;
   /** The type of the results. */
   readonly dtype: FloatType;
@@ -18,7 +18,7 @@ export interface Operand {
 
 export const EPSILON = { f32: 2 ** -23, f64: 2 ** -52 };
 
-function read(tensor: Tensor, title: string, allowsVector: boolean): Operand {
+function read(tensor: Tensor, title: string, allowsVector: boolean, mayShare = false): Operand {
   const dtype = checkTensor(tensor, title);
   if (dtype !== 'f32' && dtype !== 'f64' && dtype !== 'i32') {
     throw new EinloomError('dtype', `${title} must be f32, f64 or i32, but is ${dtype}. Convert it with cast(...).`);
@@ -28,8 +28,9 @@ function read(tensor: Tensor, title: string, allowsVector: boolean): Operand {
     const axes = allowsVector ? '1 or 2 axes' : '2 axes';
     throw new EinloomError('shape', `${title} must have ${axes}, but has shape ${formatShape(shape)}.`);
   }
-  const values = matrix(shape[0], shape[1] ?? 1);
-  values.data.set(data);
+  const shared = mayShare && data instanceof Float64Array ? data : undefined;
+  const values = matrix(shape[0], shape[1] ?? 1, shared);
+  if (!shared) values.data.set(data);
   const largest = maxAbs(values.data);
   if (largest < Infinity) return { values, dtype: dtype === 'f32' ? 'f32' : 'f64', largest, title };
   const at = values.data.findIndex((value) => !Number.isFinite(value));
@@ -39,6 +40,12 @@ function read(tensor: Tensor, title: string, allowsVector: boolean): Operand {
 
 export function readMatrix(a: Tensor, caller: string): Operand {
   return read(a, `The matrix given to ${caller}`, false);
+}
+
+/** For an algorithm that only reads. The values are the user's own, unless `rescale` would change them. */
+export function borrowMatrix(a: Tensor, caller: string): Operand {
+  const operand = read(a, `The matrix given to ${caller}`, false, true);
+  return safeFactor(operand) === 1 ? operand : readMatrix(a, caller);
 }
 
 export function readSquare(a: Tensor, caller: string): Operand {
@@ -74,10 +81,12 @@ export function readRightSide(b: Tensor, a: Operand, caller: string): Operand {
   throw new EinloomError('shape', `${operand.title} must have ${expected}, but has shape ${formatShape(b.shape)}.`);
 }
 
+const safeFactor = ({ largest }: Operand): number => (largest > 1e250 ? 2 ** -256 : largest < 1e-100 ? 2 ** 600 : 1);
+
 /** Moves values away from overflow and underflow by a power of two, which is exact, and returns that factor. */
-export function rescale({ values, largest }: Operand): number {
-  const factor = largest > 1e250 ? 2 ** -256 : largest < 1e-100 ? 2 ** 600 : 1;
-  scale(factor, values.data);
+export function rescale(operand: Operand): number {
+  const factor = safeFactor(operand);
+  scale(factor, operand.values.data);
   return factor;
 }
 

@@ -37,7 +37,7 @@ function residualNorm(a: Matrix, basis: Matrix, projection: Matrix): number {
   return norm(residual.data);
 }
 
-/** For a tolerance, doubles the rank until it is met. May overwrite a. */
+/** For a tolerance, doubles the rank until it is met. Only reads a. */
 export function randomizedSvd(a: Matrix, sketch: Sketch): Spectrum {
   const { rank = Infinity, tolerance, oversampling } = sketch;
   let trial = tolerance === undefined ? rank : Math.min(rank, FIRST_RANK);
@@ -49,5 +49,5 @@ export function randomizedSvd(a: Matrix, sketch: Sketch): Spectrum {
     const { values, left, right } = exactSvd(projection, truncation(rank, tolerance, missed));
     return { values, left: multiply(left, basis), right };
   }
-  return exactSvd(a, truncation(rank, tolerance));
+  return exactSvd(copy(a), truncation(rank, tolerance));
 }

@@ -2,7 +2,7 @@ import { EinloomError } from '../ir/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { createRandom } from '../ir/random.js';
 import type { Tensor } from '../ir/tensor.js';
-import { checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
+import { borrowMatrix, checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
 import { exactSingularValues, exactSvd, truncation } from './exact-svd.js';
 import { at, scaleRow, transpose } from './matrix.js';
 import { randomizedSvd } from './randomized-svd.js';
@@ -52,7 +52,7 @@ function checkSvdOptions(options: SvdOptions): void {
 export function svd(a: Tensor, options: SvdOptions = {}): Svd {
   checkSvdOptions(options);
   const { rank, tolerance, method, seed = 0, oversampling = 10, iterations = 2 } = options;
-  const operand = readMatrix(a, 'svd');
+  const operand = method === 'randomized' ? borrowMatrix(a, 'svd') : readMatrix(a, 'svd');
   const factor = rescale(operand);
   const { values, left, right } =
     method === 'randomized'

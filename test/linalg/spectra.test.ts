@@ -138,3 +138,10 @@ test('the randomised SVD follows its seed, and improves with iterations and over
   expect(relativeError(a, run({ iterations: 6 }))).toBeLessThan(relativeError(a, run()));
   expect(relativeError(a, run({ oversampling: 0 }))).toBeGreaterThan(relativeError(a, run()));
 });
+
+test.each([1, 1e-200, 1e300])('the randomised SVD leaves an input of scale %d alone', (size) => {
+  const make = () => map(gaussian(50, 50), (x) => x * size);
+  const a = make();
+  for (const options of [{ rank: 2 }, { rank: 50 }, { tolerance: 0.5 }]) svd(a, { method: 'randomized', ...options });
+  expect(a).toEqual(make());
+});
