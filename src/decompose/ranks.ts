@@ -4,7 +4,7 @@ import { formatShape } from '../ir/size.js';
 import { elementCount } from '../ir/tensor.js';
 import { formatCount } from '../ir/units.js';
 import { refuse } from '../ops/arguments.js';
-import { type Diagram, parametersOf, usableRanks } from './diagram.js';
+import { type Diagram, parametersOf } from './diagram.js';
 import type { DecomposeOptions } from './options.js';
 import { NEGLIGIBLE, type Spectrum } from './spectrum.js';
 
@@ -76,5 +76,5 @@ export function greedyRanks(
     if (Math.max(...gains) === 0) break;
     ranks[gains.indexOf(Math.max(...gains))]++;
   }
-  return usableRanks(diagram, ranks);
+  return ranks;
 }

@@ -14,12 +14,16 @@ import type { Spectrum, Truncation } from './spectrum.js';
 import { findingsOf, finiteValues, floatTypeOf, normOf, restored } from './target.js';
 import { type Sweepable, sweep, trainDiagram, truncationsFor } from './tt.js';
 
+type Core = Tensor | StoredTensor;
+
 const asRows = (core: Tensor): Tensor => viewed(core, [core.shape[0], core.data.length / core.shape[0]]);
 
 /** The same train over `scale`, as matrices `[r, n r']`. All but the first have orthonormal rows, and that has norm 1. */
-function orthogonalized(cores: readonly Tensor[]): { rows: Tensor[]; scale: number } {
+function orthogonalized(given: readonly Core[]): { rows: Tensor[]; scale: number } {
+  const values = given.map((core, at) => finiteValues('ttRound', core, `core ${at}`));
+  const cores = values.map(({ x, peak }) => div(x, peak || 1));
   const rows = cores.map(asRows);
-  let scale = 1;
+  let scale = values.reduce((product, { peak }) => product * peak, 1);
   for (let at = rows.length - 1; at >= 0; at--) {
     const length = normOf(rows[at]);
     scale *= length;
@@ -31,8 +35,6 @@ function orthogonalized(cores: readonly Tensor[]): { rows: Tensor[]; scale: numb
   }
   return { rows, scale };
 }
-
-type Core = Tensor | StoredTensor;
 
 /** A list of cores is a train if they have 3 axes, and a TT-matrix if they have 4. */
 function trainOf(given: Factorized<Core> | readonly Core[]): Factorized<Core> {
@@ -71,11 +73,10 @@ export async function ttRound(
 ): Promise<Factorized> {
   checkDecomposeOptions('ttRound', options, []);
   const train = trainOf(given);
-  const cores = train.factors.map((core, at) => finiteValues('ttRound', core, `core ${at}`).x);
-  const modes = modesOf(cores.map(({ shape }) => shape.slice(1, -1)));
+  const { rows, scale } = orthogonalized(train.factors);
+  const modes = modesOf(train.factors.map(({ shape }) => shape.slice(1, -1)));
   const diagram = trainDiagram(train.format as 'tt' | 'ttMatrix', modes, modes.output);
   const meter = new Meter(2 * diagram.bonds.length, options);
-  const { rows, scale } = orthogonalized(cores);
   const source: Sweepable = {
     shape: train.shape,
     first: rows[0],

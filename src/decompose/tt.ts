@@ -72,7 +72,7 @@ export async function truncationsFor(
     return usableRanks(diagram, requestedRanks(caller, diagram, options) ?? ranksAboveNoise(await source.spectra()));
   }
   const budget = budgetFor(caller, diagram, source.shape, ratio);
-  return greedyRanks(diagram, await source.spectra(), { budget });
+  return usableRanks(diagram, greedyRanks(diagram, await source.spectra(), { budget }));
 }
 
 export async function fitTrain(target: Target, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {

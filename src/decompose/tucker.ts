@@ -63,17 +63,19 @@ export async function tucker(tensor: Decomposable, options: TuckerOptions): Prom
   }
   const spectra = starts.map(({ spectrum }) => spectrum);
   const estimates = (): number[] => spectra.map((spectrum) => Math.max(1, rankAboveNoise(spectrum)));
-  const ranks =
-    given ??
-    (options.rank === 'evbmf'
-      ? usableRanks(diagram, estimates())
-      : greedyRanks(diagram, spectra, { tolerance, budget }));
-  const bases = starts.map(({ basis }, at) => leadingColumns(basis, ranks[at]));
+  const chosen =
+    given ?? (options.rank === 'evbmf' ? estimates() : greedyRanks(diagram, spectra, { tolerance, budget }));
+  const ranks = usableRanks(diagram, chosen);
+  const bases = starts.map(({ basis }, at) => leadingColumns(basis, chosen[at]));
+  const refit = (at: number): void => {
+    bases[at] = basisAlong(projected(x, diagram, bases, at), axes[at], ranks[at]).basis;
+  };
+  // Dropping the columns that the core cannot use would lose something. Choosing fewer afresh does not.
+  for (const at of axes.keys()) if (ranks[at] < chosen[at]) refit(at);
 
   let core = projected(x, diagram, bases);
   const sweep = (): number => {
-    for (const [at, axis] of axes.entries())
-      bases[at] = basisAlong(projected(x, diagram, bases, at), axis, ranks[at]).basis;
+    for (const at of axes.keys()) refit(at);
     core = projected(x, diagram, bases);
     return Math.sqrt(Math.max(0, 1 - normOf(core) ** 2));
   };
