@@ -64,7 +64,9 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
   readonly ranks: readonly number[];
   /** The ranks that were asked for, if any of them was higher than the shape can use. */
   readonly loweredFrom?: readonly number[];
-  /** `|X - this| / |X|` in the Frobenius norm, for the tensor X that was fitted. NaN if these factors are not a fit's. */
+  /**
+   * `|X - this| / |X|` in the Frobenius norm, for the tensor X that was fitted. NaN if these factors are not a fit's.
+   */
   readonly error: number;
   /** False if an iterative fit ran out of iterations, or did not reach its `tolerance`. */
   readonly converged: boolean;

@@ -16,7 +16,10 @@ import { spectrumOf } from './spectrum.js';
 import { type Decomposable, measured, normOf, restored, type Target, targetOf } from './target.js';
 
 export interface FitNetworkOptions extends DecomposeOptions {
-  /** The sizes of indices that the tensor leaves open, such as the members of a group, or bonds that are not to be chosen. */
+  /**
+   * The sizes of indices that the tensor leaves open, such as the members of a group, or bonds that are not to be
+   * chosen.
+   */
   sizes?: Record<string, number>;
   /** The shape of each factor, in place of `rank`, `tolerance` and `ratio`. It allows any index expression. */
   shapes?: readonly (readonly number[])[];

@@ -70,8 +70,8 @@ export function errorWith(factor: Tensor, { gram, projection }: NormalEquations)
 }
 
 /**
- * The factor that minimizes the squared error plus `damping |F - previous|^2`. That keeps singular equations solvable and
- * shortens swamps, and unlike a ridge it leaves the minima where they are. The damping fades over the iterations.
+ * The factor that minimizes the squared error plus `damping |F - previous|^2`. That keeps singular equations solvable
+ * and shortens swamps, and unlike a ridge it leaves the minima where they are. The damping fades over the iterations.
  */
 export function dampedSolve(previous: Tensor, { gram, projection }: NormalEquations, iteration: number): Tensor {
   const [size] = gram.shape;
@@ -115,7 +115,9 @@ async function lowestRank<A extends Attempt>(
   return best;
 }
 
-/** Fits at the ranks that the options ask for. Unless they list them, all ranks are the same as far as they can be used. */
+/**
+ * Fits at the ranks that the options ask for. Unless they list them, all ranks are the same as far as they can be used.
+ */
 export async function fitByRule<A extends Attempt>(
   caller: string,
   format: IterativeFormat<A>,

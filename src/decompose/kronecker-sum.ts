@@ -7,8 +7,8 @@ import { type SplitOptions, splitShape } from './split.js';
 import { type Decomposable, targetOf } from './target.js';
 
 /**
- * The nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the rearranged tensor (Van Loan and
- * Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
+ * The nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the rearranged tensor (Van Loan
+ * and Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
  */
 export async function kroneckerSum(tensor: Decomposable, options: SplitOptions): Promise<Factorized> {
   checkDecomposeOptions('kroneckerSum', options, ['split']);

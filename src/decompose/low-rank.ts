@@ -34,8 +34,8 @@ export async function fitPair(target: Target, diagram: Diagram, options: Decompo
 }
 
 /**
- * The truncated SVD, `X[i, j] = sum_r A[i, r] B[r, j]`, with `A = U diag(s)` and orthonormal rows in B. No matrix of that
- * rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
+ * The truncated SVD, `X[i, j] = sum_r A[i, r] B[r, j]`, with `A = U diag(s)` and orthonormal rows in B. No matrix of
+ * that rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
  */
 export async function lowRank(tensor: Decomposable, options: LowRankOptions): Promise<Factorized> {
   checkDecomposeOptions('lowRank', options, ['axis']);

@@ -28,8 +28,9 @@ function checkMap(value: unknown, what: string): void {
 }
 
 /**
- * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. The metadata entry `einloom.factorized`
- * records a version and each one's expression, format, ranks and error. Other tensors pass through.
+ * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. The metadata entry
+ * `einloom.factorized` records a version and each one's expression, format, ranks and error. Other tensors pass
+ * through.
  */
 export function packFactorized(values: ReadonlyMap<string, Decomposable>): PackedTensors {
   checkMap(values, 'The argument of packFactorized');

@@ -1,4 +1,7 @@
-/** Scales for integer weights. Each kernel here sees the tensor with every axis cut into blocks and positions in a block. */
+/**
+ * Scales for integer weights. Each kernel here sees the tensor with every axis cut into blocks and positions in a
+ * block.
+ */
 import { EinloomError } from '../ir/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
@@ -88,9 +91,9 @@ function leastSquaresScale(blocks: Tensor, half: number, widest: Tensor): Tensor
 }
 
 /**
- * Rounds a tensor to `scale * q`, with `q = clamp(round(x / scale), -2^(bits - 1), 2^(bits - 1) - 1)`, as a stored tensor
- * that ops and kernels read directly. The grid has no offset, so zero stays zero. The search for the scale of least
- * squared error follows Cherniuk et al. (2023), and never does worse than min-max.
+ * Rounds a tensor to `scale * q`, with `q = clamp(round(x / scale), -2^(bits - 1), 2^(bits - 1) - 1)`, as a stored
+ * tensor that ops and kernels read directly. The grid has no offset, so zero stays zero. The search for the scale of
+ * least squared error follows Cherniuk et al. (2023), and never does worse than min-max.
  */
 export function quantize(tensor: Decomposable, options: QuantizeOptions = {}): StoredTensor {
   checkOptions(options, ['bits', 'method', 'axis', 'block'], 'quantize');

@@ -57,8 +57,8 @@ function tailsOf({ values }: Spectrum): number[] {
 }
 
 /**
- * The squared error is at most the sum of what the bonds' unfoldings leave out. From ranks of 1, this raises the rank that
- * lowers that bound most for each parameter, until the bound is within `tolerance` or no step fits the `budget`.
+ * The squared error is at most the sum of what the bonds' unfoldings leave out. From ranks of 1, this raises the rank
+ * that lowers that bound most for each parameter, until the bound is within `tolerance` or no step fits the `budget`.
  */
 export function greedyRanks(
   diagram: Diagram,

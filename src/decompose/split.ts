@@ -30,8 +30,8 @@ function evenest(size: number, parts: number, least: number): number[] | undefin
 }
 
 /**
- * `parts` ascending factors of `size` with the least sum (Solgi et al., 2025). A size without balanced factors, such as a
- * prime, is padded to the next one that has them. Factors of 1 appear only for a size below `2 ** parts`.
+ * `parts` ascending factors of `size` with the least sum (Solgi et al., 2025). A size without balanced factors, such as
+ * a prime, is padded to the next one that has them. Factors of 1 appear only for a size below `2 ** parts`.
  *
  * @example
  * splitSize(768, 3); // [8, 8, 12]

@@ -18,7 +18,9 @@ type Core = Tensor | StoredTensor;
 
 const asRows = (core: Tensor): Tensor => viewed(core, [core.shape[0], core.data.length / core.shape[0]]);
 
-/** The same train over `scale`, as matrices `[r, n r']`. All but the first have orthonormal rows, and that has norm 1. */
+/**
+ * The same train over `scale`, as matrices `[r, n r']`. All but the first have orthonormal rows, and that has norm 1.
+ */
 function orthogonalized(given: readonly Core[]): { rows: Tensor[]; scale: number } {
   const values = given.map((core, at) => finiteValues('ttRound', core, `core ${at}`));
   const cores = values.map(({ x, peak }) => div(x, peak || 1));

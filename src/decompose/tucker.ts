@@ -38,8 +38,8 @@ function projected(x: Tensor, diagram: Diagram, bases: readonly Tensor[], skippe
 }
 
 /**
- * The Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a matrix with
- * orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
+ * The Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a matrix
+ * with orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
  * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
  * Vandewalle, 2000).
  */

@@ -52,7 +52,9 @@ const withoutUnits = ({ terms, offset, modulo }: Axis): Axis =>
     modulo,
   );
 
-/** Puts the factors of an operand in its place. Unlike the merging of any contractions, it has no limit on their number. */
+/**
+ * Puts the factors of an operand in its place. Unlike the merging of any contractions, it has no limit on their number.
+ */
 function spliced(reader: ContractNode, position: number): ContractNode {
   const { shape } = reader.operands[position].node;
   const outer = shape.reduce<ContractNode>((node, _, axis) => uncropped(node, position, axis), reader);
@@ -80,7 +82,9 @@ function opened(node: Node, networks: ReadonlySet<Node>): Node {
   return merged === node ? node : contract(merged.operands, merged.result, merged.shape);
 }
 
-/** The results of an op on `operands`, with each contraction that reads one of `networks` reading its factors instead. */
+/**
+ * The results of an op on `operands`, with each contraction that reads one of `networks` reading its factors instead.
+ */
 export function openNetworks(results: readonly Node[], operands: readonly Node[], networks: ReadonlySet<Node>): Node[] {
   const replaced = new Map(operands.map((node) => [node, node]));
   const current = (node: Node): Node => replaced.get(node) ?? node;
