@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { COMMAND, ROOT } from './setup.js';
 
-const TARGETS = ['wasm'];
+const TARGETS = ['wasm', 'wgsl'];
 const EXAMPLES = join(ROOT, 'examples');
 const COMMITTED = join(ROOT, 'kernels-generated');
 

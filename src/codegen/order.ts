@@ -6,6 +6,7 @@ import { Interner } from '../ir/intern.js';
 import { type ContractNode, childrenOf, type Node, type Operand } from '../ir/node.js';
 import { nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
 import { multiplyAddsOf, type Network, type Order, type Step } from '../plan/network.js';
+import { foldingOf } from './folding.js';
 import { isBindTime } from './hoist.js';
 import { type Labelled, labelContraction } from './labels.js';
 import { findRelatives, type Relation, rerooted } from './relatives.js';
@@ -31,6 +32,9 @@ interface Partial extends Operand {
 /** How much dearer than its own best order a gradient's may be, for the steps that it shares with the others. */
 const SHARING_ALLOWANCE = 1.5;
 
+/** Folding a window must save this clearly, since it hides steps that other networks might share. */
+const FOLDING_GAIN = 0.8;
+
 class Orderer {
   readonly contractions: OrderedContraction[] = [];
   private readonly interner = new Interner();
@@ -49,9 +53,16 @@ class Orderer {
   rewrite(node: Node, original: Node): Node {
     if (node.kind !== 'contract') return this.admit(node);
     const labelled = labelContraction(node);
-    const constant = node.operands.map((operand) => this.bindTime.has(operand.node));
-    const computed = this.subnetworks.tracks(node) ? this.subnetworks.find(node) : [];
-    const order = this.choose(original, { ...labelled.network, constant, computed });
+    const order = this.choose(original, this.networkOf(node, labelled));
+    const folding = foldingOf(node, labelled);
+    if (
+      folding &&
+      this.costOf(folding.inner) + this.costOf(folding.outer(folding.inner)) < FOLDING_GAIN * multiplyAddsOf(order)
+    ) {
+      const outer = folding.outer(this.rewrite(folding.inner, folding.inner));
+      outer.label = node.label;
+      return this.rewrite(outer, outer);
+    }
     this.contractions.push({ node, labelled, order });
     const partials = node.operands.map(
       (operand, at): Partial => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
@@ -76,6 +87,15 @@ class Orderer {
       kept.map((index) => index.size),
     );
     return this.build([{ node: sum, axes: kept.map(plain) }], result, node.shape);
+  }
+
+  private networkOf(node: ContractNode, { network } = labelContraction(node)): Network {
+    const constant = node.operands.map((operand) => this.bindTime.has(operand.node));
+    return { ...network, constant, computed: this.subnetworks.tracks(node) ? this.subnetworks.find(node) : [] };
+  }
+
+  private costOf(node: Node): number {
+    return multiplyAddsOf(this.planner(this.networkOf(node as ContractNode)));
   }
 
   private choose(original: Node, network: Network): Order {

@@ -19,6 +19,7 @@ import {
   type ProductShape,
   shapeKey,
   sidesOf,
+  TERMS_PER_SPLIT,
   type Tile,
   type Tuning,
   tilesFor,
@@ -62,9 +63,8 @@ export type Strategy = Tiled | Streamed;
 
 /** A product with a side or a sum shorter than this has too little reuse to pay for its barriers. */
 const MIN_TILED_SIDE = 6;
-/** The fewest terms worth a thread of a tree, and a workgroup of a split sum. */
+/** The fewest terms worth a thread of a tree. */
 const TERMS_PER_LANE = 8;
-const TERMS_PER_SPLIT = 64;
 const MAX_SPLITS = 256;
 
 const count = (loops: readonly Index[]): number => hinted(volume(loops));
@@ -156,7 +156,11 @@ export function strategiesFor(kernel: Kernel, device: Device): Strategy[] {
   const whole = strategyOf(kernel, device);
   const serial = count(kernel.summed) / (whole.kind === 'streamed' ? whole.lanes : 1);
   const parts = Math.floor(
-    Math.min(MAX_SPLITS, (4 * BUSY_GROUPS) / groupCount(gridOf(whole)), serial / TERMS_PER_SPLIT),
+    Math.min(
+      MAX_SPLITS,
+      (2 * BUSY_GROUPS) / groupCount(gridOf(whole)),
+      serial / (whole.kind === 'tiled' ? TERMS_PER_SPLIT : TERMS_PER_LANE * 2),
+    ),
   );
   if (!kernel.reduction || !(parts >= 4) || workOf(kernel) === 0) return [whole];
   const split = { name: 'part', size: parts };

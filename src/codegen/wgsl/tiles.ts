@@ -40,6 +40,8 @@ const TILES: readonly Tile[] = [
 
 /** About as many workgroups as keep a large GPU busy. */
 export const BUSY_GROUPS = 64;
+/** The fewest terms worth a workgroup of their own, when a product with few results is split along its sum. */
+export const TERMS_PER_SPLIT = 128;
 
 export const shapeKey = ({ batch, rows, columns, terms }: ProductShape): string =>
   [batch, rows, columns, terms].join('x');
@@ -61,7 +63,12 @@ function cost(tile: Tile, { batch, rows, columns, terms }: ProductShape): number
   const perTerm =
     height * width * (1 + (down + across) / (down * across) + (down * across > 16 ? 0.4 : 0)) + 8 * (height + width);
   const perStep = tile.depth * perTerm + 8 * tile.threads[0] * tile.threads[1];
-  return groups * Math.ceil(terms / tile.depth) * perStep * Math.max(1, BUSY_GROUPS / groups) ** 0.25;
+  return (
+    groups *
+    Math.ceil(terms / tile.depth) *
+    perStep *
+    Math.max(1, BUSY_GROUPS / groups / Math.ceil(terms / (4 * TERMS_PER_SPLIT))) ** 0.25
+  );
 }
 
 /** The tiles that a device can run, the most promising first. */

@@ -25,7 +25,7 @@ export function fail({ text, offset }: Place, code: ErrorCode, message: string):
 /** Refuses the character at a place, by its code point too, since it may be invisible or look like another. */
 export function failOnCharacter(at: Place, advice = ''): never {
   const point = at.text.codePointAt(at.offset) as number;
-  if (point === 0 || point === 0xfffd) fail(at, 'syntax', 'This text is not valid UTF-8. Was it saved as UTF-16?');
+  if (point === 0 || point === 0xfffd) fail(at, 'syntax', 'This text is not valid UTF-8. Save it as UTF-8.');
   const code = point.toString(16).toUpperCase().padStart(4, '0');
   fail(at, 'syntax', `Unexpected character '${String.fromCodePoint(point)}' (U+${code}).${advice}`);
 }

@@ -2,7 +2,7 @@
 import { SHARED, UNSHARED } from '../../codegen/wasm/manifest.js';
 import { EinloomError } from '../../ir/errors.js';
 
-export const WITHOUT_WASM = "use the 'webgpu' or 'reference' back end, which need no WebAssembly";
+export const WITHOUT_WASM = "use WebGPU (backend: 'webgpu', or --target wgsl), which needs no WebAssembly";
 
 type Bytes = Uint8Array<ArrayBuffer>;
 

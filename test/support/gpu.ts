@@ -1,0 +1,25 @@
+/** Real WebGPU for tests: Dawn, on the SwiftShader that comes with Debian's Chromium unless another driver is chosen. */
+import { existsSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { describe } from 'vitest';
+
+const SWIFTSHADER = '/usr/lib/chromium/vk_swiftshader_icd.json';
+if (existsSync(SWIFTSHADER)) process.env.VK_ICD_FILENAMES ??= SWIFTSHADER;
+process.env.XDG_RUNTIME_DIR ??= tmpdir();
+
+/** A `describe` that runs if nothing is `missing`. Otherwise it says why not, or in CI fails. */
+export function describeUnless(missing, title, body) {
+  if (missing && process.env.EINLOOM_REQUIRE_GPU) throw new Error(`Cannot test ${title}: ${missing}.`);
+  if (missing) console.warn(`Not testing ${title}: ${missing}.`);
+  describe.runIf(!missing)(title, body);
+}
+
+let gpu: GPU | undefined;
+
+/** A device with WebGPU's default limits. */
+export async function requestDevice() {
+  gpu ??= (await import('webgpu')).create([]);
+  const adapter = await gpu.requestAdapter();
+  if (!adapter) throw new Error('there is no WebGPU adapter (on Debian, install chromium and libvulkan1)');
+  return adapter.requestDevice();
+}
