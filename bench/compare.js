@@ -35,7 +35,7 @@ function relativeError(actual, expected) {
 }
 
 /** Every engine is held against the last, which is a peer whenever one ran. */
-function disagreements(results) {
+export function disagreements(results) {
   const [judge, expected] = Object.entries(results).at(-1) ?? [];
   return Object.entries(results).flatMap(([engine, actual]) =>
     Object.keys(expected).flatMap((output) => {

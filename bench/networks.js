@@ -1,12 +1,13 @@
 /** Plans real tensor networks, and compares the multiply-adds with those of other planners. Needs `npm run build`. */
 import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
-import { plan } from '../dist/index.js';
+import { einsum, plan, randomUniform } from '../dist/index.js';
 
 const USAGE = `Usage: node bench/networks.js NETWORKS.json [options]
 
   --budget MS     the time for each network (default: 10000)
   --filter TEXT   only the networks whose name contains this
+  --run           also run each that needs under 6e11 multiply-adds, in two orders, and compare
   --seed N        for the search (default: 0)
 
 The file lists { name, inputs, output, sizes, reference: { optEinsumGreedy, cotengra, published } }.`;
@@ -14,6 +15,7 @@ The file lists { name, inputs, output, sizes, reference: { optEinsumGreedy, cote
 const FLAGS = {
   budget: { type: 'string', default: '10000' },
   filter: { type: 'string', default: '' },
+  run: { type: 'boolean' },
   seed: { type: 'string', default: '0' },
 };
 const COLUMNS = [
@@ -42,7 +44,7 @@ function readArguments() {
       name.includes(values.filter),
     );
     if (networks.length === 0) fail(`No network has "${values.filter}" in its name.`);
-    return { networks, options: { objective: 'flops', timeBudgetMs, seed } };
+    return { networks, run: values.run, options: { objective: 'flops', timeBudgetMs, seed } };
   } catch (error) {
     fail(error.message);
   }
@@ -57,9 +59,30 @@ function measure({ name, inputs, output, sizes, reference }, options) {
   return [name, inputs.length, ...costs.map((cost) => cost?.toFixed(2) ?? '-'), iterations, seconds.toFixed(1)];
 }
 
-const { networks, options } = readArguments();
+/** On positive f64 data, scaled so that the result stays near 1. The second order comes from another seed and objective. */
+function runTwice({ name, inputs, output, sizes }) {
+  const shapes = inputs.map((labels) => labels.map((label) => sizes[label]));
+  const summed = [...new Set(inputs.flat())].filter((label) => !output.includes(label));
+  const high = 2 * Math.exp(-summed.reduce((sum, label) => sum + Math.log(sizes[label]), 0) / inputs.length);
+  const plans = ['time', 'flops'].map((objective, seed) =>
+    plan({ inputs, output }, shapes, { objective, seed, dtype: 'f64', iterations: 3e6 }),
+  );
+  if (plans.some(({ multiplyAdds }) => multiplyAdds > 6e11)) return console.log(`${name}: too long to run`);
+  const operands = shapes.map((shape, seed) => randomUniform(shape, { seed, high, dtype: 'f64' }));
+  const start = performance.now();
+  const [first, second] = plans.map(({ path }) => einsum({ inputs, output }, ...operands, { path }).data);
+  const error = first.reduce((most, value, at) => Math.max(most, Math.abs(value / second[at] - 1)), 0);
+  const orders = String(plans[0].path) === String(plans[1].path) ? 'the same order twice' : 'two orders';
+  console.log(
+    `${name}: ${orders} differ by ${error.toExponential(1)}, in ${((performance.now() - start) / 1000).toFixed(1)} s`,
+  );
+  if (!(error < 1e-9)) process.exitCode = 1;
+}
+
+const { networks, run, options } = readArguments();
 const printRow = (cells) => console.log(`| ${cells.join(' | ')} |`);
 console.log(`log10 of the multiply-adds, with ${options.timeBudgetMs} ms for each network\n`);
 printRow(COLUMNS);
 printRow(COLUMNS.map((_, at) => (at === 0 ? '---' : '---:')));
 for (const network of networks) printRow(measure(network, options));
+if (run) for (const network of networks) runTwice(network);

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { parse } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { Command, Option } from 'commander';
+import { Command } from 'commander';
 import { type StandaloneKernel, standaloneFiles } from '../codegen/standalone/module.js';
 import { PORTABLE, RELAXED } from '../codegen/wasm/engine.js';
 import { planWasm } from '../codegen/wasm/generate.js';
@@ -17,7 +17,7 @@ import type { Network, Objective, Order } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { generate } from '../runtime/wasm/jit.js';
 import { readText, writeFiles } from './files.js';
-import { examples, objectiveOption, threadsOption } from './options.js';
+import { examples, objectiveOption, targetOption, threadsOption } from './options.js';
 import { readProgram } from './program.js';
 
 interface Options {
@@ -78,7 +78,7 @@ function compileSpec(path: string, options: Options): void {
 export const compileCommand = new Command('compile')
   .description('write a spec as a stand-alone module: SPEC.js, SPEC.d.ts, and SPEC.wasm or SPEC.wgsl')
   .argument('<spec>', 'a .tn file')
-  .addOption(new Option('--target <target>', 'the kind of kernel').choices(['wasm', 'wgsl']).default('wasm'))
+  .addOption(targetOption())
   .requiredOption('--out <folder>', 'where to write the module')
   .addOption(objectiveOption())
   .addOption(threadsOption())

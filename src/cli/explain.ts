@@ -1,21 +1,38 @@
 import { Command } from 'commander';
-import { explain, formatExplanation } from '../codegen/explain.js';
+import { formatExplanation } from '../codegen/explain.js';
+import type { Planner } from '../codegen/order.js';
+import { explainWasm } from '../codegen/wasm/explain.js';
 import { planWasm } from '../codegen/wasm/generate.js';
+import { explainWgsl, formatTraffic } from '../codegen/wgsl/explain.js';
+import { DEFAULT_LIMITS } from '../codegen/wgsl/manifest.js';
+import { planWgsl } from '../codegen/wgsl/plan.js';
 import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { hostEngine } from '../runtime/wasm/features.js';
-import { examples, objectiveOption } from './options.js';
+import { examples, objectiveOption, targetOption } from './options.js';
 import { readProgramOrExpression } from './program.js';
+
+interface Options {
+  readonly target: 'wasm' | 'wgsl';
+  readonly objective: Objective;
+  readonly json?: boolean;
+}
+
+function explainSpec(source: string, shapes: string[], { target, objective, json }: Options): void {
+  const program = readProgramOrExpression(source, shapes);
+  const planner: Planner = (network) => findOrder(network, { objective });
+  const onDevice = target === 'wgsl' ? explainWgsl(planWgsl(program, { limits: DEFAULT_LIMITS }, planner)) : undefined;
+  const explanation = onDevice ?? explainWasm(planWasm(program, hostEngine(), planner));
+  console.log(json ? JSON.stringify(explanation, null, 2) : formatExplanation(explanation));
+  if (onDevice && !json) console.log(formatTraffic(onDevice.traffic));
+}
 
 export const explainCommand = new Command('explain')
   .description('show the order, the cost, the peak memory and the fused kernels')
   .argument('<spec>', 'a .tn file, or an einsum expression')
   .argument('[shapes...]', "the shapes of an expression's operands, such as 8x64")
+  .addOption(targetOption())
   .addOption(objectiveOption())
   .option('--json', 'print JSON, for scripts')
   .addHelpText('after', examples('explain layer.tn', 'explain "ij,jk,kl->il" 8x64 64x64 64x8'))
-  .action((source: string, shapes: string[], { objective, json }: { objective: Objective; json?: boolean }) => {
-    const program = readProgramOrExpression(source, shapes);
-    const explanation = explain(planWasm(program, hostEngine(), (network) => findOrder(network, { objective })));
-    console.log(json ? JSON.stringify(explanation, null, 2) : formatExplanation(explanation));
-  });
+  .action(explainSpec);

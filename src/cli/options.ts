@@ -12,6 +12,9 @@ export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): (tex
 export const objectiveOption = (): Option =>
   new Option('--objective <objective>', 'what the order should minimise').choices(['time', 'flops']).default('time');
 
+export const targetOption = (): Option =>
+  new Option('--target <target>', 'the kind of kernel').choices(['wasm', 'wgsl']).default('wasm');
+
 export const seedOption = (): Option =>
   new Option('--seed <number>', 'for all that is random').argParser(wholeNumber(0)).default(0);
 

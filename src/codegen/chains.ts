@@ -45,6 +45,7 @@ export interface ChainPolicy {
 
 const MAX_LENGTH = 12;
 const MAX_LOOPS = 2;
+const MAX_CANDIDATES = 5;
 /** How many kernels fewer than the longest chain possible are also tried. */
 const MAX_DROPPED = 2;
 
@@ -71,6 +72,11 @@ function axisAlong({ buffer, at }: Access, loop: Index): number {
   const [axis, other] = at.flatMap((position, k) => (has(position, loop) ? k : []));
   const isWhole = axis !== undefined && other === undefined && plainIndex(at[axis] as Axis) === loop;
   return isWhole && sameSize(buffer.shape[axis], loop.size) ? axis : -1;
+}
+
+/** A kernel's longest loops, and among equals the outermost. */
+function candidates({ free }: Kernel): Index[] {
+  return [...free].sort((a, b) => hinted(b.size) - hinted(a.size)).slice(0, MAX_CANDIDATES);
 }
 
 /** For as many of the kernels as can follow the first's loop, the loop of each that reads what the others wrote. */
@@ -149,7 +155,7 @@ function bytesAlong(chain: Chain, loops: readonly Index[]): { local: number; mov
 /** The chain as it is, and each way to block it further. */
 function blockings(chain: Chain, policy: ChainPolicy): Chain[] {
   if (chain.loops.length === MAX_LOOPS || chain.loops.some(({ block }) => block > 1)) return [chain];
-  const deeper = chain.kernels[0].free.flatMap((first) => {
+  const deeper = candidates(chain.kernels[0]).flatMap((first) => {
     const loops = follow(chain.kernels, first);
     if (loops.length < chain.kernels.length || hinted(first.size) < 2) return [];
     // An open loop may be shorter than any block but 1.
@@ -177,7 +183,7 @@ function bestChain(
   readers: ReadonlyMap<Buffer, Kernel[]>,
   policy: ChainPolicy,
 ): Chain | undefined {
-  const reaches = [run.length, ...run[0].free.map((first) => follow(run, first).length)];
+  const reaches = [run.length, ...candidates(run[0]).map((first) => follow(run, first).length)];
   const lengths = new Set(
     reaches.flatMap((reach) => Array.from({ length: MAX_DROPPED + 1 }, (_, dropped) => reach - dropped)),
   );

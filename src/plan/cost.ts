@@ -1,4 +1,4 @@
-/** What a step costs. `time` is in cycles of a core with 128-bit SIMD; its constants are estimates. */
+/** What a step costs. `time` is in cycles of a core with 128-bit SIMD. */
 import type { Objective } from './network.js';
 
 const LANES = 4;
@@ -6,20 +6,24 @@ const TILE_ROWS = 6;
 const TILE_COLUMNS = 8;
 /** Multiply-adds a cycle in a full register tile. */
 const PEAK_RATE = 8;
-/** The share of that rate which is lost as the tile shrinks to nothing. */
-const SMALL_TILE_LOSS = 0.35;
-/** Multiply-adds a cycle of a matrix-vector product, and the gain for each further vector that shares its loads. */
-const STREAM_RATE = 3;
-const STREAM_RATE_PER_VECTOR = 0.5;
-/** Multiply-adds a cycle when only the batch can fill a vector: elementwise work and tiny matrices. */
-const BATCH_RATE = 2;
-/** Cycles to start and finish one element of the result, which is what makes short sums slow. */
-const OUTPUT_CYCLES = 0.3;
-/** Cycles to read or write an element of a tensor that fits in the L2 cache, and of one that does not. */
-const CACHED_CYCLES = 0.1;
-const UNCACHED_CYCLES = 0.25;
-const CACHE_ELEMENTS = 250_000;
-const STEP_CYCLES = 30;
+const CACHE_ELEMENTS = 1_000_000;
+
+/** Fitted to timed kernels by `bench/fit-cost-model.js`. */
+export const FITTED = {
+  /** The share of the peak rate that is lost as the tile shrinks to nothing. */
+  smallTileLoss: 0.14,
+  /** Multiply-adds a cycle of a matrix-vector product. */
+  streamRate: 7,
+  /** Multiply-adds a cycle when only the batch can fill a vector: elementwise work and tiny matrices. */
+  batchRate: 4.3,
+  /** Cycles to start and finish one element of the result, which is what makes short sums slow. */
+  outputCycles: 0.011,
+  /** Cycles to read or write an element of a tensor that fits in the caches, and what one that does not adds. */
+  cachedCycles: 0.078,
+  uncachedCycles: 0.12,
+  stepCycles: 59,
+};
+
 /** Work on constants alone runs once, when they are bound. It is not free, so that it too gets a good order. */
 const BIND_TIME_SHARE = 1e-4;
 
@@ -49,29 +53,32 @@ function laneFill(length: number): number {
   return length / (Math.ceil(length / LANES) * LANES);
 }
 
-function multiplyAddsPerCycle(rows: number, columns: number, depth: number): number {
+function multiplyAddsPerCycle(rows: number, columns: number, depth: number, fit: typeof FITTED): number {
   const narrow = Math.min(rows, columns);
   const wide = Math.max(rows, columns);
   if (narrow < LANES) {
-    return Math.max(wide, depth) < LANES ? BATCH_RATE : STREAM_RATE + STREAM_RATE_PER_VECTOR * (narrow - 1);
+    return Math.min(PEAK_RATE, Math.max(wide, depth) < LANES ? fit.batchRate : fit.streamRate);
   }
   const tileFill = (Math.min(narrow, TILE_ROWS) * Math.min(wide, TILE_COLUMNS)) / (TILE_ROWS * TILE_COLUMNS);
-  return PEAK_RATE * Math.max(laneFill(rows), laneFill(columns)) * (1 - SMALL_TILE_LOSS * (1 - tileFill));
+  return PEAK_RATE * Math.max(laneFill(rows), laneFill(columns)) * (1 - fit.smallTileLoss * (1 - tileFill));
 }
 
-function traffic(elements: number): number {
-  return elements * (elements <= CACHE_ELEMENTS ? CACHED_CYCLES : UNCACHED_CYCLES);
+function traffic(elements: number, fit: typeof FITTED): number {
+  return elements * (fit.cachedCycles + (elements <= CACHE_ELEMENTS ? 0 : fit.uncachedCycles));
 }
 
 function share(constant: boolean): number {
   return constant ? BIND_TIME_SHARE : 1;
 }
 
-function cycles({ multiplyAdds, rows, columns, left, right, result, constant }: StepShape): number {
+export function cycles(
+  { multiplyAdds, rows, columns, left, right, result, constant }: StepShape,
+  fit = FITTED,
+): number {
   if (multiplyAdds === Infinity) return Infinity;
-  const arithmetic = multiplyAdds / multiplyAddsPerCycle(rows, columns, Math.round(multiplyAdds / result));
-  const memory = traffic(left) + traffic(right) + traffic(result);
-  return share(constant) * (STEP_CYCLES + arithmetic + OUTPUT_CYCLES * result + memory);
+  const arithmetic = multiplyAdds / multiplyAddsPerCycle(rows, columns, Math.round(multiplyAdds / result), fit);
+  const memory = traffic(left, fit) + traffic(right, fit) + traffic(result, fit);
+  return share(constant) * (fit.stepCycles + arithmetic + fit.outputCycles * result + memory);
 }
 
 export const COST_MODELS: Readonly<Record<Objective, CostModel>> = {
@@ -84,7 +91,7 @@ export const COST_MODELS: Readonly<Record<Objective, CostModel>> = {
   time: {
     step: cycles,
     leastPerMultiplyAdd: (constant) => share(constant) / PEAK_RATE,
-    leastPerElement: (constant) => share(constant) * (1 / PEAK_RATE + CACHED_CYCLES),
-    elementCharge: PEAK_RATE * (OUTPUT_CYCLES + 2 * UNCACHED_CYCLES),
+    leastPerElement: (constant) => share(constant) * (1 / PEAK_RATE + FITTED.cachedCycles),
+    elementCharge: PEAK_RATE * (FITTED.outputCycles + 2 * (FITTED.cachedCycles + FITTED.uncachedCycles)),
   },
 };

@@ -1,7 +1,7 @@
 /** What the compiler makes of a program, read from its explanation. */
 import { describe, expect, test } from 'vitest';
-import { explain } from '../../src/codegen/explain.js';
 import { PORTABLE, RELAXED, WIDENED } from '../../src/codegen/wasm/engine.js';
+import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
 import { planWasm, writeWasm } from '../../src/codegen/wasm/generate.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';

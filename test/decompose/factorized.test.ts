@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { explain } from '../../src/codegen/explain.js';
+import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
 import { planWasm } from '../../src/codegen/wasm/generate.js';
 import { Factorized, packFactorized, quantize, ttMatrix, unpackFactorized } from '../../src/decompose/index.js';
 import {

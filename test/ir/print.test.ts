@@ -2,7 +2,19 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { gradient } from '../../src/ir/autodiff.js';
 import { type Axis, affine, group, type Index, indicesFor, plain, volume } from '../../src/ir/axis.js';
-import { cast, constant, contract, gather, input, map, range, reduce, scalar, scatter } from '../../src/ir/build.js';
+import {
+  cast,
+  constant,
+  contract,
+  expanded,
+  gather,
+  input,
+  map,
+  range,
+  reduce,
+  scalar,
+  scatter,
+} from '../../src/ir/build.js';
 import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
 import type { Node } from '../../src/ir/node.js';
 import { printSpec } from '../../src/ir/notation/print.js';
@@ -96,7 +108,10 @@ function randomProgram(seed: number): Program {
   const loss = contract([{ node: last, axes: indicesFor(last.shape).map(plain) }], []);
   if (loss.dtype !== 'i32') pool.push(...gradient(loss, [inputs[0]]));
   const names = new Set(some(3, 6, () => pick(NAMES)));
-  const outputs = [...names].map((name, at) => ({ name, node: at === 1 ? pool[pool.length - 1] : pick(pool) }));
+  const outputs = [...names].map((name, at) => ({
+    name,
+    node: expanded(at === 1 ? pool[pool.length - 1] : pick(pool)),
+  }));
   return { inputs, outputs, updates: [{ name: state.name, node: pick([state, map('exp', state)]) }] };
 }
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { explain } from '../../src/codegen/explain.js';
 import { PORTABLE } from '../../src/codegen/wasm/engine.js';
+import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
 import { planWasm } from '../../src/codegen/wasm/generate.js';
 import * as e from '../../src/index.js';
 import { findOrder } from '../../src/plan/search.js';

@@ -147,7 +147,7 @@ describeUnless(missing, 'the webgpu back end', () => {
       runs: 1,
       compile: (text) => e.compile(text, { ...on, tuning, device: disguised({ createShaderModule }) }),
     });
-    expect(createShaderModule.mock.calls[0][0].code).toContain('@workgroup_size(15)');
+    expect(createShaderModule.mock.calls[0][0].code).toContain('@workgroup_size(15,');
     await expectRefusal(
       () => e.compile(spec, { ...on, tuning: { version: 1, tiles: { a: { depth: '1; evil' } } } }),
       'argument',

@@ -16,7 +16,7 @@ function checkLayout(code, entryPoint, entries, limits) {
     entries.map(({ binding, buffer }) => [0, binding, buffer.type]),
   );
   expect(reflection.storage.length).toBeLessThanOrEqual(limits.maxStorageBuffersPerShaderStage);
-  const threads = Number(entry.attributes.find(({ name }) => name === 'workgroup_size').value);
+  const threads = entry.attributes.find(({ name }) => name === 'workgroup_size').value.reduce((a, b) => a * b, 1);
   expect(threads).toBeLessThanOrEqual(limits.maxComputeInvocationsPerWorkgroup);
   const shared = [...code.matchAll(/var<workgroup> \S+ array<(\w+), (\d+)>/g)];
   const bytes = shared.reduce((total, [, type, length]) => total + (type === 'vec4f' ? 16 : 4) * length, 0);
@@ -45,8 +45,7 @@ function dispatch({ code, entryPoint, declared }, { entries }, counts, interpret
 }
 
 function createBuffer({ size, usage }) {
-  // The interpreter drops a store to the very last element of its memory.
-  const bytes = new Uint8Array(size + 16);
+  const bytes = new Uint8Array(size);
   return { size, usage, bytes, mapAsync: async () => {}, getMappedRange: () => bytes.buffer, unmap() {}, destroy() {} };
 }
 

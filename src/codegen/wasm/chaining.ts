@@ -57,10 +57,14 @@ export function cacheChains(cost: (kernel: Kernel) => number): ChainPolicy {
     return cycles;
   };
   return {
-    mayStart: (kernel) => buffersOf(kernel).some((buffer) => !buffer.isFixed && sizeOf(buffer) >= CACHE_BYTES),
+    mayStart(kernel) {
+      const [longest = 1, next = 1] = kernel.free.map((loop) => hinted(loop.size)).sort((a, b) => b - a);
+      const couldFit = sizeOf(kernel.store.buffer) <= (longest * next * CACHE_BYTES) / 4;
+      return couldFit && buffersOf(kernel).some((buffer) => !buffer.isFixed && sizeOf(buffer) >= CACHE_BYTES);
+    },
     blocks: (_, size, { moving }) => blockSizes(hinted(size), Math.max(1, Math.floor(BLOCK_BYTES / moving))),
     gain(chain) {
-      if (chain.loops.length === 0) return 0;
+      if (chain.loops.length === 0 || chain.locals.some((buffer) => sizeOf(buffer) > CACHE_BYTES)) return 0;
       const together =
         blockCount(chain) * chain.kernels.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
       return chain.originals.reduce((total, kernel) => total + costApart(kernel), 0) - together;

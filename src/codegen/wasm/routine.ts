@@ -33,6 +33,8 @@ export interface Routine {
   readonly stages: readonly Nest[];
   /** Present when the sum is cut. The stages add to `partials`, from which `nest` computes the results. */
   readonly finish?: { readonly partials: Buffer; readonly nest: Nest };
+  /** When the sum is cut only because it is open: what takes the last stage's place if it turns out to be one block. */
+  readonly direct?: Nest;
 }
 
 export function nestsOf({ stages, finish }: Routine): Nest[] {
@@ -66,7 +68,9 @@ class RoutineBuilder {
     const isSplit = summed.some((loop) => blocks.has(loop));
     let last = this.mainNest();
     if (stagesSums(tiling) || (isSplit && tiling.isPaired)) last = this.throughScratch(last, kernel.dtype, false).nest;
-    if (isSplit) return { ...routine, finish: this.throughScratch(last, 'f64', true) };
+    const mayBeWhole = summed.every((loop) => !blocks.has(loop) || typeof loop.size !== 'number');
+    if (isSplit)
+      return { ...routine, direct: mayBeWhole ? last : undefined, finish: this.throughScratch(last, 'f64', true) };
     stages.push(last);
     return routine;
   }

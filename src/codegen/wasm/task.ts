@@ -6,7 +6,7 @@ import { type Code, call, I32, i32, memory } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
 import type { TaskLoop } from './manifest.js';
 import { type NestFunction, writeNest } from './nest.js';
-import { nestsOf, type Routine } from './routine.js';
+import { type Nest, nestsOf, type Routine } from './routine.js';
 
 export function buffersOfRoutine(routine: Routine): Buffer[] {
   return [...new Set(nestsOf(routine).flatMap(buffersOf))];
@@ -54,7 +54,7 @@ export function tasksOf({ blocks, free }: Routine, loops = free): TaskLoop[] {
 
 /** The function takes the address of each of `buffersOfRoutine`, and if it `isShared` the number of its one task. */
 export function writeRoutine(context: Context, routine: Routine, isShared = false): number {
-  const { kernel, finish, blocks } = routine;
+  const { kernel, finish, direct, blocks } = routine;
   const stages = routine.stages.map((nest) => writeNest(context, nest, blocks));
   if (stages.length === 1 && blocks.size === 0 && !kernel.accumulates) return stages[0].index;
 
@@ -73,10 +73,21 @@ export function writeRoutine(context: Context, routine: Routine, isShared = fals
     });
 
   if (kernel.accumulates) clear(kernel.store.buffer);
-  walk(routine.free, fn.params[buffers.length], () => {
+  const inParts = (): void => {
     if (finish) clear(finish.partials);
     walk(routine.summed, undefined, () => stages.forEach(invoke));
     if (finish) invoke(writeNest(context, finish.nest, blocks));
+  };
+  const whole = (nest: Nest): void => {
+    for (const loop of routine.summed) starts.set(loop, fn.let(I32, i32.const(0)));
+    stages.with(-1, writeNest(context, nest, blocks)).forEach(invoke);
+  };
+  walk(routine.free, fn.params[buffers.length], () => {
+    const fits = tasksOf(routine, routine.summed).map(({ size, block }) =>
+      i32.lessEqual(context.size(fn, size), i32.const(block)),
+    );
+    if (direct) fn.if(fits.reduce(i32.and), () => whole(direct), inParts);
+    else inParts();
   });
   return context.module.add(fn);
 }

@@ -131,7 +131,7 @@ export function writeWgsl({ schedule, launches, hasLookups }: WgslPlan): WgslMod
     const formulas = launch.originals.map(
       (kernel) => `// ${asComment(formulaOf(kernel, (buffer) => shown(buffer.view?.of ?? buffer)))}`,
     );
-    const head = [`@compute @workgroup_size(${launch.threads})`, `fn ${entry}(`, ...BUILTINS, ') {'];
+    const head = [`@compute @workgroup_size(${launch.threads}, 1, 1)`, `fn ${entry}(`, ...BUILTINS, ') {'];
     return { text: ['', ...formulas, ...lines, ...head, ...shader.lines, '}', ''].join('\n'), entry, bindings };
   });
   const dims = schedule.dims.map((dim) => dim.name);
