@@ -8,10 +8,10 @@ const COUNT = 200;
 
 export async function run(options) {
   const { plan } = await loadEinloom();
-  // jax-js does not plan for speed, and takes seconds a call on a large network, where it is never the best peer.
+  // jax-js can take minutes on a network, so it gets only one or two operands.
   const job = (workload) => ({
     ...einsumJob(workload),
-    without: workload.flops > 1e8 && workload.shapes.length > 2 ? ['jax-js'] : [],
+    without: workload.shapes.length > 2 ? ['jax-js'] : [],
   });
   return compare(randomWorkloads(COUNT, plan, process.env.BENCH_SEED).map(job), options);
 }

@@ -18,7 +18,7 @@ import { findOrder } from '../plan/search.js';
 import { generate } from '../runtime/wasm/jit.js';
 import { readText, writeFiles } from './files.js';
 import { examples, objectiveOption, targetOption, threadsOption } from './options.js';
-import { readProgram } from './program.js';
+import { readSource } from './program.js';
 
 interface Options {
   readonly target: 'wasm' | 'wgsl';
@@ -58,10 +58,10 @@ function build(program: Program, options: Options): Pick<StandaloneKernel, 'flav
 }
 
 function compileSpec(path: string, options: Options): void {
-  const program = readProgram(path);
+  const { program, weights } = readSource(path);
   const built = build(program, options);
   const host = readFileSync(new URL(`../hosts/${built.flavour}.js`, import.meta.url), 'utf8');
-  const files = standaloneFiles({ ...built, host, name: parse(path).name, signature: signatureOf(program) });
+  const files = standaloneFiles({ ...built, host, weights, name: parse(path).name, signature: signatureOf(program) });
   const paths = writeFiles(options.out, files, [path]);
   const sizes = (bytes: Uint8Array): string[] => [
     formatBytes(bytes.length),
@@ -77,7 +77,7 @@ function compileSpec(path: string, options: Options): void {
 
 export const compileCommand = new Command('compile')
   .description('write a spec as a stand-alone module: SPEC.js, SPEC.d.ts, and SPEC.wasm or SPEC.wgsl')
-  .argument('<spec>', 'a .tn file')
+  .argument('<spec>', 'a .tn file, or a model saved as .safetensors, whose weights go to SPEC.weights')
   .addOption(targetOption())
   .requiredOption('--out <folder>', 'where to write the module')
   .addOption(objectiveOption())

@@ -29,7 +29,7 @@ function explainSpec(source: string, shapes: string[], { target, objective, json
 
 export const explainCommand = new Command('explain')
   .description('show the order, the cost, the peak memory and the fused kernels')
-  .argument('<spec>', 'a .tn file, or an einsum expression')
+  .argument('<spec>', 'a .tn file, a model saved as .safetensors, or an einsum expression')
   .argument('[shapes...]', "the shapes of an expression's operands, such as 8x64")
   .addOption(targetOption())
   .addOption(objectiveOption())

@@ -1,3 +1,4 @@
+export { readModel, writeModel } from './model.js';
 export { readNpy, writeNpy } from './npy.js';
 export { readNpz, writeNpz } from './npz.js';
 export { type ReadOptions, readSafetensors, type TensorFile, writeSafetensors } from './safetensors.js';

@@ -36,7 +36,12 @@ export const ARITY = {
   notEqual: 2,
   less: 2,
   lessEqual: 2,
+  /** A number in [0, 1) that looks random, from the bits of its arguments as f32. It is the same on every target. */
+  hash: 2,
   where: 3,
 } as const;
 
 export type MapOp = keyof typeof ARITY;
+
+/** Odd multipliers, one for each round of `hash`: the first 32 bits of the fractions of the golden ratio, √2 and √3. */
+export const HASH_FACTORS = [0x9e3779b9, 0x6a09e667, 0xbb67ae85];

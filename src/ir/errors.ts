@@ -22,6 +22,8 @@ export type ErrorCode =
   | 'device'
   /** A kernel was used after `dispose()`. */
   | 'disposed'
+  /** Training gave a loss or a parameter that is not finite. */
+  | 'diverged'
   /** A checker found a kernel or a gradient to be wrong. */
   | 'check';
 

@@ -68,6 +68,7 @@ const RULES: Readonly<Record<MapOp, readonly (Rule | undefined)[]>> = {
   notEqual: [],
   less: [],
   lessEqual: [],
+  hash: [],
   where: [undefined, (g, _, test) => map('where', test, g, 0), (g, _, test) => map('where', test, 0, g)],
 };
 

@@ -15,7 +15,7 @@ export interface Band {
 }
 
 /** The steps in a panel. Each makes two updates. */
-const PANEL = 24;
+const PANEL = 16;
 
 interface Panel {
   /** Where `a` starts on the diagonal of the whole matrix. */

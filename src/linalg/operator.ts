@@ -21,7 +21,7 @@ const kept = new Map<string, Bound>();
 
 /** A param's shape is fixed, so sizes are rounded up to a few that share kernels. */
 function paddedSize(size: number): number {
-  const step = Math.max(128, 2 ** (Math.floor(Math.log2(size)) - 3));
+  const step = Math.max(64, 2 ** (Math.floor(Math.log2(size)) - 3));
   return Math.ceil(size / step) * step;
 }
 

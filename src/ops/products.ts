@@ -157,10 +157,10 @@ export function ttChain<T extends readonly Value[]>(cores: T): Result<T[number]>
 }
 
 /** The matrix `[in1 * in2 * ..., out1 * out2 * ...]` of a tensor train, or ring, with cores `[r, in, out, r']`. */
-export function ttMatrix<T extends readonly Value[]>(cores: T): Result<T[number]> {
-  checkOperands('ttMatrix', cores);
-  return lift<T[number]>('ttMatrix', cores, (...nodes) => {
-    const { operands, modes } = linked('ttMatrix', nodes, 4);
+export function ttMatrixChain<T extends readonly Value[]>(cores: T): Result<T[number]> {
+  checkOperands('ttMatrixChain', cores);
+  return lift<T[number]>('ttMatrixChain', cores, (...nodes) => {
+    const { operands, modes } = linked('ttMatrixChain', nodes, 4);
     return grouped(operands, [modes.map(([row]) => row), modes.map(([, column]) => column)]);
   });
 }

@@ -1,7 +1,7 @@
 /** A tensor's axes, split into those that are reduced and those that are kept. */
 import { affine, type Index, indicesFor, plain, volume } from '../ir/axis.js';
 import { cast, contract, filled, map, reduce, view } from '../ir/build.js';
-import { promote } from '../ir/dtype.js';
+import { type FloatType, promote } from '../ir/dtype.js';
 import { FUNCTIONS } from '../ir/functions.js';
 import type { Node } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
@@ -11,9 +11,9 @@ export function toFloat(node: Node): Node {
   return cast(node, promote([node.dtype]));
 }
 
-/** An open size as a value. Ones are added in f64, where that is exact. */
-function openCount(size: Size): Node {
-  return contract([{ node: filled(1, [size], 'f64'), axes: indicesFor([size]).map(plain) }], []);
+/** An open size as a value. Long sums are blocked, so the count is right to rounding in any type. */
+function openCount(size: Size, dtype: FloatType): Node {
+  return contract([{ node: filled(1, [size], dtype), axes: indicesFor([size]).map(plain) }], []);
 }
 
 export class Reduction {
@@ -41,10 +41,12 @@ export class Reduction {
   mean(x: Node, correction = 0): Node {
     const [total, terms] = [this.sum(x), volume(this.reduced)];
     if (typeof terms === 'number') return map('div', total, Math.max(terms - correction, 0));
-    const counts = this.reduced.map(({ size }) => (typeof size === 'number' ? size : openCount(size)));
+    const counts = this.reduced.map(({ size }) =>
+      typeof size === 'number' ? size : openCount(size, promote([total.dtype])),
+    );
     const count = counts.reduce((a, b) => (typeof a === 'number' && typeof b === 'number' ? a * b : map('mul', a, b)));
     const divisor = correction === 0 ? (count as Node) : map('relu', map('sub', count, correction));
-    return map('div', total, cast(divisor, promote([total.dtype])));
+    return map('div', total, divisor);
   }
 
   centred(x: Node): Node {

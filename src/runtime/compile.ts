@@ -58,6 +58,15 @@ export function programOf(source: string | TracedFunction, declarations: Declara
   return parseSpec(source);
 }
 
+/** Checks the options that say where a kernel runs. */
+export function checkCompileOptions(options: CompileOptions): void {
+  checkChoice(options.backend, ['wasm', 'webgpu', 'reference'], 'backend');
+  if ((options.device ?? options.tuning) && options.backend !== 'webgpu') {
+    throw new EinloomError('argument', "`device` and `tuning` are for WebGPU, so they need backend: 'webgpu'.");
+  }
+  checkCount(options.threads, 1, 'threads', MAX_THREADS);
+}
+
 /** A program with its params checked, and their scales worked in. */
 export interface Prepared {
   readonly signature: Signature;
@@ -140,10 +149,6 @@ export async function compile(
     ['inputs', 'params', 'state', 'backend', 'device', 'tuning', 'threads', 'objective'],
     'compile',
   );
-  checkChoice(options.backend, ['wasm', 'webgpu', 'reference'], 'backend');
-  if ((options.device ?? options.tuning) && options.backend !== 'webgpu') {
-    throw new EinloomError('argument', "`device` and `tuning` are for WebGPU, so they need backend: 'webgpu'.");
-  }
-  checkCount(options.threads, 1, 'threads', MAX_THREADS);
+  checkCompileOptions(options);
   return compileProgram(programOf(source, options), options);
 }

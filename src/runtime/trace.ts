@@ -42,7 +42,7 @@ function declare(name: string, type: InputType | StoredTensor, role: Role): Inpu
   return input(name, [...shape], dtype);
 }
 
-function declareAll({ inputs = {}, params = {}, state = {} }: Declarations): InputNode[] {
+export function declareAll({ inputs = {}, params = {}, state = {} }: Declarations): InputNode[] {
   const nodes = Object.entries({ input: inputs, param: params, state }).flatMap(([role, types]) =>
     Object.entries<InputType | StoredTensor>(types).map(([name, type]) => declare(name, type, role as Role)),
   );
@@ -54,7 +54,7 @@ function declareAll({ inputs = {}, params = {}, state = {} }: Declarations): Inp
   return nodes;
 }
 
-function resultsOf(returned: unknown): Named[] {
+export function resultsOf(returned: unknown): Named[] {
   const prototype = typeof returned === 'object' && returned !== null && Object.getPrototypeOf(returned);
   if (prototype !== Object.prototype && prototype !== null) {
     const expected = 'an object of named results, such as { y }';

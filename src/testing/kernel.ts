@@ -1,7 +1,7 @@
 /** Checks a kernel against the reference interpreter. */
-import { isView, type Node } from '../ir/node.js';
+import { childrenOf, isView, type Node } from '../ir/node.js';
 import { checkOptions } from '../ir/options.js';
-import { nodesOf } from '../ir/program.js';
+import { nodesOf, postOrder } from '../ir/program.js';
 import { createRandom } from '../ir/random.js';
 import { formatShape, rowMajorStrides, sameShape } from '../ir/size.js';
 import type { Tensor } from '../ir/tensor.js';
@@ -54,8 +54,15 @@ function sensitivity(
   tolerance: number,
 ): number[] {
   const random = createRandom(seed);
+  // A hash of a disturbed number is another number altogether, which would excuse any error.
+  const hashed = new Set(
+    postOrder(
+      nodesOf(program).filter((node) => node.kind === 'map' && node.op === 'hash'),
+      childrenOf,
+    ),
+  );
   const nudge = (node: Node, data: Float64Array): Float64Array =>
-    isRounded(node) ? data.map((x) => x * (1 + tolerance * (2 * random() - 1))) : data;
+    isRounded(node) && !hashed.has(node) ? data.map((x) => x * (1 + tolerance * (2 * random() - 1))) : data;
   const runs = Array.from({ length: NUDGES }, () => reference(program, samples, dims, nudge));
   return expected.map(({ data }, k) =>
     Math.max(...runs.map((run) => largestFinite(Float64Array.from(data, (x, at) => x - run[k].data[at])))),

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Factorized, kroneckerSum, lowRank, tt, ttMatrix, ttRound, tucker } from '../../src/decompose/index.js';
-import { add, ttMatrix as chainedMatrix, kron, reshape, type Tensor, transpose, ttChain } from '../../src/index.js';
+import { add, kron, reshape, type Tensor, transpose, ttChain, ttMatrixChain } from '../../src/index.js';
 import { singularValues } from '../../src/linalg/index.js';
 import {
   distance,
@@ -144,7 +144,7 @@ test('tt gives each part of each axis a core', async () => {
 });
 
 test('ttMatrix finds planted ranks', async () => {
-  const x = chainedMatrix(
+  const x = ttMatrixChain(
     randomFactors([
       [1, 2, 3, 2],
       [2, 3, 3, 3],
@@ -153,7 +153,7 @@ test('ttMatrix finds planted ranks', async () => {
   );
   const fit = await ttMatrix(x, { tolerance: 1e-9, split: 3 });
   expect(fit.ranks).toEqual([1, 2, 3, 1]);
-  expect(distance(chainedMatrix(fit.factors), x)).toBeLessThan(1e-12);
+  expect(distance(ttMatrixChain(fit.factors), x)).toBeLessThan(1e-12);
 });
 
 test('ttMatrix pads prime sizes and crops them again', async () => {

@@ -13,7 +13,7 @@ import {
   tensordot,
   transpose,
   ttChain,
-  ttMatrix,
+  ttMatrixChain,
   type Value,
 } from '../../src/index.js';
 import { findOrder } from '../../src/plan/search.js';
@@ -95,10 +95,10 @@ test.each([1, 2])('chains with end ranks of %i', async (r) => {
     const [[i, j], [k, l]] = [split(row, 4), split(column, 5)];
     return sumOver([r, 2], ([x, y]) => read(g, [x, i, k, y]) * read(h, [y, j, l, x]));
   });
-  await check((...cores) => ttMatrix(cores), [g, h], matrix);
+  await check((...cores) => ttMatrixChain(cores), [g, h], matrix);
   const input = random([3, 8], 4);
   const applied = tabulate([3, 15], ([n, o]) => sumOver([8], ([i]) => read(input, [n, i]) * read(matrix, [i, o])));
-  await check((x, ...cores) => matmul(x, ttMatrix(cores)), [input, g, h], applied, [0]);
+  await check((x, ...cores) => matmul(x, ttMatrixChain(cores)), [input, g, h], applied, [0]);
 });
 
 const square = [64, 64];
@@ -106,13 +106,13 @@ test.each<[string, number[][], Op]>([
   ['kron', [square, square], (p, q) => kron(p, q)],
   ['a transposed, scaled kron', [square, square, [4096]], (p, q, s) => mul(mul(transpose(kron(p, q)), s), 2)],
   [
-    'ttMatrix',
+    'ttMatrixChain',
     [
       [1, 16, 16, 4],
       [4, 16, 16, 4],
       [4, 16, 16, 1],
     ],
-    (...cores) => ttMatrix(cores),
+    (...cores) => ttMatrixChain(cores),
   ],
   [
     'a reshaped ttChain',

@@ -16,7 +16,7 @@ export const products = fc
       among(6, 16, 17, 100, 600, 1100),
     ),
     axes: fc.tuple(order('b', 'h', 'i', 'k'), order('b', 'k', 'j'), order('b', 'h', 'i', 'j')),
-    role: among('input', 'param'),
+    role: among('input', 'input', 'param', 'param', 'f16', 'i8', 'i4'),
     open: among('=', '=', '~'),
     isFused: fc.boolean(),
   })
@@ -24,7 +24,7 @@ export const products = fc
     const product = isFused ? `relu(tanh(x[${left}]) * w[${right}] + bias[j])` : `x[${left}] * w[${right}]`;
     return `dim b = ${b}, h = ${h}, i ${open} ${i}, j = ${j}, k ${role === 'input' ? open : '='} ${k}
 input x[${left}], bias[j]
-${role} w[${right}]
+${role === 'input' ? role : 'param'} w[${right}]${role.length < 4 ? `: ${role}` : ''}
 output y[${result}] = ${product}`;
   });
 

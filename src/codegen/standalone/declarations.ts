@@ -38,13 +38,16 @@ const OPTIONS = {
   webgpu: '\n  /** By default, a device of the first adapter. */\n  device?: GPUDevice;',
 };
 
+const WEIGHTS =
+  '\n  /** The same for its weights, which `params` replaces. */\n  weights?: string | URL | ArrayBuffer | Uint8Array;';
+
 const DEVICE_TENSORS = `
 /** Each tensor may also be the start of a buffer on the device. */
 export type Anywhere<Tensors> = { [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: number[] } };
 `;
 
-export function declarations(signature: Signature, flavour: Flavour): string {
-  const optional = signature.param.length === 0 ? '?' : '';
+export function declarations(signature: Signature, flavour: Flavour, hasWeights: boolean): string {
+  const optional = signature.param.length === 0 || hasWeights ? '?' : '';
   return `/** Plain data in row-major order. */
 export interface Tensor<Data> {
   data: Data;
@@ -72,7 +75,7 @@ export interface LoadOptions {
   /** State that is not given starts at zero. */
   state?: Partial<State>;
   /** The address or the bytes of the kernel's code, if it is not beside this module. */
-  source?: string | URL | ArrayBuffer | Uint8Array;${OPTIONS[flavour]}
+  source?: string | URL | ArrayBuffer | Uint8Array;${hasWeights ? WEIGHTS : ''}${OPTIONS[flavour]}
 }
 
 export function load(options${optional}: LoadOptions): Promise<Kernel>;

@@ -56,11 +56,16 @@ function roles({ loops: { free }, vector, factors, tile }: Tiling): Record<'colu
   return { columns: ordered.filter(isColumn), rows: rest.filter(isRow), batch: rest.filter((loop) => !isRow(loop)) };
 }
 
-function sumLimit({ loops, vector, lanes, factors, packed }: Tiling, isReused: boolean, packsRows: boolean): number {
+function sumLimit(
+  { loops, vector, lanes, factors, packed, rearranged }: Tiling,
+  isReused: boolean,
+  packsRows: boolean,
+): number {
   if (vector && loops.summed.includes(vector)) return SUM_TERMS * lanes;
   // An operand that is read only once is best read as a few long streams.
   const streams = factors.some(
-    (factor) => !packed.includes(factor) && isFar(factor, loops) && volumeOf(factor.loops) > SCRATCH_BYTES,
+    (factor) =>
+      ![...packed, ...rearranged].includes(factor) && isFar(factor, loops) && volumeOf(factor.loops) > SCRATCH_BYTES,
   );
   if (streams && !isReused) return MAX_STREAMS;
   return packsRows && volumeOf(loops.summed) > 1.5 * PACKED_SUM_TERMS ? PACKED_SUM_TERMS : SUM_TERMS;

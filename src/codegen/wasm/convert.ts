@@ -64,12 +64,23 @@ export class Reader {
     return i32.shiftRight(word, i32.shiftLeft(i32.and(element, i32.const(1)), i32.const(2)));
   }
 
-  private narrow(pointer: Pointer): Code | undefined {
+  /** One element of a stored type, as an i32. */
+  narrow(pointer: Pointer): Code | undefined {
     if (this.type === 'i8') return i32.load8Signed(pointer);
     if (this.type === 'f16' || this.type === 'bf16') return i32.load16Signed(pointer);
     if (this.type !== 'i4') return undefined;
     return i32.shiftRight(i32.shiftLeft(this.nibbles(pointer), i32.const(28)), i32.const(28));
   }
+}
+
+/** Stores the low bits of an i32 as one element of a stored type. `start` is as for a `Reader`. */
+export function storeNarrow(type: ElementType, start: Code, pointer: Pointer, bits: Code): Code {
+  if (type !== 'i4') return (type === 'i8' ? i32.store8 : i32.store16)(pointer, bits);
+  const element = i32.add(pointer.base, i32.const(pointer.offset));
+  const byte = { base: i32.add(start, i32.shiftRightUnsigned(element, i32.const(1))), offset: 0 };
+  const shift = i32.shiftLeft(i32.and(element, i32.const(1)), i32.const(2));
+  const other = i32.and(i32.load8Signed(byte), i32.shiftRightUnsigned(i32.const(0xf0), shift));
+  return i32.store8(byte, i32.add(other, i32.shiftLeft(i32.and(bits, i32.const(15)), shift)));
 }
 
 /** The raw vectors that hold a value in a buffer of this type: its own, i32, or (for partial sums) f64. */

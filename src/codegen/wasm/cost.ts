@@ -57,6 +57,14 @@ export function isPrepackable({ loads, loops }: Operand): boolean {
   return isFixed && [...loops].every((loop) => typeof loop.size === 'number') && volumeOf(loops) <= stored;
 }
 
+/** Whether an operand is just a stored weight, which can be put in the tiles' order at bind time and stay compact. */
+function isRearrangeable({ expr, loops }: Operand, { addresses }: Loops): boolean {
+  if (expr.kind !== 'load' || !isStoredType(expr.access.buffer.dtype) || !expr.access.buffer.isFixed) return false;
+  const isFixed = [...loops].every((loop) => typeof loop.size === 'number');
+  const isRegular = (addresses.get(expr.access) as Address).irregular.length === 0;
+  return isFixed && isRegular && loops.size > 0 && volumeOf(loops) <= hinted(product(expr.access.buffer.shape));
+}
+
 /** Whether the terms of the sum lie so far apart in an operand that each one waits on the cache. */
 export function isFar({ loads }: Operand, { summed, addresses }: Loops): boolean {
   return loads.some((load) => {
@@ -139,18 +147,23 @@ export interface Work {
 export function estimate(
   { factors, epilogue, store }: Work,
   candidate: Candidate,
-): { cycles: number; packed: Operand[] } {
+): { cycles: number; packed: Operand[]; rearranged: Operand[] } {
   const { loops, vector, lanes, tile } = candidate;
   const shapes = tileShapes(candidate);
   const isAlongSum = vector !== undefined && loops.summed.includes(vector);
   const vectorTerms = isAlongSum ? Math.ceil(extentOf(vector) / lanes) / extentOf(vector) : 1;
   const terms = volumeOf(loops.summed) * vectorTerms;
-  const packed: Operand[] = [];
+  const [packed, rearranged]: Operand[][] = [[], []];
   let cycles = 0;
 
   const reads = factors.map((factor) => {
     const far = isFar(factor, loops) ? CYCLES.farStride / positions(shapes[0].counts, factor.loops) : 0;
-    const direct = operandCycles(factor, candidate) + far;
+    const inPlace = operandCycles(factor, candidate) + far;
+    const decoding =
+      factors.length > 1 && isRearrangeable(factor, loops)
+        ? (DECODE[factor.loads[0].buffer.dtype] as number)
+        : Infinity;
+    const direct = Math.min(inPlace, CYCLES.load + decoding);
     const uses =
       terms * shapes.reduce((total, { counts, times }) => total + times * positions(counts, factor.loops), 0);
     const vectors = volumeOf(factor.loops) / (vector && factor.loops.has(vector) ? lanes : lanes / 2);
@@ -158,7 +171,10 @@ export function estimate(
       ? 0
       : vectors * (operandCycles(factor, candidate, true) + far + 1) + 10 * CYCLES.loop;
     // Only a product reuses what is packed, and only its blocks bound the scratch space.
-    if (factors.length < 2 || uses * direct <= uses * CYCLES.load + packing) return direct;
+    if (factors.length < 2 || uses * direct <= uses * CYCLES.load + packing) {
+      if (direct < inPlace) rearranged.push(factor);
+      return direct;
+    }
     packed.push(factor);
     cycles += packing;
     return CYCLES.load;
@@ -185,5 +201,5 @@ export function estimate(
   // Each lane of an uneven address takes a division for each digit.
   const digits = Math.max(0, ...[...loops.addresses.values()].map((address) => address.uneven?.digits.length ?? 0));
   if (vector && extentOf(vector) > (tile.get(vector) ?? 1)) cycles += digits * extentOf(vector) * CYCLES.position;
-  return { cycles, packed };
+  return { cycles, packed, rearranged };
 }

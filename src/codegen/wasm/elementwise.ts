@@ -1,6 +1,6 @@
 /** The elementwise primitives, on vectors. */
-import type { MapOp } from '../../ir/elementwise.js';
-import type { Code } from './encoding.js';
+import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
+import { type Code, i32 } from './encoding.js';
 import type { Local } from './function.js';
 import { signBit } from './math/common.js';
 import { erf } from './math/erf.js';
@@ -8,7 +8,7 @@ import { exp, expm1, sigmoid, tanh } from './math/exponential.js';
 import { log, log1p } from './math/logarithm.js';
 import { pow } from './math/power.js';
 import { cos, sin } from './math/trigonometric.js';
-import { type FloatOp, type Floats, v128 } from './simd.js';
+import { type FloatOp, type Floats, i32x4, v128 } from './simd.js';
 
 type Emitter = (f: Floats, ...args: Local[]) => Code;
 
@@ -34,6 +34,18 @@ const identity: Emitter = (_, x) => x;
 function sign(f: Floats, x: Local): Code {
   const magnitude = f.let(f.op('abs', x));
   return v128.select(f.op('less', 0, magnitude), v128.or(signBit(f, x), f.constant(1)), magnitude);
+}
+
+function hash(f: Floats, counter: Local, key: Local): Code {
+  const [a, b] = [counter, key].map((x) => (f.dtype === 'f32' ? x : f.let(v128.demote(x))));
+  const shifted = (x: Code, bits: number): Code => i32x4.shiftRightUnsigned(x, i32.const(bits));
+  const round = (x: Local, bits: number, factor: number): Code =>
+    i32x4.mul(v128.xor(x, shifted(x, bits)), f.bits(new Uint32Array(4).fill(factor)));
+  const mixed = HASH_FACTORS.reduce(
+    (x, factor) => f.let(round(x, 16, factor)),
+    f.let(v128.xor(a, round(b, 15, HASH_FACTORS[0]))),
+  );
+  return f.op('mul', f.op('fromInteger', shifted(mixed, 8)), 2 ** -24);
 }
 
 const EMITTERS: Readonly<Record<MapOp, Emitter>> = {
@@ -67,6 +79,7 @@ const EMITTERS: Readonly<Record<MapOp, Emitter>> = {
   notEqual: comparison('notEqual'),
   less: comparison('less'),
   lessEqual: comparison('lessEqual'),
+  hash,
   where: (f, test, a, b) => v128.select(f.op('notEqual', test, 0), a, b),
 };
 
@@ -102,6 +115,7 @@ export const OP_COST: Readonly<Record<MapOp, number>> = {
   notEqual: 2,
   less: 2,
   lessEqual: 2,
+  hash: 16,
   where: 4,
 };
 

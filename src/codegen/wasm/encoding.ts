@@ -55,6 +55,8 @@ export const i32 = {
   load: (pointer: Pointer): Code => memoryAccess(0x28, pointer),
   load8Signed: (pointer: Pointer): Code => memoryAccess(0x2c, pointer),
   load16Signed: (pointer: Pointer): Code => memoryAccess(0x2e, pointer),
+  store8: (pointer: Pointer, value: Code): Code => memoryAccess(0x3a, pointer, value),
+  store16: (pointer: Pointer, value: Code): Code => memoryAccess(0x3b, pointer, value),
   equal: binary(0x46),
   less: binary(0x48),
   lessUnsigned: binary(0x49),

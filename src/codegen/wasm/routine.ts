@@ -77,8 +77,10 @@ class RoutineBuilder {
 
   private mainNest(): Nest {
     const { kernel, addresses } = this;
-    const { loops, vector, tile, factors, packed } = this.tiling;
-    const [a, b] = factors.map((factor) => (packed.includes(factor) ? this.pack(factor) : factor.expr));
+    const { loops, vector, tile, factors, packed, rearranged } = this.tiling;
+    const [a, b] = factors.map((factor) =>
+      [...packed, ...rearranged].includes(factor) ? this.pack(factor) : factor.expr,
+    );
     const body: Expr = b ? { kind: 'apply', op: 'mul', args: [a, b] } : a;
     const reduction = kernel.reduction && { op: kernel.reduction.op, body };
     const summed = [
@@ -129,9 +131,10 @@ class RoutineBuilder {
   /** Computes an operand into a packed buffer, and gives the load that takes its place. */
   private pack(operand: Operand): Expr {
     const { kernel, addresses, tiling } = this;
-    const isLocal = kernel.phase === 'bind' || !isPrepackable(operand);
+    const isCompact = tiling.rearranged.includes(operand);
+    const isLocal = !isCompact && (kernel.phase === 'bind' || !isPrepackable(operand));
     const { address, length, innermost: vector } = this.packedLayout(operand, isLocal);
-    const store = this.scratch('packed', kernel.dtype, length, address);
+    const store = this.scratch('packed', isCompact ? operand.loads[0].buffer.dtype : kernel.dtype, length, address);
     const sources = operand.loads.map((load) => addresses.get(load) as Address);
     const tile = vector ? streamTile(sources, vector, tiling.lanes, operand.instructions) : new Map<Index, number>();
     // A step must not run across the edge of a panel, and a block must be a whole number of steps.

@@ -54,6 +54,7 @@ export const i32x4 = {
   extendLow16: (a: Code): Code => simdOp(167, a),
   shiftLeft: (a: Code, bits: Code): Code => simdOp(171, a, bits),
   shiftRight: (a: Code, bits: Code): Code => simdOp(172, a, bits),
+  shiftRightUnsigned: (a: Code, bits: Code): Code => simdOp(173, a, bits),
   add: (a: Code, b: Code): Code => simdOp(174, a, b),
   mul: (a: Code, b: Code): Code => simdOp(181, a, b),
 };

@@ -1,5 +1,6 @@
 /** The register tile: sums held in vectors, then the elementwise work and the stores. */
 import type { Index } from '../../ir/axis.js';
+import { isStoredType } from '../../ir/dtype.js';
 import { factorsOf, type Reduction } from '../kernel.js';
 import type { Cursor, Point } from './addressing.js';
 import { transpose } from './convert.js';
@@ -29,6 +30,12 @@ export class TileWriter {
 
   write(cursor: Cursor): void {
     const points = this.points(this.nest.free, cursor);
+    const { store, value } = this.nest;
+    if (value.kind === 'load' && isStoredType(store.buffer.dtype)) {
+      const lanes = new Values(this.scope, cursor);
+      for (const point of points) this.scope.transfer.move(value.access, store, cursor, point, lanes.lanesAt(point));
+      return;
+    }
     const sums = this.nest.reduction ? this.reduce(this.nest.reduction, cursor, points) : [];
     const values = new Values(this.scope, cursor);
     const pending = new Map<string, Local[]>();

@@ -11,6 +11,8 @@ import { type Engine, fitsRegisters } from './engine.js';
 
 export interface Tiling extends Candidate, Work {
   readonly packed: readonly Operand[];
+  /** Stored weights that are packed at bind time in their own type. */
+  readonly rearranged: readonly Operand[];
   readonly cycles: number;
 }
 
@@ -129,7 +131,9 @@ function dotTile(loops: Loops, vector: Index, lanes: number, { factors }: Work, 
       ? sides.flatMap((side, at) => chooseRows(side, sideLimits[at], sideLimits[1 - at]))
       : chooseRows(sides[0] ?? loops.free, CHAINS / 2, 2);
   const dots = rows.reduce((total, [, count]) => total * count, 1);
-  const vectors = Math.min(Math.floor(CHAINS / dots), Math.floor(extentOf(vector) / (4 * lanes)), 4);
+  // Each further sum of a dot product loads its own vectors too.
+  const most = engine.loadsFirst && dots > 2 ? 1 : Math.floor(CHAINS / dots);
+  const vectors = Math.min(most, Math.floor(extentOf(vector) / (4 * lanes)), 4);
   return new Map([...rows, [vector, Math.max(1, vectors) * lanes]]);
 }
 

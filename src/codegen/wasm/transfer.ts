@@ -3,7 +3,7 @@ import { type Index, indicesOf } from '../../ir/axis.js';
 import { type Access, type Buffer, isAccess } from '../kernel.js';
 import { loopsMoving, strideOf } from '../strided.js';
 import { type Addressing, type Cursor, type Element, type Point, unitOf } from './addressing.js';
-import { encode, Reader, rawBytes } from './convert.js';
+import { encode, Reader, rawBytes, storeNarrow } from './convert.js';
 import { type Code, i32, type Pointer } from './encoding.js';
 import type { Local } from './function.js';
 import type { Nest } from './routine.js';
@@ -61,6 +61,16 @@ export class Transfer {
       this.floats.fn.if(guard as Code, () => this.storeRun(access.buffer, pointer, raw, lanes), byLane);
     } else {
       byLane();
+    }
+  }
+
+  /** Copies elements of a stored type as they are, one by one. It happens only at bind time. */
+  move(from: Access, to: Access, cursor: Cursor, point: Point, lanes: number): void {
+    const reader = new Reader(this.floats, from.buffer.dtype, this.starts.get(from.buffer) as Local);
+    const [sources, targets] = [from, to].map((access) => this.elements(access, cursor, point, lanes));
+    for (const [lane, { pointer }] of targets.entries()) {
+      const bits = reader.narrow(sources[lane].pointer) as Code;
+      this.floats.fn.emit(storeNarrow(to.buffer.dtype, this.starts.get(to.buffer) as Local, pointer, bits));
     }
   }
 

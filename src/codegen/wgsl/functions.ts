@@ -3,7 +3,7 @@
  * nothing further out, `tanh` NaN once `exp` overflows, `pow` nothing for a negative base, and none of them anything for
  * NaN. So most are written out here.
  */
-import type { MapOp } from '../../ir/elementwise.js';
+import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 import { COS, ERF, EXPM1, HALF_PI, LOG, SIN } from '../coefficients.js';
 
 /** A finite f32. */
@@ -59,6 +59,10 @@ const HELPERS: Readonly<Record<string, string>> = {
   let quarter = i32(n + y);
   let value = select(r + r * z * (${horner('z', SIN.f32)}), 1.0 + z * (${horner('z', COS.f32)}), (quarter & 1) == 1);
   return select(fromBits(0x7fc00000u), select(value, -value, (quarter & 2) == 2), abs(x) < 65536.0);`),
+  hash: binary(`let key = bitcast<u32>(y);
+  var bits = bitcast<u32>(x) ^ ((key ^ (key >> 15u)) * ${HASH_FACTORS[0]}u);
+  ${HASH_FACTORS.map((factor) => `bits = (bits ^ (bits >> 16u)) * ${factor}u;`).join('\n  ')}
+  return f32(bits >> 8u) / 16777216.0;`),
   sine: unary('return wave(x, 0.0);'),
   cosine: unary('return wave(x, 1.0);'),
   power: binary(`if (y == 0.0 || x == 1.0) { return 1.0; }

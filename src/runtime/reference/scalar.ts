@@ -1,6 +1,6 @@
 /** What each elementwise primitive and each element type means, one number at a time, in f64. */
 import type { DType, StoredType } from '../../ir/dtype.js';
-import type { MapOp } from '../../ir/elementwise.js';
+import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 
 /** The Maclaurin series, nested so that the small terms are added first. */
 function erfSeries(x: number): number {
@@ -30,6 +30,13 @@ export function roundHalfToEven(x: number): number {
 /** As in C. JavaScript differs in giving NaN for 1 to the power NaN, and for 1 or -1 to an infinite power. */
 function pow(base: number, exponent: number): number {
   return base === 1 || (base === -1 && Math.abs(exponent) === Infinity) ? 1 : base ** exponent;
+}
+
+function hash(counter: number, key: number): number {
+  const [a, b] = new Int32Array(Float32Array.of(counter, key).buffer);
+  let bits = a ^ Math.imul(b ^ (b >>> 15), HASH_FACTORS[0]);
+  for (const factor of HASH_FACTORS) bits = Math.imul(bits ^ (bits >>> 16), factor);
+  return (bits >>> 8) / 2 ** 24;
 }
 
 export type ScalarFunction = (a: number, b: number, c: number) => number;
@@ -64,6 +71,7 @@ export const FUNCTIONS: Readonly<Record<Exclude<MapOp, 'cast'>, ScalarFunction>>
   notEqual: (a, b) => Number(a !== b),
   less: (a, b) => Number(a < b),
   lessEqual: (a, b) => Number(a <= b),
+  hash,
   where: (condition, a, b) => (condition !== 0 ? a : b),
 };
 

@@ -4,11 +4,11 @@ import type { WasmManifest } from '../../codegen/wasm/manifest.js';
 import { checkCount } from '../../ir/options.js';
 import { HostKernel } from '../kernel.js';
 import { startThreaded } from '../wasm/team.js';
-import { type LoadOptions, open, type Source } from './source.js';
+import { type Beside, type LoadOptions, open } from './source.js';
 
 export async function load(
   description: Description<WasmManifest>,
-  beside: () => Source,
+  beside: Beside,
   options: LoadOptions & { threads?: number } = {},
 ): Promise<HostKernel> {
   const { signature, manifest } = description;

@@ -4,11 +4,11 @@ import type { WasmManifest } from '../../codegen/wasm/manifest.js';
 import { HostKernel } from '../kernel.js';
 import { WasmExecutable } from '../wasm/executable.js';
 import { compileNow } from '../wasm/module.js';
-import { type LoadOptions, open, type Source } from './source.js';
+import { type Beside, type LoadOptions, open } from './source.js';
 
 export async function load(
   description: Description<WasmManifest>,
-  beside: () => Source,
+  beside: Beside,
   options: LoadOptions = {},
 ): Promise<HostKernel> {
   const { bytes, params } = await open(description, beside, options);

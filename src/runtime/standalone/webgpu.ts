@@ -4,14 +4,14 @@ import type { WgslManifest } from '../../codegen/wgsl/manifest.js';
 import { deviceFor } from '../webgpu/device.js';
 import { GpuExecutable } from '../webgpu/executable.js';
 import { WebGpuKernel } from '../webgpu/kernel.js';
-import { type LoadOptions, open, type Source } from './source.js';
+import { type Beside, type LoadOptions, open } from './source.js';
 
 /** A checkout on Windows may have put a carriage return on each line. */
 const withoutReturns = (bytes: Uint8Array<ArrayBuffer>): Uint8Array<ArrayBuffer> => bytes.filter((byte) => byte !== 13);
 
 export async function load(
   description: Description<WgslManifest>,
-  beside: () => Source,
+  beside: Beside,
   options: LoadOptions & { device?: GPUDevice } = {},
 ): Promise<WebGpuKernel> {
   const { bytes, params } = await open(description, beside, options, ['device'], withoutReturns);

@@ -1,0 +1,96 @@
+/**
+ * A saved model is one safetensors file. Its tensors are the parameters, by name, and the optimizer's slots. Its metadata
+ * holds the format's version, the program as a spec, and JSON for the rest: outputs, frozen names, layers and training.
+ */
+import { EinloomError } from '../ir/errors.js';
+import { parseSpec } from '../ir/notation/spec.js';
+import { checkOptions } from '../ir/options.js';
+import { sameShape } from '../ir/size.js';
+import { describeValue, type Tensor } from '../ir/tensor.js';
+import { endNamed } from '../nn/graph.js';
+import { activationName } from '../nn/layer.js';
+import { type Contents, Model } from '../nn/model.js';
+import { readSafetensors, type TensorFile, writeSafetensors } from './safetensors.js';
+
+const VERSION = 1;
+const KEYS = { version: 'einloom.model.version', spec: 'einloom.model.spec', rest: 'einloom.model' };
+
+type Rest = Pick<Contents, 'outputs' | 'frozen' | 'layers'> & {
+  training?: { optimizer: string; step: number; slots: string[] };
+};
+
+/** The bytes of a safetensors file that holds the whole model, with its training state. */
+export function writeModel(model: Model): Uint8Array {
+  if (!(model instanceof Model))
+    throw new EinloomError('argument', `writeModel takes a model, but was given ${describeValue(model)}.`);
+  const { outputs, frozen, training, contents } = model;
+  const rest: Rest = {
+    outputs,
+    frozen,
+    layers: contents.layers,
+    training: training && { ...training, slots: Object.keys(training.slots) },
+  };
+  const metadata = { [KEYS.version]: String(VERSION), [KEYS.spec]: model.spec, [KEYS.rest]: JSON.stringify(rest) };
+  return writeSafetensors({ ...model.parameters, ...training?.slots }, { metadata });
+}
+
+function checkLayers({ program, layers }: Contents): void {
+  for (const { name, kind, shape, uses, options } of layers) {
+    const isKnown =
+      ['dense', 'conv', 'embedding'].includes(kind) && typeof options === 'object' && Number.isInteger(uses);
+    if (!isKnown || !sameShape(endNamed(program, activationName(name, 'weight')).node.shape, shape)) {
+      throw new EinloomError('file', `The layer '${name}' does not fit the spec.`);
+    }
+    endNamed(program, activationName(name, 'product', uses));
+  }
+}
+
+function modelOf({ tensors, metadata }: TensorFile): Model {
+  const { outputs, frozen, layers, training }: Rest = JSON.parse(metadata.get(KEYS.rest) as string);
+  const take = (name: string): [string, Tensor] => {
+    const slot = tensors.get(name);
+    if (!slot) throw new EinloomError('file', `The tensor '${name}' is missing.`);
+    tensors.delete(name);
+    return [name, slot as Tensor];
+  };
+  if (training && !(Number.isSafeInteger(training.step) && training.step >= 0))
+    throw new EinloomError('file', 'The training step is not a count.');
+  const state = training && {
+    optimizer: String(training.optimizer),
+    step: training.step,
+    slots: Object.fromEntries(training.slots.map(take)),
+  };
+  const program = parseSpec(metadata.get(KEYS.spec) as string);
+  const contents = {
+    program,
+    outputs: [...outputs],
+    frozen: [...frozen],
+    layers,
+    parameters: Object.fromEntries(tensors),
+    training: state,
+  };
+  checkLayers(contents);
+  return new Model(contents);
+}
+
+/** Reads what `writeModel` wrote. `name` is what to call the file in errors. */
+export function readModel(bytes: Uint8Array, options: { name?: string } = {}): Model {
+  checkOptions(options, ['name'], 'readModel');
+  const file = readSafetensors(bytes, { ...options, keepStored: true });
+  const [title, version] = [options.name ?? 'The file', file.metadata.get(KEYS.version)];
+  if (version === undefined)
+    throw new EinloomError('file', `${title} holds tensors, but no model. Read it with readSafetensors.`);
+  if (Number(version) > VERSION) {
+    throw new EinloomError(
+      'file',
+      `${title} is a model of format version ${version}, but this einloom reads up to ${VERSION}. Update einloom.`,
+    );
+  }
+  try {
+    if (version !== String(VERSION)) throw new EinloomError('file', `'${version}' is not a format version.`);
+    return modelOf(file);
+  } catch (cause) {
+    const detail = cause instanceof EinloomError ? cause.message : 'Its description cannot be read.';
+    throw new EinloomError('file', `${title} is a damaged model. ${detail}`, { cause });
+  }
+}

@@ -1,0 +1,55 @@
+/** Puts other sizes in the place of a program's open dimensions. */
+import { type Axis, affine, type Index } from './axis.js';
+import { input, range, withChildren } from './build.js';
+import type { DType } from './dtype.js';
+import { type InputNode, isLookup, type Node, type Operand, type Subscript } from './node.js';
+import { type Program, rewrite } from './program.js';
+import { monomials, openSize, plus, type Size, times } from './size.js';
+
+export function resizedSize(size: Size, sizes: ReadonlyMap<string, Size>): Size {
+  if (typeof size === 'number') return size;
+  const terms = monomials(size).map(({ coefficient, dims }) =>
+    dims.map((dim) => sizes.get(dim.name) ?? openSize(dim)).reduce(times, coefficient),
+  );
+  return terms.reduce(plus, 0);
+}
+
+/** Its inputs keep their order. */
+export function resized(program: Program, sizes: ReadonlyMap<string, Size>): Program {
+  const size = (old: Size): Size => resizedSize(old, sizes);
+  const indices = new Map<Index, Index>();
+  const index = (old: Index): Index => {
+    if (!indices.has(old)) indices.set(old, { name: old.name, size: size(old.size) });
+    return indices.get(old) as Index;
+  };
+  const axis = ({ terms, offset, modulo }: Axis): Axis =>
+    affine(
+      terms.map((term) => ({ index: index(term.index), coefficient: size(term.coefficient) })),
+      size(offset),
+      modulo === undefined ? undefined : size(modulo),
+    );
+  const operand = ({ node, axes }: Operand): Operand => ({ node, axes: axes.map(axis) });
+  const subscript = (at: Subscript): Subscript => (isLookup(at) ? operand(at) : axis(at));
+  const inputs = new Map<Node, InputNode>(
+    program.inputs.map((node) => [node, input(node.name, node.shape.map(size), node.dtype, node.role)]),
+  );
+
+  const result = rewrite(program, (old): Node => {
+    const [node, shape] = [withChildren(old, (child) => child), old.shape.map(size)];
+    switch (node.kind) {
+      case 'input':
+      case 'constant':
+        return inputs.get(node) ?? node;
+      case 'range':
+        return range(shape[0], node.dtype as DType);
+      case 'contract':
+        return { ...node, shape, operands: node.operands.map(operand), result: node.result.map(axis) };
+      case 'gather':
+      case 'scatter':
+        return { ...node, shape, subscripts: node.subscripts.map(subscript), indices: node.indices.map(index) };
+      default:
+        return { ...node, shape };
+    }
+  });
+  return { ...result, inputs: [...inputs.values()] };
+}

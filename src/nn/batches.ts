@@ -1,0 +1,58 @@
+/** Cuts data into batches along its first axis. */
+import type { DType } from '../ir/dtype.js';
+import { EinloomError } from '../ir/errors.js';
+import { createRandom } from '../ir/random.js';
+import { allocate, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
+import { checkPlainTensor } from '../ops/elements.js';
+
+export type Data = Readonly<Record<string, Tensor>>;
+
+/** How many examples there are, which all the tensors must agree on. */
+export function exampleCount(data: Data): number {
+  const entries =
+    typeof data === 'object' && data !== null && !('data' in data && 'shape' in data) ? Object.entries(data) : [];
+  if (entries.length === 0)
+    throw new EinloomError(
+      'argument',
+      `The data must be an object of tensors, such as { x, labels }, but is ${describeValue(data)}.`,
+    );
+  const [[firstName, first]] = entries;
+  for (const [name, value] of entries) {
+    checkPlainTensor(value, `The data '${name}'`);
+    if (!value.shape[0]) throw new EinloomError('shape', `The data '${name}' has no examples along its first axis.`);
+    if (value.shape[0] === first.shape[0]) continue;
+    throw new EinloomError(
+      'shape',
+      `The data '${firstName}' has ${first.shape[0]} examples, but '${name}' has ${value.shape[0]}.`,
+    );
+  }
+  return first.shape[0];
+}
+
+/** Tensors for this many examples. */
+export function emptyBatch(data: Data, size: number): Record<string, Tensor> {
+  const blank = ({ data: values, shape }: Tensor): Tensor => ({
+    data: allocate(dtypeOf(values) as DType, shape.with(0, size)),
+    shape: shape.with(0, size),
+  });
+  return Object.fromEntries(Object.entries(data).map(([name, value]) => [name, blank(value)]));
+}
+
+export function fillBatch(batch: Data, data: Data, examples: ArrayLike<number>): void {
+  for (const [name, { data: values, shape }] of Object.entries(data)) {
+    const [length, target] = [elementCount(shape.slice(1)), batch[name].data];
+    for (let at = 0; at < examples.length; at++)
+      target.set(values.subarray(examples[at] * length, (examples[at] + 1) * length), at * length);
+  }
+}
+
+/** Fisher-Yates. Without a seed, they stay in order. */
+export function exampleOrder(count: number, seed?: number): Int32Array {
+  const order = Int32Array.from({ length: count }, (_, at) => at);
+  const random = seed === undefined ? undefined : createRandom(seed);
+  for (let at = count - 1; random && at > 0; at--) {
+    const other = Math.floor(random() * (at + 1));
+    [order[at], order[other]] = [order[other], order[at]];
+  }
+  return order;
+}

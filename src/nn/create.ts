@@ -1,0 +1,149 @@
+/** Makes models: from a function, or from another model with some of its weights replaced. */
+import { expanded } from '../ir/build.js';
+import { EinloomError, suggestion } from '../ir/errors.js';
+import type { InputNode, Node } from '../ir/node.js';
+import { checkCount, checkOptions } from '../ir/options.js';
+import { type Named, nodesOf } from '../ir/program.js';
+import { formatShape, sameShape } from '../ir/size.js';
+import type { Value } from '../runtime/lift.js';
+import { progressReporter } from '../runtime/progress.js';
+import { declareAll, type InputType, resultsOf } from '../runtime/trace.js';
+import { Traced } from '../runtime/traced.js';
+import { endNamed, givenInputs, replaceNodes } from './graph.js';
+import { activationName, applyWeight, createWeight, type Layer } from './layer.js';
+import { Model } from './model.js';
+import { Net } from './net.js';
+import { Registry, STEP, TRAINING } from './scope.js';
+import type { ProjectOptions, Structure } from './structure.js';
+
+const named = (nodes: ReadonlyMap<string, Node>): Named[] => [...nodes].map(([name, node]) => ({ name, node }));
+
+/** Parameters that nothing uses are left out. */
+function assemble(
+  registry: Registry,
+  inputs: readonly InputNode[],
+  ends: { outputs: readonly Named[]; updates: readonly Named[] },
+  outputs: readonly string[],
+): Model {
+  const used = new Set(nodesOf({ inputs: [], ...ends }));
+  const declared = [...registry.declared.values()].filter(({ node }) => used.has(node));
+  const all = [...inputs, registry.training, registry.step, ...declared.map(({ node }) => node)];
+  for (const list of [all, ends.outputs]) {
+    const names = new Set<string>();
+    const repeated = list.find(({ name }) => names.size === names.add(name).size);
+    if (repeated) throw new EinloomError('name', `The model has two things named '${repeated.name}'.`);
+  }
+  return new Model({
+    program: { ...ends, inputs: all },
+    outputs,
+    parameters: Object.fromEntries(declared.map(({ node, value }) => [node.name, value])),
+    frozen: declared.flatMap(({ node, isFrozen }) => (isFrozen ? node.name : [])),
+    layers: [...registry.layers.values()],
+  });
+}
+
+/**
+ * Builds a model by calling `fn` once, with a traced value for each input and a `Net` for its layers. Make the batch an
+ * open `dim`, so that the model takes any batch size.
+ */
+export function createModel<Input extends string, Output extends string>(
+  fn: (inputs: Record<NoInfer<Input>, Traced>, net: Net) => Record<Output, Value>,
+  options: { inputs: Record<Input, InputType>; seed?: number },
+): Model<Input, Output> {
+  checkOptions(options, ['inputs', 'seed'], 'createModel');
+  checkCount(options.seed, 0, 'seed');
+  const [inputs, registry] = [declareAll(options), new Registry(options.seed ?? 0)];
+  const traced = Object.fromEntries(inputs.map((node) => [node.name, new Traced(node)])) as Record<Input, Traced>;
+  const results = resultsOf(fn(traced, new Net(registry)));
+  const ends = { outputs: [...results, ...named(registry.activations)], updates: named(registry.updates) };
+  return assemble(
+    registry,
+    inputs,
+    ends,
+    results.map(({ name }) => name),
+  ) as Model<Input, Output>;
+}
+
+/** A registry that holds all of a model but the weights of some layers. */
+function registryOf(model: Model, replaced: readonly Layer[], seed: number): Registry {
+  const { inputs } = model.contents.program;
+  const registry = new Registry(seed, ...[TRAINING, STEP].map((name) => inputs.find((node) => node.name === name)));
+  const kept = model.layers.flatMap((layer) => (replaced.includes(layer) ? [] : layer.parameters));
+  const dropped = new Set(replaced.flatMap((layer) => layer.parameters.filter((name) => !kept.includes(name))));
+  for (const node of inputs) {
+    const { name, role } = node;
+    if (role !== 'input' && !dropped.has(name))
+      registry.declared.set(name, { node, value: model.parameters[name], isFrozen: model.frozen.includes(name) });
+  }
+  for (const layer of model.contents.layers) registry.layers.set(layer.name, layer);
+  return registry;
+}
+
+function layerNamed({ layers }: Model, name: string): Layer {
+  const layer = layers.find((candidate) => candidate.name === name);
+  if (layer) return layer;
+  throw new EinloomError(
+    'name',
+    `The model has no layer '${name}'.${suggestion(
+      name,
+      layers.map((other) => other.name),
+    )}`,
+  );
+}
+
+async function projected(
+  model: Model,
+  layer: Layer,
+  structure: Structure,
+  options: ProjectOptions,
+): Promise<Structure> {
+  if (structure?.project) return structure.project(model.weight(layer.name), layer, options);
+  throw new EinloomError(
+    'argument',
+    `${structure?.name} cannot start from the weight of '${layer.name}'. Pass { project: false } to start it afresh.`,
+  );
+}
+
+function sameShaped(node: Node, old: Node, layer: Layer): Node {
+  if (sameShape(node.shape, old.shape)) return node;
+  throw new EinloomError(
+    'shape',
+    `'${layer.name}' must give shape ${formatShape(old.shape)}, but gives ${formatShape(node.shape)}.`,
+  );
+}
+
+/**
+ * A model in which the named layers have other structures. Each starts from its projection of the layer's present
+ * weight, or with `project: false` from its own first values. Biases and all other parameters are kept.
+ */
+export async function restructure<Input extends string, Output extends string>(
+  model: Model<Input, Output>,
+  structures: Readonly<Record<string, Structure>>,
+  options: ProjectOptions & { project?: boolean } = {},
+): Promise<Model<Input, Output>> {
+  checkOptions(options, ['project', 'seed', 'onProgress', 'signal'], 'restructure');
+  const { project = true, seed = 0, signal } = options;
+  const [{ program }, layers] = [model.contents, Object.keys(structures).map((name) => layerNamed(model, name))];
+  const [registry, report] = [registryOf(model, layers, seed), progressReporter(layers.length, options)];
+  const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
+  await report(0);
+  for (const [done, layer] of layers.entries()) {
+    const { name, parameters: _, ...info } = layer;
+    const structure = project ? await projected(model, layer, structures[name], { seed, signal }) : structures[name];
+    const weight = createWeight(structure, new Net(registry, name), layer);
+    const nodeAt = (point: 'input' | 'product' | 'weight', use = 1): Node =>
+      endNamed(program, activationName(name, point, use)).node;
+    replacements.set(nodeAt('weight'), () => expanded(weight.whole.node));
+    for (let use = 1; use <= layer.uses; use++) {
+      const applied = (x: Node): Node =>
+        sameShaped(applyWeight(weight, layer, new Traced(x)).node, nodeAt('product', use), layer);
+      replacements.set(nodeAt('product', use), (current) => applied(current(nodeAt('input', use))));
+    }
+    registry.layers.set(name, { ...info, name, structure: structure.name, hasAlgorithm: weight.hasAlgorithm });
+    await report(done + 1);
+  }
+  return assemble(registry, givenInputs(program), replaceNodes(program, replacements), model.outputs) as Model<
+    Input,
+    Output
+  >;
+}

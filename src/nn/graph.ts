@@ -1,0 +1,92 @@
+/** The program inside a model, and putting it to work on other nodes. */
+import { cast, expanded, scalar } from '../ir/build.js';
+import { dimSources } from '../ir/dims.js';
+import type { DType } from '../ir/dtype.js';
+import { EinloomError, suggestion } from '../ir/errors.js';
+import { childrenOf, type InputNode, type Node, scalarValue } from '../ir/node.js';
+import { inputsOf, type Named, type Program, postOrder, rewrite } from '../ir/program.js';
+import { resized, resizedSize } from '../ir/resize.js';
+import { formatShape, minus, quotient, type Size, sameShape } from '../ir/size.js';
+import { activationName, type Layer } from './layer.js';
+import { STEP, TRAINING } from './scope.js';
+
+/** The inputs that a caller gives. */
+export function givenInputs(program: Program): InputNode[] {
+  return inputsOf(program, 'input').filter(({ name }) => name !== TRAINING && name !== STEP);
+}
+
+export function endNamed(program: Program, name: string): Named {
+  const found = program.outputs.find((output) => output.name === name);
+  if (found) return found;
+  const advice = suggestion(
+    name,
+    program.outputs.map((output) => output.name),
+  );
+  throw new EinloomError('name', `The model has no output or activation '${name}'.${advice}`);
+}
+
+/** What a layer's product and weight are made of, short of the layer's own input. */
+export function parametersOf(program: Program, { name }: Pick<Layer, 'name'>): string[] {
+  const [x, ...roots] = (['input', 'product', 'weight'] as const).map(
+    (point) => endNamed(program, activationName(name, point)).node,
+  );
+  const nodes = postOrder(roots, (node) => (node === x ? [] : childrenOf(node)));
+  return nodes.flatMap((node) => (node !== x && node.kind === 'input' && node.role === 'param' ? node.name : []));
+}
+
+/** The sizes of the open dimensions, given the nodes for the inputs. */
+function solveSizes(program: Program, given: ReadonlyMap<string, Node>): Map<string, Size> {
+  const sizes = new Map<string, Size>();
+  for (const { dim, input, axis, scale, rest } of dimSources(program)) {
+    const length = given.get(inputsOf(program, 'input')[input].name)?.shape[axis];
+    const size =
+      length === undefined ? undefined : quotient(minus(length, resizedSize(rest, sizes)), resizedSize(scale, sizes));
+    if (size !== undefined) sizes.set(dim.name, size);
+  }
+  return sizes;
+}
+
+function checked(declared: InputNode, original: InputNode, node: Node): Node {
+  if (!sameShape(declared.shape, node.shape)) {
+    const shapes = `${formatShape(original.shape)}, but has shape ${formatShape(node.shape)}`;
+    throw new EinloomError('shape', `The model's input '${declared.name}' must have shape ${shapes}.`);
+  }
+  if (declared.role !== 'input') return node;
+  if (declared.dtype === 'i32' && node.dtype !== 'i32')
+    throw new EinloomError('dtype', `The model's input '${declared.name}' must be i32.`);
+  return cast(expanded(node), declared.dtype as DType);
+}
+
+/**
+ * The outputs and updates of a program on these nodes for its inputs, params and state, by name. With a `step` it
+ * trains. The choice is made here and not in the kernel, so that the other branch is never differentiated.
+ */
+export function instantiate(program: Program, given: ReadonlyMap<string, Node>, step?: Node): Omit<Program, 'inputs'> {
+  const sized = resized(program, solveSizes(program, given));
+  const hidden = new Map([
+    [TRAINING, scalar(Number(step !== undefined), 'f32')],
+    [STEP, step ?? scalar(0, 'f32')],
+  ]);
+  const nodes = new Map<Node, Node>();
+  for (const [at, declared] of sized.inputs.entries()) {
+    const node = hidden.get(declared.name) ?? given.get(declared.name);
+    if (node) nodes.set(declared, checked(declared, program.inputs[at], node));
+  }
+  return rewrite(sized, (node) => {
+    const test = node.kind === 'map' && node.op === 'where' ? scalarValue(node.args[0]) : undefined;
+    const chosen = test === undefined ? undefined : childrenOf(node)[test === 0 ? 2 : 1];
+    return chosen && sameShape(chosen.shape, node.shape) ? chosen : (nodes.get(node) ?? node);
+  });
+}
+
+/** Replaces nodes. Each replacement is made when its turn comes, from what the nodes before it have become. */
+export function replaceNodes(
+  program: Program,
+  replacements: ReadonlyMap<Node, (current: (node: Node) => Node) => Node>,
+): Program {
+  const done = new Map<Node, Node>();
+  return rewrite(program, (node, original) => {
+    done.set(original, replacements.get(original)?.((earlier) => done.get(earlier) ?? earlier) ?? node);
+    return done.get(original) as Node;
+  });
+}

@@ -1,0 +1,34 @@
+export { createModel, restructure } from './create.js';
+export * from './families/adapters.js';
+export * from './families/circulant.js';
+export * from './families/cross-layer-tucker.js';
+export * from './families/displacement.js';
+export * from './families/fastfood.js';
+export * from './families/kronecker-pooling.js';
+export * from './families/sparse-tt.js';
+export * from './families/tensorial.js';
+export * from './families/tt-convolution.js';
+export { DivergedError, type FitOptions, type FitProgress, fit } from './fit.js';
+export type { InferenceOptions } from './inference.js';
+export type { Layer } from './layer.js';
+export type { AttentionOptions } from './layers/attention.js';
+export type { ConvLayerOptions, DenseOptions, EmbeddingOptions } from './layers/linear.js';
+export type { LstmOptions, LstmState } from './layers/lstm.js';
+export { crossEntropy, distillation, squaredError } from './losses.js';
+export type { Counts, Model, TrainingState } from './model.js';
+export type { Net } from './net.js';
+export {
+  type AdamOptions,
+  adam,
+  adamW,
+  cosineSchedule,
+  type Optimizer,
+  type Schedule,
+  type SgdOptions,
+  sgd,
+  stepSchedule,
+} from './optimizers.js';
+export { predict } from './predict.js';
+export type { Parameter, Scope } from './scope.js';
+export type { Loss } from './step.js';
+export { denseWeight, type ProjectOptions, type Structure, type Weight, type WeightInfo } from './structure.js';

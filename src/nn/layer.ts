@@ -1,0 +1,68 @@
+/** A layer with a weight, as a model records it, so that the weight can be read or replaced later. */
+import { EinloomError } from '../ir/errors.js';
+import { formatShape, sameShape } from '../ir/size.js';
+import { describeValue } from '../ir/tensor.js';
+import { type ConvOptions, conv } from '../ops/conv.js';
+import { equal } from '../ops/elementwise.js';
+import { gather } from '../ops/lookup.js';
+import { matmul } from '../ops/products.js';
+import { iota } from '../ops/rearrange.js';
+import { reshape } from '../ops/reshape.js';
+import type { Traced } from '../runtime/traced.js';
+import type { Scope } from './scope.js';
+import type { Structure, Weight, WeightInfo } from './structure.js';
+
+export interface Layer extends WeightInfo {
+  readonly name: string;
+  /** The name of its weight's structure. */
+  readonly structure: string;
+  /** The parameters that its weight is made of. */
+  readonly parameters: readonly string[];
+  /** Of a convolution. */
+  readonly options: ConvOptions;
+  /** How many times the model applies it. */
+  readonly uses: number;
+  /** Whether it applies its weight by an algorithm of its own. */
+  readonly hasAlgorithm: boolean;
+}
+
+/** `product` is before the bias. */
+export type Point = 'input' | 'product' | 'output' | 'weight';
+
+/** The name of one of a layer's activations, such as `hidden:input`, or `hidden:input2` for its second use. */
+export function activationName(layer: string, point: Point, use = 1): string {
+  return `${layer}:${point}${use > 1 ? use : ''}`;
+}
+
+const METHODS = { dense: 'multiply', conv: 'convolve', embedding: 'lookUp' } as const;
+
+export type CreatedWeight = Weight & { readonly whole: Traced; readonly hasAlgorithm: boolean };
+
+export function createWeight(structure: Structure, scope: Scope, info: WeightInfo): CreatedWeight {
+  if (typeof structure?.create !== 'function') {
+    throw new EinloomError(
+      'argument',
+      `The weight of '${scope.name}' must be a structure, but is ${describeValue(structure)}.`,
+    );
+  }
+  const weight = structure.create(scope, info);
+  const identity = (): Traced => equal(reshape(iota(info.inputs), [info.inputs, 1]), iota(info.inputs));
+  const whole = weight.whole ?? (info.kind === 'conv' ? undefined : weight.multiply?.(identity()));
+  if (whole && sameShape(whole.shape, info.shape))
+    return { ...weight, whole, hasAlgorithm: METHODS[info.kind] in weight };
+  const found = whole ? `one of shape ${formatShape(whole.shape)}` : 'none';
+  throw new EinloomError(
+    'shape',
+    `'${scope.name}' needs a weight of shape ${formatShape(info.shape)}, but ${structure.name} gives ${found}.`,
+  );
+}
+
+export function applyWeight(
+  weight: Weight & { whole: Traced },
+  { kind, options }: Pick<Layer, 'kind' | 'options'>,
+  x: Traced,
+): Traced {
+  if (kind === 'conv') return weight.convolve?.(x, options) ?? conv(x, weight.whole, options);
+  if (kind === 'embedding') return weight.lookUp?.(x) ?? gather(weight.whole, x);
+  return weight.multiply?.(x) ?? matmul(x, weight.whole);
+}

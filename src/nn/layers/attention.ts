@@ -1,0 +1,73 @@
+import { EinloomError } from '../../ir/errors.js';
+import { checkCount, checkOptions } from '../../ir/options.js';
+import { formatShape } from '../../ir/size.js';
+import { einsum } from '../../ops/einsum.js';
+import { add, cos, lessEqual, mul, sin, where } from '../../ops/elementwise.js';
+import { softmax } from '../../ops/normalize.js';
+import { outer } from '../../ops/products.js';
+import { flip, iota } from '../../ops/rearrange.js';
+import { reshape } from '../../ops/reshape.js';
+import { tensor } from '../../ops/tensor.js';
+import type { Traced } from '../../runtime/traced.js';
+import type { Scope } from '../scope.js';
+import type { Structure } from '../structure.js';
+import { dense, featuresOf } from './linear.js';
+
+export interface AttentionOptions {
+  heads: number;
+  /** Fewer heads for keys and values, each shared by neighbouring query heads. */
+  keyHeads?: number;
+  /** Whether a position sees only itself and those before it. */
+  causal?: boolean;
+  /** The base of rotary position embeddings on neighbouring pairs of features, such as 10,000. None by default. */
+  rotary?: number;
+  /** What keys and values come from; `x` by default. */
+  memory?: Traced;
+  /** For all four projections. */
+  bias?: boolean;
+  weight?: Structure;
+}
+
+/** `x` is `[batch, position, ..., depth]`. */
+function rotated(x: Traced, base: number): Traced {
+  const [batch, length, ...rest] = x.shape;
+  const pairs = (rest.at(-1) as number) / 2;
+  const frequencies = tensor(Array.from({ length: pairs }, (_, pair) => base ** (-pair / pairs)));
+  const angles = reshape(outer(iota(length), frequencies), [length, 1, pairs, 1]);
+  const split = reshape(x, [batch, length, -1, pairs, 2]);
+  return reshape(
+    add(mul(split, cos(angles)), mul(flip(split, { axis: -1 }), mul(sin(angles), tensor([-1, 1])))),
+    x.shape,
+  );
+}
+
+function depthOf(scope: Scope, x: Traced, { heads, keyHeads = heads, rotary }: AttentionOptions): number {
+  checkCount(heads ?? null, 1, 'heads');
+  checkCount(keyHeads, 1, 'keyHeads');
+  const depth = featuresOf(x, scope) / heads;
+  if (x.shape.length === 3 && heads % keyHeads === 0 && depth % (rotary ? 2 : 1) === 0) return depth;
+  const rule = `[batch, position, features], with ${rotary ? 'an even' : 'a whole'} number of features for each of ${heads} heads, which ${keyHeads} key heads divide`;
+  throw new EinloomError('shape', `'${scope.name}' needs ${rule}, but was given shape ${formatShape(x.shape)}.`);
+}
+
+export function attention(scope: Scope, x: Traced, options: AttentionOptions): Traced {
+  checkOptions(options, ['heads', 'keyHeads', 'causal', 'rotary', 'memory', 'bias', 'weight'], 'attention');
+  const { heads, keyHeads = heads, causal, rotary, memory = x, bias, weight } = options;
+  const depth = depthOf(scope, x, options);
+  const project = (name: string, from: Traced, groups: readonly number[]): Traced => {
+    const outputs = groups.reduce((count, size) => count * size, depth);
+    return reshape(dense(scope.at(name), from, { outputs, bias, weight }), [
+      ...from.shape.slice(0, 2),
+      ...groups,
+      depth,
+    ]);
+  };
+  const place = (values: Traced): Traced => (rotary ? rotated(values, rotary) : values);
+  const queries = place(project('query', x, [keyHeads, heads / keyHeads]));
+  const keys = place(project('key', memory, [keyHeads]));
+  const scores = einsum('bqghd,bkgd,->bghqk', queries, keys, depth ** -0.5);
+  const isSeen = (): Traced => lessEqual(iota(memory.shape[1]), reshape(iota(x.shape[1]), [x.shape[1], 1]));
+  const weights = scope.expose('weights', softmax(causal ? where(isSeen(), scores, -Infinity) : scores));
+  const mixed = einsum('bghqk,bkgd->bqghd', weights, project('value', memory, [keyHeads]));
+  return dense(scope.at('output'), reshape(mixed, x.shape), { outputs: heads * depth, bias, weight });
+}

@@ -1,0 +1,34 @@
+import { indicesFor, plain } from '../../ir/axis.js';
+import { map, range, view } from '../../ir/build.js';
+import { EinloomError } from '../../ir/errors.js';
+import type { Node } from '../../ir/node.js';
+import { describeValue } from '../../ir/tensor.js';
+import { Traced } from '../../runtime/traced.js';
+import { type Scope, tracedArgument } from '../scope.js';
+
+/** Uniform numbers made in the kernel, new on each step: a hash of the position along each axis in turn. */
+function noise(scope: Scope, shape: Node['shape']): Node {
+  const indices = indicesFor(shape);
+  const key = map('hash', scope.registry.step, scope.seedOf('noise') % 2 ** 24);
+  return indices.reduce((outer, index, axis) => {
+    const own = indices.slice(0, axis + 1);
+    return map(
+      'hash',
+      view(range(index.size, 'f32'), [plain(index)], own),
+      view(outer, own.slice(0, -1).map(plain), own),
+    );
+  }, key);
+}
+
+export function dropout(scope: Scope, x: Traced, rate: number): Traced {
+  if (!(typeof rate === 'number' && rate >= 0 && rate < 1)) {
+    throw new EinloomError(
+      'argument',
+      `'${scope.name}' needs a rate from 0 up to 1, but was given ${describeValue(rate)}.`,
+    );
+  }
+  const { node } = tracedArgument(x, scope.name);
+  if (rate === 0) return x;
+  const dropped = map('where', map('less', noise(scope, node.shape), rate), 0, map('mul', node, 1 / (1 - rate)));
+  return new Traced(map('where', scope.registry.training, dropped, node));
+}

@@ -1,0 +1,134 @@
+/** The layers that have a weight: dense, convolution and embedding. */
+import { EinloomError } from '../../ir/errors.js';
+import { checkCount, checkOptions } from '../../ir/options.js';
+import { formatShape, sameShape } from '../../ir/size.js';
+import { elementCount } from '../../ir/tensor.js';
+import type { ConvOptions } from '../../ops/conv.js';
+import { add } from '../../ops/elementwise.js';
+import { zeros } from '../../ops/tensor.js';
+import type { Traced } from '../../runtime/traced.js';
+import { activationName, applyWeight, createWeight } from '../layer.js';
+import { type Scope, tracedArgument } from '../scope.js';
+import { denseWeight, type LayerKind, type Structure } from '../structure.js';
+
+export interface WeightOptions {
+  /** `denseWeight()` by default. */
+  weight?: Structure;
+  /** The spread of the whole weight's first entries: by default `sqrt(1 / inputs)`, counting the window. 1 for an embedding. */
+  std?: number;
+}
+
+export interface DenseOptions extends WeightOptions {
+  outputs: number;
+  /** True by default. */
+  bias?: boolean;
+}
+
+export interface ConvLayerOptions extends DenseOptions, ConvOptions {
+  /** The size of the window along each spatial axis, or one size for all. */
+  window: number | readonly number[];
+}
+
+export interface EmbeddingOptions extends WeightOptions {
+  tokens: number;
+  outputs: number;
+}
+
+/** The size of the last axis, which a layer's parameters must know. */
+export function featuresOf(x: Traced, { name }: Scope): number {
+  const size = tracedArgument(x, name).shape.at(-1);
+  if (typeof size === 'number' && size > 0) return size;
+  throw new EinloomError(
+    'shape',
+    `'${name}' needs a last axis of a fixed size, but was given shape ${formatShape(x.shape)}.`,
+  );
+}
+
+function weighted(
+  scope: Scope,
+  x: Traced,
+  kind: LayerKind,
+  shape: readonly number[],
+  given: WeightOptions & { bias?: boolean },
+  options: ConvOptions = {},
+): Traced {
+  const { name, registry } = scope;
+  const { weight: structure = denseWeight(), bias = true, std = elementCount(shape.slice(0, -1)) ** -0.5 } = given;
+  const earlier = registry.layers.get(name);
+  if (
+    earlier &&
+    !(
+      earlier.kind === kind &&
+      sameShape(earlier.shape, shape) &&
+      JSON.stringify(earlier.options) === JSON.stringify(options)
+    )
+  ) {
+    throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
+  }
+  const info = {
+    kind,
+    shape,
+    window: shape.slice(0, -2),
+    inputs: shape[shape.length - 2],
+    outputs: shape[shape.length - 1],
+    std,
+  };
+  const weight = createWeight(structure, scope, info);
+  const layer = {
+    ...info,
+    name,
+    structure: structure.name,
+    options,
+    uses: (earlier?.uses ?? 0) + 1,
+    hasAlgorithm: weight.hasAlgorithm,
+  };
+  const product = applyWeight(weight, layer, x);
+  const output = bias ? add(product, scope.parameter('bias', zeros([info.outputs]))) : product;
+  registry.layers.set(name, layer);
+  if (!earlier) registry.activations.set(activationName(name, 'weight'), weight.whole.node);
+  for (const [point, { node }] of [
+    ['input', x],
+    ['product', product],
+    ['output', output],
+  ] as const) {
+    registry.activations.set(activationName(name, point, layer.uses), node);
+  }
+  return output;
+}
+
+export function dense(scope: Scope, x: Traced, options: DenseOptions): Traced {
+  checkOptions(options, ['outputs', 'bias', 'weight', 'std'], 'dense');
+  checkCount(options.outputs ?? null, 1, 'outputs');
+  return weighted(scope, x, 'dense', [featuresOf(x, scope), options.outputs], options);
+}
+
+export function convolution(scope: Scope, x: Traced, options: ConvLayerOptions): Traced {
+  checkOptions(
+    options,
+    ['outputs', 'window', 'stride', 'padding', 'dilation', 'groups', 'bias', 'weight', 'std'],
+    'conv',
+  );
+  const { outputs, window, bias, weight, std, ...sliding } = options;
+  const [channels, groups] = [featuresOf(x, scope), sliding.groups ?? 1];
+  const sizes = Array.isArray(window) ? window : x.shape.slice(2).map(() => window);
+  for (const size of sizes) checkCount(size ?? null, 1, 'window');
+  checkCount(outputs ?? null, 1, 'outputs');
+  if (channels % groups !== 0)
+    throw new EinloomError('shape', `'${scope.name}' cannot split ${channels} channels into ${groups} groups.`);
+  return weighted(
+    scope,
+    x,
+    'conv',
+    [...sizes, channels / groups, outputs],
+    { bias, weight, std },
+    structuredClone(sliding),
+  );
+}
+
+export function embedding(scope: Scope, ids: Traced, options: EmbeddingOptions): Traced {
+  checkOptions(options, ['tokens', 'outputs', 'weight', 'std'], 'embedding');
+  const { tokens, outputs, weight, std = 1 } = options;
+  checkCount(tokens ?? null, 1, 'tokens');
+  checkCount(outputs ?? null, 1, 'outputs');
+  return weighted(scope, tracedArgument(ids, scope.name), 'embedding', [tokens, outputs], { weight, std, bias: false });
+}

@@ -1,0 +1,56 @@
+/** Normalisations over the last axis's features, each with a learned scale. */
+import { checkOptions } from '../../ir/options.js';
+import { add, mul, rsqrt, square, stopGradient, sub, where } from '../../ops/elementwise.js';
+import * as normalize from '../../ops/normalize.js';
+import { mean } from '../../ops/reduce.js';
+import { ones, zeros } from '../../ops/tensor.js';
+import { Traced } from '../../runtime/traced.js';
+import type { Scope } from '../scope.js';
+import { featuresOf } from './linear.js';
+
+export interface NormOptions {
+  /** Added to the variance; 1e-5 by default. */
+  epsilon?: number;
+}
+
+export interface BatchNormOptions extends NormOptions {
+  /** The share of each batch in the running statistics; 0.1 by default. */
+  momentum?: number;
+}
+
+export function rmsNorm(scope: Scope, x: Traced, options: NormOptions): Traced {
+  checkOptions(options, ['epsilon'], 'rmsNorm');
+  const scale = scope.parameter('scale', ones([featuresOf(x, scope)]));
+  return mul(normalize.rmsNorm(x, options), scale);
+}
+
+export function layerNorm(scope: Scope, x: Traced, options: NormOptions): Traced {
+  checkOptions(options, ['epsilon'], 'layerNorm');
+  const shape = [featuresOf(x, scope)];
+  return add(
+    mul(normalize.layerNorm(x, options), scope.parameter('scale', ones(shape))),
+    scope.parameter('bias', zeros(shape)),
+  );
+}
+
+/** The batch's value while training, which also moves the running one towards it; otherwise the running one. */
+function statistic(scope: Scope, name: string, initial: typeof zeros, batch: Traced, momentum: number): Traced {
+  const { registry } = scope;
+  const full = scope.qualified(name);
+  const running = new Traced(registry.declare(full, initial(batch.shape as number[]), 'state', true));
+  // A shared layer moves it once for each use.
+  const last = new Traced(registry.updates.get(full) ?? running.node);
+  registry.updates.set(full, add(last, mul(momentum, sub(stopGradient(batch), last))).node);
+  return where(new Traced(registry.training), batch, running);
+}
+
+export function batchNorm(scope: Scope, x: Traced, options: BatchNormOptions): Traced {
+  checkOptions(options, ['epsilon', 'momentum'], 'batchNorm');
+  const { epsilon = 1e-5, momentum = 0.1 } = options;
+  const shape = [featuresOf(x, scope)];
+  const over = { axis: x.shape.slice(1).map((_, axis) => axis) };
+  const centred = sub(x, statistic(scope, 'mean', zeros, mean(x, over), momentum));
+  const variance = statistic(scope, 'variance', ones, mean(square(centred), over), momentum);
+  const scale = mul(scope.parameter('scale', ones(shape)), rsqrt(add(variance, epsilon)));
+  return add(mul(centred, scale), scope.parameter('bias', zeros(shape)));
+}

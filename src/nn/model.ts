@@ -1,0 +1,200 @@
+import { bytesOf } from '../decompose/factorized.js';
+import { EinloomError, suggestion } from '../ir/errors.js';
+import type { InputNode } from '../ir/node.js';
+import { printSpec } from '../ir/notation/print.js';
+import { checkCount, checkOptions } from '../ir/options.js';
+import { inputsOf, nodesOf, type Program } from '../ir/program.js';
+import { elementCount, type Tensor } from '../ir/tensor.js';
+import { checkValue, pick, type Values } from '../runtime/checks.js';
+import { type CompileOptions, checkCompileOptions, compileProgram } from '../runtime/compile.js';
+import { byName, type Kernel } from '../runtime/kernel.js';
+import { apply, type Result, type Value } from '../runtime/lift.js';
+import { endNamed, givenInputs, instantiate, parametersOf } from './graph.js';
+import { type InferenceOptions, inferenceProgram, multiplyAddsOf } from './inference.js';
+import { activationName, type Layer } from './layer.js';
+import type { Parameter } from './scope.js';
+
+/** Where `fit` left off. */
+export interface TrainingState {
+  readonly optimizer: string;
+  /** How many steps have been taken. */
+  readonly step: number;
+  /** The optimizer's own tensors, by names such as `hidden.weight:mean`. */
+  readonly slots: Readonly<Record<string, Tensor>>;
+}
+
+export interface Counts {
+  /** The elements of the parameters that train. */
+  readonly parameters: number;
+  /** Those of the others, running statistics included. */
+  readonly frozen: number;
+  readonly bytes: number;
+  /** In the sums of one run, in the order that has the fewest, with nothing computed ahead. */
+  readonly multiplyAdds: number;
+}
+
+export type TargetOptions = Pick<CompileOptions, 'backend' | 'device' | 'tuning' | 'threads'>;
+export const TARGET_OPTIONS = ['backend', 'device', 'tuning', 'threads'];
+
+/** @internal All that a model is. */
+export interface Contents {
+  /** Its outputs are the model's outputs and its activations. Running statistics are its state. */
+  readonly program: Program;
+  readonly outputs: readonly string[];
+  readonly parameters: Readonly<Record<string, Parameter>>;
+  readonly frozen: readonly string[];
+  readonly layers: readonly Omit<Layer, 'parameters'>[];
+  readonly training?: TrainingState;
+}
+
+let models = 0;
+
+const boundInputs = (program: Program): InputNode[] => program.inputs.filter((node) => node.role !== 'input');
+
+/** A program with named parameters. It never changes: training and restructuring give new models. */
+export class Model<Input extends string = string, Output extends string = string> {
+  readonly inputs: readonly Input[];
+  readonly outputs: readonly Output[];
+  /** The inner values that can be read: those exposed, and each layer's `:input`, `:product`, `:output` and `:weight`. */
+  readonly activations: readonly string[];
+  /** By name, with the running statistics. Models share these tensors, so do not write to them. */
+  readonly parameters: Readonly<Record<string, Parameter>>;
+  /** The parameters that `fit` takes no gradient for. */
+  readonly frozen: readonly string[];
+  /** The dense, convolution and embedding layers, in the order of their first use. */
+  readonly layers: readonly Layer[];
+  readonly training?: TrainingState;
+  /** @internal */
+  readonly contents: Contents;
+  readonly #id = models++;
+
+  /** @internal */
+  constructor(contents: Contents) {
+    const { program, outputs, layers } = contents;
+    const bound = boundInputs(program);
+    const values = pick(bound, contents.parameters, 'param').map((value, at) => checkValue(value, bound[at], 'param'));
+    const canTrain = ({ name, role, dtype }: InputNode): boolean =>
+      role === 'param' && /^f(32|64)$/.test(dtype) && !contents.frozen.includes(name);
+    this.contents = contents;
+    this.inputs = givenInputs(program).map(({ name }) => name as Input);
+    this.outputs = outputs.map((name) => endNamed(program, name).name as Output);
+    this.activations = program.outputs.map(({ name }) => name).filter((name) => !outputs.includes(name));
+    this.parameters = Object.freeze(byName(bound, values));
+    this.frozen = bound.flatMap((node) => (canTrain(node) ? [] : node.name));
+    this.layers = layers.map((layer) => ({ ...layer, parameters: parametersOf(program, layer) }));
+    if (contents.training) this.training = contents.training;
+  }
+
+  /** The program, as a spec. */
+  get spec(): string {
+    return printSpec(this.contents.program);
+  }
+
+  /**
+   * A model with other values for some parameters, or with another list of frozen ones. A name in that list also stands
+   * for all that begin with it and a dot. The training state is not kept.
+   */
+  with(changes: { parameters?: Record<string, Parameter>; frozen?: readonly string[] }): Model<Input, Output> {
+    checkOptions(changes, ['parameters', 'frozen'], 'with');
+    const names = Object.keys(this.parameters);
+    const frozen = changes.frozen?.flatMap((prefix) => {
+      const found = names.filter((name) => name === prefix || name.startsWith(`${prefix}.`));
+      if (found.length > 0) return found;
+      throw new EinloomError(
+        'name',
+        `The model has no parameter or layer '${prefix}'.${suggestion(prefix, [...names, ...this.layers.map(({ name }) => name)])}`,
+      );
+    });
+    return new Model({
+      ...this.contents,
+      parameters: { ...this.parameters, ...changes.parameters },
+      frozen: frozen ?? this.frozen,
+      training: undefined,
+    });
+  }
+
+  /** A kernel that predicts, with the parameters bound. */
+  compile(options?: TargetOptions & Omit<InferenceOptions, 'outputs'>): Promise<Kernel<Input, Output, never, never>>;
+  compile<Name extends string>(
+    options: TargetOptions & InferenceOptions & { outputs: readonly Name[] },
+  ): Promise<Kernel<Input, Name, never, never>>;
+  async compile(options: TargetOptions & InferenceOptions = {}): Promise<Kernel<Input, string, never, never>> {
+    checkOptions(options, [...TARGET_OPTIONS, 'outputs', 'batchSize', 'rebuildWeights'], 'compile');
+    const { outputs, batchSize, rebuildWeights, ...target } = options;
+    checkCompileOptions(target);
+    const { program, params } = this.inference({ outputs, batchSize, rebuildWeights });
+    return compileProgram(program, { ...target, params });
+  }
+
+  /**
+   * Predicts as an op does: at once on tensors, and as part of the program on traced values, as for a teacher in a loss.
+   * `outputs` may name activations.
+   */
+  apply<T extends Value, Name extends string = Output>(
+    inputs: Record<Input, T>,
+    options: { outputs?: readonly Name[] } = {},
+  ): Record<Name, Result<T>> {
+    checkOptions(options, ['outputs'], 'apply');
+    const given = pick(givenInputs(this.contents.program), inputs as Values, 'input') as T[];
+    return this.evaluate(options.outputs ?? this.outputs, this.inputs, given) as Record<Name, Result<T>>;
+  }
+
+  /** The whole weight of a layer, whatever its structure. */
+  weight(layer: string): Tensor {
+    const names = this.layers.map(({ name }) => name);
+    if (!names.includes(layer))
+      throw new EinloomError('name', `The model has no layer '${layer}'.${suggestion(layer, names)}`);
+    return Object.values(this.evaluate([activationName(layer, 'weight')], [], []))[0] as Tensor;
+  }
+
+  /** Its size, and the cost of a batch, which is of 1 by default if the batch is open. */
+  count(options: { batchSize?: number } = {}): Counts {
+    checkOptions(options, ['batchSize'], 'count');
+    const entries = Object.entries(this.parameters);
+    const elements = (isFrozen: boolean): number =>
+      entries.reduce(
+        (total, [name, { shape }]) => total + (this.frozen.includes(name) === isFrozen ? elementCount(shape) : 0),
+        0,
+      );
+    const { program } = this.inference({ batchSize: options.batchSize ?? 1, rebuildWeights: false });
+    const bytes = entries.reduce((total, [, value]) => total + bytesOf(value), 0);
+    return { parameters: elements(false), frozen: elements(true), bytes, multiplyAdds: multiplyAddsOf(program) };
+  }
+
+  /** @internal */
+  inference(options: InferenceOptions): { program: Program; params: Record<string, Parameter> } {
+    checkCount(options.batchSize, 1, 'batchSize');
+    const program = inferenceProgram(this.contents.program, this.layers, {
+      ...options,
+      outputs: options.outputs ?? this.outputs,
+    });
+    return {
+      program,
+      params: Object.fromEntries(inputsOf(program, 'param').map(({ name }) => [name, this.parameters[name]])),
+    };
+  }
+
+  private evaluate(
+    names: readonly string[],
+    inputNames: readonly string[],
+    inputs: readonly Value[],
+  ): Record<string, Result<Value>> {
+    const program = {
+      ...this.contents.program,
+      outputs: names.map((name) => endNamed(this.contents.program, name)),
+      updates: [],
+    };
+    const used = new Set(nodesOf(program));
+    const params = boundInputs(program).flatMap((node) => (used.has(node) ? node.name : []));
+    const order = [...inputNames, ...params];
+    const results = apply(
+      {
+        key: `model${this.#id}${JSON.stringify(names)}`,
+        build: (...nodes) =>
+          instantiate(program, new Map(order.map((name, at) => [name, nodes[at]]))).outputs.map(({ node }) => node),
+      },
+      [...inputs, ...params.map((name) => this.parameters[name])],
+    );
+    return Object.fromEntries(names.map((name, at) => [name, results[at]]));
+  }
+}

@@ -1,0 +1,144 @@
+/** Optimizers, and schedules for their learning rates. */
+import { EinloomError } from '../ir/errors.js';
+import { checkCount, checkOptions } from '../ir/options.js';
+import { describeValue } from '../ir/tensor.js';
+import { add, div, expm1, mul, neg, sqrt, square, sub } from '../ops/elementwise.js';
+import type { Traced } from '../runtime/traced.js';
+
+/** The learning rate of each step, counted from 0 over all the training that a model has had with this optimizer. */
+export type Schedule = (step: number) => number;
+
+export interface Update {
+  readonly parameter: Traced;
+  /** The optimizer's own tensors for this parameter, in the order of their names. They start as zeros. */
+  readonly slots: readonly Traced[];
+}
+
+export interface Optimizer {
+  /** A model's training state is taken up again only by an optimizer of the same name. */
+  readonly name: string;
+  readonly slots: readonly string[];
+  readonly learningRate: number | Schedule;
+  /** Traces one step for one parameter. `rate` and `step`, which counts from 0, are scalars. */
+  update(old: Update, gradient: Traced, now: { readonly rate: Traced; readonly step: Traced }): Update;
+}
+
+export interface SgdOptions {
+  /** 0.01 by default. */
+  learningRate?: number | Schedule;
+  /** 0 by default. */
+  momentum?: number;
+  /** Times the parameter, it is added to the gradient; 0 by default. */
+  weightDecay?: number;
+}
+
+export interface AdamOptions {
+  /** 0.001 by default. */
+  learningRate?: number | Schedule;
+  /** How slowly the mean and the mean square of the gradient move; 0.9 and 0.999 by default. */
+  beta1?: number;
+  beta2?: number;
+  /** 1e-8 by default. */
+  epsilon?: number;
+  /** For `adam` it joins the gradient, and is 0 by default. For `adamW` it shrinks the parameter itself, and is 0.01. */
+  weightDecay?: number;
+}
+
+function checkRanges(values: Readonly<Record<string, unknown>>, below = Infinity): void {
+  for (const [name, value] of Object.entries(values)) {
+    if (
+      typeof value === 'number' ? value >= 0 && value < below : name === 'learningRate' && typeof value === 'function'
+    )
+      continue;
+    const range = below < Infinity ? `from 0 up to ${below}` : 'from 0 up';
+    throw new EinloomError('argument', `\`${name}\` must be a number ${range}, but is ${describeValue(value)}.`);
+  }
+}
+
+const decayed = (gradient: Traced, parameter: Traced, decay: number): Traced =>
+  decay > 0 ? add(gradient, mul(parameter, decay)) : gradient;
+
+/** Stochastic gradient descent: `velocity = momentum * velocity + gradient`. */
+export function sgd(options: SgdOptions = {}): Optimizer {
+  checkOptions(options, ['learningRate', 'momentum', 'weightDecay'], 'sgd');
+  const { learningRate = 0.01, momentum = 0, weightDecay = 0 } = options;
+  checkRanges({ learningRate, weightDecay });
+  checkRanges({ momentum }, 1);
+  return {
+    name: 'sgd',
+    slots: momentum > 0 ? ['velocity'] : [],
+    learningRate,
+    update({ parameter, slots: old }, gradient, { rate }) {
+      const slope = decayed(gradient, parameter, weightDecay);
+      const slots = old.map((velocity) => add(mul(velocity, momentum), slope));
+      return { parameter: sub(parameter, mul(slots[0] ?? slope, rate)), slots };
+    },
+  };
+}
+
+function adaptive(name: 'adam' | 'adamW', options: AdamOptions): Optimizer {
+  checkOptions(options, ['learningRate', 'beta1', 'beta2', 'epsilon', 'weightDecay'], name);
+  const {
+    learningRate = 0.001,
+    beta1 = 0.9,
+    beta2 = 0.999,
+    epsilon = 1e-8,
+    weightDecay = name === 'adam' ? 0 : 0.01,
+  } = options;
+  checkRanges({ learningRate, epsilon, weightDecay });
+  checkRanges({ beta1, beta2 }, 1);
+  const moved = (old: Traced, value: Traced, beta: number): Traced => add(old, mul(sub(value, old), 1 - beta));
+  // 1 - beta^t, which cancels badly in f32 when it is written so.
+  const filled = (beta: number, step: Traced): Traced => neg(expm1(mul(add(step, 1), Math.log(Math.max(beta, 1e-30)))));
+  return {
+    name,
+    slots: ['mean', 'meanSquare'],
+    learningRate,
+    update({ parameter, slots }, gradient, { rate, step }) {
+      const slope = decayed(gradient, parameter, name === 'adam' ? weightDecay : 0);
+      const [mean, meanSquare] = [moved(slots[0], slope, beta1), moved(slots[1], square(slope), beta2)];
+      // The corrections for starting at zero go into two scalars, which leaves one root and one division an element.
+      const root = sqrt(filled(beta2, step));
+      const change = mul(
+        div(mean, add(sqrt(meanSquare), mul(root, epsilon))),
+        div(mul(rate, root), filled(beta1, step)),
+      );
+      const shrunk = name === 'adamW' ? mul(parameter, sub(1, mul(rate, weightDecay))) : parameter;
+      return { parameter: sub(shrunk, change), slots: [mean, meanSquare] };
+    },
+  };
+}
+
+/** Adam (Kingma and Ba). */
+export function adam(options: AdamOptions = {}): Optimizer {
+  return adaptive('adam', options);
+}
+
+/** Adam with decoupled weight decay (Loshchilov and Hutter). */
+export function adamW(options: AdamOptions = {}): Optimizer {
+  return adaptive('adamW', options);
+}
+
+/** Rises evenly to `peak` over `warmup` steps, then falls along a cosine to `least` at step `steps`, and stays there. */
+export function cosineSchedule(peak: number, options: { steps: number; warmup?: number; least?: number }): Schedule {
+  checkOptions(options, ['steps', 'warmup', 'least'], 'cosineSchedule');
+  const { steps, warmup = 0, least = 0 } = options;
+  checkRanges({ peak, least });
+  checkCount(steps ?? null, 1, 'steps');
+  checkCount(warmup, 0, 'warmup', steps - 1);
+  return (step) => {
+    const fallen = Math.min(1, (step - warmup) / (steps - warmup));
+    return step < warmup
+      ? (peak * (step + 1)) / warmup
+      : least + ((peak - least) * (1 + Math.cos(Math.PI * fallen))) / 2;
+  };
+}
+
+/** Starts at `first`, and is multiplied by `factor`, 0.1 by default, after `every` so many steps. */
+export function stepSchedule(first: number, options: { every: number; factor?: number }): Schedule {
+  checkOptions(options, ['every', 'factor'], 'stepSchedule');
+  const { every, factor = 0.1 } = options;
+  checkRanges({ first, factor });
+  checkCount(every ?? null, 1, 'every');
+  return (step) => first * factor ** Math.floor(step / every);
+}

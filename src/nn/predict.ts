@@ -1,0 +1,55 @@
+import { EinloomError } from '../ir/errors.js';
+import { checkOptions } from '../ir/options.js';
+import { formatShape } from '../ir/size.js';
+import { elementCount, type Tensor } from '../ir/tensor.js';
+import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
+import { emptyBatch, exampleCount } from './batches.js';
+import type { InferenceOptions } from './inference.js';
+import { type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
+
+function rows({ data, shape }: Tensor, start: number, end: number): Tensor {
+  const length = elementCount(shape.slice(1));
+  return { data: data.subarray(start * length, end * length), shape: shape.with(0, end - start) };
+}
+
+/** Runs a model on many examples, in batches of 256 by default. Other tensors in `data`, such as labels, are ignored. */
+export async function predict<Input extends string, Output extends string, Name extends string = Output>(
+  model: Model<Input, Output>,
+  data: Record<NoInfer<Input>, Tensor>,
+  options: TargetOptions & ProgressOptions & InferenceOptions & { outputs?: readonly Name[] } = {},
+): Promise<Record<Name, Tensor>> {
+  checkOptions(
+    options,
+    [...TARGET_OPTIONS, 'outputs', 'batchSize', 'rebuildWeights', 'onProgress', 'signal'],
+    'predict',
+  );
+  const { onProgress, signal, batchSize: most = 256, outputs = model.outputs, ...rest } = options;
+  const count = exampleCount(data);
+  const batchSize = Math.min(most, count);
+  const report = progressReporter(count, { onProgress, signal });
+  const kernel = await model.compile<string>({ ...rest, outputs, batchSize });
+  try {
+    let results: Record<string, Tensor> | undefined;
+    for (let start = 0; start < count; start += batchSize) {
+      await report(start);
+      const end = Math.min(count, start + batchSize);
+      const inputs = model.inputs.flatMap((name) =>
+        Object.hasOwn(data, name) ? [[name, rows(data[name], start, end)]] : [],
+      );
+      const found: Record<string, Tensor> = await kernel.run(Object.fromEntries(inputs));
+      for (const [name, { data: values, shape }] of Object.entries(found)) {
+        if (shape[0] !== end - start)
+          throw new EinloomError(
+            'shape',
+            `'${name}' has shape ${formatShape(shape)}, which is not one row for each example.`,
+          );
+        results ??= emptyBatch(found, count);
+        rows(results[name], start, end).data.set(values);
+      }
+    }
+    await report(count);
+    return results as Record<Name, Tensor>;
+  } finally {
+    kernel.dispose();
+  }
+}

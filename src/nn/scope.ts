@@ -1,0 +1,129 @@
+/** Where layers declare their parameters while a model is being built. */
+import { expanded, input } from '../ir/build.js';
+import { EinloomError } from '../ir/errors.js';
+import type { InputNode, Node, Role } from '../ir/node.js';
+import { checkOptions } from '../ir/options.js';
+import { formatShape, sameShape } from '../ir/size.js';
+import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { Traced } from '../runtime/traced.js';
+import type { Layer } from './layer.js';
+
+export type Parameter = Tensor | StoredTensor;
+
+/** Hidden inputs of every model: 1 while it trains and 0 otherwise, and the number of the training step. */
+export const TRAINING = 'nn:training';
+export const STEP = 'nn:step';
+
+export interface Declared {
+  readonly node: InputNode;
+  readonly value: Parameter;
+  readonly isFrozen: boolean;
+}
+
+/** All that the scopes of one model have gathered. */
+export class Registry {
+  readonly declared = new Map<string, Declared>();
+  readonly updates = new Map<string, Node>();
+  readonly activations = new Map<string, Node>();
+  readonly layers = new Map<string, Omit<Layer, 'parameters'>>();
+
+  constructor(
+    readonly seed: number,
+    readonly training = input(TRAINING, []),
+    readonly step = input(STEP, []),
+  ) {}
+
+  /** A second declaration of a name shares the first. */
+  declare(name: string, value: Parameter, role: Role, isFrozen: boolean): InputNode {
+    const dtype = checkTensor(value, `The parameter '${name}'`);
+    const first = this.declared.get(name) ?? { node: input(name, [...value.shape], dtype, role), value, isFrozen };
+    this.declared.set(name, first);
+    if (sameShape(first.node.shape, value.shape)) return first.node;
+    const shapes = `${formatShape(first.node.shape)}, and again with ${formatShape(value.shape)}`;
+    throw new EinloomError(
+      'shape',
+      `The parameter '${name}' is declared with shape ${shapes}. Give one of them another name.`,
+    );
+  }
+}
+
+/** A part of a model, with a name of its own. The names of what it holds begin with that name and a dot. */
+export class Scope {
+  /** @internal */
+  readonly registry: Registry;
+  /** Empty for the whole model. */
+  readonly name: string;
+
+  /** @internal */
+  constructor(registry: Registry, name = '') {
+    this.registry = registry;
+    this.name = name;
+  }
+
+  /** The whole model, for parameters that several layers share. */
+  get root(): this {
+    return this.sibling('');
+  }
+
+  /** The scope of a part. */
+  at(name: string): this {
+    return this.sibling(this.qualified(name));
+  }
+
+  /**
+   * Declares a parameter, or shares the one that has this name already. `initial` is its first value, or makes that
+   * from a seed, which follows from the model's seed and the name. Integers and stored types are always frozen.
+   */
+  parameter(
+    name: string,
+    initial: Parameter | ((seed: number) => Parameter),
+    options: { frozen?: boolean } = {},
+  ): Traced {
+    checkOptions(options, ['frozen'], 'parameter');
+    const value = typeof initial === 'function' ? initial(this.seedOf(name)) : initial;
+    const isFloat = value?.data instanceof Float32Array || value?.data instanceof Float64Array;
+    return new Traced(
+      expanded(this.registry.declare(this.qualified(name), value, 'param', options.frozen || !isFloat)),
+    );
+  }
+
+  /** Names an inner value, so that it can be read as an activation. */
+  expose(name: string, value: Traced): Traced {
+    const [full, { activations }] = [this.qualified(name), this.registry];
+    if (activations.has(full)) throw new EinloomError('name', `The activation '${full}' is exposed twice.`);
+    activations.set(full, tracedArgument(value, full).node);
+    return value;
+  }
+
+  /** @internal FNV-1a of the name, so that adding a layer leaves the others' numbers as they were. */
+  seedOf(name: string): number {
+    const text = `${this.registry.seed} ${this.qualified(name)}`;
+    return (
+      [...text].reduce(
+        (hash, letter) => Math.imul(hash ^ (letter.codePointAt(0) as number), 0x01000193),
+        0x811c9dc5,
+      ) >>> 0
+    );
+  }
+
+  /** @internal */
+  qualified(name: string): string {
+    if (typeof name === 'string' && /^[^:]+$/.test(name)) return this.name ? `${this.name}.${name}` : name;
+    throw new EinloomError(
+      'name',
+      `A layer or a parameter needs a name without ':', but was given ${describeValue(name)}.`,
+    );
+  }
+
+  private sibling(name: string): this {
+    return new (this.constructor as new (registry: Registry, name: string) => this)(this.registry, name);
+  }
+}
+
+export function tracedArgument(value: unknown, layer: string): Traced {
+  if (value instanceof Traced) return value;
+  throw new EinloomError(
+    'argument',
+    `'${layer}' needs a traced value of the model, but was given ${describeValue(value)}.`,
+  );
+}

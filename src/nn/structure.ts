@@ -1,0 +1,60 @@
+/** How the weight of a dense, convolution or embedding layer is made of parameters. A family of layers is one of these. */
+import type { Tensor } from '../ir/tensor.js';
+import type { ConvOptions } from '../ops/conv.js';
+import { randomNormal } from '../ops/random.js';
+import type { ProgressOptions } from '../runtime/progress.js';
+import type { Traced } from '../runtime/traced.js';
+import type { Parameter, Scope } from './scope.js';
+
+export type LayerKind = 'dense' | 'conv' | 'embedding';
+
+/** The weight that a layer asks for. */
+export interface WeightInfo {
+  readonly kind: LayerKind;
+  /** `[...window, inputs, outputs]`. An embedding's inputs are its tokens, and a convolution's those of one group. */
+  readonly shape: readonly number[];
+  readonly window: readonly number[];
+  readonly inputs: number;
+  readonly outputs: number;
+  /** The standard deviation that the entries of the whole weight should start with. */
+  readonly std: number;
+}
+
+/**
+ * A weight that is a contraction of its parameters needs only `whole`: the planner merges that with the layer, and
+ * never forms it unless that is cheaper. The methods are for fast algorithms that are not contractions.
+ */
+export interface Weight {
+  /** Of the layer's `shape`. With `multiply` it may be left out, and is then the product with the identity. */
+  readonly whole?: Traced;
+  /** `matmul(x, whole)`, for `x` of any rank. */
+  multiply?(x: Traced): Traced;
+  /** `conv(x, whole, options)`. */
+  convolve?(x: Traced, options: ConvOptions): Traced;
+  /** `gather(whole, ids)`. */
+  lookUp?(ids: Traced): Traced;
+}
+
+export interface ProjectOptions extends ProgressOptions {
+  readonly seed?: number;
+}
+
+export interface Structure {
+  /** For reports. */
+  readonly name: string;
+  /** Declares the parameters in the layer's scope. */
+  create(scope: Scope, layer: WeightInfo): Weight;
+  /** The structure of this family that starts from a given weight, or as near to it as the family comes. */
+  project?(weight: Tensor, layer: WeightInfo, options: ProjectOptions): Structure | Promise<Structure>;
+}
+
+/** One parameter, `weight`, that holds every entry. It starts as `initial`, which may be stored, or else at random. */
+export function denseWeight(initial?: Parameter): Structure {
+  return {
+    name: 'dense',
+    create: (scope, { shape, std }) => ({
+      whole: scope.parameter('weight', initial ?? ((seed) => randomNormal(shape, { seed, std }))),
+    }),
+    project: (weight) => denseWeight(weight),
+  };
+}
