@@ -32,8 +32,8 @@ async function einloomTrainer() {
 }
 
 async function tfjsTrainer() {
-  const { default: tf } = await import('@tensorflow/tfjs-core');
-  await import('@tensorflow/tfjs-core/dist/register_all_gradients.js').catch(() => {});
+  // Only the whole library registers the gradients.
+  const { default: tf } = await import('@tensorflow/tfjs');
   await import('@tensorflow/tfjs-backend-wasm');
   tf.enableProdMode();
   tf.env().set('WASM_HAS_MULTITHREAD_SUPPORT', false);
