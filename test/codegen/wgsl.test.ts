@@ -1,5 +1,5 @@
 /** Generated WGSL, checked without an adapter. */
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { WgslReflect } from 'wgsl_reflect/wgsl_reflect.module.js';
@@ -68,6 +68,14 @@ describe('reflection matches what the runtime binds', () => {
     },
   );
 });
+
+test.each(readdirSync('kernels-generated/wgsl').filter((file) => file.endsWith('.wgsl')))(
+  'the committed %s parses',
+  (file) => {
+    const code = readFileSync(`kernels-generated/wgsl/${file}`, 'utf8');
+    expect(new WgslReflect(code).entry.compute).toHaveLength(code.match(/^@compute/gm).length);
+  },
+);
 
 describe('interpreted shaders agree with the reference, and have no races', () => {
   const interpreted = (specs, runs) =>

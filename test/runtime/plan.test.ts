@@ -93,18 +93,14 @@ describe('plan', () => {
     );
   });
 
-  test('takes operands with 20 axes', () => {
-    const labels = Array.from({ length: 20 }, (_, at) => at);
-    const [a, b] = [1, 2].map((seed) =>
-      noise(
-        labels.map(() => 2),
-        seed,
-      ),
-    );
+  test('takes operands with 30 axes', () => {
+    const labels = Array.from({ length: 30 }, (_, at) => at);
+    const shape = labels.map((label) => (label % 3 === 1 ? 1 : 2));
+    const [a, b] = [1, 2].map((seed) => noise(shape, seed));
     const reversed = einsum({ inputs: [labels], output: labels.toReversed() }, b);
     const data = new Float64Array(4);
     for (const [at, value] of a.data.entries()) data[2 * (at >> 19) + (at & 1)] += value * b.data[at];
-    const found = einsum({ inputs: [labels, labels.toReversed()], output: [0, 19] }, a, reversed);
+    const found = einsum({ inputs: [labels, labels.toReversed()], output: [0, 29] }, a, reversed);
     expectClose(found, { data, shape: [2, 2] }, 1e-4);
   });
 });

@@ -174,6 +174,9 @@ function testValues(options) {
     expect([e.toArray(found.y), e.toArray(found.z)]).toEqual([[479001600, 4096, 1], 90]);
   });
 
+  test('hash gives the same bits', () =>
+    checkKernel('dim n = 99\ninput key[]\noutput y[n] = hash(n, key[])', { runs: 2, ...options() }));
+
   test('names stay text', () => checkKernel(ODD_NAMES, { runs: 2, ...options() }));
 }
 
