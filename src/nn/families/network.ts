@@ -1,0 +1,145 @@
+/** What the weights that are one contraction of their factors share: ranks, first values and projection. */
+import { type Diagram, expressionOf, parametersOf, shapesOf, usableRanks, viewed } from '../../decompose/diagram.js';
+import { Factorized } from '../../decompose/factorized.js';
+import { checkDecomposeOptions } from '../../decompose/options.js';
+import { budgetFor, lastPassing, requestedRanks, uniform } from '../../decompose/ranks.js';
+import { EinloomError } from '../../ir/errors.js';
+import { checkOptions } from '../../ir/options.js';
+import { formatShape } from '../../ir/size.js';
+import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
+import { refuse } from '../../ops/arguments.js';
+import { conv } from '../../ops/conv.js';
+import { mul } from '../../ops/elementwise.js';
+import { matmul } from '../../ops/products.js';
+import { randomNormal } from '../../ops/random.js';
+import { norm } from '../../ops/reduce.js';
+import type { Traced } from '../../runtime/traced.js';
+import type { Parameter } from '../scope.js';
+import type { ProjectOptions, Structure, Weight, WeightInfo } from '../structure.js';
+
+/** Give one of the two. */
+export interface RankOptions {
+  /** One number for all the bonds, or one for each. A projection lowers those that the shape cannot use. */
+  rank?: number | readonly number[];
+  /** How many times fewer parameters than the dense weight. It takes the highest common rank that fits. */
+  ratio?: number;
+}
+
+/** A layer's weight as a diagram, with a parameter name for each factor. */
+export interface Network extends Diagram {
+  readonly names: readonly string[];
+}
+
+/** Factors in a network's order, each with its elements in the order of its labels. */
+export interface Fitted {
+  readonly factors: readonly Tensor[];
+  readonly ranks: readonly number[];
+}
+
+export interface Family {
+  /** The function that users call. */
+  readonly caller: string;
+  readonly name: string;
+  /** `who` names the family and the layer, for errors. */
+  network(layer: WeightInfo, who: string): Network;
+  fit(weight: Tensor, network: Network, ranks: readonly number[], options: ProjectOptions): Promise<Fitted>;
+}
+
+/** From this many factors up, a contraction is not merged with the one that reads it. */
+const UNMERGED = 10;
+
+function weightOf(factorized: Factorized<Traced>): Weight {
+  const whole = factorized.toTensor();
+  const isCropped = typeof factorized.expression === 'string' && factorized.expression.includes(':');
+  if (!isCropped && factorized.factors.length < UNMERGED) return { whole };
+  // Only an op that is handed the factors themselves can plan these with its own operands.
+  return { whole, multiply: (x) => matmul(x, factorized), convolve: (x, options) => conv(x, factorized, options) };
+}
+
+function startingFrom(name: string, start: Factorized<Parameter>, names: readonly string[]): Structure {
+  return {
+    name,
+    create: (scope) =>
+      weightOf(start.withFactors(start.factors.map((factor, at) => scope.parameter(names[at], factor)))),
+  };
+}
+
+/**
+ * The weight that is this factorized tensor, whose factors become the parameters `factor0`, `factor1` and so on. It
+ * brings its own values, so `restructure` keeps them with or without `project`.
+ */
+export function factorizedWeight(start: Factorized<Parameter>): Structure {
+  if (!(start instanceof Factorized)) {
+    throw new EinloomError('argument', `factorizedWeight takes a Factorized, but was given ${describeValue(start)}.`);
+  }
+  const names = start.factors.map((_, at) => `factor${at}`);
+  const structure = startingFrom(start.format, start, names);
+  return { ...structure, project: () => structure };
+}
+
+/** Factors of very different norms would train at very different speeds. */
+function balanced(factors: readonly Tensor[]): readonly Tensor[] {
+  const norms = factors.map((factor) => norm(factor).data[0]);
+  const common = norms.reduce((product, value) => product * value ** (1 / norms.length), 1);
+  return common > 0 ? factors.map((factor, at) => mul(factor, common / norms[at])) : factors;
+}
+
+/** The structure that starts from a fit of the network to a weight of this shape. */
+export function fittedStructure(name: string, network: Network, shape: readonly number[], fit: Fitted): Structure {
+  const shapes = shapesOf(network, fit.ranks);
+  const factors = balanced(fit.factors).map((factor, at) => viewed(factor, shapes[at]));
+  return startingFrom(name, new Factorized(expressionOf(network, shape), factors), network.names);
+}
+
+/** The family, and the layer if its name is known. */
+export function describeUse(caller: string, layer: WeightInfo & { name?: string }, name = layer.name): string {
+  return name ? `${caller} in '${name}'` : caller;
+}
+
+export function checkConvolution({ kind, shape }: WeightInfo, who: string): void {
+  if (kind === 'conv') return;
+  throw new EinloomError('shape', `${who} needs a convolution, but has the ${kind} weight ${formatShape(shape)}.`);
+}
+
+/** `extra` names the family's own options. */
+export function checkRankOptions(caller: string, options: RankOptions, extra: readonly string[] = []): void {
+  checkOptions(options, ['rank', 'ratio', ...extra], caller);
+  if ((options.rank === undefined) === (options.ratio === undefined)) {
+    throw new EinloomError('argument', `${caller} needs exactly one of \`rank\` and \`ratio\`.`);
+  }
+  if (typeof options.rank === 'string') refuse(caller, 'rank', 'a whole number or a list of them', options.rank);
+  checkDecomposeOptions(caller, options, extra);
+}
+
+function ranksFor(who: string, network: Network, shape: readonly number[], options: RankOptions): number[] {
+  const requested = requestedRanks(who, network, options);
+  if (requested) return requested;
+  const budget = budgetFor(who, network, shape, options.ratio as number);
+  const ranksAt = (rank: number): number[] => usableRanks(network, uniform(network, rank));
+  return ranksAt(lastPassing(budget, (rank) => parametersOf(network, ranksAt(rank)) <= budget));
+}
+
+/** The structure of a family, at the ranks that the options ask for. */
+export function networkStructure(family: Family, options: RankOptions): Structure {
+  const settle = (layer: WeightInfo, name?: string): [Network, number[]] => {
+    const who = describeUse(family.caller, layer, name);
+    const network = family.network(layer, who);
+    return [network, ranksFor(who, network, layer.shape, options)];
+  };
+  return {
+    name: family.name,
+    create(scope, layer) {
+      const [network, ranks] = settle(layer, scope.name);
+      // An entry is a sum of uncorrelated products, one for each value of the bonds, of one element of each factor.
+      const std = (layer.std ** 2 / elementCount(ranks)) ** (0.5 / network.inputs.length);
+      const factors = shapesOf(network, ranks).map((shape, at) =>
+        scope.parameter(network.names[at], (seed) => randomNormal(shape, { seed, std })),
+      );
+      return weightOf(new Factorized(expressionOf(network, layer.shape), factors));
+    },
+    async project(weight, layer, projection) {
+      const [network, ranks] = settle(layer);
+      return fittedStructure(family.name, network, layer.shape, await family.fit(weight, network, ranks, projection));
+    },
+  };
+}

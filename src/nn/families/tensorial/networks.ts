@@ -1,0 +1,99 @@
+/** The diagrams of the tensorial layers, and the decomposition that fits each kind to a dense weight. */
+import { cp } from '../../../decompose/cp.js';
+import { arranged, type Labels, type Modes, modesOf, numbered } from '../../../decompose/diagram.js';
+import { lowRank } from '../../../decompose/low-rank.js';
+import type { DecomposeOptions } from '../../../decompose/options.js';
+import { tt } from '../../../decompose/tt.js';
+import { tucker } from '../../../decompose/tucker.js';
+import type { Tensor } from '../../../ir/tensor.js';
+import { einsum } from '../../../ops/einsum.js';
+import { maximum, reciprocal, sqrt } from '../../../ops/elementwise.js';
+import { norm } from '../../../ops/reduce.js';
+import type { WeightInfo } from '../../structure.js';
+import type { Fitted, Network } from '../network.js';
+
+/** The labels of a weight's axes. The channels have one for each of their parts. */
+export interface WeightModes extends Modes {
+  readonly window: Labels;
+  readonly ins: Labels;
+  readonly outs: Labels;
+}
+
+/** The labels of the weight that each factor holds, by the factor's name. */
+export type Sites = Readonly<Record<string, Labels>>;
+
+export function weightModes(layer: WeightInfo, parts = [[layer.inputs], [layer.outputs]]): WeightModes {
+  const modes = modesOf([...layer.window.map((size) => [size]), ...parts]);
+  const [ins, outs] = modes.output.slice(-2);
+  return { ...modes, window: modes.output.slice(0, -2).flat(), ins, outs };
+}
+
+export const numberedSites = (prefix: string, sites: readonly Labels[]): Sites =>
+  Object.fromEntries(sites.map((labels, at) => [sites.length > 1 ? `${prefix}${at}` : prefix, labels]));
+
+/** Every factor is `[...site, r]`. */
+export function cpNetwork(modes: Modes, sites: Sites): Network {
+  const inputs = Object.values(sites).map((labels) => [...labels, 'r']);
+  return { ...modes, format: 'cp', inputs, bonds: ['r'], names: Object.keys(sites) };
+}
+
+/** Every factor is `[r, ...site, r']`, without the bonds at the two ends. */
+export function trainNetwork(modes: Modes, sites: Sites): Network {
+  const names = Object.keys(sites);
+  const bonds = numbered('r', names.length - 1);
+  const inputs = names.map((name, at) => [
+    ...bonds.slice(Math.max(0, at - 1), at),
+    ...sites[name],
+    ...bonds.slice(at, at + 1),
+  ]);
+  return { ...modes, format: 'tt', chain: 'open', inputs, bonds, names };
+}
+
+/** A core that keeps the window whole, then a factor `[part, r]` for each part of the channels. */
+export function tuckerNetwork(modes: WeightModes): Network {
+  const { window, ins, outs } = modes;
+  const alone = (labels: Labels): Labels[] => labels.map((label) => [label]);
+  const sites = { ...numberedSites('input', alone(ins)), ...numberedSites('output', alone(outs)) };
+  const bonds = numbered('r', ins.length + outs.length);
+  const inputs = [[...window, ...bonds], ...[...ins, ...outs].map((label, at) => [label, bonds[at]])];
+  return { ...modes, format: 'tucker', inputs, bonds, names: ['core', ...Object.keys(sites)] };
+}
+
+/** The weight with one axis for each factor. */
+export function bySite(weight: Tensor, network: Network): Tensor {
+  const sites = network.inputs.map((labels) => labels.filter((label) => !network.bonds.includes(label)));
+  return arranged(weight, network, sites);
+}
+
+type Fit = (weight: Tensor, network: Network, rank: readonly number[], options: DecomposeOptions) => Promise<Fitted>;
+
+/** The truncated SVD, with the root of each singular value on either side. */
+export const fitPair: Fit = async (weight, network, rank, { signal }) => {
+  const { factors, ranks } = await lowRank(bySite(weight, network), { rank, signal });
+  const root = sqrt(maximum(norm(factors[0], { axis: 0 }), 1e-30));
+  const second = network.inputs[1][0] === network.bonds[0] ? 'rj' : 'jr';
+  return {
+    factors: [einsum('ir,r->ir', factors[0], reciprocal(root)), einsum(`rj,r->${second}`, factors[1], root)],
+    ranks,
+  };
+};
+
+export const fitCp: Fit = (weight, network, rank, options) =>
+  network.inputs.length === 2
+    ? fitPair(weight, network, rank, options)
+    : cp(bySite(weight, network), { ...options, rank });
+
+export const fitTrain: Fit = async (weight, network, rank, options) => {
+  const { factors, ranks } = await tt(bySite(weight, network), { ...options, rank });
+  return { factors, ranks: ranks.slice(1, -1) };
+};
+
+export const fitTucker: Fit = (weight, network, rank, options) => {
+  const labels = network.output.flat();
+  const parts = arranged(
+    weight,
+    network,
+    labels.map((label) => [label]),
+  );
+  return tucker(parts, { ...options, rank, axis: network.inputs.slice(1).map(([label]) => labels.indexOf(label)) });
+};
