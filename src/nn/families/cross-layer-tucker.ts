@@ -1,1 +1,217 @@
-export {};
+/** Weights cut into square blocks, whose factors all layers share (Wang et al., 2022). */
+import { Factorized } from '../../decompose/factorized.js';
+import { lowRank } from '../../decompose/low-rank.js';
+import { tucker } from '../../decompose/tucker.js';
+import { EinloomError, suggestion } from '../../ir/errors.js';
+import { checkCount, checkOptions } from '../../ir/options.js';
+import { formatShape, sameShape } from '../../ir/size.js';
+import { elementCount, type Tensor } from '../../ir/tensor.js';
+import { flag, isList, refuse } from '../../ops/arguments.js';
+import { concat, stack } from '../../ops/join.js';
+import { matmul } from '../../ops/products.js';
+import { randomNormal } from '../../ops/random.js';
+import { broadcastTo, pad, transpose } from '../../ops/rearrange.js';
+import { reshape } from '../../ops/reshape.js';
+import { slice } from '../../ops/slice.js';
+import { eye } from '../../ops/tensor.js';
+import type { ProgressOptions } from '../../runtime/progress.js';
+import type { Traced } from '../../runtime/traced.js';
+import type { Layer } from '../layer.js';
+import type { Model } from '../model.js';
+import type { Scope } from '../scope.js';
+import type { Structure, Weight, WeightInfo } from '../structure.js';
+
+export interface BlockLowRankOptions {
+  /** Of each block. */
+  rank: number;
+  /** The side of a block, usually the model's width. A shorter side of the weight is one block, and is not padded. */
+  blockSize: number;
+  /** Whether each block also has a `[rank, rank]` matrix between its factors, which starts as the identity. */
+  middle?: boolean;
+}
+
+export interface CrossLayerTuckerOptions {
+  /** Of the two bases. */
+  rank: number;
+  /** The side of a block, usually the model's width. Weights are padded to whole blocks. */
+  blockSize: number;
+  /** How many shared `[rank, rank]` matrices the blocks mix (form IV). Without it, each has its own (form III). */
+  bankSize?: number;
+  /** Where the shared `left`, `right` and `bank` are, `'tucker'` by default. Layers share them if this is the same. */
+  shared?: string;
+}
+
+export interface CrossLayerFitOptions extends CrossLayerTuckerOptions, ProgressOptions {
+  /** The names of the layers to fit; all dense layers by default. */
+  layers?: readonly string[];
+  /** Of orthogonal iteration, as for `tucker`. */
+  maxIterations?: number;
+}
+
+/** A weight as `counts` blocks of shape `block`, which may cover more than its `shape`. */
+interface Grid {
+  readonly shape: readonly number[];
+  readonly block: readonly number[];
+  readonly counts: readonly number[];
+}
+
+const TUCKER_OPTIONS = ['rank', 'blockSize', 'bankSize', 'shared'];
+
+function gridOf(name: string, { kind, shape }: WeightInfo, block: readonly number[]): Grid {
+  if (kind === 'dense') return { shape, block, counts: shape.map((size, axis) => Math.ceil(size / block[axis])) };
+  const found = `its kind is '${kind}', with a weight of shape ${formatShape(shape)}`;
+  throw new EinloomError('shape', `'${name}' must be a dense layer to be cut into blocks, but ${found}.`);
+}
+
+const paddingOf = ({ shape, block, counts }: Grid): number[] => shape.map((size, at) => counts[at] * block[at] - size);
+
+/** Of shape `[blocks, ...block]`, row by row. */
+function blocksOf(weight: Tensor, grid: Grid): Tensor {
+  const { block, counts } = grid;
+  const padding = paddingOf(grid).map((after) => [0, after] as const);
+  const split = reshape(pad(weight, padding), [counts[0], block[0], counts[1], block[1]]);
+  return reshape(transpose(split, [0, 2, 1, 3]), [-1, ...block]);
+}
+
+/** The weight whose block `[p, q]` has the entries `[x, y]` of a network. */
+function blockWeight(inputs: string, factors: readonly Traced[], grid: Grid): Weight {
+  const padding = paddingOf(grid);
+  const axes = ['(p x)', '(q y)'].map((group, at) => (padding[at] > 0 ? `${group} : ${grid.shape[at]}` : group));
+  const matrix = new Factorized(`${inputs} -> [${axes.join(', ')}]`, factors);
+  const whole = matrix.toTensor();
+  // The planner does not look through a cropped weight, so that one is given to it as factors.
+  return padding.some(Boolean) ? { whole, multiply: (x) => matmul(x, matrix) } : { whole };
+}
+
+function checkSizes({ rank, blockSize }: { rank: number; blockSize: number }): void {
+  checkCount(blockSize ?? null, 1, 'blockSize');
+  checkCount(rank ?? null, 1, 'rank', blockSize);
+}
+
+const normal = (shape: readonly number[], variance: number) => (seed: number) =>
+  randomNormal(shape, { seed, std: Math.sqrt(variance) });
+
+/** Form II: each block of a dense layer's weight has a low rank, and nothing is shared. It projects by SVD. */
+export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
+  checkOptions(options, ['rank', 'blockSize', 'middle'], 'blockLowRankWeight');
+  checkSizes(options);
+  const { blockSize, middle = false } = options;
+  flag('blockLowRankWeight', 'middle', middle);
+  const layoutOf = (name: string, layer: WeightInfo): Grid & { rank: number } => {
+    const block = layer.shape.map((size) => Math.min(size, blockSize));
+    return { ...gridOf(name, layer, block), rank: Math.min(options.rank, ...block) };
+  };
+  const startingAt = (start: readonly Tensor[]): Structure => ({
+    name: `block rank ${options.rank}`,
+    create(scope, layer) {
+      const grid = layoutOf(scope.name, layer);
+      const { counts, block, rank } = grid;
+      const variance = layer.std / Math.sqrt(rank);
+      const left = scope.parameter('left', start[0] ?? normal([...counts, block[0], rank], variance));
+      const right = scope.parameter('right', start[1] ?? normal([...counts, rank, block[1]], variance));
+      if (!middle) return blockWeight('[p, q, x, a], [p, q, a, y]', [left, right], grid);
+      const between = scope.parameter('middle', broadcastTo(eye(rank), [...counts, rank, rank]));
+      return blockWeight('[p, q, x, a], [p, q, a, b], [p, q, b, y]', [left, between, right], grid);
+    },
+    async project(weight, layer, { signal }) {
+      const grid = layoutOf('name' in layer ? String(layer.name) : 'layer', layer);
+      const [blocks, fits] = [blocksOf(weight, grid), [] as (readonly Tensor[])[]];
+      for (let start = 0; start < blocks.shape[0]; start++) {
+        const block = reshape(slice(blocks, { start, stop: start + 1 }), grid.block);
+        fits.push((await lowRank(block, { rank: grid.rank, signal })).factors);
+      }
+      const joined = (at: number): Tensor =>
+        reshape(stack(fits.map((factors) => factors[at])), [...grid.counts, ...fits[0][at].shape]);
+      return startingAt([joined(0), joined(1)]);
+    },
+  });
+  return startingAt([]);
+}
+
+/** First values from a fit. `own` is a layer's `mixing`, or its `cores` if there is no bank. */
+type Start = Partial<Record<'left' | 'right' | 'bank' | 'own', Tensor>>;
+
+/** Only the first layer draws a shared factor, which can be most of the model. */
+function sharedFactor(scope: Scope, name: string, shape: readonly number[], variance: number, start?: Tensor): Traced {
+  const earlier = scope.registry.declared.get(scope.qualified(name))?.value;
+  if (earlier && start && earlier !== start) {
+    const advice = 'Fit those layers too, or give `shared` another name.';
+    throw new EinloomError('name', `Other layers already use '${scope.qualified(name)}'. ${advice}`);
+  }
+  if (earlier && sameShape(earlier.shape, shape)) return scope.parameter(name, earlier);
+  return scope.parameter(name, start ?? normal(shape, variance));
+}
+
+function tuckerStructure(options: CrossLayerTuckerOptions, start: Start = {}): Structure {
+  const { rank, blockSize, bankSize, shared = 'tucker' } = options;
+  return {
+    name: bankSize ? `cross-layer Tucker IV-${bankSize}-${rank}` : `cross-layer Tucker III-${rank}`,
+    create(scope, layer) {
+      const [grid, common] = [gridOf(scope.name, layer, [blockSize, blockSize]), scope.root.at(shared)];
+      const left = sharedFactor(common, 'left', [blockSize, rank], 1 / blockSize, start.left);
+      const right = sharedFactor(common, 'right', [rank, blockSize], 1 / blockSize, start.right);
+      // Layers differ in spread, so only their own factor carries it.
+      const variance = ((layer.std * blockSize) / rank) ** 2;
+      if (!bankSize) {
+        const cores = scope.parameter('cores', start.own ?? normal([...grid.counts, rank, rank], variance));
+        return blockWeight('[x, a], [p, q, a, b], [b, y]', [left, cores, right], grid);
+      }
+      const bank = sharedFactor(common, 'bank', [bankSize, rank, rank], 1 / rank, start.bank);
+      const fresh = normal([...grid.counts, bankSize], (variance * rank) / bankSize);
+      const mixing = scope.parameter('mixing', start.own ?? fresh);
+      return blockWeight('[x, a], [p, q, c], [c, a, b], [b, y]', [left, mixing, bank, right], grid);
+    },
+  };
+}
+
+/**
+ * Forms III and IV from a random start: each block of a dense layer's weight is `left S right`, with two bases that
+ * all layers share. S is the block's own, or with `bankSize` its own mixture of shared matrices. To start from trained
+ * weights, use `fitCrossLayerTucker`.
+ */
+export function crossLayerTuckerWeight(options: CrossLayerTuckerOptions): Structure {
+  checkOptions(options, TUCKER_OPTIONS, 'crossLayerTuckerWeight');
+  checkSizes(options);
+  checkCount(options.bankSize, 1, 'bankSize');
+  return tuckerStructure(options);
+}
+
+function chosenLayers({ layers }: Model, names?: readonly string[]): Layer[] {
+  const known = layers.map(({ name }) => name);
+  const wanted = names ?? known.filter((_, at) => layers[at].kind === 'dense');
+  if (!isList(wanted) || wanted.length === 0) refuse('fitCrossLayerTucker', 'layers', 'a list of dense layers', wanted);
+  return [...new Set(wanted)].map((name) => {
+    if (known.includes(name)) return layers[known.indexOf(name)];
+    throw new EinloomError('name', `The model has no layer '${name}'.${suggestion(name, known)}`);
+  });
+}
+
+/**
+ * Fits form III or IV to the weights of many layers at once, by a Tucker decomposition of the stack of their blocks.
+ * It gives a structure for each layer, for `restructure(model, structures, { project: false })`.
+ */
+export async function fitCrossLayerTucker(
+  model: Model,
+  options: CrossLayerFitOptions,
+): Promise<Record<string, Structure>> {
+  checkOptions(options, [...TUCKER_OPTIONS, 'layers', 'maxIterations', 'onProgress', 'signal'], 'fitCrossLayerTucker');
+  checkSizes(options);
+  const { rank, blockSize, bankSize, maxIterations, onProgress, signal } = options;
+  const layers = chosenLayers(model, options.layers);
+  const grids = layers.map((layer) => gridOf(layer.name, layer, [blockSize, blockSize]));
+  const blocks = concat(layers.map(({ name }, at) => blocksOf(model.weight(name), grids[at])));
+  checkCount(bankSize, 1, 'bankSize', Math.min(blocks.shape[0], rank ** 2));
+  const ranks = bankSize ? { rank: [bankSize, rank, rank] } : { rank, axis: [1, 2] };
+  const [core, ...bases] = (await tucker(blocks, { ...ranks, maxIterations, onProgress, signal })).factors;
+  const [left, right] = bases.slice(-2);
+  const common = { left, right: transpose(right), bank: bankSize ? core : undefined };
+  const all = bankSize ? bases[0] : core;
+  let stop = 0;
+  const structures = grids.map(({ counts }) => {
+    const start = stop;
+    stop += elementCount(counts);
+    const own = reshape(slice(all, { start, stop }), [...counts, ...all.shape.slice(1)]);
+    return tuckerStructure(options, { ...common, own });
+  });
+  return Object.fromEntries(layers.map(({ name }, at) => [name, structures[at]]));
+}

@@ -1,1 +1,131 @@
-export {};
+/** A coarse tensor train plus a sparse part of its error (Saten; Solgi et al., 2025). */
+import { checkDecomposeOptions } from '../../decompose/options.js';
+import { type SplitOptions, splitShape } from '../../decompose/split.js';
+import { tt } from '../../decompose/tt.js';
+import { EinloomError } from '../../ir/errors.js';
+import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
+import { formatShape } from '../../ir/size.js';
+import { checkTensor, type Tensor } from '../../ir/tensor.js';
+import { isList, refuse, whole } from '../../ops/arguments.js';
+import { add, sub } from '../../ops/elementwise.js';
+import { matmul } from '../../ops/products.js';
+import { randomUniform } from '../../ops/random.js';
+import { zeros } from '../../ops/tensor.js';
+import type { Traced } from '../../runtime/traced.js';
+import type { Scope } from '../scope.js';
+import type { Structure, Weight, WeightInfo } from '../structure.js';
+import { declareTerm, keptCount, type Mask, masked, type Piece, type Term } from './sparse-tt/residual.js';
+import { type Parts, randomCores, trainMatrix, trainRows } from './sparse-tt/train.js';
+
+/** Give exactly one of `rank`, `tolerance` and `ratio`. */
+export interface SparseTtOptions {
+  /** Of the train: one number for all bonds, or a list. Ranks that the shape cannot use are lowered. */
+  rank?: number | readonly number[];
+  /** The relative error of the train alone. It needs a weight to project. */
+  tolerance?: number;
+  /** How many times fewer values the cores and the sparse part together have than a dense weight. */
+  ratio?: number;
+  /** How many parts the inputs and the outputs are each cut into, 3 by default, or the sizes of those parts. */
+  split?: SplitOptions['split'];
+  /**
+   * What is kept of the train's error: its largest entries (the default), the two largest of each four inputs, or
+   * whole rows. Giving `rows` implies the last.
+   */
+  mask?: 'unstructured' | '2:4' | 'rows';
+  /** The share of entries that the unstructured mask keeps: 0.05 by default, and 0 for a plain train. */
+  density?: number;
+  /** The rows to keep, such as those of `frequentTokens`. */
+  rows?: readonly number[];
+}
+
+const CALLER = 'sparseTtWeight';
+
+function maskOf({ rows, density, mask: kind = rows ? 'rows' : 'unstructured' }: SparseTtOptions): Mask {
+  checkChoice(kind, ['unstructured', '2:4', 'rows'], 'mask');
+  if (kind !== 'unstructured' && density !== undefined) refuse(CALLER, 'density', `left out with '${kind}'`, density);
+  if (kind !== 'rows' && rows !== undefined) refuse(CALLER, 'mask', "'rows' when `rows` is given", kind);
+  if (kind === '2:4') return { kind };
+  if (kind === 'rows') {
+    if (!isList(rows)) return refuse(CALLER, 'rows', 'a list of row numbers', rows);
+    return { kind, rows: [...new Set(Array.from(rows, (row) => whole(CALLER, 'rows', row, 0)))] };
+  }
+  const share = density === undefined ? 0.05 : density;
+  if (typeof share === 'number' && share >= 0 && share <= 1) return { kind, density: share };
+  return refuse(CALLER, 'density', 'a number from 0 to 1', density);
+}
+
+/** Checks that the options suit a layer, and gives its parts and the ratio that is left for the cores. */
+function layoutOf(label: string, layer: WeightInfo, mask: Mask, { split = 3, ratio }: SparseTtOptions) {
+  const { kind, shape, inputs, outputs } = layer;
+  const fail = (problem: string): never => {
+    throw new EinloomError('shape', `${label} has a weight of shape ${formatShape(shape)}, but ${problem}.`);
+  };
+  if (kind === 'conv') fail(`${CALLER} is for dense and embedding layers`);
+  const outside = mask.kind === 'rows' ? mask.rows.find((row) => row >= inputs) : undefined;
+  if (outside !== undefined) fail(`\`rows\` holds ${outside}`);
+  const [size, kept] = [inputs * outputs, keptCount(mask, layer)];
+  if (ratio && size / ratio <= kept) fail(`its ${kept} sparse values leave no room for cores at a ratio of ${ratio}`);
+  return { parts: splitShape(label, shape, split), ratio: ratio && size / (size / ratio - kept) };
+}
+
+function declare(scope: Scope, layer: WeightInfo, parts: Parts, start: readonly Tensor[], pieces: Piece[]): Weight {
+  const cores = start.map((core, at) => scope.parameter(`core${at}`, core));
+  const matrix = trainMatrix(cores, parts, layer.shape);
+  const train: Term = {
+    whole: matrix.toTensor(),
+    multiply: (x) => matmul(x, matrix),
+    lookUp: (ids) => trainRows(cores, parts, layer, ids),
+  };
+  const terms = [train, ...pieces.map((piece) => declareTerm(scope, piece, layer))];
+  const total = (part: (term: Term) => Traced): Traced => terms.map(part).reduce((a, b) => add(a, b));
+  return {
+    whole: total((term) => term.whole),
+    multiply: (x) => total((term) => term.multiply(x)),
+    lookUp: (ids) => total((term) => term.lookUp(ids)),
+  };
+}
+
+/**
+ * A tensor train plus a sparse matrix, for dense and embedding layers. Each core has one part of the inputs or of the
+ * outputs, which are padded if they do not split evenly. Projection is TT-SVD, after which the mask picks from the error
+ * and stays fixed. Without projection, the sparse values start as zeros, at random places unless `rows` says.
+ */
+export function sparseTtWeight(options: SparseTtOptions): Structure {
+  checkOptions(options, ['rank', 'tolerance', 'ratio', 'split', 'mask', 'density', 'rows'], CALLER);
+  const { rank, tolerance } = options;
+  checkDecomposeOptions(CALLER, { rank, tolerance, ratio: options.ratio }, []);
+  const mask = maskOf(options);
+  const name = mask.kind === 'unstructured' && mask.density === 0 ? 'TT' : `sparse TT (${mask.kind})`;
+
+  const create: Structure['create'] = (scope, layer) => {
+    const { parts, ratio } = layoutOf(`'${scope.name}'`, layer, mask, options);
+    if (tolerance !== undefined || typeof rank === 'string') {
+      const advice = 'Give `ratio` or numbers for `rank`, or project it with restructure.';
+      throw new EinloomError('argument', `'${scope.name}' has no weight yet to choose its ranks by. ${advice}`);
+    }
+    // Whole rows need no scores, which for an embedding would be many.
+    const scores =
+      mask.kind === 'rows' ? zeros(layer.shape) : randomUniform(layer.shape, { seed: scope.seedOf('mask') });
+    const pieces = masked(scores, mask, layer).map((piece) => ({ ...piece, values: zeros(piece.values.shape) }));
+    return declare(scope, layer, parts, randomCores(scope, layer, parts, { rank, ratio }), pieces);
+  };
+
+  const project: Structure['project'] = async (weight, layer, { signal }) => {
+    const { parts, ratio } = layoutOf('name' in layer ? `'${layer.name}'` : 'The layer', layer, mask, options);
+    const train = await tt(weight, { rank, tolerance, ratio, split: parts, signal });
+    const pieces = masked(sub(weight, train.toTensor()), mask, layer);
+    return { name, create: (scope) => declare(scope, layer, parts, train.factors, pieces), project };
+  };
+  return { name, create, project };
+}
+
+/** The `count` most frequent of some i32 token ids, or all that occur if those are fewer. Lower ids win ties. */
+export function frequentTokens(ids: Tensor, count: number): number[] {
+  const dtype = checkTensor(ids, 'The ids of frequentTokens');
+  if (dtype !== 'i32') throw new EinloomError('dtype', `frequentTokens: the ids must be i32, but are ${dtype}.`);
+  checkCount(count ?? null, 0, 'count');
+  const counts = new Map<number, number>();
+  for (const id of ids.data) counts.set(id, (counts.get(id) ?? 0) + 1);
+  const ranked = [...counts].sort(([a, often], [b, other]) => other - often || a - b);
+  return ranked.slice(0, count).map(([id]) => id);
+}

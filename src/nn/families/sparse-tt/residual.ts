@@ -1,0 +1,133 @@
+/** The sparse part of a weight: which entries of a matrix it keeps, how they are stored, and how they are applied. */
+import { indicesFor, plain } from '../../../ir/axis.js';
+import { scatter } from '../../../ir/build.js';
+import type { Tensor } from '../../../ir/tensor.js';
+import { add, cast } from '../../../ops/elementwise.js';
+import { gather, scatterAdd } from '../../../ops/lookup.js';
+import { matmul } from '../../../ops/products.js';
+import { iota, pad } from '../../../ops/rearrange.js';
+import { type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
+import { Traced } from '../../../runtime/traced.js';
+import type { Scope } from '../../scope.js';
+import type { WeightInfo } from '../../structure.js';
+
+export type Mask =
+  | { readonly kind: 'unstructured'; readonly density: number }
+  | { readonly kind: '2:4' }
+  | { readonly kind: 'rows'; readonly rows: readonly number[] };
+
+/** One term of a weight. */
+export interface Term {
+  readonly whole: Traced;
+  multiply(x: Traced): Traced;
+  lookUp(ids: Traced): Traced;
+}
+
+/** Values with their positions: whole rows, or runs within columns as in a `SparseMatrix`. */
+export interface Piece {
+  readonly name: string;
+  readonly values: Tensor;
+  readonly rows: Tensor;
+  readonly columns?: Tensor;
+}
+
+interface Run {
+  readonly column: number;
+  readonly rows: readonly number[];
+}
+
+/** Adding a run's sum to its column costs about as much as this many values. */
+const RUN_COST = 3;
+
+const range = (length: number): number[] => Array.from({ length }, (_, at) => at);
+const integers = (list: readonly number[]): Tensor => ({ data: Int32Array.from(list), shape: [list.length] });
+
+/** How many values the mask keeps. */
+export function keptCount(mask: Mask, { inputs, outputs }: WeightInfo): number {
+  if (mask.kind === 'unstructured') return Math.round(mask.density * inputs * outputs);
+  if (mask.kind === 'rows') return mask.rows.length * outputs;
+  return (2 * Math.floor(inputs / 4) + Math.min(2, inputs % 4)) * outputs;
+}
+
+function packed(name: string, { data, shape: [, width] }: Tensor, runs: readonly Run[]): Piece {
+  const shape = [runs.length, runs[0].rows.length];
+  const values = Float32Array.from(runs.flatMap(({ column, rows }) => rows.map((row) => data[row * width + column])));
+  return { name, values: { data: values, shape }, rows: { ...integers(runs.flatMap(({ rows }) => rows)), shape } };
+}
+
+/** For each column, its rows among the `count` largest magnitudes of the matrix. Earlier entries win ties. */
+function largest({ data, shape: [, width] }: Tensor, count: number): number[][] {
+  const sorted = data.map(Math.abs).sort();
+  const threshold = sorted[data.length - count];
+  let ties = sorted.lastIndexOf(threshold) + 1 - (data.length - count);
+  const lists = range(width).map((): number[] => []);
+  for (let at = 0; at < data.length; at++) {
+    const size = Math.abs(data[at]);
+    if (size > threshold || (size === threshold && ties-- > 0)) lists[at % width].push(Math.floor(at / width));
+  }
+  return lists;
+}
+
+/** Full runs, and what is left one by one. `toSparse` fills runs up with zeros, which would train and be counted. */
+function inRuns(matrix: Tensor, lists: readonly number[][]): Piece[] {
+  const cost = (size: number): number =>
+    lists.reduce((sum, { length }) => sum + RUN_COST * (Math.floor(length / size) + (length % size)), 0);
+  const size = [1, 2, 4, 8, 16, 32].reduce((best, next) => (cost(next) < cost(best) ? next : best));
+  const runs = lists.flatMap((rows, column) =>
+    range(Math.floor(rows.length / size)).map((at) => ({ column, rows: rows.slice(at * size, (at + 1) * size) })),
+  );
+  const singles = lists.flatMap((rows, column) =>
+    rows.slice(rows.length - (rows.length % size)).map((row) => ({ column, rows: [row] })),
+  );
+  return Object.entries({ sparse: runs, singles })
+    .filter(([, list]) => list.length > 0)
+    .map(([name, list]) => ({ ...packed(name, matrix, list), columns: integers(list.map(({ column }) => column)) }));
+}
+
+function twoOfFour(matrix: Tensor): Piece {
+  const [height, width] = matrix.shape;
+  const groups = range(Math.ceil(height / 4)).map((at) => range(Math.min(4, height - 4 * at)).map((k) => 4 * at + k));
+  const runs = range(width).map((column) => {
+    const size = (row: number): number => Math.abs(matrix.data[row * width + column]);
+    return { column, rows: groups.flatMap((rows) => rows.toSorted((a, b) => size(b) - size(a)).slice(0, 2)) };
+  });
+  return packed('sparse', matrix, runs);
+}
+
+/** What the mask keeps of a matrix. */
+export function masked(matrix: Tensor, mask: Mask, layer: WeightInfo): Piece[] {
+  const count = keptCount(mask, layer);
+  if (count === 0) return [];
+  if (mask.kind === 'unstructured') return inRuns(matrix, largest(matrix, count));
+  if (mask.kind === '2:4') return [twoOfFour(matrix)];
+  const rows = integers(mask.rows);
+  return [{ name: 'sparse', values: gather(matrix, rows), rows }];
+}
+
+function rowsTerm(values: Traced, rows: Traced, inputs: number): Term {
+  // Slot 0 is a row of zeros, for the tokens that keep none.
+  const slots = cast(scatterAdd(add(iota(rows.shape[0]), 1), rows, inputs), 'i32');
+  return {
+    whole: scatterAdd(values, rows, inputs),
+    multiply: (x) => matmul(gather(x, rows, { axis: -1 }), values),
+    lookUp: (ids) => gather(pad(values, [[1, 0], 0]), gather(slots, ids)),
+  };
+}
+
+function runsTerm(matrix: SparseMatrix<Traced>): Term {
+  const { shape, values, rows, columns } = matrix;
+  const [run, entry] = indicesFor(values.shape, ['run', 'entry']);
+  const row = { node: rows.node, axes: [plain(run), plain(entry)] };
+  const column = columns ? { node: columns.node, axes: [plain(run)] } : plain(run);
+  const whole = new Traced(scatter(values.node, [run, entry], [row, column], shape));
+  return { whole, multiply: (x) => sparseMatmul(x, matrix), lookUp: (ids) => gather(whole, ids) };
+}
+
+/** Declares a piece's values, which train, and its positions, which do not. */
+export function declareTerm(scope: Scope, piece: Piece, { shape, inputs }: WeightInfo): Term {
+  const own = scope.at(piece.name);
+  const [values, rows] = [own.parameter('values', piece.values), own.parameter('rows', piece.rows)];
+  if (rows.shape.length === 1) return rowsTerm(values, rows, inputs);
+  const columns = piece.columns && own.parameter('columns', piece.columns);
+  return runsTerm({ shape: [...shape], values, rows, columns });
+}

@@ -1,0 +1,74 @@
+/** A matrix as a tensor train with one core for each part of its rows, and then of its columns. */
+import { expressionOf, modesOf, parametersOf, shapesOf, usableRanks } from '../../../decompose/diagram.js';
+import { Factorized } from '../../../decompose/factorized.js';
+import { budgetFor, lastPassing, requestedRanks, uniform } from '../../../decompose/ranks.js';
+import { trainDiagram } from '../../../decompose/tt.js';
+import { elementCount, type Tensor } from '../../../ir/tensor.js';
+import { einsum } from '../../../ops/einsum.js';
+import { cast } from '../../../ops/elementwise.js';
+import { gather } from '../../../ops/lookup.js';
+import { randomNormal } from '../../../ops/random.js';
+import { broadcastTo, iota } from '../../../ops/rearrange.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
+import type { Traced } from '../../../runtime/traced.js';
+import type { Scope } from '../../scope.js';
+import type { WeightInfo } from '../../structure.js';
+
+/** The sizes of the parts of the inputs, and of the outputs. */
+export type Parts = readonly (readonly number[])[];
+
+function diagramOf(parts: Parts) {
+  const modes = modesOf(parts);
+  const sites = modes.output.flat().map((label) => [label]);
+  return trainDiagram('tt', modes, sites);
+}
+
+/** Random cores whose product has the layer's spread. A `ratio` gives the greatest common rank within it. */
+export function randomCores(
+  scope: Scope,
+  { shape, std }: WeightInfo,
+  parts: Parts,
+  { rank, ratio = 1 }: { rank?: number | readonly number[]; ratio?: number },
+): Tensor[] {
+  const [diagram, caller] = [diagramOf(parts), `'${scope.name}'`];
+  const common = (value: number): number[] => usableRanks(diagram, uniform(diagram, value));
+  const withinRatio = (): number[] => {
+    const budget = budgetFor(caller, diagram, shape, ratio);
+    return common(lastPassing(Math.max(...shape), (value) => parametersOf(diagram, common(value)) <= budget));
+  };
+  const ranks = usableRanks(diagram, requestedRanks(caller, diagram, { rank }) ?? withinRatio());
+  // An entry sums one product of all cores for each choice of the bonds.
+  const spread = (std ** 2 / elementCount(ranks)) ** (0.5 / (ranks.length + 1));
+  return shapesOf(diagram, ranks).map((sizes, at) =>
+    randomNormal(sizes, { seed: scope.seedOf(`core${at}`), std: spread }),
+  );
+}
+
+/** The matrix of these cores, without its padding. */
+export function trainMatrix(cores: readonly Traced[], parts: Parts, shape: readonly number[]): Factorized<Traced> {
+  return new Factorized(expressionOf(diagramOf(parts), shape), cores);
+}
+
+/** One digit of every token. A table needs no integer division, and refuses the ids of the padding. */
+function digitTable(sizes: readonly number[], at: number, tokens: number): Traced {
+  const digits = broadcastTo(reshape(iota(sizes[at]), [sizes[at], 1]), [
+    elementCount(sizes.slice(0, at)),
+    sizes[at],
+    elementCount(sizes.slice(at + 1)),
+  ]);
+  return cast(slice(reshape(digits, [-1]), { stop: tokens }), 'i32');
+}
+
+/** Rows of the matrix, from the slices of the input cores that the digits of each id pick. */
+export function trainRows(cores: readonly Traced[], [sizes, columns]: Parts, layer: WeightInfo, ids: Traced): Traced {
+  const batch = ids.shape.map((_, at) => `n${at}`).join(', ');
+  const operands = cores.map((core, at) =>
+    at < sizes.length ? gather(core, gather(digitTable(sizes, at, layer.inputs), ids), { axis: 1 }) : core,
+  );
+  const list = (...labels: string[]): string => `[${labels.filter(Boolean).join(', ')}]`;
+  const inputs = cores.map((_, at) => list(`r${at}`, at < sizes.length ? batch : `m${at}`, `r${at + 1}`));
+  const group = `(${columns.map((_, at) => `m${sizes.length + at}`).join(' ')})`;
+  const output = elementCount(columns) > layer.outputs ? `${group} : ${layer.outputs}` : group;
+  return einsum(`${inputs.join(', ')} -> ${list(batch, output)}`, ...operands);
+}
