@@ -1,1 +1,107 @@
-export {};
+/**
+ * Weights of low displacement rank (Thomas et al., 2018): `M = sum over k of A^k Gᵀ H (Cᵀ)^k`, with `y = M x`. The
+ * generators `G` and `H` are the parameters `outputGenerators` and `inputGenerators`, `[blocks, rank, n]`. The operators
+ * `A` and `C`, where they are parameters, are `outputOperator` and `inputOperator`.
+ */
+import { EinloomError } from '../../ir/errors.js';
+import { checkCount, checkOptions } from '../../ir/options.js';
+import { describeValue, type Tensor } from '../../ir/tensor.js';
+import { einsum } from '../../ops/einsum.js';
+import { randomNormal } from '../../ops/random.js';
+import type { Structure } from '../structure.js';
+import {
+  type DisplacementClass,
+  HANKEL_LIKE,
+  subdiagonal,
+  TOEPLITZ_LIKE,
+  TRIDIAGONAL,
+  vandermondeLike,
+} from './displacement/classes.js';
+import { type Grid, gridOf, type Sides, weightOf } from './displacement/grid.js';
+import type { Krylov } from './displacement/krylov.js';
+import { projectedGenerators } from './displacement/project.js';
+
+export interface DisplacementOptions {
+  /** The number of pairs of generators in each block. */
+  rank: number;
+  /** Makes the weight a grid of square blocks. By default it is cut from one square. */
+  blockSize?: number;
+}
+
+function checkArguments(options: DisplacementOptions, caller: string, flag?: string): void {
+  checkOptions(options, ['rank', 'blockSize', ...(flag ? [flag] : [])], caller);
+  checkCount(options.rank ?? null, 1, 'rank');
+  checkCount(options.blockSize, 1, 'blockSize');
+  const value: unknown = Object.entries(options).find(([key]) => key === flag)?.[1];
+  if (value !== undefined && typeof value !== 'boolean')
+    throw new EinloomError('argument', `\`${flag}\` must be true or false, but is ${describeValue(value)}.`);
+}
+
+/** An entry of the weight sums a product of two generators' entries for each rank and each power that reaches it. */
+function generatorSpread(
+  { input, output }: DisplacementClass,
+  { inputs, outputs, n }: Grid,
+  rank: number,
+  std: number,
+): number {
+  const terms = einsum('k,k->', input.energy(inputs, n), output.energy(outputs, n)).data[0];
+  return (std ** 2 / (rank * terms)) ** 0.25;
+}
+
+function displacementWeight(
+  family: DisplacementClass,
+  { rank, blockSize }: DisplacementOptions,
+  initial?: Sides<Tensor>,
+): Structure {
+  return {
+    name: `${family.name}, rank ${rank}`,
+    create(scope, layer) {
+      const grid = gridOf(layer, blockSize);
+      const [shape, std] = [[grid.p * grid.q, rank, grid.n], generatorSpread(family, grid, rank, layer.std)];
+      const krylov = (side: keyof Sides<Tensor>): Krylov =>
+        family[side].krylov(
+          scope.parameter(`${side}Generators`, initial?.[side] ?? ((seed) => randomNormal(shape, { seed, std }))),
+          (value, frozen) => scope.parameter(`${side}Operator`, value, { frozen }),
+          grid,
+        );
+      return weightOf({ input: krylov('input'), output: krylov('output') }, grid, layer.shape);
+    },
+    async project(weight, layer, options) {
+      const generators = await projectedGenerators(weight, family, gridOf(layer, blockSize), rank, options);
+      return displacementWeight(family, { rank, blockSize }, generators);
+    },
+  };
+}
+
+/**
+ * LDR-SD: learned operators `(A v)[i] = a[i] v[(i - 1) mod n]`, each `[blocks, n]`, multiplied in `O(rank n log² n)`.
+ * `shortcut` takes `O(rank n log n)`, but gives NaN once the running products of an operator span more than 10,000 to 1.
+ */
+export function subdiagonalDisplacementWeight(options: DisplacementOptions & { shortcut?: boolean }): Structure {
+  checkArguments(options, 'subdiagonalDisplacementWeight', 'shortcut');
+  return displacementWeight(subdiagonal(options.shortcut ?? false), options);
+}
+
+/** LDR-TD: learned cyclic tridiagonal operators, each `[blocks, n, 3]`: below, on and above the diagonal. */
+export function tridiagonalDisplacementWeight(options: DisplacementOptions): Structure {
+  checkArguments(options, 'tridiagonalDisplacementWeight');
+  return displacementWeight(TRIDIAGONAL, options);
+}
+
+/** A sum of `rank` products of a circulant and a skew-circulant matrix. Rank 2 holds every Toeplitz matrix. */
+export function toeplitzLikeWeight(options: DisplacementOptions): Structure {
+  checkArguments(options, 'toeplitzLikeWeight');
+  return displacementWeight(TOEPLITZ_LIKE, options);
+}
+
+/** Toeplitz-like, with the outputs of each block reversed. Rank 2 holds every Hankel matrix. */
+export function hankelLikeWeight(options: DisplacementOptions): Structure {
+  checkArguments(options, 'hankelLikeWeight');
+  return displacementWeight(HANKEL_LIKE, options);
+}
+
+/** `A` is diagonal and `C` a shift. The diagonal, `[blocks, n]`, holds Chebyshev nodes, and trains if `frozen` is false. */
+export function vandermondeLikeWeight(options: DisplacementOptions & { frozen?: boolean }): Structure {
+  checkArguments(options, 'vandermondeLikeWeight', 'frozen');
+  return displacementWeight(vandermondeLike(options.frozen ?? true), options);
+}

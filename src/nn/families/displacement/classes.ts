@@ -1,0 +1,109 @@
+/** The classes of displacement structure, which differ in their operators. */
+import type { Tensor } from '../../../ir/tensor.js';
+import { einsum } from '../../../ops/einsum.js';
+import { add, cos, greater, mul, pow, square, sub } from '../../../ops/elementwise.js';
+import { flip, pad, roll } from '../../../ops/rearrange.js';
+import { mean } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { arange, ones } from '../../../ops/tensor.js';
+import type { Traced } from '../../../runtime/traced.js';
+import type { Grid, Sides } from './grid.js';
+import { cyclicKrylov, diagonalKrylov, type Krylov, shiftKrylov } from './krylov.js';
+import { rescaledShiftKrylov, subdiagonalKrylov } from './subdiagonal.js';
+import { tridiagonalKrylov } from './tridiagonal.js';
+
+/** The operator on one side of each block. */
+export interface Operator {
+  /** `declare` makes the operator's parameter, if it has one, from its first value. */
+  krylov(generators: Traced, declare: (initial: Tensor, frozen?: boolean) => Traced, grid: Grid): Krylov;
+  /** Applies it, as it starts, along the last axis. */
+  step(x: Tensor): Tensor;
+  /** For each power `k`, the mean of `(A^k v)²` over the first `size` positions of a row of blocks, for a unit normal `v`. */
+  energy(size: number, n: number): Tensor;
+}
+
+export interface DisplacementClass extends Sides<Operator> {
+  readonly name: string;
+  /** Whether the operators wrap around from the start, with corners 1 and -1. */
+  readonly wraps?: boolean;
+  /** Whether each block's outputs are in reverse order. */
+  readonly isReversed?: boolean;
+}
+
+/** The links of a shift whose corner is zero. */
+const openRing = (n: number): Tensor => greater(arange(n, { dtype: 'f32' }), 0);
+
+const forEachBlock = (x: Tensor, { p, q }: Grid): Tensor => einsum('g,...->g...', ones([p * q]), x);
+
+/** Where `size` positions fall in their blocks. */
+const positions = (size: number, n: number): Tensor => ({
+  data: Float32Array.from({ length: size }, (_, at) => at % n),
+  shape: [size, 1],
+});
+
+const openShift: Operator = {
+  krylov: (generators) => shiftKrylov(generators, 0),
+  step: (x) => mul(roll(x, 1, { axis: -1 }), openRing(x.shape[x.shape.length - 1])),
+  energy: (size, n) => ({
+    data: Float32Array.from(
+      { length: n },
+      (_, k) => (Math.floor(size / n) * (n - k) + Math.max(0, (size % n) - k)) / size,
+    ),
+    shape: [n],
+  }),
+};
+
+const closedShift = (corner: 1 | -1): Operator => ({
+  krylov: (generators) => (corner === 1 ? cyclicKrylov(generators) : shiftKrylov(generators, corner)),
+  step: (x) => add(openShift.step(x), mul(sub(roll(x, 1, { axis: -1 }), openShift.step(x)), corner)),
+  energy: (_, n) => ones([n]),
+});
+
+/** Chebyshev's nodes are distinct, their powers cannot overflow, and many are near enough to 1 or -1 to last. */
+const nodeAt = (position: Tensor, n: number): Tensor => cos(mul(add(position, 0.5), Math.PI / n));
+const nodes = (n: number): Tensor => nodeAt(arange(n, { dtype: 'f32' }), n);
+
+/** Both operators are learned links around a ring. */
+export function subdiagonal(shortcut: boolean): DisplacementClass {
+  const algorithm = shortcut ? rescaledShiftKrylov : subdiagonalKrylov;
+  const operator: Operator = {
+    ...openShift,
+    krylov: (generators, declare, grid) => algorithm(generators, declare(forEachBlock(openRing(grid.n), grid))),
+  };
+  return { name: 'subdiagonal', input: operator, output: operator };
+}
+
+const learnedBand: Operator = {
+  ...openShift,
+  krylov: (generators, declare, grid) => {
+    const band = pad(reshape(openRing(grid.n), [grid.n, 1]), [[0, 2]], { axis: -1 });
+    return tridiagonalKrylov(generators, declare(forEachBlock(band, grid)));
+  },
+};
+
+export const TRIDIAGONAL: DisplacementClass = { name: 'tridiagonal', input: learnedBand, output: learnedBand };
+
+export const TOEPLITZ_LIKE: DisplacementClass = {
+  name: 'Toeplitz-like',
+  input: closedShift(-1),
+  output: closedShift(1),
+  wraps: true,
+};
+
+export const HANKEL_LIKE: DisplacementClass = {
+  ...TOEPLITZ_LIKE,
+  name: 'Hankel-like',
+  output: { ...closedShift(1), krylov: (generators) => (u) => cyclicKrylov(generators)(flip(u, { axis: -1 })) },
+  isReversed: true,
+};
+
+/** The operator on the outputs is diagonal. */
+export function vandermondeLike(frozen: boolean): DisplacementClass {
+  const output: Operator = {
+    krylov: (generators, declare, grid) =>
+      diagonalKrylov(generators, declare(forEachBlock(nodes(grid.n), grid), frozen)),
+    step: (x) => mul(x, nodes(x.shape[x.shape.length - 1])),
+    energy: (size, n) => mean(pow(square(nodeAt(positions(size, n), n)), arange(n, { dtype: 'f32' })), { axis: 0 }),
+  };
+  return { name: 'Vandermonde-like', input: openShift, output };
+}

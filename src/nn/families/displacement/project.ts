@@ -1,0 +1,75 @@
+/** Generators for a given weight, with the operators as they start. */
+import type { Tensor } from '../../../ir/tensor.js';
+import { svd } from '../../../linalg/index.js';
+import { einsum } from '../../../ops/einsum.js';
+import { mul, sqrt, sub } from '../../../ops/elementwise.js';
+import { stack } from '../../../ops/join.js';
+import { flip, pad } from '../../../ops/rearrange.js';
+import { sum } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
+import { ones } from '../../../ops/tensor.js';
+import { compile } from '../../../runtime/compile.js';
+import { nodesFor } from '../../../runtime/lift.js';
+import { progressReporter } from '../../../runtime/progress.js';
+import { Traced } from '../../../runtime/traced.js';
+import type { ProjectOptions } from '../../structure.js';
+import type { DisplacementClass } from './classes.js';
+import { blocksOf, type Grid, type Sides, weightOf } from './grid.js';
+import type { Krylov } from './krylov.js';
+
+/** `M - A M Cᵀ` of each block, over the factor that the corners bring: the product of its generators. */
+function displacements(matrix: Tensor, { input, output, wraps, isReversed }: DisplacementClass, grid: Grid): Tensor {
+  const blocks = isReversed ? flip(blocksOf(matrix, grid), { axis: -1 }) : blocksOf(matrix, grid);
+  const shifted = einsum('gij->gji', input.step(einsum('gji->gij', output.step(blocks))));
+  // Without corners nothing comes back from the padding, so what is shifted into it need not be cancelled.
+  return mul(sub(blocks, shifted), wraps ? 0.5 : blocksOf(ones(matrix.shape), grid));
+}
+
+function leadingTerms(block: Tensor, rank: number): Sides<Tensor> {
+  const { u, s, vt } = svd(block, { rank });
+  const filled = (x: Tensor): Tensor => pad(x, [[0, rank - s.shape[0]]], { axis: 0 });
+  return { input: filled(einsum('js,s->sj', u, sqrt(s))), output: filled(einsum('si,s->si', vt, sqrt(s))) };
+}
+
+async function rebuilt(generators: Sides<Tensor>, family: DisplacementClass, grid: Grid): Promise<Tensor> {
+  const kernel = await compile(
+    (given) => {
+      const krylov = (side: keyof Sides<Tensor>): Krylov =>
+        family[side].krylov(given[side], (x) => new Traced(nodesFor([x])[0]), grid);
+      return {
+        whole: weightOf({ input: krylov('input'), output: krylov('output') }, grid, [grid.inputs, grid.outputs]).whole,
+      };
+    },
+    { inputs: { input: generators.input.shape, output: generators.output.shape } },
+  );
+  const { whole } = kernel.runSync({ ...generators });
+  kernel.dispose();
+  return whole;
+}
+
+/**
+ * The truncated SVD of each block's displacement. The operators add up what the truncation leaves out, which can make the
+ * error larger than the weight, so the result is then scaled to fit best.
+ */
+export async function projectedGenerators(
+  weight: Tensor,
+  family: DisplacementClass,
+  grid: Grid,
+  rank: number,
+  options: ProjectOptions,
+): Promise<Sides<Tensor>> {
+  const [matrix, count] = [reshape(weight, [grid.inputs, grid.outputs]), grid.p * grid.q];
+  const [all, report] = [displacements(matrix, family, grid), progressReporter(count, options)];
+  const terms: Sides<Tensor>[] = [];
+  for (let g = 0; g < count; g++) {
+    terms.push(leadingTerms(reshape(slice(all, { start: g, stop: g + 1 }), [grid.n, grid.n]), rank));
+    await report(g + 1);
+  }
+  const [input, output] = [stack(terms.map((term) => term.input)), stack(terms.map((term) => term.output))];
+  const whole = await rebuilt({ input, output }, family, grid);
+  const [overlap, energy] = [matrix, whole].map((other) => sum(mul(whole, other)).data[0]);
+  const gain = energy > 0 ? overlap / energy : 1;
+  const root = Math.sqrt(Math.abs(gain));
+  return { input: mul(input, root), output: mul(output, Math.sign(gain) * root) };
+}

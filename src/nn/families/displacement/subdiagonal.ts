@@ -1,0 +1,134 @@
+/**
+ * The operator `(A v)[i] = links[i] v[i - 1]`, around a ring. `u . A^k v` sums over the paths of `k` steps from an
+ * element of `v` to one of `u`, each weighted by the product of its links.
+ */
+import { complexEinsum } from '../../../ops/complex.js';
+import { einsum } from '../../../ops/einsum.js';
+import { abs, add, div, greaterEqual, less, mul, where } from '../../../ops/elementwise.js';
+import { flip, iota, roll } from '../../../ops/rearrange.js';
+import { max, min } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
+import { irfft, rfft } from '../../../ops/transforms.js';
+import type { Traced } from '../../../runtime/traced.js';
+import { type Krylov, lengthOf, paddedTo, productsBefore, shiftKrylov } from './krylov.js';
+
+/** Paths within a run of this length are summed directly. */
+const LEAF = 16;
+/** Joining this many runs at once, and not two, takes a third of the transforms. */
+const RADIX = 8;
+/** The shortcut's rounding errors grow with the ratio of its largest scale to its smallest. */
+const MAX_RANGE = 1e4;
+
+/** The ring, cut into runs `t` of equal length. */
+interface Runs {
+  /** `[g, t, i]`: the product of the links from outside the run up to `i`. */
+  readonly entering: Traced;
+  /** `[g, t, i]`: the product of the links from `i` to the run's end. */
+  readonly leaving: Traced;
+  /** `[g, t]`: the product of all its links. */
+  readonly through: Traced;
+}
+
+/** How many runs each level joins, so that the last run covers `n` with little to spare. */
+function radicesFor(n: number): number[] {
+  const leaves = Math.ceil(n / LEAF);
+  let levels = 0;
+  while (RADIX ** levels < leaves) levels++;
+  const radices: number[] = [];
+  for (let rest = leaves; levels > 0; levels--) {
+    radices.push(Math.min(RADIX, Math.ceil(rest ** (1 / levels) - 1e-9)));
+    rest = Math.ceil(rest / radices[radices.length - 1]);
+  }
+  return radices;
+}
+
+/** Splits the last axis into runs. */
+const cut = (x: Traced, length: number): Traced => reshape(x, [...x.shape.slice(0, -1), lengthOf(x) / length, length]);
+
+/** `[g, t, j, d]`: in each group `t` of `count` factors, the product of the `d` before position `j`, up to the end. */
+function windowProducts(factors: Traced, count: number): Traced {
+  const sizes = { j: count + 1, d: count + 1 };
+  return productsBefore(einsum('[g, t, j - 1 - d] -> [g, t, j, d]', cut(factors, count), { sizes }));
+}
+
+/** Joins runs in groups, given the `windowProducts` of their `through`. */
+function joined({ entering, leaving }: Runs, windows: Traced): Runs {
+  const count = lengthOf(windows) - 1;
+  const scaled = (window: string, x: Traced): Traced =>
+    einsum(`[g, t, ${window}], [g, (t j), i] -> [g, t, (j i)]`, windows, x, { sizes: { j: count } });
+  return {
+    entering: scaled('j + 0, j + 0', entering),
+    leaving: scaled(`${count}, ${count - 1} - j`, leaving),
+    through: einsum(`[g, t, ${count}, ${count}] -> [g, t]`, windows),
+  };
+}
+
+function pathsWithinLeaves(generators: Traced, windows: Traced, n: number): Krylov {
+  const columns = einsum('[g, s, t, i - k], [g, t, i + 1, k + 0] -> [g, s, k, (t i)]', cut(generators, LEAF), windows, {
+    sizes: { i: LEAF, k: Math.min(LEAF, n) },
+  });
+  return (u) => paddedTo(einsum('bgi,gski->bgsk', u, columns), n);
+}
+
+/** The spectra of the paths' two ends in each run. Their product is a convolution over the steps taken in both runs. */
+function spectra({ entering, leaving }: Runs): { starts(generators: Traced): Traced; ends(u: Traced): Traced } {
+  const length = lengthOf(entering);
+  return {
+    starts: (v) => rfft(paddedTo(flip(einsum('gsti,gti->gsti', cut(v, length), leaving), { axis: -1 }), 2 * length)),
+    ends: (u) => rfft(paddedTo(einsum('bgti,gti->bgti', cut(u, length), entering), 2 * length)),
+  };
+}
+
+/** The paths that end in run `j` of a group, having crossed `d` whole runs. They are summed before the inverse FFT. */
+function pathsBetweenRuns(generators: Traced, runs: Runs, windows: Traced, n: number): Krylov {
+  const [{ starts, ends }, count] = [spectra(runs), lengthOf(windows) - 1];
+  const sources = einsum('[g, s, (t j), f, c] -> [g, s, t, j, f, c]', starts(generators), { sizes: { j: count } });
+  const filters = einsum(
+    '[g, s, t, j - 1 - d, f, c], [g, t, j + 0, d + 0] -> [g, s, d, (t j), f, c]',
+    sources,
+    windows,
+    {
+      sizes: { j: count, d: count - 1 },
+    },
+  );
+  const overlapAdd = `[b, g, s, d, e] -> [b, g, s, ${lengthOf(runs.entering)}*d + e + 1 : ${n}]`;
+  return (u) => einsum(overlapAdd, irfft(complexEinsum('bgtf,gsdtf->bgsdf', ends(u), filters)));
+}
+
+/** The paths that leave the one last run and enter it again. Their steps through the padding do not count. */
+function pathsThroughCorner(generators: Traced, ring: Runs, n: number): Krylov {
+  const { starts, ends } = spectra(ring);
+  const filters = starts(generators);
+  const unpadded = `[b, g, s, k + ${lengthOf(generators) - n} - 1] -> [b, g, s, k]`;
+  return (u) => einsum(unpadded, irfft(complexEinsum('bgtf,gstf->bgsf', ends(u), filters)), { sizes: { k: n } });
+}
+
+/** Divide and conquer, in `O(n log² n)`. It never divides, so any link may be zero. */
+export function subdiagonalKrylov(generators: Traced, links: Traced): Krylov {
+  const n = lengthOf(links);
+  const radices = radicesFor(n);
+  const length = radices.reduce((a, b) => a * b, LEAF);
+  const [v, through] = [paddedTo(generators, length), add(paddedTo(links, length), greaterEqual(iota(length), n))];
+  const [entering, leaves] = [cut(through, 1), windowProducts(through, LEAF)];
+  let runs = joined({ entering, leaving: add(mul(entering, 0), 1), through }, leaves);
+  const paths = [pathsWithinLeaves(v, leaves, n)];
+  for (const radix of radices) {
+    const windows = windowProducts(runs.through, radix);
+    paths.push(pathsBetweenRuns(v, runs, windows, n));
+    runs = joined(runs, windows);
+  }
+  paths.push(pathsThroughCorner(v, runs, n));
+  return (u) => paths.map((part) => part(paddedTo(u, length))).reduce((total, part) => add(total, part));
+}
+
+/** As a plain shift between two scalings, in `O(n log n)`. It gives NaN where the scales are too far apart to trust. */
+export function rescaledShiftKrylov(generators: Traced, links: Traced): Krylov {
+  const [n, each] = [lengthOf(links), { axis: -1, keepDims: true }];
+  const products = cut(productsBefore(paddedTo(roll(links, -1, { axis: -1 }), n + 1)), n + 1);
+  const [scales, corner] = [slice(products, { axis: -1, stop: n }), slice(products, { axis: -1, start: n })];
+  const isSafe = less(max(abs(scales), each), mul(min(abs(scales), each), MAX_RANGE));
+  const shift = shiftKrylov(div(generators, scales), corner);
+  const guarded = reshape(add(scales, where(isSafe, 0, Number.NaN)), links.shape);
+  return (u) => shift(mul(u, guarded));
+}
