@@ -1,1 +1,150 @@
-export {};
+/** Adaptive Fastfood (Yang et al., "Deep Fried Convnets"), and the random features that it comes from. */
+import { EinloomError } from '../../ir/errors.js';
+import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
+import { createRandom } from '../../ir/random.js';
+import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
+import { cos, div, equal, less, mul, relu, sin, sub } from '../../ops/elementwise.js';
+import { concat } from '../../ops/join.js';
+import { gather } from '../../ops/lookup.js';
+import { randomNormal, randomUniform } from '../../ops/random.js';
+import { iota, pad } from '../../ops/rearrange.js';
+import { norm } from '../../ops/reduce.js';
+import { reshape } from '../../ops/reshape.js';
+import { slice } from '../../ops/slice.js';
+import { hadamard } from '../../ops/transforms.js';
+import type { Traced } from '../../runtime/traced.js';
+import { dropout } from '../layers/dropout.js';
+import { dense } from '../layers/linear.js';
+import type { Scope } from '../scope.js';
+import type { Structure } from '../structure.js';
+
+export interface FastfoodOptions {
+  /** Keeps the diagonals at their random values. False by default. */
+  frozen?: boolean;
+  /** For a dense layer: the rate before `B`, after the permutation and after `S`, or one rate for all three. */
+  dropout?: number | readonly [number, number, number];
+}
+
+export interface FastfoodFeatureOptions {
+  /** The number of random directions. The Gaussian kernel has two features for each. */
+  outputs: number;
+  /** `'gaussian'` by default. */
+  kernel?: 'gaussian' | 'arc-cosine';
+  /** The input is divided by this. 1 by default. */
+  lengthScale?: number;
+  /** True by default. Training the diagonals learns the kernel. */
+  frozen?: boolean;
+}
+
+/** `[blocks, width]`. */
+type Stack = readonly [number, number];
+
+/** Each block's own shuffle, as positions among all the blocks. */
+function permutations([blocks, width]: Stack, seed: number): Tensor {
+  const [random, data] = [createRandom(seed), new Int32Array(blocks * width)];
+  for (let at = 0; at < data.length; at++) {
+    const other = at - Math.floor(random() * ((at % width) + 1));
+    data[at] = data[other];
+    data[other] = at;
+  }
+  return { data, shape: [blocks, width] };
+}
+
+/** The lengths of standard normal vectors of `width` entries, each in constant time by Marsaglia and Tsang's method. */
+function gaussianLengths([blocks, width]: Stack, seed: number): Tensor {
+  const [random, centre] = [createRandom(seed), width / 2 - 1 / 3];
+  const draw = (): number => {
+    for (;;) {
+      const normal = Math.sqrt(-2 * Math.log(1 - random())) * Math.cos(2 * Math.PI * random());
+      const cube = (1 + normal / Math.sqrt(9 * centre)) ** 3;
+      if (cube > 0 && Math.log(random()) < normal ** 2 / 2 + centre * (1 - cube + Math.log(cube)))
+        return Math.sqrt(2 * centre * cube);
+    }
+  };
+  return { data: Float32Array.from({ length: blocks * width }, draw), shape: [blocks, width] };
+}
+
+function declare(scope: Scope, stack: Stack, outputs: number, frozen: boolean) {
+  const gaussians = randomNormal(stack, { seed: scope.seedOf('g') });
+  const signs = (seed: number): Tensor => sub(mul(less(randomUniform(stack, { seed }), 0.5), 2), 1);
+  // All the rows of a block are equally long, where those of a Gaussian matrix vary.
+  const scales = (seed: number): Tensor => {
+    const ratios = div(gaussianLengths(stack, seed), norm(gaussians, { axis: 1, keepDims: true }));
+    return slice(reshape(ratios, [-1]), { stop: outputs });
+  };
+  return {
+    b: scope.parameter('b', signs, { frozen }),
+    permutation: scope.parameter('permutation', (seed) => permutations(stack, seed)),
+    g: scope.parameter('g', gaussians, { frozen }),
+    s: scope.parameter('s', scales, { frozen }),
+  };
+}
+
+function dropoutRates({ dropout: given = 0 }: FastfoodOptions): readonly number[] {
+  const rates: readonly unknown[] = Array.isArray(given) ? given : [given, given, given];
+  if (rates.length === 3 && rates.every((rate) => typeof rate === 'number' && rate >= 0 && rate < 1))
+    return rates as number[];
+  const rule = 'a rate from 0 up to 1, or three of them';
+  throw new EinloomError('argument', `\`dropout\` must be ${rule}, but is ${describeValue(given)}.`);
+}
+
+/**
+ * Stacked blocks `(std / sqrt(d)) diag(s) H diag(g) Π H diag(b)`, where `H` is the Hadamard matrix and `d` the inputs,
+ * padded to a power of two. It starts as an imitation of a Gaussian matrix. The constant stays outside `s`, so that
+ * all three diagonals are of order 1 and one learning rate suits them. There is no projection from a dense weight.
+ */
+export function fastfoodWeight(options: FastfoodOptions = {}): Structure {
+  checkOptions(options, ['frozen', 'dropout'], 'fastfoodWeight');
+  const [{ frozen = false }, rates] = [options, dropoutRates(options)];
+  return {
+    name: frozen ? 'frozen Fastfood' : 'Fastfood',
+    create(scope, { kind, shape, outputs, std }) {
+      if (kind !== 'dense' && rates.some((rate) => rate > 0))
+        throw new EinloomError(
+          'argument',
+          `'${scope.name}' is not a dense layer, so Fastfood has no \`dropout\` there.`,
+        );
+      const inputs = elementCount(shape.slice(0, -1));
+      const width = 2 ** Math.ceil(Math.log2(Math.max(inputs, 2)));
+      const blocks = Math.ceil(outputs / width);
+      const { b, permutation, g, s } = declare(scope, [blocks, width], outputs, frozen);
+      const product = (x: Traced, drop: (value: Traced, place: number) => Traced): Traced => {
+        const batch = x.shape.slice(0, -1);
+        const flat = (value: Traced): Traced => reshape(value, [...batch, blocks * width]);
+        const padded = reshape(pad(drop(x, 0), [[0, width - inputs]], { axis: [-1] }), [...batch, 1, width]);
+        const shuffled = gather(flat(hadamard(mul(padded, b))), permutation, { axis: -1 });
+        const mixed = slice(flat(hadamard(mul(drop(shuffled, 1), g))), { axis: -1, stop: outputs });
+        return drop(mul(mixed, mul(s, std / Math.sqrt(width))), 2);
+      };
+      const identity = equal(reshape(iota(inputs), [inputs, 1]), iota(inputs));
+      return {
+        whole: reshape(
+          product(identity, (value) => value),
+          shape,
+        ),
+        multiply: (x) => product(x, (value, place) => dropout(scope.at(`dropout${place}`), value, rates[place])),
+      };
+    },
+  };
+}
+
+/**
+ * Random features whose inner products estimate a kernel: the Gaussian `exp(-|x - y|² / (2 lengthScale²))`, or the
+ * arc-cosine kernel of degree 1. The directions are a dense layer `name` with a Fastfood weight.
+ */
+export function fastfoodFeatures(scope: Scope, name: string, x: Traced, options: FastfoodFeatureOptions): Traced {
+  checkOptions(options, ['outputs', 'kernel', 'lengthScale', 'frozen'], 'fastfoodFeatures');
+  const { outputs, kernel = 'gaussian', lengthScale = 1, frozen = true } = options;
+  checkCount(outputs ?? null, 1, 'outputs');
+  checkChoice(kernel, ['gaussian', 'arc-cosine'], 'kernel');
+  if (!(Number.isFinite(lengthScale) && lengthScale > 0))
+    throw new EinloomError('argument', `\`lengthScale\` must be above 0, but is ${describeValue(lengthScale)}.`);
+  const y = dense(scope.at(name), x, {
+    outputs,
+    bias: false,
+    std: 1 / lengthScale,
+    weight: fastfoodWeight({ frozen }),
+  });
+  if (kernel === 'arc-cosine') return mul(relu(y), Math.sqrt(2 / outputs));
+  return mul(concat([cos(y), sin(y)], { axis: -1 }), Math.sqrt(1 / outputs));
+}

@@ -1,0 +1,169 @@
+/** Binary embeddings by isotropic iterative quantisation (IIQ). */
+import { EinloomError } from '../../../ir/errors.js';
+import { checkCount, checkOptions } from '../../../ir/options.js';
+import { formatShape, sameShape } from '../../../ir/size.js';
+import { checkTensor, type StoredTensor, type Tensor } from '../../../ir/tensor.js';
+import { eigh } from '../../../linalg/eigh.js';
+import { qr } from '../../../linalg/qr.js';
+import { svd } from '../../../linalg/svd.js';
+import { einsum } from '../../../ops/einsum.js';
+import { cast, floor, greaterEqual, less, mul, square, sub } from '../../../ops/elementwise.js';
+import { gather } from '../../../ops/lookup.js';
+import { matmul, outer } from '../../../ops/products.js';
+import { randomNormal } from '../../../ops/random.js';
+import { pad } from '../../../ops/rearrange.js';
+import { mean, norm, sum } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
+import { toStored } from '../../../ops/stored.js';
+import { tensor } from '../../../ops/tensor.js';
+import { type ProgressOptions, progressReporter } from '../../../runtime/progress.js';
+import type { Traced } from '../../../runtime/traced.js';
+import type { Structure } from '../../structure.js';
+
+/** A sign for each of `bits` columns of a table. */
+export interface BinaryCodes {
+  /** i8, of shape `[rows, ceil(bits / 8)]`. The lowest bit comes first, and is set for +1. Spare bits are clear. */
+  readonly packed: StoredTensor;
+  readonly bits: number;
+}
+
+export interface IsotropicOptions extends ProgressOptions {
+  /** The length of a code: by default, the width of the table. */
+  bits?: number;
+  /** How many of the strongest principal directions to remove: 2 by default. 0 gives plain iterative quantisation. */
+  directions?: number;
+  /** 50 by default. */
+  iterations?: number;
+  seed?: number;
+}
+
+export interface BinaryEmbeddingOptions extends Pick<IsotropicOptions, 'directions' | 'iterations'> {
+  /** The signs to start from; random ones by default. */
+  codes?: BinaryCodes;
+}
+
+function checkTable(table: Tensor, caller: string): void {
+  checkTensor(table, `The table of ${caller}`);
+  if (table.shape.length === 2 && !table.shape.includes(0)) return;
+  throw new EinloomError('shape', `${caller} needs a matrix with entries, but has shape ${formatShape(table.shape)}.`);
+}
+
+function checkCodes(codes: BinaryCodes, caller: string): void {
+  const { packed, bits } = Object(codes) as BinaryCodes;
+  const isPacked = packed?.data instanceof Int8Array && checkTensor(packed, 'The codes') === 'i8';
+  if (isPacked && Number.isInteger(bits) && sameShape(packed.shape.slice(1), [Math.ceil(bits / 8)])) return;
+  throw new EinloomError('argument', `${caller} needs codes, { packed, bits }, as isotropicCodes gives them.`);
+}
+
+/** Zero counts as positive. */
+function packSigns(values: Tensor): BinaryCodes {
+  const [rows, bits] = values.shape;
+  const set = reshape(pad(greaterEqual(values, 0), [[0, -bits & 7]], { axis: [1] }), [rows, -1, 8]);
+  return { packed: toStored(matmul(set, tensor([1, 2, 4, 8, 16, 32, 64, -128])), 'i8'), bits };
+}
+
+/** Floats have no bit operations: `floor(byte / 2 ** k)` is odd where bit `k` is set, in two's complement too. */
+function unpackSigns(bytes: Traced, bits: number): Traced {
+  const shifted = floor(outer(bytes, tensor(Array.from({ length: 8 }, (_, k) => 2 ** -k))));
+  const signs = sub(mul(sub(shifted, mul(floor(mul(shifted, 0.5)), 2)), 2), 1);
+  return slice(reshape(signs, [...bytes.shape.slice(0, -1), 8 * Math.ceil(bits / 8)]), { axis: -1, stop: bits });
+}
+
+function gram(table: Tensor): Tensor {
+  return einsum('na,nb->ab', table, table);
+}
+
+/** The centred table without its strongest directions, in `bits` columns. */
+function isotropic(table: Tensor, bits: number, directions: number): Tensor {
+  const centred = sub(table, mean(table, { axis: 0 }));
+  const kept = slice(eigh(gram(centred)).vectors, { axis: 1, start: directions, stop: directions + bits });
+  return bits < table.shape[1] ? matmul(centred, kept) : einsum('na,ak,bk->nb', centred, kept, kept);
+}
+
+/**
+ * Turns each row of a table into signs: it centres the table, removes its strongest directions, and rotates the rest
+ * towards the corners of the cube. `losses` has each iteration's mean squared distance from them, which never rises.
+ */
+export async function isotropicCodes(
+  table: Tensor,
+  options: IsotropicOptions = {},
+): Promise<BinaryCodes & { readonly losses: number[] }> {
+  checkOptions(options, ['bits', 'directions', 'iterations', 'seed', 'onProgress', 'signal'], 'isotropicCodes');
+  checkTable(table, 'isotropicCodes');
+  const width = table.shape[1];
+  const { bits = width, directions = 2, iterations = 50, seed = 0 } = options;
+  checkCount(bits, 1, 'bits', width);
+  checkCount(directions, 0, 'directions', bits < width ? width - bits : width - 1);
+  checkCount(iterations, 0, 'iterations');
+  const [report, losses] = [progressReporter(iterations, options), [] as number[]];
+  await report(0);
+  const even = isotropic(table, bits, directions);
+  let rotated = matmul(even, qr(randomNormal([bits, bits], { seed })).q);
+  for (let done = 1; done <= iterations; done++) {
+    const signs = sub(1, mul(less(rotated, 0), 2));
+    const { u, vt } = svd(einsum('na,nb->ab', even, signs));
+    rotated = matmul(even, matmul(u, vt));
+    losses.push(mean(square(sub(signs, rotated))).data[0]);
+    await report(done);
+  }
+  return { ...packSigns(rotated), losses };
+}
+
+/** A second-order estimate of how evenly the rows of a table point in all directions. It is 1 at best. */
+export function isotropyOf(table: Tensor): number {
+  checkTable(table, 'isotropyOf');
+  const wide = cast(table, 'f64');
+  const [[rows, width], drift] = [table.shape, norm(sum(wide, { axis: 0 })).data[0]];
+  const squares = eigh(gram(wide)).values.data;
+  return (rows - drift + squares[width - 1] / 2) / (rows + drift + squares[0] / 2);
+}
+
+const bitCount = (byte: number): number => (byte === 0 ? 0 : 1 + bitCount(byte & (byte - 1)));
+const BIT_COUNTS = Uint8Array.from({ length: 256 }, (_, byte) => bitCount(byte));
+
+/** The cosine between one row's code and every row's, by counting the bits that differ. */
+export function binaryCosines(codes: BinaryCodes, row: number): Tensor {
+  checkCodes(codes, 'binaryCosines');
+  const { data, shape } = codes.packed;
+  const [rows, width] = shape;
+  checkCount(row ?? null, 0, 'row', rows - 1);
+  const cosines = new Float32Array(rows);
+  for (let other = 0; other < rows; other++) {
+    let different = 0;
+    for (let at = 0; at < width; at++)
+      different += BIT_COUNTS[(data[row * width + at] ^ data[other * width + at]) & 255];
+    cosines[other] = 1 - (2 * different) / codes.bits;
+  }
+  return { data: cosines, shape: [rows] };
+}
+
+/**
+ * A frozen table of `±std`, kept as one bit an entry, with `outputs` bits a row. It projects by `isotropicCodes`,
+ * which keeps the angles between rows but not their coordinates: the layers that read it must be trained again.
+ */
+export function binaryEmbeddingWeight(options: BinaryEmbeddingOptions = {}): Structure {
+  checkOptions(options, ['codes', 'directions', 'iterations'], 'binaryEmbeddingWeight');
+  const { codes, ...quantisation } = options;
+  if (codes !== undefined) checkCodes(codes, 'binaryEmbeddingWeight');
+  checkCount(options.directions, 0, 'directions');
+  checkCount(options.iterations, 0, 'iterations');
+  return {
+    name: 'binary',
+    create(scope, { shape, outputs, std }) {
+      const found = codes ? [codes.packed.shape[0], codes.bits] : shape.slice(-2);
+      if (!sameShape(found, shape)) {
+        const shapes = `${formatShape(shape)}, but binary codes give ${formatShape(found)}`;
+        throw new EinloomError('shape', `'${scope.name}' needs a weight of shape ${shapes}.`);
+      }
+      const bytes = scope.parameter(
+        'codes',
+        codes?.packed ?? ((seed) => packSigns(randomNormal(shape, { seed })).packed),
+      );
+      const read = (rows: Traced): Traced => mul(unpackSigns(rows, outputs), std);
+      return { whole: read(bytes), lookUp: (ids) => read(gather(bytes, ids)) };
+    },
+    project: async (weight, _, run) =>
+      binaryEmbeddingWeight({ codes: codes ?? (await isotropicCodes(weight, { ...quantisation, ...run })) }),
+  };
+}

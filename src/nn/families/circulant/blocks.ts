@@ -1,0 +1,84 @@
+/**
+ * A weight cut into square blocks. In the index expressions of this folder, `t` is a tap of the window, `i` and `u` are
+ * an output's block and its place in that block, and `j` and `v` are the same for an input.
+ */
+import { elementCount, type Tensor } from '../../../ir/tensor.js';
+import { type ConvOptions, conv } from '../../../ops/conv.js';
+import { einsum } from '../../../ops/einsum.js';
+import { pad } from '../../../ops/rearrange.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
+import type { Traced } from '../../../runtime/traced.js';
+import type { Weight, WeightInfo } from '../../structure.js';
+
+export interface Grid {
+  readonly layer: WeightInfo;
+  /** The side of a block. */
+  readonly size: number;
+  readonly taps: number;
+  /** The number of blocks along the outputs. */
+  readonly rows: number;
+  /** The number of blocks along the inputs. */
+  readonly columns: number;
+}
+
+/** The blocks that cover a layer's weight. Those at its edges may stick out. */
+export function gridOf(layer: WeightInfo, size: number): Grid {
+  const [rows, columns] = [layer.outputs, layer.inputs].map((length) => Math.ceil(length / size));
+  return { layer, size, taps: elementCount(layer.window), rows, columns };
+}
+
+/** The shape of a parameter with `length` numbers for each block. */
+export const perBlock = ({ layer, rows, columns }: Grid, length: number): number[] => [
+  ...layer.window,
+  rows,
+  columns,
+  length,
+];
+
+/** A dense weight, padded with zeros, as `[t, j, v, i, u]`. */
+export function toBlocks(weight: Tensor, { layer, size, taps, rows, columns }: Grid): Tensor {
+  const padding: [number, number][] = [
+    [0, columns * size - layer.inputs],
+    [0, rows * size - layer.outputs],
+  ];
+  return reshape(pad(weight, padding, { axis: [-2, -1] }), [taps, columns, size, rows, size]);
+}
+
+const cropped = (x: Traced, axis: number, stop: number): Traced =>
+  x.shape.at(axis) === stop ? x : slice(x, { axis, stop });
+
+/** The inverse of `toBlocks`. */
+export function fromBlocks(blocks: Traced, { layer, size, rows, columns }: Grid): Traced {
+  const padded = reshape(blocks, [...layer.window, columns * size, rows * size]);
+  return cropped(cropped(padded, -2, layer.inputs), -1, layer.outputs);
+}
+
+/** Takes `[..., j, v]` to `[..., i, u]`: as a convolution if it has `options`, and otherwise as a dense layer. */
+export type BlockProduct = (x: Traced, options?: ConvOptions) => Traced;
+
+/** A weight that is applied by `product`, between padding and cropping. */
+export function blockWeight({ layer, size, rows, columns }: Grid, whole: Traced, product: BlockProduct): Weight {
+  const apply = (x: Traced, options?: ConvOptions): Traced => {
+    const missing = columns * size - layer.inputs;
+    const padded = missing > 0 ? pad(x, [[0, missing]], { axis: [-1] }) : x;
+    const y = product(reshape(padded, [...x.shape.slice(0, -1), columns, size]), options);
+    return cropped(reshape(y, [...y.shape.slice(0, -2), rows * size]), -1, layer.outputs);
+  };
+  // A block may straddle two groups, which read different inputs.
+  const convolve = (x: Traced, options: ConvOptions): Traced =>
+    (options.groups ?? 1) > 1 ? conv(x, whole, options) : apply(x, options);
+  return { whole, multiply: (x) => apply(x), convolve };
+}
+
+/** Independent layers side by side: `x` is `[..., lane, in]`, and the kernel `[t, in, lane, out]`. */
+export function laneProduct(x: Traced, kernel: Traced, { layer }: Grid, options?: ConvOptions): Traced {
+  const [, inputs, lanes, outputs] = kernel.shape as number[];
+  if (!options) return einsum('...la,alb->...lb', x, reshape(kernel, [inputs, lanes, outputs]));
+  const y = conv(
+    reshape(x, [...x.shape.slice(0, -2), lanes * inputs]),
+    reshape(kernel, [...layer.window, inputs, lanes * outputs]),
+    { ...options, groups: lanes },
+  );
+  return reshape(y, [...y.shape.slice(0, -1), lanes, outputs]);
+}
