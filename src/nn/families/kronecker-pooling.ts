@@ -1,1 +1,218 @@
-export {};
+/** Bilinear pooling: from a feature map `[batch, ...spatial, channels]` to a vector of its second-order statistics. */
+
+import { checkFlag } from '../../io/bytes.js';
+import { EinloomError } from '../../ir/errors.js';
+import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
+import { formatShape, product } from '../../ir/size.js';
+import { checkTensor, describeValue, type Tensor } from '../../ir/tensor.js';
+import { eigh } from '../../linalg/index.js';
+import { einsum } from '../../ops/einsum.js';
+import { cast, floor, mul, neg, signedSqrt, sub } from '../../ops/elementwise.js';
+import { stack } from '../../ops/join.js';
+import { gather } from '../../ops/lookup.js';
+import { l2Normalize } from '../../ops/normalize.js';
+import { matmul } from '../../ops/products.js';
+import { randomNormal, randomUniform } from '../../ops/random.js';
+import { mean } from '../../ops/reduce.js';
+import { reshape } from '../../ops/reshape.js';
+import { eye } from '../../ops/tensor.js';
+import type { Traced } from '../../runtime/traced.js';
+import { featuresOf } from '../layers/linear.js';
+import type { Scope } from '../scope.js';
+
+export interface BilinearOptions {
+  /** Whether the result gets a signed square root, and then unit length. True by default. */
+  normalize?: boolean;
+  /**
+   * First takes the share `strength` (0.6) of each map's dominant direction away, found by `iterations` (2) of the power
+   * method. `{}` asks for those defaults.
+   */
+  damping?: { iterations?: number; strength?: number };
+}
+
+export interface KroneckerPoolingOptions extends BilinearOptions {
+  /** The channels of the two projections, `[a, b]`, or one size for both. The result has `a * b` entries. */
+  size: number | readonly [number, number];
+  /** The size of the identity in each projection. It divides the channels, `a` and `b`. With 1 they are dense. */
+  groups: number;
+  /** How many Kronecker products are summed; 2 by default. */
+  rank?: number;
+  /** The projections have their identities on 'opposite' sides by default, or on the 'same' one, or 'trained'. */
+  identities?: 'opposite' | 'same' | 'trained';
+}
+
+/** Gives the statistics, in any shape, of `[batch, position, channels]`. */
+type Pool = (scope: Scope, features: Traced, channels: number) => Traced;
+
+const COMMON = ['normalize', 'damping'];
+
+function damped(scope: Scope, x: Traced, channels: number, options: NonNullable<BilinearOptions['damping']>): Traced {
+  checkOptions(options, ['iterations', 'strength'], 'damping');
+  const { iterations = 2, strength = 0.6 } = options;
+  checkCount(iterations, 1, 'iterations');
+  if (!(typeof strength === 'number' && strength >= 0 && strength <= 1))
+    throw new EinloomError('argument', `\`strength\` must be from 0 to 1, but is ${describeValue(strength)}.`);
+  const start = scope.parameter('direction', (seed) => randomNormal([channels], { seed }), { frozen: true });
+  let direction = l2Normalize(einsum('bnc,bne,e->bc', x, x, start));
+  for (let done = 1; done < iterations; done++) direction = l2Normalize(einsum('bnc,bne,be->bc', x, x, direction));
+  return sub(x, einsum('bne,be,bc,->bnc', x, direction, direction, strength));
+}
+
+function pooled(scope: Scope, x: Traced, { normalize = true, damping }: BilinearOptions, pool: Pool): Traced {
+  checkFlag(normalize, 'normalize');
+  const channels = featuresOf(x, scope);
+  if (x.shape.length < 3) {
+    const found = formatShape(x.shape);
+    throw new EinloomError(
+      'shape',
+      `'${scope.name}' needs [batch, ...spatial, channels], but was given shape ${found}.`,
+    );
+  }
+  const features = reshape(x, [x.shape[0], product(x.shape.slice(1, -1)), channels]);
+  const statistics = pool(
+    scope,
+    damping === undefined ? features : damped(scope, features, channels, damping),
+    channels,
+  );
+  const flat = reshape(statistics, [x.shape[0], product(statistics.shape.slice(1))]);
+  return normalize ? l2Normalize(signedSqrt(flat)) : flat;
+}
+
+/** It keeps the spread of the `inputs` channels that it mixes. */
+const projection = (scope: Scope, name: string, shape: readonly number[], inputs = shape[0]): Traced =>
+  scope.parameter(name, (seed) => randomNormal(shape, { seed, std: inputs ** -0.5 }));
+
+const gram = (features: Traced): Traced => einsum('bni,bnj->bij', features, features);
+
+/** The sign cancels. It keeps the projection out of the Gram matrix's network, where it would be computed twice. */
+const gramOfProjected = (projected: Traced): Traced => gram(neg(projected));
+
+function sizesOf({ size }: KroneckerPoolingOptions): readonly number[] {
+  const sizes = Array.isArray(size) && size.length === 2 ? size : ([size, size] as number[]);
+  for (const each of sizes) checkCount(each ?? null, 1, 'size');
+  return sizes;
+}
+
+/**
+ * Two-level Kronecker pooling: the Gram matrix of the channels, projected by a sum of `rank` Kronecker products whose
+ * factors are Kronecker products with an identity. It has `rank * (a + b) * channels / groups^2` parameters.
+ */
+export function kroneckerPooling(scope: Scope, name: string, x: Traced, options: KroneckerPoolingOptions): Traced {
+  checkOptions(options, ['size', 'groups', 'rank', 'identities', ...COMMON], 'kroneckerPooling');
+  const [[a, b], { groups, rank = 2, identities = 'opposite' }] = [sizesOf(options), options];
+  checkCount(groups ?? null, 1, 'groups');
+  checkCount(rank, 1, 'rank');
+  checkChoice(identities, ['opposite', 'same', 'trained'], 'identities');
+  return pooled(scope.at(name), x, options, (own, features, channels) => {
+    if ([channels, a, b].some((size) => size % groups !== 0)) {
+      const sizes = `its ${channels} channels and its size, ${a} x ${b}`;
+      throw new EinloomError('shape', `'${own.name}' needs groups that divide ${sizes}, but was given ${groups}.`);
+    }
+    const width = channels / groups;
+    const left = projection(own, 'left', [rank, a / groups, width], width);
+    const right = projection(own, 'right', [rank, b / groups, width], width * rank);
+    const view = (...sizes: number[]): Traced => reshape(features, [...features.shape.slice(0, 2), ...sizes]);
+    const [blocks, strides] = [view(groups, width), view(width, groups)];
+    if (identities === 'opposite') return einsum('qik,qjl,bngk,bnlh->bgijh', left, right, blocks, strides);
+    if (identities === 'same') return einsum('qik,qjl,bngk,bnhl->bgihj', left, right, blocks, blocks);
+    const mixers = ['leftGroups', 'rightGroups'].map((part) =>
+      own.parameter(part, stack(new Array(rank).fill(eye(groups))) as Tensor),
+    );
+    return einsum('qeg,qfh,qik,qjl,bngk,bnlh->beijf', ...mixers, left, right, blocks, strides);
+  });
+}
+
+function upperTriangle(size: number): Tensor {
+  const data = Int32Array.from({ length: size * size }, (_, at) => at).filter(
+    (at) => at % size >= Math.floor(at / size),
+  );
+  return { data, shape: [data.length] };
+}
+
+/** The whole Gram matrix of the channels, or with `triangle` only the entries on and above its diagonal. */
+export function bilinearPooling(
+  scope: Scope,
+  name: string,
+  x: Traced,
+  options: BilinearOptions & { triangle?: boolean } = {},
+): Traced {
+  checkOptions(options, ['triangle', ...COMMON], 'bilinearPooling');
+  checkFlag(options.triangle, 'triangle');
+  return pooled(scope.at(name), x, options, (own, features, channels) => {
+    const flat = reshape(gram(features), [x.shape[0], channels * channels]);
+    return options.triangle ? gather(flat, own.parameter('entries', upperTriangle(channels)), { axis: 1 }) : flat;
+  });
+}
+
+/**
+ * The Gram matrix of `size` projected channels. The trained `projection` starts from the principal components of
+ * `sample`, a tensor of features whose last axis is the channels, or without one at random.
+ */
+export function pcaPooling(
+  scope: Scope,
+  name: string,
+  x: Traced,
+  options: BilinearOptions & { size: number; sample?: Tensor },
+): Traced {
+  checkOptions(options, ['size', 'sample', ...COMMON], 'pcaPooling');
+  const { size, sample } = options;
+  return pooled(scope.at(name), x, options, (own, features, channels) => {
+    checkCount(size ?? null, 1, 'size', channels);
+    const weight = sample
+      ? own.parameter('projection', principalComponents(own, sample, channels, size))
+      : projection(own, 'projection', [channels, size]);
+    return gramOfProjected(matmul(features, weight));
+  });
+}
+
+function principalComponents({ name }: Scope, sample: Tensor, channels: number, rank: number): Tensor {
+  checkTensor(sample, `The sample of '${name}'`);
+  if (sample.shape.at(-1) !== channels)
+    throw new EinloomError(
+      'shape',
+      `'${name}' has ${channels} channels, but a sample of shape ${formatShape(sample.shape)}.`,
+    );
+  const rows = reshape(sample, [-1, channels]);
+  const centred = sub(rows, mean(rows, { axis: 0 }));
+  return cast(eigh(einsum('ni,nj->ij', centred, centred), { rank }).vectors, 'f32');
+}
+
+/** As `pcaPooling`, with two trained projections in a row: to `hidden` channels, 256 by default, and then to `size`. */
+export function progressivePooling(
+  scope: Scope,
+  name: string,
+  x: Traced,
+  options: BilinearOptions & { size: number; hidden?: number },
+): Traced {
+  checkOptions(options, ['size', 'hidden', ...COMMON], 'progressivePooling');
+  const { size, hidden = 256 } = options;
+  checkCount(size ?? null, 1, 'size');
+  checkCount(hidden, 1, 'hidden');
+  return pooled(scope.at(name), x, options, (own, features, channels) =>
+    gramOfProjected(
+      matmul(matmul(features, projection(own, 'first', [channels, hidden])), projection(own, 'second', [hidden, size])),
+    ),
+  );
+}
+
+/**
+ * Random Maclaurin pooling: each output is the product of two projections by random signs, summed over the positions.
+ * The signs train only with `frozen: false`.
+ */
+export function randomMaclaurinPooling(
+  scope: Scope,
+  name: string,
+  x: Traced,
+  options: BilinearOptions & { outputs: number; frozen?: boolean },
+): Traced {
+  checkOptions(options, ['outputs', 'frozen', ...COMMON], 'randomMaclaurinPooling');
+  const { outputs, frozen = true } = options;
+  checkCount(outputs ?? null, 1, 'outputs');
+  checkFlag(frozen, 'frozen');
+  return pooled(scope.at(name), x, options, (own, features, channels) => {
+    const signs = (seed: number): Tensor =>
+      sub(mul(2, floor(randomUniform([channels, outputs], { seed, high: 2 }))), 1);
+    const [left, right] = ['left', 'right'].map((side) => own.parameter(side, signs, { frozen }));
+    return einsum('bnc,ck,bne,ek->bk', features, left, features, right);
+  });
+}
