@@ -1,21 +1,31 @@
 /** What the weights that are one contraction of their factors share: ranks, first values and projection. */
-import { type Diagram, expressionOf, parametersOf, shapesOf, usableRanks, viewed } from '../../decompose/diagram.js';
+import {
+  type Diagram,
+  expressionOf,
+  parametersOf,
+  shapesOf,
+  sizesOf,
+  usableRanks,
+  viewed,
+} from '../../decompose/diagram.js';
 import { Factorized } from '../../decompose/factorized.js';
-import { checkDecomposeOptions } from '../../decompose/options.js';
+import { checkDecomposeOptions, type DecomposeOptions } from '../../decompose/options.js';
 import { budgetFor, lastPassing, requestedRanks, uniform } from '../../decompose/ranks.js';
 import { EinloomError } from '../../ir/errors.js';
 import { checkOptions } from '../../ir/options.js';
-import { formatShape } from '../../ir/size.js';
+import { formatShape, sameShape } from '../../ir/size.js';
 import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
 import { refuse } from '../../ops/arguments.js';
 import { conv } from '../../ops/conv.js';
 import { mul } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
 import { randomNormal } from '../../ops/random.js';
+import { pad } from '../../ops/rearrange.js';
 import { norm } from '../../ops/reduce.js';
+import { slice } from '../../ops/slice.js';
 import type { Traced } from '../../runtime/traced.js';
-import type { Parameter } from '../scope.js';
-import type { ProjectOptions, Structure, Weight, WeightInfo } from '../structure.js';
+import type { Parameter, Scope } from '../scope.js';
+import type { Structure, Weight, WeightInfo } from '../structure.js';
 
 /** Give one of the two. */
 export interface RankOptions {
@@ -36,13 +46,14 @@ export interface Fitted {
   readonly ranks: readonly number[];
 }
 
+/** A family of weights, as a diagram and the decomposition that fits it. */
 export interface Family {
   /** The function that users call. */
   readonly caller: string;
   readonly name: string;
   /** `who` names the family and the layer, for errors. */
   network(layer: WeightInfo, who: string): Network;
-  fit(weight: Tensor, network: Network, ranks: readonly number[], options: ProjectOptions): Promise<Fitted>;
+  fit(weight: Tensor, network: Network, ranks: readonly number[], options: DecomposeOptions): Promise<Fitted>;
 }
 
 /** From this many factors up, a contraction is not merged with the one that reads it. */
@@ -56,11 +67,19 @@ function weightOf(factorized: Factorized<Traced>): Weight {
   return { whole, multiply: (x) => matmul(x, factorized), convolve: (x, options) => conv(x, factorized, options) };
 }
 
-function startingFrom(name: string, start: Factorized<Parameter>, names: readonly string[]): Structure {
+/** The channels may be padded. Padding the input and cropping the result leaves every order open to the planner. */
+function networkWeight(network: Network, factors: readonly Traced[], layer: WeightInfo): Weight {
+  const shape = network.output.map((labels) => elementCount(sizesOf(network, labels)));
+  const padded = new Factorized(expressionOf(network, shape), factors);
+  if (sameShape(shape, layer.shape)) return weightOf(padded);
+  const whole = slice(padded.toTensor(), { stop: layer.shape });
+  const widened = (x: Traced): Traced => pad(x, [[0, shape[shape.length - 2] - layer.inputs]], { axis: -1 });
+  const cropped = (y: Traced): Traced => slice(y, { axis: -1, stop: layer.outputs });
   return {
-    name,
-    create: (scope) =>
-      weightOf(start.withFactors(start.factors.map((factor, at) => scope.parameter(names[at], factor)))),
+    whole,
+    multiply: (x) => cropped(matmul(widened(x), padded)),
+    convolve: (x, options) =>
+      (options.groups ?? 1) > 1 ? conv(x, whole, options) : cropped(conv(widened(x), padded, options)),
   };
 }
 
@@ -72,9 +91,13 @@ export function factorizedWeight(start: Factorized<Parameter>): Structure {
   if (!(start instanceof Factorized)) {
     throw new EinloomError('argument', `factorizedWeight takes a Factorized, but was given ${describeValue(start)}.`);
   }
-  const names = start.factors.map((_, at) => `factor${at}`);
-  const structure = startingFrom(start.format, start, names);
-  return { ...structure, project: () => structure };
+  const structure: Structure = {
+    name: start.format,
+    create: (scope) =>
+      weightOf(start.withFactors(start.factors.map((factor, at) => scope.parameter(`factor${at}`, factor)))),
+    project: () => structure,
+  };
+  return structure;
 }
 
 /** Factors of very different norms would train at very different speeds. */
@@ -84,11 +107,12 @@ function balanced(factors: readonly Tensor[]): readonly Tensor[] {
   return common > 0 ? factors.map((factor, at) => mul(factor, common / norms[at])) : factors;
 }
 
-/** The structure that starts from a fit of the network to a weight of this shape. */
-export function fittedStructure(name: string, network: Network, shape: readonly number[], fit: Fitted): Structure {
+/** The structure that starts from a fit of the network. */
+export function fittedStructure(name: string, network: Network, fit: Fitted): Structure {
   const shapes = shapesOf(network, fit.ranks);
   const factors = balanced(fit.factors).map((factor, at) => viewed(factor, shapes[at]));
-  return startingFrom(name, new Factorized(expressionOf(network, shape), factors), network.names);
+  const declared = (scope: Scope): Traced[] => factors.map((factor, at) => scope.parameter(network.names[at], factor));
+  return { name, create: (scope, layer) => networkWeight(network, declared(scope), layer) };
 }
 
 /** The family, and the layer if its name is known. */
@@ -96,6 +120,7 @@ export function describeUse(caller: string, layer: WeightInfo & { name?: string 
   return name ? `${caller} in '${name}'` : caller;
 }
 
+/** Refuses the other kinds of layer. */
 export function checkConvolution({ kind, shape }: WeightInfo, who: string): void {
   if (kind === 'conv') return;
   throw new EinloomError('shape', `${who} needs a convolution, but has the ${kind} weight ${formatShape(shape)}.`);
@@ -135,11 +160,11 @@ export function networkStructure(family: Family, options: RankOptions): Structur
       const factors = shapesOf(network, ranks).map((shape, at) =>
         scope.parameter(network.names[at], (seed) => randomNormal(shape, { seed, std })),
       );
-      return weightOf(new Factorized(expressionOf(network, layer.shape), factors));
+      return networkWeight(network, factors, layer);
     },
     async project(weight, layer, projection) {
       const [network, ranks] = settle(layer);
-      return fittedStructure(family.name, network, layer.shape, await family.fit(weight, network, ranks, projection));
+      return fittedStructure(family.name, network, await family.fit(weight, network, ranks, projection));
     },
   };
 }

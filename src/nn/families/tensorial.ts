@@ -19,11 +19,13 @@ import {
 
 export { factorizedWeight, type RankOptions } from './network.js';
 
+/** For the families whose projection iterates. */
 export interface IteratedRankOptions extends RankOptions {
   /** The most sweeps of a projection: by default 500 for CP and 50 for Tucker. */
   maxIterations?: number;
 }
 
+/** For the families that cut the channels into parts. */
 export interface ReshapedOptions extends RankOptions {
   /** How many parts to cut the channels into, 3 by default, or `[inputs' parts, outputs' parts]`. They may pad. */
   split?: number | readonly (readonly number[])[];
@@ -33,7 +35,7 @@ function iterated(family: Family, options: IteratedRankOptions, extra: readonly 
   checkRankOptions(family.caller, options, ['maxIterations', ...extra]);
   const { maxIterations } = options;
   const fit: Family['fit'] = (weight, network, ranks, projection) =>
-    family.fit(weight, network, ranks, { ...projection, ...{ maxIterations } });
+    family.fit(weight, network, ranks, { ...projection, maxIterations });
   return networkStructure({ ...family, fit }, options);
 }
 

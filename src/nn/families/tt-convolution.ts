@@ -69,7 +69,7 @@ function automatic(rule: 'energy' | 'tolerance', value: number): Structure {
     async project(weight, layer, options) {
       const train = network(layer, describeUse(CALLER, layer));
       const energy = rule === 'energy' ? value : 1 - value ** 2 / train.bonds.length;
-      return fittedStructure(NAME, train, layer.shape, await fitByEnergy(weight, train, energy, options));
+      return fittedStructure(NAME, train, await fitByEnergy(weight, train, energy, options));
     },
   };
 }

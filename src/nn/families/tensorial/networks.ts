@@ -22,12 +22,14 @@ export interface WeightModes extends Modes {
 /** The labels of the weight that each factor holds, by the factor's name. */
 export type Sites = Readonly<Record<string, Labels>>;
 
+/** `parts` are the sizes that the inputs and the outputs are cut into. */
 export function weightModes(layer: WeightInfo, parts = [[layer.inputs], [layer.outputs]]): WeightModes {
   const modes = modesOf([...layer.window.map((size) => [size]), ...parts]);
   const [ins, outs] = modes.output.slice(-2);
   return { ...modes, window: modes.output.slice(0, -2).flat(), ins, outs };
 }
 
+/** Names sites `prefix0`, `prefix1` and so on, or a single one `prefix`. */
 export const numberedSites = (prefix: string, sites: readonly Labels[]): Sites =>
   Object.fromEntries(sites.map((labels, at) => [sites.length > 1 ? `${prefix}${at}` : prefix, labels]));
 
@@ -78,16 +80,19 @@ export const fitPair: Fit = async (weight, network, rank, { signal }) => {
   };
 };
 
+/** Alternating least squares, or for two factors the SVD. */
 export const fitCp: Fit = (weight, network, rank, options) =>
   network.inputs.length === 2
     ? fitPair(weight, network, rank, options)
     : cp(bySite(weight, network), { ...options, rank });
 
+/** TT-SVD. */
 export const fitTrain: Fit = async (weight, network, rank, options) => {
   const { factors, ranks } = await tt(bySite(weight, network), { ...options, rank });
   return { factors, ranks: ranks.slice(1, -1) };
 };
 
+/** The higher-order SVD of the channels' parts, then orthogonal iteration. */
 export const fitTucker: Fit = (weight, network, rank, options) => {
   const labels = network.output.flat();
   const parts = arranged(
