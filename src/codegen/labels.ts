@@ -17,7 +17,7 @@ export interface Labelled {
 
 /** An axis that is visited more often than it is long is cheaper to keep as one axis than as its indices. */
 function isWindow(axis: Axis, size: Size): boolean {
-  if (axis.terms.length < 2 || groupMembers(axis, size)) return false;
+  if (axis.terms.length < 2 || groupMembers(axis, volume(indicesOf([axis])))) return false;
   return hinted(size) > 0 && hinted(size) < hinted(volume(indicesOf([axis])));
 }
 

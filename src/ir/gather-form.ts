@@ -9,10 +9,12 @@ import {
   groupMembers,
   type Index,
   indicesFor,
+  indicesOf,
   plain,
   plainIndex,
   substitute,
   type Term,
+  volume,
 } from './axis.js';
 import { contract, view } from './build.js';
 import { occurrences } from './compose.js';
@@ -65,6 +67,9 @@ function solveStrided(offset: number, size: number, pivot: Term, tap: Index): So
 
 function solve(operands: readonly Operand[], result: readonly Axis[], at: number, size: Size): Solution | undefined {
   const axis = result[at];
+  // A group that its axis cuts short is computed whole, and cropped.
+  const whole = volume(indicesOf([axis]));
+  if (axis.terms.length > 1 && groupMembers(axis, whole)) return { replacements: new Map(), axis, size: whole };
   const elsewhere = new Set(result.flatMap((other, k) => (k === at ? [] : other.terms.map((term) => term.index))));
   const bounded = axis.terms
     .filter(({ index }) => !elsewhere.has(index) && occurrences(operands, index).includes(true))

@@ -25,7 +25,10 @@ function keepsInnerOrder(inner: ContractNode, at: readonly Axis[]): boolean {
 function mergeOperand(outer: ContractNode, position: number): Node | undefined {
   const { node: inner, axes: at } = outer.operands[position] as Operand & { node: ContractNode };
   const fits = inner.operands.length === 1 || outer.operands.length + inner.operands.length <= MAX_MERGED_OPERANDS + 1;
-  const composition = fits && (isView(inner) || keepsInnerOrder(inner, at)) && compose(inner, at);
+  // Two copies of one product would be ordered apart, and computed twice.
+  const isRepeated = outer.operands.some((operand, k) => k !== position && operand.node === inner);
+  const composition =
+    fits && (isView(inner) || !isRepeated) && (isView(inner) || keepsInnerOrder(inner, at)) && compose(inner, at);
   if (!composition) return undefined;
   const split = (axes: readonly Axis[]): Axis[] => axes.map((axis) => substitute(axis, composition.splits));
   const operands = outer.operands.flatMap(({ node, axes }, k): Operand[] =>

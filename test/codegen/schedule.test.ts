@@ -34,6 +34,20 @@ describe('simplification', () => {
     expect(explained(spec).multiplyAdds).toBe(2 * 32 ** 2);
   });
 
+  test('a product that is used twice is computed once', () => {
+    const spec =
+      'dim n = 100, c = 64, i = 8, j = 8\ninput x[n, c], w[c, i]\nlet p[n, i] = x[n, c] * w[c, i]\noutput y[i, j] = p[n, i] * p[n, j]';
+    expect(explained(spec).multiplyAdds).toBe(100 * 64 * 8 + 100 * 8 * 8);
+  });
+
+  test('a group that its axis cuts short is ordered as a whole one is', async () => {
+    const spec = (size) => `dim a = 8, b = 8, i = 5, j = 6, r = 2
+input x[a, b], u[a, i, r], v[r, b, j]
+output y[(i j) : ${size}] = x[a, b] * u[a, i, r] * v[r, b, j]`;
+    expect(explained(spec(29)).multiplyAdds).toBe(explained(spec(30)).multiplyAdds);
+    await checkKernel(spec(29), { runs: 8 });
+  });
+
   test('work on params alone is done when they are bound', () => {
     const spec = `${SQUARE}input x[n, i]\nparam a[i, j], b[j, k]\noutput y[n, k] = x[n, i] * tanh(a[i, j] * b[j, k])`;
     expect([formulas(spec, 'bind'), formulas(spec)]).toEqual([
