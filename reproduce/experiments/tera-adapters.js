@@ -18,13 +18,13 @@ export const needs = NEEDS_LLAMA;
 const BATCH = 2;
 const [TRAINING, TRIAL, TEST] = [192, 24, 64];
 
-/** Each has three rates to try. Scales of frozen factors need larger ones than entries of a matrix. */
+/** Each has four rates to try. Scales of frozen factors need larger ones than entries of a matrix. */
 const METHODS = {
-  dense: { rates: [0.003, 0.01, 0.03] },
-  'LoRA, rank 1': { weight: loraWeight({ rank: 1 }), rates: [0.01, 0.03, 0.1] },
-  'HiRA, rank 1': { weight: hiraWeight({ rank: 1 }), rates: [0.03, 0.1, 0.3] },
-  'VeRA, rank 27': { weight: veraWeight({ rank: 27 }), rates: [0.03, 0.1, 0.3] },
-  TeRA: { weight: teraWeight(), rates: [0.03, 0.1, 0.3] },
+  dense: { rates: [0.003, 0.01, 0.03, 0.1] },
+  'LoRA, rank 1': { weight: loraWeight({ rank: 1 }), rates: [0.01, 0.03, 0.1, 0.3] },
+  'HiRA, rank 1': { weight: hiraWeight({ rank: 1 }), rates: [0.03, 0.1, 0.3, 1] },
+  'VeRA, rank 30': { weight: veraWeight({ rank: 30 }), rates: [0.03, 0.1, 0.3, 1] },
+  TeRA: { weight: teraWeight(), rates: [0.03, 0.1, 0.3, 1] },
 };
 
 const first = ({ tokens, labels }, stop) => ({ tokens: slice(tokens, { stop }), labels: slice(labels, { stop }) });
@@ -84,7 +84,7 @@ export async function run({ seed, ...source }) {
   }
   const notes = [
     `The query and value layers train for one pass over ${train.tokens.shape[0]} reversed sequences; ${test.tokens.shape[0]} others are the test.`,
-    `Each rate is the best of three on ${TRIAL} training sequences. The parameters are those that train, and the rank is the first query layer's.`,
+    `Each rate is the best of four on ${TRIAL} training sequences. The parameters are those that train, and the rank is the first query layer's.`,
     'Merged, all are the same program, so it is timed once.',
   ];
   return { rows, notes };
