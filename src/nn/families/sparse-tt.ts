@@ -15,7 +15,7 @@ import type { Traced } from '../../runtime/traced.js';
 import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
 import { declareTerm, keptCount, type Mask, masked, type Piece, type Term } from './sparse-tt/residual.js';
-import { type Parts, randomCores, trainMatrix, trainRows } from './sparse-tt/train.js';
+import { commonRank, type Parts, randomCores, trainMatrix, trainRows } from './sparse-tt/train.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
 export interface SparseTtOptions {
@@ -23,7 +23,7 @@ export interface SparseTtOptions {
   rank?: number | readonly number[];
   /** The relative error of the train alone. It needs a weight to project. */
   tolerance?: number;
-  /** How many times fewer values the cores and the sparse part together have than a dense weight. */
+  /** How many times fewer values the cores and the sparse part have than a dense weight. Bonds get one rank. */
   ratio?: number;
   /** How many parts the inputs and the outputs are each cut into, 3 by default, or the sizes of those parts. */
   split?: SplitOptions['split'];
@@ -54,8 +54,8 @@ function maskOf({ rows, density, mask: kind = rows ? 'rows' : 'unstructured' }: 
   return refuse(CALLER, 'density', 'a number from 0 to 1', density);
 }
 
-/** Checks that the options suit a layer, and gives its parts and the ratio that is left for the cores. */
-function layoutOf(label: string, layer: WeightInfo, mask: Mask, { split = 3, ratio }: SparseTtOptions) {
+/** Checks that the options suit a layer, and gives its parts and its rank, unless a tolerance is to choose that. */
+function layoutOf(label: string, layer: WeightInfo, mask: Mask, { split = 3, rank, ratio }: SparseTtOptions) {
   const { kind, shape, inputs, outputs } = layer;
   const fail = (problem: string): never => {
     throw new EinloomError('shape', `${label} has a weight of shape ${formatShape(shape)}, but ${problem}.`);
@@ -64,8 +64,11 @@ function layoutOf(label: string, layer: WeightInfo, mask: Mask, { split = 3, rat
   const outside = mask.kind === 'rows' ? mask.rows.find((row) => row >= inputs) : undefined;
   if (outside !== undefined) fail(`\`rows\` holds ${outside}`);
   const [size, kept] = [inputs * outputs, keptCount(mask, layer)];
-  if (ratio && size / ratio <= kept) fail(`its ${kept} sparse values leave no room for cores at a ratio of ${ratio}`);
-  return { parts: splitShape(label, shape, split), ratio: ratio && size / (size / ratio - kept) };
+  const parts = splitShape(label, shape, split);
+  const least = parts.flat().reduce((total, part) => total + part, kept);
+  if (ratio && size / ratio < least)
+    fail(`a ratio of ${ratio} leaves no room for ${kept} sparse values and ${least - kept} in cores of rank 1`);
+  return { parts, rank: ratio ? commonRank(parts, size / ratio - kept) : rank };
 }
 
 function declare(scope: Scope, layer: WeightInfo, parts: Parts, start: readonly Tensor[], pieces: Piece[]): Weight {
@@ -92,14 +95,14 @@ function declare(scope: Scope, layer: WeightInfo, parts: Parts, start: readonly 
  */
 export function sparseTtWeight(options: SparseTtOptions): Structure {
   checkOptions(options, ['rank', 'tolerance', 'ratio', 'split', 'mask', 'density', 'rows'], CALLER);
-  const { rank, tolerance } = options;
-  checkDecomposeOptions(CALLER, { rank, tolerance, ratio: options.ratio }, []);
+  const { tolerance, ratio } = options;
+  checkDecomposeOptions(CALLER, { rank: options.rank, tolerance, ratio }, []);
   const mask = maskOf(options);
   const name = mask.kind === 'unstructured' && mask.density === 0 ? 'TT' : `sparse TT (${mask.kind})`;
 
   const create: Structure['create'] = (scope, layer) => {
-    const { parts, ratio } = layoutOf(`'${scope.name}'`, layer, mask, options);
-    if (tolerance !== undefined || typeof rank === 'string') {
+    const { parts, rank } = layoutOf(`'${scope.name}'`, layer, mask, options);
+    if (rank === undefined || typeof rank === 'string') {
       const advice = 'Give `ratio` or numbers for `rank`, or project it with restructure.';
       throw new EinloomError('argument', `'${scope.name}' has no weight yet to choose its ranks by. ${advice}`);
     }
@@ -107,12 +110,12 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
     const scores =
       mask.kind === 'rows' ? zeros(layer.shape) : randomUniform(layer.shape, { seed: scope.seedOf('mask') });
     const pieces = masked(scores, mask, layer).map((piece) => ({ ...piece, values: zeros(piece.values.shape) }));
-    return declare(scope, layer, parts, randomCores(scope, layer, parts, { rank, ratio }), pieces);
+    return declare(scope, layer, parts, randomCores(scope, parts, rank, layer.std), pieces);
   };
 
   const project: Structure['project'] = async (weight, layer, { signal }) => {
-    const { parts, ratio } = layoutOf('name' in layer ? `'${layer.name}'` : 'The layer', layer, mask, options);
-    const train = await tt(weight, { rank, tolerance, ratio, split: parts, signal });
+    const { parts, rank } = layoutOf('name' in layer ? `'${layer.name}'` : 'The layer', layer, mask, options);
+    const train = await tt(weight, { rank, tolerance, split: parts, signal });
     const pieces = masked(sub(weight, train.toTensor()), mask, layer);
     return { name, create: (scope) => declare(scope, layer, parts, train.factors, pieces), project };
   };

@@ -1,7 +1,7 @@
 /** A matrix as a tensor train with one core for each part of its rows, and then of its columns. */
 import { expressionOf, modesOf, parametersOf, shapesOf, usableRanks } from '../../../decompose/diagram.js';
 import { Factorized } from '../../../decompose/factorized.js';
-import { budgetFor, lastPassing, requestedRanks, uniform } from '../../../decompose/ranks.js';
+import { lastPassing, requestedRanks, uniform } from '../../../decompose/ranks.js';
 import { trainDiagram } from '../../../decompose/tt.js';
 import { elementCount, type Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -24,20 +24,17 @@ function diagramOf(parts: Parts) {
   return trainDiagram('tt', modes, sites);
 }
 
-/** Random cores whose product has the layer's spread. A `ratio` gives the greatest common rank within it. */
-export function randomCores(
-  scope: Scope,
-  { shape, std }: WeightInfo,
-  parts: Parts,
-  { rank, ratio = 1 }: { rank?: number | readonly number[]; ratio?: number },
-): Tensor[] {
-  const [diagram, caller] = [diagramOf(parts), `'${scope.name}'`];
-  const common = (value: number): number[] => usableRanks(diagram, uniform(diagram, value));
-  const withinRatio = (): number[] => {
-    const budget = budgetFor(caller, diagram, shape, ratio);
-    return common(lastPassing(Math.max(...shape), (value) => parametersOf(diagram, common(value)) <= budget));
-  };
-  const ranks = usableRanks(diagram, requestedRanks(caller, diagram, { rank }) ?? withinRatio());
+/** The greatest rank for all bonds whose cores fit a budget, which ranks of 1 must. */
+export function commonRank(parts: Parts, budget: number): number {
+  const diagram = diagramOf(parts);
+  const fits = (rank: number): boolean => parametersOf(diagram, usableRanks(diagram, uniform(diagram, rank))) <= budget;
+  return lastPassing(Math.max(...parts.map(elementCount)), fits);
+}
+
+/** Random cores whose product has the spread `std`. */
+export function randomCores(scope: Scope, parts: Parts, rank: number | readonly number[], std: number): Tensor[] {
+  const diagram = diagramOf(parts);
+  const ranks = usableRanks(diagram, requestedRanks(`'${scope.name}'`, diagram, { rank }) as number[]);
   // An entry sums one product of all cores for each choice of the bonds.
   const spread = (std ** 2 / elementCount(ranks)) ** (0.5 / (ranks.length + 1));
   return shapesOf(diagram, ranks).map((sizes, at) =>
