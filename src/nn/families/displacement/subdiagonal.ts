@@ -2,6 +2,7 @@
  * The operator `(A v)[i] = links[i] v[i - 1]`, around a ring. `u . A^k v` sums over the paths of `k` steps from an
  * element of `v` to one of `u`, each weighted by the product of its links.
  */
+import { elementCount } from '../../../ir/tensor.js';
 import { complexEinsum } from '../../../ops/complex.js';
 import { einsum } from '../../../ops/einsum.js';
 import { abs, add, div, greaterEqual, less, mul, where } from '../../../ops/elementwise.js';
@@ -30,17 +31,14 @@ interface Runs {
   readonly through: Traced;
 }
 
-/** How many runs each level joins, so that the last run covers `n` with little to spare. */
-function radicesFor(n: number): number[] {
-  const leaves = Math.ceil(n / LEAF);
-  let levels = 0;
-  while (RADIX ** levels < leaves) levels++;
-  const radices: number[] = [];
-  for (let rest = leaves; levels > 0; levels--) {
-    radices.push(Math.min(RADIX, Math.ceil(rest ** (1 / levels) - 1e-9)));
-    rest = Math.ceil(rest / radices[radices.length - 1]);
-  }
-  return radices;
+/** How many runs each level joins: the fewest levels that cover `count` runs, with the least padding. */
+function radicesFor(count: number): number[] {
+  if (count <= RADIX) return count > 1 ? [count] : [];
+  const choices = Array.from({ length: RADIX - 1 }, (_, at) => RADIX - at).map((radix) => [
+    radix,
+    ...radicesFor(Math.ceil(count / radix)),
+  ]);
+  return choices.sort((a, b) => a.length - b.length || elementCount(a) - elementCount(b))[0];
 }
 
 /** Splits the last axis into runs. */
@@ -107,8 +105,8 @@ function pathsThroughCorner(generators: Traced, ring: Runs, n: number): Krylov {
 /** Divide and conquer, in `O(n log² n)`. It never divides, so any link may be zero. */
 export function subdiagonalKrylov(generators: Traced, links: Traced): Krylov {
   const n = lengthOf(links);
-  const radices = radicesFor(n);
-  const length = radices.reduce((a, b) => a * b, LEAF);
+  const radices = radicesFor(Math.ceil(n / LEAF));
+  const length = LEAF * elementCount(radices);
   const [v, through] = [paddedTo(generators, length), add(paddedTo(links, length), greaterEqual(iota(length), n))];
   const [entering, leaves] = [cut(through, 1), windowProducts(through, LEAF)];
   let runs = joined({ entering, leaving: add(mul(entering, 0), 1), through }, leaves);
