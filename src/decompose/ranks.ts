@@ -4,7 +4,7 @@ import { formatShape } from '../ir/size.js';
 import { elementCount } from '../ir/tensor.js';
 import { formatCount } from '../ir/units.js';
 import { refuse } from '../ops/arguments.js';
-import { type Diagram, parametersOf } from './diagram.js';
+import { type Diagram, parametersOf, usableRanks } from './diagram.js';
 import type { DecomposeOptions } from './options.js';
 import { NEGLIGIBLE, type Spectrum } from './spectrum.js';
 
@@ -56,25 +56,46 @@ function tailsOf({ values }: Spectrum): number[] {
   return tails;
 }
 
+interface Limits {
+  tolerance?: number;
+  budget?: number;
+  /** The ranks to raise; all 1 by default. */
+  from?: readonly number[];
+  /** Whether to pass over a step that the neighbouring ranks are too low to use. */
+  onlyUsable?: boolean;
+}
+
 /**
- * The squared error is at most the sum of what the bonds' unfoldings leave out. From ranks of 1, this raises the rank
- * that lowers that bound most for each parameter, until the bound is within `tolerance` or no step fits the `budget`.
+ * The squared error is at most the sum of what the bonds' unfoldings leave out. This raises the rank that lowers that
+ * bound most for each parameter, until the bound is within `tolerance` or no step fits the `budget`.
  */
 export function greedyRanks(
   diagram: Diagram,
   spectra: readonly Spectrum[],
-  { tolerance = 0, budget = Infinity }: { tolerance?: number; budget?: number },
+  { tolerance = 0, budget = Infinity, from = uniform(diagram, 1), onlyUsable = false }: Limits,
 ): number[] {
   const tails = spectra.map(tailsOf);
-  const ranks = uniform(diagram, 1);
+  const ranks = [...from];
   while (ranks.reduce((bound, rank, at) => bound + tails[at][rank], 0) > tolerance ** 2) {
     const before = parametersOf(diagram, ranks);
     const gains = ranks.map((rank, at) => {
-      const after = parametersOf(diagram, ranks.with(at, rank + 1));
-      return after <= budget && tails[at][rank] > 0 ? spectra[at].values[rank] ** 2 / (after - before) : 0;
+      const raised = ranks.with(at, rank + 1);
+      const after = parametersOf(diagram, raised);
+      if (after > budget || !(tails[at][rank] > 0)) return 0;
+      if (onlyUsable && usableRanks(diagram, raised)[at] === rank) return 0;
+      return spectra[at].values[rank] ** 2 / (after - before);
     });
     if (Math.max(...gains) === 0) break;
     ranks[gains.indexOf(Math.max(...gains))]++;
   }
   return ranks;
+}
+
+/**
+ * Usable ranks that spend the budget. The first pass may raise ranks that their neighbours cannot use, as only that
+ * gets past a site of size 1. The second spends what lowering them gives back.
+ */
+export function ranksForBudget(diagram: Diagram, spectra: readonly Spectrum[], budget: number): number[] {
+  const from = usableRanks(diagram, greedyRanks(diagram, spectra, { budget }));
+  return greedyRanks(diagram, spectra, { budget, from, onlyUsable: true });
 }

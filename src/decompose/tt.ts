@@ -14,7 +14,7 @@ import {
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
-import { budgetFor, greedyRanks, requestedRanks } from './ranks.js';
+import { budgetFor, ranksForBudget, requestedRanks } from './ranks.js';
 import { rankWithin, type Spectrum, spectrumOf, type Truncation, truncated } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
 import { type Decomposable, resultOf, type Target, targetOf } from './target.js';
@@ -72,7 +72,7 @@ export async function truncationsFor(
     return usableRanks(diagram, requestedRanks(caller, diagram, options) ?? ranksAboveNoise(await source.spectra()));
   }
   const budget = budgetFor(caller, diagram, source.shape, ratio);
-  return usableRanks(diagram, greedyRanks(diagram, await source.spectra(), { budget }));
+  return ranksForBudget(diagram, await source.spectra(), budget);
 }
 
 export async function fitTrain(target: Target, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {

@@ -199,3 +199,15 @@ test('ttRound takes your own cores, of a tensor too large to form', async () => 
     refusal('argument', /'network'/),
   );
 });
+
+test('a ratio spends its budget, also where the cheapest ranks to raise cannot be used', async () => {
+  for (const [shape, ratio] of [
+    [[64, 172], 1 / 0.6],
+    [[64, 64], 10],
+  ] as const) {
+    const budget = (shape[0] * shape[1]) / ratio;
+    const { parameters } = await tt(random([...shape]), { ratio, split: 3 });
+    expect(parameters).toBeLessThanOrEqual(budget);
+    expect(parameters).toBeGreaterThan(0.9 * budget);
+  }
+});

@@ -7,7 +7,7 @@ import { formatShape, product } from '../../ir/size.js';
 import { checkTensor, describeValue, type Tensor } from '../../ir/tensor.js';
 import { eigh } from '../../linalg/index.js';
 import { einsum } from '../../ops/einsum.js';
-import { cast, floor, mul, neg, signedSqrt, sub } from '../../ops/elementwise.js';
+import { cast, floor, mul, signedSqrt, sub } from '../../ops/elementwise.js';
 import { stack } from '../../ops/join.js';
 import { gather } from '../../ops/lookup.js';
 import { l2Normalize } from '../../ops/normalize.js';
@@ -84,9 +84,6 @@ const projection = (scope: Scope, name: string, shape: readonly number[], inputs
 
 const gram = (features: Traced): Traced => einsum('bni,bnj->bij', features, features);
 
-/** The sign cancels. It keeps the projection out of the Gram matrix's network, where it would be computed twice. */
-const gramOfProjected = (projected: Traced): Traced => gram(neg(projected));
-
 function sizesOf({ size }: KroneckerPoolingOptions): readonly number[] {
   const sizes = Array.isArray(size) && size.length === 2 ? size : ([size, size] as number[]);
   for (const each of sizes) checkCount(each ?? null, 1, 'size');
@@ -161,7 +158,7 @@ export function pcaPooling(
     const weight = sample
       ? own.parameter('projection', principalComponents(own, sample, channels, size))
       : projection(own, 'projection', [channels, size]);
-    return gramOfProjected(matmul(features, weight));
+    return gram(matmul(features, weight));
   });
 }
 
@@ -189,7 +186,7 @@ export function progressivePooling(
   checkCount(size ?? null, 1, 'size');
   checkCount(hidden, 1, 'hidden');
   return pooled(scope.at(name), x, options, (own, features, channels) =>
-    gramOfProjected(
+    gram(
       matmul(matmul(features, projection(own, 'first', [channels, hidden])), projection(own, 'second', [hidden, size])),
     ),
   );
