@@ -60,11 +60,6 @@ export function checkReading(bytes: Uint8Array, options: unknown, known: readonl
   throw new EinloomError('argument', `${caller} takes a file's bytes as a Uint8Array, but was given ${found}.`);
 }
 
-export function checkFlag(value: unknown, name: string): void {
-  if (value === undefined || typeof value === 'boolean') return;
-  throw new EinloomError('argument', `\`${name}\` must be true or false, but is ${describeValue(value)}.`);
-}
-
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   Object.prototype.toString.call(value) === '[object Object]';
 

@@ -1,18 +1,10 @@
 /** NumPy's .npz format: a zip archive with one NAME.npy for each array. */
+
 import { zipSync } from 'fflate';
 import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
+import { checkFlag, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
-import {
-  checkFlag,
-  checkReading,
-  entriesOf,
-  fileError,
-  memberName,
-  type Named,
-  type NameOptions,
-  printable,
-} from './bytes.js';
+import { checkReading, entriesOf, fileError, memberName, type Named, type NameOptions, printable } from './bytes.js';
 import { readNpy, writeNpy } from './npy.js';
 import { isZip, listZip, unpack } from './zip.js';
 

@@ -2,14 +2,14 @@
  * Tensors in safetensors files. The format has neither 4-bit integers nor scales, so those are written as ordinary
  * tensors, and one metadata entry says how they belong together.
  */
+
 import { ARRAYS, type ElementType, isStoredType, type StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
+import { checkFlag, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import {
   bytesOf,
-  checkFlag,
   checkReading,
   entriesOf,
   fileError,

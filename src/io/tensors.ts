@@ -1,6 +1,7 @@
 /** Tells the formats of tensor files apart by their content. */
+import { checkFlag } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
-import { checkFlag, checkReading, fileError, isPickle, startsWith } from './bytes.js';
+import { checkReading, fileError, isPickle, startsWith } from './bytes.js';
 import { readNpy } from './npy.js';
 import { isNpy } from './npy-header.js';
 import { readNpz } from './npz.js';

@@ -26,3 +26,8 @@ export function checkCount(value: unknown, least: number, name: string, most = I
   const expected = `a whole number from ${least} ${most < Infinity ? `to ${most}` : 'up'}`;
   throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
 }
+
+export function checkFlag(value: unknown, name: string): void {
+  if (value === undefined || typeof value === 'boolean') return;
+  throw new EinloomError('argument', `\`${name}\` must be true or false, but is ${describeValue(value)}.`);
+}

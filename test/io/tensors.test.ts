@@ -55,7 +55,10 @@ test.each(Object.entries(FILES))('%s, damaged, gives well-formed tensors or a fi
   fc.assert(property, { numRuns: 2000 });
 });
 
-test('bundles for a browser', async () => {
-  const bundle = await build({ entryPoints: ['src/io/index.ts'], bundle: true, platform: 'browser', write: false });
-  expect(bundle.outputFiles[0].text).not.toMatch(/["']node:|worker_threads/);
+test('bundles for a browser, and the readers of tensors leave the engine out', async () => {
+  const options = { bundle: true, platform: 'browser', format: 'esm', write: false } as const;
+  expect((await build({ ...options, entryPoints: ['src/io/index.ts'] })).errors).toEqual([]);
+  const contents = "export { readTensors } from './src/io/index.ts';";
+  const bundle = await build({ ...options, stdin: { contents, resolveDir: process.cwd() } });
+  expect(bundle.outputFiles[0].text).not.toMatch(/["']node:|worker_threads|WebAssembly/);
 });

@@ -96,7 +96,8 @@ describe('against finite differences', () => {
   ])('%s', checkSpec);
 
   const POSITIVE = ['sqrt', 'rsqrt', 'log', 'log1p', 'pow', 'reciprocal', 'div', 'signedSqrt'];
-  const SURROGATES = ['stopGradient', 'roundStraightThrough'];
+  // Their gradients are defined, and not those of their values.
+  const SURROGATES = ['stopGradient', 'roundStraightThrough', 'hash'];
   test.each(Object.entries(FUNCTIONS).filter(([name]) => !SURROGATES.includes(name)))('%s', (name, { arity }) => {
     const args = ['a[i]', 'b[i]', 'c[i]']
       .slice(0, arity)

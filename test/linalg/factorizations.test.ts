@@ -36,7 +36,8 @@ function checkSvd(a: Tensor): void {
   expect(isDescending(s) && s.data.every((value) => value >= 0)).toBe(true);
   expectOrthonormalColumns(u);
   expectOrthonormalColumns(transposed(vt));
-  expectClose(times(scaleColumns(u, s), vt), a, 5e-13);
+  // This is relative to the largest entry, and the norm of a matrix of ones is 139 times that.
+  expectClose(times(scaleColumns(u, s), vt), a, 1e-12);
   expectClose(singularValues(a), s, 1e-14);
 }
 

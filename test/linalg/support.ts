@@ -43,7 +43,8 @@ export function expectClose(actual: Tensor, expected: Tensor, tolerance = 1e-13)
   expect(error).toBeLessThanOrEqual(tolerance * largest(expected));
 }
 
-export function expectOrthonormalColumns(q: Tensor, tolerance = 2e-14): void {
+/** Rounding in a sum grows with its length. */
+export function expectOrthonormalColumns(q: Tensor, tolerance = Math.max(2e-14, q.shape[0] * Number.EPSILON)): void {
   expectClose(times(transposed(q), q), identity(q.shape[1]), tolerance);
 }
 

@@ -1,8 +1,7 @@
 /** Adapters: a frozen weight, `base`, plus an update that starts at zero and has few parameters. */
 
-import { checkFlag } from '../../io/bytes.js';
 import { EinloomError } from '../../ir/errors.js';
-import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { product } from '../../ir/size.js';
 import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
 import { conv } from '../../ops/conv.js';

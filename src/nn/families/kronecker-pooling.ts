@@ -1,8 +1,7 @@
 /** Bilinear pooling: from a feature map `[batch, ...spatial, channels]` to a vector of its second-order statistics. */
 
-import { checkFlag } from '../../io/bytes.js';
 import { EinloomError } from '../../ir/errors.js';
-import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { formatShape, product } from '../../ir/size.js';
 import { checkTensor, describeValue, type Tensor } from '../../ir/tensor.js';
 import { eigh } from '../../linalg/index.js';
