@@ -1,6 +1,6 @@
 import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
-import { describeValue, type Tensor } from '../ir/tensor.js';
+import { checkFlag, checkOptions } from '../ir/options.js';
+import type { Tensor } from '../ir/tensor.js';
 import { type Operand, readRightSide, readSquare, solutionResult } from './arguments.js';
 import { at, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
@@ -77,11 +77,6 @@ export function checkDiagonal({ values, title }: Operand): void {
     if (values.data[at(values, i, i)] !== 0) continue;
     throw new EinloomError('argument', `${title} is singular: entry [${i}, ${i}] is 0.`);
   }
-}
-
-function checkFlag(value: unknown, name: string): void {
-  if (value === undefined || typeof value === 'boolean') return;
-  throw new EinloomError('argument', `\`${name}\` must be true or false, but is ${describeValue(value)}.`);
 }
 
 /** Solves t x = b for a triangular t. b is a vector or a matrix. A zero on the diagonal is an error. */

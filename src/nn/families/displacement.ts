@@ -3,9 +3,8 @@
  * generators `G` and `H` are the parameters `outputGenerators` and `inputGenerators`, `[blocks, rank, n]`. The operators
  * `A` and `C`, where they are parameters, are `outputOperator` and `inputOperator`.
  */
-import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkOptions } from '../../ir/options.js';
-import { describeValue, type Tensor } from '../../ir/tensor.js';
+import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
+import type { Tensor } from '../../ir/tensor.js';
 import { einsum } from '../../ops/einsum.js';
 import { randomNormal } from '../../ops/random.js';
 import type { Structure } from '../structure.js';
@@ -32,9 +31,7 @@ function checkArguments(options: DisplacementOptions, caller: string, flag?: str
   checkOptions(options, ['rank', 'blockSize', ...(flag ? [flag] : [])], caller);
   checkCount(options.rank ?? null, 1, 'rank');
   checkCount(options.blockSize, 1, 'blockSize');
-  const value: unknown = Object.entries(options).find(([key]) => key === flag)?.[1];
-  if (value !== undefined && typeof value !== 'boolean')
-    throw new EinloomError('argument', `\`${flag}\` must be true or false, but is ${describeValue(value)}.`);
+  if (flag) checkFlag(Reflect.get(options, flag), flag);
 }
 
 /** An entry of the weight sums a product of two generators' entries for each rank and each power that reaches it. */

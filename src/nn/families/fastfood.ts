@@ -1,6 +1,6 @@
 /** Adaptive Fastfood (Yang et al., "Deep Fried Convnets"), and the random features that it comes from. */
 import { EinloomError } from '../../ir/errors.js';
-import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { createRandom } from '../../ir/random.js';
 import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
 import { cos, div, equal, less, mul, relu, sin, sub } from '../../ops/elementwise.js';
@@ -95,6 +95,7 @@ function dropoutRates({ dropout: given = 0 }: FastfoodOptions): readonly number[
  */
 export function fastfoodWeight(options: FastfoodOptions = {}): Structure {
   checkOptions(options, ['frozen', 'dropout'], 'fastfoodWeight');
+  checkFlag(options.frozen, 'frozen');
   const [{ frozen = false }, rates] = [options, dropoutRates(options)];
   return {
     name: frozen ? 'frozen Fastfood' : 'Fastfood',
