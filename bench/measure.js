@@ -14,13 +14,14 @@ export async function warmUp(run, seconds) {
 
 /**
  * The median seconds a call of each named function, spending about `seconds` on each. They take turns over several
- * rounds, so that a spell of load on the machine does not fall on one of them.
+ * rounds, so that a spell of load on the machine does not fall on one of them. Every other round is reversed, since
+ * the first to make large results pays for the growth of the process's heap.
  */
 export async function measure(title, runs, { seconds, rounds }) {
   const entries = Object.entries(runs);
   for (const [, run] of entries) await warmUp(run, seconds / 5);
   const options = { minSamples: 2, minTime: 0.01, maxTime: (0.6 * seconds) / rounds, delay: 0 };
-  const turns = Array.from({ length: rounds }, () => entries).flat();
+  const turns = Array.from({ length: rounds }, (_, round) => (round % 2 ? entries.toReversed() : entries)).flat();
   const { results } = await benny.suite(title, ...turns.map(([name, run]) => benny.add(name, () => run(), options)));
   const samplesOf = (name) => results.flatMap((result) => (result.name === name ? result.details.sampleResults : []));
   return Object.fromEntries(entries.map(([name]) => [name, median(samplesOf(name))]));
