@@ -99,3 +99,9 @@ export function ranksForBudget(diagram: Diagram, spectra: readonly Spectrum[], b
   const from = usableRanks(diagram, greedyRanks(diagram, spectra, { budget }));
   return greedyRanks(diagram, spectra, { budget, from, onlyUsable: true });
 }
+
+/** The usable ranks at the greatest rank for all bonds that fits a budget, which ranks of 1 must. */
+export function commonRanks(diagram: Diagram, budget: number): number[] {
+  const ranksAt = (rank: number): number[] => usableRanks(diagram, uniform(diagram, rank));
+  return ranksAt(lastPassing(Math.floor(budget), (rank) => parametersOf(diagram, ranksAt(rank)) <= budget));
+}

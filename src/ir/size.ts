@@ -139,3 +139,8 @@ export function rowMajorStrides(shape: readonly Size[]): Size[] {
   for (let axis = shape.length - 2; axis >= 0; axis--) strides[axis] = times(strides[axis + 1], shape[axis + 1]);
   return strides;
 }
+
+/** Whether an argument of any type is an open size. */
+export function isOpen(size: unknown): boolean {
+  return Array.isArray(size) && Array.isArray(size[0]?.dims);
+}

@@ -2,7 +2,7 @@
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
 import { checkOptions } from '../ir/options.js';
-import { formatShape, formatSize, monomials, plus, quotient, type Size, sameSize } from '../ir/size.js';
+import { formatShape, formatSize, isOpen, monomials, plus, quotient, type Size, sameSize } from '../ir/size.js';
 import { describeValue } from '../ir/tensor.js';
 import { nodesFor, type Value } from '../runtime/lift.js';
 import { Traced } from '../runtime/traced.js';
@@ -20,10 +20,6 @@ export function keyFor(op: string, options: object, known: readonly string[], ..
   const absent = Object.entries(options).find(([, value]) => value === null);
   if (absent) refuse(op, absent[0], 'given a value or left out', null);
   return op + JSON.stringify([options, ...positional]);
-}
-
-export function isOpen(size: unknown): boolean {
-  return Array.isArray(size) && Array.isArray(size[0]?.dims);
 }
 
 function describe(value: unknown): string {

@@ -5,7 +5,7 @@ import { EinloomError } from '../ir/errors.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
 import { checkChoice } from '../ir/options.js';
 import { type Named, nodesOf, type Program } from '../ir/program.js';
-import { formatShape, type Size, sameShape } from '../ir/size.js';
+import { formatShape, isOpen, type Size, sameShape } from '../ir/size.js';
 import { checkShape, checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { portTitle } from './checks.js';
 import { nodesFor, type Value } from './lift.js';
@@ -21,8 +21,6 @@ export interface Declarations {
 }
 
 export type TracedFunction = (values: Record<string, Traced>) => Readonly<Record<string, Value>>;
-
-const isOpen = (size: unknown): boolean => Array.isArray(size) && Array.isArray(size[0]?.dims);
 
 function declare(name: string, type: InputType | StoredTensor, role: Role): InputNode {
   const title = portTitle(role, name);

@@ -8,7 +8,6 @@ import { formatShape, sameShape } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { flag, isList, refuse } from '../../ops/arguments.js';
 import { concat, stack } from '../../ops/join.js';
-import { matmul } from '../../ops/products.js';
 import { randomNormal } from '../../ops/random.js';
 import { broadcastTo, pad, transpose } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
@@ -20,6 +19,7 @@ import type { Layer } from '../layer.js';
 import type { Model } from '../model.js';
 import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
+import { weightOf } from './network.js';
 
 export interface BlockLowRankOptions {
   /** Of each block. */
@@ -77,10 +77,7 @@ function blocksOf(weight: Tensor, grid: Grid): Tensor {
 function blockWeight(inputs: string, factors: readonly Traced[], grid: Grid): Weight {
   const padding = paddingOf(grid);
   const axes = ['(p x)', '(q y)'].map((group, at) => (padding[at] > 0 ? `${group} : ${grid.shape[at]}` : group));
-  const matrix = new Factorized(`${inputs} -> [${axes.join(', ')}]`, factors);
-  const whole = matrix.toTensor();
-  // The planner does not look through a cropped weight, so that one is given to it as factors.
-  return padding.some(Boolean) ? { whole, multiply: (x) => matmul(x, matrix) } : { whole };
+  return weightOf(new Factorized(`${inputs} -> [${axes.join(', ')}]`, factors));
 }
 
 function checkSizes({ rank, blockSize }: { rank: number; blockSize: number }): void {

@@ -1,16 +1,8 @@
 /** What the weights that are one contraction of their factors share: ranks, first values and projection. */
-import {
-  type Diagram,
-  expressionOf,
-  parametersOf,
-  shapesOf,
-  sizesOf,
-  usableRanks,
-  viewed,
-} from '../../decompose/diagram.js';
+import { type Diagram, expressionOf, shapesOf, sizesOf, viewed } from '../../decompose/diagram.js';
 import { Factorized } from '../../decompose/factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions } from '../../decompose/options.js';
-import { budgetFor, lastPassing, requestedRanks, uniform } from '../../decompose/ranks.js';
+import { budgetFor, commonRanks, requestedRanks } from '../../decompose/ranks.js';
 import { EinloomError } from '../../ir/errors.js';
 import { checkOptions } from '../../ir/options.js';
 import { formatShape, sameShape } from '../../ir/size.js';
@@ -59,7 +51,7 @@ export interface Family {
 /** From this many factors up, a contraction is not merged with the one that reads it. */
 const UNMERGED = 10;
 
-function weightOf(factorized: Factorized<Traced>): Weight {
+export function weightOf(factorized: Factorized<Traced>): Weight {
   const whole = factorized.toTensor();
   const isCropped = typeof factorized.expression === 'string' && factorized.expression.includes(':');
   if (!isCropped && factorized.factors.length < UNMERGED) return { whole };
@@ -139,9 +131,12 @@ export function checkRankOptions(caller: string, options: RankOptions, extra: re
 function ranksFor(who: string, network: Network, shape: readonly number[], options: RankOptions): number[] {
   const requested = requestedRanks(who, network, options);
   if (requested) return requested;
-  const budget = budgetFor(who, network, shape, options.ratio as number);
-  const ranksAt = (rank: number): number[] => usableRanks(network, uniform(network, rank));
-  return ranksAt(lastPassing(budget, (rank) => parametersOf(network, ranksAt(rank)) <= budget));
+  return commonRanks(network, budgetFor(who, network, shape, options.ratio as number));
+}
+
+/** An entry is a sum of uncorrelated products, one for each value of the bonds, of one element of each factor. */
+export function factorSpread({ inputs }: Diagram, ranks: readonly number[], std: number): number {
+  return (std ** 2 / elementCount(ranks)) ** (0.5 / inputs.length);
 }
 
 /** The structure of a family, at the ranks that the options ask for. */
@@ -155,8 +150,7 @@ export function networkStructure(family: Family, options: RankOptions): Structur
     name: family.name,
     create(scope, layer) {
       const [network, ranks] = settle(layer, scope.name);
-      // An entry is a sum of uncorrelated products, one for each value of the bonds, of one element of each factor.
-      const std = (layer.std ** 2 / elementCount(ranks)) ** (0.5 / network.inputs.length);
+      const std = factorSpread(network, ranks, layer.std);
       const factors = shapesOf(network, ranks).map((shape, at) =>
         scope.parameter(network.names[at], (seed) => randomNormal(shape, { seed, std })),
       );

@@ -1,5 +1,6 @@
 /** A coarse tensor train plus a sparse part of its error (Saten; Solgi et al., 2025). */
 import { checkDecomposeOptions } from '../../decompose/options.js';
+import { commonRanks } from '../../decompose/ranks.js';
 import { type SplitOptions, splitShape } from '../../decompose/split.js';
 import { tt } from '../../decompose/tt.js';
 import { EinloomError } from '../../ir/errors.js';
@@ -15,7 +16,7 @@ import type { Traced } from '../../runtime/traced.js';
 import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
 import { declareTerm, keptCount, type Mask, masked, type Piece, type Term } from './sparse-tt/residual.js';
-import { commonRank, type Parts, randomCores, trainMatrix, trainRows } from './sparse-tt/train.js';
+import { diagramOf, type Parts, randomCores, trainMatrix, trainRows } from './sparse-tt/train.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
 export interface SparseTtOptions {
@@ -68,7 +69,7 @@ function layoutOf(label: string, layer: WeightInfo, mask: Mask, { split = 3, ran
   const least = parts.flat().reduce((total, part) => total + part, kept);
   if (ratio && size / ratio < least)
     fail(`a ratio of ${ratio} leaves no room for ${kept} sparse values and ${least - kept} in cores of rank 1`);
-  return { parts, rank: ratio ? commonRank(parts, size / ratio - kept) : rank };
+  return { parts, rank: ratio ? commonRanks(diagramOf(parts), size / ratio - kept) : rank };
 }
 
 function declare(scope: Scope, layer: WeightInfo, parts: Parts, start: readonly Tensor[], pieces: Piece[]): Weight {

@@ -1,7 +1,7 @@
 /** A matrix as a tensor train with one core for each part of its rows, and then of its columns. */
-import { expressionOf, modesOf, parametersOf, shapesOf, usableRanks } from '../../../decompose/diagram.js';
+import { type Diagram, expressionOf, modesOf, shapesOf, usableRanks } from '../../../decompose/diagram.js';
 import { Factorized } from '../../../decompose/factorized.js';
-import { lastPassing, requestedRanks, uniform } from '../../../decompose/ranks.js';
+import { requestedRanks } from '../../../decompose/ranks.js';
 import { trainDiagram } from '../../../decompose/tt.js';
 import { elementCount, type Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -14,29 +14,22 @@ import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Scope } from '../../scope.js';
 import type { WeightInfo } from '../../structure.js';
+import { factorSpread } from '../network.js';
 
 /** The sizes of the parts of the inputs, and of the outputs. */
 export type Parts = readonly (readonly number[])[];
 
-function diagramOf(parts: Parts) {
+export function diagramOf(parts: Parts): Diagram {
   const modes = modesOf(parts);
   const sites = modes.output.flat().map((label) => [label]);
   return trainDiagram('tt', modes, sites);
-}
-
-/** The greatest rank for all bonds whose cores fit a budget, which ranks of 1 must. */
-export function commonRank(parts: Parts, budget: number): number {
-  const diagram = diagramOf(parts);
-  const fits = (rank: number): boolean => parametersOf(diagram, usableRanks(diagram, uniform(diagram, rank))) <= budget;
-  return lastPassing(Math.max(...parts.map(elementCount)), fits);
 }
 
 /** Random cores whose product has the spread `std`. */
 export function randomCores(scope: Scope, parts: Parts, rank: number | readonly number[], std: number): Tensor[] {
   const diagram = diagramOf(parts);
   const ranks = usableRanks(diagram, requestedRanks(`'${scope.name}'`, diagram, { rank }) as number[]);
-  // An entry sums one product of all cores for each choice of the bonds.
-  const spread = (std ** 2 / elementCount(ranks)) ** (0.5 / (ranks.length + 1));
+  const spread = factorSpread(diagram, ranks, std);
   return shapesOf(diagram, ranks).map((sizes, at) =>
     randomNormal(sizes, { seed: scope.seedOf(`core${at}`), std: spread }),
   );
