@@ -91,17 +91,31 @@ function layerNamed({ layers }: Model, name: string): Layer {
   );
 }
 
-async function projected(
+/** Each structure's projection of the present weight of its layer. */
+export async function projectLayers(
   model: Model,
-  layer: Layer,
-  structure: Structure,
+  structures: Readonly<Record<string, Structure>>,
   options: ProjectOptions,
-): Promise<Structure> {
-  if (structure?.project) return structure.project(model.weight(layer.name), layer, options);
-  throw new EinloomError(
-    'argument',
-    `${structure?.name} cannot start from the weight of '${layer.name}'. Pass { project: false } to start it afresh.`,
-  );
+): Promise<Record<string, Structure>> {
+  const layers = Object.keys(structures).map((name) => layerNamed(model, name));
+  for (const layer of layers) checkProjection(structures[layer.name], layer);
+  const [projections, report] = [new Map<string, Structure>(), progressReporter(layers.length, options)];
+  const { seed = 0, signal } = options;
+  await report(0);
+  for (const layer of layers) {
+    const structure = structures[layer.name] as Required<Structure>;
+    projections.set(layer.name, await structure.project(model.weight(layer.name), layer, { seed, signal }));
+    await report(projections.size);
+  }
+  return Object.fromEntries(projections);
+}
+
+function checkProjection(structure: Structure, layer: Layer): void {
+  if (!structure?.project) {
+    const advice = 'Pass { project: false } to start it afresh.';
+    throw new EinloomError('argument', `${structure?.name} cannot start from the weight of '${layer.name}'. ${advice}`);
+  }
+  structure.check?.(layer);
 }
 
 function sameShaped(node: Node, old: Node, layer: Layer): Node {
@@ -124,12 +138,16 @@ export async function restructure<Input extends string, Output extends string>(
   checkOptions(options, ['project', 'seed', 'onProgress', 'signal'], 'restructure');
   const { project = true, seed = 0, signal } = options;
   const [{ program }, layers] = [model.contents, Object.keys(structures).map((name) => layerNamed(model, name))];
-  const [registry, report] = [registryOf(model, layers, seed), progressReporter(layers.length, options)];
+  const starts = project ? await projectLayers(model, structures, options) : structures;
+  const [registry, report] = [
+    registryOf(model, layers, seed),
+    progressReporter(layers.length, project ? { signal } : options),
+  ];
   const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
   await report(0);
   for (const [done, layer] of layers.entries()) {
     const { name, parameters: _, ...info } = layer;
-    const structure = project ? await projected(model, layer, structures[name], { seed, signal }) : structures[name];
+    const structure = starts[name];
     const weight = createWeight(structure, new Net(registry, name), layer);
     const nodeAt = (point: 'input' | 'product' | 'weight', use = 1): Node =>
       endNamed(program, activationName(name, point, use)).node;

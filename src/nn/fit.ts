@@ -7,7 +7,7 @@ import { checkCompileOptions, compileProgram } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { type Progress, progressReporter } from '../runtime/progress.js';
 import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from './batches.js';
-import { Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
+import { Model, TARGET_OPTIONS, type TargetOptions, targetOf } from './model.js';
 import { adam, type Optimizer } from './optimizers.js';
 import { STEP } from './scope.js';
 import { type Loss, RATE, stepProgram } from './step.js';
@@ -53,7 +53,7 @@ export class DivergedError extends EinloomError {
   }
 }
 
-const OPTIONS = [
+export const FIT_OPTIONS = [
   'loss',
   'optimizer',
   'epochs',
@@ -63,6 +63,7 @@ const OPTIONS = [
   'maxGradientNorm',
   'onProgress',
   'signal',
+  ...TARGET_OPTIONS,
 ];
 
 /** The state is copied this often. After a failure the steps since the copy are taken again, so no step pays for safety. */
@@ -102,8 +103,7 @@ class Trainer {
           inputsOf(program, role).flatMap(({ name }) => (Object.hasOwn(known, name) ? [[name, known[name]]] : [])),
         ) as State,
     );
-    const { backend, device, tuning, threads } = options;
-    this.kernel = await compileProgram(program, { params, state, backend, device, tuning, threads });
+    this.kernel = await compileProgram(program, { params, state, ...targetOf(options) });
     return this.kernel;
   }
 
@@ -153,8 +153,8 @@ class Trainer {
   }
 }
 
-function checkFitOptions(options: FitOptions): void {
-  checkOptions(options, [...OPTIONS, ...TARGET_OPTIONS], 'fit');
+export function checkFitOptions(options: FitOptions): void {
+  checkOptions(options, FIT_OPTIONS, 'fit');
   const { loss, optimizer, epochs, batchSize, seed, maxGradientNorm = 1 } = options;
   checkCompileOptions(options);
   checkCount(epochs, 1, 'epochs');

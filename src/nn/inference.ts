@@ -35,20 +35,21 @@ const CYCLES_PER_WEIGHT = 0.2;
 const pointOf = (program: Program, layer: Layer, point: 'input' | 'product' | 'weight', use = 1): Node =>
   endNamed(program, activationName(layer.name, point, use)).node;
 
-function isQuickerRebuilt(program: Program, layer: Layer): boolean {
-  const [x, y, elements] = [
-    pointOf(program, layer, 'input'),
-    pointOf(program, layer, 'product'),
-    elementCount(layer.shape),
-  ];
-  if (elements > MAX_REBUILT) return false;
+/** The program from a layer's input to its product. */
+function isolated(program: Program, layer: Layer, use = 1): Program {
+  const [x, y] = [pointOf(program, layer, 'input', use), pointOf(program, layer, 'product', use)];
   const standIn = input('', x.shape, x.dtype);
   const alone = replaceNodes(
     { inputs: [], outputs: [{ name: 'y', node: y }], updates: [] },
     new Map([[x, () => standIn]]),
   );
-  const inputs = nodesOf(alone).filter((node) => node.kind === 'input');
-  const passes = planWasm({ ...alone, inputs }, PORTABLE, findOrder).passes.filter(({ phase }) => phase === 'run');
+  return { ...alone, inputs: nodesOf(alone).filter((node) => node.kind === 'input') };
+}
+
+function isQuickerRebuilt(program: Program, layer: Layer): boolean {
+  const [y, elements] = [pointOf(program, layer, 'product'), elementCount(layer.shape)];
+  if (elements > MAX_REBUILT) return false;
+  const passes = planWasm(isolated(program, layer), PORTABLE, findOrder).passes.filter(({ phase }) => phase === 'run');
   const own = passes.reduce(
     (total, pass) => pass.routines.reduce((sum, { cycles }) => sum + blockCount(pass) * cycles, total),
     0,
@@ -112,4 +113,10 @@ export function multiplyAddsOf(program: Program): number {
     findOrder(network, { objective: 'flops' }),
   );
   return multiplyAddsPerRun(plan.schedule);
+}
+
+/** Those of one layer in one run of a program, over all its uses. */
+export function layerMultiplyAdds(program: Program, layer: Layer): number {
+  const uses = Array.from({ length: layer.uses }, (_, at) => multiplyAddsOf(isolated(program, layer, at + 1)));
+  return uses.reduce((total, count) => total + count, 0);
 }

@@ -36,6 +36,13 @@ export interface Counts {
 export type TargetOptions = Pick<CompileOptions, 'backend' | 'device' | 'tuning' | 'threads'>;
 export const TARGET_OPTIONS = ['backend', 'device', 'tuning', 'threads'];
 
+export const targetOf = ({ backend, device, tuning, threads }: TargetOptions): TargetOptions => ({
+  backend,
+  device,
+  tuning,
+  threads,
+});
+
 /** @internal All that a model is. */
 export interface Contents {
   /** Its outputs are the model's outputs and its activations. Running statistics are its state. */

@@ -7,7 +7,7 @@ import { emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
 import { type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 
-function rows({ data, shape }: Tensor, start: number, end: number): Tensor {
+export function rows({ data, shape }: Tensor, start: number, end: number): Tensor {
   const length = elementCount(shape.slice(1));
   return { data: data.subarray(start * length, end * length), shape: shape.with(0, end - start) };
 }

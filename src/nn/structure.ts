@@ -42,8 +42,12 @@ export interface ProjectOptions extends ProgressOptions {
 export interface Structure {
   /** For reports. */
   readonly name: string;
+  /** For reports: those of a projection. */
+  readonly ranks?: readonly number[];
   /** Declares the parameters in the layer's scope. */
   create(scope: Scope, layer: WeightInfo): Weight;
+  /** Refuses a layer that `project` would refuse, so that no other layer's projection is wasted. */
+  check?(layer: WeightInfo): void;
   /** The structure of this family that starts from a given weight, or as near to it as the family comes. */
   project?(weight: Tensor, layer: WeightInfo, options: ProjectOptions): Structure | Promise<Structure>;
 }

@@ -103,3 +103,21 @@ export function convTranspose<T extends Value, K extends Value>(
     return contract([{ node, axes: positions }, weights], under, shape);
   });
 }
+
+/** The windows that `conv` multiplies by its kernel, as `[n, ...spatial, ...window, c]`. It is a view, not a copy. */
+export function patches<T extends Value>(x: T, window: readonly number[], options: WindowOptions = {}): Result<T> {
+  return lift(keyFor('patches', options, WINDOW_OPTIONS, window), [x], (node) => {
+    const slides = windowsFor('patches', window, options).map((sliding, at) => slideOver('patches', node, sliding, at));
+    const [batch, channel] = [
+      { name: 'n', size: node.shape[0] },
+      { name: 'c', size: node.shape[node.shape.length - 1] },
+    ];
+    const indices = [batch, ...slides.map(({ position }) => position), ...slides.map(({ tap }) => tap), channel];
+    const axes = [plain(batch), ...slides.map(({ axis }) => axis), plain(channel)];
+    return contract(
+      [{ node, axes }],
+      indices.map(plain),
+      indices.map(({ size }) => size),
+    );
+  });
+}

@@ -29,3 +29,8 @@ export function progressReporter(
     signal?.throwIfAborted();
   };
 }
+
+/** For work in stages: gives the options of a stage, whose own progress then counts as a fraction of that stage. */
+export function inStages(total: number, { onProgress, signal }: ProgressOptions): (stage: number) => ProgressOptions {
+  return (stage) => ({ signal, onProgress: (part) => onProgress?.({ done: stage + part.done / part.total, total }) });
+}

@@ -85,6 +85,7 @@ export function factorizedWeight(start: Factorized<Parameter>): Structure {
   }
   const structure: Structure = {
     name: start.format,
+    ranks: start.ranks,
     create: (scope) =>
       weightOf(start.withFactors(start.factors.map((factor, at) => scope.parameter(`factor${at}`, factor)))),
     project: () => structure,
@@ -104,7 +105,7 @@ export function fittedStructure(name: string, network: Network, fit: Fitted): St
   const shapes = shapesOf(network, fit.ranks);
   const factors = balanced(fit.factors).map((factor, at) => viewed(factor, shapes[at]));
   const declared = (scope: Scope): Traced[] => factors.map((factor, at) => scope.parameter(network.names[at], factor));
-  return { name, create: (scope, layer) => networkWeight(network, declared(scope), layer) };
+  return { name, ranks: fit.ranks, create: (scope, layer) => networkWeight(network, declared(scope), layer) };
 }
 
 /** The family, and the layer if its name is known. */
@@ -156,6 +157,7 @@ export function networkStructure(family: Family, options: RankOptions): Structur
       );
       return networkWeight(network, factors, layer);
     },
+    check: (layer) => void settle(layer),
     async project(weight, layer, projection) {
       const [network, ranks] = settle(layer);
       return fittedStructure(family.name, network, await family.fit(weight, network, ranks, projection));

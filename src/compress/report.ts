@@ -1,0 +1,125 @@
+/** What a method did to each layer. */
+import { bytesOf } from '../decompose/factorized.js';
+import { sameShape } from '../ir/size.js';
+import { elementCount, type Tensor } from '../ir/tensor.js';
+import { formatCount, formatTable } from '../ir/units.js';
+import { layerMultiplyAdds } from '../nn/inference.js';
+import { activationName, type Layer } from '../nn/layer.js';
+import type { Model } from '../nn/model.js';
+import { sub } from '../ops/elementwise.js';
+import { norm } from '../ops/reduce.js';
+import type { SkippedLayer } from './selection.js';
+
+/** The size of a layer's weight or of a whole model, and its work for one example. */
+export interface Footprint {
+  /** Frozen ones included. */
+  readonly parameters: number;
+  readonly bytes: number;
+  readonly multiplyAdds: number;
+}
+
+export interface LayerReport {
+  readonly name: string;
+  readonly format: string;
+  /** The ranks of the format, or for a narrowed layer the inputs and outputs that it keeps. */
+  readonly ranks: readonly number[];
+  /** Of each number of a quantized layer. */
+  readonly bits?: number;
+  readonly before: Footprint;
+  readonly after: Footprint;
+  /** Relative, in the Frobenius norm, of what the report's `errorOf` names. */
+  readonly error: number;
+}
+
+/** Plain data, but for `String(report)`, which is a table. */
+export class Report {
+  /** @internal */
+  constructor(
+    readonly method: string,
+    readonly layers: readonly LayerReport[],
+    readonly skipped: readonly SkippedLayer[],
+    readonly before: Footprint,
+    readonly after: Footprint,
+    /** Each layer's error is that of its weight, or of its output on the data. */
+    readonly errorOf: 'weight' | 'output',
+  ) {}
+
+  toString(): string {
+    const changes = ({ before, after }: Pick<Report, 'before' | 'after'>): string[] =>
+      (['parameters', 'bytes', 'multiplyAdds'] as const).map(
+        (key) => `${formatCount(before[key])} -> ${formatCount(after[key])}`,
+      );
+    const rows = this.layers.map((layer) => [
+      layer.name,
+      layer.bits ? `${layer.format}, ${layer.bits} bits` : layer.format,
+      layer.ranks.join(' '),
+      ...changes(layer),
+      layer.error.toFixed(4),
+    ]);
+    const head = ['layer', 'format', 'ranks', 'parameters', 'bytes', 'multiply-adds', `${this.errorOf} error`];
+    const table = formatTable([head, ...rows, ['whole model', '', '', ...changes(this), '']], [3, 4, 5, 6]);
+    return [table, ...this.skipped.map(({ name, reason }) => `'${name}' is unchanged: ${reason}.`)].join('\n');
+  }
+}
+
+/** What every method gives. */
+export interface Compressed<Input extends string = string, Output extends string = string> {
+  readonly model: Model<Input, Output>;
+  readonly report: Report;
+}
+
+/** What only the method knows of a layer. By default the format is its structure's name, and the error its weight's. */
+export type Treatment = Pick<LayerReport, 'name' | 'ranks'> & Partial<Pick<LayerReport, 'format' | 'bits' | 'error'>>;
+
+export const layerOf = (model: Model, name: string): Layer =>
+  model.layers.find((layer) => layer.name === name) as Layer;
+
+export function layerFootprint(model: Model, name: string): Footprint {
+  const layer = layerOf(model, name);
+  const values = layer.parameters.map((parameter) => model.parameters[parameter]);
+  const outputs = model.activations.filter(
+    (point) => point.startsWith(activationName(name, 'input')) || point.startsWith(activationName(name, 'product')),
+  );
+  const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
+  return {
+    parameters: values.reduce((total, { shape }) => total + elementCount(shape), 0),
+    bytes: values.reduce((total, value) => total + bytesOf(value), 0),
+    multiplyAdds: layerMultiplyAdds(program, layer),
+  };
+}
+
+export function modelFootprint(model: Model): Footprint {
+  const { parameters, frozen, bytes, multiplyAdds } = model.count();
+  return { parameters: parameters + frozen, bytes, multiplyAdds };
+}
+
+/** `|exact - near| / |exact|`. */
+export function relativeError(exact: Tensor, near: Tensor): number {
+  if (!sameShape(exact.shape, near.shape)) throw new Error('An error needs tensors of one shape.');
+  const distance = norm(sub(exact, near)).data[0];
+  return distance === 0 ? 0 : distance / norm(exact).data[0];
+}
+
+/** The result of a method that made `model` from `original`. */
+export function compressed<Input extends string, Output extends string>(
+  original: Model,
+  model: Model<Input, Output>,
+  work: {
+    method: string;
+    treated: readonly Treatment[];
+    skipped: readonly SkippedLayer[];
+    errorOf?: Report['errorOf'];
+  },
+): Compressed<Input, Output> {
+  const layers = work.treated.map(({ name, format, ranks, bits, error }) => ({
+    name,
+    format: format ?? layerOf(model, name).structure,
+    ranks,
+    ...(bits !== undefined && { bits }),
+    before: layerFootprint(original, name),
+    after: layerFootprint(model, name),
+    error: error ?? relativeError(original.weight(name), model.weight(name)),
+  }));
+  const [before, after] = [original, model].map(modelFootprint);
+  return { model, report: new Report(work.method, layers, work.skipped, before, after, work.errorOf ?? 'weight') };
+}

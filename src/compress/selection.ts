@@ -1,0 +1,72 @@
+/** Which layers a method treats, and why it leaves the others. */
+import { EinloomError, suggestion } from '../ir/errors.js';
+import { describeValue } from '../ir/tensor.js';
+import type { Layer } from '../nn/layer.js';
+import type { Model } from '../nn/model.js';
+
+/** A name stands also for the layers whose names begin with it and a dot. */
+export interface SelectionOptions {
+  /** The layers to treat; all by default. */
+  layers?: readonly string[];
+  /** The layers to leave as they are. */
+  keep?: readonly string[];
+}
+
+export const SELECTION_OPTIONS = ['layers', 'keep'];
+
+/** A layer that a method left as it was. */
+export interface SkippedLayer {
+  readonly name: string;
+  readonly reason: string;
+}
+
+export interface Selection {
+  readonly chosen: readonly Layer[];
+  readonly skipped: readonly SkippedLayer[];
+}
+
+/** Why a method cannot treat a layer, if it cannot. */
+export type Obstacle = (layer: Layer) => string | undefined;
+
+/** What stands in the way of most methods, which see a weight as a map from all its inputs to all its outputs. */
+export const usualObstacle: Obstacle = ({ kind, options }) => {
+  if (kind === 'embedding') return 'it is an embedding';
+  return (options.groups ?? 1) > 1 ? 'it is a grouped convolution' : undefined;
+};
+
+function layersNamed({ layers }: Model, prefixes: readonly string[], option: string): Layer[] {
+  if (!Array.isArray(prefixes))
+    throw new EinloomError('argument', `\`${option}\` must be a list of names, but is ${describeValue(prefixes)}.`);
+  return prefixes.flatMap((prefix) => {
+    const found = layers.filter(({ name }) => name === prefix || name.startsWith(`${prefix}.`));
+    if (found.length > 0) return found;
+    const advice = suggestion(
+      String(prefix),
+      layers.map(({ name }) => name),
+    );
+    throw new EinloomError('name', `\`${option}\` names '${prefix}', but the model has no such layer.${advice}`);
+  });
+}
+
+/** In the model's order. It is an error if no layer is left. */
+export function selectLayers(
+  caller: string,
+  model: Model,
+  options: SelectionOptions,
+  obstacle = usualObstacle,
+): Selection {
+  const wanted = options.layers === undefined ? model.layers : layersNamed(model, options.layers, 'layers');
+  const kept = layersNamed(model, options.keep ?? [], 'keep');
+  const reasonFor: Obstacle = (layer) => {
+    if (kept.includes(layer)) return 'it is in `keep`';
+    return wanted.includes(layer) ? obstacle(layer) : 'it is not in `layers`';
+  };
+  const reasons = model.layers.map(reasonFor);
+  const chosen = model.layers.filter((_, at) => reasons[at] === undefined);
+  const skipped = model.layers.flatMap(({ name }, at) =>
+    reasons[at] === undefined ? [] : { name, reason: reasons[at] },
+  );
+  if (chosen.length > 0) return { chosen, skipped };
+  const why = skipped.map(({ name, reason }) => `\n  '${name}': ${reason}`).join('');
+  throw new EinloomError('argument', `${caller} has no layer to treat.${why}`);
+}

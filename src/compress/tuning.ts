@@ -1,0 +1,78 @@
+/** Training a compressed model: on the caller's loss, or else towards the model that it came from. */
+import { input } from '../ir/build.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Node } from '../ir/node.js';
+import type { Data } from '../nn/batches.js';
+import { checkFitOptions, FIT_OPTIONS, type FitOptions, fit } from '../nn/fit.js';
+import { instantiate } from '../nn/graph.js';
+import { squaredError } from '../nn/losses.js';
+import { Model } from '../nn/model.js';
+import type { Loss } from '../nn/step.js';
+import { add } from '../ops/elementwise.js';
+import type { ProgressOptions } from '../runtime/progress.js';
+import { fixedBatchOf } from './checks.js';
+
+/** The options of `fit`. They hold for each stretch of training that a method has. */
+export interface TuningOptions<Name extends string = string>
+  extends Omit<FitOptions<Name>, 'loss' | 'onProgress'>,
+    ProgressOptions {
+  /** By default the squared error from the original model's outputs, which needs no labels. */
+  loss?: Loss<Name>;
+}
+
+export const TUNING_OPTIONS = FIT_OPTIONS;
+
+/** Those of a method's options that are for `fit`, checked. Without a loss of the caller's, `teacher` is imitated. */
+export function fitOptionsOf(teacher: Model, options: TuningOptions): FitOptions {
+  const given = Object.fromEntries(Object.entries(options).filter(([name]) => FIT_OPTIONS.includes(name)));
+  const loss = options.loss ?? imitation(teacher);
+  const result = { ...given, loss, batchSize: options.batchSize ?? fixedBatchOf(teacher) };
+  checkFitOptions(result);
+  return result;
+}
+
+/** The squared error from a teacher's outputs or activations of these names. */
+export function imitation(teacher: Model, names?: readonly string[]): Loss {
+  const isFloat = ({ name, node }: { name: string; node: Node }): boolean =>
+    teacher.outputs.includes(name) && node.dtype !== 'i32';
+  const outputs = names ?? teacher.contents.program.outputs.filter(isFloat).map(({ name }) => name);
+  if (outputs.length === 0)
+    throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
+  return (values) => {
+    const taught = teacher.apply(Object.fromEntries(teacher.inputs.map((name) => [name, values[name]])), { outputs });
+    return outputs.map((name) => squaredError(values[name], taught[name])).reduce((total, part) => add(total, part));
+  };
+}
+
+/** The same model, but that it trains as it predicts: with its running statistics fixed, and no dropout. */
+export function asPredicting(model: Model): Model {
+  const { program } = model.contents;
+  const inputs = program.inputs.map((node) =>
+    node.role === 'state' ? input(node.name, node.shape, node.dtype, 'param') : node,
+  );
+  const { outputs } = instantiate({ ...program, updates: [] }, new Map(inputs.map((node) => [node.name, node])));
+  return new Model({
+    ...model.contents,
+    program: { inputs, outputs, updates: [] },
+    frozen: model.frozen,
+    training: undefined,
+  });
+}
+
+/**
+ * `fit` from a fresh optimizer, with a result that carries no training state. Under `isPredicting` the model trains as it
+ * predicts, which is how it should be compared with a teacher. `trained` names the only parameters that may change.
+ */
+export async function fineTune<Input extends string, Output extends string>(
+  model: Model<Input, Output>,
+  data: Data,
+  options: FitOptions,
+  { isPredicting = false, trained }: { isPredicting?: boolean; trained?: readonly string[] } = {},
+): Promise<Model<Input, Output>> {
+  const frozen = Object.keys(model.parameters).filter(
+    (name) => model.frozen.includes(name) || trained?.includes(name) === false,
+  );
+  const base = isPredicting ? asPredicting(model) : model;
+  const student = new Model({ ...base.contents, frozen, training: undefined });
+  return model.with({ parameters: (await fit(student, data, options)).model.parameters });
+}
