@@ -9,7 +9,14 @@ import { ROOT } from '../scripts/setup.js';
 import { seededRandom } from './data.js';
 
 const SAMPLES = 400;
-const INTERNALS = ['plan/cost', 'plan/search', 'ir/notation/spec', 'codegen/wasm/generate', 'runtime/wasm/features'];
+const INTERNALS = [
+  'plan/cost',
+  'plan/search',
+  'ir/notation/spec',
+  'codegen/wasm/generate',
+  'runtime/wasm/features',
+  'runtime/wasm/jit',
+];
 
 const contents = INTERNALS.map((path) => `export * from './src/${path}.ts';`).join('\n');
 const outfile = join(ROOT, 'node_modules/.cache/einloom-internals.mjs');
@@ -21,7 +28,7 @@ new Float32Array(memory.buffer).fill(0.5);
 /** The least seconds of a run, with its data as near the core as it fits. */
 function timeProduct([b, i, j, k], [left, right]) {
   const spec = `dim b = ${b}, i = ${i}, j = ${j}, k = ${k}\ninput x[${left}], w[${right}]\noutput y[b, i, j] = x[${left}] * w[${right}]`;
-  const { bytes } = engine.writeWasm(engine.planWasm(engine.parseSpec(spec), engine.hostEngine(), engine.findOrder));
+  const { bytes } = engine.generate(engine.planWasm(engine.parseSpec(spec), engine.hostEngine(), engine.findOrder));
   const { run } = new WebAssembly.Instance(new WebAssembly.Module(bytes), { env: { memory } }).exports;
   const calls = Math.ceil(1e6 / (200 + b * i * j * k));
   let least = Infinity;

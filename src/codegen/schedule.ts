@@ -4,7 +4,6 @@ import { EinloomError } from '../ir/errors.js';
 import { type Program, postOrder } from '../ir/program.js';
 import { simplify } from '../ir/simplify.js';
 import { formatShape, openDimsOf } from '../ir/size.js';
-import { withinBindings } from './bindings.js';
 import { type Chain, type ChainPolicy, formChains } from './chains.js';
 import type { Draft } from './draft.js';
 import { type Fused, fuse } from './fuse.js';
@@ -20,8 +19,8 @@ export interface Target {
   /** How long a kernel would take with its buffers laid out as they now are, in any unit. */
   cost(kernel: Kernel): number;
   readonly chains: ChainPolicy;
-  /** The most buffers that one kernel may touch. */
-  readonly maxBuffers?: number;
+  /** Cuts a kernel that is too much for the target into several. */
+  split?(kernel: Kernel): Kernel[];
 }
 
 export interface Scheduled extends Schedule {
@@ -59,7 +58,7 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   const byName = new Map(inputs.map((buffer) => [buffer.name, buffer]));
   const updates = fused.updates.map((next) => [next, byName.get(next.name) as Buffer] as const);
   const kernels = commitState(
-    sequence(fused).flatMap((kernel) => withinBindings(kernel, target.maxBuffers ?? Infinity)),
+    sequence(fused).flatMap((kernel) => target.split?.(kernel) ?? kernel),
     updates,
   );
   chooseLayouts(kernels, target.cost);

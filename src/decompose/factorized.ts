@@ -8,7 +8,7 @@ import { checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { scaleOf } from '../runtime/checks.js';
-import { Composite, type Factor } from '../runtime/composite.js';
+import { Composite, type Factor, openNetworks } from '../runtime/composite.js';
 import { lift, type Result } from '../runtime/lift.js';
 import { Traced } from '../runtime/traced.js';
 
@@ -128,6 +128,11 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
   /** @internal */
   get key(): string {
     return this.#key;
+  }
+
+  /** @internal */
+  get open(): typeof openNetworks {
+    return openNetworks;
   }
 
   /** @internal */

@@ -1,4 +1,4 @@
-import { BYTES, promote } from '../ir/dtype.js';
+import { ARRAYS, BYTES, promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
@@ -8,13 +8,12 @@ import { checkTensor, elementCount, type Tensor } from '../ir/tensor.js';
 import { formatBytes } from '../ir/units.js';
 import { findOrder } from '../plan/search.js';
 import { BoundedCache } from '../runtime/cache.js';
-import { problemOf } from '../runtime/contraction.js';
-import { apply, isComposite, isTracing, lift, type Result, type Value } from '../runtime/lift.js';
+import { type Contraction, problemOf } from '../runtime/contraction.js';
+import { applyWith, expand, isComposite, isTracing, NO_MATH, type Result, type Value } from '../runtime/lift.js';
 import { canSlice } from '../runtime/slices.js';
 import { Traced } from '../runtime/traced.js';
 import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
-import { PLAN_OPTIONS, type Plan, type PlanOptions, plan } from './plan.js';
-import { tensor } from './tensor.js';
+import { PLAN_OPTIONS, type PlanOptions, settle } from './settle.js';
 
 /** On traced values only `sizes` applies, since `compile` plans the whole program. */
 export type EinsumOptions = Omit<PlanOptions, 'dtype'>;
@@ -22,7 +21,7 @@ export type EinsumOptions = Omit<PlanOptions, 'dtype'>;
 /** What a contraction that is too large for WebAssembly is sliced down to. The heap never shrinks, so it is modest. */
 const SLICED_BYTES = 1 << 30;
 
-const plans = new BoundedCache<Plan>(64);
+const plans = new BoundedCache<Contraction>(64);
 
 function isOptions(value: unknown): value is EinsumOptions {
   if (typeof value !== 'object' || value === null || 'data' in value || 'shape' in value) return false;
@@ -39,25 +38,23 @@ function plannedOnFactors(expression: Expression, values: readonly Value[], opti
   checkChoice(search.objective, ['time', 'flops'], 'objective');
   const key = `einsum${JSON.stringify([expression, options])}`;
   const build = (...nodes: Node[]): Node[] => [buildEinsum(expression, nodes, sizes)];
-  return apply({ key, build, planner: (network) => findOrder(network, search) }, values)[0] as Tensor;
+  return applyWith(NO_MATH, { key, build, planner: (network) => findOrder(network, search) }, values)[0] as Tensor;
 }
 
-/** Through `plan`, which takes plain tensors. */
+/** As `plan` would, on plain tensors. */
 function planned(expression: Expression, values: readonly Value[], options: EinsumOptions): Tensor {
   if (values.some(isComposite)) return plannedOnFactors(expression, values, options);
   const dtype = promote(
     values.flatMap((value, at) => (typeof value === 'number' ? [] : checkTensor(value, `Operand ${at}`))),
   );
   const operands = values.map((value): Tensor => {
-    if (typeof value === 'number') return tensor(value, { dtype });
-    return (value as Tensor).data.BYTES_PER_ELEMENT < 4
-      ? (lift('expand', [value], (node) => node) as Tensor)
-      : (value as Tensor);
+    if (typeof value === 'number') return { data: ARRAYS[dtype].of(value), shape: [] };
+    return (value as Tensor).data.BYTES_PER_ELEMENT < 4 ? expand(value as Tensor) : (value as Tensor);
   });
   const shapes = operands.map(({ shape }) => shape);
   const key = JSON.stringify([expression, shapes, dtype, options]);
-  const found = plans.get(key) ?? plans.add(key, plan(expression, shapes, { ...options, dtype }), 1);
-  return found.runSync(operands);
+  const found = plans.get(key) ?? plans.add(key, settle(expression, shapes, { ...options, dtype }).contraction, 1);
+  return found.run(operands);
 }
 
 /** Slicing helps when the operands and the result fit in memory, and only the intermediates do not. */
@@ -91,7 +88,11 @@ export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[
     typeof expression === 'string' && !options ? `=${expression}` : `einsum${JSON.stringify([expression, options])}`;
   try {
     if (options && Object.keys(options).some((name) => name !== 'sizes')) return planned(expression, operands, options);
-    return lift(key, operands, (...nodes) => buildEinsum(expression, nodes, options?.sizes));
+    return applyWith(
+      NO_MATH,
+      { key, build: (...nodes) => [buildEinsum(expression, nodes, options?.sizes)] },
+      operands,
+    )[0];
   } catch (error) {
     const isTooLarge = error instanceof EinloomError && error.code === 'memory' && !isTracing(operands);
     if (!isTooLarge || operands.some(isComposite) || (options?.memoryLimit ?? Infinity) <= SLICED_BYTES) throw error;

@@ -18,6 +18,8 @@ export abstract class Composite<F extends Factor = Factor> {
   abstract get key(): string;
   /** @internal */
   abstract build(factors: readonly Node[]): Node;
+  /** @internal Ops reach it through an operand, so that a bundle which makes none leaves it out. */
+  abstract get open(): typeof openNetworks;
 }
 
 function substituted(node: ContractNode, replacements: Parameters<typeof substitute>[1]): ContractNode {

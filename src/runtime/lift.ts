@@ -1,6 +1,8 @@
 /** Makes one function over nodes into an op: it extends the trace on traced values, and runs at once on tensors. */
 import type { Planner } from '../codegen/order.js';
+import type { MathLibrary } from '../codegen/wasm/elementwise.js';
 import { planWasm } from '../codegen/wasm/generate.js';
+import { MATH } from '../codegen/wasm/math/library.js';
 import { cast, constant, input, scalar } from '../ir/build.js';
 import { type DType, type ElementType, isStoredType, promote } from '../ir/dtype.js';
 import type { InputNode, Node } from '../ir/node.js';
@@ -10,12 +12,12 @@ import { findOrder } from '../plan/search.js';
 import type { Data } from './backend.js';
 import { BoundedCache } from './cache.js';
 import { NO_DIMS, scaleOf } from './checks.js';
-import { Composite, openNetworks } from './composite.js';
+import { Composite } from './composite.js';
 import { scaled } from './scales.js';
 import { Traced } from './traced.js';
 import type { WasmExecutable } from './wasm/executable.js';
 import { hostEngine } from './wasm/features.js';
-import { instantiate } from './wasm/jit.js';
+import { instantiateWith } from './wasm/jit.js';
 
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
 export type Value = Tensor | StoredTensor | Traced | Composite | number;
@@ -76,14 +78,19 @@ function assembled(values: readonly Value[], factors: readonly Node[]): Node[] {
 /** The same operation, taking the factors of each composite value in its place. */
 function onFactors(operation: Operation, values: readonly Value[]): Operation {
   const key = operation.key + JSON.stringify(values.map((value) => (isComposite(value) ? value.key : '')));
+  const { open } = values.find(isComposite) as Composite;
   const build = (...factors: Node[]): Node[] => {
     const nodes = assembled(values, factors);
     // An identity gives its factor back, which may be a contraction whose gradient is wanted.
     const networks = nodes.filter((node) => node.kind === 'contract' && !factors.includes(node));
-    return openNetworks(operation.build(...nodes), nodes, new Set(networks));
+    return open(operation.build(...nodes), nodes, new Set(networks));
   };
   return { key, build, planner: operation.planner };
 }
+
+/** The values of a stored tensor. */
+export const expand = (value: Tensor | StoredTensor): Tensor =>
+  applyWith(NO_MATH, { key: 'expand', build: (node) => [node] }, [value])[0];
 
 /** The nodes for values inside a trace. A tensor becomes a constant. */
 export function nodesFor(values: readonly Value[]): Node[] {
@@ -93,7 +100,7 @@ export function nodesFor(values: readonly Value[]): Node[] {
     if (value instanceof Traced) return value.node;
     if (typeof value === 'number') return scalar(value, numberType(types));
     const isStored = isStoredType(types[at] as ElementType);
-    const { data, shape } = (isStored ? lift('expand', [value], (node) => node) : value) as Tensor;
+    const { data, shape } = (isStored ? expand(value as StoredTensor) : value) as Tensor;
     return constant(data, [...shape], dtypeOf(data) as DType);
   });
 }
@@ -117,16 +124,16 @@ function programFor(operation: Operation, values: readonly Concrete[]): Program 
   return { inputs, outputs, updates: [] };
 }
 
-function compileOperation(key: string, operation: Operation, values: readonly Concrete[]): Compiled {
+function compileOperation(math: MathLibrary, key: string, operation: Operation, values: readonly Concrete[]): Compiled {
   const program = programFor(operation, values);
   const plan = planWasm(program, hostEngine(), operation.planner ?? findOrder);
-  const executable = instantiate(plan);
+  const executable = instantiateWith(math, plan);
   executable.bind([]);
   const shapes = program.outputs.map(({ node }) => node.shape as number[]);
   return kernels.add(key, { executable, shapes }, KERNEL_WEIGHT + plan.memory.residentBytes);
 }
 
-function runNow(operation: Operation, values: readonly Concrete[]): Tensor[] {
+function runNow(math: MathLibrary, operation: Operation, values: readonly Concrete[]): Tensor[] {
   let key = operation.key;
   const inputs: Data[] = [];
   for (let at = 0; at < values.length; at++) {
@@ -145,7 +152,7 @@ function runNow(operation: Operation, values: readonly Concrete[]): Tensor[] {
     key += `*${scale.shape}`;
     inputs.push(scale.data);
   }
-  const { executable, shapes } = kernels.get(key) ?? compileOperation(key, operation, values);
+  const { executable, shapes } = kernels.get(key) ?? compileOperation(math, key, operation, values);
   return executable.run(inputs, NO_DIMS).map((data, at) => ({ data, shape: shapes[at].slice() }));
 }
 
@@ -155,11 +162,19 @@ export function isTracing(values: readonly unknown[]): boolean {
 
 const isConcrete = (value: Value): boolean => !(value instanceof Traced || value instanceof Composite);
 
+/** For an operation that only contracts. */
+export const NO_MATH: MathLibrary = {};
+
+export function applyWith<T extends Value>(math: MathLibrary, operation: Operation, values: readonly T[]): Result<T>[] {
+  if (values.every(isConcrete)) return runNow(math, operation, values as readonly Concrete[]) as Result<T>[];
+  if (values.some(isComposite))
+    return applyWith(math, onFactors(operation, values), values.flatMap(factorsOf)) as Result<T>[];
+  return operation.build(...nodesFor(values)).map((node) => new Traced(node)) as Result<T>[];
+}
+
 /** For an operation with any number of results. */
 export function apply<T extends Value>(operation: Operation, values: readonly T[]): Result<T>[] {
-  if (values.every(isConcrete)) return runNow(operation, values as readonly Concrete[]) as Result<T>[];
-  if (values.some(isComposite)) return apply(onFactors(operation, values), values.flatMap(factorsOf)) as Result<T>[];
-  return operation.build(...nodesFor(values)).map((node) => new Traced(node)) as Result<T>[];
+  return applyWith(MATH, operation, values);
 }
 
 /** `key` must name the op and hold every option that `build` uses. */

@@ -1,8 +1,10 @@
 /** Runs one primitive as a WebAssembly module, and measures its distance from the scalar oracle. */
+
 import { applyOp } from '../../src/codegen/wasm/elementwise.js';
 import { I32, i32 } from '../../src/codegen/wasm/encoding.js';
 import { FunctionBuilder } from '../../src/codegen/wasm/function.js';
 import { FORMAT } from '../../src/codegen/wasm/math/common.js';
+import { MATH } from '../../src/codegen/wasm/math/library.js';
 import { ModuleBuilder } from '../../src/codegen/wasm/module.js';
 import { Floats, v128 } from '../../src/codegen/wasm/simd.js';
 import type { FloatType } from '../../src/ir/dtype.js';
@@ -26,7 +28,7 @@ function encodeKernel(op: MapOp, { dtype, hasFma }: Variant): Uint8Array<ArrayBu
   const pointer = (column: number) => ({ base: i32.add(at, i32.mul(bytes, i32.const(column))), offset: 0 });
   fn.while(i32.less(at, bytes), () => {
     const args = Array.from({ length: ARITY[op] }, (_, column) => f.let(v128.load(pointer(column))));
-    fn.emit(v128.store(pointer(0), applyOp(f, op, args)));
+    fn.emit(v128.store(pointer(0), applyOp(f, op, args, MATH)));
     fn.set(at, i32.add(at, i32.const(16)));
   });
   const module = new ModuleBuilder();

@@ -2,13 +2,13 @@
 import { describe, expect, test } from 'vitest';
 import { PORTABLE, RELAXED, WIDENED } from '../../src/codegen/wasm/engine.js';
 import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
-import { planWasm, writeWasm } from '../../src/codegen/wasm/generate.js';
+import { planWasm } from '../../src/codegen/wasm/generate.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';
 import { findOrder } from '../../src/plan/search.js';
 import { checkParams } from '../../src/runtime/checks.js';
 import { HostKernel } from '../../src/runtime/kernel.js';
-import { instantiate } from '../../src/runtime/wasm/jit.js';
+import { generate, instantiate } from '../../src/runtime/wasm/jit.js';
 import { checkKernel } from '../../src/testing/index.js';
 import { LARGE, products } from '../support/programs.js';
 
@@ -99,7 +99,7 @@ output y[h, w, o] = x[h + p - 1, w + q - 1, c] * k[p, q, c, o]`;
 
 describe('modules', () => {
   test('are the same bytes every time', () => {
-    const bytes = () => writeWasm(planOf(LARGE.attention, RELAXED)).bytes;
+    const bytes = () => generate(planOf(LARGE.attention, RELAXED)).bytes;
     expect(bytes()).toEqual(bytes());
   });
 
@@ -108,7 +108,7 @@ describe('modules', () => {
       const steps = Array.from({ length: count }, (_, at) =>
         `let h${at + 1}[n, i] = tanh(h${at}[n, j] * w[j, i])`.replace(/h0\[n, j\]/, 'x[n, j]'),
       );
-      return writeWasm(planOf(`${SQUARE}input x[n, j], w[j, i]\n${steps.join('\n')}\noutput y = h${count}`)).bytes
+      return generate(planOf(`${SQUARE}input x[n, j], w[j, i]\n${steps.join('\n')}\noutput y = h${count}`)).bytes
         .length;
     };
     expect(size(100) - size(10)).toBeLessThan(90 * 40);

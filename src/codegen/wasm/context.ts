@@ -1,5 +1,6 @@
 import { type LookupSite, siteNumber } from '../../ir/lookup-error.js';
 import { monomials, type OpenDim, type Size } from '../../ir/size.js';
+import type { MathLibrary } from './elementwise.js';
 import { type Code, getGlobal, I32, i32, setGlobal, TRAP } from './encoding.js';
 import type { Engine } from './engine.js';
 import type { FunctionBuilder } from './function.js';
@@ -15,6 +16,7 @@ export class Context {
 
   constructor(
     readonly engine: Engine,
+    readonly math: MathLibrary,
     dims: readonly OpenDim[],
   ) {
     this.dimGlobals = new Map(dims.map((dim) => [dim.name, this.module.addGlobal()]));

@@ -1,16 +1,21 @@
 /** The elementwise primitives, on vectors. */
-import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
-import { type Code, i32 } from './encoding.js';
+import type { MapOp } from '../../ir/elementwise.js';
+import type { Code } from './encoding.js';
 import type { Local } from './function.js';
 import { signBit } from './math/common.js';
-import { erf } from './math/erf.js';
-import { exp, expm1, sigmoid, tanh } from './math/exponential.js';
-import { log, log1p } from './math/logarithm.js';
-import { pow } from './math/power.js';
-import { cos, sin } from './math/trigonometric.js';
-import { type FloatOp, type Floats, i32x4, v128 } from './simd.js';
+import { type FloatOp, type Floats, v128 } from './simd.js';
 
 type Emitter = (f: Floats, ...args: Local[]) => Code;
+
+/**
+ * The primitives that take many instructions. The generator is handed them, so that a bundle which only contracts
+ * leaves them out.
+ */
+export type MathLibrary = Readonly<
+  Partial<
+    Record<'sigmoid' | 'exp' | 'expm1' | 'log' | 'log1p' | 'tanh' | 'erf' | 'sin' | 'cos' | 'pow' | 'hash', Emitter>
+  >
+>;
 
 const native =
   (op: FloatOp): Emitter =>
@@ -36,19 +41,7 @@ function sign(f: Floats, x: Local): Code {
   return v128.select(f.op('less', 0, magnitude), v128.or(signBit(f, x), f.constant(1)), magnitude);
 }
 
-function hash(f: Floats, counter: Local, key: Local): Code {
-  const [a, b] = [counter, key].map((x) => (f.dtype === 'f32' ? x : f.let(v128.demote(x))));
-  const shifted = (x: Code, bits: number): Code => i32x4.shiftRightUnsigned(x, i32.const(bits));
-  const round = (x: Local, bits: number, factor: number): Code =>
-    i32x4.mul(v128.xor(x, shifted(x, bits)), f.bits(new Uint32Array(4).fill(factor)));
-  const mixed = HASH_FACTORS.reduce(
-    (x, factor) => f.let(round(x, 16, factor)),
-    f.let(v128.xor(a, round(b, 15, HASH_FACTORS[0]))),
-  );
-  return f.op('mul', f.op('fromInteger', shifted(mixed, 8)), 2 ** -24);
-}
-
-const EMITTERS: Readonly<Record<MapOp, Emitter>> = {
+const EMITTERS: Readonly<Record<Exclude<MapOp, keyof MathLibrary>, Emitter>> = {
   neg: native('neg'),
   abs: native('abs'),
   sign,
@@ -57,29 +50,18 @@ const EMITTERS: Readonly<Record<MapOp, Emitter>> = {
   ceil: native('ceil'),
   round: native('round'),
   relu: (f, x) => f.op('pseudoMax', x, 0),
-  sigmoid,
-  exp,
-  expm1,
-  log,
-  log1p,
-  tanh,
-  erf,
-  sin,
-  cos,
   cast: identity,
   stopGradient: identity,
   add: native('add'),
   sub: native('sub'),
   mul: native('mul'),
   div: native('div'),
-  pow,
   maximum: extremum('pseudoMax'),
   minimum: extremum('pseudoMin'),
   equal: comparison('equal'),
   notEqual: comparison('notEqual'),
   less: comparison('less'),
   lessEqual: comparison('lessEqual'),
-  hash,
   where: (f, test, a, b) => v128.select(f.op('notEqual', test, 0), a, b),
 };
 
@@ -120,6 +102,7 @@ export const OP_COST: Readonly<Record<MapOp, number>> = {
 };
 
 /** May append statements to the function, so the result is valid only after this point and within the same block. */
-export function applyOp(f: Floats, op: MapOp, args: readonly Local[]): Code {
-  return EMITTERS[op](f, ...args);
+export function applyOp(f: Floats, op: MapOp, args: readonly Local[], math: MathLibrary = {}): Code {
+  const emit = EMITTERS[op as keyof typeof EMITTERS] ?? math[op as keyof MathLibrary];
+  return emit(f, ...args);
 }

@@ -7,6 +7,7 @@ import type { Planner } from '../order.js';
 import { type Scheduled, schedule } from '../schedule.js';
 import { cacheChains } from './chaining.js';
 import { Context } from './context.js';
+import type { MathLibrary } from './elementwise.js';
 import type { Engine } from './engine.js';
 import { isPerThread, scratchStride, writeEntries } from './entries.js';
 import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
@@ -54,9 +55,9 @@ export function peakBytes({ memory }: { memory: MemoryPlan }): number {
   return memory.residentBytes + Math.max(memory.bindBytes, hinted(memory.runBytes));
 }
 
-export function writeWasm(plan: WasmPlan): WasmModule {
+export function writeWasm(plan: WasmPlan, math: MathLibrary): WasmModule {
   const { schedule: scheduled, memory, threads } = plan;
-  const context = new Context(plan.engine, scheduled.dims);
+  const context = new Context(plan.engine, math, scheduled.dims);
   const steps = writeEntries(context, plan);
   const slot = (buffer: Buffer): Slot => {
     const { name, dtype, shape } = buffer;

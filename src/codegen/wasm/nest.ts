@@ -31,7 +31,7 @@ class NestWriter {
   private readonly moving = new Map<Expr, readonly Index[]>();
 
   constructor(
-    context: Context,
+    private readonly context: Context,
     private readonly nest: Nest,
     private readonly blocks: Blocks,
     { buffers, cut }: Omit<NestFunction, 'index'>,
@@ -49,7 +49,13 @@ class NestWriter {
     const accesses = [...new Set([nest.store, ...readsOf(nest)])];
     const summedAccesses = [...new Set(nest.reduction ? loadsOf(nest.reduction.body).flatMap(withLookups) : [])];
     const transfer = new Transfer(floats, nest, this.addressing, this.addresses);
-    const scope = { floats, transfer, vector: nest.vector, loopsOf: (expr: Expr) => this.loopsOf(expr) };
+    const scope = {
+      floats,
+      math: this.context.math,
+      transfer,
+      vector: nest.vector,
+      loopsOf: (expr: Expr) => this.loopsOf(expr),
+    };
     const tile = new TileWriter(nest, scope, (cursor, body) => this.loops(nest.summed, summedAccesses, cursor, body));
     const pointers = new Map(accesses.map((access) => [access, this.fn.let(I32, this.corner(access))]));
     const cursor = { pointers, counters: this.starts, counts: new Map(), laneOffsets: new Map() };

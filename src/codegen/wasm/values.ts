@@ -4,7 +4,7 @@ import type { Access, Expr } from '../kernel.js';
 import type { Cursor, Point } from './addressing.js';
 import { transpose } from './convert.js';
 import { unitLoop } from './cost.js';
-import { applyOp } from './elementwise.js';
+import { applyOp, type MathLibrary } from './elementwise.js';
 import type { Local } from './function.js';
 import { type Floats, i32x4, v128 } from './simd.js';
 import type { Transfer } from './transfer.js';
@@ -12,6 +12,7 @@ import type { Transfer } from './transfer.js';
 /** What the tiles of one nest have in common. */
 export interface Scope {
   readonly floats: Floats;
+  readonly math: MathLibrary;
   readonly transfer: Transfer;
   readonly vector: Index | undefined;
   /** The loops that an expression's value changes along. */
@@ -72,7 +73,7 @@ export class Values {
     if (expr.kind === 'position') return this.position(expr.axis, point);
     if (expr.kind === 'apply') {
       const args = expr.args.map((arg) => this.at(arg, point, reduced));
-      return floats.let(applyOp(floats, expr.op, args));
+      return floats.let(applyOp(floats, expr.op, args, this.scope.math));
     }
     const square = this.squareAt(expr.access, point);
     if (square) return this.loadSquare(expr, point, square);

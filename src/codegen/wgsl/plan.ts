@@ -1,4 +1,5 @@
 /** From a program to a list of dispatches, within a device's limits. */
+
 import { indicesFor, plain } from '../../ir/axis.js';
 import { nameOf } from '../../ir/build.js';
 import { EinloomError } from '../../ir/errors.js';
@@ -9,6 +10,7 @@ import { buffersOf, hasLookups, type Kernel } from '../kernel.js';
 import type { Planner } from '../order.js';
 import { type Scheduled, schedule } from '../schedule.js';
 import { loopsOf } from '../strided.js';
+import { withinBindings } from './bindings.js';
 import { deviceChains, runsInTurns } from './chaining.js';
 import type { Dispatch } from './manifest.js';
 import { coalescingCost, type Device, gridOf, type Strategy, strategiesFor, streamed } from './strategy.js';
@@ -97,7 +99,12 @@ export function planWgsl(program: Program, device: Device, planner: Planner): Wg
   const cost = (kernel: Kernel): number => coalescingCost(kernel, device);
   const scheduled = schedule(
     program,
-    { stagesBorders: false, cost, chains: deviceChains(limits, maxBuffers), maxBuffers },
+    {
+      stagesBorders: false,
+      cost,
+      chains: deviceChains(limits, maxBuffers),
+      split: (kernel) => withinBindings(kernel, maxBuffers),
+    },
     planner,
   );
   const launches = scheduled.chains.flatMap((chain) =>

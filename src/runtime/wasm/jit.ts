@@ -1,19 +1,25 @@
 /** Writes a planned module and starts it. */
+import type { MathLibrary } from '../../codegen/wasm/elementwise.js';
 import { memoryNeeds, type WasmModule, type WasmPlan, writeWasm } from '../../codegen/wasm/generate.js';
+import { MATH } from '../../codegen/wasm/math/library.js';
 import { checkFits, WasmExecutable } from './executable.js';
 import { compileNow } from './module.js';
 import { startThreaded } from './team.js';
 
 /** Addresses past 4 GiB cannot be written, so a program that could never fit is refused first. */
-export function generate(plan: WasmPlan): WasmModule {
+function generateWith(math: MathLibrary, plan: WasmPlan): WasmModule {
   checkFits(memoryNeeds(plan), new Map(plan.schedule.dims.map((dim) => [dim.name, 0])));
-  return writeWasm(plan);
+  return writeWasm(plan, math);
 }
 
-export function instantiate(plan: WasmPlan): WasmExecutable {
-  const { bytes, manifest } = generate(plan);
+export function instantiateWith(math: MathLibrary, plan: WasmPlan): WasmExecutable {
+  const { bytes, manifest } = generateWith(math, plan);
   return new WasmExecutable(compileNow(bytes), manifest);
 }
+
+export const generate = (plan: WasmPlan): WasmModule => generateWith(MATH, plan);
+
+export const instantiate = (plan: WasmPlan): WasmExecutable => instantiateWith(MATH, plan);
 
 export function instantiateThreaded(plan: WasmPlan): Promise<WasmExecutable> {
   const { bytes, manifest } = generate(plan);

@@ -1,6 +1,6 @@
 /** Cuts kernels that touch more buffers than a target can bind at once. */
-import { type Index, indicesOf, plain } from '../ir/axis.js';
-import { EinloomError } from '../ir/errors.js';
+import { type Index, indicesOf, plain } from '../../ir/axis.js';
+import { EinloomError } from '../../ir/errors.js';
 import {
   buffersOf,
   type Expr,
@@ -12,7 +12,7 @@ import {
   subexpressions,
   titleOf,
   withLookups,
-} from './kernel.js';
+} from '../kernel.js';
 
 const isReduced = (expr: Expr): boolean => expr.kind === 'reduced';
 
