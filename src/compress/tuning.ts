@@ -3,8 +3,9 @@ import { input } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
 import type { Data } from '../nn/batches.js';
-import { checkFitOptions, FIT_OPTIONS, type FitOptions, fit } from '../nn/fit.js';
+import { checkFitOptions, FIT_OPTIONS, type FitOptions, fitWith } from '../nn/fit.js';
 import { instantiate } from '../nn/graph.js';
+import type { Hook } from '../nn/hook.js';
 import { squaredError } from '../nn/losses.js';
 import { Model } from '../nn/model.js';
 import type { Loss } from '../nn/step.js';
@@ -63,16 +64,20 @@ export function asPredicting(model: Model): Model {
  * `fit` from a fresh optimizer, with a result that carries no training state. Under `isPredicting` the model trains as it
  * predicts, which is how it should be compared with a teacher. `trained` names the only parameters that may change.
  */
-export async function fineTune<Input extends string, Output extends string>(
+export async function fineTune<Input extends string, Output extends string, Memory>(
   model: Model<Input, Output>,
   data: Data,
   options: FitOptions,
-  { isPredicting = false, trained }: { isPredicting?: boolean; trained?: readonly string[] } = {},
+  {
+    isPredicting = false,
+    trained,
+    hook,
+  }: { isPredicting?: boolean; trained?: readonly string[]; hook?: Hook<Memory> } = {},
 ): Promise<Model<Input, Output>> {
   const frozen = Object.keys(model.parameters).filter(
     (name) => model.frozen.includes(name) || trained?.includes(name) === false,
   );
   const base = isPredicting ? asPredicting(model) : model;
   const student = new Model({ ...base.contents, frozen, training: undefined });
-  return model.with({ parameters: (await fit(student, data, options)).model.parameters });
+  return model.with({ parameters: (await fitWith(student, data, options, hook)).model.parameters });
 }

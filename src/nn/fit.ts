@@ -1,16 +1,15 @@
 /** The training loop. */
 import { EinloomError } from '../ir/errors.js';
 import { checkCount, checkOptions } from '../ir/options.js';
-import { inputsOf } from '../ir/program.js';
 import { describeValue, type Tensor } from '../ir/tensor.js';
-import { checkCompileOptions, compileProgram } from '../runtime/compile.js';
-import type { Kernel } from '../runtime/kernel.js';
+import { checkCompileOptions } from '../runtime/compile.js';
 import { type Progress, progressReporter } from '../runtime/progress.js';
-import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from './batches.js';
-import { Model, TARGET_OPTIONS, type TargetOptions, targetOf } from './model.js';
+import type { Data } from './batches.js';
+import type { Hook } from './hook.js';
+import { type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 import { adam, type Optimizer } from './optimizers.js';
-import { STEP } from './scope.js';
-import { type Loss, RATE, stepProgram } from './step.js';
+import type { Loss } from './step.js';
+import { type Checkpoint, checkFinite, NotFinite, Trainer } from './trainer.js';
 
 export interface FitProgress extends Progress {
   /** From 0. */
@@ -69,90 +68,6 @@ export const FIT_OPTIONS = [
 /** The state is copied this often. After a failure the steps since the copy are taken again, so no step pays for safety. */
 const CHECKPOINT_STEPS = 256;
 
-type State = Record<string, Tensor>;
-
-class Trainer {
-  readonly stepsPerEpoch: number;
-  /** The steps that the model has had before. */
-  readonly firstStep: number;
-  private readonly batch: Data;
-  private order = { epoch: -1, examples: new Int32Array() as Int32Array };
-  private kernel!: Kernel;
-
-  constructor(
-    private readonly model: Model,
-    private readonly data: Data,
-    private readonly options: FitOptions & { optimizer: Optimizer },
-  ) {
-    const size = Math.min(options.batchSize ?? 64, exampleCount(data));
-    this.batch = emptyBatch(data, size);
-    this.stepsPerEpoch = Math.floor(exampleCount(data) / size);
-    this.firstStep = model.training?.optimizer === options.optimizer.name ? model.training.step : 0;
-  }
-
-  async start(): Promise<Kernel> {
-    const { model, options } = this;
-    const program = stepProgram(model, this.batch, options);
-    const known: Record<string, unknown> = {
-      ...model.parameters,
-      ...(this.firstStep > 0 ? model.training?.slots : {}),
-    };
-    const [params, state] = (['param', 'state'] as const).map(
-      (role) =>
-        Object.fromEntries(
-          inputsOf(program, role).flatMap(({ name }) => (Object.hasOwn(known, name) ? [[name, known[name]]] : [])),
-        ) as State,
-    );
-    this.kernel = await compileProgram(program, { params, state, ...targetOf(options) });
-    return this.kernel;
-  }
-
-  /** Takes the step of this number, which depends on nothing else but the state, and gives its loss. */
-  async step(number: number): Promise<number> {
-    const { optimizer, shuffle = true, seed = 0 } = this.options;
-    const [epoch, within, step] = [
-      Math.floor(number / this.stepsPerEpoch),
-      number % this.stepsPerEpoch,
-      this.firstStep + number,
-    ];
-    // Seeded by the epoch's first step, so that training in two calls is the same as in one.
-    if (epoch !== this.order.epoch)
-      this.order = {
-        epoch,
-        examples: exampleOrder(exampleCount(this.data), shuffle ? seed * 2 ** 26 + step - within : undefined),
-      };
-    const size = Object.values(this.batch)[0].shape[0];
-    fillBatch(this.batch, this.data, this.order.examples.subarray(within * size, (within + 1) * size));
-    const rate = typeof optimizer.learningRate === 'function' ? optimizer.learningRate(step) : optimizer.learningRate;
-    if (!(rate >= 0 && rate < Infinity))
-      throw new EinloomError(
-        'argument',
-        `The schedule gave a learning rate of ${describeValue(rate)} at step ${step}.`,
-      );
-    const scalar = (value: number): Tensor => ({ data: Float32Array.of(value), shape: [] });
-    return (await this.kernel.run({ ...this.batch, [RATE]: scalar(rate), [STEP]: scalar(step) })).loss.data[0];
-  }
-
-  modelAt(steps: number, state: State): Model {
-    const { model, options } = this;
-    const part = (isParameter: boolean): State =>
-      Object.fromEntries(
-        Object.entries(state).filter(([name]) => Object.hasOwn(model.parameters, name) === isParameter),
-      );
-    const training = { optimizer: options.optimizer.name, step: this.firstStep + steps, slots: part(false) };
-    return new Model({ ...model.contents, parameters: { ...model.parameters, ...part(true) }, training });
-  }
-
-  /** The model after this many steps, from the latest checkpoint that is no later. */
-  async replay(steps: number, checkpoints: readonly { steps: number; state: State }[]): Promise<Model> {
-    const from = checkpoints.findLast((checkpoint) => checkpoint.steps <= steps);
-    if (!from) return this.model;
-    this.kernel.setState(from.state);
-    for (let number = from.steps; number < steps; number++) await this.step(number);
-    return this.modelAt(steps, await this.kernel.getState());
-  }
-}
-
 export function checkFitOptions(options: FitOptions): void {
   checkOptions(options, FIT_OPTIONS, 'fit');
   const { loss, optimizer, epochs, batchSize, seed, maxGradientNorm = 1 } = options;
@@ -175,41 +90,46 @@ export function checkFitOptions(options: FitOptions): void {
  * any targets. It gives the trained model, and the mean loss of each epoch. A model that has been trained with an
  * optimizer of the same name goes on where it left off.
  */
-export async function fit<Input extends string, Output extends string, Name extends string>(
+export function fit<Input extends string, Output extends string, Name extends string>(
   model: Model<Input, Output>,
   data: Record<Name, Tensor> & Record<NoInfer<Input>, Tensor>,
   options: FitOptions<NoInfer<Output | Name>>,
 ): Promise<{ model: Model<Input, Output>; losses: number[] }> {
-  checkFitOptions(options as FitOptions);
-  const trainer = new Trainer(model, data, { ...(options as FitOptions), optimizer: options.optimizer ?? adam() });
-  const [total, losses] = [(options.epochs ?? 1) * trainer.stepsPerEpoch, [] as number[]];
+  return fitWith(model, data, options as FitOptions);
+}
+
+/** `fit`, with a method that takes part in its steps. */
+export async function fitWith<Input extends string, Output extends string, Memory>(
+  model: Model<Input, Output>,
+  data: Data,
+  options: FitOptions,
+  hook?: Hook<Memory>,
+): Promise<{ model: Model<Input, Output>; losses: number[] }> {
+  checkFitOptions(options);
+  const trainer = new Trainer(model, data, { ...options, optimizer: options.optimizer ?? adam() }, hook);
+  const [{ total, stepsPerEpoch }, losses] = [trainer, [] as number[]];
   const pause = progressReporter(total, { signal: options.signal });
   await pause(0);
-  const kernel = await trainer.start();
+  let [number, checkpoints] = [0, [] as Checkpoint<Memory>[]];
   try {
-    let checkpoints: { steps: number; state: State }[] = [];
-    for (let number = 0; number < total; number++) {
-      if (number % CHECKPOINT_STEPS === 0)
-        checkpoints = [...checkpoints.slice(-1), { steps: number, state: await kernel.getState() }];
-      const [loss, epoch] = [await trainer.step(number), Math.floor(number / trainer.stepsPerEpoch)];
-      if (!Number.isFinite(loss))
-        throw new DivergedError(
-          `The loss is ${loss} at step ${number + 1} of ${total}.`,
-          await trainer.replay(number - 1, checkpoints),
-        );
-      losses[epoch] = (losses[epoch] ?? 0) + loss / trainer.stepsPerEpoch;
+    await trainer.start();
+    for (; number < total; number++) {
+      if (number % CHECKPOINT_STEPS === 0) checkpoints = [...checkpoints.slice(-1), await trainer.checkpoint(number)];
+      const [loss, epoch] = [await trainer.step(number), Math.floor(number / stepsPerEpoch)];
+      losses[epoch] = (losses[epoch] ?? 0) + loss / stepsPerEpoch;
       options.onProgress?.({ done: number + 1, total, epoch, loss });
       await pause(number + 1);
     }
-    const state = await kernel.getState();
-    const spoilt = Object.keys(state).find((name) => !state[name].data.every(Number.isFinite));
-    if (spoilt)
-      throw new DivergedError(
-        `'${spoilt}' is not finite after the last step.`,
-        await trainer.replay(total - 1, checkpoints),
-      );
-    return { model: trainer.modelAt(total, state) as Model<Input, Output>, losses };
+    const last = await trainer.checkpoint(total);
+    checkFinite(last.state);
+    return { model: (await trainer.modelAt(last)) as Model<Input, Output>, losses };
+  } catch (error) {
+    if (!(error instanceof NotFinite)) throw error;
+    const good = Math.max(0, number - 1);
+    const from = checkpoints.findLast(({ steps }) => steps <= good) as Checkpoint<Memory>;
+    const when = number < total ? `at step ${number + 1} of ${total}` : 'after the last step';
+    throw new DivergedError(`${error.message} ${when}.`, await trainer.modelAt(await trainer.replay(from, good)));
   } finally {
-    kernel.dispose();
+    trainer.dispose();
   }
 }

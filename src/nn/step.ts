@@ -1,5 +1,5 @@
 /** One step of training as one kernel: forward, loss, backward and optimizer, with all that changes held as state. */
-import { gradient } from '../ir/autodiff.js';
+import { gradientsOf } from '../ir/autodiff.js';
 import { cast, expanded, input } from '../ir/build.js';
 import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
@@ -9,9 +9,11 @@ import { formatShape } from '../ir/size.js';
 import { describeValue, dtypeOf } from '../ir/tensor.js';
 import { add, div, maximum, mul, sqrt, square } from '../ops/elementwise.js';
 import { sum } from '../ops/reduce.js';
+import { declareAll } from '../runtime/trace.js';
 import { Traced } from '../runtime/traced.js';
 import type { Data } from './batches.js';
 import { instantiate } from './graph.js';
+import type { Gradients, StepExtension, Traces } from './hook.js';
 import type { Model } from './model.js';
 import type { Optimizer } from './optimizers.js';
 import { STEP } from './scope.js';
@@ -38,14 +40,14 @@ const traced = (ends: readonly Named[]): Record<string, Traced> =>
 const asNamed = (nodes: readonly InputNode[]): Named[] => nodes.map((node) => ({ name: node.name, node }));
 
 function clipped(gradients: readonly Traced[], limit: number | undefined): readonly Traced[] {
-  if (limit === undefined) return gradients;
+  if (limit === undefined || gradients.length === 0) return gradients;
   const norm = sqrt(gradients.map((slope) => sum(square(slope))).reduce((total, part) => add(total, part)));
   const factor = div(limit, maximum(norm, limit));
   return gradients.map((slope) => mul(slope, factor));
 }
 
-function checkNames(model: Model, batch: Data): void {
-  const missing = model.inputs.find((name) => !Object.hasOwn(batch, name));
+function checkNames(model: Model, batch: Data, fed: readonly InputNode[]): void {
+  const missing = model.inputs.find((name) => !Object.hasOwn(batch, name) && !fed.some((node) => node.name === name));
   if (missing !== undefined)
     throw new EinloomError('name', `The data has no '${missing}', which is an input of the model.`);
   const taken = [...model.outputs, ...model.activations, ...Object.keys(model.parameters)];
@@ -60,41 +62,76 @@ function scalarLoss(value: unknown): Node {
   throw new EinloomError('shape', `\`loss\` must give a traced scalar, but gave ${found}.`);
 }
 
-/** The program for batches like this one. Its one output is `loss`. */
-export function stepProgram(model: Model, batch: Data, { loss, optimizer, maxGradientNorm }: StepOptions): Program {
-  checkNames(model, batch);
-  const data = Object.entries(batch).map(([name, value]) => input(name, value.shape, dtypeOf(value.data)));
-  const [rate, step] = [input(RATE, []), input(STEP, [])];
-  const own = model.contents.program.inputs.flatMap(({ name, shape, dtype, role }) =>
-    role === 'input'
-      ? []
-      : input(name, shape, dtype, role === 'param' && model.frozen.includes(name) ? 'param' : 'state'),
+/** The model's parameters. Those that change are state. */
+function ownInputs({ contents, frozen }: Model): InputNode[] {
+  return contents.program.inputs.flatMap(({ name, shape, dtype, role }) =>
+    role === 'input' ? [] : input(name, shape, dtype, role === 'param' && frozen.includes(name) ? 'param' : 'state'),
   );
-  const trained = own.filter(({ name }) => !model.frozen.includes(name));
-  if (trained.length === 0) throw new EinloomError('argument', 'The model has no parameter that is not frozen.');
-  const forward = instantiate(
-    model.contents.program,
-    new Map([...data, ...own].map((node) => [node.name, node])),
-    step,
-  );
-  const total = scalarLoss(loss(traced([...asNamed(data), ...forward.outputs]), traced(asNamed(own))));
-  const gradients = clipped(
-    gradient(total, trained).map((node) => new Traced(node)),
-    maxGradientNorm,
-  );
+}
 
-  const slots = trained.map(({ name, shape, dtype }) =>
-    optimizer.slots.map((slot) => input(`${name}:${slot}`, shape, dtype, 'state')),
-  );
-  const updates = trained.flatMap((node, at) => {
-    const old = { parameter: new Traced(node), slots: slots[at].map((slot) => new Traced(slot)) };
-    const next = optimizer.update(old, gradients[at], { rate: new Traced(rate), step: new Traced(step) });
-    const values = [...next.slots, next.parameter];
-    return [...slots[at], node].map(({ name, dtype }, k) => ({ name, node: cast(values[k].node, dtype as DType) }));
-  });
+/** The optimizer's slots for one parameter, and the next values of them and of it. */
+function descentOf(
+  node: InputNode,
+  gradient: Traced,
+  optimizer: Optimizer,
+  now: { rate: Traced; step: Traced },
+): { slots: InputNode[]; updates: Named[] } {
+  const slots = optimizer.slots.map((slot) => input(`${node.name}:${slot}`, node.shape, node.dtype, 'state'));
+  const old = { parameter: new Traced(node), slots: slots.map((slot) => new Traced(slot)) };
+  const next = optimizer.update(old, gradient, now);
+  const values = [...next.slots, next.parameter];
+  const updates = [...slots, node].map(({ name, dtype }, k) => ({ name, node: cast(values[k].node, dtype as DType) }));
+  return { slots, updates };
+}
+
+/**
+ * The programs for batches like this one: the step, and one that changes nothing if the extension has `probes`. Their
+ * outputs are `loss` and the extension's gradients.
+ */
+export function stepPrograms(
+  model: Model,
+  batch: Data,
+  { loss, optimizer, maxGradientNorm }: StepOptions,
+  extension: StepExtension = {},
+): { descent: Program; probe?: Program } {
+  const fed = declareAll({ inputs: extension.inputs, state: extension.state });
+  checkNames(model, batch, fed);
+  const data = [...Object.entries(batch).map(([name, value]) => input(name, value.shape, dtypeOf(value.data))), ...fed];
+  const [rate, step, own] = [input(RATE, []), input(STEP, []), ownInputs(model)];
+  const trained = own.filter(({ name }) => !model.frozen.includes(name));
+  if (trained.length === 0 && !extension.gradients)
+    throw new EinloomError('argument', 'The model has no parameter that is not frozen.');
+
+  const forwardWith = (changes: Traces): Omit<Program, 'inputs'> => {
+    const given = new Map<string, Node>([...data, ...own].map((node) => [node.name, node]));
+    for (const [name, { node }] of Object.entries(changes)) given.set(name, node);
+    return instantiate(model.contents.program, given, step);
+  };
+  const forward = forwardWith({});
+  const [values, parameters] = [traced([...asNamed(data), ...forward.outputs]), traced(asNamed(own))];
+  const task = scalarLoss(loss(values, parameters));
+  const penalty = extension.penalty?.({ values, parameters, rerun: (changes) => traced(forwardWith(changes).outputs) });
+  const total = penalty ? add(new Traced(task), penalty).node : task;
+
+  const backward = gradientsOf(total);
+  const gradientFor = ({ node }: Traced): Traced => new Traced(backward(node));
+  /** The gradients of these parameters, and the outputs with those that the extension wants, all clipped together. */
+  const differentiate = (nodes: readonly Node[], wanted?: Gradients): [readonly Traced[], Named[]] => {
+    const extra = Object.entries(wanted?.(values, gradientFor) ?? {});
+    const all = [...nodes.map((node) => gradientFor(new Traced(node))), ...extra.map(([, slope]) => slope)];
+    const slopes = clipped(all, maxGradientNorm);
+    const outputs = extra.map(([name], at) => ({ name, node: slopes[nodes.length + at].node }));
+    return [slopes, [{ name: 'loss', node: total }, ...outputs]];
+  };
+  const [[gradients, outputs], inputs] = [differentiate(trained, extension.gradients), [...data, rate, step, ...own]];
+  const now = { rate: new Traced(rate), step: new Traced(step) };
+  const descents = trained.map((node, at) => descentOf(node, gradients[at], optimizer, now));
   return {
-    inputs: [...data, rate, step, ...own, ...slots.flat()],
-    outputs: [{ name: 'loss', node: total }],
-    updates: [...updates, ...forward.updates],
+    descent: {
+      inputs: [...inputs, ...descents.flatMap(({ slots }) => slots)],
+      outputs,
+      updates: [...descents.flatMap(({ updates }) => updates), ...forward.updates],
+    },
+    probe: extension.probes && { inputs, outputs: differentiate([], extension.probes)[1], updates: [] },
   };
 }
