@@ -15,7 +15,7 @@ export interface Given {
   readonly tensor: Tensor | StoredTensor;
 }
 
-const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, i4: 4 };
+const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, i6: 6, i4: 4 };
 
 /** Floats are rounded to the declared type. Integers must fit it exactly. */
 function converted(tensor: Given['tensor'], { name, dtype }: Port, path: string): Given['tensor'] {

@@ -3,7 +3,9 @@
  * stays in the cache or in workgroup memory. This finds such chains and rewrites them for one block. A target says
  * which of them pay.
  */
+
 import { type Axis, affine, type Index, indicesOf, isStrided, plain, plainIndex, substitute } from '../ir/axis.js';
+import { isPacked } from '../ir/dtype.js';
 import { hinted, plus, type Size, sameSize, times } from '../ir/size.js';
 import {
   type Access,
@@ -59,7 +61,7 @@ const has = (position: Axis | Access, index: Index): boolean =>
 /** Whether a block of the loop is the same kernel on shifted buffers. */
 function canBlock(kernel: Kernel, loop: Index): boolean {
   const shifts = ({ buffer, at }: Access): boolean =>
-    at.every((axis, k) => !has(axis, loop) || (buffer.dtype !== 'i4' && isStrided(axis as Axis, buffer.shape[k])));
+    at.every((axis, k) => !has(axis, loop) || (!isPacked(buffer.dtype) && isStrided(axis as Axis, buffer.shape[k])));
   const parts = expressionsOf(kernel).flatMap((expr) => [...subexpressions(expr)]);
   const isCounted = parts.some((part) => part.kind === 'position' && has(part.axis, loop));
   return (

@@ -16,7 +16,7 @@ import { viewed } from './diagram.js';
 import { type Decomposable, finiteValues } from './target.js';
 
 export interface QuantizeOptions {
-  /** From 2 to 8, which is the default. Up to 4 bits are stored as `i4`, and more as `i8`. */
+  /** From 2 to 8, which is the default. They are stored in the narrowest of `i4`, `i6` and `i8` that holds them. */
   bits?: number;
   /** `minMax`, the default, takes the least scale that clips nothing. `leastSquares` seeks the least squared error. */
   method?: 'minMax' | 'leastSquares';
@@ -114,6 +114,6 @@ export function quantize(tensor: Decomposable, options: QuantizeOptions = {}): S
   const widest = minMaxScale(blocks, half);
   const scale = method === 'leastSquares' ? leastSquaresScale(blocks, half, widest) : widest;
   const [integers] = fused(`levels ${half}`, [blocks, scale], (values, step) => [levels(values, step, half)]);
-  const stored = toStored(viewed(integers, x.shape), bits <= 4 ? 'i4' : 'i8');
+  const stored = toStored(viewed(integers, x.shape), bits <= 4 ? 'i4' : bits <= 6 ? 'i6' : 'i8');
   return { ...stored, scale: viewed(cast(scale, 'f32'), axis === undefined && block === undefined ? [] : counts) };
 }

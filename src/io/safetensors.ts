@@ -1,9 +1,9 @@
 /**
- * Tensors in safetensors files. The format has neither 4-bit integers nor scales, so those are written as ordinary
+ * Tensors in safetensors files. The format has neither packed integers nor scales, so those are written as ordinary
  * tensors, and one metadata entry says how they belong together.
  */
 
-import { ARRAYS, type ElementType, isStoredType, type StoredType } from '../ir/dtype.js';
+import { ARRAYS, arrayLength, type ElementType, isPacked, isStoredType, type StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkFlag, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
@@ -24,7 +24,7 @@ import { expand, scaleFits } from './stored.js';
 
 /** The options of `readSafetensors` and `readTensors`. */
 export interface ReadOptions extends NameOptions {
-  /** Gives a safetensors file's f16, bf16, i8 and i4 tensors as `StoredTensor`s, not expanded to f32 or i32. */
+  /** Gives a safetensors file's f16, bf16, i8, i6 and i4 tensors as `StoredTensor`s, not expanded to f32 or i32. */
   keepStored?: boolean;
 }
 
@@ -40,6 +40,8 @@ export interface TensorFile<T extends Tensor | StoredTensor = Tensor | StoredTen
 interface Note {
   /** Present when the bytes are packed i4: the shape of the elements. */
   i4?: number[];
+  /** The same for i6. */
+  i6?: number[];
   /** The name of the tensor that holds its scale. */
   scale?: string;
 }
@@ -52,18 +54,24 @@ const NAMES: Readonly<Record<ElementType, string>> = {
   f16: 'F16',
   bf16: 'BF16',
   i8: 'I8',
+  i6: 'U8',
   i4: 'U8',
 };
 const STORED: Readonly<Record<string, StoredType | undefined>> = { F16: 'f16', BF16: 'bf16', I8: 'i8' };
 
+const packedTypeOf = (note: Note): 'i4' | 'i6' | undefined => (['i4', 'i6'] as const).find((type) => type in note);
+
 function isSound(note: unknown, slot: Slot | undefined, slots: Frame['slots']): boolean {
   if (!slot || !isRecord(note)) return false;
-  const { i4, scale, ...unknown } = note;
-  if (Object.keys(unknown).length > 0) return false;
-  const isPacked = isShape(i4) && slot.dtype === 'U8' && Math.ceil(bytesNeeded(i4, 'u1') / 2) === slot.bytes.length;
-  if (i4 === undefined ? !STORED[slot.dtype] : !isPacked) return false;
+  const [packed, { scale }] = [packedTypeOf(note), note];
+  const shape = packed ? note[packed] : slot.shape;
+  if (Object.keys(note).some((key) => key !== packed && key !== 'scale') || !isShape(shape)) return false;
+  const fits = packed
+    ? slot.dtype === 'U8' && arrayLength(packed, bytesNeeded(shape, 'u1')) === slot.bytes.length
+    : STORED[slot.dtype];
+  if (!fits) return false;
   const factors = slots.get(scale as string);
-  return scale === undefined || (factors?.dtype === 'F32' && scaleFits(factors.shape, isPacked ? i4 : slot.shape));
+  return scale === undefined || (factors?.dtype === 'F32' && scaleFits(factors.shape, shape));
 }
 
 function readNotes({ slots, metadata }: Frame, name?: string): Map<string, Note> {
@@ -86,9 +94,12 @@ function plainTensor({ dtype, shape, bytes }: Slot, name: string): Tensor {
   return { data: decode(bytes, DTYPES[dtype], true, name), shape };
 }
 
-function storedTensor({ dtype: written, shape, bytes }: Slot, { i4 }: Note): StoredTensor | undefined {
-  const dtype = i4 ? 'i4' : STORED[written];
-  return dtype && { dtype, data: new ARRAYS[dtype](new Uint8Array(bytes).buffer), shape: i4 ?? shape };
+function storedTensor({ dtype: written, shape, bytes }: Slot, note: Note): StoredTensor | undefined {
+  const packed = packedTypeOf(note);
+  const dtype = packed ?? STORED[written];
+  return (
+    dtype && { dtype, data: new ARRAYS[dtype](new Uint8Array(bytes).buffer), shape: (packed && note[packed]) ?? shape }
+  );
 }
 
 /**
@@ -123,7 +134,7 @@ function checkText(text: unknown, what: string, reserved?: string): void {
 
 function slotOf(tensor: Tensor | StoredTensor, dtype: ElementType): Slot {
   const bytes = bytesOf(tensor.data);
-  return { dtype: NAMES[dtype], shape: dtype === 'i4' ? [bytes.length] : tensor.shape, bytes };
+  return { dtype: NAMES[dtype], shape: isPacked(dtype) ? [bytes.length] : tensor.shape, bytes };
 }
 
 function scaleSlot(scale: Tensor, shape: readonly number[], name: string): Slot {
@@ -139,7 +150,7 @@ function addTensors(tensors: ReadonlyMap<string, Tensor | StoredTensor>, slots: 
   return [...tensors].flatMap(([name, tensor]) => {
     checkText(name, 'The name of a tensor', METADATA);
     const dtype = checkTensor(tensor, `'${name}'`);
-    const note: Note = dtype === 'i4' ? { i4: tensor.shape } : {};
+    const note: Note = isPacked(dtype) ? { [dtype]: tensor.shape } : {};
     slots.set(name, slotOf(tensor, dtype));
     const scale = isStoredType(dtype) && (tensor as StoredTensor).scale;
     if (scale) {
@@ -147,7 +158,7 @@ function addTensors(tensors: ReadonlyMap<string, Tensor | StoredTensor>, slots: 
       while (tensors.has(note.scale)) note.scale += '_';
       slots.set(note.scale, scaleSlot(scale, tensor.shape, name));
     }
-    return note.i4 || scale ? [[name, note]] : [];
+    return isPacked(dtype) || scale ? [[name, note]] : [];
   });
 }
 

@@ -5,13 +5,22 @@ export type FloatType = 'f32' | 'f64';
 export type DType = FloatType | 'i32';
 
 /** Compact types for weights, which kernels expand as they load them. */
-export type StoredType = 'f16' | 'bf16' | 'i8' | 'i4';
+export type StoredType = 'f16' | 'bf16' | 'i8' | 'i6' | 'i4';
 
 export type ElementType = DType | StoredType;
 
-export const BYTES: Readonly<Record<ElementType, number>> = { f32: 4, f64: 8, i32: 4, f16: 2, bf16: 2, i8: 1, i4: 0.5 };
+export const BYTES: Readonly<Record<ElementType, number>> = {
+  f32: 4,
+  f64: 8,
+  i32: 4,
+  f16: 2,
+  bf16: 2,
+  i8: 1,
+  i6: 0.75,
+  i4: 0.5,
+};
 
-/** The array that holds each type. `f16` and `bf16` are bit patterns; `i4` packs two a byte, low half first. */
+/** The array that holds each type. `f16` and `bf16` are bit patterns; `i6` and `i4` are packed. */
 export const ARRAYS = {
   f32: Float32Array,
   f64: Float64Array,
@@ -19,11 +28,22 @@ export const ARRAYS = {
   f16: Uint16Array,
   bf16: Uint16Array,
   i8: Int8Array,
+  i6: Uint8Array,
   i4: Uint8Array,
 } as const;
 
 export function isStoredType(type: ElementType): type is StoredType {
   return BYTES[type] < 4;
+}
+
+/** Whether elements share bytes. They then follow each other without gaps, from the lowest bit of the first byte up. */
+export function isPacked(type: ElementType): boolean {
+  return BYTES[type] < 1;
+}
+
+/** The length of the array that holds this many elements. */
+export function arrayLength(type: ElementType, count: number): number {
+  return Math.ceil(count * Math.min(1, BYTES[type]));
 }
 
 /** The type of arithmetic on these: the widest float among them. Integers alone are computed in f64, exactly. */

@@ -1,4 +1,4 @@
-import { ARRAYS, type DType, type ElementType, type StoredType } from './dtype.js';
+import { ARRAYS, arrayLength, type DType, type ElementType, isStoredType, type StoredType } from './dtype.js';
 import { EinloomError } from './errors.js';
 import { formatShape } from './size.js';
 
@@ -13,7 +13,7 @@ export interface Tensor<Data extends TensorData = TensorData> {
 /** A weight in a compact type. Its value is `data`, decoded, times `scale`. */
 export interface StoredTensor {
   dtype: StoredType;
-  /** Bit patterns for `f16` and `bf16`. For `i4`, two's complement, two elements a byte, the low half first. */
+  /** Bit patterns for `f16` and `bf16`. For `i6` and `i4`, two's complement, packed from the lowest bit up. */
   data: Uint16Array | Int8Array | Uint8Array;
   shape: number[];
   /**
@@ -52,7 +52,7 @@ export function checkShape(shape: unknown, what: string): asserts shape is numbe
 }
 
 function storedTypeOf({ dtype, data }: Partial<StoredTensor>, what: string): StoredType | undefined {
-  if (dtype !== 'f16' && dtype !== 'bf16' && dtype !== 'i8' && dtype !== 'i4') return undefined;
+  if (!dtype || !isStoredType(dtype)) return undefined;
   if (data?.[Symbol.toStringTag] === ARRAYS[dtype].name) return dtype;
   throw new EinloomError(
     'dtype',
@@ -76,7 +76,7 @@ export function checkTensor(value: unknown, what: string): ElementType {
     );
   }
   checkShape(shape, what);
-  const length = dtype === 'i4' ? Math.ceil(elementCount(shape) / 2) : elementCount(shape);
+  const length = arrayLength(dtype, elementCount(shape));
   if (data.length !== length) {
     const needs = `has shape ${formatShape(shape)}, which needs ${length} values`;
     throw new EinloomError('shape', `${what} ${needs}, but its data has ${data.length}.`);

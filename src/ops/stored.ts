@@ -1,5 +1,5 @@
 /** Encodes weights in the compact types that kernels read. */
-import { ARRAYS, type StoredType } from '../ir/dtype.js';
+import { ARRAYS, arrayLength, BYTES, isPacked, type StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkChoice } from '../ir/options.js';
 import type { StoredTensor, Tensor } from '../ir/tensor.js';
@@ -32,20 +32,28 @@ const ENCODERS: Readonly<Record<StoredType, (value: number) => number | undefine
   f16: (value) => encodeFloat(value, 10),
   bf16: (value) => encodeFloat(value, 7),
   i8: (value) => encodeInteger(value, 8),
+  i6: (value) => encodeInteger(value, 6),
   i4: (value) => encodeInteger(value, 4),
 };
+
+/** Writes bits from a fractional byte on, into zeros. */
+function pack(bytes: StoredTensor['data'], position: number, bits: number): void {
+  const [byte, moved] = [Math.floor(position), bits << (8 * (position % 1))];
+  bytes[byte] |= moved;
+  if (moved > 0xff) bytes[byte + 1] = moved >> 8;
+}
 
 /** Rounds each value to the nearest that a compact type holds. A value outside the type's range is an error. */
 export function toStored(value: Tensor, dtype: StoredType): StoredTensor {
   checkPlainTensor(value, 'The argument of toStored');
   checkChoice(dtype ?? null, Object.keys(ENCODERS), 'dtype');
   const [values, encode] = [value.data, ENCODERS[dtype]];
-  const data = new ARRAYS[dtype](dtype === 'i4' ? Math.ceil(values.length / 2) : values.length);
+  const data = new ARRAYS[dtype](arrayLength(dtype, values.length));
   for (let at = 0; at < values.length; at++) {
     const bits = encode(values[at]);
     if (bits === undefined)
       throw new EinloomError('dtype', `Element ${at} is ${values[at]}, which ${dtype} cannot hold.`);
-    if (dtype === 'i4') data[at >>> 1] |= bits << (4 * (at % 2));
+    if (isPacked(dtype)) pack(data, at * BYTES[dtype], bits);
     else data[at] = bits;
   }
   return { dtype, data, shape: [...value.shape] };

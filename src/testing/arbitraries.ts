@@ -45,7 +45,7 @@ export interface NetworkOptions {
   elementwise?: boolean;
   /** Open dimensions. */
   open?: boolean;
-  /** Params in f16, bf16, i8 and i4. */
+  /** Params in f16, bf16, i8, i6 and i4. */
   stored?: boolean;
   /** A loss, with its gradients as further outputs. */
   gradients?: boolean;

@@ -22,6 +22,7 @@ export interface SampleOptions {
 const INTEGER_RANGES: Partial<Record<InputNode['dtype'], readonly [number, number]>> = {
   i32: [0, 8],
   i8: [-128, 128],
+  i6: [-32, 32],
   i4: [-8, 8],
 };
 

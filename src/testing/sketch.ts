@@ -42,7 +42,7 @@ const MAPS: readonly ((i: string, j: string) => readonly [string, string])[] = [
   (i) => [`2*${i} + 1`, `2 * ${i}`],
   (i) => [`ids_${i}[${i}]`, '6'],
 ];
-const STORED = ['f16', 'bf16', 'i8', 'i4'];
+const STORED = ['f16', 'bf16', 'i8', 'i6', 'i4'];
 const FUNCTIONS = ['relu(#)', 'tanh(#)', 'exp(#)', '# * # + 1', 'maximum(#, 0.25)', 'sin(#) - #', 'sigmoid(#)'];
 
 /** The later half of the choices, so that most parts stay plain. */

@@ -30,8 +30,8 @@ output ${PROTO} = ${PROTO}, ${COMMENT} = ${TEMPLATE}`;
 
 const STORED_SPEC = `dim n ~ 5, i = 7, o = 9
 input x[n, i]
-param a[i, o]: f16, b[i, o]: bf16, c[i, o]: i8, d[i, o]: i4
-output y[n, o] = x[n, i] * (a[i, o] + b[i, o] + c[i, o] / 128 + d[i, o])`;
+param a[i, o]: f16, b[i, o]: bf16, c[i, o]: i8, d[i, o]: i4, e[i, o]: i6
+output y[n, o] = x[n, i] * (a[i, o] + b[i, o] + c[i, o] / 128 + d[i, o] + e[i, o] / 4)`;
 
 function generated(spec: string, ...flags: string[]): Folder {
   const folder = new Folder({ 'kernel.tn': spec });

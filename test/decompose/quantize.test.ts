@@ -14,6 +14,8 @@ test('min-max uses the whole grid', () => {
     scale: tensor(0.5),
   });
   expect(quantize(tensor([14, -2, 4]), { bits: 4 })).toMatchObject({ dtype: 'i4', data: Uint8Array.of(0xf7, 2) });
+  const sixBits = quantize(tensor([31, -32, -1, 1, -2]), { bits: 6 });
+  expect(sixBits).toMatchObject({ dtype: 'i6', data: Uint8Array.of(0x1f, 0xf8, 0x07, 0x3e) });
 });
 
 test('min-max is within half a step, and least squares is no worse', () => {

@@ -26,6 +26,7 @@ const STORED: Record<string, StoredTensor> = {
   bytes: { ...toStored(values, 'i8'), scale: tensor(0.25) },
   half: { ...toStored(values, 'f16'), scale: tensor([[1, 2, 3]]) },
   brain: toStored(values, 'bf16'),
+  sixBits: { ...toStored(values, 'i6'), scale: tensor([[0.5], [2], [4]]) },
   nibbles: toStored(values, 'i4'),
 };
 

@@ -138,6 +138,7 @@ test.each<[StoredType, StoredTensor['data'], number[]]>([
   ['f16', Uint16Array.of(0x3c00, 0xc100, 1, 0x7bff, 0xfc00, 0x7e00), [1, -2.5, 2 ** -24, 65504, -Infinity, NaN]],
   ['bf16', Uint16Array.of(0x3f80, 0xc020, 1, 0x7f80), [1, -2.5, 2 ** -133, Infinity]],
   ['i8', Int8Array.of(-128, 127), [-128, 127]],
+  ['i6', Uint8Array.of(0x1f, 0xf8, 0x07, 0x3e), [31, -32, -1, 1, -2]],
   ['i4', Uint8Array.of(0x87, 0x0f), [7, -8, -1]],
 ])('decodes %s', (dtype, data, expected) => {
   const shape = [expected.length];

@@ -104,7 +104,7 @@ function testState(options) {
 function testValues(options) {
   const run = async (fn, inputs, params) => (await e.compile(fn, { inputs, params, ...options() })).run(inputs);
 
-  test.each(['f16', 'bf16', 'i8', 'i4'])('weights in %s, with each kind of scale', async (dtype) => {
+  test.each(['f16', 'bf16', 'i8', 'i6', 'i4'])('weights in %s, with each kind of scale', async (dtype) => {
     const [x, codes] = [noise([3, 32]), e.randomUniform([32, 10], { low: -8, high: 8, dtype: 'i32' })];
     for (const blocks of [[], [1, 10], [4, 10]]) {
       const scale = noise(blocks, 3);
@@ -115,6 +115,15 @@ function testValues(options) {
       const { y } = await run((v) => ({ y: e.matmul(v.x, v.w) }), { x }, { w: { ...e.toStored(codes, dtype), scale } });
       expectClose(y, e.matmul(x, e.reshape(w, [32, 10])));
     }
+  });
+
+  test.each([6, 4])('%i-bit integers are read across bytes and words, along either axis', async (bits) => {
+    const codes = e.randomUniform([37, 43], { low: -(2 ** (bits - 1)), high: 2 ** (bits - 1), dtype: 'i32' });
+    const [inputs, whole] = [{ x: noise([9, 37]), z: noise([43]) }, e.cast(codes, 'f32')];
+    const products = ({ x, z, w }) => ({ left: e.matmul(x, w), right: e.matmul(w, z) });
+    const found = await run(products, inputs, { w: e.toStored(codes, `i${bits}`) });
+    for (const [name, expected] of Object.entries(products({ ...inputs, w: whole })))
+      expectClose(found[name], expected);
   });
 
   test('tanh saturates, and the maximum of negative numbers is negative', async () => {

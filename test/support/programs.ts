@@ -16,7 +16,7 @@ export const products = fc
       among(6, 16, 17, 100, 600, 1100),
     ),
     axes: fc.tuple(order('b', 'h', 'i', 'k'), order('b', 'k', 'j'), order('b', 'h', 'i', 'j')),
-    role: among('input', 'input', 'param', 'param', 'f16', 'i8', 'i4'),
+    role: among('input', 'input', 'param', 'param', 'f16', 'i8', 'i6', 'i4'),
     open: among('=', '=', '~'),
     isFused: fc.boolean(),
   })

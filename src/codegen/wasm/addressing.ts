@@ -1,7 +1,7 @@
 /** Turns an access, at one point of a tile, into a pointer. */
 import type { Axis, Index } from '../../ir/axis.js';
 import { span } from '../../ir/axis.js';
-import { BYTES } from '../../ir/dtype.js';
+import { BYTES, isPacked } from '../../ir/dtype.js';
 import { atMost, plus, type Size, times } from '../../ir/size.js';
 import { type Access, type Buffer, isAccess, lookupSite } from '../kernel.js';
 import type { Irregular, Uneven } from '../strided.js';
@@ -31,9 +31,9 @@ export interface Element {
   readonly guard?: Code;
 }
 
-/** Pointers count bytes from the start of memory, except that into i4, which counts elements from that of its buffer. */
+/** Pointers count bytes from the start of memory, or for a packed type, elements from the start of their buffer. */
 export function unitOf({ dtype }: Buffer): number {
-  return dtype === 'i4' ? 1 : BYTES[dtype];
+  return isPacked(dtype) ? 1 : BYTES[dtype];
 }
 
 export class Addressing {

@@ -2,14 +2,27 @@
  * Between the types in memory and the type that a kernel computes in. Elements travel as raw lanes: f64 in 64 bits,
  * and everything else sign-extended to 32. Raw zero is the number zero in every type.
  */
-import type { ElementType } from '../../ir/dtype.js';
+import { BYTES, type ElementType, isPacked } from '../../ir/dtype.js';
 import { type Code, i32, type Pointer } from './encoding.js';
 import type { Local } from './function.js';
 import { Floats, i32x4, type LaneBytes, v128 } from './simd.js';
 
 export const rawBytes = (type: ElementType): LaneBytes => (type === 'f64' ? 8 : 4);
 
-/** Reads one buffer. `start` is its address, which a pointer into i4 does not include. */
+const bitsOf = (type: ElementType): number => 8 * BYTES[type];
+
+/** The byte in which a packed element starts, and its first bit there. A count of bits could overflow. */
+function placeOf(type: ElementType, start: Code, { base, offset }: Pointer): { byte: Pointer; shift: Code } {
+  const element = i32.add(base, i32.const(offset));
+  const bytes =
+    type === 'i4'
+      ? i32.shiftRightUnsigned(element, i32.const(1))
+      : i32.sub(element, i32.shiftRightUnsigned(i32.add(base, i32.const(offset + 3)), i32.const(2)));
+  const shift = i32.and(i32.mul(element, i32.const(bitsOf(type))), i32.const(7));
+  return { byte: { base: i32.add(start, bytes), offset: 0 }, shift };
+}
+
+/** Reads one buffer. `start` is its address, which a pointer into a packed type does not include. */
 export class Reader {
   constructor(
     private readonly floats: Floats,
@@ -21,9 +34,10 @@ export class Reader {
   run(pointer: Pointer): Code {
     if (this.type === 'i8') return i32x4.extendLow16(v128.load8x8Signed(pointer));
     if (this.type === 'f16' || this.type === 'bf16') return v128.load16x4Signed(pointer);
-    if (this.type !== 'i4') return v128.load(pointer);
-    const toTop = this.floats.bits(Int32Array.of(1 << 28, 1 << 24, 1 << 20, 1 << 16));
-    return i32x4.shiftRight(i32x4.mul(i32x4.splat(this.nibbles(pointer)), toTop), i32.const(28));
+    if (!isPacked(this.type)) return v128.load(pointer);
+    const bits = bitsOf(this.type);
+    const toTop = this.floats.bits(Int32Array.from([1, 2, 3, 4], (count) => 1 << (32 - count * bits)));
+    return i32x4.shiftRight(i32x4.mul(i32x4.splat(this.packed(pointer)), toTop), i32.const(32 - bits));
   }
 
   splat(pointer: Pointer): Code {
@@ -43,7 +57,7 @@ export class Reader {
     const { floats, type } = this;
     if (type === floats.dtype) return raw;
     if (type === 'f64') return v128.shuffle(v128.demote(raw), v128.demote(upper ?? raw), [0, 2]);
-    if (type === 'i32' || type === 'i8' || type === 'i4') return floats.op('fromInteger', raw);
+    if (type === 'i32' || type === 'i8' || isPacked(type)) return floats.op('fromInteger', raw);
     const single = type === 'f32' ? raw : type === 'bf16' ? i32x4.shiftLeft(raw, i32.const(16)) : this.half(raw);
     return floats.dtype === 'f32' ? single : v128.promote(single);
   }
@@ -57,30 +71,29 @@ export class Reader {
     return v128.or(value, v128.and(isSpecial, f.constant(Number.POSITIVE_INFINITY)));
   }
 
-  /** An i32 whose low bits are the elements from the pointer on. */
-  private nibbles({ base, offset }: Pointer): Code {
-    const element = i32.add(base, i32.const(offset));
-    const word = i32.load({ base: i32.add(this.start, i32.shiftRightUnsigned(element, i32.const(1))), offset: 0 });
-    return i32.shiftRight(word, i32.shiftLeft(i32.and(element, i32.const(1)), i32.const(2)));
+  /** An i32 whose low bits are the packed elements from the pointer on, four at least. */
+  private packed(pointer: Pointer): Code {
+    const { byte, shift } = placeOf(this.type, this.start, pointer);
+    return i32.shiftRight(i32.load(byte), shift);
   }
 
   /** One element of a stored type, as an i32. */
   narrow(pointer: Pointer): Code | undefined {
     if (this.type === 'i8') return i32.load8Signed(pointer);
     if (this.type === 'f16' || this.type === 'bf16') return i32.load16Signed(pointer);
-    if (this.type !== 'i4') return undefined;
-    return i32.shiftRight(i32.shiftLeft(this.nibbles(pointer), i32.const(28)), i32.const(28));
+    if (!isPacked(this.type)) return undefined;
+    const spare = i32.const(32 - bitsOf(this.type));
+    return i32.shiftRight(i32.shiftLeft(this.packed(pointer), spare), spare);
   }
 }
 
 /** Stores the low bits of an i32 as one element of a stored type. `start` is as for a `Reader`. */
 export function storeNarrow(type: ElementType, start: Code, pointer: Pointer, bits: Code): Code {
-  if (type !== 'i4') return (type === 'i8' ? i32.store8 : i32.store16)(pointer, bits);
-  const element = i32.add(pointer.base, i32.const(pointer.offset));
-  const byte = { base: i32.add(start, i32.shiftRightUnsigned(element, i32.const(1))), offset: 0 };
-  const shift = i32.shiftLeft(i32.and(element, i32.const(1)), i32.const(2));
-  const other = i32.and(i32.load8Signed(byte), i32.shiftRightUnsigned(i32.const(0xf0), shift));
-  return i32.store8(byte, i32.add(other, i32.shiftLeft(i32.and(bits, i32.const(15)), shift)));
+  if (!isPacked(type)) return (type === 'i8' ? i32.store8 : i32.store16)(pointer, bits);
+  const { byte, shift } = placeOf(type, start, pointer);
+  const [old, mask] = [i32.load16Signed(byte), i32.shiftLeft(i32.const(2 ** bitsOf(type) - 1), shift)];
+  const merged = i32.add(i32.sub(old, i32.and(old, mask)), i32.and(i32.shiftLeft(bits, shift), mask));
+  return (type === 'i4' ? i32.store8 : i32.store16)(byte, merged);
 }
 
 /** The raw vectors that hold a value in a buffer of this type: its own, i32, or (for partial sums) f64. */

@@ -23,7 +23,7 @@ const CYCLES = {
   /** For each term of a sum that lands on a cache line far from the last. */
   farStride: 1.5,
 };
-const DECODE: Partial<Record<ElementType, number>> = { f16: 2, bf16: 0.35, i8: 0.7, i4: 2.5 };
+const DECODE: Partial<Record<ElementType, number>> = { f16: 2, bf16: 0.35, i8: 0.7, i6: 2.8, i4: 2.5 };
 
 /** Strides of this many bytes defeat the prefetcher, once there are too many streams to follow each on its own. */
 const FAR_BYTES = 256;

@@ -1,5 +1,7 @@
 /** Writes a loop nest as a function of its buffers' addresses and of where its blocks start. */
+
 import { type Index, indicesOf } from '../../ir/axis.js';
+import { isPacked } from '../../ir/dtype.js';
 import { type Size, times } from '../../ir/size.js';
 import { type Access, type Buffer, buffersOf, type Expr, loadsOf, readsOf, withLookups } from '../kernel.js';
 import { loopsMoving, strideOf } from '../strided.js';
@@ -79,7 +81,7 @@ class NestWriter {
     const { addressing } = this;
     const address = addressing.addressOf(access);
     const unit = unitOf(access.buffer);
-    const parts = access.buffer.dtype === 'i4' ? [i32.const(0)] : [this.addresses.get(access.buffer) as Code];
+    const parts = isPacked(access.buffer.dtype) ? [i32.const(0)] : [this.addresses.get(access.buffer) as Code];
     if (address.offset !== 0) parts.push(addressing.size(times(address.offset, unit)));
     for (const [loop, start] of address.isLocal ? [] : this.starts) {
       const panel = address.panels?.get(loop);

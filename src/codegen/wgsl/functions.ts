@@ -26,6 +26,10 @@ const binary = (body: string): string => `(x: f32, y: f32) -> f32 {\n  ${body}\n
 const HELPERS: Readonly<Record<string, string>> = {
   // A constant expression may not be infinite or NaN, but a call is not one.
   fromBits: '(bits: u32) -> f32 {\n  return bitcast<f32>(bits);\n}',
+  sixBits: `(low: u32, high: u32, first: u32) -> f32 {
+  let bits = ((low >> first) | ((high << 1u) << (31u - first))) & 63u;
+  return f32(i32(bits ^ 32u) - 32);
+}`,
   isNotANumber: '(x: f32) -> bool {\n  return (bitcast<u32>(x) & 0x7fffffffu) > 0x7f800000u;\n}',
   modulo: '(x: i32, n: i32) -> i32 {\n  return select(x % n, (n - (-x) % n) % n, x < 0);\n}',
   toInteger: `(x: f32) -> i32 {

@@ -20,7 +20,7 @@ export interface WgslModule {
   readonly manifest: WgslManifest;
 }
 
-const WORDS: Partial<Record<ElementType, string>> = { f32: 'f32', f16: 'u32', bf16: 'u32' };
+const WORDS: Partial<Record<ElementType, string>> = { f32: 'f32', f16: 'u32', bf16: 'u32', i6: 'u32' };
 
 function writeChain(shader: Shader, { strategies, threads }: Launch, chain: Chain, guardsState: boolean): void {
   const blocks = chain.loops.map(({ name, size, block }) => ({

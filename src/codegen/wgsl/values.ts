@@ -52,6 +52,11 @@ const DECODERS: Partial<Record<ElementType, (words: string, at: string) => strin
   f16: (words, at) => `unpack2x16float(${words}[${at} / 2] >> u32(${at} % 2 * 16)).x`,
   bf16: (words, at) => `bitcast<f32>((${words}[${at} / 2] >> u32(${at} % 2 * 16)) << 16u)`,
   i8: (words, at) => `f32((${words}[${at} / 4] << u32(24 - ${at} % 4 * 8)) >> 24u)`,
+  // Sixteen elements fill three words, and two of them straddle a pair.
+  i6: (words, at) => {
+    const word = (bit: string): string => `${words}[${at} / 16 * 3 + (${at} % 16 * 6${bit}) / 32]`;
+    return `sixBits(${word('')}, ${word(' + 5')}, u32(${at} % 16 * 6 % 32))`;
+  },
   i4: (words, at) => `f32((${words}[${at} / 8] << u32(28 - ${at} % 8 * 4)) >> 28u)`,
 };
 

@@ -96,10 +96,17 @@ export function decodeF16(bits: number): number {
   return decodeFloat(bits, 10);
 }
 
+function unpack(bytes: ArrayLike<number>, at: number, bits: number): number {
+  const [byte, shift] = [Math.floor((at * bits) / 8), (at * bits) % 8];
+  const pair = shift + bits > 8 ? bytes[byte] | (bytes[byte + 1] << 8) : bytes[byte];
+  return (pair << (32 - bits - shift)) >> (32 - bits);
+}
+
 /** Each reads the element numbered `at` from the array that holds its type. */
 export const DECODERS: Readonly<Record<StoredType, (data: ArrayLike<number>, at: number) => number>> = {
   f16: (data, at) => decodeF16(data[at]),
   bf16: (data, at) => decodeFloat(data[at], 7),
   i8: (data, at) => data[at],
-  i4: (data, at) => (data[at >>> 1] << (at % 2 === 0 ? 28 : 24)) >> 28,
+  i6: (data, at) => unpack(data, at, 6),
+  i4: (data, at) => unpack(data, at, 4),
 };
