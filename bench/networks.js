@@ -1,7 +1,7 @@
 /** Plans real tensor networks, and compares the multiply-adds with those of other planners. Needs `npm run build`. */
 import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
-import { einsum, plan, randomUniform } from '../dist/index.js';
+import { plan, randomUniform } from '../dist/index.js';
 
 const USAGE = `Usage: node bench/networks.js NETWORKS.json [options]
 
@@ -70,7 +70,8 @@ function runTwice({ name, inputs, output, sizes }) {
   if (plans.some(({ multiplyAdds }) => multiplyAdds > 6e11)) return console.log(`${name}: too long to run`);
   const operands = shapes.map((shape, seed) => randomUniform(shape, { seed, high, dtype: 'f64' }));
   const start = performance.now();
-  const [first, second] = plans.map(({ path }) => einsum({ inputs, output }, ...operands, { path }).data);
+  const sliced = ({ path }) => plan({ inputs, output }, shapes, { path, dtype: 'f64', memoryLimit: 2 ** 31 });
+  const [first, second] = plans.map((found) => sliced(found).runSync(operands).data);
   const error = first.reduce((most, value, at) => Math.max(most, Math.abs(value / second[at] - 1)), 0);
   const orders = String(plans[0].path) === String(plans[1].path) ? 'the same order twice' : 'two orders';
   console.log(

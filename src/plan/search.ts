@@ -1,4 +1,5 @@
 /** Chooses the search for a network, and how much effort it gets. */
+
 import { EinloomError } from '../ir/errors.js';
 import { createRandom } from '../ir/random.js';
 import { type TimeLeft, withDeadline, withReserve } from './deadline.js';
@@ -6,6 +7,7 @@ import { Forest, type Problem, problemOf } from './forest.js';
 import { searchGreedy } from './greedy.js';
 import type { Network, Order, SearchOptions } from './network.js';
 import { searchOptimal } from './optimal.js';
+import { orderFromPath, type Path } from './path.js';
 import { refine } from './refine.js';
 import { stepsOf } from './steps.js';
 
@@ -40,6 +42,11 @@ export function findOrder(network: Network, options: SearchOptions = {}): Order 
   const { forest, optimal, iterations } =
     problem.leaves.length <= MOST_EXACT ? searchSmall(problem, timeLeft) : searchLarge(problem, options, timeLeft);
   return { steps: stepsOf(forest, network.output), optimal, iterations };
+}
+
+/** A planner for one contraction of `count` operands. One that is empty has become a fill by the time it is ordered. */
+export function followPath(path: Path, count: number): (network: Network) => Order {
+  return (network) => (network.inputs.length === count ? orderFromPath(network, path) : findOrder(network));
 }
 
 function searchSmall(problem: Problem, timeLeft: TimeLeft): Found {

@@ -11,7 +11,7 @@ import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import type { Tensor } from '../ir/tensor.js';
 import { formatBytes } from '../ir/units.js';
 import type { Order } from '../plan/network.js';
-import { findOrder, numpyPath, orderFromPath } from '../plan/search.js';
+import { findOrder, followPath, numpyPath, orderFromPath } from '../plan/search.js';
 import { type SliceOptions, sliceOrder } from '../plan/slice.js';
 import { applyWith, NO_MATH, type Operation } from './lift.js';
 import { blockShape, canSlice, readBlock, Slicing } from './slices.js';
@@ -66,9 +66,7 @@ export class Contraction {
     this.operation = {
       key: `planned${JSON.stringify([expression, sizes, path])}`,
       build: (...nodes: Node[]) => [buildEinsum(expression, nodes, sizes)],
-      // An empty contraction has become a fill by the time that it is ordered.
-      planner: (network) =>
-        network.inputs.length === inputs.length ? orderFromPath(network, path) : findOrder(network),
+      planner: followPath(path, inputs.length),
     };
   }
 

@@ -89,7 +89,7 @@ function onFactors(operation: Operation, values: readonly Value[]): Operation {
 }
 
 /** The values of a stored tensor. */
-export const expand = (value: Tensor | StoredTensor): Tensor =>
+const expand = (value: Tensor | StoredTensor): Tensor =>
   applyWith(NO_MATH, { key: 'expand', build: (node) => [node] }, [value])[0];
 
 /** The nodes for values inside a trace. A tensor becomes a constant. */

@@ -136,7 +136,7 @@ test('a tensor too large to form can be an operand', () => {
 test("einsum's options apply to the factors", () => {
   const x = random([7]);
   expect(distance(einsum('ij,j', thin, x, { objective: 'flops' }), matmul(thin, x))).toBeLessThan(1e-14);
-  expect(() => einsum('ij,j', thin, x, { memoryLimit: 1e6 })).toThrow(/Pass its factors/);
+  expect(() => einsum('ij,j', thin, x, { path: [[0, 1]] })).toThrow(/Pass its factors/);
 });
 
 test('factorized tensors go through a safetensors file whole', async () => {

@@ -132,7 +132,7 @@ describe('slicing', () => {
         const sliced = plan(...job, { memoryLimit });
         expect(sliced.peakBytes).toBeLessThanOrEqual(memoryLimit);
         expect(sliced.slices).toBeGreaterThan(1);
-        expectClose(einsum(job[0], ...operands, { memoryLimit }), whole.runSync(operands));
+        expectClose(sliced.runSync(operands), whole.runSync(operands));
       }),
       { numRuns: 25 },
     );
@@ -175,7 +175,7 @@ describe('slicing', () => {
     expect(seen).toEqual([1, 2].map((done) => ({ done, total: p.slices })));
   });
 
-  test('a contraction whose intermediate exceeds 4 GiB runs', () => {
+  test('a contraction whose intermediate exceeds 4 GiB runs in slices', async () => {
     // The path makes it hold all of ab,cb->ac. A better order would not.
     const shapes = [
       [34_000, 2],
@@ -192,7 +192,9 @@ describe('slicing', () => {
       ],
     ];
     expect(plan(expression, shapes, { path }).peakBytes).toBeGreaterThan(2 ** 32);
-    const found = einsum(expression, ...shapes.map((shape) => ones(shape)), { path });
+    const operands = shapes.map((shape) => ones(shape));
+    await expectRefusal(() => einsum(expression, ...operands, { path }), 'memory', /memoryLimit.*works in slices/);
+    const found = await plan(expression, shapes, { path, memoryLimit: 2 ** 28 }).run(operands);
     expect(found.data[0] / 34_000 ** 2).toBeCloseTo(10, 4);
   });
 });

@@ -1,0 +1,81 @@
+// Reads the public API out of the built declarations. `node scripts/api.js` rewrites its listing.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { ROOT } from './setup.js';
+
+export const LISTING = join(ROOT, 'test/api.txt');
+
+const COMMENT = /^ *\/\*\*[\s\S]*?\*\/\n/gm;
+/** The compiler starts each statement in the first column, and indents all that is inside it. */
+const STATEMENT = /^(\/\*\*(?:(?!\*\/)[\s\S])*\*\/\n)?([a-z].*(?:\n[ })\]].*)*)/gm;
+const DECLARATION = /^(export )?(?:declare )?(?:abstract )?(?:function|const|class|interface|type) ([\w$]+)/;
+const LINK = /^(?:import|export) (?:type )?(?:\*|\{(.*)\}) from '(\..*)\.js'/;
+
+const modules = new Map();
+
+/** A file's own declarations by name, the names that it takes from other files, and the files that it exports whole. */
+function moduleAt(path) {
+  if (modules.has(path)) return modules.get(path);
+  const module = { path, own: new Map(), links: new Map(), exported: [], stars: [] };
+  for (const [, comment, text] of readFileSync(path, 'utf8').matchAll(STATEMENT)) {
+    const [link, declaration] = [LINK.exec(text), DECLARATION.exec(text)];
+    const names = declaration ? [declaration[2]] : (/\{(.*)\}/.exec(text)?.[1].match(/[\w$]+(?=\s*(,|$))/g) ?? []);
+    const from = link && resolve(dirname(path), `${link[2]}.d.ts`);
+    if (text.startsWith('export')) module.exported.push(...names);
+    if (link && !link[1]) module.stars.push(from);
+    for (const name of link ? names : []) module.links.set(name, from);
+    if (!declaration) continue;
+    const entry = module.own.get(names[0]) ?? { name: names[0], module, isDocumented: Boolean(comment), texts: [] };
+    entry.texts.push(
+      text
+        .replace(COMMENT, '')
+        .replace(/^(export )?(declare )?/, '')
+        .replace(/^ +(private .*|#private;)\n/gm, ''),
+    );
+    module.own.set(names[0], entry);
+  }
+  return modules.set(path, module).get(path);
+}
+
+function lookUp({ own, links, stars }, name) {
+  const sources = links.has(name)
+    ? [links.get(name)]
+    : stars.filter((path) => exportsOf(moduleAt(path)).includes(name));
+  return own.get(name) ?? (sources[0] && lookUp(moduleAt(sources[0]), name));
+}
+
+function exportsOf({ exported, stars }) {
+  return [...new Set([...exported, ...stars.flatMap((path) => exportsOf(moduleAt(path)))])].sort();
+}
+
+/** The declarations that each entry point exports. */
+export function publicApi() {
+  const { name, exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+  const typed = Object.entries(exports).filter(([, entry]) => entry.types);
+  return typed.map(([path, { types }]) => {
+    const module = moduleAt(join(ROOT, types));
+    return { title: name + path.slice(1), declarations: exportsOf(module).map((each) => lookUp(module, each)) };
+  });
+}
+
+/** The types that the exports mention, and that programs therefore depend on, but which have no public name. */
+function mentioned(exported) {
+  const found = new Set(exported);
+  for (const { module, texts } of found)
+    for (const word of texts.join().match(/\b[A-Z]\w*/g) ?? []) found.add(lookUp(module, word) ?? exported[0]);
+  return [...found].slice(new Set(exported).size).sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+export function listing() {
+  const entries = publicApi();
+  const rest = {
+    title: 'Not exported, but part of the above',
+    declarations: mentioned(entries.flatMap((entry) => entry.declarations)),
+  };
+  return [...entries, rest]
+    .map(({ title, declarations }) => `# ${title}\n\n${declarations.flatMap(({ texts }) => texts).join('\n')}\n`)
+    .join('\n');
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) writeFileSync(LISTING, listing());
