@@ -1,31 +1,18 @@
-import { readFileSync } from 'node:fs';
 import { parse } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { Command } from 'commander';
-import { type StandaloneKernel, standaloneFiles } from '../codegen/standalone/module.js';
-import { PORTABLE, RELAXED } from '../codegen/wasm/engine.js';
-import { planWasm } from '../codegen/wasm/generate.js';
-import { writeWgsl } from '../codegen/wgsl/generate.js';
-import { DEFAULT_LIMITS } from '../codegen/wgsl/manifest.js';
-import { planWgsl } from '../codegen/wgsl/plan.js';
+import { standaloneFiles } from '../codegen/standalone/module.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
 import { EinloomError } from '../ir/errors.js';
-import type { Program } from '../ir/program.js';
-import { signatureOf } from '../ir/signature.js';
 import { formatBytes, formatTable } from '../ir/units.js';
-import type { Network, Objective, Order } from '../plan/network.js';
-import { findOrder } from '../plan/search.js';
-import { generate } from '../runtime/wasm/jit.js';
+import { buildModule, checkTarget, type ModuleOptions } from '../runtime/ahead-of-time.js';
 import { readText, writeFiles } from './files.js';
+import { readHost } from './hosts.js';
 import { examples, objectiveOption, targetOption, threadsOption } from './options.js';
 import { readSource } from './program.js';
 
-interface Options {
-  readonly target: 'wasm' | 'wgsl';
+interface Options extends Omit<ModuleOptions, 'tuning'> {
   readonly out: string;
-  readonly objective: Objective;
-  readonly threads: number;
-  readonly relaxedSimd?: boolean;
   readonly tuning?: string;
 }
 
@@ -39,29 +26,13 @@ function readTuning(path: string | undefined): Tuning | undefined {
   }
 }
 
-function build(program: Program, options: Options): Pick<StandaloneKernel, 'flavour' | 'manifest' | 'code'> {
-  const { objective, threads, relaxedSimd } = options;
-  const planner = (network: Network): Order => findOrder(network, { objective });
-  const stray =
-    options.target === 'wgsl'
-      ? (relaxedSimd && '--relaxed-simd') || (threads > 1 && '--threads')
-      : options.tuning && '--tuning';
-  if (stray) throw new EinloomError('argument', `${stray} does not apply to --target ${options.target}.`);
-  if (options.target === 'wgsl') {
-    const { code, manifest } = writeWgsl(
-      planWgsl(program, { limits: DEFAULT_LIMITS, tuning: readTuning(options.tuning) }, planner),
-    );
-    return { flavour: 'webgpu', manifest, code: new TextEncoder().encode(code) };
-  }
-  const { bytes, manifest } = generate(planWasm(program, relaxedSimd ? RELAXED : PORTABLE, planner, threads));
-  return { flavour: threads > 1 ? 'threads' : 'wasm', manifest, code: bytes };
-}
+const flagOf = (option: string): string => `--${option.replace(/[A-Z]/g, '-$&').toLowerCase()}`;
 
 function compileSpec(path: string, options: Options): void {
+  const settings = { ...options, tuning: readTuning(options.tuning) };
+  checkTarget(settings, flagOf);
   const { program, weights } = readSource(path);
-  const built = build(program, options);
-  const host = readFileSync(new URL(`../hosts/${built.flavour}.js`, import.meta.url), 'utf8');
-  const files = standaloneFiles({ ...built, host, weights, name: parse(path).name, signature: signatureOf(program) });
+  const files = standaloneFiles({ ...buildModule(program, settings, readHost), weights, name: parse(path).name });
   const paths = writeFiles(options.out, files, [path]);
   const sizes = (bytes: Uint8Array): string[] => [
     formatBytes(bytes.length),

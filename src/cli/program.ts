@@ -1,9 +1,8 @@
 /** The program that a command's arguments name. */
 import { existsSync } from 'node:fs';
 import { readModel } from '../io/model.js';
-import { input } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
-import { buildEinsum } from '../ir/notation/einsum.js';
+import { parseShapedEinsum } from '../ir/notation/shaped.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import type { Program } from '../ir/program.js';
 import type { Data } from '../runtime/backend.js';
@@ -36,13 +35,6 @@ export function readSource(path: string): { program: Program; weights?: readonly
   return { program, weights: params.data };
 }
 
-function parseShape(text: string): number[] {
-  if (text === 'scalar') return [];
-  const sizes = text.split(/[x×,]/);
-  if (sizes.every((size) => /^\d+$/.test(size) && Number.isSafeInteger(Number(size)))) return sizes.map(Number);
-  throw new EinloomError('shape', `'${text}' is not a shape. Write one as 8x64, or as 'scalar'.`);
-}
-
 /** A spec file, or an einsum expression with its operands' shapes. */
 export function readProgramOrExpression(source: string, shapes: readonly string[]): Program {
   const isExpression = !existsSync(source) && !source.endsWith('.tn') && (shapes.length > 0 || /,|->/.test(source));
@@ -50,8 +42,5 @@ export function readProgramOrExpression(source: string, shapes: readonly string[
     if (shapes.length === 0) return readSource(source).program;
     throw new EinloomError('argument', `A spec declares its own shapes, but ${shapes[0]} follows ${source}.`);
   }
-  if (shapes.length === 0)
-    throw new EinloomError('argument', 'Give a shape for each operand, as in "ij,jk->ik" 8x64 64x8.');
-  const inputs = shapes.map((shape, at) => input(`#${at}`, parseShape(shape)));
-  return { inputs, outputs: [{ name: 'result', node: buildEinsum(source, inputs) }], updates: [] };
+  return parseShapedEinsum(source, shapes);
 }

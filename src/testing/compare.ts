@@ -1,0 +1,118 @@
+/** Compares the results of one run with the reference interpreter's. */
+import { childrenOf, isView, type Node } from '../ir/node.js';
+import { nodesOf, type Program, postOrder } from '../ir/program.js';
+import { createRandom } from '../ir/random.js';
+import { formatShape, rowMajorStrides, sameShape } from '../ir/size.js';
+import type { Tensor } from '../ir/tensor.js';
+import type { Dims } from '../runtime/backend.js';
+import { interpret } from '../runtime/reference.js';
+import type { Samples } from './samples.js';
+
+/** A program with the values that it was run on. */
+export interface Trial {
+  readonly program: Program;
+  readonly samples: Samples;
+  readonly dims: Dims;
+  readonly seed: number;
+}
+
+export interface Comparison {
+  /** What is wrong, if anything is. */
+  readonly problem?: string;
+  /** The largest difference in any result, relative to that result's largest element. */
+  readonly error: number;
+}
+
+/** The error allowed in a tensor, relative to its largest element. */
+const TOLERANCE = { f32: 2e-5, f64: 1e-12 };
+const NUDGES = 3;
+const EXACT =
+  'cast stopGradient neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where'.split(' ');
+
+function reference(...args: Parameters<typeof interpret>): Tensor[] {
+  const { outputs, updates } = interpret(...args);
+  return [...outputs, ...updates];
+}
+
+function largestFinite(values: ArrayLike<number>): number {
+  let largest = 0;
+  for (let at = 0; at < values.length; at++)
+    if (Number.isFinite(values[at])) largest = Math.max(largest, Math.abs(values[at]));
+  return largest;
+}
+
+/** Whether a node's values carry an error of their own. Those that only select must stay equal to what they select. */
+function isRounded(node: Node): boolean {
+  if (node.dtype === 'i32') return false;
+  return node.kind === 'map'
+    ? !EXACT.includes(node.op)
+    : node.kind === 'input' || (node.kind === 'contract' && !isView(node));
+}
+
+/** How far each result moves when every step errs by the tolerance. A result that cancels is only that accurate. */
+function sensitivity(
+  { program, samples, dims, seed }: Trial,
+  expected: readonly Tensor[],
+  tolerance: number,
+): number[] {
+  const random = createRandom(seed);
+  // A hash of a disturbed number is another number altogether, which would excuse any error.
+  const hashed = new Set(
+    postOrder(
+      nodesOf(program).filter((node) => node.kind === 'map' && node.op === 'hash'),
+      childrenOf,
+    ),
+  );
+  const nudge = (node: Node, data: Float64Array): Float64Array =>
+    isRounded(node) && !hashed.has(node) ? data.map((x) => x * (1 + tolerance * (2 * random() - 1))) : data;
+  const runs = Array.from({ length: NUDGES }, () => reference(program, samples, dims, nudge));
+  return expected.map(({ data }, k) =>
+    Math.max(...runs.map((run) => largestFinite(Float64Array.from(data, (x, at) => x - run[k].data[at])))),
+  );
+}
+
+function mismatch(title: string, found: Tensor | undefined, expected: Tensor, allowed: number): string | undefined {
+  if (!found || !sameShape(found.shape, expected.shape) || found.data.length !== expected.data.length) {
+    return `${title} should have shape ${formatShape(expected.shape)}, but ${found ? `has ${formatShape(found.shape)}` : 'is missing'}.`;
+  }
+  const at = expected.data.findIndex((value, k) =>
+    Number.isFinite(value) ? !(Math.abs(found.data[k] - value) <= allowed) : Number.isFinite(found.data[k]),
+  );
+  if (at < 0) return undefined;
+  const position = rowMajorStrides(expected.shape).map(
+    (stride, k) => Math.floor(at / (stride as number)) % expected.shape[k],
+  );
+  return `${title} at ${formatShape(position)} is ${found.data[at]}, but the reference gives ${expected.data[at]}.`;
+}
+
+function relativeError(found: Tensor | undefined, { data }: Tensor): number {
+  const difference = largestFinite(Float64Array.from(data, (x, at) => x - (found?.data[at] ?? 0)));
+  return difference && difference / largestFinite(data);
+}
+
+type Results = Record<string, Tensor>;
+
+function compareWith(expected: readonly Tensor[], trial: Trial, outputs: Results, state?: Results): Comparison {
+  const { program } = trial;
+  const results = [
+    ...program.outputs.map(({ name }) => ({ title: `The output '${name}'`, found: outputs[name] })),
+    ...(state ? program.updates : []).map(({ name }) => ({ title: `The state '${name}'`, found: state?.[name] })),
+  ];
+  const tolerance = TOLERANCE[nodesOf(program).some(({ dtype }) => dtype === 'f32') ? 'f32' : 'f64'];
+  const compare = (slack: readonly number[]): string | undefined =>
+    results
+      .map(({ title, found }, k) =>
+        mismatch(title, found, expected[k], tolerance * largestFinite(expected[k].data) + (slack[k] ?? 0)),
+      )
+      .find(Boolean);
+  return {
+    problem: compare([]) && compare(sensitivity(trial, expected, tolerance)),
+    error: Math.max(0, ...results.map(({ found }, k) => relativeError(found, expected[k]))),
+  };
+}
+
+/** Runs the reference now, and gives a function that judges a kernel's outputs, and its new state if that is given. */
+export function comparerFor(trial: Trial): (outputs: Results, state?: Results) => Comparison {
+  const expected = reference(trial.program, trial.samples, trial.dims);
+  return (outputs, state) => compareWith(expected, trial, outputs, state);
+}
