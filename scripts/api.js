@@ -8,7 +8,7 @@ export const LISTING = join(ROOT, 'test/api.txt');
 
 const COMMENT = /^ *\/\*\*[\s\S]*?\*\/\n/gm;
 /** The compiler starts each statement in the first column, and indents all that is inside it. */
-const STATEMENT = /^(\/\*\*(?:(?!\*\/)[\s\S])*\*\/\n)?([a-z].*(?:\n[ })\]].*)*)/gm;
+const STATEMENT = /^(\/\*\*(?:(?!\*\/)[\s\S])*\*\/\n)?([a-z].*(?:\n(?:\/\*\*.*\*\/\n(?=[ '])|(?=[ })\]])).*)*)/gm;
 const DECLARATION = /^(export )?(?:declare )?(?:abstract )?(?:function|const|class|interface|type) ([\w$]+)/;
 const LINK = /^(?:import|export) (?:type )?(?:\*|\{(.*)\}) from '(\..*)\.js'/;
 
@@ -53,9 +53,13 @@ function exportsOf({ exported, stars }) {
 export function publicApi() {
   const { name, exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
   const typed = Object.entries(exports).filter(([, entry]) => entry.types);
-  return typed.map(([path, { types }]) => {
+  return typed.map(([path, { types, default: file }]) => {
     const module = moduleAt(join(ROOT, types));
-    return { title: name + path.slice(1), declarations: exportsOf(module).map((each) => lookUp(module, each)) };
+    return {
+      title: name + path.slice(1),
+      file: join(ROOT, file),
+      declarations: exportsOf(module).map((each) => lookUp(module, each)),
+    };
   });
 }
 

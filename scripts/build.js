@@ -7,10 +7,12 @@ import { build } from 'esbuild';
 
 const { exports, bin } = JSON.parse(readFileSync('package.json', 'utf8'));
 const outputs = [...Object.values(exports).flatMap((entry) => entry.default ?? []), bin.einloom];
+/** As an entry point it gets chunks of its own, which is what lets a bundle of `einsum` alone drop all the others. */
+const CORE = 'src/ops/einsum.ts';
 
 rmSync('dist', { recursive: true, force: true });
 await build({
-  entryPoints: outputs.map((path) => path.replace('dist/', 'src/').replace(/\.js$/, '.ts')),
+  entryPoints: [...outputs.map((path) => path.replace('dist/', 'src/').replace(/\.js$/, '.ts')), CORE],
   outdir: 'dist',
   outbase: 'src',
   chunkNames: 'chunks/[name]-[hash]',

@@ -18,6 +18,7 @@ export interface Footprint {
   readonly multiplyAdds: number;
 }
 
+/** What a method made of one layer. */
 export interface LayerReport {
   readonly name: string;
   readonly format: string;

@@ -13,6 +13,7 @@ import { type Compressed, compressed, layerOf } from './report.js';
 import { SELECTION_OPTIONS, type SelectionOptions, selectLayers, usualObstacle } from './selection.js';
 import { fineTune, fitOptionsOf, imitation, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
 
+/** The options of `tensorialNetwork`. */
 export interface TensorialNetworkOptions extends SelectionOptions, Omit<TuningOptions, 'loss'> {
   /** The structure that each layer takes, such as `reshapedCpWeight({ ratio: 10 })`, or one for each kind of layer. */
   weight: Structure | { dense?: Structure; conv?: Structure };

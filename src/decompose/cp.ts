@@ -12,6 +12,7 @@ import { checkDecomposeOptions, type DecomposeOptions, type Meter } from './opti
 import { spectrumOf, truncated } from './spectrum.js';
 import { type Decomposable, resultOf, targetOf } from './target.js';
 
+/** The options of `cp`. */
 export interface CpOptions extends DecomposeOptions {
   /**
    * The fraction by which the error may grow while the factors are made less sensitive to rounding; 0.001 by default.

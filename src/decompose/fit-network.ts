@@ -15,6 +15,7 @@ import { lastPassing, uniform } from './ranks.js';
 import { spectrumOf } from './spectrum.js';
 import { type Decomposable, measured, normOf, restored, type Target, targetOf } from './target.js';
 
+/** The options of `fitNetwork`. */
 export interface FitNetworkOptions extends DecomposeOptions {
   /**
    * The sizes of indices that the tensor leaves open, such as the members of a group, or bonds that are not to be

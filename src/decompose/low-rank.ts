@@ -8,6 +8,7 @@ import { budgetFor, requestedRanks } from './ranks.js';
 import { rankWithin, type Truncation, truncated } from './spectrum.js';
 import { type Decomposable, resultOf, type Target, targetOf } from './target.js';
 
+/** The options of `lowRank`. */
 export interface LowRankOptions extends DecomposeOptions {
   /** The axes that go to the first factor; the first axis by default. The others go to the second. */
   axis?: Axes;

@@ -15,6 +15,7 @@ import { Traced } from '../runtime/traced.js';
 import { viewed } from './diagram.js';
 import { type Decomposable, finiteValues } from './target.js';
 
+/** The options of `quantize`. */
 export interface QuantizeOptions {
   /** From 2 to 8, which is the default. They are stored in the narrowest of `i4`, `i6` and `i8` that holds them. */
   bits?: number;

@@ -8,6 +8,7 @@ import type { DecomposeOptions } from './options.js';
 
 type Split = number | readonly (readonly number[])[];
 
+/** The options of the decompositions that first split axes into parts. */
 export interface SplitOptions extends DecomposeOptions {
   /** How many balanced parts to cut each axis into, or the sizes of each axis's parts. They may pad the axis. */
   split?: Split;

@@ -11,6 +11,7 @@ import { budgetFor, greedyRanks, requestedRanks } from './ranks.js';
 import { leadingColumns, type Spectrum } from './spectrum.js';
 import { type Decomposable, normOf, resultOf, targetOf } from './target.js';
 
+/** The options of `tucker`. */
 export interface TuckerOptions extends DecomposeOptions {
   /** The axes that get a factor; all of them by default. The core keeps the others whole. */
   axis?: Axes;

@@ -90,10 +90,10 @@ export function rescale(operand: Operand): number {
   return factor;
 }
 
-export function checkTolerance(tolerance: unknown): void {
+export function checkTolerance(tolerance: unknown, name = 'tolerance'): void {
   if (tolerance === undefined || (Number.isFinite(tolerance) && (tolerance as number) >= 0)) return;
   const found = describeValue(tolerance);
-  throw new EinloomError('argument', `\`tolerance\` must be a finite number from 0 up, but is ${found}.`);
+  throw new EinloomError('argument', `\`${name}\` must be a finite number from 0 up, but is ${found}.`);
 }
 
 /** The data never shares its buffer. */

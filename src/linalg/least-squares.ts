@@ -18,7 +18,7 @@ import { divide, scale } from './vector.js';
 /** The options of `pinv` and `lstsq`. */
 export interface LeastSquaresOptions {
   /** Singular values up to this fraction of the largest count as zero. The default is the level of rounding. */
-  tolerance?: number;
+  cutoff?: number;
 }
 
 /** The greater of the rounding in the algorithm and that in the input's own type. */
@@ -27,9 +27,9 @@ function roundingLevel({ values: { rows, columns }, dtype }: Operand): number {
 }
 
 /** The pseudo-inverse of a, times b if there is one, times `factor`. */
-function applyInverse(a: Operand, tolerance = roundingLevel(a), b?: Matrix, factor = 1): Matrix {
+function applyInverse(a: Operand, cutoff = roundingLevel(a), b?: Matrix, factor = 1): Matrix {
   const total = rescale(a) * factor;
-  const { values, left, right } = exactSvd(a.values, (all) => all.filter((s) => s > tolerance * all[0]).length);
+  const { values, left, right } = exactSvd(a.values, (all) => all.filter((s) => s > cutoff * all[0]).length);
   const weights = b ? multiply(left, b) : left;
   for (let i = 0; i < values.length; i++) divide(values[i], weights.data, at(weights, i), weights.columns);
   const x = multiply(transpose(right), weights);
@@ -39,17 +39,17 @@ function applyInverse(a: Operand, tolerance = roundingLevel(a), b?: Matrix, fact
 
 /** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
 export function lstsq(a: Tensor, b: Tensor, options: LeastSquaresOptions = {}): Tensor {
-  checkOptions(options, ['tolerance'], 'lstsq');
-  checkTolerance(options.tolerance);
+  checkOptions(options, ['cutoff'], 'lstsq');
+  checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'lstsq');
   const side = readRightSide(b, operand, 'lstsq');
-  return solutionResult(applyInverse(operand, options.tolerance, side.values, 1 / rescale(side)), b, side.dtype);
+  return solutionResult(applyInverse(operand, options.cutoff, side.values, 1 / rescale(side)), b, side.dtype);
 }
 
 /** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
 export function pinv(a: Tensor, options: LeastSquaresOptions = {}): Tensor {
-  checkOptions(options, ['tolerance'], 'pinv');
-  checkTolerance(options.tolerance);
+  checkOptions(options, ['cutoff'], 'pinv');
+  checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'pinv');
-  return matrixResult(applyInverse(operand, options.tolerance), operand.dtype);
+  return matrixResult(applyInverse(operand, options.cutoff), operand.dtype);
 }

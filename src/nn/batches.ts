@@ -5,6 +5,7 @@ import { createRandom } from '../ir/random.js';
 import { allocate, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
 import { checkPlainTensor } from '../ops/elements.js';
 
+/** Tensors by name, each with the examples along its first axis. */
 export type Data = Readonly<Record<string, Tensor>>;
 
 /** How many examples there are, which all the tensors must agree on. */

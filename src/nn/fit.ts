@@ -11,6 +11,7 @@ import { adam, type Optimizer } from './optimizers.js';
 import type { Loss } from './step.js';
 import { type Checkpoint, checkFinite, NotFinite, Trainer } from './trainer.js';
 
+/** What `fit` reports after each step. */
 export interface FitProgress extends Progress {
   /** From 0. */
   readonly epoch: number;
@@ -18,6 +19,7 @@ export interface FitProgress extends Progress {
   readonly loss: number;
 }
 
+/** The options of `fit`. */
 export interface FitOptions<Name extends string = string> extends TargetOptions {
   loss: Loss<Name>;
   /** `adam()` by default. */

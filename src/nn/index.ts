@@ -1,3 +1,4 @@
+export type { Data } from './batches.js';
 export { createModel, restructure } from './create.js';
 export * from './families/adapters.js';
 export * from './families/circulant.js';
@@ -14,8 +15,9 @@ export type { Layer } from './layer.js';
 export type { AttentionOptions } from './layers/attention.js';
 export type { ConvLayerOptions, DenseOptions, EmbeddingOptions } from './layers/linear.js';
 export type { LstmOptions, LstmState } from './layers/lstm.js';
+export type { BatchNormOptions, LayerNormOptions } from './layers/norms.js';
 export { crossEntropy, distillation, squaredError } from './losses.js';
-export type { Counts, Model, TrainingState } from './model.js';
+export type { Counts, Model, TargetOptions, TrainingState } from './model.js';
 export type { Net } from './net.js';
 export {
   type AdamOptions,
@@ -27,6 +29,7 @@ export {
   type SgdOptions,
   sgd,
   stepSchedule,
+  type Update,
 } from './optimizers.js';
 export { predict } from './predict.js';
 export type { Parameter, Scope } from './scope.js';

@@ -14,6 +14,7 @@ import { Traced } from '../runtime/traced.js';
 import { endNamed, givenInputs, instantiate, replaceNodes } from './graph.js';
 import { activationName, applyWeight, type Layer } from './layer.js';
 
+/** The options of `predict` and a model's `compile`. */
 export interface InferenceOptions {
   /** The outputs and activations to compute; by default, the outputs. */
   outputs?: readonly string[];

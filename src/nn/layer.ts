@@ -12,8 +12,8 @@ import type { Traced } from '../runtime/traced.js';
 import type { Scope } from './scope.js';
 import type { Structure, Weight, WeightInfo } from './structure.js';
 
+/** A dense, convolution or embedding layer of a model. */
 export interface Layer extends WeightInfo {
-  readonly name: string;
   /** The name of its weight's structure. */
   readonly structure: string;
   /** The parameters that its weight is made of. */

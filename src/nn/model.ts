@@ -23,6 +23,7 @@ export interface TrainingState {
   readonly slots: Readonly<Record<string, Tensor>>;
 }
 
+/** A model's size and cost. */
 export interface Counts {
   /** The elements of the parameters that train. */
   readonly parameters: number;
@@ -33,6 +34,7 @@ export interface Counts {
   readonly multiplyAdds: number;
 }
 
+/** Where a model runs, as for `compile`. */
 export type TargetOptions = Pick<CompileOptions, 'backend' | 'device' | 'tuning' | 'threads'>;
 export const TARGET_OPTIONS = ['backend', 'device', 'tuning', 'threads'];
 

@@ -12,7 +12,7 @@ import {
   embedding,
 } from './layers/linear.js';
 import { type LstmOptions, type LstmState, lstm } from './layers/lstm.js';
-import { type BatchNormOptions, batchNorm, layerNorm, type NormOptions, rmsNorm } from './layers/norms.js';
+import { type BatchNormOptions, batchNorm, type LayerNormOptions, layerNorm, rmsNorm } from './layers/norms.js';
 import { Scope } from './scope.js';
 
 /**
@@ -41,12 +41,12 @@ export class Net extends Scope {
   }
 
   /** The op `layerNorm`, with a `scale` and a `bias`. */
-  layerNorm(name: string, x: Traced, options: NormOptions = {}): Traced {
+  layerNorm(name: string, x: Traced, options: LayerNormOptions = {}): Traced {
     return layerNorm(this.at(name), x, options);
   }
 
   /** The op `rmsNorm`, with a `scale`. */
-  rmsNorm(name: string, x: Traced, options: NormOptions = {}): Traced {
+  rmsNorm(name: string, x: Traced, options: LayerNormOptions = {}): Traced {
     return rmsNorm(this.at(name), x, options);
   }
 

@@ -8,12 +8,14 @@ import type { Traced } from '../runtime/traced.js';
 /** The learning rate of each step, counted from 0 over all the training that a model has had with this optimizer. */
 export type Schedule = (step: number) => number;
 
+/** One parameter with its optimizer's tensors, before or after a step. */
 export interface Update {
   readonly parameter: Traced;
   /** The optimizer's own tensors for this parameter, in the order of their names. They start as zeros. */
   readonly slots: readonly Traced[];
 }
 
+/** A rule for updating parameters, which `fit` traces into its kernel. */
 export interface Optimizer {
   /** A model's training state is taken up again only by an optimizer of the same name. */
   readonly name: string;
@@ -23,6 +25,7 @@ export interface Optimizer {
   update(old: Update, gradient: Traced, now: { readonly rate: Traced; readonly step: Traced }): Update;
 }
 
+/** The options of `sgd`. */
 export interface SgdOptions {
   /** 0.01 by default. */
   learningRate?: number | Schedule;
@@ -32,6 +35,7 @@ export interface SgdOptions {
   weightDecay?: number;
 }
 
+/** The options of `adam` and `adamW`. */
 export interface AdamOptions {
   /** 0.001 by default. */
   learningRate?: number | Schedule;

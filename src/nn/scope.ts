@@ -8,6 +8,7 @@ import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../i
 import { Traced } from '../runtime/traced.js';
 import type { Layer } from './layer.js';
 
+/** The value of one of a model's parameters. */
 export type Parameter = Tensor | StoredTensor;
 
 /** Hidden inputs of every model: 1 while it trains and 0 otherwise, and the number of the training step. */

@@ -10,6 +10,8 @@ export type LayerKind = 'dense' | 'conv' | 'embedding';
 
 /** The weight that a layer asks for. */
 export interface WeightInfo {
+  /** The layer's. */
+  readonly name: string;
   readonly kind: LayerKind;
   /** `[...window, inputs, outputs]`. An embedding's inputs are its tokens, and a convolution's those of one group. */
   readonly shape: readonly number[];
@@ -35,10 +37,12 @@ export interface Weight {
   lookUp?(ids: Traced): Traced;
 }
 
+/** The options of a structure's `project`. */
 export interface ProjectOptions extends ProgressOptions {
   readonly seed?: number;
 }
 
+/** How a layer's weight is made of parameters. */
 export interface Structure {
   /** For reports. */
   readonly name: string;

@@ -41,10 +41,6 @@ export function wholeOrOpen(op: string, name: string, value: unknown, least = -I
   return isOpen(value) ? (value as Size) : whole(op, name, value, least);
 }
 
-export function flag(op: string, name: string, value: unknown): boolean {
-  return typeof value === 'boolean' ? value : refuse(op, name, 'true or false', value);
-}
-
 export function nonNegative(op: string, name: string, value: number): number {
   return Number.isFinite(value) && value >= 0 ? value : refuse(op, name, 'a finite number from 0 up', value);
 }

@@ -17,11 +17,13 @@ import {
   windowsFor,
 } from './window.js';
 
+/** The options of `conv`. */
 export interface ConvOptions extends WindowOptions {
   /** Splits the channels into this many groups that do not mix; 1 by default. */
   groups?: number;
 }
 
+/** The options of `convTranspose`. */
 export interface ConvTransposeOptions extends ConvOptions {
   /** Lengthens the end of each spatial axis of the result; 0 by default. */
   outputPadding?: number | readonly number[];

@@ -10,7 +10,7 @@ import { apply, isTracing, nodesFor, type Result, type Value } from '../runtime/
 import { Traced } from '../runtime/traced.js';
 
 /** One value, a list or a record. */
-export type Structure<T = Value> = T | readonly T[] | { readonly [name: string]: T };
+export type Tree<T = Value> = T | readonly T[] | { readonly [name: string]: T };
 
 /** The structure `S`, with a `T` for each value. */
 export type Like<S, T> = S extends Value ? T : { -readonly [K in keyof S]: T };
@@ -23,7 +23,7 @@ interface Flat {
   /** Empty for one value. */
   readonly keys: readonly string[];
   readonly outline: string;
-  rebuild(values: readonly Value[]): Structure;
+  rebuild(values: readonly Value[]): Tree;
 }
 
 /** From the results, the nodes that they depend on, and the vectors that the derivative is applied to. */
@@ -45,7 +45,7 @@ function flatten(op: string, name: string, structure: unknown): Flat {
   const keys = Object.keys(structure as object);
   const values = keys.map((key) => checked((structure as Record<string, unknown>)[key], `[${key}]`));
   if (Array.isArray(structure)) return { values, keys, outline: `a list of ${keys.length}`, rebuild: (all) => all };
-  const rebuild = (all: readonly Value[]): Structure => Object.fromEntries(keys.map((key, at) => [key, all[at]]));
+  const rebuild = (all: readonly Value[]): Tree => Object.fromEntries(keys.map((key, at) => [key, all[at]]));
   return { values, keys, outline: `{ ${keys.toSorted().join(', ')} }`, rebuild };
 }
 
@@ -96,13 +96,7 @@ function evaluate(roots: readonly Node[], standIns: readonly Node[], values: rea
 }
 
 /** The function sees stand-ins, so that a value that it also captures is not differentiated there. */
-function ofFunction(
-  op: string,
-  fn: (at: Structure) => unknown,
-  point: unknown,
-  given: unknown,
-  derive: Derivative,
-): Structure {
+function ofFunction(op: string, fn: (at: Tree) => unknown, point: unknown, given: unknown, derive: Derivative): Tree {
   const at = flatten(op, '`at`', point);
   const wrt = at.values.map((value, k) => standIn(value, at.keys.length > 0 ? `at[${at.keys[k]}]` : 'at'));
   const outputs = flatten(op, 'the result of the function', fn(at.rebuild(wrt.map((node) => new Traced(node)))));
@@ -113,7 +107,7 @@ function ofFunction(
   return (op === 'jvp' ? outputs : at).rebuild(results);
 }
 
-function ofTraced(op: string, results: unknown, variables: unknown, given: unknown, derive: Derivative): Structure {
+function ofTraced(op: string, results: unknown, variables: unknown, given: unknown, derive: Derivative): Tree {
   const [outputs, wrt] = [flatten(op, 'the first argument', results), flatten(op, '`wrt`', variables)];
   const concrete = wrt.values.find((value) => !(value instanceof Traced));
   if (concrete !== undefined) {
@@ -134,28 +128,28 @@ function vectorsFor(op: string, given: unknown, outputs: Flat, wrt: Flat): Value
   throw new EinloomError('argument', `grad needs one scalar, but was given ${outputs.outline}. Use vjp for several.`);
 }
 
-function differentiate(op: string, target: unknown, wrt: unknown, vectors: unknown, derive: Derivative): Structure {
+function differentiate(op: string, target: unknown, wrt: unknown, vectors: unknown, derive: Derivative): Tree {
   if (typeof target !== 'function') return ofTraced(op, target, wrt, vectors, derive);
-  return ofFunction(op, target as (at: Structure) => unknown, wrt, vectors, derive);
+  return ofFunction(op, target as (at: Tree) => unknown, wrt, vectors, derive);
 }
 
 /** The gradient of a traced scalar with respect to traced values, in the structure of `wrt`. */
-export function grad<const W extends Structure<Traced>>(loss: Traced, wrt: W): Like<W, Traced>;
+export function grad<const W extends Tree<Traced>>(loss: Traced, wrt: W): Like<W, Traced>;
 /** The gradient of a scalar function at `at`, in the structure of `at`. On tensors, it compiles on every call. */
-export function grad<const A extends Structure>(fn: (at: Like<A, Traced>) => Value, at: A): Like<A, Result<Leaf<A>>>;
+export function grad<const A extends Tree>(fn: (at: Like<A, Traced>) => Value, at: A): Like<A, Result<Leaf<A>>>;
 export function grad(target: unknown, wrt: unknown): unknown {
   return differentiate('grad', target, wrt, undefined, ([loss], nodes) => autodiff.gradient(loss, nodes));
 }
 
 /** The vector-Jacobian product. `cotangents` has the structure of `outputs`, and the result that of `wrt`. */
-export function vjp<const O extends Structure<Traced>, const W extends Structure<Traced>>(
+export function vjp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
   outputs: O,
   wrt: W,
   cotangents: Like<O, Value>,
 ): Like<W, Traced>;
 /** The vector-Jacobian product of a function. `cotangents` has the structure of its result. */
-export function vjp<const A extends Structure, const C extends Structure>(
-  fn: (at: Like<A, Traced>) => Structure,
+export function vjp<const A extends Tree, const C extends Tree>(
+  fn: (at: Like<A, Traced>) => Tree,
   at: A,
   cotangents: C,
 ): Like<A, Result<Leaf<A> | Leaf<C>>>;
@@ -164,13 +158,13 @@ export function vjp(target: unknown, wrt: unknown, cotangents: unknown): unknown
 }
 
 /** The Jacobian-vector product. `tangents` has the structure of `wrt`, and the result that of `outputs`. */
-export function jvp<const O extends Structure<Traced>, const W extends Structure<Traced>>(
+export function jvp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
   outputs: O,
   wrt: W,
   tangents: Like<W, Value>,
 ): Like<O, Traced>;
 /** The Jacobian-vector product of a function, in the structure of its result. `tangents` has that of `at`. */
-export function jvp<const A extends Structure, const O extends Structure, const V extends Structure>(
+export function jvp<const A extends Tree, const O extends Tree, const V extends Tree>(
   fn: (at: Like<A, Traced>) => O,
   at: A,
   tangents: V,

@@ -7,6 +7,7 @@ import { axisOf, checkOperands, checkRank, checkSameSize, keyFor } from './argum
 import { walked } from './rearrange.js';
 import { reshaped } from './reshape.js';
 
+/** The options of ops that work along one axis. */
 export interface AxisOptions {
   /** The axis to work along; 0 by default. */
   axis?: number;

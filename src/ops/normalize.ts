@@ -6,11 +6,13 @@ import { lift, type Result, type Value } from '../runtime/lift.js';
 import { type Axes, keyFor, nonNegative } from './arguments.js';
 import { Reduction } from './reduction.js';
 
+/** The options of `softmax` and `logSoftmax`. */
 export interface SoftmaxOptions {
   /** The axes to normalise over; the last by default. */
   axis?: Axes;
 }
 
+/** The options of `layerNorm`, `rmsNorm` and `l2Normalize`. */
 export interface NormalizeOptions extends SoftmaxOptions {
   /** Keeps the divisor from being zero. */
   epsilon?: number;

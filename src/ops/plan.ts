@@ -15,6 +15,7 @@ import { blockShape, canSlice } from '../runtime/slices.js';
 import { EINSUM_OPTIONS } from './einsum.js';
 import { checkPlainTensor } from './elements.js';
 
+/** The options of `plan`. */
 export interface PlanOptions {
   /** The sizes of indices that the shapes leave open, such as the members of a group. */
   sizes?: Record<string, number>;

@@ -1,13 +1,16 @@
 /** Pooling over the spatial axes of `[batch, ...spatial, channels]`. */
+
 import { indicesFor, isStrided, plain } from '../ir/axis.js';
 import { contract, filled, map, reduce, view } from '../ir/build.js';
 import type { DType } from '../ir/dtype.js';
 import type { Node } from '../ir/node.js';
+import { checkFlag } from '../ir/options.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
-import { checkRank, flag, keyFor } from './arguments.js';
+import { checkRank, keyFor } from './arguments.js';
 import { toFloat } from './reduction.js';
 import { counts, slideOver, WINDOW_OPTIONS, type WindowOptions, windowsFor } from './window.js';
 
+/** The options of `avgPool`. */
 export interface AvgPoolOptions extends WindowOptions {
   /** Whether padding counts as zeros in the mean; true by default. */
   countIncludePad?: boolean;
@@ -62,7 +65,8 @@ export function avgPool<T extends Value>(
     const node = toFloat(source);
     const { under, inside, area, positions, result } = pooling('avgPool', node, window, options);
     const total = contract([{ node, axes: under }], result.map(plain));
-    if (flag('avgPool', 'countIncludePad', options.countIncludePad ?? true) || !inside) return map('div', total, area);
+    checkFlag(options.countIncludePad, 'countIncludePad');
+    if (options.countIncludePad !== false || !inside) return map('div', total, area);
     return map('div', total, view(contract([inside], positions.map(plain)), positions.map(plain), result));
   });
 }

@@ -26,11 +26,13 @@ import {
 import { stretch } from './broadcast.js';
 import { reshaped } from './reshape.js';
 
+/** The options of ops that work along some axes. */
 export interface AxesOptions {
   /** The axes to work on; all of them by default. */
   axis?: Axes;
 }
 
+/** The options of `diagonal`. */
 export interface DiagonalOptions {
   /** The two axes that the diagonal runs along; `[0, 1]` by default. */
   axis?: readonly [number, number];

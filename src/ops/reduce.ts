@@ -1,15 +1,18 @@
 /** Ops that remove axes. */
+
 import { group, volume } from '../ir/axis.js';
 import { cast, map, range, view } from '../ir/build.js';
 import { promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { FUNCTIONS } from '../ir/functions.js';
 import type { Node } from '../ir/node.js';
+import { checkFlag } from '../ir/options.js';
 import { atMost, formatShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
-import { type Axes, flag, keyFor, nonNegative, refuse } from './arguments.js';
+import { type Axes, keyFor, nonNegative, refuse } from './arguments.js';
 import { Reduction } from './reduction.js';
 
+/** The options of `sum`, `max` and the other reductions. */
 export interface ReduceOptions {
   /** The axes to reduce; all of them by default. */
   axis?: Axes;
@@ -17,11 +20,13 @@ export interface ReduceOptions {
   keepDims?: boolean;
 }
 
+/** The options of `variance`. */
 export interface VarianceOptions extends ReduceOptions {
   /** Subtracted from the number of terms: 0 by default, and 1 for the unbiased estimate. */
   correction?: number;
 }
 
+/** The options of `norm`. */
 export interface NormOptions extends ReduceOptions {
   /** The p of the p-norm: a positive number or Infinity; 2 by default. */
   ord?: number;
@@ -40,7 +45,8 @@ function reduction<T extends Value>(
   return lift(keyFor(op, options, ['axis', 'keepDims', ...extra]), [x], (node) => {
     const over = new Reduction(op, node.shape, options.axis);
     const result = build(over, node);
-    return flag(op, 'keepDims', options.keepDims ?? false) ? over.keepDims(result) : result;
+    checkFlag(options.keepDims, 'keepDims');
+    return options.keepDims ? over.keepDims(result) : result;
   });
 }
 

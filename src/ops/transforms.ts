@@ -10,6 +10,7 @@ import { lift, type Result, type Value } from '../runtime/lift.js';
 import { axisOf, describePlace, fixedSize, keyFor, whole } from './arguments.js';
 import { checkComplex, complexProduct, part, rotations } from './complex.js';
 
+/** The options of the Fourier and Hadamard transforms. */
 export interface TransformOptions {
   /** The axis to transform, not counting the last axis of a complex tensor; the last by default. */
   axis?: number;

@@ -13,6 +13,7 @@ import { deviceFor, USAGE } from './webgpu/device.js';
 import { describeDevice, instantiateOn } from './webgpu/jit.js';
 import { WebGpuKernel } from './webgpu/kernel.js';
 
+/** The options of `autotune`. */
 export type AutotuneOptions<
   Input extends string = string,
   Param extends string = string,

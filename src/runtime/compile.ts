@@ -24,8 +24,10 @@ import { deviceFor } from './webgpu/device.js';
 import { instantiateOn } from './webgpu/jit.js';
 import { type GpuKernel, WebGpuKernel } from './webgpu/kernel.js';
 
+/** Where a kernel runs. */
 export type Backend = 'wasm' | 'webgpu' | 'reference';
 
+/** The options of `compile`. */
 export interface CompileOptions<
   Input extends string = string,
   Param extends string = string,

@@ -20,6 +20,7 @@ import {
 
 type Tensors<Name extends string> = Record<Name, Tensor>;
 
+/** The options of a kernel's `run` and `runSync`. */
 export interface RunOptions<Output extends string = string> {
   /** Tensors to fill, in place of new ones. */
   out?: Partial<Tensors<Output>>;

@@ -5,6 +5,7 @@ export interface Progress {
   readonly total: number;
 }
 
+/** The options of all long work. */
 export interface ProgressOptions {
   onProgress?(progress: Progress): void;
   /** Aborting it rejects the work with the signal's reason. */

@@ -5,6 +5,7 @@ import { checkOptions } from '../ir/options.js';
 import { checkShape, elementCount, type Tensor } from '../ir/tensor.js';
 import { type Sketch, specOf } from './sketch.js';
 
+/** The options of `tensors`. */
 export interface TensorArbitraryOptions {
   /** `f32` by default. */
   dtype?: DType;
@@ -32,6 +33,7 @@ export function tensors(
     .map((values) => ({ data: new ARRAYS[dtype](values), shape: [...shape] }));
 }
 
+/** The options of `networks`. */
 export interface NetworkOptions {
   /** 4 by default. */
   maxOperands?: number;

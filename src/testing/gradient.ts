@@ -15,6 +15,7 @@ import { interpret } from '../runtime/reference.js';
 import { type Case, CHECK_OPTIONS, type CheckOptions, checkAll, type Specs } from './property.js';
 import { type Samples, samplesFor, sampleValues } from './samples.js';
 
+/** The options of `checkGradient`. */
 export interface GradientCheckOptions extends CheckOptions {
   /** Outputs that claim to be gradients, as in `{ dw: { of: 'loss', wrt: 'w' } }`, to check in place of autodiff. */
   gradients?: Record<string, { of: string; wrt: string }>;

@@ -8,6 +8,7 @@ import { samplesFor, sampleValues } from './samples.js';
 
 type Bound = Pick<CompileOptions, 'params' | 'state'>;
 
+/** The options of `checkKernel`. */
 export interface KernelCheckOptions extends CheckOptions, Pick<CompileOptions, 'backend' | 'threads' | 'device'> {
   /** Whether the data holds NaN and infinities. A result need then only be non-finite where the reference's is. */
   nonFinite?: boolean;

@@ -13,6 +13,7 @@ import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 /** One spec, which is tried at its own sizes and at smaller ones; or many, such as `networks()`. */
 export type Specs = string | fc.Arbitrary<string>;
 
+/** The options of both checkers. */
 export interface CheckOptions extends ProgressOptions {
   /** How many cases to try; 30 by default. */
   runs?: number;

@@ -108,13 +108,13 @@ describe('least squares', () => {
     fc.assert(property, { numRuns });
   });
 
-  test('the tolerance is relative to the largest singular value', () => {
+  test('the cutoff is relative to the largest singular value', () => {
     const a = f64([
       [100, 0],
       [0, 0.5],
     ]);
-    expectClose(times(a, pinv(a, { tolerance: 0.001 })), identity(2));
-    expectClose(lstsq(a, vector([100, 1]), { tolerance: 0.01 }), vector([1, 0]));
+    expectClose(times(a, pinv(a, { cutoff: 0.001 })), identity(2));
+    expectClose(lstsq(a, vector([100, 1]), { cutoff: 0.01 }), vector([1, 0]));
   });
 
   test('the rounding of f32 input does not count as rank', () => {

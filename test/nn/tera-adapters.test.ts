@@ -27,8 +27,8 @@ const ADAPTERS = {
   LoRA: loraWeight({ rank: 2 }),
   VeRA: veraWeight({ rank: 3 }),
   HiRA: hiraWeight({ rank: 2 }),
-  TeRA: teraWeight({ outputModes: [2, 4] }),
-  'TeRA with a smaller core': teraWeight({ inputModes: [2, 3], outputModes: [2, 4], rank: [2, 2, 1, 3] }),
+  TeRA: teraWeight({ outputSplit: [2, 4] }),
+  'TeRA with a smaller core': teraWeight({ inputSplit: [2, 3], outputSplit: [2, 4], rank: [2, 2, 1, 3] }),
   'TeRA with identities of its own': teraWeight({ factors: 'identity', shared: false, rank: 5 }),
 };
 
@@ -113,15 +113,15 @@ describe('adapters', () => {
     const tera = count(teraWeight());
     expect([64 * tera.parameters, tera.frozen - 4096 ** 2]).toEqual([264_192, 33_554_688]);
     expect(tera.multiplyAdds - 4096 ** 2).toBe(33_685_504);
-    expect(count(teraWeight({ inputModes: [64, 64], outputModes: [64, 64] })).parameters).toBe(256);
+    expect(count(teraWeight({ inputSplit: [64, 64], outputSplit: [64, 64] })).parameters).toBe(256);
     const twos = new Array(12).fill(2);
-    expect(count(teraWeight({ inputModes: twos, outputModes: twos })).parameters).toBe(48);
+    expect(count(teraWeight({ inputSplit: twos, outputSplit: twos })).parameters).toBe(48);
   });
 
   it('refuse what does not fit', async () => {
-    await expectRefusal(() => layerOf(teraWeight({ outputModes: [3, 3] })), 'shape', /'layer' is 6 by 8.*3 x 3/);
+    await expectRefusal(() => layerOf(teraWeight({ outputSplit: [3, 3] })), 'shape', /'layer' is 6 by 8.*3 x 3/);
     await expectRefusal(() => layerOf(teraWeight({ rank: [2] })), 'shape', /6 x 8, but 1 ranks/);
-    await expectRefusal(() => teraWeight({ inputModes: 6 }), 'argument', /inputModes/);
+    await expectRefusal(() => teraWeight({ inputSplit: 6 }), 'argument', /inputSplit/);
     await expectRefusal(() => loraWeight({}), 'argument', /rank/);
     await expectRefusal(() => veraWeight({ ranks: 2 }), 'argument', /no option 'ranks'/);
     await expectRefusal(() => freezeExceptAdapters(layerOf(denseWeight())), 'argument', /no adapters/);

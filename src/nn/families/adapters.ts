@@ -21,15 +21,17 @@ import type { Model } from '../model.js';
 import type { Scope } from '../scope.js';
 import { denseWeight, type Structure, type Weight } from '../structure.js';
 
+/** The options of `loraWeight`, `veraWeight` and `hiraWeight`. */
 export interface AdapterOptions {
   rank: number;
 }
 
+/** The options of `teraWeight`. */
 export interface TeraOptions {
   /** Sizes whose product is the layer's inputs, counting a window. By default the inputs stay whole. */
-  inputModes?: readonly number[];
+  inputSplit?: readonly number[];
   /** Sizes whose product is the layer's outputs. By default, near-equal ones of at most 8 where the primes allow. */
-  outputModes?: readonly number[];
+  outputSplit?: readonly number[];
   /** The core's size along each mode, the inputs' first, or a limit for all. By default, the modes' own sizes. */
   rank?: number | readonly number[];
   /** Whether layers with the same modes share one core and its factors. True by default. */
@@ -162,14 +164,14 @@ function checkSizes(sizes: readonly number[] | undefined, least: number, name: s
 
 /** The sizes of all modes and of the core, and how many modes are the inputs'. */
 function layoutOf({ layer, rows, columns }: Matrix, options: TeraOptions) {
-  const { inputModes = [rows], outputModes = evenModes(columns), rank = Infinity } = options;
-  if (elementCount(inputModes) !== rows || elementCount(outputModes) !== columns) {
-    const modes = `${inputModes.join(' x ')} by ${outputModes.join(' x ')}`;
+  const { inputSplit = [rows], outputSplit = evenModes(columns), rank = Infinity } = options;
+  if (elementCount(inputSplit) !== rows || elementCount(outputSplit) !== columns) {
+    const modes = `${inputSplit.join(' x ')} by ${outputSplit.join(' x ')}`;
     throw new EinloomError('shape', `'${layer}' is ${rows} by ${columns}, which does not split into ${modes}.`);
   }
-  const modes = [...inputModes, ...outputModes];
+  const modes = [...inputSplit, ...outputSplit];
   const ranks = typeof rank === 'number' ? modes.map((mode) => Math.min(mode, rank)) : rank;
-  if (ranks.length === modes.length) return { modes, ranks, split: inputModes.length };
+  if (ranks.length === modes.length) return { modes, ranks, split: inputSplit.length };
   throw new EinloomError('shape', `'${layer}' has the modes ${modes.join(' x ')}, but ${ranks.length} ranks.`);
 }
 
@@ -214,9 +216,9 @@ function teraUpdate(scope: Scope, matrix: Matrix, options: TeraOptions): Update 
  * core. It can have full rank, and trains only as many numbers as the core's sizes add up to.
  */
 export function teraWeight(options: TeraOptions = {}): Structure {
-  checkOptions(options, ['inputModes', 'outputModes', 'rank', 'shared', 'factors'], 'teraWeight');
-  checkSizes(options.inputModes, 2, 'inputModes');
-  checkSizes(options.outputModes, 2, 'outputModes');
+  checkOptions(options, ['inputSplit', 'outputSplit', 'rank', 'shared', 'factors'], 'teraWeight');
+  checkSizes(options.inputSplit, 2, 'inputSplit');
+  checkSizes(options.outputSplit, 2, 'outputSplit');
   checkSizes(typeof options.rank === 'number' ? [options.rank] : options.rank, 1, 'rank');
   checkFlag(options.shared, 'shared');
   checkChoice(options.factors, ['random', 'identity'], 'factors');

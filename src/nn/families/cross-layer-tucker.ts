@@ -3,10 +3,10 @@ import { Factorized } from '../../decompose/factorized.js';
 import { lowRank } from '../../decompose/low-rank.js';
 import { tucker } from '../../decompose/tucker.js';
 import { EinloomError, suggestion } from '../../ir/errors.js';
-import { checkCount, checkOptions } from '../../ir/options.js';
+import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { formatShape, sameShape } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
-import { flag, isList, refuse } from '../../ops/arguments.js';
+import { isList, refuse } from '../../ops/arguments.js';
 import { concat, stack } from '../../ops/join.js';
 import { randomNormal } from '../../ops/random.js';
 import { broadcastTo, pad, transpose } from '../../ops/rearrange.js';
@@ -21,6 +21,7 @@ import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
 import { weightOf } from './network.js';
 
+/** The options of `blockLowRankWeight`. */
 export interface BlockLowRankOptions {
   /** Of each block. */
   rank: number;
@@ -30,6 +31,7 @@ export interface BlockLowRankOptions {
   middle?: boolean;
 }
 
+/** The options of `crossLayerTuckerWeight`. */
 export interface CrossLayerTuckerOptions {
   /** Of the two bases. */
   rank: number;
@@ -41,6 +43,7 @@ export interface CrossLayerTuckerOptions {
   shared?: string;
 }
 
+/** The options of `fitCrossLayerTucker`. */
 export interface CrossLayerFitOptions extends CrossLayerTuckerOptions, ProgressOptions {
   /** The names of the layers to fit; all dense layers by default. */
   layers?: readonly string[];
@@ -93,7 +96,7 @@ export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
   checkOptions(options, ['rank', 'blockSize', 'middle'], 'blockLowRankWeight');
   checkSizes(options);
   const { blockSize, middle = false } = options;
-  flag('blockLowRankWeight', 'middle', middle);
+  checkFlag(middle, 'middle');
   const layoutOf = (name: string, layer: WeightInfo): Grid & { rank: number } => {
     const block = layer.shape.map((size) => Math.min(size, blockSize));
     return { ...gridOf(name, layer, block), rank: Math.min(options.rank, ...block) };
@@ -111,7 +114,7 @@ export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
       return blockWeight('[p, q, x, a], [p, q, a, b], [p, q, b, y]', [left, between, right], grid);
     },
     async project(weight, layer, { signal }) {
-      const grid = layoutOf('name' in layer ? String(layer.name) : 'layer', layer);
+      const grid = layoutOf(layer.name, layer);
       const [blocks, fits] = [blocksOf(weight, grid), [] as (readonly Tensor[])[]];
       for (let start = 0; start < blocks.shape[0]; start++) {
         const block = reshape(slice(blocks, { start, stop: start + 1 }), grid.block);

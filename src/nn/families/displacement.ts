@@ -20,6 +20,7 @@ import { type Grid, gridOf, type Sides, weightOf } from './displacement/grid.js'
 import type { Krylov } from './displacement/krylov.js';
 import { projectedGenerators } from './displacement/project.js';
 
+/** The options of the weights of low displacement rank. */
 export interface DisplacementOptions {
   /** The number of pairs of generators in each block. */
   rank: number;

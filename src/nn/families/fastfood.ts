@@ -18,6 +18,7 @@ import { dense } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
 import type { Structure } from '../structure.js';
 
+/** The options of `fastfoodWeight`. */
 export interface FastfoodOptions {
   /** Keeps the diagonals at their random values. False by default. */
   frozen?: boolean;
@@ -25,6 +26,7 @@ export interface FastfoodOptions {
   dropout?: number | readonly [number, number, number];
 }
 
+/** The options of `fastfoodFeatures`. */
 export interface FastfoodFeatureOptions {
   /** The number of random directions. The Gaussian kernel has two features for each. */
   outputs: number;

@@ -19,6 +19,7 @@ import type { Traced } from '../../runtime/traced.js';
 import { featuresOf } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
 
+/** The options of every second-order pooling. */
 export interface BilinearOptions {
   /** Whether the result gets a signed square root, and then unit length. True by default. */
   normalize?: boolean;
@@ -29,6 +30,7 @@ export interface BilinearOptions {
   damping?: { iterations?: number; strength?: number };
 }
 
+/** The options of `kroneckerPooling`. */
 export interface KroneckerPoolingOptions extends BilinearOptions {
   /** The channels of the two projections, `[a, b]`, or one size for both. The result has `a * b` entries. */
   size: number | readonly [number, number];

@@ -108,10 +108,7 @@ export function fittedStructure(name: string, network: Network, fit: Fitted): St
   return { name, ranks: fit.ranks, create: (scope, layer) => networkWeight(network, declared(scope), layer) };
 }
 
-/** The family, and the layer if its name is known. */
-export function describeUse(caller: string, layer: WeightInfo & { name?: string }, name = layer.name): string {
-  return name ? `${caller} in '${name}'` : caller;
-}
+export const describeUse = (caller: string, { name }: WeightInfo): string => `${caller} in '${name}'`;
 
 /** Refuses the other kinds of layer. */
 export function checkConvolution({ kind, shape }: WeightInfo, who: string): void {
@@ -142,15 +139,15 @@ export function factorSpread({ inputs }: Diagram, ranks: readonly number[], std:
 
 /** The structure of a family, at the ranks that the options ask for. */
 export function networkStructure(family: Family, options: RankOptions): Structure {
-  const settle = (layer: WeightInfo, name?: string): [Network, number[]] => {
-    const who = describeUse(family.caller, layer, name);
+  const settle = (layer: WeightInfo): [Network, number[]] => {
+    const who = describeUse(family.caller, layer);
     const network = family.network(layer, who);
     return [network, ranksFor(who, network, layer.shape, options)];
   };
   return {
     name: family.name,
     create(scope, layer) {
-      const [network, ranks] = settle(layer, scope.name);
+      const [network, ranks] = settle(layer);
       const std = factorSpread(network, ranks, layer.std);
       const factors = shapesOf(network, ranks).map((shape, at) =>
         scope.parameter(network.names[at], (seed) => randomNormal(shape, { seed, std })),

@@ -115,7 +115,7 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
   };
 
   const project: Structure['project'] = async (weight, layer, { signal }) => {
-    const { parts, rank } = layoutOf('name' in layer ? `'${layer.name}'` : 'The layer', layer, mask, options);
+    const { parts, rank } = layoutOf(`'${layer.name}'`, layer, mask, options);
     const train = await tt(weight, { rank, tolerance, split: parts, signal });
     const pieces = masked(sub(weight, train.toTensor()), mask, layer);
     return { name, create: (scope) => declare(scope, layer, parts, train.factors, pieces), project };

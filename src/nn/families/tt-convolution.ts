@@ -61,10 +61,10 @@ function automatic(rule: 'energy' | 'tolerance', value: number): Structure {
   if (!(typeof value === 'number' && value >= 0 && value <= 1)) refuse(CALLER, rule, 'a number from 0 to 1', value);
   return {
     name: NAME,
-    create({ name }, layer) {
+    create(_, layer) {
       const problem = `\`${rule}\` reads the ranks from a trained kernel`;
       const advice = 'Project one with restructure, or give `rank` or `ratio`.';
-      throw new EinloomError('argument', `${describeUse(CALLER, layer, name)}: ${problem}. ${advice}`);
+      throw new EinloomError('argument', `${describeUse(CALLER, layer)}: ${problem}. ${advice}`);
     },
     async project(weight, layer, options) {
       const train = network(layer, describeUse(CALLER, layer));

@@ -13,6 +13,7 @@ import type { Scope } from '../scope.js';
 import type { Structure } from '../structure.js';
 import { dense, featuresOf } from './linear.js';
 
+/** The options of `net.attention`. */
 export interface AttentionOptions {
   heads: number;
   /** Fewer heads for keys and values, each shared by neighbouring query heads. */

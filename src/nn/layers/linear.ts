@@ -18,17 +18,20 @@ export interface WeightOptions {
   std?: number;
 }
 
+/** The options of `net.dense`. */
 export interface DenseOptions extends WeightOptions {
   outputs: number;
   /** True by default. */
   bias?: boolean;
 }
 
+/** The options of `net.conv`. */
 export interface ConvLayerOptions extends DenseOptions, ConvOptions {
   /** The size of the window along each spatial axis, or one size for all. */
   window: number | readonly number[];
 }
 
+/** The options of `net.embedding`. */
 export interface EmbeddingOptions extends WeightOptions {
   tokens: number;
   outputs: number;
@@ -66,6 +69,7 @@ function weighted(
     throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
   }
   const info = {
+    name,
     kind,
     shape,
     window: shape.slice(0, -2),
@@ -76,7 +80,6 @@ function weighted(
   const weight = createWeight(structure, scope, info);
   const layer = {
     ...info,
-    name,
     structure: structure.name,
     options,
     uses: (earlier?.uses ?? 0) + 1,

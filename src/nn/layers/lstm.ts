@@ -12,6 +12,7 @@ export interface LstmState {
   readonly cell: Traced;
 }
 
+/** The options of `net.lstm`. */
 export interface LstmOptions {
   outputs: number;
   /** That of the step before; zeros by default. */

@@ -8,23 +8,25 @@ import { Traced } from '../../runtime/traced.js';
 import type { Scope } from '../scope.js';
 import { featuresOf } from './linear.js';
 
-export interface NormOptions {
+/** The options of `net.layerNorm` and `net.rmsNorm`. */
+export interface LayerNormOptions {
   /** Added to the variance; 1e-5 by default. */
   epsilon?: number;
 }
 
-export interface BatchNormOptions extends NormOptions {
+/** The options of `net.batchNorm`. */
+export interface BatchNormOptions extends LayerNormOptions {
   /** The share of each batch in the running statistics; 0.1 by default. */
   momentum?: number;
 }
 
-export function rmsNorm(scope: Scope, x: Traced, options: NormOptions): Traced {
+export function rmsNorm(scope: Scope, x: Traced, options: LayerNormOptions): Traced {
   checkOptions(options, ['epsilon'], 'rmsNorm');
   const scale = scope.parameter('scale', ones([featuresOf(x, scope)]));
   return mul(normalize.rmsNorm(x, options), scale);
 }
 
-export function layerNorm(scope: Scope, x: Traced, options: NormOptions): Traced {
+export function layerNorm(scope: Scope, x: Traced, options: LayerNormOptions): Traced {
   checkOptions(options, ['epsilon'], 'layerNorm');
   const shape = [featuresOf(x, scope)];
   return add(

@@ -35,7 +35,7 @@ const SPIN_MS = 1;
 const STALL_MS = 120_000;
 
 /** A worker leaves its loop only when there is mail, since it cannot receive a message while inside. */
-const WORKER = `(reply) => {
+const workerSource = (): string => `(reply) => {
   const instances = new Map();
   let control, memory, thread, letters = 0;
   const work = (ticket) => {
@@ -121,7 +121,7 @@ export class Pool {
 
   private async recruit(thread: number): Promise<Member> {
     const awaited: Member['awaited'] = new Map();
-    const worker = await startWorker(WORKER, {
+    const worker = await startWorker(workerSource(), {
       reply: (id) => awaited.get(id as number)?.(),
       failure: (error) => {
         this.break(error);

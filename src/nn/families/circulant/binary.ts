@@ -28,6 +28,7 @@ export interface BinaryCodes {
   readonly bits: number;
 }
 
+/** The options of `isotropicCodes`. */
 export interface IsotropicOptions extends ProgressOptions {
   /** The length of a code: by default, the width of the table. */
   bits?: number;
@@ -38,6 +39,7 @@ export interface IsotropicOptions extends ProgressOptions {
   seed?: number;
 }
 
+/** The options of `binaryEmbeddingWeight`. */
 export interface BinaryEmbeddingOptions extends Pick<IsotropicOptions, 'directions' | 'iterations'> {
   /** The signs to start from; random ones by default. */
   codes?: BinaryCodes;

@@ -19,6 +19,7 @@ import type { Traced } from '../../../runtime/traced.js';
 import type { Structure } from '../../structure.js';
 import { fromBlocks, type Grid, gridOf, toBlocks } from './blocks.js';
 
+/** The options of `fixedDisplacementWeight`. */
 export interface FixedDisplacementOptions {
   rank: number;
   /** `A` and `B`, both of the size of a block. `A ** period` must be `a I`, and `I - a B ** period` invertible. */

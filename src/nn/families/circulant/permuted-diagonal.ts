@@ -22,6 +22,7 @@ import {
   toBlocks,
 } from './blocks.js';
 
+/** The options of `permutedDiagonalWeight`. */
 export interface PermutedDiagonalOptions {
   /** The side of a block, and so the compression. Sizes that it does not divide are padded. */
   blockSize: number;

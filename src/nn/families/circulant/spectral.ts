@@ -22,6 +22,7 @@ import {
   toBlocks,
 } from './blocks.js';
 
+/** The options of `blockCirculantWeight` and `blockToeplitzWeight`. */
 export interface BlockCirculantOptions {
   /** The side of a block. By default, one block covers the weight. Sizes that it does not divide are padded. */
   blockSize?: number;

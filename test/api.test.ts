@@ -1,0 +1,28 @@
+import { readFileSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
+import { buildSync } from 'esbuild';
+import { expect, test } from 'vitest';
+import { LISTING, listing, publicApi } from '../scripts/api.js';
+import { ROOT } from './cli/support.js';
+
+// What is listed has to keep working. `npm run generate` rewrites the listing, and its diff should only add.
+test('the public API is the one that is listed', () => {
+  expect(listing()).toBe(readFileSync(LISTING, 'utf8'));
+});
+
+test.each(publicApi())('$title exports what it declares, each with a doc comment', async ({ file, declarations }) => {
+  const values = declarations.filter(({ texts }) => /^(function|const) /.test(texts[0])).map(({ name }) => name);
+  const built = await import(file);
+  expect(Object.keys(built)).toEqual(expect.arrayContaining(values));
+  expect(declarations.map(({ name }) => name)).toEqual(expect.arrayContaining(Object.keys(built)));
+  expect(declarations.filter(({ isDocumented }) => !isDocumented).map(({ name }) => name)).toEqual([]);
+});
+
+test('a bundle of einsum alone runs, and is at most 50 KB gzipped', async () => {
+  const stdin = { contents: "export { einsum } from 'einloom';", resolveDir: ROOT };
+  const [{ text }] = buildSync({ stdin, bundle: true, minify: true, format: 'esm', write: false }).outputFiles;
+  expect(gzipSync(text).length).toBeLessThanOrEqual(50_000);
+  const { einsum } = await import(`data:text/javascript;base64,${Buffer.from(text).toString('base64')}`);
+  const x = { data: Float32Array.of(1, 2, 3), shape: [3] };
+  expect([...einsum('[i + p], [p] -> [i]', x, x, { sizes: { i: 2 } }).data]).toEqual([14, 8]);
+});
