@@ -46,8 +46,11 @@ function padded(bytes: Size, alignment: number, unit: number): Size {
 
 const overlap = (a: Lifetime, b: Lifetime): boolean => a.first <= b.last && b.first <= a.last;
 
-/** Largest first, each into the lowest gap that is free for its whole life. Gives them from the bottom up. */
-function stack(lifetimes: readonly Lifetime[]): Lifetime[] {
+/** Finding gaps takes quadratic time, so it is done for this many neighbours in time at once. */
+const BATCH = 2048;
+
+/** Largest first, each into the lowest gap that is free for its whole life. */
+function stack(lifetimes: readonly Lifetime[]): { lifetime: Lifetime; start: number }[] {
   const placed: { lifetime: Lifetime; start: number; end: number }[] = [];
   for (const lifetime of [...lifetimes].sort((a, b) => hinted(b.bytes) - hinted(a.bytes))) {
     const bytes = Math.max(1, hinted(lifetime.bytes));
@@ -62,19 +65,38 @@ function stack(lifetimes: readonly Lifetime[]): Lifetime[] {
       end: start + bytes,
     });
   }
-  return placed.map(({ lifetime }) => lifetime);
+  return placed;
+}
+
+function bottomUp(lifetimes: readonly Lifetime[]): Lifetime[] {
+  const rest = lifetimes.length > BATCH ? lifetimes.toSorted((a, b) => a.last - b.last) : lifetimes;
+  const placed = rest.flatMap((_, at) => (at % BATCH ? [] : stack(rest.slice(at, at + BATCH))));
+  return placed.sort((a, b) => a.start - b.start).map(({ lifetime }) => lifetime);
 }
 
 /** The order is chosen for the hints; the offsets that follow from it are right for every size. */
 function place(lifetimes: readonly Lifetime[], region: Region, placements: Map<Buffer, Placement>): Size {
-  const below: { lifetime: Lifetime; end: Size }[] = [];
-  for (const lifetime of stack(lifetimes)) {
-    let offset: Size = 0;
-    for (const other of below) if (overlap(lifetime, other.lifetime)) offset = upperBound(offset, other.end);
+  // A segment tree over time. For each span: the top of the memory in use at some time in it, and throughout it.
+  const [sometime, throughout]: Size[][] = [[], []];
+  const end = lifetimes.reduce((most, { last }) => Math.max(most, last), 0);
+  /** Raises the top to `top` for a lifetime, and gives what it was. */
+  const raise = (lifetime: Lifetime, top: Size, node = 1, from = -1, to = end): Size => {
+    if (lifetime.last < from || to < lifetime.first) return 0;
+    const [before, floor, middle] = [sometime[node] ?? 0, throughout[node] ?? 0, (from + to) >> 1];
+    sometime[node] = upperBound(before, top);
+    if (lifetime.first <= from && to <= lifetime.last) {
+      throughout[node] = upperBound(floor, top);
+      return before;
+    }
+    const early = upperBound(floor, raise(lifetime, top, 2 * node, from, middle));
+    return upperBound(early, raise(lifetime, top, 2 * node + 1, middle + 1, to));
+  };
+  for (const lifetime of bottomUp(lifetimes)) {
+    const offset = raise(lifetime, 0);
     placements.set(lifetime.buffer, { region, offset });
-    below.push({ lifetime, end: plus(offset, lifetime.bytes) });
+    raise(lifetime, plus(offset, lifetime.bytes));
   }
-  return below.reduce((top: Size, { end }) => upperBound(top, end), 0);
+  return sometime[1] ?? 0;
 }
 
 /** `ends` are the buffers that the caller fills or reads. */

@@ -20,8 +20,8 @@ export interface Subnetwork {
 
 export class Subnetworks {
   private readonly keys = new Set<string>();
-  /** The operands of each remembered product, filed under the first of them. */
-  private readonly byFirstNode = new Map<Node, Node[][]>();
+  /** The operands of each remembered product, filed under the one with the fewest: a shared weight is in many. */
+  private readonly byNode = new Map<Node, Node[][]>();
 
   constructor(private readonly interner: Interner) {}
 
@@ -44,19 +44,24 @@ export class Subnetworks {
     if (this.keys.has(key)) return;
     this.keys.add(key);
     const nodes = members.map((at) => node.operands[at].node);
-    this.byFirstNode.set(nodes[0], [...(this.byFirstNode.get(nodes[0]) ?? []), nodes]);
+    const rarest = nodes.reduce((a, b) => (this.filedUnder(b).length < this.filedUnder(a).length ? b : a));
+    this.byNode.set(rarest, [...this.filedUnder(rarest), nodes]);
   }
 
   /** The sets of the node's operands whose product has been computed. */
   find(node: ContractNode): number[][] {
     const present = node.operands.map((operand) => operand.node);
     const found = new Map<string, number[]>();
-    for (const nodes of [...new Set(present)].flatMap((first) => this.byFirstNode.get(first) ?? [])) {
+    for (const nodes of [...new Set(present)].flatMap((one) => this.filedUnder(one))) {
       for (const members of placements(nodes, present)) {
         if (members.length > 1 && this.keys.has(this.describe(node, members).key)) found.set(members.join(), members);
       }
     }
     return [...found.values()];
+  }
+
+  private filedUnder(node: Node): Node[][] {
+    return this.byNode.get(node) ?? [];
   }
 }
 

@@ -3,6 +3,7 @@ import { type Axis, type Index, indicesFor, indicesOf, plain, plainIndex } from 
 import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, promote } from './dtype.js';
 import { ARITY, type MapOp } from './elementwise.js';
 import { EinloomError } from './errors.js';
+import { checkLimit } from './limits.js';
 import {
   type ConstantNode,
   type InputNode,
@@ -18,6 +19,9 @@ import {
 import { formatShape, type Size, sameShape } from './size.js';
 
 let nextId = 0;
+
+/** How many nodes have been made so far. */
+export const nodeCount = (): number => nextId;
 
 export function nameOf(node: Node): string {
   const name = node.kind === 'input' ? node.name : node.label;
@@ -35,6 +39,7 @@ export function input(
   dtype: ElementType = 'f32',
   role: Role = 'input',
 ): InputNode {
+  checkLimit(shape.length, 'axes in a tensor');
   return { kind: 'input', id: nextId++, name, role, shape, dtype };
 }
 

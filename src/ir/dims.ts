@@ -1,8 +1,20 @@
 /** How the open dimensions of a program follow from the shapes of its inputs. */
-import { indicesOf } from './axis.js';
+import { indicesOf, span } from './axis.js';
 import { EinloomError } from './errors.js';
+import { checkLimit } from './limits.js';
+import { isLookup, type Node } from './node.js';
 import { nodesOf, type Program } from './program.js';
-import { formatSize, monomials, type OpenDim, openDimsOf, openSize, polynomial, quotient, type Size } from './size.js';
+import {
+  formatSize,
+  monomials,
+  type OpenDim,
+  openDimsOf,
+  openSize,
+  polynomial,
+  quotient,
+  type Size,
+  times,
+} from './size.js';
 
 /** The length of an input's axis is `scale * dim + rest`, where `scale` and `rest` use only earlier dimensions. */
 export interface DimSource {
@@ -24,13 +36,17 @@ function sourceIn(size: Size, input: number, axis: number, known: ReadonlySet<st
   return isLinear ? { dim, input, axis, scale, rest: having(0) } : undefined;
 }
 
+const distinct = (sizes: readonly Size[]): Size[] => [
+  ...new Map(sizes.map((size) => [formatSize(size), size])).values(),
+];
+
 /** The distinct sizes in a program that depend on open dimensions. */
 export function openSizesOf(program: Program): Size[] {
   const sizes = [...program.inputs, ...nodesOf(program)].flatMap((node) => {
     const indices = node.kind === 'contract' ? indicesOf(node.operands.flatMap((operand) => operand.axes)) : [];
     return [...node.shape, ...indices.map((index) => index.size)].filter((size) => typeof size !== 'number');
   });
-  return [...new Map(sizes.map((size) => [formatSize(size), size])).values()];
+  return distinct(sizes);
 }
 
 /** The open sizes that some values of the dimensions would make negative. */
@@ -38,9 +54,28 @@ export function doubtfulSizesOf(program: Program): Size[] {
   return openSizesOf(program).filter((size) => monomials(size).some((term) => term.coefficient < 0));
 }
 
+/** How far from zero each of a node's index maps reaches. Kernels compute these in 32 bits. */
+export function reachesOf(node: Node): Size[] {
+  const subscripts =
+    'subscripts' in node ? node.subscripts : 'result' in node ? [...node.result, ...node.operands] : [];
+  return subscripts
+    .flatMap((subscript) => (isLookup(subscript) ? subscript.axes : subscript))
+    .flatMap((axis) => {
+      const { low, high } = span(axis);
+      return [times(low, -1), high, axis.modulo ?? 0];
+    });
+}
+
+/** The open reaches that could pass 32 bits while the tensors still fit in memory, which takes a long stride. */
+export function farReachesOf(program: Program): Size[] {
+  const isFar = (size: Size): boolean => monomials(size).some((term) => term.dims.length > 0 && term.coefficient > 2);
+  return distinct(nodesOf(program).flatMap(reachesOf).filter(isFar));
+}
+
 /** In the order in which to solve them. An axis that is just the dimension is preferred, since it divides by nothing. */
 export function dimSources(program: Program): DimSource[] {
   const inputs = program.inputs.filter((node) => node.role === 'input');
+  checkLimit(openDimsOf(inputs.flatMap((node) => node.shape)).length, 'open dims');
   const sources: DimSource[] = [];
   const known = new Set<string>();
   for (;;) {

@@ -14,6 +14,8 @@ export type ErrorCode =
   | 'index'
   /** The job does not fit in memory, or in a limit of the device. */
   | 'memory'
+  /** A program has more of something than einloom allows. */
+  | 'limit'
   /** A file is missing, damaged or in an unknown format. */
   | 'file'
   /** The environment lacks or forbids something that the job needs. */
@@ -66,7 +68,8 @@ function editDistance(a: string, b: string): number {
 /** A sentence that proposes the nearest known name, with a leading space; empty when none is near. */
 export function suggestion(name: string, known: Iterable<string>): string {
   let nearest = '';
-  let least = Math.max(1, Math.floor(name.length / 3)) + 1;
+  // The distance takes quadratic time, and nobody types a longer name.
+  let least = name.length > 100 ? 0 : Math.max(1, Math.floor(name.length / 3)) + 1;
   for (const candidate of known) {
     if (Math.abs(candidate.length - name.length) >= least) continue;
     const distance = editDistance(name.toLowerCase(), candidate.toLowerCase());

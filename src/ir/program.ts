@@ -1,4 +1,5 @@
 import { withChildren } from './build.js';
+import { checkLimit } from './limits.js';
 import { childrenOf, type InputNode, type Node, type Role } from './node.js';
 
 export interface Named {
@@ -35,7 +36,7 @@ export function postOrder<T>(roots: readonly T[], children: (item: T) => readonl
       stack.pop();
       if (top.item !== undefined) order.push(top.item);
     } else if (!seen.has(next)) {
-      seen.add(next);
+      checkLimit(seen.add(next).size, 'operations in a program');
       stack.push({ item: next, pending: [...children(next)].reverse() });
     }
   }

@@ -1,5 +1,5 @@
 /** What a program takes and gives, as plain data. It is all that a host needs to know of the program. */
-import { type DimSource, dimSources, doubtfulSizesOf } from './dims.js';
+import { type DimSource, dimSources, doubtfulSizesOf, farReachesOf } from './dims.js';
 import type { ElementType } from './dtype.js';
 import type { Role } from './node.js';
 import { inputsOf, type Program } from './program.js';
@@ -15,6 +15,8 @@ export interface Signature extends Readonly<Record<Role | 'output', readonly Por
   readonly dims: readonly DimSource[];
   /** Sizes that small inputs would make negative. */
   readonly doubtful: readonly Size[];
+  /** Positions that large inputs would take past the limit. */
+  readonly reaches: readonly Size[];
 }
 
 export function signatureOf(program: Program): Signature {
@@ -27,5 +29,6 @@ export function signatureOf(program: Program): Signature {
     output: program.outputs.map(({ name, node: { shape, dtype } }) => ({ name, shape, dtype })),
     dims: dimSources(program),
     doubtful: doubtfulSizesOf(program),
+    reaches: farReachesOf(program),
   };
 }

@@ -1,10 +1,13 @@
 import { type Axis, affine, indicesOf, isStrided } from './axis.js';
 import { contract, filled } from './build.js';
+import { reachesOf } from './dims.js';
 import type { DType } from './dtype.js';
 import { Interner } from './intern.js';
+import { checkLimit } from './limits.js';
 import { mergeContractions } from './merge.js';
 import { type ContractNode, type MapNode, type Node, scalarValue } from './node.js';
 import { type Program, rewrite } from './program.js';
+import { hinted } from './size.js';
 
 /** Drops indices of size 1, which are always 0, and a modulo that never wraps. */
 function normalizeAxis(axis: Axis): Axis {
@@ -36,6 +39,7 @@ function simplifyMap(node: MapNode): Node {
 function normalize(program: Program): Program {
   const interner = new Interner();
   return rewrite(program, (node) => {
+    for (const reach of reachesOf(node)) checkLimit(hinted(reach), 'positions along an axis');
     if (node.kind === 'contract') return interner.intern(normalizeContract(node));
     return interner.intern(node.kind === 'map' ? simplifyMap(node) : node);
   });

@@ -129,8 +129,7 @@ class Neighbours {
   remove(node: number): void {
     for (const label of this.contactsOf(node)) {
       const holders = this.holders[label];
-      for (let at = position(holders, node) + 1; at < holders.length; at++) holders[at - 1] = holders[at];
-      holders.pop();
+      holders.splice(position(holders, node), 1);
     }
   }
 

@@ -1,6 +1,7 @@
 /** Checks what a caller passes against what a program declares, in the caller's own names. */
 import { ARRAYS, type ElementType } from '../ir/dtype.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
+import { checkLimit } from '../ir/limits.js';
 import type { Port, Signature } from '../ir/signature.js';
 import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
 import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
@@ -29,12 +30,15 @@ export function pick(ports: readonly Port[], values: Values, role: keyof typeof 
   const picked = ports.map(({ name }) => (Object.hasOwn(values, name) ? values[name] : undefined));
   const keys = Object.keys(values);
   if (keys.length === ports.length && !picked.includes(undefined)) return picked;
-  const names = ports.map((port) => port.name);
-  const unknown = keys.find((key) => !names.includes(key));
-  if (unknown !== undefined) {
-    throw new EinloomError('name', `The kernel has no ${role} '${unknown}'.${suggestion(unknown, names)}`);
+  const places = new Map(ports.map(({ name }, at) => [name, at]));
+  for (const key of keys.filter((name) => !places.has(name))) {
+    // A spec's names are in NFC, which the caller's own file may not be.
+    const at = places.get(key.normalize());
+    if (at === undefined || picked[at] !== undefined)
+      throw new EinloomError('name', `The kernel has no ${role} '${key}'.${suggestion(key, places.keys())}`);
+    picked[at] = values[key];
   }
-  if (!isComplete) return picked;
+  if (!isComplete || !picked.includes(undefined)) return picked;
   const { name, shape } = ports[picked.indexOf(undefined)];
   throw new EinloomError('name', `${portTitle(role, name)}, of shape ${formatShape(shape)}, was not given.`);
 }
@@ -93,6 +97,7 @@ export function checkShapes(signature: Signature, inputs: readonly Shaped[]): Di
     const problem = `a size of ${formatSize(size)} would be ${evaluate(size, dims)}`;
     throw new EinloomError('shape', `The inputs are too small: ${problem}.`);
   }
+  for (const reach of signature.reaches) checkLimit(evaluate(reach, dims), 'positions along an axis');
   return dims;
 }
 

@@ -39,7 +39,7 @@ const SMALL = 9;
 /** The numbers that are the whole size in a `dim` statement. */
 function declaredSizes(spec: string): Token[] {
   let inDim = false;
-  return tokenize(spec).filter((token, at, tokens) => {
+  return [...tokenize(spec)].filter((token, at, tokens) => {
     if (at === 0 || tokens[at - 1].kind === 'newline') inDim = token.value === 'dim';
     const isAlone = /^[=~]$/.test(tokens[at - 1]?.value) && /^[,\r\n]*$/.test(tokens[at + 1]?.value);
     return inDim && token.kind === 'number' && isAlone;

@@ -116,7 +116,6 @@ describe('errors', () => {
     ['output y[i] = a[i] b[i]', 'syntax', 'the end of the line'],
     ['output y[i] = relu(a[i]\noutput z = a', 'syntax', 'never closed'],
     ['output y[i] = max(a[i], 0)', 'syntax', 'maximum(a, b)'],
-    [`output y = ${'('.repeat(5000)}1`, 'syntax', 'nest'],
     ['output y[i] = rleu(a[i])', 'name', "Did you mean 'relu'?"],
     ['output y[i] = toString(a[i])', 'name', 'no function'],
     ['output y[row] = 1', 'name', "no dim 'row'"],

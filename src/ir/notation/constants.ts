@@ -19,7 +19,7 @@ export function parseValues(parser: Parser, shape: readonly number[], dtype: DTy
     let isNested: boolean | undefined;
     const { length } = parser.list('[', ']', () => {
       isNested ??= axis + 1 < shape.length && (axis > 0 || parser.sees('['));
-      return isNested ? parser.nested(() => list(axis + 1)) : values.push(parseElement(parser, dtype));
+      return isNested ? list(axis + 1) : values.push(parseElement(parser, dtype));
     });
     const expected = axis === 0 && !isNested ? shape.reduce((a, b) => a * b, 1) : shape[axis];
     if (length === expected) return;

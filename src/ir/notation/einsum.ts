@@ -1,9 +1,11 @@
 import { EinloomError } from '../errors.js';
+import { checkLimit } from '../limits.js';
 import type { Node } from '../node.js';
 import { describeValue } from '../tensor.js';
 import { buildFromBrackets } from './brackets.js';
 import { buildFromLabels, type Sizes } from './labels.js';
 import { buildFromLetters } from './letters.js';
+import { asTyped } from './pasted.js';
 
 /** A letter string, a bracket string, or a list of labels for each operand. */
 export type Expression =
@@ -32,8 +34,13 @@ export function buildEinsum(
 ): Node {
   const given = checkSizes(sizes);
   if (operands.length === 0) throw new EinloomError('argument', 'einsum needs at least one operand.');
+  checkLimit(operands.length, 'operands in one product');
   if (typeof expression === 'string') {
-    return (/^\s*\[/.test(expression) ? buildFromBrackets : buildFromLetters)(expression, operands, given);
+    return (/^[\s\u200B]*\[/.test(asTyped(expression)) ? buildFromBrackets : buildFromLetters)(
+      expression,
+      operands,
+      given,
+    );
   }
   if (Array.isArray(expression?.inputs)) return buildFromLabels(expression, operands, given);
   const found = describeValue(expression);

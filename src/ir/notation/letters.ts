@@ -5,28 +5,29 @@ import { EinloomError } from '../errors.js';
 import type { Node } from '../node.js';
 import { checkOperandCount, IndexTable, implicitOutput, rankError, type Sizes } from './labels.js';
 import { matchAt } from './lexer.js';
+import { asTyped, INVISIBLE } from './pasted.js';
 import { count, fail, failOnCharacter } from './source.js';
 
 const ELLIPSIS = '...';
-const TOKEN = /(?:\p{L}\p{M}*|\.\.\.|[-−–]>|[…→⟶,\s])/uy;
+const TOKEN = /(?:\p{L}\p{M}*|\.\.\.|->|[…→,\s\u200B])/uy;
 
 function parseLetters(text: string): { inputs: string[][]; output?: string[] } {
   let labels: string[] = [];
   let output: string[] | undefined;
-  const inputs = [labels];
+  const [inputs, typed] = [[labels], asTyped(text)];
   for (let offset = 0; offset < text.length; ) {
     const at = { text, offset };
-    const token = matchAt(TOKEN, at) ?? failOnCharacter(at, " Expected a letter, ',', '...' or '->'.");
+    const token = matchAt(TOKEN, typed, offset) ?? failOnCharacter(at, " Expected a letter, ',', '...' or '->'.");
     offset += token.length;
     if (token === ELLIPSIS || token === '…') {
       if (labels.includes(ELLIPSIS)) fail(at, 'syntax', "An operand or a result can have only one '...'.");
       labels.push(ELLIPSIS);
-    } else if (/[,>→⟶]/.test(token)) {
+    } else if (/[,>→]/.test(token)) {
       if (output) fail(at, 'syntax', `There can be only one result, so '${token}' cannot come after '->'.`);
       labels = [];
       if (token === ',') inputs.push(labels);
       else output = labels;
-    } else if (token.trim()) labels.push(token.normalize());
+    } else if (token.trim() && token !== INVISIBLE) labels.push(token.normalize());
   }
   return { inputs, output };
 }

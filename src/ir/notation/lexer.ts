@@ -1,3 +1,5 @@
+import { checkLimit } from '../limits.js';
+import { asTyped, INVISIBLE } from './pasted.js';
 import { fail, failOnCharacter, type Place } from './source.js';
 
 export interface Token extends Place {
@@ -6,74 +8,75 @@ export interface Token extends Place {
   readonly value: string;
 }
 
-const NAME = /[\p{L}_][\p{L}\p{M}\p{N}_]*/uy;
+// A repetition without a bound would overflow the stack on a line of millions of letters.
+const NAME = /[\p{L}_][\p{L}\p{M}\p{N}_\u200B]{0,99999}/uy;
+const QUOTED = /"(?:[^"\\\r\n]|\\.){0,99999}"|[“”„＂][^“”＂"\r\n]*[“”＂"]/y;
 
 const PATTERNS = [
   ['newline', /\r\n?|\n/y],
-  ['blank', /(?:[^\S\r\n]|\u200B)+|#[^\r\n]*/y],
+  ['blank', /[^\S\r\n]+|\u200B+|#[^\r\n]*/y],
   ['name', NAME],
-  ['number', /(?:\d+\.?\d*|\.\d+)(?:e[+\-−]?\d+)?/iy],
-  ['symbol', /[-−–]>|[<>=!]=|[-+*/%()[\],:=~<>→⟶−–×·⋅∗≤≥≠]/y],
-  ['quoted', /"(?:[^"\\\r\n]|\\.)*"/y],
+  ['number', /(?:\d[\d\u200B]*\.?|\.\d)[\d\u200B]*(?:e[+-]?\d+)?/iy],
+  ['symbol', /->|[<>=!]=|=\u0338|[-+*/%()[\],:=~<>→≤≥≠]/y],
 ] as const;
 
-/** What word processors and papers put in place of ASCII. */
-const PASTED: readonly [RegExp, string][] = [
-  [/[→⟶]/, '->'],
-  [/[−–]/, '-'],
-  [/[×·⋅∗]/, '*'],
-  [/≤/, '<='],
-  [/≥/, '>='],
-  [/≠/, '!='],
-];
+const SYMBOLS: Readonly<Record<string, string>> = { '→': '->', '≤': '<=', '≥': '>=', '≠': '!=' };
 
-/** The text that a sticky pattern matches at a place. */
-export function matchAt(pattern: RegExp, { text, offset }: Place): string | undefined {
+/** The text that a sticky pattern matches at an offset. */
+export function matchAt(pattern: RegExp, text: string, offset: number): string | undefined {
   pattern.lastIndex = offset;
   return pattern.exec(text)?.[0];
 }
 
+const cleaned = (raw: string): string => raw.replaceAll(INVISIBLE, '').normalize();
+
 /** Whether a name reads back as itself without quotes. */
 export function isIdentifier(name: string): boolean {
-  return matchAt(NAME, { text: name, offset: 0 }) === name && name.normalize() === name;
+  return matchAt(NAME, name, 0) === name && cleaned(asTyped(name)) === name;
 }
 
-function normalize(kind: Token['kind'], raw: string, at: Place): string {
-  if (kind === 'name') return raw.normalize();
-  if (kind !== 'quoted')
-    return /^[ -~]*$/.test(raw) ? raw : PASTED.reduce((text, [from, to]) => text.replace(from, to), raw);
+function unquoted(raw: string, at: Place): string {
+  // This is what is left of a letter in a file that was not UTF-8.
+  if (raw.includes('\uFFFD')) failOnCharacter({ ...at, offset: at.offset + raw.indexOf('\uFFFD') });
   try {
-    return JSON.parse(raw);
+    return JSON.parse(`"${raw.slice(1, -1)}"`);
   } catch {
     fail(at, 'syntax', 'A quoted name must be a valid JSON string.');
   }
 }
 
-function scan(at: Place): [(typeof PATTERNS)[number][0], string] {
+/** Only a quoted name is read from the text as it stands. */
+function scan(at: Place, typed: string): [Token['kind'] | 'blank', string] {
   for (const [kind, pattern] of PATTERNS) {
-    const raw = matchAt(pattern, at);
+    const raw = matchAt(pattern, typed, at.offset);
     if (raw) return [kind, raw];
   }
-  if (at.text[at.offset] === '"') fail(at, 'syntax', 'This quote is never closed.');
-  failOnCharacter(at, at.text[at.offset] === '^' ? ' Write a power as pow(x, y).' : '');
+  const [quoted, first] = [matchAt(QUOTED, at.text, at.offset), typed[at.offset]];
+  if (quoted) return ['quoted', quoted];
+  if (/["“”„]/.test(first)) fail(at, 'syntax', 'This quote is never closed.');
+  failOnCharacter(at, /[\^²]/.test(first) ? ' Write a power as pow(x, y).' : '');
 }
 
-/** A line break is a token only where it ends a statement: outside brackets, and not after an operator. */
-export function tokenize(text: string): Token[] {
-  const tokens: Token[] = [];
+/**
+ * One token at a time, so that the values of a large constant never all exist as tokens. A line break is a token only
+ * where it ends a statement: outside brackets, and not after an operator.
+ */
+export function* tokenize(text: string): Generator<Token, void> {
+  checkLimit(text.length, 'characters in a spec');
+  const typed = asTyped(text);
   let depth = 0;
   let continues = true;
   for (let offset = 0; offset < text.length; ) {
     const at = { text, offset };
-    const [kind, raw] = scan(at);
+    const [kind, raw] = scan(at, typed);
     offset += raw.length;
     if (kind === 'blank' || (kind === 'newline' && (depth > 0 || continues))) continue;
-    tokens.push({ text, offset: at.offset, kind, value: normalize(kind, raw, at) });
+    const value = kind === 'quoted' ? unquoted(raw, at) : cleaned(raw);
+    yield { text, offset: at.offset, kind, value: (kind === 'symbol' && SYMBOLS[value]) || value };
     const closes = raw === ')' || raw === ']';
     if (closes) depth--;
     else if (raw === '(' || raw === '[') depth++;
     continues = kind === 'newline' || (kind === 'symbol' && !closes);
   }
-  tokens.push({ text, offset: text.trimEnd().length, kind: 'end', value: '' });
-  return tokens;
+  yield { text, offset: text.trimEnd().length, kind: 'end', value: '' };
 }

@@ -1,10 +1,7 @@
 /** Recursive descent over expressions, for bracket strings and specs alike. */
 import { type Token, tokenize } from './lexer.js';
-import { fail } from './source.js';
+import { checkLimitAt, fail } from './source.js';
 import type { Link, Name, Syntax } from './syntax.js';
-
-/** Every pass over the tree recurses, and stays far from the end of the stack at this depth. */
-const MAX_NESTING = 200;
 
 const COMPARISONS = new Map([
   ['<', 'less'],
@@ -18,20 +15,23 @@ const COMPARISONS = new Map([
 const isAtom = ({ kind }: Token): boolean => kind === 'name' || kind === 'quoted' || kind === 'number';
 
 export class Parser {
-  private readonly tokens: Token[];
-  private position = 0;
+  token: Token;
+  private previous!: Token;
+  private next?: Token;
+  private readonly tokens: Iterator<Token, void>;
   private depth = 0;
+  private terms = 0;
 
   constructor(text: string) {
     this.tokens = tokenize(text);
-  }
-
-  get token(): Token {
-    return this.tokens[this.position];
+    this.token = this.tokens.next().value as Token;
   }
 
   advance(): Token {
-    return this.tokens[this.position++];
+    this.previous = this.token;
+    this.token = this.peek();
+    this.next = undefined;
+    return this.previous;
   }
 
   sees(symbol: string): boolean {
@@ -40,7 +40,7 @@ export class Parser {
 
   accept(symbol: string): boolean {
     const seen = this.sees(symbol);
-    if (seen) this.position++;
+    if (seen) this.advance();
     return seen;
   }
 
@@ -75,6 +75,7 @@ export class Parser {
   }
 
   expression(): Syntax {
+    if (this.depth === 0) this.terms = 0;
     const left = this.sum();
     const name = this.token.kind === 'symbol' && COMPARISONS.get(this.token.value);
     return name ? { kind: 'call', at: this.advance(), name, args: [left, this.sum()] } : left;
@@ -91,19 +92,15 @@ export class Parser {
     return items;
   }
 
-  /** Parses something one level deeper. */
-  nested<T>(item: () => T): T {
-    if (++this.depth > MAX_NESTING)
-      fail(this.token, 'syntax', `An expression can nest at most ${MAX_NESTING} levels deep.`);
-    const result = item();
-    this.depth--;
-    return result;
+  private peek(): Token {
+    this.next ??= this.tokens.next().value ?? this.token;
+    return this.next;
   }
 
   /** A missing bracket swallows line breaks, so the mistake is at the opening one and not where parsing stops. */
   private close(opening: Token, symbol: string): void {
     if (this.accept(symbol)) return;
-    const gap = opening.text.slice(this.tokens[this.position - 1].offset, this.token.offset);
+    const gap = opening.text.slice(this.previous.offset, this.token.offset);
     if (this.token.kind === 'end' || /[\r\n]/.test(gap))
       fail(opening, 'syntax', `This '${opening.value}' is never closed.`);
     this.expected(`'${symbol}'`);
@@ -127,9 +124,14 @@ export class Parser {
 
   private unary(): Syntax {
     const at = this.token;
-    return this.nested(() =>
-      this.accept('-') ? { kind: 'sum', at, links: [{ inverse: true, value: this.unary() }] } : this.primary(),
-    );
+    // Every pass over the tree recurses.
+    checkLimitAt(at, ++this.depth, 'levels of nesting');
+    checkLimitAt(at, ++this.terms, 'terms in one expression');
+    const value: Syntax = this.accept('-')
+      ? { kind: 'sum', at, links: [{ inverse: true, value: this.unary() }] }
+      : this.primary();
+    this.depth--;
+    return value;
   }
 
   private atom(): Syntax {
@@ -153,7 +155,7 @@ export class Parser {
   /** `(i j)` and `()` are groups; any other parenthesis only binds. */
   private parenthesis(): Syntax {
     const at = this.advance();
-    const isGroup = this.sees(')') || (isAtom(this.token) && isAtom(this.tokens[this.position + 1]));
+    const isGroup = this.sees(')') || (isAtom(this.token) && isAtom(this.peek()));
     const members: Syntax[] = [];
     while (isGroup && isAtom(this.token)) members.push(this.atom());
     const inner: Syntax = isGroup ? { kind: 'group', at, members } : this.expression();

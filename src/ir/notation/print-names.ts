@@ -8,7 +8,8 @@ import { isIdentifier } from './lexer.js';
 const DIMS_PER_LINE = 8;
 
 export function quoted(name: string): string {
-  return isIdentifier(name) && name !== 'inf' && name !== 'nan' ? name : JSON.stringify(name);
+  if (isIdentifier(name) && name !== 'inf' && name !== 'nan') return name;
+  return JSON.stringify(name).replaceAll('\uFFFD', '\\ufffd');
 }
 
 export function sizeText(size: Size): string {

@@ -1,4 +1,5 @@
 import { EinloomError, type ErrorCode } from '../errors.js';
+import { checkLimit, type Limit } from '../limits.js';
 
 /** A place in the text that the user wrote. */
 export interface Place {
@@ -12,22 +13,25 @@ const CONTEXT = 70;
 /** Throws an error that gives the line and column, and shows the line with a caret under the place. */
 export function fail({ text, offset }: Place, code: ErrorCode, message: string): never {
   const lines = text.slice(0, offset).split(/\r\n?|\n/);
-  const before = [...lines[lines.length - 1].replace(/^\uFEFF/, '')];
+  const before = lines[lines.length - 1].replace(/^\uFEFF/, '');
   const after = text.slice(offset, offset + CONTEXT).split(/[\r\n]/)[0];
-  const position = { line: lines.length, column: before.length + 1 };
-  const lead = before.slice(-CONTEXT).join('');
+  const position = { line: lines.length, column: before.replace(/[\uDC00-\uDFFF]/g, '').length + 1 };
+  const lead = before.slice(-CONTEXT);
   const line = (lead + after).replace(/[\s\p{Cc}]/gu, ' ');
-  const indent = lead.replace(/\p{M}/gu, '').replace(/./gsu, ' ');
+  const indent = lead.replace(/[\p{M}\p{Cf}]/gu, '').replace(/./gsu, ' ');
   const where = `Line ${position.line}, column ${position.column}`;
   throw new EinloomError(code, `${where}: ${message}\n  ${line}\n  ${indent}^`, { position });
 }
 
+export function codeOf(character: string): string {
+  return `U+${character.codePointAt(0)?.toString(16).toUpperCase().padStart(4, '0')}`;
+}
+
 /** Refuses the character at a place, by its code point too, since it may be invisible or look like another. */
 export function failOnCharacter(at: Place, advice = ''): never {
-  const point = at.text.codePointAt(at.offset) as number;
-  if (point === 0 || point === 0xfffd) fail(at, 'syntax', 'This text is not valid UTF-8. Save it as UTF-8.');
-  const code = point.toString(16).toUpperCase().padStart(4, '0');
-  fail(at, 'syntax', `Unexpected character '${String.fromCodePoint(point)}' (U+${code}).${advice}`);
+  const [character] = at.text.slice(at.offset);
+  if (/[\0\uFFFD]/.test(character)) fail(at, 'syntax', 'This text is not valid UTF-8. Save it as UTF-8.');
+  fail(at, 'syntax', `Unexpected character '${character.replace(/\p{Cc}/u, '?')}' (${codeOf(character)}).${advice}`);
 }
 
 /** `1 axis`, `2 axes`. */
@@ -43,4 +47,8 @@ export function located<T>(at: Place, action: () => T): T {
     if (error instanceof EinloomError && !error.position) fail(at, error.code, error.message);
     throw error;
   }
+}
+
+export function checkLimitAt(at: Place, amount: number, limit: Limit): void {
+  located(at, () => checkLimit(amount, limit));
 }

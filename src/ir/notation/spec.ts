@@ -1,8 +1,9 @@
 /** Spec files: whole programs, one statement a line. */
-import { cast, constant, expanded, input } from '../build.js';
+import { cast, constant, expanded, input, nodeCount } from '../build.js';
 import { dimSources } from '../dims.js';
 import { BYTES, type DType, type ElementType, isStoredType } from '../dtype.js';
 import { EinloomError, suggestion } from '../errors.js';
+import { checkLimit } from '../limits.js';
 import type { InputNode, Node, Role } from '../node.js';
 import type { Named, Program } from '../program.js';
 import { formatShape, openDimsOf, openSize, type Size, sameShape } from '../size.js';
@@ -13,6 +14,7 @@ import { extentOf } from './index-expression.js';
 import { Parser } from './parser.js';
 import { fail, located, type Place } from './source.js';
 import { Symbols } from './symbols.js';
+import type { Syntax } from './syntax.js';
 
 function labelled(node: Node, name: string): Node {
   if (node.kind !== 'input') node.label ??= name;
@@ -25,6 +27,7 @@ class SpecReader {
   private readonly outputs = new Map<string, Node>();
   private readonly updates = new Map<string, Node>();
   private readonly openDims = new Map<string, Place>();
+  private readonly nodesBefore = nodeCount();
   private readonly statements = new Map<string, () => void>([
     ['dim', () => this.dim()],
     ['input', () => this.input('input')],
@@ -57,9 +60,16 @@ class SpecReader {
       parser.expected(`a statement (${[...statements.keys()].join(', ')})`, advice);
     }
     parser.advance();
-    located(word, () => parser.separated(statement as () => void));
+    located(word, () => parser.separated(() => this.counted(statement as () => void)));
     if (parser.token.kind === 'newline') parser.advance();
     else if (parser.token.kind !== 'end') parser.expected('the end of the line');
+  }
+
+  /** Gradients of gradients grow exponentially, so a few lines can pass the limit long before the last is read. */
+  private counted(statement: () => void): void {
+    const { dims, tensors } = this.symbols;
+    statement();
+    checkLimit(Math.max(nodeCount() - this.nodesBefore, dims.size, tensors.size), 'operations in a program');
   }
 
   private dim(): void {
@@ -71,11 +81,17 @@ class SpecReader {
     const size = extentOf(syntax, symbols.dim);
     if (isOpen && typeof size !== 'number') fail(syntax.at, 'shape', 'A typical size cannot depend on an open dim.');
     symbols.declareDim(name, isOpen ? openSize({ name: name.name, hint: size as number }) : size);
-    if (isOpen) this.openDims.set(name.name, name.at);
+    if (isOpen) checkLimit(this.openDims.set(name.name, name.at).size, 'open dims');
+  }
+
+  private subscripts(): Syntax[] {
+    const subscripts = this.parser.subscripts();
+    checkLimit(subscripts.length, 'axes in a tensor');
+    return subscripts;
   }
 
   private shape(): Size[] {
-    return this.parser.subscripts().map((syntax) => extentOf(syntax, this.symbols.indexOf));
+    return this.subscripts().map((syntax) => extentOf(syntax, this.symbols.indexOf));
   }
 
   private type(allowsStored: boolean): ElementType {
@@ -109,7 +125,7 @@ class SpecReader {
 
   private assignment(): Assignment {
     const name = this.parser.name();
-    const subscripts = this.parser.sees('[') ? this.parser.subscripts() : undefined;
+    const subscripts = this.parser.sees('[') ? this.subscripts() : undefined;
     this.parser.expect('=');
     return { name, subscripts, value: this.parser.expression() };
   }

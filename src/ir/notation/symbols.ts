@@ -5,8 +5,14 @@ import { suggestion } from '../errors.js';
 import type { Node } from '../node.js';
 import type { Size } from '../size.js';
 import type { IndexOf } from './index-expression.js';
-import { fail, located } from './source.js';
+import { codeOf, fail, located } from './source.js';
 import type { Name, Syntax } from './syntax.js';
+
+/** Proposes a known name. Letters of different scripts can look the same, so it also spells out those beyond ASCII. */
+export function nameAdvice(name: string, known: Iterable<string>): string {
+  const [advice, foreign] = [suggestion(name, known), /[^ -~]/u.exec(name)?.[0]];
+  return advice && foreign ? `${advice} The '${foreign}' here is ${codeOf(foreign)}.` : advice;
+}
 
 export class Symbols {
   readonly dims = new Map<string, Index>();
@@ -21,7 +27,7 @@ export class Symbols {
     if (index) return index;
     const advice = this.tensors.has(name)
       ? ` To look positions up in the tensor '${name}', give it indices: ${name}[...].`
-      : suggestion(name, this.dims.keys()) || ` Declare it first, as in: dim ${name} = 8`;
+      : nameAdvice(name, this.dims.keys()) || ` Declare it first, as in: dim ${name} = 8`;
     fail(at, 'name', `There is no dim '${name}'.${advice}`);
   };
 
@@ -48,7 +54,7 @@ export class Symbols {
     const { name, at } = syntax;
     const node = this.tensors.get(name);
     if (node) return node;
-    const advice = this.dims.has(name) ? ' It is a dim.' : suggestion(name, this.tensors.keys());
+    const advice = this.dims.has(name) ? ' It is a dim.' : nameAdvice(name, this.tensors.keys());
     fail(at, 'name', `There is no tensor '${name}'.${advice}`);
   }
 

@@ -1,10 +1,9 @@
 /** What an expression's surroundings must know before it is built: its indices and its type. */
 import type { Index } from '../axis.js';
 import type { DType, ElementType } from '../dtype.js';
-import { suggestion } from '../errors.js';
 import type { Node } from '../node.js';
 import { fail } from './source.js';
-import type { Symbols } from './symbols.js';
+import { nameAdvice, type Symbols } from './symbols.js';
 import type { Link, Name, Syntax } from './syntax.js';
 
 export interface Usage {
@@ -49,7 +48,7 @@ export function bareName(syntax: Name, symbols: Symbols): Index | Node {
   }
   if (isDim) return symbols.indexOf(syntax);
   if (tensor) fail(at, 'shape', `'${name}' is not a scalar, so it needs indices: ${name}[...].`);
-  const advice = suggestion(name, [...symbols.tensors.keys(), ...symbols.dims.keys()]);
+  const advice = nameAdvice(name, [...symbols.tensors.keys(), ...symbols.dims.keys()]);
   fail(at, 'name', `There is no tensor or dim '${name}'.${advice}`);
 }
 
@@ -140,9 +139,9 @@ export class Usages {
         return { ...all, needed: without(all.needed, (index) => paired.has(index)) };
       }
       case 'reduce': {
-        const bound = this.boundBy(syntax.indices);
+        const bound = new Set(this.boundBy(syntax.indices));
         const { mentioned, needed, dtype } = this.of(syntax.body);
-        const isBound = (index: Index): boolean => bound.includes(index);
+        const isBound = (index: Index): boolean => bound.has(index);
         return { mentioned: without(mentioned, isBound), needed: without(needed, isBound), dtype };
       }
       case 'call':

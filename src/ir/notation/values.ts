@@ -8,7 +8,7 @@ import { isLookup, type Operand, type Subscript } from '../node.js';
 import { formatShape } from '../size.js';
 import { readAxis, sizeOf } from './index-expression.js';
 import { elementwise, extreme, multiplied, presentIn, sizeValue, whole } from './operands.js';
-import { count, fail, type Place } from './source.js';
+import { checkLimitAt, count, fail, type Place } from './source.js';
 import type { Symbols } from './symbols.js';
 import type { Link, Syntax } from './syntax.js';
 import { bareName, isCast, isLookupSyntax, literalOf, Usages } from './usage.js';
@@ -132,18 +132,21 @@ export class Values {
   /** The indices that a product sums itself: one factor needs them, another has them, and nothing outside does. */
   private summedBy(links: readonly Link[], { kept, within }: Context): Index[] {
     const needed = new Set(links.flatMap(({ value }) => [...this.usages.of(value).needed]));
-    const summed = [...this.usages.sharedBy(links)].filter((index) => needed.has(index) && !kept.includes(index));
+    for (const index of kept) needed.delete(index);
+    const summed = [...this.usages.sharedBy(links)].filter((index) => needed.has(index));
     const paired = this.usages.pairedBy(links);
     const lone = summed.find((index) => !paired.has(index));
     return lone && within ? ambiguous(lone, within, links[0].value.at) : summed;
   }
 
   private product(links: readonly Link[], context: Context): Operand[] {
+    checkLimitAt(links[0].value.at, links.length, 'operands in one product');
     const summed = this.summedBy(links, context);
-    const inner = { ...context, kept: [...context.kept, ...summed] };
+    const inOrder = selector([...context.kept, ...summed]);
     const factors: Operand[] = [];
     const divisors: Operand[] = [];
     for (const { inverse, value } of links) {
+      const inner = { ...context, kept: inOrder(this.usages.of(value).mentioned) };
       if (inverse) divisors.push(this.float(value, { ...inner, within: 'the division' }));
       else if (value.kind === 'read' || value.kind === 'name')
         factors.push(asFloat(this.factors(value, inner)[0], inner));
@@ -188,10 +191,17 @@ export class Values {
       return extreme(name, this.float(body, { ...inner, within: `${name}[...](...)` }), context.kept, bound);
     }
     const factors = this.factors(body, inner).map((factor) => asFloat(factor, context));
-    const present = presentIn(factors, bound);
-    const repeats = bound.filter((index) => !present.includes(index)).map(({ size }) => sizeValue(size, context.float));
+    const present = new Set(presentIn(factors, bound));
+    const repeats = bound.filter((index) => !present.has(index)).map(({ size }) => sizeValue(size, context.float));
     return multiplied([...factors, ...repeats.map((node) => whole(node))], context.kept);
   }
+}
+
+/** Picks some indices out of `order`, in time that depends on how few they are: a network has thousands of factors. */
+function selector(order: readonly Index[]): (indices: Iterable<Index>) => Index[] {
+  const places = new Map([...new Set(order)].map((index, at) => [index, at]));
+  const placeOf = (index: Index): number => places.get(index) as number;
+  return (indices) => [...indices].filter((index) => places.has(index)).sort((a, b) => placeOf(a) - placeOf(b));
 }
 
 /** A divisor that does not vary over the sum divides its result. One that does has to join the product. */

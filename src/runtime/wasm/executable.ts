@@ -46,6 +46,7 @@ export class WasmExecutable implements HostExecutable {
   private readonly heap: Heap;
   private readonly exports: Exports;
   private readonly resident: Block;
+  private readonly state: ReadonlyMap<string, Slot>;
   private readonly crew?: { readonly team: Team; readonly governor: Governor };
 
   /** With a team, the module must import a shared memory. */
@@ -55,6 +56,7 @@ export class WasmExecutable implements HostExecutable {
     readonly threads: Threads = { count: 1 },
     team?: Team,
   ) {
+    this.state = new Map(manifest.state.map((slot) => [slot.name, slot]));
     this.crew = team && { team, governor: new Governor() };
     this.heap = heapFor(team !== undefined);
     this.exports = new WebAssembly.Instance(module, { env: { memory: this.heap.memory } }).exports as Exports;
@@ -126,7 +128,7 @@ export class WasmExecutable implements HostExecutable {
   }
 
   private stateSlot(name: string): Slot {
-    return this.manifest.state.find((slot) => slot.name === name) as Slot;
+    return this.state.get(name) as Slot;
   }
 
   /** Where a slot starts in the heap's view of its type. */
