@@ -8,6 +8,7 @@ const LAYERS = [
   'ir',
   'plan',
   'codegen',
+  'diagram',
   'runtime',
   'ops',
   'index',

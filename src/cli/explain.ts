@@ -1,3 +1,4 @@
+import { basename, dirname } from 'node:path';
 import { Command } from 'commander';
 import { formatExplanation } from '../codegen/explain.js';
 import type { Planner } from '../codegen/order.js';
@@ -6,9 +7,13 @@ import { planWasm } from '../codegen/wasm/generate.js';
 import { explainWgsl, formatTraffic } from '../codegen/wgsl/explain.js';
 import { DEFAULT_LIMITS } from '../codegen/wgsl/manifest.js';
 import { planWgsl } from '../codegen/wgsl/plan.js';
+import { drawDiagram } from '../diagram/draw.js';
+import { EinloomError } from '../ir/errors.js';
+import { withNames } from '../ir/naming.js';
 import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { hostEngine } from '../runtime/wasm/features.js';
+import { writeFiles } from './files.js';
 import { examples, objectiveOption, targetOption } from './options.js';
 import { readProgramOrExpression } from './program.js';
 
@@ -16,13 +21,18 @@ interface Options {
   readonly target: 'wasm' | 'wgsl';
   readonly objective: Objective;
   readonly json?: boolean;
+  readonly svg?: string;
 }
 
-function explainSpec(source: string, shapes: string[], { target, objective, json }: Options): void {
-  const program = readProgramOrExpression(source, shapes);
+function explainSpec(source: string, shapes: string[], { target, objective, json, svg }: Options): void {
+  // With its file forgotten, `--svg` would take the next word for it, which may be the spec.
+  if (svg !== undefined && !/\.svg$/i.test(svg))
+    throw new EinloomError('argument', `--svg needs a file whose name ends in .svg, but was given '${svg}'.`);
+  const program = withNames(readProgramOrExpression(source, shapes));
   const planner: Planner = (network) => findOrder(network, { objective });
   const onDevice = target === 'wgsl' ? explainWgsl(planWgsl(program, { limits: DEFAULT_LIMITS }, planner)) : undefined;
   const explanation = onDevice ?? explainWasm(planWasm(program, hostEngine(), planner));
+  if (svg) writeFiles(dirname(svg), new Map([[basename(svg), Buffer.from(drawDiagram(program))]]), [source]);
   console.log(json ? JSON.stringify(explanation, null, 2) : formatExplanation(explanation));
   if (onDevice && !json) console.log(formatTraffic(onDevice.traffic));
 }
@@ -34,5 +44,9 @@ export const explainCommand = new Command('explain')
   .addOption(targetOption())
   .addOption(objectiveOption())
   .option('--json', 'print JSON, for scripts')
-  .addHelpText('after', examples('explain layer.tn', 'explain "ij,jk,kl->il" 8x64 64x64 64x8'))
+  .option('--svg <file>', 'also draw the tensor diagram')
+  .addHelpText(
+    'after',
+    examples('explain layer.tn', 'explain layer.tn --svg layer.svg', 'explain "ij,jk,kl->il" 8x64 64x64 64x8'),
+  )
   .action(explainSpec);

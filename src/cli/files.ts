@@ -56,7 +56,7 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
     if (sources.has(existing)) {
       throw new EinloomError(
         'file',
-        `Writing ${path} would overwrite the input ${sources.get(existing)}. Choose another --out.`,
+        `Writing ${path} would overwrite the input ${sources.get(existing)}. Choose another place.`,
       );
     }
   }

@@ -8,6 +8,8 @@ import type { OrderedContraction } from './order.js';
 
 export interface StepReport {
   readonly formula: string;
+  /** Positions in the order's `tensors`. */
+  readonly operands: readonly number[];
   readonly multiplyAdds: number;
   /** Of its result. */
   readonly elements: number;
@@ -17,6 +19,8 @@ export interface OrderReport {
   readonly name: string;
   readonly path: readonly (readonly number[])[];
   readonly optimal: boolean;
+  /** The operands, and then the result of each step. */
+  readonly tensors: readonly string[];
   readonly steps: readonly StepReport[];
 }
 
@@ -36,9 +40,15 @@ export function reportOrder({ node, labelled, order }: OrderedContraction): Orde
     const result = `${at === order.steps.length - 1 ? name : `t${at + 1}`}[${labels.map(label).join(', ')}]`;
     tensors.push(result);
     const elements = labels.reduce((count, kept) => count * network.sizes[kept], 1);
-    return { formula: `${result} = ${operands.map((k) => tensors[k]).join(' * ')}`, multiplyAdds, elements };
+    return { formula: `${result} = ${operands.map((k) => tensors[k]).join(' * ')}`, operands, multiplyAdds, elements };
   };
-  return { name, path: numpyPath(order, node.operands.length), optimal: order.optimal, steps: order.steps.map(report) };
+  return {
+    name,
+    path: numpyPath(order, node.operands.length),
+    optimal: order.optimal,
+    tensors,
+    steps: order.steps.map(report),
+  };
 }
 
 export function formatSteps(steps: readonly StepReport[]): string {

@@ -59,7 +59,10 @@ class Orderer {
       folding &&
       this.costOf(folding.inner) + this.costOf(folding.outer(folding.inner)) < FOLDING_GAIN * multiplyAddsOf(order)
     ) {
-      const outer = folding.outer(this.rewrite(folding.inner, folding.inner));
+      folding.inner.label = node.label && `${node.label}.0`;
+      const inner = this.rewrite(folding.inner, folding.inner);
+      inner.label ??= folding.inner.label;
+      const outer = folding.outer(inner);
       outer.label = node.label;
       return this.rewrite(outer, outer);
     }

@@ -1,0 +1,28 @@
+/** Text in a drawing. The font is monospaced, so its size is known without a browser. */
+
+export const FONT = 'ui-monospace, SFMono-Regular, Menlo, Consolas, DejaVu Sans Mono, monospace';
+export const FONT_SIZES = { tensor: 13, window: 11, label: 12 };
+export const LINE_HEIGHT = 14;
+
+/** Safe in an element or an attribute. What XML forbids, and what would reorder its neighbours, becomes a space. */
+export function escaped(text: string): string {
+  return text
+    .replace(/[\p{Cc}\p{Cf}\p{Cs}\uFFFE\uFFFF]/gu, ' ')
+    .replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+/** Loses the middle, since long names differ at their ends. */
+export function shortened(text: string, most: number): string {
+  const [characters, half] = [[...text], Math.floor(most / 2)];
+  if (characters.length <= most) return text;
+  return `${characters.slice(0, half - 1).join('')}…${characters.slice(-half).join('')}`;
+}
+
+/** Accents take no room, and East Asian scripts and emoji take a square. */
+export function widthOf(text: string, fontSize: number): number {
+  const ems = [...text.replace(/\p{M}/gu, '')].reduce(
+    (sum, character) => sum + (character >= '\u2E80' ? 1.1 : 0.61),
+    0,
+  );
+  return Math.ceil(ems * fontSize);
+}
