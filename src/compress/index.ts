@@ -1,3 +1,13 @@
+export {
+  type MultiStageCompressed,
+  type MultiStageCompressionOptions,
+  multiStageCompression,
+} from './multi-stage-compression.js';
+export {
+  type QuantizationAwareCpCompressed,
+  type QuantizationAwareCpOptions,
+  quantizationAwareCp,
+} from './quantization-aware-cp.js';
 export type { Compressed, Footprint, LayerReport, Report } from './report.js';
 export type { SelectionOptions, SkippedLayer } from './selection.js';
 export { type TensorialNetworkOptions, tensorialNetwork } from './tensorial-networks.js';

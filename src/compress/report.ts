@@ -59,7 +59,11 @@ export class Report {
     ]);
     const head = ['layer', 'format', 'ranks', 'parameters', 'bytes', 'multiply-adds', `${this.errorOf} error`];
     const table = formatTable([head, ...rows, ['whole model', '', '', ...changes(this), '']], [3, 4, 5, 6]);
-    return [table, ...this.skipped.map(({ name, reason }) => `'${name}' is unchanged: ${reason}.`)].join('\n');
+    const notes = this.skipped.map(({ name, reason }) => {
+      const fate = this.layers.some((layer) => layer.name === name) ? 'only rounded' : 'unchanged';
+      return `'${name}' is ${fate}: ${reason}.`;
+    });
+    return [table, ...notes].join('\n');
   }
 }
 

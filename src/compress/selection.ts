@@ -34,7 +34,7 @@ export const usualObstacle: Obstacle = ({ kind, options }) => {
   return (options.groups ?? 1) > 1 ? 'it is a grouped convolution' : undefined;
 };
 
-function layersNamed({ layers }: Model, prefixes: readonly string[], option: string): Layer[] {
+export function layersNamed({ layers }: Model, prefixes: readonly string[], option: string): Layer[] {
   if (!Array.isArray(prefixes))
     throw new EinloomError('argument', `\`${option}\` must be a list of names, but is ${describeValue(prefixes)}.`);
   return prefixes.flatMap((prefix) => {

@@ -1,6 +1,7 @@
 import type { Tensor } from '../ir/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { mul } from '../ops/elementwise.js';
+import type { Factorized } from './factorized.js';
 import type { NormalEquations } from './iteration.js';
 
 export const vector = (values: readonly number[]): Tensor => ({
@@ -8,7 +9,7 @@ export const vector = (values: readonly number[]): Tensor => ({
   shape: [values.length],
 });
 
-const gramOf = (factor: Tensor): Tensor => einsum('ir,is->rs', factor, factor);
+export const gramOf = (factor: Tensor): Tensor => einsum('ir,is->rs', factor, factor);
 
 /** The factors of a CP fit, with their Gram matrices kept up to date. */
 export class CpState {
@@ -16,7 +17,7 @@ export class CpState {
   private readonly grams: Tensor[];
 
   constructor(
-    private readonly x: Tensor,
+    private readonly x: Tensor | Factorized,
     factors: readonly Tensor[],
   ) {
     this.factors = [...factors];

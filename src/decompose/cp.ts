@@ -21,7 +21,8 @@ export interface CpOptions extends DecomposeOptions {
   correction?: number | false;
 }
 
-const CORRECTION_SWEEPS = 50;
+export const CORRECTION = 0.001;
+export const CORRECTION_SWEEPS = 50;
 
 /** Leading singular vectors as far as there are any, then random ones. A little noise breaks symmetries. */
 function start(x: Tensor, diagram: Diagram, rank: number, seed?: number): Tensor[] {
@@ -34,7 +35,8 @@ function start(x: Tensor, diagram: Diagram, rank: number, seed?: number): Tensor
   });
 }
 
-function sweep(state: CpState, iteration: number): number {
+/** Solves for each factor in turn, and gives the relative error. */
+export function sweep(state: CpState, iteration: number): number {
   let error = 1;
   for (const [mode, factor] of state.factors.entries()) {
     const equations = state.equations(mode);
@@ -52,7 +54,7 @@ function sweep(state: CpState, iteration: number): number {
  */
 export async function cp(tensor: Decomposable, options: CpOptions): Promise<Factorized> {
   checkDecomposeOptions('cp', options, ['correction']);
-  const { tolerance, seed, correction = 0.001, maxIterations: iterations = 500 } = options;
+  const { tolerance, seed, correction = CORRECTION, maxIterations: iterations = 500 } = options;
   if (correction !== false) nonNegative('cp', 'correction', correction);
   const target = targetOf('cp', tensor);
   const { x } = target;

@@ -2,6 +2,7 @@
  * Scales for integer weights. Each kernel here sees the tensor with every axis cut into blocks and positions in a
  * block.
  */
+import type { StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
@@ -28,10 +29,13 @@ export interface QuantizeOptions {
 }
 
 /** The multiples of the min-max scale to try, from 0.2 to 1.2. */
-const CANDIDATES = Array.from({ length: 51 }, (_, at) => (10 + at) / 50);
+export const CANDIDATES = Array.from({ length: 51 }, (_, at) => (10 + at) / 50);
 const REFINEMENTS = 3;
 /** The least normal f32. Below it a scale loses digits. */
-const LEAST_SCALE = 2 ** -126;
+export const LEAST_SCALE = 2 ** -126;
+
+/** The narrowest stored type for integers of this many bits. */
+export const integerTypeFor = (bits: number): StoredType => (bits <= 4 ? 'i4' : bits <= 6 ? 'i6' : 'i8');
 
 function blockShape(shape: readonly number[], { axis, block }: QuantizeOptions): number[] {
   if (block === undefined) {
@@ -46,7 +50,11 @@ function blockShape(shape: readonly number[], { axis, block }: QuantizeOptions):
 }
 
 /** Runs a function of ops as one cached kernel, so that nothing as large as the tensor is made between them. */
-function fused(key: string, values: readonly (Tensor | number)[], fn: (...values: Traced[]) => Traced[]): Tensor[] {
+export function fused(
+  key: string,
+  values: readonly (Tensor | number)[],
+  fn: (...values: Traced[]) => Traced[],
+): Tensor[] {
   return apply(
     { key, build: (...nodes) => fn(...nodes.map((node) => new Traced(node))).map(({ node }) => node) },
     values,
@@ -115,6 +123,6 @@ export function quantize(tensor: Decomposable, options: QuantizeOptions = {}): S
   const widest = minMaxScale(blocks, half);
   const scale = method === 'leastSquares' ? leastSquaresScale(blocks, half, widest) : widest;
   const [integers] = fused(`levels ${half}`, [blocks, scale], (values, step) => [levels(values, step, half)]);
-  const stored = toStored(viewed(integers, x.shape), bits <= 4 ? 'i4' : bits <= 6 ? 'i6' : 'i8');
+  const stored = toStored(viewed(integers, x.shape), integerTypeFor(bits));
   return { ...stored, scale: viewed(cast(scale, 'f32'), axis === undefined && block === undefined ? [] : counts) };
 }
