@@ -1,9 +1,9 @@
 /** Makes models: from a function, or from another model with some of its weights replaced. */
 import { expanded } from '../ir/build.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
-import type { InputNode, Node } from '../ir/node.js';
+import { childrenOf, type InputNode, type Node } from '../ir/node.js';
 import { checkCount, checkOptions } from '../ir/options.js';
-import { type Named, nodesOf } from '../ir/program.js';
+import { type Named, nodesOf, type Program, postOrder, rootsOf } from '../ir/program.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import type { Value } from '../runtime/lift.js';
 import { progressReporter } from '../runtime/progress.js';
@@ -16,10 +16,10 @@ import { Net } from './net.js';
 import { Registry, STEP, TRAINING } from './scope.js';
 import type { ProjectOptions, Structure } from './structure.js';
 
-const named = (nodes: ReadonlyMap<string, Node>): Named[] => [...nodes].map(([name, node]) => ({ name, node }));
+export const named = (nodes: ReadonlyMap<string, Node>): Named[] => [...nodes].map(([name, node]) => ({ name, node }));
 
 /** Parameters that nothing uses are left out. */
-function assemble(
+export function assemble(
   registry: Registry,
   inputs: readonly InputNode[],
   ends: { outputs: readonly Named[]; updates: readonly Named[] },
@@ -64,15 +64,26 @@ export function createModel<Input extends string, Output extends string>(
   ) as Model<Input, Output>;
 }
 
+/** All that a model still needs once some layers have other weights. A tied weight may be read outside any layer. */
+function neededWithout({ contents: { program } }: Model, replaced: readonly Layer[]): Set<Node> {
+  const cut = new Set(replaced.flatMap((layer) => replacedNodes(program, layer)));
+  const kept = (nodes: readonly Node[]): Node[] => nodes.filter((node) => !cut.has(node));
+  return new Set(postOrder(kept(rootsOf(program)), (node) => kept(childrenOf(node))));
+}
+
+function replacedNodes(program: Program, { name, uses }: Layer): Node[] {
+  const products = Array.from({ length: uses }, (_, at) => activationName(name, 'product', at + 1));
+  return [activationName(name, 'weight'), ...products].map((point) => endNamed(program, point).node);
+}
+
 /** A registry that holds all of a model but the weights of some layers. */
 function registryOf(model: Model, replaced: readonly Layer[], seed: number): Registry {
   const { inputs } = model.contents.program;
   const registry = new Registry(seed, ...[TRAINING, STEP].map((name) => inputs.find((node) => node.name === name)));
-  const kept = model.layers.flatMap((layer) => (replaced.includes(layer) ? [] : layer.parameters));
-  const dropped = new Set(replaced.flatMap((layer) => layer.parameters.filter((name) => !kept.includes(name))));
+  const [needed, own] = [neededWithout(model, replaced), new Set(replaced.flatMap((layer) => layer.parameters))];
   for (const node of inputs) {
     const { name, role } = node;
-    if (role !== 'input' && !dropped.has(name))
+    if (role !== 'input' && (needed.has(node) || !own.has(name)))
       registry.declared.set(name, { node, value: model.parameters[name], isFrozen: model.frozen.includes(name) });
   }
   for (const layer of model.contents.layers) registry.layers.set(layer.name, layer);

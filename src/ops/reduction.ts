@@ -12,7 +12,7 @@ export function toFloat(node: Node): Node {
 }
 
 /** An open size as a value. Long sums are blocked, so the count is right to rounding in any type. */
-function openCount(size: Size, dtype: FloatType): Node {
+export function openCount(size: Size, dtype: FloatType): Node {
   return contract([{ node: filled(1, [size], dtype), axes: indicesFor([size]).map(plain) }], []);
 }
 

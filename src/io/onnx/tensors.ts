@@ -42,6 +42,8 @@ export type OnnxType = keyof typeof FORMATS;
 
 const TYPES = new Map(Object.entries(FORMATS).map(([type, { number }]) => [number as number, type as OnnxType]));
 
+export const DATA_TYPES: readonly number[] = [...TYPES.keys()];
+
 /** Nothing for strings, complex numbers and floats of 8 bits or fewer. */
 export const typeOf = (dataType: number): OnnxType | undefined => TYPES.get(dataType);
 export const dataTypeOf = (type: OnnxType): number => FORMATS[type].number;

@@ -1,0 +1,129 @@
+/** An ONNX file as a model. */
+import { overBatch } from '../../ir/batch.js';
+import { cast, input } from '../../ir/build.js';
+import { EinloomError, suggestion } from '../../ir/errors.js';
+import { childrenOf, type InputNode } from '../../ir/node.js';
+import { checkCount, checkFlag } from '../../ir/options.js';
+import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
+import { openDimsOf, openSize, type Size } from '../../ir/size.js';
+import { assemble, named } from '../../nn/create.js';
+import type { Model } from '../../nn/model.js';
+import { Traced } from '../../runtime/traced.js';
+import { checkReading, entriesOf, fileError, type Named, printable } from '../bytes.js';
+import { type DecodeOptions, decodeOnnx } from './file.js';
+import { opsetOf, requiredInputs } from './graph.js';
+import { portType } from './operator.js';
+import type { ModelProto } from './schema.js';
+import { refuseUnsupported, unsupportedParts } from './support.js';
+import { type OnnxType, typeOf } from './tensors.js';
+import { Translator } from './translate.js';
+import { freeName, type LayerUse, Weights } from './weights.js';
+
+/** The options of `readOnnx`. */
+export interface OnnxOptions extends DecodeOptions {
+  /** Sizes for symbolic dimensions, by name. The others stay open. One without a name is called `INPUT_AXIS`. */
+  dims?: Named<number>;
+  /**
+   * Whether a model whose inputs and outputs all have a first axis of 1 takes any number of examples there, and gives
+   * for each what the file gives for it alone; true by default.
+   */
+  openBatch?: boolean;
+}
+
+export interface ImportOptions extends Omit<OnnxOptions, 'externalData'> {
+  /** Values of the main graph to make readable as activations, in their ONNX layout. */
+  expose?: readonly string[];
+}
+
+export interface Imported {
+  readonly model: Model;
+  /** The parameter that holds each initializer or Constant. Scalars and short lists of integers have none. */
+  readonly parameterNames: ReadonlyMap<string, string>;
+  /** By the output of each node that became a layer. */
+  readonly layerUses: ReadonlyMap<string, LayerUse>;
+  /** The output or activation that holds each value in `expose`. */
+  readonly activationNames: ReadonlyMap<string, string>;
+}
+
+/** What a symbolic size is planned for. */
+const HINT = 32;
+
+/** The inputs that a file declares, each with its ONNX type. */
+export function inputsOfOnnx(
+  { graph }: ModelProto,
+  { name: file, dims = {} }: ImportOptions,
+): Map<InputNode, OnnxType> {
+  const [sizes, symbols] = [new Map(entriesOf(dims, '`dims`')), new Set<string>()];
+  for (const [name, size] of sizes) checkCount(size ?? null, 0, `dims.${name}`);
+  const inputs = requiredInputs(graph).map(({ name, type: declared }) => {
+    const { elemType = 0, shape } = declared?.tensorType ?? {};
+    const [type, title] = [typeOf(elemType), `the input '${printable(name)}'`];
+    if (!type) throw new EinloomError('unsupported', `Only tensors of numbers can be imported, and ${title} is none.`);
+    if (!shape || shape.dim.length > 32) throw fileError(file, `gives no shape of up to 32 axes for ${title}`);
+    const sized = shape.dim.map(({ dimValue = -1, dimParam }, axis): Size => {
+      if (dimValue >= 0) return dimValue;
+      const symbol = dimParam && dimParam !== '?' ? dimParam : `${name}_${axis}`;
+      symbols.add(symbol);
+      return sizes.get(symbol) ?? openSize({ name: symbol, hint: HINT });
+    });
+    return [input(name, sized, portType(type)), type] as const;
+  });
+  const stray = [...sizes.keys()].find((name) => !symbols.has(name));
+  if (stray === undefined) return new Map(inputs);
+  const known = [...symbols].map((name) => `'${printable(name)}'`).join(', ') || 'none';
+  throw new EinloomError(
+    'name',
+    `The model has no symbolic size '${stray}'. It has ${known}.${suggestion(stray, symbols)}`,
+  );
+}
+
+function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program {
+  const isSingle = [...program.inputs, ...outputs.map(({ node }) => node)].every(({ shape }) => shape[0] === 1);
+  const readsInputs = ({ node }: NamedNode): boolean =>
+    postOrder([node], childrenOf).some((each) => each.kind === 'input' && each.role === 'input');
+  if (!isSingle || !outputs.every(readsInputs)) return program;
+  const dims = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
+  const name = freeName('batch', (other) => dims.some((dim) => dim.name === other));
+  return overBatch(program, program.inputs, openSize({ name, hint: 1 }));
+}
+
+/** A decoded model as a `Model`, with the way back to the file's names. */
+export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Imported {
+  const { name: file, openBatch = true, expose = [] } = options;
+  checkFlag(openBatch, 'openBatch');
+  const names = [...new Set(proto.graph.output.map(({ name }) => name))];
+  if (names.length === 0) throw fileError(file, 'has no outputs');
+  const extra = [...new Set(expose)].filter((name) => !names.includes(name));
+  refuseUnsupported(unsupportedParts(proto, [...names, ...extra]), file === undefined ? 'The model' : `'${file}'`);
+  const inputs = inputsOfOnnx(proto, options);
+  const weights = new Weights(proto.graph, [...inputs.keys()]);
+  const translator = new Translator({ model: proto, file, weights, nodes: 0 }, opsetOf(proto));
+  for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
+  const activationNames = new Map(expose.map((name) => [name, names.includes(name) ? name : `${name}:value`]));
+  const results = translator.run(proto.graph, [...names, ...extra]).map(({ value, type }, at) => ({
+    name: names[at] ?? activationNames.get(extra[at - names.length]),
+    node: cast(value.node, portType(type)),
+  }));
+
+  const { registry, parameterNames, layerUses } = weights;
+  const single = { inputs: [...inputs.keys()], outputs: [...results, ...named(registry.activations)], updates: [] };
+  const program = openBatch ? withOpenBatch(single, results.slice(0, names.length)) : single;
+  for (const [name, declared] of registry.declared) {
+    registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
+  }
+  const model = assemble(registry, program.inputs, program, names);
+  const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
+  return { model, parameterNames: new Map(used), layerUses, activationNames };
+}
+
+/**
+ * Reads an ONNX file of operator set 7 or later. Inputs and outputs keep their names and layouts, weights become
+ * parameters, and the nodes that apply them become layers. All that is not supported is named in one error.
+ */
+export function readOnnx(bytes: Uint8Array, options: OnnxOptions = {}): Model {
+  checkReading(bytes, options, ['name', 'externalData', 'dims', 'openBatch'], 'readOnnx');
+  if (options.externalData !== undefined && typeof options.externalData !== 'function') {
+    throw new EinloomError('argument', "`externalData` must be a function from a file's name to its bytes.");
+  }
+  return importOnnx(decodeOnnx(bytes, options), options).model;
+}

@@ -1,0 +1,99 @@
+/** Normalisations. Channels are axis 1. */
+import { affine, indicesFor, plain } from '../../../ir/axis.js';
+import { contract } from '../../../ir/build.js';
+import { checkRank, whole } from '../../../ops/arguments.js';
+import { add, div, mul, pow, rsqrt, sqrt, square, sub, where } from '../../../ops/elementwise.js';
+import { layerNorm, rmsNorm } from '../../../ops/normalize.js';
+import { broadcastTo } from '../../../ops/rearrange.js';
+import { mean, norm, variance } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { Traced } from '../../../runtime/traced.js';
+import type { Call } from '../call.js';
+import { intOf } from '../nodes.js';
+import { float, IGNORED, INTS, int, intAmong, type Operators, operator, required } from '../operator.js';
+import { alongAxis } from './conversions.js';
+
+const EPSILON = { epsilon: float(1e-5), stash_type: IGNORED };
+
+const axesFrom = ({ shape }: Traced, first: number): number[] => [...shape.keys()].slice(first);
+
+function perChannel({ x, node }: Call, vector: Traced): Traced {
+  checkRank(node.opType, 'the input', x.node, 2, Infinity);
+  return alongAxis(vector, x, 1);
+}
+
+/** Applies inputs 1 and 2, the scale and the bias, in the form that `spread` gives them. */
+function scaled(call: Call, x: Traced, spread = (value: Traced): Traced => value): Traced {
+  for (const at of [1, 2]) call.weights.mark(call.optional(at), 'weight');
+  const product = mul(x, spread(call.input(1)));
+  return broadcastTo(call.has(2) ? add(product, spread(call.input(2))) : product, x.shape);
+}
+
+/** One factor and one shift, which depend on the parameters alone and so are computed once. */
+const BatchNormalization = operator(
+  { ...EPSILON, momentum: IGNORED, spatial: intAmong(1, 0), training_mode: intAmong(0) },
+  (call, { epsilon, spatial }) => {
+    const [scale, bias, average, spread] = [1, 2, 3, 4].map((at) => call.input(at));
+    for (const statistic of [average, spread]) call.weights.mark(statistic, 'frozen');
+    const factor = mul(scale, rsqrt(add(spread, epsilon)));
+    const placed = (value: Traced): Traced =>
+      spatial && call.x.shape.length > 1 ? perChannel(call, value) : reshape(value, call.x.shape.slice(1));
+    return add(mul(call.x, placed(factor)), placed(sub(bias, mul(average, factor))));
+  },
+);
+
+const GroupNormalization = operator({ ...EPSILON, num_groups: required(intOf) }, (call, { epsilon, num_groups }) => {
+  const { x } = call;
+  checkRank('GroupNormalization', 'the input', x.node, 2, Infinity);
+  const grouped = reshape(x, x.shape.toSpliced(1, 1, whole('GroupNormalization', 'num_groups', num_groups, 1), -1));
+  const normal = layerNorm(grouped, { axis: axesFrom(grouped, 2), epsilon });
+  // Before operator set 21 the scale and the bias have an entry for each group.
+  if (call.opset >= 21) return scaled(call, reshape(normal, x.shape), (vector) => perChannel(call, vector));
+  return reshape(
+    scaled(call, normal, (vector) => alongAxis(vector, grouped, 1)),
+    x.shape,
+  );
+});
+
+const LayerNormalization = operator(
+  { ...EPSILON, axis: int(-1) },
+  (call, { epsilon, axis: first }) => {
+    const [{ x }, axis] = [call, axesFrom(call.x, call.axis(first))];
+    const inverse = rsqrt(add(variance(x, { axis, keepDims: true }), epsilon));
+    return [scaled(call, layerNorm(x, { axis, epsilon })), mean(x, { axis, keepDims: true }), inverse];
+  },
+  3,
+);
+
+const LRN = operator(
+  { alpha: float(1e-4), beta: float(0.75), bias: float(1), size: required(intOf) },
+  ({ x }, { alpha, beta, bias, size }) => {
+    checkRank('LRN', 'the input', x.node, 2, Infinity);
+    const [indices, near] = [indicesFor(x.shape), { name: 'near', size: whole('LRN', 'size', size, 1) }];
+    const terms = [indices[1], near].map((index) => ({ index, coefficient: 1 }));
+    const axes = indices.map(plain).with(1, affine(terms, Math.ceil((1 - size) / 2) + 0));
+    const sums = new Traced(contract([{ node: square(x).node, axes }], indices.map(plain)));
+    return div(x, pow(add(mul(sums, alpha / size), bias), beta));
+  },
+);
+
+export const NORMS: Operators = {
+  BatchNormalization,
+  GroupNormalization,
+  InstanceNormalization: operator(EPSILON, (call, { epsilon }) =>
+    scaled(call, layerNorm(call.x, { axis: axesFrom(call.x, 2), epsilon }), (vector) => perChannel(call, vector)),
+  ),
+  LayerNormalization,
+  RMSNormalization: operator({ ...EPSILON, axis: int(-1) }, (call, { epsilon, axis }) =>
+    scaled(call, rmsNorm(call.x, { axis: axesFrom(call.x, call.axis(axis)), epsilon })),
+  ),
+  LpNormalization: operator({ axis: int(-1), p: intAmong(2, 1) }, ({ x }, { axis, p }) => {
+    const length = norm(x, { axis, ord: p, keepDims: true });
+    return div(x, where(length, length, 1));
+  }),
+  MeanVarianceNormalization: operator({ axes: INTS }, ({ x }, { axes = [0, 2, 3] }) => {
+    const over = { axis: axes, keepDims: true };
+    return div(sub(x, mean(x, over)), add(sqrt(variance(x, over)), 1e-9));
+  }),
+  LRN,
+};
