@@ -1,3 +1,4 @@
+export { type DynamicalLowRankOptions, dynamicalLowRank } from './dynamical-low-rank.js';
 export {
   type MultiStageCompressed,
   type MultiStageCompressionOptions,
@@ -10,5 +11,7 @@ export {
 } from './quantization-aware-cp.js';
 export type { Compressed, Footprint, LayerReport, Report } from './report.js';
 export type { SelectionOptions, SkippedLayer } from './selection.js';
+export { type SvdTrainingOptions, svdTraining } from './svd-training.js';
 export { type TensorialNetworkOptions, tensorialNetwork } from './tensorial-networks.js';
+export { type TrainedRankPruningOptions, trainedRankPruning } from './trained-rank-pruning.js';
 export type { TuningOptions } from './tuning.js';

@@ -34,6 +34,7 @@ export const usualObstacle: Obstacle = ({ kind, options }) => {
   return (options.groups ?? 1) > 1 ? 'it is a grouped convolution' : undefined;
 };
 
+/** The layers that the names in an option stand for. */
 export function layersNamed({ layers }: Model, prefixes: readonly string[], option: string): Layer[] {
   if (!Array.isArray(prefixes))
     throw new EinloomError('argument', `\`${option}\` must be a list of names, but is ${describeValue(prefixes)}.`);

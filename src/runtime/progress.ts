@@ -31,7 +31,16 @@ export function progressReporter(
   };
 }
 
-/** For work in stages: gives the options of a stage, whose own progress then counts as a fraction of that stage. */
-export function inStages(total: number, { onProgress, signal }: ProgressOptions): (stage: number) => ProgressOptions {
-  return (stage) => ({ signal, onProgress: (part) => onProgress?.({ done: stage + part.done / part.total, total }) });
+/**
+ * For work in stages: gives the options of a stage, whose own progress then counts as a fraction of that stage. A long
+ * one may stand for `length` of them.
+ */
+export function inStages(
+  total: number,
+  { onProgress, signal }: ProgressOptions,
+): (stage: number, length?: number) => ProgressOptions {
+  return (stage, length = 1) => ({
+    signal,
+    onProgress: (part) => onProgress?.({ done: stage + length * (part.done / part.total), total }),
+  });
 }

@@ -1,0 +1,192 @@
+/** Dynamical low-rank training (Zangrando, 2022). */
+import { rankWithin } from '../decompose/spectrum.js';
+import { EinloomError } from '../ir/errors.js';
+import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
+import type { Tensor } from '../ir/tensor.js';
+import { matrixResult } from '../linalg/arguments.js';
+import { truncation } from '../linalg/exact-svd.js';
+import { copy } from '../linalg/matrix.js';
+import type { Keep } from '../linalg/merge.js';
+import type { Data } from '../nn/batches.js';
+import { fitWith } from '../nn/fit.js';
+import { Model } from '../nn/model.js';
+import { adam, type Optimizer } from '../nn/optimizers.js';
+import type { Structure } from '../nn/structure.js';
+import { inStages } from '../runtime/progress.js';
+import { Traced } from '../runtime/traced.js';
+import { checkShare, checkStrength } from './checks.js';
+import { type DynamicalLayer, dynamicalHook, factorInputs } from './dynamical-low-rank/hook.js';
+import { type Factors, factorsOf, PORTABLE_SLOTS, tripletsOf } from './dynamical-low-rank/integrator.js';
+import { leading, type MatrixView, matrixOf, type Triplets } from './matrix-view.js';
+import type { Compressed } from './report.js';
+import { layersNamed } from './selection.js';
+import { type RankHistory, RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from './trained-ranks.js';
+import { asPredicting, fineTune } from './tuning.js';
+
+/** With `rank` or `ratio` and no tolerance, the ranks are fixed. With none of them, `tolerance` is 0.1. */
+export interface DynamicalLowRankOptions extends TrainedRankOptions {
+  /** The rank to start from, for all layers or by their names. By default, what the tolerance keeps of the present weight. */
+  rank?: number | Readonly<Record<string, number>>;
+  /** The ranks adapt: after each step a weight is truncated within this relative error. None rises above a `ratio`'s. */
+  tolerance?: number;
+  /** In place of `tolerance`: the Frobenius norm that each truncation may drop. */
+  absoluteTolerance?: number;
+  /** The layers that keep their first rank while the others adapt. */
+  fixedLayers?: readonly string[];
+  /** Whether a step evaluates the loss once and not twice, for which it holds each weight's whole gradient. */
+  singleForward?: boolean;
+  /** Of training the cores alone afterwards, between frozen bases; 0 by default. */
+  tuningEpochs?: number;
+}
+
+const CALLER = 'dynamicalLowRank';
+const OPTIONS = [
+  'rank',
+  'tolerance',
+  'absoluteTolerance',
+  'fixedLayers',
+  'singleForward',
+  'tuningEpochs',
+  ...TRAINED_RANK_OPTIONS,
+];
+
+function checkOwnOptions(options: DynamicalLowRankOptions): void {
+  checkOptions(options, OPTIONS, CALLER);
+  checkShare(options.tolerance, 'tolerance');
+  checkStrength(options.absoluteTolerance, 'absoluteTolerance');
+  checkFlag(options.singleForward, 'singleForward');
+  checkCount(options.tuningEpochs, 0, 'tuningEpochs');
+  for (const [one, other] of [
+    ['rank', 'ratio'],
+    ['tolerance', 'absoluteTolerance'],
+  ] as const) {
+    if (options[one] !== undefined && options[other] !== undefined)
+      throw new EinloomError('argument', `${CALLER} takes \`${one}\` or \`${other}\`, but not both.`);
+  }
+}
+
+function checkSlots({ name, slots }: Optimizer): void {
+  const slot = slots.find((each) => !PORTABLE_SLOTS.includes(each));
+  if (slot === undefined) return;
+  const problem = `cannot carry the '${slot}' of the optimizer '${name}' from one basis to the next`;
+  throw new EinloomError('argument', `${CALLER} ${problem}. Use sgd, adam or adamW.`);
+}
+
+/** The `rank` of each layer, if the options have one. */
+function givenRanks(views: readonly MatrixView[], { rank }: DynamicalLowRankOptions): number[] | undefined {
+  if (typeof rank !== 'object' || rank === null) {
+    checkCount(rank, 1, 'rank');
+    return rank === undefined ? undefined : views.map(() => rank);
+  }
+  checkOptions(
+    rank,
+    views.map(({ name }) => name),
+    '`rank`',
+  );
+  return views.map(({ name }) => {
+    if (!Object.hasOwn(rank, name))
+      throw new EinloomError('argument', `\`rank\` has no entry for '${name}'. Give it one, or name it in \`keep\`.`);
+    checkCount(rank[name] ?? null, 1, `rank.${name}`);
+    return rank[name];
+  });
+}
+
+/** How many singular values a truncation keeps, unless the ranks are fixed. */
+function ruleOf({ rank, ratio, tolerance, absoluteTolerance }: DynamicalLowRankOptions): Keep | undefined {
+  if (absoluteTolerance !== undefined)
+    return (values) => rankWithin({ values: [...values], shape: [] }, absoluteTolerance);
+  const isFixed = tolerance === undefined && (rank ?? ratio) !== undefined;
+  return isFixed ? undefined : truncation(Infinity, tolerance ?? 0.1);
+}
+
+/** Each layer starts from the truncated SVD of its weight. */
+async function firstLayers(
+  work: RankTraining<string, string>,
+  model: Model,
+  options: DynamicalLowRankOptions & { optimizer: Optimizer },
+): Promise<DynamicalLayer[]> {
+  const fixed = layersNamed(model, options.fixedLayers ?? [], 'fixedLayers').map(({ name }) => name);
+  const [given, rule] = [givenRanks(work.views, options), ruleOf(options)];
+  const spectra = await work.spectra(options);
+  const ceilings = options.ratio === undefined ? undefined : work.ranksForRatio(spectra, options.ratio);
+  return work.views.map((view, at) => {
+    const keep = rule && ((values: Float64Array) => Math.min(rule(values), ceilings?.[at] ?? Infinity));
+    const rank = Math.min((given ?? ceilings)?.[at] ?? (rule as Keep)(spectra[at].values), view.fullRank);
+    const start = factorsOf(leading(spectra[at], rank), options.optimizer.slots);
+    return { view, start, keep: fixed.includes(view.name) ? undefined : keep };
+  });
+}
+
+/** The bases are frozen, and the core trains. */
+function coreWeight(view: MatrixView, { left, core, right }: Factors): Structure {
+  return {
+    name: 'low-rank with a core',
+    create: (scope) => ({
+      whole: view.product(
+        scope.parameter('left', view.tensorOf('left', left), { frozen: true }),
+        scope.parameter('core', matrixResult(copy(core), view.dtype)),
+        scope.parameter('right', view.tensorOf('right', right), { frozen: true }),
+      ),
+    }),
+  };
+}
+
+function tripletsIn({ parameters }: Model, { name }: MatrixView): Triplets {
+  const [left, core, right] = ['left', 'core', 'right'].map((part) =>
+    matrixOf(parameters[`${name}.${part}`] as Tensor),
+  );
+  return tripletsOf({ left, core, right });
+}
+
+/** The model whose treated layers take their factors as further inputs. */
+async function withFactorInputs(
+  work: RankTraining<string, string>,
+  model: Model,
+  layers: readonly DynamicalLayer[],
+): Promise<Model> {
+  const inputs = layers.map(factorInputs);
+  const { contents } = await work.restructured(model, (view, at) => {
+    const [left, core, right] = inputs[at].map((node) => new Traced(node));
+    return { name: 'dynamical', create: () => ({ whole: view.product(left, core, right) }) };
+  });
+  const { program } = contents;
+  return new Model({ ...contents, program: { ...program, inputs: [...program.inputs, ...inputs.flat()] } });
+}
+
+/**
+ * Trains each weight as `U S V^T` alone, from the truncated SVD of the present one, which may be untrained. The ranks
+ * are fixed or adapt at every step. `history` has them after each step.
+ */
+export async function dynamicalLowRank<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  data: Data,
+  options: DynamicalLowRankOptions = {},
+): Promise<Compressed<Input, Output> & { history: RankHistory }> {
+  checkOwnOptions(options);
+  const work = new RankTraining(CALLER, original, data, options);
+  const { singleForward, optimizer = adam(), epochs = 1, tuningEpochs = 0 } = options;
+  const { views, training, isPredicting } = work;
+  checkSlots(optimizer);
+  const stages = inStages(1 + epochs + tuningEpochs, options);
+  const layers = await firstLayers(work, original, { ...options, optimizer, ...stages(0) });
+
+  const moments: number[][] = [];
+  const hook = await dynamicalHook(layers, { optimizer, singleForward }, moments);
+  const finish = ({ parameters }: Model, all: readonly Factors[]): Promise<Model> =>
+    work.restructured(original.with({ parameters }), (view, at) => coreWeight(view, all[at]));
+  const student = await withFactorInputs(work, isPredicting ? asPredicting(original) : original, layers);
+  let model = (await fitWith(student, data, { ...training, ...stages(1, epochs) }, { ...hook, finish })).model as Model<
+    Input,
+    Output
+  >;
+  if (tuningEpochs > 0) {
+    const tuning = { ...training, epochs: tuningEpochs, ...stages(1 + epochs, tuningEpochs) };
+    model = await fineTune(model, data, tuning, { isPredicting, trained: views.map(({ name }) => `${name}.core`) });
+  }
+  const result = await work.result(
+    'dynamical-low-rank',
+    model,
+    views.map((view) => tripletsIn(model, view)),
+  );
+  return { ...result, history: work.historyOf(moments) };
+}
