@@ -14,35 +14,39 @@ import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { hostEngine } from '../runtime/wasm/features.js';
 import { writeFiles } from './files.js';
-import { examples, objectiveOption, targetOption } from './options.js';
-import { readProgramOrExpression } from './program.js';
+import { dimOption, examples, objectiveOption, plannedBatchOption, targetOption } from './options.js';
+import { readProgramOrExpression, type SourceOptions } from './program.js';
 
-interface Options {
+interface Options extends SourceOptions {
   readonly target: 'wasm' | 'wgsl';
   readonly objective: Objective;
   readonly json?: boolean;
   readonly svg?: string;
 }
 
-function explainSpec(source: string, shapes: string[], { target, objective, json, svg }: Options): void {
+function explainSpec(source: string, shapes: string[], options: Options): void {
+  const { target, objective, json, svg } = options;
   // With its file forgotten, `--svg` would take the next word for it, which may be the spec.
   if (svg !== undefined && !/\.svg$/i.test(svg))
     throw new EinloomError('argument', `--svg needs a file whose name ends in .svg, but was given '${svg}'.`);
-  const program = withNames(readProgramOrExpression(source, shapes));
+  const read = readProgramOrExpression(source, shapes, options);
+  const program = withNames(read.program);
   const planner: Planner = (network) => findOrder(network, { objective });
   const onDevice = target === 'wgsl' ? explainWgsl(planWgsl(program, { limits: DEFAULT_LIMITS }, planner)) : undefined;
   const explanation = onDevice ?? explainWasm(planWasm(program, hostEngine(), planner));
-  if (svg) writeFiles(dirname(svg), new Map([[basename(svg), Buffer.from(drawDiagram(program))]]), [source]);
+  if (svg) writeFiles(dirname(svg), new Map([[basename(svg), Buffer.from(drawDiagram(program))]]), read.paths);
   console.log(json ? JSON.stringify(explanation, null, 2) : formatExplanation(explanation));
   if (onDevice && !json) console.log(formatTraffic(onDevice.traffic));
 }
 
 export const explainCommand = new Command('explain')
   .description('show the order, the cost, the peak memory and the fused kernels')
-  .argument('<spec>', 'a .tn file, a model saved as .safetensors, or an einsum expression')
+  .argument('<spec>', 'a .tn file, a model (.onnx, or saved as .safetensors), or an einsum expression')
   .argument('[shapes...]', "the shapes of an expression's operands, such as 8x64")
   .addOption(targetOption())
   .addOption(objectiveOption())
+  .addOption(dimOption())
+  .addOption(plannedBatchOption())
   .option('--json', 'print JSON, for scripts')
   .option('--svg <file>', 'also draw the tensor diagram')
   .addHelpText(

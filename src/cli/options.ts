@@ -21,6 +21,21 @@ export const seedOption = (): Option =>
 export const threadsOption = (): Option =>
   new Option('--threads <count>', 'the most threads to use').argParser(wholeNumber(1, 256)).default(1);
 
+/** Gathers each `NAME=SIZE` into a map. */
+export const dimOption = (): Option =>
+  new Option('--dim <name=size>', 'fix a symbolic size of an ONNX model; may be repeated').argParser(
+    (text, earlier: ReadonlyMap<string, number> | undefined) => {
+      const [, name, size] = /^(.+)=(\d+)$/s.exec(text) ?? [];
+      if (name === undefined) throw new InvalidArgumentError('It must be a name and a size, as in sequence=128.');
+      return new Map(earlier).set(name, wholeNumber(0)(size));
+    },
+  );
+
+export const plannedBatchOption = (): Option =>
+  new Option('--batch-size <count>', "plan a model's open batch for this size; any other still works").argParser(
+    wholeNumber(1),
+  );
+
 export function examples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  einloom ${line}`).join('\n')}`;
 }

@@ -1,13 +1,16 @@
 /** The program that a command's arguments name. */
 import { existsSync } from 'node:fs';
 import { readModel } from '../io/model.js';
+import { importOnnx } from '../io/onnx/import.js';
 import { EinloomError } from '../ir/errors.js';
 import { parseShapedEinsum } from '../ir/notation/shaped.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import type { Program } from '../ir/program.js';
+import type { Model } from '../nn/model.js';
 import type { Data } from '../runtime/backend.js';
 import { prepare } from '../runtime/compile.js';
 import { readBytes, readText } from './files.js';
+import { readOnnxFile } from './onnx.js';
 
 /** Gives the file's name to an error that has a place in it. */
 export function inFile<T>(path: string, action: () => T): T {
@@ -27,20 +30,54 @@ export function readProgram(path: string): Program {
   return inFile(path, () => parseSpec(readText(path)));
 }
 
-/** A spec; or a saved model as it predicts, with the data of each of its params. */
-export function readSource(path: string): { program: Program; weights?: readonly Data[] } {
-  if (!/\.safetensors$/i.test(path)) return { program: readProgram(path) };
-  const { program: source, params: values } = readModel(readBytes(path), { name: path }).inference({});
+/** The options that apply to models only. */
+export interface SourceOptions {
+  readonly dim?: ReadonlyMap<string, number>;
+  readonly batchSize?: number;
+}
+
+export interface Source {
+  readonly program: Program;
+  /** Of a model: the data of each of its params. */
+  readonly weights?: readonly Data[];
+  /** The files that it was read from. */
+  readonly paths: readonly string[];
+}
+
+export const isOnnx = (path: string): boolean => /\.onnx$/i.test(path);
+const isSavedModel = (path: string): boolean => /\.safetensors$/i.test(path);
+
+/** Refuses an option that would have no effect. */
+export function checkSourceOptions(source: string, { dim, batchSize }: SourceOptions): void {
+  if (dim && !isOnnx(source)) throw new EinloomError('argument', '--dim is for ONNX models.');
+  if (batchSize && !isOnnx(source) && !isSavedModel(source))
+    throw new EinloomError('argument', '--batch-size is for models. A spec plans an open dim with `dim n ~ 32`.');
+}
+
+function readAnyModel(path: string, dims: SourceOptions['dim']): { model: Model; paths: string[] } {
+  if (!isOnnx(path)) return { model: readModel(readBytes(path), { name: path }), paths: [path] };
+  const { proto, paths } = readOnnxFile(path);
+  return { model: importOnnx(proto, { name: path, dims }).model, paths };
+}
+
+/** A spec; or a saved model or an ONNX model, as it predicts. */
+export function readSource(path: string, options: SourceOptions): Source {
+  checkSourceOptions(path, options);
+  if (!isOnnx(path) && !isSavedModel(path)) return { program: readProgram(path), paths: [path] };
+  const { model, paths } = readAnyModel(path, options.dim);
+  const { program: source, params: values } = model.inference({ batchSize: options.batchSize });
   const { program, params } = prepare(source, { params: values });
-  return { program, weights: params.data };
+  return { program, weights: params.data, paths };
 }
 
 /** A spec file, or an einsum expression with its operands' shapes. */
-export function readProgramOrExpression(source: string, shapes: readonly string[]): Program {
-  const isExpression = !existsSync(source) && !source.endsWith('.tn') && (shapes.length > 0 || /,|->/.test(source));
+export function readProgramOrExpression(source: string, shapes: readonly string[], options: SourceOptions): Source {
+  const isExpression =
+    !existsSync(source) && !/\.(tn|onnx)$/.test(source) && (shapes.length > 0 || /,|->/.test(source));
   if (!isExpression) {
-    if (shapes.length === 0) return readSource(source).program;
+    if (shapes.length === 0) return readSource(source, options);
     throw new EinloomError('argument', `A spec declares its own shapes, but ${shapes[0]} follows ${source}.`);
   }
-  return parseShapedEinsum(source, shapes);
+  checkSourceOptions(source, options);
+  return { program: parseShapedEinsum(source, shapes), paths: [] };
 }

@@ -1,9 +1,10 @@
 import { Command, Option } from 'commander';
 import { writeNpy } from '../io/npy.js';
+import { importOnnx, inputsOfOnnx } from '../io/onnx/import.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Role } from '../ir/node.js';
 import type { Program } from '../ir/program.js';
-import { type Signature, signatureOf } from '../ir/signature.js';
+import { type Port, type Signature, signatureOf } from '../ir/signature.js';
 import { evaluate, formatShape, openDimsOf } from '../ir/size.js';
 import type { Tensor } from '../ir/tensor.js';
 import { formatTable } from '../ir/units.js';
@@ -11,11 +12,12 @@ import type { Objective } from '../plan/network.js';
 import { type Backend, compileProgram } from '../runtime/compile.js';
 import { type Samples, samplesFor, sampleValues } from '../testing/samples.js';
 import { checkTargets, writeFiles } from './files.js';
-import { examples, objectiveOption, seedOption, threadsOption } from './options.js';
-import { readProgram } from './program.js';
+import { readOnnxFile } from './onnx.js';
+import { dimOption, examples, objectiveOption, seedOption, threadsOption } from './options.js';
+import { checkSourceOptions, isOnnx, readProgram, type SourceOptions } from './program.js';
 import { type Given, readGiven } from './tensors.js';
 
-interface Options {
+interface Options extends SourceOptions {
   readonly out: string;
   readonly random?: boolean;
   readonly seed: number;
@@ -25,9 +27,9 @@ interface Options {
 }
 
 /** The open dimensions that the given inputs show directly, for the random ones to agree with. */
-function knownDims({ input }: Signature, given: ReadonlyMap<string, Given>): Map<string, number> {
+function knownDims(inputs: readonly Port[], given: ReadonlyMap<string, Given>): Map<string, number> {
   const dims = new Map<string, number>();
-  for (const { name, shape } of input) {
+  for (const { name, shape } of inputs) {
     for (const [axis, size] of shape.entries()) {
       const [found, [dim, other]] = [given.get(name)?.tensor.shape[axis], openDimsOf([size])];
       if (found === undefined || !dim || other) continue;
@@ -48,7 +50,7 @@ function valuesFor(program: Program, given: ReadonlyMap<string, Given>, { random
       `'${missing.name}', of shape ${formatShape(missing.shape)}, was not given. ${remedy}.`,
     );
   }
-  const values = missing ? sampleValues(program, { seed, dims: knownDims(signature, given) }) : new Map();
+  const values = missing ? sampleValues(program, { seed, dims: knownDims(signature.input, given) }) : new Map();
   for (const { name } of signature.state) values.delete(name);
   for (const [name, { tensor }] of given) values.set(name, tensor);
   return values;
@@ -80,12 +82,38 @@ async function runOnce(program: Program, values: Samples, { backend, threads, ob
   }
 }
 
-async function runSpec(path: string, args: string[], options: Options): Promise<void> {
+interface Job {
+  readonly program: Program;
+  readonly given: ReadonlyMap<string, Given>;
+  /** The files that the program came from, and those for its results. */
+  readonly paths: readonly string[];
+  readonly names: readonly string[];
+}
+
+function specJob(path: string, args: readonly string[]): Job {
   const program = readProgram(path);
   const signature = signatureOf(program);
   const given = readGiven(args, [...signature.input, ...signature.param, ...signature.state]);
-  const sources = [path, ...[...given.values()].map((tensor) => tensor.path)];
-  const names = fileNames(signature);
+  return { program, given, paths: [path], names: fileNames(signature) };
+}
+
+/** The inputs fix the symbolic sizes, so even a model that cannot leave them open runs. */
+function onnxJob(path: string, args: readonly string[], { dim = new Map() }: Options): Job {
+  const { proto, paths } = readOnnxFile(path);
+  const inputs = [...inputsOfOnnx(proto, { name: path, dims: dim }).keys()];
+  const given = readGiven(args, inputs);
+  const { model } = importOnnx(proto, { name: path, dims: new Map([...knownDims(inputs, given), ...dim]) });
+  const { program, params } = model.inference({ batchSize: given.get(inputs[0]?.name)?.tensor.shape[0] || undefined });
+  for (const [name, tensor] of Object.entries(params)) given.set(name, { path, tensor });
+  // Exporters make names such as /fc/Gemm_output_0 and Identity:0.
+  const names = model.outputs.map((name) => `${name.replace(/[/\\:*?"<>|\p{Cc}]/gu, '_')}.npy`);
+  return { program, given, paths, names };
+}
+
+async function runSpec(path: string, args: string[], options: Options): Promise<void> {
+  checkSourceOptions(path, options);
+  const { program, given, paths: own, names } = isOnnx(path) ? onnxJob(path, args, options) : specJob(path, args);
+  const sources = [...own, ...new Set([...given.values()].map((tensor) => tensor.path))];
   checkTargets(options.out, names, sources);
   const results = await runOnce(program, valuesFor(program, given, options), options);
   const paths = writeFiles(options.out, new Map(results.map((tensor, at) => [names[at], writeNpy(tensor)])), sources);
@@ -94,7 +122,7 @@ async function runSpec(path: string, args: string[], options: Options): Promise<
 
 export const runCommand = new Command('run')
   .description('run a spec once, and write each output and each new state as NAME.npy')
-  .argument('<spec>', 'a .tn file')
+  .argument('<spec>', 'a .tn file, or an .onnx model')
   .argument(
     '[tensors...]',
     'inputs, params and state, from .npy, .npz or safetensors: NAME=FILE, or FILE to match by name',
@@ -105,12 +133,14 @@ export const runCommand = new Command('run')
   .addOption(new Option('--backend <backend>', 'what runs it').choices(['wasm', 'webgpu', 'reference']).default('wasm'))
   .addOption(threadsOption())
   .addOption(objectiveOption())
+  .addOption(dimOption())
   .addHelpText(
     'after',
     examples(
       'run layer.tn x=x.npy w=w.npy --out results',
       'run layer.tn x=batch.npy weights.safetensors --out results',
       'run layer.tn --random --out results',
+      'run model.onnx input=images.npy --out results',
     ),
   )
   .action(runSpec);

@@ -50,10 +50,8 @@ function listed(names: Iterable<string>): string {
 function oneFrom(path: string, written: string, ports: readonly Port[]): Found {
   const port = portNamed(written, ports);
   if (!port) {
-    const advice = suggestion(
-      written,
-      ports.map(({ name }) => name),
-    );
+    const names = ports.map(({ name }) => name);
+    const advice = suggestion(written, names) || ` It takes ${listed(names)}.`;
     throw new EinloomError('name', `The spec has no input, param or state '${written}'.${advice}`);
   }
   const tensors = tensorsIn(path);
@@ -62,9 +60,10 @@ function oneFrom(path: string, written: string, ports: readonly Port[]): Found {
   throw new EinloomError('name', `${path} has no tensor '${port.name}'. It has ${listed(tensors.keys())}.`);
 }
 
-/** The tensors of a file whose names the spec has. */
+/** The tensors of a file whose names the spec has. A lone tensor for a lone port needs no name. */
 function allFrom(path: string, ports: readonly Port[]): Found[] {
   const tensors = tensorsIn(path);
+  if (tensors.size === 1 && ports.length === 1) return [[ports[0], [...tensors.values()][0]]];
   const found = [...tensors].flatMap(([name, tensor]): Found[] => {
     const port = portNamed(name, ports);
     return port ? [[port, tensor]] : [];
