@@ -24,6 +24,7 @@ test.each(fences('js'))('the program at %s runs', (_, program) => {
   mkdirSync(join(folder.path, 'node_modules'));
   const links = {
     'node_modules/einloom': '.',
+    'node_modules/esbuild': 'node_modules/esbuild',
     'node_modules/fast-check': 'node_modules/fast-check',
     examples: 'examples',
     'kernels-generated': 'kernels-generated',

@@ -1,0 +1,69 @@
+/** The right-hand side: what the compiler made of the spec. */
+import { zipSync } from 'fflate';
+import { formatBytes, formatCount } from '../../src/ir/units.js';
+import type { Module, Plan, Report, Settings } from '../protocol.js';
+import { byId, make, save } from './dom.js';
+import { setText, wgslViewer } from './editor.js';
+import { drawTrees } from './tree.js';
+
+const MOST_KERNELS = 500;
+const PHASES = { bind: 'Once, when the params are bound', run: 'Each run' };
+
+const wgsl = wgslViewer(byId('wgsl'));
+
+/** The drawing has escaped the user's text, and the page's content policy would stop a script besides. */
+function showDiagram(svg: string, { name }: Settings): void {
+  byId('diagram').replaceChildren(new DOMParser().parseFromString(svg, 'image/svg+xml').documentElement);
+  byId('save-diagram').onclick = () => save(`${name}.svg`, svg, 'image/svg+xml');
+}
+
+function showPlan({ trees, kernels, multiplyAdds, peakBytes }: Plan): void {
+  byId('multiply-adds').textContent = formatCount(multiplyAdds);
+  byId('peak').textContent = formatBytes(peakBytes);
+  byId('kernel-count').textContent = formatCount(kernels.filter(({ phase }) => phase === 'run').length);
+  byId('trees').replaceChildren(...drawTrees(trees));
+  const lists = Object.entries(PHASES).flatMap(([phase, title]) => {
+    const own = kernels.filter((kernel) => kernel.phase === phase);
+    const items = own
+      .slice(0, MOST_KERNELS)
+      .map(({ formula, method }) => make('li', '', make('code', '', formula), make('p', 'note', method)));
+    const rest = own.length > items.length ? [make('p', 'note', `And ${own.length - items.length} more.`)] : [];
+    return own.length > 0 ? [make('h2', '', title), make('ol', '', ...items), ...rest] : [];
+  });
+  byId('kernels').replaceChildren(...lists);
+}
+
+function commandFor({ name, target, objective, relaxedSimd }: Settings): string {
+  const flags = [objective === 'flops' && '--objective flops', target === 'wasm' && relaxedSimd && '--relaxed-simd'];
+  return [`einloom compile ${name}.tn --target ${target}`, ...flags.filter(Boolean), '--out .'].join(' ');
+}
+
+function showModule({ spec, script, declarations, code }: Module, settings: Settings): void {
+  const files = [script, code, declarations];
+  const rows = files.map(({ name, bytes, gzipped }) => [name, formatBytes(bytes.length), formatBytes(gzipped)]);
+  byId('size').textContent = formatBytes(script.gzipped + code.gzipped);
+  byId('files').replaceChildren(...rows.map((cells) => make('tr', '', ...cells.map((cell) => make('td', '', cell)))));
+  byId('command').textContent = commandFor(settings);
+  byId('declarations').textContent = new TextDecoder().decode(declarations.bytes);
+  byId('download').onclick = () => {
+    const entries = [
+      [`${settings.name}.tn`, new TextEncoder().encode(spec)],
+      ...files.map(({ name, bytes }) => [name, bytes]),
+    ];
+    save(`${settings.name}.zip`, zipSync(Object.fromEntries(entries)), 'application/zip');
+  };
+}
+
+/** Marks the parts that a kind of report fills, or all of them. A stale part is dimmed, and its buttons are off. */
+export function setStale(isStale: boolean, kind?: Report['kind']): void {
+  for (const part of document.querySelectorAll(kind ? `[data-from=${kind}]` : '[data-from]'))
+    part.toggleAttribute(part instanceof HTMLButtonElement ? 'disabled' : 'data-stale', isStale);
+}
+
+export function showResult(report: Report, settings: Settings): void {
+  if (report.kind === 'diagram') showDiagram(report.svg, settings);
+  if (report.kind === 'plan') showPlan(report.plan);
+  if (report.kind === 'module') showModule(report.module, settings);
+  if (report.kind === 'wgsl') setText(wgsl, report.code);
+  setStale(false, report.kind);
+}

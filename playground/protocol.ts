@@ -1,0 +1,57 @@
+/** What the page and its workers say to each other. */
+import type { KernelReport } from '../src/codegen/explain.js';
+import type { OrderReport } from '../src/codegen/order-report.js';
+import type { Mistake } from '../src/ir/notation/mistake.js';
+import type { ModuleOptions } from '../src/runtime/ahead-of-time.js';
+import type { Comparison } from '../src/testing/compare.js';
+
+/** All that the address holds. */
+export interface Settings extends Required<Pick<ModuleOptions, 'target' | 'objective' | 'relaxedSimd'>> {
+  /** A spec, or an einsum with its shapes. */
+  readonly text: string;
+  /** Of the module's files. */
+  readonly name: string;
+}
+
+export interface Tree extends OrderReport {
+  /** For each of `tensors`, whether it is known once the params are bound. */
+  readonly isBound: readonly boolean[];
+}
+
+export interface Plan {
+  readonly trees: readonly Tree[];
+  readonly kernels: readonly KernelReport[];
+  readonly multiplyAdds: number;
+  readonly peakBytes: number;
+}
+
+export interface ModuleFile {
+  readonly name: string;
+  readonly bytes: Uint8Array<ArrayBuffer>;
+  readonly gzipped: number;
+}
+
+export interface Module {
+  /** The spec from which `einloom compile` writes these files. */
+  readonly spec: string;
+  readonly script: ModuleFile;
+  readonly declarations: ModuleFile;
+  readonly code: ModuleFile;
+}
+
+export type Request =
+  | { readonly kind: 'analyse'; readonly settings: Settings; readonly width: number }
+  | { readonly kind: 'run'; readonly module: Module; readonly peakBytes: number };
+
+/** A job sends these as it gets to them, and ends with `done` or `failed`. */
+export type Report =
+  | { readonly kind: 'diagram'; readonly svg: string }
+  | { readonly kind: 'plan'; readonly plan: Plan }
+  | { readonly kind: 'module'; readonly module: Module }
+  | { readonly kind: 'wgsl'; readonly code: string }
+  | { readonly kind: 'timed'; readonly milliseconds: number; readonly runs: number; readonly adapter?: string }
+  | { readonly kind: 'checked'; readonly comparison: Comparison; readonly allFinite: boolean }
+  | { readonly kind: 'failed'; readonly message: string; readonly mistake?: Mistake }
+  | { readonly kind: 'done' };
+
+export type Send = (report: Report) => void;

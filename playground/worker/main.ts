@@ -1,0 +1,20 @@
+/** All compiling and running happens here, so that the page can always answer, and can stop it at any time. */
+import { EinloomError } from '../../src/ir/errors.js';
+import { mistakeIn } from '../../src/ir/notation/mistake.js';
+import type { Request, Send } from '../protocol.js';
+import { analyse } from './analyse.js';
+import { run } from './run.js';
+
+const send: Send = (report) => postMessage(report);
+
+addEventListener('message', async ({ data: request }: MessageEvent<Request>) => {
+  try {
+    if (request.kind === 'analyse') analyse(request.settings, request.width, send);
+    else await run(request.module, request.peakBytes, send);
+    send({ kind: 'done' });
+  } catch (error) {
+    const isPlaced = error instanceof EinloomError && request.kind === 'analyse';
+    const mistake = isPlaced ? mistakeIn(request.settings.text, error) : undefined;
+    send({ kind: 'failed', message: error instanceof Error ? error.message : String(error), mistake });
+  }
+});

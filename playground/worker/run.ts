@@ -1,0 +1,83 @@
+/** Loads the very module that the page offers for download, times it, and then checks it against the reference. */
+import { EinloomError } from '../../src/ir/errors.js';
+import { parseSpec } from '../../src/ir/notation/spec.js';
+import type { Program } from '../../src/ir/program.js';
+import { openDimsOf } from '../../src/ir/size.js';
+import type { Tensor } from '../../src/ir/tensor.js';
+import { formatBytes } from '../../src/ir/units.js';
+import type { Kernel } from '../../src/runtime/kernel.js';
+import type { LoadOptions } from '../../src/runtime/standalone/source.js';
+import { comparerFor, type Trial } from '../../src/testing/compare.js';
+import { type SampleOptions, samplesFor, sampleValues } from '../../src/testing/samples.js';
+import type { Module, Send } from '../protocol.js';
+
+type Loaded = Kernel & { readonly device?: GPUDevice };
+type Results = Record<string, Tensor>;
+
+interface Outcome {
+  readonly trial: Trial;
+  readonly kernel: Loaded;
+  readonly outputs: Results;
+  readonly state: Results;
+  readonly allFinite: boolean;
+}
+
+/** The reference needs several times as much again, and a tab that runs out of memory is lost. */
+const MOST_BYTES = 2 ** 29;
+/** Browsers coarsen their clocks, so runs are timed in batches of at least this many milliseconds. */
+const BATCH = 20;
+const DURATION = 400;
+
+async function runOnce({ script, code }: Module, program: Program, kind: SampleOptions['kind']): Promise<Outcome> {
+  const open = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
+  const [seed, dims] = [0, new Map(open.map(({ name, hint }) => [name, hint]))];
+  const samples = sampleValues(program, { seed, dims, kind });
+  const address = URL.createObjectURL(new Blob([script.bytes], { type: 'text/javascript' }));
+  const { load }: { load(options: LoadOptions): Promise<Loaded> } = await import(address);
+  URL.revokeObjectURL(address);
+  const [params, first] = [samplesFor(program, samples, 'param'), samplesFor(program, samples, 'state')];
+  const kernel = await load({ params, state: first, source: code.bytes });
+  const [outputs, state] = [await kernel.run(samplesFor(program, samples, 'input')), await kernel.getState()];
+  const allFinite = [outputs, state].flatMap(Object.values).every(({ data }) => data.every(Number.isFinite));
+  return { trial: { program, samples, dims, seed }, kernel, outputs, state, allFinite };
+}
+
+/** The median batch, which leaves out the engine's warm-up. */
+async function time(action: () => Promise<unknown>): Promise<{ milliseconds: number; runs: number }> {
+  const means: number[] = [];
+  let runs = 0;
+  for (let [size, end] = [1, performance.now() + DURATION]; means.length === 0 || performance.now() < end; ) {
+    const start = performance.now();
+    for (let at = 0; at < size; at++) await action();
+    const elapsed = performance.now() - start;
+    runs += size;
+    if (elapsed < BATCH) size *= 2;
+    else means.push(elapsed / size);
+  }
+  return { milliseconds: means.sort((a, b) => a - b)[means.length >> 1], runs };
+}
+
+function describe(info: GPUAdapterInfo | undefined): string {
+  const name = [info?.vendor, info?.architecture].filter(Boolean).join(' ') || 'the GPU';
+  return info?.isFallbackAdapter ? `${name}, which imitates a GPU in software` : name;
+}
+
+export async function run(module: Module, peakBytes: number, send: Send): Promise<void> {
+  if (peakBytes > MOST_BYTES) {
+    const figures = `A run needs ${formatBytes(peakBytes)}, and this page allows ${formatBytes(MOST_BYTES)}`;
+    throw new EinloomError('memory', `${figures}. Make the dims smaller, or download the module.`);
+  }
+  const program = parseSpec(module.spec);
+  let outcome = await runOnce(module, program, 'signed');
+  // The logarithm of a negative number is NaN on both sides, which would prove little.
+  if (!outcome.allFinite) {
+    outcome.kernel.dispose();
+    outcome = await runOnce(module, program, 'positive');
+  }
+  const { trial, kernel, outputs, state, allFinite } = outcome;
+  const [inputs, out] = [samplesFor(program, trial.samples, 'input'), structuredClone(outputs)];
+  const adapter = kernel.device && describe(kernel.device.adapterInfo);
+  send({ kind: 'timed', ...(await time(() => kernel.run(inputs, { out }))), adapter });
+  kernel.dispose();
+  send({ kind: 'checked', comparison: comparerFor(trial)(outputs, state), allFinite });
+}

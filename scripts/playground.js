@@ -1,0 +1,42 @@
+// Serves the playground on this machine, rebuilding it on each reload. With --out FOLDER it writes the static files.
+import { readdirSync, readFileSync } from 'node:fs';
+import { join, parse, resolve } from 'node:path';
+import { parseArgs } from 'node:util';
+import * as esbuild from 'esbuild';
+import { ROOT } from './setup.js';
+
+/** The files of a folder that have an extension, by the rest of their names, as an expression. */
+function textsIn(folder, extension) {
+  const names = readdirSync(join(ROOT, folder)).filter((name) => name.endsWith(extension));
+  const entries = names.sort().map((name) => [parse(name).name, readFileSync(join(ROOT, folder, name), 'utf8')]);
+  return JSON.stringify(Object.fromEntries(entries));
+}
+
+const { values } = parseArgs({ options: { out: { type: 'string' }, port: { type: 'string' } } });
+const options = {
+  absWorkingDir: join(ROOT, 'playground'),
+  entryPoints: {
+    index: 'index.html',
+    icon: 'icon.svg',
+    style: 'style.css',
+    main: 'page/main.ts',
+    worker: 'worker/main.ts',
+  },
+  outdir: values.out ? resolve(process.env.INIT_CWD ?? '.', values.out) : 'dist',
+  loader: { '.html': 'copy', '.svg': 'copy' },
+  define: { HOSTS: textsIn('dist/hosts', '.js'), SPECS: textsIn('examples', '.tn') },
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  target: 'es2022',
+  logLevel: 'warning',
+};
+
+if (values.out) {
+  await esbuild.build(options);
+  console.log(`Wrote the playground to ${options.outdir}. Any static server can serve it.`);
+} else {
+  const context = await esbuild.context({ ...options, write: false, sourcemap: true });
+  const { port } = await context.serve({ host: '127.0.0.1', port: values.port && Number(values.port) });
+  console.log(`The playground is at http://127.0.0.1:${port}/ (Ctrl+C stops it).`);
+}

@@ -1,0 +1,127 @@
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { unzipSync } from 'fflate';
+import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { launch, NO_BROWSER, serve } from '../../scripts/browser.js';
+import { Folder, ROOT } from '../cli/support.js';
+import { describeUnless } from '../support/gpu.js';
+
+const X = '<u>*/</svg>';
+const Y = '</script><img src=x onerror=alert(1)>';
+const SPEC = `# <img src=x onerror=alert(1)> & é
+dim n ~ 2, i = 2, j = 3
+input "${X}"[n, i]
+param a[i, j], b[j]
+output "${Y}"[n] = "${X}"[n, i] * a[i, j] * b[j]
+`;
+const USE = `import { load } from './a-b.js';
+const tensor = (shape, ...values) => ({ data: Float32Array.from(values), shape });
+const kernel = await load({ params: { a: tensor([2, 3], 1, 0, 0, 0, 1, 1), b: tensor([3], 1, 2, 3) } });
+console.log(kernel.runSync({ '${X}': tensor([2, 2], 1, 2, 3, 4) })['${Y}'].data.join());`;
+
+describeUnless(NO_BROWSER, 'the playground in Chromium', () => {
+  const folder = mkdtempSync(join(tmpdir(), 'einloom-'));
+  const complaints: string[] = [];
+  let [server, browser, page] = [];
+
+  const settled = () => page.waitForSelector('#status:is([data-state=done], [data-state=failed])');
+  const text = (selector: string) => page.textContent(selector);
+  // The driver's own clicks wait for frames, which are slow without a GPU.
+  const click = (selector: string) => page.dispatchEvent(`${selector}:enabled`, 'click');
+
+  async function open(spec: string, more = {}) {
+    const hash = `#${new URLSearchParams({ spec, ...more })}`;
+    await page.evaluate(
+      (next) =>
+        new Promise((resolve) => {
+          addEventListener('hashchange', () => resolve(true), { once: true });
+          location.hash = next;
+        }),
+      hash,
+    );
+    await settled();
+  }
+
+  async function run() {
+    await click('#run');
+    await page.waitForSelector('.finding:is(.good, .bad)');
+    return text('#findings');
+  }
+
+  beforeAll(async () => {
+    execFileSync(process.execPath, [join(ROOT, 'scripts/playground.js'), '--out', folder]);
+    [server, browser] = await Promise.all([serve(folder), launch()]);
+    page = await browser.newPage({ viewport: { width: 360, height: 640 } });
+    page.on('pageerror', (error) => complaints.push(String(error)));
+    page.on('console', (message) => message.type() === 'error' && complaints.push(message.text()));
+    await page.goto(`${server.origin}/#${new URLSearchParams({ spec: SPEC, name: '../a b' })}`);
+    await settled();
+  }, 120_000);
+
+  afterEach(() => expect(complaints).toEqual([]));
+
+  afterAll(async () => {
+    await browser?.close();
+    server?.close();
+    rmSync(folder, { recursive: true });
+  });
+
+  test('a link brings a spec, whose markup stays text, and the page fits a phone', async () => {
+    for (const part of ['#editor', '#diagram', '#trees', '#kernels', '#declarations'])
+      expect(await text(part)).toContain(X);
+    expect(await text('#trees')).toMatch(/optimal order.*once6.*/);
+    expect(await page.locator('main :is(u, img[src=x], script)').count()).toBe(0);
+    expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
+  });
+
+  test('the download is what the command writes, and it runs', async () => {
+    const [download] = await Promise.all([page.waitForEvent('download'), click('#download')]);
+    const files = unzipSync(readFileSync(await download.path()));
+    expect(Object.keys(files)).toEqual(['a-b.tn', 'a-b.js', 'a-b.wasm', 'a-b.d.ts']);
+    const project = new Folder({ ...files, 'use.js': USE });
+    expect(project.node('use.js')).toBe('11,23\n');
+    project.einloom(...(await text('#command')).replace(/\.$/, 'made').split(' ').slice(1));
+    for (const name of Object.keys(files).slice(1)) expect(project.read(`made/${name}`)).toEqual(project.read(name));
+  });
+
+  test('it runs on both targets, timed and checked', async () => {
+    expect(await run()).toMatch(/s a run.*one thread.*Agrees with the reference/);
+    await open(SPEC, { target: 'wgsl' });
+    await click('[name=view][value=wgsl]');
+    await page.waitForSelector('#wgsl .cm-line:has-text("@compute")');
+    expect(await run()).toMatch(/s a run.*in software.*Agrees with the reference/);
+  });
+
+  test('without WebGPU it says so, and still offers the module', async () => {
+    await page.evaluate(() => delete Navigator.prototype.gpu);
+    await open('ij,jk->ik 2x3 3x4', { target: 'wgsl' });
+    expect(await text('#findings')).toContain('WebGPU is not available here');
+    expect([await page.isEnabled('#run'), await page.isEnabled('#download')]).toEqual([false, true]);
+  });
+
+  test('a mistake is marked at its place, and the address follows the editor', async () => {
+    await open('input "😀"[]\r\noutput y = "😀" + "<u>" + 1');
+    expect([await text('.cm-lintRange-error'), await page.isEnabled('#download')]).toEqual(['"<u>"', false]);
+    expect(await text('#status')).toMatch(/^[^\n]*'<u>'.*Line 2$/);
+    await click('#status button');
+    await page.keyboard.insertText('2');
+    await page.waitForSelector('#status[data-state=done]');
+    expect(await page.locator('.cm-lintRange-error').count()).toBe(0);
+    expect(new URLSearchParams(new URL(page.url()).hash.slice(1)).get('spec')).toMatch(/"😀" \+ 2 \+ 1$/);
+  });
+
+  test('a spec that would run for minutes waits to be asked, and can be stopped', async () => {
+    await open('ij,jk->ik 5000x5000 5000x5000');
+    expect(await text('#run')).toBe('Run');
+    await click('#run');
+    await click('#run:text("Stop")');
+    expect(await text('#findings')).toBe('Stopped.');
+    await page.selectOption('#examples', 'matrix-chain');
+    await settled();
+    expect(await text('#multiply-adds')).toBe('3,670,016');
+    await page.goBack();
+    await page.waitForSelector('#editor :text("5000x5000")');
+  });
+});
