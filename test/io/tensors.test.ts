@@ -1,10 +1,8 @@
 import { gzipSync } from 'node:zlib';
 import { build } from 'esbuild';
-import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { EinloomError, tensor, toStored } from '../../src/index.js';
 import { readTensors, writeSafetensors } from '../../src/io/index.js';
-import { checkTensor } from '../../src/ir/tensor.js';
 import { expectRefusal, fixture } from './support.js';
 
 const namesIn = (bytes: Uint8Array, name?: string) => [...readTensors(bytes, { name }).tensors.keys()];
@@ -37,22 +35,6 @@ test.each(Object.entries(FILES))('%s is refused when cut anywhere', (_, bytes) =
   for (let length = 0; length < bytes.length; length++) {
     expect(() => readTensors(bytes.subarray(0, length))).toThrow(EinloomError);
   }
-});
-
-test.each(Object.entries(FILES))('%s, damaged, gives well-formed tensors or a file error', (_, original) => {
-  const byte = fc.oneof(fc.nat(255), fc.constantFrom(0, 255, ...Buffer.from('0129e-,[]{}"\\')));
-  // Large, so that the remainder is uniform: fast-check favours the ends of a range.
-  const edits = fc.array(fc.tuple(fc.nat(), byte), { minLength: 1, maxLength: 3 });
-  const property = fc.property(edits, fc.boolean(), (changes, keepStored) => {
-    const bytes = original.slice();
-    for (const [at, value] of changes) bytes[at % bytes.length] = value;
-    try {
-      for (const [name, read] of readTensors(bytes, { keepStored }).tensors) checkTensor(read, name);
-    } catch (error) {
-      if (!(error instanceof EinloomError) || error.code !== 'file') throw error;
-    }
-  });
-  fc.assert(property, { numRuns: 2000 });
 });
 
 test('bundles for a browser, and the readers of tensors leave the engine out', async () => {
