@@ -17,6 +17,16 @@ import { BaseKernel, byName, type Kernel } from '../kernel.js';
 import { USAGE } from './device.js';
 import type { GpuExecutable } from './executable.js';
 
+// These merge with WebGPU's own types, and stand in for them in a project that has none and never uses the GPU.
+declare global {
+  interface GPUDevice {
+    label: string;
+  }
+  interface GPUBuffer {
+    label: string;
+  }
+}
+
 /** A tensor on the device: the first elements of a buffer with `STORAGE` usage, in the type that the kernel declares. */
 export interface GpuTensor {
   buffer: GPUBuffer;

@@ -1,0 +1,4 @@
+// Where Vite starts.
+import './page.ts';
+
+console.log('Done.');
