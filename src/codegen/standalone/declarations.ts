@@ -25,6 +25,7 @@ const RUN = {
   readonly threads: { count: number; reason?: string };
 ${HOST_RUN}`,
   webgpu: `  readonly device: GPUDevice;
+  run(inputs: Anywhere<Inputs>): Promise<Outputs>;
   /** An output that \`out\` puts in a buffer is not read back. */
   run<Out extends Partial<Anywhere<Outputs>> = object>(
     inputs: Anywhere<Inputs>,
