@@ -12,25 +12,25 @@ export const PROTOCOL =
 
 const part = ({ x, labels }, range) => ({ x: slice(x, range), labels: slice(labels, range) });
 
-function network({ x }, net, hidden) {
+function network({ x }, net, { hidden, channels = [16, 64, 64] }) {
   let y = x;
-  for (const [at, outputs] of [16, 64, 64].entries())
+  for (const [at, outputs] of channels.entries())
     y = relu(net.conv(`conv${at + 1}`, y, { outputs, window: 3, stride: 2, padding: 1 }));
-  y = reshape(y, [x.shape[0], 4 * 4 * 64]);
+  y = reshape(y, [x.shape[0], 4 * 4 * channels[2]]);
   if (hidden) y = relu(net.dense('hidden', y, { outputs: hidden }));
   return { logits: net.dense('classes', y, { outputs: 10 }) };
 }
 
 /**
- * Trains `conv1` to `conv3`, a dense layer `hidden` of that width if there is one, and `classes`. `compress` takes what
- * `restructure` does after the model, and `rowOf` tunes and scores a model.
+ * Trains `conv1` to `conv3` of these `channels`, a dense layer `hidden` of that width if there is one, and `classes`.
+ * `compress` takes what `restructure` does after the model, and `rowOf` tunes and scores a model.
  */
-export async function trainedCnn({ seed, ...source }, { hidden } = {}) {
+export async function trainedCnn({ seed, ...source }, widths = {}) {
   const { train, test } = loadImages(source);
   const [first, second] = source.quick
     ? [train, part(train, { stop: 64 })]
     : [part(train, { stop: TRAINING }), part(train, { start: TRAINING, stop: TRAINING + TUNING })];
-  const untrained = createModel((inputs, net) => network(inputs, net, hidden), { inputs: IMAGE_INPUTS, seed });
+  const untrained = createModel((inputs, net) => network(inputs, net, widths), { inputs: IMAGE_INPUTS, seed });
   const dense = await trainClassifier('Training', untrained, first, { seed });
   const compress = (structures, options) =>
     restructure(dense, structures, { seed, onProgress: progressBar('Decomposing'), ...options });
@@ -46,5 +46,5 @@ export async function trainedCnn({ seed, ...source }, { hidden } = {}) {
       'ms, batch 1': await latencyOf(model, test),
     };
   }
-  return { dense, compress, rowOf };
+  return { untrained, dense, compress, rowOf, training: first, tuning: second, test };
 }

@@ -42,19 +42,16 @@ export function loadImages({ folder, quick }) {
     : { train: readSplit(folder, 'train'), test: readSplit(folder, 't10k') };
 }
 
-/** Adam on the cross-entropy, with a rate that falls along a cosine. Other options go to `fit`. */
-export async function trainClassifier(
-  title,
-  model,
-  data,
-  { epochs = 1, batchSize = 64, learningRate = 0.003, ...options } = {},
-) {
+/** Options for `fit`: Adam on the cross-entropy, with a rate that falls along a cosine. Other options are passed on. */
+export function classifierOptions(title, data, { epochs = 1, batchSize = 64, learningRate = 0.003, ...options } = {}) {
   const steps = epochs * Math.max(1, Math.floor(data.labels.shape[0] / batchSize));
   const optimizer = adam({ learningRate: cosineSchedule(learningRate, { steps, warmup: Math.floor(steps / 50) }) });
   const loss = ({ logits, labels }) => crossEntropy(logits, labels);
-  return (
-    await fit(model.with({}), data, { loss, optimizer, epochs, batchSize, onProgress: progressBar(title), ...options })
-  ).model;
+  return { loss, optimizer, epochs, batchSize, onProgress: progressBar(title), ...options };
+}
+
+export async function trainClassifier(title, model, data, options) {
+  return (await fit(model.with({}), data, classifierOptions(title, data, options))).model;
 }
 
 export async function accuracyOf(model, data) {

@@ -10,7 +10,7 @@ import type { Keep } from '../linalg/merge.js';
 import type { Data } from '../nn/batches.js';
 import { fitWith } from '../nn/fit.js';
 import { Model } from '../nn/model.js';
-import { adam, type Optimizer } from '../nn/optimizers.js';
+import type { Optimizer } from '../nn/optimizers.js';
 import type { Structure } from '../nn/structure.js';
 import { inStages } from '../runtime/progress.js';
 import { Traced } from '../runtime/traced.js';
@@ -37,6 +37,8 @@ export interface DynamicalLowRankOptions extends TrainedRankOptions {
   singleForward?: boolean;
   /** Of training the cores alone afterwards, between frozen bases; 0 by default. */
   tuningEpochs?: number;
+  /** `sgd`, `adam` or `adamW`. By default Adam, with a rate that falls from 0.01 along a cosine. */
+  optimizer?: Optimizer;
 }
 
 const CALLER = 'dynamicalLowRank';
@@ -164,8 +166,9 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
 ): Promise<Compressed<Input, Output> & { history: RankHistory }> {
   checkOwnOptions(options);
   const work = new RankTraining(CALLER, original, data, options);
-  const { singleForward, optimizer = adam(), epochs = 1, tuningEpochs = 0 } = options;
-  const { views, training, isPredicting } = work;
+  const { singleForward, epochs = 1, tuningEpochs = 0 } = options;
+  const [{ views, isPredicting }, training] = [work, work.factorTraining(epochs)];
+  const { optimizer } = training;
   checkSlots(optimizer);
   const stages = inStages(1 + epochs + tuningEpochs, options);
   const layers = await firstLayers(work, original, { ...options, optimizer, ...stages(0) });
@@ -180,7 +183,7 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
     Output
   >;
   if (tuningEpochs > 0) {
-    const tuning = { ...training, epochs: tuningEpochs, ...stages(1 + epochs, tuningEpochs) };
+    const tuning = { ...work.factorTraining(tuningEpochs), ...stages(1 + epochs, tuningEpochs) };
     model = await fineTune(model, data, tuning, { isPredicting, trained: views.map(({ name }) => `${name}.core`) });
   }
   const result = await work.result(

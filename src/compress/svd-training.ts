@@ -3,9 +3,9 @@ import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { vectorResult } from '../linalg/arguments.js';
 import { selectRows } from '../linalg/matrix.js';
-import { type Data, exampleCount } from '../nn/batches.js';
+import type { Data } from '../nn/batches.js';
 import type { Model } from '../nn/model.js';
-import { adam, cosineSchedule, type Optimizer } from '../nn/optimizers.js';
+import type { Optimizer } from '../nn/optimizers.js';
 import type { Loss } from '../nn/step.js';
 import type { Structure } from '../nn/structure.js';
 import { einsum } from '../ops/einsum.js';
@@ -104,12 +104,6 @@ function penalized(loss: Loss, views: readonly MatrixView[], options: SvdTrainin
       .reduce((total, term) => add(total, term), loss(values, parameters));
 }
 
-/** Adam moves a singular value by about its rate in a step, so its usual 0.001 would take thousands to remove one. */
-function briskAdam(data: Data, epochs: number, batchSize = 64): Optimizer {
-  const steps = epochs * Math.max(1, Math.floor(exampleCount(data) / batchSize));
-  return adam({ learningRate: cosineSchedule(0.01, { steps, warmup: Math.floor(steps / 20) }) });
-}
-
 /**
  * Trains each layer as its singular vectors and values, with penalties that keep the vectors orthonormal and drive most
  * values to zero. Then it prunes those, tunes what is left, and splits each layer into two thin ones.
@@ -134,8 +128,7 @@ export async function svdTraining<Input extends string, Output extends string>(
     if (epochs === 0) return;
     const start = await work.restructured(model, (view, at) => svdWeight(view, layers[at]));
     const loss = penalized(training.loss, views, penalties);
-    const optimizer = training.optimizer ?? briskAdam(data, epochs, training.batchSize);
-    const stretch = { ...training, loss, optimizer, epochs, ...stages(done, epochs) };
+    const stretch = { ...work.factorTraining(epochs), loss, ...stages(done, epochs) };
     model = await fineTune(start, data, stretch, { isPredicting });
     layers = views.map((view) => sortedTriplets(model, view));
     done += epochs;

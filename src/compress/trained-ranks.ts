@@ -3,10 +3,11 @@ import { EinloomError } from '../ir/errors.js';
 import { checkChoice } from '../ir/options.js';
 import { elementCount } from '../ir/tensor.js';
 import { truncation } from '../linalg/exact-svd.js';
-import type { Data } from '../nn/batches.js';
+import { type Data, exampleCount } from '../nn/batches.js';
 import { restructure } from '../nn/create.js';
 import type { FitOptions } from '../nn/fit.js';
 import type { Model } from '../nn/model.js';
+import { adam, cosineSchedule, type Optimizer } from '../nn/optimizers.js';
 import type { Structure } from '../nn/structure.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { checkExamples, checkModel, checkNumber, checkRatio, checkReachable } from './checks.js';
@@ -59,7 +60,7 @@ export class RankTraining<Input extends string, Output extends string> {
   constructor(
     caller: string,
     private readonly original: Model<Input, Output>,
-    data: Data,
+    private readonly data: Data,
     private readonly options: TrainedRankOptions,
   ) {
     checkChoice(options.scheme, SCHEMES, 'scheme');
@@ -81,6 +82,17 @@ export class RankTraining<Input extends string, Output extends string> {
     const untouched = [...replaced].reduce((rest, name) => rest - elementCount(original.parameters[name].shape), total);
     this.counts = { total, untouched };
     checkReachable(caller, options.ratio ?? 0, total / this.leastParameters);
+  }
+
+  /**
+   * For a stretch that trains singular values. Adam moves a number by about its rate in a step, and these are far larger
+   * than the entries of a weight, so the default rate is higher than `fit`'s.
+   */
+  factorTraining(epochs: number): FitOptions & { optimizer: Optimizer } {
+    const { optimizer, batchSize = 64 } = this.training;
+    const steps = epochs * Math.max(1, Math.floor(exampleCount(this.data) / batchSize));
+    const learningRate = cosineSchedule(0.01, { steps, warmup: Math.floor(steps / 20) });
+    return { ...this.training, epochs, optimizer: optimizer ?? adam({ learningRate }) };
   }
 
   /** The SVD of each of the original's weights. */
