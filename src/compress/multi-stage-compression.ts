@@ -40,6 +40,7 @@ export interface MultiStageCompressionOptions extends SelectionOptions, Schedule
   maxIterations?: number;
 }
 
+/** What `multiStageCompression` gives. */
 export interface MultiStageCompressed<Input extends string = string, Output extends string = string>
   extends Compressed<Input, Output> {
   /** For each round: the factorized layers' ranks, the ratio so far, and the mean loss of its last `epochs`. */
@@ -72,6 +73,7 @@ function checkOwnOptions(options: MultiStageCompressionOptions): void {
     throw new EinloomError('argument', "The rule 'evbmf' needs the format 'tucker': singular values give no CP rank.");
 }
 
+/** A layer that still has its whole weight, and the network that it is to become. */
 export function firstStage(layer: Layer, format = 'tucker'): Stage {
   if (format === 'cp' || isMatrix(layer)) return { layer, network: termsNetwork(layer) };
   return { layer, network: { ...tuckerNetwork(weightModes(layer)), title: 'Tucker' } };

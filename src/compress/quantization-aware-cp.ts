@@ -43,6 +43,7 @@ export interface QuantizationAwareCpOptions extends SelectionOptions, FittingOpt
   recalibrate?: boolean;
 }
 
+/** What `quantizationAwareCp` gives. */
 export interface QuantizationAwareCpCompressed<Input extends string = string, Output extends string = string>
   extends Compressed<Input, Output> {
   /** The sum over the layers of multiply-adds for one example, times the weight's bits, times the activations' bits. */
@@ -128,7 +129,7 @@ function roundOthers(
 }
 
 /** A layer that was not treated counts with the bits that it is stored in, and with activations in f32. */
-export function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activationBits = 32): number {
+function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activationBits = 32): number {
   return model.layers.reduce((total, { name, kind, parameters: [first] }) => {
     if (kind === 'embedding') return total;
     const bits = treated.find((layer) => layer.name === name)?.bits;

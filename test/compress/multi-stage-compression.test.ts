@@ -6,9 +6,9 @@ import { firstStage } from '../../src/compress/multi-stage-compression.js';
 import { relativeError } from '../../src/compress/report.js';
 import { cpRound } from '../../src/decompose/cp-round.js';
 import { lowRank, tucker } from '../../src/decompose/index.js';
-import { add, concat, dim, einsum, matmul, mul, randomNormal, slice } from '../../src/index.js';
+import { add, concat, dim, einsum, matmul, mul, randomNormal, slice, square, sum } from '../../src/index.js';
 import { fittedStructure } from '../../src/nn/families/network.js';
-import { adam, createModel, crossEntropy, denseWeight, restructure } from '../../src/nn/index.js';
+import { adam, createModel, denseWeight, restructure } from '../../src/nn/index.js';
 import { shaken } from '../nn/support.js';
 import { driftOf, examplesFor, expectShippable, perceptron, residualCnn, untouching } from './support.js';
 
@@ -112,28 +112,41 @@ test('EVBMF closes in on a planted rank, keeps the outputs, and stops when the r
   expect(mild).toMatchObject({ stoppedBy: 'rounds', report: { layers: [{ format: 'dense', ranks: [29] }] } });
 });
 
-test.each(['tucker', 'cp'])('%s reaches a ratio in its rounds, and the result ships', async (format) => {
+test('it reaches a ratio in its rounds, and the result ships', async () => {
   const [original, progress] = [residualCnn(), []];
   const data = examplesFor(original, 16);
   const onProgress = ({ done, total }) => progress.push(done / total);
   const { model, report, rounds, stoppedBy } = await untouching(original, (given) =>
-    multiStageCompression(given, data, { format, ratio: 4, rounds: 2, maxIterations: 5, onProgress }),
+    multiStageCompression(given, data, {
+      ratio: 4,
+      rounds: 2,
+      maxIterations: 2,
+      keep: ['block.a'],
+      onProgress,
+    }),
   );
   expect([rounds.length, stoppedBy, progress.at(-1)]).toEqual([2, 'ratio', 1]);
   expect(progress).toEqual(progress.toSorted((a, b) => a - b));
-  expect(report.layers[0].after.parameters).toBe({ tucker: 129, cp: 125 }[format]);
-  expect(report.skipped.map(({ name }) => name)).toEqual(['stem', 'classes']);
+  expect(report.layers[0].after.parameters).toBe(129);
+  expect(report.skipped.map(({ name }) => name)).toEqual(['stem', 'block.a', 'classes']);
   expect(model.parameters['stem.weight']).toEqual(original.parameters['stem.weight']);
-  if (format === 'tucker') await expectShippable(model, data);
+  await expectShippable(model, data);
 });
 
-test('tuning until the loss stalls goes further than once', async () => {
-  const original = perceptron();
-  const loss = ({ logits, labels }) => crossEntropy(logits, labels);
-  const options = { loss, roundRatio: 3, rounds: 1, epochs: 4, optimizer: adam({ learningRate: 0.02 }) };
-  const lossWith = async (more) =>
-    (await multiStageCompression(original, examplesFor(original), { ...options, ...more })).rounds[0].loss;
-  expect(await lossWith({ minImprovement: 0.3 })).toBeLessThan(0.8 * (await lossWith({})));
+test("CP follows its rate, and tuning on the caller's loss repeats until that stalls", async () => {
+  const original = createModel(({ x }, net) => ({ y: net.conv('layer', x, { outputs: 4, window: 3 }) }), {
+    inputs: { x: [dim('n', 16), 4, 4] },
+  });
+  let stretches = 0;
+  const loss = ({ y }) => {
+    stretches++;
+    return sum(square(y));
+  };
+  const options = { format: 'cp', roundRatio: 2, ratio: 4, maxIterations: 2, minImprovement: 0.1 };
+  const data = { x: randomNormal([16, 4, 4]) };
+  const { rounds } = await multiStageCompression(original, data, { ...options, loss, optimizer: still });
+  expect(rounds.map(({ ranks }) => ranks.layer)).toEqual([[2], [1]]);
+  expect(stretches).toBe(4);
 });
 
 test.each([

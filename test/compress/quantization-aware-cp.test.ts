@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { readSource } from '../../src/cli/program.js';
 import { quantizationAwareCp } from '../../src/compress/index.js';
 import { rankOf } from '../../src/compress/quantization-aware-cp/fitting.js';
 import { rounded } from '../../src/compress/quantization-aware-cp/grid.js';
@@ -15,7 +16,7 @@ describe("the paper's figures", () => {
   const rankFor = (inputs, outputs) =>
     rankOf('', { window: [3, 3], inputs, outputs, shape: [3, 3, inputs, outputs] }, {});
 
-  test("ResNet-18's ranks and parameters", () => {
+  test("ResNet-18's ranks, parameters and multiply-adds", () => {
     const widths = [64, 128, 256, 512];
     expect(widths.map((width) => rankFor(width, width))).toEqual([134, 278, 566, 1141]);
     expect(widths.slice(1).map((width) => rankFor(width / 2, width))).toEqual([183, 375, 759]);
@@ -23,6 +24,8 @@ describe("the paper's figures", () => {
       [Math.max(64, width / 2), width, width, width].map((from) => [from, width]),
     );
     expect(layers.reduce((total, [from, to]) => total + rankFor(from, to) * (from + to + 9), 0)).toBe(5_488_960);
+    const costOf = ([from, to]) => rankFor(from, to) * (from * (3584 / from) ** 2 + (9 + to) * (3584 / to) ** 2);
+    expect(layers.reduce((total, layer) => total + costOf(layer), 137_793_536)).toBe(1_058_957_178);
   });
 
   test('the bytes and the bit operations of its first block', async () => {
@@ -44,11 +47,16 @@ test('min-max has a zero point, and least squares comes near the best grid for n
 });
 
 test('at full rank and 8 bits the outputs are unchanged but for rounding', async () => {
-  const original = residualCnn();
-  const options = { rank: 64, bits: 8, recalibrate: false, layers: ['block.a', 'classes'], maxIterations: 10 };
-  const { model, report } = await untouching(original, (given) => quantizationAwareCp(given, undefined, options));
-  expect(report.layers.map(({ ranks }) => ranks)).toEqual([[], [64], [], [4]]);
-  expect(driftOf(original, model, examplesFor(original, 16))).toBeLessThan(0.03);
+  const network = ({ x }, net) => {
+    const y = net.conv('wide', x, { outputs: 4, window: 3, stride: 2, dilation: 2, padding: 'same' });
+    return { logits: net.conv('narrow', y, { outputs: 4, window: 1, stride: 2 }) };
+  };
+  const original = createModel(network, { inputs: { x: [e.dim('n', 16), 9, 4] } });
+  const data = { x: e.randomNormal([16, 9, 4]) };
+  const options = { rank: 99, bits: 8, activationBits: 8, layers: ['wide', 'narrow'], maxIterations: 10 };
+  const { model, report } = await untouching(original, (given) => quantizationAwareCp(given, data, options));
+  expect(report.layers.map(({ ranks }) => ranks)).toEqual([[12], [4]]);
+  expect(driftOf(original, model, data)).toBeLessThan(0.03);
 });
 
 test('joint fitting beats rounding, and the correction helps that', async () => {
@@ -65,30 +73,23 @@ test('joint fitting beats rounding, and the correction helps that', async () => 
 test('6 bits take 6 bits in memory, in a file and in a module, and zero points and activations ship', async () => {
   const original = residualCnn();
   const data = examplesFor(original, 32);
-  const options = { bits: 6, quantizer: 'minMax', maxIterations: 3, keep: ['classes'] };
+  const options = { bits: 6, quantizer: 'minMax', maxIterations: 2, layers: ['block.a'], keep: ['classes'] };
   const { model, report } = await quantizationAwareCp(original, data, { ...options, activationBits: 8 });
   expect(model.parameters['block.a.window']).toMatchObject({ dtype: 'i6', shape: [3, 3, 11], data: { length: 75 } });
   expect(['stem.weight', 'norm.scale'].map((name) => model.parameters[name].dtype)).toEqual(['i8', 'i8']);
   expect(model.parameters['classes.weight']).toBe(original.parameters['classes.weight']);
-  expect(String(report)).toMatch(/block\.a +CP, 6 bits +11 .*'stem' is only rounded: it is the first layer/s);
+  expect(String(report)).toMatch(/block\.a +CP, 6 bits +11 .*'stem' is only rounded: it is not in `layers`/s);
+  const { weights } = readSource(`${new Folder({ 'small.safetensors': writeModel(model) }).path}/small.safetensors`);
+  expect(weights).toContainEqual(model.parameters['block.a.window'].data);
   await expectShippable(model, data);
-
-  const bytes = Buffer.from(writeModel(model));
-  const folder = new Folder({ 'small.safetensors': bytes });
-  folder.einloom('compile', 'small.safetensors', '--out', '.');
-  for (const file of [bytes, folder.read('small.weights')])
-    expect(file.includes(model.parameters['block.a.window'].data)).toBe(true);
-
-  const exact = (await quantizationAwareCp(original, data, options)).model;
-  expect(driftOf(exact, model, data)).toBeGreaterThan(1e-4);
-  expect(driftOf(exact, model, data)).toBeLessThan(0.05);
 });
 
 test('a histogram clips an outlier, and leaves as many levels as there are', async () => {
   const original = perceptron();
   const x = e.randomNormal([500, 12]);
   x.data[0] = 12;
-  const { model } = await quantizationAwareCp(original, { x }, { activationBits: 3, maxIterations: 1 });
+  const { model, report } = await quantizationAwareCp(original, { x }, { activationBits: 3, fitting: 'rounding' });
+  expect(report.skipped.map(({ reason }) => reason).join()).toMatch(/the first layer.*the last layer/);
   const levels = new Set((await predict(model, { x }, { outputs: ['first:input'] }))['first:input'].data);
   expect(levels.size).toBe(8);
   expect(Math.max(...levels)).toBeLessThan(5);

@@ -51,6 +51,7 @@ function cpLowering(factors: readonly Tensor[]): Lowering {
   return { core: factors[0], to: ([rank], options) => cpRound(factors.map(asColumns), rank, options) };
 }
 
+/** From the model's present weight or factors. */
 export function loweringOf(model: Model, { layer, network, ranks }: Stage): Lowering {
   const isTucker = network.format === 'tucker';
   if (!ranks) {

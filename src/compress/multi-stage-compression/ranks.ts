@@ -19,6 +19,7 @@ const WIDENING = 1.6;
 /** The margin keeps a whole number that was computed with rounding errors from losing 1. */
 const wholeRank = (rank: number): number => Math.max(1, Math.floor(rank + 1e-9));
 
+/** In parameters. */
 export const sizeOf = ({ layer, network, ranks }: Stage): number =>
   ranks ? parametersOf(network, ranks) : elementCount(layer.shape);
 

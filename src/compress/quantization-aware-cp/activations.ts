@@ -27,7 +27,7 @@ function histogram(x: Traced): Traced {
 }
 
 /** The ends of the range with the least squared error, of clipping and of rounding. It holds zero. */
-export function bestRange({ data: counts }: Tensor, steps: number): [number, number] {
+function bestRange({ data: counts }: Tensor, steps: number): [number, number] {
   const valueAt = (bin: number): number =>
     (bin < BINS ? 1 : -1) * 2 ** (((bin % BINS) - BINS / 2) / BINS_PER_OCTAVE + 0.5 / BINS_PER_OCTAVE);
   const bins = [...counts.keys()].flatMap((bin) =>
@@ -70,7 +70,7 @@ function throughFactors(x: Traced, layer: Layer, factors: readonly Traced[], vis
   return last(conv(visit(matmul(x, input), 'window'), kernel, { ...layer.options, groups }));
 }
 
-export interface Rounded {
+interface Rounded {
   /** The layers whose inputs are rounded. */
   readonly layers: readonly Layer[];
   /** Those of them that are `termsNetwork`s. */
@@ -83,12 +83,13 @@ function visited(model: Model, { layers, factorized }: Rounded, visit: Visit, pr
   const parameter = (name: string): Traced => new Traced(program.inputs.find((node) => node.name === name) as Node);
   const [replacements, ends] = [new Map<Node, (current: (node: Node) => Node) => Node>(), new Map<string, Node>()];
   for (const layer of layers) {
+    const whole = new Traced(endNamed(program, activationName(layer.name, 'weight')).node);
     for (let use = 1; use <= layer.uses; use++) {
       const [input, product] = (['input', 'product'] as const).map((point) => activationName(layer.name, point, use));
       replacements.set(endNamed(program, product).node, (current) => {
         const x = visit(new Traced(current(endNamed(program, input).node)), `${product}:input`);
         ends.set(input, x.node);
-        if (!factorized.includes(layer)) return applyWeight({ whole: parameter(layer.parameters[0]) }, layer, x).node;
+        if (!factorized.includes(layer)) return applyWeight({ whole }, layer, x).node;
         const factors = factorNames(layer, termsNetwork(layer)).map(parameter);
         return throughFactors(x, layer, factors, (y, name) => visit(y, `${product}:${name}`)).node;
       });
@@ -102,6 +103,7 @@ function visited(model: Model, { layers, factorized }: Rounded, visit: Visit, pr
   return new Model({ ...model.contents, program: { ...result, outputs } });
 }
 
+/** Measures the ranges on the data, and gives a model that rounds to them. */
 export async function withRoundedActivations<M extends Model>(
   model: M,
   data: Data,

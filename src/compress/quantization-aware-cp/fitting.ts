@@ -57,6 +57,7 @@ export function checkFitting(options: FittingOptions): void {
     throw new EinloomError('argument', "A random `start` needs the `fitting` 'joint'.");
 }
 
+/** The highest rank within the ratio. It may exceed the size of every axis. */
 export function rankOf(caller: string, layer: Layer, { rank, ratio = 2 }: FittingOptions): number {
   const network = termsNetwork(layer);
   const wanted =

@@ -51,6 +51,7 @@ export function project(x: Traced, quantizer: Quantizer): Gridded<Traced> {
   return { integers, scale, zeroPoint, values: mul(sub(integers, zeroPoint), scale) };
 }
 
+/** As the results of a kernel. `fromParts` reads them back. */
 export const partsOf = <T>({ integers, scale, zeroPoint, values }: Gridded<T>): T[] => [
   integers,
   scale,
@@ -65,11 +66,13 @@ export const fromParts = ([integers, scale, zeroPoint, values]: readonly Tensor[
   values,
 });
 
+/** `project`, on a tensor. */
 export function rounded(x: Tensor, quantizer: Quantizer): Gridded {
   const key = `rounded ${quantizer.quantizer} ${quantizer.bits}`;
   return fromParts(fused(key, [cast(x, 'f32')], (traced) => partsOf(project(traced, quantizer))));
 }
 
+/** The same integers for a tensor that is `factor` times as large. */
 export const times = (grid: Gridded, factor: number): Gridded => ({
   ...grid,
   scale: mul(grid.scale, factor),
