@@ -1,7 +1,18 @@
 /** Reading and writing for the commands. Nothing is written unless all of it can be. */
-import { mkdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import { EinloomError } from '../ir/errors.js';
+import { LIMITS } from '../ir/limits.js';
 
 const CAUSES: Readonly<Record<string, string>> = {
   ENOENT: 'there is no such file',
@@ -9,7 +20,12 @@ const CAUSES: Readonly<Record<string, string>> = {
   ENOTDIR: 'part of its path is not a folder',
   EEXIST: 'a file stands where its folder should be',
   EACCES: 'permission is denied',
+  EPERM: 'permission is denied',
+  EROFS: 'its disk is read-only',
   ENOSPC: 'the disk is full',
+  EDQUOT: 'the disk quota is used up',
+  ENAMETOOLONG: 'its name is too long',
+  ELOOP: 'its symbolic links form a loop',
 };
 
 function fileError(action: string, path: string, cause: unknown): EinloomError {
@@ -28,6 +44,8 @@ export function readBytes(path: string): Uint8Array {
 /** UTF-8, or UTF-16 as Windows saves it. Without a byte-order mark, UTF-16 shows by the zero half of its first letter. */
 export function readText(path: string): string {
   const bytes = readBytes(path);
+  if (bytes.length > 4 * LIMITS['characters in a spec'])
+    throw fileError('read', path, { message: 'it is too large to be text' });
   const isLittle = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] > 0 && bytes[1] === 0);
   const isBig = (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] > 0);
   return new TextDecoder(isLittle ? 'utf-16le' : isBig ? 'utf-16be' : 'utf-8').decode(bytes);
@@ -44,10 +62,12 @@ function identity(path: string): string | undefined {
 
 /** Refuses names that would leave the folder or collide in it, or land on a folder or on one of the command's inputs. */
 export function checkTargets(folder: string, names: readonly string[], inputs: readonly string[]): void {
-  if (folder === '') throw new EinloomError('argument', "--out needs a folder. Write '.' for this one.");
+  if (folder === '' || folder.startsWith('--'))
+    throw new EinloomError('argument', "--out needs a folder. Write '.' for this one.");
   const sources = new Map(inputs.map((path) => [identity(path), path]));
-  for (const [at, name] of names.entries()) {
-    if (names.indexOf(name) < at)
+  const seen = new Set<string>();
+  for (const name of names) {
+    if (seen.size === seen.add(name).size)
       throw new EinloomError('file', `Two results would be written to ${join(folder, name)}.`);
     if (/[/\\\0]/.test(name)) throw new EinloomError('file', `${JSON.stringify(name)} cannot be the name of a file.`);
     const [path, existing] = [join(folder, name), identity(join(folder, name))];
@@ -62,26 +82,39 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
   }
 }
 
-/** Writes each file under a temporary name first, so that a failure leaves no partial output. Gives their paths. */
+/** Removes a folder and its parents up to `outermost`, as far as they are empty. */
+function removeEmpty(folder: string, outermost: string): void {
+  if (!folder.startsWith(outermost) || readdirSync(folder).length > 0) return;
+  rmdirSync(folder);
+  removeEmpty(dirname(folder), outermost);
+}
+
+/** Writes each file to a temporary folder first, so that a failure leaves no partial output. Gives their paths. */
 export function writeFiles(
   folder: string,
   files: ReadonlyMap<string, Uint8Array>,
   inputs: readonly string[],
 ): string[] {
   checkTargets(folder, [...files.keys()], inputs);
-  const staged: [string, string][] = [];
+  let [created, staging, path]: (string | undefined)[] = [undefined, undefined, folder];
+  // Ctrl-C would leave half of the files. They are the command's last work, so it finishes instead.
+  const finish = (): void => {};
+  process.on('SIGINT', finish);
   try {
-    mkdirSync(folder, { recursive: true });
+    created = mkdirSync(folder, { recursive: true });
+    staging = mkdtempSync(join(folder, '.einloom-'));
     for (const [name, bytes] of files) {
-      const temporary = join(folder, `.${name}.${process.pid}.tmp`);
-      staged.push([temporary, join(folder, name)]);
+      path = join(folder, name);
       // On a file system that ignores case, this also stops two names from becoming one file.
-      writeFileSync(temporary, bytes, { flag: 'wx' });
+      writeFileSync(join(staging, name), bytes, { flag: 'wx' });
     }
-    for (const [temporary, path] of staged) renameSync(temporary, path);
-    return staged.map(([, path]) => path);
+    for (const name of files.keys()) renameSync(join(staging, name), join(folder, name));
+    return [...files.keys()].map((name) => join(folder, name));
   } catch (cause) {
-    for (const [temporary] of staged) rmSync(temporary, { force: true });
-    throw fileError('write', staged.at(-1)?.[1] ?? folder, cause);
+    throw fileError('write', path as string, cause);
+  } finally {
+    if (staging) rmSync(staging, { recursive: true, force: true });
+    if (created) removeEmpty(resolve(folder), resolve(created));
+    process.off('SIGINT', finish);
   }
 }

@@ -20,7 +20,12 @@ for (const command of [explainCommand, runCommand, compileCommand, checkCommand,
 }
 
 // A reader such as `head` may close the pipe early.
-process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code === 'EPIPE') process.exit();
+  console.error(`error: Cannot print the result: ${error.message}.`);
+  process.exit(1);
+});
+process.stderr.on('error', () => {});
 
 try {
   await program.parseAsync();

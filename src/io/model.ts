@@ -10,7 +10,9 @@ import { describeValue, type Tensor } from '../ir/tensor.js';
 import { endNamed } from '../nn/graph.js';
 import { activationName } from '../nn/layer.js';
 import { type Contents, Model } from '../nn/model.js';
+import { isRecord } from './bytes.js';
 import { readSafetensors, type TensorFile, writeSafetensors } from './safetensors.js';
+import { isShape } from './safetensors-header.js';
 
 const VERSION = 1;
 const KEYS = { version: 'einloom.model.version', spec: 'einloom.model.spec', rest: 'einloom.model' };
@@ -34,11 +36,24 @@ export function writeModel(model: Model): Uint8Array {
   return writeSafetensors({ ...model.parameters, ...training?.slots }, { metadata });
 }
 
+/** Methods that restructure a layer trust all of its record. */
+function isSound(layer: Contents['layers'][number]): boolean {
+  const { kind, shape, window, inputs, outputs, std, structure, options, uses, hasAlgorithm } = layer;
+  return (
+    ['dense', 'conv', 'embedding'].includes(kind) &&
+    isShape(window) &&
+    isShape([inputs, outputs, uses - 1]) &&
+    sameShape([...window, inputs, outputs], shape) &&
+    window.length > 0 === (kind === 'conv') &&
+    isRecord(options) &&
+    [std, structure, uses, hasAlgorithm].map((field) => typeof field).join() === 'number,string,number,boolean'
+  );
+}
+
 function checkLayers({ program, layers }: Contents): void {
-  for (const { name, kind, shape, uses, options } of layers) {
-    const isKnown =
-      ['dense', 'conv', 'embedding'].includes(kind) && typeof options === 'object' && Number.isInteger(uses);
-    if (!isKnown || !sameShape(endNamed(program, activationName(name, 'weight')).node.shape, shape)) {
+  for (const layer of layers) {
+    const { name, shape, uses } = layer;
+    if (!isSound(layer) || !sameShape(endNamed(program, activationName(name, 'weight')).node.shape, shape)) {
       throw new EinloomError('file', `The layer '${name}' does not fit the spec.`);
     }
     endNamed(program, activationName(name, 'product', uses));

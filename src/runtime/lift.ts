@@ -96,9 +96,10 @@ const expand = (value: Tensor | StoredTensor): Tensor =>
 export function nodesFor(values: readonly Value[]): Node[] {
   if (values.some(isComposite)) return assembled(values, nodesFor(values.flatMap(factorsOf)));
   const types = values.map(typeOf);
+  const float = numberType(types);
   return values.map((value, at) => {
     if (value instanceof Traced) return value.node;
-    if (typeof value === 'number') return scalar(value, numberType(types));
+    if (typeof value === 'number') return scalar(value, float);
     const isStored = isStoredType(types[at] as ElementType);
     const { data, shape } = (isStored ? expand(value as StoredTensor) : value) as Tensor;
     return constant(data, [...shape], dtypeOf(data) as DType);
@@ -108,13 +109,14 @@ export function nodesFor(values: readonly Value[]): Node[] {
 /** The program that an operation is on these values. */
 function programFor(operation: Operation, values: readonly Concrete[]): Program {
   const types = values.map(typeOf);
+  const float = numberType(types);
   const inputs: InputNode[] = [];
   const declare = (name: string, shape: readonly number[], dtype: ElementType): Node => {
     inputs.push(input(name, [...shape], dtype));
     return inputs[inputs.length - 1];
   };
   const nodes = values.map((value, at) => {
-    if (typeof value === 'number') return declare(`operand ${at}`, [], numberType(types));
+    if (typeof value === 'number') return declare(`operand ${at}`, [], float);
     const node = declare(`operand ${at}`, value.shape, types[at] as ElementType);
     if (!isStoredType(node.dtype)) return node;
     const scale = scaleOf(value, titleOf(at));

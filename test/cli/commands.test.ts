@@ -25,6 +25,7 @@ const FILES = {
   'typo.tn': SPEC.replace('* w[', '* W['),
   'huge.tn': 'dim i = 100000, j = i, k = i\ninput x[i]\noutput y[i, j, k] = x[i]',
   'escape.tn': 'input x[]\noutput a = x, "../b" = x',
+  'long.tn': `input x[]\noutput a = x, ${'b'.repeat(300)} = x`,
   'spec.js': SPEC,
 };
 
@@ -92,6 +93,8 @@ test.each([
   ['run dot.tn x=y.npy --random --out .', 'would overwrite the input y.npy'],
   ['run dot.tn --random --out x.npy', 'Cannot write x.npy'],
   ['run escape.tn --random --out out', 'cannot be the name of a file'],
+  ['run long.tn --random --out new/out', 'its name is too long'],
+  ['run dot.tn --out --random', '--out needs a folder'],
   ['run huge.tn --random --out out', 'bytes of memory'],
   ['compile typo.tn --out out', "Did you mean 'w'?"],
   ['compile spec.js --out .', 'would overwrite the input spec.js'],

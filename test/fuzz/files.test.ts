@@ -4,7 +4,7 @@ import { checksum } from '../../src/codegen/standalone/checksum.js';
 import { packWeights } from '../../src/codegen/standalone/weights.js';
 import { checkTuning } from '../../src/codegen/wgsl/tiles.js';
 import { Factorized, unpackFactorized } from '../../src/decompose/index.js';
-import { einsum } from '../../src/index.js';
+import { einsum, plan } from '../../src/index.js';
 import { readModel, readNpy, readNpz, readSafetensors, readTensors, writeModel } from '../../src/io/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';
@@ -12,6 +12,7 @@ import { fit, lowRankWeight, predict, restructure } from '../../src/nn/index.js'
 import { buildModule } from '../../src/runtime/ahead-of-time.js';
 import { open } from '../../src/runtime/standalone/source.js';
 import { DATA, fixture, pattern, TRAINING } from '../fixtures/cases.js';
+import { expectClose } from '../support/tensors.js';
 import { type Dice, expectWellFormed, fuzz } from './support.js';
 
 const FOLDER = new URL('../io/fixtures/', import.meta.url);
@@ -104,6 +105,25 @@ test("a module's weights are refused unless they are the same bytes", () => {
     async (bytes) => {
       await open(description, {}, { source, weights: bytes });
       expect(bytes).toEqual(weights);
+    },
+  );
+});
+
+test('a changed plan is refused, or gives the same result', () => {
+  const shapes = [
+    [8, 40],
+    [40, 40],
+    [40, 8],
+  ];
+  const saved = plan('ij,jk,kl->il', shapes, { memoryLimit: 6000 }).toJSON();
+  const operands = shapes.map((shape) => pattern(shape));
+  const expected = einsum(saved.expression, ...operands);
+  return fuzz(
+    150,
+    (dice) => JSON.parse(JSON.stringify(dice.json(saved)) ?? 'null'),
+    (changed) => {
+      const result = plan(changed).runSync(operands);
+      if (changed.expression === saved.expression) expectClose(result, expected);
     },
   );
 });

@@ -16,8 +16,8 @@ function record(name: string, ports: readonly Port[]): string {
   return `export interface ${name} {${fields.join('')}\n}`;
 }
 
-const HOST_RUN = `  run(inputs: Inputs, options?: { out?: Partial<Outputs> }): Promise<Outputs>;
-  runSync(inputs: Inputs, options?: { out?: Partial<Outputs> }): Outputs;`;
+const HOST_RUN = `  run(inputs: Inputs, options?: { out?: Some<Outputs> }): Promise<Outputs>;
+  runSync(inputs: Inputs, options?: { out?: Some<Outputs> }): Outputs;`;
 
 const RUN = {
   wasm: HOST_RUN,
@@ -27,7 +27,7 @@ ${HOST_RUN}`,
   webgpu: `  readonly device: GPUDevice;
   run(inputs: Anywhere<Inputs>): Promise<Outputs>;
   /** An output that \`out\` puts in a buffer is not read back. */
-  run<Out extends Partial<Anywhere<Outputs>> = object>(
+  run<Out extends Some<Anywhere<Outputs>> = object>(
     inputs: Anywhere<Inputs>,
     options?: { out?: Out },
   ): Promise<Omit<Outputs, keyof Out> & Out>;`,
@@ -54,6 +54,11 @@ export interface Tensor<Data> {
   data: Data;
   shape: number[];
 }
+
+/** Any of the tensors. An object that leaves out a name such as \`constructor\` still inherits it. */
+export type Some<Tensors> = {
+  [Name in keyof Tensors]?: Tensors[Name] | (Name extends keyof Object ? Object[Name] : never);
+};
 ${flavour === 'webgpu' ? DEVICE_TENSORS : ''}
 ${record('Inputs', signature.input)}
 
@@ -67,14 +72,14 @@ export interface Kernel {
 ${RUN[flavour]}
   setParams(params: Params): void;
   getState(): Promise<State>;
-  setState(state: Partial<State>): void;
+  setState(state: Some<State>): void;
   dispose(): void;
 }
 
 export interface LoadOptions {
   params${optional}: Params;
   /** State that is not given starts at zero. */
-  state?: Partial<State>;
+  state?: Some<State>;
   /** The address or the bytes of the kernel's code, if it is not beside this module. */
   source?: string | URL | ArrayBuffer | Uint8Array;${hasWeights ? WEIGHTS : ''}${OPTIONS[flavour]}
 }

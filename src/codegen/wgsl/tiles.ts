@@ -86,9 +86,13 @@ function isTile(tile: Partial<Tile> | undefined): boolean {
 
 /** A tuning is read from a file, and its numbers go into shaders. */
 export function checkTuning(tuning: Tuning | undefined): Tuning | undefined {
-  if (tuning === undefined || (tuning?.version === 1 && Object.values(tuning.tiles ?? [undefined]).every(isTile)))
-    return tuning;
-  const problem =
-    tuning?.version > 1 ? `has version ${tuning.version}, which needs a newer einloom` : 'is not a result of autotune';
-  throw new EinloomError('argument', `The tuning ${problem}.`);
+  if (tuning === undefined) return tuning;
+  const refuse = (problem: string): never => {
+    throw new EinloomError('argument', `The tuning ${problem}.`);
+  };
+  if (tuning?.version > 1) refuse(`has version ${tuning.version}, which needs a newer einloom`);
+  if (tuning?.version !== 1 || !tuning.tiles) refuse('is not a result of autotune, which has `version: 1` and `tiles`');
+  const [shape] = Object.entries(tuning.tiles).find(([, tile]) => !isTile(tile)) ?? [];
+  const form = 'two `threads`, two `each` (the second 1 or 4) and a `depth`, all numbers from 1 to 256';
+  return shape === undefined ? tuning : refuse(`is not a result of autotune: the tile '${shape}' needs ${form}`);
 }

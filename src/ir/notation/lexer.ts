@@ -28,7 +28,7 @@ export function matchAt(pattern: RegExp, text: string, offset: number): string |
   return pattern.exec(text)?.[0];
 }
 
-const cleaned = (raw: string): string => raw.replaceAll(INVISIBLE, '').normalize();
+const cleaned = (raw: string): string => (/[^ -~]/.test(raw) ? raw.replaceAll(INVISIBLE, '').normalize() : raw);
 
 /** Whether a name reads back as itself without quotes. */
 export function isIdentifier(name: string): boolean {
@@ -63,6 +63,8 @@ function scan(at: Place, typed: string): [Token['kind'] | 'blank', string] {
  */
 export function* tokenize(text: string): Generator<Token, void> {
   checkLimit(text.length, 'characters in a spec');
+  // In UTF-16 that was read as UTF-8, every letter would be a name.
+  if (text.includes('\0')) failOnCharacter({ text, offset: text.indexOf('\0') });
   const typed = asTyped(text);
   let depth = 0;
   let continues = true;
