@@ -1,6 +1,6 @@
 // Bundles each entry point of package.json into dist/, sharing chunks so that all of them use one heap and one cache.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, readFileSync, rmSync } from 'node:fs';
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { build } from 'esbuild';
@@ -34,6 +34,12 @@ await build({
   target: 'es2022',
   logLevel: 'warning',
 });
+// Minifying drops the comments that keep a user's bundler from following Node's imports (see runtime/unbundled.ts).
+for (const path of readdirSync('dist/hosts').map((name) => join('dist/hosts', name)))
+  writeFileSync(
+    path,
+    readFileSync(path, 'utf8').replaceAll('import(', '$&/* @vite-ignore */ /* webpackIgnore: true */'),
+  );
 chmodSync(bin.einloom, 0o755);
 
 const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
