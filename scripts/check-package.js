@@ -119,7 +119,11 @@ async function useInBrowser(browser, root) {
   } finally {
     await Promise.all([...sites, development].map((server) => server.close()));
   }
-  assert.deepEqual(warnings, []);
+  // The one about timings depends on how busy the machine is.
+  assert.deepEqual(
+    warnings.filter((text) => !text.includes('TIMINGS')),
+    [],
+  );
 }
 
 async function checkInstall(browser, project, source) {

@@ -37,6 +37,11 @@ if (values.out) {
   console.log(`Wrote the playground to ${options.outdir}. Any static server can serve it.`);
 } else {
   const context = await esbuild.context({ ...options, write: false, sourcemap: true });
-  const { port } = await context.serve({ host: '127.0.0.1', port: values.port && Number(values.port) });
+  const { port } = await context
+    .serve({ host: '127.0.0.1', port: values.port && Number(values.port) })
+    .catch((error) => {
+      console.error(`Cannot serve the playground: ${error.message}`);
+      process.exit(1);
+    });
   console.log(`The playground is at http://127.0.0.1:${port}/ (Ctrl+C stops it).`);
 }
