@@ -1,4 +1,5 @@
 export { type DynamicalLowRankOptions, dynamicalLowRank } from './dynamical-low-rank.js';
+export * from './elastic-budgeted-compression.js';
 export {
   type MultiStageCompressed,
   type MultiStageCompressionOptions,

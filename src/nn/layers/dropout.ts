@@ -6,10 +6,9 @@ import { describeValue } from '../../ir/tensor.js';
 import { Traced } from '../../runtime/traced.js';
 import { type Scope, tracedArgument } from '../scope.js';
 
-/** Uniform numbers made in the kernel, new on each step: a hash of the position along each axis in turn. */
-function noise(scope: Scope, shape: Node['shape']): Node {
+/** Uniform numbers made in the kernel from a scalar key: a hash of the position along each axis in turn. */
+export function uniformNoise(key: Node, shape: Node['shape']): Node {
   const indices = indicesFor(shape);
-  const key = map('hash', scope.registry.step, scope.seedOf('noise') % 2 ** 24);
   return indices.reduce((outer, index, axis) => {
     const own = indices.slice(0, axis + 1);
     return map(
@@ -29,6 +28,7 @@ export function dropout(scope: Scope, x: Traced, rate: number): Traced {
   }
   const { node } = tracedArgument(x, scope.name);
   if (rate === 0) return x;
-  const dropped = map('where', map('less', noise(scope, node.shape), rate), 0, map('mul', node, 1 / (1 - rate)));
+  const noise = uniformNoise(map('hash', scope.registry.step, scope.seedOf('noise') % 2 ** 24), node.shape);
+  const dropped = map('where', map('less', noise, rate), 0, map('mul', node, 1 / (1 - rate)));
   return new Traced(map('where', scope.registry.training, dropped, node));
 }
