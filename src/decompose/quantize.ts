@@ -1,7 +1,4 @@
-/**
- * Scales for integer weights. Each kernel here sees the tensor with every axis cut into blocks and positions in a
- * block.
- */
+/** Scales for integer weights. Each kernel here sees every axis as two: the block, and the position in it. */
 import type { StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
@@ -25,7 +22,7 @@ export interface QuantizeOptions {
   /** One scale for each position along these axes. By default one scale serves the whole tensor. */
   axis?: Axes;
   /** One scale for each run of this length along the last axis, or for each block of this shape. */
-  block?: number | readonly number[];
+  blockSize?: number | readonly number[];
 }
 
 /** The multiples of the min-max scale to try, from 0.2 to 1.2. */
@@ -37,14 +34,16 @@ export const LEAST_SCALE = 2 ** -126;
 /** The narrowest stored type for integers of this many bits. */
 export const integerTypeFor = (bits: number): StoredType => (bits <= 4 ? 'i4' : bits <= 6 ? 'i6' : 'i8');
 
-function blockShape(shape: readonly number[], { axis, block }: QuantizeOptions): number[] {
-  if (block === undefined) {
+function blockShape(shape: readonly number[], { axis, blockSize }: QuantizeOptions): number[] {
+  if (blockSize === undefined) {
     const channels = axesOf('quantize', axis ?? [], shape);
     return shape.map((size, at) => (channels.includes(at) ? 1 : size));
   }
-  if (axis !== undefined) refuse('quantize', 'axis', 'left out when `block` is given', axis);
-  const given = isList(block) ? block : shape.map((_, at) => (at === shape.length - 1 ? block : 1));
-  const sizes = perAxis('quantize', 'block', given, shape.length).map((size) => whole('quantize', 'block', size, 1));
+  if (axis !== undefined) refuse('quantize', 'axis', 'left out when `blockSize` is given', axis);
+  const given = isList(blockSize) ? blockSize : shape.map((_, at) => (at === shape.length - 1 ? blockSize : 1));
+  const sizes = perAxis('quantize', 'blockSize', given, shape.length).map((size) =>
+    whole('quantize', 'blockSize', size, 1),
+  );
   if (sizes.every((size, at) => shape[at] % size === 0)) return sizes;
   throw new EinloomError('shape', `quantize: blocks of ${formatShape(sizes)} do not divide ${formatShape(shape)}.`);
 }
@@ -105,8 +104,8 @@ function leastSquaresScale(blocks: Tensor, half: number, widest: Tensor): Tensor
  * least squared error follows Cherniuk et al. (2023), and never does worse than min-max.
  */
 export function quantize(tensor: Decomposable, options: QuantizeOptions = {}): StoredTensor {
-  checkOptions(options, ['bits', 'method', 'axis', 'block'], 'quantize');
-  const { bits = 8, method, axis, block } = options;
+  checkOptions(options, ['bits', 'method', 'axis', 'blockSize'], 'quantize');
+  const { bits = 8, method, axis, blockSize } = options;
   checkCount(bits, 2, 'bits', 8);
   checkChoice(method, ['minMax', 'leastSquares'], 'method');
   const { x, peak } = finiteValues('quantize', tensor);
@@ -124,5 +123,5 @@ export function quantize(tensor: Decomposable, options: QuantizeOptions = {}): S
   const scale = method === 'leastSquares' ? leastSquaresScale(blocks, half, widest) : widest;
   const [integers] = fused(`levels ${half}`, [blocks, scale], (values, step) => [levels(values, step, half)]);
   const stored = toStored(viewed(integers, x.shape), integerTypeFor(bits));
-  return { ...stored, scale: viewed(cast(scale, 'f32'), axis === undefined && block === undefined ? [] : counts) };
+  return { ...stored, scale: viewed(cast(scale, 'f32'), axis === undefined && blockSize === undefined ? [] : counts) };
 }

@@ -36,12 +36,12 @@ test('least squares reaches the known error of a 4-bit grid on normal values', (
 test('scales by channel and by block follow the magnitudes', async () => {
   const x = mul(random([4, 64]), tensor([[1], [10], [100], [0]]));
   expect(quantize(x, { axis: 0 }).scale?.shape).toEqual([4, 1]);
-  expect(quantize(x, { block: 16 }).scale?.shape).toEqual([4, 4]);
-  expect(quantize(x, { block: [2, 32] }).scale?.shape).toEqual([2, 2]);
-  const errors = [{}, { axis: 0 }, { block: 8 }].map((options) => errorOf(x, { bits: 4, ...options }));
+  expect(quantize(x, { blockSize: 16 }).scale?.shape).toEqual([4, 4]);
+  expect(quantize(x, { blockSize: [2, 32] }).scale?.shape).toEqual([2, 2]);
+  const errors = [{}, { axis: 0 }, { blockSize: 8 }].map((options) => errorOf(x, { bits: 4, ...options }));
   expect(errors).toEqual(errors.toSorted((a, b) => b - a));
 
-  const w = quantize(x, { bits: 4, block: 16, method: 'leastSquares' });
+  const w = quantize(x, { bits: 4, blockSize: 16, method: 'leastSquares' });
   const kernel = await compile(({ w }) => ({ y: matmul(w, ones([64])) }), { params: { w } });
   expect(distance(kernel.runSync({}).y, matmul(cast(w, 'f32'), ones([64])))).toBeLessThan(1e-5);
 });
@@ -55,7 +55,7 @@ test('zeros and scalars survive', () => {
 
 test('bad input is refused', () => {
   expect(() => quantize(tensor([1, Infinity]))).toThrow(/entry \[1\] of the tensor is Infinity/);
-  expect(() => quantize(ones([4, 6]), { block: 4 })).toThrow(/blocks of \[1, 4\] do not divide \[4, 6\]/);
-  expect(() => quantize(ones([4, 6]), { block: 2, axis: 0 })).toThrow(/`axis`/);
+  expect(() => quantize(ones([4, 6]), { blockSize: 4 })).toThrow(/blocks of \[1, 4\] do not divide \[4, 6\]/);
+  expect(() => quantize(ones([4, 6]), { blockSize: 2, axis: 0 })).toThrow(/`axis`/);
   expect(() => quantize(ones([4]), { bits: 9 })).toThrow(/`bits`/);
 });
