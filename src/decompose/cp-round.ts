@@ -3,7 +3,7 @@ import type { Tensor } from '../ir/tensor.js';
 import { cast, div, mul } from '../ops/elementwise.js';
 import { gather } from '../ops/lookup.js';
 import { sum } from '../ops/reduce.js';
-import { CORRECTION, CORRECTION_SWEEPS, sweep } from './cp.js';
+import { CORRECTION, CORRECTION_SWEEPS, SWEEPS, sweep } from './cp.js';
 import { correct } from './cp-correction.js';
 import { CpState, gramOf } from './cp-state.js';
 import { Factorized } from './factorized.js';
@@ -25,7 +25,7 @@ function strongest({ data, shape: [count] }: Tensor, rank: number): Tensor {
 export async function cpRound(
   factors: readonly Tensor[],
   rank: number,
-  { maxIterations: iterations = 500, ...options }: DecomposeOptions,
+  { maxIterations: iterations = SWEEPS, ...options }: DecomposeOptions,
 ): Promise<{ factors: Tensor[]; ranks: number[] }> {
   const exact = factors.map((factor) => cast(factor, 'f64'));
   const products = exact.map(gramOf).reduce((a, b) => mul(a, b));

@@ -4,7 +4,7 @@ import { add } from '../ops/elementwise.js';
 import { concat } from '../ops/join.js';
 import { correct } from './cp-correction.js';
 import { CpState } from './cp-state.js';
-import { type Diagram, modesOf, mostTerms, unfolded } from './diagram.js';
+import { type Diagram, mostTerms, unfolded, wholeModes } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { type Attempt, dampedSolve, errorWith, fitByRule, iterate, randomSource } from './iteration.js';
@@ -21,6 +21,7 @@ export interface CpOptions extends DecomposeOptions {
   correction?: number | false;
 }
 
+export const SWEEPS = 500;
 export const CORRECTION = 0.001;
 export const CORRECTION_SWEEPS = 50;
 
@@ -54,11 +55,11 @@ export function sweep(state: CpState, iteration: number): number {
  */
 export async function cp(tensor: Decomposable, options: CpOptions): Promise<Factorized> {
   checkDecomposeOptions('cp', options, ['correction']);
-  const { tolerance, seed, correction = CORRECTION, maxIterations: iterations = 500 } = options;
+  const { tolerance, seed, correction = CORRECTION, maxIterations: iterations = SWEEPS } = options;
   if (correction !== false) nonNegative('cp', 'correction', correction);
   const target = targetOf('cp', tensor);
   const { x } = target;
-  const modes = modesOf(x.shape.map((size) => [size]));
+  const modes = wholeModes(x.shape);
   const diagram: Diagram = { ...modes, format: 'cp', inputs: modes.output.map(([i]) => [i, 'r']), bonds: ['r'] };
   const fit = async ([rank]: number[], meter: Meter): Promise<Attempt> => {
     const state = new CpState(x, start(x, diagram, rank, seed));

@@ -31,6 +31,12 @@ export function modesOf(parts: readonly (readonly number[])[]): Modes {
   return { output, sizes: new Map(output.flat().map((label, at) => [label, sizes[at]])) };
 }
 
+/** Labels for axes that stay whole. */
+export const wholeModes = (shape: readonly number[]): Modes => modesOf(shape.map((size) => [size]));
+
+/** Each label as a group of its own. */
+export const singly = (labels: Labels): Labels[] => labels.map((label) => [label]);
+
 export const sizesOf = ({ sizes }: Modes, labels: Labels): number[] =>
   labels.map((label) => sizes.get(label) as number);
 

@@ -24,7 +24,7 @@ function argmin(f: (at: number) => number, low: number, high: number, passes = 3
 }
 
 /** The variance of the noise that minimizes the free energy. */
-export function noiseVarianceOf(spectrum: Spectrum): number {
+function noiseVarianceOf(spectrum: Spectrum): number {
   if (spectrum.values[0] === 0) return 0;
   const { powers, aspect, threshold } = normalized(spectrum);
   const term = (x: number): number => {

@@ -54,11 +54,15 @@ function summedSizes(node: Node): number[] {
  * matmul(x, w); // (x u) v, unless u v is cheaper
  */
 export class Factorized<F extends Factor = Tensor> extends Composite<F> {
+  /** How the factors are contracted, as for `einsum`. */
   readonly expression: Expression;
+  /** In the order of the expression. */
   readonly factors: readonly F[];
   /** The sizes of the indices that the factors' shapes leave open, as for `einsum`. */
   readonly sizes?: Readonly<Record<string, number>>;
+  /** Of the whole tensor. */
   readonly shape: readonly number[];
+  /** The kind of fit that it came from. */
   readonly format: Format;
   /** The ranks really used. For a `network`, the sizes of the summed indices in order of appearance. */
   readonly ranks: readonly number[];

@@ -17,10 +17,7 @@ import { type Decomposable, measured, normOf, restored, type Target, targetOf } 
 
 /** The options of `fitNetwork`. */
 export interface FitNetworkOptions extends DecomposeOptions {
-  /**
-   * The sizes of indices that the tensor leaves open, such as the members of a group, or bonds that are not to be
-   * chosen.
-   */
+  /** The sizes of indices that the tensor leaves open: the members of a group, or bonds whose rank is fixed. */
   sizes?: Record<string, number>;
   /** The shape of each factor, in place of `rank`, `tolerance` and `ratio`. It allows any index expression. */
   shapes?: readonly (readonly number[])[];

@@ -81,7 +81,7 @@ export function dampedSolve(previous: Tensor, { gram, projection }: NormalEquati
 }
 
 /** A format whose ranks cannot be read from singular values. */
-export interface IterativeFormat<A extends Attempt> {
+interface IterativeFormat<A extends Attempt> {
   readonly diagram: Diagram;
   readonly shape: readonly number[];
   /** A rank at which every tensor of this shape can be matched. */

@@ -1,6 +1,6 @@
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
-import { arranged, type Diagram, modesOf, parametersOf, shapesOf, viewed } from './diagram.js';
+import { arranged, type Diagram, parametersOf, shapesOf, viewed, wholeModes } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
@@ -44,7 +44,7 @@ export async function lowRank(tensor: Decomposable, options: LowRankOptions): Pr
   const { shape } = target.x;
   const axes = axesOf('lowRank', options.axis ?? 0, shape);
   if (axes.length % shape.length === 0) refuse('lowRank', 'axis', 'some of the axes, and not all', options.axis);
-  const modes = modesOf(shape.map((size) => [size]));
+  const modes = wholeModes(shape);
   const labels = modes.output.flat();
   const inputs = [
     [...axes.map((axis) => labels[axis]), 'r'],

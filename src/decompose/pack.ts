@@ -10,7 +10,9 @@ const VERSION = 1;
 
 /** Named tensors with metadata, as `readTensors` gives them and `writeSafetensors` takes them. */
 export interface PackedTensors {
+  /** The factors and the plain tensors, by name. */
   tensors: Map<string, Tensor | StoredTensor>;
+  /** What puts the factors together again. */
   metadata: Map<string, string>;
 }
 
@@ -28,9 +30,8 @@ function checkMap(value: unknown, what: string): void {
 }
 
 /**
- * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. The metadata entry
- * `einloom.factorized` records a version and each one's expression, format, ranks and error. Other tensors pass
- * through.
+ * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. Other tensors pass through. The
+ * metadata entry `einloom.factorized` records a version, and each one's expression, format, ranks and error.
  */
 export function packFactorized(values: ReadonlyMap<string, Decomposable>): PackedTensors {
   checkMap(values, 'The argument of packFactorized');

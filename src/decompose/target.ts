@@ -30,6 +30,13 @@ export interface Fit {
 
 export const normOf = (x: Tensor): number => norm(x).data[0];
 
+/** The same product, from factors of equal norm. */
+export function balanced(factors: readonly Tensor[]): readonly Tensor[] {
+  const norms = factors.map(normOf);
+  const common = norms.reduce((product, value) => product * value ** (1 / norms.length), 1);
+  return common > 0 ? factors.map((factor, at) => mul(factor, common / norms[at])) : factors;
+}
+
 function positionOf(flat: number, shape: readonly number[]): number[] {
   return shape.map((size, axis) => Math.floor(flat / elementCount(shape.slice(axis + 1))) % size);
 }

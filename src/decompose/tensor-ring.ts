@@ -1,8 +1,7 @@
 import { EinloomError } from '../ir/errors.js';
 import { elementCount, type Tensor } from '../ir/tensor.js';
 import { einsum } from '../ops/einsum.js';
-import { mul } from '../ops/elementwise.js';
-import { arranged, type Diagram, modesOf, numbered, shapesOf, unfolded, viewed } from './diagram.js';
+import { arranged, type Diagram, modesOf, numbered, shapesOf, singly, unfolded, viewed } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import {
@@ -19,7 +18,7 @@ import {
 import { checkDecomposeOptions, type Meter } from './options.js';
 import { spectrumOf } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, normOf, resultOf, targetOf } from './target.js';
+import { balanced, type Decomposable, resultOf, targetOf } from './target.js';
 
 /** For the core at `site` as a matrix `[n, r r']`. The Gram matrix is the rest of the ring contracted with itself. */
 function equationsAt(x: Tensor, diagram: Diagram, cores: readonly Tensor[], site: number): NormalEquations {
@@ -45,13 +44,6 @@ function sweep(x: Tensor, diagram: Diagram, cores: Tensor[], iteration: number):
   return error;
 }
 
-/** The same ring, with cores of equal norm. */
-function balanced(cores: readonly Tensor[]): Tensor[] {
-  const norms = cores.map(normOf);
-  const mean = norms.reduce((product, norm) => product * norm ** (1 / norms.length), 1);
-  return cores.map((core, at) => mul(core, mean / (norms[at] || 1)));
-}
-
 /** A train is a ring, so no rank needs to exceed the greatest of a train that is exact. */
 function mostTrainRank(sizes: readonly number[]): number {
   return Math.max(
@@ -69,7 +61,7 @@ export async function tensorRing(tensor: Decomposable, options: SplitOptions): P
   const { tolerance, seed, maxIterations: iterations = 200 } = options;
   const target = targetOf('tensorRing', tensor, 1);
   const modes = modesOf(splitShape('tensorRing', target.x.shape, options.split ?? 1));
-  const sites = modes.output.flat().map((label) => [label]);
+  const sites = singly(modes.output.flat());
   if (sites.length < 2) throw new EinloomError('shape', 'tensorRing needs 2 axes or more. Cut a vector with `split`.');
   const bonds = numbered('r', sites.length);
   const inputs = sites.map(([label], at) => [bonds[at], label, bonds[(at + 1) % bonds.length]]);

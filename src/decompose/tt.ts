@@ -8,6 +8,7 @@ import {
   modesOf,
   numbered,
   shapesOf,
+  singly,
   usableRanks,
   viewed,
 } from './diagram.js';
@@ -103,6 +104,6 @@ export async function tt(tensor: Decomposable, options: SplitOptions): Promise<F
   checkDecomposeOptions('tt', options, ['split']);
   const target = targetOf('tt', tensor, options.split === undefined ? 2 : 1);
   const modes = modesOf(splitShape('tt', target.x.shape, options.split ?? 1));
-  const sites = modes.output.flat().map((label) => [label]);
+  const sites = singly(modes.output.flat());
   return fitTrain(target, trainDiagram('tt', modes, sites), options);
 }

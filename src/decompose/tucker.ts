@@ -2,7 +2,7 @@ import type { Tensor } from '../ir/tensor.js';
 import { svd } from '../linalg/index.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
-import { type Diagram, modesOf, unfolded, usableRanks } from './diagram.js';
+import { type Diagram, unfolded, usableRanks, wholeModes } from './diagram.js';
 import { rankAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { iterate } from './iteration.js';
@@ -18,14 +18,14 @@ export interface TuckerOptions extends DecomposeOptions {
 }
 
 function diagramFor(shape: readonly number[], axes: readonly number[]): Diagram {
-  const modes = modesOf(shape.map((size) => [size]));
+  const modes = wholeModes(shape);
   const core = shape.map((_, axis) => `${axes.includes(axis) ? 'r' : 'i'}${axis}`);
   const inputs = [core, ...axes.map((axis) => [`i${axis}`, `r${axis}`])];
   return { ...modes, format: 'tucker', inputs, bonds: axes.map((axis) => `r${axis}`) };
 }
 
 function basisAlong(x: Tensor, axis: number, rank?: number): { basis: Tensor; spectrum: Spectrum } {
-  const matrix = unfolded(x, modesOf(x.shape.map((size) => [size])), [`i${axis}`]);
+  const matrix = unfolded(x, wholeModes(x.shape), [`i${axis}`]);
   const { u, s } = svd(matrix, { rank, method: 'exact' });
   return { basis: u, spectrum: { values: Array.from(s.data), shape: matrix.shape } };
 }

@@ -1,9 +1,9 @@
-import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
+import { checkCount, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
-import { describeValue, elementCount, type Tensor } from '../ir/tensor.js';
+import { elementCount, type Tensor } from '../ir/tensor.js';
 import { checkPlainTensor } from './elements.js';
 
+/** The options of `format`. */
 export interface FormatOptions {
   /** The most digits to show after the point, from 0 to 20. The default is 4. */
   precision?: number;
@@ -87,10 +87,7 @@ export function format(value: Tensor, options: FormatOptions = {}): string {
   const dtype = checkPlainTensor(value, 'The argument of format');
   checkOptions(options, ['precision'], 'format');
   const { precision = 4 } = options;
-  if (!Number.isInteger(precision) || precision < 0 || precision > 20) {
-    const found = describeValue(precision);
-    throw new EinloomError('argument', `precision must be a whole number from 0 to 20, but is ${found}.`);
-  }
+  checkCount(precision, 0, 'precision', 20);
   const heading = `${dtype}${formatShape(value.shape)}`;
   if (value.data.length === 0) return `${heading}\n[]`;
   const excerpt = excerptOf(value);

@@ -14,7 +14,7 @@ export interface SoftmaxOptions {
 
 /** The options of `layerNorm`, `rmsNorm` and `l2Normalize`. */
 export interface NormalizeOptions extends SoftmaxOptions {
-  /** Keeps the divisor from being zero. */
+  /** Keeps the divisor from being zero; 1e-5 by default, and 1e-12 for `l2Normalize`. */
   epsilon?: number;
 }
 

@@ -88,6 +88,7 @@ export class Plan {
     return collector.result;
   }
 
+  /** Computes the einsum at once. */
   runSync(operands: readonly Tensor[]): Tensor {
     this.#check(operands);
     return this.#contraction.run(operands);
@@ -121,6 +122,7 @@ export class Plan {
     return structuredClone({ version: 1, ...problem.job, path, blocks: named, optimal: this.optimal });
   }
 
+  /** The totals, and a line for each step. */
   toString(): string {
     const { problem, order, blocks } = this.#contraction;
     const sizes = problem.labelled.network.sizes.map((size, label) => blocks.get(label) ?? size);

@@ -5,7 +5,7 @@ import { createRandom } from '../ir/random.js';
 import { describeValue } from '../ir/tensor.js';
 import { blank, type TensorOf, type TensorOptions } from './elements.js';
 
-export interface RandomOptions<D extends DType> extends TensorOptions<D> {
+interface RandomOptions<D extends DType> extends TensorOptions<D> {
   /** Equal seeds give equal tensors. The default is 0. */
   seed?: number;
 }
@@ -18,7 +18,7 @@ export interface UniformOptions<D extends DType = DType> extends RandomOptions<D
 }
 
 export interface NormalOptions<D extends FloatType = FloatType> extends RandomOptions<D> {
-  /** The default is 0. */
+  /** The centre of the distribution. The default is 0. */
   mean?: number;
   /** The standard deviation. The default is 1. */
   std?: number;

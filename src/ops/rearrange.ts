@@ -1,7 +1,6 @@
 /** Ops that move elements. Each is an index map, which whatever uses the result reads through. */
 import { type Axis, affine, type Index, indicesFor, plain } from '../ir/axis.js';
 import { range, view } from '../ir/build.js';
-import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
 import { checkChoice, checkOptions } from '../ir/options.js';
@@ -24,6 +23,7 @@ import {
   wholeOrOpen,
 } from './arguments.js';
 import { stretch } from './broadcast.js';
+import type { TensorOptions } from './elements.js';
 import { reshaped } from './reshape.js';
 
 /** The options of ops that work along some axes. */
@@ -151,7 +151,7 @@ export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): 
 }
 
 /** The traced vector 0, 1, ..., `size - 1`, f32 by default. Unlike `arange`, it holds no data and takes an open size. */
-export function iota(size: Size, options: { dtype?: DType } = {}): Traced {
+export function iota(size: Size, options: TensorOptions = {}): Traced {
   checkOptions(options, ['dtype'], 'iota');
   checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
   return new Traced(range(wholeOrOpen('iota', 'size', size, 0), options.dtype ?? 'f32'));

@@ -14,6 +14,7 @@ import { checkPlainTensor } from './elements.js';
  * with zeros, in a row that its column already has.
  */
 export interface SparseMatrix<T extends Value = Tensor> {
+  /** Of the dense matrix. */
   shape: number[];
   /** Of shape `[runs, length]`. */
   values: T;
@@ -24,12 +25,14 @@ export interface SparseMatrix<T extends Value = Tensor> {
 }
 
 /** Adding a run's sum to its column costs about as much as this many values. */
-const RUN_COST = 3;
+export const RUN_COST = 3;
+export const RUN_LENGTHS = [1, 2, 4, 8, 16, 32];
 
+/** The cheapest length, or nothing if one run for each column is cheaper still. */
 function runLength(counts: readonly number[]): number | undefined {
   const cost = (length: number): number =>
     counts.reduce((sum, count) => sum + Math.ceil(count / length) * (length + RUN_COST), 0);
-  const best = [1, 2, 4, 8, 16, 32].reduce((a, b) => (cost(b) < cost(a) ? b : a));
+  const best = RUN_LENGTHS.reduce((a, b) => (cost(b) < cost(a) ? b : a));
   const longest = counts.reduce((a, b) => Math.max(a, b), 0);
   return cost(best) < longest * counts.length || counts.includes(0) ? best : undefined;
 }

@@ -5,8 +5,6 @@ import { formatShape } from '../ir/size.js';
 import { checkShape, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
 import { blank, checkElement, checkPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
 
-export type { TensorOf, TensorOptions };
-
 type IntegerArray =
   | Int8Array
   | Uint8Array

@@ -16,6 +16,12 @@ export interface TransformOptions {
   axis?: number;
 }
 
+/** The options of `irfft`. */
+export interface IrfftOptions extends TransformOptions {
+  /** The length of the result; by default the even one, `2 * (terms - 1)`. */
+  size?: number;
+}
+
 /** A dense factor of 8 fills a register tile. Larger ones do more arithmetic, and smaller ones more passes. */
 const RADIX = 8;
 /** A length with a larger prime factor goes through Bluestein's convolution. */
@@ -90,16 +96,11 @@ function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
     const to = part();
     const factor = rotations(indices, angle, from, to, dtype);
     from = to;
-    const kept = [...outer.toSpliced(axis, 1, ...digits, ...done), to];
-    const axes = digits.length > 0 ? kept.map(plain) : [...outer.map(plain).with(axis, group(done)), plain(to)];
-    z = {
-      node: contract(
-        [z, factor],
-        axes,
-        digits.length > 0 ? undefined : [...outer.map((index) => index.size).with(axis, volume(done)), 2],
-      ),
-      axes,
-    };
+    // Each digit is an axis of its own, until the last stage joins them.
+    const joined = digits.length > 0 ? [...digits, ...done].map((index) => [index]) : [done];
+    const groups = [...outer, to].map((index) => [index]).toSpliced(axis, 1, ...joined);
+    const axes = groups.map(group);
+    z = { node: contract([z, factor], axes, groups.map(volume)), axes };
   };
   for (const radix of factors) {
     const [j, ...rest] = digits;
@@ -145,8 +146,8 @@ export function rfft<T extends Value>(x: T, options: TransformOptions = {}): Res
   );
 }
 
-/** The inverse of `rfft`. `size` is the length of the result, which is even by default. */
-export function irfft<T extends Value>(z: T, options: TransformOptions & { size?: number } = {}): Result<T> {
+/** The inverse of `rfft`. */
+export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result<T> {
   return lift(keyFor('irfft', options, ['axis', 'size']), [z], (x) => {
     const [axis, dtype] = [transformedAxis('irfft', x, options, true), promote([x.dtype])];
     const n = whole('irfft', 'size', options.size ?? 2 * ((x.shape[axis] as number) - 1), 1);

@@ -23,6 +23,6 @@ export {
 export * from './reduce.js';
 export { reshape } from './reshape.js';
 export { type SliceOptions, slice } from './slice.js';
-export * from './sparse.js';
+export { type SparseMatrix, sparseMatmul, toSparse } from './sparse.js';
 export * from './transforms.js';
 export type { WindowOptions } from './window.js';

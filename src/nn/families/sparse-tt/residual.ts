@@ -6,7 +6,7 @@ import { add, cast } from '../../../ops/elementwise.js';
 import { gather, scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { iota, pad } from '../../../ops/rearrange.js';
-import { type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
+import { RUN_COST, RUN_LENGTHS, type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
 import { Traced } from '../../../runtime/traced.js';
 import type { Scope } from '../../scope.js';
 import type { WeightInfo } from '../../structure.js';
@@ -35,9 +35,6 @@ interface Run {
   readonly column: number;
   readonly rows: readonly number[];
 }
-
-/** Adding a run's sum to its column costs about as much as this many values. */
-const RUN_COST = 3;
 
 const range = (length: number): number[] => Array.from({ length }, (_, at) => at);
 const integers = (list: readonly number[]): Tensor => ({ data: Int32Array.from(list), shape: [list.length] });
@@ -72,7 +69,7 @@ function largest({ data, shape: [, width] }: Tensor, count: number): number[][] 
 function inRuns(matrix: Tensor, lists: readonly number[][]): Piece[] {
   const cost = (size: number): number =>
     lists.reduce((sum, { length }) => sum + RUN_COST * (Math.floor(length / size) + (length % size)), 0);
-  const size = [1, 2, 4, 8, 16, 32].reduce((best, next) => (cost(next) < cost(best) ? next : best));
+  const size = RUN_LENGTHS.reduce((best, next) => (cost(next) < cost(best) ? next : best));
   const runs = lists.flatMap((rows, column) =>
     range(Math.floor(rows.length / size)).map((at) => ({ column, rows: rows.slice(at * size, (at + 1) * size) })),
   );

@@ -1,5 +1,5 @@
 /** A matrix as a tensor train with one core for each part of its rows, and then of its columns. */
-import { type Diagram, expressionOf, modesOf, shapesOf, usableRanks } from '../../../decompose/diagram.js';
+import { type Diagram, expressionOf, modesOf, shapesOf, singly, usableRanks } from '../../../decompose/diagram.js';
 import { Factorized } from '../../../decompose/factorized.js';
 import { requestedRanks } from '../../../decompose/ranks.js';
 import { trainDiagram } from '../../../decompose/tt.js';
@@ -21,7 +21,7 @@ export type Parts = readonly (readonly number[])[];
 
 export function diagramOf(parts: Parts): Diagram {
   const modes = modesOf(parts);
-  const sites = modes.output.flat().map((label) => [label]);
+  const sites = singly(modes.output.flat());
   return trainDiagram('tt', modes, sites);
 }
 
