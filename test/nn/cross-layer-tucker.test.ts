@@ -71,7 +71,7 @@ test.each([{}, { bankSize: 3 }])('a joint fit recovers planted layers, with %o',
   const options = { rank: 2, blockSize: 4, ...bank };
   const planted = pair(crossLayerTuckerWeight(options));
   const dense = await restructure(planted, { up: denseWeight(), down: denseWeight() });
-  const model = await restructure(dense, await fitCrossLayerTucker(dense, options), { project: false });
+  const model = await restructure(dense, await fitCrossLayerTucker(dense, options));
   for (const name of ['up', 'down']) expectClose(readModel(writeModel(model)).weight(name), planted.weight(name), 1e-4);
   expect(model.count().parameters).toBe(planted.count().parameters);
 });
@@ -83,7 +83,11 @@ test('a fit at full rank is exact with padding, and groups keep apart by name', 
   const half = await fitted(dense, { layers: ['up'], bankSize: 3 });
   await expectRefusal(() => fitted(half, { layers: ['down'] }), 'name', /already use 'tucker.left'/);
   const x = noise([3, 4]);
-  expectClose((await fitted(half, { layers: ['down'], shared: 'other' })).apply({ x }).y, dense.apply({ x }).y, 1e-4);
+  expectClose(
+    (await fitted(half, { layers: ['down'], sharedName: 'other' })).apply({ x }).y,
+    dense.apply({ x }).y,
+    1e-4,
+  );
   expectClose((await fitted(half, {})).apply({ x }).y, dense.apply({ x }).y, 1e-4);
 });
 

@@ -1,4 +1,5 @@
 /** Weights cut into square blocks, whose factors all layers share (Wang et al., 2022). */
+
 import { Factorized } from '../../decompose/factorized.js';
 import { lowRank } from '../../decompose/low-rank.js';
 import { tucker } from '../../decompose/tucker.js';
@@ -9,7 +10,7 @@ import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { isList, refuse } from '../../ops/arguments.js';
 import { concat, stack } from '../../ops/join.js';
 import { randomNormal } from '../../ops/random.js';
-import { broadcastTo, pad, transpose } from '../../ops/rearrange.js';
+import { broadcastTo, transpose } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { eye } from '../../ops/tensor.js';
@@ -19,6 +20,7 @@ import type { Layer } from '../layer.js';
 import type { Model } from '../model.js';
 import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
+import { blockCounts, eachBlock, toBlocks } from './blocks.js';
 import { weightOf } from './network.js';
 
 /** The options of `blockLowRankWeight`. */
@@ -39,8 +41,8 @@ export interface CrossLayerTuckerOptions {
   blockSize: number;
   /** How many shared `[rank, rank]` matrices the blocks mix (form IV). Without it, each has its own (form III). */
   bankSize?: number;
-  /** Where the shared `left`, `right` and `bank` are, `'tucker'` by default. Layers share them if this is the same. */
-  shared?: string;
+  /** The scope of `left`, `right` and `bank`, `'tucker'` by default. Layers share them if this is the same. */
+  sharedName?: string;
 }
 
 /** The options of `fitCrossLayerTucker`. */
@@ -58,28 +60,18 @@ interface Grid {
   readonly counts: readonly number[];
 }
 
-const TUCKER_OPTIONS = ['rank', 'blockSize', 'bankSize', 'shared'];
+const TUCKER_OPTIONS = ['rank', 'blockSize', 'bankSize', 'sharedName'];
 
-function gridOf(name: string, { kind, shape }: WeightInfo, block: readonly number[]): Grid {
-  if (kind === 'dense') return { shape, block, counts: shape.map((size, axis) => Math.ceil(size / block[axis])) };
+function gridOf({ name, kind, shape }: WeightInfo, block: readonly number[]): Grid {
+  if (kind === 'dense') return { shape, block, counts: blockCounts(shape, block) };
   const found = `its kind is '${kind}', with a weight of shape ${formatShape(shape)}`;
   throw new EinloomError('shape', `'${name}' must be a dense layer to be cut into blocks, but ${found}.`);
 }
 
-const paddingOf = ({ shape, block, counts }: Grid): number[] => shape.map((size, at) => counts[at] * block[at] - size);
-
-/** Of shape `[blocks, ...block]`, row by row. */
-function blocksOf(weight: Tensor, grid: Grid): Tensor {
-  const { block, counts } = grid;
-  const padding = paddingOf(grid).map((after) => [0, after] as const);
-  const split = reshape(pad(weight, padding), [counts[0], block[0], counts[1], block[1]]);
-  return reshape(transpose(split, [0, 2, 1, 3]), [-1, ...block]);
-}
-
 /** The weight whose block `[p, q]` has the entries `[x, y]` of a network. */
 function blockWeight(inputs: string, factors: readonly Traced[], grid: Grid): Weight {
-  const padding = paddingOf(grid);
-  const axes = ['(p x)', '(q y)'].map((group, at) => (padding[at] > 0 ? `${group} : ${grid.shape[at]}` : group));
+  const { shape, block } = grid;
+  const axes = ['(p x)', '(q y)'].map((group, at) => (shape[at] % block[at] > 0 ? `${group} : ${shape[at]}` : group));
   return weightOf(new Factorized(`${inputs} -> [${axes.join(', ')}]`, factors));
 }
 
@@ -97,14 +89,14 @@ export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
   checkSizes(options);
   const { blockSize, middle = false } = options;
   checkFlag(middle, 'middle');
-  const layoutOf = (name: string, layer: WeightInfo): Grid & { rank: number } => {
+  const layoutOf = (layer: WeightInfo): Grid & { rank: number } => {
     const block = layer.shape.map((size) => Math.min(size, blockSize));
-    return { ...gridOf(name, layer, block), rank: Math.min(options.rank, ...block) };
+    return { ...gridOf(layer, block), rank: Math.min(options.rank, ...block) };
   };
   const startingAt = (start: readonly Tensor[]): Structure => ({
     name: `block rank ${options.rank}`,
     create(scope, layer) {
-      const grid = layoutOf(scope.name, layer);
+      const grid = layoutOf(layer);
       const { counts, block, rank } = grid;
       const variance = layer.std / Math.sqrt(rank);
       const left = scope.parameter('left', start[0] ?? normal([...counts, block[0], rank], variance));
@@ -113,11 +105,11 @@ export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
       const between = scope.parameter('middle', broadcastTo(eye(rank), [...counts, rank, rank]));
       return blockWeight('[p, q, x, a], [p, q, a, b], [p, q, b, y]', [left, between, right], grid);
     },
+    check: (layer) => void layoutOf(layer),
     async project(weight, layer, { signal }) {
-      const grid = layoutOf(layer.name, layer);
-      const [blocks, fits] = [blocksOf(weight, grid), [] as (readonly Tensor[])[]];
-      for (let start = 0; start < blocks.shape[0]; start++) {
-        const block = reshape(slice(blocks, { start, stop: start + 1 }), grid.block);
+      const grid = layoutOf(layer);
+      const fits: (readonly Tensor[])[] = [];
+      for (const block of eachBlock(toBlocks(weight, grid.block))) {
         fits.push((await lowRank(block, { rank: grid.rank, signal })).factors);
       }
       const joined = (at: number): Tensor =>
@@ -135,7 +127,7 @@ type Start = Partial<Record<'left' | 'right' | 'bank' | 'own', Tensor>>;
 function sharedFactor(scope: Scope, name: string, shape: readonly number[], variance: number, start?: Tensor): Traced {
   const earlier = scope.registry.declared.get(scope.qualified(name))?.value;
   if (earlier && start && earlier !== start) {
-    const advice = 'Fit those layers too, or give `shared` another name.';
+    const advice = 'Fit those layers too, or give another `sharedName`.';
     throw new EinloomError('name', `Other layers already use '${scope.qualified(name)}'. ${advice}`);
   }
   if (earlier && sameShape(earlier.shape, shape)) return scope.parameter(name, earlier);
@@ -143,11 +135,11 @@ function sharedFactor(scope: Scope, name: string, shape: readonly number[], vari
 }
 
 function tuckerStructure(options: CrossLayerTuckerOptions, start: Start = {}): Structure {
-  const { rank, blockSize, bankSize, shared = 'tucker' } = options;
+  const { rank, blockSize, bankSize, sharedName = 'tucker' } = options;
   return {
     name: bankSize ? `cross-layer Tucker IV-${bankSize}-${rank}` : `cross-layer Tucker III-${rank}`,
     create(scope, layer) {
-      const [grid, common] = [gridOf(scope.name, layer, [blockSize, blockSize]), scope.root.at(shared)];
+      const [grid, common] = [gridOf(layer, [blockSize, blockSize]), scope.root.at(sharedName)];
       const left = sharedFactor(common, 'left', [blockSize, rank], 1 / blockSize, start.left);
       const right = sharedFactor(common, 'right', [rank, blockSize], 1 / blockSize, start.right);
       // Layers differ in spread, so only their own factor carries it.
@@ -188,7 +180,7 @@ function chosenLayers({ layers }: Model, names?: readonly string[]): Layer[] {
 
 /**
  * Fits form III or IV to the weights of many layers at once, by a Tucker decomposition of the stack of their blocks.
- * It gives a structure for each layer, for `restructure(model, structures, { project: false })`.
+ * It gives a structure for each layer, for `restructure(model, structures)`.
  */
 export async function fitCrossLayerTucker(
   model: Model,
@@ -197,9 +189,9 @@ export async function fitCrossLayerTucker(
   checkOptions(options, [...TUCKER_OPTIONS, 'layers', 'maxIterations', 'onProgress', 'signal'], 'fitCrossLayerTucker');
   checkSizes(options);
   const { rank, blockSize, bankSize, maxIterations, onProgress, signal } = options;
-  const layers = chosenLayers(model, options.layers);
-  const grids = layers.map((layer) => gridOf(layer.name, layer, [blockSize, blockSize]));
-  const blocks = concat(layers.map(({ name }, at) => blocksOf(model.weight(name), grids[at])));
+  const [layers, block] = [chosenLayers(model, options.layers), [blockSize, blockSize]];
+  const grids = layers.map((layer) => gridOf(layer, block));
+  const blocks = concat(layers.map(({ name }) => reshape(toBlocks(model.weight(name), block), [-1, ...block])));
   checkCount(bankSize, 1, 'bankSize', Math.min(blocks.shape[0], rank ** 2));
   const ranks = bankSize ? { rank: [bankSize, rank, rank] } : { rank, axis: [1, 2] };
   const [core, ...bases] = (await tucker(blocks, { ...ranks, maxIterations, onProgress, signal })).factors;
@@ -211,7 +203,8 @@ export async function fitCrossLayerTucker(
     const start = stop;
     stop += elementCount(counts);
     const own = reshape(slice(all, { start, stop }), [...counts, ...all.shape.slice(1)]);
-    return tuckerStructure(options, { ...common, own });
+    const fitted: Structure = { ...tuckerStructure(options, { ...common, own }), project: () => fitted };
+    return fitted;
   });
   return Object.fromEntries(layers.map(({ name }, at) => [name, structures[at]]));
 }

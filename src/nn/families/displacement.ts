@@ -28,6 +28,18 @@ export interface DisplacementOptions {
   blockSize?: number;
 }
 
+/** The options of `subdiagonalDisplacementWeight`. */
+export interface SubdiagonalOptions extends DisplacementOptions {
+  /** Takes `O(rank n log n)`, but gives NaN once the running products of an operator span more than 10,000 to 1. */
+  shortcut?: boolean;
+}
+
+/** The options of `vandermondeLikeWeight`. */
+export interface VandermondeOptions extends DisplacementOptions {
+  /** Keeps the diagonal from training. True by default. */
+  frozen?: boolean;
+}
+
 function checkArguments(options: DisplacementOptions, caller: string, flag?: string): void {
   checkOptions(options, ['rank', 'blockSize', ...(flag ? [flag] : [])], caller);
   checkCount(options.rank ?? null, 1, 'rank');
@@ -71,11 +83,8 @@ function displacementWeight(
   };
 }
 
-/**
- * LDR-SD: learned operators `(A v)[i] = a[i] v[(i - 1) mod n]`, each `[blocks, n]`, multiplied in `O(rank n log² n)`.
- * `shortcut` takes `O(rank n log n)`, but gives NaN once the running products of an operator span more than 10,000 to 1.
- */
-export function subdiagonalDisplacementWeight(options: DisplacementOptions & { shortcut?: boolean }): Structure {
+/** LDR-SD: learned operators `(A v)[i] = a[i] v[(i - 1) mod n]`, each `[blocks, n]`, applied in `O(rank n log² n)`. */
+export function subdiagonalDisplacementWeight(options: SubdiagonalOptions): Structure {
   checkArguments(options, 'subdiagonalDisplacementWeight', 'shortcut');
   return displacementWeight(subdiagonal(options.shortcut ?? false), options);
 }
@@ -98,8 +107,8 @@ export function hankelLikeWeight(options: DisplacementOptions): Structure {
   return displacementWeight(HANKEL_LIKE, options);
 }
 
-/** `A` is diagonal and `C` a shift. The diagonal, `[blocks, n]`, holds Chebyshev nodes, and trains if `frozen` is false. */
-export function vandermondeLikeWeight(options: DisplacementOptions & { frozen?: boolean }): Structure {
+/** `A` is diagonal and `C` a shift. The diagonal, `[blocks, n]`, starts at Chebyshev's nodes. */
+export function vandermondeLikeWeight(options: VandermondeOptions): Structure {
   checkArguments(options, 'vandermondeLikeWeight', 'frozen');
   return displacementWeight(vandermondeLike(options.frozen ?? true), options);
 }

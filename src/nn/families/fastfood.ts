@@ -1,13 +1,15 @@
 /** Adaptive Fastfood (Yang et al., "Deep Fried Convnets"), and the random features that it comes from. */
+
 import { EinloomError } from '../../ir/errors.js';
 import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { createRandom } from '../../ir/random.js';
 import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
-import { cos, div, equal, less, mul, relu, sin, sub } from '../../ops/elementwise.js';
+import { cos, div, less, mul, relu, sin, sub } from '../../ops/elementwise.js';
+import { tracedIdentity } from '../../ops/identity.js';
 import { concat } from '../../ops/join.js';
 import { gather } from '../../ops/lookup.js';
 import { randomNormal, randomUniform } from '../../ops/random.js';
-import { iota, pad } from '../../ops/rearrange.js';
+import { pad } from '../../ops/rearrange.js';
 import { norm } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
@@ -16,7 +18,7 @@ import type { Traced } from '../../runtime/traced.js';
 import { dropout } from '../layers/dropout.js';
 import { dense } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
-import type { Structure } from '../structure.js';
+import type { Structure, Weight, WeightInfo } from '../structure.js';
 
 /** The options of `fastfoodWeight`. */
 export interface FastfoodOptions {
@@ -90,6 +92,26 @@ function dropoutRates({ dropout: given = 0 }: FastfoodOptions): readonly number[
   throw new EinloomError('argument', `\`dropout\` must be ${rule}, but is ${describeValue(given)}.`);
 }
 
+function stackedBlocks(scope: Scope, layer: WeightInfo, frozen: boolean, rates: readonly number[]): Weight {
+  const { shape, outputs, std } = layer;
+  const inputs = elementCount(shape.slice(0, -1));
+  const width = 2 ** Math.ceil(Math.log2(Math.max(inputs, 2)));
+  const blocks = Math.ceil(outputs / width);
+  const { b, permutation, g, s } = declare(scope, [blocks, width], outputs, frozen);
+  const product = (x: Traced, drop = (value: Traced, _place: number): Traced => value): Traced => {
+    const batch = x.shape.slice(0, -1);
+    const flat = (value: Traced): Traced => reshape(value, [...batch, blocks * width]);
+    const padded = reshape(pad(drop(x, 0), [[0, width - inputs]], { axis: [-1] }), [...batch, 1, width]);
+    const shuffled = gather(flat(hadamard(mul(padded, b))), permutation, { axis: -1 });
+    const mixed = slice(flat(hadamard(mul(drop(shuffled, 1), g))), { axis: -1, stop: outputs });
+    return drop(mul(mixed, mul(s, std / Math.sqrt(width))), 2);
+  };
+  return {
+    whole: reshape(product(tracedIdentity(inputs)), shape),
+    multiply: (x) => product(x, (value, place) => dropout(scope.at(`dropout${place}`), value, rates[place])),
+  };
+}
+
 /**
  * Stacked blocks `(std / sqrt(d)) diag(s) H diag(g) Π H diag(b)`, where `H` is the Hadamard matrix and `d` the inputs,
  * padded to a power of two. It starts as an imitation of a Gaussian matrix. The constant stays outside `s`, so that
@@ -101,32 +123,12 @@ export function fastfoodWeight(options: FastfoodOptions = {}): Structure {
   const [{ frozen = false }, rates] = [options, dropoutRates(options)];
   return {
     name: frozen ? 'frozen Fastfood' : 'Fastfood',
-    create(scope, { kind, shape, outputs, std }) {
-      if (kind !== 'dense' && rates.some((rate) => rate > 0))
-        throw new EinloomError(
-          'argument',
-          `'${scope.name}' is not a dense layer, so Fastfood has no \`dropout\` there.`,
-        );
-      const inputs = elementCount(shape.slice(0, -1));
-      const width = 2 ** Math.ceil(Math.log2(Math.max(inputs, 2)));
-      const blocks = Math.ceil(outputs / width);
-      const { b, permutation, g, s } = declare(scope, [blocks, width], outputs, frozen);
-      const product = (x: Traced, drop: (value: Traced, place: number) => Traced): Traced => {
-        const batch = x.shape.slice(0, -1);
-        const flat = (value: Traced): Traced => reshape(value, [...batch, blocks * width]);
-        const padded = reshape(pad(drop(x, 0), [[0, width - inputs]], { axis: [-1] }), [...batch, 1, width]);
-        const shuffled = gather(flat(hadamard(mul(padded, b))), permutation, { axis: -1 });
-        const mixed = slice(flat(hadamard(mul(drop(shuffled, 1), g))), { axis: -1, stop: outputs });
-        return drop(mul(mixed, mul(s, std / Math.sqrt(width))), 2);
-      };
-      const identity = equal(reshape(iota(inputs), [inputs, 1]), iota(inputs));
-      return {
-        whole: reshape(
-          product(identity, (value) => value),
-          shape,
-        ),
-        multiply: (x) => product(x, (value, place) => dropout(scope.at(`dropout${place}`), value, rates[place])),
-      };
+    create(scope, layer) {
+      if (layer.kind !== 'dense' && rates.some((rate) => rate > 0)) {
+        const problem = `'${scope.name}' is not a dense layer`;
+        throw new EinloomError('argument', `${problem}, so Fastfood has no \`dropout\` there.`);
+      }
+      return stackedBlocks(scope, layer, frozen, rates);
     },
   };
 }

@@ -18,36 +18,28 @@ import { eye } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/traced.js';
 import { featuresOf } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
+import type {
+  BilinearPoolingOptions,
+  KroneckerPoolingOptions,
+  PcaPoolingOptions,
+  ProgressivePoolingOptions,
+  RandomMaclaurinPoolingOptions,
+  SecondOrderOptions,
+} from './kronecker-pooling/options.js';
 
-/** The options of every second-order pooling. */
-export interface BilinearOptions {
-  /** Whether the result gets a signed square root, and then unit length. True by default. */
-  normalize?: boolean;
-  /**
-   * First takes the share `strength` (0.6) of each map's dominant direction away, found by `iterations` (2) of the power
-   * method. `{}` asks for those defaults.
-   */
-  damping?: { iterations?: number; strength?: number };
-}
-
-/** The options of `kroneckerPooling`. */
-export interface KroneckerPoolingOptions extends BilinearOptions {
-  /** The channels of the two projections, `[a, b]`, or one size for both. The result has `a * b` entries. */
-  size: number | readonly [number, number];
-  /** The size of the identity in each projection. It divides the channels, `a` and `b`. With 1 they are dense. */
-  groups: number;
-  /** How many Kronecker products are summed; 2 by default. */
-  rank?: number;
-  /** The projections have their identities on 'opposite' sides by default, or on the 'same' one, or 'trained'. */
-  identities?: 'opposite' | 'same' | 'trained';
-}
+export type * from './kronecker-pooling/options.js';
 
 /** Gives the statistics, in any shape, of `[batch, position, channels]`. */
 type Pool = (scope: Scope, features: Traced, channels: number) => Traced;
 
 const COMMON = ['normalize', 'damping'];
 
-function damped(scope: Scope, x: Traced, channels: number, options: NonNullable<BilinearOptions['damping']>): Traced {
+function damped(
+  scope: Scope,
+  x: Traced,
+  channels: number,
+  options: NonNullable<SecondOrderOptions['damping']>,
+): Traced {
   checkOptions(options, ['iterations', 'strength'], 'damping');
   const { iterations = 2, strength = 0.6 } = options;
   checkCount(iterations, 1, 'iterations');
@@ -59,7 +51,7 @@ function damped(scope: Scope, x: Traced, channels: number, options: NonNullable<
   return sub(x, einsum('bne,be,bc,->bnc', x, direction, direction, strength));
 }
 
-function pooled(scope: Scope, x: Traced, { normalize = true, damping }: BilinearOptions, pool: Pool): Traced {
+function pooled(scope: Scope, x: Traced, { normalize = true, damping }: SecondOrderOptions, pool: Pool): Traced {
   checkFlag(normalize, 'normalize');
   const channels = featuresOf(x, scope);
   if (x.shape.length < 3) {
@@ -128,12 +120,7 @@ function upperTriangle(size: number): Tensor {
 }
 
 /** The whole Gram matrix of the channels, or with `triangle` only the entries on and above its diagonal. */
-export function bilinearPooling(
-  scope: Scope,
-  name: string,
-  x: Traced,
-  options: BilinearOptions & { triangle?: boolean } = {},
-): Traced {
+export function bilinearPooling(scope: Scope, name: string, x: Traced, options: BilinearPoolingOptions = {}): Traced {
   checkOptions(options, ['triangle', ...COMMON], 'bilinearPooling');
   checkFlag(options.triangle, 'triangle');
   return pooled(scope.at(name), x, options, (own, features, channels) => {
@@ -142,16 +129,8 @@ export function bilinearPooling(
   });
 }
 
-/**
- * The Gram matrix of `size` projected channels. The trained `projection` starts from the principal components of
- * `sample`, a tensor of features whose last axis is the channels, or without one at random.
- */
-export function pcaPooling(
-  scope: Scope,
-  name: string,
-  x: Traced,
-  options: BilinearOptions & { size: number; sample?: Tensor },
-): Traced {
+/** The Gram matrix of the channels after a trained `projection`, which can start from their principal components. */
+export function pcaPooling(scope: Scope, name: string, x: Traced, options: PcaPoolingOptions): Traced {
   checkOptions(options, ['size', 'sample', ...COMMON], 'pcaPooling');
   const { size, sample } = options;
   return pooled(scope.at(name), x, options, (own, features, channels) => {
@@ -175,13 +154,8 @@ function principalComponents({ name }: Scope, sample: Tensor, channels: number, 
   return cast(eigh(einsum('ni,nj->ij', centred, centred), { rank }).vectors, 'f32');
 }
 
-/** As `pcaPooling`, with two trained projections in a row: to `hidden` channels, 256 by default, and then to `size`. */
-export function progressivePooling(
-  scope: Scope,
-  name: string,
-  x: Traced,
-  options: BilinearOptions & { size: number; hidden?: number },
-): Traced {
+/** As `pcaPooling`, with two trained projections in a row: to `hidden` channels, and then to `size`. */
+export function progressivePooling(scope: Scope, name: string, x: Traced, options: ProgressivePoolingOptions): Traced {
   checkOptions(options, ['size', 'hidden', ...COMMON], 'progressivePooling');
   const { size, hidden = 256 } = options;
   checkCount(size ?? null, 1, 'size');
@@ -193,15 +167,12 @@ export function progressivePooling(
   );
 }
 
-/**
- * Random Maclaurin pooling: each output is the product of two projections by random signs, summed over the positions.
- * The signs train only with `frozen: false`.
- */
+/** Random Maclaurin: each output is the product of two projections by random signs, summed over the positions. */
 export function randomMaclaurinPooling(
   scope: Scope,
   name: string,
   x: Traced,
-  options: BilinearOptions & { outputs: number; frozen?: boolean },
+  options: RandomMaclaurinPoolingOptions,
 ): Traced {
   checkOptions(options, ['outputs', 'frozen', ...COMMON], 'randomMaclaurinPooling');
   const { outputs, frozen = true } = options;

@@ -1,20 +1,17 @@
 /** What the weights that are one contraction of their factors share: ranks, first values and projection. */
-import { type Diagram, expressionOf, shapesOf, sizesOf, viewed } from '../../decompose/diagram.js';
+import { type Diagram, expressionOf, shapesOf, viewed } from '../../decompose/diagram.js';
 import { Factorized } from '../../decompose/factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions } from '../../decompose/options.js';
 import { budgetFor, commonRanks, requestedRanks } from '../../decompose/ranks.js';
+import { balanced } from '../../decompose/target.js';
 import { EinloomError } from '../../ir/errors.js';
 import { checkOptions } from '../../ir/options.js';
-import { formatShape, sameShape } from '../../ir/size.js';
+import { formatShape } from '../../ir/size.js';
 import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
 import { refuse } from '../../ops/arguments.js';
 import { conv } from '../../ops/conv.js';
-import { mul } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
 import { randomNormal } from '../../ops/random.js';
-import { pad } from '../../ops/rearrange.js';
-import { norm } from '../../ops/reduce.js';
-import { slice } from '../../ops/slice.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Parameter, Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
@@ -51,6 +48,7 @@ export interface Family {
 /** From this many factors up, a contraction is not merged with the one that reads it. */
 const UNMERGED = 10;
 
+/** The weight of a layer, from factors that are declared already. */
 export function weightOf(factorized: Factorized<Traced>): Weight {
   const whole = factorized.toTensor();
   const isCropped = typeof factorized.expression === 'string' && factorized.expression.includes(':');
@@ -59,21 +57,9 @@ export function weightOf(factorized: Factorized<Traced>): Weight {
   return { whole, multiply: (x) => matmul(x, factorized), convolve: (x, options) => conv(x, factorized, options) };
 }
 
-/** The channels may be padded. Padding the input and cropping the result leaves every order open to the planner. */
-function networkWeight(network: Network, factors: readonly Traced[], layer: WeightInfo): Weight {
-  const shape = network.output.map((labels) => elementCount(sizesOf(network, labels)));
-  const padded = new Factorized(expressionOf(network, shape), factors);
-  if (sameShape(shape, layer.shape)) return weightOf(padded);
-  const whole = slice(padded.toTensor(), { stop: layer.shape });
-  const widened = (x: Traced): Traced => pad(x, [[0, shape[shape.length - 2] - layer.inputs]], { axis: -1 });
-  const cropped = (y: Traced): Traced => slice(y, { axis: -1, stop: layer.outputs });
-  return {
-    whole,
-    multiply: (x) => cropped(matmul(widened(x), padded)),
-    convolve: (x, options) =>
-      (options.groups ?? 1) > 1 ? conv(x, whole, options) : cropped(conv(widened(x), padded, options)),
-  };
-}
+/** Parts that cover more than the layer's channels are cropped by the expression. */
+const networkWeight = (network: Network, factors: readonly Traced[], { shape }: WeightInfo): Weight =>
+  weightOf(new Factorized(expressionOf(network, shape), factors));
 
 /**
  * The weight that is this factorized tensor, whose factors become the parameters `factor0`, `factor1` and so on. It
@@ -93,14 +79,7 @@ export function factorizedWeight(start: Factorized<Parameter>): Structure {
   return structure;
 }
 
-/** Factors of very different norms would train at very different speeds. */
-function balanced(factors: readonly Tensor[]): readonly Tensor[] {
-  const norms = factors.map((factor) => norm(factor).data[0]);
-  const common = norms.reduce((product, value) => product * value ** (1 / norms.length), 1);
-  return common > 0 ? factors.map((factor, at) => mul(factor, common / norms[at])) : factors;
-}
-
-/** The structure that starts from a fit of the network. */
+/** The structure that starts from a fit. Its factors are balanced, or they would train at very different speeds. */
 export function fittedStructure(name: string, network: Network, fit: Fitted): Structure {
   const shapes = shapesOf(network, fit.ranks);
   const factors = balanced(fit.factors).map((factor, at) => viewed(factor, shapes[at]));

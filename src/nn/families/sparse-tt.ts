@@ -56,8 +56,8 @@ function maskOf({ rows, density, mask: kind = rows ? 'rows' : 'unstructured' }: 
 }
 
 /** Checks that the options suit a layer, and gives its parts and its rank, unless a tolerance is to choose that. */
-function layoutOf(label: string, layer: WeightInfo, mask: Mask, { split = 3, rank, ratio }: SparseTtOptions) {
-  const { kind, shape, inputs, outputs } = layer;
+function layoutOf(layer: WeightInfo, mask: Mask, { split = 3, rank, ratio }: SparseTtOptions) {
+  const [{ kind, shape, inputs, outputs }, label] = [layer, `'${layer.name}'`];
   const fail = (problem: string): never => {
     throw new EinloomError('shape', `${label} has a weight of shape ${formatShape(shape)}, but ${problem}.`);
   };
@@ -102,7 +102,7 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
   const name = mask.kind === 'unstructured' && mask.density === 0 ? 'TT' : `sparse TT (${mask.kind})`;
 
   const create: Structure['create'] = (scope, layer) => {
-    const { parts, rank } = layoutOf(`'${scope.name}'`, layer, mask, options);
+    const { parts, rank } = layoutOf(layer, mask, options);
     if (rank === undefined || typeof rank === 'string') {
       const advice = 'Give `ratio` or numbers for `rank`, or project it with restructure.';
       throw new EinloomError('argument', `'${scope.name}' has no weight yet to choose its ranks by. ${advice}`);
@@ -115,12 +115,12 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
   };
 
   const project: Structure['project'] = async (weight, layer, { signal }) => {
-    const { parts, rank } = layoutOf(`'${layer.name}'`, layer, mask, options);
+    const { parts, rank } = layoutOf(layer, mask, options);
     const train = await tt(weight, { rank, tolerance, split: parts, signal });
     const pieces = masked(sub(weight, train.toTensor()), mask, layer);
     return { name, create: (scope) => declare(scope, layer, parts, train.factors, pieces), project };
   };
-  return { name, create, project };
+  return { name, create, check: (layer) => void layoutOf(layer, mask, options), project };
 }
 
 /** The `count` most frequent of some i32 token ids, or all that occur if those are fewer. Lower ids win ties. */

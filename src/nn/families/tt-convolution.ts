@@ -1,5 +1,5 @@
 /** The tensor-train convolution on a permuted kernel, with automatic ranks (Gabor and Zdunek, 2022). */
-import { modesOf } from '../../decompose/diagram.js';
+import { singly, wholeModes } from '../../decompose/diagram.js';
 import { Meter } from '../../decompose/options.js';
 import type { Spectrum } from '../../decompose/spectrum.js';
 import { restored, targetOf } from '../../decompose/target.js';
@@ -35,7 +35,7 @@ const RULES = ['rank', 'ratio', 'energy', 'tolerance'] as const;
 function network(layer: WeightInfo, who: string): Network {
   checkConvolution(layer, who);
   const modes = weightModes(layer);
-  const axes = modes.window.map((label) => [label]);
+  const axes = singly(modes.window);
   return trainNetwork(modes, { input: modes.ins, ...numberedSites('window', axes), output: modes.outs });
 }
 
@@ -51,7 +51,7 @@ async function fitByEnergy(weight: Tensor, train: Network, energy: number, optio
   const { x } = target;
   const source = { shape: x.shape, first: x, advance: (rest: Tensor) => rest, spectra: async () => [] };
   const truncations = train.bonds.map(() => (spectrum: Spectrum) => rankKeeping(spectrum, energy));
-  const modes = modesOf(x.shape.map((size) => [size]));
+  const modes = wholeModes(x.shape);
   const diagram = trainDiagram('tt', modes, modes.output);
   const cores = await sweep(source, diagram, truncations, new Meter(truncations.length, options));
   return { factors: restored(target, { factors: cores }), ranks: cores.slice(1).map(({ shape }) => shape[0]) };
@@ -66,6 +66,7 @@ function automatic(rule: 'energy' | 'tolerance', value: number): Structure {
       const advice = 'Project one with restructure, or give `rank` or `ratio`.';
       throw new EinloomError('argument', `${describeUse(CALLER, layer)}: ${problem}. ${advice}`);
     },
+    check: (layer) => checkConvolution(layer, describeUse(CALLER, layer)),
     async project(weight, layer, options) {
       const train = network(layer, describeUse(CALLER, layer));
       const energy = rule === 'energy' ? value : 1 - value ** 2 / train.bonds.length;

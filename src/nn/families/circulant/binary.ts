@@ -25,6 +25,7 @@ import type { Structure } from '../../structure.js';
 export interface BinaryCodes {
   /** i8, of shape `[rows, ceil(bits / 8)]`. The lowest bit comes first, and is set for +1. Spare bits are clear. */
   readonly packed: StoredTensor;
+  /** The length of a code. */
   readonly bits: number;
 }
 
@@ -34,8 +35,9 @@ export interface IsotropicOptions extends ProgressOptions {
   bits?: number;
   /** How many of the strongest principal directions to remove: 2 by default. 0 gives plain iterative quantisation. */
   directions?: number;
-  /** 50 by default. */
+  /** How many times the rotation is refitted; 50 by default. */
   iterations?: number;
+  /** For the first rotation; 0 by default. */
   seed?: number;
 }
 

@@ -2,7 +2,8 @@
  * A weight cut into square blocks. In the index expressions of this folder, `t` is a tap of the window, `i` and `u` are
  * an output's block and its place in that block, and `j` and `v` are the same for an input.
  */
-import { elementCount, type Tensor } from '../../../ir/tensor.js';
+
+import { elementCount } from '../../../ir/tensor.js';
 import { type ConvOptions, conv } from '../../../ops/conv.js';
 import { einsum } from '../../../ops/einsum.js';
 import { pad } from '../../../ops/rearrange.js';
@@ -10,6 +11,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Weight, WeightInfo } from '../../structure.js';
+import { blockCounts } from '../blocks.js';
 
 export interface Grid {
   readonly layer: WeightInfo;
@@ -22,9 +24,9 @@ export interface Grid {
   readonly columns: number;
 }
 
-/** The blocks that cover a layer's weight. Those at its edges may stick out. */
+/** The blocks that cover a layer's weight. */
 export function gridOf(layer: WeightInfo, size: number): Grid {
-  const [rows, columns] = [layer.outputs, layer.inputs].map((length) => Math.ceil(length / size));
+  const [rows, columns] = blockCounts([layer.outputs, layer.inputs], [size, size]);
   return { layer, size, taps: elementCount(layer.window), rows, columns };
 }
 
@@ -36,19 +38,10 @@ export const perBlock = ({ layer, rows, columns }: Grid, length: number): number
   length,
 ];
 
-/** A dense weight, padded with zeros, as `[t, j, v, i, u]`. */
-export function toBlocks(weight: Tensor, { layer, size, taps, rows, columns }: Grid): Tensor {
-  const padding: [number, number][] = [
-    [0, columns * size - layer.inputs],
-    [0, rows * size - layer.outputs],
-  ];
-  return reshape(pad(weight, padding, { axis: [-2, -1] }), [taps, columns, size, rows, size]);
-}
-
 const cropped = (x: Traced, axis: number, stop: number): Traced =>
   x.shape.at(axis) === stop ? x : slice(x, { axis, stop });
 
-/** The inverse of `toBlocks`. */
+/** The dense weight of blocks `[t, j, v, i, u]`, without the padding. */
 export function fromBlocks(blocks: Traced, { layer, size, rows, columns }: Grid): Traced {
   const padded = reshape(blocks, [...layer.window, columns * size, rows * size]);
   return cropped(cropped(padded, -2, layer.inputs), -1, layer.outputs);

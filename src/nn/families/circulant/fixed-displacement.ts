@@ -17,14 +17,16 @@ import { slice } from '../../../ops/slice.js';
 import { eye } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Structure } from '../../structure.js';
-import { fromBlocks, type Grid, gridOf, toBlocks } from './blocks.js';
+import { eachBlock, toBlocks } from '../blocks.js';
+import { fromBlocks, type Grid, gridOf } from './blocks.js';
 
 /** The options of `fixedDisplacementWeight`. */
 export interface FixedDisplacementOptions {
+  /** Of each block's displacement. */
   rank: number;
   /** `A` and `B`, both of the size of a block. `A ** period` must be `a I`, and `I - a B ** period` invertible. */
   operators: readonly [Tensor, Tensor];
-  /** The side of a block by default. */
+  /** The power at which `A` repeats; by default, the side of a block. */
   period?: number;
 }
 
@@ -85,13 +87,9 @@ function randomFactors(operators: Operators<Tensor>, grid: Grid, rank: number, s
 
 function projectedFactors(weight: Tensor, { a, b }: Operators<Tensor>, grid: Grid, rank: number): Tensor[] {
   const { taps, rows, columns, size } = grid;
-  const blocks = reshape(einsum('tjviu->tijuv', toBlocks(weight, grid)), [-1, size, size]);
-  const { data } = sub(blocks, einsum('ux,nxy,yv->nuv', a, blocks, b));
-  const pairs = Array.from({ length: blocks.shape[0] }, (_, at) => {
-    const { u, s, vt } = svd(
-      { data: data.subarray(at * size ** 2, (at + 1) * size ** 2), shape: [size, size] },
-      { rank },
-    );
+  const blocks = reshape(einsum('tjivu->tijuv', toBlocks(weight, [size, size])), [-1, size, size]);
+  const pairs = eachBlock(sub(blocks, einsum('ux,nxy,yv->nuv', a, blocks, b))).map((displacement) => {
+    const { u, s, vt } = svd(displacement, { rank });
     return [mul(u, sqrt(s)), mul(transpose(vt), sqrt(s))];
   });
   return [0, 1].map((side) => reshape(stack(pairs.map((pair) => pair[side])), [taps, rows, columns, size, rank]));

@@ -1,8 +1,10 @@
 /** Weights whose blocks each hold one cyclically shifted diagonal (PermDNN). */
+
 import { checkChoice, checkCount, checkOptions } from '../../../ir/options.js';
 import type { Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { add, cast, equal, mul, square } from '../../../ops/elementwise.js';
+import { tracedIdentity } from '../../../ops/identity.js';
 import { gather } from '../../../ops/lookup.js';
 import { randomNormal, randomUniform } from '../../../ops/random.js';
 import { iota } from '../../../ops/rearrange.js';
@@ -11,16 +13,8 @@ import { reshape } from '../../../ops/reshape.js';
 import { arange } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Structure, Weight } from '../../structure.js';
-import {
-  type BlockProduct,
-  blockWeight,
-  fromBlocks,
-  type Grid,
-  gridOf,
-  laneProduct,
-  perBlock,
-  toBlocks,
-} from './blocks.js';
+import { toBlocks } from '../blocks.js';
+import { type BlockProduct, blockWeight, fromBlocks, type Grid, gridOf, laneProduct, perBlock } from './blocks.js';
 
 /** The options of `permutedDiagonalWeight`. */
 export interface PermutedDiagonalOptions {
@@ -36,7 +30,6 @@ export interface PermutedDiagonalOptions {
 /** With natural offsets, the layer is `size` dense ones between two fixed permutations. */
 function naturalWeight(values: Traced, grid: Grid): Weight {
   const { size, rows, columns } = grid;
-  const identity = equal(reshape(iota(size), [size, 1]), iota(size));
   const shift = `[(u + ${columns}*i + j) % ${size}, v]`;
   const kernel = einsum(`[t, i, j, (z - ${columns}*i) % ${size}] -> [t, j, z, i]`, values, { sizes: { z: size } });
   const product: BlockProduct = (x, options) => {
@@ -46,7 +39,7 @@ function naturalWeight(values: Traced, grid: Grid): Weight {
     const y = laneProduct(lanes, kernel, grid, options);
     return einsum(`[${n}(u + ${columns}*i) % ${size}, i] -> [${n}i, u]`, y, { sizes: { u: size, i: rows } });
   };
-  const blocks = einsum(`[t, i, j, u], ${shift} -> [t, j, v, i, u]`, values, identity);
+  const blocks = einsum(`[t, i, j, u], ${shift} -> [t, j, v, i, u]`, values, tracedIdentity(size));
   return blockWeight(grid, fromBlocks(blocks, grid), product);
 }
 
@@ -80,9 +73,8 @@ interface Start {
 
 function nearest(weight: Tensor, grid: Grid, choice: PermutedDiagonalOptions['offsets'], seed: number): Start {
   const { size, rows, columns } = grid;
-  const diagonals = einsum(`[t, j, (u + k) % ${size}, i, u] -> [t, i, j, k, u]`, toBlocks(weight, grid), {
-    sizes: { k: size },
-  });
+  const blocks = toBlocks(weight, [size, size]);
+  const diagonals = einsum(`[t, j, i, (u + k) % ${size}, u] -> [t, i, j, k, u]`, blocks, { sizes: { k: size } });
   const strongest = (): Tensor => argmax(einsum('tijku->ijk', square(diagonals)), { axis: -1 });
   const offsets =
     choice === 'best' ? strongest() : choice === 'random' ? randomOffsets(grid, seed) : naturalOffsets(grid);

@@ -1,4 +1,5 @@
 /** Block-circulant and block-Toeplitz weights, which the Fourier transform turns into one small layer a frequency. */
+
 import { checkCount, checkOptions } from '../../../ir/options.js';
 import type { Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -11,16 +12,8 @@ import { ones, tensor } from '../../../ops/tensor.js';
 import { hadamard, irfft, rfft } from '../../../ops/transforms.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Structure } from '../../structure.js';
-import {
-  type BlockProduct,
-  blockWeight,
-  fromBlocks,
-  type Grid,
-  gridOf,
-  laneProduct,
-  perBlock,
-  toBlocks,
-} from './blocks.js';
+import { toBlocks } from '../blocks.js';
+import { type BlockProduct, blockWeight, fromBlocks, type Grid, gridOf, laneProduct, perBlock } from './blocks.js';
 
 /** The options of `blockCirculantWeight` and `blockToeplitzWeight`. */
 export interface BlockCirculantOptions {
@@ -84,9 +77,10 @@ const TOEPLITZ: Pattern = {
 
 /** The mean of the entries that share each number. Padding does not count. */
 function diagonalMeans(weight: Tensor, pattern: Pattern, grid: Grid): Tensor {
-  const length = pattern.length(grid.size);
+  const { size } = grid;
+  const length = pattern.length(size);
   const sums = (entries: Tensor): Tensor =>
-    einsum(`[t, j, v, i, u] -> [t, i, j, ${pattern.position(grid.size)} : ${length}]`, toBlocks(entries, grid));
+    einsum(`[t, j, i, v, u] -> [t, i, j, ${pattern.position(size)} : ${length}]`, toBlocks(entries, [size, size]));
   return reshape(div(sums(weight), maximum(sums(ones(weight.shape)), 1)), perBlock(grid, length));
 }
 

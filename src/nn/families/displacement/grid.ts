@@ -1,13 +1,14 @@
 /** A weight as a grid of square blocks, each the sum over `s` of `K(A, output[s]) K(C, input[s])ᵀ`. */
+
 import { product } from '../../../ir/size.js';
-import { elementCount, type Tensor } from '../../../ir/tensor.js';
+import { elementCount } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
-import { equal } from '../../../ops/elementwise.js';
-import { iota } from '../../../ops/rearrange.js';
+import { tracedIdentity } from '../../../ops/identity.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Weight, WeightInfo } from '../../structure.js';
+import { blockCounts } from '../blocks.js';
 import { combineColumns, type Krylov, paddedTo } from './krylov.js';
 
 /** `p` by `q` blocks of size `n`, which cover `inputs` by `outputs`. A convolution's inputs count its window. */
@@ -29,12 +30,8 @@ export interface Sides<T> {
 export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITIVE_INFINITY): Grid {
   const inputs = elementCount(shape.slice(0, -1));
   const n = Math.min(blockSize, Math.max(inputs, outputs));
-  return { inputs, outputs, n, p: Math.ceil(inputs / n), q: Math.ceil(outputs / n) };
-}
-
-/** A padded `[inputs, outputs]` matrix as `[block, input, output]`. */
-export function blocksOf(matrix: Tensor, { n, p, q }: Grid): Tensor {
-  return einsum(`[${n}*p + j, ${n}*q + i] -> [(p q), j, i]`, matrix, { sizes: { p, q, i: n, j: n } });
+  const [p, q] = blockCounts([inputs, outputs], [n, n]);
+  return { inputs, outputs, n, p, q };
 }
 
 /** The weight with these Krylov matrices. */
@@ -48,7 +45,7 @@ export function weightOf(krylov: Sides<Krylov>, grid: Grid, shape: readonly numb
     return reshape(slice(y, { axis: -1, stop: outputs }), [...batch, outputs]);
   };
   // Each block is multiplied by an identity of its own size, so that the work is in proportion to the weight.
-  const identities = einsum('[j, i] -> [j, g, i]', equal(reshape(iota(n), [n, 1]), iota(n)), { sizes: { g: p * q } });
+  const identities = einsum('[j, i] -> [j, g, i]', tracedIdentity(n), { sizes: { g: p * q } });
   const blocks = combineColumns(krylov.output, krylov.input(identities));
   const matrix = einsum(`[j, (p q), i] -> [${n}*p + j : ${inputs}, ${n}*q + i : ${outputs}]`, blocks, { sizes: { p } });
   return { whole: reshape(matrix, shape), multiply };

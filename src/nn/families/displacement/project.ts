@@ -1,4 +1,5 @@
 /** Generators for a given weight, with the operators as they start. */
+import { viewed } from '../../../decompose/diagram.js';
 import type { Tensor } from '../../../ir/tensor.js';
 import { svd } from '../../../linalg/index.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -7,23 +8,25 @@ import { stack } from '../../../ops/join.js';
 import { flip, pad } from '../../../ops/rearrange.js';
 import { sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
-import { slice } from '../../../ops/slice.js';
 import { ones } from '../../../ops/tensor.js';
 import { compile } from '../../../runtime/compile.js';
 import { nodesFor } from '../../../runtime/lift.js';
 import { progressReporter } from '../../../runtime/progress.js';
 import { Traced } from '../../../runtime/traced.js';
 import type { ProjectOptions } from '../../structure.js';
+import { eachBlock, toBlocks } from '../blocks.js';
 import type { DisplacementClass } from './classes.js';
-import { blocksOf, type Grid, type Sides, weightOf } from './grid.js';
+import { type Grid, type Sides, weightOf } from './grid.js';
 import type { Krylov } from './krylov.js';
 
 /** `M - A M Cᵀ` of each block, over the factor that the corners bring: the product of its generators. */
-function displacements(matrix: Tensor, { input, output, wraps, isReversed }: DisplacementClass, grid: Grid): Tensor {
-  const blocks = isReversed ? flip(blocksOf(matrix, grid), { axis: -1 }) : blocksOf(matrix, grid);
+function displacements(matrix: Tensor, family: DisplacementClass, { n, p, q }: Grid): Tensor {
+  const { input, output, wraps, isReversed } = family;
+  const blocksOf = (whole: Tensor): Tensor => viewed(toBlocks(whole, [n, n]), [p * q, n, n]);
+  const blocks = isReversed ? flip(blocksOf(matrix), { axis: -1 }) : blocksOf(matrix);
   const shifted = einsum('gij->gji', input.step(einsum('gji->gij', output.step(blocks))));
   // Without corners nothing comes back from the padding, so what is shifted into it need not be cancelled.
-  return mul(sub(blocks, shifted), wraps ? 0.5 : blocksOf(ones(matrix.shape), grid));
+  return mul(sub(blocks, shifted), wraps ? 0.5 : blocksOf(ones(matrix.shape)));
 }
 
 function leadingTerms(block: Tensor, rank: number): Sides<Tensor> {
@@ -59,12 +62,11 @@ export async function projectedGenerators(
   rank: number,
   options: ProjectOptions,
 ): Promise<Sides<Tensor>> {
-  const [matrix, count] = [reshape(weight, [grid.inputs, grid.outputs]), grid.p * grid.q];
-  const [all, report] = [displacements(matrix, family, grid), progressReporter(count, options)];
+  const [matrix, report] = [reshape(weight, [grid.inputs, grid.outputs]), progressReporter(grid.p * grid.q, options)];
   const terms: Sides<Tensor>[] = [];
-  for (let g = 0; g < count; g++) {
-    terms.push(leadingTerms(reshape(slice(all, { start: g, stop: g + 1 }), [grid.n, grid.n]), rank));
-    await report(g + 1);
+  for (const block of eachBlock(displacements(matrix, family, grid))) {
+    terms.push(leadingTerms(block, rank));
+    await report(terms.length);
   }
   const [input, output] = [stack(terms.map((term) => term.input)), stack(terms.map((term) => term.output))];
   const whole = await rebuilt({ input, output }, family, grid);

@@ -1,6 +1,6 @@
 /** The diagrams of the tensorial layers, and the decomposition that fits each kind to a dense weight. */
 import { cp } from '../../../decompose/cp.js';
-import { arranged, type Labels, type Modes, modesOf, numbered } from '../../../decompose/diagram.js';
+import { arranged, type Labels, type Modes, modesOf, numbered, singly } from '../../../decompose/diagram.js';
 import { lowRank } from '../../../decompose/low-rank.js';
 import type { DecomposeOptions } from '../../../decompose/options.js';
 import { tt } from '../../../decompose/tt.js';
@@ -54,8 +54,7 @@ export function trainNetwork(modes: Modes, sites: Sites): Network {
 /** A core that keeps the window whole, then a factor `[part, r]` for each part of the channels. */
 export function tuckerNetwork(modes: WeightModes): Network {
   const { window, ins, outs } = modes;
-  const alone = (labels: Labels): Labels[] => labels.map((label) => [label]);
-  const sites = { ...numberedSites('input', alone(ins)), ...numberedSites('output', alone(outs)) };
+  const sites = { ...numberedSites('input', singly(ins)), ...numberedSites('output', singly(outs)) };
   const bonds = numbered('r', ins.length + outs.length);
   const inputs = [[...window, ...bonds], ...[...ins, ...outs].map((label, at) => [label, bonds[at]])];
   return { ...modes, format: 'tucker', inputs, bonds, names: ['core', ...Object.keys(sites)] };
@@ -95,10 +94,6 @@ export const fitTrain: Fit = async (weight, network, rank, options) => {
 /** The higher-order SVD of the channels' parts, then orthogonal iteration. */
 export const fitTucker: Fit = (weight, network, rank, options) => {
   const labels = network.output.flat();
-  const parts = arranged(
-    weight,
-    network,
-    labels.map((label) => [label]),
-  );
+  const parts = arranged(weight, network, singly(labels));
   return tucker(parts, { ...options, rank, axis: network.inputs.slice(1).map(([label]) => labels.indexOf(label)) });
 };
