@@ -56,7 +56,7 @@ export interface ElasticCompressionOptions extends SelectionOptions, TuningOptio
   sampling?: 'uniform' | 'beta';
   /**
    * How the controller learns the divergence of its choices. `linearized`, the default, takes it to first order for all
-   * of them at once. `straightThrough` Gumbel-softmax and `reinforce` see one profile a step, and need far more steps.
+   * of them at once. `straightThrough` Gumbel-softmax and `reinforce` see one profile a step, and learn more slowly.
    */
   estimator?: 'linearized' | 'straightThrough' | 'reinforce';
 }
