@@ -23,7 +23,7 @@ import { formatBytes } from '../ir/units.js';
 import { toStored } from '../ops/stored.js';
 import { formatReport, type Outcome, reportOf } from './decompose-report.js';
 import { checkTargets, readBytes, writeFiles } from './files.js';
-import { examples, seedOption, wholeNumber } from './options.js';
+import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
 import { progressBar } from './progress.js';
 
 const FITS = {
@@ -49,13 +49,6 @@ function parseRank(text: string): Options['rank'] {
     throw new InvalidArgumentError('It must be a whole number from 1 up, several with commas between them, or evbmf.');
   }
   return text.includes(',') ? text.split(',').map(Number) : Number(text);
-}
-
-function numberFrom(least: number): (text: string) => number {
-  return (text) => {
-    if (text.trim() !== '' && Number.isFinite(Number(text)) && Number(text) >= least) return Number(text);
-    throw new InvalidArgumentError(`It must be a number from ${least} up.`);
-  };
 }
 
 function checkCommandLine({ rank, tolerance, ratio, split, format, out }: Options): void {

@@ -1,5 +1,8 @@
 /** Reading and writing for the commands. Nothing is written unless all of it can be. */
 import {
+  accessSync,
+  constants,
+  existsSync,
   mkdirSync,
   mkdtempSync,
   readdirSync,
@@ -10,7 +13,7 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { EinloomError } from '../ir/errors.js';
 import { LIMITS } from '../ir/limits.js';
 
@@ -79,6 +82,22 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
         `Writing ${path} would overwrite the input ${sources.get(existing)}. Choose another place.`,
       );
     }
+  }
+}
+
+/** Refuses, before long work, a path that is an input or is not a file's, or whose folder cannot be written to. */
+export function checkWritable(path: string, inputs: readonly string[]): void {
+  if (/^$|^--|[/\\]$/.test(path)) throw new EinloomError('argument', `'${path}' is not the name of a file to write.`);
+  checkTargets(dirname(path), [basename(path)], inputs);
+  let folder = dirname(resolve(path));
+  while (!existsSync(folder)) folder = dirname(folder);
+  if (!statSync(folder).isDirectory()) throw fileError('write', path, { code: 'ENOTDIR' });
+  if (existsSync(path) && !statSync(path).isFile())
+    throw fileError('write', path, { message: 'it is not a regular file' });
+  try {
+    accessSync(folder, constants.W_OK);
+  } catch (cause) {
+    throw fileError('write', path, cause);
   }
 }
 

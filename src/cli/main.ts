@@ -4,6 +4,7 @@ import { Command } from 'commander';
 import { EinloomError } from '../ir/errors.js';
 import { checkCommand } from './check.js';
 import { compileCommand } from './compile.js';
+import { compressCommand } from './compress.js';
 import { decomposeCommand } from './decompose.js';
 import { explainCommand } from './explain.js';
 import { examples } from './options.js';
@@ -15,7 +16,7 @@ const program = new Command('einloom')
   .description('A tensor-network compiler: einsum in, planned and fused kernels out.')
   .version(version)
   .addHelpText('after', examples('explain "ij,jk,kl->il" 8x64 64x64 64x8', 'compile layer.tn --out kernels'));
-for (const command of [explainCommand, runCommand, compileCommand, checkCommand, decomposeCommand]) {
+for (const command of [explainCommand, runCommand, compileCommand, checkCommand, decomposeCommand, compressCommand]) {
   program.addCommand(command);
 }
 

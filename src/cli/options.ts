@@ -9,6 +9,13 @@ export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): (tex
   };
 }
 
+export function numberFrom(least: number): (text: string) => number {
+  return (text) => {
+    if (text.trim() !== '' && Number.isFinite(Number(text)) && Number(text) >= least) return Number(text);
+    throw new InvalidArgumentError(`It must be a number from ${least} up.`);
+  };
+}
+
 export const objectiveOption = (): Option =>
   new Option('--objective <objective>', 'what the order should minimise').choices(['time', 'flops']).default('time');
 

@@ -12,7 +12,7 @@ import { sum } from '../ops/reduce.js';
 import { checkData, checkShapes } from '../runtime/checks.js';
 
 /** Zero times an infinity or a NaN is a NaN. */
-const isAllFinite = (value: Parameter): boolean => sum(mul(value, 0)).data[0] === 0;
+export const isAllFinite = (value: Parameter): boolean => sum(mul(value, 0)).data[0] === 0;
 
 export function checkModel(caller: string, model: Model): void {
   if (!(model instanceof Model))

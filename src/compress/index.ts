@@ -5,6 +5,8 @@ export {
   type MultiStageCompressionOptions,
   multiStageCompression,
 } from './multi-stage-compression.js';
+export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx, type OnnxProgress } from './onnx/compress.js';
+export type { CalibrationReport, Fidelity, OnnxLayerReport, OnnxReport } from './onnx/report.js';
 export {
   type QuantizationAwareCpCompressed,
   type QuantizationAwareCpOptions,

@@ -1,5 +1,6 @@
 /** What a method did to each layer. */
 import { bytesOf } from '../decompose/factorized.js';
+import { printable } from '../io/bytes.js';
 import { sameShape } from '../ir/size.js';
 import { elementCount, type Tensor } from '../ir/tensor.js';
 import { formatCount, formatTable } from '../ir/units.js';
@@ -51,7 +52,7 @@ export class Report {
         (key) => `${formatCount(before[key])} -> ${formatCount(after[key])}`,
       );
     const rows = this.layers.map((layer) => [
-      layer.name,
+      printable(layer.name),
       layer.bits ? `${layer.format}, ${layer.bits} bits` : layer.format,
       layer.ranks.join(' '),
       ...changes(layer),
@@ -61,7 +62,7 @@ export class Report {
     const table = formatTable([head, ...rows, ['whole model', '', '', ...changes(this), '']], [3, 4, 5, 6]);
     const notes = this.skipped.map(({ name, reason }) => {
       const fate = this.layers.some((layer) => layer.name === name) ? 'only rounded' : 'unchanged';
-      return `'${name}' is ${fate}: ${reason}.`;
+      return `'${printable(name)}' is ${fate}: ${reason}.`;
     });
     return [table, ...notes].join('\n');
   }

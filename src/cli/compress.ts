@@ -1,0 +1,90 @@
+import { basename, dirname, resolve } from 'node:path';
+import { Command, Option } from 'commander';
+import { type CompressOnnxOptions, compressModel } from '../compress/onnx/compress.js';
+import { METHODS } from '../compress/search/form.js';
+import { readTensors } from '../io/tensors.js';
+import { EinloomError } from '../ir/errors.js';
+import type { Tensor } from '../ir/tensor.js';
+import type { Data } from '../nn/batches.js';
+import { checkWritable, readBytes, writeFiles } from './files.js';
+import { readOnnxFile } from './onnx.js';
+import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
+import { stepProgress } from './progress.js';
+
+interface Options extends Pick<CompressOnnxOptions, 'ratio' | 'method' | 'epochs' | 'seed' | 'keep'> {
+  readonly out: string;
+  readonly bits?: string;
+  readonly calibration?: string;
+  readonly report?: string;
+  readonly json?: boolean;
+}
+
+const METHODS_HELP = `
+Methods:
+  svd            two factors: the outputs against the inputs, with no regrouping
+  low-rank       two factors, over the best regrouping of the weight's axes
+  kronecker-sum  two factors, each with a part of the inputs and of the outputs
+  tucker         a small core between a factor for the inputs and one for the outputs
+  tt             a train of three cores, over the best regrouping
+  tt-matrix      two or three cores, each with a part of the inputs and of the outputs
+  cp             a sum of outer products of three to five vectors`;
+
+function readCalibration(path: string): Tensor | Data {
+  const { tensors } = readTensors(readBytes(path), { name: path });
+  return /\.npy$/i.test(path) ? [...tensors.values()][0] : Object.fromEntries(tensors);
+}
+
+function checkCommandLine({ out, report, epochs, calibration }: Options): void {
+  if (report !== undefined && resolve(report) === resolve(out))
+    throw new EinloomError('argument', `--out and --report both name ${out}.`);
+  if (epochs !== undefined && calibration === undefined)
+    throw new EinloomError('argument', '--epochs is for distilling, which needs --calibration.');
+}
+
+async function compressFile(path: string, options: Options): Promise<void> {
+  checkCommandLine(options);
+  const { out, report: page, json, bits, calibration, ...rest } = options;
+  const { proto, paths, bytes: size } = readOnnxFile(path);
+  const inputs = calibration === undefined ? paths : [...paths, calibration];
+  for (const target of page === undefined ? [out] : [out, page]) checkWritable(target, inputs);
+  const { bytes, report } = await compressModel(proto, size, {
+    ...rest,
+    name: path,
+    bits: bits === undefined ? undefined : 8,
+    calibration: calibration === undefined ? undefined : readCalibration(calibration),
+    onProgress: stepProgress(),
+  });
+  const files = new Map([[out, bytes]]);
+  if (page !== undefined) files.set(page, Buffer.from(report.toHtml(`${basename(path)}, compressed`)));
+  for (const [target, contents] of files) writeFiles(dirname(target), new Map([[basename(target), contents]]), inputs);
+  const written = `Wrote ${[...files.keys()].join(' and ')}.`;
+  console.log(json ? JSON.stringify({ out, ...report }, undefined, 2) : `${report}\n${written}`);
+}
+
+export const compressCommand = new Command('compress')
+  .description('make an ONNX model smaller by factorizing its weights')
+  .argument('<model>', 'an .onnx file, with any external data beside it')
+  .requiredOption('--ratio <ratio>', 'how many times smaller the file must be', numberFrom(1))
+  .requiredOption('--out <file>', 'the .onnx file to write')
+  .option('--calibration <file>', 'unlabelled inputs to weigh errors by and to distil on: .npy, or .npz by name')
+  .addOption(new Option('--bits <bits>', 'store the weights as integers with scales').choices(['8']))
+  .addOption(new Option('--method <method>', 'use one format, in place of the search').choices(METHODS))
+  .option(
+    '--keep <layers>',
+    'leave these weights or nodes as they are; with commas between them, or given again',
+    (text: string, earlier: string[] = []) => [...earlier, ...text.split(',')],
+  )
+  .option('--epochs <count>', 'of distilling; by default a minute or two of work', wholeNumber(0))
+  .addOption(seedOption())
+  .option('--report <file>', 'also write an HTML page, with plots for each layer')
+  .option('--json', 'print the report as JSON')
+  .addHelpText('after', METHODS_HELP)
+  .addHelpText(
+    'after',
+    examples(
+      'compress model.onnx --ratio 10 --out small.onnx',
+      'compress model.onnx --ratio 50 --bits 8 --calibration inputs.npy --out small.onnx',
+      'compress model.onnx --ratio 4 --keep conv1,head --report small.html --out small.onnx',
+    ),
+  )
+  .action(compressFile);

@@ -1,0 +1,113 @@
+/** Writes products of labelled tensors with operators that every opset from 7 on has. */
+import type { Labels } from '../../decompose/diagram.js';
+import { type AttributeValue, makeNode } from '../../io/onnx/nodes.js';
+import type { NodeProto, TensorProto } from '../../io/onnx/schema.js';
+import { encodeTensor } from '../../io/onnx/tensors.js';
+import { without } from '../search/form.js';
+import { type Network, sizeOf } from './stages.js';
+
+/** The label for all the leading axes of an activation, whose size is not known. */
+export const ROWS = 'rows';
+
+/** A value of the graph, with the labels that each of its axes is made of. */
+export interface Operand {
+  readonly name: string;
+  readonly axes: readonly Labels[];
+}
+
+/** Gives a tensor with the axes asked for, so that a factor can be stored as it is first needed. */
+export type Source = (axes: readonly Labels[]) => string;
+
+/** Gives names that no graph of a model has. They are short, since each one is paid for twice or more. */
+export class Names {
+  private count = 0;
+
+  constructor(private readonly taken: ReadonlySet<string>) {}
+
+  fresh(): string {
+    const name = `_${(this.count++).toString(36)}`;
+    return this.taken.has(name) ? this.fresh() : name;
+  }
+}
+
+/** The stretches of labels that stay together when `from` is rearranged to `to`. */
+function runsOf(from: Labels, to: Labels): Labels[] {
+  const starts = from.flatMap((label, at) => (at > 0 && to[to.indexOf(label) - 1] === from[at - 1] ? [] : at));
+  return starts.map((start, at) => from.slice(start, starts[at + 1]));
+}
+
+/** Gathers nodes and initializers, and gives the names of their values. */
+export class Writer {
+  readonly nodes: NodeProto[] = [];
+
+  constructor(
+    protected readonly names: Names,
+    readonly initializers: TensorProto[] = [],
+  ) {}
+
+  node(opType: string, inputs: readonly string[], attributes?: Record<string, AttributeValue | undefined>): string {
+    const name = this.names.fresh();
+    this.nodes.push(makeNode(opType, inputs, [name], attributes));
+    return name;
+  }
+
+  constant(tensor: TensorProto): string {
+    const name = this.names.fresh();
+    this.initializers.push({ ...tensor, name });
+    return name;
+  }
+
+  integers(values: readonly number[]): string {
+    return this.constant(encodeTensor('', { data: values, shape: [values.length] }, 'int64'));
+  }
+}
+
+export class Builder extends Writer {
+  constructor(
+    readonly network: Network,
+    names: Names,
+    initializers?: TensorProto[],
+  ) {
+    super(names, initializers);
+  }
+
+  /** One for nodes that go elsewhere in the model, with the same initializers. */
+  branch(): Builder {
+    return new Builder(this.network, this.names, this.initializers);
+  }
+
+  shapeOf(axes: readonly Labels[]): number[] {
+    return axes.map((labels) => (labels.includes(ROWS) ? -1 : sizeOf(this.network, labels)));
+  }
+
+  /** The same elements with other axes. */
+  arrange(operand: Operand, axes: readonly Labels[]): string {
+    return this.reshape(this.reorder(operand, axes.flat()), axes);
+  }
+
+  reshape({ name, axes: old }: Operand, axes: readonly Labels[]): string {
+    if (JSON.stringify(old) === JSON.stringify(axes)) return name;
+    return this.node('Reshape', [name, this.integers(this.shapeOf(axes))]);
+  }
+
+  /** With its labels in this order, in whatever axes that leaves. */
+  reorder(operand: Operand, order: Labels): Operand {
+    const runs = runsOf(operand.axes.flat(), order);
+    if (runs.length === 1) return operand;
+    const movesWhole = operand.axes.every((labels) => labels.length > 0 && runsOf(labels, order).length === 1);
+    const from = movesWhole ? operand.axes : runs;
+    const axes = from.toSorted((a, b) => order.indexOf(a[0]) - order.indexOf(b[0]));
+    const perm = axes.map((labels) => from.indexOf(labels));
+    return { name: this.node('Transpose', [this.reshape(operand, from)], { perm }), axes };
+  }
+
+  /** The product of two tensors, summed over the labels that both have and that are not `kept`. */
+  product([a, left]: [Source, Labels], [b, right]: [Source, Labels], kept: Labels): Operand {
+    const common = left.filter((label) => right.includes(label));
+    const [shared, summed] = [common.filter((label) => kept.includes(label)), without(common, kept)];
+    const [rows, columns] = [without(left, common), without(right, common)];
+    const batch = shared.length > 0 ? [shared] : [];
+    const name = this.node('MatMul', [a([...batch, rows, summed]), b([...batch, summed, columns])]);
+    return { name, axes: [...batch, rows, columns] };
+  }
+}

@@ -1,0 +1,164 @@
+/** Trains the factors to give the original's outputs, rounded as they will be stored. */
+import { decodeTensor } from '../../io/onnx/tensors.js';
+import type { Tensor } from '../../ir/tensor.js';
+import { type Data, exampleCount } from '../../nn/batches.js';
+import { DivergedError, fit } from '../../nn/fit.js';
+import type { Model } from '../../nn/model.js';
+import { adam, cosineSchedule } from '../../nn/optimizers.js';
+import { einsum } from '../../ops/einsum.js';
+import { div, mul, sqrt, square } from '../../ops/elementwise.js';
+import { mean } from '../../ops/reduce.js';
+import { inStages, type ProgressOptions } from '../../runtime/progress.js';
+import type { Traced } from '../../runtime/traced.js';
+import type { Factors } from '../search/form.js';
+import { sumOverBatches } from '../statistics.js';
+import type { Calibration } from './calibration.js';
+import { varied } from './examples.js';
+import type { OnnxLayer } from './layers.js';
+import type { CalibrationReport, Fidelity } from './report.js';
+import { compared } from './signals.js';
+import { asStored, roundedChannels } from './storage.js';
+import type { Constant } from './weights.js';
+
+/** By default: the multiply-adds of running the original on all that is trained on, and bounds on the steps and epochs. */
+const [WORK, MOST_STEPS, MOST_EPOCHS] = [1.9e11, 4000, 200];
+/** The most numbers in the inputs that are made at once. */
+const MOST_ROUND_VALUES = 2 ** 25;
+/** Adam's steps, as a share of the size of a tensor's entries. */
+const LEARNING_RATE = 0.01;
+
+export interface Student {
+  readonly factors: readonly Factors[];
+  readonly biases: ReadonlyMap<Constant, Tensor>;
+}
+
+/** A tensor that trains in units of its own size, so that one learning rate suits all. */
+class Trainable {
+  private readonly unit: number;
+
+  constructor(
+    readonly name: string,
+    private readonly start: Tensor,
+  ) {
+    this.unit = sqrt(mean(square(start))).data[0] || 0.01;
+  }
+
+  get initial(): Tensor {
+    return div(this.start, this.unit);
+  }
+
+  valueAt<T extends Tensor | Traced>(parameter: T): T {
+    return mul(parameter, this.unit) as T;
+  }
+}
+
+function modelOf(calibration: Calibration, layers: readonly OnnxLayer[], start: Student) {
+  const factors = start.factors.map((own, layer) =>
+    own.factors.map((factor, at) => new Trainable(`factor${layer}.${at}`, factor)),
+  );
+  const biases = [...start.biases].map(
+    ([constant, value], at) => [constant, new Trainable(`bias${at}`, value)] as const,
+  );
+  const { imported, signals } = calibration;
+  const model = calibration.model((inputs, net) => {
+    const traced = (own: Trainable): Traced => own.valueAt(net.parameter(own.name, own.initial));
+    const weights = layers.map((layer, at) => {
+      const [{ form }, roundings] = [start.factors[at], roundedChannels(layer, start.factors[at])];
+      const stored = factors[at].map((own, factor) => asStored(traced(own), roundings[factor]));
+      const whole = form ? einsum({ inputs: form.inputs, output: form.output.flat() }, ...stored) : stored[0];
+      return [layer.constant.name, whole] as const;
+    });
+    const replaced = new Map([...weights, ...biases.map(([{ name }, own]) => [name, traced(own)] as const)]);
+    return compared(signals, imported.run(net, inputs, replaced), imported.run(net, inputs));
+  });
+  const studentOf = ({ parameters }: Model): Student => {
+    // One that no output depends on is not in the model.
+    const value = (own: Trainable): Tensor => own.valueAt((parameters[own.name] as Tensor) ?? own.initial);
+    return {
+      factors: start.factors.map(({ form }, at) => ({ form, factors: factors[at].map(value) })),
+      biases: new Map(biases.map(([constant, own]) => [constant, value(own)])),
+    };
+  };
+  return { model, studentOf };
+}
+
+async function judge(
+  { signals, batchSize }: Calibration,
+  model: Model,
+  data: Data,
+  signal?: AbortSignal,
+): Promise<Fidelity> {
+  const sums = await sumOverBatches(model, data, (inputs) => model.apply(inputs), { signal });
+  const squares = signals.map((_, at) => sums[`distance${at}`].data[0] / sums[`size${at}`].data[0]);
+  const error = Math.sqrt(squares.reduce((total, part) => total + part) / squares.length);
+  const agreement = sums.agreement && (sums.agreement.data[0] * batchSize) / exampleCount(data);
+  return agreement === undefined ? { error } : { error, agreement };
+}
+
+function defaultEpochs({ imported, parts, batchSize, batches }: Calibration): number {
+  const steps = Math.min(MOST_STEPS, WORK / (batches * imported.model.count().multiplyAdds));
+  return Math.max(1, Math.min(MOST_EPOCHS, Math.round((steps * batchSize) / exampleCount(parts.fitted))));
+}
+
+/** Each round has inputs of its own. If the loss stops being finite, it gives the last good model. */
+async function trained(
+  calibration: Calibration,
+  start: Model,
+  epochs: number,
+  options: ProgressOptions & { seed: number },
+) {
+  const { parts, batchSize, images } = calibration;
+  const values = Object.values(parts.fitted).reduce((total, { data }) => total + data.length, 0);
+  const wanted = Math.ceil((epochs * exampleCount(parts.fitted)) / batchSize);
+  const count = Math.min(wanted, Math.ceil((epochs * values) / MOST_ROUND_VALUES));
+  const [each, stage] = [Math.ceil(wanted / count), inStages(count, options)];
+  const steps = each * count;
+  const optimizer = adam({
+    learningRate: cosineSchedule(LEARNING_RATE, { steps, warmup: Math.floor(steps / 20) }),
+    beta2: 0.99,
+  });
+  let model = start;
+  try {
+    for (let round = 0; round < count; round++) {
+      const data = varied(parts.fitted, each * batchSize, images, options.seed + round / count);
+      ({ model } = await fit(model, data, {
+        loss: ({ loss }) => loss,
+        optimizer,
+        batchSize,
+        shuffle: false,
+        ...stage(round),
+      }));
+    }
+  } catch (error) {
+    if (error instanceof DivergedError) return error.model;
+    throw error;
+  }
+  return model;
+}
+
+export const untrained = (factors: readonly Factors[], biases: readonly Constant[]): Student => ({
+  factors,
+  biases: new Map(biases.map((constant) => [constant, decodeTensor(constant.stored)])),
+});
+
+/** Gives the student that it started from, unless training made it better on the inputs for choosing. */
+export async function distil(
+  calibration: Calibration,
+  layers: readonly OnnxLayer[],
+  start: Student,
+  options: ProgressOptions & { seed: number; epochs?: number },
+): Promise<{ student: Student; report: CalibrationReport }> {
+  const { epochs = defaultEpochs(calibration), signal } = options;
+  const { fitted, choosing, heldBack } = calibration.parts;
+  const { model: first, studentOf } = modelOf(calibration, layers, start);
+  const last = await trained(calibration, first, epochs, options);
+  const on = (data: Data, model: Model): Promise<Fidelity> => judge(calibration, model, data, signal);
+  const distilled = last !== first && (await on(choosing, last)).error < (await on(choosing, first)).error;
+  const beforeDistilling = await on(heldBack, first);
+  const fidelity = distilled ? await on(heldBack, last) : beforeDistilling;
+  const inputs = { fitted: exampleCount(fitted), choosing: exampleCount(choosing), heldBack: exampleCount(heldBack) };
+  return {
+    student: distilled ? studentOf(last) : start,
+    report: { ...fidelity, inputs, epochs, distilled, beforeDistilling },
+  };
+}

@@ -1,0 +1,86 @@
+/** A model's graph in our IR, at one batch size, with the option of other values for its constants. */
+import { requiredInputs } from '../../io/onnx/graph.js';
+import { importOnnx } from '../../io/onnx/import.js';
+import { makeValueInfo } from '../../io/onnx/nodes.js';
+import type { ModelProto } from '../../io/onnx/schema.js';
+import { type OnnxType, typeOf } from '../../io/onnx/tensors.js';
+import { overBatch } from '../../ir/batch.js';
+import type { DType } from '../../ir/dtype.js';
+import { EinloomError } from '../../ir/errors.js';
+import type { InputNode, Node } from '../../ir/node.js';
+import { inputsOf } from '../../ir/program.js';
+import { endNamed, givenInputs, instantiate } from '../../nn/graph.js';
+import type { Model } from '../../nn/model.js';
+import type { Net } from '../../nn/net.js';
+import { cast } from '../../ops/elementwise.js';
+import { reshape } from '../../ops/reshape.js';
+import { Traced } from '../../runtime/traced.js';
+import { declaredShapes, type Shapes } from './layers.js';
+
+/** The same model for inputs of these shapes. */
+function resized(model: ModelProto, shapes: Shapes): ModelProto {
+  const input = model.graph.input.map((old) => {
+    const type = typeOf(old.type?.tensorType?.elemType ?? 0) as OnnxType;
+    return shapes.has(old.name) ? makeValueInfo(old.name, type, shapes.get(old.name)) : old;
+  });
+  const output = model.graph.output.map(({ name }) => ({ name }));
+  return { ...model, graph: { ...model.graph, input, output, valueInfo: [] } };
+}
+
+export class Imported {
+  readonly model: Model;
+  readonly inputs: readonly InputNode[];
+  /** The model's names for the values that were asked for. */
+  readonly ends: readonly string[];
+  private readonly parameterNames: ReadonlyMap<string, string>;
+
+  constructor(proto: ModelProto, shapes: Shapes, values: readonly string[], name?: string) {
+    const options = { name, expose: values, openBatch: false };
+    const { model, parameterNames, activationNames } = importOnnx(resized(proto, shapes), options);
+    this.model = model;
+    this.inputs = givenInputs(model.contents.program);
+    this.ends = values.map((value) => activationNames.get(value) as string);
+    this.parameterNames = parameterNames;
+  }
+
+  /** Those of the values that were asked for. */
+  get nodes(): Node[] {
+    return this.ends.map((end) => endNamed(this.model.contents.program, end).node);
+  }
+
+  /**
+   * The values that were asked for, as part of another model, whose `inputs` may hold several batches. Constants that
+   * are not `replaced` are frozen in it.
+   */
+  run(net: Net, inputs: readonly Traced[], replaced: ReadonlyMap<string, Traced> = new Map()): Traced[] {
+    const { program } = this.model.contents;
+    const others = new Map([...replaced].map(([constant, value]) => [this.parameterNames.get(constant), value]));
+    const parameters = inputsOf(program, 'param').map(({ name, shape, dtype }, at) => {
+      const other = others.get(name);
+      const value = other
+        ? cast(reshape(other, shape), dtype as DType)
+        : net.parameter(`original${at}`, this.model.parameters[name], { frozen: true });
+      return [name, value.node] as const;
+    });
+    const given = new Map([...this.inputs.map(({ name }, at) => [name, inputs[at].node] as const), ...parameters]);
+    const single = { ...program, outputs: this.ends.map((end) => endNamed(program, end)), updates: [] };
+    const batches = (inputs[0].shape[0] as number) / (this.inputs[0].shape[0] as number);
+    const many = batches > 1 ? overBatch(single, this.inputs, batches) : single;
+    return instantiate(many, given).outputs.map(({ node }) => new Traced(node));
+  }
+}
+
+/** The shapes of these values for one example: from the importer if it knows the whole graph, or else as declared. */
+export function shapesOf(model: ModelProto, values: readonly string[], inputs?: Shapes): Shapes {
+  const declared = declaredShapes(model);
+  const given = inputs ?? declared;
+  const required = requiredInputs(model.graph).map(({ name }) => [name, given.get(name) as number[]] as const);
+  if (required.some(([, shape]) => !shape)) return declared;
+  try {
+    const { nodes } = new Imported(model, new Map(required), values);
+    return new Map([...declared, ...values.map((value, at) => [value, nodes[at].shape as number[]] as const)]);
+  } catch (error) {
+    if (error instanceof EinloomError) return declared;
+    throw error;
+  }
+}

@@ -1,0 +1,135 @@
+/** What `compressOnnx` did. */
+import { printable } from '../../io/bytes.js';
+import { formatBytes, formatCount } from '../../ir/units.js';
+import { type Footprint, type LayerReport, Report } from '../report.js';
+import type { SkippedLayer } from '../selection.js';
+import { type LayerPlots, pageOf } from './page.js';
+
+/** Its `format` is a method's name, or `whole`. Its bytes include those of the nodes that it needs. */
+export interface OnnxLayerReport extends LayerReport {
+  /** `Conv`, `Gemm` or `MatMul`: that of the first node that uses the weight. */
+  readonly operator: string;
+  readonly shape: readonly number[];
+  /** For people: the parts of the axes that each factor holds, such as `out 32 x in 24 | in 484`. */
+  readonly grouping?: string;
+  /** Whether the graph forms the whole weight from its factors, and does not only apply them to the activations. */
+  readonly rebuilt: boolean;
+}
+
+/** How near the small model's outputs are to the original's. */
+export interface Fidelity {
+  /** Relative, in the Frobenius norm. With several outputs, it is the root mean square of theirs. */
+  readonly error: number;
+  /** The share of the rows of the first output whose greatest entry is in the same place, if it has such rows. */
+  readonly agreement?: number;
+}
+
+/** The fidelity is on the inputs that were held back. */
+export interface CalibrationReport extends Fidelity {
+  /** How many inputs were used to fit, to choose among the results, and only to report. */
+  readonly inputs: { readonly fitted: number; readonly choosing: number; readonly heldBack: number };
+  readonly epochs: number;
+  /** False if distilling did not help on the inputs for choosing, and was therefore undone. */
+  readonly distilled: boolean;
+  readonly beforeDistilling: Fidelity;
+}
+
+/** @internal */
+export interface Findings {
+  readonly method: string;
+  readonly layers: readonly OnnxLayerReport[];
+  readonly skipped: readonly SkippedLayer[];
+  readonly before: Footprint;
+  readonly after: Footprint;
+  readonly multiplyAddsPer: OnnxReport['multiplyAddsPer'];
+  readonly foldedMultiplyAdds: number;
+  readonly calibration?: CalibrationReport;
+  /** The weights that could be overridden as inputs, and no longer can. */
+  readonly droppedInputs: readonly string[];
+  readonly plots: readonly LayerPlots[];
+}
+
+const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
+
+function describeFidelity({ error, agreement }: Fidelity): string {
+  const relative = `the outputs' relative error is ${error.toPrecision(3)}`;
+  return agreement === undefined ? relative : `${percent(agreement)} of the top choices agree, and ${relative}`;
+}
+
+function calibrationNotes(calibration: CalibrationReport): string[] {
+  const { inputs, epochs, distilled, beforeDistilling: before, error, agreement = 0 } = calibration;
+  const found = `On ${formatCount(inputs.heldBack)} inputs that were held back, ${describeFidelity(calibration)}.`;
+  if (!distilled) return [found, epochs > 0 ? 'Distilling did not help, and was undone.' : 'It was not distilled.'];
+  const work = `Before ${epochs} epochs of distilling on ${formatCount(inputs.fitted)} others, ${describeFidelity(before)}.`;
+  const isWorse = error > before.error || agreement < (before.agreement ?? 0);
+  const warning = 'Distilling helped on the inputs for choosing, but made one of these figures worse.';
+  return [found, work, ...(isWorse ? [warning] : [])];
+}
+
+function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAddsPer }: Findings): string[] {
+  const unit =
+    multiplyAddsPer === 'example'
+      ? 'for one example'
+      : "for one position of each layer, since the graph's shapes are not all known";
+  const notes = [`Multiply-adds are those of Conv, Gemm and MatMul nodes, ${unit}.`];
+  if (foldedMultiplyAdds === 0) return notes;
+  const count = layers.filter(({ rebuilt }) => rebuilt).length;
+  const what = count > 0 ? `Preparing the weights, ${count} of them rebuilt from factors,` : 'Preparing the weights';
+  notes.push(`${what} takes ${formatCount(foldedMultiplyAdds)} more, once at load in a runtime that folds constants.`);
+  if (after.multiplyAdds + foldedMultiplyAdds > before.multiplyAdds)
+    notes.push('In a runtime that does not, the small model needs more arithmetic than the original.');
+  return notes;
+}
+
+function notesOn(findings: Findings): string[] {
+  const { calibration, droppedInputs } = findings;
+  const dropped = `${droppedInputs.length} of the weights could be overridden as inputs of the graph, and no longer can.`;
+  return [
+    ...arithmeticNotes(findings),
+    ...(droppedInputs.length > 0 ? [dropped] : []),
+    ...(calibration
+      ? calibrationNotes(calibration)
+      : ['No input was run through the model, so measure its accuracy, or give calibration inputs.']),
+  ];
+}
+
+/** Plain data, but for `String(report)` and `toHtml`. The bytes of `before` and `after` are those of the files. */
+export class OnnxReport extends Report {
+  declare readonly layers: readonly OnnxLayerReport[];
+  /** How many times smaller the file is. */
+  readonly ratio: number;
+  /** Where the graph's shapes are not known, each node is counted for one position of its result. */
+  readonly multiplyAddsPer: 'example' | 'position';
+  /** Those on constants alone, which are not in `after`. A runtime that folds constants does them once. */
+  readonly foldedMultiplyAdds: number;
+  readonly calibration?: CalibrationReport;
+  /** What a person should know, in sentences. */
+  readonly notes: readonly string[];
+  readonly #plots: readonly LayerPlots[];
+
+  /** @internal */
+  constructor(findings: Findings) {
+    const { method, layers, skipped, before, after } = findings;
+    super(method, layers, skipped, before, after, 'weight');
+    this.ratio = before.bytes / after.bytes;
+    this.multiplyAddsPer = findings.multiplyAddsPer;
+    this.foldedMultiplyAdds = findings.foldedMultiplyAdds;
+    this.calibration = findings.calibration;
+    this.notes = notesOn(findings);
+    this.#plots = findings.plots;
+  }
+
+  override toString(): string {
+    const groupings = this.layers.flatMap(({ name, grouping, rebuilt }) =>
+      grouping ? `'${printable(name)}' is ${grouping}, ${rebuilt ? 'rebuilt' : 'applied in stages'}.` : [],
+    );
+    const sizes = `${formatBytes(this.before.bytes)} to ${formatBytes(this.after.bytes)}`;
+    const total = `The file goes from ${sizes}, and is ${this.ratio.toFixed(2)} times smaller.`;
+    return [super.toString(), ...groupings, '', total, ...this.notes].join('\n');
+  }
+
+  /** A page that needs no other file, with each layer's singular values and its error against its size. */
+  toHtml(title = 'Compressed model'): string {
+    return pageOf(title, this, this.#plots);
+  }
+}

@@ -1,0 +1,131 @@
+/** Plans how a node applies a network to its activations: in stages, each of which is a product with a block of factors. */
+import type { Labels } from '../../decompose/diagram.js';
+import { intOf, intsOf } from '../../io/onnx/nodes.js';
+import { sameShape } from '../../ir/size.js';
+import { elementCount } from '../../ir/tensor.js';
+import { type Form, without } from '../search/form.js';
+import type { Use } from './weights.js';
+
+/** A form at its ranks. */
+export interface Network {
+  readonly form: Form;
+  readonly sizes: ReadonlyMap<string, number>;
+}
+
+export function networkOf(form: Form, ranks: readonly number[]): Network {
+  return { form, sizes: new Map([...form.sizes, ...form.bonds.map((bond, at) => [bond, ranks[at]] as const)]) };
+}
+
+export const sizeOf = ({ sizes }: Network, labels: Labels): number =>
+  elementCount(labels.map((label) => sizes.get(label) as number));
+
+/** It takes activations with the labels `shared`, `passed` and `summed`, to those with `shared`, `passed` and `made`. */
+export interface Stage {
+  /** The factors that are multiplied together beforehand. */
+  readonly block: readonly number[];
+  readonly shared: Labels;
+  readonly passed: Labels;
+  readonly summed: Labels;
+  readonly made: Labels;
+  /** The axes of a convolution's window that it slides along. */
+  readonly window: readonly number[];
+}
+
+/** The sizes of the axes along which a node repeats its product, for one example: of its input, and of its result. */
+export interface Extent {
+  readonly input: readonly number[];
+  readonly output: readonly number[];
+}
+
+/** A stage must save this many multiply-adds for each number that it writes, to be worth its memory traffic. */
+const TRAFFIC = 4;
+
+export const groupsOf = ({ node }: Use): number => (node.opType === 'Conv' ? (intOf(node, 'group') ?? 1) : 1);
+
+/** The labels of each axis of a convolution's window. An axis of size 1 has none. */
+export const windowOf = ({ output }: Form, { node, axes }: Use): Labels[] =>
+  node.opType === 'Conv' ? axes.slice(2).map((axis) => output[axis]) : [];
+
+/** One position of the result, where the graph's shapes are not known. */
+export function unitExtent({ node, axes }: Use): Extent {
+  const output = node.opType === 'Conv' ? axes.slice(2).map(() => 1) : [1];
+  return { input: output.map((_, at) => intsOf(node, 'strides')?.[at] ?? 1), output };
+}
+
+export const wholeMultiplyAdds = (use: Use, { output }: Extent): number =>
+  elementCount(use.shape) * elementCount(output);
+
+/** All the ways to deal these factors into a sequence of blocks. */
+function sequences(factors: readonly number[]): number[][][] {
+  if (factors.length === 0) return [[]];
+  return Array.from({ length: 2 ** factors.length - 1 }, (_, at) => at + 1).flatMap((mask) => {
+    const [first, rest] = [1, 0].map((side) => factors.filter((_, bit) => ((mask >> bit) & 1) === side));
+    return sequences(rest).map((later) => [first, ...later]);
+  });
+}
+
+function stagesOf(form: Form, use: Use, blocks: readonly number[][]): Stage[] {
+  const [outputs, window] = [form.output[use.outputAxis], windowOf(form, use)];
+  let state = form.output[use.inputAxis];
+  return blocks.map((block, at) => {
+    const own = block.flatMap((factor) => form.inputs[factor]);
+    const later = blocks.slice(at + 1).flatMap((rest) => rest.flatMap((factor) => form.inputs[factor]));
+    const kept = [...outputs, ...form.bonds.filter((bond) => later.includes(bond))];
+    const met = state.filter((label) => own.includes(label));
+    const stage = {
+      block,
+      shared: met.filter((label) => kept.includes(label)),
+      passed: without(state, own),
+      summed: without(met, kept),
+      made: without(kept, state).filter((label) => own.includes(label)),
+      window: window.flatMap(([label], axis) => ((label ? own.includes(label) : at === 0) ? axis : [])),
+    };
+    state = [...stage.shared, ...stage.passed, ...stage.made];
+    return stage;
+  });
+}
+
+/** A stage of this kind is a plain matrix product, with no reshaping. */
+export const isPlain = ({ shared, passed }: Stage): boolean => shared.length + passed.length === 0;
+
+function canRun(form: Form, use: Use, stages: readonly Stage[]): boolean {
+  if (use.node.opType !== 'Conv') return use.axes.length === 2 && (use.slot === 1 || stages.every(isPlain));
+  // A convolution's channels cannot be transposed, and the groups of the original must stay outermost.
+  const isInOrder = stages.every(({ shared, passed, summed }, at) => {
+    const before = at === 0 ? form.output[use.inputAxis] : [...stages[at - 1].shared, ...stages[at - 1].made];
+    return passed.length === 0 && before.join() === [...shared, ...summed].join();
+  });
+  return isInOrder && stages[stages.length - 1].made.join() === form.output[use.outputAxis].join();
+}
+
+function workOf(network: Network, use: Use, stages: readonly Stage[], extent: Extent) {
+  const [window, positions] = [windowOf(network.form, use), [...extent.input]];
+  let [multiplyAdds, written] = [0, 0];
+  for (const [at, stage] of stages.entries()) {
+    for (const axis of stage.window) positions[axis] = extent.output[axis];
+    const groups = at < stages.length - 1 ? groupsOf(use) : 1;
+    const results =
+      groups * elementCount(positions) * sizeOf(network, [...stage.shared, ...stage.passed, ...stage.made]);
+    multiplyAdds += results * sizeOf(network, [...stage.summed, ...stage.window.flatMap((axis) => window[axis])]);
+    written += results;
+  }
+  return { multiplyAdds, cost: multiplyAdds + TRAFFIC * written };
+}
+
+/** The cheapest stages, or none if the whole weight takes no more arithmetic. `shape` is the one that the form cuts up. */
+export function planStages(
+  network: Network,
+  use: Use,
+  shape: readonly number[],
+  extent: Extent,
+): { stages?: readonly Stage[]; multiplyAdds: number } {
+  const { form } = network;
+  const whole = { multiplyAdds: wholeMultiplyAdds(use, extent) };
+  if (!sameShape(use.shape, shape)) return whole;
+  const plans = sequences(form.inputs.map((_, at) => at))
+    .map((blocks) => stagesOf(form, use, blocks))
+    .filter((stages) => stages.length > 1 && canRun(form, use, stages))
+    .map((stages) => ({ stages, ...workOf(network, use, stages, extent) }))
+    .filter(({ multiplyAdds }) => multiplyAdds < whole.multiplyAdds);
+  return plans.sort((a, b) => a.cost - b.cost)[0] ?? whole;
+}

@@ -1,0 +1,133 @@
+/** Finds the constants that Conv, Gemm and MatMul nodes use as weights, in every graph of a model. */
+import { viewed } from '../../decompose/diagram.js';
+import { definedNames, sortedNodes, subgraphsOf } from '../../io/onnx/graph.js';
+import { attributeOf, intOf, intsOf, isStandard } from '../../io/onnx/nodes.js';
+import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../io/onnx/schema.js';
+import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../io/onnx/tensors.js';
+import { sameShape } from '../../ir/size.js';
+import { elementCount, type Tensor } from '../../ir/tensor.js';
+
+/** A constant as a node sees it, through any nodes that only reshape, transpose or cast it. */
+interface View {
+  /** That of the constant's data before any transposition. */
+  readonly shape: readonly number[];
+  /** For each axis that the node sees, which axis of `shape` it is. */
+  readonly axes: readonly number[];
+  readonly type: OnnxType | undefined;
+  /** The nodes between the constant and the node. */
+  readonly path: readonly NodeProto[];
+}
+
+export interface Use extends View {
+  readonly node: NodeProto;
+  /** Which of the node's inputs the weight is. */
+  readonly slot: number;
+  readonly inputAxis: number;
+  readonly outputAxis: number;
+}
+
+export interface Constant {
+  readonly name: string;
+  readonly stored: TensorProto;
+  readonly graph: GraphProto;
+  /** The Constant node, if it is not an initializer. */
+  readonly source?: NodeProto;
+  readonly uses: Use[];
+  /** All the nodes that give views of it. */
+  readonly views: NodeProto[];
+  /** Whether anything else reads it, so that the whole of it must still exist. */
+  isReadElsewhere: boolean;
+}
+
+type Scope = Map<string, (View & { constant: Constant }) | undefined>;
+
+const inOrder = (shape: readonly number[]): number[] => shape.map((_, axis) => axis);
+
+export function constantsOf(graph: GraphProto): Constant[] {
+  const fromNodes = graph.node.flatMap((source) => {
+    const stored = source.opType === 'Constant' && isStandard(source) ? attributeOf(source, 'value')?.t : undefined;
+    return stored ? [{ name: source.output[0], stored, source }] : [];
+  });
+  const all = [...graph.initializer.map((stored) => ({ name: stored.name, stored })), ...fromNodes];
+  return all.map((constant) => ({ ...constant, graph, uses: [], views: [], isReadElsewhere: false }));
+}
+
+function reshaped({ shape, axes }: View, node: NodeProto, scope: Scope): number[] | undefined {
+  const target = scope.get(node.input[1]);
+  if (!sameShape(axes, inOrder(shape)) || target?.type !== 'int64' || target.path.length > 0) return undefined;
+  const sizes = Array.from(decodeTensor(target.constant.stored).data, (size, axis) => size || shape[axis]);
+  const rest = elementCount(shape) / elementCount(sizes.filter((size) => size !== -1));
+  const result = sizes.map((size) => (size === -1 ? rest : size));
+  const isValid = result.every((size) => Number.isInteger(size) && size > 0);
+  return isValid && elementCount(result) === elementCount(shape) ? result : undefined;
+}
+
+/** What a node makes of a view, if it is still one. */
+function viewThrough(view: View, node: NodeProto, scope: Scope): Partial<View> | undefined {
+  if (node.opType === 'Identity') return {};
+  if (node.opType === 'Cast') {
+    const type = typeOf(intOf(node, 'to') ?? 0);
+    return isFloat(type) && isFloat(view.type) ? { type } : undefined;
+  }
+  if (node.opType === 'Transpose') {
+    const order = intsOf(node, 'perm') ?? inOrder(view.axes).reverse();
+    const isValid = sameShape(
+      order.toSorted((a, b) => a - b),
+      inOrder(view.axes),
+    );
+    return isValid ? { axes: order.map((axis) => view.axes[axis]) } : undefined;
+  }
+  const shape = node.opType === 'Reshape' ? reshaped(view, node, scope) : undefined;
+  return shape && { shape, axes: inOrder(shape) };
+}
+
+/** The input and the output axis of a node's operand, if that can be a weight. */
+function axesOf(node: NodeProto, slot: number, { axes }: View): number[] | undefined {
+  if (node.opType === 'Conv') return slot === 1 && axes.length > 2 ? [axes[1], axes[0]] : undefined;
+  const isProduct = node.opType === 'MatMul' ? axes.length >= 2 : node.opType === 'Gemm' && axes.length === 2;
+  if (!isProduct || slot > 1) return undefined;
+  const isTransposed = node.opType === 'Gemm' && Boolean(intOf(node, slot === 0 ? 'transA' : 'transB'));
+  return (slot === 0) === isTransposed ? axes.slice(-2) : axes.slice(-2).reverse();
+}
+
+function visitNode(node: NodeProto, scope: Scope): void {
+  for (const [slot, name] of node.input.entries()) {
+    const view = scope.get(name);
+    if (!view) continue;
+    const { constant, ...seen } = view;
+    const next = isStandard(node) && slot === 0 ? viewThrough(view, node, scope) : undefined;
+    const axes = isStandard(node) && !scope.get(node.input[1 - slot]) ? axesOf(node, slot, view) : undefined;
+    if (next) {
+      scope.set(node.output[0], { ...view, ...next, path: [...view.path, node] });
+      constant.views.push(node);
+    } else if (axes) constant.uses.push({ ...seen, node, slot, inputAxis: axes[0], outputAxis: axes[1] });
+    else constant.isReadElsewhere = true;
+  }
+}
+
+function visitGraph(graph: GraphProto, outer: Scope): Constant[] {
+  const [scope, own] = [new Map(outer), constantsOf(graph)];
+  for (const name of definedNames(graph)) scope.delete(name);
+  for (const constant of own) {
+    const { dims: shape, dataType } = constant.stored;
+    scope.set(constant.name, { constant, shape, axes: inOrder(shape), type: typeOf(dataType), path: [] });
+  }
+  const inner = sortedNodes(graph.node).flatMap((node) => {
+    visitNode(node, scope);
+    return subgraphsOf(node).flatMap((subgraph) => visitGraph(subgraph, scope));
+  });
+  for (const view of graph.output.flatMap(({ name }) => scope.get(name) ?? [])) view.constant.isReadElsewhere = true;
+  return [...own, ...inner];
+}
+
+/** In the order of their first use in the main graph. */
+export function findWeights({ graph }: ModelProto): Constant[] {
+  const places = new Map(graph.node.map((node, at) => [node, at]));
+  const placeOf = ({ uses }: Constant): number => places.get(uses[0].node) ?? places.size;
+  return visitGraph(graph, new Map())
+    .filter(({ uses }) => uses.length > 0)
+    .sort((a, b) => placeOf(a) - placeOf(b));
+}
+
+/** Its values, in the shape of its first use. */
+export const valuesOf = ({ stored, uses }: Constant): Tensor => viewed(decodeTensor(stored), uses[0].shape);

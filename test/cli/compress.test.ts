@@ -1,0 +1,35 @@
+import { linkSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { decodeOnnx, encodeOnnx } from '../../src/io/onnx/file.js';
+import { classifier } from '../compress/onnx/models.js';
+import { Folder } from './support.js';
+
+test('compress counts external data, writes one file and a page, and spares its inputs', () => {
+  const model = classifier();
+  const weight = model.graph.initializer.find(({ name }) => name === 'hidden.weight');
+  const [data, text] = [weight.rawData, (value) => new TextEncoder().encode(value)];
+  Object.assign(weight, {
+    rawData: undefined,
+    dataLocation: 1,
+    externalData: [{ key: text('location'), value: text('m.data') }],
+  });
+  const file = encodeOnnx(model);
+  const folder = new Folder({ 'm.onnx': file, 'm.data': data, 'cut.onnx': file.subarray(0, 300) });
+  const options = ['--ratio', '8', '--method', 'low-rank', '--keep', 'conv,head', '--out'];
+  const report = JSON.parse(
+    folder.einloom('compress', 'm.onnx', ...options, 'out/small.onnx', '--report', 'r.html', '--json'),
+  );
+  const small = folder.read('out/small.onnx');
+  expect([report.before.bytes, report.after.bytes, report.ratio >= 8]).toEqual([
+    file.length + data.length,
+    small.length,
+    true,
+  ]);
+  expect(decodeOnnx(small).graph.output).toEqual(model.graph.output);
+  expect(String(folder.read('r.html'))).toContain('singular value');
+
+  linkSync(join(folder.path, 'm.data'), join(folder.path, 'link.onnx'));
+  folder.expectRefusal(['compress', 'm.onnx', ...options, 'link.onnx'], 'would overwrite the input');
+  folder.expectRefusal(['compress', 'cut.onnx', ...options, 'x.onnx'], 'is damaged');
+});

@@ -1,0 +1,197 @@
+import { expect, test } from 'vitest';
+import { compressOnnx } from '../../../src/compress/index.js';
+import { Drafts } from '../../../src/compress/onnx/drafts.js';
+import { layersOf } from '../../../src/compress/onnx/layers.js';
+import { findWeights } from '../../../src/compress/onnx/weights.js';
+import { relativeError } from '../../../src/compress/report.js';
+import { allocate, frontier } from '../../../src/compress/search/allocate.js';
+import { rebuilt, regrouped, unsplit } from '../../../src/compress/search/form.js';
+import { cpFormsOver, formsOver } from '../../../src/compress/search/regroup.js';
+import { Screen } from '../../../src/compress/search/screen.js';
+import { shapesOf } from '../../../src/decompose/diagram.js';
+import { matmul } from '../../../src/index.js';
+import { decodeOnnx, encodeOnnx } from '../../../src/io/onnx/file.js';
+import { makeNode } from '../../../src/io/onnx/nodes.js';
+import { singularValues } from '../../../src/linalg/index.js';
+import { modelOf, runInOnnxRuntime } from '../../io/onnx/support.js';
+import { classifier, planted, random } from './models.js';
+import { CASES, modelFor } from './nodes.js';
+
+const dense = (w, nodes = []) =>
+  modelOf({
+    inputs: { x: ['n', w.shape[0]] },
+    nodes: [makeNode('MatMul', ['x', 'w'], ['y']), ...nodes],
+    initializers: { w },
+  });
+
+async function errorOf(model, bytes, inputs) {
+  const [[exact], [near]] = [
+    await runInOnnxRuntime(model, inputs),
+    await runInOnnxRuntime(decodeOnnx(bytes), inputs),
+  ].map(Object.values);
+  return relativeError(exact, near);
+}
+
+test('a sample tells the effective rank', () => {
+  const tensor = matmul(random([300, 12]), random([12, 400]));
+  const squares = Array.from(singularValues(tensor).data, (value) => value ** 2);
+  const exact = squares.reduce((a, b) => a + b) ** 2 / squares.reduce((a, b) => a + b ** 2, 0);
+  const modes = unsplit({ tensor, inputAxis: 0, outputAxis: 1, hints: [] });
+  expect(new Screen(tensor, 0).effectiveRank(modes, ['i0'], 400)).toBeCloseTo(exact, 3);
+  expect(Math.abs(new Screen(tensor, 0).effectiveRank(modes, ['i0'], 96) / exact - 1)).toBeLessThan(0.15);
+});
+
+test('the budget goes where it saves most, and the rest to what still fits', () => {
+  const offers = (...pairs) => frontier(pairs.map(([bytes, cost]) => ({ bytes, cost })));
+  const layers = [offers([1, 9], [5, 8.9], [6, 9.5], [10, 0]), offers([1, 2], [3, 1.5], [20, 0])];
+  const bytesAt = (budget) => allocate(layers, budget).map(({ bytes }) => bytes);
+  expect([0, 9, 11, 15, 30].map(bytesAt)).toEqual([
+    [1, 1],
+    [5, 3],
+    [10, 1],
+    [10, 3],
+    [10, 20],
+  ]);
+});
+
+test('it finds a Kronecker product with no hint, which the plain SVD cannot', async () => {
+  const model = dense(
+    planted(
+      'ab,cd->acbd',
+      [
+        [5, 7],
+        [12, 6],
+      ],
+      [60, 42],
+    ),
+  );
+  const [file, inputs] = [encodeOnnx(model), { x: random([3, 60]) }];
+  const { bytes, report } = await compressOnnx(file, { ratio: 10 });
+  expect(report.layers[0]).toMatchObject({
+    format: 'kronecker-sum',
+    grouping: 'in 5 x out 7 | in 12 x out 6',
+    rebuilt: false,
+  });
+  expect(report.layers[0].after.multiplyAdds).toBe(Math.min(60 * 6 + 6 * 35, 60 * 7 + 7 * 72));
+  expect(await errorOf(model, bytes, inputs)).toBeLessThan(1e-5);
+  const plain = await compressOnnx(file, { ratio: 10, method: 'svd' });
+  expect(plain.report.layers[0].error).toBeGreaterThan(0.8);
+});
+
+test('the ratio is met, and what is kept or unknown stays byte for byte', async () => {
+  const model = classifier();
+  const custom = { ...makeNode('Mystery', ['classes'], ['verdict']), domain: 'example' };
+  model.graph.node.push(custom);
+  model.graph.output = [{ name: 'verdict' }];
+  // A documentation string, on the model and on the node that is replaced.
+  model.unknown = model.graph.node[3].unknown = [Uint8Array.of(0x32, 2, 104, 105)];
+  const file = encodeOnnx(model);
+  const { bytes, report } = await compressOnnx(file, { ratio: 8, keep: ['/conv', 'head'], method: 'low-rank' });
+  expect([bytes.length <= file.length / 8, report.ratio]).toEqual([true, file.length / bytes.length]);
+  expect(report.layers).toMatchObject([{ name: 'hidden.weight', error: expect.closeTo(0, 4) }]);
+  const [before, after] = [file, bytes].map((each) => decodeOnnx(each));
+  expect({ ...after, graph: 0 }).toEqual({ ...before, graph: 0 });
+  expect(after.graph.initializer).toEqual(
+    expect.arrayContaining(before.graph.initializer.filter(({ name }) => name !== 'hidden.weight')),
+  );
+  expect(after.graph.node).toEqual(expect.arrayContaining(before.graph.node.toSpliced(3, 1)));
+  expect(after.graph.node.find(({ output }) => output[0] === 'd').unknown).toEqual(model.unknown);
+  const calibration = random([30, 1, 9, 9]);
+  await expect(compressOnnx(file, { ratio: 8, calibration })).rejects.toThrow(
+    /example\.Mystery.*Leave out the calibration/,
+  );
+});
+
+test('calibration keeps what the inputs use, and distilling helps on inputs that it never saw', async () => {
+  // Of 64 directions of the inputs, two are used.
+  const [directions, w] = [random([2, 64]), random([64, 32], 0.1)];
+  const inputsOf = (count) => matmul(random([count, 2]), directions);
+  const model = dense(w, [makeNode('Tanh', ['y'], ['z'])]);
+  const [file, inputs, options] = [
+    encodeOnnx(model),
+    { x: inputsOf(50) },
+    { ratio: 12, bits: 8, method: 'svd' } as const,
+  ];
+  const blind = await compressOnnx(file, options);
+  const { bytes, report } = await compressOnnx(file, { ...options, calibration: inputsOf(80), epochs: 20 });
+  expect(await errorOf(model, blind.bytes, inputs)).toBeGreaterThan(0.5);
+  const error = await errorOf(model, bytes, inputs);
+  expect([error < 0.03, bytes.length <= file.length / 12]).toEqual([true, true]);
+  expect(report.calibration).toMatchObject({
+    inputs: { fitted: 64, choosing: 8, heldBack: 8 },
+    error: expect.closeTo(error, 2),
+  });
+  expect(report.calibration.error).toBeLessThanOrEqual(report.calibration.beforeDistilling.error);
+});
+
+test('the best ratio that a refusal names can be had', async () => {
+  const file = encodeOnnx(dense(random([60, 42])));
+  const refusal = await compressOnnx(file, { ratio: 1000, method: 'tt' }).catch((error) => error.message);
+  const best = Number(/The best possible is ([\d.]+)\./.exec(refusal)[1]);
+  expect((await compressOnnx(file, { ratio: best, method: 'tt' })).report.ratio).toBeGreaterThanOrEqual(best);
+  await expect(compressOnnx(file, { ratio: best + 0.01, method: 'tt' })).rejects.toThrow('Cannot reach');
+});
+
+test('names stay text in the page, and arithmetic that may not fold is reported', async () => {
+  const name = '<script>\u001b';
+  const nodes = [makeNode('MatMul', ['x', name], ['y']), makeNode('Relu', [name], ['z'])];
+  const model = modelOf({
+    inputs: { x: [1, 60] },
+    nodes,
+    outputs: ['y', 'z'],
+    initializers: { [name]: random([60, 42]) },
+  });
+  const { report } = await compressOnnx(encodeOnnx(model), { ratio: 3, method: 'svd' });
+  expect(report.toHtml('<b>')).not.toMatch(/<script|<b>|NaN|undefined|https?:/);
+  expect(String(report)).toMatch(/'<script>\?' is .*rebuilt.*needs more arithmetic than the original/s);
+});
+
+test.each([
+  [{ ratio: 0.5 }, '`ratio` must be a number from 1 up'],
+  [{ bits: 4 }, '`bits` must be 8'],
+  [{ keep: ['hiden.weight'] }, "Did you mean 'hidden.weight'?"],
+  [{ keep: ['conv', 'hidden', 'head'] }, 'nothing to compress'],
+  [{ calibration: random([30, 9, 9]) }, 'must have shape [examples, 1, 9, 9]'],
+  [{ calibration: random([2, 1, 9, 9]) }, 'needs 3 examples or more'],
+  [{ calibration: { data: new Float32Array(243).fill(Number.NaN, 81), shape: [3, 1, 9, 9] } }, 'example 1 holds NaN'],
+  [{ signal: AbortSignal.abort(new Error('stopped')) }, 'stopped'],
+])('refusal %#', async (options, message) => {
+  await expect(compressOnnx(encodeOnnx(classifier()), { ratio: 4, ...options })).rejects.toThrow(message);
+});
+
+/** With EINLOOM_ALL_FORMS, every form over three regroupings, which takes minutes. Otherwise two, that differ by case. */
+function formsFor(layer, at, isCoarse) {
+  const cuts = [
+    [[48], [36]],
+    [[4, 12], [36]],
+    [
+      [6, 8],
+      [4, 9],
+    ],
+  ].map(([inputs, outputs]) => regrouped(layer, inputs, outputs));
+  const over = (modes) => [...formsOver(layer, [modes]), ...cpFormsOver(layer, modes)];
+  if (process.env.EINLOOM_ALL_FORMS) return cuts.slice(0, isCoarse ? 2 : 3).flatMap(over);
+  const [coarse, fine] = [over(cuts[0]), over(cuts[isCoarse ? 0 : 1 + (at % 2)])];
+  return [coarse[at % coarse.length], fine.at(-1 - ((at >> 1) % 2) * (at % fine.length))];
+}
+
+test.each(Object.entries(CASES).map(([name, sketch], at) => [name, sketch, at]))(
+  'factors give what their product gives in onnxruntime: %s',
+  async (_, sketch, at) => {
+    const [x, c] = [random(sketch.x), sketch.c && random(sketch.c)];
+    const model = modelFor(sketch, random(sketch.w), c);
+    const bits = at % 3 === 0 ? 8 : undefined;
+    const [layer] = layersOf(model, findWeights(model), new Map(), bits);
+    const drafts = new Drafts(model, [layer], []);
+    for (const form of formsFor(layer, at, sketch.isCoarse)) {
+      const ranks = form.bonds.map((_, bond) => 2 + bond);
+      const found = { form, factors: shapesOf(form, ranks).map((shape) => random(shape)) };
+      const bytes = encodeOnnx(drafts.write({ factors: [found], biases: new Map() }).model);
+      expect(bytes.length).toBe(drafts.measure([{ form, ranks }]));
+      const { y } = await runInOnnxRuntime(decodeOnnx(bytes), { x });
+      const exact = await runInOnnxRuntime(modelFor(sketch, rebuilt(found, layer.tensor.shape), c), { x });
+      const tolerance = bits ? 0.05 : sketch.type ? 3e-3 : 1e-5;
+      expect(relativeError(exact.y, y), JSON.stringify(form.sites)).toBeLessThan(tolerance);
+    }
+  },
+);
