@@ -16,7 +16,7 @@ import { printReport, ratiosOf, summarize } from './report.js';
  * @property {(engine: string) => { inputs: object, constants: object }} tensors By name. Constants are bound once.
  * @property {(einloom: object, tensors: object) => object} [einloom] Traces the named outputs.
  * @property {(jax: object, tensors: object) => object} [jax] The same in jax-js.
- * @property {{ nodes: object[], outputs: string[] }} [graph] ONNX operators; see `onnx.js`.
+ * @property {{ nodes: object[], outputs: string[] } | Uint8Array} [graph] ONNX operators (see `onnx.js`), or a file.
  */
 
 /** Relative to the largest value. It allows for f32 sums in another order, and for cancellation in a scalar result. */

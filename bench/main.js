@@ -17,6 +17,7 @@ const USAGE = `Usage: npm run bench -- [options]
   --suite NAME     ${SUITES.join(', ')} (default: workloads)
   --filter REGEX   only the workloads whose name or group matches
   --engines A,B    some of ${ENGINE_NAMES.join(', ')}
+  --model FILE     the .onnx file for the suite onnx
   --json FILE      also write the figures to a file
   --quick          few samples: checks agreement, but the timings are rough
 
@@ -26,6 +27,7 @@ const FLAGS = {
   suite: { type: 'string', default: 'workloads' },
   filter: { type: 'string', default: '' },
   engines: { type: 'string', default: ENGINE_NAMES.join() },
+  model: { type: 'string' },
   json: { type: 'string' },
   quick: { type: 'boolean', default: false },
   help: { type: 'boolean', short: 'h' },

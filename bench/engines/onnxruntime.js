@@ -2,7 +2,8 @@ import { mapValues } from '../data.js';
 
 async function prepare(ort, provider, job, tensors) {
   const { encodeModel } = await import('../onnx.js');
-  const session = await ort.InferenceSession.create(encodeModel(job.graph, tensors), {
+  const bytes = job.graph instanceof Uint8Array ? job.graph : encodeModel(job.graph, tensors);
+  const session = await ort.InferenceSession.create(bytes, {
     executionProviders: [provider],
     graphOptimizationLevel: 'all',
     intraOpNumThreads: 1,

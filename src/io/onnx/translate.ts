@@ -145,12 +145,14 @@ export class Translator implements Surroundings {
     return this.folder.nodeOf(elements, node.shape as number[], isNarrow ? 'i32' : (node.dtype as 'f32' | 'f64'));
   }
 
+  private built(name: string): Node | undefined {
+    const found = this.values.get(name);
+    return typeof found === 'object' ? found.value.node : this.outer?.built(name);
+  }
+
   /** Adds the node to an error, and the open sizes that may be to blame. */
   private placed(error: EinloomError, node: NodeProto): EinloomError {
-    const inputs = node.input.flatMap((name) => {
-      const found = this.values.get(name);
-      return typeof found === 'object' ? found.value.node : [];
-    });
+    const inputs = node.input.flatMap((name) => this.built(name) ?? []);
     const near = postOrder(inputs, (each) => (isSmall(each.shape) ? childrenOf(each) : []));
     const open = error.code === 'file' ? [] : openDimsOf(near.flatMap(({ shape }) => shape));
     const names = open.map(({ name }) => `'${printable(name)}'`).join(', ');

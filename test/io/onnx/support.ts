@@ -1,12 +1,15 @@
 /** Builds ONNX models, and runs them in onnxruntime. */
 import * as ort from 'onnxruntime-web';
+import { expect } from 'vitest';
 import { encodeOnnx } from '../../../src/io/onnx/file.js';
 import { requiredInputs } from '../../../src/io/onnx/graph.js';
 import { makeValueInfo } from '../../../src/io/onnx/nodes.js';
 import { GRAPH, MODEL, type ModelProto, type NodeProto, type TensorProto } from '../../../src/io/onnx/schema.js';
 import { decodeTensor, encodeTensor, type OnnxType, typeOf } from '../../../src/io/onnx/tensors.js';
 import { create } from '../../../src/io/onnx/wire.js';
+import { ARRAYS as OWN_ARRAYS } from '../../../src/ir/dtype.js';
 import type { Tensor } from '../../../src/ir/tensor.js';
+import { givenInputs } from '../../../src/nn/graph.js';
 
 type Shape = (number | string)[];
 
@@ -81,5 +84,22 @@ export async function runInOnnxRuntime(
     return Object.fromEntries(Object.entries(results).map(([name, value]) => [name, fromRuntime(value)]));
   } finally {
     await session.release();
+  }
+}
+
+/** The model gives what onnxruntime gives, to 1e-4 of the largest element, with NaN and infinities in place. */
+export async function expectAgreement(model, proto: ModelProto, inputs: Record<string, Tensor>, backend = 'reference') {
+  const [expected, kernel] = [await runInOnnxRuntime(proto, inputs), await model.compile({ backend })];
+  const typed = givenInputs(model.contents.program).map(({ name, dtype }) => {
+    const { data, shape } = inputs[name];
+    return [name, { data: new OWN_ARRAYS[dtype](data), shape }];
+  });
+  const found = await kernel.run(Object.fromEntries(typed));
+  kernel.dispose();
+  expect(Object.keys(found)).toEqual(Object.keys(expected));
+  for (const [name, { data, shape }] of Object.entries(expected)) {
+    const tolerance = 1e-4 * Math.max(...[...data].filter(Number.isFinite).map(Math.abs));
+    const snapped = found[name].data.map((value, at) => (Math.abs(value - data[at]) <= tolerance ? data[at] : value));
+    expect({ data: snapped, shape: found[name].shape }).toEqual({ data, shape });
   }
 }

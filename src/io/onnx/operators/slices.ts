@@ -19,12 +19,13 @@ import { gather } from '../../../ops/lookup.js';
 import { iota, type Walk, walked } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
+import { printable } from '../../bytes.js';
 import { type Call, fixed } from '../call.js';
 import { check, float, INT, INTS, int, type Operators, oneOf, operator } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
-/** Exporters write "to the end" as the largest integer of some type. */
-const FAR = 2 ** 31 - 1;
+/** Exporters write "to the end" as a round billion, or as the largest integer of some type. */
+const FAR = 1e9;
 
 export const along = (x: Traced, axis: number, walk: Walk): Traced => new Traced(walked(x.node, [axis], () => walk));
 
@@ -38,7 +39,8 @@ const sizeValue = (call: Call, size: Size): Traced => cast(call.fromSizes([size]
 
 /** A position, clamped as far as it is known which limit it passes. `isSure` is false if it may still pass one. */
 function clamped(given: Size, size: Size, low: Size, high: Size): { at: Size; isSure: boolean } {
-  if (typeof given === 'number' && Math.abs(given) >= FAR) return { at: given < 0 ? low : high, isSure: true };
+  const isFar = typeof given === 'number' && Math.abs(given) >= (typeof size === 'number' ? size + 1 : FAR);
+  if (isFar) return { at: given < 0 ? low : high, isSure: true };
   const isFromEnd = surelyAtMost(wholeOrOpen('Slice', 'bound', given), -1);
   const at = isFromEnd ? plus(size, given) : given;
   if (typeof size === 'number' && typeof at === 'number') {
@@ -59,7 +61,9 @@ function sliced(call: Call, x: Traced, axis: number, [from, to, step]: [Size, Si
   const count = size === 0 ? 0 : typeof steps === 'number' ? Math.max(steps, 0) : steps;
   if (start.isSure && stop.isSure)
     return along(x, axis, { size: count, start: start.at, step: count === 1 ? 1 : step });
-  return gather(x, cast(add(mul(iota(count), step), sizeValue(call, start.at)), 'i32'), { axis });
+  const positions = cast(add(mul(iota(count), step), sizeValue(call, start.at)), 'i32');
+  positions.node.label = `the slice ${printable(call.node.output[0])}`;
+  return gather(x, positions, { axis });
 }
 
 const Slice = operator({ starts: INTS, ends: INTS, axes: INTS }, (call, given) => {
