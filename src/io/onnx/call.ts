@@ -1,4 +1,5 @@
 /** One node of an ONNX graph, as the operator that imports it sees it. */
+import type { FloatType } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { formatShape, formatSize, type Size } from '../../ir/size.js';
 import { axesOf, axisOf } from '../../ops/arguments.js';
@@ -100,6 +101,11 @@ export class Call {
   fromSizes(sizes: readonly Size[], shape = [sizes.length]): Typed {
     const dtype = sizes.every((size) => typeof size !== 'number' || (size | 0) === size) ? 'i32' : 'f64';
     return { value: new Traced(this.surroundings.folder.nodeOf(sizes, shape, dtype)), type: 'int64' };
+  }
+
+  /** A size as a scalar to compute with. */
+  real(size: Size, dtype: FloatType = 'f32'): Traced {
+    return new Traced(this.surroundings.folder.nodeOf([size], [], dtype));
   }
 
   private elements(at: number, mayBeLearned: boolean): Size[] | undefined {

@@ -1,22 +1,25 @@
 /** An ONNX file as a model. */
 import { overBatch } from '../../ir/batch.js';
 import { cast, input } from '../../ir/build.js';
+import { doubtfulSizesOf } from '../../ir/dims.js';
 import { EinloomError, suggestion } from '../../ir/errors.js';
+import { checkLimit } from '../../ir/limits.js';
 import { childrenOf, type InputNode } from '../../ir/node.js';
 import { checkCount, checkFlag } from '../../ir/options.js';
 import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
-import { openDimsOf, openSize, type Size } from '../../ir/size.js';
+import { resized } from '../../ir/resize.js';
+import { evaluate, openDimsOf, openSize, type Size } from '../../ir/size.js';
 import { assemble, named } from '../../nn/create.js';
-import type { Model } from '../../nn/model.js';
+import { Model } from '../../nn/model.js';
 import { Traced } from '../../runtime/traced.js';
 import { checkReading, entriesOf, fileError, type Named, printable } from '../bytes.js';
 import { type DecodeOptions, decodeOnnx } from './file.js';
 import { opsetOf, requiredInputs } from './graph.js';
 import { portType } from './operator.js';
 import type { ModelProto } from './schema.js';
-import { refuseUnsupported, unsupportedParts } from './support.js';
+import { functionsOf, refuseUnsupported, unsupportedParts } from './support.js';
 import { type OnnxType, typeOf } from './tensors.js';
-import { Translator } from './translate.js';
+import { MOST_AXES, Translator } from './translate.js';
 import { freeName, type LayerUse, Weights } from './weights.js';
 
 /** The options of `readOnnx`. */
@@ -45,8 +48,8 @@ export interface Imported {
   readonly activationNames: ReadonlyMap<string, string>;
 }
 
-/** What a symbolic size is planned for. */
-const HINT = 32;
+/** What symbolic sizes are planned for: the first of these that the model can run on. */
+const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
 
 /** The inputs that a file declares, each with its ONNX type. */
 export function inputsOfOnnx(
@@ -59,12 +62,14 @@ export function inputsOfOnnx(
     const { elemType = 0, shape } = declared?.tensorType ?? {};
     const [type, title] = [typeOf(elemType), `the input '${printable(name)}'`];
     if (!type) throw new EinloomError('unsupported', `Only tensors of numbers can be imported, and ${title} is none.`);
-    if (!shape || shape.dim.length > 32) throw fileError(file, `gives no shape of up to 32 axes for ${title}`);
+    if (!shape || shape.dim.length > MOST_AXES)
+      throw fileError(file, `gives no shape of up to ${MOST_AXES} axes for ${title}`);
     const sized = shape.dim.map(({ dimValue = -1, dimParam }, axis): Size => {
+      checkLimit(dimValue, 'positions along an axis');
       if (dimValue >= 0) return dimValue;
       const symbol = dimParam && dimParam !== '?' ? dimParam : `${name}_${axis}`;
       symbols.add(symbol);
-      return sizes.get(symbol) ?? openSize({ name: symbol, hint: HINT });
+      return sizes.get(symbol) ?? openSize({ name: symbol, hint: HINTS[0] });
     });
     return [input(name, sized, portType(type)), type] as const;
   });
@@ -87,6 +92,25 @@ function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program
   return overBatch(program, program.inputs, openSize({ name, hint: 1 }));
 }
 
+/** A slice or a wide window can leave nothing of an axis of the usual length. */
+function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
+  const { program } = model.contents;
+  const [names, doubtful] = [
+    openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name),
+    doubtfulSizesOf(program),
+  ];
+  const hint = HINTS.find((size) =>
+    doubtful.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= 0),
+  );
+  if (hint === HINTS[0]) return model;
+  if (hint === undefined) {
+    const open = names.map((name) => `'${printable(name)}'`).join(', ');
+    throw new EinloomError('shape', `The model runs on no usual size of ${open}. Fix them with \`dims\` or --dim.`);
+  }
+  const sizes = new Map(names.map((name) => [name, openSize({ name, hint })]));
+  return new Model({ ...model.contents, program: resized(program, sizes) });
+}
+
 /** A decoded model as a `Model`, with the way back to the file's names. */
 export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Imported {
   const { name: file, openBatch = true, expose = [] } = options;
@@ -97,7 +121,7 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
   refuseUnsupported(unsupportedParts(proto, [...names, ...extra]), file === undefined ? 'The model' : `'${file}'`);
   const inputs = inputsOfOnnx(proto, options);
   const weights = new Weights(proto.graph, [...inputs.keys()]);
-  const translator = new Translator({ model: proto, file, weights, nodes: 0 }, opsetOf(proto));
+  const translator = new Translator({ functionFor: functionsOf(proto), file, weights, nodes: 0 }, opsetOf(proto));
   for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
   const activationNames = new Map(expose.map((name) => [name, names.includes(name) ? name : `${name}:value`]));
   const results = translator.run(proto.graph, [...names, ...extra]).map(({ value, type }, at) => ({
@@ -111,7 +135,7 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
   for (const [name, declared] of registry.declared) {
     registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
   }
-  const model = assemble(registry, program.inputs, program, names);
+  const model = withWorkableHints(assemble(registry, program.inputs, program, names), single.inputs);
   const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
   return { model, parameterNames: new Map(used), layerUses, activationNames };
 }

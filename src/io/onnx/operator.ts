@@ -51,6 +51,8 @@ export const IGNORED: Attribute<undefined> = { read: () => undefined };
 /** The first is the default. */
 export const intAmong = (...choices: number[]): Attribute<number> => ({ ...int(choices[0]), choices });
 
+export const flag = (fallback: 0 | 1): Attribute<number> => intAmong(fallback, 1 - fallback);
+
 /** The first is the default. */
 export const oneOf = <T extends string>(...choices: T[]): Attribute<T> => ({
   ...withDefault(stringOf as Reader<T>, choices[0]),

@@ -13,10 +13,15 @@ const OPSETS = { least: 7, most: 28 };
 export const operatorFor = (node: NodeProto): Operator | undefined =>
   isStandard(node) && Object.hasOwn(OPERATORS, node.opType) ? OPERATORS[node.opType] : undefined;
 
-export const functionFor = ({ functions }: ModelProto, node: NodeProto): FunctionProto | undefined =>
-  functions.find(
-    ({ name, domain, overload }) => name === node.opType && domain === node.domain && overload === node.overload,
-  );
+export type Functions = (node: NodeProto) => FunctionProto | undefined;
+
+/** Finds the model's own function that a node calls. */
+export function functionsOf({ functions }: ModelProto): Functions {
+  const keyOf = (name: string, { domain, overload }: NodeProto | FunctionProto) =>
+    JSON.stringify([name, domain, overload]);
+  const byKey = new Map(functions.map((local) => [keyOf(local.name, local), local]));
+  return (node) => byKey.get(keyOf(node.opType, node));
+}
 
 /** The nodes that these values depend on, in the order in which to compute them, and the names that they read. */
 export function liveNodes(nodes: readonly NodeProto[], wanted: readonly string[], file?: string) {
@@ -43,11 +48,11 @@ export function unsupportedAttributes(node: NodeProto, { attributes }: Operator)
 
 /** A phrase for each operator, attribute value and operator set that these values need, and that cannot be imported. */
 export function unsupportedParts(model: ModelProto, wanted = model.graph.output.map(({ name }) => name)): string[] {
-  const [parts, functions] = [new Set<string>(), new Set<FunctionProto>()];
+  const [parts, functions, functionFor] = [new Set<string>(), new Set<FunctionProto>(), functionsOf(model)];
   const visit = (nodes: readonly NodeProto[], outputs: readonly string[], opset: number): void => {
     const { live, needed } = liveNodes(nodes, outputs);
     for (const node of live) {
-      const [local, operator] = [functionFor(model, node), operatorFor(node)];
+      const [local, operator] = [functionFor(node), operatorFor(node)];
       if (local) functions.add(local);
       else if (!operator) parts.add(isStandard(node) ? node.opType : `${node.domain}.${node.opType}`);
       else {

@@ -1,6 +1,7 @@
 /** Runs through the nodes of an ONNX graph, building the program. Functions and decided branches are inlined. */
 import { cast } from '../../ir/build.js';
 import { EinloomError } from '../../ir/errors.js';
+import { checkLimit } from '../../ir/limits.js';
 import { childrenOf, type Node } from '../../ir/node.js';
 import { postOrder } from '../../ir/program.js';
 import { formatShape, hinted, openDimsOf, product } from '../../ir/size.js';
@@ -12,21 +13,22 @@ import { opsetOf } from './graph.js';
 import { attributeOf, describeNode } from './nodes.js';
 import { type Built, check, type Operator, portType, type Typed } from './operator.js';
 import { denseConstant, sparseConstant } from './operators/constants.js';
-import type { AttributeProto, FunctionProto, GraphProto, ModelProto, NodeProto } from './schema.js';
-import { functionFor, liveNodes, operatorFor, refuseUnsupported, unsupportedAttributes } from './support.js';
+import type { AttributeProto, FunctionProto, GraphProto, NodeProto } from './schema.js';
+import { type Functions, liveNodes, operatorFor, refuseUnsupported, unsupportedAttributes } from './support.js';
 import { bitsOf, isFloat } from './tensors.js';
 import type { Weights } from './weights.js';
 
 /** Functions that call each other can describe far more nodes than a file has bytes. */
 const MOST_NODES = 200_000;
 const MOST_DEPTH = 32;
-const MOST_AXES = 32;
+const MOST_INPUTS = 10_000;
+export const MOST_AXES = 32;
 /** A known value up to this size replaces the nodes that compute it. */
 const MOST_REPLACED = 64;
 
 /** What all the graphs of one model share. */
 interface Shared {
-  readonly model: ModelProto;
+  readonly functionFor: Functions;
   readonly file?: string;
   readonly weights: Weights;
   nodes: number;
@@ -109,7 +111,8 @@ export class Translator implements Surroundings {
   }
 
   private resultsOf(node: NodeProto): Typed[] {
-    const local = functionFor(this.shared.model, node);
+    check(node.input.length <= MOST_INPUTS, `It has more than ${MOST_INPUTS} inputs.`);
+    const local = this.shared.functionFor(node);
     if (local) return this.call(local, node);
     const [operator, call] = [operatorFor(node) as Operator, new Call(node, this)];
     refuseUnsupported(operator ? unsupportedAttributes(node, operator) : [printable(node.opType)], 'It');
@@ -130,6 +133,7 @@ export class Translator implements Surroundings {
     const { value, type } = result instanceof Traced ? { value: result, type: call.type() } : result;
     const isSound = value.shape.length <= MOST_AXES && Number.isSafeInteger(hinted(product(value.shape)));
     check(isSound, `Its result is too large, with shape ${formatShape(value.shape.slice(0, MOST_AXES))}.`);
+    for (const size of value.shape) checkLimit(Math.abs(hinted(size)), 'positions along an axis');
     const isWideInteger = !isFloat(type) && bitsOf(type) > 16;
     const dtype = isFloat(type) ? portType(type) : value.dtype === 'i32' ? 'i32' : isWideInteger ? 'f64' : 'f32';
     const node = this.replaced(cast(value.node, dtype), isFloat(type));

@@ -82,7 +82,7 @@ export class Weights {
     this.names = new Set(definedNames(graph));
     this.ports = new Set([...inputs, ...graph.output].map(({ name }) => name));
     for (const node of graph.node) {
-      for (const name of node.input) {
+      for (const name of node.input.filter(Boolean)) {
         if (!this.readers.get(name)?.push(node)) this.readers.set(name, [node]);
       }
     }
@@ -110,10 +110,10 @@ export class Weights {
     }
   }
 
-  /** Weights and vectors train. Another tensor may be a mask or a table, which would be spoilt. */
+  /** Weights and vectors train. Anything else may be a setting, a mask or a table, which would be spoilt. */
   isFrozen(node: InputNode): boolean {
     const role = this.roles.get(node);
-    return role ? role === 'frozen' : node.shape.filter((size) => size !== 1).length > 1;
+    return role ? role === 'frozen' : node.shape.filter((size) => size !== 1).length !== 1;
   }
 
   /** The output of a layer, or nothing if this node is none: a layer applies parameters to what comes from the inputs. */
@@ -155,7 +155,7 @@ export class Weights {
   private hasOneUse(name: string): boolean {
     for (let readers = this.readers.get(name); readers?.length === 1; ) {
       if (LAYER_OPERATORS.includes(readers[0].opType)) return true;
-      readers = this.readers.get(readers[0].output[0] || '\0');
+      readers = this.readers.get(readers[0].output[0]);
     }
     return false;
   }

@@ -139,7 +139,7 @@ const TABLE = [
   [13, 'Gemm', [[6, 'n'], [6, 3]], { transA: 1 }],
   ...[[SERIES, w(4, 3)], [[4], w(4, 3)], [SERIES, w(4)], [w(3, 1, 2, 6), ['n', 6, 2]]].map((inputs) => [13, 'MatMul', inputs]),
   [12, 'Einsum', [SERIES, SERIES], { equation: '...qd,...kd->...qk' }],
-  [12, 'Einsum', [[3, 4], w(4, 2)], { equation: 'jb,bA' }],
+  [12, 'Einsum', [[3, 4], w(4, 2)], { equation: 'jb,ba' }],
   [7, 'Conv', [OPEN, w(3, 4, 3, 2), w(3)]],
   [11, 'Conv', [IMAGE, w(6, 2, 2, 3)], { group: 2, strides: [2, 1], dilations: [1, 2], pads: [1, 0, 2, 3] }],
   ...names('VALID SAME_UPPER SAME_LOWER').map((auto_pad) => [11, 'Conv', [IMAGE, w(2, 4, 3, 2)], { auto_pad, strides: [2, 2] }]),

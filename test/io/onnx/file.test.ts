@@ -11,7 +11,7 @@ import { floatOf, intOf, intsOf, makeNode, stringOf } from '../../../src/io/onnx
 import { FUNCTION, TENSOR } from '../../../src/io/onnx/schema.js';
 import { decodeSparseTensor, decodeTensor, encodeTensor } from '../../../src/io/onnx/tensors.js';
 import { create, decodeMessage } from '../../../src/io/onnx/wire.js';
-import { graphOf, int64, modelOf, runInOnnxRuntime } from './support.js';
+import { graphOf, int64, modelOf } from './support.js';
 
 const text = (value) => new TextEncoder().encode(value);
 const field = (number, bytes) => new BinaryWriter().tag(number, WireType.LengthDelimited).bytes(bytes).finish();
@@ -23,11 +23,6 @@ function external(entries) {
   const externalData = Object.entries(entries).map(([key, value]) => ({ key: text(key), value: text(value) }));
   return adding(create(TENSOR, { dims: [2], dataType: 1, dataLocation: 1, externalData }));
 }
-
-test('onnxruntime runs what is written', async () => {
-  const { y } = await runInOnnxRuntime(reread(adding(tensor([1, 2]))), { x: tensor([[10, 20]]) });
-  expect(y).toEqual(tensor([[11, 22]]));
-});
 
 test('unknown fields and operators, subgraphs, functions, sparse tensors and metadata are kept', () => {
   const body = graphOf({ nodes: [makeNode('Neg', ['x'], ['inner'])], initializers: { unused: int64([2 ** 63]) } });

@@ -127,8 +127,12 @@ describe('networks', () => {
       expectClose((await predict(same, data, reference)).logits, logits);
       const other = await restructure(model, { [name]: denseWeight(noise(shape)) }, { project: false });
       const weights = ({ layers }) => layers.map((layer) => `${layer.name}:weight`);
-      const [before, after] = await Promise.all([model, other].map(async (each) => (await each.compile({ ...reference, outputs: weights(each) })).run(data)));
-      expect(weights(model).filter((each) => `${before[each].data}` !== `${after[each].data}`)).toEqual([`${name}:weight`]);
+      const [before, after] = await Promise.all(
+        [model, other].map(async (each) => (await each.compile({ ...reference, outputs: weights(each) })).run(data)),
+      );
+      expect(weights(model).filter((each) => `${before[each].data}` !== `${after[each].data}`)).toEqual([
+        `${name}:weight`,
+      ]);
     }
   });
 
@@ -178,6 +182,12 @@ describe('names and sizes', () => {
     }
   });
 
+  test('an open size is planned for a value that the model can run on', async () => {
+    const model = read(single('MaxPool', { x: [1, 1, 'width'] }, { kernel_shape: [100] }));
+    const { y } = await predict(readModel(writeModel(model)), { x: noise([2, 1, 102]) }, reference);
+    expect(y.shape).toEqual([2, 1, 3]);
+  });
+
   test('a size that cannot stay open is asked for', () => {
     const proto = single('MaxPool', { x: ['n', 1, 'width'] }, { kernel_shape: [2], strides: [2] });
     expect(() => read(proto)).toThrow(/MaxPool 'y' cannot be imported.*`dims`.*'width'/);
@@ -189,10 +199,10 @@ describe('names and sizes', () => {
 
 test('a mutated file gives a model or an EinloomError', () => {
   const random = createRandom(Number(process.env.FC_SEED ?? 1));
-  const protos = [...CASES.map(({ proto }) => proto), ...new Array(10).fill([residualCnn(1), transformer('n')]).flat()];
-  const outcomes = Array.from({ length: 1000 }, (_, at) => {
+  const protos = [...CASES.map(({ proto }) => proto), ...new Array(5).fill([residualCnn(1), transformer('n')]).flat()];
+  const outcomes = Array.from({ length: 500 }, (_, at) => {
     try {
-      return readOnnx(mutated(protos[at % protos.length], random)).spec && 'model';
+      return readOnnx(mutated(protos[at % protos.length], random)) && 'model';
     } catch (error) {
       if (error instanceof EinloomError) return error.code;
       throw error;

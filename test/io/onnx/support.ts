@@ -1,4 +1,5 @@
 /** Builds ONNX models, and runs them in onnxruntime. */
+import { setFlagsFromString } from 'node:v8';
 import * as ort from 'onnxruntime-web';
 import { expect } from 'vitest';
 import { encodeOnnx } from '../../../src/io/onnx/file.js';
@@ -72,6 +73,8 @@ export async function runInOnnxRuntime(
   model: ModelProto,
   inputs: Record<string, Tensor>,
 ): Promise<Record<string, Tensor>> {
+  // Optimising onnxruntime's code takes far longer than these models do.
+  setFlagsFromString('--wasm-tiering-budget=2000000000');
   ort.env.wasm.numThreads = 1;
   const options = { graphOptimizationLevel: 'disabled', logSeverityLevel: 4 } as const;
   const session = await ort.InferenceSession.create(encodeOnnx(model), options);

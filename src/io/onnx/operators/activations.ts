@@ -54,7 +54,10 @@ export const ACTIVATIONS: Operators = {
     hardSigmoid(x, alpha, beta),
   ),
   LeakyRelu: operator({ alpha: float(0.01) }, ({ x }, { alpha }) => leaky(x, alpha)),
-  PRelu: operator({}, (call) => leaky(call.x, call.input(1))),
+  PRelu: operator({}, (call) => {
+    call.weights.mark(call.input(1), 'weight');
+    return leaky(call.x, call.input(1));
+  }),
   Swish: operator({ alpha: float(1) }, ({ x }, { alpha }) => mul(x, sigmoid(mul(x, alpha)))),
   ThresholdedRelu: operator({ alpha: float(1) }, ({ x }, { alpha }) => where(less(alpha, x), x, 0)),
   Clip: operator({ min: FLOAT, max: FLOAT }, (call, { min, max }) => {

@@ -3,7 +3,7 @@ import * as ops from '../../../ops/elementwise.js';
 import { add, div, equal, floor, mul, notEqual, sub, where } from '../../../ops/elementwise.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Call } from '../call.js';
-import { int, intAmong, type Operator, type Operators, operator, type Typed } from '../operator.js';
+import { flag, type Operator, type Operators, operator, type Typed } from '../operator.js';
 import { bitsOf, isFloat, type OnnxType, rangeOf } from '../tensors.js';
 
 type Binary = (a: Traced, b: Traced) => Traced;
@@ -45,7 +45,7 @@ export const ARITHMETIC: Operators = {
     const ratio = div(widened(call), call.input(1));
     return isFloat(call.type()) ? ratio : truncated(ratio);
   }),
-  Mod: operator({ fmod: intAmong(0, 1) }, (call, { fmod }) => {
+  Mod: operator({ fmod: flag(0) }, (call, { fmod }) => {
     const [a, b] = [ops.cast(call.x, 'f64'), call.input(1)];
     const whole = (fmod ? truncated : floor)(div(a, b));
     const rest = sub(a, mul(whole, b));
@@ -73,7 +73,7 @@ export const ARITHMETIC: Operators = {
   Xor: logical(notEqual),
   Not: operator({}, ({ x }) => bool(equal(ops.cast(x, 'f32'), 0))),
   IsNaN: operator({}, ({ x }) => bool(notEqual(x, x))),
-  IsInf: operator({ detect_negative: int(1), detect_positive: int(1) }, ({ x }, sought) => {
+  IsInf: operator({ detect_negative: flag(1), detect_positive: flag(1) }, ({ x }, sought) => {
     const [below, above] = [
       sought.detect_negative ? -Infinity : Number.NaN,
       sought.detect_positive ? Infinity : Number.NaN,

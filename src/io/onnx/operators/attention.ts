@@ -14,6 +14,7 @@ import { type Call, fixed } from '../call.js';
 import {
   check,
   FLOAT,
+  flag,
   float,
   IGNORED,
   INT,
@@ -58,7 +59,7 @@ function masked(call: Call, scores: Traced, isCausal: number, past: Size): Trace
     result = call.type(3) === 'bool' ? where(mask, scores, -Infinity) : add(scores, mask);
   }
   if (!isCausal) return result;
-  const last = add(reshape(iota(queries), [queries, 1]), cast(call.fromSizes([past], []).value, 'f32'));
+  const last = add(reshape(iota(queries), [queries, 1]), call.real(past));
   return where(lessEqual(iota(keys), last), result, -Infinity);
 }
 
@@ -70,7 +71,7 @@ function attended(scores: Traced): Traced {
 
 const Attention = operator(
   {
-    is_causal: int(0),
+    is_causal: flag(0),
     q_num_heads: INT,
     kv_num_heads: INT,
     scale: FLOAT,
@@ -95,7 +96,7 @@ const Attention = operator(
 );
 
 const RotaryEmbedding = operator(
-  { interleaved: int(0), num_heads: INT, rotary_embedding_dim: int(0) },
+  { interleaved: flag(0), num_heads: INT, rotary_embedding_dim: int(0) },
   (call, { interleaved, num_heads, rotary_embedding_dim }) => {
     const x = inHeads(call, call.x, num_heads);
     const features = fixed(x.shape[3], "a head's size");

@@ -53,6 +53,7 @@ const Constant = operator(
     value_ints: INTS,
   },
   ({ weights, node }, given) => {
+    check(node.attribute.length === 1, 'It must have exactly one value.');
     if (given.sparse_value) return sparseConstant(weights, node.output[0], given.sparse_value);
     const tensor =
       given.value ??

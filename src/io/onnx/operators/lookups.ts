@@ -18,7 +18,7 @@ import { along, surelyAtMost } from './slices.js';
 /** Positions in an axis, of which the negative ones count from the end. f32 serves every target, where it is exact. */
 function positions(call: Call, ids: Traced, size: Size): Traced {
   const dtype = typeof size === 'number' && size >= 2 ** 24 ? 'f64' : 'f32';
-  const [given, length] = [ids, call.fromSizes([size], []).value].map((value) => cast(value, dtype));
+  const [given, length] = [cast(ids, dtype), call.real(size, dtype)];
   return cast(where(less(given, 0), add(given, length), given), 'i32');
 }
 

@@ -10,7 +10,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
 import type { Call } from '../call.js';
 import { intOf } from '../nodes.js';
-import { float, IGNORED, INTS, int, intAmong, type Operators, operator, required } from '../operator.js';
+import { flag, float, IGNORED, INTS, int, intAmong, type Operators, operator, required } from '../operator.js';
 import { alongAxis } from './conversions.js';
 
 const EPSILON = { epsilon: float(1e-5), stash_type: IGNORED };
@@ -31,10 +31,11 @@ function scaled(call: Call, x: Traced, spread = (value: Traced): Traced => value
 
 /** One factor and one shift, which depend on the parameters alone and so are computed once. */
 const BatchNormalization = operator(
-  { ...EPSILON, momentum: IGNORED, spatial: intAmong(1, 0), training_mode: intAmong(0) },
+  { ...EPSILON, momentum: IGNORED, spatial: flag(1), training_mode: intAmong(0) },
   (call, { epsilon, spatial }) => {
     const [scale, bias, average, spread] = [1, 2, 3, 4].map((at) => call.input(at));
     for (const statistic of [average, spread]) call.weights.mark(statistic, 'frozen');
+    for (const learned of [scale, bias]) call.weights.mark(learned, 'weight');
     const factor = mul(scale, rsqrt(add(spread, epsilon)));
     const placed = (value: Traced): Traced =>
       spatial && call.x.shape.length > 1 ? perChannel(call, value) : reshape(value, call.x.shape.slice(1));

@@ -9,7 +9,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
 import type { Call } from '../call.js';
 import { stringOf } from '../nodes.js';
-import { check, float, int, type Operators, operator, required } from '../operator.js';
+import { check, flag, float, type Operators, operator, required } from '../operator.js';
 import { isFloat } from '../tensors.js';
 
 /** `x` times input 1, or times its transpose. */
@@ -39,7 +39,7 @@ function multiplied(
 const scaledBy = (x: Traced, factor: number): Traced => (factor === 1 ? x : mul(x, factor));
 
 const Gemm = operator(
-  { alpha: float(1), beta: float(1), transA: int(0), transB: int(0) },
+  { alpha: float(1), beta: float(1), transA: flag(0), transB: flag(0) },
   (call, { alpha, beta, transA, transB }) => {
     for (const at of [0, 1]) checkRank('Gemm', `input ${at}`, call.input(at).node, 2);
     const bias = beta === 0 ? undefined : call.optional(2);

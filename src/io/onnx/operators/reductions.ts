@@ -10,7 +10,7 @@ import { toFloat } from '../../../ops/reduction.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
 import { fixed } from '../call.js';
-import { INT, INTS, int, type Operator, type Operators, operator } from '../operator.js';
+import { flag, INT, INTS, int, type Operator, type Operators, operator } from '../operator.js';
 import { isFloat, rangeOf } from '../tensors.js';
 import { truncated } from './arithmetic.js';
 import { along } from './slices.js';
@@ -19,7 +19,7 @@ type Reduce = (x: Traced, over: { axis: number[]; keepDims: boolean }) => Traced
 
 /** `mend` takes a result for integers back into their type. */
 function reduction(reduce: Reduce, mend?: (result: Traced, low: number, high: number) => Traced): Operator {
-  return operator({ axes: INTS, keepdims: int(1), noop_with_empty_axes: int(0) }, (call, settings) => {
+  return operator({ axes: INTS, keepdims: flag(1), noop_with_empty_axes: flag(0) }, (call, settings) => {
     const given = call.list(1, settings.axes);
     const axis = call.axes(given?.length ? given : settings.noop_with_empty_axes ? [] : undefined);
     const result = reduce(call.x, { axis, keepDims: settings.keepdims !== 0 });
@@ -44,7 +44,7 @@ const multiplied: Reduce = (x, { axis, keepDims }) => {
 };
 
 function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) => Traced): Operator {
-  return operator({ axis: int(0), keepdims: int(1), select_last_index: int(0) }, (call, settings) => {
+  return operator({ axis: int(0), keepdims: flag(1), select_last_index: flag(0) }, (call, settings) => {
     const over = { axis: call.axis(settings.axis), keepDims: settings.keepdims !== 0 };
     if (!settings.select_last_index) return { value: find(call.x, over), type: 'int64' };
     const last = call.fromSizes([minus(call.x.shape[over.axis], 1)], []).value;
@@ -53,7 +53,7 @@ function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) =
 }
 
 /** A sum over a window as long as the axis, which reads zeros beyond its end. */
-const CumSum = operator({ exclusive: int(0), reverse: int(0) }, (call, { exclusive, reverse }) => {
+const CumSum = operator({ exclusive: flag(0), reverse: flag(0) }, (call, { exclusive, reverse }) => {
   const [axis, indices] = [call.axis(fixed(call.size(1), 'its axis')), indicesFor(call.x.shape)];
   const [own, direction] = [indices[axis], reverse ? 1 : -1];
   const terms = [

@@ -10,16 +10,18 @@ import { type Call, fixed } from '../call.js';
 import {
   check,
   FLOATS,
+  flag,
   float,
   IGNORED,
   INTS,
-  int,
   intAmong,
   type Operators,
   oneOf,
   operator,
   type Settings,
+  unsupported,
 } from '../operator.js';
+import { isFloat } from '../tensors.js';
 import { shapeFrom } from './constants.js';
 
 /** One axis, before and after. */
@@ -55,7 +57,7 @@ const RESIZE = {
   nearest_mode: oneOf(...(Object.keys(ROUNDINGS) as (keyof typeof ROUNDINGS)[])),
   keep_aspect_ratio_policy: oneOf('stretch', 'not_larger', 'not_smaller'),
   cubic_coeff_a: float(-0.75),
-  exclude_outside: int(0),
+  exclude_outside: flag(0),
   antialias: intAmong(0),
   extrapolation_value: IGNORED,
   axes: INTS,
@@ -141,11 +143,11 @@ function upsampled(call: Call, method: Method): Traced {
   }));
 }
 
-export const RESIZING: Operators = {
-  Upsample: operator(RESIZE, upsampled),
-  Resize: operator(RESIZE, (call, method) => {
-    if (call.opset < 11) return upsampled(call, method);
-    const [axes, scales] = [call.axes(method.axes), call.list(2, undefined)];
-    return scales?.length ? toScales(call, axes, scales, () => method) : toSizes(call, axes, method);
-  }),
-};
+const Resize = operator(RESIZE, (call, method) => {
+  if (method.mode !== 'nearest' && !isFloat(call.type())) unsupported('Interpolating integers');
+  if (call.opset < 11 || call.node.opType === 'Upsample') return upsampled(call, method);
+  const [axes, scales] = [call.axes(method.axes), call.list(2, undefined)];
+  return scales?.length ? toScales(call, axes, scales, () => method) : toSizes(call, axes, method);
+});
+
+export const RESIZING: Operators = { Resize, Upsample: Resize };

@@ -10,7 +10,7 @@ import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/traced.js';
 import { type Call, fixed } from '../call.js';
 import { intOf } from '../nodes.js';
-import { check, INTS, int, type Operators, oneOf, operator, required } from '../operator.js';
+import { check, flag, INTS, int, type Operators, oneOf, operator, required } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
 function reshaped(call: Call, allowZero: number): Traced {
@@ -62,7 +62,7 @@ function imageShape({ x, node }: Call, block: number): readonly Size[] {
 }
 
 export const SHAPES: Operators = {
-  Reshape: operator({ allowzero: int(0) }, (call, { allowzero }) => reshaped(call, allowzero)),
+  Reshape: operator({ allowzero: flag(0) }, (call, { allowzero }) => reshaped(call, allowzero)),
   Flatten: operator({ axis: int(1) }, (call, { axis }) => {
     const { shape } = call.x;
     const at = axis === shape.length ? axis : call.axis(axis);

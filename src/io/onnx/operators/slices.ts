@@ -21,7 +21,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
 import { printable } from '../../bytes.js';
 import { type Call, fixed } from '../call.js';
-import { check, float, INT, INTS, int, type Operators, oneOf, operator } from '../operator.js';
+import { check, flag, float, INT, INTS, int, type Operators, oneOf, operator } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
 /** Exporters write "to the end" as a round billion, or as the largest integer of some type. */
@@ -34,8 +34,6 @@ export function surelyAtMost(a: Size, b: Size): boolean {
   const raised = new Map(openDimsOf([a, b]).map((dim) => [dim.name, plus(openSize(dim), 1)]));
   return atMost(resizedSize(a, raised), resizedSize(b, raised));
 }
-
-const sizeValue = (call: Call, size: Size): Traced => cast(call.fromSizes([size], []).value, 'f32');
 
 /** A position, clamped as far as it is known which limit it passes. `isSure` is false if it may still pass one. */
 function clamped(given: Size, size: Size, low: Size, high: Size): { at: Size; isSure: boolean } {
@@ -61,7 +59,7 @@ function sliced(call: Call, x: Traced, axis: number, [from, to, step]: [Size, Si
   const count = size === 0 ? 0 : typeof steps === 'number' ? Math.max(steps, 0) : steps;
   if (start.isSure && stop.isSure)
     return along(x, axis, { size: count, start: start.at, step: count === 1 ? 1 : step });
-  const positions = cast(add(mul(iota(count), step), sizeValue(call, start.at)), 'i32');
+  const positions = cast(add(mul(iota(count), step), call.real(start.at)), 'i32');
   positions.node.label = `the slice ${printable(call.node.output[0])}`;
   return gather(x, positions, { axis });
 }
@@ -111,7 +109,7 @@ function padded(call: Call, x: Traced, axis: number, [before, after]: Size[], mo
   }
   check(length !== 0, 'It cannot extend an empty axis.');
   if (mode === 'wrap') return along(x, axis, { ...walk, modulo: length });
-  const [positions, last] = [sub(iota(walk.size), before as number), sizeValue(call, minus(length, 1))];
+  const [positions, last] = [sub(iota(walk.size), before as number), call.real(minus(length, 1))];
   if (mode === 'edge' || length === 1) return gather(x, cast(clamp(positions, 0, last), 'i32'), { axis });
   const reflections = typeof length === 'number' ? Math.ceil(Math.max(+before, +after) / (length - 1)) : 1;
   check(reflections <= 16, 'Its padding is many times as long as the axis that it reflects.');
@@ -137,7 +135,7 @@ const Pad = operator(
   },
 );
 
-const Trilu = operator({ upper: int(1) }, (call, { upper }) => {
+const Trilu = operator({ upper: flag(1) }, (call, { upper }) => {
   check(call.x.shape.length >= 2, 'It needs a matrix.');
   const [rows, columns] = call.x.shape.slice(-2);
   const above = sub(iota(columns), reshape(iota(rows), [rows, 1]));

@@ -12,7 +12,18 @@ import { counts } from '../../../ops/window.js';
 import type { Traced } from '../../../runtime/traced.js';
 import { type Call, fixed } from '../call.js';
 import { intsOf } from '../nodes.js';
-import { check, IGNORED, INTS, int, type Operators, oneOf, operator, required, type Settings } from '../operator.js';
+import {
+  check,
+  flag,
+  IGNORED,
+  INTS,
+  int,
+  type Operators,
+  oneOf,
+  operator,
+  required,
+  type Settings,
+} from '../operator.js';
 import { along } from './slices.js';
 
 type Pair = [before: number, after: number];
@@ -25,7 +36,7 @@ const SLIDING = {
   strides: INTS,
 };
 const CONVOLVING = { ...SLIDING, group: int(1) };
-const POOLING = { ...SLIDING, kernel_shape: required(intsOf), ceil_mode: int(0) };
+const POOLING = { ...SLIDING, kernel_shape: required(intsOf), ceil_mode: flag(0) };
 
 type Sliding = Settings<typeof SLIDING>;
 
@@ -150,7 +161,7 @@ function pooling(call: Call, settings: Settings<typeof POOLING>) {
   return { x: channelsLast(call.x), options: { stride, dilation, padding }, own, beyond };
 }
 
-const AveragePool = operator({ ...POOLING, count_include_pad: int(0) }, (call, settings) => {
+const AveragePool = operator({ ...POOLING, count_include_pad: flag(0) }, (call, settings) => {
   const { x, options, own, beyond } = pooling(call, settings);
   const countIncludePad = settings.count_include_pad !== 0;
   if (!countIncludePad || !beyond.flat().some(Boolean)) {
