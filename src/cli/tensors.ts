@@ -64,8 +64,9 @@ function oneFrom(path: string, written: string, ports: readonly Port[]): Found {
 function allFrom(path: string, ports: readonly Port[]): Found[] {
   const tensors = tensorsIn(path);
   if (tensors.size === 1 && ports.length === 1) return [[ports[0], [...tensors.values()][0]]];
+  const byName = new Map(ports.map((port) => [port.name, port]));
   const found = [...tensors].flatMap(([name, tensor]): Found[] => {
-    const port = portNamed(name, ports);
+    const port = byName.get(name) ?? byName.get(name.normalize());
     return port ? [[port, tensor]] : [];
   });
   if (found.length > 0) return found;

@@ -5,8 +5,8 @@ import { EinloomError } from './errors.js';
 export const LIMITS = {
   'characters in a spec': 100_000_000,
   'levels of nesting': 200,
-  'terms in one expression': 500_000,
-  'operations in a program': 500_000,
+  'terms in one expression': 250_000,
+  'operations in a program': 250_000,
   'operands in one product': 50_000,
   'axes in a tensor': 256,
   'open dims': 64,

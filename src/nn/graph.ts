@@ -15,8 +15,13 @@ export function givenInputs(program: Program): InputNode[] {
   return inputsOf(program, 'input').filter(({ name }) => name !== TRAINING && name !== STEP);
 }
 
+/** Each layer has several outputs and asks for them all, so a search of the list would take quadratic time. */
+const directories = new WeakMap<readonly Named[], Map<string, Named>>();
+
 export function endNamed(program: Program, name: string): Named {
-  const found = program.outputs.find((output) => output.name === name);
+  const directory = directories.get(program.outputs) ?? new Map(program.outputs.map((end) => [end.name, end]));
+  directories.set(program.outputs, directory);
+  const found = directory.get(name);
   if (found) return found;
   const advice = suggestion(
     name,

@@ -19,7 +19,7 @@ test('the manual has the same limits', () => {
 test.each([
   ['characters', () => parseSpec(' '.repeat(1e8 + 1))],
   ['nesting', () => parseSpec(`output y = ${'-('.repeat(5000)}1`)],
-  ['terms', () => parseSpec(`output y = ${'1+'.repeat(1e7)}1`)],
+  ['terms', () => parseSpec(`output y = ${'1+'.repeat(1e6)}1`)],
   ['operations', () => postOrder([0], (at) => [at + 1])],
   ['operands', () => parseSpec(`output y = ${'2*'.repeat(50_000)}2`)],
   ['operands', () => einsum(','.repeat(50_000), ...list(50_001, () => 1))],

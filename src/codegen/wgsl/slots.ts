@@ -6,23 +6,48 @@ import { hinted } from '../../ir/size.js';
 import type { Use } from '../arena.js';
 import { type Buffer, bytesOf } from '../kernel.js';
 
+interface Slot {
+  readonly tensors: Buffer[];
+  bytes: number;
+}
+
+/** The slots that are free, by their size. */
+class Idle {
+  private readonly bySize = new Map<number, Slot[]>();
+
+  add(slot: Slot): void {
+    const alike = this.bySize.get(slot.bytes) ?? [];
+    this.bySize.set(slot.bytes, alike);
+    alike.push(slot);
+  }
+
+  takeNearest(bytes: number): Slot | undefined {
+    const nearer = (a: number, b: number): number => (Math.abs(b - bytes) < Math.abs(a - bytes) ? b : a);
+    const size = this.bySize.has(bytes) ? bytes : [...this.bySize.keys()].reduce(nearer, Infinity);
+    const alike = this.bySize.get(size);
+    if (alike?.length === 1) this.bySize.delete(size);
+    return alike?.pop();
+  }
+}
+
 /** The tensors of each slot. `ends` come first, each in a slot of its own. */
 export function assignSlots(uses: readonly Use[], ends: readonly Buffer[]): Buffer[][] {
   const lastUse = new Map(uses.flatMap(({ buffers }, time) => buffers.map((buffer) => [buffer, time] as const)));
-  const slots = ends.map((buffer) => [buffer]);
-  const placed = new Set(ends);
-  const reusable: Buffer[][] = [];
-  const capacity = (slot: readonly Buffer[]): number => Math.max(...slot.map((buffer) => hinted(bytesOf(buffer))));
+  const [slots, placed] = [ends.map((buffer) => [buffer]), new Set(ends)];
+  const [idle, borrowed] = [new Idle(), new Map<Buffer, Slot>()];
   for (const [time, { buffers }] of uses.entries()) {
     for (const buffer of buffers) {
       if (placed.has(buffer)) continue;
       placed.add(buffer);
-      const misfit = (slot: readonly Buffer[]): number => Math.abs(capacity(slot) - capacity([buffer]));
-      const idle = reusable.filter((slot) => (lastUse.get(slot[slot.length - 1]) as number) < time);
-      const [best] = buffer.isFixed ? [] : idle.sort((a, b) => misfit(a) - misfit(b));
-      if (best) best.push(buffer);
-      else slots.push([buffer]);
-      if (!best && !buffer.isFixed) reusable.push(slots[slots.length - 1]);
+      const bytes = hinted(bytesOf(buffer));
+      const slot = (buffer.isFixed ? undefined : idle.takeNearest(bytes)) ?? { tensors: [], bytes };
+      if (slot.tensors.push(buffer) === 1) slots.push(slot.tensors);
+      slot.bytes = Math.max(slot.bytes, bytes);
+      if (!buffer.isFixed) borrowed.set(buffer, slot);
+    }
+    for (const buffer of new Set(buffers)) {
+      const slot = borrowed.get(buffer);
+      if (slot && lastUse.get(buffer) === time) idle.add(slot);
     }
   }
   return slots;

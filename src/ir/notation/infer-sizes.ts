@@ -74,23 +74,35 @@ const byWindow: Rule = ({ syntax, size, what }, axis, unknown) => {
 
 const byModulus: Rule = (_, axis) => axis.modulo;
 
+/** From the strictest to the weakest, by the kind of expression. */
+const RULES = [byDivision, byWindow, byModulus];
+const STAGES: Partial<Record<Syntax['kind'], number>> = { group: 0, sum: 1, product: 1, modulo: 2 };
+
 export function inferSizes(reads: readonly Read[], table: IndexTable, indexOf: IndexOf): void {
-  const solve = (read: Read, rule: Rule): boolean => {
-    const isUnknown = ({ name }: Name): boolean => !table.get(name);
-    const [first, ...others] = read.indices.filter(isUnknown);
-    if (!first || others.some(({ name }) => name !== first.name) || read.measured.some(isUnknown)) return false;
-    const unknown = { name: first.name, size: 1 };
-    const axis = axisOf(read.syntax, (name) => (name.name === first.name ? unknown : indexOf(name)));
-    const size = rule(read, axis, unknown);
-    if (size !== undefined) table.bind(first.name, size, read.what);
-    return size !== undefined;
+  const stacks = RULES.map((): Read[] => []);
+  const blockedBy = new Map<string, Read[]>();
+  const enqueue = (list: readonly Read[] = []): void => {
+    for (const read of list.toReversed()) stacks[STAGES[read.syntax.kind] as number]?.push(read);
   };
-  const ofKind = (...kinds: Syntax['kind'][]): Read[] => reads.filter((read) => kinds.includes(read.syntax.kind));
-  const stages: [Read[], Rule][] = [
-    [ofKind('group'), byDivision],
-    [ofKind('sum', 'product'), byWindow],
-    [ofKind('modulo'), byModulus],
-  ];
-  // Each size found starts the search again, since it may let a stricter rule apply.
-  while (stages.some(([candidates, rule]) => candidates.some((read) => solve(read, rule))));
+  const solve = (read: Read, rule: Rule): void => {
+    const isUnknown = ({ name }: Name): boolean => !table.get(name);
+    const names = new Set([...read.indices, ...read.measured].filter(isUnknown).map(({ name }) => name));
+    const [first] = names;
+    if (names.size !== 1 || read.measured.some(isUnknown)) {
+      for (const name of names) blockedBy.get(name)?.push(read) ?? blockedBy.set(name, [read]);
+      return;
+    }
+    const unknown = { name: first, size: 1 };
+    const axis = axisOf(read.syntax, (name) => (name.name === first ? unknown : indexOf(name)));
+    const size = rule(read, axis, unknown);
+    if (size === undefined) return;
+    table.bind(first, size, read.what);
+    enqueue(blockedBy.get(first));
+  };
+  enqueue(reads);
+  // Each size found may let a stricter rule apply.
+  for (let stage = 0; stage >= 0; stage = stacks.findIndex(({ length }) => length > 0)) {
+    const read = stacks[stage].pop();
+    if (read) solve(read, RULES[stage]);
+  }
 }

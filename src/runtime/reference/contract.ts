@@ -87,6 +87,18 @@ function multiply(a: Factor, b: Factor, kept: readonly Index[], dims: Dims): Fac
   return { data, indices: kept };
 }
 
+/** Among more factors than this, any that leaves the product no larger will do. Trying them all takes quadratic time. */
+const FEW = 64;
+
+function cheapest(factors: readonly Factor[], costOf: (factor: Factor) => number, enough: number): number {
+  let [best, least] = [0, Infinity];
+  for (let at = 0; at < factors.length && least > enough; at++) {
+    const cost = costOf(factors[at]);
+    if (cost < least) [best, least] = [at, cost];
+  }
+  return best;
+}
+
 /** Multiplies in, each time, the factor that leaves the smallest product. An index is summed once nothing needs it. */
 function fold(factors: readonly Factor[], result: readonly Index[], dims: Dims): Factor {
   const holders = new Map<Index, number>();
@@ -105,8 +117,8 @@ function fold(factors: readonly Factor[], result: readonly Index[], dims: Dims):
   let product = waiting.shift() ?? ONE;
   count(product.indices, -1);
   while (waiting.length > 1) {
-    const volumes = waiting.map((factor) => elementCount(sizesOf(keptAfter(product, factor), dims)));
-    const [next] = waiting.splice(volumes.indexOf(Math.min(...volumes)), 1);
+    const volumeWith = (factor: Factor): number => elementCount(sizesOf(keptAfter(product, factor), dims));
+    const [next] = waiting.splice(cheapest(waiting, volumeWith, waiting.length > FEW ? product.data.length : 0), 1);
     product = multiply(product, next, keptAfter(product, next), dims);
     count(next.indices, -1);
   }

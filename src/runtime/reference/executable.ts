@@ -9,8 +9,11 @@ import { interpret } from '../reference.js';
 /** The interpreter behind the interface of a back end. */
 export class ReferenceExecutable implements HostExecutable {
   private readonly values = new Map<string, Tensor | StoredTensor>();
+  private readonly state: ReadonlyMap<string, InputNode>;
 
-  constructor(private readonly program: Program) {}
+  constructor(private readonly program: Program) {
+    this.state = new Map(inputsOf(program, 'state').map((node) => [node.name, node]));
+  }
 
   bind(params: readonly Data[]): void {
     for (const [at, node] of inputsOf(this.program, 'param').entries()) this.set(node, params[at].slice(), NO_DIMS);
@@ -28,7 +31,7 @@ export class ReferenceExecutable implements HostExecutable {
   }
 
   writeState(name: string, data: TensorData): void {
-    this.set(this.program.inputs.find((node) => node.name === name) as InputNode, data.slice(), NO_DIMS);
+    this.set(this.state.get(name) as InputNode, data.slice(), NO_DIMS);
   }
 
   readState(name: string): TensorData {

@@ -13,6 +13,7 @@ import { watched } from './device.js';
 import { createPipelines, type Pipeline } from './pipelines.js';
 
 export class GpuExecutable implements Executable {
+  private stateSlots?: ReadonlyMap<string, number>;
   private readonly buffers: Buffers;
   /** Writes return at once, so the next call that waits reports their failure. Writing the same again clears it. */
   private readonly writes = new Map<number | 'params', Promise<unknown>>();
@@ -113,7 +114,8 @@ export class GpuExecutable implements Executable {
   }
 
   private stateSlot(name: string): number {
-    return this.manifest.state.find((slot) => this.manifest.slots[slot][0].name === name) as number;
+    this.stateSlots ??= new Map(this.manifest.state.map((slot) => [this.manifest.slots[slot][0].name, slot]));
+    return this.stateSlots.get(name) as number;
   }
 
   /** Runs a phase, if one is given, and reads slots back. */
