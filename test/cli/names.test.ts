@@ -1,10 +1,14 @@
 // Names that mean something to JavaScript, TypeScript or WGSL mean nothing to einloom.
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
+import { standaloneFiles } from '../../src/codegen/standalone/module.js';
 import { compile, dim, einsum, mul, ones, tensor, toArray } from '../../src/index.js';
 import { readModel, readNpy, readNpz, writeModel, writeNpz } from '../../src/io/index.js';
+import { parseSpec } from '../../src/ir/notation/spec.js';
 import { createModel, fit, lowRankWeight, predict, restructure, squaredError } from '../../src/nn/index.js';
+import { buildModule } from '../../src/runtime/ahead-of-time.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
 import { expectClose, noise } from '../support/tensors.js';
 import { Folder, ROOT } from './support.js';
@@ -40,9 +44,11 @@ async function expectWorking(role: string, load): Promise<void> {
 const FILES = { input: 'constructor', param: '__proto__', state: 'then' };
 
 function generate(target: string): Folder {
-  const folder = new Folder(Object.fromEntries(ROLES.map((role) => [`${FILES[role]}.tn`, specFor(role)])));
-  for (const role of ROLES) folder.einloom('compile', `${FILES[role]}.tn`, '--target', target, '--out', '.');
-  return folder;
+  const hostOf = (flavour: string): string => readFileSync(join(ROOT, `dist/hosts/${flavour}.js`), 'utf8');
+  const files = ROLES.flatMap((role) => [
+    ...standaloneFiles({ ...buildModule(parseSpec(specFor(role)), { target }, hostOf), name: FILES[role] }),
+  ]);
+  return new Folder(Object.fromEntries(files));
 }
 
 const urlOf = (folder: Folder, role: string): string => pathToFileURL(join(folder.path, `${FILES[role]}.js`)).href;

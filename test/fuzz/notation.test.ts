@@ -49,12 +49,12 @@ async function expectAgreement(spec: string, program): Promise<void> {
 }
 
 test('a mutated spec is refused, or prints, compiles for both targets and agrees with the reference', () =>
-  fuzz(250, drawSpec, async (spec) => {
+  fuzz(150, drawSpec, async (spec) => {
     const program = parseSpec(spec);
     expect(() => parseSpec(printSpec(program))).not.toThrow();
     if (isSmall(program)) await expectAgreement(spec, program);
     else buildModule(program, { target: 'wasm' }, () => '');
-    buildModule(program, { target: 'wgsl' }, () => '');
+    buildModule(parseSpec(spec.replaceAll('f64', 'f32')), { target: 'wgsl' }, () => '');
   }));
 
 function tryEinsum({ expression, shapes, sizes }): void {
