@@ -5,8 +5,14 @@ export {
   type MultiStageCompressionOptions,
   multiStageCompression,
 } from './multi-stage-compression.js';
+export { type NeuronReconstructionOptions, neuronReconstruction } from './neuron-reconstruction.js';
 export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx, type OnnxProgress } from './onnx/compress.js';
 export type { CalibrationReport, Fidelity, OnnxLayerReport, OnnxReport } from './onnx/report.js';
+export {
+  type PrincipalComponentCompressed,
+  type PrincipalComponentOptions,
+  principalComponentNetwork,
+} from './principal-component-networks.js';
 export {
   type QuantizationAwareCpCompressed,
   type QuantizationAwareCpOptions,

@@ -75,7 +75,8 @@ export interface Compressed<Input extends string = string, Output extends string
 }
 
 /** What only the method knows of a layer. By default the format is its structure's name, and the error its weight's. */
-export type Treatment = Pick<LayerReport, 'name' | 'ranks'> & Partial<Pick<LayerReport, 'format' | 'bits' | 'error'>>;
+export type Treatment = Pick<LayerReport, 'name' | 'ranks'> &
+  Partial<Pick<LayerReport, 'format' | 'bits' | 'error' | 'after'>>;
 
 export const layerOf = (model: Model, name: string): Layer =>
   model.layers.find((layer) => layer.name === name) as Layer;
@@ -117,13 +118,13 @@ export function compressed<Input extends string, Output extends string>(
     errorOf?: Report['errorOf'];
   },
 ): Compressed<Input, Output> {
-  const layers = work.treated.map(({ name, format, ranks, bits, error }) => ({
+  const layers = work.treated.map(({ name, format, ranks, bits, error, after }) => ({
     name,
     format: format ?? layerOf(model, name).structure,
     ranks,
     ...(bits !== undefined && { bits }),
     before: layerFootprint(original, name),
-    after: layerFootprint(model, name),
+    after: after ?? layerFootprint(model, name),
     error: error ?? relativeError(original.weight(name), model.weight(name)),
   }));
   const [before, after] = [original, model].map(modelFootprint);

@@ -49,6 +49,24 @@ export function layersNamed({ layers }: Model, prefixes: readonly string[], opti
   });
 }
 
+/** An option's value for each layer that has one: the same for all, or by name, where a longer name prevails. */
+export function byLayer(
+  model: Model,
+  values: number | Readonly<Record<string, number>> | undefined,
+  option: string,
+  check: (value: unknown, name: string) => void,
+): Map<string, number> {
+  if (typeof values !== 'object' || values === null || Array.isArray(values)) {
+    check(values, option);
+    return new Map(values === undefined ? [] : model.layers.map(({ name }) => [name, values as number]));
+  }
+  const entries = Object.entries(values).sort(([a], [b]) => a.length - b.length);
+  for (const [prefix, value] of entries) check(value ?? null, `${option}.${prefix}`);
+  return new Map(
+    entries.flatMap(([prefix, value]) => layersNamed(model, [prefix], option).map(({ name }) => [name, value])),
+  );
+}
+
 /** In the model's order. It is an error if no layer is left. */
 export function selectLayers(
   caller: string,

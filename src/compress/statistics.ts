@@ -1,15 +1,19 @@
 /** Statistics of a model's activations, gathered in one pass over the data. No activation leaves its kernel. */
+
+import type { Node } from '../ir/node.js';
+import { checkCount } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { dtypeOf } from '../ir/tensor.js';
 import { type Data, exampleCount } from '../nn/batches.js';
-import { activationName, type Layer } from '../nn/layer.js';
-import { type Model, type TargetOptions, targetOf } from '../nn/model.js';
+import { endNamed } from '../nn/graph.js';
+import { activationName, type Layer, type Point } from '../nn/layer.js';
+import { type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../nn/model.js';
 import { rows } from '../nn/predict.js';
 import { patches } from '../ops/conv.js';
 import { einsum } from '../ops/einsum.js';
-import { add, cast } from '../ops/elementwise.js';
 import { reshape } from '../ops/reshape.js';
-import { compile } from '../runtime/compile.js';
+import { zeros } from '../ops/tensor.js';
+import { checkCompileOptions, compile } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import type { Traced } from '../runtime/traced.js';
@@ -18,6 +22,25 @@ import { fixedBatchOf } from './checks.js';
 export interface PassOptions extends TargetOptions, ProgressOptions {
   /** How many examples go through the model at once; 64 by default. */
   batchSize?: number;
+}
+
+export const PASS_OPTIONS = ['batchSize', 'onProgress', 'signal', ...TARGET_OPTIONS];
+
+const BATCH_SIZE = 64;
+
+export function checkPassOptions(options: PassOptions): void {
+  checkCount(options.batchSize, 1, 'batchSize');
+  checkCompileOptions(targetOf(options));
+}
+
+/** The examples that a pass takes, and the size of its batches. */
+export function extentOf(
+  model: Model,
+  data: Data,
+  { batchSize = BATCH_SIZE }: PassOptions,
+): { count: number; size: number } {
+  const [fixed, all] = [fixedBatchOf(model), exampleCount(data)];
+  return { count: all - (all % (fixed ?? 1)), size: Math.min(all, fixed ?? batchSize) };
 }
 
 /**
@@ -30,8 +53,7 @@ export async function sumOverBatches<Name extends string>(
   measure: (inputs: Record<string, Traced>) => Record<Name, Traced>,
   options: PassOptions,
 ): Promise<Record<Name, Tensor>> {
-  const fixed = fixedBatchOf(model);
-  const [size, count] = [fixed ?? options.batchSize ?? 64, exampleCount(data) - (exampleCount(data) % (fixed ?? 1))];
+  const { count, size } = extentOf(model, data, options);
   const [report, totals] = [progressReporter(count, options), new Map<string, Tensor>()];
   const kernels = new Map<number, Kernel>();
   try {
@@ -45,8 +67,10 @@ export async function sumOverBatches<Name extends string>(
       const kernel = kernels.get(length) ?? ((await compile(measure, { inputs, ...targetOf(options) })) as Kernel);
       kernels.set(length, kernel);
       for (const [name, value] of Object.entries(await kernel.run(Object.fromEntries(batch)))) {
-        const total = totals.get(name);
-        totals.set(name, total ? add(total, value) : cast(value, 'f64'));
+        const total = totals.get(name) ?? zeros(value.shape, { dtype: 'f64' });
+        totals.set(name, total);
+        // In place: an op would copy a large Gram matrix three times, which takes longer than the batch did.
+        for (let at = 0; at < value.data.length; at++) total.data[at] += value.data[at];
       }
     }
     await report(count);
@@ -56,15 +80,22 @@ export async function sumOverBatches<Name extends string>(
   return Object.fromEntries(totals) as Record<Name, Tensor>;
 }
 
-/** A layer's input or product in each of its uses. */
+/** The names of a layer's activations at a point, one for each use. */
+export const pointNames = ({ name, uses }: Layer, point: Point): string[] =>
+  Array.from({ length: uses }, (_, at) => activationName(name, point, at + 1));
+
+/** Their nodes in the model's own program. */
+export const pointsOf = (model: Model, layer: Layer, point: Point): Node[] =>
+  pointNames(layer, point).map((name) => endNamed(model.contents.program, name).node);
+
+/** Their values on these inputs. */
 export function activationsAt(
   model: Model,
   inputs: Record<string, Traced>,
-  { name, uses }: Layer,
-  point: 'input' | 'product' | 'output',
+  layer: Layer,
+  point: Exclude<Point, 'weight'>,
 ): Traced[] {
-  const outputs = Array.from({ length: uses }, (_, at) => activationName(name, point, at + 1));
-  return Object.values(model.apply(inputs, { outputs }));
+  return Object.values(model.apply(inputs, { outputs: pointNames(layer, point) }));
 }
 
 /** One row for each position, with the features as its columns. */

@@ -77,7 +77,7 @@ function replacedNodes(program: Program, { name, uses }: Layer): Node[] {
 }
 
 /** A registry that holds all of a model but the weights of some layers. */
-function registryOf(model: Model, replaced: readonly Layer[], seed: number): Registry {
+export function registryOf(model: Model, replaced: readonly Layer[], seed: number): Registry {
   const { inputs } = model.contents.program;
   const registry = new Registry(seed, ...[TRAINING, STEP].map((name) => inputs.find((node) => node.name === name)));
   const [needed, own] = [neededWithout(model, replaced), new Set(replaced.flatMap((layer) => layer.parameters))];
