@@ -19,8 +19,9 @@ const tail = (matrix: Tensor, rank: number): number =>
   Math.hypot(...singularValues(matrix).data.slice(rank)) / normOf(matrix);
 
 const cases = fc.record({
-  shape: fc.array(fc.integer({ min: 1, max: 5 }), { minLength: 3, maxLength: 4 }),
-  rank: fc.integer({ min: 1, max: 4 }),
+  // Each new shape compiles dozens of kernels, so there are two: a plain one, and one with an axis of size 1.
+  shape: fc.constantFrom([4, 3, 5], [2, 1, 5, 3]),
+  rank: fc.constantFrom(1, 3),
   tolerance: fc.constantFrom(0, 0.1, 0.5, 1),
   seed: fc.nat(),
 });

@@ -22,9 +22,13 @@ export const transposed = (a: Tensor): Tensor => build(a.shape[1], a.shape[0], (
 export const identity = (n: number): Tensor => build(n, n, (i, j) => Number(i === j));
 export const scaleColumns = (a: Tensor, s: Tensor): Tensor => map(a, (x, _, j) => x * s.data[j]);
 export const symmetrized = (a: Tensor): Tensor => map(a, (x, i, j) => (i < j ? get(a, j, i) : x));
-export const largest = (a: Tensor): number =>
-  (a.data as Float64Array).reduce((max, x) => Math.max(max, Math.abs(x)), 0);
 export const frobenius = (a: Tensor): number => Math.sqrt((a.data as Float64Array).reduce((sum, x) => sum + x * x, 0));
+
+export function largest({ data }: Tensor): number {
+  let most = 0;
+  for (let at = 0; at < data.length; at++) most = Math.max(most, Math.abs(data[at]));
+  return most;
+}
 
 export function times(a: Tensor, b: Tensor): Tensor {
   const [[m, inner], n, x, y] = [a.shape, b.shape[1], a.data, b.data];
@@ -39,7 +43,9 @@ export function times(a: Tensor, b: Tensor): Tensor {
 /** The error is relative to the largest expected entry. */
 export function expectClose(actual: Tensor, expected: Tensor, tolerance = 1e-13): void {
   expect(actual.shape).toEqual(expected.shape);
-  const error = largest({ ...actual, data: Float64Array.from(actual.data).map((x, at) => x - expected.data[at]) });
+  let error = 0;
+  for (let at = 0; at < actual.data.length; at++)
+    error = Math.max(error, Math.abs(actual.data[at] - expected.data[at]));
   expect(error).toBeLessThanOrEqual(tolerance * largest(expected));
 }
 
@@ -48,21 +54,19 @@ export function expectOrthonormalColumns(q: Tensor, tolerance = Math.max(2e-14, 
   expectClose(times(transposed(q), q), identity(q.shape[1]), tolerance);
 }
 
-/** The first k columns of a product of three random reflections. */
-export function orthonormal(n: number, k: number, seed: number): Tensor {
-  let q = build(n, k, (i, j) => Number(i === j));
-  for (let round = 0; round < 3; round++) {
-    const v = gaussian(n, 1, seed + round / 4);
+/** Three random reflections times a matrix. */
+function reflected(a: Tensor, seed: number): Tensor {
+  return [0, 1, 2].reduce((q, round) => {
+    const v = gaussian(a.shape[0], 1, seed + round / 4);
     const [w, tau] = [times(transposed(v), q), 2 / frobenius(v) ** 2];
-    q = map(q, (x, i, j) => x - tau * v.data[i] * w.data[j]);
-  }
-  return q;
+    return map(q, (x, i, j) => x - tau * v.data[i] * w.data[j]);
+  }, a);
 }
 
 /** A matrix with the given singular values; or, with equal seeds, eigenvalues. */
 export function planted(m: number, n: number, values: number[], leftSeed = 1, rightSeed = 2): Tensor {
-  const left = scaleColumns(orthonormal(m, values.length, leftSeed), vector(values));
-  return times(left, transposed(orthonormal(n, values.length, rightSeed)));
+  const diagonal = build(n, m, (i, j) => (i === j ? (values[i] ?? 0) : 0));
+  return reflected(transposed(reflected(diagonal, rightSeed)), leftSeed);
 }
 
 /** Families that stress deflation, scaling and the choice of reflectors. */

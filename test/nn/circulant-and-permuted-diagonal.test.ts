@@ -30,7 +30,7 @@ import {
   restructure,
 } from '../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
-import { expectSoundLayer, ids } from './support.js';
+import { expectSoundLayer, ids, trainedCount } from './support.js';
 
 const modelOf = (shape, layer) => createModel(({ x }, net) => ({ y: layer(net, x) }), { inputs: { x: shape } });
 const denseOf = (inputs, outputs, weight, rest = {}) =>
@@ -206,7 +206,7 @@ describe('binary embeddings', () => {
 });
 
 describe('the figures of the thesis', () => {
-  const total = (models) => models.reduce((sum, model) => sum + model.count().parameters, 0);
+  const total = (models) => models.reduce((sum, model) => sum + trainedCount(model), 0);
   const kernelOf = (window, inputs, outputs, weight) =>
     convOf([1, window, window, inputs], { outputs, window, weight });
   const diagonal = (blockSize) => permutedDiagonalWeight({ blockSize });
@@ -253,7 +253,7 @@ describe('the figures of the thesis', () => {
   ])('has the Toeplitz LSTM with blocks of %i', (blockSize, ratio) => {
     const weight = blockToeplitzWeight({ blockSize });
     const model = modelOf([1, 256], (net, x) => net.lstm('cell', x, { outputs: 128, weight }).hidden);
-    expect((256 * 512) / (model.count().parameters - 512)).toBeCloseTo(ratio);
+    expect((256 * 512) / (trainedCount(model) - 512)).toBeCloseTo(ratio);
   });
 
   it.each([

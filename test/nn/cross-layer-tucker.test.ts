@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { dim, einsum, gelu, norm, reshape, slice, zeros } from '../../src/index.js';
+import { dim, einsum, gelu, norm, reshape, slice } from '../../src/index.js';
 import { readModel, writeModel } from '../../src/io/index.js';
 import {
   blockLowRankWeight,
@@ -11,7 +11,7 @@ import {
 } from '../../src/nn/index.js';
 import { checkGradient } from '../../src/testing/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
-import { expectSoundLayer, shaken } from './support.js';
+import { blank, expectSoundLayer, shaken, trainedCount } from './support.js';
 
 const single = (weight, [inputs, outputs]) =>
   createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs, weight, bias: false }) }), {
@@ -48,10 +48,9 @@ describe.each(FORMS)('form %s', (_, family, options, inputs, names) => {
   const weight = family({ rank: 2, blockSize: 4, ...options });
 
   test.each([[[8, 4]], [[7, 10]]])('is sound, and is its formula, for shape %j', async (shape) => {
-    await expectSoundLayer(single(weight, shape), noise([3, shape[0]]));
-    const model = shaken(single(weight, shape));
+    const { model, weight: whole } = await expectSoundLayer(single(weight, shape), noise([3, shape[0]]));
     const blocks = einsum(`${inputs}->pxqy`, ...names.map((name) => model.parameters[name]));
-    expectClose(model.weight('layer'), slice(reshape(blocks, [4 * blocks.shape[0], -1]), { stop: shape }));
+    expectClose(whole, slice(reshape(blocks, [4 * blocks.shape[0], -1]), { stop: shape }));
   });
 
   test('starts with the spread of the layer', () => {
@@ -73,7 +72,7 @@ test.each([{}, { bankSize: 3 }])('a joint fit recovers planted layers, with %o',
   const dense = await restructure(planted, { up: denseWeight(), down: denseWeight() });
   const model = await restructure(dense, await fitCrossLayerTucker(dense, options));
   for (const name of ['up', 'down']) expectClose(readModel(writeModel(model)).weight(name), planted.weight(name), 1e-4);
-  expect(model.count().parameters).toBe(planted.count().parameters);
+  expect(trainedCount(model)).toBe(trainedCount(planted));
 });
 
 test('a fit at full rank is exact with padding, and groups keep apart by name', async () => {
@@ -97,21 +96,17 @@ test('shared factors gather the gradients of all layers', () =>
 describe('published figures', () => {
   const tucker = (bankSize, rank) => crossLayerTuckerWeight({ rank, blockSize: 768, bankSize });
 
-  /** The weights of BERT-base's encoder. Layers repeat their shapes, so 12 follow from the counts of 1 and 2. */
-  function encoderSize(attention, feedForward) {
-    const [one, two] = [1, 2].map((depth) => {
-      const network = ({ x }, net) => {
-        const widths = [768, 768, 768, 768, 3072, 768];
-        const apply = (y, at) => {
-          const outputs = widths[at % 6];
-          const weight = (at % 6 < 4 ? attention : feedForward) ?? denseWeight(zeros([y.shape[1], outputs]));
-          return net.dense(`layer${at}`, y, { outputs, weight, bias: false });
-        };
-        return { y: [...Array(6 * depth).keys()].reduce(apply, x) };
-      };
-      return createModel(network, { inputs: { x: [1, 768] } }).count().parameters;
-    });
-    return one + 11 * (two - one);
+  /** The weights of BERT-base's encoder. Its 12 layers repeat their shapes, and have only the `tucker` scope in common. */
+  function encoderSize(attention = blank, feedForward = blank) {
+    const widths = [768, 768, 768, 768, 3072, 768];
+    const network = ({ x }, net) => {
+      const apply = (y, outputs, at) =>
+        net.dense(`layer${at}`, y, { outputs, weight: at < 4 ? attention : feedForward, bias: false });
+      return { y: widths.reduce(apply, x) };
+    };
+    const { parameters } = createModel(network, { inputs: { x: [1, 768] } });
+    const sizes = Object.entries(parameters).map(([name, { data }]) => (/^tucker\./.test(name) ? 1 : 12) * data.length);
+    return sizes.reduce((a, b) => a + b);
   }
 
   test.each([

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { dim, einsum, mean, norm, square, tensor, toArray, variance, zeros } from '../../src/index.js';
+import { dim, einsum, mean, norm, square, tensor, toArray, variance } from '../../src/index.js';
 import {
   createModel,
   denseWeight,
@@ -12,11 +12,13 @@ import {
   squaredError,
 } from '../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
-import { expectSoundLayer, ids, shaken } from './support.js';
+import { blank, expectSoundLayer, ids, shaken, trainedCount } from './support.js';
 
 const modelOf = (shape, layer) => createModel(({ x }, net) => ({ y: layer(net, x) }), { inputs: { x: shape } });
 const denseOf = (inputs, outputs, weight = fastfoodWeight(), rest = {}) =>
   modelOf([dim('n', 3), inputs], (net, x) => net.dense('layer', x, { outputs, weight, bias: false, ...rest }));
+
+const DERIVED = { isWholeDerived: true };
 
 describe('fastfoodWeight', () => {
   it.each([
@@ -24,12 +26,14 @@ describe('fastfoodWeight', () => {
     [6, 19],
     [16, 5],
     [1, 3],
-  ])('is sound from %i to %i', (inputs, outputs) => expectSoundLayer(denseOf(inputs, outputs), noise([3, inputs])));
+  ])('is sound from %i to %i', (inputs, outputs) =>
+    expectSoundLayer(denseOf(inputs, outputs), noise([3, inputs]), DERIVED),
+  );
 
   it('is sound frozen, and as a convolution', async () => {
-    await expectSoundLayer(denseOf(6, 9, fastfoodWeight({ frozen: true }), { bias: true }), noise([3, 6]));
+    await expectSoundLayer(denseOf(6, 9, fastfoodWeight({ frozen: true }), { bias: true }), noise([3, 6]), DERIVED);
     const layer = (net, x) => net.conv('layer', x, { outputs: 5, window: 2, weight: fastfoodWeight() });
-    await expectSoundLayer(modelOf([2, 4, 3], layer), noise([2, 4, 3]));
+    await expectSoundLayer(modelOf([2, 4, 3], layer), noise([2, 4, 3]), DERIVED);
   });
 
   it('looks up the rows of an embedding', () => {
@@ -95,7 +99,7 @@ describe('fastfoodFeatures', () => {
   ]);
   const kernelOf = (options) => {
     const model = modelOf([2, 5], (net, x) => fastfoodFeatures(net, 'features', x, { outputs: 32768, ...options }));
-    expect(model.count().parameters).toBe(0);
+    expect(trainedCount(model)).toBe(0);
     const { y } = model.apply({ x });
     return einsum('af,bf->ab', y, y);
   };
@@ -117,14 +121,15 @@ describe('fastfoodFeatures', () => {
 });
 
 describe('the figures of Deep Fried Convnets', () => {
-  const blank = { name: 'blank', create: (scope, layer) => denseWeight(zeros(layer.shape)).create(scope, layer) };
   const chain = (inputs, ...layers) =>
-    modelOf([1, inputs], (net, x) =>
-      layers.reduce(
-        (y, [outputs, weight = blank], at) => net.dense(`layer${at}`, y, { outputs, weight, bias: false }),
-        x,
+    trainedCount(
+      modelOf([1, inputs], (net, x) =>
+        layers.reduce(
+          (y, [outputs, weight = blank], at) => net.dense(`layer${at}`, y, { outputs, weight, bias: false }),
+          x,
+        ),
       ),
-    ).count().parameters;
+    );
 
   it('has those of LeNet', () => {
     const convolutions = 5 * 5 * 20 + 5 * 5 * 20 * 50;

@@ -44,8 +44,8 @@ const termOf = (factor, at) => reshape(slice(factor, { start: at, stop: at + 1 }
 async function expectProjection(fresh, matrixOf) {
   const model = shaken(fresh);
   const expected = matmul(gramOf(x), transpose(matrixOf((name) => model.parameters[`pool.${name}`])));
-  for (const each of [model, readModel(writeModel(model))])
-    expectClose((await each.compile()).runSync({ x }).y, expected);
+  for (const kernel of [await model.compile(), await readModel(writeModel(model)).compile({ backend: 'reference' })])
+    expectClose(kernel.runSync({ x }).y, expected);
   await checkGradient(model.spec, { runs: 1 });
 }
 

@@ -11,7 +11,7 @@ import {
   vandermondeLikeWeight,
 } from '../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
-import { expectSoundLayer } from './support.js';
+import { blank, expectSoundLayer, trainedCount } from './support.js';
 
 const layerOf = (weight, inputs, outputs = inputs, seed = 0) =>
   createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs, weight, bias: false }) }), {
@@ -80,7 +80,7 @@ const matrixOf = (n, entry) =>
 describe.each(Object.entries(CLASSES))('%s', (name, family) => {
   it('is sound', async () => {
     const options = name === 'vandermonde' ? { rank: 2, frozen: false } : { rank: name === 'subdiagonal' ? 1 : 2 };
-    await expectSoundLayer(layerOf(family.make(options), 3, 2), noise([2, 3]));
+    await expectSoundLayer(layerOf(family.make(options), 3, 2), noise([2, 3]), { isWholeDerived: true });
   });
 
   it('equals its definition on a padded grid', () => {
@@ -146,21 +146,23 @@ describe('low displacement rank', () => {
     const model = createModel(({ x }, net) => ({ y: net.conv('layer', x, { outputs: 4, window: 3, weight }) }), {
       inputs: { x: [2, 5, 2] },
     });
-    await expectSoundLayer(model, noise([2, 5, 2]));
+    await expectSoundLayer(model, noise([2, 5, 2]), { isWholeDerived: true });
   });
 
   it('has the published numbers of parameters', () => {
     const count = (weight, n, classes) =>
-      createModel(
-        ({ x }, net) => ({
-          y: net.dense('classes', relu(net.dense('layer', x, { outputs: n, weight, bias: false })), {
-            outputs: classes,
+      trainedCount(
+        createModel(
+          ({ x }, net) => ({
+            y: net.dense('classes', relu(net.dense('layer', x, { outputs: n, weight, bias: false })), {
+              outputs: classes,
+            }),
           }),
-        }),
-        { inputs: { x: [1, n] } },
-      ).count().parameters;
-    expect(count(denseWeight(), 784, 10)).toBe(622506);
-    expect(count(denseWeight(), 784, 2)).toBe(616226);
+          { inputs: { x: [1, n] } },
+        ),
+      );
+    expect(count(blank, 784, 10)).toBe(622506);
+    expect(count(blank, 784, 2)).toBe(616226);
     expect(count(tridiagonalDisplacementWeight({ rank: 1 }), 784, 10)).toBe(14122);
     expect(count(toeplitzLikeWeight({ rank: 4 }), 1024, 10)).toBe(18442);
     expect(count(hankelLikeWeight({ rank: 4 }), 1024, 6)).toBe(14342);
@@ -168,12 +170,9 @@ describe('low displacement rank', () => {
     expect(count(subdiagonalDisplacementWeight({ rank: 1 }), 784, 10)).toBe(10986);
     expect(count(CLASSES.shortcut.make({ rank: 16 }), 784, 10)).toBe(34506);
     const gates = layerOf(CLASSES.shortcut.make({ rank: 24, blockSize: 128 }), 128, 512);
-    expect(gates.count().parameters).toBe(25600);
-    // Counting plans the product, which these sizes make slow.
+    expect(trainedCount(gates)).toBe(25600);
     const wide = (make, ...layers) =>
-      layers
-        .flatMap((options) => Object.values(layerOf(make(options), 3072).parameters))
-        .reduce((total, { data }) => total + data.length, 0);
+      layers.reduce((total, options) => total + trainedCount(layerOf(make(options), 3072)), 0);
     const [grid, last] = [{ rank: 16, blockSize: 1024 }, { rank: 16 }];
     expect(wide(toeplitzLikeWeight, grid, last)).toBe(393216);
     expect(wide(subdiagonalDisplacementWeight, grid, last)).toBe(417792);

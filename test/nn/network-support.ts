@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { dim, norm, sub } from '../../src/index.js';
+import { dim, norm, sub, zeros } from '../../src/index.js';
 import { createModel, denseWeight, restructure } from '../../src/nn/index.js';
 
 /** One layer without a bias. `shape` is that of an example, and a `window` makes it a convolution. */
@@ -20,9 +20,14 @@ export const projectionOf = (whole, weight, shape, options) =>
   restructure(layerOf(denseWeight(whole), shape, options), { layer: weight });
 
 /** The spread of a product of small factors varies from seed to seed, so this averages over some. */
-export function expectSpread(weight, shape, options) {
-  const squares = Array.from({ length: 8 }, (_, seed) => {
-    const whole = layerOf(weight, shape, { ...options, std: 0.05 }, seed).weight('layer');
+export async function expectSpread(weight, shape, options) {
+  const models = Array.from({ length: 8 }, (_, seed) => layerOf(weight, shape, { ...options, std: 0.05 }, seed));
+  // Each model would compile a kernel of its own, so the first one's is given the parameters of each.
+  const kernel = await models[0].compile({ outputs: ['layer:weight'] });
+  const x = zeros([1, ...shape]);
+  const squares = models.map(({ parameters }) => {
+    kernel.setParams(parameters);
+    const whole = kernel.runSync({ x })['layer:weight'];
     return norm(whole).data[0] ** 2 / whole.data.length;
   });
   const spread = Math.sqrt(squares.reduce((a, b) => a + b) / squares.length);

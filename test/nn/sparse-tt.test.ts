@@ -12,7 +12,7 @@ import {
   squaredError,
 } from '../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
-import { expectSoundLayer, ids, shaken } from './support.js';
+import { expectSoundLayer, ids, shaken, trainedCount } from './support.js';
 
 const dense = (weight, [inputs, outputs], seed = 0) =>
   createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs, weight, bias: false }) }), {
@@ -27,7 +27,7 @@ const projected = (weight, options, make = dense) =>
   restructure(make(denseWeight(weight), weight.shape), { layer: sparseTtWeight(options) });
 const coresOf = ({ parameters }) =>
   Object.keys(parameters).flatMap((name) => (/core/.test(name) ? parameters[name] : []));
-const sparseCount = (model) => coresOf(model).reduce((rest, { data }) => rest - data.length, model.count().parameters);
+const sparseCount = (model) => coresOf(model).reduce((rest, { data }) => rest - data.length, trainedCount(model));
 
 const MASKS = { plain: { density: 0 }, unstructured: { density: 0.4 }, '2:4': { mask: '2:4' }, rows: { rows: [9, 2] } };
 
@@ -87,7 +87,7 @@ test('recovers a planted train, and meets a tolerance or a ratio', async () => {
   expect(error(await projected(original, { tolerance: 0.75 }))).toBeLessThan(plain);
   const options = { ratio: 2, density: 0.2 };
   for (const model of [await projected(original, options), dense(sparseTtWeight(options), [24, 16])])
-    expect(model.count().parameters).toBeLessThanOrEqual(192);
+    expect(trainedCount(model)).toBeLessThanOrEqual(192);
 });
 
 test('an embedding keeps its frequent tokens exact, and refuses an id of the padding', async () => {

@@ -15,7 +15,7 @@ import {
 } from '../../src/nn/index.js';
 import { expectClose, noise } from '../support/tensors.js';
 import { errorOf, expectSpread, factorsOf, layerOf, projectionOf } from './network-support.js';
-import { expectSoundLayer, ids } from './support.js';
+import { expectSoundLayer, ids, trainedCount } from './support.js';
 
 const DENSE = [[12], { outputs: 8 }];
 const CONV = [[5, 4, 12], { outputs: 8, window: [3, 2], stride: 2, padding: 1 }];
@@ -37,20 +37,19 @@ describe.each([
   const fresh = () => layerOf(family({ rank: 2 }), shape, options);
 
   test('is sound, and is its formula', async () => {
-    const model = fresh();
-    await expectSoundLayer(model, noise([2, ...shape]));
-    expectClose(model.weight('layer'), reshape(einsum(formula, ...factorsOf(model, names)), model.layers[0].shape));
+    const { model, weight } = await expectSoundLayer(fresh(), noise([2, ...shape]));
+    expectClose(weight, reshape(einsum(formula, ...factorsOf(model, names)), model.layers[0].shape));
   });
 
-  test('starts with the spread that is asked for', () => {
-    expectSpread(family({ rank: 5 }), [...shape.slice(0, -1), 125], { ...options, outputs: 64 });
+  test('starts with the spread that is asked for', async () => {
+    await expectSpread(family({ rank: 5 }), [...shape.slice(0, -1), 125], { ...options, outputs: 64 });
   });
 
   test('recovers a planted weight', async () => {
     const whole = fresh().weight('layer');
     const model = await projectionOf(whole, family({ rank: 2 }), shape, options);
     expect(errorOf(model.weight('layer'), whole)).toBeLessThan(1e-4);
-    expect(model.count().parameters).toBe(fresh().count().parameters);
+    expect(trainedCount(model)).toBe(trainedCount(fresh()));
   });
 });
 

@@ -16,7 +16,7 @@ import {
   veraWeight,
 } from '../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
-import { expectSoundLayer, ids, shaken } from './support.js';
+import { expectSoundLayer, ids, shaken, trainedCount } from './support.js';
 
 const layerOf = (weight, inputs = 6, outputs = 8) =>
   createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs, weight, bias: false }) }), {
@@ -96,26 +96,35 @@ describe('adapters', () => {
   it('have the published counts', () => {
     // One blank base serves all the layers, since drawing each would be slow.
     const base = { data: new Float32Array(4096 * 4096), shape: [4096, 4096] };
-    const count = (weight, outputs = 4096) =>
-      layerOf(
-        weight.project({ data: base.data.subarray(0, 4096 * outputs), shape: [4096, outputs] }),
-        4096,
-        outputs,
-      ).count();
+    const adapted = (weight, outputs = 4096) =>
+      layerOf(weight.project({ data: base.data.subarray(0, 4096 * outputs), shape: [4096, outputs] }), 4096, outputs);
     const llamas = (weight) => {
-      const [square, narrow] = [4096, 1024].map((outputs) => count(weight, outputs).parameters);
+      const [square, narrow] = [4096, 1024].map((outputs) => trainedCount(adapted(weight, outputs)));
       return [64 * square, 32 * (square + narrow)];
     };
     expect(llamas(loraWeight({ rank: 1 }))).toEqual([524_288, 425_984]);
     expect(llamas(hiraWeight({ rank: 32 }))).toEqual([16_777_216, 13_631_488]);
     expect(llamas(loraWeight({ rank: 128 }))).toEqual([67_108_864, 54_525_952]);
     expect(llamas(veraWeight({ rank: 256 }))).toEqual([278_528, 180_224]);
-    const tera = count(teraWeight());
+    // The blank is also declared as the shared core and as a whole side's factor, which TeRA then does not draw.
+    const teraOf = (inputSplit, outputSplit) => {
+      const modes = `${inputSplit.join('x')}to${outputSplit.join('x')}`;
+      const weight = teraWeight({ inputSplit, outputSplit }).project(base);
+      const network = ({ x }, net) => {
+        for (const name of inputSplit.length > 1 ? ['core'] : ['core', 'factor0'])
+          net.parameter(`tera.random${modes}rank${modes}.${name}`, base, { frozen: true });
+        return { y: net.dense('layer', x, { outputs: 4096, weight, bias: false }) };
+      };
+      return createModel(network, { inputs: { x: [dim('n', 3), 4096] } });
+    };
+    const tera = teraOf([4096], [8, 8, 8, 8]).count();
     expect([64 * tera.parameters, tera.frozen - 4096 ** 2]).toEqual([264_192, 33_554_688]);
     expect(tera.multiplyAdds - 4096 ** 2).toBe(33_685_504);
-    expect(count(teraWeight({ inputSplit: [64, 64], outputSplit: [64, 64] })).parameters).toBe(256);
+    expect(trainedCount(teraOf([64, 64], [64, 64]))).toBe(256);
     const twos = new Array(12).fill(2);
-    expect(count(teraWeight({ inputSplit: twos, outputSplit: twos })).parameters).toBe(48);
+    expect(trainedCount(teraOf(twos, twos))).toBe(48);
+    // Those are the default modes of 4096 outputs.
+    expect(trainedCount(layerOf(teraWeight(), 2, 4096))).toBe(2 + 4 * 8);
   });
 
   it('refuse what does not fit', async () => {

@@ -1,27 +1,27 @@
 import { expect, test } from 'vitest';
-import { einsum, maxPool, mean, relu, reshape, zeros } from '../../src/index.js';
+import { einsum, maxPool, mean, relu, reshape } from '../../src/index.js';
 import { svd } from '../../src/linalg/index.js';
-import { createModel, denseWeight, ttConvWeight } from '../../src/nn/index.js';
+import { createModel, ttConvWeight } from '../../src/nn/index.js';
 import { expectClose, noise } from '../support/tensors.js';
 import { errorOf, expectSpread, factorsOf, layerOf, projectionOf } from './network-support.js';
-import { expectSoundLayer } from './support.js';
+import { blank, expectSoundLayer, trainedCount } from './support.js';
 
 const LAYER = [[5, 4, 6], { outputs: 7, window: 3, stride: [2, 1], padding: 1 }];
 const CORES = 'input window0 window1 output';
 const ranksOf = (model) => factorsOf(model, 'window0 window1 output').map(({ shape }) => shape[0]);
 
 test('is sound, and is a train over inputs, rows, columns and outputs', async () => {
-  const model = layerOf(ttConvWeight({ rank: [2, 4, 3] }), ...LAYER);
-  await expectSoundLayer(model, noise([2, 5, 4, 6]));
-  expectClose(model.weight('layer'), einsum('cp,piq,qjr,rt->ijct', ...factorsOf(model, CORES)));
+  const fresh = layerOf(ttConvWeight({ rank: [2, 4, 3] }), ...LAYER);
+  const { model, weight } = await expectSoundLayer(fresh, noise([2, 5, 4, 6]));
+  expectClose(weight, einsum('cp,piq,qjr,rt->ijct', ...factorsOf(model, CORES)));
 });
 
 test.each([[[5, 3]], [[3, 3, 3, 2]]])('is sound on examples of shape %j', async (shape) => {
   await expectSoundLayer(layerOf(ttConvWeight({ rank: 2 }), shape, { outputs: 3, window: 2 }), noise([2, ...shape]));
 });
 
-test('starts with the spread that is asked for', () => {
-  expectSpread(ttConvWeight({ rank: 8 }), [4, 4, 32], { outputs: 32, window: 3 });
+test('starts with the spread that is asked for', async () => {
+  await expectSpread(ttConvWeight({ rank: 8 }), [4, 4, 32], { outputs: 32, window: 3 });
 });
 
 test.each([{ rank: [2, 4, 3] }, { energy: 1 - 1e-9 }, { tolerance: 1e-4 }])(
@@ -61,33 +61,44 @@ test('counts, and full ranks that are exact but larger', async () => {
   expect(counts).toMatchObject({ parameters: 4352, multiplyAdds: 4_456_448 });
   const whole = noise([3, 3, 64, 64]);
   const full = await projectionOf(whole, ttConvWeight({ energy: 1 }), ...wide);
-  expect([ranksOf(full), full.count().parameters]).toEqual([[64, 192, 64], 81_920]);
+  expect([ranksOf(full), trainedCount(full)]).toEqual([[64, 192, 64], 81_920]);
   expect(errorOf(full.weight('layer'), whole)).toBeLessThan(1e-5);
 });
 
 /** A shortcut has no parameters and no products, so a plain stack counts the same as a ResNet. */
-function stackOf(stages, { pool, bias = false }) {
+function stackCounts(stages, { pool, bias = false }) {
   const network = ({ x }, net) => {
     let y = x;
     for (const [stage, widths] of stages.entries()) {
       if (pool && stage > 0) y = pool(y);
       for (const [at, outputs] of widths.entries()) {
         const stride = !pool && stage > 0 && at === 0 ? 2 : 1;
-        const weight = denseWeight(zeros([3, 3, y.shape[3], outputs]));
-        y = net.conv(`conv${stage}_${at}`, y, { outputs, window: 3, padding: 1, stride, bias, weight });
+        y = net.conv(`conv${stage}_${at}`, y, { outputs, window: 3, padding: 1, stride, bias, weight: blank });
         y = relu(net.batchNorm(`norm${stage}_${at}`, y));
       }
     }
     return { logits: net.dense('classes', relu(mean(y, { axis: [1, 2] })), { outputs: 10 }) };
   };
-  return createModel(network, { inputs: { x: [1, 32, 32, 3] } });
+  return createModel(network, { inputs: { x: [1, 32, 32, 3] } }).count();
 }
 
 const times = (count, width) => Array(count).fill(width);
-const resNet = (count) => stackOf([times(count + 1, 16), times(count, 32), times(count, 64)], {});
+const shallow = [];
+
+/** Each further layer of a stage costs the same, so any depth follows from the counts with 1 and 2 layers a stage. */
+function resNet(depth) {
+  for (const count of [1, 2].slice(shallow.length))
+    shallow.push(stackCounts([times(count + 1, 16), times(count, 32), times(count, 64)], {}));
+  const [one, two] = shallow;
+  return Object.fromEntries(Object.keys(one).map((key) => [key, one[key] + (depth - 1) * (two[key] - one[key])]));
+}
+
 const vgg = () =>
-  stackOf([times(2, 64), times(2, 128), times(4, 256), times(4, 512), times(4, 512)], { pool: (y) => maxPool(y, 2) });
-const small = () => stackOf([times(2, 64), times(2, 128), times(2, 128)], { pool: (y) => maxPool(y, 2), bias: true });
+  stackCounts([times(2, 64), times(2, 128), times(4, 256), times(4, 512), times(4, 512)], {
+    pool: (y) => maxPool(y, 2),
+  });
+const small = () =>
+  stackCounts([times(2, 64), times(2, 128), times(2, 128)], { pool: (y) => maxPool(y, 2), bias: true });
 
 test.each([
   ['ResNet-56', () => resNet(18), 853_018, 125_485_696, 64 * 8 * 8],
@@ -96,7 +107,7 @@ test.each([
   ['VGG-19', vgg, 20_035_018, 398_136_320, 512 * 2 * 2],
   ['the small CNN', small, 557_898, 115_016_960, 128 * 8 * 8],
 ])('the baseline %s', (_, build, parameters, ofLayers, ofPooling) => {
-  expect(build().count()).toMatchObject({ parameters, multiplyAdds: ofLayers + ofPooling });
+  expect(build()).toMatchObject({ parameters, multiplyAdds: ofLayers + ofPooling });
 });
 
 test.each([
