@@ -14,8 +14,8 @@ const loss = ({ logits, labels }) => crossEntropy(logits, labels);
 
 const VARIANTS = [
   ['Tucker-2, 10x', { ratio: 10 }],
-  ['Tucker-2, 40x', { ratio: 40 }],
-  ['CP, 40x', { format: 'cp', ratio: 40 }],
+  ['Tucker-2, 30x', { ratio: 30 }],
+  ['CP, 30x', { format: 'cp', ratio: 30 }],
   ['Tucker-2, EVBMF', { rule: 'evbmf' }],
 ];
 
@@ -46,7 +46,6 @@ export async function run(context) {
   }
   const notes = [
     `Every compressed row has ${EPOCHS} epochs in all on the labels of ${count} training images that the dense network did not see.`,
-    'The ratios are of conv2, conv3 and hidden together.',
   ];
   return { rows, notes };
 }

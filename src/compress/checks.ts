@@ -4,7 +4,7 @@ import { signatureOf } from '../ir/signature.js';
 import { describeValue, type Tensor } from '../ir/tensor.js';
 import { type Data, exampleCount } from '../nn/batches.js';
 import { givenInputs } from '../nn/graph.js';
-import { Model } from '../nn/model.js';
+import { fixedBatchOf, Model } from '../nn/model.js';
 import { rows } from '../nn/predict.js';
 import type { Parameter } from '../nn/scope.js';
 import { mul } from '../ops/elementwise.js';
@@ -39,19 +39,14 @@ export function checkExamples(caller: string, model: Model, data: Data): void {
     throw new EinloomError('argument', `${caller}: the data '${spoilt}' holds a value that is not finite.`);
 }
 
-/** The only batch size that a model takes, if it did not leave that open. */
-export function fixedBatchOf(model: Model): number | undefined {
-  const size = givenInputs(model.contents.program)[0]?.shape[0];
-  return typeof size === 'number' ? size : undefined;
-}
-
 /** Refuses an option's value unless it is a finite number that passes `isValid`, or absent. */
 export function checkNumber(value: unknown, name: string, expected: string, isValid: (value: number) => boolean): void {
   if (value === undefined || (Number.isFinite(value) && isValid(value as number))) return;
   throw new EinloomError('argument', `\`${name}\` must be a number ${expected}, but is ${describeValue(value)}.`);
 }
 
-export const checkRatio = (ratio: unknown): void => checkNumber(ratio, 'ratio', 'from 1 up', (value) => value >= 1);
+export const checkRatio = (ratio: unknown, name = 'ratio'): void =>
+  checkNumber(ratio, name, 'from 1 up', (value) => value >= 1);
 
 /** For the weight of a penalty. */
 export const checkStrength = (value: unknown, name: string): void =>

@@ -5,7 +5,7 @@ import type { Tensor } from '../ir/tensor.js';
 import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from '../nn/batches.js';
 import { givenInputs } from '../nn/graph.js';
 import type { Layer, Point } from '../nn/layer.js';
-import { type Model, targetOf } from '../nn/model.js';
+import { fixedBatchOf, type Model, targetOf } from '../nn/model.js';
 import { predict, rows } from '../nn/predict.js';
 import { add, cast, div, sub } from '../ops/elementwise.js';
 import { concat } from '../ops/join.js';
@@ -14,7 +14,6 @@ import { mean, sum } from '../ops/reduce.js';
 import { reshape } from '../ops/reshape.js';
 import { tensor } from '../ops/tensor.js';
 import type { Traced } from '../runtime/traced.js';
-import { fixedBatchOf } from './checks.js';
 import { extentOf, gram, type PassOptions, pointNames, pointsOf, sumOverBatches } from './statistics.js';
 
 /** In f64. */

@@ -27,7 +27,7 @@ import {
   totalSize,
 } from './multi-stage-compression/schedule.js';
 import { type RoundTuningOptions, tunerFor } from './multi-stage-compression/tuner.js';
-import { type Compressed, compressed } from './report.js';
+import { type Compressed, compressed, parameterCount } from './report.js';
 import { SELECTION_OPTIONS, type SelectionOptions } from './selection.js';
 import { isMatrix, selectInner, termsNetwork } from './terms.js';
 import { TUNING_OPTIONS } from './tuning.js';
@@ -121,9 +121,16 @@ export async function multiStageCompression<Input extends string, Output extends
   const { chosen, skipped } = selectInner(CALLER, original, options, [
     (layer) => (layer === original.layers[0] && layer.kind === 'conv' ? 'it is the first convolution' : undefined),
   ]);
-  const size = chosen
-    .flatMap(({ parameters }) => parameters)
-    .reduce((total, name) => total + elementCount(original.parameters[name].shape), 0);
+  const whole = parameterCount(original);
+  const size = {
+    whole,
+    rest:
+      whole -
+      parameterCount(
+        original,
+        chosen.flatMap(({ parameters }) => parameters),
+      ),
+  };
   let stages = chosen.map((layer) => firstStage(layer, options.format));
   const [schedule, tune] = [scheduleOf(CALLER, stages, size, options), tunerFor(original, chosen, data, options)];
   const { seed = 0, maxIterations = 50 } = options;
@@ -140,7 +147,7 @@ export async function multiStageCompression<Input extends string, Output extends
     const tuned = await tune(model, part(2 * rounds.length + 1));
     model = tuned.model;
     const ranks = Object.fromEntries(stages.flatMap(({ layer, ranks }) => (ranks ? [[layer.name, ranks]] : [])));
-    rounds.push({ ranks, ratio: size / totalSize(stages), loss: tuned.loss });
+    rounds.push({ ranks, ratio: whole / (size.rest + totalSize(stages)), loss: tuned.loss });
     if (totalSize(stages) <= schedule.budget) stoppedBy = 'ratio';
   }
   model = await multipliedOut(model, stages);

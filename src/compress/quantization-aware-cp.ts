@@ -10,11 +10,11 @@ import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
 import { checkTensor, type Tensor } from '../ir/tensor.js';
 import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from '../nn/batches.js';
 import type { Layer } from '../nn/layer.js';
-import { type Model, TARGET_OPTIONS, targetOf } from '../nn/model.js';
+import { fixedBatchOf, type Model, TARGET_OPTIONS, targetOf } from '../nn/model.js';
 import { cast } from '../ops/elementwise.js';
 import { checkCompileOptions } from '../runtime/compile.js';
 import { inStages } from '../runtime/progress.js';
-import { checkExamples, checkModel, fixedBatchOf } from './checks.js';
+import { checkExamples, checkModel } from './checks.js';
 import { withRoundedActivations } from './quantization-aware-cp/activations.js';
 import {
   checkFitting,

@@ -61,7 +61,7 @@ export class Report {
     const head = ['layer', 'format', 'ranks', 'parameters', 'bytes', 'multiply-adds', `${this.errorOf} error`];
     const table = formatTable([head, ...rows, ['whole model', '', '', ...changes(this), '']], [3, 4, 5, 6]);
     const notes = this.skipped.map(({ name, reason }) => {
-      const fate = this.layers.some((layer) => layer.name === name) ? 'only rounded' : 'unchanged';
+      const fate = this.layers.some((layer) => layer.name === name) ? 'only rounded' : 'not compressed';
       return `'${printable(name)}' is ${fate}: ${reason}.`;
     });
     return [table, ...notes].join('\n');
@@ -81,6 +81,10 @@ export type Treatment = Pick<LayerReport, 'name' | 'ranks'> &
 export const layerOf = (model: Model, name: string): Layer =>
   model.layers.find((layer) => layer.name === name) as Layer;
 
+/** The elements of these parameters, or of all. */
+export const parameterCount = ({ parameters }: Model, names: readonly string[] = Object.keys(parameters)): number =>
+  names.reduce((total, name) => total + elementCount(parameters[name].shape), 0);
+
 export function layerFootprint(model: Model, name: string): Footprint {
   const layer = layerOf(model, name);
   const values = layer.parameters.map((parameter) => model.parameters[parameter]);
@@ -89,7 +93,7 @@ export function layerFootprint(model: Model, name: string): Footprint {
   );
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
   return {
-    parameters: values.reduce((total, { shape }) => total + elementCount(shape), 0),
+    parameters: parameterCount(model, layer.parameters),
     bytes: values.reduce((total, value) => total + bytesOf(value), 0),
     multiplyAdds: layerMultiplyAdds(program, layer),
   };

@@ -7,7 +7,7 @@ import { dtypeOf } from '../ir/tensor.js';
 import { type Data, exampleCount } from '../nn/batches.js';
 import { endNamed } from '../nn/graph.js';
 import { activationName, type Layer, type Point } from '../nn/layer.js';
-import { type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../nn/model.js';
+import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../nn/model.js';
 import { rows } from '../nn/predict.js';
 import { patches } from '../ops/conv.js';
 import { einsum } from '../ops/einsum.js';
@@ -17,7 +17,6 @@ import { checkCompileOptions, compile } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import type { Traced } from '../runtime/traced.js';
-import { fixedBatchOf } from './checks.js';
 
 export interface PassOptions extends TargetOptions, ProgressOptions {
   /** How many examples go through the model at once; 64 by default. */

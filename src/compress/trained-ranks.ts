@@ -1,13 +1,14 @@
 /** What the methods that learn their ranks in training share: their start, the choice of ranks, and their result. */
+
 import { EinloomError } from '../ir/errors.js';
 import { checkChoice } from '../ir/options.js';
 import { elementCount } from '../ir/tensor.js';
 import { truncation } from '../linalg/exact-svd.js';
-import { type Data, exampleCount } from '../nn/batches.js';
+import type { Data } from '../nn/batches.js';
 import { restructure } from '../nn/create.js';
 import type { FitOptions } from '../nn/fit.js';
 import type { Model } from '../nn/model.js';
-import { adam, cosineSchedule, type Optimizer } from '../nn/optimizers.js';
+import { adam, type Optimizer } from '../nn/optimizers.js';
 import type { Structure } from '../nn/structure.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { checkExamples, checkModel, checkNumber, checkRatio, checkReachable } from './checks.js';
@@ -20,7 +21,7 @@ import {
   selectLayers,
   usualObstacle,
 } from './selection.js';
-import { fitOptionsOf, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
+import { fitOptionsOf, scheduleFor, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
 
 export interface TrainedRankOptions extends SelectionOptions, TuningOptions {
   /**
@@ -89,10 +90,11 @@ export class RankTraining<Input extends string, Output extends string> {
    * than the entries of a weight, so the default rate is higher than `fit`'s.
    */
   factorTraining(epochs: number): FitOptions & { optimizer: Optimizer } {
-    const { optimizer, batchSize = 64 } = this.training;
-    const steps = epochs * Math.max(1, Math.floor(exampleCount(this.data) / batchSize));
-    const learningRate = cosineSchedule(0.01, { steps, warmup: Math.floor(steps / 20) });
-    return { ...this.training, epochs, optimizer: optimizer ?? adam({ learningRate }) };
+    const training = { ...this.training, epochs };
+    return {
+      ...training,
+      optimizer: training.optimizer ?? adam({ learningRate: scheduleFor(0.01, this.data, training) }),
+    };
   }
 
   /** The SVD of each of the original's weights. */

@@ -2,16 +2,16 @@
 import { input } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
-import type { Data } from '../nn/batches.js';
+import { type Data, exampleCount } from '../nn/batches.js';
 import { checkFitOptions, FIT_OPTIONS, type FitOptions, fitWith } from '../nn/fit.js';
 import { instantiate } from '../nn/graph.js';
 import type { Hook } from '../nn/hook.js';
 import { squaredError } from '../nn/losses.js';
-import { Model } from '../nn/model.js';
+import { fixedBatchOf, Model } from '../nn/model.js';
+import { cosineSchedule, type Schedule } from '../nn/optimizers.js';
 import type { Loss } from '../nn/step.js';
 import { add } from '../ops/elementwise.js';
 import type { ProgressOptions } from '../runtime/progress.js';
-import { fixedBatchOf } from './checks.js';
 
 /** The options of `fit`. They hold for each stretch of training that a method has. */
 export interface TuningOptions<Name extends string = string>
@@ -80,4 +80,10 @@ export async function fineTune<Input extends string, Output extends string, Memo
   const base = isPredicting ? asPredicting(model) : model;
   const student = new Model({ ...base.contents, frozen, training: undefined });
   return model.with({ parameters: (await fitWith(student, data, options, hook)).model.parameters });
+}
+
+/** A learning rate that rises briefly to `peak`, and falls along a cosine until this training ends. */
+export function scheduleFor(peak: number, data: Data, { epochs = 1, batchSize = 64 }: Partial<FitOptions>): Schedule {
+  const steps = epochs * Math.max(1, Math.floor(exampleCount(data) / batchSize));
+  return cosineSchedule(peak, { steps, warmup: Math.floor(steps / 20) });
 }

@@ -207,3 +207,9 @@ export class Model<Input extends string = string, Output extends string = string
     return Object.fromEntries(names.map((name, at) => [name, results[at]]));
   }
 }
+
+/** The only batch size that a model takes, if it did not leave that open. */
+export function fixedBatchOf(model: Model): number | undefined {
+  const size = givenInputs(model.contents.program)[0]?.shape[0];
+  return typeof size === 'number' ? size : undefined;
+}

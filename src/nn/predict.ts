@@ -5,7 +5,7 @@ import { elementCount, type Tensor } from '../ir/tensor.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
-import { type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
+import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 
 export function rows({ data, shape }: Tensor, start: number, end: number): Tensor {
   const length = elementCount(shape.slice(1));
@@ -23,7 +23,13 @@ export async function predict<Input extends string, Output extends string, Name 
     [...TARGET_OPTIONS, 'outputs', 'batchSize', 'rebuildWeights', 'onProgress', 'signal'],
     'predict',
   );
-  const { onProgress, signal, batchSize: most = 256, outputs = model.outputs, ...rest } = options;
+  const {
+    onProgress,
+    signal,
+    batchSize: most = fixedBatchOf(model) ?? 256,
+    outputs = model.outputs,
+    ...rest
+  } = options;
   const count = exampleCount(data);
   const batchSize = Math.min(most, count);
   const report = progressReporter(count, { onProgress, signal });

@@ -6,7 +6,7 @@ import { compileProgram } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from './batches.js';
 import type { Hook, Step, Tensors } from './hook.js';
-import { Model, type TargetOptions, targetOf } from './model.js';
+import { fixedBatchOf, Model, type TargetOptions, targetOf } from './model.js';
 import { STEP } from './scope.js';
 import { RATE, type StepOptions, stepPrograms } from './step.js';
 
@@ -60,7 +60,7 @@ export class Trainer<Memory> {
     private readonly options: TrainerOptions,
     private readonly hook?: Hook<Memory>,
   ) {
-    const size = Math.min(options.batchSize ?? 64, exampleCount(data));
+    const size = Math.min(options.batchSize ?? fixedBatchOf(model) ?? 64, exampleCount(data));
     this.batch = emptyBatch(data, size);
     this.stepsPerEpoch = Math.floor(exampleCount(data) / size);
     this.total = (options.epochs ?? 1) * this.stepsPerEpoch;

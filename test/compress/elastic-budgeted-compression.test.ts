@@ -34,7 +34,7 @@ describe('a trained checkpoint', async () => {
     });
     for (const { name, bits, ranks } of report.layers)
       expect(model.parameters[`${name}.factor2`]).toMatchObject({ dtype: `i${bits}`, shape: [ranks[0], 16] });
-    expect(String(report)).toContain("'classes' is unchanged");
+    expect(String(report)).toContain("'classes' is not compressed");
     await expectShippable(model, data);
   });
 

@@ -62,7 +62,7 @@ test('at full rank and 8 bits the outputs are unchanged but for rounding', async
 test('joint fitting beats rounding, and the correction helps that', async () => {
   const original = residualCnn();
   const errorWith = async (options) => {
-    const common = { layers: ['block.a'], otherBits: false, recalibrate: false, ratio: 1.2 };
+    const common = { layers: ['block.a'], otherBits: false, recalibrate: false, layerRatio: 1.2 };
     return (await quantizationAwareCp(original, undefined, { ...common, ...options })).report.layers[0].error;
   };
   const corrected = await errorWith({ fitting: 'rounding' });
@@ -79,7 +79,10 @@ test('6 bits take 6 bits in memory, in a file and in a module, and zero points a
   expect(['stem.weight', 'norm.scale'].map((name) => model.parameters[name].dtype)).toEqual(['i8', 'i8']);
   expect(model.parameters['classes.weight']).toBe(original.parameters['classes.weight']);
   expect(String(report)).toMatch(/block\.a +CP, 6 bits +11 .*'stem' is only rounded: it is not in `layers`/s);
-  const { weights } = readSource(`${new Folder({ 'small.safetensors': writeModel(model) }).path}/small.safetensors`);
+  const { weights } = readSource(
+    `${new Folder({ 'small.safetensors': writeModel(model) }).path}/small.safetensors`,
+    {},
+  );
   expect(weights).toContainEqual(model.parameters['block.a.window'].data);
   await expectShippable(model, data);
 });
@@ -113,11 +116,11 @@ test.each([
 });
 
 test.each([
-  [{ recalibrate: false, ratio: 100 }, /in 'block.a' cannot reach a ratio of 100.*best possible is 23.04/],
+  [{ recalibrate: false, layerRatio: 100 }, /in 'block.a' cannot reach a ratio of 100.*best possible is 23.04/],
   [{}, /needs data for the batch norms/],
   [{ activationBits: 8 }, /needs data for the ranges/],
   [{ bits: 9 }, /`bits` must be a whole number from 2 to 8/],
-  [{ rank: 2, ratio: 2 }, /not both/],
+  [{ rank: 2, layerRatio: 2 }, /not both/],
 ])('refuses %o before any work', async (options, message) => {
   const onProgress = () => expect.unreachable();
   await expect(quantizationAwareCp(residualCnn(), undefined, { ...options, onProgress })).rejects.toThrow(message);

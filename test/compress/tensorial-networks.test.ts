@@ -45,7 +45,7 @@ test('a block trains as one, and the result ships', async () => {
     after: { parameters: 208, bytes: 832, multiplyAdds: 16 * 208 },
   });
   expect(String(report)).toMatch(/block\.b +Tucker +4 4 +576 -> 208/);
-  expect(String(report)).toContain("'classes' is unchanged: `weight` has no structure for dense layers.");
+  expect(String(report)).toContain("'classes' is not compressed: `weight` has no structure for dense layers.");
   await expectShippable(model, data);
 });
 

@@ -18,6 +18,7 @@ import {
   predict,
   restructure,
   sgd,
+  squaredError,
   stepSchedule,
 } from '../../src/nn/index.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
@@ -216,4 +217,12 @@ describeUnless(missing, 'training on WebGPU', () => {
     for (const [name, value] of Object.entries(wasm.model.parameters))
       expectClose(webgpu.model.parameters[name], value, 1e-4);
   });
+});
+
+test('a model of a fixed batch size trains and predicts in batches of that size', async () => {
+  const model = createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs: 1 }) }), { inputs: { x: [2, 3] } });
+  const [x, target] = [noise([6, 3]), noise([6, 1])];
+  const trained = await fit(model, { x, target }, { loss: ({ y, target }) => squaredError(y, target) });
+  expect(trained.model.training.step).toBe(3);
+  expectClose((await predict(model, { x })).y, e.matmul(x, model.weight('layer')));
 });

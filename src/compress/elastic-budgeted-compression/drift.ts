@@ -19,7 +19,6 @@ import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
 import { Traced } from '../../runtime/traced.js';
-import { fixedBatchOf } from '../checks.js';
 import { type PassOptions, sumOverBatches, weightRows } from '../statistics.js';
 import type { Space } from './menus.js';
 import { CALLER } from './options.js';
@@ -133,5 +132,5 @@ export async function inputNormsOf(
     ...model.contents,
     program: { ...program, outputs: [...program.outputs, { name, node }] },
   });
-  return (await predict(probe, data, { batchSize: fixedBatchOf(model), ...options, outputs: [name] }))[name];
+  return (await predict(probe, data, { ...options, outputs: [name] }))[name];
 }

@@ -1,12 +1,13 @@
 /** Trains the factors, their scales and the controller together, in the steps of `fit`. */
+
 import { input } from '../../ir/build.js';
 import type { InputNode } from '../../ir/node.js';
 import type { Tensor } from '../../ir/tensor.js';
-import { type Data, exampleCount } from '../../nn/batches.js';
+import type { Data } from '../../nn/batches.js';
 import type { FitOptions } from '../../nn/fit.js';
 import type { Hook, Tensors } from '../../nn/hook.js';
 import { Model } from '../../nn/model.js';
-import { adamW, cosineSchedule, type Optimizer } from '../../nn/optimizers.js';
+import { adamW, type Optimizer } from '../../nn/optimizers.js';
 import { einsum } from '../../ops/einsum.js';
 import { div, maximum, mul, sub } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
@@ -14,7 +15,7 @@ import { transpose } from '../../ops/rearrange.js';
 import { norm } from '../../ops/reduce.js';
 import { eye } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/traced.js';
-import { fineTune } from '../tuning.js';
+import { fineTune, scheduleFor } from '../tuning.js';
 import { firstController } from './controller.js';
 import type { Norms } from './drift.js';
 import { factorNames, orthonormal } from './formats.js';
@@ -63,11 +64,6 @@ function constrained(optimizer: Optimizer, layers: readonly ElasticLayer[], extr
   return { ...optimizer, update };
 }
 
-function defaultOptimizer(data: Data, { epochs = 1, batchSize = 64 }: FitOptions): Optimizer {
-  const steps = epochs * Math.max(1, Math.floor(exampleCount(data) / batchSize));
-  return adamW({ learningRate: cosineSchedule(0.001, { steps, warmup: Math.floor(steps / 20) }) });
-}
-
 /** The model with parameters that only the loss reads. */
 function withExtras({ contents }: Model, extras: Tensors): Model {
   const added = Object.entries(extras).map(([name, { shape }]) => input(name, shape, 'f32', 'param'));
@@ -111,7 +107,11 @@ export async function train(
       return norms;
     },
   };
-  const optimizer = constrained(fitting.optimizer ?? defaultOptimizer(data, fitting), space.layers, extras);
+  const optimizer = constrained(
+    fitting.optimizer ?? adamW({ learningRate: scheduleFor(0.001, data, fitting) }),
+    space.layers,
+    extras,
+  );
   const all = {
     ...(await fineTune(student, data, { ...fitting, optimizer }, { isPredicting: true, hook })).parameters,
   } as Tensors;

@@ -8,7 +8,7 @@ import { evbmfRanks, fixedRateRanks, presentRanks, type Stage, sizeOf, weakened 
 export interface ScheduleOptions {
   /** How each round chooses ranks: `fixedRate`, the default, from the shapes alone; `evbmf` from the singular values. */
   rule?: 'fixedRate' | 'evbmf';
-  /** It stops once the treated layers together have this many times fewer parameters. */
+  /** It stops once the whole model has this many times fewer parameters. */
   ratio?: number;
   /** The most rounds. By default 3, or as many as it takes from `roundRatio` to `ratio`, or 10 for `evbmf`. */
   rounds?: number;
@@ -70,14 +70,19 @@ function leastRoundRatio(stages: readonly Stage[], rounds: number, budget: numbe
   return high;
 }
 
-/** `size` is how many parameters the layers have at the start. */
-export function scheduleOf(caller: string, stages: readonly Stage[], size: number, options: ScheduleOptions): Schedule {
+/** `size` has the parameters of the whole model at the start, and of all but the treated layers. */
+export function scheduleOf(
+  caller: string,
+  stages: readonly Stage[],
+  size: { whole: number; rest: number },
+  options: ScheduleOptions,
+): Schedule {
   const { rule, ratio, weakening = 0.7, minRank = 21 } = options;
-  const budget = ratio === undefined ? 0 : size / ratio;
+  const budget = ratio === undefined ? 0 : size.whole / ratio - size.rest;
   const leastRank = (rank: number): number =>
     rule === 'evbmf' ? weakened(Math.min(rank, minRank), 1, { weakening, minRank }) : 1;
   const least = stages.map((stage) => ({ ...stage, ranks: presentRanks(stage).map(leastRank) }));
-  checkReachable(caller, ratio ?? 0, size / totalSize(least));
+  checkReachable(caller, ratio ?? 0, size.whole / (size.rest + totalSize(least)));
   if (rule === 'evbmf') {
     const nextRanks: Schedule['nextRanks'] = (stage, core) => evbmfRanks(stage, core, { weakening, minRank });
     return { rounds: options.rounds ?? 10, budget, nextRanks };

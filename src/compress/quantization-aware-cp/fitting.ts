@@ -25,8 +25,8 @@ export interface FittingOptions {
   /** Of each factor: 2 to 8, and 4 by default. They are stored in 4, 6 or 8. */
   bits?: number;
   /** How many times fewer parameters each factorized layer has; 2 by default. */
-  ratio?: number;
-  /** In place of `ratio`: the rank of every layer, as far as it can use it. */
+  layerRatio?: number;
+  /** In place of `layerRatio`: the rank of every layer, as far as it can use it. */
   rank?: number;
   /** `leastSquares`, the default, is symmetric and may clip. `minMax` spans the values, and has a zero point. */
   quantizer?: 'leastSquares' | 'minMax';
@@ -40,28 +40,28 @@ export interface FittingOptions {
   seed?: number;
 }
 
-export const FITTING_OPTIONS = ['bits', 'ratio', 'rank', 'quantizer', 'fitting', 'start', 'maxIterations', 'seed'];
+export const FITTING_OPTIONS = ['bits', 'layerRatio', 'rank', 'quantizer', 'fitting', 'start', 'maxIterations', 'seed'];
 
 export function checkFitting(options: FittingOptions): void {
   checkCount(options.bits, 2, 'bits', 8);
-  checkRatio(options.ratio);
+  checkRatio(options.layerRatio, 'layerRatio');
   checkCount(options.rank, 1, 'rank');
   checkChoice(options.quantizer, ['leastSquares', 'minMax'], 'quantizer');
   checkChoice(options.fitting, ['joint', 'rounding'], 'fitting');
   checkChoice(options.start, ['corrected', 'plain', 'random'], 'start');
   checkCount(options.maxIterations, 1, 'maxIterations');
   checkCount(options.seed, 0, 'seed');
-  if (options.rank !== undefined && options.ratio !== undefined)
-    throw new EinloomError('argument', 'Give `rank` or `ratio`, not both.');
+  if (options.rank !== undefined && options.layerRatio !== undefined)
+    throw new EinloomError('argument', 'Give `rank` or `layerRatio`, not both.');
   if (options.start === 'random' && options.fitting === 'rounding')
     throw new EinloomError('argument', "A random `start` needs the `fitting` 'joint'.");
 }
 
 /** The highest rank within the ratio. It may exceed the size of every axis. */
-export function rankOf(caller: string, layer: Layer, { rank, ratio = 2 }: FittingOptions): number {
+export function rankOf(caller: string, layer: Layer, { rank, layerRatio = 2 }: FittingOptions): number {
   const network = termsNetwork(layer);
   const wanted =
-    rank ?? budgetFor(describeUse(caller, layer), network, layer.shape, ratio) / parametersOf(network, [1]);
+    rank ?? budgetFor(describeUse(caller, layer), network, layer.shape, layerRatio) / parametersOf(network, [1]);
   return usableRanks(network, [Math.floor(wanted)])[0];
 }
 

@@ -4,11 +4,10 @@ import { nodesOf } from '../../ir/program.js';
 import type { Tensor } from '../../ir/tensor.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
 import { replaceNodes } from '../../nn/graph.js';
-import { Model } from '../../nn/model.js';
+import { fixedBatchOf, Model } from '../../nn/model.js';
 import { add, cast, div, maximum, mul, square, sub } from '../../ops/elementwise.js';
 import { inStages } from '../../runtime/progress.js';
 import type { Traced } from '../../runtime/traced.js';
-import { fixedBatchOf } from '../checks.js';
 import { type PassOptions, sumOverBatches } from '../statistics.js';
 
 /** A smaller batch's own statistics are too far from the data's to normalise by. */
