@@ -5,7 +5,7 @@ import { type ExternalData, loadExternalData } from './external.js';
 import { checkGraph, tensorsOf } from './graph.js';
 import { MODEL, type ModelProto } from './schema.js';
 import { checkTensorSize } from './tensors.js';
-import { decodeMessage, encodedLength, encodeMessage } from './wire.js';
+import { decodeMessage, encodedLength, encodeMessage, type Malformed } from './wire.js';
 
 export interface DecodeOptions extends NameOptions {
   /** Gives the bytes of a file that the model names, if its weights are kept outside it. */
@@ -24,9 +24,7 @@ function parse(bytes: Uint8Array, name?: string): ModelProto {
   try {
     return decodeMessage(MODEL, bytes);
   } catch (error) {
-    if (error instanceof EinloomError) throw error;
-    const cause = error instanceof RangeError ? 'it ends in the middle of a field' : (error as Error).message;
-    throw fileError(name, `is damaged, or is not an ONNX model: ${cause}`);
+    throw fileError(name, `is damaged, or is not an ONNX model: ${(error as Malformed).message}`);
   }
 }
 

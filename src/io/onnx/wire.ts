@@ -8,6 +8,9 @@ export interface Message {
   unknown?: Uint8Array[];
 }
 
+/** Its message is a clause that says what is wrong with the bytes. */
+export class Malformed extends Error {}
+
 interface Scalar {
   readonly wire: WireType;
   /** What a plain field holds when the file leaves it out. */
@@ -24,13 +27,13 @@ function readText(reader: BinaryReader): string {
   try {
     return UTF8.decode(bytes);
   } catch {
-    throw new Error('a name in it is not UTF-8');
+    throw new Malformed('a name in it is not UTF-8');
   }
 }
 
 function readNumber(reader: BinaryReader): number {
   const value = reader.int64();
-  if (!Number.isSafeInteger(Number(value))) throw new Error(`it has a size or a version of ${value}`);
+  if (!Number.isSafeInteger(Number(value))) throw new Malformed(`it has a size or a version of ${value}`);
   return Number(value);
 }
 
@@ -80,7 +83,7 @@ class Decoder {
 
   /** A message that occurs twice is merged, as protobuf has it. */
   message(schema: Schema<Message>, bytes: Uint8Array, depth: number, message: Fields = create<Fields>(schema)): Fields {
-    if (depth > MOST_DEPTH) throw new Error(`its parts are nested more than ${MOST_DEPTH} deep`);
+    if (depth > MOST_DEPTH) throw new Malformed(`its parts are nested more than ${MOST_DEPTH} deep`);
     const [reader, table, packed] = [new BinaryReader(bytes), this.tableOf(schema), new Map<string, Uint8Array[]>()];
     while (reader.pos < reader.len) {
       this.count();
@@ -130,7 +133,7 @@ class Decoder {
   }
 
   private count(): void {
-    if (++this.fields > MOST_FIELDS) throw new Error(`it has more than ${MOST_FIELDS} fields`);
+    if (++this.fields > MOST_FIELDS) throw new Malformed(`it has more than ${MOST_FIELDS} fields`);
   }
 
   private tableOf(schema: Schema<Message>): Map<number, [string, Field]> {
@@ -141,12 +144,18 @@ class Decoder {
 }
 
 function expectWire(found: WireType, expected: WireType, key: string): void {
-  if (found !== expected) throw new Error(`its field '${key}' has the wrong type`);
+  if (found !== expected) throw new Malformed(`its field '${key}' has the wrong type`);
 }
 
-/** The message's bytes fields are views of `bytes`. A `RangeError` means that they end too early. */
+/** The message's bytes fields are views of `bytes`. Any fault in those is a `Malformed`. */
 export function decodeMessage<T extends Message>(schema: Schema<T>, bytes: Uint8Array): T {
-  return new Decoder().message(schema, bytes, 0) as T;
+  try {
+    return new Decoder().message(schema, bytes, 0) as T;
+  } catch (cause) {
+    if (cause instanceof Malformed) throw cause;
+    const problem = cause instanceof RangeError ? 'it ends in the middle of a field' : 'it is not valid protobuf';
+    throw new Malformed(problem, { cause });
+  }
 }
 
 /** Adds a message's bytes to `parts`, without copying the large ones, and gives their count. */

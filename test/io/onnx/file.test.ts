@@ -105,6 +105,7 @@ test('damaged files are refused, with the cause', () => {
   for (const [bytes, message] of [
     [whole.subarray(0, 30), 'ends in the middle of a field'],
     [text('version https://git-lfs.github.com/spec/v1'), 'Git LFS pointer'],
+    [text('hello world'), 'not valid protobuf'],
     [field(7, nested), 'nested more than 100 deep'],
     [encodeOnnx(adding({ ...int64([1]), dims: [2 ** 40, 2 ** 40] })), 'but it has 8'],
     [encodeOnnx(adding({ ...int64([1]), dims: [-1, -1] })), 'negative size'],

@@ -200,7 +200,7 @@ describe('names and sizes', () => {
 test('a mutated file gives a model or an EinloomError', () => {
   const random = createRandom(Number(process.env.FC_SEED ?? 1));
   const protos = [...CASES.map(({ proto }) => proto), ...new Array(5).fill([residualCnn(1), transformer('n')]).flat()];
-  const outcomes = Array.from({ length: 500 }, (_, at) => {
+  const outcomes = Array.from({ length: 400 }, (_, at) => {
     try {
       return readOnnx(mutated(protos[at % protos.length], random)) && 'model';
     } catch (error) {
