@@ -1,4 +1,5 @@
 /** SVD training (Yang, Tang, Wen, Yan, Hu, Li, Li and Chen, 2020). */
+
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { vectorResult } from '../linalg/arguments.js';
@@ -9,8 +10,8 @@ import type { Optimizer } from '../nn/optimizers.js';
 import type { Loss } from '../nn/step.js';
 import type { Structure } from '../nn/structure.js';
 import { einsum } from '../ops/einsum.js';
-import { abs, add, div, equal, mul, rsqrt, square, sub } from '../ops/elementwise.js';
-import { iota } from '../ops/rearrange.js';
+import { abs, add, div, mul, rsqrt, square, sub } from '../ops/elementwise.js';
+import { tracedIdentity } from '../ops/identity.js';
 import { sum } from '../ops/reduce.js';
 import { reshape } from '../ops/reshape.js';
 import { inStages } from '../runtime/progress.js';
@@ -53,7 +54,7 @@ const OPTIONS = [
 export function orthogonality(vectors: Traced): Traced {
   const rank = vectors.shape[0] as number;
   const rows = reshape(vectors, [rank, -1]);
-  const identity = equal(reshape(iota(rank), [rank, 1]), iota(rank));
+  const identity = tracedIdentity(rank);
   return div(sum(square(sub(einsum('pi,qi->pq', rows, rows), identity))), rank ** 2);
 }
 

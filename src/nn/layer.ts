@@ -1,13 +1,12 @@
 /** A layer with a weight, as a model records it, so that the weight can be read or replaced later. */
+
 import { EinloomError } from '../ir/errors.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { describeValue } from '../ir/tensor.js';
 import { type ConvOptions, conv } from '../ops/conv.js';
-import { equal } from '../ops/elementwise.js';
+import { tracedIdentity } from '../ops/identity.js';
 import { gather } from '../ops/lookup.js';
 import { matmul } from '../ops/products.js';
-import { iota } from '../ops/rearrange.js';
-import { reshape } from '../ops/reshape.js';
 import type { Traced } from '../runtime/traced.js';
 import type { Scope } from './scope.js';
 import type { Structure, Weight, WeightInfo } from './structure.js';
@@ -46,7 +45,7 @@ export function createWeight(structure: Structure, scope: Scope, info: WeightInf
     );
   }
   const weight = structure.create(scope, info);
-  const identity = (): Traced => equal(reshape(iota(info.inputs), [info.inputs, 1]), iota(info.inputs));
+  const identity = (): Traced => tracedIdentity(info.inputs);
   const whole = weight.whole ?? (info.kind === 'conv' ? undefined : weight.multiply?.(identity()));
   if (whole && sameShape(whole.shape, info.shape))
     return { ...weight, whole, hasAlgorithm: METHODS[info.kind] in weight };
