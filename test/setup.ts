@@ -5,5 +5,5 @@ import fc from 'fast-check';
 fc.configureGlobal({ seed: Number(process.env.FC_SEED ?? 1) });
 
 // Node 20 optimizes the compiler's functions long before a short test file could repay it, which doubles the CPU time.
-// This makes it wait 15 times as long. Later versions lack the flag, and do not need it.
+// This makes it wait 30 times as long. Node 24 lacks the flag, and does not need it.
 if (process.version.startsWith('v20.')) setFlagsFromString('--interrupt-budget=2000000');
