@@ -151,7 +151,7 @@ export async function distil(
   const { epochs = defaultEpochs(calibration), signal } = options;
   const { fitted, choosing, heldBack } = calibration.parts;
   const { model: first, studentOf } = modelOf(calibration, layers, start);
-  const last = await trained(calibration, first, epochs, options);
+  const last = epochs === 0 ? first : await trained(calibration, first, epochs, options);
   const on = (data: Data, model: Model): Promise<Fidelity> => judge(calibration, model, data, signal);
   const distilled = last !== first && (await on(choosing, last)).error < (await on(choosing, first)).error;
   const beforeDistilling = await on(heldBack, first);

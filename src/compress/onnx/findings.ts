@@ -34,14 +34,15 @@ function footprintOf(constant: Constant, shapes: Shapes): Footprint {
 function layerReport({ layer, found, replacement }: Outcome, shapes: Shapes): OnnxLayerReport {
   const [{ constant, tensor }, { form, factors }] = [layer, found];
   const [before, channels] = [footprintOf(constant, shapes), roundedChannels(layer, found)];
+  const operator = constant.uses[0].node.opType;
   const stored = { form, factors: factors.map((factor, at) => asStored(factor, channels[at])) };
   return {
     name: constant.name,
-    operator: constant.uses[0].node.opType,
+    operator,
     shape: tensor.shape,
     format: form?.method ?? 'whole',
     ranks: ranksOf(found),
-    ...(form && { grouping: describeSites(layer, form) }),
+    ...(form && { grouping: describeSites(layer, form, operator === 'Conv' ? 'window' : 'batch') }),
     ...(channels.some(Boolean) && { bits: layer.bits }),
     rebuilt: Boolean(form && replacement?.isRebuilt),
     before,

@@ -31,7 +31,7 @@ figure { flex: 1 1 20rem; max-width: 30rem; margin: 0.5rem 0 0; } figcaption { f
 figcaption span { margin: 0 0.5em; white-space: nowrap; } figcaption span::before { content: '\\2501\\a0'; color: var(--line); }
 text { font-size: 11px; fill: var(--soft); text-anchor: middle; } .end { text-anchor: end; } .grid { stroke: var(--faint); }
 polyline { fill: none; stroke: var(--line); stroke-width: 2; stroke-linecap: round; stroke-linejoin: round; }
-circle { fill: none; stroke: currentColor; stroke-width: 2; }
+.dot { stroke-width: 6; } circle { fill: none; stroke: currentColor; stroke-width: 2; }
 ${METHODS.map((method, at) => `.${method} { --line: ${COLOURS[at]}; }`).join(' ')}`;
 
 function figure(svg: string, legend: readonly (readonly [style: string, text: string])[]): string {
@@ -87,9 +87,11 @@ function curveFigure({ curves, choice }: LayerPlots, title: string): string {
 }
 
 function sectionOf(layer: OnnxLayerReport, at: number, plots: LayerPlots, errorTitle: string): string {
-  const { name, operator, shape, format, grouping, ranks, rebuilt } = layer;
+  const { name, operator, shape, grouping, ranks, rebuilt } = layer;
   const use = rebuilt ? 'The graph rebuilds the weight' : 'The factors are applied to the activations';
-  const what = grouping ? `is ${format} of rank ${ranks.join(' and ')} over ${grouping}. ${use}` : 'stays whole';
+  const what = grouping
+    ? `has factors over <code>${grouping}</code>, at rank ${ranks.join(' and ')}. ${use}`
+    : 'stays whole';
   return `<section id="layer${at}"><h2>${escaped(name)}</h2>
 <p>${operator} ${formatShape(shape)} ${what}.</p>
 <div class="plots">${spectrumFigure(layer, plots)}${curveFigure(plots, errorTitle)}</div></section>`;

@@ -59,10 +59,13 @@ export function svgOf({ x, y, lines, mark }: Plot): string {
     ),
     `<text x="${(LEFT + RIGHT) / 2}" y="${HEIGHT - 8}">${x.title}</text>`,
     `<text transform="translate(12 ${(TOP + BOTTOM) / 2}) rotate(-90)">${y.title}</text>`,
-    ...lines.map(
-      ({ style, points }) =>
-        `<polyline class="${style}" points="${points.map(([a, b]) => `${across(a)},${up(b)}`).join(' ')}"/>`,
-    ),
+    ...lines.map(({ style, points }) => {
+      const places = points.map(([a, b]) => `${across(a)},${up(b)}`).join(' ');
+      // A line of no length is drawn as its round cap.
+      return points.length > 1
+        ? `<polyline class="${style}" points="${places}"/>`
+        : `<polyline class="${style} dot" points="${places} ${places}"/>`;
+    }),
     mark ? `<circle cx="${across(mark[0])}" cy="${up(mark[1])}" r="5"/>` : '',
   ];
   return `<svg viewBox="0 0 ${WIDTH} ${HEIGHT}" role="img" aria-label="${y.title} against ${x.title}">${parts.join('')}</svg>`;

@@ -121,7 +121,9 @@ export class OnnxReport extends Report {
 
   override toString(): string {
     const groupings = this.layers.flatMap(({ name, grouping, rebuilt }) =>
-      grouping ? `'${printable(name)}' is ${grouping}, ${rebuilt ? 'rebuilt' : 'applied in stages'}.` : [],
+      grouping
+        ? `'${printable(name)}' has factors over ${grouping}, ${rebuilt ? 'from which it is rebuilt' : 'applied in stages'}.`
+        : [],
     );
     const sizes = `${formatBytes(this.before.bytes)} to ${formatBytes(this.after.bytes)}`;
     const total = `The file goes from ${sizes}, and is ${this.ratio.toFixed(2)} times smaller.`;

@@ -95,7 +95,7 @@ export function rebuilt({ form, factors }: Factors, shape: readonly number[]): T
 }
 
 /** Such as `out 32 x in 24 | in 484`. Neighbouring parts of an axis are written as one. */
-export function describeSites({ inputAxis, outputAxis }: Weight, form: Form): string {
+export function describeSites({ inputAxis, outputAxis }: Weight, form: Form, otherAxes: string): string {
   const describe = (site: Labels): string[] =>
     form.output.flatMap((labels, axis) => {
       const merged = [1];
@@ -103,7 +103,7 @@ export function describeSites({ inputAxis, outputAxis }: Weight, form: Form): st
         if (site.includes(label)) merged[merged.length - 1] *= volume(form, [label]);
         else merged.push(1);
       }
-      const prefix = { [inputAxis]: 'in ', [outputAxis]: 'out ' }[axis] ?? '';
+      const prefix = { [inputAxis]: 'in ', [outputAxis]: 'out ' }[axis] ?? `${otherAxes} `;
       return merged.filter((size) => size > 1).map((size) => prefix + size);
     });
   return form.sites.map((site) => describe(site).join(' x ')).join(' | ');

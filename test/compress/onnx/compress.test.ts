@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { compressOnnx } from '../../../src/compress/index.js';
+import { type CompressedOnnx, compressOnnx } from '../../../src/compress/index.js';
 import { Drafts } from '../../../src/compress/onnx/drafts.js';
 import { layersOf } from '../../../src/compress/onnx/layers.js';
 import { findWeights } from '../../../src/compress/onnx/weights.js';
@@ -103,25 +103,25 @@ test('the ratio is met, and what is kept or unknown stays byte for byte', async 
 });
 
 test('calibration keeps what the inputs use, and distilling helps on inputs that it never saw', async () => {
-  // Of 64 directions of the inputs, two are used.
-  const [directions, w] = [random([2, 64]), random([64, 32], 0.1)];
-  const inputsOf = (count) => matmul(random([count, 2]), directions);
+  // Of 64 directions of the inputs, six are used, and the file has room for a rank of 4.
+  const [directions, w] = [random([6, 64]), random([64, 32], 0.1)];
+  const inputsOf = (count) => matmul(random([count, 6]), directions);
   const model = dense(w, [makeNode('Tanh', ['y'], ['z'])]);
-  const [file, inputs, options] = [
-    encodeOnnx(model),
-    { x: inputsOf(50) },
-    { ratio: 12, bits: 8, method: 'svd' } as const,
-  ];
-  const blind = await compressOnnx(file, options);
-  const { bytes, report } = await compressOnnx(file, { ...options, calibration: inputsOf(80), epochs: 20 });
-  expect(await errorOf(model, blind.bytes, inputs)).toBeGreaterThan(0.5);
-  const error = await errorOf(model, bytes, inputs);
-  expect([error < 0.03, bytes.length <= file.length / 12]).toEqual([true, true]);
-  expect(report.calibration).toMatchObject({
-    inputs: { fitted: 64, choosing: 8, heldBack: 8 },
-    error: expect.closeTo(error, 2),
+  const [file, inputs, calibration] = [encodeOnnx(model), { x: inputsOf(50) }, inputsOf(160)];
+  const errors = [];
+  let last: CompressedOnnx;
+  for (const options of [{}, { calibration, epochs: 0 }, { calibration, epochs: 30 }]) {
+    last = await compressOnnx(file, { ratio: 12, bits: 8, method: 'svd', ...options });
+    expect(last.bytes.length).toBeLessThanOrEqual(file.length / 12);
+    errors.push(await errorOf(model, last.bytes, inputs));
+  }
+  const [blind, weighed, distilled] = errors;
+  expect([weighed < 0.7 * blind, distilled < weighed], String(errors)).toEqual([true, true]);
+  expect(last.report.calibration).toMatchObject({
+    inputs: { fitted: 128, choosing: 16, heldBack: 16 },
+    distilled: true,
   });
-  expect(report.calibration.error).toBeLessThanOrEqual(report.calibration.beforeDistilling.error);
+  expect(Math.abs(last.report.calibration.error / distilled - 1)).toBeLessThan(0.3);
 });
 
 test('the best ratio that a refusal names can be had', async () => {
@@ -143,7 +143,7 @@ test('names stay text in the page, and arithmetic that may not fold is reported'
   });
   const { report } = await compressOnnx(encodeOnnx(model), { ratio: 3, method: 'svd' });
   expect(report.toHtml('<b>')).not.toMatch(/<script|<b>|NaN|undefined|https?:/);
-  expect(String(report)).toMatch(/'<script>\?' is .*rebuilt.*needs more arithmetic than the original/s);
+  expect(String(report)).toMatch(/'<script>\?' has .*rebuilt.*needs more arithmetic than the original/s);
 });
 
 test.each([
