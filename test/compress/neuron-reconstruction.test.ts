@@ -25,6 +25,7 @@ import {
   tensor,
   toArray,
   transpose,
+  zeros,
 } from '../../src/index.js';
 import { lstsq } from '../../src/linalg/index.js';
 import { createModel, lowRankWeight, restructure } from '../../src/nn/index.js';
@@ -73,6 +74,16 @@ test('reweighting alone comes near the optimum, and all groups vanish just from 
   expect((await reweighted.solve(0.05)).objective).toBeLessThan(1.02 * (await fista.solve(0.05)).objective);
   expect((await fista.solve(1.01)).survivors).toBe(0);
   expect((await fista.solve(0.95)).survivors).toBe(1);
+});
+
+test('FISTA keeps its bound on the objective after k steps', async () => {
+  const converged = new Lasso(regression, {});
+  const { objective: least } = await converged.solve(0.05);
+  const scale = 2 * 1.05 * regression.design.curvature() * norm(await converged.weight()).data[0] ** 2;
+  for (const steps of [4, 16]) {
+    const { objective } = await new Lasso(regression, { maxIterations: steps }).solve(0.05);
+    expect(objective - least).toBeLessThan(scale / steps ** 2);
+  }
 });
 
 test('the losses along an order are those of separate least squares', () => {
@@ -142,7 +153,7 @@ test('bottom-up chaining ignores the outputs that have gone', async () => {
 test('at full width nothing changes, and dead or copied neurons go without loss', async () => {
   const whole = await neuronReconstruction(original, data, { penalty: 0 });
   expect(driftOf(original, whole.model, others)).toBe(0);
-  expect(String(whole.report)).toContain("'second' is unchanged: it keeps all its inputs.");
+  expect(whole.report.skipped).toContainEqual({ name: 'second', reason: 'it keeps all its inputs' });
   const copies = ids(Array.from({ length: 16 }, (_, at) => at % 8));
   const bias = tensor([-1e3, ...Array(7).fill(0.1)]);
   const parameters = {
@@ -153,6 +164,14 @@ test('at full width nothing changes, and dead or copied neurons go without loss'
   const { model } = await neuronReconstruction(redundant, data, { inputWidths: { second: 7 } });
   expect(model.layers[0].outputs).toBe(7);
   expect(driftOf(redundant, model, others)).toBeLessThan(1e-3);
+});
+
+test('fewer examples than inputs are enough to meet a ratio', async () => {
+  const few = { x: slice(data.x, { stop: 12 }) };
+  const { model, report } = await neuronReconstruction(original, few, { ratio: 1.1, layers: ['classes'] });
+  // A neuron of `second` costs 16 + 1 + 4 of the 548 parameters.
+  expect(ranksOf(report)).toEqual({ second: '16 13', classes: '13 4' });
+  expect(driftOf(original, model, others)).toBeLessThan(0.2);
 });
 
 test('a residual network meets a ratio, ships, and can be compressed again', async () => {
@@ -167,15 +186,38 @@ test('a residual network meets a ratio, ships, and can be compressed again', asy
   expect(again.model.parameters['stem.weight']).toEqual(model.parameters['stem.weight']);
 });
 
-test("the report's sizes", () => {
-  const sizeOf = (shape, build) =>
-    createModel(({ x }, net) => ({ y: build(x, net) }), { inputs: { x: [dim('n', 1), ...shape] } }).count().parameters;
-  const chain = (x, net, widths) => widths.reduce((y, outputs, at) => net.dense(`dense${at}`, y, { outputs }), x);
-  const stage = (net, y, outputs) => maxPool(net.conv(`conv${outputs}`, y, { outputs, window: 5 }), 2);
-  expect(sizeOf([784], (x, net) => chain(x, net, [300, 100, 10]))).toBe(266_610);
+test('the sizes of the networks in the report', () => {
+  const weight = { name: 'dense', create: (scope, { shape }) => ({ whole: scope.parameter('weight', zeros(shape)) }) };
+  // A convolution is its outputs, its options, and the window of a pooling after it.
+  const sizeOf = (shape, convolutions, widths) => {
+    const network = ({ x }, net) => {
+      const maps = convolutions.reduce((y, [outputs, options, pool = 1], at) => {
+        return maxPool(net.conv(`conv${at}`, y, { outputs, weight, ...options }), pool, { stride: Math.min(pool, 2) });
+      }, x);
+      return {
+        y: widths.reduce((y, outputs, at) => net.dense(`dense${at}`, y, { outputs, weight }), reshape(maps, [1, -1])),
+      };
+    };
+    const { parameters } = createModel(network, { inputs: { x: [1, ...shape] } });
+    return Object.values(parameters).reduce((total, { data }) => total + data.length, 0);
+  };
+  const same = (window) => ({ window, padding: 'same' });
+  const alexNet = [
+    [64, { window: 11, stride: 4, padding: 2 }, 3],
+    [192, same(5), 3],
+    [384, same(3)],
+    [256, same(3)],
+    [256, same(3), 3],
+  ];
+  expect(sizeOf([784], [], [300, 100, 10])).toBe(266_610);
   expect(
-    sizeOf([28, 28, 1], (x, net) => chain(reshape(stage(net, stage(net, x, 20), 50), [-1, 800]), net, [500, 10])),
+    sizeOf(
+      [28, 28, 1],
+      [20, 50].map((outputs) => [outputs, { window: 5 }, 2]),
+      [500, 10],
+    ),
   ).toBe(431_080);
+  expect(sizeOf([224, 224, 3], alexNet, [4096, 4096, 1000])).toBe(61_100_840);
 });
 
 test('layers that cannot be refitted are listed with the reason', async () => {

@@ -86,7 +86,10 @@ test('a threshold or an energy sets the width, and the report counts the basis',
   });
   const share = (count) => variances.slice(0, count).reduce((a, b) => a + b) / variances.reduce((a, b) => a + b);
   const other = await transform(original, data, { energy: (share(9) + share(10)) / 2, layers: ['first'] });
-  expect(String(other.report)).toContain("'first' is unchanged: it would be no smaller with a basis of width 10.");
+  expect(other.report.skipped).toContainEqual({
+    name: 'first',
+    reason: 'it would be no smaller with a basis of width 10',
+  });
 });
 
 test('a wide input gives the same directions from few rows as from many', async () => {

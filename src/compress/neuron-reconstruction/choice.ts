@@ -1,5 +1,4 @@
-/** Choosing a layer's groups: by a penalty, by their number, or from a budget for the whole model. */
-import { lastPassing } from '../../decompose/ranks.js';
+/** Choosing a layer's groups: by a penalty or by their number, and ranking them for any number. */
 import type { Tensor } from '../../ir/tensor.js';
 import { sum } from '../../ops/reduce.js';
 import { redundancies } from './design.js';
@@ -60,9 +59,10 @@ export async function choose(
   }
 }
 
-/** A layer's groups in the order in which a falling penalty lets them in, and the share of its outputs' energy lost with the first 1, 2, ... of them. */
 export interface Ranking {
+  /** A layer's groups, as a falling penalty lets them in. */
   readonly order: readonly number[];
+  /** The share of its outputs' energy that is lost with the first 1, 2, ... of them. */
   readonly losses: readonly number[];
 }
 
@@ -88,36 +88,4 @@ export async function rankingOf(regression: Regression, options: SolverOptions):
   } finally {
     lasso.dispose();
   }
-}
-
-/**
- * The widths with about the least sum of losses whose size is within a budget: a parameter has a price, each layer takes
- * the width that is cheapest with its loss, and the price is bisected. All are 1 if nothing else fits.
- */
-export function widthsWithin(
-  rankings: readonly Ranking[],
-  budget: number,
-  sizeOf: (groups: (readonly number[])[]) => number,
-): number[] {
-  const sizeAt = (widths: readonly number[]): number =>
-    sizeOf(rankings.map(({ order }, at) => order.slice(0, widths[at])));
-  const whole = rankings.map(({ order }) => order.length);
-  const costs = whole.map((width, at) => (sizeAt(whole) - sizeAt(whole.with(at, 1))) / (width - 1));
-  const widthsAt = (price: number): number[] =>
-    rankings.map(({ losses }, at) => {
-      const totals = losses.map((loss, count) => loss + price * costs[at] * count);
-      return 1 + totals.indexOf(totals.reduce((a, b) => Math.min(a, b)));
-    });
-  if (sizeAt(whole) <= budget) return whole;
-  let [low, high, best] = [1e-20, 1, whole.map(() => 1)];
-  while (high > 1.001 * low) {
-    const price = Math.sqrt(low * high);
-    if (sizeAt(widthsAt(price)) <= budget) [high, best] = [price, widthsAt(price)];
-    else low = price;
-  }
-  // A price moves a width in jumps, which can leave part of the budget to spend.
-  for (const at of best.keys())
-    best[at] +=
-      lastPassing(whole[at] - best[at] + 1, (step) => sizeAt(best.with(at, best[at] + step - 1)) <= budget) - 1;
-  return best;
 }
