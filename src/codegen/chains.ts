@@ -7,24 +7,26 @@
 import { type Axis, affine, type Index, indicesOf, isStrided, plain, plainIndex, substitute } from '../ir/axis.js';
 import { isPacked } from '../ir/dtype.js';
 import { hinted, plus, type Size, sameSize, times } from '../ir/size.js';
+import { type BlockedLoop, blockCount } from './blocks.js';
 import {
   type Access,
   type Buffer,
+  baseOf,
   bytesOf,
   expressionsOf,
+  hintedBytes,
   isAccess,
   type Kernel,
   mapAccesses,
+  readersOf,
   readsOf,
   stridesOf,
   subexpressions,
 } from './kernel.js';
 
 /** The last block of a loop starts early enough to be whole, and so repeats a little work. */
-export interface ChainLoop {
+export interface ChainLoop extends BlockedLoop {
   readonly name: string;
-  readonly size: Size;
-  readonly block: number;
 }
 
 export interface Chain {
@@ -50,10 +52,6 @@ const MAX_LOOPS = 2;
 const MAX_CANDIDATES = 5;
 /** How many kernels fewer than the longest chain possible are also tried. */
 const MAX_DROPPED = 2;
-
-export function blockCount({ loops }: Pick<Chain, 'loops'>): number {
-  return loops.reduce((count, { size, block }) => count * Math.ceil(hinted(size) / block), 1);
-}
 
 const has = (position: Axis | Access, index: Index): boolean =>
   !isAccess(position) && indicesOf([position]).includes(index);
@@ -110,7 +108,7 @@ function viewOf({ buffer, at }: Access, loop: Index, depth: number, views: Map<B
   const key = JSON.stringify(step);
   const shifts = [...(buffer.view?.shifts ?? []), { loop: depth, step }];
   if (!known.has(key))
-    known.set(key, { ...buffer, role: 'view', isFixed: false, view: { of: buffer.view?.of ?? buffer, shifts } });
+    known.set(key, { ...buffer, role: 'view', isFixed: false, view: { of: baseOf(buffer), shifts } });
   views.set(buffer, known);
   return known.get(key) as Buffer;
 }
@@ -146,8 +144,8 @@ function bytesAlong(chain: Chain, loops: readonly Index[]): { local: number; mov
   );
   const share = (buffer: Buffer): number =>
     (buffer.view?.shifts ?? []).reduce(
-      (bytes, { loop }) => bytes / blockCount({ loops: [chain.loops[loop]] }),
-      hinted(bytesOf(buffer)),
+      (bytes, { loop }) => bytes / blockCount([chain.loops[loop]]),
+      hintedBytes(buffer),
     );
   const each = (buffers: Iterable<Buffer>): number =>
     [...buffers].reduce((sum, buffer) => sum + share(buffer), 0) / hinted(loops[0].size);
@@ -182,7 +180,7 @@ function dependants(kernels: readonly Kernel[], start: number): Kernel[] {
 
 function bestChain(
   run: readonly Kernel[],
-  readers: ReadonlyMap<Buffer, Kernel[]>,
+  readers: ReadonlyMap<Buffer, [Kernel, Access][]>,
   policy: ChainPolicy,
 ): Chain | undefined {
   const reaches = [run.length, ...candidates(run[0]).map((first) => follow(run, first).length)];
@@ -192,7 +190,7 @@ function bestChain(
   for (const length of [...lengths].filter((count) => count > 1).sort((a, b) => b - a)) {
     const kernels = run.slice(0, length);
     const isLocal = (buffer: Buffer): boolean =>
-      buffer.role === 'intermediate' && (readers.get(buffer)?.every((reader) => kernels.includes(reader)) ?? false);
+      buffer.role === 'intermediate' && (readers.get(buffer)?.every(([reader]) => kernels.includes(reader)) ?? false);
     const locals = kernels.map(({ store }) => store.buffer).filter(isLocal);
     const fitting = blockings({ originals: kernels, kernels, loops: [], locals }, policy).filter((chain) =>
       chain.locals.every((buffer) => typeof bytesOf(buffer) === 'number'),
@@ -205,10 +203,7 @@ function bestChain(
 
 /** Every kernel, in running order, as part of a chain. One that stays apart is a chain of one, with no loops. */
 export function formChains(all: readonly Kernel[], policy: ChainPolicy): Chain[] {
-  const readers = new Map<Buffer, Kernel[]>();
-  for (const kernel of all) {
-    for (const { buffer } of readsOf(kernel)) readers.get(buffer)?.push(kernel) ?? readers.set(buffer, [kernel]);
-  }
+  const readers = readersOf(all);
   const apart = (kernel: Kernel): Chain => ({ originals: [kernel], kernels: [kernel], loops: [], locals: [] });
   const chains: Chain[] = [];
   for (let at = 0; at < all.length; ) {

@@ -5,7 +5,7 @@
  */
 import { type Index, indicesOf, plain } from '../ir/axis.js';
 import { contract } from '../ir/build.js';
-import type { ContractNode, Node, Operand } from '../ir/node.js';
+import { type ContractNode, indicesIn, type Node, type Operand } from '../ir/node.js';
 import type { Labelled } from './labels.js';
 
 export interface Folding {
@@ -34,7 +34,7 @@ export function foldingOf(node: ContractNode, { operandWindows }: Labelled): Fol
   const parts = indicesOf(folded.map((axis) => owner.axes[axis]));
   const outside = new Set(indicesOf([...node.result, ...owner.axes.filter((_, axis) => !folded.includes(axis))]));
   const inside = reachedFrom(parts, others, outside);
-  const read = indicesOf(inside.flatMap(({ axes }) => axes));
+  const read = indicesIn(inside);
   if (inside.length < 2 || parts.some((part) => outside.has(part) || !read.includes(part))) return undefined;
 
   const kept = read.filter((index) => outside.has(index));

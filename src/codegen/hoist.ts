@@ -1,6 +1,5 @@
-import { indicesOf } from '../ir/axis.js';
 import { isStoredType } from '../ir/dtype.js';
-import { childrenOf, isView, type Node } from '../ir/node.js';
+import { childrenOf, indicesIn, isView, type Node } from '../ir/node.js';
 
 /**
  * Whether a node can be computed when the params are bound, given the same for its children. Stored weights are left
@@ -8,7 +7,7 @@ import { childrenOf, isView, type Node } from '../ir/node.js';
  */
 export function isBindTime(node: Node, known: ReadonlySet<Node>): boolean {
   if (node.kind === 'input') return node.role === 'param' && !isStoredType(node.dtype);
-  const indices = node.kind === 'contract' ? indicesOf(node.operands.flatMap((operand) => operand.axes)) : [];
+  const indices = node.kind === 'contract' ? indicesIn(node.operands) : [];
   const isFixed = [...node.shape, ...indices.map((index) => index.size)].every((size) => typeof size === 'number');
   return isFixed && childrenOf(node).every((child) => known.has(child));
 }

@@ -1,7 +1,14 @@
 /** What reading a node turns into when it is computed on the spot, inside the reader's kernel. */
-import { type Axis, type Index, indicesOf, isBijection, isStrided, plain, volume } from '../ir/axis.js';
+import { type Axis, type Index, isBijection, isStrided, plain, volume } from '../ir/axis.js';
 import { compose, type Reading, staysInside, substituteIn } from '../ir/compose.js';
-import { type ContractNode, type GatherNode, isLookup, type ReduceNode, type Subscript } from '../ir/node.js';
+import {
+  type ContractNode,
+  type GatherNode,
+  indicesIn,
+  isLookup,
+  type ReduceNode,
+  type Subscript,
+} from '../ir/node.js';
 import { hinted } from '../ir/size.js';
 import { type Draft, isRead, type Position, type Read, type Resolution } from './draft.js';
 import type { Reduction } from './kernel.js';
@@ -17,12 +24,8 @@ function subscriptOf(position: Position, draft: Draft): Subscript {
   return { node: position.node, axes: position.at.map((axis) => draft.current(axis as Axis)) };
 }
 
-export function subscriptsOf(read: Read): Subscript[] {
+function subscriptsOf(read: Read): Subscript[] {
   return read.at.map((position) => subscriptOf(position, read.draft));
-}
-
-function indicesIn(subscripts: readonly Subscript[]): Index[] {
-  return indicesOf(subscripts.flatMap((subscript) => (isLookup(subscript) ? subscript.axes : [subscript])));
 }
 
 /** A kernel can take one reduction, as its first stage, if its loops visit each of the reduction's results once. */

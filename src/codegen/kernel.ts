@@ -46,6 +46,10 @@ export interface Reduction {
   readonly body: Expr;
 }
 
+/** What each reduction starts from, and the primitive that takes in one more term. */
+export const IDENTITY = { sum: 0, max: -Infinity, min: Infinity };
+export const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
+
 /** For each value of `free`: reduce over `summed`, compute `value`, and store it. */
 export interface Kernel {
   readonly phase: Phase;
@@ -88,6 +92,16 @@ export function bytesOf({ shape, dtype }: Buffer): Size {
   return typeof bytes === 'number' ? Math.ceil(bytes) : bytes;
 }
 
+/** With open dimensions at their hints. */
+export function hintedBytes(buffer: Buffer): number {
+  return hinted(bytesOf(buffer));
+}
+
+/** The buffer that owns the memory: itself, unless it is a view. */
+export function baseOf(buffer: Buffer): Buffer {
+  return buffer.view?.of ?? buffer;
+}
+
 export function isAccess(position: Axis | Access): position is Access {
   return 'buffer' in position;
 }
@@ -126,6 +140,18 @@ export function readsOf(kernel: Computation): Access[] {
 /** The buffer that a kernel stores to, and then those that it reads. */
 export function buffersOf(kernel: Computation): Buffer[] {
   return [...new Set([kernel.store, ...readsOf(kernel)].map((access) => access.buffer))];
+}
+
+/** For each buffer, the kernels that read it: once for each access. */
+export function readersOf(kernels: readonly Kernel[]): Map<Buffer, [Kernel, Access][]> {
+  const readers = new Map<Buffer, [Kernel, Access][]>();
+  for (const kernel of kernels) {
+    for (const access of readsOf(kernel)) {
+      if (!readers.has(access.buffer)) readers.set(access.buffer, []);
+      readers.get(access.buffer)?.push([kernel, access]);
+    }
+  }
+  return readers;
 }
 
 export function indicesOfAccess(access: Access): Index[] {

@@ -1,6 +1,6 @@
 /** Translates between a contraction's index maps and the integer labels that the planner works on. */
 import { type Axis, axisKey, groupMembers, type Index, indicesOf, numbering, volume } from '../ir/axis.js';
-import type { ContractNode } from '../ir/node.js';
+import { type ContractNode, indicesIn } from '../ir/node.js';
 import { formatSize, hinted, type Size } from '../ir/size.js';
 import type { Network, Window } from '../plan/network.js';
 
@@ -22,7 +22,7 @@ function isWindow(axis: Axis, size: Size): boolean {
 }
 
 export function labelContraction(node: ContractNode): Labelled {
-  const indices = indicesOf(node.operands.flatMap((operand) => operand.axes));
+  const indices = indicesIn(node.operands);
   const labelOf = new Map(indices.map((index, label) => [index, label]));
   const windows = new Map<number, Axis>();
   const windowLabels = new Map<string, number>();

@@ -9,6 +9,7 @@ import {
   isAccess,
   type Kernel,
   loadsOf,
+  readersOf,
   readsOf,
   workOf,
 } from './kernel.js';
@@ -100,13 +101,7 @@ function settle(buffer: Buffer, layouts: readonly Layout[], cost: () => number):
 
 /** One pass in running order, looking one step ahead: a reader is judged by the best that it can then do itself. */
 export function chooseLayouts(kernels: readonly Kernel[], cost: (kernel: Kernel) => number): void {
-  const readers = new Map<Buffer, [Kernel, Access][]>();
-  for (const kernel of kernels) {
-    for (const access of readsOf(kernel)) {
-      if (!readers.has(access.buffer)) readers.set(access.buffer, []);
-      readers.get(access.buffer)?.push([kernel, access]);
-    }
-  }
+  const readers = readersOf(kernels);
   const bestCost = (reader: Kernel): number => {
     const { buffer } = reader.store;
     return isFree(buffer) ? settle(buffer, writerLayouts(reader), () => cost(reader)) : cost(reader);

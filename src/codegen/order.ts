@@ -3,10 +3,10 @@ import { type Axis, type Index, indicesOf, isBijection, plain, plainIndex } from
 import { contract } from '../ir/build.js';
 import { gatherForm } from '../ir/gather-form.js';
 import { Interner } from '../ir/intern.js';
-import { type ContractNode, childrenOf, type Node, type Operand } from '../ir/node.js';
+import { type ContractNode, childrenOf, indicesIn, type Node, type Operand } from '../ir/node.js';
 import { nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
 import { multiplyAddsOf, type Network, type Order, type Step } from '../plan/network.js';
-import { foldingOf } from './folding.js';
+import { type Folding, foldingOf } from './folding.js';
 import { isBindTime } from './hoist.js';
 import { type Labelled, labelContraction } from './labels.js';
 import { findRelatives, type Relation, rerooted } from './relatives.js';
@@ -22,7 +22,7 @@ export interface OrderedContraction {
 }
 
 /** An operand or an intermediate of the network being ordered. */
-interface Partial extends Operand {
+interface Piece extends Operand {
   /** For each axis, the window that it is read through, if any. */
   readonly windows: readonly (number | undefined)[];
   /** The operands of the network that went into it. */
@@ -55,41 +55,41 @@ class Orderer {
     const labelled = labelContraction(node);
     const order = this.choose(original, this.networkOf(node, labelled));
     const folding = foldingOf(node, labelled);
-    if (
-      folding &&
-      this.costOf(folding.inner) + this.costOf(folding.outer(folding.inner)) < FOLDING_GAIN * multiplyAddsOf(order)
-    ) {
-      folding.inner.label = node.label && `${node.label}.0`;
-      const inner = this.rewrite(folding.inner, folding.inner);
-      inner.label ??= folding.inner.label;
-      const outer = folding.outer(inner);
-      outer.label = node.label;
-      return this.rewrite(outer, outer);
-    }
+    if (folding && this.costOf(folding) < FOLDING_GAIN * multiplyAddsOf(order)) return this.fold(folding, node.label);
     this.contractions.push({ node, labelled, order });
-    const partials = node.operands.map(
-      (operand, at): Partial => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
+    const pieces = node.operands.map(
+      (operand, at): Piece => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
     );
-    for (const step of order.steps.slice(0, -1)) partials.push(this.intermediate(node, labelled, step, partials));
-    const last = (order.steps.at(-1) as Step).operands.map((at) => partials[at]);
+    for (const step of order.steps.slice(0, -1)) pieces.push(this.intermediate(node, labelled, step, pieces));
+    const last = (order.steps.at(-1) as Step).operands.map((at) => pieces[at]);
+    return this.finish(node, labelled, last);
+  }
+
+  private fold(folding: Folding, label: string | undefined): Node {
+    folding.inner.label = label && `${label}.0`;
+    const inner = this.rewrite(folding.inner, folding.inner);
+    inner.label ??= folding.inner.label;
+    const outer = folding.outer(inner);
+    outer.label = label;
+    return this.rewrite(outer, outer);
+  }
+
+  /** The last step, which writes the node's own result. */
+  private finish(node: ContractNode, { indices, resultWindows }: Labelled, last: readonly Piece[]): Node {
     // A window of the result that an earlier step has formed is by now a plain axis.
-    const formed = new Set(last.flatMap((partial) => partial.axes.map(plainIndex)));
+    const formed = new Set(last.flatMap((piece) => piece.axes.map(plainIndex)));
     const result = node.result.map((axis, at) => {
-      const index = labelled.indices[labelled.resultWindows[at] ?? -1];
+      const index = indices[resultWindows[at] ?? -1];
       return index && formed.has(index) ? plain(index) : axis;
     });
     // A sum is done once, and not for each index that it is broadcast along.
-    const read = new Set(indicesOf(last.flatMap((partial) => partial.axes)));
+    const read = new Set(indicesIn(last));
     const kept = indicesOf(result).filter((index) => read.has(index));
     if (kept.length === read.size || kept.length === indicesOf(result).length || !isBijection(result, node.shape)) {
       return this.build(last, result, node.shape);
     }
-    const sum = this.build(
-      last,
-      kept.map(plain),
-      kept.map((index) => index.size),
-    );
-    return this.build([{ node: sum, axes: kept.map(plain) }], result, node.shape);
+    const axes = kept.map(plain);
+    return this.build([{ node: this.build(last, axes), axes }], result, node.shape);
   }
 
   private networkOf(node: ContractNode, { network } = labelContraction(node)): Network {
@@ -97,8 +97,9 @@ class Orderer {
     return { ...network, constant, computed: this.subnetworks.tracks(node) ? this.subnetworks.find(node) : [] };
   }
 
-  private costOf(node: Node): number {
-    return multiplyAddsOf(this.planner(this.networkOf(node as ContractNode)));
+  private costOf({ inner, outer }: Folding): number {
+    const cost = (node: Node): number => multiplyAddsOf(this.planner(this.networkOf(node as ContractNode)));
+    return cost(inner) + cost(outer(inner));
   }
 
   private choose(original: Node, network: Network): Order {
@@ -109,9 +110,9 @@ class Orderer {
     return order;
   }
 
-  private intermediate(node: ContractNode, labelled: Labelled, step: Step, partials: readonly Partial[]): Partial {
+  private intermediate(node: ContractNode, labelled: Labelled, step: Step, pieces: readonly Piece[]): Piece {
     const { indices, windows, resultWindows } = labelled;
-    const sources = step.operands.map((at) => partials[at]);
+    const sources = step.operands.map((at) => pieces[at]);
     const tracked = this.subnetworks.tracks(node);
     const members = tracked ? sources.flatMap((source) => source.members) : [];
     const subnetwork = tracked ? this.subnetworks.describe(node, members) : undefined;
@@ -136,7 +137,7 @@ class Orderer {
   }
 
   /** One step. A window that it keeps is carried along as a plain axis, or formed here if it is the result's. */
-  private multiply({ indices, windows, resultWindows }: Labelled, sources: readonly Partial[], kept: number[]): Node {
+  private multiply({ indices, windows, resultWindows }: Labelled, sources: readonly Piece[], kept: number[]): Node {
     const operands = sources.map(({ node, axes, windows: read }) => ({
       node,
       axes: axes.map((axis, at) => (kept.includes(read[at] ?? -1) ? plain(indices[read[at] as number]) : axis)),
@@ -151,7 +152,7 @@ class Orderer {
     return this.build(operands, result, shape);
   }
 
-  private build(operands: readonly Operand[], result: readonly Axis[], shape: ContractNode['shape']): Node {
+  private build(operands: readonly Operand[], result: readonly Axis[], shape?: ContractNode['shape']): Node {
     const node = contract(
       operands.map(({ node, axes }) => ({ node, axes })),
       result,

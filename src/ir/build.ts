@@ -1,5 +1,5 @@
 /** The only way to make nodes. Each constructor checks what makes its node valid, and inserts the casts it needs. */
-import { type Axis, type Index, indicesFor, indicesOf, plain, plainIndex } from './axis.js';
+import { type Axis, type Index, indicesFor, plain, plainIndex } from './axis.js';
 import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, promote } from './dtype.js';
 import { ARITY, type MapOp } from './elementwise.js';
 import { EinloomError } from './errors.js';
@@ -7,6 +7,7 @@ import { checkLimit } from './limits.js';
 import {
   type ConstantNode,
   type InputNode,
+  indicesIn,
   isLookup,
   isView,
   isWhole,
@@ -126,7 +127,7 @@ function checkSubscripts(subscripts: readonly Subscript[], indices: readonly Ind
       throw new EinloomError('dtype', `${nameOf(node)} holds positions, so it must be i32, but it is ${node.dtype}.`);
     }
   }
-  const used = indicesOf(subscripts.flatMap((subscript) => (isLookup(subscript) ? subscript.axes : [subscript])));
+  const used = indicesIn(subscripts);
   const unbound = used.find((index) => !indices.includes(index));
   if (unbound) throw new EinloomError('name', `The index '${unbound.name}' of a lookup belongs to no axis.`);
 }

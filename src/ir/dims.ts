@@ -1,9 +1,9 @@
 /** How the open dimensions of a program follow from the shapes of its inputs. */
-import { indicesOf, span } from './axis.js';
+import { span } from './axis.js';
 import { EinloomError } from './errors.js';
 import { checkLimit } from './limits.js';
-import { isLookup, type Node } from './node.js';
-import { nodesOf, type Program } from './program.js';
+import { indicesIn, isLookup, type Node } from './node.js';
+import { inputsOf, nodesOf, type Program } from './program.js';
 import {
   formatSize,
   monomials,
@@ -41,9 +41,9 @@ const distinct = (sizes: readonly Size[]): Size[] => [
 ];
 
 /** The distinct sizes in a program that depend on open dimensions. */
-export function openSizesOf(program: Program): Size[] {
+function openSizesOf(program: Program): Size[] {
   const sizes = [...program.inputs, ...nodesOf(program)].flatMap((node) => {
-    const indices = node.kind === 'contract' ? indicesOf(node.operands.flatMap((operand) => operand.axes)) : [];
+    const indices = node.kind === 'contract' ? indicesIn(node.operands) : [];
     return [...node.shape, ...indices.map((index) => index.size)].filter((size) => typeof size !== 'number');
   });
   return distinct(sizes);
@@ -74,7 +74,7 @@ export function farReachesOf(program: Program): Size[] {
 
 /** In the order in which to solve them. An axis that is just the dimension is preferred, since it divides by nothing. */
 export function dimSources(program: Program): DimSource[] {
-  const inputs = program.inputs.filter((node) => node.role === 'input');
+  const inputs = inputsOf(program, 'input');
   checkLimit(openDimsOf(inputs.flatMap((node) => node.shape)).length, 'open dims');
   const sources: DimSource[] = [];
   const known = new Set<string>();

@@ -20,7 +20,7 @@ export type ErrorCode =
   | 'file'
   /** The environment lacks or forbids something that the job needs. */
   | 'unsupported'
-  /** A GPU device failed or was lost. */
+  /** A GPU device or a worker thread failed, or was lost. */
   | 'device'
   /** A kernel was used after `dispose()`. */
   | 'disposed'

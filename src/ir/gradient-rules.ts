@@ -4,7 +4,7 @@ import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
 import type { FloatType } from './dtype.js';
 import type { MapOp } from './elementwise.js';
 import { FUNCTIONS } from './functions.js';
-import { type ContractNode, isView, type MapNode, type Node, type ReduceNode, scalarValue } from './node.js';
+import { type ContractNode, indicesIn, isView, type MapNode, type Node, type ReduceNode, scalarValue } from './node.js';
 
 /** A weight in a stored type has an f32 gradient. */
 export function gradientType(node: Node): FloatType {
@@ -84,7 +84,7 @@ function throughContract({ operands, result, shape }: ContractNode, position: nu
   const others = operands.filter((_, at) => at !== position);
   // Ones can be left out, unless they mask positions or hold an index whose terms must still be counted.
   if (isOnes(g) && result.every((axis, at) => isStrided(axis, shape[at]))) {
-    const remaining = new Set(indicesOf(others.flatMap((other) => other.axes).concat(axes)));
+    const remaining = new Set(indicesIn([...others, ...axes]));
     if (indicesOf(result).every((index) => remaining.has(index))) {
       return contract(others.length > 0 ? others : [{ node: scalar(1, gradientType(g)), axes: [] }], axes, node.shape);
     }

@@ -2,7 +2,7 @@
 import { type Axis, groupMembers, indicesOf, isStrided, plainIndex, substitute } from './axis.js';
 import { contract } from './build.js';
 import { compose } from './compose.js';
-import { type ContractNode, isView, type Node, type Operand } from './node.js';
+import { type ContractNode, indicesIn, isView, type Node, type Operand } from './node.js';
 import { type Program, rewrite, rootsOf, usersOf } from './program.js';
 
 /** Up to here the exact search is quick, so that a merged network is never ordered worse than its parts were. */
@@ -38,7 +38,7 @@ function mergeOperand(outer: ContractNode, position: number): Node | undefined {
   );
   // A sum over a broadcast axis would lose its index, and with it the number of terms.
   const result = split(outer.result);
-  const remaining = new Set(indicesOf([...result, ...operands.flatMap((operand) => operand.axes)]));
+  const remaining = new Set(indicesIn([...result, ...operands]));
   return indicesOf(split(at)).every((index) => remaining.has(index))
     ? contract(operands, result, outer.shape)
     : undefined;

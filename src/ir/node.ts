@@ -90,6 +90,11 @@ export function isLookup(subscript: Subscript): subscript is Operand {
   return 'node' in subscript;
 }
 
+/** The distinct indices of some index maps, operands or lookups, in order of appearance. */
+export function indicesIn(subscripts: readonly Subscript[]): Index[] {
+  return indicesOf(subscripts.flatMap((subscript) => (isLookup(subscript) ? subscript.axes : subscript)));
+}
+
 export function childrenOf(node: Node): readonly Node[] {
   switch (node.kind) {
     case 'contract':
@@ -111,7 +116,7 @@ type Contraction = Pick<ContractNode, 'operands' | 'result' | 'shape'>;
 /** The indices of a contraction that its result lacks. */
 export function summedIndices({ operands, result }: Contraction): Index[] {
   const kept = new Set(indicesOf(result));
-  return indicesOf(operands.flatMap((operand) => operand.axes)).filter((index) => !kept.has(index));
+  return indicesIn(operands).filter((index) => !kept.has(index));
 }
 
 /** Whether a contraction only rearranges one tensor: a transpose, reshape, slice, diagonal, padding or broadcast. */

@@ -1,11 +1,11 @@
-import { type Axis, affine, indicesOf, isStrided } from './axis.js';
+import { type Axis, affine, isStrided } from './axis.js';
 import { contract, filled } from './build.js';
 import { reachesOf } from './dims.js';
 import type { DType } from './dtype.js';
 import { Interner } from './intern.js';
 import { checkLimit } from './limits.js';
 import { mergeContractions } from './merge.js';
-import { type ContractNode, type MapNode, type Node, scalarValue } from './node.js';
+import { type ContractNode, indicesIn, type MapNode, type Node, scalarValue } from './node.js';
 import { type Program, rewrite } from './program.js';
 import { hinted } from './size.js';
 
@@ -19,7 +19,7 @@ function normalizeAxis(axis: Axis): Axis {
 }
 
 function normalizeContract(node: ContractNode): Node {
-  const indices = indicesOf([...node.result, ...node.operands.flatMap((operand) => operand.axes)]);
+  const indices = indicesIn([...node.result, ...node.operands]);
   if (indices.some((index) => index.size === 0)) return filled(0, node.shape, node.dtype as DType);
   const factors = node.operands.filter((operand) => scalarValue(operand.node) !== 1);
   const operands = (factors.length > 0 ? factors : node.operands.slice(0, 1)).map((operand) => ({

@@ -1,5 +1,6 @@
 /** A model as a program that only predicts. */
-import { blockCount } from '../codegen/chains.js';
+
+import { blockCount } from '../codegen/blocks.js';
 import { multiplyAddsPerRun } from '../codegen/kernel.js';
 import { PORTABLE } from '../codegen/wasm/engine.js';
 import { planWasm } from '../codegen/wasm/generate.js';
@@ -52,7 +53,7 @@ function isQuickerRebuilt(program: Program, layer: Layer): boolean {
   if (elements > MAX_REBUILT) return false;
   const passes = planWasm(isolated(program, layer), PORTABLE, findOrder).passes.filter(({ phase }) => phase === 'run');
   const own = passes.reduce(
-    (total, pass) => pass.routines.reduce((sum, { cycles }) => sum + blockCount(pass) * cycles, total),
+    (total, pass) => pass.routines.reduce((sum, { cycles }) => sum + blockCount(pass.loops) * cycles, total),
     0,
   );
   const results = hinted(product(y.shape));

@@ -1,17 +1,13 @@
 /** How many elements are alive while a tree runs depth first. */
-import { assemble, type Forest, problemOf } from './forest.js';
+import { assemble, type Forest } from './forest.js';
 import { sizeOf } from './labels.js';
-import type { Network, Order, Step } from './network.js';
-import { forestOf, stepsOf } from './steps.js';
+import type { Network, Step } from './network.js';
+import { stepsOf } from './steps.js';
 
 /**
  * The most elements alive at once: all the inputs, the output and the intermediates. The tree runs depth first, and
- * at each step starts with the operand that keeps the peak lower, however the order lists its steps.
+ * at each step starts with the operand that keeps the peak lower.
  */
-export function peakElements(network: Network, order: Order): number {
-  return peakOf(network, forestOf(problemOf(network, 'flops'), order));
-}
-
 export function peakOf({ inputs, output, sizes }: Network, forest: Forest): number {
   const resident = [...inputs, output].reduce((total, labels) => total + sizeOf(labels, sizes), 0);
   return resident + schedule(forest).peak;

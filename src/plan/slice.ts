@@ -9,8 +9,6 @@ import { searchOptimal } from './optimal.js';
 import { canRefine, defaultIterations, type Effort, reheat, restart } from './refine.js';
 import { forestOf, stepsOf } from './steps.js';
 
-export { peakElements } from './memory.js';
-
 /** A label up to this size is cut into single positions. A larger one is halved, to keep inner loops long. */
 const SMALL_LABEL = 4;
 const MOST_EXACT = 9;
@@ -48,7 +46,7 @@ interface Job {
   readonly expectedCuts: number;
 }
 
-/** Slices a network until `peakElements` of a slice is at most `maxElements`. Undefined if no slicing gets there. */
+/** Slices a network until `peakOf` of a slice is at most `maxElements`. Undefined if no slicing gets there. */
 export function sliceOrder(
   network: Network,
   order: Order,

@@ -1,5 +1,5 @@
 /** Checks what a caller passes against what a program declares, in the caller's own names. */
-import { ARRAYS, type ElementType } from '../ir/dtype.js';
+import { ARRAYS } from '../ir/dtype.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
 import { checkLimit } from '../ir/limits.js';
 import type { Port, Signature } from '../ir/signature.js';
@@ -43,10 +43,6 @@ export function pick(ports: readonly Port[], values: Values, role: keyof typeof 
   throw new EinloomError('name', `${portTitle(role, name)}, of shape ${formatShape(shape)}, was not given.`);
 }
 
-export function checkType(found: ElementType, port: Port, title: string): void {
-  if (found !== port.dtype) throw new EinloomError('dtype', `${title} must be ${port.dtype}, but is ${found}.`);
-}
-
 /** Checks that a value is a well-formed tensor of the port's type. */
 export function checkData(value: unknown, port: Port, role: keyof typeof TITLES): Tensor {
   const tensor = value as Tensor;
@@ -54,8 +50,9 @@ export function checkData(value: unknown, port: Port, role: keyof typeof TITLES)
   const isPlain = tensor?.data instanceof ARRAYS[port.dtype] && tensor.data.BYTES_PER_ELEMENT >= 4;
   if (isPlain && Array.isArray(tensor.shape) && tensor.data.length === elementCount(tensor.shape)) return tensor;
   const title = portTitle(role, port.name);
-  checkType(checkTensor(value, title), port, title);
-  return tensor;
+  const found = checkTensor(value, title);
+  if (found === port.dtype) return tensor;
+  throw new EinloomError('dtype', `${title} must be ${port.dtype}, but is ${found}.`);
 }
 
 export function checkPortShape(found: readonly number[], port: Port, role: keyof typeof TITLES, dims: Dims): void {

@@ -3,7 +3,7 @@ import { type Axis, affine, groupMembers, indicesOf, plain, plainIndex, substitu
 import { constant, contract, withChildren } from '../ir/build.js';
 import { compose, occurrences } from '../ir/compose.js';
 import type { DType } from '../ir/dtype.js';
-import { type ContractNode, childrenOf, type Node, type Operand } from '../ir/node.js';
+import { type ContractNode, childrenOf, indicesIn, type Node, type Operand } from '../ir/node.js';
 import { postOrder } from '../ir/program.js';
 import type { StoredTensor, Tensor } from '../ir/tensor.js';
 import type { Traced } from './traced.js';
@@ -66,7 +66,7 @@ function spliced(reader: ContractNode, position: number): ContractNode {
   if (!composition) return reader;
   const factors = composition.operands.map(({ node, subscripts }) => ({ node, axes: subscripts as Axis[] }));
   // An axis that no factor has is broadcast, and a sum over it would be lost.
-  const held = new Set(indicesOf(factors.flatMap((factor) => factor.axes)));
+  const held = new Set(indicesIn(factors));
   if (!indicesOf(read.map((axis) => substitute(axis, composition.splits))).every((index) => held.has(index))) {
     return reader;
   }

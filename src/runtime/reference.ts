@@ -16,16 +16,16 @@ import {
 } from '../ir/node.js';
 import { type Named, nodesOf, type Program } from '../ir/program.js';
 import { allocate, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import type { Dims } from './backend.js';
+import { shapeAt } from './checks.js';
 import {
   addAt,
   addressesOf,
   type Dense,
-  type Dims,
   linearValues,
   positionsOf,
   readAt,
   readThrough,
-  shapeOf,
   sizesOf,
   stridesOf,
   zeroed,
@@ -47,7 +47,7 @@ function evaluateMap(node: MapNode, tensorOf: TensorOf, dims: Dims): Float64Arra
   const apply = node.op === 'cast' ? CASTS[node.dtype as DType] : FUNCTIONS[node.op];
   const [a, b = a, c = a] = node.args.map((arg) => tensorOf(arg).data);
   const [aStep, bStep, cStep] = [a, b, c].map((arg) => (arg.length === 1 ? 0 : 1));
-  const out = zeroed(shapeOf(node.shape, dims));
+  const out = zeroed(shapeAt(node.shape, dims));
   for (let at = 0; at < out.length; at++) out[at] = apply(a[at * aStep], b[at * bStep], c[at * cStep]);
   return out;
 }
@@ -57,21 +57,21 @@ function evaluateReduce(node: ReduceNode, { data, shape }: Dense, dims: Dims): F
   const steps = strides.map((stride, axis) => (node.axes.includes(axis) ? 0 : stride));
   const addresses = linearValues(shape, steps, 0);
   const pick = Math[node.op];
-  const out = zeroed(shapeOf(node.shape, dims)).fill(node.op === 'max' ? -Infinity : Infinity);
+  const out = zeroed(shapeAt(node.shape, dims)).fill(node.op === 'max' ? -Infinity : Infinity);
   for (let at = 0; at < data.length; at++) out[addresses[at]] = pick(out[addresses[at]], data[at]);
   return out;
 }
 
 /** The places in `table` that a gather reads, or that a scatter writes. */
 function subscriptAddresses(node: GatherNode | ScatterNode, table: Node, tensorOf: TensorOf, dims: Dims): Float64Array {
-  const shape = shapeOf(table.shape, dims);
+  const shape = shapeAt(table.shape, dims);
   return addressesOf(shape, sizesOf(node.indices, dims), (axis) => {
     const subscript = node.subscripts[axis];
     if (!isLookup(subscript)) return positionsOf(subscript, node.indices, dims);
     const positions = readThrough(tensorOf(subscript.node), subscript.axes, node.indices, dims);
     const outside = positions.find((position) => position < 0 || position >= shape[axis]);
-    if (outside !== undefined) throw lookupError(nameOf(subscript.node), outside, nameOf(table), shape[axis]);
-    return positions;
+    if (outside === undefined) return positions;
+    throw lookupError({ ids: nameOf(subscript.node), table: nameOf(table), size: shape[axis] }, outside);
   });
 }
 
@@ -82,7 +82,7 @@ function evaluateNode(node: Node, tensorOf: TensorOf, values: Values, dims: Dims
     case 'constant':
       return new Float64Array(node.data);
     case 'range':
-      return linearValues(shapeOf(node.shape, dims), [1], 0);
+      return linearValues(shapeAt(node.shape, dims), [1], 0);
     case 'contract':
       return evaluateContract(node, tensorOf, dims);
     case 'map':
@@ -93,7 +93,7 @@ function evaluateNode(node: Node, tensorOf: TensorOf, values: Values, dims: Dims
       return readAt(tensorOf(node.source).data, subscriptAddresses(node, node.source, tensorOf, dims));
     case 'scatter': {
       const addresses = subscriptAddresses(node, node, tensorOf, dims);
-      return addAt(shapeOf(node.shape, dims), addresses, tensorOf(node.source).data);
+      return addAt(shapeAt(node.shape, dims), addresses, tensorOf(node.source).data);
     }
   }
 }
@@ -113,10 +113,10 @@ export function interpret(
   const tensorOf: TensorOf = (node) => computed.get(node) as Dense;
   for (const node of nodesOf(program)) {
     const data = evaluateNode(node, tensorOf, values, dims);
-    computed.set(node, { data: disturb?.(node, data) ?? data, shape: shapeOf(node.shape, dims) });
+    computed.set(node, { data: disturb?.(node, data) ?? data, shape: shapeAt(node.shape, dims) });
   }
   const resultOf = ({ node }: Named): Tensor => {
-    const shape = shapeOf(node.shape, dims);
+    const shape = shapeAt(node.shape, dims);
     const data = allocate(isStoredType(node.dtype) ? 'f32' : node.dtype, shape);
     data.set(tensorOf(node).data);
     return { data, shape };

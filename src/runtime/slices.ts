@@ -1,7 +1,7 @@
 /** Cuts a contraction into slices: blocks of some of its indices. The host only moves the data of each in and out. */
 import { type Axis, type Index, indicesOf, isStrided } from '../ir/axis.js';
 import type { DType } from '../ir/dtype.js';
-import type { ContractNode } from '../ir/node.js';
+import { type ContractNode, indicesIn } from '../ir/node.js';
 import { rowMajorStrides } from '../ir/size.js';
 import { allocate, dtypeOf, type Tensor } from '../ir/tensor.js';
 
@@ -11,8 +11,8 @@ export type Ranges = ReadonlyMap<Index, { readonly start: number; readonly size:
 /** Blocks are strided copies, so no index map may wrap or leave its axis. */
 export function canSlice({ operands, result, shape }: ContractNode): boolean {
   const sides = [...operands.map(({ node, axes }) => ({ axes, shape: node.shape })), { axes: result, shape }];
-  if (indicesOf(operands.flatMap(({ axes }) => axes)).some((index) => index.size === 0)) return false;
-  const read = new Set(indicesOf(operands.flatMap((operand) => operand.axes)));
+  const read = new Set(indicesIn(operands));
+  if ([...read].some((index) => index.size === 0)) return false;
   const isRegular = sides.every((side) => side.axes.every((axis, at) => isStrided(axis, side.shape[at])));
   return isRegular && indicesOf(result).every((index) => read.has(index));
 }

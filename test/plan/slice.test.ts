@@ -1,11 +1,16 @@
 import { describe, expect, it } from 'vitest';
+import { problemOf } from '../../src/plan/forest.js';
+import { peakOf } from '../../src/plan/memory.js';
 import type { Network, Order } from '../../src/plan/network.js';
 import { findOrder, orderFromPath } from '../../src/plan/search.js';
-import { peakElements, type Slicing, sliceOrder } from '../../src/plan/slice.js';
+import { type Slicing, sliceOrder } from '../../src/plan/slice.js';
+import { forestOf } from '../../src/plan/steps.js';
 import { chain, each, lattice, multiplyAdds, parse, randomNetwork, randomRegular, range } from './networks.js';
 import { faultOf } from './oracle.js';
 
 const QUICK = { objective: 'flops', iterations: 100_000 } as const;
+
+const peakElements = (network: Network, order: Order) => peakOf(network, forestOf(problemOf(network, 'flops'), order));
 
 /** The peak when the steps run as they are listed. */
 function listedPeak({ inputs, output, sizes }: Network, { steps }: Order): number {
@@ -30,7 +35,7 @@ function totalWork({ sizes }: Network, { order, blocks }: Slicing): number {
   return [...blocks].reduce((work, [label, block]) => work * Math.ceil(sizes[label] / block), multiplyAdds(order));
 }
 
-describe('peakElements', () => {
+describe('the peak', () => {
   it('counts the inputs, the output and the live intermediates', () => {
     const network = chain(4, (label) => 2 + label);
     const order = orderFromPath(network, JSON.parse('[[0, 1], [0, 1], [0, 1]]'));

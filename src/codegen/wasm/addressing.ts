@@ -1,6 +1,5 @@
 /** Turns an access, at one point of a tile, into a pointer. */
-import type { Axis, Index } from '../../ir/axis.js';
-import { span } from '../../ir/axis.js';
+import { type Axis, type Index, span } from '../../ir/axis.js';
 import { BYTES, isPacked } from '../../ir/dtype.js';
 import { atMost, plus, type Size, times } from '../../ir/size.js';
 import { type Access, type Buffer, isAccess, lookupSite } from '../kernel.js';

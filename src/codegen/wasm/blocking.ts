@@ -5,7 +5,7 @@
 import type { Index } from '../../ir/axis.js';
 import type { Kernel } from '../kernel.js';
 import { type Address, strideOf } from '../strided.js';
-import { extentOf, isFar, isPrepackable, MAX_STREAMS, type Tile, volumeOf } from './cost.js';
+import { extentOf, isFar, isPrepackable, MAX_STREAMS, type Tile, vectorLast, volumeOf } from './operands.js';
 import { roleOf, type Tiling } from './tiling.js';
 
 /** How many indices of each loop a block covers: a whole number of tiles. A loop that is missing is not cut. */
@@ -47,7 +47,7 @@ function fill(loops: readonly Index[], limit: number, tile: Tile, blocks: Map<In
 
 /** The loops of each role, with the vector loop innermost. */
 function roles({ loops: { free }, vector, factors, tile }: Tiling): Record<'columns' | 'rows' | 'batch', Index[]> {
-  const ordered = [...free.filter((loop) => loop !== vector), ...free.filter((loop) => loop === vector)];
+  const ordered = vectorLast(free, vector);
   const leading = ordered.at(-1);
   const isColumn = (loop: Index): boolean =>
     factors.length > 0 ? roleOf(loop, factors) === roleOf(leading as Index, factors) : loop === leading;

@@ -1,8 +1,9 @@
 /** Which chains pay on a CPU: those whose intermediates would otherwise leave the core's own cache. */
 import { BYTES } from '../../ir/dtype.js';
 import { hinted } from '../../ir/size.js';
-import { blockCount, type Chain, type ChainPolicy } from '../chains.js';
-import { type Buffer, buffersOf, bytesOf, type Kernel } from '../kernel.js';
+import { blockCount, divisorUpTo } from '../blocks.js';
+import type { Chain, ChainPolicy } from '../chains.js';
+import { type Buffer, buffersOf, hintedBytes, type Kernel } from '../kernel.js';
 
 const CACHE_BYTES = 1 << 20;
 /** All that one block touches. It leaves room for weights, and for smaller caches. */
@@ -12,8 +13,6 @@ const SHARED_CACHE_BYTES = 1 << 23;
 const LONG_RUN_BYTES = 512;
 /** A block of these many rows fills every tile. */
 const WHOLE_TILES = 24;
-
-const sizeOf = (buffer: Buffer): number => hinted(bytesOf(buffer));
 
 function cyclesToMove(bytes: number): number {
   return bytes * (bytes > SHARED_CACHE_BYTES ? 0.12 : bytes >= CACHE_BYTES / 2 ? 0.02 : 0);
@@ -25,21 +24,20 @@ function cyclesToStream({ view, dtype }: Buffer, { loops }: Chain): number {
   const run = Math.min(
     ...view.shifts.map(({ loop, step }) => loops[loop].block * Math.abs(hinted(step)) * BYTES[dtype]),
   );
-  return cyclesToMove(sizeOf(view.of)) * Math.max(1, LONG_RUN_BYTES / run);
+  return cyclesToMove(hintedBytes(view.of)) * Math.max(1, LONG_RUN_BYTES / run);
 }
 
 /** What does not move is read again for each block. Locals cost nothing while they fit. */
 function traffic(chain: Chain): number {
   const buffers = [...new Set(chain.kernels.flatMap((kernel) => buffersOf(kernel)))];
   const streams = new Map(buffers.map((buffer) => [buffer.view?.of, cyclesToStream(buffer, chain)]));
-  const repeated = buffers.reduce((total, buffer) => total + (buffer.view ? 0 : cyclesToMove(sizeOf(buffer))), 0);
-  return [...streams.values()].reduce((total, cycles) => total + cycles, blockCount(chain) * repeated);
+  const repeated = buffers.reduce((total, buffer) => total + (buffer.view ? 0 : cyclesToMove(hintedBytes(buffer))), 0);
+  return [...streams.values()].reduce((total, cycles) => total + cycles, blockCount(chain.loops) * repeated);
 }
 
 function blockSizes(size: number, most: number): number[] {
   if (most >= size) return [];
-  let divisor = most;
-  while (size % divisor !== 0) divisor--;
+  const divisor = divisorUpTo(size, most);
   const even = Math.ceil(size / Math.ceil(size / most));
   return [most < WHOLE_TILES || 2 * divisor > most ? divisor : Math.ceil(even / WHOLE_TILES) * WHOLE_TILES].filter(
     (block) => block < size,
@@ -52,21 +50,21 @@ export function cacheChains(cost: (kernel: Kernel) => number): ChainPolicy {
   const costApart = (kernel: Kernel): number => {
     const cycles =
       apart.get(kernel) ??
-      buffersOf(kernel).reduce((total, buffer) => total + cyclesToMove(sizeOf(buffer)), cost(kernel));
+      buffersOf(kernel).reduce((total, buffer) => total + cyclesToMove(hintedBytes(buffer)), cost(kernel));
     apart.set(kernel, cycles);
     return cycles;
   };
   return {
     mayStart(kernel) {
       const [longest = 1, next = 1] = kernel.free.map((loop) => hinted(loop.size)).sort((a, b) => b - a);
-      const couldFit = sizeOf(kernel.store.buffer) <= (longest * next * CACHE_BYTES) / 4;
-      return couldFit && buffersOf(kernel).some((buffer) => !buffer.isFixed && sizeOf(buffer) >= CACHE_BYTES);
+      const couldFit = hintedBytes(kernel.store.buffer) <= (longest * next * CACHE_BYTES) / 4;
+      return couldFit && buffersOf(kernel).some((buffer) => !buffer.isFixed && hintedBytes(buffer) >= CACHE_BYTES);
     },
     blocks: (_, size, { moving }) => blockSizes(hinted(size), Math.max(1, Math.floor(BLOCK_BYTES / moving))),
     gain(chain) {
-      if (chain.loops.length === 0 || chain.locals.some((buffer) => sizeOf(buffer) > CACHE_BYTES)) return 0;
+      if (chain.loops.length === 0 || chain.locals.some((buffer) => hintedBytes(buffer) > CACHE_BYTES)) return 0;
       const together =
-        blockCount(chain) * chain.kernels.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
+        blockCount(chain.loops) * chain.kernels.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
       return chain.originals.reduce((total, kernel) => total + costApart(kernel), 0) - together;
     },
   };

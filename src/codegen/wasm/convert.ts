@@ -103,8 +103,9 @@ export function encode(floats: Floats, value: Code, type: ElementType): Code[] {
   return [v128.promote(value), v128.promote(v128.shuffle(value, value, [1, 1]))];
 }
 
-/** Transposes a square block of lanes. */
-export function transpose(floats: Floats, rows: readonly Code[]): Local[] {
+/** Transposes a square block of lanes. With too few rows, the last lanes of each column hold anything. */
+export function transpose(floats: Floats, given: readonly Code[]): Local[] {
+  const rows = Array.from({ length: floats.lanes }, (_, row) => given[row] ?? given[0]);
   const pair = (a: Code, b: Code, low: number[], high: number[]): Local[] =>
     [low, high].map((lanes) => floats.let(v128.shuffle(a, b, lanes)));
   if (rows.length === 2) return pair(rows[0], rows[1], [0, 2], [1, 3]);

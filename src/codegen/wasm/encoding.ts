@@ -60,7 +60,6 @@ export const i32 = {
   equal: binary(0x46),
   less: binary(0x48),
   lessUnsigned: binary(0x49),
-  greater: binary(0x4a),
   lessEqual: binary(0x4c),
   greaterEqualUnsigned: binary(0x4f),
   add: binary(0x6a),

@@ -2,7 +2,7 @@
 import { BYTES } from '../../ir/dtype.js';
 import { minus, times } from '../../ir/size.js';
 import type { MemoryPlan, Placement } from '../arena.js';
-import { type Buffer, bytesOf, type Phase } from '../kernel.js';
+import { type Buffer, baseOf, bytesOf, type Phase } from '../kernel.js';
 import type { Context } from './context.js';
 import { type Code, call, i32, memory, select, setGlobal } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
@@ -43,7 +43,7 @@ class Entry {
   addressOf(buffer: Buffer, locals?: ReadonlySet<Buffer>, starts: readonly Local[] = []): Code {
     const { context, fn } = this;
     const [resident, arena, , thread] = fn.params;
-    const { region, offset } = this.plan.placements.get(buffer.view?.of ?? buffer) as Placement;
+    const { region, offset } = this.plan.placements.get(baseOf(buffer)) as Placement;
     const parts = [region === 'resident' ? resident : arena, context.size(fn, offset)];
     if (thread && isPerThread(buffer, locals)) parts.push(i32.mul(thread, i32.const(scratchStride(buffer))));
     for (const { loop, step } of buffer.view?.shifts ?? []) {

@@ -1,16 +1,14 @@
 import type { Chain } from '../chains.js';
 import { type Explanation, explanationOf } from '../explain.js';
 import { bufferNamer, formulaOf } from '../formula.js';
-import { extentOf } from './cost.js';
 import { peakBytes, type WasmPlan } from './generate.js';
+import { extentOf, vectorLast } from './operands.js';
 import type { Nest, Routine } from './routine.js';
 
 function methodOf({ stages, finish }: Routine): string {
   const { vector, tile, free, summed } = (stages.find((nest) => nest.reduction) ?? stages[0]) as Nest;
   if (!vector) return 'scalar';
-  const sides = free
-    .filter((loop) => (tile.get(loop) ?? 1) > 1)
-    .sort((a, b) => Number(a === vector) - Number(b === vector));
+  const sides = vectorLast(free, vector).filter((loop) => (tile.get(loop) ?? 1) > 1);
   const shape = sides.map((loop) => Math.min(tile.get(loop) as number, extentOf(loop))).join('x');
   const parts = [`vectors along ${summed.includes(vector) ? 'the sum' : vector.name}`];
   if (summed.length > 0 && shape) parts.push(`${shape} tile`);

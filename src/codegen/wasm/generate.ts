@@ -2,7 +2,7 @@
 import type { Program } from '../../ir/program.js';
 import { hinted, product, times } from '../../ir/size.js';
 import { type MemoryPlan, type Placement, planMemory } from '../arena.js';
-import { type Buffer, bytesOf, type Kernel } from '../kernel.js';
+import { type Buffer, bytesOf, hintedBytes, type Kernel } from '../kernel.js';
 import type { Planner } from '../order.js';
 import { type Scheduled, schedule } from '../schedule.js';
 import { cacheChains } from './chaining.js';
@@ -45,7 +45,7 @@ export function planWasm(program: Program, engine: Engine, planner: Planner, thr
 
 export function memoryNeeds({ memory }: WasmPlan): MemoryNeeds {
   const { placements, residentBytes, bindBytes, runBytes } = memory;
-  const weight = (buffer: Buffer): number => (buffer.role === 'scratch' ? 0 : hinted(bytesOf(buffer)));
+  const weight = (buffer: Buffer): number => (buffer.role === 'scratch' ? 0 : hintedBytes(buffer));
   const [largest] = [...placements.keys()].sort((a, b) => weight(b) - weight(a));
   return { residentBytes, bindBytes, runBytes, largest: { name: largest?.name ?? '', shape: largest?.shape ?? [] } };
 }

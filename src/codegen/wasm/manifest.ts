@@ -7,6 +7,7 @@ import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
 import type { Size } from '../../ir/size.js';
 import type { Placement } from '../arena.js';
+import type { BlockedLoop } from '../blocks.js';
 
 /** A partial vector is loaded whole, so this much must be readable beyond the last buffer. */
 export const OVERREAD_BYTES = 64;
@@ -23,14 +24,9 @@ export interface Slot extends Placement, Pick<Port, 'name' | 'dtype'> {
   readonly length: Size;
 }
 
-export interface TaskLoop {
-  readonly size: Size;
-  readonly block: number;
-}
-
 /** Its tasks may run in any order and at once. There is one for each combination of blocks of the loops. */
 export interface Step {
-  readonly loops: readonly TaskLoop[];
+  readonly loops: readonly BlockedLoop[];
 }
 
 export interface MemoryNeeds {

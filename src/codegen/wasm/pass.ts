@@ -1,7 +1,7 @@
 import type { Use } from '../arena.js';
-import { blockCount, type Chain, type ChainLoop } from '../chains.js';
-import type { Buffer } from '../kernel.js';
-import type { TaskLoop } from './manifest.js';
+import { type BlockedLoop, blockCount } from '../blocks.js';
+import type { Chain, ChainLoop } from '../chains.js';
+import { type Buffer, baseOf } from '../kernel.js';
 import { type Routine, routinesFor } from './routine.js';
 import { buffersOfRoutine, tasksOf } from './task.js';
 import type { Tiler } from './tiling.js';
@@ -17,7 +17,7 @@ export interface Pass extends Use {
 const MIN_SHARED_CYCLES = 100_000;
 
 function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Partial<Chain> = {}): Pass {
-  const buffers = routines.flatMap(buffersOfRoutine).map((buffer) => buffer.view?.of ?? buffer);
+  const buffers = routines.flatMap(buffersOfRoutine).map(baseOf);
   return { phase: routines[0].kernel.phase, buffers, routines, loops, locals: new Set(locals) };
 }
 
@@ -38,10 +38,9 @@ export function passesOf(chain: Chain, tiler: Tiler, threads: number): Pass[] {
 }
 
 /** The loops that number a pass's tasks, or none if it is not worth sharing between threads. */
-export function sharedLoops(pass: Pass): readonly TaskLoop[] {
-  const { routines, loops } = pass;
+export function sharedLoops({ routines, loops }: Pass): readonly BlockedLoop[] {
   const tasks = loops.length > 0 ? loops.map(({ size, block }) => ({ size, block })) : tasksOf(routines[0]);
-  const cycles = blockCount(pass) * routines.reduce((total, routine) => total + routine.cycles, 0);
+  const cycles = blockCount(loops) * routines.reduce((total, routine) => total + routine.cycles, 0);
   const isLong = cycles >= MIN_SHARED_CYCLES || tasks.some(({ size }) => typeof size !== 'number');
   // Tasks that add to one buffer would race.
   return isLong && !routines[0].kernel.accumulates ? tasks : [];

@@ -5,7 +5,7 @@ import type { Size } from '../../ir/size.js';
 import { type Access, type Buffer, type Expr, type Kernel, makeBuffer, mapLeaves, readsOf } from '../kernel.js';
 import { type Address, byFallingStride } from '../strided.js';
 import { type Blocks, chooseBlocks, stagesSums } from './blocking.js';
-import { extentOf, isPrepackable, type Operand, type Tile, volumeOf } from './cost.js';
+import { extentOf, isPrepackable, type Operand, type Tile, vectorLast, volumeOf } from './operands.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 export interface NestAddress extends Address {
@@ -83,10 +83,7 @@ class RoutineBuilder {
     );
     const body: Expr = b ? { kind: 'apply', op: 'mul', args: [a, b] } : a;
     const reduction = kernel.reduction && { op: kernel.reduction.op, body };
-    const summed = [
-      ...loops.summed.filter((loop) => loop !== vector),
-      ...loops.summed.filter((loop) => loop === vector),
-    ];
+    const summed = vectorLast(loops.summed, vector);
     return hoistUneven({ ...kernel, reduction, free: loops.free, summed, vector, tile, addresses });
   }
 
@@ -109,9 +106,8 @@ class RoutineBuilder {
     isLocal: boolean,
   ): { address: NestAddress; length: number; innermost: Index } {
     const { loops, vector, tile } = this.tiling;
-    const last = (list: readonly Index[]): Index[] =>
-      list.filter((loop) => moving.has(loop)).sort((a, b) => Number(a === vector) - Number(b === vector));
-    const [free, summed] = [last(loops.free), last(loops.summed)];
+    const own = (list: readonly Index[]): Index[] => vectorLast(list, vector).filter((loop) => moving.has(loop));
+    const [free, summed] = [own(loops.free), own(loops.summed)];
     const across = vector && summed.includes(vector) ? [] : free.filter((loop) => tile.has(loop));
     const [strides, panels] = [new Map<Index, Size>(), new Map<Index, number>()];
     let length = 1;
@@ -162,7 +158,7 @@ class RoutineBuilder {
     const vector = nest.vector && free.includes(nest.vector) ? nest.vector : free.at(-1);
     const strides = new Map<Index, Size>();
     let length = 1;
-    for (const loop of [...free].sort((a, b) => Number(a === vector) - Number(b === vector)).reverse()) {
+    for (const loop of vectorLast(free, vector).reverse()) {
       strides.set(loop, length);
       length *= this.extent(loop, true);
     }

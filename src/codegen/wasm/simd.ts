@@ -3,7 +3,7 @@ import { BYTES, type FloatType } from '../../ir/dtype.js';
 import { type Code, memoryAccess, type Pointer, unsigned, V128 } from './encoding.js';
 import type { FunctionBuilder, Local } from './function.js';
 
-export const simdOp = (opcode: number, ...args: Code[]): Code => [args, 0xfd, unsigned(opcode)];
+const simdOp = (opcode: number, ...args: Code[]): Code => [args, 0xfd, unsigned(opcode)];
 
 const load =
   (opcode: number) =>
@@ -84,7 +84,6 @@ const FLOAT_OPCODES = {
   relaxedMultiplyAdd: [0x105, 0x107],
   /** Integer operations on the bits of each lane. A shift's count is an i32. */
   bitsShiftLeft: [171, 203],
-  bitsShiftRight: [172, 204],
   bitsShiftRightUnsigned: [173, 205],
   bitsAdd: [174, 206],
   bitsSub: [177, 209],

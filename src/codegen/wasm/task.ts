@@ -1,10 +1,10 @@
 /** Writes the function that runs a range of a routine's tasks. Tasks share nothing but what they read. */
 import type { Index } from '../../ir/axis.js';
+import type { BlockedLoop } from '../blocks.js';
 import { type Buffer, buffersOf, bytesOf } from '../kernel.js';
 import type { Context } from './context.js';
 import { type Code, call, I32, i32, memory } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
-import type { TaskLoop } from './manifest.js';
 import { type NestFunction, writeNest } from './nest.js';
 import { type Nest, nestsOf, type Routine } from './routine.js';
 
@@ -13,7 +13,7 @@ export function buffersOfRoutine(routine: Routine): Buffer[] {
 }
 
 /** How many blocks a loop is cut into. */
-function blockCount(context: Context, fn: FunctionBuilder, { size, block }: TaskLoop): Code {
+function countBlocks(context: Context, fn: FunctionBuilder, { size, block }: BlockedLoop): Code {
   if (typeof size === 'number') return i32.const(Math.ceil(size / block));
   return i32.divUnsigned(i32.add(context.size(fn, size), i32.const(block - 1)), i32.const(block));
 }
@@ -22,11 +22,11 @@ function blockCount(context: Context, fn: FunctionBuilder, { size, block }: Task
 export function forEachBlock(
   context: Context,
   fn: FunctionBuilder,
-  loops: readonly TaskLoop[],
+  loops: readonly BlockedLoop[],
   only: Local | undefined,
   body: (starts: Local[]) => void,
 ): void {
-  const counts = loops.map((loop) => fn.let(I32, blockCount(context, fn, loop)));
+  const counts = loops.map((loop) => fn.let(I32, countBlocks(context, fn, loop)));
   const visit = (number: Code): void => {
     const rest = fn.let(I32, number);
     const starts: Local[] = [];
@@ -48,7 +48,7 @@ export function forEachBlock(
 }
 
 /** Those of some loops that are cut into blocks: by default, the loops that number the routine's tasks. */
-export function tasksOf({ blocks, free }: Routine, loops = free): TaskLoop[] {
+export function tasksOf({ blocks, free }: Routine, loops = free): BlockedLoop[] {
   return loops.flatMap((loop) => (blocks.has(loop) ? { size: loop.size, block: blocks.get(loop) as number } : []));
 }
 

@@ -1,7 +1,7 @@
 /** The register tile: sums held in vectors, then the elementwise work and the stores. */
 import type { Index } from '../../ir/axis.js';
 import { isStoredType } from '../../ir/dtype.js';
-import { factorsOf, type Reduction } from '../kernel.js';
+import { COMBINE, factorsOf, IDENTITY, type Reduction } from '../kernel.js';
 import type { Cursor, Point } from './addressing.js';
 import { transpose } from './convert.js';
 import { applyOp } from './elementwise.js';
@@ -10,9 +10,6 @@ import type { Local } from './function.js';
 import type { Nest } from './routine.js';
 import { v128 } from './simd.js';
 import { type Scope, Values } from './values.js';
-
-const IDENTITY = { sum: 0, max: Number.NEGATIVE_INFINITY, min: Number.POSITIVE_INFINITY };
-const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
 
 /** Runs the nest's summed loops, calling `body` for each shape of step that they take. */
 export type SumLoops = (cursor: Cursor, body: (cursor: Cursor) => void) => void;
@@ -126,10 +123,7 @@ export class TileWriter {
     const rows = [...(pending.get(key) ?? []), value];
     pending.set(key, rows);
     if (rows.length < square.count) return;
-    const columns = transpose(
-      floats,
-      Array.from({ length: floats.lanes }, (_, row) => rows[row] ?? rows[0]),
-    );
+    const columns = transpose(floats, rows);
     for (const [lane, { pointer }] of transfer.elements(store, cursor, corner, lanes).entries()) {
       transfer.storeRun(store.buffer, pointer, [columns[lane]], square.count);
     }

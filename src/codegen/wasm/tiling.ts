@@ -6,8 +6,9 @@ import type { Index } from '../../ir/axis.js';
 import { BYTES } from '../../ir/dtype.js';
 import { factorsOf, type Kernel, readsOf } from '../kernel.js';
 import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../strided.js';
-import { type Candidate, estimate, extentOf, type Operand, operandOf, unitLoop, volumeOf, type Work } from './cost.js';
+import { type Candidate, estimate, type Work } from './cost.js';
 import { type Engine, fitsRegisters } from './engine.js';
+import { extentOf, type Operand, operandOf, unitLoop, volumeOf } from './operands.js';
 
 export interface Tiling extends Candidate, Work {
   readonly packed: readonly Operand[];

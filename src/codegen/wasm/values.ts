@@ -3,9 +3,9 @@ import type { Axis, Index } from '../../ir/axis.js';
 import type { Access, Expr } from '../kernel.js';
 import type { Cursor, Point } from './addressing.js';
 import { transpose } from './convert.js';
-import { unitLoop } from './cost.js';
 import { applyOp, type MathLibrary } from './elementwise.js';
 import type { Local } from './function.js';
+import { unitLoop } from './operands.js';
 import { type Floats, i32x4, v128 } from './simd.js';
 import type { Transfer } from './transfer.js';
 
@@ -84,17 +84,10 @@ export class Values {
 
   private loadSquare(expr: Expr & { kind: 'load' }, point: Point, { across, first, count }: Square): Local {
     const { floats, transfer } = this.scope;
-    const elements = transfer.elements(
-      expr.access,
-      this.cursor,
-      new Map(point).set(across, first),
-      this.lanesAt(point),
-    );
+    const corner = new Map(point).set(across, first);
+    const elements = transfer.elements(expr.access, this.cursor, corner, this.lanesAt(point));
     const rows = elements.map(({ pointer }) => floats.let(v128.load(pointer)));
-    const columns = transpose(
-      floats,
-      Array.from({ length: floats.lanes }, (_, lane) => rows[lane] ?? rows[0]),
-    );
+    const columns = transpose(floats, rows);
     for (let at = 0; at < count; at++) {
       this.known.get(expr)?.set(this.keyOf(expr, new Map(point).set(across, first + at)), columns[at]);
     }

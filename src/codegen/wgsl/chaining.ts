@@ -1,8 +1,9 @@
 /** Which chains a GPU runs: small contractions in one dispatch, and intermediates too large to bind, block by block. */
 import { volume } from '../../ir/axis.js';
 import { hinted } from '../../ir/size.js';
-import { blockCount, type Chain, type ChainPolicy } from '../chains.js';
-import { type Buffer, buffersOf, bytesOf, type Kernel, workOf } from '../kernel.js';
+import { blockCount, divisorUpTo } from '../blocks.js';
+import type { Chain, ChainPolicy } from '../chains.js';
+import { baseOf, buffersOf, hintedBytes, type Kernel, workOf } from '../kernel.js';
 import type { Limits } from './manifest.js';
 import { BUSY_GROUPS } from './tiles.js';
 
@@ -14,11 +15,10 @@ const DISPATCH_BYTES = 1 << 18;
 /** Each block of an oversized chain has shaders of its own. */
 const MAX_BLOCKS = 64;
 
-const sizeOf = (buffer: Buffer): number => hinted(bytesOf(buffer));
 const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
 
 function isOversized({ store }: Kernel, limits: Limits): boolean {
-  return store.buffer.role === 'intermediate' && sizeOf(store.buffer) > limits.maxStorageBufferBindingSize;
+  return store.buffer.role === 'intermediate' && hintedBytes(store.buffer) > limits.maxStorageBufferBindingSize;
 }
 
 /** Whether a chain's blocks run one after another, each kernel as a dispatch of its own. */
@@ -26,37 +26,31 @@ export function runsInTurns(chain: Chain, limits: Limits): boolean {
   return chain.originals.length === 1 || isOversized(chain.originals[0], limits);
 }
 
-/** Blocks divide their loop, since two workgroups must not write one element. */
-function divisorUpTo(size: number, most: number): number {
-  let divisor = Math.max(1, Math.min(size, Math.floor(most)));
-  while (size % divisor !== 0) divisor--;
-  return divisor;
-}
-
 function gainInOneDispatch(chain: Chain, limits: Limits, maxBuffers: number): number {
   const { kernels, locals, originals } = chain;
   const bound = new Set(
-    kernels.flatMap(buffersOf).flatMap((buffer) => (locals.includes(buffer) ? [] : (buffer.view?.of ?? buffer))),
+    kernels.flatMap(buffersOf).flatMap((buffer) => (locals.includes(buffer) ? [] : baseOf(buffer))),
   );
   const isShort = ({ summed, accumulates }: Kernel): boolean => hinted(volume(summed)) <= MAX_TERMS && !accumulates;
   const fits =
-    total(locals.map((buffer) => 16 * Math.ceil(sizeOf(buffer) / 16))) <= limits.maxComputeWorkgroupStorageSize;
-  const [work, groups] = [total(kernels.map(workOf)), blockCount(chain)];
+    total(locals.map((buffer) => 16 * Math.ceil(hintedBytes(buffer) / 16))) <= limits.maxComputeWorkgroupStorageSize;
+  const [work, groups] = [total(kernels.map(workOf)), blockCount(chain.loops)];
   const isSpread = work <= GROUP_WORK * Math.max(1, groups / BUSY_GROUPS) && (groups === 1 || work >= 256);
   if (
     !fits ||
     !isSpread ||
     bound.size > maxBuffers ||
     !kernels.every(isShort) ||
-    locals.some((buffer) => sizeOf(buffer) === 0)
+    locals.some((buffer) => hintedBytes(buffer) === 0)
   )
     return 0;
-  return (originals.length - 1) * DISPATCH_BYTES + 2 * groups * total(locals.map(sizeOf)) - groups;
+  return (originals.length - 1) * DISPATCH_BYTES + 2 * groups * total(locals.map(hintedBytes)) - groups;
 }
 
 export function deviceChains(limits: Limits, maxBuffers: number): ChainPolicy {
   return {
     mayStart: (kernel) => isOversized(kernel, limits) || hinted(volume(kernel.summed)) <= MAX_TERMS,
+    // Blocks divide their loop, since two workgroups must not write one element.
     blocks(chain, size, { local }) {
       const length = hinted(size);
       if (runsInTurns(chain, limits)) return [divisorUpTo(length, limits.maxStorageBufferBindingSize / local)];
@@ -68,9 +62,9 @@ export function deviceChains(limits: Limits, maxBuffers: number): ChainPolicy {
       if (!runsInTurns(chain, limits)) return gainInOneDispatch(chain, limits, maxBuffers);
       const isFixed = chain.loops.every(({ size }) => typeof size === 'number');
       const fits = chain.kernels.every(
-        (kernel) => sizeOf(kernel.store.buffer.view?.of ?? kernel.store.buffer) <= limits.maxStorageBufferBindingSize,
+        (kernel) => hintedBytes(baseOf(kernel.store.buffer)) <= limits.maxStorageBufferBindingSize,
       );
-      return isFixed && fits ? MAX_BLOCKS + 1 - blockCount(chain) : 0;
+      return isFixed && fits ? MAX_BLOCKS + 1 - blockCount(chain.loops) : 0;
     },
   };
 }

@@ -1,17 +1,16 @@
-import { hinted } from '../../ir/size.js';
 import { formatBytes } from '../../ir/units.js';
+import { blockCount } from '../blocks.js';
 import { type Explanation, explanationOf } from '../explain.js';
 import { bufferNamer, formulaOf } from '../formula.js';
-import { type Buffer, bytesOf } from '../kernel.js';
+import { baseOf, hintedBytes } from '../kernel.js';
 import type { Launch, WgslPlan } from './plan.js';
 import { assignSlots } from './slots.js';
-import { groupCount } from './strategy.js';
 import { sidesOf } from './tiles.js';
 import { type Traffic, trafficOf } from './traffic.js';
 
 function methodOf({ strategies, grid, threads }: Launch, at: number): string {
   const strategy = strategies[at];
-  const parts = [`${groupCount(grid)} workgroups of ${threads}`];
+  const parts = [`${blockCount(grid)} workgroups of ${threads}`];
   if (strategy.kind === 'tiled') parts.push(`${sidesOf(strategy.tile).join('x')} tile`);
   else if (strategy.lanes > 1) parts.push(`${strategy.lanes} threads a sum`);
   if (strategy.split) parts.push('split sum');
@@ -25,12 +24,14 @@ export function explainWgsl(plan: WgslPlan): Explanation & { traffic: Traffic } 
   const kernels = plan.launches.flatMap((launch) =>
     launch.originals.map((kernel, at) => ({
       phase: launch.phase,
-      formula: formulaOf(kernel, (buffer) => name(buffer.view?.of ?? buffer)),
+      formula: formulaOf(kernel, (buffer) => name(baseOf(buffer))),
       method: methodOf(launch, at),
     })),
   );
-  const largest = (slot: readonly Buffer[]): number => Math.max(...slot.map((buffer) => hinted(bytesOf(buffer))));
-  const peakBytes = assignSlots(plan.launches, ends).reduce((total, slot) => total + largest(slot), 0);
+  const peakBytes = assignSlots(plan.launches, ends).reduce(
+    (total, slot) => total + Math.max(...slot.map(hintedBytes)),
+    0,
+  );
   return { ...explanationOf(plan.schedule, kernels, peakBytes), traffic: trafficOf(plan) };
 }
 

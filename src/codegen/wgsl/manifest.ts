@@ -1,7 +1,7 @@
 /** What a host must know to run generated WGSL, as plain data. */
 import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
-import type { Size } from '../../ir/size.js';
+import type { BlockedLoop } from '../blocks.js';
 import type { Phase } from '../kernel.js';
 
 /** The limits that shape a schedule, under the names that `GPUSupportedLimits` has for them. */
@@ -40,7 +40,7 @@ export interface Dispatch {
   /** Those of group 0, from binding 0 on. */
   readonly bindings: readonly Binding[];
   /** There is a workgroup for each combination of blocks. They may be spread over x and y in any way. */
-  readonly grid: readonly { readonly size: Size; readonly block: number }[];
+  readonly grid: readonly BlockedLoop[];
 }
 
 export interface WgslManifest {

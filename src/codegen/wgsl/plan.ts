@@ -5,8 +5,9 @@ import { nameOf } from '../../ir/build.js';
 import { EinloomError } from '../../ir/errors.js';
 import { nodesOf, type Program } from '../../ir/program.js';
 import type { Use } from '../arena.js';
-import { blockCount, type Chain } from '../chains.js';
-import { buffersOf, hasLookups, type Kernel } from '../kernel.js';
+import { blockCount } from '../blocks.js';
+import type { Chain } from '../chains.js';
+import { baseOf, buffersOf, hasLookups, type Kernel } from '../kernel.js';
 import type { Planner } from '../order.js';
 import { type Scheduled, schedule } from '../schedule.js';
 import { loopsOf } from '../strided.js';
@@ -44,8 +45,7 @@ function checkTypes(program: Program): void {
   );
 }
 
-const bound = (kernels: readonly Kernel[]): Use['buffers'] =>
-  kernels.flatMap(buffersOf).map((buffer) => buffer.view?.of ?? buffer);
+const bound = (kernels: readonly Kernel[]): Use['buffers'] => kernels.flatMap(buffersOf).map(baseOf);
 
 function clearing({ phase, store: { buffer } }: Kernel): Kernel {
   const free = indicesFor(buffer.shape);
@@ -71,12 +71,10 @@ function launchesOf(kernel: Kernel, original: Kernel, starts: readonly number[],
 }
 
 function inTurns(chain: Chain, device: Device): Launch[] {
-  return Array.from({ length: blockCount(chain) }, (_, number) => {
+  return Array.from({ length: blockCount(chain.loops) }, (_, number) => {
     const starts = chain.loops.map(({ block }, at) => {
-      const [inner, own] = [chain.loops.slice(at + 1), chain.loops.slice(at, at + 1)].map((loops) =>
-        blockCount({ loops }),
-      );
-      return (Math.floor(number / inner) % own) * block;
+      const inner = blockCount(chain.loops.slice(at + 1));
+      return (Math.floor(number / inner) % blockCount([chain.loops[at]])) * block;
     });
     return chain.kernels.flatMap((kernel, at) => launchesOf(kernel, chain.originals[at], starts, device));
   }).flat();

@@ -50,7 +50,7 @@ export class Shader {
     readonly file: FileScope,
     readonly number: number,
     readonly quads: ReadonlySet<Buffer>,
-    readonly locals: readonly Buffer[] = [],
+    readonly locals: readonly Buffer[],
   ) {}
 
   line(text: string): void {
@@ -71,10 +71,9 @@ export class Shader {
     else this.block(`if (${conditions.join(' && ')}) `, body);
   }
 
-  /** Names a value, unless it has a name already. */
-  let(value: string, name = `v${this.temporaries + 1}`): string {
-    if (/^[\p{L}\d_]+$/u.test(value) && name === `v${this.temporaries + 1}`) return value;
-    if (name === `v${this.temporaries + 1}`) this.temporaries++;
+  /** Names a value. Without a `name` it gets a number, unless it is a name already. */
+  let(value: string, name?: string): string {
+    if (name === undefined) return /^[\p{L}\d_]+$/u.test(value) ? value : this.let(value, `v${++this.temporaries}`);
     this.line(`let ${name} = ${value};`);
     return name;
   }

@@ -2,9 +2,8 @@
  * Gives each tensor a `GPUBuffer`, reusing those of intermediates that are no longer needed. Whole buffers, and not parts
  * of one, since WebGPU does not let a dispatch bind one buffer both to read only and to write.
  */
-import { hinted } from '../../ir/size.js';
 import type { Use } from '../arena.js';
-import { type Buffer, bytesOf } from '../kernel.js';
+import { type Buffer, hintedBytes } from '../kernel.js';
 
 interface Slot {
   readonly tensors: Buffer[];
@@ -39,7 +38,7 @@ export function assignSlots(uses: readonly Use[], ends: readonly Buffer[]): Buff
     for (const buffer of buffers) {
       if (placed.has(buffer)) continue;
       placed.add(buffer);
-      const bytes = hinted(bytesOf(buffer));
+      const bytes = hintedBytes(buffer);
       const slot = (buffer.isFixed ? undefined : idle.takeNearest(bytes)) ?? { tensors: [], bytes };
       if (slot.tensors.push(buffer) === 1) slots.push(slot.tensors);
       slot.bytes = Math.max(slot.bytes, bytes);

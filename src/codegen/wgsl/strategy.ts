@@ -1,6 +1,7 @@
 /** How a kernel's loops are spread over workgroups and threads. */
 import { type Index, plain, volume } from '../../ir/axis.js';
 import { hinted } from '../../ir/size.js';
+import { type BlockedLoop, blockCount } from '../blocks.js';
 import {
   type Access,
   type Expr,
@@ -9,6 +10,7 @@ import {
   type Kernel,
   loadsOf,
   makeBuffer,
+  type Reduction,
   workOf,
 } from '../kernel.js';
 import { type Address, addressOf, type Loops, loopsOf, loopsOfExpr, strideOf } from '../strided.js';
@@ -138,7 +140,7 @@ function strategyOf(kernel: Kernel, device: Device, split?: Index): Strategy {
 }
 
 /** The workgroups of a strategy: one for each combination of blocks. */
-export function gridOf(strategy: Strategy): { size: Index['size']; block: number }[] {
+export function gridOf(strategy: Strategy): BlockedLoop[] {
   if (strategy.kind === 'streamed') {
     return [{ size: volume(strategy.loops.free), block: (strategy.width * strategy.threads) / strategy.lanes }];
   }
@@ -147,22 +149,8 @@ export function gridOf(strategy: Strategy): { size: Index['size']; block: number
   return [batch, rows, columns].map((loops, at) => ({ size: volume(loops), block: [1, height, width][at] }));
 }
 
-export function groupCount(grid: readonly { size: Index['size']; block: number }[]): number {
-  return grid.reduce((groups, { size, block }) => groups * Math.ceil(hinted(size) / block), 1);
-}
-
-/** One dispatch, or two when a long sum with few results is split between workgroups, whose parts the second adds. */
-export function strategiesFor(kernel: Kernel, device: Device): Strategy[] {
-  const whole = strategyOf(kernel, device);
-  const serial = count(kernel.summed) / (whole.kind === 'streamed' ? whole.lanes : 1);
-  const parts = Math.floor(
-    Math.min(
-      MAX_SPLITS,
-      (2 * BUSY_GROUPS) / groupCount(gridOf(whole)),
-      serial / (whole.kind === 'tiled' ? TERMS_PER_SPLIT : TERMS_PER_LANE * 2),
-    ),
-  );
-  if (!kernel.reduction || !(parts >= 4) || workOf(kernel) === 0) return [whole];
+/** Each of `parts` sums its share of the terms into a buffer, and a second kernel adds those up. */
+function splitSum(kernel: Kernel, { op }: Reduction, parts: number, device: Device): Strategy[] {
   const split = { name: 'part', size: parts };
   const free = [split, ...kernel.free];
   const shape = free.map((index) => index.size);
@@ -181,9 +169,24 @@ export function strategiesFor(kernel: Kernel, device: Device): Strategy[] {
   const second = {
     ...kernel,
     summed: [split],
-    reduction: { op: kernel.reduction.op, body: { kind: 'load', access: store } as const },
+    reduction: { op, body: { kind: 'load', access: store } as const },
   };
   return [strategyOf(first, device, split), strategyOf(second, device)];
+}
+
+/** One dispatch, or two when a long sum with few results is split between workgroups. */
+export function strategiesFor(kernel: Kernel, device: Device): Strategy[] {
+  const whole = strategyOf(kernel, device);
+  const serial = count(kernel.summed) / (whole.kind === 'streamed' ? whole.lanes : 1);
+  const parts = Math.floor(
+    Math.min(
+      MAX_SPLITS,
+      (2 * BUSY_GROUPS) / blockCount(gridOf(whole)),
+      serial / (whole.kind === 'tiled' ? TERMS_PER_SPLIT : TERMS_PER_LANE * 2),
+    ),
+  );
+  const { reduction } = kernel;
+  return reduction && parts >= 4 && workOf(kernel) > 0 ? splitSum(kernel, reduction, parts, device) : [whole];
 }
 
 /** For choosing layouts: an access is cheap if some threads' neighbours read its neighbours. */

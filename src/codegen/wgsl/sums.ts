@@ -1,11 +1,8 @@
 /** The loop over the terms of a sum, which both kinds of kernel share. */
 import { type Index, volume } from '../../ir/axis.js';
-import type { Reduction } from '../kernel.js';
+import { COMBINE, IDENTITY, type Reduction } from '../kernel.js';
 import { applyOp } from './functions.js';
 import { numberLiteral, type Setting } from './values.js';
-
-const IDENTITY = { sum: 0, max: Number.NEGATIVE_INFINITY, min: Number.POSITIVE_INFINITY };
-const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
 
 /** A thread sums this many terms and then adds them to its total, which keeps long sums accurate. */
 const RUN_TERMS = 1024;

@@ -2,10 +2,11 @@
 import { volume } from '../../ir/axis.js';
 import { BYTES } from '../../ir/dtype.js';
 import { hinted } from '../../ir/size.js';
+import { blockCount } from '../blocks.js';
 import { type Buffer, type Expr, loadsOf, multiplyAddsPerRun, withLookups, workOf } from '../kernel.js';
 import { type Address, loopsMoving } from '../strided.js';
 import type { Launch, WgslPlan } from './plan.js';
-import { groupCount, type Strategy } from './strategy.js';
+import type { Strategy } from './strategy.js';
 import { sidesOf } from './tiles.js';
 
 export interface Traffic {
@@ -38,7 +39,7 @@ function bytesMoved(strategy: Strategy, locals: readonly Buffer[]): number {
 
 function bytesOfLaunch({ strategies, chain, grid }: Launch): number {
   return (
-    (chain ? groupCount(grid) : 1) *
+    (chain ? blockCount(grid) : 1) *
     strategies.reduce((bytes, strategy) => bytes + bytesMoved(strategy, chain?.locals ?? []), 0)
   );
 }

@@ -3,7 +3,7 @@ import { type Axis, type Index, span } from '../../ir/axis.js';
 import type { ElementType } from '../../ir/dtype.js';
 import { siteNumber } from '../../ir/lookup-error.js';
 import { atMost, quotient, type Size, times } from '../../ir/size.js';
-import { type Access, type Expr, isAccess, type Kernel, lookupSite } from '../kernel.js';
+import { type Access, baseOf, type Expr, isAccess, type Kernel, lookupSite } from '../kernel.js';
 import { type Address, type Loops, loopsMoving, strideOf } from '../strided.js';
 import { applyOp, floatLiteral } from './functions.js';
 import type { Shader } from './shader.js';
@@ -129,7 +129,7 @@ export class Values {
   }
 
   private usage({ buffer }: Access): ReturnType<Shader['use']> {
-    return this.shader.use(buffer.view?.of ?? buffer);
+    return this.shader.use(baseOf(buffer));
   }
 
   private lanes(): Point[] {
@@ -148,7 +148,7 @@ export class Values {
     const isAligned = [offset, ...steps, ...shifts].every((size) => quotient(size, 4) !== undefined);
     const isRun = quad && strideOf(this.addressOf(access), quad) === 1 && irregular.length === 0;
     if (!isRun || !isAligned || access.buffer.dtype !== 'f32') return undefined;
-    if (!this.shader.quads.has(access.buffer.view?.of ?? access.buffer)) return undefined;
+    if (!this.shader.quads.has(baseOf(access.buffer))) return undefined;
     return `${this.usage(access).name}[(${this.locate(access, this.point).index}) / 4]`;
   }
 

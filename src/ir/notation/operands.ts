@@ -2,7 +2,7 @@
 import { type Index, indicesOf, plain, plainIndex } from '../axis.js';
 import { contract, filled, map, reduce, scalar, view } from '../build.js';
 import type { FloatType } from '../dtype.js';
-import { isWhole, type Node, type Operand } from '../node.js';
+import { indicesIn, isWhole, type Node, type Operand } from '../node.js';
 import { monomials, type OpenDim, openSize, type Size } from '../size.js';
 
 export function whole(node: Node, indices: readonly Index[] = []): Operand {
@@ -11,7 +11,7 @@ export function whole(node: Node, indices: readonly Index[] = []): Operand {
 
 /** The members of `order` that the operands have. */
 export function presentIn(operands: readonly Operand[], order: readonly Index[]): Index[] {
-  const present = new Set(indicesOf(operands.flatMap((operand) => operand.axes)));
+  const present = new Set(indicesIn(operands));
   return order.filter((index) => present.has(index));
 }
 

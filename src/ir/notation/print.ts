@@ -1,8 +1,8 @@
 /** Any program as a spec that parses back to it, with one statement for each node. */
-import { indicesOf, plain } from '../axis.js';
+import { plain } from '../axis.js';
 import { cast, contract, gather, view } from '../build.js';
 import type { DType } from '../dtype.js';
-import { type ConstantNode, childrenOf, type InputNode, isLookup, type Node, scalarValue } from '../node.js';
+import { type ConstantNode, childrenOf, type InputNode, indicesIn, type Node, scalarValue } from '../node.js';
 import { nodesOf, type Program, rewrite, rootsOf } from '../program.js';
 import { whole } from './operands.js';
 import { DimTable, quoted, scalarNames, sizeText, tensorNames } from './print-names.js';
@@ -22,7 +22,7 @@ function canonical(node: Node): Node {
       ? view(source, subscripts, indices)
       : contract([whole(source, indices)], subscripts, shape);
   }
-  const present = indicesOf(subscripts.flatMap((axis) => (isLookup(axis) ? axis.axes : axis)));
+  const present = indicesIn(subscripts);
   if (node.kind === 'scatter' || present.length === indices.length) return node;
   return view(gather(source, subscripts, present), present.map(plain), indices);
 }

@@ -4,7 +4,7 @@ import { cast, gather, map, range, scalar } from '../build.js';
 import type { DType, FloatType } from '../dtype.js';
 import { suggestion } from '../errors.js';
 import { FUNCTIONS, type FunctionName } from '../functions.js';
-import { isLookup, type Operand, type Subscript } from '../node.js';
+import { indicesIn, type Operand, type Subscript } from '../node.js';
 import { formatShape } from '../size.js';
 import { readAxis, sizeOf } from './index-expression.js';
 import { elementwise, extreme, multiplied, presentIn, sizeValue, whole } from './operands.js';
@@ -117,7 +117,7 @@ export class Values {
           : readAxis(syntax, node.shape[axis], `axis ${axis} of ${name}`, this.symbols.indexOf),
     );
     if (axes.every((axis) => 'terms' in axis)) return { node, axes };
-    const indices = [...new Set([...kept, ...indicesOf(axes.flatMap((axis) => (isLookup(axis) ? axis.axes : axis)))])];
+    const indices = [...new Set([...kept, ...indicesIn(axes)])];
     return whole(gather(node, axes, indices), indices);
   }
 

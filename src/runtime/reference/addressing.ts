@@ -3,11 +3,9 @@
  * row-major order; each function here gives one number for each point.
  */
 import type { Axis, Index } from '../../ir/axis.js';
-import { evaluate, type Size } from '../../ir/size.js';
+import { evaluate } from '../../ir/size.js';
 import { allocate } from '../../ir/tensor.js';
-
-/** The value of each open dimension. */
-export type Dims = ReadonlyMap<string, number>;
+import type { Dims } from '../backend.js';
 
 export interface Dense {
   readonly data: Float64Array;
@@ -19,10 +17,6 @@ const OUTSIDE = -1;
 
 export function zeroed(shape: readonly number[]): Float64Array {
   return allocate('f64', shape) as Float64Array;
-}
-
-export function shapeOf(shape: readonly Size[], dims: Dims): number[] {
-  return shape.map((size) => evaluate(size, dims));
 }
 
 export function sizesOf(indices: readonly Index[], dims: Dims): number[] {

@@ -1,19 +1,10 @@
 /** A contraction as a fold of pairwise products, since one loop nest over a long chain takes exponential time. */
 import { type Axis, type Index, indicesOf, plainIndex } from '../../ir/axis.js';
-import type { ContractNode, Node } from '../../ir/node.js';
+import { type ContractNode, indicesIn, type Node } from '../../ir/node.js';
 import { elementCount } from '../../ir/tensor.js';
-import {
-  addAt,
-  addressesOf,
-  type Dense,
-  type Dims,
-  positionsOf,
-  readThrough,
-  shapeOf,
-  sizesOf,
-  stridesOf,
-  zeroed,
-} from './addressing.js';
+import type { Dims } from '../backend.js';
+import { shapeAt } from '../checks.js';
+import { addAt, addressesOf, type Dense, positionsOf, readThrough, sizesOf, stridesOf, zeroed } from './addressing.js';
 
 /** A row-major tensor with a different index for each axis. */
 interface Factor {
@@ -126,8 +117,8 @@ function fold(factors: readonly Factor[], result: readonly Index[], dims: Dims):
 }
 
 export function evaluateContract(node: ContractNode, tensorOf: (node: Node) => Dense, dims: Dims): Float64Array {
-  const shape = shapeOf(node.shape, dims);
-  const allIndices = indicesOf([...node.result, ...node.operands.flatMap((operand) => operand.axes)]);
+  const shape = shapeAt(node.shape, dims);
+  const allIndices = indicesIn([...node.result, ...node.operands]);
   // An empty sum is zero even when another operand holds a NaN.
   if (sizesOf(allIndices, dims).includes(0)) return zeroed(shape);
   const factors = node.operands.map((operand) => factorOf(tensorOf(operand.node), operand.axes, dims));

@@ -22,7 +22,7 @@ export function erf(x: number): number {
   return magnitude >= 0.75 ? Math.sign(x) * (1 - erfcFraction(magnitude)) : erfSeries(x);
 }
 
-export function roundHalfToEven(x: number): number {
+function roundHalfToEven(x: number): number {
   const nearest = Math.round(x);
   return nearest - x === 0.5 && nearest % 2 !== 0 ? nearest - 1 : nearest;
 }

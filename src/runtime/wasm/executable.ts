@@ -1,5 +1,7 @@
 /** Runs a generated module: copies the inputs into the heap, makes one call, and copies the outputs out. */
-import type { MemoryNeeds, Slot, Step, WasmManifest } from '../../codegen/wasm/manifest.js';
+
+import { blockCount } from '../../codegen/blocks.js';
+import type { MemoryNeeds, Slot, WasmManifest } from '../../codegen/wasm/manifest.js';
 import { BYTES, type DType } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
@@ -9,7 +11,7 @@ import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import { copyIn, copyOut } from './copies.js';
-import { Governor } from './governor.js';
+import type { Governor } from './governor.js';
 import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
 
 type Entry = (...args: number[]) => void;
@@ -38,27 +40,21 @@ export function checkFits({ residentBytes, bindBytes, runBytes, largest }: Memor
   throw new EinloomError('memory', `${need}. The largest tensor is ${culprit}.`);
 }
 
-function taskCount({ loops }: Step, dims: Dims): number {
-  return loops.reduce((count, { size, block }) => count * Math.ceil(evaluate(size, dims) / block), 1);
-}
-
 export class WasmExecutable implements HostExecutable {
   private readonly heap: Heap;
   private readonly exports: Exports;
   private readonly resident: Block;
   private readonly state: ReadonlyMap<string, Slot>;
-  private readonly crew?: { readonly team: Team; readonly governor: Governor };
 
-  /** With a team, the module must import a shared memory. */
+  /** With a crew, the module must import a shared memory. */
   constructor(
     module: WebAssembly.Module,
     private readonly manifest: WasmManifest,
     readonly threads: Threads = { count: 1 },
-    team?: Team,
+    private readonly crew?: { readonly team: Team; readonly governor: Governor },
   ) {
     this.state = new Map(manifest.state.map((slot) => [slot.name, slot]));
-    this.crew = team && { team, governor: new Governor() };
-    this.heap = heapFor(team !== undefined);
+    this.heap = heapFor(crew !== undefined);
     this.exports = new WebAssembly.Instance(module, { env: { memory: this.heap.memory } }).exports as Exports;
     this.resident = this.heap.allocate(manifest.residentBytes, this);
   }
@@ -121,7 +117,7 @@ export class WasmExecutable implements HostExecutable {
     const [resident, sizes] = [this.resident.start, names.map((name) => dims.get(name) as number)];
     if (!steps) this.exports.run(resident, arena, ...sizes);
     steps?.forEach((step, at) => {
-      const [own, tasks] = [this.exports[`step${at}`], taskCount(step, dims)];
+      const [own, tasks] = [this.exports[`step${at}`], blockCount(step.loops, dims)];
       if (team && tasks > 1) team.share(at, tasks, own, [resident, arena, 0, 0, ...sizes]);
       else for (let task = 0; task < tasks; task++) own(resident, arena, task, 0, ...sizes);
     });
@@ -152,8 +148,8 @@ export class WasmExecutable implements HostExecutable {
   private explain(error: unknown, dims?: Dims): unknown {
     const { fault, faultValue } = this.exports;
     if (!fault?.value || !faultValue) return error;
-    const { ids, table, size } = this.manifest.sites[fault.value - 1];
+    const site = this.manifest.sites[fault.value - 1];
     fault.value = 0;
-    return lookupError(ids, faultValue.value, table, evaluate(size, dims));
+    return lookupError(site, faultValue.value, dims);
   }
 }

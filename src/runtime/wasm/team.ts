@@ -1,6 +1,7 @@
 /** Gives a module as many threads as it asks for and can have. */
 import type { WasmManifest } from '../../codegen/wasm/manifest.js';
 import { WasmExecutable } from './executable.js';
+import { Governor } from './governor.js';
 import { heapFor } from './heap.js';
 import { compileNow, withSharedMemory } from './module.js';
 import { Pool } from './pool.js';
@@ -25,7 +26,8 @@ export async function startThreaded(
     const module = compileNow(withSharedMemory(bytes));
     try {
       if (!pool || pool.isBroken) pool = new Pool(heapFor(true).memory);
-      return new WasmExecutable(module, manifest, { count: wanted }, await pool.team(module, wanted));
+      const crew = { team: await pool.team(module, wanted), governor: new Governor() };
+      return new WasmExecutable(module, manifest, { count: wanted }, crew);
     } catch (error) {
       reason = `Worker threads could not start: ${error instanceof Error ? error.message : error}`;
     }

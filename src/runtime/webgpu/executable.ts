@@ -4,7 +4,6 @@ import type { Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import { ARRAYS, type DType } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
-import { evaluate } from '../../ir/size.js';
 import type { TensorData } from '../../ir/tensor.js';
 import type { Data, Dims, Executable } from '../backend.js';
 import { NO_DIMS } from '../checks.js';
@@ -145,7 +144,6 @@ export class GpuExecutable implements Executable {
     const copies = await buffers.read(encoder, [...sources, ...fault]);
     const [failures, site, position] = new Int32Array(copies[sources.length] ?? []);
     if (!failures) return wanted.map((slot, at) => new ARRAYS[manifest.slots[slot][0].dtype as DType](copies[at]));
-    const { ids, table, size } = manifest.sites[site - 1];
-    throw lookupError(ids, position, table, evaluate(size, dims));
+    throw lookupError(manifest.sites[site - 1], position, dims);
   }
 }

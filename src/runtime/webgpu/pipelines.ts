@@ -1,6 +1,7 @@
 /** Compiles a module's shaders, and keeps the bind group of each until one of its buffers changes. */
+
+import { blockCount } from '../../codegen/blocks.js';
 import type { Dispatch, Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
-import { evaluate } from '../../ir/size.js';
 import type { Dims } from '../backend.js';
 
 const COMPUTE_STAGE = 4;
@@ -18,7 +19,7 @@ export class Pipeline {
 
   encode(pass: GPUComputePassEncoder, dims: Dims, bindingOf: (resource: Resource) => GPUBufferBinding): void {
     const { device, dispatch, layout } = this;
-    const groups = dispatch.grid.reduce((count, { size, block }) => count * Math.ceil(evaluate(size, dims) / block), 1);
+    const groups = blockCount(dispatch.grid, dims);
     if (groups === 0) return;
     const wanted = dispatch.bindings.map(({ resource }) => bindingOf(resource));
     if (
