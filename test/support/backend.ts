@@ -34,6 +34,17 @@ function testCalls(options) {
     expect(e.toArray((await kernel.run({ x })).y)).toEqual([[3, 3]]);
   });
 
+  test('params that could not be bound fail each run, until others are', async () => {
+    const spec = 'dim n = 2\ninput x[n]\nparam ids[n]: i32, table[3]\noutput y[n] = x[n] * table[ids[n]]';
+    const [x, table] = [e.ones([2]), ar(3)];
+    const kernel = await e.compile(spec, { params: { ids: ids(1, 2), table }, ...options() });
+    // Only WASM finds the mistake at once.
+    await (async () => kernel.setParams({ ids: ids(0, 3), table }))().catch(() => {});
+    await expectRefusal(() => kernel.run({ x }), 'index', /3 in 'ids'/);
+    kernel.setParams({ ids: ids(2, 0), table });
+    expect(e.toArray((await kernel.run({ x })).y)).toEqual([2, 0]);
+  });
+
   test('`out` is filled, and inputs are left alone', async () => {
     const [x, y] = [ar(2, 3), e.zeros([2, 2])];
     expect((await (await layer({ w: ar(3, 2) })).run({ x }, { out: { y } })).y).toBe(y);

@@ -45,6 +45,8 @@ export class WasmExecutable implements HostExecutable {
   private readonly exports: Exports;
   private readonly resident: Block;
   private readonly state: ReadonlyMap<string, Slot>;
+  /** Why the last params could not be bound. They are then half written, so no run may use them. */
+  private unbound?: unknown;
 
   /** With a crew, the module must import a shared memory. */
   constructor(
@@ -64,12 +66,15 @@ export class WasmExecutable implements HostExecutable {
     for (const [at, slot] of this.manifest.params.entries()) if (slot) this.write(slot, params[at], arena);
     try {
       this.exports.bind(this.resident.start, arena);
+      this.unbound = undefined;
     } catch (error) {
-      throw this.explain(error);
+      this.unbound = this.explain(error);
+      throw this.unbound;
     }
   }
 
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[] {
+    if (this.unbound) throw this.unbound;
     const bytes = checkFits(this.manifest, dims);
     const { crew } = this;
     if (!crew) return this.runOn(undefined, bytes, inputs, dims, out);
