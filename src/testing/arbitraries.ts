@@ -1,7 +1,7 @@
 /** fast-check arbitraries for tensors and for networks. */
 import fc from 'fast-check';
 import { ARRAYS, type DType, type FloatType } from '../ir/dtype.js';
-import { checkOptions } from '../ir/options.js';
+import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { checkShape, elementCount, type Tensor } from '../ir/tensor.js';
 import { type Sketch, specOf } from './sketch.js';
 
@@ -19,6 +19,7 @@ export function tensors(
   options: TensorArbitraryOptions = {},
 ): fc.Arbitrary<Tensor> {
   checkOptions(options, ['dtype', 'nonFinite'], 'tensors');
+  checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
   if (!Array.isArray(shape) && shape instanceof fc.Arbitrary) return shape.chain((sizes) => tensors(sizes, options));
   checkShape(shape, 'tensors');
   const { dtype = 'f32', nonFinite } = options;
@@ -66,6 +67,9 @@ const OPTIONS = ['maxOperands', 'maxPoints', 'dtype', 'indexMaps', 'elementwise'
  */
 export function networks(options: NetworkOptions = {}): fc.Arbitrary<string> {
   checkOptions(options, OPTIONS, 'networks');
+  checkCount(options.maxOperands, 1, 'maxOperands');
+  checkCount(options.maxPoints, 1, 'maxPoints');
+  checkChoice(options.dtype, ['f32', 'f64'], 'dtype');
   const { maxOperands = 4, maxPoints = 100_000, dtype = 'f32', gradients = false } = options;
   const choice = (isOn: boolean | undefined): fc.Arbitrary<number> => fc.noBias(fc.nat(isOn ? 23 : 0));
   const axis = fc.record({ index: choice(true), other: choice(true), map: choice(options.indexMaps) });

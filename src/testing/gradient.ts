@@ -24,6 +24,7 @@ export interface GradientCheckOptions extends CheckOptions {
 /** A step that happens to cross a kink, or to drown in rounding, is outvoted by another. */
 const STEPS = [1e-5, 1e-7, 1e-4];
 const TOLERANCE = 1e-5;
+const UNDEFINED = 'The outputs are not finite on random data, signed or positive, so no gradient could be checked.';
 
 /** That `gradient` is the derivative by `wrt` of the sum of `results` times `weights`. */
 interface Claim {
@@ -59,13 +60,8 @@ function statedClaims({ inputs, outputs }: Program, stated: NonNullable<Gradient
   const find = <T extends Named | InputNode>(list: readonly T[], name: string, what: string): T => {
     const found = list.find((item) => item.name === name);
     if (found) return found;
-    throw new EinloomError(
-      'name',
-      `The spec has no ${what} '${name}'.${suggestion(
-        name,
-        list.map((item) => item.name),
-      )}`,
-    );
+    const names = list.map((item) => item.name);
+    throw new EinloomError('name', `The spec has no ${what} '${name}'.${suggestion(name, names)}`);
   };
   return Object.entries(stated).map(([name, { of, wrt: target }]) => {
     const [gradient, loss] = [name, of].map((output) => find(outputs, output, 'output').node);
@@ -153,8 +149,6 @@ async function check(
     .map((claim, at) => disagreement(claim, found[at], objective(claim, program, samples, dims), samples, seed))
     .find(Boolean);
 }
-
-const UNDEFINED = 'The outputs are not finite on random data, signed or positive, so no gradient could be checked.';
 
 /**
  * Differentiates all the outputs of specs with respect to each float input, param and state, compiles that in f64,

@@ -1,7 +1,8 @@
 /** Checks a kernel against the reference interpreter. */
 import { checkOptions } from '../ir/options.js';
-import { type CompileOptions, compile } from '../runtime/compile.js';
+import { type CompileOptions, checkCompileOptions, compile } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
+import { deviceFor } from '../runtime/webgpu/device.js';
 import { comparerFor } from './compare.js';
 import { type Case, CHECK_OPTIONS, type CheckOptions, checkAll, type Specs } from './property.js';
 import { samplesFor, sampleValues } from './samples.js';
@@ -27,10 +28,11 @@ async function check(sample: Case, options: KernelCheckOptions): Promise<string 
   const compare = comparerFor({ program, samples, dims, seed });
   const bound = { params: samplesFor(program, samples, 'param'), state: samplesFor(program, samples, 'state') };
   const kernel = await (options.compile?.(spec, bound) ?? compile(spec, { ...bound, backend, threads, device }));
-  const outputs = await kernel.run(samplesFor(program, samples, 'input'));
-  const state = await kernel.getState?.();
-  kernel.dispose?.();
-  return compare(outputs, state).problem;
+  try {
+    return compare(await kernel.run(samplesFor(program, samples, 'input')), await kernel.getState?.()).problem;
+  } finally {
+    kernel.dispose?.();
+  }
 }
 
 /**
@@ -39,5 +41,8 @@ async function check(sample: Case, options: KernelCheckOptions): Promise<string 
  */
 export async function checkKernel(specs: Specs, options: KernelCheckOptions = {}): Promise<void> {
   checkOptions(options, [...CHECK_OPTIONS, 'backend', 'threads', 'device', 'nonFinite', 'compile'], 'checkKernel');
+  // Inside a case, a bad option or a missing GPU would be reported as a fault of the spec.
+  checkCompileOptions({ backend: options.backend, threads: options.threads, device: options.device });
+  if (options.backend === 'webgpu' && !options.compile) await deviceFor(options.device);
   return checkAll(specs, (sample) => check(sample, options), options);
 }

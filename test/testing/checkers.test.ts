@@ -73,6 +73,15 @@ describe('checkGradient', () => {
     expectRefusal(() => checkGradient('input x[]\noutput y[] = log(x[] - 2)', { runs: 3 }), 'check', /not finite/));
 });
 
+test.each([
+  ['backend', () => checkKernel(LAYER, { backend: 'gpu' })],
+  ['device', () => checkKernel(LAYER, { backend: 'webgpu', device: {} })],
+  ['maxOperands', () => networks({ maxOperands: 0 })],
+  ['maxPoints', () => networks({ maxPoints: Number.NaN })],
+  ['dtype', () => networks({ dtype: 'i32' })],
+  ['dtype', () => tensors([2], { dtype: 'f16' })],
+])('a bad %s is refused, and not blamed on a spec', (name, action) => expectRefusal(action, 'argument', name));
+
 test('tensors have the shape and the type that were asked for', () => {
   const samples = fc.sample(tensors(fc.constantFrom([], [2, 30]), { dtype: 'f64', nonFinite: true }), {
     numRuns: 20,
