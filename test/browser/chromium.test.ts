@@ -1,11 +1,13 @@
-import { execFileSync } from 'node:child_process';
-import { copyFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { launch, NO_BROWSER, serve } from '../../scripts/browser.js';
+import { standaloneFiles } from '../../src/codegen/standalone/module.js';
 import { compile, randomNormal } from '../../src/index.js';
+import { parseSpec } from '../../src/ir/notation/spec.js';
+import { buildModule } from '../../src/runtime/ahead-of-time.js';
 import { describeUnless } from '../support/gpu.js';
 import { expectClose } from '../support/tensors.js';
 
@@ -19,17 +21,12 @@ const PAGES = {
 };
 
 function buildSite(folder) {
-  writeFileSync(join(folder, 'layer.tn'), SPEC);
   writeFileSync(join(folder, 'index.html'), '<script type="module" src="page.js"></script>');
-  for (const [name, ...flags] of [['wasm'], ['threads', '--threads', '2'], ['wgsl', '--target', 'wgsl']]) {
-    execFileSync(process.execPath, [
-      'dist/cli/main.js',
-      'compile',
-      join(folder, 'layer.tn'),
-      '--out',
-      join(folder, name),
-      ...flags,
-    ]);
+  const hostOf = (flavour) => readFileSync(`dist/hosts/${flavour}.js`, 'utf8');
+  for (const [name, options] of Object.entries({ wasm: {}, threads: { threads: 2 }, wgsl: { target: 'wgsl' } })) {
+    mkdirSync(join(folder, name));
+    for (const [file, bytes] of standaloneFiles({ ...buildModule(parseSpec(SPEC), options, hostOf), name: 'layer' }))
+      writeFileSync(join(folder, name, file), bytes);
   }
   const bundle = {
     entryPoints: ['test/browser/page.js'],
@@ -70,7 +67,7 @@ describeUnless(NO_BROWSER, 'a minified bundle in Chromium', () => {
     }
     const later = ([key, values]) => new Promise((resolve) => setTimeout(() => resolve(globalThis[key](...values))));
     const outcome = await site.pages[path].evaluate(later, [name, args]);
-    if (outcome.values) expectClose({ data: outcome.values, shape: [300, 100] }, site.expected);
+    if (outcome.values) expectClose({ data: JSON.parse(outcome.values), shape: [300, 100] }, site.expected);
     return outcome;
   }
 

@@ -10,7 +10,8 @@ const params = { w: einloom.randomNormal([200, 100], { seed: 2 }) };
 async function outcome(load) {
   try {
     const kernel = await load();
-    return { values: [...(await kernel.run({ x })).y.data], threads: kernel.threads };
+    // As one string, since the driver is slow to carry a long array.
+    return { values: `[${(await kernel.run({ x })).y.data}]`, threads: kernel.threads };
   } catch ({ name, code, message }) {
     return { name, code, message };
   }

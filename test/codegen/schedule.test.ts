@@ -10,6 +10,7 @@ import { checkParams } from '../../src/runtime/checks.js';
 import { HostKernel } from '../../src/runtime/kernel.js';
 import { generate, instantiate } from '../../src/runtime/wasm/jit.js';
 import { checkKernel } from '../../src/testing/index.js';
+import { cases } from '../support/effort.js';
 import { LARGE, products } from '../support/programs.js';
 
 const planOf = (spec, engine = PORTABLE) => planWasm(parseSpec(spec), engine, findOrder);
@@ -125,6 +126,6 @@ describe('modules', () => {
       const plan = { ...planOf(spec, engine), engine: PORTABLE };
       return new HostKernel(signature, instantiate(plan), checkParams(signature.param, params));
     };
-    return checkKernel(products, { runs: 25, seed: 2, compile });
+    return checkKernel(products, { runs: cases(25), seed: 2, compile });
   });
 });

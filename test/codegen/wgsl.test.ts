@@ -12,6 +12,7 @@ import { parseSpec } from '../../src/ir/notation/spec.js';
 import { findOrder } from '../../src/plan/search.js';
 import { checkKernel, networks } from '../../src/testing/index.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
+import { cases } from '../support/effort.js';
 import { interpretedDevice } from '../support/interpreted-device.js';
 import { LARGE, ODD_NAMES, products, TRAINING } from '../support/programs.js';
 
@@ -42,7 +43,7 @@ describe('reflection matches what the runtime binds', () => {
   test('on random specs', () =>
     fc.assert(
       fc.asyncProperty(specs, (spec) => checkBindings(spec)),
-      { numRuns: 60 },
+      { numRuns: cases(60) },
     ));
 
   test('on a small device', () => {
@@ -53,7 +54,7 @@ describe('reflection matches what the runtime binds', () => {
     };
     return fc.assert(
       fc.asyncProperty(specs, (spec) => checkBindings(spec, lowered)),
-      { numRuns: 30 },
+      { numRuns: cases(30) },
     );
   });
 
@@ -99,7 +100,7 @@ describe('interpreted shaders agree with the reference, and have no races', () =
     await interpreted(spec, 1);
   });
 
-  test('on random networks', () => interpreted(networks({ maxPoints: 60, open: true }), 25));
+  test('on random networks', () => interpreted(networks({ maxPoints: 60, open: true }), cases(25)));
 });
 
 describe('counts', () => {

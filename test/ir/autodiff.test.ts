@@ -5,6 +5,7 @@ import { input } from '../../src/ir/build.js';
 import { FUNCTIONS } from '../../src/ir/functions.js';
 import type { InputNode, Node } from '../../src/ir/node.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
+import { cases } from '../support/effort.js';
 import { type Data, errorOf, programOf, randomData, run, runSpec } from './support.js';
 
 const HEAD = `dim i = 3, j = 3, p = 2, h = 4, n ~ 2
@@ -60,7 +61,7 @@ function checkSpec(statement: string): void {
       for (const node of [y, total, ...gradient(energy, floats)]) checkDerivatives(known, node, seed);
       checkSeeded(known, total, floats, seed);
     }),
-    { numRuns: 4 },
+    { numRuns: cases(4) },
   );
 }
 

@@ -23,6 +23,7 @@ import type { Program } from '../../src/ir/program.js';
 import { createRandom } from '../../src/ir/random.js';
 import { simplify } from '../../src/ir/simplify.js';
 import { openSize, plus, type Size, sameShape } from '../../src/ir/size.js';
+import { cases } from '../support/effort.js';
 import { programOf, randomData, run } from './support.js';
 
 const NAMES = ['i', 'x', 'n', 't1', 'x_1', 'inf', 'sum', 'size', 'dim', '__proto__', 'a b', '', '"\n', 'e\u0301', '0'];
@@ -133,14 +134,14 @@ function expectRoundTrip(program: Program, seed: number): void {
 test('any program parses back from its print', () => {
   fc.assert(
     fc.property(fc.nat(), (seed) => expectRoundTrip(randomProgram(seed), seed)),
-    { numRuns: 300 },
+    { numRuns: cases(300) },
   );
 });
 
 test('so does a simplified one', () => {
   fc.assert(
     fc.property(fc.nat(), (seed) => expectRoundTrip(simplify(randomProgram(seed)), seed)),
-    { numRuns: 100 },
+    { numRuns: cases(100) },
   );
 });
 

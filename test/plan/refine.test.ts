@@ -8,6 +8,7 @@ import { reconfigure } from '../../src/plan/reconfigure.js';
 import { refine } from '../../src/plan/refine.js';
 import { findOrder } from '../../src/plan/search.js';
 import { stepsOf } from '../../src/plan/steps.js';
+import { cases } from '../support/effort.js';
 import { chain, lattice, multiplyAdds, randomNetwork, randomRegular, range } from './networks.js';
 import { costOf, faultOf, plainDynamicProgram } from './oracle.js';
 
@@ -34,7 +35,7 @@ describe.each(['flops', 'time'] as const)('the search of large networks for %s',
   });
 
   it('reaches the exact optimum of small networks, at the cost that it claims', () => {
-    for (const seed of range(12)) {
+    for (const seed of range(cases(12))) {
       const network = seed % 2 ? randomNetwork(seed, 11, 18) : randomRegular(seed, 12, 3);
       const effort = { random: createRandom(seed), timeLeft: UNLIMITED };
       const { forest } = refine(unsearched(network, objective), effort, 100_000);
@@ -56,7 +57,7 @@ describe.each(['flops', 'time'] as const)('the search of large networks for %s',
 describe('annealing', () => {
   it('alone finds the optimum, with hyperedges and output labels', () => {
     const cooling = { moves: 20_000, hot: 1, cold: 0.05, slack: 0, negligible: 0, grain: 0 };
-    for (const seed of range(10)) {
+    for (const seed of range(cases(10))) {
       const network = randomNetwork(seed, 8, 14);
       const forest = anneal(unsearched(network, 'flops'), cooling, createRandom(seed), UNLIMITED);
       expect(forest?.cost).toBe(plainDynamicProgram(network));

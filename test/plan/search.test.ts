@@ -5,6 +5,7 @@ import { searchGreedy } from '../../src/plan/greedy.js';
 import type { Network } from '../../src/plan/network.js';
 import { searchOptimal } from '../../src/plan/optimal.js';
 import { findOrder, numpyPath } from '../../src/plan/search.js';
+import { cases } from '../support/effort.js';
 import { chain, each, lattice, multiplyAdds, parse, randomInts, randomNetwork, range, subtrees } from './networks.js';
 import { bruteForce, costOf, faultOf, plainDynamicProgram } from './oracle.js';
 
@@ -20,11 +21,11 @@ describe.each(['flops', 'time'] as const)('the exact search for %s', (objective)
   }
 
   it('matches brute force', () => {
-    for (const seed of range(90)) expectBest(randomNetwork(seed, 1 + (seed % 6), seed % 11));
+    for (const seed of range(cases(90))) expectBest(randomNetwork(seed, 1 + (seed % 6), seed % 11));
   });
 
   it('matches brute force with constant inputs and computed sets', () => {
-    for (const seed of range(90)) {
+    for (const seed of range(cases(90))) {
       const random = randomInts(seed);
       const inputs = range(3 + (seed % 3));
       const constant = inputs.map(() => random(2) === 0);
@@ -34,7 +35,7 @@ describe.each(['flops', 'time'] as const)('the exact search for %s', (objective)
   });
 
   it('finds the same cost with a greedy bound as without', () => {
-    for (const seed of range(40)) {
+    for (const seed of range(cases(40))) {
       const network = { ...randomNetwork(seed, 9, 14), constant: range(9).map((input) => input < seed % 9) };
       const problem = problemOf({ ...network, computed: seed % 2 ? [] : [[0, 5, 7]] }, objective);
       const bounded = searchOptimal(problem, searchGreedy(problem, UNLIMITED), UNLIMITED);

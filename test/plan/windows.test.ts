@@ -2,6 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { Forest, problemOf } from '../../src/plan/forest.js';
 import type { Network, Order } from '../../src/plan/network.js';
 import { findOrder } from '../../src/plan/search.js';
+import { cases } from '../support/effort.js';
 import { each, multiplyAdds, parse, randomInts, range } from './networks.js';
 
 interface Values {
@@ -89,21 +90,21 @@ function leastCost(forest: Forest): number {
 
 describe('orders with windows', () => {
   it('compute the direct sum', () => {
-    for (const seed of range(600)) {
+    for (const seed of range(cases(600))) {
       const network = randomWindowed(seed, 1 + (seed % 6));
       expectRight(network, findOrder(network, { objective: seed % 5 < 3 ? 'flops' : 'time' }));
     }
   });
 
   it('compute the direct sum when they are greedy', () => {
-    for (const seed of range(30)) {
+    for (const seed of range(cases(30))) {
       const network = randomWindowed(seed, 16);
       expectRight(network, findOrder(network));
     }
   });
 
   it('are the best of all trees', () => {
-    for (const seed of range(150)) {
+    for (const seed of range(cases(150))) {
       const network = randomWindowed(seed, 3 + (seed % 3));
       const problem = problemOf(network, 'flops');
       expect(multiplyAdds(findOrder(network, { objective: 'flops' }))).toBe(leastCost(new Forest(problem)));

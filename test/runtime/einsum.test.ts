@@ -129,7 +129,7 @@ describe('bad input', () => {
       'a result too large',
       () => einsum('i,j->ij', ones([1e5]), ones([1e5])),
       'memory',
-      /\[100000, 100000\].*37\.3 GiB/,
+      /37\.3 GiB.*\[100000, 100000\]/,
     ],
   ])('%s is refused, and the next call works', async (_, action, code, message) => {
     await expectRefusal(action, code, message);
@@ -144,7 +144,8 @@ test('f64 and f32 are kept apart, and mixed to f64', () => {
 });
 
 test('more shapes than the cache holds', () => {
-  for (let round = 0; round < 2; round++) {
-    for (let size = 1; size <= 530; size++) expect(toArray(einsum('i->', ones([size])))).toBe(size);
-  }
+  const sizes = Array.from({ length: 530 }, (_, at) => at + 1);
+  // By then the last few are still cached, and the first have been dropped.
+  for (const size of [...sizes, ...sizes.slice(-10), ...sizes.slice(0, 30)])
+    expect(toArray(einsum('i->', ones([size])))).toBe(size);
 });

@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { einsum, ones, plan } from '../../src/index.js';
 import { heapFor } from '../../src/runtime/wasm/heap.js';
+import { cases } from '../support/effort.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
 
 const CHAIN = [
@@ -68,11 +69,12 @@ describe('plan', () => {
     expect(touched).toBeGreaterThan(0.95 * p.peakBytes);
   });
 
-  test('runs a network of 400 tensors in two different orders', () => {
+  const rows = cases(100);
+  test(`runs a network of ${4 * rows} tensors in two different orders`, () => {
     const bond = (row, column, way) => `${row} ${column} ${way}`;
-    const inputs = Array.from({ length: 400 }, (_, at) => {
+    const inputs = Array.from({ length: 4 * rows }, (_, at) => {
       const [row, column] = [Math.floor(at / 4), at % 4];
-      const bonds = [row > 0 && bond(row - 1, column, 'down'), row < 99 && bond(row, column, 'down')];
+      const bonds = [row > 0 && bond(row - 1, column, 'down'), row < rows - 1 && bond(row, column, 'down')];
       return [...bonds, column > 0 && bond(row, column - 1, 'right'), column < 3 && bond(row, column, 'right')].filter(
         Boolean,
       );
@@ -85,7 +87,7 @@ describe('plan', () => {
       );
       return { data: data.map((value) => 0.4 + 0.2 * value), shape };
     });
-    const rowByRow = inputs.slice(1).map((_, at) => (at === 0 ? [0, 1] : [0, 399 - at]));
+    const rowByRow = inputs.slice(1).map((_, at) => (at === 0 ? [0, 1] : [0, inputs.length - 1 - at]));
     expectClose(
       einsum({ inputs }, ...operands, { iterations: 20_000 }),
       einsum({ inputs }, ...operands, { path: rowByRow }),
@@ -134,7 +136,7 @@ describe('slicing', () => {
         expect(sliced.slices).toBeGreaterThan(1);
         expectClose(sliced.runSync(operands), whole.runSync(operands));
       }),
-      { numRuns: 25 },
+      { numRuns: cases(25) },
     );
   });
 

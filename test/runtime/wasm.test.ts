@@ -2,6 +2,7 @@ import { afterEach, describe, expect, test, vi } from 'vitest';
 import { compile, einsum, ones } from '../../src/index.js';
 import { checkKernel, networks } from '../../src/testing/index.js';
 import { testBackend } from '../support/backend.js';
+import { cases } from '../support/effort.js';
 import { LARGE, products } from '../support/programs.js';
 import { expectRefusal } from '../support/tensors.js';
 
@@ -19,9 +20,10 @@ describe('the wasm back end', () => {
     ['all that in f64', networks({ ...EVERYTHING, dtype: 'f64' }), 150],
     ['gradients', networks({ ...EVERYTHING, gradients: true, maxPoints: 10_000 }), 150],
     ['products', products, 40],
-  ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, { runs }));
+  ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, { runs: cases(runs) }));
 
-  test('agrees with the reference on NaN and infinity', () => checkKernel(networks(), { runs: 200, nonFinite: true }));
+  test('agrees with the reference on NaN and infinity', () =>
+    checkKernel(networks(), { runs: cases(200), nonFinite: true }));
 
   test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) => checkKernel(spec, { runs: 1 }));
 

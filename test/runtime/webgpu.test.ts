@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import * as e from '../../src/index.js';
 import { checkKernel, networks } from '../../src/testing/index.js';
 import { testBackend } from '../support/backend.js';
+import { cases } from '../support/effort.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
 import { LARGE, products } from '../support/programs.js';
 import { ar, expectClose, expectRefusal, noise } from '../support/tensors.js';
@@ -34,10 +35,10 @@ describeUnless(missing, 'the webgpu back end', () => {
     ['index maps, functions, open sizes and stored weights', networks(EVERYTHING), 50],
     ['gradients', networks({ ...EVERYTHING, gradients: true, maxPoints: 10_000 }), 25],
     ['products', products, 12],
-  ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, { runs, ...on }));
+  ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, { runs: cases(runs), ...on }));
 
   test('agrees with the reference on NaN and infinity', () =>
-    checkKernel(networks(), { runs: 25, nonFinite: true, ...on }));
+    checkKernel(networks(), { runs: cases(25), nonFinite: true, ...on }));
 
   test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) =>
     checkKernel(spec, { runs: 1, ...on }),
@@ -71,7 +72,11 @@ describeUnless(missing, 'the webgpu back end', () => {
       maxComputeWorkgroupStorageSize: 2048,
       maxComputeInvocationsPerWorkgroup: 64,
     };
-    return checkKernel(networks({ maxOperands: 8, elementwise: true }), { runs: 25, ...on, device: limited(lowered) });
+    return checkKernel(networks({ maxOperands: 8, elementwise: true }), {
+      runs: cases(25),
+      ...on,
+      device: limited(lowered),
+    });
   });
 
   test("tensors stay in the caller's buffers, with one submission a run and nothing made twice", async () => {

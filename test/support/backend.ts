@@ -2,6 +2,7 @@
 import { expect, test } from 'vitest';
 import * as e from '../../src/index.js';
 import { checkKernel } from '../../src/testing/index.js';
+import { IS_THOROUGH } from './effort.js';
 import { ODD_NAMES, TRAINING } from './programs.js';
 import { ar, expectClose, expectRefusal, noise } from './tensors.js';
 
@@ -115,18 +116,26 @@ function testState(options) {
 function testValues(options) {
   const run = async (fn, inputs, params) => (await e.compile(fn, { inputs, params, ...options() })).run(inputs);
 
-  test.each(['f16', 'bf16', 'i8', 'i6', 'i4'])('weights in %s, with each kind of scale', async (dtype) => {
-    const [x, codes] = [noise([3, 32]), e.randomUniform([32, 10], { low: -8, high: 8, dtype: 'i32' })];
-    for (const blocks of [[], [1, 10], [4, 10]]) {
-      const scale = noise(blocks, 3);
-      const w = e.mul(
-        e.reshape(e.cast(codes, 'f32'), [blocks[0] ?? 1, -1, 10]),
-        blocks.length ? e.reshape(scale, [-1, 1, 10]) : scale,
-      );
-      const { y } = await run((v) => ({ y: e.matmul(v.x, v.w) }), { x }, { w: { ...e.toStored(codes, dtype), scale } });
-      expectClose(y, e.matmul(x, e.reshape(w, [32, 10])));
-    }
-  });
+  const scales = [[], [1, 10], [4, 10]];
+  test.each(['f16', 'bf16', 'i8', 'i6', 'i4'].map((dtype, at) => [dtype, at]))(
+    'weights in %s, with scales',
+    async (dtype, at) => {
+      const [x, codes] = [noise([3, 32]), e.randomUniform([32, 10], { low: -8, high: 8, dtype: 'i32' })];
+      for (const blocks of IS_THOROUGH ? scales : [scales[(at + 1) % 3]]) {
+        const scale = noise(blocks, 3);
+        const w = e.mul(
+          e.reshape(e.cast(codes, 'f32'), [blocks[0] ?? 1, -1, 10]),
+          blocks.length ? e.reshape(scale, [-1, 1, 10]) : scale,
+        );
+        const { y } = await run(
+          (v) => ({ y: e.matmul(v.x, v.w) }),
+          { x },
+          { w: { ...e.toStored(codes, dtype), scale } },
+        );
+        expectClose(y, e.matmul(x, e.reshape(w, [32, 10])));
+      }
+    },
+  );
 
   test.each([6, 4])('%i-bit integers are read across bytes and words, along either axis', async (bits) => {
     const codes = e.randomUniform([37, 43], { low: -(2 ** (bits - 1)), high: 2 ** (bits - 1), dtype: 'i32' });

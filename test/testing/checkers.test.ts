@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { compile, tensor, toStored } from '../../src/index.js';
 import { checkGradient, checkKernel, networks, tensors } from '../../src/testing/index.js';
+import { cases } from '../support/effort.js';
 import { expectRefusal } from '../support/tensors.js';
 
 const LAYER = 'dim n = 40, i = 30, o = 20\ninput x[n, i]\nparam w[i, o]\noutput y[n, o] = tanh(x[n, i] * w[i, o])\n';
@@ -48,7 +49,7 @@ describe('checkKernel', () => {
 
 describe('checkGradient', () => {
   test('passes autodiff on random networks', () =>
-    checkGradient(networks({ indexMaps: true, elementwise: true, open: true, maxPoints: 500 }), { runs: 150 }));
+    checkGradient(networks({ indexMaps: true, elementwise: true, open: true, maxPoints: 500 }), { runs: cases(150) }));
 
   test('holds what stopGradient hides', () =>
     checkGradient(

@@ -1,0 +1,4 @@
+/** `npm test` has a time limit, so it tries the first fifth of each list of random cases. `.ci/run` tries them all. */
+export const IS_THOROUGH = Boolean(process.env.EINLOOM_THOROUGH);
+
+export const cases = (all: number): number => (IS_THOROUGH ? all : Math.ceil(all / 5));
