@@ -1,6 +1,7 @@
 import { slice } from 'einloom';
 
 const WIDTH = 24;
+const ROUNDS = 5;
 
 /** An `onProgress` that draws a bar on a terminal, and elsewhere prints the title once. */
 export function progressBar(title) {
@@ -26,11 +27,25 @@ export function millisecondsOf(call, budget = 200) {
   return later[later.length >> 1];
 }
 
-/** The milliseconds in which a model predicts for the first examples of the data, on one thread. Options go to `compile`. */
-export async function latencyOf(model, data, { batchSize = 1, ...options } = {}) {
-  const kernel = await model.compile({ batchSize, ...options });
-  const inputs = Object.fromEntries(model.inputs.map((name) => [name, slice(data[name], { stop: batchSize })]));
-  const milliseconds = millisecondsOf(() => kernel.runSync(inputs));
-  kernel.dispose();
-  return Number(milliseconds.toPrecision(3));
+/**
+ * The milliseconds in which each model predicts for the first examples of the data, on one thread. They take turns, so
+ * that a slow spell of the machine falls on all alike. Options go to `compile`.
+ */
+export async function latenciesOf(models, data, { batchSize = 1, ...options } = {}) {
+  const kernels = await Promise.all(models.map((model) => model.compile({ batchSize, ...options })));
+  const inputs = Object.fromEntries(models[0].inputs.map((name) => [name, slice(data[name], { stop: batchSize })]));
+  const rounds = Array.from({ length: ROUNDS }, () =>
+    kernels.map((kernel) => millisecondsOf(() => kernel.runSync(inputs), 200 / ROUNDS)),
+  );
+  for (const kernel of kernels) kernel.dispose();
+  return kernels.map((_, at) =>
+    Number(
+      rounds
+        .map((times) => times[at])
+        .sort((a, b) => a - b)
+        [ROUNDS >> 1].toPrecision(3),
+    ),
+  );
 }
+
+export const latencyOf = async (model, data, options) => (await latenciesOf([model], data, options))[0];
