@@ -24,8 +24,8 @@ import type { Constant } from './weights.js';
 const [WORK, MOST_STEPS, MOST_EPOCHS] = [1.9e11, 4000, 200];
 /** The most numbers in the inputs that are made at once. */
 const MOST_ROUND_VALUES = 2 ** 25;
-/** Adam's steps, as a share of the size of a tensor's entries. */
-const LEARNING_RATE = 0.01;
+/** Adam's steps, as a share of the size of a tensor's entries: at most, and for each unit of error to make up. */
+const [MOST_RATE, RATE_PER_ERROR] = [0.01, 0.1];
 
 export interface Student {
   readonly factors: readonly Factors[];
@@ -104,9 +104,9 @@ function defaultEpochs({ imported, parts, batchSize, batches }: Calibration): nu
 async function trained(
   calibration: Calibration,
   start: Model,
-  epochs: number,
+  { epochs, learningRate }: { epochs: number; learningRate: number },
   options: ProgressOptions & { seed: number },
-) {
+): Promise<Model> {
   const { parts, batchSize, images } = calibration;
   const values = Object.values(parts.fitted).reduce((total, { data }) => total + data.length, 0);
   const wanted = Math.ceil((epochs * exampleCount(parts.fitted)) / batchSize);
@@ -114,7 +114,7 @@ async function trained(
   const [each, stage] = [Math.ceil(wanted / count), inStages(count, options)];
   const steps = each * count;
   const optimizer = adam({
-    learningRate: cosineSchedule(LEARNING_RATE, { steps, warmup: Math.floor(steps / 20) }),
+    learningRate: cosineSchedule(learningRate, { steps, warmup: Math.floor(steps / 20) }),
     beta2: 0.99,
   });
   let model = start;
@@ -151,9 +151,11 @@ export async function distil(
   const { epochs = defaultEpochs(calibration), signal } = options;
   const { fitted, choosing, heldBack } = calibration.parts;
   const { model: first, studentOf } = modelOf(calibration, layers, start);
-  const last = epochs === 0 ? first : await trained(calibration, first, epochs, options);
   const on = (data: Data, model: Model): Promise<Fidelity> => judge(calibration, model, data, signal);
-  const distilled = last !== first && (await on(choosing, last)).error < (await on(choosing, first)).error;
+  const { error } = await on(choosing, first);
+  const learningRate = Math.min(MOST_RATE, RATE_PER_ERROR * error);
+  const last = epochs > 0 && error > 0 ? await trained(calibration, first, { epochs, learningRate }, options) : first;
+  const distilled = last !== first && (await on(choosing, last)).error < error;
   const beforeDistilling = await on(heldBack, first);
   const fidelity = distilled ? await on(heldBack, last) : beforeDistilling;
   const inputs = { fitted: exampleCount(fitted), choosing: exampleCount(choosing), heldBack: exampleCount(heldBack) };

@@ -20,12 +20,20 @@ export function contextsOf(model: ModelProto): () => Context {
   return () => ({ names: new Names(taken), opset: opsetOf(model) });
 }
 
-/** Without the nodes that only showed a weight to nodes that now apply its factors. */
-function withoutUnread(nodes: readonly NodeProto[], graph: GraphProto, views: ReadonlySet<NodeProto>): NodeProto[] {
-  if (!nodes.some((node) => views.has(node))) return [...nodes];
-  const read = new Set([...nodes.flatMap(namesRead), ...graph.output.map(({ name }) => name)]);
-  const kept = nodes.filter((node) => !views.has(node) || read.has(node.output[0]));
-  return kept.length < nodes.length ? withoutUnread(kept, graph, views) : kept;
+/** Without the nodes that only showed a weight to nodes that now apply its factors, and the shapes that they read. */
+function withoutUnread(graph: GraphProto, views: ReadonlySet<NodeProto>): GraphProto {
+  const readBy = (nodes: readonly NodeProto[]): Set<string> =>
+    new Set([...nodes.flatMap(namesRead), ...graph.output.map(({ name }) => name)]);
+  const before = readBy(graph.node);
+  const rest = graph.node.filter((node) => !views.has(node) || before.has(node.output[0]));
+  if (rest.length === graph.node.length) return graph;
+  const after = readBy(rest);
+  const isKept = ({ name }: { name: string }): boolean => after.has(name) || !before.has(name);
+  const node = rest.filter(({ opType, output: [name] }) => opType !== 'Constant' || isKept({ name }));
+  return withoutUnread(
+    { ...graph, node, initializer: graph.initializer.filter(isKept), input: graph.input.filter(isKept) },
+    views,
+  );
 }
 
 class Rewriter {
@@ -50,7 +58,7 @@ class Rewriter {
     const gone = new Set(own.flatMap(([{ stored, source }]) => [stored, source]));
     const added = own.flatMap(([, { initializers }]) => initializers);
     const rest = graph.node.flatMap((old) => (gone.has(old) ? [] : (this.applied.get(old) ?? this.node(old))));
-    const node = withoutUnread([...own.flatMap(([, { constants }]) => constants), ...rest], graph, this.views);
+    const node = [...own.flatMap(([, { constants }]) => constants), ...rest];
     const initializer = [...graph.initializer.flatMap((old) => (gone.has(old) ? [] : this.tensor(old))), ...added];
     // An initializer that is also an input would become an input that must be given.
     const replaced = new Set(own.map(([{ name }]) => name));
@@ -59,7 +67,7 @@ class Rewriter {
       ...graph.input.filter(({ name }) => !replaced.has(name)),
       ...listed.map(({ name, dataType, dims }) => makeValueInfo(name, typeOf(dataType) as OnnxType, dims)),
     ];
-    const result = { ...graph, node, initializer, input };
+    const result = withoutUnread({ ...graph, node, initializer, input }, this.views);
     const [before, after] = [graph, result].map((version) => new Set(definedNames(version)));
     return { ...result, valueInfo: graph.valueInfo.filter(({ name }) => after.has(name) || !before.has(name)) };
   }
