@@ -10,6 +10,8 @@ const outputs = [...Object.values(exports).flatMap((entry) => entry.default ?? [
 /** As an entry point it gets chunks of its own, which is what lets a bundle of `einsum` alone drop all the others. */
 const CORE = 'src/ops/einsum.ts';
 
+const edit = (path, change) => writeFileSync(path, change(readFileSync(path, 'utf8')));
+
 rmSync('dist', { recursive: true, force: true });
 await build({
   entryPoints: [...outputs.map((path) => path.replace('dist/', 'src/').replace(/\.js$/, '.ts')), CORE],
@@ -24,6 +26,9 @@ await build({
   packages: 'external',
   logLevel: 'warning',
 });
+// esbuild imports some chunks only for their side effects. They have none, and a user's bundler would warn.
+for (const path of readdirSync('dist', { recursive: true }).filter((name) => name.endsWith('.js')))
+  edit(join('dist', path), (code) => code.replace(/^import "\..*";\n/gm, ''));
 // The hosts that generated modules carry. Each is one script that defines `host`.
 await build({
   entryPoints: ['wasm', 'threads', 'webgpu'].map((flavour) => `src/runtime/standalone/${flavour}.ts`),
@@ -36,10 +41,7 @@ await build({
 });
 // Minifying drops the comments that keep a user's bundler from following Node's imports (see runtime/unbundled.ts).
 for (const path of readdirSync('dist/hosts').map((name) => join('dist/hosts', name)))
-  writeFileSync(
-    path,
-    readFileSync(path, 'utf8').replaceAll('import(', '$&/* @vite-ignore */ /* webpackIgnore: true */'),
-  );
+  edit(path, (code) => code.replaceAll('import(', '$&/* @vite-ignore */ /* webpackIgnore: true */'));
 chmodSync(bin.einloom, 0o755);
 
 const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
