@@ -14,7 +14,7 @@ const VARIANTS = [
   ['Hoyer', { sparsityPenalty: 0.05 }],
   ['L1', { sparsity: 'l1', sparsityPenalty: 0.005 }],
   ['Hoyer, no orthogonality', { sparsityPenalty: 0.05, orthogonalityPenalty: 0 }],
-  ['Hoyer, spatial-wise', { sparsityPenalty: 0.05, scheme: 'spatial' }],
+  ['Hoyer, spatial-wise', { sparsityPenalty: 0.05, format: 'spatial' }],
 ];
 
 /** The thin network before any training. Its factors give each weight the usual spread. */

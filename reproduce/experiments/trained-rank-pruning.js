@@ -11,11 +11,11 @@ const [EPOCHS, ENERGY, NUCLEAR] = [4, 0.95, 0.003];
 /** The axes of a kernel that go to the first of its two layers. */
 const FIRST_AXES = { channel: [0, 1, 2], spatial: [1, 2] };
 
-async function truncated(model, scheme, ranks) {
+async function truncated(model, format, ranks) {
   const structures = {};
   for (const [at, name] of LAYERS.entries()) {
     const weight = model.weight(name);
-    const axis = weight.shape.length > 2 ? FIRST_AXES[scheme] : 0;
+    const axis = weight.shape.length > 2 ? FIRST_AXES[format] : 0;
     structures[name] = factorizedWeight(await lowRank(weight, { axis, rank: ranks[at] }));
   }
   return restructure(model, structures);
@@ -26,20 +26,20 @@ export async function run(context) {
   const training = { epochs: context.quick ? 2 : EPOCHS, seed: context.seed };
   const longer = await trainClassifier('Training on', dense, tuning, training);
   const rows = [await rowOf('dense', { model: longer }, test)];
-  for (const scheme of context.quick ? ['spatial'] : ['channel', 'spatial']) {
-    const add = async (name, result) => rows.push(await rowOf(`${scheme}: ${name}`, result, test));
+  for (const format of context.quick ? ['spatial'] : ['channel', 'spatial']) {
+    const add = async (name, result) => rows.push(await rowOf(`${format}: ${name}`, result, test));
     const pruned = (nuclearPenalty) =>
       trainedRankPruning(dense, tuning, {
-        ...classifierOptions(`Pruning ${scheme}-wise`, tuning, training),
+        ...classifierOptions(`Pruning ${format}-wise`, tuning, training),
         layers: LAYERS,
-        scheme,
+        format,
         energy: ENERGY,
         nuclearPenalty,
       });
     await add('TRP', await pruned(0));
     const { model, report } = await pruned(NUCLEAR);
     await add('TRP, nuclear term', { model, report });
-    const cut = await truncated(longer, scheme, ranksIn(report));
+    const cut = await truncated(longer, format, ranksIn(report));
     await add('truncated afterwards', { model: cut, report });
     await add('truncated, retrained', { model: await trainClassifier('Retraining', cut, tuning, training), report });
   }

@@ -1,5 +1,7 @@
 /** What every method checks before any long work starts. */
+
 import { EinloomError } from '../ir/errors.js';
+import { checkCount } from '../ir/options.js';
 import { signatureOf } from '../ir/signature.js';
 import { describeValue, type Tensor } from '../ir/tensor.js';
 import { type Data, exampleCount } from '../nn/batches.js';
@@ -55,6 +57,23 @@ export const checkStrength = (value: unknown, name: string): void =>
 /** For a share of something, such as of the energy to drop. */
 export const checkShare = (value: unknown, name: string): void =>
   checkNumber(value, name, 'from 0 up to 1', (share) => share >= 0 && share < 1);
+
+/** For the share of the squared singular values to keep. */
+export const checkEnergy = (energy: unknown): void =>
+  checkNumber(energy, 'energy', 'above 0 and at most 1', (share) => share > 0 && share <= 1);
+
+/** For a rank or a width that `byLayer` reads. */
+export const checkWidth = (value: unknown, name: string): void => checkCount(value, 1, name);
+
+/** Refuses options that have more than one of these. */
+export function checkExclusive<T extends object>(
+  caller: string,
+  options: T,
+  names: readonly (keyof T & string)[],
+): void {
+  const [one, other] = names.filter((name) => options[name] !== undefined);
+  if (other) throw new EinloomError('argument', `${caller} takes \`${one}\` or \`${other}\`, but not both.`);
+}
 
 /** Refuses a ratio above the `best` that the least ranks give. */
 export function checkReachable(caller: string, ratio: number, best: number): void {

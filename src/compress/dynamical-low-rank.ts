@@ -1,4 +1,5 @@
 /** Dynamical low-rank training (Zangrando, 2022). */
+
 import { rankWithin } from '../decompose/spectrum.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
@@ -9,25 +10,33 @@ import { copy } from '../linalg/matrix.js';
 import type { Keep } from '../linalg/merge.js';
 import type { Data } from '../nn/batches.js';
 import { fitWith } from '../nn/fit.js';
-import { Model } from '../nn/model.js';
+import type { Model } from '../nn/model.js';
 import type { Optimizer } from '../nn/optimizers.js';
 import type { Structure } from '../nn/structure.js';
 import { inStages } from '../runtime/progress.js';
 import { Traced } from '../runtime/traced.js';
-import { checkShare, checkStrength } from './checks.js';
+import { checkExclusive, checkShare, checkStrength, checkWidth } from './checks.js';
 import { type DynamicalLayer, dynamicalHook, factorInputs } from './dynamical-low-rank/hook.js';
 import { type Factors, factorsOf, PORTABLE_SLOTS, tripletsOf } from './dynamical-low-rank/integrator.js';
+import { extended } from './extended.js';
 import { leading, type MatrixView, matrixOf, type Triplets } from './matrix-view.js';
-import type { Compressed } from './report.js';
-import { layersNamed } from './selection.js';
-import { type RankHistory, RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from './trained-ranks.js';
+import { byLayer, layersNamed } from './selection.js';
+import {
+  RankTraining,
+  TRAINED_RANK_OPTIONS,
+  type TrainedRankOptions,
+  type TrainedRankResult,
+} from './trained-ranks.js';
 import { asPredicting, fineTune } from './tuning.js';
 
-/** With `rank` or `ratio` and no tolerance, the ranks are fixed. With none of them, `tolerance` is 0.1. */
+/** The options of `dynamicalLowRank`. With `rank` or `ratio` and no tolerance, the ranks are fixed.  */
 export interface DynamicalLowRankOptions extends TrainedRankOptions {
   /** The rank to start from, for all layers or by their names. By default, what the tolerance keeps of the present weight. */
   rank?: number | Readonly<Record<string, number>>;
-  /** The ranks adapt: after each step a weight is truncated within this relative error. None rises above a `ratio`'s. */
+  /**
+   * The ranks adapt: after each step a weight is truncated within this relative error, and to no more than a `ratio`'s
+   * rank. Without `rank` and `ratio` it is 0.1 by default.
+   */
   tolerance?: number;
   /** In place of `tolerance`: the Frobenius norm that each truncation may drop. */
   absoluteTolerance?: number;
@@ -58,13 +67,8 @@ function checkOwnOptions(options: DynamicalLowRankOptions): void {
   checkStrength(options.absoluteTolerance, 'absoluteTolerance');
   checkFlag(options.singleForward, 'singleForward');
   checkCount(options.tuningEpochs, 0, 'tuningEpochs');
-  for (const [one, other] of [
-    ['rank', 'ratio'],
-    ['tolerance', 'absoluteTolerance'],
-  ] as const) {
-    if (options[one] !== undefined && options[other] !== undefined)
-      throw new EinloomError('argument', `${CALLER} takes \`${one}\` or \`${other}\`, but not both.`);
-  }
+  checkExclusive(CALLER, options, ['rank', 'ratio']);
+  checkExclusive(CALLER, options, ['tolerance', 'absoluteTolerance']);
 }
 
 function checkSlots({ name, slots }: Optimizer): void {
@@ -75,22 +79,19 @@ function checkSlots({ name, slots }: Optimizer): void {
 }
 
 /** The `rank` of each layer, if the options have one. */
-function givenRanks(views: readonly MatrixView[], { rank }: DynamicalLowRankOptions): number[] | undefined {
-  if (typeof rank !== 'object' || rank === null) {
-    checkCount(rank, 1, 'rank');
-    return rank === undefined ? undefined : views.map(() => rank);
-  }
-  checkOptions(
-    rank,
-    views.map(({ name }) => name),
-    '`rank`',
+function givenRanks(
+  model: Model,
+  views: readonly MatrixView[],
+  { rank }: DynamicalLowRankOptions,
+): number[] | undefined {
+  if (rank === undefined) return undefined;
+  const ranks = byLayer(model, rank, 'rank', checkWidth);
+  const missing = views.find(({ name }) => !ranks.has(name));
+  if (!missing) return views.map(({ name }) => ranks.get(name) as number);
+  throw new EinloomError(
+    'argument',
+    `\`rank\` has no entry for '${missing.name}'. Give it one, or name it in \`keep\`.`,
   );
-  return views.map(({ name }) => {
-    if (!Object.hasOwn(rank, name))
-      throw new EinloomError('argument', `\`rank\` has no entry for '${name}'. Give it one, or name it in \`keep\`.`);
-    checkCount(rank[name] ?? null, 1, `rank.${name}`);
-    return rank[name];
-  });
 }
 
 /** How many singular values a truncation keeps, unless the ranks are fixed. */
@@ -108,7 +109,7 @@ async function firstLayers(
   options: DynamicalLowRankOptions & { optimizer: Optimizer },
 ): Promise<DynamicalLayer[]> {
   const fixed = layersNamed(model, options.fixedLayers ?? [], 'fixedLayers').map(({ name }) => name);
-  const [given, rule] = [givenRanks(work.views, options), ruleOf(options)];
+  const [given, rule] = [givenRanks(model, work.views, options), ruleOf(options)];
   const spectra = await work.spectra(options);
   const ceilings = options.ratio === undefined ? undefined : work.ranksForRatio(spectra, options.ratio);
   return work.views.map((view, at) => {
@@ -147,12 +148,11 @@ async function withFactorInputs(
   layers: readonly DynamicalLayer[],
 ): Promise<Model> {
   const inputs = layers.map(factorInputs);
-  const { contents } = await work.restructured(model, (view, at) => {
+  const fed = await work.restructured(model, (view, at) => {
     const [left, core, right] = inputs[at].map((node) => new Traced(node));
     return { name: 'dynamical', create: () => ({ whole: view.product(left, core, right) }) };
   });
-  const { program } = contents;
-  return new Model({ ...contents, program: { ...program, inputs: [...program.inputs, ...inputs.flat()] } });
+  return extended(fed, { inputs: inputs.flat() });
 }
 
 /**
@@ -163,7 +163,7 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
   original: Model<Input, Output>,
   data: Data,
   options: DynamicalLowRankOptions = {},
-): Promise<Compressed<Input, Output> & { history: RankHistory }> {
+): Promise<TrainedRankResult<Input, Output>> {
   checkOwnOptions(options);
   const work = new RankTraining(CALLER, original, data, options);
   const { singleForward, epochs = 1, tuningEpochs = 0 } = options;

@@ -8,7 +8,7 @@ import type { Model } from '../nn/model.js';
 import { zeros } from '../ops/tensor.js';
 import { inStages, type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { checkExamples, checkModel, checkReachable } from './checks.js';
-import { ElasticCheckpoint, type Selected } from './elastic-budgeted-compression/checkpoint.js';
+import { ElasticCheckpoint, type ElasticSelection } from './elastic-budgeted-compression/checkpoint.js';
 import { biasName } from './elastic-budgeted-compression/deploy.js';
 import { calibrate, watchedOutputs } from './elastic-budgeted-compression/drift.js';
 import { diagramOf, factorize, factorized, factorNames } from './elastic-budgeted-compression/formats.js';
@@ -20,10 +20,11 @@ import { layerFootprint, layerOf, modelFootprint } from './report.js';
 import { selectLayers } from './selection.js';
 import { fitOptionsOf } from './tuning.js';
 
-export { ElasticCheckpoint } from './elastic-budgeted-compression/checkpoint.js';
-export { readElasticCheckpoint, writeElasticCheckpoint } from './elastic-budgeted-compression/file.js';
-export type { ElasticCompressionOptions } from './elastic-budgeted-compression/options.js';
-export type { ElasticBudget, ElasticProfile } from './elastic-budgeted-compression/profiles.js';
+/** What `elasticCompression` gives. */
+export interface ElasticCompressionResult<Input extends string = string, Output extends string = string>
+  extends ElasticSelection<Input, Output> {
+  readonly checkpoint: ElasticCheckpoint<Input, Output>;
+}
 
 /** The full model with zeros for factors. It tells every size before any long work. */
 function outlineOf(original: Model, { menus }: Design): Promise<Model> {
@@ -60,13 +61,13 @@ export async function elasticCompression<Input extends string, Output extends st
   original: Model<Input, Output>,
   data: Data,
   options: ElasticCompressionOptions = {},
-): Promise<Selected<Input, Output> & { checkpoint: ElasticCheckpoint<Input, Output> }> {
+): Promise<ElasticCompressionResult<Input, Output>> {
   checkElasticOptions(options);
   checkModel(CALLER, original);
   checkExamples(CALLER, original, data);
   const { ratio, seed, logits = original.outputs.find((name) => name === 'logits') } = options;
   const [{ chosen, skipped }, watched] = [selectLayers(CALLER, original, options), watchedOutputs(original, logits)];
-  const [fitting, design] = [fitOptionsOf(original, options), designOf(original, chosen, options)];
+  const [fitting, design] = [fitOptionsOf(original, data, options), designOf(original, chosen, options)];
   const outline = await outlineOf(original, design);
   const [space, before, stage] = [new Space(outline, design), modelFootprint(original), inStages(3, options)];
   if (ratio !== undefined) checkReachable(CALLER, ratio, before.bytes / space.cost(space.least, 'bytes'));

@@ -1,23 +1,15 @@
 export { type DynamicalLowRankOptions, dynamicalLowRank } from './dynamical-low-rank.js';
-export * from './elastic-budgeted-compression.js';
-export {
-  type MultiStageCompressed,
-  type MultiStageCompressionOptions,
-  multiStageCompression,
-} from './multi-stage-compression.js';
+export type { ElasticCheckpoint } from './elastic-budgeted-compression/checkpoint.js';
+export { readElasticCheckpoint, writeElasticCheckpoint } from './elastic-budgeted-compression/file.js';
+export type { ElasticCompressionOptions } from './elastic-budgeted-compression/options.js';
+export type { ElasticBudget, ElasticProfile } from './elastic-budgeted-compression/profiles.js';
+export { elasticCompression } from './elastic-budgeted-compression.js';
+export { type MultiStageCompressionOptions, multiStageCompression } from './multi-stage-compression.js';
 export { type NeuronReconstructionOptions, neuronReconstruction } from './neuron-reconstruction.js';
 export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx, type OnnxProgress } from './onnx/compress.js';
 export type { CalibrationReport, Fidelity, OnnxLayerReport, OnnxReport } from './onnx/report.js';
-export {
-  type PrincipalComponentCompressed,
-  type PrincipalComponentOptions,
-  principalComponentNetwork,
-} from './principal-component-networks.js';
-export {
-  type QuantizationAwareCpCompressed,
-  type QuantizationAwareCpOptions,
-  quantizationAwareCp,
-} from './quantization-aware-cp.js';
+export { type PrincipalComponentNetworkOptions, principalComponentNetwork } from './principal-component-networks.js';
+export { type QuantizationAwareCpOptions, quantizationAwareCp } from './quantization-aware-cp.js';
 export type { Compressed, Footprint, LayerReport, Report } from './report.js';
 export type { SelectionOptions, SkippedLayer } from './selection.js';
 export { type SvdTrainingOptions, svdTraining } from './svd-training.js';

@@ -2,11 +2,11 @@
 import { EinloomError } from '../ir/errors.js';
 import { plus, product, sameSize } from '../ir/size.js';
 import type { Tensor } from '../ir/tensor.js';
-import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from '../nn/batches.js';
+import { type Data, exampleCount } from '../nn/batches.js';
 import { givenInputs } from '../nn/graph.js';
-import type { Layer, Point } from '../nn/layer.js';
-import { fixedBatchOf, type Model, targetOf } from '../nn/model.js';
-import { predict, rows } from '../nn/predict.js';
+import { type Layer, type Point, pointNames } from '../nn/layer.js';
+import { type Model, targetOf } from '../nn/model.js';
+import { predict } from '../nn/predict.js';
 import { add, cast, div, sub } from '../ops/elementwise.js';
 import { concat } from '../ops/join.js';
 import { outer } from '../ops/products.js';
@@ -14,7 +14,15 @@ import { mean, sum } from '../ops/reduce.js';
 import { reshape } from '../ops/reshape.js';
 import { tensor } from '../ops/tensor.js';
 import type { Traced } from '../runtime/traced.js';
-import { extentOf, gram, type PassOptions, pointNames, pointsOf, sumOverBatches } from './statistics.js';
+import {
+  extentOf,
+  firstExamples,
+  gram,
+  type PassOptions,
+  pointsOf,
+  shuffledExamples,
+  sumOverBatches,
+} from './statistics.js';
 
 /** In f64. */
 export interface Moments {
@@ -27,9 +35,6 @@ export interface Moments {
 
 /** The rows that a batch adds to a sample, in any number of matrices, such as one for each use of a layer. */
 export type Sampler = (inputs: Record<string, Traced>) => readonly Traced[];
-
-const firstExamples = (model: Model, data: Data, count: number): Data =>
-  Object.fromEntries(model.inputs.map((name) => [name, rows(data[name], 0, count)]));
 
 function checkActivations({ data }: Tensor): void {
   if (!data.every(Number.isFinite))
@@ -71,14 +76,9 @@ export async function momentsOf(
   });
 }
 
-/** At most this many of the examples, picked at random, but enough for a batch of a fixed size. */
-export function sampleOf(model: Model, data: Data, examples: number, seed = 0): Data {
-  const [count, all] = [Math.max(examples, fixedBatchOf(model) ?? 0), exampleCount(data)];
-  if (all <= count) return data;
-  const sample = emptyBatch(data, count);
-  fillBatch(sample, data, exampleOrder(all, seed).subarray(0, count));
-  return sample;
-}
+/** At most this many of the examples, picked at random. */
+export const sampleOf = (model: Model, data: Data, count: number, seed?: number): Data =>
+  exampleCount(data) <= count ? data : shuffledExamples(model, data, count, seed);
 
 /** How many rows `activationRows` gives of a layer's input for each example, if it can read them. */
 export function rowsPerExample(model: Model, layer: Layer): number | undefined {

@@ -27,7 +27,7 @@ import {
   totalSize,
 } from './multi-stage-compression/schedule.js';
 import { type RoundTuningOptions, tunerFor } from './multi-stage-compression/tuner.js';
-import { type Compressed, compressed, parameterCount } from './report.js';
+import { type Compressed, compressed, parameterCount, parametersBeside } from './report.js';
 import { SELECTION_OPTIONS, type SelectionOptions } from './selection.js';
 import { isMatrix, selectInner, termsNetwork } from './terms.js';
 import { TUNING_OPTIONS } from './tuning.js';
@@ -41,7 +41,7 @@ export interface MultiStageCompressionOptions extends SelectionOptions, Schedule
 }
 
 /** What `multiStageCompression` gives. */
-export interface MultiStageCompressed<Input extends string = string, Output extends string = string>
+export interface MultiStageCompressionResult<Input extends string = string, Output extends string = string>
   extends Compressed<Input, Output> {
   /** For each round: the factorized layers' ranks, the ratio so far, and the mean loss of its last `epochs`. */
   readonly rounds: readonly {
@@ -114,7 +114,7 @@ export async function multiStageCompression<Input extends string, Output extends
   original: Model<Input, Output>,
   data: Data,
   options: MultiStageCompressionOptions = {},
-): Promise<MultiStageCompressed<Input, Output>> {
+): Promise<MultiStageCompressionResult<Input, Output>> {
   checkOwnOptions(options);
   checkModel(CALLER, original);
   checkExamples(CALLER, original, data);
@@ -122,20 +122,15 @@ export async function multiStageCompression<Input extends string, Output extends
     (layer) => (layer === original.layers[0] && layer.kind === 'conv' ? 'it is the first convolution' : undefined),
   ]);
   const whole = parameterCount(original);
-  const size = {
-    whole,
-    rest:
-      whole -
-      parameterCount(
-        original,
-        chosen.flatMap(({ parameters }) => parameters),
-      ),
-  };
+  const size = { whole, rest: parametersBeside(original, chosen) };
   let stages = chosen.map((layer) => firstStage(layer, options.format));
   const [schedule, tune] = [scheduleOf(CALLER, stages, size, options), tunerFor(original, chosen, data, options)];
   const { seed = 0, maxIterations = 50 } = options;
-  const [part, rounds] = [inStages(2 * schedule.rounds, options), [] as MultiStageCompressed['rounds'][number][]];
-  let [model, stoppedBy] = [original, 'rounds' as MultiStageCompressed['stoppedBy']];
+  const [part, rounds] = [
+    inStages(2 * schedule.rounds, options),
+    [] as MultiStageCompressionResult['rounds'][number][],
+  ];
+  let [model, stoppedBy] = [original, 'rounds' as MultiStageCompressionResult['stoppedBy']];
   while (stoppedBy === 'rounds' && rounds.length < schedule.rounds) {
     const lowered = await lowerRanks(model, stages, schedule, { seed, maxIterations, ...part(2 * rounds.length) });
     if (Object.keys(lowered.structures).length === 0) {

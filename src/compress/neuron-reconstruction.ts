@@ -1,10 +1,8 @@
-/** Removing neurons and channels by refitting each layer to a subset of its inputs (Robin, 2019). */
-import { EinloomError } from '../ir/errors.js';
 import { checkChoice, checkCount, checkFlag, checkOptions } from '../ir/options.js';
 import type { Data } from '../nn/batches.js';
 import type { Model } from '../nn/model.js';
 import { inStages } from '../runtime/progress.js';
-import { checkExamples, checkModel, checkRatio, checkShare } from './checks.js';
+import { checkExamples, checkExclusive, checkModel, checkRatio, checkShare, checkWidth } from './checks.js';
 import { biasOf, rewiringObstacle } from './narrowing/rewiring.js';
 import { treatmentsOf } from './narrowing/treatments.js';
 import { Channels } from './narrowing.js';
@@ -56,9 +54,7 @@ const DEFAULT_PENALTY = 0.02;
 
 function checkOwnOptions(options: NeuronReconstructionOptions): void {
   checkOptions(options, OPTIONS, CALLER);
-  const given = GOALS.filter((name) => options[name] !== undefined);
-  if (given.length > 1)
-    throw new EinloomError('argument', `${CALLER} takes \`${given[0]}\` or \`${given[1]}\`, not both.`);
+  checkExclusive(CALLER, options, GOALS);
   checkRatio(options.ratio);
   checkFlag(options.debias, 'debias');
   checkFlag(options.refitBias, 'refitBias');
@@ -77,7 +73,7 @@ function goalsOf(
     return new Map(
       [...byLayer(model, penalty, 'penalty', checkShare)].map(([name, share]) => [name, { penalty: share }]),
     );
-  const widths = byLayer(model, inputWidths, 'inputWidths', (value, name) => checkCount(value, 1, name));
+  const widths = byLayer(model, inputWidths, 'inputWidths', checkWidth);
   return new Map([...widths].map(([name, width]) => [name, { width }]));
 }
 

@@ -5,11 +5,11 @@ import type { Data } from '../nn/batches.js';
 import type { Layer } from '../nn/layer.js';
 import type { Model } from '../nn/model.js';
 import { inStages } from '../runtime/progress.js';
-import { checkExamples, checkModel, checkNumber, checkStrength } from './checks.js';
+import { checkEnergy, checkExamples, checkModel, checkStrength, checkWidth } from './checks.js';
 import { sampleOf } from './moments.js';
 import { type Rewiring, rewire, rewiringObstacle } from './narrowing/rewiring.js';
 import { take } from './narrowing/sliced.js';
-import { type Front, type Narrowed, treatmentsOf } from './narrowing/treatments.js';
+import { type Narrowed, treatmentsOf } from './narrowing/treatments.js';
 import { Channels } from './narrowing.js';
 import { type Components, type Cutoff, componentsOf } from './principal-component-networks/components.js';
 import { frontOf, projected, saves } from './principal-component-networks/projection.js';
@@ -20,7 +20,7 @@ import { checkPassOptions } from './statistics.js';
 import { fineTune, fitOptionsOf, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
 
 /** The options of `principalComponentNetwork`. */
-export interface PrincipalComponentOptions extends SelectionOptions, TuningOptions {
+export interface PrincipalComponentNetworkOptions extends SelectionOptions, TuningOptions {
   /**
    * How many directions of its input a layer keeps. A layer that is named here is always projected, and any other only
    * if that makes it smaller. With names, the others need `minVariance` or `energy` to be treated.
@@ -41,7 +41,7 @@ export interface PrincipalComponentOptions extends SelectionOptions, TuningOptio
 }
 
 /** What `principalComponentNetwork` gives. */
-export interface PrincipalComponentCompressed<Input extends string = string, Output extends string = string>
+export interface PrincipalComponentNetworkResult<Input extends string = string, Output extends string = string>
   extends Compressed<Input, Output> {
   /** How many directions the input of each treated layer was found to need, whether or not it was then projected. */
   readonly effectiveWidths: Readonly<Record<string, number>>;
@@ -60,9 +60,7 @@ const OPTIONS = [
 ];
 const DEFAULT_ENERGY = 0.95;
 
-const checkWidth = (value: unknown, name: string): void => checkCount(value, 1, name);
-
-function checkOwnOptions(options: PrincipalComponentOptions): void {
+function checkOwnOptions(options: PrincipalComponentNetworkOptions): void {
   checkOptions(options, OPTIONS, CALLER);
   const { rank, minVariance, energy } = options;
   if (
@@ -73,7 +71,7 @@ function checkOwnOptions(options: PrincipalComponentOptions): void {
       `${CALLER} takes only one of \`minVariance\`, \`energy\` and a \`rank\` for all layers.`,
     );
   checkStrength(minVariance, 'minVariance');
-  checkNumber(energy, 'energy', 'above 0, up to 1', (share) => share > 0 && share <= 1);
+  checkEnergy(energy);
   checkStrength(options.minScore, 'minScore');
   checkCount(options.seed, 0, 'seed');
   checkPassOptions(options);
@@ -82,7 +80,7 @@ function checkOwnOptions(options: PrincipalComponentOptions): void {
 }
 
 /** For the layers that have no rank. */
-function commonCutoff({ rank, minVariance, energy }: PrincipalComponentOptions): Cutoff | undefined {
+function commonCutoff({ rank, minVariance, energy }: PrincipalComponentNetworkOptions): Cutoff | undefined {
   if (minVariance !== undefined) return { minVariance };
   return energy !== undefined || rank === undefined ? { energy: energy ?? DEFAULT_ENERGY } : undefined;
 }
@@ -95,16 +93,19 @@ function transformed(
   isNamed: (layer: Layer) => boolean,
 ): Narrowed {
   const narrow = channels.without(dropped);
-  const [rewirings, fronts] = [new Map<string, Rewiring>(), new Map<string, Front>()];
+  const rewirings = new Map<string, Rewiring>();
   for (const [layer, { mean, basis }] of components) {
     const { name } = layer;
     if (!isNamed(layer) && !saves(layerOf(narrow, name).shape, basis.shape[1])) continue;
     const inputs = channels.remaining(layer, 'input', dropped);
     const left = { mean: take(mean, inputs), basis: take(basis, inputs) };
     rewirings.set(name, projected(layer, left, narrow.weight(name)));
-    fronts.set(name, frontOf(narrow, layer, left));
   }
-  return { model: rewire(narrow, rewirings), dropped, fronts };
+  const model = rewire(narrow, rewirings);
+  const fronts = [...rewirings.keys()].map(
+    (name) => [name, frontOf(model, name, layerOf(narrow, name).inputs)] as const,
+  );
+  return { model, dropped, fronts: new Map(fronts) };
 }
 
 /**
@@ -114,13 +115,13 @@ function transformed(
 export async function principalComponentNetwork<Input extends string, Output extends string>(
   original: Model<Input, Output>,
   data: Data,
-  options: PrincipalComponentOptions = {},
-): Promise<PrincipalComponentCompressed<Input, Output>> {
+  options: PrincipalComponentNetworkOptions = {},
+): Promise<PrincipalComponentNetworkResult<Input, Output>> {
   checkOwnOptions(options);
   checkModel(CALLER, original);
   checkExamples(CALLER, original, data);
   const { epochs = 1, samples = 5000, keep = [], minScore, loss } = options;
-  const training = epochs > 0 ? fitOptionsOf(original, options) : undefined;
+  const training = epochs > 0 ? fitOptionsOf(original, data, options) : undefined;
   const [ranks, widths] = (['rank', 'outputWidths'] as const).map((name) =>
     byLayer(original, options[name], name, checkWidth),
   );

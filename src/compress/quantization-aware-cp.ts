@@ -8,13 +8,12 @@ import { BYTES } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
 import { checkTensor, type Tensor } from '../ir/tensor.js';
-import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from '../nn/batches.js';
+import type { Data } from '../nn/batches.js';
 import type { Layer } from '../nn/layer.js';
-import { fixedBatchOf, type Model, TARGET_OPTIONS, targetOf } from '../nn/model.js';
+import type { Model } from '../nn/model.js';
 import { cast } from '../ops/elementwise.js';
-import { checkCompileOptions } from '../runtime/compile.js';
 import { inStages } from '../runtime/progress.js';
-import { checkExamples, checkModel } from './checks.js';
+import { checkExamples, checkExclusive, checkModel } from './checks.js';
 import { withRoundedActivations } from './quantization-aware-cp/activations.js';
 import {
   checkFitting,
@@ -27,7 +26,7 @@ import { normsOf, recalibrated } from './quantization-aware-cp/recalibration.js'
 import { type Stored, withStored } from './quantization-aware-cp/storing.js';
 import { type Compressed, compressed, layerFootprint, type Treatment } from './report.js';
 import { layersNamed, type Obstacle, SELECTION_OPTIONS, type SelectionOptions } from './selection.js';
-import type { PassOptions } from './statistics.js';
+import { checkPassOptions, PASS_OPTIONS, type PassOptions, shuffledExamples } from './statistics.js';
 import { isMatrix, selectInner } from './terms.js';
 
 /**
@@ -44,7 +43,7 @@ export interface QuantizationAwareCpOptions extends SelectionOptions, FittingOpt
 }
 
 /** What `quantizationAwareCp` gives. */
-export interface QuantizationAwareCpCompressed<Input extends string = string, Output extends string = string>
+export interface QuantizationAwareCpResult<Input extends string = string, Output extends string = string>
   extends Compressed<Input, Output> {
   /** The sum over the layers of multiply-adds for one example, times the weight's bits, times the activations' bits. */
   readonly bitOperations: { readonly before: number; readonly after: number };
@@ -57,10 +56,7 @@ const OPTIONS = [
   'activationBits',
   'recalibrate',
   ...SELECTION_OPTIONS,
-  ...TARGET_OPTIONS,
-  'batchSize',
-  'onProgress',
-  'signal',
+  ...PASS_OPTIONS,
 ];
 
 /** How many examples the activations' ranges come from. */
@@ -69,11 +65,11 @@ const RANGE_EXAMPLES = 500;
 function checkOwnOptions(options: QuantizationAwareCpOptions): void {
   checkOptions(options, OPTIONS, CALLER);
   checkFitting(options);
+  checkExclusive(CALLER, options, ['rank', 'layerRatio']);
   if (options.otherBits !== false) checkCount(options.otherBits, 2, 'otherBits', 8);
   checkCount(options.activationBits, 2, 'activationBits', 16);
   checkFlag(options.recalibrate, 'recalibrate');
-  checkCount(options.batchSize, 1, 'batchSize');
-  checkCompileOptions(targetOf(options));
+  checkPassOptions(options);
 }
 
 function checkData(
@@ -87,15 +83,6 @@ function checkData(
   if (data !== undefined) checkExamples(CALLER, model, data);
   else if (activationBits) refuse('the ranges of `activationBits`');
   else if (recalibrate !== false && normsOf(model).length > 0) refuse('the batch norms, or else `recalibrate: false`');
-}
-
-/** In a random order, since data that is sorted by class would give batches that are unlike the whole. */
-function sampleOf(model: Model, data: Data, seed: number, most = Infinity): Data {
-  const inputs = Object.fromEntries(model.inputs.map((name) => [name, data[name]]));
-  const order = exampleOrder(exampleCount(inputs), seed).subarray(0, Math.max(most, fixedBatchOf(model) ?? 0));
-  const sample = emptyBatch(inputs, order.length);
-  fillBatch(sample, inputs, order);
-  return sample;
 }
 
 function sparedBy({ layers }: Model): Obstacle[] {
@@ -146,7 +133,7 @@ export async function quantizationAwareCp<Input extends string, Output extends s
   original: Model<Input, Output>,
   data?: Data,
   options: QuantizationAwareCpOptions = {},
-): Promise<QuantizationAwareCpCompressed<Input, Output>> {
+): Promise<QuantizationAwareCpResult<Input, Output>> {
   checkOwnOptions(options);
   checkModel(CALLER, original);
   checkData(original, data, options);
@@ -162,12 +149,13 @@ export async function quantizationAwareCp<Input extends string, Output extends s
     return [name, viewed(cast(grid.values, checkTensor(old, name) as 'f32' | 'f64'), old.shape)];
   });
   let model = fitted.model.with({ parameters: Object.fromEntries(values) });
+  // Data that is sorted by class would give batches that are unlike the whole.
   if (data && recalibrate && normsOf(model).length > 0)
-    model = await recalibrated(model, sampleOf(model, data, seed), { ...options, ...stage(1) });
+    model = await recalibrated(model, shuffledExamples(model, data, Infinity, seed), { ...options, ...stage(1) });
   if (data && activationBits) {
     const layers = [...chosen, ...others.layers.filter(({ kind }) => kind !== 'embedding')];
     const [sample, rounding] = [
-      sampleOf(model, data, seed, RANGE_EXAMPLES),
+      shuffledExamples(model, data, RANGE_EXAMPLES, seed),
       { layers, factorized: chosen, bits: activationBits },
     ];
     model = await withRoundedActivations(model, sample, rounding, { ...options, ...stage(2) });

@@ -1,17 +1,20 @@
 /** What a method did to each layer. */
+
 import { bytesOf } from '../decompose/factorized.js';
 import { printable } from '../io/bytes.js';
 import { sameShape } from '../ir/size.js';
 import { elementCount, type Tensor } from '../ir/tensor.js';
 import { formatCount, formatTable } from '../ir/units.js';
+import { registryOf } from '../nn/create.js';
 import { layerMultiplyAdds } from '../nn/inference.js';
-import { activationName, type Layer } from '../nn/layer.js';
+import { type Layer, pointNames } from '../nn/layer.js';
 import type { Model } from '../nn/model.js';
 import { sub } from '../ops/elementwise.js';
 import { norm } from '../ops/reduce.js';
+import { sumOf } from '../ops/totals.js';
 import type { SkippedLayer } from './selection.js';
 
-/** The size of a layer's weight or of a whole model, and its work for one example. */
+/** The size of a layer's weight or of a whole model, and its work for one example, or for one batch if that is fixed. */
 export interface Footprint {
   /** Frozen ones included. */
   readonly parameters: number;
@@ -83,18 +86,20 @@ export const layerOf = (model: Model, name: string): Layer =>
 
 /** The elements of these parameters, or of all. */
 export const parameterCount = ({ parameters }: Model, names: readonly string[] = Object.keys(parameters)): number =>
-  names.reduce((total, name) => total + elementCount(parameters[name].shape), 0);
+  sumOf(names.map((name) => elementCount(parameters[name].shape)));
+
+/** The elements that stay when these layers take other weights. Those of a tied weight may be among them. */
+export const parametersBeside = (model: Model, replaced: readonly Layer[]): number =>
+  parameterCount(model, [...registryOf(model, replaced, 0).declared.keys()]);
 
 export function layerFootprint(model: Model, name: string): Footprint {
   const layer = layerOf(model, name);
   const values = layer.parameters.map((parameter) => model.parameters[parameter]);
-  const outputs = model.activations.filter(
-    (point) => point.startsWith(activationName(name, 'input')) || point.startsWith(activationName(name, 'product')),
-  );
+  const outputs = [...pointNames(layer, 'input'), ...pointNames(layer, 'product')];
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
   return {
     parameters: parameterCount(model, layer.parameters),
-    bytes: values.reduce((total, value) => total + bytesOf(value), 0),
+    bytes: sumOf(values.map((value) => bytesOf(value))),
     multiplyAdds: layerMultiplyAdds(program, layer),
   };
 }

@@ -80,7 +80,15 @@ export function selectLayers(
     if (kept.includes(layer)) return 'it is in `keep`';
     return wanted.includes(layer) ? obstacle(layer) : 'it is not in `layers`';
   };
-  const reasons = model.layers.map(reasonFor);
+  const own = model.layers.map(reasonFor);
+  // A weight that is another's takes no room, so factors of its own would only add to the model.
+  const tie = ({ parameters }: Layer, at: number): string | undefined => {
+    const owner = model.layers.find(
+      (other, k) => k < at && own[k] && other.parameters.some((name) => parameters.includes(name)),
+    );
+    return owner && `its weight is tied to that of '${owner.name}', and \`layers\` does not name it`;
+  };
+  const reasons = model.layers.map((layer, at) => own[at] ?? (options.layers ? undefined : tie(layer, at)));
   const chosen = model.layers.filter((_, at) => reasons[at] === undefined);
   const skipped = model.layers.flatMap(({ name }, at) =>
     reasons[at] === undefined ? [] : { name, reason: reasons[at] },

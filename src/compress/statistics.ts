@@ -4,9 +4,9 @@ import type { Node } from '../ir/node.js';
 import { checkCount } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { dtypeOf } from '../ir/tensor.js';
-import { type Data, exampleCount } from '../nn/batches.js';
+import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from '../nn/batches.js';
 import { endNamed } from '../nn/graph.js';
-import { activationName, type Layer, type Point } from '../nn/layer.js';
+import { type Layer, type Point, pointNames } from '../nn/layer.js';
 import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../nn/model.js';
 import { rows } from '../nn/predict.js';
 import { patches } from '../ops/conv.js';
@@ -40,6 +40,19 @@ export function extentOf(
 ): { count: number; size: number } {
   const [fixed, all] = [fixedBatchOf(model), exampleCount(data)];
   return { count: all - (all % (fixed ?? 1)), size: Math.min(all, fixed ?? batchSize) };
+}
+
+/** The model's inputs for at most this many examples. */
+export const firstExamples = (model: Model, data: Data, count: number): Data =>
+  Object.fromEntries(model.inputs.map((name) => [name, rows(data[name], 0, Math.min(count, data[name].shape[0]))]));
+
+/** The same for examples in a random order, with enough for a batch of a fixed size. */
+export function shuffledExamples(model: Model, data: Data, count: number, seed = 0): Data {
+  const inputs = firstExamples(model, data, Infinity);
+  const order = exampleOrder(exampleCount(inputs), seed).subarray(0, Math.max(count, fixedBatchOf(model) ?? 0));
+  const sample = emptyBatch(inputs, order.length);
+  fillBatch(sample, inputs, order);
+  return sample;
 }
 
 /**
@@ -79,11 +92,7 @@ export async function sumOverBatches<Name extends string>(
   return Object.fromEntries(totals) as Record<Name, Tensor>;
 }
 
-/** The names of a layer's activations at a point, one for each use. */
-export const pointNames = ({ name, uses }: Layer, point: Point): string[] =>
-  Array.from({ length: uses }, (_, at) => activationName(name, point, at + 1));
-
-/** Their nodes in the model's own program. */
+/** The nodes of a layer's activations at a point, in the model's own program. */
 export const pointsOf = (model: Model, layer: Layer, point: Point): Node[] =>
   pointNames(layer, point).map((name) => endNamed(model.contents.program, name).node);
 

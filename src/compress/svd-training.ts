@@ -14,14 +14,16 @@ import { abs, add, div, mul, rsqrt, square, sub } from '../ops/elementwise.js';
 import { tracedIdentity } from '../ops/identity.js';
 import { sum } from '../ops/reduce.js';
 import { reshape } from '../ops/reshape.js';
+import { addAll } from '../ops/totals.js';
 import { inStages } from '../runtime/progress.js';
 import type { Traced } from '../runtime/traced.js';
-import { checkStrength } from './checks.js';
+import { checkEnergy, checkExclusive, checkStrength } from './checks.js';
 import { type MatrixView, matrixOf, type Triplets } from './matrix-view.js';
 import type { Compressed } from './report.js';
-import { checkEnergy, RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from './trained-ranks.js';
+import { RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from './trained-ranks.js';
 import { fineTune } from './tuning.js';
 
+/** The options of `svdTraining`. */
 export interface SvdTrainingOptions extends TrainedRankOptions {
   /** What drives singular values to zero: `hoyer`, the default, is their 1-norm over their 2-norm, and `l1` their 1-norm. */
   sparsity?: 'hoyer' | 'l1';
@@ -97,12 +99,14 @@ function penalized(loss: Loss, views: readonly MatrixView[], options: SvdTrainin
     ['values', SPARSITY[sparsity], sparsityPenalty],
   ] as const;
   return (values, parameters) =>
-    terms
-      .filter(([, , weight]) => weight > 0)
-      .flatMap(([part, penalty, weight]) =>
-        views.map(({ name }) => mul(penalty(parameters[`${name}.${part}`]), weight)),
-      )
-      .reduce((total, term) => add(total, term), loss(values, parameters));
+    addAll([
+      loss(values, parameters),
+      ...terms
+        .filter(([, , weight]) => weight > 0)
+        .flatMap(([part, penalty, weight]) =>
+          views.map(({ name }) => mul(penalty(parameters[`${name}.${part}`]), weight)),
+        ),
+    ]);
 }
 
 /**
@@ -116,7 +120,8 @@ export async function svdTraining<Input extends string, Output extends string>(
 ): Promise<Compressed<Input, Output>> {
   checkOptions(options, OPTIONS, CALLER);
   checkChoice(options.sparsity, Object.keys(SPARSITY), 'sparsity');
-  checkEnergy(CALLER, options);
+  checkEnergy(options.energy);
+  checkExclusive(CALLER, options, ['energy', 'ratio']);
   for (const name of ['sparsityPenalty', 'orthogonalityPenalty'] as const) checkStrength(options[name], name);
   for (const name of ['warmupEpochs', 'tuningEpochs'] as const) checkCount(options[name], 0, name);
   const work = new RankTraining(CALLER, original, data, options);

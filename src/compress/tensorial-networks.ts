@@ -4,7 +4,7 @@ import { checkChoice, checkOptions } from '../ir/options.js';
 import { describeValue } from '../ir/tensor.js';
 import type { Data } from '../nn/batches.js';
 import { projectLayers, restructure } from '../nn/create.js';
-import { activationName, type Layer } from '../nn/layer.js';
+import { type Layer, pointNames } from '../nn/layer.js';
 import type { Model } from '../nn/model.js';
 import type { Structure } from '../nn/structure.js';
 import { inStages } from '../runtime/progress.js';
@@ -71,10 +71,7 @@ function blocksOf(model: Model, layers: readonly Layer[], { learning, blocks }: 
     throw new EinloomError('argument', '`blocks` must be a list of names, and is only for sequential learning.');
   if (learning === 'endToEnd') return [{ layers }];
   if (blocks) return namedBlocks(model, layers, blocks);
-  return layers.map((layer) => ({
-    layers: [layer],
-    ends: Array.from({ length: layer.uses }, (_, at) => activationName(layer.name, 'product', at + 1)),
-  }));
+  return layers.map((layer) => ({ layers: [layer], ends: pointNames(layer, 'product') }));
 }
 
 /** Decomposes each layer, then trains the factors to imitate the original on unlabelled `data`. */
@@ -92,7 +89,7 @@ export async function tensorialNetwork<Input extends string, Output extends stri
   const { chosen, skipped } = selectLayers(CALLER, original, options, (layer) =>
     structureFor(layer, weight) ? usualObstacle(layer) : `\`weight\` has no structure for ${layer.kind} layers`,
   );
-  const [blocks, training] = [blocksOf(original, chosen, options), fitOptionsOf(original, options)];
+  const [blocks, training] = [blocksOf(original, chosen, options), fitOptionsOf(original, data, options)];
   const stage = inStages(1 + blocks.length, options);
   const structures = Object.fromEntries(chosen.map((layer) => [layer.name, structureFor(layer, weight) as Structure]));
   const projections = await projectLayers(original, structures, { seed, ...stage(0) });

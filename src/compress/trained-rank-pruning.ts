@@ -1,4 +1,5 @@
 /** Trained rank pruning (Xu, Li, Zhang, Wen, Wang, Qi, Chen, Lin and Xiong, 2018). */
+
 import { checkCount, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { EPSILON } from '../linalg/arguments.js';
@@ -6,21 +7,21 @@ import type { Data } from '../nn/batches.js';
 import type { Hook, Tensors } from '../nn/hook.js';
 import type { Model } from '../nn/model.js';
 import { denseWeight } from '../nn/structure.js';
-import { add, mul } from '../ops/elementwise.js';
+import { mul } from '../ops/elementwise.js';
 import { sum } from '../ops/reduce.js';
 import { zeros } from '../ops/tensor.js';
-import { checkStrength } from './checks.js';
+import { addAll } from '../ops/totals.js';
+import { checkEnergy, checkExclusive, checkStrength } from './checks.js';
 import { leading, type MatrixView, type Triplets } from './matrix-view.js';
-import type { Compressed } from './report.js';
 import {
-  checkEnergy,
-  type RankHistory,
   RankTraining,
   TRAINED_RANK_OPTIONS,
   type TrainedRankOptions,
+  type TrainedRankResult,
 } from './trained-ranks.js';
 import { fineTune } from './tuning.js';
 
+/** The options of `trainedRankPruning`. */
 export interface TrainedRankPruningOptions extends TrainedRankOptions {
   /** The share of each layer's squared singular values that every truncation keeps; 0.98 by default. */
   energy?: number;
@@ -62,9 +63,9 @@ function pruningHook(
     state: each(subgradientName, ({ weight, dtype }) => zeros(weight.shape, { dtype })),
     // Its product with its own subgradient is a weight's nuclear norm.
     penalty: ({ values, parameters }) =>
-      views
-        .map((view) => mul(sum(mul(parameters[weightName(view)], values[subgradientName(view)])), nuclearPenalty))
-        .reduce((total, part) => add(total, part)),
+      addAll(
+        views.map((view) => mul(sum(mul(parameters[weightName(view)], values[subgradientName(view)])), nuclearPenalty)),
+      ),
   };
   return {
     ...(nuclearPenalty > 0 && nuclear),
@@ -93,9 +94,10 @@ export async function trainedRankPruning<Input extends string, Output extends st
   original: Model<Input, Output>,
   data: Data,
   options: TrainedRankPruningOptions = {},
-): Promise<Compressed<Input, Output> & { history: RankHistory }> {
+): Promise<TrainedRankResult<Input, Output>> {
   checkOptions(options, OPTIONS, CALLER);
-  checkEnergy(CALLER, options);
+  checkEnergy(options.energy);
+  checkExclusive(CALLER, options, ['energy', 'ratio']);
   checkCount(options.interval, 1, 'interval');
   checkCount(options.nuclearInterval, 1, 'nuclearInterval', options.interval ?? 20);
   checkStrength(options.nuclearPenalty, 'nuclearPenalty');

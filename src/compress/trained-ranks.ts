@@ -1,19 +1,19 @@
 /** What the methods that learn their ranks in training share: their start, the choice of ranks, and their result. */
 
-import { EinloomError } from '../ir/errors.js';
 import { checkChoice } from '../ir/options.js';
-import { elementCount } from '../ir/tensor.js';
 import { truncation } from '../linalg/exact-svd.js';
 import type { Data } from '../nn/batches.js';
 import { restructure } from '../nn/create.js';
 import type { FitOptions } from '../nn/fit.js';
+import type { Layer } from '../nn/layer.js';
 import type { Model } from '../nn/model.js';
 import { adam, type Optimizer } from '../nn/optimizers.js';
 import type { Structure } from '../nn/structure.js';
+import { sumOf } from '../ops/totals.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
-import { checkExamples, checkModel, checkNumber, checkRatio, checkReachable } from './checks.js';
+import { checkExamples, checkModel, checkRatio, checkReachable } from './checks.js';
 import { leading, MatrixView, SCHEMES, type Scheme, type Triplets } from './matrix-view.js';
-import { type Compressed, compressed, layerOf, modelFootprint } from './report.js';
+import { type Compressed, compressed, parameterCount, parametersBeside } from './report.js';
 import {
   SELECTION_OPTIONS,
   type SelectionOptions,
@@ -28,25 +28,28 @@ export interface TrainedRankOptions extends SelectionOptions, TuningOptions {
    * How a convolution splits. `channel`, the default, gives one with the whole window and then a 1 x 1 one. `spatial`
    * gives a horizontal one and then a vertical one.
    */
-  scheme?: Scheme;
+  format?: Scheme;
   /** How many times fewer parameters the whole model must have. The ranks go where they keep most energy for their size. */
   ratio?: number;
 }
 
-export const TRAINED_RANK_OPTIONS = ['scheme', 'ratio', ...SELECTION_OPTIONS, ...TUNING_OPTIONS];
+export const TRAINED_RANK_OPTIONS = ['format', 'ratio', ...SELECTION_OPTIONS, ...TUNING_OPTIONS];
 
-/** For each layer, its ranks in the course of training. */
-export type RankHistory = Record<string, number[]>;
-
-export function checkEnergy(caller: string, { energy, ratio }: { energy?: number; ratio?: number }): void {
-  checkNumber(energy, 'energy', 'above 0 and at most 1', (share) => share > 0 && share <= 1);
-  if (energy !== undefined && ratio !== undefined)
-    throw new EinloomError('argument', `${caller} takes \`energy\` or \`ratio\`, but not both.`);
+/** What `trainedRankPruning` and `dynamicalLowRank` give. */
+export interface TrainedRankResult<Input extends string = string, Output extends string = string>
+  extends Compressed<Input, Output> {
+  /** For each layer, its ranks in the course of training. */
+  readonly history: Readonly<Record<string, readonly number[]>>;
 }
 
 /** The least rank, from 1 up, that keeps this share of the squared values. */
 export const rankForEnergy = ({ values }: Triplets, energy: number): number =>
   truncation(Infinity, Math.sqrt(1 - energy))(values);
+
+function trainingObstacle({ frozen, parameters }: Model, layer: Layer): string | undefined {
+  if (!layer.parameters.every((name) => frozen.includes(name))) return undefined;
+  return `its weight is ${layer.parameters.some((name) => 'scale' in parameters[name]) ? 'quantized' : 'frozen'}`;
+}
 
 /** One call of such a method. Making it checks all that they have in common. */
 export class RankTraining<Input extends string, Output extends string> {
@@ -64,25 +67,23 @@ export class RankTraining<Input extends string, Output extends string> {
     private readonly data: Data,
     private readonly options: TrainedRankOptions,
   ) {
-    checkChoice(options.scheme, SCHEMES, 'scheme');
+    checkChoice(options.format, SCHEMES, 'format');
     checkRatio(options.ratio);
     checkModel(caller, original);
     checkExamples(caller, original, data);
-    const { chosen, skipped } = selectLayers(caller, original, options, (layer) => {
-      const isFrozen = layer.parameters.every((name) => original.frozen.includes(name));
-      return usualObstacle(layer) ?? (isFrozen ? 'its weight is frozen' : undefined);
-    });
+    const { chosen, skipped } = selectLayers(
+      caller,
+      original,
+      options,
+      (layer) => usualObstacle(layer) ?? trainingObstacle(original, layer),
+    );
     this.skipped = skipped;
-    this.training = fitOptionsOf(original, options);
+    this.training = fitOptionsOf(original, data, options);
     this.isPredicting = options.loss === undefined;
-    this.views = chosen.map((layer) => new MatrixView(layer, original.weight(layer.name), options.scheme));
+    this.views = chosen.map((layer) => new MatrixView(layer, original.weight(layer.name), options.format));
 
-    const replaced = new Set(chosen.flatMap(({ parameters }) => parameters));
-    for (const { name } of skipped) for (const shared of layerOf(original, name).parameters) replaced.delete(shared);
-    const { parameters: total } = modelFootprint(original);
-    const untouched = [...replaced].reduce((rest, name) => rest - elementCount(original.parameters[name].shape), total);
-    this.counts = { total, untouched };
-    checkReachable(caller, options.ratio ?? 0, total / this.leastParameters);
+    this.counts = { total: parameterCount(original), untouched: parametersBeside(original, chosen) };
+    checkReachable(caller, options.ratio ?? 0, this.counts.total / this.leastParameters);
   }
 
   /**
@@ -158,11 +159,11 @@ export class RankTraining<Input extends string, Output extends string> {
   }
 
   /** From the ranks of all the layers at each moment. */
-  historyOf(moments: readonly (readonly number[])[]): RankHistory {
+  historyOf(moments: readonly (readonly number[])[]): TrainedRankResult['history'] {
     return Object.fromEntries(this.views.map(({ name }, at) => [name, moments.map((ranks) => ranks[at])]));
   }
 
   private get leastParameters(): number {
-    return this.views.reduce((total, view) => total + view.parametersAt(1), this.counts.untouched);
+    return this.counts.untouched + sumOf(this.views.map((view) => view.parametersAt(1)));
   }
 }

@@ -1,16 +1,17 @@
 /** Training a compressed model: on the caller's loss, or else towards the model that it came from. */
+
 import { input } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
-import { type Data, exampleCount } from '../nn/batches.js';
+import { type Data, emptyBatch, exampleCount } from '../nn/batches.js';
 import { checkFitOptions, FIT_OPTIONS, type FitOptions, fitWith } from '../nn/fit.js';
 import { instantiate } from '../nn/graph.js';
 import type { Hook } from '../nn/hook.js';
 import { squaredError } from '../nn/losses.js';
 import { fixedBatchOf, Model } from '../nn/model.js';
 import { cosineSchedule, type Schedule } from '../nn/optimizers.js';
-import type { Loss } from '../nn/step.js';
-import { add } from '../ops/elementwise.js';
+import { checkLoss, type Loss } from '../nn/step.js';
+import { addAll } from '../ops/totals.js';
 import type { ProgressOptions } from '../runtime/progress.js';
 
 /** The options of `fit`. They hold for each stretch of training that a method has. */
@@ -23,12 +24,17 @@ export interface TuningOptions<Name extends string = string>
 
 export const TUNING_OPTIONS = FIT_OPTIONS;
 
+/** One step in so many is of the warm-up. */
+const STEPS_PER_WARMUP = 20;
+
 /** Those of a method's options that are for `fit`, checked. Without a loss of the caller's, `teacher` is imitated. */
-export function fitOptionsOf(teacher: Model, options: TuningOptions): FitOptions {
+export function fitOptionsOf(teacher: Model, data: Data, options: TuningOptions): FitOptions {
   const given = Object.fromEntries(Object.entries(options).filter(([name]) => FIT_OPTIONS.includes(name)));
   const loss = options.loss ?? imitation(teacher);
   const result = { ...given, loss, batchSize: options.batchSize ?? fixedBatchOf(teacher) };
   checkFitOptions(result);
+  // Targets that are missing or of the wrong shape show here. A loss that takes parameters may need those of the result.
+  if (loss.length < 2) checkLoss(teacher, emptyBatch(data, Math.min(result.batchSize ?? 64, exampleCount(data))), loss);
   return result;
 }
 
@@ -41,7 +47,7 @@ export function imitation(teacher: Model, names?: readonly string[]): Loss {
     throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
   return (values) => {
     const taught = teacher.apply(Object.fromEntries(teacher.inputs.map((name) => [name, values[name]])), { outputs });
-    return outputs.map((name) => squaredError(values[name], taught[name])).reduce((total, part) => add(total, part));
+    return addAll(outputs.map((name) => squaredError(values[name], taught[name])));
   };
 }
 
@@ -85,5 +91,9 @@ export async function fineTune<Input extends string, Output extends string, Memo
 /** A learning rate that rises briefly to `peak`, and falls along a cosine until this training ends. */
 export function scheduleFor(peak: number, data: Data, { epochs = 1, batchSize = 64 }: Partial<FitOptions>): Schedule {
   const steps = epochs * Math.max(1, Math.floor(exampleCount(data) / batchSize));
-  return cosineSchedule(peak, { steps, warmup: Math.floor(steps / 20) });
+  // A run that is too short to warm up stays lower, or it could not undo its first steps.
+  return cosineSchedule(peak * Math.min(1, steps / STEPS_PER_WARMUP), {
+    steps,
+    warmup: Math.floor(steps / STEPS_PER_WARMUP),
+  });
 }

@@ -8,8 +8,8 @@ import { type Axes, axesOf, isList, perAxis, refuse, whole } from '../ops/argume
 import { cast, clamp, div, greater, less, maximum, mul, round, square, sub, where } from '../ops/elementwise.js';
 import { max, min, sum } from '../ops/reduce.js';
 import { toStored } from '../ops/stored.js';
-import { apply } from '../runtime/lift.js';
-import { Traced } from '../runtime/traced.js';
+import { fused } from '../runtime/lift.js';
+import type { Traced } from '../runtime/traced.js';
 import { viewed } from './diagram.js';
 import { type Decomposable, finiteValues } from './target.js';
 
@@ -46,18 +46,6 @@ function blockShape(shape: readonly number[], { axis, blockSize }: QuantizeOptio
   );
   if (sizes.every((size, at) => shape[at] % size === 0)) return sizes;
   throw new EinloomError('shape', `quantize: blocks of ${formatShape(sizes)} do not divide ${formatShape(shape)}.`);
-}
-
-/** Runs a function of ops as one cached kernel, so that nothing as large as the tensor is made between them. */
-export function fused(
-  key: string,
-  values: readonly (Tensor | number)[],
-  fn: (...values: Traced[]) => Traced[],
-): Tensor[] {
-  return apply(
-    { key, build: (...nodes) => fn(...nodes.map((node) => new Traced(node))).map(({ node }) => node) },
-    values,
-  );
 }
 
 const withinBlocks = (x: Traced) => ({ axis: x.shape.flatMap((_, at) => (at % 2 === 1 ? [at] : [])), keepDims: true });

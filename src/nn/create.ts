@@ -10,7 +10,7 @@ import { progressReporter } from '../runtime/progress.js';
 import { declareAll, type InputType, resultsOf } from '../runtime/trace.js';
 import { Traced } from '../runtime/traced.js';
 import { endNamed, givenInputs, replaceNodes } from './graph.js';
-import { activationName, applyWeight, createWeight, type Layer } from './layer.js';
+import { activationName, applyWeight, createWeight, type Layer, pointNames } from './layer.js';
 import { Model } from './model.js';
 import { Net } from './net.js';
 import { Registry, STEP, TRAINING } from './scope.js';
@@ -71,9 +71,10 @@ function neededWithout({ contents: { program } }: Model, replaced: readonly Laye
   return new Set(postOrder(kept(rootsOf(program)), (node) => kept(childrenOf(node))));
 }
 
-function replacedNodes(program: Program, { name, uses }: Layer): Node[] {
-  const products = Array.from({ length: uses }, (_, at) => activationName(name, 'product', at + 1));
-  return [activationName(name, 'weight'), ...products].map((point) => endNamed(program, point).node);
+function replacedNodes(program: Program, layer: Layer): Node[] {
+  return [activationName(layer.name, 'weight'), ...pointNames(layer, 'product')].map(
+    (point) => endNamed(program, point).node,
+  );
 }
 
 /** A registry that holds all of a model but the weights of some layers. */

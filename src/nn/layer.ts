@@ -33,6 +33,10 @@ export function activationName(layer: string, point: Point, use = 1): string {
   return `${layer}:${point}${use > 1 ? use : ''}`;
 }
 
+/** The names of a layer's activations at a point, one for each use. */
+export const pointNames = ({ name, uses }: Pick<Layer, 'name' | 'uses'>, point: Point): string[] =>
+  Array.from({ length: uses }, (_, at) => activationName(name, point, at + 1));
+
 const METHODS = { dense: 'multiply', conv: 'convolve', embedding: 'lookUp' } as const;
 
 export type CreatedWeight = Weight & { readonly whole: Traced; readonly hasAlgorithm: boolean };

@@ -1,4 +1,5 @@
 /** One step of training as one kernel: forward, loss, backward and optimizer, with all that changes held as state. */
+
 import { gradientsOf } from '../ir/autodiff.js';
 import { cast, expanded, input } from '../ir/build.js';
 import type { DType } from '../ir/dtype.js';
@@ -9,6 +10,7 @@ import { formatShape } from '../ir/size.js';
 import { describeValue, dtypeOf } from '../ir/tensor.js';
 import { add, div, maximum, mul, sqrt, square } from '../ops/elementwise.js';
 import { sum } from '../ops/reduce.js';
+import { addAll } from '../ops/totals.js';
 import { declareAll } from '../runtime/trace.js';
 import { Traced } from '../runtime/traced.js';
 import type { Data } from './batches.js';
@@ -41,7 +43,7 @@ const asNamed = (nodes: readonly InputNode[]): Named[] => nodes.map((node) => ({
 
 function clipped(gradients: readonly Traced[], limit: number | undefined): readonly Traced[] {
   if (limit === undefined || gradients.length === 0) return gradients;
-  const norm = sqrt(gradients.map((slope) => sum(square(slope))).reduce((total, part) => add(total, part)));
+  const norm = sqrt(addAll(gradients.map((slope) => sum(square(slope)))));
   const factor = div(limit, maximum(norm, limit));
   return gradients.map((slope) => mul(slope, factor));
 }
@@ -67,6 +69,18 @@ function ownInputs({ contents, frozen }: Model): InputNode[] {
   return contents.program.inputs.flatMap(({ name, shape, dtype, role }) =>
     role === 'input' ? [] : input(name, shape, dtype, role === 'param' && frozen.includes(name) ? 'param' : 'state'),
   );
+}
+
+const inputsFor = (batch: Data): InputNode[] =>
+  Object.entries(batch).map(([name, value]) => input(name, value.shape, dtypeOf(value.data)));
+
+/** Traces a loss on batches like this one, for the errors that a step would meet. */
+export function checkLoss(model: Model, batch: Data, loss: Loss): void {
+  checkNames(model, batch, []);
+  const [data, own] = [asNamed(inputsFor(batch)), asNamed(ownInputs(model))];
+  const given = new Map([...data, ...own].map(({ name, node }) => [name, node]));
+  const { outputs } = instantiate(model.contents.program, given, input(STEP, []));
+  scalarLoss(loss(traced([...data, ...outputs]), traced(own)));
 }
 
 /** The optimizer's slots for one parameter, and the next values of them and of it. */
@@ -96,7 +110,7 @@ export function stepPrograms(
 ): { descent: Program; probe?: Program } {
   const fed = declareAll({ inputs: extension.inputs, state: extension.state });
   checkNames(model, batch, fed);
-  const data = [...Object.entries(batch).map(([name, value]) => input(name, value.shape, dtypeOf(value.data))), ...fed];
+  const data = [...inputsFor(batch), ...fed];
   const [rate, step, own] = [input(RATE, []), input(STEP, []), ownInputs(model)];
   const trained = own.filter(({ name }) => !model.frozen.includes(name));
   if (trained.length === 0 && !extension.gradients)

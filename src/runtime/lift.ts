@@ -183,3 +183,15 @@ export function apply<T extends Value>(operation: Operation, values: readonly T[
 export function lift<T extends Value>(key: string, values: readonly T[], build: (...nodes: Node[]) => Node): Result<T> {
   return apply({ key, build: (...nodes) => [build(...nodes)] }, values)[0];
 }
+
+/** Runs a function of ops as one cached kernel, so that nothing is made between them. `key` is as for `lift`. */
+export function fused(
+  key: string,
+  values: readonly (Tensor | number)[],
+  fn: (...values: Traced[]) => Traced[],
+): Tensor[] {
+  return apply(
+    { key, build: (...nodes) => fn(...nodes.map((node) => new Traced(node))).map(({ node }) => node) },
+    values,
+  );
+}

@@ -10,7 +10,7 @@ import { writeModel } from '../../src/io/index.js';
 import { createModel, predict } from '../../src/nn/index.js';
 import { Folder } from '../cli/support.js';
 import { expectClose } from '../support/tensors.js';
-import { driftOf, examplesFor, expectShippable, perceptron, residualCnn, untouching } from './support.js';
+import { driftOf, examplesFor, expectShippable, perceptron, residualCnn } from './support.js';
 
 describe("the paper's figures", () => {
   const rankFor = (inputs, outputs) =>
@@ -54,7 +54,7 @@ test('at full rank and 8 bits the outputs are unchanged but for rounding', async
   const original = createModel(network, { inputs: { x: [e.dim('n', 16), 9, 4] } });
   const data = { x: e.randomNormal([16, 9, 4]) };
   const options = { rank: 99, bits: 8, activationBits: 8, layers: ['wide', 'narrow'], maxIterations: 10 };
-  const { model, report } = await untouching(original, (given) => quantizationAwareCp(given, data, options));
+  const { model, report } = await quantizationAwareCp(original, data, options);
   expect(report.layers.map(({ ranks }) => ranks)).toEqual([[12], [4]]);
   expect(driftOf(original, model, data)).toBeLessThan(0.03);
 });

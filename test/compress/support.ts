@@ -1,5 +1,4 @@
 import { pathToFileURL } from 'node:url';
-import { expect } from 'vitest';
 import { relativeError } from '../../src/compress/report.js';
 import { add, argmax, avgPool, dim, mul, randomNormal, relu, reshape, tensor } from '../../src/index.js';
 import { readModel, writeModel } from '../../src/io/index.js';
@@ -55,12 +54,4 @@ export async function expectShippable(model, { x }) {
   const { load } = await import(pathToFileURL(`${folder.path}/small.js`).href);
   const kernel = await load({ weights: folder.read('small.weights') });
   expectClose((await kernel.run({ x })).logits, logits, 1e-4);
-}
-
-/** Runs a method, and checks that it leaves its model as it was. */
-export async function untouching(model, method) {
-  const before = Buffer.from(writeModel(model));
-  const result = await method(model);
-  expect(before.equals(writeModel(model))).toBe(true);
-  return result;
 }

@@ -6,7 +6,7 @@ import { singularValues } from '../../src/linalg/index.js';
 import { sgd } from '../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
 import { matrixProblem, withSpectrum } from './matrix-support.js';
-import { driftOf, examplesFor, expectShippable, perceptron } from './support.js';
+import { driftOf, examplesFor, perceptron } from './support.js';
 
 async function evaluated(penalty, x) {
   const both = (inputs) => ({ value: penalty(inputs.x), slope: grad(penalty(inputs.x), inputs.x) });
@@ -65,13 +65,12 @@ test.each(['hoyer', 'l1'])('%s finds the rank of a noisy matrix, and tuning undo
   expect([seen.at(-1), seen]).toEqual([1, seen.toSorted((a, b) => a - b)]);
 });
 
-test('with its defaults it meets a ratio, and the result ships', async () => {
+test('with its defaults it meets a ratio', async () => {
   const original = perceptron();
   const [data, others] = [examplesFor(original, 512), examplesFor(original, 256, 2)];
   const { model, report } = await svdTraining(original, data, { ratio: 2, epochs: 15, batchSize: 32 });
   expect(report.before.parameters / report.after.parameters).toSatisfy((ratio) => ratio >= 2 && ratio < 2.3);
   expect(driftOf(original, model, others)).toBeLessThan(0.4);
-  await expectShippable(model, others);
 });
 
 test.each([

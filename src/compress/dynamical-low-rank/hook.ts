@@ -2,6 +2,7 @@
  * Dynamical low-rank training as steps of `fit`. The factors are inputs of the step, with open ranks, so its kernels are
  * compiled once. One backward pass gives the slopes of both bases, where the thesis runs the network twice for them.
  */
+
 import { input } from '../../ir/build.js';
 import type { FloatType } from '../../ir/dtype.js';
 import type { InputNode } from '../../ir/node.js';
@@ -16,8 +17,8 @@ import { activationName } from '../../nn/layer.js';
 import type { Optimizer } from '../../nn/optimizers.js';
 import { checkFinite } from '../../nn/trainer.js';
 import { einsum } from '../../ops/einsum.js';
-import { add } from '../../ops/elementwise.js';
 import { tensor } from '../../ops/tensor.js';
+import { addAll } from '../../ops/totals.js';
 import { compile } from '../../runtime/compile.js';
 import type { Kernel } from '../../runtime/kernel.js';
 import { Traced } from '../../runtime/traced.js';
@@ -64,9 +65,9 @@ function slopesOf(layers: readonly DynamicalLayer[], parts: readonly (Part | 'wh
         const sides = ({ left: ['right'], core: ['left', 'right'], right: ['left'], whole: [] } as const)[part];
         const output = { left: ['q', ...left], core: ['p', 'q'], right: ['p', ...right], whole: [...left, ...right] };
         const expression = { inputs: [view.axes, ...sides.map((side) => labels[side])], output: output[part] };
-        slopes[slopeName(view, part)] = terms
-          .map((term) => einsum(expression, term, ...sides.map((side) => values[factorName(view, side)])))
-          .reduce((total, term) => add(total, term));
+        slopes[slopeName(view, part)] = addAll(
+          terms.map((term) => einsum(expression, term, ...sides.map((side) => values[factorName(view, side)]))),
+        );
       }
     }
     return slopes;

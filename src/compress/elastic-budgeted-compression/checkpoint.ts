@@ -3,20 +3,20 @@ import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
 import { createRandom } from '../../ir/random.js';
 import type { Tensor } from '../../ir/tensor.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
-import { fixedBatchOf, type Model, TARGET_OPTIONS } from '../../nn/model.js';
+import { fixedBatchOf, type Model } from '../../nn/model.js';
 import { refuse } from '../../ops/arguments.js';
 import { matmul } from '../../ops/products.js';
 import { tensor } from '../../ops/tensor.js';
+import { sumOf } from '../../ops/totals.js';
 import { progressReporter } from '../../runtime/progress.js';
 import { checkExamples } from '../checks.js';
 import type { Compressed } from '../report.js';
-import type { PassOptions } from '../statistics.js';
+import { firstExamples, PASS_OPTIONS, type PassOptions } from '../statistics.js';
 import { chainOf, gainBounds } from './bound.js';
 import { type Contents, centredLayers, modelFor, reportFor } from './deploy.js';
-import { firstOf, inputNormsOf } from './drift.js';
+import { inputNormsOf } from './drift.js';
 import type { Strategy } from './ladders.js';
 import { checkedTime, fitLatency, type LatencyModel, millisecondsOf, type TimingOptions } from './latency.js';
-import { sumOf } from './menus.js';
 import {
   choiceFor,
   choicesFor,
@@ -37,11 +37,9 @@ export interface StrategyOptions {
 }
 
 /** The model that a budget gets. */
-export interface Selected<Input extends string, Output extends string> extends Compressed<Input, Output> {
+export interface ElasticSelection<Input extends string, Output extends string> extends Compressed<Input, Output> {
   readonly profile: ElasticProfile;
 }
-
-const PASS_OPTIONS = ['batchSize', 'onProgress', 'signal', ...TARGET_OPTIONS];
 
 /** A corrected bias is one more difference between the models, which the bound does not cover. */
 function withBound(contents: Contents, profile: ElasticProfile, model: Model): ElasticProfile {
@@ -81,7 +79,7 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
    * The model of least drift within a budget, or the smallest one if only the drift is limited. It runs from packed
    * integers, and needs the checkpoint no more. It is an error if no profile fits.
    */
-  async select(budget: ElasticBudget, options: StrategyOptions = {}): Promise<Selected<Input, Output>> {
+  async select(budget: ElasticBudget, options: StrategyOptions = {}): Promise<ElasticSelection<Input, Output>> {
     checkOptions(options, ['strategy'], 'select');
     const { contents } = this;
     const choice = choiceFor(contents, budget, options.strategy);
@@ -116,7 +114,7 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
       const sample = await modelFor(contents, choice);
       const time = await (measure
         ? measure(sample)
-        : millisecondsOf(sample, firstOf(data, model.inputs, batchSize), options));
+        : millisecondsOf(sample, firstExamples(model, data, batchSize), options));
       await report(times.push(checkedTime(time)));
     }
     return new ElasticCheckpoint({ ...contents, latency: fitLatency(contents.space, choices, times) });

@@ -4,7 +4,6 @@
  * `traffic`: the share of the greatest profile's cost that is due to bytes, the rest being due to multiply-adds.
  */
 
-import { fused } from '../../decompose/quantize.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Tensors, Traces } from '../../nn/hook.js';
 import { einsum } from '../../ops/einsum.js';
@@ -14,6 +13,7 @@ import { randomNormal } from '../../ops/random.js';
 import { iota } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor, zeros } from '../../ops/tensor.js';
+import { fused } from '../../runtime/lift.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Choice, Entry, Menu } from './menus.js';
 

@@ -6,20 +6,22 @@
 import { EinloomError } from '../../ir/errors.js';
 import { product, quotient, type Size, sameSize } from '../../ir/size.js';
 import type { Tensor } from '../../ir/tensor.js';
-import { type Data, exampleCount } from '../../nn/batches.js';
+import type { Data } from '../../nn/batches.js';
 import { endNamed, givenInputs } from '../../nn/graph.js';
 import type { Tensors, Traces } from '../../nn/hook.js';
-import { activationName, type Layer } from '../../nn/layer.js';
-import { Model } from '../../nn/model.js';
-import { predict, rows } from '../../nn/predict.js';
-import { add, mul, sqrt, square } from '../../ops/elementwise.js';
+import { type Layer, type Point, pointNames } from '../../nn/layer.js';
+import type { Model } from '../../nn/model.js';
+import { predict } from '../../nn/predict.js';
+import { mul, sqrt, square } from '../../ops/elementwise.js';
 import { concat, stack } from '../../ops/join.js';
 import { broadcastTo } from '../../ops/rearrange.js';
 import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
+import { addAll } from '../../ops/totals.js';
 import { Traced } from '../../runtime/traced.js';
-import { type PassOptions, sumOverBatches, weightRows } from '../statistics.js';
+import { extended } from '../extended.js';
+import { firstExamples, type PassOptions, sumOverBatches, weightRows } from '../statistics.js';
 import type { Space } from './menus.js';
 import { CALLER } from './options.js';
 
@@ -47,13 +49,8 @@ export const driftTable = (space: Space, { jacobians, residuals, inputs }: Norms
 export const errorTable = (space: Space, { errors }: Norms): number[][] =>
   space.table((_, entry, at) => errors[at][entry]);
 
-export const total = (terms: readonly Traced[]): Traced => terms.reduce((all, term) => add(all, term));
-
-export const firstOf = (data: Data, names: readonly string[], count: number): Tensors =>
-  Object.fromEntries(names.map((name) => [name, rows(data[name], 0, Math.min(count, exampleCount(data)))]));
-
-export const usesOf = (values: Traces, { name, uses }: Layer, point: 'input' | 'product'): Traced[] =>
-  Array.from({ length: uses }, (_, at) => values[activationName(name, point, at + 1)]);
+export const usesOf = (values: Traces, layer: Layer, point: Point): Traced[] =>
+  pointNames(layer, point).map((name) => values[name]);
 
 /** The logits, or else all the float outputs that have a row for each example. */
 export function watchedOutputs({ outputs, contents: { program } }: Model, logits?: string): string[] {
@@ -82,7 +79,7 @@ export function byExample(values: Traced, batch: Size): Traced {
 
 /** For each example, the squared norm of the rows that a layer multiplies by its weight. */
 export const inputEnergies = (values: Traces, layer: Layer, batch: Size): Traced =>
-  total(usesOf(values, layer, 'input').map((x) => byExample(weightRows(square(x), layer), batch)));
+  addAll(usesOf(values, layer, 'input').map((x) => byExample(weightRows(square(x), layer), batch)));
 
 /** The name of the mean of the rows that a layer multiplies by its weight. */
 export const meanName = ({ name }: Layer): string => `elastic:mean:${name}`;
@@ -95,7 +92,7 @@ export async function calibrate(
   options: PassOptions,
 ): Promise<{ inputs: number[]; means: Tensors }> {
   const measure = (inputs: Traces): Traces => {
-    const outputs = model.activations.filter((name) => /:input\d*$/.test(name));
+    const outputs = layers.flatMap((layer) => pointNames(layer, 'input'));
     const [values, batch] = [model.apply(inputs, { outputs }), inputs[model.inputs[0]].shape[0]];
     const means = centred.map((layer) => {
       const all = usesOf(values, layer, 'input').map((x) => weightRows(x, layer));
@@ -106,7 +103,7 @@ export async function calibrate(
   };
   const { energies, count, ...sums } = await sumOverBatches(
     model,
-    firstOf(data, model.inputs, CALIBRATION_EXAMPLES),
+    firstExamples(model, data, CALIBRATION_EXAMPLES),
     measure,
     options,
   );
@@ -128,9 +125,6 @@ export async function inputNormsOf(
   const values = Object.fromEntries(program.outputs.map(({ name, node }) => [name, new Traced(node)]));
   const energies = layers.map((layer) => inputEnergies(values, layer, givenInputs(program)[0].shape[0]));
   const [name, { node }] = ['elastic:norms', sqrt(stack(energies, { axis: 1 }))];
-  const probe = new Model({
-    ...model.contents,
-    program: { ...program, outputs: [...program.outputs, { name, node }] },
-  });
+  const probe = extended(model, { outputs: [{ name, node }] });
   return (await predict(probe, data, { ...options, outputs: [name] }))[name];
 }

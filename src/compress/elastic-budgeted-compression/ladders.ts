@@ -1,5 +1,6 @@
 /** Lists of profiles from the cheapest up, by the controller or by a simple rule. */
-import { type Choice, type Entry, isWithin, type Menu, type Space, sumOf } from './menus.js';
+import { sumOf } from '../../ops/totals.js';
+import { type Choice, type Entry, isWithin, type Menu, type Space } from './menus.js';
 
 export const STRATEGIES = ['controller', 'greedy', 'uniform', 'rankOnly', 'bitsOnly'] as const;
 export type Strategy = (typeof STRATEGIES)[number];

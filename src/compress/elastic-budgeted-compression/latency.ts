@@ -1,11 +1,13 @@
 /** The time of a run on this machine, as a linear function of each layer's multiply-adds and bytes. */
+
 import { EinloomError } from '../../ir/errors.js';
 import { describeValue } from '../../ir/tensor.js';
 import { nonNegativeLstsq } from '../../linalg/non-negative.js';
 import type { Data } from '../../nn/batches.js';
 import { type Model, type TargetOptions, targetOf } from '../../nn/model.js';
+import { sumOf } from '../../ops/totals.js';
 import type { ProgressOptions } from '../../runtime/progress.js';
-import { type Choice, type Cost, type Space, sumOf } from './menus.js';
+import type { Choice, Cost, Space } from './menus.js';
 
 export interface TimingOptions extends TargetOptions, ProgressOptions {
   /** How many examples a run has; 1 by default. */

@@ -1,4 +1,5 @@
 /** The terms that join the full model's loss, traced once for all profiles. */
+
 import { map, scalar } from '../../ir/build.js';
 import { EinloomError } from '../../ir/errors.js';
 import type { StepTrace, Traces } from '../../nn/hook.js';
@@ -12,9 +13,10 @@ import { mean, variance } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { tensor } from '../../ops/tensor.js';
+import { addAll } from '../../ops/totals.js';
 import { Traced } from '../../runtime/traced.js';
 import { featureRows } from '../statistics.js';
-import { joined, total } from './drift.js';
+import { joined } from './drift.js';
 import { CORE, factorized, factorNames } from './formats.js';
 import type { ElasticLayer, Space } from './menus.js';
 import { type ElasticCompressionOptions, type ElasticPenalties, PENALTIES } from './options.js';
@@ -121,5 +123,5 @@ export function elasticPenalty(task: Task, { values, parameters, rerun }: StepTr
     const term = weight > 0 ? terms[name]() : undefined;
     return term ? [mul(term, weight)] : [];
   });
-  return total([new Traced(scalar(0, 'f32')), ...weighted]);
+  return addAll([new Traced(scalar(0, 'f32')), ...weighted]);
 }

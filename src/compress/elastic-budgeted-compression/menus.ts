@@ -1,13 +1,15 @@
 /** What can be chosen for each layer, and what each choice costs. */
+
 import { type Diagram, shapesOf, usableRanks } from '../../decompose/diagram.js';
 import { checkCount } from '../../ir/options.js';
 import type { Program } from '../../ir/program.js';
 import { hinted, product } from '../../ir/size.js';
 import { elementCount } from '../../ir/tensor.js';
 import { endNamed } from '../../nn/graph.js';
-import { activationName, type Layer } from '../../nn/layer.js';
+import { type Layer, pointNames } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { refuse } from '../../ops/arguments.js';
+import { sumOf } from '../../ops/totals.js';
 import { layerFootprint, layerOf, modelFootprint } from '../report.js';
 import { CORE, diagramOf, type Format, fullRanks } from './formats.js';
 import { CALLER, type ElasticCompressionOptions } from './options.js';
@@ -79,9 +81,9 @@ function entriesOf(ranks: readonly number[], { bits = [4, 6, 8] }: ElasticCompre
 }
 
 function menuOf(group: readonly Layer[], options: ElasticCompressionOptions): Menu {
-  const { convolution = 'tucker', maxRankShare = 1, rankMultiple = 8 } = options;
+  const { format: wanted = 'tucker', maxRankShare = 1, rankMultiple = 8 } = options;
   const layers = group.map((layer) => {
-    const format: Format = elementCount(layer.window) > 1 ? convolution : 'lowRank';
+    const format: Format = elementCount(layer.window) > 1 ? wanted : 'lowRank';
     const diagram = diagramOf(layer, format);
     const most = fullRanks(layer, diagram);
     const padded = (share: number): number[] =>
@@ -105,14 +107,11 @@ export function designOf(model: Model, layers: readonly Layer[], options: Elasti
 }
 
 /** How many rows of features one example has at a layer's input and at its product, over all its uses. */
-function positionsOf(program: Program, { name, uses }: Layer): number[] {
-  return (['input', 'product'] as const).map((point) => {
-    const outputs = Array.from({ length: uses }, (_, at) => activationName(name, point, at + 1));
-    return sumOf(outputs.map((output) => hinted(product(endNamed(program, output).node.shape.slice(0, -1)))));
-  });
+function positionsOf(program: Program, layer: Layer): number[] {
+  return (['input', 'product'] as const).map((point) =>
+    sumOf(pointNames(layer, point).map((name) => hinted(product(endNamed(program, name).node.shape.slice(0, -1))))),
+  );
 }
-
-export const sumOf = (values: readonly number[]): number => values.reduce((total, value) => total + value, 0);
 
 function elasticLayer(model: Model, program: Program, design: Design, menu: number, at: number): ElasticLayer {
   const { layers, entries } = design.menus[menu];

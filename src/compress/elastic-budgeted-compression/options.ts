@@ -20,11 +20,12 @@ export interface ElasticPenalties {
   monotonicity?: number;
 }
 
+/** The options of `elasticCompression`. */
 export interface ElasticCompressionOptions extends SelectionOptions, TuningOptions {
-  /** How many times fewer bytes the resulting `model` has. By default it is the checkpoint's largest profile. */
+  /** How many times fewer bytes the whole resulting `model` has. By default it is the checkpoint's largest profile. */
   ratio?: number;
   /** The format of a convolution that is larger than 1 x 1; `tucker` by default. Other layers take the SVD. */
-  convolution?: 'tucker' | 'cp';
+  format?: 'tucker' | 'cp';
   /** The share of each full rank that the checkpoint keeps; 1 by default. */
   maxRankShare?: number;
   /** Ranks are rounded up to multiples of this, to fill the kernels' tiles; 8 by default. */
@@ -67,7 +68,7 @@ export const PENALTIES = { distillation: 1, augmentation: 0.2, drift: 0.05, budg
 
 const FLAGS = ['extraOuterBit', 'perChannel', 'stochasticRounding', 'correctBias'] as const;
 const CHOICES = {
-  convolution: ['tucker', 'cp'],
+  format: ['tucker', 'cp'],
   sampling: ['uniform', 'beta'],
   estimator: ['linearized', 'straightThrough', 'reinforce'],
 };

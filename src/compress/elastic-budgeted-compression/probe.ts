@@ -1,5 +1,5 @@
 /** Measures the norms of a model that is training, on a few examples. */
-import { fused } from '../../decompose/quantize.js';
+
 import { dtypeOf, type Tensor } from '../../ir/tensor.js';
 import type { Data } from '../../nn/batches.js';
 import { instantiate } from '../../nn/graph.js';
@@ -15,12 +15,14 @@ import { randomNormal } from '../../ops/random.js';
 import { mean, norm } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
+import { addAll } from '../../ops/totals.js';
 import { compile } from '../../runtime/compile.js';
 import type { Kernel } from '../../runtime/kernel.js';
+import { fused } from '../../runtime/lift.js';
 import { declareAll } from '../../runtime/trace.js';
 import { Traced } from '../../runtime/traced.js';
-import { featureRows } from '../statistics.js';
-import { byExample, firstOf, inputEnergies, joined, type Norms, total, usesOf } from './drift.js';
+import { featureRows, firstExamples } from '../statistics.js';
+import { byExample, inputEnergies, joined, type Norms, usesOf } from './drift.js';
 import { factorized, factorNames } from './formats.js';
 import type { ElasticLayer } from './menus.js';
 import { factorsInView, oneHot, ranksByBond, tensorNames } from './views.js';
@@ -73,7 +75,7 @@ function linearizedError(layer: ElasticLayer, residual: Tensor, pairs: readonly 
     const changes = Array.from({ length: layer.uses }, (_, use) =>
       byExample(mul(applyWeight({ whole }, layer, traced[2 * use]), traced[2 * use + 1]), count),
     );
-    return [mean(square(total(changes)))];
+    return [mean(square(addAll(changes)))];
   })[0].data[0];
 }
 
@@ -128,7 +130,7 @@ export async function probeOf(
   options: TargetOptions & { seed?: number; batchSize?: number },
 ): Promise<Probe> {
   const examples = Object.entries(
-    firstOf(sample, model.inputs, fixedBatchOf(model) ?? Math.min(EXAMPLES, options.batchSize ?? Infinity)),
+    firstExamples(model, sample, fixedBatchOf(model) ?? Math.min(EXAMPLES, options.batchSize ?? Infinity)),
   );
   const inputs = Object.fromEntries(examples.map(([name, { shape, data }]) => [name, { shape, dtype: dtypeOf(data) }]));
   const standIns = Object.fromEntries(declareAll({ inputs }).map((node) => [node.name, new Traced(node)]));
@@ -143,7 +145,7 @@ export async function probeOf(
     kernel.setParams(
       Object.fromEntries(Object.entries(model.parameters).map(([name, value]) => [name, tensors[name] ?? value])),
     );
-    const batch = firstOf(data, model.inputs, start.shape[0]);
+    const batch = firstExamples(model, data, start.shape[0]);
     const norms = {
       jacobians: [] as number[],
       inputs: [] as number[],

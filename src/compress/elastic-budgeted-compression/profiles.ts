@@ -1,6 +1,8 @@
 /** Profiles as users see them, and the one that a budget gets. */
+
 import { EinloomError } from '../../ir/errors.js';
 import { checkChoice, checkOptions } from '../../ir/options.js';
+import { sumOf } from '../../ops/totals.js';
 import { checkNumber, checkRatio, checkReachable } from '../checks.js';
 import { proposals } from './controller.js';
 import { type Contents, settingOf } from './deploy.js';
@@ -66,7 +68,7 @@ export function profileOf(contents: Contents, choice: Choice): ElasticProfile {
     bytes: space.cost(choice, 'bytes'),
     multiplyAdds: space.cost(choice, 'multiplyAdds'),
     ...(latency && { milliseconds: timeOf(space, latency, choice) }),
-    driftEstimate: layers.reduce((total, { gain, inputNorm }) => total + gain * inputNorm, 0),
+    driftEstimate: sumOf(layers.map(({ gain, inputNorm }) => gain * inputNorm)),
   };
 }
 

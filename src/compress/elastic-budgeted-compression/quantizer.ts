@@ -1,6 +1,6 @@
 /** Symmetric quantization with learned scales: simulated while training, and packed for a profile. */
 import { viewed } from '../../decompose/diagram.js';
-import { fused, integerTypeFor } from '../../decompose/quantize.js';
+import { integerTypeFor } from '../../decompose/quantize.js';
 import { BYTES } from '../../ir/dtype.js';
 import { elementCount, type StoredTensor, type Tensor } from '../../ir/tensor.js';
 import type { Layer } from '../../nn/layer.js';
@@ -22,7 +22,7 @@ import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { toStored } from '../../ops/stored.js';
 import { tensor } from '../../ops/tensor.js';
-import type { Value } from '../../runtime/lift.js';
+import { fused, type Value } from '../../runtime/lift.js';
 import type { Traced } from '../../runtime/traced.js';
 import { CORE, factorNames } from './formats.js';
 import type { Design } from './menus.js';

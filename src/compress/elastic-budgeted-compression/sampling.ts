@@ -1,13 +1,15 @@
 /** What is drawn anew for each step of training, and fed to its kernel. */
+
 import { createRandom } from '../../ir/random.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Tensors, Traces } from '../../nn/hook.js';
 import type { Layer } from '../../nn/layer.js';
 import { tensor } from '../../ops/tensor.js';
+import { sumOf } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/traced.js';
 import { padded } from './controller.js';
 import { driftTable, errorTable, type Norms } from './drift.js';
-import { type Menu, type Space, sumOf } from './menus.js';
+import type { Menu, Space } from './menus.js';
 import type { ElasticCompressionOptions } from './options.js';
 import { gumbel, oneHot, ranksByBond, softMasks } from './views.js';
 

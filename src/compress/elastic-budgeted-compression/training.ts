@@ -1,12 +1,11 @@
 /** Trains the factors, their scales and the controller together, in the steps of `fit`. */
 
-import { input } from '../../ir/build.js';
 import type { InputNode } from '../../ir/node.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Data } from '../../nn/batches.js';
 import type { FitOptions } from '../../nn/fit.js';
 import type { Hook, Tensors } from '../../nn/hook.js';
-import { Model } from '../../nn/model.js';
+import type { Model } from '../../nn/model.js';
 import { adamW, type Optimizer } from '../../nn/optimizers.js';
 import { einsum } from '../../ops/einsum.js';
 import { div, maximum, mul, sub } from '../../ops/elementwise.js';
@@ -15,6 +14,7 @@ import { transpose } from '../../ops/rearrange.js';
 import { norm } from '../../ops/reduce.js';
 import { eye } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/traced.js';
+import { extended } from '../extended.js';
 import { fineTune, scheduleFor } from '../tuning.js';
 import { firstController } from './controller.js';
 import type { Norms } from './drift.js';
@@ -64,13 +64,6 @@ function constrained(optimizer: Optimizer, layers: readonly ElasticLayer[], extr
   return { ...optimizer, update };
 }
 
-/** The model with parameters that only the loss reads. */
-function withExtras({ contents }: Model, extras: Tensors): Model {
-  const added = Object.entries(extras).map(([name, { shape }]) => input(name, shape, 'f32', 'param'));
-  const program = { ...contents.program, inputs: [...contents.program.inputs, ...added] };
-  return new Model({ ...contents, program, parameters: { ...contents.parameters, ...extras } });
-}
-
 /** Moving averages, but for the residuals' norms, which depend on no example. */
 function blended(earlier: Norms, found: Norms): Norms {
   const mixed = (old: readonly number[], fresh: readonly number[]): number[] =>
@@ -93,7 +86,7 @@ export async function train(
 ): Promise<{ model: Model; tensors: Tensors; norms: Norms }> {
   const { space, options } = task;
   const extras = firstTensors(start, task);
-  const student = withExtras(start, extras);
+  const student = extended(start, { parameters: extras });
   let norms = await probe.measure(student.parameters as Tensors, data);
   const shapes = Object.entries(drawFor(space, norms, { number: 0, total: 1 }, options));
   const hook: Hook<Norms> = {

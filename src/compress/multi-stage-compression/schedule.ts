@@ -1,7 +1,9 @@
 /** From the options to a rank rule and the conditions to stop at, all before any work. */
+
 import { EinloomError } from '../../ir/errors.js';
 import { checkChoice, checkCount } from '../../ir/options.js';
 import type { Tensor } from '../../ir/tensor.js';
+import { sumOf } from '../../ops/totals.js';
 import { checkNumber, checkRatio, checkReachable } from '../checks.js';
 import { evbmfRanks, fixedRateRanks, presentRanks, type Stage, sizeOf, weakened } from './ranks.js';
 
@@ -31,7 +33,7 @@ export interface Schedule {
 
 /** Factors that are no smaller than their weight are multiplied out in the end. */
 export const totalSize = (stages: readonly Stage[]): number =>
-  stages.reduce((total, stage) => total + Math.min(sizeOf(stage), sizeOf({ ...stage, ranks: undefined })), 0);
+  sumOf(stages.map((stage) => Math.min(sizeOf(stage), sizeOf({ ...stage, ranks: undefined }))));
 
 export function checkSchedule(options: ScheduleOptions): void {
   const { rule = 'fixedRate' } = options;

@@ -20,7 +20,7 @@ export function tunerFor<Input extends string, Output extends string>(
   data: Data,
   options: RoundTuningOptions,
 ): Tuner<Model<Input, Output>> {
-  const [training, { minImprovement }] = [fitOptionsOf(original, options), options];
+  const [training, { minImprovement }] = [fitOptionsOf(original, data, options), options];
   const fixed = original.layers.flatMap((layer) => (chosen.includes(layer) ? [] : layer.parameters));
   let seed = options.seed ?? 0;
   return async (start, { onProgress: report }) => {

@@ -1,11 +1,13 @@
 /** What narrowing and rewiring did to each layer, for a report. */
+
 import { sameShape } from '../../ir/size.js';
 import type { Data } from '../../nn/batches.js';
 import type { Model } from '../../nn/model.js';
-import { add, square, sub } from '../../ops/elementwise.js';
+import { square, sub } from '../../ops/elementwise.js';
 import { gather } from '../../ops/lookup.js';
 import { sum } from '../../ops/reduce.js';
 import { tensor } from '../../ops/tensor.js';
+import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Channels } from '../narrowing.js';
 import { type Footprint, layerFootprint, layerOf, type Treatment } from '../report.js';
@@ -32,9 +34,11 @@ async function outputErrors(
   data: Data,
   options: PassOptions,
 ): Promise<number[]> {
-  if (names.length === 0) return [];
-  const energy = (parts: readonly Traced[]): Traced =>
-    parts.map((part) => sum(square(part))).reduce((a, b) => add(a, b));
+  if (names.length === 0) {
+    options.onProgress?.({ done: 1, total: 1 });
+    return [];
+  }
+  const energy = (parts: readonly Traced[]): Traced => addAll(parts.map((part) => sum(square(part))));
   const measure = (inputs: Record<string, Traced>): Record<string, Traced> => {
     const entries = names.flatMap((name) => {
       const layer = layerOf(channels.model, name);

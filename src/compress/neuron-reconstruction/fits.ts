@@ -1,4 +1,5 @@
 /** Layers fitted to some of their inputs, and the models that they make. */
+
 import { BYTES } from '../../ir/dtype.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Layer } from '../../nn/layer.js';
@@ -8,6 +9,7 @@ import { gather, scatterAdd } from '../../ops/lookup.js';
 import { matmul } from '../../ops/products.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
+import { sumOf } from '../../ops/totals.js';
 import { type Rewiring, rewire } from '../narrowing/rewiring.js';
 import { take } from '../narrowing/sliced.js';
 import type { Front, Narrowed } from '../narrowing/treatments.js';
@@ -87,5 +89,5 @@ export function sizeWith(channels: Channels, reads: Reads): number {
     const [[weight], given] = [layer.parameters, channels.remaining(layer, 'input', dropped).length];
     if (length < given) sizes.set(weight, ((sizes.get(weight) as number) / given + 1) * length);
   }
-  return [...sizes.values()].reduce((a, b) => a + b, 0);
+  return sumOf([...sizes.values()]);
 }

@@ -1,20 +1,22 @@
 /** A layer that works in the principal components of its input. */
+
 import { span } from '../../ir/axis.js';
 import { BYTES } from '../../ir/dtype.js';
 import { hinted, minus, product } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
-import type { Layer } from '../../nn/layer.js';
+import { type Layer, pointNames } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { einsum } from '../../ops/einsum.js';
 import { sub } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
 import { pad } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
+import { sumOf } from '../../ops/totals.js';
 import { slideOver, windowsFor } from '../../ops/window.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Rewiring } from '../narrowing/rewiring.js';
 import type { Front } from '../narrowing/treatments.js';
-import { pointNames } from '../statistics.js';
+import { layerOf } from '../report.js';
 import type { Components } from './components.js';
 
 /** The zeros that a convolution reads before and after each spatial axis of `x`. */
@@ -58,11 +60,13 @@ export function saves(shape: readonly number[], directions: number): boolean {
   return (size / inputs) * directions + inputs * (directions + 1) < size;
 }
 
-export function frontOf(model: Model, layer: Layer, { basis }: Components): Front {
-  const [size, [inputs]] = [elementCount(basis.shape), basis.shape];
+/** Of a layer that has been projected from so many inputs. A convolution's border of zeros counts too. */
+export function frontOf(model: Model, name: string, inputs: number): Front {
+  const layer = layerOf(model, name);
+  const size = inputs * layer.inputs;
   const outputs = pointNames(layer, 'input');
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
-  const positions = program.outputs.reduce((total, { node }) => total + hinted(product(node.shape.slice(0, -1))), 0);
+  const positions = sumOf(program.outputs.map(({ node }) => hinted(product(node.shape.slice(0, -1)))));
   return {
     format: 'projected',
     parameters: size + inputs,

@@ -1,7 +1,9 @@
 /** Rounds what each weight or factor multiplies to a grid, whose range comes from a histogram. */
+
 import type { Node } from '../../ir/node.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Data } from '../../nn/batches.js';
+import { named } from '../../nn/create.js';
 import { endNamed, replaceNodes } from '../../nn/graph.js';
 import { activationName, applyWeight, type Layer } from '../../nn/layer.js';
 import { Model } from '../../nn/model.js';
@@ -12,6 +14,7 @@ import { scatterAdd } from '../../ops/lookup.js';
 import { matmul } from '../../ops/products.js';
 import { reshape } from '../../ops/reshape.js';
 import { Traced } from '../../runtime/traced.js';
+import { extended } from '../extended.js';
 import { type PassOptions, sumOverBatches } from '../statistics.js';
 import { factorNames, termsNetwork } from '../terms.js';
 
@@ -77,8 +80,8 @@ interface Rounded {
   readonly factorized: readonly Layer[];
 }
 
-/** The model with each operand of these layers visited. `probes` are further activations for it to have. */
-function visited(model: Model, { layers, factorized }: Rounded, visit: Visit, probes = new Map<string, Node>()): Model {
+/** The model with each operand of these layers visited.  */
+function visited(model: Model, { layers, factorized }: Rounded, visit: Visit): Model {
   const { program } = model.contents;
   const parameter = (name: string): Traced => new Traced(program.inputs.find((node) => node.name === name) as Node);
   const [replacements, ends] = [new Map<Node, (current: (node: Node) => Node) => Node>(), new Map<string, Node>()];
@@ -96,10 +99,7 @@ function visited(model: Model, { layers, factorized }: Rounded, visit: Visit, pr
     }
   }
   const result = replaceNodes(program, replacements);
-  const outputs = [
-    ...result.outputs.map(({ name, node }) => ({ name, node: ends.get(name) ?? node })),
-    ...[...probes].map(([name, node]) => ({ name, node })),
-  ];
+  const outputs = result.outputs.map(({ name, node }) => ({ name, node: ends.get(name) ?? node }));
   return new Model({ ...model.contents, program: { ...result, outputs } });
 }
 
@@ -115,7 +115,7 @@ export async function withRoundedActivations<M extends Model>(
     probes.set(name, histogram(x).node);
     return x;
   };
-  const probed = visited(model, rounded, record, probes);
+  const probed = extended(visited(model, rounded, record), { outputs: named(probes) });
   const measure = (inputs: Record<string, Traced>): Record<string, Traced> =>
     probed.apply(inputs, { outputs: [...probes.keys()] });
   const histograms = await sumOverBatches(model, data, measure, options);

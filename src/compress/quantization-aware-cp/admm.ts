@@ -1,8 +1,8 @@
 /** Fits CP factors that lie on their grids, by the alternating direction method of multipliers. */
+
 import { CpState } from '../../decompose/cp-state.js';
 import { errorWith, type NormalEquations } from '../../decompose/iteration.js';
 import { Meter } from '../../decompose/options.js';
-import { fused } from '../../decompose/quantize.js';
 import { targetOf } from '../../decompose/target.js';
 import type { Tensor } from '../../ir/tensor.js';
 import { cholesky, choleskySolve } from '../../linalg/index.js';
@@ -11,6 +11,7 @@ import { add, cast, div, mul, square, sub } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
 import { sum } from '../../ops/reduce.js';
 import { eye, zeros } from '../../ops/tensor.js';
+import { fused } from '../../runtime/lift.js';
 import type { ProgressOptions } from '../../runtime/progress.js';
 import { fromParts, type Gridded, partsOf, project, type Quantizer, rounded, times } from './grid.js';
 

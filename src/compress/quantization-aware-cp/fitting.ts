@@ -51,8 +51,7 @@ export function checkFitting(options: FittingOptions): void {
   checkChoice(options.start, ['corrected', 'plain', 'random'], 'start');
   checkCount(options.maxIterations, 1, 'maxIterations');
   checkCount(options.seed, 0, 'seed');
-  if (options.rank !== undefined && options.layerRatio !== undefined)
-    throw new EinloomError('argument', 'Give `rank` or `layerRatio`, not both.');
+
   if (options.start === 'random' && options.fitting === 'rounding')
     throw new EinloomError('argument', "A random `start` needs the `fitting` 'joint'.");
 }

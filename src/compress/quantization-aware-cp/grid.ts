@@ -1,11 +1,13 @@
 /** The paper's two quantizers, with one scale for a tensor: `x ~ scale * (integers - zeroPoint)`. */
-import { CANDIDATES, fused, LEAST_SCALE } from '../../decompose/quantize.js';
+
+import { CANDIDATES, LEAST_SCALE } from '../../decompose/quantize.js';
 import type { Tensor } from '../../ir/tensor.js';
 import { abs, add, cast, clamp, div, maximum, minimum, mul, round, square, sub } from '../../ops/elementwise.js';
 import { gather } from '../../ops/lookup.js';
 import { argmin, max, min, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
+import { fused } from '../../runtime/lift.js';
 import type { Traced } from '../../runtime/traced.js';
 
 export interface Quantizer {

@@ -1,4 +1,5 @@
 /** Measures the running statistics of batch norms anew, by forward passes alone. */
+
 import type { Node } from '../../ir/node.js';
 import { nodesOf } from '../../ir/program.js';
 import type { Tensor } from '../../ir/tensor.js';
@@ -6,6 +7,7 @@ import { type Data, exampleCount } from '../../nn/batches.js';
 import { replaceNodes } from '../../nn/graph.js';
 import { fixedBatchOf, Model } from '../../nn/model.js';
 import { add, cast, div, maximum, mul, square, sub } from '../../ops/elementwise.js';
+import { addAll } from '../../ops/totals.js';
 import { inStages } from '../../runtime/progress.js';
 import type { Traced } from '../../runtime/traced.js';
 import { type PassOptions, sumOverBatches } from '../statistics.js';
@@ -49,11 +51,7 @@ function onBatches(model: Model, norms: readonly string[]): { probed: Model; use
   };
 }
 
-const averageOf = (values: readonly Tensor[]): Tensor =>
-  div(
-    values.reduce((a, b) => add(a, b)),
-    values.length,
-  );
+const averageOf = (values: readonly Tensor[]): Tensor => div(addAll(values), values.length);
 
 /** One pass. The variance is that within the batches plus that of their means, which are taken from the old mean. */
 async function statisticsOf(model: Model, norms: readonly string[], data: Data, options: PassOptions): Promise<Data> {

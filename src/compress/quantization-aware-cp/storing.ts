@@ -7,8 +7,9 @@ import type { DType } from '../../ir/dtype.js';
 import type { InputNode, Node } from '../../ir/node.js';
 import { replaceNodes } from '../../nn/graph.js';
 import { Model } from '../../nn/model.js';
-import { add, cast, mul, neg } from '../../ops/elementwise.js';
+import { cast, mul, neg } from '../../ops/elementwise.js';
 import { toStored } from '../../ops/stored.js';
+import { addAll } from '../../ops/totals.js';
 import { Traced } from '../../runtime/traced.js';
 import type { Gridded } from './grid.js';
 
@@ -33,7 +34,7 @@ export function withStored<Input extends string, Output extends string>(
       parameters.set(declared[1].name, neg(mul(grid.zeroPoint, grid.scale)));
       frozen.push(declared[1].name);
     }
-    const value = declared.map((part) => new Traced(expanded(part))).reduce((a, b) => add(a, b));
+    const value = addAll(declared.map((part) => new Traced(expanded(part))));
     replacements.set(node, () => cast(value, node.dtype as DType).node);
     return declared;
   });
