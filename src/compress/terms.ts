@@ -33,7 +33,7 @@ export function asColumns({ data, shape }: Tensor): Tensor {
 
 /**
  * Unless `layers` is given, this spares the layers that have a structure already, the last layer, and those for which
- * one of `others` has a reason. A rule that would leave nothing to treat is passed over.
+ * one of `others` has a reason. Any rule but that on structures is passed over if it would leave nothing to treat.
  */
 export function selectInner(
   caller: string,
@@ -42,15 +42,12 @@ export function selectInner(
   others: readonly Obstacle[],
 ): Selection {
   let { chosen } = selectLayers(caller, model, options);
-  const rules: Obstacle[] = [
-    ({ structure }) => (structure === 'dense' ? undefined : `it is ${structure} already`),
-    (layer) => (layer === model.layers.at(-1) ? 'it is the last layer' : undefined),
-    ...others,
-  ];
+  const isLast: Obstacle = (layer) => (layer === model.layers.at(-1) ? 'it is the last layer' : undefined);
+  const isStructured: Obstacle = ({ structure }) => (structure === 'dense' ? undefined : `it is ${structure} already`);
   const reasons = new Map<Layer, string>();
-  for (const rule of options.layers === undefined ? rules : []) {
+  for (const rule of options.layers === undefined ? [isLast, isStructured, ...others] : []) {
     const spared = chosen.filter((layer) => rule(layer) !== undefined);
-    if (spared.length === chosen.length) continue;
+    if (spared.length === chosen.length && rule !== isStructured) continue;
     for (const layer of spared) reasons.set(layer, `${rule(layer)}, and \`layers\` does not name it`);
     chosen = chosen.filter((layer) => !reasons.has(layer));
   }

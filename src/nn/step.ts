@@ -3,7 +3,7 @@
 import { gradientsOf } from '../ir/autodiff.js';
 import { cast, expanded, input } from '../ir/build.js';
 import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError, suggestion } from '../ir/errors.js';
 import type { InputNode, Node } from '../ir/node.js';
 import type { Named, Program } from '../ir/program.js';
 import { formatShape } from '../ir/size.js';
@@ -58,7 +58,24 @@ function checkNames(model: Model, batch: Data, fed: readonly InputNode[]): void 
     throw new EinloomError('name', `The data and the model both have a '${clash}'. Name the targets otherwise.`);
 }
 
-function scalarLoss(value: unknown): Node {
+/** A loss may read a name that is absent. If it then fails, that is the likely cause. */
+function tracedLoss(loss: Loss, values: Traces, parameters: Traces): unknown {
+  let absent: string | undefined;
+  const get = (known: Traces, name: string | symbol): unknown => {
+    if (typeof name === 'string' && !(name in known)) absent = name;
+    return Reflect.get(known, name);
+  };
+  try {
+    return loss(new Proxy(values, { get }), parameters);
+  } catch (cause) {
+    if (absent === undefined) throw cause;
+    const problem = `\`loss\` reads '${absent}', which neither the data nor the model has.`;
+    throw new EinloomError('name', problem + suggestion(absent, Object.keys(values)), { cause });
+  }
+}
+
+function scalarLoss(loss: Loss, values: Traces, parameters: Traces): Node {
+  const value = tracedLoss(loss, values, parameters);
   if (value instanceof Traced && value.shape.length === 0) return value.node;
   const found = value instanceof Traced ? `shape ${formatShape(value.shape)}` : describeValue(value);
   throw new EinloomError('shape', `\`loss\` must give a traced scalar, but gave ${found}.`);
@@ -80,7 +97,7 @@ export function checkLoss(model: Model, batch: Data, loss: Loss): void {
   const [data, own] = [asNamed(inputsFor(batch)), asNamed(ownInputs(model))];
   const given = new Map([...data, ...own].map(({ name, node }) => [name, node]));
   const { outputs } = instantiate(model.contents.program, given, input(STEP, []));
-  scalarLoss(loss(traced([...data, ...outputs]), traced(own)));
+  scalarLoss(loss, traced([...data, ...outputs]), traced(own));
 }
 
 /** The optimizer's slots for one parameter, and the next values of them and of it. */
@@ -123,7 +140,7 @@ export function stepPrograms(
   };
   const forward = forwardWith({});
   const [values, parameters] = [traced([...asNamed(data), ...forward.outputs]), traced(asNamed(own))];
-  const task = scalarLoss(loss(values, parameters));
+  const task = scalarLoss(loss, values, parameters);
   const penalty = extension.penalty?.({ values, parameters, rerun: (changes) => traced(forwardWith(changes).outputs) });
   const total = penalty ? add(new Traced(task), penalty).node : task;
 

@@ -12,7 +12,7 @@ import {
 } from '../../src/compress/index.js';
 import { add, dim, full, mean, relu, transpose, zeros } from '../../src/index.js';
 import { writeModel } from '../../src/io/index.js';
-import { createModel, crossEntropy, tuckerConvWeight } from '../../src/nn/index.js';
+import { createModel, crossEntropy, restructure, tuckerConvWeight } from '../../src/nn/index.js';
 import { expectRefusal, noise } from '../support/tensors.js';
 import { driftOf, examplesFor, expectShippable, perceptron } from './support.js';
 
@@ -74,6 +74,7 @@ describe.each(METHODS.map((row) => [row[0].name, ...row]))('%s', (_, method, opt
     if (method !== principalComponentNetwork) await refused('argument', /cannot reach a ratio of 99/, optionsFor(99));
     if ([tensorialNetwork, quantizationAwareCp, neuronReconstruction].includes(method)) return;
     const loss = ({ logits, labels }) => crossEntropy(logits, labels);
+    await refused('name', /`loss` reads 'labels', which neither/, { loss }, original, { x: data.x });
     await refused('shape', /crossEntropy/, { loss }, original, { ...data, labels: zeros([16, 5]) });
   });
 });
@@ -95,6 +96,18 @@ test('a weight that is tied to one that stays is left tied', async () => {
   expect(report.skipped[1]).toEqual({ name: 'decoder', reason: expect.stringContaining("tied to that of 'encoder'") });
   expect(report.after.parameters).toBeLessThanOrEqual(report.before.parameters);
 });
+
+test.each([{ method: multiStageCompression }, { method: quantizationAwareCp }])(
+  '$method.name does not fall back on the last layer',
+  async ({ method }) => {
+    const thin = await restructure(original, { conv: tuckerConvWeight({ rank: 2 }) });
+    await expectRefusal(
+      () => method(thin, data),
+      'argument',
+      /'conv': it is Tucker already.*'classes': it is the last/s,
+    );
+  },
+);
 
 test('the default rate does not spoil a model in a run of one step', async () => {
   const dense = perceptron();
