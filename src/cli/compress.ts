@@ -1,4 +1,4 @@
-import { basename, dirname, resolve } from 'node:path';
+import { basename } from 'node:path';
 import { Command, Option } from 'commander';
 import { type CompressOnnxOptions, compressModel } from '../compress/onnx/compress.js';
 import { METHODS } from '../compress/search/form.js';
@@ -6,7 +6,7 @@ import { readTensors } from '../io/tensors.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Tensor } from '../ir/tensor.js';
 import type { Data } from '../nn/batches.js';
-import { checkWritable, readBytes, writeFiles } from './files.js';
+import { checkWritable, isSamePath, readBytes, writePaths } from './files.js';
 import { readOnnxFile } from './onnx.js';
 import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
 import { stepProgress } from './progress.js';
@@ -35,7 +35,7 @@ function readCalibration(path: string): Tensor | Data {
 }
 
 function checkCommandLine({ out, report, epochs, calibration }: Options): void {
-  if (report !== undefined && resolve(report) === resolve(out))
+  if (report !== undefined && isSamePath(report, out))
     throw new EinloomError('argument', `--out and --report both name ${out}.`);
   if (epochs !== undefined && calibration === undefined)
     throw new EinloomError('argument', '--epochs is for distilling, which needs --calibration.');
@@ -56,7 +56,7 @@ async function compressFile(path: string, options: Options): Promise<void> {
   });
   const files = new Map([[out, bytes]]);
   if (page !== undefined) files.set(page, Buffer.from(report.toHtml(`${basename(path)}, compressed`)));
-  for (const [target, contents] of files) writeFiles(dirname(target), new Map([[basename(target), contents]]), inputs);
+  writePaths(files, inputs);
   const written = `Wrote ${[...files.keys()].join(' and ')}.`;
   console.log(json ? JSON.stringify({ out, ...report }, undefined, 2) : `${report}\n${written}`);
 }

@@ -1,4 +1,3 @@
-import { basename, dirname } from 'node:path';
 import { Command } from 'commander';
 import { formatExplanation } from '../codegen/explain.js';
 import type { Planner } from '../codegen/order.js';
@@ -13,7 +12,7 @@ import { withNames } from '../ir/naming.js';
 import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { hostEngine } from '../runtime/wasm/features.js';
-import { writeFiles } from './files.js';
+import { writePaths } from './files.js';
 import { dimOption, examples, objectiveOption, plannedBatchOption, targetOption } from './options.js';
 import { readProgramOrExpression, type SourceOptions } from './program.js';
 
@@ -34,7 +33,7 @@ function explainSpec(source: string, shapes: string[], options: Options): void {
   const planner: Planner = (network) => findOrder(network, { objective });
   const onDevice = target === 'wgsl' ? explainWgsl(planWgsl(program, { limits: DEFAULT_LIMITS }, planner)) : undefined;
   const explanation = onDevice ?? explainWasm(planWasm(program, hostEngine(), planner));
-  if (svg) writeFiles(dirname(svg), new Map([[basename(svg), Buffer.from(drawDiagram(program))]]), read.paths);
+  if (svg) writePaths(new Map([[svg, Buffer.from(drawDiagram(program))]]), read.paths);
   console.log(json ? JSON.stringify(explanation, null, 2) : formatExplanation(explanation));
   if (onDevice && !json) console.log(formatTraffic(onDevice.traffic));
 }

@@ -101,6 +101,12 @@ export function checkWritable(path: string, inputs: readonly string[]): void {
   }
 }
 
+/** Whether two paths, which need not exist yet, name one place in one folder. */
+export function isSamePath(a: string, b: string): boolean {
+  const [first, second] = [a, b].map((path) => identity(dirname(path)) ?? resolve(dirname(path)));
+  return first === second && basename(a) === basename(b);
+}
+
 /** Removes a folder and its parents up to `outermost`, as far as they are empty. */
 function removeEmpty(folder: string, outermost: string): void {
   if (!folder.startsWith(outermost) || readdirSync(folder).length > 0) return;
@@ -108,32 +114,52 @@ function removeEmpty(folder: string, outermost: string): void {
   removeEmpty(dirname(folder), outermost);
 }
 
-/** Writes each file to a temporary folder first, so that a failure leaves no partial output. Gives their paths. */
+/** Writes each file to a temporary folder beside its path first, so that a failure leaves none of them. */
+export function writePaths(files: ReadonlyMap<string, Uint8Array>, inputs: readonly string[]): void {
+  const check = (path: string): void => checkTargets(dirname(path), [basename(path)], inputs);
+  for (const path of files.keys()) check(path);
+  const [stagings, staged, undo] = [new Map<unknown, string>(), new Map<string, string>(), [] as (() => void)[]];
+  const stagingIn = (folder: string): string => {
+    const created = mkdirSync(folder, { recursive: true });
+    if (created) undo.unshift(() => removeEmpty(resolve(folder), resolve(created)));
+    const known = stagings.get(identity(folder));
+    if (known) return known;
+    const staging = mkdtempSync(join(folder, '.einloom-'));
+    undo.unshift(() => rmSync(staging, { recursive: true, force: true }));
+    stagings.set(identity(folder), staging);
+    return staging;
+  };
+  // Ctrl-C would leave half of the files. They are the command's last work, so it finishes instead.
+  const finish = (): void => {};
+  process.on('SIGINT', finish);
+  let path = '';
+  try {
+    for (const [target, bytes] of files) {
+      path = dirname(target);
+      staged.set(target, join(stagingIn(path), basename(target)));
+      path = target;
+      // This also stops two paths from becoming one file, through a link or on a file system that ignores case.
+      writeFileSync(staged.get(target) as string, bytes, { flag: 'wx' });
+    }
+    // The folder that was made for one file may stand where another should go.
+    for (path of files.keys()) check(path);
+    for (path of files.keys()) renameSync(staged.get(path) as string, path);
+  } catch (cause) {
+    throw cause instanceof EinloomError ? cause : fileError('write', path, cause);
+  } finally {
+    for (const step of undo) step();
+    process.off('SIGINT', finish);
+  }
+}
+
+/** Writes files of these names into a folder, all or none. Gives their paths. */
 export function writeFiles(
   folder: string,
   files: ReadonlyMap<string, Uint8Array>,
   inputs: readonly string[],
 ): string[] {
   checkTargets(folder, [...files.keys()], inputs);
-  let [created, staging, path]: (string | undefined)[] = [undefined, undefined, folder];
-  // Ctrl-C would leave half of the files. They are the command's last work, so it finishes instead.
-  const finish = (): void => {};
-  process.on('SIGINT', finish);
-  try {
-    created = mkdirSync(folder, { recursive: true });
-    staging = mkdtempSync(join(folder, '.einloom-'));
-    for (const [name, bytes] of files) {
-      path = join(folder, name);
-      // On a file system that ignores case, this also stops two names from becoming one file.
-      writeFileSync(join(staging, name), bytes, { flag: 'wx' });
-    }
-    for (const name of files.keys()) renameSync(join(staging, name), join(folder, name));
-    return [...files.keys()].map((name) => join(folder, name));
-  } catch (cause) {
-    throw fileError('write', path as string, cause);
-  } finally {
-    if (staging) rmSync(staging, { recursive: true, force: true });
-    if (created) removeEmpty(resolve(folder), resolve(created));
-    process.off('SIGINT', finish);
-  }
+  const byPath = new Map([...files].map(([name, bytes]) => [join(folder, name), bytes]));
+  writePaths(byPath, inputs);
+  return [...byPath.keys()];
 }

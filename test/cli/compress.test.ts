@@ -1,4 +1,4 @@
-import { linkSync } from 'node:fs';
+import { existsSync, linkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { decodeOnnx, encodeOnnx } from '../../src/io/onnx/file.js';
@@ -31,5 +31,8 @@ test('compress counts external data, writes one file and a page, and spares its 
 
   linkSync(join(folder.path, 'm.data'), join(folder.path, 'link.onnx'));
   folder.expectRefusal(['compress', 'm.onnx', ...options, 'link.onnx'], 'would overwrite the input');
+  // Only once the model's folder has been made does it stand in the page's way.
+  folder.expectRefusal(['compress', 'm.onnx', ...options, 'new/small.onnx', '--report', 'new'], 'it is a folder');
+  expect(existsSync(join(folder.path, 'new'))).toBe(false);
   folder.expectRefusal(['compress', 'cut.onnx', ...options, 'x.onnx'], 'is damaged');
 });

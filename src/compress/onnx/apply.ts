@@ -1,10 +1,10 @@
-/** The nodes that take the place of a Conv, a Gemm or a MatMul whose weight is applied in stages. */
+/** The nodes that take the place of a Conv, a Gemm, a MatMul or a Gather whose weight is applied in stages. */
 import type { Labels } from '../../decompose/diagram.js';
 import { floatOf, intOf, intsOf, stringOf } from '../../io/onnx/nodes.js';
 import { encodeTensor } from '../../io/onnx/tensors.js';
 import { type Builder, type Operand, ROWS } from './builder.js';
 import { groupsOf, isPlain, type Stage, sizeOf, windowOf } from './stages.js';
-import type { Use } from './weights.js';
+import { isLookup, type Use } from './weights.js';
 
 export interface Application {
   readonly builder: Builder;
@@ -64,6 +64,12 @@ function multiplyPlainly(application: Application, x: string): void {
   lastProduct(application, operands(inner, stages[stages.length - 1]));
 }
 
+/** Looks up rows of the first stage's factor, and multiplies them by the others. */
+function lookUp({ builder, use, stages, weightOf }: Application): void {
+  const [table, ...rest] = stages.map((stage) => weightOf(stage, [stage.summed, stage.made]));
+  rest.reduce((x, weight) => builder.node('MatMul', [x, weight]), builder.node('Gather', [table, use.node.input[1]]));
+}
+
 function scaleAndAdd({ builder, use: { node, type } }: Application, product: string): void {
   const scaled = (value: string, name: string): string => {
     const factor = floatOf(node, name) ?? 1;
@@ -113,6 +119,7 @@ export function applyStages(application: Application): void {
   const { builder, use, stages } = application;
   const { node, slot } = use;
   if (node.opType === 'Conv') convolve(application);
+  else if (isLookup(use)) lookUp(application);
   else {
     const isTransposed = node.opType === 'Gemm' && intOf(node, slot === 1 ? 'transA' : 'transB');
     const x = isTransposed ? builder.node('Transpose', [node.input[1 - slot]]) : node.input[1 - slot];

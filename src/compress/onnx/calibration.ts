@@ -1,6 +1,7 @@
 /** A model that can be run on its calibration inputs, and those inputs in three parts. */
 import { requiredInputs } from '../../io/onnx/graph.js';
 import type { ModelProto } from '../../io/onnx/schema.js';
+import { isFloat } from '../../io/onnx/tensors.js';
 import { EinloomError } from '../../ir/errors.js';
 import { dtypeOf, type Tensor } from '../../ir/tensor.js';
 import { type Data, exampleOrder } from '../../nn/batches.js';
@@ -11,7 +12,7 @@ import type { InputType } from '../../runtime/trace.js';
 import type { Traced } from '../../runtime/traced.js';
 import { declaredSizes, examplesFor, picked } from './examples.js';
 import { Imported } from './imported.js';
-import type { Shapes } from './layers.js';
+import type { Shapes } from './shapes.js';
 import { type Signal, signalsOf } from './signals.js';
 
 /** The most examples in a batch, and the most numbers that its inputs may hold. */
@@ -20,6 +21,13 @@ const [MOST_BATCH, MOST_BATCH_VALUES] = [32, 2 ** 19];
 const [HELD_BACK, CHOOSING] = [0.1, 0.05];
 const WAY_OUT =
   'Leave out the calibration inputs: without them the graph is not run, and any operator is kept as it is.';
+
+/** Says whose fault it is if a run looks up a position that a table lacks. */
+export function blameInputs(cause: unknown): never {
+  if (!(cause instanceof EinloomError) || cause.code !== 'index') throw cause;
+  const problem = 'The calibration inputs lead to an id that the model does not have.';
+  throw new EinloomError('index', `${problem} ${cause.message}`, { cause });
+}
 
 export class Calibration {
   /** Of the graph's inputs, for the least batch that it takes. */
@@ -50,7 +58,7 @@ export class Calibration {
     this.inputShapes = new Map(inputs.map(({ name }, at) => [name, this.examples[at].shape.with(0, least)]));
     const all = signalsOf(proto);
     const whole = this.importFor(all);
-    this.signals = all.filter((_, at) => whole.nodes[at].dtype !== 'i32');
+    this.signals = all.filter(({ value }) => isFloat(whole.types.get(value)));
     if (this.signals.length === 0)
       throw new EinloomError('unsupported', `The model has no output of floats to compare. ${WAY_OUT}`);
     this.imported = this.signals.length === all.length ? whole : this.importFor(this.signals);

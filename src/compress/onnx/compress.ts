@@ -15,14 +15,15 @@ import { LayerSearch } from '../search/layer-search.js';
 import { type Budget, search } from '../search/search.js';
 import { SELECTION_OPTIONS, type SelectionOptions } from '../selection.js';
 import { biasesOf } from './biases.js';
-import { Calibration } from './calibration.js';
+import { blameInputs, Calibration } from './calibration.js';
 import { distil, untrained } from './distil.js';
 import { Drafts, describeSkipped } from './drafts.js';
 import { figuresOf, plotsOf } from './findings.js';
 import { shapesOf } from './imported.js';
-import { layersOf, selectWeights, valuesAround } from './layers.js';
+import { layersOf, selectWeights } from './layers.js';
 import { OnnxReport } from './report.js';
 import { measureMetrics } from './sensitivity.js';
+import { valuesAround } from './shapes.js';
 import { findWeights } from './weights.js';
 
 /** Each step counts from 0 to its own total. */
@@ -48,6 +49,7 @@ export interface CompressOnnxOptions extends DecodeOptions, SelectionOptions {
   signal?: AbortSignal;
 }
 
+/** What `compressOnnx` gives. */
 export interface CompressedOnnx {
   /** One file, with no external data. */
   readonly bytes: Uint8Array;
@@ -105,7 +107,10 @@ function prepare(model: ModelProto, options: CompressOnnxOptions) {
   const weights = findWeights(model);
   const { chosen, skipped } = selectWeights(model, weights, options);
   if (chosen.length === 0) {
-    const why = weights.length > 0 ? describeSkipped(skipped) : ['No Conv, Gemm or MatMul node has a constant weight.'];
+    const why =
+      weights.length > 0
+        ? describeSkipped(skipped)
+        : ['No Conv, ConvTranspose, Gemm, MatMul or Gather node has a constant weight.'];
     throw new EinloomError(
       'argument',
       ['The model has nothing to compress. The best possible ratio is 1.', ...why].join('\n'),
@@ -141,7 +146,8 @@ export async function compressModel(
   );
 
   const metrics =
-    calibration && (await measureMetrics(calibration, layers, modes, { seed, ...during('weighing', options) }));
+    calibration &&
+    (await measureMetrics(calibration, layers, modes, { seed, ...during('weighing', options) }).catch(blameInputs));
   const budget: Budget = {
     bytes: Math.floor(size / ratio),
     bytesPerParameter: (bits ?? Math.min(...layers.map(({ type }) => bitsOf(type)))) / 8,
@@ -153,7 +159,8 @@ export async function compressModel(
   );
   const start = untrained(factors, biases);
   const taught =
-    calibration && (await distil(calibration, layers, start, { seed, epochs, ...during('distilling', options) }));
+    calibration &&
+    (await distil(calibration, layers, start, { seed, epochs, ...during('distilling', options) }).catch(blameInputs));
 
   const student = taught?.student ?? start;
   const { model: small, replacements } = drafts.write(student);
@@ -170,8 +177,8 @@ export async function compressModel(
 }
 
 /**
- * Replaces the weights of an ONNX model's Conv, Gemm and MatMul nodes with factors, so that the file is `ratio` times
- * smaller. It searches each weight's formats, ranks and regroupings of axes, and spreads the bytes over the layers.
+ * Replaces the weights of an ONNX model's convolutions, products and embeddings with factors, so that the file is `ratio`
+ * times smaller. It searches each weight's formats, ranks and regroupings of axes, and spreads the bytes over the layers.
  * With `calibration` it weighs errors by their effect on the outputs, and distils from the original.
  */
 export async function compressOnnx(bytes: Uint8Array, options: CompressOnnxOptions): Promise<CompressedOnnx> {
@@ -183,6 +190,6 @@ export async function compressOnnx(bytes: Uint8Array, options: CompressOnnxOptio
     size += data?.length;
     return data;
   };
-  const model = decodeOnnx(bytes, { name, externalData: externalData && counted });
+  const model = decodeOnnx(bytes, { name, externalData: typeof externalData === 'function' ? counted : externalData });
   return compressModel(model, size, options);
 }

@@ -18,10 +18,12 @@ import type { OnnxLayer } from './layers.js';
 import type { CalibrationReport, Fidelity } from './report.js';
 import { compared } from './signals.js';
 import { asStored, roundedChannels } from './storage.js';
-import type { Constant } from './weights.js';
+import { type Constant, isLookup } from './weights.js';
 
 /** By default: the multiply-adds of running the original on all that is trained on, and bounds on the steps and epochs. */
 const [WORK, MOST_STEPS, MOST_EPOCHS] = [1.9e11, 4000, 200];
+/** A lookup has no multiply-adds, but each step rebuilds and trains all of its table, at about this many for an entry. */
+const TABLE_WORK = 50;
 /** The most numbers in the inputs that are made at once. */
 const MOST_ROUND_VALUES = 2 ** 25;
 /** Adam's steps, as a share of the size of a tensor's entries: at most, and for each unit of error to make up. */
@@ -95,8 +97,10 @@ async function judge(
   return agreement === undefined ? { error } : { error, agreement };
 }
 
-function defaultEpochs({ imported, parts, batchSize, batches }: Calibration): number {
-  const steps = Math.min(MOST_STEPS, WORK / (batches * imported.model.count().multiplyAdds));
+function defaultEpochs({ imported, parts, batchSize, batches }: Calibration, layers: readonly OnnxLayer[]): number {
+  const tables = layers.filter(({ constant }) => constant.uses.every(isLookup));
+  const entries = tables.reduce((total, { tensor }) => total + tensor.data.length, 0);
+  const steps = Math.min(MOST_STEPS, WORK / (batches * imported.model.count().multiplyAdds + TABLE_WORK * entries));
   return Math.max(1, Math.min(MOST_EPOCHS, Math.round((steps * batchSize) / exampleCount(parts.fitted))));
 }
 
@@ -148,7 +152,7 @@ export async function distil(
   start: Student,
   options: ProgressOptions & { seed: number; epochs?: number },
 ): Promise<{ student: Student; report: CalibrationReport }> {
-  const { epochs = defaultEpochs(calibration), signal } = options;
+  const { epochs = defaultEpochs(calibration, layers), signal } = options;
   const { fitted, choosing, heldBack } = calibration.parts;
   const { model: first, studentOf } = modelOf(calibration, layers, start);
   const on = (data: Data, model: Model): Promise<Fidelity> => judge(calibration, model, data, signal);

@@ -2,25 +2,24 @@
 import type { ModelProto } from '../../io/onnx/schema.js';
 import { elementCount } from '../../ir/tensor.js';
 import { type Footprint, relativeError } from '../report.js';
-import { frontier } from '../search/allocate.js';
+import { frontier, total } from '../search/allocate.js';
 import { describeSites, type Factors, METHODS, ranksOf, rebuilt } from '../search/form.js';
 import type { LayerOffer, LayerSearch } from '../search/layer-search.js';
-import { extentOf, type OnnxLayer, type Shapes } from './layers.js';
+import type { OnnxLayer } from './layers.js';
 import type { LayerPlots } from './page.js';
 import type { Pair } from './plot.js';
 import { bytesOf, type Replacement } from './replacement.js';
 import type { Findings, OnnxLayerReport } from './report.js';
+import { extentOf, type Shapes } from './shapes.js';
 import { unitExtent, wholeMultiplyAdds } from './stages.js';
 import { asStored, roundedChannels } from './storage.js';
-import type { Constant } from './weights.js';
+import { type Constant, isConvolution } from './weights.js';
 
 export interface Outcome {
   readonly layer: OnnxLayer;
   readonly found: Factors;
   readonly replacement?: Replacement;
 }
-
-const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
 
 function footprintOf(constant: Constant, shapes: Shapes): Footprint {
   const work = constant.uses.map((use) => wholeMultiplyAdds(use, extentOf(use, shapes) ?? unitExtent(use)));
@@ -42,7 +41,7 @@ function layerReport({ layer, found, replacement }: Outcome, shapes: Shapes): On
     shape: tensor.shape,
     format: form?.method ?? 'whole',
     ranks: ranksOf(found),
-    ...(form && { grouping: describeSites(layer, form, operator === 'Conv' ? 'window' : 'batch') }),
+    ...(form && { grouping: describeSites(layer, form, isConvolution(constant.uses[0]) ? 'window' : 'batch') }),
     ...(channels.some(Boolean) && { bits: layer.bits }),
     rebuilt: Boolean(form && replacement?.isRebuilt),
     before,

@@ -15,7 +15,7 @@ import type { Net } from '../../nn/net.js';
 import { cast } from '../../ops/elementwise.js';
 import { reshape } from '../../ops/reshape.js';
 import { Traced } from '../../runtime/traced.js';
-import { declaredShapes, type Shapes } from './layers.js';
+import { declaredShapes, type Shapes } from './shapes.js';
 
 /** The same model for inputs of these shapes. */
 function resized(model: ModelProto, shapes: Shapes): ModelProto {
@@ -32,14 +32,17 @@ export class Imported {
   readonly inputs: readonly InputNode[];
   /** The model's names for the values that were asked for. */
   readonly ends: readonly string[];
+  /** Those that the file gives them. */
+  readonly types: ReadonlyMap<string, OnnxType>;
   private readonly parameterNames: ReadonlyMap<string, string>;
 
   constructor(proto: ModelProto, shapes: Shapes, values: readonly string[], name?: string) {
     const options = { name, expose: values, openBatch: false };
-    const { model, parameterNames, activationNames } = importOnnx(resized(proto, shapes), options);
+    const { model, parameterNames, activationNames, types } = importOnnx(resized(proto, shapes), options);
     this.model = model;
     this.inputs = givenInputs(model.contents.program);
     this.ends = values.map((value) => activationNames.get(value) as string);
+    this.types = types;
     this.parameterNames = parameterNames;
   }
 

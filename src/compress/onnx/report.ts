@@ -7,7 +7,7 @@ import { type LayerPlots, pageOf } from './page.js';
 
 /** Its `format` is a method's name, or `whole`. Its bytes include those of the nodes that it needs. */
 export interface OnnxLayerReport extends LayerReport {
-  /** `Conv`, `Gemm` or `MatMul`: that of the first node that uses the weight. */
+  /** `Conv`, `ConvTranspose`, `Gemm`, `MatMul` or `Gather`: that of the first node that uses the weight. */
   readonly operator: string;
   readonly shape: readonly number[];
   /** For people: the parts of the axes that each factor holds, such as `out 32 x in 24 | in 484`. */
@@ -71,12 +71,15 @@ function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAd
     multiplyAddsPer === 'example'
       ? 'for one example'
       : "for one position of each layer, since the graph's shapes are not all known";
-  const notes = [`Multiply-adds are those of Conv, Gemm and MatMul nodes, ${unit}.`];
+  const notes = [`Multiply-adds are those of the nodes that apply the weights, ${unit}.`];
+  const isMore = after.multiplyAdds > before.multiplyAdds;
+  if (isMore)
+    notes.push('The small model needs more arithmetic than the original, to expand the rows that it looks up.');
   if (foldedMultiplyAdds === 0) return notes;
   const count = layers.filter(({ rebuilt }) => rebuilt).length;
   const what = count > 0 ? `Preparing the weights, ${count} of them rebuilt from factors,` : 'Preparing the weights';
   notes.push(`${what} takes ${formatCount(foldedMultiplyAdds)} more, once at load in a runtime that folds constants.`);
-  if (after.multiplyAdds + foldedMultiplyAdds > before.multiplyAdds)
+  if (!isMore && after.multiplyAdds + foldedMultiplyAdds > before.multiplyAdds)
     notes.push('In a runtime that does not, the small model needs more arithmetic than the original.');
   return notes;
 }

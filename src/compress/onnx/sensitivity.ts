@@ -50,13 +50,16 @@ function projection(calibration: Calibration, values: readonly Traced[], noise: 
   return terms.reduce((total, term) => add(total, term));
 }
 
-/** One for each layer, over the parts in `modes`. */
+/**
+ * One for each layer, over the parts in `modes`. A weight that no gradient reaches gets none: it may still decide a
+ * threshold or a choice of route, so its own error must count.
+ */
 export async function measureMetrics(
   calibration: Calibration,
   layers: readonly OnnxLayer[],
   modes: readonly Modes[],
   { seed, ...progress }: ProgressOptions & { seed: number },
-): Promise<Metric[]> {
+): Promise<(Metric | undefined)[]> {
   const { imported, batchSize, parts } = calibration;
   const batches = Math.min(MOST_BATCHES, Math.floor(exampleCount(parts.fitted) / batchSize));
   const length =
@@ -88,6 +91,7 @@ export async function measureMetrics(
         'argument',
         "The model's outputs or their gradients are not finite on the calibration inputs.",
       );
+    if (scale === 0) return undefined;
     return new Metric(
       own,
       new Map<string, Tensor>(own.output.flat().map((label) => [label, sums[`${at} ${label}`]])),

@@ -4,7 +4,7 @@ import { intOf, intsOf } from '../../io/onnx/nodes.js';
 import { sameShape } from '../../ir/size.js';
 import { elementCount } from '../../ir/tensor.js';
 import { type Form, without } from '../search/form.js';
-import type { Use } from './weights.js';
+import { isLookup, type Use } from './weights.js';
 
 /** A form at its ranks. */
 export interface Network {
@@ -53,7 +53,7 @@ export function unitExtent({ node, axes }: Use): Extent {
 }
 
 export const wholeMultiplyAdds = (use: Use, { output }: Extent): number =>
-  elementCount(use.shape) * elementCount(output);
+  isLookup(use) ? 0 : elementCount(use.shape) * elementCount(output);
 
 /** All the ways to deal these factors into a sequence of blocks. */
 function sequences(factors: readonly number[]): number[][][] {
@@ -89,6 +89,7 @@ function stagesOf(form: Form, use: Use, blocks: readonly number[][]): Stage[] {
 export const isPlain = ({ shared, passed }: Stage): boolean => shared.length + passed.length === 0;
 
 function canRun(form: Form, use: Use, stages: readonly Stage[]): boolean {
+  // The weight of a transposed convolution has more than two axes, so it is always rebuilt.
   if (use.node.opType !== 'Conv') return use.axes.length === 2 && (use.slot === 1 || stages.every(isPlain));
   // A convolution's channels cannot be transposed, and the groups of the original must stay outermost.
   const isInOrder = stages.every(({ shared, passed, summed }, at) => {
@@ -106,13 +107,17 @@ function workOf(network: Network, use: Use, stages: readonly Stage[], extent: Ex
     const groups = at < stages.length - 1 ? groupsOf(use) : 1;
     const results =
       groups * elementCount(positions) * sizeOf(network, [...stage.shared, ...stage.passed, ...stage.made]);
-    multiplyAdds += results * sizeOf(network, [...stage.summed, ...stage.window.flatMap((axis) => window[axis])]);
+    const terms = sizeOf(network, [...stage.summed, ...stage.window.flatMap((axis) => window[axis])]);
+    if (at > 0 || !isLookup(use)) multiplyAdds += results * terms;
     written += results;
   }
   return { multiplyAdds, cost: multiplyAdds + TRAFFIC * written };
 }
 
-/** The cheapest stages, or none if the whole weight takes no more arithmetic. `shape` is the one that the form cuts up. */
+/**
+ * The cheapest stages, or none if the whole weight takes no more arithmetic. A lookup takes stages wherever it can,
+ * since it reads only a few rows of what would be rebuilt. `shape` is the one that the form cuts up.
+ */
 export function planStages(
   network: Network,
   use: Use,
@@ -126,6 +131,6 @@ export function planStages(
     .map((blocks) => stagesOf(form, use, blocks))
     .filter((stages) => stages.length > 1 && canRun(form, use, stages))
     .map((stages) => ({ stages, ...workOf(network, use, stages, extent) }))
-    .filter(({ multiplyAdds }) => multiplyAdds < whole.multiplyAdds);
+    .filter(({ multiplyAdds }) => isLookup(use) || multiplyAdds < whole.multiplyAdds);
   return plans.sort((a, b) => a.cost - b.cost)[0] ?? whole;
 }

@@ -1,4 +1,4 @@
-/** Finds the constants that Conv, Gemm and MatMul nodes use as weights, in every graph of a model. */
+/** Finds the constants that convolutions, products and lookups use as weights, in every graph of a model. */
 import { viewed } from '../../decompose/diagram.js';
 import { definedNames, sortedNodes, subgraphsOf } from '../../io/onnx/graph.js';
 import { attributeOf, intOf, intsOf, isStandard } from '../../io/onnx/nodes.js';
@@ -81,9 +81,19 @@ function viewThrough(view: View, node: NodeProto, scope: Scope): Partial<View> |
   return shape && { shape, axes: inOrder(shape) };
 }
 
+export const isConvolution = ({ node }: Use): boolean => ['Conv', 'ConvTranspose'].includes(node.opType);
+
+/** A Gather of rows stands for a product with rows of the identity, which takes no arithmetic. */
+export const isLookup = ({ node }: Use): boolean => node.opType === 'Gather';
+
 /** The input and the output axis of a node's operand, if that can be a weight. */
-function axesOf(node: NodeProto, slot: number, { axes }: View): number[] | undefined {
+function axesOf(node: NodeProto, slot: number, { axes, type }: View): readonly number[] | undefined {
   if (node.opType === 'Conv') return slot === 1 && axes.length > 2 ? [axes[1], axes[0]] : undefined;
+  if (node.opType === 'ConvTranspose') return slot === 1 && axes.length > 2 ? axes.slice(0, 2) : undefined;
+  if (node.opType === 'Gather') {
+    const isOfRows = axes.length === 2 && [0, -2].includes(intOf(node, 'axis') ?? 0);
+    return slot === 0 && isOfRows && isFloat(type) ? axes : undefined;
+  }
   const isProduct = node.opType === 'MatMul' ? axes.length >= 2 : node.opType === 'Gemm' && axes.length === 2;
   if (!isProduct || slot > 1) return undefined;
   const isTransposed = node.opType === 'Gemm' && Boolean(intOf(node, slot === 0 ? 'transA' : 'transB'));

@@ -5,11 +5,16 @@ export interface Offer {
   readonly cost: number;
 }
 
+/** Costs that differ by less than this share are the same but for rounding, as those of a product and its train can be. */
+const TIE = 1e-9;
+
+export const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
+
 /** The offers that no other beats in both bytes and cost, from the smallest. */
 export function frontier<T extends Offer>(offers: readonly T[]): T[] {
   const kept: T[] = [];
   for (const offer of offers.toSorted((a, b) => a.bytes - b.bytes || a.cost - b.cost)) {
-    if (kept.length === 0 || offer.cost < kept[kept.length - 1].cost) kept.push(offer);
+    if (kept.length === 0 || offer.cost < (1 - TIE) * kept[kept.length - 1].cost) kept.push(offer);
   }
   return kept;
 }

@@ -1,7 +1,7 @@
 /** Chooses a form and ranks for each weight, so that a file of all of them has a given size. */
 import { parametersOf } from '../../decompose/diagram.js';
 import { type ProgressOptions, progressReporter } from '../../runtime/progress.js';
-import { allocate } from './allocate.js';
+import { allocate, total } from './allocate.js';
 import type { Method } from './form.js';
 import type { Choice, LayerOffer, LayerSearch } from './layer-search.js';
 import type { Metric } from './metric.js';
@@ -25,8 +25,6 @@ const [EFFORT, CP_EFFORT] = [4e10, 2e10];
 const CORRECTIONS = 12;
 /** A few sweeps of CP understate it, so it is followed if it loses at most this many times what its rival does. */
 const CP_ALLOWANCE = 1.15;
-
-const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
 
 /** The best offers that really fit, if any do. */
 function offersWithin(layers: readonly LayerSearch[], budget: Budget): LayerOffer[] | undefined {

@@ -42,7 +42,7 @@ export const unfold = (tensor: Tensor, modes: Modes, rows: Labels, columns: Labe
 
 export const asTensor = ({ data, rows, columns }: Matrix): Tensor => ({ data, shape: [rows, columns] });
 
-export const asMatrix = ({ data, shape }: Tensor): Matrix => matrix(shape[0], shape[1], data as Float64Array);
+const asMatrix = ({ data, shape }: Tensor): Matrix => matrix(shape[0], shape[1], data as Float64Array);
 
 /** The same data with another number of rows. */
 export const refolded = (a: Matrix, rows: number): Matrix => matrix(rows, (a.rows * a.columns) / rows, a.data);

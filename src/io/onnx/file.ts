@@ -30,6 +30,8 @@ function parse(bytes: Uint8Array, name?: string): ModelProto {
 
 /** A checked model, with its external data inside it. Its tensors are views of the bytes, so leave those unchanged. */
 export function decodeOnnx(bytes: Uint8Array, { name, externalData }: DecodeOptions = {}): ModelProto {
+  if (externalData !== undefined && typeof externalData !== 'function')
+    throw new EinloomError('argument', "`externalData` must be a function from a file's name to its bytes.");
   const format = otherFormat(bytes);
   if (format) throw fileError(name, `is ${format}`);
   const model = parse(bytes, name);

@@ -15,12 +15,12 @@ import { Traced } from '../../runtime/traced.js';
 import { checkReading, entriesOf, fileError, type Named, printable } from '../bytes.js';
 import { type DecodeOptions, decodeOnnx } from './file.js';
 import { opsetOf, requiredInputs } from './graph.js';
-import { portType } from './operator.js';
+import { portType, resultType } from './operator.js';
 import type { ModelProto } from './schema.js';
 import { functionsOf, refuseUnsupported, unsupportedParts } from './support.js';
 import { type OnnxType, typeOf } from './tensors.js';
 import { MOST_AXES, Translator } from './translate.js';
-import { freeName, type LayerUse, Weights } from './weights.js';
+import { freeName, Weights } from './weights.js';
 
 /** The options of `readOnnx`. */
 export interface OnnxOptions extends DecodeOptions {
@@ -42,10 +42,10 @@ export interface Imported {
   readonly model: Model;
   /** The parameter that holds each initializer or Constant. Scalars and short lists of integers have none. */
   readonly parameterNames: ReadonlyMap<string, string>;
-  /** By the output of each node that became a layer. */
-  readonly layerUses: ReadonlyMap<string, LayerUse>;
   /** The output or activation that holds each value in `expose`. */
   readonly activationNames: ReadonlyMap<string, string>;
+  /** Of the outputs and the values in `expose`, by their names in the file. */
+  readonly types: ReadonlyMap<string, OnnxType>;
 }
 
 /** What symbolic sizes are planned for: the first of these that the model can run on. */
@@ -124,12 +124,15 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
   const translator = new Translator({ functionFor: functionsOf(proto), file, weights, nodes: 0 }, opsetOf(proto));
   for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
   const activationNames = new Map(expose.map((name) => [name, names.includes(name) ? name : `${name}:value`]));
-  const results = translator.run(proto.graph, [...names, ...extra]).map(({ value, type }, at) => ({
-    name: names[at] ?? activationNames.get(extra[at - names.length]),
-    node: cast(value.node, portType(type)),
+  const wanted = [...names, ...extra];
+  const values = translator.run(proto.graph, wanted);
+  const results = values.map((value, at) => ({
+    name: names[at] ?? activationNames.get(wanted[at]),
+    node: cast(value.value.node, resultType(value)),
   }));
+  const types = new Map(values.map(({ type }, at) => [wanted[at], type]));
 
-  const { registry, parameterNames, layerUses } = weights;
+  const { registry, parameterNames } = weights;
   const single = { inputs: [...inputs.keys()], outputs: [...results, ...named(registry.activations)], updates: [] };
   const program = openBatch ? withOpenBatch(single, results.slice(0, names.length)) : single;
   for (const [name, declared] of registry.declared) {
@@ -137,7 +140,7 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
   }
   const model = withWorkableHints(assemble(registry, program.inputs, program, names), single.inputs);
   const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
-  return { model, parameterNames: new Map(used), layerUses, activationNames };
+  return { model, parameterNames: new Map(used), activationNames, types };
 }
 
 /**
@@ -146,8 +149,5 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
  */
 export function readOnnx(bytes: Uint8Array, options: OnnxOptions = {}): Model {
   checkReading(bytes, options, ['name', 'externalData', 'dims', 'openBatch'], 'readOnnx');
-  if (options.externalData !== undefined && typeof options.externalData !== 'function') {
-    throw new EinloomError('argument', "`externalData` must be a function from a file's name to its bytes.");
-  }
   return importOnnx(decodeOnnx(bytes, options), options).model;
 }

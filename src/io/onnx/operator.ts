@@ -13,8 +13,12 @@ export interface Typed {
   readonly type: OnnxType;
 }
 
-/** The type of a model's input or output. */
+/** The type of a model's input. */
 export const portType = (type: OnnxType): DType => (type === 'float64' ? 'f64' : isFloat(type) ? 'f32' : 'i32');
+
+/** The type of a model's output. Integers that were computed in f64 stay so if they could be too large for i32. */
+export const resultType = ({ value, type }: Typed): DType =>
+  ['int64', 'uint64', 'uint32'].includes(type) && value.dtype === 'f64' ? 'f64' : portType(type);
 
 export interface Attribute<T> {
   read(node: NodeProto, name: string): T;

@@ -10,7 +10,7 @@ export interface EntryProto extends Message {
   value?: Uint8Array;
 }
 
-export const ENTRY: Schema<EntryProto> = { key: [1, 'bytes'], value: [2, 'bytes'] };
+const ENTRY: Schema<EntryProto> = { key: [1, 'bytes'], value: [2, 'bytes'] };
 
 /** Its values are in `rawData`, in one of the typed fields, which stay packed, or in another file. */
 export interface TensorProto extends Message {
@@ -86,7 +86,7 @@ export interface ValueInfoProto extends Message {
   type?: TypeProto;
 }
 
-export const VALUE_INFO: Schema<ValueInfoProto> = { name: [1, 'string'], type: [2, () => TYPE] };
+const VALUE_INFO: Schema<ValueInfoProto> = { name: [1, 'string'], type: [2, () => TYPE] };
 
 export interface AttributeProto extends Message {
   name: string;

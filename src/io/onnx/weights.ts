@@ -19,13 +19,6 @@ const MOST_INLINE = 1024;
 
 const LAYER_OPERATORS = ['Conv', 'Gemm', 'MatMul', 'Gather'];
 
-/** One application of a layer. */
-export interface LayerUse {
-  readonly layer: string;
-  /** From 1 up, as in `activationName`. */
-  readonly use: number;
-}
-
 /** What an operator knows of the layer that it is. */
 export interface LayerCall {
   /** As the graph has it. */
@@ -68,8 +61,6 @@ export class Weights {
   readonly folder = new Folder();
   /** The parameter of each initializer or Constant that became one. */
   readonly parameterNames = new Map<string, string>();
-  /** By the output of each node that became a layer. */
-  readonly layerUses = new Map<string, LayerUse>();
   readonly registry = new Registry(0);
   private readonly roles = new Map<Node, 'weight' | 'frozen'>();
   private readonly variable = new Map<Node, boolean>();
@@ -131,7 +122,6 @@ export class Weights {
     const product = call.apply(new Scope(this.registry, name), { name: 'dense', create: () => ({ whole }) });
     const [output, use] = [call.finish?.(product) ?? product, this.registry.layers.get(name)?.uses ?? 1];
     this.registry.activations.set(activationName(name, 'output', use), output.node);
-    this.layerUses.set(node.output[0], { layer: name, use });
     this.mark(call.weight, 'weight');
     return output;
   }

@@ -12,6 +12,7 @@ import { shapesOf } from '../../../src/decompose/diagram.js';
 import { matmul } from '../../../src/index.js';
 import { decodeOnnx, encodeOnnx } from '../../../src/io/onnx/file.js';
 import { makeNode } from '../../../src/io/onnx/nodes.js';
+import { encodeTensor } from '../../../src/io/onnx/tensors.js';
 import { singularValues } from '../../../src/linalg/index.js';
 import { modelOf, runInOnnxRuntime } from '../../io/onnx/support.js';
 import { classifier, planted, random } from './models.js';
@@ -44,6 +45,7 @@ test('a sample tells the effective rank', () => {
 test('the budget goes where it saves most, and the rest to what still fits', () => {
   const offers = (...pairs) => frontier(pairs.map(([bytes, cost]) => ({ bytes, cost })));
   const layers = [offers([1, 9], [5, 8.9], [6, 9.5], [10, 0]), offers([1, 2], [3, 1.5], [20, 0])];
+  expect(offers([1, 1], [2, 1 - 1e-13])).toHaveLength(1);
   const bytesAt = (budget) => allocate(layers, budget).map(({ bytes }) => bytes);
   expect([0, 9, 11, 15, 30].map(bytesAt)).toEqual([
     [1, 1],
@@ -122,6 +124,48 @@ test('calibration keeps what the inputs use, and distilling helps on inputs that
     distilled: true,
   });
   expect(Math.abs(last.report.calibration.error / distilled - 1)).toBeLessThan(0.3);
+});
+
+test('an embedding is factorized or rounded, and a table with infinities is kept', async () => {
+  const table = matmul(random([101, 3]), random([3, 29]));
+  const mask = { data: new Float32Array(101).fill(-Infinity, 100), shape: [101, 1] };
+  const model = modelOf({
+    inputs: { ids: { type: 'int64', shape: ['n', 2] } },
+    nodes: [
+      makeNode('Gather', ['table', 'ids'], ['rows']),
+      makeNode('Gather', ['mask', 'ids'], ['bias']),
+      makeNode('Add', ['rows', 'bias'], ['y']),
+    ],
+    initializers: { table, mask },
+  });
+  const ids = (...values) => ({ data: Int32Array.from(values), shape: [values.length / 2, 2] });
+  const { bytes, report } = await compressOnnx(encodeOnnx(model), { ratio: 4, method: 'svd' });
+  expect(report.layers).toMatchObject([{ operator: 'Gather', ranks: [3], rebuilt: false }]);
+  expect([report.before.multiplyAdds, report.after.multiplyAdds]).toEqual([0, 2 * 3 * 29]);
+  expect(String(report)).toMatch(/'mask' is not compressed.*needs more arithmetic than the original, to expand/s);
+  expect(await errorOf(model, bytes, { ids: ids(0, 99, -2, 7) })).toBeLessThan(1e-5);
+  const calibration = ids(1, 101, 2, 101, 3, 101);
+  await expect(compressOnnx(encodeOnnx(model), { ratio: 4, method: 'svd', calibration })).rejects.toThrow('an id that');
+
+  model.graph.initializer[0] = encodeTensor('table', random([101, 29]));
+  const rounded = await compressOnnx(encodeOnnx(model), { ratio: 3, bits: 8, method: 'svd' });
+  expect(rounded.report.layers).toMatchObject([{ format: 'whole', bits: 8 }]);
+  expect(await errorOf(model, rounded.bytes, { ids: ids(0, 99, -2, 7) })).toBeLessThan(0.02);
+});
+
+test('calibration does not give up a weight that acts only through a choice', async () => {
+  const model = modelOf({
+    inputs: { x: ['n', 64] },
+    nodes: [
+      makeNode('MatMul', ['x', 'w'], ['y']),
+      makeNode('MatMul', ['x', 'gate'], ['scores']),
+      makeNode('Greater', ['scores', 'y'], ['open']),
+    ],
+    outputs: ['y', 'open'],
+    initializers: { w: random([64, 32]), gate: matmul(random([64, 4]), random([4, 32])) },
+  });
+  const options = { ratio: 3, method: 'svd', calibration: random([30, 64]), epochs: 0 } as const;
+  expect((await compressOnnx(encodeOnnx(model), options)).report.layers[1].error).toBeLessThan(1e-4);
 });
 
 test('the best ratio that a refusal names can be had', async () => {

@@ -54,6 +54,30 @@ export const CASES = {
       makeNode('Add', ['a', 'b'], ['y']),
     ],
   },
+  'Gather of an embedding that is tied to the head': {
+    x: [2, 3, 48],
+    w: [48, 36],
+    opset: 7,
+    isCoarse: true,
+    nodes: [
+      makeNode('ArgMax', ['x'], ['ids'], { axis: 2, keepdims: 0 }),
+      makeNode('Gather', ['w', 'ids'], ['a']),
+      makeNode('Transpose', ['w'], ['t']),
+      ...single('MatMul', ['a', 't']),
+    ],
+  },
+  'Gather of one row': {
+    x: [48],
+    w: [48, 36],
+    nodes: [makeNode('ArgMax', ['x'], ['id'], { keepdims: 0 }), ...single('Gather', ['w', 'id'])],
+  },
+  'ConvTranspose in groups': {
+    x: [1, 48, 3, 2],
+    w: [48, 36, 2, 3],
+    c: [72],
+    isCoarse: true,
+    nodes: single('ConvTranspose', ['x', 'w', 'c'], { group: 2, strides: [2, 1] }),
+  },
   'a Constant of 16 bits that is reshaped and cast': {
     x: [2, 48],
     w: [4, 12, 36],

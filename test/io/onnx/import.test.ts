@@ -34,6 +34,12 @@ const single = (op, inputs, attributes?, sketch?) =>
 describe('operators', () => {
   test.each(CASES)('$title agrees with onnxruntime', ({ proto, given }) => expectAgreement(read(proto), proto, given));
 
+  test('a 64-bit result that is too large for i32 is exact', () => {
+    const inputs = { a: { type: 'int64', shape: [2] }, b: { type: 'int64', shape: [2] } };
+    const proto = single('Mul', inputs);
+    return expectAgreement(read(proto), proto, { a: integers([100_001, -3]), b: integers([100_003, 2 ** 30]) });
+  });
+
   test('each has a case, and is in the manual', () => {
     const names = Object.keys(OPERATORS).sort();
     expect([...new Set(CASES.map(({ op }) => op))].sort()).toEqual(names);
@@ -153,9 +159,8 @@ describe('networks', () => {
 
   test("any value can be read in the file's layout, and a layer's input with its channels last", async () => {
     const proto = residualCnn(1);
-    const { input, output } = proto.graph.node.findLast(({ opType }) => opType === 'Conv');
-    const { model, layerUses, activationNames } = importOnnx(proto, { expose: [input[0], 'x'] });
-    expect(layerUses.get(output[0])).toEqual({ layer: '/Conv_4', use: 2 });
+    const { input } = proto.graph.node.findLast(({ opType }) => opType === 'Conv');
+    const { model, activationNames } = importOnnx(proto, { expose: [input[0], 'x'] });
     const outputs = [...activationNames.values(), '/Conv_4:input2'];
     const [value, x, own] = Object.values(await predict(model, { x: images }, { ...reference, outputs }));
     expect([transpose(value, [0, 2, 3, 1]), x]).toEqual([own, images]);

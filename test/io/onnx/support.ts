@@ -103,6 +103,11 @@ export async function expectAgreement(model, proto: ModelProto, inputs: Record<s
   for (const [name, { data, shape }] of Object.entries(expected)) {
     const tolerance = 1e-4 * Math.max(...[...data].filter(Number.isFinite).map(Math.abs));
     const snapped = found[name].data.map((value, at) => (Math.abs(value - data[at]) <= tolerance ? data[at] : value));
-    expect({ data: snapped, shape: found[name].shape }).toEqual({ data, shape });
+    // Integers that are computed may come as f64.
+    const isWidened = data instanceof Int32Array && snapped instanceof Float64Array;
+    expect({ data: snapped, shape: found[name].shape }).toEqual({
+      data: isWidened ? new Float64Array(data) : data,
+      shape,
+    });
   }
 }

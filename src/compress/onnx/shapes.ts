@@ -1,0 +1,78 @@
+/** What the shapes in a graph say of a weight: how often it is applied, and what its inputs are made of. */
+import { graphsOf } from '../../io/onnx/graph.js';
+import type { ModelProto, NodeProto } from '../../io/onnx/schema.js';
+import { elementCount } from '../../ir/tensor.js';
+import type { Extent } from './stages.js';
+import { type Constant, isConvolution, isLookup, type Use } from './weights.js';
+
+/** The shapes of values for one example, as far as they are known. */
+export type Shapes = ReadonlyMap<string, readonly number[]>;
+
+/** Nodes that make a tensor into rows of features. */
+const FLATTENING = ['Flatten', 'Reshape'];
+/** How far back from a layer such a node is looked for. */
+const HINT_DEPTH = 4;
+
+/** The shapes that the file itself declares. An open batch is 1. */
+export function declaredShapes(model: ModelProto): Shapes {
+  const values = graphsOf(model).flatMap(({ input, valueInfo, output }) => [...input, ...valueInfo, ...output]);
+  return new Map(
+    values.flatMap(({ name, type }) => {
+      const sizes = type?.tensorType?.shape?.dim.map(({ dimValue = 0 }, axis) => (dimValue > 0 ? dimValue : 1 - axis));
+      return sizes?.every((size) => size > 0) ? [[name, sizes] as const] : [];
+    }),
+  );
+}
+
+/** The values of the main graph whose shapes matter: those of the layers, and those that are flattened. */
+export function valuesAround({ graph }: ModelProto, weights: readonly Constant[]): string[] {
+  const nodes = new Set(graph.node);
+  const uses = weights.flatMap(({ uses }) => uses).filter(({ node }) => nodes.has(node));
+  const producers = producersOf(graph.node);
+  return [
+    ...new Set(
+      uses.flatMap((use) => [use.node.input[1 - use.slot], use.node.output[0], ...flattenedFor(use, producers)]),
+    ),
+  ];
+}
+
+export function extentOf(use: Use, shapes: Shapes): Extent | undefined {
+  const { node, slot, shape, outputAxis } = use;
+  const [input, output] = [node.input[1 - slot], node.output[0]].map((name) => shapes.get(name));
+  if (isConvolution(use)) {
+    const isKnown = input?.length === shape.length && output?.length === shape.length && input[0] === 1;
+    // A transposed convolution applies its weight at each position of its input.
+    return isKnown ? { input: input.slice(2), output: (node.opType === 'Conv' ? output : input).slice(2) } : undefined;
+  }
+  const outputs = shape.length === 2 ? shape[outputAxis] : elementCount(shape) / shape[use.inputAxis];
+  const rows = output && [elementCount(output) / outputs];
+  return rows && { input: rows, output: rows };
+}
+
+/** The last sizes of a shape that make up `size`, in three parts at most. */
+function partsOf(shape: readonly number[], size: number): number[][] {
+  const sizes = shape.filter((part) => part > 1);
+  const parts = sizes.slice(sizes.findIndex((_, at) => elementCount(sizes.slice(at)) === size));
+  if (parts.length < 2 || elementCount(parts) !== size) return [];
+  return [parts.length > 3 ? [...parts.slice(0, 2), elementCount(parts.slice(2))] : parts];
+}
+
+export const producersOf = (nodes: readonly NodeProto[]): Map<string, NodeProto> =>
+  new Map(nodes.flatMap((node) => node.output.map((name) => [name, node] as const)));
+
+/** The values that were flattened on their way to a dense layer. */
+function flattenedFor(use: Use, producers: ReadonlyMap<string, NodeProto>): string[] {
+  const values = [];
+  let node = isConvolution(use) || isLookup(use) ? undefined : producers.get(use.node.input[1 - use.slot]);
+  for (let depth = 0; node && depth < HINT_DEPTH; depth++, node = producers.get(node.input[0])) {
+    if (FLATTENING.includes(node.opType)) values.push(node.input[0]);
+  }
+  return values;
+}
+
+/** From the shape that a weight is stored in, and those that its input had. */
+export function hintsFor({ uses: [use], stored }: Constant, producers: ReadonlyMap<string, NodeProto>, shapes: Shapes) {
+  const own = use.shape.length > 2 ? [] : use.inputAxis === 0 ? stored.dims.slice(0, -1) : stored.dims.slice(1);
+  const earlier = flattenedFor(use, producers).map((value) => shapes.get(value) ?? []);
+  return [own, ...earlier].flatMap((shape) => partsOf(shape, use.shape[use.inputAxis]));
+}
