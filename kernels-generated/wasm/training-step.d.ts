@@ -5,6 +5,11 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** Any of the tensors. An object that leaves out a name such as `constructor` still inherits it. */
+export type Some<Tensors> = {
+  [Name in keyof Tensors]?: Tensors[Name] | (Name extends keyof Object ? Object[Name] : never);
+};
+
 export interface Inputs {
   /** Shape [n, 64]. */
   x: Tensor<Float32Array>;
@@ -34,18 +39,18 @@ export interface Outputs {
 }
 
 export interface Kernel {
-  run(inputs: Inputs, options?: { out?: Partial<Outputs> }): Promise<Outputs>;
-  runSync(inputs: Inputs, options?: { out?: Partial<Outputs> }): Outputs;
+  run(inputs: Inputs, options?: { out?: Some<Outputs> }): Promise<Outputs>;
+  runSync(inputs: Inputs, options?: { out?: Some<Outputs> }): Outputs;
   setParams(params: Params): void;
   getState(): Promise<State>;
-  setState(state: Partial<State>): void;
+  setState(state: Some<State>): void;
   dispose(): void;
 }
 
 export interface LoadOptions {
   params?: Params;
   /** State that is not given starts at zero. */
-  state?: Partial<State>;
+  state?: Some<State>;
   /** The address or the bytes of the kernel's code, if it is not beside this module. */
   source?: string | URL | ArrayBuffer | Uint8Array;
 }

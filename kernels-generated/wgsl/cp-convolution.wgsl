@@ -331,10 +331,10 @@ fn kernel7(
   }
 }
 
-// t8[h, w, n, r] = sum[p, q](k[p, q, r] * t7[r, n, h - p + 1, w - q + 1])
+// du.0[h, w, n, r] = sum[p, q](k[p, q, r] * t7[r, n, h - p + 1, w - q + 1])
 @group(0) @binding(1) var<storage, read> k_8: array<vec4f>;
 @group(0) @binding(2) var<storage, read> t7_8: array<f32>;
-@group(0) @binding(3) var<storage, read_write> t8_8: array<vec4f>;
+@group(0) @binding(3) var<storage, read_write> du_0_8: array<vec4f>;
 @compute @workgroup_size(64, 1, 1)
 fn kernel8(
   @builtin(workgroup_id) id: vec3u,
@@ -383,13 +383,13 @@ fn kernel8(
       let v15 = v1 * v14;
       sum = sum + v15;
     }
-    t8_8[(h_ * 224 + w_ * 8 + n_ * 6272 + r_) / 4] = sum;
+    du_0_8[(h_ * 224 + w_ * 8 + n_ * 6272 + r_) / 4] = sum;
   }
 }
 
-// partial2[part, c, r] = sum[n, h, w](image[n, h, w, c] * t8[h, w, n, r])
+// partial2[part, c, r] = sum[n, h, w](image[n, h, w, c] * du.0[h, w, n, r])
 @group(0) @binding(1) var<storage, read> image_9: array<vec4f>;
-@group(0) @binding(2) var<storage, read> t8_9: array<vec4f>;
+@group(0) @binding(2) var<storage, read> du_0_9: array<vec4f>;
 @group(0) @binding(3) var<storage, read_write> partial2_9: array<f32>;
 var<workgroup> rows9: array<f32, 64>;
 var<workgroup> columns9: array<f32, 64>;
@@ -436,7 +436,7 @@ fn kernel9(
         if (term + deep < end && left + wide < 8) {
           let r_ = (left + wide);
           let n_h_w2_ = (term + deep);
-          let v5 = t8_9[(r_ + n_h_w2_ * 8) / 4];
+          let v5 = du_0_9[(r_ + n_h_w2_ * 8) / 4];
           v4 = v5;
         }
         columns9[deep * 8 + wide] = v4.x;

@@ -5,6 +5,11 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** Any of the tensors. An object that leaves out a name such as `constructor` still inherits it. */
+export type Some<Tensors> = {
+  [Name in keyof Tensors]?: Tensors[Name] | (Name extends keyof Object ? Object[Name] : never);
+};
+
 /** Each tensor may also be the start of a buffer on the device. */
 export type Anywhere<Tensors> = { [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: number[] } };
 
@@ -32,21 +37,22 @@ export interface Outputs {
 
 export interface Kernel {
   readonly device: GPUDevice;
+  run(inputs: Anywhere<Inputs>): Promise<Outputs>;
   /** An output that `out` puts in a buffer is not read back. */
-  run<Out extends Partial<Anywhere<Outputs>> = object>(
+  run<Out extends Some<Anywhere<Outputs>> = object>(
     inputs: Anywhere<Inputs>,
     options?: { out?: Out },
   ): Promise<Omit<Outputs, keyof Out> & Out>;
   setParams(params: Params): void;
   getState(): Promise<State>;
-  setState(state: Partial<State>): void;
+  setState(state: Some<State>): void;
   dispose(): void;
 }
 
 export interface LoadOptions {
   params: Params;
   /** State that is not given starts at zero. */
-  state?: Partial<State>;
+  state?: Some<State>;
   /** The address or the bytes of the kernel's code, if it is not beside this module. */
   source?: string | URL | ArrayBuffer | Uint8Array;
   /** By default, a device of the first adapter. */

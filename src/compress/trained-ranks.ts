@@ -43,7 +43,7 @@ export interface TrainedRankResult<Input extends string = string, Output extends
 }
 
 /** The least rank, from 1 up, that keeps this share of the squared values. */
-export const rankForEnergy = ({ values }: Triplets, energy: number): number =>
+const rankForEnergy = ({ values }: Triplets, energy: number): number =>
   truncation(Infinity, Math.sqrt(1 - energy))(values);
 
 function trainingObstacle({ frozen, parameters }: Model, layer: Layer): string | undefined {

@@ -33,7 +33,7 @@ const HASTE = 5;
 const isOrthonormal = ({ diagram }: ElasticLayer): boolean => diagram.format !== 'cp';
 
 /** The scales and the controller, before training. */
-export function firstTensors(model: Model, { space, options }: Pick<Task, 'space' | 'options'>): Tensors {
+function firstTensors(model: Model, { space, options }: Pick<Task, 'space' | 'options'>): Tensors {
   const scales = space.layers.flatMap((layer) =>
     factorNames(layer).flatMap((name, at) => {
       const quantizer = layer.quantizers[at];
