@@ -1,5 +1,17 @@
 import { defineConfig } from 'vitest/config';
 
+/** These watch or upset what a process has only one of: the heap, the workers, a device, the clock or a module. */
+const ALONE = ['test/{runtime,browser}/*.test.ts', 'test/**/{fit,names,refine,search,dynamical-low-rank}.test.ts'];
+
+const project = (name, files) => ({ test: { name, ...files, setupFiles: ['test/setup.ts'], testTimeout: 60_000 } });
+
 export default defineConfig({
-  test: { include: ['test/**/*.test.ts'], setupFiles: ['test/setup.ts'], testTimeout: 60_000, maxWorkers: '100%' },
+  test: {
+    maxWorkers: '100%',
+    projects: [
+      project('alone', { include: ALONE }),
+      // The others share their processes, in which the compiler is then loaded and warm.
+      project('together', { include: ['test/**/*.test.ts'], exclude: ALONE, isolate: false }),
+    ],
+  },
 });
