@@ -53,7 +53,8 @@ export const usesOf = (values: Traces, layer: Layer, point: Point): Traced[] =>
   pointNames(layer, point).map((name) => values[name]);
 
 /** The logits, or else all the float outputs that have a row for each example. */
-export function watchedOutputs({ outputs, contents: { program } }: Model, logits?: string): string[] {
+export function watchedOutputs(model: Model, logits?: string): string[] {
+  const [{ outputs }, { program }] = [model, model.contents];
   const batch = givenInputs(program)[0].shape[0];
   const fitting = outputs.filter((name) => {
     const { dtype, shape } = endNamed(program, name).node;
