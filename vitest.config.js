@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
 
 /** These watch or upset what a process has only one of: the heap, the workers, a device, the clock or a module. */
-const ALONE = ['test/{runtime,browser}/*.test.ts', 'test/**/{fit,names,refine,search,dynamical-low-rank}.test.ts'];
+const ALONE = ['test/{runtime,browser}/*.test.ts', 'test/**/{docs,fit,names,refine,search,dynamical-low-rank}.test.ts'];
 
 const project = (name, files) => ({ test: { name, ...files, setupFiles: ['test/setup.ts'], testTimeout: 60_000 } });
 

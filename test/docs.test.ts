@@ -1,9 +1,14 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { encodeOnnx } from '../src/io/onnx/file.js';
+import { makeNode } from '../src/io/onnx/nodes.js';
 import { parseSpec } from '../src/ir/notation/spec.js';
 import { Folder, ROOT } from './cli/support.js';
+import { modelOf } from './io/onnx/support.js';
 import { IS_THOROUGH } from './support/effort.js';
+import { describeUnless, requestDevice } from './support/gpu.js';
+import { noise } from './support/tensors.js';
 
 const PAGES = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter(
   (page) => page.endsWith('.md') && existsSync(join(ROOT, page)),
@@ -24,11 +29,19 @@ const GROUPS = IS_THOROUGH
   ? fences('js').map((fence) => [fence[0], [fence]] as const)
   : PAGES.map((page) => [page, fences('js', [page])] as const).filter(([, programs]) => programs.length > 0);
 
-// They run in an empty project that has the package installed, and `examples` and `kernels-generated` at hand.
-test.each(GROUPS)('the programs at %s run', (_, programs) => {
+const MODEL = encodeOnnx(
+  modelOf({
+    nodes: [makeNode('MatMul', ['x', 'hidden'], ['h']), makeNode('MatMul', ['h', 'classes'], ['y'])],
+    inputs: { x: ['n', 47] },
+    initializers: { hidden: noise([47, 47]), classes: noise([47, 2]) },
+  }),
+);
+
+/** In an empty project that has the package installed, and the examples, their modules and an ONNX model at hand. */
+function expectToRun(_, programs): void {
   const files = programs.map(([place, program]) => [`${place.replace(/\W/g, '-')}.js`, program]);
   const main = files.map(([name]) => `await import('./${name}');\n`).join('');
-  const folder = new Folder({ ...Object.fromEntries(files), 'main.js': main });
+  const folder = new Folder({ ...Object.fromEntries(files), 'main.js': main, 'model.onnx': MODEL });
   mkdirSync(join(folder.path, 'node_modules'));
   const links = {
     'node_modules/einloom': '.',
@@ -36,10 +49,24 @@ test.each(GROUPS)('the programs at %s run', (_, programs) => {
     'node_modules/fast-check': 'node_modules/fast-check',
     examples: 'examples',
     'kernels-generated': 'kernels-generated',
+    kernels: 'kernels-generated/wasm',
   };
   for (const [link, target] of Object.entries(links))
     symlinkSync(join(ROOT, target), join(folder.path, link), 'junction');
   folder.node('main.js');
+}
+
+const needsGpu = ([place]): boolean => place.startsWith('docs/webgpu.md');
+
+test.each(GROUPS.filter((group) => !needsGpu(group)))('the programs at %s run', expectToRun);
+
+const missing = await requestDevice().then(
+  (device) => device.destroy(),
+  (error) => error.message,
+);
+
+describeUnless(missing, "the manual's WebGPU programs", () => {
+  test.each(GROUPS.filter(needsGpu))('at %s run', expectToRun);
 });
 
 test.each(fences('tn'))('the spec at %s parses', (_, spec) => {

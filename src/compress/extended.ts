@@ -6,9 +6,10 @@ import { Model } from '../nn/model.js';
 
 /** The model with further inputs, activations, or parameters that only a loss reads. */
 export function extended(
-  { contents }: Model,
+  model: Model,
   more: { inputs?: readonly InputNode[]; outputs?: readonly Named[]; parameters?: Tensors },
 ): Model {
+  const { contents } = model;
   const [{ program }, { inputs = [], outputs = [], parameters = {} }] = [contents, more];
   const params = Object.entries(parameters).map(([name, { shape }]) => input(name, shape, 'f32', 'param'));
   return new Model({
