@@ -1,7 +1,11 @@
 import { defineConfig } from 'vitest/config';
 
-/** These watch or upset what a process has only one of: the heap, the workers, a device, the clock or a module. */
-const ALONE = ['test/{runtime,browser}/*.test.ts', 'test/**/{docs,fit,names,refine,search,dynamical-low-rank}.test.ts'];
+/** These watch or upset what a process has only one of: the heap, the workers, a device, the clock, a module or V8's flags. */
+const ALONE = [
+  'test/{runtime,browser}/*.test.ts',
+  'test/io/onnx/{import,file}.test.ts',
+  'test/**/{compress,narrowing-onnx,docs,fit,names,refine,search,dynamical-low-rank}.test.ts',
+];
 
 const project = (name, files) => ({ test: { name, ...files, setupFiles: ['test/setup.ts'], testTimeout: 60_000 } });
 
