@@ -35,15 +35,17 @@ function testCalls(options) {
     expect(e.toArray((await kernel.run({ x })).y)).toEqual([[3, 3]]);
   });
 
-  test('params that could not be bound fail each run, until others are', async () => {
-    const spec = 'dim n = 2\ninput x[n]\nparam ids[n]: i32, table[3]\noutput y[n] = x[n] * table[ids[n]]';
+  test('params that could not be bound fail each run and leave the state alone, until others are', async () => {
+    const spec = `dim n = 2\ninput x[n]\nparam ids[n]: i32, table[3]\nstate runs[]
+      output y[n] = x[n] * table[ids[n]]\nupdate runs[] = runs[] + 1`;
     const [x, table] = [e.ones([2]), ar(3)];
     const kernel = await e.compile(spec, { params: { ids: ids(1, 2), table }, ...options() });
     // Only WASM finds the mistake at once.
     await (async () => kernel.setParams({ ids: ids(0, 3), table }))().catch(() => {});
-    await expectRefusal(() => kernel.run({ x }), 'index', /3 in 'ids'/);
+    for (let run = 0; run < 2; run++) await expectRefusal(() => kernel.run({ x }), 'index', /3 in 'ids'/);
     kernel.setParams({ ids: ids(2, 0), table });
     expect(e.toArray((await kernel.run({ x })).y)).toEqual([2, 0]);
+    expect(e.toArray((await kernel.getState()).runs)).toBe(1);
   });
 
   test('`out` is filled, and inputs are left alone', async () => {

@@ -11,13 +11,16 @@ import { USAGE } from './device.js';
 
 export const FAULT_BYTES = 16;
 
+/** `bindFault`, which no shader sees, keeps the fault that binding the params left. */
+type Owned = Resource | 'bindFault';
+
 /** In whole words. */
 export function bytesAt({ shape, dtype }: Slot[number], dims: Dims): number {
   return 4 * Math.ceil((elementCount(shapeAt(shape, dims)) * BYTES[dtype]) / 4);
 }
 
 export class Buffers {
-  private readonly owned = new Map<Resource, GPUBuffer>();
+  private readonly owned = new Map<Owned, GPUBuffer>();
   /** Those that no read is waiting on. Runs may overlap, so there can be several. */
   private readonly staging: GPUBuffer[] = [];
   private isDisposed = false;
@@ -28,7 +31,7 @@ export class Buffers {
   ) {}
 
   /** Refuses a tensor that the device cannot bind, or that a shader's i32 cannot index. */
-  bytesOf(resource: Resource, dims: Dims): number {
+  bytesOf(resource: Owned, dims: Dims): number {
     if (typeof resource !== 'number')
       return resource === 'dims' ? 16 * Math.ceil(this.manifest.dims.length / 4) : FAULT_BYTES;
     const { maxStorageBufferBindingSize, maxBufferSize } = this.device.limits;
@@ -44,7 +47,7 @@ export class Buffers {
     }, 0);
   }
 
-  get(resource: Resource, dims: Dims): GPUBuffer {
+  get(resource: Owned, dims: Dims): GPUBuffer {
     const size = Math.max(16, this.bytesOf(resource, dims));
     const old = this.owned.get(resource);
     if (old && old.size >= size) return old;
@@ -94,7 +97,7 @@ export class Buffers {
   }
 
   /** Forgets the buffers that a failed run may have left invalid. Params, state and constants are not among them. */
-  discard(resources: readonly Resource[]): void {
+  discard(resources: readonly Owned[]): void {
     for (const resource of resources) {
       this.owned.get(resource)?.destroy();
       this.owned.delete(resource);

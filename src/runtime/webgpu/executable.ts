@@ -132,11 +132,18 @@ export class GpuExecutable implements Executable {
     const encoder = this.device.createCommandEncoder();
     const fault =
       phase && manifest.sites.length > 0 ? [{ buffer: buffers.get('fault', dims), bytes: FAULT_BYTES }] : [];
-    for (const { buffer } of fault) encoder.clearBuffer(buffer);
+    for (const { buffer, bytes } of fault) {
+      // A run is submitted before it is known how binding went. Starting from that fault keeps it from writing state.
+      if (phase === 'run') encoder.copyBufferToBuffer(buffers.get('bindFault', dims), 0, buffer, 0, bytes);
+      else encoder.clearBuffer(buffer);
+    }
     const pass = encoder.beginComputePass();
     for (const pipeline of this.pipelines)
       if (pipeline.dispatch.phase === phase) pipeline.encode(pass, dims, bindingOf);
     pass.end();
+    if (phase === 'bind')
+      for (const { buffer, bytes } of fault)
+        encoder.copyBufferToBuffer(buffer, 0, buffers.get('bindFault', dims), 0, bytes);
     const sources = wanted.map((slot) => ({
       buffer: buffers.get(slot, dims),
       bytes: bytesAt(manifest.slots[slot][0], dims),
