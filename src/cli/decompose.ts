@@ -1,4 +1,3 @@
-import { basename, dirname } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { bytesOf } from '../decompose/factorized.js';
 import {
@@ -16,13 +15,14 @@ import {
   unpackFactorized,
 } from '../decompose/index.js';
 import { measured, targetOf } from '../decompose/target.js';
+import { printable } from '../io/bytes.js';
 import { readTensors, writeSafetensors } from '../io/index.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkTensor, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { formatBytes } from '../ir/units.js';
 import { toStored } from '../ops/stored.js';
 import { formatReport, type Outcome, reportOf } from './decompose-report.js';
-import { checkTargets, readBytes, writeFiles } from './files.js';
+import { checkWritable, readBytes, writePaths } from './files.js';
 import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
 import { progressBar } from './progress.js';
 
@@ -92,7 +92,7 @@ async function treat(name: string, original: Decomposable, options: Options): Pr
   const reason = reasonToSkip(original);
   if (reason) return { name, original, reason };
   const { format, out, json, ...rules } = options;
-  const onProgress = progressBar(name);
+  const onProgress = progressBar(printable(name));
   try {
     const fit = narrowed(original, await FITS[format](original, { ...rules, onProgress }), rules.tolerance);
     if (fit.bytes >= bytesOf(original)) {
@@ -109,21 +109,23 @@ async function treat(name: string, original: Decomposable, options: Options): Pr
 
 async function decomposeFile(path: string, options: Options): Promise<void> {
   checkCommandLine(options);
-  const [folder, file] = [dirname(options.out), basename(options.out)];
-  checkTargets(folder, [file], [path]);
+  checkWritable(options.out, [path]);
   const source = readTensors(readBytes(path), { name: path, keepStored: true });
   const outcomes: Outcome[] = [];
   for (const [name, value] of unpackFactorized(source)) outcomes.push(await treat(name, value, options));
   // A copy of the whole input would hide that the options suit none of it.
   const failed = outcomes.find(({ error }) => error);
   if (failed?.error && !outcomes.some(({ fit }) => fit)) {
-    throw new EinloomError(failed.error.code, `Nothing in ${path} was factorized. '${failed.name}': ${failed.reason}`);
+    throw new EinloomError(
+      failed.error.code,
+      `Nothing in ${path} was factorized. '${printable(failed.name)}': ${failed.reason}`,
+    );
   }
   const { tensors, metadata } = packFactorized(
     new Map(outcomes.map(({ name, original, fit }) => [name, fit ?? original])),
   );
   const bytes = writeSafetensors(tensors, { metadata: new Map([...source.metadata, ...metadata]) });
-  writeFiles(folder, new Map([[file, bytes]]), [path]);
+  writePaths(new Map([[options.out, bytes]]), [path]);
   const report = reportOf(options.out, outcomes);
   console.log(options.json ? JSON.stringify(report, undefined, 2) : formatReport(report));
 }

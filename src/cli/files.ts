@@ -63,10 +63,38 @@ function identity(path: string): string | undefined {
   }
 }
 
-/** Refuses names that would leave the folder or collide in it, or land on a folder or on one of the command's inputs. */
+function checkPermission(path: string, title: string): void {
+  try {
+    accessSync(path, constants.W_OK);
+  } catch (cause) {
+    throw fileError('write', title, cause);
+  }
+}
+
+/** A folder that does not exist yet must be one that can be made. */
+function checkFolder(folder: string): void {
+  let nearest = resolve(folder);
+  while (!existsSync(nearest) && nearest !== dirname(nearest)) nearest = dirname(nearest);
+  if (!statSync(nearest).isDirectory()) throw fileError('write', folder, { code: 'ENOTDIR' });
+  checkPermission(nearest, folder);
+}
+
+/** A rename would replace a pipe, a device or a read-only file without complaint. */
+function checkReplaceable(path: string): void {
+  const stats = statSync(path);
+  if (stats.isDirectory()) throw fileError('write', path, { code: 'EISDIR' });
+  if (!stats.isFile()) throw fileError('write', path, { message: 'it is not a regular file' });
+  checkPermission(path, path);
+}
+
+/**
+ * Refuses, before long work, a folder that cannot be written to, and names that would leave it, collide in it, or land
+ * on one of the command's inputs or on anything but a writable file.
+ */
 export function checkTargets(folder: string, names: readonly string[], inputs: readonly string[]): void {
   if (folder === '' || folder.startsWith('--'))
     throw new EinloomError('argument', "--out needs a folder. Write '.' for this one.");
+  checkFolder(folder);
   const sources = new Map(inputs.map((path) => [identity(path), path]));
   const seen = new Set<string>();
   for (const name of names) {
@@ -75,30 +103,20 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
     if (/[/\\\0]/.test(name)) throw new EinloomError('file', `${JSON.stringify(name)} cannot be the name of a file.`);
     const [path, existing] = [join(folder, name), identity(join(folder, name))];
     if (!existing) continue;
-    if (statSync(path).isDirectory()) throw fileError('write', path, { code: 'EISDIR' });
     if (sources.has(existing)) {
       throw new EinloomError(
         'file',
         `Writing ${path} would overwrite the input ${sources.get(existing)}. Choose another place.`,
       );
     }
+    checkReplaceable(path);
   }
 }
 
-/** Refuses, before long work, a path that is an input or is not a file's, or whose folder cannot be written to. */
+/** The same for one path. */
 export function checkWritable(path: string, inputs: readonly string[]): void {
   if (/^$|^--|[/\\]$/.test(path)) throw new EinloomError('argument', `'${path}' is not the name of a file to write.`);
   checkTargets(dirname(path), [basename(path)], inputs);
-  let folder = dirname(resolve(path));
-  while (!existsSync(folder)) folder = dirname(folder);
-  if (!statSync(folder).isDirectory()) throw fileError('write', path, { code: 'ENOTDIR' });
-  if (existsSync(path) && !statSync(path).isFile())
-    throw fileError('write', path, { message: 'it is not a regular file' });
-  try {
-    accessSync(folder, constants.W_OK);
-  } catch (cause) {
-    throw fileError('write', path, cause);
-  }
 }
 
 /** Whether two paths, which need not exist yet, name one place in one folder. */

@@ -1,5 +1,6 @@
 /** The options that several commands share. */
 import { InvalidArgumentError, Option } from 'commander';
+import { MAX_THREADS } from '../runtime/wasm/pool.js';
 
 export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): (text: string) => number {
   return (text) => {
@@ -26,7 +27,7 @@ export const seedOption = (): Option =>
   new Option('--seed <number>', 'for all that is random').argParser(wholeNumber(0)).default(0);
 
 export const threadsOption = (): Option =>
-  new Option('--threads <count>', 'the most threads to use').argParser(wholeNumber(1, 256)).default(1);
+  new Option('--threads <count>', 'the most threads to use').argParser(wholeNumber(1, MAX_THREADS)).default(1);
 
 /** Gathers each `NAME=SIZE` into a map. */
 export const dimOption = (): Option =>

@@ -45,7 +45,7 @@ export interface Source {
 }
 
 export const isOnnx = (path: string): boolean => /\.onnx$/i.test(path);
-const isSavedModel = (path: string): boolean => /\.safetensors$/i.test(path);
+export const isSavedModel = (path: string): boolean => /\.safetensors$/i.test(path);
 
 /** Refuses an option that would have no effect. */
 export function checkSourceOptions(source: string, { dim, batchSize }: SourceOptions): void {

@@ -14,7 +14,7 @@ import { type Samples, samplesFor, sampleValues } from '../testing/samples.js';
 import { checkTargets, writeFiles } from './files.js';
 import { readOnnxFile } from './onnx.js';
 import { dimOption, examples, objectiveOption, seedOption, threadsOption } from './options.js';
-import { checkSourceOptions, isOnnx, readProgram, type SourceOptions } from './program.js';
+import { checkSourceOptions, isOnnx, isSavedModel, readProgram, type SourceOptions } from './program.js';
 import { type Given, readGiven } from './tensors.js';
 
 interface Options extends SourceOptions {
@@ -91,6 +91,11 @@ interface Job {
 }
 
 function specJob(path: string, args: readonly string[]): Job {
+  if (isSavedModel(path))
+    throw new EinloomError(
+      'argument',
+      `run takes a spec or an ONNX model first, not ${path}. To run a saved model, compile it.`,
+    );
   const program = readProgram(path);
   const signature = signatureOf(program);
   const given = readGiven(args, [...signature.input, ...signature.param, ...signature.state]);

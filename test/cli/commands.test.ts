@@ -1,7 +1,10 @@
+import { execFileSync } from 'node:child_process';
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { ones, tensor, toArray, toStored } from '../../src/index.js';
 import { readNpy, writeNpy, writeNpz, writeSafetensors } from '../../src/io/index.js';
-import { example, Folder } from './support.js';
+import { example, Folder, ROOT } from './support.js';
 
 const SPEC = 'dim n ~ 4, i = 2\ninput x[n, i]\nparam w[i]\noutput y[n] = x[n, i] * w[i]\n';
 const x = tensor(
@@ -85,6 +88,7 @@ test.each([
   ['explain ij,jk 8x64 63x8', "'j' has size 64 in operand 0, but size 63"],
   ['explain ij,jk 8x 8x8', "'8x' is not a shape"],
   ['run dot.tn x=x.npy --out out', "'w', of shape [2], was not given"],
+  ['run w.safetensors x.npy --out out', 'takes a spec or an ONNX model first'],
   ['run dot.tn X=x.npy --out out', "Did you mean 'x'?"],
   ['run dot.tn x=wide.npy --random --out out', 'axis 1 has size 3, not 2'],
   ['run dot.tn cut.npz --out out', "'cut.npz' is truncated"],
@@ -103,4 +107,20 @@ test.each([
   ['check huge.tn', 'bytes of memory'],
 ])('refuses: einloom %s', (args, message) => {
   new Folder(FILES).expectRefusal(args.split(' '), message);
+});
+
+test('a result does not replace a pipe', () => {
+  const folder = new Folder(FILES);
+  execFileSync('mkfifo', [join(folder.path, 'dot.wasm')]);
+  folder.expectRefusal(['compile', 'dot.tn', '--out', '.'], 'dot.wasm: it is not a regular file');
+});
+
+test('Ctrl-C during a write leaves all the files, and nothing else', () => {
+  const interrupt = `const fs = require('node:fs');
+    const write = fs.writeFileSync;
+    fs.writeFileSync = (...args) => (write(...args), process.kill(process.pid, 'SIGINT'));
+    require('node:module').syncBuiltinESMExports();`;
+  const folder = new Folder({ 'dot.tn': SPEC, 'interrupt.cjs': interrupt });
+  folder.node('--require', './interrupt.cjs', join(ROOT, 'dist/cli/main.js'), 'compile', 'dot.tn', '--out', 'out');
+  expect(readdirSync(join(folder.path, 'out')).sort()).toEqual(['dot.d.ts', 'dot.js', 'dot.wasm']);
 });
