@@ -6,7 +6,7 @@ import { signatureOf } from '../ir/signature.js';
 import { describeValue, type Tensor } from '../ir/tensor.js';
 import { type Data, exampleCount } from '../nn/batches.js';
 import { givenInputs } from '../nn/graph.js';
-import { fixedBatchOf, Model } from '../nn/model.js';
+import { checkIsModel, fixedBatchOf, type Model } from '../nn/model.js';
 import { rows } from '../nn/predict.js';
 import type { Parameter } from '../nn/scope.js';
 import { mul } from '../ops/elementwise.js';
@@ -17,8 +17,7 @@ import { checkData, checkShapes } from '../runtime/checks.js';
 export const isAllFinite = (value: Parameter): boolean => sum(mul(value, 0)).data[0] === 0;
 
 export function checkModel(caller: string, model: Model): void {
-  if (!(model instanceof Model))
-    throw new EinloomError('argument', `${caller} takes a model, but was given ${describeValue(model)}.`);
+  checkIsModel(caller, model);
   const spoilt = Object.keys(model.parameters).find((name) => !isAllFinite(model.parameters[name]));
   if (spoilt !== undefined)
     throw new EinloomError('argument', `${caller}: the parameter '${spoilt}' holds a value that is not finite.`);

@@ -6,10 +6,9 @@ import { EinloomError } from '../ir/errors.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { checkOptions } from '../ir/options.js';
 import { sameShape } from '../ir/size.js';
-import { describeValue, type Tensor } from '../ir/tensor.js';
-import { endNamed } from '../nn/graph.js';
-import { activationName } from '../nn/layer.js';
-import { type Contents, Model } from '../nn/model.js';
+import type { Tensor } from '../ir/tensor.js';
+import { nodeAt } from '../nn/graph.js';
+import { type Contents, checkIsModel, Model } from '../nn/model.js';
 import { isRecord } from './bytes.js';
 import { readSafetensors, type TensorFile, writeSafetensors } from './safetensors.js';
 import { isShape } from './safetensors-header.js';
@@ -23,8 +22,7 @@ type Rest = Pick<Contents, 'outputs' | 'frozen' | 'layers'> & {
 
 /** The bytes of a safetensors file that holds the whole model, with its training state. */
 export function writeModel(model: Model): Uint8Array {
-  if (!(model instanceof Model))
-    throw new EinloomError('argument', `writeModel takes a model, but was given ${describeValue(model)}.`);
+  checkIsModel('writeModel', model);
   const { outputs, frozen, training, contents } = model;
   const rest: Rest = {
     outputs,
@@ -53,10 +51,10 @@ function isSound(layer: Contents['layers'][number]): boolean {
 function checkLayers({ program, layers }: Contents): void {
   for (const layer of layers) {
     const { name, shape, uses } = layer;
-    if (!isSound(layer) || !sameShape(endNamed(program, activationName(name, 'weight')).node.shape, shape)) {
+    if (!isSound(layer) || !sameShape(nodeAt(program, layer, 'weight').shape, shape)) {
       throw new EinloomError('file', `The layer '${name}' does not fit the spec.`);
     }
-    endNamed(program, activationName(name, 'product', uses));
+    nodeAt(program, layer, 'product', uses);
   }
 }
 

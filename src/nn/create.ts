@@ -1,6 +1,6 @@
 /** Makes models: from a function, or from another model with some of its weights replaced. */
 import { expanded } from '../ir/build.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
+import { EinloomError } from '../ir/errors.js';
 import { childrenOf, type InputNode, type Node } from '../ir/node.js';
 import { checkCount, checkOptions } from '../ir/options.js';
 import { type Named, nodesOf, type Program, postOrder, rootsOf } from '../ir/program.js';
@@ -9,9 +9,9 @@ import type { Value } from '../runtime/lift.js';
 import { progressReporter } from '../runtime/progress.js';
 import { declareAll, type InputType, resultsOf } from '../runtime/trace.js';
 import { Traced } from '../runtime/traced.js';
-import { endNamed, givenInputs, replaceNodes } from './graph.js';
+import { endNamed, givenInputs, nodeAt, replaceNodes } from './graph.js';
 import { activationName, applyWeight, createWeight, type Layer, pointNames } from './layer.js';
-import { Model } from './model.js';
+import { checkIsModel, layerNamed, Model } from './model.js';
 import { Net } from './net.js';
 import { Registry, STEP, TRAINING } from './scope.js';
 import type { ProjectOptions, Structure } from './structure.js';
@@ -91,18 +91,6 @@ export function registryOf(model: Model, replaced: readonly Layer[], seed: numbe
   return registry;
 }
 
-function layerNamed({ layers }: Model, name: string): Layer {
-  const layer = layers.find((candidate) => candidate.name === name);
-  if (layer) return layer;
-  throw new EinloomError(
-    'name',
-    `The model has no layer '${name}'.${suggestion(
-      name,
-      layers.map((other) => other.name),
-    )}`,
-  );
-}
-
 /** Each structure's projection of the present weight of its layer. */
 export async function projectLayers(
   model: Model,
@@ -148,6 +136,7 @@ export async function restructure<Input extends string, Output extends string>(
   options: ProjectOptions & { project?: boolean } = {},
 ): Promise<Model<Input, Output>> {
   checkOptions(options, ['project', 'seed', 'onProgress', 'signal'], 'restructure');
+  checkIsModel('restructure', model);
   const { project = true, seed = 0, signal } = options;
   const [{ program }, layers] = [model.contents, Object.keys(structures).map((name) => layerNamed(model, name))];
   const starts = project ? await projectLayers(model, structures, options) : structures;
@@ -161,13 +150,12 @@ export async function restructure<Input extends string, Output extends string>(
     const { name, parameters: _, ...info } = layer;
     const structure = starts[name];
     const weight = createWeight(structure, new Net(registry, name), layer);
-    const nodeAt = (point: 'input' | 'product' | 'weight', use = 1): Node =>
-      endNamed(program, activationName(name, point, use)).node;
-    replacements.set(nodeAt('weight'), () => expanded(weight.whole.node));
+    replacements.set(nodeAt(program, layer, 'weight'), () => expanded(weight.whole.node));
     for (let use = 1; use <= layer.uses; use++) {
-      const applied = (x: Node): Node =>
-        sameShaped(applyWeight(weight, layer, new Traced(x)).node, nodeAt('product', use), layer);
-      replacements.set(nodeAt('product', use), (current) => applied(current(nodeAt('input', use))));
+      const [x, product] = [nodeAt(program, layer, 'input', use), nodeAt(program, layer, 'product', use)];
+      replacements.set(product, (current) =>
+        sameShaped(applyWeight(weight, layer, new Traced(current(x))).node, product, layer),
+      );
     }
     registry.layers.set(name, { ...info, name, structure: structure.name, hasAlgorithm: weight.hasAlgorithm });
     await report(done + 1);

@@ -1,12 +1,12 @@
 /** The training loop. */
 import { EinloomError } from '../ir/errors.js';
-import { checkCount, checkOptions } from '../ir/options.js';
+import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
 import { describeValue, type Tensor } from '../ir/tensor.js';
 import { checkCompileOptions } from '../runtime/compile.js';
 import { type Progress, progressReporter } from '../runtime/progress.js';
 import type { Data } from './batches.js';
 import type { Hook } from './hook.js';
-import { type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
+import { checkIsModel, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 import { adam, type Optimizer } from './optimizers.js';
 import type { Loss } from './step.js';
 import { type Checkpoint, checkFinite, NotFinite, Trainer } from './trainer.js';
@@ -26,7 +26,7 @@ export interface FitOptions<Name extends string = string> extends TargetOptions 
   optimizer?: Optimizer;
   /** 1 by default. */
   epochs?: number;
-  /** 64 by default. The examples that do not fill an epoch's last batch sit that epoch out. */
+  /** By default the model's fixed batch size, or 64. The examples that do not fill an epoch's last batch sit it out. */
   batchSize?: number;
   /** True by default. */
   shuffle?: boolean;
@@ -77,6 +77,7 @@ export function checkFitOptions(options: FitOptions): void {
   checkCount(epochs, 1, 'epochs');
   checkCount(batchSize, 1, 'batchSize');
   checkCount(seed, 0, 'seed');
+  checkFlag(options.shuffle, 'shuffle');
   const refuse = (name: string, expected: string, value: unknown): never => {
     throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
   };
@@ -107,6 +108,7 @@ export async function fitWith<Input extends string, Output extends string, Memor
   options: FitOptions,
   hook?: Hook<Memory>,
 ): Promise<{ model: Model<Input, Output>; losses: number[] }> {
+  checkIsModel('fit', model);
   checkFitOptions(options);
   const trainer = new Trainer(model, data, { ...options, optimizer: options.optimizer ?? adam() }, hook);
   const [{ total, stepsPerEpoch }, losses] = [trainer, [] as number[]];

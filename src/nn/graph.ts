@@ -7,7 +7,7 @@ import { childrenOf, type InputNode, type Node, scalarValue } from '../ir/node.j
 import { inputsOf, type Named, type Program, postOrder, rewrite } from '../ir/program.js';
 import { resized, resizedSize } from '../ir/resize.js';
 import { formatShape, minus, quotient, type Size, sameShape } from '../ir/size.js';
-import { activationName, type Layer } from './layer.js';
+import { activationName, type Layer, type Point } from './layer.js';
 import { STEP, TRAINING } from './scope.js';
 
 /** The inputs that a caller gives. */
@@ -30,11 +30,14 @@ export function endNamed(program: Program, name: string): Named {
   throw new EinloomError('name', `The model has no output or activation '${name}'.${advice}`);
 }
 
+/** The node of one of a layer's activations. */
+export function nodeAt(program: Program, { name }: Pick<Layer, 'name'>, point: Point, use = 1): Node {
+  return endNamed(program, activationName(name, point, use)).node;
+}
+
 /** What a layer's product and weight are made of, short of the layer's own input. */
-export function parametersOf(program: Program, { name }: Pick<Layer, 'name'>): string[] {
-  const [x, ...roots] = (['input', 'product', 'weight'] as const).map(
-    (point) => endNamed(program, activationName(name, point)).node,
-  );
+export function parametersOf(program: Program, layer: Pick<Layer, 'name'>): string[] {
+  const [x, ...roots] = (['input', 'product', 'weight'] as const).map((point) => nodeAt(program, layer, point));
   const nodes = postOrder(roots, (node) => (node === x ? [] : childrenOf(node)));
   return nodes.flatMap((node) => (node !== x && node.kind === 'input' && node.role === 'param' ? node.name : []));
 }

@@ -12,14 +12,14 @@ import { hinted, openDimsOf, openSize, product } from '../ir/size.js';
 import { elementCount } from '../ir/tensor.js';
 import { findOrder } from '../plan/search.js';
 import { Traced } from '../runtime/traced.js';
-import { endNamed, givenInputs, instantiate, replaceNodes } from './graph.js';
-import { activationName, applyWeight, type Layer } from './layer.js';
+import { endNamed, givenInputs, instantiate, nodeAt, replaceNodes } from './graph.js';
+import { applyWeight, type Layer } from './layer.js';
 
 /** The options of `predict` and a model's `compile`. */
 export interface InferenceOptions {
   /** The outputs and activations to compute; by default, the outputs. */
   outputs?: readonly string[];
-  /** The batch size to plan for. Any other still works. */
+  /** The batch size to plan for. If the batch is open, any other still works. */
   batchSize?: number;
   /**
    * Whether layers with a fast algorithm of their own multiply by their whole weight instead, rebuilt once. By default
@@ -34,12 +34,9 @@ const CYCLES_PER_MULTIPLY_ADD = 1 / 7.5;
 /** To stream an element of a weight from the shared cache. */
 const CYCLES_PER_WEIGHT = 0.2;
 
-const pointOf = (program: Program, layer: Layer, point: 'input' | 'product' | 'weight', use = 1): Node =>
-  endNamed(program, activationName(layer.name, point, use)).node;
-
 /** The program from a layer's input to its product. */
 function isolated(program: Program, layer: Layer, use = 1): Program {
-  const [x, y] = [pointOf(program, layer, 'input', use), pointOf(program, layer, 'product', use)];
+  const [x, y] = [nodeAt(program, layer, 'input', use), nodeAt(program, layer, 'product', use)];
   const standIn = input('', x.shape, x.dtype);
   const alone = replaceNodes(
     { inputs: [], outputs: [{ name: 'y', node: y }], updates: [] },
@@ -49,7 +46,7 @@ function isolated(program: Program, layer: Layer, use = 1): Program {
 }
 
 function isQuickerRebuilt(program: Program, layer: Layer): boolean {
-  const [y, elements] = [pointOf(program, layer, 'product'), elementCount(layer.shape)];
+  const [y, elements] = [nodeAt(program, layer, 'product'), elementCount(layer.shape)];
   if (elements > MAX_REBUILT) return false;
   const passes = planWasm(isolated(program, layer), PORTABLE, findOrder).passes.filter(({ phase }) => phase === 'run');
   const own = passes.reduce(
@@ -64,8 +61,8 @@ function isQuickerRebuilt(program: Program, layer: Layer): boolean {
 function withRebuilt(program: Program, layers: readonly Layer[]): Program {
   const replacements = layers.flatMap((layer) =>
     Array.from({ length: layer.uses }, (_, at) => {
-      const [x, y] = [pointOf(program, layer, 'input', at + 1), pointOf(program, layer, 'product', at + 1)];
-      const whole = new Traced(pointOf(program, layer, 'weight'));
+      const [x, y] = [nodeAt(program, layer, 'input', at + 1), nodeAt(program, layer, 'product', at + 1)];
+      const whole = new Traced(nodeAt(program, layer, 'weight'));
       return [
         y,
         (current: (node: Node) => Node) => applyWeight({ whole }, layer, new Traced(current(x))).node,

@@ -4,7 +4,7 @@ import type { InputNode } from '../ir/node.js';
 import { printSpec } from '../ir/notation/print.js';
 import { checkCount, checkOptions } from '../ir/options.js';
 import { inputsOf, nodesOf, type Program } from '../ir/program.js';
-import { elementCount, type Tensor } from '../ir/tensor.js';
+import { describeValue, elementCount, type Tensor } from '../ir/tensor.js';
 import { checkValue, pick, type Values } from '../runtime/checks.js';
 import { type CompileOptions, checkCompileOptions, compileProgram } from '../runtime/compile.js';
 import { byName, type Kernel } from '../runtime/kernel.js';
@@ -150,10 +150,7 @@ export class Model<Input extends string = string, Output extends string = string
 
   /** The whole weight of a layer, whatever its structure. */
   weight(layer: string): Tensor {
-    const names = this.layers.map(({ name }) => name);
-    if (!names.includes(layer))
-      throw new EinloomError('name', `The model has no layer '${layer}'.${suggestion(layer, names)}`);
-    return Object.values(this.evaluate([activationName(layer, 'weight')], [], []))[0] as Tensor;
+    return Object.values(this.evaluate([activationName(layerNamed(this, layer).name, 'weight')], [], []))[0] as Tensor;
   }
 
   /** Its size, and the cost of a batch, which is of 1 by default if the batch is open. */
@@ -206,6 +203,18 @@ export class Model<Input extends string = string, Output extends string = string
     );
     return Object.fromEntries(names.map((name, at) => [name, results[at]]));
   }
+}
+
+export function checkIsModel(caller: string, model: unknown): void {
+  if (!(model instanceof Model))
+    throw new EinloomError('argument', `${caller} takes a model, but was given ${describeValue(model)}.`);
+}
+
+export function layerNamed({ layers }: Pick<Model, 'layers'>, name: string): Layer {
+  const layer = layers.find((candidate) => candidate.name === name);
+  if (layer) return layer;
+  const names = layers.map((other) => other.name);
+  throw new EinloomError('name', `The model has no layer '${name}'.${suggestion(name, names)}`);
 }
 
 /** The only batch size that a model takes, if it did not leave that open. */

@@ -5,14 +5,17 @@ import { elementCount, type Tensor } from '../ir/tensor.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
-import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
+import { checkIsModel, fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 
 export function rows({ data, shape }: Tensor, start: number, end: number): Tensor {
   const length = elementCount(shape.slice(1));
   return { data: data.subarray(start * length, end * length), shape: shape.with(0, end - start) };
 }
 
-/** Runs a model on many examples, in batches of 256 by default. Other tensors in `data`, such as labels, are ignored. */
+/**
+ * Runs a model on many examples, by default in batches of 256, or of the model's fixed batch size, which must then divide
+ * their number. Other tensors in `data`, such as labels, are ignored.
+ */
 export async function predict<Input extends string, Output extends string, Name extends string = Output>(
   model: Model<Input, Output>,
   data: Record<NoInfer<Input>, Tensor>,
@@ -23,14 +26,17 @@ export async function predict<Input extends string, Output extends string, Name 
     [...TARGET_OPTIONS, 'outputs', 'batchSize', 'rebuildWeights', 'onProgress', 'signal'],
     'predict',
   );
-  const {
-    onProgress,
-    signal,
-    batchSize: most = fixedBatchOf(model) ?? 256,
-    outputs = model.outputs,
-    ...rest
-  } = options;
+  checkIsModel('predict', model);
+  const fixed = fixedBatchOf(model);
+  const { onProgress, signal, batchSize: most = fixed ?? 256, outputs = model.outputs, ...rest } = options;
   const count = exampleCount(data);
+  if (fixed && count % fixed !== 0) {
+    const remedy = 'To take any number, make its batch an open `dim`';
+    throw new EinloomError(
+      'shape',
+      `The model takes batches of exactly ${fixed}, but there are ${count} examples. ${remedy}.`,
+    );
+  }
   const batchSize = Math.min(most, count);
   const report = progressReporter(count, { onProgress, signal });
   const kernel = await model.compile<string>({ ...rest, outputs, batchSize });

@@ -15,7 +15,7 @@ export type Parameter = Tensor | StoredTensor;
 export const TRAINING = 'nn:training';
 export const STEP = 'nn:step';
 
-export interface Declared {
+interface Declared {
   readonly node: InputNode;
   readonly value: Parameter;
   readonly isFrozen: boolean;

@@ -41,8 +41,8 @@ const traced = (ends: readonly Named[]): Record<string, Traced> =>
   Object.fromEntries(ends.map(({ name, node }) => [name, new Traced(expanded(node))]));
 const asNamed = (nodes: readonly InputNode[]): Named[] => nodes.map((node) => ({ name: node.name, node }));
 
-function clipped(gradients: readonly Traced[], limit: number | undefined): readonly Traced[] {
-  if (limit === undefined || gradients.length === 0) return gradients;
+function clipped(gradients: readonly Traced[], limit = Infinity): readonly Traced[] {
+  if (limit === Infinity || gradients.length === 0) return gradients;
   const norm = sqrt(addAll(gradients.map((slope) => sum(square(slope)))));
   const factor = div(limit, maximum(norm, limit));
   return gradients.map((slope) => mul(slope, factor));

@@ -80,10 +80,12 @@ describe('optimizers follow their papers', () => {
     expect((await descend(optimizer, 6)).model.parameters.w.data[0]).toBeCloseTo(expected, 5);
   });
 
-  test('with clipping', async () => {
-    expect(
-      (await descend(sgd({ learningRate: 0.1 }), 2, { maxGradientNorm: 0.5 })).model.parameters.w.data[0],
-    ).toBeCloseTo(0.9, 6);
+  test.each([
+    [0.5, 0.9],
+    [Infinity, 0.64],
+  ])('with clipping at %d', async (maxGradientNorm, expected) => {
+    const { model } = await descend(sgd({ learningRate: 0.1 }), 2, { maxGradientNorm });
+    expect(model.parameters.w.data[0]).toBeCloseTo(expected, 6);
   });
 
   test('cosineSchedule', () => {
@@ -225,4 +227,6 @@ test('a model of a fixed batch size trains and predicts in batches of that size'
   const trained = await fit(model, { x, target }, { loss: ({ y, target }) => squaredError(y, target) });
   expect(trained.model.training.step).toBe(3);
   expectClose((await predict(model, { x })).y, e.matmul(x, model.weight('layer')));
+  await expectRefusal(() => predict(model, { x: noise([5, 3]) }), 'shape', /exactly 2, but there are 5 examples/);
+  await expectRefusal(() => predict(trained, { x }), 'argument', /predict takes a model/);
 });

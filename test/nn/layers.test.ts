@@ -6,6 +6,7 @@ import {
   denseWeight,
   distillation,
   fit,
+  lowRankWeight,
   predict,
   restructure,
   sgd,
@@ -80,6 +81,31 @@ describe('layers with a weight', () => {
     await expectRefusal(() => twice(3).compile({ outputs: ['same:imput'] }), 'name', /Did you mean 'same:input'/);
   });
 });
+
+test('attention can be shared, and exposes the weights of each use', () => {
+  const attend = (net, x) => net.attention('same', x, { heads: 2 });
+  const [once, x] = [single([n, 3, 4], attend), noise([2, 3, 4])];
+  const twice = single([n, 3, 4], (net, x) => attend(net, attend(net, x)));
+  const second = once.apply({ x: once.apply({ x }).y }, { outputs: ['y', 'same.weights'] });
+  const found = twice.apply({ x }, { outputs: ['y', 'same.weights2'] });
+  expectClose(found.y, second.y);
+  expectClose(found['same.weights2'], second['same.weights']);
+});
+
+test.each([
+  [(net, x) => net.attention('a', x, { heads: 2, rotary: true }), 'argument', /`rotary` must be a base/],
+  [(net, x) => net.batchNorm('a', x, { momentum: 9 }), 'argument', /`momentum` must be from 0 to 1/],
+  [(net, x) => net.batchNorm('a', x, { epsilon: -1 }), 'argument', /`epsilon`/],
+  [(net, x) => net.lstm('a', x, { outputs: 0.5 }).hidden, 'argument', /`outputs`.* is 0.5/],
+  [(net, x) => net.dense('a', x, { outputs: 4, bias: 'false' }), 'argument', /`bias` must be true or false/],
+  [
+    (net, x) => net.dense('a', net.dense('a', x, { outputs: 4, weight: lowRankWeight({ rank: 1 }) }), { outputs: 4 }),
+    'name',
+    /'a' is already another layer/,
+  ],
+])('a layer refuses options that would give other numbers than were meant (%#)', (layer, code, message) =>
+  expectRefusal(() => single([n, 3, 4], layer), code, message),
+);
 
 test('attention with shared key heads, rotary positions and a causal mask follows its definition', async () => {
   const model = shaken(

@@ -5,7 +5,7 @@
 import type { Message, Schema } from './wire.js';
 
 /** Bytes, since nothing makes a writer use UTF-8. */
-export interface EntryProto extends Message {
+interface EntryProto extends Message {
   key?: Uint8Array;
   value?: Uint8Array;
 }
@@ -54,7 +54,7 @@ const SPARSE_TENSOR: Schema<SparseTensorProto> = {
   dims: [3, 'number', 'repeated'],
 };
 
-export interface DimensionProto extends Message {
+interface DimensionProto extends Message {
   dimValue?: number;
   dimParam?: string;
 }

@@ -49,7 +49,7 @@ const SCALARS = {
 const PACKED = { varints: Varint, floats: Bit32, doubles: Bit64 };
 
 /** A field's number, its type, and whether it is a list or may be absent. A message's type is a function that gives it. */
-export type Field = readonly [
+type Field = readonly [
   number: number,
   type: keyof typeof SCALARS | keyof typeof PACKED | (() => Schema<Message>),
   label?: 'repeated' | 'optional',

@@ -3,7 +3,7 @@
 import { Factorized } from '../../decompose/factorized.js';
 import { lowRank } from '../../decompose/low-rank.js';
 import { tucker } from '../../decompose/tucker.js';
-import { EinloomError, suggestion } from '../../ir/errors.js';
+import { EinloomError } from '../../ir/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { formatShape, sameShape } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
@@ -17,7 +17,7 @@ import { eye } from '../../ops/tensor.js';
 import type { ProgressOptions } from '../../runtime/progress.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Layer } from '../layer.js';
-import type { Model } from '../model.js';
+import { layerNamed, type Model } from '../model.js';
 import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
 import { blockCounts, eachBlock, toBlocks } from './blocks.js';
@@ -168,14 +168,10 @@ export function crossLayerTuckerWeight(options: CrossLayerTuckerOptions): Struct
   return tuckerStructure(options);
 }
 
-function chosenLayers({ layers }: Model, names?: readonly string[]): Layer[] {
-  const known = layers.map(({ name }) => name);
-  const wanted = names ?? known.filter((_, at) => layers[at].kind === 'dense');
+function chosenLayers(model: Model, names?: readonly string[]): Layer[] {
+  const wanted = names ?? model.layers.flatMap(({ name, kind }) => (kind === 'dense' ? name : []));
   if (!isList(wanted) || wanted.length === 0) refuse('fitCrossLayerTucker', 'layers', 'a list of dense layers', wanted);
-  return [...new Set(wanted)].map((name) => {
-    if (known.includes(name)) return layers[known.indexOf(name)];
-    throw new EinloomError('name', `The model has no layer '${name}'.${suggestion(name, known)}`);
-  });
+  return [...new Set(wanted)].map((name) => layerNamed(model, name));
 }
 
 /**

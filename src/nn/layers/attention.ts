@@ -1,6 +1,7 @@
 import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkOptions } from '../../ir/options.js';
+import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { formatShape } from '../../ir/size.js';
+import { refuse } from '../../ops/arguments.js';
 import { einsum } from '../../ops/einsum.js';
 import { add, cos, lessEqual, mul, sin, where } from '../../ops/elementwise.js';
 import { softmax } from '../../ops/normalize.js';
@@ -54,6 +55,8 @@ function depthOf(scope: Scope, x: Traced, { heads, keyHeads = heads, rotary }: A
 export function attention(scope: Scope, x: Traced, options: AttentionOptions): Traced {
   checkOptions(options, ['heads', 'keyHeads', 'causal', 'rotary', 'memory', 'bias', 'weight'], 'attention');
   const { heads, keyHeads = heads, causal, rotary, memory = x, bias, weight } = options;
+  checkFlag(causal, 'causal');
+  if (rotary && !(Number.isFinite(rotary) && rotary > 0)) refuse('attention', 'rotary', 'a base such as 10000', rotary);
   const depth = depthOf(scope, x, options);
   const project = (name: string, from: Traced, groups: readonly number[]): Traced => {
     const outputs = groups.reduce((count, size) => count * size, depth);
@@ -68,7 +71,12 @@ export function attention(scope: Scope, x: Traced, options: AttentionOptions): T
   const keys = place(project('key', memory, [keyHeads]));
   const scores = einsum('bqghd,bkgd,->bghqk', queries, keys, depth ** -0.5);
   const isSeen = (): Traced => lessEqual(iota(memory.shape[1]), reshape(iota(x.shape[1]), [x.shape[1], 1]));
-  const weights = scope.expose('weights', softmax(causal ? where(isSeen(), scores, -Infinity) : scores));
+  // A shared layer has `weights2` for its second use.
+  const use = scope.registry.layers.get(scope.qualified('query'))?.uses ?? 1;
+  const weights = scope.expose(
+    `weights${use > 1 ? use : ''}`,
+    softmax(causal ? where(isSeen(), scores, -Infinity) : scores),
+  );
   const mixed = einsum('bghqk,bkgd->bqghd', weights, project('value', memory, [keyHeads]));
   return dense(scope.at('output'), reshape(mixed, x.shape), { outputs: heads * depth, bias, weight });
 }

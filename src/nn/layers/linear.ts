@@ -1,13 +1,13 @@
 /** The layers that have a weight: dense, convolution and embedding. */
 import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkOptions } from '../../ir/options.js';
-import { formatShape, sameShape } from '../../ir/size.js';
+import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
+import { formatShape } from '../../ir/size.js';
 import { elementCount } from '../../ir/tensor.js';
 import type { ConvOptions } from '../../ops/conv.js';
 import { add } from '../../ops/elementwise.js';
 import { zeros } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/traced.js';
-import { activationName, applyWeight, createWeight } from '../layer.js';
+import { activationName, applyWeight, createWeight, type Layer } from '../layer.js';
 import { type Scope, tracedArgument } from '../scope.js';
 import { denseWeight, type LayerKind, type Structure } from '../structure.js';
 
@@ -47,6 +47,15 @@ export function featuresOf(x: Traced, { name }: Scope): number {
   );
 }
 
+/** A name that is used again must stand for the same layer. */
+function checkShared({ name, registry }: Scope, layer: Pick<Layer, 'kind' | 'shape' | 'options' | 'structure'>): void {
+  const earlier = registry.layers.get(name);
+  const essence = ({ kind, shape, options, structure }: typeof layer): string =>
+    JSON.stringify([kind, shape, options, structure]);
+  if (earlier && essence(earlier) !== essence(layer))
+    throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
+}
+
 function weighted(
   scope: Scope,
   x: Traced,
@@ -57,17 +66,7 @@ function weighted(
 ): Traced {
   const { name, registry } = scope;
   const { weight: structure = denseWeight(), bias = true, std = elementCount(shape.slice(0, -1)) ** -0.5 } = given;
-  const earlier = registry.layers.get(name);
-  if (
-    earlier &&
-    !(
-      earlier.kind === kind &&
-      sameShape(earlier.shape, shape) &&
-      JSON.stringify(earlier.options) === JSON.stringify(options)
-    )
-  ) {
-    throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
-  }
+  checkFlag(bias, 'bias');
   const info = {
     name,
     kind,
@@ -77,7 +76,9 @@ function weighted(
     outputs: shape[shape.length - 1],
     std,
   };
+  checkShared(scope, { kind, shape, options, structure: structure?.name });
   const weight = createWeight(structure, scope, info);
+  const earlier = registry.layers.get(name);
   const layer = {
     ...info,
     structure: structure.name,

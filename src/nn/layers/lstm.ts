@@ -1,4 +1,4 @@
-import { checkOptions } from '../../ir/options.js';
+import { checkCount, checkOptions } from '../../ir/options.js';
 import { add, mul, sigmoid, tanh } from '../../ops/elementwise.js';
 import { slice } from '../../ops/slice.js';
 import type { Traced } from '../../runtime/traced.js';
@@ -28,6 +28,7 @@ const FORGET_BIAS = 1;
 export function lstm(scope: Scope, x: Traced, options: LstmOptions): LstmState {
   checkOptions(options, ['outputs', 'state', 'weight'], 'lstm');
   const { outputs, state, weight } = options;
+  checkCount(outputs ?? null, 1, 'outputs');
   const fromInput = dense(scope.at('input'), x, { outputs: 4 * outputs, weight });
   const gates = state
     ? add(fromInput, dense(scope.at('recurrent'), state.hidden, { outputs: 4 * outputs, weight, bias: false }))

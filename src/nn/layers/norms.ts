@@ -1,5 +1,6 @@
 /** Normalisations over the last axis's features, each with a learned scale. */
 import { checkOptions } from '../../ir/options.js';
+import { nonNegative, refuse } from '../../ops/arguments.js';
 import { add, mul, rsqrt, square, stopGradient, sub, where } from '../../ops/elementwise.js';
 import * as normalize from '../../ops/normalize.js';
 import { mean } from '../../ops/reduce.js';
@@ -49,6 +50,8 @@ function statistic(scope: Scope, name: string, initial: typeof zeros, batch: Tra
 export function batchNorm(scope: Scope, x: Traced, options: BatchNormOptions): Traced {
   checkOptions(options, ['epsilon', 'momentum'], 'batchNorm');
   const { epsilon = 1e-5, momentum = 0.1 } = options;
+  nonNegative('batchNorm', 'epsilon', epsilon);
+  if (!(momentum >= 0 && momentum <= 1)) refuse('batchNorm', 'momentum', 'from 0 to 1', momentum);
   const shape = [featuresOf(x, scope)];
   const over = { axis: x.shape.slice(1).map((_, axis) => axis) };
   const centred = sub(x, statistic(scope, 'mean', zeros, mean(x, over), momentum));
