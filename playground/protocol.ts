@@ -25,7 +25,7 @@ export interface Plan {
   readonly peakBytes: number;
 }
 
-export interface ModuleFile {
+interface ModuleFile {
   readonly name: string;
   readonly bytes: Uint8Array<ArrayBuffer>;
   readonly gzipped: number;

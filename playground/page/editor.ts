@@ -1,4 +1,4 @@
-/** The two CodeMirror views: the spec, and the WGSL. Their colours are in style.css. */
+/** The two CodeMirror views: the spec, and the WGSL. Their colours are in styles/code.css. */
 import { defaultKeymap, history, historyKeymap } from '@codemirror/commands';
 import { bracketMatching, syntaxHighlighting } from '@codemirror/language';
 import { type Diagnostic, lintGutter, setDiagnostics } from '@codemirror/lint';

@@ -32,7 +32,7 @@ export const SPEC = language(
     [/^\d+(?:[x×]\d+)+/, 'number'],
     [NUMBER, 'number'],
     [/^(?:inf|nan|scalar)\b(?!\[)/, 'number'],
-    [/^(?:f16|bf16|f32|f64|i4|i8|i32)\b/, 'typeName'],
+    [/^(?:f16|bf16|f32|f64|i4|i6|i8|i32)\b/, 'typeName'],
     [/^(?:(?:sum|max|min)(?=\[)|\w+(?=\())/, 'macroName'],
     [new RegExp(`${NAME.source}(?=\\[)`, 'u'), 'className'],
     [NAME, null],
