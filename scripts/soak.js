@@ -1,5 +1,6 @@
 // Makes 100,000 calls over 2,000 shapes, and fails if memory grows once every shape has been seen.
-// Run after a build, as: node --expose-gc scripts/soak.js
+// Run it after a build, with the flags in .ci/run. They fix the young generation, which Node 24 would grow by 100 MiB.
+// On Node 20 the process still grows by about 1 KB for each WebAssembly module that was ever made, by any program.
 import { setImmediate } from 'node:timers/promises';
 import { compile, EinloomError, einsum, ones, relu } from 'einloom';
 
