@@ -4,7 +4,7 @@ import type { Data } from '../nn/batches.js';
 import { restructure } from '../nn/create.js';
 import { factorizedWeight } from '../nn/families/network.js';
 import type { Tensors } from '../nn/hook.js';
-import type { Model } from '../nn/model.js';
+import { layerNamed, type Model } from '../nn/model.js';
 import { zeros } from '../ops/tensor.js';
 import { inStages, type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { checkExamples, checkModel, checkReachable } from './checks.js';
@@ -16,7 +16,7 @@ import { type Design, designOf, Space } from './elastic-budgeted-compression/men
 import { CALLER, checkElasticOptions, type ElasticCompressionOptions } from './elastic-budgeted-compression/options.js';
 import { probeOf } from './elastic-budgeted-compression/probe.js';
 import { train } from './elastic-budgeted-compression/training.js';
-import { layerFootprint, layerOf, modelFootprint } from './report.js';
+import { layerFootprint, modelFootprint } from './report.js';
 import { selectLayers } from './selection.js';
 import { fitOptionsOf } from './tuning.js';
 
@@ -30,7 +30,7 @@ export interface ElasticCompressionResult<Input extends string = string, Output 
 function outlineOf(original: Model, { menus }: Design): Promise<Model> {
   const structures = menus.flatMap(({ layers }) =>
     layers.map(({ name, format, ranks }) => {
-      const diagram = diagramOf(layerOf(original, name), format);
+      const diagram = diagramOf(layerNamed(original, name), format);
       const factors = shapesOf(diagram, ranks[ranks.length - 1]).map((shape) => zeros(shape));
       return [name, factorizedWeight(factorized(diagram, factors))];
     }),

@@ -3,7 +3,7 @@ import { EinloomError } from '../ir/errors.js';
 import { checkCount, checkOptions } from '../ir/options.js';
 import type { Data } from '../nn/batches.js';
 import type { Layer } from '../nn/layer.js';
-import type { Model } from '../nn/model.js';
+import { layerNamed, type Model } from '../nn/model.js';
 import { inStages } from '../runtime/progress.js';
 import { checkEnergy, checkExamples, checkModel, checkStrength, checkWidth } from './checks.js';
 import { sampleOf } from './moments.js';
@@ -14,7 +14,7 @@ import { Channels } from './narrowing.js';
 import { type Components, type Cutoff, componentsOf } from './principal-component-networks/components.js';
 import { frontOf, projected, saves } from './principal-component-networks/projection.js';
 import { checkWidths, pruned } from './principal-component-networks/pruning.js';
-import { type Compressed, compressed, layerOf } from './report.js';
+import { type Compressed, compressed } from './report.js';
 import { byLayer, layersNamed, SELECTION_OPTIONS, type SelectionOptions, selectLayers } from './selection.js';
 import { checkPassOptions } from './statistics.js';
 import { fineTune, fitOptionsOf, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
@@ -96,14 +96,14 @@ function transformed(
   const rewirings = new Map<string, Rewiring>();
   for (const [layer, { mean, basis }] of components) {
     const { name } = layer;
-    if (!isNamed(layer) && !saves(layerOf(narrow, name).shape, basis.shape[1])) continue;
+    if (!isNamed(layer) && !saves(layerNamed(narrow, name).shape, basis.shape[1])) continue;
     const inputs = channels.remaining(layer, 'input', dropped);
     const left = { mean: take(mean, inputs), basis: take(basis, inputs) };
     rewirings.set(name, projected(layer, left, narrow.weight(name)));
   }
   const model = rewire(narrow, rewirings);
   const fronts = [...rewirings.keys()].map(
-    (name) => [name, frontOf(model, name, layerOf(narrow, name).inputs)] as const,
+    (name) => [name, frontOf(model, name, layerNamed(narrow, name).inputs)] as const,
   );
   return { model, dropped, fronts: new Map(fronts) };
 }

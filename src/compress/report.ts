@@ -8,7 +8,7 @@ import { formatCount, formatTable } from '../ir/units.js';
 import { registryOf } from '../nn/create.js';
 import { layerMultiplyAdds } from '../nn/inference.js';
 import { type Layer, pointNames } from '../nn/layer.js';
-import type { Model } from '../nn/model.js';
+import { layerNamed, type Model } from '../nn/model.js';
 import { sub } from '../ops/elementwise.js';
 import { norm } from '../ops/reduce.js';
 import { sumOf } from '../ops/totals.js';
@@ -81,9 +81,6 @@ export interface Compressed<Input extends string = string, Output extends string
 export type Treatment = Pick<LayerReport, 'name' | 'ranks'> &
   Partial<Pick<LayerReport, 'format' | 'bits' | 'error' | 'after'>>;
 
-export const layerOf = (model: Model, name: string): Layer =>
-  model.layers.find((layer) => layer.name === name) as Layer;
-
 /** The elements of these parameters, or of all. */
 export const parameterCount = ({ parameters }: Model, names: readonly string[] = Object.keys(parameters)): number =>
   sumOf(names.map((name) => elementCount(parameters[name].shape)));
@@ -93,7 +90,7 @@ export const parametersBeside = (model: Model, replaced: readonly Layer[]): numb
   parameterCount(model, [...registryOf(model, replaced, 0).declared.keys()]);
 
 export function layerFootprint(model: Model, name: string): Footprint {
-  const layer = layerOf(model, name);
+  const layer = layerNamed(model, name);
   const values = layer.parameters.map((parameter) => model.parameters[parameter]);
   const outputs = [...pointNames(layer, 'input'), ...pointNames(layer, 'product')];
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
@@ -129,7 +126,7 @@ export function compressed<Input extends string, Output extends string>(
 ): Compressed<Input, Output> {
   const layers = work.treated.map(({ name, format, ranks, bits, error, after }) => ({
     name,
-    format: format ?? layerOf(model, name).structure,
+    format: format ?? layerNamed(model, name).structure,
     ranks,
     ...(bits !== undefined && { bits }),
     before: layerFootprint(original, name),

@@ -67,6 +67,29 @@ export function byLayer(
   );
 }
 
+/** For each of `all`, why it is not treated: by the options, or else by the method. */
+export function reasonsToSkip<T>(
+  all: readonly T[],
+  { wanted, kept }: Record<'wanted' | 'kept', readonly T[]>,
+  obstacle: (item: T) => string | undefined,
+): (string | undefined)[] {
+  return all.map((item) => {
+    if (kept.includes(item)) return 'it is in `keep`';
+    return wanted.includes(item) ? obstacle(item) : 'it is not in `layers`';
+  });
+}
+
+/** Those with no reason to be skipped, and the others with theirs. */
+export function selectionOf<T extends { readonly name: string }>(
+  all: readonly T[],
+  reasons: readonly (string | undefined)[],
+): { chosen: T[]; skipped: SkippedLayer[] } {
+  return {
+    chosen: all.filter((_, at) => reasons[at] === undefined),
+    skipped: all.flatMap(({ name }, at) => (reasons[at] === undefined ? [] : { name, reason: reasons[at] })),
+  };
+}
+
 /** In the model's order. It is an error if no layer is left. */
 export function selectLayers(
   caller: string,
@@ -76,11 +99,7 @@ export function selectLayers(
 ): Selection {
   const wanted = options.layers === undefined ? model.layers : layersNamed(model, options.layers, 'layers');
   const kept = layersNamed(model, options.keep ?? [], 'keep');
-  const reasonFor: Obstacle = (layer) => {
-    if (kept.includes(layer)) return 'it is in `keep`';
-    return wanted.includes(layer) ? obstacle(layer) : 'it is not in `layers`';
-  };
-  const own = model.layers.map(reasonFor);
+  const own = reasonsToSkip(model.layers, { wanted, kept }, obstacle);
   // A weight that is another's takes no room, so factors of its own would only add to the model.
   const tie = ({ parameters }: Layer, at: number): string | undefined => {
     const owner = model.layers.find(
@@ -89,10 +108,7 @@ export function selectLayers(
     return owner && `its weight is tied to that of '${owner.name}', and \`layers\` does not name it`;
   };
   const reasons = model.layers.map((layer, at) => own[at] ?? (options.layers ? undefined : tie(layer, at)));
-  const chosen = model.layers.filter((_, at) => reasons[at] === undefined);
-  const skipped = model.layers.flatMap(({ name }, at) =>
-    reasons[at] === undefined ? [] : { name, reason: reasons[at] },
-  );
+  const { chosen, skipped } = selectionOf(model.layers, reasons);
   if (chosen.length > 0) return { chosen, skipped };
   const why = skipped.map(({ name, reason }) => `\n  '${name}': ${reason}`).join('');
   throw new EinloomError('argument', `${caller} has no layer to treat.${why}`);

@@ -4,7 +4,7 @@ import type { Node } from '../ir/node.js';
 import { checkCount } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { dtypeOf } from '../ir/tensor.js';
-import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from '../nn/batches.js';
+import { type Data, exampleCount, exampleOrder, picked } from '../nn/batches.js';
 import { endNamed } from '../nn/graph.js';
 import { type Layer, type Point, pointNames } from '../nn/layer.js';
 import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../nn/model.js';
@@ -50,9 +50,7 @@ export const firstExamples = (model: Model, data: Data, count: number): Data =>
 export function shuffledExamples(model: Model, data: Data, count: number, seed = 0): Data {
   const inputs = firstExamples(model, data, Infinity);
   const order = exampleOrder(exampleCount(inputs), seed).subarray(0, Math.max(count, fixedBatchOf(model) ?? 0));
-  const sample = emptyBatch(inputs, order.length);
-  fillBatch(sample, inputs, order);
-  return sample;
+  return picked(inputs, order);
 }
 
 /**

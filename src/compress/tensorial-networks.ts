@@ -5,11 +5,11 @@ import { describeValue } from '../ir/tensor.js';
 import type { Data } from '../nn/batches.js';
 import { projectLayers, restructure } from '../nn/create.js';
 import { type Layer, pointNames } from '../nn/layer.js';
-import type { Model } from '../nn/model.js';
+import { layerNamed, type Model } from '../nn/model.js';
 import type { Structure } from '../nn/structure.js';
 import { inStages } from '../runtime/progress.js';
 import { checkExamples, checkModel } from './checks.js';
-import { type Compressed, compressed, layerOf } from './report.js';
+import { type Compressed, compressed } from './report.js';
 import { SELECTION_OPTIONS, type SelectionOptions, selectLayers, usualObstacle } from './selection.js';
 import { fineTune, fitOptionsOf, imitation, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
 
@@ -95,7 +95,7 @@ export async function tensorialNetwork<Input extends string, Output extends stri
   const projections = await projectLayers(original, structures, { seed, ...stage(0) });
   let model = await restructure(original, projections, { project: false });
   for (const [at, { layers, ends }] of blocks.entries()) {
-    const trained = layers.flatMap(({ name }) => layerOf(model, name).parameters);
+    const trained = layers.flatMap(({ name }) => layerNamed(model, name).parameters);
     const loss = imitation(original, ends);
     model = await fineTune(model, data, { ...training, loss, ...stage(1 + at) }, { isPredicting: true, trained });
   }

@@ -144,3 +144,6 @@ export function rowMajorStrides(shape: readonly Size[]): Size[] {
 export function isOpen(size: unknown): boolean {
   return Array.isArray(size) && Array.isArray(size[0]?.dims);
 }
+
+/** The greatest. */
+export const commonDivisor = (a: number, b: number): number => (b === 0 ? a : commonDivisor(b, a % b));

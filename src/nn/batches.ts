@@ -47,6 +47,13 @@ export function fillBatch(batch: Data, data: Data, examples: ArrayLike<number>):
   }
 }
 
+/** A copy of these examples. */
+export function picked(data: Data, examples: ArrayLike<number>): Data {
+  const result = emptyBatch(data, examples.length);
+  fillBatch(result, data, examples);
+  return result;
+}
+
 /** Fisher-Yates. Without a seed, they stay in order. */
 export function exampleOrder(count: number, seed?: number): Int32Array {
   const order = Int32Array.from({ length: count }, (_, at) => at);

@@ -10,6 +10,7 @@ import { nodesOf, type Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
 import { hinted, openDimsOf, openSize, product } from '../ir/size.js';
 import { elementCount } from '../ir/tensor.js';
+import { sumOf } from '../ops/totals.js';
 import { findOrder } from '../plan/search.js';
 import { Traced } from '../runtime/traced.js';
 import { endNamed, givenInputs, instantiate, nodeAt, replaceNodes } from './graph.js';
@@ -117,5 +118,5 @@ export function multiplyAddsOf(program: Program): number {
 /** Those of one layer in one run of a program, over all its uses. */
 export function layerMultiplyAdds(program: Program, layer: Layer): number {
   const uses = Array.from({ length: layer.uses }, (_, at) => multiplyAddsOf(isolated(program, layer, at + 1)));
-  return uses.reduce((total, count) => total + count, 0);
+  return sumOf(uses);
 }

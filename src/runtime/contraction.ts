@@ -13,7 +13,7 @@ import { formatBytes } from '../ir/units.js';
 import type { Order } from '../plan/network.js';
 import { findOrder, followPath, numpyPath, orderFromPath } from '../plan/search.js';
 import { type SliceOptions, sliceOrder } from '../plan/slice.js';
-import { applyWith, NO_MATH, type Operation } from './lift.js';
+import { apply, type Operation } from './lift.js';
 import { blockShape, canSlice, readBlock, Slicing } from './slices.js';
 import { hostEngine } from './wasm/features.js';
 
@@ -95,7 +95,7 @@ export class Contraction {
     const ranges = this.slicing.rangesOf(slice);
     const cut = ({ axes }: ContractNode['operands'][number], at: number): Tensor =>
       readBlock(operands[at], axes, ranges);
-    return applyWith(NO_MATH, this.operation, this.blocks.size > 0 ? this.problem.node.operands.map(cut) : operands)[0];
+    return apply(this.operation, this.blocks.size > 0 ? this.problem.node.operands.map(cut) : operands)[0];
   }
 
   /** Gives the result, once `add` has been called with each slice's part in turn. */

@@ -2,14 +2,16 @@
  * A true bound on the drift, for plain ReLU chains. A layer's error is at most its residual's norm times that of its
  * input in the full model, and each later layer of the compressed model stretches it by at most its own norm.
  */
+
 import { viewed } from '../../decompose/diagram.js';
 import { indicesOf, isBijection, plainIndex } from '../../ir/axis.js';
 import { childrenOf, isView, type Node } from '../../ir/node.js';
 import { postOrder } from '../../ir/program.js';
+import { commonDivisor } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { singularValues } from '../../linalg/index.js';
-import { endNamed } from '../../nn/graph.js';
-import { activationName, type Layer } from '../../nn/layer.js';
+import { endNamed, nodeAt } from '../../nn/graph.js';
+import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { sub } from '../../ops/elementwise.js';
 import { windowsFor } from '../../ops/window.js';
@@ -31,8 +33,6 @@ function sourceOf(node: Node, isMoved: (node: Node) => boolean): Node | undefine
 /** The layers from the output back to the first that is treated, if the model is a plain chain between the two. */
 export function chainOf(model: Model, treated: readonly Layer[], watched: readonly string[]): Layer[] | undefined {
   const { program } = model.inference({ outputs: [...watched, ...model.activations], rebuildWeights: false });
-  const nodeOf = ({ name }: Layer, point: 'input' | 'product'): Node =>
-    endNamed(program, activationName(name, point)).node;
   const factors = new Set(treated.flatMap(({ parameters }) => parameters));
   const isMoved = (node: Node): boolean =>
     postOrder([node], childrenOf).some((each) => each.kind === 'input' && factors.has(each.name));
@@ -41,21 +41,19 @@ export function chainOf(model: Model, treated: readonly Layer[], watched: readon
     layer.kind !== 'embedding' &&
     layer.uses === 1 &&
     (isKept(layer) || treated.some(({ name }) => name === layer.name));
-  const products = new Map(model.layers.filter(isLinear).map((layer) => [nodeOf(layer, 'product'), layer]));
+  const products = new Map(model.layers.filter(isLinear).map((layer) => [nodeAt(program, layer, 'product'), layer]));
   const chain: Layer[] = [];
   let node = watched.length === 1 ? endNamed(program, watched[0]).node : undefined;
   while (node && isMoved(node)) {
     const layer = products.get(node);
     if (layer) chain.push(layer);
-    node = layer ? nodeOf(layer, 'input') : sourceOf(node, isMoved);
+    node = layer ? nodeAt(program, layer, 'input') : sourceOf(node, isMoved);
   }
   return node && chain;
 }
 
 const spectralNorm = (weight: Tensor): number =>
   singularValues(viewed(weight, [elementCount(weight.shape.slice(0, -1)), ...weight.shape.slice(-1)])).data[0];
-
-const commonDivisor = (a: number, b: number): number => (b === 0 ? a : commonDivisor(b, a % b));
 
 /** The most windows of a layer that one element of its input is in. */
 function overlapOf({ kind, window, options }: Layer): number {

@@ -7,10 +7,10 @@ import { hinted, product } from '../../ir/size.js';
 import { elementCount } from '../../ir/tensor.js';
 import { endNamed } from '../../nn/graph.js';
 import { type Layer, pointNames } from '../../nn/layer.js';
-import type { Model } from '../../nn/model.js';
+import { layerNamed, type Model } from '../../nn/model.js';
 import { refuse } from '../../ops/arguments.js';
 import { sumOf } from '../../ops/totals.js';
-import { layerFootprint, layerOf, modelFootprint } from '../report.js';
+import { layerFootprint, modelFootprint } from '../report.js';
 import { CORE, diagramOf, type Format, fullRanks } from './formats.js';
 import { CALLER, type ElasticCompressionOptions } from './options.js';
 import { type Quantizer, quantizersOf, storedBytes } from './quantizer.js';
@@ -116,7 +116,7 @@ function positionsOf(program: Program, layer: Layer): number[] {
 function elasticLayer(model: Model, program: Program, design: Design, menu: number, at: number): ElasticLayer {
   const { layers, entries } = design.menus[menu];
   const { name, format, ranks } = layers[at];
-  const layer = layerOf(model, name);
+  const layer = layerNamed(model, name);
   const [diagram, widths] = [diagramOf(layer, format), [...new Set(entries.map(({ bits }) => bits))]];
   const [quantizers, [before, after]] = [quantizersOf(layer, widths, design), positionsOf(program, layer)];
   const costs = entries.map(({ level, bits }) => {

@@ -1,5 +1,5 @@
 /** The two rules that give a layer's ranks for the next round. */
-import { modesOf, parametersOf, unfolded } from '../../decompose/diagram.js';
+import { parametersOf, unfolded, wholeModes } from '../../decompose/diagram.js';
 import { evbmf } from '../../decompose/evbmf.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
 import type { Layer } from '../../nn/layer.js';
@@ -51,7 +51,7 @@ export function weakened(rank: number, estimate: number, { weakening, minRank }:
 
 /** `core` ends with one axis for each rank. */
 export function evbmfRanks(stage: Stage, core: Tensor, rule: Weakening): number[] {
-  const [modes, ranks] = [modesOf(core.shape.map((size) => [size])), presentRanks(stage)];
+  const [modes, ranks] = [wholeModes(core.shape), presentRanks(stage)];
   const axes = modes.output.slice(-ranks.length);
   return ranks.map((rank, at) => weakened(rank, evbmf(unfolded(core, modes, axes[at])).rank, rule));
 }

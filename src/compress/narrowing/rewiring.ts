@@ -5,14 +5,13 @@ import { elementCount, type StoredTensor, type Tensor } from '../../ir/tensor.js
 import { assemble, registryOf } from '../../nn/create.js';
 import { endNamed, givenInputs, replaceNodes } from '../../nn/graph.js';
 import { activationName, applyWeight, type Layer, type Point } from '../../nn/layer.js';
-import type { Model } from '../../nn/model.js';
+import { layerNamed, type Model } from '../../nn/model.js';
 import { Scope } from '../../nn/scope.js';
 import type { ConvOptions } from '../../ops/conv.js';
 import { add, cast } from '../../ops/elementwise.js';
 import { reshape } from '../../ops/reshape.js';
 import { Traced } from '../../runtime/traced.js';
 import { withShape } from '../narrowing.js';
-import { layerOf } from '../report.js';
 import { usualObstacle } from '../selection.js';
 import { pointsOf } from '../statistics.js';
 import { behindViews, viewChain } from './wires.js';
@@ -70,7 +69,7 @@ function declarer(scope: Scope, taken: ReadonlySet<string>) {
 
 /** A layer's `:input` becomes what its `front` gives. A layer that was frozen stays so. */
 export function rewire(model: Model, rewirings: ReadonlyMap<string, Rewiring>): Model {
-  const layers = [...rewirings.keys()].map((name) => layerOf(model, name));
+  const layers = [...rewirings.keys()].map((name) => layerNamed(model, name));
   const registry = registryOf(model, layers, 0);
   const taken = new Set(registry.declared.keys());
   const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();

@@ -2,7 +2,7 @@
 
 import { sameShape } from '../../ir/size.js';
 import type { Data } from '../../nn/batches.js';
-import type { Model } from '../../nn/model.js';
+import { layerNamed, type Model } from '../../nn/model.js';
 import { square, sub } from '../../ops/elementwise.js';
 import { gather } from '../../ops/lookup.js';
 import { sum } from '../../ops/reduce.js';
@@ -10,7 +10,7 @@ import { tensor } from '../../ops/tensor.js';
 import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Channels } from '../narrowing.js';
-import { type Footprint, layerFootprint, layerOf, type Treatment } from '../report.js';
+import { type Footprint, layerFootprint, type Treatment } from '../report.js';
 import type { SkippedLayer } from '../selection.js';
 import { activationsAt, type PassOptions, sumOverBatches } from '../statistics.js';
 
@@ -41,7 +41,7 @@ async function outputErrors(
   const energy = (parts: readonly Traced[]): Traced => addAll(parts.map((part) => sum(square(part))));
   const measure = (inputs: Record<string, Traced>): Record<string, Traced> => {
     const entries = names.flatMap((name) => {
-      const layer = layerOf(channels.model, name);
+      const layer = layerNamed(channels.model, name);
       const ids = tensor(channels.remaining(layer, 'product', dropped), { dtype: 'i32' });
       const exact = activationsAt(channels.model, inputs, layer, 'output').map((y) => gather(y, ids, { axis: -1 }));
       const errors = activationsAt(model, inputs, layer, 'output').map((y, use) => sub(y, exact[use]));
@@ -66,7 +66,7 @@ export async function treatmentsOf(
 ): Promise<{ treated: Treatment[]; skipped: SkippedLayer[]; errorOf: 'output' }> {
   const { model, fronts } = narrowed;
   const changed = model.layers.filter(
-    ({ name, shape }) => fronts.has(name) || !sameShape(shape, layerOf(channels.model, name).shape),
+    ({ name, shape }) => fronts.has(name) || !sameShape(shape, layerNamed(channels.model, name).shape),
   );
   const names = changed.map(({ name }) => name);
   const errors = await outputErrors(channels, narrowed, names, data, options);

@@ -3,7 +3,7 @@
 import { BYTES } from '../../ir/dtype.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Layer } from '../../nn/layer.js';
-import type { Model } from '../../nn/model.js';
+import { layerNamed, type Model } from '../../nn/model.js';
 import { cast, sub } from '../../ops/elementwise.js';
 import { gather, scatterAdd } from '../../ops/lookup.js';
 import { matmul } from '../../ops/products.js';
@@ -14,7 +14,6 @@ import { type Rewiring, rewire } from '../narrowing/rewiring.js';
 import { take } from '../narrowing/sliced.js';
 import type { Front, Narrowed } from '../narrowing/treatments.js';
 import type { Channels, Reads } from '../narrowing.js';
-import { layerOf } from '../report.js';
 import type { Choice } from './choice.js';
 import { leastSquares } from './design.js';
 import { type Regression, rowsOf, type Subject } from './regression.js';
@@ -85,7 +84,7 @@ export function sizeWith(channels: Channels, reads: Reads): number {
   const dropped = channels.unread(reads);
   const sizes = channels.sizesWithout(dropped);
   for (const [name, { length }] of reads) {
-    const layer = layerOf(channels.model, name);
+    const layer = layerNamed(channels.model, name);
     const [[weight], given] = [layer.parameters, channels.remaining(layer, 'input', dropped).length];
     if (length < given) sizes.set(weight, ((sizes.get(weight) as number) / given + 1) * length);
   }

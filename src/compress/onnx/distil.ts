@@ -1,4 +1,5 @@
 /** Trains the factors to give the original's outputs, rounded as they will be stored. */
+
 import { decodeTensor } from '../../io/onnx/tensors.js';
 import type { Tensor } from '../../ir/tensor.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
@@ -8,6 +9,7 @@ import { adam, cosineSchedule } from '../../nn/optimizers.js';
 import { einsum } from '../../ops/einsum.js';
 import { div, mul, sqrt, square } from '../../ops/elementwise.js';
 import { mean } from '../../ops/reduce.js';
+import { sumOf } from '../../ops/totals.js';
 import { inStages, type ProgressOptions } from '../../runtime/progress.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Factors } from '../search/form.js';
@@ -92,14 +94,14 @@ async function judge(
 ): Promise<Fidelity> {
   const sums = await sumOverBatches(model, data, (inputs) => model.apply(inputs), { signal });
   const squares = signals.map((_, at) => sums[`distance${at}`].data[0] / sums[`size${at}`].data[0]);
-  const error = Math.sqrt(squares.reduce((total, part) => total + part) / squares.length);
+  const error = Math.sqrt(sumOf(squares) / squares.length);
   const agreement = sums.agreement && (sums.agreement.data[0] * batchSize) / exampleCount(data);
   return agreement === undefined ? { error } : { error, agreement };
 }
 
 function defaultEpochs({ imported, parts, batchSize, batches }: Calibration, layers: readonly OnnxLayer[]): number {
   const tables = layers.filter(({ constant }) => constant.uses.every(isLookup));
-  const entries = tables.reduce((total, { tensor }) => total + tensor.data.length, 0);
+  const entries = sumOf(tables.map(({ tensor }) => tensor.data.length));
   const steps = Math.min(MOST_STEPS, WORK / (batches * imported.model.count().multiplyAdds + TABLE_WORK * entries));
   return Math.max(1, Math.min(MOST_EPOCHS, Math.round((steps * batchSize) / exampleCount(parts.fitted))));
 }
@@ -112,7 +114,7 @@ async function trained(
   options: ProgressOptions & { seed: number },
 ): Promise<Model> {
   const { parts, batchSize, images } = calibration;
-  const values = Object.values(parts.fitted).reduce((total, { data }) => total + data.length, 0);
+  const values = sumOf(Object.values(parts.fitted).map(({ data }) => data.length));
   const wanted = Math.ceil((epochs * exampleCount(parts.fitted)) / batchSize);
   const count = Math.min(wanted, Math.ceil((epochs * values) / MOST_ROUND_VALUES));
   const [each, stage] = [Math.ceil(wanted / count), inStages(count, options)];

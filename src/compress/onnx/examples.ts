@@ -8,7 +8,7 @@ import { EinloomError } from '../../ir/errors.js';
 import { createRandom } from '../../ir/random.js';
 import { formatShape } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
-import { type Data, emptyBatch, exampleCount, fillBatch } from '../../nn/batches.js';
+import { type Data, exampleCount, picked } from '../../nn/batches.js';
 import { checkPlainTensor } from '../../ops/elements.js';
 
 /** The sizes that an input declares, with 0 for an open one. */
@@ -68,12 +68,6 @@ export function examplesFor(model: ModelProto, given: Tensor | Data): Tensor[] {
   });
   exampleCount(Object.fromEntries(inputs.map(({ name }, at) => [printable(name), tensors[at]])));
   return tensors;
-}
-
-export function picked(data: Data, examples: ArrayLike<number>): Data {
-  const result = emptyBatch(data, examples.length);
-  fillBatch(result, data, examples);
-  return result;
 }
 
 /** The share of examples that are blended with another, and the most of it that they take. */

@@ -1,8 +1,10 @@
 /** The figures of a report, from the search and from the nodes that were written. */
+
 import type { ModelProto } from '../../io/onnx/schema.js';
 import { elementCount } from '../../ir/tensor.js';
+import { sumOf } from '../../ops/totals.js';
 import { type Footprint, relativeError } from '../report.js';
-import { frontier, total } from '../search/allocate.js';
+import { frontier } from '../search/allocate.js';
 import { describeSites, type Factors, METHODS, ranksOf, rebuilt } from '../search/form.js';
 import type { LayerOffer, LayerSearch } from '../search/layer-search.js';
 import type { OnnxLayer } from './layers.js';
@@ -26,7 +28,7 @@ function footprintOf(constant: Constant, shapes: Shapes): Footprint {
   return {
     parameters: elementCount(constant.stored.dims),
     bytes: bytesOf(constant),
-    multiplyAdds: total(work),
+    multiplyAdds: sumOf(work),
   };
 }
 
@@ -46,7 +48,7 @@ function layerReport({ layer, found, replacement }: Outcome, shapes: Shapes): On
     rebuilt: Boolean(form && replacement?.isRebuilt),
     before,
     after: {
-      parameters: total(factors.map(({ data }) => data.length)),
+      parameters: sumOf(factors.map(({ data }) => data.length)),
       bytes: bytesOf(constant, replacement),
       multiplyAdds: replacement?.multiplyAdds ?? before.multiplyAdds,
     },
@@ -67,7 +69,7 @@ export function figuresOf(
   const others = weights.flatMap((constant) => (treated.has(constant) ? [] : footprintOf(constant, shapes)));
   const [before, after] = (['before', 'after'] as const).map((side) => {
     const parts = [...others, ...layers.map((layer) => layer[side])];
-    const totalOf = (key: keyof Footprint): number => total(parts.map((part) => part[key]));
+    const totalOf = (key: keyof Footprint): number => sumOf(parts.map((part) => part[key]));
     return { parameters: totalOf('parameters'), bytes: sizes[side], multiplyAdds: totalOf('multiplyAdds') };
   });
   const inputs = new Set(model.irVersion < 4 ? [] : model.graph.input.map(({ name }) => name));
@@ -76,7 +78,7 @@ export function figuresOf(
     before,
     after,
     multiplyAddsPer: weights.every(({ uses }) => uses.every((use) => extentOf(use, shapes))) ? 'example' : 'position',
-    foldedMultiplyAdds: total(outcomes.map(({ replacement }) => replacement?.foldedMultiplyAdds ?? 0)),
+    foldedMultiplyAdds: sumOf(outcomes.map(({ replacement }) => replacement?.foldedMultiplyAdds ?? 0)),
     droppedInputs: layers.flatMap(({ name }, at) => (outcomes[at].replacement && inputs.has(name) ? name : [])),
   };
 }

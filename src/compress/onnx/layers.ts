@@ -1,14 +1,14 @@
 /** The weights of a model that are to be compressed, with what the graph says about them. */
 import { printable } from '../../io/bytes.js';
-import { graphsOf } from '../../io/onnx/graph.js';
+import { graphsOf, producersOf } from '../../io/onnx/graph.js';
 import type { ModelProto } from '../../io/onnx/schema.js';
 import { isFloat, type OnnxType, typeOf } from '../../io/onnx/tensors.js';
 import { EinloomError, suggestion } from '../../ir/errors.js';
 import { describeValue } from '../../ir/tensor.js';
 import { isAllFinite } from '../checks.js';
 import type { Weight } from '../search/form.js';
-import type { SelectionOptions, SkippedLayer } from '../selection.js';
-import { extentOf, hintsFor, producersOf, type Shapes } from './shapes.js';
+import { reasonsToSkip, type SelectionOptions, type SkippedLayer, selectionOf } from '../selection.js';
+import { extentOf, hintsFor, type Shapes } from './shapes.js';
 import { type Extent, groupsOf, unitExtent } from './stages.js';
 import type { Storage } from './storage.js';
 import { type Constant, isLookup, type Use, valuesOf } from './weights.js';
@@ -54,14 +54,10 @@ export function selectWeights(
 ): { chosen: Constant[]; skipped: SkippedLayer[] } {
   const wanted = options.layers === undefined ? weights : named(weights, options.layers, 'layers');
   const kept = named(weights, options.keep ?? [], 'keep');
-  const reasons = weights.map((weight) => {
-    if (kept.includes(weight)) return 'it is in `keep`';
-    return wanted.includes(weight) ? obstacleTo(weight, model) : 'it is not in `layers`';
-  });
-  return {
-    chosen: weights.filter((_, at) => reasons[at] === undefined),
-    skipped: weights.flatMap(({ name }, at) => (reasons[at] === undefined ? [] : { name, reason: reasons[at] })),
-  };
+  return selectionOf(
+    weights,
+    reasonsToSkip(weights, { wanted, kept }, (weight) => obstacleTo(weight, model)),
+  );
 }
 
 export function layersOf(model: ModelProto, weights: readonly Constant[], shapes: Shapes, bits?: number): OnnxLayer[] {

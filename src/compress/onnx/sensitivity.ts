@@ -2,6 +2,7 @@
  * Measures how the outputs depend on each weight. The gradient of a random projection of the outputs is a layer's inputs
  * times their effect on the outputs, so its covariance along each part of the weight holds both.
  */
+
 import { type Modes, sizesOf } from '../../decompose/diagram.js';
 import { EinloomError } from '../../ir/errors.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
@@ -9,11 +10,12 @@ import { exampleCount } from '../../nn/batches.js';
 import { rows } from '../../nn/predict.js';
 import { grad } from '../../ops/derivatives.js';
 import { einsum } from '../../ops/einsum.js';
-import { add, cast, mul, rsqrt, square, stopGradient } from '../../ops/elementwise.js';
+import { cast, mul, rsqrt, square, stopGradient } from '../../ops/elementwise.js';
 import { randomNormal } from '../../ops/random.js';
 import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
+import { addAll } from '../../ops/totals.js';
 import type { ProgressOptions } from '../../runtime/progress.js';
 import type { Traced } from '../../runtime/traced.js';
 import { volume } from '../search/form.js';
@@ -47,7 +49,7 @@ function projection(calibration: Calibration, values: readonly Traced[], noise: 
     start += length;
     return mul(sum(mul(x, direction)), stopGradient(rsqrt(mul(power(x), length))));
   });
-  return terms.reduce((total, term) => add(total, term));
+  return addAll(terms);
 }
 
 /**

@@ -1,5 +1,5 @@
 /** What the shapes in a graph say of a weight: how often it is applied, and what its inputs are made of. */
-import { graphsOf } from '../../io/onnx/graph.js';
+import { graphsOf, producersOf } from '../../io/onnx/graph.js';
 import type { ModelProto, NodeProto } from '../../io/onnx/schema.js';
 import { elementCount } from '../../ir/tensor.js';
 import type { Extent } from './stages.js';
@@ -56,9 +56,6 @@ function partsOf(shape: readonly number[], size: number): number[][] {
   if (parts.length < 2 || elementCount(parts) !== size) return [];
   return [parts.length > 3 ? [...parts.slice(0, 2), elementCount(parts.slice(2))] : parts];
 }
-
-export const producersOf = (nodes: readonly NodeProto[]): Map<string, NodeProto> =>
-  new Map(nodes.flatMap((node) => node.output.map((name) => [name, node] as const)));
 
 /** The values that were flattened on their way to a dense layer. */
 function flattenedFor(use: Use, producers: ReadonlyMap<string, NodeProto>): string[] {

@@ -1,11 +1,14 @@
 /** The values by which a small model is compared with its original: the outputs, before any last softmax or argmax. */
+
 import { opsetOf } from '../../io/onnx/graph.js';
 import { intOf, isStandard } from '../../io/onnx/nodes.js';
 import type { ModelProto } from '../../io/onnx/schema.js';
-import { add, cast, div, equal, maximum, square, sub } from '../../ops/elementwise.js';
+import { elementCount } from '../../ir/tensor.js';
+import { cast, div, equal, maximum, square, sub } from '../../ops/elementwise.js';
 import { transpose } from '../../ops/rearrange.js';
 import { argmax, mean } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
+import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/traced.js';
 
 export interface Signal {
@@ -33,7 +36,7 @@ export function signalsOf(model: ModelProto): Signal[] {
 function asScores(x: Traced, { classes }: Signal): Traced {
   const rank = x.shape.length;
   const axis = ((classes?.axis ?? (rank > 3 ? 1 : -1)) + rank) % rank;
-  if (classes?.isJoined) return reshape(x, [(x.shape.slice(0, axis) as number[]).reduce((a, b) => a * b, 1), -1]);
+  if (classes?.isJoined) return reshape(x, [elementCount(x.shape.slice(0, axis) as number[]), -1]);
   const order = x.shape.map((_, at) => at).toSpliced(axis, 1);
   return reshape(transpose(x, [...order, axis]), [-1, x.shape[axis]]);
 }
@@ -58,7 +61,7 @@ export function compared(
     const [distance, size] = [mean(square(sub(near, exact))), power(exact)];
     return { loss: div(distance, size), [`distance${at}`]: distance, [`size${at}`]: size };
   });
-  const result = Object.assign({}, ...terms, { loss: terms.map(({ loss }) => loss).reduce((a, b) => add(a, b)) });
+  const result = Object.assign({}, ...terms, { loss: addAll(terms.map(({ loss }) => loss)) });
   const scores = own[0].shape.length > 1 ? [own[0], taught[0]].map((x) => asScores(x, signals[0])) : [];
   if (!((scores[0]?.shape[1] as number) > 1)) return result;
   const [chosen, right] = scores.map((x) => argmax(x, { axis: 1 }));

@@ -5,7 +5,7 @@ import { BYTES } from '../../ir/dtype.js';
 import { hinted, minus, product } from '../../ir/size.js';
 import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { type Layer, pointNames } from '../../nn/layer.js';
-import type { Model } from '../../nn/model.js';
+import { layerNamed, type Model } from '../../nn/model.js';
 import { einsum } from '../../ops/einsum.js';
 import { sub } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
@@ -16,7 +16,6 @@ import { slideOver, windowsFor } from '../../ops/window.js';
 import type { Traced } from '../../runtime/traced.js';
 import type { Rewiring } from '../narrowing/rewiring.js';
 import type { Front } from '../narrowing/treatments.js';
-import { layerOf } from '../report.js';
 import type { Components } from './components.js';
 
 /** The zeros that a convolution reads before and after each spatial axis of `x`. */
@@ -62,7 +61,7 @@ export function saves(shape: readonly number[], directions: number): boolean {
 
 /** Of a layer that has been projected from so many inputs. A convolution's border of zeros counts too. */
 export function frontOf(model: Model, name: string, inputs: number): Front {
-  const layer = layerOf(model, name);
+  const layer = layerNamed(model, name);
   const size = inputs * layer.inputs;
   const outputs = pointNames(layer, 'input');
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });

@@ -1,10 +1,11 @@
 /** Dropping the outputs that the bases of the next layers make least use of. */
+
 import { EinloomError } from '../../ir/errors.js';
 import type { Layer } from '../../nn/layer.js';
+import { layerNamed } from '../../nn/model.js';
 import { abs } from '../../ops/elementwise.js';
 import { sum } from '../../ops/reduce.js';
 import type { Channels } from '../narrowing.js';
-import { layerOf } from '../report.js';
 import { type Components, inputKey } from './components.js';
 
 /** Why a layer's outputs cannot be pruned, if they cannot. It completes "They...". */
@@ -26,7 +27,7 @@ function obstacleTo(channels: Channels, layer: Layer, analysed: readonly Layer[]
 export function checkWidths(channels: Channels, widths: ReadonlyMap<string, number>, analysed: readonly Layer[]): void {
   const claims = new Map<number, string>();
   for (const [name, width] of widths) {
-    const layer = layerOf(channels.model, name);
+    const layer = layerNamed(channels.model, name);
     const obstacle = width < layer.outputs && obstacleTo(channels, layer, analysed);
     if (obstacle) throw new EinloomError('argument', `The outputs of '${name}' cannot be pruned: they ${obstacle}.`);
     const units = channels.unitsOf(layer, 'product');

@@ -4,7 +4,7 @@ import type { Node } from '../../ir/node.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Data } from '../../nn/batches.js';
 import { named } from '../../nn/create.js';
-import { endNamed, replaceNodes } from '../../nn/graph.js';
+import { endNamed, nodeAt, replaceNodes } from '../../nn/graph.js';
 import { activationName, applyWeight, type Layer } from '../../nn/layer.js';
 import { Model } from '../../nn/model.js';
 import { conv } from '../../ops/conv.js';
@@ -86,7 +86,7 @@ function visited(model: Model, { layers, factorized }: Rounded, visit: Visit): M
   const parameter = (name: string): Traced => new Traced(program.inputs.find((node) => node.name === name) as Node);
   const [replacements, ends] = [new Map<Node, (current: (node: Node) => Node) => Node>(), new Map<string, Node>()];
   for (const layer of layers) {
-    const whole = new Traced(endNamed(program, activationName(layer.name, 'weight')).node);
+    const whole = new Traced(nodeAt(program, layer, 'weight'));
     for (let use = 1; use <= layer.uses; use++) {
       const [input, product] = (['input', 'product'] as const).map((point) => activationName(layer.name, point, use));
       replacements.set(endNamed(program, product).node, (current) => {

@@ -8,8 +8,6 @@ export interface Offer {
 /** Costs that differ by less than this share are the same but for rounding, as those of a product and its train can be. */
 const TIE = 1e-9;
 
-export const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
-
 /** The offers that no other beats in both bytes and cost, from the smallest. */
 export function frontier<T extends Offer>(offers: readonly T[]): T[] {
   const kept: T[] = [];

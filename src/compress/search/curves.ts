@@ -1,10 +1,12 @@
 /** For one form of one weight: the error at each rank, and the factors at the rank that is chosen. */
+
 import { cp } from '../../decompose/cp.js';
 import { type Labels, parametersOf, shapesOf, sizesOf, viewed } from '../../decompose/diagram.js';
 import type { Tensor } from '../../ir/tensor.js';
 import { type Matrix, transpose } from '../../linalg/matrix.js';
 import { multiply, multiplyTransposed } from '../../linalg/products.js';
 import { dot } from '../../linalg/vector.js';
+import { sumOf } from '../../ops/totals.js';
 import { type Form, siteKey, volume, without } from './form.js';
 import { endsOf } from './regroup.js';
 import { asTensor, type Basis, basisCost, basisOf, leadingRows, refolded, unfold } from './unfolding.js';
@@ -63,7 +65,7 @@ export class Curves {
       basisCost(volume(form, site), length / volume(form, site), this.mostRank(form, site)),
     );
     const core = form.sites.length === 2 ? [] : endsOf(form).map((site) => length * (25 + this.mostRank(form, site)));
-    return [...bases, ...core].reduce((total, part) => total + part, 0);
+    return sumOf([...bases, ...core]);
   }
 
   /** Of a product or a train. */

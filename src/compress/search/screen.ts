@@ -1,6 +1,8 @@
 /** Estimates from a small sample how near to a low rank an unfolding is, so that thousands can be compared. */
+
 import type { Labels, Modes } from '../../decompose/diagram.js';
 import { createRandom } from '../../ir/random.js';
+import { commonDivisor } from '../../ir/size.js';
 import type { Tensor } from '../../ir/tensor.js';
 import type { Kernel } from '../../runtime/kernel.js';
 import { compileSync } from '../../runtime/sync.js';
@@ -21,8 +23,6 @@ const MOMENTS = `dim i ~ 64, j = i, k ~ 64
   output inColumns[] = column[k] * column[k]
   output single[] = a[i, k] * a[i, k] * a[i, k] * a[i, k]`;
 let moments: Kernel | undefined;
-
-const commonDivisor = (a: number, b: number): number => (b === 0 ? a : commonDivisor(b, a % b));
 
 /** Distinct positions that are spread evenly, in steps near the golden section. */
 function spread(size: number, count: number, start: number): Int32Array {

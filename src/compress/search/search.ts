@@ -1,7 +1,9 @@
 /** Chooses a form and ranks for each weight, so that a file of all of them has a given size. */
+
 import { parametersOf } from '../../decompose/diagram.js';
+import { sumOf } from '../../ops/totals.js';
 import { type ProgressOptions, progressReporter } from '../../runtime/progress.js';
-import { allocate, total } from './allocate.js';
+import { allocate } from './allocate.js';
 import type { Method } from './form.js';
 import type { Choice, LayerOffer, LayerSearch } from './layer-search.js';
 import type { Metric } from './metric.js';
@@ -32,11 +34,11 @@ function offersWithin(layers: readonly LayerSearch[], budget: Budget): LayerOffe
   const least = frontiers.map(([offer]) => offer);
   let spare = budget.bytes - budget.measure(least);
   if (spare < 0) return undefined;
-  const cost = (offers: readonly LayerOffer[]): number => total(offers.map((offer) => offer.cost));
+  const cost = (offers: readonly LayerOffer[]): number => sumOf(offers.map((offer) => offer.cost));
   let [best, offers] = [least, least];
   for (let round = 0, seen = new Set<number>(); round < CORRECTIONS; round++) {
     // An excess is taken off more than once over, so that the rounds cannot creep.
-    const allowed = total(offers.map(({ bytes }) => bytes)) + (spare < 0 ? spare * 1.5 ** round : spare);
+    const allowed = sumOf(offers.map(({ bytes }) => bytes)) + (spare < 0 ? spare * 1.5 ** round : spare);
     if (seen.size === seen.add(allowed).size) break;
     offers = allocate(frontiers, allowed);
     spare = budget.bytes - budget.measure(offers);
@@ -73,18 +75,19 @@ export async function search(
   const { method, metrics, signal } = options;
   const [report, pause] = [progressReporter(layers.length + 1, options), progressReporter(1, { signal })];
   const smallest = layers.map((layer) => layer.smallest());
-  const least = total(smallest.map(({ form, ranks }) => (form ? parametersOf(form, ranks) : 0)));
+  const least = sumOf(smallest.map(({ form, ranks }) => (form ? parametersOf(form, ranks) : 0)));
   const parameters = least + (budget.bytes - budget.measure(smallest)) / budget.bytesPerParameter;
   const sizes = layers.map(({ weight }) => weight.tensor.data.length);
   for (const [at, layer] of layers.entries()) {
     await report(at);
     layer.prepare(parameters, metrics?.[at]);
-    await layer.explore((EFFORT * Math.sqrt(sizes[at])) / total(sizes.map(Math.sqrt)), () => pause(0));
+    await layer.explore((EFFORT * Math.sqrt(sizes[at])) / sumOf(sizes.map(Math.sqrt)), () => pause(0));
   }
   await report(layers.length);
-  if (method === 'cp') await exploreCp(layers, [], Math.min(0.5, parameters / total(sizes)), signal);
-  const first = offersWithin(layers, budget) ?? layers.map((layer) => layer.offerSmallest());
-  if (!method) await exploreCp(layers, offersWithin(layers, budget) ?? first, 0, signal);
+  if (method === 'cp') await exploreCp(layers, [], Math.min(0.5, parameters / sumOf(sizes)), signal);
+  const fitting = offersWithin(layers, budget);
+  const first = fitting ?? layers.map((layer) => layer.offerSmallest());
+  if (!method) await exploreCp(layers, fitting ?? offersWithin(layers, budget) ?? first, 0, signal);
   await report(layers.length + 1);
   return offersWithin(layers, budget) ?? first;
 }

@@ -66,9 +66,12 @@ export function namesRead(node: NodeProto): string[] {
   return [...node.input, ...captured].filter(Boolean);
 }
 
+export const producersOf = (nodes: readonly NodeProto[]): Map<string, NodeProto> =>
+  new Map(nodes.flatMap((node) => node.output.map((name) => [name, node] as const)));
+
 /** The nodes, each after those that it reads from, and otherwise in the file's order. A cycle is refused. */
 export function sortedNodes(nodes: readonly NodeProto[], file?: string): NodeProto[] {
-  const producers = new Map(nodes.flatMap((node) => node.output.map((name) => [name, node] as const)));
+  const producers = producersOf(nodes);
   const [sorted, open] = [new Set<NodeProto>(), new Set<NodeProto>()];
   const stack = nodes.map((node) => ({ node, isLeaving: false })).reverse();
   for (let top = stack.pop(); top; top = stack.pop()) {

@@ -1,6 +1,7 @@
 /** Arithmetic, comparisons and logic, with broadcasting. */
 import * as ops from '../../../ops/elementwise.js';
 import { add, div, equal, floor, mul, notEqual, sub, where } from '../../../ops/elementwise.js';
+import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Call } from '../call.js';
 import { flag, type Operator, type Operators, operator, type Typed } from '../operator.js';
@@ -57,12 +58,7 @@ export const ARITHMETIC: Operators = {
   Max: variadic(ops.maximum),
   Min: variadic(ops.minimum),
   Sum: variadic(add),
-  Mean: operator({}, ({ inputs }) =>
-    div(
-      inputs.reduce((a, b) => add(a, b)),
-      inputs.length,
-    ),
-  ),
+  Mean: operator({}, ({ inputs }) => div(addAll(inputs), inputs.length)),
   Equal: comparison(equal),
   Greater: comparison(ops.greater),
   GreaterOrEqual: comparison(ops.greaterEqual),

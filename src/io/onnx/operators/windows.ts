@@ -1,5 +1,6 @@
 /** Convolutions and pools. ONNX has channels first and einloom last; the transposes between are only index maps. */
 import { formatShape, minus, plus, type Size, sameShape, times } from '../../../ir/size.js';
+import { elementCount } from '../../../ir/tensor.js';
 import { convolution } from '../../../nn/layers/linear.js';
 import { checkRank, whole } from '../../../ops/arguments.js';
 import { type ConvOptions, conv, convTranspose } from '../../../ops/conv.js';
@@ -187,7 +188,7 @@ export const WINDOWS: Operators = {
       settings.kernel_shape,
       whole('LpPool', 'p', settings.p, 1),
     ];
-    const area = window.reduce((a, b) => a * b, 1);
+    const area = elementCount(window);
     return channelsFirst(pow(mul(avgPool(pow(abs(x), p), window, options), area), 1 / p));
   }),
   GlobalAveragePool: operator({}, ({ x }) => mean(x, globally(x))),
