@@ -1,19 +1,28 @@
 import type { Planner } from '../codegen/order.js';
+import { ARRAYS, BYTES, type FloatType, isStoredType, promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Node } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { checkChoice, checkOptions } from '../ir/options.js';
+import { formatShape } from '../ir/size.js';
+import { checkTensor, elementCount, type Tensor } from '../ir/tensor.js';
+import { formatBytes } from '../ir/units.js';
 import { findOrder, followPath } from '../plan/search.js';
-import { applyWith, isComposite, isTracing, NO_MATH, type Result, type Value } from '../runtime/lift.js';
+import { BoundedCache } from '../runtime/cache.js';
+import { type Job, problemOf } from '../runtime/contraction.js';
+import { applyWith, expand, isComposite, isTracing, NO_MATH, type Result, type Value } from '../runtime/lift.js';
+import { canSlice } from '../runtime/slices.js';
 import { Traced } from '../runtime/traced.js';
-import type { PlanOptions } from './plan.js';
+import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
+import { EINSUM_OPTIONS, type Plan, type PlanOptions, plan } from './plan.js';
 
 /** On traced values only `sizes` applies, since `compile` plans the whole program. */
-export type EinsumOptions = Omit<PlanOptions, 'dtype' | 'memoryLimit'>;
+export type EinsumOptions = Omit<PlanOptions, 'dtype'>;
 
-export const EINSUM_OPTIONS = ['sizes', 'objective', 'timeBudgetMs', 'iterations', 'seed', 'path'];
+/** What a contraction that is too large for WebAssembly is sliced down to. The heap never shrinks, so it is modest. */
+const SLICED_BYTES = 2 ** 30;
 
-const SLICING = 'plan(expression, shapes, { memoryLimit }).run(operands) works in slices.';
+const slicedPlans = new BoundedCache<Plan>(64);
 
 function isOptions(value: unknown): value is EinsumOptions {
   if (typeof value !== 'object' || value === null || 'data' in value || 'shape' in value) return false;
@@ -21,7 +30,6 @@ function isOptions(value: unknown): value is EinsumOptions {
 }
 
 function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner {
-  if ('memoryLimit' in options) throw new EinloomError('argument', `einsum has no memory limit, but ${SLICING}`);
   checkOptions(options, isTracing(operands) ? ['sizes'] : EINSUM_OPTIONS, 'einsum');
   checkChoice(options.objective, ['time', 'flops'], 'objective');
   const { path } = options;
@@ -33,6 +41,44 @@ function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner
     'argument',
     'einsum takes no `path` with a factorized or scaled operand. Pass its factors as operands.',
   );
+}
+
+/** The operands as plain tensors, which is what slices are cut from, and the type that they are contracted in. */
+function plainOperands(values: readonly Value[]): { operands: Tensor[]; dtype: FloatType } {
+  if (values.some(isComposite)) {
+    const problem = 'einsum takes no `memoryLimit` with a factorized operand';
+    throw new EinloomError('argument', `${problem}. Pass its factors as operands.`);
+  }
+  const types = values.map((value, at) =>
+    typeof value === 'number' ? undefined : checkTensor(value, `Operand ${at}`),
+  );
+  const dtype = promote(types.filter((type) => type !== undefined));
+  const operands = values.map((value, at): Tensor => {
+    if (typeof value === 'number') return { data: ARRAYS[dtype].of(value), shape: [] };
+    return isStoredType(types[at] ?? dtype) ? expand(value as Tensor) : (value as Tensor);
+  });
+  return { operands, dtype };
+}
+
+/** Runs the einsum as `plan` would, in as many slices as `options.memoryLimit` needs. */
+function runSliced(expression: Expression, values: readonly Value[], options: EinsumOptions): Tensor {
+  const { operands, dtype } = plainOperands(values);
+  const shapes = operands.map(({ shape }) => shape);
+  // JSON writes both NaN, which is refused, and Infinity as null.
+  const key = JSON.stringify([expression, shapes, dtype, options, String(options.memoryLimit)]);
+  const found = slicedPlans.get(key) ?? slicedPlans.add(key, plan(expression, shapes, { ...options, dtype }), 1);
+  return found.runSync(operands);
+}
+
+/** Whether slices would get round a lack of memory. Refuses a result that is itself too large. */
+function gainsFromSlicing(expression: Expression, values: readonly Value[], sizes: Job['sizes']): boolean {
+  if (isTracing(values) || values.some(isComposite)) return false;
+  const { operands, dtype } = plainOperands(values);
+  const { node } = problemOf({ expression, shapes: operands.map(({ shape }) => shape), sizes, dtype });
+  const bytes = elementCount(node.shape as number[]) * BYTES[dtype];
+  if (bytes <= MAX_HEAP_BYTES) return canSlice(node);
+  const result = `The result needs ${formatBytes(bytes)} for its shape ${formatShape(node.shape)}`;
+  throw new EinloomError('memory', `${result}, but WebAssembly has 4 GiB. Compute it in parts.`);
 }
 
 /** Multiplies the operands and sums over the indices that the result lacks, in the best order. */
@@ -48,10 +94,13 @@ export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[
   const key =
     typeof expression === 'string' && !options ? `=${expression}` : `einsum${JSON.stringify([expression, options])}`;
   const build = (...nodes: Node[]): Node[] => [buildEinsum(expression, nodes, options?.sizes)];
+  const limit = options?.memoryLimit;
   try {
+    if (options && limit !== undefined && limit !== Infinity) return runSliced(expression, operands, options);
     return applyWith(NO_MATH, { key, build, planner }, operands)[0];
   } catch (error) {
-    if (!(error instanceof EinloomError && error.code === 'memory' && operands.length > 2)) throw error;
-    throw new EinloomError('memory', `${error.message} If the operands and the result fit, ${SLICING}`);
+    const isTooLarge = error instanceof EinloomError && error.code === 'memory' && (limit ?? Infinity) > SLICED_BYTES;
+    if (!isTooLarge || !gainsFromSlicing(expression, operands, options?.sizes)) throw error;
+    return runSliced(expression, operands, { ...options, memoryLimit: SLICED_BYTES });
   }
 }

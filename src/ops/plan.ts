@@ -12,7 +12,6 @@ import { findOrder, orderFromPath } from '../plan/search.js';
 import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/contraction.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { blockShape, canSlice } from '../runtime/slices.js';
-import { EINSUM_OPTIONS } from './einsum.js';
 import { checkPlainTensor } from './elements.js';
 
 /** The options of `plan`. */
@@ -34,6 +33,9 @@ export interface PlanOptions {
   /** The most bytes that a run may use beside the operands and the result. It is met by slicing. */
   memoryLimit?: number;
 }
+
+/** The options that `plan` and `einsum` share. */
+export const EINSUM_OPTIONS = ['sizes', 'objective', 'timeBudgetMs', 'iterations', 'seed', 'path', 'memoryLimit'];
 
 /** A plan as plain data. */
 export interface SavedPlan extends Job {
@@ -196,7 +198,7 @@ export function plan(saved: SavedPlan): Plan;
 export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'], options: PlanOptions = {}): Plan {
   if (typeof expression === 'object' && expression && 'version' in expression) return restore(expression);
   const start = performance.now();
-  checkOptions(options, [...EINSUM_OPTIONS, 'dtype', 'memoryLimit'], 'plan');
+  checkOptions(options, [...EINSUM_OPTIONS, 'dtype'], 'plan');
   const { sizes, dtype = 'f32', objective, seed, iterations, timeBudgetMs, path, memoryLimit = Infinity } = options;
   checkChoice(objective, ['time', 'flops'], 'objective');
   if (typeof memoryLimit !== 'number' || !(memoryLimit >= 0)) {

@@ -89,7 +89,7 @@ function onFactors(operation: Operation, values: readonly Value[]): Operation {
 }
 
 /** The values of a stored tensor. */
-const expand = (value: Tensor | StoredTensor): Tensor =>
+export const expand = (value: Tensor | StoredTensor): Tensor =>
   applyWith(NO_MATH, { key: 'expand', build: (node) => [node] }, [value])[0];
 
 /** The nodes for values inside a trace. A tensor becomes a constant. */

@@ -135,6 +135,8 @@ describe('slicing', () => {
         expect(sliced.peakBytes).toBeLessThanOrEqual(memoryLimit);
         expect(sliced.slices).toBeGreaterThan(1);
         expectClose(sliced.runSync(operands), whole.runSync(operands));
+        const options = { sizes: sliced.toJSON().sizes, memoryLimit };
+        expect(einsum(job[0], ...operands, options)).toEqual(sliced.runSync(operands));
       }),
       { numRuns: cases(25) },
     );
@@ -149,6 +151,9 @@ describe('slicing', () => {
       ],
     ];
     await expectRefusal(() => plan(...job, { memoryLimit: 10 }), 'memory', /least possible is 192 /);
+    const limited = (memoryLimit: number) => () => einsum(job[0], ...operandsOf(job), { memoryLimit });
+    await expectRefusal(limited(10), 'memory', /least possible is 192 /);
+    await expectRefusal(limited(Number.NaN), 'argument', /number of bytes/);
     expect(plan(...job, { memoryLimit: 192 }).peakBytes).toBe(192);
     await expectRefusal(
       () => plan('[x + h - 1], [h] -> [x]', [[99], [3]], { sizes: { x: 99 }, memoryLimit: 200 }),
@@ -195,8 +200,7 @@ describe('slicing', () => {
     ];
     expect(plan(expression, shapes, { path }).peakBytes).toBeGreaterThan(2 ** 32);
     const operands = shapes.map((shape) => ones(shape));
-    await expectRefusal(() => einsum(expression, ...operands, { path }), 'memory', /memoryLimit.*works in slices/);
-    const found = await plan(expression, shapes, { path, memoryLimit: 2 ** 28 }).run(operands);
+    const found = einsum(expression, ...operands, { path });
     expect(found.data[0] / 34_000 ** 2).toBeCloseTo(10, 4);
   });
 });
