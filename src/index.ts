@@ -1,6 +1,7 @@
 export type { Tuning } from './codegen/wgsl/tiles.js';
 export type { DType, StoredType } from './ir/dtype.js';
 export { EinloomError, type ErrorCode } from './ir/errors.js';
+export type { TensorLike } from './ir/foreign.js';
 export type { Expression } from './ir/notation/einsum.js';
 export type { Size } from './ir/size.js';
 export type { StoredTensor, Tensor } from './ir/tensor.js';

@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import type { Tensor } from '../ir/tensor.js';
 import { nonNegative } from '../ops/arguments.js';
 import { add } from '../ops/elementwise.js';
@@ -53,7 +54,7 @@ export function sweep(state: CpState, iteration: number): number {
  * proximal term (Li, Kindermann and Navasca, 2013), 500 sweeps at most by default. Error-preserving correction then
  * shrinks large terms that cancel (Phan et al., 2020). Column r has the same norm in all the factors.
  */
-export async function cp(tensor: Decomposable, options: CpOptions): Promise<Factorized> {
+export async function cp(tensor: Decomposable | TensorLike, options: CpOptions): Promise<Factorized> {
   checkDecomposeOptions('cp', options, ['correction']);
   const { tolerance, seed, correction = CORRECTION, maxIterations: iterations = SWEEPS } = options;
   if (correction !== false) nonNegative('cp', 'correction', correction);

@@ -1,5 +1,7 @@
 /** Empirical variational Bayesian matrix factorization, which tells signal from Gaussian noise by singular values. */
+
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { NEGLIGIBLE, type Spectrum, spectrumOf } from './spectrum.js';
 import { type Decomposable, targetOf } from './target.js';
@@ -63,7 +65,7 @@ export function ranksAboveNoise(spectra: readonly Spectrum[]): number[] {
  * with `a = L / M <= 1` and `t = 2.5129 sqrt(a)`, it counts the singular values above `sqrt(M v (1 + t) (1 + a / t))`.
  * Pure noise has rank 0. Nakajima, Sugiyama, Babacan and Tomioka (2013).
  */
-export function evbmf(matrix: Decomposable): { rank: number; noiseVariance: number } {
+export function evbmf(matrix: Decomposable | TensorLike): { rank: number; noiseVariance: number } {
   const { x, scale } = targetOf('evbmf', matrix, 0);
   if (x.shape.length !== 2) {
     throw new EinloomError('shape', `evbmf needs a matrix, but was given shape ${formatShape(x.shape)}.`);

@@ -2,6 +2,7 @@ import { indicesOf } from '../ir/axis.js';
 import { input } from '../ir/build.js';
 import { BYTES } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor } from '../ir/foreign.js';
 import { type Node, summedIndices } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { checkOptions } from '../ir/options.js';
@@ -97,12 +98,12 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
         `Factorized takes a list of factors, but was given ${describeValue(factors)}.`,
       );
     }
-    const shapes = Array.from(factors, shapeOf);
+    this.factors = Array.from(factors, (factor, at) => asTensor(factor, `Factor ${at}`));
+    const shapes = this.factors.map(shapeOf);
     const inputs = shapes.map((shape, at) => input(`factor ${at}`, shape));
     const node = buildEinsum(expression, inputs, options.sizes);
     this.#key = JSON.stringify([expression, options.sizes ?? {}]);
     this.expression = JSON.parse(this.#key)[0];
-    this.factors = [...factors];
     if (options.sizes) this.sizes = { ...options.sizes };
     this.shape = [...node.shape] as number[];
     this.format = findings.format ?? 'network';

@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { checkShape, elementCount, type Tensor } from '../ir/tensor.js';
@@ -134,7 +135,7 @@ async function fitLabels(job: Job): Promise<Factorized> {
  */
 export async function fitNetwork(
   expression: Expression,
-  tensor: Decomposable,
+  tensor: Decomposable | TensorLike,
   options: FitNetworkOptions = {},
 ): Promise<Factorized> {
   checkFitOptions('fitNetwork', options, ['sizes', 'shapes']);

@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import { refuse } from '../ops/arguments.js';
 import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
@@ -10,7 +11,7 @@ import { type Decomposable, targetOf } from './target.js';
  * The nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the rearranged tensor (Van Loan
  * and Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
  */
-export async function kroneckerSum(tensor: Decomposable, options: SplitOptions): Promise<Factorized> {
+export async function kroneckerSum(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   checkDecomposeOptions('kroneckerSum', options, ['split']);
   const target = targetOf('kroneckerSum', tensor, 1);
   const parts = splitShape('kroneckerSum', target.x.shape, options.split ?? 2);

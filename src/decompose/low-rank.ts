@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
 import { arranged, type Diagram, parametersOf, shapesOf, viewed, wholeModes } from './diagram.js';
@@ -38,7 +39,7 @@ export async function fitPair(target: Target, diagram: Diagram, options: Decompo
  * The truncated SVD, `X[i, j] = sum_r A[i, r] B[r, j]`, with `A = U diag(s)` and orthonormal rows in B. No matrix of
  * that rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
  */
-export async function lowRank(tensor: Decomposable, options: LowRankOptions): Promise<Factorized> {
+export async function lowRank(tensor: Decomposable | TensorLike, options: LowRankOptions): Promise<Factorized> {
   checkDecomposeOptions('lowRank', options, ['axis']);
   const target = targetOf('lowRank', tensor);
   const { shape } = target.x;

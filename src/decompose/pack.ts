@@ -1,5 +1,7 @@
 /** Factorized tensors as plain named tensors and text, which is what a safetensors file holds. */
+
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { Factorized, type Findings, FORMATS } from './factorized.js';
@@ -33,11 +35,12 @@ function checkMap(value: unknown, what: string): void {
  * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. Other tensors pass through. The
  * metadata entry `einloom.factorized` records a version, and each one's expression, format, ranks and error.
  */
-export function packFactorized(values: ReadonlyMap<string, Decomposable>): PackedTensors {
+export function packFactorized(values: ReadonlyMap<string, Decomposable | TensorLike>): PackedTensors {
   checkMap(values, 'The argument of packFactorized');
   const tensors: PackedTensors['tensors'] = new Map();
   const entries: Entry[] = [];
-  const put = (name: string, tensor: Tensor | StoredTensor): string => {
+  const put = (name: string, given: TensorLike | StoredTensor): string => {
+    const tensor = asTensor(given, `'${name}'`);
     checkTensor(tensor, `'${name}'`);
     tensors.set(name, tensor);
     return name;

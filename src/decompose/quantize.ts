@@ -1,6 +1,8 @@
 /** Scales for integer weights. Each kernel here sees every axis as two: the block, and the position in it. */
+
 import type { StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import type { StoredTensor, Tensor } from '../ir/tensor.js';
@@ -91,7 +93,7 @@ function leastSquaresScale(blocks: Tensor, half: number, widest: Tensor): Tensor
  * tensor that ops and kernels read directly. The grid has no offset, so zero stays zero. The search for the scale of
  * least squared error follows Cherniuk et al. (2023), and never does worse than min-max.
  */
-export function quantize(tensor: Decomposable, options: QuantizeOptions = {}): StoredTensor {
+export function quantize(tensor: Decomposable | TensorLike, options: QuantizeOptions = {}): StoredTensor {
   checkOptions(options, ['bits', 'method', 'axis', 'blockSize'], 'quantize');
   const { bits = 8, method, axis, blockSize } = options;
   checkCount(bits, 2, 'bits', 8);

@@ -1,6 +1,8 @@
 /** The way into a fit and out of it. In between, every fit works on an f64 tensor of norm 1. */
+
 import { type FloatType, promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { checkTensor, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { abs, cast, div, mul, sub } from '../ops/elementwise.js';
@@ -42,7 +44,12 @@ function positionOf(flat: number, shape: readonly number[]): number[] {
 }
 
 /** The values in f64 with their greatest magnitude, or an error that names the first entry that is not finite. */
-export function finiteValues(caller: string, value: Decomposable, what = 'the tensor'): { x: Tensor; peak: number } {
+export function finiteValues(
+  caller: string,
+  given: Decomposable | TensorLike,
+  what = 'the tensor',
+): { x: Tensor; peak: number } {
+  const value = asTensor(given, `The argument of ${caller}`);
   if (isTracing([value])) throw new EinloomError('argument', `${caller} needs data, but was given a traced value.`);
   if (!(value instanceof Factorized)) checkTensor(value, `The argument of ${caller}`);
   if (value.shape.includes(0)) {
@@ -56,12 +63,13 @@ export function finiteValues(caller: string, value: Decomposable, what = 'the te
   throw new EinloomError('argument', `${caller} needs finite values, but ${entry}.`);
 }
 
-export function floatTypeOf(value: Decomposable): FloatType {
-  const parts = value instanceof Factorized ? value.factors : [value];
+export function floatTypeOf(value: Decomposable | TensorLike): FloatType {
+  const parts = value instanceof Factorized ? value.factors : [asTensor(value, 'The tensor')];
   return promote(parts.map((part) => checkTensor(part, 'The tensor')));
 }
 
-export function targetOf(caller: string, value: Decomposable, leastAxes = 2): Target {
+export function targetOf(caller: string, given: Decomposable | TensorLike, leastAxes = 2): Target {
+  const value = asTensor(given, `The argument of ${caller}`);
   const { x, peak } = finiteValues(caller, value);
   if (x.shape.length < leastAxes) {
     const needs = `${leastAxes === 1 ? 'one axis' : `${leastAxes} axes`} or more`;

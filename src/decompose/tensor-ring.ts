@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { elementCount, type Tensor } from '../ir/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { arranged, type Diagram, modesOf, numbered, shapesOf, singly, unfolded, viewed } from './diagram.js';
@@ -56,7 +57,7 @@ function mostTrainRank(sizes: readonly number[]): number {
  * 2016), with cores `[r, n, r']` and ranks whose last repeats the first. It keeps the best of 3 random starts, each of
  * 200 sweeps at most by default. With `split`, each part of each axis gets a core.
  */
-export async function tensorRing(tensor: Decomposable, options: SplitOptions): Promise<Factorized> {
+export async function tensorRing(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   checkDecomposeOptions('tensorRing', options, ['split']);
   const { tolerance, seed, maxIterations: iterations = 200 } = options;
   const target = targetOf('tensorRing', tensor, 1);

@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
 import { modesOf } from './diagram.js';
@@ -16,7 +17,7 @@ const SITE_SIZE = 64;
  * (Oseledets, 2010; Novikov et al., 2015), with cores `[r, rows, columns, r']`. `split` is the number of cores, or
  * `[sizes of the rows' parts, sizes of the columns' parts]`. By default the parts are near 8.
  */
-export async function ttMatrix(matrix: Decomposable, options: SplitOptions): Promise<Factorized> {
+export async function ttMatrix(matrix: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   checkDecomposeOptions('ttMatrix', options, ['split']);
   const target = targetOf('ttMatrix', matrix, 0);
   const { shape, data } = target.x;

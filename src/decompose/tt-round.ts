@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { qr } from '../linalg/index.js';
@@ -39,7 +40,7 @@ function orthogonalized(given: readonly Core[]): { rows: Tensor[]; scale: number
 }
 
 /** A list of cores is a train if they have 3 axes, and a TT-matrix if they have 4. */
-function trainOf(given: Factorized<Core> | readonly Core[]): Factorized<Core> {
+function trainOf(given: Factorized<Core> | readonly (Core | TensorLike)[]): Factorized<Core> {
   if (given instanceof Factorized && (given.format === 'tt' || given.format === 'ttMatrix')) return given;
   if (!isList(given) || given.length === 0) {
     const found = given instanceof Factorized ? `the format '${given.format}'` : describeValue(given);
@@ -48,8 +49,9 @@ function trainOf(given: Factorized<Core> | readonly Core[]): Factorized<Core> {
       `ttRound takes a result of tt or ttMatrix, or its cores, but was given ${found}.`,
     );
   }
-  for (const [at, core] of given.entries()) checkTensor(core, `Core ${at}`);
-  const shapes = given.map(({ shape }) => shape);
+  const cores = Array.from(given, (core, at) => asTensor(core, `Core ${at}`));
+  for (const [at, core] of cores.entries()) checkTensor(core, `Core ${at}`);
+  const shapes = cores.map(({ shape }) => shape);
   const order = shapes[0].length;
   const isChain = shapes.every((shape) => shape.length === order) && shapes[0][0] === 1 && shapes.at(-1)?.at(-1) === 1;
   if (!isChain || (order !== 3 && order !== 4)) {
@@ -61,7 +63,7 @@ function trainOf(given: Factorized<Core> | readonly Core[]): Factorized<Core> {
   const modes = modesOf(parts);
   const sites = order === 3 ? modes.output : shapes.map((_, at) => modes.output.map((labels) => labels[at]));
   const diagram = trainDiagram(order === 3 ? 'tt' : 'ttMatrix', modes, sites);
-  return new Factorized(expressionOf(diagram, parts.map(elementCount)), given, {}, { format: diagram.format });
+  return new Factorized(expressionOf(diagram, parts.map(elementCount)), cores, {}, { format: diagram.format });
 }
 
 /**
@@ -70,7 +72,7 @@ function trainOf(given: Factorized<Core> | readonly Core[]): Factorized<Core> {
  * given, with its padding if it has any.
  */
 export async function ttRound(
-  given: Factorized<Core> | readonly Core[],
+  given: Factorized<Core> | readonly (Core | TensorLike)[],
   options: DecomposeOptions,
 ): Promise<Factorized> {
   checkDecomposeOptions('ttRound', options, []);

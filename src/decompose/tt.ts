@@ -1,4 +1,5 @@
 /** Tensor trains, and the sweep of truncated SVDs that TT-matrices and rounding share with them. */
+import type { TensorLike } from '../ir/foreign.js';
 import { elementCount, type Tensor } from '../ir/tensor.js';
 import {
   arranged,
@@ -100,7 +101,7 @@ export async function fitTrain(target: Target, diagram: Diagram, options: Decomp
  * `[r, n, r']` and ranks `[1, ..., 1]`. The error is at most `sqrt(cores - 1)` times the least possible at those ranks.
  * With `split`, each part of each axis gets a core.
  */
-export async function tt(tensor: Decomposable, options: SplitOptions): Promise<Factorized> {
+export async function tt(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   checkDecomposeOptions('tt', options, ['split']);
   const target = targetOf('tt', tensor, options.split === undefined ? 2 : 1);
   const modes = modesOf(splitShape('tt', target.x.shape, options.split ?? 1));

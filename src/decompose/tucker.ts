@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import type { Tensor } from '../ir/tensor.js';
 import { svd } from '../linalg/index.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
@@ -44,7 +45,7 @@ function projected(x: Tensor, diagram: Diagram, bases: readonly Tensor[], skippe
  * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
  * Vandewalle, 2000).
  */
-export async function tucker(tensor: Decomposable, options: TuckerOptions): Promise<Factorized> {
+export async function tucker(tensor: Decomposable | TensorLike, options: TuckerOptions): Promise<Factorized> {
   checkDecomposeOptions('tucker', options, ['axis']);
   const { tolerance, ratio, maxIterations: iterations = 50 } = options;
   const target = targetOf('tucker', tensor);

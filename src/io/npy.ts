@@ -1,8 +1,9 @@
 /** NumPy's .npy format, as `numpy.lib.format` documents it. */
+import type { TensorLike } from '../ir/foreign.js';
 import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import type { Tensor, TensorData } from '../ir/tensor.js';
-import { checkPlainTensor } from '../ops/elements.js';
+import { readPlainTensor } from '../ops/elements.js';
 import { bytesOf, checkReading, concatenate, fileError, type NameOptions } from './bytes.js';
 import { bytesNeeded, CODES, decode, isCode } from './elements.js';
 import { type NpyHeader, readHeader, writeHeader } from './npy-header.js';
@@ -64,8 +65,9 @@ export function readNpy(bytes: Uint8Array, options: NameOptions = {}): Tensor {
 }
 
 /** The bytes of a .npy file that holds this tensor: version 1, little-endian, row-major. */
-export function writeNpy(tensor: Tensor, options: NameOptions = {}): Uint8Array {
+export function writeNpy(tensor: TensorLike, options: NameOptions = {}): Uint8Array {
   checkOptions(options, ['name'], 'writeNpy');
-  const dtype = checkPlainTensor(tensor, options.name === undefined ? 'The argument of writeNpy' : `'${options.name}'`);
-  return concatenate([writeHeader(`<${CODES[dtype]}`, tensor.shape), bytesOf(tensor.data)]);
+  const title = options.name === undefined ? 'The argument of writeNpy' : `'${options.name}'`;
+  const { tensor: plain, dtype } = readPlainTensor(tensor, title);
+  return concatenate([writeHeader(`<${CODES[dtype]}`, plain.shape), bytesOf(plain.data)]);
 }

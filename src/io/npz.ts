@@ -2,6 +2,7 @@
 
 import { zipSync } from 'fflate';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkFlag, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { checkReading, entriesOf, fileError, memberName, type Named, type NameOptions, printable } from './bytes.js';
@@ -32,7 +33,7 @@ export function readNpz(bytes: Uint8Array, options: NameOptions = {}): Map<strin
 }
 
 /** The bytes of an .npz file, as from `numpy.savez`, or with `compress` as from `numpy.savez_compressed`. */
-export function writeNpz(tensors: Named<Tensor>, options: { compress?: boolean } = {}): Uint8Array {
+export function writeNpz(tensors: Named<TensorLike>, options: { compress?: boolean } = {}): Uint8Array {
   checkOptions(options, ['compress'], 'writeNpz');
   checkFlag(options.compress, 'compress');
   const files = entriesOf(tensors, 'The argument of writeNpz').map(([name, tensor]) => {

@@ -5,6 +5,7 @@
 
 import { ARRAYS, arrayLength, type ElementType, isPacked, isStoredType, type StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import { checkFlag, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
@@ -146,9 +147,10 @@ function scaleSlot(scale: Tensor, shape: readonly number[], name: string): Slot 
 }
 
 /** Fills `slots`, and gives the notes that reading them back needs. */
-function addTensors(tensors: ReadonlyMap<string, Tensor | StoredTensor>, slots: Frame['slots']): [string, Note][] {
-  return [...tensors].flatMap(([name, tensor]) => {
+function addTensors(tensors: ReadonlyMap<string, TensorLike | StoredTensor>, slots: Frame['slots']): [string, Note][] {
+  return [...tensors].flatMap(([name, given]) => {
     checkText(name, 'The name of a tensor', METADATA);
+    const tensor = asTensor(given, `'${name}'`);
     const dtype = checkTensor(tensor, `'${name}'`);
     const note: Note = isPacked(dtype) ? { [dtype]: tensor.shape } : {};
     slots.set(name, slotOf(tensor, dtype));
@@ -156,7 +158,7 @@ function addTensors(tensors: ReadonlyMap<string, Tensor | StoredTensor>, slots: 
     if (scale) {
       note.scale = `${name}.scale`;
       while (tensors.has(note.scale)) note.scale += '_';
-      slots.set(note.scale, scaleSlot(scale, tensor.shape, name));
+      slots.set(note.scale, scaleSlot(asTensor(scale, `The scale of '${name}'`), tensor.shape, name));
     }
     return isPacked(dtype) || scale ? [[name, note]] : [];
   });
@@ -164,7 +166,7 @@ function addTensors(tensors: ReadonlyMap<string, Tensor | StoredTensor>, slots: 
 
 /** The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were. */
 export function writeSafetensors(
-  tensors: Named<Tensor | StoredTensor>,
+  tensors: Named<TensorLike | StoredTensor>,
   options: { metadata?: Named<string> } = {},
 ): Uint8Array {
   checkOptions(options, ['metadata'], 'writeSafetensors');

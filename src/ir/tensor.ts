@@ -23,6 +23,31 @@ export interface StoredTensor {
   scale?: Tensor;
 }
 
+/** The fields by which other libraries say how a tensor lies in its data. `foreign.ts` reads them. */
+export interface Foreign {
+  readonly data: ArrayBufferView;
+  readonly shape?: unknown;
+  readonly dims?: unknown;
+  readonly stride?: unknown;
+  readonly strides?: unknown;
+  readonly offset?: unknown;
+  readonly order?: unknown;
+  readonly fortranOrder?: unknown;
+}
+
+/** Whether a value is a tensor that `data` and `shape` alone do not describe. */
+export function isForeign(value: unknown): value is Foreign {
+  if (typeof value !== 'object' || value === null) return false;
+  const { shape, dims, stride, strides, offset, order, fortranOrder } = value as Foreign;
+  const hasLayout = (stride ?? strides ?? offset ?? order) !== undefined || fortranOrder === true;
+  return (hasLayout || (shape === undefined && dims !== undefined)) && ArrayBuffer.isView((value as Foreign).data);
+}
+
+/** A copy that later changes to the tensor do not reach. */
+export function copyOf({ data, shape }: Tensor): Tensor {
+  return { data: data.slice(), shape: [...shape] };
+}
+
 export function elementCount(shape: readonly number[]): number {
   let count = 1;
   for (const size of shape) count *= size;
@@ -40,7 +65,8 @@ export function dtypeOf(data: unknown): DType | undefined {
 export function describeValue(value: unknown): string {
   if (value === null || value === undefined || typeof value === 'number') return String(value);
   if (typeof value === 'string') return JSON.stringify(value);
-  const kind = typeof value === 'object' ? (value.constructor?.name ?? 'Object') : typeof value;
+  // A compiler may put an underscore before the name of a class that refers to itself.
+  const kind = typeof value === 'object' ? value.constructor?.name?.replace(/^_/, '') || 'Object' : typeof value;
   return `${/^[aeio]/i.test(kind) ? 'an' : 'a'} ${kind}`;
 }
 
@@ -60,11 +86,22 @@ function storedTypeOf({ dtype, data }: Partial<StoredTensor>, what: string): Sto
   );
 }
 
+/** How to get a tensor from a value that is none. */
+function remedyFor(value: unknown): string {
+  const { toTensor, then, node, buffer, shape, selection } = Object(value);
+  if (typeof toTensor === 'function') return 'Rebuild it with toTensor().';
+  if (typeof then === 'function') return 'Await it first.';
+  if (node && shape) return 'A traced value has no data: return it from the function, and use what the kernel gives.';
+  if (buffer && shape) return "A tensor on the GPU can only be an input or an `out` of a 'webgpu' kernel.";
+  if (isForeign(selection)) return 'Pass its `selection`.';
+  return 'Make one with tensor(...).';
+}
+
 /** Checks that a value is a well-formed tensor or stored tensor, and returns its element type. */
 export function checkTensor(value: unknown, what: string): ElementType {
   if (typeof value !== 'object' || value === null || !('data' in value)) {
     const found = describeValue(value);
-    throw new EinloomError('argument', `${what} must be a tensor, but is ${found}. Make one with tensor(...).`);
+    throw new EinloomError('argument', `${what} must be a tensor, but is ${found}. ${remedyFor(value)}`);
   }
   const { data, shape } = value as Tensor;
   const dtype = storedTypeOf(value as StoredTensor, what) ?? dtypeOf(data);
@@ -73,6 +110,13 @@ export function checkTensor(value: unknown, what: string): ElementType {
     throw new EinloomError(
       'dtype',
       `${what} must hold a Float32Array, Float64Array or Int32Array, but holds ${found}.`,
+    );
+  }
+  if (isForeign(value)) {
+    const remedy = isStoredType(dtype) ? 'Give its data in row-major order' : 'Convert it with tensor(...) first';
+    throw new EinloomError(
+      'argument',
+      `${what} must be a plain { data, shape }, with no strides or offset. ${remedy}.`,
     );
   }
   checkShape(shape, what);

@@ -1,6 +1,8 @@
 /** Between the user's tensors and the f64 matrices inside. */
+
 import type { FloatType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
 import { type Matrix, matrix } from './matrix.js';
@@ -14,11 +16,14 @@ export interface Operand {
   /** The largest magnitude. */
   readonly largest: number;
   readonly title: string;
+  /** As it was given: of one axis for a vector. */
+  readonly shape: readonly number[];
 }
 
 export const EPSILON = { f32: 2 ** -23, f64: 2 ** -52 };
 
-function read(tensor: Tensor, title: string, allowsVector: boolean, mayShare = false): Operand {
+function read(given: TensorLike, title: string, allowsVector: boolean, mayShare = false): Operand {
+  const tensor = asTensor(given, title);
   const dtype = checkTensor(tensor, title);
   if (dtype !== 'f32' && dtype !== 'f64' && dtype !== 'i32') {
     throw new EinloomError('dtype', `${title} must be f32, f64 or i32, but is ${dtype}. Convert it with cast(...).`);
@@ -32,30 +37,30 @@ function read(tensor: Tensor, title: string, allowsVector: boolean, mayShare = f
   const values = matrix(shape[0], shape[1] ?? 1, shared);
   if (!shared) values.data.set(data);
   const largest = maxAbs(values.data);
-  if (largest < Infinity) return { values, dtype: dtype === 'f32' ? 'f32' : 'f64', largest, title };
+  if (largest < Infinity) return { values, dtype: dtype === 'f32' ? 'f32' : 'f64', largest, title, shape };
   const at = values.data.findIndex((value) => !Number.isFinite(value));
   const entry = shape.length === 1 ? [at] : [Math.floor(at / shape[1]), at % shape[1]];
   throw new EinloomError('argument', `${title} must be finite, but entry [${entry.join(', ')}] is ${data[at]}.`);
 }
 
-export function readMatrix(a: Tensor, caller: string): Operand {
+export function readMatrix(a: TensorLike, caller: string): Operand {
   return read(a, `The matrix given to ${caller}`, false);
 }
 
 /** For an algorithm that only reads. The values are the user's own, unless `rescale` would change them. */
-export function borrowMatrix(a: Tensor, caller: string): Operand {
+export function borrowMatrix(a: TensorLike, caller: string): Operand {
   const operand = read(a, `The matrix given to ${caller}`, false, true);
   return safeFactor(operand) === 1 ? operand : readMatrix(a, caller);
 }
 
-export function readSquare(a: Tensor, caller: string): Operand {
+export function readSquare(a: TensorLike, caller: string): Operand {
   const operand = readMatrix(a, caller);
-  if (a.shape[0] === a.shape[1]) return operand;
-  throw new EinloomError('shape', `${operand.title} must be square, but has shape ${formatShape(a.shape)}.`);
+  if (operand.shape[0] === operand.shape[1]) return operand;
+  throw new EinloomError('shape', `${operand.title} must be square, but has shape ${formatShape(operand.shape)}.`);
 }
 
 /** The two triangles may differ by rounding, and are averaged. */
-export function readSymmetric(a: Tensor, caller: string): Operand {
+export function readSymmetric(a: TensorLike, caller: string): Operand {
   const operand = readSquare(a, caller);
   const { data, rows: n } = operand.values;
   const slack = Math.sqrt(EPSILON[operand.dtype]) * operand.largest;
@@ -74,11 +79,14 @@ export function readSymmetric(a: Tensor, caller: string): Operand {
 }
 
 /** A vector becomes one column. The type is that of the solution: the wider of the two. */
-export function readRightSide(b: Tensor, a: Operand, caller: string): Operand {
+export function readRightSide(b: TensorLike, a: Operand, caller: string): Operand {
   const operand = read(b, `The right-hand side given to ${caller}`, true);
-  if (b.shape[0] === a.values.rows) return a.dtype === 'f64' ? { ...operand, dtype: 'f64' } : operand;
+  if (operand.shape[0] === a.values.rows) return a.dtype === 'f64' ? { ...operand, dtype: 'f64' } : operand;
   const expected = `${a.values.rows} rows, as the matrix does`;
-  throw new EinloomError('shape', `${operand.title} must have ${expected}, but has shape ${formatShape(b.shape)}.`);
+  throw new EinloomError(
+    'shape',
+    `${operand.title} must have ${expected}, but has shape ${formatShape(operand.shape)}.`,
+  );
 }
 
 const safeFactor = ({ largest }: Operand): number => (largest > 1e250 ? 2 ** -256 : largest < 1e-100 ? 2 ** 600 : 1);
@@ -109,6 +117,7 @@ export function matrixResult(a: Matrix, dtype: FloatType): Tensor {
 }
 
 /** A vector if the right-hand side `b` was one. */
-export function solutionResult(x: Matrix, b: Tensor, dtype: FloatType): Tensor {
-  return b.shape.length === 1 ? vectorResult(x.data, dtype) : matrixResult(x, dtype);
+export function solutionResult(x: Matrix, b: TensorLike, dtype: FloatType): Tensor {
+  const isVector = ('shape' in b ? b.shape : b.dims).length === 1;
+  return isVector ? vectorResult(x.data, dtype) : matrixResult(x, dtype);
 }

@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import type { Tensor } from '../ir/tensor.js';
 import { matrixResult, readRightSide, readSquare, readSymmetric, solutionResult } from './arguments.js';
 import { at, lowerTriangle, type Matrix, transpose, view } from './matrix.js';
@@ -38,14 +39,14 @@ function factor(a: Matrix, start: number): void {
 }
 
 /** The lower triangular l with l l^T = a. A matrix that is not symmetric and positive definite is an error. */
-export function cholesky(a: Tensor): Tensor {
+export function cholesky(a: TensorLike): Tensor {
   const { values, dtype } = readSymmetric(a, 'cholesky');
   factor(values, 0);
   return matrixResult(lowerTriangle(values), dtype);
 }
 
 /** Solves a x = b, given l = cholesky(a). b is a vector or a matrix. */
-export function choleskySolve(l: Tensor, b: Tensor): Tensor {
+export function choleskySolve(l: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(l, 'choleskySolve');
   const side = readRightSide(b, operand, 'choleskySolve');
   const stray = strayEntry(operand.values, 'above');

@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import { checkCount, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { matrixResult, readSymmetric, rescale, vectorResult } from './arguments.js';
@@ -22,7 +23,7 @@ export interface Eigh {
 }
 
 /** The eigenvalues and eigenvectors of a symmetric matrix. One that is asymmetric beyond rounding is an error. */
-export function eigh(a: Tensor, options: EighOptions = {}): Eigh {
+export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {
   checkOptions(options, ['rank'], 'eigh');
   checkCount(options.rank, 1, 'rank');
   const operand = readSymmetric(a, 'eigh');

@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import { checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import {
@@ -38,7 +39,7 @@ function applyInverse(a: Operand, cutoff = roundingLevel(a), b?: Matrix, factor 
 }
 
 /** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
-export function lstsq(a: Tensor, b: Tensor, options: LeastSquaresOptions = {}): Tensor {
+export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions = {}): Tensor {
   checkOptions(options, ['cutoff'], 'lstsq');
   checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'lstsq');
@@ -47,7 +48,7 @@ export function lstsq(a: Tensor, b: Tensor, options: LeastSquaresOptions = {}): 
 }
 
 /** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
-export function pinv(a: Tensor, options: LeastSquaresOptions = {}): Tensor {
+export function pinv(a: TensorLike, options: LeastSquaresOptions = {}): Tensor {
   checkOptions(options, ['cutoff'], 'pinv');
   checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'pinv');

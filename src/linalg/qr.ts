@@ -1,3 +1,4 @@
+import type { TensorLike } from '../ir/foreign.js';
 import type { Tensor } from '../ir/tensor.js';
 import { matrixResult, readMatrix, rescale } from './arguments.js';
 import { factorLq, formQ } from './householder.js';
@@ -13,7 +14,7 @@ export interface Qr {
 }
 
 /** The thin QR factorisation, by Householder reflections. */
-export function qr(a: Tensor): Qr {
+export function qr(a: TensorLike): Qr {
   const operand = readMatrix(a, 'qr');
   const factor = rescale(operand);
   const { l, q } = factorLq(transpose(operand.values));

@@ -1,5 +1,7 @@
 /** Square systems, by equilibration and recursive LU with partial pivoting. */
+
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import type { Tensor } from '../ir/tensor.js';
 import { readRightSide, readSquare, solutionResult } from './arguments.js';
 import { at, type Matrix, matrix, scaleRow, selectRows, transpose, view } from './matrix.js';
@@ -66,7 +68,7 @@ function inverseNorm(lu: Matrix): number {
 }
 
 /** Solves a x = b for a square a. b is a vector or a matrix. A matrix that is singular to rounding is an error. */
-export function solve(a: Tensor, b: Tensor): Tensor {
+export function solve(a: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(a, 'solve');
   const side = readRightSide(b, operand, 'solve');
   const rowFactors = equilibrateRows(operand.values);

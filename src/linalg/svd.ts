@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { createRandom } from '../ir/random.js';
 import type { Tensor } from '../ir/tensor.js';
@@ -49,7 +50,7 @@ function checkSvdOptions(options: SvdOptions): void {
 }
 
 /** The thin singular value decomposition, a = u diag(s) vt, in full or truncated. */
-export function svd(a: Tensor, options: SvdOptions = {}): Svd {
+export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
   checkSvdOptions(options);
   const { rank, tolerance, method, seed = 0, oversampling = 10, iterations = 2 } = options;
   const operand = method === 'randomized' ? borrowMatrix(a, 'svd') : readMatrix(a, 'svd');
@@ -69,7 +70,7 @@ export function svd(a: Tensor, options: SvdOptions = {}): Svd {
 }
 
 /** All the singular values, descending, without the cost of the vectors. */
-export function singularValues(a: Tensor): Tensor {
+export function singularValues(a: TensorLike): Tensor {
   const operand = readMatrix(a, 'singularValues');
   const factor = rescale(operand);
   const values = exactSingularValues(operand.values);

@@ -1,4 +1,5 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkFlag, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
 import { type Operand, readRightSide, readSquare, solutionResult } from './arguments.js';
@@ -80,7 +81,7 @@ export function checkDiagonal({ values, title }: Operand): void {
 }
 
 /** Solves t x = b for a triangular t. b is a vector or a matrix. A zero on the diagonal is an error. */
-export function solveTriangular(t: Tensor, b: Tensor, options: TriangularOptions = {}): Tensor {
+export function solveTriangular(t: TensorLike, b: TensorLike, options: TriangularOptions = {}): Tensor {
   checkOptions(options, ['lower', 'transpose'], 'solveTriangular');
   checkFlag(options.lower, 'lower');
   checkFlag(options.transpose, 'transpose');

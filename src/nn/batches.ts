@@ -1,6 +1,8 @@
 /** Cuts data into batches along its first axis. */
+
 import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensors, type TensorLike } from '../ir/foreign.js';
 import { createRandom } from '../ir/random.js';
 import { allocate, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
 import { checkPlainTensor } from '../ops/elements.js';
@@ -8,10 +10,15 @@ import { checkPlainTensor } from '../ops/elements.js';
 /** Tensors by name, each with the examples along its first axis. */
 export type Data = Readonly<Record<string, Tensor>>;
 
+/** A caller's data, with the tensors of other libraries made plain. */
+export function asData(data: Readonly<Record<string, TensorLike>>): Data {
+  return asTensors(data, (name) => `The data '${name}'`);
+}
+
 /** How many examples there are, which all the tensors must agree on. */
 export function exampleCount(data: Data): number {
   const entries =
-    typeof data === 'object' && data !== null && !('data' in data && 'shape' in data) ? Object.entries(data) : [];
+    typeof data === 'object' && data !== null && !ArrayBuffer.isView(data.data) ? Object.entries(data) : [];
   if (entries.length === 0)
     throw new EinloomError(
       'argument',

@@ -1,10 +1,12 @@
 /** The training loop. */
+
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
-import { describeValue, type Tensor } from '../ir/tensor.js';
+import { describeValue } from '../ir/tensor.js';
 import { checkCompileOptions } from '../runtime/compile.js';
 import { type Progress, progressReporter } from '../runtime/progress.js';
-import type { Data } from './batches.js';
+import { asData, type Data } from './batches.js';
 import type { Hook } from './hook.js';
 import { checkIsModel, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 import { adam, type Optimizer } from './optimizers.js';
@@ -95,10 +97,10 @@ export function checkFitOptions(options: FitOptions): void {
  */
 export function fit<Input extends string, Output extends string, Name extends string>(
   model: Model<Input, Output>,
-  data: Record<Name, Tensor> & Record<NoInfer<Input>, Tensor>,
+  data: Record<Name, TensorLike> & Record<NoInfer<Input>, TensorLike>,
   options: FitOptions<NoInfer<Output | Name>>,
 ): Promise<{ model: Model<Input, Output>; losses: number[] }> {
-  return fitWith(model, data, options as FitOptions);
+  return fitWith(model, asData(data), options as FitOptions);
 }
 
 /** `fit`, with a method that takes part in its steps. */

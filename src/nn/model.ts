@@ -1,5 +1,6 @@
 import { bytesOf } from '../decompose/factorized.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
+import { asTensors, type TensorLike } from '../ir/foreign.js';
 import type { InputNode } from '../ir/node.js';
 import { printSpec } from '../ir/notation/print.js';
 import { checkCount, checkOptions } from '../ir/options.js';
@@ -103,7 +104,10 @@ export class Model<Input extends string = string, Output extends string = string
    * A model with other values for some parameters, or with another list of frozen ones. A name in that list also stands
    * for all that begin with it and a dot. The training state is not kept.
    */
-  with(changes: { parameters?: Record<string, Parameter>; frozen?: readonly string[] }): Model<Input, Output> {
+  with(changes: {
+    parameters?: Record<string, Parameter | TensorLike>;
+    frozen?: readonly string[];
+  }): Model<Input, Output> {
     checkOptions(changes, ['parameters', 'frozen'], 'with');
     const names = Object.keys(this.parameters);
     const frozen = changes.frozen?.flatMap((prefix) => {
@@ -116,7 +120,7 @@ export class Model<Input extends string = string, Output extends string = string
     });
     return new Model({
       ...this.contents,
-      parameters: { ...this.parameters, ...changes.parameters },
+      parameters: { ...this.parameters, ...asTensors(changes.parameters ?? {}, (name) => `Param '${name}'`) },
       frozen: frozen ?? this.frozen,
       training: undefined,
     });

@@ -1,9 +1,10 @@
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
-import { elementCount, type Tensor } from '../ir/tensor.js';
+import { copyOf, elementCount, type Tensor } from '../ir/tensor.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
-import { emptyBatch, exampleCount } from './batches.js';
+import { asData, emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
 import { checkIsModel, fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 
@@ -18,7 +19,7 @@ export function rows({ data, shape }: Tensor, start: number, end: number): Tenso
  */
 export async function predict<Input extends string, Output extends string, Name extends string = Output>(
   model: Model<Input, Output>,
-  data: Record<NoInfer<Input>, Tensor>,
+  data: Record<NoInfer<Input>, TensorLike>,
   options: TargetOptions & ProgressOptions & InferenceOptions & { outputs?: readonly Name[] } = {},
 ): Promise<Record<Name, Tensor>> {
   checkOptions(
@@ -29,7 +30,8 @@ export async function predict<Input extends string, Output extends string, Name 
   checkIsModel('predict', model);
   const fixed = fixedBatchOf(model);
   const { onProgress, signal, batchSize: most = fixed ?? 256, outputs = model.outputs, ...rest } = options;
-  const count = exampleCount(data);
+  const examples = asData(data);
+  const count = exampleCount(examples);
   if (fixed && count % fixed !== 0) {
     const remedy = 'To take any number, make its batch an open `dim`';
     throw new EinloomError(
@@ -39,15 +41,16 @@ export async function predict<Input extends string, Output extends string, Name 
   }
   const batchSize = Math.min(most, count);
   const report = progressReporter(count, { onProgress, signal });
+  const copies = model.inputs
+    .filter((name) => Object.hasOwn(examples, name))
+    .map((name) => [name, copyOf(examples[name])] as const);
   const kernel = await model.compile<string>({ ...rest, outputs, batchSize });
   try {
     let results: Record<string, Tensor> | undefined;
     for (let start = 0; start < count; start += batchSize) {
       await report(start);
       const end = Math.min(count, start + batchSize);
-      const inputs = model.inputs.flatMap((name) =>
-        Object.hasOwn(data, name) ? [[name, rows(data[name], start, end)]] : [],
-      );
+      const inputs = copies.map(([name, tensor]) => [name, rows(tensor, start, end)]);
       const found: Record<string, Tensor> = await kernel.run(Object.fromEntries(inputs));
       for (const [name, { data: values, shape }] of Object.entries(found)) {
         if (shape[0] !== end - start)

@@ -1,6 +1,8 @@
 /** Where layers declare their parameters while a model is being built. */
+
 import { expanded, input } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
 import { checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
@@ -77,11 +79,12 @@ export class Scope {
    */
   parameter(
     name: string,
-    initial: Parameter | ((seed: number) => Parameter),
+    initial: Parameter | TensorLike | ((seed: number) => Parameter | TensorLike),
     options: { frozen?: boolean } = {},
   ): Traced {
     checkOptions(options, ['frozen'], 'parameter');
-    const value = typeof initial === 'function' ? initial(this.seedOf(name)) : initial;
+    const given = typeof initial === 'function' ? initial(this.seedOf(name)) : initial;
+    const value = asTensor(given, `The parameter '${this.qualified(name)}'`);
     const isFloat = value?.data instanceof Float32Array || value?.data instanceof Float64Array;
     return new Traced(
       expanded(this.registry.declare(this.qualified(name), value, 'param', options.frozen || !isFloat)),

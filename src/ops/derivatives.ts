@@ -1,8 +1,10 @@
 /** Derivatives of traced values, and of functions. */
+
 import * as autodiff from '../ir/autodiff.js';
 import { input, withChildren } from '../ir/build.js';
 import { type DType, isStoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor } from '../ir/foreign.js';
 import { childrenOf, type Node } from '../ir/node.js';
 import { postOrder } from '../ir/program.js';
 import { checkTensor, describeValue } from '../ir/tensor.js';
@@ -36,7 +38,8 @@ function isSingle(value: unknown): boolean {
 }
 
 function flatten(op: string, name: string, structure: unknown): Flat {
-  const checked = (value: unknown, path: string): Value => {
+  const checked = (given: unknown, path: string): Value => {
+    const value = asTensor(given, `${op}: ${name}${path}`);
     if (typeof value !== 'number' && !(value instanceof Traced)) checkTensor(value, `${op}: ${name}${path}`);
     return value as Value;
   };
@@ -65,7 +68,8 @@ function typed(value: Value, owner: Node): Value {
   return typeof value === 'number' && owner.dtype === 'f64' ? { data: Float64Array.of(value), shape: [] } : value;
 }
 
-function standIn(value: Value, name: string): Node {
+function standIn(given: Value, name: string): Node {
+  const value = asTensor(given, name);
   if (typeof value === 'number') return input(name, [], 'f32');
   const dtype = value instanceof Traced ? value.dtype : checkTensor(value, name);
   return input(name, [...value.shape], isStoredType(dtype) ? 'f32' : (dtype as DType));

@@ -10,7 +10,16 @@ import { formatBytes } from '../ir/units.js';
 import { findOrder, followPath } from '../plan/search.js';
 import { BoundedCache } from '../runtime/cache.js';
 import { type Job, problemOf } from '../runtime/contraction.js';
-import { applyWith, expand, isComposite, isTracing, NO_MATH, type Result, type Value } from '../runtime/lift.js';
+import {
+  applyWith,
+  expand,
+  isComposite,
+  isTracing,
+  NO_MATH,
+  nativeValues,
+  type Result,
+  type Value,
+} from '../runtime/lift.js';
 import { canSlice } from '../runtime/slices.js';
 import { Traced } from '../runtime/traced.js';
 import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
@@ -44,7 +53,8 @@ function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner
 }
 
 /** The operands as plain tensors, which is what slices are cut from, and the type that they are contracted in. */
-function plainOperands(values: readonly Value[]): { operands: Tensor[]; dtype: FloatType } {
+function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: FloatType } {
+  const values = nativeValues(given);
   if (values.some(isComposite)) {
     const problem = 'einsum takes no `memoryLimit` with a factorized operand';
     throw new EinloomError('argument', `${problem}. Pass its factors as operands.`);

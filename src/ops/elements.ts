@@ -1,6 +1,8 @@
 /** Argument checks for the functions that make and read tensors. */
+
 import { type DType, isStoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import { allocate, checkShape, checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
 
 /** A tensor whose `data` is the array that holds `D`. */
@@ -38,4 +40,10 @@ export function checkPlainTensor(value: unknown, what: string): DType {
   const dtype = checkTensor(value, what);
   if (isStoredType(dtype)) throw new EinloomError('dtype', `${what} must be f32, f64 or i32, but is ${dtype}.`);
   return dtype;
+}
+
+/** A caller's tensor of any library as a plain one that has been checked, with its element type. */
+export function readPlainTensor(value: TensorLike, what: string): { tensor: Tensor; dtype: DType } {
+  const tensor = asTensor(value, what);
+  return { tensor, dtype: checkPlainTensor(tensor, what) };
 }

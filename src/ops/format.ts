@@ -1,7 +1,8 @@
+import type { TensorLike } from '../ir/foreign.js';
 import { checkCount, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { elementCount, type Tensor } from '../ir/tensor.js';
-import { checkPlainTensor } from './elements.js';
+import { readPlainTensor } from './elements.js';
 
 /** The options of `format`. */
 export interface FormatOptions {
@@ -83,14 +84,14 @@ function layOut(excerpt: Excerpt, rank: number, depth: number, write: (value: nu
  * // [[ 1.0  2.5]
  * //  [-3.0 40.0]]
  */
-export function format(value: Tensor, options: FormatOptions = {}): string {
-  const dtype = checkPlainTensor(value, 'The argument of format');
+export function format(value: TensorLike, options: FormatOptions = {}): string {
+  const { tensor: plain, dtype } = readPlainTensor(value, 'The argument of format');
   checkOptions(options, ['precision'], 'format');
   const { precision = 4 } = options;
   checkCount(precision, 0, 'precision', 20);
-  const heading = `${dtype}${formatShape(value.shape)}`;
-  if (value.data.length === 0) return `${heading}\n[]`;
-  const excerpt = excerptOf(value);
+  const heading = `${dtype}${formatShape(plain.shape)}`;
+  if (plain.data.length === 0) return `${heading}\n[]`;
+  const excerpt = excerptOf(plain);
   const write = numberWriter(numbersIn(excerpt), precision, dtype === 'i32');
-  return `${heading}\n${layOut(excerpt, value.shape.length, 0, write)}`;
+  return `${heading}\n${layOut(excerpt, plain.shape.length, 0, write)}`;
 }

@@ -1,10 +1,11 @@
 import { formatSteps, reportOrder } from '../codegen/order-report.js';
-import { type FloatType, promote } from '../ir/dtype.js';
+import { type DType, type FloatType, promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { checkShape, describeValue, type Tensor } from '../ir/tensor.js';
+import { checkShape, copyOf, describeValue, dtypeOf, type Tensor } from '../ir/tensor.js';
 import { formatBytes, formatCount } from '../ir/units.js';
 import { multiplyAddsOf, type Objective, type Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
@@ -12,7 +13,7 @@ import { findOrder, orderFromPath } from '../plan/search.js';
 import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/contraction.js';
 import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { blockShape, canSlice } from '../runtime/slices.js';
-import { checkPlainTensor } from './elements.js';
+import { readPlainTensor } from './elements.js';
 
 /** The options of `plan`. */
 export interface PlanOptions {
@@ -77,41 +78,39 @@ export class Plan {
     return this.#contraction.peakBytes;
   }
 
-  /** Computes the einsum, slice after slice, letting other events run between them. */
-  async run(operands: readonly Tensor[], options: ProgressOptions = {}): Promise<Tensor> {
+  /** Computes the einsum, slice after slice, letting other events run between them. It copies the operands first. */
+  async run(operands: readonly TensorLike[], options: ProgressOptions = {}): Promise<Tensor> {
     checkOptions(options, ['onProgress', 'signal'], 'run');
-    this.#check(operands);
+    const copies = this.#checked(operands).map(copyOf);
     const [collector, report] = [this.#contraction.collector(), progressReporter(this.slices, options)];
     await report(0);
     for (let slice = 0; slice < this.slices; slice++) {
-      collector.add(this.#contraction.runSlice(slice, operands));
+      collector.add(this.#contraction.runSlice(slice, copies));
       await report(slice + 1);
     }
     return collector.result;
   }
 
   /** Computes the einsum at once. */
-  runSync(operands: readonly Tensor[]): Tensor {
-    this.#check(operands);
-    return this.#contraction.run(operands);
+  runSync(operands: readonly TensorLike[]): Tensor {
+    return this.#contraction.run(this.#checked(operands));
   }
 
   /** One slice's part of the result, for `combine`. Slices are numbered from 0, and can run anywhere in any order. */
-  runSlice(slice: number, operands: readonly Tensor[]): Tensor {
+  runSlice(slice: number, operands: readonly TensorLike[]): Tensor {
     checkCount(slice ?? null, 0, 'slice', this.slices - 1);
-    this.#check(operands);
-    return this.#contraction.runSlice(slice, operands);
+    return this.#contraction.runSlice(slice, this.#checked(operands));
   }
 
   /** The result, from the parts of all the slices in the order of their numbers. */
-  combine(parts: Iterable<Tensor>): Tensor {
+  combine(parts: Iterable<TensorLike>): Tensor {
     const { problem, slicing, blocks } = this.#contraction;
     const collector = this.#contraction.collector();
     let count = 0;
     for (const part of parts) {
       const shape = blocks.size > 0 ? blockShape(problem.node.result, slicing.rangesOf(count)) : problem.node.shape;
-      checkOperand(part, shape as number[], `Part ${count}`);
-      if (count++ < this.slices) collector.add(part);
+      const checked = checkOperand(part, shape as number[], `Part ${count}`);
+      if (count++ < this.slices) collector.add(checked);
     }
     if (count === this.slices) return collector.result;
     throw new EinloomError('argument', `The plan has ${this.slices} slices, but ${count} parts were given.`);
@@ -138,14 +137,15 @@ export class Plan {
     ].join('\n');
   }
 
-  #check(operands: readonly Tensor[]): void {
+  #checked(operands: readonly TensorLike[]): Tensor[] {
     const { shapes, dtype } = this.#contraction.problem.job;
     if (!Array.isArray(operands) || operands.length !== shapes.length) {
       const found = Array.isArray(operands) ? operands.length : describeValue(operands);
       throw new EinloomError('argument', `The plan takes a list of ${shapes.length} operands, but was given ${found}.`);
     }
-    const found = promote(operands.map((operand, at) => checkOperand(operand, shapes[at], `Operand ${at}`)));
-    if (found === dtype) return;
+    const tensors = operands.map((operand, at) => checkOperand(operand, shapes[at], `Operand ${at}`));
+    const found = promote(tensors.map(({ data }) => dtypeOf(data) as DType));
+    if (found === dtype) return tensors;
     throw new EinloomError(
       'dtype',
       `The plan is for ${dtype}, but its operands need ${found}. Plan with that \`dtype\`.`,
@@ -153,12 +153,12 @@ export class Plan {
   }
 }
 
-function checkOperand(value: Tensor, shape: readonly number[], title: string): ReturnType<typeof checkPlainTensor> {
-  const dtype = checkPlainTensor(value, title);
-  if (sameShape(value.shape, shape)) return dtype;
+function checkOperand(value: TensorLike, shape: readonly number[], title: string): Tensor {
+  const { tensor } = readPlainTensor(value, title);
+  if (sameShape(tensor.shape, shape)) return tensor;
   throw new EinloomError(
     'shape',
-    `${title} must have shape ${formatShape(shape)}, but has ${formatShape(value.shape)}.`,
+    `${title} must have shape ${formatShape(shape)}, but has ${formatShape(tensor.shape)}.`,
   );
 }
 

@@ -1,13 +1,15 @@
 /** Sparse matrices, and their product with dense ones. */
+
 import { indicesFor, plain } from '../ir/axis.js';
 import { contract, gather, scatter } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { allocate, checkShape, type Tensor } from '../ir/tensor.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
 import { checkRank, describePlace } from './arguments.js';
-import { checkPlainTensor } from './elements.js';
+import { readPlainTensor } from './elements.js';
 
 /**
  * The non-zeros of each column, in runs of one length, so that a run is summed in a register. A short run is filled up
@@ -38,9 +40,9 @@ function runLength(counts: readonly number[]): number | undefined {
 }
 
 /** Keeps the non-zeros of a matrix, whatever their pattern. */
-export function toSparse(matrix: Tensor): SparseMatrix {
-  const dtype = checkPlainTensor(matrix, 'The argument of toSparse');
-  const { data, shape } = matrix;
+export function toSparse(matrix: TensorLike): SparseMatrix {
+  const { tensor: plain, dtype } = readPlainTensor(matrix, 'The argument of toSparse');
+  const { data, shape } = plain;
   if (shape.length !== 2)
     throw new EinloomError('shape', `toSparse needs a matrix, but was given shape ${formatShape(shape)}.`);
   const lists = Array.from({ length: shape[1] }, (): number[] => []);

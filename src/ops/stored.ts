@@ -1,9 +1,11 @@
 /** Encodes weights in the compact types that kernels read. */
+
 import { ARRAYS, arrayLength, BYTES, isPacked, type StoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkChoice } from '../ir/options.js';
-import type { StoredTensor, Tensor } from '../ir/tensor.js';
-import { checkPlainTensor } from './elements.js';
+import type { StoredTensor } from '../ir/tensor.js';
+import { readPlainTensor } from './elements.js';
 
 function roundToEven(value: number): number {
   const rounded = Math.round(value);
@@ -44,10 +46,10 @@ function pack(bytes: StoredTensor['data'], position: number, bits: number): void
 }
 
 /** Rounds each value to the nearest that a compact type holds. A value outside the type's range is an error. */
-export function toStored(value: Tensor, dtype: StoredType): StoredTensor {
-  checkPlainTensor(value, 'The argument of toStored');
+export function toStored(value: TensorLike, dtype: StoredType): StoredTensor {
+  const { tensor: plain } = readPlainTensor(value, 'The argument of toStored');
   checkChoice(dtype ?? null, Object.keys(ENCODERS), 'dtype');
-  const [values, encode] = [value.data, ENCODERS[dtype]];
+  const [values, encode] = [plain.data, ENCODERS[dtype]];
   const data = new ARRAYS[dtype](arrayLength(dtype, values.length));
   for (let at = 0; at < values.length; at++) {
     const bits = encode(values[at]);
@@ -56,5 +58,5 @@ export function toStored(value: Tensor, dtype: StoredType): StoredTensor {
     if (isPacked(dtype)) pack(data, at * BYTES[dtype], bits);
     else data[at] = bits;
   }
-  return { dtype, data, shape: [...value.shape] };
+  return { dtype, data, shape: [...plain.shape] };
 }

@@ -1,9 +1,10 @@
 import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import { checkShape, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
-import { blank, checkElement, checkPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
+import { blank, checkElement, readPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
 
 type IntegerArray =
   | Int8Array
@@ -27,6 +28,8 @@ type NaturalType<Values> = Values extends Float64Array ? 'f64' : Values extends 
 function isList(value: unknown): value is ArrayLike<unknown> {
   return Array.isArray(value) || (ArrayBuffer.isView(value) && 'length' in value);
 }
+
+const hasData = (value: unknown): value is TensorLike => typeof value === 'object' && value !== null && 'data' in value;
 
 function naturalType(values: unknown): DType {
   const isInteger = ArrayBuffer.isView(values) && /int/i.test((values as Uint8Array)[Symbol.toStringTag]);
@@ -94,11 +97,18 @@ export function tensor<Values extends TensorValues, D extends DType = NaturalTyp
   values: Values,
   options: TensorOptions<D>,
 ): TensorOf<NoInfer<D>>;
+/** A plain tensor from one of another library. It shares the data if that is in row-major order. */
+export function tensor(values: TensorLike, options?: TensorOptions): Tensor;
 export function tensor(
-  values: TensorValues,
+  values: TensorValues | TensorLike,
   shape?: readonly number[] | TensorOptions,
   options?: TensorOptions,
 ): Tensor {
+  if (hasData(values)) {
+    const plain = readPlainTensor(values, 'The argument of tensor').tensor;
+    if (Array.isArray(shape)) return tensor(plain.data, shape, options);
+    return tensor(plain.data, plain.shape, options ?? (shape as TensorOptions | undefined));
+  }
   if (options === undefined && typeof shape === 'object' && !isList(shape)) return tensor(values, undefined, shape);
   checkOptions(options ?? {}, ['dtype'], 'tensor');
   const result = fromValues(values, options?.dtype ?? naturalType(values));
@@ -158,12 +168,12 @@ export function arange<D extends DType = 'f32'>(n: number, options: TensorOption
 }
 
 /** The values as nested arrays; for a scalar, the number itself. */
-export function toArray(value: Tensor): NestedArray {
-  checkPlainTensor(value, 'The argument of toArray');
+export function toArray(value: TensorLike): NestedArray {
+  const { tensor: plain } = readPlainTensor(value, 'The argument of toArray');
   let next = 0;
   const nest = (depth: number): NestedArray =>
-    depth === value.shape.length
-      ? value.data[next++]
-      : Array.from({ length: value.shape[depth] }, () => nest(depth + 1));
+    depth === plain.shape.length
+      ? plain.data[next++]
+      : Array.from({ length: plain.shape[depth] }, () => nest(depth + 1));
   return nest(0);
 }

@@ -1,10 +1,12 @@
 /** Checks what a caller passes against what a program declares, in the caller's own names. */
+
 import { ARRAYS } from '../ir/dtype.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
+import { asTarget, asTensor } from '../ir/foreign.js';
 import { checkLimit } from '../ir/limits.js';
 import type { Port, Signature } from '../ir/signature.js';
 import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
-import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { checkTensor, describeValue, elementCount, isForeign, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import type { Data, Dims } from './backend.js';
 
 export type Values = Readonly<Record<string, unknown>>;
@@ -43,8 +45,9 @@ export function pick(ports: readonly Port[], values: Values, role: keyof typeof 
   throw new EinloomError('name', `${portTitle(role, name)}, of shape ${formatShape(shape)}, was not given.`);
 }
 
-/** Checks that a value is a well-formed tensor of the port's type. */
-export function checkData(value: unknown, port: Port, role: keyof typeof TITLES): Tensor {
+/** Checks that a value is a well-formed tensor of the port's type, and gives it as a plain one. */
+export function checkData(given: unknown, port: Port, role: keyof typeof TITLES): Tensor {
+  const value = isForeign(given) ? (role === 'output' ? asTarget : asTensor)(given, portTitle(role, port.name)) : given;
   const tensor = value as Tensor;
   // The usual case, without building the words for an error. `checkPortShape` then vouches for the sizes.
   const isPlain = tensor?.data instanceof ARRAYS[port.dtype] && tensor.data.BYTES_PER_ELEMENT >= 4;
@@ -108,8 +111,9 @@ export function checkValue(value: unknown, port: Port, role: keyof typeof TITLES
 /** The checked scale of a value, if it is a stored tensor that has one. */
 export function scaleOf(value: Tensor | StoredTensor, what: string): Tensor | undefined {
   if (!('scale' in value) || value.scale === undefined || value.data.BYTES_PER_ELEMENT > 2) return undefined;
-  const { scale, shape } = value;
+  const { shape } = value;
   const title = `The scale of ${what[0].toLowerCase()}${what.slice(1)}`;
+  const scale = asTensor(value.scale, title);
   if (checkTensor(scale, title) !== 'f32') throw new EinloomError('dtype', `${title} must be f32.`);
   const divides = scale.shape.length === shape.length && shape.every((size, at) => size % scale.shape[at] === 0);
   if (divides || scale.shape.length === 0) return scale;

@@ -3,11 +3,12 @@ import { checkFixedShapes } from '../codegen/schedule.js';
 import { planWasm } from '../codegen/wasm/generate.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import type { Program } from '../ir/program.js';
 import { type Signature, signatureOf } from '../ir/signature.js';
-import { describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { describeValue, type StoredTensor } from '../ir/tensor.js';
 import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { checkParams, type Params } from './checks.js';
@@ -36,9 +37,9 @@ export interface CompileOptions<
   /** The shape of each input of a function. A spec declares its own. */
   inputs?: Record<Input, InputType>;
   /** Tensors that are copied and packed once. Work on them alone is also done once. */
-  params?: Record<Param, Tensor | StoredTensor>;
+  params?: Record<Param, TensorLike | StoredTensor>;
   /** The first values of the tensors that each run updates. A spec's state that is not given starts at zero. */
-  state?: Record<State, Tensor>;
+  state?: Record<State, TensorLike>;
   /** `wasm` by default. `reference` is a slow interpreter that shares nothing with the others, for checking them. */
   backend?: Backend;
   /** For `webgpu`. By default, a device of the first adapter. */

@@ -1,6 +1,8 @@
 /** The compiled kernel that users hold. It checks all that it is given, and leaves the work to a back end. */
+
 import type { DType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import type { TensorLike } from '../ir/foreign.js';
 import { checkOptions } from '../ir/options.js';
 import type { Port, Signature } from '../ir/signature.js';
 import { allocate, type StoredTensor, type Tensor } from '../ir/tensor.js';
@@ -23,7 +25,7 @@ type Tensors<Name extends string> = Record<Name, Tensor>;
 /** The options of a kernel's `run` and `runSync`. */
 export interface RunOptions<Output extends string = string> {
   /** Tensors to fill, in place of new ones. */
-  out?: Partial<Tensors<Output>>;
+  out?: Partial<Record<Output, TensorLike>>;
 }
 
 /** A compiled program. The type parameters are the names of its inputs, outputs, params and state. */
@@ -36,15 +38,15 @@ export interface Kernel<
   /** How many threads it uses, and why, if that is fewer than were asked for. */
   readonly threads: Threads;
   /** Runs once. The inputs are only read, and the results belong to the caller. */
-  run(inputs: Tensors<Input>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
+  run(inputs: Record<Input, TensorLike>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
   /** As `run`, on the `wasm` and `reference` back ends. */
-  runSync(inputs: Tensors<Input>, options?: RunOptions<Output>): Tensors<Output>;
+  runSync(inputs: Record<Input, TensorLike>, options?: RunOptions<Output>): Tensors<Output>;
   /** Binds new values for all the params, of the same shapes and types, without compiling again. */
-  setParams(params: Record<Param, Tensor | StoredTensor>): void;
+  setParams(params: Record<Param, TensorLike | StoredTensor>): void;
   /** A copy of the state as it now is. */
   getState(): Promise<Tensors<State>>;
   /** Overwrites some or all of the state. */
-  setState(state: Partial<Tensors<State>>): void;
+  setState(state: Partial<Record<State, TensorLike>>): void;
   /** Frees the kernel's memory now, instead of when it is collected. */
   dispose(): void;
 }

@@ -1,13 +1,15 @@
 /** Makes one function over nodes into an op: it extends the trace on traced values, and runs at once on tensors. */
+
 import type { Planner } from '../codegen/order.js';
 import type { MathLibrary } from '../codegen/wasm/elementwise.js';
 import { planWasm } from '../codegen/wasm/generate.js';
 import { MATH } from '../codegen/wasm/math/library.js';
 import { cast, constant, input, scalar } from '../ir/build.js';
 import { type DType, type ElementType, isStoredType, promote } from '../ir/dtype.js';
+import { asTensor, type DimsTensor, type Native } from '../ir/foreign.js';
 import type { InputNode, Node } from '../ir/node.js';
 import type { Program } from '../ir/program.js';
-import { checkTensor, dtypeOf, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { checkTensor, dtypeOf, isForeign, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { findOrder } from '../plan/search.js';
 import type { Data } from './backend.js';
 import { BoundedCache } from './cache.js';
@@ -20,7 +22,7 @@ import { hostEngine } from './wasm/features.js';
 import { instantiateWith } from './wasm/jit.js';
 
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
-export type Value = Tensor | StoredTensor | Traced | Composite | number;
+export type Value = Tensor | StoredTensor | Traced | Composite | number | DimsTensor;
 
 type FactorsOf<T> = T extends Composite<infer F> ? F : T;
 
@@ -31,7 +33,7 @@ export type Result<T> = [Extract<FactorsOf<T>, Traced>] extends [never]
     ? Traced | Tensor
     : Traced;
 
-type Concrete = Exclude<Value, Traced | Composite>;
+type Concrete = Exclude<Value, Traced | Composite | DimsTensor>;
 
 export interface Operation {
   /** Identifies `build`: calls with equal keys, shapes and types share one kernel. */
@@ -52,6 +54,12 @@ const kernels = new BoundedCache<Compiled>(512 * KERNEL_WEIGHT, ({ executable })
 
 const titleOf = (at: number): string => `Operand ${at}`;
 const TITLES = Array.from({ length: 16 }, (_, at) => titleOf(at));
+
+/** The values, with the tensors of other libraries made plain. */
+export function nativeValues(values: readonly Value[]): readonly Native<Value>[] {
+  if (!values.some(isForeign)) return values as readonly Native<Value>[];
+  return values.map((value, at) => asTensor(value, titleOf(at)));
+}
 
 function typeOf(value: Value, at: number): ElementType | undefined {
   if (typeof value === 'number') return undefined;
@@ -93,7 +101,8 @@ export const expand = (value: Tensor | StoredTensor): Tensor =>
   applyWith(NO_MATH, { key: 'expand', build: (node) => [node] }, [value])[0];
 
 /** The nodes for values inside a trace. A tensor becomes a constant. */
-export function nodesFor(values: readonly Value[]): Node[] {
+export function nodesFor(given: readonly Value[]): Node[] {
+  const values = nativeValues(given);
   if (values.some(isComposite)) return assembled(values, nodesFor(values.flatMap(factorsOf)));
   const types = values.map(typeOf);
   const float = numberType(types);
@@ -168,7 +177,7 @@ const isConcrete = (value: Value): boolean => !(value instanceof Traced || value
 export const NO_MATH: MathLibrary = {};
 
 export function applyWith<T extends Value>(math: MathLibrary, operation: Operation, values: readonly T[]): Result<T>[] {
-  if (values.every(isConcrete)) return runNow(math, operation, values as readonly Concrete[]) as Result<T>[];
+  if (values.every(isConcrete)) return runNow(math, operation, nativeValues(values) as Concrete[]) as Result<T>[];
   if (values.some(isComposite))
     return applyWith(math, onFactors(operation, values), values.flatMap(factorsOf)) as Result<T>[];
   return operation.build(...nodesFor(values)).map((node) => new Traced(node)) as Result<T>[];

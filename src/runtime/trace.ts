@@ -1,7 +1,9 @@
 /** Turns a function over traced values into a program. */
+
 import { cast, expanded, input } from '../ir/build.js';
 import { type DType, type ElementType, isStoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
+import { asTensor, type TensorLike } from '../ir/foreign.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
 import { checkChoice } from '../ir/options.js';
 import { type Named, nodesOf, type Program } from '../ir/program.js';
@@ -12,12 +14,12 @@ import { nodesFor, type Value } from './lift.js';
 import { Traced } from './traced.js';
 
 /** An input's shape, which may hold open sizes made by `dim`; that with a type, if not f32; or a sample tensor. */
-export type InputType = readonly Size[] | { readonly shape: readonly Size[]; readonly dtype?: DType } | Tensor;
+export type InputType = readonly Size[] | { readonly shape: readonly Size[]; readonly dtype?: DType } | TensorLike;
 
 export interface Declarations {
   readonly inputs?: Readonly<Record<string, InputType>>;
-  readonly params?: Readonly<Record<string, Tensor | StoredTensor>>;
-  readonly state?: Readonly<Record<string, Tensor>>;
+  readonly params?: Readonly<Record<string, TensorLike | StoredTensor>>;
+  readonly state?: Readonly<Record<string, TensorLike>>;
 }
 
 export type TracedFunction = (values: Record<string, Traced>) => Readonly<Record<string, Value>>;
@@ -25,11 +27,12 @@ export type TracedFunction = (values: Record<string, Traced>) => Readonly<Record
 function declare(name: string, type: InputType | StoredTensor, role: Role): InputNode {
   const title = portTitle(role, name);
   if (role !== 'input' || (type as Tensor)?.data) {
-    const dtype = checkTensor(type, title);
+    const tensor = asTensor(type as TensorLike, title);
+    const dtype = checkTensor(tensor, title);
     if (role !== 'param' && isStoredType(dtype)) {
       throw new EinloomError('dtype', `${title} is ${dtype}, but only a param can be in a stored type.`);
     }
-    return input(name, [...(type as Tensor).shape], dtype, role);
+    return input(name, [...tensor.shape], dtype, role);
   }
   const { shape, dtype = 'f32' } = (Array.isArray(type) ? { shape: type } : Object(type)) as {
     shape: Size[];
@@ -58,7 +61,8 @@ export function resultsOf(returned: unknown): Named[] {
     const expected = 'an object of named results, such as { y }';
     throw new EinloomError('argument', `The function must return ${expected}, but gave ${describeValue(returned)}.`);
   }
-  return Object.entries(returned as Record<string, Value>).map(([name, value]) => {
+  return Object.entries(returned as Record<string, Value>).map(([name, given]) => {
+    const value = asTensor(given, portTitle('output', name));
     if (!(value instanceof Traced) && typeof value !== 'number') checkTensor(value, portTitle('output', name));
     return { name, node: nodesFor([value])[0] };
   });

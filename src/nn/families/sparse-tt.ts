@@ -1,9 +1,11 @@
 /** A coarse tensor train plus a sparse part of its error (Saten; Solgi et al., 2025). */
+
 import { checkDecomposeOptions } from '../../decompose/options.js';
 import { commonRanks } from '../../decompose/ranks.js';
 import { type SplitOptions, splitShape } from '../../decompose/split.js';
 import { tt } from '../../decompose/tt.js';
 import { EinloomError } from '../../ir/errors.js';
+import { asTensor, type TensorLike } from '../../ir/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
 import { formatShape } from '../../ir/size.js';
 import { checkTensor, type Tensor } from '../../ir/tensor.js';
@@ -124,12 +126,13 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
 }
 
 /** The `count` most frequent of some i32 token ids, or all that occur if those are fewer. Lower ids win ties. */
-export function frequentTokens(ids: Tensor, count: number): number[] {
-  const dtype = checkTensor(ids, 'The ids of frequentTokens');
+export function frequentTokens(ids: TensorLike, count: number): number[] {
+  const plain = asTensor(ids, 'The ids of frequentTokens');
+  const dtype = checkTensor(plain, 'The ids of frequentTokens');
   if (dtype !== 'i32') throw new EinloomError('dtype', `frequentTokens: the ids must be i32, but are ${dtype}.`);
   checkCount(count ?? null, 0, 'count');
   const counts = new Map<number, number>();
-  for (const id of ids.data) counts.set(id, (counts.get(id) ?? 0) + 1);
+  for (const id of plain.data) counts.set(id, (counts.get(id) ?? 0) + 1);
   const ranked = [...counts].sort(([a, often], [b, other]) => other - often || a - b);
   return ranked.slice(0, count).map(([id]) => id);
 }

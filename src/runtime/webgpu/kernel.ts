@@ -1,8 +1,10 @@
 /** The kernel of the `webgpu` back end, whose inputs and outputs may stay on the device. */
+
 import { EinloomError } from '../../ir/errors.js';
+import type { TensorLike } from '../../ir/foreign.js';
 import { checkOptions } from '../../ir/options.js';
 import type { Port, Signature } from '../../ir/signature.js';
-import { checkShape, elementCount, type Tensor } from '../../ir/tensor.js';
+import { checkShape, elementCount, type Foreign, type Tensor } from '../../ir/tensor.js';
 import {
   checkData,
   checkPortShape,
@@ -42,8 +44,8 @@ export interface GpuKernel<
 > extends Omit<Kernel<Input, Output, Param, State>, 'run' | 'runSync'> {
   readonly device: GPUDevice;
   /** Runs once. An output that `out` puts in a buffer is not read back. Calls need not wait for each other. */
-  run<Out extends Partial<Record<Output, Tensor | GpuTensor>> = Record<never, never>>(
-    inputs: Record<Input, Tensor | GpuTensor>,
+  run<Out extends Partial<Record<Output, TensorLike | GpuTensor>> = Record<never, never>>(
+    inputs: Record<Input, TensorLike | GpuTensor>,
     options?: { out?: Out },
   ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
 }
@@ -57,6 +59,13 @@ function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): Plac
   if (!isOnDevice(value)) return checkData(value, port, role);
   const [{ buffer, shape }, title] = [value, portTitle(role, port.name)];
   checkShape(shape, title);
+  const { stride, strides, offset } = value as Partial<Foreign>;
+  if (stride || strides || offset) {
+    throw new EinloomError(
+      'argument',
+      `${title} must start its buffer, in row-major order, with no strides or offset.`,
+    );
+  }
   if (!(buffer?.usage & USAGE.storage))
     throw new EinloomError('argument', `${title} needs a GPUBuffer with STORAGE usage.`);
   if (buffer.size >= 4 * elementCount(shape)) return value;
@@ -94,10 +103,12 @@ export class WebGpuKernel extends BaseKernel<GpuExecutable> {
     const tensors = pick(input, values, 'input').map((value, at) => checkPlaced(value, input[at], 'input'));
     const dims = checkShapes(signature, tensors);
     checkOptions(options, ['out'], 'run');
-    const out = pick(output, options.out ?? {}, 'output', false).map((value, at) => {
-      if (value !== undefined)
-        checkPortShape(checkPlaced(value, output[at], 'output').shape, output[at], 'output', dims);
-      return value as Placed | undefined;
+    const given = pick(output, options.out ?? {}, 'output', false) as (Placed | undefined)[];
+    const out = given.map((value, at) => {
+      if (value === undefined) return undefined;
+      const target = checkPlaced(value, output[at], 'output');
+      checkPortShape(target.shape, output[at], 'output', dims);
+      return target;
     });
     const sources = tensors.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : tensor.data));
     const targets = out.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : undefined));
@@ -108,7 +119,7 @@ export class WebGpuKernel extends BaseKernel<GpuExecutable> {
       throw new EinloomError('argument', `${portTitle('output', output[clash].name)} needs a buffer of its own.`);
     const results = (await live.run(sources, dims, targets)).map((data, at) => {
       if (data) (out[at] as Tensor | undefined)?.data.set(data);
-      return out[at] ?? ({ data, shape: shapeAt(output[at].shape, dims) } as Tensor);
+      return given[at] ?? ({ data, shape: shapeAt(output[at].shape, dims) } as Tensor);
     });
     return byName(output, results);
   }

@@ -1,5 +1,7 @@
 /** Binary embeddings by isotropic iterative quantisation (IIQ). */
+
 import { EinloomError } from '../../../ir/errors.js';
+import { asTensor, type TensorLike } from '../../../ir/foreign.js';
 import { checkCount, checkOptions } from '../../../ir/options.js';
 import { formatShape, sameShape } from '../../../ir/size.js';
 import { checkTensor, type StoredTensor, type Tensor } from '../../../ir/tensor.js';
@@ -47,9 +49,10 @@ export interface BinaryEmbeddingOptions extends Pick<IsotropicOptions, 'directio
   codes?: BinaryCodes;
 }
 
-function checkTable(table: Tensor, caller: string): void {
+function readTable(given: TensorLike, caller: string): Tensor {
+  const table = asTensor(given, `The table of ${caller}`);
   checkTensor(table, `The table of ${caller}`);
-  if (table.shape.length === 2 && !table.shape.includes(0)) return;
+  if (table.shape.length === 2 && !table.shape.includes(0)) return table;
   throw new EinloomError('shape', `${caller} needs a matrix with entries, but has shape ${formatShape(table.shape)}.`);
 }
 
@@ -90,19 +93,19 @@ function isotropic(table: Tensor, bits: number, directions: number): Tensor {
  * towards the corners of the cube. `losses` has each iteration's mean squared distance from them, which never rises.
  */
 export async function isotropicCodes(
-  table: Tensor,
+  table: TensorLike,
   options: IsotropicOptions = {},
 ): Promise<BinaryCodes & { readonly losses: number[] }> {
   checkOptions(options, ['bits', 'directions', 'iterations', 'seed', 'onProgress', 'signal'], 'isotropicCodes');
-  checkTable(table, 'isotropicCodes');
-  const width = table.shape[1];
+  const plain = readTable(table, 'isotropicCodes');
+  const width = plain.shape[1];
   const { bits = width, directions = 2, iterations = 50, seed = 0 } = options;
   checkCount(bits, 1, 'bits', width);
   checkCount(directions, 0, 'directions', bits < width ? width - bits : width - 1);
   checkCount(iterations, 0, 'iterations');
   const [report, losses] = [progressReporter(iterations, options), [] as number[]];
   await report(0);
-  const even = isotropic(table, bits, directions);
+  const even = isotropic(plain, bits, directions);
   let rotated = matmul(even, qr(randomNormal([bits, bits], { seed })).q);
   for (let done = 1; done <= iterations; done++) {
     const signs = sub(1, mul(less(rotated, 0), 2));
@@ -115,10 +118,10 @@ export async function isotropicCodes(
 }
 
 /** A second-order estimate of how evenly the rows of a table point in all directions. It is 1 at best. */
-export function isotropyOf(table: Tensor): number {
-  checkTable(table, 'isotropyOf');
-  const wide = cast(table, 'f64');
-  const [[rows, width], drift] = [table.shape, norm(sum(wide, { axis: 0 })).data[0]];
+export function isotropyOf(table: TensorLike): number {
+  const plain = readTable(table, 'isotropyOf');
+  const wide = cast(plain, 'f64');
+  const [[rows, width], drift] = [plain.shape, norm(sum(wide, { axis: 0 })).data[0]];
   const squares = eigh(gram(wide)).values.data;
   return (rows - drift + squares[width - 1] / 2) / (rows + drift + squares[0] / 2);
 }
