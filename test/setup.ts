@@ -1,5 +1,10 @@
 import { setFlagsFromString } from 'node:v8';
 import fc from 'fast-check';
+import { verifyStage } from '../src/codegen/inspect.js';
+import { observePasses } from '../src/codegen/schedule.js';
+
+// Whatever a test compiles from the source is verified after each pass.
+observePasses(verifyStage);
 
 // Every property test is seeded. Set FC_SEED to explore other cases.
 fc.configureGlobal({ seed: Number(process.env.FC_SEED ?? 1) });

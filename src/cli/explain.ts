@@ -1,6 +1,8 @@
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { formatExplanation } from '../codegen/explain.js';
+import { formatStage } from '../codegen/inspect.js';
 import type { Planner } from '../codegen/order.js';
+import { observePasses } from '../codegen/schedule.js';
 import { explainWasm } from '../codegen/wasm/explain.js';
 import { planWasm } from '../codegen/wasm/generate.js';
 import { explainWgsl, formatTraffic } from '../codegen/wgsl/explain.js';
@@ -21,6 +23,7 @@ interface Options extends SourceOptions {
   readonly objective: Objective;
   readonly json?: boolean;
   readonly svg?: string;
+  readonly passes?: boolean;
 }
 
 function explainSpec(source: string, shapes: string[], options: Options): void {
@@ -31,6 +34,7 @@ function explainSpec(source: string, shapes: string[], options: Options): void {
   const read = readProgramOrExpression(source, shapes, options);
   const program = withNames(read.program);
   const planner: Planner = (network) => findOrder(network, { objective });
+  if (options.passes) observePasses((stage) => console.log(formatStage(stage)));
   const onDevice = target === 'wgsl' ? explainWgsl(planWgsl(program, { limits: DEFAULT_LIMITS }, planner)) : undefined;
   const explanation = onDevice ?? explainWasm(planWasm(program, hostEngine(), planner));
   if (svg) writePaths(new Map([[svg, Buffer.from(drawDiagram(program))]]), read.paths);
@@ -47,6 +51,7 @@ export const explainCommand = new Command('explain')
   .addOption(dimOption())
   .addOption(plannedBatchOption())
   .option('--json', 'print JSON, for scripts')
+  .addOption(new Option('--passes', 'first print the program after each pass of the compiler').conflicts('json'))
   .option('--svg <file>', 'also draw the tensor diagram')
   .addHelpText(
     'after',

@@ -16,6 +16,9 @@ import { type Buffer, makeBuffer, type Phase } from './kernel.js';
 /** Longer chains of elementwise work are cut, which bounds the size of a kernel and the recursion over it. */
 const MAX_DEPTH = 48;
 
+/** How many stored results one elementwise kernel may wait for. A long sum of products would keep them all alive. */
+const MAX_AWAITED = 6;
+
 export interface Fused {
   /** By the buffer that each one fills. */
   readonly drafts: ReadonlyMap<Buffer, Draft>;
@@ -54,6 +57,21 @@ function epiloguesOf(program: Program, nodes: readonly Node[]): Set<Node> {
   return epilogues;
 }
 
+/** The elementwise nodes to store, so that no kernel waits for more than MAX_AWAITED results of its own size. */
+function breaksOf(nodes: readonly Node[]): Set<Node> {
+  const awaited = new Map<Node, ReadonlySet<Node>>();
+  const breaks = new Set<Node>();
+  for (const node of nodes) {
+    const isScattered = node.kind === 'scatter' || (node.kind === 'contract' && !isBijection(node.result, node.shape));
+    const alike = childrenOf(node).filter((child) => sameSize(product(child.shape), product(node.shape)));
+    const results = new Set(alike.flatMap((child) => [...(awaited.get(child) as Set<Node>)]));
+    const isStored = isReduction(node) || isScattered;
+    if (!isStored && results.size >= MAX_AWAITED) breaks.add(node);
+    awaited.set(node, isStored || breaks.has(node) ? new Set([node]) : results);
+  }
+  return breaks;
+}
+
 /** The names that the user gave to a node's axes, as far as they can be traced. */
 function axisNames(node: Node): string[] {
   let source = node;
@@ -74,10 +92,12 @@ class Fuser {
   private readonly known: ReadonlySet<Node>;
   private readonly hoisted: ReadonlySet<Node>;
   private readonly epilogues: ReadonlySet<Node>;
+  private readonly breaks: ReadonlySet<Node>;
 
   constructor(program: Program, nodes: readonly Node[], stagesBorders: boolean) {
     ({ known: this.known, hoisted: this.hoisted } = hoisting(nodes));
     this.epilogues = epiloguesOf(program, nodes);
+    this.breaks = breaksOf(nodes);
     if (stagesBorders) this.borders = new Borders(this.drafts);
     for (const node of program.inputs) {
       const { name, role, dtype, shape } = node;
@@ -146,7 +166,7 @@ class Fuser {
     if (isMove(node)) return true;
     if (place === 'position') return false;
     if (node.kind === 'range') return true;
-    if (node.dtype !== draft.dtype || this.buffers.has(node)) return false;
+    if (node.dtype !== draft.dtype || this.buffers.has(node) || this.breaks.has(node)) return false;
     if (node.kind === 'map' && node.op === 'cast') return true;
     if (place === 'body' && this.epilogues.has(node)) return false;
     return readCount === 1 && evaluations <= hinted(product(node.shape));

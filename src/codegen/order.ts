@@ -158,7 +158,7 @@ class Orderer {
       result,
       shape,
     );
-    return this.admit(node.kind === 'contract' && !this.seen.has(node) ? gatherForm(node) : node);
+    return this.admit(this.seen.has(node) ? node : gatherForm(node));
   }
 
   private admit(node: Node): Node {

@@ -6,10 +6,10 @@
 import type { ContractNode, Node } from '../ir/node.js';
 import type { Network, Order } from '../plan/network.js';
 import { orderFromPath } from '../plan/path.js';
+import { MAX_SHARING_OPERANDS } from './subnetworks.js';
 
 /** The cotangent may have been merged in as a few factors, or be ones and left out. */
 const MAX_EXTRA = 3;
-const MAX_OPERANDS = 48;
 /** How many earlier users of an operand are tried. */
 const MAX_TRIED = 8;
 
@@ -36,7 +36,7 @@ export function findRelatives(nodes: readonly Node[]): Map<Node, Relation> {
   const guides = new Map<Node, ContractNode[]>();
   const families = new Map<Node, [Node, Relation][]>();
   for (const node of nodes) {
-    if (node.kind !== 'contract' || node.operands.length < 3 || node.operands.length > MAX_OPERANDS) continue;
+    if (node.kind !== 'contract' || node.operands.length < 3 || node.operands.length > MAX_SHARING_OPERANDS) continue;
     const near = new Set(node.operands.flatMap((operand) => guides.get(operand.node)?.slice(-MAX_TRIED) ?? []));
     const [relation] = [...near].flatMap((guide) => relate(guide, node) ?? []);
     if (relation) families.get(relation.guide)?.push([node, relation]);

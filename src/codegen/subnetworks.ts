@@ -7,7 +7,7 @@ import { AxisWriter, type Interner } from '../ir/intern.js';
 import type { ContractNode, Node } from '../ir/node.js';
 
 /** Larger networks are planned on their own: describing each of their subtrees would take quadratic time. */
-const MAX_OPERANDS = 48;
+export const MAX_SHARING_OPERANDS = 48;
 /** Bounds the search when one tensor occurs many times in a network. */
 const MAX_MATCHES = 32;
 
@@ -26,7 +26,7 @@ export class Subnetworks {
   constructor(private readonly interner: Interner) {}
 
   tracks(node: ContractNode): boolean {
-    return node.operands.length <= MAX_OPERANDS;
+    return node.operands.length <= MAX_SHARING_OPERANDS;
   }
 
   /** `members` are positions among the node's operands. */

@@ -1,9 +1,10 @@
 /** Differentiation from IR to IR, in reverse mode. Forward mode is its transpose. */
-import { cast, filled, input, map, nameOf, scalar } from './build.js';
+import { cast, filled, input, nameOf, scalar } from './build.js';
 import type { FloatType } from './dtype.js';
 import { EinloomError } from './errors.js';
 import { gradientType, pullBack } from './gradient-rules.js';
 import { childrenOf, type Node } from './node.js';
+import { sumOfParts } from './pieces.js';
 import { postOrder } from './program.js';
 import { formatShape, sameShape } from './size.js';
 
@@ -47,7 +48,7 @@ function backward(outputs: readonly Node[], cotangents: readonly Node[]): (wrt: 
       return (adjoint && pullBack(user, position, adjoint)) ?? [];
     });
     const all = parts.concat(seeds.get(node) ?? []);
-    return all.length === 0 ? undefined : all.reduce((sum, part) => map('add', sum, part));
+    return all.length === 0 ? undefined : sumOfParts(all);
   };
   const waitsFor = (node: Node): Node[] => (adjoints.has(node) ? [] : (uses.get(node) ?? []).map(({ user }) => user));
   return (wrt) => {

@@ -91,6 +91,17 @@ export function view(node: Node, axes: readonly Axis[], indices: readonly Index[
   return contract([{ node, axes }], indices.map(plain));
 }
 
+/**
+ * The same values in a node of their own, for when a step hands back a node that existed before it. A gradient by the
+ * copy then counts only the uses of the copy. `simplify` removes it.
+ */
+export function copyIfOlder(node: Node, firstId: number): Node {
+  if (node.id >= firstId || node.dtype === 'i32' || isStoredType(node.dtype)) return node;
+  const axes = indicesFor(node.shape).map(plain);
+  const { shape, dtype } = node;
+  return { kind: 'contract', id: nextId++, operands: [{ node, axes }], result: axes, shape, dtype };
+}
+
 /** A tensor with one value throughout. */
 export function filled(value: number, shape: readonly Size[], dtype: DType): Node {
   return view(scalar(value, dtype), [], indicesFor(shape));

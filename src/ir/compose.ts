@@ -1,6 +1,6 @@
 /** Composition of index maps: what reading a contraction's result means for its operands. */
 import { type Axis, group, groupMembers, type Index, isStrided, plain, plainIndex, substitute } from './axis.js';
-import { type ContractNode, isLookup, type Node, type Operand, type Subscript, summedIndices } from './node.js';
+import { type ContractNode, isLookup, isView, type Node, type Operand, type Subscript, summedIndices } from './node.js';
 import { atMost, quotient, type Size, sameSize } from './size.js';
 
 /** A read of a tensor in the reader's indices. */
@@ -82,12 +82,15 @@ export function occurrences(operands: readonly Operand[], index: Index): boolean
 }
 
 /**
- * A subscript that wraps or is looked up can only replace a whole axis. One that may fall outside must still read
- * zero, which it does if it replaces a whole axis of at least one operand.
+ * A subscript that wraps or is looked up can only replace a whole axis. One that may fall outside must still read an
+ * exact zero. A view gives that if the subscript replaces a whole axis of its operand. A product does not, since zero
+ * times an infinite factor is NaN; and a sum would be carried out for each position of the padding.
  */
 function canBind(node: ContractNode, index: Index, subscript: Subscript): boolean {
   const isAffine = !isLookup(subscript) && subscript.modulo === undefined;
-  if (isAffine && isStrided(subscript, index.size)) return true;
+  const isInside = staysInside(subscript, index.size);
+  if (isAffine && isInside) return true;
+  if (!isInside && !isView(node)) return false;
   const whole = occurrences(node.operands, index);
   return whole.includes(true) && (isAffine || !whole.includes(false));
 }

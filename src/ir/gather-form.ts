@@ -10,16 +10,33 @@ import {
   type Index,
   indicesFor,
   indicesOf,
+  isBijection,
   plain,
   plainIndex,
+  span,
   substitute,
   type Term,
   volume,
 } from './axis.js';
 import { contract, view } from './build.js';
 import { occurrences } from './compose.js';
-import type { ContractNode, Node, Operand } from './node.js';
-import { hinted, type Size, sameSize, times } from './size.js';
+import {
+  type Contraction,
+  type ContractNode,
+  childrenOf,
+  indicesIn,
+  type Node,
+  type Operand,
+  summedIndices,
+} from './node.js';
+import { atMost, hinted, plus, product, type Size, sameSize, times } from './size.js';
+
+/** Gathering multiplies by the zeros around an operand. This is how many times the original's work it may take. */
+const MAX_WASTE = 1.4;
+/** With fewer terms in each product than this, storing the products costs more than the waste. */
+const MIN_DEPTH = 8;
+/** How many times larger than the largest of the tensors the stored products may be. */
+const MAX_GROWTH = 8;
 
 /** A change of variables, and the axis (perhaps longer than the old one) that the result has under it. */
 interface Solution {
@@ -89,19 +106,66 @@ function solve(operands: readonly Operand[], result: readonly Axis[], at: number
   return solveStrided(axis.offset as number, size as number, pivot, tap.index);
 }
 
-/** An axis that has no solution is left to scatter. */
-export function gatherForm(node: ContractNode): Node {
+/** `node` with each axis of its result solved that can be. The others are left to scatter. */
+function solved(node: ContractNode): Contraction {
   let operands = node.operands;
-  const [result, shape] = [[...node.result], [...node.shape]];
+  const result = [...node.result];
+  const shape = [...node.shape];
   for (let at = 0; at < result.length; at++) {
     const solution = groupMembers(result[at], shape[at]) ? undefined : solve(operands, result, at, shape[at]);
     if (!solution) continue;
     const { replacements } = solution;
     const replace = (axis: Axis): Axis => replacements.get(plainIndex(axis) as Index) ?? substitute(axis, replacements);
     operands = operands.map((operand) => ({ node: operand.node, axes: operand.axes.map(replace) }));
-    [result[at], shape[at]] = [solution.axis, solution.size];
+    result[at] = solution.axis;
+    shape[at] = solution.size;
   }
-  if (operands === node.operands) return node;
+  return { operands, result, shape };
+}
+
+/** Whether an axis of a result is one index, shifted or reversed, that leaves some positions unwritten. */
+function isPadding(axis: Axis, size: Size, others: readonly Axis[]): boolean {
+  if (axis.terms.length !== 1 || axis.modulo !== undefined) return false;
+  const [{ index, coefficient }] = axis.terms;
+  if ((coefficient !== 1 && coefficient !== -1) || indicesOf(others).includes(index)) return false;
+  const { low, high } = span(axis);
+  return !atMost(low, 0) || !atMost(size, plus(high, 1));
+}
+
+/** The product with a plain axis for each index of the `deferred` axes, and then a step that only puts it in place. */
+function inTwoSteps(node: ContractNode, deferred: readonly boolean[]): Node {
+  const written = node.result.flatMap((axis, at) => (deferred[at] ? [] : { axis, size: node.shape[at] }));
+  const spread = indicesOf(node.result.filter((_, at) => deferred[at]));
+  const carried = indicesFor(written.map(({ size }) => size));
+  const innerResult = [...spread.map(plain), ...written.map(({ axis }) => axis)];
+  const indices = [...spread, ...carried];
+  const innerShape = indices.map((index) => index.size);
+  const products = gatherForm(contract(node.operands, innerResult, innerShape));
+  const remaining = carried.map(plain);
+  const result = node.result.map((axis, at) => (deferred[at] ? axis : (remaining.shift() as Axis)));
+  return gatherForm(contract([{ node: products, axes: indices.map(plain) }], result, node.shape));
+}
+
+const workOf = ({ operands, result }: Contraction): number => hinted(volume(indicesIn([...result, ...operands])));
+
+/** Whether to multiply first and add the overlapping products up after, as col2im does. */
+function prefersOverlapAdd(node: ContractNode, gathered: Contraction): boolean {
+  const products = hinted(volume(indicesOf(node.result)));
+  const largest = Math.max(...[node, ...childrenOf(node)].map(({ shape }) => hinted(product(shape))));
+  const isWasteful = workOf(gathered) > MAX_WASTE * workOf(node);
+  return isWasteful && workOf(node) >= MIN_DEPTH * products && products <= MAX_GROWTH * largest;
+}
+
+export function gatherForm(node: Node): Node {
+  if (node.kind !== 'contract' || isBijection(node.result, node.shape)) return node;
+  const onlyMoves = node.operands.length === 1 && summedIndices(node).length === 0;
+  // Padding is an exact zero. Gathered, it would be a product with zero, and would cost as much as the rest.
+  const padded = node.result.map((axis, at) => isPadding(axis, node.shape[at], node.result.toSpliced(at, 1)));
+  if (!onlyMoves && padded.includes(true)) return inTwoSteps(node, padded);
+  const gathered = solved(node);
+  if (gathered.operands === node.operands) return node;
+  const everyAxis = node.result.map(() => true);
+  if (!onlyMoves && prefersOverlapAdd(node, gathered)) return inTwoSteps(node, everyAxis);
   const cropped = indicesFor(node.shape);
-  return view(contract(operands, result, shape), cropped.map(plain), cropped);
+  return view(contract(gathered.operands, gathered.result, gathered.shape), cropped.map(plain), cropped);
 }

@@ -4,6 +4,7 @@ import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
 import type { FloatType } from './dtype.js';
 import type { MapOp } from './elementwise.js';
 import { FUNCTIONS } from './functions.js';
+import { MAX_MERGED_OPERANDS } from './merge.js';
 import { type ContractNode, indicesIn, isView, type MapNode, type Node, type ReduceNode, scalarValue } from './node.js';
 
 /** A weight in a stored type has an f32 gradient. */
@@ -83,7 +84,8 @@ function throughContract({ operands, result, shape }: ContractNode, position: nu
   const { node, axes } = operands[position];
   const others = operands.filter((_, at) => at !== position);
   // Ones can be left out, unless they mask positions or hold an index whose terms must still be counted.
-  if (isOnes(g) && result.every((axis, at) => isStrided(axis, shape[at]))) {
+  // The gradients of a large network keep them, and so are all the same network (see codegen/environments.ts).
+  if (isOnes(g) && operands.length <= MAX_MERGED_OPERANDS && result.every((axis, at) => isStrided(axis, shape[at]))) {
     const remaining = new Set(indicesIn([...others, ...axes]));
     if (indicesOf(result).every((index) => remaining.has(index))) {
       return contract(others.length > 0 ? others : [{ node: scalar(1, gradientType(g)), axes: [] }], axes, node.shape);

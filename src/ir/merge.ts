@@ -1,4 +1,7 @@
-/** Merges directly nested contractions, so that the planner orders the whole network and not the user's brackets. */
+/**
+ * Puts the operands of an inner contraction in its place in an outer one: `t[i, k] * v[k]` with `t = a[i, j] * b[j, k]`
+ * becomes `a[i, j] * b[j, k] * v[k]`. A view is always merged. Which products are is the caller's choice.
+ */
 import { type Axis, groupMembers, indicesOf, isStrided, plainIndex, substitute } from './axis.js';
 import { contract } from './build.js';
 import { compose } from './compose.js';
@@ -6,7 +9,7 @@ import { type ContractNode, indicesIn, isView, type Node, type Operand } from '.
 import { type Program, rewrite, rootsOf, usersOf } from './program.js';
 
 /** Up to here the exact search is quick, so that a merged network is never ordered worse than its parts were. */
-const MAX_MERGED_OPERANDS = 10;
+export const MAX_MERGED_OPERANDS = 10;
 
 /**
  * The planner can keep an axis read through a window, such as `x + h`, as one axis of an intermediate, but cannot
@@ -44,12 +47,20 @@ function mergeOperand(outer: ContractNode, position: number): Node | undefined {
     : undefined;
 }
 
-export function mergeContractions(program: Program): Program {
-  const users = usersOf(program);
+/** The products that only contractions read. Any other is stored anyway, and is better read than computed again. */
+export function mergeableProducts(program: Program): Set<ContractNode> {
   const roots = new Set(rootsOf(program));
+  const products = new Set<ContractNode>();
+  for (const [node, users] of usersOf(program)) {
+    if (node.kind !== 'contract' || isView(node) || roots.has(node)) continue;
+    if (users.every((user) => user.kind === 'contract')) products.add(node);
+  }
+  return products;
+}
+
+/** Merges every view, and each of `products`, into the contractions that read it, where index maps can express that. */
+export function mergeContractions(program: Program, products: ReadonlySet<Node> = mergeableProducts(program)): Program {
   const mergeable = new Set<Node>();
-  const onlyContracted = (node: Node): boolean =>
-    !roots.has(node) && (users.get(node) ?? []).every((user) => user.kind === 'contract');
   return rewrite(program, (rewritten, original) => {
     let node = rewritten;
     // From the back, so that a merge does not move the operands still to be tried.
@@ -57,8 +68,7 @@ export function mergeContractions(program: Program): Program {
       if (node.kind !== 'contract' || position >= node.operands.length) break;
       if (mergeable.has(node.operands[position].node)) node = mergeOperand(node, position) ?? node;
     }
-    // A value that is stored anyway is better read than computed again. A view is never worth storing.
-    if (node.kind === 'contract' && (isView(node) || onlyContracted(original))) mergeable.add(node);
+    if (node.kind === 'contract' && (isView(node) || products.has(original))) mergeable.add(node);
     return node;
   });
 }

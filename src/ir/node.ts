@@ -111,7 +111,7 @@ export function childrenOf(node: Node): readonly Node[] {
   }
 }
 
-type Contraction = Pick<ContractNode, 'operands' | 'result' | 'shape'>;
+export type Contraction = Pick<ContractNode, 'operands' | 'result' | 'shape'>;
 
 /** The indices of a contraction that its result lacks. */
 export function summedIndices({ operands, result }: Contraction): Index[] {
@@ -122,6 +122,13 @@ export function summedIndices({ operands, result }: Contraction): Index[] {
 /** Whether a contraction only rearranges one tensor: a transpose, reshape, slice, diagonal, padding or broadcast. */
 export function isView(node: Contraction): boolean {
   return node.operands.length === 1 && isBijection(node.result, node.shape) && summedIndices(node).length === 0;
+}
+
+/** Whether a contraction multiplies one operand, element by element, by others that bring no index of their own. */
+export function isScaling(node: Contraction): boolean {
+  if (node.operands.length < 2 || summedIndices(node).length > 0) return false;
+  const count = indicesIn(node.operands).length;
+  return node.operands.some(({ axes }) => indicesOf(axes).length === count);
 }
 
 /** Whether an operand is its tensor as it stands, with these indices for axes. */

@@ -1,11 +1,11 @@
 import { type Axis, affine, isStrided } from './axis.js';
 import { contract, filled } from './build.js';
 import { reachesOf } from './dims.js';
-import type { DType } from './dtype.js';
+import { type DType, isStoredType } from './dtype.js';
 import { Interner } from './intern.js';
 import { checkLimit } from './limits.js';
-import { mergeContractions } from './merge.js';
-import { type ContractNode, indicesIn, type MapNode, type Node, scalarValue } from './node.js';
+import { mergeableProducts, mergeContractions } from './merge.js';
+import { type ContractNode, indicesIn, isScaling, type MapNode, type Node, scalarValue } from './node.js';
 import { type Program, rewrite } from './program.js';
 import { hinted } from './size.js';
 
@@ -45,10 +45,18 @@ function normalize(program: Program): Program {
   });
 }
 
+/** Whether a node is a stored weight times its scale. That is how the weight is read, and no step of the user's. */
+function isScaledWeight(node: ContractNode): boolean {
+  const [data, scale] = node.operands.map((operand) => operand.node);
+  const isStored = data.kind === 'map' && data.op === 'cast' && isStoredType(data.args[0].dtype);
+  return isStored && node.operands.length === 2 && scale.kind === 'input' && isScaling(node);
+}
+
 /**
- * Removes dead code, common subexpressions and trivial indices, and merges nested contractions.
+ * Removes dead code, common subexpressions and trivial indices, and merges views into the contractions that read them.
  * It also drops `stopGradient`, so differentiate first.
  */
-export function simplify(program: Program): Program {
-  return mergeContractions(normalize(program));
+export function simplify(source: Program): Program {
+  const program = normalize(source);
+  return mergeContractions(program, new Set([...mergeableProducts(program)].filter(isScaledWeight)));
 }

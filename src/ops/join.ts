@@ -1,10 +1,10 @@
 /** Ops that put tensors side by side. */
-import { cast, map } from '../ir/build.js';
+import { cast } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
-import { minus, plus, type Size } from '../ir/size.js';
+import { sumOfPieces } from '../ir/pieces.js';
+import { plus, type Size } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
 import { axisOf, checkOperands, checkRank, checkSameSize, keyFor } from './arguments.js';
-import { walked } from './rearrange.js';
 import { reshaped } from './reshape.js';
 
 /** The options of ops that work along one axis. */
@@ -13,18 +13,14 @@ export interface AxisOptions {
   axis?: number;
 }
 
-/** Each part is padded to the whole length, so many parts are joined in halves. */
-const MOST_PARTS = 4;
-
 function joined(parts: readonly Node[], axis: number): Node {
-  const half = parts.length >> 1;
-  if (parts.length > MOST_PARTS)
-    return joined([joined(parts.slice(0, half), axis), joined(parts.slice(half), axis)], axis);
-  const lengthOf = (count: number): Size =>
-    parts.slice(0, count).reduce<Size>((sum, part) => plus(sum, part.shape[axis]), 0);
-  const total = parts
-    .map((part, at) => walked(part, [axis], () => ({ size: lengthOf(parts.length), start: minus(0, lengthOf(at)) })))
-    .reduce((sum, part) => map('add', sum, part));
+  let length: Size = 0;
+  const pieces = parts.map((node) => {
+    const corner = node.shape.map((_, at) => (at === axis ? length : 0));
+    length = plus(length, node.shape[axis]);
+    return { node, corner };
+  });
+  const total = sumOfPieces(pieces, parts[0].shape.with(axis, length));
   return parts.every((part) => part.dtype === 'i32') ? cast(total, 'i32') : total;
 }
 

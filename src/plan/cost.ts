@@ -25,7 +25,7 @@ export const FITTED = {
 };
 
 /** Work on constants alone runs once, when they are bound. It is not free, so that it too gets a good order. */
-const BIND_TIME_SHARE = 1e-4;
+export const BIND_TIME_SHARE = 1e-4;
 
 /** A step as a batch of matrix products. A one-operand step is a product with a scalar. */
 export interface StepShape {

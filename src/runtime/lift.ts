@@ -4,7 +4,7 @@ import type { Planner } from '../codegen/order.js';
 import type { MathLibrary } from '../codegen/wasm/elementwise.js';
 import { planWasm } from '../codegen/wasm/generate.js';
 import { MATH } from '../codegen/wasm/math/library.js';
-import { cast, constant, input, scalar } from '../ir/build.js';
+import { cast, constant, copyIfOlder, input, nodeCount, scalar } from '../ir/build.js';
 import { type DType, type ElementType, isStoredType, promote } from '../ir/dtype.js';
 import { asTensor, type DimsTensor, type Native } from '../ir/foreign.js';
 import type { InputNode, Node } from '../ir/node.js';
@@ -180,7 +180,8 @@ export function applyWith<T extends Value>(math: MathLibrary, operation: Operati
   if (values.every(isConcrete)) return runNow(math, operation, nativeValues(values) as Concrete[]) as Result<T>[];
   if (values.some(isComposite))
     return applyWith(math, onFactors(operation, values), values.flatMap(factorsOf)) as Result<T>[];
-  return operation.build(...nodesFor(values)).map((node) => new Traced(node)) as Result<T>[];
+  const firstId = nodeCount();
+  return operation.build(...nodesFor(values)).map((node) => new Traced(copyIfOlder(node, firstId))) as Result<T>[];
 }
 
 /** For an operation with any number of results. */

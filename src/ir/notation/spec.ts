@@ -1,5 +1,5 @@
 /** Spec files: whole programs, one statement a line. */
-import { cast, constant, expanded, input, nodeCount } from '../build.js';
+import { cast, constant, copyIfOlder, expanded, input, nodeCount } from '../build.js';
 import { dimSources } from '../dims.js';
 import { BYTES, type DType, type ElementType, isStoredType } from '../dtype.js';
 import { EinloomError, suggestion } from '../errors.js';
@@ -132,7 +132,9 @@ class SpecReader {
 
   private let(): void {
     const assignment = this.assignment();
-    this.symbols.declareTensor(assignment.name, labelled(assigned(assignment, this.symbols), assignment.name.name));
+    const firstId = nodeCount();
+    const node = copyIfOlder(assigned(assignment, this.symbols), firstId);
+    this.symbols.declareTensor(assignment.name, labelled(node, assignment.name.name));
   }
 
   /** An output may share its name with an input, which the name then goes on meaning. */
@@ -140,10 +142,11 @@ class SpecReader {
     const assignment = this.assignment();
     const { name, at } = assignment.name;
     if (this.outputs.has(name)) fail(at, 'name', `The output '${name}' is declared twice.`);
+    const firstId = nodeCount();
     const node = labelled(assigned(assignment, this.symbols), name);
     const earlier = this.symbols.tensors.get(name);
     const isInput = earlier?.kind === 'input' && earlier.name === name;
-    if (earlier !== node && !isInput) this.symbols.declareTensor(assignment.name, node);
+    if (earlier !== node && !isInput) this.symbols.declareTensor(assignment.name, copyIfOlder(node, firstId));
     this.outputs.set(name, expanded(node));
   }
 

@@ -1,0 +1,126 @@
+/** What makes a program valid, as a checker. The tests run it after every pass. */
+import { type Axis, type Index, indicesOf } from './axis.js';
+import { isStoredType } from './dtype.js';
+import { ARITY } from './elementwise.js';
+import {
+  type ContractNode,
+  childrenOf,
+  type GatherNode,
+  indicesIn,
+  isLookup,
+  isView,
+  type MapNode,
+  type Node,
+  type Operand,
+  type ReduceNode,
+  type ScatterNode,
+} from './node.js';
+import { type Named, nodesOf, type Program } from './program.js';
+import { formatShape, openDimsOf, product, type Size, sameShape } from './size.js';
+
+/** Each rule with whether it holds. */
+export type Rules = Record<string, boolean>;
+
+/** A broken rule is a fault in the compiler, so this is no EinloomError. */
+export function enforce(rules: Rules, subject: () => string): void {
+  const broken = Object.keys(rules).find((rule) => !rules[rule]);
+  if (broken) throw new Error(`${subject()} breaks the rule that ${broken}.`);
+}
+
+const isFloat = ({ dtype }: Node): boolean => dtype === 'f32' || dtype === 'f64';
+const isWhole = (size: Size): boolean => typeof size !== 'number' || Number.isInteger(size);
+const sizesOf = (indices: readonly Index[]): Size[] => indices.map((index) => index.size);
+const fitsRank = ({ node, axes }: Operand): boolean => axes.length === node.shape.length;
+
+function isIndexMap(axis: Axis): boolean {
+  const sizes = [axis.offset, axis.modulo ?? 0, ...axis.terms.map((term) => term.coefficient)];
+  return sizes.every(isWhole) && indicesOf([axis]).length === axis.terms.length;
+}
+
+function contractRules(node: ContractNode): Rules {
+  return {
+    'a product has an operand': node.operands.length > 0,
+    'each axis has one index map': node.operands.every(fitsRank) && node.result.length === node.shape.length,
+    'an index map is whole numbers times distinct indices':
+      node.result.every(isIndexMap) && node.operands.every(({ axes }) => axes.every(isIndexMap)),
+    "operands have the result's type": node.operands.every((operand) => operand.node.dtype === node.dtype),
+    'integers are only moved': isFloat(node) || isView(node),
+  };
+}
+
+function mapRules(node: MapNode): Rules {
+  return {
+    'a function has all its arguments': node.args.length === ARITY[node.op],
+    "arguments are scalars or have the result's shape": node.args.every(
+      ({ shape }) => shape.length === 0 || sameShape(shape, node.shape),
+    ),
+    'some argument has the shape of the result': node.args.some(({ shape }) => sameShape(shape, node.shape)),
+    'only a cast changes the type': node.op === 'cast' || node.args.every(({ dtype }) => dtype === node.dtype),
+    'arithmetic is on floats': node.op === 'cast' || isFloat(node),
+  };
+}
+
+function reduceRules({ source, axes, shape, dtype }: ReduceNode): Rules {
+  const kept = source.shape.filter((_, axis) => !axes.includes(axis));
+  return {
+    'the reduced axes exist and ascend': axes.every((axis, at) => axis > (axes[at - 1] ?? -1) && axis in source.shape),
+    'the other axes remain': sameShape(shape, kept),
+    'a reduction keeps its float type': source.dtype === dtype && isFloat(source),
+  };
+}
+
+function lookupRules(node: GatherNode | ScatterNode): Rules {
+  const table = node.kind === 'gather' ? node.source : node;
+  const dense = node.kind === 'gather' ? node : node.source;
+  return {
+    'each axis of the table has one subscript': node.subscripts.length === table.shape.length,
+    'the indices run over the other tensor': sameShape(sizesOf(node.indices), dense.shape),
+    'subscripts use only those indices': indicesIn(node.subscripts).every((index) => node.indices.includes(index)),
+    'positions are i32': node.subscripts.filter(isLookup).every((ids) => ids.node.dtype === 'i32' && fitsRank(ids)),
+    'a lookup keeps its type': node.source.dtype === node.dtype,
+  };
+}
+
+function rulesOf(node: Node, inputs: ReadonlySet<Node>): Rules {
+  switch (node.kind) {
+    case 'input':
+      return { 'an input is declared': inputs.has(node) };
+    case 'constant':
+      return { 'a constant has a value for each element': node.data.length === product(node.shape) };
+    case 'range':
+      return { 'a range is a vector': node.shape.length === 1 };
+    case 'contract':
+      return contractRules(node);
+    case 'map':
+      return mapRules(node);
+    case 'reduce':
+      return reduceRules(node);
+    default:
+      return lookupRules(node);
+  }
+}
+
+const ends = (named: readonly Named[]): string =>
+  named.map(({ name, node }) => `${name}: ${node.dtype}${formatShape(node.shape)}`).join();
+
+/** Throws unless the program is valid, and has the same inputs, outputs and updates as the one that it came from. */
+export function verify(program: Program, source: Program = program): void {
+  const inputs = new Set<Node>(program.inputs);
+  const dims = new Set(openDimsOf(program.inputs.flatMap((node) => node.shape)).map((dim) => dim.name));
+  for (const node of nodesOf(program)) {
+    const isCast = node.kind === 'map' && node.op === 'cast';
+    const rules = {
+      'sizes are whole and not negative': node.shape.every((size) => isWhole(size) && !((size as number) < 0)),
+      'the inputs determine each open size': openDimsOf(node.shape).every((dim) => dims.has(dim.name)),
+      'only a cast reads a stored type': isCast || !childrenOf(node).some((child) => isStoredType(child.dtype)),
+      ...rulesOf(node, inputs),
+    };
+    enforce(rules, () => `The ${node.kind} ${node.label ?? ''}${formatShape(node.shape)}`);
+  }
+  const rules = {
+    'a pass keeps the inputs': source.inputs.every((node, at) => program.inputs[at] === node),
+    'a pass keeps the shapes and types of the results':
+      ends(program.outputs) === ends(source.outputs) && ends(program.updates) === ends(source.updates),
+  };
+  enforce(rules, () => 'The program');
+}
