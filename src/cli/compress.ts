@@ -2,11 +2,15 @@ import { basename } from 'node:path';
 import { Command, Option } from 'commander';
 import { type CompressOnnxOptions, compressModel } from '../compress/onnx/compress.js';
 import { METHODS } from '../compress/search/form.js';
-import { readTensors } from '../io/tensors.js';
+import { listed } from '../io/bytes.js';
+import type { Catalog } from '../io/catalog.js';
+import { requiredInputs } from '../io/onnx/graph.js';
+import type { ModelProto } from '../io/onnx/schema.js';
+import { finish } from '../io/source.js';
 import { EinloomError } from '../ir/errors.js';
 import type { Tensor } from '../ir/tensor.js';
 import type { Data } from '../nn/batches.js';
-import { checkWritable, isSamePath, readBytes, writePaths } from './files.js';
+import { checkWritable, isSamePath, openTensorFile, writePaths } from './files.js';
 import { readOnnxFile } from './onnx.js';
 import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
 import { stepProgress } from './progress.js';
@@ -29,9 +33,15 @@ Methods:
   tt-matrix      two or three cores, each with a part of the inputs and of the outputs
   cp             a sum of outer products of three to five vectors`;
 
-function readCalibration(path: string): Tensor | Data {
-  const { tensors } = readTensors(readBytes(path), { name: path });
-  return /\.npy$/i.test(path) ? [...tensors.values()][0] : Object.fromEntries(tensors);
+/** Reads the tensors that the model's inputs take, and no others. A lone tensor for a lone input needs no name. */
+function readCalibration(file: Catalog, { graph }: ModelProto): Tensor | Data {
+  const inputs = requiredInputs(graph).map(({ name }) => name);
+  const read = (name: string): Tensor => finish(file.read(name)) as Tensor;
+  if (inputs.length === 1 && file.names.length === 1) return read(file.names[0]);
+  if (inputs.every((name) => file.names.includes(name)))
+    return Object.fromEntries(inputs.map((name) => [name, read(name)]));
+  const rule = `The calibration data needs a tensor for each input of the model: ${listed(inputs)}`;
+  throw new EinloomError('name', `${rule}. It has ${listed(file.names)}.`);
 }
 
 function checkCommandLine({ out, report, epochs, calibration }: Options): void {
@@ -45,13 +55,15 @@ async function compressFile(path: string, options: Options): Promise<void> {
   checkCommandLine(options);
   const { out, report: page, json, bits, calibration, ...rest } = options;
   const { proto, paths, bytes: size } = readOnnxFile(path);
-  const inputs = calibration === undefined ? paths : [...paths, calibration];
+  const file = calibration === undefined ? undefined : openTensorFile(calibration);
+  const samples = file && readCalibration(file, proto);
+  const inputs = [...paths, ...(file?.opened ?? [])];
   for (const target of page === undefined ? [out] : [out, page]) checkWritable(target, inputs);
   const { bytes, report } = await compressModel(proto, size, {
     ...rest,
     name: path,
     bits: bits === undefined ? undefined : 8,
-    calibration: calibration === undefined ? undefined : readCalibration(calibration),
+    calibration: samples,
     onProgress: stepProgress(),
   });
   const files = new Map([[out, bytes]]);

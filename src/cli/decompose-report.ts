@@ -1,6 +1,7 @@
 /** What `einloom decompose` did to each tensor, as data and as a table. */
 import { bytesOf } from '../decompose/factorized.js';
 import { type Decomposable, Factorized } from '../decompose/index.js';
+import type { RawTensor } from '../io/catalog.js';
 import type { EinloomError } from '../ir/errors.js';
 import { formatShape } from '../ir/size.js';
 import type { StoredTensor, Tensor } from '../ir/tensor.js';
@@ -13,6 +14,13 @@ export interface Outcome {
   /** Why there is no fit. */
   readonly reason?: string;
   readonly error?: EinloomError;
+}
+
+/** A tensor of a type that cannot be read. It is copied if it comes from safetensors, and otherwise left out. */
+export interface Unread {
+  readonly name: string;
+  readonly error: EinloomError;
+  readonly raw?: RawTensor;
 }
 
 interface Row
@@ -30,6 +38,8 @@ interface Report {
   readonly bytesBefore: number;
   readonly bytes: number;
   readonly tensors: readonly Row[];
+  /** Present if there are any: arrays that a safetensors file cannot take, such as strings. */
+  readonly leftOut?: readonly { name: string; reason: string }[];
 }
 
 function rowOf({ name, original, fit, reason }: Outcome): Row {
@@ -40,10 +50,21 @@ function rowOf({ name, original, fit, reason }: Outcome): Row {
   return { ...row, format, ranks, loweredFrom, parameters, error, converged };
 }
 
-export function reportOf(out: string, outcomes: readonly Outcome[]): Report {
-  const tensors = outcomes.map(rowOf);
+function copiedRow(name: string, { shape, bytes }: RawTensor): Row {
+  return { name, shape, bytesBefore: bytes.length, bytes: bytes.length, copied: 'its values cannot be read' };
+}
+
+export function reportOf(out: string, outcomes: readonly Outcome[], unread: readonly Unread[]): Report {
+  const tensors = [...outcomes.map(rowOf), ...unread.flatMap(({ name, raw }) => (raw ? copiedRow(name, raw) : []))];
+  const leftOut = unread.flatMap(({ name, error, raw }) => (raw ? [] : { name, reason: error.message }));
   const total = (key: 'bytes' | 'bytesBefore'): number => tensors.reduce((sum, row) => sum + row[key], 0);
-  return { out, bytesBefore: total('bytesBefore'), bytes: total('bytes'), tensors };
+  return {
+    out,
+    bytesBefore: total('bytesBefore'),
+    bytes: total('bytes'),
+    tensors,
+    ...(leftOut.length > 0 && { leftOut }),
+  };
 }
 
 const ratioOf = ({ bytes, bytesBefore }: Row | Report): string => `${(bytesBefore / bytes || 1).toFixed(2)}x`;
@@ -66,5 +87,7 @@ export function formatReport(report: Report): string {
   const header = ['tensor', 'shape', 'ranks', 'before', 'after', 'ratio', 'error', ''];
   const count = `${report.tensors.filter(({ ranks }) => ranks).length} of ${report.tensors.length} tensors factorized`;
   const sizes = `${formatBytes(report.bytesBefore)} to ${formatBytes(report.bytes)} (${ratioOf(report)})`;
-  return `${formatTable([header, ...report.tensors.map(cellsOf)], [3, 4, 5, 6])}\n\nWrote ${report.out}: ${count}, ${sizes}.`;
+  const table = formatTable([header, ...report.tensors.map(cellsOf)], [3, 4, 5, 6]);
+  const leftOut = (report.leftOut ?? []).map(({ reason }) => `Left out: ${reason}`);
+  return [table, '', ...leftOut, `Wrote ${report.out}: ${count}, ${sizes}.`].join('\n');
 }

@@ -15,14 +15,17 @@ import {
   unpackFactorized,
 } from '../decompose/index.js';
 import { measured, targetOf } from '../decompose/target.js';
-import { printable } from '../io/bytes.js';
-import { readTensors, writeSafetensors } from '../io/index.js';
+import { printable, UnreadableError } from '../io/bytes.js';
+import type { Catalog } from '../io/catalog.js';
+import { frameOf } from '../io/safetensors.js';
+import { writeFrame } from '../io/safetensors-header.js';
+import { finish } from '../io/source.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkTensor, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { formatBytes } from '../ir/units.js';
 import { toStored } from '../ops/stored.js';
-import { formatReport, type Outcome, reportOf } from './decompose-report.js';
-import { checkWritable, readBytes, writePaths } from './files.js';
+import { formatReport, type Outcome, reportOf, type Unread } from './decompose-report.js';
+import { checkWritable, openTensorFile, writePaths } from './files.js';
 import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
 import { progressBar } from './progress.js';
 
@@ -107,10 +110,30 @@ async function treat(name: string, original: Decomposable, options: Options): Pr
   }
 }
 
+/** The tensors that can be read, and those that cannot. A file of none but those is refused. */
+function readSource(file: Catalog): { tensors: Map<string, Tensor | StoredTensor>; unread: Unread[] } {
+  const tensors = new Map<string, Tensor | StoredTensor>();
+  const unread: Unread[] = [];
+  for (const name of file.names) {
+    try {
+      tensors.set(name, finish(file.read(name, true)));
+    } catch (error) {
+      if (!(error instanceof UnreadableError)) throw error;
+      unread.push({ name, error, raw: file.readRaw && finish(file.readRaw(name)) });
+    }
+  }
+  if (tensors.size === 0 && unread.length > 0) throw unread[0].error;
+  return { tensors, unread };
+}
+
 async function decomposeFile(path: string, options: Options): Promise<void> {
   checkCommandLine(options);
   checkWritable(options.out, [path]);
-  const source = readTensors(readBytes(path), { name: path, keepStored: true });
+  const file = openTensorFile(path);
+  const { tensors: originals, unread } = readSource(file);
+  const inputs = [...file.opened];
+  checkWritable(options.out, inputs);
+  const source = { tensors: originals, metadata: file.metadata };
   const outcomes: Outcome[] = [];
   for (const [name, value] of unpackFactorized(source)) outcomes.push(await treat(name, value, options));
   // A copy of the whole input would hide that the options suit none of it.
@@ -124,15 +147,20 @@ async function decomposeFile(path: string, options: Options): Promise<void> {
   const { tensors, metadata } = packFactorized(
     new Map(outcomes.map(({ name, original, fit }) => [name, fit ?? original])),
   );
-  const bytes = writeSafetensors(tensors, { metadata: new Map([...source.metadata, ...metadata]) });
-  writePaths(new Map([[options.out, bytes]]), [path]);
-  const report = reportOf(options.out, outcomes);
+  const frame = frameOf(tensors, new Map([...source.metadata, ...metadata]));
+  for (const { name, raw, error } of unread) {
+    // A factor or a scale has taken its name.
+    if (frame.slots.has(name)) throw error;
+    if (raw) frame.slots.set(name, raw);
+  }
+  writePaths(new Map([[options.out, writeFrame(frame)]]), inputs);
+  const report = reportOf(options.out, outcomes, unread);
   console.log(options.json ? JSON.stringify(report, undefined, 2) : formatReport(report));
 }
 
 export const decomposeCommand = new Command('decompose')
   .description('factorize each tensor of a file, and print its ranks, size and error')
-  .argument('<file>', 'a .npy, .npz or .safetensors file')
+  .argument('<file>', "a .npy, .npz or .safetensors file, or a sharded checkpoint's index or folder")
   .addOption(
     new Option('--format <format>', 'the form of the factors').choices(Object.keys(FITS)).makeOptionMandatory(),
   )

@@ -1,57 +1,50 @@
 /** Reading and writing for the commands. Nothing is written unless all of it can be. */
+import * as fs from 'node:fs';
 import {
   accessSync,
+  closeSync,
   constants,
   existsSync,
   mkdirSync,
   mkdtempSync,
+  openSync,
   readdirSync,
-  readFileSync,
   renameSync,
   rmdirSync,
   rmSync,
   statSync,
   writeFileSync,
 } from 'node:fs';
+import * as paths from 'node:path';
 import { basename, dirname, join, resolve } from 'node:path';
+import type { Catalog } from '../io/catalog.js';
+import { Disk, diskError } from '../io/disk.js';
+import { finish, LONGEST_TRANSFER } from '../io/source.js';
+import { decodeText } from '../io/text.js';
 import { EinloomError } from '../ir/errors.js';
 import { LIMITS } from '../ir/limits.js';
 
-const CAUSES: Readonly<Record<string, string>> = {
-  ENOENT: 'there is no such file',
-  EISDIR: 'it is a folder',
-  ENOTDIR: 'part of its path is not a folder',
-  EEXIST: 'a file stands where its folder should be',
-  EACCES: 'permission is denied',
-  EPERM: 'permission is denied',
-  EROFS: 'its disk is read-only',
-  ENOSPC: 'the disk is full',
-  EDQUOT: 'the disk quota is used up',
-  ENAMETOOLONG: 'its name is too long',
-  ELOOP: 'its symbolic links form a loop',
-};
+/** A file's bytes, or the parts of one that is too large for one array. */
+export type Contents = Uint8Array | readonly Uint8Array[];
 
-function fileError(action: string, path: string, cause: unknown): EinloomError {
-  const { code = '', message } = cause as NodeJS.ErrnoException;
-  return new EinloomError('file', `Cannot ${action} ${path}: ${CAUSES[code] ?? message}.`, { cause });
-}
+export const localDisk = (): Disk => new Disk(fs, paths);
 
 export function readBytes(path: string): Uint8Array {
-  try {
-    return readFileSync(path);
-  } catch (cause) {
-    throw fileError('read', path, cause);
-  }
+  const source = localDisk().open(path);
+  return source.read(0, source.length);
 }
 
-/** UTF-8, or UTF-16 as Windows saves it. Without a byte-order mark, UTF-16 shows by the zero half of its first letter. */
 export function readText(path: string): string {
-  const bytes = readBytes(path);
-  if (bytes.length > 4 * LIMITS['characters in a spec'])
-    throw fileError('read', path, { message: 'it is too large to be text' });
-  const isLittle = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] > 0 && bytes[1] === 0);
-  const isBig = (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] > 0);
-  return new TextDecoder(isLittle ? 'utf-16le' : isBig ? 'utf-16be' : 'utf-8').decode(bytes);
+  const source = localDisk().open(path);
+  if (source.length > 4 * LIMITS['characters in a spec'])
+    throw diskError('read', path, { message: 'it is too large to be text' });
+  return decodeText(source.read(0, source.length));
+}
+
+/** The tensors of a file, an index or a folder. `opened` grows by each shard that is read. */
+export function openTensorFile(path: string): Catalog & { readonly opened: ReadonlySet<string> } {
+  const disk = localDisk();
+  return { ...finish(disk.catalog(path)), opened: disk.opened };
 }
 
 function identity(path: string): string | undefined {
@@ -67,7 +60,7 @@ function checkPermission(path: string, title: string): void {
   try {
     accessSync(path, constants.W_OK);
   } catch (cause) {
-    throw fileError('write', title, cause);
+    throw diskError('write', title, cause);
   }
 }
 
@@ -75,15 +68,15 @@ function checkPermission(path: string, title: string): void {
 function checkFolder(folder: string): void {
   let nearest = resolve(folder);
   while (!existsSync(nearest) && nearest !== dirname(nearest)) nearest = dirname(nearest);
-  if (!statSync(nearest).isDirectory()) throw fileError('write', folder, { code: 'ENOTDIR' });
+  if (!statSync(nearest).isDirectory()) throw diskError('write', folder, { code: 'ENOTDIR' });
   checkPermission(nearest, folder);
 }
 
 /** A rename would replace a pipe, a device or a read-only file without complaint. */
 function checkReplaceable(path: string): void {
   const stats = statSync(path);
-  if (stats.isDirectory()) throw fileError('write', path, { code: 'EISDIR' });
-  if (!stats.isFile()) throw fileError('write', path, { message: 'it is not a regular file' });
+  if (stats.isDirectory()) throw diskError('write', path, { code: 'EISDIR' });
+  if (!stats.isFile()) throw diskError('write', path, { message: 'it is not a regular file' });
   checkPermission(path, path);
 }
 
@@ -132,8 +125,21 @@ function removeEmpty(folder: string, outermost: string): void {
   removeEmpty(dirname(folder), outermost);
 }
 
+/** Fails if the file exists. */
+function writeNew(path: string, contents: Contents): void {
+  const file = openSync(path, 'wx');
+  try {
+    for (const part of contents instanceof Uint8Array ? [contents] : contents) {
+      for (let at = 0; at < part.length; at += LONGEST_TRANSFER)
+        writeFileSync(file, part.subarray(at, at + LONGEST_TRANSFER));
+    }
+  } finally {
+    closeSync(file);
+  }
+}
+
 /** Writes each file to a temporary folder beside its path first, so that a failure leaves none of them. */
-export function writePaths(files: ReadonlyMap<string, Uint8Array>, inputs: readonly string[]): void {
+export function writePaths(files: ReadonlyMap<string, Contents>, inputs: readonly string[]): void {
   const check = (path: string): void => checkTargets(dirname(path), [basename(path)], inputs);
   for (const path of files.keys()) check(path);
   const [stagings, staged, undo] = [new Map<unknown, string>(), new Map<string, string>(), [] as (() => void)[]];
@@ -148,8 +154,8 @@ export function writePaths(files: ReadonlyMap<string, Uint8Array>, inputs: reado
     return staging;
   };
   // Ctrl-C would leave half of the files. They are the command's last work, so it finishes instead.
-  const finish = (): void => {};
-  process.on('SIGINT', finish);
+  const carryOn = (): void => {};
+  process.on('SIGINT', carryOn);
   let path = '';
   try {
     for (const [target, bytes] of files) {
@@ -157,16 +163,16 @@ export function writePaths(files: ReadonlyMap<string, Uint8Array>, inputs: reado
       staged.set(target, join(stagingIn(path), basename(target)));
       path = target;
       // This also stops two paths from becoming one file, through a link or on a file system that ignores case.
-      writeFileSync(staged.get(target) as string, bytes, { flag: 'wx' });
+      writeNew(staged.get(target) as string, bytes);
     }
     // The folder that was made for one file may stand where another should go.
     for (path of files.keys()) check(path);
     for (path of files.keys()) renameSync(staged.get(path) as string, path);
   } catch (cause) {
-    throw cause instanceof EinloomError ? cause : fileError('write', path, cause);
+    throw cause instanceof EinloomError ? cause : diskError('write', path, cause);
   } finally {
     for (const step of undo) step();
-    process.off('SIGINT', finish);
+    process.off('SIGINT', carryOn);
   }
 }
 

@@ -1,6 +1,6 @@
 /** The program that a command's arguments name. */
 import { existsSync } from 'node:fs';
-import { readModel } from '../io/model.js';
+import { modelIn } from '../io/model.js';
 import { importOnnx } from '../io/onnx/import.js';
 import { EinloomError } from '../ir/errors.js';
 import { parseShapedEinsum } from '../ir/notation/shaped.js';
@@ -9,7 +9,7 @@ import type { Program } from '../ir/program.js';
 import type { Model } from '../nn/model.js';
 import type { Data } from '../runtime/backend.js';
 import { prepare } from '../runtime/compile.js';
-import { readBytes, readText } from './files.js';
+import { localDisk, readText } from './files.js';
 import { readOnnxFile } from './onnx.js';
 
 /** Gives the file's name to an error that has a place in it. */
@@ -55,7 +55,8 @@ export function checkSourceOptions(source: string, { dim, batchSize }: SourceOpt
 }
 
 function readAnyModel(path: string, dims: SourceOptions['dim']): { model: Model; paths: string[] } {
-  if (!isOnnx(path)) return { model: readModel(readBytes(path), { name: path }), paths: [path] };
+  if (!isOnnx(path))
+    return { model: modelIn(localDisk().open(path), { name: path, isForTraining: false }), paths: [path] };
   const { proto, paths } = readOnnxFile(path);
   return { model: importOnnx(proto, { name: path, dims }).model, paths };
 }

@@ -85,7 +85,7 @@ async function runOnce(program: Program, values: Samples, { backend, threads, ob
 interface Job {
   readonly program: Program;
   readonly given: ReadonlyMap<string, Given>;
-  /** The files that the program came from, and those for its results. */
+  /** The files that the program and the tensors came from, and those for its results. */
   readonly paths: readonly string[];
   readonly names: readonly string[];
 }
@@ -98,27 +98,26 @@ function specJob(path: string, args: readonly string[]): Job {
     );
   const program = readProgram(path);
   const signature = signatureOf(program);
-  const given = readGiven(args, [...signature.input, ...signature.param, ...signature.state]);
-  return { program, given, paths: [path], names: fileNames(signature) };
+  const { given, opened } = readGiven(args, [...signature.input, ...signature.param, ...signature.state]);
+  return { program, given, paths: [path, ...opened], names: fileNames(signature) };
 }
 
 /** The inputs fix the symbolic sizes, so even a model that cannot leave them open runs. */
 function onnxJob(path: string, args: readonly string[], { dim = new Map() }: Options): Job {
   const { proto, paths } = readOnnxFile(path);
   const inputs = [...inputsOfOnnx(proto, { name: path, dims: dim }).keys()];
-  const given = readGiven(args, inputs);
+  const { given, opened } = readGiven(args, inputs);
   const { model } = importOnnx(proto, { name: path, dims: new Map([...knownDims(inputs, given), ...dim]) });
   const { program, params } = model.inference({ batchSize: given.get(inputs[0]?.name)?.tensor.shape[0] || undefined });
   for (const [name, tensor] of Object.entries(params)) given.set(name, { path, tensor });
   // Exporters make names such as /fc/Gemm_output_0 and Identity:0.
   const names = model.outputs.map((name) => `${name.replace(/[/\\:*?"<>|\p{Cc}]/gu, '_')}.npy`);
-  return { program, given, paths, names };
+  return { program, given, paths: [...paths, ...opened], names };
 }
 
 async function runSpec(path: string, args: string[], options: Options): Promise<void> {
   checkSourceOptions(path, options);
-  const { program, given, paths: own, names } = isOnnx(path) ? onnxJob(path, args, options) : specJob(path, args);
-  const sources = [...own, ...new Set([...given.values()].map((tensor) => tensor.path))];
+  const { program, given, paths: sources, names } = isOnnx(path) ? onnxJob(path, args, options) : specJob(path, args);
   checkTargets(options.out, names, sources);
   const results = await runOnce(program, valuesFor(program, given, options), options);
   const paths = writeFiles(options.out, new Map(results.map((tensor, at) => [names[at], writeNpy(tensor)])), sources);
@@ -130,7 +129,7 @@ export const runCommand = new Command('run')
   .argument('<spec>', 'a .tn file, or an .onnx model')
   .argument(
     '[tensors...]',
-    'inputs, params and state, from .npy, .npz or safetensors: NAME=FILE, or FILE to match by name',
+    "inputs, params and state, from .npy, .npz, safetensors, or a checkpoint's index or folder: NAME=FILE, or FILE to match by name",
   )
   .requiredOption('--out <folder>', 'where to write the results')
   .option('--random', 'fill the inputs and params that are not given with random numbers')
@@ -144,6 +143,7 @@ export const runCommand = new Command('run')
     examples(
       'run layer.tn x=x.npy w=w.npy --out results',
       'run layer.tn x=batch.npy weights.safetensors --out results',
+      'run layer.tn x=batch.npy model.safetensors.index.json --out results',
       'run layer.tn --random --out results',
       'run model.onnx input=images.npy --out results',
     ),

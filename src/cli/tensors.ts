@@ -1,14 +1,14 @@
 /** The tensors that `run` is given: `NAME=FILE` or `FILE` arguments, converted to the types that the spec declares. */
 import { existsSync } from 'node:fs';
-import { printable } from '../io/bytes.js';
+import { listed } from '../io/bytes.js';
+import { finish } from '../io/source.js';
 import { expand } from '../io/stored.js';
-import { readTensors } from '../io/tensors.js';
 import { ARRAYS, type DType, isStoredType } from '../ir/dtype.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
 import type { Port } from '../ir/signature.js';
 import type { StoredTensor, Tensor } from '../ir/tensor.js';
 import { toStored } from '../ops/stored.js';
-import { readBytes } from './files.js';
+import { openTensorFile } from './files.js';
 
 export interface Given {
   readonly path: string;
@@ -33,44 +33,38 @@ function converted(tensor: Given['tensor'], { name, dtype }: Port, path: string)
   }
 }
 
-type Found = [Port, Given['tensor']];
-
-const tensorsIn = (path: string): Map<string, Given['tensor']> =>
-  readTensors(readBytes(path), { name: path, keepStored: true }).tensors;
+/** A port, and the name that its tensor has in a file. */
+type Found = [Port, string];
 
 const portNamed = (written: string, ports: readonly Port[]): Port | undefined =>
   ports.find(({ name }) => name === written) ?? ports.find(({ name }) => name === written.normalize());
 
-function listed(names: Iterable<string>): string {
-  const all = [...names].map((name) => `'${printable(name)}'`);
-  return all.length > 8 ? `${all.slice(0, 8).join(', ')} and ${all.length - 8} more` : all.join(', ') || 'none';
+function requiredPort(written: string, ports: readonly Port[]): Port {
+  const port = portNamed(written, ports);
+  if (port) return port;
+  const names = ports.map(({ name }) => name);
+  const advice = suggestion(written, names) || ` It takes ${listed(names)}.`;
+  throw new EinloomError('name', `The spec has no input, param or state '${written}'.${advice}`);
 }
 
 /** A file's only tensor, or the one with the port's name. */
-function oneFrom(path: string, written: string, ports: readonly Port[]): Found {
-  const port = portNamed(written, ports);
-  if (!port) {
-    const names = ports.map(({ name }) => name);
-    const advice = suggestion(written, names) || ` It takes ${listed(names)}.`;
-    throw new EinloomError('name', `The spec has no input, param or state '${written}'.${advice}`);
-  }
-  const tensors = tensorsIn(path);
-  const tensor = tensors.size === 1 ? [...tensors.values()][0] : (tensors.get(port.name) ?? tensors.get(written));
-  if (tensor) return [port, tensor];
-  throw new EinloomError('name', `${path} has no tensor '${port.name}'. It has ${listed(tensors.keys())}.`);
+function oneFrom(path: string, keys: readonly string[], port: Port): Found {
+  if (keys.length === 1) return [port, keys[0]];
+  const key = keys.includes(port.name) ? port.name : keys.find((other) => other.normalize() === port.name);
+  if (key !== undefined) return [port, key];
+  throw new EinloomError('name', `${path} has no tensor '${port.name}'. It has ${listed(keys)}.`);
 }
 
 /** The tensors of a file whose names the spec has. A lone tensor for a lone port needs no name. */
-function allFrom(path: string, ports: readonly Port[]): Found[] {
-  const tensors = tensorsIn(path);
-  if (tensors.size === 1 && ports.length === 1) return [[ports[0], [...tensors.values()][0]]];
+function allFrom(path: string, keys: readonly string[], ports: readonly Port[]): Found[] {
+  if (keys.length === 1 && ports.length === 1) return [[ports[0], keys[0]]];
   const byName = new Map(ports.map((port) => [port.name, port]));
-  const found = [...tensors].flatMap(([name, tensor]): Found[] => {
-    const port = byName.get(name) ?? byName.get(name.normalize());
-    return port ? [[port, tensor]] : [];
+  const found = keys.flatMap((key): Found[] => {
+    const port = byName.get(key) ?? byName.get(key.normalize());
+    return port ? [[port, key]] : [];
   });
   if (found.length > 0) return found;
-  const names = `It has ${listed(tensors.keys())}, and the spec takes ${listed(ports.map(({ name }) => name))}`;
+  const names = `It has ${listed(keys)}, and the spec takes ${listed(ports.map(({ name }) => name))}`;
   throw new EinloomError('name', `${path} has no tensor that the spec takes. ${names}. To name one, write NAME=FILE.`);
 }
 
@@ -82,14 +76,22 @@ function split(arg: string, ports: readonly Port[]): { name?: string; path: stri
   return mark === undefined ? { path: arg } : { name: arg.slice(0, mark), path: arg.slice(mark + 1) };
 }
 
-export function readGiven(args: readonly string[], ports: readonly Port[]): Map<string, Given> {
+/** Reads the tensors that the ports take, and no others. It also gives the files that it opened. */
+export function readGiven(
+  args: readonly string[],
+  ports: readonly Port[],
+): { given: Map<string, Given>; opened: string[] } {
   const given = new Map<string, Given>();
+  const opened: string[] = [];
   for (const { name, path } of args.map((arg) => split(arg, ports))) {
-    for (const [port, tensor] of name === undefined ? allFrom(path, ports) : [oneFrom(path, name, ports)]) {
+    const named = name === undefined ? undefined : requiredPort(name, ports);
+    const file = openTensorFile(path);
+    for (const [port, key] of named ? [oneFrom(path, file.names, named)] : allFrom(path, file.names, ports)) {
       const earlier = given.get(port.name);
       if (earlier) throw new EinloomError('name', `'${port.name}' is given twice: in ${earlier.path} and in ${path}.`);
-      given.set(port.name, { path, tensor: converted(tensor, port, path) });
+      given.set(port.name, { path, tensor: converted(finish(file.read(key, true)), port, path) });
     }
+    opened.push(...file.opened);
   }
-  return given;
+  return { given, opened };
 }

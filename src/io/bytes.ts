@@ -12,15 +12,36 @@ export interface NameOptions {
 /** Values by name: a `Map` or a plain object. */
 export type Named<T> = ReadonlyMap<string, T> | Readonly<Record<string, T>>;
 
+export const titleOf = (name: string | undefined): string => (name === undefined ? 'The file' : `'${name}'`);
+
 /** `problem` continues a sentence that starts with the file's name. */
 export function fileError(name: string | undefined, problem: string): EinloomError {
-  return new EinloomError('file', `${name === undefined ? 'The file' : `'${name}'`} ${problem}.`);
+  return new EinloomError('file', `${titleOf(name)} ${problem}.`);
+}
+
+/** For a tensor that is not damaged, but holds what none of our types can. It says nothing of the rest of its file. */
+export class UnreadableError extends EinloomError {}
+
+export function unreadable(name: string | undefined, problem: string): UnreadableError {
+  return new UnreadableError('file', `${titleOf(name)} ${problem}.`);
 }
 
 /** Text from a file, made short and harmless to a terminal. */
 export function printable(text: string): string {
   return (text.length > 200 ? `${text.slice(0, 200)}...` : text).replace(/\p{Cc}/gu, '?');
 }
+
+const MOST_LISTED = 8;
+
+export function listed(names: Iterable<string>): string {
+  const all = [...names].map((name) => `'${printable(name)}'`);
+  const rest = all.length > MOST_LISTED ? ` and ${all.length - MOST_LISTED} more` : '';
+  return all.slice(0, MOST_LISTED).join(', ') + rest || 'none';
+}
+
+/** Whether a path that one file gives for another is relative, and never goes up. */
+export const staysInside = (location: string): boolean =>
+  !/^$|^[/\\]|^[a-z][a-z\d+.-]*:|\p{Cc}/iu.test(location) && !location.split(/[/\\]/).includes('..');
 
 /** What to call one tensor of a file in an error message. */
 export const memberName = (name: string | undefined, member: string): string =>
@@ -37,14 +58,20 @@ export const viewOf = (bytes: Uint8Array): DataView => new DataView(bytes.buffer
 export const bytesOf = (data: ArrayBufferView): Uint8Array =>
   new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
 
-export function concatenate(parts: readonly Uint8Array[]): Uint8Array {
-  const length = parts.reduce((total, part) => total + part.length, 0);
-  let bytes: Uint8Array;
+export const isBytes = (value: unknown): value is Uint8Array =>
+  ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === 'Uint8Array';
+
+export function allocateBytes(length: number, name?: string): Uint8Array {
   try {
-    bytes = new Uint8Array(length);
+    return new Uint8Array(length);
   } catch (cause) {
-    throw new EinloomError('memory', `A file of ${length} bytes is too large for memory.`, { cause });
+    const problem = `needs ${length} bytes in one piece, which is too large for memory`;
+    throw new EinloomError('memory', `${titleOf(name)} ${problem}.`, { cause });
   }
+}
+
+export function concatenate(parts: readonly Uint8Array[]): Uint8Array {
+  const bytes = allocateBytes(parts.reduce((total, part) => total + part.length, 0));
   let at = 0;
   for (const part of parts) {
     bytes.set(part, at);
@@ -55,7 +82,7 @@ export function concatenate(parts: readonly Uint8Array[]): Uint8Array {
 
 export function checkReading(bytes: Uint8Array, options: unknown, known: readonly string[], caller: string): void {
   checkOptions(options, known, caller);
-  if (ArrayBuffer.isView(bytes) && bytes[Symbol.toStringTag] === 'Uint8Array') return;
+  if (isBytes(bytes)) return;
   const found = describeValue(bytes);
   throw new EinloomError('argument', `${caller} takes a file's bytes as a Uint8Array, but was given ${found}.`);
 }

@@ -2,7 +2,7 @@
 import type { DType } from '../ir/dtype.js';
 import { allocate, elementCount, type TensorData } from '../ir/tensor.js';
 import { DECODERS, decodeF16 } from '../runtime/reference/scalar.js';
-import { fileError, viewOf } from './bytes.js';
+import { unreadable, viewOf } from './bytes.js';
 
 /** Four bits of exponent and three of fraction, with no infinities. */
 function decodeE4M3(bits: number): number {
@@ -57,7 +57,7 @@ export function decode(payload: Uint8Array, code: string, littleEndian: boolean,
     const value = read(view, at * width, littleEndian);
     data[at] = Number(value);
     if (typeof value === 'bigint' && !Number.isSafeInteger(data[at]) && BigInt(data[at]) !== value) {
-      throw fileError(name, `holds the integer ${value}, which neither i32 nor f64 can hold exactly`);
+      throw unreadable(name, `holds the integer ${value}, which neither i32 nor f64 can hold exactly`);
     }
   }
   return !dtype && data.every((value) => (value | 0) === value) ? new Int32Array(data) : data;

@@ -4,14 +4,15 @@
  */
 import { EinloomError } from '../ir/errors.js';
 import { parseSpec } from '../ir/notation/spec.js';
-import { checkOptions } from '../ir/options.js';
 import { sameShape } from '../ir/size.js';
 import type { Tensor } from '../ir/tensor.js';
 import { nodeAt } from '../nn/graph.js';
 import { type Contents, checkIsModel, Model } from '../nn/model.js';
-import { isRecord } from './bytes.js';
-import { readSafetensors, type TensorFile, writeSafetensors } from './safetensors.js';
+import { checkReading, isRecord } from './bytes.js';
+import type { Catalog } from './catalog.js';
+import { safetensorsCatalog, writeSafetensors } from './safetensors.js';
 import { isShape } from './safetensors-header.js';
+import { type ByteSource, bytesSource, finish } from './source.js';
 
 const VERSION = 1;
 const KEYS = { version: 'einloom.model.version', spec: 'einloom.model.spec', rest: 'einloom.model' };
@@ -58,13 +59,15 @@ function checkLayers({ program, layers }: Contents): void {
   }
 }
 
-function modelOf({ tensors, metadata }: TensorFile): Model {
-  const { outputs, frozen, layers, training }: Rest = JSON.parse(metadata.get(KEYS.rest) as string);
+function modelOf(file: Catalog, isForTraining: boolean): Model {
+  const { metadata } = file;
+  const rest: Rest = JSON.parse(metadata.get(KEYS.rest) as string);
+  const { outputs, frozen, layers } = rest;
+  const training = isForTraining ? rest.training : undefined;
+  const names = new Set(file.names);
   const take = (name: string): [string, Tensor] => {
-    const slot = tensors.get(name);
-    if (!slot) throw new EinloomError('file', `The tensor '${name}' is missing.`);
-    tensors.delete(name);
-    return [name, slot as Tensor];
+    if (!names.delete(name)) throw new EinloomError('file', `The tensor '${name}' is missing.`);
+    return [name, finish(file.read(name, true)) as Tensor];
   };
   if (training && !(Number.isSafeInteger(training.step) && training.step >= 0))
     throw new EinloomError('file', 'The training step is not a count.');
@@ -79,18 +82,18 @@ function modelOf({ tensors, metadata }: TensorFile): Model {
     outputs: [...outputs],
     frozen: [...frozen],
     layers,
-    parameters: Object.fromEntries(tensors),
+    parameters: Object.fromEntries(program.inputs.filter(({ role }) => role !== 'input').map(({ name }) => take(name))),
     training: state,
   };
   checkLayers(contents);
   return new Model(contents);
 }
 
-/** Reads what `writeModel` wrote. `name` is what to call the file in errors. */
-export function readModel(bytes: Uint8Array, options: { name?: string } = {}): Model {
-  checkOptions(options, ['name'], 'readModel');
-  const file = readSafetensors(bytes, { ...options, keepStored: true });
-  const [title, version] = [options.name ?? 'The file', file.metadata.get(KEYS.version)];
+/** Reads the parameters, the optimizer's slots if they are wanted, and no other tensor. */
+export function modelIn(source: ByteSource<Uint8Array>, options: { name?: string; isForTraining: boolean }): Model {
+  const file = finish(safetensorsCatalog(source, options.name));
+  const title = options.name ?? 'The file';
+  const version = file.metadata.get(KEYS.version);
   if (version === undefined)
     throw new EinloomError('file', `${title} holds tensors, but no model. Read it with readSafetensors.`);
   if (Number(version) > VERSION) {
@@ -101,9 +104,16 @@ export function readModel(bytes: Uint8Array, options: { name?: string } = {}): M
   }
   try {
     if (version !== String(VERSION)) throw new EinloomError('file', `'${version}' is not a format version.`);
-    return modelOf(file);
+    return modelOf(file, options.isForTraining);
   } catch (cause) {
+    if (cause instanceof EinloomError && cause.code === 'memory') throw cause;
     const detail = cause instanceof EinloomError ? cause.message : 'Its description cannot be read.';
     throw new EinloomError('file', `${title} is a damaged model. ${detail}`, { cause });
   }
+}
+
+/** Reads what `writeModel` wrote. `name` is what to call the file in errors. */
+export function readModel(bytes: Uint8Array, options: { name?: string } = {}): Model {
+  checkReading(bytes, options, ['name'], 'readModel');
+  return modelIn(bytesSource(bytes), { name: options.name, isForTraining: true });
 }

@@ -1,6 +1,6 @@
 /** The header of a .npy file: a magic string, a version, a length, and a Python dictionary that describes the array. */
 import { EinloomError } from '../ir/errors.js';
-import { fileError, isPickle, startsWith, viewOf } from './bytes.js';
+import { fileError, isPickle, startsWith, unreadable, viewOf } from './bytes.js';
 
 export interface NpyHeader {
   /** NumPy's code for the element type, such as `<f4`. */
@@ -47,7 +47,8 @@ function parseShape(tuple: string): number[] | undefined {
 }
 
 function parseHeader(text: string, name?: string): Omit<NpyHeader, 'dataOffset'> {
-  if (/['"]descr['"]\s*:\s*\[/.test(text)) throw fileError(name, 'holds a structured array. Save each field by itself');
+  if (/['"]descr['"]\s*:\s*\[/.test(text))
+    throw unreadable(name, 'holds a structured array. Save each field by itself');
   const fields = parseDictionary(text);
   const descr = /^['"]([ -~]*)['"]$/.exec(fields?.get('descr') ?? '')?.[1];
   const order = fields?.get('fortran_order');
@@ -73,7 +74,7 @@ export function readHeader(bytes: Uint8Array, name?: string): NpyHeader {
     throw fileError(name, `is truncated: its header needs ${dataOffset} bytes, but it has ${bytes.length}`);
   }
   if (length > LONGEST_HEADER)
-    throw fileError(name, `has a header of ${length} bytes, too long for an array of numbers`);
+    throw unreadable(name, `has a header of ${length} bytes, too long for an array of numbers`);
   // Version 3 is UTF-8 and the others Latin-1, but they differ only in the field names of structured types.
   return { ...parseHeader(String.fromCharCode(...bytes.subarray(start, dataOffset)).trim(), name), dataOffset };
 }

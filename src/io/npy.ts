@@ -3,8 +3,10 @@ import type { TensorLike } from '../ir/foreign.js';
 import { checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
 import type { Tensor, TensorData } from '../ir/tensor.js';
+
 import { readPlainTensor } from '../ops/elements.js';
-import { bytesOf, checkReading, concatenate, fileError, type NameOptions } from './bytes.js';
+import { bytesOf, checkReading, concatenate, fileError, type NameOptions, unreadable } from './bytes.js';
+
 import { bytesNeeded, CODES, decode, isCode } from './elements.js';
 import { type NpyHeader, readHeader, writeHeader } from './npy-header.js';
 
@@ -22,7 +24,7 @@ function codeOf(descr: string, name?: string): string {
   const code = descr.replace(/^[<>|=]/, '');
   if (isCode(code)) return code;
   const held = `${OTHER_KINDS[code[0]] ?? 'elements'} of type '${descr}'`;
-  throw fileError(name, `holds ${held}, but only booleans, integers and floats of up to 64 bits can be read`);
+  throw unreadable(name, `holds ${held}, but only booleans, integers and floats of up to 64 bits can be read`);
 }
 
 function checkLength({ shape, descr }: NpyHeader, code: string, found: number, name?: string): void {

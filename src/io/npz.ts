@@ -5,31 +5,57 @@ import { EinloomError } from '../ir/errors.js';
 import type { TensorLike } from '../ir/foreign.js';
 import { checkFlag, checkOptions } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
-import { checkReading, entriesOf, fileError, memberName, type Named, type NameOptions, printable } from './bytes.js';
+import {
+  checkReading,
+  entriesOf,
+  fileError,
+  memberName,
+  type Named,
+  type NameOptions,
+  printable,
+  unreadable,
+} from './bytes.js';
+import { type Catalog, missingTensor, readAll } from './catalog.js';
 import { readNpy, writeNpy } from './npy.js';
-import { isZip, listZip, unpack } from './zip.js';
+import { isNpy } from './npy-header.js';
+import { type ByteSource, bytesSource, finish, type Reading } from './source.js';
+import { isZip, listZip, unpack, type ZipEntry } from './zip.js';
 
 const LONGEST_NAME = 0xffff - '.npy'.length;
 
 /** Folders, and what macOS adds when it makes an archive. */
 const isClutter = (path: string): boolean => /\/$|^__MACOSX\/|(^|\/)\.DS_Store$/.test(path);
 
-/** Reads the arrays of an .npz file, stored or deflated, in the file's order. Types convert as in `readNpy`. */
+export function* npzCatalog(source: ByteSource, name?: string): Reading<Catalog> {
+  const entries = new Map<string, ZipEntry>();
+  for (const entry of (yield* listZip(source, name)).filter(({ path }) => !isClutter(path))) {
+    if (entry.path.endsWith('/data.pkl'))
+      throw fileError(name, 'is a PyTorch checkpoint, which is a pickle. Save it as safetensors');
+    const key = entry.path.replace(/\.npy$/, '');
+    if (entries.has(key)) throw fileError(name, `holds '${printable(key)}' twice`);
+    entries.set(key, entry);
+  }
+  const names = [...entries.keys()];
+  function* read(key: string): Reading<Tensor> {
+    const entry = entries.get(key);
+    if (!entry) throw missingTensor(name, key, names);
+    const member = memberName(name, entry.path);
+    const bytes = yield* unpack(source, entry, member);
+    if (!isNpy(bytes) && !entry.path.endsWith('.npy')) throw unreadable(member, 'is not a .npy file');
+    return readNpy(bytes, { name: member });
+  }
+  return { names, metadata: new Map(), read };
+}
+
+/**
+ * Reads the arrays of an .npz file, stored or deflated, in the file's order. Types convert as in `readNpy`. An array of
+ * another type, such as strings, is an error only when it is taken from the map.
+ */
 export function readNpz(bytes: Uint8Array, options: NameOptions = {}): Map<string, Tensor> {
   checkReading(bytes, options, ['name'], 'readNpz');
   const { name } = options;
   if (!isZip(bytes)) throw fileError(name, bytes.length ? 'is not an .npz file: it is not a zip archive' : 'is empty');
-  const entries = listZip(bytes, name).filter(({ path }) => !isClutter(path));
-  if (entries.some(({ path }) => path.endsWith('/data.pkl'))) {
-    throw fileError(name, 'is a PyTorch checkpoint, which is a pickle. Save it as safetensors');
-  }
-  const tensors = new Map<string, Tensor>();
-  for (const entry of entries) {
-    const [key, member] = [entry.path.replace(/\.npy$/, ''), memberName(name, entry.path)];
-    if (tensors.has(key)) throw fileError(name, `holds '${printable(key)}' twice`);
-    tensors.set(key, readNpy(unpack(entry, member), { name: member }));
-  }
-  return tensors;
+  return readAll(finish(npzCatalog(bytesSource(bytes), name))) as Map<string, Tensor>;
 }
 
 /** The bytes of an .npz file, as from `numpy.savez`, or with `compress` as from `numpy.savez_compressed`. */

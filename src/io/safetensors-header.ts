@@ -1,17 +1,22 @@
 /** The frame of a safetensors file: a 64-bit length, a JSON header of that length, and the bytes that it divides. */
 import { formatShape } from '../ir/size.js';
-import { concatenate, fileError, isRecord, memberName, printable, viewOf } from './bytes.js';
+import { elementCount } from '../ir/tensor.js';
+import { fileError, isRecord, memberName, printable, unreadable, viewOf } from './bytes.js';
+import type { RawTensor } from './catalog.js';
 import { bytesNeeded } from './elements.js';
+import { type ByteSource, type Reading, readRange } from './source.js';
 
-/** One tensor as the file holds it. */
+/** What the header says of one tensor. */
 export interface Slot {
   readonly dtype: string;
   readonly shape: number[];
-  readonly bytes: Uint8Array;
+  /** Counted from the start of the file. */
+  readonly start: number;
+  readonly length: number;
 }
 
-export interface Frame {
-  readonly slots: Map<string, Slot>;
+export interface Frame<T = Slot> {
+  readonly slots: Map<string, T>;
   readonly metadata: Map<string, string>;
 }
 
@@ -36,6 +41,7 @@ export const DTYPES: Readonly<Record<string, string>> = {
 
 export const METADATA = '__metadata__';
 const START = 8;
+const WIDEST_ELEMENT = 8;
 /** The format's own limit. */
 const LONGEST_HEADER = 100_000_000;
 
@@ -79,33 +85,37 @@ function parseHeader(bytes: Uint8Array, name?: string): Map<string, unknown> {
   return header;
 }
 
-function parseSlot(value: unknown, buffer: Uint8Array, name: string): Slot {
+/** `base` is where the data starts, and `size` how many bytes of it there are. */
+function parseSlot(value: unknown, base: number, size: number, name: string): Slot {
   const { dtype, shape, data_offsets: offsets } = isRecord(value) ? value : ({} as Record<string, unknown>);
   if (typeof dtype !== 'string' || !isShape(shape) || !isShape(offsets) || offsets.length !== 2) {
     throw fileError(name, 'needs a dtype, a shape and two data_offsets in the header');
   }
-  if (!Object.hasOwn(DTYPES, dtype)) throw fileError(name, `has the type '${printable(dtype)}', which cannot be read`);
-  const [[start, end], needed] = [offsets, bytesNeeded(shape, DTYPES[dtype])];
-  if (end - start !== needed) {
-    const what = `${printable(formatShape(shape))} of ${dtype}`;
-    throw fileError(name, `is ${what}, which needs ${needed} bytes, but its offsets span ${end - start}`);
-  }
-  if (end > buffer.length) {
-    throw fileError(name, `is truncated: it ends at byte ${end} of the data, but there are ${buffer.length}`);
-  }
-  return { dtype, shape, bytes: buffer.subarray(start, end) };
+  const [start, end] = offsets;
+  if (end < start) throw fileError(name, `ends at byte ${end} of the data, before it starts at ${start}`);
+  if (end > size) throw fileError(name, `is truncated: it ends at byte ${end} of the data, but there are ${size}`);
+  return { dtype, shape, start: base + start, length: end - start };
+}
+
+/** Refuses a tensor that cannot be read, or whose bytes are not as many as its shape needs. */
+export function checkSlot({ dtype, shape, length }: Slot, name: string): void {
+  if (!Object.hasOwn(DTYPES, dtype)) throw unreadable(name, `has the type '${printable(dtype)}', which cannot be read`);
+  const needed = bytesNeeded(shape, DTYPES[dtype]);
+  if (length === needed) return;
+  const what = `${printable(formatShape(shape))} of ${dtype}`;
+  throw fileError(name, `is ${what}, which needs ${needed} bytes, but its offsets span ${length}`);
 }
 
 /** The format gives each byte to exactly one tensor, which also bounds the memory that reading takes. */
-function checkCoverage(slots: ReadonlyMap<string, Slot>, buffer: Uint8Array, name?: string): void {
-  const filled = [...slots].filter(([, { bytes }]) => bytes.length > 0);
-  let next = buffer.byteOffset;
-  for (const [key, { bytes }] of filled.sort(([, a], [, b]) => a.bytes.byteOffset - b.bytes.byteOffset)) {
-    if (bytes.byteOffset < next) throw fileError(memberName(name, key), 'overlaps another tensor');
-    if (bytes.byteOffset > next) throw fileError(memberName(name, key), 'follows bytes that belong to no tensor');
-    next += bytes.length;
+function checkCoverage(slots: ReadonlyMap<string, Slot>, base: number, end: number, name?: string): void {
+  const filled = [...slots].filter(([, { length }]) => length > 0);
+  let next = base;
+  for (const [key, { start, length }] of filled.sort(([, a], [, b]) => a.start - b.start)) {
+    if (start < next) throw fileError(memberName(name, key), 'overlaps another tensor');
+    if (start > next) throw fileError(memberName(name, key), 'follows bytes that belong to no tensor');
+    next += length;
   }
-  if (next < buffer.byteOffset + buffer.length) throw fileError(name, 'is longer than its header says');
+  if (next < end) throw fileError(name, 'is longer than its header says');
 }
 
 function parseMetadata(value: unknown, name?: string): Map<string, string> {
@@ -115,29 +125,37 @@ function parseMetadata(value: unknown, name?: string): Map<string, string> {
   throw fileError(name, 'has a damaged header: its metadata must be strings by name');
 }
 
-export function readFrame(bytes: Uint8Array, name?: string): Frame {
-  if (bytes.length <= START)
-    throw fileError(name, bytes.length ? `is truncated: it has only ${bytes.length} bytes` : 'is empty');
-  if (bytes[START] !== 0x7b) throw fileError(name, 'is not a safetensors file: it has no JSON header');
-  const length = Number(viewOf(bytes).getBigUint64(0, true));
-  if (START + length > bytes.length) {
-    throw fileError(name, `is truncated: its header needs ${START + length} bytes, but it has ${bytes.length}`);
-  }
+/** Reads the header, and no tensor. */
+export function* readFrame(source: ByteSource, name?: string): Reading<Frame> {
+  const size = source.length;
+  if (size <= START) throw fileError(name, size ? `is truncated: it has only ${size} bytes` : 'is empty');
+  const opening = yield* readRange(source, 0, START + 1, name);
+  if (opening[START] !== 0x7b) throw fileError(name, 'is not a safetensors file: it has no JSON header');
+  const length = Number(viewOf(opening).getBigUint64(0, true));
+  const base = START + length;
+  if (base > size) throw fileError(name, `is truncated: its header needs ${base} bytes, but it has ${size}`);
   if (length > LONGEST_HEADER) throw fileError(name, `has a header of ${length} bytes, more than the format allows`);
-  const header = parseHeader(bytes.subarray(START, START + length), name);
+  const header = parseHeader(yield* readRange(source, START, base, name), name);
   const metadata = parseMetadata(header.get(METADATA) ?? {}, name);
   header.delete(METADATA);
-  const buffer = bytes.subarray(START + length);
-  const slots = new Map([...header].map(([key, value]) => [key, parseSlot(value, buffer, memberName(name, key))]));
-  checkCoverage(slots, buffer, name);
+  const slots = new Map(
+    [...header].map(([key, value]) => [key, parseSlot(value, base, size - base, memberName(name, key))]),
+  );
+  checkCoverage(slots, base, size, name);
   return { slots, metadata };
 }
 
-export function writeFrame({ slots, metadata }: Frame): Uint8Array {
+/** The bytes of one element. A copied tensor may have a type that is not known here. */
+function widthOf({ dtype, shape, bytes }: RawTensor): number {
+  if (Object.hasOwn(DTYPES, dtype)) return bytesNeeded([], DTYPES[dtype]);
+  return Math.min(WIDEST_ELEMENT, bytes.length / elementCount(shape) || 0);
+}
+
+/** The parts of the file, in order. */
+export function writeFrame({ slots, metadata }: Frame<RawTensor>): Uint8Array[] {
   // The widest types come first, so that a reader that maps the file finds every tensor aligned.
-  const width = ({ dtype }: Slot): number => bytesNeeded([], DTYPES[dtype]);
-  const ordered = [...slots.values()].sort((a, b) => width(b) - width(a));
-  const offsets = new Map<Slot, number[]>();
+  const ordered = [...slots.values()].sort((a, b) => widthOf(b) - widthOf(a));
+  const offsets = new Map<RawTensor, number[]>();
   let next = 0;
   for (const slot of ordered) {
     offsets.set(slot, [next, next + slot.bytes.length]);
@@ -152,5 +170,5 @@ export function writeFrame({ slots, metadata }: Frame): Uint8Array {
   const header = new Uint8Array(START + Math.ceil(json.length / 8) * 8).fill(0x20);
   viewOf(header).setBigUint64(0, BigInt(header.length - START), true);
   header.set(json, START);
-  return concatenate([header, ...ordered.map((slot) => slot.bytes)]);
+  return [header, ...ordered.map((slot) => slot.bytes)];
 }

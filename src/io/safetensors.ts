@@ -12,6 +12,7 @@ import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../i
 import {
   bytesOf,
   checkReading,
+  concatenate,
   entriesOf,
   fileError,
   isRecord,
@@ -19,8 +20,19 @@ import {
   type Named,
   type NameOptions,
 } from './bytes.js';
+import { type Catalog, missingTensor, type RawTensor, readAll } from './catalog.js';
 import { bytesNeeded, decode } from './elements.js';
-import { DTYPES, type Frame, isShape, METADATA, readFrame, type Slot, writeFrame } from './safetensors-header.js';
+import {
+  checkSlot,
+  DTYPES,
+  type Frame,
+  isShape,
+  METADATA,
+  readFrame,
+  type Slot,
+  writeFrame,
+} from './safetensors-header.js';
+import { type ByteSource, bytesSource, finish, type Reading, readRange } from './source.js';
 import { expand, scaleFits } from './stored.js';
 
 /** The options of `readSafetensors` and `readTensors`. */
@@ -31,7 +43,7 @@ export interface ReadOptions extends NameOptions {
 
 /** What a file holds. */
 export interface TensorFile<T extends Tensor | StoredTensor = Tensor | StoredTensor> {
-  /** In the file's order. */
+  /** In the file's order. A tensor of a type that cannot be read is an error only when it is taken from here. */
   tensors: Map<string, T>;
   /** Only safetensors files have any. */
   metadata: Map<string, string>;
@@ -68,7 +80,7 @@ function isSound(note: unknown, slot: Slot | undefined, slots: Frame['slots']): 
   const shape = packed ? note[packed] : slot.shape;
   if (Object.keys(note).some((key) => key !== packed && key !== 'scale') || !isShape(shape)) return false;
   const fits = packed
-    ? slot.dtype === 'U8' && arrayLength(packed, bytesNeeded(shape, 'u1')) === slot.bytes.length
+    ? slot.dtype === 'U8' && arrayLength(packed, bytesNeeded(shape, 'u1')) === slot.length
     : STORED[slot.dtype];
   if (!fits) return false;
   const factors = slots.get(scale as string);
@@ -91,16 +103,43 @@ function readNotes({ slots, metadata }: Frame, name?: string): Map<string, Note>
   return new Map(Object.entries(notes as Record<string, Note>));
 }
 
-function plainTensor({ dtype, shape, bytes }: Slot, name: string): Tensor {
+function plainTensor({ dtype, shape, bytes }: RawTensor, name: string): Tensor {
   return { data: decode(bytes, DTYPES[dtype], true, name), shape };
 }
 
-function storedTensor({ dtype: written, shape, bytes }: Slot, note: Note): StoredTensor | undefined {
+function storedTensor({ dtype: written, shape, bytes }: RawTensor, note: Note): StoredTensor | undefined {
   const packed = packedTypeOf(note);
   const dtype = packed ?? STORED[written];
   return (
     dtype && { dtype, data: new ARRAYS[dtype](new Uint8Array(bytes).buffer), shape: (packed && note[packed]) ?? shape }
   );
+}
+
+export function* safetensorsCatalog(source: ByteSource, name?: string): Reading<Catalog> {
+  const { slots, metadata } = yield* readFrame(source, name);
+  const notes = readNotes({ slots, metadata }, name);
+  metadata.delete(NOTES);
+  const scales = new Set([...notes.values()].map(({ scale }) => scale));
+  const names = [...slots.keys()].filter((key) => !scales.has(key));
+  const slotNamed = (key: string): Slot => {
+    if (!slots.has(key)) throw missingTensor(name, key, names);
+    return slots.get(key) as Slot;
+  };
+  function* readRaw(key: string): Reading<RawTensor> {
+    const { dtype, shape, start, length } = slotNamed(key);
+    return { dtype, shape: [...shape], bytes: yield* readRange(source, start, start + length, name) };
+  }
+  function* read(key: string, keepStored?: boolean): Reading<Tensor | StoredTensor> {
+    const member = memberName(name, key);
+    checkSlot(slotNamed(key), member);
+    const raw = yield* readRaw(key);
+    const note = notes.get(key) ?? {};
+    const stored = storedTensor(raw, note);
+    if (!stored) return plainTensor(raw, member);
+    if (note.scale !== undefined) stored.scale = (yield* read(note.scale)) as Tensor;
+    return keepStored ? stored : expand(stored);
+  }
+  return { names, metadata, read, readRaw };
 }
 
 /**
@@ -112,19 +151,8 @@ export function readSafetensors(bytes: Uint8Array, options?: ReadOptions): Tenso
 export function readSafetensors(bytes: Uint8Array, options: ReadOptions = {}): TensorFile {
   checkReading(bytes, options, ['name', 'keepStored'], 'readSafetensors');
   checkFlag(options.keepStored, 'keepStored');
-  const { slots, metadata } = readFrame(bytes, options.name);
-  const notes = readNotes({ slots, metadata }, options.name);
-  const scales = new Set([...notes.values()].map(({ scale }) => scale));
-  const tensors: TensorFile['tensors'] = new Map();
-  for (const [key, slot] of slots) {
-    if (scales.has(key)) continue;
-    const [note, name] = [notes.get(key) ?? {}, memberName(options.name, key)];
-    const stored = storedTensor(slot, note);
-    if (stored && note.scale !== undefined) stored.scale = plainTensor(slots.get(note.scale) as Slot, name);
-    tensors.set(key, stored ? (options.keepStored ? stored : expand(stored)) : plainTensor(slot, name));
-  }
-  metadata.delete(NOTES);
-  return { tensors, metadata };
+  const catalog = finish(safetensorsCatalog(bytesSource(bytes), options.name));
+  return { tensors: readAll(catalog, options.keepStored), metadata: catalog.metadata };
 }
 
 function checkText(text: unknown, what: string, reserved?: string): void {
@@ -133,12 +161,12 @@ function checkText(text: unknown, what: string, reserved?: string): void {
   throw new EinloomError('argument', `${what} cannot be ${describeValue(text)}, which ${problem}.`);
 }
 
-function slotOf(tensor: Tensor | StoredTensor, dtype: ElementType): Slot {
+function slotOf(tensor: Tensor | StoredTensor, dtype: ElementType): RawTensor {
   const bytes = bytesOf(tensor.data);
   return { dtype: NAMES[dtype], shape: isPacked(dtype) ? [bytes.length] : tensor.shape, bytes };
 }
 
-function scaleSlot(scale: Tensor, shape: readonly number[], name: string): Slot {
+function scaleSlot(scale: Tensor, shape: readonly number[], name: string): RawTensor {
   const dtype = checkTensor(scale, `The scale of '${name}'`);
   if (dtype !== 'f32') throw new EinloomError('dtype', `The scale of '${name}' must be f32, but is ${dtype}.`);
   if (scaleFits(scale.shape, shape)) return slotOf(scale, dtype);
@@ -147,7 +175,10 @@ function scaleSlot(scale: Tensor, shape: readonly number[], name: string): Slot 
 }
 
 /** Fills `slots`, and gives the notes that reading them back needs. */
-function addTensors(tensors: ReadonlyMap<string, TensorLike | StoredTensor>, slots: Frame['slots']): [string, Note][] {
+function addTensors(
+  tensors: ReadonlyMap<string, TensorLike | StoredTensor>,
+  slots: Map<string, RawTensor>,
+): [string, Note][] {
   return [...tensors].flatMap(([name, given]) => {
     checkText(name, 'The name of a tensor', METADATA);
     const tensor = asTensor(given, `'${name}'`);
@@ -164,19 +195,24 @@ function addTensors(tensors: ReadonlyMap<string, TensorLike | StoredTensor>, slo
   });
 }
 
+/** What `writeSafetensors` writes, for a caller that adds to it or writes it in parts. */
+export function frameOf(tensors: Named<TensorLike | StoredTensor>, given: Named<string>): Frame<RawTensor> {
+  const metadata = new Map(entriesOf(given, '`metadata`'));
+  for (const [key, text] of metadata) {
+    checkText(key, 'A key of `metadata`', NOTES);
+    checkText(text, `The metadata '${key}'`);
+  }
+  const slots = new Map<string, RawTensor>();
+  const notes = addTensors(new Map(entriesOf(tensors, 'The argument of writeSafetensors')), slots);
+  if (notes.length > 0) metadata.set(NOTES, JSON.stringify(Object.fromEntries(notes)));
+  return { slots, metadata };
+}
+
 /** The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were. */
 export function writeSafetensors(
   tensors: Named<TensorLike | StoredTensor>,
   options: { metadata?: Named<string> } = {},
 ): Uint8Array {
   checkOptions(options, ['metadata'], 'writeSafetensors');
-  const metadata = new Map(entriesOf(options.metadata ?? {}, '`metadata`'));
-  for (const [key, text] of metadata) {
-    checkText(key, 'A key of `metadata`', NOTES);
-    checkText(text, `The metadata '${key}'`);
-  }
-  const slots: Frame['slots'] = new Map();
-  const notes = addTensors(new Map(entriesOf(tensors, 'The argument of writeSafetensors')), slots);
-  if (notes.length > 0) metadata.set(NOTES, JSON.stringify(Object.fromEntries(notes)));
-  return writeFrame({ slots, metadata });
+  return concatenate(writeFrame(frameOf(tensors, options.metadata ?? {})));
 }

@@ -1,20 +1,54 @@
 /** Tells the formats of tensor files apart by their content. */
 import { checkFlag } from '../ir/options.js';
 import type { Tensor } from '../ir/tensor.js';
-import { checkReading, fileError, isPickle, startsWith } from './bytes.js';
+import { checkReading, fileError, isPickle, memberName, startsWith } from './bytes.js';
+import { type Catalog, missingTensor, readAll } from './catalog.js';
 import { readNpy } from './npy.js';
 import { isNpy } from './npy-header.js';
-import { readNpz } from './npz.js';
-import { type ReadOptions, readSafetensors, type TensorFile } from './safetensors.js';
+import { npzCatalog } from './npz.js';
+import { type ReadOptions, safetensorsCatalog, type TensorFile } from './safetensors.js';
 import { isSafetensors } from './safetensors-header.js';
+import { isJsonObject, shardedCatalog } from './shards.js';
+import { type ByteSource, bytesSource, finish, type Reading, readRange, waitFor } from './source.js';
 import { isZip } from './zip.js';
+
+/** Enough of a file to tell its format. */
+const OPENING = 256;
 
 function whatElse(bytes: Uint8Array): string {
   if (bytes.length === 0) return 'is empty';
   if (isPickle(bytes)) return 'is a Python pickle. Save its arrays as .npz or safetensors';
   if (startsWith(bytes, 'version https://git-lfs')) return "is a Git LFS pointer. Fetch the file with 'git lfs pull'";
   if (startsWith(bytes, '\x1f\x8b')) return 'is compressed with gzip. Unpack it first';
+  if (isJsonObject(bytes))
+    return 'is JSON. If it is the index of a sharded checkpoint, give openTensors its path, or the option `shards`';
   return 'is not a .npy, .npz or safetensors file';
+}
+
+function npyCatalog(source: ByteSource, name?: string): Catalog {
+  const names = [/([^/\\]+?)(\.[^./\\]*)?$/.exec(name ?? '')?.[1] ?? 'arr_0'];
+  function* read(key: string): Reading<Tensor> {
+    if (key !== names[0]) throw missingTensor(name, key, names);
+    return readNpy(yield* readRange(source, 0, source.length, name), { name });
+  }
+  return { names, metadata: new Map(), read };
+}
+
+/** Lists a file of any format. With `openShard`, it may be the index of a sharded checkpoint. */
+export function* catalogOf(
+  source: ByteSource,
+  name?: string,
+  openShard?: (location: string) => ByteSource | Promise<ByteSource>,
+): Reading<Catalog> {
+  const opening = yield* readRange(source, 0, OPENING, name);
+  if (isNpy(opening)) return npyCatalog(source, name);
+  if (isZip(opening)) return yield* npzCatalog(source, name);
+  if (isSafetensors(opening)) return yield* safetensorsCatalog(source, name);
+  if (!openShard || !isJsonObject(opening)) throw fileError(name, whatElse(opening));
+  const shardCatalog = function* (location: string): Reading<Catalog> {
+    return yield* catalogOf(yield* waitFor(openShard(location)), memberName(name, location));
+  };
+  return yield* shardedCatalog(source, shardCatalog, name);
 }
 
 /**
@@ -26,12 +60,6 @@ export function readTensors(bytes: Uint8Array, options?: ReadOptions): TensorFil
 export function readTensors(bytes: Uint8Array, options: ReadOptions = {}): TensorFile {
   checkReading(bytes, options, ['name', 'keepStored'], 'readTensors');
   checkFlag(options.keepStored, 'keepStored');
-  const { name } = options;
-  if (isNpy(bytes)) {
-    const key = /([^/\\]+?)(\.[^./\\]*)?$/.exec(name ?? '')?.[1] ?? 'arr_0';
-    return { tensors: new Map([[key, readNpy(bytes, { name })]]), metadata: new Map() };
-  }
-  if (isZip(bytes)) return { tensors: readNpz(bytes, { name }), metadata: new Map() };
-  if (isSafetensors(bytes)) return readSafetensors(bytes, options);
-  throw fileError(name, whatElse(bytes));
+  const catalog = finish(catalogOf(bytesSource(bytes), options.name));
+  return { tensors: readAll(catalog, options.keepStored), metadata: catalog.metadata };
 }

@@ -3,15 +3,21 @@
  * whatever an entry claims, and ignores checksums.
  */
 import { Inflate } from 'fflate';
-import { concatenate, fileError, memberName, startsWith, viewOf } from './bytes.js';
+import { concatenate, fileError, startsWith, viewOf } from './bytes.js';
+import { type ByteSource, type Reading, readRange } from './source.js';
 
 export interface ZipEntry {
   readonly path: string;
-  readonly isDeflated: boolean;
+  readonly pathBytes: Uint8Array;
+  readonly isEncrypted: boolean;
+  readonly method: number;
   readonly checksum: number;
   /** The length once inflated, as the archive claims it. */
   readonly size: number;
-  readonly packed: Uint8Array;
+  /** The length in the archive. */
+  readonly length: number;
+  /** Where its local header is. */
+  readonly local: number;
 }
 
 /** The signature and the fixed length of each kind of record. */
@@ -23,6 +29,9 @@ const RECORDS = {
   locator64: [0x07064b50, 20],
 } as const;
 
+const STORED = 0;
+const DEFLATED = 8;
+const LONGEST_COMMENT = 0xffff;
 /** A 32-bit field with this value is found in the zip64 extra field. */
 const OVERFLOW = 0xffffffff;
 /** At best, deflate spends two bits on 258 bytes. */
@@ -38,20 +47,21 @@ function hasRecord(view: DataView, at: number, kind: keyof typeof RECORDS): bool
   return at >= 0 && at + length <= view.byteLength && view.getUint32(at, true) === signature;
 }
 
-function findDirectory(view: DataView, name?: string): { count: number; start: number; length: number } {
+function* findDirectory(source: ByteSource, name?: string): Reading<{ count: number; start: number; length: number }> {
+  const tail = RECORDS.locator64[1] + RECORDS.end[1] + LONGEST_COMMENT;
+  const view = viewOf(yield* readRange(source, Math.max(0, source.length - tail), source.length, name));
   let end = view.byteLength - RECORDS.end[1];
-  // A comment of up to 65535 bytes may follow.
-  const earliest = Math.max(0, end - 0xffff);
-  while (end >= earliest && !hasRecord(view, end, 'end')) end--;
-  if (end < earliest) throw fileError(name, 'is truncated: the directory at the end of the archive is missing');
+  while (end >= 0 && !hasRecord(view, end, 'end')) end--;
+  if (end < 0) throw fileError(name, 'is truncated: the directory at the end of the archive is missing');
   const locator = end - RECORDS.locator64[1];
   if (!hasRecord(view, locator, 'locator64')) {
     const count = view.getUint16(end + 10, true);
     return { count, length: view.getUint32(end + 12, true), start: view.getUint32(end + 16, true) };
   }
-  const end64 = uint64(view, locator + 8);
-  if (!hasRecord(view, end64, 'end64')) throw fileError(name, 'has a damaged zip64 directory');
-  return { count: uint64(view, end64 + 32), length: uint64(view, end64 + 40), start: uint64(view, end64 + 48) };
+  const place = uint64(view, locator + 8);
+  const end64 = viewOf(yield* readRange(source, place, place + RECORDS.end64[1], name));
+  if (!hasRecord(end64, 0, 'end64')) throw fileError(name, 'has a damaged zip64 directory');
+  return { count: uint64(end64, 32), length: uint64(end64, 40), start: uint64(end64, 48) };
 }
 
 /** Replaces each field that overflowed by the next number of the zip64 extra field. */
@@ -67,20 +77,21 @@ function widened(fields: readonly number[], extra: Uint8Array): number[] {
   });
 }
 
-/** The packed bytes that follow a local header, which must repeat the directory's name. */
-function packedAt(bytes: Uint8Array, local: number, length: number, path: Uint8Array, name: string): Uint8Array {
-  const view = viewOf(bytes);
-  const pathStart = local + RECORDS.local[1];
-  if (!hasRecord(view, local, 'local') || path.some((byte, at) => bytes[pathStart + at] !== byte)) {
+/** Where the packed bytes start: after a local header, which must repeat the directory's name. */
+function* startOf(source: ByteSource, { local, length, pathBytes }: ZipEntry, name: string): Reading<number> {
+  const fixed = RECORDS.local[1];
+  const header = yield* readRange(source, local, local + fixed + pathBytes.length, name);
+  const view = viewOf(header);
+  if (!hasRecord(view, 0, 'local') || pathBytes.some((byte, at) => header[fixed + at] !== byte)) {
     throw fileError(name, "is not where the archive's directory says");
   }
-  const start = pathStart + view.getUint16(local + 26, true) + view.getUint16(local + 28, true);
-  if (start + length > bytes.length) throw fileError(name, `claims ${length} bytes, more than the archive holds`);
-  return bytes.subarray(start, start + length);
+  const start = local + fixed + view.getUint16(26, true) + view.getUint16(28, true);
+  if (start + length > source.length) throw fileError(name, `claims ${length} bytes, more than the archive holds`);
+  return start;
 }
 
 /** The entry whose central record is at `at`, and where the next record is. */
-function readEntry(bytes: Uint8Array, at: number, archive?: string): [ZipEntry, number] {
+function readEntry(bytes: Uint8Array, at: number): [ZipEntry, number] {
   const view = viewOf(bytes);
   const [flags, method, pathLength, extraLength, commentLength] = [8, 10, 28, 30, 32].map((field) =>
     view.getUint16(at + field, true),
@@ -90,32 +101,26 @@ function readEntry(bytes: Uint8Array, at: number, archive?: string): [ZipEntry, 
   const [size, length, local] = widened(fields, bytes.subarray(extraStart, extraStart + extraLength));
   const pathBytes = bytes.subarray(extraStart - pathLength, extraStart);
   const path = new TextDecoder('utf-8', { ignoreBOM: true }).decode(pathBytes);
-  const name = memberName(archive, path);
-  if (flags & 1) throw fileError(name, 'is encrypted');
-  if (method !== 0 && method !== 8) throw fileError(name, `is packed by zip method ${method}, not stored or deflated`);
-  const packed = packedAt(bytes, local, length, pathBytes, name);
-  if (method === 0 ? size !== length : size > length * LARGEST_RATIO) {
-    throw fileError(name, `claims ${size} bytes, which its ${length} bytes in the archive cannot give`);
-  }
-  return [{ path, isDeflated: method === 8, checksum, size, packed }, extraStart + extraLength + commentLength];
+  const entry = { path, pathBytes, isEncrypted: (flags & 1) === 1, method, checksum, size, length, local };
+  return [entry, extraStart + extraLength + commentLength];
 }
 
-/** Checks the directory against the file, and unpacks nothing. */
-export function listZip(bytes: Uint8Array, name?: string): ZipEntry[] {
-  const view = viewOf(bytes);
-  const { count, start, length } = findDirectory(view, name);
+/** Reads the directory, and no entry. */
+export function* listZip(source: ByteSource, name?: string): Reading<ZipEntry[]> {
+  const { count, start, length } = yield* findDirectory(source, name);
+  const directory = yield* readRange(source, start, start + length, name);
+  const view = viewOf(directory);
   const entries: ZipEntry[] = [];
-  let at = start;
+  let at = 0;
   while (entries.length < count && hasRecord(view, at, 'central')) {
-    const [entry, next] = readEntry(bytes, at, name);
+    const [entry, next] = readEntry(directory, at);
     entries.push(entry);
     at = next;
   }
-  if (entries.length < count || at !== start + length) throw fileError(name, 'has a damaged zip directory');
-  // Entries that share bytes would let a small archive expand without bound.
-  if (entries.reduce((total, { packed }) => total + packed.length, 0) > bytes.length) {
-    throw fileError(name, 'has entries that overlap');
-  }
+  if (entries.length < count || at !== length) throw fileError(name, 'has a damaged zip directory');
+  // Entries that share bytes would let a small archive expand without bound. One that is too long fails by itself.
+  const lengths = entries.map((entry) => entry.length).filter((own) => own <= source.length);
+  if (lengths.reduce((total, own) => total + own, 0) > source.length) throw fileError(name, 'has entries that overlap');
   return entries;
 }
 
@@ -133,7 +138,7 @@ function crc32(bytes: Uint8Array): number {
 }
 
 /** Works in steps, so that memory grows with what the entry really holds and stops just past what it claims. */
-function inflate({ packed, size }: ZipEntry, name: string): Uint8Array {
+function inflate(packed: Uint8Array, size: number, name: string): Uint8Array {
   const parts: Uint8Array[] = [];
   let length = 0;
   const stream = new Inflate((part) => {
@@ -152,8 +157,17 @@ function inflate({ packed, size }: ZipEntry, name: string): Uint8Array {
 }
 
 /** `name` is what to call the entry in an error message. */
-export function unpack(entry: ZipEntry, name: string): Uint8Array {
-  const bytes = entry.isDeflated ? inflate(entry, name) : entry.packed;
+export function* unpack(source: ByteSource, entry: ZipEntry, name: string): Reading<Uint8Array> {
+  const { method, size, length } = entry;
+  if (entry.isEncrypted) throw fileError(name, 'is encrypted');
+  if (method !== STORED && method !== DEFLATED)
+    throw fileError(name, `is packed by zip method ${method}, not stored or deflated`);
+  const start = yield* startOf(source, entry, name);
+  if (method === STORED ? size !== length : size > length * LARGEST_RATIO) {
+    throw fileError(name, `claims ${size} bytes, which its ${length} bytes in the archive cannot give`);
+  }
+  const packed = yield* readRange(source, start, start + length, name);
+  const bytes = method === DEFLATED ? inflate(packed, size, name) : packed;
   if (crc32(bytes) !== entry.checksum) throw fileError(name, 'is damaged: its checksum is wrong');
   return bytes;
 }

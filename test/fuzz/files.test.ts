@@ -5,7 +5,15 @@ import { packWeights } from '../../src/codegen/standalone/weights.js';
 import { checkTuning } from '../../src/codegen/wgsl/tiles.js';
 import { Factorized, unpackFactorized } from '../../src/decompose/index.js';
 import { einsum, plan } from '../../src/index.js';
-import { readModel, readNpy, readNpz, readSafetensors, readTensors, writeModel } from '../../src/io/index.js';
+import {
+  openTensors,
+  readModel,
+  readNpy,
+  readNpz,
+  readSafetensors,
+  readTensors,
+  writeModel,
+} from '../../src/io/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';
 import { fit, lowRankWeight, predict, restructure } from '../../src/nn/index.js';
@@ -62,6 +70,22 @@ test('so is a safetensors file with a changed header', () =>
       dice.below(2) ? withHeader(PACKED, (header) => dice.json(header)) : withMetadata(MODEL, 'einloom.stored', dice),
     (bytes) => [...readTensors(bytes).tensors.values()].forEach(expectWellFormed),
   ));
+
+test('so is a sharded checkpoint with a changed index', () => {
+  const index = { metadata: { total_size: 4 }, weight_map: { F32: 'a', BF16: 'b' } };
+  const shard = readFileSync(new URL('types.safetensors', FOLDER));
+  return fuzz(
+    200,
+    (dice) =>
+      dice.below(2)
+        ? Buffer.from(JSON.stringify(dice.json(index)) ?? '')
+        : dice.bytes(Buffer.from(JSON.stringify(index))),
+    async (bytes) => {
+      const file = await openTensors(bytes, { shards: () => shard });
+      for (const name of file.names) expectWellFormed(await file.read(name));
+    },
+  );
+});
 
 test('a changed decomposition is refused, or can be described and rebuilt', () =>
   fuzz(

@@ -1,6 +1,6 @@
 import { zipSync } from 'fflate';
 import { expect, test } from 'vitest';
-import { readNpz, writeNpz } from '../../src/io/index.js';
+import { readNpy, readNpz, writeNpz } from '../../src/io/index.js';
 import { randomNormal } from '../../src/ops/random.js';
 import { expectRefusal, fixture } from './support.js';
 
@@ -48,7 +48,7 @@ test.each([false, true])('reads back what it writes, with compress: %s', (compre
 });
 
 test.each([
-  ["'model: labels.npy' holds pickled Python objects", fixture('pickled.npz')],
+  ["'model: labels.npy' holds pickled Python objects", zipSync({ 'labels.npy': fixture('object.npy') })],
   ['PyTorch checkpoint', zipSync({ 'archive/data.pkl': Uint8Array.of(0x80, 2) })],
   ["'model: notes.txt' is not a .npy file", zipSync({ 'notes.txt': Uint8Array.of(65) })],
   ['is empty', Uint8Array.of()],
@@ -66,6 +66,22 @@ test.each([
   ['entries that overlap', repeated(new Uint8Array(1000))],
 ])('refuses by name: %s', (message, bytes) => {
   expectRefusal((options) => readNpz(bytes, options), message);
+});
+
+test('an array that cannot be read fails when it is taken, and not before', () => {
+  expect(readNpz(fixture('pickled.npz')).get('x')).toEqual({ data: Float64Array.of(0), shape: [1] });
+  expectRefusal((options) => readNpz(fixture('pickled.npz'), options).get('labels'), 'pickled Python objects');
+  const others = {
+    'c.npy': fixture('complex.npy'),
+    's.npy': fixture('structured.npy'),
+    'notes.txt': Uint8Array.of(65),
+  };
+  const arrays = readNpz(zipSync({ ...others, 'x.npy': npy }));
+  expect([...arrays.keys()]).toEqual(['c', 's', 'notes.txt', 'x']);
+  expect(arrays.get('x')).toEqual(readNpy(npy));
+  // No way of taking all the values may skip one in silence.
+  const takers = [() => [...arrays], () => [...arrays.values()], () => new Map(arrays), () => arrays.forEach(() => {})];
+  for (const take of [...takers, () => writeNpz(arrays)]) expect(take).toThrow('complex numbers');
 });
 
 test('refuses arguments of the wrong kind', () => {

@@ -114,6 +114,14 @@ test.each([
   expectRefusal((options) => readSafetensors(bytes, options), message);
 });
 
+test('a tensor that cannot be read fails when it is taken, and not before', () => {
+  const header = { c: slot('C64', [1], 0, 8), f: slot('F4', [2], 8, 9), id: slot('U64', [1], 9, 17) };
+  const bytes = file({ ...header, x: slot('U8', [1], 17, 18) }, new Array(18).fill(255));
+  expect(readSafetensors(bytes).tensors.get('x')?.data).toEqual(Int32Array.of(255));
+  expectRefusal((options) => readSafetensors(bytes, options).tensors.get('f'), "type 'F4'");
+  expectRefusal((options) => readSafetensors(bytes, options).tensors.get('id'), 'neither i32 nor f64');
+});
+
 test('refuses what it could not read back', () => {
   expect(() => writeSafetensors({ __metadata__: values })).toThrow('reserved');
   expect(() => writeSafetensors({}, { metadata: { 'einloom.stored': '' } })).toThrow('reserved');

@@ -1,6 +1,6 @@
 /** An ONNX model in, a smaller one out. */
 import { checkReading } from '../../io/bytes.js';
-import { type DecodeOptions, decodeOnnx, encodeOnnx } from '../../io/onnx/file.js';
+import { DECODE_OPTIONS, type DecodeOptions, encodeOnnx, parseOnnx, withTensors } from '../../io/onnx/file.js';
 import { opsetOf } from '../../io/onnx/graph.js';
 import type { ModelProto } from '../../io/onnx/schema.js';
 import { bitsOf } from '../../io/onnx/tensors.js';
@@ -182,14 +182,7 @@ export async function compressModel(
  * With `calibration` it weighs errors by their effect on the outputs, and distils from the original.
  */
 export async function compressOnnx(bytes: Uint8Array, options: CompressOnnxOptions): Promise<CompressedOnnx> {
-  checkReading(bytes, options, [...OPTIONS, 'name', 'externalData'], 'compressOnnx');
-  const { name, externalData } = options;
-  let size = bytes.length;
-  const counted = (location: string): Uint8Array => {
-    const data = externalData?.(location) as Uint8Array;
-    size += data?.length;
-    return data;
-  };
-  const model = decodeOnnx(bytes, { name, externalData: typeof externalData === 'function' ? counted : externalData });
-  return compressModel(model, size, options);
+  checkReading(bytes, options, [...OPTIONS, ...DECODE_OPTIONS], 'compressOnnx');
+  const { model, externalSize } = withTensors(parseOnnx(bytes, options.name), options);
+  return compressModel(model, bytes.length + externalSize, options);
 }

@@ -1,7 +1,9 @@
 /** Tensors whose values are in other files. */
 import { EinloomError } from '../../ir/errors.js';
 import { describeValue } from '../../ir/tensor.js';
-import { fileError, memberName, printable } from '../bytes.js';
+import { sumOf } from '../../ops/totals.js';
+import { fileError, isBytes, memberName, printable, staysInside } from '../bytes.js';
+import { type ByteSource, bytesSource, finish, isByteSource, readRange } from '../source.js';
 import { tensorsOf } from './graph.js';
 import { textOf } from './nodes.js';
 import type { ModelProto, TensorProto } from './schema.js';
@@ -10,40 +12,64 @@ import { isExternal, rawLength } from './tensors.js';
 /** Gives the bytes of a file beside the model. `location` is a relative path that does not go up. */
 export type ExternalData = (location: string) => Uint8Array;
 
-const staysInside = (location: string): boolean =>
-  !/^$|^[/\\]|^[a-z][a-z\d+.-]*:|\p{Cc}/iu.test(location) && !location.split(/[/\\]/).includes('..');
+type Opener = (location: string) => ByteSource;
 
-function externalBytes(tensor: TensorProto, read: ExternalData | undefined, name: string): Uint8Array {
-  const entries = new Map(tensor.externalData.map(({ key, value }) => [textOf(key), textOf(value)]));
+const entriesOf = ({ externalData }: TensorProto): Map<string, string> =>
+  new Map(externalData.map(({ key, value }) => [textOf(key), textOf(value)]));
+
+/** The files that a model names, whether it uses them or not. */
+export function externalLocations(model: ModelProto): string[] {
+  const locations = tensorsOf(model).map((tensor) => (isExternal(tensor) && entriesOf(tensor).get('location')) || '');
+  return [...new Set(locations)].filter(staysInside);
+}
+
+function externalBytes(tensor: TensorProto, open: Opener | undefined, name: string): Uint8Array {
+  const entries = entriesOf(tensor);
   const location = entries.get('location') ?? '';
   const where = `has its values in '${printable(location)}'`;
   if (!staysInside(location)) throw fileError(name, `${where}, which is not a path inside the model's folder`);
-  if (!read) throw fileError(name, `${where}. Pass \`externalData\`, a function that gives that file's bytes`);
+  if (!open) throw fileError(name, `${where}. Pass \`externalData\`, a function that gives that file's bytes`);
   const [offset = 0, declared] = ['offset', 'length'].map((key) => {
     const text = entries.get(key);
     if (text === undefined || /^\d{1,15}$/.test(text)) return text === undefined ? undefined : Number(text);
     throw fileError(name, `${where}, with the ${key} '${printable(text)}'`);
   });
-  const bytes = read(location);
-  const length = declared ?? rawLength(tensor) ?? Math.max(0, bytes.length - offset);
-  if (offset + length <= bytes.length) return bytes.subarray(offset, offset + length);
-  throw fileError(name, `${where} up to byte ${offset + length}, but that file has only ${bytes.length}`);
+  const source = open(location);
+  const end = offset + (declared ?? rawLength(tensor) ?? Math.max(0, source.length - offset));
+  if (end <= source.length) return finish(readRange(source, offset, end, printable(location)));
+  throw fileError(name, `${where} up to byte ${end}, but that file has only ${source.length}`);
 }
 
-/** Moves the values of all external tensors into the model. Each file is asked for once. */
-export function loadExternalData(model: ModelProto, read: ExternalData | undefined, file?: string): void {
-  const files = new Map<string, Uint8Array>();
-  const readOnce = (location: string): Uint8Array => {
-    const bytes = files.get(location) ?? read?.(location);
-    if (bytes?.[Symbol.toStringTag] !== 'Uint8Array') {
-      const found = `gave ${describeValue(bytes)} for '${printable(location)}'`;
-      throw new EinloomError('argument', `\`externalData\` must give a Uint8Array, but ${found}.`);
-    }
-    files.set(location, bytes);
-    return bytes;
+/** The caller's way to the files beside a model, from whichever option gives it. */
+export function openerOf(externalData?: ExternalData, externalRanges?: Opener): Opener | undefined {
+  if (externalData !== undefined && externalRanges !== undefined)
+    throw new EinloomError('argument', 'Give `externalData` or `externalRanges`, not both.');
+  const isWhole = externalData !== undefined;
+  const open = isWhole ? externalData : externalRanges;
+  const option = isWhole ? '`externalData`' : '`externalRanges`';
+  if (open === undefined) return undefined;
+  if (typeof open !== 'function')
+    throw new EinloomError('argument', `${option} must be a function from a file's name to its bytes.`);
+  return (location) => {
+    const given = open(location);
+    if (isBytes(given)) return bytesSource(given);
+    if (isByteSource(given)) return given;
+    const kind = isWhole ? 'a Uint8Array' : '{ length, read(start, end) }';
+    const found = `gave ${describeValue(given)} for '${printable(location)}'`;
+    throw new EinloomError('argument', `${option} must give ${kind}, but ${found}.`);
+  };
+}
+
+/** Moves the values of all external tensors into the model. Each file is asked for once. Gives their total size. */
+export function loadExternalData(model: ModelProto, open: Opener | undefined, file?: string): number {
+  const files = new Map<string, ByteSource>();
+  const openOnce = (location: string): ByteSource => {
+    if (!files.has(location)) files.set(location, (open as Opener)(location));
+    return files.get(location) as ByteSource;
   };
   for (const tensor of tensorsOf(model).filter(isExternal)) {
-    const rawData = externalBytes(tensor, read && readOnce, memberName(file, tensor.name || 'a constant'));
+    const rawData = externalBytes(tensor, open && openOnce, memberName(file, tensor.name || 'a constant'));
     Object.assign(tensor, { rawData, externalData: [], dataLocation: 0 });
   }
+  return sumOf([...files.values()].map(({ length }) => length));
 }

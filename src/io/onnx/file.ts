@@ -1,16 +1,22 @@
 /** ONNX files as plain, mutable data. */
 import { EinloomError } from '../../ir/errors.js';
 import { fileError, isPickle, type NameOptions, startsWith } from '../bytes.js';
-import { type ExternalData, loadExternalData } from './external.js';
+import type { ByteSource } from '../source.js';
+import { type ExternalData, loadExternalData, openerOf } from './external.js';
 import { checkGraph, tensorsOf } from './graph.js';
-import { MODEL, type ModelProto } from './schema.js';
-import { checkTensorSize } from './tensors.js';
+import { liveModel } from './live.js';
+import { MODEL, type ModelProto, type TensorProto } from './schema.js';
+import { checkTensorSize, isExternal } from './tensors.js';
 import { decodeMessage, encodedLength, encodeMessage, type Malformed } from './wire.js';
 
 export interface DecodeOptions extends NameOptions {
   /** Gives the bytes of a file that the model names, if its weights are kept outside it. */
   externalData?: ExternalData;
+  /** In place of `externalData`, for a file too large to hold: only the ranges of the tensors in use are read. */
+  externalRanges?: (location: string) => ByteSource<Uint8Array>;
 }
+
+export const DECODE_OPTIONS = ['name', 'externalData', 'externalRanges'];
 
 /** What a file is, if it is one that is often mistaken for a model. */
 function otherFormat(bytes: Uint8Array): string | undefined {
@@ -28,19 +34,47 @@ function parse(bytes: Uint8Array, name?: string): ModelProto {
   }
 }
 
-/** A checked model, with its external data inside it. Its tensors are views of the bytes, so leave those unchanged. */
-export function decodeOnnx(bytes: Uint8Array, { name, externalData }: DecodeOptions = {}): ModelProto {
-  if (externalData !== undefined && typeof externalData !== 'function')
-    throw new EinloomError('argument', "`externalData` must be a function from a file's name to its bytes.");
+/** A model whose graph is checked, and whose tensors are not. They are views of the bytes, so leave those unchanged. */
+export function parseOnnx(bytes: Uint8Array, name?: string): ModelProto {
   const format = otherFormat(bytes);
   if (format) throw fileError(name, `is ${format}`);
   const model = parse(bytes, name);
   if (!model.graph) throw fileError(name, 'is damaged, or is not an ONNX model: it has no graph');
   if (model.opsetImport.length === 0) throw fileError(name, 'is damaged or too old: it names no operator set');
   checkGraph(model.graph, name);
-  loadExternalData(model, externalData, name);
-  for (const tensor of tensorsOf(model)) checkTensorSize(tensor, name);
   return model;
+}
+
+function isAtHand(tensor: TensorProto): boolean {
+  try {
+    checkTensorSize(tensor);
+    return !isExternal(tensor);
+  } catch {
+    return false;
+  }
+}
+
+/** The whole model if that costs nothing. If a tensor that it does not use is damaged or in another file, its live part. */
+function readablePart(model: ModelProto, name?: string): ModelProto {
+  const doubtful = tensorsOf(model).filter((tensor) => !isAtHand(tensor));
+  if (doubtful.length === 0) return model;
+  const live = liveModel(model, name);
+  const used = new Set(tensorsOf(live));
+  return doubtful.every((tensor) => used.has(tensor)) ? model : live;
+}
+
+/** Checks the tensors of a parsed model, and moves inside it the external data, from files of `externalSize` bytes. */
+export function withTensors(parsed: ModelProto, options: DecodeOptions): { model: ModelProto; externalSize: number } {
+  const { name, externalData, externalRanges } = options;
+  const model = readablePart(parsed, name);
+  const externalSize = loadExternalData(model, openerOf(externalData, externalRanges), name);
+  for (const tensor of tensorsOf(model)) checkTensorSize(tensor, name);
+  return { model, externalSize };
+}
+
+/** A checked model, with its external data inside it. */
+export function decodeOnnx(bytes: Uint8Array, options: DecodeOptions = {}): ModelProto {
+  return withTensors(parseOnnx(bytes, options.name), options).model;
 }
 
 /** The size of the file that `encodeOnnx` would give, found without copying any tensor. */

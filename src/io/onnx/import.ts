@@ -13,11 +13,12 @@ import { assemble, named } from '../../nn/create.js';
 import { Model } from '../../nn/model.js';
 import { Traced } from '../../runtime/traced.js';
 import { checkReading, entriesOf, fileError, type Named, printable } from '../bytes.js';
-import { type DecodeOptions, decodeOnnx } from './file.js';
+import { DECODE_OPTIONS, type DecodeOptions, decodeOnnx } from './file.js';
 import { opsetOf, requiredInputs } from './graph.js';
+import { functionsOf, liveNodes } from './live.js';
 import { portType, resultType } from './operator.js';
 import type { ModelProto } from './schema.js';
-import { functionsOf, refuseUnsupported, unsupportedParts } from './support.js';
+import { refuseUnsupported, unsupportedParts } from './support.js';
 import { type OnnxType, typeOf } from './tensors.js';
 import { MOST_AXES, Translator } from './translate.js';
 import { freeName, Weights } from './weights.js';
@@ -33,7 +34,7 @@ export interface OnnxOptions extends DecodeOptions {
   openBatch?: boolean;
 }
 
-export interface ImportOptions extends Omit<OnnxOptions, 'externalData'> {
+export interface ImportOptions extends Omit<OnnxOptions, 'externalData' | 'externalRanges'> {
   /** Values of the main graph to make readable as activations, in their ONNX layout. */
   expose?: readonly string[];
 }
@@ -51,14 +52,19 @@ export interface Imported {
 /** What symbolic sizes are planned for: the first of these that the model can run on. */
 const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
 
-/** The inputs that a file declares, each with its ONNX type. */
+/** The inputs that a file declares, each with its ONNX type. One that cannot be imported is left out if nothing reads it. */
 export function inputsOfOnnx(
   { graph }: ModelProto,
   { name: file, dims = {} }: ImportOptions,
 ): Map<InputNode, OnnxType> {
   const [sizes, symbols] = [new Map(entriesOf(dims, '`dims`')), new Set<string>()];
   for (const [name, size] of sizes) checkCount(size ?? null, 0, `dims.${name}`);
-  const inputs = requiredInputs(graph).map(({ name, type: declared }) => {
+  const outputs = graph.output.map(({ name }) => name);
+  const { needed } = liveNodes(graph.node, outputs, file);
+  const kept = requiredInputs(graph).filter(
+    ({ name, type }) => needed.has(name) || (type?.tensorType?.shape && typeOf(type.tensorType.elemType ?? 0)),
+  );
+  const inputs = kept.map(({ name, type: declared }) => {
     const { elemType = 0, shape } = declared?.tensorType ?? {};
     const [type, title] = [typeOf(elemType), `the input '${printable(name)}'`];
     if (!type) throw new EinloomError('unsupported', `Only tensors of numbers can be imported, and ${title} is none.`);
@@ -148,6 +154,6 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
  * parameters, and the nodes that apply them become layers. All that is not supported is named in one error.
  */
 export function readOnnx(bytes: Uint8Array, options: OnnxOptions = {}): Model {
-  checkReading(bytes, options, ['name', 'externalData', 'dims', 'openBatch'], 'readOnnx');
+  checkReading(bytes, options, [...DECODE_OPTIONS, 'dims', 'openBatch'], 'readOnnx');
   return importOnnx(decodeOnnx(bytes, options), options).model;
 }

@@ -1,7 +1,8 @@
 /** What a model uses that cannot be imported. */
 import { EinloomError } from '../../ir/errors.js';
 import { printable } from '../bytes.js';
-import { namesRead, opsetOf, sortedNodes, subgraphsOf } from './graph.js';
+import { opsetOf, subgraphsOf } from './graph.js';
+import { functionsOf, liveNodes } from './live.js';
 import { isStandard } from './nodes.js';
 import type { Operator } from './operator.js';
 import { OPERATORS } from './operators/index.js';
@@ -12,29 +13,6 @@ const OPSETS = { least: 7, most: 28 };
 
 export const operatorFor = (node: NodeProto): Operator | undefined =>
   isStandard(node) && Object.hasOwn(OPERATORS, node.opType) ? OPERATORS[node.opType] : undefined;
-
-export type Functions = (node: NodeProto) => FunctionProto | undefined;
-
-/** Finds the model's own function that a node calls. */
-export function functionsOf({ functions }: ModelProto): Functions {
-  const keyOf = (name: string, { domain, overload }: NodeProto | FunctionProto) =>
-    JSON.stringify([name, domain, overload]);
-  const byKey = new Map(functions.map((local) => [keyOf(local.name, local), local]));
-  return (node) => byKey.get(keyOf(node.opType, node));
-}
-
-/** The nodes that these values depend on, in the order in which to compute them, and the names that they read. */
-export function liveNodes(nodes: readonly NodeProto[], wanted: readonly string[], file?: string) {
-  const needed = new Set(wanted.filter(Boolean));
-  const live = sortedNodes(nodes, file)
-    .reverse()
-    .filter((node) => {
-      if (!node.output.some((name) => needed.has(name))) return false;
-      for (const name of namesRead(node)) needed.add(name);
-      return true;
-    });
-  return { live: live.reverse(), needed };
-}
 
 /** A phrase for each attribute of a node that is unknown or has a value that is not supported. */
 export function unsupportedAttributes(node: NodeProto, { attributes }: Operator): string[] {

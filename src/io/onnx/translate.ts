@@ -10,11 +10,12 @@ import { fileError, printable } from '../bytes.js';
 import { Call, type Surroundings } from './call.js';
 import { type Folder, isSmall } from './fold.js';
 import { opsetOf } from './graph.js';
+import { type Functions, liveNodes } from './live.js';
 import { attributeOf, describeNode } from './nodes.js';
 import { type Built, check, type Operator, portType, type Typed } from './operator.js';
 import { denseConstant, sparseConstant } from './operators/constants.js';
 import type { AttributeProto, FunctionProto, GraphProto, NodeProto } from './schema.js';
-import { type Functions, liveNodes, operatorFor, refuseUnsupported, unsupportedAttributes } from './support.js';
+import { operatorFor, refuseUnsupported, unsupportedAttributes } from './support.js';
 import { bitsOf, isFloat } from './tensors.js';
 import type { Weights } from './weights.js';
 

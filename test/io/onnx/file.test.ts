@@ -5,12 +5,15 @@ import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import { expect, onTestFinished, test } from 'vitest';
 import { readOnnxFile } from '../../../src/cli/onnx.js';
 import { tensor } from '../../../src/index.js';
+import { readOnnx } from '../../../src/io/index.js';
 import { decodeOnnx, encodeOnnx, onnxLength } from '../../../src/io/onnx/file.js';
 import { sortedNodes, tensorsOf } from '../../../src/io/onnx/graph.js';
 import { floatOf, intOf, intsOf, makeNode, stringOf } from '../../../src/io/onnx/nodes.js';
 import { FUNCTION, TENSOR } from '../../../src/io/onnx/schema.js';
 import { decodeSparseTensor, decodeTensor, encodeTensor } from '../../../src/io/onnx/tensors.js';
 import { create, decodeMessage } from '../../../src/io/onnx/wire.js';
+import { Folder } from '../../cli/support.js';
+import { cached } from '../support.js';
 import { graphOf, int64, modelOf } from './support.js';
 
 const text = (value) => new TextEncoder().encode(value);
@@ -147,4 +150,48 @@ test('the command reads external data only from beside the model', () => {
   expect(() => read('link')).toThrow('a link that leaves');
   expect(() => read('folder')).toThrow('not a regular file');
   expect(() => read('absent')).toThrow('not beside it');
+});
+
+test.each(['', 'onnx/'])("a model opens in the Hugging Face cache, from '%s' in its snapshot", (inner) => {
+  const folder = new Folder({ outside: new Uint8Array(8) });
+  const snapshot = cached(join(folder.path, 'cache'), {
+    [`${inner}m.onnx`]: encodeOnnx(external({ location: 'm.data' })),
+    [`${inner}m.data`]: new Uint8Array(Float32Array.of(1, 2).buffer),
+  });
+  const path = join(snapshot, inner, 'm.onnx');
+  expect(decodeTensor(readOnnxFile(path).proto.graph.initializer[0])).toEqual(tensor([1, 2]));
+  for (const link of [join(folder.path, 'cache/blobs/blob1'), join(snapshot, inner, 'm.data')]) {
+    rmSync(link);
+    symlinkSync(join(folder.path, 'outside'), link);
+    expect(() => readOnnxFile(path)).toThrow('a link that leaves');
+  }
+});
+
+test('only the range of an external tensor is read', () => {
+  const ranges: number[][] = [];
+  const read = (...range) => ranges.push(range) && new Uint8Array(Float32Array.of(1, 2).buffer);
+  const bytes = encodeOnnx(external({ location: 'w.bin', offset: '9000000000' }));
+  expect(readOnnx(bytes, { externalRanges: () => ({ length: 1e10, read }) }).parameters.w).toEqual(tensor([1, 2]));
+  expect(ranges).toEqual([[9e9, 9e9 + 8]]);
+});
+
+const FAULTY = {
+  'in a missing file': external({ location: 'gone.bin' }).graph.initializer[0],
+  'outside the folder': external({ location: '../w.bin' }).graph.initializer[0],
+  'of the wrong size': { ...int64([1]), dims: [5] },
+  'of strings': create(TENSOR, { dims: [1], dataType: 8 }),
+};
+
+test.each(Object.entries(FAULTY))('a tensor %s does no harm where no output needs it', (_, faulty) => {
+  const model = adding(tensor([1, 2]));
+  const constant = (name) => makeNode('Constant', [], [name], { value: { ...faulty } });
+  model.graph.initializer.push({ ...faulty, name: 'unread' }, { ...faulty, name: 'idle' });
+  model.graph.input.push({ name: 'unread' }, { name: 'caption', type: { tensorType: { elemType: 8 } } });
+  model.graph.node.push(makeNode('Neg', ['idle'], ['dead']), constant('lone'));
+  model.functions.push(create(FUNCTION, { name: 'Uncalled', node: [constant('c')], output: ['c'] }));
+  const imported = readOnnx(encodeOnnx(model));
+  expect(imported.apply({ x: tensor([[10, 20]]) })).toEqual({ y: tensor([[11, 22]]) });
+  // What is kept is a sound model too, since compression writes it out.
+  expect(readOnnx(encodeOnnx(reread(model))).spec).toBe(imported.spec);
+  expect(() => readOnnx(encodeOnnx(adding(faulty)))).toThrow("'w'");
 });
