@@ -1,10 +1,10 @@
 /** The program inside a model, and putting it to work on other nodes. */
-import { cast, expanded, scalar } from '../ir/build.js';
+import { cast, expanded, input, scalar } from '../ir/build.js';
 import { dimSources } from '../ir/dims.js';
 import type { DType } from '../ir/dtype.js';
 import { EinloomError, suggestion } from '../ir/errors.js';
 import { childrenOf, type InputNode, type Node, scalarValue } from '../ir/node.js';
-import { inputsOf, type Named, type Program, postOrder, rewrite } from '../ir/program.js';
+import { inputsOf, type Named, nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
 import { resized, resizedSize } from '../ir/resize.js';
 import { formatShape, minus, quotient, type Size, sameShape } from '../ir/size.js';
 import { activationName, type Layer, type Point } from './layer.js';
@@ -45,8 +45,8 @@ export function parametersOf(program: Program, layer: Pick<Layer, 'name'>): stri
 /** The sizes of the open dimensions, given the nodes for the inputs. */
 function solveSizes(program: Program, given: ReadonlyMap<string, Node>): Map<string, Size> {
   const sizes = new Map<string, Size>();
-  for (const { dim, input, axis, scale, rest } of dimSources(program)) {
-    const length = given.get(inputsOf(program, 'input')[input].name)?.shape[axis];
+  for (const { dim, input: place, axis, scale, rest } of dimSources(program)) {
+    const length = given.get(inputsOf(program, 'input')[place].name)?.shape[axis];
     const size =
       length === undefined ? undefined : quotient(minus(length, resizedSize(rest, sizes)), resizedSize(scale, sizes));
     if (size !== undefined) sizes.set(dim.name, size);
@@ -97,4 +97,15 @@ export function replaceNodes(
     done.set(original, replacements.get(original)?.((earlier) => done.get(earlier) ?? earlier) ?? node);
     return done.get(original) as Node;
   });
+}
+
+/** The program from a layer's input to its product. */
+export function isolated(program: Program, layer: Layer, use = 1): Program {
+  const [x, y] = [nodeAt(program, layer, 'input', use), nodeAt(program, layer, 'product', use)];
+  const standIn = input('', x.shape, x.dtype);
+  const alone = replaceNodes(
+    { inputs: [], outputs: [{ name: 'y', node: y }], updates: [] },
+    new Map([[x, () => standIn]]),
+  );
+  return { ...alone, inputs: nodesOf(alone).filter((node) => node.kind === 'input') };
 }

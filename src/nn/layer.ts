@@ -4,10 +4,10 @@ import { EinloomError } from '../ir/errors.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { describeValue } from '../ir/tensor.js';
 import { type ConvOptions, conv } from '../ops/conv.js';
-import { tracedIdentity } from '../ops/identity.js';
 import { gather } from '../ops/lookup.js';
 import { matmul } from '../ops/products.js';
 import type { Traced } from '../runtime/traced.js';
+import { matrixOf } from './identity.js';
 import type { Scope } from './scope.js';
 import type { Structure, Weight, WeightInfo } from './structure.js';
 
@@ -37,6 +37,9 @@ export function activationName(layer: string, point: Point, use = 1): string {
 export const pointNames = ({ name, uses }: Pick<Layer, 'name' | 'uses'>, point: Point): string[] =>
   Array.from({ length: uses }, (_, at) => activationName(name, point, at + 1));
 
+/** A weight of more elements is not rebuilt merely to save time. */
+export const MAX_REBUILT = 2 ** 24;
+
 const METHODS = { dense: 'multiply', conv: 'convolve', embedding: 'lookUp' } as const;
 
 export type CreatedWeight = Weight & { readonly whole: Traced; readonly hasAlgorithm: boolean };
@@ -49,8 +52,8 @@ export function createWeight(structure: Structure, scope: Scope, info: WeightInf
     );
   }
   const weight = structure.create(scope, info);
-  const identity = (): Traced => tracedIdentity(info.inputs);
-  const whole = weight.whole ?? (info.kind === 'conv' ? undefined : weight.multiply?.(identity()));
+  const multiply = info.kind === 'conv' ? undefined : weight.multiply?.bind(weight);
+  const whole = weight.whole ?? (multiply && matrixOf(multiply, info.inputs, info.outputs));
   if (whole && sameShape(whole.shape, info.shape))
     return { ...weight, whole, hasAlgorithm: METHODS[info.kind] in weight };
   const found = whole ? `one of shape ${formatShape(whole.shape)}` : 'none';

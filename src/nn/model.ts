@@ -133,9 +133,17 @@ export class Model<Input extends string = string, Output extends string = string
   ): Promise<Kernel<Input, Name, never, never>>;
   async compile(options: TargetOptions & InferenceOptions = {}): Promise<Kernel<Input, string, never, never>> {
     checkOptions(options, [...TARGET_OPTIONS, 'outputs', 'batchSize', 'rebuildWeights'], 'compile');
+    return this.compileFor(undefined, options);
+  }
+
+  /** @internal `runs` is how often the kernel will run, if that is known. */
+  async compileFor(
+    runs: number | undefined,
+    options: TargetOptions & InferenceOptions,
+  ): Promise<Kernel<Input, string, never, never>> {
     const { outputs, batchSize, rebuildWeights, ...target } = options;
     checkCompileOptions(target);
-    const { program, params } = this.inference({ outputs, batchSize, rebuildWeights });
+    const { program, params } = this.inference({ outputs, batchSize, rebuildWeights, runs });
     return compileProgram(program, { ...target, params });
   }
 
@@ -172,7 +180,7 @@ export class Model<Input extends string = string, Output extends string = string
   }
 
   /** @internal */
-  inference(options: InferenceOptions): { program: Program; params: Record<string, Parameter> } {
+  inference(options: InferenceOptions & { runs?: number }): { program: Program; params: Record<string, Parameter> } {
     checkCount(options.batchSize, 1, 'batchSize');
     const program = inferenceProgram(this.contents.program, this.layers, {
       ...options,

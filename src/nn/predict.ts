@@ -44,7 +44,7 @@ export async function predict<Input extends string, Output extends string, Name 
   const copies = model.inputs
     .filter((name) => Object.hasOwn(examples, name))
     .map((name) => [name, copyOf(examples[name])] as const);
-  const kernel = await model.compile<string>({ ...rest, outputs, batchSize });
+  const kernel = await model.compileFor(Math.ceil(count / batchSize), { ...rest, outputs, batchSize });
   try {
     let results: Record<string, Tensor> | undefined;
     for (let start = 0; start < count; start += batchSize) {

@@ -17,8 +17,8 @@ import {
   vandermondeLike,
 } from './displacement/classes.js';
 import { type Grid, gridOf, type Sides, weightOf } from './displacement/grid.js';
-import type { Krylov } from './displacement/krylov.js';
 import { projectedGenerators } from './displacement/project.js';
+import type { Side } from './displacement/whole.js';
 
 /** The options of the weights of low displacement rank. */
 export interface DisplacementOptions {
@@ -68,13 +68,13 @@ function displacementWeight(
     create(scope, layer) {
       const grid = gridOf(layer, blockSize);
       const [shape, std] = [[grid.p * grid.q, rank, grid.n], generatorSpread(family, grid, rank, layer.std)];
-      const krylov = (side: keyof Sides<Tensor>): Krylov =>
-        family[side].krylov(
+      const sideOf = (side: keyof Sides<Tensor>): Side =>
+        family[side].side(
           scope.parameter(`${side}Generators`, initial?.[side] ?? ((seed) => randomNormal(shape, { seed, std }))),
           (value, frozen) => scope.parameter(`${side}Operator`, value, { frozen }),
           grid,
         );
-      return weightOf({ input: krylov('input'), output: krylov('output') }, grid, layer.shape);
+      return weightOf({ input: sideOf('input'), output: sideOf('output') }, grid, layer.shape);
     },
     async project(weight, layer, options) {
       const generators = await projectedGenerators(weight, family, gridOf(layer, blockSize), rank, options);

@@ -5,7 +5,6 @@ import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/optio
 import { createRandom } from '../../ir/random.js';
 import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
 import { cos, div, less, mul, relu, sin, sub } from '../../ops/elementwise.js';
-import { tracedIdentity } from '../../ops/identity.js';
 import { concat } from '../../ops/join.js';
 import { gather } from '../../ops/lookup.js';
 import { randomNormal, randomUniform } from '../../ops/random.js';
@@ -15,6 +14,7 @@ import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { hadamard } from '../../ops/transforms.js';
 import type { Traced } from '../../runtime/traced.js';
+import { matrixOf } from '../identity.js';
 import { dropout } from '../layers/dropout.js';
 import { dense } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
@@ -107,7 +107,7 @@ function stackedBlocks(scope: Scope, layer: WeightInfo, frozen: boolean, rates: 
     return drop(mul(mixed, mul(s, std / Math.sqrt(width))), 2);
   };
   return {
-    whole: reshape(product(tracedIdentity(inputs)), shape),
+    whole: reshape(matrixOf(product, inputs, outputs), shape),
     multiply: (x) => product(x, (value, place) => dropout(scope.at(`dropout${place}`), value, rates[place])),
   };
 }

@@ -1,21 +1,22 @@
 /** The classes of displacement structure, which differ in their operators. */
 import type { Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
-import { add, cos, greater, mul, pow, square, sub } from '../../../ops/elementwise.js';
-import { flip, pad, roll } from '../../../ops/rearrange.js';
+import { add, cos, equal, greater, mul, pow, square, sub, where } from '../../../ops/elementwise.js';
+import { flip, iota, pad, roll } from '../../../ops/rearrange.js';
 import { mean } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { arange, ones } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Grid, Sides } from './grid.js';
-import { cyclicKrylov, diagonalKrylov, type Krylov, shiftKrylov } from './krylov.js';
+import { cyclicKrylov, diagonalKrylov, shiftKrylov } from './krylov.js';
 import { rescaledShiftKrylov, subdiagonalKrylov } from './subdiagonal.js';
 import { tridiagonalKrylov } from './tridiagonal.js';
+import type { Side } from './whole.js';
 
 /** The operator on one side of each block. */
 export interface Operator {
   /** `declare` makes the operator's parameter, if it has one, from its first value. */
-  krylov(generators: Traced, declare: (initial: Tensor, frozen?: boolean) => Traced, grid: Grid): Krylov;
+  side(generators: Traced, declare: (initial: Tensor, frozen?: boolean) => Traced, grid: Grid): Side;
   /** Applies it, as it starts, along the last axis. */
   step(x: Tensor): Tensor;
   /** For each power `k`, the mean of `(A^k v)²` over the first `size` positions of a row of blocks, for a unit normal `v`. */
@@ -41,8 +42,16 @@ const positions = (size: number, n: number): Tensor => ({
   shape: [size, 1],
 });
 
+/** Links of 1, but for `corner` where the ring closes. */
+function shiftLinks({ n, p, q }: Grid, corner: number): Traced {
+  return einsum('[i] -> [g, i]', where(equal(iota(n), 0), corner, 1), { sizes: { g: p * q } });
+}
+
 const openShift: Operator = {
-  krylov: (generators) => shiftKrylov(generators, 0),
+  side: (generators, _, grid) => ({
+    krylov: shiftKrylov(generators, 0),
+    sparse: { generators, links: shiftLinks(grid, 0), offset: 1, isOpen: true },
+  }),
   step: (x) => mul(roll(x, 1, { axis: -1 }), openRing(x.shape[x.shape.length - 1])),
   energy: (size, n) => ({
     data: Float32Array.from(
@@ -54,7 +63,10 @@ const openShift: Operator = {
 };
 
 const closedShift = (corner: 1 | -1): Operator => ({
-  krylov: (generators) => (corner === 1 ? cyclicKrylov(generators) : shiftKrylov(generators, corner)),
+  side: (generators, _, grid) => ({
+    krylov: corner === 1 ? cyclicKrylov(generators) : shiftKrylov(generators, corner),
+    sparse: { generators, links: shiftLinks(grid, corner), offset: 1 },
+  }),
   step: (x) => add(openShift.step(x), mul(sub(roll(x, 1, { axis: -1 }), openShift.step(x)), corner)),
   energy: (_, n) => ones([n]),
 });
@@ -68,16 +80,19 @@ export function subdiagonal(shortcut: boolean): DisplacementClass {
   const algorithm = shortcut ? rescaledShiftKrylov : subdiagonalKrylov;
   const operator: Operator = {
     ...openShift,
-    krylov: (generators, declare, grid) => algorithm(generators, declare(forEachBlock(openRing(grid.n), grid))),
+    side(generators, declare, grid) {
+      const links = declare(forEachBlock(openRing(grid.n), grid));
+      return { krylov: algorithm(generators, links), sparse: { generators, links, offset: 1 } };
+    },
   };
   return { name: 'subdiagonal', input: operator, output: operator };
 }
 
 const learnedBand: Operator = {
   ...openShift,
-  krylov: (generators, declare, grid) => {
+  side(generators, declare, grid) {
     const band = pad(reshape(openRing(grid.n), [grid.n, 1]), [[0, 2]], { axis: -1 });
-    return tridiagonalKrylov(generators, declare(forEachBlock(band, grid)));
+    return { krylov: tridiagonalKrylov(generators, declare(forEachBlock(band, grid))) };
   },
 };
 
@@ -93,15 +108,23 @@ export const TOEPLITZ_LIKE: DisplacementClass = {
 export const HANKEL_LIKE: DisplacementClass = {
   ...TOEPLITZ_LIKE,
   name: 'Hankel-like',
-  output: { ...closedShift(1), krylov: (generators) => (u) => cyclicKrylov(generators)(flip(u, { axis: -1 })) },
+  output: {
+    ...closedShift(1),
+    side: (generators, _, grid) => ({
+      krylov: (u) => cyclicKrylov(generators)(flip(u, { axis: -1 })),
+      sparse: { generators: flip(generators, { axis: -1 }), links: shiftLinks(grid, 1), offset: -1 },
+    }),
+  },
   isReversed: true,
 };
 
 /** The operator on the outputs is diagonal. */
 export function vandermondeLike(frozen: boolean): DisplacementClass {
   const output: Operator = {
-    krylov: (generators, declare, grid) =>
-      diagonalKrylov(generators, declare(forEachBlock(nodes(grid.n), grid), frozen)),
+    side(generators, declare, grid) {
+      const links = declare(forEachBlock(nodes(grid.n), grid), frozen);
+      return { krylov: diagonalKrylov(generators, links), sparse: { generators, links, offset: 0, isOpen: true } };
+    },
     step: (x) => mul(x, nodes(x.shape[x.shape.length - 1])),
     energy: (size, n) => mean(pow(square(nodeAt(positions(size, n), n)), arange(n, { dtype: 'f32' })), { axis: 0 }),
   };

@@ -9,7 +9,8 @@ import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/traced.js';
 import type { Weight, WeightInfo } from '../../structure.js';
 import { blockCounts } from '../blocks.js';
-import { combineColumns, type Krylov, paddedTo } from './krylov.js';
+import { combineColumns, paddedTo } from './krylov.js';
+import { type Side, sparseBlocks } from './whole.js';
 
 /** `p` by `q` blocks of size `n`, which cover `inputs` by `outputs`. A convolution's inputs count its window. */
 export interface Grid {
@@ -34,19 +35,29 @@ export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITI
   return { inputs, outputs, n, p, q };
 }
 
-/** The weight with these Krylov matrices. */
-export function weightOf(krylov: Sides<Krylov>, grid: Grid, shape: readonly number[]): Weight & { whole: Traced } {
+/** `[g, j, i]`: the entries of each block, of which those outside the weight may be missing. */
+function blocksOf({ input, output }: Sides<Side>, { inputs, outputs, n, p, q }: Grid): Traced {
+  if (input.sparse && output.sparse) {
+    const [first, second] = [input, output] as Required<Side>[];
+    return sparseBlocks(first, second, Math.min(inputs, n), Math.min(outputs, n));
+  }
+  // These Krylov matrices are formed for any product, so an identity adds little.
+  const identities = einsum('[j, i] -> [j, g, i]', tracedIdentity(n), { sizes: { g: p * q } });
+  return einsum('jgi->gji', combineColumns(output.krylov, input.krylov(identities)));
+}
+
+/** The weight with these sides. */
+export function weightOf(sides: Sides<Side>, grid: Grid, shape: readonly number[]): Weight & { whole: Traced } {
   const { inputs, outputs, n, p, q } = grid;
   const multiply = (x: Traced): Traced => {
     const batch = x.shape.slice(0, -1);
     const rows = paddedTo(reshape(x, [product(batch), inputs]), p * n);
     const u = einsum('[b, (p i)] -> [b, (p q), i]', rows, { sizes: { p, q } });
-    const y = einsum('[b, (p q), i] -> [b, (q i)]', combineColumns(krylov.output, krylov.input(u)), { sizes: { p } });
+    const products = combineColumns(sides.output.krylov, sides.input.krylov(u));
+    const y = einsum('[b, (p q), i] -> [b, (q i)]', products, { sizes: { p } });
     return reshape(slice(y, { axis: -1, stop: outputs }), [...batch, outputs]);
   };
-  // Each block is multiplied by an identity of its own size, so that the work is in proportion to the weight.
-  const identities = einsum('[j, i] -> [j, g, i]', tracedIdentity(n), { sizes: { g: p * q } });
-  const blocks = combineColumns(krylov.output, krylov.input(identities));
-  const matrix = einsum(`[j, (p q), i] -> [${n}*p + j : ${inputs}, ${n}*q + i : ${outputs}]`, blocks, { sizes: { p } });
+  const placed = `[(p q), j, i] -> [${n}*p + j : ${inputs}, ${n}*q + i : ${outputs}]`;
+  const matrix = einsum(placed, blocksOf(sides, grid), { sizes: { p } });
   return { whole: reshape(matrix, shape), multiply };
 }

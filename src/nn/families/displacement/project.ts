@@ -17,7 +17,7 @@ import type { ProjectOptions } from '../../structure.js';
 import { eachBlock, toBlocks } from '../blocks.js';
 import type { DisplacementClass } from './classes.js';
 import { type Grid, type Sides, weightOf } from './grid.js';
-import type { Krylov } from './krylov.js';
+import type { Side } from './whole.js';
 
 /** `M - A M Cᵀ` of each block, over the factor that the corners bring: the product of its generators. */
 function displacements(matrix: Tensor, family: DisplacementClass, { n, p, q }: Grid): Tensor {
@@ -38,10 +38,10 @@ function leadingTerms(block: Tensor, rank: number): Sides<Tensor> {
 async function rebuilt(generators: Sides<Tensor>, family: DisplacementClass, grid: Grid): Promise<Tensor> {
   const kernel = await compile(
     (given) => {
-      const krylov = (side: keyof Sides<Tensor>): Krylov =>
-        family[side].krylov(given[side], (x) => new Traced(nodesFor([x])[0]), grid);
+      const sideOf = (side: keyof Sides<Tensor>): Side =>
+        family[side].side(given[side], (x) => new Traced(nodesFor([x])[0]), grid);
       return {
-        whole: weightOf({ input: krylov('input'), output: krylov('output') }, grid, [grid.inputs, grid.outputs]).whole,
+        whole: weightOf({ input: sideOf('input'), output: sideOf('output') }, grid, [grid.inputs, grid.outputs]).whole,
       };
     },
     { inputs: { input: generators.input.shape, output: generators.output.shape } },
