@@ -43,9 +43,14 @@ export function isForeign(value: unknown): value is Foreign {
   return (hasLayout || (shape === undefined && dims !== undefined)) && ArrayBuffer.isView((value as Foreign).data);
 }
 
+/** Node's `Buffer` has a `slice` of its own, which does not copy. */
+export function copyData<Data extends TensorData | StoredTensor['data']>(data: Data): Data {
+  return Uint8Array.prototype.slice.call(data) as Data;
+}
+
 /** A copy that later changes to the tensor do not reach. */
 export function copyOf({ data, shape }: Tensor): Tensor {
-  return { data: data.slice(), shape: [...shape] };
+  return { data: copyData(data), shape: [...shape] };
 }
 
 export function elementCount(shape: readonly number[]): number {

@@ -1,5 +1,7 @@
 /** From a program to the files of a stand-alone module: for the command, the bundler plugin and the playground. */
+
 import type { Planner } from '../codegen/order.js';
+import { orderDependsOnSizes } from '../codegen/order-cost.js';
 import type { Flavour } from '../codegen/standalone/declarations.js';
 import type { StandaloneKernel } from '../codegen/standalone/module.js';
 import { PORTABLE, RELAXED } from '../codegen/wasm/engine.js';
@@ -54,11 +56,18 @@ export function buildModule(
   hostOf: (flavour: Flavour) => string,
 ): Omit<StandaloneKernel, 'name'> {
   const [plan, signature] = [planModule(program, options), signatureOf(program)];
+  const order = orderDependsOnSizes(program) ? { isOrderFixed: true } : {};
   if ('launches' in plan) {
     const { code, manifest } = writeWgsl(plan);
-    return { flavour: 'webgpu', host: hostOf('webgpu'), signature, manifest, code: new TextEncoder().encode(code) };
+    return {
+      flavour: 'webgpu',
+      host: hostOf('webgpu'),
+      signature,
+      manifest: { ...manifest, ...order },
+      code: new TextEncoder().encode(code),
+    };
   }
   const { bytes, manifest } = generate(plan);
   const flavour = plan.threads > 1 ? 'threads' : 'wasm';
-  return { flavour, host: hostOf(flavour), signature, manifest, code: bytes };
+  return { flavour, host: hostOf(flavour), signature, manifest: { ...manifest, ...order }, code: bytes };
 }

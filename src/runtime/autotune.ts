@@ -1,9 +1,11 @@
 /** Times the tiles of each matrix product on the user's own device. */
+
 import { planWgsl } from '../codegen/wgsl/plan.js';
 import { shapeKey, type Tile, type Tuning, tilesFor } from '../codegen/wgsl/tiles.js';
 import { checkOptions } from '../ir/options.js';
 import { hinted } from '../ir/size.js';
 import { elementCount } from '../ir/tensor.js';
+import { copyParams } from './checks.js';
 import { type CompileOptions, type Prepared, prepare, programOf } from './compile.js';
 import type { Value } from './lift.js';
 import { type ProgressOptions, progressReporter } from './progress.js';
@@ -70,7 +72,8 @@ export function autotune<Input extends string = never, Param extends string = ne
 ): Promise<Tuning>;
 export async function autotune(source: string | TracedFunction, options: AutotuneOptions = {}): Promise<Tuning> {
   checkOptions(options, ['inputs', 'params', 'state', 'device', 'objective', 'onProgress', 'signal'], 'autotune');
-  const prepared = prepare(programOf(source, options), options);
+  const given = prepare(programOf(source, options), options);
+  const prepared = { ...given, params: copyParams(given.params) };
   const device = await deviceFor(options.device);
   const described = describeDevice(device);
   const { launches } = planWgsl(prepared.program, described, prepared.planner);

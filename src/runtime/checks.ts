@@ -6,7 +6,16 @@ import { asTarget, asTensor } from '../ir/foreign.js';
 import { checkLimit } from '../ir/limits.js';
 import type { Port, Signature } from '../ir/signature.js';
 import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
-import { checkTensor, describeValue, elementCount, isForeign, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import {
+  checkTensor,
+  copyData,
+  copyOf,
+  describeValue,
+  elementCount,
+  isForeign,
+  type StoredTensor,
+  type Tensor,
+} from '../ir/tensor.js';
 import type { Data, Dims } from './backend.js';
 
 export type Values = Readonly<Record<string, unknown>>;
@@ -139,6 +148,23 @@ export function checkParams(ports: readonly Port[], values: Values): Params {
     data: [...tensors, ...scales].map(({ data }) => data),
     scales: new Map(scales.map(({ name, shape }) => [name, shape])),
   };
+}
+
+/** For a caller that binds them after an await, when the given arrays may have changed. */
+export function copyParams({ data, scales }: Params): Params {
+  return { data: data.map(copyData), scales };
+}
+
+/** The checked tensors of the state that is given, by name. */
+export function checkState(ports: readonly Port[], values: Values): [string, Tensor][] {
+  return pick(ports, values, 'state', false).flatMap((value, at): [string, Tensor][] =>
+    value === undefined ? [] : [[ports[at].name, checkValue(value, ports[at], 'state')]],
+  );
+}
+
+/** As `copyParams`, for the first values of the state. */
+export function copyState(ports: readonly Port[], values: Values = {}): Values {
+  return Object.fromEntries(checkState(ports, values).map(([name, tensor]) => [name, copyOf(tensor)]));
 }
 
 /** Scales are compiled in, so new params must have theirs in the same shapes. */

@@ -1,6 +1,7 @@
 import type { Planner } from '../codegen/order.js';
+import { orderDependsOnSizes } from '../codegen/order-cost.js';
 import { checkFixedShapes } from '../codegen/schedule.js';
-import { planWasm } from '../codegen/wasm/generate.js';
+import { planWasm, type WasmPlan } from '../codegen/wasm/generate.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
 import { EinloomError } from '../ir/errors.js';
 import type { TensorLike } from '../ir/foreign.js';
@@ -11,18 +12,21 @@ import { type Signature, signatureOf } from '../ir/signature.js';
 import { describeValue, type StoredTensor } from '../ir/tensor.js';
 import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
-import { checkParams, type Params } from './checks.js';
+import type { HostExecutable } from './backend.js';
+import { checkParams, copyParams, copyState, type Params } from './checks.js';
 import { HostKernel, type Kernel } from './kernel.js';
 import type { Value } from './lift.js';
 import { ReferenceExecutable } from './reference/executable.js';
 import { withScales } from './scales.js';
 import { type Declarations, type InputType, type TracedFunction, trace } from './trace.js';
 import type { Traced } from './traced.js';
+import { GpuVariants, WasmVariants } from './variants.js';
 import { hostEngine } from './wasm/features.js';
-import { instantiate, instantiateThreaded } from './wasm/jit.js';
+import { instantiateAsync, instantiateSoon } from './wasm/jit.js';
 import { MAX_THREADS } from './wasm/pool.js';
 import { deviceFor } from './webgpu/device.js';
-import { instantiateOn } from './webgpu/jit.js';
+import type { GpuRunner } from './webgpu/executable.js';
+import { instantiateNowOn, instantiateOn } from './webgpu/jit.js';
 import { type GpuKernel, WebGpuKernel } from './webgpu/kernel.js';
 
 /** Where a kernel runs. */
@@ -91,22 +95,36 @@ export function prepare(source: Program, { params: values = {}, objective }: Com
   };
 }
 
-/** For a program that is already IR. */
+async function startWasm({ program, planner, params }: Prepared, threads: number): Promise<HostExecutable> {
+  const planFor = (hinted: Program): WasmPlan => planWasm(hinted, hostEngine(), planner, threads);
+  const first = await instantiateAsync(planFor(program));
+  if (!orderDependsOnSizes(program)) return first;
+  const build = (hinted: Program) => instantiateSoon(planFor(hinted));
+  return new WasmVariants(first, { program, planner, params: params.data, build });
+}
+
+async function startWebGpu({ program, planner, params }: Prepared, options: CompileOptions): Promise<GpuRunner> {
+  const tuning = structuredClone(checkTuning(options.tuning));
+  const device = await deviceFor(options.device);
+  const first = await instantiateOn(device, program, planner, tuning);
+  if (!orderDependsOnSizes(program)) return first;
+  const build = (hinted: Program) => instantiateNowOn(device, hinted, planner, tuning);
+  return new GpuVariants(first, { program, planner, params: params.data, build });
+}
+
+/** For a program that is already IR. It has copied all that it needs by the time that it returns its promise. */
 export async function compileProgram(source: Program, options: CompileOptions = {}): Promise<Kernel> {
-  const { backend = 'wasm', threads = 1, state } = options;
-  const { signature, program, params, planner } = prepare(source, options);
-  if (backend === 'reference') return new HostKernel(signature, new ReferenceExecutable(program), params, state);
-  if (backend === 'webgpu') {
-    const executable = await instantiateOn(
-      await deviceFor(options.device),
-      program,
-      planner,
-      checkTuning(options.tuning),
-    );
-    return (await WebGpuKernel.start(signature, executable, params, state)) as Kernel;
+  const { backend = 'wasm', threads = 1 } = options;
+  const given = prepare(source, options);
+  const { signature, program } = given;
+  if (backend === 'reference') {
+    return new HostKernel(signature, new ReferenceExecutable(program), given.params, options.state);
   }
-  const plan = planWasm(program, hostEngine(), planner, threads);
-  return new HostKernel(signature, threads > 1 ? await instantiateThreaded(plan) : instantiate(plan), params, state);
+  const params = copyParams(given.params);
+  const state = copyState(signature.state, options.state);
+  const prepared = { ...given, params };
+  if (backend === 'wasm') return new HostKernel(signature, await startWasm(prepared, threads), params, state);
+  return (await WebGpuKernel.start(signature, await startWebGpu(prepared, options), params, state)) as Kernel;
 }
 
 type Traces<Names extends string, Results extends string> = (

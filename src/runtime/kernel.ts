@@ -12,6 +12,7 @@ import {
   checkParams,
   checkScales,
   checkShapes,
+  checkState,
   checkValue,
   NO_DIMS,
   type Params,
@@ -63,7 +64,6 @@ export function byName<T>(ports: readonly Port[], values: readonly T[]): Record<
 
 /** All of a kernel but running it. */
 export abstract class BaseKernel<E extends Executable> {
-  readonly threads: Threads;
   private readonly scales: Params['scales'];
   private isDisposed = false;
 
@@ -74,7 +74,6 @@ export abstract class BaseKernel<E extends Executable> {
     params: Params,
     state: Values = {},
   ) {
-    this.threads = executable.threads ?? { count: 1 };
     this.scales = params.scales;
     try {
       executable.bind(params.data);
@@ -86,6 +85,10 @@ export abstract class BaseKernel<E extends Executable> {
       executable.dispose();
       throw error;
     }
+  }
+
+  get threads(): Threads {
+    return this.executable.threads ?? { count: 1 };
   }
 
   protected get live(): E {
@@ -107,11 +110,7 @@ export abstract class BaseKernel<E extends Executable> {
   }
 
   setState(values: Values): void {
-    const ports = this.signature.state;
-    const given = pick(ports, values, 'state', false).flatMap((value, at) =>
-      value === undefined ? [] : { name: ports[at].name, data: checkValue(value, ports[at], 'state').data },
-    );
-    for (const { name, data } of given) this.live.writeState(name, data);
+    for (const [name, { data }] of checkState(this.signature.state, values)) this.live.writeState(name, data);
   }
 
   dispose(): void {

@@ -31,7 +31,7 @@ export class Traced {
   }
 }
 
-/** An open size for the shape of an input: one kernel serves every value of it, and is planned for `hint`. */
+/** An open size for the shape of an input: one kernel serves every value of it, and is first planned for `hint`. */
 export function dim(name: string, hint: number): Size {
   if (typeof name !== 'string' || name === '') {
     throw new EinloomError('argument', `dim needs a name, but was given ${describeValue(name)}.`);

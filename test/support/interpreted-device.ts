@@ -85,9 +85,12 @@ export function interpretedDevice({ interprets = true, ...lowered } = {}) {
     createPipelineLayout: same,
     createBindGroup: same,
     createCommandEncoder: () => createCommandEncoder(interprets),
-    async createComputePipelineAsync({ layout, compute: { module, entryPoint } }) {
+    createComputePipeline({ layout, compute: { module, entryPoint } }) {
       const declared = checkLayout(module.code, entryPoint, layout.bindGroupLayouts[0].entries, limits);
       return { code: module.code, entryPoint, declared };
+    },
+    async createComputePipelineAsync(descriptor) {
+      return this.createComputePipeline(descriptor);
     },
   };
 }

@@ -16,8 +16,8 @@ function record(name: string, ports: readonly Port[]): string {
   return `export interface ${name} {${fields.join('')}\n}`;
 }
 
-const HOST_RUN = `  run(inputs: Inputs, options?: { out?: Some<Outputs> }): Promise<Outputs>;
-  runSync(inputs: Inputs, options?: { out?: Some<Outputs> }): Outputs;`;
+const HOST_RUN = `  run(inputs: Given<Inputs>, options?: { out?: Some<Given<Outputs>> }): Promise<Outputs>;
+  runSync(inputs: Given<Inputs>, options?: { out?: Some<Given<Outputs>> }): Outputs;`;
 
 const RUN = {
   wasm: HOST_RUN,
@@ -25,10 +25,10 @@ const RUN = {
   readonly threads: { count: number; reason?: string };
 ${HOST_RUN}`,
   webgpu: `  readonly device: GPUDevice;
-  run(inputs: Anywhere<Inputs>): Promise<Outputs>;
+  run(inputs: Anywhere<Given<Inputs>>): Promise<Outputs>;
   /** An output that \`out\` puts in a buffer is not read back. */
-  run<Out extends Some<Anywhere<Outputs>> = object>(
-    inputs: Anywhere<Inputs>,
+  run<Out extends Some<Anywhere<Given<Outputs>>> = object>(
+    inputs: Anywhere<Given<Inputs>>,
     options?: { out?: Out },
   ): Promise<Omit<Outputs, keyof Out> & Out>;`,
 };
@@ -38,6 +38,13 @@ const OPTIONS = {
   threads: '\n  /** Fewer threads than the module was generated for. */\n  threads?: number;',
   webgpu: '\n  /** By default, a device of the first adapter. */\n  device?: GPUDevice;',
 };
+
+const SOURCE = `  /** The address or the bytes of the kernel's code, if it is not beside this module. */
+  source?: string | URL | ArrayBuffer | Uint8Array;`;
+
+/** `WebAssembly.Module` is an empty interface, which a project without the DOM's types cannot name. */
+const WASM_SOURCE = `  /** The address, the bytes or the \`WebAssembly.Module\` of the kernel's code, if it is not beside this module. */
+  source?: string | URL | ArrayBuffer | Uint8Array | object;`;
 
 const WEIGHTS =
   '\n  /** The same for its weights, which `params` replaces. */\n  weights?: string | URL | ArrayBuffer | Uint8Array;';
@@ -55,6 +62,11 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** Each tensor that is given may also be onnxruntime's. One with strides or an offset is read through them. */
+export type Given<Tensors> = {
+  [Name in keyof Tensors]: Tensors[Name] | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
+};
+
 /** Any of the tensors. An object that leaves out a name such as \`constructor\` still inherits it. */
 export type Some<Tensors> = {
   [Name in keyof Tensors]?: Tensors[Name] | (Name extends keyof Object ? Object[Name] : never);
@@ -70,18 +82,17 @@ ${record('Outputs', signature.output)}
 
 export interface Kernel {
 ${RUN[flavour]}
-  setParams(params: Params): void;
+  setParams(params: Given<Params>): void;
   getState(): Promise<State>;
-  setState(state: Some<State>): void;
+  setState(state: Some<Given<State>>): void;
   dispose(): void;
 }
 
 export interface LoadOptions {
-  params${optional}: Params;
+  params${optional}: Given<Params>;
   /** State that is not given starts at zero. */
-  state?: Some<State>;
-  /** The address or the bytes of the kernel's code, if it is not beside this module. */
-  source?: string | URL | ArrayBuffer | Uint8Array;${hasWeights ? WEIGHTS : ''}${OPTIONS[flavour]}
+  state?: Some<Given<State>>;
+${flavour === 'webgpu' ? SOURCE : WASM_SOURCE}${hasWeights ? WEIGHTS : ''}${OPTIONS[flavour]}
 }
 
 export function load(options${optional}: LoadOptions): Promise<Kernel>;

@@ -1,6 +1,8 @@
 /** Writes a kernel as a module that needs nothing of einloom: a host, a description of the kernel, and `load`. */
+
 import type { Signature } from '../../ir/signature.js';
-import { checksum } from './checksum.js';
+import { flatten, sized, vector } from '../wasm/encoding.js';
+import { checksum, sectionName } from './checksum.js';
 import { declarations, type Flavour } from './declarations.js';
 import { packWeights } from './weights.js';
 
@@ -10,6 +12,8 @@ export interface Description<Manifest> {
   readonly manifest: Manifest;
   /** Of the code file, and of the weights if it has them. */
   readonly checksums: { readonly source: number; readonly weights?: number };
+  /** For WASM, the name of the custom section that marks its code. */
+  readonly section?: string;
 }
 
 export interface StandaloneKernel {
@@ -43,9 +47,21 @@ function inlined(bytes: Uint8Array): string {
 
 const addressOf = (file: string): string => `new URL(${literal(`./${encodeURIComponent(file)}`)}, import.meta.url)`;
 
+const CUSTOM_SECTION = 0;
+
+function withSection(code: Uint8Array, name: string): Uint8Array {
+  const section = flatten([CUSTOM_SECTION, sized(vector([...new TextEncoder().encode(name)]))]);
+  const marked = new Uint8Array(code.length + section.length);
+  marked.set(code);
+  marked.set(section, code.length);
+  return marked;
+}
+
 /** The contents of each file, by name: the script, its declarations, and then those that it loads. */
 export function standaloneFiles(kernel: StandaloneKernel): Map<string, Uint8Array> {
-  const { name, flavour, host, signature, manifest, code, isInline } = kernel;
+  const { name, flavour, host, signature, manifest, isInline } = kernel;
+  const section = flavour === 'webgpu' ? undefined : sectionName(checksum(kernel.code));
+  const code = section ? withSection(kernel.code, section) : kernel.code;
   const codeName = `${name}.${flavour === 'webgpu' ? 'wgsl' : 'wasm'}`;
   const weights = kernel.weights && packWeights(signature.param, kernel.weights);
   const beside = [
@@ -61,7 +77,7 @@ ${host.trim()}
 const description = {
   signature: ${literal(signature)},
   manifest: ${literal(manifest)},
-  checksums: { ${beside.map(({ option, bytes }) => `${option}: ${checksum(bytes)}`).join(', ')} },
+  checksums: { ${beside.map(({ option, bytes }) => `${option}: ${checksum(bytes)}`).join(', ')} },${section ? `\n  section: ${literal(section)},` : ''}
 };
 
 const beside = {

@@ -1,6 +1,8 @@
 /** From a program to a WebAssembly module. */
+
 import type { Program } from '../../ir/program.js';
-import { hinted, product, times } from '../../ir/size.js';
+import type { Port } from '../../ir/signature.js';
+import { hinted, monomials, product, times } from '../../ir/size.js';
 import { type MemoryPlan, type Placement, planMemory } from '../arena.js';
 import { type Buffer, bytesOf, hintedBytes, type Kernel } from '../kernel.js';
 import type { Planner } from '../order.js';
@@ -45,9 +47,13 @@ export function planWasm(program: Program, engine: Engine, planner: Planner, thr
 
 export function memoryNeeds({ memory }: WasmPlan): MemoryNeeds {
   const { placements, residentBytes, bindBytes, runBytes } = memory;
-  const weight = (buffer: Buffer): number => (buffer.role === 'scratch' ? 0 : hintedBytes(buffer));
-  const [largest] = [...placements.keys()].sort((a, b) => weight(b) - weight(a));
-  return { residentBytes, bindBytes, runBytes, largest: { name: largest?.name ?? '', shape: largest?.shape ?? [] } };
+  const buffers = [...placements.keys()].filter(({ role }) => role !== 'scratch');
+  const largest = new Map<string, Port>();
+  for (const { name, shape, dtype } of buffers.sort((a, b) => hintedBytes(b) - hintedBytes(a))) {
+    const growth = JSON.stringify(monomials(product(shape))[0]?.dims ?? []);
+    if (!largest.has(growth)) largest.set(growth, { name, shape, dtype });
+  }
+  return { residentBytes, bindBytes, runBytes, largest: [...largest.values()] };
 }
 
 /** All the memory that a module uses, with open dimensions at their hints. */

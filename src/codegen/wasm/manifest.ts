@@ -33,8 +33,10 @@ export interface MemoryNeeds {
   readonly residentBytes: number;
   readonly bindBytes: number;
   readonly runBytes: Size;
-  /** The buffer to blame when memory runs out. */
-  readonly largest: Pick<Port, 'name' | 'shape'>;
+  /** The buffers to blame when memory runs out: the largest for each way of growing with the open dimensions. */
+  readonly largest: readonly Port[];
+  /** Whether other hints might give another order, which a generated module cannot plan for itself. */
+  readonly isOrderFixed?: boolean;
 }
 
 export interface WasmManifest extends MemoryNeeds {

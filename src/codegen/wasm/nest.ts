@@ -117,7 +117,8 @@ class NestWriter {
     const start = this.starts.get(loop);
     const size = addressing.size(loop.size);
     const next = start && i32.add(start, i32.const(block as number));
-    const end = next ? fn.let(I32, select(i32.less(next, size), next, size)) : size;
+    // The end of the last block may pass 2^31, where a signed comparison would take it for negative.
+    const end = next ? fn.let(I32, select(i32.lessUnsigned(next, size), next, size)) : size;
     const counter = fn.let(I32, start ?? i32.const(0));
     const moved = accesses.filter((access) => strideOf(addressing.addressOf(access), loop) !== 0);
     const pointers = new Map(outer.pointers);

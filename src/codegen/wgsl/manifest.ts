@@ -56,4 +56,6 @@ export interface WgslManifest {
   /** The bits of each constant, as 32-bit words. */
   readonly constants: readonly { readonly slot: number; readonly words: readonly number[] }[];
   readonly sites: readonly LookupSite[];
+  /** Whether other hints might give another order, which a generated module cannot plan for itself. */
+  readonly isOrderFixed?: boolean;
 }

@@ -1,7 +1,7 @@
 import { isStoredType } from '../../ir/dtype.js';
 import type { InputNode } from '../../ir/node.js';
 import { inputsOf, type Program } from '../../ir/program.js';
-import type { StoredTensor, Tensor, TensorData } from '../../ir/tensor.js';
+import { copyData, type StoredTensor, type Tensor, type TensorData } from '../../ir/tensor.js';
 import type { Data, Dims, HostExecutable } from '../backend.js';
 import { NO_DIMS, shapeAt } from '../checks.js';
 import { interpret } from '../reference.js';
@@ -16,7 +16,7 @@ export class ReferenceExecutable implements HostExecutable {
   }
 
   bind(params: readonly Data[]): void {
-    for (const [at, node] of inputsOf(this.program, 'param').entries()) this.set(node, params[at].slice(), NO_DIMS);
+    for (const [at, node] of inputsOf(this.program, 'param').entries()) this.set(node, copyData(params[at]), NO_DIMS);
   }
 
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[] {

@@ -3,7 +3,8 @@ import type { Description } from '../../codegen/standalone/module.js';
 import { unpackWeights } from '../../codegen/standalone/weights.js';
 import { EinloomError } from '../../ir/errors.js';
 import { checkOptions } from '../../ir/options.js';
-import { checkParams, checkScales, type Params, type Values } from '../checks.js';
+import { describeValue } from '../../ir/tensor.js';
+import { checkParams, checkScales, copyParams, copyState, type Params, type Values } from '../checks.js';
 import { importUnbundled, isNode } from '../unbundled.js';
 
 /** A file that ships beside a generated module: its address, or its contents. */
@@ -19,16 +20,6 @@ async function fetchBytes(address: string | URL): Promise<ArrayBuffer | Uint8Arr
   return response.arrayBuffer();
 }
 
-async function readSource(source: Source, option: string): Promise<Uint8Array<ArrayBuffer>> {
-  try {
-    const contents = typeof source === 'string' || source instanceof URL ? await fetchBytes(source) : source;
-    return new Uint8Array(contents as ArrayBuffer);
-  } catch (cause) {
-    const remedy = `Keep it beside the module, or pass its address or its bytes as \`${option}\``;
-    throw new EinloomError('file', `Cannot read ${source} (${(cause as Error).message}). ${remedy}.`, { cause });
-  }
-}
-
 type Bytes = Uint8Array<ArrayBuffer>;
 
 /** The address of a file beside the module. It is only asked for if the caller gives none. */
@@ -37,33 +28,84 @@ export type Beside = Readonly<Record<'source' | 'weights', () => Source>>;
 export interface LoadOptions {
   readonly params?: Values;
   readonly state?: Values;
-  readonly source?: Source;
+  readonly source?: Source | WebAssembly.Module;
   readonly weights?: Source;
+}
+
+const isAddress = (source: unknown): source is string | URL => typeof source === 'string' || source instanceof URL;
+
+/** Unlike `instanceof`, this also knows an object of another realm. */
+const isA = (kind: string, value: unknown): boolean => Object(value)[Symbol.toStringTag] === kind;
+
+/** Some hosts, such as Cloudflare Workers, and some bundles give a module no address of its own. */
+function locate(beside: Beside, file: keyof Beside): Source {
+  try {
+    return beside[file]();
+  } catch (cause) {
+    const problem = 'This module has no address here, so it cannot find the files beside it';
+    throw new EinloomError('file', `${problem}. Import the file, and pass it as \`${file}\`.`, { cause });
+  }
+}
+
+/** Bytes that are given are copied before the first await. */
+async function readSource(source: unknown, option: string, kinds: string): Promise<Bytes> {
+  if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength).slice();
+  if (isA('ArrayBuffer', source)) return new Uint8Array(source as ArrayBuffer).slice();
+  if (!isAddress(source)) {
+    throw new EinloomError('argument', `\`${option}\` must be ${kinds}, but is ${describeValue(source)}.`);
+  }
+  try {
+    return new Uint8Array(await fetchBytes(source));
+  } catch (cause) {
+    const remedy = `Keep it beside the module, or pass its address or its bytes as \`${option}\``;
+    throw new EinloomError('file', `Cannot read ${source} (${(cause as Error).message}). ${remedy}.`, { cause });
+  }
+}
+
+function fromAnotherBuild(source: unknown, file: keyof Beside): EinloomError {
+  const name = isAddress(source) ? source : `The given ${file}`;
+  const remedy = 'Use the files of one run of einloom compile together';
+  return new EinloomError('file', `${name} is not the file that was generated with this module. ${remedy}.`);
+}
+
+/** What a host starts from. None of it is the caller's any more. */
+export interface Opened {
+  /** A module only if one was given, and the description has a `section`. */
+  readonly code: Bytes | WebAssembly.Module;
+  readonly params: Params;
+  readonly state: Values;
 }
 
 /** Checks the options, of which a host may take `more`, and reads the files. `clean` undoes what happens to text files. */
 export async function open(
-  { signature, checksums }: Description<unknown>,
+  { signature, checksums, section }: Description<unknown>,
   beside: Beside,
   options: LoadOptions,
   more: readonly string[] = [],
   clean = (bytes: Bytes): Bytes => bytes,
-): Promise<{ bytes: Bytes; params: Params }> {
+): Promise<Opened> {
   checkOptions(options, ['params', 'state', ...Object.keys(checksums), ...more], 'load');
-  const read = async (file: keyof Beside): Promise<Bytes> => {
-    const source = options[file] ?? beside[file]();
-    const found = await readSource(source, file);
+  const needsWeights = 'weights' in checksums && !options.params;
+  const given = needsWeights ? undefined : copyParams(checkParams(signature.param, options.params ?? {}));
+  if (given) checkScales(given, new Map());
+  const state = copyState(signature.state, options.state);
+
+  const read = async (file: keyof Beside, kinds = 'an address or bytes'): Promise<Bytes> => {
+    const source = options[file] ?? locate(beside, file);
+    const found = await readSource(source, file, kinds);
     const bytes = file === 'source' ? clean(found) : found;
     if (checksum(bytes) === checksums[file]) return bytes;
-    const name = typeof source === 'string' || source instanceof URL ? source : `The given ${file}`;
-    throw new EinloomError('file', `${name} is not the file that was generated with this module.`);
+    throw fromAnotherBuild(source, file);
   };
-  const needsWeights = 'weights' in checksums && !options.params;
-  const [bytes, weights] = await Promise.all([read('source'), needsWeights ? read('weights') : undefined]);
-  const params = checkParams(
-    signature.param,
-    weights ? unpackWeights(signature.param, weights) : (options.params ?? {}),
-  );
-  checkScales(params, new Map());
-  return { bytes, params };
+  const readCode = async (): Promise<Opened['code']> => {
+    if (!section) return read('source');
+    if (!isA('WebAssembly.Module', options.source)) return read('source', 'an address, bytes or a WebAssembly.Module');
+    const module = options.source as WebAssembly.Module;
+    if (WebAssembly.Module.customSections(module, section).length > 0) return module;
+    throw fromAnotherBuild(module, 'source');
+  };
+  const readParams = async (): Promise<Params> =>
+    given ?? checkParams(signature.param, unpackWeights(signature.param, await read('weights')));
+  const [code, params] = await Promise.all([readCode(), readParams()]);
+  return { code, params, state };
 }

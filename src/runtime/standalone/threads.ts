@@ -12,12 +12,8 @@ export async function load(
   options: LoadOptions & { threads?: number } = {},
 ): Promise<HostKernel> {
   const { signature, manifest } = description;
-  const { bytes, params } = await open(description, beside, options, ['threads']);
-  checkCount(options.threads, 1, 'threads', manifest.threads);
-  return new HostKernel(
-    signature,
-    await startThreaded(bytes, manifest, options.threads ?? manifest.threads),
-    params,
-    options.state,
-  );
+  const threads = options?.threads ?? manifest.threads;
+  checkCount(threads, 1, 'threads', manifest.threads);
+  const { code, params, state } = await open(description, beside, options, ['threads']);
+  return new HostKernel(signature, await startThreaded(code, manifest, threads), params, state);
 }

@@ -3,7 +3,7 @@ import type { Description } from '../../codegen/standalone/module.js';
 import type { WasmManifest } from '../../codegen/wasm/manifest.js';
 import { HostKernel } from '../kernel.js';
 import { WasmExecutable } from '../wasm/executable.js';
-import { compileNow } from '../wasm/module.js';
+import { compileAsync } from '../wasm/module.js';
 import { type Beside, type LoadOptions, open } from './source.js';
 
 export async function load(
@@ -11,11 +11,7 @@ export async function load(
   beside: Beside,
   options: LoadOptions = {},
 ): Promise<HostKernel> {
-  const { bytes, params } = await open(description, beside, options);
-  return new HostKernel(
-    description.signature,
-    new WasmExecutable(compileNow(bytes), description.manifest),
-    params,
-    options.state,
-  );
+  const { code, params, state } = await open(description, beside, options);
+  const executable = await WasmExecutable.start(await compileAsync(code), description.manifest);
+  return new HostKernel(description.signature, executable, params, state);
 }

@@ -14,11 +14,9 @@ export async function load(
   beside: Beside,
   options: LoadOptions & { device?: GPUDevice } = {},
 ): Promise<WebGpuKernel> {
-  const { bytes, params } = await open(description, beside, options, ['device'], withoutReturns);
-  const executable = await GpuExecutable.create(
-    await deviceFor(options.device),
-    new TextDecoder().decode(bytes),
-    description.manifest,
-  );
-  return WebGpuKernel.start(description.signature, executable, params, options.state);
+  const device = options?.device;
+  const { code, params, state } = await open(description, beside, options, ['device'], withoutReturns);
+  const text = new TextDecoder().decode(code as Uint8Array);
+  const executable = await GpuExecutable.create(await deviceFor(device), text, description.manifest);
+  return WebGpuKernel.start(description.signature, executable, params, state);
 }

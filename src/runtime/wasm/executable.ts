@@ -5,14 +5,17 @@ import type { MemoryNeeds, Slot, WasmManifest } from '../../codegen/wasm/manifes
 import { BYTES, type DType } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
-import { evaluate, formatShape } from '../../ir/size.js';
-import type { TensorData } from '../../ir/tensor.js';
+import type { Port } from '../../ir/signature.js';
+import { evaluate } from '../../ir/size.js';
+import { elementCount, type TensorData } from '../../ir/tensor.js';
 import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
+import { adviceFor, describeBuffer } from '../too-large.js';
 import { copyIn, copyOut } from './copies.js';
 import type { Governor } from './governor.js';
 import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
+import { synchronously } from './module.js';
 
 type Entry = (...args: number[]) => void;
 
@@ -30,35 +33,69 @@ export interface Team {
   dispose(): void;
 }
 
-export function checkFits({ residentBytes, bindBytes, runBytes, largest }: MemoryNeeds, dims: Dims): number {
-  const arenaBytes = evaluate(runBytes, dims);
-  const bytes = residentBytes + Math.max(bindBytes, arenaBytes);
+interface Crew {
+  readonly team: Team;
+  readonly governor: Governor;
+}
+
+const totalBytes = ({ residentBytes, bindBytes }: MemoryNeeds, arenaBytes: number): number =>
+  residentBytes + Math.max(bindBytes, arenaBytes);
+
+/** Gives the size of a run's arena. */
+export function checkFits(needs: MemoryNeeds, dims: Dims): number {
+  const arenaBytes = evaluate(needs.runBytes, dims);
+  const bytes = totalBytes(needs, arenaBytes);
   if (bytes <= MAX_HEAP_BYTES) return arenaBytes;
-  const name = largest.name ? `'${largest.name}'` : 'an intermediate';
-  const culprit = `${name}, of shape ${formatShape(shapeAt(largest.shape, dims))}`;
+  const bytesOf = ({ shape, dtype }: Port): number => elementCount(shapeAt(shape, dims)) * BYTES[dtype];
+  const culprit = needs.largest.reduce((a, b) => (bytesOf(b) > bytesOf(a) ? b : a));
   const need = `This needs ${formatBytes(bytes)} of memory, but WebAssembly has 4 GiB`;
-  throw new EinloomError('memory', `${need}. The largest tensor is ${culprit}.`);
+  const advice = adviceFor(culprit, dims, needs.isOrderFixed);
+  throw new EinloomError('memory', `${need}. The largest tensor is ${describeBuffer(culprit, dims)}. ${advice}`);
 }
 
 export class WasmExecutable implements HostExecutable {
-  private readonly heap: Heap;
+  threads: Threads = { count: 1 };
+  private crew?: Crew;
   private readonly exports: Exports;
   private readonly resident: Block;
   private readonly state: ReadonlyMap<string, Slot>;
   /** Why the last params could not be bound. They are then half written, so no run may use them. */
   private unbound?: unknown;
 
-  /** With a crew, the module must import a shared memory. */
-  constructor(
-    module: WebAssembly.Module,
+  private constructor(
+    instance: WebAssembly.Instance,
+    private readonly heap: Heap,
     private readonly manifest: WasmManifest,
-    readonly threads: Threads = { count: 1 },
-    private readonly crew?: { readonly team: Team; readonly governor: Governor },
   ) {
     this.state = new Map(manifest.state.map((slot) => [slot.name, slot]));
-    this.heap = heapFor(crew !== undefined);
-    this.exports = new WebAssembly.Instance(module, { env: { memory: this.heap.memory } }).exports as Exports;
-    this.resident = this.heap.allocate(manifest.residentBytes, this);
+    this.exports = instance.exports as Exports;
+    this.resident = heap.allocate(manifest.residentBytes, this);
+  }
+
+  /** `isShared` says whether the module imports a shared memory. */
+  static async start(module: WebAssembly.Module, manifest: WasmManifest, isShared = false): Promise<WasmExecutable> {
+    const heap = heapFor(isShared);
+    return new WasmExecutable(await WebAssembly.instantiate(module, { env: { memory: heap.memory } }), heap, manifest);
+  }
+
+  static startNow(module: WebAssembly.Module, manifest: WasmManifest, isShared = false): WasmExecutable {
+    const heap = heapFor(isShared);
+    const instance = synchronously(() => new WebAssembly.Instance(module, { env: { memory: heap.memory } }));
+    return new WasmExecutable(instance, heap, manifest);
+  }
+
+  /** Shares later runs among `count` threads. The memory must be shared. */
+  join(crew: Crew, count: number): void {
+    this.crew = crew;
+    this.threads = { count };
+  }
+
+  fits(dims: Dims): boolean {
+    return totalBytes(this.manifest, evaluate(this.manifest.runBytes, dims)) <= MAX_HEAP_BYTES;
+  }
+
+  takeState(from: WasmExecutable): void {
+    for (const name of this.state.keys()) this.writeState(name, from.readState(name));
   }
 
   bind(params: readonly Data[]): void {

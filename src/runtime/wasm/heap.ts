@@ -25,7 +25,11 @@ export class Heap {
   private capacity = 0;
   /** In order of address. */
   private readonly blocks: Block[] = [];
-  private readonly abandoned = new FinalizationRegistry<Block>((block) => this.free(block));
+  /** Some hosts, such as Cloudflare Workers, may have no registry. There only `dispose` frees a block. */
+  private readonly abandoned =
+    typeof FinalizationRegistry === 'undefined'
+      ? undefined
+      : new FinalizationRegistry<Block>((block) => this.free(block));
 
   constructor(shared: boolean) {
     this.memory = new WebAssembly.Memory({ initial: 1, maximum: MAX_PAGES, shared });
@@ -41,14 +45,14 @@ export class Heap {
     this.reserve(start + size);
     const block = { start, end: start + size };
     this.blocks.splice(at, 0, block);
-    this.abandoned.register(owner, block, block);
+    this.abandoned?.register(owner, block, block);
     return block;
   }
 
   free(block: Block): void {
     const at = this.blocks.indexOf(block);
     if (at >= 0) this.blocks.splice(at, 1);
-    this.abandoned.unregister(block);
+    this.abandoned?.unregister(block);
   }
 
   /** The address of an arena of this size, which is valid until the next call on this heap. */

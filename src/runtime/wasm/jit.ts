@@ -1,10 +1,12 @@
 /** Writes a planned module and starts it. */
+
 import type { MathLibrary } from '../../codegen/wasm/elementwise.js';
 import { memoryNeeds, type WasmModule, type WasmPlan, writeWasm } from '../../codegen/wasm/generate.js';
 import { MATH } from '../../codegen/wasm/math/library.js';
+import { EinloomError } from '../../ir/errors.js';
 import { checkFits, WasmExecutable } from './executable.js';
 import { compileNow } from './module.js';
-import { startThreaded } from './team.js';
+import { startThreaded, startThreadedNow } from './team.js';
 
 /** Addresses past 4 GiB cannot be written, so a program that could never fit is refused first. */
 function generateWith(math: MathLibrary, plan: WasmPlan): WasmModule {
@@ -14,14 +16,26 @@ function generateWith(math: MathLibrary, plan: WasmPlan): WasmModule {
 
 export function instantiateWith(math: MathLibrary, plan: WasmPlan): WasmExecutable {
   const { bytes, manifest } = generateWith(math, plan);
-  return new WasmExecutable(compileNow(bytes), manifest);
+  return WasmExecutable.startNow(compileNow(bytes), manifest);
 }
 
 export const generate = (plan: WasmPlan): WasmModule => generateWith(MATH, plan);
 
 export const instantiate = (plan: WasmPlan): WasmExecutable => instantiateWith(MATH, plan);
 
-export function instantiateThreaded(plan: WasmPlan): Promise<WasmExecutable> {
+/** With the plan's threads, and without blocking the caller while the engine compiles. */
+export function instantiateAsync(plan: WasmPlan): Promise<WasmExecutable> {
   const { bytes, manifest } = generate(plan);
   return startThreaded(bytes, manifest, plan.threads);
+}
+
+/** With the plan's threads: at once, unless the module is larger than the engine will compile synchronously. */
+export function instantiateSoon(plan: WasmPlan): WasmExecutable | Promise<WasmExecutable> {
+  const { bytes, manifest } = generate(plan);
+  try {
+    return startThreadedNow(bytes, manifest, plan.threads);
+  } catch (error) {
+    if (!(error instanceof EinloomError && error.cause instanceof RangeError)) throw error;
+    return startThreaded(bytes, manifest, plan.threads);
+  }
 }

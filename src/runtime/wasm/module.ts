@@ -4,24 +4,48 @@ import { EinloomError } from '../../ir/errors.js';
 
 export const WITHOUT_WASM = "use WebGPU (backend: 'webgpu', or --target wgsl), which needs no WebAssembly";
 
-type Bytes = Uint8Array<ArrayBuffer>;
+export type Bytes = Uint8Array<ArrayBuffer>;
 
 function refusal(bytes: Bytes, cause: unknown): unknown {
-  if (cause instanceof RangeError) return cause;
   // Validation is always allowed, so valid bytes that do not compile have been forbidden.
   if (!WebAssembly.validate(bytes)) {
     const problem = 'The WebAssembly module is damaged, or uses SIMD instructions that this engine lacks.';
     return new EinloomError('unsupported', problem, { cause });
   }
-  const remedy = `Add 'wasm-unsafe-eval' to script-src in the Content-Security-Policy, or ${WITHOUT_WASM}`;
-  return new EinloomError('unsupported', `Compiling WebAssembly is forbidden here. ${remedy}.`, { cause });
+  const onPages = `Add 'wasm-unsafe-eval' to script-src in the Content-Security-Policy, or ${WITHOUT_WASM}`;
+  const onWorkers =
+    'On Cloudflare Workers, import the .wasm file of a generated module, and pass that to load as `source`';
+  return new EinloomError('unsupported', `Compiling WebAssembly is forbidden here. ${onPages}. ${onWorkers}.`, {
+    cause,
+  });
+}
+
+/** Browsers limit the size of what their main thread compiles or instantiates synchronously: old ones to 4 KB. */
+export function synchronously<T>(work: () => T): T {
+  try {
+    return work();
+  } catch (cause) {
+    if (!(cause instanceof RangeError)) throw cause;
+    const problem = `The engine refused to compile a kernel synchronously (${cause.message})`;
+    throw new EinloomError('unsupported', `${problem}. Use \`await compile(...)\`, or run in a worker.`, { cause });
+  }
+}
+
+/** A module that is compiled already comes back as it is. */
+export async function compileAsync(code: Bytes | WebAssembly.Module): Promise<WebAssembly.Module> {
+  if (!ArrayBuffer.isView(code)) return code;
+  try {
+    return await WebAssembly.compile(code as Bytes);
+  } catch (cause) {
+    throw refusal(code as Bytes, cause);
+  }
 }
 
 export function compileNow(bytes: Bytes): WebAssembly.Module {
   try {
-    return new WebAssembly.Module(bytes);
+    return synchronously(() => new WebAssembly.Module(bytes));
   } catch (cause) {
-    throw refusal(bytes, cause);
+    throw cause instanceof EinloomError ? cause : refusal(bytes, cause);
   }
 }
 

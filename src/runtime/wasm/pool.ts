@@ -34,7 +34,10 @@ const SPIN_MS = 1;
 /** No task takes this long, so the worker that holds it is lost. */
 const STALL_MS = 120_000;
 
-/** A worker leaves its loop only when there is mail, since it cannot receive a message while inside. */
+/**
+ * A worker leaves its loop only when there is mail, since it cannot receive a message while inside. It looks for mail
+ * after it has seen the limit, so it never takes a ticket for a module that is still in the post.
+ */
 const workerSource = (): string => `(reply) => {
   const instances = new Map();
   let control, memory, thread, letters = 0;
@@ -53,9 +56,10 @@ const workerSource = (): string => `(reply) => {
   const serve = () => {
     for (let idle = performance.now(), spins = 0; ; ) {
       const bell = Atomics.load(control, ${BELL});
-      if (Atomics.load(control, ${MAIL} + thread) !== letters) return;
       const ticket = Atomics.load(control, ${NEXT});
-      if (((Atomics.load(control, ${LIMIT}) - ticket) | 0) > 0 && thread < Atomics.load(control, ${THREADS})) {
+      const limit = Atomics.load(control, ${LIMIT});
+      if (Atomics.load(control, ${MAIL} + thread) !== letters) return;
+      if (((limit - ticket) | 0) > 0 && thread < Atomics.load(control, ${THREADS})) {
         if (Atomics.compareExchange(control, ${NEXT}, ticket, ticket + 1) === ticket) work(ticket);
         spins = 0;
       } else if (spins++ === 0) idle = performance.now();
@@ -88,6 +92,8 @@ export class Pool {
   private failure?: Error;
   private readonly control = new Int32Array(new SharedArrayBuffer(4 * WORDS));
   private readonly members: Promise<Member>[] = [];
+  /** The members that have answered, by thread from 1. */
+  private running: readonly Member[] = [];
   private readonly abandoned = new FinalizationRegistry<() => void>((drop) => drop());
   private modules = 0;
 
@@ -102,6 +108,21 @@ export class Pool {
     while (this.members.length < count - 1) this.members.push(this.recruit(this.members.length + 1));
     const members = await Promise.all(this.members.slice(0, count - 1));
     await Promise.all(members.map((member) => this.install(member, id, module)));
+    if (members.length > this.running.length) this.running = members;
+    return this.teamOf(members, id);
+  }
+
+  /** A team at once, if enough workers are running. Until one has the module, the others take its tickets. */
+  teamNow(module: WebAssembly.Module, count: number): Team | undefined {
+    if (this.running.length < count - 1) return undefined;
+    const id = ++this.modules;
+    const members = this.running.slice(0, count - 1);
+    for (const member of members) this.send(member, { id, module });
+    return this.teamOf(members, id);
+  }
+
+  private teamOf(members: readonly Member[], id: number): Team {
+    const count = members.length + 1;
     const drop = this.dropper(members, id);
     const team: Team = {
       rouse: () => this.ring(),

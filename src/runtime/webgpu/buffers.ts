@@ -1,12 +1,13 @@
 /** The device memory of one kernel. A buffer is made when first needed, and replaced only by a larger one. */
+
 import type { Resource, Slot, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import { BYTES } from '../../ir/dtype.js';
 import { EinloomError } from '../../ir/errors.js';
-import { formatShape } from '../../ir/size.js';
 import { elementCount } from '../../ir/tensor.js';
 import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
+import { adviceFor, describeBuffer } from '../too-large.js';
 import { USAGE } from './device.js';
 
 export const FAULT_BYTES = 16;
@@ -34,17 +35,24 @@ export class Buffers {
   bytesOf(resource: Owned, dims: Dims): number {
     if (typeof resource !== 'number')
       return resource === 'dims' ? 16 * Math.ceil(this.manifest.dims.length / 4) : FAULT_BYTES;
-    const { maxStorageBufferBindingSize, maxBufferSize } = this.device.limits;
     return this.manifest.slots[resource].reduce((most, tensor) => {
       const bytes = bytesAt(tensor, dims);
-      const limit = Math.min(maxStorageBufferBindingSize, maxBufferSize, 2 ** 31 * BYTES[tensor.dtype]);
+      const limit = this.limitFor(tensor);
       if (bytes <= limit) return Math.max(most, bytes);
-      const title = `${tensor.name ? `'${tensor.name}'` : 'An intermediate'}, of shape ${formatShape(shapeAt(tensor.shape, dims))}`;
-      throw new EinloomError(
-        'memory',
-        `${title}, needs ${formatBytes(bytes)}, but this device binds at most ${formatBytes(limit)}.`,
-      );
+      const title = describeBuffer(tensor, dims).replace(/^a/, 'A');
+      const problem = `${title}, needs ${formatBytes(bytes)}, but this device binds at most ${formatBytes(limit)}`;
+      throw new EinloomError('memory', `${problem}. ${adviceFor(tensor, dims, this.manifest.isOrderFixed)}`);
     }, 0);
+  }
+
+  /** Whether the device can bind every tensor at these sizes. */
+  fits(dims: Dims): boolean {
+    return this.manifest.slots.every((slot) => slot.every((tensor) => bytesAt(tensor, dims) <= this.limitFor(tensor)));
+  }
+
+  private limitFor({ dtype }: Slot[number]): number {
+    const { maxStorageBufferBindingSize, maxBufferSize } = this.device.limits;
+    return Math.min(maxStorageBufferBindingSize, maxBufferSize, 2 ** 31 * BYTES[dtype]);
   }
 
   get(resource: Owned, dims: Dims): GPUBuffer {

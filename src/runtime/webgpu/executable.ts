@@ -9,13 +9,19 @@ import type { Data, Dims, Executable } from '../backend.js';
 import { NO_DIMS } from '../checks.js';
 import { Buffers, bytesAt, FAULT_BYTES } from './buffers.js';
 import { watched } from './device.js';
-import { createPipelines, type Pipeline } from './pipelines.js';
+import { createPipelines, createPipelinesNow, type Pipeline } from './pipelines.js';
+
+/** What a kernel on the device needs of its back end. */
+export type GpuRunner = Executable & Pick<GpuExecutable, 'device' | 'settled' | 'run'>;
+
+/** A state's slot, the params, or the shaders themselves. */
+type Written = number | 'params' | 'pipelines';
 
 export class GpuExecutable implements Executable {
   private stateSlots?: ReadonlyMap<string, number>;
   private readonly buffers: Buffers;
   /** Writes return at once, so the next call that waits reports their failure. Writing the same again clears it. */
-  private readonly writes = new Map<number | 'params', Promise<unknown>>();
+  private readonly writes = new Map<Written, Promise<unknown>>();
 
   private constructor(
     readonly device: GPUDevice,
@@ -27,6 +33,34 @@ export class GpuExecutable implements Executable {
 
   static async create(device: GPUDevice, code: string, manifest: WgslManifest): Promise<GpuExecutable> {
     return new GpuExecutable(device, manifest, await watched(device, () => createPipelines(device, code, manifest)));
+  }
+
+  /** Without waiting, so that a run which needs it keeps its place among the caller's other commands. */
+  static createNow(device: GPUDevice, code: string, manifest: WgslManifest): GpuExecutable {
+    const pipelines: Pipeline[] = [];
+    const executable = new GpuExecutable(device, manifest, pipelines);
+    executable.write('pipelines', () => {
+      for (const pipeline of createPipelinesNow(device, code, manifest)) pipelines.push(pipeline);
+    });
+    return executable;
+  }
+
+  fits(dims: Dims): boolean {
+    return this.buffers.fits(dims);
+  }
+
+  /** Copies on the device, after all that has been submitted. A write that failed there is a failure here too. */
+  takeState(from: GpuExecutable): void {
+    for (const [at, slot] of this.manifest.state.entries()) {
+      const source = from.manifest.state[at];
+      this.write(slot, () => {
+        const encoder = this.device.createCommandEncoder();
+        const bytes = bytesAt(this.manifest.slots[slot][0], NO_DIMS);
+        encoder.copyBufferToBuffer(from.buffers.get(source, NO_DIMS), 0, this.buffers.get(slot, NO_DIMS), 0, bytes);
+        this.device.queue.submit([encoder.finish()]);
+        return from.writes.get(source);
+      });
+    }
   }
 
   /** Resolves when all that has been written has arrived. */
@@ -87,7 +121,7 @@ export class GpuExecutable implements Executable {
     this.buffers.dispose();
   }
 
-  private write(key: number | 'params', work: () => unknown): void {
+  private write(key: Written, work: () => unknown): void {
     const done = watched(this.device, work);
     done.catch(() => {});
     this.writes.set(key, done);

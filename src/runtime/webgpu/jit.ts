@@ -30,3 +30,13 @@ export function instantiateOn(
   const { code, manifest } = writeWgsl(planWgsl(program, describeDevice(device, tuning), planner));
   return GpuExecutable.create(device, code, manifest);
 }
+
+export function instantiateNowOn(
+  device: GPUDevice,
+  program: Program,
+  planner: Planner,
+  tuning?: Tuning,
+): GpuExecutable {
+  const { code, manifest } = writeWgsl(planWgsl(program, describeDevice(device, tuning), planner));
+  return GpuExecutable.createNow(device, code, manifest);
+}

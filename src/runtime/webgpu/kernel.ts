@@ -17,7 +17,7 @@ import {
 } from '../checks.js';
 import { BaseKernel, byName, type Kernel } from '../kernel.js';
 import { USAGE } from './device.js';
-import type { GpuExecutable } from './executable.js';
+import type { GpuRunner } from './executable.js';
 
 // These merge with WebGPU's own types, and stand in for them in a project that has none and never uses the GPU.
 declare global {
@@ -75,11 +75,11 @@ function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): Plac
   );
 }
 
-export class WebGpuKernel extends BaseKernel<GpuExecutable> {
+export class WebGpuKernel extends BaseKernel<GpuRunner> {
   /** Resolves once the params and the first state are on the device. */
   static async start(
     signature: Signature,
-    executable: GpuExecutable,
+    executable: GpuRunner,
     params: Params,
     state?: Values,
   ): Promise<WebGpuKernel> {

@@ -40,24 +40,34 @@ export class Pipeline {
 }
 
 /** Each gets a module of its own, since a driver reads the whole of one for every pipeline. */
-export function createPipelines(
+function describe(
   device: GPUDevice,
   code: string,
-  { dispatches, preludeEnd }: WgslManifest,
-): Promise<Pipeline[]> {
-  const create = async (dispatch: Dispatch): Promise<Pipeline> => {
-    const { entry, start, end, bindings } = dispatch;
-    const module = device.createShaderModule({
-      label: entry,
-      code: code.slice(0, preludeEnd) + code.slice(start, end),
-    });
-    const entries = bindings.map(({ type }, binding) => ({ binding, visibility: COMPUTE_STAGE, buffer: { type } }));
-    const layout = device.createBindGroupLayout({ entries });
-    const pipeline = await device.createComputePipelineAsync({
-      layout: device.createPipelineLayout({ bindGroupLayouts: [layout] }),
-      compute: { module, entryPoint: entry },
-    });
-    return new Pipeline(device, dispatch, layout, pipeline);
+  preludeEnd: number,
+  { entry, start, end, bindings }: Dispatch,
+): { layout: GPUBindGroupLayout; descriptor: GPUComputePipelineDescriptor } {
+  const module = device.createShaderModule({ label: entry, code: code.slice(0, preludeEnd) + code.slice(start, end) });
+  const entries = bindings.map(({ type }, binding) => ({ binding, visibility: COMPUTE_STAGE, buffer: { type } }));
+  const layout = device.createBindGroupLayout({ entries });
+  const descriptor = {
+    layout: device.createPipelineLayout({ bindGroupLayouts: [layout] }),
+    compute: { module, entryPoint: entry },
   };
-  return Promise.all(dispatches.map(create));
+  return { layout, descriptor };
+}
+
+export function createPipelines(device: GPUDevice, code: string, manifest: WgslManifest): Promise<Pipeline[]> {
+  const create = async (dispatch: Dispatch): Promise<Pipeline> => {
+    const { layout, descriptor } = describe(device, code, manifest.preludeEnd, dispatch);
+    return new Pipeline(device, dispatch, layout, await device.createComputePipelineAsync(descriptor));
+  };
+  return Promise.all(manifest.dispatches.map(create));
+}
+
+/** These can be used at once. The device's queue waits for them, in place of the caller. */
+export function createPipelinesNow(device: GPUDevice, code: string, manifest: WgslManifest): Pipeline[] {
+  return manifest.dispatches.map((dispatch) => {
+    const { layout, descriptor } = describe(device, code, manifest.preludeEnd, dispatch);
+    return new Pipeline(device, dispatch, layout, device.createComputePipeline(descriptor));
+  });
 }
