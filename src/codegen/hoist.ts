@@ -7,9 +7,9 @@ import { childrenOf, indicesIn, isView, type Node } from '../ir/node.js';
  */
 export function isBindTime(node: Node, known: ReadonlySet<Node>): boolean {
   if (node.kind === 'input') return node.role === 'param' && !isStoredType(node.dtype);
+  if (!childrenOf(node).every((child) => known.has(child))) return false;
   const indices = node.kind === 'contract' ? indicesIn(node.operands) : [];
-  const isFixed = [...node.shape, ...indices.map((index) => index.size)].every((size) => typeof size === 'number');
-  return isFixed && childrenOf(node).every((child) => known.has(child));
+  return [...node.shape, ...indices.map((index) => index.size)].every((size) => typeof size === 'number');
 }
 
 /** Whether a node only spreads smaller tensors, so that storing it would cost more than computing it again. */

@@ -1,8 +1,8 @@
 /** How the open dimensions of a program follow from the shapes of its inputs. */
-import { span } from './axis.js';
+import { type Axis, indicesOf, span } from './axis.js';
 import { EinloomError } from './errors.js';
 import { checkLimit } from './limits.js';
-import { indicesIn, isLookup, type Node } from './node.js';
+import { isLookup, type Node } from './node.js';
 import { inputsOf, nodesOf, type Program } from './program.js';
 import {
   formatSize,
@@ -40,13 +40,24 @@ const distinct = (sizes: readonly Size[]): Size[] => [
   ...new Map(sizes.map((size) => [formatSize(size), size])).values(),
 ];
 
+/** The index maps of a node: a list for each operand, and one for its result or its subscripts. */
+function indexMapsOf(node: Node): (readonly Axis[])[] {
+  if (node.kind === 'contract') return [node.result, ...node.operands.map(({ axes }) => axes)];
+  return 'subscripts' in node ? node.subscripts.map((at) => (isLookup(at) ? at.axes : [at])) : [];
+}
+
+/** The gradients of a large network share their lists, and each is taken once. */
+function indexMapsIn(nodes: readonly Node[]): Axis[] {
+  const lists = new Set<readonly Axis[]>();
+  for (const node of nodes) for (const list of indexMapsOf(node)) lists.add(list);
+  return [...lists].flat();
+}
+
 /** The distinct sizes in a program that depend on open dimensions. */
 function openSizesOf(program: Program): Size[] {
-  const sizes = [...program.inputs, ...nodesOf(program)].flatMap((node) => {
-    const indices = node.kind === 'contract' ? indicesIn(node.operands) : [];
-    return [...node.shape, ...indices.map((index) => index.size)].filter((size) => typeof size !== 'number');
-  });
-  return distinct(sizes);
+  const nodes = [...program.inputs, ...nodesOf(program)];
+  const sizes = [...nodes.flatMap((node) => node.shape), ...indicesOf(indexMapsIn(nodes)).map((index) => index.size)];
+  return distinct(sizes.filter((size) => typeof size !== 'number'));
 }
 
 /** The open sizes that some values of the dimensions would make negative. */
@@ -54,22 +65,18 @@ export function doubtfulSizesOf(program: Program): Size[] {
   return openSizesOf(program).filter((size) => monomials(size).some((term) => term.coefficient < 0));
 }
 
-/** How far from zero each of a node's index maps reaches. Kernels compute these in 32 bits. */
-export function reachesOf(node: Node): Size[] {
-  const subscripts =
-    'subscripts' in node ? node.subscripts : 'result' in node ? [...node.result, ...node.operands] : [];
-  return subscripts
-    .flatMap((subscript) => (isLookup(subscript) ? subscript.axes : subscript))
-    .flatMap((axis) => {
-      const { low, high } = span(axis);
-      return [times(low, -1), high, axis.modulo ?? 0];
-    });
+/** How far from zero each index map of some nodes reaches. Kernels compute these in 32 bits. */
+export function reachesOf(nodes: readonly Node[]): Size[] {
+  return indexMapsIn(nodes).flatMap((axis) => {
+    const { low, high } = span(axis);
+    return [times(low, -1), high, axis.modulo ?? 0];
+  });
 }
 
 /** The open reaches that could pass 32 bits while the tensors still fit in memory, which takes a long stride. */
 export function farReachesOf(program: Program): Size[] {
   const isFar = (size: Size): boolean => monomials(size).some((term) => term.dims.length > 0 && term.coefficient > 2);
-  return distinct(nodesOf(program).flatMap(reachesOf).filter(isFar));
+  return distinct(reachesOf(nodesOf(program)).filter(isFar));
 }
 
 /** In the order in which to solve them. An axis that is just the dimension is preferred, since it divides by nothing. */

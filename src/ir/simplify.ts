@@ -39,7 +39,7 @@ function simplifyMap(node: MapNode): Node {
 function normalize(program: Program): Program {
   const interner = new Interner();
   return rewrite(program, (node) => {
-    for (const reach of reachesOf(node)) checkLimit(hinted(reach), 'positions along an axis');
+    for (const reach of reachesOf([node])) checkLimit(hinted(reach), 'positions along an axis');
     if (node.kind === 'contract') return interner.intern(normalizeContract(node));
     return interner.intern(node.kind === 'map' ? simplifyMap(node) : node);
   });

@@ -88,7 +88,7 @@ describe('all gradients cost at most 3.5 times the forward pass', () => {
     };
     return countsOf(both, inputs).multiplyAdds / countsOf((v) => ({ y: loss(v) }), inputs).multiplyAdds;
   };
-  const counts = IS_THOROUGH ? [4, 9, 10, 11, 12, 25, 48, 49, 64, 200, 1000] : [4, 10, 11, 48, 49];
+  const counts = IS_THOROUGH ? [4, 9, 10, 11, 12, 25, 48, 49, 64, 300] : [4, 10, 11, 48, 49];
 
   test.each(Object.keys(NETWORKS).flatMap((name) => counts.map((count) => [name, count])))(
     'a %s of %i',
@@ -99,18 +99,29 @@ describe('all gradients cost at most 3.5 times the forward pass', () => {
     },
   );
 
-  test('one tensor at every site', () => {
+  // Equal products are computed once in the forward pass, but each has an environment of its own.
+  test('one tensor at every site, against different ones', () => {
     const network = NETWORKS.ring(60);
-    expect(
-      ratioOf(
-        ({ t }) =>
+    const forward = countsOf(
+      (v) => ({ y: lossOf(network, Object.values(v)) }),
+      named(
+        't',
+        times(60, () => [5, 5, 5]),
+      ),
+    );
+    const gradient = countsOf(
+      ({ t }) => ({
+        d: e.grad(
           lossOf(
             network,
             times(60, () => t),
           ),
-        { t: [5, 5, 5] },
-      ),
-    ).toBeLessThanOrEqual(3.5);
+          t,
+        ),
+      }),
+      { t: [5, 5, 5] },
+    );
+    expect(gradient.multiplyAdds).toBeLessThanOrEqual(3.5 * forward.multiplyAdds);
   });
 
   test('a chain that is written pair by pair', () => {

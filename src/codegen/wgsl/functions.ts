@@ -24,8 +24,8 @@ const binary = (body: string): string => `(x: f32, y: f32) -> f32 {\n  ${body}\n
 
 /** By name. None ends in an underscore and digits, as the names made from users' do. */
 const HELPERS: Readonly<Record<string, string>> = {
-  // A constant expression may not be infinite or NaN, but a call is not one.
-  fromBits: '(bits: u32) -> f32 {\n  return bitcast<f32>(bits);\n}',
+  // A shader compiler may assume that no constant is infinite or NaN, and that x * 0 is 0. It cannot see through this.
+  fromBits: '(bits: u32) -> f32 {\n  return bitcast<f32>(bits | opaqueZero);\n}',
   sixBits: `(low: u32, high: u32, first: u32) -> f32 {
   let bits = ((low >> first) | ((high << 1u) << (31u - first))) & 63u;
   return f32(i32(bits ^ 32u) - 32);

@@ -43,6 +43,7 @@ export function decompose(shader: Shader, flat: string, loops: readonly Index[])
 
 export function numberLiteral(value: number): string {
   const rounded = Math.fround(value);
+  if (Object.is(rounded, 0)) return 'fromBits(0u)';
   if (Number.isFinite(rounded)) return floatLiteral(rounded).replace(/^-.*/, '($&)');
   return `fromBits(${Number.isNaN(value) ? '0x7fc00000u' : value > 0 ? '0x7f800000u' : '0xff800000u'})`;
 }
