@@ -64,6 +64,8 @@ export interface Kernel {
    * Otherwise each element is stored exactly once.
    */
   readonly accumulates: boolean;
+  /** Whether the first axis of the buffer holds the levels of each total: see `wgsl/levels.ts`. */
+  readonly hasLevels?: boolean;
 }
 
 export interface Schedule {

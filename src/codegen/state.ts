@@ -2,7 +2,7 @@
 import { type Axis, axisKey, type Index, indicesFor, numbering, plain } from '../ir/axis.js';
 import { type Access, type Buffer, hasLookups, type Kernel, loadsOf, mapAccesses, readsOf } from './kernel.js';
 
-function copy(from: Buffer, to: Buffer): Kernel {
+export function copy(from: Buffer, to: Buffer): Kernel {
   const free = indicesFor(to.shape);
   const at = free.map(plain);
   const dtype = to.dtype === 'f32' ? 'f32' : 'f64';

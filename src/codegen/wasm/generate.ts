@@ -15,6 +15,7 @@ import { isPerThread, scratchStride, writeEntries } from './entries.js';
 import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
 import { type Pass, passesOf } from './pass.js';
 import { tilerFor } from './tiling.js';
+import { withWideTotals } from './totals.js';
 
 const CACHE_LINE = 64;
 
@@ -35,7 +36,11 @@ export interface WasmModule {
 export function planWasm(program: Program, engine: Engine, planner: Planner, threads = 1): WasmPlan {
   const tiler = tilerFor(engine);
   const cost = (kernel: Kernel): number => tiler(kernel).cycles;
-  const scheduled = schedule(program, { stagesBorders: true, cost, chains: cacheChains(cost) }, planner);
+  const scheduled = schedule(
+    program,
+    { stagesBorders: true, cost, chains: cacheChains(cost), split: withWideTotals },
+    planner,
+  );
   const all = scheduled.chains.flatMap((chain) => passesOf(chain, tiler, threads));
   const passes = ['bind', 'run'].flatMap((phase) => all.filter((pass) => pass.phase === phase));
   const locals = new Set(scheduled.chains.flatMap((chain) => chain.locals));

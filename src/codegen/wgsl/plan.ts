@@ -13,6 +13,7 @@ import { type Scheduled, schedule } from '../schedule.js';
 import { loopsOf } from '../strided.js';
 import { withinBindings } from './bindings.js';
 import { deviceChains, runsInTurns } from './chaining.js';
+import { withLevels } from './levels.js';
 import type { Dispatch } from './manifest.js';
 import { coalescingCost, type Device, gridOf, type Strategy, strategiesFor, streamed } from './strategy.js';
 
@@ -101,7 +102,7 @@ export function planWgsl(program: Program, device: Device, planner: Planner): Wg
       stagesBorders: false,
       cost,
       chains: deviceChains(limits, maxBuffers),
-      split: (kernel) => withinBindings(kernel, maxBuffers),
+      split: (kernel) => withLevels(kernel, limits).flatMap((part) => withinBindings(part, maxBuffers)),
     },
     planner,
   );

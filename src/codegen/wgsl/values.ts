@@ -3,9 +3,10 @@ import { type Axis, type Index, span } from '../../ir/axis.js';
 import type { ElementType } from '../../ir/dtype.js';
 import { siteNumber } from '../../ir/lookup-error.js';
 import { atMost, quotient, type Size, times } from '../../ir/size.js';
-import { type Access, baseOf, type Expr, isAccess, type Kernel, lookupSite } from '../kernel.js';
+import { type Access, baseOf, type Expr, isAccess, type Kernel, lookupSite, stridesOf } from '../kernel.js';
 import { type Address, type Loops, loopsMoving, strideOf } from '../strided.js';
 import { applyOp, floatLiteral } from './functions.js';
+import { LEVELS, TERMS_PER_LEVEL } from './levels.js';
 import type { Shader } from './shader.js';
 
 /** The counter of each loop, as a name or an expression in brackets. */
@@ -213,7 +214,6 @@ export class Values {
     return value;
   }
 
-  /** There are no atomic floats, so an addition retries until no other thread has come between. */
   private store(point: Point, value: string): void {
     const { shader, kernel } = this.setting;
     const usage = this.usage(kernel.store);
@@ -227,13 +227,35 @@ export class Values {
         );
         return;
       }
-      shader.block('loop ', () => {
-        const old = shader.let(`atomicLoad(&${target})`);
-        const swap = shader.let(
-          `atomicCompareExchangeWeak(&${target}, ${old}, bitcast<u32>(bitcast<f32>(${old}) + ${value}))`,
-        );
-        shader.line(`if (${swap}.exchanged) { break; }`);
-      });
+      this.addTo(target, value);
+      if (kernel.hasLevels) this.carry(index, point);
     });
+  }
+
+  /** There are no atomic floats, so an addition retries until no other thread has come between. */
+  private addTo(target: string, value: string): void {
+    const { shader } = this;
+    shader.block('loop ', () => {
+      const old = shader.let(`atomicLoad(&${target})`);
+      const swap = shader.let(
+        `atomicCompareExchangeWeak(&${target}, ${old}, bitcast<u32>(bitcast<f32>(${old}) + ${value}))`,
+      );
+      shader.line(`if (${swap}.exchanged) { break; }`);
+    });
+  }
+
+  /** Moves an element's levels up. A hash of the point picks who does, so no pattern in the positions is missed. */
+  private carry(index: string, point: Point): void {
+    const { shader } = this;
+    const { store } = this.setting.kernel;
+    const stride = stridesOf(store.buffer)[0];
+    const element = (level: number): string =>
+      `${this.usage(store).name}[${index} + ${shader.size(times(stride, level))}]`;
+    const draw = shader.let([...point.values()].reduce((key, counter) => `hash(f32(${counter}), ${key})`, '1.0f'));
+    for (let level = 1; level < LEVELS; level++) {
+      shader.when([`${draw} < ${floatLiteral(TERMS_PER_LEVEL ** -level)}`], () =>
+        this.addTo(element(level), shader.let(`bitcast<f32>(atomicExchange(&${element(level - 1)}, 0u))`)),
+      );
+    }
   }
 }

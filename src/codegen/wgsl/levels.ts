@@ -1,0 +1,33 @@
+/**
+ * Accurate totals without f64, for a kernel that adds many terms to one element. The element has several levels, and
+ * now and then a thread moves what one holds up to the next. So each level adds up few terms, of like size.
+ */
+import { affine, indicesFor, plain } from '../../ir/axis.js';
+import { collidesOften } from '../collisions.js';
+import { hintedBytes, type Kernel, makeBuffer } from '../kernel.js';
+import type { Limits } from './manifest.js';
+
+export const LEVELS = 3;
+
+/** A level is moved up after one in this many additions to it. */
+export const TERMS_PER_LEVEL = 512;
+
+/** The levels are the first axis of a buffer, and a second kernel sums over it. */
+export function withLevels(kernel: Kernel, limits: Limits): Kernel[] {
+  const { buffer, at } = kernel.store;
+  if (!collidesOften(kernel) || LEVELS * hintedBytes(buffer) > limits.maxStorageBufferBindingSize) return [kernel];
+  const levels = makeBuffer({ ...buffer, role: 'intermediate', shape: [LEVELS, ...buffer.shape] });
+  const [level, ...free] = indicesFor(levels.shape);
+  const body = { kind: 'load', access: { buffer: levels, at: [level, ...free].map(plain) } } as const;
+  const total: Kernel = {
+    phase: kernel.phase,
+    dtype: 'f32',
+    free,
+    summed: [level],
+    reduction: { op: 'sum', body },
+    value: { kind: 'reduced' },
+    store: { buffer, at: free.map(plain) },
+    accumulates: false,
+  };
+  return [{ ...kernel, store: { buffer: levels, at: [affine([]), ...at] }, hasLevels: true }, total];
+}
