@@ -105,6 +105,19 @@ def erf(z):
     return g / x - 1, x / (g * (1 + g**2))
 
 
+def erfc(q):
+    x = 3 * (1 + q) / (1 - q)
+    if x < 6:
+        scaled = (x * x).exp() - series(2 * x / PI.sqrt(), lambda k: 2 * x * x / (2 * k + 1))
+    else:
+        denominator = x
+        for k in range(400, 0, -1):
+            denominator = x + Decimal(k) / 2 / denominator
+        scaled = 1 / (PI.sqrt() * denominator)
+    value = scaled * (x + 3)
+    return value, 1 / value
+
+
 def split(value, bits, count):
     """Parts of at most `bits` significant bits each, followed by what remains."""
     parts = []
@@ -153,6 +166,7 @@ def main():
         fit(sin, "sin(r) = r + r³ P(r²), for |r| <= π / 4.", (0, angle2, 3), (0, angle2, 6)),
         fit(cos, "cos(r) = 1 + r² P(r²), for |r| <= π / 4.", (0, angle2, 4), (0, angle2, 7)),
         fit(erf, "erf(x) = g / √(1 + g²), where g = x + x P(x²).", (0, 13, 9), (0, 33, 28)),
+        fit(erfc, "erfc(x) = exp(-x²) P((x - 3) / (x + 3)) / (x + 3), for x >= 0.", (-1, 0.55, 8), (-1, 0.81, 22)),
         table("LN2", "Parts of ln(2). The first times any exponent is exact.", split(LN2, 16, 1), split(LN2, 42, 1)),
         table(
             "HALF_PI",

@@ -19,12 +19,18 @@ export const ARITY = {
   log1p: 1,
   tanh: 1,
   erf: 1,
+  /** `1 - erf(x)`, which keeps its precision where it is small. */
+  erfc: 1,
+  /** The greatest power of two up to `|x|`. Scaling by one is exact. Zero, Infinity and NaN give `|x|`. */
+  binade: 1,
   sin: 1,
   cos: 1,
   /** To the node's own type. To i32 it truncates and saturates, and NaN becomes 0. */
   cast: 1,
   /** The identity, with a gradient of zero. */
   stopGradient: 1,
+  /** The first argument, with the gradient of the second: two formulas for one function, each used where it is sound. */
+  withGradient: 2,
   add: 2,
   sub: 2,
   mul: 2,

@@ -16,6 +16,9 @@ export interface ElementwiseFunction {
 /** Each multiplication rounds, so higher powers are left to `pow`. */
 const MAX_EXPANDED_POWER = 8;
 
+/** Beyond this the gate of an activation is exactly 0 or 1. */
+const GATE_LIMIT = 2 ** 40;
+
 function toFloats(args: readonly Argument[]): Node[] {
   const dtype = promote(args.flatMap((arg) => (typeof arg === 'number' ? [] : [arg.dtype])));
   return args.map((arg) => (typeof arg === 'number' ? scalar(arg, dtype) : cast(arg, dtype)));
@@ -36,8 +39,14 @@ function repeatedProduct(x: Node, exponent: number): Node {
 function pow(base: Argument, exponent: Argument): Node {
   const magnitude = Number.isInteger(exponent) ? Math.abs(exponent as number) : 0;
   if (magnitude === 0 || magnitude > MAX_EXPANDED_POWER) return map('pow', base, exponent);
-  const power = repeatedProduct(toFloats([base])[0], magnitude);
-  return exponent === magnitude ? power : map('div', 1, power);
+  const [x] = toFloats([base]);
+  // The reciprocal comes first, so that no step leaves the range unless the result or its slope does.
+  return repeatedProduct(exponent === magnitude ? x : map('div', 1, x), magnitude);
+}
+
+/** `x * gate(x)`, for a gate that rises from 0 to 1. The limits keep an infinite `x` from meeting a zero. */
+export function selfGated(x: Node, gate: (x: Node) => Node): Node {
+  return map('mul', map('maximum', x, -GATE_LIMIT), gate(map('minimum', x, GATE_LIMIT)));
 }
 
 const primitives = Object.fromEntries(
@@ -51,8 +60,8 @@ const composites = {
   square: composite((x) => map('mul', x, x)),
   rsqrt: composite((x) => map('div', 1, map('sqrt', x))),
   reciprocal: composite((x) => map('div', 1, x)),
-  silu: composite((x) => map('mul', x, map('sigmoid', x))),
-  gelu: composite((x) => map('mul', map('mul', x, 0.5), map('add', map('erf', map('mul', x, Math.SQRT1_2)), 1))),
+  silu: composite((x) => selfGated(x, (t) => map('sigmoid', t))),
+  gelu: composite((x) => selfGated(x, (t) => map('mul', map('erfc', map('mul', t, -Math.SQRT1_2)), 0.5))),
   // -|x| is a selection, since the derivative of `abs` at 0 would make that of softplus 0 and not 1/2.
   softplus: composite((x) => {
     const negative = map('where', map('less', 0, x), map('neg', x), x);

@@ -1,25 +1,61 @@
 /** What each kind of node passes back to its children. Every rule is linear in the cotangent, which `jvp` relies on. */
-import { indicesFor, indicesOf, isStrided, plain } from './axis.js';
+import { indicesFor, indicesOf, isStrided, plain, plainIndex } from './axis.js';
 import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
 import type { FloatType } from './dtype.js';
 import type { MapOp } from './elementwise.js';
 import { FUNCTIONS } from './functions.js';
 import { MAX_MERGED_OPERANDS } from './merge.js';
-import { type ContractNode, indicesIn, isView, type MapNode, type Node, type ReduceNode, scalarValue } from './node.js';
+import {
+  type ContractNode,
+  indicesIn,
+  isView,
+  isWhole,
+  type MapNode,
+  type Node,
+  type Operand,
+  type ReduceNode,
+  scalarValue,
+  summedIndices,
+} from './node.js';
 
 /** A weight in a stored type has an f32 gradient. */
 export function gradientType(node: Node): FloatType {
   return node.dtype === 'f64' ? 'f64' : 'f32';
 }
 
-function isOnes(node: Node): boolean {
-  return scalarValue(node.kind === 'contract' && isView(node) ? node.operands[0].node : node) === 1;
+/** The value of a constant that is the same throughout. */
+function uniformValue(node: Node): number | undefined {
+  return scalarValue(node.kind === 'contract' && isView(node) ? node.operands[0].node : node);
+}
+
+const isOnes = (node: Node): boolean => uniformValue(node) === 1;
+
+/**
+ * `part`, a multiple of `g`, but 0 wherever `g` is, even if the slope is infinite or NaN. So an element that the result
+ * does not depend on, as in the branch that `where` does not take, gets 0. Higher derivatives see `part` alone.
+ */
+function gated(g: Node, part: Node): Node {
+  return uniformValue(g) ? part : map('withGradient', map('where', g, part, 0), part);
 }
 
 /** `g * slope`, without the multiplication when `g` is still the seed. */
 function chain(g: Node, slope: Node): Node {
-  return isOnes(g) && slope.shape.length === g.shape.length ? slope : map('mul', g, slope);
+  if (isOnes(g) && slope.shape.length === g.shape.length) return slope;
+  const product = map('mul', g, slope);
+  return Number.isFinite(scalarValue(slope)) ? product : gated(g, product);
 }
+
+/** `g / divisor`, which may fit where `1 / divisor` does not. */
+function over(g: Node, divisor: Node): Node {
+  const quotient = map('div', g, divisor);
+  return scalarValue(divisor) ? quotient : gated(g, quotient);
+}
+
+/** The slope of `sigmoid`, whose value is `y`. `1 - y` would have no digits left in the upper tail. */
+const logisticSlope = (x: Node, y = map('sigmoid', x)): Node => map('mul', y, map('sigmoid', map('neg', x)));
+
+const erfSlope = (x: Node, sign: number): Node =>
+  map('mul', map('exp', map('neg', map('mul', x, x))), (2 * sign) / Math.sqrt(Math.PI));
 
 /** All of `g` where `low < high`, and half of it at a tie. It selects, so that an infinite `g` does not become NaN. */
 function share(g: Node, low: Node, high: Node): Node {
@@ -42,26 +78,29 @@ const RULES: Readonly<Record<MapOp, readonly (Rule | undefined)[]>> = {
   neg: [(g) => map('neg', g)],
   abs: [(g, _, x) => chain(g, map('sign', x))],
   sign: [],
-  sqrt: [(g, y) => map('div', g, map('add', y, y))],
+  sqrt: [(g, y) => over(g, map('add', y, y))],
   floor: [],
   ceil: [],
   round: [],
   relu: [(g, y) => map('where', map('less', 0, y), g, 0)],
-  sigmoid: [(g, y) => chain(g, map('mul', y, map('sub', 1, y)))],
+  sigmoid: [(g, y, x) => chain(g, logisticSlope(x, y))],
   exp: [(g, y) => chain(g, y)],
   expm1: [(g, _, x) => chain(g, map('exp', x))],
-  log: [(g, _, x) => map('div', g, x)],
-  log1p: [(g, _, x) => map('div', g, map('add', x, 1))],
-  tanh: [(g, y) => chain(g, map('sub', 1, map('mul', y, y)))],
-  erf: [(g, _, x) => chain(g, map('mul', map('exp', map('neg', map('mul', x, x))), 2 / Math.sqrt(Math.PI)))],
+  log: [(g, _, x) => over(g, x)],
+  log1p: [(g, _, x) => over(g, map('add', x, 1))],
+  tanh: [(g, _, x) => chain(g, map('mul', logisticSlope(map('add', x, x)), 4))],
+  erf: [(g, _, x) => chain(g, erfSlope(x, 1))],
+  erfc: [(g, _, x) => chain(g, erfSlope(x, -1))],
+  binade: [],
   sin: [(g, _, x) => chain(g, map('cos', x))],
   cos: [(g, _, x) => chain(g, map('neg', map('sin', x)))],
   cast: [(g, _, x) => cast(g, gradientType(x))],
   stopGradient: [],
+  withGradient: [undefined, (g) => g],
   add: [(g) => g, (g) => g],
   sub: [(g) => g, (g) => map('neg', g)],
   mul: [(g, _, _a, b) => chain(g, b), (g, _, a) => chain(g, a)],
-  div: [(g, _, _a, b) => map('div', g, b), (g, y, _, b) => chain(g, map('neg', map('div', y, b)))],
+  div: [(g, _, _a, b) => over(g, b), (g, y, _, b) => chain(g, map('neg', map('div', y, b)))],
   pow: [(g, _, a, b) => powerRule(g, a, b), (g, y, a) => chain(g, map('mul', y, map('log', map('where', a, a, 1))))],
   maximum: [(g, _, a, b) => share(g, b, a), (g, _, a, b) => share(g, a, b)],
   minimum: [(g, _, a, b) => share(g, a, b), (g, _, a, b) => share(g, b, a)],
@@ -79,10 +118,30 @@ function throughMap(node: MapNode, position: number, g: Node): Node | undefined 
   return contract([{ node: part, axes: indicesFor(part.shape).map(plain) }], []);
 }
 
+/** In a product that sums nothing, the factors that are computed element by element, and so may not be finite. */
+function computedFactors(product: ContractNode, factors: readonly Operand[]): Operand[] {
+  if (product.shape.length === 0 || summedIndices(product).length > 0) return [];
+  const indices = product.result.map(plainIndex);
+  return factors.filter(
+    (factor) => factor.node.kind === 'map' && factor.node.op !== 'cast' && isWhole(factor, indices),
+  );
+}
+
 /** The operand and the result change places. */
-function throughContract({ operands, result, shape }: ContractNode, position: number, g: Node): Node {
+function throughContract(product: ContractNode, position: number, g: Node): Node {
+  const { operands, result, shape } = product;
   const { node, axes } = operands[position];
   const others = operands.filter((_, at) => at !== position);
+  // Such a product follows the rule of `mul`, unless `g` is a network that it could join.
+  const computed = g.kind === 'map' ? computedFactors(product, others) : [];
+  if (computed.length > 0) {
+    const scaled = computed.reduce((part, factor) => chain(part, factor.node), g);
+    return contract(
+      [{ node: scaled, axes: result }, ...others.filter((other) => !computed.includes(other))],
+      axes,
+      node.shape,
+    );
+  }
   // Ones can be left out, unless they mask positions or hold an index whose terms must still be counted.
   // The gradients of a large network keep them, and so are all the same network (see codegen/environments.ts).
   if (isOnes(g) && operands.length <= MAX_MERGED_OPERANDS && result.every((axis, at) => isStrided(axis, shape[at]))) {

@@ -31,7 +31,7 @@ function normalizeContract(node: ContractNode): Node {
 
 function simplifyMap(node: MapNode): Node {
   const [a, b] = node.args;
-  if (node.op === 'stopGradient') return a;
+  if (node.op === 'stopGradient' || (node.op === 'withGradient' && a.shape.length === node.shape.length)) return a;
   if ((node.op === 'mul' || node.op === 'div') && scalarValue(b) === 1) return a;
   return node.op === 'mul' && scalarValue(a) === 1 ? b : node;
 }
@@ -54,7 +54,7 @@ function isScaledWeight(node: ContractNode): boolean {
 
 /**
  * Removes dead code, common subexpressions and trivial indices, and merges views into the contractions that read them.
- * It also drops `stopGradient`, so differentiate first.
+ * It also drops `stopGradient` and `withGradient`, so differentiate first.
  */
 export function simplify(source: Program): Program {
   const program = normalize(source);

@@ -4,9 +4,10 @@ import { gather } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
 import { checkOptions } from '../ir/options.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
-import { div, exp, mul, neg, square, stopGradient, sub } from '../ops/elementwise.js';
+import { abs, add, div, equal, exp, expm1, less, mul, neg, stopGradient, sub, where } from '../ops/elementwise.js';
 import { logSoftmax } from '../ops/normalize.js';
 import { mean, sum } from '../ops/reduce.js';
+import { Reduction } from '../ops/reduction.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
 import { Traced } from '../runtime/traced.js';
 
@@ -25,11 +26,17 @@ function loss<T extends Value>(
   });
 }
 
+/** `weights * logs`, in which a weight of 0 cancels an infinite logarithm: that of a masked class. */
+function weighted(weights: Traced, logs: Traced): Traced {
+  const isVoid = where(weights, 0, equal(abs(logs), Infinity));
+  return mul(weights, where(isVoid, 0, logs));
+}
+
 /** Classes are the last axis of `logits`. `targets` are i32 labels, without that axis, or else probabilities. */
 export function crossEntropy<A extends Value, B extends Value>(logits: A, targets: B): Result<A | B> {
   const shapeFor = (a: Traced, b: Traced): readonly Size[] => (b.dtype === 'i32' ? a.shape.slice(0, -1) : a.shape);
   return loss<A | B>('crossEntropy', [logits, targets], shapeFor, (a, b) => {
-    if (b.dtype !== 'i32') return neg(mean(sum(mul(b, logSoftmax(a)), { axis: -1 })));
+    if (b.dtype !== 'i32') return neg(mean(sum(weighted(b, logSoftmax(a)), { axis: -1 })));
     const [indices, { node }] = [indicesFor(b.shape), logSoftmax(a)];
     node.label = 'logits';
     return neg(
@@ -44,8 +51,26 @@ export function squaredError<A extends Value, B extends Value>(predictions: A, t
     'squaredError',
     [predictions, targets],
     (a) => a.shape,
-    (a, b) => mean(square(sub(a, b))),
+    (a, b) => new Traced(new Reduction('squaredError', a.shape, undefined).meanSquare(sub(a, b).node)),
   );
+}
+
+/** The shift comes first, since dividing large logits would round away their differences. */
+function softened({ node, shape }: Traced, temperature: number): Traced {
+  if (temperature === 1) return logSoftmax(new Traced(node));
+  return logSoftmax(div(new Traced(new Reduction('distillation', shape, -1).shifted(node)), temperature));
+}
+
+/**
+ * `p log(p / q) + q - p` for each class, from the logarithms. The last two terms sum to 0 over the classes, and with
+ * them no term is negative, so nothing cancels when the two distributions are close.
+ */
+function divergences(logP: Traced, logQ: Traced): Traced {
+  const p = exp(logP);
+  const gap = sub(logP, logQ);
+  const near = mul(p, add(gap, expm1(neg(gap))));
+  const far = add(where(p, mul(p, gap), 0), sub(exp(logQ), p));
+  return where(less(abs(gap), 1), near, far);
 }
 
 /**
@@ -66,8 +91,8 @@ export function distillation<A extends Value, B extends Value>(
     [student, teacher],
     (a) => a.shape,
     (a, b) => {
-      const [own, taught] = [a, stopGradient(b)].map((logits) => logSoftmax(div(logits, temperature)));
-      return mul(mean(sum(mul(exp(taught), sub(taught, own)), { axis: -1 })), temperature ** 2);
+      const [own, taught] = [a, stopGradient(b)].map((logits) => softened(logits, temperature));
+      return mul(mean(sum(divergences(taught, own), { axis: -1 })), temperature ** 2);
     },
   );
 }

@@ -1,7 +1,7 @@
 /** Ops that rescale a tensor along some axes and keep its shape. */
 import { map } from '../ir/build.js';
-import { FUNCTIONS } from '../ir/functions.js';
 import type { Node } from '../ir/node.js';
+import { checkFlag } from '../ir/options.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
 import { type Axes, keyFor, nonNegative } from './arguments.js';
 import { Reduction } from './reduction.js';
@@ -10,6 +10,8 @@ import { Reduction } from './reduction.js';
 export interface SoftmaxOptions {
   /** The axes to normalise over; the last by default. */
   axis?: Axes;
+  /** For `softmax` and `logSoftmax` alone: gives probabilities of 0, and not NaN, to a row that is all -Infinity. */
+  zeroIfMasked?: boolean;
 }
 
 /** The options of `layerNorm`, `rmsNorm` and `l2Normalize`. */
@@ -23,53 +25,52 @@ function along<T extends Value>(
   x: T,
   options: SoftmaxOptions,
   build: (over: Reduction, x: Node) => Node,
-  extra: readonly string[] = [],
+  extra: string,
 ): Result<T> {
-  const key = keyFor(op, options, ['axis', ...extra]);
+  const key = keyFor(op, options, ['axis', extra]);
   return lift(key, [x], (node) => build(new Reduction(op, node.shape, options.axis ?? -1), node));
 }
 
-function shifted(over: Reduction, x: Node): Node {
-  return map('sub', x, over.spread(over.shift(x)));
+function zeroesMasked({ zeroIfMasked }: SoftmaxOptions): boolean {
+  checkFlag(zeroIfMasked, 'zeroIfMasked');
+  return Boolean(zeroIfMasked);
 }
 
 /** `exp(x) / sum(exp(x))`, without overflow. An element of -Infinity gets 0. */
 export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T> {
-  return along('softmax', x, options, (over, node) => {
-    const weights = map('exp', shifted(over, node));
-    return map('div', weights, over.spread(over.sum(weights)));
-  });
+  const build = (over: Reduction, node: Node): Node => {
+    const weights = map('exp', over.shifted(node));
+    const total = over.sum(weights);
+    return map('div', weights, over.spread(zeroesMasked(options) ? map('where', total, total, 1) : total));
+  };
+  return along('softmax', x, options, build, 'zeroIfMasked');
 }
 
-/** The logarithm of `softmax`, which stays accurate where that underflows. */
+/** The logarithm of `softmax`, which stays accurate where that underflows or rounds to 1. */
 export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T> {
-  return along('logSoftmax', x, options, (over, node) => {
-    const logits = shifted(over, node);
-    return map('sub', logits, over.spread(map('log', over.sum(map('exp', logits)))));
-  });
+  const build = (over: Reduction, node: Node): Node => {
+    const logits = over.shifted(node);
+    return map('sub', logits, over.spread(over.logTotal(logits, zeroesMasked(options) ? 0 : -Infinity)));
+  };
+  return along('logSoftmax', x, options, build, 'zeroIfMasked');
 }
 
-function unitMeanSquare(op: string, over: Reduction, x: Node, { epsilon = 1e-5 }: NormalizeOptions): Node {
-  const meanSquare = map('add', over.mean(FUNCTIONS.square.build(x)), nonNegative(op, 'epsilon', epsilon));
-  return map('mul', x, over.spread(FUNCTIONS.rsqrt.build(meanSquare)));
-}
+const epsilonOf = (op: string, options: NormalizeOptions, fallback = 1e-5): number =>
+  nonNegative(op, 'epsilon', options.epsilon ?? fallback);
 
 /** `(x - mean) / sqrt(variance + epsilon)`, with 1e-5 by default. Apply a weight and a bias with `mul` and `add`. */
 export function layerNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node => unitMeanSquare('layerNorm', over, over.centred(node), options);
-  return along('layerNorm', x, options, build, ['epsilon']);
+  const build = (over: Reduction, node: Node): Node => over.standardized(node, epsilonOf('layerNorm', options)).values;
+  return along('layerNorm', x, options, build, 'epsilon');
 }
 
 /** `x / sqrt(mean(x * x) + epsilon)`, with 1e-5 by default. Apply a weight with `mul`. */
 export function rmsNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  return along('rmsNorm', x, options, (over, node) => unitMeanSquare('rmsNorm', over, node, options), ['epsilon']);
+  return along('rmsNorm', x, options, (over, node) => over.unitRms(node, epsilonOf('rmsNorm', options)), 'epsilon');
 }
 
 /** `x / maximum(norm(x), epsilon)`, with 1e-12 by default. */
 export function l2Normalize<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node => {
-    const epsilon = nonNegative('l2Normalize', 'epsilon', options.epsilon ?? 1e-12);
-    return map('div', node, over.spread(map('maximum', over.norm(node, 2), epsilon)));
-  };
-  return along('l2Normalize', x, options, build, ['epsilon']);
+  const build = (over: Reduction, node: Node): Node => over.unitNorm(node, 2, epsilonOf('l2Normalize', options, 1e-12));
+  return along('l2Normalize', x, options, build, 'epsilon');
 }

@@ -1,13 +1,13 @@
 /** Pooling over the spatial axes of `[batch, ...spatial, channels]`. */
 
 import { indicesFor, isStrided, plain } from '../ir/axis.js';
-import { contract, filled, map, reduce, view } from '../ir/build.js';
+import { contract, filled, map, view } from '../ir/build.js';
 import type { DType } from '../ir/dtype.js';
 import type { Node } from '../ir/node.js';
 import { checkFlag } from '../ir/options.js';
 import { lift, type Result, type Value } from '../runtime/lift.js';
 import { checkRank, keyFor } from './arguments.js';
-import { toFloat } from './reduction.js';
+import { Reduction, toFloat } from './reduction.js';
 import { counts, slideOver, WINDOW_OPTIONS, type WindowOptions, windowsFor } from './window.js';
 
 /** The options of `avgPool`. */
@@ -29,10 +29,21 @@ function pooling(op: string, x: Node, window: unknown, options: WindowOptions) {
     under: [plain(batch), ...spatial, plain(channel)],
     inside: isPadded ? { node: filled(1, x.shape.slice(1, -1), x.dtype as DType), axes: spatial } : undefined,
     taps: slides.map(({ tap }) => tap),
-    area: sizes.reduce((a, b) => a * b),
     positions,
     result: [batch, ...positions, channel],
   };
+}
+
+/** The windows side by side, as a view with the axes `indices`, and the reduction over each. */
+function patchesOf(op: string, x: Node, { under, taps, result }: ReturnType<typeof pooling>) {
+  const indices = result.toSpliced(-1, 0, ...taps);
+  const patches = view(x, under, indices);
+  const over = new Reduction(
+    op,
+    patches.shape,
+    taps.map((tap) => indices.indexOf(tap)),
+  );
+  return { indices, patches, over };
 }
 
 /** The greatest element in each window of `x`, `[n, ...spatial, c]`, in 1 to 3 dimensions. Padding never wins. */
@@ -43,15 +54,11 @@ export function maxPool<T extends Value>(
 ): Result<T> {
   return lift(keyFor('maxPool', options, WINDOW_OPTIONS, window), [x], (source) => {
     const node = toFloat(source);
-    const { under, inside, taps, result } = pooling('maxPool', node, window, options);
-    const indices = result.toSpliced(-1, 0, ...taps);
-    const patches = view(node, under, indices);
+    const windows = pooling('maxPool', node, window, options);
+    const { inside } = windows;
+    const { indices, patches, over } = patchesOf('maxPool', node, windows);
     const masked = inside ? map('where', view(inside.node, inside.axes, indices), patches, -Infinity) : patches;
-    return reduce(
-      'max',
-      masked,
-      taps.map((tap) => indices.indexOf(tap)),
-    );
+    return over.extreme('max', masked);
   });
 }
 
@@ -63,10 +70,25 @@ export function avgPool<T extends Value>(
 ): Result<T> {
   return lift(keyFor('avgPool', options, [...WINDOW_OPTIONS, 'countIncludePad'], window), [x], (source) => {
     const node = toFloat(source);
-    const { under, inside, area, positions, result } = pooling('avgPool', node, window, options);
-    const total = contract([{ node, axes: under }], result.map(plain));
+    const windows = pooling('avgPool', node, window, options);
+    const { inside, positions, result } = windows;
+    const { patches, over } = patchesOf('avgPool', node, windows);
     checkFlag(options.countIncludePad, 'countIncludePad');
-    if (options.countIncludePad !== false || !inside) return map('div', total, area);
-    return map('div', total, view(contract([inside], positions.map(plain)), positions.map(plain), result));
+    if (options.countIncludePad !== false || !inside) return over.mean(patches);
+    return over.mean(patches, view(contract([inside], positions.map(plain)), positions.map(plain), result));
+  });
+}
+
+/** The norm of each window, for the ONNX operator. */
+export function normPool<T extends Value>(
+  x: T,
+  window: readonly number[],
+  order: number,
+  options: WindowOptions,
+): Result<T> {
+  return lift(keyFor('normPool', options, WINDOW_OPTIONS, window, order), [x], (source) => {
+    const node = toFloat(source);
+    const { patches, over } = patchesOf('normPool', node, pooling('normPool', node, window, options));
+    return over.norm(patches, order);
   });
 }

@@ -4,7 +4,6 @@ import { group, volume } from '../ir/axis.js';
 import { cast, map, range, view } from '../ir/build.js';
 import { promote } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
-import { FUNCTIONS } from '../ir/functions.js';
 import type { Node } from '../ir/node.js';
 import { checkFlag } from '../ir/options.js';
 import { atMost, formatShape } from '../ir/size.js';
@@ -97,10 +96,7 @@ export function argmin<T extends Value>(x: T, options: ReduceOptions = {}): Resu
 /** The mean squared distance from the mean, over some axes. */
 export function variance<T extends Value>(x: T, options: VarianceOptions = {}): Result<T> {
   const build = (over: Reduction, node: Node): Node =>
-    over.mean(
-      FUNCTIONS.square.build(over.centred(node)),
-      nonNegative('variance', 'correction', options.correction ?? 0),
-    );
+    over.variance(node, nonNegative('variance', 'correction', options.correction ?? 0));
   return reduction('variance', x, options, build, ['correction']);
 }
 
@@ -111,10 +107,8 @@ export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T
   return reduction('norm', x, options, (over, node) => over.norm(node, ord), ['ord']);
 }
 
-/** `log(sum(exp(x)))` over some axes, without overflow. */
+/** `log(sum(exp(x)))` over some axes, without overflow. A slice that is all -Infinity has a gradient of 0. */
 export function logSumExp<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
-  return reduction('logSumExp', x, options, (over, node) => {
-    const shift = over.shift(node);
-    return map('add', map('log', over.sum(map('exp', map('sub', node, over.spread(shift))))), shift);
-  });
+  const build = (over: Reduction, node: Node): Node => map('add', over.logTotal(over.shifted(node)), over.shift(node));
+  return reduction('logSumExp', x, options, build);
 }

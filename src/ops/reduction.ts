@@ -16,6 +16,34 @@ export function openCount(size: Size, dtype: FloatType): Node {
   return contract([{ node: filled(1, [size], dtype), axes: indicesFor([size]).map(plain) }], []);
 }
 
+/** Scaled by up to this, the square of any number is in range, and a cotangent scaled with it has room to spare. */
+const LARGEST_UNIT = { f32: 2 ** 96, f64: 2 ** 768 };
+
+/** Scaled by this, no sum of finite terms overflows. */
+export const HEADROOM = 2 ** -40;
+
+const isFiniteValue = (x: Node): Node => map('less', map('abs', x), Infinity);
+
+/** `x`, with 1 in place of 0. */
+const orOne = (x: Node): Node => map('where', x, x, 1);
+
+/** A power of two near `peak`, or near `floor` if that is greater. Dividing by it is exact, and it has no gradient. */
+function unitFor(peak: Node, floor = 0): Node {
+  const largest = LARGEST_UNIT[peak.dtype as FloatType];
+  const unit = orOne(map('binade', floor > 0 ? map('maximum', peak, floor) : peak));
+  return FUNCTIONS.clamp.build(unit, 1 / largest, largest);
+}
+
+function isNetwork(x: Node): boolean {
+  return x.kind === 'contract' && (x.operands.length > 1 || isNetwork(x.operands[0].node));
+}
+
+/** `values` times `unit`, which has one element for each result, is the tensor that is meant. */
+interface Scaled {
+  readonly values: Node;
+  readonly unit: Node;
+}
+
 export class Reduction {
   readonly indices: readonly Index[];
   readonly reduced: readonly Index[];
@@ -37,35 +65,154 @@ export class Reduction {
     return reduce(op, x, this.axes);
   }
 
-  /** The sum over the number of terms, less `correction`. */
-  mean(x: Node, correction = 0): Node {
-    const [total, terms] = [this.sum(x), volume(this.reduced)];
-    if (typeof terms === 'number') return map('div', total, Math.max(terms - correction, 0));
+  /** The number of terms, less `correction`. */
+  private count({ dtype }: Node, correction = 0): Node | number {
+    const terms = volume(this.reduced);
+    if (typeof terms === 'number') return Math.max(terms - correction, 0);
     const counts = this.reduced.map(({ size }) =>
-      typeof size === 'number' ? size : openCount(size, promote([total.dtype])),
+      typeof size === 'number' ? size : openCount(size, promote([dtype])),
     );
     const count = counts.reduce((a, b) => (typeof a === 'number' && typeof b === 'number' ? a * b : map('mul', a, b)));
-    const divisor = correction === 0 ? (count as Node) : map('relu', map('sub', count, correction));
-    return map('div', total, divisor);
+    return correction === 0 ? count : map('relu', map('sub', count, correction));
   }
 
-  centred(x: Node): Node {
-    return map('sub', x, this.spread(this.mean(x)));
+  /** The sum over `count`, which is the number of terms by default. Terms whose sum could overflow are scaled down. */
+  mean(source: Node, count = this.count(source)): Node {
+    const x = toFloat(source);
+    const direct = map('div', this.sum(x), count);
+    // A second reader would have a network multiplied out, where its sum alone may be far cheaper.
+    if (isNetwork(x)) return direct;
+    const isSafe = map('less', this.peak(x), LARGEST_UNIT[x.dtype as FloatType] * HEADROOM);
+    const scale = map('where', isSafe, 1, HEADROOM);
+    const total = this.sum(map('mul', x, this.spread(scale)));
+    return map('withGradient', map('div', map('div', total, count), scale), direct);
   }
 
-  /** The root never sees 0, so the gradient there is 0 and not NaN. */
-  norm(x: Node, order: number): Node {
-    if (order === Infinity) return map('maximum', this.extreme('max', map('abs', x)), 0);
+  /** For terms whose sum is known to be in range. */
+  plainMean(x: Node, correction = 0): Node {
+    return map('div', this.sum(x), this.count(x, correction));
+  }
+
+  private peak(x: Node): Node {
+    return this.extreme('max', map('abs', x));
+  }
+
+  private inUnits(x: Node, unit: Node): Node {
+    return map('mul', x, this.spread(map('div', 1, unit)));
+  }
+
+  /** `x` in units of about its greatest magnitude, in which its squares neither overflow nor vanish. */
+  scaled(x: Node, floor = 0): Scaled {
+    const unit = unitFor(this.peak(x), floor);
+    return { values: this.inUnits(x, unit), unit };
+  }
+
+  /** `x` less a number for each result: its first element where all are near that, and otherwise 0. */
+  private fromOrigin(x: Node): { offsets: Node; width: Node } {
+    const start = this.indices.map((index) => (this.kept.includes(index) ? plain(index) : affine([])));
+    const first = map('stopGradient', view(x, start, this.kept));
+    const width = this.peak(map('sub', x, this.spread(first)));
+    // Numbers within a factor of two subtract exactly, so a large mean is gone before anything is rounded.
+    const origin = map('where', map('less', map('add', width, width), map('abs', first)), first, 0);
+    return { offsets: map('sub', x, this.spread(origin)), width };
+  }
+
+  /** `x` less its mean, in units of about its width. */
+  private centred(x: Node, floor = 0): Scaled {
+    const { offsets, width } = this.fromOrigin(toFloat(x));
+    const unit = unitFor(width, floor);
+    const values = this.inUnits(offsets, unit);
+    return { values: map('sub', values, this.spread(this.plainMean(values))), unit };
+  }
+
+  /** The mean square of `scaled`, with the gradient of that of `whole`: the slope may fit where the square does not. */
+  private secondMoment({ values, unit }: Scaled, whole: Node, correction = 0): Node {
+    const [small, direct] = [values, whole].map((x) => this.plainMean(FUNCTIONS.square.build(x), correction));
+    return map('withGradient', map('mul', map('mul', small, unit), unit), direct);
+  }
+
+  meanSquare(x: Node): Node {
+    return this.secondMoment(this.scaled(x), x);
+  }
+
+  variance(x: Node, correction = 0): Node {
+    const { offsets } = this.fromOrigin(toFloat(x));
+    const whole = map('sub', offsets, this.spread(this.mean(offsets)));
+    return this.secondMoment(this.centred(x), whole, correction);
+  }
+
+  /** `1 / sqrt(mean(x * x) + epsilon)`, times the unit. */
+  private inverseRms({ values, unit }: Scaled, epsilon: number): Node {
+    const floor = map('div', map('div', epsilon, unit), unit);
+    return FUNCTIONS.rsqrt.build(map('add', this.plainMean(FUNCTIONS.square.build(values)), floor));
+  }
+
+  /** `x / sqrt(mean(x * x) + epsilon)`. */
+  unitRms(x: Node, epsilon: number): Node {
+    const scaled = this.scaled(x, Math.sqrt(epsilon));
+    return map('mul', scaled.values, this.spread(this.inverseRms(scaled, epsilon)));
+  }
+
+  /** `(x - mean) / sqrt(variance + epsilon)`, and the reciprocal of that divisor. */
+  standardized(x: Node, epsilon: number): { values: Node; inverseDeviation: Node } {
+    const centred = this.centred(x, Math.sqrt(epsilon));
+    const inverse = this.inverseRms(centred, epsilon);
+    return {
+      values: map('mul', centred.values, this.spread(inverse)),
+      inverseDeviation: map('div', inverse, centred.unit),
+    };
+  }
+
+  /** `(x - mean) / (sqrt(variance) + epsilon)`. */
+  overDeviation(x: Node, epsilon: number): Node {
+    const { values, unit } = this.centred(x, epsilon);
+    const variance = this.plainMean(FUNCTIONS.square.build(values));
+    const deviation = map('where', variance, map('sqrt', variance), 0);
+    return map('div', values, this.spread(map('add', deviation, map('div', epsilon, unit))));
+  }
+
+  /** The root of the sum of powers, as it is written. An element of 0 has a gradient of 0. */
+  private plainNorm(x: Node, order: number): Node {
     if (order === 1) return this.sum(map('abs', x));
-    const total = this.sum(FUNCTIONS.pow.build(order === 2 ? x : map('abs', x), order));
-    const safe = map('where', total, total, 1);
-    return map('where', total, order === 2 ? map('sqrt', safe) : map('pow', safe, 1 / order), 0);
+    const powers = FUNCTIONS.pow.build(order === 2 ? x : map('abs', x), order);
+    const total = this.sum(order < 1 ? map('where', x, powers, 0) : powers);
+    return map('where', total, order === 2 ? map('sqrt', total) : map('pow', total, 1 / order), 0);
+  }
+
+  norm(x: Node, order: number): Node {
+    if (order === Infinity) return map('maximum', this.peak(x), 0);
+    if (order <= 1) return this.plainNorm(x, order);
+    const { values, unit } = this.scaled(x);
+    if (order === 2) return map('mul', this.plainNorm(values, order), unit);
+    // Under a high power even a factor of two overflows, so the greatest element becomes exactly 1.
+    const peak = map('stopGradient', map('div', this.peak(x), unit));
+    const rest = orOne(map('where', isFiniteValue(peak), peak, 0));
+    return map('mul', map('mul', this.plainNorm(map('div', values, this.spread(rest)), order), rest), unit);
+  }
+
+  /** `x / maximum(norm(x), epsilon)`, which fits even where the norm does not. Zeros stay zeros. */
+  unitNorm(x: Node, order: 1 | 2, epsilon: number): Node {
+    const { values, unit } = this.scaled(x, epsilon);
+    const length = map('maximum', this.plainNorm(values, order), map('div', epsilon, unit));
+    return map('div', values, this.spread(orOne(length)));
   }
 
   /** What to subtract before `exp`: the maximum where it is finite. The result does not depend on it. */
   shift(x: Node): Node {
     const peak = map('stopGradient', this.extreme('max', x));
-    return map('where', map('less', map('abs', peak), Infinity), peak, 0);
+    return map('where', isFiniteValue(peak), peak, 0);
+  }
+
+  shifted(x: Node): Node {
+    return map('sub', x, this.spread(this.shift(x)));
+  }
+
+  /** `log(sum(exp(x)))` of a `shifted` tensor. Where every term is masked, it is `ifMasked` and has no gradient. */
+  logTotal(x: Node, ifMasked = -Infinity): Node {
+    // The greatest term is 1. Left in the sum, it would round away the others when they are small.
+    const isGreatest = map('equal', x, 0);
+    const excess = map('add', this.sum(map('sub', map('exp', x), isGreatest)), map('sub', this.sum(isGreatest), 1));
+    return map('where', map('equal', excess, -1), ifMasked, map('log1p', excess));
   }
 
   /** Broadcasts a reduced value back to the whole shape. */

@@ -27,7 +27,9 @@ export interface Comparison {
 const TOLERANCE = { f32: 2e-5, f64: 1e-12 };
 const NUDGES = 3;
 const EXACT =
-  'cast stopGradient neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where'.split(' ');
+  'cast stopGradient withGradient binade neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where'.split(
+    ' ',
+  );
 
 function reference(...args: Parameters<typeof interpret>): Tensor[] {
   const { outputs, updates } = interpret(...args);

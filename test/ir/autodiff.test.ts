@@ -98,7 +98,7 @@ describe('against finite differences', () => {
 
   const POSITIVE = ['sqrt', 'rsqrt', 'log', 'log1p', 'pow', 'reciprocal', 'div', 'signedSqrt'];
   // Their gradients are defined, and not those of their values.
-  const SURROGATES = ['stopGradient', 'roundStraightThrough', 'hash'];
+  const SURROGATES = ['stopGradient', 'roundStraightThrough', 'withGradient', 'hash'];
   test.each(Object.entries(FUNCTIONS).filter(([name]) => !SURROGATES.includes(name)))('%s', (name, { arity }) => {
     const args = ['a[i]', 'b[i]', 'c[i]']
       .slice(0, arity)
@@ -112,6 +112,7 @@ describe('where finite differences do not apply', () => {
   test.each<[string, number[], number[]]>([
     ['a[i] * stopGradient(a[i])', [1, 2, 3], [1, 2, 3]],
     ['square(roundStraightThrough(a[i]))', [0.4, 1.6, -2.5], [0, 4, -4]],
+    ['withGradient(a[i], square(a[i]))', [1, 2, 3], [2, 4, 6]],
     ['max[j](a[j])', [5, 1, 5], [1.5, 0, 1.5]],
     ['maximum(a[i], 1)', [0, 1, 2], [0, 0.5, 1]],
     ['relu(a[i]) + abs(a[i]) + signedSqrt(a[i]) + pow(a[i], 2)', [0, 0, 0], [0, 0, 0]],

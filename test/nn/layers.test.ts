@@ -166,6 +166,35 @@ test('layer and RMS norm scale the ops', () => {
   expectClose(model.apply({ x }).b, e.mul(e.rmsNorm(x), parameters['b.scale']));
 });
 
+test('attention ignores masked keys, and gives zeros where all are masked', () => {
+  const attend = (mask) => (net, x) => net.attention('a', x, { heads: 2, bias: false, mask });
+  const inputs = { x: [n, 3, 4], mask: [n, 3] };
+  const model = createModel(({ x, mask }, net) => ({ y: attend(mask)(net, x) }), { inputs });
+  const plain = single([n, 2, 4], attend(undefined)).with({ parameters: model.parameters });
+  const x = noise([2, 3, 4]);
+  const { y } = model.apply({
+    x,
+    mask: e.tensor([
+      [1, 1, 0],
+      [0, 0, 0],
+    ]),
+  });
+  expectClose(e.slice(y, { stop: [1, 2] }), plain.apply({ x: e.slice(x, { stop: [1, 2] }) }).y);
+  expectClose(e.slice(y, { start: 1 }), e.zeros([1, 3, 4]));
+  expectRefusal(() => single([n, 3, 4], attend(e.ones([3]))), 'shape', /needs a mask of shape \[n, 3\] or/);
+});
+
+test.each([
+  [1e6, 1],
+  [0, 1e18],
+])('batch norm trains on data with a mean of %s and a width of %s', async (mean, width) => {
+  const x = e.add(e.mul(noise([512, 3]), width), mean);
+  const model = single([n, 3], (net, input) => net.batchNorm('norm', input));
+  const loss = ({ y }) => e.add(e.mean(e.square(y)), e.norm(e.mean(y, { axis: 0 })));
+  const { losses } = await fit(model, { x }, { loss, optimizer: sgd({ learningRate: 0 }), epochs: 1, batchSize: 512 });
+  expect(losses[0]).toBeCloseTo(1, 3);
+});
+
 test("batch norm trains on the batch's statistics, and predicts with the running ones", async () => {
   const x = e.add(e.mul(noise([32, 5, 3]), e.tensor([1, 2, 3])), 4);
   const model = single([n, 5, 3], (net, input) => net.batchNorm('norm', input, { momentum: 0.5 }));

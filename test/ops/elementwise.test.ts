@@ -39,8 +39,8 @@ const BINARY: Record<string, (a: number, b: number) => number> = {
   greaterEqual: (a, b) => Number(a >= b),
 };
 
-test('every function of the notation but the noise is an op', () => {
-  expect(Object.keys(FUNCTIONS).filter((name) => !(name in ops))).toEqual(['hash']);
+test('every function of the notation is an op, but the noise and the parts of other formulas', () => {
+  expect(Object.keys(FUNCTIONS).filter((name) => !(name in ops))).toEqual(['erfc', 'binade', 'withGradient', 'hash']);
 });
 
 test.each(Object.keys(UNARY))('%s', async (name) => {

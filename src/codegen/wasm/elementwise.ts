@@ -2,7 +2,7 @@
 import type { MapOp } from '../../ir/elementwise.js';
 import type { Code } from './encoding.js';
 import type { Local } from './function.js';
-import { signBit } from './math/common.js';
+import { FORMAT, signBit } from './math/common.js';
 import { type FloatOp, type Floats, v128 } from './simd.js';
 
 type Emitter = (f: Floats, ...args: Local[]) => Code;
@@ -13,7 +13,10 @@ type Emitter = (f: Floats, ...args: Local[]) => Code;
  */
 export type MathLibrary = Readonly<
   Partial<
-    Record<'sigmoid' | 'exp' | 'expm1' | 'log' | 'log1p' | 'tanh' | 'erf' | 'sin' | 'cos' | 'pow' | 'hash', Emitter>
+    Record<
+      'sigmoid' | 'exp' | 'expm1' | 'log' | 'log1p' | 'tanh' | 'erf' | 'erfc' | 'sin' | 'cos' | 'pow' | 'hash',
+      Emitter
+    >
   >
 >;
 
@@ -31,7 +34,7 @@ const comparison =
 const extremum =
   (op: 'pseudoMax' | 'pseudoMin'): Emitter =>
   (f, a, b) =>
-    v128.or(f.op(op, a, b), f.op('notEqual', b, b));
+    f.isNumber(b) ? f.op(op, a, b) : v128.or(f.op(op, a, b), f.op('notEqual', b, b));
 
 const identity: Emitter = (_, x) => x;
 
@@ -39,6 +42,21 @@ const identity: Emitter = (_, x) => x;
 function sign(f: Floats, x: Local): Code {
   const magnitude = f.let(f.op('abs', x));
   return v128.select(f.op('less', 0, magnitude), v128.or(signBit(f, x), f.constant(1)), magnitude);
+}
+
+/** Keeps the bits of the exponent. A subnormal has none, so it is made normal first. */
+function binade(f: Floats, x: Local): Code {
+  const lift = 2 ** FORMAT[f.dtype].fractionBits;
+  const exponentOf = (value: Code): Code => v128.and(value, f.constant(Infinity));
+  const normal = f.let(exponentOf(x));
+  const subnormal = f.op('mul', exponentOf(f.op('mul', x, lift)), 1 / lift);
+  return v128.or(v128.select(f.op('equal', normal, 0), subnormal, normal), f.op('notEqual', x, x));
+}
+
+/** Gradients choose between a value and zero at every step, which takes a mask and no more. */
+function where(f: Floats, test: Local, a: Local, b: Local): Code {
+  const mask = f.op('notEqual', test, 0);
+  return b === f.constant(0) ? v128.and(mask, a) : v128.select(mask, a, b);
 }
 
 const EMITTERS: Readonly<Record<Exclude<MapOp, keyof MathLibrary>, Emitter>> = {
@@ -52,6 +70,8 @@ const EMITTERS: Readonly<Record<Exclude<MapOp, keyof MathLibrary>, Emitter>> = {
   relu: (f, x) => f.op('pseudoMax', x, 0),
   cast: identity,
   stopGradient: identity,
+  withGradient: identity,
+  binade,
   add: native('add'),
   sub: native('sub'),
   mul: native('mul'),
@@ -62,7 +82,7 @@ const EMITTERS: Readonly<Record<Exclude<MapOp, keyof MathLibrary>, Emitter>> = {
   notEqual: comparison('notEqual'),
   less: comparison('less'),
   lessEqual: comparison('lessEqual'),
-  where: (f, test, a, b) => v128.select(f.op('notEqual', test, 0), a, b),
+  where,
 };
 
 /** About how many instructions each primitive takes in f32. A division or a square root counts as six. */
@@ -82,10 +102,13 @@ export const OP_COST: Readonly<Record<MapOp, number>> = {
   log1p: 38,
   tanh: 24,
   erf: 24,
+  erfc: 40,
+  binade: 9,
   sin: 30,
   cos: 30,
   cast: 0,
   stopGradient: 0,
+  withGradient: 0,
   add: 1,
   sub: 1,
   mul: 1,

@@ -98,6 +98,7 @@ export type FloatOp = keyof typeof FLOAT_OPCODES;
 export class Floats {
   readonly lanes: number;
   readonly laneBytes: LaneBytes;
+  private readonly numbers = new Set<Local>();
 
   constructor(
     readonly fn: FunctionBuilder,
@@ -114,7 +115,14 @@ export class Floats {
   }
 
   constant(value: number): Local {
-    return this.bits((this.dtype === 'f32' ? new Float32Array(4) : new Float64Array(2)).fill(value));
+    const local = this.bits((this.dtype === 'f32' ? new Float32Array(4) : new Float64Array(2)).fill(value));
+    if (!Number.isNaN(value)) this.numbers.add(local);
+    return local;
+  }
+
+  /** Whether a variable is a constant other than NaN. */
+  isNumber(local: Local): boolean {
+    return this.numbers.has(local);
   }
 
   let(value: Code): Local {

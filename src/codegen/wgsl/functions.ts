@@ -4,7 +4,7 @@
  * NaN. So most are written out here.
  */
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
-import { COS, ERF, EXPM1, HALF_PI, LOG, SIN } from '../coefficients.js';
+import { COS, ERF, ERFC, EXPM1, HALF_PI, LOG, SIN, TWO_OVER_PI } from '../coefficients.js';
 
 /** A finite f32. */
 export function floatLiteral(value: number): string {
@@ -19,6 +19,12 @@ function horner(x: string, [first, ...rest]: readonly number[]): string {
   return rest.length === 0 ? floatLiteral(first) : `${floatLiteral(first)} + ${x} * (${horner(x, rest)})`;
 }
 
+/** 2/π in base 256, after two bytes of zeros. */
+function twoOverPiBytes(): number[] {
+  const bits = TWO_OVER_PI.reduce((sum, part) => sum + BigInt(Math.floor(part * 2 ** 208)), 0n);
+  return Array.from({ length: 28 }, (_, at) => Number((bits >> BigInt(8 * (27 - at))) & 255n));
+}
+
 const unary = (body: string): string => `(x: f32) -> f32 {\n  ${body}\n}`;
 const binary = (body: string): string => `(x: f32, y: f32) -> f32 {\n  ${body}\n}`;
 
@@ -31,6 +37,7 @@ const HELPERS: Readonly<Record<string, string>> = {
   return f32(i32(bits ^ 32u) - 32);
 }`,
   isNotANumber: '(x: f32) -> bool {\n  return (bitcast<u32>(x) & 0x7fffffffu) > 0x7f800000u;\n}',
+  isFinite: '(x: f32) -> bool {\n  return (bitcast<u32>(x) & 0x7fffffffu) < 0x7f800000u;\n}',
   modulo: '(x: i32, n: i32) -> i32 {\n  return select(x % n, (n - (-x) % n) % n, x < 0);\n}',
   toInteger: `(x: f32) -> i32 {
   if (isNotANumber(x)) { return 0; }
@@ -42,12 +49,13 @@ const HELPERS: Readonly<Record<string, string>> = {
   signum: unary('return select(sign(x), x, isNotANumber(x));'),
   sigmoid: unary('let e = exp(-abs(x));\n  return select(e, 1.0, x >= 0.0) / (1.0 + e);'),
   expm1: unary(`return select(exp(x) - 1.0, x + x * x * (${horner('x', EXPM1.f32)}), abs(x) < 0.3465);`),
-  logarithm: unary(`let s = (x - 1.0) / (x + 1.0);
+  logarithm: unary(`if (x == 0.0) { return fromBits(0xff800000u); }
+  let s = (x - 1.0) / (x + 1.0);
   let z = s * s;
   return select(log(x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > 0.71 && x < 1.41);`),
   log1p: unary(`let s = x / (x + 2.0);
   let z = s * s;
-  return select(log(1.0 + x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > -0.29 && x < 0.41);`),
+  return select(logarithm(1.0 + x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > -0.29 && x < 0.41);`),
   saturated: binary('return select(x, sign(x) * y, abs(x) > y);'),
   hyperbolicTangent: unary(
     'let e = expm1(2.0 * saturated(x, 9.0));\n  return select(e / (e + 2.0), sign(x), abs(x) > 9.0);',
@@ -56,13 +64,47 @@ const HELPERS: Readonly<Record<string, string>> = {
   let z = t * t;
   let g = t + t * (${horner('z', ERF.f32)});
   return select(g * inverseSqrt(1.0 + g * g), sign(x), abs(x) > 4.0);`),
-  // The sine of x plus y quarter turns. Further out the reduction would lose every digit.
-  wave: binary(`let n = round(x * ${floatLiteral(2 / Math.PI)});
-  let r = ${HALF_PI.f32.reduce((rest, piece) => `fma(n, ${floatLiteral(-piece)}, ${rest})`, 'x')};
+  erfc: unary(`let t = abs(saturated(x, 64.0));
+  let q = (t - 3.0) / (t + 3.0);
+  let tail = (${horner('q', ERFC.f32)}) / (t + 3.0) * exp(-t * t);
+  return select(tail, 2.0 - tail, x < 0.0);`),
+  binade: unary('return select(fromBits(bitcast<u32>(x) & 0x7f800000u), x, isNotANumber(x));'),
+  // For a large x, the quarter turns modulo 4 and the angle left over. It multiplies the significand, a byte at a time,
+  // by those 96 bits of 2/π that give neither whole turns nor too little to matter.
+  quarterTurns: `(x: f32) -> vec2f {
+  var table = array(${twoOverPiBytes()
+    .map((byte) => `${byte}u`)
+    .join(', ')});
+  let bits = bitcast<u32>(abs(x));
+  let significand = (bits & 0x7fffffu) | 0x800000u;
+  var carry = 0u;
+  var high = 0u;
+  var low = 0u;
+  for (var byte = 0u; byte < 12u; byte++) {
+    let start = (bits >> 23u) - 48u - 8u * byte;
+    let pair = (table[start / 8u] << 8u) | table[start / 8u + 1u];
+    let product = significand * ((pair >> (8u - start % 8u)) & 255u) + carry;
+    low = (low >> 8u) | (high << 24u);
+    high = (high >> 8u) | (product << 24u);
+    carry = product >> 8u;
+  }
+  let turns = (high + 0x20000000u) >> 30u;
+  let rest = f32(bitcast<i32>(high - (turns << 30u) + (low >> 31u))) + f32(bitcast<i32>(low)) * ${floatLiteral(2 ** -32)};
+  return sign(x) * vec2f(f32(turns), rest * ${floatLiteral(Math.PI * 2 ** -31)});
+}`,
+  // The sine of x plus y quarter turns.
+  wave: binary(`if (!isFinite(x)) { return fromBits(0x7fc00000u); }
+  var n = round(x * ${floatLiteral(2 / Math.PI)});
+  var r = ${HALF_PI.f32.reduce((rest, piece) => `fma(n, ${floatLiteral(-piece)}, ${rest})`, 'x')};
+  if (abs(x) > 4096.0) {
+    let reduced = quarterTurns(x);
+    n = reduced.x;
+    r = reduced.y;
+  }
   let z = r * r;
   let quarter = i32(n + y);
   let value = select(r + r * z * (${horner('z', SIN.f32)}), 1.0 + z * (${horner('z', COS.f32)}), (quarter & 1) == 1);
-  return select(fromBits(0x7fc00000u), select(value, -value, (quarter & 2) == 2), abs(x) < 65536.0);`),
+  return select(value, -value, (quarter & 2) == 2);`),
   hash: binary(`let key = bitcast<u32>(y);
   var bits = bitcast<u32>(x) ^ ((key ^ (key >> 15u)) * ${HASH_FACTORS[0]}u);
   ${HASH_FACTORS.map((factor) => `bits = (bits ^ (bits >> 16u)) * ${factor}u;`).join('\n  ')}
@@ -94,6 +136,7 @@ export function applyOp(op: MapOp, args: readonly string[], width: number): stri
   if (OPERATORS[op]) return `${a} ${OPERATORS[op]} ${b}`;
   if (COMPARISONS[op]) return `select(${zero}, ${one}, ${a} ${COMPARISONS[op]} ${b})`;
   if (op === 'where') return `select(${c}, ${b}, ${a} != ${zero})`;
+  if (op === 'withGradient') return a;
   if (op === 'neg') return `-(${a})`;
   const name = RENAMED[op] ?? op;
   return `${name}${width > 1 && name in HELPERS ? 'Each' : ''}(${args.join(', ')})`;

@@ -114,6 +114,8 @@ export class Ties {
     if (!units) return;
     const [carrier] = map ? indicesOf([map]).flatMap((index) => carriedBy(index, map, units) ?? []) : [];
     if (carrier) this.mark(owner, carrier.index, carrier.units);
+    // A layer norm reads one fixed position, as the origin for the rest.
+    else if (map?.terms.length === 0) this.block(units, MIXED);
     else this.block(units, map ? REARRANGED : LOOKED_UP);
   }
 

@@ -1,6 +1,6 @@
 import { EinloomError } from '../../ir/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
-import { formatShape } from '../../ir/size.js';
+import { formatShape, sameShape } from '../../ir/size.js';
 import { refuse } from '../../ops/arguments.js';
 import { einsum } from '../../ops/einsum.js';
 import { add, cos, lessEqual, mul, sin, where } from '../../ops/elementwise.js';
@@ -21,6 +21,11 @@ export interface AttentionOptions {
   keyHeads?: number;
   /** Whether a position sees only itself and those before it. */
   causal?: boolean;
+  /**
+   * Not zero for the keys that may be seen: `[batch, key]`, as for padding, or `[batch, query, key]`. The batch may be 1.
+   * A query that sees no key has weights of 0.
+   */
+  mask?: Traced;
   /** The base of rotary position embeddings on neighbouring pairs of features, such as 10,000. None by default. */
   rotary?: number;
   /** What keys and values come from; `x` by default. */
@@ -52,9 +57,30 @@ function depthOf(scope: Scope, x: Traced, { heads, keyHeads = heads, rotary }: A
   throw new EinloomError('shape', `'${scope.name}' needs ${rule}, but was given shape ${formatShape(x.shape)}.`);
 }
 
+/** `scores` is `[batch, keyHead, group, query, key]`. */
+function maskedSoftmax(scope: Scope, scores: Traced, mask: Traced): Traced {
+  const [batch, , , queries, keys] = scores.shape;
+  const shape = mask.shape ?? [];
+  const rows = shape[0] === 1 ? 1 : batch;
+  if (
+    ![
+      [rows, keys],
+      [rows, queries, keys],
+    ].some((allowed) => sameShape(shape, allowed))
+  ) {
+    const shapes = `${formatShape([batch, keys])} or ${formatShape([batch, queries, keys])}`;
+    throw new EinloomError(
+      'shape',
+      `'${scope.name}' needs a mask of shape ${shapes}, but was given ${formatShape(shape)}.`,
+    );
+  }
+  const seen = reshape(mask, [rows, 1, 1, shape.length === 2 ? 1 : queries, keys]);
+  return softmax(where(seen, scores, -Infinity), { zeroIfMasked: true });
+}
+
 export function attention(scope: Scope, x: Traced, options: AttentionOptions): Traced {
-  checkOptions(options, ['heads', 'keyHeads', 'causal', 'rotary', 'memory', 'bias', 'weight'], 'attention');
-  const { heads, keyHeads = heads, causal, rotary, memory = x, bias, weight } = options;
+  checkOptions(options, ['heads', 'keyHeads', 'causal', 'mask', 'rotary', 'memory', 'bias', 'weight'], 'attention');
+  const { heads, keyHeads = heads, causal, mask, rotary, memory = x, bias, weight } = options;
   checkFlag(causal, 'causal');
   if (rotary && !(Number.isFinite(rotary) && rotary > 0)) refuse('attention', 'rotary', 'a base such as 10000', rotary);
   const depth = depthOf(scope, x, options);
@@ -71,11 +97,12 @@ export function attention(scope: Scope, x: Traced, options: AttentionOptions): T
   const keys = place(project('key', memory, [keyHeads]));
   const scores = einsum('bqghd,bkgd,->bghqk', queries, keys, depth ** -0.5);
   const isSeen = (): Traced => lessEqual(iota(memory.shape[1]), reshape(iota(x.shape[1]), [x.shape[1], 1]));
+  const visible = causal ? where(isSeen(), scores, -Infinity) : scores;
   // A shared layer has `weights2` for its second use.
   const use = scope.registry.layers.get(scope.qualified('query'))?.uses ?? 1;
   const weights = scope.expose(
     `weights${use > 1 ? use : ''}`,
-    softmax(causal ? where(isSeen(), scores, -Infinity) : scores),
+    mask === undefined ? softmax(visible) : maskedSoftmax(scope, visible, mask),
   );
   const mixed = einsum('bghqk,bkgd->bqghd', weights, project('value', memory, [keyHeads]));
   return dense(scope.at('output'), reshape(mixed, x.shape), { outputs: heads * depth, bias, weight });

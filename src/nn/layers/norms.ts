@@ -1,9 +1,10 @@
 /** Normalisations over the last axis's features, each with a learned scale. */
+import type { Node } from '../../ir/node.js';
 import { checkOptions } from '../../ir/options.js';
 import { nonNegative, refuse } from '../../ops/arguments.js';
-import { add, mul, rsqrt, square, stopGradient, sub, where } from '../../ops/elementwise.js';
+import { add, mul, rsqrt, stopGradient, sub, where } from '../../ops/elementwise.js';
 import * as normalize from '../../ops/normalize.js';
-import { mean } from '../../ops/reduce.js';
+import { Reduction } from '../../ops/reduction.js';
 import { ones, zeros } from '../../ops/tensor.js';
 import { Traced } from '../../runtime/traced.js';
 import type { Scope } from '../scope.js';
@@ -37,14 +38,14 @@ export function layerNorm(scope: Scope, x: Traced, options: LayerNormOptions): T
 }
 
 /** The batch's value while training, which also moves the running one towards it; otherwise the running one. */
-function statistic(scope: Scope, name: string, initial: typeof zeros, batch: Traced, momentum: number): Traced {
+function statistic(scope: Scope, name: string, initial: typeof zeros, batch: Node, momentum: number): Traced {
   const { registry } = scope;
   const full = scope.qualified(name);
   const running = new Traced(registry.declare(full, initial(batch.shape as number[]), 'state', true));
   // A shared layer moves it once for each use.
   const last = new Traced(registry.updates.get(full) ?? running.node);
-  registry.updates.set(full, add(last, mul(momentum, sub(stopGradient(batch), last))).node);
-  return where(new Traced(registry.training), batch, running);
+  registry.updates.set(full, add(last, mul(momentum, sub(stopGradient(new Traced(batch)), last))).node);
+  return where(new Traced(registry.training), new Traced(batch), running);
 }
 
 export function batchNorm(scope: Scope, x: Traced, options: BatchNormOptions): Traced {
@@ -53,9 +54,16 @@ export function batchNorm(scope: Scope, x: Traced, options: BatchNormOptions): T
   nonNegative('batchNorm', 'epsilon', epsilon);
   if (!(momentum >= 0 && momentum <= 1)) refuse('batchNorm', 'momentum', 'from 0 to 1', momentum);
   const shape = [featuresOf(x, scope)];
-  const over = { axis: x.shape.slice(1).map((_, axis) => axis) };
-  const centred = sub(x, statistic(scope, 'mean', zeros, mean(x, over), momentum));
-  const variance = statistic(scope, 'variance', ones, mean(square(centred), over), momentum);
+  const over = new Reduction(
+    'batchNorm',
+    x.shape,
+    x.shape.slice(1).map((_, axis) => axis),
+  );
+  const offsets = sub(x, statistic(scope, 'mean', zeros, over.mean(x.node), momentum));
+  // A large mean is rounded by as much as the data varies. What that leaves over is subtracted too.
+  const residue = stopGradient(new Traced(over.plainMean(offsets.node)));
+  const centred = where(new Traced(scope.registry.training), sub(offsets, residue), offsets);
+  const variance = statistic(scope, 'variance', ones, over.meanSquare(centred.node), momentum);
   const scale = mul(scope.parameter('scale', ones(shape)), rsqrt(add(variance, epsilon)));
   return add(mul(centred, scale), scope.parameter('bias', zeros(shape)));
 }

@@ -22,6 +22,19 @@ export function erf(x: number): number {
   return magnitude >= 0.75 ? Math.sign(x) * (1 - erfcFraction(magnitude)) : erfSeries(x);
 }
 
+function erfc(x: number): number {
+  if (x === Infinity) return 0;
+  return x >= 0.75 ? erfcFraction(x) : 1 - erf(x);
+}
+
+function binade(x: number): number {
+  const magnitude = Math.abs(x);
+  if (magnitude === 0 || !Number.isFinite(x)) return magnitude;
+  // Just below a power of two, the logarithm rounds up to it.
+  const exponent = Math.floor(Math.log2(magnitude));
+  return 2 ** exponent > magnitude ? 2 ** (exponent - 1) : 2 ** exponent;
+}
+
 function roundHalfToEven(x: number): number {
   const nearest = Math.round(x);
   return nearest - x === 0.5 && nearest % 2 !== 0 ? nearest - 1 : nearest;
@@ -57,9 +70,12 @@ export const FUNCTIONS: Readonly<Record<Exclude<MapOp, 'cast'>, ScalarFunction>>
   log1p: (x) => Math.log1p(x),
   tanh: (x) => Math.tanh(x),
   erf,
+  erfc,
+  binade,
   sin: (x) => Math.sin(x),
   cos: (x) => Math.cos(x),
   stopGradient: (x) => x,
+  withGradient: (x) => x,
   add: (a, b) => a + b,
   sub: (a, b) => a - b,
   mul: (a, b) => a * b,

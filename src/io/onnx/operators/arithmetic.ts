@@ -58,7 +58,11 @@ export const ARITHMETIC: Operators = {
   Max: variadic(ops.maximum),
   Min: variadic(ops.minimum),
   Sum: variadic(add),
-  Mean: operator({}, ({ inputs }) => div(addAll(inputs), inputs.length)),
+  Mean: operator({}, ({ inputs }) => {
+    const total = addAll(inputs);
+    const rescued = addAll(inputs.map((input) => div(input, inputs.length)));
+    return where(ops.less(ops.abs(total), Infinity), div(total, inputs.length), rescued);
+  }),
   Equal: comparison(equal),
   Greater: comparison(ops.greater),
   GreaterOrEqual: comparison(ops.greaterEqual),

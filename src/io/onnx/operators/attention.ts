@@ -1,13 +1,12 @@
 /** The fused operators of transformers, from operator set 23. */
 import { formatShape, minus, quotient, type Size } from '../../../ir/size.js';
 import { checkRank, whole } from '../../../ops/arguments.js';
-import { add, cast, div, equal, lessEqual, mul, sub, tanh, where } from '../../../ops/elementwise.js';
+import { add, cast, div, lessEqual, mul, sub, tanh, where } from '../../../ops/elementwise.js';
 import { concat, stack } from '../../../ops/join.js';
 import { gather } from '../../../ops/lookup.js';
 import { softmax } from '../../../ops/normalize.js';
 import { matmul } from '../../../ops/products.js';
 import { iota, transpose } from '../../../ops/rearrange.js';
-import { max } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/traced.js';
 import { type Call, fixed } from '../call.js';
@@ -63,12 +62,6 @@ function masked(call: Call, scores: Traced, isCausal: number, past: Size): Trace
   return where(lessEqual(iota(keys), last), result, -Infinity);
 }
 
-/** A query that may see no key gives zeros. */
-function attended(scores: Traced): Traced {
-  const isBlind = equal(max(scores, { axis: -1, keepDims: true }), -Infinity);
-  return where(isBlind, 0, softmax(where(isBlind, 0, scores)));
-}
-
 const Attention = operator(
   {
     is_causal: flag(0),
@@ -90,7 +83,7 @@ const Attention = operator(
     const raw = mul(byGroups(q, transpose(k, [0, 1, 3, 2])), scale ?? fixed(q.shape[3], "a head's size") ** -0.5);
     const capped = softcap > 0 ? mul(tanh(div(raw, softcap)), softcap) : raw;
     const scores = masked(call, capped, is_causal, minus(k.shape[2], fresh[0].shape[2]));
-    return [likeInput(call, byGroups(call.has(3) ? attended(scores) : softmax(scores), v)), k, v];
+    return [likeInput(call, byGroups(softmax(scores, { zeroIfMasked: call.has(3) }), v)), k, v];
   },
   3,
 );

@@ -1,11 +1,12 @@
 /** Normalisations. Channels are axis 1. */
 import { affine, indicesFor, plain } from '../../../ir/axis.js';
-import { contract } from '../../../ir/build.js';
+import { view } from '../../../ir/build.js';
 import { checkRank, whole } from '../../../ops/arguments.js';
-import { add, div, mul, pow, rsqrt, sqrt, square, sub, where } from '../../../ops/elementwise.js';
+import { add, div, mul, pow, rsqrt, square, sub } from '../../../ops/elementwise.js';
 import { layerNorm, rmsNorm } from '../../../ops/normalize.js';
 import { broadcastTo } from '../../../ops/rearrange.js';
-import { mean, norm, variance } from '../../../ops/reduce.js';
+import { mean } from '../../../ops/reduce.js';
+import { Reduction } from '../../../ops/reduction.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
 import type { Call } from '../call.js';
@@ -29,7 +30,7 @@ function scaled(call: Call, x: Traced, spread = (value: Traced): Traced => value
   return broadcastTo(call.has(2) ? add(product, spread(call.input(2))) : product, x.shape);
 }
 
-/** One factor and one shift, which depend on the parameters alone and so are computed once. */
+/** The mean is subtracted first: folded into the bias, a large one would round away the data. */
 const BatchNormalization = operator(
   { ...EPSILON, momentum: IGNORED, spatial: flag(1), training_mode: intAmong(0) },
   (call, { epsilon, spatial }) => {
@@ -39,7 +40,7 @@ const BatchNormalization = operator(
     const factor = mul(scale, rsqrt(add(spread, epsilon)));
     const placed = (value: Traced): Traced =>
       spatial && call.x.shape.length > 1 ? perChannel(call, value) : reshape(value, call.x.shape.slice(1));
-    return add(mul(call.x, placed(factor)), placed(sub(bias, mul(average, factor))));
+    return add(mul(sub(call.x, placed(average)), placed(factor)), placed(bias));
   },
 );
 
@@ -60,11 +61,20 @@ const LayerNormalization = operator(
   { ...EPSILON, axis: int(-1) },
   (call, { epsilon, axis: first }) => {
     const [{ x }, axis] = [call, axesFrom(call.x, call.axis(first))];
-    const inverse = rsqrt(add(variance(x, { axis, keepDims: true }), epsilon));
+    const over = new Reduction('LayerNormalization', x.shape, axis);
+    const inverse = new Traced(over.keepDims(over.standardized(x.node, epsilon).inverseDeviation));
     return [scaled(call, layerNorm(x, { axis, epsilon })), mean(x, { axis, keepDims: true }), inverse];
   },
   3,
 );
+
+/** What the operator adds to the standard deviation. */
+const LEAST_DEVIATION = 1e-9;
+
+const MeanVarianceNormalization = operator({ axes: INTS }, ({ x }, { axes = [0, 2, 3] }) => {
+  const over = new Reduction('MeanVarianceNormalization', x.shape, axes);
+  return new Traced(over.overDeviation(x.node, LEAST_DEVIATION));
+});
 
 const LRN = operator(
   { alpha: float(1e-4), beta: float(0.75), bias: float(1), size: required(intOf) },
@@ -73,8 +83,13 @@ const LRN = operator(
     const [indices, near] = [indicesFor(x.shape), { name: 'near', size: whole('LRN', 'size', size, 1) }];
     const terms = [indices[1], near].map((index) => ({ index, coefficient: 1 }));
     const axes = indices.map(plain).with(1, affine(terms, Math.ceil((1 - size) / 2) + 0));
-    const sums = new Traced(contract([{ node: square(x).node, axes }], indices.map(plain)));
-    return div(x, pow(add(mul(sums, alpha / size), bias), beta));
+    // The windows are a view. Each is measured in a unit of its own, in which its squares are in range.
+    const windows = view(x.node, axes, [...indices, near]);
+    const over = new Reduction('LRN', windows.shape, -1);
+    const { values, unit } = over.scaled(windows, Math.sqrt(Math.abs(bias)));
+    const [scale, sums] = [unit, over.sum(square(new Traced(values)).node)].map((node) => new Traced(node));
+    const base = add(mul(sums, alpha / size), div(div(bias, scale), scale));
+    return mul(div(div(x, scale), pow(base, beta)), pow(scale, 1 - 2 * beta));
   },
 );
 
@@ -88,13 +103,10 @@ export const NORMS: Operators = {
   RMSNormalization: operator({ ...EPSILON, axis: int(-1) }, (call, { epsilon, axis }) =>
     scaled(call, rmsNorm(call.x, { axis: axesFrom(call.x, call.axis(axis)), epsilon })),
   ),
-  LpNormalization: operator({ axis: int(-1), p: intAmong(2, 1) }, ({ x }, { axis, p }) => {
-    const length = norm(x, { axis, ord: p, keepDims: true });
-    return div(x, where(length, length, 1));
-  }),
-  MeanVarianceNormalization: operator({ axes: INTS }, ({ x }, { axes = [0, 2, 3] }) => {
-    const over = { axis: axes, keepDims: true };
-    return div(sub(x, mean(x, over)), add(sqrt(variance(x, over)), 1e-9));
-  }),
+  LpNormalization: operator(
+    { axis: int(-1), p: intAmong(2, 1) },
+    ({ x }, { axis, p }) => new Traced(new Reduction('LpNormalization', x.shape, axis).unitNorm(x.node, p as 1 | 2, 0)),
+  ),
+  MeanVarianceNormalization,
   LRN,
 };

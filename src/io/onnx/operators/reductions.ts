@@ -1,12 +1,12 @@
 /** Reductions, running sums and softmax. */
 import { affine, indicesFor, plain } from '../../../ir/axis.js';
-import { contract, filled } from '../../../ir/build.js';
+import { contract, filled, map } from '../../../ir/build.js';
 import { minus } from '../../../ir/size.js';
-import { abs, cast, clamp, log, mul, square, sub } from '../../../ops/elementwise.js';
+import { abs, cast, clamp, less, log, mul, square, sub, where } from '../../../ops/elementwise.js';
 import { logSoftmax, softmax } from '../../../ops/normalize.js';
 import { flip } from '../../../ops/rearrange.js';
 import { argmax, argmin, logSumExp, max, mean, min, norm, sum } from '../../../ops/reduce.js';
-import { toFloat } from '../../../ops/reduction.js';
+import { HEADROOM, toFloat } from '../../../ops/reduction.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/traced.js';
 import { fixed } from '../call.js';
@@ -43,6 +43,13 @@ const multiplied: Reduce = (x, { axis, keepDims }) => {
   return keepDims ? result : reshape(result, kept);
 };
 
+/** The logarithm fits where the sum does not. */
+const logSum: Reduce = (x, over) => {
+  const total = sum(x, over);
+  const rescued = sub(log(sum(new Traced(map('mul', x.node, HEADROOM)), over)), Math.log(HEADROOM));
+  return where(less(total, Infinity), log(total), rescued);
+};
+
 function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) => Traced): Operator {
   return operator({ axis: int(0), keepdims: flag(1), select_last_index: flag(0) }, (call, settings) => {
     const over = { axis: call.axis(settings.axis), keepDims: settings.keepdims !== 0 };
@@ -74,7 +81,7 @@ function normalizing(apply: (x: Traced, over: { axis: number[] }) => Traced): Op
 export const REDUCTIONS: Operators = {
   ReduceL1: reduction((x, over) => sum(abs(x), over)),
   ReduceL2: reduction(norm, truncated),
-  ReduceLogSum: reduction((x, over) => log(sum(x, over)), truncated),
+  ReduceLogSum: reduction(logSum, truncated),
   ReduceLogSumExp: reduction(logSumExp, truncated),
   ReduceMax: reduction(max, clamp),
   ReduceMean: reduction(mean, truncated),

@@ -1,11 +1,10 @@
 /** Convolutions and pools. ONNX has channels first and einloom last; the transposes between are only index maps. */
 import { formatShape, minus, plus, type Size, sameShape, times } from '../../../ir/size.js';
-import { elementCount } from '../../../ir/tensor.js';
 import { convolution } from '../../../nn/layers/linear.js';
 import { checkRank, whole } from '../../../ops/arguments.js';
 import { type ConvOptions, conv, convTranspose } from '../../../ops/conv.js';
-import { abs, add, mul, pow } from '../../../ops/elementwise.js';
-import { avgPool, maxPool } from '../../../ops/pool.js';
+import { add } from '../../../ops/elementwise.js';
+import { avgPool, maxPool, normPool } from '../../../ops/pool.js';
 import { pad, transpose } from '../../../ops/rearrange.js';
 import { max, mean, norm } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
@@ -188,8 +187,7 @@ export const WINDOWS: Operators = {
       settings.kernel_shape,
       whole('LpPool', 'p', settings.p, 1),
     ];
-    const area = elementCount(window);
-    return channelsFirst(pow(mul(avgPool(pow(abs(x), p), window, options), area), 1 / p));
+    return channelsFirst(normPool(x, window, p, options));
   }),
   GlobalAveragePool: operator({}, ({ x }) => mean(x, globally(x))),
   GlobalMaxPool: operator({}, ({ x }) => max(x, globally(x))),
