@@ -3,6 +3,7 @@ import { gzipSync } from 'node:zlib';
 import { Command } from 'commander';
 import { standaloneFiles } from '../codegen/standalone/module.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
+import { printable } from '../io/bytes.js';
 import { EinloomError } from '../ir/errors.js';
 import { formatBytes, formatTable } from '../ir/units.js';
 import { buildModule, checkTarget, type ModuleOptions } from '../runtime/ahead-of-time.js';
@@ -21,7 +22,7 @@ function readTuning(path: string | undefined): Tuning | undefined {
     return path === undefined ? undefined : checkTuning(JSON.parse(readText(path)));
   } catch (cause) {
     throw cause instanceof SyntaxError
-      ? new EinloomError('file', `${path} is not JSON: ${cause.message}`, { cause })
+      ? new EinloomError('file', `${path} is not JSON: ${printable(cause.message)}.`, { cause })
       : cause;
   }
 }

@@ -18,11 +18,9 @@ export function inFile<T>(path: string, action: () => T): T {
     return action();
   } catch (error) {
     if (!(error instanceof EinloomError) || !error.position) throw error;
-    throw new EinloomError(
-      error.code,
-      error.message.replace(/^Line/, () => `${path}, line`),
-      { position: error.position },
-    );
+    const message = error.message.replace(/^Line/, () => `${path}, line`);
+    const advice = error.message.includes('\ufffd') ? `\n${path} is not in UTF-8. Save it as UTF-8.` : '';
+    throw new EinloomError(error.code, message + advice, { position: error.position });
   }
 }
 

@@ -15,14 +15,13 @@ import { isZip } from './zip.js';
 /** Enough of a file to tell its format. */
 const OPENING = 256;
 
-function whatElse(bytes: Uint8Array): string {
+/** What is wrong with a file of a kind that is often mistaken for tensors. */
+function otherFormat(bytes: Uint8Array): string | undefined {
   if (bytes.length === 0) return 'is empty';
   if (isPickle(bytes)) return 'is a Python pickle. Save its arrays as .npz or safetensors';
   if (startsWith(bytes, 'version https://git-lfs')) return "is a Git LFS pointer. Fetch the file with 'git lfs pull'";
   if (startsWith(bytes, '\x1f\x8b')) return 'is compressed with gzip. Unpack it first';
-  if (isJsonObject(bytes))
-    return 'is JSON. If it is the index of a sharded checkpoint, give openTensors its path, or the option `shards`';
-  return 'is not a .npy, .npz or safetensors file';
+  return undefined;
 }
 
 function npyCatalog(source: ByteSource, name?: string): Catalog {
@@ -44,7 +43,15 @@ export function* catalogOf(
   if (isNpy(opening)) return npyCatalog(source, name);
   if (isZip(opening)) return yield* npzCatalog(source, name);
   if (isSafetensors(opening)) return yield* safetensorsCatalog(source, name);
-  if (!openShard || !isJsonObject(opening)) throw fileError(name, whatElse(opening));
+  const problem = otherFormat(opening);
+  if (problem) throw fileError(name, problem);
+  if (!isJsonObject(opening) && !/\.json$/i.test(name ?? ''))
+    throw fileError(name, 'is not a .npy, .npz or safetensors file');
+  if (!openShard)
+    throw fileError(
+      name,
+      'is JSON. If it is the index of a sharded checkpoint, give openTensors its path, or the option `shards`',
+    );
   const shardCatalog = function* (location: string): Reading<Catalog> {
     return yield* catalogOf(yield* waitFor(openShard(location)), memberName(name, location));
   };

@@ -2,12 +2,13 @@
 
 import { EinloomError } from '../ir/errors.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { describeValue } from '../ir/tensor.js';
+import { describeValue, elementCount } from '../ir/tensor.js';
 import { type ConvOptions, conv } from '../ops/conv.js';
 import { gather } from '../ops/lookup.js';
 import { matmul } from '../ops/products.js';
 import type { Traced } from '../runtime/traced.js';
 import { matrixOf } from './identity.js';
+import { factoredLookUp } from './rows.js';
 import type { Scope } from './scope.js';
 import type { Structure, Weight, WeightInfo } from './structure.js';
 
@@ -54,8 +55,12 @@ export function createWeight(structure: Structure, scope: Scope, info: WeightInf
   const weight = structure.create(scope, info);
   const multiply = info.kind === 'conv' ? undefined : weight.multiply?.bind(weight);
   const whole = weight.whole ?? (multiply && matrixOf(multiply, info.inputs, info.outputs));
-  if (whole && sameShape(whole.shape, info.shape))
-    return { ...weight, whole, hasAlgorithm: METHODS[info.kind] in weight };
+  if (whole && sameShape(whole.shape, info.shape)) {
+    const isLargeTable = info.kind === 'embedding' && !weight.lookUp && elementCount(info.shape) > MAX_REBUILT;
+    const lookUp = isLargeTable ? factoredLookUp(whole) : undefined;
+    const completed = lookUp ? { ...weight, lookUp } : weight;
+    return { ...completed, whole, hasAlgorithm: METHODS[info.kind] in completed };
+  }
   const found = whole ? `one of shape ${formatShape(whole.shape)}` : 'none';
   throw new EinloomError(
     'shape',

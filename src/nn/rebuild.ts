@@ -84,10 +84,12 @@ export function layersToRebuild(program: Program, layers: readonly Layer[], runs
   let spare = MAX_EXTRA_BYTES;
   for (const { layer, own, rebuilt } of offers) {
     const extra = rebuilt.peakBytes - own.peakBytes;
-    const isQuicker = rebuilt.cycles < own.cycles && extra <= spare;
+    const kept = Math.max(0, rebuilt.residentBytes - own.residentBytes);
+    const isQuicker =
+      rebuilt.cycles < own.cycles && Math.max(extra, kept) <= spare && elementCount(layer.shape) <= MAX_REBUILT;
     if (!isQuicker && extra >= -MAX_EXTRA_BYTES) continue;
     chosen.push(layer);
-    spare -= Math.max(0, rebuilt.residentBytes - own.residentBytes);
+    spare -= kept;
   }
   return chosen;
 }

@@ -124,7 +124,11 @@ test('an index cannot lead out of its folder', async () => {
 });
 
 test('says what is wrong with a source', async () => {
-  const folder = new Folder({ ...CHECKPOINT, 'cut.json': '{"weight', 'self.json': indexOf({ x: 'self.json' }) });
+  const folder = new Folder({
+    ...CHECKPOINT,
+    'cut.json': '// note\n{"weight',
+    'self.json': indexOf({ x: 'self.json' }),
+  });
   const file = await openTensors(join(folder.path, 'a.safetensors'));
   folder.write('a.safetensors', writeSafetensors({ w, x }));
   await expect(file.read('x')).rejects.toThrow('has changed since it was opened');
@@ -141,6 +145,11 @@ test('says what is wrong with a source', async () => {
   ]) {
     await expect(readFrom(source, 'x')).rejects.toThrow(message);
   }
+});
+
+test('a spec in a legacy code page is refused as that', () => {
+  const folder = new Folder({ 'p.tn': Buffer.from('input größe[2]\noutput y = größe', 'latin1') });
+  folder.expectRefusal(['explain', 'p.tn'], 'p.tn is not in UTF-8');
 });
 
 test('a saved model opens with a tensor that is none of its own', () => {

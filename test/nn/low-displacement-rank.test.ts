@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { add, dim, mul, norm, relu, sub, tensor, toArray } from '../../src/index.js';
+import { add, dim, matmul, mul, norm, relu, sub, tensor, toArray } from '../../src/index.js';
 import {
   createModel,
   denseWeight,
@@ -61,6 +61,14 @@ function explicit(model, family) {
   return { data, shape: [inputs, outputs] };
 }
 
+/** The whole weight and the fast product share no code, so each is checked. */
+function expectDefinition(model, family) {
+  const expected = explicit(model, family);
+  expectClose(model.weight('layer'), expected, 1e-4);
+  const x = noise([2, expected.shape[0]]);
+  expectClose(model.apply({ x }).y, matmul(x, expected), 1e-4);
+}
+
 /** Operators away from their start, corners included. */
 function withMovedOperators(model, by) {
   const moved = Object.entries(model.parameters).map(([name, value], at) => {
@@ -80,11 +88,21 @@ const matrixOf = (n, entry) =>
 describe.each(Object.entries(CLASSES))('%s', (name, family) => {
   it('is sound', async () => {
     const options = name === 'vandermonde' ? { rank: 2, frozen: false } : { rank: name === 'subdiagonal' ? 1 : 2 };
-    await expectSoundLayer(layerOf(family.make(options), 3, 2), noise([2, 3]), { isWholeDerived: true });
+    await expectSoundLayer(layerOf(family.make(options), 3, 2), noise([2, 3]), {
+      isWholeDerived: name === 'tridiagonal',
+    });
   });
 
   it('equals its definition on a padded grid', () => {
     const model = withMovedOperators(layerOf(family.make({ rank: 2, blockSize: 7 }), 12, 17), 0.2);
+    expectDefinition(model, family);
+  });
+
+  it.each([
+    [13, 3],
+    [3, 13],
+  ])('equals its definition at %i by %i, where most of each block is cut off', (inputs, outputs) => {
+    const model = withMovedOperators(layerOf(family.make({ rank: 2 }), inputs, outputs), 0.2);
     expectClose(model.weight('layer'), explicit(model, family), 1e-4);
   });
 
@@ -106,7 +124,12 @@ describe('low displacement rank', () => {
   it('joins several levels of runs, with a link of zero', async () => {
     const model = withMovedOperators(layerOf(subdiagonalDisplacementWeight({ rank: 1 }), 150), 0.05);
     model.parameters['layer.inputOperator'].data[70] = 0;
-    expectClose(model.weight('layer'), explicit(model, CLASSES.subdiagonal), 1e-4);
+    expectDefinition(model, CLASSES.subdiagonal);
+  });
+
+  it.each([4, 5])('gives a tridiagonal weight of rank %i, on either side of the switch to doubling', (rank) => {
+    const model = withMovedOperators(layerOf(tridiagonalDisplacementWeight({ rank, blockSize: 11 }), 9, 14), 0.2);
+    expectClose(model.weight('layer'), explicit(model, CLASSES.tridiagonal), 1e-4);
   });
 
   it('gives the worked example, and NaN where the shortcut would divide by zero', () => {

@@ -91,8 +91,9 @@ export function subdiagonal(shortcut: boolean): DisplacementClass {
 const learnedBand: Operator = {
   ...openShift,
   side(generators, declare, grid) {
-    const band = pad(reshape(openRing(grid.n), [grid.n, 1]), [[0, 2]], { axis: -1 });
-    return { krylov: tridiagonalKrylov(generators, declare(forEachBlock(band, grid))) };
+    const initial = pad(reshape(openRing(grid.n), [grid.n, 1]), [[0, 2]], { axis: -1 });
+    const band = declare(forEachBlock(initial, grid));
+    return { krylov: tridiagonalKrylov(generators, band), banded: { band, generators } };
   },
 };
 

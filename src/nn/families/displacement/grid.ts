@@ -10,7 +10,8 @@ import type { Traced } from '../../../runtime/traced.js';
 import type { Weight, WeightInfo } from '../../structure.js';
 import { blockCounts } from '../blocks.js';
 import { combineColumns, paddedTo } from './krylov.js';
-import { type Side, sparseBlocks } from './whole.js';
+import { bandedBlocks } from './tridiagonal.js';
+import { type Side, type SparseSide, sparseBlocks } from './whole.js';
 
 /** `p` by `q` blocks of size `n`, which cover `inputs` by `outputs`. A convolution's inputs count its window. */
 export interface Grid {
@@ -35,13 +36,17 @@ export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITI
   return { inputs, outputs, n, p, q };
 }
 
+/** Up to this rank, forming each generator's Krylov matrix is cheaper than doubling a band. */
+const MOST_FORMED = 4;
+
 /** `[g, j, i]`: the entries of each block, of which those outside the weight may be missing. */
 function blocksOf({ input, output }: Sides<Side>, { inputs, outputs, n, p, q }: Grid): Traced {
   if (input.sparse && output.sparse) {
-    const [first, second] = [input, output] as Required<Side>[];
+    const [first, second] = [input, output] as SparseSide[];
     return sparseBlocks(first, second, Math.min(inputs, n), Math.min(outputs, n));
   }
-  // These Krylov matrices are formed for any product, so an identity adds little.
+  if (input.banded && output.banded && (input.banded.generators.shape[1] as number) > MOST_FORMED)
+    return bandedBlocks(input.banded, output.banded);
   const identities = einsum('[j, i] -> [j, g, i]', tracedIdentity(n), { sizes: { g: p * q } });
   return einsum('jgi->gji', combineColumns(output.krylov, input.krylov(identities)));
 }

@@ -3,12 +3,14 @@
  * of a shift or a diagonal are as sparse as itself, so doubling sums them in `log n` passes over the block, at any rank.
  */
 import { einsum } from '../../../ops/einsum.js';
-import { add, equal, mul, sub, where } from '../../../ops/elementwise.js';
+import { equal, mul, sub, where } from '../../../ops/elementwise.js';
 import { iota, roll } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/traced.js';
 import { combineColumns, type Krylov, lengthOf } from './krylov.js';
+import { type Algebra, powersOf, series } from './series.js';
+import type { Banded } from './tridiagonal.js';
 
 /** The operator `(A v)[i] = links[g, i] v[i - offset]`, around a ring. */
 export interface Step {
@@ -25,42 +27,25 @@ export interface Side {
     /** Whether no position ever takes from a later one. */
     readonly isOpen?: boolean;
   };
+  /** The same, if it is a band. */
+  readonly banded?: Banded;
 }
 
-type SparseSide = Required<Side>;
+export type SparseSide = Side & Required<Pick<Side, 'sparse'>>;
 
 /** A block is cut down to the part in use once that is this many times narrower. */
 const THIN = 4;
 
-/** `second` after `first`. */
-function composed(second: Step, first: Step): Step {
-  const links = mul(second.links, roll(first.links, second.offset, { axis: -1 }));
-  return { links, offset: (second.offset + first.offset) % lengthOf(links) };
-}
-
-function power(step: Step, exponent: number): Step {
-  if (exponent === 1) return step;
-  const half = power(step, Math.floor(exponent / 2));
-  const even = composed(half, half);
-  return exponent % 2 === 0 ? even : composed(step, even);
-}
-
 const asColumn = (x: Traced): Traced => reshape(x, [...x.shape, 1]);
 const asRow = (x: Traced): Traced => reshape(x, x.shape.toSpliced(1, 0, 1));
 
-/** `A x Cᵀ`, for `x[g, j, i]`. */
-function stepped(x: Traced, a: Step, c: Step): Traced {
-  return mul(mul(roll(x, [a.offset, c.offset], { axis: [1, 2] }), asColumn(a.links)), asRow(c.links));
-}
-
-/** The sum over `k < count` of `A^k seed (C^k)ᵀ`. */
-function series(seed: Traced, a: Step, c: Step, count: number): Traced {
-  if (count === 1) return seed;
-  const half = Math.floor(count / 2);
-  const first = series(seed, a, c, half);
-  const even = add(first, stepped(first, power(a, half), power(c, half)));
-  return count % 2 === 0 ? even : add(seed, stepped(even, a, c));
-}
+const STEPS: Algebra<Step> = {
+  composed: (second, first) => ({
+    links: mul(second.links, roll(first.links, second.offset, { axis: -1 })),
+    offset: (second.offset + first.offset) % lengthOf(first.links),
+  }),
+  applied: (x, a, c) => mul(mul(roll(x, [a.offset, c.offset], { axis: [1, 2] }), asColumn(a.links)), asRow(c.links)),
+};
 
 const leading = (x: Traced, stop: number): Traced => slice(x, { axis: -1, stop });
 
@@ -71,15 +56,16 @@ function leadingRows(a: SparseSide, c: SparseSide, rows: number): Traced {
   const kept = rows * THIN > n ? n : rows;
   const seed = einsum('gsj,gsi->gji', leading(generators, kept), c.sparse.generators);
   const step = { links: leading(links, kept), offset };
-  if (kept === n || isOpen) return series(seed, step, c.sparse, n);
+  if (kept === n || isOpen) return series(STEPS, seed, step, c.sparse, n);
   // The ring is cut at an edge row, which takes a fast product. The others follow from `W - A W Cᵀ = D - A^n D (C^n)ᵀ`.
   const edge = offset > 0 ? 0 : kept - 1;
   const unit = einsum('[i] -> [b, g, i]', equal(iota(n), edge), { sizes: { b: 1, g: links.shape[0] as number } });
   const edgeRow = einsum('bgi->gbi', combineColumns(c.krylov, a.krylov(unit)));
-  const lap = stepped(seed, { links: leading(power(a.sparse, n).links, kept), offset: 0 }, power(c.sparse, n));
+  const [ownLap, otherLap] = [a, c].map((side) => powersOf(STEPS, side.sparse)(n));
+  const lap = STEPS.applied(seed, { links: leading(ownLap.links, kept), offset: 0 }, otherLap);
   const isEdge = equal(iota(kept), edge);
   const sources = where(asColumn(isEdge), edgeRow, sub(seed, lap));
-  return series(sources, { links: where(isEdge, 0, step.links), offset }, c.sparse, kept);
+  return series(STEPS, sources, { links: where(isEdge, 0, step.links), offset }, c.sparse, kept);
 }
 
 /** `[g, j, i]`: at least the first `rows` by `columns` entries of each block, of which one is all. */
