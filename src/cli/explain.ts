@@ -2,7 +2,7 @@ import { Command, Option } from 'commander';
 import { formatExplanation } from '../codegen/explain.js';
 import { formatStage } from '../codegen/inspect.js';
 import type { Planner } from '../codegen/order.js';
-import { observePasses } from '../codegen/schedule.js';
+import { observePasses } from '../codegen/stages.js';
 import { explainWasm } from '../codegen/wasm/explain.js';
 import { planWasm } from '../codegen/wasm/generate.js';
 import { explainWgsl, formatTraffic } from '../codegen/wgsl/explain.js';

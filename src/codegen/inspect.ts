@@ -3,7 +3,7 @@ import { printSpec } from '../ir/notation/print.js';
 import { enforce, verify } from '../ir/verify.js';
 import { bufferNamer, formulaOf } from './formula.js';
 import { type Buffer, expressionsOf, indicesOfAccess, type Kernel, loadsOf, readsOf, titleOf } from './kernel.js';
-import type { Stage } from './schedule.js';
+import type { Stage } from './stages.js';
 
 const isGiven = ({ role, shape }: Buffer): boolean =>
   role === 'input' || role === 'param' || role === 'state' || role === 'constant' || shape.includes(0);

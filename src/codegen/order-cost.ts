@@ -1,10 +1,10 @@
 /** What the order of a program's contractions costs, as a function of its open dimensions. */
 import { childrenOf, indicesIn, isView, type Node } from '../ir/node.js';
 import { nodesOf, type Program } from '../ir/program.js';
-import { simplify } from '../ir/simplify.js';
 import { evaluate, monomials, polynomial, product, type Size } from '../ir/size.js';
 import { hoisting } from './hoist.js';
-import { orderProgram, type Planner } from './order.js';
+import { optimize } from './optimize.js';
+import type { Planner } from './order.js';
 
 type Dims = ReadonlyMap<string, number>;
 
@@ -14,9 +14,6 @@ export interface OrderCost {
   /** The elements of its largest tensor. */
   largest(dims: Dims): number;
 }
-
-/** Elementwise operations that simplification may merge into the contraction that reads them. */
-const MERGED = ['mul', 'div', 'neg', 'cast'];
 
 /** With fewer factors than this, a product has only one order. */
 const FACTORS_FOR_A_CHOICE = 3;
@@ -28,10 +25,10 @@ const loopsOf = (node: Node): Size[] =>
 export function orderDependsOnSizes(program: Program): boolean {
   const factors = new Map<Node, number>();
   for (const node of nodesOf(program)) {
-    const isProduct = node.kind === 'contract' || (node.kind === 'map' && MERGED.includes(node.op));
-    const count = isProduct
-      ? childrenOf(node).reduce((sum, child) => sum + (factors.get(child) as number), 0)
-      : Math.min(node.shape.length, 1);
+    const count =
+      node.kind === 'contract'
+        ? childrenOf(node).reduce((sum, child) => sum + (factors.get(child) as number), 0)
+        : Math.min(node.shape.length, 1);
     if (count >= FACTORS_FOR_A_CHOICE && loopsOf(node).some((size) => typeof size !== 'number')) return true;
     factors.set(node, count);
   }
@@ -40,7 +37,7 @@ export function orderDependsOnSizes(program: Program): boolean {
 
 /** The cost of the order that the planner chooses for the program's hints. */
 export function orderCostOf(source: Program, planner: Planner): OrderCost {
-  const nodes = nodesOf(orderProgram(simplify(source), planner).program);
+  const nodes = nodesOf(optimize(source, planner).program);
   const { known } = hoisting(nodes);
   const held = nodes.filter((node) => !(node.kind === 'contract' && isView(node)));
   const computed = held.filter((node) => !known.has(node) && node.kind !== 'input');

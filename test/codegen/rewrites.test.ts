@@ -2,7 +2,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { formatStage } from '../../src/codegen/inspect.js';
-import { observePasses } from '../../src/codegen/schedule.js';
+import { observePasses } from '../../src/codegen/stages.js';
 import * as e from '../../src/index.js';
 import { contract, input, map } from '../../src/ir/build.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';

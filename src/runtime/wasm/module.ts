@@ -13,7 +13,8 @@ function refusal(bytes: Bytes, cause: unknown): unknown {
     return new EinloomError('unsupported', problem, { cause });
   }
   const onPages = `Add 'wasm-unsafe-eval' to script-src in the Content-Security-Policy, or ${WITHOUT_WASM}`;
-  const onWorkers = 'On Cloudflare Workers, use a generated module, and give load the module of its .wasm file as `source`';
+  const onWorkers =
+    'On Cloudflare Workers, use a generated module, and give load the module of its .wasm file as `source`';
   return new EinloomError('unsupported', `Compiling WebAssembly is forbidden here. ${onPages}. ${onWorkers}.`, {
     cause,
   });
