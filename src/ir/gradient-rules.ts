@@ -118,13 +118,12 @@ function throughMap(node: MapNode, position: number, g: Node): Node | undefined 
   return contract([{ node: part, axes: indicesFor(part.shape).map(plain) }], []);
 }
 
-/** In a product that sums nothing, the factors that are computed element by element, and so may not be finite. */
-function computedFactors(product: ContractNode, factors: readonly Operand[]): Operand[] {
+/** In a product that sums nothing, the factors that have its shape, but for networks and stored weights. */
+function wholeFactors(product: ContractNode, factors: readonly Operand[]): Operand[] {
   if (product.shape.length === 0 || summedIndices(product).length > 0) return [];
   const indices = product.result.map(plainIndex);
-  return factors.filter(
-    (factor) => factor.node.kind === 'map' && factor.node.op !== 'cast' && isWhole(factor, indices),
-  );
+  const isPlain = (node: Node): boolean => (node.kind === 'map' ? node.op !== 'cast' : node.kind !== 'contract');
+  return factors.filter((factor) => isPlain(factor.node) && isWhole(factor, indices));
 }
 
 /** The operand and the result change places. */
@@ -133,11 +132,11 @@ function throughContract(product: ContractNode, position: number, g: Node): Node
   const { node, axes } = operands[position];
   const others = operands.filter((_, at) => at !== position);
   // Such a product follows the rule of `mul`, unless `g` is a network that it could join.
-  const computed = g.kind === 'map' ? computedFactors(product, others) : [];
-  if (computed.length > 0) {
-    const scaled = computed.reduce((part, factor) => chain(part, factor.node), g);
+  const whole = g.kind === 'map' ? wholeFactors(product, others) : [];
+  if (whole.length > 0) {
+    const scaled = whole.reduce((part, factor) => chain(part, factor.node), g);
     return contract(
-      [{ node: scaled, axes: result }, ...others.filter((other) => !computed.includes(other))],
+      [{ node: scaled, axes: result }, ...others.filter((other) => !whole.includes(other))],
       axes,
       node.shape,
     );

@@ -9,7 +9,7 @@ import type { Named, Program } from '../ir/program.js';
 import { formatShape } from '../ir/size.js';
 import { describeValue, dtypeOf } from '../ir/tensor.js';
 import { add, div, maximum, mul, sqrt, square } from '../ops/elementwise.js';
-import { sum } from '../ops/reduce.js';
+import { norm } from '../ops/reduce.js';
 import { addAll } from '../ops/totals.js';
 import { declareAll } from '../runtime/trace.js';
 import { Traced } from '../runtime/traced.js';
@@ -43,8 +43,11 @@ const asNamed = (nodes: readonly InputNode[]): Named[] => nodes.map((node) => ({
 
 function clipped(gradients: readonly Traced[], limit = Infinity): readonly Traced[] {
   if (limit === Infinity || gradients.length === 0) return gradients;
-  const norm = sqrt(addAll(gradients.map((slope) => sum(square(slope)))));
-  const factor = div(limit, maximum(norm, limit));
+  // Gradients that need clipping may be too large to square, so their norms are taken relative to the greatest.
+  const norms = gradients.map((slope) => norm(slope));
+  const unit = norms.reduce((most, each) => maximum(most, each), maximum(norms[0], limit));
+  const length = sqrt(addAll(norms.map((each) => square(div(each, unit)))));
+  const factor = div(div(limit, unit), maximum(length, 1));
   return gradients.map((slope) => mul(slope, factor));
 }
 

@@ -49,7 +49,7 @@ export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Re
 /** The logarithm of `softmax`, which stays accurate where that underflows or rounds to 1. */
 export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T> {
   const build = (over: Reduction, node: Node): Node => {
-    const logits = over.shifted(node);
+    const logits = over.anchored(node);
     return map('sub', logits, over.spread(over.logTotal(logits, zeroesMasked(options) ? 0 : -Infinity)));
   };
   return along('logSoftmax', x, options, build, 'zeroIfMasked');

@@ -207,6 +207,17 @@ export class Reduction {
     return map('sub', x, this.spread(this.shift(x)));
   }
 
+  /**
+   * `shifted`, with a gradient for the shift too. That changes no true gradient, but the greatest element's then comes
+   * out as minus the sum of the others, and not as a difference such as `1 - p` that cancels.
+   */
+  anchored(x: Node): Node {
+    const values = this.shifted(x);
+    const isGreatest = map('equal', values, 0);
+    const greatest = map('div', this.sum(map('where', isGreatest, values, 0)), orOne(this.sum(isGreatest)));
+    return map('withGradient', values, map('sub', values, this.spread(greatest)));
+  }
+
   /** `log(sum(exp(x)))` of a `shifted` tensor. Where every term is masked, it is `ifMasked` and has no gradient. */
   logTotal(x: Node, ifMasked = -Infinity): Node {
     // The greatest term is 1. Left in the sum, it would round away the others when they are small.

@@ -15,7 +15,7 @@ const BOUNDS: Partial<Record<MapOp, { f32: number; f64: number }>> = {
   log1p: { f32: 2, f64: 2 },
   tanh: { f32: 3.5, f64: 4 },
   erf: { f32: 4, f64: 4 },
-  erfc: { f32: 80, f64: 600 },
+  erfc: { f32: 80, f64: 12 },
   sin: { f32: 3, f64: 3 },
   cos: { f32: 3, f64: 3 },
   pow: { f32: 0.501, f64: 40 },

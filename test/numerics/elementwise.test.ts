@@ -129,6 +129,18 @@ onEachTarget((target) => {
     ).toBe(true);
   });
 
+  test('missing data that is masked after a broadcast product leaves no NaN in the gradient', async () => {
+    const fn = ({ x, w }) => ({ dw: ops.grad(ops.sum(ops.where(ops.less(0, x), ops.mul(x, w), 0)), w) });
+    const inputs = {
+      x: ops.tensor([
+        [1, NaN],
+        [-Infinity, 2],
+      ]),
+      w: ops.ones([2]),
+    };
+    expect(await run(target, fn, inputs)).toEqual({ dw: [1, 2] });
+  });
+
   test('a cotangent of zero still has derivatives', async () => {
     // At 0 the cotangent of sin in sin² is 0, and the second derivative is 2.
     const slope = (v) => ops.grad(ops.sum(ops.square(ops.sin(v))), v);

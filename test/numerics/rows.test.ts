@@ -1,7 +1,7 @@
 /** The value and the gradient of each reduction, normalisation and loss, on rows that defeat the plain formulas. */
 import { expect, test } from 'vitest';
 import * as ops from '../../src/index.js';
-import { crossEntropy, distillation, squaredError } from '../../src/nn/index.js';
+import { createModel, crossEntropy, distillation, fit, sgd, squaredError } from '../../src/nn/index.js';
 import { int64 } from '../io/onnx/support.js';
 import { onnxOp } from './onnx.js';
 import { agrees, casesFor, LARGEST, onEachTarget, run, total, withSlopes } from './support.js';
@@ -268,4 +268,18 @@ test('the scaling of a norm is exact, and leaves its second derivatives alone', 
   const slope = (x) => ops.grad((v) => ops.norm(v), x);
   const curvature = ops.jvp(slope, ops.tensor([30, 40]), ops.tensor([1, 0]));
   expect([...curvature.data]).toEqual([expect.closeTo(0.64 / 50, 8), expect.closeTo(-0.48 / 50, 8)]);
+});
+
+test('the slope of a class that is all but certain keeps its digits', () => {
+  const slopes = ops.grad((x) => crossEntropy(x, ops.tensor(Int32Array.of(0))), ops.tensor([[0, -20]]));
+  expect([...slopes.data].map((slope) => slope / exp(-20))).toEqual([expect.closeTo(-1, 5), expect.closeTo(1, 5)]);
+});
+
+test('gradients too large to square are clipped to the limit', async () => {
+  const model = createModel(({ x }, net) => ({ y: ops.mul(x, net.parameter('w', ops.zeros([2]))) }), {
+    inputs: { x: [1, 2] },
+  });
+  const options = { loss: ({ y }) => ops.sum(y), optimizer: sgd({ learningRate: 1 }), maxGradientNorm: 1, epochs: 1 };
+  const trained = await fit(model, { x: ops.tensor([[3e20, 4e20]]) }, options);
+  expect([...trained.model.parameters.w.data]).toEqual([expect.closeTo(-0.6, 5), expect.closeTo(-0.8, 5)]);
 });
