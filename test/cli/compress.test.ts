@@ -1,8 +1,11 @@
 import { existsSync, linkSync } from 'node:fs';
 import { join } from 'node:path';
+import { zipSync } from 'fflate';
 import { expect, test } from 'vitest';
+import { writeNpy } from '../../src/io/index.js';
 import { decodeOnnx, encodeOnnx } from '../../src/io/onnx/file.js';
-import { classifier } from '../compress/onnx/models.js';
+import { classifier, random } from '../compress/onnx/models.js';
+import { fixture } from '../io/support.js';
 import { Folder } from './support.js';
 
 test('compress counts external data, writes one file and a page, and spares its inputs', () => {
@@ -35,4 +38,16 @@ test('compress counts external data, writes one file and a page, and spares its 
   folder.expectRefusal(['compress', 'm.onnx', ...options, 'new/small.onnx', '--report', 'new'], 'it is a folder');
   expect(existsSync(join(folder.path, 'new'))).toBe(false);
   folder.expectRefusal(['compress', 'cut.onnx', ...options, 'x.onnx'], 'is damaged');
+});
+
+test('compress reads neither a weight that the model does not use, nor an array that it has no input for', () => {
+  const model = classifier();
+  const externalData = [{ key: Buffer.from('location'), value: Buffer.from('gone.data') }];
+  const [first] = model.graph.initializer;
+  model.graph.initializer.push({ ...first, name: 'spare', rawData: undefined, dataLocation: 1, externalData });
+  const arrays = zipSync({ 'files.npy': fixture('object.npy'), 'image.npy': writeNpy(random([32, 1, 9, 9])) });
+  const folder = new Folder({ 'm.onnx': encodeOnnx(model), 'c.npz': arrays });
+  const options = ['--ratio', '4', '--method', 'svd', '--keep', 'conv,head', '--calibration', 'c.npz', '--epochs', '0'];
+  folder.einloom('compress', 'm.onnx', ...options, '--out', 'small.onnx');
+  expect(decodeOnnx(folder.read('small.onnx')).graph.initializer.map(({ name }) => name)).not.toContain('spare');
 });
