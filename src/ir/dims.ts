@@ -65,17 +65,20 @@ export function doubtfulSizesOf(program: Program): Size[] {
   return openSizesOf(program).filter((size) => monomials(size).some((term) => term.coefficient < 0));
 }
 
-/** How far from zero each index map of some nodes reaches. Kernels compute these in 32 bits. */
+/** How far from zero each index map of some nodes reaches, and how long its loops are. Kernels compute these in 32 bits. */
 export function reachesOf(nodes: readonly Node[]): Size[] {
-  return indexMapsIn(nodes).flatMap((axis) => {
+  const reaches = indexMapsIn(nodes).flatMap((axis) => {
     const { low, high } = span(axis);
-    return [times(low, -1), high, axis.modulo ?? 0];
+    return [times(low, -1), high, axis.modulo ?? 0, ...axis.terms.map(({ index }) => index.size)];
   });
+  // A range is the one tensor that can be longer than memory with no index map over it.
+  return [...reaches, ...nodes.flatMap((node) => (node.kind === 'range' ? node.shape : []))];
 }
 
-/** The open reaches that could pass 32 bits while the tensors still fit in memory, which takes a long stride. */
+/** The open reaches that could pass 32 bits while the tensors fit in memory: by a long stride, or as a product. */
 export function farReachesOf(program: Program): Size[] {
-  const isFar = (size: Size): boolean => monomials(size).some((term) => term.dims.length > 0 && term.coefficient > 2);
+  const isFar = (size: Size): boolean =>
+    monomials(size).some((term) => term.dims.length > 1 || (term.dims.length > 0 && term.coefficient > 2));
   return distinct(reachesOf(nodesOf(program)).filter(isFar));
 }
 

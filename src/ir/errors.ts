@@ -65,6 +65,21 @@ function editDistance(a: string, b: string): number {
   return rows[a.length][b.length];
 }
 
+/** A longer list of names is cut short in a message. */
+const MOST_LISTED = 20;
+
+/** As `suggestion`, but when no name is near it lists them. `what` is their plural, as in `options`. */
+export function alternatives(name: string, known: Iterable<string>, what: string): string {
+  const names = [...known];
+  const listed = names.slice(0, MOST_LISTED).map((each) => `'${each}'`);
+  const more = names.length > MOST_LISTED ? ` and ${names.length - MOST_LISTED} more` : '';
+  // Every name of one letter is near every other.
+  return (
+    (name.length > 1 && suggestion(name, names)) ||
+    (names.length > 0 ? ` Its ${what} are ${listed.join(', ')}${more}.` : ` It has no ${what}.`)
+  );
+}
+
 /** A sentence that proposes the nearest known name, with a leading space; empty when none is near. */
 export function suggestion(name: string, known: Iterable<string>): string {
   let nearest = '';

@@ -1,4 +1,4 @@
-import { EinloomError, suggestion } from './errors.js';
+import { alternatives, EinloomError } from './errors.js';
 import { describeValue } from './tensor.js';
 
 /** Refuses anything but an object with known keys, since a misspelt option would be ignored silently. */
@@ -9,14 +9,24 @@ export function checkOptions(options: unknown, known: readonly string[], caller:
   }
   const unknown = Object.keys(options).find((key) => !known.includes(key));
   if (unknown === undefined) return;
-  throw new EinloomError('argument', `${caller} has no option '${unknown}'.${suggestion(unknown, known)}`);
+  throw new EinloomError('argument', `${caller} has no option '${unknown}'.${alternatives(unknown, known, 'options')}`);
 }
+
+/** Refuses anything but an object with a value for each name. A list or a Map would pass for one that is empty. */
+export function checkRecord(value: unknown, name: string, example: string): void {
+  if (typeof value === 'object' && value !== null && !(Symbol.iterator in value)) return;
+  const expected = `an object with names for keys, such as ${example}`;
+  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
+}
+
+/** A required value that is missing is checked as null. */
+const found = (value: unknown): string => (value === null ? 'has no value' : `is ${describeValue(value)}`);
 
 /** Refuses an option's value unless it is one of `choices`, or absent. */
 export function checkChoice(value: unknown, choices: readonly string[], name: string): void {
   if (value === undefined || choices.includes(value as string)) return;
   const expected = choices.map((choice) => `'${choice}'`).join(' or ');
-  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
+  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but ${found(value)}.`);
 }
 
 /** Refuses an option's value unless it is a whole number from `least` up, or absent. */
@@ -24,7 +34,7 @@ export function checkCount(value: unknown, least: number, name: string, most = I
   if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= least && (value as number) <= most))
     return;
   const expected = `a whole number from ${least} ${most < Infinity ? `to ${most}` : 'up'}`;
-  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but is ${describeValue(value)}.`);
+  throw new EinloomError('argument', `\`${name}\` must be ${expected}, but ${found(value)}.`);
 }
 
 export function checkFlag(value: unknown, name: string): void {

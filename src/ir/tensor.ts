@@ -68,8 +68,12 @@ export function dtypeOf(data: unknown): DType | undefined {
 
 /** What a value is, in a few words, for an error message. */
 export function describeValue(value: unknown): string {
-  if (value === null || value === undefined || typeof value === 'number') return String(value);
+  if (value === null || value === undefined || typeof value === 'number' || typeof value === 'boolean')
+    return String(value);
   if (typeof value === 'string') return JSON.stringify(value);
+  const { data, shape, node } = Object(value);
+  if (Array.isArray(shape) && node) return 'a traced value';
+  if (Array.isArray(shape) && ArrayBuffer.isView(data)) return `a tensor of shape [${shape.join(', ')}]`;
   // A compiler may put an underscore before the name of a class that refers to itself.
   const kind = typeof value === 'object' ? value.constructor?.name?.replace(/^_/, '') || 'Object' : typeof value;
   return `${/^[aeio]/i.test(kind) ? 'an' : 'a'} ${kind}`;
@@ -96,8 +100,9 @@ function remedyFor(value: unknown): string {
   const { toTensor, then, node, buffer, shape, selection } = Object(value);
   if (typeof toTensor === 'function') return 'Rebuild it with toTensor().';
   if (typeof then === 'function') return 'Await it first.';
-  if (node && shape) return 'A traced value has no data: return it from the function, and use what the kernel gives.';
+  if (node && shape) return 'It has no data yet: return it from the function, and use what the kernel gives.';
   if (buffer && shape) return "A tensor on the GPU can only be an input or an `out` of a 'webgpu' kernel.";
+  if (Array.isArray(value) && ArrayBuffer.isView(value[0]?.data)) return 'Pass the tensors one by one, or stack them.';
   if (isForeign(selection)) return 'Pass its `selection`.';
   return 'Make one with tensor(...).';
 }
@@ -114,7 +119,7 @@ export function checkTensor(value: unknown, what: string): ElementType {
     const found = describeValue(data);
     throw new EinloomError(
       'dtype',
-      `${what} must hold a Float32Array, Float64Array or Int32Array, but holds ${found}.`,
+      `${what} must hold a Float32Array, Float64Array or Int32Array, but holds ${found}. Make a tensor with tensor(values, shape).`,
     );
   }
   if (isForeign(value)) {

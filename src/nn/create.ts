@@ -2,7 +2,7 @@
 import { expanded } from '../ir/build.js';
 import { EinloomError } from '../ir/errors.js';
 import { childrenOf, type InputNode, type Node } from '../ir/node.js';
-import { checkCount, checkOptions } from '../ir/options.js';
+import { checkCount, checkOptions, checkRecord } from '../ir/options.js';
 import { type Named, nodesOf, type Program, postOrder, rootsOf } from '../ir/program.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import type { Value } from '../runtime/lift.js';
@@ -10,7 +10,7 @@ import { progressReporter } from '../runtime/progress.js';
 import { declareAll, type InputType, resultsOf } from '../runtime/trace.js';
 import { Traced } from '../runtime/traced.js';
 import { endNamed, givenInputs, nodeAt, replaceNodes } from './graph.js';
-import { activationName, applyWeight, createWeight, type Layer, pointNames } from './layer.js';
+import { activationName, applyWeight, checkStructure, createWeight, type Layer, pointNames } from './layer.js';
 import { checkIsModel, layerNamed, Model } from './model.js';
 import { Net } from './net.js';
 import { Registry, STEP, TRAINING } from './scope.js';
@@ -111,9 +111,10 @@ export async function projectLayers(
 }
 
 function checkProjection(structure: Structure, layer: Layer): void {
-  if (!structure?.project) {
+  checkStructure(structure, layer.name);
+  if (!structure.project) {
     const advice = 'Pass { project: false } to start it afresh.';
-    throw new EinloomError('argument', `${structure?.name} cannot start from the weight of '${layer.name}'. ${advice}`);
+    throw new EinloomError('argument', `${structure.name} cannot start from the weight of '${layer.name}'. ${advice}`);
   }
   structure.check?.(layer);
 }
@@ -137,6 +138,7 @@ export async function restructure<Input extends string, Output extends string>(
 ): Promise<Model<Input, Output>> {
   checkOptions(options, ['project', 'seed', 'onProgress', 'signal'], 'restructure');
   checkIsModel('restructure', model);
+  checkRecord(structures, 'structures', '{ layer: denseWeight() }');
   const { project = true, seed = 0, signal } = options;
   const [{ program }, layers] = [model.contents, Object.keys(structures).map((name) => layerNamed(model, name))];
   const starts = project ? await projectLayers(model, structures, options) : structures;

@@ -45,13 +45,18 @@ const METHODS = { dense: 'multiply', conv: 'convolve', embedding: 'lookUp' } as 
 
 export type CreatedWeight = Weight & { readonly whole: Traced; readonly hasAlgorithm: boolean };
 
+export function checkStructure(structure: Structure, layer: string): void {
+  if (typeof structure?.create === 'function') return;
+  const problem = `The weight of '${layer}' must be a structure, but is ${describeValue(structure)}`;
+  const remedy =
+    typeof structure === 'function'
+      ? 'Call it to get one'
+      : 'Make a Structure with factorizedWeight(factorized), denseWeight(tensor) or another family';
+  throw new EinloomError('argument', `${problem}. ${remedy}.`);
+}
+
 export function createWeight(structure: Structure, scope: Scope, info: WeightInfo): CreatedWeight {
-  if (typeof structure?.create !== 'function') {
-    throw new EinloomError(
-      'argument',
-      `The weight of '${scope.name}' must be a structure, but is ${describeValue(structure)}.`,
-    );
-  }
+  checkStructure(structure, scope.name);
   const weight = structure.create(scope, info);
   const multiply = info.kind === 'conv' ? undefined : weight.multiply?.bind(weight);
   const whole = weight.whole ?? (multiply && matrixOf(multiply, info.inputs, info.outputs));

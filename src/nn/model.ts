@@ -1,5 +1,5 @@
 import { bytesOf } from '../decompose/factorized.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
+import { alternatives, EinloomError, suggestion } from '../ir/errors.js';
 import { asTensors, type TensorLike } from '../ir/foreign.js';
 import type { InputNode } from '../ir/node.js';
 import { printSpec } from '../ir/notation/print.js';
@@ -82,7 +82,9 @@ export class Model<Input extends string = string, Output extends string = string
   constructor(contents: Contents) {
     const { program, outputs, layers } = contents;
     const bound = boundInputs(program);
-    const values = pick(bound, contents.parameters, 'param').map((value, at) => checkValue(value, bound[at], 'param'));
+    const values = pick(bound, contents.parameters, 'param', true, 'model').map((value, at) =>
+      checkValue(value, bound[at], 'param'),
+    );
     const canTrain = ({ name, role, dtype }: InputNode): boolean =>
       role === 'param' && /^f(32|64)$/.test(dtype) && !contents.frozen.includes(name);
     this.contents = contents;
@@ -156,7 +158,7 @@ export class Model<Input extends string = string, Output extends string = string
     options: { outputs?: readonly Name[] } = {},
   ): Record<Name, Result<T>> {
     checkOptions(options, ['outputs'], 'apply');
-    const given = pick(givenInputs(this.contents.program), inputs as Values, 'input') as T[];
+    const given = pick(givenInputs(this.contents.program), inputs as Values, 'input', true, 'model') as T[];
     return this.evaluate(options.outputs ?? this.outputs, this.inputs, given) as Record<Name, Result<T>>;
   }
 
@@ -226,7 +228,7 @@ export function layerNamed({ layers }: Pick<Model, 'layers'>, name: string): Lay
   const layer = layers.find((candidate) => candidate.name === name);
   if (layer) return layer;
   const names = layers.map((other) => other.name);
-  throw new EinloomError('name', `The model has no layer '${name}'.${suggestion(name, names)}`);
+  throw new EinloomError('name', `The model has no layer '${name}'.${alternatives(name, names, 'layers')}`);
 }
 
 /** The only batch size that a model takes, if it did not leave that open. */

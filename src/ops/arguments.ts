@@ -24,7 +24,6 @@ export function keyFor(op: string, options: object, known: readonly string[], ..
 
 function describe(value: unknown): string {
   if (isOpen(value)) return formatSize(value as Size);
-  if (typeof value === 'boolean') return String(value);
   return Array.isArray(value) ? `[${value.map(describe).join(', ')}]` : describeValue(value);
 }
 

@@ -66,14 +66,24 @@ export function complexProduct(
   return contract(factors, [...result, plain(running)], [...shape, 2]);
 }
 
+/** The einsum of the operands' other axes. An error about those says what the whole shapes are. */
+function withoutParts(expression: Expression, nodes: readonly Node[]): Node {
+  const reals = nodes.map((node) => input('', node.shape.slice(0, -1)));
+  try {
+    return buildEinsum(expression, reals);
+  } catch (error) {
+    if (!(error instanceof EinloomError && error.code === 'shape')) throw error;
+    const shapes = nodes.map((node) => formatShape(node.shape)).join(', ');
+    const note = `That leaves out the last axis, which holds the real and imaginary parts: the whole shapes are ${shapes}.`;
+    throw new EinloomError('shape', `${error.message} ${note}`, { position: error.position });
+  }
+}
+
 /** `einsum` of complex tensors. The expression leaves out their last axis. */
 export function complexEinsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number]> {
   return lift<T[number]>(`complexEinsum${JSON.stringify(expression)}`, operands, (...nodes) => {
     for (const node of nodes) checkComplex('complexEinsum', node);
-    const real = buildEinsum(
-      expression,
-      nodes.map((node) => input('', node.shape.slice(0, -1))),
-    );
+    const real = withoutParts(expression, nodes);
     if (real.kind !== 'contract') return nodes[0];
     return complexProduct(
       real.operands.map(({ axes }, at) => ({ node: nodes[at], axes })),

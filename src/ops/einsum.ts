@@ -34,7 +34,8 @@ const SLICED_BYTES = 2 ** 30;
 const slicedPlans = new BoundedCache<Plan>(64);
 
 function isOptions(value: unknown): value is EinsumOptions {
-  if (typeof value !== 'object' || value === null || 'data' in value || 'shape' in value) return false;
+  if (typeof value !== 'object' || value === null || 'data' in value || 'shape' in value || 'then' in value)
+    return false;
   return !(value instanceof Traced || Array.isArray(value) || ArrayBuffer.isView(value));
 }
 

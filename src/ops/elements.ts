@@ -38,7 +38,11 @@ export function checkElement(value: unknown, dtype: DType | undefined, what: () 
 /** As `checkTensor`, but refuses a stored tensor, whose `data` is not its values. */
 export function checkPlainTensor(value: unknown, what: string): DType {
   const dtype = checkTensor(value, what);
-  if (isStoredType(dtype)) throw new EinloomError('dtype', `${what} must be f32, f64 or i32, but is ${dtype}.`);
+  if (isStoredType(dtype))
+    throw new EinloomError(
+      'dtype',
+      `${what} must be f32, f64 or i32, but is ${dtype}. Convert it with cast(x, 'f32').`,
+    );
   return dtype;
 }
 

@@ -1,7 +1,7 @@
 /** Checks what a caller passes against what a program declares, in the caller's own names. */
 
-import { ARRAYS } from '../ir/dtype.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
+import { ARRAYS, isStoredType } from '../ir/dtype.js';
+import { alternatives, EinloomError } from '../ir/errors.js';
 import { asTarget, asTensor } from '../ir/foreign.js';
 import { checkLimit } from '../ir/limits.js';
 import type { Port, Signature } from '../ir/signature.js';
@@ -33,8 +33,20 @@ export function shapeAt(shape: readonly Size[], dims: Dims): number[] {
 }
 
 /** The value given for each port. An unknown name is refused, since it is usually a misspelt one. */
-export function pick(ports: readonly Port[], values: Values, role: keyof typeof TITLES, isComplete = true): unknown[] {
-  if (typeof values !== 'object' || values === null || Array.isArray(values)) {
+export function pick(
+  ports: readonly Port[],
+  values: Values,
+  role: keyof typeof TITLES,
+  isComplete = true,
+  owner = 'kernel',
+): unknown[] {
+  if (
+    typeof values !== 'object' ||
+    values === null ||
+    Array.isArray(values) ||
+    values instanceof Map ||
+    (ArrayBuffer.isView(values.data) && 'shape' in values)
+  ) {
     const expected = `an object, { ${ports.map((port) => port.name).join(', ')} }`;
     throw new EinloomError('argument', `The ${role}s must be ${expected}, but are ${describeValue(values)}.`);
   }
@@ -46,7 +58,10 @@ export function pick(ports: readonly Port[], values: Values, role: keyof typeof 
     // A spec's names are in NFC, which the caller's own file may not be.
     const at = places.get(key.normalize());
     if (at === undefined || picked[at] !== undefined)
-      throw new EinloomError('name', `The kernel has no ${role} '${key}'.${suggestion(key, places.keys())}`);
+      throw new EinloomError(
+        'name',
+        `The ${owner} has no ${role} '${key}'.${alternatives(key, places.keys(), `${role}s`)}`,
+      );
     picked[at] = values[key];
   }
   if (!isComplete || !picked.includes(undefined)) return picked;
@@ -64,7 +79,10 @@ export function checkData(given: unknown, port: Port, role: keyof typeof TITLES)
   const title = portTitle(role, port.name);
   const found = checkTensor(value, title);
   if (found === port.dtype) return tensor;
-  throw new EinloomError('dtype', `${title} must be ${port.dtype}, but is ${found}.`);
+  const remedy = isStoredType(port.dtype)
+    ? `{ dtype: '${port.dtype}', data, shape }`
+    : `data in ${describeValue(new ARRAYS[port.dtype](0))}`;
+  throw new EinloomError('dtype', `${title} must be ${port.dtype}, but is ${found}. It needs ${remedy}.`);
 }
 
 export function checkPortShape(found: readonly number[], port: Port, role: keyof typeof TITLES, dims: Dims): void {

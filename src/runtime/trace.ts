@@ -5,9 +5,9 @@ import { type DType, type ElementType, isStoredType } from '../ir/dtype.js';
 import { EinloomError } from '../ir/errors.js';
 import { asTensor, type TensorLike } from '../ir/foreign.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
-import { checkChoice } from '../ir/options.js';
+import { checkChoice, checkRecord } from '../ir/options.js';
 import { type Named, nodesOf, type Program } from '../ir/program.js';
-import { formatShape, isOpen, type Size, sameShape } from '../ir/size.js';
+import { formatShape, formatSize, isOpen, type Size, sameShape } from '../ir/size.js';
 import { checkShape, checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { portTitle } from './checks.js';
 import { nodesFor, type Value } from './lift.js';
@@ -24,6 +24,8 @@ export interface Declarations {
 
 export type TracedFunction = (values: Record<string, Traced>) => Readonly<Record<string, Value>>;
 
+const describeSize = (size: Size): string => (isOpen(size) ? formatSize(size) : describeValue(size));
+
 function declare(name: string, type: InputType | StoredTensor, role: Role): InputNode {
   const title = portTitle(role, name);
   if (role !== 'input' || (type as Tensor)?.data) {
@@ -38,12 +40,19 @@ function declare(name: string, type: InputType | StoredTensor, role: Role): Inpu
     shape: Size[];
     dtype?: ElementType;
   };
+  if (Array.isArray(shape) && shape.some((size: unknown) => typeof size === 'string' || size === -1 || size === null)) {
+    const problem = `${title} needs a shape of whole numbers from 0 up, but has [${shape.map(describeSize).join(', ')}]`;
+    throw new EinloomError('shape', `${problem}. Leave a size open with dim(name, hint).`);
+  }
   checkShape(Array.isArray(shape) ? shape.map((size) => (isOpen(size) ? 1 : size)) : type, title);
   checkChoice(dtype, ['f32', 'f64', 'i32'], 'dtype');
   return input(name, [...shape], dtype);
 }
 
 export function declareAll({ inputs = {}, params = {}, state = {} }: Declarations): InputNode[] {
+  checkRecord(inputs, 'inputs', '{ x: [2, 3] }');
+  checkRecord(params, 'params', '{ w }');
+  checkRecord(state, 'state', '{ w }');
   const nodes = Object.entries({ input: inputs, param: params, state }).flatMap(([role, types]) =>
     Object.entries<InputType | StoredTensor>(types).map(([name, type]) => declare(name, type, role as Role)),
   );
@@ -74,10 +83,28 @@ function updateOf(state: InputNode, next: Node): Named {
   throw new EinloomError('shape', `${portTitle('state', state.name)} has shape ${shapes}.`);
 }
 
+/** Calls the function. If it fails on a value after reading a name that was not declared, the error says so. */
+function resultsFor(fn: TracedFunction, inputs: readonly InputNode[]): Named[] {
+  let undeclared: string | undefined;
+  const values = new Proxy(Object.fromEntries(inputs.map((node) => [node.name, new Traced(expanded(node))])), {
+    get(target, name) {
+      if (typeof name === 'string' && !(name in target)) undeclared ??= name;
+      return Reflect.get(target, name);
+    },
+  });
+  try {
+    return resultsOf(fn(values));
+  } catch (cause) {
+    if (undeclared === undefined || !(cause instanceof EinloomError && cause.code === 'argument')) throw cause;
+    const note = `The function reads '${undeclared}', which is in none of \`inputs\`, \`params\` and \`state\`.`;
+    throw new EinloomError('argument', `${cause.message} ${note}`, { cause });
+  }
+}
+
 /** A result that has the name of a state is that state's next value. */
 export function trace(fn: TracedFunction, declarations: Declarations): Program {
   const inputs = declareAll(declarations);
-  const results = resultsOf(fn(Object.fromEntries(inputs.map((node) => [node.name, new Traced(expanded(node))]))));
+  const results = resultsFor(fn, inputs);
   const state = new Map(inputs.filter((node) => node.role === 'state').map((node) => [node.name, node]));
   const program = {
     inputs,

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
-import { add, compile, conv, dim, einsum, ones, tensor, toArray } from '../../src/index.js';
+import { describe, expect, test } from 'vitest';
+import { add, compile, conv, dim, einsum, ones, sum, tensor, toArray } from '../../src/index.js';
 import { LIMITS } from '../../src/ir/limits.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { postOrder } from '../../src/ir/program.js';
@@ -30,6 +30,8 @@ test.each([
   ['positions', () => compile(reading('i + 4294967296'))],
   ['positions', () => compile(reading('(2000000001*i) % 5'))],
   ['positions', () => compile('dim i = 4294967298\noutput y[] = sum[i](i)')],
+  ['positions', () => compile('dim i = 2147483648\noutput y[] = max[i](i)')],
+  ['nesting', () => parseSpec(`output y = ${'abs('.repeat(201)}1${')'.repeat(201)}`)],
   ['positions', () => conv(ones([1, 5, 1]), ones([2, 1, 1]), { stride: 2 ** 32, padding: 2 ** 32 })],
 ])('refuses too many %s', (what, action) => expectRefusal(action, 'limit', what));
 
@@ -41,10 +43,46 @@ test('an open size that takes a position past the limit is refused when it runs'
 
 test('the deepest nesting and the highest rank work', async () => {
   const kernel = await compile(
-    `input x[]\nlet f = ${'abs(1 * '.repeat(199)}x${')'.repeat(199)}\noutput y = grad(f, x)`,
+    `input x[]\nlet f = ${'abs(1 * '.repeat(200)}x${')'.repeat(200)}\noutput y = grad(f, x)`,
   );
   expect(toArray(kernel.runSync({ x: tensor(-3) }).y)).toBe(-1);
   expect(toArray(einsum('...i,...i->...', ones([...list(255, () => 1), 3]), ones([3]))).flat(256)).toEqual([3]);
+});
+
+test('an open loop that is longer than the limit is refused when it runs', async () => {
+  const kernel = await compile('dim n ~ 4, m = n*n\ninput x[n]\noutput y[] = sum[m](m)');
+  await expectRefusal(() => kernel.runSync({ x: ones([70_000]) }), 'limit', 'positions');
+});
+
+test('the longest axis works', async () => {
+  const size = LIMITS['positions along an axis'];
+  const { y } = (await compile(`dim i = ${size}\noutput y[] = sum[i](i)`)).runSync({});
+  expect(y.data[0] / (size ** 2 / 2)).toBeCloseTo(1, 5);
+});
+
+test('the most open dims work', async () => {
+  const kernel = await compile(({ x }) => ({ y: sum(x) }), { inputs: { x: list(64, (at) => dim(`d${at}`, 1)) } });
+  expect(toArray(kernel.runSync({ x: ones(list(64, (at) => (at % 16 === 0 ? 2 : 1))) }).y)).toBe(16);
+});
+
+test('more operands than a WebAssembly function has parameters work', () => {
+  const factors = list(1500, (at) => (at % 100 === 0 ? -2 : 1));
+  expect(toArray(einsum(','.repeat(1499), ...factors))).toBe(-(2 ** 15));
+});
+
+describe.runIf(process.env.EINLOOM_THOROUGH)('at the limit', { timeout: 600_000 }, () => {
+  test('of characters', () => expect(runSpec('output y = 1'.padEnd(LIMITS['characters in a spec']))).toEqual([1]));
+
+  test('of operands', () => {
+    const count = LIMITS['operands in one product'];
+    expect(toArray(einsum(','.repeat(count - 1), ...list(count, (at) => (at % 5000 === 0 ? 2 : 1))))).toBe(1024);
+  });
+
+  test('of terms and of operations', async () => {
+    const count = LIMITS['terms in one expression'];
+    const kernel = await compile(`input x[]\noutput y = ${'x+'.repeat(count - 1)}x`);
+    expect(toArray(kernel.runSync({ x: tensor(1) }).y)).toBe(count);
+  });
 });
 
 test('very long tokens are read or refused', () => {

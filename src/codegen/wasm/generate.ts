@@ -14,6 +14,7 @@ import type { Engine } from './engine.js';
 import { isPerThread, scratchStride, writeEntries } from './entries.js';
 import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
 import { type Pass, passesOf } from './pass.js';
+import { withinOneFunction } from './splitting.js';
 import { tilerFor } from './tiling.js';
 import { withWideTotals } from './totals.js';
 
@@ -36,11 +37,8 @@ export interface WasmModule {
 export function planWasm(program: Program, engine: Engine, planner: Planner, threads = 1): WasmPlan {
   const tiler = tilerFor(engine);
   const cost = (kernel: Kernel): number => tiler(kernel).cycles;
-  const scheduled = schedule(
-    program,
-    { stagesBorders: true, cost, chains: cacheChains(cost), split: withWideTotals },
-    planner,
-  );
+  const split = (kernel: Kernel): Kernel[] => withinOneFunction(kernel).flatMap((part) => withWideTotals(part));
+  const scheduled = schedule(program, { stagesBorders: true, cost, chains: cacheChains(cost), split }, planner);
   const all = scheduled.chains.flatMap((chain) => passesOf(chain, tiler, threads));
   const passes = ['bind', 'run'].flatMap((phase) => all.filter((pass) => pass.phase === phase));
   const locals = new Set(scheduled.chains.flatMap((chain) => chain.locals));

@@ -10,6 +10,8 @@ import { count, fail, failOnCharacter } from './source.js';
 
 const ELLIPSIS = '...';
 const TOKEN = /(?:\p{L}\p{M}*|\.\.\.|->|[…→,\s\u200B])/uy;
+const EXPECTED = " Expected a letter, ',', '...' or '->'.";
+const BRACKETS = " Longer names and groups need brackets, as in '[batch, (h w)] -> [batch, h, w]'.";
 
 function parseLetters(text: string): { inputs: string[][]; output?: string[] } {
   let labels: string[] = [];
@@ -17,7 +19,9 @@ function parseLetters(text: string): { inputs: string[][]; output?: string[] } {
   const [inputs, typed] = [[labels], asTyped(text)];
   for (let offset = 0; offset < text.length; ) {
     const at = { text, offset };
-    const token = matchAt(TOKEN, typed, offset) ?? failOnCharacter(at, " Expected a letter, ',', '...' or '->'.");
+    const token =
+      matchAt(TOKEN, typed, offset) ??
+      failOnCharacter(at, /[(\d_]/.test(typed[offset]) ? EXPECTED + BRACKETS : EXPECTED);
     offset += token.length;
     if (token === ELLIPSIS || token === '…') {
       if (labels.includes(ELLIPSIS)) fail(at, 'syntax', "An operand or a result can have only one '...'.");
@@ -62,9 +66,25 @@ function bindSizes(inputs: readonly string[][], operands: readonly Node[]): Inde
   return table;
 }
 
+/** Refuses axes that are named by words, as einops has them, when the letters would not fit the operands anyway. */
+function checkNotWords(text: string, inputs: readonly string[][], operands: readonly Node[]): void {
+  const sides = text
+    .split(/->|→/)
+    .map((side) => side.split(',').map((term) => term.match(/\.\.\.|[\p{L}\p{M}]+/gu) ?? []));
+  const fit = (terms: readonly string[][]): boolean =>
+    terms.every((labels, k) => labels.includes(ELLIPSIS) || labels.length === operands[k]?.shape.length);
+  if (fit(inputs) || !fit(sides[0]) || !/\p{L}\s+\p{L}/u.test(text)) return;
+  const brackets = sides.map((terms) => terms.map((words) => `[${words.join(', ')}]`).join(', ')).join(' -> ');
+  throw new EinloomError(
+    'shape',
+    `Here each letter is an index. To name indices by words, use brackets: '${brackets}'.`,
+  );
+}
+
 export function buildFromLetters(text: string, operands: readonly Node[], sizes: Sizes): Node {
   const written = parseLetters(text);
   checkOperandCount(written.inputs.length, operands);
+  checkNotWords(text, written.inputs, operands);
   const ranks = operands.map((node, k) => ellipsisRank(written.inputs[k], node, k));
   const rank = ranks.reduce((a, b) => Math.max(a, b));
   const letters = written.inputs.flat().filter((label) => label !== ELLIPSIS);

@@ -125,7 +125,7 @@ export class Parser {
   private unary(): Syntax {
     const at = this.token;
     // Every pass over the tree recurses.
-    checkLimitAt(at, ++this.depth, 'levels of nesting');
+    checkLimitAt(at, this.depth++, 'levels of nesting');
     checkLimitAt(at, ++this.terms, 'terms in one expression');
     const value: Syntax = this.accept('-')
       ? { kind: 'sum', at, links: [{ inverse: true, value: this.unary() }] }

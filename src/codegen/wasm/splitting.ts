@@ -1,0 +1,42 @@
+/** Cuts kernels that are too large for one function. Engines allow a function 1,000 parameters and 50,000 locals. */
+import { extract } from '../extract.js';
+import { type Expr, expressionsOf, type Kernel, subexpressions } from '../kernel.js';
+
+/**
+ * A part is stored once it has this many expressions. It then has at most three times as many, and fewer loads. Each
+ * load may need a parameter, and each expression a local for every element of a tile.
+ */
+const PART_SIZE = 256;
+
+const sizeOf = (kernel: Kernel): number =>
+  expressionsOf(kernel).reduce((size, root) => size + [...subexpressions(root)].length, 0);
+
+/** The first expression, from the leaves up, that has PART_SIZE expressions under it. */
+function largePart(kernel: Kernel): Expr | undefined {
+  const contents = new Map<Expr, ReadonlySet<Expr>>();
+  const search = (expr: Expr): Expr | undefined => {
+    if (contents.has(expr)) return undefined;
+    const args = expr.kind === 'apply' ? expr.args : [];
+    for (const arg of args) {
+      const found = search(arg);
+      if (found) return found;
+    }
+    const all = new Set([expr, ...args.flatMap((arg) => [...(contents.get(arg) as Set<Expr>)])]);
+    contents.set(expr, all);
+    return all.size >= PART_SIZE && expr !== kernel.value ? expr : undefined;
+  };
+  return (kernel.reduction && search(kernel.reduction.body)) || search(kernel.value);
+}
+
+export function withinOneFunction(kernel: Kernel): Kernel[] {
+  const parts: Kernel[] = [];
+  let rest = kernel;
+  while (sizeOf(rest) > 3 * PART_SIZE) {
+    const part = largePart(rest);
+    if (!part) break;
+    const [stored, reader] = extract(rest, part);
+    parts.push(stored);
+    rest = reader;
+  }
+  return [...parts, rest];
+}
