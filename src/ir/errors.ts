@@ -73,11 +73,10 @@ export function alternatives(name: string, known: Iterable<string>, what: string
   const names = [...known];
   const listed = names.slice(0, MOST_LISTED).map((each) => `'${each}'`);
   const more = names.length > MOST_LISTED ? ` and ${names.length - MOST_LISTED} more` : '';
-  // Every name of one letter is near every other.
-  return (
-    (name.length > 1 && suggestion(name, names)) ||
-    (names.length > 0 ? ` Its ${what} are ${listed.join(', ')}${more}.` : ` It has no ${what}.`)
-  );
+  // Every name of one letter is near every other, so only its other case counts.
+  const near = name.length > 1 ? names : names.filter((each) => each.toLowerCase() === name.toLowerCase());
+  const all = names.length > 0 ? ` Its ${what} are ${listed.join(', ')}${more}.` : ` It has no ${what}.`;
+  return suggestion(name, near) || all;
 }
 
 /** A sentence that proposes the nearest known name, with a leading space; empty when none is near. */
