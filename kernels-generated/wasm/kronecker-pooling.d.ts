@@ -5,6 +5,11 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** Each tensor that is given may also be onnxruntime's. One with strides or an offset is read through them. */
+export type Given<Tensors> = {
+  [Name in keyof Tensors]: Tensors[Name] | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
+};
+
 /** Any of the tensors. An object that leaves out a name such as `constructor` still inherits it. */
 export type Some<Tensors> = {
   [Name in keyof Tensors]?: Tensors[Name] | (Name extends keyof Object ? Object[Name] : never);
@@ -31,20 +36,20 @@ export interface Outputs {
 }
 
 export interface Kernel {
-  run(inputs: Inputs, options?: { out?: Some<Outputs> }): Promise<Outputs>;
-  runSync(inputs: Inputs, options?: { out?: Some<Outputs> }): Outputs;
-  setParams(params: Params): void;
+  run(inputs: Given<Inputs>, options?: { out?: Some<Given<Outputs>> }): Promise<Outputs>;
+  runSync(inputs: Given<Inputs>, options?: { out?: Some<Given<Outputs>> }): Outputs;
+  setParams(params: Given<Params>): void;
   getState(): Promise<State>;
-  setState(state: Some<State>): void;
+  setState(state: Some<Given<State>>): void;
   dispose(): void;
 }
 
 export interface LoadOptions {
-  params: Params;
+  params: Given<Params>;
   /** State that is not given starts at zero. */
-  state?: Some<State>;
-  /** The address or the bytes of the kernel's code, if it is not beside this module. */
-  source?: string | URL | ArrayBuffer | Uint8Array;
+  state?: Some<Given<State>>;
+  /** The address, the bytes or the `WebAssembly.Module` of the kernel's code, if it is not beside this module. */
+  source?: string | URL | ArrayBuffer | Uint8Array | object;
 }
 
 export function load(options: LoadOptions): Promise<Kernel>;

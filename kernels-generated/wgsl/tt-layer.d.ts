@@ -5,6 +5,11 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** Each tensor that is given may also be onnxruntime's. One with strides or an offset is read through them. */
+export type Given<Tensors> = {
+  [Name in keyof Tensors]: Tensors[Name] | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
+};
+
 /** Any of the tensors. An object that leaves out a name such as `constructor` still inherits it. */
 export type Some<Tensors> = {
   [Name in keyof Tensors]?: Tensors[Name] | (Name extends keyof Object ? Object[Name] : never);
@@ -39,22 +44,22 @@ export interface Outputs {
 
 export interface Kernel {
   readonly device: GPUDevice;
-  run(inputs: Anywhere<Inputs>): Promise<Outputs>;
+  run(inputs: Anywhere<Given<Inputs>>): Promise<Outputs>;
   /** An output that `out` puts in a buffer is not read back. */
-  run<Out extends Some<Anywhere<Outputs>> = object>(
-    inputs: Anywhere<Inputs>,
+  run<Out extends Some<Anywhere<Given<Outputs>>> = object>(
+    inputs: Anywhere<Given<Inputs>>,
     options?: { out?: Out },
   ): Promise<Omit<Outputs, keyof Out> & Out>;
-  setParams(params: Params): void;
+  setParams(params: Given<Params>): void;
   getState(): Promise<State>;
-  setState(state: Some<State>): void;
+  setState(state: Some<Given<State>>): void;
   dispose(): void;
 }
 
 export interface LoadOptions {
-  params: Params;
+  params: Given<Params>;
   /** State that is not given starts at zero. */
-  state?: Some<State>;
+  state?: Some<Given<State>>;
   /** The address or the bytes of the kernel's code, if it is not beside this module. */
   source?: string | URL | ArrayBuffer | Uint8Array;
   /** By default, a device of the first adapter. */
