@@ -2,8 +2,8 @@ import { defineConfig } from 'vitest/config';
 
 /** These watch or upset what a process has only one of: the heap, the workers, a device, the clock, a module or V8's flags. */
 const ALONE = [
-  'test/{runtime,browser}/*.test.ts',
-  'test/io/onnx/{import,file}.test.ts',
+  'test/{base,runtime,browser}/**/*.test.ts',
+  'test/onnx/{import,file}.test.ts',
   'test/**/{compress,narrowing-onnx,docs,fit,names,refine,search,dynamical-low-rank}.test.ts',
 ];
 

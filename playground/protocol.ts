@@ -1,8 +1,8 @@
 /** What the page and its workers say to each other. */
-import type { KernelReport } from '../src/codegen/explain.js';
-import type { OrderReport } from '../src/codegen/order-report.js';
+import type { KernelReport } from '../src/codegen/explain/explain.js';
+import type { OrderReport } from '../src/codegen/explain/order-report.js';
 import type { Mistake } from '../src/ir/notation/mistake.js';
-import type { ModuleOptions } from '../src/runtime/ahead-of-time.js';
+import type { ModuleOptions } from '../src/runtime/standalone/build.js';
 import type { Comparison } from '../src/testing/compare.js';
 
 /** All that the address holds. */

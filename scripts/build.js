@@ -39,7 +39,7 @@ await build({
   target: 'es2022',
   logLevel: 'warning',
 });
-// Minifying drops the comments that keep a user's bundler from following Node's imports (see runtime/unbundled.ts).
+// Minifying drops the comments that keep a user's bundler from following Node's imports (see base/unbundled.ts).
 for (const path of readdirSync('dist/hosts').map((name) => join('dist/hosts', name)))
   edit(path, (code) => code.replaceAll('import(', '$&/* @vite-ignore */ /* webpackIgnore: true */'));
 chmodSync(bin.einloom, 0o755);

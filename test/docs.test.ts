@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { encodeOnnx } from '../src/io/onnx/file.js';
-import { makeNode } from '../src/io/onnx/nodes.js';
 import { parseSpec } from '../src/ir/notation/spec.js';
+import { encodeOnnx } from '../src/onnx/file.js';
+import { makeNode } from '../src/onnx/nodes.js';
 import { Folder, ROOT } from './cli/support.js';
-import { modelOf } from './io/onnx/support.js';
+import { modelOf } from './onnx/support.js';
 import { IS_THOROUGH } from './support/effort.js';
 import { describeUnless, requestDevice } from './support/gpu.js';
 import { noise } from './support/tensors.js';

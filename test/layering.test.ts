@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 
 /** Each may import only from those before it. The main entry point gathers the layers up to `ops`. */
 const LAYERS = [
+  'base',
   'ir',
   'plan',
   'codegen',
@@ -16,6 +17,7 @@ const LAYERS = [
   'decompose',
   'nn',
   'io',
+  'onnx',
   'compress',
   'testing',
   'cli',
@@ -29,7 +31,8 @@ const FILES = (readdirSync(SOURCE, { recursive: true }) as string[])
 const STATIC = /^(?:import|export)\s(?:[^;']*?\sfrom\s)?'([^']+)'/gm;
 const DYNAMIC = /\bimport\('([^']+)'\)/g;
 
-const layerOf = (path: string): number => LAYERS.indexOf(path.split(/[/.]/)[0]);
+/** The entry point `einloom/io` gathers `onnx` too. */
+const layerOf = (path: string): number => LAYERS.indexOf(/^io\/index\./.test(path) ? 'onnx' : path.split(/[/.]/)[0]);
 
 function imports(pattern: RegExp): { file: string; specifier: string }[] {
   return FILES.flatMap((file) =>

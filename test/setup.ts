@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
 import fc from 'fast-check';
-import { verifyStage } from '../src/codegen/inspect.js';
+import { verifyStage } from '../src/codegen/explain/inspect.js';
 import { observePasses } from '../src/codegen/stages.js';
 
 // Whatever a test compiles from the source is verified after each pass.

@@ -19,7 +19,7 @@ const inRoot = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url)
 async function loadFileLayer(folder) {
   const { buildSync } = await import('esbuild');
   const outfile = join(folder, 'file.js');
-  buildSync({ entryPoints: [inRoot('src/io/onnx/file.ts')], bundle: true, format: 'esm', outfile });
+  buildSync({ entryPoints: [inRoot('src/onnx/file.ts')], bundle: true, format: 'esm', outfile });
   return import(pathToFileURL(outfile));
 }
 

@@ -1,6 +1,6 @@
 /** The right-hand side: what the compiler made of the spec. */
 import { zipSync } from 'fflate';
-import { formatBytes, formatCount } from '../../src/ir/units.js';
+import { formatBytes, formatCount } from '../../src/base/units.js';
 import type { Module, Plan, Report, Settings } from '../protocol.js';
 import { byId, make, save } from './dom.js';
 import { setText, wgslViewer } from './editor.js';

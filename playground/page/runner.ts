@@ -1,5 +1,5 @@
 /** The Run button, and what it finds. Nothing runs unless it is pressed, since a link may bring any spec. */
-import { formatCount } from '../../src/ir/units.js';
+import { formatCount } from '../../src/base/units.js';
 import type { Module, Plan, Report, Settings } from '../protocol.js';
 import { byId, make } from './dom.js';
 import { Jobs } from './jobs.js';

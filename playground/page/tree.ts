@@ -1,5 +1,5 @@
 /** A contraction's order as a tree, with the result on top and a bar for the cost of each step. */
-import { formatCount } from '../../src/ir/units.js';
+import { formatCount } from '../../src/base/units.js';
 import type { Tree } from '../protocol.js';
 import { make } from './dom.js';
 

@@ -1,19 +1,19 @@
 /** Everything that follows from the text alone, the quickest first. Nothing here makes a tensor. */
 import { gzipSync } from 'fflate';
-import { hoisting } from '../../src/codegen/hoist.js';
-import type { OrderedContraction } from '../../src/codegen/order.js';
-import { reportOrder } from '../../src/codegen/order-report.js';
+import { EinloomError } from '../../src/base/errors.js';
+import { reportOrder } from '../../src/codegen/explain/order-report.js';
+import { hoisting } from '../../src/codegen/order/hoist.js';
+import type { OrderedContraction } from '../../src/codegen/order/order.js';
 import type { Flavour } from '../../src/codegen/standalone/declarations.js';
 import { standaloneFiles } from '../../src/codegen/standalone/module.js';
 import { explainWasm } from '../../src/codegen/wasm/explain.js';
 import { explainWgsl } from '../../src/codegen/wgsl/explain.js';
 import { drawDiagram } from '../../src/diagram/draw.js';
-import { EinloomError } from '../../src/ir/errors.js';
 import { withNames } from '../../src/ir/naming.js';
 import { childrenOf, isView } from '../../src/ir/node.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { type Program, postOrder } from '../../src/ir/program.js';
-import { buildModule, planModule } from '../../src/runtime/ahead-of-time.js';
+import { buildModule, planModule } from '../../src/runtime/standalone/build.js';
 import type { Module, Plan, Send, Settings, Tree } from '../protocol.js';
 import { readSource } from './source.js';
 

@@ -1,5 +1,5 @@
 /** All compiling and running happens here, so that the page can always answer, and can stop it at any time. */
-import { EinloomError } from '../../src/ir/errors.js';
+import { EinloomError } from '../../src/base/errors.js';
 import { mistakeIn } from '../../src/ir/notation/mistake.js';
 import type { Request, Send } from '../protocol.js';
 import { analyse } from './analyse.js';

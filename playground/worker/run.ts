@@ -1,10 +1,10 @@
 /** Loads the very module that the page offers for download, times it, and then checks it against the reference. */
-import { EinloomError } from '../../src/ir/errors.js';
+import { EinloomError } from '../../src/base/errors.js';
+import type { Tensor } from '../../src/base/tensor.js';
+import { formatBytes } from '../../src/base/units.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import type { Program } from '../../src/ir/program.js';
 import { openDimsOf } from '../../src/ir/size.js';
-import type { Tensor } from '../../src/ir/tensor.js';
-import { formatBytes } from '../../src/ir/units.js';
 import type { Kernel } from '../../src/runtime/kernel.js';
 import type { LoadOptions } from '../../src/runtime/standalone/source.js';
 import { comparerFor, type Trial } from '../../src/testing/compare.js';

@@ -1,6 +1,6 @@
 import { Command, Option } from 'commander';
+import { EinloomError } from '../base/errors.js';
 import { planWasm } from '../codegen/wasm/generate.js';
-import { EinloomError } from '../ir/errors.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { findOrder } from '../plan/search.js';
 import { hostEngine } from '../runtime/wasm/features.js';

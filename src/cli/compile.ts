@@ -1,12 +1,12 @@
 import { parse } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { Command } from 'commander';
+import { EinloomError } from '../base/errors.js';
+import { formatBytes, formatTable } from '../base/units.js';
 import { standaloneFiles } from '../codegen/standalone/module.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
 import { printable } from '../io/bytes.js';
-import { EinloomError } from '../ir/errors.js';
-import { formatBytes, formatTable } from '../ir/units.js';
-import { buildModule, checkTarget, type ModuleOptions } from '../runtime/ahead-of-time.js';
+import { buildModule, checkTarget, type ModuleOptions } from '../runtime/standalone/build.js';
 import { readText, writeFiles } from './files.js';
 import { readHost } from './hosts.js';
 import { dimOption, examples, objectiveOption, plannedBatchOption, targetOption, threadsOption } from './options.js';

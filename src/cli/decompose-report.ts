@@ -1,11 +1,12 @@
 /** What `einloom decompose` did to each tensor, as data and as a table. */
+
+import type { EinloomError } from '../base/errors.js';
+import type { StoredTensor, Tensor } from '../base/tensor.js';
+import { formatBytes, formatTable } from '../base/units.js';
 import { bytesOf } from '../decompose/factorized.js';
 import { type Decomposable, Factorized } from '../decompose/index.js';
 import type { RawTensor } from '../io/catalog.js';
-import type { EinloomError } from '../ir/errors.js';
 import { formatShape } from '../ir/size.js';
-import type { StoredTensor, Tensor } from '../ir/tensor.js';
-import { formatBytes, formatTable } from '../ir/units.js';
 
 export interface Outcome {
   readonly name: string;

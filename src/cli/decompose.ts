@@ -1,4 +1,7 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { EinloomError } from '../base/errors.js';
+import { checkTensor, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { formatBytes } from '../base/units.js';
 import { bytesOf } from '../decompose/factorized.js';
 import {
   cp,
@@ -20,9 +23,6 @@ import type { Catalog } from '../io/catalog.js';
 import { frameOf } from '../io/safetensors.js';
 import { writeFrame } from '../io/safetensors-header.js';
 import { finish } from '../io/source.js';
-import { EinloomError } from '../ir/errors.js';
-import { checkTensor, type StoredTensor, type Tensor } from '../ir/tensor.js';
-import { formatBytes } from '../ir/units.js';
 import { toStored } from '../ops/stored.js';
 import { formatReport, type Outcome, reportOf, type Unread } from './decompose-report.js';
 import { checkWritable, openTensorFile, writePaths } from './files.js';

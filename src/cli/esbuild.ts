@@ -2,14 +2,14 @@
 import { existsSync } from 'node:fs';
 import { join, parse, relative } from 'node:path';
 import type { OnLoadResult, PartialMessage, Plugin } from 'esbuild';
+import { EinloomError } from '../base/errors.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../base/options.js';
+import { describeValue } from '../base/tensor.js';
 import { HEADER, standaloneFiles } from '../codegen/standalone/module.js';
 import { checkTuning } from '../codegen/wgsl/tiles.js';
-import { EinloomError } from '../ir/errors.js';
 import { mistakeIn } from '../ir/notation/mistake.js';
 import { parseSpec } from '../ir/notation/spec.js';
-import { checkChoice, checkCount, checkFlag, checkOptions } from '../ir/options.js';
-import { describeValue } from '../ir/tensor.js';
-import { buildModule, checkTarget, type ModuleOptions } from '../runtime/ahead-of-time.js';
+import { buildModule, checkTarget, type ModuleOptions } from '../runtime/standalone/build.js';
 import { MAX_THREADS } from '../runtime/wasm/pool.js';
 import { readText, writePaths } from './files.js';
 import { readHost } from './hosts.js';

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
 import { checkCommand } from './check.js';
 import { compileCommand } from './compile.js';
 import { compressCommand } from './compress.js';

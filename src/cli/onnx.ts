@@ -1,10 +1,10 @@
 /** ONNX models on disk. */
 import { dirname, join } from 'node:path';
-import { externalLocations } from '../io/onnx/external.js';
-import { parseOnnx, withTensors } from '../io/onnx/file.js';
-import type { ModelProto } from '../io/onnx/schema.js';
+import { sumOf } from '../base/totals.js';
 import type { ByteSource } from '../io/source.js';
-import { sumOf } from '../ops/totals.js';
+import { externalLocations } from '../onnx/external.js';
+import { parseOnnx, withTensors } from '../onnx/file.js';
+import type { ModelProto } from '../onnx/schema.js';
 import { localDisk, readBytes } from './files.js';
 
 /** A model with its external data, the paths of all the files that it names, and the total size of those that it uses. */

@@ -1,12 +1,12 @@
 /** The program that a command's arguments name. */
 import { existsSync } from 'node:fs';
+import { EinloomError } from '../base/errors.js';
 import { modelIn } from '../io/model.js';
-import { importOnnx } from '../io/onnx/import.js';
-import { EinloomError } from '../ir/errors.js';
 import { parseShapedEinsum } from '../ir/notation/shaped.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import type { Program } from '../ir/program.js';
 import type { Model } from '../nn/model.js';
+import { importOnnx } from '../onnx/import/import.js';
 import type { Data } from '../runtime/backend.js';
 import { prepare } from '../runtime/compile.js';
 import { localDisk, readText } from './files.js';

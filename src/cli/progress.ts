@@ -1,4 +1,4 @@
-import type { Progress } from '../runtime/progress.js';
+import type { Progress } from '../base/progress.js';
 
 const WIDTH = 24;
 

@@ -1,13 +1,13 @@
 import { Command, Option } from 'commander';
+import { EinloomError } from '../base/errors.js';
+import type { Tensor } from '../base/tensor.js';
+import { formatTable } from '../base/units.js';
 import { writeNpy } from '../io/npy.js';
-import { importOnnx, inputsOfOnnx } from '../io/onnx/import.js';
-import { EinloomError } from '../ir/errors.js';
 import type { Role } from '../ir/node.js';
 import type { Program } from '../ir/program.js';
 import { type Port, type Signature, signatureOf } from '../ir/signature.js';
 import { evaluate, formatShape, openDimsOf } from '../ir/size.js';
-import type { Tensor } from '../ir/tensor.js';
-import { formatTable } from '../ir/units.js';
+import { importOnnx, inputsOfOnnx } from '../onnx/import/import.js';
 import type { Objective } from '../plan/network.js';
 import { type Backend, compileProgram } from '../runtime/compile.js';
 import { type Samples, samplesFor, sampleValues } from '../testing/samples.js';

@@ -1,12 +1,12 @@
 /** The tensors that `run` is given: `NAME=FILE` or `FILE` arguments, converted to the types that the spec declares. */
 import { existsSync } from 'node:fs';
+import { ARRAYS, type DType, isStoredType } from '../base/dtype.js';
+import { EinloomError, suggestion } from '../base/errors.js';
+import type { StoredTensor, Tensor } from '../base/tensor.js';
 import { listed } from '../io/bytes.js';
 import { finish } from '../io/source.js';
 import { expand } from '../io/stored.js';
-import { ARRAYS, type DType, isStoredType } from '../ir/dtype.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
 import type { Port } from '../ir/signature.js';
-import type { StoredTensor, Tensor } from '../ir/tensor.js';
 import { toStored } from '../ops/stored.js';
 import { openTensorFile } from './files.js';
 

@@ -1,6 +1,6 @@
 /** Lets tests and `einloom explain --passes` see what each pass of the compiler leaves. */
 import type { Program } from '../ir/program.js';
-import type { Kernel } from './kernel.js';
+import type { Kernel } from './loop-nest.js';
 
 /** What a pass has left: at first a program, and from fusion on a list of kernels. */
 export type Stage = { readonly pass: string } & (

@@ -1,18 +1,21 @@
-export { type DynamicalLowRankOptions, dynamicalLowRank } from './dynamical-low-rank.js';
-export type { ElasticCheckpoint } from './elastic-budgeted-compression/checkpoint.js';
-export { readElasticCheckpoint, writeElasticCheckpoint } from './elastic-budgeted-compression/file.js';
-export type { ElasticCompressionOptions } from './elastic-budgeted-compression/options.js';
-export type { ElasticBudget, ElasticProfile } from './elastic-budgeted-compression/profiles.js';
-export { elasticCompression } from './elastic-budgeted-compression.js';
-export { type MultiStageCompressionOptions, multiStageCompression } from './multi-stage-compression.js';
-export { type NeuronReconstructionOptions, neuronReconstruction } from './neuron-reconstruction.js';
+export { type DynamicalLowRankOptions, dynamicalLowRank } from './methods/dynamical-low-rank/index.js';
+export type { ElasticCheckpoint } from './methods/elastic-budgeted-compression/checkpoint.js';
+export { readElasticCheckpoint, writeElasticCheckpoint } from './methods/elastic-budgeted-compression/file.js';
+export { elasticCompression } from './methods/elastic-budgeted-compression/index.js';
+export type { ElasticCompressionOptions } from './methods/elastic-budgeted-compression/options.js';
+export type { ElasticBudget, ElasticProfile } from './methods/elastic-budgeted-compression/profiles.js';
+export { type MultiStageCompressionOptions, multiStageCompression } from './methods/multi-stage-compression/index.js';
+export { type NeuronReconstructionOptions, neuronReconstruction } from './methods/neuron-reconstruction/index.js';
+export {
+  type PrincipalComponentNetworkOptions,
+  principalComponentNetwork,
+} from './methods/principal-component-networks/index.js';
+export { type QuantizationAwareCpOptions, quantizationAwareCp } from './methods/quantization-aware-cp/index.js';
+export { type SvdTrainingOptions, svdTraining } from './methods/svd-training/index.js';
+export { type TensorialNetworkOptions, tensorialNetwork } from './methods/tensorial-networks/index.js';
+export { type TrainedRankPruningOptions, trainedRankPruning } from './methods/trained-rank-pruning/index.js';
 export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx, type OnnxProgress } from './onnx/compress.js';
 export type { CalibrationReport, Fidelity, OnnxLayerReport, OnnxReport } from './onnx/report.js';
-export { type PrincipalComponentNetworkOptions, principalComponentNetwork } from './principal-component-networks.js';
-export { type QuantizationAwareCpOptions, quantizationAwareCp } from './quantization-aware-cp.js';
-export type { Compressed, Footprint, LayerReport, Report } from './report.js';
-export type { SelectionOptions, SkippedLayer } from './selection.js';
-export { type SvdTrainingOptions, svdTraining } from './svd-training.js';
-export { type TensorialNetworkOptions, tensorialNetwork } from './tensorial-networks.js';
-export { type TrainedRankPruningOptions, trainedRankPruning } from './trained-rank-pruning.js';
-export type { TuningOptions } from './tuning.js';
+export type { Compressed, Footprint, LayerReport, Report } from './steps/report.js';
+export type { SelectionOptions, SkippedLayer } from './steps/selection.js';
+export type { TuningOptions } from './steps/tuning.js';

@@ -2,7 +2,7 @@
  * Error-preserving correction (Phan et al., 2020). Among the CP factors whose error is within a bound, it seeks those
  * of least sensitivity, which is the expected squared change of the tensor under noise in the factors.
  */
-import { elementCount, type Tensor } from '../ir/tensor.js';
+import { elementCount, type Tensor } from '../base/tensor.js';
 import { eigh } from '../linalg/index.js';
 import { einsum } from '../ops/einsum.js';
 import { type CpState, vector } from './cp-state.js';

@@ -1,5 +1,5 @@
 /** Lowers the rank of a CP tensor without rebuilding it. */
-import type { Tensor } from '../ir/tensor.js';
+import type { Tensor } from '../base/tensor.js';
 import { cast, div, mul } from '../ops/elementwise.js';
 import { gather } from '../ops/lookup.js';
 import { sum } from '../ops/reduce.js';

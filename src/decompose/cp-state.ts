@@ -1,4 +1,4 @@
-import type { Tensor } from '../ir/tensor.js';
+import type { Tensor } from '../base/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { mul } from '../ops/elementwise.js';
 import type { Factorized } from './factorized.js';

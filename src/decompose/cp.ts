@@ -1,5 +1,5 @@
-import type { TensorLike } from '../ir/foreign.js';
-import type { Tensor } from '../ir/tensor.js';
+import type { TensorLike } from '../base/foreign.js';
+import type { Tensor } from '../base/tensor.js';
 import { nonNegative } from '../ops/arguments.js';
 import { add } from '../ops/elementwise.js';
 import { concat } from '../ops/join.js';

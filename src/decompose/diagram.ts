@@ -1,5 +1,5 @@
 /** A format as labels alone. Its expression, its size and the highest ranks that it can use all follow from them. */
-import { elementCount, type Tensor } from '../ir/tensor.js';
+import { elementCount, type Tensor } from '../base/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { pad } from '../ops/rearrange.js';
 import type { Format } from './factorized.js';

@@ -1,7 +1,7 @@
 /** Empirical variational Bayesian matrix factorization, which tells signal from Gaussian noise by singular values. */
 
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { NEGLIGIBLE, type Spectrum, spectrumOf } from './spectrum.js';
 import { type Decomposable, targetOf } from './target.js';

@@ -1,17 +1,17 @@
-import { indicesOf } from '../ir/axis.js';
+import { BYTES } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { input } from '../ir/build.js';
-import { BYTES } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor } from '../ir/foreign.js';
+import { indicesOf } from '../ir/index-map.js';
 import { type Node, summedIndices } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
-import { checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { scaleOf } from '../runtime/checks.js';
-import { Composite, type Factor, openNetworks } from '../runtime/composite.js';
-import { lift, type Result } from '../runtime/lift.js';
-import { Traced } from '../runtime/traced.js';
+import { Composite, type Factor, openNetworks } from '../runtime/trace/composite.js';
+import { lift, type Result } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 
 export const FORMATS = ['lowRank', 'cp', 'tucker', 'tt', 'ttMatrix', 'tensorRing', 'kroneckerSum', 'network'] as const;
 

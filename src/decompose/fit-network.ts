@@ -1,8 +1,8 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkShape, elementCount, type Tensor } from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { checkShape, elementCount, type Tensor } from '../ir/tensor.js';
 import { isList, refuse } from '../ops/arguments.js';
 import { mul } from '../ops/elementwise.js';
 import { type Diagram, mostTerms, shapesOf, sizesOf, unfolded } from './diagram.js';

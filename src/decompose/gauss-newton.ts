@@ -1,11 +1,12 @@
 /** Fits all the factors of any contraction at once, by damped Gauss-Newton steps that conjugate gradients solve. */
+
+import type { Tensor } from '../base/tensor.js';
 import { jvp, vjp } from '../ir/autodiff.js';
 import { map } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
-import type { Tensor } from '../ir/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { sub } from '../ops/elementwise.js';
-import { apply, lift } from '../runtime/lift.js';
+import { apply, lift } from '../runtime/trace/lift.js';
 import { viewed } from './diagram.js';
 import type { Factorized } from './factorized.js';
 import { normOf } from './target.js';

@@ -1,6 +1,6 @@
 /** What the iterative fits share: when to stop, a random start, the damped solve, and the search for a rank. */
-import { createRandom } from '../ir/random.js';
-import type { Tensor } from '../ir/tensor.js';
+import { createRandom } from '../base/random.js';
+import type { Tensor } from '../base/tensor.js';
 import { cholesky, choleskySolve } from '../linalg/index.js';
 import { einsum } from '../ops/einsum.js';
 import { add, mul } from '../ops/elementwise.js';

@@ -1,4 +1,4 @@
-import type { TensorLike } from '../ir/foreign.js';
+import type { TensorLike } from '../base/foreign.js';
 import { refuse } from '../ops/arguments.js';
 import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';

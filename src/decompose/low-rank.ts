@@ -1,4 +1,4 @@
-import type { TensorLike } from '../ir/foreign.js';
+import type { TensorLike } from '../base/foreign.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
 import { arranged, type Diagram, parametersOf, shapesOf, viewed, wholeModes } from './diagram.js';

@@ -1,10 +1,10 @@
 /** Reads the labels of a user's expression, whose factors do not exist yet. */
-import { EinloomError, suggestion } from '../ir/errors.js';
+import { EinloomError, suggestion } from '../base/errors.js';
+import { checkCount } from '../base/options.js';
+import { describeValue, elementCount } from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { implicitOutput } from '../ir/notation/labels.js';
-import { checkCount } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
-import { describeValue, elementCount } from '../ir/tensor.js';
 import type { Diagram, Labels } from './diagram.js';
 
 /** The labels of each axis, which are several for a group. */

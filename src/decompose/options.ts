@@ -1,9 +1,9 @@
 /** The options that all fits share. */
-import { EinloomError } from '../ir/errors.js';
-import { checkCount, checkOptions } from '../ir/options.js';
-import { createRandom } from '../ir/random.js';
+import { EinloomError } from '../base/errors.js';
+import { checkCount, checkOptions } from '../base/options.js';
+import { type ProgressOptions, progressReporter } from '../base/progress.js';
+import { createRandom } from '../base/random.js';
 import { isList, nonNegative, refuse } from '../ops/arguments.js';
-import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
 export interface DecomposeOptions extends ProgressOptions {

@@ -1,9 +1,9 @@
 /** Factorized tensors as plain named tensors and text, which is what a safetensors file holds. */
 
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
-import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { Factorized, type Findings, FORMATS } from './factorized.js';
 import type { Decomposable } from './target.js';
 

@@ -1,17 +1,17 @@
 /** Scales for integer weights. Each kernel here sees every axis as two: the block, and the position in it. */
 
-import type { StoredType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
+import type { StoredType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkChoice, checkCount, checkOptions } from '../base/options.js';
+import type { StoredTensor, Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import type { StoredTensor, Tensor } from '../ir/tensor.js';
 import { type Axes, axesOf, isList, perAxis, refuse, whole } from '../ops/arguments.js';
 import { cast, clamp, div, greater, less, maximum, mul, round, square, sub, where } from '../ops/elementwise.js';
 import { max, min, sum } from '../ops/reduce.js';
 import { toStored } from '../ops/stored.js';
-import { fused } from '../runtime/lift.js';
-import type { Traced } from '../runtime/traced.js';
+import { fused } from '../runtime/trace/lift.js';
+import type { Traced } from '../runtime/trace/traced.js';
 import { viewed } from './diagram.js';
 import { type Decomposable, finiteValues } from './target.js';
 

@@ -1,8 +1,8 @@
 /** From `rank`, `tolerance` or `ratio` to the rank of each bond. */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
+import { elementCount } from '../base/tensor.js';
+import { formatCount } from '../base/units.js';
 import { formatShape } from '../ir/size.js';
-import { elementCount } from '../ir/tensor.js';
-import { formatCount } from '../ir/units.js';
 import { refuse } from '../ops/arguments.js';
 import { type Diagram, parametersOf, usableRanks } from './diagram.js';
 import type { DecomposeOptions } from './options.js';

@@ -1,5 +1,5 @@
 /** Singular values of unfoldings, and truncation by them. */
-import type { Tensor } from '../ir/tensor.js';
+import type { Tensor } from '../base/tensor.js';
 import { singularValues, svd } from '../linalg/index.js';
 import { einsum } from '../ops/einsum.js';
 import { slice } from '../ops/slice.js';

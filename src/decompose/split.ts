@@ -1,8 +1,8 @@
 /** Cuts sizes into balanced factors, so that a matrix can be seen as a tensor of higher order. */
-import { EinloomError } from '../ir/errors.js';
-import { checkCount } from '../ir/options.js';
+import { EinloomError } from '../base/errors.js';
+import { checkCount } from '../base/options.js';
+import { elementCount } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { elementCount } from '../ir/tensor.js';
 import { isList, refuse, whole } from '../ops/arguments.js';
 import type { DecomposeOptions } from './options.js';
 

@@ -1,13 +1,13 @@
 /** The way into a fit and out of it. In between, every fit works on an f64 tensor of norm 1. */
 
-import { type FloatType, promote } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
+import { type FloatType, promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { checkTensor, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { checkTensor, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { abs, cast, div, mul, sub } from '../ops/elementwise.js';
 import { max, norm } from '../ops/reduce.js';
-import { isTracing } from '../runtime/lift.js';
+import { isTracing } from '../runtime/trace/lift.js';
 import { type Diagram, expressionOf } from './diagram.js';
 import { Factorized, type Findings } from './factorized.js';
 

@@ -1,6 +1,6 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { elementCount, type Tensor } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { elementCount, type Tensor } from '../base/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { arranged, type Diagram, modesOf, numbered, shapesOf, singly, unfolded, viewed } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';

@@ -1,5 +1,5 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
 import { modesOf } from './diagram.js';

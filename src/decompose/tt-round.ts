@@ -1,7 +1,7 @@
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { qr } from '../linalg/index.js';
 import { isList } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';

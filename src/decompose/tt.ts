@@ -1,6 +1,6 @@
 /** Tensor trains, and the sweep of truncated SVDs that TT-matrices and rounding share with them. */
-import type { TensorLike } from '../ir/foreign.js';
-import { elementCount, type Tensor } from '../ir/tensor.js';
+import type { TensorLike } from '../base/foreign.js';
+import { elementCount, type Tensor } from '../base/tensor.js';
 import {
   arranged,
   type Diagram,

@@ -1,5 +1,5 @@
-import type { TensorLike } from '../ir/foreign.js';
-import type { Tensor } from '../ir/tensor.js';
+import type { TensorLike } from '../base/foreign.js';
+import type { Tensor } from '../base/tensor.js';
 import { svd } from '../linalg/index.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';

@@ -1,5 +1,5 @@
 /** Where the vertices of a connected graph go, with an edge about 1 long. */
-import { createRandom } from '../ir/random.js';
+import { createRandom } from '../base/random.js';
 import {
   boundsOf,
   cheapest,

@@ -2,7 +2,7 @@
  * The tensor diagram of a program, as SVG: the same text every time. It has no background, no style sheet and no
  * script, and its colours are of middle lightness, so that it reads on light and dark pages alike.
  */
-import { indicesFor, plain } from '../ir/axis.js';
+import { indicesFor, plain } from '../ir/index-map.js';
 import { mergeContractions } from '../ir/merge.js';
 import { withNames } from '../ir/naming.js';
 import { type ContractNode, isView } from '../ir/node.js';

@@ -1,6 +1,6 @@
 /** A contraction as a graph: tensors are vertices, and indices are edges. */
-import { formatAxis, Namer } from '../codegen/formula.js';
-import { type Axis, groupMembers, type Index, plainIndex } from '../ir/axis.js';
+import { formatAxis, Namer } from '../codegen/explain/formula.js';
+import { type Axis, groupMembers, type Index, plainIndex } from '../ir/index-map.js';
 import { uncast } from '../ir/naming.js';
 import { type ContractNode, type Node, type Role, scalarValue } from '../ir/node.js';
 import { numberText } from '../ir/notation/print-node.js';

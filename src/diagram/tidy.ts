@@ -1,5 +1,5 @@
 /** Anneals a small layout in which vertices crowd or edges cross. Stress alone does not see either fault. */
-import { createRandom } from '../ir/random.js';
+import { createRandom } from '../base/random.js';
 import { crosses, direction, distance, distanceToSegment, type Point } from './geometry.js';
 
 /** The two ends of an edge. */

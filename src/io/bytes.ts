@@ -1,7 +1,7 @@
 /** What the readers and writers of all formats share. */
-import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
-import { describeValue } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import { checkOptions } from '../base/options.js';
+import { describeValue } from '../base/tensor.js';
 
 /** The option that every reader takes. */
 export interface NameOptions {

@@ -1,6 +1,6 @@
 /** What a file of tensors holds, before any tensor is read. */
-import { EinloomError, suggestion } from '../ir/errors.js';
-import type { StoredTensor, Tensor } from '../ir/tensor.js';
+import { EinloomError, suggestion } from '../base/errors.js';
+import type { StoredTensor, Tensor } from '../base/tensor.js';
 import { listed, printable, titleOf, UnreadableError } from './bytes.js';
 import { finish, type Reading } from './source.js';
 

@@ -1,5 +1,5 @@
 /** Files on a disk. Node's modules are handed in, so that a bundle for browsers never asks for them. */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
 import { allocateBytes, fileError, listed, printable } from './bytes.js';
 import type { Catalog } from './catalog.js';
 import { type ByteSource, bytesSource, LONGEST_TRANSFER, type Reading } from './source.js';

@@ -1,6 +1,6 @@
 /** The element types that files hold, and what each becomes. */
-import type { DType } from '../ir/dtype.js';
-import { allocate, elementCount, type TensorData } from '../ir/tensor.js';
+import type { DType } from '../base/dtype.js';
+import { allocate, elementCount, type TensorData } from '../base/tensor.js';
 import { DECODERS, decodeF16 } from '../runtime/reference/scalar.js';
 import { unreadable, viewOf } from './bytes.js';
 

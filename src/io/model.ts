@@ -2,10 +2,10 @@
  * A saved model is one safetensors file. Its tensors are the parameters, by name, and the optimizer's slots. Its metadata
  * holds the format's version, the program as a spec, and JSON for the rest: outputs, frozen names, layers and training.
  */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
+import type { Tensor } from '../base/tensor.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { sameShape } from '../ir/size.js';
-import type { Tensor } from '../ir/tensor.js';
 import { nodeAt } from '../nn/graph.js';
 import { type Contents, checkIsModel, Model } from '../nn/model.js';
 import { checkReading, isRecord } from './bytes.js';

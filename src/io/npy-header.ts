@@ -1,5 +1,5 @@
 /** The header of a .npy file: a magic string, a version, a length, and a Python dictionary that describes the array. */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
 import { fileError, isPickle, startsWith, unreadable, viewOf } from './bytes.js';
 
 export interface NpyHeader {

@@ -1,8 +1,8 @@
 /** NumPy's .npy format, as `numpy.lib.format` documents it. */
-import type { TensorLike } from '../ir/foreign.js';
-import { checkOptions } from '../ir/options.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import type { Tensor, TensorData } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import type { Tensor, TensorData } from '../ir/tensor.js';
 
 import { readPlainTensor } from '../ops/elements.js';
 import { bytesOf, checkReading, concatenate, fileError, type NameOptions, unreadable } from './bytes.js';

@@ -1,10 +1,10 @@
 /** NumPy's .npz format: a zip archive with one NAME.npy for each array. */
 
 import { zipSync } from 'fflate';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkFlag, checkOptions } from '../ir/options.js';
-import type { Tensor } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkFlag, checkOptions } from '../base/options.js';
+import type { Tensor } from '../base/tensor.js';
 import {
   checkReading,
   entriesOf,

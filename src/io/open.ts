@@ -1,8 +1,8 @@
 /** Files and checkpoints of any size, read a tensor at a time. */
-import { EinloomError } from '../ir/errors.js';
-import { checkFlag, checkOptions } from '../ir/options.js';
-import { describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
-import { importUnbundled, isNode } from '../runtime/unbundled.js';
+import { EinloomError } from '../base/errors.js';
+import { checkFlag, checkOptions } from '../base/options.js';
+import { describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { importUnbundled, isNode } from '../base/unbundled.js';
 import { isBytes, printable } from './bytes.js';
 import type { Catalog } from './catalog.js';
 import { Disk } from './disk.js';

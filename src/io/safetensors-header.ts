@@ -1,6 +1,7 @@
 /** The frame of a safetensors file: a 64-bit length, a JSON header of that length, and the bytes that it divides. */
+
+import { elementCount } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { elementCount } from '../ir/tensor.js';
 import { fileError, isRecord, memberName, printable, unreadable, viewOf } from './bytes.js';
 import type { RawTensor } from './catalog.js';
 import { bytesNeeded } from './elements.js';

@@ -3,12 +3,12 @@
  * tensors, and one metadata entry says how they belong together.
  */
 
-import { ARRAYS, arrayLength, type ElementType, isPacked, isStoredType, type StoredType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
-import { checkFlag, checkOptions } from '../ir/options.js';
+import { ARRAYS, arrayLength, type ElementType, isPacked, isStoredType, type StoredType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { checkFlag, checkOptions } from '../base/options.js';
+import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import {
   bytesOf,
   checkReading,

@@ -2,8 +2,8 @@
  * Files that are read a range at a time. Bytes in memory and files on a disk answer at once, and a `Blob` later, so
  * each reader is written once, as a generator, and is run by `finish` or by `finishLater`.
  */
-import { EinloomError } from '../ir/errors.js';
-import { describeValue } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import { describeValue } from '../base/tensor.js';
 import { allocateBytes, fileError, isBytes } from './bytes.js';
 
 /** A file of which only the parts that are needed are read. */

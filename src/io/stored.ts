@@ -1,5 +1,5 @@
 /** The values of a stored tensor. */
-import { allocate, elementCount, type StoredTensor, type Tensor } from '../ir/tensor.js';
+import { allocate, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { DECODERS } from '../runtime/reference/scalar.js';
 
 /** Whether a scale of this shape is a scalar, or divides `shape` into whole blocks. */

@@ -1,6 +1,6 @@
 /** Tells the formats of tensor files apart by their content. */
-import { checkFlag } from '../ir/options.js';
-import type { Tensor } from '../ir/tensor.js';
+import { checkFlag } from '../base/options.js';
+import type { Tensor } from '../base/tensor.js';
 import { checkReading, fileError, isPickle, memberName, startsWith } from './bytes.js';
 import { type Catalog, missingTensor, readAll } from './catalog.js';
 import { readNpy } from './npy.js';

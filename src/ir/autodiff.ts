@@ -1,7 +1,8 @@
 /** Differentiation from IR to IR, in reverse mode. Forward mode is its transpose. */
+
+import type { FloatType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
 import { cast, filled, input, nameOf, scalar } from './build.js';
-import type { FloatType } from './dtype.js';
-import { EinloomError } from './errors.js';
 import { gradientType, pullBack } from './gradient-rules.js';
 import { childrenOf, type Node } from './node.js';
 import { sumOfParts } from './pieces.js';

@@ -1,7 +1,8 @@
 /** Makes a program for one example into one for many, which computes the same for each of them apart. */
-import { group, type Index, indicesFor, plain } from './axis.js';
+
+import type { DType } from '../base/dtype.js';
 import { cast, contract, gather, input, map, reduce, scatter, view } from './build.js';
-import type { DType } from './dtype.js';
+import { group, type Index, indicesFor, plain } from './index-map.js';
 import { childrenOf, type InputNode, isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { nodesOf, type Program } from './program.js';
 import { type Size, times } from './size.js';

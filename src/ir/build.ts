@@ -1,9 +1,10 @@
 /** The only way to make nodes. Each constructor checks what makes its node valid, and inserts the casts it needs. */
-import { type Axis, type Index, indicesFor, plain, plainIndex } from './axis.js';
-import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, promote } from './dtype.js';
+
+import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { checkLimit } from '../base/limits.js';
 import { ARITY, type MapOp } from './elementwise.js';
-import { EinloomError } from './errors.js';
-import { checkLimit } from './limits.js';
+import { type Axis, type Index, indicesFor, plain, plainIndex } from './index-map.js';
 import {
   type ConstantNode,
   type InputNode,

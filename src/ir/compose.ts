@@ -1,5 +1,5 @@
 /** Composition of index maps: what reading a contraction's result means for its operands. */
-import { type Axis, group, groupMembers, type Index, isStrided, plain, plainIndex, substitute } from './axis.js';
+import { type Axis, group, groupMembers, type Index, isStrided, plain, plainIndex, substitute } from './index-map.js';
 import { type ContractNode, isLookup, isView, type Node, type Operand, type Subscript, summedIndices } from './node.js';
 import { atMost, quotient, type Size, sameSize } from './size.js';
 

@@ -1,7 +1,8 @@
 /** How the open dimensions of a program follow from the shapes of its inputs. */
-import { type Axis, indicesOf, span } from './axis.js';
-import { EinloomError } from './errors.js';
-import { checkLimit } from './limits.js';
+
+import { EinloomError } from '../base/errors.js';
+import { checkLimit } from '../base/limits.js';
+import { type Axis, indicesOf, span } from './index-map.js';
 import { isLookup, type Node } from './node.js';
 import { inputsOf, nodesOf, type Program } from './program.js';
 import {

@@ -1,6 +1,7 @@
 /** The elementwise functions that users can call, in specs and as ops. */
+
+import { promote } from '../base/dtype.js';
 import { cast, map, scalar } from './build.js';
-import { promote } from './dtype.js';
 import { ARITY, type MapOp } from './elementwise.js';
 import type { Node } from './node.js';
 

@@ -2,6 +2,9 @@
  * Turns a contraction that scatters, such as `dx[x + h] += dy[x] * k[h]`, into one that gathers,
  * `dx[i] = dy[i - h] * k[h]`. Each element then has one writer, so that it can be summed in a register.
  */
+
+import { contract, view } from './build.js';
+import { occurrences } from './compose.js';
 import {
   type Axis,
   affine,
@@ -17,9 +20,7 @@ import {
   substitute,
   type Term,
   volume,
-} from './axis.js';
-import { contract, view } from './build.js';
-import { occurrences } from './compose.js';
+} from './index-map.js';
 import {
   type Contraction,
   type ContractNode,

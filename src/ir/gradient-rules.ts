@@ -1,9 +1,10 @@
 /** What each kind of node passes back to its children. Every rule is linear in the cotangent, which `jvp` relies on. */
-import { indicesFor, indicesOf, isStrided, plain, plainIndex } from './axis.js';
+
+import type { FloatType } from '../base/dtype.js';
 import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
-import type { FloatType } from './dtype.js';
 import type { MapOp } from './elementwise.js';
 import { FUNCTIONS } from './functions.js';
+import { indicesFor, indicesOf, isStrided, plain, plainIndex } from './index-map.js';
 import { MAX_MERGED_OPERANDS } from './merge.js';
 import {
   type ContractNode,
@@ -142,7 +143,7 @@ function throughContract(product: ContractNode, position: number, g: Node): Node
     );
   }
   // Ones can be left out, unless they mask positions or hold an index whose terms must still be counted.
-  // The gradients of a large network keep them, and so are all the same network (see codegen/environments.ts).
+  // The gradients of a large network keep them, and so are all the same network (see codegen/order/environments.ts).
   if (isOnes(g) && operands.length <= MAX_MERGED_OPERANDS && result.every((axis, at) => isStrided(axis, shape[at]))) {
     const remaining = new Set(indicesIn([...others, ...axes]));
     if (indicesOf(result).every((index) => remaining.has(index))) {

@@ -1,4 +1,4 @@
-import { type Axis, axisKey, type Index, numbering } from './axis.js';
+import { type Axis, axisKey, type Index, numbering } from './index-map.js';
 import { isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { formatShape, hinted } from './size.js';
 

@@ -1,4 +1,4 @@
-import { EinloomError } from './errors.js';
+import { EinloomError } from '../base/errors.js';
 import { evaluate, type Size } from './size.js';
 
 /** A place in a program where a position is looked up. The two tensors are named as `nameOf` writes them. */

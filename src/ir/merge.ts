@@ -2,9 +2,10 @@
  * Puts the operands of an inner contraction in its place in an outer one: `t[i, k] * v[k]` with `t = a[i, j] * b[j, k]`
  * becomes `a[i, j] * b[j, k] * v[k]`. A view is always merged. Which products are is the caller's choice.
  */
-import { type Axis, groupMembers, indicesOf, isStrided, plainIndex, substitute } from './axis.js';
+
 import { contract } from './build.js';
 import { compose } from './compose.js';
+import { type Axis, groupMembers, indicesOf, isStrided, plainIndex, substitute } from './index-map.js';
 import { type ContractNode, indicesIn, isView, type Node, type Operand } from './node.js';
 import { type Program, rewrite, rootsOf, usersOf } from './program.js';
 

@@ -1,6 +1,6 @@
-import { type Axis, type Index, indicesOf, isBijection, plainIndex } from './axis.js';
-import type { DType, ElementType } from './dtype.js';
+import type { DType, ElementType } from '../base/dtype.js';
 import type { MapOp } from './elementwise.js';
+import { type Axis, type Index, indicesOf, isBijection, plainIndex } from './index-map.js';
 import { type Size, sameSize } from './size.js';
 
 interface Value {

@@ -3,8 +3,9 @@
  * each of n pieces to the whole would take n times the work. Instead neighbours are added within the box around them,
  * and those sums likewise, which takes log n times.
  */
-import { type Axis, affine, indicesFor, plain, plainIndex, span } from './axis.js';
+
 import { contract, map, view } from './build.js';
+import { type Axis, affine, indicesFor, plain, plainIndex, span } from './index-map.js';
 import { type ContractNode, isView, type Node } from './node.js';
 import { atMost, hinted, minus, plus, type Size, sameShape, times, upperBound } from './size.js';
 

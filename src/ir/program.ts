@@ -1,5 +1,5 @@
+import { checkLimit } from '../base/limits.js';
 import { withChildren } from './build.js';
-import { checkLimit } from './limits.js';
 import { childrenOf, type InputNode, type Node, type Role } from './node.js';
 
 export interface Named {

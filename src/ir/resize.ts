@@ -1,7 +1,8 @@
 /** Puts other sizes in the place of a program's open dimensions. */
-import { type Axis, affine, type Index } from './axis.js';
+
+import type { DType } from '../base/dtype.js';
 import { input, range, withChildren } from './build.js';
-import type { DType } from './dtype.js';
+import { type Axis, affine, type Index } from './index-map.js';
 import { type InputNode, isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { type Program, rewrite } from './program.js';
 import { monomials, openSize, plus, type Size, times } from './size.js';

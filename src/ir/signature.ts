@@ -1,6 +1,7 @@
 /** What a program takes and gives, as plain data. It is all that a host needs to know of the program. */
+
+import type { ElementType } from '../base/dtype.js';
 import { type DimSource, dimSources, doubtfulSizesOf, farReachesOf } from './dims.js';
-import type { ElementType } from './dtype.js';
 import type { Role } from './node.js';
 import { inputsOf, type Program } from './program.js';
 import type { Size } from './size.js';

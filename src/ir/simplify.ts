@@ -1,9 +1,9 @@
-import { type Axis, affine, isStrided } from './axis.js';
+import { type DType, isStoredType } from '../base/dtype.js';
+import { checkLimit } from '../base/limits.js';
 import { contract, filled } from './build.js';
 import { reachesOf } from './dims.js';
-import { type DType, isStoredType } from './dtype.js';
+import { type Axis, affine, isStrided } from './index-map.js';
 import { Interner } from './intern.js';
-import { checkLimit } from './limits.js';
 import { mergeableProducts, mergeContractions } from './merge.js';
 import { type ContractNode, indicesIn, isScaling, type MapNode, type Node, scalarValue } from './node.js';
 import { type Program, rewrite } from './program.js';

@@ -1,7 +1,8 @@
 /** What makes a program valid, as a checker. The tests run it after every pass. */
-import { type Axis, type Index, indicesOf } from './axis.js';
-import { isStoredType } from './dtype.js';
+
+import { isStoredType } from '../base/dtype.js';
 import { ARITY } from './elementwise.js';
+import { type Axis, type Index, indicesOf } from './index-map.js';
 import {
   type ContractNode,
   childrenOf,

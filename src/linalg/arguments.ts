@@ -1,10 +1,10 @@
 /** Between the user's tensors and the f64 matrices inside. */
 
-import type { FloatType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
+import type { FloatType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { checkTensor, describeValue, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
 import { type Matrix, matrix } from './matrix.js';
 import { maxAbs, scale } from './vector.js';
 

@@ -1,6 +1,6 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import type { Tensor } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import type { Tensor } from '../base/tensor.js';
 import { matrixResult, readRightSide, readSquare, readSymmetric, solutionResult } from './arguments.js';
 import { at, lowerTriangle, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';

@@ -1,6 +1,6 @@
-import type { TensorLike } from '../ir/foreign.js';
-import { checkCount, checkOptions } from '../ir/options.js';
-import type { Tensor } from '../ir/tensor.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkCount, checkOptions } from '../base/options.js';
+import type { Tensor } from '../base/tensor.js';
 import { matrixResult, readSymmetric, rescale, vectorResult } from './arguments.js';
 import { tridiagonalize } from './condense.js';
 import { tridiagonalSpectrum } from './divide.js';

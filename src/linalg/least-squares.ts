@@ -1,6 +1,6 @@
-import type { TensorLike } from '../ir/foreign.js';
-import { checkOptions } from '../ir/options.js';
-import type { Tensor } from '../ir/tensor.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import type { Tensor } from '../base/tensor.js';
 import {
   checkTolerance,
   EPSILON,

@@ -1,4 +1,4 @@
-import type { Tensor } from '../ir/tensor.js';
+import type { Tensor } from '../base/tensor.js';
 import { lstsq } from './least-squares.js';
 
 /** A column joins only if the residual leans towards it by more than this share of the right side's norm. */

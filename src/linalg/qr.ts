@@ -1,5 +1,5 @@
-import type { TensorLike } from '../ir/foreign.js';
-import type { Tensor } from '../ir/tensor.js';
+import type { TensorLike } from '../base/foreign.js';
+import type { Tensor } from '../base/tensor.js';
 import { matrixResult, readMatrix, rescale } from './arguments.js';
 import { factorLq, formQ } from './householder.js';
 import { at, scaleRow, transpose } from './matrix.js';

@@ -1,8 +1,8 @@
 /** Square systems, by equilibration and recursive LU with partial pivoting. */
 
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import type { Tensor } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import type { Tensor } from '../base/tensor.js';
 import { readRightSide, readSquare, solutionResult } from './arguments.js';
 import { at, type Matrix, matrix, scaleRow, selectRows, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';

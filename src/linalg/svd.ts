@@ -1,8 +1,8 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
-import { createRandom } from '../ir/random.js';
-import type { Tensor } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkChoice, checkCount, checkOptions } from '../base/options.js';
+import { createRandom } from '../base/random.js';
+import type { Tensor } from '../base/tensor.js';
 import { borrowMatrix, checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
 import { exactSingularValues, exactSvd, truncation } from './exact-svd.js';
 import { at, scaleRow, transpose } from './matrix.js';

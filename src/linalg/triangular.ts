@@ -1,7 +1,7 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkFlag, checkOptions } from '../ir/options.js';
-import type { Tensor } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkFlag, checkOptions } from '../base/options.js';
+import type { Tensor } from '../base/tensor.js';
 import { type Operand, readRightSide, readSquare, solutionResult } from './arguments.js';
 import { at, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';

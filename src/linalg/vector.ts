@@ -1,6 +1,6 @@
 /** Loops over runs of an array. They take offsets, since making a subarray costs more than a short loop. */
 
-import { allocate } from '../ir/tensor.js';
+import { allocate } from '../base/tensor.js';
 
 const SLAB_BYTES = 1 << 16;
 let slab = new ArrayBuffer(0);

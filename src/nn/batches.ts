@@ -1,10 +1,10 @@
 /** Cuts data into batches along its first axis. */
 
-import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensors, type TensorLike } from '../ir/foreign.js';
-import { createRandom } from '../ir/random.js';
-import { allocate, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
+import type { DType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensors, type TensorLike } from '../base/foreign.js';
+import { createRandom } from '../base/random.js';
+import { allocate, describeValue, dtypeOf, elementCount, type Tensor } from '../base/tensor.js';
 import { checkPlainTensor } from '../ops/elements.js';
 
 /** Tensors by name, each with the examples along its first axis. */

@@ -1,14 +1,15 @@
 /** Makes models: from a function, or from another model with some of its weights replaced. */
+
+import { EinloomError } from '../base/errors.js';
+import { checkCount, checkOptions, checkRecord } from '../base/options.js';
+import { progressReporter } from '../base/progress.js';
 import { expanded } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
 import { childrenOf, type InputNode, type Node } from '../ir/node.js';
-import { checkCount, checkOptions, checkRecord } from '../ir/options.js';
 import { type Named, nodesOf, type Program, postOrder, rootsOf } from '../ir/program.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import type { Value } from '../runtime/lift.js';
-import { progressReporter } from '../runtime/progress.js';
-import { declareAll, type InputType, resultsOf } from '../runtime/trace.js';
-import { Traced } from '../runtime/traced.js';
+import type { Value } from '../runtime/trace/lift.js';
+import { declareAll, type InputType, resultsOf } from '../runtime/trace/trace.js';
+import { Traced } from '../runtime/trace/traced.js';
 import { endNamed, givenInputs, nodeAt, replaceNodes } from './graph.js';
 import { activationName, applyWeight, checkStructure, createWeight, type Layer, pointNames } from './layer.js';
 import { checkIsModel, layerNamed, Model } from './model.js';

@@ -1,11 +1,11 @@
 /** The training loop. */
 
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkCount, checkFlag, checkOptions } from '../ir/options.js';
-import { describeValue } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkCount, checkFlag, checkOptions } from '../base/options.js';
+import { type Progress, progressReporter } from '../base/progress.js';
+import { describeValue } from '../base/tensor.js';
 import { checkCompileOptions } from '../runtime/compile.js';
-import { type Progress, progressReporter } from '../runtime/progress.js';
 import { asData, type Data } from './batches.js';
 import type { Hook } from './hook.js';
 import { checkIsModel, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';

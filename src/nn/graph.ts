@@ -1,8 +1,9 @@
 /** The program inside a model, and putting it to work on other nodes. */
+
+import type { DType } from '../base/dtype.js';
+import { EinloomError, suggestion } from '../base/errors.js';
 import { cast, expanded, input, scalar } from '../ir/build.js';
 import { dimSources } from '../ir/dims.js';
-import type { DType } from '../ir/dtype.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
 import { childrenOf, type InputNode, type Node, scalarValue } from '../ir/node.js';
 import { inputsOf, type Named, nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
 import { resized, resizedSize } from '../ir/resize.js';

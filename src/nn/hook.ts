@@ -2,9 +2,9 @@
  * How a method takes part in the steps of `fit`. A step must depend only on its `Step` and on the hook's memory, since
  * `fit` takes steps again to recover from a divergence.
  */
-import type { Tensor } from '../ir/tensor.js';
-import type { InputType } from '../runtime/trace.js';
-import type { Traced } from '../runtime/traced.js';
+import type { Tensor } from '../base/tensor.js';
+import type { InputType } from '../runtime/trace/trace.js';
+import type { Traced } from '../runtime/trace/traced.js';
 import type { Data } from './batches.js';
 import type { Model } from './model.js';
 

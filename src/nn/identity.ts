@@ -6,7 +6,7 @@ import { sameShape } from '../ir/size.js';
 import { vjp } from '../ops/derivatives.js';
 import { tracedIdentity } from '../ops/identity.js';
 import { transpose } from '../ops/rearrange.js';
-import { Traced } from '../runtime/traced.js';
+import { Traced } from '../runtime/trace/traced.js';
 
 const LINEAR_MAPS: readonly string[] = ['neg', 'cast', 'add', 'sub', 'mul', 'div', 'where'];
 

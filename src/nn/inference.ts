@@ -1,6 +1,7 @@
 /** A model as a program that only predicts. */
 
-import { multiplyAddsPerRun } from '../codegen/kernel.js';
+import { sumOf } from '../base/totals.js';
+import { multiplyAddsPerRun } from '../codegen/loop-nest.js';
 import { PORTABLE } from '../codegen/wasm/engine.js';
 import { planWasm } from '../codegen/wasm/generate.js';
 import { input } from '../ir/build.js';
@@ -8,7 +9,6 @@ import type { InputNode, Node } from '../ir/node.js';
 import { nodesOf, type Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
 import { openDimsOf, openSize } from '../ir/size.js';
-import { sumOf } from '../ops/totals.js';
 import { findOrder } from '../plan/search.js';
 import { endNamed, givenInputs, instantiate, isolated, replaceNodes } from './graph.js';
 import { type Layer, pointNames } from './layer.js';

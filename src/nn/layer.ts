@@ -1,12 +1,12 @@
 /** A layer with a weight, as a model records it, so that the weight can be read or replaced later. */
 
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
+import { describeValue, elementCount } from '../base/tensor.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { describeValue, elementCount } from '../ir/tensor.js';
 import { type ConvOptions, conv } from '../ops/conv.js';
 import { gather } from '../ops/lookup.js';
 import { matmul } from '../ops/products.js';
-import type { Traced } from '../runtime/traced.js';
+import type { Traced } from '../runtime/trace/traced.js';
 import { matrixOf } from './identity.js';
 import { factoredLookUp } from './rows.js';
 import type { Scope } from './scope.js';

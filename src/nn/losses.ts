@@ -1,15 +1,16 @@
 /** Losses. Each is an op, and gives the mean over its examples. */
-import { indicesFor, plain } from '../ir/axis.js';
+
+import { EinloomError } from '../base/errors.js';
+import { checkOptions } from '../base/options.js';
 import { gather } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
+import { indicesFor, plain } from '../ir/index-map.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
 import { abs, add, div, equal, exp, expm1, less, mul, neg, stopGradient, sub, where } from '../ops/elementwise.js';
 import { logSoftmax } from '../ops/normalize.js';
 import { mean, sum } from '../ops/reduce.js';
 import { Reduction } from '../ops/reduction.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
-import { Traced } from '../runtime/traced.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 
 /** Broadcasting `[n, 1]` against `[n]` is the classic way to train on nonsense, so shapes must agree. */
 function loss<T extends Value>(

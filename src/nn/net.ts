@@ -1,5 +1,5 @@
-import { EinloomError, suggestion } from '../ir/errors.js';
-import { Traced } from '../runtime/traced.js';
+import { EinloomError, suggestion } from '../base/errors.js';
+import { Traced } from '../runtime/trace/traced.js';
 import { activationName } from './layer.js';
 import { type AttentionOptions, attention } from './layers/attention.js';
 import { dropout } from './layers/dropout.js';

@@ -1,9 +1,9 @@
 /** Optimizers, and schedules for their learning rates. */
-import { EinloomError } from '../ir/errors.js';
-import { checkCount, checkOptions } from '../ir/options.js';
-import { describeValue } from '../ir/tensor.js';
+import { EinloomError } from '../base/errors.js';
+import { checkCount, checkOptions } from '../base/options.js';
+import { describeValue } from '../base/tensor.js';
 import { add, div, expm1, mul, neg, sqrt, square, sub } from '../ops/elementwise.js';
-import type { Traced } from '../runtime/traced.js';
+import type { Traced } from '../runtime/trace/traced.js';
 
 /** The learning rate of each step, counted from 0 over all the training that a model has had with this optimizer. */
 export type Schedule = (step: number) => number;

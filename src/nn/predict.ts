@@ -1,9 +1,9 @@
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkOptions } from '../ir/options.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import { type ProgressOptions, progressReporter } from '../base/progress.js';
+import { copyOf, elementCount, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { copyOf, elementCount, type Tensor } from '../ir/tensor.js';
-import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 import { asData, emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
 import { checkIsModel, fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';

@@ -1,14 +1,15 @@
 /** Which layers predict with their whole weight, rebuilt once, in place of their own algorithm. */
-import { blockCount } from '../codegen/blocks.js';
+
+import { elementCount } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
+import { blockCount } from '../codegen/schedule/blocks.js';
 import { PORTABLE } from '../codegen/wasm/engine.js';
 import { peakBytes, planWasm } from '../codegen/wasm/generate.js';
 import type { Node } from '../ir/node.js';
 import type { Program } from '../ir/program.js';
 import { hinted, product } from '../ir/size.js';
-import { elementCount } from '../ir/tensor.js';
-import { sumOf } from '../ops/totals.js';
 import { findOrder } from '../plan/search.js';
-import { Traced } from '../runtime/traced.js';
+import { Traced } from '../runtime/trace/traced.js';
 import { isolated, nodeAt, replaceNodes } from './graph.js';
 import { applyWeight, type Layer, MAX_REBUILT } from './layer.js';
 

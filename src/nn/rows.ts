@@ -1,10 +1,20 @@
 /** Rows of a table that is a contraction, from the slices of its factors that each id picks. The table is never formed. */
-import { type Axis, groupMembers, type Index, indicesFor, indicesOf, plain, plainIndex, volume } from '../ir/axis.js';
+
 import { cast, contract, gather, range } from '../ir/build.js';
+import {
+  type Axis,
+  groupMembers,
+  type Index,
+  indicesFor,
+  indicesOf,
+  plain,
+  plainIndex,
+  volume,
+} from '../ir/index-map.js';
 import type { ContractNode, Node, Operand } from '../ir/node.js';
 import { atMost } from '../ir/size.js';
 import { gather as gatherRows } from '../ops/lookup.js';
-import { Traced } from '../runtime/traced.js';
+import { Traced } from '../runtime/trace/traced.js';
 
 /** The indices that are the digits of a row's number, if each of them picks slices and does nothing else. */
 function digitsOf({ operands, result: [rows, ...others], shape }: ContractNode): Index[] | undefined {

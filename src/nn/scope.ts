@@ -1,13 +1,13 @@
 /** Where layers declare their parameters while a model is being built. */
 
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { expanded, input } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
-import { checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../ir/tensor.js';
-import { Traced } from '../runtime/traced.js';
+import { Traced } from '../runtime/trace/traced.js';
 import type { Layer } from './layer.js';
 
 /** The value of one of a model's parameters. */

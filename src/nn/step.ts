@@ -1,18 +1,18 @@
 /** One step of training as one kernel: forward, loss, backward and optimizer, with all that changes held as state. */
 
+import type { DType } from '../base/dtype.js';
+import { EinloomError, suggestion } from '../base/errors.js';
+import { describeValue, dtypeOf } from '../base/tensor.js';
+import { addAll } from '../base/totals.js';
 import { gradientsOf } from '../ir/autodiff.js';
 import { cast, expanded, input } from '../ir/build.js';
-import type { DType } from '../ir/dtype.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
 import type { InputNode, Node } from '../ir/node.js';
 import type { Named, Program } from '../ir/program.js';
 import { formatShape } from '../ir/size.js';
-import { describeValue, dtypeOf } from '../ir/tensor.js';
 import { add, div, maximum, mul, sqrt, square } from '../ops/elementwise.js';
 import { norm } from '../ops/reduce.js';
-import { addAll } from '../ops/totals.js';
-import { declareAll } from '../runtime/trace.js';
-import { Traced } from '../runtime/traced.js';
+import { declareAll } from '../runtime/trace/trace.js';
+import { Traced } from '../runtime/trace/traced.js';
 import type { Data } from './batches.js';
 import { instantiate } from './graph.js';
 import type { Gradients, StepExtension, Traces } from './hook.js';

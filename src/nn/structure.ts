@@ -1,9 +1,10 @@
 /** How the weight of a dense, convolution or embedding layer is made of parameters. A family of layers is one of these. */
-import type { Tensor } from '../ir/tensor.js';
+
+import type { ProgressOptions } from '../base/progress.js';
+import type { Tensor } from '../base/tensor.js';
 import type { ConvOptions } from '../ops/conv.js';
 import { randomNormal } from '../ops/random.js';
-import type { ProgressOptions } from '../runtime/progress.js';
-import type { Traced } from '../runtime/traced.js';
+import type { Traced } from '../runtime/trace/traced.js';
 import type { Parameter, Scope } from './scope.js';
 
 export type LayerKind = 'dense' | 'conv' | 'embedding';

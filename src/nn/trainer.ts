@@ -1,7 +1,7 @@
 /** The kernels of one call of `fit`, and its steps. */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
+import { describeValue, type Tensor } from '../base/tensor.js';
 import { inputsOf, type Program } from '../ir/program.js';
-import { describeValue, type Tensor } from '../ir/tensor.js';
 import { compileProgram } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from './batches.js';

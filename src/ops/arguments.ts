@@ -1,11 +1,11 @@
 /** What all ops do with their arguments: options, axes and sizes. */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
+import { checkOptions } from '../base/options.js';
+import { describeValue } from '../base/tensor.js';
 import type { Node } from '../ir/node.js';
-import { checkOptions } from '../ir/options.js';
 import { formatShape, formatSize, isOpen, monomials, plus, quotient, type Size, sameSize } from '../ir/size.js';
-import { describeValue } from '../ir/tensor.js';
-import { nodesFor, type Value } from '../runtime/lift.js';
-import { Traced } from '../runtime/traced.js';
+import { nodesFor, type Value } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 
 /** One axis or several. A negative one counts from the end. */
 export type Axes = number | readonly number[];

@@ -1,6 +1,7 @@
 /** NumPy's broadcasting, as index maps. */
-import { type Axis, affine, type Index, indicesFor, plain } from '../ir/axis.js';
+
 import { contract, view } from '../ir/build.js';
+import { type Axis, affine, type Index, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { type Size, sameShape } from '../ir/size.js';
 import { checkSameSize, type Place } from './arguments.js';

@@ -1,13 +1,14 @@
 /** Complex tensors are real ones with a last axis of size 2: the real part, then the imaginary. */
-import { type Axis, type Index, indicesFor, plain, plainIndex } from '../ir/axis.js';
+
+import { type FloatType, promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { elementCount } from '../base/tensor.js';
 import { constant, contract, input } from '../ir/build.js';
-import { type FloatType, promote } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { type Axis, type Index, indicesFor, plain, plainIndex } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { formatShape, type Size } from '../ir/size.js';
-import { elementCount } from '../ir/tensor.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 
 /** An index over the two parts of a number. */
 export const part = (): Index => ({ name: 'part', size: 2 });

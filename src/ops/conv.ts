@@ -1,10 +1,11 @@
 /** Convolution and its adjoint: one contraction, with the input and the result exchanged. */
-import { type Axis, group, plain } from '../ir/axis.js';
+
+import { EinloomError } from '../base/errors.js';
 import { contract } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
+import { type Axis, group, plain } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { formatSize, quotient, type Size, sameSize, times } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { checkRank, checkSameSize, describePlace, fixedSize, keyFor, whole } from './arguments.js';
 import {
   counts,

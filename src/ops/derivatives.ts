@@ -1,15 +1,15 @@
 /** Derivatives of traced values, and of functions. */
 
+import { type DType, isStoredType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor } from '../base/foreign.js';
+import { checkTensor, describeValue } from '../base/tensor.js';
 import * as autodiff from '../ir/autodiff.js';
 import { input, withChildren } from '../ir/build.js';
-import { type DType, isStoredType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor } from '../ir/foreign.js';
 import { childrenOf, type Node } from '../ir/node.js';
 import { postOrder } from '../ir/program.js';
-import { checkTensor, describeValue } from '../ir/tensor.js';
-import { apply, isTracing, nodesFor, type Result, type Value } from '../runtime/lift.js';
-import { Traced } from '../runtime/traced.js';
+import { apply, isTracing, nodesFor, type Result, type Value } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 
 /** One value, a list or a record. */
 export type Tree<T = Value> = T | readonly T[] | { readonly [name: string]: T };

@@ -1,15 +1,16 @@
-import type { Planner } from '../codegen/order.js';
-import { ARRAYS, BYTES, type FloatType, isStoredType, promote } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { BoundedCache } from '../base/cache.js';
+import { ARRAYS, BYTES, type FloatType, isStoredType, promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { checkChoice, checkOptions } from '../base/options.js';
+import { checkTensor, elementCount, type Tensor } from '../base/tensor.js';
+import { formatBytes } from '../base/units.js';
+import type { Planner } from '../codegen/order/order.js';
 import type { Node } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
-import { checkChoice, checkOptions } from '../ir/options.js';
 import { formatShape } from '../ir/size.js';
-import { checkTensor, elementCount, type Tensor } from '../ir/tensor.js';
-import { formatBytes } from '../ir/units.js';
 import { findOrder, followPath } from '../plan/search.js';
-import { BoundedCache } from '../runtime/cache.js';
-import { type Job, problemOf } from '../runtime/contraction.js';
+import { type Job, problemOf } from '../runtime/slices/contraction.js';
+import { canSlice } from '../runtime/slices/local.js';
 import {
   applyWith,
   expand,
@@ -19,9 +20,8 @@ import {
   nativeValues,
   type Result,
   type Value,
-} from '../runtime/lift.js';
-import { canSlice } from '../runtime/slices.js';
-import { Traced } from '../runtime/traced.js';
+} from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
 import { EINSUM_OPTIONS, type Plan, type PlanOptions, plan } from './plan.js';
 

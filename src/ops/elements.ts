@@ -1,9 +1,9 @@
 /** Argument checks for the functions that make and read tensors. */
 
-import { type DType, isStoredType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { asTensor, type TensorLike } from '../ir/foreign.js';
-import { allocate, checkShape, checkTensor, describeValue, type Tensor } from '../ir/tensor.js';
+import { type DType, isStoredType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { asTensor, type TensorLike } from '../base/foreign.js';
+import { allocate, checkShape, checkTensor, describeValue, type Tensor } from '../base/tensor.js';
 
 /** A tensor whose `data` is the array that holds `D`. */
 export type TensorOf<D extends DType> = Tensor<{ f32: Float32Array; f64: Float64Array; i32: Int32Array }[D]>;

@@ -1,10 +1,11 @@
 /** Elementwise ops. They broadcast as in NumPy, and take numbers as well as tensors. */
+
+import { type DType, promote } from '../base/dtype.js';
 import { cast as castNode, map } from '../ir/build.js';
-import { type DType, promote } from '../ir/dtype.js';
 import { FUNCTIONS, type FunctionName } from '../ir/functions.js';
 import { isView, type Node } from '../ir/node.js';
 import { sameShape } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { refuse } from './arguments.js';
 import { broadcastAll, broadcastProduct } from './broadcast.js';
 

@@ -1,7 +1,7 @@
-import type { TensorLike } from '../ir/foreign.js';
-import { checkCount, checkOptions } from '../ir/options.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkCount, checkOptions } from '../base/options.js';
+import { elementCount, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { elementCount, type Tensor } from '../ir/tensor.js';
 import { readPlainTensor } from './elements.js';
 
 /** The options of `format`. */

@@ -1,4 +1,4 @@
-import type { Traced } from '../runtime/traced.js';
+import type { Traced } from '../runtime/trace/traced.js';
 import { equal } from './elementwise.js';
 import { iota } from './rearrange.js';
 import { reshape } from './reshape.js';

@@ -3,7 +3,7 @@ import { cast } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
 import { sumOfPieces } from '../ir/pieces.js';
 import { plus, type Size } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, checkOperands, checkRank, checkSameSize, keyFor } from './arguments.js';
 import { reshaped } from './reshape.js';
 

@@ -1,10 +1,11 @@
 /** Ops whose positions are data. */
-import { indicesFor, plain } from '../ir/axis.js';
+
+import { EinloomError } from '../base/errors.js';
 import { gather as gatherNode, scatter } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
+import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node, Subscript } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, wholeOrOpen } from './arguments.js';
 import type { AxisOptions } from './join.js';
 

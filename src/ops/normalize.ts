@@ -1,8 +1,9 @@
 /** Ops that rescale a tensor along some axes and keep its shape. */
+
+import { checkFlag } from '../base/options.js';
 import { map } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
-import { checkFlag } from '../ir/options.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { type Axes, keyFor, nonNegative } from './arguments.js';
 import { Reduction } from './reduction.js';
 

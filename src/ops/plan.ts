@@ -1,18 +1,18 @@
-import { formatSteps, reportOrder } from '../codegen/order-report.js';
-import { type DType, type FloatType, promote } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
+import { type DType, type FloatType, promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkChoice, checkCount, checkOptions } from '../base/options.js';
+import { type ProgressOptions, progressReporter } from '../base/progress.js';
+import { checkShape, copyOf, describeValue, dtypeOf, type Tensor } from '../base/tensor.js';
+import { formatBytes, formatCount } from '../base/units.js';
+import { formatSteps, reportOrder } from '../codegen/explain/order-report.js';
 import type { Expression } from '../ir/notation/einsum.js';
-import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { checkShape, copyOf, describeValue, dtypeOf, type Tensor } from '../ir/tensor.js';
-import { formatBytes, formatCount } from '../ir/units.js';
 import { multiplyAddsOf, type Objective, type Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
 import { findOrder, orderFromPath } from '../plan/search.js';
-import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/contraction.js';
-import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
-import { blockShape, canSlice } from '../runtime/slices.js';
+import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/slices/contraction.js';
+import { blockShape, canSlice } from '../runtime/slices/local.js';
 import { readPlainTensor } from './elements.js';
 
 /** The options of `plan`. */

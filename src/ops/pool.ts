@@ -1,11 +1,11 @@
 /** Pooling over the spatial axes of `[batch, ...spatial, channels]`. */
 
-import { indicesFor, isStrided, plain } from '../ir/axis.js';
+import type { DType } from '../base/dtype.js';
+import { checkFlag } from '../base/options.js';
 import { contract, filled, map, view } from '../ir/build.js';
-import type { DType } from '../ir/dtype.js';
+import { indicesFor, isStrided, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { checkFlag } from '../ir/options.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { checkRank, keyFor } from './arguments.js';
 import { Reduction, toFloat } from './reduction.js';
 import { counts, slideOver, WINDOW_OPTIONS, type WindowOptions, windowsFor } from './window.js';

@@ -1,8 +1,9 @@
 /** Products of tensors. Each is one contraction, so inside a trace it merges with those that use it. */
-import { group, type Index, indicesFor, plain, volume } from '../ir/axis.js';
+
 import { contract } from '../ir/build.js';
+import { group, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import {
   type Axes,
   axesOf,

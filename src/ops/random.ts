@@ -1,8 +1,8 @@
-import type { DType, FloatType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import { checkOptions } from '../ir/options.js';
-import { createRandom } from '../ir/random.js';
-import { describeValue } from '../ir/tensor.js';
+import type { DType, FloatType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { checkOptions } from '../base/options.js';
+import { createRandom } from '../base/random.js';
+import { describeValue } from '../base/tensor.js';
 import { blank, type TensorOf, type TensorOptions } from './elements.js';
 
 interface RandomOptions<D extends DType> extends TensorOptions<D> {

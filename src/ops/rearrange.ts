@@ -1,12 +1,13 @@
 /** Ops that move elements. Each is an index map, which whatever uses the result reads through. */
-import { type Axis, affine, type Index, indicesFor, plain } from '../ir/axis.js';
+
+import { EinloomError } from '../base/errors.js';
+import { checkChoice, checkOptions } from '../base/options.js';
 import { range, view } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
+import { type Axis, affine, type Index, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { checkChoice, checkOptions } from '../ir/options.js';
 import { atMost, formatShape, minus, plus, product, type Size, sameSize } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
-import { Traced } from '../runtime/traced.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 import {
   type Axes,
   axesOf,

@@ -1,13 +1,13 @@
 /** Ops that remove axes. */
 
-import { group, volume } from '../ir/axis.js';
+import { promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { checkFlag } from '../base/options.js';
 import { cast, map, range, view } from '../ir/build.js';
-import { promote } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { group, volume } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { checkFlag } from '../ir/options.js';
 import { atMost, formatShape } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { type Axes, keyFor, nonNegative, refuse } from './arguments.js';
 import { Reduction } from './reduction.js';
 

@@ -1,8 +1,9 @@
 /** A tensor's axes, split into those that are reduced and those that are kept. */
-import { affine, type Index, indicesFor, plain, volume } from '../ir/axis.js';
+
+import { type FloatType, promote } from '../base/dtype.js';
 import { cast, contract, filled, map, reduce, view } from '../ir/build.js';
-import { type FloatType, promote } from '../ir/dtype.js';
 import { FUNCTIONS } from '../ir/functions.js';
+import { affine, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
 import { type Axes, axesOf } from './arguments.js';

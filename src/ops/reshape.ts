@@ -1,11 +1,12 @@
 /** A reshape as index maps, so that a contraction can read through it. */
-import { group, type Index, indicesFor, plain } from '../ir/axis.js';
+
+import type { DType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
 import { contract, filled, view } from '../ir/build.js';
-import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { group, type Index, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, formatSize, product, quotient, type Size, sameShape, sameSize } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { isList, keyFor, refuse, tracedIfOpen, wholeOrOpen } from './arguments.js';
 
 /** Cuts two shapes of one volume into the same factors, and gives those of each axis. Nothing for 6x4 and 4x6. */

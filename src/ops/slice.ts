@@ -1,6 +1,6 @@
 /** Python's slices, as index maps. */
 import { minus, plus, type Size } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import {
   type Axes,
   axesOf,

@@ -1,13 +1,13 @@
 /** Sparse matrices, and their product with dense ones. */
 
-import { indicesFor, plain } from '../ir/axis.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { allocate, checkShape, type Tensor } from '../base/tensor.js';
 import { contract, gather, scatter } from '../ir/build.js';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
+import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { allocate, checkShape, type Tensor } from '../ir/tensor.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { checkRank, describePlace } from './arguments.js';
 import { readPlainTensor } from './elements.js';
 

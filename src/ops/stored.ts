@@ -1,10 +1,10 @@
 /** Encodes weights in the compact types that kernels read. */
 
-import { ARRAYS, arrayLength, BYTES, isPacked, type StoredType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkChoice } from '../ir/options.js';
-import type { StoredTensor } from '../ir/tensor.js';
+import { ARRAYS, arrayLength, BYTES, isPacked, type StoredType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkChoice } from '../base/options.js';
+import type { StoredTensor } from '../base/tensor.js';
 import { readPlainTensor } from './elements.js';
 
 function roundToEven(value: number): number {

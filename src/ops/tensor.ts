@@ -1,9 +1,9 @@
-import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkOptions } from '../ir/options.js';
+import type { DType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import { checkShape, describeValue, dtypeOf, elementCount, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { checkShape, describeValue, dtypeOf, elementCount, type Tensor } from '../ir/tensor.js';
 import { blank, checkElement, readPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
 
 type IntegerArray =

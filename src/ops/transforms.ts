@@ -1,12 +1,13 @@
 /** Walsh-Hadamard and Fourier transforms, as networks of small dense factors. A complex number is a last axis of size 2. */
+
+import { type FloatType, promote } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
 import { vjp } from '../ir/autodiff.js';
-import { group, type Index, indicesFor, plain, volume } from '../ir/axis.js';
 import { cast, constant, contract, input, map, view } from '../ir/build.js';
-import { type FloatType, promote } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
+import { group, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/lift.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, describePlace, fixedSize, keyFor, whole } from './arguments.js';
 import { checkComplex, complexProduct, part, rotations } from './complex.js';
 

@@ -1,6 +1,7 @@
 /** The geometry of a window that slides over the spatial axes of `[batch, ...spatial, channels]`. */
-import { type Axis, affine, type Index } from '../ir/axis.js';
-import { EinloomError } from '../ir/errors.js';
+
+import { EinloomError } from '../base/errors.js';
+import { type Axis, affine, type Index } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { hinted, minus, plus, type Size, times } from '../ir/size.js';
 import { describePlace, type Padding, type Place, paddingPairs, perAxis, refuse, stepsIn, whole } from './arguments.js';

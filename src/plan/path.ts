@@ -1,5 +1,5 @@
 /** Orders as the paths of NumPy and opt_einsum. */
-import { EinloomError } from '../ir/errors.js';
+import { EinloomError } from '../base/errors.js';
 import { UNLIMITED } from './deadline.js';
 import { Forest, problemOf } from './forest.js';
 import { searchGreedy } from './greedy.js';

@@ -1,7 +1,7 @@
 /** Chooses the search for a network, and how much effort it gets. */
 
-import { EinloomError } from '../ir/errors.js';
-import { createRandom } from '../ir/random.js';
+import { EinloomError } from '../base/errors.js';
+import { createRandom } from '../base/random.js';
 import { type TimeLeft, withDeadline, withReserve } from './deadline.js';
 import { Forest, type Problem, problemOf } from './forest.js';
 import { searchGreedy } from './greedy.js';

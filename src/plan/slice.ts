@@ -1,5 +1,5 @@
 /** Slicing: cuts labels into blocks, so that a contraction runs as many small ones that each fit in memory. */
-import { createRandom } from '../ir/random.js';
+import { createRandom } from '../base/random.js';
 import { UNLIMITED } from './deadline.js';
 import { type Forest, problemOf } from './forest.js';
 import { sizeOf } from './labels.js';

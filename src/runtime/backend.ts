@@ -1,4 +1,4 @@
-import type { StoredTensor, TensorData } from '../ir/tensor.js';
+import type { StoredTensor, TensorData } from '../base/tensor.js';
 
 export type Data = TensorData | StoredTensor['data'];
 

@@ -1,11 +1,9 @@
 /** Checks what a caller passes against what a program declares, in the caller's own names. */
 
-import { ARRAYS, isStoredType } from '../ir/dtype.js';
-import { alternatives, EinloomError } from '../ir/errors.js';
-import { asTarget, asTensor } from '../ir/foreign.js';
-import { checkLimit } from '../ir/limits.js';
-import type { Port, Signature } from '../ir/signature.js';
-import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
+import { ARRAYS, isStoredType } from '../base/dtype.js';
+import { alternatives, EinloomError } from '../base/errors.js';
+import { asTarget, asTensor } from '../base/foreign.js';
+import { checkLimit } from '../base/limits.js';
 import {
   checkTensor,
   copyData,
@@ -15,7 +13,9 @@ import {
   isForeign,
   type StoredTensor,
   type Tensor,
-} from '../ir/tensor.js';
+} from '../base/tensor.js';
+import type { Port, Signature } from '../ir/signature.js';
+import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
 import type { Data, Dims } from './backend.js';
 
 export type Values = Readonly<Record<string, unknown>>;

@@ -1,11 +1,11 @@
 /** The compiled kernel that users hold. It checks all that it is given, and leaves the work to a back end. */
 
-import type { DType } from '../ir/dtype.js';
-import { EinloomError } from '../ir/errors.js';
-import type { TensorLike } from '../ir/foreign.js';
-import { checkOptions } from '../ir/options.js';
+import type { DType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
+import { checkOptions } from '../base/options.js';
+import { allocate, type StoredTensor, type Tensor } from '../base/tensor.js';
 import type { Port, Signature } from '../ir/signature.js';
-import { allocate, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import type { Executable, HostExecutable, Threads } from './backend.js';
 import {
   checkData,

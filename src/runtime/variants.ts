@@ -3,13 +3,14 @@
  * for other hints. Each serves every size, so the choice among them changes only cost and rounding. The active one holds
  * the state, and the params are kept here to be bound to the others.
  */
-import type { Planner } from '../codegen/order.js';
-import { type OrderCost, orderCostOf } from '../codegen/order-cost.js';
-import { EinloomError } from '../ir/errors.js';
+
+import { EinloomError } from '../base/errors.js';
+import { copyData, type TensorData } from '../base/tensor.js';
+import { type OrderCost, orderCostOf } from '../codegen/order/cost.js';
+import type { Planner } from '../codegen/order/order.js';
 import type { Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
 import { type OpenDim, openDimsOf, openSize } from '../ir/size.js';
-import { copyData, type TensorData } from '../ir/tensor.js';
 import type { Data, Dims, Executable, HostExecutable, Threads } from './backend.js';
 import type { WasmExecutable } from './wasm/executable.js';
 import type { GpuExecutable, GpuRunner } from './webgpu/executable.js';

@@ -1,8 +1,8 @@
 /** fast-check arbitraries for tensors and for networks. */
 import fc from 'fast-check';
-import { ARRAYS, type DType, type FloatType } from '../ir/dtype.js';
-import { checkChoice, checkCount, checkOptions } from '../ir/options.js';
-import { checkShape, elementCount, type Tensor } from '../ir/tensor.js';
+import { ARRAYS, type DType, type FloatType } from '../base/dtype.js';
+import { checkChoice, checkCount, checkOptions } from '../base/options.js';
+import { checkShape, elementCount, type Tensor } from '../base/tensor.js';
 import { type Sketch, specOf } from './sketch.js';
 
 /** The options of `tensors`. */

@@ -1,11 +1,12 @@
 /** Compares the results of one run with the reference interpreter's. */
+
+import { createRandom } from '../base/random.js';
+import type { Tensor } from '../base/tensor.js';
 import { childrenOf, isView, type Node } from '../ir/node.js';
 import { nodesOf, type Program, postOrder } from '../ir/program.js';
-import { createRandom } from '../ir/random.js';
 import { formatShape, rowMajorStrides, sameShape } from '../ir/size.js';
-import type { Tensor } from '../ir/tensor.js';
 import type { Dims } from '../runtime/backend.js';
-import { interpret } from '../runtime/reference.js';
+import { interpret } from '../runtime/reference/interpret.js';
 import type { Samples } from './samples.js';
 
 /** A program with the values that it was run on. */

@@ -1,17 +1,18 @@
 /** Checks gradients against finite differences, in f64. */
+
+import { EinloomError, suggestion } from '../base/errors.js';
+import { checkOptions } from '../base/options.js';
+import { createRandom } from '../base/random.js';
+import type { Tensor } from '../base/tensor.js';
 import { vjp } from '../ir/autodiff.js';
 import { input } from '../ir/build.js';
-import { EinloomError, suggestion } from '../ir/errors.js';
 import type { InputNode, Node } from '../ir/node.js';
 import { parseSpec } from '../ir/notation/spec.js';
-import { checkOptions } from '../ir/options.js';
 import { type Named, nodesOf, type Program, rewrite } from '../ir/program.js';
-import { createRandom } from '../ir/random.js';
 import { sameShape } from '../ir/size.js';
-import type { Tensor } from '../ir/tensor.js';
 import type { Dims } from '../runtime/backend.js';
 import { compileProgram } from '../runtime/compile.js';
-import { interpret } from '../runtime/reference.js';
+import { interpret } from '../runtime/reference/interpret.js';
 import { type Case, CHECK_OPTIONS, type CheckOptions, checkAll, type Specs } from './property.js';
 import { type Samples, samplesFor, sampleValues } from './samples.js';
 

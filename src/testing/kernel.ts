@@ -1,5 +1,5 @@
 /** Checks a kernel against the reference interpreter. */
-import { checkOptions } from '../ir/options.js';
+import { checkOptions } from '../base/options.js';
 import { type CompileOptions, checkCompileOptions, compile } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { deviceFor } from '../runtime/webgpu/device.js';

@@ -1,14 +1,14 @@
 /** Runs a check on many cases of a spec, and reports the smallest case that fails. */
 import fc from 'fast-check';
+import { EinloomError } from '../base/errors.js';
+import { checkCount } from '../base/options.js';
+import { type ProgressOptions, progressReporter } from '../base/progress.js';
 import { doubtfulSizesOf } from '../ir/dims.js';
-import { EinloomError } from '../ir/errors.js';
 import { type Token, tokenize } from '../ir/notation/lexer.js';
 import { parseSpec } from '../ir/notation/spec.js';
-import { checkCount } from '../ir/options.js';
 import type { Program } from '../ir/program.js';
 import { evaluate, openDimsOf } from '../ir/size.js';
 import type { Dims } from '../runtime/backend.js';
-import { type ProgressOptions, progressReporter } from '../runtime/progress.js';
 
 /** One spec, which is tried at its own sizes and at smaller ones; or many, such as `networks()`. */
 export type Specs = string | fc.Arbitrary<string>;

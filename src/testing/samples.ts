@@ -1,10 +1,10 @@
 /** Seeded values for the inputs, params and state of a program. */
-import { type DType, isStoredType } from '../ir/dtype.js';
+import { type DType, isStoredType } from '../base/dtype.js';
+import { createRandom } from '../base/random.js';
+import { allocate, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { childrenOf, type InputNode, isLookup, type Node } from '../ir/node.js';
 import { nodesOf, type Program, postOrder } from '../ir/program.js';
-import { createRandom } from '../ir/random.js';
 import { evaluate } from '../ir/size.js';
-import { allocate, type StoredTensor, type Tensor } from '../ir/tensor.js';
 import { toStored } from '../ops/stored.js';
 import type { Dims } from '../runtime/backend.js';
 import { shapeAt } from '../runtime/checks.js';

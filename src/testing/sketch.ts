@@ -1,5 +1,5 @@
 /** Writes a spec from small numbers. Any numbers give a valid spec, and smaller ones a simpler, so that it shrinks. */
-import type { FloatType } from '../ir/dtype.js';
+import type { FloatType } from '../base/dtype.js';
 
 interface AxisSketch {
   readonly index: number;

@@ -7,7 +7,7 @@ import { launch, NO_BROWSER, serve } from '../../scripts/browser.js';
 import { standaloneFiles } from '../../src/codegen/standalone/module.js';
 import { compile, randomNormal } from '../../src/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
-import { buildModule } from '../../src/runtime/ahead-of-time.js';
+import { buildModule } from '../../src/runtime/standalone/build.js';
 import { describeUnless } from '../support/gpu.js';
 import { expectClose } from '../support/tensors.js';
 

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { zipSync } from 'fflate';
 import { expect, test } from 'vitest';
 import { writeNpy } from '../../src/io/index.js';
-import { decodeOnnx, encodeOnnx } from '../../src/io/onnx/file.js';
+import { decodeOnnx, encodeOnnx } from '../../src/onnx/file.js';
 import { classifier, random } from '../compress/onnx/models.js';
 import { fixture } from '../io/support.js';
 import { Folder } from './support.js';

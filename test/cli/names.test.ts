@@ -8,7 +8,7 @@ import { compile, dim, einsum, mul, ones, tensor, toArray } from '../../src/inde
 import { readModel, readNpy, readNpz, writeModel, writeNpz } from '../../src/io/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { createModel, fit, lowRankWeight, predict, restructure, squaredError } from '../../src/nn/index.js';
-import { buildModule } from '../../src/runtime/ahead-of-time.js';
+import { buildModule } from '../../src/runtime/standalone/build.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
 import { expectClose, noise } from '../support/tensors.js';
 import { Folder, ROOT } from './support.js';

@@ -1,5 +1,6 @@
 /** Runs one primitive as a WebAssembly module, and measures its distance from the scalar oracle. */
 
+import type { FloatType } from '../../src/base/dtype.js';
 import { applyOp } from '../../src/codegen/wasm/elementwise.js';
 import { I32, i32 } from '../../src/codegen/wasm/encoding.js';
 import { FunctionBuilder } from '../../src/codegen/wasm/function.js';
@@ -7,7 +8,6 @@ import { FORMAT } from '../../src/codegen/wasm/math/common.js';
 import { MATH } from '../../src/codegen/wasm/math/library.js';
 import { ModuleBuilder } from '../../src/codegen/wasm/module.js';
 import { Floats, v128 } from '../../src/codegen/wasm/simd.js';
-import type { FloatType } from '../../src/ir/dtype.js';
 import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
 import { CASTS, FUNCTIONS } from '../../src/runtime/reference/scalar.js';
 

@@ -1,12 +1,12 @@
 /** Compiling a program does not change its answer, whatever its inputs hold. */
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { formatStage } from '../../src/codegen/inspect.js';
+import { createRandom } from '../../src/base/random.js';
+import { formatStage } from '../../src/codegen/explain/inspect.js';
 import { observePasses } from '../../src/codegen/stages.js';
 import * as e from '../../src/index.js';
 import { contract, input, map } from '../../src/ir/build.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
-import { createRandom } from '../../src/ir/random.js';
 import { verify } from '../../src/ir/verify.js';
 import { cases } from '../support/effort.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';

@@ -1,5 +1,5 @@
 import { pathToFileURL } from 'node:url';
-import { relativeError } from '../../src/compress/report.js';
+import { relativeError } from '../../src/compress/steps/report.js';
 import { add, argmax, avgPool, dim, mul, randomNormal, relu, reshape, tensor } from '../../src/index.js';
 import { readModel, writeModel } from '../../src/io/index.js';
 import { createModel, predict } from '../../src/nn/index.js';

@@ -25,7 +25,7 @@ import {
 } from '../../src/index.js';
 import { readTensors, writeSafetensors } from '../../src/io/index.js';
 import { findOrder } from '../../src/plan/search.js';
-import { trace } from '../../src/runtime/trace.js';
+import { trace } from '../../src/runtime/trace/trace.js';
 import { hostEngine } from '../../src/runtime/wasm/features.js';
 import { distance, random, randomFactors, refusal } from './helpers.js';
 

@@ -17,7 +17,7 @@ import {
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';
 import { fit, lowRankWeight, predict, restructure } from '../../src/nn/index.js';
-import { buildModule } from '../../src/runtime/ahead-of-time.js';
+import { buildModule } from '../../src/runtime/standalone/build.js';
 import { open } from '../../src/runtime/standalone/source.js';
 import { DATA, fixture, pattern, TRAINING } from '../fixtures/cases.js';
 import { expectClose } from '../support/tensors.js';

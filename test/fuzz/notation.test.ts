@@ -1,13 +1,13 @@
 import { expect, test } from 'vitest';
 import { compile, einsum, plan } from '../../src/index.js';
-import { indicesOf, volume } from '../../src/ir/axis.js';
 import { input } from '../../src/ir/build.js';
+import { indicesOf, volume } from '../../src/ir/index-map.js';
 import { buildEinsum } from '../../src/ir/notation/einsum.js';
 import { printSpec } from '../../src/ir/notation/print.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { nodesOf } from '../../src/ir/program.js';
 import { hinted, product } from '../../src/ir/size.js';
-import { buildModule } from '../../src/runtime/ahead-of-time.js';
+import { buildModule } from '../../src/runtime/standalone/build.js';
 import { comparerFor } from '../../src/testing/compare.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
 import { fixture, pattern } from '../fixtures/cases.js';

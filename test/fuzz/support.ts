@@ -1,8 +1,8 @@
 /** Seeded mutations of valid input. For a long search: FC_SEED=7 FUZZ_SCALE=100 npx vitest run test/fuzz --testTimeout 0 */
 import { expect } from 'vitest';
+import { createRandom } from '../../src/base/random.js';
+import { checkTensor } from '../../src/base/tensor.js';
 import { EinloomError } from '../../src/index.js';
-import { createRandom } from '../../src/ir/random.js';
-import { checkTensor } from '../../src/ir/tensor.js';
 
 export class Dice {
   private readonly random: () => number;

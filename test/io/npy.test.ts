@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { EinloomError } from '../../src/base/errors.js';
+import { checkTensor } from '../../src/base/tensor.js';
 import { readNpy, writeNpy } from '../../src/io/npy.js';
-import { EinloomError } from '../../src/ir/errors.js';
-import { checkTensor } from '../../src/ir/tensor.js';
 import { randomUniform } from '../../src/ops/random.js';
 import { fixture } from './support.js';
 

@@ -1,10 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { LIMITS } from '../../src/base/limits.js';
+import { formatCount } from '../../src/base/units.js';
 import { add, compile, conv, dim, einsum, ones, sum, tensor, toArray } from '../../src/index.js';
-import { LIMITS } from '../../src/ir/limits.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { postOrder } from '../../src/ir/program.js';
-import { formatCount } from '../../src/ir/units.js';
 import { expectRefusal } from '../support/tensors.js';
 import { errorOf, runSpec } from './support.js';
 

@@ -1,12 +1,12 @@
-import { ARRAYS } from '../../src/ir/dtype.js';
-import { EinloomError } from '../../src/ir/errors.js';
+import { ARRAYS } from '../../src/base/dtype.js';
+import { EinloomError } from '../../src/base/errors.js';
+import { createRandom } from '../../src/base/random.js';
+import type { Tensor } from '../../src/base/tensor.js';
 import type { InputNode, Node } from '../../src/ir/node.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import type { Program } from '../../src/ir/program.js';
-import { createRandom } from '../../src/ir/random.js';
 import { hinted, openDimsOf } from '../../src/ir/size.js';
-import type { Tensor } from '../../src/ir/tensor.js';
-import { interpret } from '../../src/runtime/reference.js';
+import { interpret } from '../../src/runtime/reference/interpret.js';
 
 export type Data = Map<string, ArrayLike<number>>;
 

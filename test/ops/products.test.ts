@@ -17,7 +17,7 @@ import {
   type Value,
 } from '../../src/index.js';
 import { findOrder } from '../../src/plan/search.js';
-import { trace } from '../../src/runtime/trace.js';
+import { trace } from '../../src/runtime/trace/trace.js';
 import { hostEngine } from '../../src/runtime/wasm/features.js';
 import { check, expectRefusal, type Op, random, read, sumOver, tabulate } from './harness.js';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { createRandom } from '../../src/ir/random.js';
+import { createRandom } from '../../src/base/random.js';
 import { randomNormal, randomUniform } from '../../src/ops/random.js';
 
 const mean = (values: Iterable<number>) => [...values].reduce((sum, value) => sum + value) / [...values].length;

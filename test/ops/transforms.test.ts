@@ -5,7 +5,7 @@ import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
 import { planWasm } from '../../src/codegen/wasm/generate.js';
 import * as e from '../../src/index.js';
 import { findOrder } from '../../src/plan/search.js';
-import { trace } from '../../src/runtime/trace.js';
+import { trace } from '../../src/runtime/trace/trace.js';
 
 const random = (shape, seed = 1) => e.randomNormal(shape, { seed, dtype: 'f64' });
 const worst = (a, b) =>

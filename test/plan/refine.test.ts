@@ -1,5 +1,5 @@
 import { afterEach, describe, expect, it, vi } from 'vitest';
-import { createRandom } from '../../src/ir/random.js';
+import { createRandom } from '../../src/base/random.js';
 import { anneal } from '../../src/plan/anneal.js';
 import { UNLIMITED } from '../../src/plan/deadline.js';
 import { Forest, problemOf } from '../../src/plan/forest.js';

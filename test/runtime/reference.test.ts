@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { affine, group, type Index, plain } from '../../src/ir/axis.js';
+import type { StoredType } from '../../src/base/dtype.js';
+import { elementCount, type StoredTensor, type Tensor } from '../../src/base/tensor.js';
 import { cast, constant, contract, gather, input, map, range, reduce, scatter, view } from '../../src/ir/build.js';
-import type { StoredType } from '../../src/ir/dtype.js';
+import { affine, group, type Index, plain } from '../../src/ir/index-map.js';
 import type { Node } from '../../src/ir/node.js';
 import { openSize } from '../../src/ir/size.js';
-import { elementCount, type StoredTensor, type Tensor } from '../../src/ir/tensor.js';
+import { interpret } from '../../src/runtime/reference/interpret.js';
 import { erf } from '../../src/runtime/reference/scalar.js';
-import { interpret } from '../../src/runtime/reference.js';
 
 function run(node: Node, values: Record<string, Tensor | StoredTensor> = {}, dims: Record<string, number> = {}) {
   const program = { inputs: [], outputs: [{ name: 'y', node }], updates: [] };

@@ -1,5 +1,5 @@
 /** What a program costs, counted from its plan. */
-import { multiplyAddsPerRun, workOf } from '../../src/codegen/kernel.js';
+import { multiplyAddsPerRun, workOf } from '../../src/codegen/loop-nest.js';
 import { PORTABLE } from '../../src/codegen/wasm/engine.js';
 import { peakBytes, planWasm } from '../../src/codegen/wasm/generate.js';
 import { findOrder } from '../../src/plan/search.js';

@@ -1,8 +1,8 @@
 /** The TypeScript declarations of a generated module. */
-import { ARRAYS, isStoredType } from '../../ir/dtype.js';
+import { ARRAYS, isStoredType } from '../../base/dtype.js';
 import type { Port, Signature } from '../../ir/signature.js';
 import { formatShape } from '../../ir/size.js';
-import { asComment } from '../formula.js';
+import { asComment } from '../explain/formula.js';
 
 export type Flavour = 'wasm' | 'threads' | 'webgpu';
 

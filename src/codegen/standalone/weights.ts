@@ -1,7 +1,7 @@
 /** A module's weights file: the data of each param in turn, each from a multiple of 8 bytes. */
-import { ARRAYS, BYTES, isStoredType } from '../../ir/dtype.js';
+import { ARRAYS, BYTES, isStoredType } from '../../base/dtype.js';
+import { elementCount, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import type { Port } from '../../ir/signature.js';
-import { elementCount, type StoredTensor, type Tensor } from '../../ir/tensor.js';
 
 function layout(ports: readonly Port[]): { starts: number[]; sizes: number[]; total: number } {
   const sizes = ports.map(({ shape, dtype }) => Math.ceil(elementCount(shape as number[]) * BYTES[dtype]));

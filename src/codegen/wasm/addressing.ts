@@ -1,9 +1,10 @@
 /** Turns an access, at one point of a tile, into a pointer. */
-import { type Axis, type Index, span } from '../../ir/axis.js';
-import { BYTES, isPacked } from '../../ir/dtype.js';
+
+import { BYTES, isPacked } from '../../base/dtype.js';
+import { type Axis, type Index, span } from '../../ir/index-map.js';
 import { atMost, plus, type Size, times } from '../../ir/size.js';
-import { type Access, type Buffer, isAccess, lookupSite } from '../kernel.js';
-import type { Irregular, Uneven } from '../strided.js';
+import { type Access, type Buffer, isAccess, lookupSite } from '../loop-nest.js';
+import type { Irregular, Uneven } from '../schedule/strided.js';
 import type { Context } from './context.js';
 import { type Code, I32, i32, type Pointer } from './encoding.js';
 import type { FunctionBuilder, Local } from './function.js';

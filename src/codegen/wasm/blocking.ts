@@ -2,9 +2,9 @@
  * Cuts a kernel's loops into blocks. The blocks of the free loops are independent tasks, each small enough that its
  * operands stay in cache, and short enough that the engine's optimised code takes over early in the first run.
  */
-import type { Index } from '../../ir/axis.js';
-import type { Kernel } from '../kernel.js';
-import { type Address, strideOf } from '../strided.js';
+import type { Index } from '../../ir/index-map.js';
+import type { Kernel } from '../loop-nest.js';
+import { type Address, strideOf } from '../schedule/strided.js';
 import { extentOf, isFar, isPrepackable, MAX_STREAMS, type Tile, vectorLast, volumeOf } from './operands.js';
 import { roleOf, type Tiling } from './tiling.js';
 

@@ -1,9 +1,9 @@
 /** Which chains pay on a CPU: those whose intermediates would otherwise leave the core's own cache. */
-import { BYTES } from '../../ir/dtype.js';
+import { BYTES } from '../../base/dtype.js';
 import { hinted } from '../../ir/size.js';
-import { blockCount, divisorUpTo } from '../blocks.js';
-import type { Chain, ChainPolicy } from '../chains.js';
-import { type Buffer, buffersOf, hintedBytes, type Kernel } from '../kernel.js';
+import { type Buffer, buffersOf, hintedBytes, type Kernel } from '../loop-nest.js';
+import { blockCount, divisorUpTo } from '../schedule/blocks.js';
+import type { Chain, ChainPolicy } from '../schedule/chains.js';
 
 const CACHE_BYTES = 1 << 20;
 /** All that one block touches. It leaves room for weights, and for smaller caches. */

@@ -2,7 +2,7 @@
  * Between the types in memory and the type that a kernel computes in. Elements travel as raw lanes: f64 in 64 bits,
  * and everything else sign-extended to 32. Raw zero is the number zero in every type.
  */
-import { BYTES, type ElementType, isPacked } from '../../ir/dtype.js';
+import { BYTES, type ElementType, isPacked } from '../../base/dtype.js';
 import { type Code, i32, type Pointer } from './encoding.js';
 import type { Local } from './function.js';
 import { Floats, i32x4, type LaneBytes, v128 } from './simd.js';

@@ -1,8 +1,9 @@
 /** Estimates the cycles that a tiled kernel takes on a core with two 128-bit loads and two multiply-adds a cycle. */
-import { type Index, indicesOf } from '../../ir/axis.js';
-import type { ElementType } from '../../ir/dtype.js';
-import { type Access, isAccess } from '../kernel.js';
-import { type Address, type Loops, loopsMoving, strideOf } from '../strided.js';
+
+import type { ElementType } from '../../base/dtype.js';
+import { type Index, indicesOf } from '../../ir/index-map.js';
+import { type Access, isAccess } from '../loop-nest.js';
+import { type Address, type Loops, loopsMoving, strideOf } from '../schedule/strided.js';
 import {
   extentOf,
   isFar,

@@ -1,8 +1,8 @@
 /** Writes the functions that a module exports. They only call routines, with the addresses of their buffers. */
-import { BYTES } from '../../ir/dtype.js';
+import { BYTES } from '../../base/dtype.js';
 import { minus, times } from '../../ir/size.js';
-import type { MemoryPlan, Placement } from '../arena.js';
-import { type Buffer, baseOf, bytesOf, type Phase } from '../kernel.js';
+import { type Buffer, baseOf, bytesOf, type Phase } from '../loop-nest.js';
+import type { MemoryPlan, Placement } from '../schedule/arena.js';
 import type { Context } from './context.js';
 import { type Code, call, i32, memory, select, setGlobal } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';

@@ -1,6 +1,6 @@
-import type { Chain } from '../chains.js';
-import { type Explanation, explanationOf } from '../explain.js';
-import { bufferNamer, formulaOf } from '../formula.js';
+import { type Explanation, explanationOf } from '../explain/explain.js';
+import { bufferNamer, formulaOf } from '../explain/formula.js';
+import type { Chain } from '../schedule/chains.js';
 import { peakBytes, type WasmPlan } from './generate.js';
 import { extentOf, vectorLast } from './operands.js';
 import type { Nest, Routine } from './routine.js';

@@ -3,10 +3,10 @@
 import type { Program } from '../../ir/program.js';
 import type { Port } from '../../ir/signature.js';
 import { hinted, monomials, product, times } from '../../ir/size.js';
-import { type MemoryPlan, type Placement, planMemory } from '../arena.js';
-import { type Buffer, bytesOf, hintedBytes, type Kernel } from '../kernel.js';
-import type { Planner } from '../order.js';
-import { type Scheduled, schedule } from '../schedule.js';
+import { type Buffer, bytesOf, hintedBytes, type Kernel } from '../loop-nest.js';
+import type { Planner } from '../order/order.js';
+import { type MemoryPlan, type Placement, planMemory } from '../schedule/arena.js';
+import { type Scheduled, schedule } from '../schedule/schedule.js';
 import { cacheChains } from './chaining.js';
 import { Context } from './context.js';
 import type { MathLibrary } from './elementwise.js';

@@ -6,8 +6,8 @@
 import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
 import type { Size } from '../../ir/size.js';
-import type { Placement } from '../arena.js';
-import type { BlockedLoop } from '../blocks.js';
+import type { Placement } from '../schedule/arena.js';
+import type { BlockedLoop } from '../schedule/blocks.js';
 
 /** A partial vector is loaded whole, so this much must be readable beyond the last buffer. */
 export const OVERREAD_BYTES = 64;

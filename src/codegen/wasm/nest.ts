@@ -1,10 +1,10 @@
 /** Writes a loop nest as a function of its buffers' addresses and of where its blocks start. */
 
-import { type Index, indicesOf } from '../../ir/axis.js';
-import { isPacked } from '../../ir/dtype.js';
+import { isPacked } from '../../base/dtype.js';
+import { type Index, indicesOf } from '../../ir/index-map.js';
 import { type Size, times } from '../../ir/size.js';
-import { type Access, type Buffer, buffersOf, type Expr, loadsOf, readsOf, withLookups } from '../kernel.js';
-import { loopsMoving, strideOf } from '../strided.js';
+import { type Access, type Buffer, buffersOf, type Expr, loadsOf, readsOf, withLookups } from '../loop-nest.js';
+import { loopsMoving, strideOf } from '../schedule/strided.js';
 import { Addressing, type Cursor, unitOf } from './addressing.js';
 import type { Blocks } from './blocking.js';
 import type { Context } from './context.js';

@@ -1,9 +1,10 @@
 /** A kernel's loops and operands, as tiling sees them. */
-import { type Index, volume } from '../../ir/axis.js';
-import { BYTES, isStoredType } from '../../ir/dtype.js';
+
+import { BYTES, isStoredType } from '../../base/dtype.js';
+import { type Index, volume } from '../../ir/index-map.js';
 import { hinted, product } from '../../ir/size.js';
-import { type Access, type Expr, isAccess, loadsOf, subexpressions } from '../kernel.js';
-import { type Address, type Loops, loopsOfExpr, strideOf } from '../strided.js';
+import { type Access, type Expr, isAccess, loadsOf, subexpressions } from '../loop-nest.js';
+import { type Address, type Loops, loopsOfExpr, strideOf } from '../schedule/strided.js';
 import { OP_COST } from './elementwise.js';
 
 /** Strides of this many bytes defeat the prefetcher, once there are too many streams to follow each on its own. */

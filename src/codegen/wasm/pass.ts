@@ -1,7 +1,7 @@
-import type { Use } from '../arena.js';
-import { type BlockedLoop, blockCount } from '../blocks.js';
-import type { Chain, ChainLoop } from '../chains.js';
-import { type Buffer, baseOf } from '../kernel.js';
+import { type Buffer, baseOf } from '../loop-nest.js';
+import type { Use } from '../schedule/arena.js';
+import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
+import type { Chain, ChainLoop } from '../schedule/chains.js';
 import { type Routine, routinesFor } from './routine.js';
 import { buffersOfRoutine, tasksOf } from './task.js';
 import type { Tiler } from './tiling.js';

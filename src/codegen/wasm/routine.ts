@@ -1,9 +1,10 @@
 /** Expands a kernel into the loop nests that carry it out: packing, the tiled loop itself, and finishing a split sum. */
-import type { Index } from '../../ir/axis.js';
-import type { ElementType } from '../../ir/dtype.js';
+
+import type { ElementType } from '../../base/dtype.js';
+import type { Index } from '../../ir/index-map.js';
 import type { Size } from '../../ir/size.js';
-import { type Access, type Buffer, type Expr, type Kernel, makeBuffer, mapLeaves, readsOf } from '../kernel.js';
-import { type Address, byFallingStride } from '../strided.js';
+import { type Access, type Buffer, type Expr, type Kernel, makeBuffer, mapLeaves, readsOf } from '../loop-nest.js';
+import { type Address, byFallingStride } from '../schedule/strided.js';
 import { type Blocks, chooseBlocks, stagesSums } from './blocking.js';
 import { extentOf, isPrepackable, type Operand, type Tile, vectorLast, volumeOf } from './operands.js';
 import { streamTile, type Tiling } from './tiling.js';

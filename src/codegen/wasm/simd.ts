@@ -1,5 +1,5 @@
 /** The 128-bit vector instructions. */
-import { BYTES, type FloatType } from '../../ir/dtype.js';
+import { BYTES, type FloatType } from '../../base/dtype.js';
 import { type Code, memoryAccess, type Pointer, unsigned, V128 } from './encoding.js';
 import type { FunctionBuilder, Local } from './function.js';
 

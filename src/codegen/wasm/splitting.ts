@@ -1,6 +1,7 @@
 /** Cuts kernels that are too large for one function. Engines allow a function 1,000 parameters and 50,000 locals. */
-import { extract } from '../extract.js';
-import { type Expr, expressionsOf, type Kernel, subexpressions } from '../kernel.js';
+
+import { type Expr, expressionsOf, type Kernel, subexpressions } from '../loop-nest.js';
+import { extract } from '../schedule/extract.js';
 
 /**
  * A part is stored once it has this many expressions. It then has at most three times as many, and fewer loads. Each

@@ -1,7 +1,7 @@
 /** Writes the function that runs a range of a routine's tasks. Tasks share nothing but what they read. */
-import type { Index } from '../../ir/axis.js';
-import type { BlockedLoop } from '../blocks.js';
-import { type Buffer, buffersOf, bytesOf } from '../kernel.js';
+import type { Index } from '../../ir/index-map.js';
+import { type Buffer, buffersOf, bytesOf } from '../loop-nest.js';
+import type { BlockedLoop } from '../schedule/blocks.js';
 import type { Context } from './context.js';
 import { type Code, call, I32, i32, memory } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';

@@ -1,7 +1,8 @@
 /** The register tile: sums held in vectors, then the elementwise work and the stores. */
-import type { Index } from '../../ir/axis.js';
-import { isStoredType } from '../../ir/dtype.js';
-import { COMBINE, factorsOf, IDENTITY, type Reduction } from '../kernel.js';
+
+import { isStoredType } from '../../base/dtype.js';
+import type { Index } from '../../ir/index-map.js';
+import { COMBINE, factorsOf, IDENTITY, type Reduction } from '../loop-nest.js';
 import type { Cursor, Point } from './addressing.js';
 import { transpose } from './convert.js';
 import { applyOp } from './elementwise.js';

@@ -2,10 +2,11 @@
  * Chooses how a kernel uses the registers: the loop that vectors run along, the tile, and the operands to pack.
  * A matrix product, a matrix-vector product and a batch of tiny matrices are all outcomes of this one choice.
  */
-import type { Index } from '../../ir/axis.js';
-import { BYTES } from '../../ir/dtype.js';
-import { factorsOf, type Kernel, readsOf } from '../kernel.js';
-import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../strided.js';
+
+import { BYTES } from '../../base/dtype.js';
+import type { Index } from '../../ir/index-map.js';
+import { factorsOf, type Kernel, readsOf } from '../loop-nest.js';
+import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../schedule/strided.js';
 import { type Candidate, estimate, type Work } from './cost.js';
 import { type Engine, fitsRegisters } from './engine.js';
 import { extentOf, type Operand, operandOf, unitLoop, volumeOf } from './operands.js';

@@ -1,6 +1,6 @@
-import { collidesOften } from '../collisions.js';
-import { type Kernel, makeBuffer } from '../kernel.js';
-import { copy } from '../state.js';
+import { type Kernel, makeBuffer } from '../loop-nest.js';
+import { collidesOften } from '../schedule/collisions.js';
+import { copy } from '../schedule/state.js';
 
 /** A kernel that adds many terms to one element keeps its totals in f64, and a second rounds them. */
 export function withWideTotals(kernel: Kernel): Kernel[] {

@@ -1,7 +1,7 @@
 /** Loads and stores of one vector: whole where its lanes lie side by side, and lane by lane where they do not. */
-import { type Index, indicesOf } from '../../ir/axis.js';
-import { type Access, type Buffer, isAccess } from '../kernel.js';
-import { loopsMoving, strideOf } from '../strided.js';
+import { type Index, indicesOf } from '../../ir/index-map.js';
+import { type Access, type Buffer, isAccess } from '../loop-nest.js';
+import { loopsMoving, strideOf } from '../schedule/strided.js';
 import { type Addressing, type Cursor, type Element, type Point, unitOf } from './addressing.js';
 import { encode, Reader, rawBytes, storeNarrow } from './convert.js';
 import { type Code, i32, type Pointer } from './encoding.js';

@@ -1,6 +1,6 @@
 /** Evaluates expressions over one tile. Each value is computed once for all the points that share it. */
-import type { Axis, Index } from '../../ir/axis.js';
-import type { Access, Expr } from '../kernel.js';
+import type { Axis, Index } from '../../ir/index-map.js';
+import type { Access, Expr } from '../loop-nest.js';
 import type { Cursor, Point } from './addressing.js';
 import { transpose } from './convert.js';
 import { applyOp, type MathLibrary } from './elementwise.js';

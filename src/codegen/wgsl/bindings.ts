@@ -1,7 +1,6 @@
 /** Cuts kernels that touch more buffers than a target can bind at once. */
 
-import { EinloomError } from '../../ir/errors.js';
-import { extract, isReduced } from '../extract.js';
+import { EinloomError } from '../../base/errors.js';
 import {
   buffersOf,
   type Expr,
@@ -11,7 +10,8 @@ import {
   subexpressions,
   titleOf,
   withLookups,
-} from '../kernel.js';
+} from '../loop-nest.js';
+import { extract, isReduced } from '../schedule/extract.js';
 
 /** Stores the part that reads the most buffers and still fits, until the rest fits too. */
 export function withinBindings(kernel: Kernel, most: number): Kernel[] {

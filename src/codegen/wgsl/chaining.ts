@@ -1,9 +1,9 @@
 /** Which chains a GPU runs: small contractions in one dispatch, and intermediates too large to bind, block by block. */
-import { volume } from '../../ir/axis.js';
+import { volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
-import { blockCount, divisorUpTo } from '../blocks.js';
-import type { Chain, ChainPolicy } from '../chains.js';
-import { baseOf, buffersOf, hintedBytes, type Kernel, workOf } from '../kernel.js';
+import { baseOf, buffersOf, hintedBytes, type Kernel, workOf } from '../loop-nest.js';
+import { blockCount, divisorUpTo } from '../schedule/blocks.js';
+import type { Chain, ChainPolicy } from '../schedule/chains.js';
 import type { Limits } from './manifest.js';
 import { BUSY_GROUPS } from './tiles.js';
 

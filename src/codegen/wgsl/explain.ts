@@ -1,8 +1,8 @@
-import { formatBytes } from '../../ir/units.js';
-import { blockCount } from '../blocks.js';
-import { type Explanation, explanationOf } from '../explain.js';
-import { bufferNamer, formulaOf } from '../formula.js';
-import { baseOf, hintedBytes } from '../kernel.js';
+import { formatBytes } from '../../base/units.js';
+import { type Explanation, explanationOf } from '../explain/explain.js';
+import { bufferNamer, formulaOf } from '../explain/formula.js';
+import { baseOf, hintedBytes } from '../loop-nest.js';
+import { blockCount } from '../schedule/blocks.js';
 import type { Launch, WgslPlan } from './plan.js';
 import { assignSlots } from './slots.js';
 import { sidesOf } from './tiles.js';

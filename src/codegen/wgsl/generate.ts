@@ -1,10 +1,11 @@
 /** Writes a plan as one WGSL file. Each dispatch has an entry point and bindings of its own, numbered alike. */
-import { volume } from '../../ir/axis.js';
-import type { ElementType } from '../../ir/dtype.js';
+
+import type { ElementType } from '../../base/dtype.js';
+import { volume } from '../../ir/index-map.js';
 import { product } from '../../ir/size.js';
-import type { Chain } from '../chains.js';
-import { asComment, bufferNamer, formulaOf, Namer } from '../formula.js';
-import { type Buffer, baseOf } from '../kernel.js';
+import { asComment, bufferNamer, formulaOf, Namer } from '../explain/formula.js';
+import { type Buffer, baseOf } from '../loop-nest.js';
+import type { Chain } from '../schedule/chains.js';
 import { helpersFor } from './functions.js';
 import type { Binding, Dispatch, WgslManifest } from './manifest.js';
 import type { Launch, WgslPlan } from './plan.js';

@@ -2,9 +2,9 @@
  * Accurate totals without f64, for a kernel that adds many terms to one element. The element has several levels, and
  * now and then a thread moves what one holds up to the next. So each level adds up few terms, of like size.
  */
-import { affine, indicesFor, plain } from '../../ir/axis.js';
-import { collidesOften } from '../collisions.js';
-import { hintedBytes, type Kernel, makeBuffer } from '../kernel.js';
+import { affine, indicesFor, plain } from '../../ir/index-map.js';
+import { hintedBytes, type Kernel, makeBuffer } from '../loop-nest.js';
+import { collidesOften } from '../schedule/collisions.js';
 import type { Limits } from './manifest.js';
 
 export const LEVELS = 3;

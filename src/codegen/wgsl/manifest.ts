@@ -1,8 +1,8 @@
 /** What a host must know to run generated WGSL, as plain data. */
 import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
-import type { BlockedLoop } from '../blocks.js';
-import type { Phase } from '../kernel.js';
+import type { Phase } from '../loop-nest.js';
+import type { BlockedLoop } from '../schedule/blocks.js';
 
 /** The limits that shape a schedule, under the names that `GPUSupportedLimits` has for them. */
 export interface Limits {

@@ -1,16 +1,16 @@
 /** From a program to a list of dispatches, within a device's limits. */
 
-import { indicesFor, plain } from '../../ir/axis.js';
+import { EinloomError } from '../../base/errors.js';
 import { nameOf } from '../../ir/build.js';
-import { EinloomError } from '../../ir/errors.js';
+import { indicesFor, plain } from '../../ir/index-map.js';
 import { nodesOf, type Program } from '../../ir/program.js';
-import type { Use } from '../arena.js';
-import { blockCount } from '../blocks.js';
-import type { Chain } from '../chains.js';
-import { baseOf, buffersOf, hasLookups, type Kernel } from '../kernel.js';
-import type { Planner } from '../order.js';
-import { type Scheduled, schedule } from '../schedule.js';
-import { loopsOf } from '../strided.js';
+import { baseOf, buffersOf, hasLookups, type Kernel } from '../loop-nest.js';
+import type { Planner } from '../order/order.js';
+import type { Use } from '../schedule/arena.js';
+import { blockCount } from '../schedule/blocks.js';
+import type { Chain } from '../schedule/chains.js';
+import { type Scheduled, schedule } from '../schedule/schedule.js';
+import { loopsOf } from '../schedule/strided.js';
 import { withinBindings } from './bindings.js';
 import { deviceChains, runsInTurns } from './chaining.js';
 import { withLevels } from './levels.js';

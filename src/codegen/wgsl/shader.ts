@@ -1,8 +1,8 @@
 /** One entry point under construction: its statements, its names, and the buffers that it binds. */
 import type { LookupSite } from '../../ir/lookup-error.js';
 import { formatSize, type OpenDim, type Size } from '../../ir/size.js';
-import { Namer } from '../formula.js';
-import type { Buffer } from '../kernel.js';
+import { Namer } from '../explain/formula.js';
+import type { Buffer } from '../loop-nest.js';
 
 /** What the shaders of one file have in common. */
 export interface FileScope {

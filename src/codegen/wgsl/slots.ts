@@ -2,8 +2,9 @@
  * Gives each tensor a `GPUBuffer`, reusing those of intermediates that are no longer needed. Whole buffers, and not parts
  * of one, since WebGPU does not let a dispatch bind one buffer both to read only and to write.
  */
-import type { Use } from '../arena.js';
-import { type Buffer, hintedBytes } from '../kernel.js';
+
+import { type Buffer, hintedBytes } from '../loop-nest.js';
+import type { Use } from '../schedule/arena.js';
 
 interface Slot {
   readonly tensors: Buffer[];

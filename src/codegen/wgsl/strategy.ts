@@ -1,7 +1,6 @@
 /** How a kernel's loops are spread over workgroups and threads. */
-import { type Index, plain, volume } from '../../ir/axis.js';
+import { type Index, plain, volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
-import { type BlockedLoop, blockCount } from '../blocks.js';
 import {
   type Access,
   type Expr,
@@ -12,8 +11,9 @@ import {
   makeBuffer,
   type Reduction,
   workOf,
-} from '../kernel.js';
-import { type Address, addressOf, type Loops, loopsOf, loopsOfExpr, strideOf } from '../strided.js';
+} from '../loop-nest.js';
+import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
+import { type Address, addressOf, type Loops, loopsOf, loopsOfExpr, strideOf } from '../schedule/strided.js';
 import type { Limits } from './manifest.js';
 import {
   BUSY_GROUPS,

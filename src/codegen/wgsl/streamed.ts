@@ -1,6 +1,6 @@
 /** Kernels with little reuse: elementwise work, reductions, and products with a vector or with tiny matrices. */
-import { type Index, volume } from '../../ir/axis.js';
-import type { Reduction } from '../kernel.js';
+import { type Index, volume } from '../../ir/index-map.js';
+import type { Reduction } from '../loop-nest.js';
 import { type Streamed, takesQuads } from './strategy.js';
 import { combine, forEachTerm, identity, termsOf } from './sums.js';
 import { decompose, type Point, type Setting, Values } from './values.js';

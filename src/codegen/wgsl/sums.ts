@@ -1,6 +1,6 @@
 /** The loop over the terms of a sum, which both kinds of kernel share. */
-import { type Index, volume } from '../../ir/axis.js';
-import { COMBINE, IDENTITY, type Reduction } from '../kernel.js';
+import { type Index, volume } from '../../ir/index-map.js';
+import { COMBINE, IDENTITY, type Reduction } from '../loop-nest.js';
 import { applyOp } from './functions.js';
 import { numberLiteral, type Setting } from './values.js';
 

@@ -1,6 +1,6 @@
 /** Matrix products: both factors pass through workgroup memory, and each thread keeps a tile of sums in registers. */
-import { type Index, volume } from '../../ir/axis.js';
-import type { Expr } from '../kernel.js';
+import { type Index, volume } from '../../ir/index-map.js';
+import type { Expr } from '../loop-nest.js';
 import { hasUnitStride, type Tiled, takesQuads } from './strategy.js';
 import { forEachTerm, identity, type Terms, termsOf } from './sums.js';
 import { sidesOf } from './tiles.js';

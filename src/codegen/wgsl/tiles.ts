@@ -1,5 +1,5 @@
 /** The tiles of a matrix product on a GPU, as data. */
-import { EinloomError } from '../../ir/errors.js';
+import { EinloomError } from '../../base/errors.js';
 import type { Limits } from './manifest.js';
 
 /** A workgroup of `threads` computes `each` results in every thread, taking `depth` terms of the sum at a time. */

@@ -1,10 +1,11 @@
 /** What can be counted of a GPU program without running it. */
-import { volume } from '../../ir/axis.js';
-import { BYTES } from '../../ir/dtype.js';
+
+import { BYTES } from '../../base/dtype.js';
+import { volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
-import { blockCount } from '../blocks.js';
-import { type Buffer, type Expr, loadsOf, multiplyAddsPerRun, withLookups, workOf } from '../kernel.js';
-import { type Address, loopsMoving } from '../strided.js';
+import { type Buffer, type Expr, loadsOf, multiplyAddsPerRun, withLookups, workOf } from '../loop-nest.js';
+import { blockCount } from '../schedule/blocks.js';
+import { type Address, loopsMoving } from '../schedule/strided.js';
 import type { Launch, WgslPlan } from './plan.js';
 import type { Strategy } from './strategy.js';
 import { sidesOf } from './tiles.js';

@@ -1,10 +1,11 @@
 /** Loads, arithmetic and stores at one point of a kernel's loops, for one element or for four side by side. */
-import { type Axis, type Index, span } from '../../ir/axis.js';
-import type { ElementType } from '../../ir/dtype.js';
+
+import type { ElementType } from '../../base/dtype.js';
+import { type Axis, type Index, span } from '../../ir/index-map.js';
 import { siteNumber } from '../../ir/lookup-error.js';
 import { atMost, quotient, type Size, times } from '../../ir/size.js';
-import { type Access, baseOf, type Expr, isAccess, type Kernel, lookupSite, stridesOf } from '../kernel.js';
-import { type Address, type Loops, loopsMoving, strideOf } from '../strided.js';
+import { type Access, baseOf, type Expr, isAccess, type Kernel, lookupSite, stridesOf } from '../loop-nest.js';
+import { type Address, type Loops, loopsMoving, strideOf } from '../schedule/strided.js';
 import { applyOp, floatLiteral } from './functions.js';
 import { LEVELS, TERMS_PER_LEVEL } from './levels.js';
 import type { Shader } from './shader.js';

@@ -1,7 +1,7 @@
 /** The nodes that take the place of a Conv, a Gemm, a MatMul or a Gather whose weight is applied in stages. */
 import type { Labels } from '../../decompose/diagram.js';
-import { floatOf, intOf, intsOf, stringOf } from '../../io/onnx/nodes.js';
-import { encodeTensor } from '../../io/onnx/tensors.js';
+import { floatOf, intOf, intsOf, stringOf } from '../../onnx/nodes.js';
+import { encodeTensor } from '../../onnx/tensors.js';
 import { type Builder, type Operand, ROWS } from './builder.js';
 import { groupsOf, isPlain, type Stage, sizeOf, windowOf } from './stages.js';
 import { isLookup, type Use } from './weights.js';

@@ -1,8 +1,8 @@
 /** The constants besides factors that distilling may change. */
-import { namesRead } from '../../io/onnx/graph.js';
-import { isStandard } from '../../io/onnx/nodes.js';
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { isFloat, typeOf } from '../../io/onnx/tensors.js';
+import { namesRead } from '../../onnx/graph.js';
+import { isStandard } from '../../onnx/nodes.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { isFloat, typeOf } from '../../onnx/tensors.js';
 import { type Constant, constantsOf } from './weights.js';
 
 /** What is added to the products with these weights, in the node or by the next one, if nothing else reads it. */

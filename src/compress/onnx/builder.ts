@@ -1,9 +1,9 @@
 /** Writes products of labelled tensors with operators that every opset from 7 on has. */
 import type { Labels } from '../../decompose/diagram.js';
-import { type AttributeValue, makeNode } from '../../io/onnx/nodes.js';
-import type { NodeProto, TensorProto } from '../../io/onnx/schema.js';
-import { encodeTensor } from '../../io/onnx/tensors.js';
-import { without } from '../search/form.js';
+import { type AttributeValue, makeNode } from '../../onnx/nodes.js';
+import type { NodeProto, TensorProto } from '../../onnx/schema.js';
+import { encodeTensor } from '../../onnx/tensors.js';
+import { without } from '../methods/search/form.js';
 import { type Network, sizeOf } from './stages.js';
 
 /** The label for all the leading axes of an activation, whose size is not known. */

@@ -1,15 +1,16 @@
 /** A model that can be run on its calibration inputs, and those inputs in three parts. */
-import { requiredInputs } from '../../io/onnx/graph.js';
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { isFloat } from '../../io/onnx/tensors.js';
-import { EinloomError } from '../../ir/errors.js';
-import { dtypeOf, type Tensor } from '../../ir/tensor.js';
+
+import { EinloomError } from '../../base/errors.js';
+import { dtypeOf, type Tensor } from '../../base/tensor.js';
 import { type Data, exampleOrder, picked } from '../../nn/batches.js';
 import { createModel } from '../../nn/create.js';
 import type { Model } from '../../nn/model.js';
 import type { Net } from '../../nn/net.js';
-import type { InputType } from '../../runtime/trace.js';
-import type { Traced } from '../../runtime/traced.js';
+import { requiredInputs } from '../../onnx/graph.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { isFloat } from '../../onnx/tensors.js';
+import type { InputType } from '../../runtime/trace/trace.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import { declaredSizes, examplesFor } from './examples.js';
 import { Imported } from './imported.js';
 import type { Shapes } from './shapes.js';

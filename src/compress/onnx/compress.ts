@@ -1,19 +1,20 @@
 /** An ONNX model in, a smaller one out. */
+
+import { EinloomError } from '../../base/errors.js';
+import { checkChoice, checkCount } from '../../base/options.js';
+import { type Progress, type ProgressOptions, progressReporter } from '../../base/progress.js';
+import { describeValue, type Tensor } from '../../base/tensor.js';
 import { checkReading } from '../../io/bytes.js';
-import { DECODE_OPTIONS, type DecodeOptions, encodeOnnx, parseOnnx, withTensors } from '../../io/onnx/file.js';
-import { opsetOf } from '../../io/onnx/graph.js';
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { bitsOf } from '../../io/onnx/tensors.js';
-import { EinloomError } from '../../ir/errors.js';
-import { checkChoice, checkCount } from '../../ir/options.js';
-import { describeValue, type Tensor } from '../../ir/tensor.js';
 import type { Data } from '../../nn/batches.js';
-import { type Progress, type ProgressOptions, progressReporter } from '../../runtime/progress.js';
-import { checkRatio } from '../checks.js';
-import { METHODS, type Method } from '../search/form.js';
-import { LayerSearch } from '../search/layer-search.js';
-import { type Budget, search } from '../search/search.js';
-import { SELECTION_OPTIONS, type SelectionOptions } from '../selection.js';
+import { DECODE_OPTIONS, type DecodeOptions, encodeOnnx, parseOnnx, withTensors } from '../../onnx/file.js';
+import { opsetOf } from '../../onnx/graph.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { bitsOf } from '../../onnx/tensors.js';
+import { METHODS, type Method } from '../methods/search/form.js';
+import { LayerSearch } from '../methods/search/layer-search.js';
+import { type Budget, search } from '../methods/search/search.js';
+import { checkRatio } from '../steps/checks.js';
+import { SELECTION_OPTIONS, type SelectionOptions } from '../steps/selection.js';
 import { biasesOf } from './biases.js';
 import { blameInputs, Calibration } from './calibration.js';
 import { distil, untrained } from './distil.js';

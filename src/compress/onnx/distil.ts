@@ -1,19 +1,19 @@
 /** Trains the factors to give the original's outputs, rounded as they will be stored. */
 
-import { decodeTensor } from '../../io/onnx/tensors.js';
-import type { Tensor } from '../../ir/tensor.js';
+import { inStages, type ProgressOptions } from '../../base/progress.js';
+import type { Tensor } from '../../base/tensor.js';
+import { sumOf } from '../../base/totals.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
 import { DivergedError, fit } from '../../nn/fit.js';
 import type { Model } from '../../nn/model.js';
 import { adam, cosineSchedule } from '../../nn/optimizers.js';
+import { decodeTensor } from '../../onnx/tensors.js';
 import { einsum } from '../../ops/einsum.js';
 import { div, mul, sqrt, square } from '../../ops/elementwise.js';
 import { mean } from '../../ops/reduce.js';
-import { sumOf } from '../../ops/totals.js';
-import { inStages, type ProgressOptions } from '../../runtime/progress.js';
-import type { Traced } from '../../runtime/traced.js';
-import type { Factors } from '../search/form.js';
-import { sumOverBatches } from '../statistics.js';
+import type { Traced } from '../../runtime/trace/traced.js';
+import type { Factors } from '../methods/search/form.js';
+import { sumOverBatches } from '../steps/statistics.js';
 import type { Calibration } from './calibration.js';
 import { varied } from './examples.js';
 import type { OnnxLayer } from './layers.js';

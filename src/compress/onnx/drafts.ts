@@ -1,14 +1,15 @@
 /** The layers of a model that is being compressed, and the files that their choices would give. */
+
+import { EinloomError } from '../../base/errors.js';
+import type { Tensor } from '../../base/tensor.js';
+import { formatBytes } from '../../base/units.js';
 import { printable } from '../../io/bytes.js';
-import { onnxLength } from '../../io/onnx/file.js';
-import type { ModelProto, TensorProto } from '../../io/onnx/schema.js';
-import { decodeTensor, encodeTensor, type OnnxType, typeOf } from '../../io/onnx/tensors.js';
-import { EinloomError } from '../../ir/errors.js';
-import type { Tensor } from '../../ir/tensor.js';
-import { formatBytes } from '../../ir/units.js';
-import { type Method, ranksOf } from '../search/form.js';
-import type { Choice, Pricing } from '../search/layer-search.js';
-import type { SkippedLayer } from '../selection.js';
+import { onnxLength } from '../../onnx/file.js';
+import type { ModelProto, TensorProto } from '../../onnx/schema.js';
+import { decodeTensor, encodeTensor, type OnnxType, typeOf } from '../../onnx/tensors.js';
+import { type Method, ranksOf } from '../methods/search/form.js';
+import type { Choice, Pricing } from '../methods/search/layer-search.js';
+import type { SkippedLayer } from '../steps/selection.js';
 import type { Student } from './distil.js';
 import type { OnnxLayer } from './layers.js';
 import { bytesOf, type Context, pricingOf, type Replacement, replacementOf } from './replacement.js';

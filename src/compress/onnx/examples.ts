@@ -1,14 +1,15 @@
 /** Calibration inputs: checked against a model's inputs, dealt into parts, and varied. */
+
+import { EinloomError } from '../../base/errors.js';
+import { createRandom } from '../../base/random.js';
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { viewed } from '../../decompose/diagram.js';
 import { printable } from '../../io/bytes.js';
-import { requiredInputs } from '../../io/onnx/graph.js';
-import type { ModelProto, ValueInfoProto } from '../../io/onnx/schema.js';
-import { isFloat, typeOf } from '../../io/onnx/tensors.js';
-import { EinloomError } from '../../ir/errors.js';
-import { createRandom } from '../../ir/random.js';
 import { formatShape } from '../../ir/size.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { type Data, exampleCount, picked } from '../../nn/batches.js';
+import { requiredInputs } from '../../onnx/graph.js';
+import type { ModelProto, ValueInfoProto } from '../../onnx/schema.js';
+import { isFloat, typeOf } from '../../onnx/tensors.js';
 import { checkPlainTensor } from '../../ops/elements.js';
 
 /** The sizes that an input declares, with 0 for an open one. */

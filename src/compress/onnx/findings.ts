@@ -1,12 +1,12 @@
 /** The figures of a report, from the search and from the nodes that were written. */
 
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { elementCount } from '../../ir/tensor.js';
-import { sumOf } from '../../ops/totals.js';
-import { type Footprint, relativeError } from '../report.js';
-import { frontier } from '../search/allocate.js';
-import { describeSites, type Factors, METHODS, ranksOf, rebuilt } from '../search/form.js';
-import type { LayerOffer, LayerSearch } from '../search/layer-search.js';
+import { elementCount } from '../../base/tensor.js';
+import { sumOf } from '../../base/totals.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { frontier } from '../methods/search/allocate.js';
+import { describeSites, type Factors, METHODS, ranksOf, rebuilt } from '../methods/search/form.js';
+import type { LayerOffer, LayerSearch } from '../methods/search/layer-search.js';
+import { type Footprint, relativeError } from '../steps/report.js';
 import type { OnnxLayer } from './layers.js';
 import type { LayerPlots } from './page.js';
 import type { Pair } from './plot.js';

@@ -1,20 +1,21 @@
 /** A model's graph in our IR, at one batch size, with the option of other values for its constants. */
-import { requiredInputs } from '../../io/onnx/graph.js';
-import { importOnnx } from '../../io/onnx/import.js';
-import { makeValueInfo } from '../../io/onnx/nodes.js';
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { type OnnxType, typeOf } from '../../io/onnx/tensors.js';
+
+import type { DType } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
 import { overBatch } from '../../ir/batch.js';
-import type { DType } from '../../ir/dtype.js';
-import { EinloomError } from '../../ir/errors.js';
 import type { InputNode, Node } from '../../ir/node.js';
 import { inputsOf } from '../../ir/program.js';
 import { endNamed, givenInputs, instantiate } from '../../nn/graph.js';
 import type { Model } from '../../nn/model.js';
 import type { Net } from '../../nn/net.js';
+import { requiredInputs } from '../../onnx/graph.js';
+import { importOnnx } from '../../onnx/import/import.js';
+import { makeValueInfo } from '../../onnx/nodes.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { type OnnxType, typeOf } from '../../onnx/tensors.js';
 import { cast } from '../../ops/elementwise.js';
 import { reshape } from '../../ops/reshape.js';
-import { Traced } from '../../runtime/traced.js';
+import { Traced } from '../../runtime/trace/traced.js';
 import { declaredShapes, type Shapes } from './shapes.js';
 
 /** The same model for inputs of these shapes. */

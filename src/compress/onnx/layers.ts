@@ -1,13 +1,14 @@
 /** The weights of a model that are to be compressed, with what the graph says about them. */
+
+import { EinloomError, suggestion } from '../../base/errors.js';
+import { describeValue } from '../../base/tensor.js';
 import { printable } from '../../io/bytes.js';
-import { graphsOf, producersOf } from '../../io/onnx/graph.js';
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { isFloat, type OnnxType, typeOf } from '../../io/onnx/tensors.js';
-import { EinloomError, suggestion } from '../../ir/errors.js';
-import { describeValue } from '../../ir/tensor.js';
-import { isAllFinite } from '../checks.js';
-import type { Weight } from '../search/form.js';
-import { reasonsToSkip, type SelectionOptions, type SkippedLayer, selectionOf } from '../selection.js';
+import { graphsOf, producersOf } from '../../onnx/graph.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
+import type { Weight } from '../methods/search/form.js';
+import { isAllFinite } from '../steps/checks.js';
+import { reasonsToSkip, type SelectionOptions, type SkippedLayer, selectionOf } from '../steps/selection.js';
 import { extentOf, hintsFor, type Shapes } from './shapes.js';
 import { type Extent, groupsOf, unitExtent } from './stages.js';
 import type { Storage } from './storage.js';

@@ -1,8 +1,9 @@
 /** The report as one HTML file, with no scripts. */
+
+import { formatBytes, formatCount } from '../../base/units.js';
 import { formatShape } from '../../ir/size.js';
-import { formatBytes, formatCount } from '../../ir/units.js';
-import type { Footprint } from '../report.js';
-import { METHODS } from '../search/form.js';
+import { METHODS } from '../methods/search/form.js';
+import type { Footprint } from '../steps/report.js';
 import { escaped, type Pair, svgOf } from './plot.js';
 import type { OnnxLayerReport, OnnxReport } from './report.js';
 

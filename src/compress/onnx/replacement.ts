@@ -1,14 +1,15 @@
 /** The tensors and nodes that stand for one weight in the small model. */
+
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { type Labels, shapesOf } from '../../decompose/diagram.js';
-import { GRAPH, type NodeProto, type TensorProto } from '../../io/onnx/schema.js';
-import { dataTypeOf } from '../../io/onnx/tensors.js';
-import { create, encodedLength } from '../../io/onnx/wire.js';
 import { sameShape } from '../../ir/size.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
+import { GRAPH, type NodeProto, type TensorProto } from '../../onnx/schema.js';
+import { dataTypeOf } from '../../onnx/tensors.js';
+import { create, encodedLength } from '../../onnx/wire.js';
 import { einsum } from '../../ops/einsum.js';
-import type { Form } from '../search/form.js';
-import type { Choice } from '../search/layer-search.js';
-import { channelAxis } from '../search/scales.js';
+import type { Form } from '../methods/search/form.js';
+import type { Choice } from '../methods/search/layer-search.js';
+import { channelAxis } from '../methods/search/scales.js';
 import { applyStages } from './apply.js';
 import { Builder, type Names, type Operand, type Source, Writer } from './builder.js';
 import type { OnnxLayer } from './layers.js';

@@ -1,8 +1,9 @@
 /** What `compressOnnx` did. */
+
+import { formatBytes, formatCount } from '../../base/units.js';
 import { printable } from '../../io/bytes.js';
-import { formatBytes, formatCount } from '../../ir/units.js';
-import { type Footprint, type LayerReport, Report } from '../report.js';
-import type { SkippedLayer } from '../selection.js';
+import { type Footprint, type LayerReport, Report } from '../steps/report.js';
+import type { SkippedLayer } from '../steps/selection.js';
 import { type LayerPlots, pageOf } from './page.js';
 
 /** Its `format` is a method's name, or `whole`. Its bytes include those of the nodes that it needs. */

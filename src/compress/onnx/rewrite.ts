@@ -1,8 +1,8 @@
 /** A copy of a model with some weights replaced. All else is shared with the original. */
-import { definedNames, graphsOf, namesRead, opsetOf } from '../../io/onnx/graph.js';
-import { makeValueInfo } from '../../io/onnx/nodes.js';
-import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../io/onnx/schema.js';
-import { type OnnxType, typeOf } from '../../io/onnx/tensors.js';
+import { definedNames, graphsOf, namesRead, opsetOf } from '../../onnx/graph.js';
+import { makeValueInfo } from '../../onnx/nodes.js';
+import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../onnx/schema.js';
+import { type OnnxType, typeOf } from '../../onnx/tensors.js';
 import { Names } from './builder.js';
 import type { Context, Replacement } from './replacement.js';
 import type { Constant } from './weights.js';

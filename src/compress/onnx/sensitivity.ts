@@ -3,9 +3,11 @@
  * times their effect on the outputs, so its covariance along each part of the weight holds both.
  */
 
+import { EinloomError } from '../../base/errors.js';
+import type { ProgressOptions } from '../../base/progress.js';
+import { elementCount, type Tensor } from '../../base/tensor.js';
+import { addAll } from '../../base/totals.js';
 import { type Modes, sizesOf } from '../../decompose/diagram.js';
-import { EinloomError } from '../../ir/errors.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { exampleCount } from '../../nn/batches.js';
 import { rows } from '../../nn/predict.js';
 import { grad } from '../../ops/derivatives.js';
@@ -15,12 +17,10 @@ import { randomNormal } from '../../ops/random.js';
 import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
-import { addAll } from '../../ops/totals.js';
-import type { ProgressOptions } from '../../runtime/progress.js';
-import type { Traced } from '../../runtime/traced.js';
-import { volume } from '../search/form.js';
-import { Metric } from '../search/metric.js';
-import { sumOverBatches } from '../statistics.js';
+import type { Traced } from '../../runtime/trace/traced.js';
+import { volume } from '../methods/search/form.js';
+import { Metric } from '../methods/search/metric.js';
+import { sumOverBatches } from '../steps/statistics.js';
 import type { Calibration } from './calibration.js';
 import type { OnnxLayer } from './layers.js';
 import { essence, power } from './signals.js';

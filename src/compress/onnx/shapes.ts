@@ -1,7 +1,8 @@
 /** What the shapes in a graph say of a weight: how often it is applied, and what its inputs are made of. */
-import { graphsOf, producersOf } from '../../io/onnx/graph.js';
-import type { ModelProto, NodeProto } from '../../io/onnx/schema.js';
-import { elementCount } from '../../ir/tensor.js';
+
+import { elementCount } from '../../base/tensor.js';
+import { graphsOf, producersOf } from '../../onnx/graph.js';
+import type { ModelProto, NodeProto } from '../../onnx/schema.js';
 import type { Extent } from './stages.js';
 import { type Constant, isConvolution, isLookup, type Use } from './weights.js';
 

@@ -1,15 +1,15 @@
 /** The values by which a small model is compared with its original: the outputs, before any last softmax or argmax. */
 
-import { opsetOf } from '../../io/onnx/graph.js';
-import { intOf, isStandard } from '../../io/onnx/nodes.js';
-import type { ModelProto } from '../../io/onnx/schema.js';
-import { elementCount } from '../../ir/tensor.js';
+import { elementCount } from '../../base/tensor.js';
+import { addAll } from '../../base/totals.js';
+import { opsetOf } from '../../onnx/graph.js';
+import { intOf, isStandard } from '../../onnx/nodes.js';
+import type { ModelProto } from '../../onnx/schema.js';
 import { cast, div, equal, maximum, square, sub } from '../../ops/elementwise.js';
 import { transpose } from '../../ops/rearrange.js';
 import { argmax, mean } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
-import { addAll } from '../../ops/totals.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 
 export interface Signal {
   readonly value: string;

@@ -1,9 +1,10 @@
 /** Plans how a node applies a network to its activations: in stages, each of which is a product with a block of factors. */
+
+import { elementCount } from '../../base/tensor.js';
 import type { Labels } from '../../decompose/diagram.js';
-import { intOf, intsOf } from '../../io/onnx/nodes.js';
 import { sameShape } from '../../ir/size.js';
-import { elementCount } from '../../ir/tensor.js';
-import { type Form, without } from '../search/form.js';
+import { intOf, intsOf } from '../../onnx/nodes.js';
+import { type Form, without } from '../methods/search/form.js';
 import { isLookup, type Use } from './weights.js';
 
 /** A form at its ranks. */

@@ -1,12 +1,13 @@
 /** How a factor or a whole weight is kept in the file: in the weight's own type, or as 8-bit integers with scales. */
+
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { type Labels, viewed } from '../../decompose/diagram.js';
-import type { TensorProto } from '../../io/onnx/schema.js';
-import { bitsOf, dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../../io/onnx/tensors.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
+import type { TensorProto } from '../../onnx/schema.js';
+import { bitsOf, dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../../onnx/tensors.js';
 import { mul } from '../../ops/elementwise.js';
-import type { Traced } from '../../runtime/traced.js';
-import type { Factors, Weight } from '../search/form.js';
-import { channelAxis, rounded } from '../search/scales.js';
+import type { Traced } from '../../runtime/trace/traced.js';
+import type { Factors, Weight } from '../methods/search/form.js';
+import { channelAxis, rounded } from '../methods/search/scales.js';
 import type { Writer } from './builder.js';
 
 /** About the bytes of the two nodes and the tensor that scaling takes, apart from the scales. */

@@ -1,11 +1,12 @@
 /** Finds the constants that convolutions, products and lookups use as weights, in every graph of a model. */
+
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { viewed } from '../../decompose/diagram.js';
-import { definedNames, sortedNodes, subgraphsOf } from '../../io/onnx/graph.js';
-import { attributeOf, intOf, intsOf, isStandard } from '../../io/onnx/nodes.js';
-import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../io/onnx/schema.js';
-import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../io/onnx/tensors.js';
 import { sameShape } from '../../ir/size.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
+import { definedNames, sortedNodes, subgraphsOf } from '../../onnx/graph.js';
+import { attributeOf, intOf, intsOf, isStandard } from '../../onnx/nodes.js';
+import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../onnx/schema.js';
+import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
 
 /** A constant as a node sees it, through any nodes that only reshape, transpose or cast it. */
 interface View {

@@ -1,7 +1,8 @@
 /** The meaning of `name[...] = value`: where the right-hand side is written to. */
-import { type Index, plain } from '../axis.js';
+
+import type { DType } from '../../base/dtype.js';
 import { contract, scatter } from '../build.js';
-import type { DType } from '../dtype.js';
+import { type Index, plain } from '../index-map.js';
 import type { Node, Operand, Subscript } from '../node.js';
 import type { Size } from '../size.js';
 import { extentOf, writtenAxis } from './index-expression.js';

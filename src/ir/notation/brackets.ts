@@ -1,6 +1,7 @@
 /** Bracket strings: `[batch, (row col)], [col, out] -> [batch, row, out]`. */
+
+import { suggestion } from '../../base/errors.js';
 import { contract } from '../build.js';
-import { suggestion } from '../errors.js';
 import type { Node } from '../node.js';
 import { type IndexOf, readAxis, writtenAxis } from './index-expression.js';
 import { inferSizes, namesIn } from './infer-sizes.js';

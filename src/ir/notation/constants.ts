@@ -1,5 +1,5 @@
 /** The values of a `const`: one flat list, or lists nested as its shape is. */
-import type { DType } from '../dtype.js';
+import type { DType } from '../../base/dtype.js';
 import { formatShape } from '../size.js';
 import type { Parser } from './parser.js';
 import { count, fail } from './source.js';

@@ -1,7 +1,7 @@
-import { EinloomError } from '../errors.js';
-import { checkLimit } from '../limits.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkLimit } from '../../base/limits.js';
+import { describeValue } from '../../base/tensor.js';
 import type { Node } from '../node.js';
-import { describeValue } from '../tensor.js';
 import { buildFromBrackets } from './brackets.js';
 import { buildFromLabels, type Sizes } from './labels.js';
 import { buildFromLetters } from './letters.js';

@@ -1,5 +1,5 @@
 /** The meaning of sizes and index expressions, which is the same in bracket strings and in specs. */
-import { type Axis, affine, group, type Index, plain, span, type Term, volume } from '../axis.js';
+import { type Axis, affine, group, type Index, plain, span, type Term, volume } from '../index-map.js';
 import { formatSize, hinted, monomials, plus, quotient, type Size, sameSize, times, upperBound } from '../size.js';
 import { fail, type Place } from './source.js';
 import type { Link, Name, Syntax } from './syntax.js';

@@ -1,5 +1,5 @@
 /** Finds the sizes of a bracket string's indices that are not a whole axis anywhere. */
-import { type Axis, type Index, span, volume } from '../axis.js';
+import { type Axis, type Index, span, volume } from '../index-map.js';
 import { formatSize, hinted, minus, monomials, plus, quotient, type Size, times } from '../size.js';
 import { axisOf, type IndexOf } from './index-expression.js';
 import type { IndexTable } from './labels.js';

@@ -1,10 +1,11 @@
 /** What the three forms of an einsum expression share, and the form that is nothing but labels. */
-import { type Index, plain } from '../axis.js';
+
+import { EinloomError, suggestion } from '../../base/errors.js';
+import { describeValue } from '../../base/tensor.js';
 import { contract } from '../build.js';
-import { EinloomError, suggestion } from '../errors.js';
+import { type Index, plain } from '../index-map.js';
 import type { Node } from '../node.js';
 import { formatShape, formatSize, type Size, sameSize } from '../size.js';
-import { describeValue } from '../tensor.js';
 import { count } from './source.js';
 
 export type Label = string | number;

@@ -1,7 +1,8 @@
 /** Letter strings, with the meaning that they have in NumPy. */
-import { affine, plain } from '../axis.js';
+
+import { EinloomError } from '../../base/errors.js';
 import { contract } from '../build.js';
-import { EinloomError } from '../errors.js';
+import { affine, plain } from '../index-map.js';
 import type { Node } from '../node.js';
 import { checkOperandCount, IndexTable, implicitOutput, rankError, type Sizes } from './labels.js';
 import { matchAt } from './lexer.js';

@@ -1,4 +1,4 @@
-import { checkLimit } from '../limits.js';
+import { checkLimit } from '../../base/limits.js';
 import { asTyped, INVISIBLE } from './pasted.js';
 import { fail, failOnCharacter, type Place } from './source.js';
 

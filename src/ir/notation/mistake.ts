@@ -1,5 +1,5 @@
 /** An error taken apart again, for tools that show its place in their own way. */
-import type { EinloomError } from '../errors.js';
+import type { EinloomError } from '../../base/errors.js';
 
 export interface Mistake {
   /** The message without the place and the excerpt. */

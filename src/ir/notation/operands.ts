@@ -1,7 +1,8 @@
 /** Operations on tensors whose axes are addressed by indices, which line them up and broadcast them. */
-import { type Index, indicesOf, plain, plainIndex } from '../axis.js';
+
+import type { FloatType } from '../../base/dtype.js';
 import { contract, filled, map, reduce, scalar, view } from '../build.js';
-import type { FloatType } from '../dtype.js';
+import { type Index, indicesOf, plain, plainIndex } from '../index-map.js';
 import { indicesIn, isWhole, type Node, type Operand } from '../node.js';
 import { monomials, type OpenDim, openSize, type Size } from '../size.js';
 

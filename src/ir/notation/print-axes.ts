@@ -1,5 +1,5 @@
 /** Writes index maps as index expressions that read back as the same maps. */
-import { type Axis, group, type Index, plainIndex, volume } from '../axis.js';
+import { type Axis, group, type Index, plainIndex, volume } from '../index-map.js';
 import { type Size, sameSize } from '../size.js';
 import { sizeText } from './print-names.js';
 

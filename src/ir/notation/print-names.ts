@@ -1,5 +1,5 @@
 /** The names in a printed spec. Names that are already distinct are kept, so printing a parsed print changes nothing. */
-import type { Index } from '../axis.js';
+import type { Index } from '../index-map.js';
 import type { Node } from '../node.js';
 import type { Program } from '../program.js';
 import { formatSize, type OpenDim, openDimsOf, openSize, type Size, sameSize } from '../size.js';

@@ -1,7 +1,8 @@
 /** Writes one node as the assignment that parses to exactly that node. */
-import { type Index, indicesFor, plain, plainIndex } from '../axis.js';
-import type { ElementType } from '../dtype.js';
+
+import type { ElementType } from '../../base/dtype.js';
 import type { MapOp } from '../elementwise.js';
+import { type Index, indicesFor, plain, plainIndex } from '../index-map.js';
 import {
   type ConstantNode,
   type InputNode,

@@ -1,7 +1,8 @@
 /** Any program as a spec that parses back to it, with one statement for each node. */
-import { plain } from '../axis.js';
+
+import type { DType } from '../../base/dtype.js';
 import { cast, contract, gather, view } from '../build.js';
-import type { DType } from '../dtype.js';
+import { plain } from '../index-map.js';
 import { type ConstantNode, childrenOf, type InputNode, indicesIn, type Node, scalarValue } from '../node.js';
 import { nodesOf, type Program, rewrite, rootsOf } from '../program.js';
 import { whole } from './operands.js';

@@ -1,6 +1,7 @@
 /** An einsum with its operands' shapes as words, the way that a command line gives it: `ij,jk->ik 8x64 64x8`. */
+
+import { EinloomError } from '../../base/errors.js';
 import { input } from '../build.js';
-import { EinloomError } from '../errors.js';
 import type { Program } from '../program.js';
 import { buildEinsum } from './einsum.js';
 

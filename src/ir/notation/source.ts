@@ -1,5 +1,5 @@
-import { EinloomError, type ErrorCode } from '../errors.js';
-import { checkLimit, type Limit } from '../limits.js';
+import { EinloomError, type ErrorCode } from '../../base/errors.js';
+import { checkLimit, type Limit } from '../../base/limits.js';
 
 /** A place in the text that the user wrote. */
 export interface Place {

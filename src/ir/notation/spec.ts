@@ -1,13 +1,14 @@
 /** Spec files: whole programs, one statement a line. */
+
+import { BYTES, type DType, type ElementType, isStoredType } from '../../base/dtype.js';
+import { EinloomError, suggestion } from '../../base/errors.js';
+import { checkLimit } from '../../base/limits.js';
+import { describeValue } from '../../base/tensor.js';
 import { cast, constant, copyIfOlder, expanded, input, nodeCount } from '../build.js';
 import { dimSources } from '../dims.js';
-import { BYTES, type DType, type ElementType, isStoredType } from '../dtype.js';
-import { EinloomError, suggestion } from '../errors.js';
-import { checkLimit } from '../limits.js';
 import type { InputNode, Node, Role } from '../node.js';
 import type { Named, Program } from '../program.js';
 import { formatShape, openDimsOf, openSize, type Size, sameShape } from '../size.js';
-import { describeValue } from '../tensor.js';
 import { type Assignment, assigned } from './assignment.js';
 import { parseValues } from './constants.js';
 import { extentOf } from './index-expression.js';

@@ -1,7 +1,8 @@
 /** What the names in a spec stand for. Dims and tensors are named apart, so `param w[h, w]` is fine. */
+
+import { suggestion } from '../../base/errors.js';
 import { gradientsOf } from '../autodiff.js';
-import type { Index } from '../axis.js';
-import { suggestion } from '../errors.js';
+import type { Index } from '../index-map.js';
 import type { Node } from '../node.js';
 import type { Size } from '../size.js';
 import type { IndexOf } from './index-expression.js';

@@ -1,6 +1,7 @@
 /** What an expression's surroundings must know before it is built: its indices and its type. */
-import type { Index } from '../axis.js';
-import type { DType, ElementType } from '../dtype.js';
+
+import type { DType, ElementType } from '../../base/dtype.js';
+import type { Index } from '../index-map.js';
 import type { Node } from '../node.js';
 import { fail } from './source.js';
 import { nameAdvice, type Symbols } from './symbols.js';

@@ -1,9 +1,10 @@
 /** The meaning of the right-hand side of a statement. */
-import { type Index, indicesOf } from '../axis.js';
+
+import type { DType, FloatType } from '../../base/dtype.js';
+import { suggestion } from '../../base/errors.js';
 import { cast, gather, map, range, scalar } from '../build.js';
-import type { DType, FloatType } from '../dtype.js';
-import { suggestion } from '../errors.js';
 import { FUNCTIONS, type FunctionName } from '../functions.js';
+import { type Index, indicesOf } from '../index-map.js';
 import { indicesIn, type Operand, type Subscript } from '../node.js';
 import { formatShape } from '../size.js';
 import { readAxis, sizeOf } from './index-expression.js';

@@ -1,7 +1,7 @@
 /** Adapters: a frozen weight, `base`, plus an update that starts at zero and has few parameters. */
 
-import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkOptions } from '../../ir/options.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkCount, checkOptions } from '../../base/options.js';
 import { einsum } from '../../ops/einsum.js';
 import { matmul } from '../../ops/products.js';
 import { full, zeros } from '../../ops/tensor.js';

@@ -1,6 +1,7 @@
 /** Cuts matrices into blocks. Those at the edges may stick out, and are filled with zeros. */
+
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { viewed } from '../../decompose/diagram.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { einsum } from '../../ops/einsum.js';
 
 /** How many blocks cover each axis. */

@@ -1,12 +1,13 @@
 /** Weights cut into square blocks, whose factors all layers share (Wang et al., 2022). */
 
+import { EinloomError } from '../../base/errors.js';
+import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
+import type { ProgressOptions } from '../../base/progress.js';
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { Factorized } from '../../decompose/factorized.js';
 import { lowRank } from '../../decompose/low-rank.js';
 import { tucker } from '../../decompose/tucker.js';
-import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
 import { formatShape, sameShape } from '../../ir/size.js';
-import { elementCount, type Tensor } from '../../ir/tensor.js';
 import { isList, refuse } from '../../ops/arguments.js';
 import { concat, stack } from '../../ops/join.js';
 import { randomNormal } from '../../ops/random.js';
@@ -14,8 +15,7 @@ import { broadcastTo, transpose } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { eye } from '../../ops/tensor.js';
-import type { ProgressOptions } from '../../runtime/progress.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import type { Layer } from '../layer.js';
 import { layerNamed, type Model } from '../model.js';
 import type { Scope } from '../scope.js';

@@ -3,8 +3,8 @@
  * generators `G` and `H` are the parameters `outputGenerators` and `inputGenerators`, `[blocks, rank, n]`. The operators
  * `A` and `C`, where they are parameters, are `outputOperator` and `inputOperator`.
  */
-import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
-import type { Tensor } from '../../ir/tensor.js';
+import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
+import type { Tensor } from '../../base/tensor.js';
 import { einsum } from '../../ops/einsum.js';
 import { randomNormal } from '../../ops/random.js';
 import type { Structure } from '../structure.js';

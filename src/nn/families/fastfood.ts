@@ -1,9 +1,9 @@
 /** Adaptive Fastfood (Yang et al., "Deep Fried Convnets"), and the random features that it comes from. */
 
-import { EinloomError } from '../../ir/errors.js';
-import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/options.js';
-import { createRandom } from '../../ir/random.js';
-import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../base/options.js';
+import { createRandom } from '../../base/random.js';
+import { describeValue, elementCount, type Tensor } from '../../base/tensor.js';
 import { cos, div, less, mul, relu, sin, sub } from '../../ops/elementwise.js';
 import { concat } from '../../ops/join.js';
 import { gather } from '../../ops/lookup.js';
@@ -13,7 +13,7 @@ import { norm } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { hadamard } from '../../ops/transforms.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import { matrixOf } from '../identity.js';
 import { dropout } from '../layers/dropout.js';
 import { dense } from '../layers/linear.js';

@@ -1,9 +1,9 @@
 /** Bilinear pooling: from a feature map `[batch, ...spatial, channels]` to a vector of its second-order statistics. */
 
-import { EinloomError } from '../../ir/errors.js';
-import { checkChoice, checkCount, checkFlag, checkOptions } from '../../ir/options.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../base/options.js';
+import { checkTensor, describeValue, type Tensor } from '../../base/tensor.js';
 import { formatShape, product } from '../../ir/size.js';
-import { checkTensor, describeValue, type Tensor } from '../../ir/tensor.js';
 import { eigh } from '../../linalg/index.js';
 import { einsum } from '../../ops/einsum.js';
 import { cast, floor, mul, signedSqrt, sub } from '../../ops/elementwise.js';
@@ -15,7 +15,7 @@ import { randomNormal, randomUniform } from '../../ops/random.js';
 import { mean } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { eye } from '../../ops/tensor.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import { featuresOf } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
 import type {

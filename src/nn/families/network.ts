@@ -1,18 +1,19 @@
 /** What the weights that are one contraction of their factors share: ranks, first values and projection. */
+
+import { EinloomError } from '../../base/errors.js';
+import { checkOptions } from '../../base/options.js';
+import { describeValue, elementCount, type Tensor } from '../../base/tensor.js';
 import { type Diagram, expressionOf, shapesOf, viewed } from '../../decompose/diagram.js';
 import { Factorized } from '../../decompose/factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions } from '../../decompose/options.js';
 import { budgetFor, commonRanks, requestedRanks } from '../../decompose/ranks.js';
 import { balanced } from '../../decompose/target.js';
-import { EinloomError } from '../../ir/errors.js';
-import { checkOptions } from '../../ir/options.js';
 import { formatShape } from '../../ir/size.js';
-import { describeValue, elementCount, type Tensor } from '../../ir/tensor.js';
 import { refuse } from '../../ops/arguments.js';
 import { conv } from '../../ops/conv.js';
 import { matmul } from '../../ops/products.js';
 import { randomNormal } from '../../ops/random.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import type { Parameter, Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
 

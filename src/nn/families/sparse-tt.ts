@@ -1,20 +1,20 @@
 /** A coarse tensor train plus a sparse part of its error (Saten; Solgi et al., 2025). */
 
+import { EinloomError } from '../../base/errors.js';
+import { asTensor, type TensorLike } from '../../base/foreign.js';
+import { checkChoice, checkCount, checkOptions } from '../../base/options.js';
+import { checkTensor, type Tensor } from '../../base/tensor.js';
 import { checkDecomposeOptions } from '../../decompose/options.js';
 import { commonRanks } from '../../decompose/ranks.js';
 import { type SplitOptions, splitShape } from '../../decompose/split.js';
 import { tt } from '../../decompose/tt.js';
-import { EinloomError } from '../../ir/errors.js';
-import { asTensor, type TensorLike } from '../../ir/foreign.js';
-import { checkChoice, checkCount, checkOptions } from '../../ir/options.js';
 import { formatShape } from '../../ir/size.js';
-import { checkTensor, type Tensor } from '../../ir/tensor.js';
 import { isList, refuse, whole } from '../../ops/arguments.js';
 import { add, sub } from '../../ops/elementwise.js';
 import { matmul } from '../../ops/products.js';
 import { randomUniform } from '../../ops/random.js';
 import { zeros } from '../../ops/tensor.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import type { Scope } from '../scope.js';
 import type { Structure, Weight, WeightInfo } from '../structure.js';
 import { declareTerm, keptCount, type Mask, masked, type Piece, type Term } from './sparse-tt/residual.js';

@@ -1,12 +1,13 @@
 /** The tensor-train convolution on a permuted kernel, with automatic ranks (Gabor and Zdunek, 2022). */
+
+import { EinloomError } from '../../base/errors.js';
+import { checkOptions } from '../../base/options.js';
+import type { Tensor } from '../../base/tensor.js';
 import { singly, wholeModes } from '../../decompose/diagram.js';
 import { Meter } from '../../decompose/options.js';
 import type { Spectrum } from '../../decompose/spectrum.js';
 import { restored, targetOf } from '../../decompose/target.js';
 import { sweep, trainDiagram } from '../../decompose/tt.js';
-import { EinloomError } from '../../ir/errors.js';
-import { checkOptions } from '../../ir/options.js';
-import type { Tensor } from '../../ir/tensor.js';
 import { refuse } from '../../ops/arguments.js';
 import type { ProjectOptions, Structure, WeightInfo } from '../structure.js';
 import {

@@ -1,5 +1,5 @@
-import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
 import { formatShape, sameShape } from '../../ir/size.js';
 import { refuse } from '../../ops/arguments.js';
 import { einsum } from '../../ops/einsum.js';
@@ -9,7 +9,7 @@ import { outer } from '../../ops/products.js';
 import { flip, iota } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import type { Scope } from '../scope.js';
 import type { Structure } from '../structure.js';
 import { dense, featuresOf } from './linear.js';

@@ -1,9 +1,9 @@
-import { indicesFor, plain } from '../../ir/axis.js';
+import { EinloomError } from '../../base/errors.js';
+import { describeValue } from '../../base/tensor.js';
 import { map, range, view } from '../../ir/build.js';
-import { EinloomError } from '../../ir/errors.js';
+import { indicesFor, plain } from '../../ir/index-map.js';
 import type { Node } from '../../ir/node.js';
-import { describeValue } from '../../ir/tensor.js';
-import { Traced } from '../../runtime/traced.js';
+import { Traced } from '../../runtime/trace/traced.js';
 import { type Scope, tracedArgument } from '../scope.js';
 
 /** Uniform numbers made in the kernel from a scalar key: a hash of the position along each axis in turn. */

@@ -1,12 +1,12 @@
 /** The layers that have a weight: dense, convolution and embedding. */
-import { EinloomError } from '../../ir/errors.js';
-import { checkCount, checkFlag, checkOptions } from '../../ir/options.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
+import { elementCount } from '../../base/tensor.js';
 import { formatShape } from '../../ir/size.js';
-import { elementCount } from '../../ir/tensor.js';
 import type { ConvOptions } from '../../ops/conv.js';
 import { add } from '../../ops/elementwise.js';
 import { zeros } from '../../ops/tensor.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import { activationName, applyWeight, createWeight, type Layer } from '../layer.js';
 import { type Scope, tracedArgument } from '../scope.js';
 import { denseWeight, type LayerKind, type Structure } from '../structure.js';

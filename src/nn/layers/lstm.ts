@@ -1,7 +1,7 @@
-import { checkCount, checkOptions } from '../../ir/options.js';
+import { checkCount, checkOptions } from '../../base/options.js';
 import { add, mul, sigmoid, tanh } from '../../ops/elementwise.js';
 import { slice } from '../../ops/slice.js';
-import type { Traced } from '../../runtime/traced.js';
+import type { Traced } from '../../runtime/trace/traced.js';
 import type { Scope } from '../scope.js';
 import type { Structure } from '../structure.js';
 import { dense } from './linear.js';

@@ -1,12 +1,13 @@
 /** Normalisations over the last axis's features, each with a learned scale. */
+
+import { checkOptions } from '../../base/options.js';
 import type { Node } from '../../ir/node.js';
-import { checkOptions } from '../../ir/options.js';
 import { nonNegative, refuse } from '../../ops/arguments.js';
 import { add, mul, rsqrt, stopGradient, sub, where } from '../../ops/elementwise.js';
 import * as normalize from '../../ops/normalize.js';
 import { Reduction } from '../../ops/reduction.js';
 import { ones, zeros } from '../../ops/tensor.js';
-import { Traced } from '../../runtime/traced.js';
+import { Traced } from '../../runtime/trace/traced.js';
 import type { Scope } from '../scope.js';
 import { featuresOf } from './linear.js';
 

@@ -2,9 +2,10 @@
  * Index maps, evaluated by brute force. The "points" of some indices are all their combinations of values, in
  * row-major order; each function here gives one number for each point.
  */
-import type { Axis, Index } from '../../ir/axis.js';
+
+import { allocate } from '../../base/tensor.js';
+import type { Axis, Index } from '../../ir/index-map.js';
 import { evaluate } from '../../ir/size.js';
-import { allocate } from '../../ir/tensor.js';
 import type { Dims } from '../backend.js';
 
 export interface Dense {
@@ -21,12 +22,6 @@ export function zeroed(shape: readonly number[]): Float64Array {
 
 export function sizesOf(indices: readonly Index[], dims: Dims): number[] {
   return indices.map((index) => evaluate(index.size, dims));
-}
-
-export function stridesOf(shape: readonly number[]): number[] {
-  const strides = shape.map(() => 1);
-  for (let axis = shape.length - 1; axis > 0; axis--) strides[axis - 1] = strides[axis] * shape[axis];
-  return strides;
 }
 
 /** `offset` plus the sum of each coordinate times its step, at every point of a grid. */

@@ -1,10 +1,11 @@
 /** A contraction as a fold of pairwise products, since one loop nest over a long chain takes exponential time. */
-import { type Axis, type Index, indicesOf, plainIndex } from '../../ir/axis.js';
+
+import { elementCount, stridesOf } from '../../base/tensor.js';
+import { type Axis, type Index, indicesOf, plainIndex } from '../../ir/index-map.js';
 import { type ContractNode, indicesIn, type Node } from '../../ir/node.js';
-import { elementCount } from '../../ir/tensor.js';
 import type { Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
-import { addAt, addressesOf, type Dense, positionsOf, readThrough, sizesOf, stridesOf, zeroed } from './addressing.js';
+import { addAt, addressesOf, type Dense, positionsOf, readThrough, sizesOf, zeroed } from './addressing.js';
 
 /** A row-major tensor with a different index for each axis. */
 interface Factor {

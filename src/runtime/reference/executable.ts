@@ -1,10 +1,10 @@
-import { isStoredType } from '../../ir/dtype.js';
+import { isStoredType } from '../../base/dtype.js';
+import { copyData, type StoredTensor, type Tensor, type TensorData } from '../../base/tensor.js';
 import type { InputNode } from '../../ir/node.js';
 import { inputsOf, type Program } from '../../ir/program.js';
-import { copyData, type StoredTensor, type Tensor, type TensorData } from '../../ir/tensor.js';
 import type { Data, Dims, HostExecutable } from '../backend.js';
 import { NO_DIMS, shapeAt } from '../checks.js';
-import { interpret } from '../reference.js';
+import { interpret } from './interpret.js';
 
 /** The interpreter behind the interface of a back end. */
 export class ReferenceExecutable implements HostExecutable {

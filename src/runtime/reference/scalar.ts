@@ -1,5 +1,5 @@
 /** What each elementwise primitive and each element type means, one number at a time, in f64. */
-import type { DType, StoredType } from '../../ir/dtype.js';
+import type { DType, StoredType } from '../../base/dtype.js';
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 
 /** The Maclaurin series, nested so that the small terms are added first. */

@@ -1,11 +1,11 @@
+import { EinloomError } from '../../base/errors.js';
+import { checkOptions } from '../../base/options.js';
+import { describeValue } from '../../base/tensor.js';
+import { importUnbundled, isNode } from '../../base/unbundled.js';
 import { checksum } from '../../codegen/standalone/checksum.js';
 import type { Description } from '../../codegen/standalone/module.js';
 import { unpackWeights } from '../../codegen/standalone/weights.js';
-import { EinloomError } from '../../ir/errors.js';
-import { checkOptions } from '../../ir/options.js';
-import { describeValue } from '../../ir/tensor.js';
 import { checkParams, checkScales, copyParams, copyState, type Params, type Values } from '../checks.js';
-import { importUnbundled, isNode } from '../unbundled.js';
 
 /** A file that ships beside a generated module: its address, or its contents. */
 export type Source = string | URL | ArrayBuffer | Uint8Array;

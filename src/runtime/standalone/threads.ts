@@ -1,7 +1,8 @@
 /** The host inside a module that was generated for threads. */
+
+import { checkCount } from '../../base/options.js';
 import type { Description } from '../../codegen/standalone/module.js';
 import type { WasmManifest } from '../../codegen/wasm/manifest.js';
-import { checkCount } from '../../ir/options.js';
 import { HostKernel } from '../kernel.js';
 import { startThreaded } from '../wasm/team.js';
 import { type Beside, type LoadOptions, open } from './source.js';

@@ -1,8 +1,8 @@
 /** Copies between the heap and the caller's arrays. For most jobs this is all the cost beside the kernel. */
-import { ARRAYS, type DType } from '../../ir/dtype.js';
-import type { TensorData } from '../../ir/tensor.js';
+import { ARRAYS, type DType } from '../../base/dtype.js';
+import type { TensorData } from '../../base/tensor.js';
+import { isNode } from '../../base/unbundled.js';
 import type { Data } from '../backend.js';
-import { isNode } from '../unbundled.js';
 
 /** Up to here `slice` is quicker. Beyond, a constructor is, since it does not clear the array before filling it. */
 const SHORT = 4096;

@@ -1,14 +1,14 @@
 /** Runs a generated module: copies the inputs into the heap, makes one call, and copies the outputs out. */
 
-import { blockCount } from '../../codegen/blocks.js';
+import { BYTES, type DType } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
+import { elementCount, type TensorData } from '../../base/tensor.js';
+import { formatBytes } from '../../base/units.js';
+import { blockCount } from '../../codegen/schedule/blocks.js';
 import type { MemoryNeeds, Slot, WasmManifest } from '../../codegen/wasm/manifest.js';
-import { BYTES, type DType } from '../../ir/dtype.js';
-import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
 import { evaluate } from '../../ir/size.js';
-import { elementCount, type TensorData } from '../../ir/tensor.js';
-import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import { adviceFor, describeBuffer } from '../too-large.js';

@@ -1,10 +1,11 @@
 /** What the engine at hand can do. */
+
+import { EinloomError } from '../../base/errors.js';
 import { V128 } from '../../codegen/wasm/encoding.js';
 import { type Engine, PORTABLE, RELAXED, WIDENED } from '../../codegen/wasm/engine.js';
 import { FunctionBuilder } from '../../codegen/wasm/function.js';
 import { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { Floats } from '../../codegen/wasm/simd.js';
-import { EinloomError } from '../../ir/errors.js';
 import { WITHOUT_WASM } from './module.js';
 
 function accepts({ hasFma }: Engine): boolean {

@@ -2,10 +2,11 @@
  * The memory that kernels share, since each `WebAssembly.Memory` reserves gigabytes of address space. Resident blocks
  * lie at the bottom. Above them is the arena, which belongs to whichever kernel is running.
  */
+
+import { ARRAYS, type ElementType } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
+import { formatBytes } from '../../base/units.js';
 import { MAX_PAGES, OVERREAD_BYTES } from '../../codegen/wasm/manifest.js';
-import { ARRAYS, type ElementType } from '../../ir/dtype.js';
-import { EinloomError } from '../../ir/errors.js';
-import { formatBytes } from '../../ir/units.js';
 import type { Data } from '../backend.js';
 
 const PAGE = 1 << 16;

@@ -1,9 +1,9 @@
 /** Writes a planned module and starts it. */
 
+import { EinloomError } from '../../base/errors.js';
 import type { MathLibrary } from '../../codegen/wasm/elementwise.js';
 import { memoryNeeds, type WasmModule, type WasmPlan, writeWasm } from '../../codegen/wasm/generate.js';
 import { MATH } from '../../codegen/wasm/math/library.js';
-import { EinloomError } from '../../ir/errors.js';
 import { checkFits, WasmExecutable } from './executable.js';
 import { compileNow } from './module.js';
 import { startThreaded, startThreadedNow } from './team.js';

@@ -1,6 +1,7 @@
 /** Hands a module's bytes to the engine, and explains a refusal. */
+
+import { EinloomError } from '../../base/errors.js';
 import { SHARED, UNSHARED } from '../../codegen/wasm/manifest.js';
-import { EinloomError } from '../../ir/errors.js';
 
 export const WITHOUT_WASM = "use WebGPU (backend: 'webgpu', or --target wgsl), which needs no WebAssembly";
 

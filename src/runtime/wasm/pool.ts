@@ -3,7 +3,7 @@
  * thread takes the next ticket below it. The job cannot change while a ticket is out, so whoever holds one may read it.
  * The caller works too, and so never waits for a worker to wake, only for a task that one has begun.
  */
-import { EinloomError } from '../../ir/errors.js';
+import { EinloomError } from '../../base/errors.js';
 import type { Team } from './executable.js';
 import { startWorker, type WorkerHandle } from './worker.js';
 

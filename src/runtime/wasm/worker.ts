@@ -1,6 +1,6 @@
 /** Starts a worker thread from source text, in Node or in a browser. Text survives bundling and minifying. */
 
-import { importUnbundled, isNode } from '../unbundled.js';
+import { importUnbundled, isNode } from '../../base/unbundled.js';
 
 export interface WorkerHandle {
   post(message: unknown): void;

@@ -1,10 +1,10 @@
 /** The device memory of one kernel. A buffer is made when first needed, and replaced only by a larger one. */
 
+import { BYTES } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
+import { elementCount } from '../../base/tensor.js';
+import { formatBytes } from '../../base/units.js';
 import type { Resource, Slot, WgslManifest } from '../../codegen/wgsl/manifest.js';
-import { BYTES } from '../../ir/dtype.js';
-import { EinloomError } from '../../ir/errors.js';
-import { elementCount } from '../../ir/tensor.js';
-import { formatBytes } from '../../ir/units.js';
 import type { Data, Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import { adviceFor, describeBuffer } from '../too-large.js';

@@ -1,7 +1,7 @@
 /** Finds a device, and turns the failures that WebGPU reports on the side into errors. */
-import { EinloomError } from '../../ir/errors.js';
-import { describeValue } from '../../ir/tensor.js';
-import { importUnbundled, isNode } from '../unbundled.js';
+import { EinloomError } from '../../base/errors.js';
+import { describeValue } from '../../base/tensor.js';
+import { importUnbundled, isNode } from '../../base/unbundled.js';
 
 /** `GPUBufferUsage`, which Node does not have as a global. */
 export const USAGE = { mapRead: 1, copySource: 4, copyDestination: 8, uniform: 64, storage: 128 };

@@ -1,10 +1,11 @@
 /** Runs generated WGSL: one submission a run. */
-import type { Phase } from '../../codegen/kernel.js';
+
+import { ARRAYS, type DType } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
+import type { TensorData } from '../../base/tensor.js';
+import type { Phase } from '../../codegen/loop-nest.js';
 import type { Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
-import { ARRAYS, type DType } from '../../ir/dtype.js';
-import { EinloomError } from '../../ir/errors.js';
 import { lookupError } from '../../ir/lookup-error.js';
-import type { TensorData } from '../../ir/tensor.js';
 import type { Data, Dims, Executable } from '../backend.js';
 import { NO_DIMS } from '../checks.js';
 import { Buffers, bytesAt, FAULT_BYTES } from './buffers.js';

@@ -1,5 +1,5 @@
 /** Generates a program's shaders for a device, and starts them. */
-import type { Planner } from '../../codegen/order.js';
+import type { Planner } from '../../codegen/order/order.js';
 import { writeWgsl } from '../../codegen/wgsl/generate.js';
 import { planWgsl } from '../../codegen/wgsl/plan.js';
 import type { Device } from '../../codegen/wgsl/strategy.js';

@@ -1,10 +1,10 @@
 /** The kernel of the `webgpu` back end, whose inputs and outputs may stay on the device. */
 
-import { EinloomError } from '../../ir/errors.js';
-import type { TensorLike } from '../../ir/foreign.js';
-import { checkOptions } from '../../ir/options.js';
+import { EinloomError } from '../../base/errors.js';
+import type { TensorLike } from '../../base/foreign.js';
+import { checkOptions } from '../../base/options.js';
+import { checkShape, elementCount, type Foreign, type Tensor } from '../../base/tensor.js';
 import type { Port, Signature } from '../../ir/signature.js';
-import { checkShape, elementCount, type Foreign, type Tensor } from '../../ir/tensor.js';
 import {
   checkData,
   checkPortShape,

@@ -1,6 +1,6 @@
 /** Compiles a module's shaders, and keeps the bind group of each until one of its buffers changes. */
 
-import { blockCount } from '../../codegen/blocks.js';
+import { blockCount } from '../../codegen/schedule/blocks.js';
 import type { Dispatch, Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import type { Dims } from '../backend.js';
 

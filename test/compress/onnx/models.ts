@@ -1,7 +1,7 @@
 /** Small ONNX models whose weights have a structure to find. */
 import { einsum, mul, randomNormal } from '../../../src/index.js';
-import { makeNode } from '../../../src/io/onnx/nodes.js';
-import { int64, modelOf } from '../../io/onnx/support.js';
+import { makeNode } from '../../../src/onnx/nodes.js';
+import { int64, modelOf } from '../../onnx/support.js';
 
 let seed = 0;
 export const random = (shape, std = 1) => randomNormal(shape, { seed: seed++, std });

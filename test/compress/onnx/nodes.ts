@@ -1,7 +1,7 @@
 /** The ways in which a node can read a weight of 48 inputs and 36 outputs. */
-import { makeNode, makeValueInfo } from '../../../src/io/onnx/nodes.js';
-import { encodeTensor } from '../../../src/io/onnx/tensors.js';
-import { graphOf, int64, modelOf } from '../../io/onnx/support.js';
+import { makeNode, makeValueInfo } from '../../../src/onnx/nodes.js';
+import { encodeTensor } from '../../../src/onnx/tensors.js';
+import { graphOf, int64, modelOf } from '../../onnx/support.js';
 
 const single = (opType, inputs, attributes?) => [makeNode(opType, inputs, ['y'], attributes)];
 const branch = (node) => graphOf({ nodes: [node] });

@@ -1,12 +1,12 @@
 /** What all adapters share: the frozen base, and the ways to combine it with an update. */
-import { elementCount, type Tensor } from '../../../ir/tensor.js';
+import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { conv } from '../../../ops/conv.js';
 import { add, mul } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { randomNormal } from '../../../ops/random.js';
 import { reshape } from '../../../ops/reshape.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Scope } from '../../scope.js';
 import type { Structure, Weight } from '../../structure.js';
 

@@ -1,15 +1,15 @@
 /** TeRA: an update of high rank from a frozen Tucker network and a few trained scales. */
-import { EinloomError } from '../../../ir/errors.js';
-import { checkChoice, checkCount, checkFlag, checkOptions } from '../../../ir/options.js';
+import { EinloomError } from '../../../base/errors.js';
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+import { describeValue, elementCount } from '../../../base/tensor.js';
 import { product } from '../../../ir/size.js';
-import { describeValue, elementCount } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { kron, matmul, modeProduct } from '../../../ops/products.js';
 import { transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { eye, ones, zeros } from '../../../ops/tensor.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Scope } from '../../scope.js';
 import type { Structure } from '../../structure.js';
 import { adapter, added, fixed, kaiming, type Matrix, type Update } from './adapter.js';

@@ -1,10 +1,11 @@
 /** Binary embeddings by isotropic iterative quantisation (IIQ). */
 
-import { EinloomError } from '../../../ir/errors.js';
-import { asTensor, type TensorLike } from '../../../ir/foreign.js';
-import { checkCount, checkOptions } from '../../../ir/options.js';
+import { EinloomError } from '../../../base/errors.js';
+import { asTensor, type TensorLike } from '../../../base/foreign.js';
+import { checkCount, checkOptions } from '../../../base/options.js';
+import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
+import { checkTensor, type StoredTensor, type Tensor } from '../../../base/tensor.js';
 import { formatShape, sameShape } from '../../../ir/size.js';
-import { checkTensor, type StoredTensor, type Tensor } from '../../../ir/tensor.js';
 import { eigh } from '../../../linalg/eigh.js';
 import { qr } from '../../../linalg/qr.js';
 import { svd } from '../../../linalg/svd.js';
@@ -19,8 +20,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { toStored } from '../../../ops/stored.js';
 import { tensor } from '../../../ops/tensor.js';
-import { type ProgressOptions, progressReporter } from '../../../runtime/progress.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 
 /** A sign for each of `bits` columns of a table. */

@@ -3,13 +3,13 @@
  * an output's block and its place in that block, and `j` and `v` are the same for an input.
  */
 
-import { elementCount } from '../../../ir/tensor.js';
+import { elementCount } from '../../../base/tensor.js';
 import { type ConvOptions, conv } from '../../../ops/conv.js';
 import { einsum } from '../../../ops/einsum.js';
 import { pad } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Weight, WeightInfo } from '../../structure.js';
 import { blockCounts } from '../blocks.js';
 

@@ -1,8 +1,8 @@
 /** Blocks of low displacement rank for any two fixed operators: each block `W` solves `W - A W B = G Hᵀ`. */
-import { EinloomError } from '../../../ir/errors.js';
-import { checkCount, checkOptions } from '../../../ir/options.js';
+import { EinloomError } from '../../../base/errors.js';
+import { checkCount, checkOptions } from '../../../base/options.js';
+import { checkTensor, type Tensor } from '../../../base/tensor.js';
 import { formatShape, sameShape } from '../../../ir/size.js';
-import { checkTensor, type Tensor } from '../../../ir/tensor.js';
 import { solve } from '../../../linalg/solve.js';
 import { svd } from '../../../linalg/svd.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -15,7 +15,7 @@ import { norm } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { eye } from '../../../ops/tensor.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 import { eachBlock, toBlocks } from '../blocks.js';
 import { fromBlocks, type Grid, gridOf } from './blocks.js';

@@ -1,7 +1,7 @@
 /** Weights whose blocks each hold one cyclically shifted diagonal (PermDNN). */
 
-import { checkChoice, checkCount, checkOptions } from '../../../ir/options.js';
-import type { Tensor } from '../../../ir/tensor.js';
+import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
+import type { Tensor } from '../../../base/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { add, cast, equal, mul, square } from '../../../ops/elementwise.js';
 import { tracedIdentity } from '../../../ops/identity.js';
@@ -11,7 +11,7 @@ import { iota } from '../../../ops/rearrange.js';
 import { argmax } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { arange } from '../../../ops/tensor.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure, Weight } from '../../structure.js';
 import { toBlocks } from '../blocks.js';
 import { type BlockProduct, blockWeight, fromBlocks, type Grid, gridOf, laneProduct, perBlock } from './blocks.js';

@@ -1,7 +1,7 @@
 /** Block-circulant and block-Toeplitz weights, which the Fourier transform turns into one small layer a frequency. */
 
-import { checkCount, checkOptions } from '../../../ir/options.js';
-import type { Tensor } from '../../../ir/tensor.js';
+import { checkCount, checkOptions } from '../../../base/options.js';
+import type { Tensor } from '../../../base/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { div, maximum, mul } from '../../../ops/elementwise.js';
 import { randomNormal } from '../../../ops/random.js';
@@ -10,7 +10,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { ones, tensor } from '../../../ops/tensor.js';
 import { hadamard, irfft, rfft } from '../../../ops/transforms.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 import { toBlocks } from '../blocks.js';
 import { type BlockProduct, blockWeight, fromBlocks, type Grid, gridOf, laneProduct, perBlock } from './blocks.js';

@@ -1,12 +1,12 @@
 /** The classes of displacement structure, which differ in their operators. */
-import type { Tensor } from '../../../ir/tensor.js';
+import type { Tensor } from '../../../base/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { add, cos, equal, greater, mul, pow, square, sub, where } from '../../../ops/elementwise.js';
 import { flip, iota, pad, roll } from '../../../ops/rearrange.js';
 import { mean } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { arange, ones } from '../../../ops/tensor.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Grid, Sides } from './grid.js';
 import { cyclicKrylov, diagonalKrylov, shiftKrylov } from './krylov.js';
 import { rescaledShiftKrylov, subdiagonalKrylov } from './subdiagonal.js';

@@ -1,12 +1,12 @@
 /** A weight as a grid of square blocks, each the sum over `s` of `K(A, output[s]) K(C, input[s])ᵀ`. */
 
+import { elementCount } from '../../../base/tensor.js';
 import { product } from '../../../ir/size.js';
-import { elementCount } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { tracedIdentity } from '../../../ops/identity.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Weight, WeightInfo } from '../../structure.js';
 import { blockCounts } from '../blocks.js';
 import { combineColumns, paddedTo } from './krylov.js';

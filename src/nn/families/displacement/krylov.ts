@@ -11,7 +11,7 @@ import { concat } from '../../../ops/join.js';
 import { iota, pad } from '../../../ops/rearrange.js';
 import { slice } from '../../../ops/slice.js';
 import { irfft, rfft } from '../../../ops/transforms.js';
-import { Traced } from '../../../runtime/traced.js';
+import { Traced } from '../../../runtime/trace/traced.js';
 
 /** The Krylov matrices of one operator for each block, as the map from `u[b, g, i]` to `w[b, g, s, k] = u . A^k v`. */
 export type Krylov = (u: Traced) => Traced;

@@ -1,6 +1,8 @@
 /** Generators for a given weight, with the operators as they start. */
+
+import { progressReporter } from '../../../base/progress.js';
+import type { Tensor } from '../../../base/tensor.js';
 import { viewed } from '../../../decompose/diagram.js';
-import type { Tensor } from '../../../ir/tensor.js';
 import { svd } from '../../../linalg/index.js';
 import { einsum } from '../../../ops/einsum.js';
 import { mul, sqrt, sub } from '../../../ops/elementwise.js';
@@ -10,9 +12,8 @@ import { sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { ones } from '../../../ops/tensor.js';
 import { compile } from '../../../runtime/compile.js';
-import { nodesFor } from '../../../runtime/lift.js';
-import { progressReporter } from '../../../runtime/progress.js';
-import { Traced } from '../../../runtime/traced.js';
+import { nodesFor } from '../../../runtime/trace/lift.js';
+import { Traced } from '../../../runtime/trace/traced.js';
 import type { ProjectOptions } from '../../structure.js';
 import { eachBlock, toBlocks } from '../blocks.js';
 import type { DisplacementClass } from './classes.js';

@@ -1,6 +1,6 @@
 /** Sums over the powers of two operators, by doubling. */
 import { add } from '../../../ops/elementwise.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 
 /** A kind of operator whose products are of the same kind. */
 export interface Algebra<T> {

@@ -2,7 +2,7 @@
  * The operator `(A v)[i] = links[i] v[i - 1]`, around a ring. `u . A^k v` sums over the paths of `k` steps from an
  * element of `v` to one of `u`, each weighted by the product of its links.
  */
-import { elementCount } from '../../../ir/tensor.js';
+import { elementCount } from '../../../base/tensor.js';
 import { complexEinsum } from '../../../ops/complex.js';
 import { einsum } from '../../../ops/einsum.js';
 import { abs, add, div, greaterEqual, less, mul, where } from '../../../ops/elementwise.js';
@@ -11,7 +11,7 @@ import { max, min } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { irfft, rfft } from '../../../ops/transforms.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import { type Krylov, lengthOf, paddedTo, productsBefore, shiftKrylov } from './krylov.js';
 
 /** Paths within a run of this length are summed directly. */

@@ -1,7 +1,7 @@
 /** Banded operators around a ring: `(A v)[i]` is the sum over `d` of `band[g, i, d] v[i + d - reach]`. */
 import { einsum } from '../../../ops/einsum.js';
 import { concat } from '../../../ops/join.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import { type Krylov, lengthOf } from './krylov.js';
 import { type Algebra, series } from './series.js';
 

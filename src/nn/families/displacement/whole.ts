@@ -7,7 +7,7 @@ import { equal, mul, sub, where } from '../../../ops/elementwise.js';
 import { iota, roll } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import { combineColumns, type Krylov, lengthOf } from './krylov.js';
 import { type Algebra, powersOf, series } from './series.js';
 import type { Banded } from './tridiagonal.js';

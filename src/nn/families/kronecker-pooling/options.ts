@@ -1,4 +1,4 @@
-import type { Tensor } from '../../../ir/tensor.js';
+import type { Tensor } from '../../../base/tensor.js';
 
 /** The options of every second-order pooling. */
 export interface SecondOrderOptions {

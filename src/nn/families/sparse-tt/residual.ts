@@ -1,13 +1,14 @@
 /** The sparse part of a weight: which entries of a matrix it keeps, how they are stored, and how they are applied. */
-import { indicesFor, plain } from '../../../ir/axis.js';
+
+import type { Tensor } from '../../../base/tensor.js';
 import { scatter } from '../../../ir/build.js';
-import type { Tensor } from '../../../ir/tensor.js';
+import { indicesFor, plain } from '../../../ir/index-map.js';
 import { add, cast } from '../../../ops/elementwise.js';
 import { gather, scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { iota, pad } from '../../../ops/rearrange.js';
 import { RUN_COST, RUN_LENGTHS, type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
-import { Traced } from '../../../runtime/traced.js';
+import { Traced } from '../../../runtime/trace/traced.js';
 import type { Scope } from '../../scope.js';
 import type { WeightInfo } from '../../structure.js';
 

@@ -1,9 +1,10 @@
 /** A matrix as a tensor train with one core for each part of its rows, and then of its columns. */
+
+import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { type Diagram, expressionOf, modesOf, shapesOf, singly, usableRanks } from '../../../decompose/diagram.js';
 import { Factorized } from '../../../decompose/factorized.js';
 import { requestedRanks } from '../../../decompose/ranks.js';
 import { trainDiagram } from '../../../decompose/tt.js';
-import { elementCount, type Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { cast } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
@@ -11,7 +12,7 @@ import { randomNormal } from '../../../ops/random.js';
 import { broadcastTo, iota } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import type { Traced } from '../../../runtime/traced.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Scope } from '../../scope.js';
 import type { WeightInfo } from '../../structure.js';
 import { factorSpread } from '../network.js';

@@ -1,11 +1,12 @@
 /** The diagrams of the tensorial layers, and the decomposition that fits each kind to a dense weight. */
+
+import type { Tensor } from '../../../base/tensor.js';
 import { cp } from '../../../decompose/cp.js';
 import { arranged, type Labels, type Modes, modesOf, numbered, singly } from '../../../decompose/diagram.js';
 import { lowRank } from '../../../decompose/low-rank.js';
 import type { DecomposeOptions } from '../../../decompose/options.js';
 import { tt } from '../../../decompose/tt.js';
 import { tucker } from '../../../decompose/tucker.js';
-import type { Tensor } from '../../../ir/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { maximum, reciprocal, sqrt } from '../../../ops/elementwise.js';
 import { norm } from '../../../ops/reduce.js';

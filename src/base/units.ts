@@ -1,0 +1,27 @@
+/** Quantities, for people. */
+
+export function formatBytes(bytes: number): string {
+  const units = ['bytes', 'KiB', 'MiB', 'GiB', 'TiB'];
+  const power = Math.max(0, Math.floor(Math.log2(bytes) / 10));
+  if (power >= units.length) return `${bytes.toExponential(2)} bytes`;
+  return `${Number((bytes / 1024 ** power).toPrecision(power === 0 ? 4 : 3))} ${units[power]}`;
+}
+
+export function formatCount(count: number): string {
+  return count < 1e15 ? String(Math.round(count)).replace(/\B(?=(\d{3})+$)/g, ',') : count.toExponential(3);
+}
+
+/** Rows of cells in aligned columns. Columns whose numbers are in `rightAligned` suit figures. */
+export function formatTable(rows: readonly (readonly string[])[], rightAligned: readonly number[] = []): string {
+  const widths = rows[0].map((_, at) => rows.reduce((most, row) => Math.max(most, row[at].length), 0));
+  const pad = (cell: string, at: number): string =>
+    rightAligned.includes(at) ? cell.padStart(widths[at]) : cell.padEnd(widths[at]);
+  return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
+}
+
+export function indented(text: string): string {
+  return text.replace(/^/gm, '  ');
+}
+
+/** Such as `[2, 3]`. */
+export const formatList = (values: readonly unknown[]): string => `[${values.join(', ')}]`;

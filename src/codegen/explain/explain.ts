@@ -1,0 +1,46 @@
+/** What the compiler made of a program, for either target: as data, and as text. */
+import { formatBytes, formatCount, indented } from '../../base/units.js';
+import { multiplyAddsPerRun, type Phase } from '../loop-nest.js';
+import type { Scheduled } from '../schedule/schedule.js';
+import { formatSteps, type OrderReport, reportOrder } from './order-report.js';
+
+export interface KernelReport {
+  readonly phase: Phase;
+  readonly formula: string;
+  /** How the target runs it. */
+  readonly method: string;
+}
+
+export interface Explanation {
+  /** Of each contraction of three tensors or more, or of the only one. */
+  readonly orders: readonly OrderReport[];
+  readonly kernels: readonly KernelReport[];
+  /** In the sums of one run. Work on params alone is done before. */
+  readonly multiplyAdds: number;
+  readonly peakBytes: number;
+}
+
+export function explanationOf(schedule: Scheduled, kernels: readonly KernelReport[], peakBytes: number): Explanation {
+  const { contractions } = schedule;
+  const orders = contractions
+    .filter(({ node }) => node.operands.length > 2 || contractions.length === 1)
+    .map(reportOrder);
+  return { orders, kernels, multiplyAdds: multiplyAddsPerRun(schedule), peakBytes };
+}
+
+export function formatExplanation({ orders, kernels, multiplyAdds, peakBytes: bytes }: Explanation): string {
+  const sections = orders.map(
+    ({ name, optimal, steps }) => `Order of ${name} (${optimal ? 'optimal' : 'best found'}):\n${formatSteps(steps)}`,
+  );
+  for (const [phase, title] of [
+    ['bind', 'Kernels that run once, when the params are bound:'],
+    ['run', 'Kernels of each run:'],
+  ]) {
+    const lines = kernels
+      .filter((kernel) => kernel.phase === phase)
+      .map(({ formula, method }) => `${formula}\n    ${method}`);
+    if (lines.length > 0) sections.push(`${title}\n${indented(lines.join('\n'))}`);
+  }
+  sections.push(`Each run: ${formatCount(multiplyAdds)} multiply-adds, peak memory ${formatBytes(bytes)}.`);
+  return sections.join('\n\n');
+}

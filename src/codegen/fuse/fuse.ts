@@ -1,0 +1,257 @@
+/**
+ * Decides which nodes are stored, and grows one kernel for each from the store backwards. A node is visited after all
+ * its readers, so it knows every way in which it is read, and is computed in place if that costs no repeated work.
+ */
+
+import type { FloatType } from '../../base/dtype.js';
+import {
+  type Axis,
+  affine,
+  type Index,
+  indicesFor,
+  indicesOf,
+  isBijection,
+  plain,
+  volume,
+} from '../../ir/index-map.js';
+import { childrenOf, isLookup, isView, type Node, type Subscript, scalarValue, summedIndices } from '../../ir/node.js';
+import { type Named, nodesOf, type Program, rootsOf, usersOf } from '../../ir/program.js';
+import { hinted, product, sameSize } from '../../ir/size.js';
+import { type Buffer, makeBuffer, type Phase } from '../loop-nest.js';
+import { hoisting } from '../order/hoist.js';
+import { Borders } from './borders.js';
+import { Draft, type Position, type Read, type Resolution } from './draft.js';
+import { Inliner, type Site } from './inlining.js';
+
+/** Longer chains of elementwise work are cut, which bounds the size of a kernel and the recursion over it. */
+const MAX_DEPTH = 48;
+
+/** How many stored results one elementwise kernel may wait for. A long sum of products would keep them all alive. */
+const MAX_AWAITED = 6;
+
+export interface Fused {
+  /** By the buffer that each one fills. */
+  readonly drafts: ReadonlyMap<Buffer, Draft>;
+  readonly inputs: readonly Buffer[];
+  readonly outputs: readonly Buffer[];
+  /** For each update, the buffer that holds the new value. */
+  readonly updates: readonly Buffer[];
+}
+
+function isReduction(node: Node): boolean {
+  return node.kind === 'reduce' || (node.kind === 'contract' && summedIndices(node).length > 0);
+}
+
+/** Nodes that only move data are computed again by each reader, since that is no more work than a load. */
+function isMove(node: Node): boolean {
+  return node.kind === 'gather' || (node.kind === 'contract' && isView(node));
+}
+
+/** Integers are moved through f64, which holds them all exactly. */
+function computeType(node: Node): FloatType {
+  if (node.dtype === 'f32' || node.dtype === 'f64') return node.dtype;
+  return node.kind === 'map' && node.args[0].dtype === 'f32' ? 'f32' : 'f64';
+}
+
+/** Elementwise nodes that can finish a reduction before its store. That beats running them in a reader's loads. */
+function epiloguesOf(program: Program, nodes: readonly Node[]): Set<Node> {
+  const [users, roots] = [usersOf(program), new Set(rootsOf(program))];
+  const epilogues = new Set<Node>();
+  const feeds = (child: Node, node: Node): boolean =>
+    (isReduction(child) || epilogues.has(child)) &&
+    !roots.has(child) &&
+    sameSize(product(child.shape), product(node.shape)) &&
+    !users.get(child)?.some(isReduction);
+  for (const node of nodes)
+    if (!isReduction(node) && childrenOf(node).some((child) => feeds(child, node))) epilogues.add(node);
+  return epilogues;
+}
+
+/** The elementwise nodes to store, so that no kernel waits for more than MAX_AWAITED results of its own size. */
+function breaksOf(nodes: readonly Node[]): Set<Node> {
+  const awaited = new Map<Node, ReadonlySet<Node>>();
+  const breaks = new Set<Node>();
+  for (const node of nodes) {
+    const isScattered = node.kind === 'scatter' || (node.kind === 'contract' && !isBijection(node.result, node.shape));
+    const alike = childrenOf(node).filter((child) => sameSize(product(child.shape), product(node.shape)));
+    const results = new Set(alike.flatMap((child) => [...(awaited.get(child) as Set<Node>)]));
+    const isStored = isReduction(node) || isScattered;
+    if (!isStored && results.size >= MAX_AWAITED) breaks.add(node);
+    awaited.set(node, isStored || breaks.has(node) ? new Set([node]) : results);
+  }
+  return breaks;
+}
+
+/** The names that the user gave to a node's axes, as far as they can be traced. */
+function axisNames(node: Node): string[] {
+  let source = node;
+  for (let depth = 0; source.kind === 'map' && depth < MAX_DEPTH; depth++) {
+    source = source.args.find((arg) => arg.kind !== 'input' && arg.shape.length > 0) ?? source.args[0];
+  }
+  if (source.kind === 'gather') return source.indices.map((index) => index.name);
+  return source.kind === 'contract' ? source.result.map((axis) => axis.terms[0]?.index.name) : [];
+}
+
+class Fuser {
+  readonly drafts = new Map<Buffer, Draft>();
+  readonly buffers = new Map<Node, Buffer>();
+  private readonly reads = new Map<Node, Read[]>();
+  private readonly visited = new Set<Node>();
+  private readonly inliner = new Inliner((read, at) => this.request(read, at));
+  private readonly borders?: Borders;
+  private readonly known: ReadonlySet<Node>;
+  private readonly hoisted: ReadonlySet<Node>;
+  private readonly epilogues: ReadonlySet<Node>;
+  private readonly breaks: ReadonlySet<Node>;
+
+  constructor(program: Program, nodes: readonly Node[], stagesBorders: boolean) {
+    ({ known: this.known, hoisted: this.hoisted } = hoisting(nodes));
+    this.epilogues = epiloguesOf(program, nodes);
+    this.breaks = breaksOf(nodes);
+    if (stagesBorders) this.borders = new Borders(this.drafts);
+    for (const node of program.inputs) {
+      const { name, role, dtype, shape } = node;
+      this.buffers.set(node, makeBuffer({ name, role, dtype, shape, isFixed: role === 'param' }));
+    }
+  }
+
+  /** The buffer of an output or an update. The node is computed straight into it if it has no home yet. */
+  addRoot({ name, node }: Named, role: Buffer['role']): Buffer {
+    const buffer = makeBuffer({ name, role, dtype: node.dtype, shape: node.shape, isFixed: false });
+    // Scattering along an inner axis is far quicker into a layout of its own, even with a copy after it.
+    const scattersAcross = node.kind === 'scatter' && node.subscripts.findIndex(isLookup) > 0;
+    if (this.buffers.has(node) || this.known.has(node) || scattersAcross) {
+      const [site, at] = this.open('run', node.dtype === 'f32' ? 'f32' : 'f64', buffer, axisNames(node));
+      site.draft.value = this.request({ ...site, node }, at);
+    } else {
+      this.buffers.set(node, buffer);
+    }
+    return buffer;
+  }
+
+  visit(node: Node): void {
+    this.visited.add(node);
+    this.resolve(node, this.distinctReads(node));
+  }
+
+  private resolve(node: Node, reads: readonly Read[]): void {
+    for (const read of reads) {
+      read.resolution = (this.shouldInline(read, reads.length) && this.inliner.inline(read)) || this.load(read);
+    }
+    const buffer = this.buffers.get(node);
+    if (buffer && !this.drafts.has(buffer) && node.kind !== 'input' && node.kind !== 'constant')
+      this.compute(node, buffer);
+  }
+
+  private request(site: Omit<Read, 'at'>, subscripts: readonly Subscript[]): Read {
+    const read = { ...site, at: this.positions(site, subscripts) };
+    const reads = this.reads.get(read.node) ?? [];
+    reads.push(read);
+    this.reads.set(read.node, reads);
+    // A lookup travels down with the read of its table, and so can reach positions that have had their turn.
+    if (this.visited.has(read.node)) this.resolve(read.node, [read]);
+    return read;
+  }
+
+  private positions(site: Site, subscripts: readonly Subscript[]): Position[] {
+    return subscripts.map((at) =>
+      isLookup(at) ? this.request({ ...site, node: at.node, place: 'position' }, at.axes) : at,
+    );
+  }
+
+  private distinctReads(node: Node): Read[] {
+    const byDraft = new Map<Draft, Map<string, Read>>();
+    return (this.reads.get(node) ?? []).filter((read) => {
+      const seen = byDraft.get(read.draft) ?? new Map<string, Read>();
+      const key = read.draft.keyOf(read);
+      const first = seen.get(key);
+      if (first) read.resolution = { kind: 'same', read: first };
+      else byDraft.set(read.draft, seen.set(key, read));
+      return !first;
+    });
+  }
+
+  private shouldInline({ node, draft, place, evaluations, depth }: Read, readCount: number): boolean {
+    if (depth > MAX_DEPTH || (draft.phase === 'run' && this.hoisted.has(node))) return false;
+    if (isMove(node)) return true;
+    if (place === 'position') return false;
+    if (node.kind === 'range') return true;
+    if (node.dtype !== draft.dtype || this.buffers.has(node) || this.breaks.has(node)) return false;
+    if (node.kind === 'map' && node.op === 'cast') return true;
+    if (place === 'body' && this.epilogues.has(node)) return false;
+    return readCount === 1 && evaluations <= hinted(product(node.shape));
+  }
+
+  private load(read: Read): Resolution {
+    const { node, draft, place } = read;
+    const value = scalarValue(node);
+    if (value !== undefined && place !== 'position') return { kind: 'number', value };
+    const buffer = this.buffers.get(node) ?? this.allocate(node);
+    const load = this.borders?.stage(read, buffer) ?? { kind: 'load', buffer, at: read.at };
+    draft.sources.add(load.buffer);
+    return load;
+  }
+
+  private allocate(node: Node): Buffer {
+    const { dtype, shape, label = '' } = node;
+    const kind =
+      node.kind === 'constant' ? { role: 'constant' as const, data: node.data } : { role: 'intermediate' as const };
+    const buffer = makeBuffer({ name: label, dtype, shape, isFixed: this.known.has(node), ...kind });
+    this.buffers.set(node, buffer);
+    return buffer;
+  }
+
+  private begin(
+    phase: Phase,
+    dtype: FloatType,
+    buffer: Buffer,
+    free: readonly Index[],
+    store: readonly Subscript[],
+  ): Site {
+    const draft = new Draft(phase, dtype, buffer, free);
+    const site = { draft, place: 'value', evaluations: hinted(volume(free)), depth: 0 } as const;
+    draft.store = this.positions(site, store);
+    this.drafts.set(buffer, draft);
+    return site;
+  }
+
+  /** Begins a kernel that visits each element of its buffer once. */
+  private open(phase: Phase, dtype: FloatType, buffer: Buffer, names: readonly string[]): [Site, Axis[]] {
+    const at = indicesFor(buffer.shape, names).map((index) => (index.size === 1 ? affine([]) : plain(index)));
+    return [this.begin(phase, dtype, buffer, indicesOf(at), at), at];
+  }
+
+  private compute(node: Node, buffer: Buffer): void {
+    const [phase, dtype] = [buffer.isFixed ? 'bind' : 'run', computeType(node)] as const;
+    if (node.kind === 'contract') {
+      const site = this.begin(phase, dtype, buffer, indicesOf(node.result), node.result);
+      const operands = node.operands.map((operand) => ({ node: operand.node, subscripts: operand.axes }));
+      site.draft.accumulates = !isBijection(node.result, node.shape);
+      site.draft.value = {
+        ...site,
+        node,
+        at: [],
+        resolution: this.inliner.product(operands, summedIndices(node), site),
+      };
+    } else if (node.kind === 'scatter') {
+      const site = this.begin(phase, dtype, buffer, node.indices, node.subscripts);
+      site.draft.accumulates = true;
+      site.draft.value = this.request({ ...site, node: node.source }, node.indices.map(plain));
+    } else {
+      const [site, at] = this.open(phase, dtype, buffer, axisNames(node));
+      const read = { ...site, node, at };
+      site.draft.value = { ...read, resolution: this.inliner.inline(read) };
+    }
+  }
+}
+
+/** `stagesBorders`: whether the target would rather copy a padded or cyclic operand once than test each position. */
+export function fuse(program: Program, stagesBorders: boolean): Fused {
+  const nodes = nodesOf(program);
+  const fuser = new Fuser(program, nodes, stagesBorders);
+  const outputs = program.outputs.map((output) => fuser.addRoot(output, 'output'));
+  const updates = program.updates.map((update) => fuser.addRoot(update, 'intermediate'));
+  for (const node of nodes.reverse()) fuser.visit(node);
+  const inputs = program.inputs.map((node) => fuser.buffers.get(node) as Buffer);
+  return { drafts: fuser.drafts, inputs, outputs, updates };
+}

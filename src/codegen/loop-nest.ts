@@ -1,0 +1,212 @@
+/** What a schedule is made of: buffers, and kernels that each fill one buffer. Nothing here knows a target. */
+
+import { BYTES, type ElementType, type FloatType } from '../base/dtype.js';
+import type { TensorData } from '../base/tensor.js';
+import type { MapOp } from '../ir/elementwise.js';
+import { type Axis, type Index, indicesOf, volume } from '../ir/index-map.js';
+import type { LookupSite } from '../ir/lookup-error.js';
+import { formatShape, hinted, type OpenDim, type Size, times } from '../ir/size.js';
+
+/** `bind` kernels run once, when the params are bound; `run` kernels run on every call. */
+export type Phase = 'bind' | 'run';
+
+export interface Buffer {
+  readonly name: string;
+  readonly role: 'input' | 'param' | 'state' | 'output' | 'constant' | 'intermediate' | 'scratch' | 'view';
+  readonly dtype: ElementType;
+  readonly shape: readonly Size[];
+  /** Whether its contents are the same on every run. */
+  readonly isFixed: boolean;
+  /** The axes from outermost to innermost in memory. Only an intermediate's may differ from row-major. */
+  layout: readonly number[];
+  /** The contents of a constant. */
+  readonly data?: TensorData;
+  /** A view is another buffer, shifted by `step` elements for each index at which a chain's loop stands. */
+  readonly view?: { readonly of: Buffer; readonly shifts: readonly { readonly loop: number; readonly step: Size }[] };
+}
+
+/** An element of a buffer. Each position is an index map, or is itself read from a buffer of integers. */
+export interface Access {
+  readonly buffer: Buffer;
+  readonly at: readonly (Axis | Access)[];
+}
+
+/** A value at one point of a kernel's loops. Shared subexpressions are shared objects. */
+export type Expr =
+  /** Converted from the buffer's type to the kernel's. Zero if an index map leaves its axis. */
+  | { readonly kind: 'load'; readonly access: Access }
+  | { readonly kind: 'number'; readonly value: number }
+  /** The value of an index map, as a float. */
+  | { readonly kind: 'position'; readonly axis: Axis }
+  | { readonly kind: 'apply'; readonly op: MapOp; readonly args: readonly Expr[] }
+  /** The result of the kernel's reduction. */
+  | { readonly kind: 'reduced' };
+
+export interface Reduction {
+  readonly op: 'sum' | 'max' | 'min';
+  readonly body: Expr;
+}
+
+/** What each reduction starts from, and the primitive that takes in one more term. */
+export const IDENTITY = { sum: 0, max: -Infinity, min: Infinity };
+export const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
+
+/** For each value of `free`: reduce over `summed`, compute `value`, and store it. */
+export interface Kernel {
+  readonly phase: Phase;
+  readonly dtype: FloatType;
+  readonly free: readonly Index[];
+  readonly summed: readonly Index[];
+  readonly reduction?: Reduction;
+  readonly value: Expr;
+  readonly store: Access;
+  /**
+   * Whether the buffer is cleared and the values are added to it; stores outside it are then dropped.
+   * Otherwise each element is stored exactly once.
+   */
+  readonly accumulates: boolean;
+  /** Whether the first axis of the buffer holds the levels of each total: see `wgsl/levels.ts`. */
+  readonly hasLevels?: boolean;
+}
+
+export interface Schedule {
+  /** In the order of running, all `bind` kernels first. */
+  readonly kernels: readonly Kernel[];
+  /** Inputs, params and state, in the program's order. */
+  readonly inputs: readonly Buffer[];
+  readonly outputs: readonly Buffer[];
+  readonly dims: readonly OpenDim[];
+}
+
+export function makeBuffer(buffer: Omit<Buffer, 'layout'>): Buffer {
+  return { ...buffer, layout: buffer.shape.map((_, axis) => axis) };
+}
+
+/** In elements, for each axis. */
+export function stridesOf({ shape, layout }: Buffer): Size[] {
+  const strides: Size[] = shape.map(() => 1);
+  for (let at = layout.length - 2; at >= 0; at--)
+    strides[layout[at]] = times(strides[layout[at + 1]], shape[layout[at + 1]]);
+  return strides;
+}
+
+export function bytesOf({ shape, dtype }: Buffer): Size {
+  const bytes = shape.reduce(times, BYTES[dtype]);
+  return typeof bytes === 'number' ? Math.ceil(bytes) : bytes;
+}
+
+/** With open dimensions at their hints. */
+export function hintedBytes(buffer: Buffer): number {
+  return hinted(bytesOf(buffer));
+}
+
+/** The buffer that owns the memory: itself, unless it is a view. */
+export function baseOf(buffer: Buffer): Buffer {
+  return buffer.view?.of ?? buffer;
+}
+
+export function isAccess(position: Axis | Access): position is Access {
+  return 'buffer' in position;
+}
+
+/** The distinct subexpressions of an expression, itself included. */
+export function subexpressions(expr: Expr, found = new Set<Expr>()): Set<Expr> {
+  if (found.has(expr)) return found;
+  found.add(expr);
+  if (expr.kind === 'apply') for (const arg of expr.args) subexpressions(arg, found);
+  return found;
+}
+
+/** An access, and those that it looks its positions up with. */
+export function withLookups(access: Access): Access[] {
+  return [access, ...access.at.filter(isAccess).flatMap(withLookups)];
+}
+
+export function loadsOf(expr: Expr): Access[] {
+  const loads: Access[] = [];
+  for (const part of subexpressions(expr)) if (part.kind === 'load') loads.push(part.access);
+  return loads;
+}
+
+type Computation = Pick<Kernel, 'reduction' | 'value' | 'store'>;
+
+export function expressionsOf({ reduction, value }: Computation): Expr[] {
+  return reduction ? [reduction.body, value] : [value];
+}
+
+/** Every access by which a kernel reads memory. */
+export function readsOf(kernel: Computation): Access[] {
+  const lookups = kernel.store.at.filter(isAccess);
+  return [...expressionsOf(kernel).flatMap(loadsOf), ...lookups].flatMap(withLookups);
+}
+
+/** The buffer that a kernel stores to, and then those that it reads. */
+export function buffersOf(kernel: Computation): Buffer[] {
+  return [...new Set([kernel.store, ...readsOf(kernel)].map((access) => access.buffer))];
+}
+
+/** For each buffer, the kernels that read it: once for each access. */
+export function readersOf(kernels: readonly Kernel[]): Map<Buffer, [Kernel, Access][]> {
+  const readers = new Map<Buffer, [Kernel, Access][]>();
+  for (const kernel of kernels) {
+    for (const access of readsOf(kernel)) {
+      if (!readers.has(access.buffer)) readers.set(access.buffer, []);
+      readers.get(access.buffer)?.push([kernel, access]);
+    }
+  }
+  return readers;
+}
+
+export function indicesOfAccess(access: Access): Index[] {
+  return indicesOf(
+    withLookups(access).flatMap(({ at }) => at.filter((position): position is Axis => !isAccess(position))),
+  );
+}
+
+/** The two sides of a product that is summed, which a target can tile for reuse; otherwise just the body. */
+export function factorsOf({ op, body }: Reduction): readonly Expr[] {
+  return op === 'sum' && body.kind === 'apply' && body.op === 'mul' ? body.args : [body];
+}
+
+/** How many points the loops have, with open dimensions at their hints. */
+export function workOf(kernel: Pick<Kernel, 'free' | 'summed'>): number {
+  return hinted(volume(kernel.free)) * hinted(volume(kernel.summed));
+}
+
+/** Rebuilds an expression from the leaves up, keeping what is shared shared. */
+export function mapLeaves(expr: Expr, replace: (leaf: Expr) => Expr, done = new Map<Expr, Expr>()): Expr {
+  let result = done.get(expr);
+  if (!result) {
+    result =
+      expr.kind === 'apply' ? { ...expr, args: expr.args.map((arg) => mapLeaves(arg, replace, done)) } : replace(expr);
+    done.set(expr, result);
+  }
+  return result;
+}
+
+/** The same computation with other loads and another store. Lookups are left to `replace`. */
+export function mapAccesses<T extends Computation>(kernel: T, replace: (access: Access) => Access): T {
+  const leaf = (expr: Expr): Expr => (expr.kind === 'load' ? { kind: 'load', access: replace(expr.access) } : expr);
+  const reduction = kernel.reduction && { op: kernel.reduction.op, body: mapLeaves(kernel.reduction.body, leaf) };
+  return { ...kernel, reduction, value: mapLeaves(kernel.value, leaf), store: replace(kernel.store) };
+}
+
+/** Whether a kernel can stop the run, by looking up a position that is out of range. */
+export function hasLookups(kernel: Computation): boolean {
+  return [kernel.store, ...readsOf(kernel)].some((access) => access.at.some(isAccess));
+}
+
+/** A buffer, as an error message names it. */
+export function titleOf({ name, shape }: Buffer): string {
+  return name ? `'${name}'` : `a tensor of shape ${formatShape(shape)}`;
+}
+
+export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
+  return { ids: titleOf(ids.buffer), table: titleOf(table.buffer), size };
+}
+
+/** In the sums of one run. Work on params alone is done before. */
+export function multiplyAddsPerRun({ kernels }: Schedule): number {
+  const sums = kernels.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
+  return sums.reduce((total, kernel) => total + workOf(kernel), 0);
+}

@@ -1,0 +1,51 @@
+/** What the order of a program's contractions costs, as a function of its open dimensions. */
+import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
+import { nodesOf, type Program } from '../../ir/program.js';
+import { evaluate, monomials, polynomial, product, type Size } from '../../ir/size.js';
+import { hoisting } from './hoist.js';
+import { optimize } from './optimize.js';
+import type { Planner } from './order.js';
+
+type Dims = ReadonlyMap<string, number>;
+
+export interface OrderCost {
+  /** The multiply-adds of one run, and the elements that it computes. */
+  work(dims: Dims): number;
+  /** The elements of its largest tensor. */
+  largest(dims: Dims): number;
+}
+
+/** With fewer factors than this, a product has only one order. */
+const FACTORS_FOR_A_CHOICE = 3;
+
+const loopsOf = (node: Node): Size[] =>
+  node.kind === 'contract' ? indicesIn(node.operands).map(({ size }) => size) : [];
+
+/** Whether other sizes could call for another order. It errs towards yes, and plans nothing. */
+export function orderDependsOnSizes(program: Program): boolean {
+  const factors = new Map<Node, number>();
+  for (const node of nodesOf(program)) {
+    const count =
+      node.kind === 'contract'
+        ? childrenOf(node).reduce((sum, child) => sum + (factors.get(child) as number), 0)
+        : Math.min(node.shape.length, 1);
+    if (count >= FACTORS_FOR_A_CHOICE && loopsOf(node).some((size) => typeof size !== 'number')) return true;
+    factors.set(node, count);
+  }
+  return false;
+}
+
+/** The cost of the order that the planner chooses for the program's hints. */
+export function orderCostOf(source: Program, planner: Planner): OrderCost {
+  const nodes = nodesOf(optimize(source, planner).program);
+  const { known } = hoisting(nodes);
+  const held = nodes.filter((node) => !(node.kind === 'contract' && isView(node)));
+  const computed = held.filter((node) => !known.has(node) && node.kind !== 'input');
+  const counts = computed.flatMap((node) => [product(node.shape), product(loopsOf(node))]);
+  const work = polynomial(counts.flatMap(monomials));
+  const volumes = held.map((node) => product(node.shape));
+  return {
+    work: (dims) => evaluate(work, dims),
+    largest: (dims) => volumes.reduce<number>((most, volume) => Math.max(most, evaluate(volume, dims)), 0),
+  };
+}

@@ -1,0 +1,31 @@
+import { isStoredType } from '../../base/dtype.js';
+import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
+
+/**
+ * Whether a node can be computed when the params are bound, given the same for its children. Stored weights are left
+ * out: expanding them ahead of the run would throw away the memory traffic that they exist to save.
+ */
+export function isBindTime(node: Node, known: ReadonlySet<Node>): boolean {
+  if (node.kind === 'input') return node.role === 'param' && !isStoredType(node.dtype);
+  if (!childrenOf(node).every((child) => known.has(child))) return false;
+  const indices = node.kind === 'contract' ? indicesIn(node.operands) : [];
+  return [...node.shape, ...indices.map((index) => index.size)].every((size) => typeof size === 'number');
+}
+
+/** Whether a node only spreads smaller tensors, so that storing it would cost more than computing it again. */
+function isSpread(node: Node, spread: ReadonlySet<Node>): boolean {
+  if (node.kind === 'contract') return isView(node);
+  if (node.kind === 'map') return node.args.every((arg) => spread.has(arg) || arg.shape.length < node.shape.length);
+  return node.kind === 'range';
+}
+
+/** Of nodes in post-order, those known at bind time, and those among them that are worth storing then. */
+export function hoisting(nodes: readonly Node[]): { known: Set<Node>; hoisted: Set<Node> } {
+  const [known, spread, hoisted] = [new Set<Node>(), new Set<Node>(), new Set<Node>()];
+  for (const node of nodes) {
+    if (!isBindTime(node, known)) continue;
+    known.add(node);
+    (isSpread(node, spread) ? spread : hoisted).add(node);
+  }
+  return { known, hoisted };
+}

@@ -1,0 +1,35 @@
+/** The passes from program to program, in their order. */
+import type { Program } from '../../ir/program.js';
+import { simplify } from '../../ir/simplify.js';
+import type { Order } from '../../plan/network.js';
+import { report } from '../stages.js';
+import { shareEnvironments } from './environments.js';
+import { mergeProducts } from './merging.js';
+import { type OrderedContraction, orderProgram, type Planner } from './order.js';
+
+/** The passes meet most networks several times: in each layer of a model, and in each trial of a merge. */
+function remembering(planner: Planner): Planner {
+  const orders = new Map<string, Order>();
+  return (network) => {
+    if (network.inputs.length < 3) return planner(network);
+    const key = JSON.stringify(network);
+    if (!orders.has(key)) orders.set(key, planner(network));
+    return orders.get(key) as Order;
+  };
+}
+
+/** Afterwards each contraction has one or two operands. */
+export function optimize(source: Program, search: Planner): { program: Program; contractions: OrderedContraction[] } {
+  const planner = remembering(search);
+  const after = (pass: string, program: Program): Program => {
+    report({ pass, program, source });
+    return program;
+  };
+  after('tracing', source);
+  const shared = after('sharing environments', shareEnvironments(source, planner));
+  const simplified = after('simplifying', simplify(shared));
+  const merged = after('merging', mergeProducts(simplified, planner));
+  const ordered = orderProgram(merged, planner);
+  after('ordering', ordered.program);
+  return ordered;
+}

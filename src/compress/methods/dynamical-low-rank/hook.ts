@@ -1,0 +1,173 @@
+/**
+ * Dynamical low-rank training as steps of `fit`. The factors are inputs of the step, with open ranks, so its kernels are
+ * compiled once. One backward pass gives the slopes of both bases, where the thesis runs the network twice for them.
+ */
+
+import type { FloatType } from '../../../base/dtype.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { addAll } from '../../../base/totals.js';
+import { input } from '../../../ir/build.js';
+import type { InputNode } from '../../../ir/node.js';
+import { openSize } from '../../../ir/size.js';
+import { matrixResult } from '../../../linalg/arguments.js';
+import { copy, matrix } from '../../../linalg/matrix.js';
+import type { Keep } from '../../../linalg/merge.js';
+import { multiply, multiplyTransposed } from '../../../linalg/products.js';
+import type { Gradients, Hook, Step, Tensors, Traces } from '../../../nn/hook.js';
+import { activationName } from '../../../nn/layer.js';
+import type { Optimizer } from '../../../nn/optimizers.js';
+import { checkFinite } from '../../../nn/trainer.js';
+import { einsum } from '../../../ops/einsum.js';
+import { tensor } from '../../../ops/tensor.js';
+import { compile } from '../../../runtime/compile.js';
+import type { Kernel } from '../../../runtime/kernel.js';
+import { Traced } from '../../../runtime/trace/traced.js';
+import { type MatrixView, matrixOf, type Side } from '../../steps/matrix-view.js';
+import { type Descent, type Factors, truncated, withMovedBases, withMovedCore } from './integrator.js';
+
+export interface DynamicalLayer {
+  readonly view: MatrixView;
+  readonly start: Factors;
+  /** How it is truncated after each step. Without it, the rank is fixed. */
+  readonly keep?: Keep;
+}
+
+type Part = Side | 'core';
+const PARTS = ['left', 'core', 'right'] as const;
+
+const factorName = ({ name }: MatrixView, part: Part): string => `${name}:${part}`;
+const slopeName = ({ name }: MatrixView, part: Part | 'whole'): string => `${name}:${part}Slope`;
+
+/** The inputs for a layer's left vectors, core and right vectors. */
+export function factorInputs({ view, start }: DynamicalLayer, at: number): InputNode[] {
+  // The planner orders the products for this rank. It is one at which forming the weight or its gradient does not pay.
+  const hint = Math.min(start.core.rows, Math.ceil((view.rows * view.columns) / (view.rows + view.columns) / 4));
+  const [p, q] = ['left', 'right'].map((side) => openSize({ name: `${side}Rank${at}`, hint }));
+  const shapes = [view.shapeOf('left', p), [p, q], view.shapeOf('right', q)];
+  return PARTS.map((part, k) => input(factorName(view, part), shapes[k], view.dtype));
+}
+
+/** A gradient has a term for each use of its weight. Projected one by one, they are never formed. */
+function termsOf({ node }: Traced): Traced[] {
+  const isSum = node.kind === 'map' && node.op === 'add';
+  return isSum ? node.args.flatMap((term) => termsOf(new Traced(term))) : [new Traced(node)];
+}
+
+/** Each weight's gradient, projected for these parts. */
+function slopesOf(layers: readonly DynamicalLayer[], parts: readonly (Part | 'whole')[]): Gradients {
+  return (values, gradientFor) => {
+    const slopes: Traces = {};
+    for (const { view } of layers) {
+      const { left, right } = view.labels;
+      const labels = { left: ['p', ...left], right: ['q', ...right] };
+      const terms = termsOf(gradientFor(values[activationName(view.name, 'weight')]));
+      for (const part of parts) {
+        const sides = ({ left: ['right'], core: ['left', 'right'], right: ['left'], whole: [] } as const)[part];
+        const output = { left: ['q', ...left], core: ['p', 'q'], right: ['p', ...right], whole: [...left, ...right] };
+        const expression = { inputs: [view.axes, ...sides.map((side) => labels[side])], output: output[part] };
+        slopes[slopeName(view, part)] = addAll(
+          terms.map((term) => einsum(expression, term, ...sides.map((side) => values[factorName(view, side)]))),
+        );
+      }
+    }
+    return slopes;
+  };
+}
+
+/** The optimizer's update for a matrix of any size. */
+async function optimizerKernel(optimizer: Optimizer): Promise<Kernel> {
+  const { slots } = optimizer;
+  const entries = { shape: [openSize({ name: 'entries', hint: 4096 })], dtype: 'f64' as const };
+  const inputs = Object.fromEntries(['value', 'slope', ...slots].map((name) => [name, entries]));
+  const step = (values: Traces): Traces => {
+    const now = { rate: values.rate, step: values.step };
+    const next = optimizer.update(
+      { parameter: values.value, slots: slots.map((name) => values[name]) },
+      values.slope,
+      now,
+    );
+    return Object.fromEntries([next.parameter, ...next.slots].map((value, at) => [`next${at}`, value]));
+  };
+  return compile(step, { inputs: { ...inputs, rate: [], step: [] } });
+}
+
+function descentOf(kernel: Kernel, { rate, number }: Step): Descent {
+  const now = { rate: tensor(rate), step: tensor(number) };
+  return (value, slope, slots) => {
+    const flat = Object.entries({ value, slope, ...slots }).map(([name, { data }]) => [
+      name,
+      { data, shape: [data.length] },
+    ]);
+    const results = Object.values(kernel.runSync({ ...Object.fromEntries(flat), ...now }));
+    const [next, ...rest] = results.map(({ data }) => matrix(value.rows, value.columns, data as Float64Array));
+    return { value: next, slots: Object.fromEntries(Object.keys(slots).map((name, at) => [name, rest[at]])) };
+  };
+}
+
+const coreOf = ({ dtype }: MatrixView, { core }: Factors): Tensor => matrixResult(copy(core), dtype);
+
+function fed(layers: readonly DynamicalLayer[], all: readonly Factors[]): Tensors {
+  return Object.fromEntries(
+    layers.flatMap(({ view }, at) => [
+      [factorName(view, 'left'), view.tensorOf('left', all[at].left)],
+      [factorName(view, 'core'), coreOf(view, all[at])],
+      [factorName(view, 'right'), view.tensorOf('right', all[at].right)],
+    ]),
+  );
+}
+
+type Integrator = (
+  layers: readonly DynamicalLayer[],
+  old: readonly Factors[],
+  step: Step,
+  descend: Descent,
+) => Promise<Factors[]>;
+
+/** The bases move on one evaluation of the loss, and the cores, with all the other parameters, on a second. */
+const inTwoPasses: Integrator = async (layers, old, step, descend) => {
+  const outer = await step.probe(fed(layers, old));
+  const moved = layers.map(({ view, keep }, at) => {
+    const [left, right] = [outer[slopeName(view, 'left')], outer[slopeName(view, 'right')]].map((slope) =>
+      matrixOf(slope),
+    );
+    return withMovedBases(old[at], { left, right }, descend, keep !== undefined);
+  });
+  const inner = await step.descend(fed(layers, moved));
+  return layers.map(({ view }, at) => withMovedCore(moved[at], matrixOf(inner[slopeName(view, 'core')]), descend));
+};
+
+const inOnePass: Integrator = async (layers, old, step, descend) => {
+  const gradients = await step.descend(fed(layers, old));
+  return layers.map(({ view, keep }, at) => {
+    const whole = matrixOf(gradients[slopeName(view, 'whole')], view.rows);
+    const slopes = { left: multiplyTransposed(old[at].right, whole), right: multiply(old[at].left, whole) };
+    const moved = withMovedBases(old[at], slopes, descend, keep !== undefined);
+    return withMovedCore(moved, multiplyTransposed(multiply(moved.left, whole), moved.right), descend);
+  });
+};
+
+/** It records the ranks after each step in `moments`. */
+export async function dynamicalHook(
+  layers: readonly DynamicalLayer[],
+  { optimizer, singleForward }: { optimizer: Optimizer; singleForward?: boolean },
+  moments: number[][],
+): Promise<Hook<readonly Factors[]>> {
+  const kernel = await optimizerKernel(optimizer);
+  return {
+    inputs: Object.fromEntries(
+      layers.flatMap(factorInputs).map(({ name, shape, dtype }) => [name, { shape, dtype: dtype as FloatType }]),
+    ),
+    memory: layers.map(({ start }) => start),
+    gradients: slopesOf(layers, [singleForward ? 'whole' : 'core']),
+    probes: singleForward ? undefined : slopesOf(layers, ['left', 'right']),
+    async step(step, old) {
+      const moved = await (singleForward ? inOnePass : inTwoPasses)(layers, old, step, descentOf(kernel, step));
+      const next = layers.map(({ view, keep }, at) => {
+        checkFinite({ [view.name]: coreOf(view, moved[at]) });
+        return keep ? truncated(moved[at], keep) : moved[at];
+      });
+      moments[step.number] = next.map(({ core }) => core.rows);
+      return next;
+    },
+  };
+}

@@ -1,0 +1,139 @@
+import { EinloomError } from '../../../base/errors.js';
+import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
+import { progressReporter } from '../../../base/progress.js';
+import { createRandom } from '../../../base/random.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { sumOf } from '../../../base/totals.js';
+import { type Data, exampleCount } from '../../../nn/batches.js';
+import { fixedBatchOf, type Model } from '../../../nn/model.js';
+import { refuse } from '../../../ops/arguments.js';
+import { matmul } from '../../../ops/products.js';
+import { tensor } from '../../../ops/tensor.js';
+import { checkExamples } from '../../steps/checks.js';
+import type { Compressed } from '../../steps/report.js';
+import { firstExamples, PASS_OPTIONS, type PassOptions } from '../../steps/statistics.js';
+import { chainOf, gainBounds } from './bound.js';
+import { type Contents, centredLayers, modelFor, reportFor } from './deploy.js';
+import { inputNormsOf } from './drift.js';
+import type { Strategy } from './ladders.js';
+import { checkedTime, fitLatency, type LatencyModel, millisecondsOf, type TimingOptions } from './latency.js';
+import {
+  choiceFor,
+  choicesFor,
+  type ElasticBudget,
+  type ElasticProfile,
+  profileOf,
+  RESOURCES,
+  type Resource,
+} from './profiles.js';
+import { randomEntry } from './sampling.js';
+
+export interface StrategyOptions {
+  /**
+   * What chooses ranks and bits: the trained `controller` by default. `greedy` takes the step that lowers the error most
+   * for its cost, and so do `rankOnly`, at the most bits, and `bitsOnly`, at full rank. `uniform` treats all layers alike.
+   */
+  strategy?: Strategy;
+}
+
+/** The model that a budget gets. */
+export interface ElasticSelection<Input extends string, Output extends string> extends Compressed<Input, Output> {
+  readonly profile: ElasticProfile;
+}
+
+/** A corrected bias is one more difference between the models, which the bound does not cover. */
+function withBound(contents: Contents, profile: ElasticProfile, model: Model): ElasticProfile {
+  const { model: full, space, watched } = contents;
+  const chain = centredLayers(contents).length === 0 && chainOf(full, space.layers, watched);
+  if (!chain) return profile;
+  const gains = gainBounds(full, model, chain);
+  const layers = profile.layers.map((layer) => ({ ...layer, gainBound: gains.get(layer.name) ?? 0 }));
+  return { ...profile, layers, driftBound: sumOf(layers.map(({ gainBound, inputNorm }) => gainBound * inputNorm)) };
+}
+
+/** One trained set of factors, from which a budget selects a model. It never changes. */
+export class ElasticCheckpoint<Input extends string = string, Output extends string = string> {
+  /** The full model: the greatest ranks, in floats. Drift is measured from its outputs. */
+  readonly model: Model<Input, Output>;
+  /** What `timed` fitted. */
+  readonly latency?: LatencyModel;
+  /** @internal */
+  readonly contents: Contents;
+
+  /** @internal */
+  constructor(contents: Contents) {
+    this.contents = contents;
+    this.model = contents.model as Model<Input, Output>;
+    if (contents.latency) this.latency = contents.latency;
+  }
+
+  /** What budgets of one `resource`, by default `bytes`, select from. Along the list cost rises and drift falls. */
+  profiles(options: StrategyOptions & { resource?: Resource } = {}): ElasticProfile[] {
+    checkOptions(options, ['resource', 'strategy'], 'profiles');
+    checkChoice(options.resource, RESOURCES, 'resource');
+    const choices = choicesFor(this.contents, options.resource ?? 'bytes', options.strategy);
+    return choices.map((choice) => profileOf(this.contents, choice));
+  }
+
+  /**
+   * The model of least drift within a budget, or the smallest one if only the drift is limited. It runs from packed
+   * integers, and needs the checkpoint no more. It is an error if no profile fits.
+   */
+  async select(budget: ElasticBudget, options: StrategyOptions = {}): Promise<ElasticSelection<Input, Output>> {
+    checkOptions(options, ['strategy'], 'select');
+    const { contents } = this;
+    const choice = choiceFor(contents, budget, options.strategy);
+    const model = (await modelFor(contents, choice)) as Model<Input, Output>;
+    const report = reportFor(contents, choice, model);
+    if (report.after.multiplyAdds > (budget.multiplyAdds ?? Infinity)) {
+      const cause = 'since it cannot apply its factors one by one, as with f64 inputs';
+      throw new EinloomError(
+        'unsupported',
+        `The selected model takes ${report.after.multiplyAdds} multiply-adds, ${cause}.`,
+      );
+    }
+    return { model, report, profile: withBound(contents, profileOf(contents, choice), model) };
+  }
+
+  /** The same checkpoint with a latency model, fitted to runs of random profiles on the first examples of the data. */
+  async timed(data: Data, options: TimingOptions = {}): Promise<ElasticCheckpoint<Input, Output>> {
+    checkOptions(options, ['samples', 'seed', 'measure', ...PASS_OPTIONS], 'timed');
+    const { contents, model } = this;
+    const unknowns = 2 * contents.space.layers.length + 1;
+    const { batchSize = fixedBatchOf(model) ?? 1, samples = 2 * unknowns, seed = 0, measure } = options;
+    checkExamples('timed', model, data);
+    checkCount(batchSize, 1, 'batchSize', exampleCount(data));
+    checkCount(samples, unknowns, 'samples');
+    if (measure !== undefined && typeof measure !== 'function') refuse('timed', 'measure', 'a function', measure);
+    const [random, report, times] = [createRandom(seed), progressReporter(samples, options), [] as number[]];
+    const choices = Array.from({ length: samples }, () =>
+      contents.space.menus.map((menu) => randomEntry(menu, random)),
+    );
+    await report(0);
+    for (const choice of choices) {
+      const sample = await modelFor(contents, choice);
+      const time = await (measure
+        ? measure(sample)
+        : millisecondsOf(sample, firstExamples(model, data, batchSize), options));
+      await report(times.push(checkedTime(time)));
+    }
+    return new ElasticCheckpoint({ ...contents, latency: fitLatency(contents.space, choices, times) });
+  }
+
+  /** A profile's figures for each example, from that example's own norms. `bound` is there if the profile has one. */
+  async drifts(
+    profile: ElasticProfile,
+    data: Data,
+    options: PassOptions = {},
+  ): Promise<{ estimate: Tensor; bound?: Tensor }> {
+    checkOptions(options, PASS_OPTIONS, 'drifts');
+    const { layers } = this.contents.space;
+    if (profile?.layers?.length !== layers.length || layers.some(({ name }, at) => profile.layers[at].name !== name))
+      throw new EinloomError('argument', 'drifts takes a profile of this checkpoint, such as `select` gives.');
+    checkExamples('drifts', this.model, data);
+    const norms = await inputNormsOf(this.model, layers, data, options);
+    const figure = (key: 'gain' | 'gainBound'): Tensor =>
+      matmul(norms, tensor(profile.layers.map((layer) => layer[key] as number)));
+    return { estimate: figure('gain'), ...(profile.driftBound !== undefined && { bound: figure('gainBound') }) };
+  }
+}

@@ -1,0 +1,151 @@
+/**
+ * A saved checkpoint is one safetensors file. It has the tensors of the saved full model under `model:`, and the scales
+ * and the controller under `elastic:`. Its metadata holds the format's version, and JSON for the rest.
+ */
+
+import { EinloomError } from '../../../base/errors.js';
+import { checkOptions } from '../../../base/options.js';
+import { describeValue, elementCount, type Tensor } from '../../../base/tensor.js';
+import { shapesOf } from '../../../decompose/diagram.js';
+import { fileError } from '../../../io/bytes.js';
+import { readModel, writeModel } from '../../../io/model.js';
+import { readSafetensors, type TensorFile, writeSafetensors } from '../../../io/safetensors.js';
+import { sameShape } from '../../../ir/size.js';
+import type { Tensors } from '../../../nn/hook.js';
+import { ElasticCheckpoint } from './checkpoint.js';
+import { firstController } from './controller.js';
+import { biasName, type Contents, centredLayers, type Findings } from './deploy.js';
+import { meanName } from './drift.js';
+import { FORMATS, factorNames } from './formats.js';
+import { type Design, type ElasticLayer, isWithin, type Menu, Space } from './menus.js';
+
+const VERSION = 1;
+const KEYS = { version: 'einloom.elastic.version', rest: 'einloom.elastic' };
+const MODEL = 'model:';
+
+interface Rest extends Findings {
+  readonly design: Design;
+  /** The metadata of the saved full model. */
+  readonly metadata: Record<string, string>;
+}
+
+/** The bytes of a safetensors file that holds the whole checkpoint, with its controller and its latency model. */
+export function writeElasticCheckpoint(checkpoint: ElasticCheckpoint): Uint8Array {
+  if (!(checkpoint instanceof ElasticCheckpoint))
+    throw new EinloomError(
+      'argument',
+      `writeElasticCheckpoint takes a checkpoint, but was given ${describeValue(checkpoint)}.`,
+    );
+  const { model, space, tensors, ...findings } = checkpoint.contents;
+  const saved = readSafetensors(writeModel(model), { keepStored: true });
+  const rest: Rest = { ...findings, design: space.design, metadata: Object.fromEntries(saved.metadata) };
+  const own = Object.fromEntries([...saved.tensors].map(([name, value]) => [MODEL + name, value]));
+  return writeSafetensors(
+    { ...own, ...tensors },
+    { metadata: { [KEYS.version]: String(VERSION), [KEYS.rest]: JSON.stringify(rest) } },
+  );
+}
+
+function expect(isSound: boolean, what: string): void {
+  if (!isSound) throw new EinloomError('file', `${what} missing or wrong.`);
+}
+
+const areAmounts = (values: readonly number[], length: number): boolean =>
+  values.length === length && values.every((value) => Number.isFinite(value) && value >= 0);
+
+function isMenu({ layers, entries }: Menu): boolean {
+  const [least, greatest] = [entries[0], entries[entries.length - 1]];
+  const rises = (ranks: readonly number[], level: number, all: readonly (readonly number[])[]): boolean =>
+    ranks.length === all[0].length &&
+    ranks.every((rank, bond) => Number.isInteger(rank) && rank >= (all[level - 1]?.[bond] ?? 1));
+  return (
+    entries.every((entry) => Number.isInteger(entry.level) && Number.isInteger(entry.bits)) &&
+    entries.every((entry) => isWithin(least, entry) && isWithin(entry, greatest)) &&
+    isWithin({ level: 0, bits: 2 }, least) &&
+    greatest.bits <= 8 &&
+    layers.every(
+      ({ format, ranks }) => FORMATS.includes(format) && ranks.length === greatest.level + 1 && ranks.every(rises),
+    )
+  );
+}
+
+/** The name and the shape of each factor and of its scales. */
+function shapesIn(layer: ElasticLayer): [string, readonly number[]][] {
+  return shapesOf(layer.diagram, layer.ranks[layer.ranks.length - 1]).flatMap((shape, at) => {
+    const [own, quantizer] = [[factorNames(layer)[at], shape] as [string, number[]], layer.quantizers[at]];
+    const channels = quantizer?.perChannel ? shape[shape.length - 1] : 1;
+    return quantizer ? [own, [quantizer.name, [layer.widths.length, channels]]] : [own];
+  });
+}
+
+function checkContents(contents: Contents): void {
+  const { model, space, tensors, norms, latency, watched, original, originalLayers, skipped } = contents;
+  const [all, count] = [{ ...model.parameters, ...tensors }, space.layers.length];
+  const shapes = [
+    ...space.layers.flatMap(shapesIn),
+    ...Object.entries(firstController(space.menus)).map(([name, { shape }]) => [name, shape] as const),
+    ...centredLayers(contents).flatMap((layer) => [
+      [meanName(layer), [elementCount(layer.shape.slice(0, -1))]] as const,
+      [biasName(layer), [layer.outputs]] as const,
+    ]),
+  ];
+  for (const [name, shape] of shapes) {
+    const value = all[name] as Tensor | undefined;
+    expect(
+      value !== undefined && sameShape(value.shape, shape) && value.data.every(Number.isFinite),
+      `The tensor '${name}' is`,
+    );
+  }
+  const hasResiduals = space.layers.every(({ entries }, at) =>
+    [norms.residuals, norms.errors].every((rows) => areAmounts(rows[at], entries.length)),
+  );
+  expect(hasResiduals && areAmounts(norms.jacobians, count) && areAmounts(norms.inputs, count), 'Its norms are');
+  const prices = latency && [latency.overhead, ...latency.perByte, ...latency.perMultiplyAdd];
+  expect(
+    !latency || (latency.perByte.length === count && areAmounts(prices as number[], 2 * count + 1)),
+    'Its latency model is',
+  );
+  const sizes = [original, ...originalLayers].flatMap(({ parameters, bytes, multiplyAdds }) => [
+    parameters,
+    bytes,
+    multiplyAdds,
+  ]);
+  expect(areAmounts(sizes, 3 * (count + 1)) && Array.isArray(skipped), "The original's sizes are");
+  expect(watched.length > 0 && watched.every((name) => model.outputs.includes(name)), 'Its outputs are');
+}
+
+function contentsOf(file: TensorFile): Contents {
+  const { design, metadata, ...findings }: Rest = JSON.parse(file.metadata.get(KEYS.rest) as string);
+  const all = [...file.tensors];
+  const own = all.flatMap(([name, value]) =>
+    name.startsWith(MODEL) ? [[name.slice(MODEL.length), value] as const] : [],
+  );
+  const model = readModel(writeSafetensors(new Map(own), { metadata }), { name: 'Its full model' });
+  expect(design.menus.length > 0 && design.menus.every(isMenu), 'Its menus are');
+  const tensors = Object.fromEntries(all.filter(([name]) => !name.startsWith(MODEL))) as Tensors;
+  const contents = { ...findings, model, tensors, space: new Space(model, design) };
+  checkContents(contents);
+  return contents;
+}
+
+/** Reads what `writeElasticCheckpoint` wrote. `name` is what to call the file in errors. */
+export function readElasticCheckpoint(bytes: Uint8Array, options: { name?: string } = {}): ElasticCheckpoint {
+  checkOptions(options, ['name'], 'readElasticCheckpoint');
+  const file = readSafetensors(bytes, { ...options, keepStored: true });
+  const version = file.metadata.get(KEYS.version);
+  if (version === undefined) throw fileError(options.name, 'holds tensors, but no elastic checkpoint');
+  if (Number(version) > VERSION)
+    throw fileError(
+      options.name,
+      `is a checkpoint of format version ${Number(version)}, but this einloom reads up to ${VERSION}. Update einloom`,
+    );
+  try {
+    expect(version === String(VERSION), 'Its format version is');
+    return new ElasticCheckpoint(contentsOf(file));
+  } catch (cause) {
+    const detail = cause instanceof EinloomError ? cause.message : 'Its description cannot be read.';
+    throw new EinloomError('file', `${fileError(options.name, 'is a damaged checkpoint').message} ${detail}`, {
+      cause,
+    });
+  }
+}

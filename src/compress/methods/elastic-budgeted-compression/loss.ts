@@ -1,0 +1,127 @@
+/** The terms that join the full model's loss, traced once for all profiles. */
+
+import { EinloomError } from '../../../base/errors.js';
+import { addAll } from '../../../base/totals.js';
+import { map, scalar } from '../../../ir/build.js';
+import type { StepTrace, Traces } from '../../../nn/hook.js';
+import { uniformNoise } from '../../../nn/layers/dropout.js';
+import { distillation, squaredError } from '../../../nn/losses.js';
+import { einsum } from '../../../ops/einsum.js';
+import { add, div, log, maximum, mul, sqrt, square, stopGradient, sub } from '../../../ops/elementwise.js';
+import { stack } from '../../../ops/join.js';
+import { matmul } from '../../../ops/products.js';
+import { mean, variance } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
+import { tensor } from '../../../ops/tensor.js';
+import { Traced } from '../../../runtime/trace/traced.js';
+import { featureRows } from '../../steps/statistics.js';
+import { joined } from './drift.js';
+import { CORE, factorized, factorNames } from './formats.js';
+import type { ElasticLayer, Space } from './menus.js';
+import { type ElasticCompressionOptions, type ElasticPenalties, PENALTIES } from './options.js';
+import { policyOf } from './policy.js';
+import { powerRound, residualOf } from './probe.js';
+import { drawIn, maskName } from './sampling.js';
+import { factorsInView, maskOfCore, type Noise, oneHot, type View } from './views.js';
+
+/** What training knows of the model. */
+export interface Task {
+  readonly space: Space;
+  readonly inputs: readonly string[];
+  /** The outputs whose drift counts. */
+  readonly watched: readonly string[];
+  readonly hasLogits: boolean;
+  readonly options: ElasticCompressionOptions;
+}
+
+function noiseFrom(seed: Traced): Noise {
+  let calls = 0;
+  return (shape) => new Traced(uniformNoise(map('hash', seed.node, calls++), shape));
+}
+
+/** Noise with a tenth of each float input's standard deviation. */
+function jittered(inputs: Traces, noise: Noise): Traces {
+  const floats = Object.entries(inputs).filter(([, { dtype }]) => dtype !== 'i32');
+  const jitter = (x: Traced): Traced => mul(sub(noise(x.shape), 0.5), mul(sqrt(variance(x)), 0.1 * Math.sqrt(12)));
+  return Object.fromEntries(floats.map(([name, x]) => [name, add(x, jitter(x))]));
+}
+
+function augmented({ inputs, options: { augment = jittered } }: Task, values: Traces, noise: Noise): Traces {
+  const changes = augment(Object.fromEntries(inputs.map((name) => [name, values[name]])), noise);
+  const isInput = ([name, value]: [string, unknown]): boolean => inputs.includes(name) && value instanceof Traced;
+  if (Object(changes) === changes && Object.entries(changes).every(isInput)) return changes;
+  throw new EinloomError('argument', `\`augment\` must give traced values for some of { ${inputs.join(', ')} }.`);
+}
+
+/** Kullback-Leibler for logits, and otherwise the relative squared error. The full model gets no gradient from it. */
+function divergence({ watched, hasLogits }: Task, compressed: Traces, full: Traces): Traced {
+  if (hasLogits) return distillation(compressed[watched[0]], full[watched[0]]);
+  const target = stopGradient(joined(full, watched));
+  return div(squaredError(joined(compressed, watched), target), maximum(mean(square(target)), 1e-30));
+}
+
+/** `picks` is one-hot for each menu. */
+function viewOf(layer: ElasticLayer, picks: Traced, values: Traces): View {
+  const { menu, entries, widths, diagram } = layer;
+  const pick = reshape(slice(picks, { start: [menu, 0], stop: [menu + 1, entries.length] }), [entries.length]);
+  return {
+    masks: diagram.bonds.map((_, bond) => matmul(pick, values[maskName(layer, bond)])),
+    shares: matmul(pick, tensor(entries.map(({ bits }) => oneHot(widths.length, widths.indexOf(bits))))),
+  };
+}
+
+/** The residual's norm, by two rounds of power iteration. Rounding passes gradients through, so only the masked part has one. */
+function residualNorm(
+  layer: ElasticLayer,
+  parameters: Traces,
+  view: View,
+  factors: readonly Traced[],
+  noise: Noise,
+): Traced {
+  const residual = stopGradient(residualOf(layer, parameters, factors));
+  const [first] = powerRound(residual, sub(noise([layer.outputs]), 0.5));
+  const [right, left, value] = powerRound(residual, first);
+  const full = factorNames(layer).map((name) => parameters[name]);
+  const masked = full.with(CORE, mul(full[CORE], stopGradient(sub(1, maskOfCore(view.masks)))));
+  const part = einsum('r,ro,o->', left, featureRows(factorized(layer.diagram, masked).toTensor()), right);
+  return add(value, sub(part, stopGradient(part)));
+}
+
+/** The hinge is on the logarithm, since the estimate's size depends on the model's depth by powers of ten. */
+const excess = (drift: Traced, { options: { driftLimit = 0.1 } }: Task): Traced =>
+  log(maximum(div(drift, driftLimit), 1));
+
+export function elasticPenalty(task: Task, { values, parameters, rerun }: StepTrace): Traced {
+  const [{ space, options }, draw] = [task, drawIn(values)];
+  const [noise, policy] = [noiseFrom(draw.seed), policyOf(space.menus, parameters, draw, options.estimator)];
+  const views = space.layers.map((layer) => viewOf(layer, policy.picks, values));
+  const dither = options.stochasticRounding ? noise : undefined;
+  const factors = space.layers.map((layer, at) => factorsInView(layer, parameters, views[at], dither));
+  const profile = Object.fromEntries(
+    space.layers.flatMap((layer, at) => factorNames(layer).map((name, k) => [name, factors[at][k]])),
+  );
+  const terms: Record<keyof ElasticPenalties, () => Traced | undefined> = {
+    distillation() {
+      const found = divergence(task, rerun(profile), values);
+      return mul(add(found, policy.lesson(found)), draw.ramp);
+    },
+    augmentation() {
+      const inputs = augmented(task, values, noise);
+      if (Object.keys(inputs).length === 0) return undefined;
+      return mul(divergence(task, rerun({ ...inputs, ...profile }), rerun(inputs)), draw.ramp);
+    },
+    drift() {
+      const norms = space.layers.map((layer, at) => residualNorm(layer, parameters, views[at], factors[at], noise));
+      return mul(add(excess(matmul(stack(norms), draw.gains), task), mean(excess(policy.drifts, task))), draw.ramp);
+    },
+    budget: () => policy.budget,
+    monotonicity: () => policy.monotonicity,
+  };
+  const weighted = (Object.keys(terms) as (keyof ElasticPenalties)[]).flatMap((name) => {
+    const weight = options.penalties?.[name] ?? PENALTIES[name];
+    const term = weight > 0 ? terms[name]() : undefined;
+    return term ? [mul(term, weight)] : [];
+  });
+  return addAll([new Traced(scalar(0, 'f32')), ...weighted]);
+}

@@ -1,0 +1,125 @@
+/** Profiles as users see them, and the one that a budget gets. */
+
+import { EinloomError } from '../../../base/errors.js';
+import { checkChoice, checkOptions } from '../../../base/options.js';
+import { sumOf } from '../../../base/totals.js';
+import { checkNumber, checkRatio, checkReachable } from '../../steps/checks.js';
+import { proposals } from './controller.js';
+import { type Contents, settingOf } from './deploy.js';
+import { driftTable, errorTable } from './drift.js';
+import { ladderOf, STRATEGIES, type Strategy, safer } from './ladders.js';
+import { type LatencyModel, timeOf, timeTable, trafficOf } from './latency.js';
+import type { Choice } from './menus.js';
+
+/** Limits for a whole model. All that are given hold. */
+export interface ElasticBudget {
+  bytes?: number;
+  /** How many times fewer bytes than the original model. */
+  ratio?: number;
+  /** For one example. */
+  multiplyAdds?: number;
+  /** For one run, by the latency model of a checkpoint that is `timed`. */
+  milliseconds?: number;
+  /** The greatest `driftEstimate`. */
+  drift?: number;
+}
+
+/** The ranks and bits of each layer, and what follows from them. */
+export interface ElasticProfile {
+  readonly layers: readonly {
+    readonly name: string;
+    readonly ranks: readonly number[];
+    readonly bits: number;
+    /** The root mean square of the norm of its input. Times `gain`, that is its term of `driftEstimate`. */
+    readonly inputNorm: number;
+    readonly gain: number;
+    /** The same for `driftBound`. */
+    readonly gainBound?: number;
+  }[];
+  readonly bytes: number;
+  /** For one example, from factor to factor. The planner may find an order with fewer. */
+  readonly multiplyAdds: number;
+  /** By the latency model, if there is one. */
+  readonly milliseconds?: number;
+  /** Of the root mean square, over the calibration examples, of the outputs' distance from those of the full model. */
+  readonly driftEstimate: number;
+  /** A bound on the same. Only a selected profile of a plain ReLU chain has one. */
+  readonly driftBound?: number;
+}
+
+export const RESOURCES = ['bytes', 'multiplyAdds', 'milliseconds'] as const;
+export type Resource = (typeof RESOURCES)[number];
+
+function latencyOf({ latency }: Contents): LatencyModel {
+  if (latency) return latency;
+  throw new EinloomError('argument', 'Milliseconds need a latency model. Fit one with `await checkpoint.timed(data)`.');
+}
+
+export function profileOf(contents: Contents, choice: Choice): ElasticProfile {
+  const { space, norms, latency } = contents;
+  const layers = space.layers.map((layer, at) => ({
+    name: layer.name,
+    ...settingOf(layer, choice),
+    inputNorm: norms.inputs[at],
+    gain: norms.jacobians[at] * norms.residuals[at][choice[layer.menu]],
+  }));
+  return {
+    layers,
+    bytes: space.cost(choice, 'bytes'),
+    multiplyAdds: space.cost(choice, 'multiplyAdds'),
+    ...(latency && { milliseconds: timeOf(space, latency, choice) }),
+    driftEstimate: sumOf(layers.map(({ gain, inputNorm }) => gain * inputNorm)),
+  };
+}
+
+export function choicesFor(
+  contents: Contents,
+  resource: Resource,
+  strategy: Strategy = 'controller',
+  drift = Infinity,
+): Choice[] {
+  checkChoice(strategy, STRATEGIES, 'strategy');
+  const { space, norms, tensors } = contents;
+  const [costs, traffic] =
+    resource === 'milliseconds'
+      ? [timeTable(space, latencyOf(contents)), trafficOf(space, latencyOf(contents))]
+      : [space.table((layer, entry) => layer.costs[entry][resource]), Number(resource === 'bytes')];
+  const tables = { costs, drifts: driftTable(space, norms), errors: errorTable(space, norms) };
+  const proposed = strategy === 'controller' ? proposals(space.menus, tensors, traffic) : [];
+  return ladderOf(
+    space,
+    tables,
+    strategy,
+    proposed.map((choice) => safer(space.menus, tables, choice, drift)),
+  );
+}
+
+const shown = (value: number): number => (Number.isInteger(value) ? value : Number(value.toPrecision(4)));
+
+/** The profile of least drift within the budget, or the smallest if the budget limits nothing but the drift. */
+export function choiceFor(contents: Contents, budget: ElasticBudget, strategy?: Strategy): Choice {
+  checkOptions(budget, [...RESOURCES, 'ratio', 'drift'], 'A budget');
+  for (const name of [...RESOURCES, 'drift'] as const) checkNumber(budget[name], name, 'above 0', (limit) => limit > 0);
+  checkRatio(budget.ratio);
+  const { ratio, drift } = budget;
+  const limited = RESOURCES.filter((name) => budget[name] !== undefined || (name === 'bytes' && ratio !== undefined));
+  let left = (limited.length > 0 ? limited : (['bytes'] as const))
+    .flatMap((resource) => choicesFor(contents, resource, strategy, drift))
+    .map((choice) => ({ choice, ...profileOf(contents, choice) }));
+  const least = (key: Resource | 'driftEstimate'): number => Math.min(...left.map((profile) => profile[key] as number));
+  if (ratio !== undefined) {
+    checkReachable('The checkpoint', ratio, contents.original.bytes / least('bytes'));
+    left = left.filter(({ bytes }) => contents.original.bytes / bytes >= ratio);
+  }
+  for (const name of [...RESOURCES, 'drift'] as const) {
+    const [key, limit] = [name === 'drift' ? 'driftEstimate' : name, budget[name]] as const;
+    if (limit === undefined) continue;
+    if (least(key) > limit) {
+      const best = `The least that the rest of the budget allows is ${shown(least(key))}`;
+      throw new EinloomError('argument', `No profile has \`${name}\` within ${limit}. ${best}.`);
+    }
+    left = left.filter((profile) => (profile[key] as number) <= limit);
+  }
+  const goal = limited.length === 0 && drift !== undefined ? 'bytes' : 'driftEstimate';
+  return left.reduce((best, profile) => (profile[goal] < best[goal] ? profile : best)).choice;
+}

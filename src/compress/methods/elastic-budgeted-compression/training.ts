@@ -1,0 +1,119 @@
+/** Trains the factors, their scales and the controller together, in the steps of `fit`. */
+
+import type { Tensor } from '../../../base/tensor.js';
+import type { InputNode } from '../../../ir/node.js';
+import type { Data } from '../../../nn/batches.js';
+import type { FitOptions } from '../../../nn/fit.js';
+import type { Hook, Tensors } from '../../../nn/hook.js';
+import type { Model } from '../../../nn/model.js';
+import { adamW, type Optimizer } from '../../../nn/optimizers.js';
+import { einsum } from '../../../ops/einsum.js';
+import { div, maximum, mul, sub } from '../../../ops/elementwise.js';
+import { matmul } from '../../../ops/products.js';
+import { transpose } from '../../../ops/rearrange.js';
+import { norm } from '../../../ops/reduce.js';
+import { eye } from '../../../ops/tensor.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
+import { extended } from '../../steps/extended.js';
+import { fineTune, scheduleFor } from '../../steps/tuning.js';
+import { firstController } from './controller.js';
+import type { Norms } from './drift.js';
+import { factorNames, orthonormal } from './formats.js';
+import { elasticPenalty, type Task } from './loss.js';
+import type { ElasticLayer } from './menus.js';
+import type { Probe } from './probe.js';
+import { firstScales } from './quantizer.js';
+import { drawFor } from './sampling.js';
+
+/** The norms are measured again after this many steps, and count for this share of their moving averages. */
+const [REFRESH_STEPS, FRESHNESS] = [64, 0.5];
+/** The scales and the controller start untrained, so they learn this many times faster than the model. */
+const HASTE = 5;
+
+const isOrthonormal = ({ diagram }: ElasticLayer): boolean => diagram.format !== 'cp';
+
+/** The scales and the controller, before training. */
+function firstTensors(model: Model, { space, options }: Pick<Task, 'space' | 'options'>): Tensors {
+  const scales = space.layers.flatMap((layer) =>
+    factorNames(layer).flatMap((name, at) => {
+      const quantizer = layer.quantizers[at];
+      return quantizer
+        ? [[quantizer.name, firstScales(model.parameters[name] as Tensor, quantizer, options.percentile)]]
+        : [];
+    }),
+  );
+  return { ...Object.fromEntries(scales), ...firstController(space.menus, options.seed) };
+}
+
+/** A Newton-Schulz step towards orthonormal columns, which needs only products. From far away it is shortened. */
+function retracted(columns: Traced): Traced {
+  const error = sub(einsum('ip,iq->pq', columns, columns), eye(columns.shape[1] as number));
+  return sub(columns, matmul(columns, div(error, mul(maximum(norm(error), 1), 2))));
+}
+
+/** The same optimizer, but that it keeps the outer factors orthonormal, and hastens `extras`. */
+function constrained(optimizer: Optimizer, layers: readonly ElasticLayer[], extras: Tensors): Optimizer {
+  const names = layers.filter(isOrthonormal).map(factorNames);
+  const update: Optimizer['update'] = (old, gradient, { rate, step }) => {
+    const { name } = old.parameter.node as InputNode;
+    const next = optimizer.update(old, gradient, { rate: Object.hasOwn(extras, name) ? mul(rate, HASTE) : rate, step });
+    const position = names.find((factors) => factors.includes(name))?.indexOf(name);
+    if (position === 0) return { ...next, parameter: retracted(next.parameter) };
+    return position === 2 ? { ...next, parameter: transpose(retracted(transpose(next.parameter))) } : next;
+  };
+  return { ...optimizer, update };
+}
+
+/** Moving averages, but for the residuals' norms, which depend on no example. */
+function blended(earlier: Norms, found: Norms): Norms {
+  const mixed = (old: readonly number[], fresh: readonly number[]): number[] =>
+    old.map((value, at) => value + FRESHNESS * (fresh[at] - value));
+  return {
+    jacobians: mixed(earlier.jacobians, found.jacobians),
+    residuals: found.residuals,
+    inputs: mixed(earlier.inputs, found.inputs),
+    errors: earlier.errors.map((row, at) => mixed(row, found.errors[at])),
+  };
+}
+
+/** Batch norms keep their statistics, since one set of them has to serve every profile. */
+export async function train(
+  start: Model,
+  data: Data,
+  task: Task,
+  probe: Probe,
+  fitting: FitOptions,
+): Promise<{ model: Model; tensors: Tensors; norms: Norms }> {
+  const { space, options } = task;
+  const extras = firstTensors(start, task);
+  const student = extended(start, { parameters: extras });
+  let norms = await probe.measure(student.parameters as Tensors, data);
+  const shapes = Object.entries(drawFor(space, norms, { number: 0, total: 1 }, options));
+  const hook: Hook<Norms> = {
+    inputs: Object.fromEntries(shapes.map(([name, { shape }]) => [name, shape])),
+    memory: norms,
+    penalty: (trace) => elasticPenalty(task, trace),
+    async step(step, earlier) {
+      const isDue = step.number % REFRESH_STEPS === REFRESH_STEPS - 1;
+      norms = isDue ? blended(earlier, await probe.measure(await step.read(), step.batch)) : earlier;
+      await step.descend(drawFor(space, norms, step, options));
+      return norms;
+    },
+  };
+  const optimizer = constrained(
+    fitting.optimizer ?? adamW({ learningRate: scheduleFor(0.001, data, fitting) }),
+    space.layers,
+    extras,
+  );
+  const all = {
+    ...(await fineTune(student, data, { ...fitting, optimizer }, { isPredicting: true, hook })).parameters,
+  } as Tensors;
+  for (const names of space.layers.filter(isOrthonormal).map(factorNames))
+    for (const [at, factor] of orthonormal(names.map((name) => all[name])).entries()) all[names[at]] = factor;
+  const part = (like: object): Tensors => Object.fromEntries(Object.keys(like).map((name) => [name, all[name]]));
+  return {
+    model: start.with({ parameters: part(start.parameters) }),
+    tensors: part(extras),
+    norms: blended(norms, await probe.measure(all, data)),
+  };
+}

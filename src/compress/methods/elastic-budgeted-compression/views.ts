@@ -1,0 +1,60 @@
+/** A layer at one entry of its menu, in the shapes of the full one, so that one kernel serves every entry. */
+import type { Tensor } from '../../../base/tensor.js';
+import type { Traces } from '../../../nn/hook.js';
+import { mul, sub } from '../../../ops/elementwise.js';
+import { outer } from '../../../ops/products.js';
+import { tensor } from '../../../ops/tensor.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
+import { CORE, factorNames } from './formats.js';
+import type { ElasticLayer } from './menus.js';
+import { atWidths } from './quantizer.js';
+
+/** Gives uniform numbers in [0, 1), other ones on each call. */
+export type Noise = (shape: Traced['shape']) => Traced;
+
+/** An entry, as a mask along each bond and a one-hot vector over the widths. */
+export interface View {
+  readonly masks: readonly Traced[];
+  readonly shares: Traced;
+}
+
+export const gumbel = (random: () => number): number => -Math.log(-Math.log(random() || Number.MIN_VALUE));
+
+/**
+ * For each rank, a relaxed choice of that many of the highest scores. Scores fall by 1 from each component to the next,
+ * so the mask hardens to the leading ones as the temperature falls.
+ */
+export function softMasks(ranks: readonly number[], temperature: number, random: () => number): Tensor {
+  const scores = Array.from({ length: Math.max(...ranks) }, (_, at) => temperature * gumbel(random) - at);
+  const sorted = scores.toSorted((a, b) => b - a);
+  const thresholds = ranks.map((rank) => (sorted[rank - 1] + (sorted[rank] ?? -Infinity)) / 2);
+  // The far tail is cut, since subnormal numbers would slow every product that they reach.
+  const kept = (margin: number): number => (margin < -16 ? 0 : 1 / (1 + Math.exp(-margin)));
+  return tensor(thresholds.map((threshold) => scores.map((score) => kept((score - threshold) / temperature))));
+}
+
+export const oneHot = (length: number, at: number): number[] => Array.from({ length }, (_, k) => Number(k === at));
+
+/** For each bond, its rank in each entry. */
+export const ranksByBond = ({ diagram, entries, ranks }: ElasticLayer): number[][] =>
+  diagram.bonds.map((_, bond) => entries.map(({ level }) => ranks[level][bond]));
+
+/** The names of a layer's factors and scales. */
+export const tensorNames = (layer: ElasticLayer): string[] => [
+  ...factorNames(layer),
+  ...layer.quantizers.flatMap((quantizer) => quantizer?.name ?? []),
+];
+
+export const maskOfCore = (masks: readonly Traced[]): Traced => (masks.length > 1 ? outer(...masks) : masks[0]);
+
+/** The masked and quantized factors. With `noise` they are rounded at random. */
+export function factorsInView(layer: ElasticLayer, tensors: Traces, { masks, shares }: View, noise?: Noise): Traced[] {
+  return factorNames(layer).map((name, at) => {
+    const [factor, quantizer] = [
+      at === CORE ? mul(tensors[name], maskOfCore(masks)) : tensors[name],
+      layer.quantizers[at],
+    ];
+    const dither = (): Traced | undefined => noise && sub(noise(factor.shape), 0.5);
+    return quantizer ? atWidths(factor, quantizer, tensors[quantizer.name], shares, dither()) : factor;
+  });
+}

@@ -1,0 +1,42 @@
+/** The tuning that ends each round. */
+
+import type { ProgressOptions } from '../../../base/progress.js';
+import type { Data } from '../../../nn/batches.js';
+import type { FitProgress } from '../../../nn/fit.js';
+import type { Layer } from '../../../nn/layer.js';
+import type { Model } from '../../../nn/model.js';
+import { fineTune, fitOptionsOf, type TuningOptions } from '../../steps/tuning.js';
+
+export interface RoundTuningOptions extends TuningOptions {
+  /** With this, each round repeats its `epochs` of tuning until their mean loss falls by less than this share. */
+  minImprovement?: number;
+}
+
+type Tuner<M> = (model: M, progress: ProgressOptions) => Promise<{ model: M; loss: number }>;
+
+/** All trains but the weights of the layers that were not chosen. No two stretches of `epochs` shuffle alike. */
+export function tunerFor<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  chosen: readonly Layer[],
+  data: Data,
+  options: RoundTuningOptions,
+): Tuner<Model<Input, Output>> {
+  const [training, { minImprovement }] = [fitOptionsOf(original, data, options), options];
+  const fixed = original.layers.flatMap((layer) => (chosen.includes(layer) ? [] : layer.parameters));
+  let seed = options.seed ?? 0;
+  return async (start, { onProgress: report }) => {
+    const trained = Object.keys(start.parameters).filter((name) => !fixed.includes(name));
+    const manner = { isPredicting: options.loss === undefined, trained };
+    for (let [model, previous, left] = [start, Infinity, 1]; ; left /= 2) {
+      let loss = 0;
+      const onProgress = ({ done, total, loss: own }: FitProgress): void => {
+        loss += own / total;
+        // The number of repeats is not known, so each counts as half of what is left.
+        report?.(minImprovement ? { done: 1 - left + (left * done) / total / 2, total: 1 } : { done, total });
+      };
+      model = await fineTune(model, data, { ...training, seed: seed++, onProgress }, manner);
+      if (!minImprovement || !(previous - loss > minImprovement * Math.abs(loss))) return { model, loss };
+      previous = loss;
+    }
+  };
+}

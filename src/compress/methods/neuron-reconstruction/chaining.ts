@@ -1,0 +1,51 @@
+/** Fitting the layers one after another, each with what the strategy lets it know of those before. */
+
+import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
+import type { Data } from '../../../nn/batches.js';
+import { tensor } from '../../../ops/tensor.js';
+import type { Channels } from '../../steps/narrowing/index.js';
+import type { PassOptions } from '../../steps/statistics.js';
+import { choose, type Goal } from './choice.js';
+import { type Fit, fitOf, readsOf, withZeros } from './fits.js';
+import type { SolverOptions } from './lasso.js';
+import { crossRegression, type Regression, type Subject } from './regression.js';
+
+/** All that stays the same from one layer to the next. */
+export interface Job {
+  readonly channels: Channels;
+  readonly subjects: readonly Subject[];
+  /** Of each subject in the original. Top-down chaining makes its own. */
+  readonly regressions: readonly Regression[];
+  readonly data: Data;
+  readonly options: PassOptions & SolverOptions & { chaining?: string; debias?: boolean; seed?: number };
+}
+
+async function regressionAfter(job: Job, fits: readonly Fit[], subject: Subject): Promise<Regression> {
+  const { channels, subjects, regressions, data, options } = job;
+  if (options.chaining === 'topDown') {
+    const quietly = { ...options, onProgress: undefined };
+    return crossRegression(channels.model, withZeros(channels.model, fits), subject, data, quietly);
+  }
+  const regression = regressions[subjects.indexOf(subject)];
+  if (options.chaining !== 'bottomUp') return regression;
+  const left = new Set(channels.remaining(subject.layer, 'product', channels.unread(readsOf(fits))));
+  return {
+    ...regression,
+    mask: tensor(Array.from({ length: subject.layer.outputs }, (_, at) => Number(left.has(at)))),
+  };
+}
+
+/** A layer that is to stay as it is has no fit. */
+export async function fitLayers(job: Job, goals: ReadonlyMap<string, Goal>, progress: ProgressOptions): Promise<Fit[]> {
+  const { subjects, options } = job;
+  const [fits, report] = [[] as Fit[], progressReporter(subjects.length, progress)];
+  for (const [done, subject] of (options.chaining === 'bottomUp' ? subjects.toReversed() : subjects).entries()) {
+    const regression = await regressionAfter(job, fits, subject);
+    const choice = await choose(regression, goals.get(subject.layer.name) as Goal, options);
+    // Top-down, even a layer that keeps all its inputs makes up for some of the error before it.
+    const makesUp = options.chaining === 'topDown' && fits.length > 0;
+    if (makesUp || choice.groups.length < subject.groups.length) fits.push(fitOf(subject, regression, choice));
+    await report(done + 1);
+  }
+  return fits;
+}

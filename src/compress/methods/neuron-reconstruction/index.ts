@@ -1,0 +1,118 @@
+import { checkChoice, checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+import { inStages } from '../../../base/progress.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Model } from '../../../nn/model.js';
+import { checkExamples, checkExclusive, checkModel, checkRatio, checkShare, checkWidth } from '../../steps/checks.js';
+import { Channels } from '../../steps/narrowing/index.js';
+import { biasOf, rewiringObstacle } from '../../steps/narrowing/rewiring.js';
+import { treatmentsOf } from '../../steps/narrowing/treatments.js';
+import { type Compressed, compressed } from '../../steps/report.js';
+import { byLayer, layersNamed, SELECTION_OPTIONS, type SelectionOptions, selectLayers } from '../../steps/selection.js';
+import { checkPassOptions, PASS_OPTIONS, type PassOptions } from '../../steps/statistics.js';
+import { checkBudget, fitWithin } from './budget.js';
+import { fitLayers } from './chaining.js';
+import type { Goal } from './choice.js';
+import { narrowedBy } from './fits.js';
+import type { SolverOptions } from './lasso.js';
+import { ownRegressions, sizeObstacle } from './regression.js';
+
+/** Give at most one of `penalty`, `inputWidths` and `ratio`. The first two take one number, or one for each layer by name. */
+export interface NeuronReconstructionOptions extends SelectionOptions, PassOptions, SolverOptions {
+  /** On the norm of each input's weights, as a share of the penalty from which all vanish; 0.02 by default. */
+  penalty?: number | Readonly<Record<string, number>>;
+  /** How many of its input neurons a layer keeps. After a convolution they are channels, also through a flatten. */
+  inputWidths?: number | Readonly<Record<string, number>>;
+  /** How many times fewer parameters the whole model must have. */
+  ratio?: number;
+  /** Whether the weights of the inputs that stay are fitted again without the penalty; true by default. */
+  debias?: boolean;
+  /** Whether a layer's bias is fitted too, without penalty; true by default. */
+  refitBias?: boolean;
+  /**
+   * `parallel`, the default, fits each layer to its inputs in the original. `topDown` fits it to those that the layers
+   * already fitted give. `bottomUp` starts from the last layer, and fits only the outputs that later layers still read.
+   */
+  chaining?: 'parallel' | 'topDown' | 'bottomUp';
+  /** Picks the examples for a dense layer of over 4,096 inputs, which is fitted to 2,048 rows; 0 by default. */
+  seed?: number;
+}
+
+const CALLER = 'neuronReconstruction';
+const GOALS = ['penalty', 'inputWidths', 'ratio'] as const;
+const OPTIONS = [
+  ...GOALS,
+  'debias',
+  'refitBias',
+  'chaining',
+  'solver',
+  'maxIterations',
+  'seed',
+  ...SELECTION_OPTIONS,
+  ...PASS_OPTIONS,
+];
+const DEFAULT_PENALTY = 0.02;
+
+function checkOwnOptions(options: NeuronReconstructionOptions): void {
+  checkOptions(options, OPTIONS, CALLER);
+  checkExclusive(CALLER, options, GOALS);
+  checkRatio(options.ratio);
+  checkFlag(options.debias, 'debias');
+  checkFlag(options.refitBias, 'refitBias');
+  checkChoice(options.chaining, ['parallel', 'topDown', 'bottomUp'], 'chaining');
+  checkChoice(options.solver, ['fista', 'reweighted'], 'solver');
+  checkCount(options.maxIterations, 1, 'maxIterations');
+  checkCount(options.seed, 0, 'seed');
+  checkPassOptions(options);
+}
+
+function goalsOf(
+  model: Model,
+  { penalty = DEFAULT_PENALTY, inputWidths }: NeuronReconstructionOptions,
+): Map<string, Goal> {
+  if (inputWidths === undefined)
+    return new Map(
+      [...byLayer(model, penalty, 'penalty', checkShare)].map(([name, share]) => [name, { penalty: share }]),
+    );
+  const widths = byLayer(model, inputWidths, 'inputWidths', checkWidth);
+  return new Map([...widths].map(([name, width]) => [name, { width }]));
+}
+
+/**
+ * Refits each layer, on unlabelled `data`, to give its outputs from some of its inputs. Channels that no layer reads any
+ * more disappear from the model. A layer gathers its inputs at run time from those that must stay.
+ */
+export async function neuronReconstruction<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  data: Data,
+  options: NeuronReconstructionOptions = {},
+): Promise<Compressed<Input, Output>> {
+  checkOwnOptions(options);
+  checkModel(CALLER, original);
+  checkExamples(CALLER, original, data);
+  const { ratio, chaining, refitBias = true, keep = [] } = options;
+  const goals = goalsOf(original, options);
+  const channels = new Channels(original, layersNamed(original, keep, 'keep'));
+  const { chosen, skipped } = selectLayers(CALLER, original, options, (layer) => {
+    if (!goals.has(layer.name)) return `it is not in \`${options.inputWidths ? 'inputWidths' : 'penalty'}\``;
+    return (
+      rewiringObstacle(original, layer) ??
+      sizeObstacle(original, layer, data) ??
+      (channels.groupsOf(layer).length > 1 ? undefined : 'it has only one input channel')
+    );
+  });
+  const subjects = chosen.map((layer) => ({
+    layer,
+    groups: channels.groupsOf(layer),
+    isCentred: refitBias && biasOf(original, layer) !== undefined,
+  }));
+  if (ratio) checkBudget(CALLER, { channels, subjects }, ratio);
+
+  const [stage, analysed] = [inStages(3, options), ratio || chaining !== 'topDown' ? subjects : []];
+  const regressions = await ownRegressions(original, analysed, data, { ...options, ...stage(0) });
+  const job = { channels, subjects, regressions, data, options };
+  const fits = await (ratio ? fitWithin(CALLER, job, ratio, stage(1)) : fitLayers(job, goals, stage(1)));
+  const narrowed = narrowedBy(channels, fits);
+  const passedOver = [...skipped, ...chosen.map(({ name }) => ({ name, reason: 'it keeps all its inputs' }))];
+  const work = await treatmentsOf(channels, narrowed, passedOver, data, { ...options, ...stage(2) });
+  return compressed(original, narrowed.model as Model<Input, Output>, { method: 'neuron-reconstruction', ...work });
+}

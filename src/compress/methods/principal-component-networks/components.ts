@@ -1,0 +1,137 @@
+/** The principal components of the inputs of layers. */
+
+import { inStages, progressReporter } from '../../../base/progress.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { eigh } from '../../../linalg/eigh.js';
+import { svd } from '../../../linalg/svd.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Layer } from '../../../nn/layer.js';
+import type { Model } from '../../../nn/model.js';
+import { cast, div, mul, square, sub } from '../../../ops/elementwise.js';
+import { diagonal, transpose } from '../../../ops/rearrange.js';
+import { mean, sum } from '../../../ops/reduce.js';
+import { slice } from '../../../ops/slice.js';
+import { activationRows, type Moments, momentsOf, rowsPerExample, type Sampler } from '../../steps/moments.js';
+import { activationsAt, extentOf, featureRows, type PassOptions, pointsOf } from '../../steps/statistics.js';
+
+/** How many directions to keep: a number, those above a variance, or the fewest that hold a share of all the variance. */
+export type Cutoff = { readonly rank: number } | { readonly minVariance: number } | { readonly energy: number };
+
+export interface Components {
+  readonly mean: Tensor;
+  /** `[inputs, directions]`, orthonormal. */
+  readonly basis: Tensor;
+}
+
+/** A layer's inputs, as far as their principal components need them. */
+interface Sample {
+  readonly mean: Tensor;
+  /** The sum of all the variances. */
+  readonly total: number;
+  /** The most directions that it can give. */
+  readonly most: number;
+  /** At least this many directions, by falling variance. */
+  leading(count: number): { variances: Tensor; directions: Tensor };
+}
+
+/** Above this many inputs only the leading directions are found, and from the rows themselves if those are fewer. */
+const WIDE = 512;
+/** The number of directions that is tried first for a cutoff that is not a number. */
+const FIRST_COUNT = 64;
+
+const topOf = (matrix: Tensor, rank: number, seed?: number) =>
+  svd(matrix, { rank, seed, method: 'randomized', iterations: 4 });
+
+function fromMoments({ count, mean: centre, covariance: biased }: Moments, seed?: number): Sample {
+  const [covariance, [most]] = [mul(biased, count / Math.max(1, count - 1)), centre.shape];
+  const exact = most > WIDE ? undefined : eigh(covariance);
+  return {
+    mean: centre,
+    total: sum(diagonal(covariance)).data[0],
+    most,
+    leading(wanted) {
+      if (exact) return { variances: exact.values, directions: exact.vectors };
+      const { s, u } = topOf(covariance, wanted, seed);
+      return { variances: s, directions: u };
+    },
+  };
+}
+
+/** The covariance, which would be larger than the rows, is never formed. */
+function fromRows(values: Tensor, seed?: number): Sample {
+  const [centre, [count]] = [mean(values, { axis: 0 }), values.shape];
+  const scaled = div(sub(values, centre), Math.sqrt(Math.max(1, count - 1)));
+  return {
+    mean: centre,
+    total: sum(square(scaled)).data[0],
+    most: count,
+    leading(wanted) {
+      const { s, vt } = topOf(scaled, wanted, seed);
+      return { variances: square(s), directions: transpose(vt) };
+    },
+  };
+}
+
+/** How many of these variances a cutoff keeps, if they are enough to tell. */
+function countKept(variances: readonly number[], total: number, cutoff: Cutoff): number | undefined {
+  if ('rank' in cutoff) return cutoff.rank;
+  let held = 0;
+  const first = variances.findIndex((variance) => {
+    const isSpare = 'energy' in cutoff ? held >= cutoff.energy * total : variance <= cutoff.minVariance;
+    held += variance;
+    return isSpare;
+  });
+  return first < 0 ? undefined : Math.max(1, first);
+}
+
+function componentsIn({ mean: centre, total, most, leading }: Sample, cutoff: Cutoff): Components {
+  const first = 'rank' in cutoff ? cutoff.rank : FIRST_COUNT;
+  for (let count = first; ; count *= 2) {
+    const { variances, directions } = leading(Math.min(count, most));
+    const kept = countKept([...variances.data], total, cutoff);
+    if (kept !== undefined || variances.shape[0] === most)
+      return { mean: cast(centre, 'f32'), basis: cast(slice(directions, { axis: 1, stop: kept }), 'f32') };
+  }
+}
+
+/** Equal for layers that see the same input. */
+export const inputKey = (model: Model, layer: Layer): string =>
+  pointsOf(model, layer, 'input')
+    .map(({ id }) => id)
+    .join();
+
+/** Whether a wide layer's rows are fewer than its inputs, but enough for its rank. */
+function hasFewRows(model: Model, layer: Layer, cutoff: Cutoff, examples: number): boolean {
+  const height = examples * (rowsPerExample(model, layer) ?? Infinity);
+  return layer.inputs > Math.max(WIDE, height) && !('rank' in cutoff && cutoff.rank > height);
+}
+
+/** For each layer, with every position of every example as one row. Layers that see one input share its analysis. */
+export async function componentsOf(
+  model: Model,
+  cutoffs: ReadonlyMap<Layer, Cutoff>,
+  data: Data,
+  options: PassOptions & { seed?: number },
+): Promise<Map<Layer, Components>> {
+  const { count } = extentOf(model, data, options);
+  const tall = [...cutoffs].flatMap(([layer, cutoff]) => (hasFewRows(model, layer, cutoff, count) ? [] : layer));
+  const distinct = new Map(tall.map((layer) => [inputKey(model, layer), layer]));
+  const samplers = [...distinct.values()].map(
+    (layer): Sampler =>
+      (inputs) =>
+        activationsAt(model, inputs, layer, 'input').map(featureRows),
+  );
+  const stage = inStages(2, options);
+  const moments = await momentsOf(model, data, samplers, { ...options, ...stage(0) });
+  const [samples, found] = [new Map<string, Sample>(), new Map<Layer, Components>()];
+  const report = progressReporter(cutoffs.size, stage(1));
+  for (const [layer, cutoff] of cutoffs) {
+    const key = inputKey(model, layer);
+    if (distinct.has(key) && !samples.has(key))
+      samples.set(key, fromMoments(moments[[...distinct.keys()].indexOf(key)], options.seed));
+    const sample =
+      samples.get(key) ?? fromRows(await activationRows(model, layer, 'input', data, options), options.seed);
+    await report(found.set(layer, componentsIn(sample, cutoff)).size);
+  }
+  return found;
+}

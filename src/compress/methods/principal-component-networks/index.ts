@@ -1,0 +1,156 @@
+/** Shrinking a wide network early in its training, to the principal components of its activations (Waleffe and Rekatsinas, 2020). */
+import { EinloomError } from '../../../base/errors.js';
+import { checkCount, checkOptions } from '../../../base/options.js';
+import { inStages } from '../../../base/progress.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Layer } from '../../../nn/layer.js';
+import { layerNamed, type Model } from '../../../nn/model.js';
+import { checkEnergy, checkExamples, checkModel, checkStrength, checkWidth } from '../../steps/checks.js';
+import { sampleOf } from '../../steps/moments.js';
+import { Channels } from '../../steps/narrowing/index.js';
+import { type Rewiring, rewire, rewiringObstacle } from '../../steps/narrowing/rewiring.js';
+import { take } from '../../steps/narrowing/sliced.js';
+import { type Narrowed, treatmentsOf } from '../../steps/narrowing/treatments.js';
+import { type Compressed, compressed } from '../../steps/report.js';
+import { byLayer, layersNamed, SELECTION_OPTIONS, type SelectionOptions, selectLayers } from '../../steps/selection.js';
+import { checkPassOptions } from '../../steps/statistics.js';
+import { fineTune, fitOptionsOf, TUNING_OPTIONS, type TuningOptions } from '../../steps/tuning.js';
+import { type Components, type Cutoff, componentsOf } from './components.js';
+import { frontOf, projected, saves } from './projection.js';
+import { checkWidths, pruned } from './pruning.js';
+
+/** The options of `principalComponentNetwork`. */
+export interface PrincipalComponentNetworkOptions extends SelectionOptions, TuningOptions {
+  /**
+   * How many directions of its input a layer keeps. A layer that is named here is always projected, and any other only
+   * if that makes it smaller. With names, the others need `minVariance` or `energy` to be treated.
+   */
+  rank?: number | Readonly<Record<string, number>>;
+  /** Keeps the directions whose variance is above this. The paper measures effective widths with 0.1. */
+  minVariance?: number;
+  /** Keeps the fewest directions that hold this share of the variance; 0.95 by default. */
+  energy?: number;
+  /** How many outputs these layers keep. All the layers that read them must be among those treated. */
+  outputWidths?: Readonly<Record<string, number>>;
+  /** Drops any other output, where it can, whose rows in the next basis have a sum of sizes below this. */
+  minScore?: number;
+  /** How many examples, picked at random, the components come from; 5,000 by default. */
+  samples?: number;
+  /** Of the training afterwards; 1 by default, and 0 for none. */
+  epochs?: number;
+}
+
+/** What `principalComponentNetwork` gives. */
+export interface PrincipalComponentNetworkResult<Input extends string = string, Output extends string = string>
+  extends Compressed<Input, Output> {
+  /** How many directions the input of each treated layer was found to need, whether or not it was then projected. */
+  readonly effectiveWidths: Readonly<Record<string, number>>;
+}
+
+const CALLER = 'principalComponentNetwork';
+const OPTIONS = [
+  'rank',
+  'minVariance',
+  'energy',
+  'outputWidths',
+  'minScore',
+  'samples',
+  ...SELECTION_OPTIONS,
+  ...TUNING_OPTIONS,
+];
+const DEFAULT_ENERGY = 0.95;
+
+function checkOwnOptions(options: PrincipalComponentNetworkOptions): void {
+  checkOptions(options, OPTIONS, CALLER);
+  const { rank, minVariance, energy } = options;
+  if (
+    [typeof rank === 'number' ? rank : undefined, minVariance, energy].filter((value) => value !== undefined).length > 1
+  )
+    throw new EinloomError(
+      'argument',
+      `${CALLER} takes only one of \`minVariance\`, \`energy\` and a \`rank\` for all layers.`,
+    );
+  checkStrength(minVariance, 'minVariance');
+  checkEnergy(energy);
+  checkStrength(options.minScore, 'minScore');
+  checkCount(options.seed, 0, 'seed');
+  checkPassOptions(options);
+  checkCount(options.samples, 2, 'samples');
+  checkCount(options.epochs, 0, 'epochs');
+}
+
+/** For the layers that have no rank. */
+function commonCutoff({ rank, minVariance, energy }: PrincipalComponentNetworkOptions): Cutoff | undefined {
+  if (minVariance !== undefined) return { minVariance };
+  return energy !== undefined || rank === undefined ? { energy: energy ?? DEFAULT_ENERGY } : undefined;
+}
+
+/** Prunes, then projects with what is left of each basis, although that is no longer orthonormal. */
+function transformed(
+  channels: Channels,
+  components: ReadonlyMap<Layer, Components>,
+  dropped: ReadonlySet<number>,
+  isNamed: (layer: Layer) => boolean,
+): Narrowed {
+  const narrow = channels.without(dropped);
+  const rewirings = new Map<string, Rewiring>();
+  for (const [layer, { mean, basis }] of components) {
+    const { name } = layer;
+    if (!isNamed(layer) && !saves(layerNamed(narrow, name).shape, basis.shape[1])) continue;
+    const inputs = channels.remaining(layer, 'input', dropped);
+    const left = { mean: take(mean, inputs), basis: take(basis, inputs) };
+    rewirings.set(name, projected(layer, left, narrow.weight(name)));
+  }
+  const model = rewire(narrow, rewirings);
+  const fronts = [...rewirings.keys()].map(
+    (name) => [name, frontOf(model, name, layerNamed(narrow, name).inputs)] as const,
+  );
+  return { model, dropped, fronts: new Map(fronts) };
+}
+
+/**
+ * Puts a frozen projection on the principal components of its input before each layer, prunes the outputs that those
+ * components hardly use, and goes on training. The report's errors are from before that training.
+ */
+export async function principalComponentNetwork<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  data: Data,
+  options: PrincipalComponentNetworkOptions = {},
+): Promise<PrincipalComponentNetworkResult<Input, Output>> {
+  checkOwnOptions(options);
+  checkModel(CALLER, original);
+  checkExamples(CALLER, original, data);
+  const { epochs = 1, samples = 5000, keep = [], minScore, loss } = options;
+  const training = epochs > 0 ? fitOptionsOf(original, data, options) : undefined;
+  const [ranks, widths] = (['rank', 'outputWidths'] as const).map((name) =>
+    byLayer(original, options[name], name, checkWidth),
+  );
+  const common = commonCutoff(options);
+  const { chosen, skipped } = selectLayers(CALLER, original, options, (layer) =>
+    common || ranks.has(layer.name) ? rewiringObstacle(original, layer) : 'it has no `rank`',
+  );
+  const channels = new Channels(original, layersNamed(original, keep, 'keep'));
+  checkWidths(channels, widths, chosen);
+
+  const [sample, stage] = [sampleOf(original, data, samples, options.seed), inStages(training ? 3 : 2, options)];
+  const cutoffOf = ({ name }: Layer): Cutoff =>
+    ranks.has(name) ? { rank: ranks.get(name) as number } : (common as Cutoff);
+  const components = await componentsOf(original, new Map(chosen.map((layer) => [layer, cutoffOf(layer)])), sample, {
+    ...options,
+    ...stage(0),
+  });
+  const isNamed = ({ name }: Layer): boolean => typeof options.rank === 'object' && ranks.has(name);
+  const narrowed = transformed(channels, components, pruned(channels, components, widths, minScore), isNamed);
+  const found = [...components].map(([{ name }, { basis }]) => [name, basis.shape[1]] as const);
+  const unsaving = found.map(([name, width]) => ({
+    name,
+    reason: `it would be no smaller with a basis of width ${width}`,
+  }));
+  const work = await treatmentsOf(channels, narrowed, [...skipped, ...unsaving], sample, { ...options, ...stage(1) });
+  const small = narrowed.model as Model<Input, Output>;
+  const model = training ? await fineTune(small, data, { ...training, ...stage(2) }, { isPredicting: !loss }) : small;
+  return {
+    ...compressed(original, model, { method: 'principal-component-networks', ...work }),
+    effectiveWidths: Object.fromEntries(found),
+  };
+}

@@ -1,0 +1,75 @@
+/** A layer that works in the principal components of its input. */
+
+import { BYTES } from '../../../base/dtype.js';
+import { elementCount, type Tensor } from '../../../base/tensor.js';
+import { sumOf } from '../../../base/totals.js';
+import { span } from '../../../ir/index-map.js';
+import { hinted, minus, product } from '../../../ir/size.js';
+import { type Layer, pointNames } from '../../../nn/layer.js';
+import { layerNamed, type Model } from '../../../nn/model.js';
+import { einsum } from '../../../ops/einsum.js';
+import { sub } from '../../../ops/elementwise.js';
+import { matmul } from '../../../ops/products.js';
+import { pad } from '../../../ops/rearrange.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slideOver, windowsFor } from '../../../ops/window.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
+import type { Rewiring } from '../../steps/narrowing/rewiring.js';
+import type { Front } from '../../steps/narrowing/treatments.js';
+import type { Components } from './components.js';
+
+/** The zeros that a convolution reads before and after each spatial axis of `x`. */
+function paddingOf({ window, options }: Layer, x: Traced): [number, number][] {
+  const windows = window.length > 0 ? windowsFor('conv', window, options) : [];
+  return windows.map((each, at) => {
+    if (each.padding !== 'same') return [each.padding[0], each.padding[1]];
+    const { axis, size } = slideOver('conv', x.node, each, at);
+    return [0 - (axis.offset as number), Math.max(0, hinted(minus(span(axis).high, size)) + 1)];
+  });
+}
+
+/** The frozen step before the layer. It does the padding too, since a border of zeros has components like any input. */
+export function projecting(layer: Layer, components: Components): Pick<Rewiring, 'front' | 'options'> {
+  const { padding: _, ...options } = layer.options;
+  return {
+    options,
+    front(x, frozen) {
+      const [mean, basis] = [frozen('mean', components.mean), frozen('basis', components.basis)];
+      const padding = paddingOf(layer, x);
+      if (padding.flat().every((width) => width === 0)) return matmul(sub(x, mean), basis);
+      return sub(pad(matmul(x, basis), padding, { axis: padding.map((_, at) => at + 1) }), matmul(mean, basis));
+    },
+  };
+}
+
+/** The weight in the components, and what the mean adds to the bias. */
+export function projected(layer: Layer, components: Components, weight: Tensor): Rewiring {
+  const taps = reshape(weight, [-1, ...weight.shape.slice(-2)]);
+  const inBasis = einsum('me,tmn->ten', components.basis, taps);
+  return {
+    ...projecting(layer, components),
+    weight: reshape(inBasis, [...layer.window, ...inBasis.shape.slice(1)]),
+    shift: einsum('m,tmn->n', components.mean, taps),
+  };
+}
+
+/** Whether a weight of this shape would have fewer numbers in so many directions, counting the basis and the mean. */
+export function saves(shape: readonly number[], directions: number): boolean {
+  const [size, inputs] = [elementCount(shape), shape[shape.length - 2]];
+  return (size / inputs) * directions + inputs * (directions + 1) < size;
+}
+
+/** Of a layer that has been projected from so many inputs. A convolution's border of zeros counts too. */
+export function frontOf(model: Model, name: string, inputs: number): Front {
+  const layer = layerNamed(model, name);
+  const size = inputs * layer.inputs;
+  const outputs = pointNames(layer, 'input');
+  const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
+  const positions = sumOf(program.outputs.map(({ node }) => hinted(product(node.shape.slice(0, -1)))));
+  return {
+    format: 'projected',
+    parameters: size + inputs,
+    bytes: BYTES.f32 * (size + inputs),
+    multiplyAdds: positions * size,
+  };
+}

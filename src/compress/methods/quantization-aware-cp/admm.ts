@@ -1,0 +1,96 @@
+/** Fits CP factors that lie on their grids, by the alternating direction method of multipliers. */
+
+import type { ProgressOptions } from '../../../base/progress.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { CpState } from '../../../decompose/cp-state.js';
+import { errorWith, type NormalEquations } from '../../../decompose/iteration.js';
+import { Meter } from '../../../decompose/options.js';
+import { targetOf } from '../../../decompose/target.js';
+import { cholesky, choleskySolve } from '../../../linalg/index.js';
+import { einsum } from '../../../ops/einsum.js';
+import { add, cast, div, mul, square, sub } from '../../../ops/elementwise.js';
+import { matmul } from '../../../ops/products.js';
+import { sum } from '../../../ops/reduce.js';
+import { eye, zeros } from '../../../ops/tensor.js';
+import { fused } from '../../../runtime/trace/lift.js';
+import { fromParts, type Gridded, partsOf, project, type Quantizer, rounded, times } from './grid.js';
+
+/** The most steps for one factor in one sweep. The duals carry over, so a hundred do no better. */
+const STEPS = 10;
+/** They end sooner once both squared residuals are this small, relatively. */
+const SETTLED = 1e-8;
+/** The error is not monotone, so the sweeps end only when this many in a row have not lowered it by `STALLED`. */
+const PATIENCE = 5;
+const STALLED = 1e-5;
+
+interface Iterate {
+  readonly grid: Gridded;
+  readonly dual: Tensor;
+}
+
+/** One kernel: the least squares near the factor, the projection, and the dual's update. */
+function step(
+  [solution, pull]: readonly Tensor[],
+  { grid, dual }: Iterate,
+  quantizer: Quantizer,
+): Iterate & { isSettled: boolean } {
+  const key = `admm ${quantizer.quantizer} ${quantizer.bits}`;
+  const results = fused(key, [solution, pull, grid.values, dual], (base, weights, factor, multipliers) => {
+    const free = add(base, matmul(add(factor, multipliers), weights));
+    const next = project(sub(free, multipliers), quantizer);
+    const [gap, move] = [sub(next.values, free), sub(next.values, factor)];
+    const moved = add(multipliers, gap);
+    return [...partsOf(next), moved, ...[gap, next.values, move, moved].map((value) => sum(square(value)))];
+  });
+  const [gap, size, move, dualSize] = results.slice(5).map(({ data }) => data[0]);
+  return { grid: fromParts(results), dual: results[4], isSettled: gap <= SETTLED * size && move <= SETTLED * dualSize };
+}
+
+/**
+ * The penalty is the Gram matrix's mean eigenvalue, so the system's condition number is at most the rank plus 1. Its
+ * inverse can then be formed once, and used in f32.
+ */
+function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer: Quantizer): Iterate {
+  const identity = eye(gram.shape[0], { dtype: 'f64' });
+  const penalty = einsum('rr->', gram).data[0] / gram.shape[0] || 1;
+  const inverse = choleskySolve(cholesky(add(gram, mul(identity, penalty))), identity);
+  const system = [matmul(projection, inverse), mul(inverse, penalty)].map((matrix) => cast(matrix, 'f32'));
+  let current = step(system, start, quantizer);
+  for (let count = 1; count < STEPS && !current.isSettled; count++) current = step(system, current, quantizer);
+  return current;
+}
+
+/** The best sweep's factors for a tensor. They are never worse than `start`, rounded. */
+export async function fitOnGrids(
+  tensor: Tensor,
+  start: readonly Tensor[],
+  options: Quantizer & ProgressOptions & { maxIterations: number },
+): Promise<Gridded[]> {
+  const [{ x, scale }, meter] = [targetOf('cp', tensor), new Meter(options.maxIterations, options)];
+  const share = (scale || 1) ** (1 / start.length);
+  const factors = start.map((factor) => div(cast(factor, 'f64'), share));
+  const grids = factors.map((factor) => rounded(factor, options));
+  const plain = new CpState(
+    x,
+    grids.map(({ values }) => cast(values, 'f64')),
+  );
+  let best = { grids, error: errorWith(plain.factors[0], plain.equations(0)), sweep: -1 };
+  const state = new CpState(x, factors);
+  const iterates = grids.map((grid, mode) => ({
+    grid: { ...grid, values: cast(factors[mode], 'f32') },
+    dual: zeros(grid.values.shape) as Tensor,
+  }));
+  for (let sweep = 0; scale > 0 && sweep < options.maxIterations && sweep - best.sweep <= PATIENCE; sweep++) {
+    let error = Infinity;
+    for (const mode of factors.keys()) {
+      const equations = state.equations(mode);
+      iterates[mode] = solve(iterates[mode], equations, options);
+      state.set(mode, cast(iterates[mode].grid.values, 'f64'));
+      if (mode === factors.length - 1) error = errorWith(state.factors[mode], equations);
+    }
+    if (error < (1 - STALLED) * best.error) best = { grids: iterates.map(({ grid }) => grid), error, sweep };
+    await meter.step();
+  }
+  await meter.finish();
+  return best.grids.map((grid) => times(grid, share));
+}

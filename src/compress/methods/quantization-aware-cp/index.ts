@@ -1,0 +1,166 @@
+/**
+ * Quantization-aware CP decomposition, ADMM-EPC (Cherniuk, Abukhovich, Phan, Oseledets, Cichocki and Gusak, 2023):
+ * factors that are fitted on their integer grids, with no training.
+ */
+
+import { BYTES } from '../../../base/dtype.js';
+import { EinloomError } from '../../../base/errors.js';
+import { checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+import { inStages } from '../../../base/progress.js';
+import { checkTensor, type Tensor } from '../../../base/tensor.js';
+import { viewed } from '../../../decompose/diagram.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Layer } from '../../../nn/layer.js';
+import type { Model } from '../../../nn/model.js';
+import { cast } from '../../../ops/elementwise.js';
+import { checkExamples, checkExclusive, checkModel } from '../../steps/checks.js';
+import { type Compressed, compressed, layerFootprint, type Treatment } from '../../steps/report.js';
+import { layersNamed, type Obstacle, SELECTION_OPTIONS, type SelectionOptions } from '../../steps/selection.js';
+import { checkPassOptions, PASS_OPTIONS, type PassOptions, shuffledExamples } from '../../steps/statistics.js';
+import { isMatrix, selectInner } from '../../steps/terms.js';
+import { withRoundedActivations } from './activations.js';
+import { checkFitting, FITTING_OPTIONS, type FittingOptions, factorizeLayers } from './fitting.js';
+import { rounded } from './grid.js';
+import { normsOf, recalibrated } from './recalibration.js';
+import { type Stored, withStored } from './storing.js';
+
+/**
+ * `layers` are those to factorize: by default all but the first, the last, strided 1 x 1 convolutions and those that have
+ * a structure. The others' whole weights are rounded to `otherBits`, unless they are in `keep`.
+ */
+export interface QuantizationAwareCpOptions extends SelectionOptions, FittingOptions, PassOptions {
+  /** For the weights that are not factorized, and the batch norms' scales and biases; 8 by default. `false` keeps floats. */
+  otherBits?: number | false;
+  /** Rounds what each quantized weight or factor multiplies to this many bits. By default activations are not rounded. */
+  activationBits?: number;
+  /** Whether to measure the batch norms' running statistics anew on the data; true by default. */
+  recalibrate?: boolean;
+}
+
+/** What `quantizationAwareCp` gives. */
+export interface QuantizationAwareCpResult<Input extends string = string, Output extends string = string>
+  extends Compressed<Input, Output> {
+  /** The sum over the layers of multiply-adds for one example, times the weight's bits, times the activations' bits. */
+  readonly bitOperations: { readonly before: number; readonly after: number };
+}
+
+const CALLER = 'quantizationAwareCp';
+const OPTIONS = [
+  ...FITTING_OPTIONS,
+  'otherBits',
+  'activationBits',
+  'recalibrate',
+  ...SELECTION_OPTIONS,
+  ...PASS_OPTIONS,
+];
+
+/** How many examples the activations' ranges come from. */
+const RANGE_EXAMPLES = 500;
+
+function checkOwnOptions(options: QuantizationAwareCpOptions): void {
+  checkOptions(options, OPTIONS, CALLER);
+  checkFitting(options);
+  checkExclusive(CALLER, options, ['rank', 'layerRatio']);
+  if (options.otherBits !== false) checkCount(options.otherBits, 2, 'otherBits', 8);
+  checkCount(options.activationBits, 2, 'activationBits', 16);
+  checkFlag(options.recalibrate, 'recalibrate');
+  checkPassOptions(options);
+}
+
+function checkData(
+  model: Model,
+  data: Data | undefined,
+  { activationBits, recalibrate }: QuantizationAwareCpOptions,
+): void {
+  const refuse = (purpose: string): never => {
+    throw new EinloomError('argument', `${CALLER} needs data for ${purpose}.`);
+  };
+  if (data !== undefined) checkExamples(CALLER, model, data);
+  else if (activationBits) refuse('the ranges of `activationBits`');
+  else if (recalibrate !== false && normsOf(model).length > 0) refuse('the batch norms, or else `recalibrate: false`');
+}
+
+function sparedBy({ layers }: Model): Obstacle[] {
+  const isStrided = ({ options }: Layer): boolean => [options.stride ?? 1].flat().some((stride) => stride > 1);
+  return [
+    (layer) => (layer === layers[0] ? 'it is the first layer' : undefined),
+    (layer) => (isMatrix(layer) && isStrided(layer) ? 'it is a downsampling shortcut' : undefined),
+  ];
+}
+
+/** The whole float weights that are neither factorized nor kept, and the batch norms' scales and biases. */
+function roundOthers(
+  model: Model,
+  factorized: readonly Layer[],
+  { otherBits: bits = 8, quantizer = 'leastSquares', keep = [] }: QuantizationAwareCpOptions,
+): { layers: Layer[]; grids: Map<string, Stored> } {
+  if (bits === false) return { layers: [], grids: new Map() };
+  const kept = layersNamed(model, keep, 'keep').flatMap(({ parameters }) => parameters);
+  const canRound = (name: string): boolean =>
+    Object.hasOwn(model.parameters, name) &&
+    !kept.includes(name) &&
+    /^f(32|64)$/.test(checkTensor(model.parameters[name], name));
+  const layers = model.layers.filter(
+    (layer) => !factorized.includes(layer) && layer.structure === 'dense' && layer.parameters.every(canRound),
+  );
+  const norms = normsOf(model).flatMap((norm) => [`${norm}.scale`, `${norm}.bias`].filter(canRound));
+  const grids = [...layers.flatMap(({ parameters }) => parameters), ...norms].map(
+    (name) => [name, { ...rounded(model.parameters[name] as Tensor, { bits, quantizer }), bits }] as const,
+  );
+  return { layers, grids: new Map(grids) };
+}
+
+/** A layer that was not treated counts with the bits that it is stored in, and with activations in f32. */
+function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activationBits = 32): number {
+  return model.layers.reduce((total, { name, kind, parameters: [first] }) => {
+    if (kind === 'embedding') return total;
+    const bits = treated.find((layer) => layer.name === name)?.bits;
+    const stored = first === undefined ? 32 : 8 * BYTES[checkTensor(model.parameters[first], first)];
+    return total + layerFootprint(model, name).multiplyAdds * (bits ? bits * activationBits : stored * 32);
+  }, 0);
+}
+
+/**
+ * Replaces weights by CP factors in packed integers. `data` is unlabelled, and only for recalibrating batch norms and for
+ * `activationBits`.
+ */
+export async function quantizationAwareCp<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  data?: Data,
+  options: QuantizationAwareCpOptions = {},
+): Promise<QuantizationAwareCpResult<Input, Output>> {
+  checkOwnOptions(options);
+  checkModel(CALLER, original);
+  checkData(original, data, options);
+  const { activationBits, otherBits = 8, recalibrate = true, seed = 0 } = options;
+  const { chosen, skipped } = selectInner(CALLER, original, options, sparedBy(original));
+  const stage = inStages(3, options);
+  const fitted = await factorizeLayers(CALLER, original, chosen, { ...options, ...stage(0) });
+  const others = roundOthers(original, chosen, options);
+  const grids = new Map([...fitted.grids, ...others.grids]);
+  // The passes over the data see the values that the integers stand for.
+  const values = [...grids].map(([name, grid]) => {
+    const old = fitted.model.parameters[name];
+    return [name, viewed(cast(grid.values, checkTensor(old, name) as 'f32' | 'f64'), old.shape)];
+  });
+  let model = fitted.model.with({ parameters: Object.fromEntries(values) });
+  // Data that is sorted by class would give batches that are unlike the whole.
+  if (data && recalibrate && normsOf(model).length > 0)
+    model = await recalibrated(model, shuffledExamples(model, data, Infinity, seed), { ...options, ...stage(1) });
+  if (data && activationBits) {
+    const layers = [...chosen, ...others.layers.filter(({ kind }) => kind !== 'embedding')];
+    const [sample, rounding] = [
+      shuffledExamples(model, data, RANGE_EXAMPLES, seed),
+      { layers, factorized: chosen, bits: activationBits },
+    ];
+    model = await withRoundedActivations(model, sample, rounding, { ...options, ...stage(2) });
+  }
+  model = withStored(model, grids);
+  options.onProgress?.({ done: 3, total: 3 });
+  const all = [...fitted.treated, ...others.layers.map(({ name }) => ({ name, ranks: [], bits: otherBits as number }))];
+  const treated = original.layers.flatMap((layer) => all.filter(({ name }) => name === layer.name));
+  return {
+    ...compressed(original, model, { method: 'quantization-aware-cp', treated, skipped }),
+    bitOperations: { before: bitOperationsOf(original), after: bitOperationsOf(model, treated, activationBits) },
+  };
+}

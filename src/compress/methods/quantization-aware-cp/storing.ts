@@ -1,0 +1,48 @@
+/** Turns parameters of a model into packed integers. */
+
+import type { DType } from '../../../base/dtype.js';
+import { addAll } from '../../../base/totals.js';
+import { viewed } from '../../../decompose/diagram.js';
+import { integerTypeFor } from '../../../decompose/quantize.js';
+import { expanded, input } from '../../../ir/build.js';
+import type { InputNode, Node } from '../../../ir/node.js';
+import { replaceNodes } from '../../../nn/graph.js';
+import { Model } from '../../../nn/model.js';
+import { cast, mul, neg } from '../../../ops/elementwise.js';
+import { toStored } from '../../../ops/stored.js';
+import { Traced } from '../../../runtime/trace/traced.js';
+import type { Gridded } from './grid.js';
+
+export type Stored = Gridded & { readonly bits: number };
+
+/** Stored tensors have a scale but no zero point, so that becomes a frozen scalar `NAME:offset` which is added. */
+export function withStored<Input extends string, Output extends string>(
+  model: Model<Input, Output>,
+  grids: ReadonlyMap<string, Stored>,
+): Model<Input, Output> {
+  const { program } = model.contents;
+  const [parameters, frozen] = [new Map(Object.entries(model.parameters)), [...model.frozen]];
+  const replacements = new Map<Node, () => Node>();
+  const inputs = program.inputs.flatMap((node): InputNode[] => {
+    const grid = grids.get(node.name);
+    if (!grid) return [node];
+    const stored = toStored(viewed(grid.integers, node.shape as number[]), integerTypeFor(grid.bits));
+    parameters.set(node.name, { ...stored, scale: grid.scale });
+    const declared = [input(node.name, node.shape, stored.dtype, 'param')];
+    if (grid.zeroPoint.data[0] !== 0) {
+      declared.push(input(`${node.name}:offset`, [], 'f32', 'param'));
+      parameters.set(declared[1].name, neg(mul(grid.zeroPoint, grid.scale)));
+      frozen.push(declared[1].name);
+    }
+    const value = addAll(declared.map((part) => new Traced(expanded(part))));
+    replacements.set(node, () => cast(value, node.dtype as DType).node);
+    return declared;
+  });
+  return new Model({
+    ...model.contents,
+    program: { ...replaceNodes(program, replacements), inputs },
+    parameters: Object.fromEntries(parameters),
+    frozen,
+    training: undefined,
+  });
+}

@@ -1,0 +1,111 @@
+/** What the search chooses from: a regrouping of a weight's axes into parts, dealt out to the factors of a network. */
+
+import { elementCount, type Tensor } from '../../../base/tensor.js';
+import { type Diagram, type Labels, type Modes, modesOf, sizesOf, viewed } from '../../../decompose/diagram.js';
+import { einsum } from '../../../ops/einsum.js';
+
+export const METHODS = ['svd', 'low-rank', 'kronecker-sum', 'tucker', 'tt', 'tt-matrix', 'cp'] as const;
+export type Method = (typeof METHODS)[number];
+
+/** A weight as a map between two of its axes. Any others, such as a convolution's window, are never cut. */
+export interface Weight {
+  readonly tensor: Tensor;
+  readonly inputAxis: number;
+  readonly outputAxis: number;
+  /** Sizes of parts that the input axis may be made of, such as the shape before a flattening. */
+  readonly hints: readonly (readonly number[])[];
+}
+
+export interface Form extends Diagram {
+  readonly method: Method;
+  /** The parts that each factor holds. The last axes of a factor are its bonds. */
+  readonly sites: readonly Labels[];
+}
+
+/** A weight in a form, or in none as its one factor. */
+export interface Factors {
+  readonly form?: Form;
+  readonly factors: readonly Tensor[];
+}
+
+export const volume = (modes: Modes, labels: Labels): number => elementCount(sizesOf(modes, labels));
+
+export const without = (labels: Labels, dropped: Labels): string[] =>
+  labels.filter((label) => !dropped.includes(label));
+
+/** Labels for these parts of the input and the output axis. A part of size 1 gets none. */
+export function regrouped(weight: Weight, inputs: readonly number[], outputs: readonly number[]): Modes {
+  const parts = weight.tensor.shape.map((size) => [size]);
+  const cut = parts.with(weight.inputAxis, [...inputs]).with(weight.outputAxis, [...outputs]);
+  return modesOf(cut.map((sizes) => sizes.filter((size) => size > 1)));
+}
+
+export function unsplit(weight: Weight): Modes {
+  const { shape } = weight.tensor;
+  return regrouped(weight, [shape[weight.inputAxis]], [shape[weight.outputAxis]]);
+}
+
+/** The step in the weight's data of each part. */
+export function stridesOf(modes: Modes): Map<string, number> {
+  const labels = modes.output.flat();
+  return new Map(labels.map((label, at) => [label, volume(modes, labels.slice(at + 1))]));
+}
+
+/** The same for the same set of positions, however finely the axes are cut. */
+export function siteKey(modes: Modes, site: Labels): string {
+  const strides = stridesOf(modes);
+  const ends = site.flatMap((label) =>
+    [volume(modes, [label]), 1].map((size) => size * (strides.get(label) as number)),
+  );
+  return ends.filter((end) => ends.indexOf(end) === ends.lastIndexOf(end)).join();
+}
+
+/** Two sites make a low-rank product, and three a train, unless all share one bond. */
+export function formOf(method: Method, modes: Modes, sites: readonly Labels[]): Form {
+  const { output, sizes } = modes;
+  if (method === 'cp' || sites.length === 2) {
+    const [format, inputs] = [method === 'cp' ? 'cp' : 'lowRank', sites.map((site) => [...site, 'r'])] as const;
+    return { method, format, output, sizes, sites, inputs, bonds: ['r'] };
+  }
+  const inputs = [['r'], ['r', 's'], ['s']].map((bonds, at) => [...sites[at], ...bonds]);
+  return { method, format: 'tt', output, sizes, sites, inputs, bonds: ['r', 's'] };
+}
+
+/** The methods that two or three sites are an instance of, from the most special. */
+export function methodsOf({ inputAxis, outputAxis }: Weight, modes: Modes, sites: readonly Labels[]): Method[] {
+  const [inputs, outputs] = [modes.output[inputAxis], modes.output[outputAxis]];
+  const meets = (site: Labels, axis: Labels): boolean => site.some((label) => axis.includes(label));
+  const isOutputs = (site: Labels): boolean => site.length === outputs.length && without(site, outputs).length === 0;
+  const arePaired = sites.every((site) => meets(site, inputs) && meets(site, outputs));
+  if (sites.length === 2) {
+    if (arePaired) return ['kronecker-sum', 'tt-matrix'];
+    return sites.some(isOutputs) ? ['svd', 'low-rank'] : ['low-rank'];
+  }
+  const ends = [sites[0], sites[2]];
+  if (ends.some(isOutputs) && ends.some((site) => without(site, inputs).length === 0)) return ['tucker', 'tt'];
+  return arePaired ? ['tt-matrix', 'tt'] : ['tt'];
+}
+
+export function ranksOf({ form, factors }: Factors): number[] {
+  const [labels, sizes] = [form?.inputs.flat() ?? [], factors.flatMap(({ shape }) => shape)];
+  return form?.bonds.map((bond) => sizes[labels.indexOf(bond)]) ?? [];
+}
+
+export function rebuilt({ form, factors }: Factors, shape: readonly number[]): Tensor {
+  return form ? viewed(einsum({ inputs: form.inputs, output: form.output.flat() }, ...factors), shape) : factors[0];
+}
+
+/** Such as `out 32 x in 24 | in 484`. Neighbouring parts of an axis are written as one. */
+export function describeSites({ inputAxis, outputAxis }: Weight, form: Form, otherAxes: string): string {
+  const describe = (site: Labels): string[] =>
+    form.output.flatMap((labels, axis) => {
+      const merged = [1];
+      for (const label of labels) {
+        if (site.includes(label)) merged[merged.length - 1] *= volume(form, [label]);
+        else merged.push(1);
+      }
+      const prefix = { [inputAxis]: 'in ', [outputAxis]: 'out ' }[axis] ?? `${otherAxes} `;
+      return merged.filter((size) => size > 1).map((size) => prefix + size);
+    });
+  return form.sites.map((site) => describe(site).join(' x ')).join(' | ');
+}

@@ -1,0 +1,147 @@
+/** SVD training (Yang, Tang, Wen, Yan, Hu, Li, Li and Chen, 2020). */
+
+import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
+import { inStages } from '../../../base/progress.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { addAll } from '../../../base/totals.js';
+import { vectorResult } from '../../../linalg/arguments.js';
+import { selectRows } from '../../../linalg/matrix.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Model } from '../../../nn/model.js';
+import type { Optimizer } from '../../../nn/optimizers.js';
+import type { Loss } from '../../../nn/step.js';
+import type { Structure } from '../../../nn/structure.js';
+import { einsum } from '../../../ops/einsum.js';
+import { abs, add, div, mul, rsqrt, square, sub } from '../../../ops/elementwise.js';
+import { tracedIdentity } from '../../../ops/identity.js';
+import { sum } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
+import { checkEnergy, checkExclusive, checkStrength } from '../../steps/checks.js';
+import { type MatrixView, matrixOf, type Triplets } from '../../steps/matrix-view.js';
+import type { Compressed } from '../../steps/report.js';
+import { RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from '../../steps/trained-ranks.js';
+import { fineTune } from '../../steps/tuning.js';
+
+/** The options of `svdTraining`. */
+export interface SvdTrainingOptions extends TrainedRankOptions {
+  /** What drives singular values to zero: `hoyer`, the default, is their 1-norm over their 2-norm, and `l1` their 1-norm. */
+  sparsity?: 'hoyer' | 'l1';
+  /** Its weight in the loss, which trades accuracy for size; 0.03 by default. */
+  sparsityPenalty?: number;
+  /** The weight in the loss of the singular vectors' distance from orthonormal ones; 1 by default. */
+  orthogonalityPenalty?: number;
+  /** The share of each layer's squared singular values that pruning keeps; 0.99 by default. */
+  energy?: number;
+  /** Of training at full rank before the `epochs` that have the sparsity penalty; 0 by default. */
+  warmupEpochs?: number;
+  /** Of training after the pruning; as many as `epochs` by default. */
+  tuningEpochs?: number;
+  /** It starts afresh in each stretch of training. By default Adam, with a rate that falls from 0.01 along a cosine. */
+  optimizer?: Optimizer;
+}
+
+const CALLER = 'svdTraining';
+const OPTIONS = [
+  'sparsity',
+  'sparsityPenalty',
+  'orthogonalityPenalty',
+  'energy',
+  'warmupEpochs',
+  'tuningEpochs',
+  ...TRAINED_RANK_OPTIONS,
+];
+
+/** `|V V^T - I|^2 / r^2`, for r vectors along the first axis. */
+export function orthogonality(vectors: Traced): Traced {
+  const rank = vectors.shape[0] as number;
+  const rows = reshape(vectors, [rank, -1]);
+  const identity = tracedIdentity(rank);
+  return div(sum(square(sub(einsum('pi,qi->pq', rows, rows), identity))), rank ** 2);
+}
+
+export const SPARSITY = {
+  l1: (values: Traced): Traced => sum(abs(values)),
+  // The floor keeps the gradient finite for a weight of zeros.
+  hoyer: (values: Traced): Traced => mul(sum(abs(values)), rsqrt(add(sum(square(values)), 1e-20))),
+};
+
+function svdWeight(view: MatrixView, { left, values, right }: Triplets): Structure {
+  return {
+    name: 'SVD',
+    create: (scope) => ({
+      whole: view.product(
+        scope.parameter('left', view.tensorOf('left', left)),
+        abs(scope.parameter('values', vectorResult(values, view.dtype))),
+        scope.parameter('right', view.tensorOf('right', right)),
+      ),
+    }),
+  };
+}
+
+/** Training keeps neither the order of the values nor their signs. */
+function sortedTriplets({ parameters }: Model, { name }: MatrixView): Triplets {
+  const [left, signed, right] = ['left', 'values', 'right'].map((part) => parameters[`${name}.${part}`] as Tensor);
+  const sizes = Float64Array.from(signed.data, Math.abs);
+  const order = [...sizes.keys()].sort((a, b) => sizes[b] - sizes[a]);
+  return {
+    values: Float64Array.from(order, (at) => sizes[at]),
+    left: selectRows(matrixOf(left), order),
+    right: selectRows(matrixOf(right), order),
+  };
+}
+
+function penalized(loss: Loss, views: readonly MatrixView[], options: SvdTrainingOptions): Loss {
+  const { sparsity = 'hoyer', sparsityPenalty = 0.03, orthogonalityPenalty = 1 } = options;
+  const terms = [
+    ['left', orthogonality, orthogonalityPenalty],
+    ['right', orthogonality, orthogonalityPenalty],
+    ['values', SPARSITY[sparsity], sparsityPenalty],
+  ] as const;
+  return (values, parameters) =>
+    addAll([
+      loss(values, parameters),
+      ...terms
+        .filter(([, , weight]) => weight > 0)
+        .flatMap(([part, penalty, weight]) =>
+          views.map(({ name }) => mul(penalty(parameters[`${name}.${part}`]), weight)),
+        ),
+    ]);
+}
+
+/**
+ * Trains each layer as its singular vectors and values, with penalties that keep the vectors orthonormal and drive most
+ * values to zero. Then it prunes those, tunes what is left, and splits each layer into two thin ones.
+ */
+export async function svdTraining<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  data: Data,
+  options: SvdTrainingOptions = {},
+): Promise<Compressed<Input, Output>> {
+  checkOptions(options, OPTIONS, CALLER);
+  checkChoice(options.sparsity, Object.keys(SPARSITY), 'sparsity');
+  checkEnergy(options.energy);
+  checkExclusive(CALLER, options, ['energy', 'ratio']);
+  for (const name of ['sparsityPenalty', 'orthogonalityPenalty'] as const) checkStrength(options[name], name);
+  for (const name of ['warmupEpochs', 'tuningEpochs'] as const) checkCount(options[name], 0, name);
+  const work = new RankTraining(CALLER, original, data, options);
+  const { energy = 0.99, epochs = 1, warmupEpochs = 0, tuningEpochs = epochs } = options;
+  const { views, training, isPredicting } = work;
+  const stages = inStages(1 + warmupEpochs + epochs + tuningEpochs, options);
+  let [model, layers, done] = [original, await work.spectra(stages(0)), 1];
+
+  async function train(epochs: number, penalties: SvdTrainingOptions): Promise<void> {
+    if (epochs === 0) return;
+    const start = await work.restructured(model, (view, at) => svdWeight(view, layers[at]));
+    const loss = penalized(training.loss, views, penalties);
+    const stretch = { ...work.factorTraining(epochs), loss, ...stages(done, epochs) };
+    model = await fineTune(start, data, stretch, { isPredicting });
+    layers = views.map((view) => sortedTriplets(model, view));
+    done += epochs;
+  }
+  await train(warmupEpochs, { ...options, sparsityPenalty: 0 });
+  await train(epochs, options);
+  layers = work.cut(layers, energy);
+  await train(tuningEpochs, { ...options, sparsityPenalty: 0 });
+  return work.result('svd-training', model, layers);
+}

@@ -1,0 +1,112 @@
+/** Trained rank pruning (Xu, Li, Zhang, Wen, Wang, Qi, Chen, Lin and Xiong, 2018). */
+
+import { checkCount, checkOptions } from '../../../base/options.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { addAll } from '../../../base/totals.js';
+import { EPSILON } from '../../../linalg/arguments.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Hook, Tensors } from '../../../nn/hook.js';
+import type { Model } from '../../../nn/model.js';
+import { denseWeight } from '../../../nn/structure.js';
+import { mul } from '../../../ops/elementwise.js';
+import { sum } from '../../../ops/reduce.js';
+import { zeros } from '../../../ops/tensor.js';
+import { checkEnergy, checkExclusive, checkStrength } from '../../steps/checks.js';
+import { leading, type MatrixView, type Triplets } from '../../steps/matrix-view.js';
+import {
+  RankTraining,
+  TRAINED_RANK_OPTIONS,
+  type TrainedRankOptions,
+  type TrainedRankResult,
+} from '../../steps/trained-ranks.js';
+import { fineTune } from '../../steps/tuning.js';
+
+/** The options of `trainedRankPruning`. */
+export interface TrainedRankPruningOptions extends TrainedRankOptions {
+  /** The share of each layer's squared singular values that every truncation keeps; 0.98 by default. */
+  energy?: number;
+  /** The steps from one truncation to the next; 20 by default. */
+  interval?: number;
+  /** The weight in the loss of the layers' nuclear norms; 0.0003 by default. */
+  nuclearPenalty?: number;
+  /** The steps for which that penalty's gradient is reused, at most `interval`, which is the default. Each costs an SVD. */
+  nuclearInterval?: number;
+}
+
+const CALLER = 'trainedRankPruning';
+const OPTIONS = ['energy', 'interval', 'nuclearPenalty', 'nuclearInterval', ...TRAINED_RANK_OPTIONS];
+const ENERGY = 0.98;
+/** A `ratio` is reached step by step over this share of the training, so that no one truncation does much harm. */
+const RAMP = 0.5;
+
+const weightName = ({ name }: MatrixView): string => `${name}.weight`;
+const subgradientName = ({ name }: MatrixView): string => `${name}:subgradient`;
+
+/** Of the nuclear norm: `U V^T`, over the singular values that are more than the weight's rounding errors. */
+function subgradient(view: MatrixView, triplets: Triplets): Tensor {
+  const noise = triplets.values[0] * EPSILON[view.dtype] * Math.sqrt(view.fullRank);
+  const values = triplets.values.map((value) => Number(value > noise));
+  return view.weightOf(leading({ ...triplets, values }, Math.max(1, values.lastIndexOf(1) + 1)));
+}
+
+/** It records the ranks of each truncation in `moments`. */
+function pruningHook(
+  work: RankTraining<string, string>,
+  options: TrainedRankPruningOptions,
+  moments: number[][],
+): Hook {
+  const { energy = ENERGY, ratio, interval = 20, nuclearPenalty = 3e-4, nuclearInterval = interval } = options;
+  const { views } = work;
+  const each = (nameOf: (view: MatrixView) => string, valueFor: (view: MatrixView, at: number) => Tensor): Tensors =>
+    Object.fromEntries(views.map((view, at) => [nameOf(view), valueFor(view, at)]));
+  const nuclear: Omit<Hook, 'step'> = {
+    state: each(subgradientName, ({ weight, dtype }) => zeros(weight.shape, { dtype })),
+    // Its product with its own subgradient is a weight's nuclear norm.
+    penalty: ({ values, parameters }) =>
+      addAll(
+        views.map((view) => mul(sum(mul(parameters[weightName(view)], values[subgradientName(view)])), nuclearPenalty)),
+      ),
+  };
+  return {
+    ...(nuclearPenalty > 0 && nuclear),
+    async step({ number, total, read, write, descend }) {
+      const since = number % interval;
+      if (since === 0 || (nuclearPenalty > 0 && since % nuclearInterval === 0)) {
+        const weights = await read();
+        let spectra = views.map((view) => view.svd(weights[weightName(view)]));
+        if (since === 0) {
+          spectra = work.cut(spectra, energy, ratio && ratio ** Math.min(1, (number + interval) / (RAMP * total)));
+          moments[number / interval] = spectra.map(({ values }) => values.length);
+          write(each(weightName, (view, at) => view.weightOf(spectra[at])));
+        }
+        if (nuclearPenalty > 0) write(each(subgradientName, (view, at) => subgradient(view, spectra[at])));
+      }
+      await descend();
+    },
+  };
+}
+
+/**
+ * Trains the model with dense weights, and keeps replacing each by its truncated SVD. The layers then split into two
+ * thin ones with no more tuning. `history` has the ranks of every truncation.
+ */
+export async function trainedRankPruning<Input extends string, Output extends string>(
+  original: Model<Input, Output>,
+  data: Data,
+  options: TrainedRankPruningOptions = {},
+): Promise<TrainedRankResult<Input, Output>> {
+  checkOptions(options, OPTIONS, CALLER);
+  checkEnergy(options.energy);
+  checkExclusive(CALLER, options, ['energy', 'ratio']);
+  checkCount(options.interval, 1, 'interval');
+  checkCount(options.nuclearInterval, 1, 'nuclearInterval', options.interval ?? 20);
+  checkStrength(options.nuclearPenalty, 'nuclearPenalty');
+  const [work, moments] = [new RankTraining(CALLER, original, data, options), [] as number[][]];
+  const dense = await work.restructured(original, ({ weight }) => denseWeight(weight));
+  const hook = pruningHook(work, options, moments);
+  const model = await fineTune(dense, data, work.training, { isPredicting: work.isPredicting, hook });
+  const spectra = work.views.map((view) => view.svd(model.weight(view.name)));
+  const last = work.cut(spectra, options.energy ?? ENERGY);
+  const history = work.historyOf([...moments, last.map(({ values }) => values.length)]);
+  return { ...(await work.result('trained-rank-pruning', model, last)), history };
+}

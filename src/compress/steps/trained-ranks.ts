@@ -1,0 +1,169 @@
+/** What the methods that learn their ranks in training share: their start, the choice of ranks, and their result. */
+
+import { checkChoice } from '../../base/options.js';
+import { type ProgressOptions, progressReporter } from '../../base/progress.js';
+import { sumOf } from '../../base/totals.js';
+import { truncation } from '../../linalg/exact-svd.js';
+import type { Data } from '../../nn/batches.js';
+import { restructure } from '../../nn/create.js';
+import type { FitOptions } from '../../nn/fit.js';
+import type { Layer } from '../../nn/layer.js';
+import type { Model } from '../../nn/model.js';
+import { adam, type Optimizer } from '../../nn/optimizers.js';
+import type { Structure } from '../../nn/structure.js';
+import { checkExamples, checkModel, checkRatio, checkReachable } from './checks.js';
+import { leading, MatrixView, SCHEMES, type Scheme, type Triplets } from './matrix-view.js';
+import { type Compressed, compressed, parameterCount, parametersBeside } from './report.js';
+import {
+  SELECTION_OPTIONS,
+  type SelectionOptions,
+  type SkippedLayer,
+  selectLayers,
+  usualObstacle,
+} from './selection.js';
+import { fitOptionsOf, scheduleFor, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
+
+export interface TrainedRankOptions extends SelectionOptions, TuningOptions {
+  /**
+   * How a convolution splits. `channel`, the default, gives one with the whole window and then a 1 x 1 one. `spatial`
+   * gives a horizontal one and then a vertical one.
+   */
+  format?: Scheme;
+  /** How many times fewer parameters the whole model must have. The ranks go where they keep most energy for their size. */
+  ratio?: number;
+}
+
+export const TRAINED_RANK_OPTIONS = ['format', 'ratio', ...SELECTION_OPTIONS, ...TUNING_OPTIONS];
+
+/** What `trainedRankPruning` and `dynamicalLowRank` give. */
+export interface TrainedRankResult<Input extends string = string, Output extends string = string>
+  extends Compressed<Input, Output> {
+  /** For each layer, its ranks in the course of training. */
+  readonly history: Readonly<Record<string, readonly number[]>>;
+}
+
+/** The least rank, from 1 up, that keeps this share of the squared values. */
+const rankForEnergy = ({ values }: Triplets, energy: number): number =>
+  truncation(Infinity, Math.sqrt(1 - energy))(values);
+
+function trainingObstacle({ frozen, parameters }: Model, layer: Layer): string | undefined {
+  if (!layer.parameters.every((name) => frozen.includes(name))) return undefined;
+  return `its weight is ${layer.parameters.some((name) => 'scale' in parameters[name]) ? 'quantized' : 'frozen'}`;
+}
+
+/** One call of such a method. Making it checks all that they have in common. */
+export class RankTraining<Input extends string, Output extends string> {
+  readonly views: readonly MatrixView[];
+  readonly training: FitOptions;
+  /** Whether the model imitates the original, and so trains as it predicts. */
+  readonly isPredicting: boolean;
+  private readonly skipped: readonly SkippedLayer[];
+  /** The parameters of the original, and those of them that are not in a weight to be replaced. */
+  private readonly counts: { total: number; untouched: number };
+
+  constructor(
+    caller: string,
+    private readonly original: Model<Input, Output>,
+    private readonly data: Data,
+    private readonly options: TrainedRankOptions,
+  ) {
+    checkChoice(options.format, SCHEMES, 'format');
+    checkRatio(options.ratio);
+    checkModel(caller, original);
+    checkExamples(caller, original, data);
+    const { chosen, skipped } = selectLayers(
+      caller,
+      original,
+      options,
+      (layer) => usualObstacle(layer) ?? trainingObstacle(original, layer),
+    );
+    this.skipped = skipped;
+    this.training = fitOptionsOf(original, data, options);
+    this.isPredicting = options.loss === undefined;
+    this.views = chosen.map((layer) => new MatrixView(layer, original.weight(layer.name), options.format));
+
+    this.counts = { total: parameterCount(original), untouched: parametersBeside(original, chosen) };
+    checkReachable(caller, options.ratio ?? 0, this.counts.total / this.leastParameters);
+  }
+
+  /**
+   * For a stretch that trains singular values. Adam moves a number by about its rate in a step, and these are far larger
+   * than the entries of a weight, so the default rate is higher than `fit`'s.
+   */
+  factorTraining(epochs: number): FitOptions & { optimizer: Optimizer } {
+    const training = { ...this.training, epochs };
+    return {
+      ...training,
+      optimizer: training.optimizer ?? adam({ learningRate: scheduleFor(0.01, this.data, training) }),
+    };
+  }
+
+  /** The SVD of each of the original's weights. */
+  async spectra({ onProgress }: ProgressOptions): Promise<Triplets[]> {
+    const report = progressReporter(this.views.length, { onProgress, signal: this.options.signal });
+    const spectra: Triplets[] = [];
+    await report(0);
+    for (const view of this.views) await report(spectra.push(view.svd()));
+    return spectra;
+  }
+
+  /**
+   * Spends the parameters that a ratio allows so as to raise the product of the energies that the layers keep. Their sum
+   * would starve a large layer, though all that the model passes on may go through it.
+   */
+  ranksForRatio(spectra: readonly Triplets[], ratio: number): number[] {
+    const candidates = spectra.flatMap(({ values }, at) => {
+      const { rows, columns } = this.views[at];
+      let kept = values[0] ** 2 || 1;
+      return Array.from(values.subarray(1), (value) => {
+        const gain = Math.log1p(value ** 2 / kept) / (rows + columns);
+        kept += value ** 2;
+        return { at, gain };
+      });
+    });
+    const ranks = spectra.map(() => 1);
+    let spare = this.counts.total / ratio - this.leastParameters;
+    for (const { at } of candidates.sort((a, b) => b.gain - a.gain)) {
+      const cost = this.views[at].parametersAt(ranks[at] + 1) - this.views[at].parametersAt(ranks[at]);
+      if (cost > spare) continue;
+      spare -= cost;
+      ranks[at]++;
+    }
+    return ranks;
+  }
+
+  /** The leading triplets of each layer, by `ratio` if there is one, and otherwise by `energy`. */
+  cut(spectra: readonly Triplets[], energy: number, ratio = this.options.ratio): Triplets[] {
+    const ranks = ratio ? this.ranksForRatio(spectra, ratio) : spectra.map((each) => rankForEnergy(each, energy));
+    return spectra.map((each, at) => leading(each, ranks[at]));
+  }
+
+  /** The model with another structure for each layer that is treated. */
+  restructured(
+    model: Model<Input, Output>,
+    structureOf: (view: MatrixView, at: number) => Structure,
+  ): Promise<Model<Input, Output>> {
+    const structures = Object.fromEntries(this.views.map((view, at) => [view.name, structureOf(view, at)]));
+    return restructure(model, structures, { project: false });
+  }
+
+  /** Exports each layer's triplets as two thin layers of `model`. */
+  async result(
+    method: string,
+    model: Model<Input, Output>,
+    layers: readonly Triplets[],
+  ): Promise<Compressed<Input, Output>> {
+    const thin = await this.restructured(model, (view, at) => view.structureOf(layers[at]));
+    const treated = this.views.map(({ name }, at) => ({ name, ranks: [layers[at].values.length] }));
+    return compressed(this.original, thin, { method, treated, skipped: this.skipped });
+  }
+
+  /** From the ranks of all the layers at each moment. */
+  historyOf(moments: readonly (readonly number[])[]): TrainedRankResult['history'] {
+    return Object.fromEntries(this.views.map(({ name }, at) => [name, moments.map((ranks) => ranks[at])]));
+  }
+
+  private get leastParameters(): number {
+    return this.counts.untouched + sumOf(this.views.map((view) => view.parametersAt(1)));
+  }
+}

@@ -1,0 +1,99 @@
+/** Training a compressed model: on the caller's loss, or else towards the model that it came from. */
+
+import { EinloomError } from '../../base/errors.js';
+import type { ProgressOptions } from '../../base/progress.js';
+import { addAll } from '../../base/totals.js';
+import { input } from '../../ir/build.js';
+import type { Node } from '../../ir/node.js';
+import { type Data, emptyBatch, exampleCount } from '../../nn/batches.js';
+import { checkFitOptions, FIT_OPTIONS, type FitOptions, fitWith } from '../../nn/fit.js';
+import { instantiate } from '../../nn/graph.js';
+import type { Hook } from '../../nn/hook.js';
+import { squaredError } from '../../nn/losses.js';
+import { fixedBatchOf, Model } from '../../nn/model.js';
+import { cosineSchedule, type Schedule } from '../../nn/optimizers.js';
+import { checkLoss, type Loss } from '../../nn/step.js';
+
+/** The options of `fit`. They hold for each stretch of training that a method has. */
+export interface TuningOptions<Name extends string = string>
+  extends Omit<FitOptions<Name>, 'loss' | 'onProgress'>,
+    ProgressOptions {
+  /** By default the squared error from the original model's outputs, which needs no labels. */
+  loss?: Loss<Name>;
+}
+
+export const TUNING_OPTIONS = FIT_OPTIONS;
+
+/** One step in so many is of the warm-up. */
+const STEPS_PER_WARMUP = 20;
+
+/** Those of a method's options that are for `fit`, checked. Without a loss of the caller's, `teacher` is imitated. */
+export function fitOptionsOf(teacher: Model, data: Data, options: TuningOptions): FitOptions {
+  const given = Object.fromEntries(Object.entries(options).filter(([name]) => FIT_OPTIONS.includes(name)));
+  const loss = options.loss ?? imitation(teacher);
+  const result = { ...given, loss, batchSize: options.batchSize ?? fixedBatchOf(teacher) };
+  checkFitOptions(result);
+  // Targets that are missing or of the wrong shape show here. A loss that takes parameters may need those of the result.
+  if (loss.length < 2) checkLoss(teacher, emptyBatch(data, Math.min(result.batchSize ?? 64, exampleCount(data))), loss);
+  return result;
+}
+
+/** The squared error from a teacher's outputs or activations of these names. */
+export function imitation(teacher: Model, names?: readonly string[]): Loss {
+  const isFloat = ({ name, node }: { name: string; node: Node }): boolean =>
+    teacher.outputs.includes(name) && node.dtype !== 'i32';
+  const outputs = names ?? teacher.contents.program.outputs.filter(isFloat).map(({ name }) => name);
+  if (outputs.length === 0)
+    throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
+  return (values) => {
+    const taught = teacher.apply(Object.fromEntries(teacher.inputs.map((name) => [name, values[name]])), { outputs });
+    return addAll(outputs.map((name) => squaredError(values[name], taught[name])));
+  };
+}
+
+/** The same model, but that it trains as it predicts: with its running statistics fixed, and no dropout. */
+export function asPredicting(model: Model): Model {
+  const { program } = model.contents;
+  const inputs = program.inputs.map((node) =>
+    node.role === 'state' ? input(node.name, node.shape, node.dtype, 'param') : node,
+  );
+  const { outputs } = instantiate({ ...program, updates: [] }, new Map(inputs.map((node) => [node.name, node])));
+  return new Model({
+    ...model.contents,
+    program: { inputs, outputs, updates: [] },
+    frozen: model.frozen,
+    training: undefined,
+  });
+}
+
+/**
+ * `fit` from a fresh optimizer, with a result that carries no training state. Under `isPredicting` the model trains as it
+ * predicts, which is how it should be compared with a teacher. `trained` names the only parameters that may change.
+ */
+export async function fineTune<Input extends string, Output extends string, Memory>(
+  model: Model<Input, Output>,
+  data: Data,
+  options: FitOptions,
+  {
+    isPredicting = false,
+    trained,
+    hook,
+  }: { isPredicting?: boolean; trained?: readonly string[]; hook?: Hook<Memory> } = {},
+): Promise<Model<Input, Output>> {
+  const frozen = Object.keys(model.parameters).filter(
+    (name) => model.frozen.includes(name) || trained?.includes(name) === false,
+  );
+  const base = isPredicting ? asPredicting(model) : model;
+  const student = new Model({ ...base.contents, frozen, training: undefined });
+  return model.with({ parameters: (await fitWith(student, data, options, hook)).model.parameters });
+}
+
+/** A learning rate that rises briefly to `peak`, and falls along a cosine until this training ends. */
+export function scheduleFor(peak: number, data: Data, { epochs = 1, batchSize = 64 }: Partial<FitOptions>): Schedule {
+  const steps = epochs * Math.max(1, Math.floor(exampleCount(data) / batchSize));
+  // A run that is too short to warm up stays lower, or it could not undo its first steps.
+  return cosineSchedule(peak * Math.min(1, steps / STEPS_PER_WARMUP), {
+    steps,
+    warmup: Math.floor(steps / STEPS_PER_WARMUP),
+  });
+}

@@ -1,0 +1,160 @@
+/** An ONNX file as a model. */
+
+import { EinloomError, suggestion } from '../../base/errors.js';
+import { checkLimit } from '../../base/limits.js';
+import { checkCount, checkFlag } from '../../base/options.js';
+import { checkReading, entriesOf, fileError, type Named, printable } from '../../io/bytes.js';
+import { overBatch } from '../../ir/batch.js';
+import { cast, input } from '../../ir/build.js';
+import { doubtfulSizesOf } from '../../ir/dims.js';
+import { childrenOf, type InputNode } from '../../ir/node.js';
+import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
+import { resized } from '../../ir/resize.js';
+import { evaluate, openDimsOf, openSize, type Size } from '../../ir/size.js';
+import { assemble, named } from '../../nn/create.js';
+import { Model } from '../../nn/model.js';
+import { Traced } from '../../runtime/trace/traced.js';
+import { DECODE_OPTIONS, type DecodeOptions, decodeOnnx } from '../file.js';
+import { opsetOf, requiredInputs } from '../graph.js';
+import { functionsOf, liveNodes } from '../live.js';
+import type { ModelProto } from '../schema.js';
+import { type OnnxType, typeOf } from '../tensors.js';
+import { portType, resultType } from './operator.js';
+import { refuseUnsupported, unsupportedParts } from './support.js';
+import { MOST_AXES, Translator } from './translate.js';
+import { freeName, Weights } from './weights.js';
+
+/** The options of `readOnnx`. */
+export interface OnnxOptions extends DecodeOptions {
+  /** Sizes for symbolic dimensions, by name. The others stay open. One without a name is called `INPUT_AXIS`. */
+  dims?: Named<number>;
+  /**
+   * Whether a model whose inputs and outputs all have a first axis of 1 takes any number of examples there, and gives
+   * for each what the file gives for it alone; true by default.
+   */
+  openBatch?: boolean;
+}
+
+export interface ImportOptions extends Omit<OnnxOptions, 'externalData' | 'externalRanges'> {
+  /** Values of the main graph to make readable as activations, in their ONNX layout. */
+  expose?: readonly string[];
+}
+
+export interface Imported {
+  readonly model: Model;
+  /** The parameter that holds each initializer or Constant. Scalars and short lists of integers have none. */
+  readonly parameterNames: ReadonlyMap<string, string>;
+  /** The output or activation that holds each value in `expose`. */
+  readonly activationNames: ReadonlyMap<string, string>;
+  /** Of the outputs and the values in `expose`, by their names in the file. */
+  readonly types: ReadonlyMap<string, OnnxType>;
+}
+
+/** What symbolic sizes are planned for: the first of these that the model can run on. */
+const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
+
+/** The inputs that a file declares, each with its ONNX type. One that cannot be imported is left out if nothing reads it. */
+export function inputsOfOnnx(
+  { graph }: ModelProto,
+  { name: file, dims = {} }: ImportOptions,
+): Map<InputNode, OnnxType> {
+  const [sizes, symbols] = [new Map(entriesOf(dims, '`dims`')), new Set<string>()];
+  for (const [name, size] of sizes) checkCount(size ?? null, 0, `dims.${name}`);
+  const outputs = graph.output.map(({ name }) => name);
+  const { needed } = liveNodes(graph.node, outputs, file);
+  const kept = requiredInputs(graph).filter(
+    ({ name, type }) => needed.has(name) || (type?.tensorType?.shape && typeOf(type.tensorType.elemType ?? 0)),
+  );
+  const inputs = kept.map(({ name, type: declared }) => {
+    const { elemType = 0, shape } = declared?.tensorType ?? {};
+    const [type, title] = [typeOf(elemType), `the input '${printable(name)}'`];
+    if (!type) throw new EinloomError('unsupported', `Only tensors of numbers can be imported, and ${title} is none.`);
+    if (!shape || shape.dim.length > MOST_AXES)
+      throw fileError(file, `gives no shape of up to ${MOST_AXES} axes for ${title}`);
+    const sized = shape.dim.map(({ dimValue = -1, dimParam }, axis): Size => {
+      checkLimit(dimValue, 'positions along an axis');
+      if (dimValue >= 0) return dimValue;
+      const symbol = dimParam && dimParam !== '?' ? dimParam : `${name}_${axis}`;
+      symbols.add(symbol);
+      return sizes.get(symbol) ?? openSize({ name: symbol, hint: HINTS[0] });
+    });
+    return [input(name, sized, portType(type)), type] as const;
+  });
+  const stray = [...sizes.keys()].find((name) => !symbols.has(name));
+  if (stray === undefined) return new Map(inputs);
+  const known = [...symbols].map((name) => `'${printable(name)}'`).join(', ') || 'none';
+  throw new EinloomError(
+    'name',
+    `The model has no symbolic size '${stray}'. It has ${known}.${suggestion(stray, symbols)}`,
+  );
+}
+
+function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program {
+  const isSingle = [...program.inputs, ...outputs.map(({ node }) => node)].every(({ shape }) => shape[0] === 1);
+  const readsInputs = ({ node }: NamedNode): boolean =>
+    postOrder([node], childrenOf).some((each) => each.kind === 'input' && each.role === 'input');
+  if (!isSingle || !outputs.every(readsInputs)) return program;
+  const dims = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
+  const name = freeName('batch', (other) => dims.some((dim) => dim.name === other));
+  return overBatch(program, program.inputs, openSize({ name, hint: 1 }));
+}
+
+/** A slice or a wide window can leave nothing of an axis of the usual length. */
+function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
+  const { program } = model.contents;
+  const [names, doubtful] = [
+    openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name),
+    doubtfulSizesOf(program),
+  ];
+  const hint = HINTS.find((size) =>
+    doubtful.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= 0),
+  );
+  if (hint === HINTS[0]) return model;
+  if (hint === undefined) {
+    const open = names.map((name) => `'${printable(name)}'`).join(', ');
+    throw new EinloomError('shape', `The model runs on no usual size of ${open}. Fix them with \`dims\` or --dim.`);
+  }
+  const sizes = new Map(names.map((name) => [name, openSize({ name, hint })]));
+  return new Model({ ...model.contents, program: resized(program, sizes) });
+}
+
+/** A decoded model as a `Model`, with the way back to the file's names. */
+export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Imported {
+  const { name: file, openBatch = true, expose = [] } = options;
+  checkFlag(openBatch, 'openBatch');
+  const names = [...new Set(proto.graph.output.map(({ name }) => name))];
+  if (names.length === 0) throw fileError(file, 'has no outputs');
+  const extra = [...new Set(expose)].filter((name) => !names.includes(name));
+  refuseUnsupported(unsupportedParts(proto, [...names, ...extra]), file === undefined ? 'The model' : `'${file}'`);
+  const inputs = inputsOfOnnx(proto, options);
+  const weights = new Weights(proto.graph, [...inputs.keys()]);
+  const translator = new Translator({ functionFor: functionsOf(proto), file, weights, nodes: 0 }, opsetOf(proto));
+  for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
+  const activationNames = new Map(expose.map((name) => [name, names.includes(name) ? name : `${name}:value`]));
+  const wanted = [...names, ...extra];
+  const values = translator.run(proto.graph, wanted);
+  const results = values.map((value, at) => ({
+    name: names[at] ?? activationNames.get(wanted[at]),
+    node: cast(value.value.node, resultType(value)),
+  }));
+  const types = new Map(values.map(({ type }, at) => [wanted[at], type]));
+
+  const { registry, parameterNames } = weights;
+  const single = { inputs: [...inputs.keys()], outputs: [...results, ...named(registry.activations)], updates: [] };
+  const program = openBatch ? withOpenBatch(single, results.slice(0, names.length)) : single;
+  for (const [name, declared] of registry.declared) {
+    registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
+  }
+  const model = withWorkableHints(assemble(registry, program.inputs, program, names), single.inputs);
+  const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
+  return { model, parameterNames: new Map(used), activationNames, types };
+}
+
+/**
+ * Reads an ONNX file of operator set 7 or later. Inputs and outputs keep their names and layouts, weights become
+ * parameters, and the nodes that apply them become layers. All that is not supported is named in one error.
+ */
+export function readOnnx(bytes: Uint8Array, options: OnnxOptions = {}): Model {
+  checkReading(bytes, options, [...DECODE_OPTIONS, 'dims', 'openBatch'], 'readOnnx');
+  return importOnnx(decodeOnnx(bytes, options), options).model;
+}

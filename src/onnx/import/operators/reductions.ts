@@ -1,0 +1,98 @@
+/** Reductions, running sums and softmax. */
+
+import { contract, filled, map } from '../../../ir/build.js';
+import { affine, indicesFor, plain } from '../../../ir/index-map.js';
+import { minus } from '../../../ir/size.js';
+import { abs, cast, clamp, less, log, mul, square, sub, where } from '../../../ops/elementwise.js';
+import { logSoftmax, softmax } from '../../../ops/normalize.js';
+import { flip } from '../../../ops/rearrange.js';
+import { argmax, argmin, logSumExp, max, mean, min, norm, sum } from '../../../ops/reduce.js';
+import { HEADROOM, toFloat } from '../../../ops/reduction.js';
+import { reshape } from '../../../ops/reshape.js';
+import { Traced } from '../../../runtime/trace/traced.js';
+import { isFloat, rangeOf } from '../../tensors.js';
+import { fixed } from '../call.js';
+import { flag, INT, INTS, int, type Operator, type Operators, operator } from '../operator.js';
+import { truncated } from './arithmetic.js';
+import { along } from './slices.js';
+
+type Reduce = (x: Traced, over: { axis: number[]; keepDims: boolean }) => Traced;
+
+/** `mend` takes a result for integers back into their type. */
+function reduction(reduce: Reduce, mend?: (result: Traced, low: number, high: number) => Traced): Operator {
+  return operator({ axes: INTS, keepdims: flag(1), noop_with_empty_axes: flag(0) }, (call, settings) => {
+    const given = call.list(1, settings.axes);
+    const axis = call.axes(given?.length ? given : settings.noop_with_empty_axes ? [] : undefined);
+    const result = reduce(call.x, { axis, keepDims: settings.keepdims !== 0 });
+    return mend && !isFloat(call.type()) ? mend(result, ...rangeOf(call.type())) : result;
+  });
+}
+
+/** The IR has no product along an axis, so the two halves are multiplied until one element is left. */
+function productAlong(x: Traced, axis: number): Traced {
+  const size = fixed(x.shape[axis], `axis ${axis}`);
+  if (size <= 1) return size === 1 ? x : new Traced(filled(1, x.shape.with(axis, 1), x.dtype));
+  const half = Math.floor(size / 2);
+  const [low, high] = [0, half].map((start) => along(x, axis, { size: half, start }));
+  const paired = productAlong(mul(low, high), axis);
+  return size % 2 === 0 ? paired : mul(paired, along(x, axis, { size: 1, start: size - 1 }));
+}
+
+const multiplied: Reduce = (x, { axis, keepDims }) => {
+  const kept = x.shape.filter((_, at) => !axis.includes(at));
+  const result = axis.reduce(productAlong, x);
+  return keepDims ? result : reshape(result, kept);
+};
+
+/** The logarithm fits where the sum does not. */
+const logSum: Reduce = (x, over) => {
+  const total = sum(x, over);
+  const rescued = sub(log(sum(new Traced(map('mul', x.node, HEADROOM)), over)), Math.log(HEADROOM));
+  return where(less(total, Infinity), log(total), rescued);
+};
+
+function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) => Traced): Operator {
+  return operator({ axis: int(0), keepdims: flag(1), select_last_index: flag(0) }, (call, settings) => {
+    const over = { axis: call.axis(settings.axis), keepDims: settings.keepdims !== 0 };
+    if (!settings.select_last_index) return { value: find(call.x, over), type: 'int64' };
+    const last = call.fromSizes([minus(call.x.shape[over.axis], 1)], []).value;
+    return { value: cast(sub(last, find(flip(call.x, { axis: over.axis }), over)), 'i32'), type: 'int64' };
+  });
+}
+
+/** A sum over a window as long as the axis, which reads zeros beyond its end. */
+const CumSum = operator({ exclusive: flag(0), reverse: flag(0) }, (call, { exclusive, reverse }) => {
+  const [axis, indices] = [call.axis(fixed(call.size(1), 'its axis')), indicesFor(call.x.shape)];
+  const [own, direction] = [indices[axis], reverse ? 1 : -1];
+  const terms = [
+    { index: own, coefficient: 1 },
+    { index: { name: 'back', size: own.size }, coefficient: direction },
+  ];
+  const axes = indices.map(plain).with(axis, affine(terms, exclusive ? direction : 0));
+  return new Traced(contract([{ node: toFloat(call.x.node), axes }], indices.map(plain)));
+});
+
+/** Before operator set 13 these work on all the axes from `axis` on, which is 1 by default. */
+function normalizing(apply: (x: Traced, over: { axis: number[] }) => Traced): Operator {
+  return operator({ axis: INT }, (call, { axis = call.opset < 13 ? 1 : -1 }) =>
+    apply(call.x, { axis: call.opset < 13 ? call.axes(undefined).slice(call.axis(axis)) : [axis] }),
+  );
+}
+
+export const REDUCTIONS: Operators = {
+  ReduceL1: reduction((x, over) => sum(abs(x), over)),
+  ReduceL2: reduction(norm, truncated),
+  ReduceLogSum: reduction(logSum, truncated),
+  ReduceLogSumExp: reduction(logSumExp, truncated),
+  ReduceMax: reduction(max, clamp),
+  ReduceMean: reduction(mean, truncated),
+  ReduceMin: reduction(min, clamp),
+  ReduceProd: reduction(multiplied),
+  ReduceSum: reduction(sum),
+  ReduceSumSquare: reduction((x, over) => sum(square(x), over)),
+  ArgMax: position(argmax),
+  ArgMin: position(argmin),
+  CumSum,
+  Softmax: normalizing(softmax),
+  LogSoftmax: normalizing(logSoftmax),
+};

@@ -1,0 +1,41 @@
+import type { DType } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkCount } from '../../base/options.js';
+import { describeValue } from '../../base/tensor.js';
+import type { Node } from '../../ir/node.js';
+import { openSize, type Size } from '../../ir/size.js';
+
+/** A tensor inside a function that is being compiled or differentiated. It has a shape and a type, but no data yet. */
+export class Traced {
+  /** @internal */
+  readonly node: Node;
+  /** Keeps other objects from passing for traced values in TypeScript. */
+  declare private readonly isTraced: true;
+
+  /** @internal */
+  constructor(node: Node) {
+    this.node = node;
+  }
+
+  get shape(): readonly Size[] {
+    return this.node.shape;
+  }
+
+  get dtype(): DType {
+    return this.node.dtype as DType;
+  }
+
+  /** @internal Without this, `x + 1` would quietly be a string. */
+  valueOf(): never {
+    throw new EinloomError('argument', 'A traced value has no number yet. Use ops such as add(x, 1) on it.');
+  }
+}
+
+/** An open size for the shape of an input: one kernel serves every value of it, and is first planned for `hint`. */
+export function dim(name: string, hint: number): Size {
+  if (typeof name !== 'string' || name === '') {
+    throw new EinloomError('argument', `dim needs a name, but was given ${describeValue(name)}.`);
+  }
+  checkCount(hint ?? null, 1, 'hint');
+  return openSize({ name, hint });
+}

@@ -1,0 +1,196 @@
+/** Models of one node, for each operator's defaults, attributes and changes between operator sets. */
+import { abs, add, tensor } from '../../src/index.js';
+import { makeNode } from '../../src/onnx/nodes.js';
+import { encodeTensor } from '../../src/onnx/tensors.js';
+import { noise } from '../support/tensors.js';
+import { graphOf, int64, modelOf } from './support.js';
+
+/** The sizes that the symbolic dimensions take. */
+export const SIZES = { n: 2, t: 5 };
+
+const END = 2 ** 63;
+const w = (...shape) => noise(shape, shape.length + shape[0]);
+const positive = (...shape) => add(abs(w(...shape)), 0.5);
+const f = (float) => ({ float });
+const typed = (type, data, shape = [data.length]) => encodeTensor('', { data, shape }, type);
+/** An input of the model that has these values. */
+const fed = (type, data, shape = [data.length]) => ({ type, shape, given: { data: Float64Array.from(data), shape } });
+
+const [ROWS, SERIES, IMAGE, OPEN] = [
+  ['n', 6],
+  ['n', 't', 4],
+  ['n', 4, 6, 5],
+  ['n', 4, 't', 't'],
+];
+const [INTEGERS, DIVISORS] = [fed('int64', [7, -7, 7, -7, 0]), fed('int64', [2, 2, -2, -2, 3])];
+const [TRUTHS, OTHERS] = [fed('bool', [0, 0, 1, 1]), fed('bool', [0, 1, 0, 1])];
+const SPECIAL = fed('float32', [Number.NaN, Infinity, -Infinity, 1]);
+const STATISTICS = [w(4), positive(4), w(4), positive(4)];
+const branch = (op) => graphOf({ nodes: [makeNode(op, ['x0'], [op])] });
+const names = (text) => text.split(' ');
+const scaling = (scales, attributes, opset = 19) => [opset, 'Resize', [IMAGE, '', tensor(scales)], attributes];
+const sizing = (attributes) => [19, 'Resize', [IMAGE, '', '', int64([4, 8])], { axes: [2, 3], ...attributes }];
+const placed = (coordinate_transformation_mode, mode = 'linear') => ({ coordinate_transformation_mode, mode });
+
+/** The operator set, the operator, its inputs, its attributes, and the number of its outputs. A list is an input's shape. */
+// biome-ignore format: a table
+const TABLE = [
+  ...names('Abs Ceil Celu Cos Cosh Elu Erf Exp Floor Gelu HardSigmoid HardSwish Identity LeakyRelu Mish Neg Reciprocal Relu Round Selu Sigmoid Sign Sin Sinh Softplus Softsign Tan Tanh').map((op) => [20, op, [ROWS]]),
+  ...names('Log Sqrt ThresholdedRelu').map((op) => [13, op, [fed('float32', [0.5, 1, 3])]]),
+  ...names('Celu Elu HardSigmoid LeakyRelu Selu').map((op) => [13, op, [ROWS], { alpha: f(0.7) }]),
+  [24, 'Swish', [ROWS], { alpha: f(0.7) }],
+  [20, 'Gelu', [ROWS], { approximate: 'tanh' }],
+  [9, 'PRelu', [IMAGE, w(4, 1, 1)]],
+  [7, 'Clip', [ROWS], { min: f(-0.2) }],
+  [13, 'Clip', [ROWS, '', tensor(0.3)]],
+  [13, 'Clip', [ROWS, tensor(0.5), tensor(0.3)]],
+  ...names('Add Sub Mul Div Equal Greater GreaterOrEqual Less LessOrEqual').map((op) => [16, op, [['n', 1, 4], [3, 1]]]),
+  ...names('Max Min Sum Mean').map((op) => [13, op, [SERIES, [4], w(1, 1, 1)]]),
+  ...names('Div Mod Mul Max').map((op) => [13, op, [INTEGERS, DIVISORS]]),
+  [13, 'Mod', [ROWS, tensor(0.3)], { fmod: 1 }],
+  [14, 'Add', [fed('uint8', [200, 3]), fed('uint8', [100, 4])]],
+  [13, 'Pow', [ROWS, tensor(3)]],
+  [13, 'Pow', [positive(6), ROWS]],
+  ...names('And Or Xor').map((op) => [13, op, [TRUTHS, OTHERS]]),
+  [13, 'Not', [TRUTHS]],
+  [13, 'IsNaN', [SPECIAL]],
+  [13, 'IsInf', [SPECIAL], { detect_negative: 0 }],
+  [16, 'Where', [TRUTHS, SERIES, tensor(-Infinity)]],
+  ...[3, 6, 7, 9, 11].map((to) => [13, 'Cast', [fed('float32', [-2.5, 0, 0.25, 100.75])], { to }]),
+  [13, 'Cast', [fed('int64', [300, -1])], { to: 2 }],
+  [15, 'CastLike', [TRUTHS, tensor(1)]],
+  [10, 'QuantizeLinear', [ROWS, tensor(0.003)]],
+  [13, 'QuantizeLinear', [SERIES, tensor([0.5, 0.01, 0.25, 0.001]), typed('int8', [0, 5, -3, 9])], { axis: -1 }],
+  [10, 'DequantizeLinear', [typed('uint8', [0, 255, 7, 9], [2, 2]), tensor(0.5), typed('uint8', [9], [])]],
+  [21, 'DequantizeLinear', [typed('int4', [-8, 7, 1, 2, 3, -4], [2, 3]), w(2, 2)], { block_size: 2 }],
+  [7, 'Dropout', [ROWS], { ratio: f(0.9) }],
+  [13, 'Dropout', [ROWS, tensor(0.9)], {}, 2],
+  [13, 'Constant', [], { value_ints: [1, 2] }],
+  [7, 'Constant', [], { value: typed('float16', [1.5, -2]) }],
+  [9, 'ConstantOfShape', [int64([2, 3])]],
+  [9, 'ConstantOfShape', [int64([2])], { value: int64([7]) }],
+  [11, 'Range', [int64(10), int64(3), int64(-3)]],
+  [11, 'Range', [tensor(0.5), tensor(2), tensor(0.25)]],
+  [15, 'Shape', [SERIES], { start: -9, end: -1 }],
+  [13, 'Size', [SERIES]],
+  [7, 'Reshape', [IMAGE, int64([0, -1, 2])]],
+  [14, 'Reshape', [[0, 3], int64([3, 0])], { allowzero: 1 }],
+  ...[undefined, 0, -1, 4].map((axis) => [13, 'Flatten', [IMAGE], { axis }]),
+  [7, 'Squeeze', [[1, 3, 1]]],
+  [11, 'Squeeze', [['n', 1, 1]], { axes: [-1] }],
+  [13, 'Squeeze', [['n', 1, 1], int64([1])]],
+  [11, 'Unsqueeze', [ROWS], { axes: [-1, 0] }],
+  [13, 'Unsqueeze', [ROWS, int64([3, 1])]],
+  [7, 'Transpose', [SERIES]],
+  [7, 'Transpose', [SERIES], { perm: [1, 2, 0] }],
+  [13, 'Concat', [SERIES, ['n', 2, 4], SERIES], { axis: -2 }],
+  [8, 'Expand', [['n', 1], int64([3, 1, 4])]],
+  [7, 'Tile', [ROWS, int64([2, 3])]],
+  ...[undefined, 'CRD'].map((mode) => [13, 'DepthToSpace', [['n', 8, 2, 3]], { blocksize: 2, mode }]),
+  [13, 'SpaceToDepth', [['n', 2, 4, 6]], { blocksize: 2 }],
+  [9, 'Slice', [IMAGE], { starts: [1, -3], ends: [2 ** 62, -1], axes: [1, 3] }],
+  [13, 'Slice', [IMAGE, int64([99, -99]), int64([-END, -END]), int64([-1, 2]), int64([-2, -1])]],
+  [13, 'Slice', [SERIES, int64([0, -1]), int64([END, END])]],
+  [13, 'Slice', [SERIES, int64([1]), int64([-2]), int64([1])]],
+  [13, 'Slice', [SERIES, int64([-1]), int64([-END]), int64([1]), int64([-1])]],
+  [7, 'Split', [ROWS], { axis: 1 }, 3],
+  [11, 'Split', [ROWS], { axis: -1, split: [2, 4] }, 2],
+  [13, 'Split', [ROWS, int64([5, 1])], { axis: 1 }, 2],
+  [18, 'Split', [IMAGE], { axis: 3, num_outputs: 3 }, 3],
+  [7, 'Pad', [ROWS], { pads: [0, 1, 1, 2], value: f(2) }],
+  [13, 'Pad', [ROWS, int64([0, -1, 0, 2]), tensor(-1)]],
+  ...names('constant reflect edge wrap').map((mode) => [19, 'Pad', [OPEN, int64([2, 1, 0, 3]), '', int64([-1, 1])], { mode }]),
+  [14, 'Trilu', [SERIES]],
+  [14, 'Trilu', [SERIES, int64(-1)], { upper: 0 }],
+  [13, 'Gather', [SERIES, int64(-1)], { axis: 1 }],
+  [13, 'Gather', [SERIES, int64([3, -2])], { axis: 1 }],
+  [13, 'Gather', [w(5, 3), fed('int64', [4, -5, 1, -1], [2, 2])]],
+  [13, 'GatherElements', [[3, 4], fed('int64', [3, -1, 0, 1], [2, 2])], { axis: 1 }],
+  [13, 'GatherND', [[2, 3, 4], fed('int64', [1, -1, 0, 2], [2, 2])]],
+  [13, 'GatherND', [[2, 3, 4], fed('int64', [1, -1], [2, 1])], { batch_dims: 1 }],
+  ...[undefined, 'add'].map((reduction) => [16, 'ScatterND', [[3, 4], fed('int64', [-1, 0], [2, 1]), [2, 4]], { reduction }]),
+  [11, 'OneHot', [INTEGERS, int64(7), tensor([-1, 2])], { axis: 0 }],
+  ...names('L1 L2 LogSumExp Max Mean Min Prod SumSquare').flatMap((kind) => [
+    [13, `Reduce${kind}`, [IMAGE], { axes: [1, -1] }],
+    [18, `Reduce${kind}`, [IMAGE, int64([2])], { keepdims: 0 }],
+  ]),
+  [13, 'ReduceLogSum', [positive(3, 4)]],
+  [11, 'ReduceSum', [SERIES], { axes: [1] }],
+  [13, 'ReduceSum', [SERIES, int64([])]],
+  [13, 'ReduceSum', [SERIES], { noop_with_empty_axes: 1 }],
+  [13, 'ReduceMean', [fed('int32', [-1, -2])]],
+  [7, 'ArgMax', [SERIES]],
+  [13, 'ArgMin', [INTEGERS], { keepdims: 0, select_last_index: 1 }],
+  [14, 'CumSum', [SERIES, int64(1)]],
+  [14, 'CumSum', [INTEGERS, int64(-1)], { exclusive: 1, reverse: 1 }],
+  ...names('Softmax LogSoftmax').flatMap((op) => [[12, op, [SERIES]], [13, op, [SERIES]], [13, op, [SERIES], { axis: 1 }]]),
+  [7, 'BatchNormalization', [['n', 4, 2], w(4, 2), w(4, 2), w(4, 2), positive(4, 2)], { spatial: 0 }],
+  [15, 'BatchNormalization', [OPEN, ...STATISTICS]],
+  [9, 'BatchNormalization', [['n', 4], ...STATISTICS], { epsilon: f(0.5) }],
+  [7, 'InstanceNormalization', [OPEN, w(4), positive(4)]],
+  [21, 'GroupNormalization', [IMAGE, w(4), positive(4)], { num_groups: 2 }],
+  [17, 'LayerNormalization', [SERIES, w(4)], {}, 3],
+  [17, 'LayerNormalization', [IMAGE, w(6, 5), positive(6, 5)], { axis: 2, epsilon: f(0.1) }],
+  [23, 'RMSNormalization', [SERIES, w(4)]],
+  ...[undefined, 1].map((p) => [13, 'LpNormalization', [SERIES], { p }]),
+  [13, 'MeanVarianceNormalization', [IMAGE]],
+  [7, 'LRN', [IMAGE], { size: 3, alpha: f(2) }],
+  [7, 'Gemm', [ROWS, w(3, 6), w(3)], { transB: 1, alpha: f(0.5), beta: f(2) }],
+  [13, 'Gemm', [[6, 'n'], [6, 3]], { transA: 1 }],
+  ...[[SERIES, w(4, 3)], [[4], w(4, 3)], [SERIES, w(4)], [w(3, 1, 2, 6), ['n', 6, 2]]].map((inputs) => [13, 'MatMul', inputs]),
+  [12, 'Einsum', [SERIES, SERIES], { equation: '...qd,...kd->...qk' }],
+  [12, 'Einsum', [[3, 4], w(4, 2)], { equation: 'jb,ba' }],
+  [7, 'Conv', [OPEN, w(3, 4, 3, 2), w(3)]],
+  [11, 'Conv', [IMAGE, w(6, 2, 2, 3)], { group: 2, strides: [2, 1], dilations: [1, 2], pads: [1, 0, 2, 3] }],
+  ...names('VALID SAME_UPPER SAME_LOWER').map((auto_pad) => [11, 'Conv', [IMAGE, w(2, 4, 3, 2)], { auto_pad, strides: [2, 2] }]),
+  [11, 'Conv', [['n', 2, 't'], [3, 2, 2]], { auto_pad: 'SAME_LOWER' }],
+  [11, 'Conv', [['n', 2, 3, 4, 3], w(2, 2, 2, 3, 1)]],
+  [7, 'ConvTranspose', [OPEN, w(4, 3, 3, 2), w(6)], { group: 2, strides: [2, 3], pads: [1, 0, 2, 1], output_padding: [1, 2] }],
+  ...[7, 11].map((opset) => [opset, 'ConvTranspose', [IMAGE, w(4, 1, 3, 3)], { strides: [2, 2], output_shape: [12, 11] }]),
+  ...names('SAME_UPPER SAME_LOWER').map((auto_pad) => [11, 'ConvTranspose', [IMAGE, w(4, 1, 3, 2)], { auto_pad, strides: [2, 1], dilations: [1, 2] }]),
+  ...names('MaxPool AveragePool LpPool').flatMap((op) => [
+    [7, op, [OPEN], { kernel_shape: [2, 3] }],
+    [11, op, [IMAGE], { kernel_shape: [3, 2], strides: [2, 2], auto_pad: 'SAME_LOWER' }],
+    [19, op, [IMAGE], { kernel_shape: [3, 2], strides: [2, 2], pads: [1, 1, 1, 1], ceil_mode: 1 }],
+    [19, op, [IMAGE], { kernel_shape: [2, 2], dilations: [2, 3] }],
+    [7, `Global${op}`, [OPEN]],
+  ]),
+  ...[0, 1].map((ceil_mode) => [19, 'AveragePool', [IMAGE], { kernel_shape: [3, 3], strides: [2, 3], pads: [1, 1, 1, 0], count_include_pad: 1, ceil_mode }]),
+  [7, 'Upsample', [OPEN], { scales: { floats: [1, 1, 2, 3] } }],
+  [9, 'Upsample', [IMAGE, tensor([1, 1, 2, 1.5])], { mode: 'linear' }],
+  [10, 'Resize', [IMAGE, tensor([1, 1, 0.6, 1.7])]],
+  [11, 'Resize', [[2, 1, 3, 4], tensor([]), tensor([]), int64([2, 1, 5, 3])], placed('tf_half_pixel_for_nn', 'nearest')],
+  ...[undefined, 'round_prefer_ceil', 'floor', 'ceil'].map((nearest_mode) => scaling([1, 1, 2, 0.5], { nearest_mode })),
+  ...names('half_pixel half_pixel_symmetric pytorch_half_pixel align_corners asymmetric').map((mode) => scaling([1, 1, 0.6, 1.5], placed(mode))),
+  sizing({ mode: 'cubic' }),
+  sizing({ mode: 'cubic', cubic_coeff_a: f(-0.5), exclude_outside: 1 }),
+  ...names('not_larger not_smaller').map((keep_aspect_ratio_policy) => sizing({ keep_aspect_ratio_policy })),
+  [23, 'Attention', [['n', 't', 8], SERIES, SERIES], { q_num_heads: 4, kv_num_heads: 2, is_causal: 1 }],
+  [23, 'Attention', [[1, 2, 3, 4], [1, 2, 3, 4], [1, 2, 3, 2], [3, 5], [1, 2, 2, 4], [1, 2, 2, 2]], { scale: f(0.3) }, 3],
+  ...[0, 1].map((interleaved) => [23, 'RotaryEmbedding', [[1, 2, 3, 6], w(5, 2), positive(5, 2), fed('int64', [4, 0, 2], [1, 3])], { interleaved, rotary_embedding_dim: 4 }]),
+  ...[0, 1].map((test) => [13, 'If', [typed('bool', [test], []), ROWS], { then_branch: branch('Neg'), else_branch: branch('Abs') }]),
+];
+
+function caseOf([opset, op, operands, attributes = {}, count = 1], number) {
+  const [inputs, initializers, given] = [{}, {}, {}];
+  const read = operands.map((operand, at) => {
+    const name = `x${op === 'If' ? 1 - at : at}`;
+    if (operand === '') return '';
+    if (Array.isArray(operand) || operand.given) {
+      inputs[name] = operand;
+      given[name] =
+        operand.given ??
+        noise(
+          operand.map((size) => SIZES[size] ?? size),
+          at + 1,
+        );
+    } else initializers[name] = operand;
+    return name;
+  });
+  const outputs = Array.from({ length: count }, (_, at) => `y${at}`);
+  // The second operand of an If is for its branches.
+  const nodes = [makeNode(op, op === 'If' ? read.slice(0, 1) : read, outputs, attributes)];
+  return { op, title: `${number}: ${op} ${opset}`, proto: modelOf({ nodes, inputs, initializers, opset }), given };
+}
+
+export const CASES = TABLE.map(caseOf);
