@@ -66,13 +66,13 @@ function editDistance(a: string, b: string): number {
 }
 
 /** A longer list of names is cut short in a message. */
-const MOST_LISTED = 20;
+const MAX_LISTED = 20;
 
 /** As `suggestion`, but when no name is near it lists them. `what` is their plural, as in `options`. */
 export function alternatives(name: string, known: Iterable<string>, what: string): string {
   const names = [...known];
-  const listed = names.slice(0, MOST_LISTED).map((each) => `'${each}'`);
-  const more = names.length > MOST_LISTED ? ` and ${names.length - MOST_LISTED} more` : '';
+  const listed = names.slice(0, MAX_LISTED).map((each) => `'${each}'`);
+  const more = names.length > MAX_LISTED ? ` and ${names.length - MAX_LISTED} more` : '';
   // Every name of one letter is near every other, so only its other case counts.
   const near = name.length > 1 ? names : names.filter((each) => each.toLowerCase() === name.toLowerCase());
   const all = names.length > 0 ? ` Its ${what} are ${listed.join(', ')}${more}.` : ` It has no ${what}.`;

@@ -3,7 +3,7 @@
 import { BYTES, type ElementType, type FloatType } from '../base/dtype.js';
 import type { TensorData } from '../base/tensor.js';
 import type { MapOp } from '../ir/elementwise.js';
-import { type Axis, type Index, indicesOf, volume } from '../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf, volume } from '../ir/index-map.js';
 import type { LookupSite } from '../ir/lookup-error.js';
 import { formatShape, hinted, type OpenDim, type Size, times } from '../ir/size.js';
 
@@ -28,7 +28,7 @@ export interface Buffer {
 /** An element of a buffer. Each position is an index map, or is itself read from a buffer of integers. */
 export interface Access {
   readonly buffer: Buffer;
-  readonly at: readonly (Axis | Access)[];
+  readonly at: readonly (IndexMap | Access)[];
 }
 
 /** A value at one point of a kernel's loops. Shared subexpressions are shared objects. */
@@ -37,7 +37,7 @@ export type Expr =
   | { readonly kind: 'load'; readonly access: Access }
   | { readonly kind: 'number'; readonly value: number }
   /** The value of an index map, as a float. */
-  | { readonly kind: 'position'; readonly axis: Axis }
+  | { readonly kind: 'position'; readonly axis: IndexMap }
   | { readonly kind: 'apply'; readonly op: MapOp; readonly args: readonly Expr[] }
   /** The result of the kernel's reduction. */
   | { readonly kind: 'reduced' };
@@ -52,7 +52,7 @@ export const IDENTITY = { sum: 0, max: -Infinity, min: Infinity };
 export const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
 
 /** For each value of `free`: reduce over `summed`, compute `value`, and store it. */
-export interface Kernel {
+export interface LoopNest {
   readonly phase: Phase;
   readonly dtype: FloatType;
   readonly free: readonly Index[];
@@ -71,7 +71,7 @@ export interface Kernel {
 
 export interface Schedule {
   /** In the order of running, all `bind` kernels first. */
-  readonly kernels: readonly Kernel[];
+  readonly nests: readonly LoopNest[];
   /** Inputs, params and state, in the program's order. */
   readonly inputs: readonly Buffer[];
   readonly outputs: readonly Buffer[];
@@ -105,7 +105,7 @@ export function baseOf(buffer: Buffer): Buffer {
   return buffer.view?.of ?? buffer;
 }
 
-export function isAccess(position: Axis | Access): position is Access {
+export function isAccess(position: IndexMap | Access): position is Access {
   return 'buffer' in position;
 }
 
@@ -128,7 +128,7 @@ export function loadsOf(expr: Expr): Access[] {
   return loads;
 }
 
-type Computation = Pick<Kernel, 'reduction' | 'value' | 'store'>;
+type Computation = Pick<LoopNest, 'reduction' | 'value' | 'store'>;
 
 export function expressionsOf({ reduction, value }: Computation): Expr[] {
   return reduction ? [reduction.body, value] : [value];
@@ -146,8 +146,8 @@ export function buffersOf(kernel: Computation): Buffer[] {
 }
 
 /** For each buffer, the kernels that read it: once for each access. */
-export function readersOf(kernels: readonly Kernel[]): Map<Buffer, [Kernel, Access][]> {
-  const readers = new Map<Buffer, [Kernel, Access][]>();
+export function readersOf(kernels: readonly LoopNest[]): Map<Buffer, [LoopNest, Access][]> {
+  const readers = new Map<Buffer, [LoopNest, Access][]>();
   for (const kernel of kernels) {
     for (const access of readsOf(kernel)) {
       if (!readers.has(access.buffer)) readers.set(access.buffer, []);
@@ -159,7 +159,7 @@ export function readersOf(kernels: readonly Kernel[]): Map<Buffer, [Kernel, Acce
 
 export function indicesOfAccess(access: Access): Index[] {
   return indicesOf(
-    withLookups(access).flatMap(({ at }) => at.filter((position): position is Axis => !isAccess(position))),
+    withLookups(access).flatMap(({ at }) => at.filter((position): position is IndexMap => !isAccess(position))),
   );
 }
 
@@ -169,7 +169,7 @@ export function factorsOf({ op, body }: Reduction): readonly Expr[] {
 }
 
 /** How many points the loops have, with open dimensions at their hints. */
-export function workOf(kernel: Pick<Kernel, 'free' | 'summed'>): number {
+export function workOf(kernel: Pick<LoopNest, 'free' | 'summed'>): number {
   return hinted(volume(kernel.free)) * hinted(volume(kernel.summed));
 }
 
@@ -206,7 +206,7 @@ export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
 }
 
 /** In the sums of one run. Work on params alone is done before. */
-export function multiplyAddsPerRun({ kernels }: Schedule): number {
+export function multiplyAddsPerRun({ nests: kernels }: Schedule): number {
   const sums = kernels.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
   return sums.reduce((total, kernel) => total + workOf(kernel), 0);
 }

@@ -1,11 +1,11 @@
 /** Lets tests and `einloom explain --passes` see what each pass of the compiler leaves. */
 import type { Program } from '../ir/program.js';
-import type { Kernel } from './loop-nest.js';
+import type { LoopNest } from './loop-nest.js';
 
 /** What a pass has left: at first a program, and from fusion on a list of kernels. */
 export type Stage = { readonly pass: string } & (
   | { readonly program: Program; readonly source: Program }
-  | { readonly kernels: readonly Kernel[] }
+  | { readonly kernels: readonly LoopNest[] }
 );
 
 const observers = new Set<(stage: Stage) => void>();

@@ -31,7 +31,7 @@ export interface QuantizeOptions {
 export const CANDIDATES = Array.from({ length: 51 }, (_, at) => (10 + at) / 50);
 const REFINEMENTS = 3;
 /** The least normal f32. Below it a scale loses digits. */
-export const LEAST_SCALE = 2 ** -126;
+export const MIN_SCALE = 2 ** -126;
 
 /** The narrowest stored type for integers of this many bits. */
 export const integerTypeFor = (bits: number): StoredType => (bits <= 4 ? 'i4' : bits <= 6 ? 'i6' : 'i8');
@@ -53,7 +53,7 @@ function blockShape(shape: readonly number[], { axis, blockSize }: QuantizeOptio
 const withinBlocks = (x: Traced) => ({ axis: x.shape.flatMap((_, at) => (at % 2 === 1 ? [at] : [])), keepDims: true });
 
 /** Scales are stored in f32, so they are rounded before they are judged. */
-const storable = (scale: Traced): Traced => cast(cast(maximum(scale, LEAST_SCALE), 'f32'), 'f64');
+const storable = (scale: Traced): Traced => cast(cast(maximum(scale, MIN_SCALE), 'f32'), 'f64');
 
 /** The integers run from `-half` to `half - 1`. */
 const levels = (x: Traced, scale: Traced, half: number): Traced => clamp(round(div(x, scale)), -half, half - 1);

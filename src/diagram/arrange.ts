@@ -26,7 +26,7 @@ const FEWER_LINKS = 16;
 const EFFORT = 4e6;
 /** A layout longer than this is folded, if it is thin. */
 const LONGEST_ROW = 11;
-const LEAST_GAP = 0.7;
+const MIN_GAP = 0.7;
 
 const roundsFor = (count: number, most: number): number => Math.min(most, Math.ceil(EFFORT / (count * count)));
 
@@ -102,7 +102,7 @@ function spread(layout: readonly Point[]): Point[] {
   for (let round = roundsFor(points.length, 30); round > 0; round--) {
     for (let a = 0; a < points.length; a++) {
       for (let b = 0; b < a; b++) {
-        const push = (LEAST_GAP - distance(points[a], points[b])) / 2;
+        const push = (MIN_GAP - distance(points[a], points[b])) / 2;
         if (push <= 0) continue;
         const way = direction(points[a], points[b]);
         [points[a], points[b]] = [moved(points[a], way, -push), moved(points[b], way, push)];

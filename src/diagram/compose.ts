@@ -31,7 +31,7 @@ export interface Label extends Box {
   readonly isOpen: boolean;
 }
 
-const MOST_LINES = 6;
+const MAX_LINES = 6;
 
 /** The ways that a leg may point, the most usual first. */
 const WAYS = [
@@ -44,7 +44,7 @@ const WAYS = [
 
 export function labelOf(names: readonly string[], isOpen = false): Label {
   const shown =
-    names.length > MOST_LINES ? [...names.slice(0, MOST_LINES - 1), `+${names.length - MOST_LINES + 1}`] : names;
+    names.length > MAX_LINES ? [...names.slice(0, MAX_LINES - 1), `+${names.length - MAX_LINES + 1}`] : names;
   const lines = shown.map((name) => shortened(name, 22));
   const width = Math.max(...lines.map((line) => widthOf(line, FONT_SIZES.label)));
   return { ...ORIGIN, lines, isOpen, width, height: lines.length * LINE_HEIGHT };

@@ -26,9 +26,9 @@ const TENSORS: Record<TensorKind, string> = {
 const FILLS: Record<Vertex['kind'], string> = { ...TENSORS, junction: INK, window: '#667080' };
 
 /** With more vertices than this, a network is drawn small and without text. */
-const MOST_LABELLED = 48;
+const MAX_LABELLED = 48;
 /** The layout's time and memory grow with the square of this. */
-const MOST_VERTICES = 2500;
+const MAX_VERTICES = 2500;
 const MARGIN = 12;
 
 const tooltip = (text: string): string => element('title', {}, escaped(text));
@@ -74,7 +74,7 @@ function drawCompact(graph: Graph, width: number): Figure[] {
   const tensors = count(graph.vertices.filter(({ kind }) => kind in TENSORS).length, 'tensor');
   const range = sizes.length > 1 ? `from size ${sizes[0]} (thin) to ${sizes.at(-1)} (thick)` : `of size ${sizes[0]}`;
   const summary = caption(sizes.length > 0 ? `${tensors}, edges ${range}` : tensors, FONT_SIZES.label);
-  if (graph.vertices.length > MOST_VERTICES) return [summary, caption('too many to draw', FONT_SIZES.label)];
+  if (graph.vertices.length > MAX_VERTICES) return [summary, caption('too many to draw', FONT_SIZES.label)];
   const least = Math.max(1, sizes[0]);
   const octaves = Math.max(4, Math.log2((sizes.at(-1) ?? 1) / least));
   const thicknessOf = ({ size }: Edge): number => 1 + (2 * Math.log2(size / least || 1)) / octaves;
@@ -84,7 +84,7 @@ function drawCompact(graph: Graph, width: number): Figure[] {
 
 function drawGraph(graph: Graph, width: number): Figure {
   const title = caption(shortened(graph.title, 60), 14, { class: 'heading', 'font-weight': 'bold' });
-  if (graph.vertices.length > MOST_LABELLED) return column([title, ...drawCompact(graph, width)], 14);
+  if (graph.vertices.length > MAX_LABELLED) return column([title, ...drawCompact(graph, width)], 14);
   const thicknessOf = ({ names }: Edge): number => (names.length > 1 ? 4.5 : 1.8);
   const parts = componentsOf(graph).map((part) => drawScene(sceneOf(part, false), thicknessOf));
   return column([title, flow(parts, width, 24, 0)], 14);

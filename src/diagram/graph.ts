@@ -1,6 +1,6 @@
 /** A contraction as a graph: tensors are vertices, and indices are edges. */
-import { formatAxis, Namer } from '../codegen/explain/formula.js';
-import { type Axis, groupMembers, type Index, plainIndex } from '../ir/index-map.js';
+import { formatIndexMap, Namer } from '../codegen/explain/formula.js';
+import { groupMembers, type Index, type IndexMap, plainIndex } from '../ir/index-map.js';
 import { uncast } from '../ir/naming.js';
 import { type ContractNode, type Node, type Role, scalarValue } from '../ir/node.js';
 import { numberText } from '../ir/notation/print-node.js';
@@ -36,7 +36,7 @@ export interface Graph {
 }
 
 /** More than these are drawn as one thick edge. */
-const MOST_APART = { legs: 6, bonds: 2 };
+const MAX_APART = { legs: 6, bonds: 2 };
 
 const sized = (name: string, size: Size): string => `${name}${typeof size === 'number' ? '=' : '~'}${hinted(size)}`;
 
@@ -57,7 +57,7 @@ function bundled(edges: readonly Edge[]): Edge[] {
   }
   return [...parallel.values()].flatMap((group) => {
     const [{ from, to }] = group;
-    if (group.length <= (to === undefined ? MOST_APART.legs : MOST_APART.bonds)) return group;
+    if (group.length <= (to === undefined ? MAX_APART.legs : MAX_APART.bonds)) return group;
     const size = group.reduce((product, edge) => product * edge.size, 1);
     return { from, to, size, names: group.flatMap(({ names }) => names) };
   });
@@ -75,14 +75,14 @@ class GraphBuilder {
   }
 
   /** An axis of a tensor, or without one, of the result. The members of a group count as axes of their own. */
-  attach(axis: Axis, size: Size, tensor?: number): void {
+  attach(axis: IndexMap, size: Size, tensor?: number): void {
     const index = plainIndex(axis);
     const members = index && hinted(index.size) === hinted(size) ? [index] : groupMembers(axis, size);
     if (members) {
       for (const member of members) this.end(member, tensor);
       return;
     }
-    const text = formatAxis(axis, this.nameOf);
+    const text = formatIndexMap(axis, this.nameOf);
     const window = this.add({ kind: 'window', text, title: `position ${text}` });
     this.edges.push({ from: window, to: tensor, names: [sized('', size).replace('=', '')], size: hinted(size) });
     for (const term of axis.terms) this.end(term.index, window);
@@ -113,7 +113,7 @@ export function graphOf(node: ContractNode): Graph {
     for (const [at, axis] of operand.axes.entries()) builder.attach(axis, operand.node.shape[at], tensors[k]);
   for (const [at, axis] of node.result.entries()) builder.attach(axis, node.shape[at]);
   builder.join();
-  const axes = node.result.map((axis, at) => formatAxis(axis, builder.nameOf, node.shape[at]));
+  const axes = node.result.map((axis, at) => formatIndexMap(axis, builder.nameOf, node.shape[at]));
   const title = `${node.label ?? 'result'}[${axes.join(', ')}]`;
   return { title, vertices: builder.vertices, edges: bundled(builder.edges) };
 }

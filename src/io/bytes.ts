@@ -31,12 +31,12 @@ export function printable(text: string): string {
   return (text.length > 200 ? `${text.slice(0, 200)}...` : text).replace(/\p{Cc}/gu, '?');
 }
 
-const MOST_LISTED = 8;
+const MAX_LISTED = 8;
 
 export function listed(names: Iterable<string>): string {
   const all = [...names].map((name) => `'${printable(name)}'`);
-  const rest = all.length > MOST_LISTED ? ` and ${all.length - MOST_LISTED} more` : '';
-  return all.slice(0, MOST_LISTED).join(', ') + rest || 'none';
+  const rest = all.length > MAX_LISTED ? ` and ${all.length - MAX_LISTED} more` : '';
+  return all.slice(0, MAX_LISTED).join(', ') + rest || 'none';
 }
 
 /** Whether a path that one file gives for another is relative, and never goes up. */

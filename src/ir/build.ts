@@ -4,7 +4,7 @@ import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, pro
 import { EinloomError } from '../base/errors.js';
 import { checkLimit } from '../base/limits.js';
 import { ARITY, type MapOp } from './elementwise.js';
-import { type Axis, type Index, indicesFor, plain, plainIndex } from './index-map.js';
+import { type Index, type IndexMap, indicesFor, plain, plainIndex } from './index-map.js';
 import {
   type ConstantNode,
   type InputNode,
@@ -76,7 +76,7 @@ function commonType(nodes: readonly Node[]): FloatType {
 }
 
 /** Without `shape`, each axis of the result must be a plain index. The identity returns its operand. */
-export function contract(operands: readonly Operand[], result: readonly Axis[], shape?: readonly Size[]): Node {
+export function contract(operands: readonly Operand[], result: readonly IndexMap[], shape?: readonly Size[]): Node {
   for (const { node, axes } of operands) checkRank(node, axes.length);
   const contraction = { operands, result, shape: shape ?? result.map((axis) => (plainIndex(axis) as Index).size) };
   const [first] = operands;
@@ -88,7 +88,7 @@ export function contract(operands: readonly Operand[], result: readonly Axis[], 
 }
 
 /** The tensor whose element at `indices` is `node[axes]`. An index that `axes` lacks is broadcast. */
-export function view(node: Node, axes: readonly Axis[], indices: readonly Index[]): Node {
+export function view(node: Node, axes: readonly IndexMap[], indices: readonly Index[]): Node {
   return contract([{ node, axes }], indices.map(plain));
 }
 

@@ -1,5 +1,14 @@
 /** Composition of index maps: what reading a contraction's result means for its operands. */
-import { type Axis, group, groupMembers, type Index, isStrided, plain, plainIndex, substitute } from './index-map.js';
+import {
+  group,
+  groupMembers,
+  type Index,
+  type IndexMap,
+  isStrided,
+  plain,
+  plainIndex,
+  substitute,
+} from './index-map.js';
 import { type ContractNode, isLookup, isView, type Node, type Operand, type Subscript, summedIndices } from './node.js';
 import { atMost, quotient, type Size, sameSize } from './size.js';
 
@@ -11,13 +20,13 @@ export interface Reading {
 
 export interface Composition {
   /** Indices that the reader must first split into groups, because the result's groups cut across them. */
-  readonly splits: ReadonlyMap<Index, Axis>;
+  readonly splits: ReadonlyMap<Index, IndexMap>;
   readonly operands: readonly Reading[];
   /** Fresh copies of the indices that the contraction sums. */
   readonly summed: readonly Index[];
 }
 
-export function substituteIn(subscript: Subscript, replacements: ReadonlyMap<Index, Axis>): Subscript {
+export function substituteIn(subscript: Subscript, replacements: ReadonlyMap<Index, IndexMap>): Subscript {
   if (!isLookup(subscript)) return substitute(subscript, replacements);
   return { node: subscript.node, axes: subscript.axes.map((axis) => substitute(axis, replacements)) };
 }
@@ -52,8 +61,8 @@ function splitsFor(
   node: ContractNode,
   at: readonly Subscript[],
   bindings: Map<Index, Subscript>,
-): Map<Index, Axis> | undefined {
-  const splits = new Map<Index, Axis>();
+): Map<Index, IndexMap> | undefined {
+  const splits = new Map<Index, IndexMap>();
   for (const [position, axis] of node.result.entries()) {
     const [subscript, size] = [at[position], node.shape[position]];
     const members = groupMembers(axis, size);
@@ -61,7 +70,7 @@ function splitsFor(
     if (members.length === 1) bindings.set(members[0], subscript);
     else if (isLookup(subscript) || !isStrided(subscript, size)) return undefined;
     if (members.length <= 1) continue;
-    const outer = groupMembers(subscript as Axis, size);
+    const outer = groupMembers(subscript as IndexMap, size);
     const pieces = outer && refine(outer, members);
     if (!outer || !pieces || outer.some((index) => splits.has(index))) return undefined;
     for (const [k, index] of outer.entries()) if (pieces[0][k].length > 1) splits.set(index, group(pieces[0][k]));
@@ -100,7 +109,7 @@ export function compose(node: ContractNode, at: readonly Subscript[]): Compositi
   const bindings = new Map<Index, Subscript>();
   const splits = splitsFor(node, at, bindings);
   if (!splits) return undefined;
-  const affine = new Map<Index, Axis>();
+  const affine = new Map<Index, IndexMap>();
   for (const [index, unsplit] of bindings) {
     const subscript = substituteIn(unsplit, splits);
     if (!canBind(node, index, subscript)) return undefined;
@@ -112,7 +121,7 @@ export function compose(node: ContractNode, at: readonly Subscript[]): Compositi
     affine.set(index, plain(copy));
     return copy;
   });
-  const bind = (axis: Axis): Subscript => bindings.get(plainIndex(axis) as Index) ?? substitute(axis, affine);
+  const bind = (axis: IndexMap): Subscript => bindings.get(plainIndex(axis) as Index) ?? substitute(axis, affine);
   const operands = node.operands.map((operand) => ({ node: operand.node, subscripts: operand.axes.map(bind) }));
   return { splits, operands, summed };
 }

@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../base/errors.js';
 import { checkLimit } from '../base/limits.js';
-import { type Axis, indicesOf, span } from './index-map.js';
+import { type IndexMap, indicesOf, span } from './index-map.js';
 import { isLookup, type Node } from './node.js';
 import { inputsOf, nodesOf, type Program } from './program.js';
 import {
@@ -42,14 +42,14 @@ const distinct = (sizes: readonly Size[]): Size[] => [
 ];
 
 /** The index maps of a node: a list for each operand, and one for its result or its subscripts. */
-function indexMapsOf(node: Node): (readonly Axis[])[] {
+function indexMapsOf(node: Node): (readonly IndexMap[])[] {
   if (node.kind === 'contract') return [node.result, ...node.operands.map(({ axes }) => axes)];
   return 'subscripts' in node ? node.subscripts.map((at) => (isLookup(at) ? at.axes : [at])) : [];
 }
 
 /** The gradients of a large network share their lists, and each is taken once. */
-function indexMapsIn(nodes: readonly Node[]): Axis[] {
-  const lists = new Set<readonly Axis[]>();
+function indexMapsIn(nodes: readonly Node[]): IndexMap[] {
+  const lists = new Set<readonly IndexMap[]>();
   for (const node of nodes) for (const list of indexMapsOf(node)) lists.add(list);
   return [...lists].flat();
 }
@@ -62,7 +62,7 @@ function openSizesOf(program: Program): Size[] {
 }
 
 /** The open sizes that some values of the dimensions would make negative. */
-export function doubtfulSizesOf(program: Program): Size[] {
+export function sizesThatMayBeNegative(program: Program): Size[] {
   return openSizesOf(program).filter((size) => monomials(size).some((term) => term.coefficient < 0));
 }
 

@@ -6,11 +6,11 @@
 import { contract, view } from './build.js';
 import { occurrences } from './compose.js';
 import {
-  type Axis,
   affine,
   group,
   groupMembers,
   type Index,
+  type IndexMap,
   indicesFor,
   indicesOf,
   isBijection,
@@ -41,8 +41,8 @@ const MAX_GROWTH = 8;
 
 /** A change of variables, and the axis (perhaps longer than the old one) that the result has under it. */
 interface Solution {
-  readonly replacements: ReadonlyMap<Index, Axis>;
-  readonly axis: Axis;
+  readonly replacements: ReadonlyMap<Index, IndexMap>;
+  readonly axis: IndexMap;
   readonly size: Size;
 }
 
@@ -50,7 +50,7 @@ const scaled = (terms: readonly Term[], factor: number): Term[] =>
   terms.map(({ index, coefficient }) => ({ index, coefficient: times(coefficient, factor) }));
 
 /** `i = ±x + rest` gives `x = ±(i - rest)`. */
-function solveUnit(axis: Axis, size: Size, pivot: Term): Solution {
+function solveUnit(axis: IndexMap, size: Size, pivot: Term): Solution {
   const position = { name: pivot.index.name, size };
   const sign = pivot.coefficient as number;
   const rest = axis.terms.filter((term) => term !== pivot);
@@ -83,7 +83,12 @@ function solveStrided(offset: number, size: number, pivot: Term, tap: Index): So
   return { replacements, axis: group([coarse, phase]), size: coarse.size * stride };
 }
 
-function solve(operands: readonly Operand[], result: readonly Axis[], at: number, size: Size): Solution | undefined {
+function solve(
+  operands: readonly Operand[],
+  result: readonly IndexMap[],
+  at: number,
+  size: Size,
+): Solution | undefined {
   const axis = result[at];
   // A group that its axis cuts short is computed whole, and cropped.
   const whole = volume(indicesOf([axis]));
@@ -116,7 +121,8 @@ function solved(node: ContractNode): Contraction {
     const solution = groupMembers(result[at], shape[at]) ? undefined : solve(operands, result, at, shape[at]);
     if (!solution) continue;
     const { replacements } = solution;
-    const replace = (axis: Axis): Axis => replacements.get(plainIndex(axis) as Index) ?? substitute(axis, replacements);
+    const replace = (axis: IndexMap): IndexMap =>
+      replacements.get(plainIndex(axis) as Index) ?? substitute(axis, replacements);
     operands = operands.map((operand) => ({ node: operand.node, axes: operand.axes.map(replace) }));
     result[at] = solution.axis;
     shape[at] = solution.size;
@@ -125,7 +131,7 @@ function solved(node: ContractNode): Contraction {
 }
 
 /** Whether an axis of a result is one index, shifted or reversed, that leaves some positions unwritten. */
-function isPadding(axis: Axis, size: Size, others: readonly Axis[]): boolean {
+function isPadding(axis: IndexMap, size: Size, others: readonly IndexMap[]): boolean {
   if (axis.terms.length !== 1 || axis.modulo !== undefined) return false;
   const [{ index, coefficient }] = axis.terms;
   if ((coefficient !== 1 && coefficient !== -1) || indicesOf(others).includes(index)) return false;
@@ -143,7 +149,7 @@ function inTwoSteps(node: ContractNode, deferred: readonly boolean[]): Node {
   const innerShape = indices.map((index) => index.size);
   const products = gatherForm(contract(node.operands, innerResult, innerShape));
   const remaining = carried.map(plain);
-  const result = node.result.map((axis, at) => (deferred[at] ? axis : (remaining.shift() as Axis)));
+  const result = node.result.map((axis, at) => (deferred[at] ? axis : (remaining.shift() as IndexMap)));
   return gatherForm(contract([{ node: products, axes: indices.map(plain) }], result, node.shape));
 }
 

@@ -26,14 +26,14 @@ export interface Term {
  * An index map: the position along one axis of a tensor, as an affine function of the loop indices, optionally
  * reduced into `0..modulo - 1`. A position outside the axis reads zero, and a write to it is dropped.
  */
-export interface Axis {
+export interface IndexMap {
   readonly terms: readonly Term[];
   readonly offset: Size;
   readonly modulo?: Size;
 }
 
 /** Builds an index map, collecting like terms. */
-export function affine(terms: readonly Term[], offset: Size = 0, modulo?: Size): Axis {
+export function affine(terms: readonly Term[], offset: Size = 0, modulo?: Size): IndexMap {
   const like = new Map<Index, Size>();
   for (const { index, coefficient } of terms) like.set(index, plus(like.get(index) ?? 0, coefficient));
   const kept = [...like].filter(([, coefficient]) => coefficient !== 0);
@@ -41,12 +41,12 @@ export function affine(terms: readonly Term[], offset: Size = 0, modulo?: Size):
   return modulo === undefined ? axis : { ...axis, modulo };
 }
 
-export function plain(index: Index): Axis {
+export function plain(index: Index): IndexMap {
   return { terms: [{ index, coefficient: 1 }], offset: 0 };
 }
 
 /** One axis seen as several, row-major: `(i j)`. */
-export function group(indices: readonly Index[]): Axis {
+export function group(indices: readonly Index[]): IndexMap {
   // An empty member would zero the other coefficients and so drop their indices. No position is read either way.
   const strides = rowMajorStrides(indices.map((index) => (index.size === 0 ? 1 : index.size)));
   return affine(indices.map((index, at) => ({ index, coefficient: strides[at] })));
@@ -58,7 +58,7 @@ export function indicesFor(shape: readonly Size[], names: readonly string[] = []
 }
 
 /** The distinct indices of some axes, in order of appearance. */
-export function indicesOf(axes: readonly Axis[]): Index[] {
+export function indicesOf(axes: readonly IndexMap[]): Index[] {
   const indices = new Set<Index>();
   for (const axis of axes) for (const term of axis.terms) indices.add(term.index);
   return [...indices];
@@ -69,13 +69,13 @@ export function volume(indices: readonly Index[]): Size {
 }
 
 /** The index that an axis consists of, when it is nothing more. */
-export function plainIndex(axis: Axis): Index | undefined {
+export function plainIndex(axis: IndexMap): Index | undefined {
   const isPlain = axis.terms.length === 1 && axis.offset === 0 && axis.modulo === undefined;
   return isPlain && axis.terms[0].coefficient === 1 ? axis.terms[0].index : undefined;
 }
 
 /** The members of the group that an axis is, outermost first, when it visits each of `size` positions exactly once. */
-export function groupMembers(axis: Axis, size: Size): Index[] | undefined {
+export function groupMembers(axis: IndexMap, size: Size): Index[] | undefined {
   if (axis.offset !== 0 || axis.modulo !== undefined) return undefined;
   const rest = [...axis.terms].reverse();
   const members: Index[] = [];
@@ -92,13 +92,13 @@ export function groupMembers(axis: Axis, size: Size): Index[] | undefined {
 }
 
 /** Whether the axes visit each element of a tensor of this shape exactly once. */
-export function isBijection(axes: readonly Axis[], shape: readonly Size[]): boolean {
+export function isBijection(axes: readonly IndexMap[], shape: readonly Size[]): boolean {
   const terms = axes.reduce((count, axis) => count + axis.terms.length, 0);
   return terms === indicesOf(axes).length && axes.every((axis, at) => groupMembers(axis, shape[at]));
 }
 
 /** The least and the greatest value of the affine part. */
-export function span(axis: Axis): { low: Size; high: Size } {
+export function span(axis: IndexMap): { low: Size; high: Size } {
   let [low, high] = [axis.offset, axis.offset];
   for (const { index, coefficient } of axis.terms) {
     const reach = times(coefficient, minus(index.size, 1));
@@ -109,14 +109,14 @@ export function span(axis: Axis): { low: Size; high: Size } {
 }
 
 /** Whether an axis is a plain stride: it never wraps, and never leaves an axis of this size. */
-export function isStrided(axis: Axis, size: Size): boolean {
+export function isStrided(axis: IndexMap, size: Size): boolean {
   if (axis.modulo !== undefined) return false;
   const { low, high } = span(axis);
   return atMost(0, low) && atMost(plus(high, 1), size);
 }
 
 /** Replaces indices by affine maps of other indices. The replacements must have no modulo. */
-export function substitute(axis: Axis, replacements: ReadonlyMap<Index, Axis>): Axis {
+export function substitute(axis: IndexMap, replacements: ReadonlyMap<Index, IndexMap>): IndexMap {
   if (!axis.terms.some((term) => replacements.has(term.index))) return axis;
   let offset = axis.offset;
   const terms = axis.terms.flatMap((term) => {
@@ -132,7 +132,7 @@ export function substitute(axis: Axis, replacements: ReadonlyMap<Index, Axis>): 
 }
 
 /** A string that is equal for equal maps, given a number for each index. */
-export function axisKey(axis: Axis, numberOf: (index: Index) => number): string {
+export function indexMapKey(axis: IndexMap, numberOf: (index: Index) => number): string {
   const terms = axis.terms.map((term) => `${numberOf(term.index)}:${formatSize(term.coefficient)}`);
   return `${terms.sort().join()}@${formatSize(axis.offset)}%${formatSize(axis.modulo ?? 0)}`;
 }

@@ -1,4 +1,4 @@
-import { type Axis, axisKey, type Index, numbering } from './index-map.js';
+import { type Index, type IndexMap, indexMapKey, numbering } from './index-map.js';
 import { isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { formatShape, hinted } from './size.js';
 
@@ -6,7 +6,7 @@ import { formatShape, hinted } from './size.js';
 const COMPARED_CONSTANT = 1 << 14;
 
 /** Writes index maps so that the result does not depend on which `Index` objects stand in them. */
-export class AxisWriter {
+export class IndexMapWriter {
   readonly indices: Index[] = [];
   private readonly numbers = new Map<Index, number>();
 
@@ -15,12 +15,12 @@ export class AxisWriter {
     return this.numbers.get(index) as number;
   };
 
-  axis = (axis: Axis): string => {
+  axis = (axis: IndexMap): string => {
     const terms = [...axis.terms].sort((a, b) => hinted(b.coefficient) - hinted(a.coefficient));
-    return axisKey({ ...axis, terms }, this.number);
+    return indexMapKey({ ...axis, terms }, this.number);
   };
 
-  axes(axes: readonly Axis[]): string {
+  axes(axes: readonly IndexMap[]): string {
     return axes.map(this.axis).join(' ');
   }
 
@@ -48,12 +48,12 @@ export class Interner {
     return [...operands].sort((a, b) => this.numberOf(a.node) - this.numberOf(b.node));
   }
 
-  describeProduct(operands: readonly Operand[], writer: AxisWriter): string {
+  describeProduct(operands: readonly Operand[], writer: IndexMapWriter): string {
     return operands.map(({ node, axes }) => `${this.numberOf(node)}[${writer.axes(axes)}]`).join();
   }
 
   private describe(node: Node): string {
-    const writer = new AxisWriter();
+    const writer = new IndexMapWriter();
     const subscript = (at: Subscript): string => (isLookup(at) ? this.describeProduct([at], writer) : writer.axis(at));
     switch (node.kind) {
       case 'input':

@@ -5,7 +5,7 @@
 
 import { contract } from './build.js';
 import { compose } from './compose.js';
-import { type Axis, groupMembers, indicesOf, isStrided, plainIndex, substitute } from './index-map.js';
+import { groupMembers, type IndexMap, indicesOf, isStrided, plainIndex, substitute } from './index-map.js';
 import { type ContractNode, indicesIn, isView, type Node, type Operand } from './node.js';
 import { type Program, rewrite, rootsOf, usersOf } from './program.js';
 
@@ -16,7 +16,7 @@ export const MAX_MERGED_OPERANDS = 10;
  * The planner can keep an axis read through a window, such as `x + h`, as one axis of an intermediate, but cannot
  * take part of such an axis apart again. So the inner order stays reachable only where the window lands whole.
  */
-function keepsInnerOrder(inner: ContractNode, at: readonly Axis[]): boolean {
+function keepsInnerOrder(inner: ContractNode, at: readonly IndexMap[]): boolean {
   const innerAxes = inner.operands.flatMap((operand) => operand.axes);
   return at.every((axis, position) => {
     if (axis.terms.length <= 1 && isStrided(axis, inner.shape[position])) return true;
@@ -34,10 +34,10 @@ function mergeOperand(outer: ContractNode, position: number): Node | undefined {
   const composition =
     fits && (isView(inner) || !isRepeated) && (isView(inner) || keepsInnerOrder(inner, at)) && compose(inner, at);
   if (!composition) return undefined;
-  const split = (axes: readonly Axis[]): Axis[] => axes.map((axis) => substitute(axis, composition.splits));
+  const split = (axes: readonly IndexMap[]): IndexMap[] => axes.map((axis) => substitute(axis, composition.splits));
   const operands = outer.operands.flatMap(({ node, axes }, k): Operand[] =>
     k === position
-      ? composition.operands.map((reading) => ({ node: reading.node, axes: reading.subscripts as Axis[] }))
+      ? composition.operands.map((reading) => ({ node: reading.node, axes: reading.subscripts as IndexMap[] }))
       : [{ node, axes: split(axes) }],
   );
   // A sum over a broadcast axis would lose its index, and with it the number of terms.

@@ -1,6 +1,6 @@
 import type { DType, ElementType } from '../base/dtype.js';
 import type { MapOp } from './elementwise.js';
-import { type Axis, type Index, indicesOf, isBijection, plainIndex } from './index-map.js';
+import { type Index, type IndexMap, indicesOf, isBijection, plainIndex } from './index-map.js';
 import { type Size, sameSize } from './size.js';
 
 interface Value {
@@ -36,7 +36,7 @@ export interface RangeNode extends Value {
 /** A tensor, with an index map for each of its axes. */
 export interface Operand {
   readonly node: Node;
-  readonly axes: readonly Axis[];
+  readonly axes: readonly IndexMap[];
 }
 
 /**
@@ -46,7 +46,7 @@ export interface Operand {
 export interface ContractNode extends Value {
   readonly kind: 'contract';
   readonly operands: readonly Operand[];
-  readonly result: readonly Axis[];
+  readonly result: readonly IndexMap[];
 }
 
 /** Elementwise. Each argument has the node's shape or is a scalar; other broadcasting is a `contract`. */
@@ -65,7 +65,7 @@ export interface ReduceNode extends Value {
 }
 
 /** A position given by an index map, or looked up in an i32 tensor. A looked-up position must be in range. */
-export type Subscript = Axis | Operand;
+export type Subscript = IndexMap | Operand;
 
 /** `result[indices] = source[subscripts]`. */
 export interface GatherNode extends Value {

@@ -5,7 +5,7 @@
  */
 
 import { contract, map, view } from './build.js';
-import { type Axis, affine, indicesFor, plain, plainIndex, span } from './index-map.js';
+import { affine, type IndexMap, indicesFor, plain, plainIndex, span } from './index-map.js';
 import { type ContractNode, isView, type Node } from './node.js';
 import { atMost, hinted, minus, plus, type Size, sameShape, times, upperBound } from './size.js';
 
@@ -72,7 +72,7 @@ function withoutTransposes(node: ContractNode): ContractNode {
 }
 
 /** The positions of an axis that an index map writes to, if that is certain to be only some of them. */
-function writtenRange(axis: Axis, size: Size): { start: number; length: number } | undefined {
+function writtenRange(axis: IndexMap, size: Size): { start: number; length: number } | undefined {
   const { low, high } = span(axis);
   if (axis.modulo !== undefined || typeof low !== 'number' || typeof high !== 'number') return undefined;
   const isPart = low >= 0 && high >= low && !atMost(size, high - low + 1);

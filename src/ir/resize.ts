@@ -2,7 +2,7 @@
 
 import type { DType } from '../base/dtype.js';
 import { input, range, withChildren } from './build.js';
-import { type Axis, affine, type Index } from './index-map.js';
+import { affine, type Index, type IndexMap } from './index-map.js';
 import { type InputNode, isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { type Program, rewrite } from './program.js';
 import { monomials, openSize, plus, type Size, times } from './size.js';
@@ -23,7 +23,7 @@ export function resized(program: Program, sizes: ReadonlyMap<string, Size>): Pro
     if (!indices.has(old)) indices.set(old, { name: old.name, size: size(old.size) });
     return indices.get(old) as Index;
   };
-  const axis = ({ terms, offset, modulo }: Axis): Axis =>
+  const axis = ({ terms, offset, modulo }: IndexMap): IndexMap =>
     affine(
       terms.map((term) => ({ index: index(term.index), coefficient: size(term.coefficient) })),
       size(offset),

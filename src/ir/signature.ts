@@ -1,7 +1,7 @@
 /** What a program takes and gives, as plain data. It is all that a host needs to know of the program. */
 
 import type { ElementType } from '../base/dtype.js';
-import { type DimSource, dimSources, doubtfulSizesOf, farReachesOf } from './dims.js';
+import { type DimSource, dimSources, farReachesOf, sizesThatMayBeNegative } from './dims.js';
 import type { Role } from './node.js';
 import { inputsOf, type Program } from './program.js';
 import type { Size } from './size.js';
@@ -15,7 +15,7 @@ export interface Port {
 export interface Signature extends Readonly<Record<Role | 'output', readonly Port[]>> {
   readonly dims: readonly DimSource[];
   /** Sizes that small inputs would make negative. */
-  readonly doubtful: readonly Size[];
+  readonly nonNegativeSizes: readonly Size[];
   /** Positions that large inputs would take past the limit. */
   readonly reaches: readonly Size[];
 }
@@ -29,7 +29,7 @@ export function signatureOf(program: Program): Signature {
     state: ports('state'),
     output: program.outputs.map(({ name, node: { shape, dtype } }) => ({ name, shape, dtype })),
     dims: dimSources(program),
-    doubtful: doubtfulSizesOf(program),
+    nonNegativeSizes: sizesThatMayBeNegative(program),
     reaches: farReachesOf(program),
   };
 }

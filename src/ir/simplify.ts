@@ -2,7 +2,7 @@ import { type DType, isStoredType } from '../base/dtype.js';
 import { checkLimit } from '../base/limits.js';
 import { contract, filled } from './build.js';
 import { reachesOf } from './dims.js';
-import { type Axis, affine, isStrided } from './index-map.js';
+import { affine, type IndexMap, isStrided } from './index-map.js';
 import { Interner } from './intern.js';
 import { mergeableProducts, mergeContractions } from './merge.js';
 import { type ContractNode, indicesIn, isScaling, type MapNode, type Node, scalarValue } from './node.js';
@@ -10,7 +10,7 @@ import { type Program, rewrite } from './program.js';
 import { hinted } from './size.js';
 
 /** Drops indices of size 1, which are always 0, and a modulo that never wraps. */
-function normalizeAxis(axis: Axis): Axis {
+function normalizeIndexMap(axis: IndexMap): IndexMap {
   const terms = axis.terms.filter((term) => term.index.size !== 1);
   const unwrapped = affine(terms, axis.offset);
   return axis.modulo === undefined || isStrided(unwrapped, axis.modulo)
@@ -24,9 +24,9 @@ function normalizeContract(node: ContractNode): Node {
   const factors = node.operands.filter((operand) => scalarValue(operand.node) !== 1);
   const operands = (factors.length > 0 ? factors : node.operands.slice(0, 1)).map((operand) => ({
     node: operand.node,
-    axes: operand.axes.map(normalizeAxis),
+    axes: operand.axes.map(normalizeIndexMap),
   }));
-  return contract(operands, node.result.map(normalizeAxis), node.shape);
+  return contract(operands, node.result.map(normalizeIndexMap), node.shape);
 }
 
 function simplifyMap(node: MapNode): Node {

@@ -146,4 +146,4 @@ export function isOpen(size: unknown): boolean {
 }
 
 /** The greatest. */
-export const commonDivisor = (a: number, b: number): number => (b === 0 ? a : commonDivisor(b, a % b));
+export const greatestCommonDivisor = (a: number, b: number): number => (b === 0 ? a : greatestCommonDivisor(b, a % b));

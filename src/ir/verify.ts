@@ -2,7 +2,7 @@
 
 import { isStoredType } from '../base/dtype.js';
 import { ARITY } from './elementwise.js';
-import { type Axis, type Index, indicesOf } from './index-map.js';
+import { type Index, type IndexMap, indicesOf } from './index-map.js';
 import {
   type ContractNode,
   childrenOf,
@@ -33,7 +33,7 @@ const isWhole = (size: Size): boolean => typeof size !== 'number' || Number.isIn
 const sizesOf = (indices: readonly Index[]): Size[] => indices.map((index) => index.size);
 const fitsRank = ({ node, axes }: Operand): boolean => axes.length === node.shape.length;
 
-function isIndexMap(axis: Axis): boolean {
+function isIndexMap(axis: IndexMap): boolean {
   const sizes = [axis.offset, axis.modulo ?? 0, ...axis.terms.map((term) => term.coefficient)];
   return sizes.every(isWhole) && indicesOf([axis]).length === axis.terms.length;
 }

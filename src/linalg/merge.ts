@@ -19,7 +19,7 @@ export const keepAll: Keep = (values) => values.length;
 /** The problem is scaled to 1, and changes below this are ignored. */
 const NEGLIGIBLE = 2 * Number.EPSILON;
 /** The smallest singular value is proportional to a z at the head that is as small as this. */
-const LEAST_HEAD = 2 ** -150;
+const MIN_HEAD = 2 ** -150;
 
 /** Rotates rows i and j of each basis so that z[j] becomes zero. */
 export function rotateAway(z: Float64Array, i: number, j: number, bases: readonly Matrix[]): void {
@@ -92,8 +92,8 @@ function assemble(basis: Matrix, order: readonly number[], rootAt: readonly numb
 
 /** The first pole is the head, which cannot be deflated. A tiny z there is raised, and its root lowered to match. */
 function singularRoots(poles: Float64Array, z: Float64Array): Roots {
-  const shrink = Math.min(1, Math.abs(z[0]) / LEAST_HEAD);
-  if (shrink < 1) z[0] = z[0] < 0 ? -LEAST_HEAD : LEAST_HEAD;
+  const shrink = Math.min(1, Math.abs(z[0]) / MIN_HEAD);
+  if (shrink < 1) z[0] = z[0] < 0 ? -MIN_HEAD : MIN_HEAD;
   const roots = solveSecular(poles, z, true);
   roots.values[0] *= shrink;
   return roots;

@@ -6,7 +6,7 @@ import { bytesOf } from '../decompose/factorized.js';
 import type { InputNode } from '../ir/node.js';
 import { printSpec } from '../ir/notation/print.js';
 import { inputsOf, nodesOf, type Program } from '../ir/program.js';
-import { checkValue, pick, type Values } from '../runtime/checks.js';
+import { checkValue, type NamedValues, pick } from '../runtime/checks.js';
 import { type CompileOptions, checkCompileOptions, compileProgram } from '../runtime/compile.js';
 import { byName, type Kernel } from '../runtime/kernel.js';
 import { apply, type Result, type Value } from '../runtime/trace/lift.js';
@@ -158,7 +158,7 @@ export class Model<Input extends string = string, Output extends string = string
     options: { outputs?: readonly Name[] } = {},
   ): Record<Name, Result<T>> {
     checkOptions(options, ['outputs'], 'apply');
-    const given = pick(givenInputs(this.contents.program), inputs as Values, 'input', true, 'model') as T[];
+    const given = pick(givenInputs(this.contents.program), inputs as NamedValues, 'input', true, 'model') as T[];
     return this.evaluate(options.outputs ?? this.outputs, this.inputs, given) as Record<Name, Result<T>>;
   }
 

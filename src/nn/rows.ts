@@ -2,9 +2,9 @@
 
 import { cast, contract, gather, range } from '../ir/build.js';
 import {
-  type Axis,
   groupMembers,
   type Index,
+  type IndexMap,
   indicesFor,
   indicesOf,
   plain,
@@ -19,7 +19,7 @@ import { Traced } from '../runtime/trace/traced.js';
 /** The indices that are the digits of a row's number, if each of them picks slices and does nothing else. */
 function digitsOf({ operands, result: [rows, ...others], shape }: ContractNode): Index[] | undefined {
   const digits = indicesOf([rows]);
-  const hasDigit = (axis: Axis): boolean => axis.terms.some(({ index }) => digits.includes(index));
+  const hasDigit = (axis: IndexMap): boolean => axis.terms.some(({ index }) => digits.includes(index));
   const picksSlices = ({ node, axes }: Operand): boolean =>
     axes.every((axis, at) => !hasDigit(axis) || plainIndex(axis)?.size === node.shape[at]);
   const isNumbering = groupMembers(rows, volume(digits)) !== undefined && atMost(shape[0], volume(digits));

@@ -134,13 +134,13 @@ export function decodeTensor(tensor: TensorProto, file?: string): Tensor {
 }
 
 /** A few bytes can declare a sparse tensor of any size. */
-const MOST_SPARSE = 2 ** 27;
+const MAX_SPARSE = 2 ** 27;
 
 /** The dense values of a sparse tensor, whose indices are flat, or have a column for each axis. */
 export function decodeSparseTensor({ values, indices, dims }: SparseTensorProto, file?: string): Tensor {
   const name = memberName(file, values?.name || 'a sparse constant');
   if (!values || !indices || dims.some((size) => size < 0)) throw fileError(name, 'is a damaged sparse tensor');
-  if (countOf(dims) > MOST_SPARSE) throw fileError(name, `is too large to make dense, at ${formatShape(dims)}`);
+  if (countOf(dims) > MAX_SPARSE) throw fileError(name, `is too large to make dense, at ${formatShape(dims)}`);
   const [{ data: entries }, places] = [decodeTensor(values, file), decodeTensor(indices, file)];
   const sizes = places.shape.length === 1 ? [countOf(dims)] : dims;
   const isInside = (index: number, at: number) =>

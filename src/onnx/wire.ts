@@ -60,9 +60,9 @@ export type Schema<T extends Message> = { readonly [Key in Exclude<keyof T, 'unk
 type Fields = Record<string, unknown> & Message;
 
 /** The limit of Google's own parsers. */
-const MOST_DEPTH = 100;
+const MAX_DEPTH = 100;
 /** Two bytes of a file can be a whole object in memory. */
-const MOST_FIELDS = 2 ** 23;
+const MAX_FIELDS = 2 ** 23;
 
 const fieldsOf = (schema: Schema<Message>): [string, Field][] => Object.entries(schema);
 const scalarOf = (type: Field[1]): Scalar | undefined => SCALARS[type as keyof typeof SCALARS];
@@ -83,7 +83,7 @@ class Decoder {
 
   /** A message that occurs twice is merged, as protobuf has it. */
   message(schema: Schema<Message>, bytes: Uint8Array, depth: number, message: Fields = create<Fields>(schema)): Fields {
-    if (depth > MOST_DEPTH) throw new Malformed(`its parts are nested more than ${MOST_DEPTH} deep`);
+    if (depth > MAX_DEPTH) throw new Malformed(`its parts are nested more than ${MAX_DEPTH} deep`);
     const [reader, table, packed] = [new BinaryReader(bytes), this.tableOf(schema), new Map<string, Uint8Array[]>()];
     while (reader.pos < reader.len) {
       this.count();
@@ -133,7 +133,7 @@ class Decoder {
   }
 
   private count(): void {
-    if (++this.fields > MOST_FIELDS) throw new Malformed(`it has more than ${MOST_FIELDS} fields`);
+    if (++this.fields > MAX_FIELDS) throw new Malformed(`it has more than ${MAX_FIELDS} fields`);
   }
 
   private tableOf(schema: Schema<Message>): Map<number, [string, Field]> {

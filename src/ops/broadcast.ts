@@ -1,7 +1,7 @@
 /** NumPy's broadcasting, as index maps. */
 
 import { contract, view } from '../ir/build.js';
-import { type Axis, affine, type Index, indicesFor, plain } from '../ir/index-map.js';
+import { affine, type Index, type IndexMap, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { type Size, sameShape } from '../ir/size.js';
 import { checkSameSize, type Place } from './arguments.js';
@@ -19,7 +19,7 @@ export function broadcastShape(op: string, nodes: readonly Node[], skipped = 0):
 }
 
 /** Reads a shape at the last of `indices`, stretching its axes of size 1. */
-export function stretchedAxes(shape: readonly Size[], indices: readonly Index[]): Axis[] {
+export function stretchedAxes(shape: readonly Size[], indices: readonly Index[]): IndexMap[] {
   return indices
     .slice(indices.length - shape.length)
     .map((index, axis) => (shape[axis] === 1 && index.size !== 1 ? affine([]) : plain(index)));

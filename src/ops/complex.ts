@@ -4,7 +4,7 @@ import { type FloatType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { elementCount } from '../base/tensor.js';
 import { constant, contract, input } from '../ir/build.js';
-import { type Axis, type Index, indicesFor, plain, plainIndex } from '../ir/index-map.js';
+import { type Index, type IndexMap, indicesFor, plain, plainIndex } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { formatShape, type Size } from '../ir/size.js';
@@ -50,7 +50,7 @@ export function rotations(
 /** A contraction of complex tensors, whose axes are given without the last. Multiplication is one more factor. */
 export function complexProduct(
   operands: readonly Operand[],
-  result: readonly Axis[],
+  result: readonly IndexMap[],
   shape: readonly Size[] = result.map((axis) => (plainIndex(axis) as Index).size),
 ): Node {
   const table = constant([1, 0, 0, 1, 0, 1, -1, 0], [2, 2, 2], promote(operands.map(({ node }) => node.dtype)));

@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../base/errors.js';
 import { contract } from '../ir/build.js';
-import { type Axis, group, plain } from '../ir/index-map.js';
+import { group, type IndexMap, plain } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { formatSize, quotient, type Size, sameSize, times } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
@@ -53,7 +53,7 @@ function wiring(op: string, batchSize: Size, kernel: Node, slides: readonly Slid
   const shared = groups > 1 ? [{ name: 'g', size: groups }] : [];
   const channel = { name: 'c', size: kernel.shape[last - 1] };
   const filter = group([...shared, { name: 'o', size: perGroup }]);
-  const under: Axis[] = [batch, ...slides.map(({ axis }) => axis), group([...shared, channel])];
+  const under: IndexMap[] = [batch, ...slides.map(({ axis }) => axis), group([...shared, channel])];
   const weights: Operand = { node: kernel, axes: [...slides.map(({ tap }) => plain(tap)), plain(channel), filter] };
   return { under, weights, positions: [batch, ...slides.map(({ position }) => plain(position)), filter] };
 }

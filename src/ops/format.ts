@@ -11,7 +11,7 @@ export interface FormatOptions {
 }
 
 /** A tensor with more elements than this shows only the ends of each axis. */
-const MOST_SHOWN = 1000;
+const MAX_SHOWN = 1000;
 const LINE_WIDTH = 80;
 const GAP = '...';
 
@@ -20,7 +20,7 @@ type Excerpt = number | typeof GAP | Excerpt[];
 
 /** How many entries to show at each end of an axis. A tensor of many short axes needs fewer than the usual three. */
 function edgeFor(shape: readonly number[]): number {
-  const fits = (edge: number): boolean => elementCount(shape.map((size) => Math.min(size, 2 * edge))) <= MOST_SHOWN;
+  const fits = (edge: number): boolean => elementCount(shape.map((size) => Math.min(size, 2 * edge))) <= MAX_SHOWN;
   return [Infinity, 3, 2].find(fits) ?? 1;
 }
 
@@ -32,7 +32,7 @@ function excerptOf({ data, shape }: Tensor): Excerpt {
     const entries = (start: number, length: number): Excerpt[] =>
       Array.from({ length }, (_, at) => descend(depth + 1, offset * size + start + at));
     // Even both ends of each axis are too many when the rank is high, so the leading axes show only their start.
-    if (size > 1 && elementCount(shape.slice(depth).map((later) => Math.min(later, 2))) > MOST_SHOWN) {
+    if (size > 1 && elementCount(shape.slice(depth).map((later) => Math.min(later, 2))) > MAX_SHOWN) {
       return [...entries(0, 1), GAP];
     }
     return size <= 2 * edge ? entries(0, size) : [...entries(0, edge), GAP, ...entries(size - edge, edge)];

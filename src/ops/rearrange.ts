@@ -3,7 +3,7 @@
 import { EinloomError } from '../base/errors.js';
 import { checkChoice, checkOptions } from '../base/options.js';
 import { range, view } from '../ir/build.js';
-import { type Axis, affine, type Index, indicesFor, plain } from '../ir/index-map.js';
+import { affine, type Index, type IndexMap, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { atMost, formatShape, minus, plus, product, type Size, sameSize } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
@@ -49,7 +49,7 @@ export interface Walk {
   readonly modulo?: Size;
 }
 
-function walking(index: Index, { start, step = 1, modulo }: Omit<Walk, 'size'>): Axis {
+function walking(index: Index, { start, step = 1, modulo }: Omit<Walk, 'size'>): IndexMap {
   return affine([{ index, coefficient: step }], start, modulo);
 }
 
@@ -145,7 +145,7 @@ export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): 
     const starts = [Math.max(0, -offset), Math.max(0, offset)];
     const along = { name: 'd', size: diagonalLength(node, axes, starts) };
     const indices = indicesFor(node.shape);
-    const read = (index: Index, axis: number): Axis =>
+    const read = (index: Index, axis: number): IndexMap =>
       axes.includes(axis) ? walking(along, { start: starts[axes.indexOf(axis)] }) : plain(index);
     return view(node, indices.map(read), [...indices.filter((_, axis) => !axes.includes(axis)), along]);
   });

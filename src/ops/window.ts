@@ -1,7 +1,7 @@
 /** The geometry of a window that slides over the spatial axes of `[batch, ...spatial, channels]`. */
 
 import { EinloomError } from '../base/errors.js';
-import { type Axis, affine, type Index } from '../ir/index-map.js';
+import { affine, type Index, type IndexMap } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { hinted, minus, plus, type Size, times } from '../ir/size.js';
 import { describePlace, type Padding, type Place, paddingPairs, perAxis, refuse, stepsIn, whole } from './arguments.js';
@@ -32,7 +32,7 @@ export interface Window {
 export interface Slide {
   readonly tap: Index;
   readonly position: Index;
-  readonly axis: Axis;
+  readonly axis: IndexMap;
   readonly size: Size;
 }
 

@@ -8,7 +8,7 @@ import { searchOptimal } from './optimal.js';
 import { stepsOf } from './steps.js';
 
 /** An entry with more tensors than this is ordered greedily. */
-const MOST_EXACT = 10;
+const MAX_EXACT = 10;
 
 export type Path = readonly (readonly number[] | 'einsum_path')[];
 
@@ -46,7 +46,7 @@ function mergeGroup(forest: Forest, nodes: number[]): number {
   if (nodes.length <= 2) return forest.mergeAll(nodes);
   const leaves = nodes.map((node) => forest.clusters[node]);
   const group = { ...forest.problem, leaves, leafCosts: leaves.map(() => 0), computed: [] };
-  const exact = nodes.length <= MOST_EXACT ? searchOptimal(group, undefined, UNLIMITED) : undefined;
+  const exact = nodes.length <= MAX_EXACT ? searchOptimal(group, undefined, UNLIMITED) : undefined;
   for (const [a, b] of (exact ?? searchGreedy(group, UNLIMITED)).pairs) nodes.push(forest.merge(nodes[a], nodes[b]));
   return nodes[nodes.length - 1];
 }

@@ -5,7 +5,7 @@ import { searchOptimal } from './optimal.js';
 
 const SUBTREE_LEAVES = 8;
 /** A gain below this share may be no more than rounding. */
-const LEAST_GAIN = 1e-9;
+const MIN_GAIN = 1e-9;
 
 /** Tries the `count` dearest steps. Undefined when time runs out. */
 export function reconfigure(start: Forest, count: number, timeLeft: TimeLeft): Forest | undefined {
@@ -20,7 +20,7 @@ export function reconfigure(start: Forest, count: number, timeLeft: TimeLeft): F
     if (frontier.length < 3) continue;
     const leaves = frontier.map((node) => clusters[node]);
     const best = searchOptimal({ ...problem, leaves, leafCosts: leaves.map(() => 0) }, undefined, UNLIMITED);
-    if (!best || best.cost >= (1 - LEAST_GAIN) * inner.reduce((total, node) => total + own[node], 0)) continue;
+    if (!best || best.cost >= (1 - MIN_GAIN) * inner.reduce((total, node) => total + own[node], 0)) continue;
     // The new steps take over the numbers of the old, the top one last.
     const nodes = [...frontier, ...inner.reverse()];
     best.pairs.forEach((pair, at) => {

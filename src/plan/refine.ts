@@ -11,7 +11,7 @@ import { reconfigure } from './reconfigure.js';
 const FIRST_MOVES_PER_LEAF = 100;
 const GROWTH = 1.25;
 /** Past this length, more rounds do better than longer ones. */
-const MOST_MOVES_PER_LEAF = 50_000;
+const MAX_MOVES_PER_LEAF = 50_000;
 /** What the rest of a round takes, in the time of moves: building trees, and reconfiguring one subtree. */
 const OVERHEAD_PER_LEAF = 300;
 const MOVES_PER_SUBTREE = 40_000;
@@ -23,7 +23,7 @@ const POLISH_SHARE = 0.1;
 /** Polishing does not win back this factor, which a large tree loses when it is cooled too fast. */
 const HOPELESS = 4;
 /** The most tensors times labels for which bitsets are held. */
-const MOST_BITS = 2 ** 29;
+const MAX_BITS = 2 ** 29;
 const MULTIPLY_ADDS_PER_MOVE = 1000;
 const MOVES_PER_SECOND = 1e7;
 const LABELS_TO_HALVE_PACE = 1500;
@@ -35,7 +35,7 @@ export interface Effort {
 
 export function canRefine({ cost, problem: { table, leaves, computed } }: Forest): boolean {
   const isPlain = table.parts.size + table.scatters.length + computed.length === 0;
-  return isPlain && cost < Infinity && leaves.length * table.sizes.length <= MOST_BITS;
+  return isPlain && cost < Infinity && leaves.length * table.sizes.length <= MAX_BITS;
 }
 
 /** Improves on a tree within `limit` iterations, and never returns a worse one. */
@@ -44,7 +44,7 @@ export function refine(start: Forest, effort: Effort, limit?: number): { forest:
   let best = start;
   let iterations = 0;
   for (let round = 0; canRefine(best); round++) {
-    const perLeaf = Math.min(FIRST_MOVES_PER_LEAF * GROWTH ** round, MOST_MOVES_PER_LEAF);
+    const perLeaf = Math.min(FIRST_MOVES_PER_LEAF * GROWTH ** round, MAX_MOVES_PER_LEAF);
     const moves = count * Math.round(perLeaf);
     const next = iterations + moves + count * OVERHEAD_PER_LEAF;
     if (next > (limit ?? defaultIterations(best)) || effort.timeLeft() <= 0) break;

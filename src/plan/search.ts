@@ -14,10 +14,10 @@ import { stepsOf } from './steps.js';
 export { numpyPath, orderFromPath } from './path.js';
 
 /** Up to here the exact search is over sooner than the greedy one that would bound it. */
-const MOST_UNBOUNDED = 7;
-const MOST_EXACT = 14;
+const MAX_UNBOUNDED = 7;
+const MAX_EXACT = 14;
 /** When effort is granted, the limit is memory: the exact search may hold the labels of every subset. */
-const MOST_EXACT_ON_BUDGET = 18;
+const MAX_EXACT_ON_BUDGET = 18;
 /** The exact search visits 3^n / 2 splits. It is not begun when even this pace would not see it finish. */
 const SPLITS_PER_MS = 1e6;
 const SPLITS_PER_ITERATION = 20;
@@ -40,7 +40,7 @@ export function findOrder(network: Network, options: SearchOptions = {}): Order 
   }
   const [problem, timeLeft] = withDeadline(options.timeBudgetMs, () => problemOf(network, options.objective ?? 'time'));
   const { forest, optimal, iterations } =
-    problem.leaves.length <= MOST_EXACT ? searchSmall(problem, timeLeft) : searchLarge(problem, options, timeLeft);
+    problem.leaves.length <= MAX_EXACT ? searchSmall(problem, timeLeft) : searchLarge(problem, options, timeLeft);
   return { steps: stepsOf(forest, network.output), optimal, iterations };
 }
 
@@ -56,7 +56,7 @@ function searchSmall(problem: Problem, timeLeft: TimeLeft): Found {
     if (count === 2) forest.merge(0, 1);
     return { forest, optimal: true, iterations: 0 };
   }
-  const greedy = count > MOST_UNBOUNDED ? searchGreedy(problem, timeLeft) : undefined;
+  const greedy = count > MAX_UNBOUNDED ? searchGreedy(problem, timeLeft) : undefined;
   const exact = splitsOf(problem) / SPLITS_PER_MS < timeLeft() ? searchOptimal(problem, greedy, timeLeft) : undefined;
   return { forest: exact ?? greedy ?? searchGreedy(problem, timeLeft), optimal: exact !== undefined, iterations: 0 };
 }
@@ -68,7 +68,7 @@ function searchLarge(problem: Problem, options: SearchOptions, timeLeft: TimeLef
   const effort = { random: createRandom(options.seed ?? 0), timeLeft: timeToRefine };
   const price = Math.ceil(splitsOf(problem) / SPLITS_PER_ITERATION);
   const isInReach =
-    problem.leaves.length <= MOST_EXACT_ON_BUDGET &&
+    problem.leaves.length <= MAX_EXACT_ON_BUDGET &&
     price <= (granted ?? 0) &&
     splitsOf(problem) / SPLITS_PER_MS < timeLeft();
   if (!isInReach) return { ...refine(greedy, effort, granted), optimal: false };

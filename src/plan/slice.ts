@@ -11,12 +11,12 @@ import { forestOf, stepsOf } from './steps.js';
 
 /** A label up to this size is cut into single positions. A larger one is halved, to keep inner loops long. */
 const SMALL_LABEL = 4;
-const MOST_EXACT = 9;
+const MAX_EXACT = 9;
 /** Added to each overhead, so that among cuts which cost nothing the one that frees most is taken. */
-const LEAST_OVERHEAD = 1e-3;
+const MIN_OVERHEAD = 1e-3;
 /** Other trees are tried while slicing multiplies the cost by more than this. */
 const FAIR_OVERHEAD = 4;
-const MOST_RIVALS = 10;
+const MAX_RIVALS = 10;
 /** What choosing and making one cut takes, in the time of annealing moves. */
 const CUT_MOVES_PER_LEAF = 30;
 
@@ -94,7 +94,7 @@ function search(job: Job, start: Slice): Slice | undefined {
 /** Trees of much the same cost can differ a thousandfold once they are sliced, so it pays to try several. */
 function rivalCount({ iterations, expectedCuts }: Job, { network, forest }: Slice): number {
   const affordable = Math.floor(iterations / (expectedCuts * network.inputs.length * CUT_MOVES_PER_LEAF));
-  return network.inputs.length > MOST_EXACT && canRefine(forest) ? Math.min(affordable, MOST_RIVALS) : 0;
+  return network.inputs.length > MAX_EXACT && canRefine(forest) ? Math.min(affordable, MAX_RIVALS) : 0;
 }
 
 function fits({ maxElements }: Job, { network, forest }: Slice): boolean {
@@ -115,7 +115,7 @@ function adapter({ effort, iterations, expectedCuts }: Job): (forest: Forest) =>
   let left = iterations;
   return (forest) => {
     const { problem } = forest;
-    if (problem.leaves.length <= MOST_EXACT) return searchOptimal(problem, forest, UNLIMITED) ?? forest;
+    if (problem.leaves.length <= MAX_EXACT) return searchOptimal(problem, forest, UNLIMITED) ?? forest;
     left -= moves;
     const found = moves > 0 && left >= 0 && canRefine(forest) ? reheat(forest, moves, effort) : undefined;
     return found && found.cost < forest.cost ? found : forest;
@@ -146,7 +146,7 @@ function bestCut({ whole }: Job, slice: Slice): { label: number; block: number }
     const block = size <= SMALL_LABEL ? 1 : evenBlock(size, Math.ceil(current / 2));
     const shrink = 1 - block / current;
     const overhead = (Math.ceil(size / block) / Math.ceil(size / current)) * (1 - shrink * work[label]);
-    const score = (Math.max(0, Math.log(overhead)) + LEAST_OVERHEAD) / -Math.log1p(-shrink * memory[label]);
+    const score = (Math.max(0, Math.log(overhead)) + MIN_OVERHEAD) / -Math.log1p(-shrink * memory[label]);
     if (!best || score < best.score) best = { label, block, score };
   });
   return best;

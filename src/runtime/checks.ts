@@ -18,7 +18,7 @@ import type { Port, Signature } from '../ir/signature.js';
 import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
 import type { Data, Dims } from './backend.js';
 
-export type Values = Readonly<Record<string, unknown>>;
+export type NamedValues = Readonly<Record<string, unknown>>;
 
 export const NO_DIMS: Dims = new Map();
 
@@ -35,7 +35,7 @@ export function shapeAt(shape: readonly Size[], dims: Dims): number[] {
 /** The value given for each port. An unknown name is refused, since it is usually a misspelt one. */
 export function pick(
   ports: readonly Port[],
-  values: Values,
+  values: NamedValues,
   role: keyof typeof TITLES,
   isComplete = true,
   owner = 'kernel',
@@ -119,7 +119,7 @@ function solveDims(signature: Signature, inputs: readonly Shaped[]): Dims {
 export function checkShapes(signature: Signature, inputs: readonly Shaped[]): Dims {
   const dims = signature.dims.length === 0 ? NO_DIMS : solveDims(signature, inputs);
   for (let at = 0; at < inputs.length; at++) checkPortShape(inputs[at].shape, signature.input[at], 'input', dims);
-  for (const size of signature.doubtful) {
+  for (const size of signature.nonNegativeSizes) {
     if (evaluate(size, dims) >= 0) continue;
     const problem = `a size of ${formatSize(size)} would be ${evaluate(size, dims)}`;
     throw new EinloomError('shape', `The inputs are too small: ${problem}.`);
@@ -156,7 +156,7 @@ export interface Params {
   readonly scales: ReadonlyMap<string, readonly number[]>;
 }
 
-export function checkParams(ports: readonly Port[], values: Values): Params {
+export function checkParams(ports: readonly Port[], values: NamedValues): Params {
   const tensors = pick(ports, values, 'param').map((value, at) => checkValue(value, ports[at], 'param'));
   const scales = ports.flatMap(({ name }, at) => {
     const scale = scaleOf(tensors[at], portTitle('param', name));
@@ -174,14 +174,14 @@ export function copyParams({ data, scales }: Params): Params {
 }
 
 /** The checked tensors of the state that is given, by name. */
-export function checkState(ports: readonly Port[], values: Values): [string, Tensor][] {
+export function checkState(ports: readonly Port[], values: NamedValues): [string, Tensor][] {
   return pick(ports, values, 'state', false).flatMap((value, at): [string, Tensor][] =>
     value === undefined ? [] : [[ports[at].name, checkValue(value, ports[at], 'state')]],
   );
 }
 
 /** As `copyParams`, for the first values of the state. */
-export function copyState(ports: readonly Port[], values: Values = {}): Values {
+export function copyState(ports: readonly Port[], values: NamedValues = {}): NamedValues {
   return Object.fromEntries(checkState(ports, values).map(([name, tensor]) => [name, copyOf(tensor)]));
 }
 

@@ -14,11 +14,11 @@ import {
   checkShapes,
   checkState,
   checkValue,
+  type NamedValues,
   NO_DIMS,
   type Params,
   pick,
   shapeAt,
-  type Values,
 } from './checks.js';
 
 type Tensors<Name extends string> = Record<Name, Tensor>;
@@ -72,7 +72,7 @@ export abstract class BaseKernel<E extends Executable> {
     protected readonly signature: Signature,
     private readonly executable: E,
     params: Params,
-    state: Values = {},
+    state: NamedValues = {},
   ) {
     this.scales = params.scales;
     try {
@@ -96,7 +96,7 @@ export abstract class BaseKernel<E extends Executable> {
     return this.executable;
   }
 
-  setParams(values: Values): void {
+  setParams(values: NamedValues): void {
     const params = checkParams(this.signature.param, values);
     checkScales(params, this.scales);
     this.live.bind(params.data);
@@ -109,7 +109,7 @@ export abstract class BaseKernel<E extends Executable> {
     return byName(ports, tensors);
   }
 
-  setState(values: Values): void {
+  setState(values: NamedValues): void {
     for (const [name, { data }] of checkState(this.signature.state, values)) this.live.writeState(name, data);
   }
 
@@ -120,11 +120,11 @@ export abstract class BaseKernel<E extends Executable> {
 }
 
 export class HostKernel extends BaseKernel<HostExecutable> implements Kernel {
-  async run(inputs: Values, options?: RunOptions): Promise<Record<string, Tensor>> {
+  async run(inputs: NamedValues, options?: RunOptions): Promise<Record<string, Tensor>> {
     return this.runSync(inputs, options);
   }
 
-  runSync(values: Values, options?: RunOptions): Record<string, Tensor> {
+  runSync(values: NamedValues, options?: RunOptions): Record<string, Tensor> {
     const { signature, live } = this;
     const { input, output } = signature;
     const tensors = pick(input, values, 'input').map((value, at) => checkData(value, input[at], 'input'));

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { EinloomError } from '../base/errors.js';
 import { checkCount } from '../base/options.js';
 import { type ProgressOptions, progressReporter } from '../base/progress.js';
-import { doubtfulSizesOf } from '../ir/dims.js';
+import { sizesThatMayBeNegative } from '../ir/dims.js';
 import { type Token, tokenize } from '../ir/notation/lexer.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import type { Program } from '../ir/program.js';
@@ -66,7 +66,7 @@ function caseOf(spec: string, seed: number, stretches: readonly number[]): Case 
   const dims = new Map(
     open.map(({ name, hint }, at) => [name, Math.ceil((hint * stretches[at % stretches.length]) / 8)]),
   );
-  const fits = doubtfulSizesOf(program).every((size) => evaluate(size, dims) >= 0);
+  const fits = sizesThatMayBeNegative(program).every((size) => evaluate(size, dims) >= 0);
   return { spec, program, seed, dims: fits ? dims : new Map(open.map(({ name, hint }) => [name, hint])) };
 }
 

@@ -8,7 +8,7 @@ import { programOf } from '../../src/runtime/compile.js';
 /** `points` also counts the loops of kernels that sum nothing. */
 export function countsOf(source, inputs, params) {
   const plan = planWasm(programOf(source, { inputs, params }), PORTABLE, findOrder);
-  const { kernels } = plan.schedule;
+  const { nests: kernels } = plan.schedule;
   const points = kernels.reduce((total, kernel) => total + workOf(kernel), 0);
   return { multiplyAdds: multiplyAddsPerRun(plan.schedule), bytes: peakBytes(plan), points };
 }

@@ -1,7 +1,7 @@
 /** Writes kernels as formulas, for explanations and for comments in generated code. */
 
 import type { MapOp } from '../../ir/elementwise.js';
-import { type Axis, groupMembers, type Index } from '../../ir/index-map.js';
+import { groupMembers, type Index, type IndexMap } from '../../ir/index-map.js';
 import { formatSize, hinted, type Size, times } from '../../ir/size.js';
 import {
   type Access,
@@ -9,7 +9,7 @@ import {
   type Expr,
   expressionsOf,
   isAccess,
-  type Kernel,
+  type LoopNest,
   subexpressions,
 } from '../loop-nest.js';
 
@@ -46,7 +46,7 @@ export function bufferNamer(ends: readonly Buffer[], clean = (name: string): str
   return namer;
 }
 
-export function formatAxis(axis: Axis, nameOf: (index: Index) => string, size?: Size): string {
+export function formatIndexMap(axis: IndexMap, nameOf: (index: Index) => string, size?: Size): string {
   const members = size === undefined ? undefined : groupMembers(axis, size);
   if (members && members.length > 1) return `(${members.map(nameOf).join(' ')})`;
   const signed = (factor: Size, name: string): string => {
@@ -69,10 +69,12 @@ const INFIX: Partial<Record<MapOp, readonly [string, number]>> = {
 };
 
 /** Such as `y[b, o] = relu(sum[i](x[b, i] * w[i, o]) + bias[o])`. A part that is used twice is named after it. */
-export function formulaOf(kernel: Kernel, nameOf: (buffer: Buffer) => string): string {
+export function formulaOf(kernel: LoopNest, nameOf: (buffer: Buffer) => string): string {
   const index = new Namer<Index>(({ name }) => name).name;
   const access = ({ buffer, at }: Access): string => {
-    const positions = at.map((axis, k) => (isAccess(axis) ? access(axis) : formatAxis(axis, index, buffer.shape[k])));
+    const positions = at.map((axis, k) =>
+      isAccess(axis) ? access(axis) : formatIndexMap(axis, index, buffer.shape[k]),
+    );
     return `${nameOf(buffer)}[${positions.join(', ')}]`;
   };
   const parts = expressionsOf(kernel).flatMap((root) => [...subexpressions(root)]);
@@ -85,9 +87,9 @@ export function formulaOf(kernel: Kernel, nameOf: (buffer: Buffer) => string): s
   const write = (expr: Expr, binding = 0): string => {
     if (expr.kind === 'load') return access(expr.access);
     if (expr.kind === 'number') return String(kernel.dtype === 'f32' ? Number(expr.value.toPrecision(7)) : expr.value);
-    if (expr.kind === 'position') return `(${formatAxis(expr.axis, index)})`;
+    if (expr.kind === 'position') return `(${formatIndexMap(expr.axis, index)})`;
     if (expr.kind === 'reduced') {
-      const { op, body } = kernel.reduction as NonNullable<Kernel['reduction']>;
+      const { op, body } = kernel.reduction as NonNullable<LoopNest['reduction']>;
       return `${op}[${kernel.summed.map(index).join(', ')}](${write(body)})`;
     }
     const [symbol, strength] = INFIX[expr.op] ?? [];

@@ -1,14 +1,14 @@
 /** Looking inside the compiler: checking and printing what each pass leaves. A bundle that runs kernels omits this. */
 import { printSpec } from '../../ir/notation/print.js';
 import { enforce, verify } from '../../ir/verify.js';
-import { type Buffer, expressionsOf, indicesOfAccess, type Kernel, loadsOf, readsOf, titleOf } from '../loop-nest.js';
+import { type Buffer, expressionsOf, indicesOfAccess, type LoopNest, loadsOf, readsOf, titleOf } from '../loop-nest.js';
 import type { Stage } from '../stages.js';
 import { bufferNamer, formulaOf } from './formula.js';
 
 const isGiven = ({ role, shape }: Buffer): boolean =>
   role === 'input' || role === 'param' || role === 'state' || role === 'constant' || shape.includes(0);
 
-function verifyKernels(kernels: readonly Kernel[]): void {
+function verifyKernels(kernels: readonly LoopNest[]): void {
   const written = new Set<Buffer>();
   for (const kernel of kernels) {
     const { store, free, summed, phase, value } = kernel;
@@ -43,7 +43,7 @@ export function verifyStage(stage: Stage): void {
   }
 }
 
-function formatKernels(kernels: readonly Kernel[]): string {
+function formatKernels(kernels: readonly LoopNest[]): string {
   const { name } = bufferNamer([]);
   return kernels.map((kernel) => `${kernel.phase}: ${formulaOf(kernel, name)}\n`).join('');
 }

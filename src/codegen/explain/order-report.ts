@@ -5,7 +5,7 @@ import { nameOf } from '../../ir/build.js';
 import type { Step } from '../../plan/network.js';
 import { numpyPath } from '../../plan/search.js';
 import type { OrderedContraction } from '../order/order.js';
-import { formatAxis } from './formula.js';
+import { formatIndexMap } from './formula.js';
 
 export interface StepReport {
   readonly formula: string;
@@ -29,7 +29,7 @@ export function reportOrder({ node, labelled, order }: OrderedContraction): Orde
   const { network, indices, windows } = labelled;
   const label = (at: number): string => {
     const window = windows.get(at);
-    return window ? formatAxis(window, (index) => index.name) : indices[at].name;
+    return window ? formatIndexMap(window, (index) => index.name) : indices[at].name;
   };
   const tensors = node.operands.map(({ node: operand }, at) => {
     const source = operand.kind === 'map' && operand.op === 'cast' ? operand.args[0] : operand;

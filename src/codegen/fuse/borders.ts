@@ -5,7 +5,7 @@
  */
 
 import { isStoredType } from '../../base/dtype.js';
-import { affine, axisKey, indicesFor, isStrided, plain, span, volume } from '../../ir/index-map.js';
+import { affine, indexMapKey, indicesFor, isStrided, plain, span, volume } from '../../ir/index-map.js';
 import { formatShape, hinted, minus, plus, product } from '../../ir/size.js';
 import { type Buffer, makeBuffer } from '../loop-nest.js';
 import { Draft, isRead, type Read, type Resolution } from './draft.js';
@@ -38,7 +38,7 @@ export class Borders {
       axes.map((axis) => axis.terms[0]?.index.name),
     );
     const from = indices.map((index, at) => affine(plain(index).terms, spans[at]?.low, spans[at] && axes[at].modulo));
-    const key = `${draft.dtype}${formatShape(shape)}${from.map((axis) => axisKey(axis, () => 0))}`;
+    const key = `${draft.dtype}${formatShape(shape)}${from.map((axis) => indexMapKey(axis, () => 0))}`;
     const copies = this.copies.get(source) ?? new Map<string, Buffer>();
     if (!copies.has(key)) {
       const isFixed = source.isFixed && !isStoredType(source.dtype) && shape.every((size) => typeof size === 'number');

@@ -2,12 +2,12 @@
 
 import type { FloatType } from '../../base/dtype.js';
 import type { MapOp } from '../../ir/elementwise.js';
-import { type Axis, axisKey, type Index, indicesOf, numbering, substitute } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indexMapKey, indicesOf, numbering, substitute } from '../../ir/index-map.js';
 import type { Node } from '../../ir/node.js';
-import type { Access, Buffer, Expr, Kernel, Phase, Reduction } from '../loop-nest.js';
+import type { Access, Buffer, Expr, LoopNest, Phase, Reduction } from '../loop-nest.js';
 
 /** An index map, or the read of a node that holds the position. */
-export type Position = Axis | Read;
+export type Position = IndexMap | Read;
 
 export function isRead(position: Position): position is Read {
   return 'draft' in position;
@@ -43,7 +43,7 @@ export class Draft {
   accumulates = false;
   /** The buffers that it loads from. */
   readonly sources = new Set<Buffer>();
-  private readonly splits: ReadonlyMap<Index, Axis>[] = [];
+  private readonly splits: ReadonlyMap<Index, IndexMap>[] = [];
   private readonly numberOf = numbering<Index>();
 
   constructor(
@@ -54,27 +54,28 @@ export class Draft {
   ) {}
 
   /** Turns loops into nests of loops. Positions made earlier are brought up to date by `current`. */
-  split(splits: ReadonlyMap<Index, Axis>): void {
+  split(splits: ReadonlyMap<Index, IndexMap>): void {
     if (splits.size === 0) return;
     this.splits.push(splits);
-    const pieces = (index: Index): Index[] => (splits.has(index) ? indicesOf([splits.get(index) as Axis]) : [index]);
+    const pieces = (index: Index): Index[] =>
+      splits.has(index) ? indicesOf([splits.get(index) as IndexMap]) : [index];
     this.free = this.free.flatMap(pieces);
     this.summed = this.summed.flatMap(pieces);
   }
 
-  current(axis: Axis): Axis {
+  current(axis: IndexMap): IndexMap {
     return this.splits.reduce(substitute, axis);
   }
 
   /** Equal for reads that are certain to give the same value. */
   keyOf(read: Read): string {
     const keys = read.at.map((at) =>
-      isRead(at) ? `(${at.node.id}${this.keyOf(at)})` : axisKey(this.current(at), this.numberOf),
+      isRead(at) ? `(${at.node.id}${this.keyOf(at)})` : indexMapKey(this.current(at), this.numberOf),
     );
     return `${read.place} ${keys.join(' ')}`;
   }
 
-  finish(): Kernel {
+  finish(): LoopNest {
     const done = new Map<Read, Expr>();
     const access = (buffer: Buffer, at: readonly Position[]): Access => ({
       buffer,

@@ -5,9 +5,9 @@
 
 import type { FloatType } from '../../base/dtype.js';
 import {
-  type Axis,
   affine,
   type Index,
+  type IndexMap,
   indicesFor,
   indicesOf,
   isBijection,
@@ -216,7 +216,7 @@ class Fuser {
   }
 
   /** Begins a kernel that visits each element of its buffer once. */
-  private open(phase: Phase, dtype: FloatType, buffer: Buffer, names: readonly string[]): [Site, Axis[]] {
+  private open(phase: Phase, dtype: FloatType, buffer: Buffer, names: readonly string[]): [Site, IndexMap[]] {
     const at = indicesFor(buffer.shape, names).map((index) => (index.size === 1 ? affine([]) : plain(index)));
     return [this.begin(phase, dtype, buffer, indicesOf(at), at), at];
   }

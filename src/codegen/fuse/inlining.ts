@@ -1,7 +1,7 @@
 /** What reading a node turns into when it is computed on the spot, inside the reader's kernel. */
 
 import { compose, type Reading, staysInside, substituteIn } from '../../ir/compose.js';
-import { type Axis, type Index, isBijection, isStrided, plain, volume } from '../../ir/index-map.js';
+import { type Index, type IndexMap, isBijection, isStrided, plain, volume } from '../../ir/index-map.js';
 import {
   type ContractNode,
   type GatherNode,
@@ -22,7 +22,7 @@ export type Site = Omit<Read, 'node' | 'at'>;
 
 function subscriptOf(position: Position, draft: Draft): Subscript {
   if (!isRead(position)) return draft.current(position);
-  return { node: position.node, axes: position.at.map((axis) => draft.current(axis as Axis)) };
+  return { node: position.node, axes: position.at.map((axis) => draft.current(axis as IndexMap)) };
 }
 
 function subscriptsOf(read: Read): Subscript[] {
@@ -32,7 +32,7 @@ function subscriptsOf(read: Read): Subscript[] {
 /** A kernel can take one reduction, as its first stage, if its loops visit each of the reduction's results once. */
 function canTakeReduction({ draft, node, place }: Read, at: readonly Subscript[]): boolean {
   if (place !== 'value' || draft.reduction || at.some(isLookup)) return false;
-  return isBijection(at as Axis[], node.shape) && indicesIn(at).length === draft.free.length;
+  return isBijection(at as IndexMap[], node.shape) && indicesIn(at).length === draft.free.length;
 }
 
 export class Inliner {
@@ -46,7 +46,7 @@ export class Inliner {
     const isAffine = at.every((axis, k) => !isLookup(axis) && isStrided(axis, node.shape[k]));
     switch (node.kind) {
       case 'range':
-        return isAffine ? { kind: 'position', axis: at[0] as Axis } : undefined;
+        return isAffine ? { kind: 'position', axis: at[0] as IndexMap } : undefined;
       case 'map': {
         // Outside its axes a tensor reads zero, which only a cast maps to zero again.
         if (node.op !== 'cast' && !at.every((axis, k) => staysInside(axis, node.shape[k]))) return undefined;
@@ -58,7 +58,7 @@ export class Inliner {
       case 'reduce':
         return canTakeReduction(read, at) ? this.extremum(node, at, site) : undefined;
       case 'gather':
-        return isAffine ? this.gather(node, at as Axis[], site) : undefined;
+        return isAffine ? this.gather(node, at as IndexMap[], site) : undefined;
       default:
         return undefined;
     }
@@ -101,7 +101,7 @@ export class Inliner {
     return { kind: 'reduced' };
   }
 
-  private gather(node: GatherNode, at: readonly Axis[], site: Site): Resolution {
+  private gather(node: GatherNode, at: readonly IndexMap[], site: Site): Resolution {
     const bindings = new Map(node.indices.map((index, k) => [index, at[k]]));
     const subscripts = node.subscripts.map((subscript) => substituteIn(subscript, bindings));
     return { kind: 'same', read: this.request({ ...site, node: node.source }, subscripts) };

@@ -11,7 +11,7 @@
  */
 
 import { contract } from '../../ir/build.js';
-import { type Axis, axisKey, type Index, indicesOf, numbering, plain } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indexMapKey, indicesOf, numbering, plain } from '../../ir/index-map.js';
 import { MAX_MERGED_OPERANDS } from '../../ir/merge.js';
 import type { ContractNode, Node, Operand } from '../../ir/node.js';
 import { nodesOf, type Program, postOrder, rewrite } from '../../ir/program.js';
@@ -22,7 +22,7 @@ import type { Planner } from './order.js';
 import { MAX_SHARING_OPERANDS } from './subnetworks.js';
 
 /** The index maps of a tensor in a network, or of its result. */
-type Place = readonly Axis[];
+type Place = readonly IndexMap[];
 
 /** A direction of an edge of the tree. It carries the product of all the tensors behind it. */
 interface Edge {
@@ -43,7 +43,7 @@ function placeNumbering(): (place: Place) => number {
   const keyNumber = numbering<string>();
   const known = new Map<Place, number>();
   return (place) => {
-    if (!known.has(place)) known.set(place, keyNumber(place.map((axis) => axisKey(axis, indexNumber)).join(' ')));
+    if (!known.has(place)) known.set(place, keyNumber(place.map((axis) => indexMapKey(axis, indexNumber)).join(' ')));
     return known.get(place) as number;
   };
 }

@@ -2,7 +2,7 @@
 
 import { contract } from '../../ir/build.js';
 import { gatherForm } from '../../ir/gather-form.js';
-import { type Axis, type Index, indicesOf, isBijection, plain, plainIndex } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf, isBijection, plain, plainIndex } from '../../ir/index-map.js';
 import { Interner } from '../../ir/intern.js';
 import { type ContractNode, childrenOf, indicesIn, type Node, type Operand } from '../../ir/node.js';
 import { nodesOf, type Program, postOrder, rewrite } from '../../ir/program.js';
@@ -118,7 +118,7 @@ class Orderer {
     const members = tracked ? sources.flatMap((source) => source.members) : [];
     const subnetwork = tracked ? this.subnetworks.describe(node, members) : undefined;
     const written = (label: number): boolean => resultWindows.includes(label);
-    const axisOf = (label: number): Axis => windows.get(label) ?? plain(indices[label]);
+    const axisOf = (label: number): IndexMap => windows.get(label) ?? plain(indices[label]);
     // Axes in a canonical order let another network take this product as it is.
     const nameOf = (label: number): string =>
       subnetwork ? `${subnetwork.writer.axis(axisOf(label))}${written(label) ? '!' : ''}` : '';
@@ -146,14 +146,14 @@ class Orderer {
     const present = new Set<Index | undefined>(operands.flatMap((operand) => operand.axes.map(plainIndex)));
     const result = kept.map((label) =>
       resultWindows.includes(label) && !present.has(indices[label])
-        ? (windows.get(label) as Axis)
+        ? (windows.get(label) as IndexMap)
         : plain(indices[label]),
     );
     const shape = kept.map((label) => indices[label].size);
     return this.build(operands, result, shape);
   }
 
-  private build(operands: readonly Operand[], result: readonly Axis[], shape?: ContractNode['shape']): Node {
+  private build(operands: readonly Operand[], result: readonly IndexMap[], shape?: ContractNode['shape']): Node {
     const node = contract(
       operands.map(({ node, axes }) => ({ node, axes })),
       result,

@@ -3,7 +3,7 @@
  * the forward pass and with the other gradients; told what exists, the planner rediscovers backpropagation or beats it.
  */
 import { type Index, indicesOf } from '../../ir/index-map.js';
-import { AxisWriter, type Interner } from '../../ir/intern.js';
+import { IndexMapWriter, type Interner } from '../../ir/intern.js';
 import type { ContractNode, Node } from '../../ir/node.js';
 
 /** Larger networks are planned on their own: describing each of their subtrees would take quadratic time. */
@@ -15,7 +15,7 @@ export interface Subnetwork {
   /** Equal for equal products, in whichever network they occur. */
   readonly key: string;
   /** Numbers the indices as the key does. */
-  readonly writer: AxisWriter;
+  readonly writer: IndexMapWriter;
 }
 
 export class Subnetworks {
@@ -31,7 +31,7 @@ export class Subnetworks {
 
   /** `members` are positions among the node's operands. */
   describe(node: ContractNode, members: readonly number[]): Subnetwork {
-    const writer = new AxisWriter();
+    const writer = new IndexMapWriter();
     const inside = this.interner.sorted([...members].sort((a, b) => a - b).map((at) => node.operands[at]));
     const product = this.interner.describeProduct(inside, writer);
     const outside = node.operands.flatMap((operand, at) => (members.includes(at) ? [] : operand.axes));

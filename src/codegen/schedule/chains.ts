@@ -6,9 +6,9 @@
 
 import { isPacked } from '../../base/dtype.js';
 import {
-  type Axis,
   affine,
   type Index,
+  type IndexMap,
   indicesOf,
   isStrided,
   plain,
@@ -24,7 +24,7 @@ import {
   expressionsOf,
   hintedBytes,
   isAccess,
-  type Kernel,
+  type LoopNest,
   mapAccesses,
   readersOf,
   readsOf,
@@ -39,9 +39,9 @@ export interface ChainLoop extends BlockedLoop {
 }
 
 export interface Chain {
-  readonly originals: readonly Kernel[];
+  readonly originals: readonly LoopNest[];
   /** For one block. They reach other buffers through views, which move with the loops. */
-  readonly kernels: readonly Kernel[];
+  readonly nests: readonly LoopNest[];
   readonly loops: readonly ChainLoop[];
   /** The intermediates that never leave the chain, each as large as one block needs. */
   readonly locals: readonly Buffer[];
@@ -49,7 +49,7 @@ export interface Chain {
 
 export interface ChainPolicy {
   /** Whether a chain could pay that begins with this kernel. */
-  mayStart(kernel: Kernel): boolean;
+  mayStart(kernel: LoopNest): boolean;
   /** The block sizes to try for a further loop of a chain, given the bytes of it that each index of the loop covers. */
   blocks(chain: Chain, size: Size, bytes: { readonly local: number; readonly moving: number }): readonly number[];
   /** What the chain saves over its kernels run apart, in any unit. */
@@ -62,13 +62,15 @@ const MAX_CANDIDATES = 5;
 /** How many kernels fewer than the longest chain possible are also tried. */
 const MAX_DROPPED = 2;
 
-const has = (position: Axis | Access, index: Index): boolean =>
+const has = (position: IndexMap | Access, index: Index): boolean =>
   !isAccess(position) && indicesOf([position]).includes(index);
 
 /** Whether a block of the loop is the same kernel on shifted buffers. */
-function canBlock(kernel: Kernel, loop: Index): boolean {
+function canBlock(kernel: LoopNest, loop: Index): boolean {
   const shifts = ({ buffer, at }: Access): boolean =>
-    at.every((axis, k) => !has(axis, loop) || (!isPacked(buffer.dtype) && isStrided(axis as Axis, buffer.shape[k])));
+    at.every(
+      (axis, k) => !has(axis, loop) || (!isPacked(buffer.dtype) && isStrided(axis as IndexMap, buffer.shape[k])),
+    );
   const parts = expressionsOf(kernel).flatMap((expr) => [...subexpressions(expr)]);
   const isCounted = parts.some((part) => part.kind === 'position' && has(part.axis, loop));
   return (
@@ -79,17 +81,17 @@ function canBlock(kernel: Kernel, loop: Index): boolean {
 /** The one axis of an access that the loop is, if it is in no other. */
 function axisAlong({ buffer, at }: Access, loop: Index): number {
   const [axis, other] = at.flatMap((position, k) => (has(position, loop) ? k : []));
-  const isWhole = axis !== undefined && other === undefined && plainIndex(at[axis] as Axis) === loop;
+  const isWhole = axis !== undefined && other === undefined && plainIndex(at[axis] as IndexMap) === loop;
   return isWhole && sameSize(buffer.shape[axis], loop.size) ? axis : -1;
 }
 
 /** A kernel's longest loops, and among equals the outermost. */
-function candidates({ free }: Kernel): Index[] {
+function candidates({ free }: LoopNest): Index[] {
   return [...free].sort((a, b) => hinted(b.size) - hinted(a.size)).slice(0, MAX_CANDIDATES);
 }
 
 /** For as many of the kernels as can follow the first's loop, the loop of each that reads what the others wrote. */
-function follow(kernels: readonly Kernel[], first: Index): Index[] {
+function follow(kernels: readonly LoopNest[], first: Index): Index[] {
   const axes = new Map<Buffer, number>();
   const loops: Index[] = [];
   for (const kernel of kernels) {
@@ -126,7 +128,7 @@ function viewOf({ buffer, at }: Access, loop: Index, depth: number, views: Map<B
 function blocked(chain: Chain, loops: readonly Index[], block: number): Chain {
   const locals = new Map<Buffer, Buffer>();
   const views = new Map<Buffer, Map<string, Buffer>>();
-  const kernels = chain.kernels.map((kernel, k): Kernel => {
+  const kernels = chain.nests.map((kernel, k): LoopNest => {
     const [loop, { store }] = [loops[k], kernel];
     if (chain.locals.includes(store.buffer)) {
       locals.set(store.buffer, { ...store.buffer, shape: store.buffer.shape.with(axisAlong(store, loop), block) });
@@ -141,12 +143,12 @@ function blocked(chain: Chain, loops: readonly Index[], block: number): Chain {
     return { ...mapAccesses(kernel, move), free };
   });
   const added = { name: loops[0].name, size: loops[0].size, block };
-  return { originals: chain.originals, kernels, loops: [...chain.loops, added], locals: [...locals.values()] };
+  return { originals: chain.originals, nests: kernels, loops: [...chain.loops, added], locals: [...locals.values()] };
 }
 
 /** How many bytes of a chain's buffers go with each index of a loop. */
 function bytesAlong(chain: Chain, loops: readonly Index[]): { local: number; moving: number } {
-  const moved = chain.kernels.flatMap((kernel, k) =>
+  const moved = chain.nests.flatMap((kernel, k) =>
     [kernel.store, ...readsOf(kernel)]
       .filter(({ at }) => at.some((axis) => has(axis, loops[k])))
       .map(({ buffer }) => buffer),
@@ -164,9 +166,9 @@ function bytesAlong(chain: Chain, loops: readonly Index[]): { local: number; mov
 /** The chain as it is, and each way to block it further. */
 function blockings(chain: Chain, policy: ChainPolicy): Chain[] {
   if (chain.loops.length === MAX_LOOPS || chain.loops.some(({ block }) => block > 1)) return [chain];
-  const deeper = candidates(chain.kernels[0]).flatMap((first) => {
-    const loops = follow(chain.kernels, first);
-    if (loops.length < chain.kernels.length || hinted(first.size) < 2) return [];
+  const deeper = candidates(chain.nests[0]).flatMap((first) => {
+    const loops = follow(chain.nests, first);
+    if (loops.length < chain.nests.length || hinted(first.size) < 2) return [];
     // An open loop may be shorter than any block but 1.
     const sizes = policy
       .blocks(chain, first.size, bytesAlong(chain, loops))
@@ -177,8 +179,8 @@ function blockings(chain: Chain, policy: ChainPolicy): Chain[] {
 }
 
 /** The kernels from `start` on that depend on the first, up to one that overwrites state, which nothing may pass. */
-function dependants(kernels: readonly Kernel[], start: number): Kernel[] {
-  const found: Kernel[] = [];
+function dependants(kernels: readonly LoopNest[], start: number): LoopNest[] {
+  const found: LoopNest[] = [];
   for (const kernel of kernels.slice(start, start + 2 * MAX_LENGTH)) {
     if (kernel.store.buffer.role === 'state' || found.length === MAX_LENGTH) break;
     const isFed = readsOf(kernel).some(({ buffer }) => found.some(({ store }) => store.buffer === buffer));
@@ -188,8 +190,8 @@ function dependants(kernels: readonly Kernel[], start: number): Kernel[] {
 }
 
 function bestChain(
-  run: readonly Kernel[],
-  readers: ReadonlyMap<Buffer, [Kernel, Access][]>,
+  run: readonly LoopNest[],
+  readers: ReadonlyMap<Buffer, [LoopNest, Access][]>,
   policy: ChainPolicy,
 ): Chain | undefined {
   const reaches = [run.length, ...candidates(run[0]).map((first) => follow(run, first).length)];
@@ -201,7 +203,7 @@ function bestChain(
     const isLocal = (buffer: Buffer): boolean =>
       buffer.role === 'intermediate' && (readers.get(buffer)?.every(([reader]) => kernels.includes(reader)) ?? false);
     const locals = kernels.map(({ store }) => store.buffer).filter(isLocal);
-    const fitting = blockings({ originals: kernels, kernels, loops: [], locals }, policy).filter((chain) =>
+    const fitting = blockings({ originals: kernels, nests: kernels, loops: [], locals }, policy).filter((chain) =>
       chain.locals.every((buffer) => typeof bytesOf(buffer) === 'number'),
     );
     const [best] = fitting.map((chain) => ({ chain, gain: policy.gain(chain) })).sort((a, b) => b.gain - a.gain);
@@ -211,9 +213,9 @@ function bestChain(
 }
 
 /** Every kernel, in running order, as part of a chain. One that stays apart is a chain of one, with no loops. */
-export function formChains(all: readonly Kernel[], policy: ChainPolicy): Chain[] {
+export function formChains(all: readonly LoopNest[], policy: ChainPolicy): Chain[] {
   const readers = readersOf(all);
-  const apart = (kernel: Kernel): Chain => ({ originals: [kernel], kernels: [kernel], loops: [], locals: [] });
+  const apart = (kernel: LoopNest): Chain => ({ originals: [kernel], nests: [kernel], loops: [], locals: [] });
   const chains: Chain[] = [];
   for (let at = 0; at < all.length; ) {
     const run = all[at].phase === 'run' && policy.mayStart(all[at]) ? dependants(all, at) : [];

@@ -1,13 +1,13 @@
 /** Stores that add many terms to one element, as a scatter does. In f32 such a total drifts, and stalls at 2^24. */
-import { type Axis, groupMembers, type Index, volume } from '../../ir/index-map.js';
+import { groupMembers, type Index, type IndexMap, volume } from '../../ir/index-map.js';
 import { atMost, hinted, type Size } from '../../ir/size.js';
-import { isAccess, type Kernel } from '../loop-nest.js';
+import { isAccess, type LoopNest } from '../loop-nest.js';
 
 /** Up to this many terms may be added to an element in f32. */
 const MAX_COLLISIONS = 4096;
 
 /** Indices whose values follow from the position along an axis, given those of the other indices. */
-function determinedBy(axis: Axis, size: Size): Index[] {
+function determinedBy(axis: IndexMap, size: Size): Index[] {
   const { terms, modulo } = axis;
   const wrapsOnce = terms.filter(
     ({ index, coefficient }) =>
@@ -18,7 +18,7 @@ function determinedBy(axis: Axis, size: Size): Index[] {
 }
 
 /** Whether a kernel may add more terms to one element than f32 can take. Any open size may be that large. */
-export function collidesOften({ accumulates, free, store: { buffer, at } }: Kernel): boolean {
+export function collidesOften({ accumulates, free, store: { buffer, at } }: LoopNest): boolean {
   if (!accumulates || buffer.dtype !== 'f32') return false;
   const determined = at.flatMap((axis, k) => (isAccess(axis) ? [] : determinedBy(axis, buffer.shape[k])));
   return !atMost(volume(free.filter((index) => !determined.includes(index))), MAX_COLLISIONS);

@@ -1,6 +1,6 @@
 /** Cuts a kernel in two, for a target that cannot take it whole. */
 import { type Index, indicesOf, plain } from '../../ir/index-map.js';
-import { type Expr, indicesOfAccess, type Kernel, loadsOf, makeBuffer, subexpressions } from '../loop-nest.js';
+import { type Expr, indicesOfAccess, type LoopNest, loadsOf, makeBuffer, subexpressions } from '../loop-nest.js';
 
 export const isReduced = (expr: Expr): boolean => expr.kind === 'reduced';
 
@@ -11,7 +11,7 @@ function replaced(expr: Expr, from: Expr, to: Expr, done = new Map([[from, to]])
 }
 
 /** A kernel that stores one part of another, and that other reading it back. */
-export function extract(kernel: Kernel, part: Expr): [Kernel, Kernel] {
+export function extract(kernel: LoopNest, part: Expr): [LoopNest, LoopNest] {
   const parts = [...subexpressions(part)];
   const reduction = parts.some(isReduced) ? kernel.reduction : undefined;
   const used = new Set<Index>([

@@ -7,7 +7,7 @@ import {
   factorsOf,
   indicesOfAccess,
   isAccess,
-  type Kernel,
+  type LoopNest,
   loadsOf,
   readersOf,
   readsOf,
@@ -51,7 +51,7 @@ function strideIn(access: Access): (index: Index) => number {
 }
 
 /** For each operand of the writer: its own indices innermost and in its own order, so that vectors run along both. */
-function writerLayouts(writer: Kernel): Layout[] {
+function writerLayouts(writer: LoopNest): Layout[] {
   const sides = (
     writer.reduction ? factorsOf(writer.reduction).map(loadsOf) : loadsOf(writer.value).map((load) => [load])
   )
@@ -70,7 +70,7 @@ function writerLayouts(writer: Kernel): Layout[] {
 }
 
 /** The reader's summed indices innermost, and then its free ones innermost, in the order of its store. */
-function readerLayouts(reader: Kernel, access: Access): Layout[] {
+function readerLayouts(reader: LoopNest, access: Access): Layout[] {
   const stored = strideIn(reader.store);
   const partner = readsOf(reader).find(
     (other) => other !== access && indicesOfAccess(other).some((index) => !stored(index)),
@@ -100,9 +100,9 @@ function settle(buffer: Buffer, layouts: readonly Layout[], cost: () => number):
 }
 
 /** One pass in running order, looking one step ahead: a reader is judged by the best that it can then do itself. */
-export function chooseLayouts(kernels: readonly Kernel[], cost: (kernel: Kernel) => number): void {
+export function chooseLayouts(kernels: readonly LoopNest[], cost: (kernel: LoopNest) => number): void {
   const readers = readersOf(kernels);
-  const bestCost = (reader: Kernel): number => {
+  const bestCost = (reader: LoopNest): number => {
     const { buffer } = reader.store;
     return isFree(buffer) ? settle(buffer, writerLayouts(reader), () => cost(reader)) : cost(reader);
   };

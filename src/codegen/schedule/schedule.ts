@@ -4,7 +4,7 @@ import { EinloomError } from '../../base/errors.js';
 import type { Program } from '../../ir/program.js';
 import { formatShape, openDimsOf } from '../../ir/size.js';
 import { fuse } from '../fuse/fuse.js';
-import type { Buffer, Kernel, Schedule } from '../loop-nest.js';
+import type { Buffer, LoopNest, Schedule } from '../loop-nest.js';
 import { optimize } from '../order/optimize.js';
 import type { OrderedContraction, Planner } from '../order/order.js';
 import { report } from '../stages.js';
@@ -18,10 +18,10 @@ export interface Target {
   /** Whether to copy a padded or cyclic operand once, instead of testing each position. */
   readonly stagesBorders: boolean;
   /** How long a kernel would take with its buffers laid out as they now are, in any unit. */
-  cost(kernel: Kernel): number;
+  cost(kernel: LoopNest): number;
   readonly chains: ChainPolicy;
   /** Cuts a kernel that is too much for the target into several. */
-  split?(kernel: Kernel): Kernel[];
+  split?(kernel: LoopNest): LoopNest[];
 }
 
 export interface Scheduled extends Schedule {
@@ -54,5 +54,5 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   const chains = formChains(kernels, target.chains);
   report({ pass: 'scheduling', kernels: chains.flatMap((chain) => chain.originals) });
   const dims = openDimsOf(inputs.flatMap((buffer) => buffer.shape));
-  return { kernels, chains, inputs, outputs, dims, contractions };
+  return { nests: kernels, chains, inputs, outputs, dims, contractions };
 }

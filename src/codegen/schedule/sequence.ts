@@ -7,7 +7,7 @@
 import { postOrder } from '../../ir/program.js';
 import type { Draft } from '../fuse/draft.js';
 import type { Fused } from '../fuse/fuse.js';
-import { type Buffer, hintedBytes, type Kernel } from '../loop-nest.js';
+import { type Buffer, hintedBytes, type LoopNest } from '../loop-nest.js';
 
 /** The program's own order suits chains best, so another is taken only if its peak is below this share. */
 const MAX_PEAK = 0.75;
@@ -86,7 +86,7 @@ function releasingEarly(order: readonly Buffer[], sources: Sources, last: Readon
 }
 
 /** Updates go last, so that most can overwrite their state. All `bind` kernels come first. */
-export function sequence({ drafts, outputs, updates }: Fused): Kernel[] {
+export function sequence({ drafts, outputs, updates }: Fused): LoopNest[] {
   const lists = new Map([...drafts].map(([buffer, draft]) => [buffer, [...draft.sources]]));
   const sources: Sources = (buffer) => lists.get(buffer) ?? [];
   const last = new Set(updates);

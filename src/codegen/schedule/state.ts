@@ -1,8 +1,8 @@
 /** Commits the new values of state: in place where that is safe, and otherwise by a copy at the end of the run. */
-import { type Axis, axisKey, type Index, indicesFor, numbering, plain } from '../../ir/index-map.js';
-import { type Access, type Buffer, hasLookups, type Kernel, loadsOf, mapAccesses, readsOf } from '../loop-nest.js';
+import { type Index, type IndexMap, indexMapKey, indicesFor, numbering, plain } from '../../ir/index-map.js';
+import { type Access, type Buffer, hasLookups, type LoopNest, loadsOf, mapAccesses, readsOf } from '../loop-nest.js';
 
-export function copy(from: Buffer, to: Buffer): Kernel {
+export function copy(from: Buffer, to: Buffer): LoopNest {
   const free = indicesFor(to.shape);
   const at = free.map(plain);
   const dtype = to.dtype === 'f32' ? 'f32' : 'f64';
@@ -11,9 +11,9 @@ export function copy(from: Buffer, to: Buffer): Kernel {
 }
 
 /** Whether the writer reads each old element only just before it stores the new one. */
-function readsInStep(writer: Kernel, state: Buffer): boolean {
+function readsInStep(writer: LoopNest, state: Buffer): boolean {
   const numberOf = numbering<Index>();
-  const key = ({ at }: Access): string => at.map((axis) => axisKey(axis as Axis, numberOf)).join(' ');
+  const key = ({ at }: Access): string => at.map((axis) => indexMapKey(axis as IndexMap, numberOf)).join(' ');
   const isState = (access: Access): boolean => access.buffer === state;
   if (writer.accumulates || (writer.reduction && loadsOf(writer.reduction.body).some(isState))) return false;
   return loadsOf(writer.value).every((access) => !isState(access) || key(access) === key(writer.store));
@@ -23,7 +23,7 @@ function readsInStep(writer: Kernel, state: Buffer): boolean {
  * A run that fails must leave all state as it was, so nothing is overwritten while a lookup may still stop the run.
  * Each pair is a buffer with a new value, and the state that is to take it.
  */
-export function commitState(kernels: readonly Kernel[], updates: readonly (readonly [Buffer, Buffer])[]): Kernel[] {
+export function commitState(kernels: readonly LoopNest[], updates: readonly (readonly [Buffer, Buffer])[]): LoopNest[] {
   if (updates.length === 0) return [...kernels];
   const lastLookup = kernels.findLastIndex(hasLookups);
   const lastRead = new Map(kernels.flatMap((kernel, at) => readsOf(kernel).map(({ buffer }) => [buffer, at] as const)));

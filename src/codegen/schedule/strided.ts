@@ -1,12 +1,12 @@
 /** A kernel as loops and strides, once layouts are known. Both targets generate their code from this form. */
-import { type Axis, type Index, indicesOf, isStrided, volume } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf, isStrided, volume } from '../../ir/index-map.js';
 import { hinted, plus, type Size, sameSize, times } from '../../ir/size.js';
 import {
   type Access,
   type Expr,
   expressionsOf,
   isAccess,
-  type Kernel,
+  type LoopNest,
   readsOf,
   stridesOf,
   subexpressions,
@@ -14,7 +14,7 @@ import {
 
 /** An axis whose position has to be worked out and checked: it wraps, may leave the axis, or is looked up. */
 export interface Irregular {
-  readonly position: Axis | Access;
+  readonly position: IndexMap | Access;
   readonly size: Size;
   readonly stride: Size;
 }
@@ -116,10 +116,10 @@ export function byFallingStride(loops: readonly Index[], addresses: readonly Add
 }
 
 /** Free loops are in the order of the store, and summed loops in that of the largest operand. */
-export function loopsOf(kernel: Kernel, alsoPinned: readonly Index[] = []): Loops {
+export function loopsOf(kernel: LoopNest, alsoPinned: readonly Index[] = []): Loops {
   const addresses = new Map([kernel.store, ...readsOf(kernel)].map((access) => [access, addressOf(access)]));
   const [stored, ...reads] = addresses.values();
-  const counted: Axis[] = [];
+  const counted: IndexMap[] = [];
   for (const { irregular } of addresses.values())
     for (const { position } of irregular) if (!isAccess(position)) counted.push(position);
   for (const expr of expressionsOf(kernel))

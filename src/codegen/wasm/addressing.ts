@@ -1,14 +1,14 @@
 /** Turns an access, at one point of a tile, into a pointer. */
 
 import { BYTES, isPacked } from '../../base/dtype.js';
-import { type Axis, type Index, span } from '../../ir/index-map.js';
+import { type Index, type IndexMap, span } from '../../ir/index-map.js';
 import { atMost, plus, type Size, times } from '../../ir/size.js';
 import { type Access, type Buffer, isAccess, lookupSite } from '../loop-nest.js';
 import type { Irregular, Uneven } from '../schedule/strided.js';
-import type { Context } from './context.js';
+import type { ModuleContext } from './context.js';
 import { type Code, I32, i32, type Pointer } from './encoding.js';
 import type { FunctionBuilder, Local } from './function.js';
-import type { Nest, NestAddress } from './routine.js';
+import type { NestAddress, TiledNest } from './routine.js';
 
 /** Where the loops stand on entering a tile. */
 export interface Cursor {
@@ -23,7 +23,7 @@ export interface Cursor {
 }
 
 /** Offsets from the tile's corner. A loop that is missing is at 0. */
-export type Point = ReadonlyMap<Index, number>;
+export type TilePosition = ReadonlyMap<Index, number>;
 
 export interface Element {
   readonly pointer: Pointer;
@@ -38,9 +38,9 @@ export function unitOf({ dtype }: Buffer): number {
 
 export class Addressing {
   constructor(
-    private readonly context: Context,
+    private readonly context: ModuleContext,
     private readonly fn: FunctionBuilder,
-    private readonly nest: Nest,
+    private readonly nest: TiledNest,
   ) {}
 
   addressOf(access: Access): NestAddress {
@@ -75,7 +75,7 @@ export class Addressing {
   }
 
   /** The value of an index map. */
-  position(axis: Axis, cursor: Cursor, point: Point): Code {
+  position(axis: IndexMap, cursor: Cursor, point: TilePosition): Code {
     let known = axis.offset;
     const parts: Code[] = [];
     for (const { index, coefficient } of axis.terms) {
@@ -90,7 +90,7 @@ export class Addressing {
   }
 
   /** May emit statements, whose results the pointer and the guard then use. */
-  locate(access: Access, cursor: Cursor, point: Point): Element {
+  locate(access: Access, cursor: Cursor, point: TilePosition): Element {
     const { strides, irregular, uneven } = this.addressOf(access);
     const unit = unitOf(access.buffer);
     let base: Code = cursor.pointers.get(access) as Local;
@@ -113,7 +113,7 @@ export class Addressing {
     };
   }
 
-  private resolve({ position, size }: Irregular, table: Access, cursor: Cursor, point: Point): Local {
+  private resolve({ position, size }: Irregular, table: Access, cursor: Cursor, point: TilePosition): Local {
     if (!isAccess(position)) return this.fn.let(I32, this.position(position, cursor, point));
     const { pointer, guard } = this.locate(position, cursor, point);
     const id = this.fn.let(I32, guard === undefined ? i32.load(pointer) : i32.const(0));

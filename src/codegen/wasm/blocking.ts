@@ -3,7 +3,7 @@
  * operands stay in cache, and short enough that the engine's optimised code takes over early in the first run.
  */
 import type { Index } from '../../ir/index-map.js';
-import type { Kernel } from '../loop-nest.js';
+import type { LoopNest } from '../loop-nest.js';
 import { type Address, strideOf } from '../schedule/strided.js';
 import { extentOf, isFar, isPrepackable, MAX_STREAMS, type Tile, vectorLast, volumeOf } from './operands.js';
 import { roleOf, type Tiling } from './tiling.js';
@@ -91,7 +91,7 @@ function balance(loops: readonly Index[], tile: Tile, blocks: Map<Index, number>
   }
 }
 
-export function chooseBlocks(kernel: Kernel, tiling: Tiling, threads: number): Blocks {
+export function chooseBlocks(kernel: LoopNest, tiling: Tiling, threads: number): Blocks {
   const { loops, tile, lanes, factors } = tiling;
   const { columns, rows, batch } = roles(tiling);
   const blocks = new Map<Index, number>();

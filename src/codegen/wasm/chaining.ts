@@ -1,7 +1,7 @@
 /** Which chains pay on a CPU: those whose intermediates would otherwise leave the core's own cache. */
 import { BYTES } from '../../base/dtype.js';
 import { hinted } from '../../ir/size.js';
-import { type Buffer, buffersOf, hintedBytes, type Kernel } from '../loop-nest.js';
+import { type Buffer, buffersOf, hintedBytes, type LoopNest } from '../loop-nest.js';
 import { blockCount, divisorUpTo } from '../schedule/blocks.js';
 import type { Chain, ChainPolicy } from '../schedule/chains.js';
 
@@ -29,7 +29,7 @@ function cyclesToStream({ view, dtype }: Buffer, { loops }: Chain): number {
 
 /** What does not move is read again for each block. Locals cost nothing while they fit. */
 function traffic(chain: Chain): number {
-  const buffers = [...new Set(chain.kernels.flatMap((kernel) => buffersOf(kernel)))];
+  const buffers = [...new Set(chain.nests.flatMap((kernel) => buffersOf(kernel)))];
   const streams = new Map(buffers.map((buffer) => [buffer.view?.of, cyclesToStream(buffer, chain)]));
   const repeated = buffers.reduce((total, buffer) => total + (buffer.view ? 0 : cyclesToMove(hintedBytes(buffer))), 0);
   return [...streams.values()].reduce((total, cycles) => total + cycles, blockCount(chain.loops) * repeated);
@@ -45,9 +45,9 @@ function blockSizes(size: number, most: number): number[] {
 }
 
 /** `cost` gives the cycles of a kernel whose data is at hand. */
-export function cacheChains(cost: (kernel: Kernel) => number): ChainPolicy {
-  const apart = new Map<Kernel, number>();
-  const costApart = (kernel: Kernel): number => {
+export function cacheChains(cost: (kernel: LoopNest) => number): ChainPolicy {
+  const apart = new Map<LoopNest, number>();
+  const costApart = (kernel: LoopNest): number => {
     const cycles =
       apart.get(kernel) ??
       buffersOf(kernel).reduce((total, buffer) => total + cyclesToMove(hintedBytes(buffer)), cost(kernel));
@@ -64,7 +64,7 @@ export function cacheChains(cost: (kernel: Kernel) => number): ChainPolicy {
     gain(chain) {
       if (chain.loops.length === 0 || chain.locals.some((buffer) => hintedBytes(buffer) > CACHE_BYTES)) return 0;
       const together =
-        blockCount(chain.loops) * chain.kernels.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
+        blockCount(chain.loops) * chain.nests.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
       return chain.originals.reduce((total, kernel) => total + costApart(kernel), 0) - together;
     },
   };

@@ -7,7 +7,7 @@ import type { FunctionBuilder } from './function.js';
 import { ModuleBuilder } from './module.js';
 
 /** What the functions of one module have in common. */
-export class Context {
+export class ModuleContext {
   readonly module = new ModuleBuilder();
   readonly sites: LookupSite[] = [];
   /** Each open dimension lives in a global, set on entry to a run. */

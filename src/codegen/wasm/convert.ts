@@ -23,7 +23,7 @@ function placeOf(type: ElementType, start: Code, { base, offset }: Pointer): { b
 }
 
 /** Reads one buffer. `start` is its address, which a pointer into a packed type does not include. */
-export class Reader {
+export class BufferReader {
   constructor(
     private readonly floats: Floats,
     private readonly type: ElementType,

@@ -10,8 +10,8 @@ import {
   isPrepackable,
   isRearrangeable,
   MAX_STREAMS,
-  type Operand,
   type Tile,
+  type TileOperand,
   unitLoop,
   volumeOf,
 } from './operands.js';
@@ -57,7 +57,7 @@ function accessCycles(access: Access, { loops, vector, lanes, tile }: Candidate,
   return Math.min(lanes, extentOf(vector)) * (CYCLES.lane + (strideOf(address, vector) === 0 ? fixed : 0)) + fixed;
 }
 
-function operandCycles({ loads, instructions }: Operand, candidate: Candidate, canTranspose = false): number {
+function operandCycles({ loads, instructions }: TileOperand, candidate: Candidate, canTranspose = false): number {
   return loads.reduce(
     (total, load) => total + accessCycles(load, candidate, canTranspose),
     instructions * CYCLES.instruction,
@@ -97,8 +97,8 @@ function positions(counts: ReadonlyMap<Index, number>, loops?: ReadonlySet<Index
 }
 
 export interface Work {
-  readonly factors: readonly Operand[];
-  readonly epilogue: Operand;
+  readonly factors: readonly TileOperand[];
+  readonly epilogue: TileOperand;
   readonly store: Access;
 }
 
@@ -117,7 +117,7 @@ function termCount({ loops: { summed }, vector, lanes }: Candidate): number {
 }
 
 /** Only a product reuses what is packed, and only its blocks bound the scratch space. */
-function supplyOf(factor: Operand, isProduct: boolean, candidate: Candidate, shapes: readonly TileShape[]): Supply {
+function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate, shapes: readonly TileShape[]): Supply {
   const { loops, vector, lanes } = candidate;
   const far = isFar(factor, loops) ? CYCLES.farStride / positions(shapes[0].counts, factor.loops) : 0;
   const inPlace = operandCycles(factor, candidate) + far;
@@ -145,7 +145,7 @@ function unevenCycles({ loops, vector, tile }: Candidate): number {
 export function estimate(
   { factors, epilogue, store }: Work,
   candidate: Candidate,
-): { cycles: number; packed: Operand[]; rearranged: Operand[] } {
+): { cycles: number; packed: TileOperand[]; rearranged: TileOperand[] } {
   const { loops, vector, lanes, tile } = candidate;
   const [shapes, terms] = [tileShapes(candidate), termCount(candidate)];
   const supplies = factors.map((factor) => supplyOf(factor, factors.length > 1, candidate, shapes));
@@ -165,6 +165,6 @@ export function estimate(
     const term = factors.length > 0 ? Math.max(latency, loading, arithmetic) + loading / 8 : 0;
     cycles += times * (terms * term + positions(counts) * finish + CYCLES.loop * (1 + loops.summed.length));
   }
-  const supplied = (way: Supply['way']): Operand[] => factors.filter((_, at) => supplies[at].way === way);
+  const supplied = (way: Supply['way']): TileOperand[] => factors.filter((_, at) => supplies[at].way === way);
   return { cycles: cycles + unevenCycles(candidate), packed: supplied('packed'), rearranged: supplied('rearranged') };
 }

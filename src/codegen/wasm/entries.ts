@@ -3,7 +3,7 @@ import { BYTES } from '../../base/dtype.js';
 import { minus, times } from '../../ir/size.js';
 import { type Buffer, baseOf, bytesOf, type Phase } from '../loop-nest.js';
 import type { MemoryPlan, Placement } from '../schedule/arena.js';
-import type { Context } from './context.js';
+import type { ModuleContext } from './context.js';
 import { type Code, call, i32, memory, select, setGlobal } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
 import type { Step } from './manifest.js';
@@ -27,12 +27,12 @@ export function scratchStride(buffer: Buffer): number {
   return Math.ceil((bytesOf(buffer) as number) / SCRATCH_ALIGNMENT) * SCRATCH_ALIGNMENT;
 }
 
-class Entry {
+class EntryWriter {
   readonly fn: FunctionBuilder;
 
   /** A step takes a task and a thread after the two regions. */
   constructor(
-    private readonly context: Context,
+    private readonly context: ModuleContext,
     private readonly plan: MemoryPlan,
     isStep: boolean,
   ) {
@@ -81,8 +81,8 @@ class Entry {
   }
 }
 
-function writeBind(context: Context, plan: MemoryPlan, passes: readonly Pass[]): void {
-  const entry = new Entry(context, plan, false);
+function writeBind(context: ModuleContext, plan: MemoryPlan, passes: readonly Pass[]): void {
+  const entry = new EntryWriter(context, plan, false);
   for (const buffer of plan.placements.keys()) {
     if (!buffer.data) continue;
     const bytes = new Uint8Array(buffer.data.buffer, buffer.data.byteOffset, buffer.data.byteLength);
@@ -95,7 +95,7 @@ function writeBind(context: Context, plan: MemoryPlan, passes: readonly Pass[]):
 const isShared = (pass: Pass): boolean => sharedLoops(pass).length > 0;
 
 /** Each shared pass is a step, and so is each run of passes between them. */
-function writeSteps(context: Context, plan: MemoryPlan, passes: readonly Pass[]): Step[] {
+function writeSteps(context: ModuleContext, plan: MemoryPlan, passes: readonly Pass[]): Step[] {
   const groups: Pass[][] = [];
   for (const pass of passes) {
     const last = groups.at(-1);
@@ -103,7 +103,7 @@ function writeSteps(context: Context, plan: MemoryPlan, passes: readonly Pass[])
     else groups.push([pass]);
   }
   return groups.map((group, at) => {
-    const entry = new Entry(context, plan, true);
+    const entry = new EntryWriter(context, plan, true);
     for (const pass of group) entry.run(pass, isShared(pass));
     entry.export(`step${at}`);
     return { loops: sharedLoops(group[0]) };
@@ -111,11 +111,11 @@ function writeSteps(context: Context, plan: MemoryPlan, passes: readonly Pass[])
 }
 
 /** Gives the steps of the run, if any of it is worth sharing between threads. */
-export function writeEntries(context: Context, { passes, memory: plan, threads }: Layout): Step[] | undefined {
+export function writeEntries(context: ModuleContext, { passes, memory: plan, threads }: Layout): Step[] | undefined {
   const inPhase = (phase: Phase): Pass[] => passes.filter((pass) => pass.phase === phase);
   writeBind(context, plan, inPhase('bind'));
   if (threads > 1 && inPhase('run').some(isShared)) return writeSteps(context, plan, inPhase('run'));
-  const entry = new Entry(context, plan, false);
+  const entry = new EntryWriter(context, plan, false);
   for (const pass of inPhase('run')) entry.run(pass);
   entry.export('run');
   return undefined;

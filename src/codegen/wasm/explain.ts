@@ -3,10 +3,10 @@ import { bufferNamer, formulaOf } from '../explain/formula.js';
 import type { Chain } from '../schedule/chains.js';
 import { peakBytes, type WasmPlan } from './generate.js';
 import { extentOf, vectorLast } from './operands.js';
-import type { Nest, Routine } from './routine.js';
+import type { Routine, TiledNest } from './routine.js';
 
 function methodOf({ stages, finish }: Routine): string {
-  const { vector, tile, free, summed } = (stages.find((nest) => nest.reduction) ?? stages[0]) as Nest;
+  const { vector, tile, free, summed } = (stages.find((nest) => nest.reduction) ?? stages[0]) as TiledNest;
   if (!vector) return 'scalar';
   const sides = vectorLast(free, vector).filter((loop) => (tile.get(loop) ?? 1) > 1);
   const shape = sides.map((loop) => Math.min(tile.get(loop) as number, extentOf(loop))).join('x');
@@ -17,7 +17,7 @@ function methodOf({ stages, finish }: Routine): string {
   return parts.join(', ');
 }
 
-function placeInChain({ kernels, loops }: Chain, at: number): string[] {
+function placeInChain({ nests: kernels, loops }: Chain, at: number): string[] {
   const blocks = loops.map(({ name, block }) => `${name} by ${block}`).join(', ');
   return kernels.length > 1 ? [`${at + 1} of ${kernels.length} in a chain that runs in blocks (${blocks})`] : [];
 }
@@ -30,7 +30,7 @@ export function explainWasm(plan: WasmPlan): Explanation {
     chain.originals.map((kernel, at) => ({
       phase: kernel.phase,
       formula: formulaOf(kernel, name),
-      method: [methodOf(routines.get(chain.kernels[at]) as Routine), ...placeInChain(chain, at)].join('; '),
+      method: [methodOf(routines.get(chain.nests[at]) as Routine), ...placeInChain(chain, at)].join('; '),
     })),
   );
   return explanationOf(plan.schedule, kernels, peakBytes(plan));

@@ -3,12 +3,12 @@
 import type { Program } from '../../ir/program.js';
 import type { Port } from '../../ir/signature.js';
 import { hinted, monomials, product, times } from '../../ir/size.js';
-import { type Buffer, bytesOf, hintedBytes, type Kernel } from '../loop-nest.js';
+import { type Buffer, bytesOf, hintedBytes, type LoopNest } from '../loop-nest.js';
 import type { Planner } from '../order/order.js';
 import { type MemoryPlan, type Placement, planMemory } from '../schedule/arena.js';
 import { type Scheduled, schedule } from '../schedule/schedule.js';
 import { cacheChains } from './chaining.js';
-import { Context } from './context.js';
+import { ModuleContext } from './context.js';
 import type { MathLibrary } from './elementwise.js';
 import type { Engine } from './engine.js';
 import { isPerThread, scratchStride, writeEntries } from './entries.js';
@@ -36,8 +36,8 @@ export interface WasmModule {
 
 export function planWasm(program: Program, engine: Engine, planner: Planner, threads = 1): WasmPlan {
   const tiler = tilerFor(engine);
-  const cost = (kernel: Kernel): number => tiler(kernel).cycles;
-  const split = (kernel: Kernel): Kernel[] => withinOneFunction(kernel).flatMap((part) => withWideTotals(part));
+  const cost = (kernel: LoopNest): number => tiler(kernel).cycles;
+  const split = (kernel: LoopNest): LoopNest[] => withinOneFunction(kernel).flatMap((part) => withWideTotals(part));
   const scheduled = schedule(program, { stagesBorders: true, cost, chains: cacheChains(cost), split }, planner);
   const all = scheduled.chains.flatMap((chain) => passesOf(chain, tiler, threads));
   const passes = ['bind', 'run'].flatMap((phase) => all.filter((pass) => pass.phase === phase));
@@ -66,7 +66,7 @@ export function peakBytes({ memory }: { memory: MemoryPlan }): number {
 
 export function writeWasm(plan: WasmPlan, math: MathLibrary): WasmModule {
   const { schedule: scheduled, memory, threads } = plan;
-  const context = new Context(plan.engine, math, scheduled.dims);
+  const context = new ModuleContext(plan.engine, math, scheduled.dims);
   const steps = writeEntries(context, plan);
   const slot = (buffer: Buffer): Slot => {
     const { name, dtype, shape } = buffer;

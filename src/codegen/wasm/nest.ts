@@ -7,10 +7,10 @@ import { type Access, type Buffer, buffersOf, type Expr, loadsOf, readsOf, withL
 import { loopsMoving, strideOf } from '../schedule/strided.js';
 import { Addressing, type Cursor, unitOf } from './addressing.js';
 import type { Blocks } from './blocking.js';
-import type { Context } from './context.js';
+import type { ModuleContext } from './context.js';
 import { type Code, I32, i32, select } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
-import type { Nest } from './routine.js';
+import type { TiledNest } from './routine.js';
 import { Floats } from './simd.js';
 import { TileWriter } from './tile.js';
 import { Transfer } from './transfer.js';
@@ -33,8 +33,8 @@ class NestWriter {
   private readonly moving = new Map<Expr, readonly Index[]>();
 
   constructor(
-    private readonly context: Context,
-    private readonly nest: Nest,
+    private readonly context: ModuleContext,
+    private readonly nest: TiledNest,
     private readonly blocks: Blocks,
     { buffers, cut }: Omit<NestFunction, 'index'>,
   ) {
@@ -158,7 +158,7 @@ class NestWriter {
   }
 }
 
-export function writeNest(context: Context, nest: Nest, blocks: Blocks): NestFunction {
+export function writeNest(context: ModuleContext, nest: TiledNest, blocks: Blocks): NestFunction {
   const signature = {
     buffers: buffersOf(nest),
     cut: [...nest.free, ...nest.summed].filter((loop) => blocks.has(loop)),

@@ -22,7 +22,7 @@ export function vectorLast(loops: readonly Index[], vector: Index | undefined): 
   return loops.toSorted((a, b) => Number(a === vector) - Number(b === vector));
 }
 
-export interface Operand {
+export interface TileOperand {
   readonly expr: Expr;
   readonly loads: readonly Access[];
   readonly loops: ReadonlySet<Index>;
@@ -30,21 +30,21 @@ export interface Operand {
   readonly instructions: number;
 }
 
-export function operandOf(expr: Expr, addresses: Loops['addresses']): Operand {
+export function operandOf(expr: Expr, addresses: Loops['addresses']): TileOperand {
   let instructions = 0;
   for (const part of subexpressions(expr)) if (part.kind === 'apply') instructions += OP_COST[part.op];
   return { expr, loads: loadsOf(expr), loops: loopsOfExpr(expr, addresses), instructions };
 }
 
 /** Whether an operand can be packed once, at bind time, without growing as a Toeplitz matrix would. */
-export function isPrepackable({ loads, loops }: Operand): boolean {
+export function isPrepackable({ loads, loops }: TileOperand): boolean {
   const stored = loads.reduce((total, { buffer }) => total + hinted(product(buffer.shape)), 0);
   const isFixed = loads.every(({ buffer, at }) => buffer.isFixed && !isStoredType(buffer.dtype) && !at.some(isAccess));
   return isFixed && [...loops].every((loop) => typeof loop.size === 'number') && volumeOf(loops) <= stored;
 }
 
 /** Whether an operand is just a stored weight, which can be put in the tiles' order at bind time and stay compact. */
-export function isRearrangeable({ expr, loops }: Operand, { addresses }: Loops): boolean {
+export function isRearrangeable({ expr, loops }: TileOperand, { addresses }: Loops): boolean {
   if (expr.kind !== 'load' || !isStoredType(expr.access.buffer.dtype) || !expr.access.buffer.isFixed) return false;
   const isFixed = [...loops].every((loop) => typeof loop.size === 'number');
   const isRegular = (addresses.get(expr.access) as Address).irregular.length === 0;
@@ -52,7 +52,7 @@ export function isRearrangeable({ expr, loops }: Operand, { addresses }: Loops):
 }
 
 /** Whether the terms of the sum lie so far apart in an operand that each one waits on the cache. */
-export function isFar({ loads }: Operand, { summed, addresses }: Loops): boolean {
+export function isFar({ loads }: TileOperand, { summed, addresses }: Loops): boolean {
   return loads.some((load) => {
     const isDistant = (loop: Index): boolean =>
       Math.abs(hinted(strideOf(addresses.get(load) as Address, loop))) * BYTES[load.buffer.dtype] >= FAR_BYTES;

@@ -23,7 +23,7 @@ function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Parti
 
 /** The chain's own pass comes last, after any that pack its params at bind time. */
 export function passesOf(chain: Chain, tiler: Tiler, threads: number): Pass[] {
-  const lists = chain.kernels.map((kernel) => {
+  const lists = chain.nests.map((kernel) => {
     const tiling = tiler(kernel);
     return routinesFor(kernel, tiling, chain.loops.length === 0 && tiling.cycles >= MIN_SHARED_CYCLES ? threads : 1);
   });

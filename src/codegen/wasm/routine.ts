@@ -3,10 +3,10 @@
 import type { ElementType } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
 import type { Size } from '../../ir/size.js';
-import { type Access, type Buffer, type Expr, type Kernel, makeBuffer, mapLeaves, readsOf } from '../loop-nest.js';
+import { type Access, type Buffer, type Expr, type LoopNest, makeBuffer, mapLeaves, readsOf } from '../loop-nest.js';
 import { type Address, byFallingStride } from '../schedule/strided.js';
 import { type Blocks, chooseBlocks, stagesSums } from './blocking.js';
-import { extentOf, isPrepackable, type Operand, type Tile, vectorLast, volumeOf } from './operands.js';
+import { extentOf, isPrepackable, type Tile, type TileOperand, vectorLast, volumeOf } from './operands.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 export interface NestAddress extends Address {
@@ -17,7 +17,7 @@ export interface NestAddress extends Address {
 }
 
 /** One function's worth of loops. It covers one block of each loop that is cut, and the whole of the others. */
-export interface Nest extends Omit<Kernel, 'phase'> {
+export interface TiledNest extends Omit<LoopNest, 'phase'> {
   readonly vector: Index | undefined;
   readonly tile: Tile;
   readonly addresses: ReadonlyMap<Access, NestAddress>;
@@ -25,20 +25,20 @@ export interface Nest extends Omit<Kernel, 'phase'> {
 
 /** For each block of `free`: for each block of `summed`, run `stages`; then run `finish`. */
 export interface Routine {
-  readonly kernel: Kernel;
+  readonly kernel: LoopNest;
   readonly free: readonly Index[];
   readonly summed: readonly Index[];
   readonly blocks: Blocks;
   /** An estimate, with open dimensions at their hints. */
   readonly cycles: number;
-  readonly stages: readonly Nest[];
+  readonly stages: readonly TiledNest[];
   /** Present when the sum is cut. The stages add to `partials`, from which `nest` computes the results. */
-  readonly finish?: { readonly partials: Buffer; readonly nest: Nest };
+  readonly finish?: { readonly partials: Buffer; readonly nest: TiledNest };
   /** When the sum is cut only because it is open: what takes the last stage's place if it turns out to be one block. */
-  readonly direct?: Nest;
+  readonly direct?: TiledNest;
 }
 
-export function nestsOf({ stages, finish }: Routine): Nest[] {
+export function nestsOf({ stages, finish }: Routine): TiledNest[] {
   return finish ? [...stages, finish.nest] : [...stages];
 }
 
@@ -50,12 +50,12 @@ const BIND_TASK = 1 << 16;
 class RoutineBuilder {
   readonly prepacking: Routine[] = [];
   private readonly addresses: Map<Access, NestAddress>;
-  private readonly stages: Nest[] = [];
+  private readonly stages: TiledNest[] = [];
   /** Where the stages so far leave the sums. */
   private sums: Expr = { kind: 'reduced' };
 
   constructor(
-    private readonly kernel: Kernel,
+    private readonly kernel: LoopNest,
     private readonly tiling: Tiling,
     private readonly blocks: Blocks,
   ) {
@@ -76,7 +76,7 @@ class RoutineBuilder {
     return routine;
   }
 
-  private mainNest(): Nest {
+  private mainNest(): TiledNest {
     const { kernel, addresses } = this;
     const { loops, vector, tile, factors, packed, rearranged } = this.tiling;
     const [a, b] = factors.map((factor) =>
@@ -103,7 +103,7 @@ class RoutineBuilder {
 
   /** Lays an operand out in the order in which tiles consume it: tile by tile, term by term, then across the tile. */
   private packedLayout(
-    { loops: moving }: Operand,
+    { loops: moving }: TileOperand,
     isLocal: boolean,
   ): { address: NestAddress; length: number; innermost: Index } {
     const { loops, vector, tile } = this.tiling;
@@ -126,7 +126,7 @@ class RoutineBuilder {
   }
 
   /** Computes an operand into a packed buffer, and gives the load that takes its place. */
-  private pack(operand: Operand): Expr {
+  private pack(operand: TileOperand): Expr {
     const { kernel, addresses, tiling } = this;
     const isCompact = tiling.rearranged.includes(operand);
     const isLocal = !isCompact && (kernel.phase === 'bind' || !isPrepackable(operand));
@@ -154,7 +154,11 @@ class RoutineBuilder {
   }
 
   /** Makes a nest leave its sums in a block of scratch, as a stage, and gives the nest that goes on from there. */
-  private throughScratch(nest: Nest, dtype: ElementType, accumulates: boolean): { partials: Buffer; nest: Nest } {
+  private throughScratch(
+    nest: TiledNest,
+    dtype: ElementType,
+    accumulates: boolean,
+  ): { partials: Buffer; nest: TiledNest } {
     const { free } = this.tiling.loops;
     const vector = nest.vector && free.includes(nest.vector) ? nest.vector : free.at(-1);
     const strides = new Map<Index, Size>();
@@ -174,14 +178,14 @@ class RoutineBuilder {
 }
 
 /** Uneven addresses are worked out on each step of the vector loop, so it goes outermost. */
-function hoistUneven(nest: Nest): Nest {
+function hoistUneven(nest: TiledNest): TiledNest {
   const isUneven = [nest.store, ...readsOf(nest)].some((access) => nest.addresses.get(access)?.uneven);
   return isUneven
     ? { ...nest, free: [...nest.free].sort((a, b) => Number(b === nest.vector) - Number(a === nest.vector)) }
     : nest;
 }
 
-function bindRoutine(nest: Nest): Routine {
+function bindRoutine(nest: TiledNest): Routine {
   const [outermost] = nest.free;
   const blocks = new Map<Index, number>();
   if (volumeOf(nest.free) > BIND_TASK) {
@@ -199,7 +203,7 @@ function bindRoutine(nest: Nest): Routine {
 }
 
 /** The kernel's own routine comes last, after any that pack its params at bind time. */
-export function routinesFor(kernel: Kernel, tiling: Tiling, threads: number): Routine[] {
+export function routinesFor(kernel: LoopNest, tiling: Tiling, threads: number): Routine[] {
   const builder = new RoutineBuilder(kernel, tiling, chooseBlocks(kernel, tiling, threads));
   const routine = builder.build();
   return [...builder.prepacking, routine];

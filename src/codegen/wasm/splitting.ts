@@ -1,6 +1,6 @@
 /** Cuts kernels that are too large for one function. Engines allow a function 1,000 parameters and 50,000 locals. */
 
-import { type Expr, expressionsOf, type Kernel, subexpressions } from '../loop-nest.js';
+import { type Expr, expressionsOf, type LoopNest, subexpressions } from '../loop-nest.js';
 import { extract } from '../schedule/extract.js';
 
 /**
@@ -9,11 +9,11 @@ import { extract } from '../schedule/extract.js';
  */
 const PART_SIZE = 256;
 
-const sizeOf = (kernel: Kernel): number =>
+const sizeOf = (kernel: LoopNest): number =>
   expressionsOf(kernel).reduce((size, root) => size + [...subexpressions(root)].length, 0);
 
 /** The first expression, from the leaves up, that has PART_SIZE expressions under it. */
-function largePart(kernel: Kernel): Expr | undefined {
+function largePart(kernel: LoopNest): Expr | undefined {
   const contents = new Map<Expr, ReadonlySet<Expr>>();
   const search = (expr: Expr): Expr | undefined => {
     if (contents.has(expr)) return undefined;
@@ -29,8 +29,8 @@ function largePart(kernel: Kernel): Expr | undefined {
   return (kernel.reduction && search(kernel.reduction.body)) || search(kernel.value);
 }
 
-export function withinOneFunction(kernel: Kernel): Kernel[] {
-  const parts: Kernel[] = [];
+export function withinOneFunction(kernel: LoopNest): LoopNest[] {
+  const parts: LoopNest[] = [];
   let rest = kernel;
   while (sizeOf(rest) > 3 * PART_SIZE) {
     const part = largePart(rest);

@@ -2,25 +2,25 @@
 import type { Index } from '../../ir/index-map.js';
 import { type Buffer, buffersOf, bytesOf } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
-import type { Context } from './context.js';
+import type { ModuleContext } from './context.js';
 import { type Code, call, I32, i32, memory } from './encoding.js';
 import { FunctionBuilder, type Local } from './function.js';
 import { type NestFunction, writeNest } from './nest.js';
-import { type Nest, nestsOf, type Routine } from './routine.js';
+import { nestsOf, type Routine, type TiledNest } from './routine.js';
 
 export function buffersOfRoutine(routine: Routine): Buffer[] {
   return [...new Set(nestsOf(routine).flatMap(buffersOf))];
 }
 
 /** How many blocks a loop is cut into. */
-function countBlocks(context: Context, fn: FunctionBuilder, { size, block }: BlockedLoop): Code {
+function countBlocks(context: ModuleContext, fn: FunctionBuilder, { size, block }: BlockedLoop): Code {
   if (typeof size === 'number') return i32.const(Math.ceil(size / block));
   return i32.divUnsigned(i32.add(context.size(fn, size), i32.const(block - 1)), i32.const(block));
 }
 
 /** Calls `body` with the start of each loop's block: for each combination of them, or for the one numbered `only`. */
 export function forEachBlock(
-  context: Context,
+  context: ModuleContext,
   fn: FunctionBuilder,
   loops: readonly BlockedLoop[],
   only: Local | undefined,
@@ -53,7 +53,7 @@ export function tasksOf({ blocks, free }: Routine, loops = free): BlockedLoop[] 
 }
 
 /** The function takes the address of each of `buffersOfRoutine`, and if it `isShared` the number of its one task. */
-export function writeRoutine(context: Context, routine: Routine, isShared = false): number {
+export function writeRoutine(context: ModuleContext, routine: Routine, isShared = false): number {
   const { kernel, finish, direct, blocks } = routine;
   const stages = routine.stages.map((nest) => writeNest(context, nest, blocks));
   if (stages.length === 1 && blocks.size === 0 && !kernel.accumulates) return stages[0].index;
@@ -78,7 +78,7 @@ export function writeRoutine(context: Context, routine: Routine, isShared = fals
     walk(routine.summed, undefined, () => stages.forEach(invoke));
     if (finish) invoke(writeNest(context, finish.nest, blocks));
   };
-  const whole = (nest: Nest): void => {
+  const whole = (nest: TiledNest): void => {
     for (const loop of routine.summed) starts.set(loop, fn.let(I32, i32.const(0)));
     stages.with(-1, writeNest(context, nest, blocks)).forEach(invoke);
   };

@@ -3,14 +3,14 @@
 import { isStoredType } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
 import { COMBINE, factorsOf, IDENTITY, type Reduction } from '../loop-nest.js';
-import type { Cursor, Point } from './addressing.js';
+import type { Cursor, TilePosition } from './addressing.js';
 import { transpose } from './convert.js';
 import { applyOp } from './elementwise.js';
 import type { Code } from './encoding.js';
 import type { Local } from './function.js';
-import type { Nest } from './routine.js';
+import type { TiledNest } from './routine.js';
 import { v128 } from './simd.js';
-import { type Scope, Values } from './values.js';
+import { type NestScope, TileEvaluator } from './values.js';
 
 /** Runs the nest's summed loops, calling `body` for each shape of step that they take. */
 export type SumLoops = (cursor: Cursor, body: (cursor: Cursor) => void) => void;
@@ -19,8 +19,8 @@ export class TileWriter {
   private readonly isAlongSum: boolean;
 
   constructor(
-    private readonly nest: Nest,
-    private readonly scope: Scope,
+    private readonly nest: TiledNest,
+    private readonly scope: NestScope,
     private readonly sumLoops: SumLoops,
   ) {
     this.isAlongSum = nest.summed.includes(nest.vector as Index);
@@ -30,25 +30,25 @@ export class TileWriter {
     const points = this.points(this.nest.free, cursor);
     const { store, value } = this.nest;
     if (value.kind === 'load' && isStoredType(store.buffer.dtype)) {
-      const lanes = new Values(this.scope, cursor);
+      const lanes = new TileEvaluator(this.scope, cursor);
       for (const point of points) this.scope.transfer.move(value.access, store, cursor, point, lanes.lanesAt(point));
       return;
     }
     const sums = this.nest.reduction ? this.reduce(this.nest.reduction, cursor, points) : [];
-    const values = new Values(this.scope, cursor);
+    const values = new TileEvaluator(this.scope, cursor);
     const pending = new Map<string, Local[]>();
     for (const [at, point] of points.entries())
       this.store(values, cursor, point, values.at(this.nest.value, point, sums[at]), pending);
   }
 
   /** The longer side goes outermost: its values then pass through one register, while the shorter side's are held. */
-  private points(loops: readonly Index[], { counts }: Cursor): Point[] {
+  private points(loops: readonly Index[], { counts }: Cursor): TilePosition[] {
     const stepOf = (loop: Index): number => (loop === this.nest.vector ? this.scope.floats.lanes : 1);
     const steps = (loop: Index): number => Math.ceil((counts.get(loop) as number) / stepOf(loop));
     const rows = loops.filter((loop) => counts.has(loop) && loop !== this.nest.vector);
     const columns = loops.filter((loop) => counts.has(loop) && loop === this.nest.vector);
     const isWide = columns.some((loop) => steps(loop) > rows.reduce((total, row) => total * steps(row), 1));
-    let points: Point[] = [new Map()];
+    let points: TilePosition[] = [new Map()];
     for (const loop of isWide ? [...columns, ...rows] : [...rows, ...columns]) {
       points = points.flatMap((point) =>
         Array.from({ length: steps(loop) }, (_, at) => new Map(point).set(loop, at * stepOf(loop))),
@@ -57,7 +57,7 @@ export class TileWriter {
     return points;
   }
 
-  private reduce(reduction: Reduction, start: Cursor, points: readonly Point[]): Local[] {
+  private reduce(reduction: Reduction, start: Cursor, points: readonly TilePosition[]): Local[] {
     const { floats } = this.scope;
     const vector = this.nest.vector as Index;
     const chains = this.isAlongSum ? Math.ceil((this.nest.tile.get(vector) as number) / floats.lanes) : 1;
@@ -65,7 +65,7 @@ export class TileWriter {
       Array.from({ length: chains }, () => floats.let(floats.constant(IDENTITY[reduction.op]))),
     );
     this.sumLoops(start, (cursor) => {
-      const values = new Values(this.scope, cursor);
+      const values = new TileEvaluator(this.scope, cursor);
       for (const term of this.points(this.nest.summed, cursor)) {
         const chain = (term.get(vector) ?? 0) / floats.lanes;
         for (const [at, point] of points.entries()) {
@@ -80,7 +80,7 @@ export class TileWriter {
     return sums.map((parts) => (this.isAlongSum ? this.acrossLanes(reduction.op, parts) : parts[0]));
   }
 
-  private accumulate(reduction: Reduction, values: Values, point: Point, sum: Local): Code {
+  private accumulate(reduction: Reduction, values: TileEvaluator, point: TilePosition, sum: Local): Code {
     const { floats } = this.scope;
     const lanes = this.isAlongSum ? values.lanesAt(point) : floats.lanes;
     const factors = factorsOf(reduction);
@@ -110,7 +110,13 @@ export class TileWriter {
   }
 
   /** The vectors of a transposed square wait in `pending` until the last of them is known. */
-  private store(values: Values, cursor: Cursor, point: Point, value: Local, pending: Map<string, Local[]>): void {
+  private store(
+    values: TileEvaluator,
+    cursor: Cursor,
+    point: TilePosition,
+    value: Local,
+    pending: Map<string, Local[]>,
+  ): void {
     const { floats, transfer } = this.scope;
     const { store } = this.nest;
     const lanes = values.lanesAt(point);

@@ -5,16 +5,16 @@
 
 import { BYTES } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
-import { factorsOf, type Kernel, readsOf } from '../loop-nest.js';
+import { factorsOf, type LoopNest, readsOf } from '../loop-nest.js';
 import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../schedule/strided.js';
 import { type Candidate, estimate, type Work } from './cost.js';
 import { type Engine, fitsRegisters } from './engine.js';
-import { extentOf, type Operand, operandOf, unitLoop, volumeOf } from './operands.js';
+import { extentOf, operandOf, type TileOperand, unitLoop, volumeOf } from './operands.js';
 
 export interface Tiling extends Candidate, Work {
-  readonly packed: readonly Operand[];
+  readonly packed: readonly TileOperand[];
   /** Stored weights that are packed at bind time in their own type. */
-  readonly rearranged: readonly Operand[];
+  readonly rearranged: readonly TileOperand[];
   readonly cycles: number;
 }
 
@@ -25,20 +25,20 @@ const SHORT_SUM = 4;
 /** Above this many instructions, an elementwise body gains nothing from being unrolled. */
 const LONG_BODY = 12;
 
-type Choice = readonly [Loops, Index | undefined];
+type VectorLoop = readonly [Loops, Index | undefined];
 
-function workOf(kernel: Kernel, { addresses }: Loops): Work {
+function workOf(kernel: LoopNest, { addresses }: Loops): Work {
   const factors = kernel.reduction ? factorsOf(kernel.reduction).map((factor) => operandOf(factor, addresses)) : [];
   return { factors, epilogue: operandOf(kernel.value, addresses), store: kernel.store };
 }
 
 /** Loops with equal roles are read by the same factors: the rows of a product, its columns, or its batch. */
-export function roleOf(loop: Index, factors: readonly Operand[]): number {
+export function roleOf(loop: Index, factors: readonly TileOperand[]): number {
   return factors.reduce((role, factor, at) => role | (Number(factor.loops.has(loop)) << at), 0);
 }
 
 /** Ways to make a vector loop out of several short ones that have the same role. */
-function joinedChoices(loops: Loops, role: readonly Index[], stored: Address, lanes: number): Choice[] {
+function joinedChoices(loops: Loops, role: readonly Index[], stored: Address, lanes: number): VectorLoop[] {
   const members = role.filter((loop) => typeof loop.size === 'number' && !loops.pinned.has(loop));
   if (members.length < 2 || extentOf(members[members.length - 1]) % (2 * lanes) === 0) return [];
   const innermost = (least: number): number => members.findLastIndex((_, at) => volumeOf(members.slice(at)) >= least);
@@ -49,12 +49,12 @@ function joinedChoices(loops: Loops, role: readonly Index[], stored: Address, la
     .map((start) => joinLoops(loops, members.slice(start)));
 }
 
-function vectorChoices(loops: Loops, { factors, store }: Work, lanes: number): Choice[] {
+function vectorChoices(loops: Loops, { factors, store }: Work, lanes: number): VectorLoop[] {
   const all = [...loops.free, ...loops.summed];
   if (all.length === 0) return [[loops, undefined]];
   const addresses = [...loops.addresses.values()];
   const single = new Set(all.filter((loop) => addresses.some((address) => strideOf(address, loop) === 1)).reverse());
-  const joined: Choice[] = [];
+  const joined: VectorLoop[] = [];
   for (const role of new Set(loops.free.map((loop) => roleOf(loop, factors)))) {
     const members = loops.free.filter((loop) => roleOf(loop, factors) === role);
     single.add(members[members.length - 1]);
@@ -62,7 +62,7 @@ function vectorChoices(loops: Loops, { factors, store }: Work, lanes: number): C
     joined.push(...joinedChoices(loops, members, loops.addresses.get(store) as Address, lanes));
   }
   single.add(all[all.length - 1]);
-  return [...[...single].map((loop): Choice => [loops, loop]), ...joined];
+  return [...[...single].map((loop): VectorLoop => [loops, loop]), ...joined];
 }
 
 /** Spreads up to `most` rows over some loops, given outermost first, so that the least is wasted on ragged edges. */
@@ -161,7 +161,7 @@ function unrollSums(tile: Map<Index, number>, { summed }: Loops, engine: Engine)
   if (!engine.loadsFirst || summed.length === 1) tile.set(loop, loop.size);
 }
 
-function tilesFor([loops, vector]: Choice, lanes: number, work: Work, engine: Engine): Map<Index, number>[] {
+function tilesFor([loops, vector]: VectorLoop, lanes: number, work: Work, engine: Engine): Map<Index, number>[] {
   if (!vector) return [new Map()];
   if (work.factors.length === 0)
     return [streamTile(loops.addresses.values(), vector, lanes, work.epilogue.instructions)];
@@ -171,7 +171,7 @@ function tilesFor([loops, vector]: Choice, lanes: number, work: Work, engine: En
   return tiles;
 }
 
-function chooseTiling(kernel: Kernel, engine: Engine): Tiling {
+function chooseTiling(kernel: LoopNest, engine: Engine): Tiling {
   const lanes = 16 / BYTES[kernel.dtype];
   const unjoined = loopsOf(kernel);
   const unjoinedWork = workOf(kernel, unjoined);
@@ -190,11 +190,11 @@ function chooseTiling(kernel: Kernel, engine: Engine): Tiling {
 }
 
 /** The best tiling of a kernel, with its buffers laid out as they now are. */
-export type Tiler = (kernel: Kernel) => Tiling;
+export type Tiler = (kernel: LoopNest) => Tiling;
 
 /** Choosing layouts asks about the same kernel again and again, and this is most of the time that compiling takes. */
 export function tilerFor(engine: Engine): Tiler {
-  const known = new Map<Kernel, { layouts: () => string; tilings: Map<string, Tiling> }>();
+  const known = new Map<LoopNest, { layouts: () => string; tilings: Map<string, Tiling> }>();
   return (kernel) => {
     let entry = known.get(kernel);
     if (!entry) {

@@ -2,11 +2,11 @@
 import { type Index, indicesOf } from '../../ir/index-map.js';
 import { type Access, type Buffer, isAccess } from '../loop-nest.js';
 import { loopsMoving, strideOf } from '../schedule/strided.js';
-import { type Addressing, type Cursor, type Element, type Point, unitOf } from './addressing.js';
-import { encode, Reader, rawBytes, storeNarrow } from './convert.js';
+import { type Addressing, type Cursor, type Element, type TilePosition, unitOf } from './addressing.js';
+import { BufferReader, encode, rawBytes, storeNarrow } from './convert.js';
 import { type Code, i32, type Pointer } from './encoding.js';
 import type { Local } from './function.js';
-import type { Nest } from './routine.js';
+import type { TiledNest } from './routine.js';
 import { Floats, v128 } from './simd.js';
 
 /** How the lanes of an access lie. `bordered` ones are consecutive except where they wrap or leave an axis. */
@@ -19,16 +19,16 @@ export class Transfer {
 
   constructor(
     private readonly floats: Floats,
-    private readonly nest: Nest,
+    private readonly nest: TiledNest,
     readonly addressing: Addressing,
     private readonly starts: ReadonlyMap<Buffer, Local>,
   ) {}
 
   /** `lanes` is how many are wanted. The others hold anything. */
-  load(access: Access, cursor: Cursor, point: Point, lanes: number): Local {
+  load(access: Access, cursor: Cursor, point: TilePosition, lanes: number): Local {
     const { floats } = this;
     const { buffer } = access;
-    const reader = new Reader(floats, buffer.dtype, this.starts.get(buffer) as Local);
+    const reader = new BufferReader(floats, buffer.dtype, this.starts.get(buffer) as Local);
     const perRaw = 16 / rawBytes(buffer.dtype);
     const run = (pointer: Pointer): Code =>
       reader.decode(lanes > perRaw ? [reader.run(pointer), reader.run(after(pointer, 16))] : [reader.run(pointer)]);
@@ -49,7 +49,7 @@ export class Transfer {
     return value;
   }
 
-  store(access: Access, cursor: Cursor, point: Point, lanes: number, value: Code): void {
+  store(access: Access, cursor: Cursor, point: TilePosition, lanes: number, value: Code): void {
     const raw = encode(this.floats, value, access.buffer.dtype);
     const byLane = (): void => this.storeLanes(access.buffer, this.elements(access, cursor, point, lanes), raw);
     const spread = lanes === 1 ? 'consecutive' : this.spreadOf(access);
@@ -65,8 +65,8 @@ export class Transfer {
   }
 
   /** Copies elements of a stored type as they are, one by one. It happens only at bind time. */
-  move(from: Access, to: Access, cursor: Cursor, point: Point, lanes: number): void {
-    const reader = new Reader(this.floats, from.buffer.dtype, this.starts.get(from.buffer) as Local);
+  move(from: Access, to: Access, cursor: Cursor, point: TilePosition, lanes: number): void {
+    const reader = new BufferReader(this.floats, from.buffer.dtype, this.starts.get(from.buffer) as Local);
     const [sources, targets] = [from, to].map((access) => this.elements(access, cursor, point, lanes));
     for (const [lane, { pointer }] of targets.entries()) {
       const bits = reader.narrow(sources[lane].pointer) as Code;
@@ -88,11 +88,11 @@ export class Transfer {
   }
 
   /** The element of each lane. */
-  elements(access: Access, cursor: Cursor, point: Point, lanes: number): Element[] {
+  elements(access: Access, cursor: Cursor, point: TilePosition, lanes: number): Element[] {
     return Array.from({ length: lanes }, (_, lane) => this.addressing.locate(access, cursor, this.atLane(point, lane)));
   }
 
-  private atLane(point: Point, lane: number): Point {
+  private atLane(point: TilePosition, lane: number): TilePosition {
     const vector = this.nest.vector as Index;
     return lane === 0 ? point : new Map(point).set(vector, (point.get(vector) ?? 0) + lane);
   }
@@ -120,7 +120,7 @@ export class Transfer {
   }
 
   /** The first lane's element, guarded by the test that all the lanes exist and follow it. */
-  private interior(access: Access, cursor: Cursor, point: Point, lanes: number): Element {
+  private interior(access: Access, cursor: Cursor, point: TilePosition, lanes: number): Element {
     const [first, last] = [0, lanes - 1].map((lane) =>
       this.addressing.locate(access, cursor, this.atLane(point, lane)),
     );
@@ -129,7 +129,7 @@ export class Transfer {
     return { pointer: first.pointer, guard: i32.and(i32.and(first.guard as Code, last.guard as Code), follows) };
   }
 
-  private loadLanes(reader: Reader, elements: readonly Element[], perRaw: number): Local[] {
+  private loadLanes(reader: BufferReader, elements: readonly Element[], perRaw: number): Local[] {
     const { floats } = this;
     const raw: Local[] = [];
     for (const [lane, { pointer, guard }] of elements.entries()) {

@@ -1,7 +1,7 @@
 /** Evaluates expressions over one tile. Each value is computed once for all the points that share it. */
-import type { Axis, Index } from '../../ir/index-map.js';
+import type { Index, IndexMap } from '../../ir/index-map.js';
 import type { Access, Expr } from '../loop-nest.js';
-import type { Cursor, Point } from './addressing.js';
+import type { Cursor, TilePosition } from './addressing.js';
 import { transpose } from './convert.js';
 import { applyOp, type MathLibrary } from './elementwise.js';
 import type { Local } from './function.js';
@@ -10,7 +10,7 @@ import { type Floats, i32x4, v128 } from './simd.js';
 import type { Transfer } from './transfer.js';
 
 /** What the tiles of one nest have in common. */
-export interface Scope {
+export interface NestScope {
   readonly floats: Floats;
   readonly math: MathLibrary;
   readonly transfer: Transfer;
@@ -26,22 +26,22 @@ export interface Square {
   readonly count: number;
 }
 
-export class Values {
+export class TileEvaluator {
   private readonly known = new Map<Expr, Map<number, Local>>();
 
   constructor(
-    private readonly scope: Scope,
+    private readonly scope: NestScope,
     private readonly cursor: Cursor,
   ) {}
 
   /** How many lanes of the vector at this point lie inside the tile. */
-  lanesAt(point: Point): number {
+  lanesAt(point: TilePosition): number {
     const { vector, floats } = this.scope;
     return vector ? Math.min(floats.lanes, (this.cursor.counts.get(vector) ?? 1) - (point.get(vector) ?? 0)) : 1;
   }
 
   /** `reduced` is the finished sum at this point. */
-  at(expr: Expr, point: Point, reduced?: Local): Local {
+  at(expr: Expr, point: TilePosition, reduced?: Local): Local {
     if (expr.kind === 'reduced') return reduced as Local;
     if (expr.kind === 'number') return this.scope.floats.constant(expr.value);
     const known = this.known.get(expr) ?? new Map<number, Local>();
@@ -52,7 +52,7 @@ export class Values {
   }
 
   /** The square that holds this point, when moving it whole and transposing it beats moving lanes one by one. */
-  squareAt(access: Access, point: Point): Square | undefined {
+  squareAt(access: Access, point: TilePosition): Square | undefined {
     const { floats, transfer, vector } = this.scope;
     const across = access.buffer.dtype === floats.dtype && unitLoop(transfer.addressing.addressOf(access), vector);
     if (!across) return undefined;
@@ -61,14 +61,14 @@ export class Values {
     return count > 1 && this.lanesAt(point) > 1 ? { across, first, count } : undefined;
   }
 
-  private keyOf(expr: Expr, point: Point): number {
+  private keyOf(expr: Expr, point: TilePosition): number {
     let key = 0;
     for (const loop of this.scope.loopsOf(expr))
       key = key * (this.cursor.counts.get(loop) ?? 1) + (point.get(loop) ?? 0);
     return key;
   }
 
-  private compute(expr: Expr & { kind: 'apply' | 'load' | 'position' }, point: Point, reduced?: Local): Local {
+  private compute(expr: Expr & { kind: 'apply' | 'load' | 'position' }, point: TilePosition, reduced?: Local): Local {
     const { floats, transfer } = this.scope;
     if (expr.kind === 'position') return this.position(expr.axis, point);
     if (expr.kind === 'apply') {
@@ -82,7 +82,7 @@ export class Values {
     return transfer.load(expr.access, this.cursor, point, isShared ? 1 : this.lanesAt(point));
   }
 
-  private loadSquare(expr: Expr & { kind: 'load' }, point: Point, { across, first, count }: Square): Local {
+  private loadSquare(expr: Expr & { kind: 'load' }, point: TilePosition, { across, first, count }: Square): Local {
     const { floats, transfer } = this.scope;
     const corner = new Map(point).set(across, first);
     const elements = transfer.elements(expr.access, this.cursor, corner, this.lanesAt(point));
@@ -94,7 +94,7 @@ export class Values {
     return columns[(point.get(across) ?? 0) - first];
   }
 
-  private position(axis: Axis, point: Point): Local {
+  private position(axis: IndexMap, point: TilePosition): Local {
     const { floats, transfer, vector } = this.scope;
     const first = i32x4.splat(transfer.addressing.position(axis, this.cursor, point));
     const step = i32x4.splat(

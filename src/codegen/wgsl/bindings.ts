@@ -5,7 +5,7 @@ import {
   buffersOf,
   type Expr,
   expressionsOf,
-  type Kernel,
+  type LoopNest,
   loadsOf,
   subexpressions,
   titleOf,
@@ -14,7 +14,7 @@ import {
 import { extract, isReduced } from '../schedule/extract.js';
 
 /** Stores the part that reads the most buffers and still fits, until the rest fits too. */
-export function withinBindings(kernel: Kernel, most: number): Kernel[] {
+export function withinBindings(kernel: LoopNest, most: number): LoopNest[] {
   if (buffersOf(kernel).length <= most) return [kernel];
   const sourcesOf = (part: Expr): number => {
     const roots =

@@ -1,7 +1,7 @@
 /** Which chains a GPU runs: small contractions in one dispatch, and intermediates too large to bind, block by block. */
 import { volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
-import { baseOf, buffersOf, hintedBytes, type Kernel, workOf } from '../loop-nest.js';
+import { baseOf, buffersOf, hintedBytes, type LoopNest, workOf } from '../loop-nest.js';
 import { blockCount, divisorUpTo } from '../schedule/blocks.js';
 import type { Chain, ChainPolicy } from '../schedule/chains.js';
 import type { Limits } from './manifest.js';
@@ -17,7 +17,7 @@ const MAX_BLOCKS = 64;
 
 const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
 
-function isOversized({ store }: Kernel, limits: Limits): boolean {
+function isOversized({ store }: LoopNest, limits: Limits): boolean {
   return store.buffer.role === 'intermediate' && hintedBytes(store.buffer) > limits.maxStorageBufferBindingSize;
 }
 
@@ -27,11 +27,11 @@ export function runsInTurns(chain: Chain, limits: Limits): boolean {
 }
 
 function gainInOneDispatch(chain: Chain, limits: Limits, maxBuffers: number): number {
-  const { kernels, locals, originals } = chain;
+  const { nests: kernels, locals, originals } = chain;
   const bound = new Set(
     kernels.flatMap(buffersOf).flatMap((buffer) => (locals.includes(buffer) ? [] : baseOf(buffer))),
   );
-  const isShort = ({ summed, accumulates }: Kernel): boolean => hinted(volume(summed)) <= MAX_TERMS && !accumulates;
+  const isShort = ({ summed, accumulates }: LoopNest): boolean => hinted(volume(summed)) <= MAX_TERMS && !accumulates;
   const fits =
     total(locals.map((buffer) => 16 * Math.ceil(hintedBytes(buffer) / 16))) <= limits.maxComputeWorkgroupStorageSize;
   const [work, groups] = [total(kernels.map(workOf)), blockCount(chain.loops)];
@@ -54,14 +54,14 @@ export function deviceChains(limits: Limits, maxBuffers: number): ChainPolicy {
     blocks(chain, size, { local }) {
       const length = hinted(size);
       if (runsInTurns(chain, limits)) return [divisorUpTo(length, limits.maxStorageBufferBindingSize / local)];
-      const work = total(chain.kernels.map(workOf)) / length;
+      const work = total(chain.nests.map(workOf)) / length;
       const most = Math.min(limits.maxComputeWorkgroupStorageSize / local, GROUP_WORK / 4 / work);
       return [divisorUpTo(length, most)].filter((block) => block < length);
     },
     gain(chain) {
       if (!runsInTurns(chain, limits)) return gainInOneDispatch(chain, limits, maxBuffers);
       const isFixed = chain.loops.every(({ size }) => typeof size === 'number');
-      const fits = chain.kernels.every(
+      const fits = chain.nests.every(
         (kernel) => hintedBytes(baseOf(kernel.store.buffer)) <= limits.maxStorageBufferBindingSize,
       );
       return isFixed && fits ? MAX_BLOCKS + 1 - blockCount(chain.loops) : 0;

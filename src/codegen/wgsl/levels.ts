@@ -3,7 +3,7 @@
  * now and then a thread moves what one holds up to the next. So each level adds up few terms, of like size.
  */
 import { affine, indicesFor, plain } from '../../ir/index-map.js';
-import { hintedBytes, type Kernel, makeBuffer } from '../loop-nest.js';
+import { hintedBytes, type LoopNest, makeBuffer } from '../loop-nest.js';
 import { collidesOften } from '../schedule/collisions.js';
 import type { Limits } from './manifest.js';
 
@@ -13,13 +13,13 @@ export const LEVELS = 3;
 export const TERMS_PER_LEVEL = 512;
 
 /** The levels are the first axis of a buffer, and a second kernel sums over it. */
-export function withLevels(kernel: Kernel, limits: Limits): Kernel[] {
+export function withLevels(kernel: LoopNest, limits: Limits): LoopNest[] {
   const { buffer, at } = kernel.store;
   if (!collidesOften(kernel) || LEVELS * hintedBytes(buffer) > limits.maxStorageBufferBindingSize) return [kernel];
   const levels = makeBuffer({ ...buffer, role: 'intermediate', shape: [LEVELS, ...buffer.shape] });
   const [level, ...free] = indicesFor(levels.shape);
   const body = { kind: 'load', access: { buffer: levels, at: [level, ...free].map(plain) } } as const;
-  const total: Kernel = {
+  const total: LoopNest = {
     phase: kernel.phase,
     dtype: 'f32',
     free,

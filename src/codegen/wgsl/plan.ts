@@ -4,7 +4,7 @@ import { EinloomError } from '../../base/errors.js';
 import { nameOf } from '../../ir/build.js';
 import { indicesFor, plain } from '../../ir/index-map.js';
 import { nodesOf, type Program } from '../../ir/program.js';
-import { baseOf, buffersOf, hasLookups, type Kernel } from '../loop-nest.js';
+import { baseOf, buffersOf, hasLookups, type LoopNest } from '../loop-nest.js';
 import type { Planner } from '../order/order.js';
 import type { Use } from '../schedule/arena.js';
 import { blockCount } from '../schedule/blocks.js';
@@ -21,7 +21,7 @@ import { coalescingCost, type Device, gridOf, type Strategy, strategiesFor, stre
 export interface Launch extends Use {
   readonly strategies: readonly Strategy[];
   /** The kernels as the user would know them: whole, and unsplit. */
-  readonly originals: readonly Kernel[];
+  readonly originals: readonly LoopNest[];
   readonly grid: Dispatch['grid'];
   readonly threads: number;
   readonly chain?: Chain;
@@ -46,15 +46,15 @@ function checkTypes(program: Program): void {
   );
 }
 
-const bound = (kernels: readonly Kernel[]): Use['buffers'] => kernels.flatMap(buffersOf).map(baseOf);
+const bound = (kernels: readonly LoopNest[]): Use['buffers'] => kernels.flatMap(buffersOf).map(baseOf);
 
-function clearing({ phase, store: { buffer } }: Kernel): Kernel {
+function clearing({ phase, store: { buffer } }: LoopNest): LoopNest {
   const free = indicesFor(buffer.shape);
   const store = { buffer, at: free.map(plain) };
   return { phase, dtype: 'f32', free, summed: [], value: { kind: 'number', value: 0 }, store, accumulates: false };
 }
 
-function launchesOf(kernel: Kernel, original: Kernel, starts: readonly number[], device: Device): Launch[] {
+function launchesOf(kernel: LoopNest, original: LoopNest, starts: readonly number[], device: Device): Launch[] {
   const launches = strategiesFor(kernel, device).map((strategy, _, all): Launch => {
     const threads = strategy.kind === 'tiled' ? strategy.tile.threads[0] * strategy.tile.threads[1] : strategy.threads;
     const originals = [all.length > 1 ? strategy.kernel : original];
@@ -77,13 +77,13 @@ function inTurns(chain: Chain, device: Device): Launch[] {
       const inner = blockCount(chain.loops.slice(at + 1));
       return (Math.floor(number / inner) % blockCount([chain.loops[at]])) * block;
     });
-    return chain.kernels.flatMap((kernel, at) => launchesOf(kernel, chain.originals[at], starts, device));
+    return chain.nests.flatMap((kernel, at) => launchesOf(kernel, chain.originals[at], starts, device));
   }).flat();
 }
 
 function inOneDispatch(chain: Chain, device: Device): Launch {
-  const strategies = chain.kernels.map((kernel) => streamed({ kernel, loops: loopsOf(kernel) }, device, false));
-  const buffers = bound(chain.kernels).filter((buffer) => !chain.locals.includes(buffer));
+  const strategies = chain.nests.map((kernel) => streamed({ kernel, loops: loopsOf(kernel) }, device, false));
+  const buffers = bound(chain.nests).filter((buffer) => !chain.locals.includes(buffer));
   const grid = chain.loops.map(({ size, block }) => ({ size, block }));
   const threads = Math.min(256, device.limits.maxComputeInvocationsPerWorkgroup);
   return { phase: 'run', buffers, strategies, originals: chain.originals, grid, threads, chain, starts: [] };
@@ -95,7 +95,7 @@ export function planWgsl(program: Program, device: Device, planner: Planner): Wg
   // Where a failed lookup is reported takes a binding of its own.
   const mayFail = nodesOf(program).some((node) => node.kind === 'gather' || node.kind === 'scatter');
   const maxBuffers = limits.maxStorageBuffersPerShaderStage - Number(mayFail);
-  const cost = (kernel: Kernel): number => coalescingCost(kernel, device);
+  const cost = (kernel: LoopNest): number => coalescingCost(kernel, device);
   const scheduled = schedule(
     program,
     {
@@ -109,5 +109,5 @@ export function planWgsl(program: Program, device: Device, planner: Planner): Wg
   const launches = scheduled.chains.flatMap((chain) =>
     runsInTurns(chain, limits) ? inTurns(chain, device) : inOneDispatch(chain, device),
   );
-  return { schedule: scheduled, launches, hasLookups: scheduled.kernels.some(hasLookups) };
+  return { schedule: scheduled, launches, hasLookups: scheduled.nests.some(hasLookups) };
 }

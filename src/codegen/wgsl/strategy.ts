@@ -6,7 +6,7 @@ import {
   type Expr,
   factorsOf,
   indicesOfAccess,
-  type Kernel,
+  type LoopNest,
   loadsOf,
   makeBuffer,
   type Reduction,
@@ -33,7 +33,7 @@ export interface Device {
 }
 
 interface Common {
-  readonly kernel: Kernel;
+  readonly kernel: LoopNest;
   readonly loops: Loops;
   /** A free loop along which each index takes its own share of the terms. */
   readonly split?: Index;
@@ -134,7 +134,7 @@ export function streamed(common: Common, { limits }: Device, mayShare = true): S
   return { kind: 'streamed', ...common, width, lanes, threads: lanes > 1 ? most : Math.min(64, most), isAlongSum };
 }
 
-function strategyOf(kernel: Kernel, device: Device, split?: Index): Strategy {
+function strategyOf(kernel: LoopNest, device: Device, split?: Index): Strategy {
   const common = { kernel, loops: loopsOf(kernel, split ? [split] : []), split };
   return tiled(common, device) ?? streamed(common, device);
 }
@@ -150,7 +150,7 @@ export function gridOf(strategy: Strategy): BlockedLoop[] {
 }
 
 /** Each of `parts` sums its share of the terms into a buffer, and a second kernel adds those up. */
-function splitSum(kernel: Kernel, { op }: Reduction, parts: number, device: Device): Strategy[] {
+function splitSum(kernel: LoopNest, { op }: Reduction, parts: number, device: Device): Strategy[] {
   const split = { name: 'part', size: parts };
   const free = [split, ...kernel.free];
   const shape = free.map((index) => index.size);
@@ -175,7 +175,7 @@ function splitSum(kernel: Kernel, { op }: Reduction, parts: number, device: Devi
 }
 
 /** One dispatch, or two when a long sum with few results is split between workgroups. */
-export function strategiesFor(kernel: Kernel, device: Device): Strategy[] {
+export function strategiesFor(kernel: LoopNest, device: Device): Strategy[] {
   const whole = strategyOf(kernel, device);
   const serial = count(kernel.summed) / (whole.kind === 'streamed' ? whole.lanes : 1);
   const parts = Math.floor(
@@ -190,7 +190,7 @@ export function strategiesFor(kernel: Kernel, device: Device): Strategy[] {
 }
 
 /** For choosing layouts: an access is cheap if some threads' neighbours read its neighbours. */
-export function coalescingCost(kernel: Kernel, device: Device): number {
+export function coalescingCost(kernel: LoopNest, device: Device): number {
   const strategy = strategyOf(kernel, device);
   const { free, summed, addresses } = strategy.loops;
   const fast = (strategy.kind === 'tiled' ? [strategy.rows, strategy.columns, summed] : [free, summed]).map((loops) =>

@@ -1,10 +1,10 @@
 /** Loads, arithmetic and stores at one point of a kernel's loops, for one element or for four side by side. */
 
 import type { ElementType } from '../../base/dtype.js';
-import { type Axis, type Index, span } from '../../ir/index-map.js';
+import { type Index, type IndexMap, span } from '../../ir/index-map.js';
 import { siteNumber } from '../../ir/lookup-error.js';
 import { atMost, quotient, type Size, times } from '../../ir/size.js';
-import { type Access, baseOf, type Expr, isAccess, type Kernel, lookupSite, stridesOf } from '../loop-nest.js';
+import { type Access, baseOf, type Expr, isAccess, type LoopNest, lookupSite, stridesOf } from '../loop-nest.js';
 import { type Address, type Loops, loopsMoving, strideOf } from '../schedule/strided.js';
 import { applyOp, floatLiteral } from './functions.js';
 import { LEVELS, TERMS_PER_LEVEL } from './levels.js';
@@ -16,7 +16,7 @@ export type Point = ReadonlyMap<Index, string>;
 /** Where a kernel runs. `starts` are where the loops of its chain stand. */
 export interface Setting {
   readonly shader: Shader;
-  readonly kernel: Kernel;
+  readonly kernel: LoopNest;
   readonly loops: Loops;
   readonly starts: readonly string[];
   /** Whether a lookup may have failed before, in which case state must stay as it is. */
@@ -162,7 +162,7 @@ export class Values {
     return [...parts, ...(offset !== 0 || parts.length === 0 ? [this.shader.size(offset)] : [])].join(' + ');
   }
 
-  private position(axis: Axis, point: Point): string {
+  private position(axis: IndexMap, point: Point): string {
     const sum = this.sum(
       axis.terms.map(({ index, coefficient }) => [point.get(index) as string, coefficient]),
       axis.offset,

@@ -27,7 +27,7 @@ const [WORK, MOST_STEPS, MOST_EPOCHS] = [1.9e11, 4000, 200];
 /** A lookup has no multiply-adds, but each step rebuilds and trains all of its table, at about this many for an entry. */
 const TABLE_WORK = 50;
 /** The most numbers in the inputs that are made at once. */
-const MOST_ROUND_VALUES = 2 ** 25;
+const MAX_ROUND_VALUES = 2 ** 25;
 /** Adam's steps, as a share of the size of a tensor's entries: at most, and for each unit of error to make up. */
 const [MOST_RATE, RATE_PER_ERROR] = [0.01, 0.1];
 
@@ -116,7 +116,7 @@ async function trained(
   const { parts, batchSize, images } = calibration;
   const values = sumOf(Object.values(parts.fitted).map(({ data }) => data.length));
   const wanted = Math.ceil((epochs * exampleCount(parts.fitted)) / batchSize);
-  const count = Math.min(wanted, Math.ceil((epochs * values) / MOST_ROUND_VALUES));
+  const count = Math.min(wanted, Math.ceil((epochs * values) / MAX_ROUND_VALUES));
   const [each, stage] = [Math.ceil(wanted / count), inStages(count, options)];
   const steps = each * count;
   const optimizer = adam({

@@ -74,7 +74,7 @@ export function examplesFor(model: ModelProto, given: Tensor | Data): Tensor[] {
 /** The share of examples that are blended with another, and the most of it that they take. */
 const [BLENDED, MOST_BLEND] = [0.5, 0.5];
 /** The most that an image is moved along an axis, as a share of its size. */
-const MOST_SHIFT = 0.06;
+const MAX_SHIFT = 0.06;
 
 /**
  * Examples drawn at random, of which some are blends of two (Zhang et al., 2018), and `images` are moved a little. The
@@ -114,7 +114,7 @@ function move({ data, shape }: Tensor, moves: readonly number[][]): void {
   for (let start = 0; start < data.length; start += length) {
     const draws = moves[Math.floor(start / (length * shape[1]))];
     const shift = spatial.reduce(
-      (total, size, axis) => total * size + Math.round((2 * draws[axis % 3] - 1) * MOST_SHIFT * size),
+      (total, size, axis) => total * size + Math.round((2 * draws[axis % 3] - 1) * MAX_SHIFT * size),
       0,
     );
     data.subarray(start, start + length).copyWithin(Math.max(0, shift), Math.max(0, -shift));

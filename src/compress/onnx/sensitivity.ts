@@ -26,14 +26,14 @@ import type { OnnxLayer } from './layers.js';
 import { essence, power } from './signals.js';
 
 /** Of a longer part, only the diagonal is gathered. */
-const MOST_COVARIANCE = 1024;
-const MOST_BATCHES = 64;
+const MAX_COVARIANCE = 1024;
+const MAX_BATCHES = 64;
 
 function covariances(gradient: Traced, modes: Modes): [string, Traced][] {
   const labels = modes.output.flat();
   const parts = reshape(cast(gradient, 'f32'), sizesOf(modes, labels));
   return labels.map((label, at) => {
-    const other = volume(modes, [label]) > MOST_COVARIANCE ? label : 'other';
+    const other = volume(modes, [label]) > MAX_COVARIANCE ? label : 'other';
     const output = [...new Set([label, other])];
     return [label, einsum({ inputs: [labels, labels.with(at, other)], output }, parts, parts)];
   });
@@ -63,7 +63,7 @@ export async function measureMetrics(
   { seed, ...progress }: ProgressOptions & { seed: number },
 ): Promise<(Metric | undefined)[]> {
   const { imported, batchSize, parts } = calibration;
-  const batches = Math.min(MOST_BATCHES, Math.floor(exampleCount(parts.fitted) / batchSize));
+  const batches = Math.min(MAX_BATCHES, Math.floor(exampleCount(parts.fitted) / batchSize));
   const length =
     calibration.batches * imported.nodes.reduce((total, { shape }) => total + elementCount(shape as number[]), 0);
   const noise = randomNormal([batches * batchSize, Math.ceil(length / batchSize)], { seed });

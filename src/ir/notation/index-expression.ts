@@ -1,5 +1,5 @@
 /** The meaning of sizes and index expressions, which is the same in bracket strings and in specs. */
-import { type Axis, affine, group, type Index, plain, span, type Term, volume } from '../index-map.js';
+import { affine, group, type Index, type IndexMap, plain, span, type Term, volume } from '../index-map.js';
 import { formatSize, hinted, monomials, plus, quotient, type Size, sameSize, times, upperBound } from '../size.js';
 import { fail, type Place } from './source.js';
 import type { Link, Name, Syntax } from './syntax.js';
@@ -50,7 +50,7 @@ export function extentOf(syntax: Syntax, indexOf: IndexOf): Size {
   return typeof size === 'number' && size < 0 ? fail(syntax.at, 'shape', `A size cannot be ${size}.`) : size;
 }
 
-function scaled({ terms, offset }: Axis, factor: Size, at: Place): Axis {
+function scaled({ terms, offset }: IndexMap, factor: Size, at: Place): IndexMap {
   const scale = (size: Size): Size => checked(times(size, factor), at);
   return { terms: terms.map((term) => ({ ...term, coefficient: scale(term.coefficient) })), offset: scale(offset) };
 }
@@ -61,13 +61,13 @@ function membersOf(members: readonly Syntax[], indexOf: IndexOf): Index[] {
   );
 }
 
-function affineSum(links: readonly Link[], indexOf: IndexOf): Axis {
+function affineSum(links: readonly Link[], indexOf: IndexOf): IndexMap {
   const parts = links.map(({ inverse, value }) => scaled(affineOf(value, indexOf), inverse ? -1 : 1, value.at));
   const terms: Term[] = parts.flatMap((part) => part.terms);
   return { terms, offset: parts.reduce<Size>((sum, part) => checked(plus(sum, part.offset), links[0].value.at), 0) };
 }
 
-function affineProduct(links: readonly Link[], indexOf: IndexOf): Axis {
+function affineProduct(links: readonly Link[], indexOf: IndexOf): IndexMap {
   let result = affine([], 1);
   for (const { inverse, value } of links) {
     const factor = affineOf(value, indexOf);
@@ -80,7 +80,7 @@ function affineProduct(links: readonly Link[], indexOf: IndexOf): Axis {
 }
 
 /** Like terms are not yet collected. */
-function affineOf(syntax: Syntax, indexOf: IndexOf): Axis {
+function affineOf(syntax: Syntax, indexOf: IndexOf): IndexMap {
   switch (syntax.kind) {
     case 'name':
       return plain(indexOf(syntax));
@@ -103,7 +103,7 @@ function affineOf(syntax: Syntax, indexOf: IndexOf): Axis {
   }
 }
 
-export function axisOf(syntax: Syntax, indexOf: IndexOf): Axis {
+export function axisOf(syntax: Syntax, indexOf: IndexOf): IndexMap {
   const isCyclic = syntax.kind === 'modulo';
   const { terms, offset } = affineOf(isCyclic ? syntax.value : syntax, indexOf);
   const modulo = isCyclic ? extentOf(syntax.size, indexOf) : undefined;
@@ -121,7 +121,7 @@ function claimedSize(syntax: Syntax, indexOf: IndexOf): Size | undefined {
 }
 
 /** An axis that is read. `what` names it, as in `axis 1 of 'x'`. */
-export function readAxis(syntax: Syntax, size: Size, what: string, indexOf: IndexOf): Axis {
+export function readAxis(syntax: Syntax, size: Size, what: string, indexOf: IndexOf): IndexMap {
   const axis = axisOf(syntax, indexOf);
   const claimed = claimedSize(syntax, indexOf);
   if (claimed === undefined || sameSize(claimed, size)) return axis;
@@ -131,7 +131,7 @@ export function readAxis(syntax: Syntax, size: Size, what: string, indexOf: Inde
 }
 
 /** An axis that is written. Unless its size is given, it is just long enough for the last position. */
-export function writtenAxis(syntax: Syntax, indexOf: IndexOf): { axis: Axis; size: Size } {
+export function writtenAxis(syntax: Syntax, indexOf: IndexOf): { axis: IndexMap; size: Size } {
   if (syntax.kind === 'sized') return { axis: axisOf(syntax.value, indexOf), size: extentOf(syntax.size, indexOf) };
   const axis = axisOf(syntax, indexOf);
   const size = axis.modulo ?? claimedSize(syntax, indexOf) ?? checked(plus(span(axis).high, 1), syntax.at);

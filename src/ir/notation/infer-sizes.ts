@@ -1,5 +1,5 @@
 /** Finds the sizes of a bracket string's indices that are not a whole axis anywhere. */
-import { type Axis, type Index, span, volume } from '../index-map.js';
+import { type Index, type IndexMap, span, volume } from '../index-map.js';
 import { formatSize, hinted, minus, monomials, plus, quotient, type Size, times } from '../size.js';
 import { axisOf, type IndexOf } from './index-expression.js';
 import type { IndexTable } from './labels.js';
@@ -46,7 +46,7 @@ function floorDivide(a: Size, b: Size): Size | undefined {
 }
 
 /** Each rule gets the axis with the unknown index in it at size 1. */
-type Rule = (read: Read, axis: Axis, unknown: Index) => Size | undefined;
+type Rule = (read: Read, axis: IndexMap, unknown: Index) => Size | undefined;
 
 const byDivision: Rule = ({ syntax, size, what, indices }, axis, unknown) => {
   const rest = volume(axis.terms.map((term) => term.index));

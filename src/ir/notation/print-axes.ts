@@ -1,12 +1,12 @@
 /** Writes index maps as index expressions that read back as the same maps. */
-import { type Axis, group, type Index, plainIndex, volume } from '../index-map.js';
+import { group, type Index, type IndexMap, plainIndex, volume } from '../index-map.js';
 import { type Size, sameSize } from '../size.js';
 import { sizeText } from './print-names.js';
 
 export type NameOf = (index: Index) => string;
 
 /** A name or a group claims a size for its axis, so it can be used only for an axis of that size. */
-function wholeAxis(axis: Axis, size: Size, nameOf: NameOf): string | undefined {
+function wholeAxis(axis: IndexMap, size: Size, nameOf: NameOf): string | undefined {
   const members = axis.terms.map((term) => term.index);
   if (members.length === 0 || axis.offset !== 0 || axis.modulo !== undefined) return undefined;
   const isGroup = group(members).terms.every((term, at) => sameSize(term.coefficient, axis.terms[at].coefficient));
@@ -22,7 +22,7 @@ function signedTerm(coefficient: Size, name?: string): string {
   return `${sign} ${scale === '1' ? '' : `${scale}*`}${name}`;
 }
 
-function expression({ terms, offset, modulo }: Axis, nameOf: NameOf): string {
+function expression({ terms, offset, modulo }: IndexMap, nameOf: NameOf): string {
   const parts = terms.map(({ index, coefficient }) => signedTerm(coefficient, nameOf(index)));
   if (offset !== 0 || parts.length === 0) parts.push(signedTerm(offset));
   const sum = parts.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
@@ -30,10 +30,10 @@ function expression({ terms, offset, modulo }: Axis, nameOf: NameOf): string {
   return `(${sum}) % ${typeof modulo === 'number' ? modulo : `size(${sizeText(modulo)})`}`;
 }
 
-export function readText(axis: Axis, size: Size, nameOf: NameOf): string {
+export function readText(axis: IndexMap, size: Size, nameOf: NameOf): string {
   return wholeAxis(axis, size, nameOf) ?? `${expression(axis, nameOf)}${plainIndex(axis) ? ' + 0' : ''}`;
 }
 
-export function writtenText(axis: Axis, size: Size, nameOf: NameOf): string {
+export function writtenText(axis: IndexMap, size: Size, nameOf: NameOf): string {
   return wholeAxis(axis, size, nameOf) ?? `${expression(axis, nameOf)} : ${sizeText(size)}`;
 }

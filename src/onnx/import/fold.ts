@@ -6,7 +6,7 @@
 import type { DType } from '../../base/dtype.js';
 import { elementCount, stridesOf } from '../../base/tensor.js';
 import { cast, constant, map } from '../../ir/build.js';
-import { type Axis, type Index, indicesOf } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf } from '../../ir/index-map.js';
 import {
   type ContractNode,
   childrenOf,
@@ -33,13 +33,13 @@ export interface Folded {
 }
 
 /** The most elements of a value, or terms of a contraction, that are worked out. */
-const MOST_POINTS = 4096;
+const MAX_POINTS = 4096;
 
 export const isFixed = (sizes: readonly Size[]): sizes is number[] => sizes.every((size) => typeof size === 'number');
-export const isSmall = (sizes: readonly Size[], most = MOST_POINTS): sizes is number[] =>
+export const isSmall = (sizes: readonly Size[], most = MAX_POINTS): sizes is number[] =>
   isFixed(sizes) && elementCount(sizes.map((size) => size || 1)) <= most;
 
-const isFixedAxis = ({ terms, offset, modulo = 1 }: Axis): boolean =>
+const isFixedAxis = ({ terms, offset, modulo = 1 }: IndexMap): boolean =>
   isFixed([offset, modulo, ...terms.map(({ coefficient }) => coefficient)]);
 
 /** An open size must stay an integer. */
@@ -96,7 +96,7 @@ function foldMap(node: MapNode, count: number, read: Read): Element[] {
 }
 
 /** For each point of the indices, its place in a tensor. That is -1 outside it. */
-function placesIn({ shape }: Node, axes: readonly Axis[], indices: readonly Index[]): Float64Array {
+function placesIn({ shape }: Node, axes: readonly IndexMap[], indices: readonly Index[]): Float64Array {
   return addressesOf(shape as number[], sizesOf(indices, NO_DIMS), (at) => positionsOf(axes[at], indices, NO_DIMS));
 }
 

@@ -6,7 +6,7 @@ import { checkCount, checkFlag } from '../../base/options.js';
 import { checkReading, entriesOf, fileError, type Named, printable } from '../../io/bytes.js';
 import { overBatch } from '../../ir/batch.js';
 import { cast, input } from '../../ir/build.js';
-import { doubtfulSizesOf } from '../../ir/dims.js';
+import { sizesThatMayBeNegative } from '../../ir/dims.js';
 import { childrenOf, type InputNode } from '../../ir/node.js';
 import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
 import { resized } from '../../ir/resize.js';
@@ -21,7 +21,7 @@ import type { ModelProto } from '../schema.js';
 import { type OnnxType, typeOf } from '../tensors.js';
 import { portType, resultType } from './operator.js';
 import { refuseUnsupported, unsupportedParts } from './support.js';
-import { MOST_AXES, Translator } from './translate.js';
+import { MAX_AXES, Translator } from './translate.js';
 import { freeName, Weights } from './weights.js';
 
 /** The options of `readOnnx`. */
@@ -69,8 +69,8 @@ export function inputsOfOnnx(
     const { elemType = 0, shape } = declared?.tensorType ?? {};
     const [type, title] = [typeOf(elemType), `the input '${printable(name)}'`];
     if (!type) throw new EinloomError('unsupported', `Only tensors of numbers can be imported, and ${title} is none.`);
-    if (!shape || shape.dim.length > MOST_AXES)
-      throw fileError(file, `gives no shape of up to ${MOST_AXES} axes for ${title}`);
+    if (!shape || shape.dim.length > MAX_AXES)
+      throw fileError(file, `gives no shape of up to ${MAX_AXES} axes for ${title}`);
     const sized = shape.dim.map(({ dimValue = -1, dimParam }, axis): Size => {
       checkLimit(dimValue, 'positions along an axis');
       if (dimValue >= 0) return dimValue;
@@ -104,7 +104,7 @@ function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
   const { program } = model.contents;
   const [names, doubtful] = [
     openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name),
-    doubtfulSizesOf(program),
+    sizesThatMayBeNegative(program),
   ];
   const hint = HINTS.find((size) =>
     doubtful.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= 0),

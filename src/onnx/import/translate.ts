@@ -21,12 +21,12 @@ import { operatorFor, refuseUnsupported, unsupportedAttributes } from './support
 import type { Weights } from './weights.js';
 
 /** Functions that call each other can describe far more nodes than a file has bytes. */
-const MOST_NODES = 200_000;
-const MOST_DEPTH = 32;
-const MOST_INPUTS = 10_000;
-export const MOST_AXES = 32;
+const MAX_NODES = 200_000;
+const MAX_DEPTH = 32;
+const MAX_INPUTS = 10_000;
+export const MAX_AXES = 32;
 /** A known value up to this size replaces the nodes that compute it. */
-const MOST_REPLACED = 64;
+const MAX_REPLACED = 64;
 
 /** What all the graphs of one model share. */
 interface Shared {
@@ -55,8 +55,8 @@ export class Translator implements Surroundings {
   ) {
     this.weights = shared.weights;
     this.folder = shared.weights.folder;
-    if (depth > MOST_DEPTH)
-      throw new EinloomError('file', `Its functions or branches nest more than ${MOST_DEPTH} deep.`);
+    if (depth > MAX_DEPTH)
+      throw new EinloomError('file', `Its functions or branches nest more than ${MAX_DEPTH} deep.`);
   }
 
   define(name: string, value: Typed): void {
@@ -91,7 +91,7 @@ export class Translator implements Surroundings {
 
   private compute(nodes: readonly NodeProto[], wanted: readonly string[]): Typed[] {
     this.shared.nodes += nodes.length;
-    if (this.shared.nodes > MOST_NODES) throw fileError(this.shared.file, `has more than ${MOST_NODES} nodes`);
+    if (this.shared.nodes > MAX_NODES) throw fileError(this.shared.file, `has more than ${MAX_NODES} nodes`);
     for (const node of liveNodes(nodes, wanted, this.shared.file).live) {
       try {
         for (const [at, result] of this.resultsOf(this.resolved(node)).entries()) {
@@ -113,7 +113,7 @@ export class Translator implements Surroundings {
   }
 
   private resultsOf(node: NodeProto): Typed[] {
-    check(node.input.length <= MOST_INPUTS, `It has more than ${MOST_INPUTS} inputs.`);
+    check(node.input.length <= MAX_INPUTS, `It has more than ${MAX_INPUTS} inputs.`);
     const local = this.shared.functionFor(node);
     if (local) return this.call(local, node);
     const [operator, call] = [operatorFor(node) as Operator, new Call(node, this)];
@@ -133,8 +133,8 @@ export class Translator implements Surroundings {
   /** A result in the type that stands for its own, and as a constant if it is small and known. */
   private settled(result: Built, call: Call, name: string): Typed {
     const { value, type } = result instanceof Traced ? { value: result, type: call.type() } : result;
-    const isSound = value.shape.length <= MOST_AXES && Number.isSafeInteger(hinted(product(value.shape)));
-    check(isSound, `Its result is too large, with shape ${formatShape(value.shape.slice(0, MOST_AXES))}.`);
+    const isSound = value.shape.length <= MAX_AXES && Number.isSafeInteger(hinted(product(value.shape)));
+    check(isSound, `Its result is too large, with shape ${formatShape(value.shape.slice(0, MAX_AXES))}.`);
     for (const size of value.shape) checkLimit(Math.abs(hinted(size)), 'positions along an axis');
     const isWideInteger = !isFloat(type) && bitsOf(type) > 16;
     const dtype = isFloat(type) ? portType(type) : value.dtype === 'i32' ? 'i32' : isWideInteger ? 'f64' : 'f32';
@@ -144,7 +144,7 @@ export class Translator implements Surroundings {
   }
 
   private replaced(node: Node, isReal: boolean): Node {
-    const folded = node.kind !== 'constant' && isSmall(node.shape, MOST_REPLACED) && this.folder.fold(node);
+    const folded = node.kind !== 'constant' && isSmall(node.shape, MAX_REPLACED) && this.folder.fold(node);
     const elements = folded && !folded.isLearned ? Array.from(folded.elements) : [undefined];
     if (!elements.every((element) => element !== undefined)) return node;
     const isNarrow = !isReal && elements.every((element) => typeof element !== 'number' || (element | 0) === element);

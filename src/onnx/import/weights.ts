@@ -16,7 +16,7 @@ import { Folder } from './fold.js';
 import type { Typed } from './operator.js';
 
 /** Longer lists of integers are parameters, which keeps them out of the generated code. */
-const MOST_INLINE = 1024;
+const MAX_INLINE = 1024;
 
 const LAYER_OPERATORS = ['Conv', 'Gemm', 'MatMul', 'Gather'];
 
@@ -46,7 +46,7 @@ export function freeName(wanted: string, isTaken: (name: string) => boolean): st
 function isParameter({ data, shape }: Tensor, type: OnnxType): boolean {
   if (shape.length === 0 || data.length === 0) return false;
   if (isFloat(type)) return !(data.includes(-Infinity) || data.includes(Infinity)) || data.includes(Number.NaN);
-  return data.length > MOST_INLINE || (bitsOf(type) <= 8 && type !== 'bool' && shape.length > 1);
+  return data.length > MAX_INLINE || (bitsOf(type) <= 8 && type !== 'bool' && shape.length > 1);
 }
 
 /** Small integers stay small. There are no unsigned stored types, so those are kept less an offset. */

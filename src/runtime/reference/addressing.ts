@@ -4,7 +4,7 @@
  */
 
 import { allocate } from '../../base/tensor.js';
-import type { Axis, Index } from '../../ir/index-map.js';
+import type { Index, IndexMap } from '../../ir/index-map.js';
 import { evaluate } from '../../ir/size.js';
 import type { Dims } from '../backend.js';
 
@@ -39,7 +39,7 @@ export function linearValues(sizes: readonly number[], steps: readonly number[],
 }
 
 /** The position along one axis, which may be out of range. */
-export function positionsOf(axis: Axis, indices: readonly Index[], dims: Dims): Float64Array {
+export function positionsOf(axis: IndexMap, indices: readonly Index[], dims: Dims): Float64Array {
   const steps = indices.map(() => 0);
   for (const { index, coefficient } of axis.terms) steps[indices.indexOf(index)] += evaluate(coefficient, dims);
   const positions = linearValues(sizesOf(indices, dims), steps, evaluate(axis.offset, dims));
@@ -77,7 +77,12 @@ export function addAt(shape: readonly number[], addresses: Float64Array, values:
 }
 
 /** `tensor[axes]` at every point of `indices`. */
-export function readThrough(tensor: Dense, axes: readonly Axis[], indices: readonly Index[], dims: Dims): Float64Array {
+export function readThrough(
+  tensor: Dense,
+  axes: readonly IndexMap[],
+  indices: readonly Index[],
+  dims: Dims,
+): Float64Array {
   const addresses = addressesOf(tensor.shape, sizesOf(indices, dims), (axis) => positionsOf(axes[axis], indices, dims));
   return readAt(tensor.data, addresses);
 }

@@ -1,7 +1,7 @@
 /** A contraction as a fold of pairwise products, since one loop nest over a long chain takes exponential time. */
 
 import { elementCount, stridesOf } from '../../base/tensor.js';
-import { type Axis, type Index, indicesOf, plainIndex } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf, plainIndex } from '../../ir/index-map.js';
 import { type ContractNode, indicesIn, type Node } from '../../ir/node.js';
 import type { Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
@@ -25,13 +25,13 @@ const ONE: Factor = { data: Float64Array.of(1), indices: [] };
 const ONCE: Loop = { size: 1, left: 0, right: 0, out: 0 };
 
 /** Whether the points of the axes' indices are the tensor's elements, in order. */
-function isIdentity(axes: readonly Axis[], shape: readonly number[], dims: Dims): boolean {
+function isIdentity(axes: readonly IndexMap[], shape: readonly number[], dims: Dims): boolean {
   const indices = indicesOf(axes);
   const sizes = sizesOf(indices, dims);
   return axes.every((axis, at) => at < indices.length && plainIndex(axis) === indices[at] && sizes[at] === shape[at]);
 }
 
-function factorOf(tensor: Dense, axes: readonly Axis[], dims: Dims): Factor {
+function factorOf(tensor: Dense, axes: readonly IndexMap[], dims: Dims): Factor {
   const indices = indicesOf(axes);
   return {
     data: isIdentity(axes, tensor.shape, dims) ? tensor.data : readThrough(tensor, axes, indices, dims),

@@ -2,7 +2,7 @@
 
 import type { DType } from '../../base/dtype.js';
 import { allocate, dtypeOf, type Tensor } from '../../base/tensor.js';
-import { type Axis, type Index, indicesOf, isStrided } from '../../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf, isStrided } from '../../ir/index-map.js';
 import { type ContractNode, indicesIn } from '../../ir/node.js';
 import { rowMajorStrides } from '../../ir/size.js';
 
@@ -18,14 +18,14 @@ export function canSlice({ operands, result, shape }: ContractNode): boolean {
   return isRegular && indicesOf(result).every((index) => read.has(index));
 }
 
-export function blockShape(axes: readonly Axis[], ranges: Ranges): number[] {
+export function blockShape(axes: readonly IndexMap[], ranges: Ranges): number[] {
   return indicesOf(axes).map((index) => ranges.get(index)?.size ?? (index.size as number));
 }
 
 /** Calls `visit` for each row of a block, in order, with where it lies in the whole tensor and in the block. */
 function forEachRow(
   shape: readonly number[],
-  axes: readonly Axis[],
+  axes: readonly IndexMap[],
   ranges: Ranges,
   visit: (whole: number, step: number, block: number, length: number) => void,
 ): void {
@@ -51,7 +51,7 @@ function forEachRow(
 }
 
 /** A block of an operand, with one axis for each of its indices. */
-export function readBlock({ data, shape }: Tensor, axes: readonly Axis[], ranges: Ranges): Tensor {
+export function readBlock({ data, shape }: Tensor, axes: readonly IndexMap[], ranges: Ranges): Tensor {
   const sizes = blockShape(axes, ranges);
   const block = allocate(dtypeOf(data) as DType, sizes);
   forEachRow(shape, axes, ranges, (from, step, to, length) => {

@@ -5,7 +5,7 @@ import { importUnbundled, isNode } from '../../base/unbundled.js';
 import { checksum } from '../../codegen/standalone/checksum.js';
 import type { Description } from '../../codegen/standalone/module.js';
 import { unpackWeights } from '../../codegen/standalone/weights.js';
-import { checkParams, checkScales, copyParams, copyState, type Params, type Values } from '../checks.js';
+import { checkParams, checkScales, copyParams, copyState, type NamedValues, type Params } from '../checks.js';
 
 /** A file that ships beside a generated module: its address, or its contents. */
 export type Source = string | URL | ArrayBuffer | Uint8Array;
@@ -26,8 +26,8 @@ type Bytes = Uint8Array<ArrayBuffer>;
 export type Beside = Readonly<Record<'source' | 'weights', () => Source>>;
 
 export interface LoadOptions {
-  readonly params?: Values;
-  readonly state?: Values;
+  readonly params?: NamedValues;
+  readonly state?: NamedValues;
   readonly source?: Source | WebAssembly.Module;
   readonly weights?: Source;
 }
@@ -73,7 +73,7 @@ export interface Opened {
   /** A module only if one was given, and the description has a `section`. */
   readonly code: Bytes | WebAssembly.Module;
   readonly params: Params;
-  readonly state: Values;
+  readonly state: NamedValues;
 }
 
 /** Checks the options, of which a host may take `more`, and reads the files. `clean` undoes what happens to text files. */

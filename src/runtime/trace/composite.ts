@@ -5,9 +5,9 @@ import type { StoredTensor, Tensor } from '../../base/tensor.js';
 import { constant, contract, withChildren } from '../../ir/build.js';
 import { compose, occurrences } from '../../ir/compose.js';
 import {
-  type Axis,
   affine,
   groupMembers,
+  type IndexMap,
   indicesOf,
   plain,
   plainIndex,
@@ -33,7 +33,7 @@ export abstract class Composite<F extends Factor = Factor> {
 }
 
 function substituted(node: ContractNode, replacements: Parameters<typeof substitute>[1]): ContractNode {
-  const replace = (axes: readonly Axis[]): Axis[] => axes.map((axis) => substitute(axis, replacements));
+  const replace = (axes: readonly IndexMap[]): IndexMap[] => axes.map((axis) => substitute(axis, replacements));
   const operands = node.operands.map((operand) => ({ node: operand.node, axes: replace(operand.axes) }));
   return { ...node, operands, result: replace(node.result) };
 }
@@ -57,7 +57,7 @@ function uncropped(outer: ContractNode, position: number, axis: number): Contrac
   return substituted({ ...outer, operands }, new Map([[index, plain({ name: index.name, size: padded })]]));
 }
 
-const withoutUnits = ({ terms, offset, modulo }: Axis): Axis =>
+const withoutUnits = ({ terms, offset, modulo }: IndexMap): IndexMap =>
   affine(
     terms.filter(({ index }) => index.size !== 1),
     offset,
@@ -74,7 +74,7 @@ function spliced(reader: ContractNode, position: number): ContractNode {
   const read = axes.map(withoutUnits);
   const composition = compose({ ...inner, result: inner.result.map(withoutUnits) }, read);
   if (!composition) return reader;
-  const factors = composition.operands.map(({ node, subscripts }) => ({ node, axes: subscripts as Axis[] }));
+  const factors = composition.operands.map(({ node, subscripts }) => ({ node, axes: subscripts as IndexMap[] }));
   // An axis that no factor has is broadcast, and a sum over it would be lost.
   const held = new Set(indicesIn(factors));
   if (!indicesOf(read.map((axis) => substitute(axis, composition.splits))).every((index) => held.has(index))) {

@@ -27,7 +27,7 @@ type Exports = Record<'bind' | 'run' | `step${number}`, Entry> & {
 /** The threads that run a module's steps, this one among them. */
 export interface Team {
   /** Says that work is coming, so that sleeping threads wake while the inputs are copied. */
-  rouse(): void;
+  wake(): void;
   /** Runs each task of a step once. `own` is this thread's instance of it, and `args` are for task 0 on thread 0. */
   share(step: number, tasks: number, own: Entry, args: number[]): void;
   dispose(): void;
@@ -143,7 +143,7 @@ export class WasmExecutable implements HostExecutable {
   ): TensorData[] {
     const { manifest } = this;
     const arena = this.heap.arena(bytes);
-    team?.rouse();
+    team?.wake();
     for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
     try {
       if (dims.size === 0 && !manifest.steps) this.exports.run(this.resident.start, arena);

@@ -125,7 +125,7 @@ export class Pool {
     const count = members.length + 1;
     const drop = this.dropper(members, id);
     const team: Team = {
-      rouse: () => this.ring(),
+      wake: () => this.ring(),
       share: (step, tasks, own, args) => this.share([id, step, count], tasks, own, args),
       dispose: drop,
     };

@@ -9,11 +9,11 @@ import {
   checkData,
   checkPortShape,
   checkShapes,
+  type NamedValues,
   type Params,
   pick,
   portTitle,
   shapeAt,
-  type Values,
 } from '../checks.js';
 import { BaseKernel, byName, type Kernel } from '../kernel.js';
 import { USAGE } from './device.js';
@@ -81,7 +81,7 @@ export class WebGpuKernel extends BaseKernel<GpuRunner> {
     signature: Signature,
     executable: GpuRunner,
     params: Params,
-    state?: Values,
+    state?: NamedValues,
   ): Promise<WebGpuKernel> {
     const kernel = new WebGpuKernel(signature, executable, params, state);
     try {
@@ -97,7 +97,7 @@ export class WebGpuKernel extends BaseKernel<GpuRunner> {
     return this.live.device;
   }
 
-  async run(values: Values, options: { out?: Values } = {}): Promise<Record<string, Placed>> {
+  async run(values: NamedValues, options: { out?: NamedValues } = {}): Promise<Record<string, Placed>> {
     const { signature, live } = this;
     const { input, output } = signature;
     const tensors = pick(input, values, 'input').map((value, at) => checkPlaced(value, input[at], 'input'));

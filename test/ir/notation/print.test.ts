@@ -16,7 +16,7 @@ import {
   scatter,
 } from '../../../src/ir/build.js';
 import { ARITY, type MapOp } from '../../../src/ir/elementwise.js';
-import { type Axis, affine, group, type Index, indicesFor, plain, volume } from '../../../src/ir/index-map.js';
+import { affine, group, type Index, type IndexMap, indicesFor, plain, volume } from '../../../src/ir/index-map.js';
 import type { Node } from '../../../src/ir/node.js';
 import { printSpec } from '../../../src/ir/notation/print.js';
 import { parseSpec } from '../../../src/ir/notation/spec.js';
@@ -49,7 +49,7 @@ function randomProgram(seed: number): Program {
   const pool: Node[] = [...inputs];
 
   const freshIndices = (): Index[] => some(1, 3, () => ({ name: pick(NAMES), size: pick(sizes) }));
-  const axisOver = (indices: Index[]): Axis => {
+  const axisOver = (indices: Index[]): IndexMap => {
     const terms = some(0, 2, () => ({ index: pick(indices), coefficient: pick([1, 1, -1, 2, n]) }));
     const general = affine(terms, pick([0, 0, 1, -1, n]), pick([undefined, undefined, 2, plus(n, 1)]));
     return pick([plain(pick(indices)), group(indices), general]);

@@ -8,7 +8,7 @@ import { viewed } from '../../../decompose/diagram.js';
 import { indicesOf, isBijection, plainIndex } from '../../../ir/index-map.js';
 import { childrenOf, isView, type Node } from '../../../ir/node.js';
 import { postOrder } from '../../../ir/program.js';
-import { commonDivisor } from '../../../ir/size.js';
+import { greatestCommonDivisor } from '../../../ir/size.js';
 import { singularValues } from '../../../linalg/index.js';
 import { endNamed, nodeAt } from '../../../nn/graph.js';
 import type { Layer } from '../../../nn/layer.js';
@@ -59,7 +59,9 @@ const spectralNorm = (weight: Tensor): number =>
 function overlapOf({ kind, window, options }: Layer): number {
   const windows = kind === 'conv' ? windowsFor('conv', window, options) : [];
   return elementCount(
-    windows.map(({ stride, dilation }, at) => Math.ceil((window[at] * commonDivisor(stride, dilation)) / stride)),
+    windows.map(({ stride, dilation }, at) =>
+      Math.ceil((window[at] * greatestCommonDivisor(stride, dilation)) / stride),
+    ),
   );
 }
 

@@ -41,7 +41,7 @@ export interface Policy {
 /** A budget that is missed by this much, in the logarithm, costs the whole weight of its penalty. */
 const BUDGET_SLACK = 0.2;
 /** A divergence below this is no longer worth lowering. */
-const LEAST_DIVERGENCE = 1e-4;
+const MIN_DIVERGENCE = 1e-4;
 const FORECAST_WEIGHT = 0.01;
 
 const falls = (aim: Traced): Traced => sum(relu(sub(slice(aim, { stop: -1 }), slice(aim, { start: 1 }))), { axis: 1 });
@@ -69,13 +69,13 @@ export function policyOf(
 
   const forecast = matmul(draw.applied, forecastOf(parameters, draw.budgets, draw.traffic));
   const lesson = (divergence: Traced): Traced => {
-    const surprise = sub(stopGradient(log(add(divergence, LEAST_DIVERGENCE))), forecast);
+    const surprise = sub(stopGradient(log(add(divergence, MIN_DIVERGENCE))), forecast);
     const miss = mul(square(surprise), FORECAST_WEIGHT);
     const blame = (): Traced => mul(stopGradient(surprise), sum(mul(picks, logSoftmax(logits))));
     return mul(estimator === 'reinforce' ? add(miss, blame()) : miss, draw.isControlled);
   };
   if (estimator === 'reinforce') return { ...shared, lesson };
   const soft = softmax(div(scores, draw.temperature));
-  const gain = stopGradient(exp(neg(maximum(forecast, Math.log(LEAST_DIVERGENCE)))));
+  const gain = stopGradient(exp(neg(maximum(forecast, Math.log(MIN_DIVERGENCE)))));
   return { ...shared, lesson, picks: add(picks, mul(sub(soft, stopGradient(soft)), gain)) };
 }

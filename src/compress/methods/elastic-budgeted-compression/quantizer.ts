@@ -37,8 +37,8 @@ export interface Quantizer {
 }
 
 /** No channel starts with less than this share of the widest one's scale, so that one of zeros has room to learn. */
-const LEAST_SHARE = 0.01;
-const LEAST_PEAK = 1e-8;
+const MIN_SHARE = 0.01;
+const MIN_PEAK = 1e-8;
 
 const greatestInteger = (bits: number): number => 2 ** (bits - 1) - 1;
 
@@ -66,7 +66,7 @@ export function firstScales({ data, shape }: Tensor, { bits, perChannel }: Quant
     const magnitudes = new Float32Array(length).map((_, at) => Math.abs(data[at * channels + channel]));
     return magnitudes.sort()[Math.ceil((length * percentile) / 100) - 1];
   });
-  const least = peaks.reduce((most, peak) => Math.max(most, LEAST_SHARE * peak), LEAST_PEAK);
+  const least = peaks.reduce((most, peak) => Math.max(most, MIN_SHARE * peak), MIN_PEAK);
   return tensor(bits.map((each) => peaks.map((peak) => Math.log(Math.max(peak, least) / greatestInteger(each)))));
 }
 

@@ -47,9 +47,9 @@ type Options = PassOptions & { seed?: number };
 
 /** A dense layer with more inputs is fitted to a sample of `MOST_ROWS`, since its Gram matrix would be too slow to solve. */
 const WIDE = 4096;
-const MOST_ROWS = 2048;
+const MAX_ROWS = 2048;
 /** The inputs of the largest Gram matrix, for layers that have no other way. */
-const MOST_INPUTS = 6144;
+const MAX_INPUTS = 6144;
 
 /** The rows of a layer's weight that these input channels meet. */
 export function rowsOf({ window, inputs }: Layer, channels: readonly number[]): number[] {
@@ -62,14 +62,14 @@ export function rowsOf({ window, inputs }: Layer, channels: readonly number[]): 
 function examplesForRows(model: Model, layer: Layer, data: Data): number | undefined {
   const each = layer.kind === 'dense' ? rowsPerExample(model, layer) : undefined;
   if (each === undefined) return undefined;
-  const isWorth = layer.inputs > WIDE || each * exampleCount(data) < Math.min(layer.inputs, MOST_ROWS);
-  return isWorth ? Math.ceil(MOST_ROWS / each) : undefined;
+  const isWorth = layer.inputs > WIDE || each * exampleCount(data) < Math.min(layer.inputs, MAX_ROWS);
+  return isWorth ? Math.ceil(MAX_ROWS / each) : undefined;
 }
 
 export function sizeObstacle(model: Model, layer: Layer, data: Data): string | undefined {
   const size = elementCount(layer.shape) / layer.outputs;
-  const fits = size <= MOST_INPUTS || examplesForRows(model, layer, data);
-  return fits ? undefined : `its Gram matrix would have ${size} rows, and the limit is ${MOST_INPUTS}`;
+  const fits = size <= MAX_INPUTS || examplesForRows(model, layer, data);
+  return fits ? undefined : `its Gram matrix would have ${size} rows, and the limit is ${MAX_INPUTS}`;
 }
 
 function basics(model: Model, { layer, groups }: Subject): Pick<Regression, 'weight' | 'groups'> {

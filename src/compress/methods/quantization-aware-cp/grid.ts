@@ -1,7 +1,7 @@
 /** The paper's two quantizers, with one scale for a tensor: `x ~ scale * (integers - zeroPoint)`. */
 
 import type { Tensor } from '../../../base/tensor.js';
-import { CANDIDATES, LEAST_SCALE } from '../../../decompose/quantize.js';
+import { CANDIDATES, MIN_SCALE } from '../../../decompose/quantize.js';
 import { abs, add, cast, clamp, div, maximum, minimum, mul, round, square, sub } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
 import { argmin, max, min, sum } from '../../../ops/reduce.js';
@@ -28,7 +28,7 @@ export interface Gridded<T = Tensor> {
 /** Of a scan of symmetric ranges, the one with the least squared error. */
 function leastSquaresScale(x: Traced, half: number): Traced {
   const widest = div(max(abs(x)), half - 0.5);
-  const scales = maximum(mul(widest, tensor(CANDIDATES)), LEAST_SCALE);
+  const scales = maximum(mul(widest, tensor(CANDIDATES)), MIN_SCALE);
   const steps = mul(reshape(x, [1, -1]), reshape(div(1, scales), [-1, 1]));
   const errors = sum(square(sub(steps, clamp(round(steps), -half, half - 1))), { axis: 1 });
   return gather(scales, argmin(mul(errors, tensor(CANDIDATES.map((multiple) => multiple ** 2)))));
@@ -42,7 +42,7 @@ function gridFor(x: Traced, { bits, quantizer }: Quantizer): Pick<Gridded<Traced
   }
   // A range that holds zero is never empty, unless all is zero.
   const [low, high] = [minimum(min(x), 0), maximum(max(x), 0)];
-  const scale = maximum(div(sub(high, low), 2 * half - 1), LEAST_SCALE);
+  const scale = maximum(div(sub(high, low), 2 * half - 1), MIN_SCALE);
   return { scale, zeroPoint: sub(-half, round(div(low, scale))) };
 }
 

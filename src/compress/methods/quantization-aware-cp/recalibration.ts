@@ -13,7 +13,7 @@ import type { Traced } from '../../../runtime/trace/traced.js';
 import { type PassOptions, sumOverBatches } from '../../steps/statistics.js';
 
 /** A smaller batch's own statistics are too far from the data's to normalise by. */
-const LEAST_BATCH = 16;
+const MIN_BATCH = 16;
 
 /** Each place where the program chooses between a batch's statistic and the running one of this name. */
 function choicesOf({ contents }: Model): { name: string; choice: Node; batch: Node }[] {
@@ -90,8 +90,8 @@ export async function recalibrated<Input extends string, Output extends string>(
   data: Data,
   options: PassOptions,
 ): Promise<Model<Input, Output>> {
-  const batchSize = Math.min(exampleCount(data), fixedBatchOf(start) ?? options.batchSize ?? LEAST_BATCH);
-  const passes = batchSize < LEAST_BATCH ? normsOf(start).map((norm) => [norm]) : [normsOf(start)];
+  const batchSize = Math.min(exampleCount(data), fixedBatchOf(start) ?? options.batchSize ?? MIN_BATCH);
+  const passes = batchSize < MIN_BATCH ? normsOf(start).map((norm) => [norm]) : [normsOf(start)];
   const stage = inStages(passes.length, options);
   let model = start;
   for (const [at, norms] of passes.entries())

@@ -23,7 +23,7 @@ export interface LayerOffer extends Offer, Choice, Point {
 export type Pricing = (choice: Choice) => number;
 
 /** The most forms of one weight that get a curve. */
-const MOST_FORMS = 40;
+const MAX_FORMS = 40;
 /** A form that promises less than this share of the plain one's size is tried whatever the work. */
 const CLEAR_GAIN = 0.6;
 
@@ -66,7 +66,7 @@ export class LayerSearch {
       sortedBy(
         choices.filter(({ form }) => form.sites.length === count),
         ({ form, ranks }) => parametersOf(form, ranks),
-      ).slice(0, MOST_FORMS / 2),
+      ).slice(0, MAX_FORMS / 2),
     );
     [this.least] = sortedBy<Choice>([{ ranks: [] }, ...few], this.price);
     return this.least;
@@ -88,7 +88,7 @@ export class LayerSearch {
     const usual = forms.filter((form) => this.isUsual(form));
     const sifted = [2, 3].map((count) => {
       const own = forms.filter(({ sites }) => sites.length === count);
-      const few = sortedBy(own, (form) => promiseOf(this.screen, form, COARSE)).slice(0, MOST_FORMS / 2);
+      const few = sortedBy(own, (form) => promiseOf(this.screen, form, COARSE)).slice(0, MAX_FORMS / 2);
       return sortedBy(few, (form) => promiseOf(this.screen, form));
     });
     const bar = CLEAR_GAIN * Math.min(...usual.map((form) => promiseOf(this.screen, form)));

@@ -22,7 +22,7 @@ const SHORT_LIST = 6;
 /** A part of this size or more is worth cutting again. */
 const LARGE_PART = 64;
 /** With more parts than this, the axes that are never cut stay together. */
-const MOST_PARTS = 6;
+const MAX_PARTS = 6;
 
 /** How many times more promising a regrouping must be for each axis that it cuts, or if the graph suggests it. */
 const [CUT_HANDICAP, HINT_HANDICAP] = [2, 1.4];
@@ -49,7 +49,7 @@ function evenly(size: number, count: number): number[] {
 }
 
 /** The parts that a form's sites are made of. */
-function atomsOf({ inputAxis, outputAxis }: Weight, modes: Modes, most = MOST_PARTS): Labels[] {
+function atomsOf({ inputAxis, outputAxis }: Weight, modes: Modes, most = MAX_PARTS): Labels[] {
   const own = [...modes.output[outputAxis], ...modes.output[inputAxis]];
   const others = without(modes.output.flat(), own);
   const together = own.length + others.length > most && others.length > 0;

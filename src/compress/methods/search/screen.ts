@@ -3,7 +3,7 @@
 import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
 import type { Labels, Modes } from '../../../decompose/diagram.js';
-import { commonDivisor } from '../../../ir/size.js';
+import { greatestCommonDivisor } from '../../../ir/size.js';
 import type { Kernel } from '../../../runtime/kernel.js';
 import { compileSync } from '../../../runtime/wasm/sync.js';
 import { siteKey, volume, without } from './form.js';
@@ -27,7 +27,7 @@ let moments: Kernel | undefined;
 /** Distinct positions that are spread evenly, in steps near the golden section. */
 function spread(size: number, count: number, start: number): Int32Array {
   let step = Math.ceil(size * 0.618);
-  while (commonDivisor(size, step) > 1) step++;
+  while (greatestCommonDivisor(size, step) > 1) step++;
   return new Int32Array(count).map((_, at) => (Math.floor(start * size) + at * step) % size);
 }
 

@@ -3,7 +3,7 @@
 import type { DType } from '../../../base/dtype.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { constant, input, withChildren } from '../../../ir/build.js';
-import { type Axis, affine, group, groupMembers, type Index, indicesOf } from '../../../ir/index-map.js';
+import { affine, group, groupMembers, type Index, type IndexMap, indicesOf } from '../../../ir/index-map.js';
 import { type InputNode, isLookup, type Node, type Operand, type Subscript } from '../../../ir/node.js';
 import { type Program, rewrite } from '../../../ir/program.js';
 import type { Size } from '../../../ir/size.js';
@@ -36,7 +36,7 @@ function remapper(owner: Node, kept: Kept) {
     if (!indices.has(old)) indices.set(old, { name: old.name, size: kept(owner, old)?.length ?? old.size });
     return indices.get(old) as Index;
   };
-  const axis = (map: Axis, node: Node, at: number): Axis => {
+  const axis = (map: IndexMap, node: Node, at: number): IndexMap => {
     const terms = map.terms.map((term) => ({ ...term, index: index(term.index) }));
     const [shift, narrowed] = [shiftOf(map), indicesOf([map]).find((member) => kept(owner, member))];
     if (shift !== undefined)

@@ -3,7 +3,7 @@
  * spread through index maps to every axis and loop index that they touch. Two that meet become one, as in a residual
  * sum. Leaving out a unit everywhere changes no other element, unless something blocks it.
  */
-import { type Axis, type Index, indicesOf } from '../../../ir/index-map.js';
+import { type Index, type IndexMap, indicesOf } from '../../../ir/index-map.js';
 import type { Node } from '../../../ir/node.js';
 import { type Program, usersOf } from '../../../ir/program.js';
 import { inverseOf, type Wire, wiresOf } from './wires.js';
@@ -122,7 +122,7 @@ export class Ties {
   private push(owner: Node, { node, axis, map }: Wire): void {
     for (const index of map ? indicesOf([map]) : []) {
       const units = this.unitsAt(owner, index);
-      const values = units && inverseOf(map as Axis, node.shape[axis], index);
+      const values = units && inverseOf(map as IndexMap, node.shape[axis], index);
       if (values)
         this.mark(
           node,
@@ -135,7 +135,7 @@ export class Ties {
 }
 
 /** The unit at each value of an index, if that index alone decides the unit along the axis. */
-function carriedBy(index: Index, map: Axis, along: Units): { index: Index; units: Units } | undefined {
+function carriedBy(index: Index, map: IndexMap, along: Units): { index: Index; units: Units } | undefined {
   const values = inverseOf(map, along.length, index);
   if (!values) return undefined;
   const byValue = new Map(values.map((value, position) => [value, along[position]]));

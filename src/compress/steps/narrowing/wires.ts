@@ -1,5 +1,5 @@
 /** Any node as loop indices, wired by index maps to the axes of its operands and of its result. */
-import { type Axis, groupMembers, type Index, indicesFor, plain } from '../../../ir/index-map.js';
+import { groupMembers, type Index, type IndexMap, indicesFor, plain } from '../../../ir/index-map.js';
 import { isLookup, isView, type Node, type Subscript } from '../../../ir/node.js';
 import type { Size } from '../../../ir/size.js';
 
@@ -7,10 +7,10 @@ import type { Size } from '../../../ir/size.js';
 export interface Wire {
   readonly node: Node;
   readonly axis: number;
-  readonly map?: Axis;
+  readonly map?: IndexMap;
 }
 
-const mapped = (node: Node, maps: readonly Axis[]): Wire[] => maps.map((map, axis) => ({ node, axis, map }));
+const mapped = (node: Node, maps: readonly IndexMap[]): Wire[] => maps.map((map, axis) => ({ node, axis, map }));
 
 const subscripted = (node: Node, subscripts: readonly Subscript[]): Wire[] =>
   subscripts.flatMap((subscript, axis) =>
@@ -40,7 +40,7 @@ export function wiresOf(node: Node): Wire[] {
 }
 
 /** The offset of a map that is one index plus a number, as in a slice, a padding or a join. */
-export function shiftOf({ terms, offset, modulo }: Axis): number | undefined {
+export function shiftOf({ terms, offset, modulo }: IndexMap): number | undefined {
   const isShift = terms.length === 1 && terms[0].coefficient === 1 && modulo === undefined;
   return isShift && typeof offset === 'number' ? offset : undefined;
 }
@@ -49,7 +49,7 @@ export function shiftOf({ terms, offset, modulo }: Axis): number | undefined {
  * The value of an index at each position of an axis. Only shifts and groups have one, and only they are still index
  * maps when some of the index's values are gone.
  */
-export function inverseOf(map: Axis, size: Size, index: Index): number[] | undefined {
+export function inverseOf(map: IndexMap, size: Size, index: Index): number[] | undefined {
   const [count, shift] = [index.size, shiftOf(map)];
   if (typeof size !== 'number' || typeof count !== 'number') return undefined;
   if (shift !== undefined) return Array.from({ length: size }, (_, position) => position - shift);

@@ -37,7 +37,7 @@ export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITI
 }
 
 /** Up to this rank, forming each generator's Krylov matrix is cheaper than doubling a band. */
-const MOST_FORMED = 4;
+const MAX_FORMED = 4;
 
 /** `[g, j, i]`: the entries of each block, of which those outside the weight may be missing. */
 function blocksOf({ input, output }: Sides<Side>, { inputs, outputs, n, p, q }: Grid): Traced {
@@ -45,7 +45,7 @@ function blocksOf({ input, output }: Sides<Side>, { inputs, outputs, n, p, q }: 
     const [first, second] = [input, output] as SparseSide[];
     return sparseBlocks(first, second, Math.min(inputs, n), Math.min(outputs, n));
   }
-  if (input.banded && output.banded && (input.banded.generators.shape[1] as number) > MOST_FORMED)
+  if (input.banded && output.banded && (input.banded.generators.shape[1] as number) > MAX_FORMED)
     return bandedBlocks(input.banded, output.banded);
   const identities = einsum('[j, i] -> [j, g, i]', tracedIdentity(n), { sizes: { g: p * q } });
   return einsum('jgi->gji', combineColumns(output.krylov, input.krylov(identities)));

@@ -70,11 +70,11 @@ const LayerNormalization = operator(
 );
 
 /** What the operator adds to the standard deviation. */
-const LEAST_DEVIATION = 1e-9;
+const MIN_DEVIATION = 1e-9;
 
 const MeanVarianceNormalization = operator({ axes: INTS }, ({ x }, { axes = [0, 2, 3] }) => {
   const over = new Reduction('MeanVarianceNormalization', x.shape, axes);
-  return new Traced(over.overDeviation(x.node, LEAST_DEVIATION));
+  return new Traced(over.overDeviation(x.node, MIN_DEVIATION));
 });
 
 const LRN = operator(

@@ -33,7 +33,7 @@ interface Stretch {
 }
 
 /** The tables hold an entry for each position. */
-const MOST_POSITIONS = 2 ** 20;
+const MAX_POSITIONS = 2 ** 20;
 
 /** Where a position of the result lies in the input. */
 const SOURCES = {
@@ -94,7 +94,7 @@ function repeats(scale: number, method: Method): boolean {
 }
 
 function resizedAlong(x: Traced, axis: number, scale: number, size: Size | undefined, method: Method): Traced {
-  check(scale > 0 && scale <= MOST_POSITIONS, `It cannot scale an axis by ${scale}.`);
+  check(scale > 0 && scale <= MAX_POSITIONS, `It cannot scale an axis by ${scale}.`);
   if (scale === 1) return x;
   if (repeats(scale, method)) {
     const indices = indicesFor(x.shape);
@@ -104,7 +104,7 @@ function resizedAlong(x: Traced, axis: number, scale: number, size: Size | undef
   }
   const from = fixed(x.shape[axis], `axis ${axis}`);
   const to = fixed(size ?? Math.floor(Math.fround(from * scale)), 'the new size');
-  check(to <= MOST_POSITIONS, `It cannot make an axis of size ${to}.`);
+  check(to <= MAX_POSITIONS, `It cannot make an axis of size ${to}.`);
   const taps = Array.from({ length: to }, (_, at) => tapsAt(at, { from, to, scale }, method));
   const table = (part: 'position' | 'weight', shape: number[]): Traced => {
     const entries = taps.flat().map((tap) => tap[part]);
