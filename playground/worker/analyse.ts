@@ -6,7 +6,7 @@ import { hoisting } from '../../src/codegen/order/hoist.js';
 import type { OrderedContraction } from '../../src/codegen/order/order.js';
 import type { Flavour } from '../../src/codegen/standalone/declarations.js';
 import { standaloneFiles } from '../../src/codegen/standalone/module.js';
-import { explainWasm } from '../../src/codegen/wasm/explain.js';
+import { explainCpu } from '../../src/codegen/cpu/explain.js';
 import { explainWgsl } from '../../src/codegen/wgsl/explain.js';
 import { drawDiagram } from '../../src/diagram/draw.js';
 import { withNames } from '../../src/ir/naming.js';
@@ -39,7 +39,7 @@ function treesOf(contractions: readonly OrderedContraction[]): Tree[] {
 
 function planOf(program: Program, settings: Settings): Plan {
   const plan = planModule(withNames(program), settings);
-  const { kernels, multiplyAdds, peakBytes } = 'launches' in plan ? explainWgsl(plan) : explainWasm(plan);
+  const { kernels, multiplyAdds, peakBytes } = 'launches' in plan ? explainWgsl(plan) : explainCpu(plan);
   return { trees: treesOf(plan.schedule.contractions), kernels, multiplyAdds, peakBytes };
 }
 

@@ -1,9 +1,9 @@
 import { Command, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
-import { planWasm } from '../codegen/wasm/generate.js';
+import { planCpu } from '../codegen/cpu/plan.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { findOrder } from '../plan/search.js';
-import { hostEngine } from '../runtime/wasm/features.js';
+import { hostMachine } from '../runtime/wasm/features.js';
 import { generate } from '../runtime/wasm/jit.js';
 import { readText } from './files.js';
 import { examples, seedOption, threadsOption, wholeNumber } from './options.js';
@@ -32,7 +32,7 @@ async function checkSpec(path: string, { runs, seed, backend, threads }: Options
   const spec = readText(path);
   const program = inFile(path, () => parseSpec(spec));
   // A spec that cannot be compiled at its own sizes is refused now: the reference could take hours to get that far.
-  if (backend === 'wasm') generate(planWasm(program, hostEngine(), (network) => findOrder(network, {})));
+  if (backend === 'wasm') generate(planCpu(program, hostMachine(), (network) => findOrder(network, {})));
   const { checkGradient, checkKernel } = await loadCheckers();
   await checkKernel(spec, { runs, seed, backend, threads, onProgress: progressBar('Kernels') });
   console.log(`The ${backend} kernels agree with the reference in ${runs} cases.`);

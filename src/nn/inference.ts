@@ -1,9 +1,9 @@
 /** A model as a program that only predicts. */
 
 import { sumOf } from '../base/totals.js';
+import { WASM_PORTABLE } from '../codegen/cpu/machine.js';
+import { planCpu } from '../codegen/cpu/plan.js';
 import { multiplyAddsPerRun } from '../codegen/loop-nest.js';
-import { PORTABLE } from '../codegen/wasm/engine.js';
-import { planWasm } from '../codegen/wasm/generate.js';
 import { input } from '../ir/build.js';
 import type { InputNode, Node } from '../ir/node.js';
 import { nodesOf, type Program } from '../ir/program.js';
@@ -67,7 +67,7 @@ export function multiplyAddsOf(program: Program): number {
     program.inputs.map((node) => [node, input(node.name, node.shape, node.dtype)]),
   );
   const unbound = replaceNodes(program, new Map([...asInputs].map(([node, given]) => [node, () => given])));
-  const plan = planWasm({ ...unbound, inputs: [...asInputs.values()] }, PORTABLE, (network) =>
+  const plan = planCpu({ ...unbound, inputs: [...asInputs.values()] }, WASM_PORTABLE, (network) =>
     findOrder(network, { objective: 'flops' }),
   );
   return multiplyAddsPerRun(plan.schedule);

@@ -2,9 +2,9 @@
 
 import { elementCount } from '../base/tensor.js';
 import { sumOf } from '../base/totals.js';
+import { WASM_PORTABLE } from '../codegen/cpu/machine.js';
+import { peakBytes, planCpu } from '../codegen/cpu/plan.js';
 import { blockCount } from '../codegen/schedule/blocks.js';
-import { PORTABLE } from '../codegen/wasm/engine.js';
-import { peakBytes, planWasm } from '../codegen/wasm/generate.js';
 import type { Node } from '../ir/node.js';
 import type { Program } from '../ir/program.js';
 import { hinted, product } from '../ir/size.js';
@@ -50,7 +50,7 @@ export function withRebuilt(program: Program, layers: readonly Layer[]): Program
 }
 
 function costOf(program: Program, runs: number): Cost {
-  const plan = planWasm(program, PORTABLE, findOrder);
+  const plan = planCpu(program, WASM_PORTABLE, findOrder);
   const cycles = plan.passes.map(
     ({ phase, loops, routines }) =>
       (phase === 'run' ? runs : 1) * blockCount(loops) * sumOf(routines.map((routine) => routine.cycles)),

@@ -2,10 +2,10 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { describeValue, type StoredTensor } from '../base/tensor.js';
+import { type CpuPlan, planCpu } from '../codegen/cpu/plan.js';
 import { orderDependsOnSizes } from '../codegen/order/cost.js';
 import type { Planner } from '../codegen/order/order.js';
 import { checkFixedShapes } from '../codegen/schedule/schedule.js';
-import { planWasm, type WasmPlan } from '../codegen/wasm/generate.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import type { Program } from '../ir/program.js';
@@ -21,7 +21,7 @@ import { withScales } from './trace/scales.js';
 import { type Declarations, type InputType, type TracedFunction, trace } from './trace/trace.js';
 import type { Traced } from './trace/traced.js';
 import { GpuVariants, WasmVariants } from './variants.js';
-import { hostEngine } from './wasm/features.js';
+import { hostMachine } from './wasm/features.js';
 import { instantiateAsync, instantiateSoon } from './wasm/jit.js';
 import { MAX_THREADS } from './wasm/pool.js';
 import { deviceFor } from './webgpu/device.js';
@@ -96,7 +96,7 @@ export function prepare(source: Program, { params: values = {}, objective }: Com
 }
 
 async function startWasm({ program, planner, params }: Prepared, threads: number): Promise<HostExecutable> {
-  const planFor = (hinted: Program): WasmPlan => planWasm(hinted, hostEngine(), planner, threads);
+  const planFor = (hinted: Program): CpuPlan => planCpu(hinted, hostMachine(), planner, threads);
   const first = await instantiateAsync(planFor(program));
   if (!orderDependsOnSizes(program)) return first;
   const build = (hinted: Program) => instantiateSoon(planFor(hinted));

@@ -1,13 +1,13 @@
 /** Runs one primitive as a WebAssembly module, and measures its distance from the scalar oracle. */
 
 import type { FloatType } from '../../src/base/dtype.js';
-import { applyOp } from '../../src/codegen/wasm/elementwise.js';
-import { I32, i32 } from '../../src/codegen/wasm/encoding.js';
-import { FunctionBuilder } from '../../src/codegen/wasm/function.js';
-import { FORMAT } from '../../src/codegen/wasm/math/common.js';
-import { MATH } from '../../src/codegen/wasm/math/library.js';
-import { ModuleBuilder } from '../../src/codegen/wasm/module.js';
-import { Floats, v128 } from '../../src/codegen/wasm/simd.js';
+import { int } from '../../src/codegen/cpu/code.js';
+import { applyOp } from '../../src/codegen/cpu/emit/elementwise.js';
+import { Floats } from '../../src/codegen/cpu/floats.js';
+import { FunctionBuilder } from '../../src/codegen/cpu/function.js';
+import { FORMAT } from '../../src/codegen/cpu/math/common.js';
+import { MATH } from '../../src/codegen/cpu/math/library.js';
+import { ModulePrinter } from '../../src/codegen/wasm/module.js';
 import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
 import { CASTS, FUNCTIONS } from '../../src/runtime/reference/scalar.js';
 
@@ -21,18 +21,23 @@ export type Row = readonly number[];
 
 /** Exports `run(bytes)`. The arguments lie one after another, `bytes` each, and the result replaces the first. */
 function encodeKernel(op: MapOp, { dtype, hasFma }: Variant): Uint8Array<ArrayBuffer> {
-  const fn = new FunctionBuilder(1);
+  const fn = new FunctionBuilder('run');
   const f = new Floats(fn, dtype, hasFma);
-  const [bytes] = fn.params;
-  const at = fn.local(I32);
-  const pointer = (column: number) => ({ base: i32.add(at, i32.mul(bytes, i32.const(column))), offset: 0 });
-  fn.while(i32.less(at, bytes), () => {
-    const args = Array.from({ length: ARITY[op] }, (_, column) => f.let(v128.load(pointer(column))));
-    fn.emit(v128.store(pointer(0), applyOp(f, op, args, MATH)));
-    fn.set(at, i32.add(at, i32.const(16)));
+  const bytes = fn.param('int', 'bytes');
+  const at = fn.let(int.of(0));
+  const place = (column: number) => ({
+    type: dtype,
+    base: int.add(at, int.mul(bytes, int.of(column))),
+    offset: 0,
+    count: f.lanes,
   });
-  const module = new ModuleBuilder();
-  module.export('run', 'function', module.add(fn));
+  fn.while(int.less(at, bytes), () => {
+    const args = Array.from({ length: ARITY[op] }, (_, column) => f.let({ op: 'load', ...place(column) }));
+    fn.emit({ kind: 'store', access: { op: 'store', ...place(0), value: applyOp(f, op, args, MATH) } });
+    fn.set(at, int.add(at, int.of(16)));
+  });
+  const module = new ModulePrinter(0);
+  module.export('run', fn, false);
   return module.encode();
 }
 

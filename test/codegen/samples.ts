@@ -1,7 +1,7 @@
 /** Arguments on which to check the elementwise primitives. */
 
 import type { FloatType } from '../../src/base/dtype.js';
-import { FORMAT } from '../../src/codegen/wasm/math/common.js';
+import { FORMAT } from '../../src/codegen/cpu/math/common.js';
 import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
 import type { Row } from './accuracy.js';
 

@@ -1,8 +1,8 @@
 /** What the compiler makes of a program, read from its explanation. */
 import { describe, expect, test } from 'vitest';
-import { PORTABLE, RELAXED, WIDENED } from '../../src/codegen/wasm/engine.js';
-import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
-import { planWasm } from '../../src/codegen/wasm/generate.js';
+import { explainCpu as explain } from '../../src/codegen/cpu/explain.js';
+import { WASM_PORTABLE, WASM_RELAXED, WASM_WIDENED } from '../../src/codegen/cpu/machine.js';
+import { planCpu } from '../../src/codegen/cpu/plan.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';
 import { findOrder } from '../../src/plan/search.js';
@@ -13,7 +13,7 @@ import { checkKernel } from '../../src/testing/index.js';
 import { cases } from '../support/effort.js';
 import { LARGE, products } from '../support/programs.js';
 
-const planOf = (spec, engine = PORTABLE) => planWasm(parseSpec(spec), engine, findOrder);
+const planOf = (spec, engine = WASM_PORTABLE) => planCpu(parseSpec(spec), engine, findOrder);
 const explained = (spec) => explain(planOf(spec));
 const formulas = (spec, phase = 'run') =>
   explained(spec).kernels.flatMap((kernel) => (kernel.phase === phase ? kernel.formula : []));
@@ -100,7 +100,7 @@ output y[h, w, o] = x[h + p - 1, w + q - 1, c] * k[p, q, c, o]`;
 
 describe('modules', () => {
   test('are the same bytes every time', () => {
-    const bytes = () => generate(planOf(LARGE.attention, RELAXED)).bytes;
+    const bytes = () => generate(planOf(LARGE.attention, WASM_RELAXED)).bytes;
     expect(bytes()).toEqual(bytes());
   });
 
@@ -117,13 +117,13 @@ describe('modules', () => {
 
   // Node 20 has no fused multiply-add, but the tiles of the other engines are as valid without it.
   test.each([
-    ['portable', PORTABLE],
-    ['relaxed', RELAXED],
-    ['widened', WIDENED],
+    ['portable', WASM_PORTABLE],
+    ['relaxed', WASM_RELAXED],
+    ['widened', WASM_WIDENED],
   ])('with %s tiles agree with the reference', (_, engine) => {
     const compile = async (spec, { params }) => {
       const signature = signatureOf(parseSpec(spec));
-      const plan = { ...planOf(spec, engine), engine: PORTABLE };
+      const plan = { ...planOf(spec, engine), machine: WASM_PORTABLE };
       return new HostKernel(signature, instantiate(plan), checkParams(signature.param, params));
     };
     return checkKernel(products, { runs: cases(25), seed: 2, compile });

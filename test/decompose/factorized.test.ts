@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
-import { planWasm } from '../../src/codegen/wasm/generate.js';
+import { explainCpu as explain } from '../../src/codegen/cpu/explain.js';
+import { planCpu } from '../../src/codegen/cpu/plan.js';
 import { Factorized, packFactorized, quantize, ttMatrix, unpackFactorized } from '../../src/decompose/index.js';
 import {
   add,
@@ -26,7 +26,7 @@ import {
 import { readTensors, writeSafetensors } from '../../src/io/index.js';
 import { findOrder } from '../../src/plan/search.js';
 import { trace } from '../../src/runtime/trace/trace.js';
-import { hostEngine } from '../../src/runtime/wasm/features.js';
+import { hostMachine } from '../../src/runtime/wasm/features.js';
 import { distance, random, randomFactors, refusal } from './helpers.js';
 
 const thin = new Factorized(
@@ -115,7 +115,7 @@ test('the planner applies the factors to a small batch, also when they are padde
   const expression = '[a, d, r], [r, b, e, s], [s, c, f] -> [(a b c) : 4093, (d e f) : 4091]';
   const inputs = { x: [1, 4093], a: [16, 16, 2], b: [2, 16, 16, 2], c: [2, 16, 16] };
   const program = trace(({ x, a, b, c }) => ({ y: matmul(x, new Factorized(expression, [a, b, c])) }), { inputs });
-  expect(explain(planWasm(program, hostEngine(), findOrder)).multiplyAdds).toBeLessThan(1e6);
+  expect(explain(planCpu(program, hostMachine(), findOrder)).multiplyAdds).toBeLessThan(1e6);
 });
 
 test('a tensor too large to form can be an operand', () => {

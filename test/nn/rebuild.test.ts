@@ -1,6 +1,6 @@
 import { describe, expect, test, vi } from 'vitest';
-import { PORTABLE } from '../../src/codegen/wasm/engine.js';
-import { peakBytes, planWasm } from '../../src/codegen/wasm/generate.js';
+import { WASM_PORTABLE } from '../../src/codegen/cpu/machine.js';
+import { peakBytes, planCpu } from '../../src/codegen/cpu/plan.js';
 import { dim, einsum, matmul, max, mul, sin, stopGradient, tensor } from '../../src/index.js';
 import { readModel, writeModel } from '../../src/io/index.js';
 import { nodesOf } from '../../src/ir/program.js';
@@ -35,7 +35,8 @@ const embeddingOf = (weight, tokens, outputs) =>
   });
 
 /** The memory that a kernel would take, from its plan. */
-const bytesFor = (model, options = {}) => peakBytes(planWasm(model.inference(options).program, PORTABLE, findOrder));
+const bytesFor = (model, options = {}) =>
+  peakBytes(planCpu(model.inference(options).program, WASM_PORTABLE, findOrder));
 const rebuiltIn = (model, runs?) => {
   const { program } = model.inference({ outputs: model.activations, rebuildWeights: false });
   return layersToRebuild(program, model.layers, runs).map(({ name }) => name);

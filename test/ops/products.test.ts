@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { peakBytes, planWasm } from '../../src/codegen/wasm/generate.js';
+import { peakBytes, planCpu } from '../../src/codegen/cpu/plan.js';
 import {
   khatriRao,
   kron,
@@ -18,7 +18,7 @@ import {
 } from '../../src/index.js';
 import { findOrder } from '../../src/plan/search.js';
 import { trace } from '../../src/runtime/trace/trace.js';
-import { hostEngine } from '../../src/runtime/wasm/features.js';
+import { hostMachine } from '../../src/runtime/wasm/features.js';
 import { check, expectRefusal, type Op, random, read, sumOver, tabulate } from './harness.js';
 
 const [a, b, v] = [random([2, 1, 3, 4]), random([5, 4, 2], 1), random([4], 2)];
@@ -129,7 +129,7 @@ test.each<[string, number[][], Op]>([
   const program = trace(({ x, ...factors }) => ({ y: matmul(x, weight(...(Object.values(factors) as Value[]))) }), {
     inputs,
   });
-  expect(peakBytes(planWasm(program, hostEngine(), findOrder))).toBeLessThan(2 ** 22);
+  expect(peakBytes(planCpu(program, hostMachine(), findOrder))).toBeLessThan(2 ** 22);
 });
 
 test('errors', () => {

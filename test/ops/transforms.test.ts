@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { PORTABLE } from '../../src/codegen/wasm/engine.js';
-import { explainWasm as explain } from '../../src/codegen/wasm/explain.js';
-import { planWasm } from '../../src/codegen/wasm/generate.js';
+import { explainCpu as explain } from '../../src/codegen/cpu/explain.js';
+import { WASM_PORTABLE } from '../../src/codegen/cpu/machine.js';
+import { planCpu } from '../../src/codegen/cpu/plan.js';
 import * as e from '../../src/index.js';
 import { findOrder } from '../../src/plan/search.js';
 import { trace } from '../../src/runtime/trace/trace.js';
@@ -10,7 +10,7 @@ import { trace } from '../../src/runtime/trace/trace.js';
 const random = (shape, seed = 1) => e.randomNormal(shape, { seed, dtype: 'f64' });
 const worst = (a, b) =>
   a.reduce((most, value, at) => Math.max(most, Math.abs(value - b[at])), a.length === b.length ? 0 : 1);
-const multiplyAdds = (fn, inputs) => explain(planWasm(trace(fn, { inputs }), PORTABLE, findOrder)).multiplyAdds;
+const multiplyAdds = (fn, inputs) => explain(planCpu(trace(fn, { inputs }), WASM_PORTABLE, findOrder)).multiplyAdds;
 
 /** The definition, on the interleaved parts of one vector. */
 function dft(z) {

@@ -4,9 +4,9 @@ import { BYTES, type FloatType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import type { Tensor } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
+import { peakBytes, planCpu } from '../../codegen/cpu/plan.js';
 import { Namer } from '../../codegen/explain/formula.js';
 import { type Labelled, labelContraction } from '../../codegen/order/labels.js';
-import { peakBytes, planWasm } from '../../codegen/wasm/generate.js';
 import { input } from '../../ir/build.js';
 import { type Index, indicesFor, plain } from '../../ir/index-map.js';
 import type { ContractNode, Node } from '../../ir/node.js';
@@ -15,7 +15,7 @@ import type { Order } from '../../plan/network.js';
 import { findOrder, followPath, numpyPath, orderFromPath } from '../../plan/search.js';
 import { type SliceOptions, sliceOrder } from '../../plan/slice.js';
 import { apply, type Operation } from '../trace/lift.js';
-import { hostEngine } from '../wasm/features.js';
+import { hostMachine } from '../wasm/features.js';
 import { blockShape, canSlice, readBlock, Slicing } from './local.js';
 
 export interface Job {
@@ -81,7 +81,7 @@ export class Contraction {
     );
     const outputs = [{ name: 'result', node: this.operation.build(...inputs)[0] }];
     this.peak = peakBytes(
-      planWasm({ inputs, outputs, updates: [] }, hostEngine(), this.operation.planner ?? findOrder),
+      planCpu({ inputs, outputs, updates: [] }, hostMachine(), this.operation.planner ?? findOrder),
     );
     return this.peak;
   }

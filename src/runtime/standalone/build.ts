@@ -1,12 +1,12 @@
 /** From a program to the files of a stand-alone module: for the command, the bundler plugin and the playground. */
 
 import { EinloomError } from '../../base/errors.js';
+import { WASM_PORTABLE, WASM_RELAXED } from '../../codegen/cpu/machine.js';
+import { type CpuPlan, planCpu } from '../../codegen/cpu/plan.js';
 import { orderDependsOnSizes } from '../../codegen/order/cost.js';
 import type { Planner } from '../../codegen/order/order.js';
 import type { Flavour } from '../../codegen/standalone/declarations.js';
 import type { StandaloneKernel } from '../../codegen/standalone/module.js';
-import { PORTABLE, RELAXED } from '../../codegen/wasm/engine.js';
-import { planWasm, type WasmPlan } from '../../codegen/wasm/generate.js';
 import { writeWgsl } from '../../codegen/wgsl/generate.js';
 import { DEFAULT_LIMITS } from '../../codegen/wgsl/manifest.js';
 import { planWgsl, type WgslPlan } from '../../codegen/wgsl/plan.js';
@@ -41,12 +41,12 @@ export function checkTarget(
 }
 
 /** The plan of a module, which assumes nothing of the machine that makes it. */
-export function planModule(program: Program, options: ModuleOptions): WasmPlan | WgslPlan {
+export function planModule(program: Program, options: ModuleOptions): CpuPlan | WgslPlan {
   const { target, objective, threads, relaxedSimd, tuning } = options;
   const planner: Planner = (network) => findOrder(network, { objective });
   return target === 'wgsl'
     ? planWgsl(program, { limits: DEFAULT_LIMITS, tuning }, planner)
-    : planWasm(program, relaxedSimd ? RELAXED : PORTABLE, planner, threads);
+    : planCpu(program, relaxedSimd ? WASM_RELAXED : WASM_PORTABLE, planner, threads);
 }
 
 /** All of a module but its name and weights. `hostOf` gives the built script of a flavour's host. */

@@ -4,10 +4,10 @@ import { BoundedCache } from '../../base/cache.js';
 import { type DType, type ElementType, isStoredType, promote } from '../../base/dtype.js';
 import { asTensor, type DimsTensor, type Native } from '../../base/foreign.js';
 import { checkTensor, dtypeOf, isForeign, type StoredTensor, type Tensor } from '../../base/tensor.js';
+import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
+import { MATH } from '../../codegen/cpu/math/library.js';
+import { planCpu } from '../../codegen/cpu/plan.js';
 import type { Planner } from '../../codegen/order/order.js';
-import type { MathLibrary } from '../../codegen/wasm/elementwise.js';
-import { planWasm } from '../../codegen/wasm/generate.js';
-import { MATH } from '../../codegen/wasm/math/library.js';
 import { cast, constant, copyIfOlder, input, nodeCount, scalar } from '../../ir/build.js';
 import type { InputNode, Node } from '../../ir/node.js';
 import type { Program } from '../../ir/program.js';
@@ -15,7 +15,7 @@ import { findOrder } from '../../plan/search.js';
 import type { Data } from '../backend.js';
 import { NO_DIMS, scaleOf } from '../checks.js';
 import type { WasmExecutable } from '../wasm/executable.js';
-import { hostEngine } from '../wasm/features.js';
+import { hostMachine } from '../wasm/features.js';
 import { instantiateWith } from '../wasm/jit.js';
 import { Composite } from './composite.js';
 import { scaled } from './scales.js';
@@ -137,7 +137,7 @@ function programFor(operation: Operation, values: readonly Concrete[]): Program 
 
 function compileOperation(math: MathLibrary, key: string, operation: Operation, values: readonly Concrete[]): Compiled {
   const program = programFor(operation, values);
-  const plan = planWasm(program, hostEngine(), operation.planner ?? findOrder);
+  const plan = planCpu(program, hostMachine(), operation.planner ?? findOrder);
   const executable = instantiateWith(math, plan);
   executable.bind([]);
   const shapes = program.outputs.map(({ node }) => node.shape as number[]);

@@ -1,36 +1,37 @@
 /** Writes a planned module and starts it. */
 
 import { EinloomError } from '../../base/errors.js';
-import type { MathLibrary } from '../../codegen/wasm/elementwise.js';
-import { memoryNeeds, type WasmModule, type WasmPlan, writeWasm } from '../../codegen/wasm/generate.js';
-import { MATH } from '../../codegen/wasm/math/library.js';
+import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
+import { MATH } from '../../codegen/cpu/math/library.js';
+import type { CpuPlan } from '../../codegen/cpu/plan.js';
+import { memoryNeeds, type WasmModule, writeWasm } from '../../codegen/wasm/generate.js';
 import { checkFits, WasmExecutable } from './executable.js';
 import { compileNow } from './module.js';
 import { startThreaded, startThreadedNow } from './team.js';
 
 /** Addresses past 4 GiB cannot be written, so a program that could never fit is refused first. */
-function generateWith(math: MathLibrary, plan: WasmPlan): WasmModule {
+function generateWith(math: MathLibrary, plan: CpuPlan): WasmModule {
   checkFits(memoryNeeds(plan), new Map(plan.schedule.dims.map((dim) => [dim.name, 0])));
   return writeWasm(plan, math);
 }
 
-export function instantiateWith(math: MathLibrary, plan: WasmPlan): WasmExecutable {
+export function instantiateWith(math: MathLibrary, plan: CpuPlan): WasmExecutable {
   const { bytes, manifest } = generateWith(math, plan);
   return WasmExecutable.startNow(compileNow(bytes), manifest);
 }
 
-export const generate = (plan: WasmPlan): WasmModule => generateWith(MATH, plan);
+export const generate = (plan: CpuPlan): WasmModule => generateWith(MATH, plan);
 
-export const instantiate = (plan: WasmPlan): WasmExecutable => instantiateWith(MATH, plan);
+export const instantiate = (plan: CpuPlan): WasmExecutable => instantiateWith(MATH, plan);
 
 /** With the plan's threads, and without blocking the caller while the engine compiles. */
-export function instantiateAsync(plan: WasmPlan): Promise<WasmExecutable> {
+export function instantiateAsync(plan: CpuPlan): Promise<WasmExecutable> {
   const { bytes, manifest } = generate(plan);
   return startThreaded(bytes, manifest, plan.threads);
 }
 
 /** With the plan's threads: at once, unless the module is larger than the engine will compile synchronously. */
-export function instantiateSoon(plan: WasmPlan): WasmExecutable | Promise<WasmExecutable> {
+export function instantiateSoon(plan: CpuPlan): WasmExecutable | Promise<WasmExecutable> {
   const { bytes, manifest } = generate(plan);
   try {
     return startThreadedNow(bytes, manifest, plan.threads);

@@ -87,7 +87,7 @@ test('one pass gives what two do, with shared, tied, dense and convolutional lay
 test('changing ranks compiles nothing, and a large weight is never formed', async () => {
   const network = ({ x }, net) => ({ y: relu(net.dense('layer', x, { outputs: 200 })) });
   const model = createModel(network, { inputs: { x: [dim('n', 16), 300] } });
-  const plans = vi.spyOn(await import('../../../src/codegen/wasm/generate.js'), 'planWasm');
+  const plans = vi.spyOn(await import('../../../src/codegen/cpu/plan.js'), 'planCpu');
   onTestFinished(() => plans.mockRestore());
   const counts = [];
   const { history } = await dynamicalLowRank(

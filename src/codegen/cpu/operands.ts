@@ -1,0 +1,69 @@
+/** A kernel's loops and operands, as tiling sees them. */
+
+import { BYTES, isStoredType } from '../../base/dtype.js';
+import { type Index, volume } from '../../ir/index-map.js';
+import { hinted, product } from '../../ir/size.js';
+import { type Access, type Expr, isAccess, loadsOf, subexpressions } from '../loop-nest.js';
+import { type Address, type Loops, loopsOfExpr, strideOf } from '../schedule/strided.js';
+import { OP_COST } from './emit/elementwise.js';
+
+/** Strides of this many bytes defeat the prefetcher, once there are too many streams to follow each on its own. */
+const FAR_BYTES = 256;
+export const MAX_STREAMS = 16;
+
+/** How many indices of each loop one tile covers. A loop that is missing has 1. */
+export type Tile = ReadonlyMap<Index, number>;
+
+export const extentOf = (loop: Index): number => Math.max(1, hinted(loop.size));
+export const volumeOf = (loops: Iterable<Index>): number => Math.max(1, hinted(volume([...loops])));
+
+/** The loops in their order, but for the one that vectors run along, which goes innermost. */
+export function vectorLast(loops: readonly Index[], vector: Index | undefined): Index[] {
+  return loops.toSorted((a, b) => Number(a === vector) - Number(b === vector));
+}
+
+export interface TileOperand {
+  readonly expr: Expr;
+  readonly loads: readonly Access[];
+  readonly loops: ReadonlySet<Index>;
+  /** Vector instructions, loads aside. */
+  readonly instructions: number;
+}
+
+export function operandOf(expr: Expr, addresses: Loops['addresses']): TileOperand {
+  let instructions = 0;
+  for (const part of subexpressions(expr)) if (part.kind === 'apply') instructions += OP_COST[part.op];
+  return { expr, loads: loadsOf(expr), loops: loopsOfExpr(expr, addresses), instructions };
+}
+
+/** Whether an operand can be packed once, at bind time, without growing as a Toeplitz matrix would. */
+export function isPrepackable({ loads, loops }: TileOperand): boolean {
+  const stored = loads.reduce((total, { buffer }) => total + hinted(product(buffer.shape)), 0);
+  const isFixed = loads.every(({ buffer, at }) => buffer.isFixed && !isStoredType(buffer.dtype) && !at.some(isAccess));
+  return isFixed && [...loops].every((loop) => typeof loop.size === 'number') && volumeOf(loops) <= stored;
+}
+
+/** Whether an operand is just a stored weight, which can be put in the tiles' order at bind time and stay compact. */
+export function isRearrangeable({ expr, loops }: TileOperand, { addresses }: Loops): boolean {
+  if (expr.kind !== 'load' || !isStoredType(expr.access.buffer.dtype) || !expr.access.buffer.isFixed) return false;
+  const isFixed = [...loops].every((loop) => typeof loop.size === 'number');
+  const isRegular = (addresses.get(expr.access) as Address).irregular.length === 0;
+  return isFixed && isRegular && loops.size > 0 && volumeOf(loops) <= hinted(product(expr.access.buffer.shape));
+}
+
+/** Whether the terms of the sum lie so far apart in an operand that each one waits on the cache. */
+export function isFar({ loads }: TileOperand, { summed, addresses }: Loops): boolean {
+  return loads.some((load) => {
+    const isDistant = (loop: Index): boolean =>
+      Math.abs(hinted(strideOf(addresses.get(load) as Address, loop))) * BYTES[load.buffer.dtype] >= FAR_BYTES;
+    return summed.length > 0 && summed.every(isDistant) && volumeOf(summed) > MAX_STREAMS;
+  });
+}
+
+/** The loop, other than the vector's, along which an address is contiguous. */
+export function unitLoop(address: Address, vector: Index | undefined): Index | undefined {
+  if (!vector || address.irregular.length > 0) return undefined;
+  if (address.uneven?.loop !== vector && [0, 1].includes(strideOf(address, vector) as number)) return undefined;
+  for (const [loop, stride] of address.strides) if (stride === 1) return loop;
+  return undefined;
+}

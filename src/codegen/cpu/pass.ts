@@ -1,0 +1,58 @@
+import { type Buffer, baseOf, bytesOf } from '../loop-nest.js';
+import type { Use } from '../schedule/arena.js';
+import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
+import type { Chain, ChainLoop } from '../schedule/chains.js';
+import { buffersOfRoutine, type Routine, routinesFor, tasksOf } from './routine.js';
+import type { Tiler } from './tiling.js';
+
+/** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
+export interface Pass extends Use {
+  readonly routines: readonly Routine[];
+  readonly loops: readonly ChainLoop[];
+  readonly locals: ReadonlySet<Buffer>;
+}
+
+/** Handing out tasks takes a few microseconds, and their data must then cross between cores. */
+const MIN_SHARED_CYCLES = 100_000;
+
+function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Partial<Chain> = {}): Pass {
+  const buffers = routines.flatMap(buffersOfRoutine).map(baseOf);
+  return { phase: routines[0].kernel.phase, buffers, routines, loops, locals: new Set(locals) };
+}
+
+/** The chain's own pass comes last, after any that pack its params at bind time. */
+export function passesOf(chain: Chain, tiler: Tiler, threads: number): Pass[] {
+  const lists = chain.nests.map((kernel) => {
+    const tiling = tiler(kernel);
+    return routinesFor(kernel, tiling, chain.loops.length === 0 && tiling.cycles >= MIN_SHARED_CYCLES ? threads : 1);
+  });
+  const packing = lists.flatMap((list) => list.slice(0, -1).map((routine) => passOf([routine])));
+  return [
+    ...packing,
+    passOf(
+      lists.map((list) => list[list.length - 1]),
+      chain,
+    ),
+  ];
+}
+
+/** The loops that number a pass's tasks, or none if it is not worth sharing between threads. */
+export function sharedLoops({ routines, loops }: Pass): readonly BlockedLoop[] {
+  const tasks = loops.length > 0 ? loops.map(({ size, block }) => ({ size, block })) : tasksOf(routines[0]);
+  const cycles = blockCount(loops) * routines.reduce((total, routine) => total + routine.cycles, 0);
+  const isLong = cycles >= MIN_SHARED_CYCLES || tasks.some(({ size }) => typeof size !== 'number');
+  // Tasks that add to one buffer would race.
+  return isLong && !routines[0].kernel.accumulates ? tasks : [];
+}
+
+/** Keeps two threads' scratch off one pair of cache lines. */
+const SCRATCH_ALIGNMENT = 128;
+
+export function isPerThread(buffer: Buffer, locals?: ReadonlySet<Buffer>): boolean {
+  return (buffer.role === 'scratch' && !buffer.isFixed) || locals?.has(buffer) === true;
+}
+
+/** How far apart the threads' copies of such a buffer lie. */
+export function scratchStride(buffer: Buffer): number {
+  return Math.ceil((bytesOf(buffer) as number) / SCRATCH_ALIGNMENT) * SCRATCH_ALIGNMENT;
+}
