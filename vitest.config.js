@@ -1,3 +1,4 @@
+import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 /** These watch or upset what a process has only one of: the heap, the workers, a device, the clock, a module or V8's flags. */
@@ -7,7 +8,12 @@ const ALONE = [
   'test/**/{compress,narrowing-onnx,docs,fit,names,refine,search,dynamical-low-rank}.test.ts',
 ];
 
-const project = (name, files) => ({ test: { name, ...files, setupFiles: ['test/setup.ts'], testTimeout: 60_000 } });
+const alias = { '#native': fileURLToPath(new URL('src/runtime/native/index.ts', import.meta.url)) };
+
+const project = (name, files) => ({
+  resolve: { alias },
+  test: { name, ...files, setupFiles: ['test/setup.ts'], testTimeout: 60_000 },
+});
 
 export default defineConfig({
   test: {

@@ -5,8 +5,12 @@ import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { build } from 'esbuild';
 
-const { exports, bin } = JSON.parse(readFileSync('package.json', 'utf8'));
-const outputs = [...Object.values(exports).flatMap((entry) => entry.default ?? []), bin.einloom];
+const { exports, imports, bin } = JSON.parse(readFileSync('package.json', 'utf8'));
+const outputs = [
+  ...Object.values(exports).flatMap((entry) => entry.default ?? []),
+  ...Object.values(imports['#native']),
+  bin.einloom,
+];
 /** As an entry point it gets chunks of its own, which is what lets a bundle of `einsum` alone drop all the others. */
 const CORE = 'src/ops/einsum.ts';
 
@@ -24,6 +28,7 @@ await build({
   target: 'es2022',
   platform: 'neutral',
   packages: 'external',
+  external: ['#native'],
   logLevel: 'warning',
 });
 // esbuild imports some chunks only for their side effects. They have none, and a user's bundler would warn.

@@ -1,12 +1,12 @@
 /** Everything that follows from the text alone, the quickest first. Nothing here makes a tensor. */
 import { gzipSync } from 'fflate';
 import { EinloomError } from '../../src/base/errors.js';
+import { explainCpu } from '../../src/codegen/cpu/explain.js';
 import { reportOrder } from '../../src/codegen/explain/order-report.js';
 import { hoisting } from '../../src/codegen/order/hoist.js';
 import type { OrderedContraction } from '../../src/codegen/order/order.js';
 import type { Flavour } from '../../src/codegen/standalone/declarations.js';
 import { standaloneFiles } from '../../src/codegen/standalone/module.js';
-import { explainCpu } from '../../src/codegen/cpu/explain.js';
 import { explainWgsl } from '../../src/codegen/wgsl/explain.js';
 import { drawDiagram } from '../../src/diagram/draw.js';
 import { withNames } from '../../src/ir/naming.js';

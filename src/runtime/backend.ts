@@ -1,4 +1,6 @@
 import type { StoredTensor, TensorData } from '../base/tensor.js';
+import type { Planner } from '../codegen/order/order.js';
+import type { Program } from '../ir/program.js';
 
 export type Data = TensorData | StoredTensor['data'];
 
@@ -24,4 +26,21 @@ export interface Executable {
 export interface HostExecutable extends Executable {
   /** Gives the data of each output: the array in `out` where there is one, or else a new one. */
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[];
+}
+
+/** The WASM and native back ends, whose kernels can be planned again for other sizes. */
+export interface CpuExecutable extends HostExecutable {
+  /** The memory that it holds between runs. */
+  readonly residentBytes: number;
+  /** Whether a run at these sizes is within the target's limits on memory. */
+  fits(dims: Dims): boolean;
+  /** Overwrites the state with that of another of the same back end and program. */
+  takeState(from: CpuExecutable): void;
+}
+
+/** The module `#native`. */
+export interface NativeBackend {
+  start(program: Program, planner: Planner, threads: number): Promise<CpuExecutable>;
+  /** Blocks while the compiler runs. */
+  startNow(program: Program, planner: Planner, threads: number): CpuExecutable;
 }

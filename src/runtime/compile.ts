@@ -1,3 +1,4 @@
+import { native } from '#native';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
@@ -20,7 +21,7 @@ import type { Value } from './trace/lift.js';
 import { withScales } from './trace/scales.js';
 import { type Declarations, type InputType, type TracedFunction, trace } from './trace/trace.js';
 import type { Traced } from './trace/traced.js';
-import { GpuVariants, WasmVariants } from './variants.js';
+import { CpuVariants, GpuVariants } from './variants.js';
 import { hostMachine } from './wasm/features.js';
 import { instantiateAsync, instantiateSoon } from './wasm/jit.js';
 import { MAX_THREADS } from './wasm/pool.js';
@@ -30,7 +31,7 @@ import { instantiateNowOn, instantiateOn } from './webgpu/jit.js';
 import { type GpuKernel, WebGpuKernel } from './webgpu/kernel.js';
 
 /** Where a kernel runs. */
-export type Backend = 'wasm' | 'webgpu' | 'reference';
+export type Backend = 'wasm' | 'native' | 'webgpu' | 'reference';
 
 /** The options of `compile`. */
 export interface CompileOptions<
@@ -67,7 +68,7 @@ export function programOf(source: string | TracedFunction, declarations: Declara
 
 /** Checks the options that say where a kernel runs. */
 export function checkCompileOptions(options: CompileOptions): void {
-  checkChoice(options.backend, ['wasm', 'webgpu', 'reference'], 'backend');
+  checkChoice(options.backend, ['wasm', 'native', 'webgpu', 'reference'], 'backend');
   if ((options.device ?? options.tuning) && options.backend !== 'webgpu') {
     throw new EinloomError('argument', "`device` and `tuning` are for WebGPU, so they need backend: 'webgpu'.");
   }
@@ -100,7 +101,14 @@ async function startWasm({ program, planner, params }: Prepared, threads: number
   const first = await instantiateAsync(planFor(program));
   if (!orderDependsOnSizes(program)) return first;
   const build = (hinted: Program) => instantiateSoon(planFor(hinted));
-  return new WasmVariants(first, { program, planner, params: params.data, build });
+  return new CpuVariants(first, { program, planner, params: params.data, build });
+}
+
+async function startNative({ program, planner, params }: Prepared, threads: number): Promise<HostExecutable> {
+  const first = await native.start(program, planner, threads);
+  if (!orderDependsOnSizes(program)) return first;
+  const build = (hinted: Program) => native.startNow(hinted, planner, threads);
+  return new CpuVariants(first, { program, planner, params: params.data, build });
 }
 
 async function startWebGpu({ program, planner, params }: Prepared, options: CompileOptions): Promise<GpuRunner> {
@@ -124,6 +132,7 @@ export async function compileProgram(source: Program, options: CompileOptions = 
   const state = copyState(signature.state, options.state);
   const prepared = { ...given, params };
   if (backend === 'wasm') return new HostKernel(signature, await startWasm(prepared, threads), params, state);
+  if (backend === 'native') return new HostKernel(signature, await startNative(prepared, threads), params, state);
   return (await WebGpuKernel.start(signature, await startWebGpu(prepared, options), params, state)) as Kernel;
 }
 

@@ -11,8 +11,7 @@ import type { Planner } from '../codegen/order/order.js';
 import type { Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
 import { type OpenDim, openDimsOf, openSize } from '../ir/size.js';
-import type { Data, Dims, Executable, HostExecutable, Threads } from './backend.js';
-import type { WasmExecutable } from './wasm/executable.js';
+import type { CpuExecutable, Data, Dims, Executable, HostExecutable, Threads } from './backend.js';
 import type { GpuExecutable, GpuRunner } from './webgpu/executable.js';
 
 /** The most variants that a kernel keeps, the first among them. */
@@ -228,7 +227,7 @@ abstract class Variants<E extends Replaceable<E>> implements Executable {
   }
 }
 
-export class WasmVariants extends Variants<WasmExecutable> implements HostExecutable {
+export class CpuVariants extends Variants<CpuExecutable> implements HostExecutable {
   run(...args: Parameters<HostExecutable['run']>): TensorData[] {
     return this.select(args[1]).run(...args);
   }

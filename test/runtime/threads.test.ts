@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { compile, tensor } from '../../src/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
-import { Governor } from '../../src/runtime/wasm/governor.js';
+import { Governor } from '../../src/runtime/governor.js';
 import { Pool } from '../../src/runtime/wasm/pool.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
 import { LARGE } from '../support/programs.js';

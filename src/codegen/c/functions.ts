@@ -173,7 +173,11 @@ export class FunctionPrinter {
   /** By their text, so that steps of the same form share their code. */
   private readonly printed = new Map<string, Printed>();
 
-  constructor(private readonly machine: MachineName) {}
+  /** With `usesNames`, variables are named after what they stand for. */
+  constructor(
+    private readonly machine: MachineName,
+    private readonly usesNames: boolean,
+  ) {}
 
   /** Gives the name of a function that takes a `struct call *` before its own parameters, and returns 1 on a fault. */
   entry(fn: FunctionBuilder): string {
@@ -219,7 +223,8 @@ export class FunctionPrinter {
     const known = this.printed.get(text);
     if (known) return known;
     const printed = { name: `${fn.name}${this.printed.size + 1}`, ...traits };
-    const named = text.replace(/@(\d+)/g, (_, index) => `${stem(fn.variables[index].name ?? '', 'v')}_${index}`);
+    const nameOf = (index: number): string => `${stem(fn.variables[index].name ?? '', 'v')}_${index}`;
+    const named = this.usesNames ? text.replace(/@(\d+)/g, (_, index) => nameOf(index)) : text.replaceAll('@', 'v');
     const head = fn.comment && `${comment(fn.comment)}\n`;
     this.definitions.push(`${head}KERNEL ${traits.mayFault ? 'int' : 'void'} ${printed.name}${named}`);
     this.printed.set(text, printed);

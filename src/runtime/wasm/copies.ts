@@ -17,7 +17,8 @@ let primer: ArrayBuffer | undefined;
  * block it keeps twice that much, so this makes one such block, never touches it, and drops it.
  * It can go when V8 pools the memory of array buffers.
  */
-function primeAllocator(): void {
+export function primeAllocator(): void {
+  if (primer) return;
   primer = new ArrayBuffer(PRIMER_BYTES);
   primer = primer.slice(0, 0);
 }
@@ -45,7 +46,7 @@ export function copyIn(view: Data, start: number, data: Data): void {
 
 export function copyOut(view: TensorData, dtype: DType, start: number, end: number, into?: TensorData): TensorData {
   if (!into && end - start <= SHORT) return view.slice(start, end);
-  if (!into && !primer) primeAllocator();
+  if (!into) primeAllocator();
   const source = view.subarray(start, end);
   if (end - start <= SHORT || !needsBuffer(view)) {
     into?.set(source);

@@ -9,11 +9,11 @@ import type { MemoryNeeds, Slot, WasmManifest } from '../../codegen/wasm/manifes
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
 import { evaluate } from '../../ir/size.js';
-import type { Data, Dims, HostExecutable, Threads } from '../backend.js';
+import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
+import type { Governor } from '../governor.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
 import { copyIn, copyOut } from './copies.js';
-import type { Governor } from './governor.js';
 import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
 import { synchronously } from './module.js';
 
@@ -53,7 +53,7 @@ export function checkFits(needs: MemoryNeeds, dims: Dims): number {
   throw new EinloomError('memory', `${need}. The largest tensor is ${describeBuffer(culprit, dims)}. ${advice}`);
 }
 
-export class WasmExecutable implements HostExecutable {
+export class WasmExecutable implements CpuExecutable {
   threads: Threads = { count: 1 };
   private crew?: Crew;
   private readonly exports: Exports;
@@ -90,12 +90,16 @@ export class WasmExecutable implements HostExecutable {
     this.threads = { count };
   }
 
+  get residentBytes(): number {
+    return this.manifest.residentBytes;
+  }
+
   fits(dims: Dims): boolean {
     return totalBytes(this.manifest, evaluate(this.manifest.runBytes, dims)) <= MAX_HEAP_BYTES;
   }
 
-  takeState(from: WasmExecutable): void {
-    for (const name of this.state.keys()) this.writeState(name, from.readState(name));
+  takeState(from: CpuExecutable): void {
+    for (const name of this.state.keys()) this.writeState(name, from.readState(name) as TensorData);
   }
 
   bind(params: readonly Data[]): void {

@@ -1,7 +1,7 @@
 /** Gives a module as many threads as it asks for and can have. */
 import type { WasmManifest } from '../../codegen/wasm/manifest.js';
+import { Governor } from '../governor.js';
 import { type Team, WasmExecutable } from './executable.js';
-import { Governor } from './governor.js';
 import { heapFor } from './heap.js';
 import { type Bytes, compileAsync, compileNow, withSharedMemory } from './module.js';
 import { Pool } from './pool.js';

@@ -1,0 +1,36 @@
+/**
+ * The native back end. A program becomes C, the system's compiler makes a shared library of that, and a small addon,
+ * compiled the same way, loads the library and calls it on the caller's own arrays. The rest of einloom reaches this
+ * file only as `#native`, which package.json resolves to `absent.ts` outside Node.
+ */
+import { writeC } from '../../codegen/c/generate.js';
+import { NATIVE_MACHINES } from '../../codegen/cpu/machine.js';
+import { MATH } from '../../codegen/cpu/math/library.js';
+import { planCpu } from '../../codegen/cpu/plan.js';
+import type { Planner } from '../../codegen/order/order.js';
+import type { Program } from '../../ir/program.js';
+import type { NativeBackend } from '../backend.js';
+import { type Addon, loadedAddon, startAddon } from './addon.js';
+import { addonSource, kernelSource } from './addon-source.js';
+import { compileC, compileCNow } from './compiler.js';
+import { manifestOf, NativeExecutable, type NativeManifest } from './executable.js';
+
+function generate(addon: Addon, program: Program, planner: Planner, threads: number): [string, NativeManifest] {
+  const plan = planCpu(program, NATIVE_MACHINES[addon.machine], planner, threads);
+  const functions = writeC(plan, MATH, false);
+  return [kernelSource(functions), manifestOf(plan, functions)];
+}
+
+export const native: NativeBackend = {
+  async start(program, planner, threads) {
+    const addon = loadedAddon() ?? startAddon(await compileC(addonSource()));
+    const [source, manifest] = generate(addon, program, planner, threads);
+    return new NativeExecutable(addon, await compileC(source), manifest);
+  },
+
+  startNow(program, planner, threads) {
+    const addon = loadedAddon() ?? startAddon(compileCNow(addonSource()));
+    const [source, manifest] = generate(addon, program, planner, threads);
+    return new NativeExecutable(addon, compileCNow(source), manifest);
+  },
+};
