@@ -18,5 +18,7 @@ describe('the native back end', () => {
     ['products', products, 40],
   ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, { runs: cases(runs), ...on }));
 
-  test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) => checkKernel(spec, { runs: 1, threads: 2, ...on }));
+  test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) =>
+    checkKernel(spec, { runs: 1, threads: 2, ...on }),
+  );
 });
