@@ -5,21 +5,21 @@ import type { Mistake } from '../src/ir/notation/mistake.js';
 import type { ModuleOptions } from '../src/runtime/standalone/build.js';
 import type { Comparison } from '../src/testing/compare.js';
 
-/** All that the address holds. */
+/** What the user has chosen, all of which is kept in the page's address. */
 export interface Settings extends Required<Pick<ModuleOptions, 'target' | 'objective' | 'relaxedSimd'>> {
   /** A spec, or an einsum with its shapes. */
   readonly text: string;
-  /** Of the module's files. */
+  /** The name of the module's files, without their extensions. */
   readonly name: string;
 }
 
-export interface Tree extends OrderReport {
+export interface OrderTree extends OrderReport {
   /** For each of `tensors`, whether it is known once the params are bound. */
   readonly isBound: readonly boolean[];
 }
 
-export interface Plan {
-  readonly trees: readonly Tree[];
+export interface PlanSummary {
+  readonly trees: readonly OrderTree[];
   readonly kernels: readonly KernelReport[];
   readonly multiplyAdds: number;
   readonly peakBytes: number;
@@ -31,7 +31,7 @@ interface ModuleFile {
   readonly gzipped: number;
 }
 
-export interface Module {
+export interface BuiltModule {
   /** The spec from which `einloom compile` writes these files. */
   readonly spec: string;
   readonly script: ModuleFile;
@@ -39,19 +39,19 @@ export interface Module {
   readonly code: ModuleFile;
 }
 
-export type Request =
+export type WorkerRequest =
   | { readonly kind: 'analyse'; readonly settings: Settings; readonly width: number }
-  | { readonly kind: 'run'; readonly module: Module; readonly peakBytes: number };
+  | { readonly kind: 'run'; readonly module: BuiltModule; readonly peakBytes: number };
 
 /** A job sends these as it gets to them, and ends with `done` or `failed`. */
-export type Report =
+export type WorkerReport =
   | { readonly kind: 'diagram'; readonly svg: string }
-  | { readonly kind: 'plan'; readonly plan: Plan }
-  | { readonly kind: 'module'; readonly module: Module }
+  | { readonly kind: 'plan'; readonly plan: PlanSummary }
+  | { readonly kind: 'module'; readonly module: BuiltModule }
   | { readonly kind: 'wgsl'; readonly code: string }
   | { readonly kind: 'timed'; readonly milliseconds: number; readonly runs: number; readonly adapter?: string }
   | { readonly kind: 'checked'; readonly comparison: Comparison; readonly allFinite: boolean }
   | { readonly kind: 'failed'; readonly message: string; readonly mistake?: Mistake }
   | { readonly kind: 'done' };
 
-export type Send = (report: Report) => void;
+export type Send = (report: WorkerReport) => void;

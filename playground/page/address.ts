@@ -2,13 +2,15 @@
 import type { Settings } from '../protocol.js';
 import { EXAMPLES, FIRST_EXAMPLE } from './examples.js';
 
+const MAX_NAME_LENGTH = 60;
+
 /** Only what is safe as the name of a file, and as a word in a command. */
 export function fileName(name: string | null): string {
   return (
     name
       ?.replace(/[^\p{L}\p{N}_]+/gu, '-')
       .replace(/^-|-$/g, '')
-      .slice(0, 60) || 'kernel'
+      .slice(0, MAX_NAME_LENGTH) || 'kernel'
   );
 }
 

@@ -41,7 +41,7 @@ export function setText(view: EditorView, text: string): void {
     view.dispatch({ changes: { from: 0, to: view.state.doc.length, insert: text } });
 }
 
-/** It covers the word at the place, or else one character. */
+/** The mark for a mistake covers the word at its place, or else one character. */
 function diagnosticOf({ state: { doc } }: EditorView, { reason, line, before, after }: Mistake): Diagnostic {
   const from = Math.min(doc.line(Math.min(line, doc.lines)).from + before.length, doc.length);
   const length = /^(?:[\p{L}\p{M}\p{N}_]+|"[^"]*"|.)/u.exec(after)?.[0].length ?? 0;

@@ -1,21 +1,24 @@
 /** Ties the controls to the address and to the compiler. */
-import type { Plan, Report, Settings } from '../protocol.js';
+import type { PlanSummary, Settings, WorkerReport } from '../protocol.js';
 import { fileName, hashOf, settingsIn } from './address.js';
 import { byId, choice, make } from './dom.js';
 import { goTo, markMistake, setText, specEditor } from './editor.js';
 import { EXAMPLES } from './examples.js';
-import { Jobs } from './jobs.js';
 import { setStale, showResult } from './results.js';
 import { offer, toggleRun } from './runner.js';
+import { WorkerClient } from './worker-client.js';
 
 const TYPING_PAUSE_MS = 250;
-/** What the results take of their width around a diagram. */
+/** How long a button shows what it has done. */
+const NOTICE_MS = 2000;
+/** The pixels of the results' width that a diagram cannot use. */
 const PADDING = 64;
 
-const jobs = new Jobs();
+const compiler = new WorkerClient();
 const editor = specEditor(byId('editor'), () => compileAfter(TYPING_PAUSE_MS), toggleRun);
 const examples = byId<HTMLSelectElement>('examples');
-const [name, relaxed] = [byId<HTMLInputElement>('name'), byId<HTMLInputElement>('relaxed')];
+const name = byId<HTMLInputElement>('name');
+const relaxed = byId<HTMLInputElement>('relaxed');
 let timer: ReturnType<typeof setTimeout> | undefined;
 
 function readControls(): Settings {
@@ -44,7 +47,7 @@ function setStatus(state: string, text: string, action?: { label: string; onclic
   byId('status').replaceChildren(make('span', '', text), button ?? '');
 }
 
-function showFailure({ message, mistake }: Extract<Report, { kind: 'failed' }>): void {
+function showFailure({ message, mistake }: Extract<WorkerReport, { kind: 'failed' }>): void {
   const action = mistake && { label: `Line ${mistake.line}`, onclick: () => goTo(editor, mistake) };
   markMistake(editor, mistake);
   setStatus('failed', mistake?.reason ?? message, action);
@@ -52,16 +55,16 @@ function showFailure({ message, mistake }: Extract<Report, { kind: 'failed' }>):
 
 function stopCompiling(): void {
   clearTimeout(timer);
-  jobs.stop();
+  compiler.stop();
   setStatus('stopped', 'Stopped.', { label: 'Compile', onclick: () => compileAfter(0) });
 }
 
 function compile(): void {
   const settings = readControls();
-  let plan: Plan;
+  let plan: PlanSummary;
   relaxed.disabled = settings.target !== 'wasm';
   examples.value = [...EXAMPLES].find(([, text]) => text === settings.text)?.[0] ?? '';
-  jobs.start({ kind: 'analyse', settings, width: byId('results').clientWidth - PADDING }, (report) => {
+  compiler.start({ kind: 'analyse', settings, width: byId('results').clientWidth - PADDING }, (report) => {
     showResult(report, settings);
     if (report.kind === 'diagram') markMistake(editor);
     if (report.kind === 'plan') plan = report.plan;
@@ -73,7 +76,7 @@ function compile(): void {
 }
 
 function compileAfter(delay: number): void {
-  jobs.abandon();
+  compiler.abandon();
   offer();
   setStale(true);
   setStatus('busy', 'Compiling…', { label: 'Stop', onclick: stopCompiling });
@@ -81,7 +84,7 @@ function compileAfter(delay: number): void {
   timer = setTimeout(compile, delay);
 }
 
-/** It gets an entry of its own in the history, so that Back returns to what was being written. */
+/** An example gets an entry of its own in the history, so that Back returns to what was being written. */
 function openExample(): void {
   history.replaceState(null, '', hashOf(readControls()));
   const settings = { ...readControls(), name: examples.value, text: EXAMPLES.get(examples.value) ?? '' };
@@ -98,7 +101,7 @@ async function copyLink({ currentTarget }: Event): Promise<void> {
   } catch {
     button.textContent = 'Copy the address bar';
   }
-  setTimeout(() => button.replaceChildren('Copy link'), 2000);
+  setTimeout(() => button.replaceChildren('Copy link'), NOTICE_MS);
 }
 
 examples.append(...[...EXAMPLES.keys()].map((key) => new Option(key)));

@@ -1,12 +1,12 @@
 /** The right-hand side: what the compiler made of the spec. */
 import { zipSync } from 'fflate';
 import { formatBytes, formatCount } from '../../src/base/units.js';
-import type { Module, Plan, Report, Settings } from '../protocol.js';
+import type { BuiltModule, PlanSummary, Settings, WorkerReport } from '../protocol.js';
 import { byId, make, save } from './dom.js';
 import { setText, wgslViewer } from './editor.js';
 import { drawTrees } from './tree.js';
 
-const MOST_KERNELS = 500;
+const MAX_KERNELS = 500;
 const PHASES = { bind: 'Once, when the params are bound', run: 'Each run' };
 
 const wgsl = wgslViewer(byId('wgsl'));
@@ -17,7 +17,7 @@ function showDiagram(svg: string, { name }: Settings): void {
   byId('save-diagram').onclick = () => save(`${name}.svg`, svg, 'image/svg+xml');
 }
 
-function showPlan({ trees, kernels, multiplyAdds, peakBytes }: Plan): void {
+function showPlan({ trees, kernels, multiplyAdds, peakBytes }: PlanSummary): void {
   byId('multiply-adds').textContent = formatCount(multiplyAdds);
   byId('peak').textContent = formatBytes(peakBytes);
   byId('kernel-count').textContent = formatCount(kernels.filter(({ phase }) => phase === 'run').length);
@@ -25,7 +25,7 @@ function showPlan({ trees, kernels, multiplyAdds, peakBytes }: Plan): void {
   const lists = Object.entries(PHASES).flatMap(([phase, title]) => {
     const own = kernels.filter((kernel) => kernel.phase === phase);
     const items = own
-      .slice(0, MOST_KERNELS)
+      .slice(0, MAX_KERNELS)
       .map(({ formula, method }) => make('li', '', make('code', '', formula), make('p', 'note', method)));
     const rest = own.length > items.length ? [make('p', 'note', `And ${own.length - items.length} more.`)] : [];
     return own.length > 0 ? [make('h2', '', title), make('ol', '', ...items), ...rest] : [];
@@ -38,7 +38,7 @@ function commandFor({ name, target, objective, relaxedSimd }: Settings): string 
   return [`einloom compile ${name}.tn --target ${target}`, ...flags.filter(Boolean), '--out .'].join(' ');
 }
 
-function showModule({ spec, script, declarations, code }: Module, settings: Settings): void {
+function showModule({ spec, script, declarations, code }: BuiltModule, settings: Settings): void {
   const files = [script, code, declarations];
   const rows = files.map(({ name, bytes, gzipped }) => [name, formatBytes(bytes.length), formatBytes(gzipped)]);
   byId('size').textContent = formatBytes(script.gzipped + code.gzipped);
@@ -55,12 +55,12 @@ function showModule({ spec, script, declarations, code }: Module, settings: Sett
 }
 
 /** Marks the parts that a kind of report fills, or all of them. A stale part is dimmed, and its buttons are off. */
-export function setStale(isStale: boolean, kind?: Report['kind']): void {
+export function setStale(isStale: boolean, kind?: WorkerReport['kind']): void {
   for (const part of document.querySelectorAll(kind ? `[data-from=${kind}]` : '[data-from]'))
     part.toggleAttribute(part instanceof HTMLButtonElement ? 'disabled' : 'data-stale', isStale);
 }
 
-export function showResult(report: Report, settings: Settings): void {
+export function showResult(report: WorkerReport, settings: Settings): void {
   if (report.kind === 'diagram') showDiagram(report.svg, settings);
   if (report.kind === 'plan') showPlan(report.plan);
   if (report.kind === 'module') showModule(report.module, settings);

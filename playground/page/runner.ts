@@ -1,21 +1,21 @@
 /** The Run button, and what it finds. Nothing runs unless it is pressed, since a link may bring any spec. */
 import { formatCount } from '../../src/base/units.js';
-import type { Module, Plan, Report, Settings } from '../protocol.js';
+import type { BuiltModule, PlanSummary, Settings, WorkerReport } from '../protocol.js';
 import { byId, make } from './dom.js';
-import { Jobs } from './jobs.js';
+import { WorkerClient } from './worker-client.js';
 
 export interface Runnable {
   readonly settings: Settings;
-  readonly plan: Plan;
-  readonly module: Module;
+  readonly plan: PlanSummary;
+  readonly module: BuiltModule;
 }
 
-type Of<Kind extends Report['kind']> = Extract<Report, { kind: Kind }>;
+type ReportOf<Kind extends WorkerReport['kind']> = Extract<WorkerReport, { kind: Kind }>;
 
 const INVITATION = 'Runs the module on random data, times it, and checks it against the f64 reference.';
 const ANYWAY = 'You can still read the WGSL and download the module, or run on WASM.';
 
-const jobs = new Jobs();
+const worker = new WorkerClient();
 const button = byId<HTMLButtonElement>('run');
 let current: Runnable | undefined;
 let isRunning = false;
@@ -27,14 +27,14 @@ const show = (...lines: HTMLElement[]): void => byId('findings').replaceChildren
 
 const rounded = (value: number): number => Number(value.toPrecision(3));
 
-function timing({ milliseconds, runs, adapter }: Of<'timed'>, { multiplyAdds }: Plan): HTMLElement {
+function timing({ milliseconds, runs, adapter }: ReportOf<'timed'>, { multiplyAdds }: PlanSummary): HTMLElement {
   const time = milliseconds < 1 ? `${rounded(1000 * milliseconds)} µs` : `${rounded(milliseconds)} ms`;
   const rate = multiplyAdds > 0 ? `, ${rounded((2 * multiplyAdds) / milliseconds / 1e6)} GFLOP/s` : '';
   const count = runs === 1 ? 'From one run' : `From ${formatCount(runs)} runs`;
   return line('timing', `${time} a run${rate}.`, `${count}, with copies, on ${adapter ?? 'one thread'}.`);
 }
 
-function verdict({ comparison: { problem, error }, allFinite }: Of<'checked'>): HTMLElement {
+function verdict({ comparison: { problem, error }, allFinite }: ReportOf<'checked'>): HTMLElement {
   if (problem) return line('bad', 'Differs from the reference.', problem);
   const caveat = allFinite ? '' : ' Some values are not finite, in both.';
   return line(
@@ -45,7 +45,7 @@ function verdict({ comparison: { problem, error }, allFinite }: Of<'checked'>): 
 }
 
 function finish(): void {
-  jobs.stop();
+  worker.stop();
   isRunning = false;
   button.textContent = 'Run';
 }
@@ -54,7 +54,7 @@ function start({ module, plan }: Runnable): void {
   isRunning = true;
   button.textContent = 'Stop';
   show(line('busy', '', 'Timing…'));
-  jobs.start({ kind: 'run', module, peakBytes: plan.peakBytes }, (report) => {
+  worker.start({ kind: 'run', module, peakBytes: plan.peakBytes }, (report) => {
     const pending = byId('findings').lastElementChild as Element;
     if (report.kind === 'timed')
       show(timing(report, plan), line('busy', '', 'Checking against the reference, which is slow…'));

@@ -1,12 +1,12 @@
 /** A contraction's order as a tree, with the result on top and a bar for the cost of each step. */
 import { formatCount } from '../../src/base/units.js';
-import type { Tree } from '../protocol.js';
+import type { OrderTree } from '../protocol.js';
 import { make } from './dom.js';
 
-/** Of all trees together. The page would stall on many more. */
-const MOST_ROWS = 2000;
+/** The rows of all trees together. The page would stall on many more. */
+const MAX_ROWS = 2000;
 
-interface Row {
+interface TreeRow {
   readonly tensor: number;
   readonly depth: number;
   /** How many rows further up its parent is. */
@@ -14,10 +14,10 @@ interface Row {
 }
 
 /** Depth first, with a stack of its own, since the tree of a chain is as deep as the chain is long. */
-function rowsOf({ tensors, steps }: Tree, most: number): Row[] {
-  const rows: Row[] = [];
+function rowsOf({ tensors, steps }: OrderTree, maxRows: number): TreeRow[] {
+  const rows: TreeRow[] = [];
   const stack = [{ tensor: tensors.length - 1, depth: 0, parent: 0 }];
-  for (let next = stack.pop(); next && rows.length < most; next = stack.pop()) {
+  for (let next = stack.pop(); next && rows.length < maxRows; next = stack.pop()) {
     const { tensor, depth, parent } = next;
     const operands = steps[tensor - tensors.length + steps.length]?.operands ?? [];
     // Leaves come first, which keeps them next to their step.
@@ -29,13 +29,18 @@ function rowsOf({ tensors, steps }: Tree, most: number): Row[] {
   return rows;
 }
 
-function drawRow({ tensors, steps, isBound }: Tree, { tensor, depth, rise }: Row, dearest: number): HTMLElement {
-  const [text, step] = [tensors[tensor], steps[tensor - tensors.length + steps.length]];
+function drawRow(
+  { tensors, steps, isBound }: OrderTree,
+  { tensor, depth, rise }: TreeRow,
+  maxCost: number,
+): HTMLElement {
+  const text = tensors[tensor];
+  const step = steps[tensor - tensors.length + steps.length];
   const bracket = text.lastIndexOf('[');
   const name = make('span', 'name', make('b', '', text.slice(0, bracket)), text.slice(bracket));
   const row = make('div', step ? 'row step' : 'row', make('span', 'branch', name));
   row.title = step?.formula ?? text;
-  const numbers = { depth, rise, share: (step?.multiplyAdds ?? 0) / dearest };
+  const numbers = { depth, rise, share: (step?.multiplyAdds ?? 0) / maxCost };
   for (const [key, value] of Object.entries(numbers)) row.style.setProperty(`--${key}`, String(value));
   if (!step) return row;
   const once = isBound[tensor] ? [make('span', 'badge', 'once')] : [];
@@ -46,21 +51,21 @@ function drawRow({ tensors, steps, isBound }: Tree, { tensor, depth, rise }: Row
   return row;
 }
 
-function drawTree(tree: Tree, most: number, dearest: number): HTMLElement {
-  const rows = rowsOf(tree, most);
+function drawTree(tree: OrderTree, maxRows: number, maxCost: number): HTMLElement {
+  const rows = rowsOf(tree, maxRows);
   const titles = [tree.optimal ? 'optimal order' : 'best order found', 'multiply-adds', 'elements'];
   const head = make('div', 'row head', ...titles.map((title, at) => make('span', ['', 'cost', 'elements'][at], title)));
-  const element = make('div', 'tree', head, ...rows.map((row) => drawRow(tree, row, dearest)));
+  const element = make('div', 'tree', head, ...rows.map((row) => drawRow(tree, row, maxCost)));
   element.style.setProperty('--deepest', String(Math.max(1, ...rows.map(({ depth }) => depth))));
   return element;
 }
 
-export function drawTrees(trees: readonly Tree[]): HTMLElement[] {
-  const dearest = trees.flatMap(({ steps }) => steps).reduce((most, step) => Math.max(most, step.multiplyAdds), 1);
-  let room = MOST_ROWS;
+export function drawTrees(trees: readonly OrderTree[]): HTMLElement[] {
+  const maxCost = trees.flatMap(({ steps }) => steps).reduce((most, step) => Math.max(most, step.multiplyAdds), 1);
+  let room = MAX_ROWS;
   const drawn = trees.flatMap((tree) => {
     room -= tree.tensors.length;
-    return room + tree.tensors.length > 0 ? drawTree(tree, room + tree.tensors.length, dearest) : [];
+    return room + tree.tensors.length > 0 ? drawTree(tree, room + tree.tensors.length, maxCost) : [];
   });
   const notes = [
     trees.length === 0 && 'Nothing is summed, so there is no order to choose.',

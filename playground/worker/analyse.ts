@@ -14,13 +14,13 @@ import { childrenOf, isView } from '../../src/ir/node.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { type Program, postOrder } from '../../src/ir/program.js';
 import { buildModule, planModule } from '../../src/runtime/standalone/build.js';
-import type { Module, Plan, Send, Settings, Tree } from '../protocol.js';
+import type { BuiltModule, OrderTree, PlanSummary, Send, Settings } from '../protocol.js';
 import { readSource } from './source.js';
 
 /** The scripts in dist/hosts, which the build fills in. */
 declare const HOSTS: Record<Flavour, string>;
 
-function treesOf(contractions: readonly OrderedContraction[]): Tree[] {
+function treesOf(contractions: readonly OrderedContraction[]): OrderTree[] {
   const sums = contractions.filter(({ node }) => !isView(node));
   const products = sums.filter(({ node }) => node.operands.filter(({ axes }) => axes.length > 0).length > 1);
   const { known } = hoisting(
@@ -37,13 +37,13 @@ function treesOf(contractions: readonly OrderedContraction[]): Tree[] {
   });
 }
 
-function planOf(program: Program, settings: Settings): Plan {
+function planOf(program: Program, settings: Settings): PlanSummary {
   const plan = planModule(withNames(program), settings);
   const { kernels, multiplyAdds, peakBytes } = 'launches' in plan ? explainWgsl(plan) : explainCpu(plan);
   return { trees: treesOf(plan.schedule.contractions), kernels, multiplyAdds, peakBytes };
 }
 
-function moduleOf(spec: string, settings: Settings): Module {
+function moduleOf(spec: string, settings: Settings): BuiltModule {
   const kernel = buildModule(parseSpec(spec), settings, (flavour) => HOSTS[flavour]);
   const files = standaloneFiles({ ...kernel, name: settings.name });
   const [script, declarations, code] = [...files].map(([name, bytes]) => ({
@@ -55,7 +55,7 @@ function moduleOf(spec: string, settings: Settings): Module {
 }
 
 /** A spec may suit WebAssembly and not WebGPU, which is then no mistake. */
-function wgslOf(module: Module, settings: Settings): string {
+function wgslOf(module: BuiltModule, settings: Settings): string {
   try {
     const { code } = settings.target === 'wgsl' ? module : moduleOf(module.spec, { ...settings, target: 'wgsl' });
     return new TextDecoder().decode(code.bytes);

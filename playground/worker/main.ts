@@ -1,13 +1,13 @@
 /** All compiling and running happens here, so that the page can always answer, and can stop it at any time. */
 import { EinloomError } from '../../src/base/errors.js';
 import { mistakeIn } from '../../src/ir/notation/mistake.js';
-import type { Request, Send } from '../protocol.js';
+import type { Send, WorkerRequest } from '../protocol.js';
 import { analyse } from './analyse.js';
 import { run } from './run.js';
 
 const send: Send = (report) => postMessage(report);
 
-addEventListener('message', async ({ data: request }: MessageEvent<Request>) => {
+addEventListener('message', async ({ data: request }: MessageEvent<WorkerRequest>) => {
   try {
     if (request.kind === 'analyse') analyse(request.settings, request.width, send);
     else await run(request.module, request.peakBytes, send);

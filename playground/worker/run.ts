@@ -9,12 +9,12 @@ import type { Kernel } from '../../src/runtime/kernel.js';
 import type { LoadOptions } from '../../src/runtime/standalone/source.js';
 import { comparerFor, type Trial } from '../../src/testing/compare.js';
 import { type SampleOptions, samplesFor, sampleValues } from '../../src/testing/samples.js';
-import type { Module, Send } from '../protocol.js';
+import type { BuiltModule, Send } from '../protocol.js';
 
 type Loaded = Kernel & { readonly device?: GPUDevice };
 type Results = Record<string, Tensor>;
 
-interface Outcome {
+interface FirstRun {
   readonly trial: Trial;
   readonly kernel: Loaded;
   readonly outputs: Results;
@@ -23,21 +23,28 @@ interface Outcome {
 }
 
 /** The reference needs several times as much again, and a tab that runs out of memory is lost. */
-const MOST_BYTES = 2 ** 29;
+const MAX_BYTES = 2 ** 29;
 /** Browsers coarsen their clocks, so runs are timed in batches of at least this many milliseconds. */
-const BATCH = 20;
-const DURATION = 400;
+const BATCH_MS = 20;
+const DURATION_MS = 400;
 
-async function runOnce({ script, code }: Module, program: Program, kind: SampleOptions['kind']): Promise<Outcome> {
+async function runOnce(
+  { script, code }: BuiltModule,
+  program: Program,
+  kind: SampleOptions['kind'],
+): Promise<FirstRun> {
   const open = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
-  const [seed, dims] = [0, new Map(open.map(({ name, hint }) => [name, hint]))];
+  const seed = 0;
+  const dims = new Map(open.map(({ name, hint }) => [name, hint]));
   const samples = sampleValues(program, { seed, dims, kind });
   const address = URL.createObjectURL(new Blob([script.bytes], { type: 'text/javascript' }));
   const { load }: { load(options: LoadOptions): Promise<Loaded> } = await import(address);
   URL.revokeObjectURL(address);
-  const [params, first] = [samplesFor(program, samples, 'param'), samplesFor(program, samples, 'state')];
+  const params = samplesFor(program, samples, 'param');
+  const first = samplesFor(program, samples, 'state');
   const kernel = await load({ params, state: first, source: code.bytes });
-  const [outputs, state] = [await kernel.run(samplesFor(program, samples, 'input')), await kernel.getState()];
+  const outputs = await kernel.run(samplesFor(program, samples, 'input'));
+  const state = await kernel.getState();
   const allFinite = [outputs, state].flatMap(Object.values).every(({ data }) => data.every(Number.isFinite));
   return { trial: { program, samples, dims, seed }, kernel, outputs, state, allFinite };
 }
@@ -46,12 +53,14 @@ async function runOnce({ script, code }: Module, program: Program, kind: SampleO
 async function time(action: () => Promise<unknown>): Promise<{ milliseconds: number; runs: number }> {
   const means: number[] = [];
   let runs = 0;
-  for (let [size, end] = [1, performance.now() + DURATION]; means.length === 0 || performance.now() < end; ) {
+  let size = 1;
+  const end = performance.now() + DURATION_MS;
+  while (means.length === 0 || performance.now() < end) {
     const start = performance.now();
     for (let at = 0; at < size; at++) await action();
     const elapsed = performance.now() - start;
     runs += size;
-    if (elapsed < BATCH) size *= 2;
+    if (elapsed < BATCH_MS) size *= 2;
     else means.push(elapsed / size);
   }
   return { milliseconds: means.sort((a, b) => a - b)[means.length >> 1], runs };
@@ -62,9 +71,9 @@ function describe(info: GPUAdapterInfo | undefined): string {
   return info?.isFallbackAdapter ? `${name}, which imitates a GPU in software` : name;
 }
 
-export async function run(module: Module, peakBytes: number, send: Send): Promise<void> {
-  if (peakBytes > MOST_BYTES) {
-    const figures = `A run needs ${formatBytes(peakBytes)}, and this page allows ${formatBytes(MOST_BYTES)}`;
+export async function run(module: BuiltModule, peakBytes: number, send: Send): Promise<void> {
+  if (peakBytes > MAX_BYTES) {
+    const figures = `A run needs ${formatBytes(peakBytes)}, and this page allows ${formatBytes(MAX_BYTES)}`;
     throw new EinloomError('memory', `${figures}. Make the dims smaller, or download the module.`);
   }
   const program = parseSpec(module.spec);
@@ -75,7 +84,8 @@ export async function run(module: Module, peakBytes: number, send: Send): Promis
     outcome = await runOnce(module, program, 'positive');
   }
   const { trial, kernel, outputs, state, allFinite } = outcome;
-  const [inputs, out] = [samplesFor(program, trial.samples, 'input'), structuredClone(outputs)];
+  const inputs = samplesFor(program, trial.samples, 'input');
+  const out = structuredClone(outputs);
   const adapter = kernel.device && describe(kernel.device.adapterInfo);
   send({ kind: 'timed', ...(await time(() => kernel.run(inputs, { out }))), adapter });
   kernel.dispose();

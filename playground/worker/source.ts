@@ -19,7 +19,8 @@ export function readSource(text: string): { program: Program; spec: string } {
   if (!isEinsum(code.trim())) return { program: parseSpec(text), spec: text };
   const words = [...code.matchAll(/\S+/g)];
   const shapes = words.slice(words.findLastIndex(([word]) => !SHAPE.test(word)) + 1);
-  const [expression, sizes] = [code.slice(0, shapes[0]?.index), shapes.map(([word]) => word)];
+  const expression = code.slice(0, shapes[0]?.index);
+  const sizes = shapes.map(([word]) => word);
   const program = located({ text, offset: words[0].index }, () => parseShapedEinsum(expression, sizes));
   return { program, spec: printSpec(program) };
 }

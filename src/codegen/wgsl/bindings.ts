@@ -1,4 +1,7 @@
-/** Cuts kernels that touch more buffers than a target can bind at once. */
+/**
+ * Cuts a nest that touches more buffers than a shader can bind into several that each fit. With room for 4,
+ * `y = a * b * c * d * e` becomes `t = a * b * c` and `y = t * d * e`.
+ */
 
 import { EinloomError } from '../../base/errors.js';
 import {
@@ -14,11 +17,10 @@ import {
 import { extract, isReduced } from '../schedule/extract.js';
 
 /** Stores the part that reads the most buffers and still fits, until the rest fits too. */
-export function withinBindings(kernel: LoopNest, most: number): LoopNest[] {
-  if (buffersOf(kernel).length <= most) return [kernel];
+export function withinBindings(nest: LoopNest, maxBuffers: number): LoopNest[] {
+  if (buffersOf(nest).length <= maxBuffers) return [nest];
   const sourcesOf = (part: Expr): number => {
-    const roots =
-      kernel.reduction && [...subexpressions(part)].some(isReduced) ? [part, kernel.reduction.body] : [part];
+    const roots = nest.reduction && [...subexpressions(part)].some(isReduced) ? [part, nest.reduction.body] : [part];
     return new Set(
       roots
         .flatMap(loadsOf)
@@ -26,12 +28,12 @@ export function withinBindings(kernel: LoopNest, most: number): LoopNest[] {
         .map(({ buffer }) => buffer),
     ).size;
   };
-  const [best] = expressionsOf(kernel)
+  const [best] = expressionsOf(nest)
     .flatMap((root) => [...subexpressions(root)])
     .map((part) => ({ part, sources: sourcesOf(part) }))
-    .filter(({ sources }) => sources > 1 && sources < most)
+    .filter(({ sources }) => sources > 1 && sources < maxBuffers)
     .sort((a, b) => b.sources - a.sources);
-  if (best) return extract(kernel, best.part).flatMap((piece) => withinBindings(piece, most));
-  const problem = `Computing ${titleOf(kernel.store.buffer)} needs ${buffersOf(kernel).length} storage buffers at once`;
-  throw new EinloomError('memory', `${problem}, but the device leaves ${most}.`);
+  if (best) return extract(nest, best.part).flatMap((piece) => withinBindings(piece, maxBuffers));
+  const problem = `Computing ${titleOf(nest.store.buffer)} needs ${buffersOf(nest).length} storage buffers at once`;
+  throw new EinloomError('memory', `${problem}, but the device leaves ${maxBuffers}.`);
 }

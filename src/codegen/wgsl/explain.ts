@@ -1,3 +1,4 @@
+/** A plan for the GPU, as `einloom explain` shows it. */
 import { formatBytes } from '../../base/units.js';
 import { type Explanation, explanationOf } from '../explain/explain.js';
 import { bufferNamer, formulaOf } from '../explain/formula.js';
@@ -21,10 +22,10 @@ function methodOf({ strategies, grid, threads }: Launch, at: number): string {
 export function explainWgsl(plan: WgslPlan): Explanation & { traffic: Traffic } {
   const ends = [...plan.schedule.inputs, ...plan.schedule.outputs];
   const { name } = bufferNamer(ends);
-  const kernels = plan.launches.flatMap((launch) =>
-    launch.originals.map((kernel, at) => ({
+  const reports = plan.launches.flatMap((launch) =>
+    launch.originals.map((nest, at) => ({
       phase: launch.phase,
-      formula: formulaOf(kernel, (buffer) => name(baseOf(buffer))),
+      formula: formulaOf(nest, (buffer) => name(baseOf(buffer))),
       method: methodOf(launch, at),
     })),
   );
@@ -32,7 +33,7 @@ export function explainWgsl(plan: WgslPlan): Explanation & { traffic: Traffic } 
     (total, slot) => total + Math.max(...slot.map(hintedBytes)),
     0,
   );
-  return { ...explanationOf(plan.schedule, kernels, peakBytes), traffic: trafficOf(plan) };
+  return { ...explanationOf(plan.schedule, reports, peakBytes), traffic: trafficOf(plan) };
 }
 
 export function formatTraffic({ dispatches, bytes, flops }: Traffic): string {

@@ -6,15 +6,15 @@ import { product } from '../../ir/size.js';
 import { asComment, bufferNamer, formulaOf, Namer } from '../explain/formula.js';
 import { type Buffer, baseOf } from '../loop-nest.js';
 import type { Chain } from '../schedule/chains.js';
+import { decompose, type NestContext } from './evaluator.js';
 import { helpersFor } from './functions.js';
 import type { Binding, Dispatch, WgslManifest } from './manifest.js';
 import type { Launch, WgslPlan } from './plan.js';
-import { type FileScope, Shader, stem, type Usage } from './shader.js';
+import { type BufferUsage, type FileScope, Shader, stem } from './shader.js';
 import { assignSlots } from './slots.js';
 import type { Streamed } from './strategy.js';
 import { writeResult, writeStreamed } from './streamed.js';
 import { writeTiled } from './tiled.js';
-import { decompose, type Setting } from './values.js';
 
 export interface WgslModule {
   readonly code: string;
@@ -32,11 +32,11 @@ function writeChain(shader: Shader, { strategies, threads }: Launch, chain: Chai
     chain.loops[at].block > 1 ? `${counter} * ${chain.loops[at].block}` : counter,
   );
   for (const [at, strategy] of (strategies as Streamed[]).entries()) {
-    const { kernel, loops, width } = strategy;
+    const { nest, loops, width } = strategy;
     const head = `for (var first = ${width > 1 ? '4 * ' : ''}thread; first < ${shader.size(volume(loops.free))}; first += ${width * threads}) `;
-    shader.block(head, () => writeResult({ shader, kernel, loops, starts, guardsState }, strategy, 'first'));
+    shader.block(head, () => writeResult({ shader, nest, loops, starts, guardsState }, strategy, 'first'));
     if (at < strategies.length - 1)
-      shader.line(chain.locals.includes(kernel.store.buffer) ? 'workgroupBarrier();' : 'storageBarrier();');
+      shader.line(chain.locals.includes(nest.store.buffer) ? 'workgroupBarrier();' : 'storageBarrier();');
   }
 }
 
@@ -48,16 +48,16 @@ function writeBody(shader: Shader, launch: Launch, guardsState: boolean): Shader
   const counts = grid.map(({ size, block }) => shader.blocks(size, block)).filter((count) => count !== '1');
   shader.line(`if (group >= ${counts.join(' * ') || 1}) { return; }`);
   const [strategy] = strategies;
-  const setting: Setting = {
+  const context: NestContext = {
     shader,
-    kernel: strategy.kernel,
+    nest: strategy.nest,
     loops: strategy.loops,
     starts: starts.map(String),
     guardsState,
   };
   if (chain) writeChain(shader, launch, chain, guardsState);
-  else if (strategy.kind === 'tiled') writeTiled(setting, strategy);
-  else writeStreamed(setting, strategy);
+  else if (strategy.kind === 'tiled') writeTiled(context, strategy);
+  else writeStreamed(context, strategy);
   return shader;
 }
 
@@ -74,14 +74,15 @@ function shaderFor(file: FileScope, launch: Launch, number: number, guardsState:
 }
 
 function declare(shader: Shader, slotOf: (buffer: Buffer) => number): { lines: string[]; bindings: Binding[] } {
-  const [lines, bindings]: [string[], Binding[]] = [[], []];
+  const lines: string[] = [];
+  const bindings: Binding[] = [];
   const bind = (binding: Binding, name: string, type: string): void => {
     const space = { uniform: 'uniform', storage: 'storage, read_write', 'read-only-storage': 'storage, read' }[
       binding.type
     ];
     lines.push(`@group(0) @binding(${bindings.push(binding) - 1}) var<${space}> ${name}: ${type};`);
   };
-  const elementOf = (buffer: Buffer, { isAtomic }: Usage): string =>
+  const elementOf = (buffer: Buffer, { isAtomic }: BufferUsage): string =>
     isAtomic ? 'atomic<u32>' : shader.quads.has(buffer) ? 'vec4f' : (WORDS[buffer.dtype] ?? 'i32');
   // The open dimensions are declared once, in the prelude.
   if (shader.usesDims) bindings.push({ resource: 'dims', type: 'uniform' });
@@ -124,7 +125,7 @@ function sectionOf(
   nameOf: Namer<Buffer>['name'],
 ): string {
   const formulas = launch.originals.map(
-    (kernel) => `// ${asComment(formulaOf(kernel, (buffer) => nameOf(baseOf(buffer))))}`,
+    (nest) => `// ${asComment(formulaOf(nest, (buffer) => nameOf(baseOf(buffer))))}`,
   );
   const head = [`@compute @workgroup_size(${launch.threads}, 1, 1)`, `fn kernel${shader.number}(`, ...BUILTINS, ') {'];
   return ['', ...formulas, ...declarations, ...head, ...shader.lines, '}', ''].join('\n');
@@ -141,7 +142,8 @@ export function writeWgsl({ schedule, launches, hasLookups }: WgslPlan): WgslMod
   const slots = assignSlots(launches, ends);
   const numbers = new Map(slots.flatMap((slot, at) => slot.map((buffer) => [buffer, at] as const)));
   const slotOf = (buffer: Buffer): number => numbers.get(buffer) as number;
-  const [dimNames, shown] = [new Namer<string>(stem), bufferNamer(ends).name];
+  const dimNames = new Namer<string>(stem);
+  const shown = bufferNamer(ends).name;
   const dimName = (name: string): string => `${dimNames.name(name)}_`;
   const file: FileScope = { bufferName: bufferNamer(ends, stem).name, dimName, sites: [] };
   const parts = launches.map((launch, at) => {
@@ -149,11 +151,13 @@ export function writeWgsl({ schedule, launches, hasLookups }: WgslPlan): WgslMod
     const { lines, bindings } = declare(shader, slotOf);
     return { text: sectionOf(launch, shader, lines, shown), bindings };
   });
-  const [dims, body] = [schedule.dims.map((dim) => dim.name), parts.map(({ text }) => text).join('')];
+  const dims = schedule.dims.map((dim) => dim.name);
+  const body = parts.map(({ text }) => text).join('');
   const prelude = preludeOf(body, dims.map(dimName));
   let end = prelude.length;
   const dispatches = launches.map(({ phase, grid }, at): Dispatch => {
-    const [start, { text, bindings }] = [end, parts[at]];
+    const start = end;
+    const { text, bindings } = parts[at];
     end += text.length;
     return { phase, entry: `kernel${at + 1}`, start, end, bindings, grid };
   });

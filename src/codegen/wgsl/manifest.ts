@@ -5,7 +5,7 @@ import type { Phase } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
 
 /** The limits that shape a schedule, under the names that `GPUSupportedLimits` has for them. */
-export interface Limits {
+export interface DeviceLimits {
   readonly maxStorageBuffersPerShaderStage: number;
   readonly maxStorageBufferBindingSize: number;
   readonly maxComputeWorkgroupStorageSize: number;
@@ -13,7 +13,7 @@ export interface Limits {
 }
 
 /** What WebGPU promises of every device. */
-export const DEFAULT_LIMITS: Limits = {
+export const DEFAULT_LIMITS: DeviceLimits = {
   maxStorageBuffersPerShaderStage: 8,
   maxStorageBufferBindingSize: 2 ** 27,
   maxComputeWorkgroupStorageSize: 2 ** 14,
@@ -21,13 +21,13 @@ export const DEFAULT_LIMITS: Limits = {
 };
 
 /** One `GPUBuffer`, with the tensors that take turns in it. It is as large as the largest. */
-export type Slot = readonly Pick<Port, 'name' | 'shape' | 'dtype'>[];
+export type BufferSlot = readonly Pick<Port, 'name' | 'shape' | 'dtype'>[];
 
 /** A slot by its number; the i32 uniforms of the open dimensions; or where a failed lookup leaves its site and value. */
-export type Resource = number | 'dims' | 'fault';
+export type BoundResource = number | 'dims' | 'fault';
 
 export interface Binding {
-  readonly resource: Resource;
+  readonly resource: BoundResource;
   readonly type: 'uniform' | 'storage' | 'read-only-storage';
 }
 
@@ -46,7 +46,7 @@ export interface Dispatch {
 export interface WgslManifest {
   readonly preludeEnd: number;
   readonly dispatches: readonly Dispatch[];
-  readonly slots: readonly Slot[];
+  readonly slots: readonly BufferSlot[];
   readonly dims: readonly string[];
   /** The slot of each, in the program's order. */
   readonly inputs: readonly number[];

@@ -1,4 +1,8 @@
-/** From a program to a list of dispatches, within a device's limits. */
+/**
+ * From a program to a list of launches, within a device's limits. A launch is one dispatch before its text is written.
+ * The shared scheduler gives nests and chains; this asks `strategy.ts` how to spread each over threads. A nest may
+ * take several launches: `y[] = sum[n](x[n])` for a large n is one that makes partial sums, and one that adds them.
+ */
 
 import { EinloomError } from '../../base/errors.js';
 import { nameOf } from '../../ir/build.js';
@@ -15,17 +19,25 @@ import { withinBindings } from './bindings.js';
 import { deviceChains, runsInTurns } from './chaining.js';
 import { withLevels } from './levels.js';
 import type { Dispatch } from './manifest.js';
-import { coalescingCost, type Device, gridOf, type Strategy, strategiesFor, streamed } from './strategy.js';
+import {
+  coalescingCost,
+  type DeviceProfile,
+  gridOf,
+  MAX_THREADS,
+  type Strategy,
+  strategiesFor,
+  streamed,
+} from './strategy.js';
 
-/** One dispatch: a single kernel, or in each workgroup one block of a chain. */
+/** One dispatch: a single nest, or in each workgroup one block of a chain. */
 export interface Launch extends Use {
   readonly strategies: readonly Strategy[];
-  /** The kernels as the user would know them: whole, and unsplit. */
+  /** The nests as the user would know them: whole, and unsplit. */
   readonly originals: readonly LoopNest[];
   readonly grid: Dispatch['grid'];
   readonly threads: number;
   readonly chain?: Chain;
-  /** For a kernel of a chain whose blocks run in turn: where the loops stand. */
+  /** For a nest of a chain whose blocks run in turn: where the loops stand. */
   readonly starts: readonly number[];
 }
 
@@ -46,7 +58,7 @@ function checkTypes(program: Program): void {
   );
 }
 
-const bound = (kernels: readonly LoopNest[]): Use['buffers'] => kernels.flatMap(buffersOf).map(baseOf);
+const bound = (nests: readonly LoopNest[]): Use['buffers'] => nests.flatMap(buffersOf).map(baseOf);
 
 function clearing({ phase, store: { buffer } }: LoopNest): LoopNest {
   const free = indicesFor(buffer.shape);
@@ -54,13 +66,13 @@ function clearing({ phase, store: { buffer } }: LoopNest): LoopNest {
   return { phase, dtype: 'f32', free, summed: [], value: { kind: 'number', value: 0 }, store, accumulates: false };
 }
 
-function launchesOf(kernel: LoopNest, original: LoopNest, starts: readonly number[], device: Device): Launch[] {
-  const launches = strategiesFor(kernel, device).map((strategy, _, all): Launch => {
+function launchesOf(nest: LoopNest, original: LoopNest, starts: readonly number[], device: DeviceProfile): Launch[] {
+  const launches = strategiesFor(nest, device).map((strategy, _, all): Launch => {
     const threads = strategy.kind === 'tiled' ? strategy.tile.threads[0] * strategy.tile.threads[1] : strategy.threads;
-    const originals = [all.length > 1 ? strategy.kernel : original];
+    const originals = [all.length > 1 ? strategy.nest : original];
     return {
-      phase: kernel.phase,
-      buffers: bound([strategy.kernel]),
+      phase: nest.phase,
+      buffers: bound([strategy.nest]),
       strategies: [strategy],
       originals,
       grid: gridOf(strategy),
@@ -68,41 +80,41 @@ function launchesOf(kernel: LoopNest, original: LoopNest, starts: readonly numbe
       starts,
     };
   });
-  return kernel.accumulates ? [...launchesOf(clearing(kernel), clearing(kernel), [], device), ...launches] : launches;
+  return nest.accumulates ? [...launchesOf(clearing(nest), clearing(nest), [], device), ...launches] : launches;
 }
 
-function inTurns(chain: Chain, device: Device): Launch[] {
+function inTurns(chain: Chain, device: DeviceProfile): Launch[] {
   return Array.from({ length: blockCount(chain.loops) }, (_, number) => {
     const starts = chain.loops.map(({ block }, at) => {
       const inner = blockCount(chain.loops.slice(at + 1));
       return (Math.floor(number / inner) % blockCount([chain.loops[at]])) * block;
     });
-    return chain.nests.flatMap((kernel, at) => launchesOf(kernel, chain.originals[at], starts, device));
+    return chain.nests.flatMap((nest, at) => launchesOf(nest, chain.originals[at], starts, device));
   }).flat();
 }
 
-function inOneDispatch(chain: Chain, device: Device): Launch {
-  const strategies = chain.nests.map((kernel) => streamed({ kernel, loops: loopsOf(kernel) }, device, false));
+function inOneDispatch(chain: Chain, device: DeviceProfile): Launch {
+  const strategies = chain.nests.map((nest) => streamed({ nest, loops: loopsOf(nest) }, device, false));
   const buffers = bound(chain.nests).filter((buffer) => !chain.locals.includes(buffer));
   const grid = chain.loops.map(({ size, block }) => ({ size, block }));
-  const threads = Math.min(256, device.limits.maxComputeInvocationsPerWorkgroup);
+  const threads = Math.min(MAX_THREADS, device.limits.maxComputeInvocationsPerWorkgroup);
   return { phase: 'run', buffers, strategies, originals: chain.originals, grid, threads, chain, starts: [] };
 }
 
-export function planWgsl(program: Program, device: Device, planner: Planner): WgslPlan {
+export function planWgsl(program: Program, device: DeviceProfile, planner: Planner): WgslPlan {
   checkTypes(program);
   const { limits } = device;
   // Where a failed lookup is reported takes a binding of its own.
   const mayFail = nodesOf(program).some((node) => node.kind === 'gather' || node.kind === 'scatter');
   const maxBuffers = limits.maxStorageBuffersPerShaderStage - Number(mayFail);
-  const cost = (kernel: LoopNest): number => coalescingCost(kernel, device);
+  const cost = (nest: LoopNest): number => coalescingCost(nest, device);
   const scheduled = schedule(
     program,
     {
       stagesBorders: false,
       cost,
       chains: deviceChains(limits, maxBuffers),
-      split: (kernel) => withLevels(kernel, limits).flatMap((part) => withinBindings(part, maxBuffers)),
+      split: (nest) => withLevels(nest, limits).flatMap((part) => withinBindings(part, maxBuffers)),
     },
     planner,
   );

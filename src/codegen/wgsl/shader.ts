@@ -11,7 +11,7 @@ export interface FileScope {
   readonly sites: LookupSite[];
 }
 
-export interface Usage {
+export interface BufferUsage {
   readonly name: string;
   isWritten: boolean;
   /** Whether any access is not to four aligned elements at once. */
@@ -37,7 +37,7 @@ export function stem(name: string): string {
 
 export class Shader {
   readonly lines: string[] = [];
-  readonly usages = new Map<Buffer, Usage>();
+  readonly usages = new Map<Buffer, BufferUsage>();
   readonly workgroupArrays = new Map<string, string>();
   usesDims = false;
   usesFault = false;
@@ -102,7 +102,7 @@ export class Shader {
     return block === 1 ? this.size(size) : `((${this.size(size)} + ${block - 1}) / ${block})`;
   }
 
-  use(buffer: Buffer): Usage {
+  use(buffer: Buffer): BufferUsage {
     const name = `${this.file.bufferName(buffer)}_${this.number}`;
     const usage = this.usages.get(buffer) ?? { name, isWritten: false, hasScalars: false, isAtomic: false };
     this.usages.set(buffer, usage);

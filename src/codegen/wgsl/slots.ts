@@ -1,27 +1,28 @@
 /**
- * Gives each tensor a `GPUBuffer`, reusing those of intermediates that are no longer needed. Whole buffers, and not parts
- * of one, since WebGPU does not let a dispatch bind one buffer both to read only and to write.
+ * Gives each tensor a slot, which is one `GPUBuffer`, reusing those of intermediates that are no longer needed: in
+ * `t = f(x); u = g(t); v = h(u)`, `v` takes the slot of `t`. Slots are whole buffers, and not parts of one, since WebGPU
+ * does not let a dispatch bind one buffer both to read only and to write.
  */
 
 import { type Buffer, hintedBytes } from '../loop-nest.js';
 import type { Use } from '../schedule/arena.js';
 
-interface Slot {
+interface SharedSlot {
   readonly tensors: Buffer[];
   bytes: number;
 }
 
 /** The slots that are free, by their size. */
-class Idle {
-  private readonly bySize = new Map<number, Slot[]>();
+class IdleSlots {
+  private readonly bySize = new Map<number, SharedSlot[]>();
 
-  add(slot: Slot): void {
+  add(slot: SharedSlot): void {
     const alike = this.bySize.get(slot.bytes) ?? [];
     this.bySize.set(slot.bytes, alike);
     alike.push(slot);
   }
 
-  takeNearest(bytes: number): Slot | undefined {
+  takeNearest(bytes: number): SharedSlot | undefined {
     const nearer = (a: number, b: number): number => (Math.abs(b - bytes) < Math.abs(a - bytes) ? b : a);
     const size = this.bySize.has(bytes) ? bytes : [...this.bySize.keys()].reduce(nearer, Infinity);
     const alike = this.bySize.get(size);
@@ -33,8 +34,10 @@ class Idle {
 /** The tensors of each slot. `ends` come first, each in a slot of its own. */
 export function assignSlots(uses: readonly Use[], ends: readonly Buffer[]): Buffer[][] {
   const lastUse = new Map(uses.flatMap(({ buffers }, time) => buffers.map((buffer) => [buffer, time] as const)));
-  const [slots, placed] = [ends.map((buffer) => [buffer]), new Set(ends)];
-  const [idle, borrowed] = [new Idle(), new Map<Buffer, Slot>()];
+  const slots = ends.map((buffer) => [buffer]);
+  const placed = new Set(ends);
+  const idle = new IdleSlots();
+  const borrowed = new Map<Buffer, SharedSlot>();
   for (const [time, { buffers }] of uses.entries()) {
     for (const buffer of buffers) {
       if (placed.has(buffer)) continue;

@@ -1,8 +1,8 @@
-/** The loop over the terms of a sum, which both kinds of kernel share. */
+/** The loop over the terms of a sum, which both kinds of nest share. */
 import { type Index, volume } from '../../ir/index-map.js';
 import { COMBINE, IDENTITY, type Reduction } from '../loop-nest.js';
+import { type NestContext, numberLiteral } from './evaluator.js';
 import { applyOp } from './functions.js';
-import { numberLiteral, type Setting } from './values.js';
 
 /** A thread sums this many terms and then adds them to its total, which keeps long sums accurate. */
 const RUN_TERMS = 1024;
@@ -15,7 +15,7 @@ export function combine(op: Reduction['op'], a: string, b: string, width: number
   return applyOp(COMBINE[op], [a, b], width);
 }
 
-export interface Terms {
+export interface TermRange {
   readonly begin: string;
   readonly end: string;
   /** How many there are at most, if that is known. */
@@ -23,7 +23,7 @@ export interface Terms {
 }
 
 /** The terms of this workgroup: all, or with `split` the share of the one at `part`. Shares are whole multiples of `step`. */
-export function termsOf({ shader, loops }: Setting, step: number, split?: Index, part?: string): Terms {
+export function termsOf({ shader, loops }: NestContext, step: number, split?: Index, part?: string): TermRange {
   const total = volume(loops.summed);
   if (!split) return { begin: '0', end: shader.size(total), most: typeof total === 'number' ? total : undefined };
   const parts = split.size as number;
@@ -33,8 +33,8 @@ export function termsOf({ shader, loops }: Setting, step: number, split?: Index,
   return { begin: 'begin', end: shader.let(`min(begin + ${share}, ${shader.size(total)})`, 'end'), most };
 }
 
-interface Walk {
-  readonly terms: Terms;
+interface TermLoop {
+  readonly terms: TermRange;
   /** Added to the first term, for a thread that shares the sum with others. */
   readonly skip?: string;
   readonly step: number;
@@ -47,13 +47,13 @@ interface Walk {
 
 /** Calls `body` inside a loop in which `term` steps through the terms. */
 export function forEachTerm(
-  { shader, kernel }: Setting,
-  { terms, skip, step, each, sums, width }: Walk,
+  { shader, nest }: NestContext,
+  { terms, skip, step, each, sums, width }: TermLoop,
   body: () => void,
 ): void {
   const first = [terms.begin, skip].filter((part) => part && part !== '0').join(' + ') || '0';
   const run = step * Math.ceil(RUN_TERMS / each);
-  if (kernel.reduction?.op !== 'sum' || (terms.most ?? Infinity) <= 4 * run) {
+  if (nest.reduction?.op !== 'sum' || (terms.most ?? Infinity) <= 4 * run) {
     shader.block(`for (var term = ${first}; term < ${terms.end}; term += ${step}) `, body);
     return;
   }

@@ -1,13 +1,13 @@
 /** Matrix products: both factors pass through workgroup memory, and each thread keeps a tile of sums in registers. */
 import { type Index, volume } from '../../ir/index-map.js';
 import type { Expr } from '../loop-nest.js';
+import { type Counters, decompose, Evaluator, type NestContext } from './evaluator.js';
 import { hasUnitStride, type Tiled, takesQuads } from './strategy.js';
-import { forEachTerm, identity, type Terms, termsOf } from './sums.js';
+import { forEachTerm, identity, type TermRange, termsOf } from './sums.js';
 import { sidesOf } from './tiles.js';
-import { decompose, type Point, type Setting, Values } from './values.js';
 
 /** The rows or the columns of a workgroup's tile. */
-interface Side {
+interface TileSide {
   readonly factor: Expr;
   readonly loops: readonly Index[];
   readonly length: number;
@@ -17,8 +17,8 @@ interface Side {
 }
 
 /** Copies one block of a factor. Neighbouring threads go the way in which it is contiguous, four elements each if they can. */
-function stage(setting: Setting, { tile }: Tiled, side: Side, batch: Point, terms: Terms): void {
-  const { shader, loops } = setting;
+function stage(context: NestContext, { tile }: Tiled, side: TileSide, batch: Counters, terms: TermRange): void {
+  const { shader, loops } = context;
   const isAlongSum = hasUnitStride(side.factor, loops.summed.at(-1), loops);
   const [fast, length] = isAlongSum ? [loops.summed.at(-1), tile.depth] : [side.loops.at(-1), side.length];
   const quad =
@@ -34,7 +34,7 @@ function stage(setting: Setting, { tile }: Tiled, side: Side, batch: Point, term
         ...decompose(shader, `(${side.start} + wide)`, side.loops),
         ...decompose(shader, '(term + deep)', loops.summed),
       ];
-      shader.line(`${value} = ${new Values(setting, new Map([...batch, ...own]), quad).of(side.factor)};`);
+      shader.line(`${value} = ${new Evaluator(context, new Map([...batch, ...own]), quad).of(side.factor)};`);
     });
     for (let lane = 0; lane < width; lane++) {
       const shift = lane > 0 ? ` + ${lane * (isAlongSum ? side.length : 1)}` : '';
@@ -46,9 +46,9 @@ function stage(setting: Setting, { tile }: Tiled, side: Side, batch: Point, term
 }
 
 function multiply(
-  { shader }: Setting,
+  { shader }: NestContext,
   { tile }: Tiled,
-  [rows, columns]: readonly Side[],
+  [rows, columns]: readonly TileSide[],
   sums: readonly string[],
 ): void {
   shader.block(`for (var deep = 0; deep < ${tile.depth}; deep++) `, () => {
@@ -62,28 +62,32 @@ function multiply(
 }
 
 /** One loop over the thread's results, so that the epilogue is written once. */
-function finish(setting: Setting, { tile, kernel, rows, columns }: Tiled, batch: Point, sums: readonly string[]): void {
-  const { shader, loops } = setting;
+function finish(
+  context: NestContext,
+  { tile, nest, rows, columns }: Tiled,
+  batch: Counters,
+  sums: readonly string[],
+): void {
+  const { shader, loops } = context;
   const inner = columns.at(-1);
-  const isWide =
-    tile.each[1] > 1 && !kernel.accumulates && kernel.store.buffer.dtype === 'f32' && takesQuads(inner, loops);
+  const isWide = tile.each[1] > 1 && !nest.accumulates && nest.store.buffer.dtype === 'f32' && takesQuads(inner, loops);
   const lanes = isWide ? 1 : tile.each[1];
   shader.line(`var sums = array<${tile.each[1] > 1 ? 'vec4f' : 'f32'}, ${sums.length}>(${sums.join(', ')});`);
   shader.block(`for (var at = 0; at < ${sums.length * lanes}; at++) `, () => {
     shader.let(`top + down + at${lanes > 1 ? ' / 4' : ''}`, 'row');
     shader.let(`left + across${lanes > 1 ? ' + at % 4' : ''}`, 'column');
     shader.when([`row < ${shader.size(volume(rows))}`, `column < ${shader.size(volume(columns))}`], () => {
-      const point = new Map([...batch, ...decompose(shader, 'row', rows), ...decompose(shader, 'column', columns)]);
+      const counters = new Map([...batch, ...decompose(shader, 'row', rows), ...decompose(shader, 'column', columns)]);
       shader.let(lanes > 1 ? 'sums[at / 4][at % 4]' : 'sums[at]', 'sum');
-      new Values(setting, point, isWide ? inner : undefined, 'sum').finish();
+      new Evaluator(context, counters, isWide ? inner : undefined, 'sum').finish();
     });
   });
 }
 
-export function writeTiled(setting: Setting, strategy: Tiled): void {
-  const { shader } = setting;
+export function writeTiled(context: NestContext, strategy: Tiled): void {
+  const { shader } = context;
   const { tile, factors, split } = strategy;
-  const sides = [strategy.rows, strategy.columns].map((loops, at): Side => {
+  const sides = [strategy.rows, strategy.columns].map((loops, at): TileSide => {
     const length = sidesOf(tile)[at];
     const block = shader.workgroupArray(['rows', 'columns'][at], 'f32', tile.depth * length);
     return { factor: factors[at], loops, length, start: ['top', 'left'][at], block };
@@ -94,14 +98,14 @@ export function writeTiled(setting: Setting, strategy: Tiled): void {
   shader.let(`thread / ${tile.threads[1]} * ${tile.each[0]}`, 'down');
   shader.let(`thread % ${tile.threads[1]} * ${tile.each[1]}`, 'across');
   const batch = new Map(decompose(shader, `group / ${across} / ${down}`, strategy.batch));
-  const terms = termsOf(setting, tile.depth, split, batch.get(split as Index));
+  const terms = termsOf(context, tile.depth, split, batch.get(split as Index));
   const sums = Array.from({ length: tile.each[0] }, (_, row) => `sum${row}`);
   for (const sum of sums) shader.line(`var ${sum} = ${identity('sum', tile.each[1])};`);
-  forEachTerm(setting, { terms, step: tile.depth, each: tile.depth, sums, width: tile.each[1] }, () => {
-    for (const side of sides) stage(setting, strategy, side, batch, terms);
+  forEachTerm(context, { terms, step: tile.depth, each: tile.depth, sums, width: tile.each[1] }, () => {
+    for (const side of sides) stage(context, strategy, side, batch, terms);
     shader.line('workgroupBarrier();');
-    multiply(setting, strategy, sides, sums);
+    multiply(context, strategy, sides, sums);
     shader.line('workgroupBarrier();');
   });
-  finish(setting, strategy, batch, sums);
+  finish(context, strategy, batch, sums);
 }

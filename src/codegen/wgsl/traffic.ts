@@ -19,7 +19,7 @@ export interface Traffic {
 }
 
 function bytesMoved(strategy: Strategy, locals: readonly Buffer[]): number {
-  const { kernel, loops, split } = strategy;
+  const { nest, loops, split } = strategy;
   const quad = strategy.kind === 'streamed' && strategy.width > 1 ? loops.free.at(-1) : undefined;
   const each = (expr: Expr): number =>
     loadsOf(expr)
@@ -29,11 +29,12 @@ function bytesMoved(strategy: Strategy, locals: readonly Buffer[]): number {
         return bytes + (locals.includes(access.buffer) ? 0 : BYTES[access.buffer.dtype] / (isShared ? 4 : 1));
       }, 0);
   const results = hinted(volume(loops.free));
-  const ends = results * (each(kernel.value) + (locals.includes(kernel.store.buffer) ? 0 : kernel.accumulates ? 8 : 4));
+  const ends = results * (each(nest.value) + (locals.includes(nest.store.buffer) ? 0 : nest.accumulates ? 8 : 4));
   if (strategy.kind === 'streamed') {
-    return ends + (kernel.reduction ? (workOf(kernel) / hinted(split?.size ?? 1)) * each(kernel.reduction.body) : 0);
+    return ends + (nest.reduction ? (workOf(nest) / hinted(split?.size ?? 1)) * each(nest.reduction.body) : 0);
   }
-  const [{ batch, rows, columns, terms }, [height, width]] = [strategy.shape, sidesOf(strategy.tile)];
+  const { batch, rows, columns, terms } = strategy.shape;
+  const [height, width] = sidesOf(strategy.tile);
   const [left, right] = strategy.factors.map(each);
   return ends + batch * terms * (rows * Math.ceil(columns / width) * left + columns * Math.ceil(rows / height) * right);
 }

@@ -4,7 +4,7 @@ import { checkOptions } from '../../base/options.js';
 import { type ProgressOptions, progressReporter } from '../../base/progress.js';
 import { elementCount } from '../../base/tensor.js';
 import { planWgsl } from '../../codegen/wgsl/plan.js';
-import { shapeKey, type Tile, type Tuning, tilesFor } from '../../codegen/wgsl/tiles.js';
+import { shapeKey, type Tuning, tilesFor, type WorkgroupTile } from '../../codegen/wgsl/tiles.js';
 import { hinted } from '../../ir/size.js';
 import { copyParams } from '../checks.js';
 import { type CompileOptions, type Prepared, prepare, programOf } from '../compile.js';
@@ -27,6 +27,7 @@ const CANDIDATES = 5;
 const ROUNDS = 3;
 /** Runs are queued for about this long in a round, so that the wait for the last does not count for much. */
 const ROUND_MS = 20;
+const MAX_RUNS = 64;
 /** A tile must beat the best so far by more than noise. */
 const MARGIN = 0.97;
 
@@ -55,7 +56,8 @@ async function timeOf(
   };
   try {
     let least = await round(1);
-    for (let at = 0; at < ROUNDS; at++) least = Math.min(least, await round(Math.min(64, Math.ceil(ROUND_MS / least))));
+    for (let at = 0; at < ROUNDS; at++)
+      least = Math.min(least, await round(Math.min(MAX_RUNS, Math.ceil(ROUND_MS / least))));
     return least;
   } finally {
     kernel.dispose();
@@ -87,14 +89,17 @@ export async function autotune(source: string | TracedFunction, options: Autotun
     trials.reduce((count, [, tiles]) => count + tiles.length, 0),
     options,
   );
-  const best: Record<string, Tile> = {};
+  const best: Record<string, WorkgroupTile> = {};
   let done = 0;
   await report(done);
   for (const [key, tiles] of trials) {
     let least = Infinity;
     for (const tile of tiles) {
       const time = await timeOf(device, prepared, { version: 1, tiles: { ...best, [key]: tile } });
-      if (time < MARGIN * least) [least, best[key]] = [time, tile];
+      if (time < MARGIN * least) {
+        least = time;
+        best[key] = tile;
+      }
       await report(++done);
     }
   }

@@ -4,24 +4,29 @@ import { BYTES } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { elementCount } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
-import type { Resource, Slot, WgslManifest } from '../../codegen/wgsl/manifest.js';
+import type { BoundResource, BufferSlot, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import type { Data, Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
 import { USAGE } from './device.js';
 
+/** A fault is the record of a failed lookup: how many failed, and the site and position of the first. */
 export const FAULT_BYTES = 16;
+/** A binding must hold one element, which may be a vec4f. */
+const MIN_BYTES = 16;
+/** `GPUMapMode.READ`, which Node does not have as a global. */
+const MAP_READ = 1;
 
 /** `bindFault`, which no shader sees, keeps the fault that binding the params left. */
-type Owned = Resource | 'bindFault';
+type OwnedResource = BoundResource | 'bindFault';
 
 /** In whole words. */
-export function bytesAt({ shape, dtype }: Slot[number], dims: Dims): number {
+export function bytesAt({ shape, dtype }: BufferSlot[number], dims: Dims): number {
   return 4 * Math.ceil((elementCount(shapeAt(shape, dims)) * BYTES[dtype]) / 4);
 }
 
 export class Buffers {
-  private readonly owned = new Map<Owned, GPUBuffer>();
+  private readonly owned = new Map<OwnedResource, GPUBuffer>();
   /** Those that no read is waiting on. Runs may overlap, so there can be several. */
   private readonly staging: GPUBuffer[] = [];
   private isDisposed = false;
@@ -32,7 +37,7 @@ export class Buffers {
   ) {}
 
   /** Refuses a tensor that the device cannot bind, or that a shader's i32 cannot index. */
-  bytesOf(resource: Owned, dims: Dims): number {
+  bytesOf(resource: OwnedResource, dims: Dims): number {
     if (typeof resource !== 'number')
       return resource === 'dims' ? 16 * Math.ceil(this.manifest.dims.length / 4) : FAULT_BYTES;
     return this.manifest.slots[resource].reduce((most, tensor) => {
@@ -50,13 +55,13 @@ export class Buffers {
     return this.manifest.slots.every((slot) => slot.every((tensor) => bytesAt(tensor, dims) <= this.limitFor(tensor)));
   }
 
-  private limitFor({ dtype }: Slot[number]): number {
+  private limitFor({ dtype }: BufferSlot[number]): number {
     const { maxStorageBufferBindingSize, maxBufferSize } = this.device.limits;
     return Math.min(maxStorageBufferBindingSize, maxBufferSize, 2 ** 31 * BYTES[dtype]);
   }
 
-  get(resource: Owned, dims: Dims): GPUBuffer {
-    const size = Math.max(16, this.bytesOf(resource, dims));
+  get(resource: OwnedResource, dims: Dims): GPUBuffer {
+    const size = Math.max(MIN_BYTES, this.bytesOf(resource, dims));
     const old = this.owned.get(resource);
     if (old && old.size >= size) return old;
     old?.destroy();
@@ -66,7 +71,7 @@ export class Buffers {
     return buffer;
   }
 
-  write(resource: Resource, data: Data | Uint32Array, dims: Dims): void {
+  write(resource: BoundResource, data: Data | Uint32Array, dims: Dims): void {
     let bytes = new Uint8Array(data.buffer as ArrayBuffer, data.byteOffset, data.byteLength);
     if (bytes.length % 4 !== 0) {
       const words = new Uint8Array(4 * Math.ceil(bytes.length / 4));
@@ -95,7 +100,7 @@ export class Buffers {
       return [end - bytes, end];
     });
     this.device.queue.submit([encoder.finish()]);
-    await staging.mapAsync(1, 0, size);
+    await staging.mapAsync(MAP_READ, 0, size);
     const mapped = staging.getMappedRange(0, size);
     const copies = ranges.map(([from, to]) => mapped.slice(from, to));
     staging.unmap();
@@ -105,7 +110,7 @@ export class Buffers {
   }
 
   /** Forgets the buffers that a failed run may have left invalid. Params, state and constants are not among them. */
-  discard(resources: readonly Owned[]): void {
+  discard(resources: readonly OwnedResource[]): void {
     for (const resource of resources) {
       this.owned.get(resource)?.destroy();
       this.owned.delete(resource);

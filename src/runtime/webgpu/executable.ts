@@ -4,7 +4,7 @@ import { ARRAYS, type DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import type { TensorData } from '../../base/tensor.js';
 import type { Phase } from '../../codegen/loop-nest.js';
-import type { Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
+import type { BoundResource, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Data, Dims, Executable } from '../backend.js';
 import { NO_DIMS } from '../checks.js';
@@ -16,13 +16,13 @@ import { createPipelines, createPipelinesNow, type Pipeline } from './pipelines.
 export type GpuRunner = Executable & Pick<GpuExecutable, 'device' | 'settled' | 'run'>;
 
 /** A state's slot, the params, or the shaders themselves. */
-type Written = number | 'params' | 'pipelines';
+type WriteTarget = number | 'params' | 'pipelines';
 
 export class GpuExecutable implements Executable {
   private stateSlots?: ReadonlyMap<string, number>;
   private readonly buffers: Buffers;
   /** Writes return at once, so the next call that waits reports their failure. Writing the same again clears it. */
-  private readonly writes = new Map<Written, Promise<unknown>>();
+  private readonly writes = new Map<WriteTarget, Promise<unknown>>();
 
   private constructor(
     readonly device: GPUDevice,
@@ -122,7 +122,7 @@ export class GpuExecutable implements Executable {
     this.buffers.dispose();
   }
 
-  private write(key: Written, work: () => unknown): void {
+  private write(key: WriteTarget, work: () => unknown): void {
     const done = watched(this.device, work);
     done.catch(() => {});
     this.writes.set(key, done);
@@ -141,7 +141,7 @@ export class GpuExecutable implements Executable {
     const bound = dispatches.flatMap(({ phase, bindings }) =>
       phase === 'bind' ? bindings.map(({ resource }) => resource) : [],
     );
-    const lasting = new Set<Resource>([...params, ...state, ...constants.map(({ slot }) => slot), ...bound]);
+    const lasting = new Set<BoundResource>([...params, ...state, ...constants.map(({ slot }) => slot), ...bound]);
     if (error instanceof EinloomError && error.code === 'memory')
       this.buffers.discard([...slots.keys()].filter((slot) => !lasting.has(slot)));
     throw error;
@@ -156,11 +156,11 @@ export class GpuExecutable implements Executable {
   private async submit(
     phase: Phase | undefined,
     dims: Dims,
-    borrowed: ReadonlyMap<Resource, GPUBuffer>,
+    borrowed: ReadonlyMap<BoundResource, GPUBuffer>,
     wanted: readonly number[],
   ): Promise<TensorData[]> {
     const { manifest, buffers } = this;
-    const bindingOf = (resource: Resource): GPUBufferBinding => {
+    const bindingOf = (resource: BoundResource): GPUBufferBinding => {
       const size = borrowed.has(resource) ? buffers.bytesOf(resource, dims) : 0;
       return size > 0 ? { buffer: borrowed.get(resource) as GPUBuffer, size } : { buffer: buffers.get(resource, dims) };
     };

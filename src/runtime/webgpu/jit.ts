@@ -2,12 +2,12 @@
 import type { Planner } from '../../codegen/order/order.js';
 import { writeWgsl } from '../../codegen/wgsl/generate.js';
 import { planWgsl } from '../../codegen/wgsl/plan.js';
-import type { Device } from '../../codegen/wgsl/strategy.js';
+import type { DeviceProfile } from '../../codegen/wgsl/strategy.js';
 import type { Tuning } from '../../codegen/wgsl/tiles.js';
 import type { Program } from '../../ir/program.js';
 import { GpuExecutable } from './executable.js';
 
-export function describeDevice({ limits }: GPUDevice, tuning?: Tuning): Device {
+export function describeDevice({ limits }: GPUDevice, tuning?: Tuning): DeviceProfile {
   const { maxStorageBuffersPerShaderStage, maxComputeWorkgroupStorageSize, maxComputeInvocationsPerWorkgroup } = limits;
   const maxStorageBufferBindingSize = Math.min(limits.maxStorageBufferBindingSize, limits.maxBufferSize);
   return {

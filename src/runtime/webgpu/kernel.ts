@@ -50,14 +50,15 @@ export interface GpuKernel<
   ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
 }
 
-type Placed = Tensor | GpuTensor;
+type PlacedTensor = Tensor | GpuTensor;
 
 const isOnDevice = (value: unknown): value is GpuTensor =>
   typeof value === 'object' && value !== null && 'buffer' in value && 'shape' in value;
 
-function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): Placed {
+function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): PlacedTensor {
   if (!isOnDevice(value)) return checkData(value, port, role);
-  const [{ buffer, shape }, title] = [value, portTitle(role, port.name)];
+  const { buffer, shape } = value;
+  const title = portTitle(role, port.name);
   checkShape(shape, title);
   const { stride, strides, offset } = value as Partial<Foreign>;
   if (stride || strides || offset) {
@@ -97,13 +98,13 @@ export class WebGpuKernel extends BaseKernel<GpuRunner> {
     return this.live.device;
   }
 
-  async run(values: NamedValues, options: { out?: NamedValues } = {}): Promise<Record<string, Placed>> {
+  async run(values: NamedValues, options: { out?: NamedValues } = {}): Promise<Record<string, PlacedTensor>> {
     const { signature, live } = this;
     const { input, output } = signature;
     const tensors = pick(input, values, 'input').map((value, at) => checkPlaced(value, input[at], 'input'));
     const dims = checkShapes(signature, tensors);
     checkOptions(options, ['out'], 'run');
-    const given = pick(output, options.out ?? {}, 'output', false) as (Placed | undefined)[];
+    const given = pick(output, options.out ?? {}, 'output', false) as (PlacedTensor | undefined)[];
     const out = given.map((value, at) => {
       if (value === undefined) return undefined;
       const target = checkPlaced(value, output[at], 'output');

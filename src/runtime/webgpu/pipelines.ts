@@ -1,7 +1,7 @@
 /** Compiles a module's shaders, and keeps the bind group of each until one of its buffers changes. */
 
 import { blockCount } from '../../codegen/schedule/blocks.js';
-import type { Dispatch, Resource, WgslManifest } from '../../codegen/wgsl/manifest.js';
+import type { BoundResource, Dispatch, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import type { Dims } from '../backend.js';
 
 const COMPUTE_STAGE = 4;
@@ -17,7 +17,7 @@ export class Pipeline {
     private readonly pipeline: GPUComputePipeline,
   ) {}
 
-  encode(pass: GPUComputePassEncoder, dims: Dims, bindingOf: (resource: Resource) => GPUBufferBinding): void {
+  encode(pass: GPUComputePassEncoder, dims: Dims, bindingOf: (resource: BoundResource) => GPUBufferBinding): void {
     const { device, dispatch, layout } = this;
     const groups = blockCount(dispatch.grid, dims);
     if (groups === 0) return;

@@ -1,17 +1,17 @@
-import type { Report, Request, Send } from '../protocol.js';
+import type { Send, WorkerReport, WorkerRequest } from '../protocol.js';
 
 /** How long an unwanted job may go on. A new worker starts cold, so a short wait is the quicker way. */
-const PATIENCE_MS = 600;
+const GRACE_MS = 600;
 
-/** A worker that does one job at a time. Only the latest job is heard. */
-export class Jobs {
+/** A worker that does one job at a time. Starting a job silences the reports of earlier ones. */
+export class WorkerClient {
   private worker?: Worker;
   private isBusy = false;
   private listener?: Send;
-  private waiting?: { request: Request; listener: Send };
+  private waiting?: { request: WorkerRequest; listener: Send };
   private deadline?: ReturnType<typeof setTimeout>;
 
-  start(request: Request, listener: Send): void {
+  start(request: WorkerRequest, listener: Send): void {
     this.abandon();
     this.waiting = { request, listener };
     if (!this.isBusy) this.advance();
@@ -20,7 +20,7 @@ export class Jobs {
   /** Stops listening now, and ends the job soon. */
   abandon(): void {
     this.listener = this.waiting = undefined;
-    if (this.isBusy) this.deadline ??= setTimeout(() => this.replaceWorker(), PATIENCE_MS);
+    if (this.isBusy) this.deadline ??= setTimeout(() => this.replaceWorker(), GRACE_MS);
   }
 
   /** Ends the job at once, and frees all its memory. */
@@ -48,7 +48,7 @@ export class Jobs {
 
   private spawn(): Worker {
     const worker = new Worker(new URL('worker.js', import.meta.url), { type: 'module' });
-    worker.onmessage = ({ data: report }: MessageEvent<Report>) => {
+    worker.onmessage = ({ data: report }: MessageEvent<WorkerReport>) => {
       if (worker !== this.worker) return;
       const { listener } = this;
       if (report.kind === 'done' || report.kind === 'failed') this.advance();

@@ -1,4 +1,4 @@
-/** Loads, arithmetic and stores at one point of a kernel's loops, for one element or for four side by side. */
+/** Loads, arithmetic and stores at one point of a nest's loops, for one element or for four side by side. */
 
 import type { ElementType } from '../../base/dtype.js';
 import { type Index, type IndexMap, span } from '../../ir/index-map.js';
@@ -11,19 +11,19 @@ import { LEVELS, TERMS_PER_LEVEL } from './levels.js';
 import type { Shader } from './shader.js';
 
 /** The counter of each loop, as a name or an expression in brackets. */
-export type Point = ReadonlyMap<Index, string>;
+export type Counters = ReadonlyMap<Index, string>;
 
-/** Where a kernel runs. `starts` are where the loops of its chain stand. */
-export interface Setting {
+/** Where a nest runs. `starts` are where the loops of its chain stand. */
+export interface NestContext {
   readonly shader: Shader;
-  readonly kernel: LoopNest;
+  readonly nest: LoopNest;
   readonly loops: Loops;
   readonly starts: readonly string[];
   /** Whether a lookup may have failed before, in which case state must stay as it is. */
   readonly guardsState: boolean;
 }
 
-interface Element {
+interface GuardedIndex {
   readonly index: string;
   /** The element exists if all of these hold. */
   readonly guards: readonly string[];
@@ -63,21 +63,22 @@ const DECODERS: Partial<Record<ElementType, (words: string, at: string) => strin
   i4: (words, at) => `f32((${words}[${at} / 8] << u32(28 - ${at} % 8 * 4)) >> 28u)`,
 };
 
-export class Values {
+/** Writes the statements that compute expressions at one point. Each shared subexpression is written once. */
+export class Evaluator {
   private readonly known = new Map<Expr, string>();
   private readonly shader: Shader;
-  /** A kernel that only moves integers keeps them as they are. */
+  /** A nest that only moves integers keeps them as they are. */
   private readonly isInteger: boolean;
 
   /** With `quad`, values are vec4f, for four indices of that loop from a multiple of 4 on. */
   constructor(
-    private readonly setting: Setting,
-    private readonly point: Point,
+    private readonly context: NestContext,
+    private readonly counters: Counters,
     private readonly quad?: Index,
     private readonly reduced?: string,
   ) {
-    this.shader = setting.shader;
-    this.isInteger = setting.kernel.dtype === 'f64';
+    this.shader = context.shader;
+    this.isInteger = context.nest.dtype === 'f64';
   }
 
   of(expr: Expr): string {
@@ -85,11 +86,11 @@ export class Values {
     return this.known.get(expr) as string;
   }
 
-  /** Computes the kernel's value and stores it. */
+  /** Computes the nest's value and stores it. */
   finish(): void {
-    const { shader, kernel, guardsState } = this.setting;
-    const { store } = kernel;
-    const value = this.shader.let(this.of(kernel.value));
+    const { shader, nest, guardsState } = this.context;
+    const { store } = nest;
+    const value = this.shader.let(this.of(nest.value));
     const isGuarded = guardsState && store.buffer.role === 'state';
     shader.usesFault ||= isGuarded;
     shader.when(isGuarded ? [`atomicLoad(&fault${shader.number}[0]) == 0`] : [], () => {
@@ -97,8 +98,8 @@ export class Values {
       this.usage(store).isWritten = true;
       if (whole) shader.line(`${whole} = ${value};`);
       else
-        for (const [lane, point] of this.lanes().entries())
-          this.store(point, this.quad ? `${value}.${'xyzw'[lane]}` : value);
+        for (const [lane, counters] of this.lanes().entries())
+          this.store(counters, this.quad ? `${value}.${'xyzw'[lane]}` : value);
     });
   }
 
@@ -108,38 +109,38 @@ export class Values {
     if (expr.kind === 'reduced') return this.reduced as string;
     if (expr.kind === 'number') return this.isInteger ? `i32(${expr.value})` : spread(numberLiteral(expr.value));
     if (expr.kind === 'position')
-      return spread(`${this.isInteger ? 'i32' : 'f32'}(${this.position(expr.axis, this.point)})`);
+      return spread(`${this.isInteger ? 'i32' : 'f32'}(${this.position(expr.axis, this.counters)})`);
     if (expr.kind === 'apply') {
       const args = expr.args.map((arg) => this.of(arg));
       // Constant expressions are evaluated when the shader is compiled, where an overflow is an error.
       const isConstant = expr.args.every((arg) => arg.kind === 'number' || arg.kind === 'position');
       return shader.let(applyOp(expr.op, isConstant ? args.map((arg) => shader.let(arg)) : args, quad ? 4 : 1));
     }
-    const { addresses } = this.setting.loops;
+    const { addresses } = this.context.loops;
     const moves = quad && loopsMoving(this.addressOf(expr.access), addresses).includes(quad);
-    if (!moves) return shader.let(spread(this.load(expr.access, this.point)));
+    if (!moves) return shader.let(spread(this.load(expr.access, this.counters)));
     const whole = this.wholeQuad(expr.access);
     return shader.let(
       whole ??
         `vec4f(${this.lanes()
-          .map((point) => this.load(expr.access, point))
+          .map((counters) => this.load(expr.access, counters))
           .join(', ')})`,
     );
   }
 
   private addressOf(access: Access): Address {
-    return this.setting.loops.addresses.get(access) as Address;
+    return this.context.loops.addresses.get(access) as Address;
   }
 
   private usage({ buffer }: Access): ReturnType<Shader['use']> {
     return this.shader.use(baseOf(buffer));
   }
 
-  private lanes(): Point[] {
-    const { point, quad } = this;
+  private lanes(): Counters[] {
+    const { counters, quad } = this;
     return quad
-      ? [0, 1, 2, 3].map((lane) => (lane ? new Map(point).set(quad, `(${point.get(quad)} + ${lane})`) : point))
-      : [point];
+      ? [0, 1, 2, 3].map((lane) => (lane ? new Map(counters).set(quad, `(${counters.get(quad)} + ${lane})`) : counters))
+      : [counters];
   }
 
   /** The vec4f that holds the four elements, if they are one. */
@@ -152,7 +153,7 @@ export class Values {
     const isRun = quad && strideOf(this.addressOf(access), quad) === 1 && irregular.length === 0;
     if (!isRun || !isAligned || access.buffer.dtype !== 'f32') return undefined;
     if (!this.shader.quads.has(baseOf(access.buffer))) return undefined;
-    return `${this.usage(access).name}[(${this.locate(access, this.point).index}) / 4]`;
+    return `${this.usage(access).name}[(${this.locate(access, this.counters).index}) / 4]`;
   }
 
   private sum(terms: readonly (readonly [string, Size])[], offset: Size): string {
@@ -162,23 +163,25 @@ export class Values {
     return [...parts, ...(offset !== 0 || parts.length === 0 ? [this.shader.size(offset)] : [])].join(' + ');
   }
 
-  private position(axis: IndexMap, point: Point): string {
+  private position(map: IndexMap, counters: Counters): string {
     const sum = this.sum(
-      axis.terms.map(({ index, coefficient }) => [point.get(index) as string, coefficient]),
-      axis.offset,
+      map.terms.map(({ index, coefficient }) => [counters.get(index) as string, coefficient]),
+      map.offset,
     );
-    if (axis.modulo === undefined) return sum;
-    const modulo = this.shader.size(axis.modulo);
-    return atMost(0, span(axis).low) ? `(${sum}) % ${modulo}` : `modulo(${sum}, ${modulo})`;
+    if (map.modulo === undefined) return sum;
+    const modulo = this.shader.size(map.modulo);
+    return atMost(0, span(map).low) ? `(${sum}) % ${modulo}` : `modulo(${sum}, ${modulo})`;
   }
 
-  private locate(access: Access, point: Point): Element {
-    const { shader, setting } = this;
+  private locate(access: Access, counters: Counters): GuardedIndex {
+    const { shader, context } = this;
     const { offset, strides, irregular } = this.addressOf(access);
-    const terms = [...strides].map(([loop, stride]): [string, Size] => [point.get(loop) as string, stride]);
-    for (const { loop, step } of access.buffer.view?.shifts ?? []) terms.unshift([setting.starts[loop], step]);
+    const terms = [...strides].map(([loop, stride]): [string, Size] => [counters.get(loop) as string, stride]);
+    for (const { loop, step } of access.buffer.view?.shifts ?? []) terms.unshift([context.starts[loop], step]);
     const guards = irregular.map(({ position, size, stride }) => {
-      const at = shader.var(isAccess(position) ? this.load(position, point, true) : this.position(position, point));
+      const at = shader.var(
+        isAccess(position) ? this.load(position, counters, true) : this.position(position, counters),
+      );
       const inside = `u32(${at}) < u32(${shader.size(size)})`;
       if (isAccess(position))
         this.fail(`!(${inside})`, siteNumber(shader.file.sites, lookupSite(position, access, size)), at);
@@ -199,10 +202,11 @@ export class Values {
     });
   }
 
-  private load(access: Access, point: Point, isPosition = false): string {
+  private load(access: Access, counters: Counters, isPosition = false): string {
     const { shader } = this;
-    const [usage, { dtype }] = [this.usage(access), access.buffer];
-    const { index, guards } = this.locate(access, point);
+    const usage = this.usage(access);
+    const { dtype } = access.buffer;
+    const { index, guards } = this.locate(access, counters);
     const asInteger = isPosition || this.isInteger;
     usage.hasScalars = true;
     const read = (): string => {
@@ -215,21 +219,22 @@ export class Values {
     return value;
   }
 
-  private store(point: Point, value: string): void {
-    const { shader, kernel } = this.setting;
-    const usage = this.usage(kernel.store);
-    const { index, guards } = this.locate(kernel.store, point);
+  private store(counters: Counters, value: string): void {
+    const { shader, nest } = this.context;
+    const usage = this.usage(nest.store);
+    const { index, guards } = this.locate(nest.store, counters);
     const target = `${usage.name}[${index}]`;
-    [usage.hasScalars, usage.isAtomic] = [true, kernel.accumulates];
+    usage.hasScalars = true;
+    usage.isAtomic = nest.accumulates;
     shader.when(guards, () => {
-      if (!kernel.accumulates) {
+      if (!nest.accumulates) {
         shader.line(
-          `${target} = ${kernel.store.buffer.dtype === 'i32' && !this.isInteger ? `toInteger(${value})` : value};`,
+          `${target} = ${nest.store.buffer.dtype === 'i32' && !this.isInteger ? `toInteger(${value})` : value};`,
         );
         return;
       }
       this.addTo(target, value);
-      if (kernel.hasLevels) this.carry(index, point);
+      if (nest.hasLevels) this.carry(index, counters);
     });
   }
 
@@ -246,13 +251,13 @@ export class Values {
   }
 
   /** Moves an element's levels up. A hash of the point picks who does, so no pattern in the positions is missed. */
-  private carry(index: string, point: Point): void {
+  private carry(index: string, counters: Counters): void {
     const { shader } = this;
-    const { store } = this.setting.kernel;
+    const { store } = this.context.nest;
     const stride = stridesOf(store.buffer)[0];
     const element = (level: number): string =>
       `${this.usage(store).name}[${index} + ${shader.size(times(stride, level))}]`;
-    const draw = shader.let([...point.values()].reduce((key, counter) => `hash(f32(${counter}), ${key})`, '1.0f'));
+    const draw = shader.let([...counters.values()].reduce((key, counter) => `hash(f32(${counter}), ${key})`, '1.0f'));
     for (let level = 1; level < LEVELS; level++) {
       shader.when([`${draw} < ${floatLiteral(TERMS_PER_LEVEL ** -level)}`], () =>
         this.addTo(element(level), shader.let(`bitcast<f32>(atomicExchange(&${element(level - 1)}, 0u))`)),
