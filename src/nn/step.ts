@@ -3,7 +3,6 @@
 import type { DType } from '../base/dtype.js';
 import { EinloomError, suggestion } from '../base/errors.js';
 import { describeValue, dtypeOf } from '../base/tensor.js';
-import { addAll } from '../base/totals.js';
 import { gradientsOf } from '../ir/autodiff.js';
 import { cast, expanded, input } from '../ir/build.js';
 import type { InputNode, Node } from '../ir/node.js';
@@ -11,6 +10,7 @@ import type { Named, Program } from '../ir/program.js';
 import { formatShape } from '../ir/size.js';
 import { add, div, maximum, mul, sqrt, square } from '../ops/elementwise.js';
 import { norm } from '../ops/reduce.js';
+import { addAll } from '../ops/totals.js';
 import { declareAll } from '../runtime/trace/trace.js';
 import { Traced } from '../runtime/trace/traced.js';
 import type { Data } from './batches.js';

@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest';
+import { describe, test } from 'vitest';
 import { checkKernel, networks } from '../../src/testing/index.js';
 import { testBackend } from '../support/backend.js';
 import { cases } from '../support/effort.js';

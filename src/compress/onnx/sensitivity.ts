@@ -6,7 +6,6 @@
 import { EinloomError } from '../../base/errors.js';
 import type { ProgressOptions } from '../../base/progress.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
-import { addAll } from '../../base/totals.js';
 import { type Modes, sizesOf } from '../../decompose/diagram.js';
 import { exampleCount } from '../../nn/batches.js';
 import { rows } from '../../nn/predict.js';
@@ -17,6 +16,7 @@ import { randomNormal } from '../../ops/random.js';
 import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
+import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { volume } from '../methods/search/form.js';
 import { Metric } from '../methods/search/metric.js';

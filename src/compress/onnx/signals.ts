@@ -1,7 +1,6 @@
 /** The values by which a small model is compared with its original: the outputs, before any last softmax or argmax. */
 
 import { elementCount } from '../../base/tensor.js';
-import { addAll } from '../../base/totals.js';
 import { opsetOf } from '../../onnx/graph.js';
 import { intOf, isStandard } from '../../onnx/nodes.js';
 import type { ModelProto } from '../../onnx/schema.js';
@@ -9,6 +8,7 @@ import { cast, div, equal, maximum, square, sub } from '../../ops/elementwise.js
 import { transpose } from '../../ops/rearrange.js';
 import { argmax, mean } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
+import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 
 export interface Signal {

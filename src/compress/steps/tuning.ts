@@ -2,7 +2,6 @@
 
 import { EinloomError } from '../../base/errors.js';
 import type { ProgressOptions } from '../../base/progress.js';
-import { addAll } from '../../base/totals.js';
 import { input } from '../../ir/build.js';
 import type { Node } from '../../ir/node.js';
 import { type Data, emptyBatch, exampleCount } from '../../nn/batches.js';
@@ -13,6 +12,7 @@ import { squaredError } from '../../nn/losses.js';
 import { fixedBatchOf, Model } from '../../nn/model.js';
 import { cosineSchedule, type Schedule } from '../../nn/optimizers.js';
 import { checkLoss, type Loss } from '../../nn/step.js';
+import { addAll } from '../../ops/totals.js';
 
 /** The options of `fit`. They hold for each stretch of training that a method has. */
 export interface TuningOptions<Name extends string = string>

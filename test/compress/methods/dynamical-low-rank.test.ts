@@ -106,7 +106,7 @@ test('changing ranks compiles nothing, and a large weight is never formed', asyn
   const steps = plans.mock.results
     .map(({ value }) => value.schedule)
     .filter(({ inputs }) => inputs.some(({ name }) => name === 'layer:core'));
-  const stored = steps.flatMap(({ kernels }) => kernels.map(({ store }) => hinted(product(store.buffer.shape))));
+  const stored = steps.flatMap(({ nests }) => nests.map(({ store }) => hinted(product(store.buffer.shape))));
   expect([steps.length, Math.max(...stored) < (300 * 200) / 4]).toEqual([2, true]);
 });
 

@@ -18,7 +18,7 @@ test.each([
     const y = net.conv('conv', net.dense('first', x, { outputs: 2 }), { outputs: 2, window: 2 });
     return { y: net.dense('dense', y, { outputs: 2 }) };
   };
-  const first = { name: 'watched', project: vi.fn() };
+  const first = { name: 'watched', create: vi.fn(), project: vi.fn() };
   const model = createModel(network, { inputs: { x: [1, 3, 2] } });
   await expectRefusal(() => restructure(model, { first, [name]: structure }), 'shape', new RegExp(`'${name}'`));
   expect(first.project).not.toHaveBeenCalled();

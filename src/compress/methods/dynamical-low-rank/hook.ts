@@ -5,7 +5,6 @@
 
 import type { FloatType } from '../../../base/dtype.js';
 import type { Tensor } from '../../../base/tensor.js';
-import { addAll } from '../../../base/totals.js';
 import { input } from '../../../ir/build.js';
 import type { InputNode } from '../../../ir/node.js';
 import { openSize } from '../../../ir/size.js';
@@ -19,6 +18,7 @@ import type { Optimizer } from '../../../nn/optimizers.js';
 import { checkFinite } from '../../../nn/trainer.js';
 import { einsum } from '../../../ops/einsum.js';
 import { tensor } from '../../../ops/tensor.js';
+import { addAll } from '../../../ops/totals.js';
 import { compile } from '../../../runtime/compile.js';
 import type { Kernel } from '../../../runtime/kernel.js';
 import { Traced } from '../../../runtime/trace/traced.js';

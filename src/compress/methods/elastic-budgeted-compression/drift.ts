@@ -5,7 +5,6 @@
 
 import { EinloomError } from '../../../base/errors.js';
 import type { Tensor } from '../../../base/tensor.js';
-import { addAll } from '../../../base/totals.js';
 import { product, quotient, type Size, sameSize } from '../../../ir/size.js';
 import type { Data } from '../../../nn/batches.js';
 import { endNamed, givenInputs } from '../../../nn/graph.js';
@@ -19,6 +18,7 @@ import { broadcastTo } from '../../../ops/rearrange.js';
 import { mean, sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { tensor } from '../../../ops/tensor.js';
+import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { extended } from '../../steps/extended.js';
 import { firstExamples, type PassOptions, sumOverBatches, weightRows } from '../../steps/statistics.js';

@@ -1,7 +1,6 @@
 /** The terms that join the full model's loss, traced once for all profiles. */
 
 import { EinloomError } from '../../../base/errors.js';
-import { addAll } from '../../../base/totals.js';
 import { map, scalar } from '../../../ir/build.js';
 import type { StepTrace, Traces } from '../../../nn/hook.js';
 import { uniformNoise } from '../../../nn/layers/dropout.js';
@@ -14,6 +13,7 @@ import { mean, variance } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { tensor } from '../../../ops/tensor.js';
+import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { featureRows } from '../../steps/statistics.js';
 import { joined } from './drift.js';

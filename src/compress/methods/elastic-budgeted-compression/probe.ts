@@ -1,7 +1,6 @@
 /** Measures the norms of a model that is training, on a few examples. */
 
 import { dtypeOf, type Tensor } from '../../../base/tensor.js';
-import { addAll } from '../../../base/totals.js';
 import type { Data } from '../../../nn/batches.js';
 import { instantiate } from '../../../nn/graph.js';
 import type { Tensors, Traces } from '../../../nn/hook.js';
@@ -16,6 +15,7 @@ import { randomNormal } from '../../../ops/random.js';
 import { mean, norm } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { tensor } from '../../../ops/tensor.js';
+import { addAll } from '../../../ops/totals.js';
 import { compile } from '../../../runtime/compile.js';
 import type { Kernel } from '../../../runtime/kernel.js';
 import { fused } from '../../../runtime/trace/lift.js';

@@ -2,13 +2,13 @@
 
 import { inStages } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
-import { addAll } from '../../../base/totals.js';
 import type { Node } from '../../../ir/node.js';
 import { nodesOf } from '../../../ir/program.js';
 import { type Data, exampleCount } from '../../../nn/batches.js';
 import { replaceNodes } from '../../../nn/graph.js';
 import { fixedBatchOf, Model } from '../../../nn/model.js';
 import { add, cast, div, maximum, mul, square, sub } from '../../../ops/elementwise.js';
+import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { type PassOptions, sumOverBatches } from '../../steps/statistics.js';
 

@@ -1,7 +1,6 @@
 /** Turns parameters of a model into packed integers. */
 
 import type { DType } from '../../../base/dtype.js';
-import { addAll } from '../../../base/totals.js';
 import { viewed } from '../../../decompose/diagram.js';
 import { integerTypeFor } from '../../../decompose/quantize.js';
 import { expanded, input } from '../../../ir/build.js';
@@ -10,6 +9,7 @@ import { replaceNodes } from '../../../nn/graph.js';
 import { Model } from '../../../nn/model.js';
 import { cast, mul, neg } from '../../../ops/elementwise.js';
 import { toStored } from '../../../ops/stored.js';
+import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import type { Gridded } from './grid.js';
 

@@ -3,7 +3,6 @@
 import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
-import { addAll } from '../../../base/totals.js';
 import { vectorResult } from '../../../linalg/arguments.js';
 import { selectRows } from '../../../linalg/matrix.js';
 import type { Data } from '../../../nn/batches.js';
@@ -16,6 +15,7 @@ import { abs, add, div, mul, rsqrt, square, sub } from '../../../ops/elementwise
 import { tracedIdentity } from '../../../ops/identity.js';
 import { sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
+import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { checkEnergy, checkExclusive, checkStrength } from '../../steps/checks.js';
 import { type MatrixView, matrixOf, type Triplets } from '../../steps/matrix-view.js';

@@ -2,7 +2,6 @@
 
 import { checkCount, checkOptions } from '../../../base/options.js';
 import type { Tensor } from '../../../base/tensor.js';
-import { addAll } from '../../../base/totals.js';
 import { EPSILON } from '../../../linalg/arguments.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Hook, Tensors } from '../../../nn/hook.js';
@@ -11,6 +10,7 @@ import { denseWeight } from '../../../nn/structure.js';
 import { mul } from '../../../ops/elementwise.js';
 import { sum } from '../../../ops/reduce.js';
 import { zeros } from '../../../ops/tensor.js';
+import { addAll } from '../../../ops/totals.js';
 import { checkEnergy, checkExclusive, checkStrength } from '../../steps/checks.js';
 import { leading, type MatrixView, type Triplets } from '../../steps/matrix-view.js';
 import {

@@ -1,6 +1,5 @@
 /** What narrowing and rewiring did to each layer, for a report. */
 
-import { addAll } from '../../../base/totals.js';
 import { sameShape } from '../../../ir/size.js';
 import type { Data } from '../../../nn/batches.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
@@ -8,6 +7,7 @@ import { square, sub } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
 import { sum } from '../../../ops/reduce.js';
 import { tensor } from '../../../ops/tensor.js';
+import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { type Footprint, layerFootprint, type Treatment } from '../report.js';
 import type { SkippedLayer } from '../selection.js';

@@ -1,8 +1,8 @@
 /** Arithmetic, comparisons and logic, with broadcasting. */
 
-import { addAll } from '../../../base/totals.js';
 import * as ops from '../../../ops/elementwise.js';
 import { add, div, equal, floor, mul, notEqual, sub, where } from '../../../ops/elementwise.js';
+import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { bitsOf, isFloat, type OnnxType, rangeOf } from '../../tensors.js';
 import type { Call } from '../call.js';
