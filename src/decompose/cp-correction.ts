@@ -1,6 +1,8 @@
 /**
- * Error-preserving correction (Phan et al., 2020). Among the CP factors whose error is within a bound, it seeks those
- * of least sensitivity, which is the expected squared change of the tensor under noise in the factors.
+ * Error-preserving correction (Phan et al., 2020). A CP fit often has large terms that nearly cancel, as 1001 a - 1000 a
+ * does, and rounding its factors then ruins it. Among the factors whose error is within a bound, this seeks those of least
+ * sensitivity, which is the expected squared change of the tensor under noise in the factors. It solves for one factor
+ * at a time, with a Lagrange multiplier that holds the error at the bound.
  */
 import { elementCount, type Tensor } from '../base/tensor.js';
 import { eigh } from '../linalg/index.js';
@@ -11,7 +13,11 @@ import type { Meter } from './options.js';
 /** The correction stops once a sweep lowers the sensitivity by less than this fraction. */
 const STALLED = 1e-3;
 /** The range of the Lagrange multiplier, in powers of ten of the greatest eigenvalue. */
-const [LEAST_POWER, MOST_POWER] = [-13, 6];
+const MIN_POWER = -13;
+const MAX_POWER = 6;
+const POWER_PRECISION = 1e-9;
+/** A term of less weight has vanished, and stays zero. */
+const MIN_WEIGHT = 1e-200;
 
 /** Of one term, from the squared norms of its columns: the sum over factors of the size times the others' norms. */
 function sensitivityOf(norms: readonly number[], sizes: readonly number[]): number {
@@ -23,8 +29,9 @@ function multiplierFor(values: readonly number[], energies: ArrayLike<number>, b
   const at = (power: number): number => (values[0] || 1) * 10 ** power;
   const squaredError = (mu: number): number =>
     values.reduce((rest, value, r) => rest - (energies[r] * (value + 2 * mu)) / (value + mu) ** 2, 1);
-  let [low, high] = [LEAST_POWER, MOST_POWER];
-  while (high - low > 1e-9) {
+  let low = MIN_POWER;
+  let high = MAX_POWER;
+  while (high - low > POWER_PRECISION) {
     const middle = (low + high) / 2;
     if (squaredError(at(middle)) <= bound ** 2) low = middle;
     else high = middle;
@@ -38,7 +45,7 @@ function correctedFactor(state: CpState, mode: number, sizes: readonly number[],
   const weights = state
     .squaredNorms()
     .map((norms) => sensitivityOf(norms.toSpliced(mode, 1), sizes.toSpliced(mode, 1)));
-  const inverse = vector(weights.map((weight) => (weight > 1e-200 ? weight ** -0.5 : 0)));
+  const inverse = vector(weights.map((weight) => (weight > MIN_WEIGHT ? weight ** -0.5 : 0)));
   const { values, vectors } = eigh(einsum('rs,r,s->rs', gram, inverse, inverse));
   const rotated = einsum('ir,r,re->ie', projection, inverse, vectors);
   const spectrum = Array.from(values.data, (value) => Math.max(0, value));

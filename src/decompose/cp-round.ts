@@ -29,7 +29,8 @@ export async function cpRound(
 ): Promise<{ factors: Tensor[]; ranks: number[] }> {
   const exact = factors.map((factor) => cast(factor, 'f64'));
   const products = exact.map(gramOf).reduce((a, b) => mul(a, b));
-  const [scale, kept] = [Math.sqrt(Math.max(0, sum(products).data[0])), strongest(products, rank)];
+  const scale = Math.sqrt(Math.max(0, sum(products).data[0]));
+  const kept = strongest(products, rank);
   const unit = exact.map((factor) => div(factor, (scale || 1) ** (1 / exact.length)));
   const modes = unit.map((_, mode) => mode);
   const x = new Factorized({ inputs: modes.map((mode) => [mode, 'r']), output: modes }, unit);

@@ -5,7 +5,7 @@ import { add } from '../ops/elementwise.js';
 import { concat } from '../ops/join.js';
 import { correct } from './cp-correction.js';
 import { CpState } from './cp-state.js';
-import { type Diagram, mostTerms, unfolded, wholeModes } from './diagram.js';
+import { type Diagram, maxTerms, unfolded, wholeModes } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { type Attempt, dampedSolve, errorWith, fitByRule, iterate, randomSource } from './iteration.js';
@@ -25,6 +25,8 @@ export interface CpOptions extends DecomposeOptions {
 export const SWEEPS = 500;
 export const CORRECTION = 0.001;
 export const CORRECTION_SWEEPS = 50;
+/** The norm of the noise that is added to each unit column of the start. */
+const START_NOISE = 0.1;
 
 /** Leading singular vectors as far as there are any, then random ones. A little noise breaks symmetries. */
 function start(x: Tensor, diagram: Diagram, rank: number, seed?: number): Tensor[] {
@@ -33,7 +35,7 @@ function start(x: Tensor, diagram: Diagram, rank: number, seed?: number): Tensor
     const { basis } = truncated(unfolded(x, diagram, labels), rank);
     const [size, count] = basis.shape;
     const columns = count < rank ? concat([basis, random([size, rank - count], size ** -0.5)], { axis: 1 }) : basis;
-    return add(columns, random([size, rank], 0.1 * size ** -0.5));
+    return add(columns, random([size, rank], START_NOISE * size ** -0.5));
   });
 }
 
@@ -71,7 +73,7 @@ export async function cp(tensor: Decomposable | TensorLike, options: CpOptions):
   const evbmfRank = (): number =>
     Math.max(...ranksAboveNoise(modes.output.map((rows) => spectrumOf(unfolded(x, modes, rows)))));
   const sweeps = correction === false ? 0 : Math.min(iterations, CORRECTION_SWEEPS);
-  const format = { diagram, shape: x.shape, mostRank: mostTerms(x.shape), steps: iterations + sweeps, evbmfRank, fit };
+  const format = { diagram, shape: x.shape, maxRank: maxTerms(x.shape), steps: iterations + sweeps, evbmfRank, fit };
   const { attempt, meter, requested } = await fitByRule('cp', format, options);
 
   const state = new CpState(x, attempt.factors);

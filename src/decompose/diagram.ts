@@ -1,4 +1,8 @@
-/** A format as labels alone. Its expression, its size and the highest ranks that it can use all follow from them. */
+/**
+ * A format as labels alone: its tensor-network diagram. Its expression, its size and the highest ranks that it can use
+ * all follow from them. A "mode" is a label of the whole tensor, and a "bond" is a label that only factors share.
+ * A low-rank matrix has the inputs [i0, r] and [r, i1], the modes i0 and i1, and the one bond r.
+ */
 import { elementCount, type Tensor } from '../base/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { pad } from '../ops/rearrange.js';
@@ -21,6 +25,7 @@ export interface Diagram extends Modes {
   readonly chain?: 'open' | 'closed';
 }
 
+/** `numbered('r', 2)` is `['r0', 'r1']`. */
 export const numbered = (prefix: string, count: number): string[] =>
   Array.from({ length: count }, (_, at) => `${prefix}${at}`);
 
@@ -40,6 +45,7 @@ export const singly = (labels: Labels): Labels[] => labels.map((label) => [label
 export const sizesOf = ({ sizes }: Modes, labels: Labels): number[] =>
   labels.map((label) => sizes.get(label) as number);
 
+/** The shape of each factor, given a rank for each bond. */
 export function shapesOf({ inputs, sizes, bonds }: Diagram, ranks: readonly number[]): number[][] {
   return inputs.map((labels) => labels.map((label) => sizes.get(label) ?? ranks[bonds.indexOf(label)]));
 }
@@ -49,7 +55,7 @@ export function parametersOf(diagram: Diagram, ranks: readonly number[]): number
 }
 
 /** The most terms that a sum of outer products of vectors of these lengths can need. */
-export function mostTerms(lengths: readonly number[]): number {
+export function maxTerms(lengths: readonly number[]): number {
   return elementCount(lengths.toSorted((a, b) => a - b).slice(0, -1));
 }
 
@@ -60,7 +66,7 @@ export function usableRanks(diagram: Diagram, ranks: readonly number[]): number[
     const lengths = diagram.inputs.flatMap((labels, k) =>
       labels.includes(bond) ? [elementCount(shapes[k].filter((_, axis) => labels[axis] !== bond))] : [],
     );
-    return Math.min(ranks[at], mostTerms(lengths));
+    return Math.min(ranks[at], maxTerms(lengths));
   });
   return lowered.some((rank, at) => rank < ranks[at]) ? usableRanks(diagram, lowered) : lowered;
 }
@@ -82,7 +88,8 @@ export function arranged(x: Tensor, modes: Modes, groups: readonly Labels[]): Te
   const volume = (labels: Labels): number => elementCount(sizesOf(modes, labels));
   const padding = modes.output.map((labels, axis) => [0, volume(labels) - x.shape[axis]] as const);
   const padded = padding.some(([, after]) => after > 0) ? pad(x, padding) : x;
-  const [from, to] = [modes.output.flat(), groups.flat()];
+  const from = modes.output.flat();
+  const to = groups.flat();
   const parts = viewed(padded, sizesOf(modes, from));
   const isInOrder = from.every((label, at) => label === to[at]);
   return viewed(isInOrder ? parts : einsum({ inputs: [from], output: to }, parts), groups.map(volume));

@@ -1,5 +1,8 @@
-/** Empirical variational Bayesian matrix factorization, which tells signal from Gaussian noise by singular values. */
-
+/**
+ * Empirical variational Bayesian matrix factorization (Nakajima, Sugiyama, Babacan and Tomioka, 2013), which tells signal
+ * from Gaussian noise by singular values alone. Noise of a known variance gives no singular value above a threshold, so
+ * the rank is the count above it. The variance is the one that minimizes the model's free energy.
+ */
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { formatShape } from '../ir/size.js';
@@ -7,18 +10,22 @@ import { NEGLIGIBLE, type Spectrum, spectrumOf } from './spectrum.js';
 import { type Decomposable, targetOf } from './target.js';
 
 const GRID_POINTS = 200;
+const GRID_PASSES = 3;
+/** The paper's root of log(1 + t) / t = 1 / 2, which sets the threshold for a square matrix. */
+const SQUARE_TAU = 2.5129;
 
 /** The matrix as `[short, long]`, with its squared singular values over `long`, which noise makes near its variance. */
 function normalized({ values, shape }: Spectrum): { powers: number[]; aspect: number; threshold: number } {
-  const [short, long] = [Math.min(...shape), Math.max(...shape)];
+  const short = Math.min(...shape);
+  const long = Math.max(...shape);
   const aspect = short / long;
-  const tau = 2.5129 * Math.sqrt(aspect);
+  const tau = SQUARE_TAU * Math.sqrt(aspect);
   const powers = values.map((value) => Math.max(value, NEGLIGIBLE * values[0]) ** 2 / long);
   return { powers, aspect, threshold: (1 + tau) * (1 + aspect / tau) };
 }
 
 /** There may be several local minima, so each pass scans a grid, and the next one looks around its best point. */
-function argmin(f: (at: number) => number, low: number, high: number, passes = 3): number {
+function argmin(f: (at: number) => number, low: number, high: number, passes = GRID_PASSES): number {
   const step = (high - low) / GRID_POINTS;
   const values = Array.from({ length: GRID_POINTS + 1 }, (_, at) => f(low + at * step));
   const best = low + values.indexOf(Math.min(...values)) * step;

@@ -19,7 +19,7 @@ export const FORMATS = ['lowRank', 'cp', 'tucker', 'tt', 'ttMatrix', 'tensorRing
 export type Format = (typeof FORMATS)[number];
 
 /** What a fit knows about its result. */
-export interface Findings {
+export interface FitSummary {
   readonly format?: Format;
   readonly ranks?: readonly number[];
   readonly loweredFrom?: readonly number[];
@@ -83,12 +83,12 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
 
   constructor(expression: Expression, factors: readonly F[], options?: { sizes?: Readonly<Record<string, number>> });
   /** @internal */
-  constructor(expression: Expression, factors: readonly F[], options: Pick<Factorized, 'sizes'>, findings: Findings);
+  constructor(expression: Expression, factors: readonly F[], options: Pick<Factorized, 'sizes'>, summary: FitSummary);
   constructor(
     expression: Expression,
     factors: readonly F[],
     options: Pick<Factorized, 'sizes'> = {},
-    findings: Findings = {},
+    summary: FitSummary = {},
   ) {
     super();
     checkOptions(options, ['sizes'], 'Factorized');
@@ -106,11 +106,11 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
     this.expression = JSON.parse(this.#key)[0];
     if (options.sizes) this.sizes = { ...options.sizes };
     this.shape = [...node.shape] as number[];
-    this.format = findings.format ?? 'network';
-    this.ranks = findings.ranks ?? summedSizes(node);
-    if (findings.loweredFrom) this.loweredFrom = findings.loweredFrom;
-    this.error = findings.error ?? Number.NaN;
-    this.converged = findings.converged ?? true;
+    this.format = summary.format ?? 'network';
+    this.ranks = summary.ranks ?? summedSizes(node);
+    if (summary.loweredFrom) this.loweredFrom = summary.loweredFrom;
+    this.error = summary.error ?? Number.NaN;
+    this.converged = summary.converged ?? true;
     this.parameters = shapes.reduce((total, shape) => total + elementCount(shape), 0);
     this.bytes = this.factors.reduce((total, factor, at) => total + bytesOf(factor, `Factor ${at}`), 0);
   }

@@ -5,16 +5,16 @@ import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { isList, refuse } from '../ops/arguments.js';
 import { mul } from '../ops/elementwise.js';
-import { type Diagram, mostTerms, shapesOf, sizesOf, unfolded } from './diagram.js';
+import { type Diagram, maxTerms, shapesOf, sizesOf, unfolded } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
-import { Factorized, type Findings } from './factorized.js';
+import { Factorized, type FitSummary } from './factorized.js';
 import { GaussNewton } from './gauss-newton.js';
 import { type Attempt, bestOfStarts, fitByRule, iterate, randomSource, STARTS } from './iteration.js';
 import { networkDiagram } from './network-diagram.js';
 import { checkDecomposeOptions, checkFitOptions, type DecomposeOptions, Meter, RANK_RULES } from './options.js';
 import { lastPassing, uniform } from './ranks.js';
 import { spectrumOf } from './spectrum.js';
-import { type Decomposable, measured, normOf, restored, type Target, targetOf } from './target.js';
+import { type Decomposable, type FitTarget, measured, normOf, restored, targetOf } from './target.js';
 
 /** The options of `fitNetwork`. */
 export interface FitNetworkOptions extends DecomposeOptions {
@@ -24,22 +24,24 @@ export interface FitNetworkOptions extends DecomposeOptions {
   shapes?: readonly (readonly number[])[];
 }
 
-type Shapes = readonly (readonly number[])[];
-type Sizes = Factorized['sizes'];
+const MAX_STEPS = 100;
 
-interface Job {
+type FactorShapes = readonly (readonly number[])[];
+type IndexSizes = Factorized['sizes'];
+
+interface NetworkProblem {
   readonly expression: Expression;
-  readonly target: Target;
+  readonly target: FitTarget;
   readonly options: FitNetworkOptions;
   readonly iterations: number;
 }
 
 interface NetworkAttempt extends Attempt {
-  readonly sizes: Sizes;
+  readonly sizes: IndexSizes;
 }
 
 /** Factors of equal norm, whose tensor is as large as the target. */
-function start({ expression, target }: Job, factors: readonly Tensor[], sizes: Sizes): Factorized {
+function start({ expression, target }: NetworkProblem, factors: readonly Tensor[], sizes: IndexSizes): Factorized {
   const network = new Factorized(expression, factors, { sizes });
   if (!sameShape(network.shape, target.x.shape)) {
     const shapes = `${formatShape(network.shape)}, but the tensor has shape ${formatShape(target.x.shape)}`;
@@ -49,12 +51,17 @@ function start({ expression, target }: Job, factors: readonly Tensor[], sizes: S
   return network.withFactors(factors.map((factor) => mul(factor, scale)));
 }
 
-async function fitShapes(job: Job, shapes: Shapes, sizes: Sizes, meter: Meter): Promise<NetworkAttempt> {
-  const { target, iterations, options } = job;
+async function fitShapes(
+  problem: NetworkProblem,
+  shapes: FactorShapes,
+  sizes: IndexSizes,
+  meter: Meter,
+): Promise<NetworkAttempt> {
+  const { target, iterations, options } = problem;
   const random = randomSource(options.seed);
   const best = await bestOfStarts(options.tolerance, async () => {
     const factors = shapes.map((shape) => random(shape, (elementCount(shape) || 1) ** -0.5));
-    const solver = new GaussNewton(target.x, start(job, factors, sizes));
+    const solver = new GaussNewton(target.x, start(problem, factors, sizes));
     if (target.scale === 0) return { factors, error: 0, converged: true };
     const outcome = await iterate(() => solver.step(), { iterations, meter, goal: options.tolerance });
     return { ...outcome, factors: solver.network.factors };
@@ -63,62 +70,67 @@ async function fitShapes(job: Job, shapes: Shapes, sizes: Sizes, meter: Meter): 
 }
 
 /** The least common rank at which each factor's bonds can carry the rank of the unfolding along its own indices. */
-function evbmfRank(x: Tensor, diagram: Diagram, most: number): number {
+function evbmfRank(x: Tensor, diagram: Diagram, maxRank: number): number {
   const outer = diagram.output.flat();
   const cuts = diagram.inputs.flatMap((labels, factor) => {
     const rows = outer.filter((label) => labels.includes(label));
-    return rows.length % outer.length > 0 ? [{ factor, rows }] : [];
+    const isProperCut = rows.length > 0 && rows.length < outer.length;
+    return isProperCut ? [{ factor, rows }] : [];
   });
   const needed = ranksAboveNoise(cuts.map(({ rows }) => spectrumOf(unfolded(x, diagram, rows))));
   const isShort = (rank: number): boolean => {
     const counts = shapesOf(diagram, uniform(diagram, rank)).map(elementCount);
     return cuts.some(({ factor, rows }, at) => counts[factor] < needed[at] * elementCount(sizesOf(diagram, rows)));
   };
-  return lastPassing(Math.min(most, Math.max(1, ...needed)), (rank) => isShort(rank - 1));
+  return lastPassing(Math.min(maxRank, Math.max(1, ...needed)), (rank) => isShort(rank - 1));
 }
 
-function finished({ expression, target }: Job, attempt: NetworkAttempt, findings: Findings = {}): Factorized {
+function finished(
+  { expression, target }: NetworkProblem,
+  attempt: NetworkAttempt,
+  summary: FitSummary = {},
+): Factorized {
   const unmeasured = new Factorized(expression, restored(target, attempt), { sizes: attempt.sizes });
-  return measured(target, unmeasured, { ...findings, converged: attempt.converged });
+  return measured(target, unmeasured, { ...summary, converged: attempt.converged });
 }
 
-async function fitFixed(job: Job, shapes: Shapes, sizes: Sizes): Promise<Factorized> {
-  const rule = RANK_RULES.find((name) => job.options[name] !== undefined);
+async function fitFixed(problem: NetworkProblem, shapes: FactorShapes, sizes: IndexSizes): Promise<Factorized> {
+  const rule = RANK_RULES.find((name) => problem.options[name] !== undefined);
   if (rule) throw new EinloomError('argument', `fitNetwork has no rank to choose here. Leave \`${rule}\` out.`);
-  const meter = new Meter(STARTS * job.iterations, job.options);
-  const attempt = await fitShapes(job, shapes, sizes, meter);
+  const meter = new Meter(STARTS * problem.iterations, problem.options);
+  const attempt = await fitShapes(problem, shapes, sizes, meter);
   await meter.finish();
-  return finished(job, attempt);
+  return finished(problem, attempt);
 }
 
-async function fitLabels(job: Job): Promise<Factorized> {
-  const { expression, target, options } = job;
+async function fitLabels(problem: NetworkProblem): Promise<Factorized> {
+  const { expression, target, options } = problem;
   const diagram = networkDiagram(expression, target.x.shape, options.sizes ?? {});
   const { groups, bonds, inputs } = diagram;
   // The shapes show the sizes of all indices but those inside a group, and those that only the result has.
   const shown = new Set(groups.flat().flatMap((labels) => (labels.length === 1 ? labels : [])));
-  const layout = (ranks: readonly number[]): [Shapes, Sizes] => {
+  const layout = (ranks: readonly number[]): [FactorShapes, IndexSizes] => {
     const sizes = new Map([...diagram.sizes, ...bonds.map((bond, at) => [bond, ranks[at]] as const)]);
     const shapes = groups.map((term) => term.map((labels) => elementCount(sizesOf({ ...diagram, sizes }, labels))));
     const hidden = [...sizes].filter(([label]) => !shown.has(label));
     return [shapes, hidden.length > 0 ? Object.fromEntries(hidden) : undefined];
   };
-  if (bonds.length === 0) return fitFixed(job, ...layout([]));
+  if (bonds.length === 0) return fitFixed(problem, ...layout([]));
   checkDecomposeOptions('fitNetwork', options, ['sizes', 'shapes']);
   const outer = diagram.output.flat().filter((label) => inputs.some((labels) => labels.includes(label)));
-  const mostRank = mostTerms(sizesOf(diagram, outer));
+  const maxRank = maxTerms(sizesOf(diagram, outer));
   const format = {
     diagram,
     shape: target.x.shape,
-    mostRank,
-    steps: STARTS * job.iterations,
-    evbmfRank: () => evbmfRank(target.x, diagram, mostRank),
-    fit: async (ranks: number[], meter: Meter) => ({ ...(await fitShapes(job, ...layout(ranks), meter)), ranks }),
+    maxRank,
+    steps: STARTS * problem.iterations,
+    evbmfRank: () => evbmfRank(target.x, diagram, maxRank),
+    fit: async (ranks: number[], meter: Meter) => ({ ...(await fitShapes(problem, ...layout(ranks), meter)), ranks }),
   };
   const { attempt, meter, requested } = await fitByRule('fitNetwork', format, options);
   await meter.finish();
   const { ranks } = attempt;
-  return finished(job, attempt, {
+  return finished(problem, attempt, {
     ranks,
     loweredFrom: requested?.some((rank, at) => rank > ranks[at]) ? requested : undefined,
   });
@@ -127,7 +139,7 @@ async function fitLabels(job: Job): Promise<Factorized> {
 /**
  * The factors that minimize `|X - einsum(expression, ...factors)|`, for any expression. The ranks are the sizes of the
  * summed indices that `sizes` leaves open, in order of appearance. It keeps the best of 3 random starts, each of 100
- * damped Gauss-Newton steps at most by default (Levenberg, 1944; Marquardt, 1963), and may end in a local minimum.
+ * damped Gauss-Newton steps at maxRank by default (Levenberg, 1944; Marquardt, 1963), and may end in a local minimum.
  *
  * @example
  * await fitNetwork('ia,jab,kb->ijk', x, { rank: [2, 3] });
@@ -139,10 +151,10 @@ export async function fitNetwork(
   options: FitNetworkOptions = {},
 ): Promise<Factorized> {
   checkFitOptions('fitNetwork', options, ['sizes', 'shapes']);
-  const { shapes, sizes, maxIterations: iterations = 100 } = options;
-  const job = { expression, target: targetOf('fitNetwork', tensor, 0), options, iterations };
-  if (shapes === undefined) return fitLabels(job);
+  const { shapes, sizes, maxIterations: iterations = MAX_STEPS } = options;
+  const problem = { expression, target: targetOf('fitNetwork', tensor, 0), options, iterations };
+  if (shapes === undefined) return fitLabels(problem);
   if (!isList(shapes)) refuse('fitNetwork', 'shapes', 'a list with the shape of each factor', shapes);
   for (const [at, shape] of shapes.entries()) checkShape(shape, `Factor ${at}`);
-  return fitFixed(job, shapes, sizes);
+  return fitFixed(problem, shapes, sizes);
 }

@@ -1,5 +1,9 @@
-/** Fits all the factors of any contraction at once, by damped Gauss-Newton steps that conjugate gradients solve. */
-
+/**
+ * Fits all the factors of any contraction at once, by the Levenberg-Marquardt method. With J the Jacobian of the tensor
+ * with respect to its factors, a step solves (J' J + damping) step = J' residual by conjugate gradients. J is never
+ * formed: autodiff gives its products. A step that lowers the error relaxes the damping, and one that does not is tried
+ * again with more.
+ */
 import type { Tensor } from '../base/tensor.js';
 import { jvp, vjp } from '../ir/autodiff.js';
 import { map } from '../ir/build.js';
@@ -16,6 +20,8 @@ const INNER_STEPS = 25;
 const INNER_REDUCTION = 1e-4;
 /** How often the damping is raised before a point counts as a minimum. */
 const RETRIES = 12;
+const DAMPING_AFTER_SUCCESS = 0.5;
+const DAMPING_AFTER_FAILURE = 4;
 
 /** One tensor for each factor. */
 type Direction = readonly Tensor[];
@@ -27,20 +33,21 @@ function dot(a: Direction, b: Direction): number {
 }
 
 /** `a + scale * b`. */
-function moved(a: Direction, scale: number, b: Direction): Tensor[] {
-  return a.map((part, at) => lift('moved', [part, scale, b[at]], (x, s, y) => map('add', x, map('mul', s, y))));
+function addScaled(a: Direction, scale: number, b: Direction): Tensor[] {
+  return a.map((part, at) => lift('addScaled', [part, scale, b[at]], (x, s, y) => map('add', x, map('mul', s, y))));
 }
 
 /** `J' residual`, for the Jacobian J of the tensor with respect to its factors. */
-function pulledBack(network: Factorized, residual: Tensor): Tensor[] {
+function gradientOf(network: Factorized, residual: Tensor): Tensor[] {
   const build = (seed: Node, ...factors: Node[]): Node[] => vjp([network.build(factors)], [seed], factors);
-  return apply({ key: `pulledBack${network.key}`, build }, [residual, ...network.factors]);
+  return apply({ key: `gradientOf${network.key}`, build }, [residual, ...network.factors]);
 }
 
 /** `J' J direction`. */
 function curvature(network: Factorized, direction: Direction): Tensor[] {
   const build = (...nodes: Node[]): Node[] => {
-    const [factors, tangents] = [nodes.slice(0, nodes.length / 2), nodes.slice(nodes.length / 2)];
+    const factors = nodes.slice(0, nodes.length / 2);
+    const tangents = nodes.slice(nodes.length / 2);
     const whole = [network.build(factors)];
     return vjp(whole, jvp(whole, factors, tangents), factors);
   };
@@ -49,15 +56,19 @@ function curvature(network: Factorized, direction: Direction): Tensor[] {
 
 /** The factors after the step that solves `(J' J + damping) step = gradient`. */
 function stepped(network: Factorized, gradient: Direction, damping: number): readonly Tensor[] {
-  let [factors, residual, direction, size] = [network.factors, gradient, gradient, dot(gradient, gradient)];
-  const enough = INNER_REDUCTION * size;
-  for (let step = 0; step < INNER_STEPS && size > enough; step++) {
-    const image = moved(curvature(network, direction), damping, direction);
-    const [length, before] = [size / dot(direction, image), size];
-    factors = moved(factors, length, direction);
-    residual = moved(residual, -length, image);
-    size = dot(residual, residual);
-    direction = moved(residual, size / before, direction);
+  let factors = network.factors;
+  let residual = gradient;
+  let direction = gradient;
+  let squaredResidual = dot(gradient, gradient);
+  const enough = INNER_REDUCTION * squaredResidual;
+  for (let step = 0; step < INNER_STEPS && squaredResidual > enough; step++) {
+    const image = addScaled(curvature(network, direction), damping, direction);
+    const length = squaredResidual / dot(direction, image);
+    const before = squaredResidual;
+    factors = addScaled(factors, length, direction);
+    residual = addScaled(residual, -length, image);
+    squaredResidual = dot(residual, residual);
+    direction = addScaled(residual, squaredResidual / before, direction);
   }
   return factors;
 }
@@ -76,14 +87,16 @@ export class GaussNewton {
 
   /** Gives the new error, which is never higher. */
   step(): number {
-    const [gradient, error] = [pulledBack(this.network, this.residual), normOf(this.residual)];
+    const gradient = gradientOf(this.network, this.residual);
+    const error = normOf(this.residual);
     for (let retry = 0; retry < RETRIES; retry++) {
       const network = this.network.withFactors(stepped(this.network, gradient, this.damping * error));
       const residual = sub(this.x, network);
       const isBetter = normOf(residual) < error;
-      this.damping *= isBetter ? 0.5 : 4;
+      this.damping *= isBetter ? DAMPING_AFTER_SUCCESS : DAMPING_AFTER_FAILURE;
       if (!isBetter) continue;
-      [this.network, this.residual] = [network, residual];
+      this.network = network;
+      this.residual = residual;
       break;
     }
     return normOf(this.residual);

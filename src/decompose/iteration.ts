@@ -10,14 +10,19 @@ import { eye } from '../ops/tensor.js';
 import { type Diagram, parametersOf, usableRanks } from './diagram.js';
 import { type DecomposeOptions, Meter } from './options.js';
 import { budgetFor, lastPassing, requestedRanks, uniform } from './ranks.js';
-import type { Fit } from './target.js';
+import type { FittedFactors } from './target.js';
 
 /** An error found from Gram matrices is a root of a difference, so it has half the digits of f64. */
 const EXACT = 1e-7;
 /** A fit has converged once an iteration changes its error by less than this fraction. */
 const STALLED = 1e-5;
+/** The damping of a solve, relative to the mean of the Gram matrix's diagonal: at first, its decay, and at least. */
+const FIRST_DAMPING = 0.1;
+const DAMPING_DECAY = 0.7;
+const MIN_DAMPING = 1e-10;
 
-export interface Attempt extends Fit {
+/** The outcome of one run of an iterative fit. */
+export interface Attempt extends FittedFactors {
   readonly error: number;
   readonly converged: boolean;
 }
@@ -75,7 +80,8 @@ export function errorWith(factor: Tensor, { gram, projection }: NormalEquations)
  */
 export function dampedSolve(previous: Tensor, { gram, projection }: NormalEquations, iteration: number): Tensor {
   const [size] = gram.shape;
-  const damping = Math.max(0.1 * 0.7 ** iteration, 1e-10) * (einsum('rr->', gram).data[0] / size || 1);
+  const meanDiagonal = einsum('rr->', gram).data[0] / size || 1;
+  const damping = Math.max(FIRST_DAMPING * DAMPING_DECAY ** iteration, MIN_DAMPING) * meanDiagonal;
   const lower = cholesky(add(gram, mul(eye(size, { dtype: 'f64' }), damping)));
   return transpose(choleskySolve(lower, transpose(add(projection, mul(previous, damping)))));
 }
@@ -85,7 +91,7 @@ interface IterativeFormat<A extends Attempt> {
   readonly diagram: Diagram;
   readonly shape: readonly number[];
   /** A rank at which every tensor of this shape can be matched. */
-  readonly mostRank: number;
+  readonly maxRank: number;
   /** The most steps of the meter that one fit takes. */
   readonly steps: number;
   evbmfRank(): number;
@@ -95,22 +101,26 @@ interface IterativeFormat<A extends Attempt> {
 /** Doubles the rank until a fit is within the tolerance, then bisects. */
 async function lowestRank<A extends Attempt>(
   fit: (rank: number) => Promise<A>,
-  most: number,
+  limit: number,
   tolerance: number,
 ): Promise<A> {
   const suffices = ({ error }: Attempt): boolean => error <= Math.max(tolerance, EXACT);
-  let [low, high] = [0, 1];
+  let low = 0;
+  let high = 1;
   let best: A = await fit(1);
   while (!suffices(best)) {
-    if (high >= most) return { ...best, converged: false };
-    [low, high] = [high, Math.min(2 * high, most)];
+    if (high >= limit) return { ...best, converged: false };
+    low = high;
+    high = Math.min(2 * high, limit);
     best = await fit(high);
   }
   while (high - low > 1) {
     const middle = Math.floor((low + high) / 2);
     const attempt = await fit(middle);
-    if (suffices(attempt)) [high, best] = [middle, attempt];
-    else low = middle;
+    if (suffices(attempt)) {
+      high = middle;
+      best = attempt;
+    } else low = middle;
   }
   return best;
 }
@@ -123,22 +133,24 @@ export async function fitByRule<A extends Attempt>(
   format: IterativeFormat<A>,
   options: DecomposeOptions,
 ): Promise<{ attempt: A; meter: Meter; requested?: number[] }> {
-  const { diagram, shape, mostRank, steps } = format;
+  const { diagram, shape, maxRank, steps } = format;
   const { tolerance, ratio } = options;
   const usable = (ranks: readonly number[]): number[] =>
     usableRanks(
       diagram,
-      ranks.map((rank) => Math.min(rank, mostRank)),
+      ranks.map((rank) => Math.min(rank, maxRank)),
     );
   const ranksAt = (rank: number): number[] => usable(uniform(diagram, rank));
-  const meter = new Meter(steps * (tolerance === undefined ? 1 : 1 + 2 * Math.ceil(Math.log2(mostRank))), options);
+  // A search for the rank doubles it, then bisects.
+  const maxFits = tolerance === undefined ? 1 : 1 + 2 * Math.ceil(Math.log2(maxRank));
+  const meter = new Meter(steps * maxFits, options);
   if (tolerance !== undefined) {
-    const most = Math.max(1, ...ranksAt(mostRank));
-    return { attempt: await lowestRank((rank) => format.fit(ranksAt(rank), meter), most, tolerance), meter };
+    const limit = Math.max(1, ...ranksAt(maxRank));
+    return { attempt: await lowestRank((rank) => format.fit(ranksAt(rank), meter), limit, tolerance), meter };
   }
   if (ratio !== undefined) {
     const budget = budgetFor(caller, diagram, shape, ratio);
-    const rank = lastPassing(mostRank, (tried) => parametersOf(diagram, ranksAt(tried)) <= budget);
+    const rank = lastPassing(maxRank, (tried) => parametersOf(diagram, ranksAt(tried)) <= budget);
     return { attempt: await format.fit(ranksAt(rank), meter), meter };
   }
   const requested = requestedRanks(caller, diagram, options);

@@ -7,7 +7,7 @@ import type { Factorized } from './factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
 import { budgetFor, requestedRanks } from './ranks.js';
 import { rankWithin, type Truncation, truncated } from './spectrum.js';
-import { type Decomposable, resultOf, type Target, targetOf } from './target.js';
+import { type Decomposable, type FitTarget, resultOf, targetOf } from './target.js';
 
 /** The options of `lowRank`. */
 export interface LowRankOptions extends DecomposeOptions {
@@ -15,14 +15,14 @@ export interface LowRankOptions extends DecomposeOptions {
   axis?: Axes;
 }
 
-function truncationFor(target: Target, diagram: Diagram, { tolerance, ratio }: DecomposeOptions): Truncation {
+function truncationFor(target: FitTarget, diagram: Diagram, { tolerance, ratio }: DecomposeOptions): Truncation {
   if (tolerance !== undefined) return (spectrum) => rankWithin(spectrum, tolerance);
   if (ratio === undefined) return (spectrum) => ranksAboveNoise([spectrum])[0];
   return Math.floor(budgetFor(diagram.format, diagram, target.x.shape, ratio) / parametersOf(diagram, [1]));
 }
 
 /** The best fit of two factors that share the one bond `r`. The first takes the singular values. */
-export async function fitPair(target: Target, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {
+export async function fitPair(target: FitTarget, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {
   const requested = requestedRanks(diagram.format, diagram, options);
   const truncation = requested?.[0] ?? truncationFor(target, diagram, options);
   const own = diagram.inputs.map((labels) => labels.filter((label) => label !== 'r'));
@@ -44,7 +44,8 @@ export async function lowRank(tensor: Decomposable | TensorLike, options: LowRan
   const target = targetOf('lowRank', tensor);
   const { shape } = target.x;
   const axes = axesOf('lowRank', options.axis ?? 0, shape);
-  if (axes.length % shape.length === 0) refuse('lowRank', 'axis', 'some of the axes, and not all', options.axis);
+  if (axes.length === 0 || axes.length === shape.length)
+    refuse('lowRank', 'axis', 'some of the axes, and not all', options.axis);
   const modes = wholeModes(shape);
   const labels = modes.output.flat();
   const inputs = [

@@ -8,7 +8,7 @@ import { formatShape } from '../ir/size.js';
 import type { Diagram, Labels } from './diagram.js';
 
 /** The labels of each axis, which are several for a group. */
-type Term = Labels[];
+type AxisLabels = Labels[];
 
 const NAME = /^[\p{L}_][\p{L}\p{M}\p{N}_]*$/u;
 
@@ -17,7 +17,7 @@ function refuseExpression(part: string): never {
   throw new EinloomError('syntax', `${problem}. Use only indices and groups, or give \`shapes\`.`);
 }
 
-function bracketTerms(side: string): Term[] {
+function bracketTerms(side: string): AxisLabels[] {
   return Array.from(side.matchAll(/\[([^\]]*)\]/g), ([, inside]) =>
     (inside.trim() ? inside.split(',') : []).map((axis) => {
       const names = (/^\s*\((.*)\)\s*$/s.exec(axis)?.[1] ?? axis).trim().split(/\s+/);
@@ -26,13 +26,13 @@ function bracketTerms(side: string): Term[] {
   );
 }
 
-function letterTerms(side: string): Term[] {
+function letterTerms(side: string): AxisLabels[] {
   if (/[^\p{L}\p{M}\s,]/u.test(side)) refuseExpression(side);
   return side.split(',').map((term) => Array.from(term.matchAll(/\p{L}\p{M}*/gu), ([letter]) => [letter]));
 }
 
-function termsOf(expression: Expression): { inputs: Term[]; output: Term } {
-  const plain = (labels: readonly (string | number)[]): Term => labels.map((label) => [String(label)]);
+function termsOf(expression: Expression): { inputs: AxisLabels[]; output: AxisLabels } {
+  const plain = (labels: readonly (string | number)[]): AxisLabels => labels.map((label) => [String(label)]);
   if (typeof expression === 'string') {
     const sides = expression.normalize().split(/[-−–]>|[→⟶]/);
     const [inputs, result] = sides.map(/^\s*\[/.test(expression) ? bracketTerms : letterTerms);
@@ -69,7 +69,7 @@ export function networkDiagram(
   expression: Expression,
   shape: readonly number[],
   given: Readonly<Record<string, number>>,
-): Diagram & { groups: Term[] } {
+): Diagram & { groups: AxisLabels[] } {
   const { inputs: groups, output } = termsOf(expression);
   const labels = new Set([...groups.flat(2), ...output.flat()]);
   for (const [name, size] of Object.entries(given)) {

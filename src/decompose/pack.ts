@@ -4,7 +4,7 @@ import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
 import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
-import { Factorized, type Findings, FORMATS } from './factorized.js';
+import { Factorized, type FitSummary, FORMATS } from './factorized.js';
 import type { Decomposable } from './target.js';
 
 const KEY = 'einloom.factorized';
@@ -18,7 +18,8 @@ export interface PackedTensors {
   metadata: Map<string, string>;
 }
 
-interface Entry extends Findings {
+/** What the metadata says of one factorized tensor. Its keys are part of the file format. */
+interface PackedRecord extends FitSummary {
   readonly name: string;
   readonly expression: Expression;
   readonly sizes?: Factorized['sizes'];
@@ -38,7 +39,7 @@ function checkMap(value: unknown, what: string): void {
 export function packFactorized(values: ReadonlyMap<string, Decomposable | TensorLike>): PackedTensors {
   checkMap(values, 'The argument of packFactorized');
   const tensors: PackedTensors['tensors'] = new Map();
-  const entries: Entry[] = [];
+  const entries: PackedRecord[] = [];
   const put = (name: string, given: TensorLike | StoredTensor): string => {
     const tensor = asTensor(given, `'${name}'`);
     checkTensor(tensor, `'${name}'`);
@@ -60,7 +61,7 @@ function damaged(problem: string, cause?: unknown): never {
   throw new EinloomError('file', `The metadata '${KEY}' is damaged: ${problem}`, { cause });
 }
 
-function isEntry(entry: Entry | null): boolean {
+function isRecord(entry: PackedRecord | null): boolean {
   const isRanks = (ranks: unknown): boolean => Array.isArray(ranks) && ranks.every(Number.isSafeInteger);
   return (
     typeof entry?.name === 'string' &&
@@ -73,8 +74,8 @@ function isEntry(entry: Entry | null): boolean {
   );
 }
 
-function entriesOf(text: string): Entry[] {
-  let record: { version?: number; tensors?: Entry[] } | null;
+function recordsOf(text: string): PackedRecord[] {
+  let record: { version?: number; tensors?: PackedRecord[] } | null;
   try {
     record = JSON.parse(text);
   } catch (cause) {
@@ -85,12 +86,12 @@ function entriesOf(text: string): Entry[] {
     const problem = `The factorized tensors have format version ${version}, but this einloom reads version ${VERSION}`;
     throw new EinloomError('file', `${problem}. Upgrade einloom.`);
   }
-  if (version !== VERSION || !Array.isArray(tensors) || !tensors.every(isEntry))
+  if (version !== VERSION || !Array.isArray(tensors) || !tensors.every(isRecord))
     damaged('it lacks a field that it needs.');
   return tensors;
 }
 
-function assembled(entry: Entry, tensors: ReadonlyMap<string, Tensor | StoredTensor>): Decomposable {
+function assembled(entry: PackedRecord, tensors: ReadonlyMap<string, Tensor | StoredTensor>): Decomposable {
   const { name, expression, sizes } = entry;
   const factors = entry.factors.map((key) => tensors.get(key) ?? damaged(`'${name}' lacks its factor '${key}'.`));
   try {
@@ -106,7 +107,7 @@ export function unpackFactorized(packed: Readonly<PackedTensors>): Map<string, D
   checkMap(packed?.tensors, '`tensors`');
   checkMap(packed.metadata, '`metadata`');
   const text = packed.metadata.get(KEY);
-  const entries = text === undefined ? [] : entriesOf(text);
+  const entries = text === undefined ? [] : recordsOf(text);
   const factors = new Set(entries.flatMap((entry) => entry.factors));
   const values = new Map<string, Decomposable>([...packed.tensors].filter(([name]) => !factors.has(name)));
   for (const entry of entries) {

@@ -66,7 +66,8 @@ function minMaxScale(blocks: Tensor, half: number): Tensor {
 
 /** The error has many local minima, so a scan comes first. Then the scale is fitted to the integers that it gives. */
 function leastSquaresScale(blocks: Tensor, half: number, widest: Tensor): Tensor {
-  let [best, least] = [widest, mul(widest, Infinity)];
+  let best = widest;
+  let least = mul(widest, Infinity);
   const consider = (candidate: Tensor): void => {
     [best, least] = fused(`betterScale ${half}`, [blocks, candidate, best, least], (x, tried, kept, keptError) => {
       const scale = storable(tried);

@@ -8,6 +8,10 @@ import { type Diagram, parametersOf, usableRanks } from './diagram.js';
 import type { DecomposeOptions } from './options.js';
 import { NEGLIGIBLE, type Spectrum } from './spectrum.js';
 
+/** Keeps a ratio that was computed from a count of parameters from rounding to a budget below that count. */
+const RATIO_MARGIN = 1e-12;
+
+/** The same rank for every bond. */
 export const uniform = ({ bonds }: Diagram, rank: number): number[] => bonds.map(() => rank);
 
 /** One rank for each bond, if the options give them as numbers. */
@@ -25,9 +29,9 @@ export function requestedRanks(caller: string, diagram: Diagram, { rank }: Decom
 
 /** The most parameters that a ratio allows, which must be enough for ranks of 1. */
 export function budgetFor(caller: string, diagram: Diagram, shape: readonly number[], ratio: number): number {
-  const [size, least] = [elementCount(shape), parametersOf(diagram, uniform(diagram, 1))];
-  // The margin keeps a ratio that was computed from a count from rounding below that count.
-  const budget = Math.floor((size / ratio) * (1 + 1e-12));
+  const size = elementCount(shape);
+  const least = parametersOf(diagram, uniform(diagram, 1));
+  const budget = Math.floor((size / ratio) * (1 + RATIO_MARGIN));
   if (least <= budget) return budget;
   const best = `The best possible is ${Math.floor((100 * size) / least) / 100}, with ${formatCount(least)} parameters`;
   throw new EinloomError(
@@ -36,9 +40,10 @@ export function budgetFor(caller: string, diagram: Diagram, shape: readonly numb
   );
 }
 
-/** The last of 1 to `most` that passes a test which 1 passes, and which fails from some point on. */
-export function lastPassing(most: number, passes: (rank: number) => boolean): number {
-  let [low, high] = [1, most];
+/** The last of 1 to `limit` that passes a test which 1 passes, and which fails from some point on. */
+export function lastPassing(limit: number, passes: (rank: number) => boolean): number {
+  let low = 1;
+  let high = limit;
   while (low < high) {
     const middle = Math.ceil((low + high) / 2);
     if (passes(middle)) low = middle;
@@ -56,7 +61,7 @@ function tailsOf({ values }: Spectrum): number[] {
   return tails;
 }
 
-interface Limits {
+interface RankLimits {
   tolerance?: number;
   budget?: number;
   /** The ranks to raise; all 1 by default. */
@@ -72,7 +77,7 @@ interface Limits {
 export function greedyRanks(
   diagram: Diagram,
   spectra: readonly Spectrum[],
-  { tolerance = 0, budget = Infinity, from = uniform(diagram, 1), onlyUsable = false }: Limits,
+  { tolerance = 0, budget = Infinity, from = uniform(diagram, 1), onlyUsable = false }: RankLimits,
 ): number[] {
   const tails = spectra.map(tailsOf);
   const ranks = [...from];

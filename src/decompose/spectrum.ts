@@ -24,8 +24,12 @@ export function spectrumOf(matrix: Tensor): Spectrum {
 /** The lowest rank, from 1 up, that leaves out values of at most this 2-norm. */
 export function rankWithin({ values }: Spectrum, allowance: number): number {
   const limit = Math.max(allowance, NEGLIGIBLE * values[0]) ** 2;
-  let [rank, tail] = [values.length, 0];
-  while (rank > 1 && tail + values[rank - 1] ** 2 <= limit) tail += values[--rank] ** 2;
+  let rank = values.length;
+  let tail = 0;
+  while (rank > 1 && tail + values[rank - 1] ** 2 <= limit) {
+    rank--;
+    tail += values[rank] ** 2;
+  }
   return rank;
 }
 

@@ -16,6 +16,8 @@ export interface SplitOptions extends DecomposeOptions {
 
 /** How far the sum of the factors may exceed that of equal ones. Two factors may then differ fourfold. */
 const IMBALANCE = 1.25;
+const MAX_PARTS = 32;
+const MAX_SIZE = 2 ** MAX_PARTS;
 
 const total = (sizes: readonly number[]): number => sizes.reduce((a, b) => a + b, 0);
 
@@ -39,8 +41,8 @@ function evenest(size: number, parts: number, least: number): number[] | undefin
  * splitSize(97, 2); // [7, 14]
  */
 export function splitSize(size: number, parts: number): number[] {
-  checkCount(size ?? null, 1, 'size', 2 ** 32);
-  checkCount(parts ?? null, 1, 'parts', 32);
+  checkCount(size ?? null, 1, 'size', MAX_SIZE);
+  checkCount(parts ?? null, 1, 'parts', MAX_PARTS);
   const proper = Math.min(parts, Math.floor(Math.log2(size)));
   const units = Array.from({ length: parts - proper }, () => 1);
   if (proper === 0) return units;
@@ -53,7 +55,7 @@ export function splitSize(size: number, parts: number): number[] {
 /** The sizes of the parts of each axis. */
 export function splitShape(caller: string, shape: readonly number[], split: Split): number[][] {
   if (typeof split === 'number') {
-    checkCount(split, 1, 'split', 32);
+    checkCount(split, 1, 'split', MAX_PARTS);
     return shape.map((size) => splitSize(size, split));
   }
   if (!isList(split) || split.length !== shape.length || !split.every((parts) => isList(parts) && parts.length > 0)) {

@@ -9,12 +9,13 @@ import { abs, cast, div, mul, sub } from '../ops/elementwise.js';
 import { max, norm } from '../ops/reduce.js';
 import { isTracing } from '../runtime/trace/lift.js';
 import { type Diagram, expressionOf } from './diagram.js';
-import { Factorized, type Findings } from './factorized.js';
+import { Factorized, type FitSummary } from './factorized.js';
 
 /** What can be fitted. A factorized tensor is rebuilt first. */
 export type Decomposable = Tensor | StoredTensor | Factorized<Tensor | StoredTensor>;
 
-export interface Target {
+/** The tensor that a fit approximates. */
+export interface FitTarget {
   /** The tensor divided by `scale`, or zeros. */
   readonly x: Tensor;
   readonly scale: number;
@@ -23,7 +24,7 @@ export interface Target {
 }
 
 /** Factors of the target's `x`. */
-export interface Fit {
+export interface FittedFactors {
   readonly factors: readonly Tensor[];
   readonly converged?: boolean;
   /** The one factor that takes the scale, where the others are orthonormal. By default all share it. */
@@ -68,11 +69,11 @@ export function floatTypeOf(value: Decomposable | TensorLike): FloatType {
   return promote(parts.map((part) => checkTensor(part, 'The tensor')));
 }
 
-export function targetOf(caller: string, given: Decomposable | TensorLike, leastAxes = 2): Target {
+export function targetOf(caller: string, given: Decomposable | TensorLike, minAxes = 2): FitTarget {
   const value = asTensor(given, `The argument of ${caller}`);
   const { x, peak } = finiteValues(caller, value);
-  if (x.shape.length < leastAxes) {
-    const needs = `${leastAxes === 1 ? 'one axis' : `${leastAxes} axes`} or more`;
+  if (x.shape.length < minAxes) {
+    const needs = `${minAxes === 1 ? 'one axis' : `${minAxes} axes`} or more`;
     throw new EinloomError(
       'shape',
       `${caller} needs a tensor with ${needs}, but was given shape ${formatShape(x.shape)}.`,
@@ -87,7 +88,7 @@ export function targetOf(caller: string, given: Decomposable | TensorLike, least
 }
 
 /** The factors at the scale and in the type of the tensor that was given. */
-export function restored({ scale, dtype }: Omit<Target, 'x'>, { factors, carrier }: Fit): Tensor[] {
+export function restored({ scale, dtype }: Omit<FitTarget, 'x'>, { factors, carrier }: FittedFactors): Tensor[] {
   const shareOf = (at: number): number => (carrier === undefined ? 1 / factors.length : Number(at === carrier));
   const results = factors.map((factor, at) => cast(mul(factor, scale ** shareOf(at)), dtype));
   if (results.every((factor) => Number.isFinite(max(abs(factor)).data[0]))) return results;
@@ -96,20 +97,21 @@ export function restored({ scale, dtype }: Omit<Target, 'x'>, { factors, carrier
 
 /** The error is measured on the factors as they are returned, after rounding. */
 export function measured<F extends Tensor | StoredTensor>(
-  target: Target,
+  target: FitTarget,
   unmeasured: Factorized<F>,
-  findings: Findings,
+  summary: FitSummary,
 ): Factorized<F> {
   const { expression, factors, sizes } = unmeasured;
   const exact = unmeasured.withFactors(factors.map((factor: Tensor | StoredTensor) => cast(factor, 'f64')));
   const error = normOf(sub(target.x, div(exact, target.scale || 1)));
-  return new Factorized(expression, factors, { sizes }, { ...findings, error });
+  return new Factorized(expression, factors, { sizes }, { ...summary, error });
 }
 
 /** The ranks that the factors have, and those asked for if they differ, as the user writes them. */
-export function findingsOf(diagram: Diagram, fit: Fit, requested?: readonly number[]): Findings {
+export function summaryOf(diagram: Diagram, fit: FittedFactors, requested?: readonly number[]): FitSummary {
   const { format, inputs, bonds, chain } = diagram;
-  const [labels, sizes] = [inputs.flat(), fit.factors.flatMap(({ shape }) => shape)];
+  const labels = inputs.flat();
+  const sizes = fit.factors.flatMap(({ shape }) => shape);
   const used = bonds.map((bond) => sizes[labels.indexOf(bond)]);
   const written = (ranks: readonly number[]): number[] => {
     if (chain === 'open') return [1, ...ranks, 1];
@@ -119,7 +121,12 @@ export function findingsOf(diagram: Diagram, fit: Fit, requested?: readonly numb
   return { format, ranks: written(used), loweredFrom, converged: fit.converged };
 }
 
-export function resultOf(target: Target, diagram: Diagram, fit: Fit, requested?: readonly number[]): Factorized {
+export function resultOf(
+  target: FitTarget,
+  diagram: Diagram,
+  fit: FittedFactors,
+  requested?: readonly number[],
+): Factorized {
   const unmeasured = new Factorized(expressionOf(diagram, target.x.shape), restored(target, fit));
-  return measured(target, unmeasured, findingsOf(diagram, fit, requested));
+  return measured(target, unmeasured, summaryOf(diagram, fit, requested));
 }

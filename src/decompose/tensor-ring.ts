@@ -21,10 +21,13 @@ import { spectrumOf } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
 import { balanced, type Decomposable, resultOf, targetOf } from './target.js';
 
+const MAX_SWEEPS = 200;
+
 /** For the core at `site` as a matrix `[n, r r']`. The Gram matrix is the rest of the ring contracted with itself. */
 function equationsAt(x: Tensor, diagram: Diagram, cores: readonly Tensor[], site: number): NormalEquations {
   const [left, mode, right] = diagram.inputs[site];
-  const [labels, others] = [diagram.inputs.toSpliced(site, 1), cores.toSpliced(site, 1)];
+  const labels = diagram.inputs.toSpliced(site, 1);
+  const others = cores.toSpliced(site, 1);
   const mirrored = labels.map(([before, own, after]) => [`${before}'`, own, `${after}'`]);
   const output = [left, right, `${left}'`, `${right}'`];
   const gram = einsum({ inputs: [...labels, ...mirrored], output }, ...others, ...others);
@@ -46,7 +49,7 @@ function sweep(x: Tensor, diagram: Diagram, cores: Tensor[], iteration: number):
 }
 
 /** A train is a ring, so no rank needs to exceed the greatest of a train that is exact. */
-function mostTrainRank(sizes: readonly number[]): number {
+function maxTrainRank(sizes: readonly number[]): number {
   return Math.max(
     ...sizes.map((_, cut) => Math.min(elementCount(sizes.slice(0, cut)), elementCount(sizes.slice(cut)))),
   );
@@ -59,7 +62,7 @@ function mostTrainRank(sizes: readonly number[]): number {
  */
 export async function tensorRing(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   checkDecomposeOptions('tensorRing', options, ['split']);
-  const { tolerance, seed, maxIterations: iterations = 200 } = options;
+  const { tolerance, seed, maxIterations: iterations = MAX_SWEEPS } = options;
   const target = targetOf('tensorRing', tensor, 1);
   const modes = modesOf(splitShape('tensorRing', target.x.shape, options.split ?? 1));
   const sites = singly(modes.output.flat());
@@ -82,7 +85,7 @@ export async function tensorRing(tensor: Decomposable | TensorLike, options: Spl
   const cuts = sites.flatMap((site, at) => (at < 2 ? [site] : [site, sites.slice(0, at).flat()]));
   const spectra = () => cuts.map((rows) => spectrumOf(unfolded(target.x, modes, rows)));
   const evbmfRank = (): number => Math.ceil(Math.sqrt(Math.max(...ranksAboveNoise(spectra()))));
-  const format = { diagram, shape: target.x.shape, mostRank: mostTrainRank(x.shape), steps: STARTS * iterations };
+  const format = { diagram, shape: target.x.shape, maxRank: maxTrainRank(x.shape), steps: STARTS * iterations };
   const { attempt, meter, requested } = await fitByRule('tensorRing', { ...format, evbmfRank, fit }, options);
   await meter.finish();
   return resultOf(target, diagram, attempt, requested);

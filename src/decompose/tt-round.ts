@@ -12,7 +12,7 @@ import { Factorized } from './factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
 import { requestedRanks } from './ranks.js';
 import type { Spectrum, Truncation } from './spectrum.js';
-import { findingsOf, finiteValues, floatTypeOf, normOf, restored } from './target.js';
+import { finiteValues, floatTypeOf, normOf, restored, summaryOf } from './target.js';
 import { type Sweepable, sweep, trainDiagram, truncationsFor } from './tt.js';
 
 type Core = Tensor | StoredTensor;
@@ -100,6 +100,6 @@ export async function ttRound(
   // What the cuts leave out is mutually orthogonal, so this is the error itself and not a bound.
   const error = Math.hypot(...spectra.flatMap(({ values }, at) => values.slice(factors[at + 1].shape[0])));
   const fit = { factors, carrier: factors.length - 1 };
-  const findings = { ...findingsOf(diagram, fit, requestedRanks('ttRound', diagram, options)), error };
-  return new Factorized(train.expression, restored({ scale, dtype: floatTypeOf(train) }, fit), {}, findings);
+  const summary = { ...summaryOf(diagram, fit, requestedRanks('ttRound', diagram, options)), error };
+  return new Factorized(train.expression, restored({ scale, dtype: floatTypeOf(train) }, fit), {}, summary);
 }

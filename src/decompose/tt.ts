@@ -1,4 +1,8 @@
-/** Tensor trains, and the sweep of truncated SVDs that TT-matrices and rounding share with them. */
+/**
+ * Tensor trains, and the sweep of truncated SVDs (TT-SVD) that TT-matrices and rounding share with them. A "site" is the
+ * place of one core. At each site the sweep sees what is left as a matrix, with the last bond and the site's modes as its
+ * rows. The leading left singular vectors become the core, and the rest moves on to the next site.
+ */
 import type { TensorLike } from '../base/foreign.js';
 import { elementCount, type Tensor } from '../base/tensor.js';
 import {
@@ -19,7 +23,7 @@ import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.j
 import { budgetFor, ranksForBudget, requestedRanks } from './ranks.js';
 import { rankWithin, type Spectrum, spectrumOf, type Truncation, truncated } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, resultOf, type Target, targetOf } from './target.js';
+import { type Decomposable, type FitTarget, resultOf, targetOf } from './target.js';
 
 /** A chain of cores, each of which holds the labels of one site between two bonds. */
 export function trainDiagram(format: 'tt' | 'ttMatrix', modes: Modes, sites: readonly Labels[]): Diagram {
@@ -48,12 +52,14 @@ export async function sweep(
 ): Promise<Tensor[]> {
   const sites = shapesOf(diagram, []).map((shape) => shape.slice(1, -1));
   const cores: Tensor[] = [];
-  let [remainder, rank] = [source.first, 1];
+  let remainder = source.first;
+  let rank = 1;
   for (const [at, truncation] of truncations.entries()) {
     const rows = rank * elementCount(sites[at]);
     const { basis, rest } = truncated(viewed(remainder, [rows, remainder.data.length / rows]), truncation);
     cores.push(viewed(basis, [rank, ...sites[at], basis.shape[1]]));
-    [remainder, rank] = [source.advance(rest, at + 1), basis.shape[1]];
+    remainder = source.advance(rest, at + 1);
+    rank = basis.shape[1];
     await meter.step();
   }
   return [...cores, viewed(remainder, [rank, ...sites[cores.length], 1])];
@@ -77,7 +83,7 @@ export async function truncationsFor(
   return ranksForBudget(diagram, await source.spectra(), budget);
 }
 
-export async function fitTrain(target: Target, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {
+export async function fitTrain(target: FitTarget, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {
   const { format, inputs, bonds } = diagram;
   const sites = inputs.map((labels) => labels.slice(1, -1));
   const first = arranged(target.x, diagram, sites);

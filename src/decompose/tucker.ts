@@ -18,6 +18,8 @@ export interface TuckerOptions extends DecomposeOptions {
   axis?: Axes;
 }
 
+const MAX_SWEEPS = 50;
+
 function diagramFor(shape: readonly number[], axes: readonly number[]): Diagram {
   const modes = wholeModes(shape);
   const core = shape.map((_, axis) => `${axes.includes(axis) ? 'r' : 'i'}${axis}`);
@@ -47,7 +49,7 @@ function projected(x: Tensor, diagram: Diagram, bases: readonly Tensor[], skippe
  */
 export async function tucker(tensor: Decomposable | TensorLike, options: TuckerOptions): Promise<Factorized> {
   checkDecomposeOptions('tucker', options, ['axis']);
-  const { tolerance, ratio, maxIterations: iterations = 50 } = options;
+  const { tolerance, ratio, maxIterations: iterations = MAX_SWEEPS } = options;
   const target = targetOf('tucker', tensor);
   const { x } = target;
   const axes = axesOf('tucker', options.axis, x.shape);

@@ -8,13 +8,15 @@ import { formatShape } from '../ir/size.js';
 import { type Matrix, matrix } from './matrix.js';
 import { maxAbs, scale } from './vector.js';
 
-export interface Operand {
+/** A matrix that a user gave, checked and in f64. */
+export interface MatrixArgument {
   /** A copy, which may be overwritten, unless it is from `borrowMatrix`. */
   readonly values: Matrix;
   /** The type of the results. */
   readonly dtype: FloatType;
   /** The largest magnitude. */
   readonly largest: number;
+  /** What error messages call it. */
   readonly title: string;
   /** As it was given: of one axis for a vector. */
   readonly shape: readonly number[];
@@ -22,7 +24,7 @@ export interface Operand {
 
 export const EPSILON = { f32: 2 ** -23, f64: 2 ** -52 };
 
-function read(given: TensorLike, title: string, allowsVector: boolean, mayShare = false): Operand {
+function read(given: TensorLike, title: string, allowsVector: boolean, mayShare = false): MatrixArgument {
   const tensor = asTensor(given, title);
   const dtype = checkTensor(tensor, title);
   if (dtype !== 'f32' && dtype !== 'f64' && dtype !== 'i32') {
@@ -43,24 +45,24 @@ function read(given: TensorLike, title: string, allowsVector: boolean, mayShare 
   throw new EinloomError('argument', `${title} must be finite, but entry [${entry.join(', ')}] is ${data[at]}.`);
 }
 
-export function readMatrix(a: TensorLike, caller: string): Operand {
+export function readMatrix(a: TensorLike, caller: string): MatrixArgument {
   return read(a, `The matrix given to ${caller}`, false);
 }
 
 /** For an algorithm that only reads. The values are the user's own, unless `rescale` would change them. */
-export function borrowMatrix(a: TensorLike, caller: string): Operand {
+export function borrowMatrix(a: TensorLike, caller: string): MatrixArgument {
   const operand = read(a, `The matrix given to ${caller}`, false, true);
   return safeFactor(operand) === 1 ? operand : readMatrix(a, caller);
 }
 
-export function readSquare(a: TensorLike, caller: string): Operand {
+export function readSquare(a: TensorLike, caller: string): MatrixArgument {
   const operand = readMatrix(a, caller);
   if (operand.shape[0] === operand.shape[1]) return operand;
   throw new EinloomError('shape', `${operand.title} must be square, but has shape ${formatShape(operand.shape)}.`);
 }
 
 /** The two triangles may differ by rounding, and are averaged. */
-export function readSymmetric(a: TensorLike, caller: string): Operand {
+export function readSymmetric(a: TensorLike, caller: string): MatrixArgument {
   const operand = readSquare(a, caller);
   const { data, rows: n } = operand.values;
   const slack = Math.sqrt(EPSILON[operand.dtype]) * operand.largest;
@@ -79,7 +81,7 @@ export function readSymmetric(a: TensorLike, caller: string): Operand {
 }
 
 /** A vector becomes one column. The type is that of the solution: the wider of the two. */
-export function readRightSide(b: TensorLike, a: Operand, caller: string): Operand {
+export function readRightSide(b: TensorLike, a: MatrixArgument, caller: string): MatrixArgument {
   const operand = read(b, `The right-hand side given to ${caller}`, true);
   if (operand.shape[0] === a.values.rows) return a.dtype === 'f64' ? { ...operand, dtype: 'f64' } : operand;
   const expected = `${a.values.rows} rows, as the matrix does`;
@@ -89,10 +91,20 @@ export function readRightSide(b: TensorLike, a: Operand, caller: string): Operan
   );
 }
 
-const safeFactor = ({ largest }: Operand): number => (largest > 1e250 ? 2 ** -256 : largest < 1e-100 ? 2 ** 600 : 1);
+/** Between these magnitudes, the factorisations neither overflow nor lose digits to underflow. */
+const MAX_SAFE = 1e250;
+const MIN_SAFE = 1e-100;
+/** Powers of two that bring any greater, or any smaller, magnitude between them. */
+const SHRINK = 2 ** -256;
+const GROW = 2 ** 600;
+
+function safeFactor({ largest }: MatrixArgument): number {
+  if (largest > MAX_SAFE) return SHRINK;
+  return largest < MIN_SAFE ? GROW : 1;
+}
 
 /** Moves values away from overflow and underflow by a power of two, which is exact, and returns that factor. */
-export function rescale(operand: Operand): number {
+export function rescale(operand: MatrixArgument): number {
   const factor = safeFactor(operand);
   scale(factor, operand.values.data);
   return factor;

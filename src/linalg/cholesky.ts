@@ -1,3 +1,7 @@
+/**
+ * The Cholesky factorisation, by recursive halving: factor the leading block, solve for the block beside it, subtract
+ * that block's Gram matrix from the trailing block, and factor what is left. Nearly all the work is in matrix products.
+ */
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
@@ -31,7 +35,8 @@ function factor(a: Matrix, start: number): void {
     return;
   }
   const half = a.rows >> 1;
-  const [leading, trailing] = [view(a, 0, 0, half, half), view(a, half, half)];
+  const leading = view(a, 0, 0, half, half);
+  const trailing = view(a, half, half);
   factor(leading, start);
   const right = substitute(leading, 'lower', view(a, 0, half, half));
   subtractProduct(trailing, transpose(right, view(a, half, 0, a.rows - half, half)), right);

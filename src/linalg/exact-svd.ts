@@ -1,12 +1,12 @@
 /** The SVD to rounding: LQ down to a square, bidiagonalisation, then divide and conquer. */
-import { bidiagonalize } from './condense.js';
-import { bidiagonalSpectrum } from './divide.js';
+import { bidiagonalize } from './band-reduction.js';
+import { bidiagonalSpectrum } from './divide-and-conquer.js';
 import { applyQ, factorLq } from './householder.js';
 import { copy, type Matrix, matrix, transpose } from './matrix.js';
-import { type Keep, keepAll, type Spectrum } from './merge.js';
+import { type Keep, keepAll, type SpectralFactors } from './merge.js';
 
 /** a = left^T diag(values) right. Overwrites a. */
-export function exactSvd(a: Matrix, keep = keepAll): Spectrum {
+export function exactSvd(a: Matrix, keep = keepAll): SpectralFactors {
   if (a.rows > a.columns) {
     const { values, left, right } = exactSvd(transpose(a), keep);
     return { values, left: right, right: left };

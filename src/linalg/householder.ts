@@ -1,4 +1,10 @@
-/** Householder reflectors, I - tau v^T v for a row v that starts with 1, applied in compact WY blocks. */
+/**
+ * Householder reflectors, and the LQ factorisation that is made of them (QR, for vectors kept in rows).
+ *
+ * A reflector is I - tau v^T v, for a row v that starts with 1. It is chosen to map one row onto its first axis, as
+ * (3, 4) to (-5, 0). A block of reflectors is applied by matrix products, in the compact WY form I - v^T t v (Schreiber
+ * and Van Loan, 1989).
+ */
 import { at, copy, identity, lowerTriangle, type Matrix, matrix, transpose, view } from './matrix.js';
 import { multiplyTransposed, reflectBlock } from './products.js';
 import { axpy, divide, dot, norm, scale, zeros } from './vector.js';
@@ -9,11 +15,14 @@ export interface Reflectors {
   readonly taus: Float64Array;
 }
 
+/** This many reflectors are applied as one block. */
 const BLOCK = 48;
 /** This many reflectors are made, or applied, one by one. */
 const PANEL = 8;
 /** Below this many multiply-adds, forming a block does not pay. */
 const SMALL = 16384;
+/** Nor does it pay for fewer rows than this. */
+const MIN_BLOCK_ROWS = 4;
 /** A norm below this may have lost bits to underflow. */
 const TINY = 2 ** -900;
 
@@ -54,7 +63,10 @@ function reflectOnce(c: Matrix, { vectors, taus }: Reflectors, i: number): void 
 /** The v and the upper triangular t for which the reflectors' product, first to last, is I - v^T t v. */
 function compactForm({ vectors, taus }: Reflectors): { v: Matrix; t: Matrix } {
   const v = copy(vectors);
-  for (let i = 0; i < v.rows; i++) v.data.fill(0, at(v, i), at(v, i, i))[at(v, i, i)] = 1;
+  for (let i = 0; i < v.rows; i++) {
+    v.data.fill(0, at(v, i), at(v, i, i));
+    v.data[at(v, i, i)] = 1;
+  }
   const overlaps = multiplyTransposed(v, v);
   const t = matrix(v.rows, v.rows);
   for (let j = 0; j < v.rows; j++) {
@@ -69,7 +81,7 @@ function compactForm({ vectors, taus }: Reflectors): { v: Matrix; t: Matrix } {
 /** Multiplies c on the right by each reflector of a block. */
 function reflect(c: Matrix, block: Reflectors, order: 'forward' | 'backward'): void {
   const count = block.taus.length;
-  if (count < PANEL || c.rows < 4 || count * c.rows * c.columns < SMALL) {
+  if (count < PANEL || c.rows < MIN_BLOCK_ROWS || count * c.rows * c.columns < SMALL) {
     for (let i = 0; i < count; i++) reflectOnce(c, block, order === 'forward' ? i : count - 1 - i);
     return;
   }

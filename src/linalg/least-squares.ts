@@ -1,11 +1,12 @@
+/** Least squares and the pseudo-inverse, by the SVD, so that any rank is handled. */
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
 import {
   checkTolerance,
   EPSILON,
+  type MatrixArgument,
   matrixResult,
-  type Operand,
   readMatrix,
   readRightSide,
   rescale,
@@ -22,13 +23,18 @@ export interface LeastSquaresOptions {
   cutoff?: number;
 }
 
+/** Even the smallest matrix is rounded by this many units in the last place. */
+const MIN_ROUNDING_ULPS = 8;
+
 /** The greater of the rounding in the algorithm and that in the input's own type. */
-function roundingLevel({ values: { rows, columns }, dtype }: Operand): number {
-  return Math.max(EPSILON.f64 * Math.max(rows, columns, 8), EPSILON[dtype] * Math.sqrt(Math.min(rows, columns)));
+function roundingLevel({ values: { rows, columns }, dtype }: MatrixArgument): number {
+  const inAlgorithm = EPSILON.f64 * Math.max(rows, columns, MIN_ROUNDING_ULPS);
+  const inInput = EPSILON[dtype] * Math.sqrt(Math.min(rows, columns));
+  return Math.max(inAlgorithm, inInput);
 }
 
 /** The pseudo-inverse of a, times b if there is one, times `factor`. */
-function applyInverse(a: Operand, cutoff = roundingLevel(a), b?: Matrix, factor = 1): Matrix {
+function applyInverse(a: MatrixArgument, cutoff = roundingLevel(a), b?: Matrix, factor = 1): Matrix {
   const total = rescale(a) * factor;
   const { values, left, right } = exactSvd(a.values, (all) => all.filter((s) => s > cutoff * all[0]).length);
   const weights = b ? multiply(left, b) : left;

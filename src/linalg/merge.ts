@@ -1,11 +1,20 @@
-/** The conquering step of divide and conquer: from the spectra of two halves to that of the whole. */
+/**
+ * The conquering step of divide and conquer: from the values and vectors of two halves to those of the whole.
+ *
+ * The whole is diag(d) changed by one coupling row z, where d holds the halves' values. First comes deflation: where z
+ * is negligible, or can be made zero by a rotation because two entries of d are equal, the value and its vectors are
+ * already right. The other positions are "coupled". Their values are the roots of the secular equation (`secular.ts`),
+ * and their vectors are combinations of the halves' vectors, formed by one matrix product.
+ *
+ * For singular values, the "head" is the position of the row that holds z. Its d is 0, and it is always coupled.
+ */
 import { at, copyRow, type Matrix, matrix, selectRows } from './matrix.js';
 import { multiply } from './products.js';
 import { type Roots, solveSecular } from './secular.js';
 import { clone, divide, maxAbs, norm, scale, zeros } from './vector.js';
 
 /** Values, and in the same order the rows of vectors. Eigenvectors count as right vectors; a null vector comes last. */
-export interface Spectrum {
+export interface SpectralFactors {
   readonly values: Float64Array;
   readonly left: Matrix;
   readonly right: Matrix;
@@ -18,7 +27,7 @@ export const keepAll: Keep = (values) => values.length;
 
 /** The problem is scaled to 1, and changes below this are ignored. */
 const NEGLIGIBLE = 2 * Number.EPSILON;
-/** The smallest singular value is proportional to a z at the head that is as small as this. */
+/** While z at the head is below this, the smallest singular value is proportional to it. */
 const MIN_HEAD = 2 ** -150;
 
 /** Rotates rows i and j of each basis so that z[j] becomes zero. */
@@ -53,7 +62,7 @@ function gather(x: Float64Array, positions: readonly number[]): Float64Array {
 }
 
 /** The positions that z still couples, by ascending d. Each of the others already holds a value and its vectors. */
-function deflate(d: Float64Array, z: Float64Array, { left, right }: Spectrum, head?: number): number[] {
+function deflate(d: Float64Array, z: Float64Array, { left, right }: SpectralFactors, head?: number): number[] {
   const coupled = head === undefined ? [] : [head];
   const least = NEGLIGIBLE / (head === undefined ? norm(z) : 1);
   for (const i of indices(d.length).sort((a, b) => d[a] - d[b])) {
@@ -100,12 +109,13 @@ function singularRoots(poles: Float64Array, z: Float64Array): Roots {
 }
 
 /** `size` is the scale of the problem, which z is already free of. */
-function conquer(halves: Spectrum, z: Float64Array, size: number, keep: Keep, head?: number): Spectrum {
+function conquer(halves: SpectralFactors, z: Float64Array, size: number, keep: Keep, head?: number): SpectralFactors {
   const { values, left, right } = halves;
   const d = clone(values);
   divide(size, d);
   const coupled = deflate(d, z, halves, head);
-  const [poles, weights] = [gather(d, coupled), gather(z, coupled)];
+  const poles = gather(d, coupled);
+  const weights = gather(z, coupled);
   const roots = head === undefined ? solveSecular(poles, weights, false) : singularRoots(poles, weights);
   const rootAt = indices(d.length).fill(-1);
   coupled.forEach((position, root) => {
@@ -113,7 +123,7 @@ function conquer(halves: Spectrum, z: Float64Array, size: number, keep: Keep, he
     rootAt[position] = root;
   });
   const order = indices(d.length).sort((a, b) => values[b] - values[a]);
-  order.length = keep(gather(values, order));
+  order.splice(keep(gather(values, order)));
   const wanted = order.map((position) => rootAt[position]).filter((root) => root >= 0);
   const combine = (basis: Matrix, leftPoles?: Float64Array): Matrix => {
     if (basis.columns === 0) return matrix(order.length, 0);
@@ -123,14 +133,14 @@ function conquer(halves: Spectrum, z: Float64Array, size: number, keep: Keep, he
 }
 
 /** The descending spectrum of diag(values) + weight z z^T in the given basis. Overwrites its arguments. */
-export function mergeSymmetric(halves: Spectrum, z: Float64Array, weight: number, keep: Keep): Spectrum {
+export function mergeSymmetric(halves: SpectralFactors, z: Float64Array, weight: number, keep: Keep): SpectralFactors {
   const size = Math.max(maxAbs(halves.values), weight) || 1;
   scale(Math.sqrt(weight / size), z);
   return conquer(halves, z, size, keep);
 }
 
 /** The same for the singular values of diag(values) with z in row `head`, where the value is 0. */
-export function mergeSingular(halves: Spectrum, z: Float64Array, head: number, keep: Keep): Spectrum {
+export function mergeSingular(halves: SpectralFactors, z: Float64Array, head: number, keep: Keep): SpectralFactors {
   const size = Math.max(maxAbs(halves.values), maxAbs(z)) || 1;
   divide(size, z);
   return conquer(halves, z, size, keep, head);

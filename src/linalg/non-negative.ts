@@ -1,8 +1,15 @@
+/**
+ * Non-negative least squares by the active-set method (Lawson and Hanson, 1974). Each round frees the unknown along which
+ * the error falls fastest and solves for the free ones; any that would go negative is held at zero again.
+ */
 import type { Tensor } from '../base/tensor.js';
 import { lstsq } from './least-squares.js';
 
 /** A column joins only if the residual leans towards it by more than this share of the right side's norm. */
 const TOLERANCE = 1e-10;
+
+/** Only a cycle that rounding has caused reaches this limit. */
+const MAX_ROUNDS_PER_UNKNOWN = 10;
 
 const dot = (a: readonly number[], b: readonly number[]): number =>
   a.reduce((sum, value, at) => sum + value * b[at], 0);
@@ -17,15 +24,14 @@ function solveFor(rows: readonly (readonly number[])[], b: readonly number[], fr
   return rows[0].map((_, at) => values[free.indexOf(at)] ?? 0);
 }
 
-/** The x, with no negative entry, that minimises the norm of a x - b: Lawson and Hanson's active set, for small problems. */
+/** The x, with no negative entry, that minimises the norm of a x - b. For small problems. */
 export function nonNegativeLstsq(a: readonly (readonly number[])[], b: readonly number[]): number[] {
   const norms = a[0].map((_, at) => Math.hypot(...a.map((row) => row[at])) || 1);
   const rows = a.map((row) => row.map((value, at) => value / norms[at]));
   const columns = norms.map((_, at) => rows.map((row) => row[at]));
   let x = norms.map(() => 0);
   const positive = (): number[] => [...x.keys()].filter((at) => x[at] > 0);
-  // The limit only ends a cycle that rounding has caused.
-  for (let round = 0; round < 10 * x.length; round++) {
+  for (let round = 0; round < MAX_ROUNDS_PER_UNKNOWN * x.length; round++) {
     const residual = rows.map((row, at) => b[at] - dot(row, x));
     const slopes = columns.map((column, at) => (x[at] > 0 ? 0 : dot(column, residual)));
     const steepest = Math.max(...slopes);

@@ -18,7 +18,8 @@ export function qr(a: TensorLike): Qr {
   const operand = readMatrix(a, 'qr');
   const factor = rescale(operand);
   const { l, q } = factorLq(transpose(operand.values));
-  const [basis, r] = [formQ(q), transpose(l)];
+  const basis = formQ(q);
+  const r = transpose(l);
   for (let i = 0; i < r.rows; i++) {
     const sign = r.data[at(r, i, i)] < 0 ? -1 : 1;
     scale(sign / factor, r.data, at(r, i, i), r.columns - i);

@@ -1,13 +1,17 @@
-/** The SVD of a matrix's projection on a random subspace, sharpened by iteration (Halko, Martinsson and Tropp). */
+/**
+ * The randomized SVD (Halko, Martinsson and Tropp, 2011). The products of a matrix with a few random vectors nearly span
+ * its leading left singular vectors, and more nearly after each round of subspace iteration. The exact SVD is then taken
+ * of the matrix's projection on that span, which has only `rank + oversampling` rows.
+ */
 import { randomNormal } from '../ops/random.js';
 import { exactSvd, truncation } from './exact-svd.js';
 import { factorLq, formQ } from './householder.js';
 import { copy, type Matrix, matrix, transpose } from './matrix.js';
-import type { Spectrum } from './merge.js';
+import type { SpectralFactors } from './merge.js';
 import { multiply, multiplyTransposed, subtractProduct } from './products.js';
 import { norm } from './vector.js';
 
-export interface Sketch {
+export interface SketchOptions {
   readonly rank?: number;
   readonly tolerance?: number;
   readonly seed: number;
@@ -21,7 +25,7 @@ const FIRST_RANK = 16;
 const orthonormalize = (rows: Matrix): Matrix => formQ(factorLq(rows).q);
 
 /** Orthonormal rows that nearly span the leading left singular vectors. */
-function findRange(a: Matrix, size: number, { seed, iterations }: Sketch): Matrix {
+function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions): Matrix {
   const probes = matrix(size, a.columns, randomNormal([size, a.columns], { seed, dtype: 'f64' }).data);
   let basis = orthonormalize(multiplyTransposed(probes, a));
   // Without orthonormalising after each product, the small directions would drown in rounding.
@@ -38,7 +42,7 @@ function residualNorm(a: Matrix, basis: Matrix, projection: Matrix): number {
 }
 
 /** For a tolerance, doubles the rank until it is met. Only reads a. */
-export function randomizedSvd(a: Matrix, sketch: Sketch): Spectrum {
+export function randomizedSvd(a: Matrix, sketch: SketchOptions): SpectralFactors {
   const { rank = Infinity, tolerance, oversampling } = sketch;
   let trial = tolerance === undefined ? rank : Math.min(rank, FIRST_RANK);
   for (; trial + oversampling < Math.min(a.rows, a.columns); trial = Math.min(2 * trial, rank)) {

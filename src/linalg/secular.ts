@@ -1,5 +1,6 @@
 /**
  * The secular equation 1 + sum z_i^2 / (p_i - x) = 0, whose roots are the eigenvalues of diag(p) + z z^T.
+ * The p_i are its poles, and one root lies above each. For p = (1, 2) and z = (1, 1) they are 1.38 and 3.62.
  * Each root is found as an offset from its nearest pole, so that its distance to every pole has full precision.
  */
 import { type Matrix, matrix, rowOf } from './matrix.js';
@@ -18,7 +19,7 @@ export interface Roots {
 const MAX_STEPS = 400;
 
 /** The sum of some terms at x, and its derivative. */
-class Terms {
+class PartialSum {
   value = NaN;
   slope = NaN;
 
@@ -35,7 +36,8 @@ class Terms {
   }
 }
 
-const [below, above] = [new Terms(), new Terms()];
+const below = new PartialSum();
+const above = new PartialSum();
 
 /**
  * A root of the function with just two poles, at 0 and `pole`, that has the value f at x and the given slope from
@@ -48,7 +50,9 @@ function interpolate(x: number, f: number, nearSlope: number, farSlope: number, 
   const b = a + near + far;
   const root = Math.sqrt((a + far - near) ** 2 + 4 * near * far);
   const sum = b > 0 ? b + root : b - root;
-  return pole * (isBetween === b > 0 ? (2 * near) / sum : sum / (2 * a));
+  // The two roots of the quadratic, each in the form that does not cancel.
+  const isSmallerRoot = b > 0 ? isBetween : !isBetween;
+  return pole * (isSmallerRoot ? (2 * near) / sum : sum / (2 * a));
 }
 
 /** Root j, between 0 and `bound`, for poles that are shifted to put the nearest at 0. */
@@ -90,7 +94,8 @@ function findRoot(d: Float64Array, z: Float64Array, j: number, isSquared: boolea
   if (j < d.length - 1) {
     below.evaluate(distances, z, bound, 0, d.length);
     if (1 + below.value < 0) {
-      shiftPoles(d, ++origin, isSquared, distances);
+      origin++;
+      shiftPoles(d, origin, isSquared, distances);
       bound = -bound;
     }
   }

@@ -11,11 +11,14 @@ import { axpy, divide, maxAbs, norm } from './vector.js';
 
 /** This many columns are eliminated by plain loops. */
 const PANEL = 8;
+/** Of the greatest power of two in f64. */
+const MAX_EXPONENT = 1023;
 
 /** Scales each row by a power of two, which is exact, so that its largest entry is near 1. Returns the factors. */
 function equilibrateRows(a: Matrix): number[] {
   return Array.from({ length: a.rows }, (_, i) => {
-    const factor = 2 ** Math.min(-Math.floor(Math.log2(maxAbs(a.data, at(a, i), a.columns))), 1023);
+    const exponent = Math.floor(Math.log2(maxAbs(a.data, at(a, i), a.columns)));
+    const factor = 2 ** Math.min(-exponent, MAX_EXPONENT);
     scaleRow(factor, a, i);
     return factor;
   });
@@ -27,7 +30,8 @@ function eliminateColumn(a: Matrix, order: number[], j: number, end: number): vo
   for (let i = j + 1; i < n; i++) if (Math.abs(data[i * n + j]) > Math.abs(data[pivot * n + j])) pivot = i;
   if (pivot !== j) {
     const displaced = data.slice(j * n, (j + 1) * n);
-    data.copyWithin(j * n, pivot * n, (pivot + 1) * n).set(displaced, pivot * n);
+    data.copyWithin(j * n, pivot * n, (pivot + 1) * n);
+    data.set(displaced, pivot * n);
     [order[j], order[pivot]] = [order[pivot], order[j]];
   }
   for (let i = j + 1; i < n; i++) {
@@ -43,7 +47,9 @@ function factorColumns(a: Matrix, order: number[], start: number, end: number): 
     return;
   }
   const middle = (start + end) >> 1;
-  const [left, right, below] = [middle - start, end - middle, a.rows - middle];
+  const left = middle - start;
+  const right = end - middle;
+  const below = a.rows - middle;
   factorColumns(a, order, start, middle);
   const upper = substitute(view(a, start, start, left, left), 'unitLower', view(a, start, middle, left, right));
   subtractProduct(view(a, middle, middle, below, right), view(a, middle, start, below, left), upper);
@@ -58,6 +64,7 @@ const applyInverse = (lu: Matrix, b: Matrix): Matrix => substitute(lu, 'upper', 
  */
 function inverseNorm(lu: Matrix): number {
   const x = matrix(lu.rows, 1);
+  // Any start will do that has no pattern to share with the matrix.
   for (let i = 0; i < lu.rows; i++) x.data[i] = Math.cos(i * i + 1);
   divide(norm(applyInverse(lu, x).data), x.data);
   // In the transpose, the diagonal belongs to the lower factor.

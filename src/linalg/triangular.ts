@@ -2,7 +2,7 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
-import { type Operand, readRightSide, readSquare, solutionResult } from './arguments.js';
+import { type MatrixArgument, readRightSide, readSquare, solutionResult } from './arguments.js';
 import { at, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { axpy, divide, dot } from './vector.js';
@@ -65,7 +65,7 @@ export function strayEntry({ data, rows: n }: Matrix, side: 'above' | 'below'): 
   return undefined;
 }
 
-function isLowerTriangular({ values, title }: Operand): boolean {
+function isLowerTriangular({ values, title }: MatrixArgument): boolean {
   const above = strayEntry(values, 'above');
   const below = above && strayEntry(values, 'below');
   if (!below) return !above;
@@ -73,7 +73,7 @@ function isLowerTriangular({ values, title }: Operand): boolean {
   throw new EinloomError('argument', `${title} is not triangular: ${above} and ${below}. ${advice}`);
 }
 
-export function checkDiagonal({ values, title }: Operand): void {
+export function checkDiagonal({ values, title }: MatrixArgument): void {
   for (let i = 0; i < values.rows; i++) {
     if (values.data[at(values, i, i)] !== 0) continue;
     throw new EinloomError('argument', `${title} is singular: entry [${i}, ${i}] is 0.`);

@@ -3,14 +3,19 @@
 import { allocate } from '../base/tensor.js';
 
 const SLAB_BYTES = 1 << 16;
+/** Larger arrays get a buffer of their own. */
+const MAX_SHARED_BYTES = SLAB_BYTES / 8;
 let slab = new ArrayBuffer(0);
 let slabUsed = 0;
 
 /** Short arrays are cut from a shared buffer, since making buffers would be most of the cost of a small matrix. */
 export function zeros(length: number): Float64Array {
-  const bytes = 8 * length;
-  if (bytes > SLAB_BYTES / 8) return allocate('f64', [length]) as Float64Array;
-  if (slabUsed + bytes > slab.byteLength) [slab, slabUsed] = [new ArrayBuffer(SLAB_BYTES), 0];
+  const bytes = Float64Array.BYTES_PER_ELEMENT * length;
+  if (bytes > MAX_SHARED_BYTES) return allocate('f64', [length]) as Float64Array;
+  if (slabUsed + bytes > slab.byteLength) {
+    slab = new ArrayBuffer(SLAB_BYTES);
+    slabUsed = 0;
+  }
   slabUsed += bytes;
   return new Float64Array(slab, slabUsed - bytes, length);
 }
@@ -74,10 +79,13 @@ export function maxAbs(x: Float64Array, at = 0, length = x.length): number {
   return largest;
 }
 
+/** A smaller sum of squares may have lost terms to underflow. */
+const MIN_SQUARES = 1e-280;
+
 /** The Euclidean norm, whether or not the squares are in range. */
 export function norm(x: Float64Array, at = 0, length = x.length): number {
   const squares = dot(x, at, x, at, length);
-  if (squares > 1e-280 && squares < Infinity) return Math.sqrt(squares);
+  if (squares > MIN_SQUARES && squares < Infinity) return Math.sqrt(squares);
   const largest = maxAbs(x, at, length);
   if (largest === 0) return 0;
   const scaled = x.slice(at, at + length);
@@ -85,9 +93,12 @@ export function norm(x: Float64Array, at = 0, length = x.length): number {
   return largest * Math.sqrt(dot(scaled, 0, scaled, 0, length));
 }
 
+/** Magnitudes that differ by less than this fraction are tied. */
+const TIE = 1e-8;
+
 /** The sign of the first entry of largest magnitude. Near ties count as ties, so that rounding does not decide. */
 export function leadingSign(x: Float64Array, at: number, length: number): number {
-  const threshold = maxAbs(x, at, length) * (1 - 1e-8);
+  const threshold = maxAbs(x, at, length) * (1 - TIE);
   let i = at;
   while (Math.abs(x[i]) < threshold) i++;
   return x[i] < 0 ? -1 : 1;

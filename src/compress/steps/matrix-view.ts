@@ -7,7 +7,7 @@ import type { Size } from '../../ir/size.js';
 import { matrixResult, readMatrix } from '../../linalg/arguments.js';
 import { exactSvd } from '../../linalg/exact-svd.js';
 import { copy, type Matrix, scaleRow, transpose, view } from '../../linalg/matrix.js';
-import type { Spectrum } from '../../linalg/merge.js';
+import type { SpectralFactors } from '../../linalg/merge.js';
 import { multiply } from '../../linalg/products.js';
 import { fittedStructure, type Network } from '../../nn/families/network.js';
 import { bySite, trainNetwork, weightModes } from '../../nn/families/tensorial/networks.js';
@@ -24,7 +24,7 @@ export type Scheme = 'channel' | 'spatial';
 export const SCHEMES = ['channel', 'spatial'];
 
 /** The matrix `left^T diag(values) right`. `left` has the first layer's vectors as its rows, and `right` the second's. */
-export type Triplets = Spectrum;
+export type Triplets = SpectralFactors;
 
 export type Side = 'left' | 'right';
 

@@ -1,10 +1,14 @@
 /**
- * Two-sided Householder reduction to tridiagonal and bidiagonal form. Within a panel the matrix is left as it is,
- * and stands for a - p^T q; the rank-one updates in the rows of p and q are then made as one matrix product.
+ * Two-sided Householder reduction of a square matrix to a band: tridiagonal for `eigh`, and bidiagonal for `svd`. The
+ * band has the same eigenvalues or singular values, and the reflectors carry its vectors back to the matrix's.
+ *
+ * Each step clears one row (and one column) and changes the rest by two rank-one updates. A panel is a run of steps
+ * whose updates are put off: the matrix is left as it is and stands for a - p^T q, with one update in each row of p and
+ * q. The panel then ends with one matrix product (Dongarra, Hammarling and Sorensen, 1989).
  */
 import { makeReflector, type Reflectors } from './householder.js';
 import { at, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
-import { Operator } from './operator.js';
+import { MatrixVectorProduct } from './matrix-vector.js';
 import { subtractProduct } from './products.js';
 import { axpy, dot, scale, zeros } from './vector.js';
 
@@ -26,8 +30,8 @@ interface Panel {
 }
 
 /** Calls `step` for each position on the diagonal. Step i of a panel must fill rows 2i and 2i + 1 of p and q. */
-function sweep(whole: Matrix, operators: Operator[], step: (panel: Panel, i: number) => void): void {
-  const padding = zeros(Operator.room(whole.rows));
+function forEachStep(whole: Matrix, operators: MatrixVectorProduct[], step: (panel: Panel, i: number) => void): void {
+  const padding = zeros(MatrixVectorProduct.room(whole.rows));
   for (let start = 0; start < whole.rows; start += PANEL) {
     const a = view(whole, start, start);
     const steps = Math.min(PANEL, a.rows);
@@ -62,7 +66,8 @@ function emptyReflectors(count: number): Reflectors {
 function eliminate(x: Float64Array, from: number, { vectors, taus }: Reflectors, index: number): number {
   taus[index] = makeReflector(x, from, x.length - from);
   const image = x[from];
-  x.fill(0, 0, from)[from] = 1;
+  x.fill(0, 0, from);
+  x[from] = 1;
   vectors.data.set(x.subarray(from), at(vectors, index, index));
   return image;
 }
@@ -70,11 +75,13 @@ function eliminate(x: Float64Array, from: number, { vectors, taus }: Reflectors,
 /** Symmetric a = q^T band q. Overwrites a. */
 export function tridiagonalize(whole: Matrix): Band & { q: Reflectors } {
   const n = whole.rows;
-  const [diagonal, offDiagonal] = [zeros(n), zeros(n)];
+  const diagonal = zeros(n);
+  const offDiagonal = zeros(n);
   const reflectors = emptyReflectors(Math.max(n - 1, 0));
-  const operator = new Operator(false);
-  sweep(whole, [operator], ({ start, a, p, q }, i) => {
-    const [v, w] = [rowOf(p, 2 * i), rowOf(q, 2 * i)];
+  const operator = new MatrixVectorProduct(false);
+  forEachStep(whole, [operator], ({ start, a, p, q }, i) => {
+    const v = rowOf(p, 2 * i);
+    const w = rowOf(q, 2 * i);
     v.set(rowOf(a, i));
     updateLine(v, i, i, p, q, 2 * i);
     diagonal[start + i] = v[i];
@@ -94,11 +101,15 @@ export function tridiagonalize(whole: Matrix): Band & { q: Reflectors } {
 /** Square a = left^T band right, with an upper bidiagonal band. Overwrites a. */
 export function bidiagonalize(whole: Matrix): Band & { left: Reflectors; right: Reflectors } {
   const n = whole.rows;
-  const [diagonal, offDiagonal] = [zeros(n), zeros(n)];
-  const [left, right] = [emptyReflectors(n), emptyReflectors(Math.max(n - 1, 0))];
-  const [transposed, operator] = [new Operator(true), new Operator(false)];
+  const diagonal = zeros(n);
+  const offDiagonal = zeros(n);
+  const left = emptyReflectors(n);
+  const right = emptyReflectors(Math.max(n - 1, 0));
+  const transposed = new MatrixVectorProduct(true);
+  const operator = new MatrixVectorProduct(false);
   const clearColumn = ({ start, a, p, q }: Panel, i: number): void => {
-    const [u, y] = [rowOf(p, 2 * i), rowOf(q, 2 * i)];
+    const u = rowOf(p, 2 * i);
+    const y = rowOf(q, 2 * i);
     for (let row = i; row < a.rows; row++) u[row] = a.data[at(a, row, i)];
     updateLine(u, i, i, q, p, 2 * i);
     diagonal[start + i] = eliminate(u, i, left, start + i);
@@ -107,7 +118,8 @@ export function bidiagonalize(whole: Matrix): Band & { left: Reflectors; right: 
     scale(left.taus[start + i], y);
   };
   const clearRow = ({ start, a, p, q }: Panel, i: number): void => {
-    const [x, v] = [rowOf(p, 2 * i + 1), rowOf(q, 2 * i + 1)];
+    const x = rowOf(p, 2 * i + 1);
+    const v = rowOf(q, 2 * i + 1);
     v.set(rowOf(a, i));
     updateLine(v, i, i + 1, p, q, 2 * i + 1);
     offDiagonal[start + i] = eliminate(v, i + 1, right, start + i);
@@ -115,7 +127,7 @@ export function bidiagonalize(whole: Matrix): Band & { left: Reflectors; right: 
     updateProduct(x, v, i + 1, q, p, 2 * i + 1);
     scale(right.taus[start + i], x);
   };
-  sweep(whole, [transposed, operator], (panel, i) => {
+  forEachStep(whole, [transposed, operator], (panel, i) => {
     clearColumn(panel, i);
     if (panel.start + i < n - 1) clearRow(panel, i);
   });

@@ -9,23 +9,25 @@ import { axpy, dot } from './vector.js';
 const SMALL = 64;
 /** Larger kernels hold too much memory to keep, and their work dwarfs their compilation. */
 const MAX_KEPT = 512;
+const MIN_SIZE_STEP = 64;
+const SIZES_PER_DOUBLING = 8;
 
-interface Bound {
+interface CompiledProduct {
   readonly kernel: Kernel;
   readonly size: number;
   readonly x: Tensor<Float64Array>;
   readonly y: Tensor<Float64Array>;
 }
 
-const kept = new Map<string, Bound>();
+const kept = new Map<string, CompiledProduct>();
 
 /** A param's shape is fixed, so sizes are rounded up to a few that share kernels. */
 function paddedSize(size: number): number {
-  const step = Math.max(64, 2 ** (Math.floor(Math.log2(size)) - 3));
+  const step = Math.max(MIN_SIZE_STEP, 2 ** Math.floor(Math.log2(size)) / SIZES_PER_DOUBLING);
   return Math.ceil(size / step) * step;
 }
 
-function compileOperator(a: Tensor, entry: string): Bound {
+function compileProduct(a: Tensor, entry: string): CompiledProduct {
   const [size] = a.shape;
   const spec = `dim i = ${size}, j = i\nparam a[i, j]: f64\ninput x[j]: f64\noutput y[i] = ${entry} * x[j]`;
   const vector = () => ({ data: new Float64Array(size), shape: [size] });
@@ -33,40 +35,41 @@ function compileOperator(a: Tensor, entry: string): Bound {
 }
 
 /** The kernels are shared: only one operator of each orientation can be in use at a time. */
-export class Operator {
+export class MatrixVectorProduct {
   private a = matrix(0, 0);
-  private bound?: Bound;
+  private compiled?: CompiledProduct;
 
   constructor(private readonly isTransposed: boolean) {}
 
-  /** `a` must stay as it is until the next `bind`. `padding` has room for a copy of the size `Operator.room`. */
+  /** `a` must stay as it is until the next `bind`. `padding` has room for a copy of the size `MatrixVectorProduct.room`. */
   bind(a: Matrix, padding: Float64Array): void {
     this.a = a;
     const size = a.rows > SMALL ? paddedSize(a.rows) : 0;
-    if (size !== this.bound?.size) this.release();
+    if (size !== this.compiled?.size) this.release();
     if (size === 0) return;
     // What is left around the copy is finite, and meets only zeros of x.
     const { data } = copy(a, matrix(size, size, padding.subarray(0, size * size)));
     const param = { data, shape: [size, size] };
     const key = `${size} ${this.isTransposed}`;
-    this.bound ??= kept.get(key);
-    if (this.bound) this.bound.kernel.setParams({ a: param });
-    else this.bound = compileOperator(param, this.isTransposed ? 'a[j, i]' : 'a[i, j]');
-    if (size <= MAX_KEPT) kept.set(key, this.bound);
-    this.bound.x.data.fill(0);
+    this.compiled ??= kept.get(key);
+    if (this.compiled) this.compiled.kernel.setParams({ a: param });
+    else this.compiled = compileProduct(param, this.isTransposed ? 'a[j, i]' : 'a[i, j]');
+    if (size <= MAX_KEPT) kept.set(key, this.compiled);
+    this.compiled.x.data.fill(0);
   }
 
+  /** The number of elements in the padded copy of a matrix of this size. */
   static room(size: number): number {
     return size > SMALL ? paddedSize(size) ** 2 : 0;
   }
 
   /** y = a x, or a^T x. */
   apply(x: Float64Array, y: Float64Array): void {
-    const { a, bound } = this;
-    if (bound) {
-      bound.x.data.set(x);
-      bound.kernel.runSync({ x: bound.x }, { out: { y: bound.y } });
-      y.set(bound.y.data.subarray(0, a.rows));
+    const { a, compiled } = this;
+    if (compiled) {
+      compiled.x.data.set(x);
+      compiled.kernel.runSync({ x: compiled.x }, { out: { y: compiled.y } });
+      y.set(compiled.y.data.subarray(0, a.rows));
     } else if (this.isTransposed) {
       y.fill(0);
       for (let i = 0; i < a.rows; i++) axpy(x[i], a.data, at(a, i), y, 0, a.rows);
@@ -76,7 +79,7 @@ export class Operator {
   }
 
   release(): void {
-    if (this.bound && this.bound.size > MAX_KEPT) this.bound.kernel.dispose();
-    this.bound = undefined;
+    if (this.compiled && this.compiled.size > MAX_KEPT) this.compiled.kernel.dispose();
+    this.compiled = undefined;
   }
 }

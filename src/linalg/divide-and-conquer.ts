@@ -1,7 +1,14 @@
-/** Divide and conquer on tridiagonal and bidiagonal matrices, down to single entries. */
-import type { Band } from './condense.js';
+/**
+ * The eigenvalues of a tridiagonal matrix (Cuppen, 1981) and the singular values of a bidiagonal one (Gu and Eisenstat,
+ * 1995), with their vectors, by divide and conquer.
+ *
+ * The band is cut in the middle, and each half is solved in the same way. In the basis of the halves' vectors, the whole
+ * is a diagonal matrix plus one coupling row z, which `merge.ts` solves. For example, [[2, 1], [1, 3]] is
+ * diag(1, 2) + z z^T with z = (1, 1).
+ */
+import type { Band } from './band-reduction.js';
 import { at, blockDiagonal, identity, type Matrix, matrix } from './matrix.js';
-import { type Keep, keepAll, mergeSingular, mergeSymmetric, rotateAway, type Spectrum } from './merge.js';
+import { type Keep, keepAll, mergeSingular, mergeSymmetric, rotateAway, type SpectralFactors } from './merge.js';
 import { zeros } from './vector.js';
 
 /** The last column of `above` and the first of `below`, each times a factor: the row that joins two halves. */
@@ -12,7 +19,7 @@ function coupling(above: Matrix, aboveFactor: number, below: Matrix, belowFactor
   return z;
 }
 
-function joinValues(above: Spectrum, below: Spectrum, length: number): Float64Array {
+function joinValues(above: SpectralFactors, below: SpectralFactors, length: number): Float64Array {
   const values = zeros(length);
   values.set(above.values);
   values.set(below.values, length - below.values.length);
@@ -32,16 +39,17 @@ function outerColumns(a: Matrix): Matrix {
 const NO_DATA = new Float64Array(0);
 const noVectors = (rows: number): Matrix => matrix(rows, 0, NO_DATA);
 
-/** Cuppen's method. Overwrites the diagonal. */
-export function tridiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep): Spectrum {
-  const solve = (start: number, end: number, keep: Keep): Spectrum => {
+/** The eigenvectors are the rows of `right`. Overwrites the diagonal. */
+export function tridiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep): SpectralFactors {
+  const solve = (start: number, end: number, keep: Keep): SpectralFactors => {
     const n = end - start;
     if (n <= 1) return { values: diagonal.slice(start, end), left: noVectors(n), right: identity(n) };
     const middle = start + (n >> 1);
     const link = offDiagonal[middle - 1];
     diagonal[middle - 1] -= Math.abs(link);
     diagonal[middle] -= Math.abs(link);
-    const [above, below] = [solve(start, middle, keepAll), solve(middle, end, keepAll)];
+    const above = solve(start, middle, keepAll);
+    const below = solve(middle, end, keepAll);
     const right = blockDiagonal(above.right, below.right);
     const z = coupling(above.right, 1, below.right, link < 0 ? -1 : 1);
     return mergeSymmetric({ values: joinValues(above, below, n), left: noVectors(n), right }, z, Math.abs(link), keep);
@@ -49,17 +57,22 @@ export function tridiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole
   return solve(0, diagonal.length, keepOfWhole);
 }
 
-/** Gu and Eisenstat's method. Without vectors it takes O(n^2) steps, and only the values mean anything. */
-export function bidiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep, hasVectors: boolean): Spectrum {
+/** Without vectors it takes O(n^2) steps, and only the values mean anything. */
+export function bidiagonalSpectrum(
+  { diagonal, offDiagonal }: Band,
+  keepOfWhole: Keep,
+  hasVectors: boolean,
+): SpectralFactors {
   const one = identity(1);
   // A block that stops short of the last row has one more column than rows, and so a null vector.
-  const solve = (start: number, end: number, keep: Keep): Spectrum => {
+  const solve = (start: number, end: number, keep: Keep): SpectralFactors => {
     const n = end - start;
     const isWide = end < diagonal.length;
     if (n === 0) return { values: NO_DATA, left: noVectors(0), right: isWide ? one : noVectors(0) };
     const head = n >> 1;
     const middle = start + head;
-    const [above, below] = [solve(start, middle, keepAll), solve(middle + 1, end, keepAll)];
+    const above = solve(start, middle, keepAll);
+    const below = solve(middle + 1, end, keepAll);
     const left = hasVectors ? blockDiagonal(above.left, one, below.left) : noVectors(n);
     const joined = blockDiagonal(above.right, below.right);
     const right = hasVectors ? joined : outerColumns(joined);
