@@ -1,4 +1,11 @@
-/** What a schedule is made of: buffers, and kernels that each fill one buffer. Nothing here knows a target. */
+/**
+ * What a schedule is made of: buffers, and loop nests that each fill one buffer. Nothing here knows a target. In
+ *
+ *     y[b, o] = relu(sum[i](x[b, i] * w[i, o]) + bias[o])
+ *
+ * `b` and `o` are the *free* loops, `i` is a *summed* loop, the product is the *body* of the *reduction*, and the whole
+ * right side is the *value*.
+ */
 
 import { BYTES, type ElementType, type FloatType } from '../base/dtype.js';
 import type { TensorData } from '../base/tensor.js';
@@ -7,7 +14,7 @@ import { type Index, type IndexMap, indicesOf, volume } from '../ir/index-map.js
 import type { LookupSite } from '../ir/lookup-error.js';
 import { formatShape, hinted, type OpenDim, type Size, times } from '../ir/size.js';
 
-/** `bind` kernels run once, when the params are bound; `run` kernels run on every call. */
+/** `bind` nests run once, when the params are bound; `run` nests run on every call. */
 export type Phase = 'bind' | 'run';
 
 export interface Buffer {
@@ -31,15 +38,15 @@ export interface Access {
   readonly at: readonly (IndexMap | Access)[];
 }
 
-/** A value at one point of a kernel's loops. Shared subexpressions are shared objects. */
+/** A value at one point of a nest's loops. Shared subexpressions are shared objects. */
 export type Expr =
-  /** Converted from the buffer's type to the kernel's. Zero if an index map leaves its axis. */
+  /** Converted from the buffer's type to the nest's. Zero if an index map leaves its axis. */
   | { readonly kind: 'load'; readonly access: Access }
   | { readonly kind: 'number'; readonly value: number }
   /** The value of an index map, as a float. */
   | { readonly kind: 'position'; readonly axis: IndexMap }
   | { readonly kind: 'apply'; readonly op: MapOp; readonly args: readonly Expr[] }
-  /** The result of the kernel's reduction. */
+  /** The result of the nest's reduction. */
   | { readonly kind: 'reduced' };
 
 export interface Reduction {
@@ -70,7 +77,7 @@ export interface LoopNest {
 }
 
 export interface Schedule {
-  /** In the order of running, all `bind` kernels first. */
+  /** In the order of running, all `bind` nests first. */
   readonly nests: readonly LoopNest[];
   /** Inputs, params and state, in the program's order. */
   readonly inputs: readonly Buffer[];
@@ -82,7 +89,7 @@ export function makeBuffer(buffer: Omit<Buffer, 'layout'>): Buffer {
   return { ...buffer, layout: buffer.shape.map((_, axis) => axis) };
 }
 
-/** In elements, for each axis. */
+/** The stride of each axis, in elements. */
 export function stridesOf({ shape, layout }: Buffer): Size[] {
   const strides: Size[] = shape.map(() => 1);
   for (let at = layout.length - 2; at >= 0; at--)
@@ -95,7 +102,7 @@ export function bytesOf({ shape, dtype }: Buffer): Size {
   return typeof bytes === 'number' ? Math.ceil(bytes) : bytes;
 }
 
-/** With open dimensions at their hints. */
+/** The size of a buffer, with open dimensions at their hints. */
 export function hintedBytes(buffer: Buffer): number {
   return hinted(bytesOf(buffer));
 }
@@ -134,24 +141,24 @@ export function expressionsOf({ reduction, value }: Computation): Expr[] {
   return reduction ? [reduction.body, value] : [value];
 }
 
-/** Every access by which a kernel reads memory. */
-export function readsOf(kernel: Computation): Access[] {
-  const lookups = kernel.store.at.filter(isAccess);
-  return [...expressionsOf(kernel).flatMap(loadsOf), ...lookups].flatMap(withLookups);
+/** Every access by which a nest reads memory. */
+export function readsOf(nest: Computation): Access[] {
+  const lookups = nest.store.at.filter(isAccess);
+  return [...expressionsOf(nest).flatMap(loadsOf), ...lookups].flatMap(withLookups);
 }
 
-/** The buffer that a kernel stores to, and then those that it reads. */
-export function buffersOf(kernel: Computation): Buffer[] {
-  return [...new Set([kernel.store, ...readsOf(kernel)].map((access) => access.buffer))];
+/** The buffer that a nest stores to, and then those that it reads. */
+export function buffersOf(nest: Computation): Buffer[] {
+  return [...new Set([nest.store, ...readsOf(nest)].map((access) => access.buffer))];
 }
 
-/** For each buffer, the kernels that read it: once for each access. */
-export function readersOf(kernels: readonly LoopNest[]): Map<Buffer, [LoopNest, Access][]> {
+/** For each buffer, the nests that read it: once for each access. */
+export function readersOf(nests: readonly LoopNest[]): Map<Buffer, [LoopNest, Access][]> {
   const readers = new Map<Buffer, [LoopNest, Access][]>();
-  for (const kernel of kernels) {
-    for (const access of readsOf(kernel)) {
+  for (const nest of nests) {
+    for (const access of readsOf(nest)) {
       if (!readers.has(access.buffer)) readers.set(access.buffer, []);
-      readers.get(access.buffer)?.push([kernel, access]);
+      readers.get(access.buffer)?.push([nest, access]);
     }
   }
   return readers;
@@ -169,8 +176,8 @@ export function factorsOf({ op, body }: Reduction): readonly Expr[] {
 }
 
 /** How many points the loops have, with open dimensions at their hints. */
-export function workOf(kernel: Pick<LoopNest, 'free' | 'summed'>): number {
-  return hinted(volume(kernel.free)) * hinted(volume(kernel.summed));
+export function workOf(nest: Pick<LoopNest, 'free' | 'summed'>): number {
+  return hinted(volume(nest.free)) * hinted(volume(nest.summed));
 }
 
 /** Rebuilds an expression from the leaves up, keeping what is shared shared. */
@@ -185,15 +192,15 @@ export function mapLeaves(expr: Expr, replace: (leaf: Expr) => Expr, done = new 
 }
 
 /** The same computation with other loads and another store. Lookups are left to `replace`. */
-export function mapAccesses<T extends Computation>(kernel: T, replace: (access: Access) => Access): T {
+export function mapAccesses<T extends Computation>(nest: T, replace: (access: Access) => Access): T {
   const leaf = (expr: Expr): Expr => (expr.kind === 'load' ? { kind: 'load', access: replace(expr.access) } : expr);
-  const reduction = kernel.reduction && { op: kernel.reduction.op, body: mapLeaves(kernel.reduction.body, leaf) };
-  return { ...kernel, reduction, value: mapLeaves(kernel.value, leaf), store: replace(kernel.store) };
+  const reduction = nest.reduction && { op: nest.reduction.op, body: mapLeaves(nest.reduction.body, leaf) };
+  return { ...nest, reduction, value: mapLeaves(nest.value, leaf), store: replace(nest.store) };
 }
 
-/** Whether a kernel can stop the run, by looking up a position that is out of range. */
-export function hasLookups(kernel: Computation): boolean {
-  return [kernel.store, ...readsOf(kernel)].some((access) => access.at.some(isAccess));
+/** Whether a nest can stop the run, by looking up a position that is out of range. */
+export function hasLookups(nest: Computation): boolean {
+  return [nest.store, ...readsOf(nest)].some((access) => access.at.some(isAccess));
 }
 
 /** A buffer, as an error message names it. */
@@ -205,8 +212,8 @@ export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
   return { ids: titleOf(ids.buffer), table: titleOf(table.buffer), size };
 }
 
-/** In the sums of one run. Work on params alone is done before. */
-export function multiplyAddsPerRun({ nests: kernels }: Schedule): number {
-  const sums = kernels.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
-  return sums.reduce((total, kernel) => total + workOf(kernel), 0);
+/** The terms of all sums in one run, without the work that is done when the params are bound. */
+export function multiplyAddsPerRun({ nests }: Schedule): number {
+  const sums = nests.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
+  return sums.reduce((total, nest) => total + workOf(nest), 0);
 }

@@ -2,10 +2,10 @@
 import type { Program } from '../ir/program.js';
 import type { LoopNest } from './loop-nest.js';
 
-/** What a pass has left: at first a program, and from fusion on a list of kernels. */
+/** What a pass has left: at first a program, and from fusion on a list of nests. */
 export type Stage = { readonly pass: string } & (
   | { readonly program: Program; readonly source: Program }
-  | { readonly kernels: readonly LoopNest[] }
+  | { readonly nests: readonly LoopNest[] }
 );
 
 const observers = new Set<(stage: Stage) => void>();

@@ -1,3 +1,4 @@
+/** What a kernel needs of a back end. An *executable* is one program, compiled and ready to run there. */
 import type { StoredTensor, TensorData } from '../base/tensor.js';
 import type { Planner } from '../codegen/order/order.js';
 import type { Program } from '../ir/program.js';

@@ -104,7 +104,8 @@ type Shaped = { readonly shape: readonly number[] };
 function solveDims(signature: Signature, inputs: readonly Shaped[]): Dims {
   const dims = new Map<string, number>();
   for (const { dim, input, axis, scale, rest } of signature.dims) {
-    const [{ shape }, port] = [inputs[input], signature.input[input]];
+    const { shape } = inputs[input];
+    const port = signature.input[input];
     const size = (shape[axis] - evaluate(rest, dims)) / (evaluate(scale, dims) || 1);
     if (!Number.isInteger(size) || size < 0) {
       const problem = `must have shape ${formatShape(port.shape)}, but has shape [${shape.join(', ')}]`;
@@ -150,7 +151,7 @@ export function scaleOf(value: Tensor | StoredTensor, what: string): Tensor | un
 
 /** Checked values for a program's params. */
 export interface Params {
-  /** That of each param, and then that of each scale. */
+  /** The data of each param, and then that of each scale. */
   readonly data: readonly Data[];
   /** The shape of each scale, by the name of its param. */
   readonly scales: ReadonlyMap<string, readonly number[]>;
@@ -190,7 +191,8 @@ export function checkScales({ scales }: Params, compiled: Params['scales']): voi
   const describe = (shape?: readonly number[]): string =>
     shape ? `a scale of shape ${formatShape(shape)}` : 'no scale';
   for (const name of [...scales.keys(), ...compiled.keys()]) {
-    const [found, expected] = [describe(scales.get(name)), describe(compiled.get(name))];
+    const found = describe(scales.get(name));
+    const expected = describe(compiled.get(name));
     if (found === expected) continue;
     throw new EinloomError('shape', `${portTitle('param', name)} has ${found}, but was compiled with ${expected}.`);
   }

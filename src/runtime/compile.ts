@@ -1,3 +1,4 @@
+/** `compile`: from a function or a spec to a program, and from that to a kernel on the chosen back end. */
 import { native } from '#native';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';

@@ -1,4 +1,4 @@
-/** The words for a run that does not fit in memory, on any target. */
+/** Parts of the error message for a run that does not fit in memory, on any target. */
 import type { Port } from '../ir/signature.js';
 import { formatShape, openDimsOf } from '../ir/size.js';
 import type { Dims } from './backend.js';

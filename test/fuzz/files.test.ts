@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { checksum } from '../../src/codegen/standalone/checksum.js';
+import { checksum } from '../../src/codegen/standalone/module.js';
 import { packWeights } from '../../src/codegen/standalone/weights.js';
 import { checkTuning } from '../../src/codegen/wgsl/tiles.js';
 import { Factorized, unpackFactorized } from '../../src/decompose/index.js';

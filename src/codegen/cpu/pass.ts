@@ -1,12 +1,12 @@
 import { type Buffer, baseOf, bytesOf } from '../loop-nest.js';
-import type { Use } from '../schedule/arena.js';
+import type { MemoryUse } from '../schedule/arena.js';
 import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
 import type { Chain, ChainLoop } from '../schedule/chains.js';
 import { buffersOfRoutine, type Routine, routinesFor, tasksOf } from './routine.js';
 import type { Tiler } from './tiling.js';
 
 /** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
-export interface Pass extends Use {
+export interface Pass extends MemoryUse {
   readonly routines: readonly Routine[];
   readonly loops: readonly ChainLoop[];
   readonly locals: ReadonlySet<Buffer>;

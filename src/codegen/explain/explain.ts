@@ -4,6 +4,7 @@ import { multiplyAddsPerRun, type Phase } from '../loop-nest.js';
 import type { Scheduled } from '../schedule/schedule.js';
 import { formatSteps, type OrderReport, reportOrder } from './order-report.js';
 
+/** One loop nest, which the text for users calls a kernel. */
 export interface KernelReport {
   readonly phase: Phase;
   readonly formula: string;
@@ -12,10 +13,10 @@ export interface KernelReport {
 }
 
 export interface Explanation {
-  /** Of each contraction of three tensors or more, or of the only one. */
+  /** The order of each contraction of three tensors or more, or of the only one. */
   readonly orders: readonly OrderReport[];
   readonly kernels: readonly KernelReport[];
-  /** In the sums of one run. Work on params alone is done before. */
+  /** The terms of all sums in one run, without the work that is done when the params are bound. */
   readonly multiplyAdds: number;
   readonly peakBytes: number;
 }

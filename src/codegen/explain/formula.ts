@@ -1,4 +1,4 @@
-/** Writes kernels as formulas, for explanations and for comments in generated code. */
+/** Writes nests as formulas, for explanations and for comments in generated code. */
 
 import type { MapOp } from '../../ir/elementwise.js';
 import { groupMembers, type Index, type IndexMap } from '../../ir/index-map.js';
@@ -46,8 +46,8 @@ export function bufferNamer(ends: readonly Buffer[], clean = (name: string): str
   return namer;
 }
 
-export function formatIndexMap(axis: IndexMap, nameOf: (index: Index) => string, size?: Size): string {
-  const members = size === undefined ? undefined : groupMembers(axis, size);
+export function formatIndexMap(map: IndexMap, nameOf: (index: Index) => string, size?: Size): string {
+  const members = size === undefined ? undefined : groupMembers(map, size);
   if (members && members.length > 1) return `(${members.map(nameOf).join(' ')})`;
   const signed = (factor: Size, name: string): string => {
     const magnitude = hinted(factor) < 0 ? times(factor, -1) : factor;
@@ -55,12 +55,13 @@ export function formatIndexMap(axis: IndexMap, nameOf: (index: Index) => string,
       typeof magnitude === 'number' || magnitude.length === 1 ? formatSize(magnitude) : `(${formatSize(magnitude)})`;
     return `${hinted(factor) < 0 ? '-' : '+'} ${name && magnitude === 1 ? name : scale + (name && `*${name}`)}`;
   };
-  const parts = axis.terms.map(({ index, coefficient }) => signed(coefficient, nameOf(index)));
-  if (axis.offset !== 0 || parts.length === 0) parts.push(signed(axis.offset, ''));
+  const parts = map.terms.map(({ index, coefficient }) => signed(coefficient, nameOf(index)));
+  if (map.offset !== 0 || parts.length === 0) parts.push(signed(map.offset, ''));
   const sum = parts.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
-  return axis.modulo === undefined ? sum : `(${sum}) % ${formatSize(axis.modulo)}`;
+  return map.modulo === undefined ? sum : `(${sum}) % ${formatSize(map.modulo)}`;
 }
 
+/** The symbol of each operator, and how tightly it binds. */
 const INFIX: Partial<Record<MapOp, readonly [string, number]>> = {
   add: ['+', 1],
   sub: ['-', 1],
@@ -69,15 +70,15 @@ const INFIX: Partial<Record<MapOp, readonly [string, number]>> = {
 };
 
 /** Such as `y[b, o] = relu(sum[i](x[b, i] * w[i, o]) + bias[o])`. A part that is used twice is named after it. */
-export function formulaOf(kernel: LoopNest, nameOf: (buffer: Buffer) => string): string {
+export function formulaOf(nest: LoopNest, nameOf: (buffer: Buffer) => string): string {
   const index = new Namer<Index>(({ name }) => name).name;
   const access = ({ buffer, at }: Access): string => {
-    const positions = at.map((axis, k) =>
-      isAccess(axis) ? access(axis) : formatIndexMap(axis, index, buffer.shape[k]),
+    const positions = at.map((position, axis) =>
+      isAccess(position) ? access(position) : formatIndexMap(position, index, buffer.shape[axis]),
     );
     return `${nameOf(buffer)}[${positions.join(', ')}]`;
   };
-  const parts = expressionsOf(kernel).flatMap((root) => [...subexpressions(root)]);
+  const parts = expressionsOf(nest).flatMap((root) => [...subexpressions(root)]);
   const args = parts.flatMap((part) => (part.kind === 'apply' ? part.args : []));
   const isLong = (part: Expr): boolean => part.kind === 'apply' || part.kind === 'reduced';
   const shared = [...new Set(args.filter((arg, at) => isLong(arg) && args.indexOf(arg) < at))];
@@ -86,17 +87,17 @@ export function formulaOf(kernel: LoopNest, nameOf: (buffer: Buffer) => string):
     shared.includes(expr) ? `v${shared.indexOf(expr) + 1}` : write(expr, binding);
   const write = (expr: Expr, binding = 0): string => {
     if (expr.kind === 'load') return access(expr.access);
-    if (expr.kind === 'number') return String(kernel.dtype === 'f32' ? Number(expr.value.toPrecision(7)) : expr.value);
+    if (expr.kind === 'number') return String(nest.dtype === 'f32' ? Number(expr.value.toPrecision(7)) : expr.value);
     if (expr.kind === 'position') return `(${formatIndexMap(expr.axis, index)})`;
     if (expr.kind === 'reduced') {
-      const { op, body } = kernel.reduction as NonNullable<LoopNest['reduction']>;
-      return `${op}[${kernel.summed.map(index).join(', ')}](${write(body)})`;
+      const { op, body } = nest.reduction as NonNullable<LoopNest['reduction']>;
+      return `${op}[${nest.summed.map(index).join(', ')}](${write(body)})`;
     }
     const [symbol, strength] = INFIX[expr.op] ?? [];
     if (!strength) return `${expr.op}(${expr.args.map((arg) => use(arg, 0)).join(', ')})`;
     const text = `${use(expr.args[0], strength)} ${symbol} ${use(expr.args[1], strength + 1)}`;
     return strength < binding ? `(${text})` : text;
   };
-  const head = `${access(kernel.store)} ${kernel.accumulates ? '+=' : '='} ${write(kernel.value)}`;
+  const head = `${access(nest.store)} ${nest.accumulates ? '+=' : '='} ${write(nest.value)}`;
   return [head, ...shared.map((expr, at) => `v${at + 1} = ${write(expr)}`)].join('; ');
 }

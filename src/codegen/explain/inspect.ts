@@ -8,11 +8,11 @@ import { bufferNamer, formulaOf } from './formula.js';
 const isGiven = ({ role, shape }: Buffer): boolean =>
   role === 'input' || role === 'param' || role === 'state' || role === 'constant' || shape.includes(0);
 
-function verifyKernels(kernels: readonly LoopNest[]): void {
+function verifyNests(nests: readonly LoopNest[]): void {
   const written = new Set<Buffer>();
-  for (const kernel of kernels) {
-    const { store, free, summed, phase, value } = kernel;
-    const reads = readsOf(kernel);
+  for (const nest of nests) {
+    const { store, free, summed, phase, value } = nest;
+    const reads = readsOf(nest);
     const accesses = [store, ...reads];
     const loops = new Set([...free, ...summed]);
     const afterSum = [store, ...loadsOf(value)].flatMap(indicesOfAccess);
@@ -20,7 +20,7 @@ function verifyKernels(kernels: readonly LoopNest[]): void {
       'each axis has one position': accesses.every(({ buffer, at }) => at.length === buffer.shape.length),
       'each index is one of its loops': accesses.flatMap(indicesOfAccess).every((index) => loops.has(index)),
       'loops are distinct': loops.size === free.length + summed.length,
-      'only a reduction has summed loops': summed.length === 0 || expressionsOf(kernel).length === 2,
+      'only a reduction has summed loops': summed.length === 0 || expressionsOf(nest).length === 2,
       'summed indices stay inside the sum': afterSum.every((index) => free.includes(index)),
       'a buffer is written before it is read': reads.every(({ buffer }) => isGiven(buffer) || written.has(buffer)),
       'a buffer has one writer': !written.has(store.buffer),
@@ -37,19 +37,19 @@ function verifyKernels(kernels: readonly LoopNest[]): void {
 export function verifyStage(stage: Stage): void {
   try {
     if ('program' in stage) verify(stage.program, stage.source);
-    else verifyKernels(stage.kernels);
+    else verifyNests(stage.nests);
   } catch (error) {
     throw new Error(`After the pass '${stage.pass}': ${(error as Error).message}`, { cause: error });
   }
 }
 
-function formatKernels(kernels: readonly LoopNest[]): string {
+function formatNests(nests: readonly LoopNest[]): string {
   const { name } = bufferNamer([]);
-  return kernels.map((kernel) => `${kernel.phase}: ${formulaOf(kernel, name)}\n`).join('');
+  return nests.map((nest) => `${nest.phase}: ${formulaOf(nest, name)}\n`).join('');
 }
 
-/** A program as a spec, or kernels as formulas, under a comment that names the pass. */
+/** A program as a spec, or nests as formulas, under a comment that names the pass. */
 export function formatStage(stage: Stage): string {
-  const text = 'program' in stage ? printSpec(stage.program) : formatKernels(stage.kernels);
+  const text = 'program' in stage ? printSpec(stage.program) : formatNests(stage.nests);
   return `# After ${stage.pass}\n${text}`;
 }

@@ -1,4 +1,4 @@
-/** The order of one contraction, for people. */
+/** Describes the order of one contraction, as data and as a table of its steps. */
 
 import { formatCount, formatTable, indented } from '../../base/units.js';
 import { nameOf } from '../../ir/build.js';
@@ -12,7 +12,7 @@ export interface StepReport {
   /** Positions in the order's `tensors`. */
   readonly operands: readonly number[];
   readonly multiplyAdds: number;
-  /** Of its result. */
+  /** The size of the step's result. */
   readonly elements: number;
 }
 

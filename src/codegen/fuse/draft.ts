@@ -1,4 +1,7 @@
-/** A kernel while it grows: reads of nodes are resolved one by one, into loads or into further computation. */
+/**
+ * A loop nest while fusion builds it. Its expression is a tree of *reads*, each of which asks for a node at some position.
+ * A read is open until its node is visited, and is then *resolved*: into a load, or into an operation on further reads.
+ */
 
 import type { FloatType } from '../../base/dtype.js';
 import type { MapOp } from '../../ir/elementwise.js';
@@ -7,28 +10,31 @@ import type { Node } from '../../ir/node.js';
 import type { Access, Buffer, Expr, LoopNest, Phase, Reduction } from '../loop-nest.js';
 
 /** An index map, or the read of a node that holds the position. */
-export type Position = IndexMap | Read;
+export type DraftPosition = IndexMap | NodeRead;
 
-export function isRead(position: Position): position is Read {
+export function isRead(position: DraftPosition): position is NodeRead {
   return 'draft' in position;
 }
 
 /** What a read has turned out to be. */
 export type Resolution =
-  | { readonly kind: 'load'; readonly buffer: Buffer; readonly at: readonly Position[] }
-  | { readonly kind: 'apply'; readonly op: MapOp; readonly args: readonly Read[] }
-  | { readonly kind: 'same'; readonly read: Read }
+  | { readonly kind: 'load'; readonly buffer: Buffer; readonly at: readonly DraftPosition[] }
+  | { readonly kind: 'apply'; readonly op: MapOp; readonly args: readonly NodeRead[] }
+  | { readonly kind: 'same'; readonly read: NodeRead }
   | Extract<Expr, { kind: 'number' | 'position' | 'reduced' }>;
 
-/** Where in a kernel a value is needed. A `position` must come straight from memory. */
-export type Place = 'value' | 'body' | 'position';
+/**
+ * Where in a nest a value is needed: in the stored `value`, in the `body` of the reduction, or as the `position` of a
+ * lookup, which must come straight from memory.
+ */
+export type NestPart = 'value' | 'body' | 'position';
 
-export interface Read {
+export interface NodeRead {
   readonly draft: Draft;
   readonly node: Node;
-  readonly at: readonly Position[];
-  readonly place: Place;
-  /** How many times the kernel would compute the value, were it computed here. */
+  readonly at: readonly DraftPosition[];
+  readonly part: NestPart;
+  /** How many times the nest would compute the value, were it computed here. */
   readonly evaluations: number;
   /** How many operations lie between this read and the store. */
   readonly depth: number;
@@ -37,9 +43,9 @@ export interface Read {
 
 export class Draft {
   summed: readonly Index[] = [];
-  reduction?: { readonly op: Reduction['op']; readonly body: Read };
-  value?: Read;
-  store: readonly Position[] = [];
+  reduction?: { readonly op: Reduction['op']; readonly body: NodeRead };
+  value?: NodeRead;
+  store: readonly DraftPosition[] = [];
   accumulates = false;
   /** The buffers that it loads from. */
   readonly sources = new Set<Buffer>();
@@ -53,7 +59,7 @@ export class Draft {
     public free: readonly Index[],
   ) {}
 
-  /** Turns loops into nests of loops. Positions made earlier are brought up to date by `current`. */
+  /** Splits loops into several, as a reshape needs. Positions made earlier are brought up to date by `current`. */
   split(splits: ReadonlyMap<Index, IndexMap>): void {
     if (splits.size === 0) return;
     this.splits.push(splits);
@@ -63,21 +69,22 @@ export class Draft {
     this.summed = this.summed.flatMap(pieces);
   }
 
-  current(axis: IndexMap): IndexMap {
-    return this.splits.reduce(substitute, axis);
+  /** An index map in terms of the loops as they now are. */
+  current(map: IndexMap): IndexMap {
+    return this.splits.reduce(substitute, map);
   }
 
   /** Equal for reads that are certain to give the same value. */
-  keyOf(read: Read): string {
+  keyOf(read: NodeRead): string {
     const keys = read.at.map((at) =>
       isRead(at) ? `(${at.node.id}${this.keyOf(at)})` : indexMapKey(this.current(at), this.numberOf),
     );
-    return `${read.place} ${keys.join(' ')}`;
+    return `${read.part} ${keys.join(' ')}`;
   }
 
   finish(): LoopNest {
-    const done = new Map<Read, Expr>();
-    const access = (buffer: Buffer, at: readonly Position[]): Access => ({
+    const done = new Map<NodeRead, Expr>();
+    const access = (buffer: Buffer, at: readonly DraftPosition[]): Access => ({
       buffer,
       at: at.map((position) =>
         isRead(position) ? (expr(position) as Expr & { kind: 'load' }).access : this.current(position),
@@ -97,13 +104,13 @@ export class Draft {
           return resolution;
       }
     };
-    const expr = (read: Read): Expr => {
+    const expr = (read: NodeRead): Expr => {
       if (!done.has(read)) done.set(read, convert(read.resolution as Resolution));
       return done.get(read) as Expr;
     };
     const { phase, dtype, free, summed, accumulates } = this;
     const reduction = this.reduction && { op: this.reduction.op, body: expr(this.reduction.body) };
     const store = access(this.target, this.store);
-    return { phase, dtype, free, summed, reduction, value: expr(this.value as Read), store, accumulates };
+    return { phase, dtype, free, summed, reduction, value: expr(this.value as NodeRead), store, accumulates };
   }
 }

@@ -1,6 +1,13 @@
 /**
- * Decides which nodes are stored, and grows one kernel for each from the store backwards. A node is visited after all
- * its readers, so it knows every way in which it is read, and is computed in place if that costs no repeated work.
+ * Fusion. In: a program whose contractions have one or two operands. Out: a loop nest for each node that is stored.
+ * All other nodes are *inlined*, that is computed inside the nests that read them:
+ *
+ *     t = contract(x, w);  u = add(t, bias);  y = relu(u)
+ *     y[b, o] = relu(sum[i](x[b, i] * w[i, o]) + bias[o])
+ *
+ * Each nest grows from its store backwards, as a *draft* with *reads* of nodes that are still open (`draft.ts`). A node
+ * is visited after all its readers, so it knows every way in which it is read. It is inlined if that repeats no work
+ * (`inlining.ts`), and otherwise gets a buffer, and a draft of its own.
  */
 
 import type { FloatType } from '../../base/dtype.js';
@@ -20,14 +27,14 @@ import { hinted, product, sameSize } from '../../ir/size.js';
 import { type Buffer, makeBuffer, type Phase } from '../loop-nest.js';
 import { hoisting } from '../order/hoist.js';
 import { Borders } from './borders.js';
-import { Draft, type Position, type Read, type Resolution } from './draft.js';
-import { Inliner, type Site } from './inlining.js';
+import { Draft, type DraftPosition, type NodeRead, type Resolution } from './draft.js';
+import { Inliner, type ReadSite } from './inlining.js';
 
-/** Longer chains of elementwise work are cut, which bounds the size of a kernel and the recursion over it. */
+/** Longer chains of elementwise work are cut, which bounds the size of a nest and the recursion over it. */
 const MAX_DEPTH = 48;
 
-/** How many stored results one elementwise kernel may wait for. A long sum of products would keep them all alive. */
-const MAX_AWAITED = 6;
+/** How many stored results one elementwise nest may wait for. A long sum of products would keep them all alive. */
+const MAX_PENDING = 6;
 
 export interface Fused {
   /** By the buffer that each one fills. */
@@ -55,7 +62,8 @@ function computeType(node: Node): FloatType {
 
 /** Elementwise nodes that can finish a reduction before its store. That beats running them in a reader's loads. */
 function epiloguesOf(program: Program, nodes: readonly Node[]): Set<Node> {
-  const [users, roots] = [usersOf(program), new Set(rootsOf(program))];
+  const users = usersOf(program);
+  const roots = new Set(rootsOf(program));
   const epilogues = new Set<Node>();
   const feeds = (child: Node, node: Node): boolean =>
     (isReduction(child) || epilogues.has(child)) &&
@@ -67,19 +75,19 @@ function epiloguesOf(program: Program, nodes: readonly Node[]): Set<Node> {
   return epilogues;
 }
 
-/** The elementwise nodes to store, so that no kernel waits for more than MAX_AWAITED results of its own size. */
-function breaksOf(nodes: readonly Node[]): Set<Node> {
-  const awaited = new Map<Node, ReadonlySet<Node>>();
-  const breaks = new Set<Node>();
+/** The elementwise nodes to store, so that no nest waits for more than MAX_PENDING results of its own size. */
+function cutsOf(nodes: readonly Node[]): Set<Node> {
+  const pending = new Map<Node, ReadonlySet<Node>>();
+  const cuts = new Set<Node>();
   for (const node of nodes) {
     const isScattered = node.kind === 'scatter' || (node.kind === 'contract' && !isBijection(node.result, node.shape));
     const alike = childrenOf(node).filter((child) => sameSize(product(child.shape), product(node.shape)));
-    const results = new Set(alike.flatMap((child) => [...(awaited.get(child) as Set<Node>)]));
+    const results = new Set(alike.flatMap((child) => [...(pending.get(child) as Set<Node>)]));
     const isStored = isReduction(node) || isScattered;
-    if (!isStored && results.size >= MAX_AWAITED) breaks.add(node);
-    awaited.set(node, isStored || breaks.has(node) ? new Set([node]) : results);
+    if (!isStored && results.size >= MAX_PENDING) cuts.add(node);
+    pending.set(node, isStored || cuts.has(node) ? new Set([node]) : results);
   }
-  return breaks;
+  return cuts;
 }
 
 /** The names that the user gave to a node's axes, as far as they can be traced. */
@@ -95,19 +103,19 @@ function axisNames(node: Node): string[] {
 class Fuser {
   readonly drafts = new Map<Buffer, Draft>();
   readonly buffers = new Map<Node, Buffer>();
-  private readonly reads = new Map<Node, Read[]>();
+  private readonly reads = new Map<Node, NodeRead[]>();
   private readonly visited = new Set<Node>();
   private readonly inliner = new Inliner((read, at) => this.request(read, at));
   private readonly borders?: Borders;
   private readonly known: ReadonlySet<Node>;
   private readonly hoisted: ReadonlySet<Node>;
   private readonly epilogues: ReadonlySet<Node>;
-  private readonly breaks: ReadonlySet<Node>;
+  private readonly cuts: ReadonlySet<Node>;
 
   constructor(program: Program, nodes: readonly Node[], stagesBorders: boolean) {
     ({ known: this.known, hoisted: this.hoisted } = hoisting(nodes));
     this.epilogues = epiloguesOf(program, nodes);
-    this.breaks = breaksOf(nodes);
+    this.cuts = cutsOf(nodes);
     if (stagesBorders) this.borders = new Borders(this.drafts);
     for (const node of program.inputs) {
       const { name, role, dtype, shape } = node;
@@ -134,7 +142,7 @@ class Fuser {
     this.resolve(node, this.distinctReads(node));
   }
 
-  private resolve(node: Node, reads: readonly Read[]): void {
+  private resolve(node: Node, reads: readonly NodeRead[]): void {
     for (const read of reads) {
       read.resolution = (this.shouldInline(read, reads.length) && this.inliner.inline(read)) || this.load(read);
     }
@@ -143,7 +151,8 @@ class Fuser {
       this.compute(node, buffer);
   }
 
-  private request(site: Omit<Read, 'at'>, subscripts: readonly Subscript[]): Read {
+  /** Makes a read, which is resolved when its node is visited. */
+  private request(site: Omit<NodeRead, 'at'>, subscripts: readonly Subscript[]): NodeRead {
     const read = { ...site, at: this.positions(site, subscripts) };
     const reads = this.reads.get(read.node) ?? [];
     reads.push(read);
@@ -153,16 +162,17 @@ class Fuser {
     return read;
   }
 
-  private positions(site: Site, subscripts: readonly Subscript[]): Position[] {
+  private positions(site: ReadSite, subscripts: readonly Subscript[]): DraftPosition[] {
     return subscripts.map((at) =>
-      isLookup(at) ? this.request({ ...site, node: at.node, place: 'position' }, at.axes) : at,
+      isLookup(at) ? this.request({ ...site, node: at.node, part: 'position' }, at.axes) : at,
     );
   }
 
-  private distinctReads(node: Node): Read[] {
-    const byDraft = new Map<Draft, Map<string, Read>>();
+  /** The reads of a node, without those that repeat another in the same draft. These take the value of the first. */
+  private distinctReads(node: Node): NodeRead[] {
+    const byDraft = new Map<Draft, Map<string, NodeRead>>();
     return (this.reads.get(node) ?? []).filter((read) => {
-      const seen = byDraft.get(read.draft) ?? new Map<string, Read>();
+      const seen = byDraft.get(read.draft) ?? new Map<string, NodeRead>();
       const key = read.draft.keyOf(read);
       const first = seen.get(key);
       if (first) read.resolution = { kind: 'same', read: first };
@@ -171,21 +181,22 @@ class Fuser {
     });
   }
 
-  private shouldInline({ node, draft, place, evaluations, depth }: Read, readCount: number): boolean {
+  /** `readCount` is the number of distinct reads of the node, in all drafts. */
+  private shouldInline({ node, draft, part, evaluations, depth }: NodeRead, readCount: number): boolean {
     if (depth > MAX_DEPTH || (draft.phase === 'run' && this.hoisted.has(node))) return false;
     if (isMove(node)) return true;
-    if (place === 'position') return false;
+    if (part === 'position') return false;
     if (node.kind === 'range') return true;
-    if (node.dtype !== draft.dtype || this.buffers.has(node) || this.breaks.has(node)) return false;
+    if (node.dtype !== draft.dtype || this.buffers.has(node) || this.cuts.has(node)) return false;
     if (node.kind === 'map' && node.op === 'cast') return true;
-    if (place === 'body' && this.epilogues.has(node)) return false;
+    if (part === 'body' && this.epilogues.has(node)) return false;
     return readCount === 1 && evaluations <= hinted(product(node.shape));
   }
 
-  private load(read: Read): Resolution {
-    const { node, draft, place } = read;
+  private load(read: NodeRead): Resolution {
+    const { node, draft, part } = read;
     const value = scalarValue(node);
-    if (value !== undefined && place !== 'position') return { kind: 'number', value };
+    if (value !== undefined && part !== 'position') return { kind: 'number', value };
     const buffer = this.buffers.get(node) ?? this.allocate(node);
     const load = this.borders?.stage(read, buffer) ?? { kind: 'load', buffer, at: read.at };
     draft.sources.add(load.buffer);
@@ -207,22 +218,24 @@ class Fuser {
     buffer: Buffer,
     free: readonly Index[],
     store: readonly Subscript[],
-  ): Site {
+  ): ReadSite {
     const draft = new Draft(phase, dtype, buffer, free);
-    const site = { draft, place: 'value', evaluations: hinted(volume(free)), depth: 0 } as const;
+    const site = { draft, part: 'value', evaluations: hinted(volume(free)), depth: 0 } as const;
     draft.store = this.positions(site, store);
     this.drafts.set(buffer, draft);
     return site;
   }
 
-  /** Begins a kernel that visits each element of its buffer once. */
-  private open(phase: Phase, dtype: FloatType, buffer: Buffer, names: readonly string[]): [Site, IndexMap[]] {
+  /** Begins a nest that visits each element of its buffer once. */
+  private open(phase: Phase, dtype: FloatType, buffer: Buffer, names: readonly string[]): [ReadSite, IndexMap[]] {
     const at = indicesFor(buffer.shape, names).map((index) => (index.size === 1 ? affine([]) : plain(index)));
     return [this.begin(phase, dtype, buffer, indicesOf(at), at), at];
   }
 
+  /** Begins the nest that fills the buffer of a stored node. */
   private compute(node: Node, buffer: Buffer): void {
-    const [phase, dtype] = [buffer.isFixed ? 'bind' : 'run', computeType(node)] as const;
+    const phase = buffer.isFixed ? 'bind' : 'run';
+    const dtype = computeType(node);
     if (node.kind === 'contract') {
       const site = this.begin(phase, dtype, buffer, indicesOf(node.result), node.result);
       const operands = node.operands.map((operand) => ({ node: operand.node, subscripts: operand.axes }));

@@ -1,4 +1,7 @@
-/** What the order of a program's contractions costs, as a function of its open dimensions. */
+/**
+ * Estimates what a program costs in the order that its hints lead to, as a function of its open dimensions.
+ * `runtime/variants.ts` compares such costs to decide whether other sizes call for another order.
+ */
 import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
 import { nodesOf, type Program } from '../../ir/program.js';
 import { evaluate, monomials, polynomial, product, type Size } from '../../ir/size.js';
@@ -6,13 +9,13 @@ import { hoisting } from './hoist.js';
 import { optimize } from './optimize.js';
 import type { Planner } from './order.js';
 
-type Dims = ReadonlyMap<string, number>;
+type DimValues = ReadonlyMap<string, number>;
 
 export interface OrderCost {
   /** The multiply-adds of one run, and the elements that it computes. */
-  work(dims: Dims): number;
+  work(dims: DimValues): number;
   /** The elements of its largest tensor. */
-  largest(dims: Dims): number;
+  largest(dims: DimValues): number;
 }
 
 /** With fewer factors than this, a product has only one order. */

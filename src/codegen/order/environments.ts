@@ -5,9 +5,10 @@
  * the gradient by a tensor is the product of all the others, its *environment*. One order makes the network an unrooted
  * tree, and each edge of the tree splits it in two. The product of either side is computed once, for every contraction
  * whose hole is on the other side. For `y = (a b) c` with cotangent `g`, the gradients by `a` and `b` share `g c`.
+ * Evenbly and Pfeifer, "Improving the efficiency of variational tensor network algorithms" (2014), prove the bound.
  *
  * This runs before anything renames indices, since it is by their identity that it knows a network. Small networks are
- * left to `relatives.ts`: they may yet be merged with their neighbours, and the planner often beats one tree for them.
+ * left to `gradient-trees.ts`: they may yet be merged with their neighbours, and the planner often beats one tree.
  */
 
 import { contract } from '../../ir/build.js';
@@ -22,46 +23,46 @@ import type { Planner } from './order.js';
 import { MAX_SHARING_OPERANDS } from './subnetworks.js';
 
 /** The index maps of a tensor in a network, or of its result. */
-type Place = readonly IndexMap[];
+type TensorAxes = readonly IndexMap[];
 
 /** A direction of an edge of the tree. It carries the product of all the tensors behind it. */
-interface Edge {
+interface DirectedEdge {
   /** The two edges that lead into it. An edge that leaves a tensor has none, and `leaf` says which tensor. */
-  sources: readonly Edge[];
+  sources: readonly DirectedEdge[];
   readonly leaf?: number;
-  /** Those that both sides have. */
+  /** The indices that tensors on both sides of the edge have. */
   readonly indices: readonly Index[];
   /** The products that it has carried, by the ids of their factors. */
   readonly products: Map<string, Operand>;
 }
 
-const placesOf = (node: ContractNode): Place[] => [...node.operands.map(({ axes }) => axes), node.result];
+const tensorAxesOf = (node: ContractNode): TensorAxes[] => [...node.operands.map(({ axes }) => axes), node.result];
 
-/** Numbers places, so that equal index maps over the same indices have one number. */
-function placeNumbering(): (place: Place) => number {
+/** Numbers the axes of tensors, so that equal index maps over the same indices have one number. */
+function axesNumbering(): (axes: TensorAxes) => number {
   const indexNumber = numbering<Index>();
   const keyNumber = numbering<string>();
-  const known = new Map<Place, number>();
-  return (place) => {
-    if (!known.has(place)) known.set(place, keyNumber(place.map((axis) => indexMapKey(axis, indexNumber)).join(' ')));
-    return known.get(place) as number;
+  const known = new Map<TensorAxes, number>();
+  return (axes) => {
+    if (!known.has(axes)) known.set(axes, keyNumber(axes.map((map) => indexMapKey(map, indexNumber)).join(' ')));
+    return known.get(axes) as number;
   };
 }
 
-/** For each place of a network, the edge that leads to it. */
-function edgesInto(places: readonly Place[], { steps }: Order): Edge[] {
+/** For each tensor of a network, the edge that leads to it. */
+function edgesInto(tensors: readonly TensorAxes[], { steps }: Order): DirectedEdge[] {
   const holders = new Map<Index, number>();
-  for (const index of places.flatMap(indicesOf)) holders.set(index, (holders.get(index) ?? 0) + 1);
-  const edge = (counts: ReadonlyMap<Index, number>, sources: Edge[], leaf?: number): Edge => {
+  for (const index of tensors.flatMap(indicesOf)) holders.set(index, (holders.get(index) ?? 0) + 1);
+  const edge = (counts: ReadonlyMap<Index, number>, sources: DirectedEdge[], leaf?: number): DirectedEdge => {
     const indices = [...counts.keys()].filter((index) => counts.get(index) !== holders.get(index));
     return { sources, leaf, indices, products: new Map() };
   };
   // A subtree has an edge up and an edge down, and counts how many of its tensors hold each index that leaves it.
-  const subtree = (counts: Map<Index, number>, sources: Edge[], leaf?: number) => {
+  const subtree = (counts: Map<Index, number>, sources: DirectedEdge[], leaf?: number) => {
     const up = edge(counts, sources, leaf);
     return { up, down: edge(counts, []), counts: new Map(up.indices.map((index) => [index, counts.get(index) ?? 0])) };
   };
-  const leaves = places.map((place, at) => subtree(new Map(indicesOf(place).map((index) => [index, 1])), [], at));
+  const leaves = tensors.map((axes, at) => subtree(new Map(indicesOf(axes).map((index) => [index, 1])), [], at));
   const subtrees = leaves.slice(0, -1);
   for (const { operands } of steps) {
     const [a, b] = operands.map((at) => subtrees[at]);
@@ -82,22 +83,23 @@ function edgesInto(places: readonly Place[], { steps }: Order): Edge[] {
 }
 
 /** The tree of one closed network. */
-class Tree {
-  private readonly into: Edge[];
-  /** For each number of a place, the leaves that have it. */
+class NetworkTree {
+  private readonly into: DirectedEdge[];
+  /** For each number that `numberOf` gives, the leaves that have it. */
   private readonly leaves = new Map<number, number[]>();
 
   constructor(
+    /** The contraction whose order the tree has. */
     private readonly guide: ContractNode,
     order: Order,
-    private readonly numberOf: (place: Place) => number,
+    private readonly numberOf: (axes: TensorAxes) => number,
   ) {
-    const places = placesOf(guide);
-    this.into = edgesInto(places, order);
-    for (const [leaf, place] of places.entries()) {
-      const twins = this.leaves.get(numberOf(place)) ?? [];
-      twins.push(leaf);
-      this.leaves.set(numberOf(place), twins);
+    const tensors = tensorAxesOf(guide);
+    this.into = edgesInto(tensors, order);
+    for (const [leaf, axes] of tensors.entries()) {
+      const alike = this.leaves.get(numberOf(axes)) ?? [];
+      alike.push(leaf);
+      this.leaves.set(numberOf(axes), alike);
     }
   }
 
@@ -105,8 +107,8 @@ class Tree {
   steps(node: ContractNode): Node {
     const tensors = this.assign(node);
     const last = this.into[tensors.indexOf(undefined)];
-    const values = new Map<Edge, Operand>();
-    const factorsOf = (edge: Edge): Operand[] => edge.sources.map((source) => values.get(source) as Operand);
+    const values = new Map<DirectedEdge, Operand>();
+    const factorsOf = (edge: DirectedEdge): Operand[] => edge.sources.map((source) => values.get(source) as Operand);
     for (const edge of postOrder(last.sources, ({ sources }) => sources)) {
       values.set(edge, edge.leaf === undefined ? productAlong(edge, factorsOf(edge)) : (tensors[edge.leaf] as Operand));
     }
@@ -123,14 +125,14 @@ class Tree {
       return !isInPlace;
     });
     for (const operand of moved) {
-      const twins = this.leaves.get(this.numberOf(operand.axes)) as number[];
-      tensors[twins.findLast((leaf) => !tensors[leaf]) as number] = operand;
+      const alike = this.leaves.get(this.numberOf(operand.axes)) as number[];
+      tensors[alike.findLast((leaf) => !tensors[leaf]) as number] = operand;
     }
     return tensors;
   }
 }
 
-function productAlong(edge: Edge, factors: readonly Operand[]): Operand {
+function productAlong(edge: DirectedEdge, factors: readonly Operand[]): Operand {
   if (factors.length === 1) return factors[0];
   const key = factors.map(({ node }) => node.id).join();
   if (!edge.products.has(key)) {
@@ -140,37 +142,37 @@ function productAlong(edge: Edge, factors: readonly Operand[]): Operand {
   return edge.products.get(key) as Operand;
 }
 
-/** The contractions that are one closed network, for each network that several are. */
-function familiesOf(nodes: readonly Node[], numberOf: (place: Place) => number): ContractNode[][] {
-  const families = new Map<string, ContractNode[]>();
+/** Groups of two or more large contractions that are the same closed network. */
+function sameNetworksOf(nodes: readonly Node[], numberOf: (axes: TensorAxes) => number): ContractNode[][] {
+  const groups = new Map<string, ContractNode[]>();
   for (const node of nodes) {
     if (node.kind !== 'contract' || node.operands.length <= MAX_MERGED_OPERANDS) continue;
-    const key = Int32Array.from(placesOf(node), numberOf).sort().join();
-    if (!families.has(key)) families.set(key, []);
-    families.get(key)?.push(node);
+    const key = Int32Array.from(tensorAxesOf(node), numberOf).sort().join();
+    if (!groups.has(key)) groups.set(key, []);
+    groups.get(key)?.push(node);
   }
-  return [...families.values()].filter((family) => family.length > 1);
+  return [...groups.values()].filter((group) => group.length > 1);
 }
 
 export function shareEnvironments(source: Program, planner: Planner): Program {
   const nodes = nodesOf(source);
-  const numberOf = placeNumbering();
-  const families = familiesOf(nodes, numberOf);
-  if (families.length === 0) return source;
+  const numberOf = axesNumbering();
+  const groups = sameNetworksOf(nodes, numberOf);
+  if (groups.length === 0) return source;
   const { known } = hoisting(nodes);
-  const treeOf = new Map<Node, (rewritten: ContractNode) => Tree>();
-  for (const family of families) {
-    const [guide] = family;
+  const treeOf = new Map<Node, (rewritten: ContractNode) => NetworkTree>();
+  for (const group of groups) {
+    const [guide] = group;
     const { network, windows } = labelContraction(guide);
     // The tree has an axis for each index, where the planner can keep a window as one.
     if (windows.size > 0 && guide.operands.length <= MAX_SHARING_OPERANDS) continue;
     const order = planner({ ...network, constant: guide.operands.map(({ node }) => known.has(node)), computed: [] });
-    let tree: Tree | undefined;
-    const treeFor = (first: ContractNode): Tree => {
-      tree ??= new Tree(first, order, numberOf);
+    let tree: NetworkTree | undefined;
+    const treeFor = (first: ContractNode): NetworkTree => {
+      tree ??= new NetworkTree(first, order, numberOf);
       return tree;
     };
-    for (const node of family) treeOf.set(node, treeFor);
+    for (const node of group) treeOf.set(node, treeFor);
   }
   return rewrite(source, (node, original) => {
     const treeFor = treeOf.get(original);

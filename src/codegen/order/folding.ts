@@ -1,7 +1,10 @@
 /**
- * An order that the planner cannot see. When the parts of a window are all summed, as in the gradient of a factor that
- * comes before a convolution, the other side can be scattered onto the window's axis first:
- * `x[i + h] * (k[h] * g[i])` is `x[j] * t[j]`, where `t[i + h] = k[h] * g[i]`.
+ * Finds an order that the planner cannot see. A *window* is an axis that is read at a sum of indices, its *parts*
+ * (`labels.ts`). When the parts are all summed, as in the gradient of a factor that comes before a convolution, the
+ * operands that hold them can first be *folded*, that is scattered, onto the window's axis:
+ *
+ *     y = x[i + h] * k[h] * g[i]
+ *     t[i + h] += k[h] * g[i];  y = x[j] * t[j]
  */
 
 import { contract } from '../../ir/build.js';
@@ -10,6 +13,7 @@ import { type ContractNode, indicesIn, type Node, type Operand } from '../../ir/
 import type { Labelled } from './labels.js';
 
 export interface Folding {
+  /** The contraction that scatters onto the window. */
   readonly inner: ContractNode;
   /** The rest of the contraction, on the finished inner one. */
   outer(inner: Node): Node;
@@ -17,7 +21,8 @@ export interface Folding {
 
 /** The operands that have one of `seeds`, and those that these reach through indices that are not `barred`. */
 function reachedFrom(seeds: readonly Index[], operands: readonly Operand[], barred: ReadonlySet<Index>): Operand[] {
-  const [indices, reached] = [new Set(seeds), new Set<Operand>()];
+  const indices = new Set(seeds);
+  const reached = new Set<Operand>();
   for (const index of indices) {
     for (const operand of operands.filter(({ axes }) => indicesOf(axes).includes(index))) {
       reached.add(operand);
@@ -27,10 +32,12 @@ function reachedFrom(seeds: readonly Index[], operands: readonly Operand[], barr
   return operands.filter((operand) => reached.has(operand));
 }
 
+/** The folding of the first operand that has windows, if it has one. The caller decides whether it pays. */
 export function foldingOf(node: ContractNode, { operandWindows }: Labelled): Folding | undefined {
   const position = operandWindows.findIndex((windows) => windows.some((label) => label !== undefined));
   if (position < 0 || node.operands.length < 3) return undefined;
-  const [owner, others] = [node.operands[position], node.operands.toSpliced(position, 1)];
+  const owner = node.operands[position];
+  const others = node.operands.toSpliced(position, 1);
   const folded = [...owner.axes.keys()].filter((axis) => operandWindows[position][axis] !== undefined);
   const parts = indicesOf(folded.map((axis) => owner.axes[axis]));
   const outside = new Set(indicesOf([...node.result, ...owner.axes.filter((_, axis) => !folded.includes(axis))]));
@@ -46,7 +53,7 @@ export function foldingOf(node: ContractNode, { operandWindows }: Labelled): Fol
     [...folded.map((axis) => owner.axes[axis]), ...kept.map(plain)],
     shape,
   ) as ContractNode;
-  const axes = owner.axes.map((axis, at) => (folded.includes(at) ? plain(along[folded.indexOf(at)]) : axis));
+  const axes = owner.axes.map((map, axis) => (folded.includes(axis) ? plain(along[folded.indexOf(axis)]) : map));
   const rest = [{ node: owner.node, axes }, ...others.filter((operand) => !inside.includes(operand))];
   return {
     inner,

@@ -1,3 +1,7 @@
+/**
+ * Finds the work that depends on params alone. It is *hoisted* out of the run, to *bind time*, when the params are
+ * given: in `x (u v)` with params `u` and `v`, the product `u v` is computed once.
+ */
 import { isStoredType } from '../../base/dtype.js';
 import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
 
@@ -12,20 +16,22 @@ export function isBindTime(node: Node, known: ReadonlySet<Node>): boolean {
   return [...node.shape, ...indices.map((index) => index.size)].every((size) => typeof size === 'number');
 }
 
-/** Whether a node only spreads smaller tensors, so that storing it would cost more than computing it again. */
-function isSpread(node: Node, spread: ReadonlySet<Node>): boolean {
+/** Whether a node only repeats smaller tensors, so that storing it would cost more than computing it again. */
+function isBroadcast(node: Node, broadcasts: ReadonlySet<Node>): boolean {
   if (node.kind === 'contract') return isView(node);
-  if (node.kind === 'map') return node.args.every((arg) => spread.has(arg) || arg.shape.length < node.shape.length);
+  if (node.kind === 'map') return node.args.every((arg) => broadcasts.has(arg) || arg.shape.length < node.shape.length);
   return node.kind === 'range';
 }
 
 /** Of nodes in post-order, those known at bind time, and those among them that are worth storing then. */
 export function hoisting(nodes: readonly Node[]): { known: Set<Node>; hoisted: Set<Node> } {
-  const [known, spread, hoisted] = [new Set<Node>(), new Set<Node>(), new Set<Node>()];
+  const known = new Set<Node>();
+  const broadcasts = new Set<Node>();
+  const hoisted = new Set<Node>();
   for (const node of nodes) {
     if (!isBindTime(node, known)) continue;
     known.add(node);
-    (isSpread(node, spread) ? spread : hoisted).add(node);
+    (isBroadcast(node, broadcasts) ? broadcasts : hoisted).add(node);
   }
   return { known, hoisted };
 }

@@ -1,4 +1,11 @@
-/** Translates between a contraction's index maps and the integer labels that the planner works on. */
+/**
+ * Translates a contraction's index maps into the integer labels that the planner works on. Each index has a label. So
+ * has each *window*: an axis that is read at a sum of indices, its *parts*, and is shorter than their product. In
+ *
+ *     y[i] = x[i + h] * k[h]
+ *
+ * `x` has one label, of its own length, and so the planner does not take it for a matrix of patches.
+ */
 import {
   groupMembers,
   type Index,
@@ -24,9 +31,9 @@ export interface Labelled {
 }
 
 /** An axis that is visited more often than it is long is cheaper to keep as one axis than as its indices. */
-function isWindow(axis: IndexMap, size: Size): boolean {
-  if (axis.terms.length < 2 || groupMembers(axis, volume(indicesOf([axis])))) return false;
-  return hinted(size) > 0 && hinted(size) < hinted(volume(indicesOf([axis])));
+function isWindow(map: IndexMap, size: Size): boolean {
+  if (map.terms.length < 2 || groupMembers(map, volume(indicesOf([map])))) return false;
+  return hinted(size) > 0 && hinted(size) < hinted(volume(indicesOf([map])));
 }
 
 export function labelContraction(node: ContractNode): Labelled {
@@ -36,29 +43,30 @@ export function labelContraction(node: ContractNode): Labelled {
   const windowLabels = new Map<string, number>();
   const numberOf = numbering<Index>();
 
-  const windowOf = (axis: IndexMap, size: Size, side: string): number | undefined => {
-    if (!isWindow(axis, size) || axis.terms.some((term) => !labelOf.has(term.index))) return undefined;
-    const key = `${side} ${indexMapKey(axis, numberOf)} ${formatSize(size)}`;
-    const label = windowLabels.get(key) ?? indices.push({ name: `${axis.terms[0].index.name}_`, size }) - 1;
+  const windowOf = (map: IndexMap, size: Size, side: string): number | undefined => {
+    if (!isWindow(map, size) || map.terms.some((term) => !labelOf.has(term.index))) return undefined;
+    const key = `${side} ${indexMapKey(map, numberOf)} ${formatSize(size)}`;
+    const label = windowLabels.get(key) ?? indices.length;
+    indices[label] ??= { name: `${map.terms[0].index.name}_`, size };
     windowLabels.set(key, label);
-    windows.set(label, axis);
+    windows.set(label, map);
     return label;
   };
   // An index that only the result has is broadcast by the last step, and is of no concern to the planner.
-  const partsOf = (axis: IndexMap): number[] => axis.terms.flatMap((term) => labelOf.get(term.index) ?? []);
+  const partsOf = (map: IndexMap): number[] => map.terms.flatMap((term) => labelOf.get(term.index) ?? []);
   const labelsOf = (axes: readonly IndexMap[], folded: readonly (number | undefined)[]): number[] => [
-    ...new Set(axes.flatMap((axis, at) => folded[at] ?? partsOf(axis))),
+    ...new Set(axes.flatMap((map, at) => folded[at] ?? partsOf(map))),
   ];
 
   const operandWindows = node.operands.map(({ node: { shape }, axes }) =>
-    axes.map((axis, at) => windowOf(axis, shape[at], 'read')),
+    axes.map((map, at) => windowOf(map, shape[at], 'read')),
   );
-  const resultWindows = node.result.map((axis, at) => windowOf(axis, node.shape[at], 'written'));
+  const resultWindows = node.result.map((map, at) => windowOf(map, node.shape[at], 'written'));
   const network: Network = {
     inputs: node.operands.map((operand, at) => labelsOf(operand.axes, operandWindows[at])),
     output: labelsOf(node.result, resultWindows),
     sizes: indices.map((index) => Math.max(1, hinted(index.size))),
-    windows: [...windows].map(([label, axis]): Window => ({ label, parts: partsOf(axis) })),
+    windows: [...windows].map(([label, map]): Window => ({ label, parts: partsOf(map) })),
   };
   return { network, indices, windows, operandWindows, resultWindows };
 }

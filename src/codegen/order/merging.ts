@@ -25,7 +25,7 @@ const SMALL_TENSOR = 1 << 16;
 /** A constant factor further from 1 than this is taken to be there to keep a product in range. */
 const MAX_PLAIN_SCALE = 2 ** 16;
 
-interface Cost {
+interface RegionCost {
   readonly multiplyAdds: number;
   /** The elements of the largest tensor. */
   readonly largest: number;
@@ -39,7 +39,7 @@ function isExtreme(value: number): boolean {
 }
 
 /** The nodes that, as a factor, may be what keeps a product in range: those that follow from inputs or extreme scalars. */
-function protectiveFactors(nodes: readonly Node[]): Set<Node> {
+function rangeKeepers(nodes: readonly Node[]): Set<Node> {
   const found = new Set<Node>();
   for (const node of nodes) {
     const isInput = node.kind === 'input' && node.role === 'input';
@@ -55,11 +55,11 @@ function protectiveFactors(nodes: readonly Node[]): Set<Node> {
  */
 function candidatesOf(program: Program, users: ReadonlyMap<Node, readonly Node[]>): Set<Node> {
   const products: ReadonlySet<Node> = mergeableProducts(program);
-  const protective = protectiveFactors([...users.keys()]);
+  const keepers = rangeKeepers([...users.keys()]);
   const isMovable = (scaling: ContractNode): boolean => {
     const count = indicesIn(scaling.operands).length;
     const scaled = scaling.operands.find(({ node, axes }) => products.has(node) && indicesOf(axes).length === count);
-    const isPlain = scaling.operands.every((operand) => operand === scaled || !protective.has(operand.node));
+    const isPlain = scaling.operands.every((operand) => operand === scaled || !keepers.has(operand.node));
     return products.has(scaling) && scaled !== undefined && isPlain;
   };
   const isFixed = (node: Node): boolean => node.kind === 'contract' && isScaling(node) && !isMovable(node);
@@ -91,7 +91,7 @@ function regionsOf(candidates: ReadonlySet<Node>, users: ReadonlyMap<Node, reado
 }
 
 /** A region as a program of its own, with an input for all else that it reads; and what each of its nodes became. */
-function isolated(
+function asProgram(
   region: readonly Node[],
   candidates: ReadonlySet<Node>,
   bindTime: ReadonlySet<Node>,
@@ -108,7 +108,7 @@ function isolated(
 }
 
 /** A view or a scaling is free, since it rides in a load or a store. */
-function costOf(program: Program, planner: Planner): Cost {
+function costOf(program: Program, planner: Planner): RegionCost {
   const nodes = nodesOf(orderProgram(program, planner).program);
   const { known } = hoisting(nodes);
   let multiplyAdds = 0;
@@ -123,7 +123,7 @@ function costOf(program: Program, planner: Planner): Cost {
 
 /** Of some choices of products to merge in a region, the one that pays best, or none. */
 function bestChoice(
-  { program, copies }: ReturnType<typeof isolated>,
+  { program, copies }: ReturnType<typeof asProgram>,
   choices: readonly (readonly Node[])[],
   planner: Planner,
 ): readonly Node[] {
@@ -147,7 +147,7 @@ export function mergeProducts(program: Program, planner: Planner): Program {
     const all = region.filter((node) => candidates.has(node));
     const readOnce = all.filter((node) => users.get(node)?.length === 1);
     const choices = readOnce.length > 0 && readOnce.length < all.length ? [all, readOnce] : [all];
-    return bestChoice(isolated(region, candidates, known), choices, planner);
+    return bestChoice(asProgram(region, candidates, known), choices, planner);
   });
   return chosen.length > 0 ? mergeContractions(program, new Set(chosen)) : program;
 }

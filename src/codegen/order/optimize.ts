@@ -1,4 +1,12 @@
-/** The passes from program to program, in their order. */
+/**
+ * The passes from program to program. In: a program as it was traced or parsed, whose contractions may have any number
+ * of operands. Out: one with the same results, in which each contraction has one or two.
+ *
+ * 1. `environments.ts` gives a large contraction and its gradients one tree.
+ * 2. `ir/simplify.ts` drops dead code and common subexpressions.
+ * 3. `merging.ts` removes the user's brackets where that saves work.
+ * 4. `order.ts` replaces each contraction by the pairwise steps that the planner chooses.
+ */
 import type { Program } from '../../ir/program.js';
 import { simplify } from '../../ir/simplify.js';
 import type { Order } from '../../plan/network.js';
@@ -8,7 +16,7 @@ import { mergeProducts } from './merging.js';
 import { type OrderedContraction, orderProgram, type Planner } from './order.js';
 
 /** The passes meet most networks several times: in each layer of a model, and in each trial of a merge. */
-function remembering(planner: Planner): Planner {
+function memoized(planner: Planner): Planner {
   const orders = new Map<string, Order>();
   return (network) => {
     if (network.inputs.length < 3) return planner(network);
@@ -18,9 +26,9 @@ function remembering(planner: Planner): Planner {
   };
 }
 
-/** Afterwards each contraction has one or two operands. */
+/** `contractions` records the order that each contraction was given, for explanations. */
 export function optimize(source: Program, search: Planner): { program: Program; contractions: OrderedContraction[] } {
-  const planner = remembering(search);
+  const planner = memoized(search);
   const after = (pass: string, program: Program): Program => {
     report({ pass, program, source });
     return program;

@@ -1,4 +1,14 @@
-/** Replaces each contraction by the tree of pairwise contractions that the planner chooses. */
+/**
+ * Replaces each contraction by the tree of pairwise contractions that the planner chooses:
+ *
+ *     y[b, o] = x[b, i] * u[i, r] * v[r, o]
+ *     t[b, r] = x[b, i] * u[i, r];  y[b, o] = t[b, r] * v[r, o]
+ *
+ * The planner sees a *network*: a list of integer labels for each operand (`labels.ts`). It is also told which operands
+ * depend on params alone, so that their products are nearly free (`hoist.ts`), and which products an earlier
+ * contraction has computed (`subnetworks.ts`). Its order may be overruled in two ways: a gradient may follow the tree
+ * of its forward contraction (`gradient-trees.ts`), and a window may be folded first (`folding.ts`).
+ */
 
 import { contract } from '../../ir/build.js';
 import { gatherForm } from '../../ir/gather-form.js';
@@ -8,7 +18,7 @@ import { type ContractNode, childrenOf, indicesIn, type Node, type Operand } fro
 import { nodesOf, type Program, postOrder, rewrite } from '../../ir/program.js';
 import { multiplyAddsOf, type Network, type Order, type Step } from '../../plan/network.js';
 import { type Folding, foldingOf } from './folding.js';
-import { findRelatives, type Relation, rerooted } from './gradient-trees.js';
+import { findGuides, type Guidance, rerooted } from './gradient-trees.js';
 import { isBindTime } from './hoist.js';
 import { type Labelled, labelContraction } from './labels.js';
 import { Subnetworks } from './subnetworks.js';
@@ -23,32 +33,33 @@ export interface OrderedContraction {
 }
 
 /** An operand or an intermediate of the network being ordered. */
-interface Piece extends Operand {
+interface NetworkTensor extends Operand {
   /** For each axis, the window that it is read through, if any. */
   readonly windows: readonly (number | undefined)[];
   /** The operands of the network that went into it. */
   readonly members: readonly number[];
 }
 
-/** How much dearer than its own best order a gradient's may be, for the steps that it shares with the others. */
+/** A gradient follows its guide's tree, whose steps it shares, at up to this many times the cost of its own best order. */
 const SHARING_ALLOWANCE = 1.5;
 
-/** Folding a window must save this clearly, since it hides steps that other networks might share. */
-const FOLDING_GAIN = 0.8;
+/** A window is folded only if that leaves less than this share of the work: it hides steps that others might share. */
+const MAX_FOLDED_WORK = 0.8;
 
 class Orderer {
   readonly contractions: OrderedContraction[] = [];
   private readonly interner = new Interner();
   private readonly subnetworks = new Subnetworks(this.interner);
+  /** The intermediates so far, by their subnetwork's key and their axes. */
   private readonly products = new Map<string, Node>();
   private readonly bindTime = new Set<Node>();
   private readonly seen = new Set<Node>();
-
+  /** By the node as it was before this pass. */
   private readonly orders = new Map<Node, Order>();
 
   constructor(
     private readonly planner: Planner,
-    private readonly relatives: ReadonlyMap<Node, Relation>,
+    private readonly guides: ReadonlyMap<Node, Guidance>,
   ) {}
 
   rewrite(node: Node, original: Node): Node {
@@ -56,13 +67,14 @@ class Orderer {
     const labelled = labelContraction(node);
     const order = this.choose(original, this.networkOf(node, labelled));
     const folding = foldingOf(node, labelled);
-    if (folding && this.costOf(folding) < FOLDING_GAIN * multiplyAddsOf(order)) return this.fold(folding, node.label);
+    if (folding && this.costOf(folding) < MAX_FOLDED_WORK * multiplyAddsOf(order))
+      return this.fold(folding, node.label);
     this.contractions.push({ node, labelled, order });
-    const pieces = node.operands.map(
-      (operand, at): Piece => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
+    const tensors = node.operands.map(
+      (operand, at): NetworkTensor => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
     );
-    for (const step of order.steps.slice(0, -1)) pieces.push(this.intermediate(node, labelled, step, pieces));
-    const last = (order.steps.at(-1) as Step).operands.map((at) => pieces[at]);
+    for (const step of order.steps.slice(0, -1)) tensors.push(this.intermediate(node, labelled, step, tensors));
+    const last = (order.steps.at(-1) as Step).operands.map((at) => tensors[at]);
     return this.finish(node, labelled, last);
   }
 
@@ -76,12 +88,12 @@ class Orderer {
   }
 
   /** The last step, which writes the node's own result. */
-  private finish(node: ContractNode, { indices, resultWindows }: Labelled, last: readonly Piece[]): Node {
+  private finish(node: ContractNode, { indices, resultWindows }: Labelled, last: readonly NetworkTensor[]): Node {
     // A window of the result that an earlier step has formed is by now a plain axis.
-    const formed = new Set(last.flatMap((piece) => piece.axes.map(plainIndex)));
-    const result = node.result.map((axis, at) => {
+    const formed = new Set(last.flatMap((tensor) => tensor.axes.map(plainIndex)));
+    const result = node.result.map((map, at) => {
       const index = indices[resultWindows[at] ?? -1];
-      return index && formed.has(index) ? plain(index) : axis;
+      return index && formed.has(index) ? plain(index) : map;
     });
     // A sum is done once, and not for each index that it is broadcast along.
     const read = new Set(indicesIn(last));
@@ -104,24 +116,31 @@ class Orderer {
   }
 
   private choose(original: Node, network: Network): Order {
-    const [best, relation] = [this.planner(network), this.relatives.get(original)];
-    const shared = relation && rerooted(relation, this.orders.get(relation.guide) as Order, network);
+    const best = this.planner(network);
+    const guidance = this.guides.get(original);
+    const shared = guidance && rerooted(guidance, this.orders.get(guidance.guide) as Order, network);
     const order = shared && multiplyAddsOf(shared) <= SHARING_ALLOWANCE * multiplyAddsOf(best) ? shared : best;
     this.orders.set(original, order);
     return order;
   }
 
-  private intermediate(node: ContractNode, labelled: Labelled, step: Step, pieces: readonly Piece[]): Piece {
+  /** The result of a step before the last, which is computed only if no earlier network has done so. */
+  private intermediate(
+    node: ContractNode,
+    labelled: Labelled,
+    step: Step,
+    tensors: readonly NetworkTensor[],
+  ): NetworkTensor {
     const { indices, windows, resultWindows } = labelled;
-    const sources = step.operands.map((at) => pieces[at]);
+    const sources = step.operands.map((at) => tensors[at]);
     const tracked = this.subnetworks.tracks(node);
     const members = tracked ? sources.flatMap((source) => source.members) : [];
     const subnetwork = tracked ? this.subnetworks.describe(node, members) : undefined;
     const written = (label: number): boolean => resultWindows.includes(label);
-    const axisOf = (label: number): IndexMap => windows.get(label) ?? plain(indices[label]);
+    const indexMapOf = (label: number): IndexMap => windows.get(label) ?? plain(indices[label]);
     // Axes in a canonical order let another network take this product as it is.
     const nameOf = (label: number): string =>
-      subnetwork ? `${subnetwork.writer.axis(axisOf(label))}${written(label) ? '!' : ''}` : '';
+      subnetwork ? `${subnetwork.writer.axis(indexMapOf(label))}${written(label) ? '!' : ''}` : '';
     const labels = step.labels.map((label) => ({ label, name: nameOf(label) }));
     labels.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
     const key = subnetwork && `${subnetwork.key} ${labels.map(({ name }) => name)}`;
@@ -132,16 +151,20 @@ class Orderer {
       this.products.set(key, product);
       this.subnetworks.remember(node, members, subnetwork);
     }
-    const axes = kept.map((label) => (written(label) ? plain(indices[label]) : axisOf(label)));
+    const axes = kept.map((label) => (written(label) ? plain(indices[label]) : indexMapOf(label)));
     const readThrough = kept.map((label) => (windows.has(label) && !written(label) ? label : undefined));
     return { node: product, axes, windows: readThrough, members };
   }
 
   /** One step. A window that it keeps is carried along as a plain axis, or formed here if it is the result's. */
-  private multiply({ indices, windows, resultWindows }: Labelled, sources: readonly Piece[], kept: number[]): Node {
+  private multiply(
+    { indices, windows, resultWindows }: Labelled,
+    sources: readonly NetworkTensor[],
+    kept: number[],
+  ): Node {
     const operands = sources.map(({ node, axes, windows: read }) => ({
       node,
-      axes: axes.map((axis, at) => (kept.includes(read[at] ?? -1) ? plain(indices[read[at] as number]) : axis)),
+      axes: axes.map((map, at) => (kept.includes(read[at] ?? -1) ? plain(indices[read[at] as number]) : map)),
     }));
     const present = new Set<Index | undefined>(operands.flatMap((operand) => operand.axes.map(plainIndex)));
     const result = kept.map((label) =>
@@ -162,6 +185,7 @@ class Orderer {
     return this.admit(this.seen.has(node) ? node : gatherForm(node));
   }
 
+  /** Interns a node, and notes which of the new nodes under it depend on params alone. */
   private admit(node: Node): Node {
     const interned = this.interner.intern(node);
     for (const fresh of postOrder([interned], (parent) =>
@@ -178,7 +202,7 @@ export function orderProgram(
   program: Program,
   planner: Planner,
 ): { program: Program; contractions: OrderedContraction[] } {
-  const orderer = new Orderer(planner, findRelatives(nodesOf(program)));
+  const orderer = new Orderer(planner, findGuides(nodesOf(program)));
   return {
     program: rewrite(program, (node, original) => orderer.rewrite(node, original)),
     contractions: orderer.contractions,

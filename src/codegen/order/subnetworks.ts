@@ -1,6 +1,7 @@
 /**
- * Remembers which products have been computed. A gradient is a network that has most of its operands in common with
- * the forward pass and with the other gradients; told what exists, the planner rediscovers backpropagation or beats it.
+ * Remembers which *subnetworks*, or products of some operands of a contraction, have been computed. A gradient has most
+ * of its operands in common with the forward pass and with the other gradients. After `y = (a b) c`, the planner of
+ * `dc = g a b` is told that `a b` is free. So it rediscovers backpropagation, or beats it.
  */
 import { type Index, indicesOf } from '../../ir/index-map.js';
 import { IndexMapWriter, type Interner } from '../../ir/intern.js';

@@ -1,9 +1,15 @@
-/** Lays buffers out in memory at compile time, reusing the space of those that are no longer needed. */
+/**
+ * Gives each buffer an offset in memory at compile time. Buffers whose *lifetimes*, from first use to last, do not
+ * overlap may share their space: in `a -> b -> c`, `c` can lie where `a` did. The method is "greedy by size" of Pisarchyk
+ * and Lee, "Efficient memory management for deep neural net inference" (2020), applied to the hinted sizes. That only
+ * fixes which buffer lies above which. The offsets are polynomials in the open dimensions, and hold for all their values.
+ */
+import { BYTES } from '../../base/dtype.js';
 import { hinted, monomials, plus, polynomial, type Size, upperBound } from '../../ir/size.js';
 import { type Buffer, bytesOf, type Phase } from '../loop-nest.js';
 
 /** A step of a program, as far as memory is concerned. */
-export interface Use {
+export interface MemoryUse {
   readonly phase: Phase;
   readonly buffers: readonly Buffer[];
 }
@@ -50,7 +56,7 @@ const overlap = (a: Lifetime, b: Lifetime): boolean => a.first <= b.last && b.fi
 const BATCH = 2048;
 
 /** Largest first, each into the lowest gap that is free for its whole life. */
-function stack(lifetimes: readonly Lifetime[]): { lifetime: Lifetime; start: number }[] {
+function greedyBySize(lifetimes: readonly Lifetime[]): { lifetime: Lifetime; start: number }[] {
   const placed: { lifetime: Lifetime; start: number; end: number }[] = [];
   for (const lifetime of [...lifetimes].sort((a, b) => hinted(b.bytes) - hinted(a.bytes))) {
     const bytes = Math.max(1, hinted(lifetime.bytes));
@@ -68,21 +74,25 @@ function stack(lifetimes: readonly Lifetime[]): { lifetime: Lifetime; start: num
   return placed;
 }
 
+/** The lifetimes in the order of their offsets, at the hinted sizes. */
 function bottomUp(lifetimes: readonly Lifetime[]): Lifetime[] {
   const rest = lifetimes.length > BATCH ? lifetimes.toSorted((a, b) => a.last - b.last) : lifetimes;
-  const placed = rest.flatMap((_, at) => (at % BATCH ? [] : stack(rest.slice(at, at + BATCH))));
+  const placed = rest.flatMap((_, at) => (at % BATCH ? [] : greedyBySize(rest.slice(at, at + BATCH))));
   return placed.sort((a, b) => a.start - b.start).map(({ lifetime }) => lifetime);
 }
 
 /** The order is chosen for the hints; the offsets that follow from it are right for every size. */
 function place(lifetimes: readonly Lifetime[], region: Region, placements: Map<Buffer, Placement>): Size {
   // A segment tree over time. For each span: the top of the memory in use at some time in it, and throughout it.
-  const [sometime, throughout]: Size[][] = [[], []];
+  const sometime: Size[] = [];
+  const throughout: Size[] = [];
   const end = lifetimes.reduce((most, { last }) => Math.max(most, last), 0);
   /** Raises the top to `top` for a lifetime, and gives what it was. */
   const raise = (lifetime: Lifetime, top: Size, node = 1, from = -1, to = end): Size => {
     if (lifetime.last < from || to < lifetime.first) return 0;
-    const [before, floor, middle] = [sometime[node] ?? 0, throughout[node] ?? 0, (from + to) >> 1];
+    const before = sometime[node] ?? 0;
+    const floor = throughout[node] ?? 0;
+    const middle = (from + to) >> 1;
     sometime[node] = upperBound(before, top);
     if (lifetime.first <= from && to <= lifetime.last) {
       throughout[node] = upperBound(floor, top);
@@ -101,13 +111,13 @@ function place(lifetimes: readonly Lifetime[], region: Region, placements: Map<B
 
 /** `ends` are the buffers that the caller fills or reads. */
 export function planMemory(
-  uses: readonly Use[],
+  uses: readonly MemoryUse[],
   ends: readonly Buffer[],
   alignment: number,
   sizeOf = bytesOf,
 ): MemoryPlan {
   const all = new Set([...ends.filter((buffer) => buffer.role !== 'param'), ...uses.flatMap((use) => use.buffers)]);
-  const unit = [...all].some((buffer) => buffer.dtype === 'f64') ? 8 : 4;
+  const unit = [...all].some((buffer) => buffer.dtype === 'f64') ? BYTES.f64 : BYTES.f32;
   const lifetimes = new Map<Buffer, Lifetime>();
   for (const buffer of all) {
     const isGiven = buffer.role === 'input' || buffer.role === 'param' || buffer.role === 'constant';
@@ -123,12 +133,14 @@ export function planMemory(
   for (const [time, { phase, buffers }] of uses.entries()) {
     for (const buffer of buffers) {
       const lifetime = lifetimes.get(buffer) as Lifetime;
-      [lifetime.first, lifetime.last] = [Math.min(lifetime.first, time), Math.max(lifetime.last, time)];
+      lifetime.first = Math.min(lifetime.first, time);
+      lifetime.last = Math.max(lifetime.last, time);
       if (phase === 'run') inRun.add(buffer);
     }
   }
   const resident: Lifetime[] = [];
-  const [bind, run]: Lifetime[][] = [[], []];
+  const bind: Lifetime[] = [];
+  const run: Lifetime[] = [];
   for (const lifetime of lifetimes.values()) {
     const { buffer } = lifetime;
     if (!inRun.has(buffer)) bind.push(lifetime);

@@ -7,19 +7,21 @@ import { isAccess, type LoopNest } from '../loop-nest.js';
 const MAX_COLLISIONS = 4096;
 
 /** Indices whose values follow from the position along an axis, given those of the other indices. */
-function determinedBy(axis: IndexMap, size: Size): Index[] {
-  const { terms, modulo } = axis;
+function determinedBy(map: IndexMap, size: Size): Index[] {
+  const { terms, modulo } = map;
   const wrapsOnce = terms.filter(
     ({ index, coefficient }) =>
       modulo === undefined || (Math.abs(hinted(coefficient)) === 1 && atMost(index.size, modulo)),
   );
   const longestFirst = wrapsOnce.map(({ index }) => index).sort((a, b) => hinted(b.size) - hinted(a.size));
-  return groupMembers(axis, size) ?? longestFirst.slice(0, 1);
+  return groupMembers(map, size) ?? longestFirst.slice(0, 1);
 }
 
-/** Whether a kernel may add more terms to one element than f32 can take. Any open size may be that large. */
+/** Whether a nest may add more terms to one element than f32 can take. Any open size may be that large. */
 export function collidesOften({ accumulates, free, store: { buffer, at } }: LoopNest): boolean {
   if (!accumulates || buffer.dtype !== 'f32') return false;
-  const determined = at.flatMap((axis, k) => (isAccess(axis) ? [] : determinedBy(axis, buffer.shape[k])));
+  const determined = at.flatMap((position, axis) =>
+    isAccess(position) ? [] : determinedBy(position, buffer.shape[axis]),
+  );
   return !atMost(volume(free.filter((index) => !determined.includes(index))), MAX_COLLISIONS);
 }

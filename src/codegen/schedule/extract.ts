@@ -1,4 +1,7 @@
-/** Cuts a kernel in two, for a target that cannot take it whole. */
+/**
+ * Cuts a nest in two, for a target that cannot take it whole: `y[i] = f(g(x[i]))` becomes `t[i] = g(x[i])` and
+ * `y[i] = f(t[i])`.
+ */
 import { type Index, indicesOf, plain } from '../../ir/index-map.js';
 import { type Expr, indicesOfAccess, type LoopNest, loadsOf, makeBuffer, subexpressions } from '../loop-nest.js';
 
@@ -10,29 +13,29 @@ function replaced(expr: Expr, from: Expr, to: Expr, done = new Map([[from, to]])
   return done.get(expr) ?? expr;
 }
 
-/** A kernel that stores one part of another, and that other reading it back. */
-export function extract(kernel: LoopNest, part: Expr): [LoopNest, LoopNest] {
+/** A nest that stores one part of another, and that other reading it back. */
+export function extract(nest: LoopNest, part: Expr): [LoopNest, LoopNest] {
   const parts = [...subexpressions(part)];
-  const reduction = parts.some(isReduced) ? kernel.reduction : undefined;
+  const reduction = parts.some(isReduced) ? nest.reduction : undefined;
   const used = new Set<Index>([
     ...loadsOf(part).flatMap(indicesOfAccess),
     ...indicesOf(parts.flatMap((expr) => (expr.kind === 'position' ? expr.axis : []))),
   ]);
-  const free = reduction ? kernel.free : [...kernel.free, ...kernel.summed].filter((index) => used.has(index));
+  const free = reduction ? nest.free : [...nest.free, ...nest.summed].filter((index) => used.has(index));
   const shape = free.map((index) => index.size);
   const buffer = makeBuffer({
     name: '',
     role: 'intermediate',
-    dtype: kernel.dtype,
+    dtype: nest.dtype,
     shape,
-    isFixed: kernel.phase === 'bind',
+    isFixed: nest.phase === 'bind',
   });
   const store = { buffer, at: free.map(plain) };
   const swap = (expr: Expr): Expr => replaced(expr, part, { kind: 'load', access: store });
-  const value = swap(kernel.value);
-  const kept = kernel.reduction && [...subexpressions(value)].some(isReduced) ? kernel.reduction : undefined;
+  const value = swap(nest.value);
+  const kept = nest.reduction && [...subexpressions(value)].some(isReduced) ? nest.reduction : undefined;
   return [
-    { ...kernel, free, summed: reduction ? kernel.summed : [], reduction, value: part, store, accumulates: false },
-    { ...kernel, summed: kept ? kernel.summed : [], reduction: kept && { op: kept.op, body: swap(kept.body) }, value },
+    { ...nest, free, summed: reduction ? nest.summed : [], reduction, value: part, store, accumulates: false },
+    { ...nest, summed: kept ? nest.summed : [], reduction: kept && { op: kept.op, body: swap(kept.body) }, value },
   ];
 }

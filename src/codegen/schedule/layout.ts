@@ -1,4 +1,8 @@
-/** Chooses the order of each intermediate's axes in memory, to suit the kernel that writes it and those that read it. */
+/**
+ * Chooses each intermediate's *layout*: the order of its axes in memory. Inputs and outputs are row-major, but `t[b, r]`
+ * may as well be stored by columns, if vectors then run along `b` in the nest that writes it and in those that read it.
+ * A few layouts that suit the writer or the heaviest reader are tried, and the target's cost function picks one.
+ */
 import type { Index } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
 import {
@@ -15,23 +19,23 @@ import {
 } from '../loop-nest.js';
 import { addressOf } from './strided.js';
 
-/** Below this much work a kernel costs less than thinking about it. */
+/** Below this much work a nest takes less time than choosing its layout would. */
 const MIN_WORK = 8192;
 /** How many of a buffer's readers have a say. */
 const MAX_READERS = 3;
 
 type Layout = readonly number[];
 
-function isFree(buffer: Buffer): boolean {
+function hasChoiceOfLayout(buffer: Buffer): boolean {
   return buffer.role === 'intermediate' && buffer.shape.filter((size) => size !== 1).length > 1;
 }
 
 /** The index that moves fastest along each axis of an access. */
 function axisIndices({ at }: Access): (Index | undefined)[] {
-  return at.map((axis) =>
-    isAccess(axis)
+  return at.map((position) =>
+    isAccess(position)
       ? undefined
-      : [...axis.terms].sort((a, b) => hinted(a.coefficient) - hinted(b.coefficient))[0]?.index,
+      : [...position.terms].sort((a, b) => hinted(a.coefficient) - hinted(b.coefficient))[0]?.index,
   );
 }
 
@@ -59,7 +63,8 @@ function writerLayouts(writer: LoopNest): Layout[] {
     .slice(0, 2);
   if (sides.length === 0) return [writer.store.buffer.layout];
   return sides.flatMap((side, at) => {
-    const [own, other] = [strideIn(side), strideIn(sides[1 - at] ?? side)];
+    const own = strideIn(side);
+    const other = strideIn(sides[1 - at] ?? side);
     const batchOutermost = (index: Index): number[] => [
       own(index) ? Number(other(index) > 0) * 2 : 1,
       own(index) || other(index),
@@ -88,7 +93,7 @@ function distinct(layouts: readonly Layout[]): Layout[] {
 }
 
 /** Leaves the buffer in the cheapest of the layouts, the first among equals, and gives that cost. */
-function settle(buffer: Buffer, layouts: readonly Layout[], cost: () => number): number {
+function keepCheapest(buffer: Buffer, layouts: readonly Layout[], cost: () => number): number {
   let best = { layout: buffer.layout, cost: Number.POSITIVE_INFINITY };
   for (const layout of distinct(layouts)) {
     buffer.layout = layout;
@@ -100,18 +105,19 @@ function settle(buffer: Buffer, layouts: readonly Layout[], cost: () => number):
 }
 
 /** One pass in running order, looking one step ahead: a reader is judged by the best that it can then do itself. */
-export function chooseLayouts(kernels: readonly LoopNest[], cost: (kernel: LoopNest) => number): void {
-  const readers = readersOf(kernels);
+export function chooseLayouts(nests: readonly LoopNest[], cost: (nest: LoopNest) => number): void {
+  const readers = readersOf(nests);
   const bestCost = (reader: LoopNest): number => {
     const { buffer } = reader.store;
-    return isFree(buffer) ? settle(buffer, writerLayouts(reader), () => cost(reader)) : cost(reader);
+    return hasChoiceOfLayout(buffer) ? keepCheapest(buffer, writerLayouts(reader), () => cost(reader)) : cost(reader);
   };
-  for (const writer of kernels) {
+  for (const writer of nests) {
     const { buffer } = writer.store;
     const heaviest = (readers.get(buffer) ?? []).sort(([a], [b]) => workOf(b) - workOf(a)).slice(0, MAX_READERS);
-    if (!isFree(buffer) || heaviest.length === 0 || workOf(writer) + workOf(heaviest[0][0]) < MIN_WORK) continue;
+    if (!hasChoiceOfLayout(buffer) || heaviest.length === 0 || workOf(writer) + workOf(heaviest[0][0]) < MIN_WORK)
+      continue;
     const layouts = [...writerLayouts(writer), ...readerLayouts(...heaviest[0])];
     const ownCost = (): number => (writer.phase === heaviest[0][0].phase ? cost(writer) : 0);
-    settle(buffer, layouts, () => heaviest.reduce((total, [reader]) => total + bestCost(reader), ownCost()));
+    keepCheapest(buffer, layouts, () => heaviest.reduce((total, [reader]) => total + bestCost(reader), ownCost()));
   }
 }

@@ -1,4 +1,13 @@
-/** From a program to a list of fused kernels, for any target. */
+/**
+ * From a program to a *schedule*: the loop nests that compute it, in their running order, for any target.
+ *
+ * 1. `order/optimize.ts` turns each contraction into pairwise steps.
+ * 2. `fuse/fuse.ts` decides what is stored, and builds a nest for each buffer.
+ * 3. `sequence.ts` puts the nests in an order that needs little memory.
+ * 4. `state.ts` writes the new values of state.
+ * 5. `layout.ts` orders the axes of each intermediate in memory.
+ * 6. `chains.ts` groups nests that run together, block by block.
+ */
 
 import { EinloomError } from '../../base/errors.js';
 import type { Program } from '../../ir/program.js';
@@ -17,15 +26,15 @@ import { commitState } from './state.js';
 export interface Target {
   /** Whether to copy a padded or cyclic operand once, instead of testing each position. */
   readonly stagesBorders: boolean;
-  /** How long a kernel would take with its buffers laid out as they now are, in any unit. */
-  cost(kernel: LoopNest): number;
+  /** How long a nest would take with its buffers laid out as they now are, in any unit. */
+  cost(nest: LoopNest): number;
   readonly chains: ChainPolicy;
-  /** Cuts a kernel that is too much for the target into several. */
-  split?(kernel: LoopNest): LoopNest[];
+  /** Cuts a nest that is too much for the target into several. */
+  split?(nest: LoopNest): LoopNest[];
 }
 
 export interface Scheduled extends Schedule {
-  /** The kernels again, as they are run. */
+  /** The nests again, as they are run. */
   readonly chains: readonly Chain[];
   /** The orders that were chosen, for explanations. */
   readonly contractions: readonly OrderedContraction[];
@@ -47,12 +56,12 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   const { inputs, outputs } = fused;
   const byName = new Map(inputs.map((buffer) => [buffer.name, buffer]));
   const updates = fused.updates.map((next) => [next, byName.get(next.name) as Buffer] as const);
-  const sequenced = sequence(fused).flatMap((kernel) => target.split?.(kernel) ?? kernel);
-  report({ pass: 'fusing', kernels: sequenced });
-  const kernels = commitState(sequenced, updates);
-  chooseLayouts(kernels, target.cost);
-  const chains = formChains(kernels, target.chains);
-  report({ pass: 'scheduling', kernels: chains.flatMap((chain) => chain.originals) });
+  const sequenced = sequence(fused).flatMap((nest) => target.split?.(nest) ?? nest);
+  report({ pass: 'fusing', nests: sequenced });
+  const nests = commitState(sequenced, updates);
+  chooseLayouts(nests, target.cost);
+  const chains = formChains(nests, target.chains);
+  report({ pass: 'scheduling', nests: chains.flatMap((chain) => chain.originals) });
   const dims = openDimsOf(inputs.flatMap((buffer) => buffer.shape));
-  return { nests: kernels, chains, inputs, outputs, dims, contractions };
+  return { nests, chains, inputs, outputs, dims, contractions };
 }

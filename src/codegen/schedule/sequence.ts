@@ -1,7 +1,8 @@
 /**
- * Puts kernels in a running order that keeps few intermediates alive. It goes depth first from the outputs, and between
- * steps runs whatever is ready and releases more than it takes. Which source of a kernel goes first can decide between
- * constant and linear memory, as for a long sum of products, so three rules are tried. One is that of Sethi and Ullman,
+ * Puts nests in a running order that keeps few intermediates alive. It goes depth first from the outputs, and between
+ * steps runs whatever is ready and releases more than it takes. The *sources* of a buffer are those that its nest reads.
+ * Which source goes first can decide between constant and linear memory: in `a b + (c d + (e f + ...))`, going from
+ * the left keeps every product alive. So three rules are tried: as written, backwards, and that of Sethi and Ullman,
  * "The generation of optimal code for arithmetic expressions" (1970).
  */
 import { postOrder } from '../../ir/program.js';
@@ -12,7 +13,7 @@ import { type Buffer, hintedBytes, type LoopNest } from '../loop-nest.js';
 /** The program's own order suits chains best, so another is taken only if its peak is below this share. */
 const MAX_PEAK = 0.75;
 /** A result this many times smaller than what it is computed from is no burden to keep. */
-const SHRINKAGE = 8;
+const SMALL_RESULT_RATIO = 8;
 
 type Sources = (buffer: Buffer) => readonly Buffer[];
 
@@ -43,7 +44,7 @@ function peakOf(order: readonly Buffer[], sources: Sources): number {
 }
 
 /** First the source that takes most memory to compute, beyond what it leaves behind. */
-function hungriestFirst(order: readonly Buffer[], sources: Sources): Sources {
+function sethiUllman(order: readonly Buffer[], sources: Sources): Sources {
   const surplus = new Map<Buffer, number>();
   const sorted = (buffer: Buffer): Buffer[] =>
     sources(buffer).toSorted((a, b) => (surplus.get(b) as number) - (surplus.get(a) as number));
@@ -59,13 +60,14 @@ function hungriestFirst(order: readonly Buffer[], sources: Sources): Sources {
   return sorted;
 }
 
-/** Moves forward each kernel that frees its sources or is much smaller than they are, except those that must go `last`. */
+/** Moves forward each nest that frees its sources or is much smaller than they are, except those that must go `last`. */
 function releasingEarly(order: readonly Buffer[], sources: Sources, last: ReadonlySet<Buffer>): Buffer[] {
   const waiting = readersOf(order, sources);
   const done = new Set<Buffer>();
   const pays = (buffer: Buffer): boolean => {
     if (last.has(buffer) || !sources(buffer).every((source) => done.has(source))) return false;
-    const gain = (source: Buffer): number => bytesHeld(source) / (waiting.get(source)?.size === 1 ? 1 : SHRINKAGE);
+    const gain = (source: Buffer): number =>
+      bytesHeld(source) / (waiting.get(source)?.size === 1 ? 1 : SMALL_RESULT_RATIO);
     const gains = sources(buffer).reduce((total, source) => total + gain(source), 0);
     return gains > 0 && gains >= bytesHeld(buffer);
   };
@@ -85,7 +87,7 @@ function releasingEarly(order: readonly Buffer[], sources: Sources, last: Readon
   return [...done];
 }
 
-/** Updates go last, so that most can overwrite their state. All `bind` kernels come first. */
+/** Updates go last, so that most can overwrite their state. All `bind` nests come first. */
 export function sequence({ drafts, outputs, updates }: Fused): LoopNest[] {
   const lists = new Map([...drafts].map(([buffer, draft]) => [buffer, [...draft.sources]]));
   const sources: Sources = (buffer) => lists.get(buffer) ?? [];
@@ -94,13 +96,13 @@ export function sequence({ drafts, outputs, updates }: Fused): LoopNest[] {
   const asWritten = postOrder(roots, sources);
   let best = { order: asWritten, peak: MAX_PEAK * peakOf(asWritten, sources) };
   const backwards: Sources = (buffer) => sources(buffer).toReversed();
-  for (const rule of best.peak > 0 ? [sources, backwards, hungriestFirst(asWritten, sources)] : []) {
+  for (const rule of best.peak > 0 ? [sources, backwards, sethiUllman(asWritten, sources)] : []) {
     const order = releasingEarly(postOrder(roots, rule), sources, last);
     const peak = peakOf(order, sources);
     if (peak < best.peak) best = { order, peak };
   }
-  const kernels = best.order
+  const nests = best.order
     .filter((buffer) => drafts.has(buffer) && !buffer.shape.includes(0))
     .map((buffer) => (drafts.get(buffer) as Draft).finish());
-  return ['bind', 'run'].flatMap((phase) => kernels.filter((kernel) => kernel.phase === phase));
+  return ['bind', 'run'].flatMap((phase) => nests.filter((nest) => nest.phase === phase));
 }

@@ -1,4 +1,7 @@
-/** Commits the new values of state: in place where that is safe, and otherwise by a copy at the end of the run. */
+/**
+ * Writes the new values of state. Fusion has given each a buffer of its own. A nest such as `next[i] = w[i] - g[i]` is
+ * redirected to overwrite `w` in place, if nothing reads `w` later. Any other new value is copied at the end of the run.
+ */
 import { type Index, type IndexMap, indexMapKey, indicesFor, numbering, plain } from '../../ir/index-map.js';
 import { type Access, type Buffer, hasLookups, type LoopNest, loadsOf, mapAccesses, readsOf } from '../loop-nest.js';
 
@@ -13,7 +16,7 @@ export function copy(from: Buffer, to: Buffer): LoopNest {
 /** Whether the writer reads each old element only just before it stores the new one. */
 function readsInStep(writer: LoopNest, state: Buffer): boolean {
   const numberOf = numbering<Index>();
-  const key = ({ at }: Access): string => at.map((axis) => indexMapKey(axis as IndexMap, numberOf)).join(' ');
+  const key = ({ at }: Access): string => at.map((map) => indexMapKey(map as IndexMap, numberOf)).join(' ');
   const isState = (access: Access): boolean => access.buffer === state;
   if (writer.accumulates || (writer.reduction && loadsOf(writer.reduction.body).some(isState))) return false;
   return loadsOf(writer.value).every((access) => !isState(access) || key(access) === key(writer.store));
@@ -23,20 +26,20 @@ function readsInStep(writer: LoopNest, state: Buffer): boolean {
  * A run that fails must leave all state as it was, so nothing is overwritten while a lookup may still stop the run.
  * Each pair is a buffer with a new value, and the state that is to take it.
  */
-export function commitState(kernels: readonly LoopNest[], updates: readonly (readonly [Buffer, Buffer])[]): LoopNest[] {
-  if (updates.length === 0) return [...kernels];
-  const lastLookup = kernels.findLastIndex(hasLookups);
-  const lastRead = new Map(kernels.flatMap((kernel, at) => readsOf(kernel).map(({ buffer }) => [buffer, at] as const)));
-  const writerAt = new Map(kernels.map((kernel, at) => [kernel.store.buffer, at]));
+export function commitState(nests: readonly LoopNest[], updates: readonly (readonly [Buffer, Buffer])[]): LoopNest[] {
+  if (updates.length === 0) return [...nests];
+  const lastLookup = nests.findLastIndex(hasLookups);
+  const lastRead = new Map(nests.flatMap((nest, at) => readsOf(nest).map(({ buffer }) => [buffer, at] as const)));
+  const writerAt = new Map(nests.map((nest, at) => [nest.store.buffer, at]));
   const inPlace = new Map(
     updates.filter(([next, state]) => {
       const at = writerAt.get(next) ?? -1;
-      return at > lastLookup && (lastRead.get(state) ?? at) <= at && readsInStep(kernels[at], state);
+      return at > lastLookup && (lastRead.get(state) ?? at) <= at && readsInStep(nests[at], state);
     }),
   );
   const retarget = (access: Access): Access => ({ ...access, buffer: inPlace.get(access.buffer) ?? access.buffer });
   return [
-    ...kernels.map((kernel, at) => (at > lastLookup ? mapAccesses(kernel, retarget) : kernel)),
+    ...nests.map((nest, at) => (at > lastLookup ? mapAccesses(nest, retarget) : nest)),
     ...updates.filter(([next]) => !inPlace.has(next)).map(([next, state]) => copy(next, state)),
   ];
 }

@@ -1,4 +1,8 @@
-/** A kernel as loops and strides, once layouts are known. Both targets generate their code from this form. */
+/**
+ * A nest as loops and strides, once layouts are known. Every target generates its code from this form. Each access becomes
+ * an *address*, an offset and a stride for each loop: in a row-major `x[4, 6]`, `x[i, j + 1]` is `1 + 6 i + j`. Loops are
+ * sorted by stride, and neighbours that every access runs through evenly are *coalesced* into one.
+ */
 import { type Index, type IndexMap, indicesOf, isStrided, volume } from '../../ir/index-map.js';
 import { hinted, plus, type Size, sameSize, times } from '../../ir/size.js';
 import {
@@ -48,7 +52,9 @@ export function addressOf({ buffer, at }: Access): Address {
   const irregular: Irregular[] = [];
   let offset: Size = 0;
   for (let axis = 0; axis < at.length; axis++) {
-    const [position, size, stride] = [at[axis], buffer.shape[axis], axisStrides[axis]];
+    const position = at[axis];
+    const size = buffer.shape[axis];
+    const stride = axisStrides[axis];
     if (isAccess(position) || !isStrided(position, size)) {
       irregular.push({ position, size, stride });
       continue;
@@ -107,27 +113,30 @@ function coalesce(loops: Loops, list: readonly Index[]): Loops {
   return runs.reduce((joined, run) => (run.length > 1 ? joinLoops(joined, run)[0] : joined), loops);
 }
 
+/** Stands for the stride of a loop that does not move an address, so that such loops go outermost. */
+const UNMOVED = 2 ** 52;
+
 /** Outermost first, by the first of the addresses that tells two loops apart. */
 export function byFallingStride(loops: readonly Index[], addresses: readonly Address[]): Index[] {
-  const distance = (address: Address, loop: Index): number => Math.abs(hinted(strideOf(address, loop))) || 2 ** 52;
+  const distance = (address: Address, loop: Index): number => Math.abs(hinted(strideOf(address, loop))) || UNMOVED;
   return [...loops].sort((a, b) =>
     addresses.reduce((sign, address) => sign || distance(address, b) - distance(address, a), 0),
   );
 }
 
 /** Free loops are in the order of the store, and summed loops in that of the largest operand. */
-export function loopsOf(kernel: LoopNest, alsoPinned: readonly Index[] = []): Loops {
-  const addresses = new Map([kernel.store, ...readsOf(kernel)].map((access) => [access, addressOf(access)]));
+export function loopsOf(nest: LoopNest, alsoPinned: readonly Index[] = []): Loops {
+  const addresses = new Map([nest.store, ...readsOf(nest)].map((access) => [access, addressOf(access)]));
   const [stored, ...reads] = addresses.values();
   const counted: IndexMap[] = [];
   for (const { irregular } of addresses.values())
     for (const { position } of irregular) if (!isAccess(position)) counted.push(position);
-  for (const expr of expressionsOf(kernel))
+  for (const expr of expressionsOf(nest))
     for (const part of subexpressions(expr)) if (part.kind === 'position') counted.push(part.axis);
   const reach = (address: Address): number => hinted(volume([...address.strides.keys()]));
   reads.sort((a, b) => reach(b) - reach(a));
-  const free = stored.irregular.length > 0 ? kernel.free : byFallingStride(kernel.free, [stored, ...reads]);
-  const summed = byFallingStride(kernel.summed, reads);
+  const free = stored.irregular.length > 0 ? nest.free : byFallingStride(nest.free, [stored, ...reads]);
+  const summed = byFallingStride(nest.summed, reads);
   return coalesce(
     coalesce({ free, summed, addresses, pinned: new Set([...alsoPinned, ...indicesOf(counted)]) }, free),
     summed,

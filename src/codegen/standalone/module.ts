@@ -1,8 +1,11 @@
-/** Writes a kernel as a module that needs nothing of einloom: a host, a description of the kernel, and `load`. */
+/**
+ * Writes a kernel as a JavaScript module that needs nothing of einloom. It has three parts: the *host*, which is the
+ * library's own runtime for that target, bundled; a *description* of the kernel, as plain data; and `load`, which hands
+ * the description and the code to the host.
+ */
 
 import type { Signature } from '../../ir/signature.js';
 import { flatten, sized, vector } from '../wasm/encoding.js';
-import { checksum, sectionName } from './checksum.js';
 import { declarations, type Flavour } from './declarations.js';
 import { packWeights } from './weights.js';
 
@@ -46,6 +49,17 @@ function inlined(bytes: Uint8Array): string {
 }
 
 const addressOf = (file: string): string => `new URL(${literal(`./${encodeURIComponent(file)}`)}, import.meta.url)`;
+
+/** FNV-1a. It tells a module's own code from that of another build, which would run on the wrong addresses. */
+export function checksum(bytes: Uint8Array): number {
+  return bytes.reduce((hash, byte) => Math.imul(hash ^ byte, 0x01000193), 0x811c9dc5) >>> 0;
+}
+
+/**
+ * A compiled `WebAssembly.Module` does not give its bytes back, but it does show its custom sections. So a module's code
+ * ends with an empty one, whose name holds the checksum of all that comes before it.
+ */
+const sectionName = (sum: number): string => `einloom ${sum}`;
 
 const CUSTOM_SECTION = 0;
 

@@ -3,12 +3,14 @@ import { ARRAYS, BYTES, isStoredType } from '../../base/dtype.js';
 import { elementCount, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import type { Port } from '../../ir/signature.js';
 
+const ALIGNMENT = 8;
+
 function layout(ports: readonly Port[]): { starts: number[]; sizes: number[]; total: number } {
   const sizes = ports.map(({ shape, dtype }) => Math.ceil(elementCount(shape as number[]) * BYTES[dtype]));
   let total = 0;
   const starts = sizes.map((size) => {
     const start = total;
-    total += 8 * Math.ceil(size / 8);
+    total += ALIGNMENT * Math.ceil(size / ALIGNMENT);
     return start;
   });
   return { starts, sizes, total };

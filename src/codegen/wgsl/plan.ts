@@ -10,7 +10,7 @@ import { indicesFor, plain } from '../../ir/index-map.js';
 import { nodesOf, type Program } from '../../ir/program.js';
 import { baseOf, buffersOf, hasLookups, type LoopNest } from '../loop-nest.js';
 import type { Planner } from '../order/order.js';
-import type { Use } from '../schedule/arena.js';
+import type { MemoryUse } from '../schedule/arena.js';
 import { blockCount } from '../schedule/blocks.js';
 import type { Chain } from '../schedule/chains.js';
 import { type Scheduled, schedule } from '../schedule/schedule.js';
@@ -30,7 +30,7 @@ import {
 } from './strategy.js';
 
 /** One dispatch: a single nest, or in each workgroup one block of a chain. */
-export interface Launch extends Use {
+export interface Launch extends MemoryUse {
   readonly strategies: readonly Strategy[];
   /** The nests as the user would know them: whole, and unsplit. */
   readonly originals: readonly LoopNest[];
@@ -58,7 +58,7 @@ function checkTypes(program: Program): void {
   );
 }
 
-const bound = (nests: readonly LoopNest[]): Use['buffers'] => nests.flatMap(buffersOf).map(baseOf);
+const bound = (nests: readonly LoopNest[]): MemoryUse['buffers'] => nests.flatMap(buffersOf).map(baseOf);
 
 function clearing({ phase, store: { buffer } }: LoopNest): LoopNest {
   const free = indicesFor(buffer.shape);

@@ -55,7 +55,8 @@ export function buildModule(
   options: ModuleOptions,
   hostOf: (flavour: Flavour) => string,
 ): Omit<StandaloneKernel, 'name'> {
-  const [plan, signature] = [planModule(program, options), signatureOf(program)];
+  const plan = planModule(program, options);
+  const signature = signatureOf(program);
   const order = orderDependsOnSizes(program) ? { isOrderFixed: true } : {};
   if ('launches' in plan) {
     const { code, manifest } = writeWgsl(plan);

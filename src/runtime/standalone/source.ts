@@ -1,14 +1,14 @@
+/** What the hosts of generated modules share: checking the options of `load`, and reading the files beside the module. */
 import { EinloomError } from '../../base/errors.js';
 import { checkOptions } from '../../base/options.js';
 import { describeValue } from '../../base/tensor.js';
 import { importUnbundled, isNode } from '../../base/unbundled.js';
-import { checksum } from '../../codegen/standalone/checksum.js';
-import type { Description } from '../../codegen/standalone/module.js';
+import { checksum, type Description } from '../../codegen/standalone/module.js';
 import { unpackWeights } from '../../codegen/standalone/weights.js';
 import { checkParams, checkScales, copyParams, copyState, type NamedValues, type Params } from '../checks.js';
 
 /** A file that ships beside a generated module: its address, or its contents. */
-export type Source = string | URL | ArrayBuffer | Uint8Array;
+export type FileSource = string | URL | ArrayBuffer | Uint8Array;
 
 async function fetchBytes(address: string | URL): Promise<ArrayBuffer | Uint8Array> {
   if (isNode() && !/^(https?|data|blob):/.test(String(address))) {
@@ -20,16 +20,16 @@ async function fetchBytes(address: string | URL): Promise<ArrayBuffer | Uint8Arr
   return response.arrayBuffer();
 }
 
-type Bytes = Uint8Array<ArrayBuffer>;
+type FileBytes = Uint8Array<ArrayBuffer>;
 
 /** The address of a file beside the module. It is only asked for if the caller gives none. */
-export type Beside = Readonly<Record<'source' | 'weights', () => Source>>;
+export type Beside = Readonly<Record<'source' | 'weights', () => FileSource>>;
 
 export interface LoadOptions {
   readonly params?: NamedValues;
   readonly state?: NamedValues;
-  readonly source?: Source | WebAssembly.Module;
-  readonly weights?: Source;
+  readonly source?: FileSource | WebAssembly.Module;
+  readonly weights?: FileSource;
 }
 
 const isAddress = (source: unknown): source is string | URL => typeof source === 'string' || source instanceof URL;
@@ -38,7 +38,7 @@ const isAddress = (source: unknown): source is string | URL => typeof source ===
 const isA = (kind: string, value: unknown): boolean => Object(value)[Symbol.toStringTag] === kind;
 
 /** Some hosts, such as Cloudflare Workers, and some bundles give a module no address of its own. */
-function locate(beside: Beside, file: keyof Beside): Source {
+function locate(beside: Beside, file: keyof Beside): FileSource {
   try {
     return beside[file]();
   } catch (cause) {
@@ -47,8 +47,8 @@ function locate(beside: Beside, file: keyof Beside): Source {
   }
 }
 
-/** Bytes that are given are copied before the first await. */
-async function readSource(source: unknown, option: string, kinds: string): Promise<Bytes> {
+/** FileBytes that are given are copied before the first await. */
+async function readSource(source: unknown, option: string, kinds: string): Promise<FileBytes> {
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength).slice();
   if (isA('ArrayBuffer', source)) return new Uint8Array(source as ArrayBuffer).slice();
   if (!isAddress(source)) {
@@ -71,7 +71,7 @@ function fromAnotherBuild(source: unknown, file: keyof Beside): EinloomError {
 /** What a host starts from. None of it is the caller's any more. */
 export interface Opened {
   /** A module only if one was given, and the description has a `section`. */
-  readonly code: Bytes | WebAssembly.Module;
+  readonly code: FileBytes | WebAssembly.Module;
   readonly params: Params;
   readonly state: NamedValues;
 }
@@ -82,7 +82,7 @@ export async function open(
   beside: Beside,
   options: LoadOptions,
   more: readonly string[] = [],
-  clean = (bytes: Bytes): Bytes => bytes,
+  clean = (bytes: FileBytes): FileBytes => bytes,
 ): Promise<Opened> {
   checkOptions(options, ['params', 'state', ...Object.keys(checksums), ...more], 'load');
   const needsWeights = 'weights' in checksums && !options.params;
@@ -90,7 +90,7 @@ export async function open(
   if (given) checkScales(given, new Map());
   const state = copyState(signature.state, options.state);
 
-  const read = async (file: keyof Beside, kinds = 'an address or bytes'): Promise<Bytes> => {
+  const read = async (file: keyof Beside, kinds = 'an address or bytes'): Promise<FileBytes> => {
     const source = options[file] ?? locate(beside, file);
     const found = await readSource(source, file, kinds);
     const bytes = file === 'source' ? clean(found) : found;

@@ -6,8 +6,11 @@ import { GpuExecutable } from '../webgpu/executable.js';
 import { WebGpuKernel } from '../webgpu/kernel.js';
 import { type Beside, type LoadOptions, open } from './source.js';
 
+const CARRIAGE_RETURN = 13;
+
 /** A checkout on Windows may have put a carriage return on each line. */
-const withoutReturns = (bytes: Uint8Array<ArrayBuffer>): Uint8Array<ArrayBuffer> => bytes.filter((byte) => byte !== 13);
+const withoutReturns = (bytes: Uint8Array<ArrayBuffer>): Uint8Array<ArrayBuffer> =>
+  bytes.filter((byte) => byte !== CARRIAGE_RETURN);
 
 export async function load(
   description: Description<WgslManifest>,

@@ -1,4 +1,4 @@
-/** Copies between the heap and the caller's arrays. For most jobs this is all the cost beside the kernel. */
+/** Copies between the heap and the caller's arrays. For most kernels this is all the cost beside the computation. */
 import { ARRAYS, type DType } from '../../base/dtype.js';
 import type { TensorData } from '../../base/tensor.js';
 import { isNode } from '../../base/unbundled.js';

@@ -14,12 +14,12 @@ import { shapeAt } from '../checks.js';
 import type { Governor } from '../governor.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
 import { copyIn, copyOut } from './copies.js';
-import { type Block, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
+import { type Allocation, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
 import { synchronously } from './module.js';
 
-type Entry = (...args: number[]) => void;
+type ExportedFunction = (...args: number[]) => void;
 
-type Exports = Record<'bind' | 'run' | `step${number}`, Entry> & {
+type Exports = Record<'bind' | 'run' | `step${number}`, ExportedFunction> & {
   fault?: WebAssembly.Global<'i32'>;
   faultValue?: WebAssembly.Global<'i32'>;
 };
@@ -29,11 +29,11 @@ export interface Team {
   /** Says that work is coming, so that sleeping threads wake while the inputs are copied. */
   wake(): void;
   /** Runs each task of a step once. `own` is this thread's instance of it, and `args` are for task 0 on thread 0. */
-  share(step: number, tasks: number, own: Entry, args: number[]): void;
+  share(step: number, tasks: number, own: ExportedFunction, args: number[]): void;
   dispose(): void;
 }
 
-interface Crew {
+interface Threading {
   readonly team: Team;
   readonly governor: Governor;
 }
@@ -41,7 +41,7 @@ interface Crew {
 const totalBytes = ({ residentBytes, bindBytes }: MemoryNeeds, arenaBytes: number): number =>
   residentBytes + Math.max(bindBytes, arenaBytes);
 
-/** Gives the size of a run's arena. */
+/** Throws if a run at these sizes needs more memory than WebAssembly has. Gives the size of its arena. */
 export function checkFits(needs: MemoryNeeds, dims: Dims): number {
   const arenaBytes = evaluate(needs.runBytes, dims);
   const bytes = totalBytes(needs, arenaBytes);
@@ -55,9 +55,9 @@ export function checkFits(needs: MemoryNeeds, dims: Dims): number {
 
 export class WasmExecutable implements CpuExecutable {
   threads: Threads = { count: 1 };
-  private crew?: Crew;
+  private threading?: Threading;
   private readonly exports: Exports;
-  private readonly resident: Block;
+  private readonly resident: Allocation;
   private readonly state: ReadonlyMap<string, Slot>;
   /** Why the last params could not be bound. They are then half written, so no run may use them. */
   private unbound?: unknown;
@@ -85,8 +85,8 @@ export class WasmExecutable implements CpuExecutable {
   }
 
   /** Shares later runs among `count` threads. The memory must be shared. */
-  join(crew: Crew, count: number): void {
-    this.crew = crew;
+  join(threading: Threading, count: number): void {
+    this.threading = threading;
     this.threads = { count };
   }
 
@@ -117,11 +117,17 @@ export class WasmExecutable implements CpuExecutable {
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[] {
     if (this.unbound) throw this.unbound;
     const bytes = checkFits(this.manifest, dims);
-    const { crew } = this;
-    if (!crew) return this.runOn(undefined, bytes, inputs, dims, out);
+    const { threading } = this;
+    if (!threading) return this.runOn(undefined, bytes, inputs, dims, out);
     const start = performance.now();
-    const results = this.runOn(crew.governor.shouldShare(bytes) ? crew.team : undefined, bytes, inputs, dims, out);
-    crew.governor.record(performance.now() - start);
+    const results = this.runOn(
+      threading.governor.shouldShare(bytes) ? threading.team : undefined,
+      bytes,
+      inputs,
+      dims,
+      out,
+    );
+    threading.governor.record(performance.now() - start);
     return results;
   }
 
@@ -135,7 +141,7 @@ export class WasmExecutable implements CpuExecutable {
 
   dispose(): void {
     this.heap.free(this.resident);
-    this.crew?.team.dispose();
+    this.threading?.team.dispose();
   }
 
   private runOn(
@@ -160,10 +166,12 @@ export class WasmExecutable implements CpuExecutable {
 
   private call(team: Team | undefined, arena: number, dims: Dims): void {
     const { steps, dims: names } = this.manifest;
-    const [resident, sizes] = [this.resident.start, names.map((name) => dims.get(name) as number)];
+    const resident = this.resident.start;
+    const sizes = names.map((name) => dims.get(name) as number);
     if (!steps) this.exports.run(resident, arena, ...sizes);
     steps?.forEach((step, at) => {
-      const [own, tasks] = [this.exports[`step${at}`], blockCount(step.loops, dims)];
+      const own = this.exports[`step${at}`];
+      const tasks = blockCount(step.loops, dims);
       if (team && tasks > 1) team.share(at, tasks, own, [resident, arena, 0, 0, ...sizes]);
       else for (let task = 0; task < tasks; task++) own(resident, arena, task, 0, ...sizes);
     });

@@ -14,7 +14,7 @@ const ALIGNMENT = 64;
 
 export const MAX_HEAP_BYTES = MAX_PAGES * PAGE - OVERREAD_BYTES;
 
-export interface Block {
+export interface Allocation {
   readonly start: number;
   readonly end: number;
 }
@@ -25,12 +25,12 @@ export class Heap {
   views!: Readonly<Record<ElementType, Data>>;
   private capacity = 0;
   /** In order of address. */
-  private readonly blocks: Block[] = [];
+  private readonly blocks: Allocation[] = [];
   /** Some hosts, such as Cloudflare Workers, may have no registry. There only `dispose` frees a block. */
   private readonly abandoned =
     typeof FinalizationRegistry === 'undefined'
       ? undefined
-      : new FinalizationRegistry<Block>((block) => this.free(block));
+      : new FinalizationRegistry<Allocation>((block) => this.free(block));
 
   constructor(shared: boolean) {
     this.memory = new WebAssembly.Memory({ initial: 1, maximum: MAX_PAGES, shared });
@@ -38,10 +38,11 @@ export class Heap {
   }
 
   /** The block is freed when `owner` is collected, if not before. */
-  allocate(bytes: number, owner: object): Block {
+  allocate(bytes: number, owner: object): Allocation {
     const size = Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
     if (size === 0) return { start: 0, end: 0 };
-    let [at, start] = [0, 0];
+    let at = 0;
+    let start = 0;
     for (; at < this.blocks.length && this.blocks[at].start - start < size; at++) start = this.blocks[at].end;
     this.reserve(start + size);
     const block = { start, end: start + size };
@@ -50,7 +51,7 @@ export class Heap {
     return block;
   }
 
-  free(block: Block): void {
+  free(block: Allocation): void {
     const at = this.blocks.indexOf(block);
     if (at >= 0) this.blocks.splice(at, 1);
     this.abandoned?.unregister(block);

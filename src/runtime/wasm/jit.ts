@@ -15,6 +15,7 @@ function generateWith(math: MathLibrary, plan: CpuPlan): WasmModule {
   return writeWasm(plan, math);
 }
 
+/** The caller gives the math library, so that a bundle that needs none of it can leave it out. */
 export function instantiateWith(math: MathLibrary, plan: CpuPlan): WasmExecutable {
   const { bytes, manifest } = generateWith(math, plan);
   return WasmExecutable.startNow(compileNow(bytes), manifest);

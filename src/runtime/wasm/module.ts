@@ -50,9 +50,12 @@ export function compileNow(bytes: Bytes): WebAssembly.Module {
   }
 }
 
+/** The byte that says of an import that it is a memory. */
+const MEMORY_IMPORT = 2;
+
 /** The same module, importing a shared memory. Its limits are the first thing after the import's name and kind. */
 export function withSharedMemory(bytes: Bytes): Bytes {
-  const mark = [...new TextEncoder().encode('memory'), 2, UNSHARED];
+  const mark = [...new TextEncoder().encode('memory'), MEMORY_IMPORT, UNSHARED];
   const start = bytes.findIndex((_, at) => mark.every((byte, k) => bytes[at + k] === byte));
   return bytes.with(start + mark.length - 1, SHARED);
 }

@@ -1,7 +1,9 @@
 /**
- * A persistent pool of workers on the shared heap. Tasks are numbered without end: the caller raises `LIMIT`, and any
- * thread takes the next ticket below it. The job cannot change while a ticket is out, so whoever holds one may read it.
- * The caller works too, and so never waits for a worker to wake, only for a task that one has begun.
+ * A persistent pool of worker threads on the shared heap. They take their work from a *control block* of shared words.
+ * A *job* is one step of a kernel, cut into *tasks*. Every task ever run has a number, its *ticket*. To start a job the
+ * caller describes it and raises `LIMIT`, and any thread then claims the next ticket below that. The job cannot change
+ * while a ticket is out, so whoever holds one may read it. The caller works too, and so never waits for a worker to wake,
+ * only for a task that one has begun.
  */
 import { EinloomError } from '../../base/errors.js';
 import type { Team } from './executable.js';
@@ -10,6 +12,7 @@ import { startWorker, type WorkerHandle } from './worker.js';
 /** Words of the control block. Those that every task changes have cache lines of their own. */
 const NEXT = 0;
 const DONE = 32;
+/** `NEXT` is the first unclaimed ticket, `DONE` counts finished tasks, and `LIMIT` is the end of the present job. */
 const LIMIT = 64;
 /** The job: its first ticket, and what to call for each. */
 const FIRST = 65;
@@ -17,30 +20,35 @@ const MODULE = 66;
 const STEP = 67;
 const THREADS = 68;
 const ARITY = 69;
-const BELL = 96;
+/** Sleeping workers wait for this count to change. */
+const WAKE_UPS = 96;
 /** The number, from 1, of a task that threw. */
 const FAILED = 97;
 /** For each thread, how many messages it has been sent. */
-const MAIL = 128;
+const MESSAGES = 128;
 const ARGUMENTS = 384;
 const WORDS = 1408;
 
-export const MAX_THREADS = ARGUMENTS - MAIL;
+export const MAX_THREADS = ARGUMENTS - MESSAGES;
 
+/** Where the task is among the arguments of a step. The thread follows it. */
 const TASK_ARGUMENT = 2;
 
 /** How long an idle worker spins before it sleeps. Waking takes about 50 microseconds. */
 const SPIN_MS = 1;
+/** How often a spinning thread looks at the clock. */
+const WORKER_SPINS_PER_CLOCK = 256;
+const CALLER_SPINS_PER_CLOCK = 2 ** 16;
 /** No task takes this long, so the worker that holds it is lost. */
 const STALL_MS = 120_000;
 
 /**
- * A worker leaves its loop only when there is mail, since it cannot receive a message while inside. It looks for mail
- * after it has seen the limit, so it never takes a ticket for a module that is still in the post.
+ * A worker cannot receive a message while it is in its loop, so it leaves the loop when it has been sent one. It checks
+ * for that after it has read the limit, so it never takes a ticket for a module that it has not received.
  */
 const workerSource = (): string => `(reply) => {
   const instances = new Map();
-  let control, memory, thread, letters = 0;
+  let control, memory, thread, received = 0;
   const work = (ticket) => {
     const task = (ticket - control[${FIRST}]) | 0;
     try {
@@ -55,33 +63,33 @@ const workerSource = (): string => `(reply) => {
   };
   const serve = () => {
     for (let idle = performance.now(), spins = 0; ; ) {
-      const bell = Atomics.load(control, ${BELL});
+      const wakeUps = Atomics.load(control, ${WAKE_UPS});
       const ticket = Atomics.load(control, ${NEXT});
       const limit = Atomics.load(control, ${LIMIT});
-      if (Atomics.load(control, ${MAIL} + thread) !== letters) return;
+      if (Atomics.load(control, ${MESSAGES} + thread) !== received) return;
       if (((limit - ticket) | 0) > 0 && thread < Atomics.load(control, ${THREADS})) {
         if (Atomics.compareExchange(control, ${NEXT}, ticket, ticket + 1) === ticket) work(ticket);
         spins = 0;
       } else if (spins++ === 0) idle = performance.now();
-      else if (spins % 256 === 0 && performance.now() - idle > ${SPIN_MS}) {
-        Atomics.wait(control, ${BELL}, bell);
+      else if (spins % ${WORKER_SPINS_PER_CLOCK} === 0 && performance.now() - idle > ${SPIN_MS}) {
+        Atomics.wait(control, ${WAKE_UPS}, wakeUps);
         spins = 0;
       }
     }
   };
-  return (letter) => {
-    letters++;
-    if (letter.control) ({ control, memory, thread } = letter);
-    else if (!letter.module) instances.delete(letter.id);
+  return (message) => {
+    received++;
+    if (message.control) ({ control, memory, thread } = message);
+    else if (!message.module) instances.delete(message.id);
     else {
-      instances.set(letter.id, new WebAssembly.Instance(letter.module, { env: { memory } }).exports);
-      reply(letter.id);
+      instances.set(message.id, new WebAssembly.Instance(message.module, { env: { memory } }).exports);
+      reply(message.id);
     }
     serve();
   };
 }`;
 
-interface Member {
+interface PoolMember {
   readonly worker: WorkerHandle;
   readonly thread: number;
   /** What to call when it has instantiated each module that it has been sent. */
@@ -90,11 +98,11 @@ interface Member {
 
 export class Pool {
   private failure?: Error;
-  private readonly control = new Int32Array(new SharedArrayBuffer(4 * WORDS));
-  private readonly members: Promise<Member>[] = [];
+  private readonly control = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT * WORDS));
+  private readonly members: Promise<PoolMember>[] = [];
   /** The members that have answered, by thread from 1. */
-  private running: readonly Member[] = [];
-  private readonly abandoned = new FinalizationRegistry<() => void>((drop) => drop());
+  private running: readonly PoolMember[] = [];
+  private readonly abandoned = new FinalizationRegistry<() => void>((dispose) => dispose());
   private modules = 0;
 
   constructor(private readonly memory: WebAssembly.Memory) {}
@@ -105,7 +113,7 @@ export class Pool {
 
   async team(module: WebAssembly.Module, count: number): Promise<Team> {
     const id = ++this.modules;
-    while (this.members.length < count - 1) this.members.push(this.recruit(this.members.length + 1));
+    while (this.members.length < count - 1) this.members.push(this.startMember(this.members.length + 1));
     const members = await Promise.all(this.members.slice(0, count - 1));
     await Promise.all(members.map((member) => this.install(member, id, module)));
     if (members.length > this.running.length) this.running = members;
@@ -121,27 +129,27 @@ export class Pool {
     return this.teamOf(members, id);
   }
 
-  private teamOf(members: readonly Member[], id: number): Team {
+  private teamOf(members: readonly PoolMember[], id: number): Team {
     const count = members.length + 1;
-    const drop = this.dropper(members, id);
+    const dispose = this.disposer(members, id);
     const team: Team = {
-      wake: () => this.ring(),
+      wake: () => this.wakeAll(),
       share: (step, tasks, own, args) => this.share([id, step, count], tasks, own, args),
-      dispose: drop,
+      dispose,
     };
-    this.abandoned.register(team, drop);
+    this.abandoned.register(team, dispose);
     return team;
   }
 
   /** A method of its own, so that the closure does not hold the team that it is to outlive. */
-  private dropper(members: readonly Member[], id: number): () => void {
+  private disposer(members: readonly PoolMember[], id: number): () => void {
     return () => {
       for (const member of members) this.send(member, { id });
     };
   }
 
-  private async recruit(thread: number): Promise<Member> {
-    const awaited: Member['awaited'] = new Map();
+  private async startMember(thread: number): Promise<PoolMember> {
+    const awaited: PoolMember['awaited'] = new Map();
     const worker = await startWorker(workerSource(), {
       reply: (id) => awaited.get(id as number)?.(),
       failure: (error) => {
@@ -154,7 +162,7 @@ export class Pool {
     return member;
   }
 
-  private install(member: Member, id: number, module: WebAssembly.Module): Promise<void> {
+  private install(member: PoolMember, id: number, module: WebAssembly.Module): Promise<void> {
     const { worker, awaited } = member;
     return new Promise((resolve, reject) => {
       awaited.set(id, (error) => {
@@ -169,15 +177,15 @@ export class Pool {
     });
   }
 
-  private send({ worker, thread }: Member, letter: object): void {
-    Atomics.add(this.control, MAIL + thread, 1);
-    worker.post(letter);
-    this.ring();
+  private send({ worker, thread }: PoolMember, message: object): void {
+    Atomics.add(this.control, MESSAGES + thread, 1);
+    worker.post(message);
+    this.wakeAll();
   }
 
-  private ring(): void {
-    Atomics.add(this.control, BELL, 1);
-    Atomics.notify(this.control, BELL);
+  private wakeAll(): void {
+    Atomics.add(this.control, WAKE_UPS, 1);
+    Atomics.notify(this.control, WAKE_UPS);
   }
 
   private break(error: Error): void {
@@ -193,7 +201,7 @@ export class Pool {
     control.set([first, ...job, args.length], FIRST);
     control.set(args, ARGUMENTS);
     Atomics.store(control, LIMIT, limit);
-    this.ring();
+    this.wakeAll();
     for (let ticket = first; ticket !== limit; ticket = Atomics.load(control, NEXT)) {
       if (Atomics.compareExchange(control, NEXT, ticket, ticket + 1) !== ticket) continue;
       args[TASK_ARGUMENT] = (ticket - first) | 0;
@@ -216,7 +224,7 @@ export class Pool {
   private waitFor(limit: number): void {
     const start = performance.now();
     for (let spins = 1; Atomics.load(this.control, DONE) !== limit; spins++) {
-      if (spins % 2 ** 16 > 0 || performance.now() - start < STALL_MS) continue;
+      if (spins % CALLER_SPINS_PER_CLOCK > 0 || performance.now() - start < STALL_MS) continue;
       this.break(new Error('A worker thread stopped answering.'));
       throw this.lost();
     }

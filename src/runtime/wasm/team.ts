@@ -13,6 +13,7 @@ function workingPool(): Pool {
   return pool;
 }
 
+/** Why a module cannot have threads, if it cannot. */
 function obstacle(manifest: WasmManifest): string | undefined {
   if (!manifest.steps) return 'No part of this kernel gains from threads.';
   if (typeof SharedArrayBuffer !== 'undefined' && globalThis.crossOriginIsolated !== false) return undefined;
