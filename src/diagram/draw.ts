@@ -8,7 +8,7 @@ import { withNames } from '../ir/naming.js';
 import { type ContractNode, isView } from '../ir/node.js';
 import { count } from '../ir/notation/source.js';
 import { nodesOf, type Program } from '../ir/program.js';
-import type { Label, Shape, Wire } from './compose.js';
+import type { RoutedEdge, Shape, TextLabel } from './compose.js';
 import { caption, column, element, type Figure, flow, rounded, row, shifted, textAt } from './figure.js';
 import { componentsOf, type Edge, type Graph, graphOf, type TensorKind, type Vertex } from './graph.js';
 import { type Scene, sceneOf } from './scene.js';
@@ -30,6 +30,17 @@ const MAX_LABELLED = 48;
 /** The layout's time and memory grow with the square of this. */
 const MAX_VERTICES = 2500;
 const MARGIN = 12;
+const DEFAULT_WIDTH = 860;
+/** The pixels between the parts of a page. */
+const GAPS = { panels: 44, components: 24, compactComponents: 16, title: 14, key: 20, swatch: 6 };
+/** The thickness of an edge of one index, and of several. */
+const THICKNESS = { single: 1.8, bundle: 4.5 };
+/** Without labels, the sizes from thin to thick span at least this many doublings. */
+const MIN_OCTAVES = 4;
+const SWATCH_RADIUS = 5;
+/** In characters: a panel's title, and the description for screen readers. */
+const MAX_TITLE_LENGTH = 60;
+const MAX_DESCRIPTION_LENGTH = 200;
 
 const tooltip = (text: string): string => element('title', {}, escaped(text));
 
@@ -41,10 +52,12 @@ function drawShape({ kind, text, title, x, y, width, height }: Shape): string {
   return element('g', { class: kind }, tooltip(title) + element('rect', { ...box, fill: FILLS[kind] }) + name);
 }
 
-function drawWire({ edge, curve }: Wire, thickness: number): string {
+function drawEdge({ edge, curve }: RoutedEdge, thickness: number): string {
   const [start, ...rest] = curve.map(({ x, y }) => `${rounded(x)} ${rounded(y)}`);
+  // A line, a quadratic or a cubic curve, by the number of points.
   const d = `M${start}${'LQC'[rest.length - 1]}${rest.join(' ')}`;
-  const [kind, stroke] = edge.to === undefined ? ['leg', OPEN] : ['bond', INK];
+  const kind = edge.to === undefined ? 'leg' : 'bond';
+  const stroke = kind === 'leg' ? OPEN : INK;
   return element(
     'path',
     { class: kind, d, fill: 'none', stroke, 'stroke-width': thickness },
@@ -52,16 +65,16 @@ function drawWire({ edge, curve }: Wire, thickness: number): string {
   );
 }
 
-function drawLabel({ lines, x, y, isOpen }: Label): string[] {
+function drawLabel({ lines, x, y, isOpen }: TextLabel): string[] {
   const top = y - ((lines.length - 1) * LINE_HEIGHT) / 2;
   const style: Record<string, string> = isOpen ? { class: 'open', fill: OPEN } : {};
   return lines.map((line, at) => textAt(line, x, top + at * LINE_HEIGHT, FONT_SIZES.label, style));
 }
 
-function drawScene({ shapes, wires, labels, bounds }: Scene, thicknessOf: (edge: Edge) => number): Figure {
+function drawScene({ shapes, routes, labels, bounds }: Scene, thicknessOf: (edge: Edge) => number): Figure {
   const { x, y, width, height } = bounds;
   const parts = [
-    ...wires.map((wire) => drawWire(wire, thicknessOf(wire.edge))),
+    ...routes.map((route) => drawEdge(route, thicknessOf(route.edge))),
     ...shapes.map(drawShape),
     ...labels.flatMap(drawLabel),
   ];
@@ -76,33 +89,37 @@ function drawCompact(graph: Graph, width: number): Figure[] {
   const summary = caption(sizes.length > 0 ? `${tensors}, edges ${range}` : tensors, FONT_SIZES.label);
   if (graph.vertices.length > MAX_VERTICES) return [summary, caption('too many to draw', FONT_SIZES.label)];
   const least = Math.max(1, sizes[0]);
-  const octaves = Math.max(4, Math.log2((sizes.at(-1) ?? 1) / least));
+  const octaves = Math.max(MIN_OCTAVES, Math.log2((sizes.at(-1) ?? 1) / least));
   const thicknessOf = ({ size }: Edge): number => 1 + (2 * Math.log2(size / least || 1)) / octaves;
   const parts = componentsOf(graph).map((part) => drawScene(sceneOf(part, true), thicknessOf));
-  return [flow(parts, width, 16), summary];
+  return [flow(parts, width, GAPS.compactComponents), summary];
 }
 
 function drawGraph(graph: Graph, width: number): Figure {
-  const title = caption(shortened(graph.title, 60), 14, { class: 'heading', 'font-weight': 'bold' });
-  if (graph.vertices.length > MAX_LABELLED) return column([title, ...drawCompact(graph, width)], 14);
-  const thicknessOf = ({ names }: Edge): number => (names.length > 1 ? 4.5 : 1.8);
+  const title = caption(shortened(graph.title, MAX_TITLE_LENGTH), FONT_SIZES.title, {
+    class: 'heading',
+    'font-weight': 'bold',
+  });
+  if (graph.vertices.length > MAX_LABELLED) return column([title, ...drawCompact(graph, width)], GAPS.title);
+  const thicknessOf = ({ names }: Edge): number => (names.length > 1 ? THICKNESS.bundle : THICKNESS.single);
   const parts = componentsOf(graph).map((part) => drawScene(sceneOf(part, false), thicknessOf));
-  return column([title, flow(parts, width, 24, 0)], 14);
+  return column([title, flow(parts, width, GAPS.components, 0)], GAPS.title);
 }
 
 /** The kinds of tensor, when there are several. */
 function drawKey(graphs: readonly Graph[]): Figure[] {
   const kinds = new Set<string>(graphs.flatMap(({ vertices }) => vertices.map(({ kind }) => kind)));
   const entries = Object.entries(TENSORS).flatMap(([kind, fill]) => {
-    const swatch = { width: 10, height: 10, markup: element('circle', { cx: 5, cy: 5, r: 5, fill }) };
-    return kinds.has(kind) ? row([swatch, caption(kind, FONT_SIZES.label)], 6) : [];
+    const r = SWATCH_RADIUS;
+    const swatch = { width: 2 * r, height: 2 * r, markup: element('circle', { cx: r, cy: r, r, fill }) };
+    return kinds.has(kind) ? row([swatch, caption(kind, FONT_SIZES.label)], GAPS.swatch) : [];
   });
-  return entries.length > 1 ? [row(entries, 20)] : [];
+  return entries.length > 1 ? [row(entries, GAPS.key)] : [];
 }
 
 /** The products of tensors. A program with none shows its sums, or else its views, or else just its results. */
 function contractionsOf(source: Program): ContractNode[] {
-  // The first names are those of an explanation. The second are for the views that did not merge.
+  // Naming before the merge gives the names that `explain` prints. Naming after it covers the nodes that it made.
   const program = withNames(mergeContractions(withNames(source)));
   const all = nodesOf(program).filter((node) => node.kind === 'contract');
   const products = all.filter(({ operands }) => operands.filter(({ axes }) => axes.length > 0).length > 1);
@@ -114,17 +131,17 @@ function contractionsOf(source: Program): ContractNode[] {
 }
 
 /** Each contraction of the program, in rows that wrap at `width` pixels. */
-export function drawDiagram(program: Program, width = 860): string {
+export function drawDiagram(program: Program, width = DEFAULT_WIDTH): string {
   const graphs = contractionsOf(program).map(graphOf);
   const panels = graphs.map((graph) => drawGraph(graph, width));
-  const page = column([flow(panels, width, 44, 0), ...drawKey(graphs)], 20);
+  const page = column([flow(panels, width, GAPS.panels, 0), ...drawKey(graphs)], GAPS.key);
   const size = { width: Math.ceil(page.width) + 2 * MARGIN, height: Math.ceil(page.height) + 2 * MARGIN };
   const attributes = {
     xmlns: 'http://www.w3.org/2000/svg',
     ...size,
     viewBox: `0 0 ${size.width} ${size.height}`,
     role: 'img',
-    'aria-label': `Tensor diagram of ${shortened(graphs.map(({ title }) => title).join(', '), 200)}`,
+    'aria-label': `Tensor diagram of ${shortened(graphs.map(({ title }) => title).join(', '), MAX_DESCRIPTION_LENGTH)}`,
     fill: INK,
     'font-family': FONT,
     'text-anchor': 'middle',

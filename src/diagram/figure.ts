@@ -8,6 +8,11 @@ export interface Figure {
   readonly markup: string;
 }
 
+/** From the middle of a line of text down to its baseline, in font sizes. */
+const BASELINE = 0.35;
+const CAPTION_PADDING = 4;
+
+/** To a tenth of a pixel. Adding 0 turns -0 into 0. */
 export const rounded = (value: number): number => Math.round(value * 10) / 10 + 0;
 
 /** `content` is markup already. An attribute without a value is left out. */
@@ -24,15 +29,16 @@ export function shifted(markup: string, x: number, y: number): string {
 
 /** Text with its centre at a point. */
 export function textAt(text: string, x: number, y: number, size: number, more: Record<string, string> = {}): string {
-  return element('text', { x, y: y + 0.35 * size, 'font-size': size, ...more }, escaped(text));
+  return element('text', { x, y: y + BASELINE * size, 'font-size': size, ...more }, escaped(text));
 }
 
 export function caption(text: string, size: number, more?: Record<string, string>): Figure {
-  const [width, height] = [widthOf(text, size), size + 4];
+  const width = widthOf(text, size);
+  const height = size + CAPTION_PADDING;
   return { width, height, markup: textAt(text, width / 2, height / 2, size, more) };
 }
 
-/** One above the other, centred. */
+/** Figures one above the other, centred. */
 export function column(figures: readonly Figure[], gap: number): Figure {
   const width = figures.reduce((most, figure) => Math.max(most, figure.width), 0);
   let top = 0;
@@ -44,7 +50,7 @@ export function column(figures: readonly Figure[], gap: number): Figure {
   return { width, height: top - gap, markup: parts.join('\n') };
 }
 
-/** Side by side. `align` is 0 for the top and 0.5 for the middle. */
+/** Figures side by side. `align` is 0 for the top and 0.5 for the middle. */
 export function row(figures: readonly Figure[], gap: number, align = 0.5): Figure {
   const height = figures.reduce((most, figure) => Math.max(most, figure.height), 0);
   let left = 0;
@@ -56,12 +62,15 @@ export function row(figures: readonly Figure[], gap: number, align = 0.5): Figur
   return { width: left - gap, height, markup: parts.join('\n') };
 }
 
-/** In rows that wrap at a width. */
+/** Figures in rows that wrap at a width. */
 export function flow(figures: readonly Figure[], width: number, gap: number, align?: number): Figure {
   const rows: Figure[][] = [];
   let used = Infinity;
   for (const figure of figures) {
-    if (used + figure.width > width) [used, rows[rows.length]] = [0, []];
+    if (used + figure.width > width) {
+      rows.push([]);
+      used = 0;
+    }
     rows[rows.length - 1].push(figure);
     used += figure.width + gap;
   }

@@ -5,7 +5,7 @@ export interface Point {
   readonly y: number;
 }
 
-/** Its point is its centre. */
+/** A rectangle, with its centre at `x` and `y`. */
 export interface Box extends Point {
   readonly width: number;
   readonly height: number;
@@ -40,7 +40,7 @@ export function along(curve: readonly Point[], share: number): Point {
   return along(lower, share);
 }
 
-// These two are the annealer's inner loop, and so make no points.
+// `distanceToSegment` and `crosses` are the inner loop of `tidy.ts`, and so allocate nothing.
 
 export function distanceToSegment(point: Point, a: Point, b: Point): number {
   const dx = b.x - a.x;
@@ -51,8 +51,10 @@ export function distanceToSegment(point: Point, a: Point, b: Point): number {
   return Math.sqrt(x * x + y * y);
 }
 
+/** Its sign says on which side of the line through `a` and `b` the point `c` lies. */
 const side = (a: Point, b: Point, c: Point): number => (b.y - a.y) * (c.x - a.x) - (b.x - a.x) * (c.y - a.y);
 
+/** Whether the segment from `a` to `b` crosses that from `c` to `d`. */
 export function crosses(a: Point, b: Point, c: Point, d: Point): boolean {
   return side(a, b, c) * side(a, b, d) < 0 && side(c, d, a) * side(c, d, b) < 0;
 }
@@ -62,10 +64,15 @@ export const reach = ({ width, height }: Omit<Box, keyof Point>, way: Point): nu
   Math.min(width / Math.abs(way.x), height / Math.abs(way.y)) / 2;
 
 export function boundsOf(shapes: readonly (Point & Partial<Box>)[]): Box {
-  let [left, right, top, bottom] = [Infinity, -Infinity, Infinity, -Infinity];
+  let left = Infinity;
+  let right = -Infinity;
+  let top = Infinity;
+  let bottom = -Infinity;
   for (const { x, y, width = 0, height = 0 } of shapes) {
-    [left, right] = [Math.min(left, x - width / 2), Math.max(right, x + width / 2)];
-    [top, bottom] = [Math.min(top, y - height / 2), Math.max(bottom, y + height / 2)];
+    left = Math.min(left, x - width / 2);
+    right = Math.max(right, x + width / 2);
+    top = Math.min(top, y - height / 2);
+    bottom = Math.max(bottom, y + height / 2);
   }
   return { x: (left + right) / 2, y: (top + bottom) / 2, width: right - left, height: bottom - top };
 }

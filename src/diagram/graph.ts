@@ -11,7 +11,7 @@ export type TensorKind = Role | 'const' | 'computed';
 export interface Vertex {
   /** A junction sums or shares an index that does not have exactly two ends. A window is an index expression. */
   readonly kind: TensorKind | 'junction' | 'window';
-  /** Inside it; or beside it, for a junction. */
+  /** Written inside the vertex, or beside a junction. */
   readonly text: string;
   /** Its tooltip. */
   readonly title: string;
@@ -19,11 +19,11 @@ export interface Vertex {
 
 export interface Edge {
   readonly from: number;
-  /** An open leg has none. */
+  /** Absent for an open leg, which is an index of the result. */
   readonly to?: number;
   /** Such as `i=64`; one for each index, where several run as one edge. */
   readonly names: readonly string[];
-  /** Of all its indices together. */
+  /** The product of the sizes of its indices. */
   readonly size: number;
   /** Whether a junction or an open leg shows its name already. */
   readonly isSpoke?: boolean;
@@ -35,7 +35,7 @@ export interface Graph {
   readonly edges: readonly Edge[];
 }
 
-/** More than these are drawn as one thick edge. */
+/** More parallel edges than these are drawn as one thick edge. */
 const MAX_APART = { legs: 6, bonds: 2 };
 
 const sized = (name: string, size: Size): string => `${name}${typeof size === 'number' ? '=' : '~'}${hinted(size)}`;
@@ -49,6 +49,7 @@ function tensorVertex(operand: Node): Vertex {
   return { kind, text, title: `${kind} ${text}${formatShape(node.shape)}: ${node.dtype}` };
 }
 
+/** Joins parallel edges where there are too many to draw apart. */
 function bundled(edges: readonly Edge[]): Edge[] {
   const parallel = new Map<string, Edge[]>();
   for (const edge of edges) {
@@ -74,24 +75,25 @@ class GraphBuilder {
     return this.vertices.push(vertex) - 1;
   }
 
-  /** An axis of a tensor, or without one, of the result. The members of a group count as axes of their own. */
-  attach(axis: IndexMap, size: Size, tensor?: number): void {
-    const index = plainIndex(axis);
-    const members = index && hinted(index.size) === hinted(size) ? [index] : groupMembers(axis, size);
+  /** Adds an axis of a tensor, or without one, of the result. The members of a group count as axes of their own. */
+  attach(map: IndexMap, size: Size, tensor?: number): void {
+    const index = plainIndex(map);
+    const members = index && hinted(index.size) === hinted(size) ? [index] : groupMembers(map, size);
     if (members) {
       for (const member of members) this.end(member, tensor);
       return;
     }
-    const text = formatIndexMap(axis, this.nameOf);
+    const text = formatIndexMap(map, this.nameOf);
     const window = this.add({ kind: 'window', text, title: `position ${text}` });
     this.edges.push({ from: window, to: tensor, names: [sized('', size).replace('=', '')], size: hinted(size) });
-    for (const term of axis.terms) this.end(term.index, window);
+    for (const term of map.terms) this.end(term.index, window);
   }
 
-  join(): void {
+  /** Connects the ends of each index: two by an edge, and any other number through a junction. */
+  connect(): void {
     for (const [index, ends] of this.ends) {
-      const [name, size] = [sized(this.nameOf(index), index.size), hinted(index.size)];
-      const edge = { names: [name], size };
+      const name = sized(this.nameOf(index), index.size);
+      const edge = { names: [name], size: hinted(index.size) };
       const [first, second] = ends.toSorted(); // An open end sorts last.
       if (ends.length === 2 && first !== undefined) this.edges.push({ from: first, to: second, ...edge });
       else {
@@ -102,7 +104,9 @@ class GraphBuilder {
   }
 
   private end(index: Index, vertex: number | undefined): void {
-    if (!this.ends.get(index)?.push(vertex)) this.ends.set(index, [vertex]);
+    const ends = this.ends.get(index) ?? [];
+    ends.push(vertex);
+    this.ends.set(index, ends);
   }
 }
 
@@ -110,20 +114,24 @@ export function graphOf(node: ContractNode): Graph {
   const builder = new GraphBuilder();
   const tensors = node.operands.map((operand) => builder.add(tensorVertex(operand.node)));
   for (const [k, operand] of node.operands.entries())
-    for (const [at, axis] of operand.axes.entries()) builder.attach(axis, operand.node.shape[at], tensors[k]);
-  for (const [at, axis] of node.result.entries()) builder.attach(axis, node.shape[at]);
-  builder.join();
-  const axes = node.result.map((axis, at) => formatIndexMap(axis, builder.nameOf, node.shape[at]));
+    for (const [at, map] of operand.axes.entries()) builder.attach(map, operand.node.shape[at], tensors[k]);
+  for (const [at, map] of node.result.entries()) builder.attach(map, node.shape[at]);
+  builder.connect();
+  const axes = node.result.map((map, at) => formatIndexMap(map, builder.nameOf, node.shape[at]));
   const title = `${node.label ?? 'result'}[${axes.join(', ')}]`;
   return { title, vertices: builder.vertices, edges: bundled(builder.edges) };
 }
 
 /** The connected parts of a graph, in the order of their first vertices. */
 export function componentsOf({ title, vertices, edges }: Graph): Graph[] {
+  // Union-find, with path halving.
   const leaders = vertices.map((_, at) => at);
   const leaderOf = (vertex: number): number => {
     let at = vertex;
-    while (leaders[at] !== at) at = leaders[at] = leaders[leaders[at]];
+    while (leaders[at] !== at) {
+      leaders[at] = leaders[leaders[at]];
+      at = leaders[at];
+    }
     return at;
   };
   for (const { from, to = from } of edges) leaders[leaderOf(to)] = leaderOf(from);

@@ -1,13 +1,22 @@
 /**
- * Simulated annealing of a tree by rotations, (a b) x -> (a x) b, which change one intermediate and two steps.
- * Labels are bits. The rotated node keeps those of a and x that b or the parent has, which is right for hyperedges
- * and output labels too. Networks with windows or computed sets are not handled.
+ * Simulated annealing of a contraction tree: a tree goes in, and the cheapest one met on the way comes out.
+ *
+ * The one move is a rotation, which swaps a child of a node with the node's sibling:
+ *     (a b) x  ->  (a x) b
+ * It changes one intermediate and two steps, and is judged from those alone. A sweep offers each node one rotation,
+ * and the temperature falls from sweep to sweep. The method is that of Kalachev, Panteleev and Yung, "Multi-tensor
+ * contraction for XEB verification of quantum circuits" (2021).
+ *
+ * A node's labels are a bitset, its legs. The rotated node keeps those of a and x that b or the parent has, which is
+ * right for hyperedges and output labels too. Networks with windows or computed sets are not handled.
  */
 import type { TimeLeft } from './deadline.js';
 import { assemble, type Forest } from './forest.js';
 
 /** Words of bitsets that may be scanned between two looks at the clock. */
 const WORDS_PER_CLOCK_READING = 100_000;
+/** What a move takes apart from scanning bitsets, in the time of scanning a word. */
+const WORDS_PER_MOVE = 16;
 /** Exponential variates by quantile: looking one up is cheaper than a logarithm. */
 const QUANTILES = 1024;
 let variates: Float64Array | undefined;
@@ -15,31 +24,32 @@ let variates: Float64Array | undefined;
 export interface Cooling {
   readonly moves: number;
   /** A move that makes its two steps e times dearer is taken with probability exp(-1 / temperature). */
-  readonly hot: number;
-  readonly cold: number;
-  /** A change is judged with this many mean steps added to it, so that cheap steps give way to dear ones. */
+  readonly startTemperature: number;
+  readonly endTemperature: number;
+  /** The mean cost of a step, times this, is added to both sides of a move. Cheap steps then give way to dear ones. */
   readonly slack: number;
   /** Absorptions of at most this many multiply-adds stay as they are, which leaves a smaller tree to anneal. */
   readonly negligible: number;
-  /** So do all subtrees whose steps take at most this many each. */
-  readonly grain: number;
+  /** A subtree also stays as it is when each of its steps takes at most this many multiply-adds. */
+  readonly frozenWork: number;
 }
 
 /** The best tree met on the way, or undefined when time runs out. */
 export function anneal(start: Forest, cooling: Cooling, random: () => number, timeLeft: TimeLeft): Forest | undefined {
-  const { moves, hot, cold, slack } = cooling;
-  const tree = new Tree(start, cooling, (random() * 2 ** 32) | 1);
+  const { moves, startTemperature, endTemperature, slack } = cooling;
+  const tree = new BitsetTree(start, cooling, (random() * 2 ** 32) | 1);
   const count = tree.movable.length;
   if (count === 0) return start;
   const sweeps = Math.ceil(moves / count);
-  const sweepsPerReading = Math.ceil(WORDS_PER_CLOCK_READING / (count * (tree.words + 16)));
+  const sweepsPerReading = Math.ceil(WORDS_PER_CLOCK_READING / (count * (tree.words + WORDS_PER_MOVE)));
   const best = tree.children.slice();
   let least = Infinity;
   let cost = tree.cost();
   for (let sweep = 0; sweep < sweeps; sweep++) {
     if (sweep % sweepsPerReading === 0 && timeLeft() <= 0) return undefined;
     const progress = (sweep + 1) / sweeps;
-    tree.sweep(1 / (1 / hot + progress * (1 / cold - 1 / hot)), (slack * cost) / count);
+    const inverseTemperature = 1 / startTemperature + progress * (1 / endTemperature - 1 / startTemperature);
+    tree.sweep(1 / inverseTemperature, (slack * cost) / count);
     cost = tree.cost();
     if (cost < least) {
       least = cost;
@@ -50,14 +60,14 @@ export function anneal(start: Forest, cooling: Cooling, random: () => number, ti
 }
 
 /** By node: whether its subtree stays as it is. An absorption is a step that makes nothing larger. */
-function findSettled({ problem, clusters, pairs }: Forest, { negligible, grain }: Cooling): boolean[] {
-  const settled = problem.leaves.map(() => true);
+function findFrozen({ problem, clusters, pairs }: Forest, { negligible, frozenWork }: Cooling): boolean[] {
+  const frozen = problem.leaves.map(() => true);
   for (const [a, b] of pairs) {
-    const { work, size } = clusters[settled.length];
+    const { work, size } = clusters[frozen.length];
     const isAbsorption = work <= negligible && size <= Math.max(clusters[a].size, clusters[b].size);
-    settled.push(settled[a] && settled[b] && (isAbsorption || work <= grain));
+    frozen.push(frozen[a] && frozen[b] && (isAbsorption || work <= frozenWork));
   }
-  return settled;
+  return frozen;
 }
 
 /** Gives a bit to each label of these nodes. Parallel labels, which join the very same nodes, share one. */
@@ -81,7 +91,8 @@ function assignBits({ problem, clusters }: Forest, nodes: number[]): { bits: Map
   return { bits, sizes };
 }
 
-class Tree {
+/** A tree in typed arrays, which rotations change in place. Node n has the children at 2n and 2n + 1. */
+class BitsetTree {
   /** The nodes that can be rotated with their parents. */
   readonly movable: Int32Array;
   readonly children: Int32Array;
@@ -94,28 +105,29 @@ class Tree {
   private readonly summed: Float64Array;
   /** By node: the share of its step's cost that counts, which is small among constants. */
   private readonly weights: Float64Array;
+  /** What an element of a result costs, in multiply-adds. */
   private readonly charge: number;
   private readonly root: number;
 
   constructor(
     forest: Forest,
     cooling: Cooling,
-    private state: number,
+    private randomState: number,
   ) {
     const { problem, clusters, pairs } = forest;
-    const settled = findSettled(forest, cooling);
+    const frozen = findFrozen(forest, cooling);
     this.root = clusters.length - 1;
     this.children = new Int32Array(2 * clusters.length);
     this.parents = new Int32Array(clusters.length).fill(this.root);
     pairs.forEach((pair, at) => {
       const node = problem.leaves.length + at;
       this.children.set(pair, 2 * node);
-      this.parents[pair[0]] = this.parents[pair[1]] = node;
+      for (const child of pair) this.parents[child] = node;
     });
-    const nodes = [...clusters.keys()].filter((node) => !settled[this.parents[node]]);
-    const leaves = nodes.filter((node) => settled[node]);
+    const nodes = [...clusters.keys()].filter((node) => !frozen[this.parents[node]]);
+    const leaves = nodes.filter((node) => frozen[node]);
     const { bits, sizes } = assignBits(forest, leaves);
-    this.movable = Int32Array.from(nodes.filter((node) => !settled[node] && node !== this.root));
+    this.movable = Int32Array.from(nodes.filter((node) => !frozen[node] && node !== this.root));
     this.bitSizes = Float64Array.from(sizes);
     this.words = (sizes.length + 31) >> 5;
     this.legs = new Int32Array(this.words * clusters.length);
@@ -142,7 +154,7 @@ class Tree {
   sweep(temperature: number, floor: number): void {
     variates ??= Float64Array.from({ length: QUANTILES }, (_, at) => -Math.log((at + 0.5) / QUANTILES));
     const { movable } = this;
-    let { state } = this;
+    let state = this.randomState;
     for (let at = 0; at < movable.length; at++) {
       // Marsaglia's xorshift.
       state ^= state << 13;
@@ -150,7 +162,7 @@ class Tree {
       state ^= state << 5;
       this.tryRotation(movable[at], state >>> 31, temperature * variates[(state >>> 8) % QUANTILES], floor);
     }
-    this.state = state;
+    this.randomState = state;
   }
 
   private stepCost(node: number): number {

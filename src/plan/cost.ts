@@ -1,4 +1,7 @@
-/** What a step costs. `time` is in cycles of a core with 128-bit SIMD. */
+/**
+ * What one step costs, by each objective. `flops` counts its multiply-adds. `time` estimates cycles on a core with
+ * 128-bit SIMD: the multiply-adds at the rate that the step's shape allows, the memory traffic, and a fixed overhead.
+ */
 import type { Objective } from './network.js';
 
 const LANES = 4;
@@ -49,6 +52,7 @@ export interface CostModel {
   readonly elementCharge: number;
 }
 
+/** The share of the vector lanes that are in use along a loop of this length. */
 function laneFill(length: number): number {
   return length / (Math.ceil(length / LANES) * LANES);
 }
@@ -71,6 +75,7 @@ function share(constant: boolean): number {
   return constant ? BIND_TIME_SHARE : 1;
 }
 
+/** The estimated time of a step. */
 export function cycles(
   { multiplyAdds, rows, columns, left, right, result, constant }: StepShape,
   fit = FITTED,

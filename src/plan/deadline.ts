@@ -1,3 +1,5 @@
+/** Time budgets: clocks that the searches read, which keep back the time to finish. */
+
 /** The milliseconds that a search has left. */
 export type TimeLeft = () => number;
 

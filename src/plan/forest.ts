@@ -28,6 +28,7 @@ export function problemOf(network: Network, objective: Objective): Problem {
   return { table, model, leaves, leafCosts, computed };
 }
 
+/** The cost of the step that makes `result` from `a` and `b` in `work` multiply-adds. */
 export function pairCost({ table, model }: Problem, a: Cluster, b: Cluster, result: Cluster, work: number): number {
   return model.step({
     multiplyAdds: work,
@@ -42,6 +43,7 @@ export function pairCost({ table, model }: Problem, a: Cluster, b: Cluster, resu
 
 /** Trees under construction. The leaves are nodes 0 to n - 1, and pair k makes node n + k. */
 export class Forest {
+  /** By node: the tensor that it makes. */
   readonly clusters: Cluster[];
   readonly pairs: [number, number][] = [];
   /** By node: the cost of its whole subtree. */
@@ -70,12 +72,13 @@ export class Forest {
     const result = join(this.problem.table, a, b);
     this.pairs.push(left < right ? [left, right] : [right, left]);
     this.costs.push(this.costs[left] + this.costs[right] + pairCost(this.problem, a, b, result, result.work));
-    this.isRoot[left] = this.isRoot[right] = false;
+    this.isRoot[left] = false;
+    this.isRoot[right] = false;
     this.isRoot.push(true);
     return this.clusters.push(result) - 1;
   }
 
-  /** Merges nodes with the ones beside them, round after round. It needs no search, and handles the fewest labels. */
+  /** Merges nodes into a balanced tree, each with those beside it in the list. This is the order without a search. */
   mergeAll(nodes: readonly number[]): number {
     if (nodes.length === 1) return nodes[0];
     const half = Math.ceil(nodes.length / 2);

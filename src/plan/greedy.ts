@@ -1,8 +1,16 @@
-/** The greedy search: always merge the pair of neighbours with the lowest score. */
+/**
+ * The greedy search: of all pairs of tensors that share a label, it contracts the one with the lowest score, until
+ * one tensor is left. With the score "size of the result less the sizes of the operands" this is the `greedy` of
+ * opt_einsum, and with noise in the score the randomised search of Gray and Kourtis, "Hyper-optimized tensor network
+ * contraction" (2021).
+ *
+ * For `ij,jk,k->i` with i = k = 10 and j = 2, the pair (ij, jk) scores 100 - 40.
+ * The pair (jk, k) scores 2 - 30, and so goes first.
+ */
 import type { TimeLeft } from './deadline.js';
 import { Forest, type Problem } from './forest.js';
-import { Heap, type Ranked } from './heap.js';
 import { type Cluster, contacts, join } from './labels.js';
+import { PriorityQueue, type Ranked } from './priority-queue.js';
 
 /** Ranks a pair by the sizes of its result and of its operands together, its multiply-adds and its larger operand. */
 export type Score = (result: number, operands: number, work: number, larger: number) => number;
@@ -19,8 +27,10 @@ const SCORES: readonly Score[] = [
 const PARTNERS_PER_LABEL = 6;
 /** Sizes are capped in scores, where infinities would give NaN. */
 const HUGE = 1e300;
+/** A randomised score weighs the operands by between this and its reciprocal. */
+const MAX_OPERAND_WEIGHT = 4;
 
-interface Candidate extends Ranked {
+interface RankedPair extends Ranked {
   readonly partner: number;
 }
 
@@ -29,7 +39,7 @@ interface Candidate extends Ranked {
  * and take at most `negligible` multiply-adds, come before all else, the cheapest first.
  */
 export function randomScore(random: () => number, negligible: number): Score {
-  const weight = 4 ** (2 * random() - 1);
+  const weight = MAX_OPERAND_WEIGHT ** (2 * random() - 1);
   const noise = random();
   return (result, operands, work, larger) =>
     result <= larger && work <= negligible ? -HUGE / work : (result - weight * operands) * (1 + noise * random());
@@ -52,17 +62,17 @@ export function searchGreedy(problem: Problem, timeLeft: TimeLeft): Forest {
 /** Merges all the trees of a forest. Gives up, returning false, when out of time or when one costs more than `bound`. */
 export function growGreedily(forest: Forest, score: Score, bound: number, timeLeft: TimeLeft): boolean {
   const neighbours = new Neighbours(forest, score);
-  const heap = new Heap<Candidate>();
+  const queue = new PriorityQueue<RankedPair>();
   const offer = (node: number) => {
     const candidate = neighbours.bestPartner(node);
-    if (candidate) heap.push(candidate);
+    if (candidate) queue.push(candidate);
   };
   for (const node of forest.roots()) {
     if (timeLeft() <= 0) return false;
     neighbours.add(node);
     offer(node);
   }
-  for (let next = heap.pop(); next; next = heap.pop()) {
+  for (let next = queue.pop(); next; next = queue.pop()) {
     const { node, partner } = next;
     if (!forest.isRoot[node]) continue;
     if (timeLeft() <= 0) return false;
@@ -82,10 +92,10 @@ export function growGreedily(forest: Forest, score: Score, bound: number, timeLe
 
 /** Takes the outer product of what is left: the parts of the network that share no label. */
 function mergeSmallestFirst(forest: Forest, timeLeft: TimeLeft): boolean {
-  const heap = new Heap<Ranked>();
-  const offer = (node: number) => heap.push({ score: forest.clusters[node].size, node });
+  const queue = new PriorityQueue<Ranked>();
+  const offer = (node: number) => queue.push({ score: forest.clusters[node].size, node });
   forest.roots().forEach(offer);
-  for (let a = heap.pop(), b = heap.pop(); a && b; a = heap.pop(), b = heap.pop()) {
+  for (let a = queue.pop(), b = queue.pop(); a && b; a = queue.pop(), b = queue.pop()) {
     if (timeLeft() <= 0) return false;
     offer(forest.merge(a.node, b.node));
   }
@@ -96,13 +106,14 @@ function mergeSmallestFirst(forest: Forest, timeLeft: TimeLeft): boolean {
 function finishInOrder(forest: Forest): Forest {
   const { pairs, clusters, problem } = forest;
   const top = [...clusters.keys()];
-  for (let at = pairs.length - 1; at >= 0; at--)
-    top[pairs[at][0]] = top[pairs[at][1]] = top[problem.leaves.length + at];
+  for (let at = pairs.length - 1; at >= 0; at--) {
+    for (const child of pairs[at]) top[child] = top[problem.leaves.length + at];
+  }
   forest.mergeAll([...new Set(top.slice(0, problem.leaves.length))]);
   return forest;
 }
 
-/** Which roots of a forest share a label. Each pair is looked after by its younger node. */
+/** Which roots of a forest share a label. A pair is scored only from the side of its newer node. */
 class Neighbours {
   /** By label: the roots that have it, oldest first. */
   private readonly holders: number[][];
@@ -133,11 +144,11 @@ class Neighbours {
     }
   }
 
-  bestPartner(node: number): Candidate | undefined {
+  bestPartner(node: number): RankedPair | undefined {
     const { clusters } = this.forest;
     const { labels, counts } = clusters[node];
     const query = ++this.queries;
-    let best: Candidate | undefined;
+    let best: RankedPair | undefined;
     for (let at = 0; at < labels.length; at++) this.counts[labels[at]] = counts[at];
     for (const label of this.contactsOf(node)) {
       const holders = this.holders[label];

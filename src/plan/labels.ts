@@ -1,6 +1,11 @@
 /**
- * Which labels the contraction of a set of inputs has. The answer depends on the set alone, never on the order inside
- * it, which is what makes dynamic programming over subsets exact.
+ * Which labels the contraction of a set of inputs has. Such a set is a cluster. A label stays on a cluster until all its
+ * uses lie inside, and the step that brings the last of them in sums over it:
+ *     in `ij,jk,jl->ik`, the cluster of the first two inputs has i, j and k, since the third still uses j.
+ * The answer depends on the set alone, never on the order inside it, which makes dynamic programming over subsets exact.
+ *
+ * A window, such as the `x + h` of a convolution, is folded while it is carried as one axis, and is opened into its
+ * parts by the first step that needs one of them.
  */
 import type { Network, Window } from './network.js';
 
@@ -66,6 +71,7 @@ export function leaf(table: LabelTable, labels: readonly number[], constant: boo
   return contract(table, legs, 1, constant);
 }
 
+/** The contraction of two disjoint clusters. */
 export function join(table: LabelTable, a: Cluster, b: Cluster): Cluster {
   return contract(table, union(a, b), a.inputCount + b.inputCount, a.constant && b.constant);
 }

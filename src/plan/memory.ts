@@ -1,4 +1,7 @@
-/** How many elements are alive while a tree runs depth first. */
+/**
+ * How many elements are alive while a tree runs depth first. At each step the operand that needs more memory beyond its
+ * own size is made first, as in Sethi and Ullman's order for registers.
+ */
 import { assemble, type Forest } from './forest.js';
 import { sizeOf } from './labels.js';
 import type { Network, Step } from './network.js';
@@ -10,12 +13,12 @@ import { stepsOf } from './steps.js';
  */
 export function peakOf({ inputs, output, sizes }: Network, forest: Forest): number {
   const resident = [...inputs, output].reduce((total, labels) => total + sizeOf(labels, sizes), 0);
-  return resident + schedule(forest).peak;
+  return resident + leanestSequence(forest).peak;
 }
 
 /** The steps of a tree in the sequence that has this peak. An input is summed just before it is needed. */
 export function depthFirstSteps(forest: Forest, output: readonly number[]): Step[] {
-  const { children } = schedule(forest);
+  const { children } = leanestSequence(forest);
   const sorted = assemble(forest.problem, forest.clusters.length - 1, (node) => children[node]);
   const count = forest.problem.leaves.length;
   const sequence = sorted.pairs.flatMap((pair, at) => [...pair.filter((node) => node < count), count + at]);
@@ -23,7 +26,7 @@ export function depthFirstSteps(forest: Forest, output: readonly number[]): Step
 }
 
 /** The peak of the intermediates alone, and the children of each node in the sequence in which to make them. */
-function schedule({ problem, clusters, pairs }: Forest): { peak: number; children: number[][] } {
+function leanestSequence({ problem, clusters, pairs }: Forest): { peak: number; children: number[][] } {
   const count = problem.leaves.length;
   const root = clusters.length - 1;
   const held = clusters.map(({ size, sums }, node) => (node < root && (node >= count || sums) ? size : 0));

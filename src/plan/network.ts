@@ -1,3 +1,5 @@
+/** What goes into the planner, a network, and what comes out, an order. Both are plain data. */
+
 /**
  * A label that stands for an index expression over other labels, such as the `x + h` of a convolution. Its size is
  * that of the axis which it addresses, and is less than the product of the sizes of its parts.

@@ -1,4 +1,8 @@
-/** Chooses the search for a network, and how much effort it gets. */
+/**
+ * The planner's entry: a network goes in, and an order comes out. This file chooses the search and its effort.
+ * A small network gets the exact search (`optimal.ts`). A large one gets a greedy tree (`greedy.ts`), which is then
+ * improved for as long as the options or the cost of the contraction warrant (`refine.ts`).
+ */
 
 import { EinloomError } from '../base/errors.js';
 import { createRandom } from '../base/random.js';
@@ -24,7 +28,7 @@ const SPLITS_PER_ITERATION = 20;
 /** Enough to give the exact search a tight bound, and a good tree to fall back on. */
 const ITERATIONS_BEFORE_EXACT = 100_000;
 
-interface Found {
+interface SearchResult {
   readonly forest: Forest;
   readonly optimal: boolean;
   readonly iterations: number;
@@ -49,7 +53,7 @@ export function followPath(path: Path, count: number): (network: Network) => Ord
   return (network) => (network.inputs.length === count ? orderFromPath(network, path) : findOrder(network));
 }
 
-function searchSmall(problem: Problem, timeLeft: TimeLeft): Found {
+function searchSmall(problem: Problem, timeLeft: TimeLeft): SearchResult {
   const count = problem.leaves.length;
   if (count <= 2) {
     const forest = new Forest(problem);
@@ -61,20 +65,20 @@ function searchSmall(problem: Problem, timeLeft: TimeLeft): Found {
   return { forest: exact ?? greedy ?? searchGreedy(problem, timeLeft), optimal: exact !== undefined, iterations: 0 };
 }
 
-function searchLarge(problem: Problem, options: SearchOptions, timeLeft: TimeLeft): Found {
+function searchLarge(problem: Problem, options: SearchOptions, timeLeft: TimeLeft): SearchResult {
   const granted = grantedIterations(options);
   // Annealing builds trees between looks at the clock, which takes less time than the greedy searches do.
   const [greedy, timeToRefine] = withReserve(timeLeft, () => searchGreedy(problem, timeLeft));
   const effort = { random: createRandom(options.seed ?? 0), timeLeft: timeToRefine };
-  const price = Math.ceil(splitsOf(problem) / SPLITS_PER_ITERATION);
+  const exactIterations = Math.ceil(splitsOf(problem) / SPLITS_PER_ITERATION);
   const isInReach =
     problem.leaves.length <= MAX_EXACT_ON_BUDGET &&
-    price <= (granted ?? 0) &&
+    exactIterations <= (granted ?? 0) &&
     splitsOf(problem) / SPLITS_PER_MS < timeLeft();
   if (!isInReach) return { ...refine(greedy, effort, granted), optimal: false };
   const refined = refine(greedy, effort, ITERATIONS_BEFORE_EXACT);
   const exact = searchOptimal(problem, refined.forest, timeLeft);
-  return exact ? { forest: exact, optimal: true, iterations: price } : { ...refined, optimal: false };
+  return exact ? { forest: exact, optimal: true, iterations: exactIterations } : { ...refined, optimal: false };
 }
 
 function splitsOf({ leaves }: Problem): number {

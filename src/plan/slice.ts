@@ -1,4 +1,11 @@
-/** Slicing: cuts labels into blocks, so that a contraction runs as many small ones that each fit in memory. */
+/**
+ * Slicing: cuts labels into blocks, so that a contraction runs as many small ones, the slices, that each fit in memory.
+ * A network, an order and a limit go in, and block sizes come out, with an order for one slice.
+ *     `ij,jk->ik` with j = 100 in blocks of 25 is the sum of four products, each of a quarter of both operands.
+ * A step that lacks a cut label is repeated in each block of it, and that is the overhead of slicing. Labels are cut one
+ * at a time, and the tree is adapted after each, as in Huang et al., "Classical simulation of quantum supremacy
+ * circuits" (2020).
+ */
 import { createRandom } from '../base/random.js';
 import { UNLIMITED } from './deadline.js';
 import { type Forest, problemOf } from './forest.js';
@@ -16,18 +23,18 @@ const MAX_EXACT = 9;
 const MIN_OVERHEAD = 1e-3;
 /** Other trees are tried while slicing multiplies the cost by more than this. */
 const FAIR_OVERHEAD = 4;
-const MAX_RIVALS = 10;
+const MAX_RESTARTS = 10;
 /** What choosing and making one cut takes, in the time of annealing moves. */
 const CUT_MOVES_PER_LEAF = 30;
 
-export interface Slicing {
+export interface SlicedOrder {
   /** For one slice of whole blocks. Its steps are depth first, and keep to the limit when run as listed. */
   readonly order: Order;
   /** The block size of each label that is cut. The last block of a label may be shorter. */
   readonly blocks: Map<number, number>;
 }
 
-export type SliceOptions = Pick<SearchOptions, 'objective' | 'seed' | 'iterations'>;
+export type SlicingOptions = Pick<SearchOptions, 'objective' | 'seed' | 'iterations'>;
 
 /** One slice: the network with block sizes in place of sizes, and its tree. */
 interface Slice {
@@ -35,7 +42,7 @@ interface Slice {
   readonly forest: Forest;
 }
 
-interface Job {
+interface SlicingTask {
   readonly whole: Network;
   readonly maxElements: number;
   /** The same tree for other block sizes. */
@@ -51,9 +58,9 @@ export function sliceOrder(
   network: Network,
   order: Order,
   maxElements: number,
-  options: SliceOptions = {},
-): Slicing | undefined {
-  const resize: Job['resize'] = (tree, sizes) => {
+  options: SlicingOptions = {},
+): SlicedOrder | undefined {
+  const resize: SlicingTask['resize'] = (tree, sizes) => {
     const sliced = { ...network, sizes };
     return { network: sliced, forest: forestOf(problemOf(sliced, options.objective ?? 'time'), tree) };
   };
@@ -76,41 +83,41 @@ export function sliceOrder(
 }
 
 /** Cuts some trees as they stand, and then the most promising one again, adapting it after each cut. */
-function search(job: Job, start: Slice): Slice | undefined {
-  const costOf = (slice?: Slice) => (slice ? totalCost(job, slice) : Infinity);
-  let chosen = { start, cut: cutToFit(job, start) };
-  const rivals = rivalCount(job, start);
-  for (let rival = 0; rival < rivals && costOf(chosen.cut) > FAIR_OVERHEAD * start.forest.cost; rival++) {
-    const other = { ...start, forest: restart(start.forest, job.iterations / (2 * rivals), job.effort) as Forest };
-    const cut = cutToFit(job, other);
+function search(task: SlicingTask, start: Slice): Slice | undefined {
+  const costOf = (slice?: Slice) => (slice ? totalCost(task, slice) : Infinity);
+  let chosen = { start, cut: cutToFit(task, start) };
+  const restarts = restartCount(task, start);
+  for (let attempt = 0; attempt < restarts && costOf(chosen.cut) > FAIR_OVERHEAD * start.forest.cost; attempt++) {
+    const other = { ...start, forest: restart(start.forest, task.iterations / (2 * restarts), task.effort) as Forest };
+    const cut = cutToFit(task, other);
     if (costOf(cut) < costOf(chosen.cut)) chosen = { start: other, cut };
   }
   // A tree that adapts is usually the cheaper, but it may also drift towards larger intermediates.
-  return [chosen.cut, cutToFit(job, chosen.start, adapter(job))]
-    .flatMap((slice) => (slice ? widen(job, slice) : []))
+  return [chosen.cut, cutToFit(task, chosen.start, adapter(task))]
+    .flatMap((slice) => (slice ? widen(task, slice) : []))
     .sort((a, b) => costOf(a) - costOf(b))[0];
 }
 
 /** Trees of much the same cost can differ a thousandfold once they are sliced, so it pays to try several. */
-function rivalCount({ iterations, expectedCuts }: Job, { network, forest }: Slice): number {
+function restartCount({ iterations, expectedCuts }: SlicingTask, { network, forest }: Slice): number {
   const affordable = Math.floor(iterations / (expectedCuts * network.inputs.length * CUT_MOVES_PER_LEAF));
-  return network.inputs.length > MAX_EXACT && canRefine(forest) ? Math.min(affordable, MAX_RIVALS) : 0;
+  return network.inputs.length > MAX_EXACT && canRefine(forest) ? Math.min(affordable, MAX_RESTARTS) : 0;
 }
 
-function fits({ maxElements }: Job, { network, forest }: Slice): boolean {
+function fits({ maxElements }: SlicingTask, { network, forest }: Slice): boolean {
   return peakOf(network, forest) <= maxElements;
 }
 
-function totalCost({ whole }: Job, { network, forest }: Slice): number {
+function totalCost({ whole }: SlicingTask, { network, forest }: Slice): number {
   return network.sizes.reduce((cost, block, label) => cost * Math.ceil(whole.sizes[label] / block), forest.cost);
 }
 
-function withBlock(job: Job, { network, forest }: Slice, label: number, block: number): Slice {
-  return job.resize({ steps: stepsOf(forest, network.output) }, network.sizes.with(label, block));
+function withBlock(task: SlicingTask, { network, forest }: Slice, label: number, block: number): Slice {
+  return task.resize({ steps: stepsOf(forest, network.output) }, network.sizes.with(label, block));
 }
 
 /** Re-optimises a tree after a cut. The cuts share one allowance of iterations. */
-function adapter({ effort, iterations, expectedCuts }: Job): (forest: Forest) => Forest {
+function adapter({ effort, iterations, expectedCuts }: SlicingTask): (forest: Forest) => Forest {
   const moves = Math.floor(iterations / expectedCuts);
   let left = iterations;
   return (forest) => {
@@ -122,20 +129,20 @@ function adapter({ effort, iterations, expectedCuts }: Job): (forest: Forest) =>
   };
 }
 
-function cutToFit(job: Job, start: Slice, adapt = (forest: Forest) => forest): Slice | undefined {
+function cutToFit(task: SlicingTask, start: Slice, adapt = (forest: Forest) => forest): Slice | undefined {
   let slice = start;
-  while (!fits(job, slice)) {
-    const cut = bestCut(job, slice);
+  while (!fits(task, slice)) {
+    const cut = bestCut(task, slice);
     if (!cut) return undefined;
-    const next = withBlock(job, slice, cut.label, cut.block);
+    const next = withBlock(task, slice, cut.label, cut.block);
     const adapted = { ...next, forest: adapt(next.forest) };
-    slice = fits(job, next) && !fits(job, adapted) ? next : adapted;
+    slice = fits(task, next) && !fits(task, adapted) ? next : adapted;
   }
   return slice;
 }
 
 /** The cut with the least overhead for the memory that it frees. */
-function bestCut({ whole }: Job, slice: Slice): { label: number; block: number } | undefined {
+function bestCut({ whole }: SlicingTask, slice: Slice): { label: number; block: number } | undefined {
   const windowed = new Set(whole.windows?.flatMap(({ label, parts }) => [label, ...parts]));
   const work = workShares(slice);
   const memory = memoryShares(slice);
@@ -189,15 +196,17 @@ function memoryShares({ network: { inputs, output, sizes }, forest }: Slice): Fl
 }
 
 /** Halving overshoots, and later cuts make earlier ones needless: gives each label the fewest blocks that fit. */
-function widen(job: Job, start: Slice): Slice {
+function widen(task: SlicingTask, start: Slice): Slice {
   let slice = start;
-  job.whole.sizes.forEach((size, label) => {
+  task.whole.sizes.forEach((size, label) => {
     let most = Math.ceil(size / slice.network.sizes[label]);
     for (let least = 1; least < most; ) {
       const count = size <= SMALL_LABEL ? 1 : Math.floor((least + most) / 2);
-      const wider = withBlock(job, slice, label, Math.ceil(size / count));
-      if (fits(job, wider)) [slice, most] = [wider, count];
-      else least = size <= SMALL_LABEL ? most : count + 1;
+      const wider = withBlock(task, slice, label, Math.ceil(size / count));
+      if (fits(task, wider)) {
+        slice = wider;
+        most = count;
+      } else least = size <= SMALL_LABEL ? most : count + 1;
     }
   });
   return slice;

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { ARRAYS, type DType, type FloatType } from '../base/dtype.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { checkShape, elementCount, type Tensor } from '../base/tensor.js';
-import { type Sketch, specOf } from './sketch.js';
+import { MAX_CHOICE, type SpecSketch, specOf } from './sketch.js';
 
 /** The options of `tensors`. */
 export interface TensorArbitraryOptions {
@@ -12,6 +12,11 @@ export interface TensorArbitraryOptions {
   /** Whether NaN and the infinities occur. */
   nonFinite?: boolean;
 }
+
+const MAX_MAGNITUDE = 4;
+/** Floats are multiples of the reciprocal of this. */
+const STEPS_PER_UNIT = 256;
+const FINITE_PER_NON_FINITE = 15;
 
 /** Tensors of a shape, or of shapes that are themselves arbitrary, with values from -4 to 4. */
 export function tensors(
@@ -24,10 +29,11 @@ export function tensors(
   checkShape(shape, 'tensors');
   const { dtype = 'f32', nonFinite } = options;
   // Evenly spread: `fc.float` draws each binade equally often, and so mostly values near zero.
-  const steps = dtype === 'i32' ? 1 : 256;
-  const finite = fc.integer({ min: -4 * steps, max: 4 * steps }).map((value) => value / steps);
+  const steps = dtype === 'i32' ? 1 : STEPS_PER_UNIT;
+  const finite = fc.integer({ min: -MAX_MAGNITUDE * steps, max: MAX_MAGNITUDE * steps }).map((value) => value / steps);
   const special = fc.constantFrom(Number.NaN, Infinity, -Infinity);
-  const element = nonFinite && dtype !== 'i32' ? fc.oneof({ arbitrary: finite, weight: 15 }, special) : finite;
+  const element =
+    nonFinite && dtype !== 'i32' ? fc.oneof({ arbitrary: finite, weight: FINITE_PER_NON_FINITE }, special) : finite;
   const length = elementCount(shape);
   return fc
     .array(element, { minLength: length, maxLength: length })
@@ -59,6 +65,9 @@ const SIZES = [
   1, 2, 3, 4, 5, 2, 3, 4, 6, 7, 8, 9, 11, 12, 13, 15, 16, 17, 23, 24, 25, 31, 32, 33, 0, 65, 130, 257, 1031,
 ];
 
+const MAX_AXES = 4;
+const MAX_INDICES = 6;
+
 const OPTIONS = ['maxOperands', 'maxPoints', 'dtype', 'indexMaps', 'elementwise', 'open', 'stored', 'gradients'];
 
 /**
@@ -71,19 +80,19 @@ export function networks(options: NetworkOptions = {}): fc.Arbitrary<string> {
   checkCount(options.maxPoints, 1, 'maxPoints');
   checkChoice(options.dtype, ['f32', 'f64'], 'dtype');
   const { maxOperands = 4, maxPoints = 100_000, dtype = 'f32', gradients = false } = options;
-  const choice = (isOn: boolean | undefined): fc.Arbitrary<number> => fc.noBias(fc.nat(isOn ? 23 : 0));
+  const choice = (isOn: boolean | undefined): fc.Arbitrary<number> => fc.noBias(fc.nat(isOn ? MAX_CHOICE : 0));
   const axis = fc.record({ index: choice(true), other: choice(true), map: choice(options.indexMaps) });
   const operand = fc.record({
-    axes: fc.array(axis, { maxLength: 4 }),
+    axes: fc.array(axis, { maxLength: MAX_AXES }),
     isParam: fc.boolean(),
     stored: choice(options.stored),
     apply: choice(options.elementwise),
   });
   const size = fc.noBias(fc.nat(SIZES.length - 1)).map((at) => SIZES[at]);
-  const sketch: fc.Arbitrary<Sketch> = fc.record({
-    sizes: fc.array(size, { minLength: 1, maxLength: 6 }),
+  const sketch: fc.Arbitrary<SpecSketch> = fc.record({
+    sizes: fc.array(size, { minLength: 1, maxLength: MAX_INDICES }),
     operands: fc.array(operand, { minLength: 1, maxLength: maxOperands, size: 'max' }),
-    result: fc.array(axis, { maxLength: 4 }),
+    result: fc.array(axis, { maxLength: MAX_AXES }),
     open: choice(options.open),
     finish: choice(options.elementwise),
   });

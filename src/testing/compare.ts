@@ -1,4 +1,8 @@
-/** Compares the results of one run with the reference interpreter's. */
+/**
+ * Compares the results of one run with the reference interpreter's. A result passes when it is within a tolerance of
+ * the reference. One that is not gets a second chance: the reference runs again with a random error of that size in each
+ * step, and the result may differ by as much as those runs do.
+ */
 
 import { createRandom } from '../base/random.js';
 import type { Tensor } from '../base/tensor.js';
@@ -26,7 +30,8 @@ export interface Comparison {
 
 /** The error allowed in a tensor, relative to its largest element. */
 const TOLERANCE = { f32: 2e-5, f64: 1e-12 };
-const NUDGES = 3;
+const PERTURBED_RUNS = 3;
+/** The elementwise operations that do not round. */
 const EXACT =
   'cast stopGradient withGradient binade neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where'.split(
     ' ',
@@ -66,14 +71,15 @@ function sensitivity(
       childrenOf,
     ),
   );
-  const nudge = (node: Node, data: Float64Array): Float64Array =>
+  const perturb = (node: Node, data: Float64Array): Float64Array =>
     isRounded(node) && !hashed.has(node) ? data.map((x) => x * (1 + tolerance * (2 * random() - 1))) : data;
-  const runs = Array.from({ length: NUDGES }, () => reference(program, samples, dims, nudge));
+  const runs = Array.from({ length: PERTURBED_RUNS }, () => reference(program, samples, dims, perturb));
   return expected.map(({ data }, k) =>
     Math.max(...runs.map((run) => largestFinite(Float64Array.from(data, (x, at) => x - run[k].data[at])))),
   );
 }
 
+/** Describes the first element that differs by more than `allowed`, if any does. */
 function mismatch(title: string, found: Tensor | undefined, expected: Tensor, allowed: number): string | undefined {
   if (!found || !sameShape(found.shape, expected.shape) || found.data.length !== expected.data.length) {
     return `${title} should have shape ${formatShape(expected.shape)}, but ${found ? `has ${formatShape(found.shape)}` : 'is missing'}.`;
@@ -93,9 +99,14 @@ function relativeError(found: Tensor | undefined, { data }: Tensor): number {
   return difference && difference / largestFinite(data);
 }
 
-type Results = Record<string, Tensor>;
+type NamedTensors = Record<string, Tensor>;
 
-function compareWith(expected: readonly Tensor[], trial: Trial, outputs: Results, state?: Results): Comparison {
+function compareWith(
+  expected: readonly Tensor[],
+  trial: Trial,
+  outputs: NamedTensors,
+  state?: NamedTensors,
+): Comparison {
   const { program } = trial;
   const results = [
     ...program.outputs.map(({ name }) => ({ title: `The output '${name}'`, found: outputs[name] })),
@@ -115,7 +126,7 @@ function compareWith(expected: readonly Tensor[], trial: Trial, outputs: Results
 }
 
 /** Runs the reference now, and gives a function that judges a kernel's outputs, and its new state if that is given. */
-export function comparerFor(trial: Trial): (outputs: Results, state?: Results) => Comparison {
+export function comparerFor(trial: Trial): (outputs: NamedTensors, state?: NamedTensors) => Comparison {
   const expected = reference(trial.program, trial.samples, trial.dims);
   return (outputs, state) => compareWith(expected, trial, outputs, state);
 }

@@ -13,7 +13,7 @@ import { sameShape } from '../ir/size.js';
 import type { Dims } from '../runtime/backend.js';
 import { compileProgram } from '../runtime/compile.js';
 import { interpret } from '../runtime/reference/interpret.js';
-import { type Case, CHECK_OPTIONS, type CheckOptions, checkAll, type Specs } from './property.js';
+import { CHECK_OPTIONS, type CheckOptions, checkAll, type Specs, type TestCase } from './property.js';
 import { type Samples, samplesFor, sampleValues } from './samples.js';
 
 /** The options of `checkGradient`. */
@@ -22,12 +22,14 @@ export interface GradientCheckOptions extends CheckOptions {
   gradients?: Record<string, { of: string; wrt: string }>;
 }
 
-/** A step that happens to cross a kink, or to drown in rounding, is outvoted by another. */
+/** The steps of the finite differences. One that agrees is enough, since another may cross a kink or drown in rounding. */
 const STEPS = [1e-5, 1e-7, 1e-4];
 const TOLERANCE = 1e-5;
-const UNDEFINED = 'The outputs are not finite on random data, signed or positive, so no gradient could be checked.';
+/** The relative error of a value that the reference computes. */
+const ROUNDING = 1e-14;
+const NOT_FINITE = 'The outputs are not finite on random data, signed or positive, so no gradient could be checked.';
 
-/** That `gradient` is the derivative by `wrt` of the sum of `results` times `weights`. */
+/** The claim that `gradient` is the derivative by `wrt` of the sum of `results` times `weights`. */
 interface Claim {
   readonly title: string;
   readonly results: readonly Node[];
@@ -65,7 +67,8 @@ function statedClaims({ inputs, outputs }: Program, stated: NonNullable<Gradient
     throw new EinloomError('name', `The spec has no ${what} '${name}'.${suggestion(name, names)}`);
   };
   return Object.entries(stated).map(([name, { of, wrt: target }]) => {
-    const [gradient, loss] = [name, of].map((output) => find(outputs, output, 'output').node);
+    const gradient = find(outputs, name, 'output').node;
+    const loss = find(outputs, of, 'output').node;
     const wrt = find(inputs, target, 'input');
     if (loss.shape.length > 0 || !sameShape(gradient.shape, wrt.shape)) {
       throw new EinloomError('shape', `'${of}' must be a scalar, and '${name}' must have the shape of '${target}'.`);
@@ -117,14 +120,16 @@ function disagreement(
   const { data, shape } = samples.get(claim.wrt.name) as Tensor;
   const random = createRandom(seed);
   const direction = Float64Array.from(data, () => 2 * random() - 1);
-  const at = (step: number): number[] =>
+  const termsAt = (step: number): number[] =>
     terms(new Map(samples).set(claim.wrt.name, { shape, data: direction.map((way, k) => data[k] + step * way) }));
   const parts = direction.map((way, k) => way * gradient.data[k]);
-  const [slope, scale] = [total(parts), total(parts.map(Math.abs))];
+  const slope = total(parts);
+  const scale = total(parts.map(Math.abs));
   const measured: number[] = [];
   for (const step of STEPS) {
-    const [ahead, behind] = [at(step), at(-step)];
-    const noise = (1e-14 * (1 + total(ahead.map(Math.abs)))) / step;
+    const ahead = termsAt(step);
+    const behind = termsAt(-step);
+    const noise = (ROUNDING * (1 + total(ahead.map(Math.abs)))) / step;
     measured.push(total(ahead.map((value, k) => value - behind[k])) / (2 * step));
     if (Math.abs(measured[measured.length - 1] - slope) <= TOLERANCE * scale + noise) return undefined;
   }
@@ -132,7 +137,7 @@ function disagreement(
 }
 
 async function check(
-  { program: source, dims, seed }: Case,
+  { program: source, dims, seed }: TestCase,
   { gradients }: GradientCheckOptions,
 ): Promise<string | undefined> {
   const wide = widened(source);
@@ -142,7 +147,7 @@ async function check(
     interpret(wide, values, dims).outputs.every(({ data }) => data.every(Number.isFinite));
   const kinds = ['signed', 'positive'] as const;
   const samples = kinds.map((kind) => sampleValues(program, { seed, dims, kind })).find(isDefined);
-  if (!samples) return UNDEFINED;
+  if (!samples) return NOT_FINITE;
   const kernel = await compileProgram({ ...program, outputs: named(claims.map((claim) => claim.gradient)) });
   const found = Object.values(kernel.runSync(samplesFor(program, samples, 'input')));
   kernel.dispose();
@@ -160,11 +165,11 @@ export async function checkGradient(specs: Specs, options: GradientCheckOptions 
   if (typeof specs === 'string' && options.gradients) statedClaims(parseSpec(specs), options.gradients);
   let isTested = false;
   // A case outside a function's domain proves nothing either way, but some case must be inside.
-  const lenient = async (sample: Case): Promise<string | undefined> => {
-    const problem = await check(sample, options);
-    isTested ||= problem !== UNDEFINED;
-    return problem === UNDEFINED ? undefined : problem;
+  const lenient = async (testCase: TestCase): Promise<string | undefined> => {
+    const problem = await check(testCase, options);
+    isTested ||= problem !== NOT_FINITE;
+    return problem === NOT_FINITE ? undefined : problem;
   };
   await checkAll(specs, lenient, options);
-  if (!isTested) throw new EinloomError('check', UNDEFINED);
+  if (!isTested) throw new EinloomError('check', NOT_FINITE);
 }

@@ -4,7 +4,7 @@ import { type CompileOptions, checkCompileOptions, compile } from '../runtime/co
 import type { Kernel } from '../runtime/kernel.js';
 import { deviceFor } from '../runtime/webgpu/device.js';
 import { comparerFor } from './compare.js';
-import { type Case, CHECK_OPTIONS, type CheckOptions, checkAll, type Specs } from './property.js';
+import { CHECK_OPTIONS, type CheckOptions, checkAll, type Specs, type TestCase } from './property.js';
 import { samplesFor, sampleValues } from './samples.js';
 
 type Bound = Pick<CompileOptions, 'params' | 'state'>;
@@ -17,14 +17,14 @@ export interface KernelCheckOptions extends CheckOptions, Pick<CompileOptions, '
   compile?(spec: string, options: Bound): Promise<Pick<Kernel, 'run'> & Partial<Pick<Kernel, 'getState' | 'dispose'>>>;
 }
 
-async function check(sample: Case, options: KernelCheckOptions): Promise<string | undefined> {
-  const { spec, program, dims, seed } = sample;
+/** One case in this many has positive data, on which logarithms and roots are defined. */
+const POSITIVE_PERIOD = 4;
+
+async function check(testCase: TestCase, options: KernelCheckOptions): Promise<string | undefined> {
+  const { spec, program, dims, seed } = testCase;
   const { backend, threads, device, nonFinite } = options;
-  const samples = sampleValues(program, {
-    seed,
-    dims,
-    kind: nonFinite ? 'nonFinite' : seed % 4 === 3 ? 'positive' : 'signed',
-  });
+  const finiteKind = (seed + 1) % POSITIVE_PERIOD === 0 ? 'positive' : 'signed';
+  const samples = sampleValues(program, { seed, dims, kind: nonFinite ? 'nonFinite' : finiteKind });
   const compare = comparerFor({ program, samples, dims, seed });
   const bound = { params: samplesFor(program, samples, 'param'), state: samplesFor(program, samples, 'state') };
   const kernel = await (options.compile?.(spec, bound) ?? compile(spec, { ...bound, backend, threads, device }));
@@ -44,5 +44,5 @@ export async function checkKernel(specs: Specs, options: KernelCheckOptions = {}
   // Inside a case, a bad option or a missing GPU would be reported as a fault of the spec.
   checkCompileOptions({ backend: options.backend, threads: options.threads, device: options.device });
   if (options.backend === 'webgpu' && !options.compile) await deviceFor(options.device);
-  return checkAll(specs, (sample) => check(sample, options), options);
+  return checkAll(specs, (testCase) => check(testCase, options), options);
 }

@@ -23,7 +23,7 @@ export interface CheckOptions extends ProgressOptions {
 
 export const CHECK_OPTIONS = ['runs', 'seed', 'onProgress', 'signal'];
 
-export interface Case {
+export interface TestCase {
   readonly spec: string;
   readonly program: Program;
   readonly dims: Dims;
@@ -31,10 +31,14 @@ export interface Case {
 }
 
 /** Gives what is wrong, or nothing. */
-export type Check = (sample: Case) => Promise<string | undefined>;
+export type Check = (testCase: TestCase) => Promise<string | undefined>;
 
-/** Random sizes stay below this, so that the reference is quick. */
-const SMALL = 9;
+/** Random sizes go up to this, so that the reference is quick. */
+const MAX_RANDOM_SIZE = 9;
+/** An open dimension is its hint times a stretch, over `UNIT_STRETCH`. */
+const UNIT_STRETCH = 8;
+const MAX_STRETCH = 20;
+const MAX_DATA_SEED = 1000;
 
 /** The numbers that are the whole size in a `dim` statement. */
 function declaredSizes(spec: string): Token[] {
@@ -46,7 +50,7 @@ function declaredSizes(spec: string): Token[] {
   });
 }
 
-/** A spec that does not hold together at other sizes keeps its own. */
+/** The spec with other sizes in place of `tokens`. One that is not valid at those sizes keeps its own. */
 function resized(spec: string, tokens: readonly Token[], sizes: readonly number[]): string {
   const replace = (text: string, { offset, value }: Token, at: number): string =>
     text.slice(0, offset) + sizes[at] + text.slice(offset + value.length);
@@ -59,17 +63,18 @@ function resized(spec: string, tokens: readonly Token[], sizes: readonly number[
   }
 }
 
-/** `stretches` set each open dimension, in eighths of its hint. */
-function caseOf(spec: string, seed: number, stretches: readonly number[]): Case {
+/** The open dimensions take the `stretches` by turns, unless that would make some size negative. */
+function caseOf(spec: string, seed: number, stretches: readonly number[]): TestCase {
   const program = parseSpec(spec);
   const open = openDimsOf(program.inputs.flatMap((node) => node.shape));
   const dims = new Map(
-    open.map(({ name, hint }, at) => [name, Math.ceil((hint * stretches[at % stretches.length]) / 8)]),
+    open.map(({ name, hint }, at) => [name, Math.ceil((hint * stretches[at % stretches.length]) / UNIT_STRETCH)]),
   );
   const fits = sizesThatMayBeNegative(program).every((size) => evaluate(size, dims) >= 0);
   return { spec, program, seed, dims: fits ? dims : new Map(open.map(({ name, hint }) => [name, hint])) };
 }
 
+/** Looks for a failing case with fast-check, starting with `specs.first` if there is one, and throws the smallest. */
 async function search<T>(
   specs: { arbitrary: fc.Arbitrary<T>; text(value: T): string; first?: T },
   check: Check,
@@ -77,23 +82,30 @@ async function search<T>(
 ): Promise<void> {
   let failure: string | undefined;
   const interruptions: unknown[] = [];
-  const stretches = fc.tuple(fc.nat(20), fc.nat(20), fc.nat(20));
-  const property = fc.asyncProperty(specs.arbitrary, fc.nat(1000), stretches, async (value, dataSeed, stretch) => {
-    if (!failure) await onRun().catch((reason) => interruptions.push(reason));
-    if (interruptions.length > 0) return true;
-    const sample = caseOf(specs.text(value), dataSeed, stretch);
-    const problem = await check(sample).catch((error) => String(error));
-    const open = [...sample.dims].map(([name, size]) => `, ${name} = ${size}`).join('');
-    if (problem)
-      failure = `${problem}\nThe smallest failing case found (data seed ${dataSeed}${open}):\n\n${sample.spec}`;
-    return !problem;
-  });
-  const examples: [T, number, [number, number, number]][] = specs.first ? [[specs.first, seed % 1000, [8, 8, 8]]] : [];
+  const stretches = fc.tuple(fc.nat(MAX_STRETCH), fc.nat(MAX_STRETCH), fc.nat(MAX_STRETCH));
+  const property = fc.asyncProperty(
+    specs.arbitrary,
+    fc.nat(MAX_DATA_SEED),
+    stretches,
+    async (value, dataSeed, stretch) => {
+      if (!failure) await onRun().catch((reason) => interruptions.push(reason));
+      if (interruptions.length > 0) return true;
+      const testCase = caseOf(specs.text(value), dataSeed, stretch);
+      const problem = await check(testCase).catch((error) => String(error));
+      const open = [...testCase.dims].map(([name, size]) => `, ${name} = ${size}`).join('');
+      if (problem)
+        failure = `${problem}\nThe smallest failing case found (data seed ${dataSeed}${open}):\n\n${testCase.spec}`;
+      return !problem;
+    },
+  );
+  const atHints: [number, number, number] = [UNIT_STRETCH, UNIT_STRETCH, UNIT_STRETCH];
+  const examples: [T, number, typeof atHints][] = specs.first ? [[specs.first, seed % MAX_DATA_SEED, atHints]] : [];
   const outcome = await fc.check(property, { numRuns: runs, seed, examples });
   if (interruptions.length > 0) throw interruptions[0];
   if (outcome.failed) throw failure ? new EinloomError('check', failure) : outcome.errorInstance;
 }
 
+/** A single spec is checked at small random sizes first, and last at its own. */
 export async function checkAll(
   specs: Specs,
   check: Check,
@@ -112,7 +124,7 @@ export async function checkAll(
     const text = (sizes: number[]): string => resized(specs, tokens, sizes);
     const upTo = (most: number): fc.Arbitrary<number[]> =>
       fc.tuple(...own.map((size) => fc.integer({ min: Math.min(1, size), max: Math.min(size, most) })));
-    if (runs > 1) await search({ arbitrary: upTo(SMALL), text }, check, { ...settings, runs: runs - 1 });
+    if (runs > 1) await search({ arbitrary: upTo(MAX_RANDOM_SIZE), text }, check, { ...settings, runs: runs - 1 });
     await search({ arbitrary: upTo(Infinity), text, first: own }, check, { ...settings, runs: 1 });
   }
   await report(runs);

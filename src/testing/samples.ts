@@ -19,6 +19,9 @@ export interface SampleOptions {
   readonly kind?: 'signed' | 'positive' | 'nonFinite';
 }
 
+const MIN_POSITIVE = 0.25;
+const NON_FINITE = [Number.NaN, Infinity, -Infinity];
+/** From the first number up to, but without, the second. */
 const INTEGER_RANGES: Partial<Record<InputNode['dtype'], readonly [number, number]>> = {
   i32: [0, 8],
   i8: [-128, 128],
@@ -42,19 +45,20 @@ function positionLimits(program: Program, dims: Dims): Map<Node, number> {
 }
 
 export function sampleValues(program: Program, { seed, dims, kind = 'signed' }: SampleOptions): Samples {
-  const [random, limits] = [createRandom(seed), positionLimits(program, dims)];
+  const random = createRandom(seed);
+  const limits = positionLimits(program, dims);
   const sample = (node: InputNode): Tensor | StoredTensor => {
     const { dtype } = node;
     const shape = shapeAt(node.shape, dims);
     const data = allocate(isStoredType(dtype) ? 'f32' : (dtype as DType), shape);
     const integers = dtype === 'i32' && limits.has(node) ? [0, limits.get(node) as number] : INTEGER_RANGES[dtype];
-    const [low, high] = integers ?? [kind === 'positive' ? 0.25 : -1, 1];
+    const [low, high] = integers ?? [kind === 'positive' ? MIN_POSITIVE : -1, 1];
     for (let at = 0; at < data.length; at++) {
       const value = low + (high - low) * random();
       data[at] = integers ? Math.floor(value) : value;
     }
     if (kind === 'nonFinite' && !integers && random() < 0.5) {
-      data[Math.floor(random() * data.length)] = [Number.NaN, Infinity, -Infinity][Math.floor(random() * 3)];
+      data[Math.floor(random() * data.length)] = NON_FINITE[Math.floor(random() * NON_FINITE.length)];
     }
     return isStoredType(dtype) ? toStored({ data, shape }, dtype) : { data, shape };
   };

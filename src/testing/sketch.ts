@@ -1,4 +1,8 @@
-/** Writes a spec from small numbers. Any numbers give a valid spec, and smaller ones a simpler, so that it shrinks. */
+/**
+ * Writes a spec from a sketch: a record of small numbers, which fast-check draws. Any numbers give a valid spec, and
+ * smaller ones a simpler, so that a failing spec shrinks. Most of the numbers are choices: a low one leaves its part of
+ * the spec plain, and a high one picks a feature from a list.
+ */
 import type { FloatType } from '../base/dtype.js';
 
 interface AxisSketch {
@@ -14,7 +18,7 @@ interface OperandSketch {
   readonly apply: number;
 }
 
-export interface Sketch {
+export interface SpecSketch {
   readonly sizes: readonly number[];
   readonly operands: readonly OperandSketch[];
   readonly result: readonly AxisSketch[];
@@ -22,11 +26,15 @@ export interface Sketch {
   readonly finish: number;
 }
 
-interface Settings {
+interface SpecSettings {
   readonly maxPoints: number;
   readonly dtype: FloatType;
   readonly gradients: boolean;
 }
+
+/** A choice runs from 0 to `MAX_CHOICE`, and picks a feature in the upper half of that range. */
+export const MAX_CHOICE = 23;
+const FIRST_FEATURE = 12;
 
 const INDICES = 'ijklmn';
 
@@ -45,15 +53,17 @@ const MAPS: readonly ((i: string, j: string) => readonly [string, string])[] = [
 const STORED = ['f16', 'bf16', 'i8', 'i6', 'i4'];
 const FUNCTIONS = ['relu(#)', 'tanh(#)', 'exp(#)', '# * # + 1', 'maximum(#, 0.25)', 'sin(#) - #', 'sigmoid(#)'];
 
-/** The later half of the choices, so that most parts stay plain. */
-function among<T>(choices: readonly T[], number: number): T | undefined {
-  return number < 12 ? undefined : choices[(number - 12) % choices.length];
+/** The feature that a choice picks, if any. */
+function featureFor<T>(features: readonly T[], choice: number): T | undefined {
+  return choice < FIRST_FEATURE ? undefined : features[(choice - FIRST_FEATURE) % features.length];
 }
 
+/** Halves the largest size until neither the loops nor any operand have more than `maxPoints` points. */
 function fitted(sizes: readonly number[], operands: readonly OperandSketch[], maxPoints: number): number[] {
   const fit = [...sizes];
   const sizeOf = (number: number): number => Math.max(1, fit[number % fit.length]);
-  const length = ({ index, other, map }: AxisSketch): number => sizeOf(index) * (among(MAPS, map) ? sizeOf(other) : 1);
+  const length = ({ index, other, map }: AxisSketch): number =>
+    sizeOf(index) * (featureFor(MAPS, map) ? sizeOf(other) : 1);
   const volumes = (): number[] => [
     fit.reduce((volume, size) => volume * Math.max(1, size), 1),
     ...operands.map(({ axes }) => axes.reduce((volume, axis) => volume * length(axis), 1)),
@@ -70,15 +80,17 @@ class SpecWriter {
   readonly lines: string[] = [];
   readonly leaves: string[] = [];
   private readonly sizes: readonly number[];
+  /** The index whose size is open, if one is. */
   readonly open?: string;
 
   constructor(
-    private readonly sketch: Sketch,
-    private readonly settings: Settings,
+    private readonly sketch: SpecSketch,
+    private readonly settings: SpecSettings,
   ) {
     this.sizes = fitted(sketch.sizes, sketch.operands, settings.maxPoints);
     const [first] = sketch.operands[0].axes;
-    const isOpen = first && sketch.open >= 12 && !among(MAPS, first.map) && this.sizeOf(this.index(first.index)) > 0;
+    const isOpen =
+      first && sketch.open >= FIRST_FEATURE && !featureFor(MAPS, first.map) && this.sizeOf(this.index(first.index)) > 0;
     if (isOpen) this.open = this.index(first.index);
   }
 
@@ -90,10 +102,12 @@ class SpecWriter {
     return this.sizes[INDICES.indexOf(index)];
   }
 
+  /** An index expression, and the size of the axis that it addresses. */
   axis({ index, other, map }: AxisSketch): readonly [string, string] {
-    const [i, j] = [this.index(index), this.index(other)];
+    const i = this.index(index);
+    const j = this.index(other);
     const isMapped = i !== j && this.sizeOf(i) > 0 && i !== this.open;
-    const [expression, size] = (isMapped && among(MAPS, map)?.(i, j)) || [i, i];
+    const [expression, size] = (isMapped && featureFor(MAPS, map)?.(i, j)) || [i, i];
     for (const name of expression.match(/\b[i-n]\b/g) ?? []) this.used.add(name);
     const ids = `input ids_${i}[${i}]: i32`;
     if (expression.startsWith('ids') && !this.lines.includes(ids)) this.lines.push(ids);
@@ -105,10 +119,10 @@ class SpecWriter {
     const read = axes.map((axis) => this.axis(axis));
     const sizes = read.map(([, size]) => size).join(', ');
     const role = isParam && !(this.open && sizes.includes(this.open)) ? 'param' : 'input';
-    const type = (role === 'param' && among(STORED, stored)) || this.settings.dtype;
+    const type = (role === 'param' && featureFor(STORED, stored)) || this.settings.dtype;
     this.lines.push(`${role} x${at}[${sizes}]${type === 'f32' ? '' : `: ${type}`}`);
     this.leaves.push(`x${at}`);
-    const formula = type[0] === 'i' ? undefined : among(FUNCTIONS, apply);
+    const formula = type[0] === 'i' ? undefined : featureFor(FUNCTIONS, apply);
     if (formula) {
       const own = read.map((_, axis) => `${'abcd'[axis]}${at}`);
       if (own.length > 0) this.lines.push(`dim ${own.map((name, axis) => `${name} = ${read[axis][1]}`).join(', ')}`);
@@ -119,9 +133,11 @@ class SpecWriter {
 
   /** What is done with the product `p`. */
   finish(indices: readonly string[]): string {
-    const [p, last] = [`p[${indices.join(', ')}]`, indices.at(-1)];
+    const p = `p[${indices.join(', ')}]`;
+    const last = indices.at(-1);
     if (!last) return 'output y = tanh(p)';
-    const [all, rest] = [indices, indices.slice(0, -1)].map((list) => `[${list.join(', ')}]`);
+    const all = `[${indices.join(', ')}]`;
+    const rest = `[${indices.slice(0, -1).join(', ')}]`;
     const endings = [
       `input bias[${last}]: ${this.settings.dtype}\noutput y${all} = relu(${p} + bias[${last}])`,
       `output y[${[...indices].reverse().join(', ')}] = sin(${p}) * ${p}`,
@@ -129,17 +145,17 @@ class SpecWriter {
       `let top${rest} = min[${last}](${p})\noutput y${all} = ${p} - top${rest}`,
       `output y${all} = ${p} + ${last}\noutput z[${last}] = ${p} * ${p}`,
     ];
-    return among(this.sizeOf(last) > 0 ? endings : endings.slice(0, 2), this.sketch.finish) as string;
+    return featureFor(this.sizeOf(last) > 0 ? endings : endings.slice(0, 2), this.sketch.finish) as string;
   }
 }
 
-export function specOf(sketch: Sketch, settings: Settings): string {
+export function specOf(sketch: SpecSketch, settings: SpecSettings): string {
   const writer = new SpecWriter(sketch, settings);
   const { lines, used } = writer;
   const product = sketch.operands.map((operand, at) => writer.factor(operand, at)).join(' * ');
   const known = sketch.result.filter(({ index }) => used.has(writer.index(index)));
   const result = [...new Set(known.map(({ index }) => writer.index(index)))];
-  const isFinished = sketch.finish >= 12;
+  const isFinished = sketch.finish >= FIRST_FEATURE;
   lines.push(`${isFinished ? 'let p' : 'output y'}[${result.join(', ')}] = ${product}`);
   if (isFinished) lines.push(writer.finish(result));
   if (settings.gradients) {

@@ -56,7 +56,14 @@ describe.each(['flops', 'time'] as const)('the search of large networks for %s',
 
 describe('annealing', () => {
   it('alone finds the optimum, with hyperedges and output labels', () => {
-    const cooling = { moves: 20_000, hot: 1, cold: 0.05, slack: 0, negligible: 0, grain: 0 };
+    const cooling = {
+      moves: 20_000,
+      startTemperature: 1,
+      endTemperature: 0.05,
+      slack: 0,
+      negligible: 0,
+      frozenWork: 0,
+    };
     for (const seed of range(cases(10))) {
       const network = randomNetwork(seed, 8, 14);
       const forest = anneal(unsearched(network, 'flops'), cooling, createRandom(seed), UNLIMITED);

@@ -3,7 +3,7 @@ import { problemOf } from '../../src/plan/forest.js';
 import { peakOf } from '../../src/plan/memory.js';
 import type { Network, Order } from '../../src/plan/network.js';
 import { findOrder, orderFromPath } from '../../src/plan/search.js';
-import { type Slicing, sliceOrder } from '../../src/plan/slice.js';
+import { type SlicedOrder, sliceOrder } from '../../src/plan/slice.js';
 import { forestOf } from '../../src/plan/steps.js';
 import { chain, each, lattice, multiplyAdds, parse, randomNetwork, randomRegular, range } from './networks.js';
 import { faultOf } from './oracle.js';
@@ -27,11 +27,11 @@ function listedPeak({ inputs, output, sizes }: Network, { steps }: Order): numbe
   return peak;
 }
 
-function oneSlice(network: Network, { blocks }: Slicing): Network {
+function oneSlice(network: Network, { blocks }: SlicedOrder): Network {
   return { ...network, sizes: network.sizes.map((size, label) => blocks.get(label) ?? size) };
 }
 
-function totalWork({ sizes }: Network, { order, blocks }: Slicing): number {
+function totalWork({ sizes }: Network, { order, blocks }: SlicedOrder): number {
   return [...blocks].reduce((work, [label, block]) => work * Math.ceil(sizes[label] / block), multiplyAdds(order));
 }
 
@@ -51,7 +51,7 @@ describe('sliceOrder', () => {
   ])('keeps to the limit on %s', (_, network) => {
     const order = findOrder(network, QUICK);
     const limit = Math.max(peakElements(network, order) / 20, 3 * network.inputs.length);
-    const slicing = sliceOrder(network, order, limit, QUICK) as Slicing;
+    const slicing = sliceOrder(network, order, limit, QUICK) as SlicedOrder;
     const slice = oneSlice(network, slicing);
     expect(faultOf(slice, slicing.order)).toBeUndefined();
     expect(listedPeak(slice, slicing.order)).toBe(peakElements(slice, slicing.order));
@@ -61,7 +61,7 @@ describe('sliceOrder', () => {
   it('cuts nothing when the order fits', () => {
     const network = lattice(3, 4);
     const order = findOrder(network);
-    const slicing = sliceOrder(network, order, peakElements(network, order)) as Slicing;
+    const slicing = sliceOrder(network, order, peakElements(network, order)) as SlicedOrder;
     expect([slicing.blocks.size, multiplyAdds(slicing.order)]).toEqual([0, multiplyAdds(order)]);
   });
 
@@ -76,7 +76,7 @@ describe('sliceOrder', () => {
     const order = findOrder(network, QUICK);
     const limit = peakElements(network, order) / 1000;
     const [fixed, adapted, again] = [0, 500_000, 500_000].map(
-      (iterations) => sliceOrder(network, order, limit, { ...QUICK, iterations }) as Slicing,
+      (iterations) => sliceOrder(network, order, limit, { ...QUICK, iterations }) as SlicedOrder,
     );
     expect(again).toEqual(adapted);
     expect(totalWork(network, adapted)).toBeLessThan(totalWork(network, fixed));

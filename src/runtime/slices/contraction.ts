@@ -13,7 +13,7 @@ import type { ContractNode, Node } from '../../ir/node.js';
 import { buildEinsum, type Expression } from '../../ir/notation/einsum.js';
 import type { Order } from '../../plan/network.js';
 import { findOrder, followPath, numpyPath, orderFromPath } from '../../plan/search.js';
-import { type SliceOptions, sliceOrder } from '../../plan/slice.js';
+import { type SlicingOptions, sliceOrder } from '../../plan/slice.js';
 import { apply, type Operation } from '../trace/lift.js';
 import { hostMachine } from '../wasm/features.js';
 import { blockShape, canSlice, readBlock, Slicing } from './local.js';
@@ -116,7 +116,7 @@ export class Contraction {
 const SHRINK = 0.9;
 
 /** Slices a contraction until it needs at most `limit` bytes. */
-export function withinMemory(whole: Contraction, limit: number, options: SliceOptions): Contraction {
+export function withinMemory(whole: Contraction, limit: number, options: SlicingOptions): Contraction {
   if (whole.peakBytes <= limit) return whole;
   const { problem, order } = whole;
   const { network } = problem.labelled;

@@ -9,13 +9,18 @@ function precedes(a: Ranked, b: Ranked): boolean {
 }
 
 /** A binary heap that gives the lowest score first, and among equal scores the oldest node. */
-export class Heap<T extends Ranked> {
+export class PriorityQueue<T extends Ranked> {
   private readonly items: T[] = [];
 
   push(item: T): void {
     const { items } = this;
     let at = items.length;
-    for (; at > 0 && precedes(item, items[(at - 1) >> 1]); at = (at - 1) >> 1) items[at] = items[(at - 1) >> 1];
+    while (at > 0) {
+      const parent = (at - 1) >> 1;
+      if (!precedes(item, items[parent])) break;
+      items[at] = items[parent];
+      at = parent;
+    }
     items[at] = item;
   }
 
