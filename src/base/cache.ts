@@ -1,12 +1,13 @@
-interface Entry<T> {
+interface CacheEntry<T> {
   readonly value: T;
   readonly weight: number;
+  /** The cache's clock when the value was last added or found. */
   used: number;
 }
 
-/** Keeps the values used most recently, up to a total weight. A hit costs one lookup; only a miss sorts anything out. */
+/** Keeps the values used most recently, up to a total weight. A hit costs one lookup; an eviction scans all entries. */
 export class BoundedCache<T> {
-  private readonly entries = new Map<string, Entry<T>>();
+  private readonly entries = new Map<string, CacheEntry<T>>();
   private clock = 0;
   private weight = 0;
 

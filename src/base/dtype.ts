@@ -33,7 +33,7 @@ export const ARRAYS = {
 } as const;
 
 export function isStoredType(type: ElementType): type is StoredType {
-  return BYTES[type] < 4;
+  return BYTES[type] < BYTES.f32;
 }
 
 /** Whether elements share bytes. They then follow each other without gaps, from the lowest bit of the first byte up. */

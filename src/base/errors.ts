@@ -79,15 +79,22 @@ export function alternatives(name: string, known: Iterable<string>, what: string
   return suggestion(name, near) || all;
 }
 
+/** The distance takes quadratic time, and nobody types a longer name. */
+const MAX_COMPARED_LENGTH = 100;
+/** A name is near if it has at most one mistake in this many characters. */
+const CHARACTERS_PER_MISTAKE = 3;
+
 /** A sentence that proposes the nearest known name, with a leading space; empty when none is near. */
 export function suggestion(name: string, known: Iterable<string>): string {
+  if (name.length > MAX_COMPARED_LENGTH) return '';
   let nearest = '';
-  // The distance takes quadratic time, and nobody types a longer name.
-  let least = name.length > 100 ? 0 : Math.max(1, Math.floor(name.length / 3)) + 1;
+  let least = Math.max(1, Math.floor(name.length / CHARACTERS_PER_MISTAKE)) + 1;
   for (const candidate of known) {
     if (Math.abs(candidate.length - name.length) >= least) continue;
     const distance = editDistance(name.toLowerCase(), candidate.toLowerCase());
-    if (distance < least) [nearest, least] = [candidate, distance];
+    if (distance >= least) continue;
+    nearest = candidate;
+    least = distance;
   }
   return nearest && ` Did you mean '${nearest}'?`;
 }

@@ -31,7 +31,7 @@ export type TensorLike = Tensor | DimsTensor;
 export type Native<T> = T extends Tensor ? T : T extends DimsTensor ? Tensor : T;
 
 /** Element `[i, j]` is `data[offset + i * strides[0] + j * strides[1]]`. */
-interface View {
+interface StridedView {
   readonly shape: number[];
   readonly strides: readonly number[];
   readonly offset: number;
@@ -55,7 +55,7 @@ function givenStrides(value: Foreign, shape: readonly number[], what: string): r
 }
 
 /** The view that a value describes, checked to lie within its `length` values. */
-function viewOf(value: Foreign, length: number, what: string): View {
+function viewOf(value: Foreign, length: number, what: string): StridedView {
   const given = value.shape ?? value.dims;
   checkShape(given, what);
   const shape = [...given];
@@ -79,13 +79,13 @@ function viewOf(value: Foreign, length: number, what: string): View {
   throw new EinloomError('shape', `${what} has ${layout}, ${problem}. Strides count elements, not bytes.`);
 }
 
-function isContiguous({ shape, strides }: View): boolean {
+function isContiguous({ shape, strides }: StridedView): boolean {
   const expected = stridesOf(shape);
   return shape.includes(0) || shape.every((size, axis) => size === 1 || strides[axis] === expected[axis]);
 }
 
 /** Copies the elements of a view into `target`, in row-major order. */
-function gather(source: TensorData, { shape, strides, offset }: View, target: TensorData): TensorData {
+function gather(source: TensorData, { shape, strides, offset }: StridedView, target: TensorData): TensorData {
   let filled = 0;
   const walk = (axis: number, start: number): void => {
     const size = shape[axis];

@@ -1,3 +1,5 @@
+/** Checks of the options that users pass. Each throws an error that names the option and what it was given. */
+
 import { alternatives, EinloomError } from './errors.js';
 import { describeValue } from './tensor.js';
 

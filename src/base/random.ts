@@ -3,6 +3,8 @@ import { describeValue } from './tensor.js';
 
 /** Outputs thrown away, so that seeds which differ in one bit share nothing by the first draw. */
 const WARM_UP = 20;
+/** The first 32 bits of the golden ratio's fraction. It keeps the state from being all zeros. */
+const GOLDEN_RATIO = 0x9e3779b9;
 
 /**
  * A seeded source of uniform numbers in [0, 1) with 53 random bits each, the same on every engine.
@@ -15,7 +17,7 @@ export function createRandom(seed: number): () => number {
   const bits = new DataView(new ArrayBuffer(8));
   bits.setFloat64(0, seed + 0); // Adding zero turns -0 into 0.
   // A typed array keeps the words unboxed.
-  const state = Int32Array.of(0x9e3779b9, bits.getInt32(0), bits.getInt32(4), 1);
+  const state = Int32Array.of(GOLDEN_RATIO, bits.getInt32(0), bits.getInt32(4), 1);
   const nextWord = (): number => {
     const word = (state[0] + state[1] + state[3]++) | 0;
     state[0] = state[1] ^ (state[1] >>> 9);
@@ -24,5 +26,6 @@ export function createRandom(seed: number): () => number {
     return word;
   };
   for (let round = 0; round < WARM_UP; round++) nextWord();
+  // 27 bits of one word and 26 of the next fill an f64's significand.
   return () => ((nextWord() >>> 5) * 2 ** 26 + (nextWord() >>> 6)) / 2 ** 53;
 }

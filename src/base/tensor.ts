@@ -1,3 +1,5 @@
+/** A tensor is plain data: a typed array and a shape. This file checks, copies and allocates them. */
+
 import { ARRAYS, arrayLength, type DType, type ElementType, isStoredType, type StoredType } from './dtype.js';
 import { EinloomError } from './errors.js';
 import { formatList } from './units.js';

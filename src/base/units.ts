@@ -7,8 +7,14 @@ export function formatBytes(bytes: number): string {
   return `${Number((bytes / 1024 ** power).toPrecision(power === 0 ? 4 : 3))} ${units[power]}`;
 }
 
+/** Beyond this an f64 soon stops counting exactly, so that all the digits would mislead. */
+const MAX_WRITTEN_IN_FULL = 1e15;
+
+/** Such as `1,234,567`. */
 export function formatCount(count: number): string {
-  return count < 1e15 ? String(Math.round(count)).replace(/\B(?=(\d{3})+$)/g, ',') : count.toExponential(3);
+  return count < MAX_WRITTEN_IN_FULL
+    ? String(Math.round(count)).replace(/\B(?=(\d{3})+$)/g, ',')
+    : count.toExponential(3);
 }
 
 /** Rows of cells in aligned columns. Columns whose numbers are in `rightAligned` suit figures. */

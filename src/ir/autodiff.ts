@@ -1,4 +1,14 @@
-/** Differentiation from IR to IR, in reverse mode. Forward mode is its transpose. */
+/**
+ * Automatic differentiation, from nodes to more nodes. A gradient is ordinary IR, so it is ordered and fused like the rest.
+ *
+ * Reverse mode visits each node after all its users. The node's *cotangent* (or adjoint) is the gradient of the result
+ * with respect to it: the sum of what each user passes back by its rule in `gradient-rules.ts`.
+ *
+ *     y = sum[i](w[i] * x[i])    gives    dw[i] = dy * x[i]
+ *
+ * Forward mode is reverse mode applied twice (see `jvp`). The terms are those of Griewank and Walther, "Evaluating
+ * Derivatives".
+ */
 
 import type { FloatType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';

@@ -1,4 +1,9 @@
-/** Makes a program for one example into one for many, which computes the same for each of them apart. */
+/**
+ * Makes a program for one example into one for many, which computes the same for each of them apart, as JAX's `vmap` does.
+ * Every node that depends on an example gets one more axis, in front. The others, such as weights, stay shared.
+ *
+ *     y[o] = x[i] * w[i, o]    becomes    y[n, o] = x[n, i] * w[i, o]
+ */
 
 import type { DType } from '../base/dtype.js';
 import { cast, contract, gather, input, map, reduce, scatter, view } from './build.js';
@@ -38,7 +43,8 @@ class Batcher {
   }
 
   build(node: Node): Node {
-    const [first, shape] = [plain(this.example), [this.size, ...node.shape]];
+    const first = plain(this.example);
+    const shape = [this.size, ...node.shape];
     switch (node.kind) {
       case 'contract':
         return contract(node.operands.map(this.operand), [first, ...node.result], shape);
@@ -55,7 +61,8 @@ class Batcher {
         );
       case 'gather':
       case 'scatter': {
-        const [own, indices] = [node.subscripts.map(this.subscript), [this.example, ...node.indices]];
+        const own = node.subscripts.map(this.subscript);
+        const indices = [this.example, ...node.indices];
         if (node.kind === 'scatter') return scatter(this.spread(node.source), indices, [first, ...own], shape);
         const table = this.batched.get(node.source);
         return gather(table ?? node.source, table ? [first, ...own] : own, indices);
@@ -82,7 +89,8 @@ class Batcher {
  * each output that depends on those. Whatever reads an output's node reads that output, so it can still be replaced.
  */
 export function overBatch(program: Program, inputs: readonly InputNode[], size: Size): Program {
-  const [batcher, joined] = [new Batcher(size), new Map<Node, Node>()];
+  const batcher = new Batcher(size);
+  const joined = new Map<Node, Node>();
   for (const node of inputs) {
     const whole = input(node.name, node.shape.with(0, times(size, node.shape[0])), node.dtype);
     joined.set(node, whole);

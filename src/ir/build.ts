@@ -25,6 +25,7 @@ let nextId = 0;
 /** How many nodes have been made so far. */
 export const nodeCount = (): number => nextId;
 
+/** How a message refers to a node: by its name in quotes, or else by its shape. */
 export function nameOf(node: Node): string {
   const name = node.kind === 'input' ? node.name : node.label;
   return name === undefined ? `a tensor of shape ${formatShape(node.shape)}` : `'${name}'`;
@@ -78,11 +79,15 @@ function commonType(nodes: readonly Node[]): FloatType {
 /** Without `shape`, each axis of the result must be a plain index. The identity returns its operand. */
 export function contract(operands: readonly Operand[], result: readonly IndexMap[], shape?: readonly Size[]): Node {
   for (const { node, axes } of operands) checkRank(node, axes.length);
-  const contraction = { operands, result, shape: shape ?? result.map((axis) => (plainIndex(axis) as Index).size) };
+  const contraction = {
+    operands,
+    result,
+    shape: shape ?? result.map((indexMap) => (plainIndex(indexMap) as Index).size),
+  };
   const [first] = operands;
-  const moves = isView(contraction);
-  if (moves && isWhole(first, result.map(plainIndex))) return expanded(first.node);
-  const dtype = moves && first.node.dtype === 'i32' ? 'i32' : commonType(operands.map(({ node }) => node));
+  const onlyMoves = isView(contraction);
+  if (onlyMoves && isWhole(first, result.map(plainIndex))) return expanded(first.node);
+  const dtype = onlyMoves && first.node.dtype === 'i32' ? 'i32' : commonType(operands.map(({ node }) => node));
   const converted = operands.map(({ node, axes }) => ({ node: cast(node, dtype), axes }));
   return { kind: 'contract', id: nextId++, ...contraction, operands: converted, dtype };
 }

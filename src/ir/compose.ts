@@ -1,4 +1,13 @@
-/** Composition of index maps: what reading a contraction's result means for its operands. */
+/**
+ * Composition of index maps: rewrites a read of a contraction's result as reads of its operands. Merging and fusion are
+ * both built on it.
+ *
+ *     with t[i, j] = a[i, k] * b[k, j],    t[x + 1, y]    is    a[x + 1, k'] * b[k', y]
+ *
+ * The *reader* is whatever reads the result. Each index of the result is *bound* to the reader's subscript for its axis.
+ * Where that axis is a group, `(i j)`, the reader's own index must first be *split* into a matching group.
+ */
+
 import {
   group,
   groupMembers,
@@ -13,7 +22,7 @@ import { type ContractNode, isLookup, isView, type Node, type Operand, type Subs
 import { atMost, quotient, type Size, sameSize } from './size.js';
 
 /** A read of a tensor in the reader's indices. */
-export interface Reading {
+export interface TensorRead {
   readonly node: Node;
   readonly subscripts: readonly Subscript[];
 }
@@ -21,14 +30,14 @@ export interface Reading {
 export interface Composition {
   /** Indices that the reader must first split into groups, because the result's groups cut across them. */
   readonly splits: ReadonlyMap<Index, IndexMap>;
-  readonly operands: readonly Reading[];
+  readonly operands: readonly TensorRead[];
   /** Fresh copies of the indices that the contraction sums. */
   readonly summed: readonly Index[];
 }
 
 export function substituteIn(subscript: Subscript, replacements: ReadonlyMap<Index, IndexMap>): Subscript {
   if (!isLookup(subscript)) return substitute(subscript, replacements);
-  return { node: subscript.node, axes: subscript.axes.map((axis) => substitute(axis, replacements)) };
+  return { node: subscript.node, axes: subscript.axes.map((indexMap) => substitute(indexMap, replacements)) };
 }
 
 /** Whether a subscript always lands inside an axis of this size. A lookup does, or else the run stops. */
@@ -38,34 +47,40 @@ export function staysInside(subscript: Subscript, size: Size): boolean {
 }
 
 /** Cuts two groupings of one axis into common pieces. Gives the pieces of each index, or nothing for 6x4 and 4x6. */
-function refine(outer: readonly Index[], inner: readonly Index[]): [Index[][], Index[][]] | undefined {
-  const pieces = [outer, inner].map((indices) => indices.map((): Index[] => [])) as [Index[][], Index[][]];
-  const [outerLeft, innerLeft] = [outer, inner].map((indices) => indices.map((index) => index.size));
-  let [o, i] = [0, 0];
+function refine(outer: readonly Index[], inner: readonly Index[]): { outer: Index[][]; inner: Index[][] } | undefined {
+  const pieces = { outer: outer.map((): Index[] => []), inner: inner.map((): Index[] => []) };
+  // What is left of each index's size, once the pieces found so far are divided out.
+  const outerLeft = outer.map((index) => index.size);
+  const innerLeft = inner.map((index) => index.size);
+  let o = 0;
+  let i = 0;
   while (o < outer.length && i < inner.length) {
     const size = quotient(outerLeft[o], innerLeft[i]) === undefined ? outerLeft[o] : innerLeft[i];
-    const [outerRest, innerRest] = [quotient(outerLeft[o], size), quotient(innerLeft[i], size)];
+    const outerRest = quotient(outerLeft[o], size);
+    const innerRest = quotient(innerLeft[i], size);
     if (outerRest === undefined || innerRest === undefined) return undefined;
     const piece = sameSize(size, outer[o].size) ? outer[o] : { name: inner[i].name, size };
-    pieces[0][o].push(piece);
-    pieces[1][i].push(piece);
-    [outerLeft[o], innerLeft[i]] = [outerRest, innerRest];
+    pieces.outer[o].push(piece);
+    pieces.inner[i].push(piece);
+    outerLeft[o] = outerRest;
+    innerLeft[i] = innerRest;
     if (outerRest === 1) o++;
     if (innerRest === 1) i++;
   }
   return o === outer.length && i === inner.length ? pieces : undefined;
 }
 
-/** The splits that give a reader one index or more for each member of the result's groups. */
+/** The splits that give a reader one index or more for each member of the result's groups. It also fills `bindings`. */
 function splitsFor(
   node: ContractNode,
   at: readonly Subscript[],
   bindings: Map<Index, Subscript>,
 ): Map<Index, IndexMap> | undefined {
   const splits = new Map<Index, IndexMap>();
-  for (const [position, axis] of node.result.entries()) {
-    const [subscript, size] = [at[position], node.shape[position]];
-    const members = groupMembers(axis, size);
+  for (const [position, indexMap] of node.result.entries()) {
+    const subscript = at[position];
+    const size = node.shape[position];
+    const members = groupMembers(indexMap, size);
     if (!members || members.some((member) => bindings.has(member))) return undefined;
     if (members.length === 1) bindings.set(members[0], subscript);
     else if (isLookup(subscript) || !isStrided(subscript, size)) return undefined;
@@ -73,8 +88,8 @@ function splitsFor(
     const outer = groupMembers(subscript as IndexMap, size);
     const pieces = outer && refine(outer, members);
     if (!outer || !pieces || outer.some((index) => splits.has(index))) return undefined;
-    for (const [k, index] of outer.entries()) if (pieces[0][k].length > 1) splits.set(index, group(pieces[0][k]));
-    for (const [k, member] of members.entries()) bindings.set(member, group(pieces[1][k]));
+    for (const [k, index] of outer.entries()) if (pieces.outer[k].length > 1) splits.set(index, group(pieces.outer[k]));
+    for (const [k, member] of members.entries()) bindings.set(member, group(pieces.inner[k]));
   }
   return splits;
 }
@@ -82,9 +97,9 @@ function splitsFor(
 /** For each axis that has the index: is the index that whole axis? If so it reads zero once it leaves its range. */
 export function occurrences(operands: readonly Operand[], index: Index): boolean[] {
   return operands.flatMap(({ node, axes }) =>
-    axes.flatMap((axis, at) =>
-      axis.terms.some((term) => term.index === index)
-        ? [plainIndex(axis) === index && sameSize(node.shape[at], index.size)]
+    axes.flatMap((indexMap, at) =>
+      indexMap.terms.some((term) => term.index === index)
+        ? [plainIndex(indexMap) === index && sameSize(node.shape[at], index.size)]
         : [],
     ),
   );
@@ -121,7 +136,8 @@ export function compose(node: ContractNode, at: readonly Subscript[]): Compositi
     affine.set(index, plain(copy));
     return copy;
   });
-  const bind = (axis: IndexMap): Subscript => bindings.get(plainIndex(axis) as Index) ?? substitute(axis, affine);
+  const bind = (indexMap: IndexMap): Subscript =>
+    bindings.get(plainIndex(indexMap) as Index) ?? substitute(indexMap, affine);
   const operands = node.operands.map((operand) => ({ node: operand.node, subscripts: operand.axes.map(bind) }));
   return { splits, operands, summed };
 }

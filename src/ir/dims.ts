@@ -1,4 +1,7 @@
-/** How the open dimensions of a program follow from the shapes of its inputs. */
+/**
+ * How the open dimensions of a program follow from the shapes of its inputs, and what must be checked once they are known.
+ * An input of shape `[2*n + 1]` gives `n = (length - 1) / 2`. The *reach* of an index map is how far from zero it gets.
+ */
 
 import { EinloomError } from '../base/errors.js';
 import { checkLimit } from '../base/limits.js';
@@ -30,11 +33,11 @@ export interface DimSource {
 function sourceIn(size: Size, input: number, axis: number, known: ReadonlySet<string>): DimSource | undefined {
   const [dim, other] = openDimsOf([size]).filter(({ name }) => !known.has(name));
   if (!dim || other) return undefined;
-  const having = (power: number): Size =>
+  const termsOfPower = (power: number): Size =>
     polynomial(monomials(size).filter((term) => term.dims.filter(({ name }) => name === dim.name).length === power));
-  const scale = quotient(having(1), openSize(dim)) as Size;
-  const isLinear = monomials(having(1)).length + monomials(having(0)).length === monomials(size).length;
-  return isLinear ? { dim, input, axis, scale, rest: having(0) } : undefined;
+  const scale = quotient(termsOfPower(1), openSize(dim)) as Size;
+  const isLinear = monomials(termsOfPower(1)).length + monomials(termsOfPower(0)).length === monomials(size).length;
+  return isLinear ? { dim, input, axis, scale, rest: termsOfPower(0) } : undefined;
 }
 
 const distinct = (sizes: readonly Size[]): Size[] => [
@@ -68,18 +71,23 @@ export function sizesThatMayBeNegative(program: Program): Size[] {
 
 /** How far from zero each index map of some nodes reaches, and how long its loops are. Kernels compute these in 32 bits. */
 export function reachesOf(nodes: readonly Node[]): Size[] {
-  const reaches = indexMapsIn(nodes).flatMap((axis) => {
-    const { low, high } = span(axis);
-    return [times(low, -1), high, axis.modulo ?? 0, ...axis.terms.map(({ index }) => index.size)];
+  const reaches = indexMapsIn(nodes).flatMap((indexMap) => {
+    const { low, high } = span(indexMap);
+    return [times(low, -1), high, indexMap.modulo ?? 0, ...indexMap.terms.map(({ index }) => index.size)];
   });
   // A range is the one tensor that can be longer than memory with no index map over it.
   return [...reaches, ...nodes.flatMap((node) => (node.kind === 'range' ? node.shape : []))];
 }
 
+/** An input that fits in memory has fewer than 2^30 elements, so twice an open dimension still fits in 32 bits. */
+const MAX_SAFE_STRIDE = 2;
+
 /** The open reaches that could pass 32 bits while the tensors fit in memory: by a long stride, or as a product. */
 export function farReachesOf(program: Program): Size[] {
   const isFar = (size: Size): boolean =>
-    monomials(size).some((term) => term.dims.length > 1 || (term.dims.length > 0 && term.coefficient > 2));
+    monomials(size).some(
+      (term) => term.dims.length > 1 || (term.dims.length > 0 && term.coefficient > MAX_SAFE_STRIDE),
+    );
   return distinct(reachesOf(nodesOf(program)).filter(isFar));
 }
 

@@ -5,13 +5,13 @@ import { cast, map, scalar } from './build.js';
 import { ARITY, type MapOp } from './elementwise.js';
 import type { Node } from './node.js';
 
-type Argument = Node | number;
+type NodeOrNumber = Node | number;
 type Primitive = Exclude<MapOp, 'cast'>;
 
 export interface ElementwiseFunction {
   readonly arity: number;
   /** The tensors have one shape, or are scalars. A number takes the type of the tensors beside it. */
-  build(...args: Argument[]): Node;
+  build(...args: NodeOrNumber[]): Node;
 }
 
 /** Each multiplication rounds, so higher powers are left to `pow`. */
@@ -20,7 +20,7 @@ const MAX_EXPANDED_POWER = 8;
 /** Beyond this the gate of an activation is exactly 0 or 1. */
 const GATE_LIMIT = 2 ** 40;
 
-function toFloats(args: readonly Argument[]): Node[] {
+function toFloats(args: readonly NodeOrNumber[]): Node[] {
   const dtype = promote(args.flatMap((arg) => (typeof arg === 'number' ? [] : [arg.dtype])));
   return args.map((arg) => (typeof arg === 'number' ? scalar(arg, dtype) : cast(arg, dtype)));
 }
@@ -37,7 +37,7 @@ function repeatedProduct(x: Node, exponent: number): Node {
   return exponent % 2 === 0 ? even : map('mul', even, x);
 }
 
-function pow(base: Argument, exponent: Argument): Node {
+function pow(base: NodeOrNumber, exponent: NodeOrNumber): Node {
   const magnitude = Number.isInteger(exponent) ? Math.abs(exponent as number) : 0;
   if (magnitude === 0 || magnitude > MAX_EXPANDED_POWER) return map('pow', base, exponent);
   const [x] = toFloats([base]);
@@ -53,7 +53,7 @@ export function selfGated(x: Node, gate: (x: Node) => Node): Node {
 const primitives = Object.fromEntries(
   (Object.keys(ARITY).filter((op) => op !== 'cast') as Primitive[]).map((op) => [
     op,
-    { arity: ARITY[op], build: (...args: Argument[]) => map(op, ...args) } as ElementwiseFunction,
+    { arity: ARITY[op], build: (...args: NodeOrNumber[]) => map(op, ...args) } as ElementwiseFunction,
   ]),
 ) as Record<Primitive, ElementwiseFunction>;
 

@@ -1,6 +1,11 @@
 /**
- * Turns a contraction that scatters, such as `dx[x + h] += dy[x] * k[h]`, into one that gathers,
- * `dx[i] = dy[i - h] * k[h]`. Each element then has one writer, so that it can be summed in a register.
+ * Turns a contraction that scatters into one that gathers. Each element then has one writer, so that it can be summed in
+ * a register.
+ *
+ *     dx[x + h] += dy[x] * k[h]    becomes    dx[i] = dy[i - h] * k[h]
+ *
+ * Each axis of the result is an equation, `i = x + h`, which is solved for one of its indices, the *pivot*. The short
+ * index that remains, `h`, is the *tap*.
  */
 
 import { contract, view } from './build.js';
@@ -40,9 +45,9 @@ const MIN_DEPTH = 8;
 const MAX_GROWTH = 8;
 
 /** A change of variables, and the axis (perhaps longer than the old one) that the result has under it. */
-interface Solution {
+interface ChangeOfVariables {
   readonly replacements: ReadonlyMap<Index, IndexMap>;
-  readonly axis: IndexMap;
+  readonly indexMap: IndexMap;
   readonly size: Size;
 }
 
@@ -50,17 +55,17 @@ const scaled = (terms: readonly Term[], factor: number): Term[] =>
   terms.map(({ index, coefficient }) => ({ index, coefficient: times(coefficient, factor) }));
 
 /** `i = ±x + rest` gives `x = ±(i - rest)`. */
-function solveUnit(axis: IndexMap, size: Size, pivot: Term): Solution {
+function solveUnit(indexMap: IndexMap, size: Size, pivot: Term): ChangeOfVariables {
   const position = { name: pivot.index.name, size };
   const sign = pivot.coefficient as number;
-  const rest = axis.terms.filter((term) => term !== pivot);
+  const rest = indexMap.terms.filter((term) => term !== pivot);
   const terms = [{ index: position, coefficient: sign }, ...scaled(rest, -sign)];
-  const solved = affine(terms, times(axis.offset, -sign), axis.modulo);
-  return { replacements: new Map([[pivot.index, solved]]), axis: plain(position), size };
+  const solved = affine(terms, times(indexMap.offset, -sign), indexMap.modulo);
+  return { replacements: new Map([[pivot.index, solved]]), indexMap: plain(position), size };
 }
 
 /** `i = s*x + h + offset` falls into `s` phases of `i`, and each phase meets only every `s`-th `h`. */
-function solveStrided(offset: number, size: number, pivot: Term, tap: Index): Solution {
+function solveStrided(offset: number, size: number, pivot: Term, tap: Index): ChangeOfVariables {
   const stride = pivot.coefficient as number;
   const shift = Math.floor(offset / stride);
   const remainder = offset - stride * shift;
@@ -80,7 +85,7 @@ function solveStrided(offset: number, size: number, pivot: Term, tap: Index): So
     ],
     [tap, affine(group([step, phase]).terms, 0 - remainder)],
   ]);
-  return { replacements, axis: group([coarse, phase]), size: coarse.size * stride };
+  return { replacements, indexMap: group([coarse, phase]), size: coarse.size * stride };
 }
 
 function solve(
@@ -88,28 +93,31 @@ function solve(
   result: readonly IndexMap[],
   at: number,
   size: Size,
-): Solution | undefined {
-  const axis = result[at];
+): ChangeOfVariables | undefined {
+  const indexMap = result[at];
   // A group that its axis cuts short is computed whole, and cropped.
-  const whole = volume(indicesOf([axis]));
-  if (axis.terms.length > 1 && groupMembers(axis, whole)) return { replacements: new Map(), axis, size: whole };
+  const whole = volume(indicesOf([indexMap]));
+  if (indexMap.terms.length > 1 && groupMembers(indexMap, whole))
+    return { replacements: new Map(), indexMap, size: whole };
   const elsewhere = new Set(result.flatMap((other, k) => (k === at ? [] : other.terms.map((term) => term.index))));
-  const bounded = axis.terms
+  const bounded = indexMap.terms
     .filter(({ index }) => !elsewhere.has(index) && occurrences(operands, index).includes(true))
     .sort((a, b) => hinted(b.index.size) - hinted(a.index.size));
   const units = bounded.filter((term) => term.coefficient === 1 || term.coefficient === -1);
-  if (axis.modulo !== undefined) {
+  if (indexMap.modulo !== undefined) {
     const pivot = units.find(
       ({ index }) => sameSize(index.size, size) && !occurrences(operands, index).includes(false),
     );
-    return pivot && sameSize(axis.modulo, size) ? solveUnit(axis, size, pivot) : undefined;
+    return pivot && sameSize(indexMap.modulo, size) ? solveUnit(indexMap, size, pivot) : undefined;
   }
   const [pivot, tap] = bounded;
-  if (pivot && pivot === units[0]) return solveUnit(axis, size, pivot);
-  const isFixed = [size, axis.offset, pivot?.coefficient, tap?.index.size].every((value) => typeof value === 'number');
-  if (!isFixed || axis.terms.length !== 2 || tap.coefficient !== 1 || (pivot.coefficient as number) < 2)
+  if (pivot && pivot === units[0]) return solveUnit(indexMap, size, pivot);
+  const isFixed = [size, indexMap.offset, pivot?.coefficient, tap?.index.size].every(
+    (value) => typeof value === 'number',
+  );
+  if (!isFixed || indexMap.terms.length !== 2 || tap.coefficient !== 1 || (pivot.coefficient as number) < 2)
     return undefined;
-  return solveStrided(axis.offset as number, size as number, pivot, tap.index);
+  return solveStrided(indexMap.offset as number, size as number, pivot, tap.index);
 }
 
 /** `node` with each axis of its result solved that can be. The others are left to scatter. */
@@ -121,35 +129,35 @@ function solved(node: ContractNode): Contraction {
     const solution = groupMembers(result[at], shape[at]) ? undefined : solve(operands, result, at, shape[at]);
     if (!solution) continue;
     const { replacements } = solution;
-    const replace = (axis: IndexMap): IndexMap =>
-      replacements.get(plainIndex(axis) as Index) ?? substitute(axis, replacements);
+    const replace = (indexMap: IndexMap): IndexMap =>
+      replacements.get(plainIndex(indexMap) as Index) ?? substitute(indexMap, replacements);
     operands = operands.map((operand) => ({ node: operand.node, axes: operand.axes.map(replace) }));
-    result[at] = solution.axis;
+    result[at] = solution.indexMap;
     shape[at] = solution.size;
   }
   return { operands, result, shape };
 }
 
 /** Whether an axis of a result is one index, shifted or reversed, that leaves some positions unwritten. */
-function isPadding(axis: IndexMap, size: Size, others: readonly IndexMap[]): boolean {
-  if (axis.terms.length !== 1 || axis.modulo !== undefined) return false;
-  const [{ index, coefficient }] = axis.terms;
+function isPadding(indexMap: IndexMap, size: Size, others: readonly IndexMap[]): boolean {
+  if (indexMap.terms.length !== 1 || indexMap.modulo !== undefined) return false;
+  const [{ index, coefficient }] = indexMap.terms;
   if ((coefficient !== 1 && coefficient !== -1) || indicesOf(others).includes(index)) return false;
-  const { low, high } = span(axis);
+  const { low, high } = span(indexMap);
   return !atMost(low, 0) || !atMost(size, plus(high, 1));
 }
 
 /** The product with a plain axis for each index of the `deferred` axes, and then a step that only puts it in place. */
 function inTwoSteps(node: ContractNode, deferred: readonly boolean[]): Node {
-  const written = node.result.flatMap((axis, at) => (deferred[at] ? [] : { axis, size: node.shape[at] }));
+  const written = node.result.flatMap((indexMap, at) => (deferred[at] ? [] : { indexMap, size: node.shape[at] }));
   const spread = indicesOf(node.result.filter((_, at) => deferred[at]));
   const carried = indicesFor(written.map(({ size }) => size));
-  const innerResult = [...spread.map(plain), ...written.map(({ axis }) => axis)];
+  const innerResult = [...spread.map(plain), ...written.map(({ indexMap }) => indexMap)];
   const indices = [...spread, ...carried];
   const innerShape = indices.map((index) => index.size);
   const products = gatherForm(contract(node.operands, innerResult, innerShape));
   const remaining = carried.map(plain);
-  const result = node.result.map((axis, at) => (deferred[at] ? axis : (remaining.shift() as IndexMap)));
+  const result = node.result.map((indexMap, at) => (deferred[at] ? indexMap : (remaining.shift() as IndexMap)));
   return gatherForm(contract([{ node: products, axes: indices.map(plain) }], result, node.shape));
 }
 
@@ -167,7 +175,7 @@ export function gatherForm(node: Node): Node {
   if (node.kind !== 'contract' || isBijection(node.result, node.shape)) return node;
   const onlyMoves = node.operands.length === 1 && summedIndices(node).length === 0;
   // Padding is an exact zero. Gathered, it would be a product with zero, and would cost as much as the rest.
-  const padded = node.result.map((axis, at) => isPadding(axis, node.shape[at], node.result.toSpliced(at, 1)));
+  const padded = node.result.map((indexMap, at) => isPadding(indexMap, node.shape[at], node.result.toSpliced(at, 1)));
   if (!onlyMoves && padded.includes(true)) return inTwoSteps(node, padded);
   const gathered = solved(node);
   if (gathered.operands === node.operands) return node;

@@ -1,4 +1,7 @@
-/** What each kind of node passes back to its children. Every rule is linear in the cotangent, which `jvp` relies on. */
+/**
+ * What each kind of node passes back to its children. `g` is always the node's cotangent: the gradient of the result with
+ * respect to it. Every rule is linear in `g`, which `jvp` relies on.
+ */
 
 import type { FloatType } from '../base/dtype.js';
 import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
@@ -35,7 +38,7 @@ const isOnes = (node: Node): boolean => uniformValue(node) === 1;
  * `part`, a multiple of `g`, but 0 wherever `g` is, even if the slope is infinite or NaN. So an element that the result
  * does not depend on, as in the branch that `where` does not take, gets 0. Higher derivatives see `part` alone.
  */
-function gated(g: Node, part: Node): Node {
+function zeroWhereUnused(g: Node, part: Node): Node {
   return uniformValue(g) ? part : map('withGradient', map('where', g, part, 0), part);
 }
 
@@ -43,13 +46,13 @@ function gated(g: Node, part: Node): Node {
 function chain(g: Node, slope: Node): Node {
   if (isOnes(g) && slope.shape.length === g.shape.length) return slope;
   const product = map('mul', g, slope);
-  return Number.isFinite(scalarValue(slope)) ? product : gated(g, product);
+  return Number.isFinite(scalarValue(slope)) ? product : zeroWhereUnused(g, product);
 }
 
 /** `g / divisor`, which may fit where `1 / divisor` does not. */
-function over(g: Node, divisor: Node): Node {
+function dividedBy(g: Node, divisor: Node): Node {
   const quotient = map('div', g, divisor);
-  return scalarValue(divisor) ? quotient : gated(g, quotient);
+  return scalarValue(divisor) ? quotient : zeroWhereUnused(g, quotient);
 }
 
 /** The slope of `sigmoid`, whose value is `y`. `1 - y` would have no digits left in the upper tail. */
@@ -59,7 +62,7 @@ const erfSlope = (x: Node, sign: number): Node =>
   map('mul', map('exp', map('neg', map('mul', x, x))), (2 * sign) / Math.sqrt(Math.PI));
 
 /** All of `g` where `low < high`, and half of it at a tie. It selects, so that an infinite `g` does not become NaN. */
-function share(g: Node, low: Node, high: Node): Node {
+function sharedAtTies(g: Node, low: Node, high: Node): Node {
   return map('where', map('less', low, high), g, map('where', map('equal', low, high), map('mul', g, 0.5), 0));
 }
 
@@ -72,14 +75,14 @@ function powerRule(g: Node, base: Node, exponent: Node): Node | undefined {
 }
 
 /** From the cotangent `g`, the result `y` and the arguments, to the cotangent of one argument. */
-type Rule = (g: Node, y: Node, a: Node, b: Node) => Node | undefined;
+type GradientRule = (g: Node, y: Node, a: Node, b: Node) => Node | undefined;
 
 /** A rule for each argument. An argument without one gets no gradient. */
-const RULES: Readonly<Record<MapOp, readonly (Rule | undefined)[]>> = {
+const RULES: Readonly<Record<MapOp, readonly (GradientRule | undefined)[]>> = {
   neg: [(g) => map('neg', g)],
   abs: [(g, _, x) => chain(g, map('sign', x))],
   sign: [],
-  sqrt: [(g, y) => over(g, map('add', y, y))],
+  sqrt: [(g, y) => dividedBy(g, map('add', y, y))],
   floor: [],
   ceil: [],
   round: [],
@@ -87,8 +90,8 @@ const RULES: Readonly<Record<MapOp, readonly (Rule | undefined)[]>> = {
   sigmoid: [(g, y, x) => chain(g, logisticSlope(x, y))],
   exp: [(g, y) => chain(g, y)],
   expm1: [(g, _, x) => chain(g, map('exp', x))],
-  log: [(g, _, x) => over(g, x)],
-  log1p: [(g, _, x) => over(g, map('add', x, 1))],
+  log: [(g, _, x) => dividedBy(g, x)],
+  log1p: [(g, _, x) => dividedBy(g, map('add', x, 1))],
   tanh: [(g, _, x) => chain(g, map('mul', logisticSlope(map('add', x, x)), 4))],
   erf: [(g, _, x) => chain(g, erfSlope(x, 1))],
   erfc: [(g, _, x) => chain(g, erfSlope(x, -1))],
@@ -101,10 +104,10 @@ const RULES: Readonly<Record<MapOp, readonly (Rule | undefined)[]>> = {
   add: [(g) => g, (g) => g],
   sub: [(g) => g, (g) => map('neg', g)],
   mul: [(g, _, _a, b) => chain(g, b), (g, _, a) => chain(g, a)],
-  div: [(g, _, _a, b) => over(g, b), (g, y, _, b) => chain(g, map('neg', map('div', y, b)))],
+  div: [(g, _, _a, b) => dividedBy(g, b), (g, y, _, b) => chain(g, map('neg', map('div', y, b)))],
   pow: [(g, _, a, b) => powerRule(g, a, b), (g, y, a) => chain(g, map('mul', y, map('log', map('where', a, a, 1))))],
-  maximum: [(g, _, a, b) => share(g, b, a), (g, _, a, b) => share(g, a, b)],
-  minimum: [(g, _, a, b) => share(g, a, b), (g, _, a, b) => share(g, b, a)],
+  maximum: [(g, _, a, b) => sharedAtTies(g, b, a), (g, _, a, b) => sharedAtTies(g, a, b)],
+  minimum: [(g, _, a, b) => sharedAtTies(g, a, b), (g, _, a, b) => sharedAtTies(g, b, a)],
   equal: [],
   notEqual: [],
   less: [],
@@ -144,7 +147,11 @@ function throughContract(product: ContractNode, position: number, g: Node): Node
   }
   // Ones can be left out, unless they mask positions or hold an index whose terms must still be counted.
   // The gradients of a large network keep them, and so are all the same network (see codegen/order/environments.ts).
-  if (isOnes(g) && operands.length <= MAX_MERGED_OPERANDS && result.every((axis, at) => isStrided(axis, shape[at]))) {
+  if (
+    isOnes(g) &&
+    operands.length <= MAX_MERGED_OPERANDS &&
+    result.every((indexMap, at) => isStrided(indexMap, shape[at]))
+  ) {
     const remaining = new Set(indicesIn([...others, ...axes]));
     if (indicesOf(result).every((index) => remaining.has(index))) {
       return contract(others.length > 0 ? others : [{ node: scalar(1, gradientType(g)), axes: [] }], axes, node.shape);

@@ -1,3 +1,8 @@
+/**
+ * Index maps: how loop indices address the axes of a tensor. In `x[2*i + h - 1, (j k)]` there are two, one for each axis.
+ * A map is *plain* if it is one index and nothing more, and a *group* if it lays several out in row-major order.
+ */
+
 import {
   atMost,
   formatSize,
@@ -37,10 +42,11 @@ export function affine(terms: readonly Term[], offset: Size = 0, modulo?: Size):
   const like = new Map<Index, Size>();
   for (const { index, coefficient } of terms) like.set(index, plus(like.get(index) ?? 0, coefficient));
   const kept = [...like].filter(([, coefficient]) => coefficient !== 0);
-  const axis = { terms: kept.map(([index, coefficient]) => ({ index, coefficient })), offset };
-  return modulo === undefined ? axis : { ...axis, modulo };
+  const indexMap = { terms: kept.map(([index, coefficient]) => ({ index, coefficient })), offset };
+  return modulo === undefined ? indexMap : { ...indexMap, modulo };
 }
 
+/** The map that is just this index. */
 export function plain(index: Index): IndexMap {
   return { terms: [{ index, coefficient: 1 }], offset: 0 };
 }
@@ -52,32 +58,35 @@ export function group(indices: readonly Index[]): IndexMap {
   return affine(indices.map((index, at) => ({ index, coefficient: strides[at] })));
 }
 
+const DEFAULT_NAMES = 'ijklmnpqrstuvw';
+
 /** A fresh index for each axis of a shape. */
 export function indicesFor(shape: readonly Size[], names: readonly string[] = []): Index[] {
-  return shape.map((size, axis) => ({ name: names[axis] ?? 'ijklmnpqrstuvw'[axis] ?? `i${axis}`, size }));
+  return shape.map((size, axis) => ({ name: names[axis] ?? DEFAULT_NAMES[axis] ?? `i${axis}`, size }));
 }
 
 /** The distinct indices of some axes, in order of appearance. */
 export function indicesOf(axes: readonly IndexMap[]): Index[] {
   const indices = new Set<Index>();
-  for (const axis of axes) for (const term of axis.terms) indices.add(term.index);
+  for (const indexMap of axes) for (const term of indexMap.terms) indices.add(term.index);
   return [...indices];
 }
 
+/** How many combinations of values the indices have. */
 export function volume(indices: readonly Index[]): Size {
   return product(indices.map((index) => index.size));
 }
 
 /** The index that an axis consists of, when it is nothing more. */
-export function plainIndex(axis: IndexMap): Index | undefined {
-  const isPlain = axis.terms.length === 1 && axis.offset === 0 && axis.modulo === undefined;
-  return isPlain && axis.terms[0].coefficient === 1 ? axis.terms[0].index : undefined;
+export function plainIndex(indexMap: IndexMap): Index | undefined {
+  const isPlain = indexMap.terms.length === 1 && indexMap.offset === 0 && indexMap.modulo === undefined;
+  return isPlain && indexMap.terms[0].coefficient === 1 ? indexMap.terms[0].index : undefined;
 }
 
 /** The members of the group that an axis is, outermost first, when it visits each of `size` positions exactly once. */
-export function groupMembers(axis: IndexMap, size: Size): Index[] | undefined {
-  if (axis.offset !== 0 || axis.modulo !== undefined) return undefined;
-  const rest = [...axis.terms].reverse();
+export function groupMembers(indexMap: IndexMap, size: Size): Index[] | undefined {
+  if (indexMap.offset !== 0 || indexMap.modulo !== undefined) return undefined;
+  const rest = [...indexMap.terms].reverse();
   const members: Index[] = [];
   let stride: Size = 1;
   while (rest.length > 0) {
@@ -93,14 +102,15 @@ export function groupMembers(axis: IndexMap, size: Size): Index[] | undefined {
 
 /** Whether the axes visit each element of a tensor of this shape exactly once. */
 export function isBijection(axes: readonly IndexMap[], shape: readonly Size[]): boolean {
-  const terms = axes.reduce((count, axis) => count + axis.terms.length, 0);
-  return terms === indicesOf(axes).length && axes.every((axis, at) => groupMembers(axis, shape[at]));
+  const terms = axes.reduce((count, indexMap) => count + indexMap.terms.length, 0);
+  return terms === indicesOf(axes).length && axes.every((indexMap, at) => groupMembers(indexMap, shape[at]));
 }
 
 /** The least and the greatest value of the affine part. */
-export function span(axis: IndexMap): { low: Size; high: Size } {
-  let [low, high] = [axis.offset, axis.offset];
-  for (const { index, coefficient } of axis.terms) {
+export function span(indexMap: IndexMap): { low: Size; high: Size } {
+  let low = indexMap.offset;
+  let high = indexMap.offset;
+  for (const { index, coefficient } of indexMap.terms) {
     const reach = times(coefficient, minus(index.size, 1));
     if (hinted(coefficient) < 0) low = plus(low, reach);
     else high = plus(high, reach);
@@ -109,17 +119,17 @@ export function span(axis: IndexMap): { low: Size; high: Size } {
 }
 
 /** Whether an axis is a plain stride: it never wraps, and never leaves an axis of this size. */
-export function isStrided(axis: IndexMap, size: Size): boolean {
-  if (axis.modulo !== undefined) return false;
-  const { low, high } = span(axis);
+export function isStrided(indexMap: IndexMap, size: Size): boolean {
+  if (indexMap.modulo !== undefined) return false;
+  const { low, high } = span(indexMap);
   return atMost(0, low) && atMost(plus(high, 1), size);
 }
 
 /** Replaces indices by affine maps of other indices. The replacements must have no modulo. */
-export function substitute(axis: IndexMap, replacements: ReadonlyMap<Index, IndexMap>): IndexMap {
-  if (!axis.terms.some((term) => replacements.has(term.index))) return axis;
-  let offset = axis.offset;
-  const terms = axis.terms.flatMap((term) => {
+export function substitute(indexMap: IndexMap, replacements: ReadonlyMap<Index, IndexMap>): IndexMap {
+  if (!indexMap.terms.some((term) => replacements.has(term.index))) return indexMap;
+  let offset = indexMap.offset;
+  const terms = indexMap.terms.flatMap((term) => {
     const replacement = replacements.get(term.index);
     if (!replacement) return [term];
     offset = plus(offset, times(replacement.offset, term.coefficient));
@@ -128,13 +138,13 @@ export function substitute(axis: IndexMap, replacements: ReadonlyMap<Index, Inde
       coefficient: times(coefficient, term.coefficient),
     }));
   });
-  return affine(terms, offset, axis.modulo);
+  return affine(terms, offset, indexMap.modulo);
 }
 
 /** A string that is equal for equal maps, given a number for each index. */
-export function indexMapKey(axis: IndexMap, numberOf: (index: Index) => number): string {
-  const terms = axis.terms.map((term) => `${numberOf(term.index)}:${formatSize(term.coefficient)}`);
-  return `${terms.sort().join()}@${formatSize(axis.offset)}%${formatSize(axis.modulo ?? 0)}`;
+export function indexMapKey(indexMap: IndexMap, numberOf: (index: Index) => number): string {
+  const terms = indexMap.terms.map((term) => `${numberOf(term.index)}:${formatSize(term.coefficient)}`);
+  return `${terms.sort().join()}@${formatSize(indexMap.offset)}%${formatSize(indexMap.modulo ?? 0)}`;
 }
 
 /** Numbers things in the order in which it is first asked about them. */

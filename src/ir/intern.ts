@@ -1,9 +1,14 @@
+/**
+ * Common subexpression elimination by hash-consing. Each node gets a text key, from its kind and the numbers of its
+ * children, and nodes with one key become one node. So `a[i, j] * b[j]` and `b[q] * a[p, q]` are computed once.
+ */
+
 import { type Index, type IndexMap, indexMapKey, numbering } from './index-map.js';
 import { isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { formatShape, hinted } from './size.js';
 
 /** Constants longer than this are told apart by identity, not by content. */
-const COMPARED_CONSTANT = 1 << 14;
+const MAX_COMPARED_LENGTH = 1 << 14;
 
 /** Writes index maps so that the result does not depend on which `Index` objects stand in them. */
 export class IndexMapWriter {
@@ -15,13 +20,13 @@ export class IndexMapWriter {
     return this.numbers.get(index) as number;
   };
 
-  axis = (axis: IndexMap): string => {
-    const terms = [...axis.terms].sort((a, b) => hinted(b.coefficient) - hinted(a.coefficient));
-    return indexMapKey({ ...axis, terms }, this.number);
+  indexMap = (indexMap: IndexMap): string => {
+    const terms = [...indexMap.terms].sort((a, b) => hinted(b.coefficient) - hinted(a.coefficient));
+    return indexMapKey({ ...indexMap, terms }, this.number);
   };
 
   axes(axes: readonly IndexMap[]): string {
-    return axes.map(this.axis).join(' ');
+    return axes.map(this.indexMap).join(' ');
   }
 
   sizes(): string {
@@ -54,13 +59,14 @@ export class Interner {
 
   private describe(node: Node): string {
     const writer = new IndexMapWriter();
-    const subscript = (at: Subscript): string => (isLookup(at) ? this.describeProduct([at], writer) : writer.axis(at));
+    const subscript = (at: Subscript): string =>
+      isLookup(at) ? this.describeProduct([at], writer) : writer.indexMap(at);
     switch (node.kind) {
       case 'input':
         return node.name;
       case 'constant':
         // Bits, since 0 and -0 print alike.
-        return node.data.length > COMPARED_CONSTANT ? `#${node.id}` : new Int32Array(node.data.buffer).join();
+        return node.data.length > MAX_COMPARED_LENGTH ? `#${node.id}` : new Int32Array(node.data.buffer).join();
       case 'range':
         return '';
       case 'contract':

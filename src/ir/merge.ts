@@ -18,9 +18,9 @@ export const MAX_MERGED_OPERANDS = 10;
  */
 function keepsInnerOrder(inner: ContractNode, at: readonly IndexMap[]): boolean {
   const innerAxes = inner.operands.flatMap((operand) => operand.axes);
-  return at.every((axis, position) => {
-    if (axis.terms.length <= 1 && isStrided(axis, inner.shape[position])) return true;
-    if (groupMembers(axis, inner.shape[position])) return true;
+  return at.every((indexMap, position) => {
+    if (indexMap.terms.length <= 1 && isStrided(indexMap, inner.shape[position])) return true;
+    if (groupMembers(indexMap, inner.shape[position])) return true;
     const index = plainIndex(inner.result[position]);
     return innerAxes.every((other) => plainIndex(other) || other.terms.every((term) => term.index !== index));
   });
@@ -31,10 +31,11 @@ function mergeOperand(outer: ContractNode, position: number): Node | undefined {
   const fits = inner.operands.length === 1 || outer.operands.length + inner.operands.length <= MAX_MERGED_OPERANDS + 1;
   // Two copies of one product would be ordered apart, and computed twice.
   const isRepeated = outer.operands.some((operand, k) => k !== position && operand.node === inner);
-  const composition =
-    fits && (isView(inner) || !isRepeated) && (isView(inner) || keepsInnerOrder(inner, at)) && compose(inner, at);
+  const isAllowed = fits && (isView(inner) || (!isRepeated && keepsInnerOrder(inner, at)));
+  const composition = isAllowed && compose(inner, at);
   if (!composition) return undefined;
-  const split = (axes: readonly IndexMap[]): IndexMap[] => axes.map((axis) => substitute(axis, composition.splits));
+  const split = (axes: readonly IndexMap[]): IndexMap[] =>
+    axes.map((indexMap) => substitute(indexMap, composition.splits));
   const operands = outer.operands.flatMap(({ node, axes }, k): Operand[] =>
     k === position
       ? composition.operands.map((reading) => ({ node: reading.node, axes: reading.subscripts as IndexMap[] }))

@@ -24,15 +24,17 @@ export function withNames(program: Program): Program {
   const products = nodes.filter((node) => factorsOf(node).filter(({ shape }) => shape.length > 0).length > 1);
   const shown = new Set([...products, ...products.flatMap(factorsOf)]);
   const labels = new Map(ends);
-  const [seen, taken] = [new Set<Node>(), new Set(nodes.map(given))];
+  const seen = new Set<Node>();
+  const taken = new Set(nodes.map(given));
   const unnamedParts = (node: Node): Node[] => childrenOf(node).filter((part) => !given(part) && !seen.has(part));
   for (const owner of nodes.filter(given)) {
     let count = 0;
     for (const part of postOrder(unnamedParts(owner), unnamedParts)) {
       seen.add(part);
       if (!shown.has(part) || scalarValue(part) !== undefined) continue;
-      do labels.set(part, `${given(owner)}.${++count}`);
-      while (taken.has(labels.get(part)));
+      count++;
+      while (taken.has(`${given(owner)}.${count}`)) count++;
+      labels.set(part, `${given(owner)}.${count}`);
     }
   }
   return rewrite(program, (node, original) =>

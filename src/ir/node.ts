@@ -1,9 +1,11 @@
+/** The nodes of the IR, and questions about one node. Nodes are made in `build.ts`, and do not change once made. */
+
 import type { DType, ElementType } from '../base/dtype.js';
 import type { MapOp } from './elementwise.js';
 import { type Index, type IndexMap, indicesOf, isBijection, plainIndex } from './index-map.js';
 import { type Size, sameSize } from './size.js';
 
-interface Value {
+interface NodeBase {
   /** Rises in order of creation. */
   readonly id: number;
   readonly shape: readonly Size[];
@@ -15,13 +17,13 @@ interface Value {
 /** `input` is given on each run; `param` is bound once; `state` is bound once and updated by each run. */
 export type Role = 'input' | 'param' | 'state';
 
-export interface InputNode extends Value {
+export interface InputNode extends NodeBase {
   readonly kind: 'input';
   readonly name: string;
   readonly role: Role;
 }
 
-export interface ConstantNode extends Value {
+export interface ConstantNode extends NodeBase {
   readonly kind: 'constant';
   readonly dtype: DType;
   /** Row-major, already rounded to `dtype`. */
@@ -29,7 +31,7 @@ export interface ConstantNode extends Value {
 }
 
 /** The vector 0, 1, 2, ... It is not a constant because its length may be open. */
-export interface RangeNode extends Value {
+export interface RangeNode extends NodeBase {
   readonly kind: 'range';
 }
 
@@ -43,21 +45,21 @@ export interface Operand {
  * For every value of the indices, adds the product of the operands to the element that `result` addresses.
  * So an index that `result` lacks is summed, and one that only `result` has is broadcast.
  */
-export interface ContractNode extends Value {
+export interface ContractNode extends NodeBase {
   readonly kind: 'contract';
   readonly operands: readonly Operand[];
   readonly result: readonly IndexMap[];
 }
 
 /** Elementwise. Each argument has the node's shape or is a scalar; other broadcasting is a `contract`. */
-export interface MapNode extends Value {
+export interface MapNode extends NodeBase {
   readonly kind: 'map';
   readonly op: MapOp;
   readonly args: readonly Node[];
 }
 
 /** Removes `axes`, which ascend. NaN is passed on. The maximum of nothing is -Infinity, and the minimum Infinity. */
-export interface ReduceNode extends Value {
+export interface ReduceNode extends NodeBase {
   readonly kind: 'reduce';
   readonly op: 'max' | 'min';
   readonly source: Node;
@@ -68,7 +70,7 @@ export interface ReduceNode extends Value {
 export type Subscript = IndexMap | Operand;
 
 /** `result[indices] = source[subscripts]`. */
-export interface GatherNode extends Value {
+export interface GatherNode extends NodeBase {
   readonly kind: 'gather';
   readonly source: Node;
   readonly subscripts: readonly Subscript[];
@@ -76,7 +78,7 @@ export interface GatherNode extends Value {
 }
 
 /** `result[subscripts] += source[indices]`, starting from zeros: the adjoint of `gather`. */
-export interface ScatterNode extends Value {
+export interface ScatterNode extends NodeBase {
   readonly kind: 'scatter';
   readonly source: Node;
   readonly subscripts: readonly Subscript[];

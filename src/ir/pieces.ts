@@ -30,16 +30,16 @@ function padded(piece: Piece, corner: readonly Size[], shape: readonly Size[]): 
 }
 
 /** At most FAN_IN pieces with the same sum. */
-function few(pieces: readonly Piece[]): readonly Piece[] {
+function grouped(pieces: readonly Piece[]): readonly Piece[] {
   if (pieces.length <= FAN_IN) return pieces;
   const length = Math.ceil(pieces.length / FAN_IN);
   const groups = Array.from({ length: Math.ceil(pieces.length / length) }, (_, at) =>
     pieces.slice(at * length, (at + 1) * length),
   );
-  return groups.map((group) => inOneBox(few(group)));
+  return groups.map((group) => sumInBoundingBox(grouped(group)));
 }
 
-function inOneBox(pieces: readonly Piece[]): Piece {
+function sumInBoundingBox(pieces: readonly Piece[]): Piece {
   const axes = [...pieces[0].corner.keys()];
   const corner = axes.map((axis) => pieces.map((piece) => piece.corner[axis]).reduce(lowerBound));
   const ends = axes.map((axis) => pieces.map((piece) => plus(piece.corner[axis], piece.node.shape[axis])));
@@ -50,31 +50,25 @@ function inOneBox(pieces: readonly Piece[]): Piece {
 /** The tensor of this shape that the pieces add up to. Pieces that are near each other should be neighbours. */
 export function sumOfPieces(pieces: readonly Piece[], shape: readonly Size[]): Node {
   const origin = shape.map(() => 0);
-  return add(few(pieces).map((piece) => padded(piece, origin, shape)));
+  return add(grouped(pieces).map((piece) => padded(piece, origin, shape)));
 }
 
 /** A contraction that is only transposed or copied, as one that writes its result in that order. */
 function withoutTransposes(node: ContractNode): ContractNode {
   const [{ node: source, axes }] = node.operands;
   if (source.kind !== 'contract' || !isView(node) || axes.length !== node.result.length) return node;
-  const order = node.result.map((axis) => axes.findIndex((read) => plainIndex(read) === plainIndex(axis)));
+  const order = node.result.map((indexMap) => axes.findIndex((read) => plainIndex(read) === plainIndex(indexMap)));
   const isPlain = node.result.every(plainIndex) && !order.includes(-1);
-  if (
-    !isPlain ||
-    !sameShape(
-      node.shape,
-      order.map((axis) => source.shape[axis]),
-    )
-  )
-    return node;
+  const transposedShape = order.map((axis) => source.shape[axis]);
+  if (!isPlain || !sameShape(node.shape, transposedShape)) return node;
   const inner = withoutTransposes(source);
   return { ...inner, result: order.map((axis) => inner.result[axis]), shape: node.shape };
 }
 
 /** The positions of an axis that an index map writes to, if that is certain to be only some of them. */
-function writtenRange(axis: IndexMap, size: Size): { start: number; length: number } | undefined {
-  const { low, high } = span(axis);
-  if (axis.modulo !== undefined || typeof low !== 'number' || typeof high !== 'number') return undefined;
+function writtenRange(indexMap: IndexMap, size: Size): { start: number; length: number } | undefined {
+  const { low, high } = span(indexMap);
+  if (indexMap.modulo !== undefined || typeof low !== 'number' || typeof high !== 'number') return undefined;
   const isPart = low >= 0 && high >= low && !atMost(size, high - low + 1);
   return isPart ? { start: low, length: high - low + 1 } : undefined;
 }
@@ -83,14 +77,15 @@ function writtenRange(axis: IndexMap, size: Size): { start: number; length: numb
 function asPiece(part: Node): Piece | undefined {
   if (part.kind !== 'contract') return undefined;
   const node = withoutTransposes(part);
-  const ranges = node.result.map((axis, at) => writtenRange(axis, node.shape[at]));
+  const ranges = node.result.map((indexMap, at) => writtenRange(indexMap, node.shape[at]));
   if (!ranges.some(Boolean)) return undefined;
   const corner = ranges.map((range) => range?.start ?? 0);
-  const result = node.result.map((axis, at) => ({ ...axis, offset: minus(axis.offset, corner[at]) }));
+  const result = node.result.map((indexMap, at) => ({ ...indexMap, offset: minus(indexMap.offset, corner[at]) }));
   const shape = ranges.map((range, at) => range?.length ?? node.shape[at]);
   return { node: contract(node.operands, result, shape), corner };
 }
 
+/** Sorts pieces in the row-major order of their corners. */
 function byCorner(a: Piece, b: Piece): number {
   return a.corner.reduce<number>((sign, start, axis) => sign || hinted(start) - hinted(b.corner[axis]), 0);
 }

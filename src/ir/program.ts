@@ -1,3 +1,5 @@
+/** A program, and the ways to walk and rebuild one. Every pass over the IR is a call of `rewrite`. */
+
 import { checkLimit } from '../base/limits.js';
 import { withChildren } from './build.js';
 import { childrenOf, type InputNode, type Node, type Role } from './node.js';

@@ -15,7 +15,7 @@ export function resizedSize(size: Size, sizes: ReadonlyMap<string, Size>): Size 
   return terms.reduce(plus, 0);
 }
 
-/** Its inputs keep their order. */
+/** The program with each dimension that `sizes` names replaced. It has new input nodes, in the order of the old ones. */
 export function resized(program: Program, sizes: ReadonlyMap<string, Size>): Program {
   const size = (old: Size): Size => resizedSize(old, sizes);
   const indices = new Map<Index, Index>();
@@ -23,20 +23,21 @@ export function resized(program: Program, sizes: ReadonlyMap<string, Size>): Pro
     if (!indices.has(old)) indices.set(old, { name: old.name, size: size(old.size) });
     return indices.get(old) as Index;
   };
-  const axis = ({ terms, offset, modulo }: IndexMap): IndexMap =>
+  const indexMap = ({ terms, offset, modulo }: IndexMap): IndexMap =>
     affine(
       terms.map((term) => ({ index: index(term.index), coefficient: size(term.coefficient) })),
       size(offset),
       modulo === undefined ? undefined : size(modulo),
     );
-  const operand = ({ node, axes }: Operand): Operand => ({ node, axes: axes.map(axis) });
-  const subscript = (at: Subscript): Subscript => (isLookup(at) ? operand(at) : axis(at));
+  const operand = ({ node, axes }: Operand): Operand => ({ node, axes: axes.map(indexMap) });
+  const subscript = (at: Subscript): Subscript => (isLookup(at) ? operand(at) : indexMap(at));
   const inputs = new Map<Node, InputNode>(
     program.inputs.map((node) => [node, input(node.name, node.shape.map(size), node.dtype, node.role)]),
   );
 
   const result = rewrite(program, (old): Node => {
-    const [node, shape] = [withChildren(old, (child) => child), old.shape.map(size)];
+    const node = withChildren(old, (child) => child);
+    const shape = old.shape.map(size);
     switch (node.kind) {
       case 'input':
       case 'constant':
@@ -44,7 +45,7 @@ export function resized(program: Program, sizes: ReadonlyMap<string, Size>): Pro
       case 'range':
         return range(shape[0], node.dtype as DType);
       case 'contract':
-        return { ...node, shape, operands: node.operands.map(operand), result: node.result.map(axis) };
+        return { ...node, shape, operands: node.operands.map(operand), result: node.result.map(indexMap) };
       case 'gather':
       case 'scatter':
         return { ...node, shape, subscripts: node.subscripts.map(subscript), indices: node.indices.map(index) };

@@ -1,3 +1,10 @@
+/**
+ * The first pass: a program in, and an equal one out in which equal values are one node and no contraction reads a view.
+ * A *view* is a contraction that only moves elements. Merging it changes how its reader addresses the tensor beneath:
+ *
+ *     t[j, i] = a[i, j];  y[j] = t[j, i] * v[i] * 1    becomes    y[j] = a[i, j] * v[i]
+ */
+
 import { type DType, isStoredType } from '../base/dtype.js';
 import { checkLimit } from '../base/limits.js';
 import { contract, filled } from './build.js';
@@ -10,12 +17,12 @@ import { type Program, rewrite } from './program.js';
 import { hinted } from './size.js';
 
 /** Drops indices of size 1, which are always 0, and a modulo that never wraps. */
-function normalizeIndexMap(axis: IndexMap): IndexMap {
-  const terms = axis.terms.filter((term) => term.index.size !== 1);
-  const unwrapped = affine(terms, axis.offset);
-  return axis.modulo === undefined || isStrided(unwrapped, axis.modulo)
+function normalizeIndexMap(indexMap: IndexMap): IndexMap {
+  const terms = indexMap.terms.filter((term) => term.index.size !== 1);
+  const unwrapped = affine(terms, indexMap.offset);
+  return indexMap.modulo === undefined || isStrided(unwrapped, indexMap.modulo)
     ? unwrapped
-    : { ...unwrapped, modulo: axis.modulo };
+    : { ...unwrapped, modulo: indexMap.modulo };
 }
 
 function normalizeContract(node: ContractNode): Node {

@@ -1,3 +1,5 @@
+/** Arithmetic on sizes, which may depend on dimensions that are known only at run time. */
+
 /** A dimension whose size is known only at run time. It is planned for `hint`. Its name identifies it. */
 export interface OpenDim {
   readonly name: string;
@@ -145,5 +147,5 @@ export function isOpen(size: unknown): boolean {
   return Array.isArray(size) && Array.isArray(size[0]?.dims);
 }
 
-/** The greatest. */
+/** By Euclid's algorithm. */
 export const greatestCommonDivisor = (a: number, b: number): number => (b === 0 ? a : greatestCommonDivisor(b, a % b));

@@ -33,9 +33,9 @@ const isWhole = (size: Size): boolean => typeof size !== 'number' || Number.isIn
 const sizesOf = (indices: readonly Index[]): Size[] => indices.map((index) => index.size);
 const fitsRank = ({ node, axes }: Operand): boolean => axes.length === node.shape.length;
 
-function isIndexMap(axis: IndexMap): boolean {
-  const sizes = [axis.offset, axis.modulo ?? 0, ...axis.terms.map((term) => term.coefficient)];
-  return sizes.every(isWhole) && indicesOf([axis]).length === axis.terms.length;
+function isIndexMap(indexMap: IndexMap): boolean {
+  const sizes = [indexMap.offset, indexMap.modulo ?? 0, ...indexMap.terms.map((term) => term.coefficient)];
+  return sizes.every(isWhole) && indicesOf([indexMap]).length === indexMap.terms.length;
 }
 
 function contractRules(node: ContractNode): Rules {

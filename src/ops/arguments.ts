@@ -75,15 +75,15 @@ export function axesOf(op: string, axis: unknown, shape: readonly Size[]): numbe
 }
 
 /** An axis of an operand, with the operand's name for messages. */
-export type Place = readonly [name: string, node: Node, axis: number];
+export type OperandAxis = readonly [name: string, node: Node, axis: number];
 
-export function describePlace([name, node, axis]: Place): string {
+export function describeAxis([name, node, axis]: OperandAxis): string {
   return `axis ${axis} of ${name} ${formatShape(node.shape)} has size ${formatSize(node.shape[axis])}`;
 }
 
-export function checkSameSize(op: string, a: Place, b: Place): void {
+export function checkSameSize(op: string, a: OperandAxis, b: OperandAxis): void {
   if (sameSize(a[1].shape[a[2]], b[1].shape[b[2]])) return;
-  throw new EinloomError('shape', `${op}: ${describePlace(a)}, but ${describePlace(b)}.`);
+  throw new EinloomError('shape', `${op}: ${describeAxis(a)}, but ${describeAxis(b)}.`);
 }
 
 export function checkRank(op: string, name: string, node: Node, least: number, most = least): void {
@@ -101,18 +101,18 @@ export function checkOperands(op: string, operands: unknown): void {
   throw new EinloomError('argument', `${op} needs a list of one tensor or more, but was given ${describe(operands)}.`);
 }
 
-export function fixedSize(op: string, place: Place): number {
+export function fixedSize(op: string, place: OperandAxis): number {
   const size = place[1].shape[place[2]];
   if (typeof size === 'number') return size;
-  throw new EinloomError('shape', `${op} needs a fixed size where ${describePlace(place)}, which is open.`);
+  throw new EinloomError('shape', `${op} needs a fixed size where ${describeAxis(place)}, which is open.`);
 }
 
 /** How many steps start inside an extent. For an open extent, that must be a polynomial too. */
-export function stepsIn(op: string, extent: Size, step: number, place: Place): Size {
+export function stepsIn(op: string, extent: Size, step: number, place: OperandAxis): Size {
   const fixed = monomials(extent).find((term) => term.dims.length === 0)?.coefficient ?? 0;
   const open = quotient(plus(extent, -fixed), step);
   if (open !== undefined) return plus(open, Math.ceil(fixed / step));
-  throw new EinloomError('shape', `${op} cannot take steps of ${step} where ${describePlace(place)}, which is open.`);
+  throw new EinloomError('shape', `${op} cannot take steps of ${step} where ${describeAxis(place)}, which is open.`);
 }
 
 /** An open size has no value outside a trace, so a tensor that meets one joins the trace. */

@@ -4,14 +4,14 @@ import { contract, view } from '../ir/build.js';
 import { affine, type Index, type IndexMap, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { type Size, sameShape } from '../ir/size.js';
-import { checkSameSize, type Place } from './arguments.js';
+import { checkSameSize, type OperandAxis } from './arguments.js';
 
 /** The shape that the operands broadcast to, leaving out the last `skipped` axes of each. */
 export function broadcastShape(op: string, nodes: readonly Node[], skipped = 0): Size[] {
   const rank = Math.max(skipped, ...nodes.map((node) => node.shape.length));
   return Array.from({ length: rank - skipped }, (_, axis) => {
     const [first, ...others] = nodes
-      .map((node, at): Place => [`operand ${at}`, node, axis - rank + node.shape.length])
+      .map((node, at): OperandAxis => [`operand ${at}`, node, axis - rank + node.shape.length])
       .filter(([, node, own]) => own >= 0 && node.shape[own] !== 1);
     for (const other of others) checkSameSize(op, first, other);
     return first ? first[1].shape[first[2]] : 1;

@@ -28,11 +28,13 @@ export function rotations(
   dtype: FloatType,
 ): Operand {
   const sizes = indices.map((index) => index.size as number);
-  const [count, width] = [elementCount(sizes), from ? 4 : 2];
+  const count = elementCount(sizes);
+  const width = from ? 4 : 2;
   const values = new Float64Array(count * width);
   const at = sizes.map(() => 0);
   for (let point = 0; point < count; point++) {
-    const [cos, sin] = [Math.cos(angle(...at)), Math.sin(angle(...at))];
+    const cos = Math.cos(angle(...at));
+    const sin = Math.sin(angle(...at));
     values.set(from ? [cos, sin, -sin, cos] : [cos, sin], point * width);
     for (let axis = at.length - 1; axis >= 0 && ++at[axis] === sizes[axis]; axis--) at[axis] = 0;
   }
@@ -51,13 +53,14 @@ export function rotations(
 export function complexProduct(
   operands: readonly Operand[],
   result: readonly IndexMap[],
-  shape: readonly Size[] = result.map((axis) => (plainIndex(axis) as Index).size),
+  shape: readonly Size[] = result.map((indexMap) => (plainIndex(indexMap) as Index).size),
 ): Node {
   const table = constant([1, 0, 0, 1, 0, 1, -1, 0], [2, 2, 2], promote(operands.map(({ node }) => node.dtype)));
   let running = part();
   const factors = operands.flatMap(({ node, axes }, at): Operand[] => {
     if (at === 0) return [{ node, axes: [...axes, plain(running)] }];
-    const [before, own] = [running, part()];
+    const before = running;
+    const own = part();
     running = part();
     return [
       { node, axes: [...axes, plain(own)] },

@@ -6,14 +6,14 @@ import { group, type IndexMap, plain } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { formatSize, quotient, type Size, sameSize, times } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { checkRank, checkSameSize, describePlace, fixedSize, keyFor, whole } from './arguments.js';
+import { checkRank, checkSameSize, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
 import {
   counts,
   type Slide,
+  type SlidingWindow,
   slideOnto,
   slideOver,
   WINDOW_OPTIONS,
-  type Window,
   type WindowOptions,
   windowsFor,
 } from './window.js';
@@ -30,30 +30,30 @@ export interface ConvTransposeOptions extends ConvOptions {
   outputPadding?: number | readonly number[];
 }
 
-function kernelWindows(op: string, x: Node, kernel: Node, options: WindowOptions): Window[] {
+function kernelWindows(op: string, x: Node, kernel: Node, options: WindowOptions): SlidingWindow[] {
   checkRank(op, 'x', x, 3, 5);
   checkRank(op, 'the kernel', kernel, x.shape.length);
   const sizes = kernel.shape.slice(0, -2).map((_, axis) => fixedSize(op, ['the kernel', kernel, axis]));
   if (!sizes.includes(0)) return windowsFor(op, sizes, options);
   throw new EinloomError(
     'shape',
-    `${op} needs a window, but ${describePlace(['the kernel', kernel, sizes.indexOf(0)])}.`,
+    `${op} needs a window, but ${describeAxis(['the kernel', kernel, sizes.indexOf(0)])}.`,
   );
 }
 
 /** The index maps of a convolution: for the tensor under the windows, the kernel, and the tensor of positions. */
-function wiring(op: string, batchSize: Size, kernel: Node, slides: readonly Slide[], groups: number) {
+function convolutionMaps(op: string, batchSize: Size, kernel: Node, slides: readonly Slide[], groups: number) {
   const last = kernel.shape.length - 1;
   const perGroup = quotient(kernel.shape[last], groups);
   if (perGroup === undefined) {
-    const place = describePlace(['the kernel', kernel, last]);
+    const place = describeAxis(['the kernel', kernel, last]);
     throw new EinloomError('shape', `${op}: ${place}, which does not divide into ${groups} groups.`);
   }
   const batch = plain({ name: 'n', size: batchSize });
   const shared = groups > 1 ? [{ name: 'g', size: groups }] : [];
   const channel = { name: 'c', size: kernel.shape[last - 1] };
   const filter = group([...shared, { name: 'o', size: perGroup }]);
-  const under: IndexMap[] = [batch, ...slides.map(({ axis }) => axis), group([...shared, channel])];
+  const under: IndexMap[] = [batch, ...slides.map(({ indexMap }) => indexMap), group([...shared, channel])];
   const weights: Operand = { node: kernel, axes: [...slides.map(({ tap }) => plain(tap)), plain(channel), filter] };
   return { under, weights, positions: [batch, ...slides.map(({ position }) => plain(position)), filter] };
 }
@@ -63,7 +63,7 @@ function checkChannels(x: Node, kernel: Node, groups: number): void {
   const needed = times(kernel.shape[last - 1], groups);
   if (sameSize(x.shape[last], needed)) return;
   const total = groups > 1 ? `, which for ${groups} groups makes ${formatSize(needed)}` : '';
-  const places = `${describePlace(['x', x, last])}, but ${describePlace(['the kernel', kernel, last - 1])}`;
+  const places = `${describeAxis(['x', x, last])}, but ${describeAxis(['the kernel', kernel, last - 1])}`;
   throw new EinloomError('shape', `conv: ${places}${total}.`);
 }
 
@@ -78,7 +78,7 @@ export function conv<T extends Value, K extends Value>(x: T, kernel: K, options:
       slideOver('conv', node, window, at),
     );
     checkChannels(node, filters, groups);
-    const { under, weights, positions } = wiring('conv', node.shape[0], filters, slides, groups);
+    const { under, weights, positions } = convolutionMaps('conv', node.shape[0], filters, slides, groups);
     const shape = [node.shape[0], ...slides.map(({ position }) => position.size), ...filters.shape.slice(-1)];
     return contract([{ node, axes: under }, weights], positions, shape);
   });
@@ -101,7 +101,7 @@ export function convTranspose<T extends Value, K extends Value>(
     checkSameSize(op, ['x', node, last], ['the kernel', filters, last]);
     const extra = counts(op, 'outputPadding', options.outputPadding ?? 0, windows.length, 0);
     const slides = windows.map((window, at) => slideOnto(op, node, window, at, extra[at]));
-    const { under, weights, positions } = wiring(op, node.shape[0], filters, slides, groups);
+    const { under, weights, positions } = convolutionMaps(op, node.shape[0], filters, slides, groups);
     const shape = [node.shape[0], ...slides.map(({ size }) => size), times(filters.shape[last - 1], groups)];
     return contract([{ node, axes: positions }, weights], under, shape);
   });
@@ -111,12 +111,10 @@ export function convTranspose<T extends Value, K extends Value>(
 export function patches<T extends Value>(x: T, window: readonly number[], options: WindowOptions = {}): Result<T> {
   return lift(keyFor('patches', options, WINDOW_OPTIONS, window), [x], (node) => {
     const slides = windowsFor('patches', window, options).map((sliding, at) => slideOver('patches', node, sliding, at));
-    const [batch, channel] = [
-      { name: 'n', size: node.shape[0] },
-      { name: 'c', size: node.shape[node.shape.length - 1] },
-    ];
+    const batch = { name: 'n', size: node.shape[0] };
+    const channel = { name: 'c', size: node.shape[node.shape.length - 1] };
     const indices = [batch, ...slides.map(({ position }) => position), ...slides.map(({ tap }) => tap), channel];
-    const axes = [plain(batch), ...slides.map(({ axis }) => axis), plain(channel)];
+    const axes = [plain(batch), ...slides.map(({ indexMap }) => indexMap), plain(channel)];
     return contract(
       [{ node, axes }],
       indices.map(plain),

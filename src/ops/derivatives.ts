@@ -20,7 +20,7 @@ export type Like<S, T> = S extends Value ? T : { -readonly [K in keyof S]: T };
 type Leaf<S> = S extends Value ? S : S extends readonly unknown[] ? S[number] : S[keyof S];
 
 /** The values of a structure in order, and the way back. */
-interface Flat {
+interface FlatTree {
   readonly values: readonly Value[];
   /** Empty for one value. */
   readonly keys: readonly string[];
@@ -37,7 +37,7 @@ function isSingle(value: unknown): boolean {
   return ArrayBuffer.isView(value) || ArrayBuffer.isView((value as { data?: unknown }).data);
 }
 
-function flatten(op: string, name: string, structure: unknown): Flat {
+function flatten(op: string, name: string, structure: unknown): FlatTree {
   const checked = (given: unknown, path: string): Value => {
     const value = asTensor(given, `${op}: ${name}${path}`);
     if (typeof value !== 'number' && !(value instanceof Traced)) checkTensor(value, `${op}: ${name}${path}`);
@@ -53,7 +53,7 @@ function flatten(op: string, name: string, structure: unknown): Flat {
 }
 
 /** The vectors, in the order of the values that they belong to. */
-function aligned(op: string, vectors: unknown, owners: Flat): Value[] {
+function aligned(op: string, vectors: unknown, owners: FlatTree): Value[] {
   const name = op === 'jvp' ? 'the tangents' : 'the cotangents';
   const { values, keys, outline } = flatten(op, name, vectors);
   if (outline === owners.outline)
@@ -112,21 +112,23 @@ function ofFunction(op: string, fn: (at: Tree) => unknown, point: unknown, given
 }
 
 function ofTraced(op: string, results: unknown, variables: unknown, given: unknown, derive: Derivative): Tree {
-  const [outputs, wrt] = [flatten(op, 'the first argument', results), flatten(op, '`wrt`', variables)];
+  const outputs = flatten(op, 'the first argument', results);
+  const wrt = flatten(op, '`wrt`', variables);
   const concrete = wrt.values.find((value) => !(value instanceof Traced));
   if (concrete !== undefined) {
     const found = typeof concrete === 'number' ? describeValue(concrete) : 'a tensor';
     const hint = `On tensors, pass a function: ${op}((x) => ..., x${op === 'grad' ? '' : ', ...'}).`;
     throw new EinloomError('argument', `${op}: \`wrt\` must hold traced values, but holds ${found}. ${hint}`);
   }
-  const [ends, starts] = [outputs.values.map(nodeOf), wrt.values.map(nodeOf)];
+  const ends = outputs.values.map(nodeOf);
+  const starts = wrt.values.map(nodeOf);
   const vectors = vectorsFor(op, given, outputs, wrt).map((value, k) =>
     nodeOf(typed(value, (op === 'jvp' ? starts : ends)[k])),
   );
   return (op === 'jvp' ? outputs : wrt).rebuild(derive(ends, starts, vectors).map((node) => new Traced(node)));
 }
 
-function vectorsFor(op: string, given: unknown, outputs: Flat, wrt: Flat): Value[] {
+function vectorsFor(op: string, given: unknown, outputs: FlatTree, wrt: FlatTree): Value[] {
   if (op !== 'grad') return aligned(op, given, op === 'jvp' ? wrt : outputs);
   if (outputs.outline === 'one value') return [];
   throw new EinloomError('argument', `grad needs one scalar, but was given ${outputs.outline}. Use vjp for several.`);

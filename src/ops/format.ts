@@ -1,3 +1,5 @@
+/** Tensors as text, laid out as NumPy prints them. */
+
 import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import { elementCount, type Tensor } from '../base/tensor.js';
@@ -14,6 +16,10 @@ export interface FormatOptions {
 const MAX_SHOWN = 1000;
 const LINE_WIDTH = 80;
 const GAP = '...';
+/** From this magnitude up, numbers are written with an exponent. */
+const MIN_SCIENTIFIC = 1e8;
+const DEFAULT_PRECISION = 4;
+const MAX_PRECISION = 20;
 
 /** The part of a tensor that is printed. */
 type Excerpt = number | typeof GAP | Excerpt[];
@@ -49,8 +55,8 @@ function numbersIn(excerpt: Excerpt): number[] {
 function numberWriter(values: readonly number[], precision: number, isInteger: boolean): (value: number) => string {
   const magnitudes = values.filter((value) => Number.isFinite(value) && value !== 0).map(Math.abs);
   const largest = Math.max(...magnitudes);
-  const scientific =
-    !isInteger && magnitudes.length > 0 && (largest >= 1e8 || largest < 10 ** -Math.max(2, precision - 1));
+  const losesDigits = largest < 10 ** -Math.max(2, precision - 1);
+  const scientific = !isInteger && magnitudes.length > 0 && (largest >= MIN_SCIENTIFIC || losesDigits);
   const write = (value: number, digits: number): string =>
     scientific
       ? value.toExponential(digits).replace(/e([+-])(\d)$/, (_, sign, digit) => `e${sign}0${digit}`)
@@ -87,8 +93,8 @@ function layOut(excerpt: Excerpt, rank: number, depth: number, write: (value: nu
 export function format(value: TensorLike, options: FormatOptions = {}): string {
   const { tensor: plain, dtype } = readPlainTensor(value, 'The argument of format');
   checkOptions(options, ['precision'], 'format');
-  const { precision = 4 } = options;
-  checkCount(precision, 0, 'precision', 20);
+  const { precision = DEFAULT_PRECISION } = options;
+  checkCount(precision, 0, 'precision', MAX_PRECISION);
   const heading = `${dtype}${formatShape(plain.shape)}`;
   if (plain.data.length === 0) return `${heading}\n[]`;
   const excerpt = excerptOf(plain);

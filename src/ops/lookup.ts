@@ -15,7 +15,8 @@ function lookingUp(op: string, shape: readonly Size[], ids: Node, axis: number) 
     const hint = "Make them with tensor(values, { dtype: 'i32' }) or cast(ids, 'i32').";
     throw new EinloomError('dtype', `${op}: the ids must be i32, but are ${ids.dtype}. ${hint}`);
   }
-  const [own, looked] = [indicesFor(shape), indicesFor(ids.shape, [...'abcdefgh'])];
+  const own = indicesFor(shape);
+  const looked = indicesFor(ids.shape, [...'abcdefgh']);
   const subscripts = own.map<Subscript>(plain).with(axis, { node: ids, axes: looked.map(plain) });
   return { subscripts, indices: own.toSpliced(axis, 1, ...looked) };
 }

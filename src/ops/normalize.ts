@@ -56,7 +56,10 @@ export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}):
   return along('logSoftmax', x, options, build, 'zeroIfMasked');
 }
 
-const epsilonOf = (op: string, options: NormalizeOptions, fallback = 1e-5): number =>
+const DEFAULT_EPSILON = 1e-5;
+const L2_EPSILON = 1e-12;
+
+const epsilonOf = (op: string, options: NormalizeOptions, fallback = DEFAULT_EPSILON): number =>
   nonNegative(op, 'epsilon', options.epsilon ?? fallback);
 
 /** `(x - mean) / sqrt(variance + epsilon)`, with 1e-5 by default. Apply a weight and a bias with `mul` and `add`. */
@@ -72,6 +75,7 @@ export function rmsNorm<T extends Value>(x: T, options: NormalizeOptions = {}): 
 
 /** `x / maximum(norm(x), epsilon)`, with 1e-12 by default. */
 export function l2Normalize<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node => over.unitNorm(node, 2, epsilonOf('l2Normalize', options, 1e-12));
+  const build = (over: Reduction, node: Node): Node =>
+    over.unitNorm(node, 2, epsilonOf('l2Normalize', options, L2_EPSILON));
   return along('l2Normalize', x, options, build, 'epsilon');
 }

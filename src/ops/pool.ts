@@ -23,8 +23,9 @@ function pooling(op: string, x: Node, window: unknown, options: WindowOptions) {
   const windows = windowsFor(op, sizes, { ...options, stride: options.stride ?? sizes });
   const slides = windows.map((each, at) => slideOver(op, x, each, at));
   const [batch, channel] = indicesFor([x.shape[0], x.shape[x.shape.length - 1]], ['n', 'c']);
-  const [spatial, positions] = [slides.map(({ axis }) => axis), slides.map(({ position }) => position)];
-  const isPadded = slides.some(({ axis, size }) => !isStrided(axis, size));
+  const spatial = slides.map(({ indexMap }) => indexMap);
+  const positions = slides.map(({ position }) => position);
+  const isPadded = slides.some(({ indexMap, size }) => !isStrided(indexMap, size));
   return {
     under: [plain(batch), ...spatial, plain(channel)],
     inside: isPadded ? { node: filled(1, x.shape.slice(1, -1), x.dtype as DType), axes: spatial } : undefined,

@@ -49,7 +49,8 @@ function pairedAxes(a: Node, b: Node, axes: unknown): number[][] {
     const pairs = [a, b].map((node, side) => axesOf('tensordot', axes[side] ?? null, node.shape));
     return pairs[0].length === pairs[1].length ? pairs : refuse('tensordot', 'axes', 'two lists of one length', axes);
   }
-  const [count, most] = [axes as number, Math.min(a.shape.length, b.shape.length)];
+  const count = axes as number;
+  const most = Math.min(a.shape.length, b.shape.length);
   if (!Number.isInteger(count) || count < 0 || count > most) {
     refuse('tensordot', 'axes', `a count from 0 to ${most}, or a pair of lists of axes`, axes);
   }
@@ -64,7 +65,8 @@ export function tensordot<A extends Value, B extends Value>(
 ): Result<A | B> {
   return lift(keyFor('tensordot', {}, [], axes), [a, b], (left, right) => {
     const [ofLeft, ofRight] = pairedAxes(left, right, axes);
-    const [first, second] = [indicesFor(left.shape), indicesFor(right.shape, [...'abcdefgh'])];
+    const first = indicesFor(left.shape);
+    const second = indicesFor(right.shape, [...'abcdefgh']);
     for (const [at, axis] of ofLeft.entries()) {
       checkSameSize('tensordot', ['operand 0', left, axis], ['operand 1', right, ofRight[at]]);
       second[ofRight[at]] = first[axis];
@@ -80,7 +82,8 @@ export function modeProduct<T extends Value, M extends Value>(x: T, matrix: M, a
     const mode = axisOf('modeProduct', axis, node.shape);
     checkRank('modeProduct', 'the matrix', factor, 2);
     checkSameSize('modeProduct', ['x', node, mode], ['the matrix', factor, 1]);
-    const [indices, row] = [indicesFor(node.shape), { name: 'o', size: factor.shape[0] }];
+    const indices = indicesFor(node.shape);
+    const row = { name: 'o', size: factor.shape[0] };
     return contract(
       [reading(node, indices), reading(factor, [row, indices[mode]])],
       indices.with(mode, row).map(plain),

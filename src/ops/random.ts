@@ -1,3 +1,5 @@
+/** Tensors of seeded random numbers. */
+
 import type { DType, FloatType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
@@ -32,7 +34,8 @@ function refuse(caller: string, rule: string, values: Record<string, unknown>): 
 /** Draws from [low, high), with both bounds first rounded to the type, so that rounding a draw cannot pass them. */
 function uniformSampler(random: () => number, low: number, high: number, dtype: DType): () => number {
   const round = dtype === 'f32' ? Math.fround : Number;
-  const [start, end] = [round(low), round(high)];
+  const start = round(low);
+  const end = round(high);
   if (![low, high, end - start].every(Number.isFinite) || start >= end) {
     refuse('randomUniform', `finite ${dtype} bounds with low below high`, { low, high });
   }

@@ -42,26 +42,26 @@ export interface DiagonalOptions {
 }
 
 /** `size` positions along an axis, from `start`, `step` apart. */
-export interface Walk {
+export interface AxisSlice {
   readonly size: Size;
   readonly start: Size;
   readonly step?: number;
   readonly modulo?: Size;
 }
 
-function walking(index: Index, { start, step = 1, modulo }: Omit<Walk, 'size'>): IndexMap {
+function sliceMap(index: Index, { start, step = 1, modulo }: Omit<AxisSlice, 'size'>): IndexMap {
   return affine([{ index, coefficient: step }], start, modulo);
 }
 
-/** Reads each of `axes` along a walk, and the other axes as they are. */
-export function walked(x: Node, axes: readonly number[], walkFor: (size: Size, at: number) => Walk): Node {
-  const walks = x.shape.map((size, axis) =>
-    axes.includes(axis) ? walkFor(size, axes.indexOf(axis)) : { size, start: 0 },
+/** Reads each of `axes` through a slice, and the other axes as they are. */
+export function sliceAxes(x: Node, axes: readonly number[], sliceOf: (size: Size, at: number) => AxisSlice): Node {
+  const slices = x.shape.map((size, axis) =>
+    axes.includes(axis) ? sliceOf(size, axes.indexOf(axis)) : { size, start: 0 },
   );
-  const indices = indicesFor(walks.map((walk) => walk.size));
+  const indices = indicesFor(slices.map(({ size }) => size));
   return view(
     x,
-    indices.map((index, axis) => walking(index, walks[axis])),
+    indices.map((index, axis) => sliceMap(index, slices[axis])),
     indices,
   );
 }
@@ -97,7 +97,7 @@ export function pad<T extends Value>(x: T, padding: Padding, options: AxesOption
   return lift(keyFor('pad', options, ['axis'], padding), [x], (node) => {
     const axes = axesOf('pad', options.axis, node.shape);
     const pairs = paddingPairs('pad', padding, axes.length);
-    return walked(node, axes, (size, at) => ({
+    return sliceAxes(node, axes, (size, at) => ({
       size: plus(size, pairs[at][0] + pairs[at][1]),
       start: 0 - pairs[at][0],
     }));
@@ -107,13 +107,13 @@ export function pad<T extends Value>(x: T, padding: Padding, options: AxesOption
 /** Reverses the order of the elements along some axes. */
 export function flip<T extends Value>(x: T, options: AxesOptions = {}): Result<T> {
   return lift(keyFor('flip', options, ['axis']), [x], (node) =>
-    walked(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 })),
+    sliceAxes(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 })),
   );
 }
 
 function rolled(x: Node, shift: unknown, axes: readonly number[]): Node {
   const shifts = perAxis('roll', 'shift', shift, axes.length).map((amount) => whole('roll', 'shift', amount));
-  return walked(x, axes, (size, at) => {
+  return sliceAxes(x, axes, (size, at) => {
     if (size === 0) return { size, start: 0 };
     const start = typeof size === 'number' ? (size - (shifts[at] % size)) % size : 0 - shifts[at];
     return start === 0 ? { size, start } : { size, start, modulo: size };
@@ -146,7 +146,7 @@ export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): 
     const along = { name: 'd', size: diagonalLength(node, axes, starts) };
     const indices = indicesFor(node.shape);
     const read = (index: Index, axis: number): IndexMap =>
-      axes.includes(axis) ? walking(along, { start: starts[axes.indexOf(axis)] }) : plain(index);
+      axes.includes(axis) ? sliceMap(along, { start: starts[axes.indexOf(axis)] }) : plain(index);
     return view(node, indices.map(read), [...indices.filter((_, axis) => !axes.includes(axis)), along]);
   });
 }

@@ -1,4 +1,10 @@
-/** A tensor's axes, split into those that are reduced and those that are kept. */
+/**
+ * The arithmetic that reductions and normalisations share. A `Reduction` splits a tensor's axes into those that are reduced
+ * and those that are kept, and builds sums, moments and norms over the first.
+ *
+ * Most of it guards against overflow. Before squaring, values are divided by a *unit*: a power of two near their greatest
+ * magnitude, so that the division is exact. The norm of `[3e30, 4e30]` in f32 is then 5e30, and not Infinity.
+ */
 
 import { type FloatType, promote } from '../base/dtype.js';
 import { cast, contract, filled, map, reduce, view } from '../ir/build.js';

@@ -41,7 +41,8 @@ function throughFlat(x: Node, shape: readonly Size[]): Node {
     items.slice(start, items.length - end),
     ...items.slice(items.length - end).map((item) => [item]),
   ];
-  const [from, to] = [indicesFor(x.shape), indicesFor(shape)];
+  const from = indicesFor(x.shape);
+  const to = indicesFor(shape);
   const flat = contract([{ node: x, axes: from.map(plain) }], joined(from).map(group), joined(x.shape).map(product));
   return view(flat, joined(to).map(group), to);
 }
@@ -61,7 +62,8 @@ function missingSize(from: readonly Size[], known: readonly Size[]): Size | unde
   const rest = [...from];
   const divisors = known.filter((size) => {
     const at = size === 0 ? -1 : rest.findIndex((other) => sameSize(other, size));
-    return at < 0 || rest.splice(at, 1).length === 0;
+    if (at >= 0) rest.splice(at, 1);
+    return at < 0;
   });
   return quotient(product(rest), product(divisors));
 }

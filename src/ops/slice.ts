@@ -6,7 +6,7 @@ import {
   axesOf,
   isList,
   keyFor,
-  type Place,
+  type OperandAxis,
   perAxis,
   refuse,
   stepsIn,
@@ -14,7 +14,7 @@ import {
   whole,
   wholeOrOpen,
 } from './arguments.js';
-import { type Walk, walked } from './rearrange.js';
+import { type AxisSlice, sliceAxes } from './rearrange.js';
 
 /** `start`, `stop` and `step` each take one value for all the axes, or a list in which `undefined` is the default. */
 export interface SliceOptions {
@@ -35,7 +35,7 @@ function position(name: string, bound: unknown, size: Size, step: number): Size 
   return step > 0 ? Math.min(Math.max(absolute, 0), size) : Math.min(Math.max(absolute, -1), size - 1);
 }
 
-function walkFor(place: Place, size: Size, [from, to, by = 1]: readonly unknown[]): Walk {
+function axisSliceOf(place: OperandAxis, size: Size, [from, to, by = 1]: readonly unknown[]): AxisSlice {
   const step = whole('slice', 'step', by) || refuse('slice', 'step', 'other than zero', by);
   const [first, beyond] = step > 0 ? [0, size] : [minus(size, 1), -1];
   const start = from === undefined ? first : position('start', from, size, step);
@@ -60,8 +60,8 @@ export function slice<T extends Value>(x: T, options: SliceOptions): Result<T> {
   return lift(`${key}${given.join(';')}`, [tracedIfOpen(x, [start, stop])], (node) => {
     const axes = axesOf('slice', axis ?? given.find(isList)?.map((_, at) => at) ?? 0, node.shape);
     const lists = ['start', 'stop', 'step'].map((name, at) => perAxis('slice', name, given[at], axes.length));
-    return walked(node, axes, (size, at) =>
-      walkFor(
+    return sliceAxes(node, axes, (size, at) =>
+      axisSliceOf(
         ['x', node, axes[at]],
         size,
         lists.map((list) => list[at]),

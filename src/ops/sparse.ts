@@ -8,7 +8,7 @@ import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { checkRank, describePlace } from './arguments.js';
+import { checkRank, describeAxis } from './arguments.js';
 import { readPlainTensor } from './elements.js';
 
 /**
@@ -76,7 +76,7 @@ function product(shape: readonly number[], x: Node, values: Node, rows: Node, co
   if (x.shape.at(-1) !== shape[0]) {
     throw new EinloomError(
       'shape',
-      `sparseMatmul: ${describePlace(['x', x, x.shape.length - 1])}, but the matrix has ${shape[0]} rows.`,
+      `sparseMatmul: ${describeAxis(['x', x, x.shape.length - 1])}, but the matrix has ${shape[0]} rows.`,
     );
   }
   if (!sameShape(rows.shape, values.shape) || !sameShape(columns?.shape ?? [shape[1]], values.shape.slice(0, 1))) {
@@ -85,7 +85,8 @@ function product(shape: readonly number[], x: Node, values: Node, rows: Node, co
       `sparseMatmul: the rows and columns do not fit values of shape ${formatShape(values.shape)}.`,
     );
   }
-  const [batch, [run, entry]] = [indicesFor(x.shape.slice(0, -1)), indicesFor(values.shape, ['run', 'entry'])];
+  const batch = indicesFor(x.shape.slice(0, -1));
+  const [run, entry] = indicesFor(values.shape, ['run', 'entry']);
   const at = [plain(run), plain(entry)];
   const picked = gather(x, [...batch.map(plain), { node: rows, axes: at }], [...batch, run, entry]);
   const sums = contract(

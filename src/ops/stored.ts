@@ -12,12 +12,18 @@ function roundToEven(value: number): number {
   return rounded - value === 0.5 && rounded % 2 !== 0 ? rounded - 1 : rounded;
 }
 
+const SIGN_BIT = 0x8000;
+/** All the other bits set: a NaN in both 16-bit types. */
+const NAN_BITS = 0x7fff;
+
 /** The bits of the nearest 16-bit float, or nothing if that would be infinite and the value is not. */
 function encodeFloat(value: number, fractionBits: number): number | undefined {
-  const bias = 2 ** (14 - fractionBits) - 1;
+  const exponentBits = 15 - fractionBits;
+  const bias = 2 ** (exponentBits - 1) - 1;
   const infinity = (2 * bias + 1) << fractionBits;
-  if (Number.isNaN(value)) return 0x7fff;
-  const [sign, magnitude] = [value < 0 || Object.is(value, -0) ? 0x8000 : 0, Math.abs(value)];
+  if (Number.isNaN(value)) return NAN_BITS;
+  const sign = value < 0 || Object.is(value, -0) ? SIGN_BIT : 0;
+  const magnitude = Math.abs(value);
   if (magnitude === Infinity) return sign | infinity;
   // The leading one adds 1 to the exponent field, and a fraction that rounds up carries into it.
   const exponent = Math.max(1 - bias, Math.floor(Math.log2(magnitude)));
@@ -40,7 +46,8 @@ const ENCODERS: Readonly<Record<StoredType, (value: number) => number | undefine
 
 /** Writes bits from a fractional byte on, into zeros. */
 function pack(bytes: StoredTensor['data'], position: number, bits: number): void {
-  const [byte, moved] = [Math.floor(position), bits << (8 * (position % 1))];
+  const byte = Math.floor(position);
+  const moved = bits << (8 * (position % 1));
   bytes[byte] |= moved;
   if (moved > 0xff) bytes[byte + 1] = moved >> 8;
 }
@@ -49,7 +56,8 @@ function pack(bytes: StoredTensor['data'], position: number, bits: number): void
 export function toStored(value: TensorLike, dtype: StoredType): StoredTensor {
   const { tensor: plain } = readPlainTensor(value, 'The argument of toStored');
   checkChoice(dtype ?? null, Object.keys(ENCODERS), 'dtype');
-  const [values, encode] = [plain.data, ENCODERS[dtype]];
+  const values = plain.data;
+  const encode = ENCODERS[dtype];
   const data = new ARRAYS[dtype](arrayLength(dtype, values.length));
   for (let at = 0; at < values.length; at++) {
     const bits = encode(values[at]);

@@ -1,3 +1,5 @@
+/** Makes tensors from JavaScript values, and turns them back. */
+
 import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';

@@ -8,7 +8,7 @@ import { group, type Index, indicesFor, plain, volume } from '../ir/index-map.js
 import type { Node, Operand } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { axisOf, describePlace, fixedSize, keyFor, whole } from './arguments.js';
+import { axisOf, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
 import { checkComplex, complexProduct, part, rotations } from './complex.js';
 
 /** The options of the Fourier and Hadamard transforms. */
@@ -31,12 +31,17 @@ const MAX_PRIME = 61;
 /** Factors of `n`, each a prime or at most `RADIX`. */
 function radices(n: number): number[] {
   const found: number[] = [];
-  for (let [rest, prime] = [n, 2]; rest > 1; ) {
-    if (rest % prime !== 0) prime = prime * prime > rest ? rest : prime + 1;
-    else {
-      found.push((found.at(-1) ?? RADIX) * prime <= RADIX ? (found.pop() as number) * prime : prime);
-      rest /= prime;
+  let rest = n;
+  let prime = 2;
+  while (rest > 1) {
+    if (rest % prime !== 0) {
+      prime = prime * prime > rest ? rest : prime + 1;
+      continue;
     }
+    const joinsLast = found.length > 0 && found[found.length - 1] * prime <= RADIX;
+    if (joinsLast) found[found.length - 1] *= prime;
+    else found.push(prime);
+    rest /= prime;
   }
   return found.length > 0 ? found.sort((a, b) => b - a) : [1];
 }
@@ -50,14 +55,16 @@ function resized(x: Node, axis: number, size: Size): Node {
 
 /** `x` along an axis times `exp(i * angle)`, for each position. */
 function rotated(x: Node, axis: number, angle: (at: number) => number): Node {
-  const [indices, to] = [indicesFor(x.shape), part()];
+  const indices = indicesFor(x.shape);
+  const to = part();
   const turns = rotations([indices[axis]], angle, indices[indices.length - 1], to, x.dtype as FloatType);
   return contract([{ node: x, axes: indices.map(plain) }, turns], indices.with(-1, to).map(plain));
 }
 
 /** Bluestein: with `jk = (j² + k² - (k - j)²) / 2`, the transform is a convolution, which may be padded to any length. */
 function chirpTransform(z: Node, axis: number, n: number, sign: number): Node {
-  const [padded, dtype] = [2 ** Math.ceil(Math.log2(2 * n - 1)), z.dtype as FloatType];
+  const padded = 2 ** Math.ceil(Math.log2(2 * n - 1));
+  const dtype = z.dtype as FloatType;
   const chirp = (at: number): number => (sign * Math.PI * Number(BigInt(at) ** 2n % BigInt(2 * n))) / n;
   const taps = new Float64Array(2 * padded);
   for (let at = 1 - n; at < n; at++) {
@@ -81,7 +88,8 @@ function chirpTransform(z: Node, axis: number, n: number, sign: number): Node {
  * from the lowest up. A real input has no last axis, and only its first `n / 2 + 1` outputs or so are computed.
  */
 function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
-  const [n, dtype] = [x.shape[axis] as number, promote([x.dtype])];
+  const n = x.shape[axis] as number;
+  const dtype = promote([x.dtype]);
   const outer = indicesFor(isReal ? x.shape : x.shape.slice(0, -1));
   const factors = radices(n);
   let from = isReal ? undefined : part();
@@ -93,7 +101,7 @@ function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
   let digits = factors.map((size) => digit('j', size));
   const done: Index[] = [];
   let z: Operand = { node: x, axes: [...outer.map(plain).with(axis, group(digits)), ...lastAxis().map(plain)] };
-  const times = (indices: readonly Index[], angle: (...at: number[]) => number): void => {
+  const rotate = (indices: readonly Index[], angle: (...at: number[]) => number): void => {
     const to = part();
     const factor = rotations(indices, angle, from, to, dtype);
     from = to;
@@ -108,11 +116,12 @@ function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
     const k = digit('k', isReal && rest.length === 0 ? (radix >> 1) + 1 : radix);
     digits = rest;
     done.unshift(k);
-    times([j, k], (a, b) => (sign * 2 * Math.PI * ((a * b) % radix)) / radix);
-    const [length, sizes] = [radix * (volume(rest) as number), rest.map((index) => index.size as number)];
+    rotate([j, k], (a, b) => (sign * 2 * Math.PI * ((a * b) % radix)) / radix);
+    const length = radix * (volume(rest) as number);
+    const sizes = rest.map((index) => index.size as number);
     const twiddle = (b: number, ...at: number[]): number =>
       (sign * 2 * Math.PI * b * at.reduce((m, a, d) => m * sizes[d] + a, 0)) / length;
-    if (rest.length > 0) times([k, ...rest], twiddle);
+    if (rest.length > 0) rotate([k, ...rest], twiddle);
   }
   return z.node;
 }
@@ -121,7 +130,7 @@ function transformedAxis(op: string, x: Node, { axis = -1 }: TransformOptions, i
   if (isComplex) checkComplex(op, x);
   const at = axisOf(op, axis, isComplex ? x.shape.slice(0, -1) : x.shape);
   if (fixedSize(op, ['x', x, at]) > 0) return at;
-  throw new EinloomError('shape', `${op} needs something to transform, but ${describePlace(['x', x, at])}.`);
+  throw new EinloomError('shape', `${op} needs something to transform, but ${describeAxis(['x', x, at])}.`);
 }
 
 const halfSpectrum = (x: Node, axis: number): Node =>
@@ -150,7 +159,8 @@ export function rfft<T extends Value>(x: T, options: TransformOptions = {}): Res
 /** The inverse of `rfft`. */
 export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result<T> {
   return lift(keyFor('irfft', options, ['axis', 'size']), [z], (x) => {
-    const [axis, dtype] = [transformedAxis('irfft', x, options, true), promote([x.dtype])];
+    const axis = transformedAxis('irfft', x, options, true);
+    const dtype = promote([x.dtype]);
     const n = whole('irfft', 'size', options.size ?? 2 * ((x.shape[axis] as number) - 1), 1);
     const terms = resized(x, axis, (n >> 1) + 1);
     const indices = indicesFor(terms.shape);
@@ -169,10 +179,7 @@ export function hadamard<T extends Value>(x: T, options: TransformOptions = {}):
     const axis = transformedAxis('hadamard', node, options, false);
     const n = node.shape[axis] as number;
     if (!Number.isInteger(Math.log2(n))) {
-      throw new EinloomError(
-        'shape',
-        `hadamard needs a power of two, but ${describePlace(['x', node, axis])}. Pad it.`,
-      );
+      throw new EinloomError('shape', `hadamard needs a power of two, but ${describeAxis(['x', node, axis])}. Pad it.`);
     }
     const [from, to] = ['j', 'k'].map((name) => radices(n).map((size) => digit(name, size)));
     const sign = (bits: number): number => (bits === 0 ? 1 : -sign(bits & (bits - 1)));

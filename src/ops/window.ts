@@ -4,7 +4,16 @@ import { EinloomError } from '../base/errors.js';
 import { affine, type Index, type IndexMap } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { hinted, minus, plus, type Size, times } from '../ir/size.js';
-import { describePlace, type Padding, type Place, paddingPairs, perAxis, refuse, stepsIn, whole } from './arguments.js';
+import {
+  describeAxis,
+  type OperandAxis,
+  type Padding,
+  paddingPairs,
+  perAxis,
+  refuse,
+  stepsIn,
+  whole,
+} from './arguments.js';
 
 /** Each takes one value for all the spatial axes, or a list. */
 export interface WindowOptions {
@@ -19,7 +28,7 @@ export interface WindowOptions {
 export const WINDOW_OPTIONS = ['stride', 'padding', 'dilation'];
 
 /** The window along one axis. */
-export interface Window {
+export interface SlidingWindow {
   readonly tap: Index;
   readonly stride: number;
   readonly dilation: number;
@@ -28,11 +37,11 @@ export interface Window {
   readonly padding: readonly number[] | 'same';
 }
 
-/** A window in all its positions along an axis of `size`. `axis` is the element under `tap` at `position`. */
+/** A window in all its positions along an axis of `size`. `indexMap` is the element under `tap` at `position`. */
 export interface Slide {
   readonly tap: Index;
   readonly position: Index;
-  readonly axis: IndexMap;
+  readonly indexMap: IndexMap;
   readonly size: Size;
 }
 
@@ -40,15 +49,13 @@ export function counts(op: string, name: string, value: unknown, rank: number, l
   return perAxis(op, name, value, rank).map((entry) => whole(op, name, entry, least));
 }
 
-export function windowsFor(op: string, sizes: readonly number[], options: WindowOptions): Window[] {
+export function windowsFor(op: string, sizes: readonly number[], options: WindowOptions): SlidingWindow[] {
   const { stride = 1, dilation = 1, padding = 0 } = options;
   if (typeof padding === 'string' && padding !== 'same' && padding !== 'valid') {
     refuse(op, 'padding', "'same', 'valid', a number or a list", padding);
   }
-  const [strides, dilations] = [
-    counts(op, 'stride', stride, sizes.length),
-    counts(op, 'dilation', dilation, sizes.length),
-  ];
+  const strides = counts(op, 'stride', stride, sizes.length);
+  const dilations = counts(op, 'dilation', dilation, sizes.length);
   const pairs = paddingPairs(op, typeof padding === 'string' ? 0 : padding, sizes.length);
   return sizes.map((size, at) => ({
     tap: { name: 'pqs'[at], size },
@@ -59,29 +66,30 @@ export function windowsFor(op: string, sizes: readonly number[], options: Window
   }));
 }
 
-function slideOf({ tap, stride, dilation }: Window, at: number, count: Size, before: number, size: Size): Slide {
+function slideOf({ tap, stride, dilation }: SlidingWindow, at: number, count: Size, before: number, size: Size): Slide {
   const position = { name: 'xyz'[at], size: count };
   const terms = [
     { index: position, coefficient: stride },
     { index: tap, coefficient: dilation },
   ];
-  return { tap, position, size, axis: affine(terms, 0 - before) };
+  return { tap, position, size, indexMap: affine(terms, 0 - before) };
 }
 
 /** The distance from the start of the first window to the end of the last. */
-function covered({ stride, reach }: Window, count: Size): Size {
+function covered({ stride, reach }: SlidingWindow, count: Size): Size {
   return plus(times(minus(count, 1), stride), reach);
 }
 
 /** The padding before the axis that centres the windows. The open parts of the two lengths cancel. */
-function centring(window: Window, count: Size, size: Size): number {
+function centring(window: SlidingWindow, count: Size, size: Size): number {
   return Math.max(hinted(minus(covered(window, count), size)), 0) >> 1;
 }
 
 /** Slides over spatial axis `at` of `x`. */
-export function slideOver(op: string, x: Node, window: Window, at: number): Slide {
+export function slideOver(op: string, x: Node, window: SlidingWindow, at: number): Slide {
   const { stride, reach, padding } = window;
-  const [size, place]: [Size, Place] = [x.shape[at + 1], ['x', x, at + 1]];
+  const size = x.shape[at + 1];
+  const place: OperandAxis = ['x', x, at + 1];
   if (padding === 'same') {
     const count = stepsIn(op, size, stride, place);
     return slideOf(window, at, count, centring(window, count, size), size);
@@ -89,13 +97,13 @@ export function slideOver(op: string, x: Node, window: Window, at: number): Slid
   const starts = plus(size, padding[0] + padding[1] - reach + 1);
   if (typeof starts === 'number' && starts < 1) {
     const padded = `padding adds ${padding[0] + padding[1]}`;
-    throw new EinloomError('shape', `${op}: the window covers ${reach}, but ${describePlace(place)} and ${padded}.`);
+    throw new EinloomError('shape', `${op}: the window covers ${reach}, but ${describeAxis(place)} and ${padded}.`);
   }
   return slideOf(window, at, stepsIn(op, starts, stride, place), padding[0], size);
 }
 
 /** The slide whose positions are spatial axis `at` of `x`, over an axis that is `extra` longer than it need be. */
-export function slideOnto(op: string, x: Node, window: Window, at: number, extra: number): Slide {
+export function slideOnto(op: string, x: Node, window: SlidingWindow, at: number, extra: number): Slide {
   const { stride, padding } = window;
   const count = x.shape[at + 1];
   if (padding === 'same') {
@@ -104,6 +112,6 @@ export function slideOnto(op: string, x: Node, window: Window, at: number, extra
   }
   const size = plus(covered(window, count), extra - padding[0] - padding[1]);
   if (typeof size !== 'number' || size >= 0) return slideOf(window, at, count, padding[0], size);
-  const place = describePlace(['x', x, at + 1]);
+  const place = describeAxis(['x', x, at + 1]);
   throw new EinloomError('shape', `${op}: ${place}, for which the padding leaves a result of size ${size}.`);
 }

@@ -7,7 +7,7 @@
  * `fuse.ts` decides whether that pays. This file says whether it is possible, and makes the reads of the operands.
  */
 
-import { compose, type Reading, staysInside, substituteIn } from '../../ir/compose.js';
+import { compose, staysInside, substituteIn, type TensorRead } from '../../ir/compose.js';
 import { type Index, type IndexMap, isBijection, isStrided, plain, volume } from '../../ir/index-map.js';
 import {
   type ContractNode,
@@ -71,7 +71,7 @@ export class Inliner {
     }
   }
 
-  product(operands: readonly Reading[], summed: readonly Index[], site: ReadSite): Resolution {
+  product(operands: readonly TensorRead[], summed: readonly Index[], site: ReadSite): Resolution {
     if (summed.length > 0) return this.reduction('sum', operands, summed, site);
     return multiplied(operands.map(({ node, subscripts }) => this.request({ ...site, node }, subscripts)));
   }
@@ -99,7 +99,7 @@ export class Inliner {
 
   private reduction(
     op: Reduction['op'],
-    factors: readonly Reading[],
+    factors: readonly TensorRead[],
     summed: readonly Index[],
     site: ReadSite,
   ): Resolution {

@@ -140,7 +140,7 @@ class Orderer {
     const indexMapOf = (label: number): IndexMap => windows.get(label) ?? plain(indices[label]);
     // Axes in a canonical order let another network take this product as it is.
     const nameOf = (label: number): string =>
-      subnetwork ? `${subnetwork.writer.axis(indexMapOf(label))}${written(label) ? '!' : ''}` : '';
+      subnetwork ? `${subnetwork.writer.indexMap(indexMapOf(label))}${written(label) ? '!' : ''}` : '';
     const labels = step.labels.map((label) => ({ label, name: nameOf(label) }));
     labels.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
     const key = subnetwork && `${subnetwork.key} ${labels.map(({ name }) => name)}`;

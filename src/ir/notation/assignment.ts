@@ -11,7 +11,7 @@ import { fail } from './source.js';
 import type { Symbols } from './symbols.js';
 import type { Name, Syntax } from './syntax.js';
 import { isLookupSyntax, literalOf } from './usage.js';
-import { Values } from './values.js';
+import { ValueBuilder } from './values.js';
 
 export interface Assignment {
   readonly name: Name;
@@ -20,21 +20,21 @@ export interface Assignment {
   readonly value: Syntax;
 }
 
-interface Written {
-  readonly axis: Subscript;
+interface WrittenAxis {
+  readonly subscript: Subscript;
   readonly size: Size;
 }
 
 /** `known` is the size of the axis when a state is updated. */
-function written(syntax: Syntax, known: Size | undefined, values: Values, symbols: Symbols): Written {
+function written(syntax: Syntax, known: Size | undefined, values: ValueBuilder, symbols: Symbols): WrittenAxis {
   const position = syntax.kind === 'sized' ? syntax.value : syntax;
   if (!isLookupSyntax(position)) {
-    const { axis, size } = writtenAxis(syntax, symbols.indexOf);
-    return { axis, size: ['sized', 'name', 'group'].includes(syntax.kind) ? size : (known ?? size) };
+    const { indexMap, size } = writtenAxis(syntax, symbols.indexOf);
+    return { subscript: indexMap, size: ['sized', 'name', 'group'].includes(syntax.kind) ? size : (known ?? size) };
   }
   const size = syntax.kind === 'sized' ? extentOf(syntax.size, symbols.indexOf) : known;
   if (size === undefined) fail(syntax.at, 'shape', 'A looked-up axis of the result needs a size, as in ids[n] : 10.');
-  return { axis: values.positions(position), size };
+  return { subscript: values.positions(position), size };
 }
 
 function scattered(factors: readonly Operand[], kept: readonly Index[], axes: Subscript[], shape: Size[]): Node {
@@ -52,13 +52,16 @@ function isWholeTensor(syntax: Syntax, symbols: Symbols): boolean {
 /** The tensor that an assignment defines. `state` is what it updates, if anything. */
 export function assigned({ name, subscripts, value }: Assignment, symbols: Symbols, state?: Node): Node {
   if (!subscripts && isWholeTensor(value, symbols)) return symbols.tensor(value);
-  const values = new Values(symbols);
+  const values = new ValueBuilder(symbols);
   if (!subscripts && values.usages.of(value).mentioned.size > 0) {
     fail(name.at, 'syntax', `Give '${name.name}' its indices, or write ${name.name}[] to sum over all of them.`);
   }
   const result = (subscripts ?? []).map((syntax, axis) => written(syntax, state?.shape[axis], values, symbols));
-  const [axes, shape] = [result.map(({ axis }) => axis), result.map(({ size }) => size)];
+  const axes = result.map(({ subscript }) => subscript);
+  const shape = result.map(({ size }) => size);
   const kept = values.usages.inSubscripts(subscripts ?? []);
   const factors = values.factors(value, { kept, float: values.floatFor(value, (state?.dtype as DType) ?? 'f32') });
-  return axes.every((axis) => 'terms' in axis) ? contract(factors, axes, shape) : scattered(factors, kept, axes, shape);
+  return axes.every((subscript) => 'terms' in subscript)
+    ? contract(factors, axes, shape)
+    : scattered(factors, kept, axes, shape);
 }

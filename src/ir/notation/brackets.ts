@@ -5,7 +5,7 @@ import { contract } from '../build.js';
 import type { Node } from '../node.js';
 import { type IndexOf, readAxis, writtenAxis } from './index-expression.js';
 import { inferSizes, namesIn } from './infer-sizes.js';
-import { checkOperandCount, IndexTable, implicitOutput, rankError, type Sizes } from './labels.js';
+import { checkOperandCount, type GivenSizes, IndexTable, implicitOutput, rankError } from './labels.js';
 import { Parser } from './parser.js';
 import { fail } from './source.js';
 import type { Name, Syntax } from './syntax.js';
@@ -28,7 +28,7 @@ function implicitResult(names: readonly Name[]): Name[] {
   return implicitOutput(names.map(({ name }) => name)).map((name) => byName.get(name) as Name);
 }
 
-export function buildFromBrackets(text: string, operands: readonly Node[], sizes: Sizes): Node {
+export function buildFromBrackets(text: string, operands: readonly Node[], sizes: GivenSizes): Node {
   const { inputs, output } = parseBrackets(text);
   checkOperandCount(inputs.length, operands);
   const table = new IndexTable();
@@ -65,7 +65,7 @@ export function buildFromBrackets(text: string, operands: readonly Node[], sizes
   const written = result.map((syntax) => writtenAxis(syntax, indexOf));
   return contract(
     factors,
-    written.map(({ axis }) => axis),
+    written.map(({ indexMap }) => indexMap),
     written.map(({ size }) => size),
   );
 }

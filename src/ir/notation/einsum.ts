@@ -1,9 +1,11 @@
+/** Einsum expressions: tells the three forms apart, and builds the contraction that one stands for. */
+
 import { EinloomError } from '../../base/errors.js';
 import { checkLimit } from '../../base/limits.js';
 import { describeValue } from '../../base/tensor.js';
 import type { Node } from '../node.js';
 import { buildFromBrackets } from './brackets.js';
-import { buildFromLabels, type Sizes } from './labels.js';
+import { buildFromLabels, type GivenSizes } from './labels.js';
 import { buildFromLetters } from './letters.js';
 import { asTyped } from './pasted.js';
 
@@ -11,7 +13,7 @@ import { asTyped } from './pasted.js';
 export type Expression =
   string | { inputs: readonly (readonly (string | number)[])[]; output?: readonly (string | number)[] };
 
-function checkSizes(sizes: Readonly<Record<string, number>>): Sizes {
+function checkSizes(sizes: Readonly<Record<string, number>>): GivenSizes {
   if (typeof sizes !== 'object' || sizes === null) {
     throw new EinloomError('argument', `\`sizes\` must be an object, but is ${describeValue(sizes)}.`);
   }
@@ -36,11 +38,9 @@ export function buildEinsum(
   if (operands.length === 0) throw new EinloomError('argument', 'einsum needs at least one operand.');
   checkLimit(operands.length, 'operands in one product');
   if (typeof expression === 'string') {
-    return (/^[\s\u200B]*\[/.test(asTyped(expression)) ? buildFromBrackets : buildFromLetters)(
-      expression,
-      operands,
-      given,
-    );
+    const startsWithBracket = /^[\s\u200B]*\[/.test(asTyped(expression));
+    const build = startsWithBracket ? buildFromBrackets : buildFromLetters;
+    return build(expression, operands, given);
   }
   if (Array.isArray(expression?.inputs)) return buildFromLabels(expression, operands, given);
   const found = describeValue(expression);

@@ -1,27 +1,27 @@
 /** The meaning of sizes and index expressions, which is the same in bracket strings and in specs. */
 import { affine, group, type Index, type IndexMap, plain, span, type Term, volume } from '../index-map.js';
 import { formatSize, hinted, monomials, plus, quotient, type Size, sameSize, times, upperBound } from '../size.js';
-import { fail, type Place } from './source.js';
-import type { Link, Name, Syntax } from './syntax.js';
+import { fail, type SourceLocation } from './source.js';
+import type { ChainLink, Name, Syntax } from './syntax.js';
 
 export type IndexOf = (name: Name) => Index;
 
 /** Repeated squaring of open dims would otherwise make polynomials of any length from a few lines. */
 const MAX_TERMS = 64;
 
-function checked(size: Size, at: Place): Size {
+function checked(size: Size, at: SourceLocation): Size {
   const terms = monomials(size);
   const fits = terms.every(({ coefficient, dims }) => Number.isSafeInteger(coefficient) && dims.length <= MAX_TERMS);
   return fits && terms.length <= MAX_TERMS ? size : fail(at, 'shape', 'This size is too large.');
 }
 
-function divide(a: Size, b: Size, at: Place): Size {
+function divide(a: Size, b: Size, at: SourceLocation): Size {
   return quotient(a, b) ?? fail(at, 'shape', `${formatSize(a)} is not a multiple of ${formatSize(b)}.`);
 }
 
 /** Integer arithmetic in which a name stands for the size of that index. */
 export function sizeOf(syntax: Syntax, indexOf: IndexOf): Size {
-  const fold = (links: readonly Link[], start: Size, step: (a: Size, b: Size, link: Link) => Size): Size =>
+  const fold = (links: readonly ChainLink[], start: Size, step: (a: Size, b: Size, link: ChainLink) => Size): Size =>
     links.reduce((size, link) => checked(step(size, sizeOf(link.value, indexOf), link), syntax.at), start);
   switch (syntax.kind) {
     case 'name':
@@ -50,7 +50,7 @@ export function extentOf(syntax: Syntax, indexOf: IndexOf): Size {
   return typeof size === 'number' && size < 0 ? fail(syntax.at, 'shape', `A size cannot be ${size}.`) : size;
 }
 
-function scaled({ terms, offset }: IndexMap, factor: Size, at: Place): IndexMap {
+function scaled({ terms, offset }: IndexMap, factor: Size, at: SourceLocation): IndexMap {
   const scale = (size: Size): Size => checked(times(size, factor), at);
   return { terms: terms.map((term) => ({ ...term, coefficient: scale(term.coefficient) })), offset: scale(offset) };
 }
@@ -61,13 +61,13 @@ function membersOf(members: readonly Syntax[], indexOf: IndexOf): Index[] {
   );
 }
 
-function affineSum(links: readonly Link[], indexOf: IndexOf): IndexMap {
+function affineSum(links: readonly ChainLink[], indexOf: IndexOf): IndexMap {
   const parts = links.map(({ inverse, value }) => scaled(affineOf(value, indexOf), inverse ? -1 : 1, value.at));
   const terms: Term[] = parts.flatMap((part) => part.terms);
   return { terms, offset: parts.reduce<Size>((sum, part) => checked(plus(sum, part.offset), links[0].value.at), 0) };
 }
 
-function affineProduct(links: readonly Link[], indexOf: IndexOf): IndexMap {
+function affineProduct(links: readonly ChainLink[], indexOf: IndexOf): IndexMap {
   let result = affine([], 1);
   for (const { inverse, value } of links) {
     const factor = affineOf(value, indexOf);
@@ -103,15 +103,15 @@ function affineOf(syntax: Syntax, indexOf: IndexOf): IndexMap {
   }
 }
 
-export function axisOf(syntax: Syntax, indexOf: IndexOf): IndexMap {
+export function indexMapOf(syntax: Syntax, indexOf: IndexOf): IndexMap {
   const isCyclic = syntax.kind === 'modulo';
   const { terms, offset } = affineOf(isCyclic ? syntax.value : syntax, indexOf);
   const modulo = isCyclic ? extentOf(syntax.size, indexOf) : undefined;
   if (modulo === 0) fail(syntax.at, 'shape', 'A modulus must be at least 1.');
-  const axis = affine(terms, offset, modulo);
-  const kept = new Set(axis.terms.map((term) => term.index));
+  const indexMap = affine(terms, offset, modulo);
+  const kept = new Set(indexMap.terms.map((term) => term.index));
   const lost = terms.find((term) => !kept.has(term.index));
-  return lost ? fail(syntax.at, 'syntax', `The index '${lost.index.name}' cancels out of this expression.`) : axis;
+  return lost ? fail(syntax.at, 'syntax', `The index '${lost.index.name}' cancels out of this expression.`) : indexMap;
 }
 
 /** The size that a plain index or a group claims for its axis. Other expressions may cover any part of one. */
@@ -122,18 +122,19 @@ function claimedSize(syntax: Syntax, indexOf: IndexOf): Size | undefined {
 
 /** An axis that is read. `what` names it, as in `axis 1 of 'x'`. */
 export function readAxis(syntax: Syntax, size: Size, what: string, indexOf: IndexOf): IndexMap {
-  const axis = axisOf(syntax, indexOf);
+  const indexMap = indexMapOf(syntax, indexOf);
   const claimed = claimedSize(syntax, indexOf);
-  if (claimed === undefined || sameSize(claimed, size)) return axis;
-  const names = axis.terms.map((term) => term.index.name).join(' ');
+  if (claimed === undefined || sameSize(claimed, size)) return indexMap;
+  const names = indexMap.terms.map((term) => term.index.name).join(' ');
   const subject = syntax.kind === 'name' ? `The index '${names}'` : `The group (${names})`;
   fail(syntax.at, 'shape', `${subject} has size ${formatSize(claimed)}, but ${what} has size ${formatSize(size)}.`);
 }
 
 /** An axis that is written. Unless its size is given, it is just long enough for the last position. */
-export function writtenAxis(syntax: Syntax, indexOf: IndexOf): { axis: IndexMap; size: Size } {
-  if (syntax.kind === 'sized') return { axis: axisOf(syntax.value, indexOf), size: extentOf(syntax.size, indexOf) };
-  const axis = axisOf(syntax, indexOf);
-  const size = axis.modulo ?? claimedSize(syntax, indexOf) ?? checked(plus(span(axis).high, 1), syntax.at);
-  return { axis, size: hinted(size) < 0 ? upperBound(size, 0) : size };
+export function writtenAxis(syntax: Syntax, indexOf: IndexOf): { indexMap: IndexMap; size: Size } {
+  if (syntax.kind === 'sized')
+    return { indexMap: indexMapOf(syntax.value, indexOf), size: extentOf(syntax.size, indexOf) };
+  const indexMap = indexMapOf(syntax, indexOf);
+  const size = indexMap.modulo ?? claimedSize(syntax, indexOf) ?? checked(plus(span(indexMap).high, 1), syntax.at);
+  return { indexMap, size: hinted(size) < 0 ? upperBound(size, 0) : size };
 }

@@ -1,12 +1,18 @@
-/** Finds the sizes of a bracket string's indices that are not a whole axis anywhere. */
+/**
+ * Finds the sizes of a bracket string's indices that are not a whole axis anywhere. An axis with one unknown index in it
+ * determines that index, by one of three rules, and each size found may leave another axis with only one unknown.
+ *
+ *     (h w) over an axis of 12, with w = 4, gives h = 3;    x + k over an axis of 10, with k = 3, gives x = 8
+ */
+
 import { type Index, type IndexMap, span, volume } from '../index-map.js';
 import { formatSize, hinted, minus, monomials, plus, quotient, type Size, times } from '../size.js';
-import { axisOf, type IndexOf } from './index-expression.js';
+import { type IndexOf, indexMapOf } from './index-expression.js';
 import type { IndexTable } from './labels.js';
 import { fail } from './source.js';
 import type { Name, Syntax } from './syntax.js';
 
-interface Names {
+interface NameUses {
   /** Each use of a name as an index. */
   readonly indices: Name[];
   /** The names whose sizes go into coefficients, offsets or the modulus. */
@@ -14,14 +20,14 @@ interface Names {
 }
 
 /** One axis of an operand. */
-interface Read extends Names {
+interface AxisRead extends NameUses {
   readonly syntax: Syntax;
   readonly size: Size;
   readonly what: string;
 }
 
-export function namesIn(root: Syntax): Names {
-  const names: Names = { indices: [], measured: [] };
+export function namesIn(root: Syntax): NameUses {
+  const names: NameUses = { indices: [], measured: [] };
   const visit = (syntax: Syntax, list: Name[]): void => {
     if (syntax.kind === 'name') list.push(syntax);
     else if ('links' in syntax) for (const link of syntax.links) visit(link.value, list);
@@ -46,11 +52,11 @@ function floorDivide(a: Size, b: Size): Size | undefined {
 }
 
 /** Each rule gets the axis with the unknown index in it at size 1. */
-type Rule = (read: Read, axis: IndexMap, unknown: Index) => Size | undefined;
+type SizeRule = (read: AxisRead, indexMap: IndexMap, unknown: Index) => Size | undefined;
 
-const byDivision: Rule = ({ syntax, size, what, indices }, axis, unknown) => {
-  const rest = volume(axis.terms.map((term) => term.index));
-  if (rest === 0 || indices.length > axis.terms.length) return undefined;
+const byDivision: SizeRule = ({ syntax, size, what, indices }, indexMap, unknown) => {
+  const rest = volume(indexMap.terms.map((term) => term.index));
+  if (rest === 0 || indices.length > indexMap.terms.length) return undefined;
   const found = quotient(size, rest);
   if (found !== undefined) return found;
   const group = `(${indices.map(({ name }) => name).join(' ')})`;
@@ -59,10 +65,10 @@ const byDivision: Rule = ({ syntax, size, what, indices }, axis, unknown) => {
 };
 
 /** A negative offset is padding, and the same padding is assumed at the far end. */
-const byWindow: Rule = ({ syntax, size, what }, axis, unknown) => {
-  const step = axis.terms.find((term) => term.index === unknown)?.coefficient as Size;
-  const padding = hinted(axis.offset) < 0 ? times(axis.offset, -1) : 0;
-  const { low, high } = span(axis);
+const byWindow: SizeRule = ({ syntax, size, what }, indexMap, unknown) => {
+  const step = indexMap.terms.find((term) => term.index === unknown)?.coefficient as Size;
+  const padding = hinted(indexMap.offset) < 0 ? times(indexMap.offset, -1) : 0;
+  const { low, high } = span(indexMap);
   const descends = hinted(step) < 0;
   const room = plus(padding, descends ? low : minus(minus(size, 1), high));
   const steps = floorDivide(room, descends ? times(step, -1) : step);
@@ -72,29 +78,32 @@ const byWindow: Rule = ({ syntax, size, what }, axis, unknown) => {
   return steps === undefined ? undefined : plus(steps, 1);
 };
 
-const byModulus: Rule = (_, axis) => axis.modulo;
+const byModulus: SizeRule = (_, indexMap) => indexMap.modulo;
 
 /** From the strictest to the weakest, by the kind of expression. */
 const RULES = [byDivision, byWindow, byModulus];
 const STAGES: Partial<Record<Syntax['kind'], number>> = { group: 0, sum: 1, product: 1, modulo: 2 };
 
-export function inferSizes(reads: readonly Read[], table: IndexTable, indexOf: IndexOf): void {
-  const stacks = RULES.map((): Read[] => []);
-  const blockedBy = new Map<string, Read[]>();
-  const enqueue = (list: readonly Read[] = []): void => {
+export function inferSizes(reads: readonly AxisRead[], table: IndexTable, indexOf: IndexOf): void {
+  const stacks = RULES.map((): AxisRead[] => []);
+  const blockedBy = new Map<string, AxisRead[]>();
+  const enqueue = (list: readonly AxisRead[] = []): void => {
     for (const read of list.toReversed()) stacks[STAGES[read.syntax.kind] as number]?.push(read);
   };
-  const solve = (read: Read, rule: Rule): void => {
+  const solve = (read: AxisRead, rule: SizeRule): void => {
     const isUnknown = ({ name }: Name): boolean => !table.get(name);
     const names = new Set([...read.indices, ...read.measured].filter(isUnknown).map(({ name }) => name));
     const [first] = names;
     if (names.size !== 1 || read.measured.some(isUnknown)) {
-      for (const name of names) blockedBy.get(name)?.push(read) ?? blockedBy.set(name, [read]);
+      for (const name of names) {
+        if (!blockedBy.has(name)) blockedBy.set(name, []);
+        blockedBy.get(name)?.push(read);
+      }
       return;
     }
     const unknown = { name: first, size: 1 };
-    const axis = axisOf(read.syntax, (name) => (name.name === first ? unknown : indexOf(name)));
-    const size = rule(read, axis, unknown);
+    const indexMap = indexMapOf(read.syntax, (name) => (name.name === first ? unknown : indexOf(name)));
+    const size = rule(read, indexMap, unknown);
     if (size === undefined) return;
     table.bind(first, size, read.what);
     enqueue(blockedBy.get(first));

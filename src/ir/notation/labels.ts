@@ -16,7 +16,7 @@ export interface LabelLists {
 }
 
 /** The sizes that the user gave, by name. */
-export type Sizes = ReadonlyMap<string, number>;
+export type GivenSizes = ReadonlyMap<string, number>;
 
 /** The index of each label, with where its size came from. */
 export class IndexTable {
@@ -36,7 +36,7 @@ export class IndexTable {
   }
 
   /** Adds the sizes that the user gave, each of which must belong to one of the labels. */
-  bindGiven(sizes: Sizes, labels: readonly Label[]): void {
+  bindGiven(sizes: GivenSizes, labels: readonly Label[]): void {
     if (sizes.size === 0) return;
     const known = new Map(labels.map((label) => [String(label), label]));
     for (const [name, size] of sizes) {
@@ -103,7 +103,7 @@ function checkLabels(labels: unknown, what: string): void {
   for (const label of labels as unknown[]) if (typeof label !== 'string' && !Number.isInteger(label)) refuse(label);
 }
 
-export function buildFromLabels({ inputs, output }: LabelLists, operands: readonly Node[], sizes: Sizes): Node {
+export function buildFromLabels({ inputs, output }: LabelLists, operands: readonly Node[], sizes: GivenSizes): Node {
   checkOperandCount(inputs.length, operands);
   if (output !== undefined) checkLabels(output, 'the result');
   const table = new IndexTable();

@@ -4,7 +4,7 @@ import { EinloomError } from '../../base/errors.js';
 import { contract } from '../build.js';
 import { affine, plain } from '../index-map.js';
 import type { Node } from '../node.js';
-import { checkOperandCount, IndexTable, implicitOutput, rankError, type Sizes } from './labels.js';
+import { checkOperandCount, type GivenSizes, IndexTable, implicitOutput, rankError } from './labels.js';
 import { matchAt } from './lexer.js';
 import { asTyped, INVISIBLE } from './pasted.js';
 import { count, fail, failOnCharacter } from './source.js';
@@ -17,7 +17,8 @@ const BRACKETS = " Longer names and groups need brackets, as in '[batch, (h w)] 
 function parseLetters(text: string): { inputs: string[][]; output?: string[] } {
   let labels: string[] = [];
   let output: string[] | undefined;
-  const [inputs, typed] = [[labels], asTyped(text)];
+  const inputs = [labels];
+  const typed = asTyped(text);
   for (let offset = 0; offset < text.length; ) {
     const at = { text, offset };
     const token =
@@ -82,7 +83,7 @@ function checkNotWords(text: string, inputs: readonly string[][], operands: read
   );
 }
 
-export function buildFromLetters(text: string, operands: readonly Node[], sizes: Sizes): Node {
+export function buildFromLetters(text: string, operands: readonly Node[], sizes: GivenSizes): Node {
   const written = parseLetters(text);
   checkOperandCount(written.inputs.length, operands);
   checkNotWords(text, written.inputs, operands);

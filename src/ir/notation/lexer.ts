@@ -1,8 +1,10 @@
+/** Cuts the text of a spec or a bracket string into tokens. */
+
 import { checkLimit } from '../../base/limits.js';
 import { asTyped, INVISIBLE } from './pasted.js';
-import { fail, failOnCharacter, type Place } from './source.js';
+import { fail, failOnCharacter, type SourceLocation } from './source.js';
 
-export interface Token extends Place {
+export interface Token extends SourceLocation {
   readonly kind: 'name' | 'quoted' | 'number' | 'symbol' | 'newline' | 'end';
   /** Normalised: a name in NFC, a quoted name without its quotes, a symbol in ASCII. */
   readonly value: string;
@@ -35,7 +37,7 @@ export function isIdentifier(name: string): boolean {
   return matchAt(NAME, name, 0) === name && cleaned(asTyped(name)) === name;
 }
 
-function unquoted(raw: string, at: Place): string {
+function unquoted(raw: string, at: SourceLocation): string {
   // This is what is left of a letter in a file that was not UTF-8.
   if (raw.includes('\uFFFD')) failOnCharacter({ ...at, offset: at.offset + raw.indexOf('\uFFFD') });
   try {
@@ -46,12 +48,13 @@ function unquoted(raw: string, at: Place): string {
 }
 
 /** Only a quoted name is read from the text as it stands. */
-function scan(at: Place, typed: string): [Token['kind'] | 'blank', string] {
+function scan(at: SourceLocation, typed: string): [Token['kind'] | 'blank', string] {
   for (const [kind, pattern] of PATTERNS) {
     const raw = matchAt(pattern, typed, at.offset);
     if (raw) return [kind, raw];
   }
-  const [quoted, first] = [matchAt(QUOTED, at.text, at.offset), typed[at.offset]];
+  const quoted = matchAt(QUOTED, at.text, at.offset);
+  const first = typed[at.offset];
   if (quoted) return ['quoted', quoted];
   if (/["“”„]/.test(first)) fail(at, 'syntax', 'This quote is never closed.');
   failOnCharacter(at, /[\^²]/.test(first) ? ' Write a power as pow(x, y).' : '');

@@ -1,7 +1,7 @@
 /** Recursive descent over expressions, for bracket strings and specs alike. */
 import { type Token, tokenize } from './lexer.js';
 import { checkLimitAt, fail } from './source.js';
-import type { Link, Name, Syntax } from './syntax.js';
+import type { ChainLink, Name, Syntax } from './syntax.js';
 
 const COMPARISONS = new Map([
   ['<', 'less'],
@@ -108,7 +108,7 @@ export class Parser {
 
   private chain(kind: 'sum' | 'product', direct: string, inverse: string, operand: () => Syntax): Syntax {
     const first = operand();
-    const links: Link[] = [{ inverse: false, value: first }];
+    const links: ChainLink[] = [{ inverse: false, value: first }];
     while (this.sees(direct) || this.sees(inverse)) {
       links.push({ inverse: this.advance().value === inverse, value: operand() });
     }

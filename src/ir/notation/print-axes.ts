@@ -6,10 +6,10 @@ import { sizeText } from './print-names.js';
 export type NameOf = (index: Index) => string;
 
 /** A name or a group claims a size for its axis, so it can be used only for an axis of that size. */
-function wholeAxis(axis: IndexMap, size: Size, nameOf: NameOf): string | undefined {
-  const members = axis.terms.map((term) => term.index);
-  if (members.length === 0 || axis.offset !== 0 || axis.modulo !== undefined) return undefined;
-  const isGroup = group(members).terms.every((term, at) => sameSize(term.coefficient, axis.terms[at].coefficient));
+function wholeAxis(indexMap: IndexMap, size: Size, nameOf: NameOf): string | undefined {
+  const members = indexMap.terms.map((term) => term.index);
+  if (members.length === 0 || indexMap.offset !== 0 || indexMap.modulo !== undefined) return undefined;
+  const isGroup = group(members).terms.every((term, at) => sameSize(term.coefficient, indexMap.terms[at].coefficient));
   if (!isGroup || !sameSize(volume(members), size)) return undefined;
   return members.length === 1 ? nameOf(members[0]) : `(${members.map(nameOf).join(' ')})`;
 }
@@ -30,10 +30,10 @@ function expression({ terms, offset, modulo }: IndexMap, nameOf: NameOf): string
   return `(${sum}) % ${typeof modulo === 'number' ? modulo : `size(${sizeText(modulo)})`}`;
 }
 
-export function readText(axis: IndexMap, size: Size, nameOf: NameOf): string {
-  return wholeAxis(axis, size, nameOf) ?? `${expression(axis, nameOf)}${plainIndex(axis) ? ' + 0' : ''}`;
+export function readText(indexMap: IndexMap, size: Size, nameOf: NameOf): string {
+  return wholeAxis(indexMap, size, nameOf) ?? `${expression(indexMap, nameOf)}${plainIndex(indexMap) ? ' + 0' : ''}`;
 }
 
-export function writtenText(axis: IndexMap, size: Size, nameOf: NameOf): string {
-  return wholeAxis(axis, size, nameOf) ?? `${expression(axis, nameOf)} : ${sizeText(size)}`;
+export function writtenText(indexMap: IndexMap, size: Size, nameOf: NameOf): string {
+  return wholeAxis(indexMap, size, nameOf) ?? `${expression(indexMap, nameOf)} : ${sizeText(size)}`;
 }

@@ -30,12 +30,15 @@ const INFIX: Partial<Record<MapOp, string>> = {
   notEqual: '!=',
 };
 
+/** Every decimal of 6 digits survives being an f32, and 9 digits tell all f32 values apart. */
+const F32_DIGITS = { least: 6, most: 9 };
+
 /** Few digits, but enough to read back as the same value of this type. */
 export function numberText(value: number, dtype: ElementType): string {
   if (Number.isNaN(value)) return 'nan';
   if (value < 0 || Object.is(value, -0)) return `-${numberText(-value, dtype)}`;
   if (value === Infinity) return 'inf';
-  for (let digits = 6; dtype === 'f32' && digits <= 9; digits++) {
+  for (let digits = F32_DIGITS.least; dtype === 'f32' && digits <= F32_DIGITS.most; digits++) {
     const short = Number(value.toPrecision(digits));
     if (Math.fround(short) === value) return String(short);
   }
@@ -99,12 +102,12 @@ export class NodePrinter {
   }
 
   private target(node: Node, subscripts: readonly Subscript[]): string {
-    const axes = subscripts.map((axis, at) =>
-      isLookup(axis)
-        ? `${this.read(axis.node, axis.axes)} : ${sizeText(node.shape[at])}`
-        : writtenText(axis, node.shape[at], this.nameOf),
+    const axes = subscripts.map((subscript, at) =>
+      isLookup(subscript)
+        ? `${this.read(subscript.node, subscript.axes)} : ${sizeText(node.shape[at])}`
+        : writtenText(subscript, node.shape[at], this.nameOf),
     );
-    const indices = subscripts.map((axis) => (isLookup(axis) ? undefined : plainIndex(axis)));
+    const indices = subscripts.map((subscript) => (isLookup(subscript) ? undefined : plainIndex(subscript)));
     this.axisNames.set(
       node,
       indices.map((index) => index && this.indexNames.get(index)),
@@ -113,8 +116,10 @@ export class NodePrinter {
   }
 
   private read(node: Node, subscripts: readonly Subscript[]): string {
-    const axes = subscripts.map((axis, at) =>
-      isLookup(axis) ? this.read(axis.node, axis.axes) : readText(axis, node.shape[at], this.nameOf),
+    const axes = subscripts.map((subscript, at) =>
+      isLookup(subscript)
+        ? this.read(subscript.node, subscript.axes)
+        : readText(subscript, node.shape[at], this.nameOf),
     );
     return `${quoted(this.names.get(node) as string)}[${axes.join(', ')}]`;
   }

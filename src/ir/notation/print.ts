@@ -18,7 +18,7 @@ function canonical(node: Node): Node {
   }
   if (node.kind !== 'gather' && node.kind !== 'scatter') return node;
   const { source, subscripts, indices, shape } = node;
-  if (subscripts.every((axis) => 'terms' in axis)) {
+  if (subscripts.every((subscript) => 'terms' in subscript)) {
     return node.kind === 'gather'
       ? view(source, subscripts, indices)
       : contract([whole(source, indices)], subscripts, shape);

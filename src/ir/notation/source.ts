@@ -1,22 +1,24 @@
+/** Errors that point at a place in the user's text. */
+
 import { EinloomError, type ErrorCode } from '../../base/errors.js';
 import { checkLimit, type Limit } from '../../base/limits.js';
 
 /** A place in the text that the user wrote. */
-export interface Place {
+export interface SourceLocation {
   readonly text: string;
   readonly offset: number;
 }
 
 /** How much of a long line is shown on each side of the caret. */
-const CONTEXT = 70;
+const EXCERPT_RADIUS = 70;
 
 /** Throws an error that gives the line and column, and shows the line with a caret under the place. */
-export function fail({ text, offset }: Place, code: ErrorCode, message: string): never {
+export function fail({ text, offset }: SourceLocation, code: ErrorCode, message: string): never {
   const lines = text.slice(0, offset).split(/\r\n?|\n/);
   const before = lines[lines.length - 1].replace(/^\uFEFF/, '');
-  const after = text.slice(offset, offset + CONTEXT).split(/[\r\n]/)[0];
+  const after = text.slice(offset, offset + EXCERPT_RADIUS).split(/[\r\n]/)[0];
   const position = { line: lines.length, column: before.replace(/[\uDC00-\uDFFF]/g, '').length + 1 };
-  const lead = before.slice(-CONTEXT);
+  const lead = before.slice(-EXCERPT_RADIUS);
   const line = (lead + after).replace(/[\s\p{Cc}]/gu, ' ');
   const indent = lead.replace(/[\p{M}\p{Cf}]/gu, '').replace(/./gsu, ' ');
   const where = `Line ${position.line}, column ${position.column}`;
@@ -28,7 +30,7 @@ export function codeOf(character: string): string {
 }
 
 /** Refuses the character at a place, by its code point too, since it may be invisible or look like another. */
-export function failOnCharacter(at: Place, advice = ''): never {
+export function failOnCharacter(at: SourceLocation, advice = ''): never {
   const [character] = at.text.slice(at.offset);
   if (/[\0\uFFFD]/.test(character)) fail(at, 'syntax', 'This text is not valid UTF-8. Save it as UTF-8.');
   fail(at, 'syntax', `Unexpected character '${character.replace(/\p{Cc}/u, '?')}' (${codeOf(character)}).${advice}`);
@@ -40,7 +42,7 @@ export function count(amount: number, one: string, many = `${one}s`): string {
 }
 
 /** Gives a place to the errors of code that knows nothing of the text. */
-export function located<T>(at: Place, action: () => T): T {
+export function located<T>(at: SourceLocation, action: () => T): T {
   try {
     return action();
   } catch (error) {
@@ -49,6 +51,6 @@ export function located<T>(at: Place, action: () => T): T {
   }
 }
 
-export function checkLimitAt(at: Place, amount: number, limit: Limit): void {
+export function checkLimitAt(at: SourceLocation, amount: number, limit: Limit): void {
   located(at, () => checkLimit(amount, limit));
 }

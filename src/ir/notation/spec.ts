@@ -1,4 +1,7 @@
-/** Spec files: whole programs, one statement a line. */
+/**
+ * Reads a spec: a whole program as text, one statement a line. There is no tree of statements. Each is parsed, and its
+ * nodes are built, before the next is read; `assignment.ts` and `values.ts` give the two sides of `=` their meaning.
+ */
 
 import { BYTES, type DType, type ElementType, isStoredType } from '../../base/dtype.js';
 import { EinloomError, suggestion } from '../../base/errors.js';
@@ -13,7 +16,7 @@ import { type Assignment, assigned } from './assignment.js';
 import { parseValues } from './constants.js';
 import { extentOf } from './index-expression.js';
 import { Parser } from './parser.js';
-import { fail, located, type Place } from './source.js';
+import { fail, located, type SourceLocation } from './source.js';
 import { Symbols } from './symbols.js';
 import type { Syntax } from './syntax.js';
 
@@ -27,7 +30,7 @@ class SpecReader {
   private readonly inputs: InputNode[] = [];
   private readonly outputs = new Map<string, Node>();
   private readonly updates = new Map<string, Node>();
-  private readonly openDims = new Map<string, Place>();
+  private readonly openDims = new Map<string, SourceLocation>();
   private readonly nodesBefore = nodeCount();
   private readonly statements = new Map<string, () => void>([
     ['dim', () => this.dim()],

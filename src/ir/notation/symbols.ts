@@ -11,7 +11,8 @@ import type { Name, Syntax } from './syntax.js';
 
 /** Proposes a known name. Letters of different scripts can look the same, so it also spells out those beyond ASCII. */
 export function nameAdvice(name: string, known: Iterable<string>): string {
-  const [advice, foreign] = [suggestion(name, known), /[^ -~]/u.exec(name)?.[0]];
+  const advice = suggestion(name, known);
+  const foreign = /[^ -~]/u.exec(name)?.[0];
   return advice && foreign ? `${advice} The '${foreign}' here is ${codeOf(foreign)}.` : advice;
 }
 

@@ -1,15 +1,15 @@
 /** The syntax tree. Sizes, index expressions and values share one grammar, and each reader refuses what is not its own. */
-import type { Place } from './source.js';
+import type { SourceLocation } from './source.js';
 
 export interface Name {
   readonly kind: 'name';
-  readonly at: Place;
+  readonly at: SourceLocation;
   readonly name: string;
   readonly quoted: boolean;
 }
 
 /** A term of a sum or a factor of a product. These are lists, so that a long one does not make a deep tree. */
-export interface Link<T = Syntax> {
+export interface ChainLink<T = Syntax> {
   /** Subtracted from the sum, or dividing the product. */
   readonly inverse: boolean;
   readonly value: T;
@@ -17,10 +17,10 @@ export interface Link<T = Syntax> {
 
 export type Syntax =
   | Name
-  | ({ readonly at: Place } & (
+  | ({ readonly at: SourceLocation } & (
       | { readonly kind: 'number'; readonly value: number }
       | { readonly kind: 'group'; readonly members: readonly Syntax[] }
-      | { readonly kind: 'sum' | 'product'; readonly links: readonly Link[] }
+      | { readonly kind: 'sum' | 'product'; readonly links: readonly ChainLink[] }
       /** `value % size` and `value : size`. */
       | { readonly kind: 'modulo' | 'sized'; readonly value: Syntax; readonly size: Syntax }
       /** Comparisons are calls too. */

@@ -5,9 +5,9 @@ import type { Index } from '../index-map.js';
 import type { Node } from '../node.js';
 import { fail } from './source.js';
 import { nameAdvice, type Symbols } from './symbols.js';
-import type { Link, Name, Syntax } from './syntax.js';
+import type { ChainLink, Name, Syntax } from './syntax.js';
 
-export interface Usage {
+export interface ExpressionUsage {
   /** The indices that occur and that no `sum`, `max` or `min` binds, in order of appearance. */
   readonly mentioned: ReadonlySet<Index>;
   /** Those among them that no product within pairs up, and so could sum by itself. */
@@ -16,12 +16,12 @@ export interface Usage {
   readonly dtype?: DType;
 }
 
-const WORDS = new Map([
+const NAMED_NUMBERS = new Map([
   ['inf', Infinity],
   ['nan', Number.NaN],
 ]);
 
-const NOTHING: Usage = { mentioned: new Set(), needed: new Set() };
+const NOTHING: ExpressionUsage = { mentioned: new Set(), needed: new Set() };
 
 export function isCast(name: string): name is DType {
   return name === 'f32' || name === 'f64' || name === 'i32';
@@ -35,7 +35,7 @@ export function isLookupSyntax(syntax: Syntax): boolean {
 /** The value of a number, `inf` or `nan`, with any signs before it. */
 export function literalOf(syntax: Syntax): number | undefined {
   if (syntax.kind === 'number') return syntax.value;
-  if (syntax.kind === 'name') return syntax.quoted ? undefined : WORDS.get(syntax.name);
+  if (syntax.kind === 'name') return syntax.quoted ? undefined : NAMED_NUMBERS.get(syntax.name);
   const negated = syntax.kind === 'sum' && syntax.links.length === 1 ? literalOf(syntax.links[0].value) : undefined;
   return negated === undefined ? undefined : -negated;
 }
@@ -43,7 +43,8 @@ export function literalOf(syntax: Syntax): number | undefined {
 /** A name without indices in a value: an index, or a scalar. */
 export function bareName(syntax: Name, symbols: Symbols): Index | Node {
   const { name, at } = syntax;
-  const [isDim, tensor] = [symbols.dims.has(name), symbols.tensors.get(name)];
+  const isDim = symbols.dims.has(name);
+  const tensor = symbols.tensors.get(name);
   if (tensor?.shape.length === 0) {
     return isDim ? fail(at, 'name', `'${name}' is both a dim and a scalar. For the scalar, write ${name}[].`) : tensor;
   }
@@ -53,11 +54,11 @@ export function bareName(syntax: Name, symbols: Symbols): Index | Node {
   fail(at, 'name', `There is no tensor or dim '${name}'.${advice}`);
 }
 
-function ofType(dtype: ElementType): Usage {
+function ofType(dtype: ElementType): ExpressionUsage {
   return { ...NOTHING, dtype: isCast(dtype) ? dtype : 'f32' };
 }
 
-function union(parts: readonly Usage[]): Usage {
+function union(parts: readonly ExpressionUsage[]): ExpressionUsage {
   return {
     mentioned: new Set(parts.flatMap((part) => [...part.mentioned])),
     needed: new Set(parts.flatMap((part) => [...part.needed])),
@@ -71,27 +72,31 @@ function without(indices: ReadonlySet<Index>, drops: (index: Index) => boolean):
 
 /** Remembers its answers, since each level of an expression asks about those below it. */
 export class Usages {
-  private readonly known = new Map<Syntax, Usage>();
+  private readonly known = new Map<Syntax, ExpressionUsage>();
 
   constructor(private readonly symbols: Symbols) {}
 
-  of(syntax: Syntax): Usage {
+  of(syntax: Syntax): ExpressionUsage {
     const usage = this.known.get(syntax) ?? this.ofValue(syntax);
     this.known.set(syntax, usage);
     return usage;
   }
 
   /** The indices that two or more of these factors mention. */
-  sharedBy(links: readonly Link[]): Set<Index> {
-    const [seen, shared] = [new Set<Index>(), new Set<Index>()];
+  sharedBy(links: readonly ChainLink[]): Set<Index> {
+    const seen = new Set<Index>();
+    const shared = new Set<Index>();
     for (const { value } of links) {
-      for (const index of this.of(value).mentioned) (seen.has(index) ? shared : seen).add(index);
+      for (const index of this.of(value).mentioned) {
+        if (seen.has(index)) shared.add(index);
+        seen.add(index);
+      }
     }
     return shared;
   }
 
   /** The indices that a product pairs up. A divisor pairs with nothing. */
-  pairedBy(links: readonly Link[]): Set<Index> {
+  pairedBy(links: readonly ChainLink[]): Set<Index> {
     return this.sharedBy(links.filter((link) => !link.inverse));
   }
 
@@ -118,7 +123,7 @@ export class Usages {
     return [...bound];
   }
 
-  private ofValue(syntax: Syntax): Usage {
+  private ofValue(syntax: Syntax): ExpressionUsage {
     if (literalOf(syntax) !== undefined) return NOTHING;
     switch (syntax.kind) {
       case 'name': {
@@ -154,7 +159,7 @@ export class Usages {
     }
   }
 
-  private ofCall(syntax: Extract<Syntax, { kind: 'call' }>): Usage {
+  private ofCall(syntax: Extract<Syntax, { kind: 'call' }>): ExpressionUsage {
     if (syntax.name === 'size') return NOTHING;
     if (syntax.name === 'grad') return ofType(this.symbols.tensor(syntax).dtype);
     const all = union(syntax.args.map((arg) => this.of(arg)));

@@ -1,4 +1,9 @@
-/** The meaning of the right-hand side of a statement. */
+/**
+ * The meaning of the right-hand side of a statement: a syntax tree in, operands of a contraction out.
+ *
+ * Which indices an expression sums depends on what is around it, so each is built with the list of indices that are
+ * *kept*. In `y[i] = relu(w[i, j] * x[j]) + b[i]` only `i` is, so the product sums `j`, inside `relu`.
+ */
 
 import type { DType, FloatType } from '../../base/dtype.js';
 import { suggestion } from '../../base/errors.js';
@@ -9,15 +14,15 @@ import { indicesIn, type Operand, type Subscript } from '../node.js';
 import { formatShape } from '../size.js';
 import { readAxis, sizeOf } from './index-expression.js';
 import { elementwise, extreme, multiplied, presentIn, sizeValue, whole } from './operands.js';
-import { checkLimitAt, count, fail, type Place } from './source.js';
+import { checkLimitAt, count, fail, type SourceLocation } from './source.js';
 import type { Symbols } from './symbols.js';
-import type { Link, Syntax } from './syntax.js';
+import type { ChainLink, Syntax } from './syntax.js';
 import { bareName, isCast, isLookupSyntax, literalOf, Usages } from './usage.js';
 
-type Of<Kind> = Syntax & { readonly kind: Kind };
+type SyntaxOf<Kind> = Syntax & { readonly kind: Kind };
 
 /** What surrounds an expression. */
-export interface Context {
+export interface ValueContext {
   /** The indices that are needed outside it, in the order preferred for axes. It sums the others. */
   readonly kept: readonly Index[];
   /** The type that numbers, indices and integers take, unless a float is nearer to them. */
@@ -29,12 +34,12 @@ export interface Context {
 const CALLABLE = [...Object.keys(FUNCTIONS), 'f32', 'f64', 'i32', 'size', 'grad'];
 const REDUCTIONS = ['sum', 'max', 'min'];
 
-function checkArity({ name, args, at }: Of<'call'>, arity: number): void {
+function checkArity({ name, args, at }: SyntaxOf<'call'>, arity: number): void {
   if (args.length === arity) return;
   fail(at, 'argument', `${name} takes ${count(arity, 'argument')}, but was given ${args.length}.`);
 }
 
-function unknownFunction({ name, at }: Of<'call'>, symbols: Symbols): never {
+function unknownFunction({ name, at }: SyntaxOf<'call'>, symbols: Symbols): never {
   if (REDUCTIONS.includes(name)) {
     const pairwise = name === 'sum' ? '' : ` For two values, write ${name}imum(a, b).`;
     fail(at, 'syntax', `${name} needs the indices to run over: ${name}[i](...).${pairwise}`);
@@ -43,17 +48,17 @@ function unknownFunction({ name, at }: Of<'call'>, symbols: Symbols): never {
   fail(at, 'name', `There is no function '${name}'.${advice || suggestion(name, CALLABLE)}`);
 }
 
-function ambiguous({ name }: Index, within: string, at: Place): never {
+function ambiguous({ name }: Index, within: string, at: SourceLocation): never {
   const advice = `Write sum[${name}](...) where the sum belongs, or put '${name}' on the left-hand side.`;
   fail(at, 'syntax', `It is not clear whether '${name}' is summed inside or outside ${within}. ${advice}`);
 }
 
 /** Integers meet arithmetic in the type of the floats around them. */
-function asFloat(operand: Operand, { float }: Context): Operand {
+function asFloat(operand: Operand, { float }: ValueContext): Operand {
   return operand.node.dtype === 'i32' ? { ...operand, node: cast(operand.node, float) } : operand;
 }
 
-export class Values {
+export class ValueBuilder {
   readonly usages: Usages;
 
   constructor(private readonly symbols: Symbols) {
@@ -66,7 +71,7 @@ export class Values {
   }
 
   /** The expression as the operands of a contraction, which is left to sum the indices that are not kept. */
-  factors(syntax: Syntax, outer: Context): Operand[] {
+  factors(syntax: Syntax, outer: ValueContext): Operand[] {
     const { dtype, mentioned } = this.usages.of(syntax);
     const float = dtype === 'f32' || dtype === 'f64' ? dtype : outer.float;
     const context = { ...outer, float, kept: outer.kept.filter((index) => mentioned.has(index)) };
@@ -79,7 +84,7 @@ export class Values {
     const lone = [...mentioned].find((index) => !context.kept.includes(index));
     if (lone && context.within) ambiguous(lone, context.within, syntax.at);
     if (syntax.kind === 'read') return [this.read(syntax, context)];
-    const meaning = bareName(syntax as Of<'name'>, this.symbols);
+    const meaning = bareName(syntax as SyntaxOf<'name'>, this.symbols);
     return ['kind' in meaning ? whole(meaning) : whole(range(meaning.size, float), [meaning])];
   }
 
@@ -90,17 +95,17 @@ export class Values {
     fail(syntax.at, 'dtype', `Positions must be i32, but these are ${lookup.node.dtype}. Declare them with ': i32'.`);
   }
 
-  private operand(syntax: Syntax, context: Context): Operand {
+  private operand(syntax: Syntax, context: ValueContext): Operand {
     const factors = this.factors(syntax, context);
     const sums = indicesOf(factors[0].axes).length > presentIn([factors[0]], context.kept).length;
     return multiplied(sums ? factors.map((factor) => asFloat(factor, context)) : factors, context.kept);
   }
 
-  private float(syntax: Syntax, context: Context): Operand {
+  private float(syntax: Syntax, context: ValueContext): Operand {
     return asFloat(this.operand(syntax, context), context);
   }
 
-  private read({ tensor, subscripts, at }: Of<'read'>, { kept }: Context): Operand {
+  private read({ tensor, subscripts, at }: SyntaxOf<'read'>, { kept }: ValueContext): Operand {
     const node = this.symbols.tensor(tensor);
     const name = tensor.kind === 'name' ? `'${tensor.name}'` : 'the gradient';
     if (subscripts.length !== node.shape.length) {
@@ -117,12 +122,12 @@ export class Values {
           ? this.positions(syntax)
           : readAxis(syntax, node.shape[axis], `axis ${axis} of ${name}`, this.symbols.indexOf),
     );
-    if (axes.every((axis) => 'terms' in axis)) return { node, axes };
+    if (axes.every((subscript) => 'terms' in subscript)) return { node, axes };
     const indices = [...new Set([...kept, ...indicesIn(axes)])];
     return whole(gather(node, axes, indices), indices);
   }
 
-  private sum(links: readonly Link[], context: Context): Operand {
+  private sum(links: readonly ChainLink[], context: ValueContext): Operand {
     const terms = links.map(({ value }) => this.float(value, context));
     const first = links[0].inverse ? elementwise([terms[0]], context.kept, ([x]) => map('neg', x)) : terms[0];
     return terms.slice(1).reduce((total, term, at) => {
@@ -131,7 +136,7 @@ export class Values {
   }
 
   /** The indices that a product sums itself: one factor needs them, another has them, and nothing outside does. */
-  private summedBy(links: readonly Link[], { kept, within }: Context): Index[] {
+  private summedBy(links: readonly ChainLink[], { kept, within }: ValueContext): Index[] {
     const needed = new Set(links.flatMap(({ value }) => [...this.usages.of(value).needed]));
     for (const index of kept) needed.delete(index);
     const summed = [...this.usages.sharedBy(links)].filter((index) => needed.has(index));
@@ -140,7 +145,7 @@ export class Values {
     return lone && within ? ambiguous(lone, within, links[0].value.at) : summed;
   }
 
-  private product(links: readonly Link[], context: Context): Operand[] {
+  private product(links: readonly ChainLink[], context: ValueContext): Operand[] {
     checkLimitAt(links[0].value.at, links.length, 'operands in one product');
     const summed = this.summedBy(links, context);
     const inOrder = selector([...context.kept, ...summed]);
@@ -156,7 +161,7 @@ export class Values {
     return divisors.length === 0 ? factors : divided(factors, divisors, context.kept, summed);
   }
 
-  private call(syntax: Of<'call'>, context: Context): Operand {
+  private call(syntax: SyntaxOf<'call'>, context: ValueContext): Operand {
     const { name, args } = syntax;
     if (name === 'grad') return this.read({ kind: 'read', at: syntax.at, tensor: syntax, subscripts: [] }, context);
     if (name === 'size' || isCast(name)) checkArity(syntax, 1);
@@ -174,7 +179,7 @@ export class Values {
     );
   }
 
-  private cast(syntax: Syntax, dtype: DType, context: Context): Operand {
+  private cast(syntax: Syntax, dtype: DType, context: ValueContext): Operand {
     const literal = literalOf(syntax);
     if (literal !== undefined && literal === (literal | 0)) return whole(scalar(literal, dtype));
     const operand = this.operand(syntax, { ...context, float: this.floatFor(syntax, dtype) });
@@ -182,7 +187,7 @@ export class Values {
     return { ...operand, node: isIndex ? range(operand.node.shape[0], dtype) : cast(operand.node, dtype) };
   }
 
-  private reduction({ name, indices, body, at }: Of<'reduce'>, context: Context): Operand {
+  private reduction({ name, indices, body, at }: SyntaxOf<'reduce'>, context: ValueContext): Operand {
     if (!REDUCTIONS.includes(name)) {
       fail(at, 'name', `Expected sum, max or min before [...](...), but found '${name}'. To multiply, write '*'.`);
     }

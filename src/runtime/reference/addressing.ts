@@ -31,7 +31,8 @@ export function linearValues(sizes: readonly number[], steps: readonly number[],
   values[0] = offset;
   let filled = 1;
   for (let axis = sizes.length - 1; axis >= 0; axis--) {
-    const [step, end] = [steps[axis], filled * sizes[axis]];
+    const step = steps[axis];
+    const end = filled * sizes[axis];
     for (let at = filled; at < end; at++) values[at] = values[at - filled] + step;
     filled = end;
   }
@@ -39,12 +40,12 @@ export function linearValues(sizes: readonly number[], steps: readonly number[],
 }
 
 /** The position along one axis, which may be out of range. */
-export function positionsOf(axis: IndexMap, indices: readonly Index[], dims: Dims): Float64Array {
+export function positionsOf(indexMap: IndexMap, indices: readonly Index[], dims: Dims): Float64Array {
   const steps = indices.map(() => 0);
-  for (const { index, coefficient } of axis.terms) steps[indices.indexOf(index)] += evaluate(coefficient, dims);
-  const positions = linearValues(sizesOf(indices, dims), steps, evaluate(axis.offset, dims));
-  if (axis.modulo === undefined) return positions;
-  const modulo = evaluate(axis.modulo, dims);
+  for (const { index, coefficient } of indexMap.terms) steps[indices.indexOf(index)] += evaluate(coefficient, dims);
+  const positions = linearValues(sizesOf(indices, dims), steps, evaluate(indexMap.offset, dims));
+  if (indexMap.modulo === undefined) return positions;
+  const modulo = evaluate(indexMap.modulo, dims);
   return positions.map((position) => ((position % modulo) + modulo) % modulo);
 }
 

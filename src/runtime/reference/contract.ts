@@ -8,30 +8,32 @@ import { shapeAt } from '../checks.js';
 import { addAt, addressesOf, type Dense, positionsOf, readThrough, sizesOf, zeroed } from './addressing.js';
 
 /** A row-major tensor with a different index for each axis. */
-interface Factor {
+interface IndexedArray {
   readonly data: Float64Array;
   readonly indices: readonly Index[];
 }
 
 /** One loop of a product, with its step through each factor and through the result. */
-interface Loop {
+interface ProductLoop {
   readonly size: number;
   readonly left: number;
   readonly right: number;
   readonly out: number;
 }
 
-const ONE: Factor = { data: Float64Array.of(1), indices: [] };
-const ONCE: Loop = { size: 1, left: 0, right: 0, out: 0 };
+const ONE: IndexedArray = { data: Float64Array.of(1), indices: [] };
+const ONCE: ProductLoop = { size: 1, left: 0, right: 0, out: 0 };
 
 /** Whether the points of the axes' indices are the tensor's elements, in order. */
 function isIdentity(axes: readonly IndexMap[], shape: readonly number[], dims: Dims): boolean {
   const indices = indicesOf(axes);
   const sizes = sizesOf(indices, dims);
-  return axes.every((axis, at) => at < indices.length && plainIndex(axis) === indices[at] && sizes[at] === shape[at]);
+  return axes.every(
+    (indexMap, at) => at < indices.length && plainIndex(indexMap) === indices[at] && sizes[at] === shape[at],
+  );
 }
 
-function factorOf(tensor: Dense, axes: readonly IndexMap[], dims: Dims): Factor {
+function factorOf(tensor: Dense, axes: readonly IndexMap[], dims: Dims): IndexedArray {
   const indices = indicesOf(axes);
   return {
     data: isIdentity(axes, tensor.shape, dims) ? tensor.data : readThrough(tensor, axes, indices, dims),
@@ -40,10 +42,13 @@ function factorOf(tensor: Dense, axes: readonly IndexMap[], dims: Dims): Factor 
 }
 
 /** An odometer over `loops`, of which the first turns fastest. */
-function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, loops: readonly Loop[]): void {
+function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, loops: readonly ProductLoop[]): void {
   const { size, left: leftStep, right: rightStep, out: outStep } = loops[0] ?? ONCE;
   const counters = loops.map(() => 0);
-  let [l, r, o] = [0, 0, 0];
+  // The current positions in `left`, `right` and `out`.
+  let l = 0;
+  let r = 0;
+  let o = 0;
   for (;;) {
     for (let at = 0; at < size; at++) out[o + at * outStep] += left[l + at * leftStep] * right[r + at * rightStep];
     let level = 1;
@@ -61,13 +66,13 @@ function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, 
 }
 
 /** The product of two factors, summed over every index but `kept`. */
-function multiply(a: Factor, b: Factor, kept: readonly Index[], dims: Dims): Factor {
+function multiply(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims: Dims): IndexedArray {
   const indices = [...new Set([...a.indices, ...b.indices, ...kept])];
   const [left, right, out] = [a.indices, b.indices, kept].map((own) => {
     const strides = stridesOf(sizesOf(own, dims));
     return indices.map((index) => strides[own.indexOf(index)] ?? 0);
   });
-  const reach = (loop: Loop): number => loop.left + loop.right + loop.out;
+  const reach = (loop: ProductLoop): number => loop.left + loop.right + loop.out;
   const loops = sizesOf(indices, dims)
     .map((size, at) => ({ size, left: left[at], right: right[at], out: out[at] }))
     .filter((loop) => loop.size > 1)
@@ -80,25 +85,29 @@ function multiply(a: Factor, b: Factor, kept: readonly Index[], dims: Dims): Fac
 }
 
 /** Among more factors than this, any that leaves the product no larger will do. Trying them all takes quadratic time. */
-const FEW = 64;
+const MAX_SEARCHED_FACTORS = 64;
 
-function cheapest(factors: readonly Factor[], costOf: (factor: Factor) => number, enough: number): number {
-  let [best, least] = [0, Infinity];
+/** The position of the factor of least cost, or of the first whose cost is at most `enough`. */
+function cheapest(factors: readonly IndexedArray[], costOf: (factor: IndexedArray) => number, enough: number): number {
+  let best = 0;
+  let least = Infinity;
   for (let at = 0; at < factors.length && least > enough; at++) {
     const cost = costOf(factors[at]);
-    if (cost < least) [best, least] = [at, cost];
+    if (cost >= least) continue;
+    best = at;
+    least = cost;
   }
   return best;
 }
 
 /** Multiplies in, each time, the factor that leaves the smallest product. An index is summed once nothing needs it. */
-function fold(factors: readonly Factor[], result: readonly Index[], dims: Dims): Factor {
+function fold(factors: readonly IndexedArray[], result: readonly Index[], dims: Dims): IndexedArray {
   const holders = new Map<Index, number>();
   const count = (indices: readonly Index[], change: number): void => {
     for (const index of indices) holders.set(index, (holders.get(index) ?? 0) + change);
   };
   for (const indices of [result, ...factors.map((factor) => factor.indices)]) count(indices, 1);
-  const keptAfter = (product: Factor, next: Factor): Index[] =>
+  const keptAfter = (product: IndexedArray, next: IndexedArray): Index[] =>
     [...new Set([...product.indices, ...next.indices])].filter(
       (index) => (holders.get(index) as number) > Number(next.indices.includes(index)),
     );
@@ -109,8 +118,11 @@ function fold(factors: readonly Factor[], result: readonly Index[], dims: Dims):
   let product = waiting.shift() ?? ONE;
   count(product.indices, -1);
   while (waiting.length > 1) {
-    const volumeWith = (factor: Factor): number => elementCount(sizesOf(keptAfter(product, factor), dims));
-    const [next] = waiting.splice(cheapest(waiting, volumeWith, waiting.length > FEW ? product.data.length : 0), 1);
+    const volumeWith = (factor: IndexedArray): number => elementCount(sizesOf(keptAfter(product, factor), dims));
+    const [next] = waiting.splice(
+      cheapest(waiting, volumeWith, waiting.length > MAX_SEARCHED_FACTORS ? product.data.length : 0),
+      1,
+    );
     product = multiply(product, next, keptAfter(product, next), dims);
     count(next.indices, -1);
   }

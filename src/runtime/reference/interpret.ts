@@ -33,8 +33,8 @@ import {
 import { evaluateContract } from './contract.js';
 import { CASTS, DECODERS, FUNCTIONS } from './scalar.js';
 
-type Values = ReadonlyMap<string, Tensor | StoredTensor>;
-type TensorOf = (node: Node) => Dense;
+type InputValues = ReadonlyMap<string, Tensor | StoredTensor>;
+type ValueOf = (node: Node) => Dense;
 
 function evaluateInput({ dtype }: InputNode, { data, shape }: Tensor | StoredTensor): Float64Array {
   const wide = zeroed(shape);
@@ -43,7 +43,7 @@ function evaluateInput({ dtype }: InputNode, { data, shape }: Tensor | StoredTen
   return wide;
 }
 
-function evaluateMap(node: MapNode, tensorOf: TensorOf, dims: Dims): Float64Array {
+function evaluateMap(node: MapNode, tensorOf: ValueOf, dims: Dims): Float64Array {
   const apply = node.op === 'cast' ? CASTS[node.dtype as DType] : FUNCTIONS[node.op];
   const [a, b = a, c = a] = node.args.map((arg) => tensorOf(arg).data);
   const [aStep, bStep, cStep] = [a, b, c].map((arg) => (arg.length === 1 ? 0 : 1));
@@ -63,7 +63,7 @@ function evaluateReduce(node: ReduceNode, { data, shape }: Dense, dims: Dims): F
 }
 
 /** The places in `table` that a gather reads, or that a scatter writes. */
-function subscriptAddresses(node: GatherNode | ScatterNode, table: Node, tensorOf: TensorOf, dims: Dims): Float64Array {
+function subscriptAddresses(node: GatherNode | ScatterNode, table: Node, tensorOf: ValueOf, dims: Dims): Float64Array {
   const shape = shapeAt(table.shape, dims);
   return addressesOf(shape, sizesOf(node.indices, dims), (axis) => {
     const subscript = node.subscripts[axis];
@@ -75,7 +75,7 @@ function subscriptAddresses(node: GatherNode | ScatterNode, table: Node, tensorO
   });
 }
 
-function evaluateNode(node: Node, tensorOf: TensorOf, values: Values, dims: Dims): Float64Array {
+function evaluateNode(node: Node, tensorOf: ValueOf, values: InputValues, dims: Dims): Float64Array {
   switch (node.kind) {
     case 'input':
       return evaluateInput(node, values.get(node.name) as Tensor | StoredTensor);
@@ -105,12 +105,12 @@ function evaluateNode(node: Node, tensorOf: TensorOf, values: Values, dims: Dims
  */
 export function interpret(
   program: Program,
-  values: Values,
+  values: InputValues,
   dims: Dims,
   disturb?: (node: Node, data: Float64Array) => Float64Array,
 ): { outputs: Tensor[]; updates: Tensor[] } {
   const computed = new Map<Node, Dense>();
-  const tensorOf: TensorOf = (node) => computed.get(node) as Dense;
+  const tensorOf: ValueOf = (node) => computed.get(node) as Dense;
   for (const node of nodesOf(program)) {
     const data = evaluateNode(node, tensorOf, values, dims);
     computed.set(node, { data: disturb?.(node, data) ?? data, shape: shapeAt(node.shape, dims) });

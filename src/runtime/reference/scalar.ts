@@ -2,10 +2,16 @@
 import type { DType, StoredType } from '../../base/dtype.js';
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 
+/** Below this the series converges quickly, and above it the continued fraction. */
+const ERF_SERIES_LIMIT = 0.75;
+const ERF_SERIES_TERMS = 20;
+/** From here on erf rounds to 1 in f64. */
+const ERF_SATURATION = 6;
+
 /** The Maclaurin series, nested so that the small terms are added first. */
 function erfSeries(x: number): number {
   let sum = 0;
-  for (let n = 20; n >= 0; n--) sum = 1 / (2 * n + 1) - (x * x * sum) / (n + 1);
+  for (let n = ERF_SERIES_TERMS; n >= 0; n--) sum = 1 / (2 * n + 1) - (x * x * sum) / (n + 1);
   return (2 / Math.sqrt(Math.PI)) * x * sum;
 }
 
@@ -18,13 +24,13 @@ function erfcFraction(x: number): number {
 
 export function erf(x: number): number {
   const magnitude = Math.abs(x);
-  if (magnitude >= 6) return Math.sign(x);
-  return magnitude >= 0.75 ? Math.sign(x) * (1 - erfcFraction(magnitude)) : erfSeries(x);
+  if (magnitude >= ERF_SATURATION) return Math.sign(x);
+  return magnitude >= ERF_SERIES_LIMIT ? Math.sign(x) * (1 - erfcFraction(magnitude)) : erfSeries(x);
 }
 
 function erfc(x: number): number {
   if (x === Infinity) return 0;
-  return x >= 0.75 ? erfcFraction(x) : 1 - erf(x);
+  return x >= ERF_SERIES_LIMIT ? erfcFraction(x) : 1 - erf(x);
 }
 
 function binade(x: number): number {
@@ -112,8 +118,10 @@ export function decodeF16(bits: number): number {
   return decodeFloat(bits, 10);
 }
 
+/** The signed integer numbered `at`, among those of this many bits that follow each other without gaps. */
 function unpack(bytes: ArrayLike<number>, at: number, bits: number): number {
-  const [byte, shift] = [Math.floor((at * bits) / 8), (at * bits) % 8];
+  const byte = Math.floor((at * bits) / 8);
+  const shift = (at * bits) % 8;
   const pair = shift + bits > 8 ? bytes[byte] | (bytes[byte + 1] << 8) : bytes[byte];
   return (pair << (32 - bits - shift)) >> (32 - bits);
 }

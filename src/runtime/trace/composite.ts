@@ -1,4 +1,9 @@
-/** Operands that are networks themselves. An op gets their factors, so that the planner orders those with the rest. */
+/**
+ * Operands that are networks themselves, such as a factorized weight. An op is first built on the whole tensor. Then the
+ * factors take its place in each contraction that reads it, so that the planner orders them with the rest.
+ *
+ *     x[b, i] * w[i, o]  with  w = u[i, r] * v[r, o]    becomes    x[b, i] * u[i, r] * v[r, o]
+ */
 
 import type { DType } from '../../base/dtype.js';
 import type { StoredTensor, Tensor } from '../../base/tensor.js';
@@ -33,7 +38,7 @@ export abstract class Composite<F extends Factor = Factor> {
 }
 
 function substituted(node: ContractNode, replacements: Parameters<typeof substitute>[1]): ContractNode {
-  const replace = (axes: readonly IndexMap[]): IndexMap[] => axes.map((axis) => substitute(axis, replacements));
+  const replace = (axes: readonly IndexMap[]): IndexMap[] => axes.map((indexMap) => substitute(indexMap, replacements));
   const operands = node.operands.map((operand) => ({ node: operand.node, axes: replace(operand.axes) }));
   return { ...node, operands, result: replace(node.result) };
 }
@@ -44,7 +49,8 @@ function substituted(node: ContractNode, replacements: Parameters<typeof substit
  */
 function uncropped(outer: ContractNode, position: number, axis: number): ContractNode {
   const { node: inner, axes } = outer.operands[position] as Operand & { node: ContractNode };
-  const [index, size] = [plainIndex(axes[axis]), inner.shape[axis] as number];
+  const index = plainIndex(axes[axis]);
+  const size = inner.shape[axis] as number;
   const padded = volume(indicesOf([inner.result[axis]])) as number;
   if (!index || padded <= size || !groupMembers(inner.result[axis], padded)) return outer;
   const bounds = [...outer.operands.toSpliced(position, 1), { node: outer, axes: outer.result }];
@@ -57,6 +63,7 @@ function uncropped(outer: ContractNode, position: number, axis: number): Contrac
   return substituted({ ...outer, operands }, new Map([[index, plain({ name: index.name, size: padded })]]));
 }
 
+/** Drops the indices of size 1, which are always 0. */
 const withoutUnits = ({ terms, offset, modulo }: IndexMap): IndexMap =>
   affine(
     terms.filter(({ index }) => index.size !== 1),
@@ -77,7 +84,7 @@ function spliced(reader: ContractNode, position: number): ContractNode {
   const factors = composition.operands.map(({ node, subscripts }) => ({ node, axes: subscripts as IndexMap[] }));
   // An axis that no factor has is broadcast, and a sum over it would be lost.
   const held = new Set(indicesIn(factors));
-  if (!indicesOf(read.map((axis) => substitute(axis, composition.splits))).every((index) => held.has(index))) {
+  if (!indicesOf(read.map((indexMap) => substitute(indexMap, composition.splits))).every((index) => held.has(index))) {
     return reader;
   }
   const split = substituted(outer, composition.splits);

@@ -23,8 +23,8 @@ function paddingOf({ window, options }: Layer, x: Traced): [number, number][] {
   const windows = window.length > 0 ? windowsFor('conv', window, options) : [];
   return windows.map((each, at) => {
     if (each.padding !== 'same') return [each.padding[0], each.padding[1]];
-    const { axis, size } = slideOver('conv', x.node, each, at);
-    return [0 - (axis.offset as number), Math.max(0, hinted(minus(span(axis).high, size)) + 1)];
+    const { indexMap, size } = slideOver('conv', x.node, each, at);
+    return [0 - (indexMap.offset as number), Math.max(0, hinted(minus(span(indexMap).high, size)) + 1)];
   });
 }
 

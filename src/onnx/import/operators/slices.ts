@@ -18,7 +18,7 @@ import {
 import { stepsIn, whole, wholeOrOpen } from '../../../ops/arguments.js';
 import { abs, add, cast, clamp, greaterEqual, lessEqual, mul, sub, where } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
-import { iota, type Walk, walked } from '../../../ops/rearrange.js';
+import { type AxisSlice, iota, sliceAxes } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { type Call, fixed } from '../call.js';
@@ -28,7 +28,8 @@ import { shapeFrom } from './constants.js';
 /** Exporters write "to the end" as a round billion, or as the largest integer of some type. */
 const FAR = 1e9;
 
-export const along = (x: Traced, axis: number, walk: Walk): Traced => new Traced(walked(x.node, [axis], () => walk));
+export const along = (x: Traced, axis: number, walk: AxisSlice): Traced =>
+  new Traced(sliceAxes(x.node, [axis], () => walk));
 
 /** Whether `a <= b` whenever no open size is 0. */
 export function surelyAtMost(a: Size, b: Size): boolean {
