@@ -150,8 +150,8 @@ async function decomposeFile(path: string, options: Options): Promise<void> {
   const frame = frameOf(tensors, new Map([...source.metadata, ...metadata]));
   for (const { name, raw, error } of unread) {
     // A factor or a scale has taken its name.
-    if (frame.slots.has(name)) throw error;
-    if (raw) frame.slots.set(name, raw);
+    if (frame.entries.has(name)) throw error;
+    if (raw) frame.entries.set(name, raw);
   }
   writePaths(new Map([[options.out, writeFrame(frame)]]), inputs);
   const report = reportOf(options.out, outcomes, unread);

@@ -19,10 +19,10 @@ import * as paths from 'node:path';
 import { basename, dirname, join, resolve } from 'node:path';
 import { EinloomError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
+import { decodeText } from '../io/bytes.js';
 import type { Catalog } from '../io/catalog.js';
 import { Disk, diskError } from '../io/disk.js';
 import { finish, LONGEST_TRANSFER } from '../io/source.js';
-import { decodeText } from '../io/text.js';
 
 /** A file's bytes, or the parts of one that is too large for one array. */
 export type Contents = Uint8Array | readonly Uint8Array[];

@@ -12,6 +12,7 @@ export interface NameOptions {
 /** Values by name: a `Map` or a plain object. */
 export type Named<T> = ReadonlyMap<string, T> | Readonly<Record<string, T>>;
 
+/** What to call a file at the start of a sentence. */
 export const titleOf = (name: string | undefined): string => (name === undefined ? 'The file' : `'${name}'`);
 
 /** `problem` continues a sentence that starts with the file's name. */
@@ -26,13 +27,17 @@ export function unreadable(name: string | undefined, problem: string): Unreadabl
   return new UnreadableError('file', `${titleOf(name)} ${problem}.`);
 }
 
+const MAX_QUOTED = 200;
+
 /** Text from a file, made short and harmless to a terminal. */
 export function printable(text: string): string {
-  return (text.length > 200 ? `${text.slice(0, 200)}...` : text).replace(/\p{Cc}/gu, '?');
+  const short = text.length > MAX_QUOTED ? `${text.slice(0, MAX_QUOTED)}...` : text;
+  return short.replace(/\p{Cc}/gu, '?');
 }
 
 const MAX_LISTED = 8;
 
+/** Quotes the first few names for a message, and counts the others. */
 export function listed(names: Iterable<string>): string {
   const all = [...names].map((name) => `'${printable(name)}'`);
   const rest = all.length > MAX_LISTED ? ` and ${all.length - MAX_LISTED} more` : '';
@@ -51,6 +56,7 @@ export function startsWith(bytes: Uint8Array, prefix: string): boolean {
   return [...prefix].every((character, at) => bytes[at] === character.charCodeAt(0));
 }
 
+/** A pickle opens with the PROTO opcode and its protocol's number, of which 5 is the highest. */
 export const isPickle = (bytes: Uint8Array): boolean => bytes[0] === 0x80 && bytes[1] <= 5;
 
 export const viewOf = (bytes: Uint8Array): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
@@ -80,6 +86,7 @@ export function concatenate(parts: readonly Uint8Array[]): Uint8Array {
   return bytes;
 }
 
+/** Checks the arguments of a public reader, whose name is `caller` and whose options are `known`. */
 export function checkReading(bytes: Uint8Array, options: unknown, known: readonly string[], caller: string): void {
   checkOptions(options, known, caller);
   if (isBytes(bytes)) return;
@@ -90,7 +97,7 @@ export function checkReading(bytes: Uint8Array, options: unknown, known: readonl
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   Object.prototype.toString.call(value) === '[object Object]';
 
-/** `what` starts a sentence. */
+/** The entries of a caller's map or object. `what` names it in errors, at the start of a sentence. */
 export function entriesOf<T>(named: Named<T>, what: string): [string, T][] {
   if (isRecord(named)) return Object.entries(named) as [string, T][];
   if (Object.prototype.toString.call(named) !== '[object Map]') {
@@ -100,4 +107,13 @@ export function entriesOf<T>(named: Named<T>, what: string): [string, T][] {
   const odd = entries.find(([key]) => typeof key !== 'string');
   if (odd) throw new EinloomError('argument', `${what} needs strings as names, but has ${describeValue(odd[0])}.`);
   return entries;
+}
+
+/**
+ * UTF-8, or UTF-16 as Windows saves it. Without a byte-order mark, UTF-16 shows by the zero half of its first letter.
+ */
+export function decodeText(bytes: Uint8Array): string {
+  const isLittle = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] > 0 && bytes[1] === 0);
+  const isBig = (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] > 0);
+  return new TextDecoder(isLittle ? 'utf-16le' : isBig ? 'utf-16be' : 'utf-8').decode(bytes);
 }

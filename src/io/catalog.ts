@@ -11,7 +11,7 @@ export interface RawTensor {
   readonly bytes: Uint8Array;
 }
 
-/** A fault in one tensor shows only when that tensor is read. */
+/** The names of a file's tensors, and the way to read each. A fault in a tensor shows only when that one is read. */
 export interface Catalog {
   /** In the file's order. */
   readonly names: readonly string[];
@@ -51,7 +51,10 @@ class PartlyReadable<T> extends Map<string, T> {
   }
 }
 
-/** Reads every tensor. One that is sound but cannot be held fails only when it is taken from the map, if any other can. */
+/**
+ * Reads every tensor. If one has a type that cannot be read, or is too large, its error waits until the caller takes it
+ * from the map. If that is true of them all, the first error is raised at once.
+ */
 export function readAll(catalog: Catalog, keepStored?: boolean): Map<string, Tensor | StoredTensor> {
   const errors: EinloomError[] = [];
   const entries = catalog.names.map((key): [string, Tensor | StoredTensor] => {

@@ -60,8 +60,9 @@ export class Disk {
   }
 
   /**
-   * The real path of a file that the file `owner` names. No link may lead out of the owner's folder, but where the owner
-   * is a link itself, its files may be beside its target: the Hugging Face cache links all of them into one folder.
+   * The real path of a file that the file `owner` names. No link may lead out of the owner's folder, but where the
+   * owner is a link itself, its files may be beside its target: the Hugging Face cache links all of them into one
+   * folder.
    */
   pathBeside(owner: string, location: string): string {
     const { dirname, isAbsolute, join, relative, sep } = this.paths;

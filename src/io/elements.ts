@@ -37,12 +37,14 @@ const FORMATS: Readonly<Record<string, ElementFormat>> = {
 
 export const CODES: Readonly<Record<DType, string>> = { f32: 'f4', f64: 'f8', i32: 'i4' };
 
+/** Whether a NumPy code, such as `f4`, is one that can be read. */
 export const isCode = (code: string): boolean => /^[a-z]/.test(code) && Object.hasOwn(FORMATS, code);
 
 export function bytesNeeded(shape: readonly number[], code: string): number {
   return shape.includes(0) ? 0 : elementCount(shape) * Number(code[1]);
 }
 
+/** Fresh elements from a file's bytes. Wide integers become i32 if they all fit, and otherwise f64. */
 export function decode(payload: Uint8Array, code: string, littleEndian: boolean, name?: string): TensorData {
   const { dtype, read } = FORMATS[code];
   const width = Number(code[1]);

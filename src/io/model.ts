@@ -1,13 +1,14 @@
 /**
- * A saved model is one safetensors file. Its tensors are the parameters, by name, and the optimizer's slots. Its metadata
- * holds the format's version, the program as a spec, and JSON for the rest: outputs, frozen names, layers and training.
+ * A saved model is one safetensors file. Its tensors are the parameters, by name, and the optimizer's slots. Its
+ * metadata holds the format's version, the program as a spec, and JSON for the rest: outputs, frozen names, layers and
+ * training.
  */
 import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { sameShape } from '../ir/size.js';
 import { nodeAt } from '../nn/graph.js';
-import { type Contents, checkIsModel, Model } from '../nn/model.js';
+import { checkIsModel, Model, type ModelContents } from '../nn/model.js';
 import { checkReading, isRecord } from './bytes.js';
 import type { Catalog } from './catalog.js';
 import { safetensorsCatalog, writeSafetensors } from './safetensors.js';
@@ -17,7 +18,7 @@ import { type ByteSource, bytesSource, finish } from './source.js';
 const VERSION = 1;
 const KEYS = { version: 'einloom.model.version', spec: 'einloom.model.spec', rest: 'einloom.model' };
 
-type Rest = Pick<Contents, 'outputs' | 'frozen' | 'layers'> & {
+type ModelDescription = Pick<ModelContents, 'outputs' | 'frozen' | 'layers'> & {
   training?: { optimizer: string; step: number; slots: string[] };
 };
 
@@ -25,7 +26,7 @@ type Rest = Pick<Contents, 'outputs' | 'frozen' | 'layers'> & {
 export function writeModel(model: Model): Uint8Array {
   checkIsModel('writeModel', model);
   const { outputs, frozen, training, contents } = model;
-  const rest: Rest = {
+  const rest: ModelDescription = {
     outputs,
     frozen,
     layers: contents.layers,
@@ -35,21 +36,25 @@ export function writeModel(model: Model): Uint8Array {
   return writeSafetensors({ ...model.parameters, ...training?.slots }, { metadata });
 }
 
-/** Methods that restructure a layer trust all of its record. */
-function isSound(layer: Contents['layers'][number]): boolean {
+/** Checks every field of a layer's record, since the methods that restructure a layer rely on them all. */
+function isSound(layer: ModelContents['layers'][number]): boolean {
   const { kind, shape, window, inputs, outputs, std, structure, options, uses, hasAlgorithm } = layer;
+  const hasWindow = Array.isArray(window) && window.length > 0;
   return (
     ['dense', 'conv', 'embedding'].includes(kind) &&
     isShape(window) &&
     isShape([inputs, outputs, uses - 1]) &&
     sameShape([...window, inputs, outputs], shape) &&
-    window.length > 0 === (kind === 'conv') &&
+    hasWindow === (kind === 'conv') &&
     isRecord(options) &&
-    [std, structure, uses, hasAlgorithm].map((field) => typeof field).join() === 'number,string,number,boolean'
+    typeof std === 'number' &&
+    typeof structure === 'string' &&
+    typeof uses === 'number' &&
+    typeof hasAlgorithm === 'boolean'
   );
 }
 
-function checkLayers({ program, layers }: Contents): void {
+function checkLayers({ program, layers }: ModelContents): void {
   for (const layer of layers) {
     const { name, shape, uses } = layer;
     if (!isSound(layer) || !sameShape(nodeAt(program, layer, 'weight').shape, shape)) {
@@ -61,7 +66,7 @@ function checkLayers({ program, layers }: Contents): void {
 
 function modelOf(file: Catalog, isForTraining: boolean): Model {
   const { metadata } = file;
-  const rest: Rest = JSON.parse(metadata.get(KEYS.rest) as string);
+  const rest: ModelDescription = JSON.parse(metadata.get(KEYS.rest) as string);
   const { outputs, frozen, layers } = rest;
   const training = isForTraining ? rest.training : undefined;
   const names = new Set(file.names);

@@ -15,8 +15,8 @@ const MAGIC = '\x93NUMPY';
 const LENGTH_OFFSET = MAGIC.length + 2;
 const ALIGNMENT = 64;
 /** NumPy's own limit. Only a structured type could need more. */
-const LONGEST_HEADER = 10_000;
-const LARGEST_RANK = 64;
+const MAX_HEADER_BYTES = 10_000;
+const MAX_AXES = 64;
 
 export const isNpy = (bytes: Uint8Array): boolean => startsWith(bytes, MAGIC);
 
@@ -43,7 +43,7 @@ function parseShape(tuple: string): number[] | undefined {
   if (items[items.length - 1].trim() === '') items.pop();
   // Python 2 wrote an L after a long integer.
   const shape = items.map((item) => Number(/^(\d+)L?$/.exec(item.trim())?.[1]));
-  return shape.length <= LARGEST_RANK && shape.every(Number.isSafeInteger) ? shape : undefined;
+  return shape.length <= MAX_AXES && shape.every(Number.isSafeInteger) ? shape : undefined;
 }
 
 function parseHeader(text: string, name?: string): Omit<NpyHeader, 'dataOffset'> {
@@ -73,7 +73,7 @@ export function readHeader(bytes: Uint8Array, name?: string): NpyHeader {
   if (dataOffset > bytes.length) {
     throw fileError(name, `is truncated: its header needs ${dataOffset} bytes, but it has ${bytes.length}`);
   }
-  if (length > LONGEST_HEADER)
+  if (length > MAX_HEADER_BYTES)
     throw unreadable(name, `has a header of ${length} bytes, too long for an array of numbers`);
   // Version 3 is UTF-8 and the others Latin-1, but they differ only in the field names of structured types.
   return { ...parseHeader(String.fromCharCode(...bytes.subarray(start, dataOffset)).trim(), name), dataOffset };
@@ -81,11 +81,8 @@ export function readHeader(bytes: Uint8Array, name?: string): NpyHeader {
 
 /** A version 1.0 header for a row-major array, padded so that the elements are aligned. */
 export function writeHeader(descr: string, shape: readonly number[]): Uint8Array {
-  if (shape.length > LARGEST_RANK) {
-    throw new EinloomError(
-      'shape',
-      `A .npy file holds at most ${LARGEST_RANK} axes, but the tensor has ${shape.length}.`,
-    );
+  if (shape.length > MAX_AXES) {
+    throw new EinloomError('shape', `A .npy file holds at most ${MAX_AXES} axes, but the tensor has ${shape.length}.`);
   }
   const tuple = shape.length === 1 ? `(${shape[0]},)` : `(${shape.join(', ')})`;
   const dictionary = `{'descr': '${descr}', 'fortran_order': False, 'shape': ${tuple}, }`;

@@ -21,7 +21,9 @@ import { isNpy } from './npy-header.js';
 import { type ByteSource, bytesSource, finish, type Reading } from './source.js';
 import { isZip, listZip, unpack, type ZipEntry } from './zip.js';
 
-const LONGEST_NAME = 0xffff - '.npy'.length;
+const MAX_NAME_BYTES = 0xffff - '.npy'.length;
+
+const DEFLATE_LEVEL = 6;
 
 /** Folders, and what macOS adds when it makes an archive. */
 const isClutter = (path: string): boolean => /\/$|^__MACOSX\/|(^|\/)\.DS_Store$/.test(path);
@@ -63,11 +65,18 @@ export function writeNpz(tensors: Named<TensorLike>, options: { compress?: boole
   checkOptions(options, ['compress'], 'writeNpz');
   checkFlag(options.compress, 'compress');
   const files = entriesOf(tensors, 'The argument of writeNpz').map(([name, tensor]) => {
-    if (/[\0\p{Cs}]/u.test(name) || isClutter(`${name}.npy`) || new TextEncoder().encode(name).length > LONGEST_NAME) {
+    if (
+      /[\0\p{Cs}]/u.test(name) ||
+      isClutter(`${name}.npy`) ||
+      new TextEncoder().encode(name).length > MAX_NAME_BYTES
+    ) {
       throw new EinloomError('name', `'${printable(name)}' cannot be the name of an array in an .npz file.`);
     }
     return [`${name}.npy`, writeNpy(tensor, { name })];
   });
   // A fixed date gives the same bytes every time.
-  return zipSync(Object.fromEntries(files), { level: options.compress ? 6 : 0, mtime: new Date(1980, 0, 1) });
+  return zipSync(Object.fromEntries(files), {
+    level: options.compress ? DEFLATE_LEVEL : 0,
+    mtime: new Date(1980, 0, 1),
+  });
 }

@@ -43,7 +43,7 @@ async function onDisk(source: string | URL): Promise<{ disk: Disk; path: string 
   return { disk, path: source instanceof URL ? fileURLToPath(source) : source };
 }
 
-/** `what` starts a sentence. */
+/** `what` names the source in errors, at the start of a sentence. */
 async function byteSourceOf(source: TensorSource, what: string): Promise<ByteSource> {
   if (isBytes(source)) return bytesSource(source);
   if (isBlob(source)) return blobSource(source);

@@ -8,7 +8,7 @@ import { bytesNeeded } from './elements.js';
 import { type ByteSource, type Reading, readRange } from './source.js';
 
 /** What the header says of one tensor. */
-export interface Slot {
+export interface HeaderEntry {
   readonly dtype: string;
   readonly shape: number[];
   /** Counted from the start of the file. */
@@ -16,8 +16,9 @@ export interface Slot {
   readonly length: number;
 }
 
-export interface Frame<T = Slot> {
-  readonly slots: Map<string, T>;
+/** A file's tensors by name, as the header describes them or with their bytes, and its metadata. */
+export interface Frame<T = HeaderEntry> {
+  readonly entries: Map<string, T>;
   readonly metadata: Map<string, string>;
 }
 
@@ -41,14 +42,16 @@ export const DTYPES: Readonly<Record<string, string>> = {
 };
 
 export const METADATA = '__metadata__';
-const START = 8;
-const WIDEST_ELEMENT = 8;
+const LENGTH_BYTES = 8;
+const MAX_ELEMENT_BYTES = 8;
+const OPEN_BRACE = 0x7b;
+const SPACE = 0x20;
 /** The format's own limit. */
-const LONGEST_HEADER = 100_000_000;
+const MAX_HEADER_BYTES = 100_000_000;
 
 /** The format has no magic number, but the length's top byte is zero and the header opens with a brace. */
 export function isSafetensors(bytes: Uint8Array): boolean {
-  return bytes[START] === 0x7b && bytes[START - 1] === 0;
+  return bytes[LENGTH_BYTES] === OPEN_BRACE && bytes[LENGTH_BYTES - 1] === 0;
 }
 
 export const isShape = (value: unknown): value is number[] =>
@@ -57,7 +60,9 @@ export const isShape = (value: unknown): value is number[] =>
 /** The header's own keys, in order and with repeats: `JSON.parse` keeps neither. */
 function keysOf(json: string): string[] {
   const keys: string[] = [];
-  let [depth, start, end] = [0, 0, 0];
+  let depth = 0;
+  let start = 0;
+  let end = 0;
   for (let at = 0; at < json.length; at++) {
     if (json[at] === '"') {
       for (start = at++; json[at] !== '"'; at++) if (json[at] === '\\') at++;
@@ -87,7 +92,7 @@ function parseHeader(bytes: Uint8Array, name?: string): Map<string, unknown> {
 }
 
 /** `base` is where the data starts, and `size` how many bytes of it there are. */
-function parseSlot(value: unknown, base: number, size: number, name: string): Slot {
+function parseEntry(value: unknown, base: number, size: number, name: string): HeaderEntry {
   const { dtype, shape, data_offsets: offsets } = isRecord(value) ? value : ({} as Record<string, unknown>);
   if (typeof dtype !== 'string' || !isShape(shape) || !isShape(offsets) || offsets.length !== 2) {
     throw fileError(name, 'needs a dtype, a shape and two data_offsets in the header');
@@ -99,7 +104,7 @@ function parseSlot(value: unknown, base: number, size: number, name: string): Sl
 }
 
 /** Refuses a tensor that cannot be read, or whose bytes are not as many as its shape needs. */
-export function checkSlot({ dtype, shape, length }: Slot, name: string): void {
+export function checkEntry({ dtype, shape, length }: HeaderEntry, name: string): void {
   if (!Object.hasOwn(DTYPES, dtype)) throw unreadable(name, `has the type '${printable(dtype)}', which cannot be read`);
   const needed = bytesNeeded(shape, DTYPES[dtype]);
   if (length === needed) return;
@@ -108,8 +113,8 @@ export function checkSlot({ dtype, shape, length }: Slot, name: string): void {
 }
 
 /** The format gives each byte to exactly one tensor, which also bounds the memory that reading takes. */
-function checkCoverage(slots: ReadonlyMap<string, Slot>, base: number, end: number, name?: string): void {
-  const filled = [...slots].filter(([, { length }]) => length > 0);
+function checkCoverage(entries: ReadonlyMap<string, HeaderEntry>, base: number, end: number, name?: string): void {
+  const filled = [...entries].filter(([, { length }]) => length > 0);
   let next = base;
   for (const [key, { start, length }] of filled.sort(([, a], [, b]) => a.start - b.start)) {
     if (start < next) throw fileError(memberName(name, key), 'overlaps another tensor');
@@ -129,47 +134,48 @@ function parseMetadata(value: unknown, name?: string): Map<string, string> {
 /** Reads the header, and no tensor. */
 export function* readFrame(source: ByteSource, name?: string): Reading<Frame> {
   const size = source.length;
-  if (size <= START) throw fileError(name, size ? `is truncated: it has only ${size} bytes` : 'is empty');
-  const opening = yield* readRange(source, 0, START + 1, name);
-  if (opening[START] !== 0x7b) throw fileError(name, 'is not a safetensors file: it has no JSON header');
+  if (size <= LENGTH_BYTES) throw fileError(name, size ? `is truncated: it has only ${size} bytes` : 'is empty');
+  const opening = yield* readRange(source, 0, LENGTH_BYTES + 1, name);
+  if (opening[LENGTH_BYTES] !== OPEN_BRACE) throw fileError(name, 'is not a safetensors file: it has no JSON header');
   const length = Number(viewOf(opening).getBigUint64(0, true));
-  const base = START + length;
+  const base = LENGTH_BYTES + length;
   if (base > size) throw fileError(name, `is truncated: its header needs ${base} bytes, but it has ${size}`);
-  if (length > LONGEST_HEADER) throw fileError(name, `has a header of ${length} bytes, more than the format allows`);
-  const header = parseHeader(yield* readRange(source, START, base, name), name);
+  if (length > MAX_HEADER_BYTES) throw fileError(name, `has a header of ${length} bytes, more than the format allows`);
+  const header = parseHeader(yield* readRange(source, LENGTH_BYTES, base, name), name);
   const metadata = parseMetadata(header.get(METADATA) ?? {}, name);
   header.delete(METADATA);
-  const slots = new Map(
-    [...header].map(([key, value]) => [key, parseSlot(value, base, size - base, memberName(name, key))]),
+  const entries = new Map(
+    [...header].map(([key, value]) => [key, parseEntry(value, base, size - base, memberName(name, key))]),
   );
-  checkCoverage(slots, base, size, name);
-  return { slots, metadata };
+  checkCoverage(entries, base, size, name);
+  return { entries, metadata };
 }
 
 /** The bytes of one element. A copied tensor may have a type that is not known here. */
 function widthOf({ dtype, shape, bytes }: RawTensor): number {
   if (Object.hasOwn(DTYPES, dtype)) return bytesNeeded([], DTYPES[dtype]);
-  return Math.min(WIDEST_ELEMENT, bytes.length / elementCount(shape) || 0);
+  return Math.min(MAX_ELEMENT_BYTES, bytes.length / elementCount(shape) || 0);
 }
 
 /** The parts of the file, in order. */
-export function writeFrame({ slots, metadata }: Frame<RawTensor>): Uint8Array[] {
+export function writeFrame({ entries, metadata }: Frame<RawTensor>): Uint8Array[] {
   // The widest types come first, so that a reader that maps the file finds every tensor aligned.
-  const ordered = [...slots.values()].sort((a, b) => widthOf(b) - widthOf(a));
+  const ordered = [...entries.values()].sort((a, b) => widthOf(b) - widthOf(a));
   const offsets = new Map<RawTensor, number[]>();
   let next = 0;
-  for (const slot of ordered) {
-    offsets.set(slot, [next, next + slot.bytes.length]);
-    next += slot.bytes.length;
+  for (const entry of ordered) {
+    offsets.set(entry, [next, next + entry.bytes.length]);
+    next += entry.bytes.length;
   }
   const field = (key: string, value: unknown): string => `${JSON.stringify(key)}:${JSON.stringify(value)}`;
-  const fields = [...slots].map(([key, slot]) =>
-    field(key, { dtype: slot.dtype, shape: slot.shape, data_offsets: offsets.get(slot) }),
+  const fields = [...entries].map(([key, entry]) =>
+    field(key, { dtype: entry.dtype, shape: entry.shape, data_offsets: offsets.get(entry) }),
   );
   if (metadata.size > 0) fields.unshift(field(METADATA, Object.fromEntries(metadata)));
   const json = new TextEncoder().encode(`{${fields.join(',')}}`);
-  const header = new Uint8Array(START + Math.ceil(json.length / 8) * 8).fill(0x20);
-  viewOf(header).setBigUint64(0, BigInt(header.length - START), true);
-  header.set(json, START);
-  return [header, ...ordered.map((slot) => slot.bytes)];
+  const paddedLength = Math.ceil(json.length / MAX_ELEMENT_BYTES) * MAX_ELEMENT_BYTES;
+  const header = new Uint8Array(LENGTH_BYTES + paddedLength).fill(SPACE);
+  viewOf(header).setBigUint64(0, BigInt(header.length - LENGTH_BYTES), true);
+  header.set(json, LENGTH_BYTES);
+  return [header, ...ordered.map((entry) => entry.bytes)];
 }

@@ -23,13 +23,13 @@ import {
 import { type Catalog, missingTensor, type RawTensor, readAll } from './catalog.js';
 import { bytesNeeded, decode } from './elements.js';
 import {
-  checkSlot,
+  checkEntry,
   DTYPES,
   type Frame,
+  type HeaderEntry,
   isShape,
   METADATA,
   readFrame,
-  type Slot,
   writeFrame,
 } from './safetensors-header.js';
 import { type ByteSource, bytesSource, finish, type Reading, readRange } from './source.js';
@@ -50,7 +50,7 @@ export interface TensorFile<T extends Tensor | StoredTensor = Tensor | StoredTen
 }
 
 /** What the format cannot say of one tensor. */
-interface Note {
+interface StorageNote {
   /** Present when the bytes are packed i4: the shape of the elements. */
   i4?: number[];
   /** The same for i6. */
@@ -72,22 +72,24 @@ const NAMES: Readonly<Record<ElementType, string>> = {
 };
 const STORED: Readonly<Record<string, StoredType | undefined>> = { F16: 'f16', BF16: 'bf16', I8: 'i8' };
 
-const packedTypeOf = (note: Note): 'i4' | 'i6' | undefined => (['i4', 'i6'] as const).find((type) => type in note);
+const packedTypeOf = (note: StorageNote): 'i4' | 'i6' | undefined =>
+  (['i4', 'i6'] as const).find((type) => type in note);
 
-function isSound(note: unknown, slot: Slot | undefined, slots: Frame['slots']): boolean {
-  if (!slot || !isRecord(note)) return false;
-  const [packed, { scale }] = [packedTypeOf(note), note];
-  const shape = packed ? note[packed] : slot.shape;
+function isSound(note: unknown, entry: HeaderEntry | undefined, entries: Frame['entries']): boolean {
+  if (!entry || !isRecord(note)) return false;
+  const packed = packedTypeOf(note);
+  const { scale } = note;
+  const shape = packed ? note[packed] : entry.shape;
   if (Object.keys(note).some((key) => key !== packed && key !== 'scale') || !isShape(shape)) return false;
   const fits = packed
-    ? slot.dtype === 'U8' && arrayLength(packed, bytesNeeded(shape, 'u1')) === slot.length
-    : STORED[slot.dtype];
+    ? entry.dtype === 'U8' && arrayLength(packed, bytesNeeded(shape, 'u1')) === entry.length
+    : STORED[entry.dtype];
   if (!fits) return false;
-  const factors = slots.get(scale as string);
+  const factors = entries.get(scale as string);
   return scale === undefined || (factors?.dtype === 'F32' && scaleFits(factors.shape, shape));
 }
 
-function readNotes({ slots, metadata }: Frame, name?: string): Map<string, Note> {
+function readNotes({ entries, metadata }: Frame, name?: string): Map<string, StorageNote> {
   let notes: unknown;
   try {
     notes = JSON.parse(metadata.get(NOTES) ?? '{}');
@@ -96,18 +98,18 @@ function readNotes({ slots, metadata }: Frame, name?: string): Map<string, Note>
   }
   if (!isRecord(notes)) throw fileError(name, `has damaged '${NOTES}' metadata`);
   for (const [key, note] of Object.entries(notes)) {
-    if (!isSound(note, slots.get(key), slots)) {
+    if (!isSound(note, entries.get(key), entries)) {
       throw fileError(memberName(name, key), `is missing, or is not what the '${NOTES}' metadata says`);
     }
   }
-  return new Map(Object.entries(notes as Record<string, Note>));
+  return new Map(Object.entries(notes as Record<string, StorageNote>));
 }
 
 function plainTensor({ dtype, shape, bytes }: RawTensor, name: string): Tensor {
   return { data: decode(bytes, DTYPES[dtype], true, name), shape };
 }
 
-function storedTensor({ dtype: written, shape, bytes }: RawTensor, note: Note): StoredTensor | undefined {
+function storedTensor({ dtype: written, shape, bytes }: RawTensor, note: StorageNote): StoredTensor | undefined {
   const packed = packedTypeOf(note);
   const dtype = packed ?? STORED[written];
   return (
@@ -116,22 +118,22 @@ function storedTensor({ dtype: written, shape, bytes }: RawTensor, note: Note): 
 }
 
 export function* safetensorsCatalog(source: ByteSource, name?: string): Reading<Catalog> {
-  const { slots, metadata } = yield* readFrame(source, name);
-  const notes = readNotes({ slots, metadata }, name);
+  const { entries, metadata } = yield* readFrame(source, name);
+  const notes = readNotes({ entries, metadata }, name);
   metadata.delete(NOTES);
   const scales = new Set([...notes.values()].map(({ scale }) => scale));
-  const names = [...slots.keys()].filter((key) => !scales.has(key));
-  const slotNamed = (key: string): Slot => {
-    if (!slots.has(key)) throw missingTensor(name, key, names);
-    return slots.get(key) as Slot;
+  const names = [...entries.keys()].filter((key) => !scales.has(key));
+  const entryNamed = (key: string): HeaderEntry => {
+    if (!entries.has(key)) throw missingTensor(name, key, names);
+    return entries.get(key) as HeaderEntry;
   };
   function* readRaw(key: string): Reading<RawTensor> {
-    const { dtype, shape, start, length } = slotNamed(key);
+    const { dtype, shape, start, length } = entryNamed(key);
     return { dtype, shape: [...shape], bytes: yield* readRange(source, start, start + length, name) };
   }
   function* read(key: string, keepStored?: boolean): Reading<Tensor | StoredTensor> {
     const member = memberName(name, key);
-    checkSlot(slotNamed(key), member);
+    checkEntry(entryNamed(key), member);
     const raw = yield* readRaw(key);
     const note = notes.get(key) ?? {};
     const stored = storedTensor(raw, note);
@@ -161,35 +163,35 @@ function checkText(text: unknown, what: string, reserved?: string): void {
   throw new EinloomError('argument', `${what} cannot be ${describeValue(text)}, which ${problem}.`);
 }
 
-function slotOf(tensor: Tensor | StoredTensor, dtype: ElementType): RawTensor {
+function rawTensorOf(tensor: Tensor | StoredTensor, dtype: ElementType): RawTensor {
   const bytes = bytesOf(tensor.data);
   return { dtype: NAMES[dtype], shape: isPacked(dtype) ? [bytes.length] : tensor.shape, bytes };
 }
 
-function scaleSlot(scale: Tensor, shape: readonly number[], name: string): RawTensor {
+function rawScaleOf(scale: Tensor, shape: readonly number[], name: string): RawTensor {
   const dtype = checkTensor(scale, `The scale of '${name}'`);
   if (dtype !== 'f32') throw new EinloomError('dtype', `The scale of '${name}' must be f32, but is ${dtype}.`);
-  if (scaleFits(scale.shape, shape)) return slotOf(scale, dtype);
+  if (scaleFits(scale.shape, shape)) return rawTensorOf(scale, dtype);
   const shapes = `${formatShape(scale.shape)}, which does not divide ${formatShape(shape)}`;
   throw new EinloomError('shape', `The scale of '${name}' has shape ${shapes} into blocks.`);
 }
 
-/** Fills `slots`, and gives the notes that reading them back needs. */
+/** Fills `entries`, and gives the notes that reading them back needs. */
 function addTensors(
   tensors: ReadonlyMap<string, TensorLike | StoredTensor>,
-  slots: Map<string, RawTensor>,
-): [string, Note][] {
+  entries: Map<string, RawTensor>,
+): [string, StorageNote][] {
   return [...tensors].flatMap(([name, given]) => {
     checkText(name, 'The name of a tensor', METADATA);
     const tensor = asTensor(given, `'${name}'`);
     const dtype = checkTensor(tensor, `'${name}'`);
-    const note: Note = isPacked(dtype) ? { [dtype]: tensor.shape } : {};
-    slots.set(name, slotOf(tensor, dtype));
+    const note: StorageNote = isPacked(dtype) ? { [dtype]: tensor.shape } : {};
+    entries.set(name, rawTensorOf(tensor, dtype));
     const scale = isStoredType(dtype) && (tensor as StoredTensor).scale;
     if (scale) {
       note.scale = `${name}.scale`;
       while (tensors.has(note.scale)) note.scale += '_';
-      slots.set(note.scale, scaleSlot(asTensor(scale, `The scale of '${name}'`), tensor.shape, name));
+      entries.set(note.scale, rawScaleOf(asTensor(scale, `The scale of '${name}'`), tensor.shape, name));
     }
     return isPacked(dtype) || scale ? [[name, note]] : [];
   });
@@ -202,10 +204,10 @@ export function frameOf(tensors: Named<TensorLike | StoredTensor>, given: Named<
     checkText(key, 'A key of `metadata`', NOTES);
     checkText(text, `The metadata '${key}'`);
   }
-  const slots = new Map<string, RawTensor>();
-  const notes = addTensors(new Map(entriesOf(tensors, 'The argument of writeSafetensors')), slots);
+  const entries = new Map<string, RawTensor>();
+  const notes = addTensors(new Map(entriesOf(tensors, 'The argument of writeSafetensors')), entries);
   if (notes.length > 0) metadata.set(NOTES, JSON.stringify(Object.fromEntries(notes)));
-  return { slots, metadata };
+  return { entries, metadata };
 }
 
 /** The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were. */

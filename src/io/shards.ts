@@ -1,15 +1,14 @@
 /** A sharded checkpoint: an index in JSON, whose `weight_map` names the file that holds each tensor. */
-import { fileError, isRecord, printable, staysInside } from './bytes.js';
+import { decodeText, fileError, isRecord, printable, staysInside } from './bytes.js';
 import { type Catalog, missingTensor } from './catalog.js';
 import { type ByteSource, type Reading, readRange } from './source.js';
-import { decodeText } from './text.js';
 
 /** Room for a million tensors. */
-const LONGEST_INDEX = 2 ** 27;
+const MAX_INDEX_BYTES = 2 ** 27;
 
 export const isJsonObject = (start: Uint8Array): boolean => /^\s*\{/.test(decodeText(start));
 
-function parseIndex(text: string, name?: string): { places: Map<string, unknown>; metadata: Map<string, string> } {
+function parseIndex(text: string, name?: string): { locations: Map<string, unknown>; metadata: Map<string, string> } {
   let index: Record<string, unknown>;
   try {
     index = JSON.parse(text);
@@ -24,7 +23,7 @@ function parseIndex(text: string, name?: string): { places: Map<string, unknown>
   const texts = Object.entries(isRecord(index.metadata) ? index.metadata : {}).filter(
     (entry): entry is [string, string] => typeof entry[1] === 'string',
   );
-  return { places: new Map(Object.entries(index.weight_map)), metadata: new Map(texts) };
+  return { locations: new Map(Object.entries(index.weight_map)), metadata: new Map(texts) };
 }
 
 /** A shard is opened when a tensor in it is first read, so the others need not be there. */
@@ -33,13 +32,13 @@ export function* shardedCatalog(
   openShard: (location: string) => Reading<Catalog>,
   name?: string,
 ): Reading<Catalog> {
-  if (index.length > LONGEST_INDEX) throw fileError(name, 'is too large to be the index of a sharded checkpoint');
-  const { places, metadata } = parseIndex(decodeText(yield* readRange(index, 0, index.length, name)), name);
-  const names = [...places.keys()];
+  if (index.length > MAX_INDEX_BYTES) throw fileError(name, 'is too large to be the index of a sharded checkpoint');
+  const { locations, metadata } = parseIndex(decodeText(yield* readRange(index, 0, index.length, name)), name);
+  const names = [...locations.keys()];
   const shards = new Map<string, Catalog>();
   function* shardOf(key: string): Reading<Catalog> {
-    if (!places.has(key)) throw missingTensor(name, key, names);
-    const location = places.get(key);
+    if (!locations.has(key)) throw missingTensor(name, key, names);
+    const location = locations.get(key);
     if (typeof location !== 'string') throw fileError(name, `gives no file's name for '${printable(key)}'`);
     if (!staysInside(location)) {
       const where = `has '${printable(key)}' in '${printable(location)}'`;

@@ -1,4 +1,4 @@
-/** The values of a stored tensor. */
+/** Expands a stored tensor (f16, bf16 or small integers, perhaps with a scale for each block) into plain numbers. */
 import { allocate, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { DECODERS } from '../runtime/reference/scalar.js';
 
@@ -10,7 +10,9 @@ export function scaleFits(scale: readonly number[], shape: readonly number[]): b
 
 /** Which entry of the scale applies to element number `at`. */
 function blockOf(at: number, shape: readonly number[], scale: readonly number[]): number {
-  let [rest, block, stride] = [at, 0, 1];
+  let rest = at;
+  let block = 0;
+  let stride = 1;
   for (let axis = scale.length - 1; axis >= 0; axis--) {
     block += stride * Math.floor((rest % shape[axis]) / (shape[axis] / scale[axis]));
     rest = Math.floor(rest / shape[axis]);
@@ -22,7 +24,8 @@ function blockOf(at: number, shape: readonly number[], scale: readonly number[])
 /** Integers without a scale become i32, and all else f32. */
 export function expand({ dtype, data, shape, scale }: StoredTensor): Tensor {
   const values = allocate(dtype[0] === 'i' && !scale ? 'i32' : 'f32', shape);
-  const [decode, count] = [DECODERS[dtype], elementCount(shape)];
+  const decode = DECODERS[dtype];
+  const count = elementCount(shape);
   for (let at = 0; at < count; at++) {
     values[at] = decode(data, at) * (scale ? scale.data[blockOf(at, shape, scale.shape)] : 1);
   }

@@ -13,7 +13,7 @@ import { type ByteSource, bytesSource, finish, type Reading, readRange, waitFor 
 import { isZip } from './zip.js';
 
 /** Enough of a file to tell its format. */
-const OPENING = 256;
+const OPENING_BYTES = 256;
 
 /** What is wrong with a file of a kind that is often mistaken for tensors. */
 function otherFormat(bytes: Uint8Array): string | undefined {
@@ -39,7 +39,7 @@ export function* catalogOf(
   name?: string,
   openShard?: (location: string) => ByteSource | Promise<ByteSource>,
 ): Reading<Catalog> {
-  const opening = yield* readRange(source, 0, OPENING, name);
+  const opening = yield* readRange(source, 0, OPENING_BYTES, name);
   if (isNpy(opening)) return npyCatalog(source, name);
   if (isZip(opening)) return yield* npzCatalog(source, name);
   if (isSafetensors(opening)) return yield* safetensorsCatalog(source, name);

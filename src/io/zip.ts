@@ -22,20 +22,41 @@ export interface ZipEntry {
 
 /** The signature and the fixed length of each kind of record. */
 const RECORDS = {
-  local: [0x04034b50, 30],
-  central: [0x02014b50, 46],
-  end: [0x06054b50, 22],
-  end64: [0x06064b50, 56],
-  locator64: [0x07064b50, 20],
+  local: { signature: 0x04034b50, length: 30 },
+  central: { signature: 0x02014b50, length: 46 },
+  end: { signature: 0x06054b50, length: 22 },
+  end64: { signature: 0x06064b50, length: 56 },
+  locator64: { signature: 0x07064b50, length: 20 },
 } as const;
 
+/** Where each field is in a record of the central directory. */
+const CENTRAL = {
+  flags: 8,
+  method: 10,
+  checksum: 16,
+  length: 20,
+  size: 24,
+  pathLength: 28,
+  extraLength: 30,
+  commentLength: 32,
+  local: 42,
+};
+/** The same in a local header, the two kinds of end record, and the locator of the 64-bit one. */
+const LOCAL = { pathLength: 26, extraLength: 28 };
+const END = { count: 10, length: 12, start: 16 };
+const END64 = { count: 32, length: 40, start: 48 };
+const LOCATOR64 = { end: 8 };
+
+const ENCRYPTED_FLAG = 1;
+const ZIP64_EXTRA_ID = 1;
+const CRC_POLYNOMIAL = 0xedb88320;
 const STORED = 0;
 const DEFLATED = 8;
-const LONGEST_COMMENT = 0xffff;
+const MAX_COMMENT_BYTES = 0xffff;
 /** A 32-bit field with this value is found in the zip64 extra field. */
 const OVERFLOW = 0xffffffff;
 /** At best, deflate spends two bits on 258 bytes. */
-const LARGEST_RATIO = 1032;
+const MAX_DEFLATE_RATIO = 1032;
 const INFLATE_STEP = 16_384;
 
 export const isZip = (bytes: Uint8Array): boolean => startsWith(bytes, 'PK\x03\x04') || startsWith(bytes, 'PK\x05\x06');
@@ -43,32 +64,32 @@ export const isZip = (bytes: Uint8Array): boolean => startsWith(bytes, 'PK\x03\x
 const uint64 = (view: DataView, at: number): number => Number(view.getBigUint64(at, true));
 
 function hasRecord(view: DataView, at: number, kind: keyof typeof RECORDS): boolean {
-  const [signature, length] = RECORDS[kind];
+  const { signature, length } = RECORDS[kind];
   return at >= 0 && at + length <= view.byteLength && view.getUint32(at, true) === signature;
 }
 
 function* findDirectory(source: ByteSource, name?: string): Reading<{ count: number; start: number; length: number }> {
-  const tail = RECORDS.locator64[1] + RECORDS.end[1] + LONGEST_COMMENT;
+  const tail = RECORDS.locator64.length + RECORDS.end.length + MAX_COMMENT_BYTES;
   const view = viewOf(yield* readRange(source, Math.max(0, source.length - tail), source.length, name));
-  let end = view.byteLength - RECORDS.end[1];
+  let end = view.byteLength - RECORDS.end.length;
   while (end >= 0 && !hasRecord(view, end, 'end')) end--;
   if (end < 0) throw fileError(name, 'is truncated: the directory at the end of the archive is missing');
-  const locator = end - RECORDS.locator64[1];
+  const locator = end - RECORDS.locator64.length;
   if (!hasRecord(view, locator, 'locator64')) {
-    const count = view.getUint16(end + 10, true);
-    return { count, length: view.getUint32(end + 12, true), start: view.getUint32(end + 16, true) };
+    const count = view.getUint16(end + END.count, true);
+    return { count, length: view.getUint32(end + END.length, true), start: view.getUint32(end + END.start, true) };
   }
-  const place = uint64(view, locator + 8);
-  const end64 = viewOf(yield* readRange(source, place, place + RECORDS.end64[1], name));
+  const place = uint64(view, locator + LOCATOR64.end);
+  const end64 = viewOf(yield* readRange(source, place, place + RECORDS.end64.length, name));
   if (!hasRecord(end64, 0, 'end64')) throw fileError(name, 'has a damaged zip64 directory');
-  return { count: uint64(end64, 32), length: uint64(end64, 40), start: uint64(end64, 48) };
+  return { count: uint64(end64, END64.count), length: uint64(end64, END64.length), start: uint64(end64, END64.start) };
 }
 
 /** Replaces each field that overflowed by the next number of the zip64 extra field. */
 function widened(fields: readonly number[], extra: Uint8Array): number[] {
   const view = viewOf(extra);
   let at = 0;
-  while (at + 4 <= extra.length && view.getUint16(at, true) !== 1) at += 4 + view.getUint16(at + 2, true);
+  while (at + 4 <= extra.length && view.getUint16(at, true) !== ZIP64_EXTRA_ID) at += 4 + view.getUint16(at + 2, true);
   at += 4;
   return fields.map((field) => {
     if (field !== OVERFLOW || at + 8 > extra.length) return field;
@@ -79,13 +100,13 @@ function widened(fields: readonly number[], extra: Uint8Array): number[] {
 
 /** Where the packed bytes start: after a local header, which must repeat the directory's name. */
 function* startOf(source: ByteSource, { local, length, pathBytes }: ZipEntry, name: string): Reading<number> {
-  const fixed = RECORDS.local[1];
+  const fixed = RECORDS.local.length;
   const header = yield* readRange(source, local, local + fixed + pathBytes.length, name);
   const view = viewOf(header);
   if (!hasRecord(view, 0, 'local') || pathBytes.some((byte, at) => header[fixed + at] !== byte)) {
     throw fileError(name, "is not where the archive's directory says");
   }
-  const start = local + fixed + view.getUint16(26, true) + view.getUint16(28, true);
+  const start = local + fixed + view.getUint16(LOCAL.pathLength, true) + view.getUint16(LOCAL.extraLength, true);
   if (start + length > source.length) throw fileError(name, `claims ${length} bytes, more than the archive holds`);
   return start;
 }
@@ -93,16 +114,25 @@ function* startOf(source: ByteSource, { local, length, pathBytes }: ZipEntry, na
 /** The entry whose central record is at `at`, and where the next record is. */
 function readEntry(bytes: Uint8Array, at: number): [ZipEntry, number] {
   const view = viewOf(bytes);
-  const [flags, method, pathLength, extraLength, commentLength] = [8, 10, 28, 30, 32].map((field) =>
-    view.getUint16(at + field, true),
-  );
-  const [checksum, ...fields] = [16, 24, 20, 42].map((field) => view.getUint32(at + field, true));
-  const extraStart = at + RECORDS.central[1] + pathLength;
-  const [size, length, local] = widened(fields, bytes.subarray(extraStart, extraStart + extraLength));
-  const pathBytes = bytes.subarray(extraStart - pathLength, extraStart);
-  const path = new TextDecoder('utf-8', { ignoreBOM: true }).decode(pathBytes);
-  const entry = { path, pathBytes, isEncrypted: (flags & 1) === 1, method, checksum, size, length, local };
-  return [entry, extraStart + extraLength + commentLength];
+  const uint16 = (field: number): number => view.getUint16(at + field, true);
+  const uint32 = (field: number): number => view.getUint32(at + field, true);
+  const pathStart = at + RECORDS.central.length;
+  const extraStart = pathStart + uint16(CENTRAL.pathLength);
+  const extraEnd = extraStart + uint16(CENTRAL.extraLength);
+  const narrow = [CENTRAL.size, CENTRAL.length, CENTRAL.local].map(uint32);
+  const [size, length, local] = widened(narrow, bytes.subarray(extraStart, extraEnd));
+  const pathBytes = bytes.subarray(pathStart, extraStart);
+  const entry = {
+    path: new TextDecoder('utf-8', { ignoreBOM: true }).decode(pathBytes),
+    pathBytes,
+    isEncrypted: (uint16(CENTRAL.flags) & ENCRYPTED_FLAG) !== 0,
+    method: uint16(CENTRAL.method),
+    checksum: uint32(CENTRAL.checksum),
+    size,
+    length,
+    local,
+  };
+  return [entry, extraEnd + uint16(CENTRAL.commentLength)];
 }
 
 /** Reads the directory, and no entry. */
@@ -129,7 +159,7 @@ let crcTable: Int32Array | undefined;
 function crc32(bytes: Uint8Array): number {
   crcTable ??= Int32Array.from({ length: 256 }, (_, byte) => {
     let remainder = byte;
-    for (let bit = 0; bit < 8; bit++) remainder = (remainder >>> 1) ^ (remainder & 1 ? 0xedb88320 : 0);
+    for (let bit = 0; bit < 8; bit++) remainder = (remainder >>> 1) ^ (remainder & 1 ? CRC_POLYNOMIAL : 0);
     return remainder;
   });
   let crc = -1;
@@ -163,7 +193,7 @@ export function* unpack(source: ByteSource, entry: ZipEntry, name: string): Read
   if (method !== STORED && method !== DEFLATED)
     throw fileError(name, `is packed by zip method ${method}, not stored or deflated`);
   const start = yield* startOf(source, entry, name);
-  if (method === STORED ? size !== length : size > length * LARGEST_RATIO) {
+  if (method === STORED ? size !== length : size > length * MAX_DEFLATE_RATIO) {
     throw fileError(name, `claims ${size} bytes, which its ${length} bytes in the archive cannot give`);
   }
   const packed = yield* readRange(source, start, start + length, name);

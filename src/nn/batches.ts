@@ -46,9 +46,11 @@ export function emptyBatch(data: Data, size: number): Record<string, Tensor> {
   return Object.fromEntries(Object.entries(data).map(([name, value]) => [name, blank(value)]));
 }
 
+/** Copies the examples with these numbers into a batch. */
 export function fillBatch(batch: Data, data: Data, examples: ArrayLike<number>): void {
   for (const [name, { data: values, shape }] of Object.entries(data)) {
-    const [length, target] = [elementCount(shape.slice(1)), batch[name].data];
+    const length = elementCount(shape.slice(1));
+    const target = batch[name].data;
     for (let at = 0; at < examples.length; at++)
       target.set(values.subarray(examples[at] * length, (examples[at] + 1) * length), at * length);
   }
@@ -61,7 +63,7 @@ export function picked(data: Data, examples: ArrayLike<number>): Data {
   return result;
 }
 
-/** Fisher-Yates. Without a seed, they stay in order. */
+/** The numbers of the examples, in a Fisher-Yates shuffle. Without a seed, they stay in order. */
 export function exampleOrder(count: number, seed?: number): Int32Array {
   const order = Int32Array.from({ length: count }, (_, at) => at);
   const random = seed === undefined ? undefined : createRandom(seed);

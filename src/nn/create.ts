@@ -11,15 +11,18 @@ import type { Value } from '../runtime/trace/lift.js';
 import { declareAll, type InputType, resultsOf } from '../runtime/trace/trace.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { endNamed, givenInputs, nodeAt, replaceNodes } from './graph.js';
-import { activationName, applyWeight, checkStructure, createWeight, type Layer, pointNames } from './layer.js';
+import { activationName, activationNamesOf, type Layer } from './layer.js';
 import { checkIsModel, layerNamed, Model } from './model.js';
 import { Net } from './net.js';
 import { Registry, STEP, TRAINING } from './scope.js';
 import type { ProjectOptions, Structure } from './structure.js';
+import { applyWeight, checkStructure, createWeight } from './weight.js';
 
 export const named = (nodes: ReadonlyMap<string, Node>): Named[] => [...nodes].map(([name, node]) => ({ name, node }));
 
-/** Parameters that nothing uses are left out. */
+/**
+ * The model with these outputs and updates, and all that the registry gathered but the parameters that nothing uses.
+ */
 export function assemble(
   registry: Registry,
   inputs: readonly InputNode[],
@@ -31,8 +34,10 @@ export function assemble(
   const all = [...inputs, registry.training, registry.step, ...declared.map(({ node }) => node)];
   for (const list of [all, ends.outputs]) {
     const names = new Set<string>();
-    const repeated = list.find(({ name }) => names.size === names.add(name).size);
-    if (repeated) throw new EinloomError('name', `The model has two things named '${repeated.name}'.`);
+    for (const { name } of list) {
+      if (names.has(name)) throw new EinloomError('name', `The model has two things named '${name}'.`);
+      names.add(name);
+    }
   }
   return new Model({
     program: { ...ends, inputs: all },
@@ -53,7 +58,8 @@ export function createModel<Input extends string, Output extends string>(
 ): Model<Input, Output> {
   checkOptions(options, ['inputs', 'seed'], 'createModel');
   checkCount(options.seed, 0, 'seed');
-  const [inputs, registry] = [declareAll(options), new Registry(options.seed ?? 0)];
+  const inputs = declareAll(options);
+  const registry = new Registry(options.seed ?? 0);
   const traced = Object.fromEntries(inputs.map((node) => [node.name, new Traced(node)])) as Record<Input, Traced>;
   const results = resultsOf(fn(traced, new Net(registry)));
   const ends = { outputs: [...results, ...named(registry.activations)], updates: named(registry.updates) };
@@ -73,7 +79,7 @@ function neededWithout({ contents: { program } }: Model, replaced: readonly Laye
 }
 
 function replacedNodes(program: Program, layer: Layer): Node[] {
-  return [activationName(layer.name, 'weight'), ...pointNames(layer, 'product')].map(
+  return [activationName(layer.name, 'weight'), ...activationNamesOf(layer, 'product')].map(
     (point) => endNamed(program, point).node,
   );
 }
@@ -82,7 +88,8 @@ function replacedNodes(program: Program, layer: Layer): Node[] {
 export function registryOf(model: Model, replaced: readonly Layer[], seed: number): Registry {
   const { inputs } = model.contents.program;
   const registry = new Registry(seed, ...[TRAINING, STEP].map((name) => inputs.find((node) => node.name === name)));
-  const [needed, own] = [neededWithout(model, replaced), new Set(replaced.flatMap((layer) => layer.parameters))];
+  const needed = neededWithout(model, replaced);
+  const own = new Set(replaced.flatMap((layer) => layer.parameters));
   for (const node of inputs) {
     const { name, role } = node;
     if (role !== 'input' && (needed.has(node) || !own.has(name)))
@@ -100,7 +107,8 @@ export async function projectLayers(
 ): Promise<Record<string, Structure>> {
   const layers = Object.keys(structures).map((name) => layerNamed(model, name));
   for (const layer of layers) checkProjection(structures[layer.name], layer);
-  const [projections, report] = [new Map<string, Structure>(), progressReporter(layers.length, options)];
+  const projections = new Map<string, Structure>();
+  const report = progressReporter(layers.length, options);
   const { seed = 0, signal } = options;
   await report(0);
   for (const layer of layers) {
@@ -141,12 +149,11 @@ export async function restructure<Input extends string, Output extends string>(
   checkIsModel('restructure', model);
   checkRecord(structures, 'structures', '{ layer: denseWeight() }');
   const { project = true, seed = 0, signal } = options;
-  const [{ program }, layers] = [model.contents, Object.keys(structures).map((name) => layerNamed(model, name))];
+  const { program } = model.contents;
+  const layers = Object.keys(structures).map((name) => layerNamed(model, name));
   const starts = project ? await projectLayers(model, structures, options) : structures;
-  const [registry, report] = [
-    registryOf(model, layers, seed),
-    progressReporter(layers.length, project ? { signal } : options),
-  ];
+  const registry = registryOf(model, layers, seed);
+  const report = progressReporter(layers.length, project ? { signal } : options);
   const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
   await report(0);
   for (const [done, layer] of layers.entries()) {
@@ -155,7 +162,8 @@ export async function restructure<Input extends string, Output extends string>(
     const weight = createWeight(structure, new Net(registry, name), layer);
     replacements.set(nodeAt(program, layer, 'weight'), () => expanded(weight.whole.node));
     for (let use = 1; use <= layer.uses; use++) {
-      const [x, product] = [nodeAt(program, layer, 'input', use), nodeAt(program, layer, 'product', use)];
+      const x = nodeAt(program, layer, 'input', use);
+      const product = nodeAt(program, layer, 'product', use);
       replacements.set(product, (current) =>
         sameShaped(applyWeight(weight, layer, new Traced(current(x))).node, product, layer),
       );

@@ -1,4 +1,7 @@
-/** The training loop. */
+/**
+ * The training loop. `step.ts` traces one step as a program, `trainer.ts` compiles and feeds it, and this file counts
+ * the steps, reports progress, and recovers the last good model if the loss stops being finite.
+ */
 
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
@@ -69,7 +72,9 @@ export const FIT_OPTIONS = [
   ...TARGET_OPTIONS,
 ];
 
-/** The state is copied this often. After a failure the steps since the copy are taken again, so no step pays for safety. */
+/**
+ * The state is copied this often. After a failure the steps since the copy are taken again, so no step pays for safety.
+ */
 const CHECKPOINT_STEPS = 256;
 
 export function checkFitOptions(options: FitOptions): void {
@@ -91,8 +96,8 @@ export function checkFitOptions(options: FitOptions): void {
 }
 
 /**
- * Trains a model on `data`, whose tensors have the examples along their first axis: one for each input of the model, and
- * any targets. It gives the trained model, and the mean loss of each epoch. A model that has been trained with an
+ * Trains a model on `data`, whose tensors have the examples along their first axis: one for each input of the model,
+ * and any targets. It gives the trained model, and the mean loss of each epoch. A model that has been trained with an
  * optimizer of the same name goes on where it left off.
  */
 export function fit<Input extends string, Output extends string, Name extends string>(
@@ -113,15 +118,18 @@ export async function fitWith<Input extends string, Output extends string, Memor
   checkIsModel('fit', model);
   checkFitOptions(options);
   const trainer = new Trainer(model, data, { ...options, optimizer: options.optimizer ?? adam() }, hook);
-  const [{ total, stepsPerEpoch }, losses] = [trainer, [] as number[]];
+  const { total, stepsPerEpoch } = trainer;
+  const losses: number[] = [];
   const pause = progressReporter(total, { signal: options.signal });
   await pause(0);
-  let [number, checkpoints] = [0, [] as Checkpoint<Memory>[]];
+  let number = 0;
+  let checkpoints: Checkpoint<Memory>[] = [];
   try {
     await trainer.start();
     for (; number < total; number++) {
       if (number % CHECKPOINT_STEPS === 0) checkpoints = [...checkpoints.slice(-1), await trainer.checkpoint(number)];
-      const [loss, epoch] = [await trainer.step(number), Math.floor(number / stepsPerEpoch)];
+      const loss = await trainer.step(number);
+      const epoch = Math.floor(number / stepsPerEpoch);
       losses[epoch] = (losses[epoch] ?? 0) + loss / stepsPerEpoch;
       options.onProgress?.({ done: number + 1, total, epoch, loss });
       await pause(number + 1);

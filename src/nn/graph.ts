@@ -8,7 +8,7 @@ import { childrenOf, type InputNode, type Node, scalarValue } from '../ir/node.j
 import { inputsOf, type Named, nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
 import { resized, resizedSize } from '../ir/resize.js';
 import { formatShape, minus, quotient, type Size, sameShape } from '../ir/size.js';
-import { activationName, type Layer, type Point } from './layer.js';
+import { type ActivationKind, activationName, type Layer } from './layer.js';
 import { STEP, TRAINING } from './scope.js';
 
 /** The inputs that a caller gives. */
@@ -16,13 +16,13 @@ export function givenInputs(program: Program): InputNode[] {
   return inputsOf(program, 'input').filter(({ name }) => name !== TRAINING && name !== STEP);
 }
 
-/** Each layer has several outputs and asks for them all, so a search of the list would take quadratic time. */
-const directories = new WeakMap<readonly Named[], Map<string, Named>>();
+/** A program's outputs by name. Every layer looks up several, so searching the list would take quadratic time. */
+const outputsByName = new WeakMap<readonly Named[], Map<string, Named>>();
 
 export function endNamed(program: Program, name: string): Named {
-  const directory = directories.get(program.outputs) ?? new Map(program.outputs.map((end) => [end.name, end]));
-  directories.set(program.outputs, directory);
-  const found = directory.get(name);
+  const byName = outputsByName.get(program.outputs) ?? new Map(program.outputs.map((end) => [end.name, end]));
+  outputsByName.set(program.outputs, byName);
+  const found = byName.get(name);
   if (found) return found;
   const advice = suggestion(
     name,
@@ -32,13 +32,13 @@ export function endNamed(program: Program, name: string): Named {
 }
 
 /** The node of one of a layer's activations. */
-export function nodeAt(program: Program, { name }: Pick<Layer, 'name'>, point: Point, use = 1): Node {
-  return endNamed(program, activationName(name, point, use)).node;
+export function nodeAt(program: Program, { name }: Pick<Layer, 'name'>, kind: ActivationKind, use = 1): Node {
+  return endNamed(program, activationName(name, kind, use)).node;
 }
 
-/** What a layer's product and weight are made of, short of the layer's own input. */
+/** The parameters that a layer's product and weight depend on, other than through the layer's input. */
 export function parametersOf(program: Program, layer: Pick<Layer, 'name'>): string[] {
-  const [x, ...roots] = (['input', 'product', 'weight'] as const).map((point) => nodeAt(program, layer, point));
+  const [x, ...roots] = (['input', 'product', 'weight'] as const).map((kind) => nodeAt(program, layer, kind));
   const nodes = postOrder(roots, (node) => (node === x ? [] : childrenOf(node)));
   return nodes.flatMap((node) => (node !== x && node.kind === 'input' && node.role === 'param' ? node.name : []));
 }
@@ -55,6 +55,7 @@ function solveSizes(program: Program, given: ReadonlyMap<string, Node>): Map<str
   return sizes;
 }
 
+/** The node given for an input, in the input's type. `declared` has the solved sizes, and `original` the open ones. */
 function checked(declared: InputNode, original: InputNode, node: Node): Node {
   if (!sameShape(declared.shape, node.shape)) {
     const shapes = `${formatShape(original.shape)}, but has shape ${formatShape(node.shape)}`;
@@ -67,8 +68,9 @@ function checked(declared: InputNode, original: InputNode, node: Node): Node {
 }
 
 /**
- * The outputs and updates of a program on these nodes for its inputs, params and state, by name. With a `step` it
- * trains. The choice is made here and not in the kernel, so that the other branch is never differentiated.
+ * Inlines a model's program: gives its outputs and updates, with these nodes in place of its inputs, params and state.
+ * With a `step` it trains, and without one it predicts. Each `where` on that choice is resolved here and not in the
+ * kernel, so that the branch not taken is never differentiated.
  */
 export function instantiate(program: Program, given: ReadonlyMap<string, Node>, step?: Node): Omit<Program, 'inputs'> {
   const sized = resized(program, solveSizes(program, given));
@@ -102,7 +104,8 @@ export function replaceNodes(
 
 /** The program from a layer's input to its product. */
 export function isolated(program: Program, layer: Layer, use = 1): Program {
-  const [x, y] = [nodeAt(program, layer, 'input', use), nodeAt(program, layer, 'product', use)];
+  const x = nodeAt(program, layer, 'input', use);
+  const y = nodeAt(program, layer, 'product', use);
   const standIn = input('', x.shape, x.dtype);
   const alone = replaceNodes(
     { inputs: [], outputs: [{ name: 'y', node: y }], updates: [] },

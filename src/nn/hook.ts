@@ -1,6 +1,6 @@
 /**
- * How a method takes part in the steps of `fit`. A step must depend only on its `Step` and on the hook's memory, since
- * `fit` takes steps again to recover from a divergence.
+ * How a method takes part in the steps of `fit`. A step must depend only on its `TrainingStep` and on the hook's
+ * memory, since `fit` takes steps again to recover from a divergence.
  */
 import type { Tensor } from '../base/tensor.js';
 import type { InputType } from '../runtime/trace/trace.js';
@@ -9,19 +9,19 @@ import type { Data } from './batches.js';
 import type { Model } from './model.js';
 
 export type Tensors = Record<string, Tensor>;
-export type Traces = Record<string, Traced>;
+export type TracedValues = Record<string, Traced>;
 
 /** The step's program while it is being traced. */
 export interface StepTrace {
   /** The batch, the hook's inputs and state, and the model's outputs and activations. */
-  readonly values: Traces;
-  readonly parameters: Traces;
+  readonly values: TracedValues;
+  readonly parameters: TracedValues;
   /** The model's outputs and activations once more, with other values for some of its inputs or parameters. */
-  rerun(changes: Traces): Traces;
+  rerun(changes: TracedValues): TracedValues;
 }
 
 /** Traces gradients for the hook, from `values` and the loss's gradient for any of them. `maxGradientNorm` holds. */
-export type Gradients = (values: Traces, gradientFor: (value: Traced) => Traced) => Traces;
+export type Gradients = (values: TracedValues, gradientFor: (value: Traced) => Traced) => TracedValues;
 
 /** What the hook's program adds to that of a plain step. */
 export interface StepExtension {
@@ -38,7 +38,7 @@ export interface StepExtension {
 }
 
 /** One step of training. A value that is not finite never reaches the hook: it ends the training. */
-export interface Step {
+export interface TrainingStep {
   /** From 0, in this call of `fit`. */
   readonly number: number;
   readonly total: number;
@@ -60,7 +60,7 @@ export interface Hook<Memory = void> extends StepExtension {
   /** What the hook carries from step to step, as it is before the first. It is replaced, and never written to. */
   readonly memory?: Memory;
   /** Takes a step, and gives the next memory. */
-  step(step: Step, memory: Memory): Promise<Memory>;
+  step(step: TrainingStep, memory: Memory): Promise<Memory>;
   /** The model to hand back, after the last step or a divergence. By default, the one that trains. */
   finish?(model: Model, memory: Memory): Model | Promise<Model>;
 }

@@ -1,4 +1,8 @@
-/** The matrix of a linear map, from its product with an identity. */
+/**
+ * The matrix of a linear map that is known only as a function: `multiply(x) = x W`, so `W = multiply(I)`.
+ * With fewer outputs than inputs, the map's transpose, which autodiff gives, is applied to the smaller identity.
+ */
+
 import { input } from '../ir/build.js';
 import { childrenOf, type Node } from '../ir/node.js';
 import { postOrder } from '../ir/program.js';

@@ -11,7 +11,7 @@ export * from './families/tensorial.js';
 export * from './families/tt-convolution.js';
 export { DivergedError, type FitOptions, type FitProgress, fit } from './fit.js';
 export type { InferenceOptions } from './inference.js';
-export type { Layer } from './layer.js';
+export type { Layer, WeightInfo } from './layer.js';
 export type { AttentionOptions } from './layers/attention.js';
 export type { ConvLayerOptions, DenseOptions, EmbeddingOptions } from './layers/linear.js';
 export type { LstmOptions, LstmState } from './layers/lstm.js';
@@ -34,4 +34,4 @@ export {
 export { predict } from './predict.js';
 export type { Parameter, Scope } from './scope.js';
 export type { Loss } from './step.js';
-export { denseWeight, type ProjectOptions, type Structure, type Weight, type WeightInfo } from './structure.js';
+export { denseWeight, type ProjectOptions, type Structure, type Weight } from './structure.js';

@@ -1,4 +1,7 @@
-/** A model as a program that only predicts. */
+/**
+ * Turns a model's program into one that only predicts: training branches and unused outputs go, running statistics
+ * become params, and the layers that `rebuild.ts` picks multiply by their whole weight.
+ */
 
 import { sumOf } from '../base/totals.js';
 import { WASM_PORTABLE } from '../codegen/cpu/machine.js';
@@ -11,7 +14,7 @@ import { resized } from '../ir/resize.js';
 import { openDimsOf, openSize } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
 import { endNamed, givenInputs, instantiate, isolated, replaceNodes } from './graph.js';
-import { type Layer, pointNames } from './layer.js';
+import { activationNamesOf, type Layer } from './layer.js';
 import { layersToRebuild, withRebuilt } from './rebuild.js';
 
 /** The options of `predict` and a model's `compile`. */
@@ -28,7 +31,7 @@ export interface InferenceOptions {
   rebuildWeights?: boolean;
 }
 
-/** The batch is the first axis of the first input. */
+/** The program, planned for this batch size. The batch is the first axis of the first input. */
 function forBatch(program: Program, batchSize: number | undefined): Program {
   const [dim] = openDimsOf(givenInputs(program)[0]?.shape.slice(0, 1) ?? []);
   return dim && batchSize
@@ -51,7 +54,7 @@ export function inferenceProgram(
   const whole = { inputs, outputs, updates: [] };
   const needed = new Set(nodesOf({ ...whole, outputs: options.outputs.map((name) => endNamed(whole, name)) }));
   const isNeeded = (layer: Layer): boolean =>
-    pointNames(layer, 'product').some((name) => needed.has(endNamed(whole, name).node));
+    activationNamesOf(layer, 'product').some((name) => needed.has(endNamed(whole, name).node));
   const candidates = layers.filter((layer) => layer.hasAlgorithm && isNeeded(layer));
   const { rebuildWeights, runs } = options;
   const chosen = rebuildWeights === undefined ? layersToRebuild(whole, candidates, runs) : candidates;
@@ -61,7 +64,7 @@ export function inferenceProgram(
   return { ...program, inputs: inputs.filter((node) => node.role === 'input' || used.has(node)) };
 }
 
-/** In the order with the fewest, with nothing computed ahead. */
+/** The multiply-adds of one run, in the contraction order that has the fewest, with no work on params done ahead. */
 export function multiplyAddsOf(program: Program): number {
   const asInputs = new Map<Node, InputNode>(
     program.inputs.map((node) => [node, input(node.name, node.shape, node.dtype)]),
@@ -73,7 +76,7 @@ export function multiplyAddsOf(program: Program): number {
   return multiplyAddsPerRun(plan.schedule);
 }
 
-/** Those of one layer in one run of a program, over all its uses. */
+/** The multiply-adds of one layer in one run of a program, over all its uses. */
 export function layerMultiplyAdds(program: Program, layer: Layer): number {
   const uses = Array.from({ length: layer.uses }, (_, at) => multiplyAddsOf(isolated(program, layer, at + 1)));
   return sumOf(uses);

@@ -12,7 +12,7 @@ import { Reduction } from '../ops/reduction.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
 
-/** Broadcasting `[n, 1]` against `[n]` is the classic way to train on nonsense, so shapes must agree. */
+/** Lifts a loss into an op. The targets must have exactly `shapeFor`, since `[n, 1]` would broadcast against `[n]`. */
 function loss<T extends Value>(
   key: string,
   values: readonly T[],
@@ -38,7 +38,8 @@ export function crossEntropy<A extends Value, B extends Value>(logits: A, target
   const shapeFor = (a: Traced, b: Traced): readonly Size[] => (b.dtype === 'i32' ? a.shape.slice(0, -1) : a.shape);
   return loss<A | B>('crossEntropy', [logits, targets], shapeFor, (a, b) => {
     if (b.dtype !== 'i32') return neg(mean(sum(weighted(b, logSoftmax(a)), { axis: -1 })));
-    const [indices, { node }] = [indicesFor(b.shape), logSoftmax(a)];
+    const indices = indicesFor(b.shape);
+    const { node } = logSoftmax(a);
     node.label = 'logits';
     return neg(
       mean(new Traced(gather(node, [...indices.map(plain), { node: b.node, axes: indices.map(plain) }], indices))),
@@ -56,7 +57,7 @@ export function squaredError<A extends Value, B extends Value>(predictions: A, t
   );
 }
 
-/** The shift comes first, since dividing large logits would round away their differences. */
+/** Log-probabilities at a temperature. The maximum is subtracted first, to keep large logits apart. */
 function softened({ node, shape }: Traced, temperature: number): Traced {
   if (temperature === 1) return logSoftmax(new Traced(node));
   return logSoftmax(div(new Traced(new Reduction('distillation', shape, -1).shifted(node)), temperature));

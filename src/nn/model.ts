@@ -46,8 +46,8 @@ export const targetOf = ({ backend, device, tuning, threads }: TargetOptions): T
   threads,
 });
 
-/** @internal All that a model is. */
-export interface Contents {
+/** @internal The data that defines a model, and that a saved model holds. */
+export interface ModelContents {
   /** Its outputs are the model's outputs and its activations. Running statistics are its state. */
   readonly program: Program;
   readonly outputs: readonly string[];
@@ -57,7 +57,8 @@ export interface Contents {
   readonly training?: TrainingState;
 }
 
-let models = 0;
+/** Gives each model an id, which keys its cached kernels. */
+let modelCount = 0;
 
 const boundInputs = (program: Program): InputNode[] => program.inputs.filter((node) => node.role !== 'input');
 
@@ -65,7 +66,9 @@ const boundInputs = (program: Program): InputNode[] => program.inputs.filter((no
 export class Model<Input extends string = string, Output extends string = string> {
   readonly inputs: readonly Input[];
   readonly outputs: readonly Output[];
-  /** The inner values that can be read: those exposed, and each layer's `:input`, `:product`, `:output` and `:weight`. */
+  /**
+   * The inner values that can be read: those exposed, and each layer's `:input`, `:product`, `:output` and `:weight`.
+   */
   readonly activations: readonly string[];
   /** By name, with the running statistics. Models share these tensors, so do not write to them. */
   readonly parameters: Readonly<Record<string, Parameter>>;
@@ -75,11 +78,11 @@ export class Model<Input extends string = string, Output extends string = string
   readonly layers: readonly Layer[];
   readonly training?: TrainingState;
   /** @internal */
-  readonly contents: Contents;
-  readonly #id = models++;
+  readonly contents: ModelContents;
+  readonly #id = modelCount++;
 
   /** @internal */
-  constructor(contents: Contents) {
+  constructor(contents: ModelContents) {
     const { program, outputs, layers } = contents;
     const bound = boundInputs(program);
     const values = pick(bound, contents.parameters, 'param', true, 'model').map((value, at) =>
@@ -150,8 +153,8 @@ export class Model<Input extends string = string, Output extends string = string
   }
 
   /**
-   * Predicts as an op does: at once on tensors, and as part of the program on traced values, as for a teacher in a loss.
-   * `outputs` may name activations.
+   * Predicts as an op does: at once on tensors, and as part of the program on traced values, as for a teacher in a
+   * loss. `outputs` may name activations.
    */
   apply<T extends Value, Name extends string = Output>(
     inputs: Record<Input, T>,

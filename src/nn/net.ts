@@ -55,7 +55,9 @@ export class Net extends Scope {
     return dropout(this.at(name), x, rate);
   }
 
-  /** Multi-head attention on `[batch, position, features]`, with the dense layers `query`, `key`, `value` and `output`. */
+  /**
+   * Multi-head attention on `[batch, position, features]`, with the dense layers `query`, `key`, `value` and `output`.
+   */
   attention(name: string, x: Traced, options: AttentionOptions): Traced {
     return attention(this.at(name), x, options);
   }
@@ -67,7 +69,8 @@ export class Net extends Scope {
 
   /** The whole weight of an earlier layer, as for an output layer that is tied to the embedding. */
   weight(name: string): Traced {
-    const [full, { activations, layers }] = [this.qualified(name), this.registry];
+    const full = this.qualified(name);
+    const { activations, layers } = this.registry;
     const node = activations.get(activationName(full, 'weight'));
     if (node) return new Traced(node);
     throw new EinloomError('name', `No layer is named '${full}' so far.${suggestion(full, layers.keys())}`);

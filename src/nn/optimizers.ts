@@ -44,16 +44,17 @@ export interface AdamOptions {
   beta2?: number;
   /** 1e-8 by default. */
   epsilon?: number;
-  /** For `adam` it joins the gradient, and is 0 by default. For `adamW` it shrinks the parameter itself, and is 0.01. */
+  /**
+   * For `adam` it joins the gradient, and is 0 by default. For `adamW` it shrinks the parameter itself, and is 0.01.
+   */
   weightDecay?: number;
 }
 
 function checkRanges(values: Readonly<Record<string, unknown>>, below = Infinity): void {
   for (const [name, value] of Object.entries(values)) {
-    if (
-      typeof value === 'number' ? value >= 0 && value < below : name === 'learningRate' && typeof value === 'function'
-    )
-      continue;
+    const isInRange = typeof value === 'number' && value >= 0 && value < below;
+    const isSchedule = name === 'learningRate' && typeof value === 'function';
+    if (isInRange || isSchedule) continue;
     const range = below < Infinity ? `from 0 up to ${below}` : 'from 0 up';
     throw new EinloomError('argument', `\`${name}\` must be a number ${range}, but is ${describeValue(value)}.`);
   }
@@ -73,9 +74,9 @@ export function sgd(options: SgdOptions = {}): Optimizer {
     slots: momentum > 0 ? ['velocity'] : [],
     learningRate,
     update({ parameter, slots: old }, gradient, { rate }) {
-      const slope = decayed(gradient, parameter, weightDecay);
-      const slots = old.map((velocity) => add(mul(velocity, momentum), slope));
-      return { parameter: sub(parameter, mul(slots[0] ?? slope, rate)), slots };
+      const direction = decayed(gradient, parameter, weightDecay);
+      const slots = old.map((velocity) => add(mul(velocity, momentum), direction));
+      return { parameter: sub(parameter, mul(slots[0] ?? direction, rate)), slots };
     },
   };
 }
@@ -91,21 +92,23 @@ function adaptive(name: 'adam' | 'adamW', options: AdamOptions): Optimizer {
   } = options;
   checkRanges({ learningRate, epsilon, weightDecay });
   checkRanges({ beta1, beta2 }, 1);
-  const moved = (old: Traced, value: Traced, beta: number): Traced => add(old, mul(sub(value, old), 1 - beta));
+  const movingAverage = (old: Traced, value: Traced, beta: number): Traced => add(old, mul(sub(value, old), 1 - beta));
   // 1 - beta^t, which cancels badly in f32 when it is written so.
-  const filled = (beta: number, step: Traced): Traced => neg(expm1(mul(add(step, 1), Math.log(Math.max(beta, 1e-30)))));
+  const biasCorrection = (beta: number, step: Traced): Traced =>
+    neg(expm1(mul(add(step, 1), Math.log(Math.max(beta, 1e-30)))));
   return {
     name,
     slots: ['mean', 'meanSquare'],
     learningRate,
     update({ parameter, slots }, gradient, { rate, step }) {
-      const slope = decayed(gradient, parameter, name === 'adam' ? weightDecay : 0);
-      const [mean, meanSquare] = [moved(slots[0], slope, beta1), moved(slots[1], square(slope), beta2)];
+      const direction = decayed(gradient, parameter, name === 'adam' ? weightDecay : 0);
+      const mean = movingAverage(slots[0], direction, beta1);
+      const meanSquare = movingAverage(slots[1], square(direction), beta2);
       // The corrections for starting at zero go into two scalars, which leaves one root and one division an element.
-      const root = sqrt(filled(beta2, step));
+      const root = sqrt(biasCorrection(beta2, step));
       const change = mul(
         div(mean, add(sqrt(meanSquare), mul(root, epsilon))),
-        div(mul(rate, root), filled(beta1, step)),
+        div(mul(rate, root), biasCorrection(beta1, step)),
       );
       const shrunk = name === 'adamW' ? mul(parameter, sub(1, mul(rate, weightDecay))) : parameter;
       return { parameter: sub(shrunk, change), slots: [mean, meanSquare] };
@@ -123,7 +126,9 @@ export function adamW(options: AdamOptions = {}): Optimizer {
   return adaptive('adamW', options);
 }
 
-/** Rises evenly to `peak` over `warmup` steps, then falls along a cosine to `least` at step `steps`, and stays there. */
+/**
+ * Rises evenly to `peak` over `warmup` steps, then falls along a cosine to `least` at step `steps`, and stays there.
+ */
 export function cosineSchedule(peak: number, options: { steps: number; warmup?: number; least?: number }): Schedule {
   checkOptions(options, ['steps', 'warmup', 'least'], 'cosineSchedule');
   const { steps, warmup = 0, least = 0 } = options;

@@ -1,3 +1,5 @@
+/** Runs a model over a data set, a batch at a time. */
+
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
@@ -8,14 +10,17 @@ import { asData, emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
 import { checkIsModel, fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
 
+const DEFAULT_BATCH_SIZE = 256;
+
+/** A view of the examples from `start` up to `end`. */
 export function rows({ data, shape }: Tensor, start: number, end: number): Tensor {
   const length = elementCount(shape.slice(1));
   return { data: data.subarray(start * length, end * length), shape: shape.with(0, end - start) };
 }
 
 /**
- * Runs a model on many examples, by default in batches of 256, or of the model's fixed batch size, which must then divide
- * their number. Other tensors in `data`, such as labels, are ignored.
+ * Runs a model on many examples, by default in batches of 256, or of the model's fixed batch size, which must then
+ * divide their number. Other tensors in `data`, such as labels, are ignored.
  */
 export async function predict<Input extends string, Output extends string, Name extends string = Output>(
   model: Model<Input, Output>,
@@ -29,7 +34,13 @@ export async function predict<Input extends string, Output extends string, Name 
   );
   checkIsModel('predict', model);
   const fixed = fixedBatchOf(model);
-  const { onProgress, signal, batchSize: most = fixed ?? 256, outputs = model.outputs, ...rest } = options;
+  const {
+    onProgress,
+    signal,
+    batchSize: maxBatchSize = fixed ?? DEFAULT_BATCH_SIZE,
+    outputs = model.outputs,
+    ...rest
+  } = options;
   const examples = asData(data);
   const count = exampleCount(examples);
   if (fixed && count % fixed !== 0) {
@@ -39,7 +50,7 @@ export async function predict<Input extends string, Output extends string, Name 
       `The model takes batches of exactly ${fixed}, but there are ${count} examples. ${remedy}.`,
     );
   }
-  const batchSize = Math.min(most, count);
+  const batchSize = Math.min(maxBatchSize, count);
   const report = progressReporter(count, { onProgress, signal });
   const copies = model.inputs
     .filter((name) => Object.hasOwn(examples, name))

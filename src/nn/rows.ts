@@ -1,4 +1,9 @@
-/** Rows of a table that is a contraction, from the slices of its factors that each id picks. The table is never formed. */
+/**
+ * Looks up rows of a table that is a contraction, without forming the table. A row's number is split into digits, one
+ * for each index in the table's first axis, and each digit picks a slice of the factors that have that index.
+ *
+ * For `T[(a b), j] = sum_r U[a, r] V[b, r, j]` with 10 values of `b`, row 37 is `sum_r U[3, r] V[7, r, j]`.
+ */
 
 import { cast, contract, gather, range } from '../ir/build.js';
 import {
@@ -19,9 +24,9 @@ import { Traced } from '../runtime/trace/traced.js';
 /** The indices that are the digits of a row's number, if each of them picks slices and does nothing else. */
 function digitsOf({ operands, result: [rows, ...others], shape }: ContractNode): Index[] | undefined {
   const digits = indicesOf([rows]);
-  const hasDigit = (axis: IndexMap): boolean => axis.terms.some(({ index }) => digits.includes(index));
+  const hasDigit = (indexMap: IndexMap): boolean => indexMap.terms.some(({ index }) => digits.includes(index));
   const picksSlices = ({ node, axes }: Operand): boolean =>
-    axes.every((axis, at) => !hasDigit(axis) || plainIndex(axis)?.size === node.shape[at]);
+    axes.every((indexMap, at) => !hasDigit(indexMap) || plainIndex(indexMap)?.size === node.shape[at]);
   const isNumbering = groupMembers(rows, volume(digits)) !== undefined && atMost(shape[0], volume(digits));
   const isRead = operands.some(({ axes }) => axes.some(hasDigit));
   return isNumbering && isRead && !others.some(hasDigit) && operands.every(picksSlices) ? digits : undefined;
@@ -39,10 +44,10 @@ function rowsOf(table: ContractNode, digits: readonly Index[], ids: Traced): Tra
     digits.map((digit) => [digit, { node: digitOf(table, digit, ids), axes: batch.map(plain) }]),
   );
   const operands = table.operands.map((operand): Operand => {
-    const kept = operand.axes.filter((axis) => !lookups.has(plainIndex(axis)));
+    const kept = operand.axes.filter((indexMap) => !lookups.has(plainIndex(indexMap)));
     if (kept.length === operand.axes.length) return operand;
     const indices = [...batch, ...indicesOf(kept)];
-    const subscripts = operand.axes.map((axis) => lookups.get(plainIndex(axis)) ?? axis);
+    const subscripts = operand.axes.map((indexMap) => lookups.get(plainIndex(indexMap)) ?? indexMap);
     return { node: gather(operand.node, subscripts, indices), axes: indices.map(plain) };
   });
   const result = [...batch.map(plain), ...table.result.slice(1)];

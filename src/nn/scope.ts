@@ -17,6 +17,9 @@ export type Parameter = Tensor | StoredTensor;
 export const TRAINING = 'nn:training';
 export const STEP = 'nn:step';
 
+const FNV_OFFSET_BASIS = 0x811c9dc5;
+const FNV_PRIME = 0x01000193;
+
 interface Declared {
   readonly node: InputNode;
   readonly value: Parameter;
@@ -93,7 +96,8 @@ export class Scope {
 
   /** Names an inner value, so that it can be read as an activation. */
   expose(name: string, value: Traced): Traced {
-    const [full, { activations }] = [this.qualified(name), this.registry];
+    const full = this.qualified(name);
+    const { activations } = this.registry;
     if (activations.has(full)) throw new EinloomError('name', `The activation '${full}' is exposed twice.`);
     activations.set(full, tracedArgument(value, full).node);
     return value;
@@ -102,12 +106,9 @@ export class Scope {
   /** @internal FNV-1a of the name, so that adding a layer leaves the others' numbers as they were. */
   seedOf(name: string): number {
     const text = `${this.registry.seed} ${this.qualified(name)}`;
-    return (
-      [...text].reduce(
-        (hash, letter) => Math.imul(hash ^ (letter.codePointAt(0) as number), 0x01000193),
-        0x811c9dc5,
-      ) >>> 0
-    );
+    let hash = FNV_OFFSET_BASIS;
+    for (const letter of text) hash = Math.imul(hash ^ (letter.codePointAt(0) as number), FNV_PRIME);
+    return hash >>> 0;
   }
 
   /** @internal */

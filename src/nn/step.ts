@@ -1,4 +1,8 @@
-/** One step of training as one kernel: forward, loss, backward and optimizer, with all that changes held as state. */
+/**
+ * Traces one step of training as one program: the model, the loss, its gradients and the optimizer's update. The batch
+ * and the learning rate are inputs. Trained parameters and the optimizer's slots are state, so they stay in the kernel
+ * from step to step, and only the loss comes out.
+ */
 
 import type { DType } from '../base/dtype.js';
 import { EinloomError, suggestion } from '../base/errors.js';
@@ -15,7 +19,7 @@ import { declareAll } from '../runtime/trace/trace.js';
 import { Traced } from '../runtime/trace/traced.js';
 import type { Data } from './batches.js';
 import { instantiate } from './graph.js';
-import type { Gradients, StepExtension, Traces } from './hook.js';
+import type { Gradients, StepExtension, TracedValues } from './hook.js';
 import type { Model } from './model.js';
 import type { Optimizer } from './optimizers.js';
 import { STEP } from './scope.js';
@@ -41,14 +45,15 @@ const traced = (ends: readonly Named[]): Record<string, Traced> =>
   Object.fromEntries(ends.map(({ name, node }) => [name, new Traced(expanded(node))]));
 const asNamed = (nodes: readonly InputNode[]): Named[] => nodes.map((node) => ({ name: node.name, node }));
 
+/** Scales the gradients down together, so that their joint norm is at most `limit`. */
 function clipped(gradients: readonly Traced[], limit = Infinity): readonly Traced[] {
   if (limit === Infinity || gradients.length === 0) return gradients;
   // Gradients that need clipping may be too large to square, so their norms are taken relative to the greatest.
-  const norms = gradients.map((slope) => norm(slope));
+  const norms = gradients.map((gradient) => norm(gradient));
   const unit = norms.reduce((most, each) => maximum(most, each), maximum(norms[0], limit));
   const length = sqrt(addAll(norms.map((each) => square(div(each, unit)))));
   const factor = div(div(limit, unit), maximum(length, 1));
-  return gradients.map((slope) => mul(slope, factor));
+  return gradients.map((gradient) => mul(gradient, factor));
 }
 
 function checkNames(model: Model, batch: Data, fed: readonly InputNode[]): void {
@@ -62,9 +67,9 @@ function checkNames(model: Model, batch: Data, fed: readonly InputNode[]): void 
 }
 
 /** A loss may read a name that is absent. If it then fails, that is the likely cause. */
-function tracedLoss(loss: Loss, values: Traces, parameters: Traces): unknown {
+function tracedLoss(loss: Loss, values: TracedValues, parameters: TracedValues): unknown {
   let absent: string | undefined;
-  const get = (known: Traces, name: string | symbol): unknown => {
+  const get = (known: TracedValues, name: string | symbol): unknown => {
     if (typeof name === 'string' && !(name in known)) absent = name;
     return Reflect.get(known, name);
   };
@@ -77,7 +82,7 @@ function tracedLoss(loss: Loss, values: Traces, parameters: Traces): unknown {
   }
 }
 
-function scalarLoss(loss: Loss, values: Traces, parameters: Traces): Node {
+function scalarLoss(loss: Loss, values: TracedValues, parameters: TracedValues): Node {
   const value = tracedLoss(loss, values, parameters);
   if (value instanceof Traced && value.shape.length === 0) return value.node;
   const found = value instanceof Traced ? `shape ${formatShape(value.shape)}` : describeValue(value);
@@ -97,7 +102,8 @@ const inputsFor = (batch: Data): InputNode[] =>
 /** Traces a loss on batches like this one, for the errors that a step would meet. */
 export function checkLoss(model: Model, batch: Data, loss: Loss): void {
   checkNames(model, batch, []);
-  const [data, own] = [asNamed(inputsFor(batch)), asNamed(ownInputs(model))];
+  const data = asNamed(inputsFor(batch));
+  const own = asNamed(ownInputs(model));
   const given = new Map([...data, ...own].map(({ name, node }) => [name, node]));
   const { outputs } = instantiate(model.contents.program, given, input(STEP, []));
   scalarLoss(loss, traced([...data, ...outputs]), traced(own));
@@ -131,18 +137,21 @@ export function stepPrograms(
   const fed = declareAll({ inputs: extension.inputs, state: extension.state });
   checkNames(model, batch, fed);
   const data = [...inputsFor(batch), ...fed];
-  const [rate, step, own] = [input(RATE, []), input(STEP, []), ownInputs(model)];
+  const rate = input(RATE, []);
+  const step = input(STEP, []);
+  const own = ownInputs(model);
   const trained = own.filter(({ name }) => !model.frozen.includes(name));
   if (trained.length === 0 && !extension.gradients)
     throw new EinloomError('argument', 'The model has no parameter that is not frozen.');
 
-  const forwardWith = (changes: Traces): Omit<Program, 'inputs'> => {
+  const forwardWith = (changes: TracedValues): Omit<Program, 'inputs'> => {
     const given = new Map<string, Node>([...data, ...own].map((node) => [node.name, node]));
     for (const [name, { node }] of Object.entries(changes)) given.set(name, node);
     return instantiate(model.contents.program, given, step);
   };
   const forward = forwardWith({});
-  const [values, parameters] = [traced([...asNamed(data), ...forward.outputs]), traced(asNamed(own))];
+  const values = traced([...asNamed(data), ...forward.outputs]);
+  const parameters = traced(asNamed(own));
   const task = scalarLoss(loss, values, parameters);
   const penalty = extension.penalty?.({ values, parameters, rerun: (changes) => traced(forwardWith(changes).outputs) });
   const total = penalty ? add(new Traced(task), penalty).node : task;
@@ -152,12 +161,13 @@ export function stepPrograms(
   /** The gradients of these parameters, and the outputs with those that the extension wants, all clipped together. */
   const differentiate = (nodes: readonly Node[], wanted?: Gradients): [readonly Traced[], Named[]] => {
     const extra = Object.entries(wanted?.(values, gradientFor) ?? {});
-    const all = [...nodes.map((node) => gradientFor(new Traced(node))), ...extra.map(([, slope]) => slope)];
-    const slopes = clipped(all, maxGradientNorm);
-    const outputs = extra.map(([name], at) => ({ name, node: slopes[nodes.length + at].node }));
-    return [slopes, [{ name: 'loss', node: total }, ...outputs]];
+    const all = [...nodes.map((node) => gradientFor(new Traced(node))), ...extra.map(([, gradient]) => gradient)];
+    const clippedGradients = clipped(all, maxGradientNorm);
+    const outputs = extra.map(([name], at) => ({ name, node: clippedGradients[nodes.length + at].node }));
+    return [clippedGradients, [{ name: 'loss', node: total }, ...outputs]];
   };
-  const [[gradients, outputs], inputs] = [differentiate(trained, extension.gradients), [...data, rate, step, ...own]];
+  const [gradients, outputs] = differentiate(trained, extension.gradients);
+  const inputs = [...data, rate, step, ...own];
   const now = { rate: new Traced(rate), step: new Traced(step) };
   const descents = trained.map((node, at) => descentOf(node, gradients[at], optimizer, now));
   return {

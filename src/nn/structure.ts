@@ -1,27 +1,14 @@
-/** How the weight of a dense, convolution or embedding layer is made of parameters. A family of layers is one of these. */
+/**
+ * How the weight of a dense, convolution or embedding layer is made of parameters. A family of layers is one of these.
+ */
 
 import type { ProgressOptions } from '../base/progress.js';
 import type { Tensor } from '../base/tensor.js';
 import type { ConvOptions } from '../ops/conv.js';
 import { randomNormal } from '../ops/random.js';
 import type { Traced } from '../runtime/trace/traced.js';
+import type { WeightInfo } from './layer.js';
 import type { Parameter, Scope } from './scope.js';
-
-export type LayerKind = 'dense' | 'conv' | 'embedding';
-
-/** The weight that a layer asks for. */
-export interface WeightInfo {
-  /** The layer's. */
-  readonly name: string;
-  readonly kind: LayerKind;
-  /** `[...window, inputs, outputs]`. An embedding's inputs are its tokens, and a convolution's those of one group. */
-  readonly shape: readonly number[];
-  readonly window: readonly number[];
-  readonly inputs: number;
-  readonly outputs: number;
-  /** The standard deviation that the entries of the whole weight should start with. */
-  readonly std: number;
-}
 
 /**
  * A weight that is a contraction of its parameters needs only `whole`: the planner merges that with the layer, and

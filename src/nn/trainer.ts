@@ -5,7 +5,7 @@ import { inputsOf, type Program } from '../ir/program.js';
 import { compileProgram } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
 import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from './batches.js';
-import type { Hook, Step, Tensors } from './hook.js';
+import type { Hook, Tensors, TrainingStep } from './hook.js';
 import { fixedBatchOf, Model, type TargetOptions, targetOf } from './model.js';
 import { STEP } from './scope.js';
 import { RATE, type StepOptions, stepPrograms } from './step.js';
@@ -24,7 +24,7 @@ export interface Checkpoint<Memory> {
   readonly memory: Memory;
 }
 
-/** Ends a step. Its message is the start of a sentence. */
+/** Thrown when a step meets an infinity or a NaN. `fit` completes its message, and makes it a `DivergedError`. */
 export class NotFinite extends Error {}
 
 export function checkFinite(values: Tensors): Tensors {
@@ -34,6 +34,10 @@ export function checkFinite(values: Tensors): Tensors {
   }
   return values;
 }
+
+const DEFAULT_BATCH_SIZE = 64;
+/** Keeps the shuffles of different seeds apart, for this many steps. */
+const STEPS_PER_SEED = 2 ** 26;
 
 const scalar = (value: number): Tensor => ({ data: Float32Array.of(value), shape: [] });
 
@@ -60,7 +64,7 @@ export class Trainer<Memory> {
     private readonly options: TrainerOptions,
     private readonly hook?: Hook<Memory>,
   ) {
-    const size = Math.min(options.batchSize ?? fixedBatchOf(model) ?? 64, exampleCount(data));
+    const size = Math.min(options.batchSize ?? fixedBatchOf(model) ?? DEFAULT_BATCH_SIZE, exampleCount(data));
     this.batch = emptyBatch(data, size);
     this.stepsPerEpoch = Math.floor(exampleCount(data) / size);
     this.total = (options.epochs ?? 1) * this.stepsPerEpoch;
@@ -94,7 +98,7 @@ export class Trainer<Memory> {
     const given = { ...this.batch, [RATE]: scalar(rate), [STEP]: scalar(this.firstStep + number) };
     if (!this.hook) return lossOf(await this.kernel.run(given));
     let loss = Number.NaN;
-    const step: Step = {
+    const step: TrainingStep = {
       number,
       total: this.total,
       rate,
@@ -143,9 +147,10 @@ export class Trainer<Memory> {
 
   private fill(number: number): void {
     const { shuffle = true, seed = 0 } = this.options;
-    const [epoch, within] = [Math.floor(number / this.stepsPerEpoch), number % this.stepsPerEpoch];
+    const epoch = Math.floor(number / this.stepsPerEpoch);
+    const within = number % this.stepsPerEpoch;
     // Seeded by the epoch's first step, so that training in two calls is the same as in one.
-    const epochSeed = shuffle ? seed * 2 ** 26 + this.firstStep + number - within : undefined;
+    const epochSeed = shuffle ? seed * STEPS_PER_SEED + this.firstStep + number - within : undefined;
     if (epoch !== this.order.epoch) this.order = { epoch, examples: exampleOrder(exampleCount(this.data), epochSeed) };
     const size = Object.values(this.batch)[0].shape[0];
     fillBatch(this.batch, this.data, this.order.examples.subarray(within * size, (within + 1) * size));

@@ -45,7 +45,7 @@ export function parseOnnx(bytes: Uint8Array, name?: string): ModelProto {
   return model;
 }
 
-function isAtHand(tensor: TensorProto): boolean {
+function isAvailable(tensor: TensorProto): boolean {
   try {
     checkTensorSize(tensor);
     return !isExternal(tensor);
@@ -54,13 +54,15 @@ function isAtHand(tensor: TensorProto): boolean {
   }
 }
 
-/** The whole model if that costs nothing. If a tensor that it does not use is damaged or in another file, its live part. */
+/**
+ * The whole model, unless an unused tensor is damaged or in another file. Then, only the part that the outputs need.
+ */
 function readablePart(model: ModelProto, name?: string): ModelProto {
-  const doubtful = tensorsOf(model).filter((tensor) => !isAtHand(tensor));
-  if (doubtful.length === 0) return model;
+  const unavailable = tensorsOf(model).filter((tensor) => !isAvailable(tensor));
+  if (unavailable.length === 0) return model;
   const live = liveModel(model, name);
   const used = new Set(tensorsOf(live));
-  return doubtful.every((tensor) => used.has(tensor)) ? model : live;
+  return unavailable.every((tensor) => used.has(tensor)) ? model : live;
 }
 
 /** Checks the tensors of a parsed model, and moves inside it the external data, from files of `externalSize` bytes. */
@@ -80,9 +82,12 @@ export function decodeOnnx(bytes: Uint8Array, options: DecodeOptions = {}): Mode
 /** The size of the file that `encodeOnnx` would give, found without copying any tensor. */
 export const onnxLength = (model: ModelProto): number => encodedLength(MODEL, model);
 
+/** Protobuf's limit on a message. */
+const MAX_FILE_BYTES = 2 ** 31;
+
 /** One file that holds all of the model, the fields that einloom does not know included. */
 export function encodeOnnx(model: ModelProto): Uint8Array {
   const length = onnxLength(model);
-  if (length < 2 ** 31) return encodeMessage(MODEL, model);
+  if (length < MAX_FILE_BYTES) return encodeMessage(MODEL, model);
   throw new EinloomError('memory', `The model takes ${length} bytes, and an ONNX file holds less than 2 GiB.`);
 }

@@ -15,7 +15,9 @@ const withSubgraphs = (graph: GraphProto): GraphProto[] => [
   ...graph.node.flatMap(subgraphsOf).flatMap(withSubgraphs),
 ];
 
-/** The main graph first, then all others: the branches and bodies of nodes, in functions too, and those for training. */
+/**
+ * The main graph first, then all others: the branches and bodies of nodes, in functions too, and those for training.
+ */
 export function graphsOf({ graph, functions, trainingInfo }: ModelProto): GraphProto[] {
   const training = trainingInfo.flatMap(({ initialization, algorithm }) =>
     [initialization ?? [], algorithm ?? []].flat(),
@@ -72,7 +74,8 @@ export const producersOf = (nodes: readonly NodeProto[]): Map<string, NodeProto>
 /** The nodes, each after those that it reads from, and otherwise in the file's order. A cycle is refused. */
 export function sortedNodes(nodes: readonly NodeProto[], file?: string): NodeProto[] {
   const producers = producersOf(nodes);
-  const [sorted, open] = [new Set<NodeProto>(), new Set<NodeProto>()];
+  const sorted = new Set<NodeProto>();
+  const open = new Set<NodeProto>();
   const stack = nodes.map((node) => ({ node, isLeaving: false })).reverse();
   for (let top = stack.pop(); top; top = stack.pop()) {
     const { node, isLeaving } = top;
@@ -92,8 +95,10 @@ export function sortedNodes(nodes: readonly NodeProto[], file?: string): NodePro
 /** Refuses a main graph in which a value is defined twice, is never defined, or depends on itself. */
 export function checkGraph(graph: GraphProto, file?: string): void {
   const defined = new Set<string>();
-  const twice = definedNames(graph).find((name) => defined.size === defined.add(name).size);
-  if (twice) throw fileError(file, `defines the value '${printable(twice)}' twice`);
+  for (const name of definedNames(graph)) {
+    if (defined.has(name)) throw fileError(file, `defines the value '${printable(name)}' twice`);
+    defined.add(name);
+  }
   const read = [...graph.node.flatMap(namesRead), ...graph.output.map(({ name }) => name)];
   const missing = read.find((name) => !defined.has(name));
   if (missing !== undefined)

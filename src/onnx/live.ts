@@ -52,7 +52,9 @@ function liveGraph(graph: GraphProto, file?: string): GraphProto {
   };
 }
 
-/** A model without the nodes, initializers, functions and training graphs that no output needs. It shares the tensors. */
+/**
+ * A model without the nodes, initializers, functions and training graphs that no output needs. It shares the tensors.
+ */
 export function liveModel(model: ModelProto, file?: string): ModelProto {
   const graph = liveGraph(model.graph, file);
   const functionFor = functionsOf(model);

@@ -9,7 +9,7 @@ import { toStored } from '../ops/stored.js';
 import { type SparseTensorProto, TENSOR, type TensorProto } from './schema.js';
 import { create } from './wire.js';
 
-interface Format {
+interface TypeEncoding {
   /** In `TensorProto.DataType`. */
   readonly number: number;
   readonly bits: number;
@@ -35,7 +35,7 @@ const FORMATS = {
   bfloat16: { number: 16, bits: 16, code: 'B2' },
   uint4: { number: 21, bits: 4 },
   int4: { number: 22, bits: 4 },
-} as const satisfies Record<string, Format>;
+} as const satisfies Record<string, TypeEncoding>;
 
 /** The element types that can be read and written. */
 export type OnnxType = keyof typeof FORMATS;
@@ -68,11 +68,12 @@ export function rawLength({ dims, dataType }: Pick<TensorProto, 'dims' | 'dataTy
 
 /** The values as the file has them: raw bytes, or varints that each hold `width` of those bytes. */
 function payloadOf(tensor: TensorProto, type: OnnxType): { bytes: Uint8Array; width?: number } {
-  const { bits, field = 'int32Data' }: Format = FORMATS[type];
+  const { bits, field = 'int32Data' }: TypeEncoding = FORMATS[type];
   const bytes = tensor.rawData ?? tensor[field] ?? new Uint8Array();
   return tensor.rawData || !field.includes('int') ? { bytes } : { bytes, width: Math.ceil(bits / 8) };
 }
 
+/** Only the last byte of a varint has its top bit clear. */
 function countVarints(bytes: Uint8Array): number {
   let count = 0;
   for (let at = 0; at < bytes.length; at++) count += Number(bytes[at] < 0x80);
@@ -81,7 +82,8 @@ function countVarints(bytes: Uint8Array): number {
 
 /** Refuses a tensor whose data is not of the size that it declares, before anything is allocated for it. */
 export function checkTensorSize(tensor: TensorProto, file?: string): void {
-  const [type, name] = [typeOf(tensor.dataType), memberName(file, tensor.name || 'a constant')];
+  const type = typeOf(tensor.dataType);
+  const name = memberName(file, tensor.name || 'a constant');
   const shape = formatShape(tensor.dims.slice(0, 32));
   if (tensor.dims.some((size) => size < 0)) throw fileError(name, `has a negative size in its shape ${shape}`);
   if (!type || isExternal(tensor)) return;
@@ -92,12 +94,16 @@ export function checkTensorSize(tensor: TensorProto, file?: string): void {
 }
 
 function unpackVarints(varints: Uint8Array, width: number, length: number, name: string): Uint8Array {
-  const [reader, bytes] = [new BinaryReader(varints), new Uint8Array(length)];
+  const reader = new BinaryReader(varints);
+  const bytes = new Uint8Array(length);
   const view = viewOf(bytes);
   try {
     for (let at = 0; at < length; at += width) {
       if (width === 8) view.setBigInt64(at, BigInt(reader.int64()), true);
-      else for (let byte = 0, value = reader.int32(); byte < width; byte++) bytes[at + byte] = value >> (8 * byte);
+      else {
+        const value = reader.int32();
+        for (let byte = 0; byte < width; byte++) bytes[at + byte] = value >> (8 * byte);
+      }
     }
   } catch {
     throw fileError(name, 'holds a damaged integer');
@@ -106,9 +112,11 @@ function unpackVarints(varints: Uint8Array, width: number, length: number, name:
 }
 
 function decodeRaw(bytes: Uint8Array, type: OnnxType, count: number): TensorData {
-  const { code, bits }: Format = FORMATS[type];
+  const { code, bits }: TypeEncoding = FORMATS[type];
   if (code) return decode(bytes, code, true);
-  const [view, isSigned, values] = [viewOf(bytes), type[0] === 'i', allocate('f64', [count])];
+  const view = viewOf(bytes);
+  const isSigned = type[0] === 'i';
+  const values = allocate('f64', [count]);
   for (let at = 0; at < count; at++) {
     // Exporters write "to the end" as the largest int64, so a value beyond 2^53 is rounded and not refused.
     if (bits === 64) values[at] = Number(isSigned ? view.getBigInt64(8 * at, true) : view.getBigUint64(8 * at, true));
@@ -122,7 +130,8 @@ function decodeRaw(bytes: Uint8Array, type: OnnxType, count: number): TensorData
 
 /** Fresh values: f64 for float64, f32 for the other floats, and for integers i32, or f64 if one does not fit. */
 export function decodeTensor(tensor: TensorProto, file?: string): Tensor {
-  const [type, name] = [typeOf(tensor.dataType), memberName(file, tensor.name || 'a constant')];
+  const type = typeOf(tensor.dataType);
+  const name = memberName(file, tensor.name || 'a constant');
   if (!type) {
     throw new EinloomError('unsupported', `'${name}' has ONNX's element type ${tensor.dataType}, which is not read.`);
   }
@@ -134,14 +143,15 @@ export function decodeTensor(tensor: TensorProto, file?: string): Tensor {
 }
 
 /** A few bytes can declare a sparse tensor of any size. */
-const MAX_SPARSE = 2 ** 27;
+const MAX_SPARSE_ELEMENTS = 2 ** 27;
 
 /** The dense values of a sparse tensor, whose indices are flat, or have a column for each axis. */
 export function decodeSparseTensor({ values, indices, dims }: SparseTensorProto, file?: string): Tensor {
   const name = memberName(file, values?.name || 'a sparse constant');
   if (!values || !indices || dims.some((size) => size < 0)) throw fileError(name, 'is a damaged sparse tensor');
-  if (countOf(dims) > MAX_SPARSE) throw fileError(name, `is too large to make dense, at ${formatShape(dims)}`);
-  const [{ data: entries }, places] = [decodeTensor(values, file), decodeTensor(indices, file)];
+  if (countOf(dims) > MAX_SPARSE_ELEMENTS) throw fileError(name, `is too large to make dense, at ${formatShape(dims)}`);
+  const { data: entries } = decodeTensor(values, file);
+  const places = decodeTensor(indices, file);
   const sizes = places.shape.length === 1 ? [countOf(dims)] : dims;
   const isInside = (index: number, at: number) =>
     Number.isInteger(index) && index >= 0 && index < sizes[at % sizes.length];
@@ -156,7 +166,8 @@ export function decodeSparseTensor({ values, indices, dims }: SparseTensorProto,
 }
 
 function encodeIntegers(values: ArrayLike<number>, type: OnnxType, name: string): Uint8Array {
-  const [[least, most], bits] = [rangeOf(type), bitsOf(type)];
+  const [least, most] = rangeOf(type);
+  const bits = bitsOf(type);
   const bytes = new Uint8Array(Math.ceil((values.length * bits) / 8));
   for (let at = 0; at < values.length; at++) {
     const value = values[at];

@@ -48,7 +48,9 @@ const SCALARS = {
 /** Long lists of numbers stay in their packed form, since an array of them would take many times the file's size. */
 const PACKED = { varints: Varint, floats: Bit32, doubles: Bit64 };
 
-/** A field's number, its type, and whether it is a list or may be absent. A message's type is a function that gives it. */
+/**
+ * A field's number, its type, and whether it is a list or may be absent. A message's type is a function that gives it.
+ */
 type Field = readonly [
   number: number,
   type: keyof typeof SCALARS | keyof typeof PACKED | (() => Schema<Message>),
@@ -71,8 +73,9 @@ const scalarOf = (type: Field[1]): Scalar | undefined => SCALARS[type as keyof t
 export function create<T extends Message>(schema: Schema<T>, fields: Partial<T> = {}): T {
   const message: Fields = {};
   for (const [key, [, type, label]] of fieldsOf(schema)) {
-    const empty = label === 'repeated' ? [] : label || typeof type !== 'string' ? undefined : scalarOf(type)?.empty;
-    if (empty !== undefined) message[key] = empty;
+    const empty = label === undefined && typeof type === 'string' ? scalarOf(type)?.empty : undefined;
+    if (label === 'repeated') message[key] = [];
+    else if (empty !== undefined) message[key] = empty;
   }
   return Object.assign(message, fields) as T;
 }
@@ -84,7 +87,9 @@ class Decoder {
   /** A message that occurs twice is merged, as protobuf has it. */
   message(schema: Schema<Message>, bytes: Uint8Array, depth: number, message: Fields = create<Fields>(schema)): Fields {
     if (depth > MAX_DEPTH) throw new Malformed(`its parts are nested more than ${MAX_DEPTH} deep`);
-    const [reader, table, packed] = [new BinaryReader(bytes), this.tableOf(schema), new Map<string, Uint8Array[]>()];
+    const reader = new BinaryReader(bytes);
+    const table = this.tableOf(schema);
+    const packed = new Map<string, Uint8Array[]>();
     while (reader.pos < reader.len) {
       this.count();
       const start = reader.pos;
@@ -179,7 +184,8 @@ function addMessage(schema: Schema<Message>, message: Fields, parts: Uint8Array[
         add(header(number, (value as Uint8Array).length));
         add(value as Uint8Array);
       } else {
-        const [scalar, writer] = [scalarOf(type) as Scalar, new BinaryWriter()];
+        const scalar = scalarOf(type) as Scalar;
+        const writer = new BinaryWriter();
         if (label || value !== scalar.empty) scalar.write(writer.tag(number, scalar.wire), value as never);
         add(writer.finish());
       }

@@ -9,7 +9,7 @@ import { exactSvd } from '../../linalg/exact-svd.js';
 import { copy, type Matrix, scaleRow, transpose, view } from '../../linalg/matrix.js';
 import type { SpectralFactors } from '../../linalg/merge.js';
 import { multiply } from '../../linalg/products.js';
-import { fittedStructure, type Network } from '../../nn/families/network.js';
+import { fittedStructure, type WeightNetwork } from '../../nn/families/network.js';
 import { bySite, trainNetwork, weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
 import { denseWeight, type Structure } from '../../nn/structure.js';
@@ -50,7 +50,7 @@ export class MatrixView {
   readonly rows: number;
   readonly columns: number;
   readonly dtype: FloatType;
-  private readonly network: Network;
+  private readonly network: WeightNetwork;
 
   constructor(
     layer: Layer,

@@ -4,7 +4,7 @@ import type { Tensor } from '../../base/tensor.js';
 import { plus, product, sameSize } from '../../ir/size.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
 import { givenInputs } from '../../nn/graph.js';
-import { type Layer, type Point, pointNames } from '../../nn/layer.js';
+import { type ActivationKind, activationNamesOf, type Layer } from '../../nn/layer.js';
 import { type Model, targetOf } from '../../nn/model.js';
 import { predict } from '../../nn/predict.js';
 import { add, cast, div, sub } from '../../ops/elementwise.js';
@@ -92,12 +92,12 @@ export function rowsPerExample(model: Model, layer: Layer): number | undefined {
 export async function activationRows(
   model: Model,
   layer: Layer,
-  point: Point,
+  point: ActivationKind,
   data: Data,
   options: PassOptions,
 ): Promise<Tensor> {
   const { count, size } = extentOf(model, data, options);
-  const outputs = pointNames(layer, point);
+  const outputs = activationNamesOf(layer, point);
   const settings = { ...targetOf(options), outputs, batchSize: size, signal: options.signal };
   const values = Object.values(await predict(model, firstExamples(model, data, count), settings));
   for (const value of values) checkActivations(value);

@@ -8,7 +8,7 @@ import { printable } from '../../io/bytes.js';
 import { sameShape } from '../../ir/size.js';
 import { registryOf } from '../../nn/create.js';
 import { layerMultiplyAdds } from '../../nn/inference.js';
-import { type Layer, pointNames } from '../../nn/layer.js';
+import { activationNamesOf, type Layer } from '../../nn/layer.js';
 import { layerNamed, type Model } from '../../nn/model.js';
 import { sub } from '../../ops/elementwise.js';
 import { norm } from '../../ops/reduce.js';
@@ -92,7 +92,7 @@ export const parametersBeside = (model: Model, replaced: readonly Layer[]): numb
 export function layerFootprint(model: Model, name: string): Footprint {
   const layer = layerNamed(model, name);
   const values = layer.parameters.map((parameter) => model.parameters[parameter]);
-  const outputs = [...pointNames(layer, 'input'), ...pointNames(layer, 'product')];
+  const outputs = [...activationNamesOf(layer, 'input'), ...activationNamesOf(layer, 'product')];
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
   return {
     parameters: parameterCount(model, layer.parameters),

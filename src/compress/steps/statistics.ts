@@ -7,7 +7,7 @@ import { dtypeOf } from '../../base/tensor.js';
 import type { Node } from '../../ir/node.js';
 import { type Data, exampleCount, exampleOrder, picked } from '../../nn/batches.js';
 import { endNamed } from '../../nn/graph.js';
-import { type Layer, type Point, pointNames } from '../../nn/layer.js';
+import { type ActivationKind, activationNamesOf, type Layer } from '../../nn/layer.js';
 import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../../nn/model.js';
 import { rows } from '../../nn/predict.js';
 import { patches } from '../../ops/conv.js';
@@ -91,17 +91,17 @@ export async function sumOverBatches<Name extends string>(
 }
 
 /** The nodes of a layer's activations at a point, in the model's own program. */
-export const pointsOf = (model: Model, layer: Layer, point: Point): Node[] =>
-  pointNames(layer, point).map((name) => endNamed(model.contents.program, name).node);
+export const pointsOf = (model: Model, layer: Layer, point: ActivationKind): Node[] =>
+  activationNamesOf(layer, point).map((name) => endNamed(model.contents.program, name).node);
 
 /** Their values on these inputs. */
 export function activationsAt(
   model: Model,
   inputs: Record<string, Traced>,
   layer: Layer,
-  point: Exclude<Point, 'weight'>,
+  point: Exclude<ActivationKind, 'weight'>,
 ): Traced[] {
-  return Object.values(model.apply(inputs, { outputs: pointNames(layer, point) }));
+  return Object.values(model.apply(inputs, { outputs: activationNamesOf(layer, point) }));
 }
 
 /** One row for each position, with the features as its columns. */

@@ -1,13 +1,13 @@
 /** A layer's weight as a sum of outer products, and the layers that methods which do so to a whole model spare. */
 import { elementCount, type Tensor } from '../../base/tensor.js';
-import type { Network } from '../../nn/families/network.js';
+import type { WeightNetwork } from '../../nn/families/network.js';
 import { cpNetwork, weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { type Obstacle, type Selection, type SelectionOptions, selectLayers, usualObstacle } from './selection.js';
 
 /** A network with the name that reports give it. */
-export interface NamedNetwork extends Network {
+export interface NamedNetwork extends WeightNetwork {
   readonly title: string;
 }
 
@@ -24,7 +24,8 @@ export function termsNetwork(layer: Layer): NamedNetwork {
 }
 
 /** The parameters that hold a layer's factors, in the network's order. */
-export const factorNames = ({ name }: Layer, { names }: Network): string[] => names.map((own) => `${name}.${own}`);
+export const factorNames = ({ name }: Layer, { names }: WeightNetwork): string[] =>
+  names.map((own) => `${name}.${own}`);
 
 /** A factor with all its axes but the rank as rows. */
 export function asColumns({ data, shape }: Tensor): Tensor {

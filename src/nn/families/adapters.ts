@@ -10,7 +10,16 @@ import type { Layer } from '../layer.js';
 import type { Model } from '../model.js';
 import type { Scope } from '../scope.js';
 import { denseWeight, type Structure } from '../structure.js';
-import { ADAPTER, adapter, added, fixed, kaiming, type Matrix, modulated, type Update } from './adapters/adapter.js';
+import {
+  ADAPTER,
+  type AdapterUpdate,
+  adapter,
+  added,
+  fixed,
+  kaiming,
+  type MatrixShape,
+  modulated,
+} from './adapters/adapter.js';
 
 export { type TeraOptions, teraWeight } from './adapters/tera.js';
 
@@ -20,6 +29,7 @@ export interface AdapterOptions {
   rank: number;
 }
 
+/** The first value of the scales between VeRA's two factors. */
 const VERA_INNER_SCALE = 0.1;
 
 function rankOf(options: AdapterOptions, caller: string): number {
@@ -30,7 +40,7 @@ function rankOf(options: AdapterOptions, caller: string): number {
 
 const lowRankUpdate =
   (rank: number) =>
-  (scope: Scope, { rows, columns }: Matrix): Update => ({
+  (scope: Scope, { rows, columns }: MatrixShape): AdapterUpdate => ({
     whole: matmul(scope.parameter('down', kaiming([rows, rank])), scope.parameter('up', zeros([rank, columns]))),
   });
 
@@ -49,7 +59,7 @@ export function hiraWeight(options: AdapterOptions): Structure {
 /** VeRA: LoRA with frozen random factors, shared by the layers that they fit. It trains `rank + outputs` scales. */
 export function veraWeight(options: AdapterOptions): Structure {
   const rank = rankOf(options, 'veraWeight');
-  const update = (scope: Scope, { rows, columns }: Matrix): Update => {
+  const update = (scope: Scope, { rows, columns }: MatrixShape): AdapterUpdate => {
     const shared = scope.root.at('vera');
     const whole = einsum(
       'ir,r,rj,j->ij',

@@ -1,4 +1,6 @@
-/** The structured layers and binary embeddings of Liao's thesis, "Structured Deep Neural Network with Low Complexity". */
+/**
+ * The structured layers and binary embeddings of Liao's thesis, "Structured Deep Neural Network with Low Complexity".
+ */
 export {
   type BinaryCodes,
   type BinaryEmbeddingOptions,

@@ -16,10 +16,10 @@ import { reshape } from '../../ops/reshape.js';
 import { slice } from '../../ops/slice.js';
 import { eye } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-import type { Layer } from '../layer.js';
+import type { Layer, WeightInfo } from '../layer.js';
 import { layerNamed, type Model } from '../model.js';
 import type { Scope } from '../scope.js';
-import type { Structure, Weight, WeightInfo } from '../structure.js';
+import type { Structure, Weight } from '../structure.js';
 import { blockCounts, eachBlock, toBlocks } from './blocks.js';
 import { weightOf } from './network.js';
 
@@ -54,7 +54,7 @@ export interface CrossLayerFitOptions extends CrossLayerTuckerOptions, ProgressO
 }
 
 /** A weight as `counts` blocks of shape `block`, which may cover more than its `shape`. */
-interface Grid {
+interface BlockLayout {
   readonly shape: readonly number[];
   readonly block: readonly number[];
   readonly counts: readonly number[];
@@ -62,14 +62,14 @@ interface Grid {
 
 const TUCKER_OPTIONS = ['rank', 'blockSize', 'bankSize', 'sharedName'];
 
-function gridOf({ name, kind, shape }: WeightInfo, block: readonly number[]): Grid {
+function gridOf({ name, kind, shape }: WeightInfo, block: readonly number[]): BlockLayout {
   if (kind === 'dense') return { shape, block, counts: blockCounts(shape, block) };
   const found = `its kind is '${kind}', with a weight of shape ${formatShape(shape)}`;
   throw new EinloomError('shape', `'${name}' must be a dense layer to be cut into blocks, but ${found}.`);
 }
 
 /** The weight whose block `[p, q]` has the entries `[x, y]` of a network. */
-function blockWeight(inputs: string, factors: readonly Traced[], grid: Grid): Weight {
+function blockWeight(inputs: string, factors: readonly Traced[], grid: BlockLayout): Weight {
   const { shape, block } = grid;
   const axes = ['(p x)', '(q y)'].map((group, at) => (shape[at] % block[at] > 0 ? `${group} : ${shape[at]}` : group));
   return weightOf(new Factorized(`${inputs} -> [${axes.join(', ')}]`, factors));
@@ -89,7 +89,7 @@ export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
   checkSizes(options);
   const { blockSize, middle = false } = options;
   checkFlag(middle, 'middle');
-  const layoutOf = (layer: WeightInfo): Grid & { rank: number } => {
+  const layoutOf = (layer: WeightInfo): BlockLayout & { rank: number } => {
     const block = layer.shape.map((size) => Math.min(size, blockSize));
     return { ...gridOf(layer, block), rank: Math.min(options.rank, ...block) };
   };
@@ -121,7 +121,7 @@ export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
 }
 
 /** First values from a fit. `own` is a layer's `mixing`, or its `cores` if there is no bank. */
-type Start = Partial<Record<'left' | 'right' | 'bank' | 'own', Tensor>>;
+type FittedFactors = Partial<Record<'left' | 'right' | 'bank' | 'own', Tensor>>;
 
 /** Only the first layer draws a shared factor, which can be most of the model. */
 function sharedFactor(scope: Scope, name: string, shape: readonly number[], variance: number, start?: Tensor): Traced {
@@ -134,12 +134,13 @@ function sharedFactor(scope: Scope, name: string, shape: readonly number[], vari
   return scope.parameter(name, start ?? normal(shape, variance));
 }
 
-function tuckerStructure(options: CrossLayerTuckerOptions, start: Start = {}): Structure {
+function tuckerStructure(options: CrossLayerTuckerOptions, start: FittedFactors = {}): Structure {
   const { rank, blockSize, bankSize, sharedName = 'tucker' } = options;
   return {
     name: bankSize ? `cross-layer Tucker IV-${bankSize}-${rank}` : `cross-layer Tucker III-${rank}`,
     create(scope, layer) {
-      const [grid, common] = [gridOf(layer, [blockSize, blockSize]), scope.root.at(sharedName)];
+      const grid = gridOf(layer, [blockSize, blockSize]);
+      const common = scope.root.at(sharedName);
       const left = sharedFactor(common, 'left', [blockSize, rank], 1 / blockSize, start.left);
       const right = sharedFactor(common, 'right', [rank, blockSize], 1 / blockSize, start.right);
       // Layers differ in spread, so only their own factor carries it.
@@ -185,7 +186,8 @@ export async function fitCrossLayerTucker(
   checkOptions(options, [...TUCKER_OPTIONS, 'layers', 'maxIterations', 'onProgress', 'signal'], 'fitCrossLayerTucker');
   checkSizes(options);
   const { rank, blockSize, bankSize, maxIterations, onProgress, signal } = options;
-  const [layers, block] = [chosenLayers(model, options.layers), [blockSize, blockSize]];
+  const layers = chosenLayers(model, options.layers);
+  const block = [blockSize, blockSize];
   const grids = layers.map((layer) => gridOf(layer, block));
   const blocks = concat(layers.map(({ name }) => reshape(toBlocks(model.weight(name), block), [-1, ...block])));
   checkCount(bankSize, 1, 'bankSize', Math.min(blocks.shape[0], rank ** 2));

@@ -1,7 +1,7 @@
 /**
  * Weights of low displacement rank (Thomas et al., 2018): `M = sum over k of A^k Gᵀ H (Cᵀ)^k`, with `y = M x`. The
- * generators `G` and `H` are the parameters `outputGenerators` and `inputGenerators`, `[blocks, rank, n]`. The operators
- * `A` and `C`, where they are parameters, are `outputOperator` and `inputOperator`.
+ * generators `G` and `H` are the parameters `outputGenerators` and `inputGenerators`, `[blocks, rank, n]`. The
+ * operators `A` and `C`, where they are parameters, are `outputOperator` and `inputOperator`.
  */
 import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
 import type { Tensor } from '../../base/tensor.js';
@@ -16,9 +16,9 @@ import {
   TRIDIAGONAL,
   vandermondeLike,
 } from './displacement/classes.js';
-import { type Grid, gridOf, type Sides, weightOf } from './displacement/grid.js';
+import { type DisplacementGrid, gridOf, type Sides, weightOf } from './displacement/grid.js';
 import { projectedGenerators } from './displacement/project.js';
-import type { Side } from './displacement/whole.js';
+import type { BlockSide } from './displacement/whole.js';
 
 /** The options of the weights of low displacement rank. */
 export interface DisplacementOptions {
@@ -50,7 +50,7 @@ function checkArguments(options: DisplacementOptions, caller: string, flag?: str
 /** An entry of the weight sums a product of two generators' entries for each rank and each power that reaches it. */
 function generatorSpread(
   { input, output }: DisplacementClass,
-  { inputs, outputs, n }: Grid,
+  { inputs, outputs, n }: DisplacementGrid,
   rank: number,
   std: number,
 ): number {
@@ -67,8 +67,9 @@ function displacementWeight(
     name: `${family.name}, rank ${rank}`,
     create(scope, layer) {
       const grid = gridOf(layer, blockSize);
-      const [shape, std] = [[grid.p * grid.q, rank, grid.n], generatorSpread(family, grid, rank, layer.std)];
-      const sideOf = (side: keyof Sides<Tensor>): Side =>
+      const shape = [grid.p * grid.q, rank, grid.n];
+      const std = generatorSpread(family, grid, rank, layer.std);
+      const sideOf = (side: keyof Sides<Tensor>): BlockSide =>
         family[side].side(
           scope.parameter(`${side}Generators`, initial?.[side] ?? ((seed) => randomNormal(shape, { seed, std }))),
           (value, frozen) => scope.parameter(`${side}Operator`, value, { frozen }),

@@ -15,10 +15,11 @@ import { slice } from '../../ops/slice.js';
 import { hadamard } from '../../ops/transforms.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { matrixOf } from '../identity.js';
+import type { WeightInfo } from '../layer.js';
 import { dropout } from '../layers/dropout.js';
 import { dense } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
-import type { Structure, Weight, WeightInfo } from '../structure.js';
+import type { Structure, Weight } from '../structure.js';
 
 /** The options of `fastfoodWeight`. */
 export interface FastfoodOptions {
@@ -40,12 +41,13 @@ export interface FastfoodFeatureOptions {
   frozen?: boolean;
 }
 
-/** `[blocks, width]`. */
-type Stack = readonly [number, number];
+/** How many square blocks are stacked to give the outputs, and their side, which is a power of two. */
+type StackShape = readonly [number, number];
 
 /** Each block's own shuffle, as positions among all the blocks. */
-function permutations([blocks, width]: Stack, seed: number): Tensor {
-  const [random, data] = [createRandom(seed), new Int32Array(blocks * width)];
+function permutations([blocks, width]: StackShape, seed: number): Tensor {
+  const random = createRandom(seed);
+  const data = new Int32Array(blocks * width);
   for (let at = 0; at < data.length; at++) {
     const other = at - Math.floor(random() * ((at % width) + 1));
     data[at] = data[other];
@@ -55,8 +57,9 @@ function permutations([blocks, width]: Stack, seed: number): Tensor {
 }
 
 /** The lengths of standard normal vectors of `width` entries, each in constant time by Marsaglia and Tsang's method. */
-function gaussianLengths([blocks, width]: Stack, seed: number): Tensor {
-  const [random, centre] = [createRandom(seed), width / 2 - 1 / 3];
+function gaussianLengths([blocks, width]: StackShape, seed: number): Tensor {
+  const random = createRandom(seed);
+  const centre = width / 2 - 1 / 3;
   const draw = (): number => {
     for (;;) {
       const normal = Math.sqrt(-2 * Math.log(1 - random())) * Math.cos(2 * Math.PI * random());
@@ -68,7 +71,7 @@ function gaussianLengths([blocks, width]: Stack, seed: number): Tensor {
   return { data: Float32Array.from({ length: blocks * width }, draw), shape: [blocks, width] };
 }
 
-function declare(scope: Scope, stack: Stack, outputs: number, frozen: boolean) {
+function declare(scope: Scope, stack: StackShape, outputs: number, frozen: boolean) {
   const gaussians = randomNormal(stack, { seed: scope.seedOf('g') });
   const signs = (seed: number): Tensor => sub(mul(less(randomUniform(stack, { seed }), 0.5), 2), 1);
   // All the rows of a block are equally long, where those of a Gaussian matrix vary.
@@ -120,7 +123,8 @@ function stackedBlocks(scope: Scope, layer: WeightInfo, frozen: boolean, rates: 
 export function fastfoodWeight(options: FastfoodOptions = {}): Structure {
   checkOptions(options, ['frozen', 'dropout'], 'fastfoodWeight');
   checkFlag(options.frozen, 'frozen');
-  const [{ frozen = false }, rates] = [options, dropoutRates(options)];
+  const { frozen = false } = options;
+  const rates = dropoutRates(options);
   return {
     name: frozen ? 'frozen Fastfood' : 'Fastfood',
     create(scope, layer) {

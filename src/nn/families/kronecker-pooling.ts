@@ -18,22 +18,66 @@ import { eye } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { featuresOf } from '../layers/linear.js';
 import type { Scope } from '../scope.js';
-import type {
-  BilinearPoolingOptions,
-  KroneckerPoolingOptions,
-  PcaPoolingOptions,
-  ProgressivePoolingOptions,
-  RandomMaclaurinPoolingOptions,
-  SecondOrderOptions,
-} from './kronecker-pooling/options.js';
 
-export type * from './kronecker-pooling/options.js';
+/** The options of every second-order pooling. */
+export interface SecondOrderOptions {
+  /** Whether the result gets a signed square root, and then unit length. True by default. */
+  normalize?: boolean;
+  /**
+   * First takes the share `strength` (0.6) of each map's dominant direction away, found by `iterations` (2) of the
+   * power method. `{}` asks for those defaults.
+   */
+  damping?: { iterations?: number; strength?: number };
+}
+
+/** The options of `kroneckerPooling`. */
+export interface KroneckerPoolingOptions extends SecondOrderOptions {
+  /** The channels of the two projections, `[a, b]`, or one size for both. The result has `a * b` entries. */
+  size: number | readonly [number, number];
+  /** The size of the identity in each projection. It divides the channels, `a` and `b`. With 1 they are dense. */
+  groups: number;
+  /** How many Kronecker products are summed; 2 by default. */
+  rank?: number;
+  /** The projections have their identities on 'opposite' sides by default, or on the 'same' one, or 'trained'. */
+  identities?: 'opposite' | 'same' | 'trained';
+}
+
+/** The options of `bilinearPooling`. */
+export interface BilinearPoolingOptions extends SecondOrderOptions {
+  /** Keeps only the entries on and above the diagonal. False by default. */
+  triangle?: boolean;
+}
+
+/** The options of `pcaPooling`. */
+export interface PcaPoolingOptions extends SecondOrderOptions {
+  /** The channels of the projection. The result has `size * size` entries. */
+  size: number;
+  /** Features whose last axis is the channels. The projection starts from their principal components, or at random. */
+  sample?: Tensor;
+}
+
+/** The options of `progressivePooling`. */
+export interface ProgressivePoolingOptions extends SecondOrderOptions {
+  /** The channels of the second projection. The result has `size * size` entries. */
+  size: number;
+  /** The channels of the first projection; 256 by default. */
+  hidden?: number;
+}
+
+/** The options of `randomMaclaurinPooling`. */
+export interface RandomMaclaurinPoolingOptions extends SecondOrderOptions {
+  /** The length of the result. */
+  outputs: number;
+  /** Keeps the random signs from training. True by default. */
+  frozen?: boolean;
+}
 
 /** Gives the statistics, in any shape, of `[batch, position, channels]`. */
-type Pool = (scope: Scope, features: Traced, channels: number) => Traced;
+type PoolStatistics = (scope: Scope, features: Traced, channels: number) => Traced;
 
 const COMMON = ['normalize', 'damping'];
 
+/** Takes away part of each map's dominant direction, which the power method finds. */
 function damped(
   scope: Scope,
   x: Traced,
@@ -51,7 +95,12 @@ function damped(
   return sub(x, einsum('bne,be,bc,->bnc', x, direction, direction, strength));
 }
 
-function pooled(scope: Scope, x: Traced, { normalize = true, damping }: SecondOrderOptions, pool: Pool): Traced {
+function pooled(
+  scope: Scope,
+  x: Traced,
+  { normalize = true, damping }: SecondOrderOptions,
+  pool: PoolStatistics,
+): Traced {
   checkFlag(normalize, 'normalize');
   const channels = featuresOf(x, scope);
   if (x.shape.length < 3) {
@@ -71,7 +120,7 @@ function pooled(scope: Scope, x: Traced, { normalize = true, damping }: SecondOr
   return normalize ? l2Normalize(signedSqrt(flat)) : flat;
 }
 
-/** It keeps the spread of the `inputs` channels that it mixes. */
+/** A trained projection, which starts so as to keep the variance of the `inputs` channels that it mixes. */
 const projection = (scope: Scope, name: string, shape: readonly number[], inputs = shape[0]): Traced =>
   scope.parameter(name, (seed) => randomNormal(shape, { seed, std: inputs ** -0.5 }));
 
@@ -89,7 +138,8 @@ function sizesOf({ size }: KroneckerPoolingOptions): readonly number[] {
  */
 export function kroneckerPooling(scope: Scope, name: string, x: Traced, options: KroneckerPoolingOptions): Traced {
   checkOptions(options, ['size', 'groups', 'rank', 'identities', ...COMMON], 'kroneckerPooling');
-  const [[a, b], { groups, rank = 2, identities = 'opposite' }] = [sizesOf(options), options];
+  const [a, b] = sizesOf(options);
+  const { groups, rank = 2, identities = 'opposite' } = options;
   checkCount(groups ?? null, 1, 'groups');
   checkCount(rank, 1, 'rank');
   checkChoice(identities, ['opposite', 'same', 'trained'], 'identities');
@@ -102,7 +152,8 @@ export function kroneckerPooling(scope: Scope, name: string, x: Traced, options:
     const left = projection(own, 'left', [rank, a / groups, width], width);
     const right = projection(own, 'right', [rank, b / groups, width], width * rank);
     const view = (...sizes: number[]): Traced => reshape(features, [...features.shape.slice(0, 2), ...sizes]);
-    const [blocks, strides] = [view(groups, width), view(width, groups)];
+    const blocks = view(groups, width);
+    const strides = view(width, groups);
     if (identities === 'opposite') return einsum('qik,qjl,bngk,bnlh->bgijh', left, right, blocks, strides);
     if (identities === 'same') return einsum('qik,qjl,bngk,bnhl->bgihj', left, right, blocks, blocks);
     const mixers = ['leftGroups', 'rightGroups'].map((part) =>

@@ -14,8 +14,9 @@ import { conv } from '../../ops/conv.js';
 import { matmul } from '../../ops/products.js';
 import { randomNormal } from '../../ops/random.js';
 import type { Traced } from '../../runtime/trace/traced.js';
+import type { WeightInfo } from '../layer.js';
 import type { Parameter, Scope } from '../scope.js';
-import type { Structure, Weight, WeightInfo } from '../structure.js';
+import type { Structure, Weight } from '../structure.js';
 
 /** Give one of the two. */
 export interface RankOptions {
@@ -26,7 +27,7 @@ export interface RankOptions {
 }
 
 /** A layer's weight as a diagram, with a parameter name for each factor. */
-export interface Network extends Diagram {
+export interface WeightNetwork extends Diagram {
   readonly names: readonly string[];
 }
 
@@ -42,24 +43,24 @@ export interface Family {
   readonly caller: string;
   readonly name: string;
   /** `who` names the family and the layer, for errors. */
-  network(layer: WeightInfo, who: string): Network;
-  fit(weight: Tensor, network: Network, ranks: readonly number[], options: DecomposeOptions): Promise<Fitted>;
+  network(layer: WeightInfo, who: string): WeightNetwork;
+  fit(weight: Tensor, network: WeightNetwork, ranks: readonly number[], options: DecomposeOptions): Promise<Fitted>;
 }
 
 /** From this many factors up, a contraction is not merged with the one that reads it. */
-const UNMERGED = 10;
+const MIN_UNMERGED_FACTORS = 10;
 
 /** The weight of a layer, from factors that are declared already. */
 export function weightOf(factorized: Factorized<Traced>): Weight {
   const whole = factorized.toTensor();
   const isCropped = typeof factorized.expression === 'string' && factorized.expression.includes(':');
-  if (!isCropped && factorized.factors.length < UNMERGED) return { whole };
+  if (!isCropped && factorized.factors.length < MIN_UNMERGED_FACTORS) return { whole };
   // Only an op that is handed the factors themselves can plan these with its own operands.
   return { whole, multiply: (x) => matmul(x, factorized), convolve: (x, options) => conv(x, factorized, options) };
 }
 
 /** Parts that cover more than the layer's channels are cropped by the expression. */
-const networkWeight = (network: Network, factors: readonly Traced[], { shape }: WeightInfo): Weight =>
+const networkWeight = (network: WeightNetwork, factors: readonly Traced[], { shape }: WeightInfo): Weight =>
   weightOf(new Factorized(expressionOf(network, shape), factors));
 
 /**
@@ -81,7 +82,7 @@ export function factorizedWeight(start: Factorized<Parameter>): Structure {
 }
 
 /** The structure that starts from a fit. Its factors are balanced, or they would train at very different speeds. */
-export function fittedStructure(name: string, network: Network, fit: Fitted): Structure {
+export function fittedStructure(name: string, network: WeightNetwork, fit: Fitted): Structure {
   const shapes = shapesOf(network, fit.ranks);
   const factors = balanced(fit.factors).map((factor, at) => viewed(factor, shapes[at]));
   const declared = (scope: Scope): Traced[] => factors.map((factor, at) => scope.parameter(network.names[at], factor));
@@ -106,20 +107,23 @@ export function checkRankOptions(caller: string, options: RankOptions, extra: re
   checkDecomposeOptions(caller, options, extra);
 }
 
-function ranksFor(who: string, network: Network, shape: readonly number[], options: RankOptions): number[] {
+function ranksFor(who: string, network: WeightNetwork, shape: readonly number[], options: RankOptions): number[] {
   const requested = requestedRanks(who, network, options);
   if (requested) return requested;
   return commonRanks(network, budgetFor(who, network, shape, options.ratio as number));
 }
 
-/** An entry is a sum of uncorrelated products, one for each value of the bonds, of one element of each factor. */
+/**
+ * The standard deviation for the factors that gives the weight `std`. An entry of the weight is a sum of uncorrelated
+ * products, one for each value of the bonds, of one element of each factor.
+ */
 export function factorSpread({ inputs }: Diagram, ranks: readonly number[], std: number): number {
   return (std ** 2 / elementCount(ranks)) ** (0.5 / inputs.length);
 }
 
 /** The structure of a family, at the ranks that the options ask for. */
 export function networkStructure(family: Family, options: RankOptions): Structure {
-  const settle = (layer: WeightInfo): [Network, number[]] => {
+  const networkAndRanks = (layer: WeightInfo): [WeightNetwork, number[]] => {
     const who = describeUse(family.caller, layer);
     const network = family.network(layer, who);
     return [network, ranksFor(who, network, layer.shape, options)];
@@ -127,16 +131,16 @@ export function networkStructure(family: Family, options: RankOptions): Structur
   return {
     name: family.name,
     create(scope, layer) {
-      const [network, ranks] = settle(layer);
+      const [network, ranks] = networkAndRanks(layer);
       const std = factorSpread(network, ranks, layer.std);
       const factors = shapesOf(network, ranks).map((shape, at) =>
         scope.parameter(network.names[at], (seed) => randomNormal(shape, { seed, std })),
       );
       return networkWeight(network, factors, layer);
     },
-    check: (layer) => void settle(layer),
+    check: (layer) => void networkAndRanks(layer),
     async project(weight, layer, projection) {
-      const [network, ranks] = settle(layer);
+      const [network, ranks] = networkAndRanks(layer);
       return fittedStructure(family.name, network, await family.fit(weight, network, ranks, projection));
     },
   };

@@ -15,9 +15,10 @@ import { matmul } from '../../ops/products.js';
 import { randomUniform } from '../../ops/random.js';
 import { zeros } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
+import type { WeightInfo } from '../layer.js';
 import type { Scope } from '../scope.js';
-import type { Structure, Weight, WeightInfo } from '../structure.js';
-import { declareTerm, keptCount, type Mask, masked, type Piece, type Term } from './sparse-tt/residual.js';
+import type { Structure, Weight } from '../structure.js';
+import { declareTerm, keptCount, type Mask, masked, type SparsePart, type WeightTerm } from './sparse-tt/residual.js';
 import { diagramOf, type Parts, randomCores, trainMatrix, trainRows } from './sparse-tt/train.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
@@ -42,6 +43,7 @@ export interface SparseTtOptions {
 }
 
 const CALLER = 'sparseTtWeight';
+const DEFAULT_DENSITY = 0.05;
 
 function maskOf({ rows, density, mask: kind = rows ? 'rows' : 'unstructured' }: SparseTtOptions): Mask {
   checkChoice(kind, ['unstructured', '2:4', 'rows'], 'mask');
@@ -52,21 +54,23 @@ function maskOf({ rows, density, mask: kind = rows ? 'rows' : 'unstructured' }: 
     if (!isList(rows)) return refuse(CALLER, 'rows', 'a list of row numbers', rows);
     return { kind, rows: [...new Set(Array.from(rows, (row) => whole(CALLER, 'rows', row, 0)))] };
   }
-  const share = density === undefined ? 0.05 : density;
+  const share = density === undefined ? DEFAULT_DENSITY : density;
   if (typeof share === 'number' && share >= 0 && share <= 1) return { kind, density: share };
   return refuse(CALLER, 'density', 'a number from 0 to 1', density);
 }
 
 /** Checks that the options suit a layer, and gives its parts and its rank, unless a tolerance is to choose that. */
 function layoutOf(layer: WeightInfo, mask: Mask, { split = 3, rank, ratio }: SparseTtOptions) {
-  const [{ kind, shape, inputs, outputs }, label] = [layer, `'${layer.name}'`];
+  const { kind, shape, inputs, outputs } = layer;
+  const label = `'${layer.name}'`;
   const fail = (problem: string): never => {
     throw new EinloomError('shape', `${label} has a weight of shape ${formatShape(shape)}, but ${problem}.`);
   };
   if (kind === 'conv') fail(`${CALLER} is for dense and embedding layers`);
   const outside = mask.kind === 'rows' ? mask.rows.find((row) => row >= inputs) : undefined;
   if (outside !== undefined) fail(`\`rows\` holds ${outside}`);
-  const [size, kept] = [inputs * outputs, keptCount(mask, layer)];
+  const size = inputs * outputs;
+  const kept = keptCount(mask, layer);
   const parts = splitShape(label, shape, split);
   const least = parts.flat().reduce((total, part) => total + part, kept);
   if (ratio && size / ratio < least)
@@ -74,16 +78,22 @@ function layoutOf(layer: WeightInfo, mask: Mask, { split = 3, rank, ratio }: Spa
   return { parts, rank: ratio ? commonRanks(diagramOf(parts), size / ratio - kept) : rank };
 }
 
-function declare(scope: Scope, layer: WeightInfo, parts: Parts, start: readonly Tensor[], pieces: Piece[]): Weight {
+function declare(
+  scope: Scope,
+  layer: WeightInfo,
+  parts: Parts,
+  start: readonly Tensor[],
+  sparseParts: SparsePart[],
+): Weight {
   const cores = start.map((core, at) => scope.parameter(`core${at}`, core));
   const matrix = trainMatrix(cores, parts, layer.shape);
-  const train: Term = {
+  const train: WeightTerm = {
     whole: matrix.toTensor(),
     multiply: (x) => matmul(x, matrix),
     lookUp: (ids) => trainRows(cores, parts, layer, ids),
   };
-  const terms = [train, ...pieces.map((piece) => declareTerm(scope, piece, layer))];
-  const total = (part: (term: Term) => Traced): Traced => terms.map(part).reduce((a, b) => add(a, b));
+  const terms = [train, ...sparseParts.map((sparse) => declareTerm(scope, sparse, layer))];
+  const total = (part: (term: WeightTerm) => Traced): Traced => terms.map(part).reduce((a, b) => add(a, b));
   return {
     whole: total((term) => term.whole),
     multiply: (x) => total((term) => term.multiply(x)),
@@ -93,8 +103,8 @@ function declare(scope: Scope, layer: WeightInfo, parts: Parts, start: readonly 
 
 /**
  * A tensor train plus a sparse matrix, for dense and embedding layers. Each core has one part of the inputs or of the
- * outputs, which are padded if they do not split evenly. Projection is TT-SVD, after which the mask picks from the error
- * and stays fixed. Without projection, the sparse values start as zeros, at random places unless `rows` says.
+ * outputs, which are padded if they do not split evenly. Projection is TT-SVD, after which the mask picks from the
+ * error and stays fixed. Without projection, the sparse values start as zeros, at random places unless `rows` says.
  */
 export function sparseTtWeight(options: SparseTtOptions): Structure {
   checkOptions(options, ['rank', 'tolerance', 'ratio', 'split', 'mask', 'density', 'rows'], CALLER);
@@ -112,15 +122,18 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
     // Whole rows need no scores, which for an embedding would be many.
     const scores =
       mask.kind === 'rows' ? zeros(layer.shape) : randomUniform(layer.shape, { seed: scope.seedOf('mask') });
-    const pieces = masked(scores, mask, layer).map((piece) => ({ ...piece, values: zeros(piece.values.shape) }));
-    return declare(scope, layer, parts, randomCores(scope, parts, rank, layer.std), pieces);
+    const sparseParts = masked(scores, mask, layer).map((sparse) => ({
+      ...sparse,
+      values: zeros(sparse.values.shape),
+    }));
+    return declare(scope, layer, parts, randomCores(scope, parts, rank, layer.std), sparseParts);
   };
 
   const project: Structure['project'] = async (weight, layer, { signal }) => {
     const { parts, rank } = layoutOf(layer, mask, options);
     const train = await tt(weight, { rank, tolerance, split: parts, signal });
-    const pieces = masked(sub(weight, train.toTensor()), mask, layer);
-    return { name, create: (scope) => declare(scope, layer, parts, train.factors, pieces), project };
+    const sparseParts = masked(sub(weight, train.toTensor()), mask, layer);
+    return { name, create: (scope) => declare(scope, layer, parts, train.factors, sparseParts), project };
   };
   return { name, create, check: (layer) => void layoutOf(layer, mask, options), project };
 }
@@ -133,6 +146,6 @@ export function frequentTokens(ids: TensorLike, count: number): number[] {
   checkCount(count ?? null, 0, 'count');
   const counts = new Map<number, number>();
   for (const id of plain.data) counts.set(id, (counts.get(id) ?? 0) + 1);
-  const ranked = [...counts].sort(([a, often], [b, other]) => other - often || a - b);
+  const ranked = [...counts].sort(([a, countOfA], [b, countOfB]) => countOfB - countOfA || a - b);
   return ranked.slice(0, count).map(([id]) => id);
 }

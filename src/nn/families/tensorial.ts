@@ -1,7 +1,8 @@
 /** Low-rank and reshaped weights (Su, Li, Bhattacharjee and Huang, 2018). */
 import { splitShape } from '../../decompose/split.js';
 import { refuse } from '../../ops/arguments.js';
-import type { Structure, WeightInfo } from '../structure.js';
+import type { WeightInfo } from '../layer.js';
+import type { Structure } from '../structure.js';
 import { checkConvolution, checkRankOptions, type Family, networkStructure, type RankOptions } from './network.js';
 import {
   cpNetwork,

@@ -9,20 +9,23 @@ import type { Spectrum } from '../../decompose/spectrum.js';
 import { restored, targetOf } from '../../decompose/target.js';
 import { sweep, trainDiagram } from '../../decompose/tt.js';
 import { refuse } from '../../ops/arguments.js';
-import type { ProjectOptions, Structure, WeightInfo } from '../structure.js';
+import type { WeightInfo } from '../layer.js';
+import type { ProjectOptions, Structure } from '../structure.js';
 import {
   checkConvolution,
   checkRankOptions,
   describeUse,
   type Fitted,
   fittedStructure,
-  type Network,
   networkStructure,
   type RankOptions,
+  type WeightNetwork,
 } from './network.js';
 import { bySite, fitTrain, numberedSites, trainNetwork, weightModes } from './tensorial/networks.js';
 
-/** Give exactly one option. `energy` and `tolerance` read the ranks from a trained kernel, so they need `restructure`. */
+/**
+ * Give exactly one option. `energy` and `tolerance` read the ranks from a trained kernel, so they need `restructure`.
+ */
 export interface TtConvOptions extends RankOptions {
   /** Each SVD keeps the fewest singular values whose squares make more than this share of the total. */
   energy?: number;
@@ -30,10 +33,11 @@ export interface TtConvOptions extends RankOptions {
   tolerance?: number;
 }
 
-const [CALLER, NAME] = ['ttConvWeight', 'TT'];
+const CALLER = 'ttConvWeight';
+const NAME = 'TT';
 const RULES = ['rank', 'ratio', 'energy', 'tolerance'] as const;
 
-function network(layer: WeightInfo, who: string): Network {
+function network(layer: WeightInfo, who: string): WeightNetwork {
   checkConvolution(layer, who);
   const modes = weightModes(layer);
   const axes = singly(modes.window);
@@ -42,12 +46,18 @@ function network(layer: WeightInfo, who: string): Network {
 
 function rankKeeping({ values }: Spectrum, energy: number): number {
   const goal = energy * values.reduce((total, value) => total + value ** 2, 0);
-  let [rank, kept] = [0, 0];
+  let rank = 0;
+  let kept = 0;
   while (rank < values.length && kept <= goal) kept += values[rank++] ** 2;
   return rank;
 }
 
-async function fitByEnergy(weight: Tensor, train: Network, energy: number, options: ProjectOptions): Promise<Fitted> {
+async function fitByEnergy(
+  weight: Tensor,
+  train: WeightNetwork,
+  energy: number,
+  options: ProjectOptions,
+): Promise<Fitted> {
   const target = targetOf(CALLER, bySite(weight, train));
   const { x } = target;
   const source = { shape: x.shape, first: x, advance: (rest: Tensor) => rest, spectra: async () => [] };

@@ -1,3 +1,5 @@
+/** Multi-head attention, with grouped keys, masks and rotary position embeddings. */
+
 import { EinloomError } from '../../base/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
 import { formatShape, sameShape } from '../../ir/size.js';
@@ -22,8 +24,8 @@ export interface AttentionOptions {
   /** Whether a position sees only itself and those before it. */
   causal?: boolean;
   /**
-   * Not zero for the keys that may be seen: `[batch, key]`, as for padding, or `[batch, query, key]`. The batch may be 1.
-   * A query that sees no key has weights of 0.
+   * Not zero for the keys that may be seen: `[batch, key]`, as for padding, or `[batch, query, key]`. The batch may be
+   * 1. A query that sees no key has weights of 0.
    */
   mask?: Traced;
   /** The base of rotary position embeddings on neighbouring pairs of features, such as 10,000. None by default. */
@@ -35,7 +37,7 @@ export interface AttentionOptions {
   weight?: Structure;
 }
 
-/** `x` is `[batch, position, ..., depth]`. */
+/** Turns each pair of features by an angle in proportion to its position. `x` is `[batch, position, ..., depth]`. */
 function rotated(x: Traced, base: number): Traced {
   const [batch, length, ...rest] = x.shape;
   const pairs = (rest.at(-1) as number) / 2;
@@ -62,12 +64,7 @@ function maskedSoftmax(scope: Scope, scores: Traced, mask: Traced): Traced {
   const [batch, , , queries, keys] = scores.shape;
   const shape = mask.shape ?? [];
   const rows = shape[0] === 1 ? 1 : batch;
-  if (
-    ![
-      [rows, keys],
-      [rows, queries, keys],
-    ].some((allowed) => sameShape(shape, allowed))
-  ) {
+  if (!sameShape(shape, [rows, keys]) && !sameShape(shape, [rows, queries, keys])) {
     const shapes = `${formatShape([batch, keys])} or ${formatShape([batch, queries, keys])}`;
     throw new EinloomError(
       'shape',

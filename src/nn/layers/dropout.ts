@@ -1,3 +1,5 @@
+/** Dropout. Its noise is a hash of the step, the layer's name and the position, so a step can be repeated exactly. */
+
 import { EinloomError } from '../../base/errors.js';
 import { describeValue } from '../../base/tensor.js';
 import { map, range, view } from '../../ir/build.js';
@@ -19,6 +21,9 @@ export function uniformNoise(key: Node, shape: Node['shape']): Node {
   }, key);
 }
 
+/** A seed enters the kernel as an f32, which holds the integers up to this. */
+const SEED_RANGE = 2 ** 24;
+
 export function dropout(scope: Scope, x: Traced, rate: number): Traced {
   if (!(typeof rate === 'number' && rate >= 0 && rate < 1)) {
     throw new EinloomError(
@@ -28,7 +33,7 @@ export function dropout(scope: Scope, x: Traced, rate: number): Traced {
   }
   const { node } = tracedArgument(x, scope.name);
   if (rate === 0) return x;
-  const noise = uniformNoise(map('hash', scope.registry.step, scope.seedOf('noise') % 2 ** 24), node.shape);
+  const noise = uniformNoise(map('hash', scope.registry.step, scope.seedOf('noise') % SEED_RANGE), node.shape);
   const dropped = map('where', map('less', noise, rate), 0, map('mul', node, 1 / (1 - rate)));
   return new Traced(map('where', scope.registry.training, dropped, node));
 }

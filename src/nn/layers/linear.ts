@@ -7,14 +7,18 @@ import type { ConvOptions } from '../../ops/conv.js';
 import { add } from '../../ops/elementwise.js';
 import { zeros } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-import { activationName, applyWeight, createWeight, type Layer } from '../layer.js';
+import { activationName, type Layer, type LayerKind } from '../layer.js';
 import { type Scope, tracedArgument } from '../scope.js';
-import { denseWeight, type LayerKind, type Structure } from '../structure.js';
+import { denseWeight, type Structure } from '../structure.js';
+import { applyWeight, createWeight } from '../weight.js';
 
 export interface WeightOptions {
   /** `denseWeight()` by default. */
   weight?: Structure;
-  /** The spread of the whole weight's first entries: by default `sqrt(1 / inputs)`, counting the window. 1 for an embedding. */
+  /**
+   * The spread of the whole weight's first entries: by default `sqrt(1 / inputs)`, counting the window. 1 for an
+   * embedding.
+   */
   std?: number;
 }
 
@@ -50,12 +54,13 @@ export function featuresOf(x: Traced, { name }: Scope): number {
 /** A name that is used again must stand for the same layer. */
 function checkShared({ name, registry }: Scope, layer: Pick<Layer, 'kind' | 'shape' | 'options' | 'structure'>): void {
   const earlier = registry.layers.get(name);
-  const essence = ({ kind, shape, options, structure }: typeof layer): string =>
+  const signature = ({ kind, shape, options, structure }: typeof layer): string =>
     JSON.stringify([kind, shape, options, structure]);
-  if (earlier && essence(earlier) !== essence(layer))
+  if (earlier && signature(earlier) !== signature(layer))
     throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
 }
 
+/** Makes a layer's weight, applies it, adds the bias, and records the layer and its activations. */
 function weighted(
   scope: Scope,
   x: Traced,
@@ -90,13 +95,9 @@ function weighted(
   const output = bias ? add(product, scope.parameter('bias', zeros([info.outputs]))) : product;
   registry.layers.set(name, layer);
   if (!earlier) registry.activations.set(activationName(name, 'weight'), weight.whole.node);
-  for (const [point, { node }] of [
-    ['input', x],
-    ['product', product],
-    ['output', output],
-  ] as const) {
-    registry.activations.set(activationName(name, point, layer.uses), node);
-  }
+  registry.activations.set(activationName(name, 'input', layer.uses), x.node);
+  registry.activations.set(activationName(name, 'product', layer.uses), product.node);
+  registry.activations.set(activationName(name, 'output', layer.uses), output.node);
   return output;
 }
 
@@ -113,7 +114,8 @@ export function convolution(scope: Scope, x: Traced, options: ConvLayerOptions):
     'conv',
   );
   const { outputs, window, bias, weight, std, ...sliding } = options;
-  const [channels, groups] = [featuresOf(x, scope), sliding.groups ?? 1];
+  const channels = featuresOf(x, scope);
+  const groups = sliding.groups ?? 1;
   const sizes = Array.isArray(window) ? window : x.shape.slice(2).map(() => window);
   for (const size of sizes) checkCount(size ?? null, 1, 'window');
   checkCount(outputs ?? null, 1, 'outputs');

@@ -1,3 +1,5 @@
+/** One step of a long short-term memory cell. */
+
 import { checkCount, checkOptions } from '../../base/options.js';
 import { add, mul, sigmoid, tanh } from '../../ops/elementwise.js';
 import { slice } from '../../ops/slice.js';
@@ -33,10 +35,10 @@ export function lstm(scope: Scope, x: Traced, options: LstmOptions): LstmState {
   const gates = state
     ? add(fromInput, dense(scope.at('recurrent'), state.hidden, { outputs: 4 * outputs, weight, bias: false }))
     : fromInput;
-  const [admit, forget, candidate, emit] = [0, 1, 2, 3].map((at) =>
+  const [inputGate, forgetGate, candidate, outputGate] = [0, 1, 2, 3].map((at) =>
     slice(gates, { axis: -1, start: at * outputs, stop: (at + 1) * outputs }),
   );
-  const written = mul(sigmoid(admit), tanh(candidate));
-  const cell = state ? add(mul(sigmoid(add(forget, FORGET_BIAS)), state.cell), written) : written;
-  return { hidden: mul(sigmoid(emit), tanh(cell)), cell };
+  const written = mul(sigmoid(inputGate), tanh(candidate));
+  const cell = state ? add(mul(sigmoid(add(forgetGate, FORGET_BIAS)), state.cell), written) : written;
+  return { hidden: mul(sigmoid(outputGate), tanh(cell)), cell };
 }

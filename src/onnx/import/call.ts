@@ -7,19 +7,19 @@ import { axesOf, axisOf } from '../../ops/arguments.js';
 import { Traced } from '../../runtime/trace/traced.js';
 import type { GraphProto, NodeProto } from '../schema.js';
 import type { OnnxType } from '../tensors.js';
-import { type Folder, isSmall } from './fold.js';
-import { check, type Typed } from './operator.js';
+import { type ConstantFolder, isSmall } from './fold.js';
+import type { TypedValue } from './values.js';
 import type { Weights } from './weights.js';
 
-/** Where a node stands. */
-export interface Surroundings {
+/** What a node can see of the graph around it. */
+export interface NodeContext {
   readonly opset: number;
-  readonly folder: Folder;
+  readonly folder: ConstantFolder;
   readonly weights: Weights;
   /** The value of a name in scope. */
-  find(name: string): Typed;
+  find(name: string): TypedValue;
   /** The outputs of a subgraph. */
-  inline(graph: GraphProto): Typed[];
+  inline(graph: GraphProto): TypedValue[];
 }
 
 export class Call {
@@ -28,9 +28,10 @@ export class Call {
 
   constructor(
     readonly node: NodeProto,
-    readonly surroundings: Surroundings,
+    readonly context: NodeContext,
   ) {
-    ({ opset: this.opset, weights: this.weights } = surroundings);
+    this.opset = context.opset;
+    this.weights = context.weights;
   }
 
   /** The first input. */
@@ -98,31 +99,40 @@ export class Call {
   }
 
   /** An int64 tensor of these sizes. */
-  fromSizes(sizes: readonly Size[], shape = [sizes.length]): Typed {
+  fromSizes(sizes: readonly Size[], shape = [sizes.length]): TypedValue {
     const dtype = sizes.every((size) => typeof size !== 'number' || (size | 0) === size) ? 'i32' : 'f64';
-    return { value: new Traced(this.surroundings.folder.nodeOf(sizes, shape, dtype)), type: 'int64' };
+    return { value: new Traced(this.context.folder.nodeOf(sizes, shape, dtype)), type: 'int64' };
   }
 
   /** A size as a scalar to compute with. */
   real(size: Size, dtype: FloatType = 'f32'): Traced {
-    return new Traced(this.surroundings.folder.nodeOf([size], [], dtype));
+    return new Traced(this.context.folder.nodeOf([size], [], dtype));
   }
 
   private elements(at: number, mayBeLearned: boolean): Size[] | undefined {
     const { node } = this.input(at);
-    const folded = isSmall(node.shape) ? this.surroundings.folder.fold(node) : undefined;
+    const folded = isSmall(node.shape) ? this.context.folder.fold(node) : undefined;
     const elements = folded && (mayBeLearned || !folded.isLearned) ? Array.from(folded.elements) : undefined;
     return elements?.every((element) => element !== undefined) ? elements : undefined;
   }
 
-  private typed(at: number): Typed {
+  private typed(at: number): TypedValue {
     if (!this.has(at)) throw new EinloomError('file', `It lacks input ${at}.`);
-    return this.surroundings.find(this.node.input[at]);
+    return this.context.find(this.node.input[at]);
   }
 }
 
-/** `what` names the size within a sentence. */
+/** A size that must not be open. `what` names it in the error, within a sentence. */
 export function fixed(size: Size, what: string): number {
   if (typeof size === 'number') return size;
   throw new EinloomError('shape', `It needs a fixed value for ${what}, which is ${printable(formatSize(size))}.`);
+}
+
+/** For a node that breaks the specification. `problem` is a sentence. */
+export function check(condition: unknown, problem: string): asserts condition {
+  if (!condition) throw new EinloomError('shape', problem);
+}
+
+export function unsupported(what: string): never {
+  throw new EinloomError('unsupported', `${what} is not supported.`);
 }

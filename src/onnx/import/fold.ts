@@ -1,6 +1,9 @@
 /**
- * Works out small values while a model is imported: shapes, axes, bounds. It evaluates the IR over polynomials in the
- * open sizes, so no operator needs a second form for shape arithmetic.
+ * Constant folding for the import. Exporters compute shapes, axes and bounds with ordinary operators, and an operator
+ * such as Reshape needs their values before any run. The folder evaluates small nodes of the IR, with polynomials in
+ * the open sizes as its numbers, so that no operator needs a second form for shape arithmetic.
+ *
+ * For `x` of shape `[batch, 4, 6]`, `Mul(Shape(x), [1, 2, 2])` folds to `[batch, 8, 12]`.
  */
 
 import type { DType } from '../../base/dtype.js';
@@ -23,11 +26,11 @@ import { NO_DIMS } from '../../runtime/checks.js';
 import { addressesOf, linearValues, positionsOf, sizesOf } from '../../runtime/reference/addressing.js';
 import { CASTS, FUNCTIONS } from '../../runtime/reference/scalar.js';
 
-/** Any number, or an open size. Nothing stands for an element that only a run can tell. */
-type Element = Size | undefined;
+/** Any number, or an open size. `undefined` stands for an element that only a run can tell. */
+type FoldedElement = Size | undefined;
 
 export interface Folded {
-  readonly elements: ArrayLike<Element>;
+  readonly elements: ArrayLike<FoldedElement>;
   /** Whether it comes from a parameter, and so must stay in the program. */
   readonly isLearned: boolean;
 }
@@ -39,24 +42,25 @@ export const isFixed = (sizes: readonly Size[]): sizes is number[] => sizes.ever
 export const isSmall = (sizes: readonly Size[], most = MAX_POINTS): sizes is number[] =>
   isFixed(sizes) && elementCount(sizes.map((size) => size || 1)) <= most;
 
-const isFixedAxis = ({ terms, offset, modulo = 1 }: IndexMap): boolean =>
+const isFixedMap = ({ terms, offset, modulo = 1 }: IndexMap): boolean =>
   isFixed([offset, modulo, ...terms.map(({ coefficient }) => coefficient)]);
 
 /** An open size must stay an integer. */
-function whole(size: Element): Element {
+function whole(size: FoldedElement): FoldedElement {
   const isWhole = typeof size !== 'object' || size.every(({ coefficient }) => Number.isSafeInteger(coefficient));
   return isWhole ? size : undefined;
 }
 
-const both = (a: Element, b: Element, combine: (a: Size, b: Size) => Element): Element =>
+const both = (a: FoldedElement, b: FoldedElement, combine: (a: Size, b: Size) => FoldedElement): FoldedElement =>
   a === undefined || b === undefined ? undefined : whole(combine(a, b));
 
-const decide = (isTrue: boolean, isFalse: boolean): Element => (isTrue ? 1 : isFalse ? 0 : undefined);
+/** A comparison's result, if one of the two answers is certain. */
+const decide = (isTrue: boolean, isFalse: boolean): FoldedElement => (isTrue ? 1 : isFalse ? 0 : undefined);
 const isBelow = (a: Size, b: Size): boolean => atMost(plus(a, 1), b);
 const differ = (a: Size, b: Size): boolean => isBelow(a, b) || isBelow(b, a);
 
 /** The primitives when an argument is open. */
-const OPEN: Partial<Record<MapNode['op'], (a: Size, b: Size) => Element>> = {
+const ON_OPEN_SIZES: Partial<Record<MapNode['op'], (a: Size, b: Size) => FoldedElement>> = {
   cast: (a) => a,
   floor: (a) => a,
   ceil: (a) => a,
@@ -74,18 +78,18 @@ const OPEN: Partial<Record<MapNode['op'], (a: Size, b: Size) => Element>> = {
   lessEqual: (a, b) => decide(atMost(a, b), isBelow(b, a)),
 };
 
-function mapElement({ op, dtype }: MapNode, [a, b, c]: readonly Element[]): Element {
+function mapElement({ op, dtype }: MapNode, [a, b, c]: readonly FoldedElement[]): FoldedElement {
   if (op === 'where') {
     if (typeof a === 'number') return a === 0 ? c : b;
     return both(b, c, (x, y) => (sameSize(x, y) ? x : undefined));
   }
-  if (typeof a !== 'number' || typeof b !== 'number') return both(a, b, OPEN[op] ?? (() => undefined));
+  if (typeof a !== 'number' || typeof b !== 'number') return both(a, b, ON_OPEN_SIZES[op] ?? (() => undefined));
   return op === 'cast' ? CASTS[dtype as DType](a, 0, 0) : FUNCTIONS[op](a, b, 0);
 }
 
-type Read = (node: Node) => ArrayLike<Element>;
+type ElementReader = (node: Node) => ArrayLike<FoldedElement>;
 
-function foldMap(node: MapNode, count: number, read: Read): Element[] {
+function foldMap(node: MapNode, count: number, read: ElementReader): FoldedElement[] {
   const args = [0, 1, 2].map((at) => read(node.args[at] ?? node.args[0]));
   return Array.from({ length: count }, (_, at) =>
     mapElement(
@@ -95,44 +99,52 @@ function foldMap(node: MapNode, count: number, read: Read): Element[] {
   );
 }
 
-/** For each point of the indices, its place in a tensor. That is -1 outside it. */
-function placesIn({ shape }: Node, axes: readonly IndexMap[], indices: readonly Index[]): Float64Array {
+/** For each point of the indices, its offset in a tensor. That is -1 outside it. */
+function offsetsIn({ shape }: Node, axes: readonly IndexMap[], indices: readonly Index[]): Float64Array {
   return addressesOf(shape as number[], sizesOf(indices, NO_DIMS), (at) => positionsOf(axes[at], indices, NO_DIMS));
 }
 
-function foldContract(node: ContractNode, count: number, read: Read): Element[] | undefined {
+function foldContract(node: ContractNode, count: number, read: ElementReader): FoldedElement[] | undefined {
   const axes = [...node.result, ...node.operands.flatMap((operand) => operand.axes)];
   const indices = indicesOf(axes);
-  if (!isSmall(indices.map(({ size }) => size)) || !axes.every(isFixedAxis)) return undefined;
-  const places = node.operands.map((operand) => placesIn(operand.node, operand.axes, indices));
-  const sums: Element[] = new Array(count).fill(0);
-  for (const [point, target] of placesIn(node, node.result, indices).entries()) {
-    if (target < 0 || places.some((each) => each[point] < 0)) continue;
-    const factors = node.operands.map((operand, at) => read(operand.node)[places[at][point]]);
+  if (!isSmall(indices.map(({ size }) => size)) || !axes.every(isFixedMap)) return undefined;
+  const offsets = node.operands.map((operand) => offsetsIn(operand.node, operand.axes, indices));
+  const sums: FoldedElement[] = new Array(count).fill(0);
+  for (const [point, target] of offsetsIn(node, node.result, indices).entries()) {
+    if (target < 0 || offsets.some((each) => each[point] < 0)) continue;
+    const factors = node.operands.map((operand, at) => read(operand.node)[offsets[at][point]]);
     const term = factors.reduce((a, b) => both(a, b, times));
     sums[target] = both(sums[target], term, plus);
   }
   return sums;
 }
 
-function foldGather({ source, subscripts, indices, shape }: GatherNode, read: Read): Element[] | undefined {
-  if (!subscripts.flatMap((at) => (isLookup(at) ? at.axes : at)).every(isFixedAxis)) return undefined;
-  const places = addressesOf(source.shape as number[], shape as number[], (axis) => {
+function foldGather(
+  { source, subscripts, indices, shape }: GatherNode,
+  read: ElementReader,
+): FoldedElement[] | undefined {
+  if (!subscripts.flatMap((at) => (isLookup(at) ? at.axes : at)).every(isFixedMap)) return undefined;
+  const offsets = addressesOf(source.shape as number[], shape as number[], (axis) => {
     const at = subscripts[axis];
     if (!isLookup(at)) return positionsOf(at, indices, NO_DIMS);
-    return placesIn(at.node, at.axes, indices).map((place) => {
+    return offsetsIn(at.node, at.axes, indices).map((place) => {
       const position = read(at.node)[place];
       return typeof position === 'number' ? position : -1;
     });
   });
-  return Array.from(places, (place) => read(source)[place]);
+  return Array.from(offsets, (place) => read(source)[place]);
 }
 
-function foldReduce({ op, source, axes, dtype }: ReduceNode, count: number, read: Read): Element[] | undefined {
+function foldReduce(
+  { op, source, axes, dtype }: ReduceNode,
+  count: number,
+  read: ElementReader,
+): FoldedElement[] | undefined {
   if (!isSmall(source.shape)) return undefined;
   const strides = stridesOf(source.shape.map((size, axis) => (axes.includes(axis) ? 1 : size)));
   const steps = strides.map((stride, axis) => (axes.includes(axis) ? 0 : stride));
-  const [pick, extremes] = [{ op: `${op}imum`, dtype } as MapNode, new Array<Element>(count)];
+  const pick = { op: `${op}imum`, dtype } as MapNode;
+  const extremes = new Array<FoldedElement>(count);
   extremes.fill(op === 'max' ? -Infinity : Infinity);
   for (const [at, target] of linearValues(source.shape, steps, 0).entries()) {
     extremes[target] = mapElement(pick, [extremes[target], read(source)[at]]);
@@ -140,7 +152,7 @@ function foldReduce({ op, source, axes, dtype }: ReduceNode, count: number, read
   return extremes;
 }
 
-function foldNode(node: Node, count: number, read: Read): Element[] | undefined {
+function foldNode(node: Node, count: number, read: ElementReader): FoldedElement[] | undefined {
   if (node.kind === 'range') return Array.from({ length: count }, (_, at) => at);
   if (node.kind === 'map') return foldMap(node, count, read);
   if (node.kind === 'contract') return foldContract(node, count, read);
@@ -148,7 +160,7 @@ function foldNode(node: Node, count: number, read: Read): Element[] | undefined 
   return node.kind === 'gather' ? foldGather(node, read) : undefined;
 }
 
-export class Folder {
+export class ConstantFolder {
   private readonly known = new Map<Node, Folded | undefined>();
 
   /** Tells it the values of a parameter, since a setting such as a list of scales looks like a weight. */

@@ -1,4 +1,8 @@
-/** An ONNX file as a model. */
+/**
+ * Imports an ONNX file as a model. `support.ts` first lists all that cannot be imported. Then `translate.ts` builds the
+ * IR node by node from the tables in `operators/`, while `fold.ts` works out shapes, and `weights.ts` turns constants
+ * into parameters and the nodes that apply them into layers. Last, a batch of 1 is opened to any size.
+ */
 
 import { EinloomError, suggestion } from '../../base/errors.js';
 import { checkLimit } from '../../base/limits.js';
@@ -19,9 +23,9 @@ import { opsetOf, requiredInputs } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
 import type { ModelProto } from '../schema.js';
 import { type OnnxType, typeOf } from '../tensors.js';
-import { portType, resultType } from './operator.js';
 import { refuseUnsupported, unsupportedParts } from './support.js';
 import { MAX_AXES, Translator } from './translate.js';
+import { portType, resultType } from './values.js';
 import { freeName, Weights } from './weights.js';
 
 /** The options of `readOnnx`. */
@@ -40,7 +44,7 @@ export interface ImportOptions extends Omit<OnnxOptions, 'externalData' | 'exter
   expose?: readonly string[];
 }
 
-export interface Imported {
+export interface ImportedOnnx {
   readonly model: Model;
   /** The parameter that holds each initializer or Constant. Scalars and short lists of integers have none. */
   readonly parameterNames: ReadonlyMap<string, string>;
@@ -53,12 +57,16 @@ export interface Imported {
 /** What symbolic sizes are planned for: the first of these that the model can run on. */
 const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
 
-/** The inputs that a file declares, each with its ONNX type. One that cannot be imported is left out if nothing reads it. */
+/**
+ * The inputs that a file declares, each with its ONNX type. One that cannot be imported is left out if nothing reads
+ * it.
+ */
 export function inputsOfOnnx(
   { graph }: ModelProto,
   { name: file, dims = {} }: ImportOptions,
 ): Map<InputNode, OnnxType> {
-  const [sizes, symbols] = [new Map(entriesOf(dims, '`dims`')), new Set<string>()];
+  const sizes = new Map(entriesOf(dims, '`dims`'));
+  const symbols = new Set<string>();
   for (const [name, size] of sizes) checkCount(size ?? null, 0, `dims.${name}`);
   const outputs = graph.output.map(({ name }) => name);
   const { needed } = liveNodes(graph.node, outputs, file);
@@ -67,7 +75,8 @@ export function inputsOfOnnx(
   );
   const inputs = kept.map(({ name, type: declared }) => {
     const { elemType = 0, shape } = declared?.tensorType ?? {};
-    const [type, title] = [typeOf(elemType), `the input '${printable(name)}'`];
+    const type = typeOf(elemType);
+    const title = `the input '${printable(name)}'`;
     if (!type) throw new EinloomError('unsupported', `Only tensors of numbers can be imported, and ${title} is none.`);
     if (!shape || shape.dim.length > MAX_AXES)
       throw fileError(file, `gives no shape of up to ${MAX_AXES} axes for ${title}`);
@@ -89,6 +98,7 @@ export function inputsOfOnnx(
   );
 }
 
+/** If every input and output has a first axis of 1, maps the program over any number of examples there. */
 function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program {
   const isSingle = [...program.inputs, ...outputs.map(({ node }) => node)].every(({ shape }) => shape[0] === 1);
   const readsInputs = ({ node }: NamedNode): boolean =>
@@ -99,15 +109,13 @@ function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program
   return overBatch(program, program.inputs, openSize({ name, hint: 1 }));
 }
 
-/** A slice or a wide window can leave nothing of an axis of the usual length. */
+/** Plans the open sizes for a length that works. A slice or a wide window can leave nothing of the usual one. */
 function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
   const { program } = model.contents;
-  const [names, doubtful] = [
-    openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name),
-    sizesThatMayBeNegative(program),
-  ];
+  const names = openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name);
+  const mayBeNegative = sizesThatMayBeNegative(program);
   const hint = HINTS.find((size) =>
-    doubtful.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= 0),
+    mayBeNegative.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= 0),
   );
   if (hint === HINTS[0]) return model;
   if (hint === undefined) {
@@ -119,7 +127,7 @@ function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
 }
 
 /** A decoded model as a `Model`, with the way back to the file's names. */
-export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Imported {
+export function importOnnx(proto: ModelProto, options: ImportOptions = {}): ImportedOnnx {
   const { name: file, openBatch = true, expose = [] } = options;
   checkFlag(openBatch, 'openBatch');
   const names = [...new Set(proto.graph.output.map(({ name }) => name))];

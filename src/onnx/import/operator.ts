@@ -1,24 +1,11 @@
 /** How an operator is described: its attributes, with their defaults and the values supported, and what it builds. */
-import type { DType } from '../../base/dtype.js';
+
 import { EinloomError } from '../../base/errors.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { floatOf, floatsOf, intOf, intsOf, stringOf } from '../nodes.js';
 import type { NodeProto } from '../schema.js';
-import { isFloat, type OnnxType } from '../tensors.js';
 import type { Call } from './call.js';
-
-/** An ONNX value inside the program. Booleans are f32, and integers i32, or f64 after arithmetic. */
-export interface Typed {
-  readonly value: Traced;
-  readonly type: OnnxType;
-}
-
-/** The type of a model's input. */
-export const portType = (type: OnnxType): DType => (type === 'float64' ? 'f64' : isFloat(type) ? 'f32' : 'i32');
-
-/** The type of a model's output. Integers that were computed in f64 stay so if they could be too large for i32. */
-export const resultType = ({ value, type }: Typed): DType =>
-  ['int64', 'uint64', 'uint32'].includes(type) && value.dtype === 'f64' ? 'f64' : portType(type);
+import type { TypedValue } from './values.js';
 
 export interface Attribute<T> {
   read(node: NodeProto, name: string): T;
@@ -64,12 +51,12 @@ export const oneOf = <T extends string>(...choices: T[]): Attribute<T> => ({
 });
 
 export type Attributes = Readonly<Record<string, Attribute<unknown>>>;
-export type Settings<A extends Attributes> = { readonly [Name in keyof A]: ReturnType<A[Name]['read']> };
+export type AttributeValues<A extends Attributes> = { readonly [Name in keyof A]: ReturnType<A[Name]['read']> };
 
 /** A bare traced value has the type of the operator's first input. */
-export type Built = Traced | Typed;
+export type Built = Traced | TypedValue;
 
-export interface Operator {
+export interface OnnxOperator {
   readonly attributes: Attributes;
   /** How many of its outputs are supported. */
   readonly outputs: number;
@@ -78,21 +65,14 @@ export interface Operator {
 
 export function operator<A extends Attributes>(
   attributes: A,
-  build: (call: Call, settings: Settings<A>) => Built | readonly Built[],
+  build: (call: Call, settings: AttributeValues<A>) => Built | readonly Built[],
   outputs = 1,
-): Operator {
+): OnnxOperator {
   const settingsOf = (node: NodeProto) =>
-    Object.fromEntries(Object.entries(attributes).map(([name, { read }]) => [name, read(node, name)])) as Settings<A>;
+    Object.fromEntries(
+      Object.entries(attributes).map(([name, { read }]) => [name, read(node, name)]),
+    ) as AttributeValues<A>;
   return { attributes, outputs, build: (call) => build(call, settingsOf(call.node)) };
 }
 
-export type Operators = Readonly<Record<string, Operator>>;
-
-/** For a node that breaks the specification. `problem` is a sentence. */
-export function check(condition: unknown, problem: string): asserts condition {
-  if (!condition) throw new EinloomError('shape', problem);
-}
-
-export function unsupported(what: string): never {
-  throw new EinloomError('unsupported', `${what} is not supported.`);
-}
+export type OperatorTable = Readonly<Record<string, OnnxOperator>>;

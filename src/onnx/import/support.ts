@@ -5,17 +5,17 @@ import { opsetOf, subgraphsOf } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
 import { isStandard } from '../nodes.js';
 import type { FunctionProto, ModelProto, NodeProto } from '../schema.js';
-import type { Operator } from './operator.js';
+import type { OnnxOperator } from './operator.js';
 import { OPERATORS } from './operators/index.js';
 
 /** The operator sets whose changes have been followed. */
 const OPSETS = { least: 7, most: 28 };
 
-export const operatorFor = (node: NodeProto): Operator | undefined =>
+export const operatorFor = (node: NodeProto): OnnxOperator | undefined =>
   isStandard(node) && Object.hasOwn(OPERATORS, node.opType) ? OPERATORS[node.opType] : undefined;
 
 /** A phrase for each attribute of a node that is unknown or has a value that is not supported. */
-export function unsupportedAttributes(node: NodeProto, { attributes }: Operator): string[] {
+export function unsupportedAttributes(node: NodeProto, { attributes }: OnnxOperator): string[] {
   return node.attribute.flatMap(({ name, refAttrName }) => {
     if (!Object.hasOwn(attributes, name)) return `${node.opType} with the attribute ${name}`;
     const { read, choices } = attributes[name];
@@ -26,11 +26,14 @@ export function unsupportedAttributes(node: NodeProto, { attributes }: Operator)
 
 /** A phrase for each operator, attribute value and operator set that these values need, and that cannot be imported. */
 export function unsupportedParts(model: ModelProto, wanted = model.graph.output.map(({ name }) => name)): string[] {
-  const [parts, functions, functionFor] = [new Set<string>(), new Set<FunctionProto>(), functionsOf(model)];
+  const parts = new Set<string>();
+  const functions = new Set<FunctionProto>();
+  const functionFor = functionsOf(model);
   const visit = (nodes: readonly NodeProto[], outputs: readonly string[], opset: number): void => {
     const { live, needed } = liveNodes(nodes, outputs);
     for (const node of live) {
-      const [local, operator] = [functionFor(node), operatorFor(node)];
+      const local = functionFor(node);
+      const operator = operatorFor(node);
       if (local) functions.add(local);
       else if (!operator) parts.add(isStandard(node) ? node.opType : `${node.domain}.${node.opType}`);
       else {
@@ -53,9 +56,12 @@ export function unsupportedParts(model: ModelProto, wanted = model.graph.output.
   return [...parts].map(printable);
 }
 
-/** Names them all in one error. */
+const MAX_LISTED = 40;
+
+/** Names all the unsupported parts in one error. */
 export function refuseUnsupported(parts: readonly string[], subject: string): void {
   if (parts.length === 0) return;
-  const listed = parts.length > 40 ? [...parts.slice(0, 40), `${parts.length - 40} more`] : parts;
+  const listed =
+    parts.length > MAX_LISTED ? [...parts.slice(0, MAX_LISTED), `${parts.length - MAX_LISTED} more`] : parts;
   throw new EinloomError('unsupported', `${subject} uses what einloom cannot import: ${listed.join('; ')}.`);
 }

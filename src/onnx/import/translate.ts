@@ -13,11 +13,12 @@ import { type Functions, liveNodes } from '../live.js';
 import { attributeOf, describeNode } from '../nodes.js';
 import type { AttributeProto, FunctionProto, GraphProto, NodeProto } from '../schema.js';
 import { bitsOf, isFloat } from '../tensors.js';
-import { Call, type Surroundings } from './call.js';
-import { type Folder, isSmall } from './fold.js';
-import { type Built, check, type Operator, portType, type Typed } from './operator.js';
+import { Call, check, type NodeContext } from './call.js';
+import { type ConstantFolder, isSmall } from './fold.js';
+import type { Built, OnnxOperator } from './operator.js';
 import { denseConstant, sparseConstant } from './operators/constants.js';
 import { operatorFor, refuseUnsupported, unsupportedAttributes } from './support.js';
+import { portType, type TypedValue } from './values.js';
 import type { Weights } from './weights.js';
 
 /** Functions that call each other can describe far more nodes than a file has bytes. */
@@ -29,7 +30,7 @@ export const MAX_AXES = 32;
 const MAX_REPLACED = 64;
 
 /** What all the graphs of one model share. */
-interface Shared {
+interface SharedState {
   readonly functionFor: Functions;
   readonly file?: string;
   readonly weights: Weights;
@@ -40,13 +41,13 @@ interface Shared {
 class NodeError extends EinloomError {}
 
 /** The values of one graph, or of one call of a function. */
-export class Translator implements Surroundings {
+export class Translator implements NodeContext {
   readonly weights: Weights;
-  readonly folder: Folder;
-  private readonly values = new Map<string, Typed | (() => Typed)>();
+  readonly folder: ConstantFolder;
+  private readonly values = new Map<string, TypedValue | (() => TypedValue)>();
 
   constructor(
-    private readonly shared: Shared,
+    private readonly shared: SharedState,
     readonly opset: number,
     private readonly depth = 0,
     private readonly outer?: Translator,
@@ -59,11 +60,11 @@ export class Translator implements Surroundings {
       throw new EinloomError('file', `Its functions or branches nest more than ${MAX_DEPTH} deep.`);
   }
 
-  define(name: string, value: Typed): void {
+  define(name: string, value: TypedValue): void {
     this.values.set(name, value);
   }
 
-  find(name: string): Typed {
+  find(name: string): TypedValue {
     const found = this.values.get(name) ?? this.outer?.find(name);
     if (!found) throw new EinloomError('file', `Nothing defines the value '${printable(name)}'.`);
     if (typeof found !== 'function') return found;
@@ -72,7 +73,7 @@ export class Translator implements Surroundings {
   }
 
   /** Initializers are decoded only if they are read. */
-  run(graph: GraphProto, wanted: readonly string[]): Typed[] {
+  run(graph: GraphProto, wanted: readonly string[]): TypedValue[] {
     const { weights, file } = this.shared;
     for (const tensor of graph.initializer) {
       this.values.set(tensor.name, () => denseConstant(weights, tensor.name, tensor, file));
@@ -84,12 +85,12 @@ export class Translator implements Surroundings {
     return this.compute(graph.node, wanted);
   }
 
-  inline(graph: GraphProto): Typed[] {
+  inline(graph: GraphProto): TypedValue[] {
     const wanted = graph.output.map(({ name }) => name);
     return new Translator(this.shared, this.opset, this.depth + 1, this, this.given).run(graph, wanted);
   }
 
-  private compute(nodes: readonly NodeProto[], wanted: readonly string[]): Typed[] {
+  private compute(nodes: readonly NodeProto[], wanted: readonly string[]): TypedValue[] {
     this.shared.nodes += nodes.length;
     if (this.shared.nodes > MAX_NODES) throw fileError(this.shared.file, `has more than ${MAX_NODES} nodes`);
     for (const node of liveNodes(nodes, wanted, this.shared.file).live) {
@@ -98,7 +99,7 @@ export class Translator implements Surroundings {
           if (node.output[at]) this.values.set(node.output[at], result);
         }
       } catch (error) {
-        throw error instanceof EinloomError && !(error instanceof NodeError) ? this.placed(error, node) : error;
+        throw error instanceof EinloomError && !(error instanceof NodeError) ? this.withLocation(error, node) : error;
       }
     }
     return wanted.map((name) => this.find(name));
@@ -112,16 +113,17 @@ export class Translator implements Surroundings {
     return { ...node, attribute };
   }
 
-  private resultsOf(node: NodeProto): Typed[] {
+  private resultsOf(node: NodeProto): TypedValue[] {
     check(node.input.length <= MAX_INPUTS, `It has more than ${MAX_INPUTS} inputs.`);
     const local = this.shared.functionFor(node);
     if (local) return this.call(local, node);
-    const [operator, call] = [operatorFor(node) as Operator, new Call(node, this)];
+    const operator = operatorFor(node) as OnnxOperator;
+    const call = new Call(node, this);
     refuseUnsupported(operator ? unsupportedAttributes(node, operator) : [printable(node.opType)], 'It');
-    return [operator.build(call)].flat().map((result, at) => this.settled(result, call, node.output[at] ?? ''));
+    return [operator.build(call)].flat().map((result, at) => this.normalized(result, call, node.output[at] ?? ''));
   }
 
-  private call(local: FunctionProto, node: NodeProto): Typed[] {
+  private call(local: FunctionProto, node: NodeProto): TypedValue[] {
     const given = (name: string) => attributeOf(node, name) ?? local.attributeProto.find((own) => own.name === name);
     const body = new Translator(this.shared, opsetOf(local) || this.opset, this.depth + 1, undefined, given);
     const absent = new Set(local.input.filter((_, at) => !node.input[at]));
@@ -131,19 +133,19 @@ export class Translator implements Surroundings {
   }
 
   /** A result in the type that stands for its own, and as a constant if it is small and known. */
-  private settled(result: Built, call: Call, name: string): Typed {
+  private normalized(result: Built, call: Call, name: string): TypedValue {
     const { value, type } = result instanceof Traced ? { value: result, type: call.type() } : result;
     const isSound = value.shape.length <= MAX_AXES && Number.isSafeInteger(hinted(product(value.shape)));
     check(isSound, `Its result is too large, with shape ${formatShape(value.shape.slice(0, MAX_AXES))}.`);
     for (const size of value.shape) checkLimit(Math.abs(hinted(size)), 'positions along an axis');
     const isWideInteger = !isFloat(type) && bitsOf(type) > 16;
     const dtype = isFloat(type) ? portType(type) : value.dtype === 'i32' ? 'i32' : isWideInteger ? 'f64' : 'f32';
-    const node = this.replaced(cast(value.node, dtype), isFloat(type));
+    const node = this.foldedIfSmall(cast(value.node, dtype), isFloat(type));
     if (childrenOf(node).length > 0) node.label ??= printable(name);
     return { value: new Traced(node), type };
   }
 
-  private replaced(node: Node, isReal: boolean): Node {
+  private foldedIfSmall(node: Node, isReal: boolean): Node {
     const folded = node.kind !== 'constant' && isSmall(node.shape, MAX_REPLACED) && this.folder.fold(node);
     const elements = folded && !folded.isLearned ? Array.from(folded.elements) : [undefined];
     if (!elements.every((element) => element !== undefined)) return node;
@@ -157,7 +159,7 @@ export class Translator implements Surroundings {
   }
 
   /** Adds the node to an error, and the open sizes that may be to blame. */
-  private placed(error: EinloomError, node: NodeProto): EinloomError {
+  private withLocation(error: EinloomError, node: NodeProto): EinloomError {
     const inputs = node.input.flatMap((name) => this.built(name) ?? []);
     const near = postOrder(inputs, (each) => (isSmall(each.shape) ? childrenOf(each) : []));
     const open = error.code === 'file' ? [] : openDimsOf(near.flatMap(({ shape }) => shape));

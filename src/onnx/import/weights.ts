@@ -12,8 +12,8 @@ import { Traced } from '../../runtime/trace/traced.js';
 import { definedNames } from '../graph.js';
 import type { GraphProto, NodeProto } from '../schema.js';
 import { bitsOf, isFloat, type OnnxType } from '../tensors.js';
-import { Folder } from './fold.js';
-import type { Typed } from './operator.js';
+import { ConstantFolder } from './fold.js';
+import type { TypedValue } from './values.js';
 
 /** Longer lists of integers are parameters, which keeps them out of the generated code. */
 const MAX_INLINE = 1024;
@@ -42,7 +42,9 @@ export function freeName(wanted: string, isTaken: (name: string) => boolean): st
   return name;
 }
 
-/** Masks hold infinities, and scalars are settings. */
+/**
+ * Whether a constant becomes a parameter. Scalars are settings, and tensors with infinities are masks, so those do not.
+ */
 function isParameter({ data, shape }: Tensor, type: OnnxType): boolean {
   if (shape.length === 0 || data.length === 0) return false;
   if (isFloat(type)) return !(data.includes(-Infinity) || data.includes(Infinity)) || data.includes(Number.NaN);
@@ -59,7 +61,7 @@ function storedForm(tensor: Tensor, type: OnnxType): { value: Parameter; offset:
 }
 
 export class Weights {
-  readonly folder = new Folder();
+  readonly folder = new ConstantFolder();
   /** The parameter of each initializer or Constant that became one. */
   readonly parameterNames = new Map<string, string>();
   readonly registry = new Registry(0);
@@ -75,13 +77,15 @@ export class Weights {
     this.ports = new Set([...inputs, ...graph.output].map(({ name }) => name));
     for (const node of graph.node) {
       for (const name of node.input.filter(Boolean)) {
-        if (!this.readers.get(name)?.push(node)) this.readers.set(name, [node]);
+        const readers = this.readers.get(name) ?? [];
+        readers.push(node);
+        this.readers.set(name, readers);
       }
     }
   }
 
   /** The value of an initializer or a Constant. */
-  declare(name: string, tensor: Tensor, type: OnnxType): Typed {
+  declare(name: string, tensor: Tensor, type: OnnxType): TypedValue {
     if (!isParameter(tensor, type)) {
       return { value: new Traced(constant(tensor.data, tensor.shape, dtypeOf(tensor.data) ?? 'f32')), type };
     }
@@ -108,7 +112,9 @@ export class Weights {
     return role ? role === 'frozen' : node.shape.filter((size) => size !== 1).length !== 1;
   }
 
-  /** The output of a layer, or nothing if this node is none: a layer applies parameters to what comes from the inputs. */
+  /**
+   * The output of a layer, or nothing if this node is none: a layer applies parameters to what comes from the inputs.
+   */
   layer(node: NodeProto, x: Traced, call: LayerCall): Traced | undefined {
     const parameters = this.parametersIn(call.weight);
     const isSized = call.weight.shape.every((size) => typeof size === 'number' && size > 0);
@@ -121,7 +127,8 @@ export class Weights {
     };
     this.layers.set(key, { name, whole });
     const product = call.apply(new Scope(this.registry, name), { name: 'dense', create: () => ({ whole }) });
-    const [output, use] = [call.finish?.(product) ?? product, this.registry.layers.get(name)?.uses ?? 1];
+    const output = call.finish?.(product) ?? product;
+    const use = this.registry.layers.get(name)?.uses ?? 1;
     this.registry.activations.set(activationName(name, 'output', use), output.node);
     this.mark(call.weight, 'weight');
     return output;

@@ -12,7 +12,7 @@ import { matrixResult } from '../../../linalg/arguments.js';
 import { copy, matrix } from '../../../linalg/matrix.js';
 import type { Keep } from '../../../linalg/merge.js';
 import { multiply, multiplyTransposed } from '../../../linalg/products.js';
-import type { Gradients, Hook, Step, Tensors, Traces } from '../../../nn/hook.js';
+import type { Gradients, Hook, Tensors, TracedValues, TrainingStep } from '../../../nn/hook.js';
 import { activationName } from '../../../nn/layer.js';
 import type { Optimizer } from '../../../nn/optimizers.js';
 import { checkFinite } from '../../../nn/trainer.js';
@@ -56,7 +56,7 @@ function termsOf({ node }: Traced): Traced[] {
 /** Each weight's gradient, projected for these parts. */
 function slopesOf(layers: readonly DynamicalLayer[], parts: readonly (Part | 'whole')[]): Gradients {
   return (values, gradientFor) => {
-    const slopes: Traces = {};
+    const slopes: TracedValues = {};
     for (const { view } of layers) {
       const { left, right } = view.labels;
       const labels = { left: ['p', ...left], right: ['q', ...right] };
@@ -79,7 +79,7 @@ async function optimizerKernel(optimizer: Optimizer): Promise<Kernel> {
   const { slots } = optimizer;
   const entries = { shape: [openSize({ name: 'entries', hint: 4096 })], dtype: 'f64' as const };
   const inputs = Object.fromEntries(['value', 'slope', ...slots].map((name) => [name, entries]));
-  const step = (values: Traces): Traces => {
+  const step = (values: TracedValues): TracedValues => {
     const now = { rate: values.rate, step: values.step };
     const next = optimizer.update(
       { parameter: values.value, slots: slots.map((name) => values[name]) },
@@ -91,7 +91,7 @@ async function optimizerKernel(optimizer: Optimizer): Promise<Kernel> {
   return compile(step, { inputs: { ...inputs, rate: [], step: [] } });
 }
 
-function descentOf(kernel: Kernel, { rate, number }: Step): Descent {
+function descentOf(kernel: Kernel, { rate, number }: TrainingStep): Descent {
   const now = { rate: tensor(rate), step: tensor(number) };
   return (value, slope, slots) => {
     const flat = Object.entries({ value, slope, ...slots }).map(([name, { data }]) => [
@@ -119,7 +119,7 @@ function fed(layers: readonly DynamicalLayer[], all: readonly Factors[]): Tensor
 type Integrator = (
   layers: readonly DynamicalLayer[],
   old: readonly Factors[],
-  step: Step,
+  step: TrainingStep,
   descend: Descent,
 ) => Promise<Factors[]>;
 

@@ -5,7 +5,7 @@
  */
 
 import type { Tensor } from '../../../base/tensor.js';
-import type { Tensors, Traces } from '../../../nn/hook.js';
+import type { Tensors, TracedValues } from '../../../nn/hook.js';
 import { einsum } from '../../../ops/einsum.js';
 import { abs, add, mul, relu, sigmoid, square, sub } from '../../../ops/elementwise.js';
 import { matmul } from '../../../ops/products.js';
@@ -49,7 +49,7 @@ export function firstController(menus: readonly Menu[], seed = 0): Tensors {
 const embedded = (share: Traced, knots: number): Traced =>
   relu(sub(1, abs(sub(reshape(mul(share, knots - 1), [...share.shape, 1]), iota(knots)))));
 
-export function aimsOf(menus: readonly Menu[], weights: Traces, budgets: Traced, traffic: Traced): Aims {
+export function aimsOf(menus: readonly Menu[], weights: TracedValues, budgets: Traced, traffic: Traced): Aims {
   const [budget, device] = [embedded(budgets, KNOTS), embedded(traffic, 2)];
   const hidden = relu(add(matmul(budget, weights[nameOf('budget')]), matmul(device, weights[nameOf('device')])));
   const start = reshape(mul(sub(budgets, 0.5), 4), [-1, 1]);
@@ -64,7 +64,7 @@ export function aimsOf(menus: readonly Menu[], weights: Traces, budgets: Traced,
 }
 
 /** The logarithm of the divergence that the controller expects under each budget. */
-export const forecastOf = (weights: Traces, budgets: Traced, traffic: Traced): Traced =>
+export const forecastOf = (weights: TracedValues, budgets: Traced, traffic: Traced): Traced =>
   mul(einsum('bk,d,kd->b', embedded(budgets, KNOTS), embedded(traffic, 2), weights[nameOf('forecast')]), FORECAST_GAIN);
 
 /** Rows of any lengths as one matrix. */

@@ -8,8 +8,8 @@ import type { Tensor } from '../../../base/tensor.js';
 import { product, quotient, type Size, sameSize } from '../../../ir/size.js';
 import type { Data } from '../../../nn/batches.js';
 import { endNamed, givenInputs } from '../../../nn/graph.js';
-import type { Tensors, Traces } from '../../../nn/hook.js';
-import { type Layer, type Point, pointNames } from '../../../nn/layer.js';
+import type { Tensors, TracedValues } from '../../../nn/hook.js';
+import { type ActivationKind, activationNamesOf, type Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import { predict } from '../../../nn/predict.js';
 import { mul, sqrt, square } from '../../../ops/elementwise.js';
@@ -49,8 +49,8 @@ export const driftTable = (space: Space, { jacobians, residuals, inputs }: Norms
 export const errorTable = (space: Space, { errors }: Norms): number[][] =>
   space.table((_, entry, at) => errors[at][entry]);
 
-export const usesOf = (values: Traces, layer: Layer, point: Point): Traced[] =>
-  pointNames(layer, point).map((name) => values[name]);
+export const usesOf = (values: TracedValues, layer: Layer, point: ActivationKind): Traced[] =>
+  activationNamesOf(layer, point).map((name) => values[name]);
 
 /** The logits, or else all the float outputs that have a row for each example. */
 export function watchedOutputs(model: Model, logits?: string): string[] {
@@ -67,7 +67,7 @@ export function watchedOutputs(model: Model, logits?: string): string[] {
 }
 
 /** Outputs side by side, with one row for each example. */
-export function joined(values: Traces, names: readonly string[]): Traced {
+export function joined(values: TracedValues, names: readonly string[]): Traced {
   const parts = names.map((name) => reshape(values[name], [values[name].shape[0], -1]));
   return parts.length > 1 ? concat(parts, { axis: 1 }) : parts[0];
 }
@@ -79,7 +79,7 @@ export function byExample(values: Traced, batch: Size): Traced {
 }
 
 /** For each example, the squared norm of the rows that a layer multiplies by its weight. */
-export const inputEnergies = (values: Traces, layer: Layer, batch: Size): Traced =>
+export const inputEnergies = (values: TracedValues, layer: Layer, batch: Size): Traced =>
   addAll(usesOf(values, layer, 'input').map((x) => byExample(weightRows(square(x), layer), batch)));
 
 /** The name of the mean of the rows that a layer multiplies by its weight. */
@@ -92,8 +92,8 @@ export async function calibrate(
   data: Data,
   options: PassOptions,
 ): Promise<{ inputs: number[]; means: Tensors }> {
-  const measure = (inputs: Traces): Traces => {
-    const outputs = layers.flatMap((layer) => pointNames(layer, 'input'));
+  const measure = (inputs: TracedValues): TracedValues => {
+    const outputs = layers.flatMap((layer) => activationNamesOf(layer, 'input'));
     const [values, batch] = [model.apply(inputs, { outputs }), inputs[model.inputs[0]].shape[0]];
     const means = centred.map((layer) => {
       const all = usesOf(values, layer, 'input').map((x) => weightRows(x, layer));

@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../../../base/errors.js';
 import { map, scalar } from '../../../ir/build.js';
-import type { StepTrace, Traces } from '../../../nn/hook.js';
+import type { StepTrace, TracedValues } from '../../../nn/hook.js';
 import { uniformNoise } from '../../../nn/layers/dropout.js';
 import { distillation, squaredError } from '../../../nn/losses.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -41,13 +41,17 @@ function noiseFrom(seed: Traced): Noise {
 }
 
 /** Noise with a tenth of each float input's standard deviation. */
-function jittered(inputs: Traces, noise: Noise): Traces {
+function jittered(inputs: TracedValues, noise: Noise): TracedValues {
   const floats = Object.entries(inputs).filter(([, { dtype }]) => dtype !== 'i32');
   const jitter = (x: Traced): Traced => mul(sub(noise(x.shape), 0.5), mul(sqrt(variance(x)), 0.1 * Math.sqrt(12)));
   return Object.fromEntries(floats.map(([name, x]) => [name, add(x, jitter(x))]));
 }
 
-function augmented({ inputs, options: { augment = jittered } }: Task, values: Traces, noise: Noise): Traces {
+function augmented(
+  { inputs, options: { augment = jittered } }: Task,
+  values: TracedValues,
+  noise: Noise,
+): TracedValues {
   const changes = augment(Object.fromEntries(inputs.map((name) => [name, values[name]])), noise);
   const isInput = ([name, value]: [string, unknown]): boolean => inputs.includes(name) && value instanceof Traced;
   if (Object(changes) === changes && Object.entries(changes).every(isInput)) return changes;
@@ -55,14 +59,14 @@ function augmented({ inputs, options: { augment = jittered } }: Task, values: Tr
 }
 
 /** Kullback-Leibler for logits, and otherwise the relative squared error. The full model gets no gradient from it. */
-function divergence({ watched, hasLogits }: Task, compressed: Traces, full: Traces): Traced {
+function divergence({ watched, hasLogits }: Task, compressed: TracedValues, full: TracedValues): Traced {
   if (hasLogits) return distillation(compressed[watched[0]], full[watched[0]]);
   const target = stopGradient(joined(full, watched));
   return div(squaredError(joined(compressed, watched), target), maximum(mean(square(target)), 1e-30));
 }
 
 /** `picks` is one-hot for each menu. */
-function viewOf(layer: ElasticLayer, picks: Traced, values: Traces): View {
+function viewOf(layer: ElasticLayer, picks: Traced, values: TracedValues): View {
   const { menu, entries, widths, diagram } = layer;
   const pick = reshape(slice(picks, { start: [menu, 0], stop: [menu + 1, entries.length] }), [entries.length]);
   return {
@@ -74,7 +78,7 @@ function viewOf(layer: ElasticLayer, picks: Traced, values: Traces): View {
 /** The residual's norm, by two rounds of power iteration. Rounding passes gradients through, so only the masked part has one. */
 function residualNorm(
   layer: ElasticLayer,
-  parameters: Traces,
+  parameters: TracedValues,
   view: View,
   factors: readonly Traced[],
   noise: Noise,

@@ -7,7 +7,7 @@ import { type Diagram, shapesOf, usableRanks } from '../../../decompose/diagram.
 import type { Program } from '../../../ir/program.js';
 import { hinted, product } from '../../../ir/size.js';
 import { endNamed } from '../../../nn/graph.js';
-import { type Layer, pointNames } from '../../../nn/layer.js';
+import { activationNamesOf, type Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import { refuse } from '../../../ops/arguments.js';
 import { layerFootprint, modelFootprint } from '../../steps/report.js';
@@ -109,7 +109,9 @@ export function designOf(model: Model, layers: readonly Layer[], options: Elasti
 /** How many rows of features one example has at a layer's input and at its product, over all its uses. */
 function positionsOf(program: Program, layer: Layer): number[] {
   return (['input', 'product'] as const).map((point) =>
-    sumOf(pointNames(layer, point).map((name) => hinted(product(endNamed(program, name).node.shape.slice(0, -1))))),
+    sumOf(
+      activationNamesOf(layer, point).map((name) => hinted(product(endNamed(program, name).node.shape.slice(0, -1)))),
+    ),
   );
 }
 

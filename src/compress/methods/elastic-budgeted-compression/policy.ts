@@ -1,5 +1,5 @@
 /** The controller within a step of training: the profile that it picks, and the terms that it learns from. */
-import type { Traces } from '../../../nn/hook.js';
+import type { TracedValues } from '../../../nn/hook.js';
 import { einsum } from '../../../ops/einsum.js';
 import {
   add,
@@ -49,7 +49,7 @@ const falls = (aim: Traced): Traced => sum(relu(sub(slice(aim, { stop: -1 }), sl
 /** Each estimator follows the logarithm of the divergence, so that a loose budget teaches as much as a tight one. */
 export function policyOf(
   menus: readonly Menu[],
-  parameters: Traces,
+  parameters: TracedValues,
   draw: Draw<Traced>,
   estimator: ElasticCompressionOptions['estimator'] = 'linearized',
 ): Policy {

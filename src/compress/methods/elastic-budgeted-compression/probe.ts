@@ -3,9 +3,9 @@
 import { dtypeOf, type Tensor } from '../../../base/tensor.js';
 import type { Data } from '../../../nn/batches.js';
 import { instantiate } from '../../../nn/graph.js';
-import type { Tensors, Traces } from '../../../nn/hook.js';
-import { applyWeight } from '../../../nn/layer.js';
+import type { Tensors, TracedValues } from '../../../nn/hook.js';
 import { fixedBatchOf, type Model, type TargetOptions, targetOf } from '../../../nn/model.js';
+import { applyWeight } from '../../../nn/weight.js';
 import { jvp, vjp } from '../../../ops/derivatives.js';
 import { cast, mul, sqrt, square, sub } from '../../../ops/elementwise.js';
 import { stack } from '../../../ops/join.js';
@@ -32,7 +32,7 @@ const EXAMPLES = 64;
 const [GATE, VECTORS] = ['elastic:gate', 'elastic:vectors'];
 
 /** The full weight less that of other factors, as a matrix. */
-export function residualOf(layer: ElasticLayer, tensors: Traces, factors: readonly Traced[]): Traced {
+export function residualOf(layer: ElasticLayer, tensors: TracedValues, factors: readonly Traced[]): Traced {
   const full = factorNames(layer).map((name) => tensors[name]);
   return featureRows(sub(factorized(layer.diagram, full).toTensor(), factorized(layer.diagram, factors).toTensor()));
 }
@@ -79,7 +79,7 @@ function linearizedError(layer: ElasticLayer, residual: Tensor, pairs: readonly 
   })[0].data[0];
 }
 
-function valuesOf({ contents }: Model, given: Traces): Traces {
+function valuesOf({ contents }: Model, given: TracedValues): TracedValues {
   const { outputs } = instantiate(
     contents.program,
     new Map(Object.entries(given).map(([name, { node }]) => [name, node])),
@@ -91,11 +91,11 @@ const pairName = (layer: number, at: number): string => `pair ${layer} ${at}`;
 
 /** A round of power iteration on each example's Jacobian. One kernel serves all layers, since a one-hot gate picks one. */
 function jacobianRound(
-  values: Traces,
+  values: TracedValues,
   layers: readonly ElasticLayer[],
   watched: readonly string[],
-  given: Traces,
-): Traces {
+  given: TracedValues,
+): TracedValues {
   const [outputs, products] = [joined(values, watched), layers.map((layer) => usesOf(values, layer, 'product'))];
   const pulled = vjp(outputs, products.flat(), l2Normalize(given[VECTORS]));
   const slopes = products.map((uses) => uses.map((use) => pulled[products.flat().indexOf(use)]));

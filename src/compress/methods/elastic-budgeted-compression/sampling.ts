@@ -3,7 +3,7 @@
 import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
-import type { Tensors, Traces } from '../../../nn/hook.js';
+import type { Tensors, TracedValues } from '../../../nn/hook.js';
 import type { Layer } from '../../../nn/layer.js';
 import { tensor } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
@@ -45,7 +45,7 @@ const FORCE = 1e5;
 
 export const maskName = ({ name }: Layer, bond: number): string => `elastic:mask${bond}:${name}`;
 
-export function drawIn(values: Traces): Draw<Traced> {
+export function drawIn(values: TracedValues): Draw<Traced> {
   const own = Object.entries(values).flatMap(([name, value]) =>
     name.startsWith(PREFIX) ? [[name.slice(PREFIX.length), value]] : [],
   );

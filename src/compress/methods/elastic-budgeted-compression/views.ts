@@ -1,6 +1,6 @@
 /** A layer at one entry of its menu, in the shapes of the full one, so that one kernel serves every entry. */
 import type { Tensor } from '../../../base/tensor.js';
-import type { Traces } from '../../../nn/hook.js';
+import type { TracedValues } from '../../../nn/hook.js';
 import { mul, sub } from '../../../ops/elementwise.js';
 import { outer } from '../../../ops/products.js';
 import { tensor } from '../../../ops/tensor.js';
@@ -48,7 +48,12 @@ export const tensorNames = (layer: ElasticLayer): string[] => [
 export const maskOfCore = (masks: readonly Traced[]): Traced => (masks.length > 1 ? outer(...masks) : masks[0]);
 
 /** The masked and quantized factors. With `noise` they are rounded at random. */
-export function factorsInView(layer: ElasticLayer, tensors: Traces, { masks, shares }: View, noise?: Noise): Traced[] {
+export function factorsInView(
+  layer: ElasticLayer,
+  tensors: TracedValues,
+  { masks, shares }: View,
+  noise?: Noise,
+): Traced[] {
   return factorNames(layer).map((name, at) => {
     const [factor, quantizer] = [
       at === CORE ? mul(tensors[name], maskOfCore(masks)) : tensors[name],

@@ -5,7 +5,7 @@ import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import { span } from '../../../ir/index-map.js';
 import { hinted, minus, product } from '../../../ir/size.js';
-import { type Layer, pointNames } from '../../../nn/layer.js';
+import { activationNamesOf, type Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import { einsum } from '../../../ops/einsum.js';
 import { sub } from '../../../ops/elementwise.js';
@@ -63,7 +63,7 @@ export function saves(shape: readonly number[], directions: number): boolean {
 export function frontOf(model: Model, name: string, inputs: number): Front {
   const layer = layerNamed(model, name);
   const size = inputs * layer.inputs;
-  const outputs = pointNames(layer, 'input');
+  const outputs = activationNamesOf(layer, 'input');
   const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
   const positions = sumOf(program.outputs.map(({ node }) => hinted(product(node.shape.slice(0, -1)))));
   return {

@@ -5,8 +5,9 @@ import type { Node } from '../../../ir/node.js';
 import type { Data } from '../../../nn/batches.js';
 import { named } from '../../../nn/create.js';
 import { endNamed, nodeAt, replaceNodes } from '../../../nn/graph.js';
-import { activationName, applyWeight, type Layer } from '../../../nn/layer.js';
+import { activationName, type Layer } from '../../../nn/layer.js';
 import { Model } from '../../../nn/model.js';
+import { applyWeight } from '../../../nn/weight.js';
 import { conv } from '../../../ops/conv.js';
 import { einsum } from '../../../ops/einsum.js';
 import {

@@ -10,7 +10,7 @@ import { randomSource } from '../../../decompose/iteration.js';
 import { budgetFor } from '../../../decompose/ranks.js';
 import { normOf } from '../../../decompose/target.js';
 import { restructure } from '../../../nn/create.js';
-import { describeUse, factorSpread, fittedStructure, type Network } from '../../../nn/families/network.js';
+import { describeUse, factorSpread, fittedStructure, type WeightNetwork } from '../../../nn/families/network.js';
 import { bySite, fitPair } from '../../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
@@ -68,7 +68,7 @@ export function rankOf(caller: string, layer: Layer, { rank, layerRatio = 2 }: F
 /** Each term has columns of equal norm, which suits one grid for each factor. */
 async function startOf(
   weight: Tensor,
-  network: Network,
+  network: WeightNetwork,
   rank: number,
   { start, ...options }: Pick<FittingOptions, 'start' | 'seed' | 'maxIterations'> & ProgressOptions,
 ): Promise<readonly Tensor[]> {
@@ -84,7 +84,7 @@ async function startOf(
 
 async function gridsFor(
   weight: Tensor,
-  network: Network,
+  network: WeightNetwork,
   rank: number,
   options: FittingOptions & ProgressOptions & { bits: number },
 ): Promise<Gridded[]> {

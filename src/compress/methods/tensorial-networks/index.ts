@@ -5,7 +5,7 @@ import { inStages } from '../../../base/progress.js';
 import { describeValue } from '../../../base/tensor.js';
 import type { Data } from '../../../nn/batches.js';
 import { projectLayers, restructure } from '../../../nn/create.js';
-import { type Layer, pointNames } from '../../../nn/layer.js';
+import { activationNamesOf, type Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import type { Structure } from '../../../nn/structure.js';
 import { checkExamples, checkModel } from '../../steps/checks.js';
@@ -71,7 +71,7 @@ function blocksOf(model: Model, layers: readonly Layer[], { learning, blocks }: 
     throw new EinloomError('argument', '`blocks` must be a list of names, and is only for sequential learning.');
   if (learning === 'endToEnd') return [{ layers }];
   if (blocks) return namedBlocks(model, layers, blocks);
-  return layers.map((layer) => ({ layers: [layer], ends: pointNames(layer, 'product') }));
+  return layers.map((layer) => ({ layers: [layer], ends: activationNamesOf(layer, 'product') }));
 }
 
 /** Decomposes each layer, then trains the factors to imitate the original on unlabelled `data`. */

@@ -5,7 +5,7 @@ import { elementCount, type StoredTensor, type Tensor } from '../../../base/tens
 import { type Index, indicesOf } from '../../../ir/index-map.js';
 import type { InputNode, Node } from '../../../ir/node.js';
 import { endNamed, givenInputs, nodeAt } from '../../../nn/graph.js';
-import type { Layer, Point } from '../../../nn/layer.js';
+import type { ActivationKind, Layer } from '../../../nn/layer.js';
 import { Model } from '../../../nn/model.js';
 import type { Parameter } from '../../../nn/scope.js';
 import { cast } from '../../../ops/elementwise.js';
@@ -131,7 +131,7 @@ export class Channels {
       node.role === 'input' ? [] : [[node.name, slicedParameter(parameters[node.name], node, kept)]],
     );
     const layers = contents.layers.map((layer) => {
-      const shapeAt = (point: Point): number[] => nodeAt(program, layer, point).shape as number[];
+      const shapeAt = (point: ActivationKind): number[] => nodeAt(program, layer, point).shape as number[];
       const resized = withShape(layer, shapeAt('weight'));
       const groups = (shapeAt('input').at(-1) as number) / resized.inputs;
       return (layer.options.groups ?? 1) > 1 ? { ...resized, options: { ...layer.options, groups } } : resized;

@@ -5,9 +5,10 @@ import { childrenOf, type Node } from '../../../ir/node.js';
 import { postOrder } from '../../../ir/program.js';
 import { assemble, registryOf } from '../../../nn/create.js';
 import { endNamed, givenInputs, replaceNodes } from '../../../nn/graph.js';
-import { activationName, applyWeight, type Layer, type Point } from '../../../nn/layer.js';
+import { type ActivationKind, activationName, type Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import { Scope } from '../../../nn/scope.js';
+import { applyWeight } from '../../../nn/weight.js';
 import type { ConvOptions } from '../../../ops/conv.js';
 import { add, cast } from '../../../ops/elementwise.js';
 import { reshape } from '../../../ops/reshape.js';
@@ -29,7 +30,13 @@ export interface Rewiring {
 }
 
 /** Whether anything uses a parameter but the steps from one point of a layer to the next. */
-function isUsedElsewhere(model: Model, parameter: string, layer: Layer, from: Point, to: Point): boolean {
+function isUsedElsewhere(
+  model: Model,
+  parameter: string,
+  layer: Layer,
+  from: ActivationKind,
+  to: ActivationKind,
+): boolean {
   const [starts, ends] = [pointsOf(model, layer, from), pointsOf(model, layer, to)];
   const roots = model.outputs.map((name) => endNamed(model.contents.program, name).node);
   const others = postOrder(roots, (node) => (ends.includes(node) ? [starts[ends.indexOf(node)]] : childrenOf(node)));

@@ -11,14 +11,14 @@ import type { Scope } from '../../scope.js';
 import type { Structure, Weight } from '../../structure.js';
 
 /** The layer's weight as a matrix. A convolution's rows run over its window and its inputs. */
-export interface Matrix {
+export interface MatrixShape {
   readonly layer: string;
   readonly rows: number;
   readonly columns: number;
 }
 
 /** What is added to the base, as a matrix. */
-export interface Update {
+export interface AdapterUpdate {
   readonly whole: Traced;
   /** `matmul(x, whole)`, for a network too large for the planner to take in at once. */
   multiply?(x: Traced): Traced;
@@ -33,13 +33,13 @@ export const kaiming =
   (seed: number): Tensor =>
     randomNormal(shape, { seed, std: inputs ** -0.5 });
 
-/** A shared tensor can have millions of entries, so only the first layer draws it. */
+/** A frozen parameter that layers may share. It can have millions of entries, so only the first layer draws it. */
 export function fixed(scope: Scope, name: string, draw: (seed: number) => Tensor): Traced {
   return scope.parameter(name, scope.registry.declared.get(scope.qualified(name))?.value ?? draw, { frozen: true });
 }
 
-/** Applied apart from the base, the update joins the layer's network, and the planner decides whether to form it. */
-export function added(base: Traced, { whole: update, multiply }: Update): Weight {
+/** `base + update`. The two are applied separately, so that the planner can decide whether to form the update. */
+export function added(base: Traced, { whole: update, multiply }: AdapterUpdate): Weight {
   return {
     whole: add(base, update),
     multiply: (x) => add(matmul(x, base), multiply?.(x) ?? matmul(x, update)),
@@ -48,14 +48,14 @@ export function added(base: Traced, { whole: update, multiply }: Update): Weight
   };
 }
 
-/** Streaming through this update would cost each token as much as forming it once. */
-export const modulated = (base: Traced, update: Update): Weight => ({ whole: mul(base, add(1, update.whole)) });
+/** `base * (1 + update)`. It is always formed, since each token would otherwise cost as much as that does. */
+export const modulated = (base: Traced, update: AdapterUpdate): Weight => ({ whole: mul(base, add(1, update.whole)) });
 
 /** The structure that combines a base, `given` or else random, with an update. */
 export function adapter(
   name: string,
-  updateOf: (scope: Scope, matrix: Matrix) => Update,
-  combine: (base: Traced, update: Update) => Weight,
+  updateOf: (scope: Scope, matrix: MatrixShape) => AdapterUpdate,
+  combine: (base: Traced, update: AdapterUpdate) => Weight,
   given?: Tensor,
 ): Structure {
   return {

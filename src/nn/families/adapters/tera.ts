@@ -12,7 +12,7 @@ import { eye, ones, zeros } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Scope } from '../../scope.js';
 import type { Structure } from '../../structure.js';
-import { adapter, added, fixed, kaiming, type Matrix, type Update } from './adapter.js';
+import { type AdapterUpdate, adapter, added, fixed, kaiming, type MatrixShape } from './adapter.js';
 
 /** The options of `teraWeight`. */
 export interface TeraOptions {
@@ -28,20 +28,20 @@ export interface TeraOptions {
   factors?: 'random' | 'identity';
 }
 
-const LARGEST_MODE = 8;
+const MAX_MODE_SIZE = 8;
 
 function primesOf(size: number): number[] {
   for (let prime = 2; prime * prime <= size; prime++) if (size % prime === 0) return [...primesOf(size / prime), prime];
   return [size];
 }
 
-/** Deals the primes, largest first, to the fewest modes that stay small. */
+/** Splits a size into the fewest small modes. Each prime factor, largest first, goes to the mode that is smallest. */
 function evenModes(size: number): number[] {
   const primes = primesOf(size);
   for (let count = 1; ; count++) {
     const modes = new Array<number>(count).fill(1);
     for (const prime of primes) modes[modes.indexOf(Math.min(...modes))] *= prime;
-    if (modes.every((mode) => mode <= LARGEST_MODE || primes.includes(mode))) return modes;
+    if (modes.every((mode) => mode <= MAX_MODE_SIZE || primes.includes(mode))) return modes;
   }
 }
 
@@ -53,7 +53,7 @@ function checkSizes(sizes: readonly number[] | undefined, least: number, name: s
 }
 
 /** The sizes of all modes and of the core, and how many modes are the inputs'. */
-function layoutOf({ layer, rows, columns }: Matrix, options: TeraOptions) {
+function layoutOf({ layer, rows, columns }: MatrixShape, options: TeraOptions) {
   const { inputSplit = [rows], outputSplit = evenModes(columns), rank = Infinity } = options;
   if (elementCount(inputSplit) !== rows || elementCount(outputSplit) !== columns) {
     const modes = `${inputSplit.join(' x ')} by ${outputSplit.join(' x ')}`;
@@ -73,7 +73,7 @@ function throughModes(x: Traced, factors: readonly Traced[]): Traced {
   return reshape(mixed, [...leading, product(factors.map(({ shape }) => shape[1]))]);
 }
 
-function teraUpdate(scope: Scope, matrix: Matrix, options: TeraOptions): Update {
+function teraUpdate(scope: Scope, matrix: MatrixShape, options: TeraOptions): AdapterUpdate {
   const { shared = true, factors = 'random' } = options;
   const { modes, ranks, split } = layoutOf(matrix, options);
   const sides = <T>(list: readonly T[]): T[][] => [list.slice(0, split), list.slice(split)];

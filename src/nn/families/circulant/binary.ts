@@ -63,10 +63,11 @@ function checkCodes(codes: BinaryCodes, caller: string): void {
   throw new EinloomError('argument', `${caller} needs codes, { packed, bits }, as isotropicCodes gives them.`);
 }
 
-/** Zero counts as positive. */
+/** The signs of a matrix, eight to a byte. Zero counts as positive. */
 function packSigns(values: Tensor): BinaryCodes {
   const [rows, bits] = values.shape;
-  const set = reshape(pad(greaterEqual(values, 0), [[0, -bits & 7]], { axis: [1] }), [rows, -1, 8]);
+  const spareBits = 8 * Math.ceil(bits / 8) - bits;
+  const set = reshape(pad(greaterEqual(values, 0), [[0, spareBits]], { axis: [1] }), [rows, -1, 8]);
   return { packed: toStored(matmul(set, tensor([1, 2, 4, 8, 16, 32, 64, -128])), 'i8'), bits };
 }
 
@@ -103,7 +104,8 @@ export async function isotropicCodes(
   checkCount(bits, 1, 'bits', width);
   checkCount(directions, 0, 'directions', bits < width ? width - bits : width - 1);
   checkCount(iterations, 0, 'iterations');
-  const [report, losses] = [progressReporter(iterations, options), [] as number[]];
+  const report = progressReporter(iterations, options);
+  const losses: number[] = [];
   await report(0);
   const even = isotropic(plain, bits, directions);
   let rotated = matmul(even, qr(randomNormal([bits, bits], { seed })).q);
@@ -121,7 +123,8 @@ export async function isotropicCodes(
 export function isotropyOf(table: TensorLike): number {
   const plain = readTable(table, 'isotropyOf');
   const wide = cast(plain, 'f64');
-  const [[rows, width], drift] = [plain.shape, norm(sum(wide, { axis: 0 })).data[0]];
+  const [rows, width] = plain.shape;
+  const drift = norm(sum(wide, { axis: 0 })).data[0];
   const squares = eigh(gram(wide)).values.data;
   return (rows - drift + squares[width - 1] / 2) / (rows + drift + squares[0] / 2);
 }

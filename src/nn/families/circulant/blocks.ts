@@ -10,10 +10,11 @@ import { pad } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import type { Weight, WeightInfo } from '../../structure.js';
+import type { WeightInfo } from '../../layer.js';
+import type { Weight } from '../../structure.js';
 import { blockCounts } from '../blocks.js';
 
-export interface Grid {
+export interface BlockGrid {
   readonly layer: WeightInfo;
   /** The side of a block. */
   readonly size: number;
@@ -25,13 +26,13 @@ export interface Grid {
 }
 
 /** The blocks that cover a layer's weight. */
-export function gridOf(layer: WeightInfo, size: number): Grid {
+export function gridOf(layer: WeightInfo, size: number): BlockGrid {
   const [rows, columns] = blockCounts([layer.outputs, layer.inputs], [size, size]);
   return { layer, size, taps: elementCount(layer.window), rows, columns };
 }
 
 /** The shape of a parameter with `length` numbers for each block. */
-export const perBlock = ({ layer, rows, columns }: Grid, length: number): number[] => [
+export const perBlock = ({ layer, rows, columns }: BlockGrid, length: number): number[] => [
   ...layer.window,
   rows,
   columns,
@@ -42,7 +43,7 @@ const cropped = (x: Traced, axis: number, stop: number): Traced =>
   x.shape.at(axis) === stop ? x : slice(x, { axis, stop });
 
 /** The dense weight of blocks `[t, j, v, i, u]`, without the padding. */
-export function fromBlocks(blocks: Traced, { layer, size, rows, columns }: Grid): Traced {
+export function fromBlocks(blocks: Traced, { layer, size, rows, columns }: BlockGrid): Traced {
   const padded = reshape(blocks, [...layer.window, columns * size, rows * size]);
   return cropped(cropped(padded, -2, layer.inputs), -1, layer.outputs);
 }
@@ -51,7 +52,7 @@ export function fromBlocks(blocks: Traced, { layer, size, rows, columns }: Grid)
 export type BlockProduct = (x: Traced, options?: ConvOptions) => Traced;
 
 /** A weight that is applied by `product`, between padding and cropping. */
-export function blockWeight({ layer, size, rows, columns }: Grid, whole: Traced, product: BlockProduct): Weight {
+export function blockWeight({ layer, size, rows, columns }: BlockGrid, whole: Traced, product: BlockProduct): Weight {
   const apply = (x: Traced, options?: ConvOptions): Traced => {
     const missing = columns * size - layer.inputs;
     const padded = missing > 0 ? pad(x, [[0, missing]], { axis: [-1] }) : x;
@@ -65,7 +66,7 @@ export function blockWeight({ layer, size, rows, columns }: Grid, whole: Traced,
 }
 
 /** Independent layers side by side: `x` is `[..., lane, in]`, and the kernel `[t, in, lane, out]`. */
-export function laneProduct(x: Traced, kernel: Traced, { layer }: Grid, options?: ConvOptions): Traced {
+export function laneProduct(x: Traced, kernel: Traced, { layer }: BlockGrid, options?: ConvOptions): Traced {
   const [, inputs, lanes, outputs] = kernel.shape as number[];
   if (!options) return einsum('...la,alb->...lb', x, reshape(kernel, [inputs, lanes, outputs]));
   const y = conv(

@@ -18,7 +18,7 @@ import { eye } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 import { eachBlock, toBlocks } from '../blocks.js';
-import { fromBlocks, type Grid, gridOf } from './blocks.js';
+import { type BlockGrid, fromBlocks, gridOf } from './blocks.js';
 
 /** The options of `fixedDisplacementWeight`. */
 export interface FixedDisplacementOptions {
@@ -31,7 +31,10 @@ export interface FixedDisplacementOptions {
 }
 
 /** `closing` is the inverse of `I - a B ** period`. */
-type Operators<T> = { readonly a: T; readonly b: T; readonly closing: T; readonly period: number };
+type FixedOperators<T> = { readonly a: T; readonly b: T; readonly closing: T; readonly period: number };
+
+/** How far, relatively, `A ** period` may be from a multiple of the identity. */
+const PERIOD_TOLERANCE = 1e-4;
 
 function power(matrix: Tensor, exponent: number): Tensor {
   if (exponent === 1) return matrix;
@@ -39,7 +42,7 @@ function power(matrix: Tensor, exponent: number): Tensor {
   return exponent % 2 ? matmul(even, matrix) : even;
 }
 
-function checkedOperators({ operators, period: given }: FixedDisplacementOptions): Operators<Tensor> {
+function checkedOperators({ operators, period: given }: FixedDisplacementOptions): FixedOperators<Tensor> {
   if (!Array.isArray(operators) || operators.length !== 2)
     throw new EinloomError('argument', 'fixedDisplacementWeight needs `operators`, a list of two matrices.');
   for (const operator of operators) checkTensor(operator, 'An operator');
@@ -50,9 +53,11 @@ function checkedOperators({ operators, period: given }: FixedDisplacementOptions
     throw new EinloomError('shape', `fixedDisplacementWeight needs square operators of one size, but has ${shapes}.`);
   }
   checkCount(given, 1, 'period', size);
-  const [period, identity] = [given ?? size, eye(size, { dtype: 'f64' })];
+  const period = given ?? size;
+  const identity = eye(size, { dtype: 'f64' });
   const cycle = power(a, period);
-  if (!(norm(sub(cycle, mul(identity, cycle.data[0]))).data[0] <= 1e-4 * Math.max(1, norm(cycle).data[0]))) {
+  const distance = norm(sub(cycle, mul(identity, cycle.data[0]))).data[0];
+  if (!(distance <= PERIOD_TOLERANCE * Math.max(1, norm(cycle).data[0]))) {
     const rule = `the first operator to the power ${period} to be a multiple of the identity`;
     throw new EinloomError('argument', `fixedDisplacementWeight needs ${rule}.`);
   }
@@ -60,10 +65,13 @@ function checkedOperators({ operators, period: given }: FixedDisplacementOptions
   return { a: cast(a, 'f32'), b: cast(b, 'f32'), closing: cast(closing, 'f32'), period };
 }
 
-/** `operator ** k` times the vectors `[t, i, j, place, rank]` for each `k < period`, along the last axis, by doubling. */
+/**
+ * `operator ** k` times the vectors `[t, i, j, place, rank]` for each `k < period`, along the last axis, by doubling.
+ */
 function krylov<T extends Tensor | Traced>(operator: T, vectors: T, period: number): T {
   const width = period * (vectors.shape[4] as number);
-  let [step, found] = [operator, vectors];
+  let step = operator;
+  let found = vectors;
   for (let count = 1; count < period; count *= 2) {
     found = concat([found, einsum('uv,tijvk->tijuk', step, found)], { axis: -1 }) as T;
     if (2 * count < period) step = matmul(step, step) as T;
@@ -71,13 +79,14 @@ function krylov<T extends Tensor | Traced>(operator: T, vectors: T, period: numb
   return slice(found, { axis: -1, stop: width }) as T;
 }
 
-function blocksOf<T extends Tensor | Traced>({ a, b, closing, period }: Operators<T>, left: T, right: T): T {
-  const [columns, rows] = [krylov(a, left, period), krylov(transpose(b) as T, right, period)];
+function blocksOf<T extends Tensor | Traced>({ a, b, closing, period }: FixedOperators<T>, left: T, right: T): T {
+  const columns = krylov(a, left, period);
+  const rows = krylov(transpose(b) as T, right, period);
   return einsum('tijuk,tijwk,wv->tjviu', columns, rows, closing) as T;
 }
 
-/** The spread depends on the operators, so it is measured. */
-function randomFactors(operators: Operators<Tensor>, grid: Grid, rank: number, seed: number): Tensor[] {
+/** Random factors whose blocks have the layer's `std`. That depends on the operators, so it is measured. */
+function randomFactors(operators: FixedOperators<Tensor>, grid: BlockGrid, rank: number, seed: number): Tensor[] {
   const { taps, rows, columns, size, layer } = grid;
   const [left, right] = [seed, seed + 1].map((own) => randomNormal([taps, rows, columns, size, rank], { seed: own }));
   const blocks = blocksOf(operators, left, right);
@@ -85,7 +94,7 @@ function randomFactors(operators: Operators<Tensor>, grid: Grid, rank: number, s
   return [mul(left, scale), mul(right, scale)];
 }
 
-function projectedFactors(weight: Tensor, { a, b }: Operators<Tensor>, grid: Grid, rank: number): Tensor[] {
+function projectedFactors(weight: Tensor, { a, b }: FixedOperators<Tensor>, grid: BlockGrid, rank: number): Tensor[] {
   const { taps, rows, columns, size } = grid;
   const blocks = reshape(einsum('tjivu->tijuv', toBlocks(weight, [size, size])), [-1, size, size]);
   const pairs = eachBlock(sub(blocks, einsum('ux,nxy,yv->nuv', a, blocks, b))).map((displacement) => {
@@ -95,7 +104,7 @@ function projectedFactors(weight: Tensor, { a, b }: Operators<Tensor>, grid: Gri
   return [0, 1].map((side) => reshape(stack(pairs.map((pair) => pair[side])), [taps, rows, columns, size, rank]));
 }
 
-function displaced(operators: Operators<Tensor>, rank: number, start?: Tensor[]): Structure {
+function displaced(operators: FixedOperators<Tensor>, rank: number, start?: Tensor[]): Structure {
   const [size] = operators.a.shape;
   return {
     name: `fixed displacement, rank ${rank}`,

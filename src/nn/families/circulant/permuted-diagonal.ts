@@ -14,7 +14,7 @@ import { arange } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure, Weight } from '../../structure.js';
 import { toBlocks } from '../blocks.js';
-import { type BlockProduct, blockWeight, fromBlocks, type Grid, gridOf, laneProduct, perBlock } from './blocks.js';
+import { type BlockGrid, type BlockProduct, blockWeight, fromBlocks, gridOf, laneProduct, perBlock } from './blocks.js';
 
 /** The options of `permutedDiagonalWeight`. */
 export interface PermutedDiagonalOptions {
@@ -28,7 +28,7 @@ export interface PermutedDiagonalOptions {
 }
 
 /** With natural offsets, the layer is `size` dense ones between two fixed permutations. */
-function naturalWeight(values: Traced, grid: Grid): Weight {
+function naturalWeight(values: Traced, grid: BlockGrid): Weight {
   const { size, rows, columns } = grid;
   const shift = `[(u + ${columns}*i + j) % ${size}, v]`;
   const kernel = einsum(`[t, i, j, (z - ${columns}*i) % ${size}] -> [t, j, z, i]`, values, { sizes: { z: size } });
@@ -44,7 +44,7 @@ function naturalWeight(values: Traced, grid: Grid): Weight {
 }
 
 /** With any other offsets, each output looks up its own inputs. */
-function gatheredWeight(values: Traced, offsets: Traced, grid: Grid): Weight {
+function gatheredWeight(values: Traced, offsets: Traced, grid: BlockGrid): Weight {
   const { size, taps, rows, columns } = grid;
   const rotations = einsum(`[(k + u) % ${size}] -> [k, u]`, iota(size), { sizes: { k: size, u: size } });
   const places = einsum('iju->iuj', gather(rotations, offsets));
@@ -59,19 +59,19 @@ function gatheredWeight(values: Traced, offsets: Traced, grid: Grid): Weight {
   return blockWeight(grid, fromBlocks(einsum('tiju,iujv->tjviu', values, mask), grid), product);
 }
 
-const randomOffsets = ({ rows, columns, size }: Grid, seed: number): Tensor =>
+const randomOffsets = ({ rows, columns, size }: BlockGrid, seed: number): Tensor =>
   randomUniform([rows, columns], { seed, high: size, dtype: 'i32' });
 
-function naturalOffsets({ rows, columns, size }: Grid): Tensor {
+function naturalOffsets({ rows, columns, size }: BlockGrid): Tensor {
   return { data: Int32Array.from({ length: rows * columns }, (_, at) => at % size), shape: [rows, columns] };
 }
 
-interface Start {
+interface Diagonals {
   readonly values: Tensor;
   readonly offsets: Tensor;
 }
 
-function nearest(weight: Tensor, grid: Grid, choice: PermutedDiagonalOptions['offsets'], seed: number): Start {
+function nearest(weight: Tensor, grid: BlockGrid, choice: PermutedDiagonalOptions['offsets'], seed: number): Diagonals {
   const { size, rows, columns } = grid;
   const blocks = toBlocks(weight, [size, size]);
   const diagonals = einsum(`[t, j, i, (u + k) % ${size}, u] -> [t, i, j, k, u]`, blocks, { sizes: { k: size } });
@@ -82,7 +82,7 @@ function nearest(weight: Tensor, grid: Grid, choice: PermutedDiagonalOptions['of
   return { values: reshape(einsum('tijku,ijk->tiju', diagonals, chosen), perBlock(grid, size)), offsets };
 }
 
-function permutedDiagonal(blockSize: number, choice: PermutedDiagonalOptions['offsets'], start?: Start): Structure {
+function permutedDiagonal(blockSize: number, choice: PermutedDiagonalOptions['offsets'], start?: Diagonals): Structure {
   return {
     name: `permuted diagonal ${blockSize}`,
     create(scope, layer) {

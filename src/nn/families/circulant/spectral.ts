@@ -1,4 +1,8 @@
-/** Block-circulant and block-Toeplitz weights, which the Fourier transform turns into one small layer a frequency. */
+/**
+ * Block-circulant and block-Toeplitz weights. The Fourier transform diagonalises a circulant block, so the layer
+ * transforms each block of inputs, applies one small complex matrix at each frequency, and transforms back:
+ * `y[i] = irfft(sum_j rfft(w[i, j]) * rfft(x[j]))`.
+ */
 
 import { checkCount, checkOptions } from '../../../base/options.js';
 import type { Tensor } from '../../../base/tensor.js';
@@ -13,7 +17,7 @@ import { hadamard, irfft, rfft } from '../../../ops/transforms.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 import { toBlocks } from '../blocks.js';
-import { type BlockProduct, blockWeight, fromBlocks, type Grid, gridOf, laneProduct, perBlock } from './blocks.js';
+import { type BlockGrid, type BlockProduct, blockWeight, fromBlocks, gridOf, laneProduct, perBlock } from './blocks.js';
 
 /** The options of `blockCirculantWeight` and `blockToeplitzWeight`. */
 export interface BlockCirculantOptions {
@@ -22,28 +26,29 @@ export interface BlockCirculantOptions {
 }
 
 /** A block whose entries depend only on `u - v`. */
-interface Pattern {
+interface BlockPattern {
   readonly name: string;
   /** How many numbers a block has. */
   length(size: number): number;
   /** Which of them is at `(u, v)`, as an index expression. */
   position(size: number): string;
   /** The product with such blocks, given as `[t, i, j, length]`. */
-  product(values: Traced, grid: Grid): BlockProduct;
+  product(values: Traced, grid: BlockGrid): BlockProduct;
 }
 
 /** Up to a length of 2 the spectrum is real: a sum and a difference. */
-function realProduct(columns: Traced, grid: Grid): BlockProduct {
+function realProduct(columns: Traced, grid: BlockGrid): BlockProduct {
   const kernel = einsum('tijf->tjfi', mul(hadamard(columns), 1 / (columns.shape[3] as number)));
   return (x, options) =>
     hadamard(einsum('...fi->...if', laneProduct(einsum('...jf->...fj', hadamard(x)), kernel, grid, options)));
 }
 
 /** The product with circulant blocks, from their first columns. Each pixel is transformed once, whatever the window. */
-function cyclicProduct(firstColumns: Traced, grid: Grid): BlockProduct {
+function cyclicProduct(firstColumns: Traced, grid: BlockGrid): BlockProduct {
   const size = firstColumns.shape[3] as number;
   if (size <= 2) return realProduct(firstColumns, grid);
-  const [{ taps, rows, columns }, terms] = [grid, (size >> 1) + 1];
+  const { taps, rows, columns } = grid;
+  const terms = (size >> 1) + 1;
   // A complex factor is a real 2 x 2 matrix.
   const times = reshape(tensor([1, 0, 0, 1, 0, 1, -1, 0]), [2, 2, 2]);
   const matrices = einsum('tijfa,abc->tjbfic', rfft(firstColumns), times) as Traced;
@@ -55,14 +60,14 @@ function cyclicProduct(firstColumns: Traced, grid: Grid): BlockProduct {
   };
 }
 
-const CIRCULANT: Pattern = {
+const CIRCULANT: BlockPattern = {
   name: 'block-circulant',
   length: (size) => size,
   position: (size) => `(u - v) % ${size}`,
   product: cyclicProduct,
 };
 
-const TOEPLITZ: Pattern = {
+const TOEPLITZ: BlockPattern = {
   name: 'block-Toeplitz',
   length: (size) => 2 * size - 1,
   position: (size) => `u - v + ${size - 1}`,
@@ -76,7 +81,7 @@ const TOEPLITZ: Pattern = {
 };
 
 /** The mean of the entries that share each number. Padding does not count. */
-function diagonalMeans(weight: Tensor, pattern: Pattern, grid: Grid): Tensor {
+function diagonalMeans(weight: Tensor, pattern: BlockPattern, grid: BlockGrid): Tensor {
   const { size } = grid;
   const length = pattern.length(size);
   const sums = (entries: Tensor): Tensor =>
@@ -84,8 +89,9 @@ function diagonalMeans(weight: Tensor, pattern: Pattern, grid: Grid): Tensor {
   return reshape(div(sums(weight), maximum(sums(ones(weight.shape)), 1)), perBlock(grid, length));
 }
 
-function patterned(pattern: Pattern, blockSize: number | undefined, initial?: Tensor): Structure {
-  const gridFor = (layer: Grid['layer']): Grid => gridOf(layer, blockSize ?? Math.max(layer.inputs, layer.outputs));
+function patterned(pattern: BlockPattern, blockSize: number | undefined, initial?: Tensor): Structure {
+  const gridFor = (layer: BlockGrid['layer']): BlockGrid =>
+    gridOf(layer, blockSize ?? Math.max(layer.inputs, layer.outputs));
   return {
     name: blockSize ? `${pattern.name} ${blockSize}` : pattern.name,
     create(scope, layer) {
@@ -113,7 +119,9 @@ export function blockCirculantWeight(options: BlockCirculantOptions = {}): Struc
   return patterned(CIRCULANT, options.blockSize);
 }
 
-/** As `blockCirculantWeight`, with Toeplitz blocks: the weight is `diagonals[...window, i, j, u - v + blockSize - 1]`. */
+/**
+ * As `blockCirculantWeight`, with Toeplitz blocks: the weight is `diagonals[...window, i, j, u - v + blockSize - 1]`.
+ */
 export function blockToeplitzWeight(options: BlockCirculantOptions = {}): Structure {
   checkOptions(options, ['blockSize'], 'blockToeplitzWeight');
   checkCount(options.blockSize, 1, 'blockSize');

@@ -7,23 +7,26 @@ import { mean } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { arange, ones } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import type { Grid, Sides } from './grid.js';
+import type { DisplacementGrid, Sides } from './grid.js';
 import { cyclicKrylov, diagonalKrylov, shiftKrylov } from './krylov.js';
 import { rescaledShiftKrylov, subdiagonalKrylov } from './subdiagonal.js';
 import { tridiagonalKrylov } from './tridiagonal.js';
-import type { Side } from './whole.js';
+import type { BlockSide } from './whole.js';
 
 /** The operator on one side of each block. */
-export interface Operator {
+export interface DisplacementOperator {
   /** `declare` makes the operator's parameter, if it has one, from its first value. */
-  side(generators: Traced, declare: (initial: Tensor, frozen?: boolean) => Traced, grid: Grid): Side;
+  side(generators: Traced, declare: (initial: Tensor, frozen?: boolean) => Traced, grid: DisplacementGrid): BlockSide;
   /** Applies it, as it starts, along the last axis. */
   step(x: Tensor): Tensor;
-  /** For each power `k`, the mean of `(A^k v)²` over the first `size` positions of a row of blocks, for a unit normal `v`. */
+  /**
+   * For each power `k`, the mean of `(A^k v)²` over the first `size` positions of a row of blocks, for a unit normal
+   * `v`.
+   */
   energy(size: number, n: number): Tensor;
 }
 
-export interface DisplacementClass extends Sides<Operator> {
+export interface DisplacementClass extends Sides<DisplacementOperator> {
   readonly name: string;
   /** Whether the operators wrap around from the start, with corners 1 and -1. */
   readonly wraps?: boolean;
@@ -31,10 +34,10 @@ export interface DisplacementClass extends Sides<Operator> {
   readonly isReversed?: boolean;
 }
 
-/** The links of a shift whose corner is zero. */
+/** The weights, or links, of a shift that does not wrap around: 0 in the corner, and otherwise 1. */
 const openRing = (n: number): Tensor => greater(arange(n, { dtype: 'f32' }), 0);
 
-const forEachBlock = (x: Tensor, { p, q }: Grid): Tensor => einsum('g,...->g...', ones([p * q]), x);
+const forEachBlock = (x: Tensor, { p, q }: DisplacementGrid): Tensor => einsum('g,...->g...', ones([p * q]), x);
 
 /** Where `size` positions fall in their blocks. */
 const positions = (size: number, n: number): Tensor => ({
@@ -43,11 +46,11 @@ const positions = (size: number, n: number): Tensor => ({
 });
 
 /** Links of 1, but for `corner` where the ring closes. */
-function shiftLinks({ n, p, q }: Grid, corner: number): Traced {
+function shiftLinks({ n, p, q }: DisplacementGrid, corner: number): Traced {
   return einsum('[i] -> [g, i]', where(equal(iota(n), 0), corner, 1), { sizes: { g: p * q } });
 }
 
-const openShift: Operator = {
+const openShift: DisplacementOperator = {
   side: (generators, _, grid) => ({
     krylov: shiftKrylov(generators, 0),
     sparse: { generators, links: shiftLinks(grid, 0), offset: 1, isOpen: true },
@@ -62,7 +65,7 @@ const openShift: Operator = {
   }),
 };
 
-const closedShift = (corner: 1 | -1): Operator => ({
+const closedShift = (corner: 1 | -1): DisplacementOperator => ({
   side: (generators, _, grid) => ({
     krylov: corner === 1 ? cyclicKrylov(generators) : shiftKrylov(generators, corner),
     sparse: { generators, links: shiftLinks(grid, corner), offset: 1 },
@@ -78,7 +81,7 @@ const nodes = (n: number): Tensor => nodeAt(arange(n, { dtype: 'f32' }), n);
 /** Both operators are learned links around a ring. */
 export function subdiagonal(shortcut: boolean): DisplacementClass {
   const algorithm = shortcut ? rescaledShiftKrylov : subdiagonalKrylov;
-  const operator: Operator = {
+  const operator: DisplacementOperator = {
     ...openShift,
     side(generators, declare, grid) {
       const links = declare(forEachBlock(openRing(grid.n), grid));
@@ -88,7 +91,7 @@ export function subdiagonal(shortcut: boolean): DisplacementClass {
   return { name: 'subdiagonal', input: operator, output: operator };
 }
 
-const learnedBand: Operator = {
+const learnedBand: DisplacementOperator = {
   ...openShift,
   side(generators, declare, grid) {
     const initial = pad(reshape(openRing(grid.n), [grid.n, 1]), [[0, 2]], { axis: -1 });
@@ -121,7 +124,7 @@ export const HANKEL_LIKE: DisplacementClass = {
 
 /** The operator on the outputs is diagonal. */
 export function vandermondeLike(frozen: boolean): DisplacementClass {
-  const output: Operator = {
+  const output: DisplacementOperator = {
     side(generators, declare, grid) {
       const links = declare(forEachBlock(nodes(grid.n), grid), frozen);
       return { krylov: diagonalKrylov(generators, links), sparse: { generators, links, offset: 0, isOpen: true } };

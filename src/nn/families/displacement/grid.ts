@@ -7,14 +7,15 @@ import { tracedIdentity } from '../../../ops/identity.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import type { Weight, WeightInfo } from '../../structure.js';
+import type { WeightInfo } from '../../layer.js';
+import type { Weight } from '../../structure.js';
 import { blockCounts } from '../blocks.js';
 import { combineColumns, paddedTo } from './krylov.js';
 import { bandedBlocks } from './tridiagonal.js';
-import { type Side, type SparseSide, sparseBlocks } from './whole.js';
+import { type BlockSide, type SparseSide, sparseBlocks } from './whole.js';
 
 /** `p` by `q` blocks of size `n`, which cover `inputs` by `outputs`. A convolution's inputs count its window. */
-export interface Grid {
+export interface DisplacementGrid {
   readonly inputs: number;
   readonly outputs: number;
   readonly n: number;
@@ -29,7 +30,7 @@ export interface Sides<T> {
 }
 
 /** Without a `blockSize`, one block covers the weight. */
-export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITIVE_INFINITY): Grid {
+export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITIVE_INFINITY): DisplacementGrid {
   const inputs = elementCount(shape.slice(0, -1));
   const n = Math.min(blockSize, Math.max(inputs, outputs));
   const [p, q] = blockCounts([inputs, outputs], [n, n]);
@@ -37,22 +38,26 @@ export function gridOf({ shape, outputs }: WeightInfo, blockSize = Number.POSITI
 }
 
 /** Up to this rank, forming each generator's Krylov matrix is cheaper than doubling a band. */
-const MAX_FORMED = 4;
+const MAX_KRYLOV_RANK = 4;
 
 /** `[g, j, i]`: the entries of each block, of which those outside the weight may be missing. */
-function blocksOf({ input, output }: Sides<Side>, { inputs, outputs, n, p, q }: Grid): Traced {
+function blocksOf({ input, output }: Sides<BlockSide>, { inputs, outputs, n, p, q }: DisplacementGrid): Traced {
   if (input.sparse && output.sparse) {
     const [first, second] = [input, output] as SparseSide[];
     return sparseBlocks(first, second, Math.min(inputs, n), Math.min(outputs, n));
   }
-  if (input.banded && output.banded && (input.banded.generators.shape[1] as number) > MAX_FORMED)
+  if (input.banded && output.banded && (input.banded.generators.shape[1] as number) > MAX_KRYLOV_RANK)
     return bandedBlocks(input.banded, output.banded);
   const identities = einsum('[j, i] -> [j, g, i]', tracedIdentity(n), { sizes: { g: p * q } });
   return einsum('jgi->gji', combineColumns(output.krylov, input.krylov(identities)));
 }
 
 /** The weight with these sides. */
-export function weightOf(sides: Sides<Side>, grid: Grid, shape: readonly number[]): Weight & { whole: Traced } {
+export function weightOf(
+  sides: Sides<BlockSide>,
+  grid: DisplacementGrid,
+  shape: readonly number[],
+): Weight & { whole: Traced } {
   const { inputs, outputs, n, p, q } = grid;
   const multiply = (x: Traced): Traced => {
     const batch = x.shape.slice(0, -1);

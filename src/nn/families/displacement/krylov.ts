@@ -40,7 +40,8 @@ export function productsBefore(x: Traced): Traced {
 
 /** Of the cyclic shift, whose Krylov matrices are circulant. */
 export function cyclicKrylov(generators: Traced): Krylov {
-  const [size, spectrum] = [lengthOf(generators), conj(rfft(generators))];
+  const size = lengthOf(generators);
+  const spectrum = conj(rfft(generators));
   return (u) => irfft(complexEinsum('bgf,gsf->bgsf', rfft(u), spectrum), { size });
 }
 

@@ -17,11 +17,11 @@ import { Traced } from '../../../runtime/trace/traced.js';
 import type { ProjectOptions } from '../../structure.js';
 import { eachBlock, toBlocks } from '../blocks.js';
 import type { DisplacementClass } from './classes.js';
-import { type Grid, type Sides, weightOf } from './grid.js';
-import type { Side } from './whole.js';
+import { type DisplacementGrid, type Sides, weightOf } from './grid.js';
+import type { BlockSide } from './whole.js';
 
 /** `M - A M Cᵀ` of each block, over the factor that the corners bring: the product of its generators. */
-function displacements(matrix: Tensor, family: DisplacementClass, { n, p, q }: Grid): Tensor {
+function displacements(matrix: Tensor, family: DisplacementClass, { n, p, q }: DisplacementGrid): Tensor {
   const { input, output, wraps, isReversed } = family;
   const blocksOf = (whole: Tensor): Tensor => viewed(toBlocks(whole, [n, n]), [p * q, n, n]);
   const blocks = isReversed ? flip(blocksOf(matrix), { axis: -1 }) : blocksOf(matrix);
@@ -36,10 +36,10 @@ function leadingTerms(block: Tensor, rank: number): Sides<Tensor> {
   return { input: filled(einsum('js,s->sj', u, sqrt(s))), output: filled(einsum('si,s->si', vt, sqrt(s))) };
 }
 
-async function rebuilt(generators: Sides<Tensor>, family: DisplacementClass, grid: Grid): Promise<Tensor> {
+async function rebuilt(generators: Sides<Tensor>, family: DisplacementClass, grid: DisplacementGrid): Promise<Tensor> {
   const kernel = await compile(
     (given) => {
-      const sideOf = (side: keyof Sides<Tensor>): Side =>
+      const sideOf = (side: keyof Sides<Tensor>): BlockSide =>
         family[side].side(given[side], (x) => new Traced(nodesFor([x])[0]), grid);
       return {
         whole: weightOf({ input: sideOf('input'), output: sideOf('output') }, grid, [grid.inputs, grid.outputs]).whole,
@@ -53,23 +53,25 @@ async function rebuilt(generators: Sides<Tensor>, family: DisplacementClass, gri
 }
 
 /**
- * The truncated SVD of each block's displacement. The operators add up what the truncation leaves out, which can make the
- * error larger than the weight, so the result is then scaled to fit best.
+ * The truncated SVD of each block's displacement. The operators add up what the truncation leaves out, which can make
+ * the error larger than the weight, so the result is then scaled to fit best.
  */
 export async function projectedGenerators(
   weight: Tensor,
   family: DisplacementClass,
-  grid: Grid,
+  grid: DisplacementGrid,
   rank: number,
   options: ProjectOptions,
 ): Promise<Sides<Tensor>> {
-  const [matrix, report] = [reshape(weight, [grid.inputs, grid.outputs]), progressReporter(grid.p * grid.q, options)];
+  const matrix = reshape(weight, [grid.inputs, grid.outputs]);
+  const report = progressReporter(grid.p * grid.q, options);
   const terms: Sides<Tensor>[] = [];
   for (const block of eachBlock(displacements(matrix, family, grid))) {
     terms.push(leadingTerms(block, rank));
     await report(terms.length);
   }
-  const [input, output] = [stack(terms.map((term) => term.input)), stack(terms.map((term) => term.output))];
+  const input = stack(terms.map((term) => term.input));
+  const output = stack(terms.map((term) => term.output));
   const whole = await rebuilt({ input, output }, family, grid);
   const [overlap, energy] = [matrix, whole].map((other) => sum(mul(whole, other)).data[0]);
   const gain = energy > 0 ? overlap / energy : 1;

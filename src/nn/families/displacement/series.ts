@@ -1,4 +1,8 @@
-/** Sums over the powers of two operators, by doubling. */
+/**
+ * Sums `S(n) = sum over k < n of A^k D (C^k)ᵀ` in about `log n` steps, by doubling: `S(2m) = S(m) + A^m S(m) (C^m)ᵀ`.
+ * That pays for operators whose powers stay cheap to apply, such as shifts and narrow bands.
+ */
+
 import { add } from '../../../ops/elementwise.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 

@@ -1,7 +1,13 @@
 /**
- * The operator `(A v)[i] = links[i] v[i - 1]`, around a ring. `u . A^k v` sums over the paths of `k` steps from an
- * element of `v` to one of `u`, each weighted by the product of its links.
+ * Fast Krylov products for the subdiagonal operator `(A v)[i] = links[i] v[i - 1]`, with positions around a ring.
+ *
+ * `u . A^k v` is a sum over *paths* of `k` steps from an element of `v` to one of `u`, each weighted by the product of
+ * the links that it crosses. The ring is cut into *runs* of equal length. Paths within a shortest run, a *leaf*, are
+ * summed directly. A path between two runs has a weight that factors into leaving the first, crossing those between and
+ * entering the last, so all such paths together are a convolution, which an FFT does. Runs are then joined into longer
+ * ones, level by level. This is the divide and conquer of Thomas et al. (2018), with more than two parts at a level.
  */
+
 import { elementCount } from '../../../base/tensor.js';
 import { complexEinsum } from '../../../ops/complex.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -80,7 +86,8 @@ function spectra({ entering, leaving }: Runs): { starts(generators: Traced): Tra
 
 /** The paths that end in run `j` of a group, having crossed `d` whole runs. They are summed before the inverse FFT. */
 function pathsBetweenRuns(generators: Traced, runs: Runs, windows: Traced, n: number): Krylov {
-  const [{ starts, ends }, count] = [spectra(runs), lengthOf(windows) - 1];
+  const { starts, ends } = spectra(runs);
+  const count = lengthOf(windows) - 1;
   const sources = einsum('[g, s, (t j), f, c] -> [g, s, t, j, f, c]', starts(generators), { sizes: { j: count } });
   const filters = einsum(
     '[g, s, t, j - 1 - d, f, c], [g, t, j + 0, d + 0] -> [g, s, d, (t j), f, c]',
@@ -107,8 +114,10 @@ export function subdiagonalKrylov(generators: Traced, links: Traced): Krylov {
   const n = lengthOf(links);
   const radices = radicesFor(Math.ceil(n / LEAF));
   const length = LEAF * elementCount(radices);
-  const [v, through] = [paddedTo(generators, length), add(paddedTo(links, length), greaterEqual(iota(length), n))];
-  const [entering, leaves] = [cut(through, 1), windowProducts(through, LEAF)];
+  const v = paddedTo(generators, length);
+  const through = add(paddedTo(links, length), greaterEqual(iota(length), n));
+  const entering = cut(through, 1);
+  const leaves = windowProducts(through, LEAF);
   let runs = joined({ entering, leaving: add(mul(entering, 0), 1), through }, leaves);
   const paths = [pathsWithinLeaves(v, leaves, n)];
   for (const radix of radices) {
@@ -122,9 +131,11 @@ export function subdiagonalKrylov(generators: Traced, links: Traced): Krylov {
 
 /** As a plain shift between two scalings, in `O(n log n)`. It gives NaN where the scales are too far apart to trust. */
 export function rescaledShiftKrylov(generators: Traced, links: Traced): Krylov {
-  const [n, each] = [lengthOf(links), { axis: -1, keepDims: true }];
+  const n = lengthOf(links);
+  const each = { axis: -1, keepDims: true };
   const products = cut(productsBefore(paddedTo(roll(links, -1, { axis: -1 }), n + 1)), n + 1);
-  const [scales, corner] = [slice(products, { axis: -1, stop: n }), slice(products, { axis: -1, start: n })];
+  const scales = slice(products, { axis: -1, stop: n });
+  const corner = slice(products, { axis: -1, start: n });
   const isSafe = less(max(abs(scales), each), mul(min(abs(scales), each), MAX_RANGE));
   const shift = shiftKrylov(div(generators, scales), corner);
   const guarded = reshape(add(scales, where(isSafe, 0, Number.NaN)), links.shape);

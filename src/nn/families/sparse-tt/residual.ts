@@ -9,8 +9,8 @@ import { matmul } from '../../../ops/products.js';
 import { iota, pad } from '../../../ops/rearrange.js';
 import { RUN_COST, RUN_LENGTHS, type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
 import { Traced } from '../../../runtime/trace/traced.js';
+import type { WeightInfo } from '../../layer.js';
 import type { Scope } from '../../scope.js';
-import type { WeightInfo } from '../../structure.js';
 
 export type Mask =
   | { readonly kind: 'unstructured'; readonly density: number }
@@ -18,21 +18,21 @@ export type Mask =
   | { readonly kind: 'rows'; readonly rows: readonly number[] };
 
 /** One term of a weight. */
-export interface Term {
+export interface WeightTerm {
   readonly whole: Traced;
   multiply(x: Traced): Traced;
   lookUp(ids: Traced): Traced;
 }
 
 /** Values with their positions: whole rows, or runs within columns as in a `SparseMatrix`. */
-export interface Piece {
+export interface SparsePart {
   readonly name: string;
   readonly values: Tensor;
   readonly rows: Tensor;
   readonly columns?: Tensor;
 }
 
-interface Run {
+interface ColumnRun {
   readonly column: number;
   readonly rows: readonly number[];
 }
@@ -47,7 +47,7 @@ export function keptCount(mask: Mask, { inputs, outputs }: WeightInfo): number {
   return (2 * Math.floor(inputs / 4) + Math.min(2, inputs % 4)) * outputs;
 }
 
-function packed(name: string, { data, shape: [, width] }: Tensor, runs: readonly Run[]): Piece {
+function packed(name: string, { data, shape: [, width] }: Tensor, runs: readonly ColumnRun[]): SparsePart {
   const shape = [runs.length, runs[0].rows.length];
   const values = Float32Array.from(runs.flatMap(({ column, rows }) => rows.map((row) => data[row * width + column])));
   return { name, values: { data: values, shape }, rows: { ...integers(runs.flatMap(({ rows }) => rows)), shape } };
@@ -66,8 +66,11 @@ function largest({ data, shape: [, width] }: Tensor, count: number): number[][] 
   return lists;
 }
 
-/** Full runs, and what is left one by one. `toSparse` fills runs up with zeros, which would train and be counted. */
-function inRuns(matrix: Tensor, lists: readonly number[][]): Piece[] {
+/**
+ * Stores each column's entries as runs of one length, and those left over singly. `toSparse` is not used, since it
+ * fills runs up with zeros, which would train and be counted.
+ */
+function inRuns(matrix: Tensor, lists: readonly number[][]): SparsePart[] {
   const cost = (size: number): number =>
     lists.reduce((sum, { length }) => sum + RUN_COST * (Math.floor(length / size) + (length % size)), 0);
   const size = RUN_LENGTHS.reduce((best, next) => (cost(next) < cost(best) ? next : best));
@@ -82,7 +85,7 @@ function inRuns(matrix: Tensor, lists: readonly number[][]): Piece[] {
     .map(([name, list]) => ({ ...packed(name, matrix, list), columns: integers(list.map(({ column }) => column)) }));
 }
 
-function twoOfFour(matrix: Tensor): Piece {
+function twoOfFour(matrix: Tensor): SparsePart {
   const [height, width] = matrix.shape;
   const groups = range(Math.ceil(height / 4)).map((at) => range(Math.min(4, height - 4 * at)).map((k) => 4 * at + k));
   const runs = range(width).map((column) => {
@@ -93,7 +96,7 @@ function twoOfFour(matrix: Tensor): Piece {
 }
 
 /** What the mask keeps of a matrix. */
-export function masked(matrix: Tensor, mask: Mask, layer: WeightInfo): Piece[] {
+export function masked(matrix: Tensor, mask: Mask, layer: WeightInfo): SparsePart[] {
   const count = keptCount(mask, layer);
   if (count === 0) return [];
   if (mask.kind === 'unstructured') return inRuns(matrix, largest(matrix, count));
@@ -102,7 +105,7 @@ export function masked(matrix: Tensor, mask: Mask, layer: WeightInfo): Piece[] {
   return [{ name: 'sparse', values: gather(matrix, rows), rows }];
 }
 
-function rowsTerm(values: Traced, rows: Traced, inputs: number): Term {
+function rowsTerm(values: Traced, rows: Traced, inputs: number): WeightTerm {
   // Slot 0 is a row of zeros, for the tokens that keep none.
   const slots = cast(scatterAdd(add(iota(rows.shape[0]), 1), rows, inputs), 'i32');
   return {
@@ -112,7 +115,7 @@ function rowsTerm(values: Traced, rows: Traced, inputs: number): Term {
   };
 }
 
-function runsTerm(matrix: SparseMatrix<Traced>): Term {
+function runsTerm(matrix: SparseMatrix<Traced>): WeightTerm {
   const { shape, values, rows, columns } = matrix;
   const [run, entry] = indicesFor(values.shape, ['run', 'entry']);
   const row = { node: rows.node, axes: [plain(run), plain(entry)] };
@@ -121,11 +124,12 @@ function runsTerm(matrix: SparseMatrix<Traced>): Term {
   return { whole, multiply: (x) => sparseMatmul(x, matrix), lookUp: (ids) => gather(whole, ids) };
 }
 
-/** Declares a piece's values, which train, and its positions, which do not. */
-export function declareTerm(scope: Scope, piece: Piece, { shape, inputs }: WeightInfo): Term {
-  const own = scope.at(piece.name);
-  const [values, rows] = [own.parameter('values', piece.values), own.parameter('rows', piece.rows)];
+/** Declares a sparse part's values, which train, and its positions, which do not. */
+export function declareTerm(scope: Scope, sparse: SparsePart, { shape, inputs }: WeightInfo): WeightTerm {
+  const own = scope.at(sparse.name);
+  const values = own.parameter('values', sparse.values);
+  const rows = own.parameter('rows', sparse.rows);
   if (rows.shape.length === 1) return rowsTerm(values, rows, inputs);
-  const columns = piece.columns && own.parameter('columns', piece.columns);
+  const columns = sparse.columns && own.parameter('columns', sparse.columns);
   return runsTerm({ shape: [...shape], values, rows, columns });
 }

@@ -13,8 +13,8 @@ import { broadcastTo, iota } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
+import type { WeightInfo } from '../../layer.js';
 import type { Scope } from '../../scope.js';
-import type { WeightInfo } from '../../structure.js';
 import { factorSpread } from '../network.js';
 
 /** The sizes of the parts of the inputs, and of the outputs. */

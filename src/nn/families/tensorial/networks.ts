@@ -10,8 +10,8 @@ import { tucker } from '../../../decompose/tucker.js';
 import { einsum } from '../../../ops/einsum.js';
 import { maximum, reciprocal, sqrt } from '../../../ops/elementwise.js';
 import { norm } from '../../../ops/reduce.js';
-import type { WeightInfo } from '../../structure.js';
-import type { Fitted, Network } from '../network.js';
+import type { WeightInfo } from '../../layer.js';
+import type { Fitted, WeightNetwork } from '../network.js';
 
 /** The labels of a weight's axes. The channels have one for each of their parts. */
 export interface WeightModes extends Modes {
@@ -35,13 +35,13 @@ export const numberedSites = (prefix: string, sites: readonly Labels[]): Sites =
   Object.fromEntries(sites.map((labels, at) => [sites.length > 1 ? `${prefix}${at}` : prefix, labels]));
 
 /** Every factor is `[...site, r]`. */
-export function cpNetwork(modes: Modes, sites: Sites): Network {
+export function cpNetwork(modes: Modes, sites: Sites): WeightNetwork {
   const inputs = Object.values(sites).map((labels) => [...labels, 'r']);
   return { ...modes, format: 'cp', inputs, bonds: ['r'], names: Object.keys(sites) };
 }
 
 /** Every factor is `[r, ...site, r']`, without the bonds at the two ends. */
-export function trainNetwork(modes: Modes, sites: Sites): Network {
+export function trainNetwork(modes: Modes, sites: Sites): WeightNetwork {
   const names = Object.keys(sites);
   const bonds = numbered('r', names.length - 1);
   const inputs = names.map((name, at) => [
@@ -53,7 +53,7 @@ export function trainNetwork(modes: Modes, sites: Sites): Network {
 }
 
 /** A core that keeps the window whole, then a factor `[part, r]` for each part of the channels. */
-export function tuckerNetwork(modes: WeightModes): Network {
+export function tuckerNetwork(modes: WeightModes): WeightNetwork {
   const { window, ins, outs } = modes;
   const sites = { ...numberedSites('input', singly(ins)), ...numberedSites('output', singly(outs)) };
   const bonds = numbered('r', ins.length + outs.length);
@@ -62,15 +62,20 @@ export function tuckerNetwork(modes: WeightModes): Network {
 }
 
 /** The weight with one axis for each factor. */
-export function bySite(weight: Tensor, network: Network): Tensor {
+export function bySite(weight: Tensor, network: WeightNetwork): Tensor {
   const sites = network.inputs.map((labels) => labels.filter((label) => !network.bonds.includes(label)));
   return arranged(weight, network, sites);
 }
 
-type Fit = (weight: Tensor, network: Network, rank: readonly number[], options: DecomposeOptions) => Promise<Fitted>;
+type NetworkFitter = (
+  weight: Tensor,
+  network: WeightNetwork,
+  rank: readonly number[],
+  options: DecomposeOptions,
+) => Promise<Fitted>;
 
 /** The truncated SVD, with the root of each singular value on either side. */
-export const fitPair: Fit = async (weight, network, rank, { signal }) => {
+export const fitPair: NetworkFitter = async (weight, network, rank, { signal }) => {
   const { factors, ranks } = await lowRank(bySite(weight, network), { rank, signal });
   const root = sqrt(maximum(norm(factors[0], { axis: 0 }), 1e-30));
   const second = network.inputs[1][0] === network.bonds[0] ? 'rj' : 'jr';
@@ -81,19 +86,19 @@ export const fitPair: Fit = async (weight, network, rank, { signal }) => {
 };
 
 /** Alternating least squares, or for two factors the SVD. */
-export const fitCp: Fit = (weight, network, rank, options) =>
+export const fitCp: NetworkFitter = (weight, network, rank, options) =>
   network.inputs.length === 2
     ? fitPair(weight, network, rank, options)
     : cp(bySite(weight, network), { ...options, rank });
 
 /** TT-SVD. */
-export const fitTrain: Fit = async (weight, network, rank, options) => {
+export const fitTrain: NetworkFitter = async (weight, network, rank, options) => {
   const { factors, ranks } = await tt(bySite(weight, network), { ...options, rank });
   return { factors, ranks: ranks.slice(1, -1) };
 };
 
 /** The higher-order SVD of the channels' parts, then orthogonal iteration. */
-export const fitTucker: Fit = (weight, network, rank, options) => {
+export const fitTucker: NetworkFitter = (weight, network, rank, options) => {
   const labels = network.output.flat();
   const parts = arranged(weight, network, singly(labels));
   return tucker(parts, { ...options, rank, axis: network.inputs.slice(1).map(([label]) => labels.indexOf(label)) });

@@ -3,9 +3,9 @@ import { selfGated } from '../../../ir/functions.js';
 import * as ops from '../../../ops/elementwise.js';
 import { add, clamp, div, expm1, less, mul, neg, sigmoid, sub, tanh, where } from '../../../ops/elementwise.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { FLOAT, float, type Operator, type Operators, oneOf, operator } from '../operator.js';
+import { FLOAT, float, type OnnxOperator, type OperatorTable, oneOf, operator } from '../operator.js';
 
-const unary = (apply: (x: Traced) => Traced): Operator => operator({}, ({ x }) => apply(x));
+const unary = (apply: (x: Traced) => Traced): OnnxOperator => operator({}, ({ x }) => apply(x));
 
 const elu = (x: Traced, alpha: number, width = 1): Traced => where(less(x, 0), mul(expm1(div(x, width)), alpha), x);
 
@@ -15,14 +15,20 @@ const hardSigmoid = (x: Traced, alpha: number, beta: number): Traced => clamp(ad
 const gated = (x: Traced, gate: (x: Traced) => Traced): Traced =>
   new Traced(selfGated(x.node, (node) => gate(new Traced(node)).node));
 
+/** The coefficient of `x³` in the specification's approximation of GELU. */
+const GELU_CUBIC = 0.044715;
+
 /** `(1 + tanh(u)) / 2` is `sigmoid(2u)`, which keeps its lower tail. */
 const tanhGelu = (x: Traced): Traced =>
-  gated(x, (t) => sigmoid(mul(add(t, mul(ops.pow(t, 3), 0.044715)), 2 * Math.sqrt(2 / Math.PI))));
+  gated(x, (t) => sigmoid(mul(add(t, mul(ops.pow(t, 3), GELU_CUBIC)), 2 * Math.sqrt(2 / Math.PI))));
 
 /** Above this `exp(-x)` is lost beside `exp(x)`, in any type. */
 const ONE_SIDED = 20;
 
-/** `near` for small `x`, and otherwise `exp(|x|) / 2` with a factor taken out, since `exp` overflows before its half does. */
+/**
+ * `near` for small `x`, and otherwise `exp(|x|) / 2` with a factor taken out, since `exp` overflows before its half
+ * does.
+ */
 function hyperbolic(x: Traced, near: Traced, sign: Traced | number): Traced {
   const far = mul(ops.exp(sub(ops.abs(x), 1)), Math.E / 2);
   return where(less(ops.abs(x), ONE_SIDED), mul(near, 0.5), mul(far, sign));
@@ -34,7 +40,7 @@ function softsign(x: Traced): Traced {
   return where(less(divisor, 2), div(x, divisor), mul(ops.sign(x), sub(1, div(1, divisor))));
 }
 
-export const ACTIVATIONS: Operators = {
+export const ACTIVATIONS: OperatorTable = {
   Abs: unary(ops.abs),
   Ceil: unary(ops.ceil),
   Cos: unary(ops.cos),
@@ -79,7 +85,8 @@ export const ACTIVATIONS: Operators = {
   ),
   ThresholdedRelu: operator({ alpha: float(1) }, ({ x }, { alpha }) => where(less(alpha, x), x, 0)),
   Clip: operator({ min: FLOAT, max: FLOAT }, (call, { min, max }) => {
-    const [low, high] = [call.optional(1) ?? min, call.optional(2) ?? max];
+    const low = call.optional(1) ?? min;
+    const high = call.optional(2) ?? max;
     for (const at of [1, 2]) call.weights.mark(call.optional(at), 'frozen');
     const raised = low === undefined ? call.x : ops.maximum(call.x, low);
     return high === undefined ? raised : ops.minimum(raised, high);

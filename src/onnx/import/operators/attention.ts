@@ -9,20 +9,8 @@ import { matmul } from '../../../ops/products.js';
 import { iota, transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { type Call, fixed } from '../call.js';
-import {
-  check,
-  FLOAT,
-  flag,
-  float,
-  IGNORED,
-  INT,
-  int,
-  intAmong,
-  type Operators,
-  operator,
-  unsupported,
-} from '../operator.js';
+import { type Call, check, fixed, unsupported } from '../call.js';
+import { FLOAT, flag, float, IGNORED, INT, int, intAmong, type OperatorTable, operator } from '../operator.js';
 import { along } from './slices.js';
 
 /** An input as `[batch, heads, positions, features]`. With three axes, its heads are side by side in the last. */
@@ -51,7 +39,8 @@ function byGroups(a: Traced, b: Traced): Traced {
 
 /** `past` keys come before the first query. */
 function masked(call: Call, scores: Traced, isCausal: number, past: Size): Traced {
-  const [[queries, keys], mask] = [scores.shape.slice(2), call.optional(3)];
+  const [queries, keys] = scores.shape.slice(2);
+  const mask = call.optional(3);
   let result = scores;
   if (mask) {
     if (call.opset > 23 && mask.shape.at(-1) === 1 && keys !== 1) unsupported('A mask that is shorter than the keys');
@@ -113,4 +102,4 @@ const RotaryEmbedding = operator(
   },
 );
 
-export const ATTENTION: Operators = { Attention, RotaryEmbedding };
+export const ATTENTION: OperatorTable = { Attention, RotaryEmbedding };

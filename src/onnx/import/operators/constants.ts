@@ -12,30 +12,27 @@ import { Traced } from '../../../runtime/trace/traced.js';
 import { attributeOf, graphOf, tensorOf } from '../../nodes.js';
 import type { SparseTensorProto, TensorProto } from '../../schema.js';
 import { decodeSparseTensor, decodeTensor, encodeTensor, isFloat, type OnnxType, typeOf } from '../../tensors.js';
-import { type Call, fixed } from '../call.js';
+import { type Call, check, fixed, unsupported } from '../call.js';
 import {
-  check,
   FLOAT,
   FLOATS,
   IGNORED,
   INT,
   INTS,
   int,
-  type Operators,
+  type OperatorTable,
   operator,
   optional,
-  portType,
   required,
-  type Typed,
-  unsupported,
 } from '../operator.js';
+import { portType, type TypedValue } from '../values.js';
 import type { Weights } from '../weights.js';
 
-export function denseConstant(weights: Weights, name: string, tensor: TensorProto, file?: string): Typed {
+export function denseConstant(weights: Weights, name: string, tensor: TensorProto, file?: string): TypedValue {
   return weights.declare(name, decodeTensor(tensor, file), typeOf(tensor.dataType) as OnnxType);
 }
 
-export function sparseConstant(weights: Weights, name: string, tensor: SparseTensorProto, file?: string): Typed {
+export function sparseConstant(weights: Weights, name: string, tensor: SparseTensorProto, file?: string): TypedValue {
   return weights.declare(name, decodeSparseTensor(tensor, file), typeOf(tensor.values?.dataType ?? 0) as OnnxType);
 }
 
@@ -70,7 +67,9 @@ export const shapeFrom = (call: Call, at: number, least = 0): Size[] =>
   call.sizes(at).map((size) => wholeOrOpen(call.node.opType, 'shape', size, least));
 
 function range(call: Call): Traced {
-  const [start, limit, delta] = [call.size(0), call.size(1), fixed(call.size(2), 'its step')];
+  const start = call.size(0);
+  const limit = call.size(1);
+  const delta = fixed(call.size(2), 'its step');
   const extent = minus(limit, start);
   const count = typeof extent === 'number' ? Math.max(Math.ceil(extent / delta), 0) : quotient(extent, delta);
   check(count !== undefined && delta !== 0, `It cannot count its steps of ${delta}.`);
@@ -79,7 +78,7 @@ function range(call: Call): Traced {
   return add(mul(steps, delta), reshape(call.x, []));
 }
 
-export const CONSTANTS: Operators = {
+export const CONSTANTS: OperatorTable = {
   Constant,
   ConstantOfShape: operator(
     { value: optional(tensorOf) },
@@ -108,7 +107,7 @@ export const CONSTANTS: Operators = {
   If: operator(
     { then_branch: required(graphOf), else_branch: required(graphOf) },
     (call, { then_branch, else_branch }) =>
-      call.surroundings.inline(fixed(call.size(0), 'its condition') ? then_branch : else_branch),
+      call.context.inline(fixed(call.size(0), 'its condition') ? then_branch : else_branch),
     Infinity,
   ),
 };

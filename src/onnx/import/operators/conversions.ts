@@ -8,11 +8,12 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { intOf } from '../../nodes.js';
 import { bitsOf, DATA_TYPES, isFloat, type OnnxType, rangeOf, typeOf } from '../../tensors.js';
-import { type Call, fixed } from '../call.js';
-import { check, IGNORED, int, intAmong, type Operators, operator, required, type Typed } from '../operator.js';
+import { type Call, check, fixed } from '../call.js';
+import { IGNORED, int, intAmong, type OperatorTable, operator, required } from '../operator.js';
+import type { TypedValue } from '../values.js';
 import { truncated, wrapped } from './arithmetic.js';
 
-function converted({ x }: Call, from: OnnxType, type: OnnxType): Typed {
+function converted({ x }: Call, from: OnnxType, type: OnnxType): TypedValue {
   if (type === from || isFloat(type)) return { value: x, type };
   if (type === 'bool') return { value: notEqual(x.dtype === 'i32' ? cast(x, 'f32') : x, 0), type };
   if (from === 'bool' || (isFloat(from) && type === 'int32')) return { value: cast(x, 'i32'), type };
@@ -25,10 +26,12 @@ export const alongAxis = (vector: Traced, x: Traced, axis: number): Traced =>
 
 /** A scale or a zero point, ready to broadcast: one for all, one for each slice along an axis, or for each block. */
 function spread(call: Call, at: number, { axis, block_size }: { axis: number; block_size: number }): Traced {
-  const [{ x }, given] = [call, cast(call.input(at), 'f32')];
+  const { x } = call;
+  const given = cast(call.input(at), 'f32');
   call.weights.mark(given, 'frozen');
   if (block_size === 0) return product(given.shape) === 1 ? reshape(given, []) : alongAxis(given, x, call.axis(axis));
-  const [along, indices] = [call.axis(axis), indicesFor(given.shape)];
+  const along = call.axis(axis);
+  const indices = indicesFor(given.shape);
   const blocks = Math.ceil(fixed(x.shape[along], 'the quantised axis') / block_size);
   const expected = formatShape(x.shape.with(along, blocks));
   check(block_size > 0 && formatShape(given.shape) === expected, `Its scales must have shape ${expected}.`);
@@ -39,7 +42,7 @@ function spread(call: Call, at: number, { axis, block_size }: { axis: number; bl
 const ROUNDING = { saturate: IGNORED, round_mode: IGNORED };
 const BLOCKS = { axis: int(1), block_size: int(0), output_dtype: intAmong(0, ...DATA_TYPES) };
 
-export const CONVERSIONS: Operators = {
+export const CONVERSIONS: OperatorTable = {
   Cast: operator({ to: { ...required(intOf), choices: DATA_TYPES }, ...ROUNDING }, (call, { to }) =>
     converted(call, call.type(), typeOf(to) as OnnxType),
   ),

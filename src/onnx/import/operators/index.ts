@@ -1,4 +1,4 @@
-import type { Operators } from '../operator.js';
+import type { OperatorTable } from '../operator.js';
 import { ACTIVATIONS } from './activations.js';
 import { ARITHMETIC } from './arithmetic.js';
 import { ATTENTION } from './attention.js';
@@ -14,7 +14,7 @@ import { SLICES } from './slices.js';
 import { WINDOWS } from './windows.js';
 
 /** The standard operators that can be imported, by name. */
-export const OPERATORS: Operators = {
+export const OPERATORS: OperatorTable = {
   ...ACTIVATIONS,
   ...ARITHMETIC,
   ...ATTENTION,

@@ -12,20 +12,26 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { isFloat } from '../../tensors.js';
 import type { Call } from '../call.js';
-import { check, int, type Operators, oneOf, operator } from '../operator.js';
+import { check } from '../call.js';
+import { int, type OperatorTable, oneOf, operator } from '../operator.js';
 import { truncated } from './arithmetic.js';
 import { along, surelyAtMost } from './slices.js';
 
+const MAX_EXACT_F32 = 2 ** 24;
+
 /** Positions in an axis, of which the negative ones count from the end. f32 serves every target, where it is exact. */
 function positions(call: Call, ids: Traced, size: Size): Traced {
-  const dtype = typeof size === 'number' && size >= 2 ** 24 ? 'f64' : 'f32';
-  const [given, length] = [cast(ids, dtype), call.real(size, dtype)];
+  const dtype = typeof size === 'number' && size >= MAX_EXACT_F32 ? 'f64' : 'f32';
+  const given = cast(ids, dtype);
+  const length = call.real(size, dtype);
   return cast(where(less(given, 0), add(given, length), given), 'i32');
 }
 
 /** One position that is known, as a view. */
 function knownEntry(call: Call, axis: number): Traced | undefined {
-  const [{ x }, ids, [id, other] = []] = [call, call.input(1), call.constant(1)];
+  const { x } = call;
+  const ids = call.input(1);
+  const [id, other] = call.constant(1) ?? [];
   if (id === undefined || other !== undefined || ids.shape.length > 1) return undefined;
   const start = typeof id === 'number' && id < 0 ? plus(x.shape[axis], id) : id;
   const isInside = surelyAtMost(0, start) && surelyAtMost(plus(start, 1), x.shape[axis]);
@@ -40,7 +46,8 @@ function checkIntegers(call: Call): void {
 
 const Gather = operator({ axis: int(0) }, (call, settings) => {
   checkIntegers(call);
-  const [{ x: table }, axis] = [call, call.axis(settings.axis)];
+  const { x: table } = call;
+  const axis = call.axis(settings.axis);
   const entry = knownEntry(call, axis);
   if (entry) return entry;
   const ids = positions(call, call.input(1), table.shape[axis]);
@@ -59,7 +66,9 @@ const Gather = operator({ axis: int(0) }, (call, settings) => {
 
 const GatherElements = operator({ axis: int(0) }, (call, settings) => {
   checkIntegers(call);
-  const [{ x }, axis, { shape }] = [call, call.axis(settings.axis), call.input(1)];
+  const { x } = call;
+  const axis = call.axis(settings.axis);
+  const { shape } = call.input(1);
   const fits = shape.length === x.shape.length && shape.every((size, at) => at === axis || atMost(size, x.shape[at]));
   check(fits, `Indices of shape ${formatShape(shape)} do not fit the shape ${formatShape(x.shape)}.`);
   const indices = indicesFor(shape);
@@ -70,12 +79,14 @@ const GatherElements = operator({ axis: int(0) }, (call, settings) => {
 /** Input 1 lists coordinates along its last axis. They address the axes of the first input that follow the `batch`. */
 function coordinates(call: Call, batch: number): { subscripts: Subscript[]; indices: Index[] } {
   checkIntegers(call);
-  const [{ shape }, ids] = [call.x, call.input(1)];
+  const { shape } = call.x;
+  const ids = call.input(1);
   const depth = ids.shape.at(-1);
   const fits = typeof depth === 'number' && batch >= 0 && batch < ids.shape.length && batch + depth <= shape.length;
   const problem = `Indices of shape ${formatShape(ids.shape)} do not fit the shape ${formatShape(shape)}.`;
   check(fits && sameShape(shape.slice(0, batch), ids.shape.slice(0, batch)), problem);
-  const [outer, inner] = [indicesFor(ids.shape.slice(0, -1)), indicesFor(shape.slice(batch + depth))];
+  const outer = indicesFor(ids.shape.slice(0, -1));
+  const inner = indicesFor(shape.slice(batch + depth));
   const lookups = shape.slice(batch, batch + depth).map((size, start) => ({
     node: positions(call, along(ids, outer.length, { size: 1, start }), size).node,
     axes: [...outer.map(plain), affine([])],
@@ -92,7 +103,9 @@ const GatherND = operator({ batch_dims: int(0) }, (call, { batch_dims }) => {
 });
 
 const ScatterND = operator({ reduction: oneOf('none', 'add') }, (call, { reduction }) => {
-  const [{ subscripts, indices }, { x }, updates] = [coordinates(call, 0), call, call.input(2)];
+  const { subscripts, indices } = coordinates(call, 0);
+  const { x } = call;
+  const updates = call.input(2);
   const shape = indices.map(({ size }) => size);
   check(sameShape(updates.shape, shape), `Its updates must have shape ${formatShape(shape)}.`);
   const [sums, hits] = [updates.node, filled(1, shape, 'f32')].map(
@@ -103,11 +116,11 @@ const ScatterND = operator({ reduction: oneOf('none', 'add') }, (call, { reducti
 });
 
 const OneHot = operator({ axis: int(-1) }, (call, settings) => {
-  const [{ shape }, given, values] = [call.x, call.size(1), reshape(call.input(2), [2])];
-  const [axis, depth] = [
-    call.axis(settings.axis, shape.length + 1),
-    typeof given === 'number' ? Math.trunc(given) : given,
-  ];
+  const { shape } = call.x;
+  const given = call.size(1);
+  const values = reshape(call.input(2), [2]);
+  const axis = call.axis(settings.axis, shape.length + 1);
+  const depth = typeof given === 'number' ? Math.trunc(given) : given;
   const ids = cast(positions(call, truncated(cast(call.x, 'f32')), depth), 'f32');
   const classes = reshape(iota(depth), [depth, ...shape.slice(axis).map(() => 1)]);
   const [off, on] = [0, 1].map((start) => reshape(along(values, 0, { size: 1, start }), []));
@@ -115,4 +128,4 @@ const OneHot = operator({ axis: int(-1) }, (call, settings) => {
   return { value: where(equal(reshape(ids, shape.toSpliced(axis, 0, 1)), classes), on, off), type: call.type(2) };
 });
 
-export const LOOKUPS: Operators = { Gather, GatherElements, GatherND, ScatterND, OneHot };
+export const LOOKUPS: OperatorTable = { Gather, GatherElements, GatherND, ScatterND, OneHot };

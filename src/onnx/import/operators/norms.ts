@@ -12,7 +12,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { intOf } from '../../nodes.js';
 import type { Call } from '../call.js';
-import { flag, float, IGNORED, INTS, int, intAmong, type Operators, operator, required } from '../operator.js';
+import { flag, float, IGNORED, INTS, int, intAmong, type OperatorTable, operator, required } from '../operator.js';
 import { alongAxis } from './conversions.js';
 
 const EPSILON = { epsilon: float(1e-5), stash_type: IGNORED };
@@ -61,7 +61,8 @@ const GroupNormalization = operator({ ...EPSILON, num_groups: required(intOf) },
 const LayerNormalization = operator(
   { ...EPSILON, axis: int(-1) },
   (call, { epsilon, axis: first }) => {
-    const [{ x }, axis] = [call, axesFrom(call.x, call.axis(first))];
+    const { x } = call;
+    const axis = axesFrom(call.x, call.axis(first));
     const over = new Reduction('LayerNormalization', x.shape, axis);
     const inverse = new Traced(over.keepDims(over.standardized(x.node, epsilon).inverseDeviation));
     return [scaled(call, layerNorm(x, { axis, epsilon })), mean(x, { axis, keepDims: true }), inverse];
@@ -81,7 +82,8 @@ const LRN = operator(
   { alpha: float(1e-4), beta: float(0.75), bias: float(1), size: required(intOf) },
   ({ x }, { alpha, beta, bias, size }) => {
     checkRank('LRN', 'the input', x.node, 2, Infinity);
-    const [indices, near] = [indicesFor(x.shape), { name: 'near', size: whole('LRN', 'size', size, 1) }];
+    const indices = indicesFor(x.shape);
+    const near = { name: 'near', size: whole('LRN', 'size', size, 1) };
     const terms = [indices[1], near].map((index) => ({ index, coefficient: 1 }));
     const axes = indices.map(plain).with(1, affine(terms, Math.ceil((1 - size) / 2) + 0));
     // The windows are a view. Each is measured in a unit of its own, in which its squares are in range.
@@ -94,7 +96,7 @@ const LRN = operator(
   },
 );
 
-export const NORMS: Operators = {
+export const NORMS: OperatorTable = {
   BatchNormalization,
   GroupNormalization,
   InstanceNormalization: operator(EPSILON, (call, { epsilon }) =>

@@ -10,7 +10,8 @@ import { Traced } from '../../../runtime/trace/traced.js';
 import { stringOf } from '../../nodes.js';
 import { isFloat } from '../../tensors.js';
 import type { Call } from '../call.js';
-import { check, flag, float, type Operators, operator, required } from '../operator.js';
+import { check } from '../call.js';
+import { flag, float, type OperatorTable, operator, required } from '../operator.js';
 
 /** `x` times input 1, or times its transpose. */
 function multiplied(
@@ -58,7 +59,7 @@ const Einsum = operator({ equation: required(stringOf) }, ({ inputs, weights }, 
   return new Traced(buildEinsum(equation, operands));
 });
 
-export const PRODUCTS: Operators = {
+export const PRODUCTS: OperatorTable = {
   Gemm,
   MatMul: operator({}, (call) => multiplied(call, call.x, false)),
   Einsum,

@@ -12,14 +12,14 @@ import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { isFloat, rangeOf } from '../../tensors.js';
 import { fixed } from '../call.js';
-import { flag, INT, INTS, int, type Operator, type Operators, operator } from '../operator.js';
+import { flag, INT, INTS, int, type OnnxOperator, type OperatorTable, operator } from '../operator.js';
 import { truncated } from './arithmetic.js';
 import { along } from './slices.js';
 
 type Reduce = (x: Traced, over: { axis: number[]; keepDims: boolean }) => Traced;
 
 /** `mend` takes a result for integers back into their type. */
-function reduction(reduce: Reduce, mend?: (result: Traced, low: number, high: number) => Traced): Operator {
+function reduction(reduce: Reduce, mend?: (result: Traced, low: number, high: number) => Traced): OnnxOperator {
   return operator({ axes: INTS, keepdims: flag(1), noop_with_empty_axes: flag(0) }, (call, settings) => {
     const given = call.list(1, settings.axes);
     const axis = call.axes(given?.length ? given : settings.noop_with_empty_axes ? [] : undefined);
@@ -51,7 +51,7 @@ const logSum: Reduce = (x, over) => {
   return where(less(total, Infinity), log(total), rescued);
 };
 
-function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) => Traced): Operator {
+function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) => Traced): OnnxOperator {
   return operator({ axis: int(0), keepdims: flag(1), select_last_index: flag(0) }, (call, settings) => {
     const over = { axis: call.axis(settings.axis), keepDims: settings.keepdims !== 0 };
     if (!settings.select_last_index) return { value: find(call.x, over), type: 'int64' };
@@ -62,8 +62,10 @@ function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) =
 
 /** A sum over a window as long as the axis, which reads zeros beyond its end. */
 const CumSum = operator({ exclusive: flag(0), reverse: flag(0) }, (call, { exclusive, reverse }) => {
-  const [axis, indices] = [call.axis(fixed(call.size(1), 'its axis')), indicesFor(call.x.shape)];
-  const [own, direction] = [indices[axis], reverse ? 1 : -1];
+  const axis = call.axis(fixed(call.size(1), 'its axis'));
+  const indices = indicesFor(call.x.shape);
+  const own = indices[axis];
+  const direction = reverse ? 1 : -1;
   const terms = [
     { index: own, coefficient: 1 },
     { index: { name: 'back', size: own.size }, coefficient: direction },
@@ -73,13 +75,13 @@ const CumSum = operator({ exclusive: flag(0), reverse: flag(0) }, (call, { exclu
 });
 
 /** Before operator set 13 these work on all the axes from `axis` on, which is 1 by default. */
-function normalizing(apply: (x: Traced, over: { axis: number[] }) => Traced): Operator {
+function normalizing(apply: (x: Traced, over: { axis: number[] }) => Traced): OnnxOperator {
   return operator({ axis: INT }, (call, { axis = call.opset < 13 ? 1 : -1 }) =>
     apply(call.x, { axis: call.opset < 13 ? call.axes(undefined).slice(call.axis(axis)) : [axis] }),
   );
 }
 
-export const REDUCTIONS: Operators = {
+export const REDUCTIONS: OperatorTable = {
   ReduceL1: reduction((x, over) => sum(abs(x), over)),
   ReduceL2: reduction(norm, truncated),
   ReduceLogSum: reduction(logSum, truncated),

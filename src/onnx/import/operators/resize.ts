@@ -8,20 +8,18 @@ import { gather } from '../../../ops/lookup.js';
 import { sum } from '../../../ops/reduce.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { isFloat } from '../../tensors.js';
-import { type Call, fixed } from '../call.js';
+import { type Call, check, fixed, unsupported } from '../call.js';
 import {
-  check,
+  type AttributeValues,
   FLOATS,
   flag,
   float,
   IGNORED,
   INTS,
   intAmong,
-  type Operators,
+  type OperatorTable,
   oneOf,
   operator,
-  type Settings,
-  unsupported,
 } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
@@ -65,14 +63,14 @@ const RESIZE = {
   scales: FLOATS,
 };
 
-type Method = Settings<typeof RESIZE>;
+type ResizeAttributes = AttributeValues<typeof RESIZE>;
 
-/** Keys's kernel. */
+/** The weight of a neighbour at distance `d` in Keys's cubic convolution, whose parameter is `a`. */
 const cubic = (d: number, a: number): number =>
   d <= 1 ? ((a + 2) * d - (a + 3)) * d * d + 1 : (((d - 5) * d + 8) * d - 4) * a;
 
 /** The positions that one result is made of, and their weights. */
-function tapsAt(at: number, stretch: Stretch, method: Method): { position: number; weight: number }[] {
+function tapsAt(at: number, stretch: Stretch, method: ResizeAttributes): { position: number; weight: number }[] {
   const source = Math.fround(SOURCES[method.coordinate_transformation_mode](at, stretch));
   const inside = (position: number): number => Math.min(Math.max(position, 0), stretch.from - 1);
   if (method.mode === 'nearest') return [{ position: inside(ROUNDINGS[method.nearest_mode](source)), weight: 1 }];
@@ -87,13 +85,19 @@ function tapsAt(at: number, stretch: Stretch, method: Method): { position: numbe
 }
 
 /** Whether each element is only repeated, which is a view, and works on an open axis too. */
-function repeats(scale: number, method: Method): boolean {
+function repeats(scale: number, method: ResizeAttributes): boolean {
   const isLocal = method.mode === 'nearest' && method.coordinate_transformation_mode !== 'align_corners';
   const middle = (at: number): number => tapsAt(at, { from: 3, to: 3 * scale, scale }, method)[0].position;
   return isLocal && Number.isInteger(scale) && middle(scale) === 1 && middle(2 * scale - 1) === 1;
 }
 
-function resizedAlong(x: Traced, axis: number, scale: number, size: Size | undefined, method: Method): Traced {
+function resizedAlong(
+  x: Traced,
+  axis: number,
+  scale: number,
+  size: Size | undefined,
+  method: ResizeAttributes,
+): Traced {
   check(scale > 0 && scale <= MAX_POSITIONS, `It cannot scale an axis by ${scale}.`);
   if (scale === 1) return x;
   if (repeats(scale, method)) {
@@ -116,8 +120,10 @@ function resizedAlong(x: Traced, axis: number, scale: number, size: Size | undef
   return sum(mul(gather(x, table('position', shape), { axis }), weights), { axis: axis + 1 });
 }
 
-function toSizes(call: Call, axes: readonly number[], method: Method): Traced {
-  const [{ shape }, sizes, policy] = [call.x, shapeFrom(call, 3), method.keep_aspect_ratio_policy];
+function toSizes(call: Call, axes: readonly number[], method: ResizeAttributes): Traced {
+  const { shape } = call.x;
+  const sizes = shapeFrom(call, 3);
+  const policy = method.keep_aspect_ratio_policy;
   check(sizes.length === axes.length, `It needs ${axes.length} sizes, but has ${sizes.length}.`);
   const scales = axes.map((axis, at) => {
     const exact = quotient(sizes[at], shape[axis]);
@@ -130,13 +136,18 @@ function toSizes(call: Call, axes: readonly number[], method: Method): Traced {
   }, call.x);
 }
 
-function toScales(call: Call, axes: readonly number[], scales: number[], methodFor: (scale: number) => Method): Traced {
+function toScales(
+  call: Call,
+  axes: readonly number[],
+  scales: number[],
+  methodFor: (scale: number) => ResizeAttributes,
+): Traced {
   check(scales.length === axes.length, `It needs ${axes.length} scales, but has ${scales.length}.`);
   return axes.reduce((x, axis, at) => resizedAlong(x, axis, scales[at], undefined, methodFor(scales[at])), call.x);
 }
 
 /** Before operator set 11 the specification leaves the sampling open. This is onnxruntime's. */
-function upsampled(call: Call, method: Method): Traced {
+function upsampled(call: Call, method: ResizeAttributes): Traced {
   return toScales(call, call.axes(undefined), method.scales ?? call.numbers(1), (scale) => ({
     ...method,
     coordinate_transformation_mode: 'asymmetric',
@@ -147,8 +158,9 @@ function upsampled(call: Call, method: Method): Traced {
 const Resize = operator(RESIZE, (call, method) => {
   if (method.mode !== 'nearest' && !isFloat(call.type())) unsupported('Interpolating integers');
   if (call.opset < 11 || call.node.opType === 'Upsample') return upsampled(call, method);
-  const [axes, scales] = [call.axes(method.axes), call.list(2, undefined)];
+  const axes = call.axes(method.axes);
+  const scales = call.list(2, undefined);
   return scales?.length ? toScales(call, axes, scales, () => method) : toSizes(call, axes, method);
 });
 
-export const RESIZING: Operators = { Resize, Upsample: Resize };
+export const RESIZING: OperatorTable = { Resize, Upsample: Resize };

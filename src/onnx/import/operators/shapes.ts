@@ -9,8 +9,8 @@ import { broadcastTo, transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { intOf } from '../../nodes.js';
-import { type Call, fixed } from '../call.js';
-import { check, flag, INTS, int, type Operators, oneOf, operator, required } from '../operator.js';
+import { type Call, check, fixed } from '../call.js';
+import { flag, INTS, int, type OperatorTable, oneOf, operator, required } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
 function reshaped(call: Call, allowZero: number): Traced {
@@ -33,7 +33,8 @@ function squeezed(call: Call, given: number[] | undefined): Traced {
 }
 
 function unsqueezed({ x }: Call, given: number[] = []): Traced {
-  const [rest, ones] = [[...x.shape], new Array<Size>(x.shape.length + given.length).fill(1)];
+  const rest = [...x.shape];
+  const ones = new Array<Size>(x.shape.length + given.length).fill(1);
   const axes = new Set(axesOf('Unsqueeze', given, ones));
   return reshape(
     x,
@@ -43,7 +44,8 @@ function unsqueezed({ x }: Call, given: number[] = []): Traced {
 
 /** Each axis is read as the inner part of a longer one. */
 function tiled(call: Call): Traced {
-  const [{ shape }, repeats] = [call.x, shapeFrom(call, 1)];
+  const { shape } = call.x;
+  const repeats = shapeFrom(call, 1);
   check(repeats.length === shape.length, `It needs ${shape.length} repeats, but has ${repeats.length}.`);
   const pairs = shape.map((size, axis) => [repeats[axis], size]);
   const spaced = reshape(
@@ -61,7 +63,7 @@ function imageShape({ x, node }: Call, block: number): readonly Size[] {
   return x.shape;
 }
 
-export const SHAPES: Operators = {
+export const SHAPES: OperatorTable = {
   Reshape: operator({ allowzero: flag(0) }, (call, { allowzero }) => reshaped(call, allowzero)),
   Flatten: operator({ axis: int(1) }, (call, { axis }) => {
     const { shape } = call.x;
@@ -84,7 +86,8 @@ export const SHAPES: Operators = {
   }),
   SpaceToDepth: operator(BLOCKS, (call, { blocksize: b, mode }) => {
     const [n, c, height, width] = imageShape(call, b);
-    const [h, w] = [fixed(height, 'the height') / b, fixed(width, 'the width') / b];
+    const h = fixed(height, 'the height') / b;
+    const w = fixed(width, 'the width') / b;
     const moved = transpose(
       reshape(call.x, [n, c, h, b, w, b]),
       mode === 'DCR' ? [0, 3, 5, 1, 2, 4] : [0, 1, 3, 5, 2, 4],

@@ -21,8 +21,8 @@ import { gather } from '../../../ops/lookup.js';
 import { type AxisSlice, iota, sliceAxes } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { type Call, fixed } from '../call.js';
-import { check, flag, float, INT, INTS, int, type Operators, oneOf, operator } from '../operator.js';
+import { type Call, check, fixed } from '../call.js';
+import { flag, float, INT, INTS, int, type OperatorTable, oneOf, operator } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
 /** Exporters write "to the end" as a round billion, or as the largest integer of some type. */
@@ -55,7 +55,8 @@ function sliced(call: Call, x: Traced, axis: number, [from, to, step]: [Size, Si
   check(whole('Slice', 'step', Math.max(-FAR, Math.min(step, FAR))) !== 0, 'Its step cannot be 0.');
   const size = x.shape[axis];
   const last = step > 0 ? size : minus(size, 1);
-  const [start, stop] = [clamped(from, size, 0, last), clamped(to, size, step > 0 ? 0 : -1, last)];
+  const start = clamped(from, size, 0, last);
+  const stop = clamped(to, size, step > 0 ? 0 : -1, last);
   const extent = step > 0 ? minus(stop.at, start.at) : minus(start.at, stop.at);
   const steps = stepsIn('Slice', extent, Math.abs(step), ['the input', x.node, axis]);
   const count = size === 0 ? 0 : typeof steps === 'number' ? Math.max(steps, 0) : steps;
@@ -67,7 +68,8 @@ function sliced(call: Call, x: Traced, axis: number, [from, to, step]: [Size, Si
 }
 
 const Slice = operator({ starts: INTS, ends: INTS, axes: INTS }, (call, given) => {
-  const [starts, ends] = [given.starts ?? call.sizes(1), given.ends ?? call.sizes(2)];
+  const starts = given.starts ?? call.sizes(1);
+  const ends = given.ends ?? call.sizes(2);
   const axes = call.axes(call.list(3, given.axes) ?? starts.map((_, axis) => axis));
   const steps = call.list(4, undefined) ?? axes.map(() => 1);
   const isEven = [starts, ends, steps].every(({ length }) => length === axes.length);
@@ -83,7 +85,8 @@ function equalParts(size: Size, count: number): Size[] {
 const Split = operator(
   { axis: int(0), split: INTS, num_outputs: INT },
   (call, { axis, split, num_outputs: count = call.node.output.length }) => {
-    const [at, { x }] = [call.axis(axis), call];
+    const at = call.axis(axis);
+    const { x } = call;
     check(count === call.node.output.length, `It must have ${count} outputs.`);
     const parts = call.has(1) ? shapeFrom(call, 1) : (split ?? equalParts(x.shape[at], count));
     const isWhole =
@@ -98,6 +101,9 @@ const Split = operator(
   Infinity,
 );
 
+/** Each reflection adds nodes to the program. */
+const MAX_REFLECTIONS = 16;
+
 type PadMode = 'constant' | 'reflect' | 'edge' | 'wrap';
 
 function padded(call: Call, x: Traced, axis: number, [before, after]: Size[], mode: PadMode): Traced {
@@ -111,21 +117,21 @@ function padded(call: Call, x: Traced, axis: number, [before, after]: Size[], mo
   }
   check(length !== 0, 'It cannot extend an empty axis.');
   if (mode === 'wrap') return along(x, axis, { ...walk, modulo: length });
-  const [positions, last] = [sub(iota(walk.size), before as number), call.real(minus(length, 1))];
+  const positions = sub(iota(walk.size), before as number);
+  const last = call.real(minus(length, 1));
   if (mode === 'edge' || length === 1) return gather(x, cast(clamp(positions, 0, last), 'i32'), { axis });
   const reflections = typeof length === 'number' ? Math.ceil(Math.max(+before, +after) / (length - 1)) : 1;
-  check(reflections <= 16, 'Its padding is many times as long as the axis that it reflects.');
-  const reflected = Array.from({ length: reflections }).reduce<Traced>(
-    (at) => sub(last, abs(sub(last, abs(at)))),
-    positions,
-  );
+  check(reflections <= MAX_REFLECTIONS, 'Its padding is many times as long as the axis that it reflects.');
+  let reflected = positions;
+  for (let done = 0; done < reflections; done++) reflected = sub(last, abs(sub(last, abs(reflected))));
   return gather(x, cast(abs(reflected), 'i32'), { axis });
 }
 
 const Pad = operator(
   { mode: oneOf('constant', 'reflect', 'edge', 'wrap'), pads: INTS, value: float(0) },
   (call, { mode, pads: listed, value }) => {
-    const [pads, axes] = [listed ?? shapeFrom(call, 1, -Infinity), call.axes(call.list(3, undefined))];
+    const pads = listed ?? shapeFrom(call, 1, -Infinity);
+    const axes = call.axes(call.list(3, undefined));
     check(pads.length === 2 * axes.length, `It needs ${2 * axes.length} pads, but has ${pads.length}.`);
     const extend = (start: Traced): Traced =>
       axes.reduce((x, axis, at) => padded(call, x, axis, [pads[at], pads[at + axes.length]], mode), start);
@@ -145,4 +151,4 @@ const Trilu = operator({ upper: flag(1) }, (call, { upper }) => {
   return where((upper ? greaterEqual : lessEqual)(above, diagonal), call.x, 0);
 });
 
-export const SLICES: Operators = { Slice, Split, Pad, Trilu };
+export const SLICES: OperatorTable = { Slice, Split, Pad, Trilu };

@@ -11,22 +11,21 @@ import { reshape } from '../../../ops/reshape.js';
 import { counts } from '../../../ops/window.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { intsOf } from '../../nodes.js';
-import { type Call, fixed } from '../call.js';
+import { type Call, check, fixed } from '../call.js';
 import {
-  check,
+  type AttributeValues,
   flag,
   IGNORED,
   INTS,
   int,
-  type Operators,
+  type OperatorTable,
   oneOf,
   operator,
   required,
-  type Settings,
 } from '../operator.js';
 import { along } from './slices.js';
 
-type Pair = [before: number, after: number];
+type AxisPadding = [before: number, after: number];
 
 const SLIDING = {
   auto_pad: oneOf('NOTSET', 'VALID', 'SAME_UPPER', 'SAME_LOWER'),
@@ -38,7 +37,7 @@ const SLIDING = {
 const CONVOLVING = { ...SLIDING, group: int(1) };
 const POOLING = { ...SLIDING, kernel_shape: required(intsOf), ceil_mode: flag(0) };
 
-type Sliding = Settings<typeof SLIDING>;
+type Sliding = AttributeValues<typeof SLIDING>;
 
 const spatialAxes = ({ shape }: Traced): number[] => [...shape.keys()].slice(2);
 const channelsLast = (x: Traced): Traced => transpose(x, [0, ...spatialAxes(x), 1]);
@@ -47,7 +46,8 @@ const channelsFirst = (x: Traced): Traced => transpose(x, [0, -1, ...spatialAxes
 /** From `[a, b, ...window]` to `[...window, b, a]`. */
 const kernelOf = (weight: Traced): Traced => transpose(weight, [...spatialAxes(weight), 1, 0]);
 
-function shared(total: number, isUpper: boolean): Pair {
+/** Splits padding between the two ends. An odd element goes after for SAME_UPPER, and otherwise before. */
+function splitPadding(total: number, isUpper: boolean): AxisPadding {
   const less = Math.floor(total / 2);
   return isUpper ? [less, total - less] : [total - less, less];
 }
@@ -68,7 +68,7 @@ function geometry({ x, node: { opType } }: Call, window: readonly number[], sett
     2 * rank,
     0,
   );
-  const padding = sizes.map((_, at): Pair => [pads[at], pads[at + rank]]);
+  const padding = sizes.map((_, at): AxisPadding => [pads[at], pads[at + rank]]);
   return { stride, dilation, padding, reach: sizes.map((size, at) => (size - 1) * dilation[at] + 1) };
 }
 
@@ -78,7 +78,7 @@ function sliding(call: Call, window: readonly number[], settings: Sliding): Retu
   if (!settings.auto_pad.startsWith('SAME')) return given;
   const padding = given.stride.map((stride, at) => {
     const last = stride === 1 ? 1 : fixed(call.x.shape[at + 2], `axis ${at + 2}`) % stride || stride;
-    return shared(Math.max(given.reach[at] - last, 0), settings.auto_pad === 'SAME_UPPER');
+    return splitPadding(Math.max(given.reach[at] - last, 0), settings.auto_pad === 'SAME_UPPER');
   });
   return { ...given, padding };
 }
@@ -104,8 +104,10 @@ const Conv = operator(CONVOLVING, (call, settings) => {
     ...(padding.flat().some(Boolean) && { padding }),
     ...(settings.group !== 1 && { groups: settings.group }),
   };
-  const [x, weight] = [channelsLast(call.x), call.input(1)];
-  const [kernel, outputs] = [kernelOf(weight), weight.shape[0] as number];
+  const x = channelsLast(call.x);
+  const weight = call.input(1);
+  const kernel = kernelOf(weight);
+  const outputs = weight.shape[0] as number;
   const product = conv(x, kernel, options);
   const output = call.weights.layer(call.node, x, {
     weight,
@@ -137,13 +139,15 @@ const ConvTranspose = operator({ ...CONVOLVING, output_padding: INTS, output_sha
       check(typeof rest !== 'number' || rest >= 0, 'Its pads are longer than its result.');
       return along(y, at + 1, { size: rest, start: padding[at][0] });
     }
-    return along(y, at + 1, { size, start: shared(Math.max(total, 0), auto_pad === 'SAME_UPPER')[0] });
+    return along(y, at + 1, { size, start: splitPadding(Math.max(total, 0), auto_pad === 'SAME_UPPER')[0] });
   }, full);
   return channelsFirst(biased(call, cut));
 });
 
-/** How much longer the end of an axis must be for a last, partial window. One that would start in the padding is none. */
-function overhang(size: Size, stride: number, reach: number, [before, after]: Pair): number {
+/**
+ * How much longer the end of an axis must be for a last, partial window. One that would start in the padding is none.
+ */
+function overhang(size: Size, stride: number, reach: number, [before, after]: AxisPadding): number {
   if (stride === 1) return 0;
   const end = fixed(size, 'an axis with ceil_mode') + before;
   const start = Math.ceil((end + after - reach) / stride) * stride;
@@ -151,13 +155,13 @@ function overhang(size: Size, stride: number, reach: number, [before, after]: Pa
 }
 
 /** `padding` includes the `beyond` of ceil_mode, which no mean counts. */
-function pooling(call: Call, settings: Settings<typeof POOLING>) {
+function pooling(call: Call, settings: AttributeValues<typeof POOLING>) {
   const { stride, dilation, padding: own, reach } = sliding(call, settings.kernel_shape, settings);
   const isCeiled = settings.ceil_mode && settings.auto_pad === 'NOTSET';
   const beyond = own.map(
-    (pair, at): Pair => [0, isCeiled ? overhang(call.x.shape[at + 2], stride[at], reach[at], pair) : 0],
+    (pair, at): AxisPadding => [0, isCeiled ? overhang(call.x.shape[at + 2], stride[at], reach[at], pair) : 0],
   );
-  const padding = own.map(([before, after], at): Pair => [before, after + beyond[at][1]]);
+  const padding = own.map(([before, after], at): AxisPadding => [before, after + beyond[at][1]]);
   return { x: channelsLast(call.x), options: { stride, dilation, padding }, own, beyond };
 }
 
@@ -173,7 +177,7 @@ const AveragePool = operator({ ...POOLING, count_include_pad: flag(0) }, (call, 
 
 const globally = (x: Traced) => ({ axis: spatialAxes(x), keepDims: true });
 
-export const WINDOWS: Operators = {
+export const WINDOWS: OperatorTable = {
   Conv,
   ConvTranspose,
   AveragePool,
@@ -182,11 +186,9 @@ export const WINDOWS: Operators = {
     return channelsFirst(maxPool(x, settings.kernel_shape, options));
   }),
   LpPool: operator({ ...POOLING, p: int(2) }, (call, settings) => {
-    const [{ x, options }, window, p] = [
-      pooling(call, settings),
-      settings.kernel_shape,
-      whole('LpPool', 'p', settings.p, 1),
-    ];
+    const { x, options } = pooling(call, settings);
+    const window = settings.kernel_shape;
+    const p = whole('LpPool', 'p', settings.p, 1);
     return channelsFirst(normPool(x, window, p, options));
   }),
   GlobalAveragePool: operator({}, ({ x }) => mean(x, globally(x))),

@@ -1,0 +1,18 @@
+/** How the values of an ONNX graph, which has many element types, are held in a program, which has three. */
+
+import type { DType } from '../../base/dtype.js';
+import type { Traced } from '../../runtime/trace/traced.js';
+import { isFloat, type OnnxType } from '../tensors.js';
+
+/** An ONNX value inside the program. Booleans are f32, and integers i32, or f64 after arithmetic. */
+export interface TypedValue {
+  readonly value: Traced;
+  readonly type: OnnxType;
+}
+
+/** The type of a model's input. */
+export const portType = (type: OnnxType): DType => (type === 'float64' ? 'f64' : isFloat(type) ? 'f32' : 'i32');
+
+/** The type of a model's output. Integers that were computed in f64 stay so if they could be too large for i32. */
+export const resultType = ({ value, type }: TypedValue): DType =>
+  ['int64', 'uint64', 'uint32'].includes(type) && value.dtype === 'f64' ? 'f64' : portType(type);
