@@ -18,6 +18,7 @@ const project = (name, files) => ({
 export default defineConfig({
   test: {
     maxWorkers: '100%',
+    globalSetup: 'test/global-setup.ts',
     projects: [
       project('alone', { include: ALONE }),
       // The others share their processes, in which the compiler is then loaded and warm.

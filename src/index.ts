@@ -15,6 +15,7 @@ export { arange, eye, full, ones, tensor, toArray, zeros } from './ops/tensor.js
 export * from './ops/vocabulary.js';
 export type { Objective } from './plan/network.js';
 export { type Backend, type CompileOptions, compile } from './runtime/compile.js';
+export type { BackendOptions } from './runtime/eager.js';
 export type { Kernel, RunOptions } from './runtime/kernel.js';
 export type { Result, Value } from './runtime/trace/lift.js';
 export type { InputType } from './runtime/trace/trace.js';

@@ -51,14 +51,21 @@ test('imports only point to earlier layers', () => {
   expect(wrong).toEqual([]);
 });
 
-test("only the command imports Node's modules statically", () => {
+test("only the command and the native back end import Node's modules statically", () => {
   const ofNode = imports(STATIC).filter(
     ({ specifier }) => /^node:/.test(specifier) || builtinModules.includes(specifier),
   );
-  expect(ofNode.filter(({ file }) => !file.startsWith('cli/'))).toEqual([]);
+  expect(ofNode.filter(({ file }) => !/^(cli|runtime\/native)\//.test(file))).toEqual([]);
+});
+
+test('the native back end is reached only as #native', () => {
+  const inward = imports(STATIC).filter(({ file, specifier }) =>
+    posix.join(file, '..', specifier).startsWith('runtime/native/'),
+  );
+  expect(inward.filter(({ file }) => !file.startsWith('runtime/native/'))).toEqual([]);
 });
 
 test('the main entry point needs no other package', () => {
-  const ofPackages = imports(STATIC).filter(({ specifier }) => !specifier.startsWith('.'));
+  const ofPackages = imports(STATIC).filter(({ specifier }) => !/^(\.|#native$|node:)/.test(specifier));
   expect(ofPackages.filter(({ file }) => layerOf(file) <= LAYERS.indexOf('index'))).toEqual([]);
 });

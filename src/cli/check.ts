@@ -1,4 +1,5 @@
 import { Command, Option } from 'commander';
+import { native } from '#native';
 import { EinloomError } from '../base/errors.js';
 import { planCpu } from '../codegen/cpu/plan.js';
 import { parseSpec } from '../ir/notation/spec.js';
@@ -6,14 +7,14 @@ import { findOrder } from '../plan/search.js';
 import { hostMachine } from '../runtime/wasm/features.js';
 import { generate } from '../runtime/wasm/jit.js';
 import { readText } from './files.js';
-import { examples, seedOption, threadsOption, wholeNumber } from './options.js';
+import { backendOption, examples, seedOption, threadsOption, wholeNumber } from './options.js';
 import { inFile } from './program.js';
 import { progressBar } from './progress.js';
 
 interface Options {
   readonly runs: number;
   readonly seed: number;
-  readonly backend: 'wasm' | 'webgpu';
+  readonly backend: 'wasm' | 'native' | 'webgpu';
   readonly threads: number;
 }
 
@@ -33,6 +34,7 @@ async function checkSpec(path: string, { runs, seed, backend, threads }: Options
   const program = inFile(path, () => parseSpec(spec));
   // A spec that cannot be compiled at its own sizes is refused now: the reference could take hours to get that far.
   if (backend === 'wasm') generate(planCpu(program, hostMachine(), (network) => findOrder(network, {})));
+  if (backend === 'native') (await native.start(program, findOrder, threads)).dispose();
   const { checkGradient, checkKernel } = await loadCheckers();
   await checkKernel(spec, { runs, seed, backend, threads, onProgress: progressBar('Kernels') });
   console.log(`The ${backend} kernels agree with the reference in ${runs} cases.`);
@@ -45,7 +47,7 @@ export const checkCommand = new Command('check')
   .argument('<spec>', 'a .tn file')
   .addOption(new Option('--runs <count>', 'how many cases to try').argParser(wholeNumber(1)).default(30))
   .addOption(seedOption())
-  .addOption(new Option('--backend <backend>', 'the kernels to check').choices(['wasm', 'webgpu']).default('wasm'))
+  .addOption(backendOption('webgpu'))
   .addOption(threadsOption())
   .addHelpText('after', examples('check layer.tn', 'check layer.tn --backend webgpu --runs 100'))
   .action(checkSpec);

@@ -10,12 +10,13 @@ import { finish } from '../io/source.js';
 import type { Data } from '../nn/batches.js';
 import { requiredInputs } from '../onnx/graph.js';
 import type { ModelProto } from '../onnx/schema.js';
+import type { BackendOptions } from '../runtime/eager.js';
 import { checkWritable, isSamePath, openTensorFile, writePaths } from './files.js';
 import { readOnnxFile } from './onnx.js';
-import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
+import { backendOption, examples, numberFrom, seedOption, threadsOption, wholeNumber } from './options.js';
 import { stepProgress } from './progress.js';
 
-interface Options extends Pick<CompressOnnxOptions, 'ratio' | 'method' | 'epochs' | 'seed' | 'keep'> {
+interface Options extends BackendOptions, Pick<CompressOnnxOptions, 'ratio' | 'method' | 'epochs' | 'seed' | 'keep'> {
   readonly out: string;
   readonly bits?: string;
   readonly calibration?: string;
@@ -88,6 +89,8 @@ export const compressCommand = new Command('compress')
   )
   .option('--epochs <count>', 'of distilling; by default a minute or two of work', wholeNumber(0))
   .addOption(seedOption())
+  .addOption(backendOption())
+  .addOption(threadsOption())
   .option('--report <file>', 'also write an HTML page, with plots for each layer')
   .option('--json', 'print the report as JSON')
   .addHelpText('after', METHODS_HELP)

@@ -24,9 +24,10 @@ import { frameOf } from '../io/safetensors.js';
 import { writeFrame } from '../io/safetensors-header.js';
 import { finish } from '../io/source.js';
 import { toStored } from '../ops/stored.js';
+import { type BackendOptions, onBackend } from '../runtime/eager.js';
 import { formatReport, type Outcome, reportOf, type Unread } from './decompose-report.js';
 import { checkWritable, openTensorFile, writePaths } from './files.js';
-import { examples, numberFrom, seedOption, wholeNumber } from './options.js';
+import { backendOption, examples, numberFrom, seedOption, threadsOption, wholeNumber } from './options.js';
 import { progressBar } from './progress.js';
 
 const FITS = {
@@ -40,7 +41,9 @@ const FITS = {
 };
 const SPLITTING = ['tt', 'tt-matrix', 'tensor-ring'];
 
-interface Options extends Pick<SplitOptions, 'rank' | 'tolerance' | 'ratio' | 'seed' | 'maxIterations' | 'split'> {
+interface Options
+  extends BackendOptions,
+    Pick<SplitOptions, 'rank' | 'tolerance' | 'ratio' | 'seed' | 'maxIterations' | 'split'> {
   readonly format: keyof typeof FITS;
   readonly out: string;
   readonly json?: boolean;
@@ -171,6 +174,8 @@ export const decomposeCommand = new Command('decompose')
   .option('--split <parts>', `cut each axis into this many parts, for ${SPLITTING.join(', ')}`, wholeNumber(1, 32))
   .option('--max-iterations <count>', 'the most iterations of an iterative fit', wholeNumber(0))
   .addOption(seedOption())
+  .addOption(backendOption())
+  .addOption(threadsOption())
   .option('--json', 'print the report as JSON')
   .addHelpText(
     'after',
@@ -179,4 +184,4 @@ export const decomposeCommand = new Command('decompose')
       'decompose model.safetensors --format low-rank --ratio 4 --out small.safetensors',
     ),
   )
-  .action(decomposeFile);
+  .action((path: string, options: Options) => onBackend(options, (rest) => decomposeFile(path, rest)));

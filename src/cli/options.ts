@@ -26,6 +26,12 @@ export const targetOption = (): Option =>
 export const seedOption = (): Option =>
   new Option('--seed <number>', 'for all that is random').argParser(wholeNumber(0)).default(0);
 
+/** `others` are the back ends that a command has beside the two of the CPU. */
+export const backendOption = (...others: string[]): Option =>
+  new Option('--backend <backend>', 'what runs the kernels; native needs a C compiler')
+    .choices(['wasm', 'native', ...others])
+    .default('wasm');
+
 export const threadsOption = (): Option =>
   new Option('--threads <count>', 'the most threads to use').argParser(wholeNumber(1, MAX_THREADS)).default(1);
 

@@ -1,4 +1,4 @@
-import { Command, Option } from 'commander';
+import { Command } from 'commander';
 import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
 import { formatTable } from '../base/units.js';
@@ -13,7 +13,7 @@ import { type Backend, compileProgram } from '../runtime/compile.js';
 import { type Samples, samplesFor, sampleValues } from '../testing/samples.js';
 import { checkTargets, writeFiles } from './files.js';
 import { readOnnxFile } from './onnx.js';
-import { dimOption, examples, objectiveOption, seedOption, threadsOption } from './options.js';
+import { backendOption, dimOption, examples, objectiveOption, seedOption, threadsOption } from './options.js';
 import { checkSourceOptions, isOnnx, isSavedModel, readProgram, type SourceOptions } from './program.js';
 import { type Given, readGiven } from './tensors.js';
 
@@ -134,7 +134,7 @@ export const runCommand = new Command('run')
   .requiredOption('--out <folder>', 'where to write the results')
   .option('--random', 'fill the inputs and params that are not given with random numbers')
   .addOption(seedOption())
-  .addOption(new Option('--backend <backend>', 'what runs it').choices(['wasm', 'webgpu', 'reference']).default('wasm'))
+  .addOption(backendOption('webgpu', 'reference'))
   .addOption(threadsOption())
   .addOption(objectiveOption())
   .addOption(dimOption())

@@ -3,6 +3,7 @@ import type { Tensor } from '../base/tensor.js';
 import { nonNegative } from '../ops/arguments.js';
 import { add } from '../ops/elementwise.js';
 import { concat } from '../ops/join.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { correct } from './cp-correction.js';
 import { CpState } from './cp-state.js';
 import { type Diagram, maxTerms, unfolded, wholeModes } from './diagram.js';
@@ -57,6 +58,7 @@ export function sweep(state: CpState, iteration: number): number {
  * shrinks large terms that cancel (Phan et al., 2020). Column r has the same norm in all the factors.
  */
 export async function cp(tensor: Decomposable | TensorLike, options: CpOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => cp(tensor, rest));
   checkDecomposeOptions('cp', options, ['correction']);
   const { tolerance, seed, correction = CORRECTION, maxIterations: iterations = SWEEPS } = options;
   if (correction !== false) nonNegative('cp', 'correction', correction);

@@ -5,6 +5,7 @@ import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { isList, refuse } from '../ops/arguments.js';
 import { mul } from '../ops/elementwise.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { type Diagram, maxTerms, shapesOf, sizesOf, unfolded } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import { Factorized, type FitSummary } from './factorized.js';
@@ -150,6 +151,7 @@ export async function fitNetwork(
   tensor: Decomposable | TensorLike,
   options: FitNetworkOptions = {},
 ): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => fitNetwork(expression, tensor, rest));
   checkFitOptions('fitNetwork', options, ['sizes', 'shapes']);
   const { shapes, sizes, maxIterations: iterations = MAX_STEPS } = options;
   const problem = { expression, target: targetOf('fitNetwork', tensor, 0), options, iterations };

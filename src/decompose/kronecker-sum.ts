@@ -1,5 +1,6 @@
 import type { TensorLike } from '../base/foreign.js';
 import { refuse } from '../ops/arguments.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
 import { fitPair } from './low-rank.js';
@@ -12,6 +13,7 @@ import { type Decomposable, targetOf } from './target.js';
  * and Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
  */
 export async function kroneckerSum(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => kroneckerSum(tensor, rest));
   checkDecomposeOptions('kroneckerSum', options, ['split']);
   const target = targetOf('kroneckerSum', tensor, 1);
   const parts = splitShape('kroneckerSum', target.x.shape, options.split ?? 2);

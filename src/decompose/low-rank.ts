@@ -1,6 +1,7 @@
 import type { TensorLike } from '../base/foreign.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { arranged, type Diagram, parametersOf, shapesOf, viewed, wholeModes } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
@@ -40,6 +41,7 @@ export async function fitPair(target: FitTarget, diagram: Diagram, options: Deco
  * that rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
  */
 export async function lowRank(tensor: Decomposable | TensorLike, options: LowRankOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => lowRank(tensor, rest));
   checkDecomposeOptions('lowRank', options, ['axis']);
   const target = targetOf('lowRank', tensor);
   const { shape } = target.x;

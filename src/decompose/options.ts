@@ -1,12 +1,14 @@
 /** The options that all fits share. */
+
 import { EinloomError } from '../base/errors.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import { type ProgressOptions, progressReporter } from '../base/progress.js';
 import { createRandom } from '../base/random.js';
 import { isList, nonNegative, refuse } from '../ops/arguments.js';
+import { BACKEND_OPTIONS, type BackendOptions } from '../runtime/eager.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
-export interface DecomposeOptions extends ProgressOptions {
+export interface DecomposeOptions extends ProgressOptions, BackendOptions {
   /** One number for all the ranks, a list of them, or `'evbmf'` to keep what stands out from Gaussian noise. */
   rank?: number | readonly number[] | 'evbmf';
   /** The relative error to stay within, in the Frobenius norm. */
@@ -29,7 +31,11 @@ function checkRank(caller: string, rank: unknown): void {
 
 /** For a fit whose ranks are settled in another way. `extra` names the format's own options. */
 export function checkFitOptions(caller: string, options: DecomposeOptions, extra: readonly string[]): void {
-  checkOptions(options, [...RANK_RULES, ...extra, 'seed', 'maxIterations', 'onProgress', 'signal'], caller);
+  checkOptions(
+    options,
+    [...RANK_RULES, ...extra, 'seed', 'maxIterations', 'onProgress', 'signal', ...BACKEND_OPTIONS],
+    caller,
+  );
   const { rank, tolerance, ratio, seed = 0, maxIterations, onProgress, signal } = options;
   if (rank !== undefined) checkRank(caller, rank);
   if (tolerance !== undefined) nonNegative(caller, 'tolerance', tolerance);

@@ -10,13 +10,14 @@ import { type Axes, axesOf, isList, perAxis, refuse, whole } from '../ops/argume
 import { cast, clamp, div, greater, less, maximum, mul, round, square, sub, where } from '../ops/elementwise.js';
 import { max, min, sum } from '../ops/reduce.js';
 import { toStored } from '../ops/stored.js';
+import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { fused } from '../runtime/trace/lift.js';
 import type { Traced } from '../runtime/trace/traced.js';
 import { viewed } from './diagram.js';
 import { type Decomposable, finiteValues } from './target.js';
 
 /** The options of `quantize`. */
-export interface QuantizeOptions {
+export interface QuantizeOptions extends BackendOptions {
   /** From 2 to 8, which is the default. They are stored in the narrowest of `i4`, `i6` and `i8` that holds them. */
   bits?: number;
   /** `minMax`, the default, takes the least scale that clips nothing. `leastSquares` seeks the least squared error. */
@@ -95,7 +96,8 @@ function leastSquaresScale(blocks: Tensor, half: number, widest: Tensor): Tensor
  * least squared error follows Cherniuk et al. (2023), and never does worse than min-max.
  */
 export function quantize(tensor: Decomposable | TensorLike, options: QuantizeOptions = {}): StoredTensor {
-  checkOptions(options, ['bits', 'method', 'axis', 'blockSize'], 'quantize');
+  if (namesBackend(options)) return onBackend(options, (rest) => quantize(tensor, rest));
+  checkOptions(options, ['bits', 'method', 'axis', 'blockSize', ...BACKEND_OPTIONS], 'quantize');
   const { bits = 8, method, axis, blockSize } = options;
   checkCount(bits, 2, 'bits', 8);
   checkChoice(method, ['minMax', 'leastSquares'], 'method');

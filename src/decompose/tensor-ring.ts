@@ -2,6 +2,7 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { elementCount, type Tensor } from '../base/tensor.js';
 import { einsum } from '../ops/einsum.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { arranged, type Diagram, modesOf, numbered, shapesOf, singly, unfolded, viewed } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
@@ -61,6 +62,7 @@ function maxTrainRank(sizes: readonly number[]): number {
  * 200 sweeps at most by default. With `split`, each part of each axis gets a core.
  */
 export async function tensorRing(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => tensorRing(tensor, rest));
   checkDecomposeOptions('tensorRing', options, ['split']);
   const { tolerance, seed, maxIterations: iterations = MAX_SWEEPS } = options;
   const target = targetOf('tensorRing', tensor, 1);

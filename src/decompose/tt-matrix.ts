@@ -2,6 +2,7 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
 import { checkDecomposeOptions } from './options.js';
@@ -18,6 +19,7 @@ const SITE_SIZE = 64;
  * `[sizes of the rows' parts, sizes of the columns' parts]`. By default the parts are near 8.
  */
 export async function ttMatrix(matrix: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => ttMatrix(matrix, rest));
   checkDecomposeOptions('ttMatrix', options, ['split']);
   const target = targetOf('ttMatrix', matrix, 0);
   const { shape, data } = target.x;

@@ -7,6 +7,7 @@ import { isList } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
 import { div } from '../ops/elementwise.js';
 import { transpose } from '../ops/rearrange.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { expressionOf, modesOf, viewed } from './diagram.js';
 import { Factorized } from './factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
@@ -75,6 +76,7 @@ export async function ttRound(
   given: Factorized<Core> | readonly (Core | TensorLike)[],
   options: DecomposeOptions,
 ): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => ttRound(given, rest));
   checkDecomposeOptions('ttRound', options, []);
   const train = trainOf(given);
   const { rows, scale } = orthogonalized(train.factors);

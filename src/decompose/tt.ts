@@ -5,6 +5,7 @@
  */
 import type { TensorLike } from '../base/foreign.js';
 import { elementCount, type Tensor } from '../base/tensor.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import {
   arranged,
   type Diagram,
@@ -108,6 +109,7 @@ export async function fitTrain(target: FitTarget, diagram: Diagram, options: Dec
  * With `split`, each part of each axis gets a core.
  */
 export async function tt(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => tt(tensor, rest));
   checkDecomposeOptions('tt', options, ['split']);
   const target = targetOf('tt', tensor, options.split === undefined ? 2 : 1);
   const modes = modesOf(splitShape('tt', target.x.shape, options.split ?? 1));

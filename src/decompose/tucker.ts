@@ -3,6 +3,7 @@ import type { Tensor } from '../base/tensor.js';
 import { svd } from '../linalg/index.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
+import { namesBackend, onBackend } from '../runtime/eager.js';
 import { type Diagram, unfolded, usableRanks, wholeModes } from './diagram.js';
 import { rankAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
@@ -48,6 +49,7 @@ function projected(x: Tensor, diagram: Diagram, bases: readonly Tensor[], skippe
  * Vandewalle, 2000).
  */
 export async function tucker(tensor: Decomposable | TensorLike, options: TuckerOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => tucker(tensor, rest));
   checkDecomposeOptions('tucker', options, ['axis']);
   const { tolerance, ratio, maxIterations: iterations = MAX_SWEEPS } = options;
   const target = targetOf('tucker', tensor);

@@ -1,6 +1,7 @@
 import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
+import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { matrixResult, readSymmetric, rescale, vectorResult } from './arguments.js';
 import { tridiagonalize } from './band-reduction.js';
 import { tridiagonalSpectrum } from './divide-and-conquer.js';
@@ -9,7 +10,7 @@ import { at, scaleRow, transpose } from './matrix.js';
 import { leadingSign, scale } from './vector.js';
 
 /** The options of `eigh`. */
-export interface EighOptions {
+export interface EighOptions extends BackendOptions {
   /** Finds at most this many eigenpairs: those with the greatest values, counting the sign. */
   rank?: number;
 }
@@ -24,7 +25,8 @@ export interface Eigh {
 
 /** The eigenvalues and eigenvectors of a symmetric matrix. One that is asymmetric beyond rounding is an error. */
 export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {
-  checkOptions(options, ['rank'], 'eigh');
+  if (namesBackend(options)) return onBackend(options, (rest) => eigh(a, rest));
+  checkOptions(options, ['rank', ...BACKEND_OPTIONS], 'eigh');
   checkCount(options.rank, 1, 'rank');
   const operand = readSymmetric(a, 'eigh');
   const factor = rescale(operand);

@@ -2,6 +2,7 @@
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
+import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import {
   checkTolerance,
   EPSILON,
@@ -18,7 +19,7 @@ import { multiply } from './products.js';
 import { divide, scale } from './vector.js';
 
 /** The options of `pinv` and `lstsq`. */
-export interface LeastSquaresOptions {
+export interface LeastSquaresOptions extends BackendOptions {
   /** Singular values up to this fraction of the largest count as zero. The default is the level of rounding. */
   cutoff?: number;
 }
@@ -46,7 +47,8 @@ function applyInverse(a: MatrixArgument, cutoff = roundingLevel(a), b?: Matrix, 
 
 /** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
 export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions = {}): Tensor {
-  checkOptions(options, ['cutoff'], 'lstsq');
+  if (namesBackend(options)) return onBackend(options, (rest) => lstsq(a, b, rest));
+  checkOptions(options, ['cutoff', ...BACKEND_OPTIONS], 'lstsq');
   checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'lstsq');
   const side = readRightSide(b, operand, 'lstsq');
@@ -55,7 +57,8 @@ export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions
 
 /** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
 export function pinv(a: TensorLike, options: LeastSquaresOptions = {}): Tensor {
-  checkOptions(options, ['cutoff'], 'pinv');
+  if (namesBackend(options)) return onBackend(options, (rest) => pinv(a, rest));
+  checkOptions(options, ['cutoff', ...BACKEND_OPTIONS], 'pinv');
   checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'pinv');
   return matrixResult(applyInverse(operand, options.cutoff), operand.dtype);

@@ -1,7 +1,7 @@
 /** Products of one square matrix with many vectors. The matrix is a kernel's param, so it is copied only once. */
 import type { Tensor } from '../base/tensor.js';
 import type { Kernel } from '../runtime/kernel.js';
-import { compileSync } from '../runtime/wasm/sync.js';
+import { compileSync } from '../runtime/sync.js';
 import { at, copy, type Matrix, matrix } from './matrix.js';
 import { axpy, dot } from './vector.js';
 

@@ -1,7 +1,6 @@
 /** Matrix products. Each form has one kernel of open sizes, compiled when a product first deserves it. */
 import type { Tensor } from '../base/tensor.js';
-import type { Kernel } from '../runtime/kernel.js';
-import { compileSync } from '../runtime/wasm/sync.js';
+import { lazyKernel } from '../runtime/sync.js';
 import { at, copy, type Matrix, matrix } from './matrix.js';
 import { axpy, dot } from './vector.js';
 
@@ -9,21 +8,20 @@ import { axpy, dot } from './vector.js';
 const SMALL = 4096;
 
 const SQUARE = 'dim i ~ 256, j ~ 256, k ~ 256';
-const SPECS = {
-  product: `${SQUARE}
+const KERNELS = {
+  product: lazyKernel(`${SQUARE}
     input a[i, k]: f64, b[k, j]: f64
-    output y[i, j] = a[i, k] * b[k, j]`,
-  rowProducts: `${SQUARE}
+    output y[i, j] = a[i, k] * b[k, j]`),
+  rowProducts: lazyKernel(`${SQUARE}
     input a[i, k]: f64, b[j, k]: f64
-    output y[i, j] = a[i, k] * b[j, k]`,
-  update: `${SQUARE}
+    output y[i, j] = a[i, k] * b[j, k]`),
+  update: lazyKernel(`${SQUARE}
     input c[i, j]: f64, a[i, k]: f64, b[k, j]: f64
-    output y[i, j] = c[i, j] - a[i, k] * b[k, j]`,
-  reflect: `dim i ~ 256, j ~ 512, l = j, p ~ 32, q = p
+    output y[i, j] = c[i, j] - a[i, k] * b[k, j]`),
+  reflect: lazyKernel(`dim i ~ 256, j ~ 512, l = j, p ~ 32, q = p
     input c[i, j]: f64, v[p, j]: f64, t[p, q]: f64
-    output y[i, j] = c[i, j] - c[i, l] * v[p, l] * t[p, q] * v[q, j]`,
+    output y[i, j] = c[i, j] - c[i, l] * v[p, l] * t[p, q] * v[q, j]`),
 };
-const kernels: Partial<Record<keyof typeof SPECS, Kernel>> = {};
 
 /** Views are packed into these, by operand name, since fresh memory costs more than the copy. */
 const scratch: Record<string, Float64Array> = {};
@@ -46,11 +44,10 @@ function packed(a: Matrix, name: string): Tensor<Float64Array> {
 }
 
 /** Gives a new matrix, or overwrites the operand `c` if there is one. */
-function run(form: keyof typeof SPECS, operands: Record<string, Matrix>): Matrix {
-  kernels[form] ??= compileSync(SPECS[form]);
+function run(form: keyof typeof KERNELS, operands: Record<string, Matrix>): Matrix {
   const inputs: Record<string, Tensor> = {};
   for (const name in operands) inputs[name] = packed(operands[name], name);
-  const { y } = kernels[form].runSync(inputs, inputs.c && { out: { y: inputs.c } });
+  const { y } = KERNELS[form]().runSync(inputs, inputs.c && { out: { y: inputs.c } });
   const result = matrix(y.shape[0], y.shape[1], y.data as Float64Array);
   return operands.c && !isContiguous(operands.c) ? copy(result, operands.c) : result;
 }

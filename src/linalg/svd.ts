@@ -3,6 +3,7 @@ import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { createRandom } from '../base/random.js';
 import type { Tensor } from '../base/tensor.js';
+import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { borrowMatrix, checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
 import { exactSingularValues, exactSvd, truncation } from './exact-svd.js';
 import { at, scaleRow, transpose } from './matrix.js';
@@ -10,7 +11,7 @@ import { randomizedSvd } from './randomized-svd.js';
 import { leadingSign, scale } from './vector.js';
 
 /** The options of `svd`. */
-export interface SvdOptions {
+export interface SvdOptions extends BackendOptions {
   /** Keeps at most this many singular values. */
   rank?: number;
   /** Keeps the fewest values, but at least one, that give a relative Frobenius error within this. `rank` prevails. */
@@ -36,7 +37,11 @@ export interface Svd {
 }
 
 function checkSvdOptions(options: SvdOptions): void {
-  checkOptions(options, ['rank', 'tolerance', 'method', 'seed', 'oversampling', 'iterations'], 'svd');
+  checkOptions(
+    options,
+    ['rank', 'tolerance', 'method', 'seed', 'oversampling', 'iterations', ...BACKEND_OPTIONS],
+    'svd',
+  );
   checkCount(options.rank, 1, 'rank');
   checkTolerance(options.tolerance);
   checkChoice(options.method, ['exact', 'randomized'], 'method');
@@ -51,6 +56,7 @@ function checkSvdOptions(options: SvdOptions): void {
 
 /** The thin singular value decomposition, a = u diag(s) vt, in full or truncated. */
 export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
+  if (namesBackend(options)) return onBackend(options, (rest) => svd(a, rest));
   checkSvdOptions(options);
   const { rank, tolerance, method, seed = 0, oversampling = 10, iterations = 2 } = options;
   const operand = method === 'randomized' ? borrowMatrix(a, 'svd') : readMatrix(a, 'svd');

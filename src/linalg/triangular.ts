@@ -2,13 +2,14 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
+import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { type MatrixArgument, readRightSide, readSquare, solutionResult } from './arguments.js';
 import { at, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { axpy, divide, dot } from './vector.js';
 
 /** The options of `solveTriangular`. */
-export interface TriangularOptions {
+export interface TriangularOptions extends BackendOptions {
   /** Whether to use the lower or the upper triangle, ignoring the other. Without it, the matrix must be triangular. */
   lower?: boolean;
   /** Solves with the transpose of the matrix. */
@@ -82,7 +83,8 @@ export function checkDiagonal({ values, title }: MatrixArgument): void {
 
 /** Solves t x = b for a triangular t. b is a vector or a matrix. A zero on the diagonal is an error. */
 export function solveTriangular(t: TensorLike, b: TensorLike, options: TriangularOptions = {}): Tensor {
-  checkOptions(options, ['lower', 'transpose'], 'solveTriangular');
+  if (namesBackend(options)) return onBackend(options, (rest) => solveTriangular(t, b, rest));
+  checkOptions(options, ['lower', 'transpose', ...BACKEND_OPTIONS], 'solveTriangular');
   checkFlag(options.lower, 'lower');
   checkFlag(options.transpose, 'transpose');
   const operand = readSquare(t, 'solveTriangular');

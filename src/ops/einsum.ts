@@ -9,6 +9,7 @@ import type { Node } from '../ir/node.js';
 import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { formatShape } from '../ir/size.js';
 import { findOrder, followPath } from '../plan/search.js';
+import { checkBackendOptions } from '../runtime/eager.js';
 import { type Job, problemOf } from '../runtime/slices/contraction.js';
 import { canSlice } from '../runtime/slices/local.js';
 import {
@@ -42,6 +43,7 @@ function isOptions(value: unknown): value is EinsumOptions {
 function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner {
   checkOptions(options, isTracing(operands) ? ['sizes'] : EINSUM_OPTIONS, 'einsum');
   checkChoice(options.objective, ['time', 'flops'], 'objective');
+  checkBackendOptions(options);
   const { path } = options;
   if (!path) return (network) => findOrder(network, options);
   // A path refers to the operands as written, which a factorized or a scaled operand replaces by its factors.
@@ -108,10 +110,11 @@ export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[
   const limit = options?.memoryLimit;
   try {
     if (options && limit !== undefined && limit !== Infinity) return runSliced(expression, operands, options);
-    return applyWith(NO_MATH, { key, build, planner }, operands)[0];
+    return applyWith(NO_MATH, { key, build, planner, on: options }, operands)[0];
   } catch (error) {
     const isTooLarge = error instanceof EinloomError && error.code === 'memory' && (limit ?? Infinity) > SLICED_BYTES;
-    if (!isTooLarge || !gainsFromSlicing(expression, operands, options?.sizes)) throw error;
+    if (!isTooLarge || options?.backend === 'native' || !gainsFromSlicing(expression, operands, options?.sizes))
+      throw error;
     return runSliced(expression, operands, { ...options, memoryLimit: SLICED_BYTES });
   }
 }

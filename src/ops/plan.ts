@@ -11,12 +11,13 @@ import { formatShape, sameShape } from '../ir/size.js';
 import { multiplyAddsOf, type Objective, type Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
 import { findOrder, orderFromPath } from '../plan/search.js';
+import { BACKEND_OPTIONS, type BackendOptions, checkBackendOptions } from '../runtime/eager.js';
 import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/slices/contraction.js';
 import { blockShape, canSlice } from '../runtime/slices/local.js';
 import { readPlainTensor } from './elements.js';
 
-/** The options of `plan`. */
-export interface PlanOptions {
+/** The options of `plan`. `backend` and `threads` are for the runs that name neither. */
+export interface PlanOptions extends BackendOptions {
   /** The sizes of indices that the shapes leave open, such as the members of a group. */
   sizes?: Record<string, number>;
   /** The type that the contraction is computed in; `f32` by default. */
@@ -36,7 +37,16 @@ export interface PlanOptions {
 }
 
 /** The options that `plan` and `einsum` share. */
-export const EINSUM_OPTIONS = ['sizes', 'objective', 'timeBudgetMs', 'iterations', 'seed', 'path', 'memoryLimit'];
+export const EINSUM_OPTIONS = [
+  'sizes',
+  'objective',
+  'timeBudgetMs',
+  'iterations',
+  'seed',
+  'path',
+  'memoryLimit',
+  ...BACKEND_OPTIONS,
+];
 
 /** A plan as plain data. */
 export interface SavedPlan extends Job {
@@ -60,12 +70,14 @@ export class Plan {
   /** The effort that the search spent. As an option, with the same seed, it gives this order again. */
   readonly iterations: number;
   readonly #contraction: Contraction;
+  readonly #on: BackendOptions;
 
   /** @internal */
-  constructor(contraction: Contraction, search: Pick<Order, 'optimal' | 'iterations'>) {
+  constructor(contraction: Contraction, search: Pick<Order, 'optimal' | 'iterations'>, on: BackendOptions = {}) {
     const { order, problem, slicing } = contraction;
     const isEmpty = problem.labelled.indices.some((index) => index.size === 0);
     this.#contraction = contraction;
+    this.#on = on;
     this.path = contraction.path.map(([a, b]) => [a, b]);
     this.slices = slicing.count;
     this.multiplyAdds = isEmpty ? 0 : slicing.count * multiplyAddsOf(order);
@@ -79,27 +91,27 @@ export class Plan {
   }
 
   /** Computes the einsum, slice after slice, letting other events run between them. It copies the operands first. */
-  async run(operands: readonly TensorLike[], options: ProgressOptions = {}): Promise<Tensor> {
-    checkOptions(options, ['onProgress', 'signal'], 'run');
+  async run(operands: readonly TensorLike[], options: ProgressOptions & BackendOptions = {}): Promise<Tensor> {
+    const on = this.#backendFor('run', options, ['onProgress', 'signal']);
     const copies = this.#checked(operands).map(copyOf);
     const [collector, report] = [this.#contraction.collector(), progressReporter(this.slices, options)];
     await report(0);
     for (let slice = 0; slice < this.slices; slice++) {
-      collector.add(this.#contraction.runSlice(slice, copies));
+      collector.add(this.#contraction.runSlice(slice, copies, on));
       await report(slice + 1);
     }
     return collector.result;
   }
 
   /** Computes the einsum at once. */
-  runSync(operands: readonly TensorLike[]): Tensor {
-    return this.#contraction.run(this.#checked(operands));
+  runSync(operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
+    return this.#contraction.run(this.#checked(operands), this.#backendFor('runSync', options));
   }
 
   /** One slice's part of the result, for `combine`. Slices are numbered from 0, and can run anywhere in any order. */
-  runSlice(slice: number, operands: readonly TensorLike[]): Tensor {
+  runSlice(slice: number, operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
     checkCount(slice ?? null, 0, 'slice', this.slices - 1);
-    return this.#contraction.runSlice(slice, this.#checked(operands));
+    return this.#contraction.runSlice(slice, this.#checked(operands), this.#backendFor('runSlice', options));
   }
 
   /** The result, from the parts of all the slices in the order of their numbers. */
@@ -135,6 +147,13 @@ export class Plan {
       ...(cuts ? [`${formatCount(this.slices)} slices (${cuts}), each:`] : []),
       formatSteps(reportOrder({ node: problem.node, labelled, order }).steps),
     ].join('\n');
+  }
+
+  #backendFor(caller: string, options: BackendOptions, others: readonly string[] = []): BackendOptions {
+    checkOptions(options, [...others, ...BACKEND_OPTIONS], caller);
+    const { backend = this.#on.backend, threads = backend === 'native' ? this.#on.threads : 1 } = options;
+    checkBackendOptions({ backend, threads });
+    return { backend, threads };
   }
 
   #checked(operands: readonly TensorLike[]): Tensor[] {
@@ -201,6 +220,7 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
   checkOptions(options, [...EINSUM_OPTIONS, 'dtype'], 'plan');
   const { sizes, dtype = 'f32', objective, seed, iterations, timeBudgetMs, path, memoryLimit = Infinity } = options;
   checkChoice(objective, ['time', 'flops'], 'objective');
+  checkBackendOptions(options);
   if (typeof memoryLimit !== 'number' || !(memoryLimit >= 0)) {
     throw new EinloomError(
       'argument',
@@ -221,5 +241,6 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
   const effort = path || timeBudgetMs !== undefined ? 0 : iterations;
   const fitted =
     memoryLimit < Infinity ? withinMemory(whole, memoryLimit, { objective, seed, iterations: effort }) : whole;
-  return new Plan(fitted, { ...order, optimal: order.optimal && fitted === whole });
+  const { backend, threads } = options;
+  return new Plan(fitted, { ...order, optimal: order.optimal && fitted === whole }, { backend, threads });
 }

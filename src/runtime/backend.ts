@@ -41,7 +41,16 @@ export interface CpuExecutable extends HostExecutable {
 
 /** The module `#native`. */
 export interface NativeBackend {
+  /** Throws if the back end cannot run here, as when there is no compiler. */
+  load(): void;
   start(program: Program, planner: Planner, threads: number): Promise<CpuExecutable>;
   /** Blocks while the compiler runs. */
   startNow(program: Program, planner: Planner, threads: number): CpuExecutable;
+  /** Whether a program is large enough to be worth a run of the C compiler. */
+  repaysCompiling(program: Program, planner: Planner): boolean;
+  /** Until `work` is over, or the promise that it gives has settled, `threadsInScope` gives `threads` to all that it calls. */
+  within<T>(threads: number, work: () => T): T;
+  /** Undoes `within` for a part of the work. */
+  outside<T>(work: () => T): T;
+  threadsInScope(): number | undefined;
 }

@@ -46,13 +46,13 @@ export interface CompileOptions<
   params?: Record<Param, TensorLike | StoredTensor>;
   /** The first values of the tensors that each run updates. A spec's state that is not given starts at zero. */
   state?: Record<State, TensorLike>;
-  /** `wasm` by default. `reference` is a slow interpreter that shares nothing with the others, for checking them. */
+  /** `wasm` by default. `native` needs Node and a C compiler. `reference` is a slow interpreter that shares nothing with the others, for checking them. */
   backend?: Backend;
   /** For `webgpu`. By default, a device of the first adapter. */
   device?: GPUDevice;
   /** For `webgpu`: the tiles that `autotune` found. */
   tuning?: Tuning;
-  /** The most threads for `wasm` to use; 1 by default. */
+  /** The most threads for `wasm` or `native` to use; 1 by default. */
   threads?: number;
   /** What the order of contractions should minimise; `time` by default. */
   objective?: Objective;
@@ -123,7 +123,8 @@ async function startWebGpu({ program, planner, params }: Prepared, options: Comp
 
 /** For a program that is already IR. It has copied all that it needs by the time that it returns its promise. */
 export async function compileProgram(source: Program, options: CompileOptions = {}): Promise<Kernel> {
-  const { backend = 'wasm', threads = 1 } = options;
+  const inScope = options.backend ? undefined : native.threadsInScope();
+  const { backend = inScope ? 'native' : 'wasm', threads = inScope ?? 1 } = options;
   const given = prepare(source, options);
   const { signature, program } = given;
   if (backend === 'reference') {

@@ -40,7 +40,7 @@ export interface Kernel<
   readonly threads: Threads;
   /** Runs once. The inputs are only read, and the results belong to the caller. */
   run(inputs: Record<Input, TensorLike>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
-  /** As `run`, on the `wasm` and `reference` back ends. */
+  /** As `run`, on every back end but `webgpu`. */
   runSync(inputs: Record<Input, TensorLike>, options?: RunOptions<Output>): Tensors<Output>;
   /** Binds new values for all the params, of the same shapes and types, without compiling again. */
   setParams(params: Record<Param, TensorLike | StoredTensor>): void;

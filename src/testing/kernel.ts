@@ -1,4 +1,5 @@
 /** Checks a kernel against the reference interpreter. */
+import { native } from '#native';
 import { checkOptions } from '../base/options.js';
 import { type CompileOptions, checkCompileOptions, compile } from '../runtime/compile.js';
 import type { Kernel } from '../runtime/kernel.js';
@@ -41,8 +42,9 @@ async function check(testCase: TestCase, options: KernelCheckOptions): Promise<s
  */
 export async function checkKernel(specs: Specs, options: KernelCheckOptions = {}): Promise<void> {
   checkOptions(options, [...CHECK_OPTIONS, 'backend', 'threads', 'device', 'nonFinite', 'compile'], 'checkKernel');
-  // Inside a case, a bad option or a missing GPU would be reported as a fault of the spec.
+  // Inside a case, a bad option or a missing GPU or compiler would be reported as a fault of the spec.
   checkCompileOptions({ backend: options.backend, threads: options.threads, device: options.device });
   if (options.backend === 'webgpu' && !options.compile) await deviceFor(options.device);
+  if (options.backend === 'native' && !options.compile) native.load();
   return checkAll(specs, (testCase) => check(testCase, options), options);
 }

@@ -1,14 +1,16 @@
 /** What the compiler makes of a program, read from its explanation. */
+
 import { describe, expect, test } from 'vitest';
 import { explainCpu as explain } from '../../src/codegen/cpu/explain.js';
-import { WASM_PORTABLE, WASM_RELAXED, WASM_WIDENED } from '../../src/codegen/cpu/machine.js';
+import { onArm, WASM_PORTABLE, WASM_RELAXED, WASM_WIDENED } from '../../src/codegen/cpu/machine.js';
+import { MATH } from '../../src/codegen/cpu/math/library.js';
 import { planCpu } from '../../src/codegen/cpu/plan.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { signatureOf } from '../../src/ir/signature.js';
 import { findOrder } from '../../src/plan/search.js';
 import { checkParams } from '../../src/runtime/checks.js';
 import { HostKernel } from '../../src/runtime/kernel.js';
-import { generate, instantiate } from '../../src/runtime/wasm/jit.js';
+import { generate, instantiateWith } from '../../src/runtime/wasm/jit.js';
 import { checkKernel } from '../../src/testing/index.js';
 import { cases } from '../support/effort.js';
 import { LARGE, products } from '../support/programs.js';
@@ -120,11 +122,13 @@ describe('modules', () => {
     ['portable', WASM_PORTABLE],
     ['relaxed', WASM_RELAXED],
     ['widened', WASM_WIDENED],
+    ['portable ARM', onArm(WASM_PORTABLE)],
+    ['relaxed ARM', onArm(WASM_RELAXED)],
   ])('with %s tiles agree with the reference', (_, engine) => {
     const compile = async (spec, { params }) => {
       const signature = signatureOf(parseSpec(spec));
       const plan = { ...planOf(spec, engine), machine: WASM_PORTABLE };
-      return new HostKernel(signature, instantiate(plan), checkParams(signature.param, params));
+      return new HostKernel(signature, instantiateWith(MATH, plan), checkParams(signature.param, params));
     };
     return checkKernel(products, { runs: cases(25), seed: 2, compile });
   });

@@ -7,9 +7,9 @@ const SWIFTSHADER = '/usr/lib/chromium/vk_swiftshader_icd.json';
 if (existsSync(SWIFTSHADER)) process.env.VK_ICD_FILENAMES ??= SWIFTSHADER;
 process.env.XDG_RUNTIME_DIR ??= tmpdir();
 
-/** A `describe` that runs if nothing is `missing`. Otherwise it says why not, or in CI fails. */
-export function describeUnless(missing, title, body) {
-  if (missing && process.env.EINLOOM_REQUIRE_GPU) throw new Error(`Cannot test ${title}: ${missing}.`);
+/** A `describe` that runs if nothing is `missing`. Otherwise it says why not, or fails if the variable is set, as in CI. */
+export function describeUnless(missing, title, body, requiredBy = 'EINLOOM_REQUIRE_GPU') {
+  if (missing && process.env[requiredBy]) throw new Error(`Cannot test ${title}: ${missing}.`);
   if (missing) console.warn(`Not testing ${title}: ${missing}.`);
   describe.runIf(!missing)(title, body);
 }

@@ -10,6 +10,7 @@ import { DECODE_OPTIONS, type DecodeOptions, encodeOnnx, parseOnnx, withTensors 
 import { opsetOf } from '../../onnx/graph.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import { bitsOf } from '../../onnx/tensors.js';
+import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../../runtime/eager.js';
 import { METHODS, type Method } from '../methods/search/form.js';
 import { LayerSearch } from '../methods/search/layer-search.js';
 import { type Budget, search } from '../methods/search/search.js';
@@ -33,7 +34,7 @@ export interface OnnxProgress extends Progress {
 }
 
 /** A layer is named by its weight or by its node. A name stands also for those that begin with it and a dot or a slash. */
-export interface CompressOnnxOptions extends DecodeOptions, SelectionOptions {
+export interface CompressOnnxOptions extends DecodeOptions, SelectionOptions, BackendOptions {
   /** How many times smaller the file must be than the original with its external data. */
   ratio: number;
   /** 8 stores the factors and the other weights as integers with scales. By default they keep their type. */
@@ -67,6 +68,7 @@ const OPTIONS = [
   'onProgress',
   'signal',
   ...SELECTION_OPTIONS,
+  ...BACKEND_OPTIONS,
 ];
 const FIRST_OPSET = 7;
 
@@ -130,6 +132,7 @@ export async function compressModel(
   size: number,
   options: CompressOnnxOptions,
 ): Promise<CompressedOnnx> {
+  if (namesBackend(options)) return onBackend(options, (rest) => compressModel(model, size, rest));
   const { weights, skipped, calibration, shapes, biases, layers } = prepare(model, options);
   const { ratio, bits, method, epochs, seed = 0, signal } = options;
   const drafts = new Drafts(model, layers, calibration ? [...layers.map(({ constant }) => constant), ...biases] : []);

@@ -6,4 +6,12 @@ function refuse(): never {
   throw new EinloomError('unsupported', "The 'native' back end needs Node. Here, use 'wasm' or 'webgpu'.");
 }
 
-export const native: NativeBackend = { start: refuse, startNow: refuse };
+export const native: NativeBackend = {
+  load: refuse,
+  start: refuse,
+  startNow: refuse,
+  repaysCompiling: refuse,
+  within: refuse,
+  outside: (work) => work(),
+  threadsInScope: () => undefined,
+};

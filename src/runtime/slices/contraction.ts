@@ -14,6 +14,7 @@ import { buildEinsum, type Expression } from '../../ir/notation/einsum.js';
 import type { Order } from '../../plan/network.js';
 import { findOrder, followPath, numpyPath, orderFromPath } from '../../plan/search.js';
 import { type SlicingOptions, sliceOrder } from '../../plan/slice.js';
+import type { BackendOptions } from '../eager.js';
 import { apply, type Operation } from '../trace/lift.js';
 import { hostMachine } from '../wasm/features.js';
 import { blockShape, canSlice, readBlock, Slicing } from './local.js';
@@ -86,17 +87,17 @@ export class Contraction {
     return this.peak;
   }
 
-  run(operands: readonly Tensor[]): Tensor {
+  run(operands: readonly Tensor[], on?: BackendOptions): Tensor {
     const collector = this.collector();
-    for (let slice = 0; slice < this.slicing.count; slice++) collector.add(this.runSlice(slice, operands));
+    for (let slice = 0; slice < this.slicing.count; slice++) collector.add(this.runSlice(slice, operands, on));
     return collector.result;
   }
 
-  runSlice(slice: number, operands: readonly Tensor[]): Tensor {
+  runSlice(slice: number, operands: readonly Tensor[], on?: BackendOptions): Tensor {
     const ranges = this.slicing.rangesOf(slice);
     const cut = ({ axes }: ContractNode['operands'][number], at: number): Tensor =>
       readBlock(operands[at], axes, ranges);
-    return apply(this.operation, this.blocks.size > 0 ? this.problem.node.operands.map(cut) : operands)[0];
+    return apply({ ...this.operation, on }, this.blocks.size > 0 ? this.problem.node.operands.map(cut) : operands)[0];
   }
 
   /** Gives the result, once `add` has been called with each slice's part in turn. */

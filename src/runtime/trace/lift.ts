@@ -1,22 +1,19 @@
 /** Makes one function over nodes into an op: it extends the trace on traced values, and runs at once on tensors. */
 
 import { BoundedCache } from '../../base/cache.js';
-import { type DType, type ElementType, isStoredType, promote } from '../../base/dtype.js';
+import { ARRAYS, type DType, type ElementType, isStoredType, promote } from '../../base/dtype.js';
 import { asTensor, type DimsTensor, type Native } from '../../base/foreign.js';
 import { checkTensor, dtypeOf, isForeign, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
 import { MATH } from '../../codegen/cpu/math/library.js';
-import { planCpu } from '../../codegen/cpu/plan.js';
 import type { Planner } from '../../codegen/order/order.js';
 import { cast, constant, copyIfOlder, input, nodeCount, scalar } from '../../ir/build.js';
 import type { InputNode, Node } from '../../ir/node.js';
 import type { Program } from '../../ir/program.js';
 import { findOrder } from '../../plan/search.js';
-import type { Data } from '../backend.js';
+import type { CpuExecutable, Data } from '../backend.js';
 import { NO_DIMS, scaleOf } from '../checks.js';
-import type { WasmExecutable } from '../wasm/executable.js';
-import { hostMachine } from '../wasm/features.js';
-import { instantiateWith } from '../wasm/jit.js';
+import { type BackendOptions, backendKey, startNow } from '../eager.js';
 import { Composite } from './composite.js';
 import { scaled } from './scales.js';
 import { Traced } from './traced.js';
@@ -41,10 +38,14 @@ export interface Operation {
   /** Not called for a kernel that is cached. */
   build(...nodes: Node[]): readonly Node[];
   readonly planner?: Planner;
+  /** Where it runs on tensors. The options have been checked. */
+  readonly on?: BackendOptions;
 }
 
 interface Compiled {
-  readonly executable: WasmExecutable;
+  readonly executable: CpuExecutable;
+  /** The type of the operands that are numbers. */
+  readonly float: DType;
   readonly shapes: readonly (readonly number[])[];
 }
 
@@ -93,7 +94,7 @@ function onFactors(operation: Operation, values: readonly Value[]): Operation {
     const networks = nodes.filter((node) => node.kind === 'contract' && !factors.includes(node));
     return open(operation.build(...nodes), nodes, new Set(networks));
   };
-  return { key, build, planner: operation.planner };
+  return { ...operation, key, build };
 }
 
 /** The values of a stored tensor. */
@@ -137,21 +138,21 @@ function programFor(operation: Operation, values: readonly Concrete[]): Program 
 
 function compileOperation(math: MathLibrary, key: string, operation: Operation, values: readonly Concrete[]): Compiled {
   const program = programFor(operation, values);
-  const plan = planCpu(program, hostMachine(), operation.planner ?? findOrder);
-  const executable = instantiateWith(math, plan);
+  const executable = startNow(math, program, operation.planner ?? findOrder, operation.on);
   executable.bind([]);
   const shapes = program.outputs.map(({ node }) => node.shape as number[]);
-  return kernels.add(key, { executable, shapes }, KERNEL_WEIGHT + plan.memory.residentBytes);
+  const float = numberType(values.map(typeOf));
+  return kernels.add(key, { executable, float, shapes }, KERNEL_WEIGHT + executable.residentBytes);
 }
 
 function runNow(math: MathLibrary, operation: Operation, values: readonly Concrete[]): Tensor[] {
-  let key = operation.key;
-  const inputs: Data[] = [];
+  let key = backendKey(operation.on) + operation.key;
+  const inputs: (Data | number)[] = [];
   for (let at = 0; at < values.length; at++) {
     const value = values[at];
     if (typeof value === 'number') {
       key += '|';
-      inputs.push(Float64Array.of(value));
+      inputs.push(value);
       continue;
     }
     const dtype = typeOf(value, at) as ElementType;
@@ -163,8 +164,9 @@ function runNow(math: MathLibrary, operation: Operation, values: readonly Concre
     key += `*${scale.shape}`;
     inputs.push(scale.data);
   }
-  const { executable, shapes } = kernels.get(key) ?? compileOperation(math, key, operation, values);
-  return executable.run(inputs, NO_DIMS).map((data, at) => ({ data, shape: shapes[at].slice() }));
+  const { executable, float, shapes } = kernels.get(key) ?? compileOperation(math, key, operation, values);
+  const arrays = inputs.map((data) => (typeof data === 'number' ? ARRAYS[float].of(data) : data));
+  return executable.run(arrays, NO_DIMS).map((data, at) => ({ data, shape: shapes[at].slice() }));
 }
 
 export function isTracing(values: readonly unknown[]): boolean {

@@ -39,7 +39,6 @@ function fill(to: Data, from: Data): void {
 }
 
 export function copyIn(view: Data, start: number, data: Data): void {
-  // A number given to an op arrives as f64, whatever its slot's type, but is short.
   if (data.length > SHORT && needsBuffer(view)) fill(view.subarray(start, start + data.length), data);
   else view.set(data, start);
 }

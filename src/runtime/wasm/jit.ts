@@ -23,8 +23,6 @@ export function instantiateWith(math: MathLibrary, plan: CpuPlan): WasmExecutabl
 
 export const generate = (plan: CpuPlan): WasmModule => generateWith(MATH, plan);
 
-export const instantiate = (plan: CpuPlan): WasmExecutable => instantiateWith(MATH, plan);
-
 /** With the plan's threads, and without blocking the caller while the engine compiles. */
 export function instantiateAsync(plan: CpuPlan): Promise<WasmExecutable> {
   const { bytes, manifest } = generate(plan);

@@ -4,8 +4,7 @@ import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
 import type { Labels, Modes } from '../../../decompose/diagram.js';
 import { greatestCommonDivisor } from '../../../ir/size.js';
-import type { Kernel } from '../../../runtime/kernel.js';
-import { compileSync } from '../../../runtime/wasm/sync.js';
+import { lazyKernel } from '../../../runtime/sync.js';
 import { siteKey, volume, without } from './form.js';
 import { asTensor, gathered, offsetsOf } from './unfolding.js';
 
@@ -22,7 +21,7 @@ const MOMENTS = `dim i ~ 64, j = i, k ~ 64
   output inRows[] = row[i] * row[i]
   output inColumns[] = column[k] * column[k]
   output single[] = a[i, k] * a[i, k] * a[i, k] * a[i, k]`;
-let moments: Kernel | undefined;
+const moments = lazyKernel(MOMENTS);
 
 /** Distinct positions that are spread evenly, in steps near the golden section. */
 function spread(size: number, count: number, start: number): Int32Array {
@@ -67,8 +66,7 @@ export class Screen {
     const [rows, columns] = sides.map((side, at) =>
       offsetsOf(modes, side, spread(sizes[at], counts[at], this.starts[at])),
     );
-    moments ??= compileSync(MOMENTS);
-    const sums = moments.runSync({ a: asTensor(gathered(this.tensor, rows, columns)) });
+    const sums = moments().runSync({ a: asTensor(gathered(this.tensor, rows, columns)) });
     const [energy, all, inRows, inColumns, single] = ['energy', 'all', 'inRows', 'inColumns', 'single'].map(
       (name) => sums[name].data[0],
     );

@@ -1,13 +1,14 @@
-import { describe, test } from 'vitest';
-import { checkKernel, networks } from '../../src/testing/index.js';
-import { testBackend } from '../support/backend.js';
-import { cases } from '../support/effort.js';
-import { LARGE, products } from '../support/programs.js';
+import { test } from 'vitest';
+import { checkKernel, networks } from '../../../src/testing/index.js';
+import { testBackend } from '../../support/backend.js';
+import { cases } from '../../support/effort.js';
+import { describeNative } from '../../support/native.js';
+import { LARGE, products } from '../../support/programs.js';
 
 const EVERYTHING = { indexMaps: true, elementwise: true, open: true, stored: true };
 const on = { backend: 'native' };
 
-describe('the native back end', () => {
+describeNative('the native back end', () => {
   testBackend(() => on);
 
   test.each([
