@@ -30,9 +30,9 @@ import {
   shapeKey,
   sidesOf,
   TERMS_PER_SPLIT,
+  type Tile,
   type Tuning,
   tilesFor,
-  type WorkgroupTile,
 } from './tiles.js';
 
 export interface DeviceProfile {
@@ -56,7 +56,7 @@ export interface Tiled extends StrategyBase {
   readonly rows: readonly Index[];
   readonly columns: readonly Index[];
   readonly shape: ProductShape;
-  readonly tile: WorkgroupTile;
+  readonly tile: Tile;
 }
 
 /** `lanes` threads share each result, or each four results side by side, and combine their parts in a tree. */

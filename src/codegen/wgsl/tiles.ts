@@ -3,7 +3,7 @@ import { EinloomError } from '../../base/errors.js';
 import type { DeviceLimits } from './manifest.js';
 
 /** A workgroup of `threads` computes `each` results in every thread, taking `depth` terms of the sum at a time. */
-export interface WorkgroupTile {
+export interface Tile {
   /** Down the rows, and across the columns. */
   readonly threads: readonly [number, number];
   /** Rows and columns. The columns are 1 or 4. */
@@ -14,7 +14,7 @@ export interface WorkgroupTile {
 /** The tiles that `autotune` found best on a device, by the shape of the product. It is plain JSON. */
 export interface Tuning {
   readonly version: 1;
-  readonly tiles: Readonly<Record<string, WorkgroupTile>>;
+  readonly tiles: Readonly<Record<string, Tile>>;
 }
 
 export interface ProductShape {
@@ -24,7 +24,7 @@ export interface ProductShape {
   readonly terms: number;
 }
 
-const TILES: readonly WorkgroupTile[] = [
+const TILES: readonly Tile[] = [
   { threads: [16, 16], each: [4, 4], depth: 16 },
   { threads: [8, 16], each: [8, 4], depth: 16 },
   { threads: [16, 16], each: [8, 4], depth: 8 },
@@ -46,18 +46,18 @@ export const TERMS_PER_SPLIT = 128;
 export const shapeKey = ({ batch, rows, columns, terms }: ProductShape): string =>
   [batch, rows, columns, terms].join('x');
 
-export function sidesOf({ threads, each }: WorkgroupTile): [number, number] {
+export function sidesOf({ threads, each }: Tile): [number, number] {
   return [threads[0] * each[0], threads[1] * each[1]];
 }
 
-export function fitsDevice(tile: WorkgroupTile, limits: DeviceLimits): boolean {
+export function fitsDevice(tile: Tile, limits: DeviceLimits): boolean {
   const [height, width] = sidesOf(tile);
   const fitsStorage = 4 * tile.depth * (height + width) <= limits.maxComputeWorkgroupStorageSize;
   return fitsStorage && tile.threads[0] * tile.threads[1] <= limits.maxComputeInvocationsPerWorkgroup;
 }
 
 /** Multiply-adds with the padding of ragged edges, loads from both kinds of memory, and a charge for an idle device. */
-function cost(tile: WorkgroupTile, { batch, rows, columns, terms }: ProductShape): number {
+function cost(tile: Tile, { batch, rows, columns, terms }: ProductShape): number {
   const [height, width] = sidesOf(tile);
   const [down, across] = tile.each;
   const groups = batch * Math.ceil(rows / height) * Math.ceil(columns / width);
@@ -73,11 +73,11 @@ function cost(tile: WorkgroupTile, { batch, rows, columns, terms }: ProductShape
 }
 
 /** The tiles that a device can run, the most promising first. */
-export function tilesFor(shape: ProductShape, limits: DeviceLimits): WorkgroupTile[] {
+export function tilesFor(shape: ProductShape, limits: DeviceLimits): Tile[] {
   return TILES.filter((tile) => fitsDevice(tile, limits)).sort((a, b) => cost(a, shape) - cost(b, shape));
 }
 
-function isTile(tile: Partial<WorkgroupTile> | undefined): boolean {
+function isTile(tile: Partial<Tile> | undefined): boolean {
   const sizes = [tile?.threads, tile?.each, tile?.depth].flat();
   const areWhole =
     sizes.length === 5 &&

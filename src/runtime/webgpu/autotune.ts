@@ -4,7 +4,7 @@ import { checkOptions } from '../../base/options.js';
 import { type ProgressOptions, progressReporter } from '../../base/progress.js';
 import { elementCount } from '../../base/tensor.js';
 import { planWgsl } from '../../codegen/wgsl/plan.js';
-import { shapeKey, type Tuning, tilesFor, type WorkgroupTile } from '../../codegen/wgsl/tiles.js';
+import { shapeKey, type Tile, type Tuning, tilesFor } from '../../codegen/wgsl/tiles.js';
 import { hinted } from '../../ir/size.js';
 import { copyParams } from '../checks.js';
 import { type CompileOptions, type Prepared, prepare, programOf } from '../compile.js';
@@ -89,7 +89,7 @@ export async function autotune(source: string | TracedFunction, options: Autotun
     trials.reduce((count, [, tiles]) => count + tiles.length, 0),
     options,
   );
-  const best: Record<string, WorkgroupTile> = {};
+  const best: Record<string, Tile> = {};
   let done = 0;
   await report(done);
   for (const [key, tiles] of trials) {
