@@ -19,7 +19,7 @@ export type Phase = 'bind' | 'run';
 
 export interface Buffer {
   readonly name: string;
-  readonly role: 'input' | 'param' | 'state' | 'output' | 'constant' | 'intermediate' | 'scratch' | 'view';
+  readonly role: 'input' | 'param' | 'state' | 'output' | 'constant' | 'intermediate' | 'scratch' | 'packed' | 'view';
   readonly dtype: ElementType;
   readonly shape: readonly Size[];
   /** Whether its contents are the same on every run. */

@@ -29,10 +29,8 @@ export interface CFunctions {
 /** Without `isForPeople`, the text holds nothing that the user wrote. */
 export function writeC(plan: CpuPlan, math: MathLibrary, isForPeople: boolean): CFunctions {
   const { name } = bufferNamer([...plan.schedule.inputs, ...plan.schedule.outputs]);
-  const describe = ({ kernel, stages }: Routine): string => {
-    const packed = stages[0].store.buffer.role === 'scratch' && stages[0].store.buffer.isFixed;
-    return packed ? 'Lays an operand out for its tiles.' : formulaOf(kernel, (buffer) => name(baseOf(buffer)));
-  };
+  const describe = ({ source, isPacking }: Routine): string =>
+    isPacking ? 'Lays an operand out for its tiles.' : formulaOf(source, (buffer) => name(baseOf(buffer)));
   const code = writeCode(plan, math, isForPeople ? describe : undefined);
   const printer = new FunctionPrinter(plan.machine.name as MachineName, isForPeople);
   const bind = printer.entry(code.bind);

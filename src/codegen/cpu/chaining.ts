@@ -29,7 +29,7 @@ function cyclesToStream({ view, dtype }: Buffer, { loops }: Chain): number {
 
 /** What does not move is read again for each block. Locals cost nothing while they fit. */
 function traffic(chain: Chain): number {
-  const buffers = [...new Set(chain.nests.flatMap((kernel) => buffersOf(kernel)))];
+  const buffers = [...new Set(chain.nests.flatMap((nest) => buffersOf(nest)))];
   const streams = new Map(buffers.map((buffer) => [buffer.view?.of, cyclesToStream(buffer, chain)]));
   const repeated = buffers.reduce((total, buffer) => total + (buffer.view ? 0 : cyclesToMove(hintedBytes(buffer))), 0);
   return [...streams.values()].reduce((total, cycles) => total + cycles, blockCount(chain.loops) * repeated);
@@ -44,28 +44,28 @@ function blockSizes(size: number, most: number): number[] {
   );
 }
 
-/** `cost` gives the cycles of a kernel whose data is at hand. */
-export function cacheChains(cost: (kernel: LoopNest) => number): ChainPolicy {
+/** `cost` gives the cycles of a nest whose data is at hand. */
+export function cacheChains(cost: (nest: LoopNest) => number): ChainPolicy {
   const apart = new Map<LoopNest, number>();
-  const costApart = (kernel: LoopNest): number => {
+  const costApart = (nest: LoopNest): number => {
     const cycles =
-      apart.get(kernel) ??
-      buffersOf(kernel).reduce((total, buffer) => total + cyclesToMove(hintedBytes(buffer)), cost(kernel));
-    apart.set(kernel, cycles);
+      apart.get(nest) ??
+      buffersOf(nest).reduce((total, buffer) => total + cyclesToMove(hintedBytes(buffer)), cost(nest));
+    apart.set(nest, cycles);
     return cycles;
   };
   return {
-    mayStart(kernel) {
-      const [longest = 1, next = 1] = kernel.free.map((loop) => hinted(loop.size)).sort((a, b) => b - a);
-      const couldFit = hintedBytes(kernel.store.buffer) <= (longest * next * CACHE_BYTES) / 4;
-      return couldFit && buffersOf(kernel).some((buffer) => !buffer.isFixed && hintedBytes(buffer) >= CACHE_BYTES);
+    mayStart(nest) {
+      const [longest = 1, next = 1] = nest.free.map((loop) => hinted(loop.size)).sort((a, b) => b - a);
+      const couldFit = hintedBytes(nest.store.buffer) <= (longest * next * CACHE_BYTES) / 4;
+      return couldFit && buffersOf(nest).some((buffer) => !buffer.isFixed && hintedBytes(buffer) >= CACHE_BYTES);
     },
     blocks: (_, size, { moving }) => blockSizes(hinted(size), Math.max(1, Math.floor(BLOCK_BYTES / moving))),
     gain(chain) {
       if (chain.loops.length === 0 || chain.locals.some((buffer) => hintedBytes(buffer) > CACHE_BYTES)) return 0;
       const together =
-        blockCount(chain.loops) * chain.nests.reduce((total, kernel) => total + cost(kernel), 0) + traffic(chain);
-      return chain.originals.reduce((total, kernel) => total + costApart(kernel), 0) - together;
+        blockCount(chain.loops) * chain.nests.reduce((total, nest) => total + cost(nest), 0) + traffic(chain);
+      return chain.originals.reduce((total, nest) => total + costApart(nest), 0) - together;
     },
   };
 }

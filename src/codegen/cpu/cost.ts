@@ -1,12 +1,16 @@
-/** Estimates the cycles that a tiled kernel takes on a core with two 128-bit loads and two multiply-adds a cycle. */
-
+/**
+ * Estimates the cycles of a tiled loop nest, and decides for each factor of a product whether to pack it. The model is
+ * a core that does two loads and two multiply-adds a cycle, at the same time: a term of the sum takes as long as the
+ * slower of the two. So a 6 x 8 tile of f32 on 128-bit vectors takes 6 cycles for 12 multiply-adds and 8 loads.
+ */
 import type { ElementType } from '../../base/dtype.js';
 import { type Index, indicesOf } from '../../ir/index-map.js';
-import { type Access, isAccess } from '../loop-nest.js';
+import { type Access, hintedBytes, isAccess } from '../loop-nest.js';
 import { type Address, type Loops, loopsMoving, strideOf } from '../schedule/strided.js';
+import { footprintOf, L1_BYTES, L2_BYTES } from './locality.js';
+import type { Machine } from './machine.js';
 import {
   extentOf,
-  isFar,
   isPrepackable,
   isRearrangeable,
   MAX_STREAMS,
@@ -20,49 +24,89 @@ const CYCLES = {
   load: 0.5,
   multiplyAdd: 0.5,
   instruction: 0.35,
-  /** For each vector that is loaded or stored as part of a transposed block. */
-  transposed: 1.3,
+  shuffle: 0.4,
   /** For each lane that is loaded or stored on its own. */
   lane: 0.7,
   /** Working out and checking a position. */
   position: 2,
   /** A long sum cannot go faster than one dependent addition a term. */
   latency: 4,
-  horizontalSum: 2.5,
+  /** For each halving of the lanes. */
+  horizontalSum: 1.25,
   loop: 2,
-  /** For each term of a sum that lands on a cache line far from the last. */
-  farStride: 1.5,
+  /** For each run of memory that a tile starts, or line that it wastes: see `locality.ts`. */
+  miss: 1.5,
+  /** Storing a packed vector. */
+  packedStore: 1,
 };
+/** For each vector of a stored type. */
 const DECODE: Partial<Record<ElementType, number>> = { f16: 2, bf16: 0.35, i8: 0.7, i6: 2.8, i4: 2.5 };
+const NATIVE_HALF_DECODE = 0.5;
+/** Some processors take two cycles over a 512-bit vector, and others one. */
+const WIDEST_SLOWDOWN = 1.5;
+/** Loads that hide behind arithmetic are still not quite free. */
+const HIDDEN_LOAD_SHARE = 1 / 8;
+/** Dot products load a whole vector for each side, and so draw far more from the second-level cache. */
+const HIDDEN_VECTOR_LOAD_SHARE = 1 / 2;
 
+/** One way to use the registers. */
 export interface Candidate {
+  readonly machine: Machine;
   readonly loops: Loops;
+  /** The loop that vectors run along. */
   readonly vector: Index | undefined;
   readonly vectorBytes: number;
   readonly lanes: number;
   readonly tile: Tile;
-  /** Whether the engine will fuse the tile's vectors in pairs. */
+  /** Whether the machine's compiler will fuse the tile's vectors in pairs. */
   readonly isPaired: boolean;
 }
 
-function accessCycles(access: Access, { loops, vector, lanes, tile }: Candidate, canTranspose = false): number {
+/** What a nest computes: the factors of its sum, if it has one; what it does with the result; and where that goes. */
+export interface Work {
+  readonly factors: readonly TileOperand[];
+  readonly epilogue: TileOperand;
+  readonly store: Access;
+}
+
+const slowdownOf = ({ vectorBytes }: Candidate): number => (vectorBytes > 32 ? WIDEST_SLOWDOWN : 1);
+
+function decodeCycles(dtype: ElementType, { machine, lanes }: Candidate): number {
+  if (dtype === 'f16' && machine.hasHalves) return NATIVE_HALF_DECODE;
+  // A packed type is read four lanes at a time.
+  return (DECODE[dtype] ?? 0) * (dtype === 'i4' || dtype === 'i6' ? Math.max(1, lanes / 4) : 1);
+}
+
+/** For each of the `count` vectors that one transposed block gives. */
+function transposedCycles(count: number, candidate: Candidate): number {
+  const { lanes } = candidate;
+  const block = lanes * (CYCLES.load + CYCLES.shuffle * Math.log2(Math.max(4, lanes)));
+  return (slowdownOf(candidate) * block) / Math.max(Math.min(lanes, count), count >= 3 ? 4 : 0);
+}
+
+/** For one vector. With `canTranspose`, as if the tile had been chosen for this access. */
+function accessCycles(access: Access, candidate: Candidate, canTranspose = false): number {
+  const { loops, vector, lanes, tile } = candidate;
   const address = loops.addresses.get(access) as Address;
-  const fixed = (DECODE[access.buffer.dtype] ?? 0) + address.irregular.length * CYCLES.position;
-  if (!vector || !loopsMoving(address, loops.addresses).includes(vector)) return fixed + CYCLES.load;
-  if (strideOf(address, vector) === 1) return fixed + CYCLES.load;
+  const { dtype } = access.buffer;
+  const checking = address.irregular.length * CYCLES.position;
+  const single = (DECODE[dtype] ?? 0) + checking;
+  if (!vector || !loopsMoving(address, loops.addresses).includes(vector)) return single + CYCLES.load;
+  const whole = decodeCycles(dtype, candidate) + checking;
+  const load = CYCLES.load * slowdownOf(candidate);
+  if (strideOf(address, vector) === 1) return whole + load;
   const own = address.irregular.find(({ position }) => !isAccess(position) && indicesOf([position]).includes(vector));
-  if (own?.stride === 1) return 2 * fixed + CYCLES.load;
+  if (own?.stride === 1) return 2 * whole + load;
   const across = unitLoop(address, vector);
-  if (across && (canTranspose ? extentOf(across) : (tile.get(across) ?? 1)) >= Math.min(3, lanes))
-    return fixed + CYCLES.transposed;
-  return Math.min(lanes, extentOf(vector)) * (CYCLES.lane + (strideOf(address, vector) === 0 ? fixed : 0)) + fixed;
+  const count = !across ? 1 : canTranspose ? extentOf(across) : (tile.get(across) ?? 1);
+  if (count >= Math.min(3, lanes) && DECODE[dtype] === undefined) return whole + transposedCycles(count, candidate);
+  const lane = CYCLES.lane * (lanes > 4 ? slowdownOf(candidate) * 1.2 : 1);
+  return Math.min(lanes, extentOf(vector)) * (lane + (strideOf(address, vector) === 0 ? single : 0)) + single;
 }
 
 function operandCycles({ loads, instructions }: TileOperand, candidate: Candidate, canTranspose = false): number {
-  return loads.reduce(
-    (total, load) => total + accessCycles(load, candidate, canTranspose),
-    instructions * CYCLES.instruction,
-  );
+  const arithmetic = instructions * CYCLES.instruction * slowdownOf(candidate);
+  return loads.reduce((total, load) => total + accessCycles(load, candidate, canTranspose), arithmetic);
 }
 
 /** A shape of tile, with how often it occurs. Along the vector loop, the count is of vectors. */
@@ -77,12 +121,11 @@ function tileShapes({ loops, vector, lanes, tile }: Candidate): TileShape[] {
   for (const loop of loops.free) {
     const size = tile.get(loop);
     if (!size) continue;
-    const parts = [
-      [size, Math.floor(extentOf(loop) / size)],
-      [extentOf(loop) % size, 1],
-    ].filter(([count, times]) => count * times);
+    const whole = { count: size, times: Math.floor(extentOf(loop) / size) };
+    const edge = { count: extentOf(loop) % size, times: 1 };
+    const parts = [whole, edge].filter(({ count, times }) => count > 0 && times > 0);
     shapes = shapes.flatMap((shape) =>
-      parts.map(([count, times]) => ({
+      parts.map(({ count, times }) => ({
         counts: new Map(shape.counts).set(loop, loop === vector ? Math.ceil(count / lanes) : count),
         times: shape.times * times,
       })),
@@ -91,16 +134,11 @@ function tileShapes({ loops, vector, lanes, tile }: Candidate): TileShape[] {
   return shapes;
 }
 
-function positions(counts: ReadonlyMap<Index, number>, loops?: ReadonlySet<Index>): number {
+/** How many vectors of a tile differ along some loops, by default along any. */
+function vectorsIn(counts: ReadonlyMap<Index, number>, loops?: ReadonlySet<Index>): number {
   let total = 1;
   for (const [loop, count] of counts) if (!loops || loops.has(loop)) total *= count;
   return total;
-}
-
-export interface Work {
-  readonly factors: readonly TileOperand[];
-  readonly epilogue: TileOperand;
-  readonly store: Access;
 }
 
 /** How a factor is read: where it lies, from a packed copy, or rearranged at bind time in its own stored type. */
@@ -117,22 +155,48 @@ function termCount({ loops: { summed }, vector, lanes }: Candidate): number {
   return volumeOf(summed) * share;
 }
 
+/** What one tile waits for memory as it reads a factor, for each term. The processor follows a few streams at no cost. */
+function waitingCycles({ loads }: TileOperand, candidate: Candidate): number {
+  const { loops, tile } = candidate;
+  const extent = (loop: Index): number => (loops.summed.includes(loop) ? extentOf(loop) : (tile.get(loop) ?? 1));
+  let misses = 0;
+  for (const load of volumeOf(loops.summed) > MAX_STREAMS ? loads : []) {
+    if (hintedBytes(load.buffer) <= L1_BYTES / 2) continue;
+    const { runs, wastedLines } = footprintOf(loops.addresses.get(load) as Address, load.buffer, extent);
+    misses += Math.max(runs > MAX_STREAMS ? runs : 0, wastedLines);
+  }
+  return (misses * CYCLES.miss) / termCount(candidate);
+}
+
+/** What a whole tile waits because it writes to a large result a little of many lines. */
+function scatteringCycles(store: Access, { loops, tile }: Candidate): number {
+  if (hintedBytes(store.buffer) <= L2_BYTES / 2 || loops.summed.length === 0) return 0;
+  const { wastedLines } = footprintOf(
+    loops.addresses.get(store) as Address,
+    store.buffer,
+    (loop) => tile.get(loop) ?? 1,
+  );
+  return wastedLines * CYCLES.miss;
+}
+
 /** Only a product reuses what is packed, and only its blocks bound the scratch space. */
 function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate, shapes: readonly TileShape[]): Supply {
   const { loops, vector, lanes } = candidate;
-  const far = isFar(factor, loops) ? CYCLES.farStride / positions(shapes[0].counts, factor.loops) : 0;
-  const inPlace = operandCycles(factor, candidate) + far;
-  const decoding =
-    isProduct && isRearrangeable(factor, loops) ? (DECODE[factor.loads[0].buffer.dtype] as number) : Infinity;
-  const read = Math.min(inPlace, CYCLES.load + decoding);
-  const uses =
-    termCount(candidate) *
-    shapes.reduce((total, { counts, times }) => total + times * positions(counts, factor.loops), 0);
-  const vectors = volumeOf(factor.loops) / (vector && factor.loops.has(vector) ? lanes : lanes / 2);
-  const packing = isPrepackable(factor)
-    ? 0
-    : vectors * (operandCycles(factor, candidate, true) + far + 1) + 10 * CYCLES.loop;
-  if (isProduct && uses * read > uses * CYCLES.load + packing) return { way: 'packed', read: CYCLES.load, packing };
+  const hasVectors = vector !== undefined && factor.loops.has(vector);
+  const load = CYCLES.load * (hasVectors ? slowdownOf(candidate) : 1);
+  const waiting = waitingCycles(factor, candidate) / vectorsIn(shapes[0].counts, factor.loops);
+  const inPlace = operandCycles(factor, candidate) + waiting;
+  const mayRearrange = isProduct && isRearrangeable(factor, loops);
+  const { dtype } = factor.loads[0]?.buffer ?? {};
+  const decoding = !mayRearrange ? Infinity : hasVectors ? decodeCycles(dtype, candidate) : (DECODE[dtype] as number);
+  const read = Math.min(inPlace, load + decoding);
+  const perTerm = shapes.reduce((total, { counts, times }) => total + times * vectorsIn(counts, factor.loops), 0);
+  const uses = termCount(candidate) * perTerm;
+  // The rows of a tile fill about half a vector, of at most eight lanes.
+  const vectors = volumeOf(factor.loops) / (hasVectors ? Math.min(lanes, extentOf(vector)) : Math.min(lanes, 8) / 2);
+  const perVector = operandCycles(factor, candidate, true) + Math.min(waiting, CYCLES.miss) + CYCLES.packedStore;
+  const packing = isPrepackable(factor) ? 0 : vectors * perVector + 10 * CYCLES.loop;
+  if (isProduct && uses * read > uses * load + packing) return { way: 'packed', read: load, packing };
   return { way: read < inPlace ? 'rearranged' : 'inPlace', read, packing: 0 };
 }
 
@@ -142,30 +206,37 @@ function unevenCycles({ loops, vector, tile }: Candidate): number {
   return vector && extentOf(vector) > (tile.get(vector) ?? 1) ? digits * extentOf(vector) * CYCLES.position : 0;
 }
 
-/** Also decides which factors to pack: those for which it pays. */
-export function estimate(
-  { factors, epilogue, store }: Work,
-  candidate: Candidate,
-): { cycles: number; packed: TileOperand[]; rearranged: TileOperand[] } {
+export interface Estimate {
+  readonly cycles: number;
+  /** The factors for which packing pays. */
+  readonly packed: readonly TileOperand[];
+  /** Stored weights that are packed at bind time in their own type. */
+  readonly rearranged: readonly TileOperand[];
+}
+
+export function estimate({ factors, epilogue, store }: Work, candidate: Candidate): Estimate {
   const { loops, vector, lanes, tile } = candidate;
-  const [shapes, terms] = [tileShapes(candidate), termCount(candidate)];
+  const shapes = tileShapes(candidate);
+  const terms = termCount(candidate);
   const supplies = factors.map((factor) => supplyOf(factor, factors.length > 1, candidate, shapes));
   const isAlongSum = vector !== undefined && loops.summed.includes(vector);
-  const finish =
-    operandCycles(epilogue, candidate) + accessCycles(store, candidate) + (isAlongSum ? CYCLES.horizontalSum : 0);
+  const horizontal = isAlongSum ? CYCLES.horizontalSum * Math.log2(Math.max(4, lanes)) * slowdownOf(candidate) : 0;
+  const scattering = scatteringCycles(store, candidate) / vectorsIn(shapes[0].counts);
+  const finish = operandCycles(epilogue, candidate) + accessCycles(store, candidate) + horizontal + scattering;
   const chains = isAlongSum ? (tile.get(vector) as number) / lanes : 1;
   const latency = terms > MAX_STREAMS ? CYCLES.latency / Math.max(1, chains) : 0;
-  let cycles = supplies.reduce((total, { packing }) => total + packing, 0);
+  const hiddenShare = isAlongSum && factors.length > 1 ? HIDDEN_VECTOR_LOAD_SHARE : HIDDEN_LOAD_SHARE;
+  let cycles = supplies.reduce((total, { packing }) => total + packing, unevenCycles(candidate));
   for (const { counts, times } of shapes) {
     const fused = candidate.isPaired && (counts.get(vector as Index) as number) % 2 === 0 ? 2 : 1;
     const loading = factors.reduce((total, { loops: own }, at) => {
       const { read } = supplies[at];
-      return total + (read * positions(counts, own)) / (own.has(vector as Index) && read === CYCLES.load ? fused : 1);
+      return total + (read * vectorsIn(counts, own)) / (own.has(vector as Index) && read === CYCLES.load ? fused : 1);
     }, 0);
-    const arithmetic = (positions(counts) * CYCLES.multiplyAdd) / fused;
-    const term = factors.length > 0 ? Math.max(latency, loading, arithmetic) + loading / 8 : 0;
-    cycles += times * (terms * term + positions(counts) * finish + CYCLES.loop * (1 + loops.summed.length));
+    const arithmetic = (vectorsIn(counts) * CYCLES.multiplyAdd * slowdownOf(candidate)) / fused;
+    const term = factors.length > 0 ? Math.max(latency, loading, arithmetic) + loading * hiddenShare : 0;
+    cycles += times * (terms * term + vectorsIn(counts) * finish + CYCLES.loop * (1 + loops.summed.length));
   }
   const supplied = (way: Supply['way']): TileOperand[] => factors.filter((_, at) => supplies[at].way === way);
-  return { cycles: cycles + unevenCycles(candidate), packed: supplied('packed'), rearranged: supplied('rearranged') };
+  return { cycles, packed: supplied('packed'), rearranged: supplied('rearranged') };
 }

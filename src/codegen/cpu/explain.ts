@@ -1,11 +1,13 @@
 import { type Explanation, explanationOf } from '../explain/explain.js';
 import { bufferNamer, formulaOf } from '../explain/formula.js';
+import type { LoopNest } from '../loop-nest.js';
 import type { Chain } from '../schedule/chains.js';
 import { extentOf, vectorLast } from './operands.js';
 import { type CpuPlan, peakBytes } from './plan.js';
 import type { Routine, TiledNest } from './routine.js';
 
-function methodOf({ stages, finish }: Routine): string {
+function methodOf(routines: readonly Routine[]): string {
+  const stages = routines.flatMap((routine) => (routine.isPacking ? [] : routine.stages));
   const { vector, tile, free, summed } = (stages.find((nest) => nest.reduction) ?? stages[0]) as TiledNest;
   if (!vector) return 'scalar';
   const sides = vectorLast(free, vector).filter((loop) => (tile.get(loop) ?? 1) > 1);
@@ -13,7 +15,8 @@ function methodOf({ stages, finish }: Routine): string {
   const parts = [`vectors along ${summed.includes(vector) ? 'the sum' : vector.name}`];
   if (summed.length > 0 && shape) parts.push(`${shape} tile`);
   if (summed.length > 0 && !stages[0].reduction) parts.push('packed');
-  if (finish) parts.push('sum in blocks');
+  if (routines.some(({ isPacking, phase }) => isPacking && phase === 'run')) parts.push('packed first');
+  if (routines.some(({ finish }) => finish)) parts.push('sum in blocks');
   return parts.join(', ');
 }
 
@@ -25,12 +28,14 @@ function placeInChain({ nests: kernels, loops }: Chain, at: number): string[] {
 export function explainCpu(plan: CpuPlan): Explanation {
   const { chains, inputs, outputs } = plan.schedule;
   const { name } = bufferNamer([...inputs, ...outputs]);
-  const routines = new Map(plan.passes.flatMap((pass) => pass.routines.map((routine) => [routine.kernel, routine])));
+  const routines = new Map<LoopNest, Routine[]>();
+  for (const routine of plan.passes.flatMap((pass) => pass.routines))
+    routines.set(routine.source, [...(routines.get(routine.source) ?? []), routine]);
   const kernels = chains.flatMap((chain) =>
-    chain.originals.map((kernel, at) => ({
-      phase: kernel.phase,
-      formula: formulaOf(kernel, name),
-      method: [methodOf(routines.get(chain.nests[at]) as Routine), ...placeInChain(chain, at)].join('; '),
+    chain.originals.map((nest, at) => ({
+      phase: nest.phase,
+      formula: formulaOf(nest, name),
+      method: [methodOf(routines.get(chain.nests[at]) as Routine[]), ...placeInChain(chain, at)].join('; '),
     })),
   );
   return explanationOf(plan.schedule, kernels, peakBytes(plan));

@@ -1,4 +1,4 @@
-/** A kernel's loops and operands, as tiling sees them. */
+/** A nest's loops and operands, as tiling sees them. */
 
 import { BYTES, isStoredType } from '../../base/dtype.js';
 import { type Index, volume } from '../../ir/index-map.js';
@@ -34,6 +34,14 @@ export function operandOf(expr: Expr, addresses: Loops['addresses']): TileOperan
   let instructions = 0;
   for (const part of subexpressions(expr)) if (part.kind === 'apply') instructions += OP_COST[part.op];
   return { expr, loads: loadsOf(expr), loops: loopsOfExpr(expr, addresses), instructions };
+}
+
+/** Which factors of a product read a loop. Loops of one role are its rows, its columns, or (read by both) its batch. */
+export type Role = 'first' | 'second' | 'both' | 'neither';
+
+export function roleOf(loop: Index, [first, second]: readonly TileOperand[]): Role {
+  if (first?.loops.has(loop)) return second?.loops.has(loop) ? 'both' : 'first';
+  return second?.loops.has(loop) ? 'second' : 'neither';
 }
 
 /** Whether an operand can be packed once, at bind time, without growing as a Toeplitz matrix would. */

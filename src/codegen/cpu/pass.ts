@@ -1,8 +1,9 @@
+/** Groups routines into passes, which are what memory is planned for and what threads share out. */
 import { type Buffer, baseOf, bytesOf } from '../loop-nest.js';
 import type { MemoryUse } from '../schedule/arena.js';
 import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
 import type { Chain, ChainLoop } from '../schedule/chains.js';
-import { buffersOfRoutine, type Routine, routinesFor, tasksOf } from './routine.js';
+import { buffersOfRoutine, clearsResult, type Routine, routinesFor, tasksOf } from './routine.js';
 import type { Tiler } from './tiling.js';
 
 /** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
@@ -17,23 +18,19 @@ const MIN_SHARED_CYCLES = 100_000;
 
 function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Partial<Chain> = {}): Pass {
   const buffers = routines.flatMap(buffersOfRoutine).map(baseOf);
-  return { phase: routines[0].kernel.phase, buffers, routines, loops, locals: new Set(locals) };
+  return { phase: routines[0].phase, buffers, routines, loops, locals: new Set(locals) };
 }
 
-/** The chain's own pass comes last, after any that pack its params at bind time. */
+/** The chain's own pass comes last. */
 export function passesOf(chain: Chain, tiler: Tiler, threads: number): Pass[] {
-  const lists = chain.nests.map((kernel) => {
-    const tiling = tiler(kernel);
-    return routinesFor(kernel, tiling, chain.loops.length === 0 && tiling.cycles >= MIN_SHARED_CYCLES ? threads : 1);
+  const isAlone = chain.nests.length === 1 && chain.loops.length === 0;
+  const lists = chain.nests.map((nest) => {
+    const tiling = tiler(nest);
+    return routinesFor(nest, tiling, isAlone && tiling.cycles >= MIN_SHARED_CYCLES ? threads : 1, isAlone);
   });
-  const packing = lists.flatMap((list) => list.slice(0, -1).map((routine) => passOf([routine])));
-  return [
-    ...packing,
-    passOf(
-      lists.map((list) => list[list.length - 1]),
-      chain,
-    ),
-  ];
+  const earlier = lists.flatMap((list) => list.slice(0, -1).map((routine) => passOf([routine])));
+  const last = lists.map((list) => list[list.length - 1]);
+  return [...earlier, passOf(last, chain)];
 }
 
 /** The loops that number a pass's tasks, or none if it is not worth sharing between threads. */
@@ -42,14 +39,14 @@ export function sharedLoops({ routines, loops }: Pass): readonly BlockedLoop[] {
   const cycles = blockCount(loops) * routines.reduce((total, routine) => total + routine.cycles, 0);
   const isLong = cycles >= MIN_SHARED_CYCLES || tasks.some(({ size }) => typeof size !== 'number');
   // Tasks that add to one buffer would race.
-  return isLong && !routines[0].kernel.accumulates ? tasks : [];
+  return isLong && !clearsResult(routines[0]) ? tasks : [];
 }
 
 /** Keeps two threads' scratch off one pair of cache lines. */
 const SCRATCH_ALIGNMENT = 128;
 
 export function isPerThread(buffer: Buffer, locals?: ReadonlySet<Buffer>): boolean {
-  return (buffer.role === 'scratch' && !buffer.isFixed) || locals?.has(buffer) === true;
+  return buffer.role === 'scratch' || locals?.has(buffer) === true;
 }
 
 /** How far apart the threads' copies of such a buffer lie. */

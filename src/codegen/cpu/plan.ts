@@ -14,13 +14,12 @@ import type { Planner } from '../order/order.js';
 import { type MemoryPlan, planMemory } from '../schedule/arena.js';
 import { type Scheduled, schedule } from '../schedule/schedule.js';
 import { cacheChains } from './chaining.js';
+import { CACHE_LINE } from './locality.js';
 import type { Machine } from './machine.js';
 import { isPerThread, type Pass, passesOf, scratchStride } from './pass.js';
 import { withinOneFunction } from './splitting.js';
 import { tilerFor } from './tiling.js';
 import { withWideTotals } from './totals.js';
-
-const CACHE_LINE = 64;
 
 /** Everything about a module but its code. */
 export interface CpuPlan {
@@ -53,8 +52,8 @@ function usedInPlace(given: CpuPlan['given'], passes: readonly Pass[]): Set<Buff
 
 export function planCpu(program: Program, machine: Machine, planner: Planner, threads = 1): CpuPlan {
   const tiler = tilerFor(machine);
-  const cost = (kernel: LoopNest): number => tiler(kernel).cycles;
-  const split = (kernel: LoopNest): LoopNest[] => withinOneFunction(kernel).flatMap((part) => withWideTotals(part));
+  const cost = (nest: LoopNest): number => tiler(nest).cycles;
+  const split = (nest: LoopNest): LoopNest[] => withinOneFunction(nest).flatMap((part) => withWideTotals(part));
   const scheduled = schedule(program, { stagesBorders: true, cost, chains: cacheChains(cost), split }, planner);
   const all = scheduled.chains.flatMap((chain) => passesOf(chain, tiler, threads));
   const passes = ['bind', 'run'].flatMap((phase) => all.filter((pass) => pass.phase === phase));

@@ -1,8 +1,12 @@
-/** Expands a kernel into the loop nests that carry it out: packing, the tiled loop itself, and finishing a split sum. */
-
-import type { ElementType } from '../../base/dtype.js';
+/**
+ * Expands a loop nest, given its tiling, into the *routines* that carry it out. A routine runs a few tiled nests for each
+ * block of its loops. For a product these may be: pack a block of each operand; multiply; add the block's sums to the
+ * totals. An operand that many blocks would pack is packed whole instead, by a routine of its own that goes first, and at
+ * bind time if it is a param.
+ */
+import { BYTES, type ElementType } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
-import type { Size } from '../../ir/size.js';
+import { hinted, product, type Size } from '../../ir/size.js';
 import {
   type Access,
   type Buffer,
@@ -11,17 +15,22 @@ import {
   type LoopNest,
   makeBuffer,
   mapLeaves,
+  type Phase,
   readsOf,
 } from '../loop-nest.js';
-import type { BlockedLoop } from '../schedule/blocks.js';
+import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
 import { type Address, byFallingStride } from '../schedule/strided.js';
-import { type Blocks, chooseBlocks, stagesSums } from './blocking.js';
-import { extentOf, isPrepackable, type Tile, type TileOperand, vectorLast, volumeOf } from './operands.js';
+import { type Blocks, balanced, chooseBlocks, stagesSums } from './blocking.js';
+import { L2_BYTES } from './locality.js';
+import { extentOf, isPrepackable, operandOf, type Tile, type TileOperand, vectorLast, volumeOf } from './operands.js';
+import { packedLayout, packingTile } from './packing.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 export interface NestAddress extends Address {
   /** For a packed operand: how far apart whole tiles are along a loop. `strides` then hold within a tile. */
   readonly panels?: ReadonlyMap<Index, number>;
+  /** For sums that are kept block by block: how far apart the blocks of each summed loop are. */
+  readonly blockStrides?: ReadonlyMap<Index, number>;
   /** Whether the buffer holds only the current block. */
   readonly isLocal?: boolean;
 }
@@ -37,15 +46,19 @@ export interface TiledNest extends Omit<LoopNest, 'phase'> {
 
 /** For each block of `free`: for each block of `summed`, run `stages`; then run `finish`. */
 export interface Routine {
-  readonly kernel: LoopNest;
+  /** The nest that it helps to carry out. */
+  readonly source: LoopNest;
+  readonly phase: Phase;
+  /** Whether it only packs an operand. */
+  readonly isPacking?: boolean;
   readonly free: readonly Index[];
   readonly summed: readonly Index[];
   readonly blocks: Blocks;
   /** An estimate, with open dimensions at their hints. */
   readonly cycles: number;
   readonly stages: readonly TiledNest[];
-  /** Present when the sum is cut. The stages add to `partials`, from which `nest` computes the results. */
-  readonly finish?: { readonly partials: Buffer; readonly nest: TiledNest };
+  /** Present when the sum is cut. The stages add to `totals`, from which `nest` computes the results. */
+  readonly finish?: { readonly totals: Buffer; readonly nest: TiledNest };
   /** When the sum is cut only because it is open: what takes the last stage's place if it turns out to be one block. */
   readonly direct?: TiledNest;
 }
@@ -54,184 +67,211 @@ export function buffersOfRoutine({ stages, finish }: Routine): Buffer[] {
   return [...new Set((finish ? [...stages, finish.nest] : stages).flatMap(buffersOf))];
 }
 
+/** Whether it clears its nest's result and adds to it. */
+export const clearsResult = ({ source, isPacking }: Routine): boolean => source.accumulates && !isPacking;
+
 /** Those of some loops that are cut into blocks: by default, the loops that number the routine's tasks. */
-export function tasksOf({ blocks, free }: Routine, loops = free): BlockedLoop[] {
+export function tasksOf({ blocks, free }: Pick<Routine, 'blocks' | 'free'>, loops = free): BlockedLoop[] {
   return loops.flatMap((loop) => (blocks.has(loop) ? { size: loop.size, block: blocks.get(loop) as number } : []));
 }
 
-/** Keeps panels whose length is a power of two from all falling into the same sets of the cache. */
-const PANEL_GAP = 16;
-/** Elements that one task of packing at bind time writes. */
-const BIND_TASK = 1 << 16;
+/** A larger operand is packed block by block however often, to save the memory. */
+const MAX_PACKED_BYTES = 1 << 28;
+/** Packing whole costs about as much as packing this many times in the cache. */
+const MIN_REPACKINGS = 3;
+/** Threads share out the blocks of a sum when there are fewer tasks than this for each, and this many blocks or more. */
+const FEW_TASKS = 4;
+const MIN_SUM_BLOCKS = 4;
+/** The sums of all those blocks may take this many bytes. */
+const MAX_BLOCK_SUMS = 4 * L2_BYTES;
+
+const hasFixedSize = (loop: Index): boolean => typeof loop.size === 'number';
+
+/** The factors to pack before the nest begins. `isAlone` is false for a nest that runs once for each block of a chain. */
+function factorsPackedWhole(nest: LoopNest, tiling: Tiling, isAlone: boolean): TileOperand[] {
+  const params = tiling.packed.filter((factor) => nest.phase === 'run' && isPrepackable(factor));
+  if (!isAlone || params.length === tiling.packed.length) return params;
+  const blocks = chooseBlocks(nest, tiling, params);
+  const pays = ({ loops, loads }: TileOperand): boolean => {
+    const others = tiling.loops.free.filter((loop) => !loops.has(loop));
+    const stored = loads.reduce((total, { buffer }) => total + hinted(product(buffer.shape)), 0);
+    const fits = volumeOf(loops) <= Math.min(stored, MAX_PACKED_BYTES / BYTES[nest.dtype]);
+    const isDecoded = loads.some(({ buffer }) => BYTES[buffer.dtype] < BYTES[nest.dtype]);
+    const repackings = blockCount(tasksOf({ blocks, free: others }));
+    return fits && !isDecoded && [...loops].every(hasFixedSize) && repackings >= MIN_REPACKINGS;
+  };
+  return tiling.packed.filter((factor) => params.includes(factor) || pays(factor));
+}
+
+/** Uneven addresses are worked out on each step of the vector loop, so it goes outermost. */
+function hoistUneven(nest: TiledNest): TiledNest {
+  const isUneven = [nest.store, ...readsOf(nest)].some((access) => nest.addresses.get(access)?.uneven);
+  if (!isUneven) return nest;
+  return { ...nest, free: nest.free.toSorted((a, b) => Number(b === nest.vector) - Number(a === nest.vector)) };
+}
 
 class RoutineBuilder {
-  readonly prepacking: Routine[] = [];
+  private readonly packings: Routine[] = [];
   private readonly addresses: Map<Access, NestAddress>;
-  private readonly stages: TiledNest[] = [];
+  private readonly packedWhole: readonly TileOperand[];
+  private readonly blocks: Blocks;
+  private readonly sharesSum: boolean;
+  private stages: TiledNest[] = [];
   /** Where the stages so far leave the sums. */
   private sums: Expr = { kind: 'reduced' };
 
   constructor(
-    private readonly kernel: LoopNest,
+    private readonly source: LoopNest,
     private readonly tiling: Tiling,
-    private readonly blocks: Blocks,
+    private readonly threads: number,
+    isAlone: boolean,
   ) {
     this.addresses = new Map(tiling.loops.addresses);
+    this.packedWhole = factorsPackedWhole(source, tiling, isAlone);
+    const blocks = chooseBlocks(source, tiling, this.packedWhole);
+    this.sharesSum = threads > 1 && this.shouldShareSum(blocks);
+    this.blocks = threads > 1 && !this.sharesSum ? balanced(blocks, tiling, threads) : blocks;
   }
 
-  build(): Routine {
-    const { kernel, blocks, stages, tiling } = this;
+  build(): Routine[] {
+    const { source, blocks, tiling } = this;
     const { free, summed } = tiling.loops;
-    const routine = { kernel, free, summed, blocks, cycles: tiling.cycles, stages };
+    const routine = { source, phase: source.phase, free, summed, blocks, cycles: tiling.cycles };
     const isSplit = summed.some((loop) => blocks.has(loop));
     let last = this.mainNest();
-    if (stagesSums(tiling) || (isSplit && tiling.isPaired)) last = this.throughScratch(last, kernel.dtype, false).nest;
-    const mayBeWhole = summed.every((loop) => !blocks.has(loop) || typeof loop.size !== 'number');
-    if (isSplit)
-      return { ...routine, direct: mayBeWhole ? last : undefined, finish: this.throughScratch(last, 'f64', true) };
-    stages.push(last);
-    return routine;
+    if (this.sharesSum) {
+      last = this.throughScratch(last, this.sumsOfEachBlock(last), false);
+      const blockSums = { ...routine, free: [...summed, ...free], summed: [], stages: this.stages };
+      this.stages = [];
+      return [...this.packings, blockSums, { ...routine, ...this.withTotals(last), cycles: 0 }];
+    }
+    if (stagesSums(tiling) || (isSplit && tiling.isPaired))
+      last = this.throughScratch(last, this.sumsOfOneBlock(last, source.dtype), false);
+    if (!isSplit) return [...this.packings, { ...routine, stages: [...this.stages, last] }];
+    const mayBeWhole = summed.every((loop) => !blocks.has(loop) || !hasFixedSize(loop));
+    return [...this.packings, { ...routine, ...this.withTotals(last), direct: mayBeWhole ? last : undefined }];
+  }
+
+  /** The totals are added up in the same order either way, so the result does not depend on this. */
+  private shouldShareSum(blocks: Blocks): boolean {
+    const { free, summed } = this.tiling.loops;
+    if (this.source.accumulates || ![...free, ...summed].every(hasFixedSize)) return false;
+    const sumBlocks = blockCount(tasksOf({ blocks, free: summed }));
+    const fits = sumBlocks * volumeOf(free) * BYTES[this.source.dtype] <= MAX_BLOCK_SUMS;
+    return fits && sumBlocks >= MIN_SUM_BLOCKS && blockCount(tasksOf({ blocks, free })) < FEW_TASKS * this.threads;
   }
 
   private mainNest(): TiledNest {
-    const { kernel, addresses } = this;
-    const { loops, vector, tile, factors, packed, rearranged } = this.tiling;
+    const { source, addresses } = this;
+    const { loops, vector, vectorBytes, tile, factors, packed, rearranged } = this.tiling;
     const [a, b] = factors.map((factor) =>
       [...packed, ...rearranged].includes(factor) ? this.pack(factor) : factor.expr,
     );
-    const body: Expr = b ? { kind: 'apply', op: 'mul', args: [a, b] } : a;
-    const reduction = kernel.reduction && { op: kernel.reduction.op, body };
+    const body: Expr = b ? { ...(source.reduction?.body as Expr & { kind: 'apply' }), args: [a, b] } : a;
+    const reduction = source.reduction && { ...source.reduction, body };
     const summed = vectorLast(loops.summed, vector);
-    return hoistUneven({
-      ...kernel,
-      reduction,
-      free: loops.free,
-      summed,
-      vector,
-      vectorBytes: this.tiling.vectorBytes,
-      tile,
-      addresses,
-    });
+    return hoistUneven({ ...source, reduction, free: loops.free, summed, vector, vectorBytes, tile, addresses });
   }
 
   private extent(loop: Index, isLocal: boolean): number {
     return (isLocal && this.blocks.get(loop)) || extentOf(loop);
   }
 
-  private scratch(name: string, dtype: ElementType, length: number, address: NestAddress): Access {
-    const access = {
-      buffer: makeBuffer({ name, role: 'scratch', dtype, shape: [length], isFixed: !address.isLocal }),
-      at: [],
-    };
+  /** Each thread has its own copy of a local buffer. */
+  private scratch(name: string, dtype: ElementType, length: number, address: NestAddress, isFixed = false): Access {
+    const role = address.isLocal ? 'scratch' : 'packed';
+    const access = { buffer: makeBuffer({ name, role, dtype, shape: [length], isFixed }), at: [] };
     this.addresses.set(access, address);
     return access;
   }
 
-  /** Lays an operand out in the order in which tiles consume it: tile by tile, term by term, then across the tile. */
-  private packedLayout(
-    { loops: moving }: TileOperand,
-    isLocal: boolean,
-  ): { address: NestAddress; length: number; innermost: Index } {
-    const { loops, vector, tile } = this.tiling;
-    const own = (list: readonly Index[]): Index[] => vectorLast(list, vector).filter((loop) => moving.has(loop));
-    const [free, summed] = [own(loops.free), own(loops.summed)];
-    const across = vector && summed.includes(vector) ? [] : free.filter((loop) => tile.has(loop));
-    const [strides, panels] = [new Map<Index, Size>(), new Map<Index, number>()];
-    let length = 1;
-    for (const loop of [...summed, ...across].reverse()) {
-      strides.set(loop, length);
-      length *= across.includes(loop) ? (tile.get(loop) as number) : this.extent(loop, isLocal);
-    }
-    if (length % 256 === 0) length += PANEL_GAP;
-    for (const loop of [...free].reverse()) {
-      (across.includes(loop) ? panels : strides).set(loop, length);
-      length *= Math.ceil(this.extent(loop, isLocal) / (across.includes(loop) ? (tile.get(loop) as number) : 1));
-    }
-    const innermost = [...free, ...summed, ...across].at(-1) as Index;
-    return { address: { offset: 0, strides, panels, irregular: [], isLocal }, length, innermost };
-  }
-
   /** Computes an operand into a packed buffer, and gives the load that takes its place. */
   private pack(operand: TileOperand): Expr {
-    const { kernel, addresses, tiling } = this;
+    const { source, addresses, tiling } = this;
     const isCompact = tiling.rearranged.includes(operand);
-    const isLocal = !isCompact && (kernel.phase === 'bind' || !isPrepackable(operand));
-    const { address, length, innermost: vector } = this.packedLayout(operand, isLocal);
-    const store = this.scratch('packed', isCompact ? operand.loads[0].buffer.dtype : kernel.dtype, length, address);
+    const isLocal = !isCompact && !this.packedWhole.includes(operand);
+    const isFixed = !isLocal && (isCompact || isPrepackable(operand));
+    const layout = packedLayout(operand, tiling, (loop) => this.extent(loop, isLocal));
+    const dtype = isCompact ? operand.loads[0].buffer.dtype : source.dtype;
+    const store = this.scratch('packed', dtype, layout.length, { ...layout.address, isLocal }, isFixed);
     const sources = operand.loads.map((load) => addresses.get(load) as Address);
-    const tile = vector ? streamTile(sources, vector, tiling.lanes, operand.instructions) : new Map<Index, number>();
-    // A step must not run across the edge of a panel, and a block must be a whole number of steps.
-    for (const loop of address.panels?.keys() ?? []) tile.set(loop, tiling.tile.get(loop) as number);
     const free = byFallingStride([...operand.loops], sources);
-    const nest = hoistUneven({
-      dtype: kernel.dtype,
-      free,
-      summed: [],
-      value: operand.expr,
-      store,
-      accumulates: false,
-      vector,
-      vectorBytes: tiling.vectorBytes,
-      tile,
-      addresses,
-    });
+    const copy = { dtype: source.dtype, free, summed: [], value: operand.expr, store, accumulates: false, addresses };
+    const nest = hoistUneven({ ...copy, ...packingTile(operand, layout, tiling, sources) });
     if (isLocal) this.stages.push(nest);
-    else this.prepacking.push(bindRoutine(nest));
+    else this.packings.push(this.packingRoutine(nest, isFixed ? 'bind' : source.phase));
     return { kind: 'load', access: store };
   }
 
-  /** Makes a nest leave its sums in a block of scratch, as a stage, and gives the nest that goes on from there. */
-  private throughScratch(
-    nest: TiledNest,
-    dtype: ElementType,
-    accumulates: boolean,
-  ): { partials: Buffer; nest: TiledNest } {
+  private packingRoutine(nest: TiledNest, phase: Phase): Routine {
+    const { source, addresses } = this;
+    const { free, vector, vectorBytes, tile, store } = nest;
+    const loops = { ...this.tiling.loops, free, summed: [], addresses };
+    const work = { factors: [], packed: [], rearranged: [], epilogue: operandOf(nest.value, addresses), store };
+    const tiling = {
+      ...this.tiling,
+      ...work,
+      loops,
+      vector,
+      vectorBytes,
+      lanes: vectorBytes / BYTES[nest.dtype],
+      tile,
+    };
+    const blocks = chooseBlocks({ ...nest, phase }, tiling, []);
+    return { source, phase, isPacking: true, free, summed: [], blocks, cycles: volumeOf(free), stages: [nest] };
+  }
+
+  /** The loop that vectors run along once the sums are known. */
+  private vectorAfter({ vector }: TiledNest): Index | undefined {
     const { free } = this.tiling.loops;
-    const vector = nest.vector && free.includes(nest.vector) ? nest.vector : free.at(-1);
+    return vector && free.includes(vector) ? vector : free.at(-1);
+  }
+
+  private denseStrides(nest: TiledNest, isLocal: boolean): { strides: Map<Index, Size>; length: number } {
     const strides = new Map<Index, Size>();
     let length = 1;
-    for (const loop of vectorLast(free, vector).reverse()) {
+    for (const loop of vectorLast(this.tiling.loops.free, this.vectorAfter(nest)).reverse()) {
       strides.set(loop, length);
-      length *= this.extent(loop, true);
+      length *= this.extent(loop, isLocal);
     }
-    const store = this.scratch('partials', dtype, length, { offset: 0, strides, irregular: [], isLocal: true });
+    return { strides, length };
+  }
+
+  private sumsOfOneBlock(nest: TiledNest, dtype: ElementType): Access {
+    const { strides, length } = this.denseStrides(nest, true);
+    return this.scratch('sums', dtype, length, { offset: 0, strides, irregular: [], isLocal: true });
+  }
+
+  private sumsOfEachBlock(nest: TiledNest): Access {
+    const dense = this.denseStrides(nest, false);
+    const blockStrides = new Map<Index, number>();
+    let { length } = dense;
+    for (const loop of this.tiling.loops.summed.filter((index) => this.blocks.has(index)).reverse()) {
+      blockStrides.set(loop, length);
+      length *= Math.ceil(extentOf(loop) / this.extent(loop, true));
+    }
+    return this.scratch('sums', nest.dtype, length, { offset: 0, strides: dense.strides, blockStrides, irregular: [] });
+  }
+
+  private withTotals(nest: TiledNest): Pick<Routine, 'stages' | 'finish'> {
+    const totals = this.sumsOfOneBlock(nest, 'f64');
+    const finishing = this.throughScratch(nest, totals, true);
+    return { stages: this.stages, finish: { totals: totals.buffer, nest: finishing } };
+  }
+
+  /** Makes a nest leave its sums in scratch, as a stage, and gives the nest that goes on from there. */
+  private throughScratch(nest: TiledNest, store: Access, accumulates: boolean): TiledNest {
     this.stages.push({ ...nest, value: this.sums, store, accumulates });
     this.sums = { kind: 'load', access: store };
-    const value = mapLeaves(this.kernel.value, (leaf) => (leaf.kind === 'reduced' ? this.sums : leaf));
-    const { lanes } = this.tiling;
-    const tile = vector ? streamTile([this.addresses.get(nest.store) as Address], vector, lanes, Infinity) : new Map();
-    return { partials: store.buffer, nest: { ...nest, summed: [], reduction: undefined, value, vector, tile } };
+    const value = mapLeaves(this.source.value, (leaf) => (leaf.kind === 'reduced' ? this.sums : leaf));
+    const vector = this.vectorAfter(nest);
+    const stored = this.addresses.get(nest.store) as Address;
+    const tile = vector ? streamTile([stored], vector, this.tiling.lanes, Infinity) : new Map();
+    return { ...nest, summed: [], reduction: undefined, value, vector, tile };
   }
 }
 
-/** Uneven addresses are worked out on each step of the vector loop, so it goes outermost. */
-function hoistUneven(nest: TiledNest): TiledNest {
-  const isUneven = [nest.store, ...readsOf(nest)].some((access) => nest.addresses.get(access)?.uneven);
-  return isUneven
-    ? { ...nest, free: [...nest.free].sort((a, b) => Number(b === nest.vector) - Number(a === nest.vector)) }
-    : nest;
-}
-
-function bindRoutine(nest: TiledNest): Routine {
-  const [outermost] = nest.free;
-  const blocks = new Map<Index, number>();
-  if (volumeOf(nest.free) > BIND_TASK) {
-    const step = nest.tile.get(outermost) ?? 1;
-    blocks.set(outermost, step * Math.ceil(BIND_TASK / volumeOf(nest.free.slice(1)) / step));
-  }
-  return {
-    kernel: { ...nest, phase: 'bind' },
-    free: nest.free,
-    summed: [],
-    blocks,
-    cycles: volumeOf(nest.free),
-    stages: [nest],
-  };
-}
-
-/** The kernel's own routine comes last, after any that pack its params at bind time. */
-export function routinesFor(kernel: LoopNest, tiling: Tiling, threads: number): Routine[] {
-  const builder = new RoutineBuilder(kernel, tiling, chooseBlocks(kernel, tiling, threads));
-  const routine = builder.build();
-  return [...builder.prepacking, routine];
+/** In running order. Only a nest that `isAlone` can have more than one that does not run at bind time. */
+export function routinesFor(nest: LoopNest, tiling: Tiling, threads: number, isAlone: boolean): Routine[] {
+  return new RoutineBuilder(nest, tiling, threads, isAlone).build();
 }

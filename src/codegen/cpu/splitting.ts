@@ -1,4 +1,4 @@
-/** Cuts kernels that are too large for one function. Engines allow a function 1,000 parameters and 50,000 locals. */
+/** Cuts nests that are too large for one function. Engines allow a function 1,000 parameters and 50,000 locals. */
 
 import { type Expr, expressionsOf, type LoopNest, subexpressions } from '../loop-nest.js';
 import { extract } from '../schedule/extract.js';
@@ -9,11 +9,11 @@ import { extract } from '../schedule/extract.js';
  */
 const PART_SIZE = 256;
 
-const sizeOf = (kernel: LoopNest): number =>
-  expressionsOf(kernel).reduce((size, root) => size + [...subexpressions(root)].length, 0);
+const sizeOf = (nest: LoopNest): number =>
+  expressionsOf(nest).reduce((size, root) => size + [...subexpressions(root)].length, 0);
 
 /** The first expression, from the leaves up, that has PART_SIZE expressions under it. */
-function largePart(kernel: LoopNest): Expr | undefined {
+function largePart(nest: LoopNest): Expr | undefined {
   const contents = new Map<Expr, ReadonlySet<Expr>>();
   const search = (expr: Expr): Expr | undefined => {
     if (contents.has(expr)) return undefined;
@@ -24,14 +24,14 @@ function largePart(kernel: LoopNest): Expr | undefined {
     }
     const all = new Set([expr, ...args.flatMap((arg) => [...(contents.get(arg) as Set<Expr>)])]);
     contents.set(expr, all);
-    return all.size >= PART_SIZE && expr !== kernel.value ? expr : undefined;
+    return all.size >= PART_SIZE && expr !== nest.value ? expr : undefined;
   };
-  return (kernel.reduction && search(kernel.reduction.body)) || search(kernel.value);
+  return (nest.reduction && search(nest.reduction.body)) || search(nest.value);
 }
 
-export function withinOneFunction(kernel: LoopNest): LoopNest[] {
+export function withinOneFunction(nest: LoopNest): LoopNest[] {
   const parts: LoopNest[] = [];
-  let rest = kernel;
+  let rest = nest;
   while (sizeOf(rest) > 3 * PART_SIZE) {
     const part = largePart(rest);
     if (!part) break;

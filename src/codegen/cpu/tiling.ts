@@ -1,40 +1,44 @@
 /**
- * Chooses how a kernel uses the registers: the loop that vectors run along, the tile, and the operands to pack.
- * A matrix product, a matrix-vector product and a batch of tiny matrices are all outcomes of this one choice.
+ * Chooses how a loop nest uses the registers. In goes a nest whose buffers have their layouts; out come the loop that
+ * vectors run along, their width, the *tile* (how many indices of each loop one step covers) and the operands to pack.
+ * Each plausible choice is costed by `cost.ts`, and the cheapest wins.
+ *
+ *     y[i, j] = sum[k](a[i, k] * b[k, j])    vectors along j; a tile of 6 x 8 sums, held in 12 registers; b is packed
+ *     y[i] = sum[k](a[i, k] * v[k])          vectors along k; a tile of 4 dot products
+ *
+ * So a matrix product, a matrix-vector product and a batch of tiny matrices are all outcomes of this one choice.
  */
-
 import { BYTES } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
 import { factorsOf, type LoopNest, readsOf } from '../loop-nest.js';
 import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../schedule/strided.js';
-import { type Candidate, estimate, type Work } from './cost.js';
+import { type Candidate, type Estimate, estimate, type Work } from './cost.js';
 import { fitsRegisters, type Machine } from './machine.js';
-import { extentOf, operandOf, type TileOperand, unitLoop, volumeOf } from './operands.js';
+import { extentOf, operandOf, roleOf, unitLoop, volumeOf } from './operands.js';
 
-export interface Tiling extends Candidate, Work {
-  readonly packed: readonly TileOperand[];
-  /** Stored weights that are packed at bind time in their own type. */
-  readonly rearranged: readonly TileOperand[];
-  readonly cycles: number;
-}
+export interface Tiling extends Candidate, Work, Estimate {}
 
 /** Enough independent sums to hide the latency of two multiply-adds a cycle. */
 const CHAINS = 8;
+/** A machine with this many registers also tries tiles three and four vectors wide, and up to MAX_ROWS tall. */
+const MANY_REGISTERS = 24;
+const MAX_ROWS = 12;
+/** Blocks of dot products, largest first. */
+const DOT_TILES = [
+  [4, 5],
+  [3, 3],
+];
 /** Sums this short are written out in full. */
 const SHORT_SUM = 4;
 /** Above this many instructions, an elementwise body gains nothing from being unrolled. */
 const LONG_BODY = 12;
 
+/** The loop that vectors run along, among loops of which some may have been joined to make it. */
 type VectorLoop = readonly [Loops, Index | undefined];
 
-function workOf(kernel: LoopNest, { addresses }: Loops): Work {
-  const factors = kernel.reduction ? factorsOf(kernel.reduction).map((factor) => operandOf(factor, addresses)) : [];
-  return { factors, epilogue: operandOf(kernel.value, addresses), store: kernel.store };
-}
-
-/** Loops with equal roles are read by the same factors: the rows of a product, its columns, or its batch. */
-export function roleOf(loop: Index, factors: readonly TileOperand[]): number {
-  return factors.reduce((role, factor, at) => role | (Number(factor.loops.has(loop)) << at), 0);
+function workOf(nest: LoopNest, { addresses }: Loops): Work {
+  const factors = nest.reduction ? factorsOf(nest.reduction).map((factor) => operandOf(factor, addresses)) : [];
+  return { factors, epilogue: operandOf(nest.value, addresses), store: nest.store };
 }
 
 /** Ways to make a vector loop out of several short ones that have the same role. */
@@ -87,8 +91,9 @@ function chooseRows(loops: readonly Index[], most: number, vectors: number): [In
 }
 
 function rowsFitting(vectors: number, machine: Machine): number {
+  const mostRows = machine.registers >= MANY_REGISTERS ? MAX_ROWS : CHAINS;
   let rows = 1;
-  while (fitsRegisters(machine, rows + 1, vectors) && rows < CHAINS) rows++;
+  while (fitsRegisters(machine, rows + 1, vectors) && rows < mostRows) rows++;
   return rows;
 }
 
@@ -109,10 +114,11 @@ function productTiles(
   const widest = widths.findLast((vectors) => rowsFitting(vectors, machine) >= volumeOf(sharing)) ?? 1;
   const options = new Set([Math.max(widest, Math.min(2 * machine.pairing, available))]);
   if (available % 2 === 1 && available < 12 && available > 1) options.add(3);
-  if (roleOf(vector, factors) === 3 && sharing.length > 1) options.add(1);
+  if (machine.registers >= MANY_REGISTERS) for (const vectors of [3, 4]) options.add(Math.min(vectors, available));
+  if (roleOf(vector, factors) === 'both' && sharing.length > 1) options.add(1);
   return [...options].map((vectors) => {
     const starved = volumeOf(sharing) * vectors < CHAINS / 2;
-    const most = vectors === 1 && roleOf(vector, factors) === 3 ? CHAINS + 1 : rowsFitting(vectors, machine);
+    const most = vectors === 1 && roleOf(vector, factors) === 'both' ? CHAINS + 1 : rowsFitting(vectors, machine);
     const rows = chooseRows(
       starved ? [...others.filter((loop) => !sharing.includes(loop)), ...sharing] : sharing,
       most,
@@ -124,10 +130,10 @@ function productTiles(
 
 /** Vectors along the sum: a small block of dot products, with several sums for each if there are too few. */
 function dotTile(loops: Loops, vector: Index, lanes: number, { factors }: Work, machine: Machine): Map<Index, number> {
-  const sides = [1, 2]
+  const sides = ['first', 'second']
     .map((role) => loops.free.filter((loop) => roleOf(loop, factors) === role))
     .filter((side) => side.length);
-  const sideLimits = fitsRegisters(machine, 3, 3) ? [3, 3] : [2, 4];
+  const sideLimits = DOT_TILES.find(([rows, columns]) => fitsRegisters(machine, rows, columns)) ?? [2, 4];
   const rows =
     sides.length === 2
       ? sides.flatMap((side, at) => chooseRows(side, sideLimits[at], sideLimits[1 - at]))
@@ -171,18 +177,18 @@ function tilesFor([loops, vector]: VectorLoop, lanes: number, work: Work, machin
   return tiles;
 }
 
-function chooseTiling(kernel: LoopNest, machine: Machine): Tiling {
-  const unjoined = loopsOf(kernel);
-  const unjoinedWork = workOf(kernel, unjoined);
+function chooseTiling(nest: LoopNest, machine: Machine): Tiling {
+  const unjoined = loopsOf(nest);
+  const unjoinedWork = workOf(nest, unjoined);
   let best: Tiling | undefined;
   for (const vectorBytes of machine.vectorBytes) {
-    const lanes = vectorBytes / BYTES[kernel.dtype];
+    const lanes = vectorBytes / BYTES[nest.dtype];
     for (const choice of vectorChoices(unjoined, unjoinedWork, lanes)) {
       const [loops, vector] = choice;
-      const work = loops === unjoined ? unjoinedWork : workOf(kernel, loops);
+      const work = loops === unjoined ? unjoinedWork : workOf(nest, loops);
       const isPaired = machine.pairing > 1 && work.factors.length === 2 && loops.free.includes(vector as Index);
       for (const tile of tilesFor(choice, lanes, work, machine)) {
-        const candidate = { loops, vector, vectorBytes, lanes, tile, isPaired };
+        const candidate = { machine, loops, vector, vectorBytes, lanes, tile, isPaired };
         const outcome = estimate(work, candidate);
         if (!best || outcome.cycles < best.cycles) best = { ...candidate, ...work, ...outcome };
       }
@@ -191,21 +197,21 @@ function chooseTiling(kernel: LoopNest, machine: Machine): Tiling {
   return best as Tiling;
 }
 
-/** The best tiling of a kernel, with its buffers laid out as they now are. */
-export type Tiler = (kernel: LoopNest) => Tiling;
+/** The best tiling of a nest, with its buffers laid out as they now are. */
+export type Tiler = (nest: LoopNest) => Tiling;
 
-/** Choosing layouts asks about the same kernel again and again, and this is most of the time that compiling takes. */
+/** Choosing layouts asks about the same nest again and again, and this is most of the time that compiling takes. */
 export function tilerFor(machine: Machine): Tiler {
   const known = new Map<LoopNest, { layouts: () => string; tilings: Map<string, Tiling> }>();
-  return (kernel) => {
-    let entry = known.get(kernel);
+  return (nest) => {
+    let entry = known.get(nest);
     if (!entry) {
-      const accesses = [kernel.store, ...readsOf(kernel)];
+      const accesses = [nest.store, ...readsOf(nest)];
       entry = { layouts: () => accesses.map(({ buffer }) => buffer.layout).join(' '), tilings: new Map() };
-      known.set(kernel, entry);
+      known.set(nest, entry);
     }
     const key = entry.layouts();
-    if (!entry.tilings.has(key)) entry.tilings.set(key, chooseTiling(kernel, machine));
+    if (!entry.tilings.has(key)) entry.tilings.set(key, chooseTiling(nest, machine));
     return entry.tilings.get(key) as Tiling;
   };
 }

@@ -16,7 +16,7 @@ export interface WasmModule {
 
 export function memoryNeeds({ memory }: CpuPlan): MemoryNeeds {
   const { placements, residentBytes, bindBytes, runBytes } = memory;
-  const buffers = [...placements.keys()].filter(({ role }) => role !== 'scratch');
+  const buffers = [...placements.keys()].filter(({ role }) => role !== 'scratch' && role !== 'packed');
   const largest = new Map<string, Port>();
   for (const { name, shape, dtype } of buffers.sort((a, b) => hintedBytes(b) - hintedBytes(a))) {
     const growth = JSON.stringify(monomials(product(shape))[0]?.dims ?? []);

@@ -86,6 +86,9 @@ class NestWriter {
     const parts = isPacked(access.buffer.dtype) ? [int.of(0)] : [this.addresses.get(access.buffer) as Code];
     if (address.offset !== 0) parts.push(addressing.size(times(address.offset, unit)));
     for (const [loop, start] of address.isLocal ? [] : this.starts) {
+      const blockStride = address.blockStrides?.get(loop);
+      if (blockStride)
+        parts.push(addressing.scaled(int.div(start, int.of(this.blocks.get(loop) as number)), blockStride * unit));
       const panel = address.panels?.get(loop);
       const steps = panel ? int.div(start, int.of(this.nest.tile.get(loop) as number)) : start;
       if (strideOf(address, loop) !== 0)
@@ -161,10 +164,9 @@ class NestWriter {
 }
 
 export function writeNest(context: ModuleContext, nest: TiledNest, blocks: Blocks): NestFunction {
-  const signature = {
-    buffers: buffersOf(nest),
-    cut: [...nest.free, ...nest.summed].filter((loop) => blocks.has(loop)),
-  };
+  const keptApart = readsOf(nest).flatMap((read) => [...(nest.addresses.get(read)?.blockStrides?.keys() ?? [])]);
+  const loops = [...new Set([...nest.free, ...nest.summed, ...keptApart])];
+  const signature = { buffers: buffersOf(nest), cut: loops.filter((loop) => blocks.has(loop)) };
   const writer = new NestWriter(context, nest, blocks, signature);
   writer.write();
   return { ...signature, fn: writer.fn };

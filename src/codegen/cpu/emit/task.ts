@@ -5,7 +5,7 @@ import { type Buffer, bytesOf } from '../../loop-nest.js';
 import type { BlockedLoop } from '../../schedule/blocks.js';
 import { type Code, int, type Variable } from '../code.js';
 import { FunctionBuilder } from '../function.js';
-import { buffersOfRoutine, type Routine, type TiledNest, tasksOf } from '../routine.js';
+import { buffersOfRoutine, clearsResult, type Routine, type TiledNest, tasksOf } from '../routine.js';
 import type { ModuleContext } from './context.js';
 import { type NestFunction, writeNest } from './nest.js';
 
@@ -47,9 +47,9 @@ export function forEachBlock(
 
 /** The function takes the address of each of `buffersOfRoutine`, and if it `isShared` the number of its one task. */
 export function writeRoutine(context: ModuleContext, routine: Routine, isShared = false): FunctionBuilder {
-  const { kernel, finish, direct, blocks } = routine;
+  const { source, finish, direct, blocks } = routine;
   const stages = routine.stages.map((nest) => writeNest(context, nest, blocks));
-  if (stages.length === 1 && blocks.size === 0 && !kernel.accumulates) return stages[0].fn;
+  if (stages.length === 1 && blocks.size === 0 && !clearsResult(routine)) return stages[0].fn;
 
   const buffers = buffersOfRoutine(routine);
   const fn = new FunctionBuilder('blocks');
@@ -68,9 +68,9 @@ export function writeRoutine(context: ModuleContext, routine: Routine, isShared 
       body();
     });
 
-  if (kernel.accumulates) clear(kernel.store.buffer);
+  if (clearsResult(routine)) clear(source.store.buffer);
   const inParts = (): void => {
-    if (finish) clear(finish.partials);
+    if (finish) clear(finish.totals);
     walk(routine.summed, undefined, () => stages.forEach(invoke));
     if (finish) invoke(writeNest(context, finish.nest, blocks));
   };
