@@ -9,7 +9,7 @@
 import type { Index } from '../../ir/index-map.js';
 import { type Access, hintedBytes, type LoopNest } from '../loop-nest.js';
 import { type Address, strideOf } from '../schedule/strided.js';
-import { coverRuns, L2_BYTES } from './locality.js';
+import { CACHE_LINE, coverRuns, L2_BYTES } from './locality.js';
 import { extentOf, isFar, MAX_STREAMS, roleOf, type Tile, type TileOperand, vectorLast, volumeOf } from './operands.js';
 import type { Tiling } from './tiling.js';
 
@@ -43,6 +43,8 @@ const RUN_BYTES = [1024, 512, 256, 128, 64];
 /** What a block must cover of each loop, at least. */
 type Extents = ReadonlyMap<Index, number>;
 
+/** How much of the second-level cache one block may fill. */
+const CACHE_SHARE = 0.7;
 const BYTES_OF_TOTAL = 8;
 
 class BlockShaper {
@@ -169,7 +171,7 @@ export function chooseBlocks(nest: LoopNest, tiling: Tiling, packedWhole: readon
   const large = [store, ...[...read, epilogue].flatMap(({ loads }) => loads)].filter(isLarge);
   const footprint = (shaper: BlockShaper): number => {
     const volume = (own: Iterable<Index>): number => [...own].reduce((total, loop) => total * shaper.extent(loop), 1);
-    const operands = factors.length > 0 ? [...factors, ...packedInBlocks] : [epilogue];
+    const operands = factors.length > 0 ? factors : [epilogue];
     const elements = operands.reduce((total, operand) => total + volume(operand.loops), volume(loops.free));
     return (elements * tiling.vectorBytes) / tiling.lanes;
   };
@@ -179,7 +181,9 @@ export function chooseBlocks(nest: LoopNest, tiling: Tiling, packedWhole: readon
     for (const access of large) coverRuns(loops.addresses.get(access) as Address, access.buffer, bytes, least);
     if ([...least].every(([loop, extent]) => usual.extent(loop) >= extent)) break;
     const shaper = shapeBlock(nest, tiling, packedInBlocks, least);
-    if (footprint(shaper) <= Math.max(0.75 * L2_BYTES, 1.1 * footprint(usual))) return shaper.blocks;
+    // Whole lines are worth having even if the block then spills from the cache.
+    const room = bytes > CACHE_LINE ? CACHE_SHARE * L2_BYTES : 2 * L2_BYTES;
+    if (footprint(shaper) <= Math.max(room, footprint(usual))) return shaper.blocks;
   }
   return usual.blocks;
 }

@@ -13,6 +13,7 @@ import {
   extentOf,
   isPrepackable,
   isRearrangeable,
+  isRowMajor,
   MAX_STREAMS,
   type Tile,
   type TileOperand,
@@ -193,7 +194,8 @@ function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate,
   const perTerm = shapes.reduce((total, { counts, times }) => total + times * vectorsIn(counts, factor.loops), 0);
   const uses = termCount(candidate) * perTerm;
   // The rows of a tile fill about half a vector, of at most eight lanes.
-  const vectors = volumeOf(factor.loops) / (hasVectors ? Math.min(lanes, extentOf(vector)) : Math.min(lanes, 8) / 2);
+  const along = hasVectors ? vector : isRowMajor(factor, loops, vector) && loops.summed.at(-1);
+  const vectors = volumeOf(factor.loops) / (along ? Math.min(lanes, extentOf(along)) : Math.min(lanes, 8) / 2);
   const perVector = operandCycles(factor, candidate, true) + Math.min(waiting, CYCLES.miss) + CYCLES.packedStore;
   const packing = isPrepackable(factor) ? 0 : vectors * perVector + 10 * CYCLES.loop;
   if (isProduct && uses * read > uses * load + packing) return { way: 'packed', read: load, packing };

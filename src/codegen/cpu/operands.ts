@@ -10,6 +10,8 @@ import { OP_COST } from './emit/elementwise.js';
 /** Strides of this many bytes defeat the prefetcher, once there are too many streams to follow each on its own. */
 const FAR_BYTES = 256;
 export const MAX_STREAMS = 16;
+/** A shorter row is not worth copying by vectors. */
+const MIN_ROW = 8;
 
 /** How many indices of each loop one tile covers. A loop that is missing has 1. */
 export type Tile = ReadonlyMap<Index, number>;
@@ -66,6 +68,17 @@ export function isFar({ loads }: TileOperand, { summed, addresses }: Loops): boo
       Math.abs(hinted(strideOf(addresses.get(load) as Address, loop))) * BYTES[load.buffer.dtype] >= FAR_BYTES;
     return summed.length > 0 && summed.every(isDistant) && volumeOf(summed) > MAX_STREAMS;
   });
+}
+
+/** Whether a factor is broadcast to the lanes, and its terms lie side by side. It is then packed with no transposing. */
+export function isRowMajor(
+  { loads, loops: own }: TileOperand,
+  { summed, addresses }: Loops,
+  vector: Index | undefined,
+): boolean {
+  const innermost = summed.at(-1);
+  if (!vector || own.has(vector) || !innermost || extentOf(innermost) < MIN_ROW) return false;
+  return loads.some((load) => strideOf(addresses.get(load) as Address, innermost) === 1);
 }
 
 /** The loop, other than the vector's, along which an address is contiguous. */

@@ -5,7 +5,7 @@
 import type { Index } from '../../ir/index-map.js';
 import type { Size } from '../../ir/size.js';
 import type { Address } from '../schedule/strided.js';
-import { extentOf, type Tile, type TileOperand, vectorLast } from './operands.js';
+import { extentOf, isRowMajor, type Tile, type TileOperand, vectorLast } from './operands.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 /** Panels whose length is a multiple of this would all fall into the same sets of the cache, so they get a gap. */
@@ -28,7 +28,8 @@ export function packedLayout(
   const own = (list: readonly Index[]): Index[] => vectorLast(list, vector).filter((loop) => operand.loops.has(loop));
   const free = own(loops.free);
   const summed = own(loops.summed);
-  const across = vector && summed.includes(vector) ? [] : free.filter((loop) => tile.has(loop));
+  const isByRows = (vector && summed.includes(vector)) || isRowMajor(operand, loops, vector);
+  const across = isByRows ? [] : free.filter((loop) => tile.has(loop));
   const width = (loop: Index): number => (across.includes(loop) ? (tile.get(loop) as number) : 1);
   const strides = new Map<Index, Size>();
   const panels = new Map<Index, number>();
