@@ -1,7 +1,7 @@
 import { BoundedCache } from '../base/cache.js';
 import { ARRAYS, BYTES, type FloatType, isStoredType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
-import { checkChoice, checkOptions } from '../base/options.js';
+import { checkChoice, checkFlag, checkOptions } from '../base/options.js';
 import { checkTensor, elementCount, type Tensor } from '../base/tensor.js';
 import { formatBytes } from '../base/units.js';
 import type { Planner } from '../codegen/order/order.js';
@@ -10,8 +10,9 @@ import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { formatShape } from '../ir/size.js';
 import { findOrder, followPath } from '../plan/search.js';
 import { checkBackendOptions } from '../runtime/eager.js';
-import { type Job, problemOf } from '../runtime/slices/contraction.js';
-import { canSlice } from '../runtime/slices/local.js';
+import { exponentOf, type RescaledTensor, rescaling, withLogScale } from '../runtime/rescale.js';
+import { type Job, labelJob } from '../runtime/slices/contraction.js';
+import { canSlice } from '../runtime/slices/slicing.js';
 import {
   applyWith,
   expand,
@@ -19,6 +20,7 @@ import {
   isTracing,
   NO_MATH,
   nativeValues,
+  type Operation,
   type Result,
   type Value,
 } from '../runtime/trace/lift.js';
@@ -43,6 +45,7 @@ function isOptions(value: unknown): value is EinsumOptions {
 function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner {
   checkOptions(options, isTracing(operands) ? ['sizes'] : EINSUM_OPTIONS, 'einsum');
   checkChoice(options.objective, ['time', 'flops'], 'objective');
+  checkFlag(options.rescale, 'rescale');
   checkBackendOptions(options);
   const { path } = options;
   if (!path) return (network) => findOrder(network, options);
@@ -83,19 +86,36 @@ function runSliced(expression: Expression, values: readonly Value[], options: Ei
   return found.runSync(operands);
 }
 
+function runRescaled(operation: Operation, values: readonly Value[]): RescaledTensor {
+  const [result, ...units] = applyWith(NO_MATH, rescaling(operation), values) as Tensor[];
+  return withLogScale({ ...result, exponent: exponentOf(units) });
+}
+
 /** Whether slices would get round a lack of memory. Refuses a result that is itself too large. */
 function gainsFromSlicing(expression: Expression, values: readonly Value[], sizes: Job['sizes']): boolean {
   if (isTracing(values) || values.some(isComposite)) return false;
   const { operands, dtype } = plainOperands(values);
-  const { node } = problemOf({ expression, shapes: operands.map(({ shape }) => shape), sizes, dtype });
+  const { node } = labelJob({ expression, shapes: operands.map(({ shape }) => shape), sizes, dtype });
   const bytes = elementCount(node.shape as number[]) * BYTES[dtype];
   if (bytes <= MAX_HEAP_BYTES) return canSlice(node);
   const result = `The result needs ${formatBytes(bytes)} for its shape ${formatShape(node.shape)}`;
   throw new EinloomError('memory', `${result}, but WebAssembly has 4 GiB. Compute it in parts.`);
 }
 
-/** Multiplies the operands and sums over the indices that the result lacks, in the best order. */
+/**
+ * Multiplies the operands and sums over the indices that the result lacks, in the best order. A product of many
+ * tensors can leave the range of its type, and then gives Infinity, NaN or 0: `rescale: true` prevents that.
+ *
+ * @example
+ * einsum('ij,jk->ik', a, b);
+ * einsum({ inputs: [[0, 1], [1, 2], [2, 0]], output: [] }, a, b, c, { memoryLimit: 1e9 });
+ * const { data, logScale } = einsum('ij,jk,ki->', a, b, c, { rescale: true }); // data[0] * exp(logScale)
+ */
 export function einsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number]>;
+export function einsum(
+  expression: Expression,
+  ...operands: [...Value[], EinsumOptions & { rescale: true }]
+): RescaledTensor;
 export function einsum<T extends Value[]>(
   expression: Expression,
   ...operands: [...T, EinsumOptions]
@@ -110,7 +130,8 @@ export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[
   const limit = options?.memoryLimit;
   try {
     if (options && limit !== undefined && limit !== Infinity) return runSliced(expression, operands, options);
-    return applyWith(NO_MATH, { key, build, planner, on: options }, operands)[0];
+    const operation = { key, build, planner, on: options };
+    return options?.rescale ? runRescaled(operation, operands) : applyWith(NO_MATH, operation, operands)[0];
   } catch (error) {
     const isTooLarge = error instanceof EinloomError && error.code === 'memory' && (limit ?? Infinity) > SLICED_BYTES;
     if (!isTooLarge || options?.backend === 'native' || !gainsFromSlicing(expression, operands, options?.sizes))

@@ -3,17 +3,23 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { type ProgressOptions, progressReporter } from '../base/progress.js';
-import { checkShape, copyOf, describeValue, dtypeOf, type Tensor } from '../base/tensor.js';
+import { copyOf, describeValue, dtypeOf, type Tensor } from '../base/tensor.js';
 import { formatBytes, formatCount } from '../base/units.js';
 import { formatSteps, reportOrder } from '../codegen/explain/order-report.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
-import { multiplyAddsOf, type Objective, type Order } from '../plan/network.js';
+import { sizeOf } from '../plan/labels.js';
+import type { Objective, Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
 import { findOrder, orderFromPath } from '../plan/search.js';
 import { BACKEND_OPTIONS, type BackendOptions, checkBackendOptions } from '../runtime/eager.js';
-import { Contraction, type Job, type Problem, problemOf, withinMemory } from '../runtime/slices/contraction.js';
-import { blockShape, canSlice } from '../runtime/slices/local.js';
+import { type RescaledTensor, type ScaledTensor, withExponent, withLogScale } from '../runtime/rescale.js';
+import { Collector } from '../runtime/slices/collector.js';
+import { Contraction, type Job } from '../runtime/slices/contraction.js';
+import { withinMemory } from '../runtime/slices/fit.js';
+import { SliceRunner } from '../runtime/slices/local.js';
+import { checkedJob, restore, type SavedPlan, save } from '../runtime/slices/saved.js';
+import { blockShape } from '../runtime/slices/slicing.js';
 import { readPlainTensor } from './elements.js';
 
 /** The options of `plan`. `backend` and `threads` are for the runs that name neither. */
@@ -34,6 +40,8 @@ export interface PlanOptions extends BackendOptions {
   path?: Path;
   /** The most bytes that a run may use beside the operands and the result. It is met by slicing. */
   memoryLimit?: number;
+  /** Keeps the intermediates in range. The result then has a `logScale`, and its value is `data * exp(logScale)`. */
+  rescale?: boolean;
 }
 
 /** The options that `plan` and `einsum` share. */
@@ -45,17 +53,9 @@ export const EINSUM_OPTIONS = [
   'seed',
   'path',
   'memoryLimit',
+  'rescale',
   ...BACKEND_OPTIONS,
 ];
-
-/** A plan as plain data. */
-export interface SavedPlan extends Job {
-  readonly version: 1;
-  readonly path: Path;
-  /** Each sliced index with its block size. */
-  readonly blocks: readonly (readonly [string, number])[];
-  readonly optimal: boolean;
-}
 
 /** How to compute one einsum on operands of given shapes. */
 export class Plan {
@@ -65,6 +65,10 @@ export class Plan {
   readonly multiplyAdds: number;
   /** How many independent parts the work is cut into; 1 unless a `memoryLimit` needs more. */
   readonly slices: number;
+  /** `multiplyAdds` over those of the same order without slicing. */
+  readonly slicingOverhead: number;
+  /** The elements of the largest result of any step, the last included, in one slice. */
+  readonly largestIntermediate: number;
   /** Whether the search proved that no order is better by its objective. */
   readonly optimal: boolean;
   /** The effort that the search spent. As an option, with the same seed, it gives this order again. */
@@ -74,18 +78,20 @@ export class Plan {
 
   /** @internal */
   constructor(contraction: Contraction, search: Pick<Order, 'optimal' | 'iterations'>, on: BackendOptions = {}) {
-    const { order, problem, slicing } = contraction;
-    const isEmpty = problem.labelled.indices.some((index) => index.size === 0);
+    const { order, slice, slicing, multiplyAdds } = contraction;
     this.#contraction = contraction;
     this.#on = on;
     this.path = contraction.path.map(([a, b]) => [a, b]);
-    this.slices = slicing.count;
-    this.multiplyAdds = isEmpty ? 0 : slicing.count * multiplyAddsOf(order);
+    this.slices = slicing.sliceCount;
+    this.multiplyAdds = multiplyAdds.sliced;
+    this.slicingOverhead = contraction.isSliced ? multiplyAdds.sliced / multiplyAdds.unsliced : 1;
+    const sizes = order.steps.map(({ labels }) => sizeOf(labels, slice.sizes));
+    this.largestIntermediate = multiplyAdds.sliced > 0 ? sizes.reduce((a, b) => Math.max(a, b)) : 0;
     this.optimal = search.optimal;
     this.iterations = search.iterations ?? 0;
   }
 
-  /** The WebAssembly memory that one slice uses: its copies of operands and result, intermediates and scratch. */
+  /** The memory of one slice: its copies of operands and result, intermediates, scratch, and what all slices share. */
   get peakBytes(): number {
     return this.#contraction.peakBytes;
   }
@@ -94,59 +100,75 @@ export class Plan {
   async run(operands: readonly TensorLike[], options: ProgressOptions & BackendOptions = {}): Promise<Tensor> {
     const on = this.#backendFor('run', options, ['onProgress', 'signal']);
     const copies = this.#checked(operands).map(copyOf);
-    const [collector, report] = [this.#contraction.collector(), progressReporter(this.slices, options)];
+    const report = progressReporter(this.slices, options);
     await report(0);
+    const runner = new SliceRunner(this.#contraction, copies, on);
+    const collector = new Collector(this.#contraction);
     for (let slice = 0; slice < this.slices; slice++) {
-      collector.add(this.#contraction.runSlice(slice, copies, on));
+      collector.addSlice(runner.runSlice(slice));
       await report(slice + 1);
     }
-    return collector.result;
+    return this.#published(collector.finish());
   }
 
   /** Computes the einsum at once. */
   runSync(operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
-    return this.#contraction.run(this.#checked(operands), this.#backendFor('runSync', options));
+    const runner = new SliceRunner(this.#contraction, this.#checked(operands), this.#backendFor('runSync', options));
+    return this.#published(runner.run());
   }
 
   /** One slice's part of the result, for `combine`. Slices are numbered from 0, and can run anywhere in any order. */
   runSlice(slice: number, operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
     checkCount(slice ?? null, 0, 'slice', this.slices - 1);
-    return this.#contraction.runSlice(slice, this.#checked(operands), this.#backendFor('runSlice', options));
+    const runner = new SliceRunner(this.#contraction, this.#checked(operands), this.#backendFor('runSlice', options));
+    return this.#published(runner.runSlice(slice));
   }
 
   /** The result, from the parts of all the slices in the order of their numbers. */
   combine(parts: Iterable<TensorLike>): Tensor {
-    const { problem, slicing, blocks } = this.#contraction;
-    const collector = this.#contraction.collector();
+    const collector = new Collector(this.#contraction);
     let count = 0;
     for (const part of parts) {
-      const shape = blocks.size > 0 ? blockShape(problem.node.result, slicing.rangesOf(count)) : problem.node.shape;
-      const checked = checkOperand(part, shape as number[], `Part ${count}`);
-      if (count++ < this.slices) collector.add(checked);
+      if (count < this.slices) collector.addSlice(this.#checkedPart(part, count));
+      count++;
     }
-    if (count === this.slices) return collector.result;
+    if (count === this.slices) return this.#published(collector.finish());
     throw new EinloomError('argument', `The plan has ${this.slices} slices, but ${count} parts were given.`);
   }
 
   /** What `JSON.stringify` writes, and `plan` reads back. */
   toJSON(): SavedPlan {
-    const { problem, blocks, path } = this.#contraction;
-    const named = [...blocks].map(([label, size]) => [problem.names[label], size] as const);
-    return structuredClone({ version: 1, ...problem.job, path, blocks: named, optimal: this.optimal });
+    return save(this.#contraction, this.optimal);
   }
 
   /** The totals, and a line for each step. */
   toString(): string {
-    const { problem, order, blocks } = this.#contraction;
-    const sizes = problem.labelled.network.sizes.map((size, label) => blocks.get(label) ?? size);
-    const labelled = { ...problem.labelled, network: { ...problem.labelled.network, sizes } };
-    const cuts = [...blocks].map(([label, size]) => `${problem.names[label]} by ${size}`).join(', ');
+    const { source, order, blocks, slice, once } = this.#contraction;
+    const cuts = [...blocks].map(([label, size]) => `${source.names[label]} by ${size}`).join(', ');
     const totals = `${formatCount(this.multiplyAdds)} multiply-adds, peak memory ${formatBytes(this.peakBytes)}`;
+    const overhead = `an overhead of ${this.slicingOverhead.toFixed(2)}x`;
+    const largest = `a largest intermediate of ${formatCount(this.largestIntermediate)} elements`;
+    const each = once ? 'The steps of each, where those that depend on no slice run once:' : 'The steps of each:';
     return [
       `${totals} (${this.optimal ? 'optimal' : 'not proved optimal'})`,
-      ...(cuts ? [`${formatCount(this.slices)} slices (${cuts}), each:`] : []),
-      formatSteps(reportOrder({ node: problem.node, labelled, order }).steps),
+      ...(cuts ? [`${formatCount(this.slices)} slices (${cuts}), with ${overhead} and ${largest}`, each] : []),
+      formatSteps(reportOrder({ node: source.node, labelled: { ...source.labelled, network: slice }, order }).steps),
     ].join('\n');
+  }
+
+  /** A result or a part as users get it. */
+  #published(scaled: ScaledTensor): Tensor {
+    return this.#contraction.source.job.rescale ? withLogScale(scaled) : { data: scaled.data, shape: scaled.shape };
+  }
+
+  #checkedPart(part: TensorLike, slice: number): ScaledTensor {
+    const { source, slicing, isSliced } = this.#contraction;
+    const shape = isSliced ? blockShape(source.node.result, slicing.rangesOf(slice)) : source.node.shape;
+    // A part is read again when the next is added, by when an iterator may have overwritten it.
+    const tensor = copyOf(checkOperand(part, shape as number[], `Part ${slice}`));
+    const scaled = withExponent(tensor, source.job.rescale ? (part as RescaledTensor).logScale : 0);
+    if (scaled) return scaled;
+    throw new EinloomError('argument', `Part ${slice} must have the \`logScale\` that runSlice gave it.`);
   }
 
   #backendFor(caller: string, options: BackendOptions, others: readonly string[] = []): BackendOptions {
@@ -157,7 +179,7 @@ export class Plan {
   }
 
   #checked(operands: readonly TensorLike[]): Tensor[] {
-    const { shapes, dtype } = this.#contraction.problem.job;
+    const { shapes, dtype } = this.#contraction.source.job;
     if (!Array.isArray(operands) || operands.length !== shapes.length) {
       const found = Array.isArray(operands) ? operands.length : describeValue(operands);
       throw new EinloomError('argument', `The plan takes a list of ${shapes.length} operands, but was given ${found}.`);
@@ -172,6 +194,14 @@ export class Plan {
   }
 }
 
+/** A plan with `rescale`, whose results and parts have a `logScale`. */
+export interface RescaledPlan extends Plan {
+  run(...args: Parameters<Plan['run']>): Promise<RescaledTensor>;
+  runSync(...args: Parameters<Plan['runSync']>): RescaledTensor;
+  runSlice(...args: Parameters<Plan['runSlice']>): RescaledTensor;
+  combine(parts: Iterable<TensorLike>): RescaledTensor;
+}
+
 function checkOperand(value: TensorLike, shape: readonly number[], title: string): Tensor {
   const { tensor } = readPlainTensor(value, title);
   if (sameShape(tensor.shape, shape)) return tensor;
@@ -181,41 +211,20 @@ function checkOperand(value: TensorLike, shape: readonly number[], title: string
   );
 }
 
-function checkedProblem({ expression, shapes, sizes, dtype }: Job): Problem {
-  if (!Array.isArray(shapes)) {
-    throw new EinloomError('argument', `plan takes a list of shapes, but was given ${describeValue(shapes)}.`);
-  }
-  for (const [at, shape] of shapes.entries()) checkShape(shape, `Operand ${at}`);
-  checkChoice(dtype, ['f32', 'f64'], 'dtype');
-  const problem = problemOf({ expression, shapes, sizes, dtype });
-  return { ...problem, job: JSON.parse(JSON.stringify(problem.job)) };
-}
-
-function restore(saved: SavedPlan): Plan {
-  if (saved.version !== 1 || !Array.isArray(saved.blocks)) {
-    const problem = saved.version > 1 ? `has version ${saved.version}, which needs a newer einloom` : 'is damaged';
-    throw new EinloomError('file', `The saved plan ${problem}.`);
-  }
-  const problem = checkedProblem(saved);
-  const { network } = problem.labelled;
-  const blocks = new Map(saved.blocks.map((block) => [problem.names.indexOf(block?.[0]), block?.[1]]));
-  const isValid = [...blocks].every(
-    ([label, size]) => Number.isInteger(size) && size >= 1 && size <= network.sizes[label],
-  );
-  if (!isValid || (blocks.size > 0 && !canSlice(problem.node))) {
-    throw new EinloomError('file', 'The saved plan is damaged: its blocks do not fit its indices.');
-  }
-  const sizes = network.sizes.map((size, label) => blocks.get(label) ?? size);
-  const order = orderFromPath({ ...network, sizes }, saved.path);
-  return new Plan(new Contraction(problem, order, blocks), { optimal: saved.optimal === true });
-}
-
+/** A plan whose results have a `logScale`. */
+export function plan(
+  expression: Expression,
+  shapes: Job['shapes'],
+  options: PlanOptions & { rescale: true },
+): RescaledPlan;
 /** Chooses the order in which to contract operands of these shapes. Up to 14 operands, it is the best there is. */
 export function plan(expression: Expression, shapes: readonly (readonly number[])[], options?: PlanOptions): Plan;
 /** Reads back a plan that was saved as JSON. */
 export function plan(saved: SavedPlan): Plan;
 export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'], options: PlanOptions = {}): Plan {
-  if (typeof expression === 'object' && expression && 'version' in expression) return restore(expression);
+  if (typeof expression === 'object' && expression && 'version' in expression) {
+    return new Plan(restore(expression), { optimal: expression.optimal === true });
+  }
   const start = performance.now();
   checkOptions(options, [...EINSUM_OPTIONS, 'dtype'], 'plan');
   const { sizes, dtype = 'f32', objective, seed, iterations, timeBudgetMs, path, memoryLimit = Infinity } = options;
@@ -227,8 +236,8 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
       `\`memoryLimit\` must be a number of bytes, but is ${describeValue(memoryLimit)}.`,
     );
   }
-  const problem = checkedProblem({ expression, shapes: shapes as Job['shapes'], sizes, dtype });
-  const { network } = problem.labelled;
+  const source = checkedJob({ expression, shapes: shapes as Job['shapes'], sizes, dtype, rescale: options.rescale });
+  const { network } = source.labelled;
   // Reading the expression is on the budget too, and so is as much again for making the plan from the order.
   const left =
     (timeBudgetMs as number) > 0
@@ -237,7 +246,7 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
   const order = path
     ? orderFromPath(network, path)
     : findOrder(network, { objective, seed, iterations, timeBudgetMs: left });
-  const whole = new Contraction(problem, order);
+  const whole = new Contraction(source, order);
   const effort = path || timeBudgetMs !== undefined ? 0 : iterations;
   const fitted =
     memoryLimit < Infinity ? withinMemory(whole, memoryLimit, { objective, seed, iterations: effort }) : whole;

@@ -55,7 +55,10 @@ function mergeGroup(forest: Forest, nodes: number[]): number {
  * An order as `numpy.einsum_path` gives it: positions in a list from which each pair is removed, and to which its
  * result is appended. A one-operand step is left out, and its result keeps the operand's place.
  */
-export function numpyPath({ steps }: Order, inputCount: number): [number, number][] {
+export function numpyPath(
+  { steps }: { steps: readonly { operands: readonly number[] }[] },
+  inputCount: number,
+): [number, number][] {
   const list = Array.from({ length: inputCount }, (_, input) => input);
   const path: [number, number][] = [];
   steps.forEach(({ operands }, at) => {

@@ -53,6 +53,23 @@ export function followPath(path: Path, count: number): (network: Network) => Ord
   return (network) => (network.inputs.length === count ? orderFromPath(network, path) : findOrder(network));
 }
 
+/** What identifies a network in a compiled program, where labels are numbered anew and those of size 1 are gone. */
+function wiringOf({ inputs, output, sizes }: Network): string {
+  const numbers = new Map<number, number>();
+  const numberOf = (label: number) => numbers.get(label) ?? numbers.set(label, numbers.size).size - 1;
+  return [...inputs, output].map((labels) => labels.filter((label) => sizes[label] > 1).map(numberOf)).join(' ');
+}
+
+/** A planner for several contractions, each with a path of its own. */
+export function followPaths(known: readonly { network: Network; path: Path }[]): (network: Network) => Order {
+  if (known.length === 1) return followPath(known[0].path, known[0].network.inputs.length);
+  const paths = new Map(known.map(({ network, path }) => [wiringOf(network), path]));
+  return (network) => {
+    const path = paths.get(wiringOf(network));
+    return path ? orderFromPath(network, path) : findOrder(network);
+  };
+}
+
 function searchSmall(problem: Problem, timeLeft: TimeLeft): SearchResult {
   const count = problem.leaves.length;
   if (count <= 2) {

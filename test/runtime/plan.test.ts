@@ -171,7 +171,7 @@ describe('slicing', () => {
     expect(p.combine(parts)).toEqual(original.runSync(operands));
     await expectRefusal(() => p.combine(parts.slice(0, -1)), 'argument', /slices, but/);
     await expectRefusal(() => p.runSlice(p.slices, operands), 'argument', /slice/);
-    await expectRefusal(() => plan({ ...saved, version: 2 }), 'file', /version 2/);
+    await expectRefusal(() => plan({ ...saved, version: 3 }), 'file', /version 3/);
     await expectRefusal(() => plan({ ...saved, blocks: [['z', 1]] }), 'file', /damaged/);
   });
 

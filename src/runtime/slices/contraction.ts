@@ -1,9 +1,9 @@
-/** One einsum with its order and its slicing settled, and the search that settles them under a memory limit. */
+/**
+ * One einsum with its order and its slicing settled, as the kernels that compute it. A sliced one may have two: the
+ * work that depends on no slice runs once, and its results are operands of the kernel that runs for each slice.
+ */
 
 import { BYTES, type FloatType } from '../../base/dtype.js';
-import { EinloomError } from '../../base/errors.js';
-import type { Tensor } from '../../base/tensor.js';
-import { formatBytes } from '../../base/units.js';
 import { peakBytes, planCpu } from '../../codegen/cpu/plan.js';
 import { Namer } from '../../codegen/explain/formula.js';
 import { type Labelled, labelContraction } from '../../codegen/order/labels.js';
@@ -11,23 +11,26 @@ import { input } from '../../ir/build.js';
 import { type Index, indicesFor, plain } from '../../ir/index-map.js';
 import type { ContractNode, Node } from '../../ir/node.js';
 import { buildEinsum, type Expression } from '../../ir/notation/einsum.js';
-import type { Order } from '../../plan/network.js';
-import { findOrder, followPath, numpyPath, orderFromPath } from '../../plan/search.js';
-import { type SlicingOptions, sliceOrder } from '../../plan/slice.js';
-import type { BackendOptions } from '../eager.js';
-import { apply, type Operation } from '../trace/lift.js';
+import { type Blocks, countSliced, type Subtree, sliceOf, splitInvariant } from '../../plan/invariant.js';
+import { sizeOf } from '../../plan/labels.js';
+import { multiplyAddsOf, type Network, type Order } from '../../plan/network.js';
+import { findOrder, followPath, followPaths, numpyPath } from '../../plan/search.js';
+import { rescaling } from '../rescale.js';
+import { type Operation, programOn } from '../trace/lift.js';
 import { hostMachine } from '../wasm/features.js';
-import { blockShape, canSlice, readBlock, Slicing } from './local.js';
+import { Slicing } from './slicing.js';
 
+/** What is to be computed, as plain data. */
 export interface Job {
   readonly expression: Expression;
   readonly shapes: readonly (readonly number[])[];
   readonly sizes?: Readonly<Record<string, number>>;
   readonly dtype: FloatType;
+  readonly rescale?: boolean;
 }
 
 /** A job as the planner sees it. */
-export interface Problem {
+export interface LabelledJob {
   readonly job: Job;
   readonly node: ContractNode;
   readonly labelled: Labelled;
@@ -35,7 +38,7 @@ export interface Problem {
   readonly names: readonly string[];
 }
 
-export function problemOf(job: Job): Problem {
+export function labelJob(job: Job): LabelledJob {
   const operands = job.shapes.map((shape, at) => input(`operand ${at}`, shape, job.dtype));
   const built = buildEinsum(job.expression, operands, job.sizes);
   // The identity builds no node, but still has an order: one step that copies.
@@ -47,98 +50,93 @@ export function problemOf(job: Job): Problem {
   return { job, node, labelled, names: labelled.indices.map(new Namer<Index>(({ name }) => name).name) };
 }
 
-export class Contraction {
-  readonly path: [number, number][];
-  readonly slicing: Slicing;
-  private readonly operation: Operation;
-  private peak?: number;
-
-  /** `blocks` has the block size of each label that is sliced, and `order` is for one slice. */
-  constructor(
-    readonly problem: Problem,
-    readonly order: Order,
-    readonly blocks: ReadonlyMap<number, number> = new Map(),
-  ) {
-    const { job, node, labelled } = problem;
-    const { inputs, output } = labelled.network;
-    const path = numpyPath(order, inputs.length);
-    const [expression, sizes] = blocks.size > 0 ? [{ inputs, output }] : [job.expression, job.sizes];
-    this.path = path;
-    this.slicing = new Slicing(node, new Map([...blocks].map(([label, size]) => [labelled.indices[label], size])));
-    this.operation = {
-      key: `planned${JSON.stringify([expression, sizes, path])}`,
-      build: (...nodes: Node[]) => [buildEinsum(expression, nodes, sizes)],
-      planner: followPath(path, inputs.length),
-    };
-  }
-
-  /** From the memory plan of the kernel itself. The first slice is as large as any. */
-  get peakBytes(): number {
-    if (this.peak !== undefined) return this.peak;
-    const { job, node } = this.problem;
-    const ranges = this.slicing.rangesOf(0);
-    const inputs = node.operands.map(({ axes }, at) =>
-      input(`operand ${at}`, this.blocks.size > 0 ? blockShape(axes, ranges) : job.shapes[at], job.dtype),
-    );
-    const outputs = [{ name: 'result', node: this.operation.build(...inputs)[0] }];
-    this.peak = peakBytes(
-      planCpu({ inputs, outputs, updates: [] }, hostMachine(), this.operation.planner ?? findOrder),
-    );
-    return this.peak;
-  }
-
-  run(operands: readonly Tensor[], on?: BackendOptions): Tensor {
-    const collector = this.collector();
-    for (let slice = 0; slice < this.slicing.count; slice++) collector.add(this.runSlice(slice, operands, on));
-    return collector.result;
-  }
-
-  runSlice(slice: number, operands: readonly Tensor[], on?: BackendOptions): Tensor {
-    const ranges = this.slicing.rangesOf(slice);
-    const cut = ({ axes }: ContractNode['operands'][number], at: number): Tensor =>
-      readBlock(operands[at], axes, ranges);
-    return apply({ ...this.operation, on }, this.blocks.size > 0 ? this.problem.node.operands.map(cut) : operands)[0];
-  }
-
-  /** Gives the result, once `add` has been called with each slice's part in turn. */
-  collector(): { readonly result: Tensor; add(part: Tensor): void } {
-    if (this.blocks.size > 0) return this.slicing.collector();
-    const whole = {
-      result: undefined as unknown as Tensor,
-      add(part: Tensor): void {
-        whole.result = part;
-      },
-    };
-    return whole;
-  }
+/** One kernel. Its operands and results are tensors of the order: the inputs, and then the result of each step. */
+export interface Stage {
+  readonly operands: readonly number[];
+  readonly results: readonly number[];
+  /** Of the operands, in a slice of whole blocks. */
+  readonly shapes: Job['shapes'];
+  readonly operation: Operation;
 }
 
-/** The planner counts elements. Scratch space and alignment show only in a kernel's own plan, so it may take a few tries. */
-const SHRINK = 0.9;
-
-/** Slices a contraction until it needs at most `limit` bytes. */
-export function withinMemory(whole: Contraction, limit: number, options: SlicingOptions): Contraction {
-  if (whole.peakBytes <= limit) return whole;
-  const { problem, order } = whole;
-  const { network } = problem.labelled;
-  const refuse = (least: number, why: string): never => {
-    const figures = `A memoryLimit of ${limit} bytes cannot be met. The least possible is ${least} (${formatBytes(least)})`;
-    throw new EinloomError('memory', `${figures}, ${why}.`);
+/** An einsum as it was written, which may have index expressions that a slice cannot. */
+function wholeStage({ expression, shapes, sizes }: Job, order: Order, path: Subtree['path']): Stage {
+  const operation = {
+    key: `planned${JSON.stringify([expression, sizes, path])}`,
+    build: (...nodes: Node[]) => [buildEinsum(expression, nodes, sizes)],
+    planner: followPath(path, shapes.length),
   };
-  if (!canSlice(problem.node) || network.windows?.length) {
-    refuse(whole.peakBytes, 'since only contractions without windows, padding, cycles or broadcasts can be sliced');
+  return { operands: [...shapes.keys()], results: [shapes.length + order.steps.length - 1], shapes, operation };
+}
+
+function slicedStage(subtrees: readonly Subtree[]): Stage {
+  const expressions = subtrees.map(({ network: { inputs, output } }) => ({ inputs, output }));
+  const operation = {
+    key: `sliced${JSON.stringify([expressions, subtrees.map(({ path }) => path)])}`,
+    build: (...nodes: Node[]) => expressions.map((each) => buildEinsum(each, nodes.splice(0, each.inputs.length))),
+    planner: followPaths(subtrees),
+  };
+  return {
+    operands: subtrees.flatMap(({ operands }) => operands),
+    results: subtrees.map(({ result }) => result),
+    shapes: subtrees.flatMap(({ network: { inputs, sizes } }) => inputs.map((each) => each.map((at) => sizes[at]))),
+    operation,
+  };
+}
+
+/** From the memory plan of the kernel itself. */
+function peakBytesOf({ shapes, operation }: Stage, dtype: FloatType): number {
+  const inputs = shapes.map((shape, at) => input(`operand ${at}`, shape, dtype));
+  return peakBytes(planCpu(programOn(operation, inputs), hostMachine(), operation.planner ?? findOrder));
+}
+
+export class Contraction {
+  readonly path: [number, number][];
+  readonly isSliced: boolean;
+  /** The network of one slice, with block sizes in place of sizes. */
+  readonly slice: Network;
+  readonly slicing: Slicing;
+  /** Of all the slices together, and of the same order without slicing. */
+  readonly multiplyAdds: { readonly sliced: number; readonly unsliced: number };
+  /** The work that depends on no slice, if there is any. */
+  readonly once?: Stage;
+  readonly perSlice: Stage;
+  /** The results of `once`, which the host holds throughout a run. */
+  private readonly invariantBytes: number;
+  private peak?: number;
+
+  /** `order` is for one slice. Unless it `sharesInvariant`, each slice does all of its steps. */
+  constructor(
+    readonly source: LabelledJob,
+    readonly order: Order,
+    readonly blocks: Blocks = new Map(),
+    sharesInvariant = true,
+  ) {
+    const { job, node, labelled } = source;
+    const { network, indices } = labelled;
+    this.path = numpyPath(order, network.inputs.length);
+    this.isSliced = blocks.size > 0;
+    this.slice = sharesInvariant ? sliceOf(network, blocks) : { ...sliceOf(network, blocks), constant: undefined };
+    const whole = indices.some((index) => index.size === 0) ? 0 : multiplyAddsOf(order);
+    this.multiplyAdds = this.isSliced
+      ? countSliced(network, this.slice, order, blocks)
+      : { sliced: whole, unsliced: whole };
+    const byIndex = new Map([...blocks].map(([label, size]) => [indices[label], size]));
+    this.slicing = new Slicing(node, byIndex, this.multiplyAdds.sliced);
+
+    const { invariant = [], rest } = this.isSliced ? splitInvariant(this.slice, order) : {};
+    const scaled = (stage: Stage): Stage => (job.rescale ? { ...stage, operation: rescaling(stage.operation) } : stage);
+    if (invariant.length > 0) this.once = scaled(slicedStage(invariant));
+    this.perSlice = scaled(rest ? slicedStage([rest]) : wholeStage(job, order, this.path));
+    const held = invariant.reduce((sum, { network: { output, sizes } }) => sum + sizeOf(output, sizes), 0);
+    this.invariantBytes = held * BYTES[job.dtype];
   }
-  for (let elements = limit / BYTES[problem.job.dtype]; elements >= 1; ) {
-    const found = sliceOrder(network, order, Math.floor(elements), options);
-    if (!found) break;
-    const sliced = new Contraction(problem, found.order, found.blocks);
-    if (sliced.peakBytes <= limit) return sliced;
-    elements *= (SHRINK * limit) / sliced.peakBytes;
+
+  /** The first slice is as large as any. */
+  get peakBytes(): number {
+    const { dtype } = this.source.job;
+    const stages = this.once ? [this.once, this.perSlice] : [this.perSlice];
+    this.peak ??= this.invariantBytes + Math.max(...stages.map((stage) => peakBytesOf(stage, dtype)));
+    return this.peak;
   }
-  const ones = network.sizes.map(() => 1);
-  const blocks = new Map(network.sizes.flatMap((size, label) => (size > 1 ? [[label, 1] as const] : [])));
-  const finest = new Contraction(problem, orderFromPath({ ...network, sizes: ones }, whole.path), blocks);
-  return finest.peakBytes <= limit
-    ? finest
-    : refuse(Math.min(finest.peakBytes, whole.peakBytes), 'with every index sliced');
 }

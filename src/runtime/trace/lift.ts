@@ -38,6 +38,8 @@ export interface Operation {
   /** Not called for a kernel that is cached. */
   build(...nodes: Node[]): readonly Node[];
   readonly planner?: Planner;
+  /** A pass over the whole program, for a run on tensors. */
+  transform?(program: Program): Program;
   /** Where it runs on tensors. The options have been checked. */
   readonly on?: BackendOptions;
 }
@@ -132,8 +134,15 @@ function programFor(operation: Operation, values: readonly Concrete[]): Program 
     const scale = scaleOf(value, titleOf(at));
     return scale ? scaled(node, declare(`scale ${at}`, scale.shape, 'f32')) : cast(node, 'f32');
   });
-  const outputs = operation.build(...nodes).map((node, at) => ({ name: at === 0 ? 'result' : `result ${at}`, node }));
-  return { inputs, outputs, updates: [] };
+  return programOn(operation, inputs, nodes);
+}
+
+/** The program that an operation is on `operands`, which are made from `inputs`. */
+export function programOn(operation: Operation, inputs: InputNode[], operands: readonly Node[] = inputs): Program {
+  const results = operation.build(...operands);
+  const outputs = results.map((node, at) => ({ name: at === 0 ? 'result' : `result ${at}`, node }));
+  const program = { inputs, outputs, updates: [] };
+  return operation.transform?.(program) ?? program;
 }
 
 function compileOperation(math: MathLibrary, key: string, operation: Operation, values: readonly Concrete[]): Compiled {

@@ -1,0 +1,81 @@
+/**
+ * Keeps a contraction of many tensors within the range of its type. Each operand and each intermediate is divided by
+ * its *unit*, the power of two at or below its largest magnitude, which is exact. A contraction is linear in each of
+ * them, so the true result is the computed one times all the units:
+ *
+ *     a b c  =  [[a / u1] [b / u2] / u3] [c / u4] / u5  *  u1 u2 u3 u4 u5
+ *
+ * That product would overflow too, so the kernel gives the units, and the host adds up their exponents.
+ */
+import type { FloatType } from '../base/dtype.js';
+import type { Tensor } from '../base/tensor.js';
+import { optimize } from '../codegen/order/optimize.js';
+import { map, reduce, withChildren } from '../ir/build.js';
+import { childrenOf, type Node } from '../ir/node.js';
+import { type Program, postOrder, rootsOf } from '../ir/program.js';
+import { findOrder } from '../plan/search.js';
+import type { Operation } from './trace/lift.js';
+
+/** The result of a contraction with `rescale`. Its value is `data` times `exp(logScale)`. */
+export interface RescaledTensor extends Tensor {
+  readonly logScale: number;
+}
+
+/** A tensor whose value is its data times 2 to the `exponent`, a whole number. */
+export interface ScaledTensor extends Tensor {
+  readonly exponent: number;
+}
+
+const MIN_NORMAL: Record<FloatType, number> = { f32: 2 ** -126, f64: 2 ** -1022 };
+
+/** A tensor that is not finite is left as it is. */
+function unitOf(node: Node): Node {
+  const peak = reduce('max', map('abs', node), [...node.shape.keys()]);
+  const unit = map('binade', map('maximum', peak, MIN_NORMAL[peak.dtype as FloatType]));
+  return map('where', map('less', peak, Infinity), unit, 1);
+}
+
+const factorsOf = (node: Node): readonly Node[] => (node.kind === 'contract' ? childrenOf(node) : []);
+
+/** Trees of steps with every tensor divided by its unit, and then the units, one for each use of a tensor. */
+function withUnits(roots: readonly Node[]): Node[] {
+  const units = new Map<Node, Node>();
+  const divided = new Map<Node, Node>();
+  const dividedOf = (node: Node): Node => divided.get(node) as Node;
+  for (const original of postOrder(roots, factorsOf)) {
+    const node = original.kind === 'contract' ? withChildren(original, dividedOf) : original;
+    const unit = unitOf(node);
+    units.set(original, unit);
+    divided.set(original, map('div', node, unit));
+  }
+  const uses = [...roots];
+  for (const node of uses) uses.push(...factorsOf(node));
+  return [...roots.map(dividedOf), ...uses.map((node) => units.get(node) as Node)];
+}
+
+/** The same contractions, rescaled. Their results are followed by the units of them all, for `exponentOf`. */
+export function rescaling(operation: Operation): Operation {
+  const transform = (program: Program): Program => {
+    const ordered = optimize(program, operation.planner ?? findOrder).program;
+    const outputs = withUnits(rootsOf(ordered)).map((node, at) => ({ name: `result ${at}`, node }));
+    return { ...ordered, outputs };
+  };
+  return { ...operation, key: `rescaled ${operation.key}`, transform };
+}
+
+/** The base-2 logarithm of the product of some units. */
+export function exponentOf(units: readonly Tensor[]): number {
+  return units.reduce((sum, { data }) => sum + Math.round(Math.log2(data[0])), 0);
+}
+
+export const isZero = ({ data }: Tensor): boolean => data.every((value) => value === 0);
+
+export function withLogScale({ data, shape, exponent }: ScaledTensor): RescaledTensor {
+  return { data, shape, logScale: isZero({ data, shape }) ? 0 : exponent * Math.LN2 };
+}
+
+/** Undoes `withLogScale`. Undefined for a `logScale` that did not come from there. */
+export function withExponent({ data, shape }: Tensor, logScale: unknown): ScaledTensor | undefined {
+  const exponent = Math.round(Number(logScale) / Math.LN2);
+  return Number.isFinite(exponent) && exponent * Math.LN2 === logScale ? { data, shape, exponent } : undefined;
+}

@@ -1,0 +1,98 @@
+/**
+ * Puts the result together from *parts*: the results of slices, or of batches. The slices of a batch are added in
+ * order, and then the batches of a block of the result, all in f64. So the bits do not depend on who computed which.
+ */
+
+import type { DType } from '../../base/dtype.js';
+import { allocate } from '../../base/tensor.js';
+import { isZero, type ScaledTensor } from '../rescale.js';
+import type { Contraction } from './contraction.js';
+import { forEachRow } from './slicing.js';
+
+/** A running sum of parts of one shape. It changes none of them. */
+export class PartSum {
+  private sum?: ScaledTensor;
+  /** The sum's own array, from the second part on. */
+  private totals?: Float64Array;
+
+  /** At least one part must have been added. */
+  get value(): ScaledTensor {
+    return this.sum as ScaledTensor;
+  }
+
+  add(part: ScaledTensor): void {
+    const { sum } = this;
+    if (!sum) {
+      this.sum = part;
+      return;
+    }
+    const exponent = sum.exponent === part.exponent ? sum.exponent : Math.max(magnitudeOf(sum), magnitudeOf(part));
+    if (exponent === -Infinity) return;
+    const sumFactor = factorBetween(sum.exponent, exponent);
+    const partFactor = factorBetween(part.exponent, exponent);
+    this.totals ??= new Float64Array(part.data.length);
+    const { totals } = this;
+    for (let at = 0; at < totals.length; at++) totals[at] = sumFactor * sum.data[at] + partFactor * part.data[at];
+    this.sum = { data: totals, shape: part.shape, exponent };
+  }
+}
+
+/** The exponent of zeros says nothing, and must not push the other parts out of range. */
+const magnitudeOf = (part: ScaledTensor): number => (isZero(part) ? -Infinity : part.exponent);
+
+/** What brings data from one exponent to a larger one. Only zeros ever go to a smaller one. */
+const factorBetween = (from: number, to: number): number => 2 ** Math.min(0, from - to);
+
+/** Takes the parts of all the batches in the order of their numbers, or else those of all the slices. */
+export class Collector {
+  private batches = 0;
+  private slices = 0;
+  private batchSum = new PartSum();
+  private blockSum = new PartSum();
+  private whole?: Omit<ScaledTensor, 'exponent'>;
+  /** For each finished block of the result: the exponent of its data. */
+  private readonly exponents: number[] = [];
+
+  constructor(private readonly contraction: Contraction) {}
+
+  addSlice(part: ScaledTensor): void {
+    this.batchSum.add(part);
+    if (++this.slices < this.contraction.slicing.slicesOf(this.batches).end) return;
+    this.addBatch(this.batchSum.value);
+    this.batchSum = new PartSum();
+  }
+
+  addBatch(part: ScaledTensor): void {
+    const { slicing, isSliced } = this.contraction;
+    this.blockSum.add(part);
+    const { end } = slicing.slicesOf(this.batches++);
+    if (!isSliced || end % slicing.slicesPerBlock > 0) return;
+    const { value } = this.blockSum;
+    this.updateBlock(this.exponents.length, (_, at) => value.data[at]);
+    this.exponents.push(magnitudeOf(value));
+    this.blockSum = new PartSum();
+  }
+
+  /** The result. Call it once, after the last part. */
+  finish(): ScaledTensor {
+    if (!this.whole) return this.blockSum.value;
+    const largest = this.exponents.reduce((a, b) => Math.max(a, b));
+    for (const [block, exponent] of this.exponents.entries()) {
+      const factor = factorBetween(exponent, largest);
+      if (exponent > -Infinity && exponent < largest) this.updateBlock(block, (value) => factor * value);
+    }
+    return { ...this.whole, exponent: largest > -Infinity ? largest : 0 };
+  }
+
+  /** Replaces each element of a block of the result. `update` is also given the element's position in the block. */
+  private updateBlock(block: number, update: (value: number, at: number) => number): void {
+    const { slicing } = this.contraction;
+    const { node } = this.contraction.source;
+    const shape = node.shape as number[];
+    this.whole ??= { data: allocate(node.dtype as DType, shape), shape: [...shape] };
+    const { data } = this.whole;
+    forEachRow(shape, node.result, slicing.rangesOf(block * slicing.slicesPerBlock), (to, stride, from, length) => {
+      for (let at = 0; at < length; at++) data[to + at * stride] = update(data[to + at * stride], from + at);
+    });
+  }
+}

@@ -1,0 +1,61 @@
+/** Contractions as plain data, which is how a plan is stored or sent to another machine. */
+
+import { EinloomError } from '../../base/errors.js';
+import { checkChoice, checkFlag } from '../../base/options.js';
+import { checkShape, describeValue } from '../../base/tensor.js';
+import { sliceOf } from '../../plan/invariant.js';
+import { orderFromPath, type Path } from '../../plan/path.js';
+import { Contraction, type Job, type LabelledJob, labelJob } from './contraction.js';
+import { canSlice } from './slicing.js';
+
+/** A plan as plain data. */
+export interface SavedPlan extends Job {
+  /** A plan has the lowest version that can say what it computes: 2 with `rescale`, and otherwise 1. */
+  readonly version: 1 | 2;
+  readonly path: Path;
+  /** Each sliced index with its block size. */
+  readonly blocks: readonly (readonly [string, number])[];
+  /** Whether the work that depends on no slice is done once, and its results are kept. */
+  readonly sharesInvariant?: boolean;
+  readonly optimal: boolean;
+}
+
+const LATEST_VERSION = 2;
+
+/** Checks a job that a user gave, and keeps a copy of it. */
+export function checkedJob({ expression, shapes, sizes, dtype, rescale }: Job): LabelledJob {
+  if (!Array.isArray(shapes)) {
+    throw new EinloomError('argument', `plan takes a list of shapes, but was given ${describeValue(shapes)}.`);
+  }
+  for (const [at, shape] of shapes.entries()) checkShape(shape, `Operand ${at}`);
+  checkChoice(dtype, ['f32', 'f64'], 'dtype');
+  checkFlag(rescale, 'rescale');
+  const source = labelJob({ expression, shapes, sizes, dtype, rescale: rescale || undefined });
+  return { ...source, job: JSON.parse(JSON.stringify(source.job)) };
+}
+
+export function save({ source, blocks, path, once }: Contraction, optimal: boolean): SavedPlan {
+  const { job, names } = source;
+  const named = [...blocks].map(([label, size]) => [names[label], size] as const);
+  const version = job.rescale ? 2 : 1;
+  return structuredClone({ version, ...job, path, blocks: named, ...(once && { sharesInvariant: true }), optimal });
+}
+
+export function restore(saved: SavedPlan): Contraction {
+  const { version } = saved;
+  if (!(Number.isInteger(version) && version >= 1 && version <= LATEST_VERSION) || !Array.isArray(saved.blocks)) {
+    const problem = version > LATEST_VERSION ? `has version ${version}, which needs a newer einloom` : 'is damaged';
+    throw new EinloomError('file', `The saved plan ${problem}.`);
+  }
+  const source = checkedJob(saved);
+  const { network } = source.labelled;
+  const blocks = new Map(saved.blocks.map((block) => [source.names.indexOf(block?.[0]), block?.[1]]));
+  const isValid = [...blocks].every(
+    ([label, size]) => Number.isInteger(size) && size >= 1 && size <= network.sizes[label],
+  );
+  if (!isValid || (blocks.size > 0 && !canSlice(source.node))) {
+    throw new EinloomError('file', 'The saved plan is damaged: its blocks do not fit its indices.');
+  }
+  const order = orderFromPath(sliceOf(network, blocks), saved.path);
+  return new Contraction(source, order, blocks, saved.sharesInvariant === true);
+}

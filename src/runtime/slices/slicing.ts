@@ -1,0 +1,135 @@
+/**
+ * How a contraction is divided. Some of its indices are cut into *blocks*, and a *slice* is one block of each of them.
+ * A slice gives a term of one block of the result. A *batch* is a run of consecutive slices for the same block of the
+ * result, and is the unit of work to hand out or to save.
+ *
+ * `ij,jk->ik` with `i` in 2 blocks and `j` in 3 has 6 slices: 0 to 2 add up to the upper half, and 3 to 5 to the lower.
+ */
+
+import type { DType } from '../../base/dtype.js';
+import { allocate, dtypeOf, type Tensor } from '../../base/tensor.js';
+import { type Index, type IndexMap, indicesOf, isStrided } from '../../ir/index-map.js';
+import { type ContractNode, indicesIn } from '../../ir/node.js';
+import { rowMajorStrides } from '../../ir/size.js';
+
+/** A batch has at most about this many multiply-adds, unless one slice has more. That is a fraction of a second. */
+const BATCH_MULTIPLY_ADDS = 2 ** 31;
+/** What it takes to start a slice, in the time of multiply-adds, for each operand. */
+const OPERAND_MULTIPLY_ADDS = 2 ** 15;
+/** A smaller job still has this many batches, if it has the slices, so that workers can share it evenly. */
+const MIN_BATCHES = 64;
+/** A shorter row is quicker to copy element by element. */
+const MIN_BULK_COPY = 32;
+
+/** The part of each sliced index that a slice covers. */
+export type Ranges = ReadonlyMap<Index, { readonly start: number; readonly size: number }>;
+
+/** Blocks are strided copies, so no index map may wrap or leave its axis. */
+export function canSlice({ operands, result, shape }: ContractNode): boolean {
+  const sides = [...operands.map(({ node, axes }) => ({ axes, shape: node.shape })), { axes: result, shape }];
+  const read = new Set(indicesIn(operands));
+  if ([...read].some((index) => index.size === 0)) return false;
+  const isRegular = sides.every((side) => side.axes.every((map, axis) => isStrided(map, side.shape[axis])));
+  return isRegular && indicesOf(result).every((index) => read.has(index));
+}
+
+/** A block of a tensor has one axis for each of the tensor's indices. */
+export function blockShape(axes: readonly IndexMap[], ranges: Ranges): number[] {
+  return indicesOf(axes).map((index) => ranges.get(index)?.size ?? (index.size as number));
+}
+
+/** Calls `visit` for each row of a block, in order, with where it lies in the whole tensor and in the block. */
+export function forEachRow(
+  shape: readonly number[],
+  axes: readonly IndexMap[],
+  ranges: Ranges,
+  visit: (inWhole: number, stride: number, inBlock: number, length: number) => void,
+): void {
+  const indices = indicesOf(axes);
+  const sizes = blockShape(axes, ranges);
+  const strides = indices.map(() => 0);
+  let first = 0;
+  for (const [axis, stride] of (rowMajorStrides(shape) as number[]).entries()) {
+    first += stride * (axes[axis].offset as number);
+    for (const { index, coefficient } of axes[axis].terms) {
+      strides[indices.indexOf(index)] += stride * (coefficient as number);
+      first += stride * (coefficient as number) * (ranges.get(index)?.start ?? 0);
+    }
+  }
+  let inBlock = 0;
+  const walk = (depth: number, inWhole: number): void => {
+    if (depth < sizes.length - 1) {
+      for (let at = 0; at < sizes[depth]; at++) walk(depth + 1, inWhole + at * strides[depth]);
+      return;
+    }
+    visit(inWhole, strides[depth] ?? 0, inBlock, sizes[depth] ?? 1);
+    inBlock += sizes[depth] ?? 1;
+  };
+  walk(0, first);
+}
+
+/** A copy of one block of an operand. */
+export function readBlock({ data, shape }: Tensor, axes: readonly IndexMap[], ranges: Ranges): Tensor {
+  const sizes = blockShape(axes, ranges);
+  const block = allocate(dtypeOf(data) as DType, sizes);
+  forEachRow(shape, axes, ranges, (from, stride, to, length) => {
+    if (stride === 1 && length > MIN_BULK_COPY) block.set(data.subarray(from, from + length), to);
+    else for (let at = 0; at < length; at++) block[to + at] = data[from + at * stride];
+  });
+  return { data: block, shape: sizes };
+}
+
+/** Numbers the slices and the batches. Both follow from the plan alone, and so are the same on every machine. */
+export class Slicing {
+  readonly sliceCount: number;
+  readonly batchCount: number;
+  /** How many slices add up to one block of the result. */
+  readonly slicesPerBlock: number;
+  /** Those that the result lacks turn fastest, so that each block of the result is finished before the next begins. */
+  private readonly indices: readonly Index[];
+  private readonly slicesPerBatch: number;
+  private readonly batchesPerBlock: number;
+
+  /** `blocks` has the block size of each sliced index, and `multiplyAdds` are those of all the slices. */
+  constructor(
+    node: ContractNode,
+    private readonly blocks: ReadonlyMap<Index, number>,
+    multiplyAdds: number,
+  ) {
+    const kept = new Set(indicesOf(node.result));
+    const summed = [...blocks.keys()].filter((index) => !kept.has(index));
+    const countOf = (indices: readonly Index[]): number =>
+      indices.reduce((count, index) => count * this.blockCount(index), 1);
+    this.indices = [...summed, ...[...blocks.keys()].filter((index) => kept.has(index))];
+    this.slicesPerBlock = countOf(summed);
+    this.sliceCount = countOf(this.indices);
+    const perSlice = multiplyAdds / this.sliceCount + OPERAND_MULTIPLY_ADDS * node.operands.length;
+    const most = Math.min(BATCH_MULTIPLY_ADDS / perSlice, this.sliceCount / MIN_BATCHES);
+    this.slicesPerBatch = Math.max(1, Math.floor(most));
+    this.batchesPerBlock = Math.ceil(this.slicesPerBlock / this.slicesPerBatch);
+    this.batchCount = (this.sliceCount / this.slicesPerBlock) * this.batchesPerBlock;
+  }
+
+  /** The slices of a batch: from `start` up to, but without, `end`. */
+  slicesOf(batch: number): { start: number; end: number } {
+    const blockStart = Math.floor(batch / this.batchesPerBlock) * this.slicesPerBlock;
+    const start = blockStart + (batch % this.batchesPerBlock) * this.slicesPerBatch;
+    return { start, end: Math.min(start + this.slicesPerBatch, blockStart + this.slicesPerBlock) };
+  }
+
+  rangesOf(slice: number): Ranges {
+    let rest = slice;
+    return new Map(
+      this.indices.map((index) => {
+        const block = this.blocks.get(index) as number;
+        const start = (rest % this.blockCount(index)) * block;
+        rest = Math.floor(rest / this.blockCount(index));
+        return [index, { start, size: Math.min(block, (index.size as number) - start) }];
+      }),
+    );
+  }
+
+  private blockCount(index: Index): number {
+    return Math.ceil((index.size as number) / (this.blocks.get(index) as number));
+  }
+}
