@@ -51,7 +51,7 @@ describe('the partition function of a spin glass', () => {
   test(`of 12 by ${length} spins agrees with the transfer matrix`, () => {
     const { bonds, expression, operands } = spinGlass(12, length, 152 / length);
     const expected = logPartitionFunction(12, length, bonds);
-    expect(expected).toBeGreaterThan(2300);
+    expect(expected).toBeGreaterThan(3 * Math.log(Number.MAX_VALUE));
     expect(logOf(einsum(expression, ...operands('f64'), { rescale: true }))).toBeCloseTo(expected, 9);
   }, 60_000);
 
