@@ -6,11 +6,13 @@
 import { EinloomError } from './errors.js';
 import {
   allocate,
+  type ComplexTensor,
   checkShape,
   describeValue,
   dtypeOf,
   elementCount,
   type Foreign,
+  isComplexTensor,
   isForeign,
   stridesOf,
   type Tensor,
@@ -25,7 +27,7 @@ export interface DimsTensor {
 }
 
 /** What can be given for a tensor. One with `stride`, `strides` or `offset` is read through them. */
-export type TensorLike = Tensor | DimsTensor;
+export type TensorLike = Tensor | DimsTensor | ComplexTensor;
 
 /** A type with `Tensor` in the place of other libraries' tensors. */
 export type Native<T> = T extends Tensor ? T : T extends DimsTensor ? Tensor : T;
@@ -110,7 +112,7 @@ function narrowed(data: BigInt64Array, what: string): Int32Array {
  * value comes back as it is, for `checkTensor` to judge. `what` names it at the start of a sentence.
  */
 export function asTensor<T>(value: T, what: string): Native<T> {
-  if (!isForeign(value)) return value as Native<T>;
+  if (!isForeign(value) || isComplexTensor(value)) return value as Native<T>;
   const data = value.dims && value.data instanceof BigInt64Array ? narrowed(value.data, what) : value.data;
   const dtype = dtypeOf(data);
   if (!dtype) return value as Native<T>;

@@ -1,6 +1,15 @@
 /** A tensor is plain data: a typed array and a shape. This file checks, copies and allocates them. */
 
-import { ARRAYS, arrayLength, type DType, type ElementType, isStoredType, type StoredType } from './dtype.js';
+import {
+  ARRAYS,
+  arrayLength,
+  type ComplexType,
+  type DType,
+  type ElementType,
+  isComplexType,
+  isStoredType,
+  type StoredType,
+} from './dtype.js';
 import { EinloomError } from './errors.js';
 import { formatList } from './units.js';
 
@@ -10,6 +19,13 @@ export type TensorData = Float32Array | Float64Array | Int32Array;
 export interface Tensor<Data extends TensorData = TensorData> {
   data: Data;
   shape: number[];
+}
+
+/** Complex numbers. `data` has the real and the imaginary part of each by turns, and `shape` has no axis for those. */
+export interface ComplexTensor<Data extends Float32Array | Float64Array = Float32Array | Float64Array>
+  extends Tensor<Data> {
+  /** `c64` over a Float32Array, and `c128` over a Float64Array. */
+  dtype: ComplexType;
 }
 
 /** A weight in a compact type. Its value is `data`, decoded, times `scale`. */
@@ -51,8 +67,22 @@ export function copyData<Data extends TensorData | StoredTensor['data']>(data: D
 }
 
 /** A copy that later changes to the tensor do not reach. */
-export function copyOf({ data, shape }: Tensor): Tensor {
-  return { data: copyData(data), shape: [...shape] };
+export function copyOf(tensor: Tensor): Tensor {
+  return tensorOf(typeOfTensor(tensor), copyData(tensor.data), [...tensor.shape]);
+}
+
+export function isComplexTensor(value: unknown): value is ComplexTensor {
+  return isComplexType((value as ComplexTensor | undefined)?.dtype);
+}
+
+/** Only a complex tensor names its type. That of a real one follows from its data. */
+export function tensorOf(dtype: ElementType, data: TensorData, shape: number[]): Tensor {
+  return isComplexType(dtype) ? ({ dtype, data, shape } as ComplexTensor) : { data, shape };
+}
+
+/** The element type of a tensor that has been checked. */
+export function typeOfTensor(tensor: Tensor): DType {
+  return isComplexTensor(tensor) ? tensor.dtype : (dtypeOf(tensor.data) as DType);
 }
 
 export function elementCount(shape: readonly number[]): number {
@@ -62,7 +92,7 @@ export function elementCount(shape: readonly number[]): number {
 }
 
 /** The element type of a typed array, also when it comes from another realm. */
-export function dtypeOf(data: unknown): DType | undefined {
+export function dtypeOf(data: unknown): Exclude<DType, ComplexType> | undefined {
   if (data instanceof Float32Array) return 'f32';
   const tag = ArrayBuffer.isView(data) ? (data as Uint8Array)[Symbol.toStringTag] : '';
   return (['f32', 'f64', 'i32'] as const).find((dtype) => ARRAYS[dtype].name === tag);
@@ -88,8 +118,9 @@ export function checkShape(shape: unknown, what: string): asserts shape is numbe
   throw new EinloomError('shape', `${what} needs a shape of whole numbers from 0 up, but has ${found}.`);
 }
 
-function storedTypeOf({ dtype, data }: Partial<StoredTensor>, what: string): StoredType | undefined {
-  if (!dtype || !isStoredType(dtype)) return undefined;
+/** The type of a stored or a complex tensor, which its data alone does not tell. */
+function namedTypeOf({ dtype, data }: Partial<StoredTensor | ComplexTensor>, what: string): ElementType | undefined {
+  if (!dtype || !(isStoredType(dtype) || isComplexType(dtype))) return undefined;
   if (data?.[Symbol.toStringTag] === ARRAYS[dtype].name) return dtype;
   throw new EinloomError(
     'dtype',
@@ -109,14 +140,26 @@ function remedyFor(value: unknown): string {
   return 'Make one with tensor(...).';
 }
 
-/** Checks that a value is a well-formed tensor or stored tensor, and returns its element type. */
-export function checkTensor(value: unknown, what: string): ElementType {
+/** The error for a complex value where only real ones have a meaning. `what` starts a sentence. */
+export function notReal(what: string, dtype: ElementType): EinloomError {
+  return new EinloomError('dtype', `${what} must be real, but is ${dtype}. Take its real(z), imag(z) or abs(z).`);
+}
+
+/** As `checkAnyTensor`, for the many callers that take only real numbers. */
+export function checkTensor(value: unknown, what: string): Exclude<ElementType, ComplexType> {
+  const dtype = checkAnyTensor(value, what);
+  if (isComplexType(dtype)) throw notReal(what, dtype);
+  return dtype;
+}
+
+/** Checks that a value is a well-formed tensor, be it real, stored or complex, and returns its element type. */
+export function checkAnyTensor(value: unknown, what: string): ElementType {
   if (typeof value !== 'object' || value === null || !('data' in value)) {
     const found = describeValue(value);
     throw new EinloomError('argument', `${what} must be a tensor, but is ${found}. ${remedyFor(value)}`);
   }
   const { data, shape } = value as Tensor;
-  const dtype = storedTypeOf(value as StoredTensor, what) ?? dtypeOf(data);
+  const dtype = namedTypeOf(value as StoredTensor, what) ?? dtypeOf(data);
   if (!dtype) {
     const found = describeValue(data);
     throw new EinloomError(
@@ -125,7 +168,8 @@ export function checkTensor(value: unknown, what: string): ElementType {
     );
   }
   if (isForeign(value)) {
-    const remedy = isStoredType(dtype) ? 'Give its data in row-major order' : 'Convert it with tensor(...) first';
+    const isConvertible = dtype === dtypeOf(data);
+    const remedy = isConvertible ? 'Convert it with tensor(...) first' : 'Give its data in row-major order';
     throw new EinloomError(
       'argument',
       `${what} must be a plain { data, shape }, with no strides or offset. ${remedy}.`,
@@ -134,7 +178,7 @@ export function checkTensor(value: unknown, what: string): ElementType {
   checkShape(shape, what);
   const length = arrayLength(dtype, elementCount(shape));
   if (data.length !== length) {
-    const needs = `has shape ${formatList(shape)}, which needs ${length} values`;
+    const needs = `has shape ${formatList(shape)}, which needs ${length} values${isComplexType(dtype) ? ', two for each element' : ''}`;
     throw new EinloomError('shape', `${what} ${needs}, but its data has ${data.length}.`);
   }
   return dtype;
@@ -143,7 +187,7 @@ export function checkTensor(value: unknown, what: string): ElementType {
 /** A zeroed array, or an error that a user can read when the engine refuses one so large. */
 export function allocate(dtype: DType, shape: readonly number[]): TensorData {
   try {
-    return new ARRAYS[dtype](elementCount(shape));
+    return new ARRAYS[dtype](arrayLength(dtype, elementCount(shape)));
   } catch (cause) {
     throw new EinloomError('memory', `A tensor of shape ${formatList(shape)} is too large for memory.`, { cause });
   }

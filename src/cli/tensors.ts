@@ -1,13 +1,15 @@
 /** The tensors that `run` is given: `NAME=FILE` or `FILE` arguments, converted to the types that the spec declares. */
+
 import { existsSync } from 'node:fs';
-import { ARRAYS, type DType, isStoredType } from '../base/dtype.js';
+import { ARRAYS, type DType, isComplexType, isStoredType } from '../base/dtype.js';
 import { EinloomError, suggestion } from '../base/errors.js';
-import type { StoredTensor, Tensor } from '../base/tensor.js';
+import { isComplexTensor, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { listed } from '../io/bytes.js';
 import { finish } from '../io/source.js';
 import { expand } from '../io/stored.js';
 import type { Port } from '../ir/signature.js';
 import { toStored } from '../ops/stored.js';
+import { tensor as makeTensor } from '../ops/tensor.js';
 import { openTensorFile } from './files.js';
 
 export interface Given {
@@ -20,7 +22,11 @@ const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, i
 /** Floats are rounded to the declared type. Integers must fit it exactly. */
 function converted(tensor: Given['tensor'], { name, dtype }: Port, path: string): Given['tensor'] {
   if ('dtype' in tensor && tensor.dtype === dtype) return tensor;
-  const { data, shape } = 'dtype' in tensor ? expand(tensor) : tensor;
+  const plain = 'dtype' in tensor && !isComplexTensor(tensor) ? expand(tensor as StoredTensor) : (tensor as Tensor);
+  if (isComplexType(dtype)) return makeTensor(plain, { dtype });
+  if (isComplexTensor(plain))
+    throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds complex numbers.`);
+  const { data, shape } = plain as Tensor;
   const limit = 2 ** ((INTEGER_BITS[dtype] ?? Number.NaN) - 1);
   const misfit = limit ? data.findIndex((value) => !Number.isInteger(value) || value < -limit || value >= limit) : -1;
   if (misfit >= 0) throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds ${data[misfit]}.`);

@@ -1,6 +1,6 @@
 /** The element types that files hold, and what each becomes. */
 import type { DType } from '../base/dtype.js';
-import { allocate, elementCount, type TensorData } from '../base/tensor.js';
+import { allocate, elementCount, type Tensor, type TensorData, tensorOf } from '../base/tensor.js';
 import { DECODERS, decodeF16 } from '../runtime/reference/scalar.js';
 import { unreadable, viewOf } from './bytes.js';
 
@@ -35,13 +35,20 @@ const FORMATS: Readonly<Record<string, ElementFormat>> = {
   f8: { dtype: 'f64', read: (view, offset, little) => view.getFloat64(offset, little) },
 };
 
-export const CODES: Readonly<Record<DType, string>> = { f32: 'f4', f64: 'f8', i32: 'i4' };
+/** A complex element is two floats, each in the file's byte order. */
+const COMPLEX_FORMATS = new Map<string, { dtype: DType; part: string }>([
+  ['c8', { dtype: 'c64', part: 'f4' }],
+  ['c16', { dtype: 'c128', part: 'f8' }],
+]);
+
+export const CODES: Readonly<Record<DType, string>> = { f32: 'f4', f64: 'f8', i32: 'i4', c64: 'c8', c128: 'c16' };
 
 /** Whether a NumPy code, such as `f4`, is one that can be read. */
-export const isCode = (code: string): boolean => /^[a-z]/.test(code) && Object.hasOwn(FORMATS, code);
+export const isCode = (code: string): boolean =>
+  COMPLEX_FORMATS.has(code) || (/^[a-z]/.test(code) && Object.hasOwn(FORMATS, code));
 
 export function bytesNeeded(shape: readonly number[], code: string): number {
-  return shape.includes(0) ? 0 : elementCount(shape) * Number(code[1]);
+  return shape.includes(0) ? 0 : elementCount(shape) * Number(code.slice(1));
 }
 
 /** Fresh elements from a file's bytes. Wide integers become i32 if they all fit, and otherwise f64. */
@@ -63,4 +70,17 @@ export function decode(payload: Uint8Array, code: string, littleEndian: boolean,
     }
   }
   return !dtype && data.every((value) => (value | 0) === value) ? new Int32Array(data) : data;
+}
+
+/** A fresh tensor from a file's bytes, with its elements in the file's order. */
+export function decodeTensor(
+  payload: Uint8Array,
+  code: string,
+  shape: number[],
+  littleEndian: boolean,
+  name?: string,
+): Tensor {
+  const complex = COMPLEX_FORMATS.get(code);
+  const data = decode(payload, complex?.part ?? code, littleEndian, name);
+  return complex ? tensorOf(complex.dtype, data, shape) : { data, shape };
 }

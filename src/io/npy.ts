@@ -1,13 +1,13 @@
 /** NumPy's .npy format, as `numpy.lib.format` documents it. */
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import type { Tensor, TensorData } from '../base/tensor.js';
+import { isComplexTensor, type Tensor, type TensorData } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 
-import { readPlainTensor } from '../ops/elements.js';
+import { readRealOrComplex } from '../ops/elements.js';
 import { bytesOf, checkReading, concatenate, fileError, type NameOptions, unreadable } from './bytes.js';
 
-import { bytesNeeded, CODES, decode, isCode } from './elements.js';
+import { bytesNeeded, CODES, decodeTensor, isCode } from './elements.js';
 import { type NpyHeader, readHeader, writeHeader } from './npy-header.js';
 
 const OTHER_KINDS: Readonly<Record<string, string>> = {
@@ -24,7 +24,10 @@ function codeOf(descr: string, name?: string): string {
   const code = descr.replace(/^[<>|=]/, '');
   if (isCode(code)) return code;
   const held = `${OTHER_KINDS[code[0]] ?? 'elements'} of type '${descr}'`;
-  throw unreadable(name, `holds ${held}, but only booleans, integers and floats of up to 64 bits can be read`);
+  throw unreadable(
+    name,
+    `holds ${held}, but only booleans, integers and floats of up to 64 bits, complex64 and complex128 can be read`,
+  );
 }
 
 function checkLength({ shape, descr }: NpyHeader, code: string, found: number, name?: string): void {
@@ -35,17 +38,20 @@ function checkLength({ shape, descr }: NpyHeader, code: string, found: number, n
 }
 
 /** Reorders elements that were stored with the first axis turning fastest. */
-function toRowMajor(data: TensorData, shape: readonly number[]): TensorData {
+function toRowMajor(tensor: Tensor): TensorData {
+  const { data, shape } = tensor;
+  const width = isComplexTensor(tensor) ? 2 : 1;
   const ordered = data.slice();
   const sizes = shape.filter((size) => size !== 1);
   let next = 0;
   const copy = (axis: number, offset: number, stride: number): void => {
     for (let at = 0; at < sizes[axis]; at++) {
-      if (axis === sizes.length - 1) ordered[next++] = data[offset + at * stride];
-      else copy(axis + 1, offset + at * stride, stride * sizes[axis]);
+      const start = offset + at * stride;
+      if (axis < sizes.length - 1) copy(axis + 1, start, stride * sizes[axis]);
+      else for (let part = 0; part < width; part++) ordered[next++] = data[start + part];
     }
   };
-  if (data.length > 1) copy(0, 0, 1);
+  if (data.length > width) copy(0, 0, width);
   return ordered;
 }
 
@@ -53,7 +59,7 @@ function toRowMajor(data: TensorData, shape: readonly number[]): TensorData {
  * Reads a .npy file of version 1, 2 or 3, in either byte order and either memory order, into a fresh tensor.
  *
  * float64 becomes f64, and float16 and float32 become f32. Booleans and integers become i32; when some integer does
- * not fit they become f64, and when that would round one it is an error.
+ * not fit they become f64, and when that would round one it is an error. complex64 and complex128 become c64 and c128.
  */
 export function readNpy(bytes: Uint8Array, options: NameOptions = {}): Tensor {
   checkReading(bytes, options, ['name'], 'readNpy');
@@ -62,14 +68,14 @@ export function readNpy(bytes: Uint8Array, options: NameOptions = {}): Tensor {
   const code = codeOf(header.descr, name);
   const payload = bytes.subarray(header.dataOffset);
   checkLength(header, code, payload.length, name);
-  const data = decode(payload, code, !header.descr.startsWith('>'), name);
-  return { data: header.fortranOrder ? toRowMajor(data, header.shape) : data, shape: header.shape };
+  const tensor = decodeTensor(payload, code, header.shape, !header.descr.startsWith('>'), name);
+  return header.fortranOrder ? { ...tensor, data: toRowMajor(tensor) } : tensor;
 }
 
 /** The bytes of a .npy file that holds this tensor: version 1, little-endian, row-major. */
 export function writeNpy(tensor: TensorLike, options: NameOptions = {}): Uint8Array {
   checkOptions(options, ['name'], 'writeNpy');
   const title = options.name === undefined ? 'The argument of writeNpy' : `'${options.name}'`;
-  const { tensor: plain, dtype } = readPlainTensor(tensor, title);
+  const { tensor: plain, dtype } = readRealOrComplex(tensor, title);
   return concatenate([writeHeader(`<${CODES[dtype]}`, plain.shape), bytesOf(plain.data)]);
 }

@@ -39,6 +39,7 @@ export const DTYPES: Readonly<Record<string, string>> = {
   BF16: 'B2',
   F32: 'f4',
   F64: 'f8',
+  C64: 'c8',
 };
 
 export const METADATA = '__metadata__';

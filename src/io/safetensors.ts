@@ -7,7 +7,7 @@ import { ARRAYS, arrayLength, type ElementType, isPacked, isStoredType, type Sto
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
-import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { checkAnyTensor, checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import {
   bytesOf,
@@ -21,7 +21,7 @@ import {
   type NameOptions,
 } from './bytes.js';
 import { type Catalog, missingTensor, type RawTensor, readAll } from './catalog.js';
-import { bytesNeeded, decode } from './elements.js';
+import { bytesNeeded, decodeTensor } from './elements.js';
 import {
   checkEntry,
   DTYPES,
@@ -59,11 +59,15 @@ interface StorageNote {
   scale?: string;
 }
 
+/** The format has no complex type of 128 bits. */
+type WritableType = Exclude<ElementType, 'c128'>;
+
 const NOTES = 'einloom.stored';
-const NAMES: Readonly<Record<ElementType, string>> = {
+const NAMES: Readonly<Record<WritableType, string>> = {
   f32: 'F32',
   f64: 'F64',
   i32: 'I32',
+  c64: 'C64',
   f16: 'F16',
   bf16: 'BF16',
   i8: 'I8',
@@ -106,7 +110,7 @@ function readNotes({ entries, metadata }: Frame, name?: string): Map<string, Sto
 }
 
 function plainTensor({ dtype, shape, bytes }: RawTensor, name: string): Tensor {
-  return { data: decode(bytes, DTYPES[dtype], true, name), shape };
+  return decodeTensor(bytes, DTYPES[dtype], shape, true, name);
 }
 
 function storedTensor({ dtype: written, shape, bytes }: RawTensor, note: StorageNote): StoredTensor | undefined {
@@ -145,7 +149,7 @@ export function* safetensorsCatalog(source: ByteSource, name?: string): Reading<
 }
 
 /**
- * Reads a safetensors file into fresh tensors. F64 becomes f64 and the other floats f32; integers convert as in
+ * Reads a safetensors file into fresh tensors. F64 becomes f64, the other floats f32, and C64 c64; integers convert as in
  * `readNpy`. A tensor that was written with a scale is multiplied by it, unless `keepStored` is set.
  */
 export function readSafetensors(bytes: Uint8Array, options?: ReadOptions & { keepStored?: false }): TensorFile<Tensor>;
@@ -163,7 +167,7 @@ function checkText(text: unknown, what: string, reserved?: string): void {
   throw new EinloomError('argument', `${what} cannot be ${describeValue(text)}, which ${problem}.`);
 }
 
-function rawTensorOf(tensor: Tensor | StoredTensor, dtype: ElementType): RawTensor {
+function rawTensorOf(tensor: Tensor | StoredTensor, dtype: WritableType): RawTensor {
   const bytes = bytesOf(tensor.data);
   return { dtype: NAMES[dtype], shape: isPacked(dtype) ? [bytes.length] : tensor.shape, bytes };
 }
@@ -184,7 +188,13 @@ function addTensors(
   return [...tensors].flatMap(([name, given]) => {
     checkText(name, 'The name of a tensor', METADATA);
     const tensor = asTensor(given, `'${name}'`);
-    const dtype = checkTensor(tensor, `'${name}'`);
+    const dtype = checkAnyTensor(tensor, `'${name}'`);
+    if (dtype === 'c128') {
+      throw new EinloomError(
+        'dtype',
+        `'${name}' is c128, which safetensors lacks. Cast it to c64, or write an .npz file.`,
+      );
+    }
     const note: StorageNote = isPacked(dtype) ? { [dtype]: tensor.shape } : {};
     entries.set(name, rawTensorOf(tensor, dtype));
     const scale = isStoredType(dtype) && (tensor as StoredTensor).scale;

@@ -10,16 +10,17 @@
  * Derivatives".
  */
 
-import type { FloatType } from '../base/dtype.js';
+import type { ComplexType, FloatType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
+import { notReal } from '../base/tensor.js';
 import { cast, filled, input, nameOf, scalar } from './build.js';
 import { gradientType, pullBack } from './gradient-rules.js';
-import { childrenOf, type Node } from './node.js';
+import { childrenOf, isComplex, type Node } from './node.js';
 import { sumOfParts } from './pieces.js';
 import { postOrder } from './program.js';
 import { formatShape, sameShape } from './size.js';
 
-function differentiableType(node: Node): FloatType {
+function differentiableType(node: Node): FloatType | ComplexType {
   if (node.dtype !== 'i32') return gradientType(node);
   throw new EinloomError('dtype', `Only floats can be differentiated, but ${nameOf(node)} is i32.`);
 }
@@ -71,6 +72,7 @@ function backward(outputs: readonly Node[], cotangents: readonly Node[]): (wrt: 
 
 /** The gradient of a scalar with respect to any node. All gradients from one call share a backward pass. */
 export function gradientsOf(loss: Node): (wrt: Node) => Node {
+  if (isComplex(loss)) throw notReal('The loss of a gradient', loss.dtype);
   if (loss.shape.length === 0) return backward([loss], [scalar(1, differentiableType(loss))]);
   throw new EinloomError('shape', `A gradient needs a scalar, but was asked of ${nameOf(loss)}. Sum it first.`);
 }

@@ -1,14 +1,26 @@
 /** The only way to make nodes. Each constructor checks what makes its node valid, and inserts the casts it needs. */
 
-import { ARRAYS, type DType, type ElementType, type FloatType, isStoredType, promote } from '../base/dtype.js';
+import {
+  ARRAYS,
+  type ComplexType,
+  type DType,
+  type ElementType,
+  type FloatType,
+  isComplexType,
+  isStoredType,
+  realTypeOf,
+  resultType,
+} from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkLimit } from '../base/limits.js';
-import { ARITY, type MapOp } from './elementwise.js';
+import { notReal } from '../base/tensor.js';
+import { arityOf, type ComplexOp, type MapOp, mapType } from './elementwise.js';
 import { type Index, type IndexMap, indicesFor, plain, plainIndex } from './index-map.js';
 import {
   type ConstantNode,
   type InputNode,
   indicesIn,
+  isComplex,
   isLookup,
   isView,
   isWhole,
@@ -36,6 +48,12 @@ function checkRank(node: Node, rank: number): void {
   throw new EinloomError('shape', `${nameOf(node)} has ${node.shape.length} axes, but is indexed with ${rank}.`);
 }
 
+/** Refuses complex arguments for an operation that has no meaning for them. */
+export function checkReal(op: string, nodes: readonly Node[]): void {
+  const complex = nodes.find(isComplex);
+  if (complex) throw notReal(`The argument of ${op}`, complex.dtype);
+}
+
 export function input(
   name: string,
   shape: readonly Size[],
@@ -52,15 +70,18 @@ export function constant(values: ArrayLike<number>, shape: readonly number[], dt
 }
 
 export function scalar(value: number, dtype: DType): ConstantNode {
-  return constant([value], [], dtype);
+  return constant(isComplexType(dtype) ? [value, 0] : [value], [], dtype);
 }
 
 export function range(size: Size, dtype: DType): Node {
   return { kind: 'range', id: nextId++, shape: [size], dtype };
 }
 
-export function cast(node: Node, dtype: DType): Node {
-  if (node.dtype === dtype) return node;
+/** It never drops an imaginary part. A real number becomes a complex one by way of the type of its parts. */
+export function cast(source: Node, dtype: DType): Node {
+  if (source.dtype === dtype) return source;
+  if (isComplex(source) && !isComplexType(dtype)) throw notReal(`A value that is to become ${dtype}`, source.dtype);
+  const node = isComplexType(dtype) && !isComplex(source) ? cast(source, realTypeOf(dtype)) : source;
   const value = scalarValue(node);
   // A constant with a name may be asked for its gradient, so it stays in the graph.
   if (value !== undefined && dtype !== 'i32' && node.label === undefined) return scalar(value, dtype);
@@ -72,8 +93,8 @@ export function expanded(node: Node): Node {
   return isStoredType(node.dtype) ? cast(node, 'f32') : node;
 }
 
-function commonType(nodes: readonly Node[]): FloatType {
-  return promote(nodes.map((node) => node.dtype));
+function commonType(nodes: readonly Node[]): FloatType | ComplexType {
+  return resultType(nodes.map((node) => node.dtype));
 }
 
 /** Without `shape`, each axis of the result must be a plain index. The identity returns its operand. */
@@ -114,9 +135,9 @@ export function filled(value: number, shape: readonly Size[], dtype: DType): Nod
 }
 
 /** A number among the arguments takes the type of the tensors beside it. */
-export function map(op: Exclude<MapOp, 'cast'>, ...args: readonly (Node | number)[]): Node {
-  if (args.length !== ARITY[op]) {
-    throw new EinloomError('argument', `${op} takes ${ARITY[op]} arguments, but was given ${args.length}.`);
+export function map(op: Exclude<MapOp | ComplexOp, 'cast'>, ...args: readonly (Node | number)[]): Node {
+  if (args.length !== arityOf(op)) {
+    throw new EinloomError('argument', `${op} takes ${arityOf(op)} arguments, but was given ${args.length}.`);
   }
   const nodes = args.filter((arg) => typeof arg !== 'number');
   const shape = nodes.find((node) => node.shape.length > 0)?.shape ?? [];
@@ -124,12 +145,21 @@ export function map(op: Exclude<MapOp, 'cast'>, ...args: readonly (Node | number
     const shapes = nodes.map((node) => formatShape(node.shape)).join(' and ');
     throw new EinloomError('shape', `${op} needs arguments of one shape, but was given ${shapes}.`);
   }
-  const dtype = commonType(nodes);
-  const converted = args.map((arg) => (typeof arg === 'number' ? scalar(arg, dtype) : cast(arg, dtype)));
+  const common = commonType(nodes);
+  const dtype = mapType(op, common);
+  if (!dtype) throw notReal(`The argument of ${op}`, common);
+  const converted = args.map((arg) => (typeof arg === 'number' ? scalar(arg, common) : cast(arg, common)));
   return { kind: 'map', id: nextId++, op, args: converted, shape, dtype };
 }
 
+/** The complex conjugate. A real value is its own, and two conjugations cancel. */
+export function conjugate(node: Node): Node {
+  if (!isComplex(node) || scalarValue(node) !== undefined) return node;
+  return node.kind === 'map' && node.op === 'conj' ? node.args[0] : map('conj', node);
+}
+
 export function reduce(op: 'max' | 'min', source: Node, axes: readonly number[]): Node {
+  checkReal(op, [source]);
   const dtype = commonType([source]);
   if (axes.length === 0) return cast(source, dtype);
   const shape = source.shape.filter((_, axis) => !axes.includes(axis));

@@ -1,3 +1,5 @@
+import { type ComplexType, complexTypeOf, type FloatType, isComplexType, realTypeOf } from '../base/dtype.js';
+
 /**
  * The primitives of the `map` node, with the number of arguments of each. They follow IEEE 754 and NumPy: `maximum`,
  * `minimum`, `relu` and `sign` pass NaN on, `round` breaks ties to even, a comparison gives 0 or 1, and `where` takes
@@ -48,6 +50,60 @@ export const ARITY = {
 } as const;
 
 export type MapOp = keyof typeof ARITY;
+
+/** The primitives that only complex numbers have. They are gone before any target sees a program. */
+export const COMPLEX_ARITY = {
+  real: 1,
+  imag: 1,
+  conj: 1,
+  /** From -π to π. On the negative real axis it has the sign of the imaginary part's zero. */
+  angle: 1,
+  /** From a real part and an imaginary one. */
+  complex: 2,
+} as const;
+
+export type ComplexOp = keyof typeof COMPLEX_ARITY;
+
+export function arityOf(op: MapOp | ComplexOp): number {
+  return ARITY[op as MapOp] ?? COMPLEX_ARITY[op as ComplexOp];
+}
+
+/** The primitives that take complex numbers and give real ones. */
+export const COMPLEX_TO_REAL = ['real', 'imag', 'abs', 'angle', 'equal', 'notEqual'] as const;
+
+/** Those that take and give complex numbers. `sqrt`, `log` and `pow` are cut along the negative real axis, as in C. */
+export const COMPLEX_TO_COMPLEX = [
+  'neg',
+  'conj',
+  'sqrt',
+  'sigmoid',
+  'exp',
+  'expm1',
+  'log',
+  'log1p',
+  'tanh',
+  'sin',
+  'cos',
+  'cast',
+  'stopGradient',
+  'withGradient',
+  'add',
+  'sub',
+  'mul',
+  'div',
+  'pow',
+  'where',
+] as const;
+
+export type OpOnComplex = (typeof COMPLEX_TO_REAL | typeof COMPLEX_TO_COMPLEX)[number];
+
+/** The type of a primitive's result, from that of its arguments. Nothing, if it has no meaning for them. */
+export function mapType(op: MapOp | ComplexOp, args: FloatType | ComplexType): FloatType | ComplexType | undefined {
+  const isAmong = (ops: readonly string[]): boolean => ops.includes(op);
+  if (!isComplexType(args)) return op === 'complex' ? complexTypeOf(args) : args;
+  if (isAmong(COMPLEX_TO_REAL)) return realTypeOf(args);
+  return isAmong(COMPLEX_TO_COMPLEX) ? args : undefined;
+}
 
 /** Odd multipliers, one for each round of `hash`: the first 32 bits of the fractions of the golden ratio, √2 and √3. */
 export const HASH_FACTORS = [0x9e3779b9, 0x6a09e667, 0xbb67ae85];

@@ -1,9 +1,9 @@
 /** The elementwise functions that users can call, in specs and as ops. */
 
-import { promote } from '../base/dtype.js';
-import { cast, map, scalar } from './build.js';
+import { complexTypeOf, type DType, promote, resultType } from '../base/dtype.js';
+import { cast, checkReal, filled, map, scalar } from './build.js';
 import { ARITY, type MapOp } from './elementwise.js';
-import type { Node } from './node.js';
+import { isComplex, type Node } from './node.js';
 
 type NodeOrNumber = Node | number;
 type Primitive = Exclude<MapOp, 'cast'>;
@@ -21,7 +21,7 @@ const MAX_EXPANDED_POWER = 8;
 const GATE_LIMIT = 2 ** 40;
 
 function toFloats(args: readonly NodeOrNumber[]): Node[] {
-  const dtype = promote(args.flatMap((arg) => (typeof arg === 'number' ? [] : [arg.dtype])));
+  const dtype = resultType(args.flatMap((arg) => (typeof arg === 'number' ? [] : [arg.dtype])));
   return args.map((arg) => (typeof arg === 'number' ? scalar(arg, dtype) : cast(arg, dtype)));
 }
 
@@ -57,24 +57,47 @@ const primitives = Object.fromEntries(
   ]),
 ) as Record<Primitive, ElementwiseFunction>;
 
+/** The formula of a function that compares or rounds, which would otherwise be refused by the name of one of its steps. */
+function realOnly(name: string, formula: (...args: Node[]) => Node): ElementwiseFunction {
+  const build = (...args: NodeOrNumber[]): Node => {
+    const nodes = toFloats(args);
+    checkReal(name, nodes);
+    return formula(...nodes);
+  };
+  return { arity: formula.length, build };
+}
+
+/** `z / |z|`, and 0 at 0. */
+function complexSign(z: Node): Node {
+  const magnitude = map('abs', z);
+  return map('where', magnitude, map('div', z, magnitude), 0);
+}
+
 const composites = {
+  // As in NumPy, these take a real number as a complex one with no imaginary part.
+  real: composite((z) => (isComplex(z) ? map('real', z) : z)),
+  imag: composite((z) => (isComplex(z) ? map('imag', z) : filled(0, z.shape, z.dtype as DType))),
+  conj: composite((z) => (isComplex(z) ? map('conj', z) : z)),
+  angle: composite((z) => map('angle', cast(z, complexTypeOf(promote([z.dtype]))))),
+  complex: composite((re, im) => map('complex', re, im)),
+  sign: composite((z) => (isComplex(z) ? complexSign(z) : map('sign', z))),
   square: composite((x) => map('mul', x, x)),
   rsqrt: composite((x) => map('div', 1, map('sqrt', x))),
   reciprocal: composite((x) => map('div', 1, x)),
-  silu: composite((x) => selfGated(x, (t) => map('sigmoid', t))),
-  gelu: composite((x) => selfGated(x, (t) => map('mul', map('erfc', map('mul', t, -Math.SQRT1_2)), 0.5))),
+  silu: realOnly('silu', (x) => selfGated(x, (t) => map('sigmoid', t))),
+  gelu: realOnly('gelu', (x) => selfGated(x, (t) => map('mul', map('erfc', map('mul', t, -Math.SQRT1_2)), 0.5))),
   // -|x| is a selection, since the derivative of `abs` at 0 would make that of softplus 0 and not 1/2.
-  softplus: composite((x) => {
+  softplus: realOnly('softplus', (x) => {
     const negative = map('where', map('less', 0, x), map('neg', x), x);
     return map('add', map('relu', x), map('log1p', map('exp', negative)));
   }),
-  greater: composite((a, b) => map('less', b, a)),
-  greaterEqual: composite((a, b) => map('lessEqual', b, a)),
-  clamp: composite((x, low, high) => map('minimum', map('maximum', x, low), high)),
+  greater: realOnly('greater', (a, b) => map('less', b, a)),
+  greaterEqual: realOnly('greaterEqual', (a, b) => map('lessEqual', b, a)),
+  clamp: realOnly('clamp', (x, low, high) => map('minimum', map('maximum', x, low), high)),
   // The root never sees 0, where its slope is infinite.
-  signedSqrt: composite((x) => map('mul', map('sign', x), map('sqrt', map('where', x, map('abs', x), 1)))),
+  signedSqrt: realOnly('signedSqrt', (x) => map('mul', map('sign', x), map('sqrt', map('where', x, map('abs', x), 1)))),
   // The selection keeps an infinite x from giving inf - inf.
-  roundStraightThrough: composite((x) => {
+  roundStraightThrough: realOnly('roundStraightThrough', (x) => {
     const rounded = map('round', x);
     const step = map('where', map('equal', rounded, x), 0, map('sub', rounded, x));
     return map('add', x, map('stopGradient', step));

@@ -1,17 +1,21 @@
 /**
  * What each kind of node passes back to its children. `g` is always the node's cotangent: the gradient of the result with
  * respect to it. Every rule is linear in `g`, which `jvp` relies on.
+ *
+ * The cotangent of a complex `x + iy` is `dL/dx + i dL/dy`, as in PyTorch, so that subtracting it descends. A function with
+ * a complex derivative then passes back `g` times the conjugate of that derivative, and shares its rule with the real one.
  */
 
-import type { FloatType } from '../base/dtype.js';
-import { cast, contract, gather, map, scalar, scatter, view } from './build.js';
-import type { MapOp } from './elementwise.js';
+import { type ComplexType, type FloatType, resultType } from '../base/dtype.js';
+import { cast, conjugate, contract, gather, map, scalar, scatter, view } from './build.js';
+import type { ComplexOp, MapOp } from './elementwise.js';
 import { FUNCTIONS } from './functions.js';
 import { indicesFor, indicesOf, isStrided, plain, plainIndex } from './index-map.js';
 import { MAX_MERGED_OPERANDS } from './merge.js';
 import {
   type ContractNode,
   indicesIn,
+  isComplex,
   isView,
   isWhole,
   type MapNode,
@@ -23,8 +27,8 @@ import {
 } from './node.js';
 
 /** A weight in a stored type has an f32 gradient. */
-export function gradientType(node: Node): FloatType {
-  return node.dtype === 'f64' ? 'f64' : 'f32';
+export function gradientType(node: Node): FloatType | ComplexType {
+  return node.dtype === 'i32' ? 'f32' : resultType([node.dtype]);
 }
 
 /** The value of a constant that is the same throughout. */
@@ -43,7 +47,8 @@ function zeroWhereUnused(g: Node, part: Node): Node {
 }
 
 /** `g * slope`, without the multiplication when `g` is still the seed. */
-function chain(g: Node, slope: Node): Node {
+function chain(g: Node, derivative: Node): Node {
+  const slope = conjugate(derivative);
   if (isOnes(g) && slope.shape.length === g.shape.length) return slope;
   const product = map('mul', g, slope);
   return Number.isFinite(scalarValue(slope)) ? product : zeroWhereUnused(g, product);
@@ -51,7 +56,7 @@ function chain(g: Node, slope: Node): Node {
 
 /** `g / divisor`, which may fit where `1 / divisor` does not. */
 function dividedBy(g: Node, divisor: Node): Node {
-  const quotient = map('div', g, divisor);
+  const quotient = map('div', g, conjugate(divisor));
   return scalarValue(divisor) ? quotient : zeroWhereUnused(g, quotient);
 }
 
@@ -78,9 +83,9 @@ function powerRule(g: Node, base: Node, exponent: Node): Node | undefined {
 type GradientRule = (g: Node, y: Node, a: Node, b: Node) => Node | undefined;
 
 /** A rule for each argument. An argument without one gets no gradient. */
-const RULES: Readonly<Record<MapOp, readonly (GradientRule | undefined)[]>> = {
+const RULES: Readonly<Record<MapOp | ComplexOp, readonly (GradientRule | undefined)[]>> = {
   neg: [(g) => map('neg', g)],
-  abs: [(g, _, x) => chain(g, map('sign', x))],
+  abs: [(g, _, x) => chain(g, conjugate(FUNCTIONS.sign.build(x)))],
   sign: [],
   sqrt: [(g, y) => dividedBy(g, map('add', y, y))],
   floor: [],
@@ -98,7 +103,7 @@ const RULES: Readonly<Record<MapOp, readonly (GradientRule | undefined)[]>> = {
   binade: [],
   sin: [(g, _, x) => chain(g, map('cos', x))],
   cos: [(g, _, x) => chain(g, map('neg', map('sin', x)))],
-  cast: [(g, _, x) => cast(g, gradientType(x))],
+  cast: [(g, _, x) => cast(isComplex(x) ? g : FUNCTIONS.real.build(g), gradientType(x))],
   stopGradient: [],
   withGradient: [undefined, (g) => g],
   add: [(g) => g, (g) => g],
@@ -114,6 +119,11 @@ const RULES: Readonly<Record<MapOp, readonly (GradientRule | undefined)[]>> = {
   lessEqual: [],
   hash: [],
   where: [undefined, (g, _, test) => map('where', test, g, 0), (g, _, test) => map('where', test, 0, g)],
+  real: [(g, _, z) => cast(g, gradientType(z))],
+  imag: [(g) => map('complex', 0, g)],
+  conj: [conjugate],
+  angle: [(g, _, z) => map('where', z, dividedBy(map('complex', 0, g), z), 0)],
+  complex: [(g) => map('real', g), (g) => map('imag', g)],
 };
 
 function throughMap(node: MapNode, position: number, g: Node): Node | undefined {
@@ -128,6 +138,21 @@ function wholeFactors(product: ContractNode, factors: readonly Operand[]): Opera
   const indices = product.result.map(plainIndex);
   const isPlain = (node: Node): boolean => (node.kind === 'map' ? node.op !== 'cast' : node.kind !== 'contract');
   return factors.filter((factor) => isPlain(factor.node) && isWhole(factor, indices));
+}
+
+/** One node for each cotangent, so that all the gradients of a network have it in common. */
+const conjugates = new WeakMap<Node, Node>();
+
+/**
+ * `g` times the conjugates of the other operands is the conjugate of `conj(g)` times the operands themselves. Written
+ * that way, it shares its partial products with the forward pass.
+ */
+function throughComplexContract({ operands, result }: ContractNode, position: number, g: Node): Node {
+  if (!conjugates.has(g)) conjugates.set(g, conjugate(g));
+  const { node, axes } = operands[position];
+  if (operands.length === 1) return contract([{ node: g, axes: result }], axes, node.shape);
+  const factors = operands.with(position, { node: conjugates.get(g) as Node, axes: result });
+  return conjugate(contract(factors, axes, node.shape));
 }
 
 /** The operand and the result change places. */
@@ -173,7 +198,7 @@ function throughReduce(node: ReduceNode, g: Node): Node {
 export function pullBack(node: Node, position: number, g: Node): Node | undefined {
   switch (node.kind) {
     case 'contract':
-      return throughContract(node, position, g);
+      return isComplex(node) ? throughComplexContract(node, position, g) : throughContract(node, position, g);
     case 'map':
       return throughMap(node, position, g);
     case 'reduce':

@@ -1,7 +1,7 @@
 /** The nodes of the IR, and questions about one node. Nodes are made in `build.ts`, and do not change once made. */
 
-import type { DType, ElementType } from '../base/dtype.js';
-import type { MapOp } from './elementwise.js';
+import { type DType, type ElementType, isComplexType } from '../base/dtype.js';
+import type { ComplexOp, MapOp } from './elementwise.js';
 import { type Index, type IndexMap, indicesOf, isBijection, plainIndex } from './index-map.js';
 import { type Size, sameSize } from './size.js';
 
@@ -26,7 +26,7 @@ export interface InputNode extends NodeBase {
 export interface ConstantNode extends NodeBase {
   readonly kind: 'constant';
   readonly dtype: DType;
-  /** Row-major, already rounded to `dtype`. */
+  /** Row-major, already rounded to `dtype`. A complex element is two values. */
   readonly data: Float32Array | Float64Array | Int32Array;
 }
 
@@ -54,7 +54,7 @@ export interface ContractNode extends NodeBase {
 /** Elementwise. Each argument has the node's shape or is a scalar; other broadcasting is a `contract`. */
 export interface MapNode extends NodeBase {
   readonly kind: 'map';
-  readonly op: MapOp;
+  readonly op: MapOp | ComplexOp;
   readonly args: readonly Node[];
 }
 
@@ -140,7 +140,10 @@ export function isWhole({ node, axes }: Operand, indices: readonly (Index | unde
   return axes.length === indices.length && new Set(indices).size === indices.length && indices.every(matches);
 }
 
-/** The value of a scalar constant. */
+export const isComplex = (node: Node): boolean => isComplexType(node.dtype);
+
+/** The value of a scalar constant, unless it has an imaginary part. */
 export function scalarValue(node: Node): number | undefined {
-  return node.kind === 'constant' && node.shape.length === 0 ? node.data[0] : undefined;
+  if (node.kind !== 'constant' || node.shape.length > 0) return undefined;
+  return !isComplex(node) || Object.is(node.data[1], 0) ? node.data[0] : undefined;
 }

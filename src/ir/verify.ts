@@ -1,13 +1,14 @@
 /** What makes a program valid, as a checker. The tests run it after every pass. */
 
-import { isStoredType } from '../base/dtype.js';
-import { ARITY } from './elementwise.js';
+import { arrayLength, type FloatType, isStoredType, realTypeOf } from '../base/dtype.js';
+import { arityOf, mapType } from './elementwise.js';
 import { type Index, type IndexMap, indicesOf } from './index-map.js';
 import {
   type ContractNode,
   childrenOf,
   type GatherNode,
   indicesIn,
+  isComplex,
   isLookup,
   isView,
   type MapNode,
@@ -28,7 +29,7 @@ export function enforce(rules: Rules, subject: () => string): void {
   if (broken) throw new Error(`${subject()} breaks the rule that ${broken}.`);
 }
 
-const isFloat = ({ dtype }: Node): boolean => dtype === 'f32' || dtype === 'f64';
+const isFloat = ({ dtype }: Node): boolean => ['f32', 'f64'].includes(realTypeOf(dtype));
 const isWhole = (size: Size): boolean => typeof size !== 'number' || Number.isInteger(size);
 const sizesOf = (indices: readonly Index[]): Size[] => indices.map((index) => index.size);
 const fitsRank = ({ node, axes }: Operand): boolean => axes.length === node.shape.length;
@@ -51,12 +52,15 @@ function contractRules(node: ContractNode): Rules {
 
 function mapRules(node: MapNode): Rules {
   return {
-    'a function has all its arguments': node.args.length === ARITY[node.op],
+    'a function has all its arguments': node.args.length === arityOf(node.op),
     "arguments are scalars or have the result's shape": node.args.every(
       ({ shape }) => shape.length === 0 || sameShape(shape, node.shape),
     ),
     'some argument has the shape of the result': node.args.some(({ shape }) => sameShape(shape, node.shape)),
-    'only a cast changes the type': node.op === 'cast' || node.args.every(({ dtype }) => dtype === node.dtype),
+    'arguments have one type': node.args.every(({ dtype }) => dtype === node.args[0].dtype),
+    'the type follows from theirs':
+      node.op === 'cast' || mapType(node.op, node.args[0].dtype as FloatType) === node.dtype,
+    'a cast keeps an imaginary part': node.op !== 'cast' || isComplex(node) || !isComplex(node.args[0]),
     'arithmetic is on floats': node.op === 'cast' || isFloat(node),
   };
 }
@@ -66,7 +70,7 @@ function reduceRules({ source, axes, shape, dtype }: ReduceNode): Rules {
   return {
     'the reduced axes exist and ascend': axes.every((axis, at) => axis > (axes[at - 1] ?? -1) && axis in source.shape),
     'the other axes remain': sameShape(shape, kept),
-    'a reduction keeps its float type': source.dtype === dtype && isFloat(source),
+    'a reduction keeps its float type': source.dtype === dtype && isFloat(source) && !isComplex(source),
   };
 }
 
@@ -87,7 +91,10 @@ function rulesOf(node: Node, inputs: ReadonlySet<Node>): Rules {
     case 'input':
       return { 'an input is declared': inputs.has(node) };
     case 'constant':
-      return { 'a constant has a value for each element': node.data.length === product(node.shape) };
+      return {
+        'a constant has a value for each element':
+          node.data.length === arrayLength(node.dtype, product(node.shape) as number),
+      };
     case 'range':
       return { 'a range is a vector': node.shape.length === 1 };
     case 'contract':

@@ -1,9 +1,9 @@
 /** Derivatives of traced values, and of functions. */
 
-import { type DType, isStoredType } from '../base/dtype.js';
+import { type DType, isStoredType, realTypeOf } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { asTensor } from '../base/foreign.js';
-import { checkTensor, describeValue } from '../base/tensor.js';
+import { checkAnyTensor, describeValue } from '../base/tensor.js';
 import * as autodiff from '../ir/autodiff.js';
 import { input, withChildren } from '../ir/build.js';
 import { childrenOf, type Node } from '../ir/node.js';
@@ -40,7 +40,7 @@ function isSingle(value: unknown): boolean {
 function flatten(op: string, name: string, structure: unknown): FlatTree {
   const checked = (given: unknown, path: string): Value => {
     const value = asTensor(given, `${op}: ${name}${path}`);
-    if (typeof value !== 'number' && !(value instanceof Traced)) checkTensor(value, `${op}: ${name}${path}`);
+    if (typeof value !== 'number' && !(value instanceof Traced)) checkAnyTensor(value, `${op}: ${name}${path}`);
     return value as Value;
   };
   if (isSingle(structure))
@@ -65,13 +65,15 @@ const nodeOf = (value: Value): Node => nodesFor([value])[0];
 
 /** A number takes the type of the value that it belongs to, so that it is not rounded to f32 on the way. */
 function typed(value: Value, owner: Node): Value {
-  return typeof value === 'number' && owner.dtype === 'f64' ? { data: Float64Array.of(value), shape: [] } : value;
+  return typeof value === 'number' && realTypeOf(owner.dtype) === 'f64'
+    ? { data: Float64Array.of(value), shape: [] }
+    : value;
 }
 
 function standIn(given: Value, name: string): Node {
   const value = asTensor(given, name);
   if (typeof value === 'number') return input(name, [], 'f32');
-  const dtype = value instanceof Traced ? value.dtype : checkTensor(value, name);
+  const dtype = value instanceof Traced ? value.dtype : checkAnyTensor(value, name);
   return input(name, [...value.shape], isStoredType(dtype) ? 'f32' : (dtype as DType));
 }
 

@@ -1,9 +1,9 @@
 /** Elementwise ops. They broadcast as in NumPy, and take numbers as well as tensors. */
 
-import { type DType, promote } from '../base/dtype.js';
+import { DTYPES, type DType, promote, resultType } from '../base/dtype.js';
 import { cast as castNode, map } from '../ir/build.js';
 import { FUNCTIONS, type FunctionName } from '../ir/functions.js';
-import { isView, type Node } from '../ir/node.js';
+import { isComplex, isView, type Node } from '../ir/node.js';
 import { sameShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { refuse } from './arguments.js';
@@ -26,9 +26,9 @@ function binary(name: FunctionName): Binary {
 
 /** `-x`, elementwise. */
 export const neg = /* @__PURE__ */ unary('neg');
-/** The absolute value of each element. */
+/** The absolute value of each element. That of a complex number is real. */
 export const abs = /* @__PURE__ */ unary('abs');
-/** -1, 0 or 1, by the sign of each element. */
+/** -1, 0 or 1, by the sign of each element. For a complex one it is `z / abs(z)`. */
 export const sign = /* @__PURE__ */ unary('sign');
 /** The square root of each element. */
 export const sqrt = /* @__PURE__ */ unary('sqrt');
@@ -76,7 +76,15 @@ export const gelu = /* @__PURE__ */ unary('gelu');
 export const softplus = /* @__PURE__ */ unary('softplus');
 /** The same values, through which no gradient flows. */
 export const stopGradient = /* @__PURE__ */ unary('stopGradient');
+/** The real part of each element. */
+export const real = /* @__PURE__ */ unary('real');
+/** The imaginary part of each element, as a real number. */
+export const imag = /* @__PURE__ */ unary('imag');
+/** The angle of each element from the positive real axis, in radians from -π to π. */
+export const angle = /* @__PURE__ */ unary('angle');
 
+/** `a + ib` for real `a` and `b`, with broadcasting. */
+export const complex = /* @__PURE__ */ binary('complex');
 /** `a + b`, with broadcasting. */
 export const add = /* @__PURE__ */ binary('add');
 /** `a - b`, with broadcasting. */
@@ -128,17 +136,18 @@ export function where<C extends Value, A extends Value, B extends Value>(conditi
   return lift('where', [condition, a, b], (...nodes) => {
     const [test, ...branches] = broadcastAll('where', nodes);
     const types = branches.filter((_, at) => typeof [a, b][at] !== 'number').map((node) => node.dtype);
-    const dtype = promote(types.length > 0 ? types : [test.dtype]);
+    const dtype = types.length > 0 ? resultType(types) : promote([test.dtype]);
     // Narrowing the condition itself could round it to zero.
-    const mask = test.dtype === 'f64' && dtype === 'f32' ? map('notEqual', test, 0) : test;
+    const mask =
+      isComplex(test) || (test.dtype === 'f64' && promote([dtype]) === 'f32') ? map('notEqual', test, 0) : test;
     const chosen = map('where', ...[mask, ...branches].map((node) => castNode(node, dtype)));
     return branches.every((node) => node.dtype === 'i32') ? castNode(chosen, 'i32') : chosen;
   });
 }
 
-/** Converts to another element type. To i32 it truncates and saturates, and NaN becomes 0. */
+/** Converts to another element type. To i32 it truncates and saturates, and NaN becomes 0. It never drops an imaginary part. */
 export function cast<T extends Value>(x: T, dtype: DType): Result<T> {
-  if (!['f32', 'f64', 'i32'].includes(dtype)) refuse('cast', 'dtype', "'f32', 'f64' or 'i32'", dtype);
+  if (!DTYPES.includes(dtype)) refuse('cast', 'dtype', "'f32', 'f64', 'i32', 'c64' or 'c128'", dtype);
   // A number alone would be rounded to f32 on the way.
   const source = typeof x === 'number' ? { data: Float64Array.of(x), shape: [] } : x;
   return lift(`cast ${dtype}`, [source as T], (node) => castNode(node, dtype));

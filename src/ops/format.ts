@@ -1,10 +1,11 @@
 /** Tensors as text, laid out as NumPy prints them. */
 
+import { isComplexType } from '../base/dtype.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
-import { elementCount, type Tensor } from '../base/tensor.js';
+import { elementCount } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { readPlainTensor } from './elements.js';
+import { readRealOrComplex } from './elements.js';
 
 /** The options of `format`. */
 export interface FormatOptions {
@@ -21,7 +22,7 @@ const MIN_SCIENTIFIC = 1e8;
 const DEFAULT_PRECISION = 4;
 const MAX_PRECISION = 20;
 
-/** The part of a tensor that is printed. */
+/** The part of a tensor that is printed, with each element as its position in row-major order. */
 type Excerpt = number | typeof GAP | Excerpt[];
 
 /** How many entries to show at each end of an axis. A tensor of many short axes needs fewer than the usual three. */
@@ -30,10 +31,10 @@ function edgeFor(shape: readonly number[]): number {
   return [Infinity, 3, 2].find(fits) ?? 1;
 }
 
-function excerptOf({ data, shape }: Tensor): Excerpt {
+function excerptOf(shape: readonly number[]): Excerpt {
   const edge = edgeFor(shape);
   const descend = (depth: number, offset: number): Excerpt => {
-    if (depth === shape.length) return data[offset];
+    if (depth === shape.length) return offset;
     const size = shape[depth];
     const entries = (start: number, length: number): Excerpt[] =>
       Array.from({ length }, (_, at) => descend(depth + 1, offset * size + start + at));
@@ -46,9 +47,9 @@ function excerptOf({ data, shape }: Tensor): Excerpt {
   return descend(0, 0);
 }
 
-function numbersIn(excerpt: Excerpt): number[] {
+function positionsIn(excerpt: Excerpt): number[] {
   if (excerpt === GAP) return [];
-  return typeof excerpt === 'number' ? [excerpt] : excerpt.flatMap(numbersIn);
+  return typeof excerpt === 'number' ? [excerpt] : excerpt.flatMap(positionsIn);
 }
 
 /** One notation and one width for all the values, with no more digits than some value needs. */
@@ -67,13 +68,26 @@ function numberWriter(values: readonly number[], precision: number, isInteger: b
   return (value) => write(value, digits).padStart(width);
 }
 
+/** Such as `1.5-2.0i`. The real parts are in one column, and the magnitudes of the imaginary parts in another. */
+function complexWriter(
+  data: ArrayLike<number>,
+  writerOf: (numberAt: (position: number) => number) => (position: number) => string,
+): (position: number) => string {
+  const real = writerOf((at) => data[2 * at]);
+  const imaginary = writerOf((at) => Math.abs(data[2 * at + 1]));
+  return (at) => {
+    const padded = imaginary(at);
+    return `${real(at)}${data[2 * at + 1] < 0 ? '-' : '+'}${`${padded.trimStart()}i`.padEnd(padded.length + 1)}`;
+  };
+}
+
 function wrap(cells: readonly string[], indent: string): string {
   const perLine = Math.max(1, Math.floor((LINE_WIDTH - indent.length) / (cells[0].length + 1)));
   const separator = (at: number): string => (at % perLine === 0 ? `\n${indent}` : ' ');
   return cells.reduce((text, cell, at) => text + separator(at) + cell);
 }
 
-function layOut(excerpt: Excerpt, rank: number, depth: number, write: (value: number) => string): string {
+function layOut(excerpt: Excerpt, rank: number, depth: number, write: (position: number) => string): string {
   if (!Array.isArray(excerpt)) return excerpt === GAP ? GAP : write(excerpt);
   const parts = excerpt.map((part) => layOut(part, rank, depth + 1, write));
   const indent = ' '.repeat(depth + 1);
@@ -91,13 +105,18 @@ function layOut(excerpt: Excerpt, rank: number, depth: number, write: (value: nu
  * //  [-3.0 40.0]]
  */
 export function format(value: TensorLike, options: FormatOptions = {}): string {
-  const { tensor: plain, dtype } = readPlainTensor(value, 'The argument of format');
+  const { tensor: plain, dtype } = readRealOrComplex(value, 'The argument of format');
   checkOptions(options, ['precision'], 'format');
   const { precision = DEFAULT_PRECISION } = options;
   checkCount(precision, 0, 'precision', MAX_PRECISION);
   const heading = `${dtype}${formatShape(plain.shape)}`;
   if (plain.data.length === 0) return `${heading}\n[]`;
-  const excerpt = excerptOf(plain);
-  const write = numberWriter(numbersIn(excerpt), precision, dtype === 'i32');
+  const excerpt = excerptOf(plain.shape);
+  const shown = positionsIn(excerpt);
+  const writerOf = (numberAt: (position: number) => number): ((position: number) => string) => {
+    const write = numberWriter(shown.map(numberAt), precision, dtype === 'i32');
+    return (position) => write(numberAt(position));
+  };
+  const write = isComplexType(dtype) ? complexWriter(plain.data, writerOf) : writerOf((at) => plain.data[at]);
   return `${heading}\n${layOut(excerpt, plain.shape.length, 0, write)}`;
 }

@@ -1,7 +1,7 @@
 /** Ops that rescale a tensor along some axes and keep its shape. */
 
 import { checkFlag } from '../base/options.js';
-import { map } from '../ir/build.js';
+import { checkReal, map } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { type Axes, keyFor, nonNegative } from './arguments.js';
@@ -29,7 +29,10 @@ function along<T extends Value>(
   extra: string,
 ): Result<T> {
   const key = keyFor(op, options, ['axis', extra]);
-  return lift(key, [x], (node) => build(new Reduction(op, node.shape, options.axis ?? -1), node));
+  return lift(key, [x], (node) => {
+    if (op !== 'l2Normalize') checkReal(op, [node]);
+    return build(new Reduction(op, node.shape, options.axis ?? -1), node);
+  });
 }
 
 function zeroesMasked({ zeroIfMasked }: SoftmaxOptions): boolean {

@@ -1,8 +1,8 @@
 /** Pooling over the spatial axes of `[batch, ...spatial, channels]`. */
 
-import type { DType } from '../base/dtype.js';
+import { promote } from '../base/dtype.js';
 import { checkFlag } from '../base/options.js';
-import { contract, filled, map, view } from '../ir/build.js';
+import { checkReal, contract, filled, map, view } from '../ir/build.js';
 import { indicesFor, isStrided, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
@@ -28,7 +28,7 @@ function pooling(op: string, x: Node, window: unknown, options: WindowOptions) {
   const isPadded = slides.some(({ indexMap, size }) => !isStrided(indexMap, size));
   return {
     under: [plain(batch), ...spatial, plain(channel)],
-    inside: isPadded ? { node: filled(1, x.shape.slice(1, -1), x.dtype as DType), axes: spatial } : undefined,
+    inside: isPadded ? { node: filled(1, x.shape.slice(1, -1), promote([x.dtype])), axes: spatial } : undefined,
     taps: slides.map(({ tap }) => tap),
     positions,
     result: [batch, ...positions, channel],
@@ -54,6 +54,7 @@ export function maxPool<T extends Value>(
   options: WindowOptions = {},
 ): Result<T> {
   return lift(keyFor('maxPool', options, WINDOW_OPTIONS, window), [x], (source) => {
+    checkReal('maxPool', [source]);
     const node = toFloat(source);
     const windows = pooling('maxPool', node, window, options);
     const { inside } = windows;

@@ -1,6 +1,6 @@
 /** Tensors of seeded random numbers. */
 
-import type { DType, FloatType } from '../base/dtype.js';
+import { type ComplexType, type DType, type FloatType, isComplexType, realTypeOf } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
 import { createRandom } from '../base/random.js';
@@ -19,7 +19,7 @@ export interface UniformOptions<D extends DType = DType> extends RandomOptions<D
   high?: number;
 }
 
-export interface NormalOptions<D extends FloatType = FloatType> extends RandomOptions<D> {
+export interface NormalOptions<D extends FloatType | ComplexType = FloatType> extends RandomOptions<D> {
   /** The centre of the distribution. The default is 0. */
   mean?: number;
   /** The standard deviation. The default is 1. */
@@ -50,7 +50,7 @@ function uniformSampler(random: () => number, low: number, high: number, dtype: 
   };
 }
 
-/** Seeded uniform numbers in [low, high), f32 by default. With `dtype: 'i32'` they are integers. */
+/** Seeded uniform numbers in [low, high), f32 by default. With `dtype: 'i32'` they are integers. A complex one has two such parts. */
 export function randomUniform<D extends DType = 'f32'>(
   shape: readonly number[],
   options: UniformOptions<D> = {},
@@ -58,13 +58,13 @@ export function randomUniform<D extends DType = 'f32'>(
   checkOptions(options, ['seed', 'low', 'high', 'dtype'], 'randomUniform');
   const { seed = 0, low = 0, high = 1, dtype } = options;
   const result = blank(shape, dtype, 'randomUniform');
-  const sample = uniformSampler(createRandom(seed), low, high, dtype ?? 'f32');
+  const sample = uniformSampler(createRandom(seed), low, high, realTypeOf(dtype ?? 'f32'));
   for (let at = 0; at < result.data.length; at++) result.data[at] = sample();
   return result;
 }
 
-/** Seeded normally distributed numbers, f32 by default. */
-export function randomNormal<D extends FloatType = 'f32'>(
+/** Seeded normally distributed numbers, f32 by default. The two parts of a complex one each have half its variance. */
+export function randomNormal<D extends FloatType | ComplexType = 'f32'>(
   shape: readonly number[],
   options: NormalOptions<D> = {},
 ): TensorOf<NoInfer<D>> {
@@ -73,16 +73,19 @@ export function randomNormal<D extends FloatType = 'f32'>(
   if (![mean, std].every(Number.isFinite) || std < 0) {
     refuse('randomNormal', 'a finite mean and a finite std from 0 up', { mean, std });
   }
-  if ((dtype as DType) === 'i32') throw new EinloomError('dtype', "randomNormal makes 'f32' or 'f64', not 'i32'.");
+  if ((dtype as DType) === 'i32')
+    throw new EinloomError('dtype', "randomNormal makes floats or complex numbers, not 'i32'.");
   const result = blank(shape, dtype, 'randomNormal');
   const { data } = result;
   const random = createRandom(seed);
+  const spread = isComplexType(dtype) ? std * Math.SQRT1_2 : std;
+  const oddMean = isComplexType(dtype) ? 0 : mean;
   // The Box-Muller transform gives two values from two draws.
   for (let at = 0; at < data.length; at += 2) {
-    const radius = std * Math.sqrt(-2 * Math.log(1 - random()));
+    const radius = spread * Math.sqrt(-2 * Math.log(1 - random()));
     const angle = 2 * Math.PI * random();
     data[at] = mean + radius * Math.cos(angle);
-    if (at + 1 < data.length) data[at + 1] = mean + radius * Math.sin(angle);
+    if (at + 1 < data.length) data[at + 1] = oddMean + radius * Math.sin(angle);
   }
   return result;
 }

@@ -3,7 +3,7 @@
 import { promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkFlag } from '../base/options.js';
-import { cast, map, range, view } from '../ir/build.js';
+import { cast, checkReal, map, range, view } from '../ir/build.js';
 import { group, volume } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { atMost, formatShape } from '../ir/size.js';
@@ -70,6 +70,7 @@ export function min<T extends Value>(x: T, options: ReduceOptions = {}): Result<
 }
 
 function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {
+  checkReal(`arg${op}`, [x]);
   const count = volume(over.reduced);
   if (count === 0) {
     throw new EinloomError(
@@ -109,6 +110,9 @@ export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T
 
 /** `log(sum(exp(x)))` over some axes, without overflow. A slice that is all -Infinity has a gradient of 0. */
 export function logSumExp<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node => map('add', over.logTotal(over.shifted(node)), over.shift(node));
+  const build = (over: Reduction, node: Node): Node => {
+    checkReal('logSumExp', [node]);
+    return map('add', over.logTotal(over.shifted(node)), over.shift(node));
+  };
   return reduction('logSumExp', x, options, build);
 }

@@ -6,16 +6,16 @@
  * magnitude, so that the division is exact. The norm of `[3e30, 4e30]` in f32 is then 5e30, and not Infinity.
  */
 
-import { type FloatType, promote } from '../base/dtype.js';
+import { type FloatType, promote, resultType } from '../base/dtype.js';
 import { cast, contract, filled, map, reduce, view } from '../ir/build.js';
 import { FUNCTIONS } from '../ir/functions.js';
 import { affine, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
-import type { Node } from '../ir/node.js';
+import { isComplex, type Node } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
 import { type Axes, axesOf } from './arguments.js';
 
 export function toFloat(node: Node): Node {
-  return cast(node, promote([node.dtype]));
+  return cast(node, resultType([node.dtype]));
 }
 
 /** An open size as a value. Long sums are blocked, so the count is right to rounding in any type. */
@@ -89,7 +89,7 @@ export class Reduction {
     const direct = map('div', this.sum(x), count);
     // A second reader would have a network multiplied out, where its sum alone may be far cheaper.
     if (isNetwork(x)) return direct;
-    const isSafe = map('less', this.peak(x), LARGEST_UNIT[x.dtype as FloatType] * HEADROOM);
+    const isSafe = map('less', this.peak(x), LARGEST_UNIT[promote([x.dtype])] * HEADROOM);
     const scale = map('where', isSafe, 1, HEADROOM);
     const total = this.sum(map('mul', x, this.spread(scale)));
     return map('withGradient', map('div', map('div', total, count), scale), direct);
@@ -143,6 +143,8 @@ export class Reduction {
   }
 
   variance(x: Node, correction = 0): Node {
+    if (isComplex(x))
+      return map('add', this.variance(map('real', x), correction), this.variance(map('imag', x), correction));
     const { offsets } = this.fromOrigin(toFloat(x));
     const whole = map('sub', offsets, this.spread(this.mean(offsets)));
     return this.secondMoment(this.centred(x), whole, correction);
@@ -187,6 +189,7 @@ export class Reduction {
   }
 
   norm(x: Node, order: number): Node {
+    if (isComplex(x)) return this.norm(map('abs', x), order);
     if (order === Infinity) return map('maximum', this.peak(x), 0);
     if (order <= 1) return this.plainNorm(x, order);
     const { values, unit } = this.scaled(x);
@@ -200,7 +203,11 @@ export class Reduction {
   /** `x / maximum(norm(x), epsilon)`, which fits even where the norm does not. Zeros stay zeros. */
   unitNorm(x: Node, order: 1 | 2, epsilon: number): Node {
     const { values, unit } = this.scaled(x, epsilon);
-    const length = map('maximum', this.plainNorm(values, order), map('div', epsilon, unit));
+    const length = map(
+      'maximum',
+      this.plainNorm(isComplex(x) ? map('abs', values) : values, order),
+      map('div', epsilon, unit),
+    );
     return map('div', values, this.spread(orOne(length)));
   }
 

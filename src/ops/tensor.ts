@@ -1,12 +1,12 @@
 /** Makes tensors from JavaScript values, and turns them back. */
 
-import type { DType } from '../base/dtype.js';
+import { ARRAYS, arrayLength, type ComplexType, type DType, isComplexType, realTypeOf } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import { checkShape, describeValue, dtypeOf, elementCount, type Tensor } from '../base/tensor.js';
+import { checkShape, describeValue, dtypeOf, elementCount, notReal, type Tensor, tensorOf } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { blank, checkElement, readPlainTensor, type TensorOf, type TensorOptions } from './elements.js';
+import { blank, checkElement, readRealOrComplex, type TensorOf, type TensorOptions } from './elements.js';
 
 type IntegerArray =
   | Int8Array
@@ -79,15 +79,37 @@ function fromValues(values: TensorValues, dtype: DType): Tensor {
   return result;
 }
 
+/** The shape of the complex numbers whose parts are these values: flat in a typed array, and otherwise innermost pairs. */
+function complexShape(values: TensorValues, { data, shape }: Tensor): number[] {
+  if (ArrayBuffer.isView(values) && data.length % 2 === 0) return [data.length / 2];
+  if (shape.at(-1) === 2) return shape.slice(0, -1);
+  if (data.length === 0) return shape;
+  const rule = 'Complex values must be pairs, [re, im], or a typed array with the two parts by turns';
+  const found = `but these have shape ${formatShape(shape)}`;
+  throw new EinloomError('shape', `${rule}, ${found}. To make real numbers complex, use cast(x, 'c64').`);
+}
+
+/** The values of a tensor as `tensor` takes them for `dtype`. */
+function valuesAs(dtype: DType, { data }: Tensor, own: DType): TensorValues {
+  if (isComplexType(own) === isComplexType(dtype)) return data;
+  if (isComplexType(own)) throw notReal(`A value that is to become ${dtype}`, own);
+  const parts = new ARRAYS[dtype as ComplexType](2 * data.length);
+  for (let at = 0; at < data.length; at++) parts[2 * at] = data[at];
+  return parts;
+}
+
 /**
  * Makes a tensor from a number, nested arrays or a typed array. With `shape`, the values fill it in row-major order.
  *
  * Numbers become f32 unless `dtype` says otherwise. A Float32Array, Float64Array or Int32Array keeps its type and is
  * shared, not copied. Other arrays of integers become i32.
  *
+ * For `c64` and `c128`, each element is two values: its real part and its imaginary part.
+ *
  * @example
  * tensor([[1, 2], [3, 4]]);
  * tensor([1, 2, 3, 4], [2, 2], { dtype: 'f64' });
+ * tensor([[1, 0], [0, -1]], { dtype: 'c128' }); // The vector of 1 and -i.
  */
 export function tensor<Values extends TensorValues, D extends DType = NaturalType<Values>>(
   values: Values,
@@ -106,19 +128,32 @@ export function tensor(
   shape?: readonly number[] | TensorOptions,
   options?: TensorOptions,
 ): Tensor {
-  if (hasData(values)) {
-    const plain = readPlainTensor(values, 'The argument of tensor').tensor;
-    if (Array.isArray(shape)) return tensor(plain.data, shape, options);
-    return tensor(plain.data, plain.shape, options ?? (shape as TensorOptions | undefined));
-  }
-  if (options === undefined && typeof shape === 'object' && !isList(shape)) return tensor(values, undefined, shape);
+  if (options === undefined && typeof shape === 'object' && !isList(shape))
+    return tensor(values as TensorValues, undefined, shape);
   checkOptions(options ?? {}, ['dtype'], 'tensor');
-  const result = fromValues(values, options?.dtype ?? naturalType(values));
-  if (shape === undefined) return result;
+  if (hasData(values)) {
+    const { tensor: plain, dtype: own } = readRealOrComplex(values, 'The argument of tensor');
+    const dtype = options?.dtype ?? own;
+    return tensor(valuesAs(dtype, plain, own), Array.isArray(shape) ? shape : plain.shape, { dtype });
+  }
+  const dtype = options?.dtype ?? naturalType(values);
+  const result = fromValues(values, realTypeOf(dtype));
+  if (shape === undefined)
+    return isComplexType(dtype) ? tensorOf(dtype, result.data, complexShape(values, result)) : result;
   checkShape(shape, 'tensor');
-  if (elementCount(shape) === result.data.length) return { data: result.data, shape: [...shape] };
-  const needs = `A tensor of shape ${formatShape(shape)} needs ${elementCount(shape)} values`;
+  const length = arrayLength(dtype, elementCount(shape));
+  if (length === result.data.length) return tensorOf(dtype, result.data, [...shape]);
+  const needs = `A tensor of shape ${formatShape(shape)} needs ${length} values${isComplexType(dtype) ? ', two for each element' : ''}`;
   throw new EinloomError('shape', `${needs}, but was given ${result.data.length}.`);
+}
+
+/** How far apart the elements of a tensor lie in its data. */
+const widthOf = ({ dtype = 'f32' }: TensorOptions): number => arrayLength(dtype, 1);
+
+function filledWith<T extends Tensor>(result: T, value: number, width: number): T {
+  if (width === 1) result.data.fill(value);
+  else for (let at = 0; at < result.data.length; at += width) result.data[at] = value;
+  return result;
 }
 
 function create<D extends DType>(shape: readonly number[], options: TensorOptions<D>, caller: string): TensorOf<D> {
@@ -139,9 +174,7 @@ export function ones<D extends DType = 'f32'>(
   shape: readonly number[],
   options: TensorOptions<D> = {},
 ): TensorOf<NoInfer<D>> {
-  const result = create(shape, options, 'ones');
-  result.data.fill(1);
-  return result;
+  return filledWith(create(shape, options, 'ones'), 1, widthOf(options));
 }
 
 /** A tensor with one value throughout, f32 by default. */
@@ -151,31 +184,32 @@ export function full<D extends DType = 'f32'>(
   options: TensorOptions<D> = {},
 ): TensorOf<NoInfer<D>> {
   const result = create(shape, options, 'full');
-  result.data.fill(checkElement(value, options.dtype, () => 'The value for full'));
-  return result;
+  const element = checkElement(value, options.dtype, () => 'The value for full');
+  return filledWith(result, element, widthOf(options));
 }
 
 /** The identity matrix with `n` rows, f32 by default. */
 export function eye<D extends DType = 'f32'>(n: number, options: TensorOptions<D> = {}): TensorOf<NoInfer<D>> {
   const result = create([n, n], options, 'eye');
-  for (let row = 0; row < n; row++) result.data[row * (n + 1)] = 1;
+  const step = (n + 1) * widthOf(options);
+  for (let row = 0; row < n; row++) result.data[row * step] = 1;
   return result;
 }
 
 /** The vector 0, 1, ..., `n - 1`, f32 by default. */
 export function arange<D extends DType = 'f32'>(n: number, options: TensorOptions<D> = {}): TensorOf<NoInfer<D>> {
   const result = create([n], options, 'arange');
-  for (let at = 0; at < n; at++) result.data[at] = at;
+  const width = widthOf(options);
+  for (let at = 0; at < n; at++) result.data[at * width] = at;
   return result;
 }
 
-/** The values as nested arrays; for a scalar, the number itself. */
+/** The values as nested arrays; for a scalar, the number itself. A complex element is a pair, `[re, im]`. */
 export function toArray(value: TensorLike): NestedArray {
-  const { tensor: plain } = readPlainTensor(value, 'The argument of toArray');
+  const { tensor: plain, dtype } = readRealOrComplex(value, 'The argument of toArray');
+  const shape = isComplexType(dtype) ? [...plain.shape, 2] : plain.shape;
   let next = 0;
   const nest = (depth: number): NestedArray =>
-    depth === plain.shape.length
-      ? plain.data[next++]
-      : Array.from({ length: plain.shape[depth] }, () => nest(depth + 1));
+    depth === shape.length ? plain.data[next++] : Array.from({ length: shape[depth] }, () => nest(depth + 1));
   return nest(0);
 }

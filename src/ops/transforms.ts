@@ -1,20 +1,32 @@
-/** Walsh-Hadamard and Fourier transforms, as networks of small dense factors. A complex number is a last axis of size 2. */
+/**
+ * Walsh-Hadamard and Fourier transforms, as networks of small dense factors. The Fourier transforms work on pairs (see
+ * `ir/pairs.ts`), so that a factor can take real numbers and give complex ones.
+ */
 
 import { type FloatType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
+import { checkFlag } from '../base/options.js';
+import { elementCount } from '../base/tensor.js';
 import { vjp } from '../ir/autodiff.js';
-import { cast, constant, contract, input, map, view } from '../ir/build.js';
+import { cast, checkReal, constant, contract, input, map, view } from '../ir/build.js';
 import { group, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
-import type { Node, Operand } from '../ir/node.js';
+import { isComplex, type Node, type Operand } from '../ir/node.js';
+import { fromPairs, partIndex, toPairs } from '../ir/pairs.js';
 import type { Size } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
-import { checkComplex, complexProduct, part, rotations } from './complex.js';
+import { checkComplex } from './complex.js';
 
 /** The options of the Fourier and Hadamard transforms. */
 export interface TransformOptions {
-  /** The axis to transform, not counting the last axis of a complex tensor; the last by default. */
+  /** The axis to transform, not counting a last axis that holds the two parts of a number; the last by default. */
   axis?: number;
+}
+
+/** The options of `rfft`. */
+export interface RfftOptions extends TransformOptions {
+  /** Gives `c64` or `c128`, in place of a real tensor with a last axis of size 2. */
+  complex?: boolean;
 }
 
 /** The options of `irfft`. */
@@ -53,10 +65,34 @@ function resized(x: Node, axis: number, size: Size): Node {
   return view(x, indices.map(plain), indices);
 }
 
+/** The factor that multiplies by `exp(i * angle)` at each value of the indices. Without `from`, it takes real numbers. */
+function rotations(
+  indices: readonly Index[],
+  angle: (...at: number[]) => number,
+  from: Index | undefined,
+  to: Index,
+  dtype: FloatType,
+): Operand {
+  const sizes = indices.map((index) => index.size as number);
+  const count = elementCount(sizes);
+  const width = from ? 4 : 2;
+  const values = new Float64Array(count * width);
+  const at = sizes.map(() => 0);
+  for (let point = 0; point < count; point++) {
+    const cos = Math.cos(angle(...at));
+    const sin = Math.sin(angle(...at));
+    values.set(from ? [cos, sin, -sin, cos] : [cos, sin], point * width);
+    for (let axis = at.length - 1; axis >= 0 && ++at[axis] === sizes[axis]; axis--) at[axis] = 0;
+  }
+  const all = [...indices, ...(from ? [from] : []), to];
+  const shape = all.map((index) => index.size as number);
+  return { node: constant(values, shape, dtype), axes: all.map(plain) };
+}
+
 /** `x` along an axis times `exp(i * angle)`, for each position. */
 function rotated(x: Node, axis: number, angle: (at: number) => number): Node {
   const indices = indicesFor(x.shape);
-  const to = part();
+  const to = partIndex();
   const turns = rotations([indices[axis]], angle, indices[indices.length - 1], to, x.dtype as FloatType);
   return contract([{ node: x, axes: indices.map(plain) }, turns], indices.with(-1, to).map(plain));
 }
@@ -72,15 +108,12 @@ function chirpTransform(z: Node, axis: number, n: number, sign: number): Node {
   }
   const spectrum = fourier(resized(rotated(z, axis, chirp), axis, padded), axis, -1);
   const filter = fourier(constant(taps, [padded, 2], dtype), 0, -1);
-  const indices = indicesFor(spectrum.shape);
-  const product = complexProduct(
-    [
-      { node: spectrum, axes: indices.slice(0, -1).map(plain) },
-      { node: filter, axes: [plain(indices[axis])] },
-    ],
-    indices.slice(0, -1).map(plain),
-  );
-  return rotated(resized(fourier(product, axis, 1), axis, n), axis, chirp);
+  const axes = indicesFor(spectrum.shape.slice(0, -1)).map(plain);
+  const factors = [
+    { node: fromPairs(spectrum), axes },
+    { node: fromPairs(filter), axes: [axes[axis]] },
+  ];
+  return rotated(resized(fourier(toPairs(contract(factors, axes)), axis, 1), axis, n), axis, chirp);
 }
 
 /**
@@ -92,7 +125,7 @@ function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
   const dtype = promote([x.dtype]);
   const outer = indicesFor(isReal ? x.shape : x.shape.slice(0, -1));
   const factors = radices(n);
-  let from = isReal ? undefined : part();
+  let from = isReal ? undefined : partIndex();
   const lastAxis = (): Index[] => (from ? [from] : []);
   if (factors[0] > MAX_PRIME) {
     const complex = isReal ? resized(view(x, outer.map(plain), [...outer, digit('c', 1)]), outer.length, 2) : x;
@@ -102,7 +135,7 @@ function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
   const done: Index[] = [];
   let z: Operand = { node: x, axes: [...outer.map(plain).with(axis, group(digits)), ...lastAxis().map(plain)] };
   const rotate = (indices: readonly Index[], angle: (...at: number[]) => number): void => {
-    const to = part();
+    const to = partIndex();
     const factor = rotations(indices, angle, from, to, dtype);
     from = to;
     // Each digit is an axis of its own, until the last stage joins them.
@@ -126,9 +159,8 @@ function fourier(x: Node, axis: number, sign: number, isReal = false): Node {
   return z.node;
 }
 
-function transformedAxis(op: string, x: Node, { axis = -1 }: TransformOptions, isComplex: boolean): number {
-  if (isComplex) checkComplex(op, x);
-  const at = axisOf(op, axis, isComplex ? x.shape.slice(0, -1) : x.shape);
+function transformedAxis(op: string, x: Node, { axis = -1 }: TransformOptions, isPairs: boolean): number {
+  const at = axisOf(op, axis, isPairs ? x.shape.slice(0, -1) : x.shape);
   if (fixedSize(op, ['x', x, at]) > 0) return at;
   throw new EinloomError('shape', `${op} needs something to transform, but ${describeAxis(['x', x, at])}.`);
 }
@@ -136,29 +168,49 @@ function transformedAxis(op: string, x: Node, { axis = -1 }: TransformOptions, i
 const halfSpectrum = (x: Node, axis: number): Node =>
   resized(fourier(x, axis, -1, true), axis, ((x.shape[axis] as number) >> 1) + 1);
 
-/** The discrete Fourier transform of a complex tensor, of any length, as `numpy.fft.fft`. */
+function asPairs(op: string, z: Node): Node {
+  checkComplex(op, z);
+  return isComplex(z) ? toPairs(z) : z;
+}
+
+/** Applies a transform of pairs to either form of a complex tensor, and gives the same form. */
+function transform<T extends Value>(
+  op: string,
+  z: T,
+  options: TransformOptions,
+  build: (pairs: Node, axis: number) => Node,
+): Result<T> {
+  return lift(keyFor(op, options, ['axis']), [z], (node) => {
+    const pairs = asPairs(op, node);
+    const result = build(pairs, transformedAxis(op, pairs, options, true));
+    return isComplex(node) ? fromPairs(result) : result;
+  });
+}
+
+/** The discrete Fourier transform, of any length, as `numpy.fft.fft`. `z` is complex, or has a last axis of size 2. */
 export function fft<T extends Value>(z: T, options: TransformOptions = {}): Result<T> {
-  return lift(keyFor('fft', options, ['axis']), [z], (x) => fourier(x, transformedAxis('fft', x, options, true), -1));
+  return transform('fft', z, options, (x, axis) => fourier(x, axis, -1));
 }
 
 /** The inverse of `fft`. */
 export function ifft<T extends Value>(z: T, options: TransformOptions = {}): Result<T> {
-  return lift(keyFor('ifft', options, ['axis']), [z], (x) => {
-    const axis = transformedAxis('ifft', x, options, true);
-    return map('mul', fourier(x, axis, 1), 1 / (x.shape[axis] as number));
+  return transform('ifft', z, options, (x, axis) => map('mul', fourier(x, axis, 1), 1 / (x.shape[axis] as number)));
+}
+
+/** The first `n / 2 + 1` terms of the Fourier transform of a real tensor, by default with a last axis for their parts. */
+export function rfft<T extends Value>(x: T, options: RfftOptions = {}): Result<T> {
+  return lift(keyFor('rfft', options, ['axis', 'complex']), [x], (node) => {
+    checkReal('rfft', [node]);
+    checkFlag(options.complex, 'complex');
+    const pairs = halfSpectrum(node, transformedAxis('rfft', node, options, false));
+    return options.complex ? fromPairs(pairs) : pairs;
   });
 }
 
-/** The first `n / 2 + 1` terms of the Fourier transform of a real tensor, as a complex tensor. */
-export function rfft<T extends Value>(x: T, options: TransformOptions = {}): Result<T> {
-  return lift(keyFor('rfft', options, ['axis']), [x], (node) =>
-    halfSpectrum(node, transformedAxis('rfft', node, options, false)),
-  );
-}
-
-/** The inverse of `rfft`. */
+/** The inverse of `rfft`, for either form of its result. */
 export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result<T> {
-  return lift(keyFor('irfft', options, ['axis', 'size']), [z], (x) => {
+  return lift(keyFor('irfft', options, ['axis', 'size']), [z], (node) => {
+    const x = asPairs('irfft', node);
     const axis = transformedAxis('irfft', x, options, true);
     const dtype = promote([x.dtype]);
     const n = whole('irfft', 'size', options.size ?? 2 * ((x.shape[axis] as number) - 1), 1);

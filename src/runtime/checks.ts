@@ -1,16 +1,19 @@
 /** Checks what a caller passes against what a program declares, in the caller's own names. */
 
-import { ARRAYS, isStoredType } from '../base/dtype.js';
+import { ARRAYS, isComplexType, isStoredType } from '../base/dtype.js';
 import { alternatives, EinloomError } from '../base/errors.js';
 import { asTarget, asTensor } from '../base/foreign.js';
 import { checkLimit } from '../base/limits.js';
 import {
+  checkAnyTensor,
   checkTensor,
   copyData,
   copyOf,
   describeValue,
   elementCount,
+  isComplexTensor,
   isForeign,
+  notReal,
   type StoredTensor,
   type Tensor,
 } from '../base/tensor.js';
@@ -74,14 +77,17 @@ export function checkData(given: unknown, port: Port, role: keyof typeof TITLES)
   const value = isForeign(given) ? (role === 'output' ? asTarget : asTensor)(given, portTitle(role, port.name)) : given;
   const tensor = value as Tensor;
   // The usual case, without building the words for an error. `checkPortShape` then vouches for the sizes.
-  const isPlain = tensor?.data instanceof ARRAYS[port.dtype] && tensor.data.BYTES_PER_ELEMENT >= 4;
+  const isReal = !isComplexType(port.dtype) && !isComplexTensor(tensor);
+  const isPlain = isReal && tensor?.data instanceof ARRAYS[port.dtype] && tensor.data.BYTES_PER_ELEMENT >= 4;
   if (isPlain && Array.isArray(tensor.shape) && tensor.data.length === elementCount(tensor.shape)) return tensor;
   const title = portTitle(role, port.name);
-  const found = checkTensor(value, title);
+  const found = checkAnyTensor(value, title);
   if (found === port.dtype) return tensor;
-  const remedy = isStoredType(port.dtype)
-    ? `{ dtype: '${port.dtype}', data, shape }`
-    : `data in ${describeValue(new ARRAYS[port.dtype](0))}`;
+  if (isComplexType(found) && !isComplexType(port.dtype)) throw notReal(title, found);
+  const remedy =
+    isStoredType(port.dtype) || isComplexType(port.dtype)
+      ? `{ dtype: '${port.dtype}', data, shape }`
+      : `data in ${describeValue(new ARRAYS[port.dtype](0))}`;
   throw new EinloomError('dtype', `${title} must be ${port.dtype}, but is ${found}. It needs ${remedy}.`);
 }
 

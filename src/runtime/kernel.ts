@@ -4,7 +4,7 @@ import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import { allocate, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { allocate, type StoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import type { Port, Signature } from '../ir/signature.js';
 import type { Executable, HostExecutable, Threads } from './backend.js';
 import {
@@ -105,7 +105,7 @@ export abstract class BaseKernel<E extends Executable> {
   async getState(): Promise<Record<string, Tensor>> {
     const ports = this.signature.state;
     const data = await Promise.all(ports.map(({ name }) => this.live.readState(name)));
-    const tensors = ports.map(({ shape }, at) => ({ data: data[at], shape: shapeAt(shape, NO_DIMS) }));
+    const tensors = ports.map(({ shape, dtype }, at) => tensorOf(dtype, data[at], shapeAt(shape, NO_DIMS)));
     return byName(ports, tensors);
   }
 
@@ -139,7 +139,7 @@ export class HostKernel extends BaseKernel<HostExecutable> implements Kernel {
       dims,
       out?.map((tensor) => tensor?.data),
     );
-    const results = output.map((port, at) => out?.[at] ?? { data: data[at], shape: shapeAt(port.shape, dims) });
+    const results = output.map((port, at) => out?.[at] ?? tensorOf(port.dtype, data[at], shapeAt(port.shape, dims)));
     return byName(output, results);
   }
 }

@@ -1,8 +1,8 @@
 /** fast-check arbitraries for tensors and for networks. */
 import fc from 'fast-check';
-import { ARRAYS, type DType, type FloatType } from '../base/dtype.js';
+import { ARRAYS, arrayLength, type ComplexType, DTYPES, type DType, type FloatType } from '../base/dtype.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
-import { checkShape, elementCount, type Tensor } from '../base/tensor.js';
+import { checkShape, elementCount, type Tensor, tensorOf } from '../base/tensor.js';
 import { MAX_CHOICE, type SpecSketch, specOf } from './sketch.js';
 
 /** The options of `tensors`. */
@@ -24,7 +24,7 @@ export function tensors(
   options: TensorArbitraryOptions = {},
 ): fc.Arbitrary<Tensor> {
   checkOptions(options, ['dtype', 'nonFinite'], 'tensors');
-  checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
+  checkChoice(options.dtype, DTYPES, 'dtype');
   if (!Array.isArray(shape) && shape instanceof fc.Arbitrary) return shape.chain((sizes) => tensors(sizes, options));
   checkShape(shape, 'tensors');
   const { dtype = 'f32', nonFinite } = options;
@@ -34,10 +34,10 @@ export function tensors(
   const special = fc.constantFrom(Number.NaN, Infinity, -Infinity);
   const element =
     nonFinite && dtype !== 'i32' ? fc.oneof({ arbitrary: finite, weight: FINITE_PER_NON_FINITE }, special) : finite;
-  const length = elementCount(shape);
+  const length = arrayLength(dtype, elementCount(shape));
   return fc
     .array(element, { minLength: length, maxLength: length })
-    .map((values) => ({ data: new ARRAYS[dtype](values), shape: [...shape] }));
+    .map((values) => tensorOf(dtype, new ARRAYS[dtype](values), [...shape]));
 }
 
 /** The options of `networks`. */
@@ -46,8 +46,8 @@ export interface NetworkOptions {
   maxOperands?: number;
   /** The most that all the sizes may multiply to; 100,000 by default. */
   maxPoints?: number;
-  /** `f32` by default. */
-  dtype?: FloatType;
+  /** `f32` by default. With a complex type, some of the operands are real. */
+  dtype?: FloatType | ComplexType;
   /** Groups, and padded, strided, reversed, cyclic and looked-up indices. */
   indexMaps?: boolean;
   /** Functions of the operands, and of the result, maxima among them. */
@@ -78,7 +78,7 @@ export function networks(options: NetworkOptions = {}): fc.Arbitrary<string> {
   checkOptions(options, OPTIONS, 'networks');
   checkCount(options.maxOperands, 1, 'maxOperands');
   checkCount(options.maxPoints, 1, 'maxPoints');
-  checkChoice(options.dtype, ['f32', 'f64'], 'dtype');
+  checkChoice(options.dtype, ['f32', 'f64', 'c64', 'c128'], 'dtype');
   const { maxOperands = 4, maxPoints = 100_000, dtype = 'f32', gradients = false } = options;
   const choice = (isOn: boolean | undefined): fc.Arbitrary<number> => fc.noBias(fc.nat(isOn ? MAX_CHOICE : 0));
   const axis = fc.record({ index: choice(true), other: choice(true), map: choice(options.indexMaps) });

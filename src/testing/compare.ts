@@ -4,8 +4,9 @@
  * step, and the result may differ by as much as those runs do.
  */
 
+import { arrayLength, realTypeOf } from '../base/dtype.js';
 import { createRandom } from '../base/random.js';
-import type { Tensor } from '../base/tensor.js';
+import { isComplexTensor, type Tensor, typeOfTensor } from '../base/tensor.js';
 import { childrenOf, isView, type Node } from '../ir/node.js';
 import { nodesOf, type Program, postOrder } from '../ir/program.js';
 import { formatShape, rowMajorStrides, sameShape } from '../ir/size.js';
@@ -33,7 +34,7 @@ const TOLERANCE = { f32: 2e-5, f64: 1e-12 };
 const PERTURBED_RUNS = 3;
 /** The elementwise operations that do not round. */
 const EXACT =
-  'cast stopGradient withGradient binade neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where'.split(
+  'cast stopGradient withGradient binade neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where real imag conj complex'.split(
     ' ',
   );
 
@@ -84,14 +85,25 @@ function mismatch(title: string, found: Tensor | undefined, expected: Tensor, al
   if (!found || !sameShape(found.shape, expected.shape) || found.data.length !== expected.data.length) {
     return `${title} should have shape ${formatShape(expected.shape)}, but ${found ? `has ${formatShape(found.shape)}` : 'is missing'}.`;
   }
-  const at = expected.data.findIndex((value, k) =>
-    Number.isFinite(value) ? !(Math.abs(found.data[k] - value) <= allowed) : Number.isFinite(found.data[k]),
+  if (isComplexTensor(found) !== isComplexTensor(expected)) {
+    return `${title} should be ${typeOfTensor(expected)}, but is ${typeOfTensor(found)}.`;
+  }
+  // A complex number is not finite if either part is not. Which of them that is depends on the formula.
+  const width = arrayLength(typeOfTensor(expected), 1);
+  const partsAt = ({ data }: Tensor, k: number): number[] => [
+    ...data.subarray(k - (k % width), k - (k % width) + width),
+  ];
+  const isFiniteAt = (tensor: Tensor, k: number): boolean => partsAt(tensor, k).every(Number.isFinite);
+  const at = expected.data.findIndex(
+    (value, k) => !(Math.abs(found.data[k] - value) <= allowed) && (isFiniteAt(expected, k) || isFiniteAt(found, k)),
   );
   if (at < 0) return undefined;
   const position = rowMajorStrides(expected.shape).map(
-    (stride, k) => Math.floor(at / (stride as number)) % expected.shape[k],
+    (stride, k) => Math.floor(at / width / (stride as number)) % expected.shape[k],
   );
-  return `${title} at ${formatShape(position)} is ${found.data[at]}, but the reference gives ${expected.data[at]}.`;
+  const textOf = (tensor: Tensor): string =>
+    width === 1 ? `${tensor.data[at]}` : `complex(${partsAt(tensor, at).join(', ')})`;
+  return `${title} at ${formatShape(position)} is ${textOf(found)}, but the reference gives ${textOf(expected)}.`;
 }
 
 function relativeError(found: Tensor | undefined, { data }: Tensor): number {
@@ -112,7 +124,7 @@ function compareWith(
     ...program.outputs.map(({ name }) => ({ title: `The output '${name}'`, found: outputs[name] })),
     ...(state ? program.updates : []).map(({ name }) => ({ title: `The state '${name}'`, found: state?.[name] })),
   ];
-  const tolerance = TOLERANCE[nodesOf(program).some(({ dtype }) => dtype === 'f32') ? 'f32' : 'f64'];
+  const tolerance = TOLERANCE[nodesOf(program).some(({ dtype }) => realTypeOf(dtype) === 'f32') ? 'f32' : 'f64'];
   const compare = (slack: readonly number[]): string | undefined =>
     results
       .map(({ title, found }, k) =>

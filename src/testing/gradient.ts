@@ -1,5 +1,6 @@
 /** Checks gradients against finite differences, in f64. */
 
+import { resultType } from '../base/dtype.js';
 import { EinloomError, suggestion } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
 import { createRandom } from '../base/random.js';
@@ -40,18 +41,19 @@ interface Claim {
 
 /** The same program with every float in f64, and with updates as outputs. */
 function widened(program: Program): Program {
-  const widen = <T extends Node>(node: T): T => (node.dtype === 'i32' ? node : { ...node, dtype: 'f64' });
+  const widen = <T extends Node>(node: T): T =>
+    node.dtype === 'i32' ? node : { ...node, dtype: resultType([node.dtype, 'f64']) };
   const inputs = new Map<Node, InputNode>(program.inputs.map((node) => [node, widen({ ...node, role: 'input' })]));
   const { outputs, updates } = rewrite(program, (node) => {
     const wide = inputs.get(node) ?? widen(node);
-    return wide.kind === 'constant' && wide.dtype === 'f64' ? { ...wide, data: Float64Array.from(wide.data) } : wide;
+    return wide.kind === 'constant' && wide.dtype !== 'i32' ? { ...wide, data: Float64Array.from(wide.data) } : wide;
   });
   return { inputs: [...inputs.values()], outputs: [...outputs, ...updates], updates: [] };
 }
 
 function autodiffClaims({ inputs, outputs }: Program): Claim[] {
   const results = outputs.map(({ node }) => node).filter((node) => node.dtype !== 'i32');
-  const weights = results.map((node, at) => input(`weight of result ${at}`, node.shape, 'f64'));
+  const weights = results.map((node, at) => input(`weight of result ${at}`, node.shape, node.dtype));
   const floats = inputs.filter((node) => node.dtype !== 'i32');
   return vjp(results, weights, floats).map((gradient, at) => {
     const wrt = floats[at];
@@ -96,7 +98,7 @@ function objective(
   const stopped: Node[] = nodesOf(whole).filter((node) => node.kind === 'map' && node.op === 'stopGradient');
   const held = interpret({ ...whole, outputs: named(stopped) }, samples, dims).outputs;
   const frozen = rewrite(whole, (node, original) =>
-    stopped.includes(original) ? input(`held ${stopped.indexOf(original)}`, node.shape, 'f64') : node,
+    stopped.includes(original) ? input(`held ${stopped.indexOf(original)}`, node.shape, node.dtype) : node,
   );
   return (values) => {
     const all = new Map([...values, ...held.map((value, at) => [`held ${at}`, value] as const)]);

@@ -1,7 +1,7 @@
 /** Seeded values for the inputs, params and state of a program. */
 import { type DType, isStoredType } from '../base/dtype.js';
 import { createRandom } from '../base/random.js';
-import { allocate, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { allocate, type StoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import { childrenOf, type InputNode, isLookup, type Node } from '../ir/node.js';
 import { nodesOf, type Program, postOrder } from '../ir/program.js';
 import { evaluate } from '../ir/size.js';
@@ -60,7 +60,7 @@ export function sampleValues(program: Program, { seed, dims, kind = 'signed' }: 
     if (kind === 'nonFinite' && !integers && random() < 0.5) {
       data[Math.floor(random() * data.length)] = NON_FINITE[Math.floor(random() * NON_FINITE.length)];
     }
-    return isStoredType(dtype) ? toStored({ data, shape }, dtype) : { data, shape };
+    return isStoredType(dtype) ? toStored({ data, shape }, dtype) : tensorOf(dtype, data, shape);
   };
   return new Map(program.inputs.map((node) => [node.name, sample(node)]));
 }

@@ -3,7 +3,7 @@
  * smaller ones a simpler, so that a failing spec shrinks. Most of the numbers are choices: a low one leaves its part of
  * the spec plain, and a high one picks a feature from a list.
  */
-import type { FloatType } from '../base/dtype.js';
+import { type ComplexType, type FloatType, isComplexType, realTypeOf } from '../base/dtype.js';
 
 interface AxisSketch {
   readonly index: number;
@@ -28,7 +28,7 @@ export interface SpecSketch {
 
 interface SpecSettings {
   readonly maxPoints: number;
-  readonly dtype: FloatType;
+  readonly dtype: FloatType | ComplexType;
   readonly gradients: boolean;
 }
 
@@ -52,6 +52,18 @@ const MAPS: readonly ((i: string, j: string) => readonly [string, string])[] = [
 ];
 const STORED = ['f16', 'bf16', 'i8', 'i6', 'i4'];
 const FUNCTIONS = ['relu(#)', 'tanh(#)', 'exp(#)', '# * # + 1', 'maximum(#, 0.25)', 'sin(#) - #', 'sigmoid(#)'];
+const COMPLEX_FUNCTIONS = [
+  'conj(#)',
+  'abs(#)',
+  'exp(#)',
+  '# * # + 1',
+  'imag(#)',
+  'sin(#) - #',
+  '# / (# + 3)',
+  'sqrt(#)',
+];
+/** In a complex network, one operand in this many is real. */
+const REAL_PERIOD = 3;
 
 /** The feature that a choice picks, if any. */
 function featureFor<T>(features: readonly T[], choice: number): T | undefined {
@@ -119,10 +131,13 @@ class SpecWriter {
     const read = axes.map((axis) => this.axis(axis));
     const sizes = read.map(([, size]) => size).join(', ');
     const role = isParam && !(this.open && sizes.includes(this.open)) ? 'param' : 'input';
-    const type = (role === 'param' && featureFor(STORED, stored)) || this.settings.dtype;
+    const { dtype } = this.settings;
+    const ownType = at % REAL_PERIOD === REAL_PERIOD - 1 ? realTypeOf(dtype) : dtype;
+    const type = (role === 'param' && featureFor(STORED, stored)) || ownType;
     this.lines.push(`${role} x${at}[${sizes}]${type === 'f32' ? '' : `: ${type}`}`);
     this.leaves.push(`x${at}`);
-    const formula = type[0] === 'i' ? undefined : featureFor(FUNCTIONS, apply);
+    const formula =
+      type[0] === 'i' ? undefined : featureFor(isComplexType(type) ? COMPLEX_FUNCTIONS : FUNCTIONS, apply);
     if (formula) {
       const own = read.map((_, axis) => `${'abcd'[axis]}${at}`);
       if (own.length > 0) this.lines.push(`dim ${own.map((name, axis) => `${name} = ${read[axis][1]}`).join(', ')}`);
@@ -138,11 +153,14 @@ class SpecWriter {
     if (!last) return 'output y = tanh(p)';
     const all = `[${indices.join(', ')}]`;
     const rest = `[${indices.slice(0, -1).join(', ')}]`;
+    const { dtype } = this.settings;
+    // What compares must see real numbers.
+    const real = isComplexType(dtype) ? `real(${p})` : p;
     const endings = [
-      `input bias[${last}]: ${this.settings.dtype}\noutput y${all} = relu(${p} + bias[${last}])`,
+      `input bias[${last}]: ${realTypeOf(dtype)}\noutput y${all} = relu(${real} + bias[${last}])`,
       `output y[${[...indices].reverse().join(', ')}] = sin(${p}) * ${p}`,
-      `output y${rest} = max[${last}](${p})`,
-      `let top${rest} = min[${last}](${p})\noutput y${all} = ${p} - top${rest}`,
+      `output y${rest} = max[${last}](${real})`,
+      `let top${rest} = min[${last}](${real})\noutput y${all} = ${p} - top${rest}`,
       `output y${all} = ${p} + ${last}\noutput z[${last}] = ${p} * ${p}`,
     ];
     return featureFor(this.sizeOf(last) > 0 ? endings : endings.slice(0, 2), this.sketch.finish) as string;
@@ -160,10 +178,8 @@ export function specOf(sketch: SpecSketch, settings: SpecSettings): string {
   if (isFinished) lines.push(writer.finish(result));
   if (settings.gradients) {
     const indices = /output y(\[.*?\])/.exec(lines.join('\n'))?.[1] ?? '[]';
-    lines.push(
-      `output loss[] = y${indices} * y${indices}`,
-      ...writer.leaves.map((x) => `output d${x} = grad(loss, ${x})`),
-    );
+    const y = isComplexType(settings.dtype) ? `(real(y${indices}) + imag(y${indices}))` : `y${indices}`;
+    lines.push(`output loss[] = ${y} * ${y}`, ...writer.leaves.map((x) => `output d${x} = grad(loss, ${x})`));
   }
   const dims = [...used].sort().map((index) => `${index} ${index === writer.open ? '~' : '='} ${writer.sizeOf(index)}`);
   return `${[...(dims.length > 0 ? [`dim ${dims.join(', ')}`] : []), ...lines].join('\n')}\n`;

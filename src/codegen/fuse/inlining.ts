@@ -8,6 +8,7 @@
  */
 
 import { compose, staysInside, substituteIn, type TensorRead } from '../../ir/compose.js';
+import type { MapOp } from '../../ir/elementwise.js';
 import { type Index, type IndexMap, isBijection, isStrided, plain, volume } from '../../ir/index-map.js';
 import {
   type ContractNode,
@@ -58,7 +59,7 @@ export class Inliner {
         // Outside its axes a tensor reads zero, which only a cast maps to zero again.
         if (node.op !== 'cast' && !at.every((map, axis) => staysInside(map, node.shape[axis]))) return undefined;
         const args = node.args.map((arg) => this.request({ ...site, node: arg }, arg.shape.length > 0 ? at : []));
-        return node.op === 'cast' ? { kind: 'same', read: args[0] } : { kind: 'apply', op: node.op, args };
+        return node.op === 'cast' ? { kind: 'same', read: args[0] } : { kind: 'apply', op: node.op as MapOp, args };
       }
       case 'contract':
         return this.contraction(read, node, at, site);

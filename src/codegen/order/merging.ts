@@ -43,7 +43,7 @@ function rangeKeepers(nodes: readonly Node[]): Set<Node> {
   const found = new Set<Node>();
   for (const node of nodes) {
     const isInput = node.kind === 'input' && node.role === 'input';
-    const isExtremeScalar = node.kind === 'constant' && node.data.length === 1 && isExtreme(node.data[0]);
+    const isExtremeScalar = node.kind === 'constant' && elementsOf(node) === 1 && node.data.some(isExtreme);
     if (isInput || isExtremeScalar || childrenOf(node).some((child) => found.has(child))) found.add(node);
   }
   return found;

@@ -6,11 +6,14 @@
  * 2. `ir/simplify.ts` drops dead code and common subexpressions.
  * 3. `merging.ts` removes the user's brackets where that saves work.
  * 4. `order.ts` replaces each contraction by the pairwise steps that the planner chooses.
+ * 5. `complex.ts` rewrites complex arithmetic as real. A complex input or result gets a last axis for its two parts.
  */
+
 import type { Program } from '../../ir/program.js';
 import { simplify } from '../../ir/simplify.js';
 import type { Order } from '../../plan/network.js';
 import { report } from '../stages.js';
+import { lowerComplex } from './complex.js';
 import { shareEnvironments } from './environments.js';
 import { mergeProducts } from './merging.js';
 import { type OrderedContraction, orderProgram, type Planner } from './order.js';
@@ -39,5 +42,7 @@ export function optimize(source: Program, search: Planner): { program: Program; 
   const merged = after('merging', mergeProducts(simplified, planner));
   const ordered = orderProgram(merged, planner);
   after('ordering', ordered.program);
-  return ordered;
+  const program = lowerComplex(ordered.program);
+  if (program !== ordered.program) report({ pass: 'lowering complex numbers', program, source: program });
+  return { ...ordered, program };
 }

@@ -1,5 +1,5 @@
 /** The TypeScript declarations of a generated module. */
-import { ARRAYS, isStoredType } from '../../base/dtype.js';
+import { ARRAYS, isComplexType, isStoredType } from '../../base/dtype.js';
 import type { Port, Signature } from '../../ir/signature.js';
 import { formatShape } from '../../ir/size.js';
 import { asComment } from '../explain/formula.js';
@@ -9,9 +9,9 @@ export type Flavour = 'wasm' | 'threads' | 'webgpu';
 function record(name: string, ports: readonly Port[]): string {
   const fields = ports.map((port) => {
     const key = /^[A-Za-z_]\w*$/.test(port.name) ? port.name : JSON.stringify(port.name);
-    const stored = isStoredType(port.dtype) ? ` & { dtype: '${port.dtype}' }` : '';
+    const tag = isStoredType(port.dtype) || isComplexType(port.dtype) ? ` & { dtype: '${port.dtype}' }` : '';
     const shape = asComment(formatShape(port.shape));
-    return `\n  /** Shape ${shape}. */\n  ${key}: Tensor<${ARRAYS[port.dtype].name}>${stored};`;
+    return `\n  /** Shape ${shape}. */\n  ${key}: Tensor<${ARRAYS[port.dtype].name}>${tag};`;
   });
   return `export interface ${name} {${fields.join('')}\n}`;
 }

@@ -1,5 +1,5 @@
 /** A module's weights file: the data of each param in turn, each from a multiple of 8 bytes. */
-import { ARRAYS, BYTES, isStoredType } from '../../base/dtype.js';
+import { ARRAYS, BYTES, isComplexType, isStoredType } from '../../base/dtype.js';
 import { elementCount, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import type { Port } from '../../ir/signature.js';
 
@@ -32,7 +32,7 @@ export function unpackWeights(
   const { starts, sizes } = layout(ports);
   const entries = ports.map(({ name, shape, dtype }, at) => {
     const data = new ARRAYS[dtype](bytes.buffer, starts[at], sizes[at] / ARRAYS[dtype].BYTES_PER_ELEMENT);
-    return [name, isStoredType(dtype) ? { data, shape, dtype } : { data, shape }];
+    return [name, isStoredType(dtype) || isComplexType(dtype) ? { data, shape, dtype } : { data, shape }];
   });
   return Object.fromEntries(entries);
 }

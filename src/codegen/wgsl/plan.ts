@@ -4,6 +4,7 @@
  * take several launches: `y[] = sum[n](x[n])` for a large n is one that makes partial sums, and one that adds them.
  */
 
+import { realTypeOf } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { nameOf } from '../../ir/build.js';
 import { indicesFor, plain } from '../../ir/index-map.js';
@@ -48,13 +49,14 @@ export interface WgslPlan {
 }
 
 function checkTypes(program: Program): void {
-  const wide = [...program.inputs, ...nodesOf(program)].find((node) => node.dtype === 'f64');
+  const wide = [...program.inputs, ...nodesOf(program)].find((node) => realTypeOf(node.dtype) === 'f64');
   if (!wide) return;
-  const remedy =
+  const realRemedy =
     wide.kind === 'input' ? 'Make it f32' : 'Arithmetic on integers alone is f64, so cast them to f32 first';
+  const remedy = wide.dtype === 'c128' ? 'Make it c64' : realRemedy;
   throw new EinloomError(
     'dtype',
-    `WebGPU has no f64, which is the type of ${nameOf(wide)}. ${remedy}, or use the 'wasm' back end.`,
+    `WebGPU has no ${wide.dtype}, which is the type of ${nameOf(wide)}. ${remedy}, or use the 'wasm' back end.`,
   );
 }
 

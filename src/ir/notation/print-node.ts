@@ -1,7 +1,6 @@
 /** Writes one node as the assignment that parses to exactly that node. */
 
-import type { ElementType } from '../../base/dtype.js';
-import type { MapOp } from '../elementwise.js';
+import { type ElementType, realTypeOf } from '../../base/dtype.js';
 import { type Index, indicesFor, plain, plainIndex } from '../index-map.js';
 import {
   type ConstantNode,
@@ -20,7 +19,7 @@ import { type DimTable, quoted, sizeText } from './print-names.js';
 export type Computed = Exclude<Node, InputNode | ConstantNode>;
 
 /** `mul` is not here, because `*` makes a contraction. */
-const INFIX: Partial<Record<MapOp, string>> = {
+const INFIX: Partial<Record<MapNode['op'], string>> = {
   add: '+',
   sub: '-',
   div: '/',
@@ -38,7 +37,7 @@ export function numberText(value: number, dtype: ElementType): string {
   if (Number.isNaN(value)) return 'nan';
   if (value < 0 || Object.is(value, -0)) return `-${numberText(-value, dtype)}`;
   if (value === Infinity) return 'inf';
-  for (let digits = F32_DIGITS.least; dtype === 'f32' && digits <= F32_DIGITS.most; digits++) {
+  for (let digits = F32_DIGITS.least; realTypeOf(dtype) === 'f32' && digits <= F32_DIGITS.most; digits++) {
     const short = Number(value.toPrecision(digits));
     if (Math.fround(short) === value) return String(short);
   }

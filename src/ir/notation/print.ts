@@ -1,6 +1,6 @@
 /** Any program as a spec that parses back to it, with one statement for each node. */
 
-import type { DType } from '../../base/dtype.js';
+import { type DType, isComplexType } from '../../base/dtype.js';
 import { cast, contract, gather, view } from '../build.js';
 import { plain } from '../index-map.js';
 import { type ConstantNode, childrenOf, type InputNode, indicesIn, type Node, scalarValue } from '../node.js';
@@ -40,8 +40,17 @@ function declaration(keyword: string, name: string, { shape, dtype }: InputNode 
   return `${keyword} ${quoted(name)}[${shape.map(sizeText).join(', ')}]${dtype === 'f32' ? '' : `: ${dtype}`}`;
 }
 
+function elementTexts({ data, dtype }: ConstantNode): string[] {
+  const numbers = Array.from(data, (value) => numberText(value, dtype));
+  if (!isComplexType(dtype)) return numbers;
+  return Array.from({ length: data.length / 2 }, (_, at) => {
+    const [re, im] = numbers.slice(2 * at, 2 * at + 2);
+    return im === '0' ? re : `complex(${re}, ${im})`;
+  });
+}
+
 function constantStatement(name: string, node: ConstantNode): string {
-  const values = Array.from(node.data, (value) => numberText(value, node.dtype));
+  const values = elementTexts(node);
   const head = `${declaration('const', name, node)} =`;
   if (node.shape.length === 0) return `${head} ${values[0]}`;
   if (values.length <= VALUES_PER_LINE) return `${head} [${values.join(', ')}]`;

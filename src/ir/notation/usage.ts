@@ -1,6 +1,6 @@
 /** What an expression's surroundings must know before it is built: its indices and its type. */
 
-import type { DType, ElementType } from '../../base/dtype.js';
+import { DTYPES, type DType, type ElementType, realTypeOf } from '../../base/dtype.js';
 import type { Index } from '../index-map.js';
 import type { Node } from '../node.js';
 import { fail } from './source.js';
@@ -12,7 +12,7 @@ export interface ExpressionUsage {
   readonly mentioned: ReadonlySet<Index>;
   /** Those among them that no product within pairs up, and so could sum by itself. */
   readonly needed: ReadonlySet<Index>;
-  /** The widest type among the tensors. Numbers, sizes and indices have none. */
+  /** The widest type among the tensors, or among their parts. Numbers, sizes and indices have none. */
   readonly dtype?: DType;
 }
 
@@ -24,7 +24,7 @@ const NAMED_NUMBERS = new Map([
 const NOTHING: ExpressionUsage = { mentioned: new Set(), needed: new Set() };
 
 export function isCast(name: string): name is DType {
-  return name === 'f32' || name === 'f64' || name === 'i32';
+  return DTYPES.includes(name as DType);
 }
 
 /** A subscript that takes its positions from a tensor. */
@@ -55,7 +55,7 @@ export function bareName(syntax: Name, symbols: Symbols): Index | Node {
 }
 
 function ofType(dtype: ElementType): ExpressionUsage {
-  return { ...NOTHING, dtype: isCast(dtype) ? dtype : 'f32' };
+  return { ...NOTHING, dtype: isCast(dtype) ? realTypeOf(dtype) : 'f32' };
 }
 
 function union(parts: readonly ExpressionUsage[]): ExpressionUsage {
@@ -163,6 +163,6 @@ export class Usages {
     if (syntax.name === 'size') return NOTHING;
     if (syntax.name === 'grad') return ofType(this.symbols.tensor(syntax).dtype);
     const all = union(syntax.args.map((arg) => this.of(arg)));
-    return isCast(syntax.name) ? { ...all, dtype: syntax.name } : all;
+    return isCast(syntax.name) ? { ...all, dtype: realTypeOf(syntax.name) } : all;
   }
 }

@@ -5,7 +5,7 @@
  * *kept*. In `y[i] = relu(w[i, j] * x[j]) + b[i]` only `i` is, so the product sums `j`, inside `relu`.
  */
 
-import type { DType, FloatType } from '../../base/dtype.js';
+import { DTYPES, type DType, type FloatType, isComplexType, realTypeOf } from '../../base/dtype.js';
 import { suggestion } from '../../base/errors.js';
 import { cast, gather, map, range, scalar } from '../build.js';
 import { FUNCTIONS, type FunctionName } from '../functions.js';
@@ -14,7 +14,7 @@ import { indicesIn, type Operand, type Subscript } from '../node.js';
 import { formatShape } from '../size.js';
 import { readAxis, sizeOf } from './index-expression.js';
 import { elementwise, extreme, multiplied, presentIn, sizeValue, whole } from './operands.js';
-import { checkLimitAt, count, fail, type SourceLocation } from './source.js';
+import { checkLimitAt, count, fail, located, type SourceLocation } from './source.js';
 import type { Symbols } from './symbols.js';
 import type { ChainLink, Syntax } from './syntax.js';
 import { bareName, isCast, isLookupSyntax, literalOf, Usages } from './usage.js';
@@ -31,7 +31,7 @@ export interface ValueContext {
   readonly within?: string;
 }
 
-const CALLABLE = [...Object.keys(FUNCTIONS), 'f32', 'f64', 'i32', 'size', 'grad'];
+const CALLABLE = [...Object.keys(FUNCTIONS), ...DTYPES, 'size', 'grad'];
 const REDUCTIONS = ['sum', 'max', 'min'];
 
 function checkArity({ name, args, at }: SyntaxOf<'call'>, arity: number): void {
@@ -67,7 +67,7 @@ export class ValueBuilder {
 
   /** The type to compute in where nothing outside has a say. Integers alone are computed in f64, exactly. */
   floatFor(syntax: Syntax, fallback: DType): FloatType {
-    return (this.usages.of(syntax).dtype ?? fallback) === 'f32' ? 'f32' : 'f64';
+    return (this.usages.of(syntax).dtype ?? realTypeOf(fallback)) === 'f32' ? 'f32' : 'f64';
   }
 
   /** The expression as the operands of a contraction, which is left to sum the indices that are not kept. */
@@ -175,7 +175,7 @@ export class ValueBuilder {
     const exponent = name === 'pow' ? literalOf(args[1]) : undefined;
     const operands = args.map((arg) => this.float(arg, inner));
     return elementwise(operands, context.kept, (nodes) =>
-      build(...(exponent === undefined ? nodes : [nodes[0], exponent])),
+      located(syntax.at, () => build(...(exponent === undefined ? nodes : [nodes[0], exponent]))),
     );
   }
 
@@ -183,7 +183,7 @@ export class ValueBuilder {
     const literal = literalOf(syntax);
     if (literal !== undefined && literal === (literal | 0)) return whole(scalar(literal, dtype));
     const operand = this.operand(syntax, { ...context, float: this.floatFor(syntax, dtype) });
-    const isIndex = syntax.kind === 'name' && operand.node.kind === 'range';
+    const isIndex = syntax.kind === 'name' && operand.node.kind === 'range' && !isComplexType(dtype);
     return { ...operand, node: isIndex ? range(operand.node.shape[0], dtype) : cast(operand.node, dtype) };
   }
 

@@ -84,7 +84,7 @@ function mapElement({ op, dtype }: MapNode, [a, b, c]: readonly FoldedElement[])
     return both(b, c, (x, y) => (sameSize(x, y) ? x : undefined));
   }
   if (typeof a !== 'number' || typeof b !== 'number') return both(a, b, ON_OPEN_SIZES[op] ?? (() => undefined));
-  return op === 'cast' ? CASTS[dtype as DType](a, 0, 0) : FUNCTIONS[op](a, b, 0);
+  return op === 'cast' ? CASTS[dtype as keyof typeof CASTS](a, 0, 0) : FUNCTIONS[op as keyof typeof FUNCTIONS](a, b, 0);
 }
 
 type ElementReader = (node: Node) => ArrayLike<FoldedElement>;

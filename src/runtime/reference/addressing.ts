@@ -8,8 +8,18 @@ import type { Index, IndexMap } from '../../ir/index-map.js';
 import { evaluate } from '../../ir/size.js';
 import type { Dims } from '../backend.js';
 
-export interface Dense {
+/** The elements of a tensor. A complex one has its real parts in `data`, and its imaginary parts apart. */
+export interface Planes {
   readonly data: Float64Array;
+  readonly imag?: Float64Array;
+}
+
+/** Does the same to the real parts and to the imaginary ones. */
+export function eachPlane({ data, imag }: Planes, change: (plane: Float64Array) => Float64Array): Planes {
+  return { data: change(data), imag: imag && change(imag) };
+}
+
+export interface Dense extends Planes {
   readonly shape: readonly number[];
 }
 

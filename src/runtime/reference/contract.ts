@@ -5,11 +5,20 @@ import { type Index, type IndexMap, indicesOf, plainIndex } from '../../ir/index
 import { type ContractNode, indicesIn, type Node } from '../../ir/node.js';
 import type { Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
-import { addAt, addressesOf, type Dense, positionsOf, readThrough, sizesOf, zeroed } from './addressing.js';
+import {
+  addAt,
+  addressesOf,
+  type Dense,
+  eachPlane,
+  type Planes,
+  positionsOf,
+  readThrough,
+  sizesOf,
+  zeroed,
+} from './addressing.js';
 
 /** A row-major tensor with a different index for each axis. */
-interface IndexedArray {
-  readonly data: Float64Array;
+interface IndexedArray extends Planes {
   readonly indices: readonly Index[];
 }
 
@@ -35,10 +44,8 @@ function isIdentity(axes: readonly IndexMap[], shape: readonly number[], dims: D
 
 function factorOf(tensor: Dense, axes: readonly IndexMap[], dims: Dims): IndexedArray {
   const indices = indicesOf(axes);
-  return {
-    data: isIdentity(axes, tensor.shape, dims) ? tensor.data : readThrough(tensor, axes, indices, dims),
-    indices,
-  };
+  if (isIdentity(axes, tensor.shape, dims)) return { ...tensor, indices };
+  return { ...eachPlane(tensor, (data) => readThrough({ data, shape: tensor.shape }, axes, indices, dims)), indices };
 }
 
 /** An odometer over `loops`, of which the first turns fastest. */
@@ -65,8 +72,8 @@ function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, 
   }
 }
 
-/** The product of two factors, summed over every index but `kept`. */
-function multiply(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims: Dims): IndexedArray {
+/** The product of the real parts of two factors, summed over every index but `kept`. */
+function multiplyReal(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims: Dims): IndexedArray {
   const indices = [...new Set([...a.indices, ...b.indices, ...kept])];
   const [left, right, out] = [a.indices, b.indices, kept].map((own) => {
     const strides = stridesOf(sizesOf(own, dims));
@@ -82,6 +89,18 @@ function multiply(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims
   if (indices.length === kept.length) data.fill(-0);
   accumulate(data, a.data, b.data, loops);
   return { data, indices: kept };
+}
+
+/** The same for factors that may be complex, by `(a + bi)(c + di) = ac - bd + (ad + bc)i`. */
+function multiply(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims: Dims): IndexedArray {
+  const times = (left: Float64Array, right: Float64Array): Float64Array =>
+    multiplyReal({ ...a, data: left }, { ...b, data: right }, kept, dims).data;
+  const ac = times(a.data, b.data);
+  const ad = b.imag && times(a.data, b.imag);
+  const bc = a.imag && times(a.imag, b.data);
+  if (!ad || !bc) return { data: ac, imag: ad ?? bc, indices: kept };
+  const bd = times(a.imag as Float64Array, b.imag as Float64Array);
+  return { data: ac.map((x, at) => x - bd[at]), imag: ad.map((y, at) => y + bc[at]), indices: kept };
 }
 
 /** Among more factors than this, any that leaves the product no larger will do. Trying them all takes quadratic time. */
@@ -129,14 +148,14 @@ function fold(factors: readonly IndexedArray[], result: readonly Index[], dims: 
   return multiply(product, waiting[0] ?? ONE, result, dims);
 }
 
-export function evaluateContract(node: ContractNode, tensorOf: (node: Node) => Dense, dims: Dims): Float64Array {
+export function evaluateContract(node: ContractNode, tensorOf: (node: Node) => Dense, dims: Dims): Planes {
   const shape = shapeAt(node.shape, dims);
   const allIndices = indicesIn([...node.result, ...node.operands]);
   // An empty sum is zero even when another operand holds a NaN.
-  if (sizesOf(allIndices, dims).includes(0)) return zeroed(shape);
+  if (sizesOf(allIndices, dims).includes(0)) return { data: zeroed(shape) };
   const factors = node.operands.map((operand) => factorOf(tensorOf(operand.node), operand.axes, dims));
-  const { data, indices } = fold(factors, indicesOf(node.result), dims);
-  if (isIdentity(node.result, shape, dims)) return data;
+  const { indices, ...planes } = fold(factors, indicesOf(node.result), dims);
+  if (isIdentity(node.result, shape, dims)) return planes;
   const addresses = addressesOf(shape, sizesOf(indices, dims), (axis) => positionsOf(node.result[axis], indices, dims));
-  return addAt(shape, addresses, data);
+  return eachPlane(planes, (data) => addAt(shape, addresses, data));
 }

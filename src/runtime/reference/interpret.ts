@@ -3,13 +3,15 @@
  * with the generators, which is what makes it an oracle for them.
  */
 
-import { type DType, isStoredType } from '../../base/dtype.js';
-import { allocate, type StoredTensor, stridesOf, type Tensor } from '../../base/tensor.js';
+import { type DType, isComplexType, isStoredType, realTypeOf } from '../../base/dtype.js';
+import { allocate, type StoredTensor, stridesOf, type Tensor, tensorOf } from '../../base/tensor.js';
 import { nameOf } from '../../ir/build.js';
+import type { MapOp } from '../../ir/elementwise.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import {
+  childrenOf,
   type GatherNode,
-  type InputNode,
+  isComplex,
   isLookup,
   type MapNode,
   type Node,
@@ -23,29 +25,68 @@ import {
   addAt,
   addressesOf,
   type Dense,
+  eachPlane,
   linearValues,
+  type Planes,
   positionsOf,
   readAt,
   readThrough,
   sizesOf,
   zeroed,
 } from './addressing.js';
+import { COMPLEX_FUNCTIONS, type Complex } from './complex.js';
 import { evaluateContract } from './contract.js';
 import { CASTS, DECODERS, FUNCTIONS } from './scalar.js';
 
 type InputValues = ReadonlyMap<string, Tensor | StoredTensor>;
 type ValueOf = (node: Node) => Dense;
 
-function evaluateInput({ dtype }: InputNode, { data, shape }: Tensor | StoredTensor): Float64Array {
+/** The values of an input or a constant. */
+function decode({ dtype }: Node, data: (Tensor | StoredTensor)['data'], shape: readonly number[]): Planes {
   const wide = zeroed(shape);
-  if (isStoredType(dtype)) return wide.map((_, at) => DECODERS[dtype](data, at));
+  if (isStoredType(dtype)) return { data: wide.map((_, at) => DECODERS[dtype](data, at)) };
+  if (isComplexType(dtype))
+    return { data: wide.map((_, at) => data[2 * at]), imag: wide.map((_, at) => data[2 * at + 1]) };
   wide.set(data);
-  return wide;
+  return { data: wide };
 }
 
-function evaluateMap(node: MapNode, tensorOf: ValueOf, dims: Dims): Float64Array {
-  const apply = node.op === 'cast' ? CASTS[node.dtype as DType] : FUNCTIONS[node.op];
-  const [a, b = a, c = a] = node.args.map((arg) => tensorOf(arg).data);
+function encode({ dtype }: Node, { data: values, imag, shape }: Dense): Tensor {
+  const data = allocate(isStoredType(dtype) ? 'f32' : dtype, shape);
+  if (!isComplexType(dtype)) data.set(values);
+  else {
+    for (let at = 0; at < values.length; at++) {
+      data[2 * at] = values[at];
+      data[2 * at + 1] = imag?.[at] ?? 0;
+    }
+  }
+  return tensorOf(dtype, data, [...shape]);
+}
+
+function evaluateComplexMap(node: MapNode, computedFor: ValueOf, dims: Dims): Planes {
+  const args = node.args.map(computedFor);
+  const round = CASTS[realTypeOf(node.dtype as DType)];
+  if (node.op === 'cast') return eachPlane(args[0], (plane) => plane.map((x) => round(x, 0, 0)));
+  const apply = COMPLEX_FUNCTIONS[node.op as keyof typeof COMPLEX_FUNCTIONS];
+  const data = zeroed(shapeAt(node.shape, dims));
+  const imag = isComplex(node) ? data.slice() : undefined;
+  const elementOf = (arg: Dense, at: number): Complex => {
+    const own = arg.shape.length > 0 ? at : 0;
+    return [arg.data[own], arg.imag?.[own] ?? 0];
+  };
+  for (let at = 0; at < data.length; at++) {
+    const [a, b, c] = args.map((arg) => elementOf(arg, at));
+    const value = apply(a, b, c);
+    data[at] = typeof value === 'number' ? value : value[0];
+    if (imag) imag[at] = (value as Complex)[1];
+  }
+  return { data, imag };
+}
+
+function evaluateMap(node: MapNode, computedFor: ValueOf, dims: Dims): Float64Array {
+  const apply =
+    node.op === 'cast' ? CASTS[realTypeOf(node.dtype as DType)] : FUNCTIONS[node.op as Exclude<MapOp, 'cast'>];
+  const [a, b = a, c = a] = node.args.map((arg) => computedFor(arg).data);
   const [aStep, bStep, cStep] = [a, b, c].map((arg) => (arg.length === 1 ? 0 : 1));
   const out = zeroed(shapeAt(node.shape, dims));
   for (let at = 0; at < out.length; at++) out[at] = apply(a[at * aStep], b[at * bStep], c[at * cStep]);
@@ -63,37 +104,46 @@ function evaluateReduce(node: ReduceNode, { data, shape }: Dense, dims: Dims): F
 }
 
 /** The places in `table` that a gather reads, or that a scatter writes. */
-function subscriptAddresses(node: GatherNode | ScatterNode, table: Node, tensorOf: ValueOf, dims: Dims): Float64Array {
+function subscriptAddresses(
+  node: GatherNode | ScatterNode,
+  table: Node,
+  computedFor: ValueOf,
+  dims: Dims,
+): Float64Array {
   const shape = shapeAt(table.shape, dims);
   return addressesOf(shape, sizesOf(node.indices, dims), (axis) => {
     const subscript = node.subscripts[axis];
     if (!isLookup(subscript)) return positionsOf(subscript, node.indices, dims);
-    const positions = readThrough(tensorOf(subscript.node), subscript.axes, node.indices, dims);
+    const positions = readThrough(computedFor(subscript.node), subscript.axes, node.indices, dims);
     const outside = positions.find((position) => position < 0 || position >= shape[axis]);
     if (outside === undefined) return positions;
     throw lookupError({ ids: nameOf(subscript.node), table: nameOf(table), size: shape[axis] }, outside);
   });
 }
 
-function evaluateNode(node: Node, tensorOf: ValueOf, values: InputValues, dims: Dims): Float64Array {
+function evaluateNode(node: Node, computedFor: ValueOf, values: InputValues, dims: Dims): Planes {
+  const shape = shapeAt(node.shape, dims);
   switch (node.kind) {
     case 'input':
-      return evaluateInput(node, values.get(node.name) as Tensor | StoredTensor);
+      return decode(node, (values.get(node.name) as Tensor | StoredTensor).data, shape);
     case 'constant':
-      return new Float64Array(node.data);
+      return decode(node, node.data, shape);
     case 'range':
-      return linearValues(shapeAt(node.shape, dims), [1], 0);
+      return { data: linearValues(shape, [1], 0) };
     case 'contract':
-      return evaluateContract(node, tensorOf, dims);
+      return evaluateContract(node, computedFor, dims);
     case 'map':
-      return evaluateMap(node, tensorOf, dims);
+      if ([node, ...childrenOf(node)].some(isComplex)) return evaluateComplexMap(node, computedFor, dims);
+      return { data: evaluateMap(node, computedFor, dims) };
     case 'reduce':
-      return evaluateReduce(node, tensorOf(node.source), dims);
-    case 'gather':
-      return readAt(tensorOf(node.source).data, subscriptAddresses(node, node.source, tensorOf, dims));
+      return { data: evaluateReduce(node, computedFor(node.source), dims) };
+    case 'gather': {
+      const addresses = subscriptAddresses(node, node.source, computedFor, dims);
+      return eachPlane(computedFor(node.source), (plane) => readAt(plane, addresses));
+    }
     case 'scatter': {
-      const addresses = subscriptAddresses(node, node, tensorOf, dims);
-      return addAt(shapeAt(node.shape, dims), addresses, tensorOf(node.source).data);
+      const addresses = subscriptAddresses(node, node, computedFor, dims);
+      return eachPlane(computedFor(node.source), (plane) => addAt(shape, addresses, plane));
     }
   }
 }
@@ -110,16 +160,12 @@ export function interpret(
   disturb?: (node: Node, data: Float64Array) => Float64Array,
 ): { outputs: Tensor[]; updates: Tensor[] } {
   const computed = new Map<Node, Dense>();
-  const tensorOf: ValueOf = (node) => computed.get(node) as Dense;
+  const computedFor: ValueOf = (node) => computed.get(node) as Dense;
   for (const node of nodesOf(program)) {
-    const data = evaluateNode(node, tensorOf, values, dims);
-    computed.set(node, { data: disturb?.(node, data) ?? data, shape: shapeAt(node.shape, dims) });
+    const planes = evaluateNode(node, computedFor, values, dims);
+    const disturbed = disturb ? eachPlane(planes, (plane) => disturb(node, plane)) : planes;
+    computed.set(node, { ...disturbed, shape: shapeAt(node.shape, dims) });
   }
-  const resultOf = ({ node }: Named): Tensor => {
-    const shape = shapeAt(node.shape, dims);
-    const data = allocate(isStoredType(node.dtype) ? 'f32' : node.dtype, shape);
-    data.set(tensorOf(node).data);
-    return { data, shape };
-  };
+  const resultOf = ({ node }: Named): Tensor => encode(node, computedFor(node));
   return { outputs: program.outputs.map(resultOf), updates: program.updates.map(resultOf) };
 }

@@ -1,5 +1,5 @@
 /** What each elementwise primitive and each element type means, one number at a time, in f64. */
-import type { DType, StoredType } from '../../base/dtype.js';
+import type { FloatType, StoredType } from '../../base/dtype.js';
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 
 /** Below this the series converges quickly, and above it the continued fraction. */
@@ -97,7 +97,7 @@ export const FUNCTIONS: Readonly<Record<Exclude<MapOp, 'cast'>, ScalarFunction>>
   where: (condition, a, b) => (condition !== 0 ? a : b),
 };
 
-export const CASTS: Readonly<Record<DType, ScalarFunction>> = {
+export const CASTS: Readonly<Record<FloatType | 'i32', ScalarFunction>> = {
   f64: (x) => x,
   f32: (x) => Math.fround(x),
   i32: (x) => Math.min(Math.max(x, -(2 ** 31)), 2 ** 31 - 1) | 0,

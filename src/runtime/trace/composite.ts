@@ -5,7 +5,7 @@
  *     x[b, i] * w[i, o]  with  w = u[i, r] * v[r, o]    becomes    x[b, i] * u[i, r] * v[r, o]
  */
 
-import type { DType } from '../../base/dtype.js';
+import { type DType, realTypeOf } from '../../base/dtype.js';
 import type { StoredTensor, Tensor } from '../../base/tensor.js';
 import { constant, contract, withChildren } from '../../ir/build.js';
 import { compose, occurrences } from '../../ir/compose.js';
@@ -57,7 +57,9 @@ function uncropped(outer: ContractNode, position: number, axis: number): Contrac
   const isBounded = index.size === size && occurrences(bounds, index).includes(true);
   if (typeof index.size !== 'number' || index.size > padded) return outer;
   const ones = new Float32Array(index.size).fill(1, 0, size);
-  const mask = isBounded ? [] : [{ node: constant(ones, [index.size], outer.dtype as DType), axes: [plain(index)] }];
+  const mask = isBounded
+    ? []
+    : [{ node: constant(ones, [index.size], realTypeOf(outer.dtype as DType)), axes: [plain(index)] }];
   const whole = { node: { ...inner, shape: inner.shape.with(axis, padded) }, axes };
   const operands = [...outer.operands.with(position, whole), ...mask];
   return substituted({ ...outer, operands }, new Map([[index, plain({ name: index.name, size: padded })]]));

@@ -3,7 +3,7 @@
 import { BoundedCache } from '../../base/cache.js';
 import { ARRAYS, type DType, type ElementType, isStoredType, promote } from '../../base/dtype.js';
 import { asTensor, type DimsTensor, type Native } from '../../base/foreign.js';
-import { checkTensor, dtypeOf, isForeign, type StoredTensor, type Tensor } from '../../base/tensor.js';
+import { checkAnyTensor, isForeign, type StoredTensor, type Tensor, tensorOf } from '../../base/tensor.js';
 import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
 import { MATH } from '../../codegen/cpu/math/library.js';
 import type { Planner } from '../../codegen/order/order.js';
@@ -48,7 +48,7 @@ interface Compiled {
   readonly executable: CpuExecutable;
   /** The type of the operands that are numbers. */
   readonly float: DType;
-  readonly shapes: readonly (readonly number[])[];
+  readonly results: readonly Pick<Node, 'shape' | 'dtype'>[];
 }
 
 /** The cache holds 512 kernels, and fewer when they keep large constants. */
@@ -66,7 +66,7 @@ export function nativeValues(values: readonly Value[]): readonly Native<Value>[]
 
 function typeOf(value: Value, at: number): ElementType | undefined {
   if (typeof value === 'number') return undefined;
-  return value instanceof Traced ? value.dtype : checkTensor(value, TITLES[at] ?? titleOf(at));
+  return value instanceof Traced ? value.dtype : checkAnyTensor(value, TITLES[at] ?? titleOf(at));
 }
 
 function numberType(types: readonly (ElementType | undefined)[]): DType {
@@ -114,7 +114,7 @@ export function nodesFor(given: readonly Value[]): Node[] {
     if (typeof value === 'number') return scalar(value, float);
     const isStored = isStoredType(types[at] as ElementType);
     const { data, shape } = (isStored ? expand(value as StoredTensor) : value) as Tensor;
-    return constant(data, [...shape], dtypeOf(data) as DType);
+    return constant(data, [...shape], isStored ? 'f32' : (types[at] as DType));
   });
 }
 
@@ -149,9 +149,9 @@ function compileOperation(math: MathLibrary, key: string, operation: Operation, 
   const program = programFor(operation, values);
   const executable = startNow(math, program, operation.planner ?? findOrder, operation.on);
   executable.bind([]);
-  const shapes = program.outputs.map(({ node }) => node.shape as number[]);
+  const results = program.outputs.map(({ node: { shape, dtype } }) => ({ shape, dtype }));
   const float = numberType(values.map(typeOf));
-  return kernels.add(key, { executable, float, shapes }, KERNEL_WEIGHT + executable.residentBytes);
+  return kernels.add(key, { executable, float, results }, KERNEL_WEIGHT + executable.residentBytes);
 }
 
 function runNow(math: MathLibrary, operation: Operation, values: readonly Concrete[]): Tensor[] {
@@ -173,9 +173,11 @@ function runNow(math: MathLibrary, operation: Operation, values: readonly Concre
     key += `*${scale.shape}`;
     inputs.push(scale.data);
   }
-  const { executable, float, shapes } = kernels.get(key) ?? compileOperation(math, key, operation, values);
+  const { executable, float, results } = kernels.get(key) ?? compileOperation(math, key, operation, values);
   const arrays = inputs.map((data) => (typeof data === 'number' ? ARRAYS[float].of(data) : data));
-  return executable.run(arrays, NO_DIMS).map((data, at) => ({ data, shape: shapes[at].slice() }));
+  return executable
+    .run(arrays, NO_DIMS)
+    .map((data, at) => tensorOf(results[at].dtype, data, results[at].shape.slice() as number[]));
 }
 
 export function isTracing(values: readonly unknown[]): boolean {

@@ -1,10 +1,10 @@
 /** Turns a function over traced values into a program. */
 
-import { type DType, type ElementType, isStoredType } from '../../base/dtype.js';
+import { DTYPES, type DType, type ElementType, isStoredType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { asTensor, type TensorLike } from '../../base/foreign.js';
 import { checkChoice, checkRecord } from '../../base/options.js';
-import { checkShape, checkTensor, describeValue, type StoredTensor, type Tensor } from '../../base/tensor.js';
+import { checkAnyTensor, checkShape, describeValue, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import { cast, expanded, input } from '../../ir/build.js';
 import type { InputNode, Node, Role } from '../../ir/node.js';
 import { type Named, nodesOf, type Program } from '../../ir/program.js';
@@ -30,7 +30,7 @@ function declare(name: string, type: InputType | StoredTensor, role: Role): Inpu
   const title = portTitle(role, name);
   if (role !== 'input' || (type as Tensor)?.data) {
     const tensor = asTensor(type as TensorLike, title);
-    const dtype = checkTensor(tensor, title);
+    const dtype = checkAnyTensor(tensor, title);
     if (role !== 'param' && isStoredType(dtype)) {
       throw new EinloomError('dtype', `${title} is ${dtype}, but only a param can be in a stored type.`);
     }
@@ -45,7 +45,7 @@ function declare(name: string, type: InputType | StoredTensor, role: Role): Inpu
     throw new EinloomError('shape', `${problem}. Leave a size open with dim(name, hint).`);
   }
   checkShape(Array.isArray(shape) ? shape.map((size) => (isOpen(size) ? 1 : size)) : type, title);
-  checkChoice(dtype, ['f32', 'f64', 'i32'], 'dtype');
+  checkChoice(dtype, DTYPES, 'dtype');
   return input(name, [...shape], dtype);
 }
 
@@ -72,7 +72,7 @@ export function resultsOf(returned: unknown): Named[] {
   }
   return Object.entries(returned as Record<string, Value>).map(([name, given]) => {
     const value = asTensor(given, portTitle('output', name));
-    if (!(value instanceof Traced) && typeof value !== 'number') checkTensor(value, portTitle('output', name));
+    if (!(value instanceof Traced) && typeof value !== 'number') checkAnyTensor(value, portTitle('output', name));
     return { name, node: nodesFor([value])[0] };
   });
 }

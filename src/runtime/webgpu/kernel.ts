@@ -1,9 +1,10 @@
 /** The kernel of the `webgpu` back end, whose inputs and outputs may stay on the device. */
 
+import { BYTES } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import type { TensorLike } from '../../base/foreign.js';
 import { checkOptions } from '../../base/options.js';
-import { checkShape, elementCount, type Foreign, type Tensor } from '../../base/tensor.js';
+import { checkShape, elementCount, type Foreign, type Tensor, type TensorData, tensorOf } from '../../base/tensor.js';
 import type { Port, Signature } from '../../ir/signature.js';
 import {
   checkData,
@@ -69,11 +70,9 @@ function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): Plac
   }
   if (!(buffer?.usage & USAGE.storage))
     throw new EinloomError('argument', `${title} needs a GPUBuffer with STORAGE usage.`);
-  if (buffer.size >= 4 * elementCount(shape)) return value;
-  throw new EinloomError(
-    'shape',
-    `${title} needs ${4 * elementCount(shape)} bytes, but its buffer has ${buffer.size}.`,
-  );
+  const bytes = BYTES[port.dtype] * elementCount(shape);
+  if (buffer.size >= bytes) return value;
+  throw new EinloomError('shape', `${title} needs ${bytes} bytes, but its buffer has ${buffer.size}.`);
 }
 
 export class WebGpuKernel extends BaseKernel<GpuRunner> {
@@ -120,7 +119,7 @@ export class WebGpuKernel extends BaseKernel<GpuRunner> {
       throw new EinloomError('argument', `${portTitle('output', output[clash].name)} needs a buffer of its own.`);
     const results = (await live.run(sources, dims, targets)).map((data, at) => {
       if (data) (out[at] as Tensor | undefined)?.data.set(data);
-      return given[at] ?? ({ data, shape: shapeAt(output[at].shape, dims) } as Tensor);
+      return given[at] ?? tensorOf(output[at].dtype, data as TensorData, shapeAt(output[at].shape, dims));
     });
     return byName(output, results);
   }
