@@ -51,7 +51,7 @@ test('accepts the headers of other writers', () => {
 });
 
 test.each([
-  ['complex numbers', fixture('complex.npy')],
+  ['complex numbers', file('<c32', '(0,)')],
   ['pickled Python objects', fixture('object.npy')],
   ['structured array', fixture('structured.npy')],
   ['an .npz file', fixture('archive.npz')],
@@ -103,4 +103,12 @@ test('a damaged file gives a well-formed tensor or a file error', () => {
     }
   });
   fc.assert(property, { numRuns: 5000 });
+});
+
+test('reads complex numbers as NumPy wrote them, and writes the same bytes', () => {
+  const z = { dtype: 'c128', data: Float64Array.of(0, 1), shape: [1] } as const;
+  expect(readNpy(fixture('complex.npy'))).toEqual(z);
+  expect([...writeNpy(z)]).toEqual([...fixture('complex.npy')]);
+  const data = Float32Array.of(0, 0, 1, -2, 2, -4, 3, -6, 4, -8, 5, -10);
+  expect(readNpy(fixture('c8-big-endian-fortran.npy'))).toEqual({ dtype: 'c64', data, shape: [2, 3] });
 });

@@ -72,7 +72,7 @@ test('an array that cannot be read fails when it is taken, and not before', () =
   expect(readNpz(fixture('pickled.npz')).get('x')).toEqual({ data: Float64Array.of(0), shape: [1] });
   expectRefusal((options) => readNpz(fixture('pickled.npz'), options).get('labels'), 'pickled Python objects');
   const others = {
-    'c.npy': fixture('complex.npy'),
+    'c.npy': fixture('object.npy'),
     's.npy': fixture('structured.npy'),
     'notes.txt': Uint8Array.of(65),
   };
@@ -81,7 +81,7 @@ test('an array that cannot be read fails when it is taken, and not before', () =
   expect(arrays.get('x')).toEqual(readNpy(npy));
   // No way of taking all the values may skip one in silence.
   const takers = [() => [...arrays], () => [...arrays.values()], () => new Map(arrays), () => arrays.forEach(() => {})];
-  for (const take of [...takers, () => writeNpz(arrays)]) expect(take).toThrow('complex numbers');
+  for (const take of [...takers, () => writeNpz(arrays)]) expect(take).toThrow('pickled Python objects');
 });
 
 test('refuses arguments of the wrong kind', () => {

@@ -106,7 +106,7 @@ test('without a disk, each shard is asked for when it is first needed', async ()
   const index = new Blob([Buffer.from(`\ufeff${CHECKPOINT[INDEX]}`, 'utf16le')]);
   const file = await openTensors(index, { shards: shards as never });
   expect(await file.read('w')).toEqual(w);
-  await expect(file.read('phase')).rejects.toThrow("'b.safetensors: phase' has the type 'C64'");
+  await expect(file.read('phase')).rejects.toThrow("'b.safetensors: phase' has the type 'C32'");
   await expect(file.read('phases')).rejects.toThrow("Did you mean 'phase'?");
   expect(asked).toEqual(['b.safetensors']);
   await expect(openTensors(index)).rejects.toThrow('the option `shards`');
@@ -172,7 +172,7 @@ test('decompose copies what it cannot read from safetensors, and names what it l
   const written = folder.read('out.safetensors');
   const base = 8 + written.readUInt32LE();
   const { dtype, data_offsets: offsets } = JSON.parse(written.toString('utf8', 8, base)).phase;
-  expect([dtype, ...[0, 4].map((at) => written.readFloatLE(base + offsets[0] + at))]).toEqual(['C64', 3, 4]);
+  expect([dtype, ...[0, 4].map((at) => written.readFloatLE(base + offsets[0] + at))]).toEqual(['C32', 3, 4]);
   expect(folder.einloom('decompose', 'm.npz', ...options, 'out.safetensors')).toContain(
     "Left out: 'm.npz: labels.npy'",
   );

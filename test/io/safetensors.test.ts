@@ -102,7 +102,7 @@ test.each([
   ["'model: x' is truncated", file({ x: slot('F32', [1e6, 1e6], 0, 4e12) }, 4)],
   ['needs 8 bytes, but its offsets span 4', file({ x: slot('F32', [2], 0, 4) }, 4)],
   ['needs a dtype, a shape', file({ x: slot('F32', [-1], 0, 4) }, 4)],
-  ["type 'C64'", file({ x: slot('C64', [1], 0, 8) }, 8)],
+  ["type 'C32'", file({ x: slot('C32', [2], 0, 8) }, 8)],
   ["'model: y' overlaps", file({ x: slot('U8', [2], 0, 2), y: slot('U8', [1], 1, 2) }, 2)],
   ['belong to no tensor', file({ x: slot('U8', [1], 1, 2) }, 2)],
   ['longer than its header says', file({}, 1)],
@@ -115,7 +115,7 @@ test.each([
 });
 
 test('a tensor that cannot be read fails when it is taken, and not before', () => {
-  const header = { c: slot('C64', [1], 0, 8), f: slot('F4', [2], 8, 9), id: slot('U64', [1], 9, 17) };
+  const header = { c: slot('C32', [2], 0, 8), f: slot('F4', [2], 8, 9), id: slot('U64', [1], 9, 17) };
   const bytes = file({ ...header, x: slot('U8', [1], 17, 18) }, new Array(18).fill(255));
   expect(readSafetensors(bytes).tensors.get('x')?.data).toEqual(Int32Array.of(255));
   expectRefusal((options) => readSafetensors(bytes, options).tensors.get('f'), "type 'F4'");
@@ -128,4 +128,12 @@ test('refuses what it could not read back', () => {
   expect(() => writeSafetensors({}, { metadata: { a: 1 as never } })).toThrow("The metadata 'a'");
   expect(() => writeSafetensors({ w: { ...STORED.bytes, scale: tensor([[1, 2]]) } })).toThrow("The scale of 'w'");
   expect(() => readSafetensors(file({}), { stored: true } as never)).toThrow("no option 'stored'");
+});
+
+test('holds c64 as C64, and has no place for c128', () => {
+  const z = tensor([[1, -2]], { dtype: 'c64' });
+  const written = file({ z: slot('C64', [1], 0, 8) }, [...new Uint8Array(z.data.buffer)]);
+  expect(readSafetensors(written).tensors.get('z')).toEqual(z);
+  expect(readSafetensors(writeSafetensors({ z })).tensors.get('z')).toEqual(z);
+  expect(() => writeSafetensors({ z: tensor(z, { dtype: 'c128' }) })).toThrow("'z' is c128, which safetensors lacks");
 });

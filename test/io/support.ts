@@ -17,12 +17,12 @@ export function headerOf(header: object): Buffer {
   return Buffer.concat([Buffer.from(BigUint64Array.of(BigInt(json.length)).buffer), json]);
 }
 
-/** A safetensors file with one more tensor, `phase`, which holds a complex number. */
+/** A safetensors file with one more tensor, `phase`, of a type that cannot be read. */
 export function withComplex(file: Uint8Array): Buffer {
   const bytes = Buffer.from(file);
   const base = 8 + bytes.readUInt32LE();
   const size = bytes.length - base;
-  const phase = { dtype: 'C64', shape: [1], data_offsets: [size, size + 8] };
+  const phase = { dtype: 'C32', shape: [2], data_offsets: [size, size + 8] };
   const header = headerOf({ ...JSON.parse(bytes.toString('utf8', 8, base)), phase });
   return Buffer.concat([header, bytes.subarray(base), Buffer.from(Float32Array.of(3, 4).buffer)]);
 }
