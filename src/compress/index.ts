@@ -15,7 +15,8 @@ export { type SvdTrainingOptions, svdTraining } from './methods/svd-training/ind
 export { type TensorialNetworkOptions, tensorialNetwork } from './methods/tensorial-networks/index.js';
 export { type TrainedRankPruningOptions, trainedRankPruning } from './methods/trained-rank-pruning/index.js';
 export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx, type OnnxProgress } from './onnx/compress.js';
-export type { CalibrationReport, Fidelity, OnnxLayerReport, OnnxReport } from './onnx/report.js';
+export type { CalibrationReport, Fidelity, OnnxLayerReport } from './onnx/findings.js';
+export type { OnnxReport } from './onnx/report.js';
 export type { Compressed, Footprint, LayerReport, Report } from './steps/report.js';
 export type { SelectionOptions, SkippedLayer } from './steps/selection.js';
 export type { TuningOptions } from './steps/tuning.js';

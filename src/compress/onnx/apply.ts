@@ -2,17 +2,17 @@
 import type { Labels } from '../../decompose/diagram.js';
 import { floatOf, intOf, intsOf, stringOf } from '../../onnx/nodes.js';
 import { encodeTensor } from '../../onnx/tensors.js';
-import { type Builder, type Operand, ROWS } from './builder.js';
-import { groupsOf, isPlain, type Stage, sizeOf, windowOf } from './stages.js';
-import { isLookup, type Use } from './weights.js';
+import { type Builder, type GraphValue, ROWS } from './builder.js';
+import { groupsOf, isPlain, type ProductStage, sizeOf, windowOf } from './stages.js';
+import { isLookup, type WeightUse } from './weights.js';
 
 export interface Application {
   readonly builder: Builder;
-  readonly use: Use;
-  readonly stages: readonly Stage[];
+  readonly use: WeightUse;
+  readonly stages: readonly ProductStage[];
   readonly opset: number;
   /** The product of a stage's factors, in the type of the activations, repeated along its first axis. */
-  weightOf(stage: Stage, axes: readonly Labels[], repeats?: number): string;
+  weightOf(stage: ProductStage, axes: readonly Labels[], repeats?: number): string;
 }
 
 /** Each stage strides, pads and dilates along the axes of its own window. Nothing is added before the last. */
@@ -31,7 +31,8 @@ function convolve({ builder, use, stages, weightOf }: Application): void {
       stage.summed,
       ...window.map((labels, axis) => (owns(axis) ? labels : [])),
     ];
-    const [group, padding] = [groupsOf(use) * sizeOf(builder.network, stage.shared), stringOf(node, 'auto_pad')];
+    const group = groupsOf(use) * sizeOf(builder.network, stage.shared);
+    const padding = stringOf(node, 'auto_pad');
     const weight = weightOf(stage, axes, isLast ? 1 : groupsOf(use));
     return builder.node('Conv', [x, weight, ...(isLast ? node.input.slice(2) : [])], {
       auto_pad: padding?.startsWith('SAME') && stage.window.length > 0 ? padding : undefined,
@@ -53,10 +54,10 @@ function lastProduct({ builder, use: { node } }: Application, operands: readonly
   }
 }
 
-/** These take activations of any rank as they are, on either side. */
+/** For stages that are plain matrix products, which take activations of any rank as they are, on either side. */
 function multiplyPlainly(application: Application, x: string): void {
   const { builder, use, stages, weightOf } = application;
-  const operands = (value: string, stage: Stage): string[] =>
+  const operands = (value: string, stage: ProductStage): string[] =>
     use.slot === 1
       ? [value, weightOf(stage, [stage.summed, stage.made])]
       : [weightOf(stage, [stage.made, stage.summed]), value];
@@ -96,7 +97,7 @@ function multiplyRegrouped(application: Application, x: string): void {
   const [inputs, outputs] = [use.inputAxis, use.outputAxis].map((axis) => builder.network.form.output[axis]);
   const isGemm = use.node.opType === 'Gemm';
   // An axis with no labels stands for the unknown rank of a MatMul's input, which forces the first reshape.
-  let state: Operand = { name: x, axes: [[ROWS], inputs, ...(isGemm ? [] : [[]])] };
+  let state: GraphValue = { name: x, axes: [[ROWS], inputs, ...(isGemm ? [] : [[]])] };
   for (const [at, stage] of stages.entries()) {
     const { shared, passed, summed, made } = stage;
     const [rows, batch] = shared.length > 0 ? [[[ROWS], shared, passed], [shared]] : [[[ROWS, ...passed]], []];
@@ -114,7 +115,7 @@ function multiplyRegrouped(application: Application, x: string): void {
   }
 }
 
-/** The last node that it writes gives the result. */
+/** Writes the nodes for one use of a weight. The last of them gives the result. */
 export function applyStages(application: Application): void {
   const { builder, use, stages } = application;
   const { node, slot } = use;

@@ -4,22 +4,22 @@ import { type AttributeValue, makeNode } from '../../onnx/nodes.js';
 import type { NodeProto, TensorProto } from '../../onnx/schema.js';
 import { encodeTensor } from '../../onnx/tensors.js';
 import { without } from '../methods/search/form.js';
-import { type Network, sizeOf } from './stages.js';
+import { type RankedForm, sizeOf } from './stages.js';
 
 /** The label for all the leading axes of an activation, whose size is not known. */
 export const ROWS = 'rows';
 
 /** A value of the graph, with the labels that each of its axes is made of. */
-export interface Operand {
+export interface GraphValue {
   readonly name: string;
   readonly axes: readonly Labels[];
 }
 
 /** Gives a tensor with the axes asked for, so that a factor can be stored as it is first needed. */
-export type Source = (axes: readonly Labels[]) => string;
+export type Arranger = (axes: readonly Labels[]) => string;
 
 /** Gives names that no graph of a model has. They are short, since each one is paid for twice or more. */
-export class Names {
+export class FreshNames {
   private count = 0;
 
   constructor(private readonly taken: ReadonlySet<string>) {}
@@ -41,7 +41,7 @@ export class Writer {
   readonly nodes: NodeProto[] = [];
 
   constructor(
-    protected readonly names: Names,
+    protected readonly names: FreshNames,
     readonly initializers: TensorProto[] = [],
   ) {}
 
@@ -64,14 +64,14 @@ export class Writer {
 
 export class Builder extends Writer {
   constructor(
-    readonly network: Network,
-    names: Names,
+    readonly network: RankedForm,
+    names: FreshNames,
     initializers?: TensorProto[],
   ) {
     super(names, initializers);
   }
 
-  /** One for nodes that go elsewhere in the model, with the same initializers. */
+  /** A builder for nodes that go elsewhere in the model, with the same initializers. */
   branch(): Builder {
     return new Builder(this.network, this.names, this.initializers);
   }
@@ -81,17 +81,17 @@ export class Builder extends Writer {
   }
 
   /** The same elements with other axes. */
-  arrange(operand: Operand, axes: readonly Labels[]): string {
+  arrange(operand: GraphValue, axes: readonly Labels[]): string {
     return this.reshape(this.reorder(operand, axes.flat()), axes);
   }
 
-  reshape({ name, axes: old }: Operand, axes: readonly Labels[]): string {
+  reshape({ name, axes: old }: GraphValue, axes: readonly Labels[]): string {
     if (JSON.stringify(old) === JSON.stringify(axes)) return name;
     return this.node('Reshape', [name, this.integers(this.shapeOf(axes))]);
   }
 
   /** With its labels in this order, in whatever axes that leaves. */
-  reorder(operand: Operand, order: Labels): Operand {
+  reorder(operand: GraphValue, order: Labels): GraphValue {
     const runs = runsOf(operand.axes.flat(), order);
     if (runs.length === 1) return operand;
     const movesWhole = operand.axes.every((labels) => labels.length > 0 && runsOf(labels, order).length === 1);
@@ -102,10 +102,12 @@ export class Builder extends Writer {
   }
 
   /** The product of two tensors, summed over the labels that both have and that are not `kept`. */
-  product([a, left]: [Source, Labels], [b, right]: [Source, Labels], kept: Labels): Operand {
+  product([a, left]: [Arranger, Labels], [b, right]: [Arranger, Labels], kept: Labels): GraphValue {
     const common = left.filter((label) => right.includes(label));
-    const [shared, summed] = [common.filter((label) => kept.includes(label)), without(common, kept)];
-    const [rows, columns] = [without(left, common), without(right, common)];
+    const shared = common.filter((label) => kept.includes(label));
+    const summed = without(common, kept);
+    const rows = without(left, common);
+    const columns = without(right, common);
     const batch = shared.length > 0 ? [shared] : [];
     const name = this.node('MatMul', [a([...batch, rows, summed]), b([...batch, summed, columns])]);
     return { name, axes: [...batch, rows, columns] };

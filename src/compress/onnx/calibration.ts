@@ -12,29 +12,33 @@ import { isFloat } from '../../onnx/tensors.js';
 import type { InputType } from '../../runtime/trace/trace.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { declaredSizes, examplesFor } from './examples.js';
-import { Imported } from './imported.js';
-import type { Shapes } from './shapes.js';
+import { ImportedGraph } from './imported.js';
+import type { ValueShapes } from './shapes.js';
 import { type Signal, signalsOf } from './signals.js';
 
-/** The most examples in a batch, and the most numbers that its inputs may hold. */
-const [MOST_BATCH, MOST_BATCH_VALUES] = [32, 2 ** 19];
-/** The shares of the inputs that are held back, and that choose among results. */
-const [HELD_BACK, CHOOSING] = [0.1, 0.05];
+/** The most examples in a batch. */
+const MAX_BATCH = 32;
+/** The most numbers that the inputs of a batch may hold. */
+const MAX_BATCH_VALUES = 2 ** 19;
+/** The share of the inputs that serves only for the report. */
+const HELD_BACK = 0.1;
+/** The share of the inputs that chooses between the distilled model and the undistilled one. */
+const CHOOSING = 0.05;
 const WAY_OUT =
   'Leave out the calibration inputs: without them the graph is not run, and any operator is kept as it is.';
 
-/** Says whose fault it is if a run looks up a position that a table lacks. */
-export function blameInputs(cause: unknown): never {
+/** Throws an error again. If a run looked up a position that a table lacks, it names the inputs as the cause. */
+export function rethrowForInputs(cause: unknown): never {
   if (!(cause instanceof EinloomError) || cause.code !== 'index') throw cause;
   const problem = 'The calibration inputs lead to an id that the model does not have.';
   throw new EinloomError('index', `${problem} ${cause.message}`, { cause });
 }
 
 export class Calibration {
-  /** Of the graph's inputs, for the least batch that it takes. */
-  readonly inputShapes: Shapes;
+  /** The shapes of the graph's inputs, for the least batch that it takes. */
+  readonly inputShapes: ValueShapes;
   readonly signals: readonly Signal[];
-  readonly imported: Imported;
+  readonly imported: ImportedGraph;
   readonly batchSize: number;
   /** How many of the graph's own batches that is. */
   readonly batches: number;
@@ -51,7 +55,8 @@ export class Calibration {
   ) {
     const inputs = requiredInputs(proto.graph);
     this.examples = examplesFor(proto, given);
-    const [count, least] = [this.examples[0].shape[0], declaredSizes(inputs[0])?.[0] || 1];
+    const count = this.examples[0].shape[0];
+    const least = declaredSizes(inputs[0])?.[0] || 1;
     if (count < 3 * least) {
       const uses = 'some to fit, some to choose by and some to hold back';
       throw new EinloomError('shape', `Calibration needs ${3 * least} examples or more, ${uses}, but has ${count}.`);
@@ -64,10 +69,9 @@ export class Calibration {
       throw new EinloomError('unsupported', `The model has no output of floats to compare. ${WAY_OUT}`);
     this.imported = this.signals.length === all.length ? whole : this.importFor(this.signals);
     const each = Math.max(...this.examples.map(({ data }) => data.length)) / count;
-    this.batchSize =
-      least * Math.max(1, Math.floor(Math.min(MOST_BATCH, count / 10, MOST_BATCH_VALUES / each) / least));
+    this.batchSize = least * Math.max(1, Math.floor(Math.min(MAX_BATCH, count / 10, MAX_BATCH_VALUES / each) / least));
     this.batches = this.batchSize / least;
-    this.parts = this.dealt(count);
+    this.parts = this.split(count);
     const convolved = proto.graph.node.flatMap(({ opType, input }) => (opType === 'Conv' ? input[0] : []));
     this.images = inputs.flatMap(({ name }, at) => (convolved.includes(name) ? `input${at}` : []));
   }
@@ -85,9 +89,9 @@ export class Calibration {
     return createModel((all, net) => build(ordered(all), net, all), { inputs: Object.fromEntries(types) });
   }
 
-  private importFor(signals: readonly Signal[]): Imported {
+  private importFor(signals: readonly Signal[]): ImportedGraph {
     try {
-      return new Imported(
+      return new ImportedGraph(
         this.proto,
         this.inputShapes,
         signals.map(({ value }) => value),
@@ -99,7 +103,7 @@ export class Calibration {
     }
   }
 
-  private dealt(count: number): Calibration['parts'] {
+  private split(count: number): Calibration['parts'] {
     const order = exampleOrder(count, this.options.seed ?? 0);
     const [held, choosing] = [HELD_BACK, CHOOSING].map(
       (share) => this.batchSize * Math.max(1, Math.round((share * count) / this.batchSize)),

@@ -1,4 +1,13 @@
-/** An ONNX model in, a smaller one out. */
+/**
+ * An ONNX model in, a smaller one out.
+ *
+ * 1. Find the constants that are weights, without importing the graph (`weights.ts`, `layers.ts`).
+ * 2. With calibration inputs, measure how much the outputs depend on each weight (`sensitivity.ts`).
+ * 3. Search for forms and ranks (`methods/search`), with each candidate file measured exactly (`drafts.ts`).
+ * 4. With calibration inputs, train the factors to give the original's outputs (`distil.ts`).
+ * 5. Write the nodes that apply the factors or rebuild the weight (`replacement.ts`), into a copy of the graph
+ * (`rewrite.ts`).
+ */
 
 import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkCount } from '../../base/options.js';
@@ -16,8 +25,7 @@ import { LayerSearch } from '../methods/search/layer-search.js';
 import { type Budget, search } from '../methods/search/search.js';
 import { checkRatio } from '../steps/checks.js';
 import { SELECTION_OPTIONS, type SelectionOptions } from '../steps/selection.js';
-import { biasesOf } from './biases.js';
-import { blameInputs, Calibration } from './calibration.js';
+import { Calibration, rethrowForInputs } from './calibration.js';
 import { distil, untrained } from './distil.js';
 import { Drafts, describeSkipped } from './drafts.js';
 import { figuresOf, plotsOf } from './findings.js';
@@ -26,14 +34,17 @@ import { layersOf, selectWeights } from './layers.js';
 import { OnnxReport } from './report.js';
 import { measureMetrics } from './sensitivity.js';
 import { valuesAround } from './shapes.js';
-import { findWeights } from './weights.js';
+import { biasesOf, findWeights } from './weights.js';
 
 /** Each step counts from 0 to its own total. */
 export interface OnnxProgress extends Progress {
   readonly step: 'regrouping' | 'weighing' | 'searching' | 'factorizing' | 'distilling';
 }
 
-/** A layer is named by its weight or by its node. A name stands also for those that begin with it and a dot or a slash. */
+/**
+ * A layer is named by its weight or by its node. A name stands also for those that begin with it and a dot or a
+ * slash.
+ */
 export interface CompressOnnxOptions extends DecodeOptions, SelectionOptions, BackendOptions {
   /** How many times smaller the file must be than the original with its external data. */
   ratio: number;
@@ -92,7 +103,8 @@ async function inTurn<T, R>(
   progress: ProgressOptions,
   work: (item: T, at: number) => R | Promise<R>,
 ): Promise<R[]> {
-  const [report, results] = [progressReporter(items.length, progress), [] as R[]];
+  const report = progressReporter(items.length, progress);
+  const results: R[] = [];
   await report(0);
   for (const [at, item] of items.entries()) {
     results.push(await work(item, at));
@@ -141,7 +153,7 @@ export async function compressModel(
     during('regrouping', options),
     (layer) => new LayerSearch(layer, drafts.pricing(layer), { method, seed }),
   );
-  const modes = calibration ? searches.map((layer) => layer.settle()) : [];
+  const modes = calibration ? searches.map((layer) => layer.fixRegrouping()) : [];
   drafts.checkReachable(
     size,
     searches.map((layer) => layer.smallest()),
@@ -151,7 +163,9 @@ export async function compressModel(
 
   const metrics =
     calibration &&
-    (await measureMetrics(calibration, layers, modes, { seed, ...during('weighing', options) }).catch(blameInputs));
+    (await measureMetrics(calibration, layers, modes, { seed, ...during('weighing', options) }).catch(
+      rethrowForInputs,
+    ));
   const budget: Budget = {
     bytes: Math.floor(size / ratio),
     bytesPerParameter: (bits ?? Math.min(...layers.map(({ type }) => bitsOf(type)))) / 8,
@@ -164,7 +178,9 @@ export async function compressModel(
   const start = untrained(factors, biases);
   const taught =
     calibration &&
-    (await distil(calibration, layers, start, { seed, epochs, ...during('distilling', options) }).catch(blameInputs));
+    (await distil(calibration, layers, start, { seed, epochs, ...during('distilling', options) }).catch(
+      rethrowForInputs,
+    ));
 
   const student = taught?.student ?? start;
   const { model: small, replacements } = drafts.write(student);
@@ -181,9 +197,9 @@ export async function compressModel(
 }
 
 /**
- * Replaces the weights of an ONNX model's convolutions, products and embeddings with factors, so that the file is `ratio`
- * times smaller. It searches each weight's formats, ranks and regroupings of axes, and spreads the bytes over the layers.
- * With `calibration` it weighs errors by their effect on the outputs, and distils from the original.
+ * Replaces the weights of an ONNX model's convolutions, products and embeddings with factors, so that the file is
+ * `ratio` times smaller. It searches each weight's formats, ranks and regroupings of axes, and spreads the bytes over
+ * the layers. With `calibration` it weighs errors by their effect on the outputs, and distils from the original.
  */
 export async function compressOnnx(bytes: Uint8Array, options: CompressOnnxOptions): Promise<CompressedOnnx> {
   checkReading(bytes, options, [...OPTIONS, ...DECODE_OPTIONS], 'compressOnnx');

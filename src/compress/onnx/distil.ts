@@ -12,27 +12,36 @@ import { einsum } from '../../ops/einsum.js';
 import { div, mul, sqrt, square } from '../../ops/elementwise.js';
 import { mean } from '../../ops/reduce.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-import type { Factors } from '../methods/search/form.js';
+import type { FormFactors } from '../methods/search/form.js';
 import { sumOverBatches } from '../steps/statistics.js';
+import { STEPS_PER_WARMUP } from '../steps/tuning.js';
 import type { Calibration } from './calibration.js';
-import { varied } from './examples.js';
+import { augmented } from './examples.js';
+import type { CalibrationReport, Fidelity } from './findings.js';
 import type { OnnxLayer } from './layers.js';
-import type { CalibrationReport, Fidelity } from './report.js';
 import { compared } from './signals.js';
 import { asStored, roundedChannels } from './storage.js';
 import { type Constant, isLookup } from './weights.js';
 
-/** By default: the multiply-adds of running the original on all that is trained on, and bounds on the steps and epochs. */
-const [WORK, MOST_STEPS, MOST_EPOCHS] = [1.9e11, 4000, 200];
-/** A lookup has no multiply-adds, but each step rebuilds and trains all of its table, at about this many for an entry. */
+/** By default, distilling runs the original for about this many multiply-adds, within the two bounds below. */
+const WORK = 1.9e11;
+const MAX_STEPS = 4000;
+const MAX_EPOCHS = 200;
+/**
+ * A lookup has no multiply-adds, but each step rebuilds and trains all of its table, at about this many for an entry.
+ */
 const TABLE_WORK = 50;
 /** The most numbers in the inputs that are made at once. */
 const MAX_ROUND_VALUES = 2 ** 25;
-/** Adam's steps, as a share of the size of a tensor's entries: at most, and for each unit of error to make up. */
-const [MOST_RATE, RATE_PER_ERROR] = [0.01, 0.1];
+/** The greatest of Adam's steps, as a share of the size of a tensor's entries. */
+const MAX_RATE = 0.01;
+/** The same share for each unit of relative error that there is to make up. */
+const RATE_PER_ERROR = 0.1;
+/** The size that a tensor of zeros is taken to have. */
+const DEFAULT_UNIT = 0.01;
 
 export interface Student {
-  readonly factors: readonly Factors[];
+  readonly factors: readonly FormFactors[];
   readonly biases: ReadonlyMap<Constant, Tensor>;
 }
 
@@ -44,7 +53,7 @@ class Trainable {
     readonly name: string,
     private readonly start: Tensor,
   ) {
-    this.unit = sqrt(mean(square(start))).data[0] || 0.01;
+    this.unit = sqrt(mean(square(start))).data[0] || DEFAULT_UNIT;
   }
 
   get initial(): Tensor {
@@ -67,7 +76,8 @@ function modelOf(calibration: Calibration, layers: readonly OnnxLayer[], start: 
   const model = calibration.model((inputs, net) => {
     const traced = (own: Trainable): Traced => own.valueAt(net.parameter(own.name, own.initial));
     const weights = layers.map((layer, at) => {
-      const [{ form }, roundings] = [start.factors[at], roundedChannels(layer, start.factors[at])];
+      const { form } = start.factors[at];
+      const roundings = roundedChannels(layer, start.factors[at]);
       const stored = factors[at].map((own, factor) => asStored(traced(own), roundings[factor]));
       const whole = form ? einsum({ inputs: form.inputs, output: form.output.flat() }, ...stored) : stored[0];
       return [layer.constant.name, whole] as const;
@@ -86,7 +96,7 @@ function modelOf(calibration: Calibration, layers: readonly OnnxLayer[], start: 
   return { model, studentOf };
 }
 
-async function judge(
+async function fidelityOf(
   { signals, batchSize }: Calibration,
   model: Model,
   data: Data,
@@ -102,8 +112,8 @@ async function judge(
 function defaultEpochs({ imported, parts, batchSize, batches }: Calibration, layers: readonly OnnxLayer[]): number {
   const tables = layers.filter(({ constant }) => constant.uses.every(isLookup));
   const entries = sumOf(tables.map(({ tensor }) => tensor.data.length));
-  const steps = Math.min(MOST_STEPS, WORK / (batches * imported.model.count().multiplyAdds + TABLE_WORK * entries));
-  return Math.max(1, Math.min(MOST_EPOCHS, Math.round((steps * batchSize) / exampleCount(parts.fitted))));
+  const steps = Math.min(MAX_STEPS, WORK / (batches * imported.model.count().multiplyAdds + TABLE_WORK * entries));
+  return Math.max(1, Math.min(MAX_EPOCHS, Math.round((steps * batchSize) / exampleCount(parts.fitted))));
 }
 
 /** Each round has inputs of its own. If the loss stops being finite, it gives the last good model. */
@@ -117,16 +127,17 @@ async function trained(
   const values = sumOf(Object.values(parts.fitted).map(({ data }) => data.length));
   const wanted = Math.ceil((epochs * exampleCount(parts.fitted)) / batchSize);
   const count = Math.min(wanted, Math.ceil((epochs * values) / MAX_ROUND_VALUES));
-  const [each, stage] = [Math.ceil(wanted / count), inStages(count, options)];
+  const each = Math.ceil(wanted / count);
+  const stage = inStages(count, options);
   const steps = each * count;
   const optimizer = adam({
-    learningRate: cosineSchedule(learningRate, { steps, warmup: Math.floor(steps / 20) }),
+    learningRate: cosineSchedule(learningRate, { steps, warmup: Math.floor(steps / STEPS_PER_WARMUP) }),
     beta2: 0.99,
   });
   let model = start;
   try {
     for (let round = 0; round < count; round++) {
-      const data = varied(parts.fitted, each * batchSize, images, options.seed + round / count);
+      const data = augmented(parts.fitted, each * batchSize, images, options.seed + round / count);
       ({ model } = await fit(model, data, {
         loss: ({ loss }) => loss,
         optimizer,
@@ -142,7 +153,7 @@ async function trained(
   return model;
 }
 
-export const untrained = (factors: readonly Factors[], biases: readonly Constant[]): Student => ({
+export const untrained = (factors: readonly FormFactors[], biases: readonly Constant[]): Student => ({
   factors,
   biases: new Map(biases.map((constant) => [constant, decodeTensor(constant.stored)])),
 });
@@ -157,9 +168,9 @@ export async function distil(
   const { epochs = defaultEpochs(calibration, layers), signal } = options;
   const { fitted, choosing, heldBack } = calibration.parts;
   const { model: first, studentOf } = modelOf(calibration, layers, start);
-  const on = (data: Data, model: Model): Promise<Fidelity> => judge(calibration, model, data, signal);
+  const on = (data: Data, model: Model): Promise<Fidelity> => fidelityOf(calibration, model, data, signal);
   const { error } = await on(choosing, first);
-  const learningRate = Math.min(MOST_RATE, RATE_PER_ERROR * error);
+  const learningRate = Math.min(MAX_RATE, RATE_PER_ERROR * error);
   const last = epochs > 0 && error > 0 ? await trained(calibration, first, { epochs, learningRate }, options) : first;
   const distilled = last !== first && (await on(choosing, last)).error < error;
   const beforeDistilling = await on(heldBack, first);

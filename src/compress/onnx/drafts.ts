@@ -8,11 +8,11 @@ import { onnxLength } from '../../onnx/file.js';
 import type { ModelProto, TensorProto } from '../../onnx/schema.js';
 import { decodeTensor, encodeTensor, type OnnxType, typeOf } from '../../onnx/tensors.js';
 import { type Method, ranksOf } from '../methods/search/form.js';
-import type { Choice, Pricing } from '../methods/search/layer-search.js';
+import type { FormChoice, Pricing } from '../methods/search/layer-search.js';
 import type { SkippedLayer } from '../steps/selection.js';
 import type { Student } from './distil.js';
-import type { OnnxLayer } from './layers.js';
-import { bytesOf, type Context, pricingOf, type Replacement, replacementOf } from './replacement.js';
+import { MAX_LISTED, type OnnxLayer } from './layers.js';
+import { bytesOf, type GraphContext, pricingOf, type Replacement, replacementOf } from './replacement.js';
 import { contextsOf, rewritten } from './rewrite.js';
 import type { Constant } from './weights.js';
 
@@ -24,10 +24,10 @@ function withValues(old: TensorProto, values: Tensor): TensorProto {
 }
 
 export const describeSkipped = (skipped: readonly SkippedLayer[]): string[] =>
-  skipped.slice(0, 8).map(({ name, reason }) => `'${printable(name)}' cannot change: ${reason}.`);
+  skipped.slice(0, MAX_LISTED).map(({ name, reason }) => `'${printable(name)}' cannot change: ${reason}.`);
 
 export class Drafts {
-  private readonly context: () => Context;
+  private readonly context: () => GraphContext;
   private readonly blanks: ReadonlyMap<TensorProto, TensorProto>;
 
   /** `trained` are the constants that may get other values. */
@@ -47,7 +47,7 @@ export class Drafts {
   }
 
   /** The exact size of the file with these choices. */
-  measure(choices: readonly Choice[]): number {
+  measure(choices: readonly FormChoice[]): number {
     return onnxLength(this.rewrite(this.replacements(choices), this.blanks));
   }
 
@@ -69,11 +69,12 @@ export class Drafts {
   /** Refuses a ratio that the `smallest` choices do not reach, and says what stands in the way. */
   checkReachable(
     size: number,
-    smallest: readonly Choice[],
+    smallest: readonly FormChoice[],
     skipped: readonly SkippedLayer[],
     { ratio, bits, method }: { ratio: number; bits?: number; method?: Method },
   ): void {
-    const [least, most] = [this.measure(smallest), Math.floor(size / ratio)];
+    const least = this.measure(smallest);
+    const most = Math.floor(size / ratio);
     if (least <= most) return;
     const fixed = this.layers.reduce((rest, { constant }) => rest - bytesOf(constant), onnxLength(this.model));
     const ways = [!bits && 'weights of 8 bits', method && `another method than ${method}`].filter(Boolean);
@@ -87,7 +88,7 @@ export class Drafts {
   }
 
   private replacements(
-    choices: readonly Choice[],
+    choices: readonly FormChoice[],
     values?: readonly (readonly Tensor[])[],
   ): (Replacement | undefined)[] {
     const context = this.context();

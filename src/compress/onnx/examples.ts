@@ -71,8 +71,10 @@ export function examplesFor(model: ModelProto, given: Tensor | Data): Tensor[] {
   return tensors;
 }
 
-/** The share of examples that are blended with another, and the most of it that they take. */
-const [BLENDED, MOST_BLEND] = [0.5, 0.5];
+/** The share of examples that are blended with another. */
+const BLENDED = 0.5;
+/** The greatest share that the other has in a blend. */
+const MAX_BLEND = 0.5;
 /** The most that an image is moved along an axis, as a share of its size. */
 const MAX_SHIFT = 0.06;
 
@@ -81,7 +83,7 @@ const MAX_SHIFT = 0.06;
  * original gives the right outputs for any input, so this only has to keep near to the real ones. Integers cannot be
  * blended, so with those the examples are only drawn.
  */
-export function varied(data: Data, count: number, images: readonly string[], seed: number): Data {
+export function augmented(data: Data, count: number, images: readonly string[], seed: number): Data {
   const random = createRandom(seed);
   const draw = (): Data => {
     const drawn = picked(
@@ -94,12 +96,11 @@ export function varied(data: Data, count: number, images: readonly string[], see
   };
   const first = draw();
   if (Object.values(data).some((tensor) => tensor.data instanceof Int32Array)) return first;
-  const [second, shares] = [
-    draw(),
-    Array.from({ length: count }, () => (random() < BLENDED ? MOST_BLEND * random() : 0)),
-  ];
+  const second = draw();
+  const shares = Array.from({ length: count }, () => (random() < BLENDED ? MAX_BLEND * random() : 0));
   for (const [name, { data: values }] of Object.entries(first)) {
-    const [others, length] = [second[name].data, values.length / count];
+    const others = second[name].data;
+    const length = values.length / count;
     for (const [example, share] of shares.entries()) {
       for (let at = example * length; share > 0 && at < (example + 1) * length; at++)
         values[at] += share * (others[at] - values[at]);
@@ -110,7 +111,8 @@ export function varied(data: Data, count: number, images: readonly string[], see
 
 /** Moves each channel's data as one run, so what leaves at the end of a row comes in at the start of the next. */
 function move({ data, shape }: Tensor, moves: readonly number[][]): void {
-  const [spatial, length] = [shape.slice(2), elementCount(shape.slice(2))];
+  const spatial = shape.slice(2);
+  const length = elementCount(shape.slice(2));
   for (let start = 0; start < data.length; start += length) {
     const draws = moves[Math.floor(start / (length * shape[1]))];
     const shift = spatial.reduce(

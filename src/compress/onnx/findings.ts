@@ -4,26 +4,82 @@ import { elementCount } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import { frontier } from '../methods/search/allocate.js';
-import { describeSites, type Factors, METHODS, ranksOf, rebuilt } from '../methods/search/form.js';
+import { describeSites, type FormFactors, METHODS, ranksOf, rebuilt } from '../methods/search/form.js';
 import type { LayerOffer, LayerSearch } from '../methods/search/layer-search.js';
-import { type Footprint, relativeError } from '../steps/report.js';
+import { type Footprint, type LayerReport, relativeError } from '../steps/report.js';
+import type { SkippedLayer } from '../steps/selection.js';
 import type { OnnxLayer } from './layers.js';
-import type { LayerPlots } from './page.js';
-import type { Pair } from './plot.js';
+import type { PlotPoint } from './plot.js';
 import { bytesOf, type Replacement } from './replacement.js';
-import type { Findings, OnnxLayerReport } from './report.js';
-import { extentOf, type Shapes } from './shapes.js';
+import { extentOf, type ValueShapes } from './shapes.js';
 import { unitExtent, wholeMultiplyAdds } from './stages.js';
 import { asStored, roundedChannels } from './storage.js';
 import { type Constant, isConvolution } from './weights.js';
 
-export interface Outcome {
+/** What the page plots for one layer. */
+export interface LayerPlots {
+  /**
+   * Singular values over the greatest: of the outputs against all else, and at the first bond of the form that was
+   * chosen.
+   */
+  readonly plain: readonly number[];
+  readonly chosen: readonly number[];
+  /** For each method, the least error at each number of bytes. */
+  readonly curves: ReadonlyMap<string, readonly PlotPoint[]>;
+  readonly choice: PlotPoint;
+}
+
+/** Its `format` is a method's name, or `whole`. Its bytes include those of the nodes that it needs. */
+export interface OnnxLayerReport extends LayerReport {
+  /** `Conv`, `ConvTranspose`, `Gemm`, `MatMul` or `Gather`: that of the first node that uses the weight. */
+  readonly operator: string;
+  readonly shape: readonly number[];
+  /** For people: the parts of the axes that each factor holds, such as `out 32 x in 24 | in 484`. */
+  readonly grouping?: string;
+  /** Whether the graph forms the whole weight from its factors, and does not only apply them to the activations. */
+  readonly rebuilt: boolean;
+}
+
+/** How near the small model's outputs are to the original's. */
+export interface Fidelity {
+  /** Relative, in the Frobenius norm. With several outputs, it is the root mean square of theirs. */
+  readonly error: number;
+  /** The share of the rows of the first output whose greatest entry is in the same place, if it has such rows. */
+  readonly agreement?: number;
+}
+
+/** The fidelity is on the inputs that were held back. */
+export interface CalibrationReport extends Fidelity {
+  /** How many inputs were used to fit, to choose among the results, and only to report. */
+  readonly inputs: { readonly fitted: number; readonly choosing: number; readonly heldBack: number };
+  readonly epochs: number;
+  /** False if distilling did not help on the inputs for choosing, and was therefore undone. */
+  readonly distilled: boolean;
+  readonly beforeDistilling: Fidelity;
+}
+
+/** @internal */
+export interface ReportContents {
+  readonly method: string;
+  readonly layers: readonly OnnxLayerReport[];
+  readonly skipped: readonly SkippedLayer[];
+  readonly before: Footprint;
+  readonly after: Footprint;
+  readonly multiplyAddsPer: 'example' | 'position';
+  readonly foldedMultiplyAdds: number;
+  readonly calibration?: CalibrationReport;
+  /** The weights that could be overridden as inputs, and no longer can. */
+  readonly droppedInputs: readonly string[];
+  readonly plots: readonly LayerPlots[];
+}
+
+export interface LayerOutcome {
   readonly layer: OnnxLayer;
-  readonly found: Factors;
+  readonly found: FormFactors;
   readonly replacement?: Replacement;
 }
 
-function footprintOf(constant: Constant, shapes: Shapes): Footprint {
+function footprintOf(constant: Constant, shapes: ValueShapes): Footprint {
   const work = constant.uses.map((use) => wholeMultiplyAdds(use, extentOf(use, shapes) ?? unitExtent(use)));
   return {
     parameters: elementCount(constant.stored.dims),
@@ -32,9 +88,11 @@ function footprintOf(constant: Constant, shapes: Shapes): Footprint {
   };
 }
 
-function layerReport({ layer, found, replacement }: Outcome, shapes: Shapes): OnnxLayerReport {
-  const [{ constant, tensor }, { form, factors }] = [layer, found];
-  const [before, channels] = [footprintOf(constant, shapes), roundedChannels(layer, found)];
+function layerReport({ layer, found, replacement }: LayerOutcome, shapes: ValueShapes): OnnxLayerReport {
+  const { constant, tensor } = layer;
+  const { form, factors } = found;
+  const before = footprintOf(constant, shapes);
+  const channels = roundedChannels(layer, found);
   const operator = constant.uses[0].node.opType;
   const stored = { form, factors: factors.map((factor, at) => asStored(factor, channels[at])) };
   return {
@@ -60,10 +118,10 @@ function layerReport({ layer, found, replacement }: Outcome, shapes: Shapes): On
 export function figuresOf(
   model: ModelProto,
   weights: readonly Constant[],
-  shapes: Shapes,
-  outcomes: readonly Outcome[],
+  shapes: ValueShapes,
+  outcomes: readonly LayerOutcome[],
   sizes: Record<'before' | 'after', number>,
-): Omit<Findings, 'method' | 'skipped' | 'plots'> {
+): Omit<ReportContents, 'method' | 'skipped' | 'plots'> {
   const layers = outcomes.map((outcome) => layerReport(outcome, shapes));
   const treated = new Set(outcomes.map(({ layer }) => layer.constant));
   const others = weights.flatMap((constant) => (treated.has(constant) ? [] : footprintOf(constant, shapes)));
@@ -84,7 +142,7 @@ export function figuresOf(
 }
 
 export function plotsOf(search: LayerSearch, choice: LayerOffer): LayerPlots {
-  const pairOf = ({ bytes, loss }: LayerOffer): Pair => [bytes, Math.sqrt(loss)];
+  const pairOf = ({ bytes, loss }: LayerOffer): PlotPoint => [bytes, Math.sqrt(loss)];
   const curves = METHODS.map((method) => {
     const offers = search.offers.filter(({ form }) => form?.method === method);
     return [method, frontier(offers).map(pairOf)] as const;

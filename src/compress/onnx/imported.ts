@@ -16,10 +16,10 @@ import { type OnnxType, typeOf } from '../../onnx/tensors.js';
 import { cast } from '../../ops/elementwise.js';
 import { reshape } from '../../ops/reshape.js';
 import { Traced } from '../../runtime/trace/traced.js';
-import { declaredShapes, type Shapes } from './shapes.js';
+import { declaredShapes, type ValueShapes } from './shapes.js';
 
 /** The same model for inputs of these shapes. */
-function resized(model: ModelProto, shapes: Shapes): ModelProto {
+function resized(model: ModelProto, shapes: ValueShapes): ModelProto {
   const input = model.graph.input.map((old) => {
     const type = typeOf(old.type?.tensorType?.elemType ?? 0) as OnnxType;
     return shapes.has(old.name) ? makeValueInfo(old.name, type, shapes.get(old.name)) : old;
@@ -28,16 +28,16 @@ function resized(model: ModelProto, shapes: Shapes): ModelProto {
   return { ...model, graph: { ...model.graph, input, output, valueInfo: [] } };
 }
 
-export class Imported {
+export class ImportedGraph {
   readonly model: Model;
   readonly inputs: readonly InputNode[];
   /** The model's names for the values that were asked for. */
   readonly ends: readonly string[];
-  /** Those that the file gives them. */
+  /** The types that the file gives those values. */
   readonly types: ReadonlyMap<string, OnnxType>;
   private readonly parameterNames: ReadonlyMap<string, string>;
 
-  constructor(proto: ModelProto, shapes: Shapes, values: readonly string[], name?: string) {
+  constructor(proto: ModelProto, shapes: ValueShapes, values: readonly string[], name?: string) {
     const options = { name, expose: values, openBatch: false };
     const { model, parameterNames, activationNames, types } = importOnnx(resized(proto, shapes), options);
     this.model = model;
@@ -47,7 +47,7 @@ export class Imported {
     this.parameterNames = parameterNames;
   }
 
-  /** Those of the values that were asked for. */
+  /** The nodes of the values that were asked for. */
   get nodes(): Node[] {
     return this.ends.map((end) => endNamed(this.model.contents.program, end).node);
   }
@@ -75,13 +75,13 @@ export class Imported {
 }
 
 /** The shapes of these values for one example: from the importer if it knows the whole graph, or else as declared. */
-export function shapesOf(model: ModelProto, values: readonly string[], inputs?: Shapes): Shapes {
+export function shapesOf(model: ModelProto, values: readonly string[], inputs?: ValueShapes): ValueShapes {
   const declared = declaredShapes(model);
   const given = inputs ?? declared;
   const required = requiredInputs(model.graph).map(({ name }) => [name, given.get(name) as number[]] as const);
   if (required.some(([, shape]) => !shape)) return declared;
   try {
-    const { nodes } = new Imported(model, new Map(required), values);
+    const { nodes } = new ImportedGraph(model, new Map(required), values);
     return new Map([...declared, ...values.map((value, at) => [value, nodes[at].shape as number[]] as const)]);
   } catch (error) {
     if (error instanceof EinloomError) return declared;

@@ -6,15 +6,18 @@ import { printable } from '../../io/bytes.js';
 import { graphsOf, producersOf } from '../../onnx/graph.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import { isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
-import type { Weight } from '../methods/search/form.js';
+import type { SearchedWeight } from '../methods/search/form.js';
 import { isAllFinite } from '../steps/checks.js';
 import { reasonsToSkip, type SelectionOptions, type SkippedLayer, selectionOf } from '../steps/selection.js';
-import { extentOf, hintsFor, type Shapes } from './shapes.js';
+import { extentOf, hintsFor, type ValueShapes } from './shapes.js';
 import { type Extent, groupsOf, unitExtent } from './stages.js';
 import type { Storage } from './storage.js';
-import { type Constant, isLookup, type Use, valuesOf } from './weights.js';
+import { type Constant, isLookup, valuesOf, type WeightUse } from './weights.js';
 
-export interface OnnxLayer extends Weight, Storage {
+/** The most weights that an error lists. */
+export const MAX_LISTED = 8;
+
+export interface OnnxLayer extends SearchedWeight, Storage {
   readonly constant: Constant;
   /** One for each use. */
   readonly extents: readonly Extent[];
@@ -29,10 +32,10 @@ function named(weights: readonly Constant[], prefixes: readonly string[], option
     const matches = (name: string): boolean => ['.', '/'].some((mark) => (name + mark).startsWith(prefix + mark));
     const found = weights.filter((weight) => namesOf(weight).some(matches));
     if (prefix && found.length > 0) return found;
-    const known = weights.slice(0, 8).map(({ name }) => `'${printable(name)}'`);
+    const known = weights.slice(0, MAX_LISTED).map(({ name }) => `'${printable(name)}'`);
     const advice =
       suggestion(prefix, weights.flatMap(namesOf).map(printable)) ||
-      ` Its weights are ${known.join(', ')}${weights.length > 8 ? ` and ${weights.length - 8} more` : ''}.`;
+      ` Its weights are ${known.join(', ')}${weights.length > MAX_LISTED ? ` and ${weights.length - MAX_LISTED} more` : ''}.`;
     throw new EinloomError('name', `The model has no layer '${printable(prefix)}' to put in \`${option}\`.${advice}`);
   });
 }
@@ -43,7 +46,7 @@ function obstacleTo(constant: Constant, model: ModelProto): string | undefined {
   if (stored.dims.includes(0)) return 'it is empty';
   if (uses.every(isLookup) && !isAllFinite(valuesOf(constant))) return 'it is a table with values that are not finite';
   if (graph !== model.graph && model.irVersion < 4) return 'it is inside a subgraph, in a file of IR version 3';
-  const isSound = (use: Use): boolean => use.shape[use.outputAxis] % groupsOf(use) === 0 && groupsOf(use) > 0;
+  const isSound = (use: WeightUse): boolean => use.shape[use.outputAxis] % groupsOf(use) === 0 && groupsOf(use) > 0;
   return uses.every(isSound) ? undefined : 'its groups do not divide its outputs';
 }
 
@@ -61,14 +64,21 @@ export function selectWeights(
   );
 }
 
-export function layersOf(model: ModelProto, weights: readonly Constant[], shapes: Shapes, bits?: number): OnnxLayer[] {
+export function layersOf(
+  model: ModelProto,
+  weights: readonly Constant[],
+  shapes: ValueShapes,
+  bits?: number,
+): OnnxLayer[] {
   const producers = producersOf(graphsOf(model).flatMap(({ node }) => node));
   return weights.map((constant) => {
-    const [tensor, [{ inputAxis, outputAxis }]] = [valuesOf(constant), constant.uses];
+    const tensor = valuesOf(constant);
+    const [{ inputAxis, outputAxis }] = constant.uses;
     if (!isAllFinite(tensor))
       throw new EinloomError('file', `The weight '${printable(constant.name)}' holds a value that is not finite.`);
     const extents = constant.uses.map((use) => extentOf(use, shapes) ?? unitExtent(use));
-    const [type, hints] = [typeOf(constant.stored.dataType) as OnnxType, hintsFor(constant, producers, shapes)];
+    const type = typeOf(constant.stored.dataType) as OnnxType;
+    const hints = hintsFor(constant, producers, shapes);
     return { constant, tensor, inputAxis, outputAxis, hints, extents, type, bits };
   });
 }

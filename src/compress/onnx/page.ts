@@ -4,17 +4,14 @@ import { formatBytes, formatCount } from '../../base/units.js';
 import { formatShape } from '../../ir/size.js';
 import { METHODS } from '../methods/search/form.js';
 import type { Footprint } from '../steps/report.js';
-import { escaped, type Pair, svgOf } from './plot.js';
-import type { OnnxLayerReport, OnnxReport } from './report.js';
+import type { LayerPlots, OnnxLayerReport, ReportContents } from './findings.js';
+import { escaped, svgOf } from './plot.js';
 
-export interface LayerPlots {
-  /** Over the greatest: of the outputs against all else, and at the first bond of the form that was chosen. */
-  readonly plain: readonly number[];
-  readonly chosen: readonly number[];
-  /** For each method, the least error at each number of bytes. */
-  readonly curves: ReadonlyMap<string, readonly Pair[]>;
-  readonly choice: Pair;
-}
+/** What the page shows of a report. */
+type ShownReport = Pick<ReportContents, 'layers' | 'skipped' | 'before' | 'after' | 'calibration'> & {
+  readonly ratio: number;
+  readonly notes: readonly string[];
+};
 
 const COLOURS = ['#8a8f98', '#1f77d0', '#d9822b', '#1a9e77', '#9a62d6', '#c9a400', '#d6456f'];
 
@@ -98,7 +95,7 @@ function sectionOf(layer: OnnxLayerReport, at: number, plots: LayerPlots, errorT
 <div class="plots">${spectrumFigure(layer, plots)}${curveFigure(plots, errorTitle)}</div></section>`;
 }
 
-function tableOf(report: OnnxReport): string {
+function tableOf(report: ShownReport): string {
   const row = (cells: readonly string[], tag = 'td'): string =>
     `<tr>${cells.map((cell) => `<${tag}>${cell}</${tag}>`).join('')}</tr>`;
   const changes = ({ before, after }: Record<'before' | 'after', Footprint>): string[] =>
@@ -118,7 +115,7 @@ function tableOf(report: OnnxReport): string {
 <tfoot>${row(['whole model', '', '', ...changes(report), ''])}</tfoot></table></div>`;
 }
 
-function headlinesOf({ ratio, before, after, calibration }: OnnxReport): string {
+function headlinesOf({ ratio, before, after, calibration }: ShownReport): string {
   const figures = [
     ['smaller', `${ratio.toFixed(2)}&times;`],
     ['file', `${formatBytes(before.bytes)} &rarr; ${formatBytes(after.bytes)}`],
@@ -129,7 +126,7 @@ function headlinesOf({ ratio, before, after, calibration }: OnnxReport): string 
   return `<dl>${figures.map(([term, value]) => `<div><dt>${term}</dt><dd>${value}</dd></div>`).join('')}</dl>`;
 }
 
-export function pageOf(title: string, report: OnnxReport, plots: readonly LayerPlots[]): string {
+export function pageOf(title: string, report: ShownReport, plots: readonly LayerPlots[]): string {
   const errorTitle = report.calibration ? 'error, weighed by the inputs' : 'error of the weight';
   const notes = [
     ...report.notes,

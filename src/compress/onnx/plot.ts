@@ -2,9 +2,9 @@
 
 export const escaped = (text: string): string => text.replace(/[&<>"']/g, (mark) => `&#${mark.charCodeAt(0)};`);
 
-export type Pair = readonly [x: number, y: number];
+export type PlotPoint = readonly [x: number, y: number];
 
-export interface Axis {
+export interface PlotAxis {
   readonly title: string;
   readonly from: number;
   readonly to: number;
@@ -12,18 +12,24 @@ export interface Axis {
 }
 
 export interface Plot {
-  readonly x: Axis;
-  readonly y: Axis;
+  readonly x: PlotAxis;
+  readonly y: PlotAxis;
   /** Each is drawn in the style of its class. */
-  readonly lines: readonly { readonly style: string; readonly points: readonly Pair[] }[];
+  readonly lines: readonly { readonly style: string; readonly points: readonly PlotPoint[] }[];
   /** What was chosen. */
-  readonly mark?: Pair;
+  readonly mark?: PlotPoint;
 }
 
-const [WIDTH, HEIGHT] = [440, 250];
-const [LEFT, RIGHT, TOP, BOTTOM] = [56, 420, 12, 206];
+/** The size of a plot. */
+const WIDTH = 440;
+const HEIGHT = 250;
+/** The edges of the area within its axes. */
+const LEFT = 56;
+const RIGHT = 420;
+const TOP = 12;
+const BOTTOM = 206;
 
-function ticksOf({ from, to, isLogarithmic }: Axis): number[] {
+function ticksOf({ from, to, isLogarithmic }: PlotAxis): number[] {
   if (isLogarithmic) {
     const multiples = to / from > 300 ? [1] : [1, 2, 5];
     const decades = Array.from({ length: 24 }, (_, at) => multiples.map((multiple) => multiple * 10 ** (at - 12)));
@@ -37,7 +43,7 @@ function ticksOf({ from, to, isLogarithmic }: Axis): number[] {
 const COMPACT = { notation: 'compact', maximumSignificantDigits: 3 } as const;
 
 /** From values to coordinates between `start` and `end`. Values outside the axis stop at its ends. */
-function scaleOf({ from, to, isLogarithmic }: Axis, start: number, end: number): (value: number) => string {
+function scaleOf({ from, to, isLogarithmic }: PlotAxis, start: number, end: number): (value: number) => string {
   const warp = isLogarithmic ? Math.log : Number;
   return (value) => {
     const share = (warp(Math.max(from, Math.min(to, value))) - warp(from)) / (warp(to) - warp(from));
@@ -46,7 +52,8 @@ function scaleOf({ from, to, isLogarithmic }: Axis, start: number, end: number):
 }
 
 export function svgOf({ x, y, lines, mark }: Plot): string {
-  const [across, up] = [scaleOf(x, LEFT, RIGHT), scaleOf(y, BOTTOM, TOP)];
+  const across = scaleOf(x, LEFT, RIGHT);
+  const up = scaleOf(y, BOTTOM, TOP);
   const label = (tick: number): string => tick.toLocaleString('en', COMPACT);
   const parts = [
     ...ticksOf(x).map(

@@ -8,10 +8,10 @@ import { dataTypeOf } from '../../onnx/tensors.js';
 import { create, encodedLength } from '../../onnx/wire.js';
 import { einsum } from '../../ops/einsum.js';
 import type { Form } from '../methods/search/form.js';
-import type { Choice } from '../methods/search/layer-search.js';
+import type { FormChoice } from '../methods/search/layer-search.js';
 import { channelAxis } from '../methods/search/scales.js';
 import { applyStages } from './apply.js';
-import { Builder, type Names, type Operand, type Source, Writer } from './builder.js';
+import { type Arranger, Builder, type FreshNames, type GraphValue, Writer } from './builder.js';
 import type { OnnxLayer } from './layers.js';
 import { networkOf, planStages, sizeOf, wholeMultiplyAdds } from './stages.js';
 import { isolating, store, storedSize } from './storage.js';
@@ -19,7 +19,7 @@ import type { Constant } from './weights.js';
 
 export interface Replacement {
   readonly initializers: readonly TensorProto[];
-  /** They read only constants. If the weight is rebuilt, the last gives it under its own name. */
+  /** The nodes that read only constants. If the weight is rebuilt, the last gives it under its own name. */
   readonly constants: readonly NodeProto[];
   /** The nodes for each node that applies the factors. */
   readonly applied: ReadonlyMap<NodeProto, readonly NodeProto[]>;
@@ -29,15 +29,15 @@ export interface Replacement {
   readonly foldedMultiplyAdds: number;
 }
 
-export interface Context {
-  readonly names: Names;
+export interface GraphContext {
+  readonly names: FreshNames;
   readonly opset: number;
 }
 
 /** The factors of a weight as values of the graph, each stored once however many nodes use it. */
 class StoredFactors {
   foldedMultiplyAdds = 0;
-  private readonly stored = new Map<number, Operand>();
+  private readonly stored = new Map<number, GraphValue>();
   private readonly made = new Map<string, string>();
 
   constructor(
@@ -54,13 +54,11 @@ class StoredFactors {
   }
 
   /** Halves of about equal size are multiplied last, so that nothing before them is large. */
-  product(factors: readonly number[], axes: readonly Labels[]): Operand {
+  product(factors: readonly number[], axes: readonly Labels[]): GraphValue {
     if (factors.length === 1) return this.factor(factors[0], axes);
     const { network } = this.builder;
-    const [wanted, labelsOf] = [
-      axes.flat(),
-      (some: readonly number[]) => some.flatMap((at) => network.form.inputs[at]),
-    ];
+    const wanted = axes.flat();
+    const labelsOf = (some: readonly number[]) => some.flatMap((at) => network.form.inputs[at]);
     const splits = factors.slice(1).map((_, at) => {
       const halves = [factors.slice(0, at + 1), factors.slice(at + 1)];
       const labels = halves.map((half, side) => {
@@ -70,18 +68,19 @@ class StoredFactors {
       return { halves, labels, size: sizeOf(network, labels[0]) + sizeOf(network, labels[1]) };
     });
     const { halves, labels } = splits.sort((a, b) => a.size - b.size)[0];
-    const sides = halves.map((half, side): [Source, Labels] => [(to) => this.block(half, to), labels[side]]);
+    const sides = halves.map((half, side): [Arranger, Labels] => [(to) => this.block(half, to), labels[side]]);
     if (labels[1].includes(wanted[0]) && !labels[0].includes(wanted[0])) sides.reverse();
     this.foldedMultiplyAdds += sizeOf(network, [...new Set(labels.flat())]);
     return this.builder.product(sides[0], sides[1], wanted);
   }
 
-  private factor(at: number, wanted: readonly Labels[]): Operand {
+  private factor(at: number, wanted: readonly Labels[]): GraphValue {
     const known = this.stored.get(at);
     if (known) return known;
     const { builder, layer } = this;
     const { form } = builder.network;
-    const [labels, channel] = [form.inputs[at], channelAxis(layer, form, at)];
+    const labels = form.inputs[at];
+    const channel = channelAxis(layer, form, at);
     const { isRounded } = storedSize(layer, builder.shapeOf(labels.map((label) => [label])), channel);
     const bond = isRounded && channel !== undefined ? labels[channel] : undefined;
     const axes = bond ? isolating(wanted, bond) : wanted;
@@ -90,7 +89,7 @@ class StoredFactors {
     const storage = isRounded ? layer : { type: layer.type };
     this.stored.set(at, { name: store(builder, storage, builder.shapeOf(axes), scaled, values), axes });
     if (isRounded) this.foldedMultiplyAdds += sizeOf(builder.network, labels);
-    return this.stored.get(at) as Operand;
+    return this.stored.get(at) as GraphValue;
   }
 }
 
@@ -113,10 +112,12 @@ function rebuild(builder: Builder, factors: StoredFactors, { constant }: OnnxLay
 
 function factorized(layer: OnnxLayer, builder: Builder, opset: number, values?: readonly Tensor[]): Replacement {
   const { constant, extents, tensor } = layer;
-  const [factors, applied] = [new StoredFactors(builder, layer, values), new Map<NodeProto, NodeProto[]>()];
+  const factors = new StoredFactors(builder, layer, values);
+  const applied = new Map<NodeProto, NodeProto[]>();
   const plans = constant.uses.map((use, at) => planStages(builder.network, use, tensor.shape, extents[at]));
   for (const [at, use] of constant.uses.entries()) {
-    const [{ stages }, own] = [plans[at], builder.branch()];
+    const { stages } = plans[at];
+    const own = builder.branch();
     if (!stages) continue;
     const weightOf = ({ block }: (typeof stages)[number], axes: readonly Labels[], repeats = 1): string => {
       const once = factors.block(block, axes);
@@ -143,11 +144,14 @@ function factorized(layer: OnnxLayer, builder: Builder, opset: number, values?: 
 const originalMultiplyAdds = ({ constant, extents }: OnnxLayer): number =>
   constant.uses.reduce((total, use, at) => total + wholeMultiplyAdds(use, extents[at]), 0);
 
-/** Nothing if the weight's tensor stays as it is, but for its values. Without `values` it is a draft, of the same size. */
+/**
+ * Nothing if the weight's tensor stays as it is, but for its values. Without `values` it is a draft, of the same
+ * size.
+ */
 export function replacementOf(
   layer: OnnxLayer,
-  { form, ranks }: Choice,
-  { names, opset }: Context,
+  { form, ranks }: FormChoice,
+  { names, opset }: GraphContext,
   values?: readonly Tensor[],
 ): Replacement | undefined {
   if (form) return factorized(layer, new Builder(networkOf(form, ranks), names), opset, values);
@@ -168,7 +172,7 @@ export function replacementOf(
 }
 
 /** The bytes of the numbers alone. */
-function payloadOf(layer: OnnxLayer, { form, ranks }: Choice): number {
+function payloadOf(layer: OnnxLayer, { form, ranks }: FormChoice): number {
   const shapes = form ? shapesOf(form, ranks) : [layer.tensor.shape];
   return shapes.reduce((total, shape, at) => total + storedSize(layer, shape, channelAxis(layer, form, at)).bytes, 0);
 }
@@ -183,7 +187,7 @@ export function bytesOf(constant: Constant, replacement?: Replacement): number {
 }
 
 /** Prices a layer's choices. The nodes of each form are measured once, at ranks of 1. */
-export function pricingOf(layer: OnnxLayer, context: () => Context): (choice: Choice) => number {
+export function pricingOf(layer: OnnxLayer, context: () => GraphContext): (choice: FormChoice) => number {
   const overheads = new Map<Form | undefined, number>();
   return (choice) => {
     const { form } = choice;

@@ -2,53 +2,9 @@
 
 import { formatBytes, formatCount } from '../../base/units.js';
 import { printable } from '../../io/bytes.js';
-import { type Footprint, type LayerReport, Report } from '../steps/report.js';
-import type { SkippedLayer } from '../steps/selection.js';
-import { type LayerPlots, pageOf } from './page.js';
-
-/** Its `format` is a method's name, or `whole`. Its bytes include those of the nodes that it needs. */
-export interface OnnxLayerReport extends LayerReport {
-  /** `Conv`, `ConvTranspose`, `Gemm`, `MatMul` or `Gather`: that of the first node that uses the weight. */
-  readonly operator: string;
-  readonly shape: readonly number[];
-  /** For people: the parts of the axes that each factor holds, such as `out 32 x in 24 | in 484`. */
-  readonly grouping?: string;
-  /** Whether the graph forms the whole weight from its factors, and does not only apply them to the activations. */
-  readonly rebuilt: boolean;
-}
-
-/** How near the small model's outputs are to the original's. */
-export interface Fidelity {
-  /** Relative, in the Frobenius norm. With several outputs, it is the root mean square of theirs. */
-  readonly error: number;
-  /** The share of the rows of the first output whose greatest entry is in the same place, if it has such rows. */
-  readonly agreement?: number;
-}
-
-/** The fidelity is on the inputs that were held back. */
-export interface CalibrationReport extends Fidelity {
-  /** How many inputs were used to fit, to choose among the results, and only to report. */
-  readonly inputs: { readonly fitted: number; readonly choosing: number; readonly heldBack: number };
-  readonly epochs: number;
-  /** False if distilling did not help on the inputs for choosing, and was therefore undone. */
-  readonly distilled: boolean;
-  readonly beforeDistilling: Fidelity;
-}
-
-/** @internal */
-export interface Findings {
-  readonly method: string;
-  readonly layers: readonly OnnxLayerReport[];
-  readonly skipped: readonly SkippedLayer[];
-  readonly before: Footprint;
-  readonly after: Footprint;
-  readonly multiplyAddsPer: OnnxReport['multiplyAddsPer'];
-  readonly foldedMultiplyAdds: number;
-  readonly calibration?: CalibrationReport;
-  /** The weights that could be overridden as inputs, and no longer can. */
-  readonly droppedInputs: readonly string[];
-  readonly plots: readonly LayerPlots[];
-}
+import { Report } from '../steps/report.js';
+import type { CalibrationReport, Fidelity, LayerPlots, OnnxLayerReport, ReportContents } from './findings.js';
+import { pageOf } from './page.js';
 
 const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
 
@@ -67,7 +23,7 @@ function calibrationNotes(calibration: CalibrationReport): string[] {
   return [found, work, ...(isWorse ? [warning] : [])];
 }
 
-function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAddsPer }: Findings): string[] {
+function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAddsPer }: ReportContents): string[] {
   const unit =
     multiplyAddsPer === 'example'
       ? 'for one example'
@@ -85,7 +41,7 @@ function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAd
   return notes;
 }
 
-function notesOn(findings: Findings): string[] {
+function notesOn(findings: ReportContents): string[] {
   const { calibration, droppedInputs } = findings;
   const dropped = `${droppedInputs.length} of the weights could be overridden as inputs of the graph, and no longer can.`;
   return [
@@ -112,7 +68,7 @@ export class OnnxReport extends Report {
   readonly #plots: readonly LayerPlots[];
 
   /** @internal */
-  constructor(findings: Findings) {
+  constructor(findings: ReportContents) {
     const { method, layers, skipped, before, after } = findings;
     super(method, layers, skipped, before, after, 'weight');
     this.ratio = before.bytes / after.bytes;

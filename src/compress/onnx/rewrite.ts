@@ -3,8 +3,8 @@ import { definedNames, graphsOf, namesRead, opsetOf } from '../../onnx/graph.js'
 import { makeValueInfo } from '../../onnx/nodes.js';
 import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../onnx/schema.js';
 import { type OnnxType, typeOf } from '../../onnx/tensors.js';
-import { Names } from './builder.js';
-import type { Context, Replacement } from './replacement.js';
+import { FreshNames } from './builder.js';
+import type { GraphContext, Replacement } from './replacement.js';
 import type { Constant } from './weights.js';
 
 export interface Changes {
@@ -14,10 +14,10 @@ export interface Changes {
 }
 
 /** Gives contexts, each of which hands out the same names afresh. */
-export function contextsOf(model: ModelProto): () => Context {
+export function contextsOf(model: ModelProto): () => GraphContext {
   const described = (graph: GraphProto): string[] => graph.valueInfo.map(({ name }) => name);
   const taken = new Set(graphsOf(model).flatMap((graph) => [...definedNames(graph), ...described(graph)]));
-  return () => ({ names: new Names(taken), opset: opsetOf(model) });
+  return () => ({ names: new FreshNames(taken), opset: opsetOf(model) });
 }
 
 /** Without the nodes that only showed a weight to nodes that now apply its factors, and the shapes that they read. */

@@ -1,6 +1,6 @@
 /**
- * Measures how the outputs depend on each weight. The gradient of a random projection of the outputs is a layer's inputs
- * times their effect on the outputs, so its covariance along each part of the weight holds both.
+ * Measures how the outputs depend on each weight. The gradient of a random projection of the outputs is a layer's
+ * inputs times their effect on the outputs, so its covariance along each part of the weight holds both.
  */
 
 import { EinloomError } from '../../base/errors.js';
@@ -23,7 +23,7 @@ import { Metric } from '../methods/search/metric.js';
 import { sumOverBatches } from '../steps/statistics.js';
 import type { Calibration } from './calibration.js';
 import type { OnnxLayer } from './layers.js';
-import { essence, power } from './signals.js';
+import { comparable, meanSquare } from './signals.js';
 
 /** Of a longer part, only the diagonal is gathered. */
 const MAX_COVARIANCE = 1024;
@@ -43,11 +43,11 @@ function covariances(gradient: Traced, modes: Modes): [string, Traced][] {
 function projection(calibration: Calibration, values: readonly Traced[], noise: Traced): Traced {
   let start = 0;
   const terms = calibration.signals.map((signal, at) => {
-    const x = reshape(essence(values[at], signal), [-1]);
+    const x = reshape(comparable(values[at], signal), [-1]);
     const length = x.shape[0] as number;
     const direction = slice(reshape(noise, [-1]), { start, stop: start + length });
     start += length;
-    return mul(sum(mul(x, direction)), stopGradient(rsqrt(mul(power(x), length))));
+    return mul(sum(mul(x, direction)), stopGradient(rsqrt(mul(meanSquare(x), length))));
   });
   return addAll(terms);
 }

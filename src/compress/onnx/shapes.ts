@@ -4,10 +4,10 @@ import { elementCount } from '../../base/tensor.js';
 import { graphsOf, producersOf } from '../../onnx/graph.js';
 import type { ModelProto, NodeProto } from '../../onnx/schema.js';
 import type { Extent } from './stages.js';
-import { type Constant, isConvolution, isLookup, type Use } from './weights.js';
+import { type Constant, isConvolution, isLookup, type WeightUse } from './weights.js';
 
 /** The shapes of values for one example, as far as they are known. */
-export type Shapes = ReadonlyMap<string, readonly number[]>;
+export type ValueShapes = ReadonlyMap<string, readonly number[]>;
 
 /** Nodes that make a tensor into rows of features. */
 const FLATTENING = ['Flatten', 'Reshape'];
@@ -15,7 +15,7 @@ const FLATTENING = ['Flatten', 'Reshape'];
 const HINT_DEPTH = 4;
 
 /** The shapes that the file itself declares. An open batch is 1. */
-export function declaredShapes(model: ModelProto): Shapes {
+export function declaredShapes(model: ModelProto): ValueShapes {
   const values = graphsOf(model).flatMap(({ input, valueInfo, output }) => [...input, ...valueInfo, ...output]);
   return new Map(
     values.flatMap(({ name, type }) => {
@@ -37,7 +37,7 @@ export function valuesAround({ graph }: ModelProto, weights: readonly Constant[]
   ];
 }
 
-export function extentOf(use: Use, shapes: Shapes): Extent | undefined {
+export function extentOf(use: WeightUse, shapes: ValueShapes): Extent | undefined {
   const { node, slot, shape, outputAxis } = use;
   const [input, output] = [node.input[1 - slot], node.output[0]].map((name) => shapes.get(name));
   if (isConvolution(use)) {
@@ -59,7 +59,7 @@ function partsOf(shape: readonly number[], size: number): number[][] {
 }
 
 /** The values that were flattened on their way to a dense layer. */
-function flattenedFor(use: Use, producers: ReadonlyMap<string, NodeProto>): string[] {
+function flattenedFor(use: WeightUse, producers: ReadonlyMap<string, NodeProto>): string[] {
   const values = [];
   let node = isConvolution(use) || isLookup(use) ? undefined : producers.get(use.node.input[1 - use.slot]);
   for (let depth = 0; node && depth < HINT_DEPTH; depth++, node = producers.get(node.input[0])) {
@@ -68,8 +68,15 @@ function flattenedFor(use: Use, producers: ReadonlyMap<string, NodeProto>): stri
   return values;
 }
 
-/** From the shape that a weight is stored in, and those that its input had. */
-export function hintsFor({ uses: [use], stored }: Constant, producers: ReadonlyMap<string, NodeProto>, shapes: Shapes) {
+/**
+ * The parts that a weight's input axis may be made of: by the shape that it is stored in, and those that its input
+ * had.
+ */
+export function hintsFor(
+  { uses: [use], stored }: Constant,
+  producers: ReadonlyMap<string, NodeProto>,
+  shapes: ValueShapes,
+) {
   const own = use.shape.length > 2 ? [] : use.inputAxis === 0 ? stored.dims.slice(0, -1) : stored.dims.slice(1);
   const earlier = flattenedFor(use, producers).map((value) => shapes.get(value) ?? []);
   return [own, ...earlier].flatMap((shape) => partsOf(shape, use.shape[use.inputAxis]));

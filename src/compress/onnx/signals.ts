@@ -10,10 +10,13 @@ import { argmax, mean } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/trace/traced.js';
+import { TINY } from '../steps/statistics.js';
 
 export interface Signal {
   readonly value: string;
-  /** If the graph takes it for the scores of classes: their axis. Before opset 13, a softmax joins all that follow it. */
+  /**
+   * If the graph takes it for the scores of classes: their axis. Before opset 13, a softmax joins all that follow it.
+   */
   readonly classes?: { readonly axis: number; readonly isJoined: boolean };
 }
 
@@ -32,7 +35,10 @@ export function signalsOf(model: ModelProto): Signal[] {
   ];
 }
 
-/** A matrix with a column for each class. Without a softmax, those are taken to be an image's channels, or the last axis. */
+/**
+ * A matrix with a column for each class. Without a softmax, those are taken to be an image's channels, or the last
+ * axis.
+ */
 function asScores(x: Traced, { classes }: Signal): Traced {
   const rank = x.shape.length;
   const axis = ((classes?.axis ?? (rank > 3 ? 1 : -1)) + rank) % rank;
@@ -41,14 +47,14 @@ function asScores(x: Traced, { classes }: Signal): Traced {
   return reshape(transpose(x, [...order, axis]), [-1, x.shape[axis]]);
 }
 
-/** A softmax does not see what all its scores have in common. */
-export function essence(x: Traced, signal: Signal): Traced {
+/** A signal in f32. Scores lose their mean, since a softmax does not see what they all have in common. */
+export function comparable(x: Traced, signal: Signal): Traced {
   if (!signal.classes) return cast(x, 'f32');
   const scores = cast(asScores(x, signal), 'f32');
   return sub(scores, mean(scores, { axis: 1, keepDims: true }));
 }
 
-export const power = (x: Traced): Traced => maximum(mean(square(x)), 1e-30);
+export const meanSquare = (x: Traced): Traced => maximum(mean(square(x)), TINY);
 
 /** For one batch: the loss to distil by, and the terms of a `Fidelity`. */
 export function compared(
@@ -57,8 +63,9 @@ export function compared(
   taught: readonly Traced[],
 ): Record<string, Traced> {
   const terms = signals.map((signal, at) => {
-    const [near, exact] = [own[at], taught[at]].map((x) => essence(x, signal));
-    const [distance, size] = [mean(square(sub(near, exact))), power(exact)];
+    const [near, exact] = [own[at], taught[at]].map((x) => comparable(x, signal));
+    const distance = mean(square(sub(near, exact)));
+    const size = meanSquare(exact);
     return { loss: div(distance, size), [`distance${at}`]: distance, [`size${at}`]: size };
   });
   const result = Object.assign({}, ...terms, { loss: addAll(terms.map(({ loss }) => loss)) });

@@ -1,27 +1,34 @@
-/** Plans how a node applies a network to its activations: in stages, each of which is a product with a block of factors. */
+/**
+ * Plans how a node applies a factorized weight to its activations: in *stages*, each a product with a block of
+ * factors. It tries every order of blocks that ONNX's operators can express, and counts arithmetic and memory
+ * traffic.
+ *   Conv(x, W) with W = U G V in Tucker's form -> a 1 x 1 Conv by U, a 3 x 3 Conv by G, a 1 x 1 Conv by V
+ */
 
 import { elementCount } from '../../base/tensor.js';
 import type { Labels } from '../../decompose/diagram.js';
 import { sameShape } from '../../ir/size.js';
 import { intOf, intsOf } from '../../onnx/nodes.js';
 import { type Form, without } from '../methods/search/form.js';
-import { isLookup, type Use } from './weights.js';
+import { isLookup, type WeightUse } from './weights.js';
 
 /** A form at its ranks. */
-export interface Network {
+export interface RankedForm {
   readonly form: Form;
   readonly sizes: ReadonlyMap<string, number>;
 }
 
-export function networkOf(form: Form, ranks: readonly number[]): Network {
+export function networkOf(form: Form, ranks: readonly number[]): RankedForm {
   return { form, sizes: new Map([...form.sizes, ...form.bonds.map((bond, at) => [bond, ranks[at]] as const)]) };
 }
 
-export const sizeOf = ({ sizes }: Network, labels: Labels): number =>
+export const sizeOf = ({ sizes }: RankedForm, labels: Labels): number =>
   elementCount(labels.map((label) => sizes.get(label) as number));
 
-/** It takes activations with the labels `shared`, `passed` and `summed`, to those with `shared`, `passed` and `made`. */
-export interface Stage {
+/**
+ * It takes activations with the labels `shared`, `passed` and `summed`, to those with `shared`, `passed` and `made`.
+ */
+export interface ProductStage {
   /** The factors that are multiplied together beforehand. */
   readonly block: readonly number[];
   readonly shared: Labels;
@@ -41,19 +48,19 @@ export interface Extent {
 /** A stage must save this many multiply-adds for each number that it writes, to be worth its memory traffic. */
 const TRAFFIC = 4;
 
-export const groupsOf = ({ node }: Use): number => (node.opType === 'Conv' ? (intOf(node, 'group') ?? 1) : 1);
+export const groupsOf = ({ node }: WeightUse): number => (node.opType === 'Conv' ? (intOf(node, 'group') ?? 1) : 1);
 
 /** The labels of each axis of a convolution's window. An axis of size 1 has none. */
-export const windowOf = ({ output }: Form, { node, axes }: Use): Labels[] =>
+export const windowOf = ({ output }: Form, { node, axes }: WeightUse): Labels[] =>
   node.opType === 'Conv' ? axes.slice(2).map((axis) => output[axis]) : [];
 
 /** One position of the result, where the graph's shapes are not known. */
-export function unitExtent({ node, axes }: Use): Extent {
+export function unitExtent({ node, axes }: WeightUse): Extent {
   const output = node.opType === 'Conv' ? axes.slice(2).map(() => 1) : [1];
   return { input: output.map((_, at) => intsOf(node, 'strides')?.[at] ?? 1), output };
 }
 
-export const wholeMultiplyAdds = (use: Use, { output }: Extent): number =>
+export const wholeMultiplyAdds = (use: WeightUse, { output }: Extent): number =>
   isLookup(use) ? 0 : elementCount(use.shape) * elementCount(output);
 
 /** All the ways to deal these factors into a sequence of blocks. */
@@ -65,8 +72,9 @@ function sequences(factors: readonly number[]): number[][][] {
   });
 }
 
-function stagesOf(form: Form, use: Use, blocks: readonly number[][]): Stage[] {
-  const [outputs, window] = [form.output[use.outputAxis], windowOf(form, use)];
+function stagesOf(form: Form, use: WeightUse, blocks: readonly number[][]): ProductStage[] {
+  const outputs = form.output[use.outputAxis];
+  const window = windowOf(form, use);
   let state = form.output[use.inputAxis];
   return blocks.map((block, at) => {
     const own = block.flatMap((factor) => form.inputs[factor]);
@@ -87,9 +95,9 @@ function stagesOf(form: Form, use: Use, blocks: readonly number[][]): Stage[] {
 }
 
 /** A stage of this kind is a plain matrix product, with no reshaping. */
-export const isPlain = ({ shared, passed }: Stage): boolean => shared.length + passed.length === 0;
+export const isPlain = ({ shared, passed }: ProductStage): boolean => shared.length + passed.length === 0;
 
-function canRun(form: Form, use: Use, stages: readonly Stage[]): boolean {
+function canRun(form: Form, use: WeightUse, stages: readonly ProductStage[]): boolean {
   // The weight of a transposed convolution has more than two axes, so it is always rebuilt.
   if (use.node.opType !== 'Conv') return use.axes.length === 2 && (use.slot === 1 || stages.every(isPlain));
   // A convolution's channels cannot be transposed, and the groups of the original must stay outermost.
@@ -100,9 +108,11 @@ function canRun(form: Form, use: Use, stages: readonly Stage[]): boolean {
   return isInOrder && stages[stages.length - 1].made.join() === form.output[use.outputAxis].join();
 }
 
-function workOf(network: Network, use: Use, stages: readonly Stage[], extent: Extent) {
-  const [window, positions] = [windowOf(network.form, use), [...extent.input]];
-  let [multiplyAdds, written] = [0, 0];
+function workOf(network: RankedForm, use: WeightUse, stages: readonly ProductStage[], extent: Extent) {
+  const window = windowOf(network.form, use);
+  const positions = [...extent.input];
+  let multiplyAdds = 0;
+  let written = 0;
   for (const [at, stage] of stages.entries()) {
     for (const axis of stage.window) positions[axis] = extent.output[axis];
     const groups = at < stages.length - 1 ? groupsOf(use) : 1;
@@ -120,11 +130,11 @@ function workOf(network: Network, use: Use, stages: readonly Stage[], extent: Ex
  * since it reads only a few rows of what would be rebuilt. `shape` is the one that the form cuts up.
  */
 export function planStages(
-  network: Network,
-  use: Use,
+  network: RankedForm,
+  use: WeightUse,
   shape: readonly number[],
   extent: Extent,
-): { stages?: readonly Stage[]; multiplyAdds: number } {
+): { stages?: readonly ProductStage[]; multiplyAdds: number } {
   const { form } = network;
   const whole = { multiplyAdds: wholeMultiplyAdds(use, extent) };
   if (!sameShape(use.shape, shape)) return whole;

@@ -6,7 +6,7 @@ import type { TensorProto } from '../../onnx/schema.js';
 import { bitsOf, dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../../onnx/tensors.js';
 import { mul } from '../../ops/elementwise.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-import type { Factors, Weight } from '../methods/search/form.js';
+import type { FormFactors, SearchedWeight } from '../methods/search/form.js';
 import { channelAxis, rounded } from '../methods/search/scales.js';
 import type { Writer } from './builder.js';
 
@@ -20,7 +20,8 @@ export interface Storage {
 
 /** The bytes of the numbers of a tensor. One that is so small that 8 bits would save nothing stays as it is. */
 export function storedSize({ type, bits }: Storage, shape: readonly number[], channel: number | undefined) {
-  const [count, width] = [elementCount(shape), bitsOf(type) / 8];
+  const count = elementCount(shape);
+  const width = bitsOf(type) / 8;
   const narrow = count + width * (channel === undefined ? 1 : shape[channel]) + SCALING_BYTES;
   const isRounded = bits !== undefined && narrow < count * width;
   return { isRounded, bytes: isRounded ? narrow : count * width };
@@ -29,7 +30,7 @@ export function storedSize({ type, bits }: Storage, shape: readonly number[], ch
 type Rounding = { readonly channel?: number } | undefined;
 
 /** For each factor that is stored in 8 bits, the axis of its scales. */
-export function roundedChannels(layer: Weight & Storage, { form, factors }: Factors): Rounding[] {
+export function roundedChannels(layer: SearchedWeight & Storage, { form, factors }: FormFactors): Rounding[] {
   return factors.map(({ shape }, at) => {
     const channel = channelAxis(layer, form, at);
     return storedSize(layer, shape, channel).isRounded ? { channel } : undefined;

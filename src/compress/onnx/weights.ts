@@ -3,13 +3,13 @@
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import { viewed } from '../../decompose/diagram.js';
 import { sameShape } from '../../ir/size.js';
-import { definedNames, sortedNodes, subgraphsOf } from '../../onnx/graph.js';
+import { definedNames, namesRead, sortedNodes, subgraphsOf } from '../../onnx/graph.js';
 import { attributeOf, intOf, intsOf, isStandard } from '../../onnx/nodes.js';
 import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../onnx/schema.js';
 import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
 
 /** A constant as a node sees it, through any nodes that only reshape, transpose or cast it. */
-interface View {
+interface ConstantView {
   /** That of the constant's data before any transposition. */
   readonly shape: readonly number[];
   /** For each axis that the node sees, which axis of `shape` it is. */
@@ -19,7 +19,7 @@ interface View {
   readonly path: readonly NodeProto[];
 }
 
-export interface Use extends View {
+export interface WeightUse extends ConstantView {
   readonly node: NodeProto;
   /** Which of the node's inputs the weight is. */
   readonly slot: number;
@@ -33,14 +33,14 @@ export interface Constant {
   readonly graph: GraphProto;
   /** The Constant node, if it is not an initializer. */
   readonly source?: NodeProto;
-  readonly uses: Use[];
+  readonly uses: WeightUse[];
   /** All the nodes that give views of it. */
   readonly views: NodeProto[];
   /** Whether anything else reads it, so that the whole of it must still exist. */
   isReadElsewhere: boolean;
 }
 
-type Scope = Map<string, (View & { constant: Constant }) | undefined>;
+type VisibleConstants = Map<string, (ConstantView & { constant: Constant }) | undefined>;
 
 const inOrder = (shape: readonly number[]): number[] => shape.map((_, axis) => axis);
 
@@ -53,7 +53,7 @@ export function constantsOf(graph: GraphProto): Constant[] {
   return all.map((constant) => ({ ...constant, graph, uses: [], views: [], isReadElsewhere: false }));
 }
 
-function reshaped({ shape, axes }: View, node: NodeProto, scope: Scope): number[] | undefined {
+function reshaped({ shape, axes }: ConstantView, node: NodeProto, scope: VisibleConstants): number[] | undefined {
   const target = scope.get(node.input[1]);
   if (!sameShape(axes, inOrder(shape)) || target?.type !== 'int64' || target.path.length > 0) return undefined;
   const sizes = Array.from(decodeTensor(target.constant.stored).data, (size, axis) => size || shape[axis]);
@@ -64,7 +64,7 @@ function reshaped({ shape, axes }: View, node: NodeProto, scope: Scope): number[
 }
 
 /** What a node makes of a view, if it is still one. */
-function viewThrough(view: View, node: NodeProto, scope: Scope): Partial<View> | undefined {
+function viewThrough(view: ConstantView, node: NodeProto, scope: VisibleConstants): Partial<ConstantView> | undefined {
   if (node.opType === 'Identity') return {};
   if (node.opType === 'Cast') {
     const type = typeOf(intOf(node, 'to') ?? 0);
@@ -82,13 +82,13 @@ function viewThrough(view: View, node: NodeProto, scope: Scope): Partial<View> |
   return shape && { shape, axes: inOrder(shape) };
 }
 
-export const isConvolution = ({ node }: Use): boolean => ['Conv', 'ConvTranspose'].includes(node.opType);
+export const isConvolution = ({ node }: WeightUse): boolean => ['Conv', 'ConvTranspose'].includes(node.opType);
 
 /** A Gather of rows stands for a product with rows of the identity, which takes no arithmetic. */
-export const isLookup = ({ node }: Use): boolean => node.opType === 'Gather';
+export const isLookup = ({ node }: WeightUse): boolean => node.opType === 'Gather';
 
 /** The input and the output axis of a node's operand, if that can be a weight. */
-function axesOf(node: NodeProto, slot: number, { axes, type }: View): readonly number[] | undefined {
+function axesOf(node: NodeProto, slot: number, { axes, type }: ConstantView): readonly number[] | undefined {
   if (node.opType === 'Conv') return slot === 1 && axes.length > 2 ? [axes[1], axes[0]] : undefined;
   if (node.opType === 'ConvTranspose') return slot === 1 && axes.length > 2 ? axes.slice(0, 2) : undefined;
   if (node.opType === 'Gather') {
@@ -101,7 +101,7 @@ function axesOf(node: NodeProto, slot: number, { axes, type }: View): readonly n
   return (slot === 0) === isTransposed ? axes.slice(-2) : axes.slice(-2).reverse();
 }
 
-function visitNode(node: NodeProto, scope: Scope): void {
+function visitNode(node: NodeProto, scope: VisibleConstants): void {
   for (const [slot, name] of node.input.entries()) {
     const view = scope.get(name);
     if (!view) continue;
@@ -116,8 +116,9 @@ function visitNode(node: NodeProto, scope: Scope): void {
   }
 }
 
-function visitGraph(graph: GraphProto, outer: Scope): Constant[] {
-  const [scope, own] = [new Map(outer), constantsOf(graph)];
+function visitGraph(graph: GraphProto, outer: VisibleConstants): Constant[] {
+  const scope = new Map(outer);
+  const own = constantsOf(graph);
   for (const name of definedNames(graph)) scope.delete(name);
   for (const constant of own) {
     const { dims: shape, dataType } = constant.stored;
@@ -131,7 +132,7 @@ function visitGraph(graph: GraphProto, outer: Scope): Constant[] {
   return [...own, ...inner];
 }
 
-/** In the order of their first use in the main graph. */
+/** The constants that are weights, in the order of their first use in the main graph. */
 export function findWeights({ graph }: ModelProto): Constant[] {
   const places = new Map(graph.node.map((node, at) => [node, at]));
   const placeOf = ({ uses }: Constant): number => places.get(uses[0].node) ?? places.size;
@@ -140,5 +141,20 @@ export function findWeights({ graph }: ModelProto): Constant[] {
     .sort((a, b) => placeOf(a) - placeOf(b));
 }
 
-/** Its values, in the shape of its first use. */
+/** A constant's values, in the shape of its first use. */
 export const valuesOf = ({ stored, uses }: Constant): Tensor => viewed(decodeTensor(stored), uses[0].shape);
+
+/** The biases of these weights: constants that are added to their products, and that nothing else reads. */
+export function biasesOf({ graph }: ModelProto, weights: readonly Constant[]): Constant[] {
+  const nodes = weights.flatMap(({ uses }) => uses.map(({ node }) => node));
+  const products = new Set(nodes.map(({ output }) => output[0]));
+  const sums = graph.node.filter(
+    (node) => node.opType === 'Add' && isStandard(node) && node.input.some((name) => products.has(name)),
+  );
+  const added = new Set([...nodes.flatMap(({ input }) => input.slice(2)), ...sums.flatMap(({ input }) => input)]);
+  const reads = [...graph.node.flatMap(namesRead), ...graph.output.map(({ name }) => name)];
+  return constantsOf(graph).filter(
+    ({ name, stored }) =>
+      added.has(name) && isFloat(typeOf(stored.dataType)) && reads.indexOf(name) === reads.lastIndexOf(name),
+  );
+}

@@ -13,7 +13,7 @@ import { mul } from '../../ops/elementwise.js';
 import { sum } from '../../ops/reduce.js';
 import { checkData, checkShapes } from '../../runtime/checks.js';
 
-/** Zero times an infinity or a NaN is a NaN. */
+/** Runs on the engine, for any element type: zero times an infinity or a NaN is a NaN. */
 export const isAllFinite = (value: Parameter): boolean => sum(mul(value, 0)).data[0] === 0;
 
 export function checkModel(caller: string, model: Model): void {

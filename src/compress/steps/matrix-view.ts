@@ -17,16 +17,18 @@ import { einsum } from '../../ops/einsum.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 
 /**
- * How a convolution splits in two. `channel` puts the whole window in the first layer, and the second is 1 x 1. `spatial`
- * leaves the window's first axis to the second layer, if the window has more than one.
+ * How a convolution splits in two. `channel` puts the whole window in the first layer, and the second is 1 x 1.
+ * `spatial` leaves the window's first axis to the second layer, if the window has more than one.
  */
 export type Scheme = 'channel' | 'spatial';
 export const SCHEMES = ['channel', 'spatial'];
 
-/** The matrix `left^T diag(values) right`. `left` has the first layer's vectors as its rows, and `right` the second's. */
+/**
+ * The matrix `left^T diag(values) right`. `left` has the first layer's vectors as its rows, and `right` the second's.
+ */
 export type Triplets = SpectralFactors;
 
-export type Side = 'left' | 'right';
+export type MatrixSide = 'left' | 'right';
 
 export const matrixOf = ({ data, shape }: Tensor, rows = shape[0]): Matrix =>
   readMatrix({ data, shape: [rows, data.length / rows] }, 'a layer').values;
@@ -44,7 +46,7 @@ function scaledRows(vectors: Matrix, factors: Float64Array): Matrix {
 export class MatrixView {
   readonly name: string;
   /** The labels of the weight along the matrix's rows and along its columns. */
-  readonly labels: Readonly<Record<Side, Labels>>;
+  readonly labels: Readonly<Record<MatrixSide, Labels>>;
   /** The labels of the weight's axes. */
   readonly axes: Labels;
   readonly rows: number;
@@ -73,7 +75,7 @@ export class MatrixView {
     return Math.min(this.rows, this.columns);
   }
 
-  /** Of what `structureOf` gives at this rank. */
+  /** The parameters of what `structureOf` gives at this rank. */
   parametersAt(rank: number): number {
     return Math.min(rank * (this.rows + this.columns), this.rows * this.columns);
   }
@@ -101,11 +103,11 @@ export class MatrixView {
   }
 
   /** The shape of one side's vectors as a tensor. */
-  shapeOf<S extends Size>(side: Side, rank: S): (S | number)[] {
+  shapeOf<S extends Size>(side: MatrixSide, rank: S): (S | number)[] {
     return [rank, ...this.sizes(side)];
   }
 
-  tensorOf(side: Side, vectors: Matrix): Tensor {
+  tensorOf(side: MatrixSide, vectors: Matrix): Tensor {
     return viewed(matrixResult(copy(vectors), this.dtype), this.shapeOf(side, vectors.rows));
   }
 
@@ -116,7 +118,7 @@ export class MatrixView {
     return einsum({ inputs, output: this.axes }, left, middle, right);
   }
 
-  private sizes(side: Side): number[] {
+  private sizes(side: MatrixSide): number[] {
     return sizesOf(this.network, this.labels[side]);
   }
 }

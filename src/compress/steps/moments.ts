@@ -15,7 +15,7 @@ import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import {
-  extentOf,
+  batchingOf,
   firstExamples,
   gram,
   type PassOptions,
@@ -24,9 +24,9 @@ import {
   sumOverBatches,
 } from './statistics.js';
 
-/** In f64. */
+/** The first two moments of a sample of rows, in f64. */
 export interface Moments {
-  /** Of the rows. */
+  /** The number of rows. */
   readonly count: number;
   readonly mean: Tensor;
   /** Divided by the count. */
@@ -55,7 +55,7 @@ export async function momentsOf(
   const overSamples =
     (measure: (sample: Traced, at: number) => Record<string, Traced | Tensor>) => (inputs: Record<string, Traced>) =>
       Object.assign({}, ...samplers.map((sampler, at) => measure(concat(sampler(inputs)), at)));
-  const first = firstExamples(model, data, extentOf(model, data, options).size);
+  const first = firstExamples(model, data, batchingOf(model, data, options).size);
   const means = overSamples((sample, at) => ({ [`origin:${at}`]: mean(sample, { axis: 0 }) }));
   const origins = Object.values(await sumOverBatches(model, first, means, { ...options, onProgress: undefined }));
   const products = overSamples((sample, at) => {
@@ -96,7 +96,7 @@ export async function activationRows(
   data: Data,
   options: PassOptions,
 ): Promise<Tensor> {
-  const { count, size } = extentOf(model, data, options);
+  const { count, size } = batchingOf(model, data, options);
   const outputs = activationNamesOf(layer, point);
   const settings = { ...targetOf(options), outputs, batchSize: size, signal: options.signal };
   const values = Object.values(await predict(model, firstExamples(model, data, count), settings));

@@ -14,7 +14,9 @@ import { sub } from '../../ops/elementwise.js';
 import { norm } from '../../ops/reduce.js';
 import type { SkippedLayer } from './selection.js';
 
-/** The size of a layer's weight or of a whole model, and its work for one example, or for one batch if that is fixed. */
+/**
+ * The size of a layer's weight or of a whole model, and its work for one example, or for one batch if that is fixed.
+ */
 export interface Footprint {
   /** Frozen ones included. */
   readonly parameters: number;

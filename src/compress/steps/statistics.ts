@@ -26,6 +26,8 @@ export interface PassOptions extends TargetOptions, ProgressOptions {
 export const PASS_OPTIONS = ['batchSize', 'onProgress', 'signal', ...TARGET_OPTIONS];
 
 const BATCH_SIZE = 64;
+/** A floor for divisors and logarithms, far below any real value but still a normal f32. */
+export const TINY = 1e-30;
 
 export function checkPassOptions(options: PassOptions): void {
   checkCount(options.batchSize, 1, 'batchSize');
@@ -33,12 +35,13 @@ export function checkPassOptions(options: PassOptions): void {
 }
 
 /** The examples that a pass takes, and the size of its batches. */
-export function extentOf(
+export function batchingOf(
   model: Model,
   data: Data,
   { batchSize = BATCH_SIZE }: PassOptions,
 ): { count: number; size: number } {
-  const [fixed, all] = [fixedBatchOf(model), exampleCount(data)];
+  const fixed = fixedBatchOf(model);
+  const all = exampleCount(data);
   return { count: all - (all % (fixed ?? 1)), size: Math.min(all, fixed ?? batchSize) };
 }
 
@@ -63,8 +66,9 @@ export async function sumOverBatches<Name extends string>(
   measure: (inputs: Record<string, Traced>) => Record<Name, Traced>,
   options: PassOptions,
 ): Promise<Record<Name, Tensor>> {
-  const { count, size } = extentOf(model, data, options);
-  const [report, totals] = [progressReporter(count, options), new Map<string, Tensor>()];
+  const { count, size } = batchingOf(model, data, options);
+  const report = progressReporter(count, options);
+  const totals = new Map<string, Tensor>();
   const kernels = new Map<number, Kernel>();
   try {
     for (let start = 0; start < count; start += size) {
@@ -94,7 +98,7 @@ export async function sumOverBatches<Name extends string>(
 export const pointsOf = (model: Model, layer: Layer, point: ActivationKind): Node[] =>
   activationNamesOf(layer, point).map((name) => endNamed(model.contents.program, name).node);
 
-/** Their values on these inputs. */
+/** The values of a layer's activations at a point, on these inputs. */
 export function activationsAt(
   model: Model,
   inputs: Record<string, Traced>,

@@ -23,13 +23,19 @@ import {
 } from './selection.js';
 import { fitOptionsOf, scheduleFor, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
 
+/** The peak of the default learning rate for singular values. */
+const FACTOR_RATE = 0.01;
+
 export interface TrainedRankOptions extends SelectionOptions, TuningOptions {
   /**
    * How a convolution splits. `channel`, the default, gives one with the whole window and then a 1 x 1 one. `spatial`
    * gives a horizontal one and then a vertical one.
    */
   format?: Scheme;
-  /** How many times fewer parameters the whole model must have. The ranks go where they keep most energy for their size. */
+  /**
+   * How many times fewer parameters the whole model must have. The ranks go where they keep most energy for their
+   * size.
+   */
   ratio?: number;
 }
 
@@ -87,14 +93,14 @@ export class RankTraining<Input extends string, Output extends string> {
   }
 
   /**
-   * For a stretch that trains singular values. Adam moves a number by about its rate in a step, and these are far larger
-   * than the entries of a weight, so the default rate is higher than `fit`'s.
+   * For a stretch that trains singular values. Adam moves a number by about its rate in a step, and these are far
+   * larger than the entries of a weight, so the default rate is higher than `fit`'s.
    */
   factorTraining(epochs: number): FitOptions & { optimizer: Optimizer } {
     const training = { ...this.training, epochs };
     return {
       ...training,
-      optimizer: training.optimizer ?? adam({ learningRate: scheduleFor(0.01, this.data, training) }),
+      optimizer: training.optimizer ?? adam({ learningRate: scheduleFor(FACTOR_RATE, this.data, training) }),
     };
   }
 
@@ -103,13 +109,16 @@ export class RankTraining<Input extends string, Output extends string> {
     const report = progressReporter(this.views.length, { onProgress, signal: this.options.signal });
     const spectra: Triplets[] = [];
     await report(0);
-    for (const view of this.views) await report(spectra.push(view.svd()));
+    for (const view of this.views) {
+      spectra.push(view.svd());
+      await report(spectra.length);
+    }
     return spectra;
   }
 
   /**
-   * Spends the parameters that a ratio allows so as to raise the product of the energies that the layers keep. Their sum
-   * would starve a large layer, though all that the model passes on may go through it.
+   * Spends the parameters that a ratio allows so as to raise the product of the energies that the layers keep. Their
+   * sum would starve a large layer, though all that the model passes on may go through it.
    */
   ranksForRatio(spectra: readonly Triplets[], ratio: number): number[] {
     const candidates = spectra.flatMap(({ values }, at) => {
@@ -159,8 +168,8 @@ export class RankTraining<Input extends string, Output extends string> {
   }
 
   /** From the ranks of all the layers at each moment. */
-  historyOf(moments: readonly (readonly number[])[]): TrainedRankResult['history'] {
-    return Object.fromEntries(this.views.map(({ name }, at) => [name, moments.map((ranks) => ranks[at])]));
+  historyOf(rankHistory: readonly (readonly number[])[]): TrainedRankResult['history'] {
+    return Object.fromEntries(this.views.map(({ name }, at) => [name, rankHistory.map((ranks) => ranks[at])]));
   }
 
   private get leastParameters(): number {

@@ -3,11 +3,12 @@
 import { EinloomError } from '../../base/errors.js';
 import type { ProgressOptions } from '../../base/progress.js';
 import { input } from '../../ir/build.js';
-import type { Node } from '../../ir/node.js';
+import type { InputNode, Node } from '../../ir/node.js';
+import type { Named } from '../../ir/program.js';
 import { type Data, emptyBatch, exampleCount } from '../../nn/batches.js';
 import { checkFitOptions, FIT_OPTIONS, type FitOptions, fitWith } from '../../nn/fit.js';
 import { instantiate } from '../../nn/graph.js';
-import type { Hook } from '../../nn/hook.js';
+import type { Hook, Tensors } from '../../nn/hook.js';
 import { squaredError } from '../../nn/losses.js';
 import { fixedBatchOf, Model } from '../../nn/model.js';
 import { cosineSchedule, type Schedule } from '../../nn/optimizers.js';
@@ -25,7 +26,7 @@ export interface TuningOptions<Name extends string = string>
 export const TUNING_OPTIONS = FIT_OPTIONS;
 
 /** One step in so many is of the warm-up. */
-const STEPS_PER_WARMUP = 20;
+export const STEPS_PER_WARMUP = 20;
 
 /** Those of a method's options that are for `fit`, checked. Without a loss of the caller's, `teacher` is imitated. */
 export function fitOptionsOf(teacher: Model, data: Data, options: TuningOptions): FitOptions {
@@ -51,6 +52,26 @@ export function imitation(teacher: Model, names?: readonly string[]): Loss {
   };
 }
 
+/** The model with further inputs, activations, or parameters that only a loss reads. */
+export function extended(
+  model: Model,
+  more: { inputs?: readonly InputNode[]; outputs?: readonly Named[]; parameters?: Tensors },
+): Model {
+  const { contents } = model;
+  const { program } = contents;
+  const { inputs = [], outputs = [], parameters = {} } = more;
+  const params = Object.entries(parameters).map(([name, { shape }]) => input(name, shape, 'f32', 'param'));
+  return new Model({
+    ...contents,
+    program: {
+      ...program,
+      inputs: [...program.inputs, ...inputs, ...params],
+      outputs: [...program.outputs, ...outputs],
+    },
+    parameters: { ...contents.parameters, ...parameters },
+  });
+}
+
 /** The same model, but that it trains as it predicts: with its running statistics fixed, and no dropout. */
 export function asPredicting(model: Model): Model {
   const { program } = model.contents;
@@ -67,8 +88,9 @@ export function asPredicting(model: Model): Model {
 }
 
 /**
- * `fit` from a fresh optimizer, with a result that carries no training state. Under `isPredicting` the model trains as it
- * predicts, which is how it should be compared with a teacher. `trained` names the only parameters that may change.
+ * `fit` from a fresh optimizer, with a result that carries no training state. Under `isPredicting` the model trains
+ * as it predicts, which is how it should be compared with a teacher. `trained` names the only parameters that may
+ * change.
  */
 export async function fineTune<Input extends string, Output extends string, Memory>(
   model: Model<Input, Output>,

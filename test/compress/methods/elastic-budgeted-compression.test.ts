@@ -42,13 +42,13 @@ describe('a trained checkpoint', async () => {
   });
 
   test.each(['bytes', 'multiplyAdds'])('has monotone profiles of %s', (resource) => {
-    const ladder = checkpoint.profiles({ resource });
-    expect(ladder.length).toBeGreaterThan(8);
-    for (const [at, next] of ladder.slice(1).entries()) {
-      expect(next[resource]).toBeGreaterThanOrEqual(ladder[at][resource]);
-      expect(next.driftEstimate).toBeLessThan(ladder[at].driftEstimate);
+    const rising = checkpoint.profiles({ resource });
+    expect(rising.length).toBeGreaterThan(8);
+    for (const [at, next] of rising.slice(1).entries()) {
+      expect(next[resource]).toBeGreaterThanOrEqual(rising[at][resource]);
+      expect(next.driftEstimate).toBeLessThan(rising[at].driftEstimate);
       const falls = ({ ranks, bits }, k) =>
-        ranks[0] < ladder[at].layers[k].ranks[0] || bits < ladder[at].layers[k].bits;
+        ranks[0] < rising[at].layers[k].ranks[0] || bits < rising[at].layers[k].bits;
       expect(next.layers.filter(falls)).toEqual([]);
     }
   });
@@ -164,12 +164,12 @@ describe('a trained checkpoint', async () => {
     const errors = errorTable(space, norms);
     const errorWithin = (weights, bytes) =>
       Math.min(
-        ...[space.least, ...proposals(space.menus, weights, 1)]
+        ...[space.least, ...proposals(space.groups, weights, 1)]
           .filter((choice) => space.cost(choice, 'bytes') <= bytes)
           .map((choice) => errors[0][choice[0]] + errors[1][choice[1]]),
       );
     const gains = profiles.map(
-      ({ bytes }) => errorWithin(tensors, bytes) / errorWithin(firstController(space.menus), bytes),
+      ({ bytes }) => errorWithin(tensors, bytes) / errorWithin(firstController(space.groups), bytes),
     );
     expect(mean(log(tensor(gains))).data[0]).toBeLessThan(-0.1);
   });

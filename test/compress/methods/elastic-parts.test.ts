@@ -7,11 +7,11 @@ import {
   factorize,
   factorized,
 } from '../../../src/compress/methods/elastic-budgeted-compression/formats.js';
-import { monotone, safer } from '../../../src/compress/methods/elastic-budgeted-compression/ladders.js';
-import { designOf, Space } from '../../../src/compress/methods/elastic-budgeted-compression/menus.js';
+import { gumbel, softMasks } from '../../../src/compress/methods/elastic-budgeted-compression/masks.js';
 import { policyOf } from '../../../src/compress/methods/elastic-budgeted-compression/policy.js';
 import { fakeQuantized, firstScales } from '../../../src/compress/methods/elastic-budgeted-compression/quantizer.js';
-import { gumbel, softMasks } from '../../../src/compress/methods/elastic-budgeted-compression/views.js';
+import { designOf, ProfileSpace } from '../../../src/compress/methods/elastic-budgeted-compression/space.js';
+import { monotone, withinDrift } from '../../../src/compress/methods/elastic-budgeted-compression/strategies.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
 import {
   add,
@@ -42,8 +42,8 @@ const modelOf = (shape, fn) =>
 
 function costOf(model, ranks) {
   const layers = [{ name: 'layer', format: ranks.length > 1 ? 'tucker' : 'lowRank', ranks: [ranks] }];
-  const design = { menus: [{ layers, entries: [{ level: 0, bits: 8 }] }], perChannel: false, extraOuterBit: false };
-  return new Space(model, design).layers[0].costs[0];
+  const design = { groups: [{ layers, settings: [{ level: 0, bits: 8 }] }], perChannel: false, extraOuterBit: false };
+  return new ProfileSpace(model, design).layers[0].costs[0];
 }
 
 test("costs follow the paper's formulas, with three scales more", () => {
@@ -60,28 +60,28 @@ test("costs follow the paper's formulas, with three scales more", () => {
   expect([2 * conv.multiplyAdds, conv.bytes - 12]).toEqual([27_295_744, 69_632]);
 });
 
-test("an attention layer's projections share a menu, and bits can follow the rank", () => {
+test("an attention layer's projections share a group, and bits can follow the rank", () => {
   const model = modelOf([5, 32], (x, net) =>
     net.dense('value', net.attention('mix', x, { heads: 4, keyHeads: 2 }), { outputs: 8 }),
   );
-  const { menus } = designOf(model, model.layers, {
+  const { groups } = designOf(model, model.layers, {
     bits: (rank) => Math.min(8, Math.floor(1.5 * Math.log(rank) + 1)),
   });
-  expect(menus.map(({ layers }) => layers.map(({ name }) => name))).toEqual([
+  expect(groups.map(({ layers }) => layers.map(({ name }) => name))).toEqual([
     ['mix.query', 'mix.key', 'mix.value', 'mix.output'],
     ['value'],
   ]);
-  const [{ layers, entries }] = menus;
+  const [{ layers, settings }] = groups;
   expect(layers.slice(0, 2).map(({ ranks }) => ranks.flat())).toEqual([
     [8, 16, 24, 32],
     [8, 8, 16, 16],
   ]);
-  expect(entries.map(({ bits }) => bits)).toEqual([4, 5, 5, 6]);
+  expect(settings.map(({ bits }) => bits)).toEqual([4, 5, 5, 6]);
 });
 
 test('at full rank the SVD of a 1 x 1 convolution is its weight', async () => {
   const model = modelOf([6, 4], (x, net) => net.conv('layer', x, { outputs: 5, window: 1 }));
-  const [{ format, ranks }] = designOf(model, model.layers, {}).menus[0].layers;
+  const [{ format, ranks }] = designOf(model, model.layers, {}).groups[0].layers;
   const [weight, diagram] = [model.weight('layer'), diagramOf(model.layers[0], format)];
   expect([format, ranks]).toEqual(['lowRank', [[4]]]);
   expectClose(factorized(diagram, await factorize(weight, diagram, ranks, {})).toTensor(), weight);
@@ -118,12 +118,12 @@ test('a soft mask keeps its rank, and hardens to the leading components', () => 
   expect([...hard]).toEqual([1, 1, 1, 0, 0, 0, 0, 0, ...ones([8]).data]);
 });
 
-const ENTRIES = [0, 1, 2].flatMap((level) => [4, 8].map((bits) => ({ level, bits })));
-const MENUS = [{ entries: ENTRIES }, { entries: ENTRIES }];
+const SETTINGS = [0, 1, 2].flatMap((level) => [4, 8].map((bits) => ({ level, bits })));
+const GROUPS = [{ settings: SETTINGS }, { settings: SETTINGS }];
 
-test('profiles that break monotonicity are dropped, and a large term moves to a safer entry', () => {
+test('profiles that break monotonicity are dropped, and a large term moves to a safer setting', () => {
   expect(
-    monotone(MENUS, [
+    monotone(GROUPS, [
       [0, 0],
       [1, 5],
       [2, 0],
@@ -143,7 +143,7 @@ test('profiles that break monotonicity are dropped, and a large term moves to a 
       [1, 1, 1, 1, 1, 1],
     ],
   };
-  expect(safer(MENUS, tables, [0, 0], 3)).toEqual([3, 0]);
+  expect(withinDrift(GROUPS, tables, [0, 0], 3)).toEqual([3, 0]);
 });
 
 test.each(['linearized', 'straightThrough', 'reinforce'])(
@@ -151,10 +151,10 @@ test.each(['linearized', 'straightThrough', 'reinforce'])(
   async (estimator) => {
     const [random, table] = [
       createRandom(1),
-      (term) => tensor([0, 1].map((menu) => ENTRIES.map((entry) => term(entry, menu)))),
+      (term) => tensor([0, 1].map((group) => SETTINGS.map((setting) => term(setting, group)))),
     ];
-    // Both menus cost the same, and only the first matters.
-    const errors = table(({ level }, menu) => (menu === 0 ? 0.1 ** level : 0.01));
+    // Both groups cost the same, and only the first matters.
+    const errors = table(({ level }, group) => (group === 0 ? 0.1 ** level : 0.01));
     const fixed = {
       errors,
       drifts: errors,
@@ -164,19 +164,19 @@ test.each(['linearized', 'straightThrough', 'reinforce'])(
       applied: tensor([1, 0]),
     };
     const draw = { ...fixed, traffic: tensor(1), temperature: tensor(1), isControlled: tensor(1) };
-    const state = firstController(MENUS);
+    const state = firstController(GROUPS);
     const descent = (given) => {
-      const policy = policyOf(MENUS, given, given, estimator);
+      const policy = policyOf(GROUPS, given, given, estimator);
       const divergence = sum(mul(policy.picks, given.errors));
       const slopes = grad(
-        add(add(divergence, policy.lesson(divergence)), mul(policy.budget, 0.5)),
+        add(add(divergence, policy.divergenceLoss(divergence)), mul(policy.budget, 0.5)),
         Object.keys(state).map((name) => given[name]),
       );
       return Object.fromEntries(Object.keys(state).map((name, at) => [name, sub(given[name], mul(slopes[at], 0.005))]));
     };
     const kernel = await compile(descent, { inputs: { gumbels: [2, 6] }, params: draw, state });
     for (let step = 0; step < 500; step++) kernel.runSync({ gumbels: table(() => gumbel(random)) });
-    const levelsOf = (tensors) => proposals(MENUS, tensors, 1)[24].map((at) => ENTRIES[at].level);
+    const levelsOf = (tensors) => proposals(GROUPS, tensors, 1)[24].map((at) => SETTINGS[at].level);
     expect([levelsOf(state), levelsOf(await kernel.getState())]).toEqual([
       [1, 1],
       [2, 0],

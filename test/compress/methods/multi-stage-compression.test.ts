@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { multiStageCompression } from '../../../src/compress/index.js';
-import { firstStage } from '../../../src/compress/methods/multi-stage-compression/index.js';
+import { firstState } from '../../../src/compress/methods/multi-stage-compression/index.js';
 import { loweringOf } from '../../../src/compress/methods/multi-stage-compression/lowering.js';
 import { fixedRateRanks, sizeOf, weakened } from '../../../src/compress/methods/multi-stage-compression/ranks.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
@@ -17,7 +17,7 @@ const still = adam({ learningRate: 1e-9 });
 describe("the paper's figures", () => {
   const convolution = (inputs, outputs) => ({ window: [3, 3], inputs, outputs, shape: [3, 3, inputs, outputs] });
   function roundsOf(inputs, outputs, ratio, count, format) {
-    let stage = firstStage(convolution(inputs, outputs), format);
+    let stage = firstState(convolution(inputs, outputs), format);
     return Array.from({ length: count }, () => {
       stage = { ...stage, ranks: fixedRateRanks(stage, ratio) };
       return stage;
@@ -77,7 +77,7 @@ describe('later rounds', () => {
     'of %s equal a decomposition of the rebuilt weight, and full rank loses nothing',
     async (name, full, lower, fit) => {
       const original = residualCnn();
-      const stage = firstStage(original.layers.find((layer) => layer.name === name));
+      const stage = firstState(original.layers.find((layer) => layer.name === name));
       const whole = await factorized(original, stage, full);
       expect(driftOf(original, whole, examplesFor(original, 16))).toBeLessThan(1e-5);
       const tuned = shaken(whole);

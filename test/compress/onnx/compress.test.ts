@@ -2,8 +2,8 @@ import { expect, test } from 'vitest';
 import { type CompressedOnnx, compressOnnx } from '../../../src/compress/index.js';
 import { allocate, frontier } from '../../../src/compress/methods/search/allocate.js';
 import { rebuilt, regrouped, unsplit } from '../../../src/compress/methods/search/form.js';
+import { RankEstimator } from '../../../src/compress/methods/search/rank-estimator.js';
 import { cpFormsOver, formsOver } from '../../../src/compress/methods/search/regroup.js';
-import { Screen } from '../../../src/compress/methods/search/screen.js';
 import { Drafts } from '../../../src/compress/onnx/drafts.js';
 import { layersOf } from '../../../src/compress/onnx/layers.js';
 import { findWeights } from '../../../src/compress/onnx/weights.js';
@@ -38,8 +38,8 @@ test('a sample tells the effective rank', () => {
   const squares = Array.from(singularValues(tensor).data, (value) => value ** 2);
   const exact = squares.reduce((a, b) => a + b) ** 2 / squares.reduce((a, b) => a + b ** 2, 0);
   const modes = unsplit({ tensor, inputAxis: 0, outputAxis: 1, hints: [] });
-  expect(new Screen(tensor, 0).effectiveRank(modes, ['i0'], 400)).toBeCloseTo(exact, 3);
-  expect(Math.abs(new Screen(tensor, 0).effectiveRank(modes, ['i0'], 96) / exact - 1)).toBeLessThan(0.15);
+  expect(new RankEstimator(tensor, 0).effectiveRank(modes, ['i0'], 400)).toBeCloseTo(exact, 3);
+  expect(Math.abs(new RankEstimator(tensor, 0).effectiveRank(modes, ['i0'], 96) / exact - 1)).toBeLessThan(0.15);
 });
 
 test('the budget goes where it saves most, and the rest to what still fits', () => {

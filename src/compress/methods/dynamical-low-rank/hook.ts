@@ -1,6 +1,7 @@
 /**
- * Dynamical low-rank training as steps of `fit`. The factors are inputs of the step, with open ranks, so its kernels are
- * compiled once. One backward pass gives the slopes of both bases, where the thesis runs the network twice for them.
+ * Dynamical low-rank training as steps of `fit`. The factors are inputs of the step, with open ranks, so its kernels
+ * are compiled once. One backward pass gives the gradients of both bases, where the thesis runs the network twice for
+ * them.
  */
 
 import type { FloatType } from '../../../base/dtype.js';
@@ -22,21 +23,21 @@ import { addAll } from '../../../ops/totals.js';
 import { compile } from '../../../runtime/compile.js';
 import type { Kernel } from '../../../runtime/kernel.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { type MatrixView, matrixOf, type Side } from '../../steps/matrix-view.js';
-import { type Descent, type Factors, truncated, withMovedBases, withMovedCore } from './integrator.js';
+import { type MatrixSide, type MatrixView, matrixOf } from '../../steps/matrix-view.js';
+import { type Descent, type LowRankFactors, truncated, withMovedBases, withMovedCore } from './integrator.js';
 
 export interface DynamicalLayer {
   readonly view: MatrixView;
-  readonly start: Factors;
+  readonly start: LowRankFactors;
   /** How it is truncated after each step. Without it, the rank is fixed. */
   readonly keep?: Keep;
 }
 
-type Part = Side | 'core';
+type Part = MatrixSide | 'core';
 const PARTS = ['left', 'core', 'right'] as const;
 
 const factorName = ({ name }: MatrixView, part: Part): string => `${name}:${part}`;
-const slopeName = ({ name }: MatrixView, part: Part | 'whole'): string => `${name}:${part}Slope`;
+const gradientName = ({ name }: MatrixView, part: Part | 'whole'): string => `${name}:${part}Gradient`;
 
 /** The inputs for a layer's left vectors, core and right vectors. */
 export function factorInputs({ view, start }: DynamicalLayer, at: number): InputNode[] {
@@ -54,9 +55,9 @@ function termsOf({ node }: Traced): Traced[] {
 }
 
 /** Each weight's gradient, projected for these parts. */
-function slopesOf(layers: readonly DynamicalLayer[], parts: readonly (Part | 'whole')[]): Gradients {
+function projectedGradients(layers: readonly DynamicalLayer[], parts: readonly (Part | 'whole')[]): Gradients {
   return (values, gradientFor) => {
-    const slopes: TracedValues = {};
+    const gradients: TracedValues = {};
     for (const { view } of layers) {
       const { left, right } = view.labels;
       const labels = { left: ['p', ...left], right: ['q', ...right] };
@@ -65,12 +66,12 @@ function slopesOf(layers: readonly DynamicalLayer[], parts: readonly (Part | 'wh
         const sides = ({ left: ['right'], core: ['left', 'right'], right: ['left'], whole: [] } as const)[part];
         const output = { left: ['q', ...left], core: ['p', 'q'], right: ['p', ...right], whole: [...left, ...right] };
         const expression = { inputs: [view.axes, ...sides.map((side) => labels[side])], output: output[part] };
-        slopes[slopeName(view, part)] = addAll(
+        gradients[gradientName(view, part)] = addAll(
           terms.map((term) => einsum(expression, term, ...sides.map((side) => values[factorName(view, side)]))),
         );
       }
     }
-    return slopes;
+    return gradients;
   };
 }
 
@@ -78,12 +79,12 @@ function slopesOf(layers: readonly DynamicalLayer[], parts: readonly (Part | 'wh
 async function optimizerKernel(optimizer: Optimizer): Promise<Kernel> {
   const { slots } = optimizer;
   const entries = { shape: [openSize({ name: 'entries', hint: 4096 })], dtype: 'f64' as const };
-  const inputs = Object.fromEntries(['value', 'slope', ...slots].map((name) => [name, entries]));
+  const inputs = Object.fromEntries(['value', 'gradient', ...slots].map((name) => [name, entries]));
   const step = (values: TracedValues): TracedValues => {
     const now = { rate: values.rate, step: values.step };
     const next = optimizer.update(
       { parameter: values.value, slots: slots.map((name) => values[name]) },
-      values.slope,
+      values.gradient,
       now,
     );
     return Object.fromEntries([next.parameter, ...next.slots].map((value, at) => [`next${at}`, value]));
@@ -93,8 +94,8 @@ async function optimizerKernel(optimizer: Optimizer): Promise<Kernel> {
 
 function descentOf(kernel: Kernel, { rate, number }: TrainingStep): Descent {
   const now = { rate: tensor(rate), step: tensor(number) };
-  return (value, slope, slots) => {
-    const flat = Object.entries({ value, slope, ...slots }).map(([name, { data }]) => [
+  return (value, gradient, slots) => {
+    const flat = Object.entries({ value, gradient, ...slots }).map(([name, { data }]) => [
       name,
       { data, shape: [data.length] },
     ]);
@@ -104,9 +105,10 @@ function descentOf(kernel: Kernel, { rate, number }: TrainingStep): Descent {
   };
 }
 
-const coreOf = ({ dtype }: MatrixView, { core }: Factors): Tensor => matrixResult(copy(core), dtype);
+const coreOf = ({ dtype }: MatrixView, { core }: LowRankFactors): Tensor => matrixResult(copy(core), dtype);
 
-function fed(layers: readonly DynamicalLayer[], all: readonly Factors[]): Tensors {
+/** The factors as the step's inputs. */
+function fed(layers: readonly DynamicalLayer[], all: readonly LowRankFactors[]): Tensors {
   return Object.fromEntries(
     layers.flatMap(({ view }, at) => [
       [factorName(view, 'left'), view.tensorOf('left', all[at].left)],
@@ -118,55 +120,56 @@ function fed(layers: readonly DynamicalLayer[], all: readonly Factors[]): Tensor
 
 type Integrator = (
   layers: readonly DynamicalLayer[],
-  old: readonly Factors[],
+  old: readonly LowRankFactors[],
   step: TrainingStep,
   descend: Descent,
-) => Promise<Factors[]>;
+) => Promise<LowRankFactors[]>;
 
 /** The bases move on one evaluation of the loss, and the cores, with all the other parameters, on a second. */
 const inTwoPasses: Integrator = async (layers, old, step, descend) => {
   const outer = await step.probe(fed(layers, old));
   const moved = layers.map(({ view, keep }, at) => {
-    const [left, right] = [outer[slopeName(view, 'left')], outer[slopeName(view, 'right')]].map((slope) =>
-      matrixOf(slope),
+    const [left, right] = [outer[gradientName(view, 'left')], outer[gradientName(view, 'right')]].map((gradient) =>
+      matrixOf(gradient),
     );
     return withMovedBases(old[at], { left, right }, descend, keep !== undefined);
   });
   const inner = await step.descend(fed(layers, moved));
-  return layers.map(({ view }, at) => withMovedCore(moved[at], matrixOf(inner[slopeName(view, 'core')]), descend));
+  return layers.map(({ view }, at) => withMovedCore(moved[at], matrixOf(inner[gradientName(view, 'core')]), descend));
 };
 
+/** The bases and the cores all move on one evaluation of the loss, which gives each weight's whole gradient. */
 const inOnePass: Integrator = async (layers, old, step, descend) => {
-  const gradients = await step.descend(fed(layers, old));
+  const wholes = await step.descend(fed(layers, old));
   return layers.map(({ view, keep }, at) => {
-    const whole = matrixOf(gradients[slopeName(view, 'whole')], view.rows);
-    const slopes = { left: multiplyTransposed(old[at].right, whole), right: multiply(old[at].left, whole) };
-    const moved = withMovedBases(old[at], slopes, descend, keep !== undefined);
+    const whole = matrixOf(wholes[gradientName(view, 'whole')], view.rows);
+    const gradients = { left: multiplyTransposed(old[at].right, whole), right: multiply(old[at].left, whole) };
+    const moved = withMovedBases(old[at], gradients, descend, keep !== undefined);
     return withMovedCore(moved, multiplyTransposed(multiply(moved.left, whole), moved.right), descend);
   });
 };
 
-/** It records the ranks after each step in `moments`. */
+/** The hook that takes these steps. It records the ranks after each one in `rankHistory`. */
 export async function dynamicalHook(
   layers: readonly DynamicalLayer[],
   { optimizer, singleForward }: { optimizer: Optimizer; singleForward?: boolean },
-  moments: number[][],
-): Promise<Hook<readonly Factors[]>> {
+  rankHistory: number[][],
+): Promise<Hook<readonly LowRankFactors[]>> {
   const kernel = await optimizerKernel(optimizer);
   return {
     inputs: Object.fromEntries(
       layers.flatMap(factorInputs).map(({ name, shape, dtype }) => [name, { shape, dtype: dtype as FloatType }]),
     ),
     memory: layers.map(({ start }) => start),
-    gradients: slopesOf(layers, [singleForward ? 'whole' : 'core']),
-    probes: singleForward ? undefined : slopesOf(layers, ['left', 'right']),
+    gradients: projectedGradients(layers, [singleForward ? 'whole' : 'core']),
+    probes: singleForward ? undefined : projectedGradients(layers, ['left', 'right']),
     async step(step, old) {
       const moved = await (singleForward ? inOnePass : inTwoPasses)(layers, old, step, descentOf(kernel, step));
       const next = layers.map(({ view, keep }, at) => {
         checkFinite({ [view.name]: coreOf(view, moved[at]) });
         return keep ? truncated(moved[at], keep) : moved[at];
       });
-      moments[step.number] = next.map(({ core }) => core.rows);
+      rankHistory[step.number] = next.map(({ core }) => core.rows);
       return next;
     },
   };

@@ -1,4 +1,12 @@
-/** Dynamical low-rank training (Zangrando, 2022). */
+/**
+ * Dynamical low-rank training (Zangrando, 2022).
+ *
+ * Each weight is held as `U S V^T` from the first step, and is never formed. A step moves both bases along the
+ * gradient and makes them orthonormal again, moves the core `S` in the new bases, and truncates it by its SVD
+ * (`integrator.ts`). With a tolerance the bases also keep their old span, so a rank can double in a step before the
+ * truncation lowers it:
+ *   rank 20 -> bases of 40 vectors -> a 40 x 40 core -> rank 19
+ */
 
 import { EinloomError } from '../../../base/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../../base/options.js';
@@ -16,7 +24,6 @@ import type { Optimizer } from '../../../nn/optimizers.js';
 import type { Structure } from '../../../nn/structure.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { checkExclusive, checkShare, checkStrength, checkWidth } from '../../steps/checks.js';
-import { extended } from '../../steps/extended.js';
 import { leading, type MatrixView, matrixOf, type Triplets } from '../../steps/matrix-view.js';
 import { byLayer, layersNamed } from '../../steps/selection.js';
 import {
@@ -25,13 +32,19 @@ import {
   type TrainedRankOptions,
   type TrainedRankResult,
 } from '../../steps/trained-ranks.js';
-import { asPredicting, fineTune } from '../../steps/tuning.js';
+import { asPredicting, extended, fineTune } from '../../steps/tuning.js';
 import { type DynamicalLayer, dynamicalHook, factorInputs } from './hook.js';
-import { type Factors, factorsOf, PORTABLE_SLOTS, tripletsOf } from './integrator.js';
+import { factorsOf, type LowRankFactors, PORTABLE_SLOTS, tripletsOf } from './integrator.js';
+
+/** The relative error of each truncation, if the options fix no rank. */
+const DEFAULT_TOLERANCE = 0.1;
 
 /** The options of `dynamicalLowRank`. With `rank` or `ratio` and no tolerance, the ranks are fixed.  */
 export interface DynamicalLowRankOptions extends TrainedRankOptions {
-  /** The rank to start from, for all layers or by their names. By default, what the tolerance keeps of the present weight. */
+  /**
+   * The rank to start from, for all layers or by their names. By default, what the tolerance keeps of the present
+   * weight.
+   */
   rank?: number | Readonly<Record<string, number>>;
   /**
    * The ranks adapt: after each step a weight is truncated within this relative error, and to no more than a `ratio`'s
@@ -99,7 +112,7 @@ function ruleOf({ rank, ratio, tolerance, absoluteTolerance }: DynamicalLowRankO
   if (absoluteTolerance !== undefined)
     return (values) => rankWithin({ values: [...values], shape: [] }, absoluteTolerance);
   const isFixed = tolerance === undefined && (rank ?? ratio) !== undefined;
-  return isFixed ? undefined : truncation(Infinity, tolerance ?? 0.1);
+  return isFixed ? undefined : truncation(Infinity, tolerance ?? DEFAULT_TOLERANCE);
 }
 
 /** Each layer starts from the truncated SVD of its weight. */
@@ -109,7 +122,8 @@ async function firstLayers(
   options: DynamicalLowRankOptions & { optimizer: Optimizer },
 ): Promise<DynamicalLayer[]> {
   const fixed = layersNamed(model, options.fixedLayers ?? [], 'fixedLayers').map(({ name }) => name);
-  const [given, rule] = [givenRanks(model, work.views, options), ruleOf(options)];
+  const given = givenRanks(model, work.views, options);
+  const rule = ruleOf(options);
   const spectra = await work.spectra(options);
   const ceilings = options.ratio === undefined ? undefined : work.ranksForRatio(spectra, options.ratio);
   return work.views.map((view, at) => {
@@ -121,7 +135,7 @@ async function firstLayers(
 }
 
 /** The bases are frozen, and the core trains. */
-function coreWeight(view: MatrixView, { left, core, right }: Factors): Structure {
+function coreWeight(view: MatrixView, { left, core, right }: LowRankFactors): Structure {
   return {
     name: 'low-rank with a core',
     create: (scope) => ({
@@ -167,15 +181,16 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
   checkOwnOptions(options);
   const work = new RankTraining(CALLER, original, data, options);
   const { singleForward, epochs = 1, tuningEpochs = 0 } = options;
-  const [{ views, isPredicting }, training] = [work, work.factorTraining(epochs)];
+  const { views, isPredicting } = work;
+  const training = work.factorTraining(epochs);
   const { optimizer } = training;
   checkSlots(optimizer);
   const stages = inStages(1 + epochs + tuningEpochs, options);
   const layers = await firstLayers(work, original, { ...options, optimizer, ...stages(0) });
 
-  const moments: number[][] = [];
-  const hook = await dynamicalHook(layers, { optimizer, singleForward }, moments);
-  const finish = ({ parameters }: Model, all: readonly Factors[]): Promise<Model> =>
+  const rankHistory: number[][] = [];
+  const hook = await dynamicalHook(layers, { optimizer, singleForward }, rankHistory);
+  const finish = ({ parameters }: Model, all: readonly LowRankFactors[]): Promise<Model> =>
     work.restructured(original.with({ parameters }), (view, at) => coreWeight(view, all[at]));
   const student = await withFactorInputs(work, isPredicting ? asPredicting(original) : original, layers);
   let model = (await fitWith(student, data, { ...training, ...stages(1, epochs) }, { ...hook, finish })).model as Model<
@@ -191,5 +206,5 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
     model,
     views.map((view) => tripletsIn(model, view)),
   );
-  return { ...result, history: work.historyOf(moments) };
+  return { ...result, history: work.historyOf(rankHistory) };
 }

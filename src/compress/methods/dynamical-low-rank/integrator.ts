@@ -7,18 +7,18 @@ import { factorLq, formQ } from '../../../linalg/householder.js';
 import { at, copy, type Matrix, matrix, transpose, view } from '../../../linalg/matrix.js';
 import type { Keep } from '../../../linalg/merge.js';
 import { multiply, multiplyTransposed } from '../../../linalg/products.js';
-import type { Side, Triplets } from '../../steps/matrix-view.js';
+import type { MatrixSide, Triplets } from '../../steps/matrix-view.js';
 
 /** An optimizer's own matrices for one that it trains, by their names. */
 export type Slots = Readonly<Record<string, Matrix>>;
 
 /** One step of an optimizer. */
-export type Descent = (value: Matrix, slope: Matrix, slots: Slots) => { value: Matrix; slots: Slots };
+export type Descent = (value: Matrix, gradient: Matrix, slots: Slots) => { value: Matrix; slots: Slots };
 
 /** The matrix `left^T core right`, where `left` and `right` have orthonormal rows. */
-export interface Factors extends Readonly<Record<Side | 'core', Matrix>> {
+export interface LowRankFactors extends Readonly<Record<MatrixSide | 'core', Matrix>> {
   /** Of the core, and of each side's vectors with the core multiplied in: the thesis's S, L and K. */
-  readonly slots: Readonly<Record<Side | 'core', Slots>>;
+  readonly slots: Readonly<Record<MatrixSide | 'core', Slots>>;
 }
 
 /** The slots that can follow a change of basis. */
@@ -27,7 +27,7 @@ export const PORTABLE_SLOTS = ['velocity', 'mean', 'meanSquare'];
 const mapSlots = (slots: Slots, change: (slot: Matrix, name: string) => Matrix): Slots =>
   Object.fromEntries(Object.entries(slots).map(([name, slot]) => [name, change(slot, name)]));
 
-export function factorsOf({ left, values, right }: Triplets, slots: readonly string[]): Factors {
+export function factorsOf({ left, values, right }: Triplets, slots: readonly string[]): LowRankFactors {
   const core = matrix(values.length, values.length);
   for (const [k, value] of values.entries()) core.data[at(core, k, k)] = value;
   const blank = ({ rows, columns }: Matrix): Slots =>
@@ -40,7 +40,7 @@ export function factorsOf({ left, values, right }: Triplets, slots: readonly str
   };
 }
 
-export function tripletsOf({ left, core, right }: Omit<Factors, 'slots'>): Triplets {
+export function tripletsOf({ left, core, right }: Omit<LowRankFactors, 'slots'>): Triplets {
   const inner = exactSvd(copy(core));
   return { values: inner.values, left: multiply(inner.left, left), right: multiply(inner.right, right) };
 }
@@ -52,19 +52,24 @@ function squared(a: Matrix): Matrix {
 }
 
 /**
- * The projection on other bases. `turns` has the products of the new vectors with the old. A mean of gradients turns as
- * a gradient does, and a mean of their squares as the variances of uncorrelated entries do.
+ * The projection on other bases. `rotations` has the products of the new vectors with the old. A mean of gradients
+ * rotates as a gradient does, and a mean of their squares as the variances of uncorrelated entries do.
  */
-function rebased(old: Factors, bases: Record<Side, Matrix>, turns: Record<Side, Matrix>): Factors {
-  const turnOf = (side: Side, name?: string): Matrix => (name === 'meanSquare' ? squared(turns[side]) : turns[side]);
-  const turnedCore = (core: Matrix, name?: string): Matrix =>
-    multiplyTransposed(multiply(turnOf('left', name), core), turnOf('right', name));
+function rebased(
+  old: LowRankFactors,
+  bases: Record<MatrixSide, Matrix>,
+  rotations: Record<MatrixSide, Matrix>,
+): LowRankFactors {
+  const rotationOf = (side: MatrixSide, name?: string): Matrix =>
+    name === 'meanSquare' ? squared(rotations[side]) : rotations[side];
+  const rotatedCore = (core: Matrix, name?: string): Matrix =>
+    multiplyTransposed(multiply(rotationOf('left', name), core), rotationOf('right', name));
   const slots = {
-    left: mapSlots(old.slots.left, (slot, name) => multiply(turnOf('right', name), slot)),
-    core: mapSlots(old.slots.core, turnedCore),
-    right: mapSlots(old.slots.right, (slot, name) => multiply(turnOf('left', name), slot)),
+    left: mapSlots(old.slots.left, (slot, name) => multiply(rotationOf('right', name), slot)),
+    core: mapSlots(old.slots.core, rotatedCore),
+    right: mapSlots(old.slots.right, (slot, name) => multiply(rotationOf('left', name), slot)),
   };
-  return { ...bases, core: turnedCore(old.core), slots };
+  return { ...bases, core: rotatedCore(old.core), slots };
 }
 
 /** Orthonormal rows whose span has those of all the blocks. Reflections give them even if the blocks are dependent. */
@@ -75,34 +80,38 @@ function basisOf(blocks: readonly Matrix[]): Matrix {
 }
 
 /**
- * The K and L steps. For the gradient G of the whole matrix, the slopes are `right G^T` and `left G`. Augmented bases
- * also span the old ones, and so leave the matrix as it was.
+ * The K and L steps. For the gradient G of the whole matrix, the gradients are `right G^T` and `left G`. Augmented
+ * bases also span the old ones, and so leave the matrix as it was.
  */
 export function withMovedBases(
-  old: Factors,
-  slopes: Record<Side, Matrix>,
+  old: LowRankFactors,
+  gradients: Record<MatrixSide, Matrix>,
   descend: Descent,
   isAugmented: boolean,
-): Factors {
+): LowRankFactors {
   const moved = {
-    left: descend(multiply(transpose(old.core), old.left), slopes.left, old.slots.left),
-    right: descend(multiply(old.core, old.right), slopes.right, old.slots.right),
+    left: descend(multiply(transpose(old.core), old.left), gradients.left, old.slots.left),
+    right: descend(multiply(old.core, old.right), gradients.right, old.slots.right),
   };
   const [left, right] = (['left', 'right'] as const).map((side) =>
     basisOf(isAugmented ? [old[side], moved[side].value] : [moved[side].value]),
   );
-  const turns = { left: multiplyTransposed(left, old.left), right: multiplyTransposed(right, old.right) };
+  const rotations = { left: multiplyTransposed(left, old.left), right: multiplyTransposed(right, old.right) };
   const slots = { ...old.slots, left: moved.left.slots, right: moved.right.slots };
-  return rebased({ ...old, slots }, { left, right }, turns);
+  return rebased({ ...old, slots }, { left, right }, rotations);
 }
 
-/** The S step, whose slope is `left G right^T`. */
-export function withMovedCore(old: Factors, slope: Matrix, descend: Descent): Factors {
-  const { value, slots } = descend(old.core, slope, old.slots.core);
+/** The S step, whose gradient is `left G right^T`. */
+export function withMovedCore(old: LowRankFactors, gradient: Matrix, descend: Descent): LowRankFactors {
+  const { value, slots } = descend(old.core, gradient, old.slots.core);
   return { ...old, core: value, slots: { ...old.slots, core: slots } };
 }
 
-export function truncated(old: Factors, keep: Keep): Factors {
-  const turns = exactSvd(copy(old.core), keep);
-  return rebased(old, { left: multiply(turns.left, old.left), right: multiply(turns.right, old.right) }, turns);
+export function truncated(old: LowRankFactors, keep: Keep): LowRankFactors {
+  const rotations = exactSvd(copy(old.core), keep);
+  return rebased(
+    old,
+    { left: multiply(rotations.left, old.left), right: multiply(rotations.right, old.right) },
+    rotations,
+  );
 }

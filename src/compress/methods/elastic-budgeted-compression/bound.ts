@@ -16,7 +16,10 @@ import type { Model } from '../../../nn/model.js';
 import { sub } from '../../../ops/elementwise.js';
 import { windowsFor } from '../../../ops/window.js';
 
-/** The one source of a node that compression moves, if the node lengthens no difference in it: a ReLU, a shift, or each example rearranged. */
+/**
+ * The one source of a node that compression moves, if the node lengthens no difference in it: a ReLU, a shift, or
+ * each example rearranged.
+ */
 function sourceOf(node: Node, isMoved: (node: Node) => boolean): Node | undefined {
   if (node.kind === 'map') {
     const moved = node.args.filter(isMoved);

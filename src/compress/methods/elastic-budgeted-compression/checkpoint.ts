@@ -1,3 +1,4 @@
+/** The trained checkpoint as users see it. */
 import { EinloomError } from '../../../base/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { progressReporter } from '../../../base/progress.js';
@@ -13,9 +14,8 @@ import { checkExamples } from '../../steps/checks.js';
 import type { Compressed } from '../../steps/report.js';
 import { firstExamples, PASS_OPTIONS, type PassOptions } from '../../steps/statistics.js';
 import { chainOf, gainBounds } from './bound.js';
-import { type Contents, centredLayers, modelFor, reportFor } from './deploy.js';
+import { type CheckpointContents, centredLayers, modelFor, reportFor } from './deploy.js';
 import { inputNormsOf } from './drift.js';
-import type { Strategy } from './ladders.js';
 import { checkedTime, fitLatency, type LatencyModel, millisecondsOf, type TimingOptions } from './latency.js';
 import {
   choiceFor,
@@ -26,12 +26,14 @@ import {
   RESOURCES,
   type Resource,
 } from './profiles.js';
-import { randomEntry } from './sampling.js';
+import { randomSetting } from './sampling.js';
+import type { Strategy } from './strategies.js';
 
 export interface StrategyOptions {
   /**
-   * What chooses ranks and bits: the trained `controller` by default. `greedy` takes the step that lowers the error most
-   * for its cost, and so do `rankOnly`, at the most bits, and `bitsOnly`, at full rank. `uniform` treats all layers alike.
+   * What chooses ranks and bits: the trained `controller` by default. `greedy` takes the step that lowers the error
+   * most for its cost, and so do `rankOnly`, at the most bits, and `bitsOnly`, at full rank. `uniform` treats all
+   * layers alike.
    */
   strategy?: Strategy;
 }
@@ -41,8 +43,8 @@ export interface ElasticSelection<Input extends string, Output extends string> e
   readonly profile: ElasticProfile;
 }
 
-/** A corrected bias is one more difference between the models, which the bound does not cover. */
-function withBound(contents: Contents, profile: ElasticProfile, model: Model): ElasticProfile {
+/** Adds the true bound on the drift, where there is one. It does not cover a model whose biases were corrected. */
+function withBound(contents: CheckpointContents, profile: ElasticProfile, model: Model): ElasticProfile {
   const { model: full, space, watched } = contents;
   const chain = centredLayers(contents).length === 0 && chainOf(full, space.layers, watched);
   if (!chain) return profile;
@@ -58,10 +60,10 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
   /** What `timed` fitted. */
   readonly latency?: LatencyModel;
   /** @internal */
-  readonly contents: Contents;
+  readonly contents: CheckpointContents;
 
   /** @internal */
-  constructor(contents: Contents) {
+  constructor(contents: CheckpointContents) {
     this.contents = contents;
     this.model = contents.model as Model<Input, Output>;
     if (contents.latency) this.latency = contents.latency;
@@ -105,9 +107,11 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
     checkCount(batchSize, 1, 'batchSize', exampleCount(data));
     checkCount(samples, unknowns, 'samples');
     if (measure !== undefined && typeof measure !== 'function') refuse('timed', 'measure', 'a function', measure);
-    const [random, report, times] = [createRandom(seed), progressReporter(samples, options), [] as number[]];
+    const random = createRandom(seed);
+    const report = progressReporter(samples, options);
+    const times: number[] = [];
     const choices = Array.from({ length: samples }, () =>
-      contents.space.menus.map((menu) => randomEntry(menu, random)),
+      contents.space.groups.map((group) => randomSetting(group, random)),
     );
     await report(0);
     for (const choice of choices) {

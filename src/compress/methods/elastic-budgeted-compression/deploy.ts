@@ -14,15 +14,15 @@ import type { SkippedLayer } from '../../steps/selection.js';
 import { meanName, type Norms } from './drift.js';
 import { factorized, factorNames } from './formats.js';
 import type { LatencyModel } from './latency.js';
-import type { Choice, ElasticLayer, Space } from './menus.js';
 import { packed } from './quantizer.js';
+import type { ElasticLayer, ProfileChoice, ProfileSpace } from './space.js';
 
 /** What a checkpoint records, beside its tensors and its design. It is plain data. */
-export interface Findings {
+export interface CheckpointRecord {
   readonly norms: Norms;
   /** The outputs whose drift counts. */
   readonly watched: readonly string[];
-  /** Of the model that it was made from, and of each layer there. */
+  /** The size of the model that it was made from, and of each layer there. */
   readonly original: Footprint;
   readonly originalLayers: readonly Footprint[];
   readonly skipped: readonly SkippedLayer[];
@@ -30,30 +30,35 @@ export interface Findings {
 }
 
 /** All that a checkpoint is. */
-export interface Contents extends Findings {
+export interface CheckpointContents extends CheckpointRecord {
   readonly model: Model;
-  readonly space: Space;
+  readonly space: ProfileSpace;
   /** The scales, the controller, and the mean inputs of the layers whose bias is corrected. */
   readonly tensors: Readonly<Tensors>;
 }
 
 export const biasName = ({ name }: Pick<ElasticLayer, 'name'>): string => `${name}.bias`;
 
-export const centredLayers = ({ space, tensors }: Contents): ElasticLayer[] =>
+export const centredLayers = ({ space, tensors }: CheckpointContents): ElasticLayer[] =>
   space.layers.filter((layer) => Object.hasOwn(tensors, meanName(layer)));
 
 /** The ranks and bits that a choice gives a layer. */
-export function settingOf({ entries, ranks, menu }: ElasticLayer, choice: Choice): { ranks: number[]; bits: number } {
-  const { level, bits } = entries[choice[menu]];
+export function ranksAndBitsOf(
+  { settings, ranks, group }: ElasticLayer,
+  choice: ProfileChoice,
+): { ranks: number[]; bits: number } {
+  const { level, bits } = settings[choice[group]];
   return { ranks: [...ranks[level]], bits };
 }
 
-export async function modelFor(contents: Contents, choice: Choice): Promise<Model> {
+export async function modelFor(contents: CheckpointContents, choice: ProfileChoice): Promise<Model> {
   const { model: full, space, tensors } = contents;
   const structures = space.layers.map((layer) => {
-    const [{ ranks, bits }, { diagram, quantizers, widths }] = [settingOf(layer, choice), layer];
+    const { ranks, bits } = ranksAndBitsOf(layer, choice);
+    const { diagram, quantizers, widths } = layer;
     const factors = shapesOf(diagram, ranks).map((shape, at) => {
-      const [factor, quantizer] = [full.parameters[factorNames(layer)[at]] as Tensor, quantizers[at]];
+      const factor = full.parameters[factorNames(layer)[at]] as Tensor;
+      const quantizer = quantizers[at];
       return packed(factor, shape, quantizer, tensors[quantizer?.name ?? ''], widths.indexOf(bits));
     });
     return [layer.name, factorizedWeight(factorized(diagram, factors))];
@@ -72,14 +77,14 @@ export async function modelFor(contents: Contents, choice: Choice): Promise<Mode
 
 /** The sizes before are the original's. The errors are from the full weights, since a checkpoint has no others. */
 export function reportFor(
-  { model: full, space, original, originalLayers, skipped }: Contents,
-  choice: Choice,
+  { model: full, space, original, originalLayers, skipped }: CheckpointContents,
+  choice: ProfileChoice,
   model: Model,
 ): Report {
   const layers = space.layers.map((layer, at) => ({
     name: layer.name,
     format: layer.diagram.format,
-    ...settingOf(layer, choice),
+    ...ranksAndBitsOf(layer, choice),
     before: originalLayers[at],
     after: layerFootprint(model, layer.name),
     error: relativeError(full.weight(layer.name), model.weight(layer.name)),

@@ -20,41 +20,42 @@ import { reshape } from '../../../ops/reshape.js';
 import { tensor } from '../../../ops/tensor.js';
 import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { extended } from '../../steps/extended.js';
 import { firstExamples, type PassOptions, sumOverBatches, weightRows } from '../../steps/statistics.js';
-import type { Space } from './menus.js';
+import { extended } from '../../steps/tuning.js';
 import { CALLER } from './options.js';
+import type { ProfileSpace } from './space.js';
 
-/** For each layer. The first three make the estimate. */
+/** Each list has one item for each layer. The first three make the estimate. */
 export interface Norms {
-  /** Of the Jacobian, as a root mean square over examples. */
+  /** The norm of the Jacobian, as a root mean square over examples. */
   readonly jacobians: readonly number[];
-  /** Of each entry's residual. */
+  /** The norm of the weight's residual under each setting. */
   readonly residuals: readonly (readonly number[])[];
-  /** Of the rows that the layer multiplies by its weight, as a root mean square over examples. */
+  /** The norm of the rows that the layer multiplies by its weight, as a root mean square over examples. */
   readonly inputs: readonly number[];
   /**
-   * The mean square by which each entry alone moves the outputs along a random direction, to first order. It knows where
-   * the inputs really lie, so it ranks entries far better than the estimate, which takes the worst case.
+   * The mean square by which each setting alone moves the outputs along a random direction, to first order. It knows
+   * where the inputs really lie, so it ranks settings far better than the estimate, which takes the worst case.
    */
   readonly errors: readonly (readonly number[])[];
 }
 
 const CALIBRATION_EXAMPLES = 10_000;
 
-/** The term of the estimate for each entry of each menu. */
-export const driftTable = (space: Space, { jacobians, residuals, inputs }: Norms): number[][] =>
-  space.table((_, entry, at) => jacobians[at] * residuals[at][entry] * inputs[at]);
+/** The term of the estimate for each setting of each group. */
+export const driftTable = (space: ProfileSpace, { jacobians, residuals, inputs }: Norms): number[][] =>
+  space.table((_, setting, at) => jacobians[at] * residuals[at][setting] * inputs[at]);
 
-export const errorTable = (space: Space, { errors }: Norms): number[][] =>
-  space.table((_, entry, at) => errors[at][entry]);
+export const errorTable = (space: ProfileSpace, { errors }: Norms): number[][] =>
+  space.table((_, setting, at) => errors[at][setting]);
 
 export const usesOf = (values: TracedValues, layer: Layer, point: ActivationKind): Traced[] =>
   activationNamesOf(layer, point).map((name) => values[name]);
 
 /** The logits, or else all the float outputs that have a row for each example. */
 export function watchedOutputs(model: Model, logits?: string): string[] {
-  const [{ outputs }, { program }] = [model, model.contents];
+  const { outputs } = model;
+  const { program } = model.contents;
   const batch = givenInputs(program)[0].shape[0];
   const fitting = outputs.filter((name) => {
     const { dtype, shape } = endNamed(program, name).node;
@@ -94,7 +95,8 @@ export async function calibrate(
 ): Promise<{ inputs: number[]; means: Tensors }> {
   const measure = (inputs: TracedValues): TracedValues => {
     const outputs = layers.flatMap((layer) => activationNamesOf(layer, 'input'));
-    const [values, batch] = [model.apply(inputs, { outputs }), inputs[model.inputs[0]].shape[0]];
+    const values = model.apply(inputs, { outputs });
+    const batch = inputs[model.inputs[0]].shape[0];
     const means = centred.map((layer) => {
       const all = usesOf(values, layer, 'input').map((x) => weightRows(x, layer));
       return [meanName(layer), mul(mean(concat(all), { axis: 0 }), batch as number)];
@@ -125,7 +127,8 @@ export async function inputNormsOf(
   const { program } = model.contents;
   const values = Object.fromEntries(program.outputs.map(({ name, node }) => [name, new Traced(node)]));
   const energies = layers.map((layer) => inputEnergies(values, layer, givenInputs(program)[0].shape[0]));
-  const [name, { node }] = ['elastic:norms', sqrt(stack(energies, { axis: 1 }))];
+  const name = 'elastic:norms';
+  const { node } = sqrt(stack(energies, { axis: 1 }));
   const probe = extended(model, { outputs: [{ name, node }] });
   return (await predict(probe, data, { ...options, outputs: [name] }))[name];
 }

@@ -14,17 +14,21 @@ import { sameShape } from '../../../ir/size.js';
 import type { Tensors } from '../../../nn/hook.js';
 import { ElasticCheckpoint } from './checkpoint.js';
 import { firstController } from './controller.js';
-import { biasName, type Contents, centredLayers, type Findings } from './deploy.js';
+import { biasName, type CheckpointContents, type CheckpointRecord, centredLayers } from './deploy.js';
 import { meanName } from './drift.js';
 import { FORMATS, factorNames } from './formats.js';
-import { type Design, type ElasticLayer, isWithin, type Menu, Space } from './menus.js';
+import { MAX_BITS, MIN_BITS } from './quantizer.js';
+import { type ElasticLayer, isWithin, type LayerGroup, ProfileSpace, type SpaceDesign } from './space.js';
 
 const VERSION = 1;
 const KEYS = { version: 'einloom.elastic.version', rest: 'einloom.elastic' };
 const MODEL = 'model:';
 
-interface Rest extends Findings {
-  readonly design: Design;
+interface StoredDescription extends CheckpointRecord {
+  /** The file calls the groups `menus`, and their settings `entries`. */
+  readonly design: Omit<SpaceDesign, 'groups'> & {
+    readonly menus: readonly { layers: LayerGroup['layers']; entries: LayerGroup['settings'] }[];
+  };
   /** The metadata of the saved full model. */
   readonly metadata: Record<string, string>;
 }
@@ -36,9 +40,15 @@ export function writeElasticCheckpoint(checkpoint: ElasticCheckpoint): Uint8Arra
       'argument',
       `writeElasticCheckpoint takes a checkpoint, but was given ${describeValue(checkpoint)}.`,
     );
-  const { model, space, tensors, ...findings } = checkpoint.contents;
+  const { model, space, tensors, ...record } = checkpoint.contents;
   const saved = readSafetensors(writeModel(model), { keepStored: true });
-  const rest: Rest = { ...findings, design: space.design, metadata: Object.fromEntries(saved.metadata) };
+  const { groups, ...quantization } = space.design;
+  const menus = groups.map(({ layers, settings }) => ({ layers, entries: settings }));
+  const rest: StoredDescription = {
+    ...record,
+    design: { menus, ...quantization },
+    metadata: Object.fromEntries(saved.metadata),
+  };
   const own = Object.fromEntries([...saved.tensors].map(([name, value]) => [MODEL + name, value]));
   return writeSafetensors(
     { ...own, ...tensors },
@@ -53,16 +63,17 @@ function expect(isSound: boolean, what: string): void {
 const areAmounts = (values: readonly number[], length: number): boolean =>
   values.length === length && values.every((value) => Number.isFinite(value) && value >= 0);
 
-function isMenu({ layers, entries }: Menu): boolean {
-  const [least, greatest] = [entries[0], entries[entries.length - 1]];
+function isLayerGroup({ layers, settings }: LayerGroup): boolean {
+  const least = settings[0];
+  const greatest = settings[settings.length - 1];
   const rises = (ranks: readonly number[], level: number, all: readonly (readonly number[])[]): boolean =>
     ranks.length === all[0].length &&
     ranks.every((rank, bond) => Number.isInteger(rank) && rank >= (all[level - 1]?.[bond] ?? 1));
   return (
-    entries.every((entry) => Number.isInteger(entry.level) && Number.isInteger(entry.bits)) &&
-    entries.every((entry) => isWithin(least, entry) && isWithin(entry, greatest)) &&
-    isWithin({ level: 0, bits: 2 }, least) &&
-    greatest.bits <= 8 &&
+    settings.every((setting) => Number.isInteger(setting.level) && Number.isInteger(setting.bits)) &&
+    settings.every((setting) => isWithin(least, setting) && isWithin(setting, greatest)) &&
+    isWithin({ level: 0, bits: MIN_BITS }, least) &&
+    greatest.bits <= MAX_BITS &&
     layers.every(
       ({ format, ranks }) => FORMATS.includes(format) && ranks.length === greatest.level + 1 && ranks.every(rises),
     )
@@ -72,18 +83,20 @@ function isMenu({ layers, entries }: Menu): boolean {
 /** The name and the shape of each factor and of its scales. */
 function shapesIn(layer: ElasticLayer): [string, readonly number[]][] {
   return shapesOf(layer.diagram, layer.ranks[layer.ranks.length - 1]).flatMap((shape, at) => {
-    const [own, quantizer] = [[factorNames(layer)[at], shape] as [string, number[]], layer.quantizers[at]];
+    const own = [factorNames(layer)[at], shape] as [string, number[]];
+    const quantizer = layer.quantizers[at];
     const channels = quantizer?.perChannel ? shape[shape.length - 1] : 1;
     return quantizer ? [own, [quantizer.name, [layer.widths.length, channels]]] : [own];
   });
 }
 
-function checkContents(contents: Contents): void {
+function checkContents(contents: CheckpointContents): void {
   const { model, space, tensors, norms, latency, watched, original, originalLayers, skipped } = contents;
-  const [all, count] = [{ ...model.parameters, ...tensors }, space.layers.length];
+  const all = { ...model.parameters, ...tensors };
+  const count = space.layers.length;
   const shapes = [
     ...space.layers.flatMap(shapesIn),
-    ...Object.entries(firstController(space.menus)).map(([name, { shape }]) => [name, shape] as const),
+    ...Object.entries(firstController(space.groups)).map(([name, { shape }]) => [name, shape] as const),
     ...centredLayers(contents).flatMap((layer) => [
       [meanName(layer), [elementCount(layer.shape.slice(0, -1))]] as const,
       [biasName(layer), [layer.outputs]] as const,
@@ -96,8 +109,8 @@ function checkContents(contents: Contents): void {
       `The tensor '${name}' is`,
     );
   }
-  const hasResiduals = space.layers.every(({ entries }, at) =>
-    [norms.residuals, norms.errors].every((rows) => areAmounts(rows[at], entries.length)),
+  const hasResiduals = space.layers.every(({ settings }, at) =>
+    [norms.residuals, norms.errors].every((rows) => areAmounts(rows[at], settings.length)),
   );
   expect(hasResiduals && areAmounts(norms.jacobians, count) && areAmounts(norms.inputs, count), 'Its norms are');
   const prices = latency && [latency.overhead, ...latency.perByte, ...latency.perMultiplyAdd];
@@ -114,16 +127,18 @@ function checkContents(contents: Contents): void {
   expect(watched.length > 0 && watched.every((name) => model.outputs.includes(name)), 'Its outputs are');
 }
 
-function contentsOf(file: TensorFile): Contents {
-  const { design, metadata, ...findings }: Rest = JSON.parse(file.metadata.get(KEYS.rest) as string);
+function contentsOf(file: TensorFile): CheckpointContents {
+  const { design: stored, metadata, ...record }: StoredDescription = JSON.parse(file.metadata.get(KEYS.rest) as string);
+  const { menus, ...quantization } = stored;
+  const design = { groups: menus.map(({ layers, entries }) => ({ layers, settings: entries })), ...quantization };
   const all = [...file.tensors];
   const own = all.flatMap(([name, value]) =>
     name.startsWith(MODEL) ? [[name.slice(MODEL.length), value] as const] : [],
   );
   const model = readModel(writeSafetensors(new Map(own), { metadata }), { name: 'Its full model' });
-  expect(design.menus.length > 0 && design.menus.every(isMenu), 'Its menus are');
+  expect(design.groups.length > 0 && design.groups.every(isLayerGroup), 'Its menus are');
   const tensors = Object.fromEntries(all.filter(([name]) => !name.startsWith(MODEL))) as Tensors;
-  const contents = { ...findings, model, tensors, space: new Space(model, design) };
+  const contents = { ...record, model, tensors, space: new ProfileSpace(model, design) };
   checkContents(contents);
   return contents;
 }

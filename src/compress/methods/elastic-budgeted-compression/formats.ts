@@ -15,17 +15,19 @@ import { transpose } from '../../../ops/rearrange.js';
 import type { Factor } from '../../../runtime/trace/composite.js';
 
 export const FORMATS = ['lowRank', 'tucker', 'cp'] as const;
-export type Format = (typeof FORMATS)[number];
+export type ElasticFormat = (typeof FORMATS)[number];
 
 /** The position of the core among the factors. */
 export const CORE = 1;
-const [TUCKER_SWEEPS, CP_SWEEPS] = [2, 30];
+/** The most sweeps of each decomposition. */
+const TUCKER_SWEEPS = 2;
+const CP_SWEEPS = 30;
 
 /** The names that `factorizedWeight` gives. */
 export const factorNames = ({ name }: Pick<Layer, 'name'>): string[] => [0, 1, 2].map((at) => `${name}.factor${at}`);
 
 /** `input[i, p] core[...window, p, q] output[q, o]`, where only Tucker tells `q` from `p`. */
-export function diagramOf(layer: Layer, format: Format): Diagram {
+export function diagramOf(layer: Layer, format: ElasticFormat): Diagram {
   const modes = weightModes(layer);
   const bonds = format === 'tucker' ? ['p', 'q'] : ['p'];
   const inputs = [
@@ -47,9 +49,12 @@ export function factorized<F extends Factor>(diagram: Diagram, factors: readonly
   return new Factorized(expressionOf(diagram, shape), factors, {}, { format: diagram.format });
 }
 
-/** Each step of the ranks is fitted to what those before it leave, since a CP fit's own leading terms are a poor one. */
+/**
+ * Each step of the ranks is fitted to what those before it leave, since a CP fit's own leading terms are a poor one.
+ */
 async function nestedCp(weight: Tensor, steps: readonly number[], options: ProgressOptions): Promise<Tensor[]> {
-  const [window, channels] = [weight.shape.slice(0, -2), weight.shape.slice(-2)];
+  const window = weight.shape.slice(0, -2);
+  const channels = weight.shape.slice(-2);
   const parts: (readonly Tensor[])[] = [];
   let rest = viewed(weight, [elementCount(window), ...channels]);
   for (const rank of steps.map((total, at) => total - (steps[at - 1] ?? 0)).filter((more) => more > 0)) {
@@ -73,7 +78,8 @@ export async function factorize(
   levels: readonly (readonly number[])[],
   options: Pick<ProgressOptions, 'signal'> & { seed?: number },
 ): Promise<Tensor[]> {
-  const [weight, rank] = [whole.data instanceof Float32Array ? whole : cast(whole, 'f32'), levels[levels.length - 1]];
+  const weight = whole.data instanceof Float32Array ? whole : cast(whole, 'f32');
+  const rank = levels[levels.length - 1];
   if (format === 'cp') return nestedCp(weight, levels.flat(), options);
   if (format === 'tucker') {
     const fit = await tucker(weight, { rank, axis: [-2, -1], maxIterations: TUCKER_SWEEPS, ...options });

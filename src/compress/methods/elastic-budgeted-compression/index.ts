@@ -1,4 +1,16 @@
-/** One checkpoint for many budgets, with rank and bits chosen by a controller (Lamaakal et al., 2026). */
+/**
+ * Elastic compression: one checkpoint for many budgets, with rank and bits chosen by a controller (Lamaakal et al.,
+ * 2026).
+ *
+ * 1. Factorize each layer so that any leading ranks are a weight too (`formats.ts`), and list the settings of rank
+ * and bits that it can take (`space.ts`).
+ * 2. Train the factors under a different profile on each step, together with the controller that maps a budget to a
+ * profile (`training.ts`, `loss.ts`, `controller.ts`).
+ * 3. Measure the norms that predict how far a profile moves the outputs, which is its *drift* (`probe.ts`,
+ * `drift.ts`).
+ *
+ * The resulting checkpoint picks a profile for a budget (`profiles.ts`), and cuts a model to it (`deploy.ts`).
+ */
 
 import { inStages, type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import { shapesOf } from '../../../decompose/diagram.js';
@@ -16,9 +28,9 @@ import { ElasticCheckpoint, type ElasticSelection } from './checkpoint.js';
 import { biasName } from './deploy.js';
 import { calibrate, watchedOutputs } from './drift.js';
 import { diagramOf, factorize, factorized, factorNames } from './formats.js';
-import { type Design, designOf, Space } from './menus.js';
 import { CALLER, checkElasticOptions, type ElasticCompressionOptions } from './options.js';
 import { probeOf } from './probe.js';
+import { designOf, ProfileSpace, type SpaceDesign } from './space.js';
 import { train } from './training.js';
 
 /** What `elasticCompression` gives. */
@@ -28,8 +40,8 @@ export interface ElasticCompressionResult<Input extends string = string, Output 
 }
 
 /** The full model with zeros for factors. It tells every size before any long work. */
-function outlineOf(original: Model, { menus }: Design): Promise<Model> {
-  const structures = menus.flatMap(({ layers }) =>
+function outlineOf(original: Model, { groups }: SpaceDesign): Promise<Model> {
+  const structures = groups.flatMap(({ layers }) =>
     layers.map(({ name, format, ranks }) => {
       const diagram = diagramOf(layerNamed(original, name), format);
       const factors = shapesOf(diagram, ranks[ranks.length - 1]).map((shape) => zeros(shape));
@@ -41,10 +53,12 @@ function outlineOf(original: Model, { menus }: Design): Promise<Model> {
 
 async function factorsOf(
   original: Model,
-  { layers }: Space,
+  { layers }: ProfileSpace,
   options: ProgressOptions & { seed?: number },
 ): Promise<Tensors> {
-  const [report, { seed, signal }, factors] = [progressReporter(layers.length, options), options, {} as Tensors];
+  const report = progressReporter(layers.length, options);
+  const { seed, signal } = options;
+  const factors: Tensors = {};
   await report(0);
   for (const [done, layer] of layers.entries()) {
     const own = await factorize(original.weight(layer.name), layer.diagram, layer.ranks, { seed, signal });
@@ -67,10 +81,14 @@ export async function elasticCompression<Input extends string, Output extends st
   checkModel(CALLER, original);
   checkExamples(CALLER, original, data);
   const { ratio, seed, logits = original.outputs.find((name) => name === 'logits') } = options;
-  const [{ chosen, skipped }, watched] = [selectLayers(CALLER, original, options), watchedOutputs(original, logits)];
-  const [fitting, design] = [fitOptionsOf(original, data, options), designOf(original, chosen, options)];
+  const { chosen, skipped } = selectLayers(CALLER, original, options);
+  const watched = watchedOutputs(original, logits);
+  const fitting = fitOptionsOf(original, data, options);
+  const design = designOf(original, chosen, options);
   const outline = await outlineOf(original, design);
-  const [space, before, stage] = [new Space(outline, design), modelFootprint(original), inStages(3, options)];
+  const space = new ProfileSpace(outline, design);
+  const before = modelFootprint(original);
+  const stage = inStages(3, options);
   if (ratio !== undefined) checkReachable(CALLER, ratio, before.bytes / space.cost(space.least, 'bytes'));
 
   const { layers } = space;

@@ -7,14 +7,14 @@ import { sumOf } from '../../../base/totals.js';
 import { nonNegativeLstsq } from '../../../linalg/non-negative.js';
 import type { Data } from '../../../nn/batches.js';
 import { type Model, type TargetOptions, targetOf } from '../../../nn/model.js';
-import type { Choice, Cost, Space } from './menus.js';
+import type { LayerCost, ProfileChoice, ProfileSpace } from './space.js';
 
 export interface TimingOptions extends TargetOptions, ProgressOptions {
   /** How many examples a run has; 1 by default. */
   batchSize?: number;
   /** How many random profiles are timed; by default twice as many as the latency model has coefficients. */
   samples?: number;
-  /** For drawing those; 0 by default. */
+  /** The seed for drawing those profiles; 0 by default. */
   seed?: number;
   /** Gives the milliseconds of one run of a model, as on another device. By default it is compiled and timed here. */
   measure?(model: Model): number | Promise<number>;
@@ -27,15 +27,18 @@ export interface LatencyModel {
   readonly perByte: readonly number[];
 }
 
-/** The first rounds warm the kernel up, and other work can only add time, so the quickest round counts. */
-const [ROUNDS, ROUND_MS] = [10, 5];
+/** Rounds of timing. The first warm the kernel up, and other work can only add time, so the quickest one counts. */
+const ROUNDS = 10;
+/** The least length of a round. */
+const ROUND_MS = 5;
 
 export async function millisecondsOf(model: Model, batch: Data, options: TimingOptions): Promise<number> {
   const kernel = await model.compile({ batchSize: batch[model.inputs[0]].shape[0], ...targetOf(options) });
   try {
     let least = Infinity;
     for (let round = 0; round < ROUNDS; round++) {
-      let [runs, elapsed] = [0, 0];
+      let runs = 0;
+      let elapsed = 0;
       for (const start = performance.now(); elapsed < ROUND_MS; runs++) {
         await kernel.run(batch);
         elapsed = performance.now() - start;
@@ -54,9 +57,13 @@ export function checkedTime(time: number): number {
 }
 
 /** By non-negative least squares on the relative error, so that quick profiles count as much as slow ones. */
-export function fitLatency({ layers }: Space, choices: readonly Choice[], times: readonly number[]): LatencyModel {
+export function fitLatency(
+  { layers }: ProfileSpace,
+  choices: readonly ProfileChoice[],
+  times: readonly number[],
+): LatencyModel {
   const rows = choices.map((choice, at) => {
-    const own = layers.map(({ costs, menu }) => costs[choice[menu]]);
+    const own = layers.map(({ costs, group }) => costs[choice[group]]);
     return [1, ...own.map(({ multiplyAdds }) => multiplyAdds), ...own.map(({ bytes }) => bytes)].map(
       (value) => value / times[at],
     );
@@ -68,18 +75,18 @@ export function fitLatency({ layers }: Space, choices: readonly Choice[], times:
   return { overhead, perMultiplyAdd: prices.slice(0, layers.length), perByte: prices.slice(layers.length) };
 }
 
-const priced = ({ perMultiplyAdd, perByte }: LatencyModel, at: number, { multiplyAdds, bytes }: Cost): number =>
+const priced = ({ perMultiplyAdd, perByte }: LatencyModel, at: number, { multiplyAdds, bytes }: LayerCost): number =>
   perMultiplyAdd[at] * multiplyAdds + perByte[at] * bytes;
 
-/** The milliseconds of each entry of each menu. */
-export const timeTable = (space: Space, latency: LatencyModel): number[][] =>
-  space.table(({ costs }, entry, at) => priced(latency, at, costs[entry]));
+/** The milliseconds of each setting of each group. */
+export const timeTable = (space: ProfileSpace, latency: LatencyModel): number[][] =>
+  space.table(({ costs }, setting, at) => priced(latency, at, costs[setting]));
 
-export const timeOf = ({ layers }: Space, latency: LatencyModel, choice: Choice): number =>
-  latency.overhead + sumOf(layers.map(({ costs, menu }, at) => priced(latency, at, costs[choice[menu]])));
+export const timeOf = ({ layers }: ProfileSpace, latency: LatencyModel, choice: ProfileChoice): number =>
+  latency.overhead + sumOf(layers.map(({ costs, group }, at) => priced(latency, at, costs[choice[group]])));
 
 /** The device as the controller sees it: the share of the greatest profile's time that is due to its bytes. */
-export function trafficOf(space: Space, latency: LatencyModel): number {
+export function trafficOf(space: ProfileSpace, latency: LatencyModel): number {
   const moving = sumOf(space.layers.map(({ costs }, at) => latency.perByte[at] * costs[costs.length - 1].bytes));
   return moving > 0 ? moving / sumOf(timeTable(space, latency).map((row) => row[row.length - 1])) : 0;
 }

@@ -15,19 +15,22 @@ import { slice } from '../../../ops/slice.js';
 import { tensor } from '../../../ops/tensor.js';
 import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { featureRows } from '../../steps/statistics.js';
+import { featureRows, TINY } from '../../steps/statistics.js';
 import { joined } from './drift.js';
 import { CORE, factorized, factorNames } from './formats.js';
-import type { ElasticLayer, Space } from './menus.js';
+import { factorsInView, type LayerMasks, maskOfCore, type Noise, oneHot } from './masks.js';
 import { type ElasticCompressionOptions, type ElasticPenalties, PENALTIES } from './options.js';
 import { policyOf } from './policy.js';
 import { powerRound, residualOf } from './probe.js';
 import { drawIn, maskName } from './sampling.js';
-import { factorsInView, maskOfCore, type Noise, oneHot, type View } from './views.js';
+import type { ElasticLayer, ProfileSpace } from './space.js';
+
+/** The default augmentation's noise, as a share of each float input's standard deviation. */
+const JITTER = 0.1;
 
 /** What training knows of the model. */
-export interface Task {
-  readonly space: Space;
+export interface ElasticTask {
+  readonly space: ProfileSpace;
   readonly inputs: readonly string[];
   /** The outputs whose drift counts. */
   readonly watched: readonly string[];
@@ -40,15 +43,15 @@ function noiseFrom(seed: Traced): Noise {
   return (shape) => new Traced(uniformNoise(map('hash', seed.node, calls++), shape));
 }
 
-/** Noise with a tenth of each float input's standard deviation. */
+/** The default augmentation. Uniform noise on an interval of length 1 has a variance of 1/12. */
 function jittered(inputs: TracedValues, noise: Noise): TracedValues {
   const floats = Object.entries(inputs).filter(([, { dtype }]) => dtype !== 'i32');
-  const jitter = (x: Traced): Traced => mul(sub(noise(x.shape), 0.5), mul(sqrt(variance(x)), 0.1 * Math.sqrt(12)));
+  const jitter = (x: Traced): Traced => mul(sub(noise(x.shape), 0.5), mul(sqrt(variance(x)), JITTER * Math.sqrt(12)));
   return Object.fromEntries(floats.map(([name, x]) => [name, add(x, jitter(x))]));
 }
 
 function augmented(
-  { inputs, options: { augment = jittered } }: Task,
+  { inputs, options: { augment = jittered } }: ElasticTask,
   values: TracedValues,
   noise: Noise,
 ): TracedValues {
@@ -59,27 +62,30 @@ function augmented(
 }
 
 /** Kullback-Leibler for logits, and otherwise the relative squared error. The full model gets no gradient from it. */
-function divergence({ watched, hasLogits }: Task, compressed: TracedValues, full: TracedValues): Traced {
+function divergence({ watched, hasLogits }: ElasticTask, compressed: TracedValues, full: TracedValues): Traced {
   if (hasLogits) return distillation(compressed[watched[0]], full[watched[0]]);
   const target = stopGradient(joined(full, watched));
-  return div(squaredError(joined(compressed, watched), target), maximum(mean(square(target)), 1e-30));
+  return div(squaredError(joined(compressed, watched), target), maximum(mean(square(target)), TINY));
 }
 
-/** `picks` is one-hot for each menu. */
-function viewOf(layer: ElasticLayer, picks: Traced, values: TracedValues): View {
-  const { menu, entries, widths, diagram } = layer;
-  const pick = reshape(slice(picks, { start: [menu, 0], stop: [menu + 1, entries.length] }), [entries.length]);
+/** `picks` is one-hot for each group. */
+function viewOf(layer: ElasticLayer, picks: Traced, values: TracedValues): LayerMasks {
+  const { group, settings, widths, diagram } = layer;
+  const pick = reshape(slice(picks, { start: [group, 0], stop: [group + 1, settings.length] }), [settings.length]);
   return {
     masks: diagram.bonds.map((_, bond) => matmul(pick, values[maskName(layer, bond)])),
-    shares: matmul(pick, tensor(entries.map(({ bits }) => oneHot(widths.length, widths.indexOf(bits))))),
+    shares: matmul(pick, tensor(settings.map(({ bits }) => oneHot(widths.length, widths.indexOf(bits))))),
   };
 }
 
-/** The residual's norm, by two rounds of power iteration. Rounding passes gradients through, so only the masked part has one. */
+/**
+ * The residual's norm, by two rounds of power iteration. Rounding passes gradients through, so only the masked part
+ * has one.
+ */
 function residualNorm(
   layer: ElasticLayer,
   parameters: TracedValues,
-  view: View,
+  view: LayerMasks,
   factors: readonly Traced[],
   noise: Noise,
 ): Traced {
@@ -92,13 +98,17 @@ function residualNorm(
   return add(value, sub(part, stopGradient(part)));
 }
 
-/** The hinge is on the logarithm, since the estimate's size depends on the model's depth by powers of ten. */
-const excess = (drift: Traced, { options: { driftLimit = 0.1 } }: Task): Traced =>
+/**
+ * How far a drift is above its limit. It is a logarithm, since the estimate varies by powers of ten with the depth.
+ */
+const excess = (drift: Traced, { options: { driftLimit = 0.1 } }: ElasticTask): Traced =>
   log(maximum(div(drift, driftLimit), 1));
 
-export function elasticPenalty(task: Task, { values, parameters, rerun }: StepTrace): Traced {
-  const [{ space, options }, draw] = [task, drawIn(values)];
-  const [noise, policy] = [noiseFrom(draw.seed), policyOf(space.menus, parameters, draw, options.estimator)];
+export function elasticPenalty(task: ElasticTask, { values, parameters, rerun }: StepTrace): Traced {
+  const { space, options } = task;
+  const draw = drawIn(values);
+  const noise = noiseFrom(draw.seed);
+  const policy = policyOf(space.groups, parameters, draw, options.estimator);
   const views = space.layers.map((layer) => viewOf(layer, policy.picks, values));
   const dither = options.stochasticRounding ? noise : undefined;
   const factors = space.layers.map((layer, at) => factorsInView(layer, parameters, views[at], dither));
@@ -108,7 +118,7 @@ export function elasticPenalty(task: Task, { values, parameters, rerun }: StepTr
   const terms: Record<keyof ElasticPenalties, () => Traced | undefined> = {
     distillation() {
       const found = divergence(task, rerun(profile), values);
-      return mul(add(found, policy.lesson(found)), draw.ramp);
+      return mul(add(found, policy.divergenceLoss(found)), draw.ramp);
     },
     augmentation() {
       const inputs = augmented(task, values, noise);

@@ -42,7 +42,10 @@ export interface ElasticCompressionOptions extends SelectionOptions, TuningOptio
   stochasticRounding?: boolean;
   /** Whether a selected model's biases make up for each layer's mean error; false by default. */
   correctBias?: boolean;
-  /** The output that holds logits; `logits` by default, if there is one. Without it, outputs are compared by squared error. */
+  /**
+   * The output that holds logits; `logits` by default, if there is one. Without it, outputs are compared by squared
+   * error.
+   */
   logits?: string;
   /** The weights of the loss's terms. */
   penalties?: ElasticPenalties;

@@ -1,4 +1,5 @@
 /** The controller within a step of training: the profile that it picks, and the terms that it learns from. */
+
 import type { TracedValues } from '../../../nn/hook.js';
 import { einsum } from '../../../ops/einsum.js';
 import {
@@ -22,20 +23,21 @@ import { argmax, mean, sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { aimsOf, forecastOf, logitsOf } from './controller.js';
-import type { Menu } from './menus.js';
+import { TINY } from '../../steps/statistics.js';
+import { forecastOf, logitsOf, targetsOf } from './controller.js';
 import type { ElasticCompressionOptions } from './options.js';
 import type { Draw } from './sampling.js';
+import type { LayerGroup } from './space.js';
 
 export interface Policy {
-  /** `[menu, entry]`, one-hot: the profile under which the model runs. */
+  /** `[group, setting]`, one-hot: the profile under which the model runs. */
   readonly picks: Traced;
-  /** These need no run of the model, so every step has them for a whole ladder of budgets. `drifts` has one for each. */
+  /** These need no run of the model, so every step has them for several budgets. `drifts` has one for each. */
   readonly drifts: Traced;
   readonly budget: Traced;
   readonly monotonicity: Traced;
-  /** What teaches it to lower the divergence, given that of its `picks`. */
-  lesson(divergence: Traced): Traced;
+  /** The term that teaches the controller to lower the divergence, given the divergence under its `picks`. */
+  divergenceLoss(divergence: Traced): Traced;
 }
 
 /** A budget that is missed by this much, in the logarithm, costs the whole weight of its penalty. */
@@ -44,18 +46,20 @@ const BUDGET_SLACK = 0.2;
 const MIN_DIVERGENCE = 1e-4;
 const FORECAST_WEIGHT = 0.01;
 
-const falls = (aim: Traced): Traced => sum(relu(sub(slice(aim, { stop: -1 }), slice(aim, { start: 1 }))), { axis: 1 });
+const falls = (target: Traced): Traced =>
+  sum(relu(sub(slice(target, { stop: -1 }), slice(target, { start: 1 }))), { axis: 1 });
 
 /** Each estimator follows the logarithm of the divergence, so that a loose budget teaches as much as a tight one. */
 export function policyOf(
-  menus: readonly Menu[],
+  groups: readonly LayerGroup[],
   parameters: TracedValues,
   draw: Draw<Traced>,
   estimator: ElasticCompressionOptions['estimator'] = 'linearized',
 ): Policy {
-  const aims = aimsOf(menus, parameters, draw.budgets, draw.traffic);
-  const ladder = logitsOf(menus, aims);
-  const [chances, logits] = [softmax(ladder), einsum('b,bme->me', draw.applied, ladder)];
+  const targets = targetsOf(groups, parameters, draw.budgets, draw.traffic);
+  const allLogits = logitsOf(groups, targets);
+  const chances = softmax(allLogits);
+  const logits = einsum('b,bme->me', draw.applied, allLogits);
   const expected = (table: Traced): Traced => einsum('bme,me->b', chances, table);
   const scores = add(logits, draw.gumbels);
   const picks = equal(reshape(argmax(scores, { axis: 1 }), [-1, 1]), iota(scores.shape[1]));
@@ -63,19 +67,20 @@ export function policyOf(
     picks,
     drifts: expected(draw.drifts),
     budget: mean(square(div(log(div(expected(draw.costs), draw.limits)), BUDGET_SLACK))),
-    monotonicity: mean(add(falls(aims.level), falls(aims.bits))),
+    monotonicity: mean(add(falls(targets.level), falls(targets.bits))),
   };
-  if (estimator === 'linearized') return { ...shared, lesson: () => mean(log(maximum(expected(draw.errors), 1e-30))) };
+  if (estimator === 'linearized')
+    return { ...shared, divergenceLoss: () => mean(log(maximum(expected(draw.errors), TINY))) };
 
   const forecast = matmul(draw.applied, forecastOf(parameters, draw.budgets, draw.traffic));
-  const lesson = (divergence: Traced): Traced => {
-    const surprise = sub(stopGradient(log(add(divergence, MIN_DIVERGENCE))), forecast);
-    const miss = mul(square(surprise), FORECAST_WEIGHT);
-    const blame = (): Traced => mul(stopGradient(surprise), sum(mul(picks, logSoftmax(logits))));
-    return mul(estimator === 'reinforce' ? add(miss, blame()) : miss, draw.isControlled);
+  const divergenceLoss = (divergence: Traced): Traced => {
+    const advantage = sub(stopGradient(log(add(divergence, MIN_DIVERGENCE))), forecast);
+    const forecastLoss = mul(square(advantage), FORECAST_WEIGHT);
+    const policyGradient = (): Traced => mul(stopGradient(advantage), sum(mul(picks, logSoftmax(logits))));
+    return mul(estimator === 'reinforce' ? add(forecastLoss, policyGradient()) : forecastLoss, draw.isControlled);
   };
-  if (estimator === 'reinforce') return { ...shared, lesson };
+  if (estimator === 'reinforce') return { ...shared, divergenceLoss: divergenceLoss };
   const soft = softmax(div(scores, draw.temperature));
   const gain = stopGradient(exp(neg(maximum(forecast, Math.log(MIN_DIVERGENCE)))));
-  return { ...shared, lesson, picks: add(picks, mul(sub(soft, stopGradient(soft)), gain)) };
+  return { ...shared, divergenceLoss: divergenceLoss, picks: add(picks, mul(sub(soft, stopGradient(soft)), gain)) };
 }

@@ -21,15 +21,20 @@ import type { Kernel } from '../../../runtime/kernel.js';
 import { fused } from '../../../runtime/trace/lift.js';
 import { declareAll } from '../../../runtime/trace/trace.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { featureRows, firstExamples } from '../../steps/statistics.js';
+import { featureRows, firstExamples, TINY } from '../../steps/statistics.js';
 import { byExample, inputEnergies, joined, type Norms, usesOf } from './drift.js';
 import { factorized, factorNames } from './formats.js';
-import type { ElasticLayer } from './menus.js';
-import { factorsInView, oneHot, ranksByBond, tensorNames } from './views.js';
+import { factorsInView, oneHot, ranksByBond, tensorNames } from './masks.js';
+import type { ElasticLayer } from './space.js';
 
-const [JACOBIAN_ROUNDS, RESIDUAL_ROUNDS] = [4, 8];
+/** Rounds of power iteration, for the norm of a Jacobian and for that of a residual. */
+const JACOBIAN_ROUNDS = 4;
+const RESIDUAL_ROUNDS = 8;
+/** The most examples that a measurement uses. */
 const EXAMPLES = 64;
-const [GATE, VECTORS] = ['elastic:gate', 'elastic:vectors'];
+/** The kernel's inputs for the layer to measure, one-hot, and for the vectors of the power iteration. */
+const GATE = 'elastic:gate';
+const VECTORS = 'elastic:vectors';
 
 /** The full weight less that of other factors, as a matrix. */
 export function residualOf(layer: ElasticLayer, tensors: TracedValues, factors: readonly Traced[]): Traced {
@@ -39,9 +44,9 @@ export function residualOf(layer: ElasticLayer, tensors: TracedValues, factors: 
 
 /** One round of power iteration: the next right vector, the left one, and the spectral norm, from below. */
 export function powerRound(matrix: Traced, right: Traced): [Traced, Traced, Traced] {
-  const left = l2Normalize(matmul(matrix, right), { epsilon: 1e-30 });
+  const left = l2Normalize(matmul(matrix, right), { epsilon: TINY });
   const next = matmul(left, matrix);
-  return [l2Normalize(next, { epsilon: 1e-30 }), left, norm(next)];
+  return [l2Normalize(next, { epsilon: TINY }), left, norm(next)];
 }
 
 function spectralNorm(matrix: Tensor): number {
@@ -50,15 +55,16 @@ function spectralNorm(matrix: Tensor): number {
   return found[2].data[0];
 }
 
-/** The residual of one entry, with hard masks and rounding to the nearest. */
-function residualAt(layer: ElasticLayer, tensors: Readonly<Tensors>, entry: number): Tensor {
-  const [names, { widths, diagram, quantizers, entries }] = [tensorNames(layer), layer];
+/** The residual of one setting, with hard masks and rounding to the nearest. */
+function residualAt(layer: ElasticLayer, tensors: Readonly<Tensors>, setting: number): Tensor {
+  const names = tensorNames(layer);
+  const { widths, diagram, quantizers, settings } = layer;
   const key = `elastic residual ${JSON.stringify([diagram.format, quantizers.map((each) => each?.bits)])}`;
   const masks = ranksByBond(layer).map((ranks) =>
-    tensor(Array.from({ length: Math.max(...ranks) }, (_, at) => Number(at < ranks[entry]))),
+    tensor(Array.from({ length: Math.max(...ranks) }, (_, at) => Number(at < ranks[setting]))),
   );
   const given = [
-    tensor(oneHot(widths.length, widths.indexOf(entries[entry].bits))),
+    tensor(oneHot(widths.length, widths.indexOf(settings[setting].bits))),
     ...names.map((name) => tensors[name]),
   ];
   return fused(key, [...given, ...masks], (shares, ...rest) => {
@@ -67,7 +73,9 @@ function residualAt(layer: ElasticLayer, tensors: Readonly<Tensors>, entry: numb
   })[0];
 }
 
-/** `pairs` has the input of each use of the layer, and the slope at its product of a random direction of the outputs. */
+/**
+ * `pairs` has the input of each use of the layer, and the slope at its product of a random direction of the outputs.
+ */
 function linearizedError(layer: ElasticLayer, residual: Tensor, pairs: readonly Tensor[], count: number): number {
   const key = `elastic error ${JSON.stringify([layer.kind, layer.shape, layer.options, count])}`;
   return fused(key, [residual, ...pairs], (matrix, ...traced) => {
@@ -89,14 +97,18 @@ function valuesOf({ contents }: Model, given: TracedValues): TracedValues {
 
 const pairName = (layer: number, at: number): string => `pair ${layer} ${at}`;
 
-/** A round of power iteration on each example's Jacobian. One kernel serves all layers, since a one-hot gate picks one. */
+/**
+ * A round of power iteration on each example's Jacobian. One kernel serves all layers, since a one-hot gate picks
+ * one.
+ */
 function jacobianRound(
   values: TracedValues,
   layers: readonly ElasticLayer[],
   watched: readonly string[],
   given: TracedValues,
 ): TracedValues {
-  const [outputs, products] = [joined(values, watched), layers.map((layer) => usesOf(values, layer, 'product'))];
+  const outputs = joined(values, watched);
+  const products = layers.map((layer) => usesOf(values, layer, 'product'));
   const pulled = vjp(outputs, products.flat(), l2Normalize(given[VECTORS]));
   const slopes = products.map((uses) => uses.map((use) => pulled[products.flat().indexOf(use)]));
   const gated = slopes.flatMap((uses, at) =>
@@ -158,8 +170,8 @@ export async function probeOf(
       let found = await round(start);
       const pairs = Array.from({ length: 2 * layer.uses }, (_, k) => found[pairName(at, k)]);
       for (let done = 1; done < JACOBIAN_ROUNDS; done++) found = await round(found.next);
-      const figures = layer.entries.map((_, entry) => {
-        const residual = residualAt(layer, tensors, entry);
+      const figures = layer.settings.map((_, setting) => {
+        const residual = residualAt(layer, tensors, setting);
         return [spectralNorm(residual), linearizedError(layer, residual, pairs, start.shape[0])];
       });
       norms.jacobians.push(found.jacobian.data[0]);

@@ -5,11 +5,11 @@ import { checkChoice, checkOptions } from '../../../base/options.js';
 import { sumOf } from '../../../base/totals.js';
 import { checkNumber, checkRatio, checkReachable } from '../../steps/checks.js';
 import { proposals } from './controller.js';
-import { type Contents, settingOf } from './deploy.js';
+import { type CheckpointContents, ranksAndBitsOf } from './deploy.js';
 import { driftTable, errorTable } from './drift.js';
-import { ladderOf, STRATEGIES, type Strategy, safer } from './ladders.js';
 import { type LatencyModel, timeOf, timeTable, trafficOf } from './latency.js';
-import type { Choice } from './menus.js';
+import type { ProfileChoice } from './space.js';
+import { risingProfiles, STRATEGIES, type Strategy, withinDrift } from './strategies.js';
 
 /** Limits for a whole model. All that are given hold. */
 export interface ElasticBudget {
@@ -50,18 +50,18 @@ export interface ElasticProfile {
 export const RESOURCES = ['bytes', 'multiplyAdds', 'milliseconds'] as const;
 export type Resource = (typeof RESOURCES)[number];
 
-function latencyOf({ latency }: Contents): LatencyModel {
+function latencyOf({ latency }: CheckpointContents): LatencyModel {
   if (latency) return latency;
   throw new EinloomError('argument', 'Milliseconds need a latency model. Fit one with `await checkpoint.timed(data)`.');
 }
 
-export function profileOf(contents: Contents, choice: Choice): ElasticProfile {
+export function profileOf(contents: CheckpointContents, choice: ProfileChoice): ElasticProfile {
   const { space, norms, latency } = contents;
   const layers = space.layers.map((layer, at) => ({
     name: layer.name,
-    ...settingOf(layer, choice),
+    ...ranksAndBitsOf(layer, choice),
     inputNorm: norms.inputs[at],
-    gain: norms.jacobians[at] * norms.residuals[at][choice[layer.menu]],
+    gain: norms.jacobians[at] * norms.residuals[at][choice[layer.group]],
   }));
   return {
     layers,
@@ -73,31 +73,31 @@ export function profileOf(contents: Contents, choice: Choice): ElasticProfile {
 }
 
 export function choicesFor(
-  contents: Contents,
+  contents: CheckpointContents,
   resource: Resource,
   strategy: Strategy = 'controller',
   drift = Infinity,
-): Choice[] {
+): ProfileChoice[] {
   checkChoice(strategy, STRATEGIES, 'strategy');
   const { space, norms, tensors } = contents;
   const [costs, traffic] =
     resource === 'milliseconds'
       ? [timeTable(space, latencyOf(contents)), trafficOf(space, latencyOf(contents))]
-      : [space.table((layer, entry) => layer.costs[entry][resource]), Number(resource === 'bytes')];
+      : [space.table((layer, setting) => layer.costs[setting][resource]), Number(resource === 'bytes')];
   const tables = { costs, drifts: driftTable(space, norms), errors: errorTable(space, norms) };
-  const proposed = strategy === 'controller' ? proposals(space.menus, tensors, traffic) : [];
-  return ladderOf(
+  const proposed = strategy === 'controller' ? proposals(space.groups, tensors, traffic) : [];
+  return risingProfiles(
     space,
     tables,
     strategy,
-    proposed.map((choice) => safer(space.menus, tables, choice, drift)),
+    proposed.map((choice) => withinDrift(space.groups, tables, choice, drift)),
   );
 }
 
 const shown = (value: number): number => (Number.isInteger(value) ? value : Number(value.toPrecision(4)));
 
 /** The profile of least drift within the budget, or the smallest if the budget limits nothing but the drift. */
-export function choiceFor(contents: Contents, budget: ElasticBudget, strategy?: Strategy): Choice {
+export function choiceFor(contents: CheckpointContents, budget: ElasticBudget, strategy?: Strategy): ProfileChoice {
   checkOptions(budget, [...RESOURCES, 'ratio', 'drift'], 'A budget');
   for (const name of [...RESOURCES, 'drift'] as const) checkNumber(budget[name], name, 'above 0', (limit) => limit > 0);
   checkRatio(budget.ratio);
@@ -112,7 +112,8 @@ export function choiceFor(contents: Contents, budget: ElasticBudget, strategy?: 
     left = left.filter(({ bytes }) => contents.original.bytes / bytes >= ratio);
   }
   for (const name of [...RESOURCES, 'drift'] as const) {
-    const [key, limit] = [name === 'drift' ? 'driftEstimate' : name, budget[name]] as const;
+    const key = name === 'drift' ? 'driftEstimate' : name;
+    const limit = budget[name];
     if (limit === undefined) continue;
     if (least(key) > limit) {
       const best = `The least that the rest of the budget allows is ${shown(least(key))}`;

@@ -9,18 +9,18 @@ import { tensor } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { padded } from './controller.js';
 import { driftTable, errorTable, type Norms } from './drift.js';
-import type { Menu, Space } from './menus.js';
+import { gumbel, oneHot, ranksByBond, softMasks } from './masks.js';
 import type { ElasticCompressionOptions } from './options.js';
-import { gumbel, oneHot, ranksByBond, softMasks } from './views.js';
+import type { LayerGroup, ProfileSpace } from './space.js';
 
 export interface Draw<T> {
-  /** The positions of a ladder of budgets, rising, and what each allows in the units of `costs`. */
+  /** The positions of several budgets, rising, and what each allows in the units of `costs`. */
   readonly budgets: T;
   readonly limits: T;
   /** One-hot: the budget under which the model runs. */
   readonly applied: T;
   readonly traffic: T;
-  /** Each is `[menu, entry]`. */
+  /** Each is `[group, setting]`. */
   readonly costs: T;
   readonly drifts: T;
   readonly errors: T;
@@ -37,11 +37,19 @@ export interface Draw<T> {
 }
 
 const PREFIX = 'elastic:draw:';
-const RUNGS = 8;
-/** Shares of the training: until the controller has taken over, until the terms have their weights, and to halve the temperature. */
-const [HANDOVER, RAMP, HALF_LIFE] = [1 / 3, 0.15, 0.25];
-/** It outweighs any logit. */
+const BUDGETS_PER_STEP = 8;
+/** The share of the training over which the controller takes over from random profiles. */
+const HANDOVER = 1 / 3;
+/** The share of the training over which the terms that compare two models reach their weights. */
+const RAMP = 0.15;
+/** The share of the training in which the temperature halves. */
+const HALF_LIFE = 0.25;
+/** Noise that outweighs any logit, and so forces a setting. */
 const FORCE = 1e5;
+const INITIAL_TEMPERATURE = 2;
+const MIN_TEMPERATURE = 0.3;
+/** Both parameters of the Beta distribution of ranks. */
+const BETA_SHAPE = 0.75;
 
 export const maskName = ({ name }: Layer, bond: number): string => `elastic:mask${bond}:${name}`;
 
@@ -55,24 +63,24 @@ export function drawIn(values: TracedValues): Draw<Traced> {
 /** Beta(0.75, 0.75), by Jöhnk's rejection. It favours both ends. */
 function beta(random: () => number): number {
   for (;;) {
-    const [x, y] = [random(), random()].map((value) => value ** (1 / 0.75));
+    const [x, y] = [random(), random()].map((value) => value ** (1 / BETA_SHAPE));
     if (x + y <= 1 && y > 0) return x / (x + y);
   }
 }
 
-export function randomEntry(
-  { entries }: Menu,
+export function randomSetting(
+  { settings }: LayerGroup,
   random: () => number,
   sampling: ElasticCompressionOptions['sampling'] = 'uniform',
 ): number {
-  const level = Math.floor((sampling === 'beta' ? beta(random) : random()) * (entries[entries.length - 1].level + 1));
-  const candidates = [...entries.keys()].filter((at) => entries[at].level === level);
+  const level = Math.floor((sampling === 'beta' ? beta(random) : random()) * (settings[settings.length - 1].level + 1));
+  const candidates = [...settings.keys()].filter((at) => settings[at].level === level);
   return candidates[Math.floor(random() * candidates.length)];
 }
 
 /** Half the budgets are of bytes, a quarter of multiply-adds, and the rest of time on some device. */
-function ladderOf(
-  space: Space,
+function drawBudgets(
+  space: ProfileSpace,
   random: () => number,
 ): Pick<Draw<Tensor>, 'budgets' | 'limits' | 'applied' | 'traffic' | 'costs'> {
   const traffic = Math.min(1, Math.max(0, 4 * random() - 1));
@@ -83,11 +91,11 @@ function ladderOf(
     ({ costs: own }, at) => (traffic * own[at].bytes) / bytes + ((1 - traffic) * own[at].multiplyAdds) / multiplyAdds,
   );
   const least = sumOf(costs.map(([first]) => first));
-  const budgets = Array.from({ length: RUNGS }, (_, at) => (at + random()) / RUNGS);
+  const budgets = Array.from({ length: BUDGETS_PER_STEP }, (_, at) => (at + random()) / BUDGETS_PER_STEP);
   return {
     budgets: tensor(budgets),
     limits: tensor(budgets.map((position) => least ** (1 - position))),
-    applied: tensor(oneHot(RUNGS, Math.floor(random() * RUNGS))),
+    applied: tensor(oneHot(BUDGETS_PER_STEP, Math.floor(random() * BUDGETS_PER_STEP))),
     traffic: tensor(traffic),
     costs: padded(costs),
   };
@@ -95,22 +103,21 @@ function ladderOf(
 
 /** All the inputs of a step. */
 export function drawFor(
-  space: Space,
+  space: ProfileSpace,
   norms: Norms,
   { number, total }: { number: number; total: number },
   { seed = 0, sampling }: ElasticCompressionOptions,
 ): Tensors {
-  const [random, progress] = [createRandom(seed + 1 / (number + 2)), number / total];
-  const [temperature, isControlled] = [
-    Math.max(0.3, 2 * 0.5 ** (progress / HALF_LIFE)),
-    random() < progress / HANDOVER,
-  ];
-  const gumbels = space.menus.map((menu) => {
-    const forced = isControlled ? -1 : randomEntry(menu, random, sampling);
-    return menu.entries.map((_, at) => (at === forced ? FORCE : gumbel(random)));
+  const random = createRandom(seed + 1 / (number + 2));
+  const progress = number / total;
+  const temperature = Math.max(MIN_TEMPERATURE, INITIAL_TEMPERATURE * 0.5 ** (progress / HALF_LIFE));
+  const isControlled = random() < progress / HANDOVER;
+  const gumbels = space.groups.map((group) => {
+    const forced = isControlled ? -1 : randomSetting(group, random, sampling);
+    return group.settings.map((_, at) => (at === forced ? FORCE : gumbel(random)));
   });
   const draw: Draw<Tensor> = {
-    ...ladderOf(space, random),
+    ...drawBudgets(space, random),
     drifts: padded(driftTable(space, norms)),
     errors: padded(errorTable(space, norms)),
     gumbels: padded(gumbels),

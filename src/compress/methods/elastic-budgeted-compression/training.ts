@@ -14,26 +14,30 @@ import { transpose } from '../../../ops/rearrange.js';
 import { norm } from '../../../ops/reduce.js';
 import { eye } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { extended } from '../../steps/extended.js';
-import { fineTune, scheduleFor } from '../../steps/tuning.js';
+import { extended, fineTune, scheduleFor } from '../../steps/tuning.js';
 import { firstController } from './controller.js';
 import type { Norms } from './drift.js';
 import { factorNames, orthonormal } from './formats.js';
-import { elasticPenalty, type Task } from './loss.js';
-import type { ElasticLayer } from './menus.js';
+import { type ElasticTask, elasticPenalty } from './loss.js';
 import type { Probe } from './probe.js';
 import { firstScales } from './quantizer.js';
 import { drawFor } from './sampling.js';
+import type { ElasticLayer } from './space.js';
 
-/** The norms are measured again after this many steps, and count for this share of their moving averages. */
-const [REFRESH_STEPS, FRESHNESS] = [64, 0.5];
+/** The peak of the default optimizer's rate. */
+const LEARNING_RATE = 0.001;
+
+/** The norms are measured again after this many steps. */
+const REFRESH_STEPS = 64;
+/** A new measurement's share of the moving averages of the norms. */
+const NEW_SHARE = 0.5;
 /** The scales and the controller start untrained, so they learn this many times faster than the model. */
-const HASTE = 5;
+const RATE_BOOST = 5;
 
 const isOrthonormal = ({ diagram }: ElasticLayer): boolean => diagram.format !== 'cp';
 
 /** The scales and the controller, before training. */
-function firstTensors(model: Model, { space, options }: Pick<Task, 'space' | 'options'>): Tensors {
+function firstTensors(model: Model, { space, options }: Pick<ElasticTask, 'space' | 'options'>): Tensors {
   const scales = space.layers.flatMap((layer) =>
     factorNames(layer).flatMap((name, at) => {
       const quantizer = layer.quantizers[at];
@@ -42,7 +46,7 @@ function firstTensors(model: Model, { space, options }: Pick<Task, 'space' | 'op
         : [];
     }),
   );
-  return { ...Object.fromEntries(scales), ...firstController(space.menus, options.seed) };
+  return { ...Object.fromEntries(scales), ...firstController(space.groups, options.seed) };
 }
 
 /** A Newton-Schulz step towards orthonormal columns, which needs only products. From far away it is shortened. */
@@ -51,12 +55,15 @@ function retracted(columns: Traced): Traced {
   return sub(columns, matmul(columns, div(error, mul(maximum(norm(error), 1), 2))));
 }
 
-/** The same optimizer, but that it keeps the outer factors orthonormal, and hastens `extras`. */
+/** Wraps an optimizer, to keep the outer factors orthonormal and to raise the learning rate of `extras`. */
 function constrained(optimizer: Optimizer, layers: readonly ElasticLayer[], extras: Tensors): Optimizer {
   const names = layers.filter(isOrthonormal).map(factorNames);
   const update: Optimizer['update'] = (old, gradient, { rate, step }) => {
     const { name } = old.parameter.node as InputNode;
-    const next = optimizer.update(old, gradient, { rate: Object.hasOwn(extras, name) ? mul(rate, HASTE) : rate, step });
+    const next = optimizer.update(old, gradient, {
+      rate: Object.hasOwn(extras, name) ? mul(rate, RATE_BOOST) : rate,
+      step,
+    });
     const position = names.find((factors) => factors.includes(name))?.indexOf(name);
     if (position === 0) return { ...next, parameter: retracted(next.parameter) };
     return position === 2 ? { ...next, parameter: transpose(retracted(transpose(next.parameter))) } : next;
@@ -67,7 +74,7 @@ function constrained(optimizer: Optimizer, layers: readonly ElasticLayer[], extr
 /** Moving averages, but for the residuals' norms, which depend on no example. */
 function blended(earlier: Norms, found: Norms): Norms {
   const mixed = (old: readonly number[], fresh: readonly number[]): number[] =>
-    old.map((value, at) => value + FRESHNESS * (fresh[at] - value));
+    old.map((value, at) => value + NEW_SHARE * (fresh[at] - value));
   return {
     jacobians: mixed(earlier.jacobians, found.jacobians),
     residuals: found.residuals,
@@ -76,11 +83,14 @@ function blended(earlier: Norms, found: Norms): Norms {
   };
 }
 
-/** Batch norms keep their statistics, since one set of them has to serve every profile. */
+/**
+ * Trains the full model into a checkpoint. Batch norms keep their statistics, since one set has to serve every
+ * profile.
+ */
 export async function train(
   start: Model,
   data: Data,
-  task: Task,
+  task: ElasticTask,
   probe: Probe,
   fitting: FitOptions,
 ): Promise<{ model: Model; tensors: Tensors; norms: Norms }> {
@@ -101,7 +111,7 @@ export async function train(
     },
   };
   const optimizer = constrained(
-    fitting.optimizer ?? adamW({ learningRate: scheduleFor(0.001, data, fitting) }),
+    fitting.optimizer ?? adamW({ learningRate: scheduleFor(LEARNING_RATE, data, fitting) }),
     space.layers,
     extras,
   );

@@ -1,6 +1,10 @@
 /**
- * Multi-stage compression, MUSCO (Gusak, Kholiavchenko, Ponomarev, Markeeva, Cichocki and Oseledets, 2019): several mild
- * rounds of lowering the ranks and tuning.
+ * Multi-stage compression, MUSCO (Gusak, Kholiavchenko, Ponomarev, Markeeva, Cichocki and Oseledets, 2019).
+ *
+ * Several mild rounds take the place of one deep cut. Each round chooses lower ranks (`ranks.ts`), refits the factors
+ * to them without rebuilding the weight (`lowering.ts`), and tunes the model (`tuner.ts`). A rank falls either at a
+ * fixed rate, or towards the estimate of empirical variational Bayesian matrix factorization (EVBMF):
+ *   rank 100, estimate 40, weakening 0.7 -> rank 58
  */
 
 import { EinloomError } from '../../../base/errors.js';
@@ -22,11 +26,11 @@ import { SELECTION_OPTIONS, type SelectionOptions } from '../../steps/selection.
 import { isMatrix, selectInner, termsNetwork } from '../../steps/terms.js';
 import { TUNING_OPTIONS } from '../../steps/tuning.js';
 import { loweringOf } from './lowering.js';
-import { presentRanks, type Stage, sizeOf } from './ranks.js';
+import { type LayerState, presentRanks, sizeOf } from './ranks.js';
 import {
   checkSchedule,
+  type RankSchedule,
   SCHEDULE_OPTIONS,
-  type Schedule,
   type ScheduleOptions,
   scheduleOf,
   totalSize,
@@ -75,38 +79,40 @@ function checkOwnOptions(options: MultiStageCompressionOptions): void {
 }
 
 /** A layer that still has its whole weight, and the network that it is to become. */
-export function firstStage(layer: Layer, format = 'tucker'): Stage {
+export function firstState(layer: Layer, format = 'tucker'): LayerState {
   if (format === 'cp' || isMatrix(layer)) return { layer, network: termsNetwork(layer) };
   return { layer, network: { ...tuckerNetwork(weightModes(layer)), title: 'Tucker' } };
 }
 
-/** A layer whose ranks stay as they are has no new structure. */
+/** The decomposition of one round. A layer whose ranks stay as they are gets no new structure. */
 async function lowerRanks(
   model: Model,
-  before: readonly Stage[],
-  schedule: Schedule,
+  before: readonly LayerState[],
+  schedule: RankSchedule,
   options: DecomposeOptions,
-): Promise<{ stages: Stage[]; structures: Record<string, Structure> }> {
-  const [stages, structures, part] = [[...before], new Map<string, Structure>(), inStages(before.length, options)];
-  for (const [at, stage] of before.entries()) {
-    const { layer, network } = stage;
-    const lowering = loweringOf(model, stage);
-    const ranks = schedule.nextRanks(stage, lowering.core);
-    const isSmaller = sizeOf({ ...stage, ranks }) < sizeOf(stage);
-    if (!isSmaller && sameShape(ranks, presentRanks(stage))) continue;
+): Promise<{ states: LayerState[]; structures: Record<string, Structure> }> {
+  const states = [...before];
+  const structures = new Map<string, Structure>();
+  const part = inStages(before.length, options);
+  for (const [at, state] of before.entries()) {
+    const { layer, network } = state;
+    const lowering = loweringOf(model, state);
+    const ranks = schedule.nextRanks(state, lowering.core);
+    const isSmaller = sizeOf({ ...state, ranks }) < sizeOf(state);
+    if (!isSmaller && sameShape(ranks, presentRanks(state))) continue;
     const fit = await lowering.to(ranks, { ...options, ...part(at) });
-    stages[at] = { ...stage, ranks: fit.ranks };
+    states[at] = { ...state, ranks: fit.ranks };
     structures.set(layer.name, fittedStructure(network.title, network, fit));
   }
-  return { stages, structures: Object.fromEntries(structures) };
+  return { states, structures: Object.fromEntries(structures) };
 }
 
-/** The EVBMF rule can leave factors that are larger than their weight. */
+/** Makes a whole weight again of factors that are no smaller than it, which the EVBMF rule can leave. */
 function multipliedOut<Input extends string, Output extends string>(
   model: Model<Input, Output>,
-  stages: readonly Stage[],
+  states: readonly LayerState[],
 ): Promise<Model<Input, Output>> {
-  const larger = stages.filter((stage) => stage.ranks && sizeOf(stage) >= elementCount(stage.layer.shape));
+  const larger = states.filter((state) => state.ranks && sizeOf(state) >= elementCount(state.layer.shape));
   return restructure(model, Object.fromEntries(larger.map(({ layer }) => [layer.name, denseWeight()])));
 }
 
@@ -124,30 +130,30 @@ export async function multiStageCompression<Input extends string, Output extends
   ]);
   const whole = parameterCount(original);
   const size = { whole, rest: parametersBeside(original, chosen) };
-  let stages = chosen.map((layer) => firstStage(layer, options.format));
-  const [schedule, tune] = [scheduleOf(CALLER, stages, size, options), tunerFor(original, chosen, data, options)];
+  let states = chosen.map((layer) => firstState(layer, options.format));
+  const schedule = scheduleOf(CALLER, states, size, options);
+  const tune = tunerFor(original, chosen, data, options);
   const { seed = 0, maxIterations = 50 } = options;
-  const [part, rounds] = [
-    inStages(2 * schedule.rounds, options),
-    [] as MultiStageCompressionResult['rounds'][number][],
-  ];
-  let [model, stoppedBy] = [original, 'rounds' as MultiStageCompressionResult['stoppedBy']];
+  const part = inStages(2 * schedule.rounds, options);
+  const rounds: MultiStageCompressionResult['rounds'][number][] = [];
+  let model = original;
+  let stoppedBy: MultiStageCompressionResult['stoppedBy'] = 'rounds';
   while (stoppedBy === 'rounds' && rounds.length < schedule.rounds) {
-    const lowered = await lowerRanks(model, stages, schedule, { seed, maxIterations, ...part(2 * rounds.length) });
+    const lowered = await lowerRanks(model, states, schedule, { seed, maxIterations, ...part(2 * rounds.length) });
     if (Object.keys(lowered.structures).length === 0) {
       stoppedBy = 'ranks';
       break;
     }
-    stages = lowered.stages;
+    states = lowered.states;
     model = await restructure(model, lowered.structures, { project: false });
     const tuned = await tune(model, part(2 * rounds.length + 1));
     model = tuned.model;
-    const ranks = Object.fromEntries(stages.flatMap(({ layer, ranks }) => (ranks ? [[layer.name, ranks]] : [])));
-    rounds.push({ ranks, ratio: whole / (size.rest + totalSize(stages)), loss: tuned.loss });
-    if (totalSize(stages) <= schedule.budget) stoppedBy = 'ratio';
+    const ranks = Object.fromEntries(states.flatMap(({ layer, ranks }) => (ranks ? [[layer.name, ranks]] : [])));
+    rounds.push({ ranks, ratio: whole / (size.rest + totalSize(states)), loss: tuned.loss });
+    if (totalSize(states) <= schedule.budget) stoppedBy = 'ratio';
   }
-  model = await multipliedOut(model, stages);
+  model = await multipliedOut(model, states);
   options.onProgress?.({ done: 2 * schedule.rounds, total: 2 * schedule.rounds });
-  const treated = stages.map((stage) => ({ name: stage.layer.name, ranks: presentRanks(stage) }));
+  const treated = states.map((state) => ({ name: state.layer.name, ranks: presentRanks(state) }));
   return { ...compressed(original, model, { method: 'multi-stage-compression', treated, skipped }), rounds, stoppedBy };
 }

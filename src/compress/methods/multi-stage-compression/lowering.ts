@@ -12,7 +12,7 @@ import type { Model } from '../../../nn/model.js';
 import { einsum } from '../../../ops/einsum.js';
 import { matmul } from '../../../ops/products.js';
 import { asColumns, factorNames, termsNetwork } from '../../steps/terms.js';
-import type { Stage } from './ranks.js';
+import type { LayerState } from './ranks.js';
 
 /** A layer's weight, ready to be lowered. */
 export interface Lowering {
@@ -53,10 +53,11 @@ function cpLowering(factors: readonly Tensor[]): Lowering {
 }
 
 /** From the model's present weight or factors. */
-export function loweringOf(model: Model, { layer, network, ranks }: Stage): Lowering {
+export function loweringOf(model: Model, { layer, network, ranks }: LayerState): Lowering {
   const isTucker = network.format === 'tucker';
   if (!ranks) {
-    const [core, fit] = [model.weight(layer.name), isTucker ? fitTucker : fitCp];
+    const core = model.weight(layer.name);
+    const fit = isTucker ? fitTucker : fitCp;
     return { core, to: (lower, options) => fit(core, network, lower, options) };
   }
   const factors = factorNames(layer, network).map((name) => model.parameters[name] as Tensor);

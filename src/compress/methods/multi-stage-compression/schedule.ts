@@ -5,10 +5,17 @@ import { checkChoice, checkCount } from '../../../base/options.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import { checkNumber, checkRatio, checkReachable } from '../../steps/checks.js';
-import { evbmfRanks, fixedRateRanks, presentRanks, type Stage, sizeOf, weakened } from './ranks.js';
+import { evbmfRanks, fixedRateRanks, type LayerState, presentRanks, sizeOf, weakened } from './ranks.js';
+
+/** For the options that are left out. */
+const DEFAULTS = { weakening: 0.7, minRank: 21, roundRatio: 1.77, fixedRateRounds: 3, evbmfRounds: 10 };
+/** The relative precision to which the ratio of a round is found. */
+const PRECISION = 1e-6;
 
 export interface ScheduleOptions {
-  /** How each round chooses ranks: `fixedRate`, the default, from the shapes alone; `evbmf` from the singular values. */
+  /**
+   * How each round chooses ranks: `fixedRate`, the default, from the shapes alone; `evbmf` from the singular values.
+   */
   rule?: 'fixedRate' | 'evbmf';
   /** It stops once the whole model has this many times fewer parameters. */
   ratio?: number;
@@ -24,16 +31,16 @@ export interface ScheduleOptions {
 
 export const SCHEDULE_OPTIONS = ['rule', 'ratio', 'rounds', 'roundRatio', 'weakening', 'minRank'];
 
-export interface Schedule {
+export interface RankSchedule {
   readonly rounds: number;
   /** The parameters that the treated layers may have at the target, or 0 without one. */
   readonly budget: number;
-  nextRanks(stage: Stage, core: Tensor): readonly number[];
+  nextRanks(state: LayerState, core: Tensor): readonly number[];
 }
 
 /** Factors that are no smaller than their weight are multiplied out in the end. */
-export const totalSize = (stages: readonly Stage[]): number =>
-  sumOf(stages.map((stage) => Math.min(sizeOf(stage), sizeOf({ ...stage, ranks: undefined }))));
+export const totalSize = (states: readonly LayerState[]): number =>
+  sumOf(states.map((state) => Math.min(sizeOf(state), sizeOf({ ...state, ranks: undefined }))));
 
 export function checkSchedule(options: ScheduleOptions): void {
   const { rule = 'fixedRate' } = options;
@@ -49,11 +56,11 @@ export function checkSchedule(options: ScheduleOptions): void {
 }
 
 /** The total size after each round at a fixed rate, until it is within the budget or stops falling. */
-function sizesAt(start: readonly Stage[], roundRatio: number, rounds: number, budget: number): number[] {
+function sizesAt(start: readonly LayerState[], roundRatio: number, rounds: number, budget: number): number[] {
   const sizes: number[] = [];
-  for (let stages = start; sizes.length < rounds; ) {
-    stages = stages.map((stage) => ({ ...stage, ranks: fixedRateRanks(stage, roundRatio) }));
-    const size = totalSize(stages);
+  for (let states = start; sizes.length < rounds; ) {
+    states = states.map((state) => ({ ...state, ranks: fixedRateRanks(state, roundRatio) }));
+    const size = totalSize(states);
     if (size === sizes.at(-1)) break;
     sizes.push(size);
     if (size <= budget) break;
@@ -61,12 +68,16 @@ function sizesAt(start: readonly Stage[], roundRatio: number, rounds: number, bu
   return sizes;
 }
 
-/** Tucker's rate is that of the core, so the rounds' rates do not simply multiply. It is found by bisection. */
-function leastRoundRatio(stages: readonly Stage[], rounds: number, budget: number): number {
-  let [low, high] = [1, totalSize(stages)];
-  while (high > low * (1 + 1e-6)) {
+/**
+ * The least ratio of a round that reaches the budget, by bisection: Tucker's ratio is its core's, so those of the
+ * rounds do not multiply.
+ */
+function leastRoundRatio(states: readonly LayerState[], rounds: number, budget: number): number {
+  let low = 1;
+  let high = totalSize(states);
+  while (high > low * (1 + PRECISION)) {
     const middle = Math.sqrt(low * high);
-    if (Math.min(...sizesAt(stages, middle, rounds, budget)) <= budget) high = middle;
+    if (Math.min(...sizesAt(states, middle, rounds, budget)) <= budget) high = middle;
     else low = middle;
   }
   return high;
@@ -75,22 +86,22 @@ function leastRoundRatio(stages: readonly Stage[], rounds: number, budget: numbe
 /** `size` has the parameters of the whole model at the start, and of all but the treated layers. */
 export function scheduleOf(
   caller: string,
-  stages: readonly Stage[],
+  states: readonly LayerState[],
   size: { whole: number; rest: number },
   options: ScheduleOptions,
-): Schedule {
-  const { rule, ratio, weakening = 0.7, minRank = 21 } = options;
+): RankSchedule {
+  const { rule, ratio, weakening = DEFAULTS.weakening, minRank = DEFAULTS.minRank } = options;
   const budget = ratio === undefined ? 0 : size.whole / ratio - size.rest;
   const leastRank = (rank: number): number =>
     rule === 'evbmf' ? weakened(Math.min(rank, minRank), 1, { weakening, minRank }) : 1;
-  const least = stages.map((stage) => ({ ...stage, ranks: presentRanks(stage).map(leastRank) }));
+  const least = states.map((state) => ({ ...state, ranks: presentRanks(state).map(leastRank) }));
   checkReachable(caller, ratio ?? 0, size.whole / (size.rest + totalSize(least)));
   if (rule === 'evbmf') {
-    const nextRanks: Schedule['nextRanks'] = (stage, core) => evbmfRanks(stage, core, { weakening, minRank });
-    return { rounds: options.rounds ?? 10, budget, nextRanks };
+    const nextRanks: RankSchedule['nextRanks'] = (state, core) => evbmfRanks(state, core, { weakening, minRank });
+    return { rounds: options.rounds ?? DEFAULTS.evbmfRounds, budget, nextRanks };
   }
-  const { rounds = ratio && options.roundRatio ? Infinity : 3 } = options;
-  const { roundRatio = ratio ? leastRoundRatio(stages, rounds, budget) : 1.77 } = options;
-  const needed = sizesAt(stages, roundRatio, rounds, budget).length;
-  return { rounds: Math.min(rounds, needed + 1), budget, nextRanks: (stage) => fixedRateRanks(stage, roundRatio) };
+  const { rounds = ratio && options.roundRatio ? Infinity : DEFAULTS.fixedRateRounds } = options;
+  const { roundRatio = ratio ? leastRoundRatio(states, rounds, budget) : DEFAULTS.roundRatio } = options;
+  const needed = sizesAt(states, roundRatio, rounds, budget).length;
+  return { rounds: Math.min(rounds, needed + 1), budget, nextRanks: (state) => fixedRateRanks(state, roundRatio) };
 }

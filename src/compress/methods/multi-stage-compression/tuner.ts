@@ -14,20 +14,26 @@ export interface RoundTuningOptions extends TuningOptions {
 
 type Tuner<M> = (model: M, progress: ProgressOptions) => Promise<{ model: M; loss: number }>;
 
-/** All trains but the weights of the layers that were not chosen. No two stretches of `epochs` shuffle alike. */
+/**
+ * Trains everything but the weights of the layers that were not chosen. Each stretch of `epochs` has a seed of its
+ * own.
+ */
 export function tunerFor<Input extends string, Output extends string>(
   original: Model<Input, Output>,
   chosen: readonly Layer[],
   data: Data,
   options: RoundTuningOptions,
 ): Tuner<Model<Input, Output>> {
-  const [training, { minImprovement }] = [fitOptionsOf(original, data, options), options];
+  const training = fitOptionsOf(original, data, options);
+  const { minImprovement } = options;
   const fixed = original.layers.flatMap((layer) => (chosen.includes(layer) ? [] : layer.parameters));
   let seed = options.seed ?? 0;
   return async (start, { onProgress: report }) => {
     const trained = Object.keys(start.parameters).filter((name) => !fixed.includes(name));
     const manner = { isPredicting: options.loss === undefined, trained };
-    for (let [model, previous, left] = [start, Infinity, 1]; ; left /= 2) {
+    let model = start;
+    let previous = Infinity;
+    for (let left = 1; ; left /= 2) {
       let loss = 0;
       const onProgress = ({ done, total, loss: own }: FitProgress): void => {
         loss += own / total;

@@ -3,11 +3,16 @@
 import { inStages, type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import { lastPassing } from '../../../decompose/ranks.js';
 import { checkReachable } from '../../steps/checks.js';
-import { fitLayers, type Job } from './chaining.js';
+import { fitLayers, type Reconstruction } from './chaining.js';
 import { type Ranking, rankingOf } from './choice.js';
-import { channelsIn, type Fit, readsOf, sizeWith } from './fits.js';
+import { channelsIn, type LayerFit, readsOf, sizeWith } from './fits.js';
 
-type Layers = Pick<Job, 'channels' | 'subjects'>;
+/** The price of a parameter, as a share of a layer's output energy, is sought between this and 1. */
+const MIN_PRICE = 1e-20;
+/** The bisection ends when its bounds are within this factor. */
+const PRICE_PRECISION = 1.001;
+
+type Layers = Pick<Reconstruction, 'channels' | 'subjects'>;
 
 /** The model's parameters if each subject keeps these groups. */
 function sizeOf({ channels, subjects }: Layers, groupsAt: (at: number) => readonly number[]): number {
@@ -21,8 +26,8 @@ export function checkBudget(caller: string, layers: Layers, ratio: number): void
 }
 
 /**
- * The widths with about the least sum of losses whose size is within a budget: a parameter has a price, each layer takes
- * the width that is cheapest with its loss, and the price is bisected. All are 1 if nothing else fits.
+ * The widths with about the least sum of losses whose size is within a budget: a parameter has a price, each layer
+ * takes the width that is cheapest with its loss, and the price is bisected. All are 1 if nothing else fits.
  */
 function widthsWithin(
   rankings: readonly Ranking[],
@@ -37,11 +42,17 @@ function widthsWithin(
       return 1 + totals.indexOf(totals.reduce((a, b) => Math.min(a, b)));
     });
   if (sizeAt(whole) <= budget) return whole;
-  let [low, high, best] = [1e-20, 1, whole.map(() => 1)];
-  while (high > 1.001 * low) {
+  let low = MIN_PRICE;
+  let high = 1;
+  let best = whole.map(() => 1);
+  while (high > PRICE_PRECISION * low) {
     const price = Math.sqrt(low * high);
-    if (sizeAt(widthsAt(price)) <= budget) [high, best] = [price, widthsAt(price)];
-    else low = price;
+    const widths = widthsAt(price);
+    if (sizeAt(widths) > budget) low = price;
+    else {
+      high = price;
+      best = widths;
+    }
   }
   // A price moves a width in jumps, which can leave part of the budget to spend.
   for (const at of best.keys())
@@ -51,17 +62,28 @@ function widthsWithin(
 }
 
 /** Fits that leave the model `ratio` times fewer parameters, or still fewer. */
-export async function fitWithin(caller: string, job: Job, ratio: number, progress: ProgressOptions): Promise<Fit[]> {
-  const { channels, subjects, regressions, options } = job;
-  const [whole, stage] = [sizeWith(channels, new Map()), inStages(2, progress)];
-  const [rankings, report] = [[] as Ranking[], progressReporter(subjects.length, stage(0))];
-  for (const regression of regressions) await report(rankings.push(await rankingOf(regression, options)));
-  const sizeAt = (widths: readonly number[]): number => sizeOf(job, (at) => rankings[at].order.slice(0, widths[at]));
+export async function fitWithin(
+  caller: string,
+  reconstruction: Reconstruction,
+  ratio: number,
+  progress: ProgressOptions,
+): Promise<LayerFit[]> {
+  const { channels, subjects, regressions, options } = reconstruction;
+  const whole = sizeWith(channels, new Map());
+  const stage = inStages(2, progress);
+  const rankings: Ranking[] = [];
+  const report = progressReporter(subjects.length, stage(0));
+  for (const regression of regressions) {
+    rankings.push(await rankingOf(regression, options));
+    await report(rankings.length);
+  }
+  const sizeAt = (widths: readonly number[]): number =>
+    sizeOf(reconstruction, (at) => rankings[at].order.slice(0, widths[at]));
   // Layers that read one sum may agree on its channels less than their rankings did, and then need another try.
   for (let budget = whole / ratio, fitting = stage(1); ; fitting = { signal: progress.signal }) {
     const widths = widthsWithin(rankings, budget, sizeAt);
     const goals = new Map(subjects.map(({ layer }, at) => [layer.name, { width: widths[at] }]));
-    const fits = await fitLayers(job, goals, fitting);
+    const fits = await fitLayers(reconstruction, goals, fitting);
     const size = sizeWith(channels, readsOf(fits));
     if (size <= whole / ratio) return fits;
     if (widths.every((width) => width === 1)) checkReachable(caller, ratio, whole / size);

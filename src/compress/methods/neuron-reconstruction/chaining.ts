@@ -6,12 +6,12 @@ import { tensor } from '../../../ops/tensor.js';
 import type { Channels } from '../../steps/narrowing/index.js';
 import type { PassOptions } from '../../steps/statistics.js';
 import { choose, type Goal } from './choice.js';
-import { type Fit, fitOf, readsOf, withZeros } from './fits.js';
+import { fitOf, type LayerFit, readsOf, withZeros } from './fits.js';
 import type { SolverOptions } from './lasso.js';
 import { crossRegression, type Regression, type Subject } from './regression.js';
 
 /** All that stays the same from one layer to the next. */
-export interface Job {
+export interface Reconstruction {
   readonly channels: Channels;
   readonly subjects: readonly Subject[];
   /** Of each subject in the original. Top-down chaining makes its own. */
@@ -20,8 +20,12 @@ export interface Job {
   readonly options: PassOptions & SolverOptions & { chaining?: string; debias?: boolean; seed?: number };
 }
 
-async function regressionAfter(job: Job, fits: readonly Fit[], subject: Subject): Promise<Regression> {
-  const { channels, subjects, regressions, data, options } = job;
+async function regressionAfter(
+  reconstruction: Reconstruction,
+  fits: readonly LayerFit[],
+  subject: Subject,
+): Promise<Regression> {
+  const { channels, subjects, regressions, data, options } = reconstruction;
   if (options.chaining === 'topDown') {
     const quietly = { ...options, onProgress: undefined };
     return crossRegression(channels.model, withZeros(channels.model, fits), subject, data, quietly);
@@ -35,12 +39,17 @@ async function regressionAfter(job: Job, fits: readonly Fit[], subject: Subject)
   };
 }
 
-/** A layer that is to stay as it is has no fit. */
-export async function fitLayers(job: Job, goals: ReadonlyMap<string, Goal>, progress: ProgressOptions): Promise<Fit[]> {
-  const { subjects, options } = job;
-  const [fits, report] = [[] as Fit[], progressReporter(subjects.length, progress)];
+/** Fits each layer to its goal. One that is to stay as it is gets no fit. */
+export async function fitLayers(
+  reconstruction: Reconstruction,
+  goals: ReadonlyMap<string, Goal>,
+  progress: ProgressOptions,
+): Promise<LayerFit[]> {
+  const { subjects, options } = reconstruction;
+  const fits: LayerFit[] = [];
+  const report = progressReporter(subjects.length, progress);
   for (const [done, subject] of (options.chaining === 'bottomUp' ? subjects.toReversed() : subjects).entries()) {
-    const regression = await regressionAfter(job, fits, subject);
+    const regression = await regressionAfter(reconstruction, fits, subject);
     const choice = await choose(regression, goals.get(subject.layer.name) as Goal, options);
     // Top-down, even a layer that keeps all its inputs makes up for some of the error before it.
     const makesUp = options.chaining === 'topDown' && fits.length > 0;

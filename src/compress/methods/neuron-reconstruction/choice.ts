@@ -2,14 +2,14 @@
 import type { Tensor } from '../../../base/tensor.js';
 import { sum } from '../../../ops/reduce.js';
 import { redundancies } from './design.js';
-import { Lasso, type Solution, type SolverOptions } from './lasso.js';
+import { Lasso, type LassoSolution, type SolverOptions } from './lasso.js';
 import type { Regression } from './regression.js';
 
 /** A penalty, as a share of that from which all groups vanish, or the number of groups to keep. */
 export type Goal = { readonly penalty: number } | { readonly width: number };
 
-export interface Choice {
-  /** At least one. */
+export interface GroupChoice {
+  /** The groups to keep: at least one. */
   readonly groups: readonly number[];
   /** The lasso's own weight, if that is to be used. */
   readonly shrunk?: Tensor;
@@ -21,7 +21,7 @@ const ROUGHLY = { solver: 'fista', maxIterations: 20 } as const;
 const BISECTIONS = 3;
 
 /** Ends at a penalty that leaves this many groups, or nearly. */
-async function solveForWidth(lasso: Lasso, width: number): Promise<Solution> {
+async function solveForWidth(lasso: Lasso, width: number): Promise<LassoSolution> {
   let penalty = 1;
   for (penalty of HALVINGS) if ((await lasso.solve(penalty, ROUGHLY)).survivors >= width) break;
   for (let step = 0; ; step++) {
@@ -31,7 +31,10 @@ async function solveForWidth(lasso: Lasso, width: number): Promise<Solution> {
   }
 }
 
-/** The lasso has no reason to prefer one of two copies, and keeps both. Least squares needs only the first. */
+/**
+ * Sets apart the groups that repeat earlier ones. The lasso keeps both of two copies, and least squares needs only
+ * the first.
+ */
 function partition({ design, groups }: Regression, order: readonly number[]): [useful: number[], spare: number[]] {
   const isSpare = redundancies(
     design,
@@ -44,7 +47,7 @@ export async function choose(
   regression: Regression,
   goal: Goal,
   options: SolverOptions & { debias?: boolean },
-): Promise<Choice> {
+): Promise<GroupChoice> {
   const isWhole = 'width' in goal ? goal.width >= regression.groups.length : goal.penalty === 0;
   if (isWhole) return { groups: [...regression.groups.keys()] };
   const lasso = new Lasso(regression, options);

@@ -1,4 +1,7 @@
-/** The data of a linear regression of `y` on `x`, held as second moments, or as the rows themselves where that is less. */
+/**
+ * The data of a linear regression of `y` on `x`, held as second moments, or as the rows themselves where that is
+ * less.
+ */
 import type { Tensor } from '../../../base/tensor.js';
 import { cholesky, choleskySolve } from '../../../linalg/cholesky.js';
 import { svd } from '../../../linalg/svd.js';
@@ -14,11 +17,18 @@ import { ones } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { take } from '../../steps/narrowing/sliced.js';
 
+/** The ridge against the rounding of f32 sums, as a share of an input's mean square, for a Gram matrix of size 1. */
+const ROUNDING_RIDGE = 1e-6;
+/** Every input counts as having at least this share of the mean of all the inputs' squares. */
+const DEAD_SHARE = 1e-3;
+/** An input whose squared Cholesky pivot is below this many times its ridge adds nothing to those before it. */
+const REDUNDANT_PIVOT = 10;
+
 type Inputs = readonly number[];
 
 /** A weight is a matrix with a row for each input. The Gram matrix is the mean of `x x^T`. */
-export interface Design {
-  /** Of the examples' rows. */
+export interface RegressionData {
+  /** The number of rows of `x` and `y`. */
   readonly count: number;
   /** The mean of `x y^T`. */
   readonly cross: Tensor;
@@ -32,7 +42,10 @@ export interface Design {
   gramOf(inputs: Inputs | undefined): Tensor;
   /** The greatest eigenvalue of the Gram matrix, from a little below. */
   curvature(): number;
-  /** The weight of these inputs with the least squared error plus `ridge` times each row's squared distance from `start`. */
+  /**
+   * The weight of these inputs with the least squared error plus `ridge` times each row's squared distance from
+   * `start`.
+   */
   solve(inputs: Inputs | undefined, ridge: Tensor, start: Tensor): Tensor;
   /** The squared error that `leastSquares` leaves with the first 1, 2, ... of these groups of inputs, which are all. */
   losses(groups: readonly Inputs[], weight: Tensor): number[];
@@ -57,31 +70,35 @@ function factorWith({ data, shape }: Tensor, extra: Tensor): Tensor {
 }
 
 /**
- * The first part keeps a Gram matrix definite despite dead inputs, copies and the rounding of its f32 sums, whose norm
- * grows with the root of its size. The second fades quickly with the `count` of rows, and keeps a fit to few from being wild.
+ * The ridge of each input. One part keeps a Gram matrix definite despite dead inputs, copies and the rounding of its
+ * f32 sums, whose norm grows with the root of its size. The other fades quickly with the `count` of rows, and
+ * steadies a fit to few of them.
  */
 export function ridgeOf(squares: Tensor, count = Infinity): Tensor {
   const [size] = squares.shape;
-  const share = 1e-6 * Math.sqrt(size) + SCARCITY_RIDGE * Math.min(1, size / count) ** 2;
-  return mul(add(squares, 1e-3 * mean(squares).data[0] || 1), share);
+  const share = ROUNDING_RIDGE * Math.sqrt(size) + SCARCITY_RIDGE * Math.min(1, size / count) ** 2;
+  return mul(add(squares, DEAD_SHARE * mean(squares).data[0] || 1), share);
 }
 
 /** The ridge pulls towards the present `weight`, so that a layer with all its inputs stays as it is. */
-export function leastSquares(design: Design, inputs: Inputs, weight: Tensor): Tensor {
+export function leastSquares(design: RegressionData, inputs: Inputs, weight: Tensor): Tensor {
   return design.solve(inputs, ridgeOf(take(design.squares.inputs, inputs), design.count), take(weight, inputs));
 }
 
-/** For each group, whether it is dead or a combination of those before it. That shows only while rows outnumber inputs. */
-export function redundancies(design: Design, groups: readonly Inputs[]): boolean[] {
+/**
+ * For each group, whether it is dead or a combination of those before it. That shows only while rows outnumber
+ * inputs.
+ */
+export function redundancies(design: RegressionData, groups: readonly Inputs[]): boolean[] {
   const inputs = groups.flat().slice(0, Math.ceil(design.count / 2));
   const ridge = ridgeOf(take(design.squares.inputs, inputs));
   const pivots = square(diagonal(factorWith(design.gramOf(inputs), ridge))).data;
-  const spare = new Set(inputs.filter((_, at) => pivots[at] < 10 * ridge.data[at]));
+  const spare = new Set(inputs.filter((_, at) => pivots[at] < REDUNDANT_PIVOT * ridge.data[at]));
   return groups.map((group) => group.every((input) => spare.has(input)));
 }
 
-/** In f64. */
-export function fromMoments(count: number, gram: Tensor, cross: Tensor, outputs: Tensor): Design {
+/** A regression from its second moments, in f64. */
+export function fromMoments(count: number, gram: Tensor, cross: Tensor, outputs: Tensor): RegressionData {
   const squares = { inputs: diagonal(gram), outputs };
   const gramOf = (inputs: Inputs | undefined): Tensor => take(take(gram, inputs), inputs, 1);
   const equations = (inputs: Inputs | undefined, ridge: Tensor, start: Tensor): [Tensor, Tensor] => [
@@ -129,14 +146,15 @@ function heldOutLosses(x: Tensor, y: Tensor, groups: readonly Inputs[], weight: 
     const inputs = groups.slice(0, width).flat();
     const residual = (): Tensor => sub(targets, matmul(take(others, inputs, 1), leastSquares(design, inputs, weight)));
     const loss = width < groups.length ? sum(square(residual())).data[0] / others.shape[0] : 0;
-    const [known, last = loss] = [losses.length, losses.at(-1)];
+    const known = losses.length;
+    const last = losses.at(-1) ?? loss;
     for (let step = 1; known + step <= width; step++) losses.push(last + ((loss - last) * step) / (width - known));
   }
   return losses;
 }
 
-/** The whole Gram matrix is never formed. */
-export function fromRows(x: Tensor, y: Tensor): Design {
+/** A regression from its rows. The whole Gram matrix is never formed. */
+export function fromRows(x: Tensor, y: Tensor): RegressionData {
   const [count] = x.shape;
   return {
     count,

@@ -14,27 +14,30 @@ import type { Channels, Reads } from '../../steps/narrowing/index.js';
 import { type Rewiring, rewire } from '../../steps/narrowing/rewiring.js';
 import { take } from '../../steps/narrowing/sliced.js';
 import type { Front, Narrowed } from '../../steps/narrowing/treatments.js';
-import type { Choice } from './choice.js';
+import type { GroupChoice } from './choice.js';
 import { leastSquares } from './design.js';
 import { type Regression, rowsOf, type Subject } from './regression.js';
 
-export interface Fit {
+export interface LayerFit {
   readonly layer: Layer;
   /** The input channels that it reads, ascending. */
   readonly inputs: readonly number[];
   /** `[...window, those inputs, all outputs]`. */
   readonly weight: Tensor;
-  /** For the bias. */
+  /** What to add to the bias. */
   readonly shift?: Tensor;
 }
 
 export const channelsIn = ({ groups }: Subject, chosen: readonly number[]): number[] =>
   chosen.flatMap((group) => groups[group]).sort((a, b) => a - b);
 
-export const readsOf = (fits: readonly Fit[]): Reads => new Map(fits.map(({ layer, inputs }) => [layer.name, inputs]));
+export const readsOf = (fits: readonly LayerFit[]): Reads =>
+  new Map(fits.map(({ layer, inputs }) => [layer.name, inputs]));
 
-export function fitOf(subject: Subject, regression: Regression, { groups, shrunk }: Choice): Fit {
-  const [{ layer }, { means }, inputs] = [subject, regression, channelsIn(subject, groups)];
+export function fitOf(subject: Subject, regression: Regression, { groups, shrunk }: GroupChoice): LayerFit {
+  const { layer } = subject;
+  const { means } = regression;
+  const inputs = channelsIn(subject, groups);
   const rows = rowsOf(layer, inputs);
   const matrix = shrunk ? take(shrunk, rows) : leastSquares(regression.design, rows, regression.weight);
   const shift = means && sub(means.outputs, matmul(take(means.inputs, rows), matrix));
@@ -44,7 +47,7 @@ export function fitOf(subject: Subject, regression: Regression, { groups, shrunk
 const positions = (values: readonly number[]): Tensor => tensor(values, { dtype: 'i32' });
 
 /** The model with these fits and all its shapes: the inputs that a layer does not read have zeros for weights. */
-export function withZeros(model: Model, fits: readonly Fit[]): Model {
+export function withZeros(model: Model, fits: readonly LayerFit[]): Model {
   const rewirings = fits.map(({ layer, inputs, weight, shift }): [string, Rewiring] => [
     layer.name,
     { weight: scatterAdd(weight, positions(inputs), layer.inputs, { axis: layer.window.length }), shift },
@@ -53,14 +56,13 @@ export function withZeros(model: Model, fits: readonly Fit[]): Model {
 }
 
 /** The narrower model. A layer gathers its inputs where more of them remain than it reads. */
-export function narrowedBy(channels: Channels, fits: readonly Fit[]): Narrowed {
+export function narrowedBy(channels: Channels, fits: readonly LayerFit[]): Narrowed {
   const dropped = channels.unread(readsOf(fits));
-  const [rewirings, fronts] = [new Map<string, Rewiring>(), new Map<string, Front>()];
+  const rewirings = new Map<string, Rewiring>();
+  const fronts = new Map<string, Front>();
   for (const { layer, inputs, weight, shift } of fits) {
-    const [given, outputs] = [
-      channels.remaining(layer, 'input', dropped),
-      channels.remaining(layer, 'product', dropped),
-    ];
+    const given = channels.remaining(layer, 'input', dropped);
+    const outputs = channels.remaining(layer, 'product', dropped);
     const places = new Map(given.map((channel, at) => [channel, at]));
     const ids = positions(inputs.map((channel) => places.get(channel) as number));
     const parameters = inputs.length < given.length ? inputs.length : 0;
@@ -85,7 +87,8 @@ export function sizeWith(channels: Channels, reads: Reads): number {
   const sizes = channels.sizesWithout(dropped);
   for (const [name, { length }] of reads) {
     const layer = layerNamed(channels.model, name);
-    const [[weight], given] = [layer.parameters, channels.remaining(layer, 'input', dropped).length];
+    const [weight] = layer.parameters;
+    const given = channels.remaining(layer, 'input', dropped).length;
     if (length < given) sizes.set(weight, ((sizes.get(weight) as number) / given + 1) * length);
   }
   return sumOf([...sizes.values()]);

@@ -1,3 +1,11 @@
+/**
+ * Neuron reconstruction: pruning by sparse regression, with no labels and no training.
+ *
+ * A layer's product is regressed on its own input (`regression.ts`). A group lasso, with one group for each input
+ * channel, picks the channels that matter (`lasso.ts`, `choice.ts`), and least squares refits the weight to those
+ * (`fits.ts`). A channel that no layer reads any more also leaves the layer that makes it:
+ *   784 -> 500 -> 10, with 120 inputs kept in the last layer, becomes 784 -> 120 -> 10
+ */
 import { checkChoice, checkCount, checkFlag, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import type { Data } from '../../../nn/batches.js';
@@ -16,7 +24,10 @@ import { narrowedBy } from './fits.js';
 import type { SolverOptions } from './lasso.js';
 import { ownRegressions, sizeObstacle } from './regression.js';
 
-/** Give at most one of `penalty`, `inputWidths` and `ratio`. The first two take one number, or one for each layer by name. */
+/**
+ * Give at most one of `penalty`, `inputWidths` and `ratio`. The first two take one number, or one for each layer by
+ * name.
+ */
 export interface NeuronReconstructionOptions extends SelectionOptions, PassOptions, SolverOptions {
   /** On the norm of each input's weights, as a share of the penalty from which all vanish; 0.02 by default. */
   penalty?: number | Readonly<Record<string, number>>;
@@ -78,8 +89,8 @@ function goalsOf(
 }
 
 /**
- * Refits each layer, on unlabelled `data`, to give its outputs from some of its inputs. Channels that no layer reads any
- * more disappear from the model. A layer gathers its inputs at run time from those that must stay.
+ * Refits each layer, on unlabelled `data`, to give its outputs from some of its inputs. Channels that no layer reads
+ * any more disappear from the model. A layer gathers its inputs at run time from those that must stay.
  */
 export async function neuronReconstruction<Input extends string, Output extends string>(
   original: Model<Input, Output>,
@@ -107,10 +118,13 @@ export async function neuronReconstruction<Input extends string, Output extends 
   }));
   if (ratio) checkBudget(CALLER, { channels, subjects }, ratio);
 
-  const [stage, analysed] = [inStages(3, options), ratio || chaining !== 'topDown' ? subjects : []];
+  const stage = inStages(3, options);
+  const analysed = ratio || chaining !== 'topDown' ? subjects : [];
   const regressions = await ownRegressions(original, analysed, data, { ...options, ...stage(0) });
-  const job = { channels, subjects, regressions, data, options };
-  const fits = await (ratio ? fitWithin(CALLER, job, ratio, stage(1)) : fitLayers(job, goals, stage(1)));
+  const reconstruction = { channels, subjects, regressions, data, options };
+  const fits = await (ratio
+    ? fitWithin(CALLER, reconstruction, ratio, stage(1))
+    : fitLayers(reconstruction, goals, stage(1)));
   const narrowed = narrowedBy(channels, fits);
   const passedOver = [...skipped, ...chosen.map(({ name }) => ({ name, reason: 'it keeps all its inputs' }))];
   const work = await treatmentsOf(channels, narrowed, passedOver, data, { ...options, ...stage(2) });

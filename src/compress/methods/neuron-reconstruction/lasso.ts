@@ -1,4 +1,8 @@
-/** The group lasso: the least of `|y - x M|^2 / 2 + penalty * (the sum of the norms of M's groups of rows)`. */
+/**
+ * The group lasso: the least of `|y - x M|^2 / 2 + penalty * (the sum of the norms of M's groups of rows)`. It is
+ * solved by FISTA (Beck and Teboulle, 2009): a gradient step with momentum, and then each group shrinks towards zero
+ * by the penalty.
+ */
 
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
@@ -13,17 +17,21 @@ import type { Kernel } from '../../../runtime/kernel.js';
 import type { Result } from '../../../runtime/trace/lift.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { relativeError } from '../../steps/report.js';
-import { type Design, ridgeOf } from './design.js';
+import { TINY } from '../../steps/statistics.js';
+import { type RegressionData, ridgeOf } from './design.js';
 import type { Regression } from './regression.js';
 
 export interface SolverOptions extends TargetOptions, Pick<ProgressOptions, 'signal'> {
-  /** `fista` by default. `reweighted` takes a few steps of reweighted least squares, and FISTA makes their zeros exact. */
+  /**
+   * `fista` by default. `reweighted` takes a few steps of reweighted least squares, and FISTA makes their zeros
+   * exact.
+   */
   solver?: 'fista' | 'reweighted';
   /** The most steps of FISTA for one penalty; 200 by default. */
   maxIterations?: number;
 }
 
-export interface Solution {
+export interface LassoSolution {
   /** All the groups, from the greatest norm down. Those that vanish follow, by how nearly they do not. */
   readonly order: readonly number[];
   /** How many groups do not vanish. */
@@ -33,22 +41,23 @@ export interface Solution {
 
 /** FISTA stops when the duality gap shows the objective to be within this share of its least. */
 const GAP = 1e-2;
-/** The estimate of the greatest eigenvalue is from below. */
+/** A factor on the estimate of the greatest eigenvalue, which is from below. */
 const MARGIN = 1.05;
 const REWEIGHTINGS = 20;
+/** Reweighting smooths each norm by this share of the greatest, so that none is zero. */
+const SMOOTHING = 1e-6;
 /** Reweighting stops when a step changes the weight by less than this share. */
 const SETTLED = 1e-2;
-const TINY = 1e-30;
 
 const groupNorms = <T extends Tensor | Traced>(weight: T, ids: Tensor, count: number): Result<T> =>
   sqrt(scatterAdd(sum(square(weight), { axis: 1 }) as Traced, ids, count)) as Result<T>;
 
-type Values = Record<'matrix' | 'cross' | 'current' | 'previous' | 'momentum' | 'penalty', Traced>;
+type FistaInputs = Record<'matrix' | 'cross' | 'current' | 'previous' | 'momentum' | 'penalty', Traced>;
 
 /** One step of FISTA. The objective and its gap are those of the point ahead, which the step can only improve on. */
-function fistaStep(design: Design, ids: Tensor, count: number, energy: number) {
+function fistaStep(design: RegressionData, ids: Tensor, count: number, energy: number) {
   const curvature = MARGIN * design.curvature() || 1;
-  return ({ matrix, cross, current, previous, momentum, penalty }: Values) => {
+  return ({ matrix, cross, current, previous, momentum, penalty }: FistaInputs) => {
     const ahead = add(current, mul(momentum, sub(current, previous)));
     const descent = sub(cross, design.times(matrix, ahead));
     const moved = add(ahead, div(descent, curvature));
@@ -82,9 +91,10 @@ export class Lasso {
     this.limit = max(groupNorms(cross, this.ids, groups.length)).data[0];
   }
 
-  async solve(share: number, overrides: SolverOptions = {}): Promise<Solution> {
+  async solve(share: number, overrides: SolverOptions = {}): Promise<LassoSolution> {
     const { solver, maxIterations = 200, signal } = { ...this.options, ...overrides };
-    const [penalty, pause] = [tensor(share * this.limit), progressReporter(maxIterations, { signal })];
+    const penalty = tensor(share * this.limit);
+    const pause = progressReporter(maxIterations, { signal });
     this.kernel ??= await this.compiled();
     if (solver === 'reweighted' && this.limit > 0)
       this.kernel.setState({ current: await this.reweighted(share * this.limit) });
@@ -100,7 +110,7 @@ export class Lasso {
     }
   }
 
-  /** Of the last solution. */
+  /** The weight of the last solution. */
   async weight(): Promise<Tensor> {
     return (await (this.kernel as Kernel).getState()).current;
   }
@@ -124,20 +134,19 @@ export class Lasso {
   /** Each step bounds the norms by squares that touch them at the last weight, and solves that ridge regression. */
   private async reweighted(penalty: number): Promise<Tensor> {
     const { design, groups, weight: start, mask = 1 } = this.regression;
-    const [ridge, pause] = [
-      ridgeOf(design.squares.inputs),
-      progressReporter(REWEIGHTINGS, { signal: this.options.signal }),
-    ];
+    const ridge = ridgeOf(design.squares.inputs);
+    const pause = progressReporter(REWEIGHTINGS, { signal: this.options.signal });
     let weight = mul(start, mask);
     for (let step = 0, change = 1; step < REWEIGHTINGS && change > SETTLED; step++) {
       await pause(step);
       const norms = groupNorms(weight, this.ids, groups.length);
-      const smoothed = sqrt(add(square(norms), (1e-6 * max(norms).data[0]) ** 2 + TINY));
+      const smoothed = sqrt(add(square(norms), (SMOOTHING * max(norms).data[0]) ** 2 + TINY));
       const next = mul(
         design.solve(undefined, add(ridge, gather(div(penalty, smoothed), this.ids)), zeros(start.shape)),
         mask,
       );
-      [weight, change] = [next, relativeError(next, weight)];
+      change = relativeError(next, weight);
+      weight = next;
     }
     return cast(weight, 'f32');
   }

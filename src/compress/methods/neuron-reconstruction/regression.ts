@@ -19,7 +19,7 @@ import {
   sampleOf,
 } from '../../steps/moments.js';
 import { activationsAt, featureRows, type PassOptions, weightRows } from '../../steps/statistics.js';
-import { type Design, fromMoments, fromRows } from './design.js';
+import { fromMoments, fromRows, type RegressionData } from './design.js';
 
 /** A layer to reconstruct. */
 export interface Subject {
@@ -32,7 +32,7 @@ export interface Subject {
 
 /** Its inputs are a layer's input channels at each place of the window. */
 export interface Regression {
-  readonly design: Design;
+  readonly design: RegressionData;
   /** What was taken from the inputs and the outputs first, if they are centred. */
   readonly means?: { readonly inputs: Tensor; readonly outputs: Tensor };
   /** The layer's present weight, as a matrix in f64. */
@@ -43,9 +43,12 @@ export interface Regression {
   readonly mask?: Tensor;
 }
 
-type Options = PassOptions & { seed?: number };
+type SamplingOptions = PassOptions & { seed?: number };
 
-/** A dense layer with more inputs is fitted to a sample of `MOST_ROWS`, since its Gram matrix would be too slow to solve. */
+/**
+ * A dense layer with more inputs is fitted to a sample of `MAX_ROWS` rows, since its Gram matrix would be too slow to
+ * solve.
+ */
 const WIDE = 4096;
 const MAX_ROWS = 2048;
 /** The inputs of the largest Gram matrix, for layers that have no other way. */
@@ -82,14 +85,12 @@ async function rowRegression(
   other: Model,
   subject: Subject,
   data: Data,
-  options: Options,
+  options: SamplingOptions,
 ): Promise<Regression> {
   const { layer, isCentred } = subject;
   const sample = sampleOf(original, data, examplesForRows(original, layer, data) as number, options.seed);
-  const [x, y] = [
-    await activationRows(other, layer, 'input', sample, options),
-    await activationRows(original, layer, 'product', sample, options),
-  ];
+  const x = await activationRows(other, layer, 'input', sample, options);
+  const y = await activationRows(original, layer, 'product', sample, options);
   if (!isCentred) return { ...basics(original, subject), design: fromRows(x, y) };
   const means = { inputs: mean(x, { axis: 0 }), outputs: mean(y, { axis: 0 }) };
   return { ...basics(original, subject), design: fromRows(sub(x, means.inputs), sub(y, means.outputs)), means };
@@ -104,7 +105,8 @@ const inputSampler =
     activationsAt(model, inputs, layer, 'input').map((x) => weightRows(x, layer));
 
 function ownRegression(model: Model, subject: Subject, moments: Moments): Regression {
-  const [{ weight, groups }, gram] = [basics(model, subject), secondMoment(moments, subject.isCentred)];
+  const { weight, groups } = basics(model, subject);
+  const gram = secondMoment(moments, subject.isCentred);
   const cross = matmul(gram, weight);
   const means = subject.isCentred ? { inputs: moments.mean, outputs: matmul(moments.mean, weight) } : undefined;
   return {
@@ -120,7 +122,7 @@ export async function ownRegressions(
   model: Model,
   subjects: readonly Subject[],
   data: Data,
-  options: Options,
+  options: SamplingOptions,
 ): Promise<Regression[]> {
   const tall = subjects.filter(({ layer }) => !examplesForRows(model, layer, data));
   const moments = await momentsOf(
@@ -145,7 +147,7 @@ export async function crossRegression(
   other: Model,
   subject: Subject,
   data: Data,
-  options: Options,
+  options: SamplingOptions,
 ): Promise<Regression> {
   const { layer, isCentred } = subject;
   if (examplesForRows(original, layer, data)) return rowRegression(original, other, subject, data, options);
@@ -154,11 +156,10 @@ export async function crossRegression(
     return inputSampler(other, layer)(inputs).map((x, use) => concat([x, targets[use]], { axis: 1 }));
   };
   const [moments] = await momentsOf(original, data, [sampler], options);
-  const [both, split] = [secondMoment(moments, isCentred), -layer.outputs];
-  const [gram, cross] = [
-    slice(both, { stop: [split, split] }),
-    slice(both, { start: [0, split], stop: [split, undefined] }),
-  ];
+  const both = secondMoment(moments, isCentred);
+  const split = -layer.outputs;
+  const gram = slice(both, { stop: [split, split] });
+  const cross = slice(both, { start: [0, split], stop: [split, undefined] });
   const means = { inputs: slice(moments.mean, { stop: split }), outputs: slice(moments.mean, { start: split }) };
   const design = fromMoments(moments.count, gram, cross, slice(diagonal(both), { start: split }));
   return { ...basics(original, subject), design, means: isCentred ? means : undefined };

@@ -12,9 +12,11 @@ import { diagonal, transpose } from '../../../ops/rearrange.js';
 import { mean, sum } from '../../../ops/reduce.js';
 import { slice } from '../../../ops/slice.js';
 import { activationRows, type Moments, momentsOf, rowsPerExample, type Sampler } from '../../steps/moments.js';
-import { activationsAt, extentOf, featureRows, type PassOptions, pointsOf } from '../../steps/statistics.js';
+import { activationsAt, batchingOf, featureRows, type PassOptions, pointsOf } from '../../steps/statistics.js';
 
-/** How many directions to keep: a number, those above a variance, or the fewest that hold a share of all the variance. */
+/**
+ * How many directions to keep: a number, those above a variance, or the fewest that hold a share of all the variance.
+ */
 export type Cutoff = { readonly rank: number } | { readonly minVariance: number } | { readonly energy: number };
 
 export interface Components {
@@ -43,7 +45,8 @@ const topOf = (matrix: Tensor, rank: number, seed?: number) =>
   svd(matrix, { rank, seed, method: 'randomized', iterations: 4 });
 
 function fromMoments({ count, mean: centre, covariance: biased }: Moments, seed?: number): Sample {
-  const [covariance, [most]] = [mul(biased, count / Math.max(1, count - 1)), centre.shape];
+  const covariance = mul(biased, count / Math.max(1, count - 1));
+  const [most] = centre.shape;
   const exact = most > WIDE ? undefined : eigh(covariance);
   return {
     mean: centre,
@@ -57,9 +60,10 @@ function fromMoments({ count, mean: centre, covariance: biased }: Moments, seed?
   };
 }
 
-/** The covariance, which would be larger than the rows, is never formed. */
+/** A sample from its rows. The covariance, which would be larger than they are, is never formed. */
 function fromRows(values: Tensor, seed?: number): Sample {
-  const [centre, [count]] = [mean(values, { axis: 0 }), values.shape];
+  const centre = mean(values, { axis: 0 });
+  const [count] = values.shape;
   const scaled = div(sub(values, centre), Math.sqrt(Math.max(1, count - 1)));
   return {
     mean: centre,
@@ -94,7 +98,7 @@ function componentsIn({ mean: centre, total, most, leading }: Sample, cutoff: Cu
   }
 }
 
-/** Equal for layers that see the same input. */
+/** A key that is equal for layers that see the same input. */
 export const inputKey = (model: Model, layer: Layer): string =>
   pointsOf(model, layer, 'input')
     .map(({ id }) => id)
@@ -113,7 +117,7 @@ export async function componentsOf(
   data: Data,
   options: PassOptions & { seed?: number },
 ): Promise<Map<Layer, Components>> {
-  const { count } = extentOf(model, data, options);
+  const { count } = batchingOf(model, data, options);
   const tall = [...cutoffs].flatMap(([layer, cutoff]) => (hasFewRows(model, layer, cutoff, count) ? [] : layer));
   const distinct = new Map(tall.map((layer) => [inputKey(model, layer), layer]));
   const samplers = [...distinct.values()].map(
@@ -123,7 +127,8 @@ export async function componentsOf(
   );
   const stage = inStages(2, options);
   const moments = await momentsOf(model, data, samplers, { ...options, ...stage(0) });
-  const [samples, found] = [new Map<string, Sample>(), new Map<Layer, Components>()];
+  const samples = new Map<string, Sample>();
+  const found = new Map<Layer, Components>();
   const report = progressReporter(cutoffs.size, stage(1));
   for (const [layer, cutoff] of cutoffs) {
     const key = inputKey(model, layer);
@@ -131,7 +136,8 @@ export async function componentsOf(
       samples.set(key, fromMoments(moments[[...distinct.keys()].indexOf(key)], options.seed));
     const sample =
       samples.get(key) ?? fromRows(await activationRows(model, layer, 'input', data, options), options.seed);
-    await report(found.set(layer, componentsIn(sample, cutoff)).size);
+    found.set(layer, componentsIn(sample, cutoff));
+    await report(found.size);
   }
   return found;
 }

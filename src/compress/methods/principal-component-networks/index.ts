@@ -1,4 +1,11 @@
-/** Shrinking a wide network early in its training, to the principal components of its activations (Waleffe and Rekatsinas, 2020). */
+/**
+ * Principal component networks (Waleffe and Rekatsinas, 2020): shrinking a wide network early in its training.
+ *
+ * A layer's inputs lie near a subspace of few dimensions. The method finds it (`components.ts`), puts a frozen
+ * projection on it before the layer (`projection.ts`), drops the outputs that the next layers' subspaces hardly use
+ * (`pruning.ts`), and trains on:
+ *   x W + b  ->  ((x - mean) U) (U^T W) + (b + mean W)
+ */
 import { EinloomError } from '../../../base/errors.js';
 import { checkCount, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
@@ -79,7 +86,7 @@ function checkOwnOptions(options: PrincipalComponentNetworkOptions): void {
   checkCount(options.epochs, 0, 'epochs');
 }
 
-/** For the layers that have no rank. */
+/** The cutoff of the layers that are given no rank. */
 function commonCutoff({ rank, minVariance, energy }: PrincipalComponentNetworkOptions): Cutoff | undefined {
   if (minVariance !== undefined) return { minVariance };
   return energy !== undefined || rank === undefined ? { energy: energy ?? DEFAULT_ENERGY } : undefined;
@@ -132,7 +139,8 @@ export async function principalComponentNetwork<Input extends string, Output ext
   const channels = new Channels(original, layersNamed(original, keep, 'keep'));
   checkWidths(channels, widths, chosen);
 
-  const [sample, stage] = [sampleOf(original, data, samples, options.seed), inStages(training ? 3 : 2, options)];
+  const sample = sampleOf(original, data, samples, options.seed);
+  const stage = inStages(training ? 3 : 2, options);
   const cutoffOf = ({ name }: Layer): Cutoff =>
     ranks.has(name) ? { rank: ranks.get(name) as number } : (common as Cutoff);
   const components = await componentsOf(original, new Map(chosen.map((layer) => [layer, cutoffOf(layer)])), sample, {

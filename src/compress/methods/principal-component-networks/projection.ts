@@ -34,7 +34,8 @@ export function projecting(layer: Layer, components: Components): Pick<Rewiring,
   return {
     options,
     front(x, frozen) {
-      const [mean, basis] = [frozen('mean', components.mean), frozen('basis', components.basis)];
+      const mean = frozen('mean', components.mean);
+      const basis = frozen('basis', components.basis);
       const padding = paddingOf(layer, x);
       if (padding.flat().every((width) => width === 0)) return matmul(sub(x, mean), basis);
       return sub(pad(matmul(x, basis), padding, { axis: padding.map((_, at) => at + 1) }), matmul(mean, basis));
@@ -55,11 +56,14 @@ export function projected(layer: Layer, components: Components, weight: Tensor):
 
 /** Whether a weight of this shape would have fewer numbers in so many directions, counting the basis and the mean. */
 export function saves(shape: readonly number[], directions: number): boolean {
-  const [size, inputs] = [elementCount(shape), shape[shape.length - 2]];
+  const size = elementCount(shape);
+  const inputs = shape[shape.length - 2];
   return (size / inputs) * directions + inputs * (directions + 1) < size;
 }
 
-/** Of a layer that has been projected from so many inputs. A convolution's border of zeros counts too. */
+/**
+ * The size and the work of a layer's projection from so many `inputs`. A convolution's border of zeros counts too.
+ */
 export function frontOf(model: Model, name: string, inputs: number): Front {
   const layer = layerNamed(model, name);
   const size = inputs * layer.inputs;

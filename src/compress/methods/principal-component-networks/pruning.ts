@@ -41,7 +41,9 @@ export function checkWidths(channels: Channels, widths: ReadonlyMap<string, numb
   }
 }
 
-/** A unit scores the sizes of all the entries in its rows of a basis, on average over the distinct bases that read it. */
+/**
+ * A unit scores the sizes of all the entries in its rows of a basis, on average over the distinct bases that read it.
+ */
 function scoresOf(channels: Channels, components: ReadonlyMap<Layer, Components>): (unit: number) => number {
   const distinct = new Map(
     [...components].map(([layer, { basis }]) => [
@@ -49,9 +51,11 @@ function scoresOf(channels: Channels, components: ReadonlyMap<Layer, Components>
       { layer, basis },
     ]),
   );
-  const [totals, counts] = [new Map<number, number>(), new Map<number, number>()];
+  const totals = new Map<number, number>();
+  const counts = new Map<number, number>();
   for (const { layer, basis } of distinct.values()) {
-    const [units, norms] = [channels.unitsOf(layer, 'input'), sum(abs(basis), { axis: 1 }).data];
+    const units = channels.unitsOf(layer, 'input');
+    const norms = sum(abs(basis), { axis: 1 }).data;
     for (const [row, unit] of units.entries()) totals.set(unit, (totals.get(unit) ?? 0) + norms[row]);
     for (const unit of new Set(units)) counts.set(unit, (counts.get(unit) ?? 0) + 1);
   }
@@ -65,14 +69,13 @@ export function pruned(
   widths: ReadonlyMap<string, number>,
   minScore = 0,
 ): Set<number> {
-  const [scoreOf, { layers }] = [scoresOf(channels, components), channels.model];
+  const scoreOf = scoresOf(channels, components);
+  const { layers } = channels.model;
   const stays = new Map<number, boolean>();
   for (const layer of [...layers.filter(({ name }) => widths.has(name)), ...layers]) {
     if (obstacleTo(channels, layer, [...components.keys()])) continue;
-    const [ranked, width] = [
-      channels.unitsOf(layer, 'product').toSorted((a, b) => scoreOf(b) - scoreOf(a) || a - b),
-      widths.get(layer.name),
-    ];
+    const ranked = channels.unitsOf(layer, 'product').toSorted((a, b) => scoreOf(b) - scoreOf(a) || a - b);
+    const width = widths.get(layer.name);
     for (const [at, unit] of ranked.entries())
       if (!stays.has(unit)) stays.set(unit, width === undefined ? at === 0 || scoreOf(unit) >= minScore : at < width);
   }

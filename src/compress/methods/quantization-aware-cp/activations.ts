@@ -26,13 +26,14 @@ import { scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { extended } from '../../steps/extended.js';
 import { type PassOptions, sumOverBatches } from '../../steps/statistics.js';
 import { factorNames, termsNetwork } from '../../steps/terms.js';
+import { extended } from '../../steps/tuning.js';
 
 /** The bins are even in the logarithm, so that one pass will do, with no range known ahead. */
-const [BINS_PER_OCTAVE, OCTAVES] = [16, 200];
-/** For each sign. The negative values' follow the others. */
+const BINS_PER_OCTAVE = 16;
+const OCTAVES = 200;
+/** The number of bins for each sign. Those of negative values follow the others. */
 const BINS = BINS_PER_OCTAVE * OCTAVES;
 
 function histogram(x: Traced): Traced {
@@ -64,7 +65,9 @@ function bestRange({ data: counts }: Tensor, steps: number): [number, number] {
   return range as [number, number];
 }
 
-/** The values stay floats. The gradient passes through the rounding, so that the model can still be tuned. */
+/**
+ * Rounds to a grid, but keeps floats. The gradient passes through the rounding, so that the model can still be tuned.
+ */
 function onGrid(x: Traced, [low, high]: readonly number[], steps: number): Traced {
   if (low === high) return x;
   const scale = (high - low) / steps;
@@ -96,7 +99,8 @@ interface Rounded {
 function visited(model: Model, { layers, factorized }: Rounded, visit: Visit): Model {
   const { program } = model.contents;
   const parameter = (name: string): Traced => new Traced(program.inputs.find((node) => node.name === name) as Node);
-  const [replacements, ends] = [new Map<Node, (current: (node: Node) => Node) => Node>(), new Map<string, Node>()];
+  const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
+  const ends = new Map<string, Node>();
   for (const layer of layers) {
     const whole = new Traced(nodeAt(program, layer, 'weight'));
     for (let use = 1; use <= layer.uses; use++) {
@@ -122,7 +126,8 @@ export async function withRoundedActivations<M extends Model>(
   rounded: Rounded & { bits: number },
   options: PassOptions,
 ): Promise<M> {
-  const [probes, steps] = [new Map<string, Node>(), 2 ** rounded.bits - 1];
+  const probes = new Map<string, Node>();
+  const steps = 2 ** rounded.bits - 1;
   const record: Visit = (x, name) => {
     probes.set(name, histogram(x).node);
     return x;

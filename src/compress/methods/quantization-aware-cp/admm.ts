@@ -13,11 +13,11 @@ import { matmul } from '../../../ops/products.js';
 import { sum } from '../../../ops/reduce.js';
 import { eye, zeros } from '../../../ops/tensor.js';
 import { fused } from '../../../runtime/trace/lift.js';
-import { fromParts, type Gridded, partsOf, project, type Quantizer, rounded, times } from './grid.js';
+import { fromParts, type Gridded, type GridOptions, partsOf, project, rounded, times } from './grid.js';
 
 /** The most steps for one factor in one sweep. The duals carry over, so a hundred do no better. */
 const STEPS = 10;
-/** They end sooner once both squared residuals are this small, relatively. */
+/** A factor's steps end sooner once both squared residuals are this small, relatively. */
 const SETTLED = 1e-8;
 /** The error is not monotone, so the sweeps end only when this many in a row have not lowered it by `STALLED`. */
 const PATIENCE = 5;
@@ -32,25 +32,27 @@ interface Iterate {
 function step(
   [solution, pull]: readonly Tensor[],
   { grid, dual }: Iterate,
-  quantizer: Quantizer,
+  quantizer: GridOptions,
 ): Iterate & { isSettled: boolean } {
   const key = `admm ${quantizer.quantizer} ${quantizer.bits}`;
   const results = fused(key, [solution, pull, grid.values, dual], (base, weights, factor, multipliers) => {
     const free = add(base, matmul(add(factor, multipliers), weights));
     const next = project(sub(free, multipliers), quantizer);
-    const [gap, move] = [sub(next.values, free), sub(next.values, factor)];
+    const gap = sub(next.values, free);
+    const move = sub(next.values, factor);
     const moved = add(multipliers, gap);
     return [...partsOf(next), moved, ...[gap, next.values, move, moved].map((value) => sum(square(value)))];
   });
-  const [gap, size, move, dualSize] = results.slice(5).map(({ data }) => data[0]);
-  return { grid: fromParts(results), dual: results[4], isSettled: gap <= SETTLED * size && move <= SETTLED * dualSize };
+  const [nextDual, ...squares] = results.slice(partsOf(grid).length);
+  const [gap, size, move, dualSize] = squares.map(({ data }) => data[0]);
+  return { grid: fromParts(results), dual: nextDual, isSettled: gap <= SETTLED * size && move <= SETTLED * dualSize };
 }
 
 /**
  * The penalty is the Gram matrix's mean eigenvalue, so the system's condition number is at most the rank plus 1. Its
  * inverse can then be formed once, and used in f32.
  */
-function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer: Quantizer): Iterate {
+function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer: GridOptions): Iterate {
   const identity = eye(gram.shape[0], { dtype: 'f64' });
   const penalty = einsum('rr->', gram).data[0] / gram.shape[0] || 1;
   const inverse = choleskySolve(cholesky(add(gram, mul(identity, penalty))), identity);
@@ -64,9 +66,10 @@ function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer:
 export async function fitOnGrids(
   tensor: Tensor,
   start: readonly Tensor[],
-  options: Quantizer & ProgressOptions & { maxIterations: number },
+  options: GridOptions & ProgressOptions & { maxIterations: number },
 ): Promise<Gridded[]> {
-  const [{ x, scale }, meter] = [targetOf('cp', tensor), new Meter(options.maxIterations, options)];
+  const { x, scale } = targetOf('cp', tensor);
+  const meter = new Meter(options.maxIterations, options);
   const share = (scale || 1) ** (1 / start.length);
   const factors = start.map((factor) => div(cast(factor, 'f64'), share));
   const grids = factors.map((factor) => rounded(factor, options));

@@ -33,7 +33,9 @@ export interface FittingOptions {
   quantizer?: 'leastSquares' | 'minMax';
   /** `joint`, the default, fits the factors on their grids. `rounding` only rounds the start. */
   fitting?: 'joint' | 'rounding';
-  /** CP with the error-preserving correction, which is the default; `plain` CP; or `random`. A matrix's CP is its SVD. */
+  /**
+   * CP with the error-preserving correction, which is the default; `plain` CP; or `random`. A matrix's CP is its SVD.
+   */
   start?: 'corrected' | 'plain' | 'random';
   /** The most sweeps of the start, and again of the joint fit; 50 by default. */
   maxIterations?: number;
@@ -65,7 +67,7 @@ export function rankOf(caller: string, layer: Layer, { rank, layerRatio = 2 }: F
   return usableRanks(network, [Math.floor(wanted)])[0];
 }
 
-/** Each term has columns of equal norm, which suits one grid for each factor. */
+/** The factors to start from. Each term has columns of equal norm, which suits one grid for each factor. */
 async function startOf(
   weight: Tensor,
   network: WeightNetwork,
@@ -102,11 +104,14 @@ export async function factorizeLayers<Input extends string, Output extends strin
   layers: readonly Layer[],
   options: FittingOptions & ProgressOptions,
 ): Promise<{ model: Model<Input, Output>; grids: Map<string, Stored>; treated: Treatment[] }> {
-  const [{ bits = 4 }, stage] = [options, inStages(layers.length, options)];
+  const { bits = 4 } = options;
+  const stage = inStages(layers.length, options);
   const treated = layers.map((layer) => ({ name: layer.name, ranks: [rankOf(caller, layer, options)], bits }));
-  const [grids, structures] = [new Map<string, Stored>(), new Map<string, Structure>()];
+  const grids = new Map<string, Stored>();
+  const structures = new Map<string, Structure>();
   for (const [at, layer] of layers.entries()) {
-    const [network, { ranks }] = [termsNetwork(layer), treated[at]];
+    const network = termsNetwork(layer);
+    const { ranks } = treated[at];
     const own = await gridsFor(model.weight(layer.name), network, ranks[0], { ...options, bits, ...stage(at) });
     for (const [mode, name] of factorNames(layer, network).entries()) grids.set(name, { ...own[mode], bits });
     const factors = own.map(({ values }) => values);

@@ -10,7 +10,7 @@ import { tensor } from '../../../ops/tensor.js';
 import { fused } from '../../../runtime/trace/lift.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 
-export interface Quantizer {
+export interface GridOptions {
   readonly bits: number;
   readonly quantizer: 'leastSquares' | 'minMax';
 }
@@ -34,26 +34,28 @@ function leastSquaresScale(x: Traced, half: number): Traced {
   return gather(scales, argmin(mul(errors, tensor(CANDIDATES.map((multiple) => multiple ** 2)))));
 }
 
-function gridFor(x: Traced, { bits, quantizer }: Quantizer): Pick<Gridded<Traced>, 'scale' | 'zeroPoint'> {
+function gridFor(x: Traced, { bits, quantizer }: GridOptions): Pick<Gridded<Traced>, 'scale' | 'zeroPoint'> {
   const half = 2 ** (bits - 1);
   if (quantizer === 'leastSquares') {
     const scale = leastSquaresScale(x, half);
     return { scale, zeroPoint: mul(scale, 0) };
   }
   // A range that holds zero is never empty, unless all is zero.
-  const [low, high] = [minimum(min(x), 0), maximum(max(x), 0)];
+  const low = minimum(min(x), 0);
+  const high = maximum(max(x), 0);
   const scale = maximum(div(sub(high, low), 2 * half - 1), MIN_SCALE);
   return { scale, zeroPoint: sub(-half, round(div(low, scale))) };
 }
 
 /** Chooses a grid for `x`, and rounds to it. */
-export function project(x: Traced, quantizer: Quantizer): Gridded<Traced> {
-  const [half, { scale, zeroPoint }] = [2 ** (quantizer.bits - 1), gridFor(x, quantizer)];
+export function project(x: Traced, quantizer: GridOptions): Gridded<Traced> {
+  const half = 2 ** (quantizer.bits - 1);
+  const { scale, zeroPoint } = gridFor(x, quantizer);
   const integers = clamp(add(round(div(x, scale)), zeroPoint), -half, half - 1);
   return { integers, scale, zeroPoint, values: mul(sub(integers, zeroPoint), scale) };
 }
 
-/** As the results of a kernel. `fromParts` reads them back. */
+/** A grid as a list, such as a kernel gives. `fromParts` reads it back. */
 export const partsOf = <T>({ integers, scale, zeroPoint, values }: Gridded<T>): T[] => [
   integers,
   scale,
@@ -69,7 +71,7 @@ export const fromParts = ([integers, scale, zeroPoint, values]: readonly Tensor[
 });
 
 /** `project`, on a tensor. */
-export function rounded(x: Tensor, quantizer: Quantizer): Gridded {
+export function rounded(x: Tensor, quantizer: GridOptions): Gridded {
   const key = `rounded ${quantizer.quantizer} ${quantizer.bits}`;
   return fromParts(fused(key, [cast(x, 'f32')], (traced) => partsOf(project(traced, quantizer))));
 }

@@ -1,6 +1,10 @@
 /**
- * Quantization-aware CP decomposition, ADMM-EPC (Cherniuk, Abukhovich, Phan, Oseledets, Cichocki and Gusak, 2023):
- * factors that are fitted on their integer grids, with no training.
+ * Quantization-aware CP decomposition, ADMM-EPC (Cherniuk, Abukhovich, Phan, Oseledets, Cichocki and Gusak, 2023).
+ *
+ * Rounding the factors of a CP fit loses much more than rounding a weight does, so the factors are fitted on their
+ * integer grids instead (`admm.ts`), from an ordinary fit (`fitting.ts`). There is no training. Data serves only to
+ * measure the batch norms again (`recalibration.ts`), and the ranges of activations (`activations.ts`).
+ *   a 3 x 3 x 64 x 64 weight in f32 -> factors of 64 x R, 9 x R and 64 x R in 4 bits
  */
 
 import { BYTES } from '../../../base/dtype.js';
@@ -25,13 +29,18 @@ import { normsOf, recalibrated } from './recalibration.js';
 import { type Stored, withStored } from './storing.js';
 
 /**
- * `layers` are those to factorize: by default all but the first, the last, strided 1 x 1 convolutions and those that have
- * a structure. The others' whole weights are rounded to `otherBits`, unless they are in `keep`.
+ * `layers` are those to factorize: by default all but the first, the last, strided 1 x 1 convolutions and those that
+ * have a structure. The others' whole weights are rounded to `otherBits`, unless they are in `keep`.
  */
 export interface QuantizationAwareCpOptions extends SelectionOptions, FittingOptions, PassOptions {
-  /** For the weights that are not factorized, and the batch norms' scales and biases; 8 by default. `false` keeps floats. */
+  /**
+   * For the weights that are not factorized, and the batch norms' scales and biases; 8 by default. `false` keeps
+   * floats.
+   */
   otherBits?: number | false;
-  /** Rounds what each quantized weight or factor multiplies to this many bits. By default activations are not rounded. */
+  /**
+   * Rounds what each quantized weight or factor multiplies to this many bits. By default activations are not rounded.
+   */
   activationBits?: number;
   /** Whether to measure the batch norms' running statistics anew on the data; true by default. */
   recalibrate?: boolean;
@@ -121,8 +130,8 @@ function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activ
 }
 
 /**
- * Replaces weights by CP factors in packed integers. `data` is unlabelled, and only for recalibrating batch norms and for
- * `activationBits`.
+ * Replaces weights by CP factors in packed integers. `data` is unlabelled, and only for recalibrating batch norms and
+ * for `activationBits`.
  */
 export async function quantizationAwareCp<Input extends string, Output extends string>(
   original: Model<Input, Output>,
@@ -149,10 +158,8 @@ export async function quantizationAwareCp<Input extends string, Output extends s
     model = await recalibrated(model, shuffledExamples(model, data, Infinity, seed), { ...options, ...stage(1) });
   if (data && activationBits) {
     const layers = [...chosen, ...others.layers.filter(({ kind }) => kind !== 'embedding')];
-    const [sample, rounding] = [
-      shuffledExamples(model, data, RANGE_EXAMPLES, seed),
-      { layers, factorized: chosen, bits: activationBits },
-    ];
+    const sample = shuffledExamples(model, data, RANGE_EXAMPLES, seed);
+    const rounding = { layers, factorized: chosen, bits: activationBits };
     model = await withRoundedActivations(model, sample, rounding, { ...options, ...stage(2) });
   }
   model = withStored(model, grids);

@@ -37,7 +37,8 @@ function onBatches(model: Model, norms: readonly string[]): { probed: Model; use
   const uses = new Map(
     norms.flatMap((norm) => [`${norm}.mean`, `${norm}.variance`]).map((name) => [name, [] as string[]]),
   );
-  const [outputs, replacements] = [[...program.outputs], new Map<Node, (current: (node: Node) => Node) => Node>()];
+  const outputs = [...program.outputs];
+  const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
   for (const { name, choice, batch } of choicesOf(model)) {
     const names = uses.get(name);
     if (!names) continue;
@@ -56,13 +57,15 @@ const averageOf = (values: readonly Tensor[]): Tensor => div(addAll(values), val
 /** One pass. The variance is that within the batches plus that of their means, which are taken from the old mean. */
 async function statisticsOf(model: Model, norms: readonly string[], data: Data, options: PassOptions): Promise<Data> {
   const { probed, uses } = onBatches(model, norms);
-  const [count, usesOf] = [exampleCount(data), (name: string): string[] => uses.get(name) as string[]];
+  const count = exampleCount(data);
+  const usesOf = (name: string): string[] => uses.get(name) as string[];
   const measure = (inputs: Record<string, Traced>): Record<string, Traced> => {
     const found = probed.apply(inputs, { outputs: [...uses.values()].flat() });
     const share = (Object.values(inputs)[0].shape[0] as number) / (count - (count % (fixedBatchOf(model) ?? 1)));
     const sums = norms.flatMap((norm) =>
       usesOf(`${norm}.mean`).flatMap((name, use) => {
-        const [shift, variance] = [sub(found[name], model.parameters[`${norm}.mean`]), usesOf(`${norm}.variance`)[use]];
+        const shift = sub(found[name], model.parameters[`${norm}.mean`]);
+        const variance = usesOf(`${norm}.variance`)[use];
         return [
           [name, mul(shift, share)],
           [variance, mul(add(found[variance], square(shift)), share)],
@@ -73,7 +76,8 @@ async function statisticsOf(model: Model, norms: readonly string[], data: Data, 
   };
   const totals = await sumOverBatches(model, data, measure, options);
   const statistics = norms.flatMap((norm) => {
-    const [mean, variance] = [`${norm}.mean`, `${norm}.variance`];
+    const mean = `${norm}.mean`;
+    const variance = `${norm}.variance`;
     const [shifts, squares] = [mean, variance].map((name) => usesOf(name).map((use) => totals[use]));
     const spread = sub(averageOf(squares), averageOf(shifts.map((shift) => square(shift))));
     return [

@@ -21,7 +21,8 @@ export function withStored<Input extends string, Output extends string>(
   grids: ReadonlyMap<string, Stored>,
 ): Model<Input, Output> {
   const { program } = model.contents;
-  const [parameters, frozen] = [new Map(Object.entries(model.parameters)), [...model.frozen]];
+  const parameters = new Map(Object.entries(model.parameters));
+  const frozen = [...model.frozen];
   const replacements = new Map<Node, () => Node>();
   const inputs = program.inputs.flatMap((node): InputNode[] => {
     const grid = grids.get(node.name);

@@ -8,7 +8,7 @@ export const METHODS = ['svd', 'low-rank', 'kronecker-sum', 'tucker', 'tt', 'tt-
 export type Method = (typeof METHODS)[number];
 
 /** A weight as a map between two of its axes. Any others, such as a convolution's window, are never cut. */
-export interface Weight {
+export interface SearchedWeight {
   readonly tensor: Tensor;
   readonly inputAxis: number;
   readonly outputAxis: number;
@@ -23,7 +23,7 @@ export interface Form extends Diagram {
 }
 
 /** A weight in a form, or in none as its one factor. */
-export interface Factors {
+export interface FormFactors {
   readonly form?: Form;
   readonly factors: readonly Tensor[];
 }
@@ -34,13 +34,13 @@ export const without = (labels: Labels, dropped: Labels): string[] =>
   labels.filter((label) => !dropped.includes(label));
 
 /** Labels for these parts of the input and the output axis. A part of size 1 gets none. */
-export function regrouped(weight: Weight, inputs: readonly number[], outputs: readonly number[]): Modes {
+export function regrouped(weight: SearchedWeight, inputs: readonly number[], outputs: readonly number[]): Modes {
   const parts = weight.tensor.shape.map((size) => [size]);
   const cut = parts.with(weight.inputAxis, [...inputs]).with(weight.outputAxis, [...outputs]);
   return modesOf(cut.map((sizes) => sizes.filter((size) => size > 1)));
 }
 
-export function unsplit(weight: Weight): Modes {
+export function unsplit(weight: SearchedWeight): Modes {
   const { shape } = weight.tensor;
   return regrouped(weight, [shape[weight.inputAxis]], [shape[weight.outputAxis]]);
 }
@@ -64,7 +64,8 @@ export function siteKey(modes: Modes, site: Labels): string {
 export function formOf(method: Method, modes: Modes, sites: readonly Labels[]): Form {
   const { output, sizes } = modes;
   if (method === 'cp' || sites.length === 2) {
-    const [format, inputs] = [method === 'cp' ? 'cp' : 'lowRank', sites.map((site) => [...site, 'r'])] as const;
+    const format = method === 'cp' ? 'cp' : 'lowRank';
+    const inputs = sites.map((site) => [...site, 'r']);
     return { method, format, output, sizes, sites, inputs, bonds: ['r'] };
   }
   const inputs = [['r'], ['r', 's'], ['s']].map((bonds, at) => [...sites[at], ...bonds]);
@@ -72,8 +73,9 @@ export function formOf(method: Method, modes: Modes, sites: readonly Labels[]): 
 }
 
 /** The methods that two or three sites are an instance of, from the most special. */
-export function methodsOf({ inputAxis, outputAxis }: Weight, modes: Modes, sites: readonly Labels[]): Method[] {
-  const [inputs, outputs] = [modes.output[inputAxis], modes.output[outputAxis]];
+export function methodsOf({ inputAxis, outputAxis }: SearchedWeight, modes: Modes, sites: readonly Labels[]): Method[] {
+  const inputs = modes.output[inputAxis];
+  const outputs = modes.output[outputAxis];
   const meets = (site: Labels, axis: Labels): boolean => site.some((label) => axis.includes(label));
   const isOutputs = (site: Labels): boolean => site.length === outputs.length && without(site, outputs).length === 0;
   const arePaired = sites.every((site) => meets(site, inputs) && meets(site, outputs));
@@ -86,17 +88,18 @@ export function methodsOf({ inputAxis, outputAxis }: Weight, modes: Modes, sites
   return arePaired ? ['tt-matrix', 'tt'] : ['tt'];
 }
 
-export function ranksOf({ form, factors }: Factors): number[] {
-  const [labels, sizes] = [form?.inputs.flat() ?? [], factors.flatMap(({ shape }) => shape)];
+export function ranksOf({ form, factors }: FormFactors): number[] {
+  const labels = form?.inputs.flat() ?? [];
+  const sizes = factors.flatMap(({ shape }) => shape);
   return form?.bonds.map((bond) => sizes[labels.indexOf(bond)]) ?? [];
 }
 
-export function rebuilt({ form, factors }: Factors, shape: readonly number[]): Tensor {
+export function rebuilt({ form, factors }: FormFactors, shape: readonly number[]): Tensor {
   return form ? viewed(einsum({ inputs: form.inputs, output: form.output.flat() }, ...factors), shape) : factors[0];
 }
 
 /** Such as `out 32 x in 24 | in 484`. Neighbouring parts of an axis are written as one. */
-export function describeSites({ inputAxis, outputAxis }: Weight, form: Form, otherAxes: string): string {
+export function describeSites({ inputAxis, outputAxis }: SearchedWeight, form: Form, otherAxes: string): string {
   const describe = (site: Labels): string[] =>
     form.output.flatMap((labels, axis) => {
       const merged = [1];

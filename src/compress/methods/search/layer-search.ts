@@ -1,26 +1,26 @@
 /** All that the search knows of one weight: the forms that it could take, and the offers that they make. */
 import { type Modes, parametersOf } from '../../../decompose/diagram.js';
 import { uniform } from '../../../decompose/ranks.js';
-import { frontier, type Offer } from './allocate.js';
-import { type Curve, Curves, type Point } from './curves.js';
-import { type Factors, type Form, type Method, methodsOf, type Weight } from './form.js';
+import { frontier, type Tradeoff } from './allocate.js';
+import { type Curve, type CurvePoint, Curves, MIN_KEPT } from './curves.js';
+import { type Form, type FormFactors, type Method, methodsOf, type SearchedWeight } from './form.js';
 import type { Metric } from './metric.js';
-import { cpFormsOver, distinctBy, formKey, formsOver, promiseOf, regroupings, sortedBy } from './regroup.js';
+import { COARSE, RankEstimator } from './rank-estimator.js';
+import { cpFormsOver, distinctBy, estimatedSizeOf, formKey, formsOver, regroupings, sortedBy } from './regroup.js';
 import { balanced } from './scales.js';
-import { COARSE, Screen } from './screen.js';
 
 /** A form at some ranks. Without a form, the weight stays whole. */
-export interface Choice {
+export interface FormChoice {
   readonly form?: Form;
   readonly ranks: readonly number[];
 }
 
-export interface LayerOffer extends Offer, Choice, Point {
+export interface LayerOffer extends Tradeoff, FormChoice, CurvePoint {
   readonly curve?: Curve;
 }
 
 /** What a weight costs in a file. It need only be near: the total is measured. */
-export type Pricing = (choice: Choice) => number;
+export type Pricing = (choice: FormChoice) => number;
 
 /** The most forms of one weight that get a curve. */
 const MAX_FORMS = 40;
@@ -28,22 +28,22 @@ const MAX_FORMS = 40;
 const CLEAR_GAIN = 0.6;
 
 export class LayerSearch {
-  /** Each with the share of the weight that it loses, and what that costs. */
+  /** Every offer found so far, each with the share of the weight that it loses and the cost of that. */
   readonly offers: LayerOffer[];
-  private screen: Screen;
+  private estimator: RankEstimator;
   private regroupings: Modes[];
   private metric?: Metric;
-  private least?: Choice;
+  private least?: FormChoice;
   private curves!: Curves;
-  private mostParameters = 0;
+  private maxParameters = 0;
 
   constructor(
-    readonly weight: Weight,
+    readonly weight: SearchedWeight,
     private readonly price: Pricing,
     private readonly options: { method?: Method; seed: number },
   ) {
-    this.screen = new Screen(weight.tensor, options.seed);
-    this.regroupings = regroupings(weight, this.screen, options.method);
+    this.estimator = new RankEstimator(weight.tensor, options.seed);
+    this.regroupings = regroupings(weight, this.estimator, options.method);
     this.offers = [{ ranks: [], loss: 0, cost: 0, bytes: price({ ranks: [] }) }];
   }
 
@@ -51,15 +51,19 @@ export class LayerSearch {
     return frontier(this.offers);
   }
 
-  /** Keeps only the most promising regrouping that the method can use, and gives it. A metric is for one alone. */
-  settle(): Modes {
+  /**
+   * Keeps only the most promising regrouping that the method can use, and gives it. A metric holds for one
+   * regrouping.
+   */
+  fixRegrouping(): Modes {
     const best = this.regroupings.find((modes) => this.formsOver([modes]).length > 0) ?? this.regroupings[0];
-    [this.regroupings, this.least] = [[best], undefined];
+    this.regroupings = [best];
+    this.least = undefined;
     return best;
   }
 
   /** The choice of the fewest bytes. */
-  smallest(): Choice {
+  smallest(): FormChoice {
     if (this.least) return this.least;
     const choices = this.formsOver(this.regroupings).map((form) => ({ form, ranks: uniform(form, 1) }));
     const few = [2, 3, 4, 5].flatMap((count) =>
@@ -68,17 +72,17 @@ export class LayerSearch {
         ({ form, ranks }) => parametersOf(form, ranks),
       ).slice(0, MAX_FORMS / 2),
     );
-    [this.least] = sortedBy<Choice>([{ ranks: [] }, ...few], this.price);
+    [this.least] = sortedBy<FormChoice>([{ ranks: [] }, ...few], this.price);
     return this.least;
   }
 
-  /** From here on, errors are measured by `metric`, and no offer has more than `mostParameters`. */
-  prepare(mostParameters: number, metric?: Metric): void {
+  /** From here on, errors are measured by `metric`, and no offer has more than `maxParameters`. */
+  prepare(maxParameters: number, metric?: Metric): void {
     const tensor = metric?.whitened(this.weight.tensor) ?? this.weight.tensor;
-    if (metric) this.screen = new Screen(tensor, this.options.seed);
+    if (metric) this.estimator = new RankEstimator(tensor, this.options.seed);
     this.metric = metric;
-    this.mostParameters = Math.min(mostParameters, tensor.data.length);
-    this.curves = new Curves(tensor, this.mostParameters, this.options.seed);
+    this.maxParameters = Math.min(maxParameters, tensor.data.length);
+    this.curves = new Curves(tensor, this.maxParameters, this.options.seed);
   }
 
   /** Adds the curves of the most promising products and trains, for about this many multiply-adds. */
@@ -88,13 +92,15 @@ export class LayerSearch {
     const usual = forms.filter((form) => this.isUsual(form));
     const sifted = [2, 3].map((count) => {
       const own = forms.filter(({ sites }) => sites.length === count);
-      const few = sortedBy(own, (form) => promiseOf(this.screen, form, COARSE)).slice(0, MAX_FORMS / 2);
-      return sortedBy(few, (form) => promiseOf(this.screen, form));
+      const few = sortedBy(own, (form) => estimatedSizeOf(this.estimator, form, COARSE)).slice(0, MAX_FORMS / 2);
+      return sortedBy(few, (form) => estimatedSizeOf(this.estimator, form));
     });
-    const bar = CLEAR_GAIN * Math.min(...usual.map((form) => promiseOf(this.screen, form)));
-    const leaders = sifted.flatMap((list) => list.slice(0, 1)).filter((form) => promiseOf(this.screen, form) < bar);
+    const bar = CLEAR_GAIN * Math.min(...usual.map((form) => estimatedSizeOf(this.estimator, form)));
+    const leaders = sifted
+      .flatMap((list) => list.slice(0, 1))
+      .filter((form) => estimatedSizeOf(this.estimator, form) < bar);
     const required = [...usual, ...leaders];
-    const others = sortedBy(sifted.flat(), (form) => promiseOf(this.screen, form));
+    const others = sortedBy(sifted.flat(), (form) => estimatedSizeOf(this.estimator, form));
     let left = effort;
     for (const form of distinctBy([...required, ...others], formKey)) {
       const cost = this.curves.cost(form);
@@ -121,10 +127,10 @@ export class LayerSearch {
     let left = effort;
     for (const form of this.cpForms().slice(0, 2)) {
       const each = parametersOf(form, [1]);
-      const most = Math.max(1, Math.floor(this.mostParameters / each));
+      const most = Math.max(1, Math.floor(this.maxParameters / each));
       const rank = Math.max(1, Math.min(most, Math.round(parameters / each)));
       const ranks = [...new Set([rank, Math.ceil(rank / 3), 2 * rank])].filter((tried) => tried <= most);
-      const probes: Point[] = [];
+      const probes: CurvePoint[] = [];
       if (ranks.reduce((work, tried) => work + this.curves.probeCost(form, tried), 0) > left) continue;
       for (const tried of ranks) {
         left -= this.curves.probeCost(form, tried);
@@ -136,7 +142,7 @@ export class LayerSearch {
     return left;
   }
 
-  async factors({ form, curve, ranks }: LayerOffer, signal?: AbortSignal): Promise<Factors> {
+  async factors({ form, curve, ranks }: LayerOffer, signal?: AbortSignal): Promise<FormFactors> {
     if (!form || !curve) return { factors: [this.weight.tensor] };
     const found = await curve.fit(ranks, signal);
     return balanced({
@@ -189,7 +195,7 @@ export class LayerSearch {
       form,
       curve,
       bytes: this.price({ form, ranks: point.ranks }),
-      cost: -importance * Math.log(Math.max(1e-9, 1 - point.loss)),
+      cost: -importance * Math.log(Math.max(MIN_KEPT, 1 - point.loss)),
     }));
     this.offers.push(...frontier(offers));
   }

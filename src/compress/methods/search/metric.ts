@@ -1,6 +1,7 @@
 /**
- * How much each change of a weight changes a model's outputs. The Gauss-Newton matrix is taken to be a Kronecker product
- * with one factor for each part of the weight's axes, so that whitening the parts turns it into the Frobenius norm.
+ * How much each change of a weight changes a model's outputs. The Gauss-Newton matrix is taken to be a Kronecker
+ * product with one factor for each part of the weight's axes, so that whitening the parts turns it into the Frobenius
+ * norm.
  */
 
 import type { Tensor } from '../../../base/tensor.js';

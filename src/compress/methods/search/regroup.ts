@@ -1,4 +1,8 @@
-/** Finds the ways to cut a weight's axes into parts under which it is nearest to a low rank, and the forms over them. */
+/**
+ * Finds the ways to cut a weight's axes into parts under which it is nearest to a low rank, and the forms over them.
+ * Every way to cut an axis in two is ranked on a coarse sample, and the best few again on a fine one.
+ *   784 inputs that are an image have a far lower rank as [28, 28] than as [16, 49]
+ */
 
 import { elementCount } from '../../../base/tensor.js';
 import { type Labels, type Modes, parametersOf, sizesOf } from '../../../decompose/diagram.js';
@@ -9,13 +13,13 @@ import {
   type Method,
   methodsOf,
   regrouped,
+  type SearchedWeight,
   siteKey,
   unsplit,
   volume,
-  type Weight,
   without,
 } from './form.js';
-import { COARSE, FINE, type Screen } from './screen.js';
+import { COARSE, FINE, type RankEstimator } from './rank-estimator.js';
 
 /** How many of the candidates that were sifted get a closer look. */
 const SHORT_LIST = 6;
@@ -24,8 +28,10 @@ const LARGE_PART = 64;
 /** With more parts than this, the axes that are never cut stay together. */
 const MAX_PARTS = 6;
 
-/** How many times more promising a regrouping must be for each axis that it cuts, or if the graph suggests it. */
-const [CUT_HANDICAP, HINT_HANDICAP] = [2, 1.4];
+/** A regrouping must promise a size this many times smaller for each axis that it cuts. */
+const CUT_PENALTY = 2;
+/** The same, in all, for one that the graph's shapes suggest. */
+const HINT_PENALTY = 1.4;
 
 export const sortedBy = <T>(items: readonly T[], score: (item: T) => number): T[] =>
   items
@@ -48,8 +54,8 @@ function evenly(size: number, count: number): number[] {
   return elementCount(parts) === size ? parts : count > 2 ? evenly(size, count - 1) : [size];
 }
 
-/** The parts that a form's sites are made of. */
-function atomsOf({ inputAxis, outputAxis }: Weight, modes: Modes, most = MAX_PARTS): Labels[] {
+/** The atoms of a regrouping: the sets of parts that a form's sites are made of. */
+function atomsOf({ inputAxis, outputAxis }: SearchedWeight, modes: Modes, most = MAX_PARTS): Labels[] {
   const own = [...modes.output[outputAxis], ...modes.output[inputAxis]];
   const others = without(modes.output.flat(), own);
   const together = own.length + others.length > most && others.length > 0;
@@ -69,14 +75,14 @@ interface Cut {
   readonly site: Labels;
 }
 
-function bestCut(screen: Screen, cuts: readonly Cut[]): Cut[] {
+function bestCut(estimator: RankEstimator, cuts: readonly Cut[]): Cut[] {
   const ranked = (list: readonly Cut[], sample: number): Cut[] =>
-    sortedBy(list, ({ modes, site }) => screen.promise(modes, site, sample));
+    sortedBy(list, ({ modes, site }) => estimator.estimatedSize(modes, site, sample));
   return ranked(ranked(cuts, COARSE).slice(0, SHORT_LIST), FINE).slice(0, 1);
 }
 
 /** The best way to cut in two the input axis, the output axis, and both at once. */
-function bestHalvings(weight: Weight, screen: Screen): number[][][] {
+function bestHalvings(weight: SearchedWeight, estimator: RankEstimator): number[][][] {
   const axes = [weight.inputAxis, weight.outputAxis];
   const [inputs, outputs] = axes.map((axis) => weight.tensor.shape[axis]);
   const kinds = [
@@ -93,7 +99,7 @@ function bestHalvings(weight: Weight, screen: Screen): number[][][] {
       .map((site) => ({ modes, site }));
   };
   return kinds
-    .flatMap((kind) => bestCut(screen, kind.flatMap(cutsOf)))
+    .flatMap((kind) => bestCut(estimator, kind.flatMap(cutsOf)))
     .map(({ modes }) => axes.map((axis) => sizesOf(modes, modes.output[axis])));
 }
 
@@ -105,21 +111,21 @@ function refined(parts: readonly number[]): number[] {
 }
 
 /** The regroupings worth trying, from the most promising. Each axis that is cut must earn its place. */
-export function regroupings(weight: Weight, screen: Screen, method?: Method): Modes[] {
+export function regroupings(weight: SearchedWeight, estimator: RankEstimator, method?: Method): Modes[] {
   if (method === 'svd') return [unsplit(weight)];
   const [inputs, outputs] = [weight.inputAxis, weight.outputAxis].map((axis) => weight.tensor.shape[axis]);
   const hinted = weight.hints.map((parts) => regrouped(weight, parts, [outputs]));
   const found = [
     unsplit(weight),
     ...hinted,
-    ...bestHalvings(weight, screen).map((halves) => regrouped(weight, refined(halves[0]), refined(halves[1]))),
+    ...bestHalvings(weight, estimator).map((halves) => regrouped(weight, refined(halves[0]), refined(halves[1]))),
     regrouped(weight, evenly(inputs, 3), evenly(outputs, 3)),
   ];
   const score = (modes: Modes): number => {
     const cuts = subsets(modes, atomsOf(weight, modes)).map((site) => ({ modes, site }));
-    const [promise = Infinity] = bestCut(screen, cuts).map(({ site }) => screen.promise(modes, site, FINE));
+    const [promise = Infinity] = bestCut(estimator, cuts).map(({ site }) => estimator.estimatedSize(modes, site, FINE));
     const cutAxes = modes.output.filter((labels) => labels.length > 1).length;
-    return promise * (hinted.includes(modes) ? HINT_HANDICAP : CUT_HANDICAP ** cutAxes);
+    return promise * (hinted.includes(modes) ? HINT_PENALTY : CUT_PENALTY ** cutAxes);
   };
   return sortedBy(
     distinctBy(found, ({ sizes }) => JSON.stringify([...sizes])),
@@ -131,16 +137,17 @@ export function regroupings(weight: Weight, screen: Screen, method?: Method): Mo
 export const endsOf = ({ sites }: Form): Labels[] => (sites.length === 2 ? [sites[0]] : [sites[0], sites[2]]);
 
 /** The share of the weight's size that a form takes at the effective ranks. */
-export function promiseOf(screen: Screen, form: Form, sample = FINE): number {
-  const ranks = endsOf(form).map((site) => screen.effectiveRank(form, site, sample));
+export function estimatedSizeOf(estimator: RankEstimator, form: Form, sample = FINE): number {
+  const ranks = endsOf(form).map((site) => estimator.effectiveRank(form, site, sample));
   return parametersOf(form, ranks) / volume(form, form.output.flat());
 }
 
 export const formKey = (form: Form): string => form.sites.map((site) => siteKey(form, site)).join('|');
 
 /** The ways to deal the parts out to two sites, the smaller first, and to the two ends and the middle of a train. */
-function dealings(weight: Weight, modes: Modes): Labels[][] {
-  const [labels, sets] = [modes.output.flat(), subsets(modes, atomsOf(weight, modes))];
+function siteAssignments(weight: SearchedWeight, modes: Modes): Labels[][] {
+  const labels = modes.output.flat();
+  const sets = subsets(modes, atomsOf(weight, modes));
   const pairs = sets
     .slice(0, sets.length / 2)
     .map((site) => sortedBy([site, without(labels, site)], (side) => volume(modes, side)));
@@ -154,9 +161,9 @@ function dealings(weight: Weight, modes: Modes): Labels[][] {
 }
 
 /** The products and trains over these regroupings that a method allows, without repeats. */
-export function formsOver(weight: Weight, regroupings: readonly Modes[], method?: Method): Form[] {
+export function formsOver(weight: SearchedWeight, regroupings: readonly Modes[], method?: Method): Form[] {
   const forms = regroupings.flatMap((modes) =>
-    dealings(weight, modes).flatMap((sites) => {
+    siteAssignments(weight, modes).flatMap((sites) => {
       const methods = methodsOf(weight, modes, sites);
       return method && !methods.includes(method) ? [] : [formOf(method ?? methods[0], modes, sites)];
     }),
@@ -165,7 +172,7 @@ export function formsOver(weight: Weight, regroupings: readonly Modes[], method?
 }
 
 /** Sums of outer products over three to five sites: the parts, with the window whole or not. */
-export function cpFormsOver(weight: Weight, modes: Modes): Form[] {
+export function cpFormsOver(weight: SearchedWeight, modes: Modes): Form[] {
   const choices = [atomsOf(weight, modes, 0), atomsOf(weight, modes)];
   const forms = choices.filter(({ length }) => length >= 3 && length <= 5).map((sites) => formOf('cp', modes, sites));
   return distinctBy(forms, formKey);

@@ -1,30 +1,47 @@
-/** Chooses a form and ranks for each weight, so that a file of all of them has a given size. */
+/**
+ * The automatic search: chooses a form and ranks for each weight, so that a file of all of them has a given size.
+ *
+ * A weight's axes are cut into *parts*, which is a *regrouping*. A *form* deals the parts out to factors; the parts
+ * of one factor are its *site*, and factors are joined by *bonds*, whose sizes are the ranks:
+ *   a weight of [out 256, in 784], regrouped as [16, 16] x [28, 28]
+ *   the form `out 16 x in 28 | out 16 x in 28` is a sum of Kronecker products
+ *
+ * 1. Estimate from small samples which regroupings and forms have low ranks (`regroup.ts`, `rank-estimator.ts`).
+ * 2. For the best forms, find the error at every rank (`curves.ts`). Each point is an *offer*: so many bytes for so
+ * much error (`layer-search.ts`). With calibration data, errors are weighed by their effect on the outputs
+ * (`metric.ts`).
+ * 3. Take one offer for each weight, with the least total error within the budget (`allocate.ts`).
+ */
 
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { parametersOf } from '../../../decompose/diagram.js';
 import { allocate } from './allocate.js';
 import type { Method } from './form.js';
-import type { Choice, LayerOffer, LayerSearch } from './layer-search.js';
+import type { FormChoice, LayerOffer, LayerSearch } from './layer-search.js';
 import type { Metric } from './metric.js';
 import { sortedBy } from './regroup.js';
 
 export interface Budget {
   /** The most bytes of the file. The smallest choices must fit. */
   readonly bytes: number;
-  /** The fewest that a number of a factor takes. */
+  /** The fewest bytes that one number of a factor takes. */
   readonly bytesPerParameter: number;
   /** The exact size of the file with these choices. */
-  measure(choices: readonly Choice[]): number;
+  measure(choices: readonly FormChoice[]): number;
 }
 
 /**
- * The multiply-adds for all that is optional, over the whole model: for products and trains, and for CP. A small
- * model is searched through, and a large one gets the usual forms and those that are clearly better.
+ * The multiply-adds for optional products and trains, over the whole model. A small model is searched through, and a
+ * large one gets the usual forms and those that are clearly better.
  */
-const [EFFORT, CP_EFFORT] = [4e10, 2e10];
+const EFFORT = 4e10;
+/** The same for CP. */
+const CP_EFFORT = 2e10;
 /** Rounds of correcting the layers' prices by the measured size. */
 const CORRECTIONS = 12;
+/** Each round takes off an excess this many times more than the last did, so that the rounds cannot creep. */
+const EXCESS_GROWTH = 1.5;
 /** A few sweeps of CP understate it, so it is followed if it loses at most this many times what its rival does. */
 const CP_ALLOWANCE = 1.15;
 
@@ -35,11 +52,13 @@ function offersWithin(layers: readonly LayerSearch[], budget: Budget): LayerOffe
   let spare = budget.bytes - budget.measure(least);
   if (spare < 0) return undefined;
   const cost = (offers: readonly LayerOffer[]): number => sumOf(offers.map((offer) => offer.cost));
-  let [best, offers] = [least, least];
-  for (let round = 0, seen = new Set<number>(); round < CORRECTIONS; round++) {
-    // An excess is taken off more than once over, so that the rounds cannot creep.
-    const allowed = sumOf(offers.map(({ bytes }) => bytes)) + (spare < 0 ? spare * 1.5 ** round : spare);
-    if (seen.size === seen.add(allowed).size) break;
+  let best = least;
+  let offers = least;
+  const seen = new Set<number>();
+  for (let round = 0; round < CORRECTIONS; round++) {
+    const allowed = sumOf(offers.map(({ bytes }) => bytes)) + (spare < 0 ? spare * EXCESS_GROWTH ** round : spare);
+    if (seen.has(allowed)) break;
+    seen.add(allowed);
     offers = allocate(frontiers, allowed);
     spare = budget.bytes - budget.measure(offers);
     if (spare >= 0 && cost(offers) < cost(best)) best = offers;
@@ -55,7 +74,8 @@ async function exploreCp(
   signal?: AbortSignal,
 ): Promise<void> {
   const trials = layers.map((layer, at) => {
-    const [offer, size] = [given[at], layer.weight.tensor.data.length];
+    const offer = given[at];
+    const size = layer.weight.tensor.data.length;
     if (!offer) return { layer, parameters: share * size, rival: Infinity };
     const rival = offer.form ? offer : (layer.frontier.findLast(({ bytes }) => bytes < offer.bytes / 2) ?? offer);
     const parameters = rival.form ? parametersOf(rival.form, rival.ranks) : 0;
@@ -73,7 +93,8 @@ export async function search(
   options: ProgressOptions & { method?: Method; metrics?: readonly (Metric | undefined)[] },
 ): Promise<LayerOffer[]> {
   const { method, metrics, signal } = options;
-  const [report, pause] = [progressReporter(layers.length + 1, options), progressReporter(1, { signal })];
+  const report = progressReporter(layers.length + 1, options);
+  const pause = progressReporter(1, { signal });
   const smallest = layers.map((layer) => layer.smallest());
   const least = sumOf(smallest.map(({ form, ranks }) => (form ? parametersOf(form, ranks) : 0)));
   const parameters = least + (budget.bytes - budget.measure(smallest)) / budget.bytesPerParameter;

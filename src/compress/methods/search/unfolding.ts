@@ -15,7 +15,8 @@ const NEGLIGIBLE = 1e-13;
 /** Where in the data these positions of a group of parts are; all of them by default. */
 export function offsetsOf(modes: Modes, labels: Labels, positions?: Int32Array): Int32Array {
   const strides = stridesOf(modes);
-  const [sizes, steps] = [sizesOf(modes, labels), labels.map((label) => strides.get(label) as number)];
+  const sizes = sizesOf(modes, labels);
+  const steps = labels.map((label) => strides.get(label) as number);
   const offsets = new Int32Array(positions?.length ?? volume(modes, labels));
   for (let at = 0; at < offsets.length; at++) {
     let rest = positions ? positions[at] : at;

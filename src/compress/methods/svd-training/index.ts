@@ -1,4 +1,10 @@
-/** SVD training (Yang, Tang, Wen, Yan, Hu, Li, Li and Chen, 2020). */
+/**
+ * SVD training (Yang, Tang, Wen, Yan, Hu, Li, Li and Chen, 2020).
+ *
+ * Each weight trains as `U diag(s) V^T` at full rank. One penalty keeps `U` and `V` orthonormal, so that `s` stays
+ * the singular values with no SVD on any step, and another drives most of `s` to zero. Those are then pruned:
+ *   s = [9, 4, 0.01, 0.002], energy 0.99 -> rank 2
+ */
 
 import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
@@ -23,9 +29,15 @@ import type { Compressed } from '../../steps/report.js';
 import { RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from '../../steps/trained-ranks.js';
 import { fineTune } from '../../steps/tuning.js';
 
+/** Added under the root of Hoyer's measure, to keep its gradient finite for a weight of zeros. */
+const MIN_ENERGY = 1e-20;
+
 /** The options of `svdTraining`. */
 export interface SvdTrainingOptions extends TrainedRankOptions {
-  /** What drives singular values to zero: `hoyer`, the default, is their 1-norm over their 2-norm, and `l1` their 1-norm. */
+  /**
+   * What drives singular values to zero: `hoyer`, the default, is their 1-norm over their 2-norm, and `l1` their
+   * 1-norm.
+   */
   sparsity?: 'hoyer' | 'l1';
   /** Its weight in the loss, which trades accuracy for size; 0.03 by default. */
   sparsityPenalty?: number;
@@ -62,8 +74,8 @@ export function orthogonality(vectors: Traced): Traced {
 
 export const SPARSITY = {
   l1: (values: Traced): Traced => sum(abs(values)),
-  // The floor keeps the gradient finite for a weight of zeros.
-  hoyer: (values: Traced): Traced => mul(sum(abs(values)), rsqrt(add(sum(square(values)), 1e-20))),
+
+  hoyer: (values: Traced): Traced => mul(sum(abs(values)), rsqrt(add(sum(square(values)), MIN_ENERGY))),
 };
 
 function svdWeight(view: MatrixView, { left, values, right }: Triplets): Structure {
@@ -79,7 +91,10 @@ function svdWeight(view: MatrixView, { left, values, right }: Triplets): Structu
   };
 }
 
-/** Training keeps neither the order of the values nor their signs. */
+/**
+ * A trained layer's triplets, from the greatest value. Training keeps neither the order of the values nor their
+ * signs.
+ */
 function sortedTriplets({ parameters }: Model, { name }: MatrixView): Triplets {
   const [left, signed, right] = ['left', 'values', 'right'].map((part) => parameters[`${name}.${part}`] as Tensor);
   const sizes = Float64Array.from(signed.data, Math.abs);
@@ -128,7 +143,9 @@ export async function svdTraining<Input extends string, Output extends string>(
   const { energy = 0.99, epochs = 1, warmupEpochs = 0, tuningEpochs = epochs } = options;
   const { views, training, isPredicting } = work;
   const stages = inStages(1 + warmupEpochs + epochs + tuningEpochs, options);
-  let [model, layers, done] = [original, await work.spectra(stages(0)), 1];
+  let model = original;
+  let layers = await work.spectra(stages(0));
+  let done = 1;
 
   async function train(epochs: number, penalties: SvdTrainingOptions): Promise<void> {
     if (epochs === 0) return;

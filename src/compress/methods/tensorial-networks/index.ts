@@ -1,4 +1,10 @@
-/** Learning a factorized model from a dense one, without labels (Su, Li, Bhattacharjee and Huang, 2018). */
+/**
+ * Tensorial networks (Su, Li, Bhattacharjee and Huang, 2018): learning a factorized model from a dense one, without
+ * labels.
+ *
+ * Each weight is decomposed into the caller's structure. The factors then train to give the original's activations,
+ * one block of layers after another, so that each block makes up for the errors of those before it.
+ */
 import { EinloomError } from '../../../base/errors.js';
 import { checkChoice, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
@@ -39,7 +45,7 @@ const OPTIONS = [
 ];
 
 /** Layers that train together, and the values that they imitate: by default the model's outputs. */
-interface Block {
+interface LayerBlock {
   readonly layers: readonly Layer[];
   readonly ends?: readonly string[];
 }
@@ -55,7 +61,7 @@ function checkWeight(weight: TensorialNetworkOptions['weight']): void {
   throw new EinloomError('argument', `\`weight\` must be ${expected}, but is ${describeValue(weight)}.`);
 }
 
-function namedBlocks(model: Model, layers: readonly Layer[], ends: readonly string[]): Block[] {
+function namedBlocks(model: Model, layers: readonly Layer[], ends: readonly string[]): LayerBlock[] {
   const left = new Set(layers);
   const blocks = ends.map((end) => {
     const { params } = model.inference({ outputs: [end] });
@@ -66,7 +72,7 @@ function namedBlocks(model: Model, layers: readonly Layer[], ends: readonly stri
   return [...blocks, { layers: [...left] }].filter((block) => block.layers.length > 0);
 }
 
-function blocksOf(model: Model, layers: readonly Layer[], { learning, blocks }: TensorialNetworkOptions): Block[] {
+function blocksOf(model: Model, layers: readonly Layer[], { learning, blocks }: TensorialNetworkOptions): LayerBlock[] {
   if (blocks !== undefined && (learning === 'endToEnd' || !Array.isArray(blocks)))
     throw new EinloomError('argument', '`blocks` must be a list of names, and is only for sequential learning.');
   if (learning === 'endToEnd') return [{ layers }];
@@ -89,7 +95,8 @@ export async function tensorialNetwork<Input extends string, Output extends stri
   const { chosen, skipped } = selectLayers(CALLER, original, options, (layer) =>
     structureFor(layer, weight) ? usualObstacle(layer) : `\`weight\` has no structure for ${layer.kind} layers`,
   );
-  const [blocks, training] = [blocksOf(original, chosen, options), fitOptionsOf(original, data, options)];
+  const blocks = blocksOf(original, chosen, options);
+  const training = fitOptionsOf(original, data, options);
   const stage = inStages(1 + blocks.length, options);
   const structures = Object.fromEntries(chosen.map((layer) => [layer.name, structureFor(layer, weight) as Structure]));
   const projections = await projectLayers(original, structures, { seed, ...stage(0) });

@@ -1,4 +1,10 @@
-/** Trained rank pruning (Xu, Li, Zhang, Wen, Wang, Qi, Chen, Lin and Xiong, 2018). */
+/**
+ * Trained rank pruning (Xu, Li, Zhang, Wen, Wang, Qi, Chen, Lin and Xiong, 2018).
+ *
+ * The weights train whole, but every few steps each is replaced by its truncated SVD, and a penalty on its nuclear
+ * norm (the sum of its singular values) favours low ranks. At the end a weight already has a low rank, so splitting
+ * it into two thin layers loses almost nothing.
+ */
 
 import { checkCount, checkOptions } from '../../../base/options.js';
 import type { Tensor } from '../../../base/tensor.js';
@@ -29,33 +35,44 @@ export interface TrainedRankPruningOptions extends TrainedRankOptions {
   interval?: number;
   /** The weight in the loss of the layers' nuclear norms; 0.0003 by default. */
   nuclearPenalty?: number;
-  /** The steps for which that penalty's gradient is reused, at most `interval`, which is the default. Each costs an SVD. */
+  /**
+   * The steps for which that penalty's gradient is reused, at most `interval`, which is the default. Each costs an
+   * SVD.
+   */
   nuclearInterval?: number;
 }
 
 const CALLER = 'trainedRankPruning';
 const OPTIONS = ['energy', 'interval', 'nuclearPenalty', 'nuclearInterval', ...TRAINED_RANK_OPTIONS];
 const ENERGY = 0.98;
+const INTERVAL = 20;
+const NUCLEAR_PENALTY = 3e-4;
 /** A `ratio` is reached step by step over this share of the training, so that no one truncation does much harm. */
 const RAMP = 0.5;
 
 const weightName = ({ name }: MatrixView): string => `${name}.weight`;
 const subgradientName = ({ name }: MatrixView): string => `${name}:subgradient`;
 
-/** Of the nuclear norm: `U V^T`, over the singular values that are more than the weight's rounding errors. */
+/** A subgradient of the nuclear norm: `U V^T`, over the singular values that exceed the weight's rounding errors. */
 function subgradient(view: MatrixView, triplets: Triplets): Tensor {
   const noise = triplets.values[0] * EPSILON[view.dtype] * Math.sqrt(view.fullRank);
   const values = triplets.values.map((value) => Number(value > noise));
   return view.weightOf(leading({ ...triplets, values }, Math.max(1, values.lastIndexOf(1) + 1)));
 }
 
-/** It records the ranks of each truncation in `moments`. */
+/** The hook that truncates the weights. It records the ranks of each truncation in `rankHistory`. */
 function pruningHook(
   work: RankTraining<string, string>,
   options: TrainedRankPruningOptions,
-  moments: number[][],
+  rankHistory: number[][],
 ): Hook {
-  const { energy = ENERGY, ratio, interval = 20, nuclearPenalty = 3e-4, nuclearInterval = interval } = options;
+  const {
+    energy = ENERGY,
+    ratio,
+    interval = INTERVAL,
+    nuclearPenalty = NUCLEAR_PENALTY,
+    nuclearInterval = interval,
+  } = options;
   const { views } = work;
   const each = (nameOf: (view: MatrixView) => string, valueFor: (view: MatrixView, at: number) => Tensor): Tensors =>
     Object.fromEntries(views.map((view, at) => [nameOf(view), valueFor(view, at)]));
@@ -76,7 +93,7 @@ function pruningHook(
         let spectra = views.map((view) => view.svd(weights[weightName(view)]));
         if (since === 0) {
           spectra = work.cut(spectra, energy, ratio && ratio ** Math.min(1, (number + interval) / (RAMP * total)));
-          moments[number / interval] = spectra.map(({ values }) => values.length);
+          rankHistory[number / interval] = spectra.map(({ values }) => values.length);
           write(each(weightName, (view, at) => view.weightOf(spectra[at])));
         }
         if (nuclearPenalty > 0) write(each(subgradientName, (view, at) => subgradient(view, spectra[at])));
@@ -99,14 +116,15 @@ export async function trainedRankPruning<Input extends string, Output extends st
   checkEnergy(options.energy);
   checkExclusive(CALLER, options, ['energy', 'ratio']);
   checkCount(options.interval, 1, 'interval');
-  checkCount(options.nuclearInterval, 1, 'nuclearInterval', options.interval ?? 20);
+  checkCount(options.nuclearInterval, 1, 'nuclearInterval', options.interval ?? INTERVAL);
   checkStrength(options.nuclearPenalty, 'nuclearPenalty');
-  const [work, moments] = [new RankTraining(CALLER, original, data, options), [] as number[][]];
+  const work = new RankTraining(CALLER, original, data, options);
+  const rankHistory: number[][] = [];
   const dense = await work.restructured(original, ({ weight }) => denseWeight(weight));
-  const hook = pruningHook(work, options, moments);
+  const hook = pruningHook(work, options, rankHistory);
   const model = await fineTune(dense, data, work.training, { isPredicting: work.isPredicting, hook });
   const spectra = work.views.map((view) => view.svd(model.weight(view.name)));
   const last = work.cut(spectra, options.energy ?? ENERGY);
-  const history = work.historyOf([...moments, last.map(({ values }) => values.length)]);
+  const history = work.historyOf([...rankHistory, last.map(({ values }) => values.length)]);
   return { ...(await work.result('trained-rank-pruning', model, last)), history };
 }

@@ -1,4 +1,11 @@
-/** Narrowing a model: channels that no layer reads disappear from all that makes and carries them. */
+/**
+ * Narrowing a model: channels that no layer reads disappear from all that makes and carries them.
+ *
+ * A *unit* is one channel, followed through the program (`ties.ts`). A *reader* is a layer that sums over its input's
+ * channels. A unit can go once no reader needs it, unless something else mixes it with others, as a softmax does:
+ *   conv1 -> batchNorm -> relu -> conv2, where conv2 stops reading its input 7
+ *   conv1 loses its output 7, and the batch norm the statistics of that channel
+ */
 
 import { isStoredType } from '../../../base/dtype.js';
 import { elementCount, type StoredTensor, type Tensor } from '../../../base/tensor.js';
@@ -21,7 +28,9 @@ export type Reads = ReadonlyMap<string, readonly number[]>;
 /** A reader sums over its input's channels. A depthwise convolution only carries them. */
 const isReader = ({ kind, options }: Layer): boolean => kind !== 'embedding' && (options.groups ?? 1) === 1;
 
-/** The contraction that makes a product, and its index for the channels of `x`. An imported model has views round it. */
+/**
+ * The contraction that makes a product, and its index for the channels of `x`. An imported model has views round it.
+ */
 function readingOf(product: Node, x: Node): [Node, Index | undefined] {
   const sum = behindViews(product);
   const operand = sum.kind === 'contract' ? sum.operands.find(({ node }) => viewChain(node).includes(x)) : undefined;
@@ -118,14 +127,16 @@ export class Channels {
 
   /** The number of elements that each parameter would have. */
   sizesWithout(dropped: ReadonlySet<number>): Map<string, number> {
-    const [kept, { program }] = [this.keeping(dropped), this.model.contents];
+    const kept = this.keeping(dropped);
+    const { program } = this.model.contents;
     const bound = program.inputs.filter(({ role }) => role !== 'input');
     return new Map(bound.map((node) => [node.name, elementCount(slicedShape(node, kept) as number[])]));
   }
 
   /** The model without these units. It gives what the original would if no layer read them. */
   without(dropped: ReadonlySet<number>): Model {
-    const [kept, { contents, parameters }] = [this.keeping(dropped), this.model];
+    const kept = this.keeping(dropped);
+    const { contents, parameters } = this.model;
     const program = sliced(contents.program, kept);
     const values = contents.program.inputs.flatMap((node) =>
       node.role === 'input' ? [] : [[node.name, slicedParameter(parameters[node.name], node, kept)]],

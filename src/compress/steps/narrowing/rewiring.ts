@@ -37,7 +37,8 @@ function isUsedElsewhere(
   from: ActivationKind,
   to: ActivationKind,
 ): boolean {
-  const [starts, ends] = [pointsOf(model, layer, from), pointsOf(model, layer, to)];
+  const starts = pointsOf(model, layer, from);
+  const ends = pointsOf(model, layer, to);
   const roots = model.outputs.map((name) => endNamed(model.contents.program, name).node);
   const others = postOrder(roots, (node) => (ends.includes(node) ? [starts[ends.indexOf(node)]] : childrenOf(node)));
   return others.some((node) => node.kind === 'input' && node.name === parameter);
@@ -45,7 +46,8 @@ function isUsedElsewhere(
 
 /** Why a layer cannot be rewired, if it cannot. */
 export function rewiringObstacle(model: Model, layer: Layer): string | undefined {
-  const [usual, { parameters, structure }] = [usualObstacle(layer), layer];
+  const usual = usualObstacle(layer);
+  const { parameters, structure } = layer;
   if (usual) return usual;
   if (structure !== 'dense') return `its weight is already ${structure}`;
   const value = model.parameters[parameters[0]] as StoredTensor;
@@ -56,7 +58,8 @@ export function rewiringObstacle(model: Model, layer: Layer): string | undefined
 
 /** The parameter that is added to a layer's product, if that is the layer's own and has one number for each output. */
 export function biasOf(model: Model, layer: Layer): string | undefined {
-  const [[product], output] = [pointsOf(model, layer, 'product'), behindViews(pointsOf(model, layer, 'output')[0])];
+  const [product] = pointsOf(model, layer, 'product');
+  const output = behindViews(pointsOf(model, layer, 'output')[0]);
   const terms = output.kind === 'map' && output.op === 'add' ? output.args : [];
   const place = terms.findIndex((term) => viewChain(term).includes(product));
   if (place < 0) return undefined;
@@ -81,11 +84,13 @@ export function rewire(model: Model, rewirings: ReadonlyMap<string, Rewiring>): 
   const registry = registryOf(model, layers, 0);
   const taken = new Set(registry.declared.keys());
   const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
-  const [points, biases] = [new Map<string, Node>(), new Map<string, Tensor>()];
+  const points = new Map<string, Node>();
+  const biases = new Map<string, Tensor>();
   for (const layer of layers) {
     const { weight, shift, front, options = layer.options } = rewirings.get(layer.name) as Rewiring;
     const { parameters, ...info } = layer;
-    const [declare, bias] = [declarer(new Scope(registry, layer.name), taken), biasOf(model, layer)];
+    const declare = declarer(new Scope(registry, layer.name), taken);
+    const bias = biasOf(model, layer);
     const isFrozen = model.frozen.includes(parameters[0]);
     const whole = declare('weight', weight, isFrozen);
     const acquired = shift && !bias ? declare('bias', cast(shift, 'f32'), isFrozen) : undefined;

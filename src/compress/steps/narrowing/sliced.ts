@@ -9,11 +9,11 @@ import { type Program, rewrite } from '../../../ir/program.js';
 import type { Size } from '../../../ir/size.js';
 import { gather } from '../../../ops/lookup.js';
 import { tensor } from '../../../ops/tensor.js';
-import type { Place } from './ties.js';
+import type { AxisOrIndex } from './ties.js';
 import { shiftOf } from './wires.js';
 
 /** The positions that stay, ascending, or nothing if all do. */
-export type Kept = (node: Node, place: Place) => readonly number[] | undefined;
+export type Kept = (node: Node, place: AxisOrIndex) => readonly number[] | undefined;
 
 /** The entries of a tensor at these positions along an axis. */
 export function take(value: Tensor, positions: readonly number[] | undefined, axis = 0): Tensor {
@@ -38,7 +38,8 @@ function remapper(owner: Node, kept: Kept) {
   };
   const axis = (map: IndexMap, node: Node, at: number): IndexMap => {
     const terms = map.terms.map((term) => ({ ...term, index: index(term.index) }));
-    const [shift, narrowed] = [shiftOf(map), indicesOf([map]).find((member) => kept(owner, member))];
+    const shift = shiftOf(map);
+    const narrowed = indicesOf([map]).find((member) => kept(owner, member));
     if (shift !== undefined)
       return affine(
         terms,
@@ -56,7 +57,8 @@ function remapper(owner: Node, kept: Kept) {
 
 /** `node` is `old` on its new children. */
 function slicedNode(node: Node, old: Node, kept: Kept): Node {
-  const [shape, { index, axis, operand }] = [slicedShape(old, kept), remapper(old, kept)];
+  const shape = slicedShape(old, kept);
+  const { index, axis, operand } = remapper(old, kept);
   const copy = withChildren(node, (child) => child);
   switch (copy.kind) {
     case 'constant':

@@ -6,22 +6,22 @@
 import { type Index, type IndexMap, indicesOf } from '../../../ir/index-map.js';
 import type { Node } from '../../../ir/node.js';
 import { type Program, usersOf } from '../../../ir/program.js';
-import { inverseOf, type Wire, wiresOf } from './wires.js';
+import { type AxisWire, inverseOf, wiresOf } from './wires.js';
 
 /** The unit at each position, or `NONE`. */
 export type Units = readonly number[];
 export const NONE = -1;
 
 /** One of a node's axes, by its number, or one of its loop indices. */
-export type Place = number | Index;
+export type AxisOrIndex = number | Index;
 
 const MIXED = 'are mixed outside a layer, as by a layer norm or a softmax';
 const REARRANGED = 'are split into groups, such as attention heads, or rearranged';
 const LOOKED_UP = 'are looked up by position';
 
 export class Ties {
-  private readonly marks = new Map<Node, Map<Place, number[]>>();
-  private readonly wires = new Map<Node, Wire[]>();
+  private readonly marks = new Map<Node, Map<AxisOrIndex, number[]>>();
+  private readonly wires = new Map<Node, AxisWire[]>();
   private readonly users: ReadonlyMap<Node, readonly Node[]>;
   private readonly pending = new Set<Node>();
   /** A union-find forest. */
@@ -51,7 +51,7 @@ export class Ties {
     }
   }
 
-  unitsAt(node: Node, place: Place): Units | undefined {
+  unitsAt(node: Node, place: AxisOrIndex): Units | undefined {
     return this.marks
       .get(node)
       ?.get(place)
@@ -84,9 +84,9 @@ export class Ties {
     if (this.obstacles.has(newer)) this.block([older], this.obstacles.get(newer) as string);
   }
 
-  private mark(node: Node, place: Place, units: Units): void {
+  private mark(node: Node, place: AxisOrIndex, units: Units): void {
     if (units.every((unit) => unit === NONE)) return;
-    const own = this.marks.get(node) ?? new Map<Place, number[]>();
+    const own = this.marks.get(node) ?? new Map<AxisOrIndex, number[]>();
     const marks = own.get(place) ?? units.map(() => NONE);
     this.marks.set(node, own.set(place, marks));
     const isNew = units.some((unit, at) => unit !== NONE && marks[at] === NONE);
@@ -104,12 +104,12 @@ export class Ties {
     this.wires.set(node, wires);
     for (const wire of wires) this.pull(node, wire);
     for (const wire of wires) this.push(node, wire);
-    const indicesIn = (some: readonly Wire[]): Index[] => indicesOf(some.flatMap(({ map }) => map ?? []));
+    const indicesIn = (some: readonly AxisWire[]): Index[] => indicesOf(some.flatMap(({ map }) => map ?? []));
     const free = [...indicesIn(wires.filter((wire) => wire.node === node)), this.readers.get(node)];
     for (const index of indicesIn(wires)) if (!free.includes(index)) this.block(this.unitsAt(node, index), MIXED);
   }
 
-  private pull(owner: Node, { node, axis, map }: Wire): void {
+  private pull(owner: Node, { node, axis, map }: AxisWire): void {
     const units = this.unitsAt(node, axis);
     if (!units) return;
     const [carrier] = map ? indicesOf([map]).flatMap((index) => carriedBy(index, map, units) ?? []) : [];
@@ -119,7 +119,7 @@ export class Ties {
     else this.block(units, map ? REARRANGED : LOOKED_UP);
   }
 
-  private push(owner: Node, { node, axis, map }: Wire): void {
+  private push(owner: Node, { node, axis, map }: AxisWire): void {
     for (const index of map ? indicesOf([map]) : []) {
       const units = this.unitsAt(owner, index);
       const values = units && inverseOf(map as IndexMap, node.shape[axis], index);

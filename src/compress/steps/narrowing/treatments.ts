@@ -71,7 +71,8 @@ export async function treatmentsOf(
   const names = changed.map(({ name }) => name);
   const errors = await outputErrors(channels, narrowed, names, data, options);
   const treated = changed.map(({ name, inputs, outputs }, at) => {
-    const [own, front] = [layerFootprint(model, name), fronts.get(name)];
+    const own = layerFootprint(model, name);
+    const front = fronts.get(name);
     const total = (key: keyof Footprint): number => own[key] + (front?.[key] ?? 0);
     const after = { parameters: total('parameters'), bytes: total('bytes'), multiplyAdds: total('multiplyAdds') };
     return { name, format: front?.format ?? 'narrowed', ranks: [inputs, outputs], error: errors[at], after };

@@ -4,20 +4,20 @@ import { isLookup, isView, type Node, type Subscript } from '../../../ir/node.js
 import type { Size } from '../../../ir/size.js';
 
 /** An axis of a tensor, and the map that addresses it. An axis that is looked up has none. */
-export interface Wire {
+export interface AxisWire {
   readonly node: Node;
   readonly axis: number;
   readonly map?: IndexMap;
 }
 
-const mapped = (node: Node, maps: readonly IndexMap[]): Wire[] => maps.map((map, axis) => ({ node, axis, map }));
+const mapped = (node: Node, maps: readonly IndexMap[]): AxisWire[] => maps.map((map, axis) => ({ node, axis, map }));
 
-const subscripted = (node: Node, subscripts: readonly Subscript[]): Wire[] =>
+const subscripted = (node: Node, subscripts: readonly Subscript[]): AxisWire[] =>
   subscripts.flatMap((subscript, axis) =>
     isLookup(subscript) ? [{ node, axis }, ...mapped(subscript.node, subscript.axes)] : { node, axis, map: subscript },
   );
 
-export function wiresOf(node: Node): Wire[] {
+export function wiresOf(node: Node): AxisWire[] {
   switch (node.kind) {
     case 'contract':
       return [...mapped(node, node.result), ...node.operands.flatMap((operand) => mapped(operand.node, operand.axes))];
@@ -50,7 +50,8 @@ export function shiftOf({ terms, offset, modulo }: IndexMap): number | undefined
  * maps when some of the index's values are gone.
  */
 export function inverseOf(map: IndexMap, size: Size, index: Index): number[] | undefined {
-  const [count, shift] = [index.size, shiftOf(map)];
+  const count = index.size;
+  const shift = shiftOf(map);
   if (typeof size !== 'number' || typeof count !== 'number') return undefined;
   if (shift !== undefined) return Array.from({ length: size }, (_, position) => position - shift);
   if (!groupMembers(map, size)) return undefined;

@@ -1,4 +1,7 @@
-/** Estimates from a small sample how near to a low rank an unfolding is, so that thousands can be compared. */
+/**
+ * Estimates from a small sample how near to a low rank an unfolding is, so that thousands can be compared. It needs
+ * no SVD: the sums of the second and fourth powers of the singular values are sums over the entries of a Gram matrix.
+ */
 
 import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
@@ -8,8 +11,13 @@ import { lazyKernel } from '../../../runtime/sync.js';
 import { siteKey, volume, without } from './form.js';
 import { asTensor, gathered, offsetsOf } from './unfolding.js';
 
-/** The sides of the samples: one to sift with, and one to judge what is left. */
-export const [COARSE, FINE] = [48, 192];
+/** Steps of this share of a range spread positions evenly over it, however many are taken. */
+const GOLDEN_SECTION = 0.618;
+
+/** The side of the sample by which all candidates are ranked. */
+export const COARSE = 48;
+/** The side of the sample by which the best of them are ranked again. */
+export const FINE = 192;
 
 const MOMENTS = `dim i ~ 64, j = i, k ~ 64
   input a[i, k]: f64
@@ -25,12 +33,12 @@ const moments = lazyKernel(MOMENTS);
 
 /** Distinct positions that are spread evenly, in steps near the golden section. */
 function spread(size: number, count: number, start: number): Int32Array {
-  let step = Math.ceil(size * 0.618);
+  let step = Math.ceil(size * GOLDEN_SECTION);
   while (greatestCommonDivisor(size, step) > 1) step++;
   return new Int32Array(count).map((_, at) => (Math.floor(start * size) + at * step) % size);
 }
 
-export class Screen {
+export class RankEstimator {
   private readonly known = new Map<string, number>();
   private readonly starts: readonly number[];
 
@@ -53,12 +61,15 @@ export class Screen {
   }
 
   /** The share of the weight's size that two factors of the effective rank would take. Noise gives 1. */
-  promise(modes: Modes, site: Labels, sample: number): number {
+  estimatedSize(modes: Modes, site: Labels, sample: number): number {
     const rows = volume(modes, site);
     return this.effectiveRank(modes, site, sample) * (1 / rows + rows / this.tensor.data.length);
   }
 
-  /** `sum s^4` adds up the products of the corners of all rectangles. Each kind has its own chance to be in the sample. */
+  /**
+   * `sum s^4` adds up the products of the corners of all rectangles. Each kind has its own chance to be in the
+   * sample.
+   */
   private estimate(modes: Modes, sides: readonly Labels[], sample: number): number {
     const sizes = sides.map((side) => volume(modes, side));
     const height = Math.min(sizes[0], sample);

@@ -1,4 +1,4 @@
-/** A layer at one entry of its menu, in the shapes of the full one, so that one kernel serves every entry. */
+/** A layer at one setting of its group, in the shapes of the full one, so that one kernel serves every setting. */
 import type { Tensor } from '../../../base/tensor.js';
 import type { TracedValues } from '../../../nn/hook.js';
 import { mul, sub } from '../../../ops/elementwise.js';
@@ -6,14 +6,17 @@ import { outer } from '../../../ops/products.js';
 import { tensor } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { CORE, factorNames } from './formats.js';
-import type { ElasticLayer } from './menus.js';
 import { atWidths } from './quantizer.js';
+import type { ElasticLayer } from './space.js';
+
+/** A mask is exactly 0 below this, since subnormal numbers would slow every product that they reach. */
+const MIN_MARGIN = -16;
 
 /** Gives uniform numbers in [0, 1), other ones on each call. */
 export type Noise = (shape: Traced['shape']) => Traced;
 
-/** An entry, as a mask along each bond and a one-hot vector over the widths. */
-export interface View {
+/** A setting, as a mask along each bond and a one-hot vector over the widths. */
+export interface LayerMasks {
   readonly masks: readonly Traced[];
   readonly shares: Traced;
 }
@@ -28,16 +31,16 @@ export function softMasks(ranks: readonly number[], temperature: number, random:
   const scores = Array.from({ length: Math.max(...ranks) }, (_, at) => temperature * gumbel(random) - at);
   const sorted = scores.toSorted((a, b) => b - a);
   const thresholds = ranks.map((rank) => (sorted[rank - 1] + (sorted[rank] ?? -Infinity)) / 2);
-  // The far tail is cut, since subnormal numbers would slow every product that they reach.
-  const kept = (margin: number): number => (margin < -16 ? 0 : 1 / (1 + Math.exp(-margin)));
+
+  const kept = (margin: number): number => (margin < MIN_MARGIN ? 0 : 1 / (1 + Math.exp(-margin)));
   return tensor(thresholds.map((threshold) => scores.map((score) => kept((score - threshold) / temperature))));
 }
 
 export const oneHot = (length: number, at: number): number[] => Array.from({ length }, (_, k) => Number(k === at));
 
-/** For each bond, its rank in each entry. */
-export const ranksByBond = ({ diagram, entries, ranks }: ElasticLayer): number[][] =>
-  diagram.bonds.map((_, bond) => entries.map(({ level }) => ranks[level][bond]));
+/** For each bond, its rank in each setting. */
+export const ranksByBond = ({ diagram, settings, ranks }: ElasticLayer): number[][] =>
+  diagram.bonds.map((_, bond) => settings.map(({ level }) => ranks[level][bond]));
 
 /** The names of a layer's factors and scales. */
 export const tensorNames = (layer: ElasticLayer): string[] => [
@@ -51,14 +54,12 @@ export const maskOfCore = (masks: readonly Traced[]): Traced => (masks.length > 
 export function factorsInView(
   layer: ElasticLayer,
   tensors: TracedValues,
-  { masks, shares }: View,
+  { masks, shares }: LayerMasks,
   noise?: Noise,
 ): Traced[] {
   return factorNames(layer).map((name, at) => {
-    const [factor, quantizer] = [
-      at === CORE ? mul(tensors[name], maskOfCore(masks)) : tensors[name],
-      layer.quantizers[at],
-    ];
+    const factor = at === CORE ? mul(tensors[name], maskOfCore(masks)) : tensors[name];
+    const quantizer = layer.quantizers[at];
     const dither = (): Traced | undefined => noise && sub(noise(factor.shape), 0.5);
     return quantizer ? atWidths(factor, quantizer, tensors[quantizer.name], shares, dither()) : factor;
   });

@@ -1,0 +1,129 @@
+/**
+ * Each strategy lists profiles from the cheapest up, by the controller or by a simple rule. A budget picks from the
+ * list.
+ */
+
+import { sumOf } from '../../../base/totals.js';
+import { TINY } from '../../steps/statistics.js';
+import { type GroupSetting, isWithin, type LayerGroup, type ProfileChoice, type ProfileSpace } from './space.js';
+
+export const STRATEGIES = ['controller', 'greedy', 'uniform', 'rankOnly', 'bitsOnly'] as const;
+export type Strategy = (typeof STRATEGIES)[number];
+
+/** The cost, the drift term and the linearized error of each setting of each group. */
+export type SettingTables = Record<'costs' | 'drifts' | 'errors', readonly (readonly number[])[]>;
+
+const totalOf = (table: SettingTables['costs'], choice: ProfileChoice): number =>
+  sumOf(choice.map((at, group) => table[group][at]));
+
+const bestBy = <T>(items: readonly T[], score: (item: T) => number): T =>
+  items.reduce((best, item) => (score(item) > score(best) ? item : best));
+
+const isBelow = (groups: readonly LayerGroup[], a: ProfileChoice, b: ProfileChoice): boolean =>
+  groups.every(({ settings }, at) => isWithin(settings[a[at]], settings[b[at]]));
+
+/** The settings of a group above `low`, up to `high`. */
+const between = ({ settings }: LayerGroup, low: number, high: number): number[] =>
+  [...settings.keys()].filter(
+    (at) => at !== low && isWithin(settings[low], settings[at]) && isWithin(settings[at], settings[high]),
+  );
+
+/**
+ * The profiles after `from`, up to `to`. Each takes one step towards the setting that lowers the error most for its
+ * cost.
+ */
+function greedyPath(
+  groups: readonly LayerGroup[],
+  { costs, errors }: SettingTables,
+  from: ProfileChoice,
+  to: ProfileChoice,
+): ProfileChoice[] {
+  const path: ProfileChoice[] = [];
+  let now = from;
+  const worth = (group: number, at: number): number =>
+    (errors[group][now[group]] - errors[group][at]) / Math.max(costs[group][at] - costs[group][now[group]], TINY);
+  for (;;) {
+    const moves = groups.flatMap((own, group) => between(own, now[group], to[group]).map((at) => [group, at]));
+    if (moves.length === 0) return path;
+    const [group, goal] = bestBy(moves, ([group, at]) => worth(group, at));
+    const towards = (at: number): number[] => between(groups[group], now[group], at);
+    const steps = towards(goal).filter((at) => towards(at).length === 1);
+    const best = bestBy(steps, (at) => worth(group, at));
+    now = now.with(group, best);
+    path.push(now);
+  }
+}
+
+/** The longest subsequence of these profiles along which no rank and no width falls. */
+export function monotone(groups: readonly LayerGroup[], choices: readonly ProfileChoice[]): ProfileChoice[] {
+  const chains: ProfileChoice[][] = [[]];
+  for (const choice of choices) {
+    const open = chains.filter((chain) => chain.length === 0 || isBelow(groups, chain[chain.length - 1], choice));
+    chains.push([...bestBy(open, ({ length }) => length), choice]);
+  }
+  return bestBy(chains, ({ length }) => length);
+}
+
+/** Raises each group whose term alone is over the limit to its cheapest setting that is not. */
+export function withinDrift(
+  groups: readonly LayerGroup[],
+  { costs, drifts }: SettingTables,
+  choice: ProfileChoice,
+  limit: number,
+): ProfileChoice {
+  return groups.map(({ settings }, group) => {
+    const safe = [...settings.keys()].filter(
+      (at) => isWithin(settings[choice[group]], settings[at]) && drifts[group][at] <= limit,
+    );
+    return safe.length === 0 || safe.includes(choice[group]) ? choice[group] : bestBy(safe, (at) => -costs[group][at]);
+  });
+}
+
+/** Every group at about the same share of its greatest rank, and the same bits. */
+function uniform({ groups }: ProfileSpace): ProfileChoice[] {
+  const placesIn = ({ layers: [{ ranks }], settings }: LayerGroup): GroupSetting[] =>
+    settings.map(({ level, bits }) => ({
+      level: Math.max(...ranks[level]) / Math.max(...ranks[ranks.length - 1]),
+      bits,
+    }));
+  const places = groups.map(placesIn);
+  const choices = places
+    .flat()
+    .map((target) =>
+      places.map((own) =>
+        bestBy([...own.keys()], (at) => -Math.abs(own[at].level - target.level) - Math.abs(own[at].bits - target.bits)),
+      ),
+    );
+  return [groups.map(() => 0), ...choices];
+}
+
+/** Where a strategy starts: with the least of what it may change, and the most of the rest. */
+function startOf({ groups }: ProfileSpace, strategy: Strategy): ProfileChoice {
+  const held = strategy === 'rankOnly' ? 'bits' : strategy === 'bitsOnly' ? 'level' : undefined;
+  return groups.map(({ settings }) =>
+    held ? settings.findIndex((setting) => setting[held] === settings[settings.length - 1][held]) : 0,
+  );
+}
+
+/**
+ * Profiles along which cost rises and drift falls. Unless the strategy is `uniform`, no rank and no width falls. The
+ * list passes through the `proposed` profiles that are monotone, changing one group at a time, so that a budget
+ * between two of them is used well.
+ */
+export function risingProfiles(
+  space: ProfileSpace,
+  tables: SettingTables,
+  strategy: Strategy,
+  proposed: readonly ProfileChoice[],
+): ProfileChoice[] {
+  const stops = [startOf(space, strategy), ...monotone(space.groups, proposed), space.greatest];
+  const choices =
+    strategy === 'uniform'
+      ? uniform(space).toSorted((a, b) => totalOf(tables.costs, a) - totalOf(tables.costs, b))
+      : stops.flatMap((stop, at) => (at === 0 ? [stop] : greedyPath(space.groups, tables, stops[at - 1], stop)));
+  const rising: ProfileChoice[] = [];
+  for (const choice of choices)
+    if (rising.length === 0 || totalOf(tables.drifts, choice) < totalOf(tables.drifts, rising[rising.length - 1]))
+      rising.push(choice);
+  return rising;
+}
