@@ -15,6 +15,7 @@ import {
   isRearrangeable,
   isRowMajor,
   MAX_STREAMS,
+  slotsOf,
   type Tile,
   type TileOperand,
   unitLoop,
@@ -40,8 +41,9 @@ const CYCLES = {
   /** Storing a packed vector. */
   packedStore: 1,
 };
-/** For each vector of a stored type. */
+/** For each vector of a stored type: as it is given, and once it has been rearranged. */
 const DECODE: Partial<Record<ElementType, number>> = { f16: 2, bf16: 0.35, i8: 0.7, i6: 2.8, i4: 2.5 };
+const SLOT: Partial<Record<ElementType, number>> = { f16: 1.9, bf16: 0.25, i8: 0.6, i6: 0.6, i4: 0.6 };
 const NATIVE_HALF_DECODE = 0.5;
 /** Some processors take two cycles over a 512-bit vector, and others one. */
 const WIDEST_SLOWDOWN = 1.5;
@@ -180,6 +182,15 @@ function scatteringCycles(store: Access, { loops, tile }: Candidate): number {
   return wastedLines * CYCLES.miss;
 }
 
+/** Taking one vector out of interleaved words. Infinite where the tile would leave most of each word empty. */
+function slotCycles({ loads: [{ buffer }] }: TileOperand, candidate: Candidate): number {
+  const { loops, vector, vectorBytes, lanes, tile } = candidate;
+  const vectors = (tile.get(vector as Index) as number) / lanes;
+  const fits =
+    vectorBytes === 4 * lanes && loops.free.includes(vector as Index) && 2 * vectors >= slotsOf(buffer.dtype);
+  return fits ? (SLOT[buffer.dtype] as number) : Infinity;
+}
+
 /** Only a product reuses what is packed, and only its blocks bound the scratch space. */
 function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate, shapes: readonly TileShape[]): Supply {
   const { loops, vector, lanes } = candidate;
@@ -187,9 +198,7 @@ function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate,
   const load = CYCLES.load * (hasVectors ? slowdownOf(candidate) : 1);
   const waiting = waitingCycles(factor, candidate) / vectorsIn(shapes[0].counts, factor.loops);
   const inPlace = operandCycles(factor, candidate) + waiting;
-  const mayRearrange = isProduct && isRearrangeable(factor, loops);
-  const { dtype } = factor.loads[0]?.buffer ?? {};
-  const decoding = !mayRearrange ? Infinity : hasVectors ? decodeCycles(dtype, candidate) : (DECODE[dtype] as number);
+  const decoding = isProduct && hasVectors && isRearrangeable(factor, loops) ? slotCycles(factor, candidate) : Infinity;
   const read = Math.min(inPlace, load + decoding);
   const perTerm = shapes.reduce((total, { counts, times }) => total + times * vectorsIn(counts, factor.loops), 0);
   const uses = termCount(candidate) * perTerm;

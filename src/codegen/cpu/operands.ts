@@ -1,6 +1,6 @@
 /** A nest's loops and operands, as tiling sees them. */
 
-import { BYTES, isStoredType } from '../../base/dtype.js';
+import { BYTES, type ElementType, isStoredType } from '../../base/dtype.js';
 import { type Index, volume } from '../../ir/index-map.js';
 import { hinted, product } from '../../ir/size.js';
 import { type Access, type Expr, isAccess, loadsOf, subexpressions } from '../loop-nest.js';
@@ -52,6 +52,11 @@ export function isPrepackable({ loads, loops }: TileOperand): boolean {
   const isFixed = loads.every(({ buffer, at }) => buffer.isFixed && !isStoredType(buffer.dtype) && !at.some(isAccess));
   return isFixed && [...loops].every((loop) => typeof loop.size === 'number') && volumeOf(loops) <= stored;
 }
+
+export const bitsOf = (type: ElementType): number => 8 * BYTES[type];
+
+/** How many elements of a stored type one 32-bit word holds: see `emit/interleaved.ts`. */
+export const slotsOf = (type: ElementType): number => Math.floor(32 / bitsOf(type));
 
 /** Whether an operand is just a stored weight, which can be put in the tiles' order at bind time and stay compact. */
 export function isRearrangeable({ expr, loops }: TileOperand, { addresses }: Loops): boolean {

@@ -5,7 +5,7 @@
 import type { Index } from '../../ir/index-map.js';
 import type { Size } from '../../ir/size.js';
 import type { Address } from '../schedule/strided.js';
-import { extentOf, isRowMajor, type Tile, type TileOperand, vectorLast } from './operands.js';
+import { extentOf, isRowMajor, slotsOf, type Tile, type TileOperand, vectorLast } from './operands.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 /** Panels whose length is a multiple of this would all fall into the same sets of the cache, so they get a gap. */
@@ -22,7 +22,7 @@ export interface PackedLayout {
 /** `extent` says how much of each loop the buffer holds. */
 export function packedLayout(
   operand: TileOperand,
-  { loops, vector, tile }: Tiling,
+  { loops, vector, lanes, tile, rearranged }: Tiling,
   extent: (loop: Index) => number,
 ): PackedLayout {
   const own = (list: readonly Index[]): Index[] => vectorLast(list, vector).filter((loop) => operand.loops.has(loop));
@@ -31,12 +31,15 @@ export function packedLayout(
   const isByRows = (vector && summed.includes(vector)) || isRowMajor(operand, loops, vector);
   const across = isByRows ? [] : free.filter((loop) => tile.has(loop));
   const width = (loop: Index): number => (across.includes(loop) ? (tile.get(loop) as number) : 1);
+  const slots = rearranged.includes(operand) ? slotsOf(operand.loads[0].buffer.dtype) : 1;
+  const stored = (loop: Index): number =>
+    loop === vector && slots > 1 ? Math.ceil(width(loop) / lanes / slots) * lanes : width(loop);
   const strides = new Map<Index, Size>();
   const panels = new Map<Index, number>();
   let length = 1;
   for (const loop of [...summed, ...across].reverse()) {
     strides.set(loop, length);
-    length *= across.includes(loop) ? width(loop) : extent(loop);
+    length *= across.includes(loop) ? stored(loop) : extent(loop);
   }
   if (length % ALIASING_LENGTH === 0) length += PANEL_GAP;
   for (const loop of free.toReversed()) {
@@ -58,13 +61,16 @@ export function packingTile(
   sources: readonly Address[],
 ): { vector: Index | undefined; vectorBytes: number; tile: Tile } {
   if (!vector) return { vector, vectorBytes: tiling.vectorBytes, tile: new Map() };
+  // Words are interleaved for the vectors that will read them.
+  const isInterleaved = tiling.rearranged.includes(operand);
   const laneBytes = tiling.vectorBytes / tiling.lanes;
   const width = address.panels.has(vector) ? (tiling.tile.get(vector) as number) : extentOf(vector);
   const isCopy = sources.every(({ strides }) => strides.get(vector) === 1);
   const mostLanes = isCopy ? width : Math.min(width, MAX_TRANSPOSED_LANES);
   const widths = tiling.machine.vectorBytes;
-  const vectorBytes = widths.findLast((bytes) => bytes / laneBytes >= mostLanes) ?? widths[0];
-  const tile = streamTile(sources, vector, vectorBytes / laneBytes, operand.instructions);
+  const narrowest = widths.findLast((bytes) => bytes / laneBytes >= mostLanes) ?? widths[0];
+  const vectorBytes = isInterleaved ? tiling.vectorBytes : narrowest;
+  const tile = isInterleaved ? new Map() : streamTile(sources, vector, vectorBytes / laneBytes, operand.instructions);
   // A step must not run across the edge of a panel, and a block must be a whole number of steps.
   for (const loop of address.panels.keys()) tile.set(loop, tiling.tile.get(loop) as number);
   return { vector, vectorBytes, tile };

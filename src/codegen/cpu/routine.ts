@@ -4,7 +4,7 @@
  * totals. An operand that many blocks would pack is packed whole instead, by a routine of its own that goes first, and at
  * bind time if it is a param.
  */
-import { BYTES, type ElementType } from '../../base/dtype.js';
+import { BYTES, type ElementType, type StoredType } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
 import { hinted, product, type Size } from '../../ir/size.js';
 import {
@@ -31,6 +31,8 @@ export interface NestAddress extends Address {
   readonly panels?: ReadonlyMap<Index, number>;
   /** For sums that are kept block by block: how far apart the blocks of each summed loop are. */
   readonly blockStrides?: ReadonlyMap<Index, number>;
+  /** For a buffer of words: the stored type whose elements they hold. See `emit/interleaved.ts`. */
+  readonly interleaves?: StoredType;
   /** Whether the buffer holds only the current block. */
   readonly isLocal?: boolean;
 }
@@ -192,8 +194,9 @@ class RoutineBuilder {
     const isLocal = !isCompact && !this.packedWhole.includes(operand);
     const isFixed = !isLocal && (isCompact || isPrepackable(operand));
     const layout = packedLayout(operand, tiling, (loop) => this.extent(loop, isLocal));
-    const dtype = isCompact ? operand.loads[0].buffer.dtype : source.dtype;
-    const store = this.scratch('packed', dtype, layout.length, { ...layout.address, isLocal }, isFixed);
+    const interleaves = isCompact ? (operand.loads[0].buffer.dtype as StoredType) : undefined;
+    const address = { ...layout.address, isLocal, interleaves };
+    const store = this.scratch('packed', isCompact ? 'i32' : source.dtype, layout.length, address, isFixed);
     const sources = operand.loads.map((load) => addresses.get(load) as Address);
     const free = byFallingStride([...operand.loops], sources);
     const copy = { dtype: source.dtype, free, summed: [], value: operand.expr, store, accumulates: false, addresses };

@@ -3,10 +3,12 @@
  * and everything else sign-extended to 32. Raw zero is the number zero in every type.
  */
 
-import { BYTES, type ElementType, isPacked, isStoredType } from '../../../base/dtype.js';
-import { bits, type Code, int, LANE_BYTES, type LaneType, type MemoryAccess, type Pointer } from '../code.js';
+import { BYTES, type ElementType, isPacked, isStoredType, type StoredType } from '../../../base/dtype.js';
+import { bits, type Code, int, LANE_BYTES, type LaneType, type Pointer } from '../code.js';
 import { demotePair, type Floats, promoteHigh, promoteLow } from '../floats.js';
 import type { Machine } from '../machine.js';
+import { bitsOf } from '../operands.js';
+import { atTop } from './interleaved.js';
 
 /** The lanes that hold raw elements of a type. */
 export const rawLanes = (type: ElementType): LaneType => (type === 'f64' || type === 'f32' ? type : 'i32');
@@ -17,8 +19,6 @@ export const rawBytes = (type: ElementType): number => LANE_BYTES[rawLanes(type)
 const PACKED_GROUP = 4;
 
 export const after = ({ base, offset }: Pointer, bytes: number): Pointer => ({ base, offset: offset + bytes });
-
-const bitsOf = (type: ElementType): number => 8 * BYTES[type];
 
 /** The byte in which a packed element starts, and its first bit there. A count of bits could overflow. */
 function placeOf(type: ElementType, start: Code, { base, offset }: Pointer): { byte: Pointer; shift: Code } {
@@ -42,6 +42,8 @@ export class BufferReader {
     private readonly machine: Machine,
     private readonly type: ElementType,
     private readonly start: Code,
+    /** Whether to leave elements raw. */
+    private readonly isRaw = false,
   ) {
     this.raw = rawLanes(type);
     this.perVector = floats.fn.vectorBytes / rawBytes(type);
@@ -50,7 +52,7 @@ export class BufferReader {
   /** The values of `count` consecutive elements. */
   run(pointer: Pointer, count: number): Code {
     const { type, perVector } = this;
-    if (type === 'f16' && this.machine.hasHalves)
+    if (type === 'f16' && this.machine.hasHalves && !this.isRaw)
       return this.fromSingle({ op: 'loadHalves', type: 'f32', ...pointer, count });
     if (isPacked(type)) return this.decode([this.packedRun(pointer, count)]);
     if (isStoredType(type))
@@ -74,14 +76,31 @@ export class BufferReader {
   /** A vector of f32 takes two raw vectors of f64. */
   decode([raw, upper]: readonly Code[]): Code {
     const { floats, type } = this;
-    if (type === floats.dtype) return raw;
+    if (type === floats.dtype || this.isRaw) return raw;
     if (type === 'f64') return demotePair(raw, upper ?? raw);
     if (type === 'i32' || type === 'i8' || isPacked(type)) return floats.fromInteger(raw);
-    return this.fromSingle(type === 'f32' ? raw : type === 'bf16' ? bits.shiftLeft(raw, 16) : this.half(raw));
+    return this.fromSingle(
+      type === 'f32' ? raw : type === 'bf16' ? bits.shiftLeft(raw, 16) : this.half(bits.shiftLeft(raw, 13)),
+    );
+  }
+
+  /** The values in one slot of interleaved words. */
+  slot(words: Code, slot: number): Code {
+    const { floats, type } = this;
+    const top = atTop(words, type as StoredType, slot);
+    if (type === 'f16') return this.half(bits.shiftRightSigned(top, 3));
+    if (type === 'bf16')
+      return slot === 0
+        ? top
+        : bits.and(
+            top,
+            floats.words(() => 0xffff0000),
+          );
+    return floats.fromInteger(bits.shiftRightSigned(top, 32 - bitsOf(type)));
   }
 
   /** One element of a stored type, as an integer. */
-  narrow(pointer: Pointer): Code {
+  private narrow(pointer: Pointer): Code {
     const { type } = this;
     return isPacked(type) ? int.signExtend(this.packedGroup(pointer), bitsOf(type)) : int.load(BYTES[type], pointer);
   }
@@ -90,11 +109,11 @@ export class BufferReader {
     return this.floats.dtype === 'f32' ? single : promoteLow(single);
   }
 
-  /** Moves the bits into place and rescales by the difference in bias, which also gets subnormals right. */
-  private half(raw: Code): Code {
+  /** From lanes with the sign on top and the rest in bits 13 to 27. Rescaling by the bias also gets subnormals right. */
+  private half(placed: Code): Code {
     const f = this.floats.as('f32');
     const moved = bits.and(
-      bits.shiftLeft(raw, 13),
+      placed,
       f.words(() => 0x8fffe000),
     );
     const value = f.let(f.op('mul', moved, 2 ** 112));
@@ -120,17 +139,6 @@ export class BufferReader {
     const { byte, shift } = placeOf(this.type, this.start, pointer);
     return int.shiftRight(int.load(4, byte), shift);
   }
-}
-
-/** Stores the low bits of an integer as one element of a stored type. `start` is as for a `BufferReader`. */
-export function storeNarrow(type: ElementType, start: Code, pointer: Pointer, value: Code): MemoryAccess {
-  if (!isPacked(type)) return { op: 'storeInt', type: 'int', ...pointer, bytes: BYTES[type], value };
-  const { byte, shift } = placeOf(type, start, pointer);
-  const ones = int.of(2 ** bitsOf(type) - 1);
-  const old = int.load(2, byte);
-  const cleared = int.sub(old, int.and(old, int.shiftLeft(ones, shift)));
-  const merged = int.add(cleared, int.shiftLeft(int.and(value, ones), shift));
-  return { op: 'storeInt', type: 'int', ...byte, bytes: type === 'i4' ? 1 : 2, value: merged };
 }
 
 /** The raw vectors that hold a value in a buffer of this type: its own, i32, or (for partial sums) f64. */

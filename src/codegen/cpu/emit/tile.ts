@@ -1,8 +1,7 @@
 /** The register tile: sums held in vectors, then the elementwise work and the stores. */
 
-import { isStoredType } from '../../../base/dtype.js';
 import type { Index } from '../../../ir/index-map.js';
-import { COMBINE, factorsOf, IDENTITY, type Reduction } from '../../loop-nest.js';
+import { COMBINE, factorsOf, IDENTITY, loadsOf, type Reduction } from '../../loop-nest.js';
 import { bits, type Code, type Variable } from '../code.js';
 import type { TiledNest } from '../routine.js';
 import type { Cursor, TilePosition } from './addressing.js';
@@ -25,18 +24,34 @@ export class TileWriter {
   }
 
   write(cursor: Cursor): void {
-    const points = this.points(this.nest.free, cursor);
-    const { store, value } = this.nest;
-    if (value.kind === 'load' && isStoredType(store.buffer.dtype)) {
-      const lanes = new TileEvaluator(this.scope, cursor);
-      for (const point of points) this.scope.transfer.move(value.access, store, cursor, point, lanes.lanesAt(point));
+    if (this.nest.addresses.get(this.nest.store)?.interleaves) {
+      this.rearrange(cursor);
       return;
     }
+    const points = this.points(this.nest.free, cursor);
     const sums = this.nest.reduction ? this.reduce(this.nest.reduction, cursor, points) : [];
     const values = new TileEvaluator(this.scope, cursor);
     const pending = new Map<string, Variable[]>();
     for (const [at, point] of points.entries())
       this.store(values, cursor, point, values.at(this.nest.value, point, sums[at]), pending);
+  }
+
+  /** Copies a stored weight without decoding it. */
+  private rearrange(cursor: Cursor): void {
+    const { free, store, value, vector } = this.nest;
+    const { transfer } = this.scope;
+    const values = new TileEvaluator(this.scope, cursor);
+    const along = this.points([vector as Index], cursor);
+    for (const corner of this.points(
+      free.filter((loop) => loop !== vector),
+      cursor,
+    )) {
+      const points = along.map((point) => new Map([...corner, ...point]));
+      const vectors = points.map((point) =>
+        transfer.load(loadsOf(value)[0], cursor, point, values.lanesAt(point), true),
+      );
+      transfer.storeInterleaved(store, cursor, corner, vectors);
+    }
   }
 
   /** The longer side goes outermost: its values then pass through one register, while the shorter side's are held. */

@@ -1,14 +1,17 @@
 /** Loads and stores of one vector: whole where its lanes lie side by side, and lane by lane where they do not. */
 
+import type { StoredType } from '../../../base/dtype.js';
 import { type Index, indicesOf } from '../../../ir/index-map.js';
 import { type Access, type Buffer, isAccess } from '../../loop-nest.js';
 import { loopsMoving, strideOf } from '../../schedule/strided.js';
 import { type Code, int, type MemoryAccess, type Pointer, type Variable } from '../code.js';
 import type { Floats } from '../floats.js';
 import type { Machine } from '../machine.js';
+import { slotsOf } from '../operands.js';
 import type { TiledNest } from '../routine.js';
 import { type Addressing, type Cursor, type Element, type TilePosition, unitOf } from './addressing.js';
-import { after, BufferReader, encode, rawBytes, rawLanes, storeNarrow } from './convert.js';
+import { after, BufferReader, encode, rawBytes, rawLanes } from './convert.js';
+import { interleave } from './interleaved.js';
 
 /** How the lanes of an access lie. `bordered` ones are consecutive except where they wrap or leave an axis. */
 type Spread = 'same' | 'consecutive' | 'bordered' | 'apart';
@@ -25,10 +28,12 @@ export class Transfer {
   ) {}
 
   /** `lanes` is how many are wanted. The others hold anything. */
-  load(access: Access, cursor: Cursor, point: TilePosition, lanes: number): Variable {
+  load(access: Access, cursor: Cursor, point: TilePosition, lanes: number, isRaw = false): Variable {
     const { floats } = this;
     const { name } = access.buffer;
-    const reader = this.readerOf(access.buffer);
+    const { interleaves } = this.addressing.addressOf(access);
+    if (interleaves) return floats.let(this.loadSlot(access, interleaves, cursor, point), name);
+    const reader = this.readerOf(access.buffer, isRaw);
     const byLane = (): Code => reader.decode(this.loadLanes(reader, this.elements(access, cursor, point, lanes)));
     const spread = lanes === 1 ? 'same' : this.spreadOf(access);
     if (spread === 'apart') return floats.let(byLane(), name);
@@ -60,13 +65,13 @@ export class Transfer {
     }
   }
 
-  /** Copies elements of a stored type as they are, one by one. It happens only at bind time. */
-  move(from: Access, to: Access, cursor: Cursor, point: TilePosition, lanes: number): void {
-    const reader = this.readerOf(from.buffer);
-    const [sources, targets] = [from, to].map((access) => this.elements(access, cursor, point, lanes));
-    for (const [lane, { pointer }] of targets.entries()) {
-      const value = reader.narrow(sources[lane].pointer);
-      this.emitStore(storeNarrow(to.buffer.dtype, this.starts.get(to.buffer) as Variable, pointer, value));
+  /** Stores raw vectors of a stored type, which are all those of a tile at one point of the other loops. */
+  storeInterleaved(access: Access, cursor: Cursor, corner: TilePosition, vectors: readonly Code[]): void {
+    const type = this.addressing.addressOf(access).interleaves as StoredType;
+    const slots = slotsOf(type);
+    for (let first = 0; first < vectors.length; first += slots) {
+      const value = interleave(this.floats, type, vectors.slice(first, first + slots));
+      this.emitStore({ op: 'store', ...this.wordsAt(access, cursor, corner, first / slots), value });
     }
   }
 
@@ -88,8 +93,26 @@ export class Transfer {
     return Array.from({ length: lanes }, (_, lane) => this.addressing.locate(access, cursor, this.atLane(point, lane)));
   }
 
-  private readerOf(buffer: Buffer): BufferReader {
-    return new BufferReader(this.floats, this.machine, buffer.dtype, this.starts.get(buffer) as Variable);
+  private readerOf(buffer: Buffer, isRaw = false, type = buffer.dtype): BufferReader {
+    return new BufferReader(this.floats, this.machine, type, this.starts.get(buffer) as Variable, isRaw);
+  }
+
+  /** Where a tile's vector of words lies, by its number. */
+  private wordsAt(access: Access, cursor: Cursor, point: TilePosition, number: number): Omit<MemoryAccess, 'op'> {
+    const { lanes } = this.floats;
+    const { pointer } = this.addressing.locate(
+      access,
+      cursor,
+      new Map(point).set(this.nest.vector as Index, number * lanes),
+    );
+    return { type: 'i32', ...pointer, count: lanes };
+  }
+
+  /** Loading the words again for each slot is free, and saves a register. */
+  private loadSlot(access: Access, type: StoredType, cursor: Cursor, point: TilePosition): Code {
+    const vector = (point.get(this.nest.vector as Index) ?? 0) / this.floats.lanes;
+    const words = this.wordsAt(access, cursor, point, Math.floor(vector / slotsOf(type)));
+    return this.readerOf(access.buffer, false, type).slot({ op: 'load', ...words }, vector % slotsOf(type));
   }
 
   private emitStore(access: MemoryAccess): void {
