@@ -1,8 +1,8 @@
 import { BoundedCache } from '../base/cache.js';
-import { ARRAYS, BYTES, type FloatType, isStoredType, promote } from '../base/dtype.js';
+import { ARRAYS, BYTES, isStoredType, resultType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkChoice, checkFlag, checkOptions } from '../base/options.js';
-import { checkTensor, elementCount, type Tensor } from '../base/tensor.js';
+import { checkAnyTensor, elementCount, type Tensor } from '../base/tensor.js';
 import { formatBytes } from '../base/units.js';
 import type { Planner } from '../codegen/order/order.js';
 import type { Node } from '../ir/node.js';
@@ -59,16 +59,16 @@ function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner
 }
 
 /** The operands as plain tensors, which is what slices are cut from, and the type that they are contracted in. */
-function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: FloatType } {
+function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: Job['dtype'] } {
   const values = nativeValues(given);
   if (values.some(isComposite)) {
     const problem = 'einsum takes no `memoryLimit` with a factorized operand';
     throw new EinloomError('argument', `${problem}. Pass its factors as operands.`);
   }
   const types = values.map((value, at) =>
-    typeof value === 'number' ? undefined : checkTensor(value, `Operand ${at}`),
+    typeof value === 'number' ? undefined : checkAnyTensor(value, `Operand ${at}`),
   );
-  const dtype = promote(types.filter((type) => type !== undefined));
+  const dtype = resultType(types.filter((type) => type !== undefined));
   const operands = values.map((value, at): Tensor => {
     if (typeof value === 'number') return { data: ARRAYS[dtype].of(value), shape: [] };
     return isStoredType(types[at] ?? dtype) ? expand(value as Tensor) : (value as Tensor);

@@ -1,9 +1,9 @@
-import { type DType, type FloatType, promote } from '../base/dtype.js';
+import { type ComplexType, type FloatType, isComplexType, resultType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { type ProgressOptions, progressReporter } from '../base/progress.js';
-import { copyOf, describeValue, dtypeOf, type Tensor } from '../base/tensor.js';
+import { copyOf, describeValue, isComplexTensor, type Tensor, typeOfTensor } from '../base/tensor.js';
 import { formatBytes, formatCount } from '../base/units.js';
 import { formatSteps, reportOrder } from '../codegen/explain/order-report.js';
 import type { Expression } from '../ir/notation/einsum.js';
@@ -13,21 +13,21 @@ import type { Objective, Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
 import { findOrder, orderFromPath } from '../plan/search.js';
 import { BACKEND_OPTIONS, type BackendOptions, checkBackendOptions } from '../runtime/eager.js';
-import { type RescaledTensor, type ScaledTensor, withExponent, withLogScale } from '../runtime/rescale.js';
+import { bare, type RescaledTensor, type ScaledTensor, withExponent, withLogScale } from '../runtime/rescale.js';
 import { Collector } from '../runtime/slices/collector.js';
 import { Contraction, type Job } from '../runtime/slices/contraction.js';
 import { withinMemory } from '../runtime/slices/fit.js';
 import { SliceRunner } from '../runtime/slices/local.js';
 import { checkedJob, restore, type SavedPlan, save } from '../runtime/slices/saved.js';
 import { blockShape } from '../runtime/slices/slicing.js';
-import { readPlainTensor } from './elements.js';
+import { readRealOrComplex } from './elements.js';
 
 /** The options of `plan`. `backend` and `threads` are for the runs that name neither. */
 export interface PlanOptions extends BackendOptions {
   /** The sizes of indices that the shapes leave open, such as the members of a group. */
   sizes?: Record<string, number>;
-  /** The type that the contraction is computed in; `f32` by default. */
-  dtype?: FloatType;
+  /** The type that the contraction is computed in; `f32` by default. Under a complex one, some operands may be real. */
+  dtype?: FloatType | ComplexType;
   /** `flops` minimises multiply-adds. `time`, the default, also charges for memory traffic and badly filled tiles. */
   objective?: Objective;
   /** The search returns its best order by this time. */
@@ -61,7 +61,7 @@ export const EINSUM_OPTIONS = [
 export class Plan {
   /** Pairs of positions in a list from which each pair is removed, and to which its result is appended. */
   readonly path: [number, number][];
-  /** Of all slices together. */
+  /** Of all slices together. A complex one counts as one, and takes four real ones. */
   readonly multiplyAdds: number;
   /** How many independent parts the work is cut into; 1 unless a `memoryLimit` needs more. */
   readonly slices: number;
@@ -158,7 +158,7 @@ export class Plan {
 
   /** A result or a part as users get it. */
   #published(scaled: ScaledTensor): Tensor {
-    return this.#contraction.source.job.rescale ? withLogScale(scaled) : { data: scaled.data, shape: scaled.shape };
+    return this.#contraction.source.job.rescale ? withLogScale(scaled) : bare(scaled);
   }
 
   #checkedPart(part: TensorLike, slice: number): ScaledTensor {
@@ -166,6 +166,12 @@ export class Plan {
     const shape = isSliced ? blockShape(source.node.result, slicing.rangesOf(slice)) : source.node.shape;
     // A part is read again when the next is added, by when an iterator may have overwritten it.
     const tensor = copyOf(checkOperand(part, shape as number[], `Part ${slice}`));
+    if (isComplexTensor(tensor) !== isComplexType(source.job.dtype)) {
+      throw new EinloomError(
+        'dtype',
+        `The plan is for ${source.job.dtype}, but part ${slice} is ${typeOfTensor(tensor)}.`,
+      );
+    }
     const scaled = withExponent(tensor, source.job.rescale ? (part as RescaledTensor).logScale : 0);
     if (scaled) return scaled;
     throw new EinloomError('argument', `Part ${slice} must have the \`logScale\` that runSlice gave it.`);
@@ -185,7 +191,7 @@ export class Plan {
       throw new EinloomError('argument', `The plan takes a list of ${shapes.length} operands, but was given ${found}.`);
     }
     const tensors = operands.map((operand, at) => checkOperand(operand, shapes[at], `Operand ${at}`));
-    const found = promote(tensors.map(({ data }) => dtypeOf(data) as DType));
+    const found = resultType(tensors.map(typeOfTensor));
     if (found === dtype) return tensors;
     throw new EinloomError(
       'dtype',
@@ -203,7 +209,7 @@ export interface RescaledPlan extends Plan {
 }
 
 function checkOperand(value: TensorLike, shape: readonly number[], title: string): Tensor {
-  const { tensor } = readPlainTensor(value, title);
+  const { tensor } = readRealOrComplex(value, title);
   if (sameShape(tensor.shape, shape)) return tensor;
   throw new EinloomError(
     'shape',

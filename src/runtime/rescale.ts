@@ -8,10 +8,10 @@
  * That product would overflow too, so the kernel gives the units, and the host adds up their exponents.
  */
 import type { FloatType } from '../base/dtype.js';
-import type { Tensor } from '../base/tensor.js';
-import { optimize } from '../codegen/order/optimize.js';
+import { type Tensor, tensorOf, typeOfTensor } from '../base/tensor.js';
+import { orderContractions } from '../codegen/order/optimize.js';
 import { map, reduce, withChildren } from '../ir/build.js';
-import { childrenOf, type Node } from '../ir/node.js';
+import { childrenOf, isComplex, type Node } from '../ir/node.js';
 import { type Program, postOrder, rootsOf } from '../ir/program.js';
 import { findOrder } from '../plan/search.js';
 import type { Operation } from './trace/lift.js';
@@ -28,9 +28,15 @@ export interface ScaledTensor extends Tensor {
 
 const MIN_NORMAL: Record<FloatType, number> = { f32: 2 ** -126, f64: 2 ** -1022 };
 
+/** The greater part of a complex number is near enough to its magnitude, and far cheaper. */
+function magnitudesOf(node: Node): Node {
+  if (!isComplex(node)) return map('abs', node);
+  return map('maximum', map('abs', map('real', node)), map('abs', map('imag', node)));
+}
+
 /** A tensor that is not finite is left as it is. */
 function unitOf(node: Node): Node {
-  const peak = reduce('max', map('abs', node), [...node.shape.keys()]);
+  const peak = reduce('max', magnitudesOf(node), [...node.shape.keys()]);
   const unit = map('binade', map('maximum', peak, MIN_NORMAL[peak.dtype as FloatType]));
   return map('where', map('less', peak, Infinity), unit, 1);
 }
@@ -56,7 +62,7 @@ function withUnits(roots: readonly Node[]): Node[] {
 /** The same contractions, rescaled. Their results are followed by the units of them all, for `exponentOf`. */
 export function rescaling(operation: Operation): Operation {
   const transform = (program: Program): Program => {
-    const ordered = optimize(program, operation.planner ?? findOrder).program;
+    const ordered = orderContractions(program, operation.planner ?? findOrder).program;
     const outputs = withUnits(rootsOf(ordered)).map((node, at) => ({ name: `result ${at}`, node }));
     return { ...ordered, outputs };
   };
@@ -70,12 +76,15 @@ export function exponentOf(units: readonly Tensor[]): number {
 
 export const isZero = ({ data }: Tensor): boolean => data.every((value) => value === 0);
 
-export function withLogScale({ data, shape, exponent }: ScaledTensor): RescaledTensor {
-  return { data, shape, logScale: isZero({ data, shape }) ? 0 : exponent * Math.LN2 };
+/** A tensor without its scale. */
+export const bare = (tensor: Tensor): Tensor => tensorOf(typeOfTensor(tensor), tensor.data, tensor.shape);
+
+export function withLogScale(scaled: ScaledTensor): RescaledTensor {
+  return { ...bare(scaled), logScale: isZero(scaled) ? 0 : scaled.exponent * Math.LN2 };
 }
 
 /** Undoes `withLogScale`. Undefined for a `logScale` that did not come from there. */
-export function withExponent({ data, shape }: Tensor, logScale: unknown): ScaledTensor | undefined {
+export function withExponent(tensor: Tensor, logScale: unknown): ScaledTensor | undefined {
   const exponent = Math.round(Number(logScale) / Math.LN2);
-  return Number.isFinite(exponent) && exponent * Math.LN2 === logScale ? { data, shape, exponent } : undefined;
+  return Number.isFinite(exponent) && exponent * Math.LN2 === logScale ? { ...bare(tensor), exponent } : undefined;
 }

@@ -255,6 +255,38 @@ describe('einsum', () => {
   });
 });
 
+describe('a plan', () => {
+  const expression = 'ij,jk,kl,lm->mi';
+  const operands = [random([30, 40], 1), random([40, 35], 2, 'f64'), random([35, 20], 3), random([20, 25], 4)];
+  const shapes = operands.map(({ shape }) => shape);
+  const expected = e.einsum(expression, ...operands);
+
+  test('has the order of the real network', () => {
+    const { path, multiplyAdds } = e.plan(expression, shapes);
+    expect(e.plan(expression, shapes, { dtype: 'c64' })).toMatchObject({ path, multiplyAdds });
+    return expectRefusal(() => e.plan(expression, shapes).runSync(operands), 'dtype', /operands need c128/);
+  });
+
+  test('is sliced within its memory, saved, and run in parts', async () => {
+    const options = { memoryLimit: 12_000 };
+    const plan = e.plan(JSON.parse(JSON.stringify(e.plan(expression, shapes, { ...options, dtype: 'c128' }))));
+    expect(plan.slices).toBeGreaterThan(4);
+    expect(plan.peakBytes).toBeLessThanOrEqual(options.memoryLimit);
+    const parts = Array.from({ length: plan.slices }, (_, slice) => plan.runSlice(slice, operands));
+    for (const found of [await plan.run(operands), plan.combine(parts), e.einsum(expression, ...operands, options)]) {
+      expect(found.dtype).toBe('c128');
+      expectClose(found, expected, 1e-14);
+    }
+    await expectRefusal(() => plan.combine(parts.map((part) => e.real(part))), 'dtype', /part 0 is f64/);
+  });
+
+  test.each([Infinity, 20_000])('is rescaled, with a memory limit of %d', (memoryLimit) => {
+    const huge = operands.map((operand) => e.mul(operand, 2 ** 500));
+    const { logScale, ...found } = e.einsum(expression, ...huge, { rescale: true, memoryLimit });
+    expectClose(e.mul(found, Math.exp(logScale - 2000 * Math.LN2)), expected, 1e-12);
+  });
+});
+
 describe('the Fourier transforms', () => {
   test.each([12, 67])('of length %i are products with the matrix of roots of unity', (n) => {
     const positions = e.arange(n, { dtype: 'f64' });

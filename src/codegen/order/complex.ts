@@ -152,6 +152,7 @@ class Lowering {
     const ranks = original.args.map((arg) => arg.shape.length);
     const operands = args.map((node, at) => ({ node, axes: indices.slice(0, ranks[at]).map(plain) }));
     const isReal = operands.map((operand) => !hasParts(operand));
+    if (!isReal.includes(false) && (op === 'div' || op === 'where')) return map(op, ...args);
     const pairs = (at: number): Node =>
       view(this.pairs(args[at], ranks[at]), [...operands[at].axes, plain(part)], [...indices, part]);
     const forBothParts = (real: Node): Node =>

@@ -29,8 +29,14 @@ function memoized(planner: Planner): Planner {
   };
 }
 
-/** `contractions` records the order that each contraction was given, for explanations. */
-export function optimize(source: Program, search: Planner): { program: Program; contractions: OrderedContraction[] } {
+export interface OrderedProgram {
+  readonly program: Program;
+  /** The order that each contraction was given, for explanations. */
+  readonly contractions: OrderedContraction[];
+}
+
+/** The passes up to ordering, which leave the types of the inputs and results as they are. */
+export function orderContractions(source: Program, search: Planner): OrderedProgram {
   const planner = memoized(search);
   const after = (pass: string, program: Program): Program => {
     report({ pass, program, source });
@@ -42,6 +48,11 @@ export function optimize(source: Program, search: Planner): { program: Program; 
   const merged = after('merging', mergeProducts(simplified, planner));
   const ordered = orderProgram(merged, planner);
   after('ordering', ordered.program);
+  return ordered;
+}
+
+export function optimize(source: Program, search: Planner): OrderedProgram {
+  const ordered = orderContractions(source, search);
   const program = lowerComplex(ordered.program);
   if (program !== ordered.program) report({ pass: 'lowering complex numbers', program, source: program });
   return { ...ordered, program };

@@ -4,10 +4,10 @@
  */
 
 import type { DType } from '../../base/dtype.js';
-import { allocate } from '../../base/tensor.js';
+import { allocate, isComplexTensor, tensorOf } from '../../base/tensor.js';
 import { isZero, type ScaledTensor } from '../rescale.js';
 import type { Contraction } from './contraction.js';
-import { forEachRow } from './slicing.js';
+import { forEachRun } from './slicing.js';
 
 /** A running sum of parts of one shape. It changes none of them. */
 export class PartSum {
@@ -33,7 +33,7 @@ export class PartSum {
     this.totals ??= new Float64Array(part.data.length);
     const { totals } = this;
     for (let at = 0; at < totals.length; at++) totals[at] = sumFactor * sum.data[at] + partFactor * part.data[at];
-    this.sum = { data: totals, shape: part.shape, exponent };
+    this.sum = { ...tensorOf(isComplexTensor(part) ? 'c128' : 'f64', totals, part.shape), exponent };
   }
 }
 
@@ -89,10 +89,12 @@ export class Collector {
     const { slicing } = this.contraction;
     const { node } = this.contraction.source;
     const shape = node.shape as number[];
-    this.whole ??= { data: allocate(node.dtype as DType, shape), shape: [...shape] };
+    const dtype = node.dtype as DType;
+    this.whole ??= tensorOf(dtype, allocate(dtype, shape), [...shape]);
     const { data } = this.whole;
-    forEachRow(shape, node.result, slicing.rangesOf(block * slicing.slicesPerBlock), (to, stride, from, length) => {
-      for (let at = 0; at < length; at++) data[to + at * stride] = update(data[to + at * stride], from + at);
+    const ranges = slicing.rangesOf(block * slicing.slicesPerBlock);
+    forEachRun(dtype, shape, node.result, ranges, (to, stride, from, step, length) => {
+      for (let at = 0; at < length; at++) data[to + at * stride] = update(data[to + at * stride], from + at * step);
     });
   }
 }

@@ -3,7 +3,7 @@
  * work that depends on no slice runs once, and its results are operands of the kernel that runs for each slice.
  */
 
-import { BYTES, type FloatType } from '../../base/dtype.js';
+import { BYTES, type ComplexType, type FloatType } from '../../base/dtype.js';
 import { peakBytes, planCpu } from '../../codegen/cpu/plan.js';
 import { Namer } from '../../codegen/explain/formula.js';
 import { type Labelled, labelContraction } from '../../codegen/order/labels.js';
@@ -25,7 +25,7 @@ export interface Job {
   readonly expression: Expression;
   readonly shapes: readonly (readonly number[])[];
   readonly sizes?: Readonly<Record<string, number>>;
-  readonly dtype: FloatType;
+  readonly dtype: FloatType | ComplexType;
   readonly rescale?: boolean;
 }
 
@@ -85,7 +85,7 @@ function slicedStage(subtrees: readonly Subtree[]): Stage {
 }
 
 /** From the memory plan of the kernel itself. */
-function peakBytesOf({ shapes, operation }: Stage, dtype: FloatType): number {
+function peakBytesOf({ shapes, operation }: Stage, dtype: Job['dtype']): number {
   const inputs = shapes.map((shape, at) => input(`operand ${at}`, shape, dtype));
   return peakBytes(planCpu(programOn(operation, inputs), hostMachine(), operation.planner ?? findOrder));
 }

@@ -1,5 +1,6 @@
 /** Contractions as plain data, which is how a plan is stored or sent to another machine. */
 
+import { isComplexType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkFlag } from '../../base/options.js';
 import { checkShape, describeValue } from '../../base/tensor.js';
@@ -10,7 +11,7 @@ import { canSlice } from './slicing.js';
 
 /** A plan as plain data. */
 export interface SavedPlan extends Job {
-  /** A plan has the lowest version that can say what it computes: 2 with `rescale`, and otherwise 1. */
+  /** A plan has the lowest version that can say what it computes: 2 with `rescale` or a complex type, and otherwise 1. */
   readonly version: 1 | 2;
   readonly path: Path;
   /** Each sliced index with its block size. */
@@ -28,7 +29,7 @@ export function checkedJob({ expression, shapes, sizes, dtype, rescale }: Job): 
     throw new EinloomError('argument', `plan takes a list of shapes, but was given ${describeValue(shapes)}.`);
   }
   for (const [at, shape] of shapes.entries()) checkShape(shape, `Operand ${at}`);
-  checkChoice(dtype, ['f32', 'f64'], 'dtype');
+  checkChoice(dtype, ['f32', 'f64', 'c64', 'c128'], 'dtype');
   checkFlag(rescale, 'rescale');
   const source = labelJob({ expression, shapes, sizes, dtype, rescale: rescale || undefined });
   return { ...source, job: JSON.parse(JSON.stringify(source.job)) };
@@ -37,7 +38,7 @@ export function checkedJob({ expression, shapes, sizes, dtype, rescale }: Job): 
 export function save({ source, blocks, path, once }: Contraction, optimal: boolean): SavedPlan {
   const { job, names } = source;
   const named = [...blocks].map(([label, size]) => [names[label], size] as const);
-  const version = job.rescale ? 2 : 1;
+  const version = job.rescale || isComplexType(job.dtype) ? 2 : 1;
   return structuredClone({ version, ...job, path, blocks: named, ...(once && { sharesInvariant: true }), optimal });
 }
 

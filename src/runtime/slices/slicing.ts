@@ -6,8 +6,8 @@
  * `ij,jk->ik` with `i` in 2 blocks and `j` in 3 has 6 slices: 0 to 2 add up to the upper half, and 3 to 5 to the lower.
  */
 
-import type { DType } from '../../base/dtype.js';
-import { allocate, dtypeOf, type Tensor } from '../../base/tensor.js';
+import { arrayLength, type DType } from '../../base/dtype.js';
+import { allocate, type Tensor, tensorOf, typeOfTensor } from '../../base/tensor.js';
 import { type Index, type IndexMap, indicesOf, isStrided } from '../../ir/index-map.js';
 import { type ContractNode, indicesIn } from '../../ir/node.js';
 import { rowMajorStrides } from '../../ir/size.js';
@@ -39,7 +39,7 @@ export function blockShape(axes: readonly IndexMap[], ranges: Ranges): number[] 
 }
 
 /** Calls `visit` for each row of a block, in order, with where it lies in the whole tensor and in the block. */
-export function forEachRow(
+function forEachRow(
   shape: readonly number[],
   axes: readonly IndexMap[],
   ranges: Ranges,
@@ -68,15 +68,37 @@ export function forEachRow(
   walk(0, first);
 }
 
-/** A copy of one block of an operand. */
-export function readBlock({ data, shape }: Tensor, axes: readonly IndexMap[], ranges: Ranges): Tensor {
-  const sizes = blockShape(axes, ranges);
-  const block = allocate(dtypeOf(data) as DType, sizes);
-  forEachRow(shape, axes, ranges, (from, stride, to, length) => {
-    if (stride === 1 && length > MIN_BULK_COPY) block.set(data.subarray(from, from + length), to);
-    else for (let at = 0; at < length; at++) block[to + at] = data[from + at * stride];
+/**
+ * As `forEachRow`, but by positions in the arrays that hold the tensor and the block. A row of complex numbers is one run
+ * of values if it is contiguous, and otherwise a run of real parts and a run of imaginary ones.
+ */
+export function forEachRun(
+  dtype: DType,
+  shape: readonly number[],
+  axes: readonly IndexMap[],
+  ranges: Ranges,
+  visit: (inWhole: number, wholeStride: number, inBlock: number, blockStride: number, length: number) => void,
+): void {
+  const width = arrayLength(dtype, 1);
+  forEachRow(shape, axes, ranges, (inWhole, stride, inBlock, length) => {
+    if (stride === 1) visit(width * inWhole, 1, width * inBlock, 1, width * length);
+    else
+      for (let part = 0; part < width; part++)
+        visit(width * inWhole + part, width * stride, width * inBlock + part, width, length);
   });
-  return { data: block, shape: sizes };
+}
+
+/** A copy of one block of an operand. */
+export function readBlock(tensor: Tensor, axes: readonly IndexMap[], ranges: Ranges): Tensor {
+  const { data, shape } = tensor;
+  const dtype = typeOfTensor(tensor);
+  const sizes = blockShape(axes, ranges);
+  const block = allocate(dtype, sizes);
+  forEachRun(dtype, shape, axes, ranges, (from, stride, to, step, length) => {
+    if (stride === 1 && length > MIN_BULK_COPY) block.set(data.subarray(from, from + length), to);
+    else for (let at = 0; at < length; at++) block[to + at * step] = data[from + at * stride];
+  });
+  return tensorOf(dtype, block, sizes);
 }
 
 /** Numbers the slices and the batches. Both follow from the plan alone, and so are the same on every machine. */
