@@ -52,6 +52,8 @@ export interface CompileOptions<
   device?: GPUDevice;
   /** For `webgpu`: the tiles that `autotune` found. */
   tuning?: Tuning;
+  /** For `webgpu`: with `f16`, matrix products multiply in half precision if the device can. Sums and tensors stay f32. */
+  arithmetic?: 'f32' | 'f16';
   /** The most threads for `wasm` or `native` to use; 1 by default. */
   threads?: number;
   /** What the order of contractions should minimise; `time` by default. */
@@ -73,6 +75,9 @@ export function checkCompileOptions(options: CompileOptions): void {
   if ((options.device ?? options.tuning) && options.backend !== 'webgpu') {
     throw new EinloomError('argument', "`device` and `tuning` are for WebGPU, so they need backend: 'webgpu'.");
   }
+  checkChoice(options.arithmetic, ['f32', 'f16'], 'arithmetic');
+  if (options.arithmetic === 'f16' && options.backend !== 'webgpu')
+    throw new EinloomError('argument', "arithmetic: 'f16' is for WebGPU, so it needs backend: 'webgpu'.");
   checkCount(options.threads, 1, 'threads', MAX_THREADS);
 }
 
@@ -113,11 +118,11 @@ async function startNative({ program, planner, params }: Prepared, threads: numb
 }
 
 async function startWebGpu({ program, planner, params }: Prepared, options: CompileOptions): Promise<GpuRunner> {
-  const tuning = structuredClone(checkTuning(options.tuning));
+  const shaders = { tuning: structuredClone(checkTuning(options.tuning)), arithmetic: options.arithmetic };
   const device = await deviceFor(options.device);
-  const first = await instantiateOn(device, program, planner, tuning);
+  const first = await instantiateOn(device, program, planner, shaders);
   if (!orderDependsOnSizes(program)) return first;
-  const build = (hinted: Program) => instantiateNowOn(device, hinted, planner, tuning);
+  const build = (hinted: Program) => instantiateNowOn(device, hinted, planner, shaders);
   return new GpuVariants(first, { program, planner, params: params.data, build });
 }
 
@@ -178,7 +183,7 @@ export async function compile(
 ): Promise<Kernel | GpuKernel> {
   checkOptions(
     options,
-    ['inputs', 'params', 'state', 'backend', 'device', 'tuning', 'threads', 'objective'],
+    ['inputs', 'params', 'state', 'backend', 'device', 'tuning', 'arithmetic', 'threads', 'objective'],
     'compile',
   );
   checkCompileOptions(options);

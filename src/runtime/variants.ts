@@ -234,6 +234,9 @@ export class CpuVariants extends Variants<CpuExecutable> implements HostExecutab
 }
 
 export class GpuVariants extends Variants<GpuExecutable> implements GpuRunner {
+  /** Once a run is recorded, the kernel cannot know when it is submitted, and so can never move the state again. */
+  private recording?: GpuExecutable;
+
   get device(): GPUDevice {
     return this.active.executable.device;
   }
@@ -243,6 +246,11 @@ export class GpuVariants extends Variants<GpuExecutable> implements GpuRunner {
   }
 
   run(...args: Parameters<GpuRunner['run']>): ReturnType<GpuRunner['run']> {
-    return this.select(args[1]).run(...args);
+    return (this.recording ?? this.select(args[1])).run(...args);
+  }
+
+  encode(...args: Parameters<GpuRunner['encode']>): void {
+    this.recording ??= this.select(args[2]);
+    this.recording.encode(...args);
   }
 }

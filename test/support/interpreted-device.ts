@@ -11,7 +11,7 @@ function checkLayout(code, entryPoint, entries, limits) {
   const entry = reflection.entry.compute.find(({ name }) => name === entryPoint);
   const typeOf = ({ resourceType, access }) =>
     resourceType === 0 ? 'uniform' : access === 'read' ? 'read-only-storage' : 'storage';
-  const declared = [...reflection.uniforms.filter(() => /\bdims\./.test(code)), ...reflection.storage];
+  const declared = [...reflection.uniforms, ...reflection.storage];
   expect(declared.map((variable) => [variable.group, variable.binding, typeOf(variable)])).toEqual(
     entries.map(({ binding, buffer }) => [0, binding, buffer.type]),
   );
@@ -37,10 +37,10 @@ function dispatch({ code, entryPoint, declared }, { entries }, counts, interpret
   const groups = { 0: Object.fromEntries(bound) };
   // The plain interpreter ignores barriers. The one that keeps them mixes up the threads' calls to functions of ours.
   if (!code.includes('Barrier()')) {
-    new WgslExec(new WgslParser().parse(code)).dispatchWorkgroups(entryPoint, [...counts, 1], groups);
+    new WgslExec(new WgslParser().parse(code)).dispatchWorkgroups(entryPoint, [...counts, 1, 1], groups);
     return;
   }
-  const { races, errors } = detectRaces(code, entryPoint, [...counts, 1], groups);
+  const { races, errors } = detectRaces(code, entryPoint, [...counts, 1, 1], groups);
   expect([errors, races.map((race) => race.message)]).toEqual([[], []]);
 }
 
@@ -67,10 +67,17 @@ function createCommandEncoder(interprets) {
 
 /** Without `interprets` it only checks, and every result is zero. */
 export function interpretedDevice({ interprets = true, ...lowered } = {}) {
-  const limits = { ...DEFAULT_LIMITS, maxBufferSize: 2 ** 28, maxComputeWorkgroupsPerDimension: 65535, ...lowered };
+  const limits = {
+    ...DEFAULT_LIMITS,
+    maxBufferSize: 2 ** 28,
+    maxComputeWorkgroupSizeX: 256,
+    maxComputeWorkgroupsPerDimension: 65535,
+    ...lowered,
+  };
   const same = (descriptor) => descriptor;
   return {
     limits,
+    features: new Set(),
     lost: new Promise(() => {}),
     queue: {
       writeBuffer: (buffer, offset, bytes) => buffer.bytes.set(bytes, offset),

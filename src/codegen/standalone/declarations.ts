@@ -30,7 +30,9 @@ ${HOST_RUN}`,
   run<Out extends Some<Anywhere<Given<Outputs>>> = object>(
     inputs: Anywhere<Given<Inputs>>,
     options?: { out?: Out },
-  ): Promise<Omit<Outputs, keyof Out> & Out>;`,
+  ): Promise<Omit<Outputs, keyof Out> & Out>;
+  /** Records a run in the caller's encoder, as one compute pass. */
+  encode(encoder: GPUCommandEncoder, inputs: OnDevice<Inputs>, outputs: OnDevice<Outputs>): void;`,
 };
 
 const OPTIONS = {
@@ -52,6 +54,8 @@ const WEIGHTS =
 const DEVICE_TENSORS = `
 /** Each tensor may also be the start of a buffer on the device. */
 export type Anywhere<Tensors> = { [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: number[] } };
+
+export type OnDevice<Tensors> = { [Name in keyof Tensors]: { buffer: GPUBuffer; shape: number[] } };
 `;
 
 export function declarations(signature: Signature, flavour: Flavour, hasWeights: boolean): string {

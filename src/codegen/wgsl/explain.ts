@@ -1,5 +1,5 @@
 /** A plan for the GPU, as `einloom explain` shows it. */
-import { formatBytes } from '../../base/units.js';
+import { formatBytes, formatCount } from '../../base/units.js';
 import { type Explanation, explanationOf } from '../explain/explain.js';
 import { bufferNamer, formulaOf } from '../explain/formula.js';
 import { baseOf, hintedBytes } from '../loop-nest.js';
@@ -9,13 +9,14 @@ import { assignSlots } from './slots.js';
 import { sidesOf } from './tiles.js';
 import { type Traffic, trafficOf } from './traffic.js';
 
-function methodOf({ strategies, grid, threads }: Launch, at: number): string {
+function methodOf({ strategies, grid, threads, chain }: Launch, at: number): string {
   const strategy = strategies[at];
   const parts = [`${blockCount(grid)} workgroups of ${threads}`];
   if (strategy.kind === 'tiled') parts.push(`${sidesOf(strategy.tile).join('x')} tile`);
   else if (strategy.lanes > 1) parts.push(`${strategy.lanes} threads a sum`);
   if (strategy.split) parts.push('split sum');
-  if (strategies.length > 1) parts.push(`${at + 1} of ${strategies.length} in one dispatch`);
+  if (strategies.length > 1)
+    parts.push(`${at + 1} of ${strategies.length} in one dispatch${chain?.held ? ', in registers' : ''}`);
   return parts.join(', ');
 }
 
@@ -36,7 +37,12 @@ export function explainWgsl(plan: WgslPlan): Explanation & { traffic: Traffic } 
   return { ...explanationOf(plan.schedule, reports, peakBytes), traffic: trafficOf(plan) };
 }
 
-export function formatTraffic({ dispatches, bytes, flops }: Traffic): string {
+export function formatTraffic({ dispatches, bytes, flops, transactions, coalescing, bankConflicts }: Traffic): string {
   const intensity = `${(flops / bytes || 0).toFixed(1)} operations a byte`;
-  return `Dispatches: ${dispatches}. Storage traffic: ${formatBytes(bytes)}, ${intensity}.`;
+  const coalesced =
+    coalescing === undefined ? '' : ` Loads of large tensors use ${Math.round(100 * coalescing)}% of each.`;
+  return [
+    `Dispatches: ${dispatches}. Storage traffic: ${formatBytes(bytes)}, ${intensity}.`,
+    `Memory transactions: ${formatCount(transactions)}.${coalesced} Bank conflicts: ${formatCount(bankConflicts)}.`,
+  ].join('\n');
 }

@@ -2,6 +2,9 @@
  * The elementwise primitives in WGSL. Its built-ins promise little: `sin` an absolute error of 2^-11 near zero and
  * nothing further out, `tanh` NaN once `exp` overflows, `pow` nothing for a negative base, and none of them anything for
  * NaN. So most are written out here.
+ *
+ * A shader compiler may also assume that no value is NaN and no constant infinite, that `x * 0` is 0, and that sums and
+ * products can be regrouped. So NaN is found by its bits, and zero, infinity and NaN are read from the uniform `launch`.
  */
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 import { COS, ERF, ERFC, EXPM1, HALF_PI, LOG, SIN, TWO_OVER_PI } from '../coefficients.js';
@@ -13,6 +16,14 @@ export function floatLiteral(value: number): string {
   // Near the largest f32 a short decimal can exceed it, which is an error however it would round.
   const text = Object.is(value, -0) ? '-0' : String(Math.abs(value) > 3e38 ? value : Number(value.toPrecision(digits)));
   return `${text}${/[.e]/.test(text) ? '' : '.0'}f`;
+}
+
+/** Any f32. */
+export function numberLiteral(value: number): string {
+  const rounded = Math.fround(value);
+  if (Object.is(rounded, 0)) return 'launch.zero';
+  if (Number.isFinite(rounded)) return floatLiteral(rounded).replace(/^-.*/, '($&)');
+  return Number.isNaN(value) ? 'launch.nan' : value > 0 ? 'launch.infinity' : '(-launch.infinity)';
 }
 
 function horner(x: string, [first, ...rest]: readonly number[]): string {
@@ -27,11 +38,17 @@ function twoOverPiBytes(): number[] {
 
 const unary = (body: string): string => `(x: f32) -> f32 {\n  ${body}\n}`;
 const binary = (body: string): string => `(x: f32, y: f32) -> f32 {\n  ${body}\n}`;
+const comparison = (operator: string): string =>
+  binary(`return select(0.0, 1.0, x ${operator} y && !isNotANumber(x) && !isNotANumber(y));`);
 
 /** By name. None ends in an underscore and digits, as the names made from users' do. */
 const HELPERS: Readonly<Record<string, string>> = {
-  // A shader compiler may assume that no constant is infinite or NaN, and that x * 0 is 0. It cannot see through this.
-  fromBits: '(bits: u32) -> f32 {\n  return bitcast<f32>(bits | opaqueZero);\n}',
+  // The identity, which a compiler cannot see through. It must work x out as written before it goes on.
+  rounded: unary('return bitcast<f32>(bitcast<u32>(x) ^ bitcast<u32>(launch.zero));'),
+  equal: comparison('=='),
+  notEqual: binary('return 1.0 - equal(x, y);'),
+  less: comparison('<'),
+  lessEqual: comparison('<='),
   sixBits: `(low: u32, high: u32, first: u32) -> f32 {
   let bits = ((low >> first) | ((high << 1u) << (31u - first))) & 63u;
   return f32(i32(bits ^ 32u) - 32);
@@ -45,18 +62,19 @@ const HELPERS: Readonly<Record<string, string>> = {
 }`,
   maximum: binary('return select(max(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
   minimum: binary('return select(min(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
-  relu: unary('return select(x, 0.0, x < 0.0);'),
+  relu: unary('return select(max(x, 0.0), x, isNotANumber(x));'),
   signum: unary('return select(sign(x), x, isNotANumber(x));'),
   sigmoid: unary('let e = exp(-abs(x));\n  return select(e, 1.0, x >= 0.0) / (1.0 + e);'),
   expm1: unary(`return select(exp(x) - 1.0, x + x * x * (${horner('x', EXPM1.f32)}), abs(x) < 0.3465);`),
-  logarithm: unary(`if (x == 0.0) { return fromBits(0xff800000u); }
+  logarithm: unary(`if (isNotANumber(x) || x < 0.0) { return launch.nan; }
+  if (x == 0.0) { return -launch.infinity; }
   let s = (x - 1.0) / (x + 1.0);
   let z = s * s;
   return select(log(x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > 0.71 && x < 1.41);`),
   log1p: unary(`let s = x / (x + 2.0);
   let z = s * s;
   return select(logarithm(1.0 + x), 2.0 * s + s * z * (${horner('z', LOG.f32)}), x > -0.29 && x < 0.41);`),
-  saturated: binary('return select(x, sign(x) * y, abs(x) > y);'),
+  saturated: binary('return select(clamp(x, -y, y), x, isNotANumber(x));'),
   hyperbolicTangent: unary(
     'let e = expm1(2.0 * saturated(x, 9.0));\n  return select(e / (e + 2.0), sign(x), abs(x) > 9.0);',
   ),
@@ -68,7 +86,7 @@ const HELPERS: Readonly<Record<string, string>> = {
   let q = (t - 3.0) / (t + 3.0);
   let tail = (${horner('q', ERFC.f32)}) / (t + 3.0) * exp(-t * t);
   return select(tail, 2.0 - tail, x < 0.0);`),
-  binade: unary('return select(fromBits(bitcast<u32>(x) & 0x7f800000u), x, isNotANumber(x));'),
+  binade: unary('return select(bitcast<f32>(bitcast<u32>(x) & 0x7f800000u), x, isNotANumber(x));'),
   // For a large x, the quarter turns modulo 4 and the angle left over. It multiplies the significand, a byte at a time,
   // by those 96 bits of 2/π that give neither whole turns nor too little to matter.
   quarterTurns: `(x: f32) -> vec2f {
@@ -93,9 +111,9 @@ const HELPERS: Readonly<Record<string, string>> = {
   return sign(x) * vec2f(f32(turns), rest * ${floatLiteral(Math.PI * 2 ** -31)});
 }`,
   // The sine of x plus y quarter turns.
-  wave: binary(`if (!isFinite(x)) { return fromBits(0x7fc00000u); }
+  wave: binary(`if (!isFinite(x)) { return launch.nan; }
   var n = round(x * ${floatLiteral(2 / Math.PI)});
-  var r = ${HALF_PI.f32.reduce((rest, piece) => `fma(n, ${floatLiteral(-piece)}, ${rest})`, 'x')};
+  var r = ${HALF_PI.f32.reduce((rest, piece) => `rounded(fma(n, ${floatLiteral(-piece)}, ${rest}))`, 'x')};
   if (abs(x) > 4096.0) {
     let reduced = quarterTurns(x);
     n = reduced.x;
@@ -111,14 +129,18 @@ const HELPERS: Readonly<Record<string, string>> = {
   return f32(bits >> 8u) / 16777216.0;`),
   sine: unary('return wave(x, 0.0);'),
   cosine: unary('return wave(x, 1.0);'),
-  power: binary(`if (y == 0.0 || x == 1.0) { return 1.0; }
-  if (x == 0.0) { return select(fromBits(0x7f800000u), 0.0, y > 0.0); }
-  if (x < 0.0 && y != floor(y)) { return fromBits(0x7fc00000u); }
+  power: binary(`if (equal(y, 0.0) + equal(x, 1.0) > 0.0) { return 1.0; }
+  if (isNotANumber(x) || isNotANumber(y)) { return launch.nan; }
+  if (x == 0.0) { return select(launch.infinity, 0.0, y > 0.0); }
+  if (x < 0.0 && y != floor(y)) { return launch.nan; }
   let magnitude = exp(y * logarithm(abs(x)));
   return select(magnitude, -magnitude, x < 0.0 && fract(0.5 * y) == 0.5);`),
 };
 
-const RENAMED: Partial<Record<MapOp, string>> = {
+/** The primitives, and `rounded`. */
+type ShaderOp = MapOp | 'rounded';
+
+const RENAMED: Partial<Record<ShaderOp, string>> = {
   sign: 'signum',
   log: 'logarithm',
   tanh: 'hyperbolicTangent',
@@ -126,16 +148,14 @@ const RENAMED: Partial<Record<MapOp, string>> = {
   cos: 'cosine',
   pow: 'power',
 };
-const OPERATORS: Partial<Record<MapOp, string>> = { add: '+', sub: '-', mul: '*', div: '/' };
-const COMPARISONS: Partial<Record<MapOp, string>> = { equal: '==', notEqual: '!=', less: '<', lessEqual: '<=' };
+const OPERATORS: Partial<Record<ShaderOp, string>> = { add: '+', sub: '-', mul: '*', div: '/' };
 
 /** Each argument is a name or a call, of type f32, or of vec4f if `width` is 4. */
-export function applyOp(op: MapOp, args: readonly string[], width: number): string {
+export function applyOp(op: ShaderOp, args: readonly string[], width: number): string {
   const [a, b, c] = args;
-  const [zero, one] = ['0.0', '1.0'].map((value) => (width > 1 ? `vec4f(${value})` : value));
   if (OPERATORS[op]) return `${a} ${OPERATORS[op]} ${b}`;
-  if (COMPARISONS[op]) return `select(${zero}, ${one}, ${a} ${COMPARISONS[op]} ${b})`;
-  if (op === 'where') return `select(${c}, ${b}, ${a} != ${zero})`;
+  const bits = width > 1 ? 'vec4u' : 'u32';
+  if (op === 'where') return `select(${c}, ${b}, (bitcast<${bits}>(${a}) & ${bits}(0x7fffffffu)) != ${bits}(0u))`;
   if (op === 'withGradient') return a;
   if (op === 'neg') return `-(${a})`;
   const name = RENAMED[op] ?? op;

@@ -1,6 +1,7 @@
 /** What a host must know to run generated WGSL, as plain data. */
 import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
+import type { Size } from '../../ir/size.js';
 import type { Phase } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
 
@@ -12,7 +13,7 @@ export interface DeviceLimits {
   readonly maxComputeInvocationsPerWorkgroup: number;
 }
 
-/** What WebGPU promises of every device. */
+/** WebGPU's defaults. Compatibility mode has half the threads, which only a tuning can ask for more than. */
 export const DEFAULT_LIMITS: DeviceLimits = {
   maxStorageBuffersPerShaderStage: 8,
   maxStorageBufferBindingSize: 2 ** 27,
@@ -23,8 +24,14 @@ export const DEFAULT_LIMITS: DeviceLimits = {
 /** One `GPUBuffer`, with the tensors that take turns in it. It is as large as the largest. */
 export type BufferSlot = readonly Pick<Port, 'name' | 'shape' | 'dtype'>[];
 
-/** A slot by its number; the i32 uniforms of the open dimensions; or where a failed lookup leaves its site and value. */
-export type BoundResource = number | 'dims' | 'fault';
+/**
+ * The first words of the uniform `launch`, which an i32 for each open dimension follows. `firstGroup` is the number of
+ * the first workgroup, since a dispatch may be cut in pieces. The floats are passed as data so that no compiler knows them.
+ */
+export const LAUNCH_FIELDS = ['firstGroup: i32', 'zero: f32', 'infinity: f32', 'nan: f32'];
+
+/** A slot by its number; the uniform `launch`; or where a failed lookup leaves its site and value. */
+export type BoundResource = number | 'launch' | 'fault';
 
 export interface Binding {
   readonly resource: BoundResource;
@@ -39,8 +46,10 @@ export interface Dispatch {
   readonly end: number;
   /** Those of group 0, from binding 0 on. */
   readonly bindings: readonly Binding[];
-  /** There is a workgroup for each combination of blocks. They may be spread over x and y in any way. */
+  /** There is a workgroup for each combination of blocks. They are numbered along x. */
   readonly grid: readonly BlockedLoop[];
+  /** For cutting long work short: the multiply-adds of a tiled product that would take about as long. */
+  readonly work: Size;
 }
 
 export interface WgslManifest {

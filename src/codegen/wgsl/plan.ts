@@ -7,37 +7,31 @@
 import { realTypeOf } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { nameOf } from '../../ir/build.js';
-import { indicesFor, plain } from '../../ir/index-map.js';
+import { type Index, indicesFor, plain, volume } from '../../ir/index-map.js';
 import { nodesOf, type Program } from '../../ir/program.js';
+import { hinted, plus, product, type Size, times } from '../../ir/size.js';
 import { baseOf, buffersOf, hasLookups, type LoopNest } from '../loop-nest.js';
 import type { Planner } from '../order/order.js';
 import type { MemoryUse } from '../schedule/arena.js';
 import { blockCount } from '../schedule/blocks.js';
 import type { Chain } from '../schedule/chains.js';
 import { type Scheduled, schedule } from '../schedule/schedule.js';
-import { loopsOf } from '../schedule/strided.js';
 import { withinBindings } from './bindings.js';
-import { deviceChains, runsInTurns } from './chaining.js';
+import { type ChainStrategy, chainStrategy, deviceChains, multiplyAddsOf, runsInTurns } from './chaining.js';
 import { withLevels } from './levels.js';
 import type { Dispatch } from './manifest.js';
-import {
-  coalescingCost,
-  type DeviceProfile,
-  gridOf,
-  MAX_THREADS,
-  type Strategy,
-  strategiesFor,
-  streamed,
-} from './strategy.js';
+import { withPackedOperands } from './packing.js';
+import type { DeviceProfile } from './profile.js';
+import { gridOf, type Strategy, strategiesFor, strategyOf } from './strategy.js';
 
-/** One dispatch: a single nest, or in each workgroup one block of a chain. */
-export interface Launch extends MemoryUse {
+/** One dispatch: a single nest, or a chain. */
+export interface Launch extends MemoryUse, Pick<Dispatch, 'grid' | 'work'> {
   readonly strategies: readonly Strategy[];
   /** The nests as the user would know them: whole, and unsplit. */
   readonly originals: readonly LoopNest[];
-  readonly grid: Dispatch['grid'];
   readonly threads: number;
-  readonly chain?: Chain;
+  readonly multiplyAdds: number;
+  readonly chain?: ChainStrategy;
   /** For a nest of a chain whose blocks run in turn: where the loops stand. */
   readonly starts: readonly number[];
 }
@@ -47,6 +41,9 @@ export interface WgslPlan {
   readonly launches: readonly Launch[];
   readonly hasLookups: boolean;
 }
+
+/** A point of a streamed nest waits for memory, and may take as long as this many multiply-adds of a tiled one. */
+const STREAMED_WORK = 16;
 
 function checkTypes(program: Program): void {
   const wide = [...program.inputs, ...nodesOf(program)].find((node) => realTypeOf(node.dtype) === 'f64');
@@ -68,17 +65,22 @@ function clearing({ phase, store: { buffer } }: LoopNest): LoopNest {
   return { phase, dtype: 'f32', free, summed: [], value: { kind: 'number', value: 0 }, store, accumulates: false };
 }
 
+/** The points of a nest's loops. The parts of a split sum share its terms. */
+const pointsOf = ({ free, summed }: LoopNest, split?: Index): Size =>
+  volume([...free, ...summed].filter((loop) => loop !== split));
+
 function launchesOf(nest: LoopNest, original: LoopNest, starts: readonly number[], device: DeviceProfile): Launch[] {
   const launches = strategiesFor(nest, device).map((strategy, _, all): Launch => {
-    const threads = strategy.kind === 'tiled' ? strategy.tile.threads[0] * strategy.tile.threads[1] : strategy.threads;
-    const originals = [all.length > 1 ? strategy.nest : original];
+    const points = pointsOf(strategy.nest, strategy.split);
     return {
       phase: nest.phase,
       buffers: bound([strategy.nest]),
       strategies: [strategy],
-      originals,
+      originals: [all.length > 1 ? strategy.nest : original],
       grid: gridOf(strategy),
-      threads,
+      threads: strategy.threads,
+      multiplyAdds: strategy.nest.reduction ? hinted(points) : 0,
+      work: times(points, strategy.kind === 'tiled' ? 1 : STREAMED_WORK),
       starts,
     };
   });
@@ -96,11 +98,23 @@ function inTurns(chain: Chain, device: DeviceProfile): Launch[] {
 }
 
 function inOneDispatch(chain: Chain, device: DeviceProfile): Launch {
-  const strategies = chain.nests.map((nest) => streamed({ nest, loops: loopsOf(nest) }, device, false));
-  const buffers = bound(chain.nests).filter((buffer) => !chain.locals.includes(buffer));
-  const grid = chain.loops.map(({ size, block }) => ({ size, block }));
-  const threads = Math.min(MAX_THREADS, device.limits.maxComputeInvocationsPerWorkgroup);
-  return { phase: 'run', buffers, strategies, originals: chain.originals, grid, threads, chain, starts: [] };
+  const whole = chainStrategy(chain, device) as ChainStrategy;
+  const { strategies, threads, held } = whole;
+  const { originals, loops } = chain;
+  return {
+    phase: 'run',
+    buffers: bound(chain.nests).filter((buffer) => !chain.locals.includes(buffer)),
+    strategies,
+    originals,
+    grid: held
+      ? [{ size: product(loops.map(({ size }) => size)), block: threads }]
+      : loops.map(({ size, block }) => ({ size, block })),
+    threads,
+    multiplyAdds: multiplyAddsOf(chain),
+    work: times(originals.map((nest) => pointsOf(nest)).reduce(plus), STREAMED_WORK),
+    chain: whole,
+    starts: [],
+  };
 }
 
 export function planWgsl(program: Program, device: DeviceProfile, planner: Planner): WgslPlan {
@@ -109,14 +123,17 @@ export function planWgsl(program: Program, device: DeviceProfile, planner: Plann
   // Where a failed lookup is reported takes a binding of its own.
   const mayFail = nodesOf(program).some((node) => node.kind === 'gather' || node.kind === 'scatter');
   const maxBuffers = limits.maxStorageBuffersPerShaderStage - Number(mayFail);
-  const cost = (nest: LoopNest): number => coalescingCost(nest, device);
+  const cost = (nest: LoopNest): number => strategyOf(nest, device).cost;
   const scheduled = schedule(
     program,
     {
       stagesBorders: false,
       cost,
-      chains: deviceChains(limits, maxBuffers),
-      split: (nest) => withLevels(nest, limits).flatMap((part) => withinBindings(part, maxBuffers)),
+      chains: deviceChains(device, maxBuffers),
+      split: (nest) =>
+        withPackedOperands(nest, device)
+          .flatMap((part) => withLevels(part, limits))
+          .flatMap((part) => withinBindings(part, maxBuffers)),
     },
     planner,
   );

@@ -1,179 +1,49 @@
 /**
- * Chooses how a nest's loops are spread over workgroups and threads. A nest goes in, and a strategy comes out:
+ * Chooses how a nest's loops are spread over workgroups and threads. A nest goes in, and the cheapest strategy by the
+ * model of `cost.ts` comes out:
  *
  * - tiled, for a product in which both factors are used many times: `c[i, j] = sum[k](a[i, k] * b[k, j])`;
- * - streamed, for the rest, in which each element is read about once: `y[i] = sum[k](a[i, k] * x[k])`.
+ * - streamed, for the rest, in which threads load straight from memory: `y[i] = sum[k](a[i, k] * x[k])`.
  *
- * A lane is one of the threads that share a sum. A quad is four neighbouring elements, handled as one vec4f. A split sum
+ * A lane is one of the threads that share a sum. A quad is four neighbouring elements, handled as one vector. A split sum
  * is shared between workgroups, whose partial results a second dispatch adds up.
  */
 import { type Index, plain, volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
-import {
-  type Access,
-  type Expr,
-  factorsOf,
-  indicesOfAccess,
-  type LoopNest,
-  loadsOf,
-  makeBuffer,
-  type Reduction,
-  workOf,
-} from '../loop-nest.js';
-import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
-import { type Address, addressOf, type Loops, loopsOf, loopsOfExpr, strideOf } from '../schedule/strided.js';
-import type { DeviceLimits } from './manifest.js';
-import {
-  BUSY_GROUPS,
-  fitsDevice,
-  type ProductShape,
-  shapeKey,
-  sidesOf,
-  TERMS_PER_SPLIT,
-  type Tile,
-  type Tuning,
-  tilesFor,
-} from './tiles.js';
-
-export interface DeviceProfile {
-  readonly limits: DeviceLimits;
-  readonly tuning?: Tuning;
-}
-
-interface StrategyBase {
-  readonly nest: LoopNest;
-  readonly loops: Loops;
-  /** A free loop along which each index takes its own share of the terms. */
-  readonly split?: Index;
-}
-
-/** Each workgroup stages blocks of both factors in its own memory, and each thread keeps a tile of sums in registers. */
-export interface Tiled extends StrategyBase {
-  readonly kind: 'tiled';
-  /** The factor of the rows, and that of the columns. */
-  readonly factors: readonly [Expr, Expr];
-  readonly batch: readonly Index[];
-  readonly rows: readonly Index[];
-  readonly columns: readonly Index[];
-  readonly shape: ProductShape;
-  readonly tile: Tile;
-}
-
-/** `lanes` threads share each result, or each four results side by side, and combine their parts in a tree. */
-export interface Streamed extends StrategyBase {
-  readonly kind: 'streamed';
-  readonly width: 1 | 4;
-  readonly lanes: number;
-  readonly threads: number;
-  /** Whether neighbouring threads take neighbouring terms, and not neighbouring results. */
-  readonly isAlongSum: boolean;
-}
+import { type Access, type LoopNest, makeBuffer, type Reduction, workOf } from '../loop-nest.js';
+import type { BlockedLoop } from '../schedule/blocks.js';
+import { addressOf, loopsOf, strideOf } from '../schedule/strided.js';
+import { count, memoryCost } from './cost.js';
+import type { DeviceProfile } from './profile.js';
+import { type Streamed, streamedStrategy, tileLoops } from './streaming.js';
+import { sidesOf } from './tiles.js';
+import { type Tiled, tiledStrategy } from './tiling.js';
 
 export type Strategy = Tiled | Streamed;
 
-/** A product with a side or a sum shorter than this has too little reuse to pay for its barriers. */
-const MIN_TILED_SIDE = 6;
-/** The fewest terms worth a thread of a tree. */
-const TERMS_PER_LANE = 8;
-const MAX_SPLITS = 256;
-/** A split into fewer parts does not repay its second dispatch. */
-const MIN_SPLITS = 4;
-export const MAX_THREADS = 256;
-/** For a workgroup whose threads share nothing. */
-const PLAIN_THREADS = 64;
-/** How many threads make their loads together, on most GPUs. */
-const WARP = 32;
-const QUAD_BYTES = 16;
-/** What a strided access costs, where a contiguous one costs 1. */
-const STRIDED_COST = 4;
+const SPLITS = [2, 4, 8, 16, 32, 64, 128, 256];
+/** The fewest terms worth a part of a split sum. */
+const MIN_TERMS_PER_PART = 16;
+/** Less work than this takes less time than the dispatch that a split adds. */
+const MIN_SPLIT_WORK = 2 ** 12;
+/** This many results, counting the partial ones, fill any device. */
+const MAX_SPLIT_RESULTS = 2 ** 19;
 
-const count = (loops: readonly Index[]): number => hinted(volume(loops));
-const powerOfTwoBelow = (value: number): number => 2 ** Math.floor(Math.log2(Math.max(1, value)));
-
-/** Whether four indices of a loop at a time always lie within it, and nothing needs its counter. */
-export function takesQuads(loop: Index | undefined, { pinned }: Loops): loop is Index {
-  return loop !== undefined && typeof loop.size === 'number' && loop.size % 4 === 0 && !pinned.has(loop);
-}
-
-export function hasUnitStride(expr: Expr, loop: Index | undefined, { addresses }: Loops): boolean {
-  const isUnit = ({ strides, irregular }: Address): boolean =>
-    strides.get(loop as Index) === 1 ||
-    irregular.some(
-      ({ position, stride }) =>
-        stride === 1 && 'terms' in position && position.terms.some((term) => term.index === loop),
-    );
-  return loadsOf(expr).some((load) => isUnit(addresses.get(load) as Address));
-}
-
-function tiled(common: StrategyBase, { limits, tuning }: DeviceProfile): Tiled | undefined {
-  const { nest, loops, split } = common;
-  const both = nest.reduction ? factorsOf(nest.reduction) : [];
-  if (both.length < 2) return undefined;
-  const moving = both.map((factor) => loopsOfExpr(factor, loops.addresses));
-  const sides = [0, 1].map((at) => loops.free.filter((loop) => moving[at].has(loop) && !moving[1 - at].has(loop)));
-  // The columns go to neighbouring threads, so they are the side that is stored innermost.
-  const last = loops.free.findLast((loop) => sides.flat().includes(loop));
-  const first = sides[0].includes(last as Index) ? 1 : 0;
-  const rows = sides[first];
-  const columns = sides[1 - first];
-  const batch = loops.free.filter((loop) => !rows.includes(loop) && !columns.includes(loop));
-  const terms = count(loops.summed);
-  const shape = {
-    batch: count(batch.filter((loop) => loop !== split)),
-    rows: count(rows),
-    columns: count(columns),
-    terms,
-  };
-  if (Math.min(shape.rows, shape.columns, terms) < MIN_TILED_SIDE) return undefined;
-  const tuned = tuning?.tiles[shapeKey(shape)];
-  const tile = tuned && fitsDevice(tuned, limits) ? tuned : tilesFor(shape, limits)[0];
-  return (
-    tile && { kind: 'tiled', ...common, factors: [both[first], both[1 - first]], batch, rows, columns, shape, tile }
-  );
-}
-
-export function streamed(common: StrategyBase, { limits }: DeviceProfile, mayShare = true): Streamed {
-  const { nest, loops, split } = common;
-  const most = powerOfTwoBelow(
-    Math.min(MAX_THREADS, limits.maxComputeInvocationsPerWorkgroup, limits.maxComputeWorkgroupStorageSize / QUAD_BYTES),
-  );
-  const inner = loops.free.at(-1);
-  const terms = count(loops.summed) / hinted(split?.size ?? 1);
-  const reach = (expr: Expr): number => count([...loopsOfExpr(expr, loops.addresses)]);
-  const [largest] = nest.reduction ? [...factorsOf(nest.reduction)].sort((a, b) => reach(b) - reach(a)) : [];
-  const isAlongSum =
-    mayShare &&
-    largest !== undefined &&
-    terms >= 2 * TERMS_PER_LANE &&
-    hasUnitStride(largest, loops.summed.at(-1), loops);
-  const isPlain = !nest.accumulates && nest.store.buffer.dtype === 'f32' && inner !== split;
-  const width = isPlain && !isAlongSum && takesQuads(inner, loops) ? 4 : 1;
-  const idle = (BUSY_GROUPS * most * width) / Math.max(1, count(loops.free));
-  const wanted = Math.min(most, terms / TERMS_PER_LANE, Math.max(idle, isAlongSum ? WARP : 1));
-  const lanes = mayShare && nest.reduction ? powerOfTwoBelow(wanted) : 1;
-  return {
-    kind: 'streamed',
-    ...common,
-    width,
-    lanes,
-    threads: lanes > 1 ? most : Math.min(PLAIN_THREADS, most),
-    isAlongSum,
-  };
-}
-
-function strategyOf(nest: LoopNest, device: DeviceProfile, split?: Index): Strategy {
-  const common = { nest, loops: loopsOf(nest, split ? [split] : []), split };
-  return tiled(common, device) ?? streamed(common, device);
+export function strategyOf(nest: LoopNest, device: DeviceProfile, split?: Index): Strategy {
+  const base = { nest, loops: loopsOf(nest, split ? [split] : []), split };
+  const tiled = tiledStrategy(base, device);
+  if (tiled?.isRequired) return tiled;
+  const streamed = streamedStrategy(base, device);
+  return tiled && tiled.cost < streamed.cost ? tiled : streamed;
 }
 
 /** The workgroups of a strategy: one for each combination of blocks. */
 export function gridOf(strategy: Strategy): BlockedLoop[] {
-  if (strategy.kind === 'streamed') {
-    return [{ size: volume(strategy.loops.free), block: (strategy.width * strategy.threads) / strategy.lanes }];
-  }
-  const [height, width] = sidesOf(strategy.tile);
-  const { batch, rows, columns } = strategy;
-  return [batch, rows, columns].map((loops, at) => ({ size: volume(loops), block: [1, height, width][at] }));
+  if (strategy.kind === 'streamed')
+    return [{ size: volume(tileLoops(strategy)), block: strategy.threads / strategy.lanes }];
+  const lengths = sidesOf(strategy.tile);
+  const sides = strategy.sides.map(({ loops }, at) => ({ size: volume(loops), block: lengths[at] }));
+  return [{ size: volume(strategy.batch), block: 1 }, ...sides];
 }
 
 /** Each of `parts` sums its share of the terms into a buffer, and a second nest adds those up. */
@@ -201,33 +71,19 @@ function splitSum(nest: LoopNest, { op }: Reduction, parts: number, device: Devi
   return [strategyOf(first, device, split), strategyOf(second, device)];
 }
 
-/** One dispatch, or two when a long sum with few results is split between workgroups. */
-export function strategiesFor(nest: LoopNest, device: DeviceProfile): Strategy[] {
-  const whole = strategyOf(nest, device);
-  const serial = count(nest.summed) / (whole.kind === 'streamed' ? whole.lanes : 1);
-  const parts = Math.floor(
-    Math.min(
-      MAX_SPLITS,
-      (2 * BUSY_GROUPS) / blockCount(gridOf(whole)),
-      serial / (whole.kind === 'tiled' ? TERMS_PER_SPLIT : TERMS_PER_LANE * 2),
-    ),
-  );
-  const { reduction } = nest;
-  return reduction && parts >= MIN_SPLITS && workOf(nest) > 0 ? splitSum(nest, reduction, parts, device) : [whole];
+/** Of dispatches that run one after another. */
+export function totalCost(strategies: readonly Strategy[]): number {
+  return strategies.reduce((total, { nest, cost }) => total + cost + memoryCost([nest]), 0);
 }
 
-/** For choosing layouts: an access is cheap if some threads' neighbours read its neighbours. */
-export function coalescingCost(nest: LoopNest, device: DeviceProfile): number {
-  const strategy = strategyOf(nest, device);
-  const { free, summed, addresses } = strategy.loops;
-  const fast = (strategy.kind === 'tiled' ? [strategy.rows, strategy.columns, summed] : [free, summed]).map((loops) =>
-    loops.at(-1),
-  );
-  let cost = free.length + summed.length;
-  for (const [access, address] of addresses) {
-    const along = access === nest.store && strategy.kind === 'tiled' ? fast.slice(1, 2) : fast;
-    cost +=
-      count(indicesOfAccess(access)) * (along.some((loop) => loop && strideOf(address, loop) === 1) ? 1 : STRIDED_COST);
+/** One dispatch, or two when a long sum with few results is split between workgroups. */
+export function strategiesFor(nest: LoopNest, device: DeviceProfile): Strategy[] {
+  let best = [strategyOf(nest, device)];
+  if (!nest.reduction || workOf(nest) < MIN_SPLIT_WORK) return best;
+  for (const parts of SPLITS) {
+    if (count(nest.summed) < parts * MIN_TERMS_PER_PART || parts * count(nest.free) > MAX_SPLIT_RESULTS) break;
+    const split = splitSum(nest, nest.reduction, parts, device);
+    if (totalCost(split) < totalCost(best)) best = split;
   }
-  return cost;
+  return best;
 }

@@ -1,14 +1,16 @@
-/** What can be counted of a GPU program without running it. */
+/**
+ * What can be counted of a GPU program without running it. The counts follow the addresses in the shaders themselves,
+ * for each thread of the first workgroup at the first step of each loop, and take the others to be like those.
+ */
 
-import { BYTES } from '../../base/dtype.js';
-import { volume } from '../../ir/index-map.js';
-import { hinted } from '../../ir/size.js';
-import { type Buffer, type Expr, loadsOf, multiplyAddsPerRun, withLookups, workOf } from '../loop-nest.js';
+import { hintedBytes, multiplyAddsPerRun } from '../loop-nest.js';
 import { blockCount } from '../schedule/blocks.js';
-import { type Address, loopsMoving } from '../schedule/strided.js';
-import type { Launch, WgslPlan } from './plan.js';
-import type { Strategy } from './strategy.js';
-import { sidesOf } from './tiles.js';
+import { HEAVY_WORK, SECTOR_BYTES, WARP } from './cost.js';
+import { shadersOf } from './generate.js';
+import { sampleOf } from './integers.js';
+import { WORD_BYTES } from './memory.js';
+import type { WgslPlan } from './plan.js';
+import type { MemoryAccess } from './shader.js';
 
 export interface Traffic {
   readonly dispatches: number;
@@ -16,39 +18,79 @@ export interface Traffic {
   readonly bytes: number;
   /** Two for each term of each sum. */
   readonly flops: number;
+  /** The 32-byte sectors of storage that those loads and stores touch, counted once for each warp of 32 threads. */
+  readonly transactions: number;
+  /** The share of the bytes in those sectors that was asked for, in the loads of buffers of 64 KiB or more. */
+  readonly coalescing?: number;
+  /** The extra passes that workgroup memory needs, because threads ask one of its 32 banks for different words. */
+  readonly bankConflicts: number;
+  /** The workgroups of the narrowest dispatch that has a million multiply-adds or more. */
+  readonly fewestWorkgroups?: number;
 }
 
-function bytesMoved(strategy: Strategy, locals: readonly Buffer[]): number {
-  const { nest, loops, split } = strategy;
-  const quad = strategy.kind === 'streamed' && strategy.width > 1 ? loops.free.at(-1) : undefined;
-  const each = (expr: Expr): number =>
-    loadsOf(expr)
-      .flatMap(withLookups)
-      .reduce((bytes, access) => {
-        const isShared = quad && !loopsMoving(loops.addresses.get(access) as Address, loops.addresses).includes(quad);
-        return bytes + (locals.includes(access.buffer) ? 0 : BYTES[access.buffer.dtype] / (isShared ? 4 : 1));
-      }, 0);
-  const results = hinted(volume(loops.free));
-  const ends = results * (each(nest.value) + (locals.includes(nest.store.buffer) ? 0 : nest.accumulates ? 8 : 4));
-  if (strategy.kind === 'streamed') {
-    return ends + (nest.reduction ? (workOf(nest) / hinted(split?.size ?? 1)) * each(nest.reduction.body) : 0);
+const LARGE_BYTES = 2 ** 16;
+const BANKS = 32;
+
+/** The distinct byte addresses that each set of `together` neighbouring threads asks for, and how many threads ask. */
+function requestsOf(
+  { index, bytes, conditions }: MemoryAccess,
+  threads: number,
+  together: number,
+): { sets: number[][]; active: number } {
+  const sets = Array.from({ length: Math.ceil(threads / together) }, () => new Set<number>());
+  let active = 0;
+  for (let thread = 0; thread < threads; thread++) {
+    if (conditions.some(({ holds }) => holds?.(thread) === false)) continue;
+    sets[Math.floor(thread / together)].add(bytes * sampleOf(index, thread));
+    active++;
   }
-  const { batch, rows, columns, terms } = strategy.shape;
-  const [height, width] = sidesOf(strategy.tile);
-  const [left, right] = strategy.factors.map(each);
-  return ends + batch * terms * (rows * Math.ceil(columns / width) * left + columns * Math.ceil(rows / height) * right);
+  return { sets: sets.map((set) => [...set]), active };
 }
 
-function bytesOfLaunch({ strategies, chain, grid }: Launch): number {
-  return (
-    (chain ? blockCount(grid) : 1) *
-    strategies.reduce((bytes, strategy) => bytes + bytesMoved(strategy, chain?.locals ?? []), 0)
-  );
+/** The banks serve 128 bytes at once, so wider accesses go a part of a warp at a time. */
+function conflictsOf(access: MemoryAccess, threads: number): number {
+  const width = BANKS * WORD_BYTES;
+  let conflicts = 0;
+  for (const addresses of requestsOf(access, threads, width / access.bytes).sets) {
+    const passes = new Map<number, number>();
+    for (const address of addresses) passes.set(address % width, (passes.get(address % width) ?? 0) + 1);
+    conflicts += Math.max(1, ...passes.values()) - 1;
+  }
+  return conflicts;
 }
 
 /** Of one run, with open dimensions at their hints. */
-export function trafficOf({ launches, schedule }: WgslPlan): Traffic {
-  const run = launches.filter(({ phase }) => phase === 'run');
-  const bytes = run.reduce((total, launch) => total + bytesOfLaunch(launch), 0);
-  return { dispatches: run.length, bytes, flops: 2 * multiplyAddsPerRun(schedule) };
+export function trafficOf(plan: WgslPlan): Traffic {
+  const { shaders } = shadersOf(plan);
+  const totals = { dispatches: 0, bytes: 0, transactions: 0, bankConflicts: 0 };
+  const large = { asked: 0, moved: 0 };
+  const heavy: number[] = [];
+  for (const [at, { phase, grid, threads, multiplyAdds }] of plan.launches.entries()) {
+    if (phase !== 'run') continue;
+    const groups = blockCount(grid);
+    totals.dispatches++;
+    if (multiplyAdds >= HEAVY_WORK) heavy.push(groups);
+    for (const access of shaders[at].accesses) {
+      const times = groups * access.repeats;
+      if (!access.buffer) {
+        totals.bankConflicts += times * conflictsOf(access, threads);
+        continue;
+      }
+      const { sets, active } = requestsOf(access, threads, WARP);
+      const sectors = sets.flatMap((addresses) => [
+        ...new Set(addresses.map((address) => Math.floor(address / SECTOR_BYTES))),
+      ]).length;
+      totals.bytes += times * active * access.bytes;
+      totals.transactions += times * sectors;
+      if (access.isStore || hintedBytes(access.buffer) < LARGE_BYTES) continue;
+      large.asked += times * sets.flat().length * access.bytes;
+      large.moved += times * sectors * SECTOR_BYTES;
+    }
+  }
+  return {
+    ...totals,
+    flops: 2 * multiplyAddsPerRun(plan.schedule),
+    coalescing: large.moved > 0 ? large.asked / large.moved : undefined,
+    fewestWorkgroups: heavy.length > 0 ? Math.min(...heavy) : undefined,
+  };
 }

@@ -23,7 +23,15 @@ interface Compiler {
  * The source names its own instruction sets, so that the library suits every processor that has them. It is optimised
  * already, and -O2 only takes longer. GCC needs the second flag to clear the upper halves of registers on the way out.
  */
-const FLAGS = ['-O1', '-fexpensive-optimizations', '-fPIC', '-shared', '-pipe', '-w', '-fno-asynchronous-unwind-tables'];
+const FLAGS = [
+  '-O1',
+  '-fexpensive-optimizations',
+  '-fPIC',
+  '-shared',
+  '-pipe',
+  '-w',
+  '-fno-asynchronous-unwind-tables',
+];
 const MAX_MESSAGE = 2000;
 
 const INSTALL: Partial<Record<NodeJS.Platform, string>> = {

@@ -37,7 +37,7 @@ async function timeOf(
   { signature, program, params, planner }: Prepared,
   tuning: Tuning,
 ): Promise<number> {
-  const kernel = await WebGpuKernel.start(signature, await instantiateOn(device, program, planner, tuning), params);
+  const kernel = await WebGpuKernel.start(signature, await instantiateOn(device, program, planner, { tuning }), params);
   const [inputs, out] = [signature.input, signature.output].map((ports) =>
     ports.map(({ name, shape: sizes }) => {
       const shape = sizes.map(hinted);
@@ -52,6 +52,7 @@ async function timeOf(
     await Promise.all(
       Array.from({ length: runs }, () => kernel.run(Object.fromEntries(inputs), { out: Object.fromEntries(out) })),
     );
+    await device.queue.onSubmittedWorkDone();
     return (performance.now() - start) / runs;
   };
   try {

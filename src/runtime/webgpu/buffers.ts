@@ -1,5 +1,6 @@
 /** The device memory of one kernel. A buffer is made when first needed, and replaced only by a larger one. */
 
+import { BoundedCache } from '../../base/cache.js';
 import { BYTES } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { elementCount } from '../../base/tensor.js';
@@ -10,15 +11,17 @@ import { shapeAt } from '../checks.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
 import { USAGE } from './device.js';
 
-/** A fault is the record of a failed lookup: how many failed, and the site and position of the first. */
+/** A fault is the record of a failed lookup: whether any failed, and the site and position of the first. */
 export const FAULT_BYTES = 16;
 /** A binding must hold one element, which may be a vec4f. */
 const MIN_BYTES = 16;
+/** How many combinations of sizes and first workgroup keep their uniforms. */
+const MAX_UNIFORMS = 256;
 /** `GPUMapMode.READ`, which Node does not have as a global. */
 const MAP_READ = 1;
 
 /** `bindFault`, which no shader sees, keeps the fault that binding the params left. */
-type OwnedResource = BoundResource | 'bindFault';
+type OwnedResource = Exclude<BoundResource, 'launch'> | 'bindFault';
 
 /** In whole words. */
 export function bytesAt({ shape, dtype }: BufferSlot[number], dims: Dims): number {
@@ -29,7 +32,11 @@ export class Buffers {
   private readonly owned = new Map<OwnedResource, GPUBuffer>();
   /** Those that no read is waiting on. Runs may overlap, so there can be several. */
   private readonly staging: GPUBuffer[] = [];
+  /** Never written twice, so that commands recorded for other sizes stay right. */
+  private readonly uniforms = new BoundedCache<GPUBuffer>(MAX_UNIFORMS);
   private isDisposed = false;
+  /** Whether a caller's encoder may still refer to buffers. One that is replaced is then left to the collector. */
+  isLent = false;
 
   constructor(
     private readonly device: GPUDevice,
@@ -38,8 +45,7 @@ export class Buffers {
 
   /** Refuses a tensor that the device cannot bind, or that a shader's i32 cannot index. */
   bytesOf(resource: OwnedResource, dims: Dims): number {
-    if (typeof resource !== 'number')
-      return resource === 'dims' ? 16 * Math.ceil(this.manifest.dims.length / 4) : FAULT_BYTES;
+    if (typeof resource !== 'number') return FAULT_BYTES;
     return this.manifest.slots[resource].reduce((most, tensor) => {
       const bytes = bytesAt(tensor, dims);
       const limit = this.limitFor(tensor);
@@ -64,14 +70,28 @@ export class Buffers {
     const size = Math.max(MIN_BYTES, this.bytesOf(resource, dims));
     const old = this.owned.get(resource);
     if (old && old.size >= size) return old;
-    old?.destroy();
-    const usage = resource === 'dims' ? USAGE.uniform : USAGE.storage | USAGE.copySource;
-    const buffer = this.device.createBuffer({ size, usage: usage | USAGE.copyDestination });
+    if (!this.isLent) old?.destroy();
+    const buffer = this.device.createBuffer({ size, usage: USAGE.storage | USAGE.copySource | USAGE.copyDestination });
     this.owned.set(resource, buffer);
     return buffer;
   }
 
-  write(resource: BoundResource, data: Data | Uint32Array, dims: Dims): void {
+  /** The uniform `launch`: see `LAUNCH_FIELDS`. */
+  uniformFor(firstGroup: number, dims: Dims): GPUBuffer {
+    const sizes = this.manifest.dims.map((name) => dims.get(name) ?? 0);
+    const key = [firstGroup, ...sizes].join();
+    const known = this.uniforms.get(key);
+    if (known) return known;
+    const words = Int32Array.of(firstGroup, ...new Int32Array(Float32Array.of(0, Infinity, NaN).buffer), ...sizes);
+    const buffer = this.device.createBuffer({
+      size: MIN_BYTES * Math.ceil(words.byteLength / MIN_BYTES),
+      usage: USAGE.uniform | USAGE.copyDestination,
+    });
+    this.device.queue.writeBuffer(buffer, 0, new Uint8Array(words.buffer));
+    return this.uniforms.add(key, buffer, 1);
+  }
+
+  write(resource: number, data: Data | Uint32Array, dims: Dims): void {
     let bytes = new Uint8Array(data.buffer as ArrayBuffer, data.byteOffset, data.byteLength);
     if (bytes.length % 4 !== 0) {
       const words = new Uint8Array(4 * Math.ceil(bytes.length / 4));
@@ -81,13 +101,21 @@ export class Buffers {
     if (bytes.length > 0) this.device.queue.writeBuffer(this.get(resource, dims), 0, bytes);
   }
 
-  /** Submits the commands, with copies of these buffers' first bytes, and gives the copies once all is done. */
+  /**
+   * Submits the commands, with copies of these buffers' first bytes, and gives the copies once all is done. `after`
+   * records what is to follow the copying.
+   */
   async read(
     encoder: GPUCommandEncoder,
     sources: readonly { buffer: GPUBuffer; bytes: number }[],
+    after: () => void,
   ): Promise<ArrayBuffer[]> {
-    // Mapping fails on a lost device, so it is done even with nothing to read.
-    const size = sources.reduce((total, { bytes }) => total + bytes, 4);
+    const size = sources.reduce((total, { bytes }) => total + bytes, 0);
+    if (size === 0) {
+      after();
+      this.device.queue.submit([encoder.finish()]);
+      return sources.map(() => new ArrayBuffer(0));
+    }
     let staging = this.staging.pop();
     if (!staging || staging.size < size) {
       staging?.destroy();
@@ -99,6 +127,7 @@ export class Buffers {
       end += bytes;
       return [end - bytes, end];
     });
+    after();
     this.device.queue.submit([encoder.finish()]);
     await staging.mapAsync(MAP_READ, 0, size);
     const mapped = staging.getMappedRange(0, size);

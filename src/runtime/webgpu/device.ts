@@ -13,6 +13,8 @@ const RAISED_LIMITS = [
   'maxComputeWorkgroupStorageSize',
 ] as const;
 
+const USED_FEATURES = ['subgroups', 'shader-f16'] as const;
+
 /** Dawn shuts down when this is collected, even under a live device. */
 let nodeGpu: GPU | undefined;
 
@@ -37,12 +39,17 @@ async function findGpu(): Promise<GPU> {
 }
 
 async function requestDevice(): Promise<GPUDevice> {
-  const adapter = await (await findGpu()).requestAdapter({ powerPreference: 'high-performance' });
+  const gpu = await findGpu();
+  const powerPreference = 'high-performance';
+  const adapter =
+    (await gpu.requestAdapter({ powerPreference })) ??
+    (await gpu.requestAdapter({ powerPreference, featureLevel: 'compatibility' }));
   if (!adapter) {
     const remedy = "Check the graphics driver and that hardware acceleration is on, or use the 'wasm' back end";
     throw new EinloomError('unsupported', `WebGPU found no adapter. ${remedy}.`);
   }
   return adapter.requestDevice({
+    requiredFeatures: USED_FEATURES.filter((name) => adapter.features.has(name)),
     requiredLimits: Object.fromEntries(RAISED_LIMITS.map((name) => [name, adapter.limits[name]])),
   });
 }

@@ -1,4 +1,9 @@
-/** Runs generated WGSL: one submission a run. */
+/**
+ * Runs generated WGSL. A run is one submission, unless it is long.
+ *
+ * A failed lookup leaves a record in the buffer `fault`, which keeps later dispatches from writing state. Whatever reads
+ * that record reports it, and sets it back to what binding the params left.
+ */
 
 import { ARRAYS, type DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
@@ -11,9 +16,13 @@ import { NO_DIMS } from '../checks.js';
 import { Buffers, bytesAt, FAULT_BYTES } from './buffers.js';
 import { watched } from './device.js';
 import { createPipelines, createPipelinesNow, type Pipeline } from './pipelines.js';
+import { type DispatchPiece, submissionsOf } from './submissions.js';
+
+/** Runs that read nothing back do not wait for the device, unless they are this many ahead of it. */
+const MAX_RUNS_AHEAD = 64;
 
 /** What a kernel on the device needs of its back end. */
-export type GpuRunner = Executable & Pick<GpuExecutable, 'device' | 'settled' | 'run'>;
+export type GpuRunner = Executable & Pick<GpuExecutable, 'device' | 'settled' | 'run' | 'encode'>;
 
 /** A state's slot, the params, or the shaders themselves. */
 type WriteTarget = number | 'params' | 'pipelines';
@@ -23,6 +32,11 @@ export class GpuExecutable implements Executable {
   private readonly buffers: Buffers;
   /** Writes return at once, so the next call that waits reports their failure. Writing the same again clears it. */
   private readonly writes = new Map<WriteTarget, Promise<unknown>>();
+
+  /** The sizes of the last run that was recorded, until its lookups have been checked. */
+  private unchecked?: Dims;
+  private runs = 0;
+  private earlierRuns?: Promise<unknown>;
 
   private constructor(
     readonly device: GPUDevice,
@@ -84,7 +98,9 @@ export class GpuExecutable implements Executable {
   }
 
   async readState(name: string): Promise<TensorData> {
-    const read = watched(this.device, () => this.submit(undefined, NO_DIMS, new Map(), [this.stateSlot(name)]));
+    const read = watched(this.device, () =>
+      this.submit(undefined, this.unchecked ?? NO_DIMS, new Map(), [this.stateSlot(name)]),
+    );
     return (await this.afterWrites(read))[0];
   }
 
@@ -95,27 +111,25 @@ export class GpuExecutable implements Executable {
     out: readonly (GPUBuffer | undefined)[],
   ): Promise<(TensorData | undefined)[]> {
     const { manifest, buffers } = this;
-    const ends = [
-      ...inputs.map((value, at) => [manifest.inputs[at], value] as const),
-      ...out.map((value, at) => [manifest.outputs[at], value] as const),
-    ];
-    const borrowed = new Map(
-      ends.filter((end): end is [number, GPUBuffer] => end[1] !== undefined && !ArrayBuffer.isView(end[1])),
-    );
+    const borrowed = this.borrow(inputs, out);
     const wanted = manifest.outputs.filter((slot) => !borrowed.has(slot));
-    const work = watched(this.device, () => {
-      // A size that cannot be bound is refused before anything is made for the others.
-      for (const slot of manifest.slots.keys()) buffers.bytesOf(slot, dims);
-      buffers.write(
-        'dims',
-        Int32Array.from(manifest.dims, (name) => dims.get(name) as number),
-        dims,
-      );
-      for (const [slot, value] of ends) if (ArrayBuffer.isView(value)) buffers.write(slot, value, dims);
-      return this.submit('run', dims, borrowed, wanted);
+    const work = watched(this.device, async () => {
+      this.checkSizes(dims);
+      for (const [at, value] of inputs.entries())
+        if (ArrayBuffer.isView(value)) buffers.write(manifest.inputs[at], value, dims);
+      const [results] = await Promise.all([this.submit('run', dims, borrowed, wanted), this.keepPace()]);
+      return results;
     });
     const results = await this.afterWrites(work).catch((error) => this.recover(error));
     return manifest.outputs.map((slot) => results[wanted.indexOf(slot)]);
+  }
+
+  /** Records a run as one compute pass. */
+  encode(encoder: GPUCommandEncoder, inputs: readonly GPUBuffer[], dims: Dims, out: readonly GPUBuffer[]): void {
+    this.checkSizes(dims);
+    this.buffers.isLent = true;
+    this.unchecked = dims;
+    this.record(encoder, this.submissionsOf('run', dims).flat(), dims, this.borrow(inputs, out));
   }
 
   dispose(): void {
@@ -126,6 +140,30 @@ export class GpuExecutable implements Executable {
     const done = watched(this.device, work);
     done.catch(() => {});
     this.writes.set(key, done);
+  }
+
+  /** The caller's buffers, by their slots. */
+  private borrow(
+    inputs: readonly (Data | GPUBuffer)[],
+    out: readonly (GPUBuffer | undefined)[],
+  ): Map<number, GPUBuffer> {
+    const slots = [...this.manifest.inputs, ...this.manifest.outputs];
+    return new Map(
+      [...inputs, ...out].flatMap((value, at) => (value && !ArrayBuffer.isView(value) ? [[slots[at], value]] : [])),
+    );
+  }
+
+  /** A size that cannot be bound is refused before anything is made for the others. */
+  private checkSizes(dims: Dims): void {
+    for (const slot of this.manifest.slots.keys()) this.buffers.bytesOf(slot, dims);
+  }
+
+  /** Keeps a loop of runs from filling the queue without end. */
+  private keepPace(): Promise<unknown> | undefined {
+    if (++this.runs % MAX_RUNS_AHEAD !== 0) return undefined;
+    const earlier = this.earlierRuns;
+    this.earlierRuns = this.device.queue.onSubmittedWorkDone().catch(() => {});
+    return earlier;
   }
 
   /** A failed write is the cause of whatever follows it. */
@@ -152,40 +190,68 @@ export class GpuExecutable implements Executable {
     return this.stateSlots.get(name) as number;
   }
 
+  private submissionsOf(phase: Phase | undefined, dims: Dims): DispatchPiece<Pipeline>[][] {
+    const pipelines = this.pipelines.filter(({ dispatch }) => dispatch.phase === phase);
+    return submissionsOf(pipelines, dims, this.device.limits.maxComputeWorkgroupsPerDimension);
+  }
+
+  private record(
+    encoder: GPUCommandEncoder,
+    pieces: readonly DispatchPiece<Pipeline>[],
+    dims: Dims,
+    borrowed: ReadonlyMap<number, GPUBuffer>,
+  ): void {
+    const { buffers } = this;
+    const bindingOf = (resource: BoundResource, firstGroup: number): GPUBufferBinding => {
+      if (resource === 'launch') return { buffer: buffers.uniformFor(firstGroup, dims) };
+      const buffer = resource === 'fault' ? undefined : borrowed.get(resource);
+      const size = buffer ? buffers.bytesOf(resource, dims) : 0;
+      return buffer && size > 0 ? { buffer, size } : { buffer: buffers.get(resource, dims) };
+    };
+    const pass = encoder.beginComputePass();
+    for (const { owner, number, firstGroup, groups } of pieces)
+      owner.encode(
+        pass,
+        number,
+        groups,
+        owner.dispatch.bindings.map(({ resource }) => bindingOf(resource, firstGroup)),
+      );
+    pass.end();
+  }
+
   /** Runs a phase, if one is given, and reads slots back. */
   private async submit(
     phase: Phase | undefined,
     dims: Dims,
-    borrowed: ReadonlyMap<BoundResource, GPUBuffer>,
+    borrowed: ReadonlyMap<number, GPUBuffer>,
     wanted: readonly number[],
   ): Promise<TensorData[]> {
-    const { manifest, buffers } = this;
-    const bindingOf = (resource: BoundResource): GPUBufferBinding => {
-      const size = borrowed.has(resource) ? buffers.bytesOf(resource, dims) : 0;
-      return size > 0 ? { buffer: borrowed.get(resource) as GPUBuffer, size } : { buffer: buffers.get(resource, dims) };
-    };
-    const encoder = this.device.createCommandEncoder();
-    const fault =
-      phase && manifest.sites.length > 0 ? [{ buffer: buffers.get('fault', dims), bytes: FAULT_BYTES }] : [];
-    for (const { buffer, bytes } of fault) {
-      // A run is submitted before it is known how binding went. Starting from that fault keeps it from writing state.
-      if (phase === 'run') encoder.copyBufferToBuffer(buffers.get('bindFault', dims), 0, buffer, 0, bytes);
-      else encoder.clearBuffer(buffer);
+    const { device, manifest, buffers } = this;
+    const fault = manifest.sites.length > 0 && (phase || this.unchecked) ? buffers.get('fault', dims) : undefined;
+    this.unchecked = undefined;
+    let encoder = device.createCommandEncoder();
+    if (fault && phase === 'bind') encoder.clearBuffer(fault);
+    for (const [at, pieces] of this.submissionsOf(phase, dims).entries()) {
+      if (at > 0) {
+        device.queue.submit([encoder.finish()]);
+        encoder = device.createCommandEncoder();
+      }
+      this.record(encoder, pieces, dims, borrowed);
     }
-    const pass = encoder.beginComputePass();
-    for (const pipeline of this.pipelines)
-      if (pipeline.dispatch.phase === phase) pipeline.encode(pass, dims, bindingOf);
-    pass.end();
-    if (phase === 'bind')
-      for (const { buffer, bytes } of fault)
-        encoder.copyBufferToBuffer(buffer, 0, buffers.get('bindFault', dims), 0, bytes);
     const sources = wanted.map((slot) => ({
       buffer: buffers.get(slot, dims),
       bytes: bytesAt(manifest.slots[slot][0], dims),
     }));
-    const copies = await buffers.read(encoder, [...sources, ...fault]);
-    const [failures, site, position] = new Int32Array(copies[sources.length] ?? []);
-    if (!failures) return wanted.map((slot, at) => new ARRAYS[manifest.slots[slot][0].dtype as DType](copies[at]));
-    throw lookupError(manifest.sites[site - 1], position, dims);
+    if (fault) sources.push({ buffer: fault, bytes: FAULT_BYTES });
+    const copies = await buffers.read(encoder, sources, () => {
+      if (!fault) return;
+      // A run is submitted before it is known how binding went. Starting from that fault keeps it from writing state.
+      const bindFault = buffers.get('bindFault', dims);
+      if (phase === 'bind') encoder.copyBufferToBuffer(fault, 0, bindFault, 0, FAULT_BYTES);
+      else encoder.copyBufferToBuffer(bindFault, 0, fault, 0, FAULT_BYTES);
+    });
+    const [hasFailed, site, position] = new Int32Array(copies[wanted.length] ?? []);
+    if (hasFailed) throw lookupError(manifest.sites[site - 1], position, dims);
+    return wanted.map((slot, at) => new ARRAYS[manifest.slots[slot][0].dtype as DType](copies[at]));
   }
 }

@@ -4,8 +4,17 @@ import { BYTES } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import type { TensorLike } from '../../base/foreign.js';
 import { checkOptions } from '../../base/options.js';
-import { checkShape, elementCount, type Foreign, type Tensor, type TensorData, tensorOf } from '../../base/tensor.js';
+import {
+  checkShape,
+  describeValue,
+  elementCount,
+  type Foreign,
+  type Tensor,
+  type TensorData,
+  tensorOf,
+} from '../../base/tensor.js';
 import type { Port, Signature } from '../../ir/signature.js';
+import type { Data, Dims } from '../backend.js';
 import {
   checkData,
   checkPortShape,
@@ -23,6 +32,9 @@ import type { GpuRunner } from './executable.js';
 // These merge with WebGPU's own types, and stand in for them in a project that has none and never uses the GPU.
 declare global {
   interface GPUDevice {
+    label: string;
+  }
+  interface GPUCommandEncoder {
     label: string;
   }
   interface GPUBuffer {
@@ -49,6 +61,8 @@ export interface GpuKernel<
     inputs: Record<Input, TensorLike | GpuTensor>,
     options?: { out?: Out },
   ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
+  /** Records a run in the caller's encoder, as one compute pass. It happens when the caller submits it. */
+  encode(encoder: GPUCommandEncoder, inputs: Record<Input, GpuTensor>, outputs: Record<Output, GpuTensor>): void;
 }
 
 type PlacedTensor = Tensor | GpuTensor;
@@ -75,6 +89,50 @@ function checkPlaced(value: unknown, port: Port, role: 'input' | 'output'): Plac
   throw new EinloomError('shape', `${title} needs ${bytes} bytes, but its buffer has ${buffer.size}.`);
 }
 
+/** The tensors of one call, in the order of the signature. */
+interface CheckedCall {
+  readonly sources: readonly (Data | GPUBuffer)[];
+  readonly dims: Dims;
+  /** The outputs as they were given, as they were checked, and the buffers of those on the device. */
+  readonly given: readonly (PlacedTensor | undefined)[];
+  readonly out: readonly (PlacedTensor | undefined)[];
+  readonly targets: readonly (GPUBuffer | undefined)[];
+}
+
+function checkCall(signature: Signature, inputs: NamedValues, outputs: NamedValues): CheckedCall {
+  const { input, output } = signature;
+  const tensors = pick(input, inputs, 'input').map((value, at) => checkPlaced(value, input[at], 'input'));
+  const dims = checkShapes(signature, tensors);
+  const given = pick(output, outputs, 'output', false) as (PlacedTensor | undefined)[];
+  const out = given.map((value, at) => {
+    if (value === undefined) return undefined;
+    const target = checkPlaced(value, output[at], 'output');
+    checkPortShape(target.shape, output[at], 'output', dims);
+    return target;
+  });
+  const sources = tensors.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : tensor.data));
+  const targets = out.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : undefined));
+  const clash = targets.findIndex((buffer, at) => buffer && (sources.includes(buffer) || targets.indexOf(buffer) < at));
+  if (clash >= 0)
+    throw new EinloomError('argument', `${portTitle('output', output[clash].name)} needs a buffer of its own.`);
+  return { sources, dims, given, out, targets };
+}
+
+function allOnDevice(
+  values: readonly (Data | GPUBuffer | undefined)[],
+  ports: readonly Port[],
+  role: 'input' | 'output',
+): GPUBuffer[] {
+  return values.map((value, at) => {
+    if (value && !ArrayBuffer.isView(value)) return value;
+    const title = portTitle(role, ports[at].name);
+    throw new EinloomError(
+      'argument',
+      `${title} must be given as { buffer, shape }, since encode copies nothing. Or use run.`,
+    );
+  });
+}
+
 export class WebGpuKernel extends BaseKernel<GpuRunner> {
   /** Resolves once the params and the first state are on the device. */
   static async start(
@@ -99,29 +157,27 @@ export class WebGpuKernel extends BaseKernel<GpuRunner> {
 
   async run(values: NamedValues, options: { out?: NamedValues } = {}): Promise<Record<string, PlacedTensor>> {
     const { signature, live } = this;
-    const { input, output } = signature;
-    const tensors = pick(input, values, 'input').map((value, at) => checkPlaced(value, input[at], 'input'));
-    const dims = checkShapes(signature, tensors);
     checkOptions(options, ['out'], 'run');
-    const given = pick(output, options.out ?? {}, 'output', false) as (PlacedTensor | undefined)[];
-    const out = given.map((value, at) => {
-      if (value === undefined) return undefined;
-      const target = checkPlaced(value, output[at], 'output');
-      checkPortShape(target.shape, output[at], 'output', dims);
-      return target;
-    });
-    const sources = tensors.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : tensor.data));
-    const targets = out.map((tensor) => (isOnDevice(tensor) ? tensor.buffer : undefined));
-    const clash = targets.findIndex(
-      (buffer, at) => buffer && (sources.includes(buffer) || targets.indexOf(buffer) < at),
-    );
-    if (clash >= 0)
-      throw new EinloomError('argument', `${portTitle('output', output[clash].name)} needs a buffer of its own.`);
+    const { sources, dims, given, out, targets } = checkCall(signature, values, options.out ?? {});
     const results = (await live.run(sources, dims, targets)).map((data, at) => {
       if (data) (out[at] as Tensor | undefined)?.data.set(data);
-      return given[at] ?? tensorOf(output[at].dtype, data as TensorData, shapeAt(output[at].shape, dims));
+      const { dtype, shape } = signature.output[at];
+      return given[at] ?? tensorOf(dtype, data as TensorData, shapeAt(shape, dims));
     });
-    return byName(output, results);
+    return byName(signature.output, results);
+  }
+
+  encode(encoder: GPUCommandEncoder, inputs: NamedValues, outputs: NamedValues): void {
+    const { signature, live } = this;
+    if (typeof encoder?.beginComputePass !== 'function')
+      throw new EinloomError('argument', `encode needs a GPUCommandEncoder, but was given ${describeValue(encoder)}.`);
+    const { sources, dims, targets } = checkCall(signature, inputs, outputs ?? {});
+    live.encode(
+      encoder,
+      allOnDevice(sources, signature.input, 'input'),
+      dims,
+      allOnDevice(targets, signature.output, 'output'),
+    );
   }
 
   runSync(): never {

@@ -1,14 +1,17 @@
 /** Compiles a module's shaders, and keeps the bind group of each until one of its buffers changes. */
 
-import { blockCount } from '../../codegen/schedule/blocks.js';
-import type { BoundResource, Dispatch, WgslManifest } from '../../codegen/wgsl/manifest.js';
-import type { Dims } from '../backend.js';
+import type { Dispatch, WgslManifest } from '../../codegen/wgsl/manifest.js';
 
 const COMPUTE_STAGE = 4;
 
+interface BoundGroup {
+  readonly bindings: readonly GPUBufferBinding[];
+  readonly group: GPUBindGroup;
+}
+
 export class Pipeline {
-  private bound: GPUBufferBinding[] = [];
-  private group?: GPUBindGroup;
+  /** One for each piece of the dispatch. */
+  private readonly bound: BoundGroup[] = [];
 
   constructor(
     private readonly device: GPUDevice,
@@ -17,25 +20,18 @@ export class Pipeline {
     private readonly pipeline: GPUComputePipeline,
   ) {}
 
-  encode(pass: GPUComputePassEncoder, dims: Dims, bindingOf: (resource: BoundResource) => GPUBufferBinding): void {
-    const { device, dispatch, layout } = this;
-    const groups = blockCount(dispatch.grid, dims);
-    if (groups === 0) return;
-    const wanted = dispatch.bindings.map(({ resource }) => bindingOf(resource));
-    if (
-      !this.group ||
-      wanted.some(({ buffer, size }, at) => buffer !== this.bound[at].buffer || size !== this.bound[at].size)
-    ) {
-      this.group = device.createBindGroup({
-        layout,
-        entries: wanted.map((resource, binding) => ({ binding, resource })),
-      });
-      this.bound = wanted;
+  /** Records one piece of the dispatch. */
+  encode(pass: GPUComputePassEncoder, piece: number, groups: number, bindings: readonly GPUBufferBinding[]): void {
+    const { device, layout, bound } = this;
+    const isSame = ({ buffer, size }: GPUBufferBinding, at: number): boolean =>
+      buffer === bindings[at].buffer && size === bindings[at].size;
+    if (!bound[piece]?.bindings.every(isSame)) {
+      const entries = bindings.map((resource, binding) => ({ binding, resource }));
+      bound[piece] = { bindings, group: device.createBindGroup({ layout, entries }) };
     }
-    const rows = Math.ceil(groups / device.limits.maxComputeWorkgroupsPerDimension);
     pass.setPipeline(this.pipeline);
-    pass.setBindGroup(0, this.group);
-    pass.dispatchWorkgroups(Math.ceil(groups / rows), rows);
+    pass.setBindGroup(0, bound[piece].group);
+    pass.dispatchWorkgroups(groups);
   }
 }
 

@@ -89,8 +89,8 @@ describe('interpreted shaders agree with the reference, and have no races', () =
   test.each([
     ['streamed', 'dim n ~ 5, c = 8\ninput x[n, c], b[c]\noutput y[c, n] = relu(x[n, c] + b[c])'],
     ['tree', 'dim n = 3, c = 68\ninput x[n, c], v[c]\noutput y[n] = x[n, c] * v[c]'],
-    ['tiled', product(7, 8, 9)],
-    ['split', 'dim n = 17001\ninput x[n]\noutput y[] = x[n]'],
+    ['tiled', product(32, 33, 16)],
+    ['split', 'dim n = 47001\ninput x[n]\noutput y[] = x[n]'],
     [
       'chain',
       'dim n = 4, i = 3, j = 3, k = 3\ninput a[n, i], b[i, j], c[j, k]\noutput y[n, k] = exp(a[n, i] * b[i, j]) * c[j, k]',
