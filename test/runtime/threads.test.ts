@@ -11,11 +11,25 @@ import { expectRefusal, noise } from '../support/tensors.js';
 const PRODUCT =
   'dim i ~ 301, j = 203, k = 1500\ninput a[i, k]\nparam b[k, j]\noutput y[i, j] = tanh(a[i, k] * b[k, j])';
 
+/** Sums with few results, whose blocks are shared out, and copies that overlap with the work. */
+const SHARED = {
+  'a dot product': 'dim i = 1000003\ninput a[i], b[i]\noutput y[] = a[i] * b[i]',
+  'a Gram matrix in f64':
+    'dim k = 30011, i = 7, j = 9\ninput a[k, i]: f64, b[k, j]: f64\noutput y[i, j] = sin(a[k, i] * b[k, j])',
+  'an MTTKRP': `dim i = 40, j = 35, k = 15, l = 30, r = 10
+input x[i, j, k, l], a[i, r], b[j, r], c[l, r]\noutput y[k, r] = x[i, j, k, l] * a[i, r] * b[j, r] * c[l, r]`,
+  'a transposition': 'dim i = 701, j = 903\ninput x[i, j]\noutput y[j, i] = 2 * x[i, j]',
+  'an open batch':
+    'dim n ~ 1201, i = 24, j = 24, k = 24\ninput a[n, i, k], b[n, k, j]\noutput y[n, i, j] = a[n, i, k] * b[n, k, j]',
+};
+
 async function runOn(spec, threads) {
   const program = parseSpec(spec);
   const samples = sampleValues(program, { seed: 1, dims: new Map() });
   const kernel = await compile(spec, { params: samplesFor(program, samples, 'param'), threads });
-  const runs = [1, 2, 3].map(() => Object.values(kernel.runSync(samplesFor(program, samples, 'input'))));
+  // Other inputs each time, so that a task which started before its input had arrived would show.
+  const inputsFor = (seed) => samplesFor(program, sampleValues(program, { seed, dims: new Map() }), 'input');
+  const runs = [1, 2, 3].map((seed) => Object.values(kernel.runSync(inputsFor(seed))));
   kernel.dispose();
   return { threads: kernel.threads, bytes: Buffer.concat(runs.flat().map(({ data }) => Buffer.from(data.buffer))) };
 }
@@ -23,7 +37,7 @@ async function runOn(spec, threads) {
 afterEach(() => vi.unstubAllGlobals());
 
 describe('threads', () => {
-  test.each([['a product', PRODUCT], ...Object.entries(LARGE).filter(([name]) => !name.startsWith('long sums'))])(
+  test.each(Object.entries({ 'a product': PRODUCT, ...SHARED, ...LARGE }))(
     'give the same bits as one thread on %s',
     async (_, spec) => {
       const one = await runOn(spec, 1);
@@ -34,6 +48,15 @@ describe('threads', () => {
       }
     },
   );
+
+  test('may write a result over an input', async () => {
+    const kernel = await compile('dim i = 700, j = 700\ninput x[i, j]\noutput y[j, i] = x[i, j]', { threads: 2 });
+    const x = noise([700, 700]);
+    const { y } = kernel.runSync({ x });
+    expect(Buffer.from(kernel.runSync({ x }, { out: { y: x } }).y.data.buffer).equals(Buffer.from(y.data.buffer))).toBe(
+      true,
+    );
+  });
 
   test('are left out of small work, with the reason', async () => {
     expect((await runOn('input x[4]\noutput y = x', 2)).threads).toEqual({

@@ -4,6 +4,7 @@ import type { MemoryUse } from '../schedule/arena.js';
 import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
 import type { Chain, ChainLoop } from '../schedule/chains.js';
 import { buffersOfRoutine, clearsResult, type Routine, routinesFor, tasksOf } from './routine.js';
+import { inSlabOrder } from './slabs.js';
 import type { Tiler } from './tiling.js';
 
 /** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
@@ -26,7 +27,9 @@ export function passesOf(chain: Chain, tiler: Tiler, threads: number): Pass[] {
   const isAlone = chain.nests.length === 1 && chain.loops.length === 0;
   const lists = chain.nests.map((nest) => {
     const tiling = tiler(nest);
-    return routinesFor(nest, tiling, isAlone && tiling.cycles >= MIN_SHARED_CYCLES ? threads : 1, isAlone);
+    const isShared = threads > 1 && isAlone && tiling.cycles >= MIN_SHARED_CYCLES;
+    const routines = routinesFor(nest, tiling, isShared ? threads : 1, isAlone);
+    return isShared && !tiling.machine.worksInPlace ? routines.map(inSlabOrder) : routines;
   });
   const earlier = lists.flatMap((list) => list.slice(0, -1).map((routine) => passOf([routine])));
   const last = lists.map((list) => list[list.length - 1]);

@@ -2,11 +2,12 @@
 import type { Port } from '../../ir/signature.js';
 import { monomials, product } from '../../ir/size.js';
 import type { MathLibrary } from '../cpu/emit/elementwise.js';
-import { writeCode } from '../cpu/emit/entries.js';
+import { type StepFunction, writeCode } from '../cpu/emit/entries.js';
 import type { CpuPlan } from '../cpu/plan.js';
+import { slabsOf } from '../cpu/slabs.js';
 import { type Buffer, hintedBytes } from '../loop-nest.js';
 import type { Placement } from '../schedule/arena.js';
-import type { MemoryNeeds, Slot, WasmManifest } from './manifest.js';
+import type { MemoryNeeds, SlabbedSlot, Slot, WasmManifest } from './manifest.js';
 import { ModulePrinter } from './module.js';
 
 export interface WasmModule {
@@ -23,6 +24,25 @@ export function memoryNeeds({ memory }: CpuPlan): MemoryNeeds {
     if (!largest.has(growth)) largest.set(growth, { name, shape, dtype });
   }
   return { residentBytes, bindBytes, runBytes, largest: [...largest.values()] };
+}
+
+/** A run that may fail passes no outputs, since it must leave the caller's as they were. */
+function describeSteps(
+  steps: readonly StepFunction[],
+  inputs: readonly Buffer[],
+  outputs: readonly Buffer[],
+): WasmManifest['steps'] {
+  const touched = new Set<Buffer>();
+  return steps.map(({ loops, passes }) => {
+    const slabs = loops.length > 0 ? slabsOf(passes[0].routines, passes[0].loops) : new Map();
+    const slabbed = (buffers: readonly Buffer[]): SlabbedSlot[] =>
+      buffers.flatMap((buffer, at) =>
+        slabs.has(buffer) && !touched.has(buffer) ? { at, slabLength: slabs.get(buffer) } : [],
+      );
+    const step = { loops, inputs: slabbed(inputs), outputs: slabbed(outputs) };
+    for (const buffer of passes.flatMap((pass) => pass.buffers)) touched.add(buffer);
+    return step;
+  });
 }
 
 export function writeWasm(plan: CpuPlan, math: MathLibrary): WasmModule {
@@ -46,7 +66,7 @@ export function writeWasm(plan: CpuPlan, math: MathLibrary): WasmModule {
     outputs: scheduled.outputs.map(slot),
     sites,
     threads,
-    steps: steps?.map(({ loops }) => ({ loops })),
+    steps: steps && describeSteps(steps, given('input'), sites.length > 0 ? [] : scheduled.outputs),
   };
   return { bytes: module.encode(), manifest };
 }

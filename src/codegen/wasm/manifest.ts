@@ -24,9 +24,18 @@ export interface Slot extends Placement, Pick<Port, 'name' | 'dtype'> {
   readonly length: Size;
 }
 
+/** An input or an output by its number, and the elements in each of its slabs. */
+export interface SlabbedSlot {
+  readonly at: number;
+  readonly slabLength: Size;
+}
+
 /** Its tasks may run in any order and at once. There is one for each combination of blocks of the loops. */
 export interface Step {
   readonly loops: readonly BlockedLoop[];
+  /** The inputs that no earlier step reads, and the outputs, that fall into one slab for each block of the first loop. */
+  readonly inputs: readonly SlabbedSlot[];
+  readonly outputs: readonly SlabbedSlot[];
 }
 
 export interface MemoryNeeds {

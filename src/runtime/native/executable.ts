@@ -1,5 +1,5 @@
 /** Runs a kernel's library on the caller's own arrays. Nothing is copied, unless a result would overwrite what is read. */
-import { ARRAYS, type DType } from '../../base/dtype.js';
+import { BYTES, type DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { allocate, copyData, type TensorData } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
@@ -13,7 +13,7 @@ import { evaluate, type Size } from '../../ir/size.js';
 import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
 import { NO_DIMS, shapeAt } from '../checks.js';
 import { Governor } from '../governor.js';
-import { primeAllocator } from '../wasm/copies.js';
+import { uninitialized } from '../wasm/copies.js';
 import type { Addon, Handle } from './addon.js';
 import { REQUEST, STATUS } from './addon-source.js';
 import type { Library } from './compiler.js';
@@ -70,18 +70,12 @@ export function manifestOf(
   };
 }
 
-/** Below this, clearing a new array costs less than avoiding it. */
-const SHORT_BYTES = 1 << 14;
 /** Node 20 has no longer `Buffer`. */
 const MAX_BUFFER_BYTES = 2 ** 32 - 1;
 
-/** An array that the kernel will fill, and that need not be cleared first. */
-function uninitialized({ dtype, shape }: Port, bytes: number, dims: Dims): TensorData {
-  const Type = ARRAYS[dtype as DType];
-  if (bytes < SHORT_BYTES) return new Type(bytes / Type.BYTES_PER_ELEMENT);
+function newResult({ dtype, shape }: Port, bytes: number, dims: Dims): TensorData {
   if (bytes > MAX_BUFFER_BYTES) return allocate(dtype as DType, shapeAt(shape, dims));
-  primeAllocator();
-  return new Type(Buffer.allocUnsafeSlow(bytes).buffer as ArrayBuffer);
+  return uninitialized(dtype as DType, bytes / BYTES[dtype]);
 }
 
 function overlap(a: Data, b: Data): boolean {
@@ -143,7 +137,7 @@ export class NativeExecutable implements CpuExecutable {
     if (manifest.dims.length === 0) this.fixedRequest = request;
     const outputBytes = request.length - manifest.outputs.length;
     const results = manifest.outputs.map(
-      (port, at) => (out && this.writable(out, at, inputs)) ?? uninitialized(port, request[outputBytes + at], dims),
+      (port, at) => (out && this.writable(out, at, inputs)) ?? newResult(port, request[outputBytes + at], dims),
     );
     const start = governor ? performance.now() : 0;
     if (governor) request[REQUEST.threads] = governor.shouldShare(request[request.length - 1]) ? this.threads.count : 1;

@@ -17,10 +17,18 @@ let primer: ArrayBuffer | undefined;
  * block it keeps twice that much, so this makes one such block, never touches it, and drops it.
  * It can go when V8 pools the memory of array buffers.
  */
-export function primeAllocator(): void {
+function primeAllocator(): void {
   if (primer) return;
   primer = new ArrayBuffer(PRIMER_BYTES);
   primer = primer.slice(0, 0);
+}
+
+/** An array that is about to be filled. Node can make one without clearing it. */
+export function uninitialized(dtype: DType, length: number): TensorData {
+  const Type = ARRAYS[dtype];
+  if (length <= SHORT || !isNode()) return new Type(length);
+  primeAllocator();
+  return new Type(globalThis.Buffer.allocUnsafeSlow(length * Type.BYTES_PER_ELEMENT).buffer as ArrayBuffer);
 }
 
 const bytesOf = ({ buffer, byteOffset, byteLength }: Data): Uint8Array =>
@@ -39,7 +47,8 @@ function fill(to: Data, from: Data): void {
 }
 
 export function copyIn(view: Data, start: number, data: Data): void {
-  if (data.length > SHORT && needsBuffer(view)) fill(view.subarray(start, start + data.length), data);
+  if (data.length > SHORT && (needsBuffer(view) || needsBuffer(data)))
+    fill(view.subarray(start, start + data.length), data);
   else view.set(data, start);
 }
 
@@ -51,7 +60,7 @@ export function copyOut(view: TensorData, dtype: DType, start: number, end: numb
     into?.set(source);
     return into ?? new ARRAYS[dtype](source);
   }
-  const target = into ?? new ARRAYS[dtype](globalThis.Buffer.allocUnsafeSlow(source.byteLength).buffer as ArrayBuffer);
+  const target = into ?? uninitialized(dtype, source.length);
   fill(target, source);
   return target;
 }

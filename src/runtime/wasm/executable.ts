@@ -5,7 +5,7 @@ import { EinloomError } from '../../base/errors.js';
 import { elementCount, type TensorData } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
 import { blockCount } from '../../codegen/schedule/blocks.js';
-import type { MemoryNeeds, Slot, WasmManifest } from '../../codegen/wasm/manifest.js';
+import type { MemoryNeeds, SlabbedSlot, Slot, WasmManifest } from '../../codegen/wasm/manifest.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
 import { evaluate } from '../../ir/size.js';
@@ -13,9 +13,10 @@ import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import type { Governor } from '../governor.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
-import { copyIn, copyOut } from './copies.js';
+import { copyIn, copyOut, uninitialized } from './copies.js';
 import { type Allocation, type Heap, heapFor, MAX_HEAP_BYTES } from './heap.js';
 import { synchronously } from './module.js';
+import { Overlap, type Transfer } from './overlap.js';
 
 type ExportedFunction = (...args: number[]) => void;
 
@@ -29,7 +30,7 @@ export interface Team {
   /** Says that work is coming, so that sleeping threads wake while the inputs are copied. */
   wake(): void;
   /** Runs each task of a step once. `own` is this thread's instance of it, and `args` are for task 0 on thread 0. */
-  share(step: number, tasks: number, own: ExportedFunction, args: number[]): void;
+  share(step: number, tasks: number, own: ExportedFunction, args: number[], overlap: Overlap): void;
   dispose(): void;
 }
 
@@ -118,15 +119,12 @@ export class WasmExecutable implements CpuExecutable {
     if (this.unbound) throw this.unbound;
     const bytes = checkFits(this.manifest, dims);
     const { threading } = this;
-    if (!threading) return this.runOn(undefined, bytes, inputs, dims, out);
+    if (!threading) return this.runAlone(bytes, inputs, dims, out);
     const start = performance.now();
-    const results = this.runOn(
-      threading.governor.shouldShare(bytes) ? threading.team : undefined,
-      bytes,
-      inputs,
-      dims,
-      out,
-    );
+    const isShared = threading.governor.shouldShare(bytes);
+    const results = isShared
+      ? this.runShared(threading.team, bytes, inputs, dims, out)
+      : this.runAlone(bytes, inputs, dims, out);
     threading.governor.record(performance.now() - start);
     return results;
   }
@@ -144,8 +142,27 @@ export class WasmExecutable implements CpuExecutable {
     this.threading?.team.dispose();
   }
 
-  private runOn(
-    team: Team | undefined,
+  private runAlone(
+    bytes: number,
+    inputs: readonly Data[],
+    dims: Dims,
+    out?: readonly (TensorData | undefined)[],
+  ): TensorData[] {
+    const { manifest, exports, resident } = this;
+    const arena = this.heap.arena(bytes);
+    for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
+    try {
+      if (manifest.steps) for (const at of manifest.steps.keys()) this.runStep(at, arena, dims);
+      else if (dims.size === 0) exports.run(resident.start, arena);
+      else exports.run(resident.start, arena, ...this.sizesOf(dims));
+    } catch (error) {
+      throw this.explain(error, dims);
+    }
+    return manifest.outputs.map((slot, at) => this.read(slot, arena, dims, out?.[at]));
+  }
+
+  private runShared(
+    team: Team,
     bytes: number,
     inputs: readonly Data[],
     dims: Dims,
@@ -153,28 +170,58 @@ export class WasmExecutable implements CpuExecutable {
   ): TensorData[] {
     const { manifest } = this;
     const arena = this.heap.arena(bytes);
-    team?.wake();
-    for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
+    const steps = manifest.steps ?? [];
+    // An array in `out` may be an input that is still being read, so it is written early only if it is known not to be.
+    const isApart = (target?: Data): boolean =>
+      !target || inputs.every(({ buffer }) => buffer !== target.buffer && buffer instanceof ArrayBuffer);
+    const results: TensorData[] = [];
+    const feeding = ({ at, slabLength }: SlabbedSlot): Transfer => ({
+      from: inputs[at],
+      to: this.viewOf(manifest.inputs[at], arena, dims),
+      slabLength: evaluate(slabLength, dims),
+    });
+    const draining = ({ at, slabLength }: SlabbedSlot): Transfer => {
+      const from = this.viewOf(manifest.outputs[at], arena, dims);
+      results[at] = out?.[at] ?? uninitialized(manifest.outputs[at].dtype as DType, from.length);
+      return { from, to: results[at], slabLength: evaluate(slabLength, dims) };
+    };
+    team.wake();
+    const slabbed = new Set(steps.flatMap((step) => step.inputs.map(({ at }) => at)));
+    for (const [at, slot] of manifest.inputs.entries()) if (!slabbed.has(at)) this.write(slot, inputs[at], arena, dims);
     try {
-      if (dims.size === 0 && !manifest.steps) this.exports.run(this.resident.start, arena);
-      else this.call(team, arena, dims);
+      for (const [at, { loops, inputs: fed, outputs }] of steps.entries()) {
+        const tasks = blockCount(loops, dims);
+        const drained = outputs.filter((slot) => isApart(out?.[slot.at]));
+        const overlap = new Overlap(
+          fed.map(feeding),
+          drained.map(draining),
+          blockCount(loops.slice(0, 1), dims),
+          tasks,
+        );
+        const args = [this.resident.start, arena, 0, 0, ...this.sizesOf(dims)];
+        if (tasks > 1 || (tasks > 0 && fed.length + drained.length > 0))
+          team.share(at, tasks, this.exports[`step${at}`], args, overlap);
+        else this.runStep(at, arena, dims);
+      }
     } catch (error) {
       throw this.explain(error, dims);
     }
-    return manifest.outputs.map((slot, at) => this.read(slot, arena, dims, out?.[at]));
+    return manifest.outputs.map((slot, at) => results[at] ?? this.read(slot, arena, dims, out?.[at]));
   }
 
-  private call(team: Team | undefined, arena: number, dims: Dims): void {
-    const { steps, dims: names } = this.manifest;
-    const resident = this.resident.start;
-    const sizes = names.map((name) => dims.get(name) as number);
-    if (!steps) this.exports.run(resident, arena, ...sizes);
-    steps?.forEach((step, at) => {
-      const own = this.exports[`step${at}`];
-      const tasks = blockCount(step.loops, dims);
-      if (team && tasks > 1) team.share(at, tasks, own, [resident, arena, 0, 0, ...sizes]);
-      else for (let task = 0; task < tasks; task++) own(resident, arena, task, 0, ...sizes);
-    });
+  private sizesOf(dims: Dims): number[] {
+    return this.manifest.dims.map((name) => dims.get(name) as number);
+  }
+
+  private runStep(at: number, arena: number, dims: Dims): void {
+    const sizes = this.sizesOf(dims);
+    const tasks = blockCount(this.manifest.steps?.[at].loops ?? [], dims);
+    for (let task = 0; task < tasks; task++) this.exports[`step${at}`](this.resident.start, arena, task, 0, ...sizes);
+  }
+
+  private viewOf(slot: Slot, arena: number, dims: Dims): Data {
+    const start = this.locate(slot, arena, dims);
+    return this.heap.views[slot.dtype].subarray(start, start + evaluate(slot.length, dims));
   }
 
   private stateSlot(name: string): Slot {

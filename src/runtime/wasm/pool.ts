@@ -7,6 +7,7 @@
  */
 import { EinloomError } from '../../base/errors.js';
 import type { Team } from './executable.js';
+import type { Overlap } from './overlap.js';
 import { startWorker, type WorkerHandle } from './worker.js';
 
 /** Words of the control block. Those that every task changes have cache lines of their own. */
@@ -27,7 +28,9 @@ const FAILED = 97;
 /** For each thread, how many messages it has been sent. */
 const MESSAGES = 128;
 const ARGUMENTS = 384;
-const WORDS = 1408;
+/** For each worker, the number from 1 of the task that it is at, or a lower one while it takes the next; otherwise 0. */
+const BUSY = 1408;
+const WORDS = BUSY + ARGUMENTS - MESSAGES;
 
 export const MAX_THREADS = ARGUMENTS - MESSAGES;
 
@@ -68,7 +71,9 @@ const workerSource = (): string => `(reply) => {
       const limit = Atomics.load(control, ${LIMIT});
       if (Atomics.load(control, ${MESSAGES} + thread) !== received) return;
       if (((limit - ticket) | 0) > 0 && thread < Atomics.load(control, ${THREADS})) {
+        Atomics.store(control, ${BUSY} + thread, Math.max(0, (ticket - control[${FIRST}]) | 0) + 1);
         if (Atomics.compareExchange(control, ${NEXT}, ticket, ticket + 1) === ticket) work(ticket);
+        Atomics.store(control, ${BUSY} + thread, 0);
         spins = 0;
       } else if (spins++ === 0) idle = performance.now();
       else if (spins % ${WORKER_SPINS_PER_CLOCK} === 0 && performance.now() - idle > ${SPIN_MS}) {
@@ -134,7 +139,7 @@ export class Pool {
     const dispose = this.disposer(members, id);
     const team: Team = {
       wake: () => this.wakeAll(),
-      share: (step, tasks, own, args) => this.share([id, step, count], tasks, own, args),
+      share: (step, tasks, own, args, overlap) => this.share([id, step, count], tasks, own, args, overlap),
       dispose,
     };
     this.abandoned.register(team, dispose);
@@ -193,16 +198,25 @@ export class Pool {
     for (const member of this.members) member.then(({ worker }) => worker.stop()).catch(() => {});
   }
 
-  private share(job: readonly number[], tasks: number, own: (...args: number[]) => void, args: number[]): void {
+  private share(
+    job: readonly number[],
+    tasks: number,
+    own: (...args: number[]) => void,
+    args: number[],
+    overlap: Overlap,
+  ): void {
     const { control } = this;
     if (this.failure) throw this.lost();
     const first = control[LIMIT];
     const limit = (first + tasks) | 0;
     control.set([first, ...job, args.length], FIRST);
     control.set(args, ARGUMENTS);
-    Atomics.store(control, LIMIT, limit);
-    this.wakeAll();
-    for (let ticket = first; ticket !== limit; ticket = Atomics.load(control, NEXT)) {
+    for (let ready = 0; ready < tasks; ) {
+      ready = overlap.feed();
+      Atomics.store(control, LIMIT, first + ready);
+      this.wakeAll();
+    }
+    for (let ticket = Atomics.load(control, NEXT); ticket !== limit; ticket = Atomics.load(control, NEXT)) {
       if (Atomics.compareExchange(control, NEXT, ticket, ticket + 1) !== ticket) continue;
       args[TASK_ARGUMENT] = (ticket - first) | 0;
       try {
@@ -211,13 +225,27 @@ export class Pool {
         Atomics.store(control, FAILED, args[TASK_ARGUMENT] + 1);
       }
       Atomics.add(control, DONE, 1);
+      overlap.drain(this.finishedTasks(first));
     }
+    overlap.drain(this.finishedTasks(first));
     this.waitFor(limit);
+    overlap.drain(tasks);
     const failed = Atomics.exchange(control, FAILED, 0);
     if (failed === 0) return;
     // If the task itself is at fault, running it here raises its error with the details.
     own(...args.with(TASK_ARGUMENT, failed - 1));
     throw new EinloomError('device', 'A worker thread failed while it ran part of this kernel.');
+  }
+
+  /** How many of the job's tasks, from the first on, are certain to be done. */
+  private finishedTasks(first: number): number {
+    const { control } = this;
+    let finished = (Atomics.load(control, NEXT) - first) | 0;
+    for (let thread = 1; thread < control[THREADS]; thread++) {
+      const busy = Atomics.load(control, BUSY + thread);
+      if (busy > 0) finished = Math.min(finished, busy - 1);
+    }
+    return finished;
   }
 
   /** A page's main thread may not sleep, and the wait is for one short task. */

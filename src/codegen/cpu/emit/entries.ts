@@ -18,6 +18,7 @@ import { forEachBlock, writeRoutine } from './task.js';
 export interface StepFunction {
   readonly fn: FunctionBuilder;
   readonly loops: readonly BlockedLoop[];
+  readonly passes: readonly Pass[];
 }
 
 /**
@@ -135,6 +136,7 @@ export function writeCode(plan: CpuPlan, math: MathLibrary, describe?: Describe)
   const steps = stepsOf(inPhase('run')).map((passes) => ({
     fn: entry('step', passes, false),
     loops: sharedLoops(passes[0]),
+    passes,
   }));
-  return { bind, steps: copies ? [{ fn: entry('step', []), loops: [] }, ...steps] : steps, sites };
+  return { bind, steps: copies ? [{ fn: entry('step', []), loops: [], passes: [] }, ...steps] : steps, sites };
 }
