@@ -16,6 +16,7 @@ import { printReport, ratiosOf, summarize } from './report.js';
  * @property {(engine: string) => { inputs: object, constants: object }} tensors By name. Constants are bound once.
  * @property {(einloom: object, tensors: object) => object} [einloom] Traces the named outputs.
  * @property {(jax: object, tensors: object) => object} [jax] The same in jax-js.
+ * @property {{ expr: string, operands: string[], path: number[][] }} [numpy] One call of `numpy.einsum`.
  * @property {{ nodes: object[], outputs: string[] } | Uint8Array} [graph] ONNX operators (see `onnx.js`), or a file.
  */
 
@@ -25,7 +26,7 @@ const TOLERANCE = 1e-3;
 const SECONDS_PER_ENGINE = 24;
 
 function relativeError(actual, expected) {
-  if (!(actual instanceof Float32Array) || actual.length !== expected.length) return Infinity;
+  if (actual?.constructor !== expected.constructor || actual.length !== expected.length) return Infinity;
   let [error, scale] = [0, Number.MIN_VALUE];
   for (let at = 0; at < expected.length; at++) {
     error = Math.max(error, Math.abs(actual[at] - expected[at]));
@@ -67,7 +68,7 @@ async function runJob(job, engines, budget) {
     }
   }
   problems.push(...disagreements(results));
-  const runs = mapValues(kernels, (kernel) => kernel.run);
+  const runs = mapValues(kernels, ({ run, sample }) => (sample ? { sample } : run));
   const seconds = Object.keys(runs).length > 0 ? await measure(job.name, runs, budget) : {};
   for (const kernel of Object.values(kernels)) await kernel.dispose();
   const gflops = mapValues(seconds, (time) => job.flops / time / 1e9);

@@ -18,9 +18,10 @@ export function seededRandom(seed) {
   };
 }
 
-export function randomOperands({ name, shapes }) {
+export function randomOperands({ name, shapes, dtype }) {
   const random = seededRandom(name);
-  return shapes.map((shape) => ({ data: new Float32Array(product(shape)).map(() => 2 * random() - 1), shape }));
+  const Type = dtype === 'f64' ? Float64Array : Float32Array;
+  return shapes.map((shape) => ({ data: new Type(product(shape)).map(() => 2 * random() - 1), shape }));
 }
 
 /** The labels of each operand and of the result, and the size of each label. */
@@ -30,3 +31,6 @@ export function parseWorkload({ expr, shapes }) {
   const sizes = Object.fromEntries(terms.flatMap((term, at) => term.map((label, axis) => [label, shapes[at][axis]])));
   return { terms, output: [...right], sizes };
 }
+
+/** A job's ONNX graph, which it may make only when asked. */
+export const graphOf = ({ graph }) => (typeof graph === 'function' ? graph() : graph);

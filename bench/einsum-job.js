@@ -23,6 +23,7 @@ export function einsumJob(workload) {
     },
     einloom: ({ einsum }, tensors) => ({ y: einsum(expr, ...operandsOf(tensors)) }),
     jax: ({ numpy }, tensors) => ({ y: numpy.einsum(expr, ...operandsOf(tensors)) }),
-    graph: { nodes: lower(workload, names), outputs: ['y'] },
+    numpy: { expr, operands: names, path: workload.path },
+    graph: () => ({ nodes: lower(workload, names), outputs: ['y'] }),
   };
 }

@@ -1,6 +1,6 @@
 /**
  * Times seeded batched products, without copies in or out, and fits the planner's `time` model to them.
- * It prints the constants for `FITTED` in src/plan/cost.ts.
+ * It prints the constants for `FITTED` in src/plan/cost.ts. An argument sets the number of products.
  */
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -8,12 +8,12 @@ import { buildSync } from 'esbuild';
 import { ROOT } from '../scripts/setup.js';
 import { seededRandom } from './data.js';
 
-const SAMPLES = 400;
+const SAMPLES = Number(process.argv[2] ?? 400);
 const INTERNALS = [
   'plan/cost',
   'plan/search',
   'ir/notation/spec',
-  'codegen/wasm/generate',
+  'codegen/cpu/plan',
   'runtime/wasm/features',
   'runtime/wasm/jit',
 ];
@@ -28,7 +28,7 @@ new Float32Array(memory.buffer).fill(0.5);
 /** The least seconds of a run, with its data as near the core as it fits. */
 function timeProduct([b, i, j, k], [left, right]) {
   const spec = `dim b = ${b}, i = ${i}, j = ${j}, k = ${k}\ninput x[${left}], w[${right}]\noutput y[b, i, j] = x[${left}] * w[${right}]`;
-  const { bytes } = engine.generate(engine.planWasm(engine.parseSpec(spec), engine.hostEngine(), engine.findOrder));
+  const { bytes } = engine.generate(engine.planCpu(engine.parseSpec(spec), engine.hostMachine(), engine.findOrder));
   const { run } = new WebAssembly.Instance(new WebAssembly.Module(bytes), { env: { memory } }).exports;
   const calls = Math.ceil(1e6 / (200 + b * i * j * k));
   let least = Infinity;

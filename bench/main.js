@@ -18,8 +18,11 @@ const USAGE = `Usage: npm run bench -- [options]
   --filter REGEX   only the workloads whose name or group matches
   --engines A,B    some of ${ENGINE_NAMES.join(', ')}
   --model FILE     the .onnx file for the suite onnx
+  --backend NAME   wasm or native, for the suites that measure einloom against itself (default: wasm)
+  --dim NAME=SIZE  fixes an open size of that model; may be repeated
   --json FILE      also write the figures to a file
   --quick          few samples: checks agreement, but the timings are rough
+  --tiny           as --quick, and only the smallest case: shows that the suite runs
 
 Under another Node: npx -y -p node@24 npm run bench`;
 
@@ -28,6 +31,9 @@ const FLAGS = {
   filter: { type: 'string', default: '' },
   engines: { type: 'string', default: ENGINE_NAMES.join() },
   model: { type: 'string' },
+  backend: { type: 'string', default: 'wasm' },
+  dim: { type: 'string', multiple: true, default: [] },
+  tiny: { type: 'boolean', default: false },
   json: { type: 'string' },
   quick: { type: 'boolean', default: false },
   help: { type: 'boolean', short: 'h' },
@@ -46,9 +52,15 @@ function parseOptions() {
   const pattern = new RegExp(values.filter);
   const select = (items) => {
     const selected = items.filter(({ name, group }) => pattern.test(name) || pattern.test(group));
-    return selected.length > 0 ? selected : stop(`No workload matches ${pattern}.`);
+    if (selected.length === 0) stop(`No workload matches ${pattern}.`);
+    return values.tiny ? selected.toSorted((a, b) => a.flops - b.flops || 0).slice(0, 1) : selected;
   };
-  return { ...values, select, engines: ENGINES.filter((engine) => names.includes(engine.name)) };
+  return {
+    ...values,
+    quick: values.quick || values.tiny,
+    select,
+    engines: ENGINES.filter((engine) => names.includes(engine.name)),
+  };
 }
 
 async function main(options) {

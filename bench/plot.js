@@ -7,7 +7,9 @@ const COLORS = {
   'ort-web': '#1971c2',
   tfjs: '#2f9e44',
   'jax-js': '#9c36b5',
+  'einloom-native': '#f59f00',
   'ort-native': '#868e96',
+  numpy: '#0c8599',
 };
 const [LEFT, RIGHT, TOP, ROW] = [170, 740, 56, 22];
 const [LEAST, MOST] = [0.2, 300];
@@ -19,12 +21,12 @@ const text = (at, y, content, anchor = 'middle') =>
   `<text x="${at}" y="${y}" text-anchor="${anchor}">${content}</text>`;
 const rule = (at, style) => `<line x1="${at}" x2="${at}" y1="${TOP}" y2="${bottom}" ${style}/>`;
 const dot = (at, y, engine) =>
-  `<circle cx="${at}" cy="${y}" r="${engine === 'einloom' ? 6 : 4}" fill="${COLORS[engine]}"/>`;
+  `<circle cx="${at}" cy="${y}" r="${engine.startsWith('einloom') ? 6 : 4}" fill="${COLORS[engine]}"/>`;
 
 const parts = [
   `<rect width="100%" height="100%" fill="white"/>`,
   ...Object.keys(COLORS).map(
-    (engine, at) => dot(LEFT + 110 * at, 16, engine) + text(LEFT + 110 * at + 10, 20, engine, 'start'),
+    (engine, at) => dot(40 + 104 * at, 16, engine) + text(40 + 104 * at + 10, 20, engine, 'start'),
   ),
   ...[0.3, 1, 3, 10, 30, 100, 300].map((tick) => rule(x(tick), 'stroke="#dee2e6"') + text(x(tick), bottom + 16, tick)),
   rule(x(peak.gflops), 'stroke="#495057" stroke-dasharray="4 3"') + text(x(peak.gflops), TOP - 6, 'WASM SIMD peak'),

@@ -1,4 +1,11 @@
-const RATIOS = ['overBestWasm', 'overNative', 'shareOfPeak'];
+/** Each divides the speed of the best engine of one role by that of another. */
+const RATIOS = {
+  overBestWasm: { title: 'WASM vs best WASM', roles: ['subject', 'wasm'] },
+  overNative: { title: 'WASM vs ort-native', roles: ['subject', 'native'] },
+  overNumpy: { title: 'WASM vs NumPy', roles: ['subject', 'numpy'] },
+  nativeOverNative: { title: 'native vs ort-native', roles: ['native subject', 'native'] },
+  nativeOverNumpy: { title: 'native vs NumPy', roles: ['native subject', 'numpy'] },
+};
 
 export function geometricMean(values) {
   return Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
@@ -10,15 +17,15 @@ export function ratiosOf(gflops, engines, peak) {
     const speeds = engines.flatMap((engine) => (engine.role === role ? (gflops[engine.name] ?? []) : []));
     return speeds.length > 0 ? Math.max(...speeds) : NaN;
   };
-  const own = best('subject');
-  return { overBestWasm: own / best('wasm'), overNative: own / best('native'), shareOfPeak: own / peak.gflops };
+  const ratios = Object.entries(RATIOS).map(([name, { roles }]) => [name, best(roles[0]) / best(roles[1])]);
+  return { ...Object.fromEntries(ratios), shareOfPeak: best('subject') / peak.gflops };
 }
 
 /** A mean is NaN unless the engine ran the whole group, since means over different workloads do not compare. */
 function groupMeans(group, rows) {
   const mean = (figure) => geometricMean(rows.map(figure));
   const gflops = Object.keys(rows[0].gflops).map((engine) => [engine, mean((row) => row.gflops[engine])]);
-  const ratios = RATIOS.map((ratio) => [ratio, mean((row) => row[ratio])]);
+  const ratios = [...Object.keys(RATIOS), 'shareOfPeak'].map((ratio) => [ratio, mean((row) => row[ratio])]);
   return { name: group, gflops: Object.fromEntries(gflops), ...Object.fromEntries(ratios) };
 }
 
@@ -47,15 +54,15 @@ export function printTable(header, rows) {
 }
 
 export function printReport({ failed, engines, skipped, peak, rows, means, worst }) {
+  const ratios = Object.keys(RATIOS).filter((ratio) => rows.some((row) => row[ratio] > 0));
   const cells = (label, row) => [
     label,
     ...engines.map((engine) => figure(row.gflops[engine], row.gflops[engine] < 10 ? 2 : 1)),
-    figure(row.overBestWasm, 2, 'x'),
-    figure(row.overNative, 2, 'x'),
+    ...ratios.map((ratio) => figure(row[ratio], 2, 'x')),
     figure(100 * row.shareOfPeak, 0, '%'),
   ];
   printTable(
-    ['GFLOP/s, median', ...engines, 'vs best WASM', 'vs native', 'of peak'],
+    ['GFLOP/s, median', ...engines, ...ratios.map((ratio) => RATIOS[ratio].title), 'WASM of peak'],
     [...rows.map((row) => cells(row.name, row)), ...means.map((row) => cells(`${row.name}, geometric mean`, row))],
   );
   console.log(`Register-tile peak: ${figure(peak.gflops, 1)} GFLOP/s (${peak.name}).`);

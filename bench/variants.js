@@ -12,11 +12,11 @@ export async function runner(library, fn, { inputs, constants = {} }, { reuse, .
 
 /**
  * Each case has a `name`, and `prepare()` gives its runners by name. `ratios` has, for each column to add, the names
- * of the two runners whose times it divides.
+ * of the two runners whose times it divides. Where runners have a `work`, it divides the times for each unit of that.
  */
 export async function compareVariants(cases, ratios, { select, quick }) {
   const rows = [];
-  for (const { name, prepare } of select(cases)) {
+  for (const { name, group, prepare } of select(cases)) {
     const runners = await prepare();
     const budget = quick ? { seconds: 0.2, rounds: 1 } : { seconds: 1.5, rounds: 2 };
     const seconds = await measure(
@@ -25,18 +25,23 @@ export async function compareVariants(cases, ratios, { select, quick }) {
       budget,
     );
     for (const { dispose } of Object.values(runners)) dispose();
-    rows.push({ name, seconds, ratios: mapValues(ratios, ([above, below]) => seconds[above] / seconds[below]) });
+    const cost = (variant) => seconds[variant] / (runners[variant].work ?? 1);
+    rows.push({ name, group, seconds, ratios: mapValues(ratios, ([above, below]) => cost(above) / cost(below)) });
   }
   const [variants, columns] = [Object.keys(rows[0].seconds), Object.keys(ratios)];
-  const means = columns.map((column) => figure(geometricMean(rows.map((row) => row.ratios[column])), 2, 'x'));
+  const means = [...new Set(rows.map((row) => row.group))].map((group) => {
+    const mean = (column) => geometricMean(rows.flatMap((row) => (row.group === group ? row.ratios[column] : [])));
+    return [
+      `${group ? `${group}, ` : ''}geometric mean`,
+      ...variants.map(() => ''),
+      ...columns.map((column) => figure(mean(column), 2, 'x')),
+    ];
+  });
   const cells = (row) => [
     row.name,
     ...variants.map((variant) => figure(1000 * row.seconds[variant], 4)),
     ...columns.map((column) => figure(row.ratios[column], 2, 'x')),
   ];
-  printTable(
-    ['ms, median', ...variants, ...columns],
-    [...rows.map(cells), ['geometric mean', ...variants.map(() => ''), ...means]],
-  );
+  printTable(['ms, median', ...variants, ...columns], [...rows.map(cells), ...means]);
   return { failed: false, rows };
 }

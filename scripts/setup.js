@@ -19,7 +19,8 @@ export function installIfMissing(directory) {
   npm('ci --include=dev --ignore-scripts --no-audit --no-fund', directory);
 }
 
-let isBuilt = false;
+/** A script that has built sets this for the processes that it starts. */
+let isBuilt = Boolean(process.env.EINLOOM_IS_BUILT);
 
 /** Installs what is missing, and builds once in each process, so that a stale `dist` is never used. */
 export function setUp() {

@@ -1,8 +1,9 @@
-import { mapValues } from '../data.js';
+import { graphOf, mapValues } from '../data.js';
 
 async function prepare(ort, provider, job, tensors) {
   const { encodeModel } = await import('../onnx.js');
-  const bytes = job.graph instanceof Uint8Array ? job.graph : encodeModel(job.graph, tensors);
+  const graph = graphOf(job);
+  const bytes = graph instanceof Uint8Array ? graph : encodeModel(graph, tensors);
   const session = await ort.InferenceSession.create(bytes, {
     executionProviders: [provider],
     graphOptimizationLevel: 'all',

@@ -1,4 +1,4 @@
-import { mapValues } from '../data.js';
+import { graphOf, mapValues } from '../data.js';
 
 /** The WASM back end has no Einsum kernel, so it interprets the same graph as ONNX Runtime. */
 const OPERATORS = {
@@ -14,7 +14,8 @@ function evaluate(tf, { op, inputs, output, attributes }, values) {
   values[output] = OPERATORS[op](tf, operands, attributes);
 }
 
-function prepare(tf, { graph }, { inputs, constants }) {
+function prepare(tf, job, { inputs, constants }) {
+  const graph = graphOf(job);
   const upload = ({ data, shape }) => tf.tensor(data, shape);
   // Work on constants alone is done once. Their tensors then stay resident, and XNNPACK keeps them packed.
   const resident = mapValues(constants, upload);

@@ -20,16 +20,17 @@ function convolution(name, side, channels, filters, { stride = 1, groups = 1 } =
     ],
   });
   const out = side / stride;
+  const channelsFirst = (data) => permuted({ data, shape: [out * out, filters] }, [1, 0]).data;
   const attributes = { pads: [1, 1, 1, 1], strides: [stride, stride], group: groups };
   return {
     name,
     group: 'layers',
     flops: 2 * out * out * w.data.length,
     tensors: (engine) =>
-      engine === 'einloom'
+      engine.startsWith('einloom')
         ? { inputs: { x }, constants: { w } }
         : { inputs: { x: permuted(x, [0, 3, 1, 2]) }, constants: { w: permuted(w, [3, 2, 0, 1]) } },
-    convert: { einloom: (data) => permuted({ data, shape: [out * out, filters] }, [1, 0]).data },
+    convert: { einloom: channelsFirst, 'einloom-native': channelsFirst },
     einloom: ({ conv }, tensors) => ({ y: conv(tensors.x, tensors.w, { padding: 1, stride, groups }) }),
     graph: { nodes: [{ op: 'Conv', inputs: ['x', 'w'], output: 'y', attributes }], outputs: ['y'] },
   };

@@ -1,6 +1,6 @@
 /**
- * The model that `--model` names, compiled ahead of time by the command, beside onnxruntime. Its inputs must be f32,
- * and fixed but for the batch.
+ * The model that `--model` names, compiled ahead of time by the command and at run time for the native back end,
+ * beside onnxruntime. Its inputs must be f32, and fixed but for the batch; `--dim` fixes the others, or the batch too.
  */
 import { execFileSync } from 'node:child_process';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
@@ -49,23 +49,29 @@ function compileModel(path, out, flags) {
   return { script, gzipped: gzipSync(readFileSync(script)).length + gzipSync(readFileSync(code)).length };
 }
 
-async function prepareCompiled({ script }, { inputs }) {
-  const kernel = await (await import(pathToFileURL(script))).load();
-  return { run: () => mapValues(kernel.runSync(inputs), ({ data }) => data), dispose: () => kernel.dispose() };
-}
+const timed = (kernel, inputs) => ({
+  run: () => mapValues(kernel.runSync(inputs), ({ data }) => data),
+  dispose: () => kernel.dispose(),
+});
 
-async function jobsFor(path, folder) {
+const prepareCompiled = async ({ script }, { inputs }) =>
+  timed(await (await import(pathToFileURL(script))).load(), inputs);
+const prepareNative = async ({ model }, { inputs }) => timed(await model(), inputs);
+
+async function jobsFor(path, folder, fixed) {
+  const dims = Object.fromEntries(fixed.map((pair) => pair.split('=')).map(([name, size]) => [name, Number(size)]));
+  const flags = fixed.flatMap((pair) => ['--dim', pair]);
   await loadEinloom();
   const [{ readOnnx }, { decodeOnnx, encodeOnnx }] = [
     await import('../../dist/io/index.js'),
     await loadFileLayer(folder),
   ];
   const bytes = readFileSync(path);
-  const [model, proto] = [readOnnx(bytes), decodeOnnx(bytes)];
-  const job = (name, batchSize, { script, gzipped }) => {
+  const [model, proto] = [readOnnx(bytes, { dims }), decodeOnnx(bytes)];
+  const job = (name, batchSize, { script, gzipped }, plannedFor = 1) => {
     const inputs = model.inputs.map((input) => {
       const { dim } = proto.graph.input.find((value) => value.name === input).type.tensorType.shape;
-      const shape = [batchSize, ...dim.slice(1).map(({ dimValue }) => dimValue)];
+      const shape = [batchSize, ...dim.slice(1).map(({ dimValue, dimParam }) => dims[dimParam] ?? dimValue)];
       return [input, randomOperands({ name: input, shapes: [shape] })[0]];
     });
     return {
@@ -75,16 +81,18 @@ async function jobsFor(path, folder) {
       details: { gzipped },
       tensors: () => ({ inputs: Object.fromEntries(inputs) }),
       script,
+      model: () => model.compile({ backend: 'native', batchSize: plannedFor }),
       graph: batchSize === 1 ? bytes : encodeOnnx(withOpenBatch(proto, model.inputs)),
     };
   };
-  const asItIs = compileModel(path, join(folder, 'default'), []);
-  const planned = compileModel(path, join(folder, 'planned'), ['--batch-size', String(BATCH)]);
+  const asItIs = compileModel(path, join(folder, 'default'), flags);
   console.log(`The module without its weights is ${asItIs.gzipped} bytes gzipped.`);
+  if (fixed.length > 0) return [job('batch-1', 1, asItIs)];
+  const planned = compileModel(path, join(folder, 'planned'), ['--batch-size', String(BATCH)]);
   return [
     job('batch-1', 1, asItIs),
     job(`batch-${BATCH}`, BATCH, asItIs),
-    job(`batch-${BATCH}-planned`, BATCH, planned),
+    job(`batch-${BATCH}-planned`, BATCH, planned, BATCH),
   ];
 }
 
@@ -96,14 +104,17 @@ export async function run(options) {
   const folder = mkdtempSync(join(tmpdir(), 'einloom-'));
   try {
     writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
-    const jobs = await jobsFor(resolve(process.env.INIT_CWD ?? '.', options.model), folder);
+    const jobs = await jobsFor(resolve(process.env.INIT_CWD ?? '.', options.model), folder, options.dim);
     const peers = options.engines.filter(({ name }) => name.startsWith('ort'));
-    if (peers.length > 0 && !(await takesBatches(peers[0], jobs[1]))) {
+    if (peers.length > 0 && jobs.length > 1 && !(await takesBatches(peers[0], jobs[1]))) {
       console.log('onnxruntime runs this file on one example only.');
       for (const job of jobs.slice(1)) job.without = peers.map(({ name }) => name);
     }
     const compiled = { name: 'einloom', role: 'subject', form: 'script', load: async () => prepareCompiled };
-    return await compare(jobs, { ...options, engines: [compiled, ...peers] });
+    const native = options.engines
+      .filter(({ role }) => role === 'native subject')
+      .map((engine) => ({ ...engine, form: 'model', load: async () => prepareNative }));
+    return await compare(jobs, { ...options, engines: [compiled, ...native, ...peers] });
   } finally {
     rmSync(folder, { recursive: true });
   }

@@ -3,6 +3,7 @@ import { afterEach, describe, expect, test, vi } from 'vitest';
 import { compile, tensor } from '../../src/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { Governor } from '../../src/runtime/governor.js';
+import { Overlap } from '../../src/runtime/wasm/overlap.js';
 import { Pool } from '../../src/runtime/wasm/pool.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
 import { LARGE } from '../support/programs.js';
@@ -92,7 +93,11 @@ describe('threads', () => {
     const empty = new WebAssembly.Module(Uint8Array.of(0, 0x61, 0x73, 0x6d, 1, 0, 0, 0));
     const team = await new Pool(new WebAssembly.Memory({ initial: 1, maximum: 1, shared: true })).team(empty, 2);
     const slowly = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
-    await expectRefusal(() => team.share(0, 500, slowly, [0, 0, 0, 0]), 'device', /worker thread failed/);
+    await expectRefusal(
+      () => team.share(0, 500, slowly, [0, 0, 0, 0], new Overlap([], [], 1, 500)),
+      'device',
+      /worker thread failed/,
+    );
   });
 
   test('do not keep a process alive', () => {

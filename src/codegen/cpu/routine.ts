@@ -6,7 +6,7 @@
  */
 import { BYTES, type ElementType, type StoredType } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
-import { hinted, product, type Size } from '../../ir/size.js';
+import { hinted, plus, product, type Size, times } from '../../ir/size.js';
 import {
   type Access,
   type Buffer,
@@ -157,7 +157,7 @@ class RoutineBuilder {
   /** The totals are added up in the same order either way, so the result does not depend on this. */
   private shouldShareSum(blocks: Blocks): boolean {
     const { free, summed } = this.tiling.loops;
-    if (this.source.accumulates || ![...free, ...summed].every(hasFixedSize)) return false;
+    if (this.source.accumulates || ![...free, ...summed.slice(1)].every(hasFixedSize)) return false;
     const sumBlocks = blockCount(tasksOf({ blocks, free: summed }));
     const fits = sumBlocks * volumeOf(free) * BYTES[this.source.dtype] <= MAX_BLOCK_SUMS;
     return fits && sumBlocks >= MIN_SUM_BLOCKS && blockCount(tasksOf({ blocks, free })) < FEW_TASKS * this.threads;
@@ -180,7 +180,7 @@ class RoutineBuilder {
   }
 
   /** Each thread has its own copy of a local buffer. */
-  private scratch(name: string, dtype: ElementType, length: number, address: NestAddress, isFixed = false): Access {
+  private scratch(name: string, dtype: ElementType, length: Size, address: NestAddress, isFixed = false): Access {
     const role = address.isLocal ? 'scratch' : 'packed';
     const access = { buffer: makeBuffer({ name, role, dtype, shape: [length], isFixed }), at: [] };
     this.addresses.set(access, address);
@@ -248,10 +248,15 @@ class RoutineBuilder {
   private sumsOfEachBlock(nest: TiledNest): Access {
     const dense = this.denseStrides(nest, false);
     const blockStrides = new Map<Index, number>();
-    let { length } = dense;
+    let length: Size = dense.length;
     for (const loop of this.tiling.loops.summed.filter((index) => this.blocks.has(index)).reverse()) {
-      blockStrides.set(loop, length);
-      length *= Math.ceil(extentOf(loop) / this.extent(loop, true));
+      const stride = length as number;
+      const block = this.extent(loop, true);
+      blockStrides.set(loop, stride);
+      // Only the outermost loop may be open. A size cannot be divided, so it gets a bound.
+      length = hasFixedSize(loop)
+        ? stride * Math.ceil(extentOf(loop) / block)
+        : plus(times(loop.size, Math.ceil(stride / block)), stride);
     }
     return this.scratch('sums', nest.dtype, length, { offset: 0, strides: dense.strides, blockStrides, irregular: [] });
   }
