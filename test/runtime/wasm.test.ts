@@ -1,5 +1,5 @@
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { compile, einsum, ones } from '../../src/index.js';
+import { compile, einsum, ones, tensor, toStored } from '../../src/index.js';
 import { checkKernel, networks } from '../../src/testing/index.js';
 import { testBackend } from '../support/backend.js';
 import { cases } from '../support/effort.js';
@@ -26,6 +26,12 @@ describe('the wasm back end', () => {
     checkKernel(networks(), { runs: cases(200), nonFinite: true }));
 
   test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) => checkKernel(spec, { runs: 1 }));
+
+  test.each(['f16', 'bf16'])('a negative %s read by a lane of f64 leaves its neighbour alone', async (dtype) => {
+    const spec = `dim j = 2\ninput x[]: f64\nparam w[5]: ${dtype}\noutput y[j] = x[] * w[2 * j - 1] + x[] * w[(0 - j) % 5]`;
+    const kernel = await compile(spec, { params: { w: toStored(tensor([-1, -2, -3, -4, -5]), dtype) } });
+    expect([...kernel.runSync({ x: ones([], { dtype: 'f64' }) }).y.data]).toEqual([-1, -7]);
+  });
 
   test('refuses a program that could never fit', () =>
     expectRefusal(

@@ -67,6 +67,11 @@ export class BufferReader {
     return isStoredType(this.type) ? bits.splat(this.narrow(pointer)) : { op: 'loadSplat', type: this.raw, ...pointer };
   }
 
+  /** A raw vector of zeros. Its lanes may be narrower than those of the kernel, and shifts go by them. */
+  zero(): Code {
+    return this.floats.words(() => 0, this.raw);
+  }
+
   /** A raw vector with one lane replaced. */
   lane(pointer: Pointer, into: Code, lane: number): Code {
     if (isStoredType(this.type)) return bits.replaceLane(into, lane, this.narrow(pointer));

@@ -162,7 +162,7 @@ export class Transfer {
     const raw: Variable[] = [];
     for (const [lane, { pointer, guard }] of elements.entries()) {
       const isFirst = lane % perVector === 0;
-      if (isFirst) raw.push(floats.let(guard === undefined ? reader.splat(pointer) : floats.constant(0)));
+      if (isFirst) raw.push(floats.let(guard === undefined ? reader.splat(pointer) : reader.zero()));
       if (isFirst && guard === undefined) continue;
       const into = raw[raw.length - 1];
       this.when(guard, () => floats.fn.set(into, reader.lane(pointer, into, lane % perVector)));
