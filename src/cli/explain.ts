@@ -1,6 +1,7 @@
 import { Command, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
 import { explainCpu } from '../codegen/cpu/explain.js';
+import { type MachineName, NATIVE_MACHINES } from '../codegen/cpu/machine.js';
 import { planCpu } from '../codegen/cpu/plan.js';
 import { formatExplanation } from '../codegen/explain/explain.js';
 import { formatStage } from '../codegen/explain/inspect.js';
@@ -15,11 +16,13 @@ import type { Objective } from '../plan/network.js';
 import { findOrder } from '../plan/search.js';
 import { hostMachine } from '../runtime/wasm/features.js';
 import { writePaths } from './files.js';
-import { dimOption, examples, objectiveOption, plannedBatchOption, targetOption } from './options.js';
+import { describeMachine, machineFor } from './machine.js';
+import { dimOption, examples, machineOption, objectiveOption, plannedBatchOption, targetOption } from './options.js';
 import { readProgramOrExpression, type SourceOptions } from './program.js';
 
 interface Options extends SourceOptions {
-  readonly target: 'wasm' | 'wgsl';
+  readonly target: 'wasm' | 'wgsl' | 'c';
+  readonly machine?: MachineName;
   readonly objective: Objective;
   readonly json?: boolean;
   readonly svg?: string;
@@ -31,15 +34,18 @@ function explainSpec(source: string, shapes: string[], options: Options): void {
   // With its file forgotten, `--svg` would take the next word for it, which may be the spec.
   if (svg !== undefined && !/\.svg$/i.test(svg))
     throw new EinloomError('argument', `--svg needs a file whose name ends in .svg, but was given '${svg}'.`);
+  const machine = machineFor(options);
   const read = readProgramOrExpression(source, shapes, options);
   const program = withNames(read.program);
   const planner: Planner = (network) => findOrder(network, { objective });
   if (options.passes) observePasses((stage) => console.log(formatStage(stage)));
   const onDevice = target === 'wgsl' ? explainWgsl(planWgsl(program, { limits: DEFAULT_LIMITS }, planner)) : undefined;
-  const explanation = onDevice ?? explainCpu(planCpu(program, hostMachine(), planner));
+  const explanation =
+    onDevice ?? explainCpu(planCpu(program, machine ? NATIVE_MACHINES[machine] : hostMachine(), planner));
   if (svg) writePaths(new Map([[svg, Buffer.from(drawDiagram(program))]]), read.paths);
   console.log(json ? JSON.stringify(explanation, null, 2) : formatExplanation(explanation));
   if (onDevice && !json) console.log(formatTraffic(onDevice.traffic));
+  if (machine && !json) console.log(`Planned for ${describeMachine(machine, options)}.`);
 }
 
 export const explainCommand = new Command('explain')
@@ -47,6 +53,7 @@ export const explainCommand = new Command('explain')
   .argument('<spec>', 'a .tn file, a model (.onnx, or saved as .safetensors), or an einsum expression')
   .argument('[shapes...]', "the shapes of an expression's operands, such as 8x64")
   .addOption(targetOption())
+  .addOption(machineOption())
   .addOption(objectiveOption())
   .addOption(dimOption())
   .addOption(plannedBatchOption())

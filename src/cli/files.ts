@@ -177,11 +177,7 @@ export function writePaths(files: ReadonlyMap<string, Contents>, inputs: readonl
 }
 
 /** Writes files of these names into a folder, all or none. Gives their paths. */
-export function writeFiles(
-  folder: string,
-  files: ReadonlyMap<string, Uint8Array>,
-  inputs: readonly string[],
-): string[] {
+export function writeFiles(folder: string, files: ReadonlyMap<string, Contents>, inputs: readonly string[]): string[] {
   checkTargets(folder, [...files.keys()], inputs);
   const byPath = new Map([...files].map(([name, bytes]) => [join(folder, name), bytes]));
   writePaths(byPath, inputs);

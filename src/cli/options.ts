@@ -1,5 +1,7 @@
 /** The options that several commands share. */
+
 import { InvalidArgumentError, Option } from 'commander';
+import { NATIVE_MACHINES } from '../codegen/cpu/machine.js';
 import { MAX_THREADS } from '../runtime/wasm/pool.js';
 
 export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): (text: string) => number {
@@ -21,7 +23,12 @@ export const objectiveOption = (): Option =>
   new Option('--objective <objective>', 'what the order should minimise').choices(['time', 'flops']).default('time');
 
 export const targetOption = (): Option =>
-  new Option('--target <target>', 'the kind of kernel').choices(['wasm', 'wgsl']).default('wasm');
+  new Option('--target <target>', 'the kind of kernel').choices(['wasm', 'wgsl', 'c']).default('wasm');
+
+export const machineOption = (): Option =>
+  new Option('--machine <machine>', "for c: the instructions to use; by default this processor's best").choices(
+    Object.keys(NATIVE_MACHINES),
+  );
 
 export const seedOption = (): Option =>
   new Option('--seed <number>', 'for all that is random').argParser(wholeNumber(0)).default(0);

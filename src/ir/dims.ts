@@ -9,6 +9,7 @@ import { type IndexMap, indicesOf, span } from './index-map.js';
 import { isLookup, type Node } from './node.js';
 import { inputsOf, nodesOf, type Program } from './program.js';
 import {
+  atMost,
   formatSize,
   monomials,
   type OpenDim,
@@ -89,6 +90,13 @@ export function farReachesOf(program: Program): Size[] {
       (term) => term.dims.length > 1 || (term.dims.length > 0 && term.coefficient > MAX_SAFE_STRIDE),
     );
   return distinct(reachesOf(nodesOf(program)).filter(isFar));
+}
+
+/** All the open reaches, but for those that are never above another. They are for a target whose memory does not bound them. */
+export function openReachesOf(program: Program): Size[] {
+  const dims = openDimsOf(program.inputs.flatMap(({ shape }) => shape)).map(openSize);
+  const all = distinct([...dims, ...reachesOf(nodesOf(program)).filter((size) => typeof size !== 'number')]);
+  return all.filter((size) => !all.some((other) => other !== size && atMost(size, other)));
 }
 
 /** In the order in which to solve them. An axis that is just the dimension is preferred, since it divides by nothing. */

@@ -1,6 +1,6 @@
-/** Runs one primitive as a WebAssembly module, and measures its distance from the scalar oracle. */
+/** Runs one primitive as a WebAssembly module or as C, and measures its distance from the scalar oracle. */
 
-import type { FloatType } from '../../src/base/dtype.js';
+import { ARRAYS, type FloatType } from '../../src/base/dtype.js';
 import { int } from '../../src/codegen/cpu/code.js';
 import { applyOp } from '../../src/codegen/cpu/emit/elementwise.js';
 import { Floats } from '../../src/codegen/cpu/floats.js';
@@ -8,12 +8,18 @@ import { FunctionBuilder } from '../../src/codegen/cpu/function.js';
 import { FORMAT } from '../../src/codegen/cpu/math/common.js';
 import { MATH } from '../../src/codegen/cpu/math/library.js';
 import { ModulePrinter } from '../../src/codegen/wasm/module.js';
+import { input, map } from '../../src/ir/build.js';
 import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
+import type { Program } from '../../src/ir/program.js';
+import { openSize } from '../../src/ir/size.js';
+import type { Kernel } from '../../src/runtime/kernel.js';
 import { CASTS, FUNCTIONS } from '../../src/runtime/reference/scalar.js';
 
 export interface Variant {
   readonly dtype: FloatType;
-  readonly hasFma: boolean;
+  readonly hasFma?: boolean;
+  /** Gives a kernel of `everyPrimitive`, to use in place of WebAssembly. */
+  kernel?(): Kernel;
 }
 
 /** The arguments of one evaluation. */
@@ -22,7 +28,7 @@ export type Row = readonly number[];
 /** Exports `run(bytes)`. The arguments lie one after another, `bytes` each, and the result replaces the first. */
 function encodeKernel(op: MapOp, { dtype, hasFma }: Variant): Uint8Array<ArrayBuffer> {
   const fn = new FunctionBuilder('run');
-  const f = new Floats(fn, dtype, hasFma);
+  const f = new Floats(fn, dtype, hasFma ?? false);
   const bytes = fn.param('int', 'bytes');
   const at = fn.let(int.of(0));
   const place = (column: number) => ({
@@ -43,7 +49,28 @@ function encodeKernel(op: MapOp, { dtype, hasFma }: Variant): Uint8Array<ArrayBu
 
 export const isSupported = (variant: Variant): boolean => WebAssembly.validate(encodeKernel('exp', variant));
 
+/** Each primitive has inputs of its own open size, so that one compilation serves all, and a run can leave the others empty. */
+export function everyPrimitive(dtype: FloatType): Program {
+  const ends = (Object.keys(ARITY) as MapOp[]).map((op) => {
+    const shape = [openSize({ name: op, hint: 1024 })];
+    const args = Array.from({ length: ARITY[op] }, (_, column) => input(`${op} ${column}`, shape, dtype));
+    return { args, output: { name: op, node: op === 'cast' ? args[0] : map(op, ...args) } };
+  });
+  return { inputs: ends.flatMap(({ args }) => args), outputs: ends.map(({ output }) => output), updates: [] };
+}
+
+function evaluateBy(kernel: Kernel, op: MapOp, dtype: FloatType, rows: readonly Row[]): number[] {
+  const inputs = Object.entries(ARITY).flatMap(([name, arity]) =>
+    Array.from({ length: arity }, (_, column) => {
+      const data = ARRAYS[dtype].from(name === op ? rows.map((row) => row[column]) : []);
+      return [`${name} ${column}`, { data, shape: [data.length] }];
+    }),
+  );
+  return Array.from(kernel.runSync(Object.fromEntries(inputs))[op].data);
+}
+
 export function evaluate(op: MapOp, variant: Variant, rows: readonly Row[]): number[] {
+  if (variant.kernel) return evaluateBy(variant.kernel(), op, variant.dtype, rows);
   const length = Math.ceil(rows.length / 4) * 4;
   const pages = Math.ceil((length * 8 * ARITY[op]) / 65536);
   const memory = new WebAssembly.Memory({ initial: pages, maximum: pages });

@@ -1,6 +1,14 @@
-import { describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import type { FloatType } from '../../src/base/dtype.js';
 import { ARITY, type MapOp } from '../../src/ir/elementwise.js';
-import { evaluate, isSupported, type Variant, worstError } from './accuracy.js';
+import type { Program } from '../../src/ir/program.js';
+import { compileProgram } from '../../src/runtime/compile.js';
+import type { Kernel } from '../../src/runtime/kernel.js';
+import { compileLibrary } from '../support/c-library.js';
+import { IS_THOROUGH } from '../support/effort.js';
+import { describeNative } from '../support/native.js';
+import { onEachPlatform } from '../support/platforms.js';
+import { evaluate, everyPrimitive, isSupported, type Variant, worstError } from './accuracy.js';
 import { specialRows, sweepRows } from './samples.js';
 
 /** Setting ULP_SAMPLES changes the length of the sweep and prints the worst errors, for docs/accuracy.md. */
@@ -28,7 +36,7 @@ const VARIANTS: Variant[] = [
   { dtype: 'f64', hasFma: true },
 ];
 
-for (const variant of VARIANTS) {
+function testAccuracy(variant: Variant): void {
   const { dtype, hasFma } = variant;
   const name = hasFma ? `${dtype} with FMA` : dtype;
   const map = (op: MapOp, values: number[]): number[] =>
@@ -84,3 +92,27 @@ for (const variant of VARIANTS) {
     });
   });
 }
+
+for (const variant of VARIANTS) testAccuracy(variant);
+
+function testAsC(dtype: FloatType, compile: (program: Program) => Kernel | Promise<Kernel>): void {
+  let kernel: Kernel;
+  beforeAll(async () => {
+    kernel = await compile(everyPrimitive(dtype));
+  }, 120_000);
+  afterAll(() => kernel?.dispose());
+  testAccuracy({ dtype, kernel: () => kernel });
+}
+
+describeNative('on the native back end', () => {
+  for (const dtype of IS_THOROUGH ? (['f32', 'f64'] as const) : (['f32'] as const))
+    testAsC(dtype, (program) => compileProgram(program, { backend: 'native' }));
+});
+
+// A sanitizer takes long over so much code, and finds nothing in arithmetic on floats.
+onEachPlatform(
+  (toolchain) => {
+    for (const dtype of ['f32', 'f64'] as const) testAsC(dtype, (program) => compileLibrary(toolchain, program));
+  },
+  ['GCC for SSE', 'Clang for AVX2', 'GCC for NEON'],
+);

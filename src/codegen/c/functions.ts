@@ -24,10 +24,17 @@ export const CALL_STRUCT = `struct call {
   ptrdiff_t site, position;
 };`;
 
+/** Such flags break the math functions, and a library that is linked with them changes how the whole process rounds. */
+export const STRICT_MATH = `#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "This code needs IEEE arithmetic. Compile it without -ffast-math, -Ofast and -ffinite-math-only."
+#endif`;
+
 function preamble(machine: MachineName): string {
   const features = X86_FEATURES[machine];
   return `#include <stddef.h>
 #include <stdint.h>
+
+${STRICT_MATH}
 
 /* Written for ${machine}. On another architecture it still compiles, but runs more slowly and may need libm. */
 #if defined(${features ? '__x86_64__' : '__aarch64__'})

@@ -31,12 +31,13 @@ export interface ModuleOptions {
   tuning?: Tuning;
 }
 
-/** Refuses an option of the other target. `spell` gives an option's name as the user writes it. */
+/** Refuses an option of another target. `spell` gives an option's name as the user writes it. */
 export function checkTarget(
-  { target = 'wasm', threads = 1, relaxedSimd, tuning }: ModuleOptions,
+  { target = 'wasm', threads = 1, relaxedSimd, tuning }: Omit<ModuleOptions, 'target'> & { target?: string },
   spell: (option: string) => string,
 ): void {
-  const stray = target === 'wgsl' ? (relaxedSimd && 'relaxedSimd') || (threads > 1 && 'threads') : tuning && 'tuning';
+  const forWasm = (relaxedSimd && 'relaxedSimd') || (threads > 1 && 'threads');
+  const stray = (target !== 'wasm' && forWasm) || (target !== 'wgsl' && tuning && 'tuning');
   if (stray) throw new EinloomError('argument', `${spell(stray)} does not apply to ${spell('target')} ${target}.`);
 }
 

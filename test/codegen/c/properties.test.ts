@@ -1,0 +1,52 @@
+/** Random programs as C libraries, compiled with every warning as an error. */
+import { test } from 'vitest';
+import { bestMachine } from '../../../src/cli/machine.js';
+import { checkKernel, networks } from '../../../src/testing/index.js';
+import { compileLibrary, type Toolchain } from '../../support/c-library.js';
+import { CC, describeNative, nativeCases } from '../../support/native.js';
+import { onEachPlatform } from '../../support/platforms.js';
+import { LARGE, products, TRAINING } from '../../support/programs.js';
+
+const EVERYTHING = { indexMaps: true, elementwise: true, open: true, stored: true };
+
+/** Set it to try more cases on each platform. */
+const EFFORT = Number(process.env.EINLOOM_PLATFORMS) || 1;
+
+/** Each stored type, along a side that ends in a part of a vector. */
+const STORED = `dim i = 3, j = 23
+input x[i]
+param a[i, j]: f16, b[i, j]: bf16, c[i, j]: i8, d[i, j]: i6, e[i, j]: i4
+output y[j] = x[i] * (a[i, j] + b[i, j] + c[i, j] + d[i, j] + e[i, j])`;
+
+const on = (toolchain: Toolchain) => ({ compile: async (spec, options) => compileLibrary(toolchain, spec, options) });
+
+describeNative('a C library', () => {
+  test('agrees with the reference on random programs', () =>
+    checkKernel(networks(EVERYTHING), {
+      runs: nativeCases(20),
+      seed: 7,
+      ...on({ machine: bestMachine(), cc: [...CC, '-O2'] }),
+    }));
+});
+
+let platforms = 0;
+
+onEachPlatform((toolchain) => {
+  const seed = ++platforms;
+  const options = { seed, ...on(toolchain) };
+
+  test.each([
+    ['programs', networks(EVERYTHING), 4],
+    ['programs in f64', networks({ ...EVERYTHING, dtype: 'f64' }), 2],
+    ['gradients', networks({ ...EVERYTHING, gradients: true, maxPoints: 10_000 }), 1],
+    ['products', products, 2],
+  ])('agrees with the reference on random %s', { timeout: EFFORT * 60_000 }, (_, specs, runs) =>
+    checkKernel(specs, { runs: runs * EFFORT, ...options }),
+  );
+
+  const large = Object.entries(LARGE).filter((_, at, all) => EFFORT > 1 || at === seed % all.length);
+  test.each([['stored weights', STORED], ['a training step', TRAINING], ...large])(
+    'agrees with the reference on %s',
+    (_, spec) => checkKernel(spec, { runs: 1, ...options }),
+  );
+});
