@@ -2,8 +2,10 @@
  * The C of the addon, which loads kernels, gives them memory and threads, and calls them. It declares the little of
  * Node-API that it uses, which is a stable binary interface, and so needs no headers of Node's.
  */
-import { CALL_STRUCT } from '../../codegen/c/functions.js';
+import { LIMITS } from '../../base/limits.js';
+import { CALL_STRUCT, STRICT_MATH } from '../../codegen/c/functions.js';
 import { type CFunctions, REGION_ALIGNMENT } from '../../codegen/c/generate.js';
+import { MAX_THREADS } from '../wasm/pool.js';
 
 /**
  * Where things are in the request of a call. After these come the size of each open dimension, the number of tasks of
@@ -55,7 +57,6 @@ int napi_get_array_length(env, value, uint32_t *);
 int napi_get_element(env, value, uint32_t, value *);
 int napi_get_typedarray_info(env, value, int *, size_t *, void **, value *, size_t *);
 int napi_set_instance_data(env, void *, finalizer *, void *);
-int napi_get_instance_data(env, void **);
 int napi_throw_error(env, const char *, const char *);
 
 /* By napi_typedarray_type. */
@@ -114,11 +115,6 @@ static void collect(env e, void *memory, void *hint) {
   free(memory);
 }
 
-static void collect_arena(env e, void *arena, void *hint) {
-  drop(arena);
-  free(arena);
-}
-
 static value allocate(env e, info i) {
   value args[1], handle;
   double bytes = 0;
@@ -144,7 +140,7 @@ const THREADS = `
  * Each thread starts on a range of tasks of its own, so that it meets the same data in one step as in the last, and
  * then helps with the others' ranges. The caller works too, and waits only for a worker that has joined in.
  */
-#define MAX_THREADS 256
+#define MAX_THREADS ${MAX_THREADS}
 /* How long an idle worker spins before it sleeps. */
 #define SPIN_NANOSECONDS 1000000
 #define APART __attribute__((aligned(128)))
@@ -159,9 +155,10 @@ struct job { step *function; struct call call; char *resident, *arena; ptrdiff_t
 static struct { _Atomic ptrdiff_t next; ptrdiff_t end; } APART ranges[MAX_THREADS];
 static struct job *_Atomic open_job APART;
 static _Atomic unsigned long round_number;
-static _Atomic int joined APART, sleeping;
+static _Atomic int joined APART, sleeping, is_closing;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t bell = PTHREAD_COND_INITIALIZER;
+static pthread_t handles[MAX_THREADS];
 static ptrdiff_t workers;
 
 static void work(struct job *job, ptrdiff_t thread) {
@@ -197,19 +194,29 @@ static void wait_for_round(unsigned long seen) {
 static void *serve(void *thread) {
   for (;;) {
     unsigned long seen = round_number;
+    if (is_closing) return 0;
     joined++;
     struct job *job = open_job;
     if (job && (ptrdiff_t)thread < job->threads) work(job, (ptrdiff_t)thread);
     joined--;
     wait_for_round(seen);
   }
-  return 0;
 }
 
 /* The tasks of a thread that cannot start are done by the others. */
 static void start_workers(ptrdiff_t count) {
-  for (pthread_t worker; workers < count && !pthread_create(&worker, 0, serve, (void *)(workers + 1)); workers++)
-    pthread_detach(worker);
+  while (workers < count && !pthread_create(&handles[workers], 0, serve, (void *)(workers + 1))) workers++;
+}
+
+static void start_round(void) {
+  round_number++;
+  if (sleeping) pthread_mutex_lock(&lock), pthread_cond_broadcast(&bell), pthread_mutex_unlock(&lock);
+}
+
+static void stop_workers(void) {
+  is_closing = 1;
+  start_round();
+  while (workers > 0) pthread_join(handles[--workers], 0);
 }
 
 static int share(struct job *job, ptrdiff_t tasks) {
@@ -218,8 +225,7 @@ static int share(struct job *job, ptrdiff_t tasks) {
     ranges[at].next = tasks * at / job->threads, ranges[at].end = tasks * (at + 1) / job->threads;
   job->failed_task = tasks;
   open_job = job;
-  round_number++;
-  if (sleeping) pthread_mutex_lock(&lock), pthread_cond_broadcast(&bell), pthread_mutex_unlock(&lock);
+  start_round();
   work(job, 0);
   open_job = 0;
   for (int spins = 1; joined; spins++) spins % 4096 ? PAUSE() : (void)sched_yield();
@@ -234,11 +240,24 @@ static int run_step(struct job *job, ptrdiff_t tasks) {
 }`;
 
 const CALLS = `
-#define MAX_DIMS 64
+#define MAX_DIMS ${LIMITS['open dims']}
 #define FEW_TENSORS 64
 #define MAX_PATH 4096
 
+/* All kernels share it, since only one runs at a time. */
+static struct memory arena;
+
 struct library { void *handle; step *const *steps; };
+
+static void unload(struct library *library) {
+  if (library->handle) dlclose(library->handle);
+  library->handle = 0;
+}
+
+static void collect_library(env e, void *library, void *hint) {
+  unload(library);
+  free(library);
+}
 
 static value open_library(env e, info i) {
   value args[1], handle;
@@ -250,19 +269,18 @@ static value open_library(env e, info i) {
   struct library *library = found.steps ? malloc(sizeof found) : 0;
   if (!library) {
     const char *reason = dlerror();
-    return napi_throw_error(e, 0, reason ? reason : "out of memory"), (value)0;
+    napi_throw_error(e, 0, reason ? reason : "out of memory");
+    return unload(&found), (value)0;
   }
   *library = found;
-  napi_create_external(e, library, 0, 0, &handle);
+  napi_create_external(e, library, collect_library, 0, &handle);
   return handle;
 }
 
 static value close_library(env e, info i) {
   value args[1];
   get_arguments(e, i, 1, args);
-  struct library *library = unwrap(e, args[0]);
-  dlclose(library->handle);
-  free(library);
+  unload(unwrap(e, args[0]));
   return 0;
 }
 
@@ -285,20 +303,19 @@ static int find_tensors(env e, value list, uint32_t count, const double *bytes, 
 
 static int run_request(env e, const value *args, double *request, char **tensors, uint32_t count) {
   struct library *library = unwrap(e, args[0]);
-  struct memory *resident = unwrap(e, args[1]), *arena;
+  struct memory *resident = unwrap(e, args[1]);
   ptrdiff_t dims[MAX_DIMS], dim_count = request[${REQUEST.dims}], steps = request[${REQUEST.steps}];
   const double *tasks = request + ${REQUEST.end} + dim_count;
   for (ptrdiff_t at = 0; at < dim_count; at++) dims[at] = request[${REQUEST.end} + at];
   if (!find_tensors(e, args[3], count, tasks + steps, request[${REQUEST.firstOutput}], tensors)) return ${STATUS.shortTensor};
-  napi_get_instance_data(e, (void **)&arena);
-  if (!resident->data || !reserve(arena, request[${REQUEST.arenaBytes}])) return ${STATUS.noMemory};
-  struct job job = {0, {tensors, dims}, resident->data, arena->data, request[${REQUEST.threads}]};
+  if (!resident->data || !reserve(&arena, request[${REQUEST.arenaBytes}])) return ${STATUS.noMemory};
+  struct job job = {0, {tensors, dims}, resident->data, arena.data, request[${REQUEST.threads}]};
   int has_failed = 0;
   for (ptrdiff_t at = 0; at < steps && !has_failed; at++) {
     job.function = library->steps[(ptrdiff_t)request[${REQUEST.firstStep}] + at];
     has_failed = run_step(&job, tasks[at]);
   }
-  if (arena->bytes > MAX_KEPT_ARENA) drop(arena);
+  if (arena.bytes > MAX_KEPT_ARENA) drop(&arena);
   request[${REQUEST.site}] = job.call.site;
   request[${REQUEST.position}] = job.call.position;
   return has_failed ? ${STATUS.fault} : ${STATUS.done};
@@ -340,12 +357,15 @@ static void define(env e, value exports, const char *name, value (*body)(env, in
   napi_set_named_property(e, exports, name, function);
 }
 
+/* Node unloads the addon when the thread that loaded it ends, so no worker may be left in its code. */
+static void shut_down(env e, void *data, void *hint) {
+  stop_workers();
+  drop(&arena);
+}
+
 /* Each of Node's own threads loads a copy of the addon, and so has its own workers and arena. */
 value napi_register_module_v1(env e, value exports) {
-  /* Node unloads the addon when such a thread ends, but the workers sleep on in its code. */
-  Dl_info self;
-  if (dladdr((void *)serve, &self)) dlopen(self.dli_fname, RTLD_NOW | RTLD_NODELETE);
-  napi_set_instance_data(e, calloc(1, sizeof(struct memory)), collect_arena, 0);
+  napi_set_instance_data(e, &arena, shut_down, 0);
   define(e, exports, "machines", machines);
   define(e, exports, "open", open_library);
   define(e, exports, "close", close_library);
@@ -364,6 +384,7 @@ export function addonSource(): string {
     '#define _GNU_SOURCE',
     ...includes,
     `#define ALIGNMENT ${REGION_ALIGNMENT}`,
+    STRICT_MATH,
     NODE_API,
     CALL_STRUCT,
     step,

@@ -33,6 +33,7 @@ function load<T>({ bytes }: Library, open: (path: string) => T): T {
   try {
     return withTemporaryFile(bytes, open);
   } catch (cause) {
+    if (cause instanceof EinloomError) throw cause;
     const problem = `Native code could not be loaded from ${cacheFolder()}: ${(cause as Error).message}`;
     const remedy = 'If that folder is full or forbids running programs, set EINLOOM_CACHE to another';
     throw new EinloomError('unsupported', `${problem}. ${remedy}.`, { cause });

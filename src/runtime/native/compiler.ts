@@ -2,6 +2,7 @@
 import { execFile, spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { accessSync, constants, readFileSync, realpathSync, rmSync, statSync } from 'node:fs';
+import { availableParallelism, cpus } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { EinloomError } from '../../base/errors.js';
 import { readEntry, temporaryPath, writeEntry } from './disk-cache.js';
@@ -19,19 +20,10 @@ interface Compiler {
   readonly identity: string;
 }
 
-/**
- * The source names its own instruction sets, so that the library suits every processor that has them. It is optimised
- * already, and -O2 only takes longer. GCC needs the second flag to clear the upper halves of registers on the way out.
- */
-const FLAGS = [
-  '-O1',
-  '-fexpensive-optimizations',
-  '-fPIC',
-  '-shared',
-  '-pipe',
-  '-w',
-  '-fno-asynchronous-unwind-tables',
-];
+/** The source names its own instruction sets, so that the library suits every processor that has them. */
+const FLAGS = ['-fPIC', '-shared', '-pipe', '-w', '-fno-asynchronous-unwind-tables'];
+/** It is optimised already, and -O2 only takes longer. GCC needs the second flag to clear the upper halves of registers on the way out. */
+const OPTIMIZATION = ['-O1', '-fexpensive-optimizations'];
 const MAX_MESSAGE = 2000;
 
 const INSTALL: Partial<Record<NodeJS.Platform, string>> = {
@@ -75,9 +67,13 @@ function findCompiler(): Compiler {
     throw new EinloomError('unsupported', `The 'native' back end needs a C compiler, but ${missing}. ${remedy}`);
   }
   const linking = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup'] : [];
-  const args = [...FLAGS, ...linking, ...words.slice(1)];
+  const level = words.some((word) => word.startsWith('-O')) ? [] : OPTIMIZATION;
+  const args = [...words.slice(1), ...level, ...FLAGS, ...linking];
   return { command, args, identity: JSON.stringify([args, words.map((word) => identityOf(onPath(word)))]) };
 }
+
+/** A flag such as `-march=native` ties a library to it, and machines may share a home folder. */
+let processor: string | undefined;
 
 /** One compilation, apart from running the compiler. */
 class Build {
@@ -86,7 +82,8 @@ class Build {
   private output?: string;
 
   constructor(source: string) {
-    const parts = [process.platform, process.arch, this.compiler.identity, source];
+    processor ??= cpus()[0]?.model ?? '';
+    const parts = [process.platform, process.arch, processor, this.compiler.identity, source];
     this.key = createHash('sha256').update(parts.join('\0')).digest('hex');
   }
 
@@ -115,7 +112,7 @@ class Build {
   }
 
   private failed(message: string): EinloomError {
-    const problem = `The C compiler ${this.compiler.command} failed. The 'native' back end needs GCC 9, Clang 10 or later`;
+    const problem = `The C compiler ${this.compiler.command} failed. The 'native' back end needs a recent GCC or Clang`;
     return new EinloomError(
       'unsupported',
       `${problem}, with the C library's headers.\n${message.slice(0, MAX_MESSAGE)}`,
@@ -127,11 +124,11 @@ export function compileCNow(source: string): Library {
   const build = new Build(source);
   const cached = build.cached();
   if (cached) return cached;
-  const { status, stderr, error } = spawnSync(build.compiler.command, build.args(), {
+  const { status, signal, stderr, error } = spawnSync(build.compiler.command, build.args(), {
     input: source,
     encoding: 'utf8',
   });
-  return build.finish(status === 0 ? undefined : stderr || (error?.message ?? ''));
+  return build.finish(status === 0 ? undefined : stderr || `It ended with ${signal ?? status ?? error}.`);
 }
 
 /** Calls that ask for the same library at once share one compiler. */
@@ -140,18 +137,28 @@ const underWay = new Map<string, Promise<Library>>();
 function run(build: Build, source: string): Promise<string | undefined> {
   return new Promise((resolve) => {
     const child = execFile(build.compiler.command, build.args(), (error, _, stderr) =>
-      resolve(error ? stderr || error.message : undefined),
+      resolve(error ? stderr || `It ended with ${error.signal ?? error.code}.` : undefined),
     );
     // A compiler that stops reading has failed, and says why.
     child.stdin?.on('error', () => {}).end(source);
   });
 }
 
+/** There is one queue for each core, so that a thousand calls at once do not start a thousand compilers. */
+const queues: Promise<unknown>[] = [];
+
+function inTurn<T>(job: () => Promise<T>): Promise<T> {
+  const previous = queues.length < availableParallelism() ? undefined : queues.shift();
+  const result = Promise.resolve(previous).then(job);
+  queues.push(result.catch(() => {}));
+  return result;
+}
+
 export async function compileC(source: string): Promise<Library> {
   const build = new Build(source);
   const known = underWay.get(build.key) ?? build.cached();
   if (known) return known;
-  const library = run(build, source)
+  const library = inTurn(() => run(build, source))
     .then((failure) => build.finish(failure))
     .finally(() => underWay.delete(build.key));
   underWay.set(build.key, library);

@@ -6,7 +6,8 @@
 import { createHash, randomUUID } from 'node:crypto';
 import * as fs from 'node:fs';
 import { homedir, tmpdir } from 'node:os';
-import { isAbsolute, join, resolve } from 'node:path';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { EinloomError } from '../../base/errors.js';
 
 export const MAX_CACHE_BYTES = 256 * 2 ** 20;
 export const MAX_CACHE_ENTRIES = 4096;
@@ -19,6 +20,8 @@ const ENTRY = /^[0-9a-f]{64}$/;
 const TEMPORARY = /^[0-9a-f-]{36}\.tmp$/;
 const OWNER_ONLY = { folder: 0o700, file: 0o600 };
 const OTHERS_WRITE = 0o022;
+const ALL_WRITE = 0o002;
+const STICKY = 0o1000;
 
 function attempt<T>(action: () => T): T | undefined {
   try {
@@ -29,6 +32,13 @@ function attempt<T>(action: () => T): T | undefined {
 }
 
 const isPrivate = ({ uid, mode }: fs.Stats): boolean => uid === process.getuid?.() && (mode & OTHERS_WRITE) === 0;
+
+/** Whether anybody could put a folder of their own in this one's place. In a sticky folder, such as /tmp, they cannot. */
+function isReplaceable(path: string): boolean {
+  const parent = dirname(path);
+  if (parent === path) return false;
+  return (fs.statSync(parent).mode & (ALL_WRITE | STICKY)) === ALL_WRITE || isReplaceable(parent);
+}
 
 function chosenFolder(): string {
   const { EINLOOM_CACHE: own, XDG_CACHE_HOME: shared } = process.env;
@@ -42,7 +52,11 @@ let fallback: string | undefined;
 /** For when the chosen folder cannot be written, or is not private. It lasts as long as the process. */
 function fallbackFolder(): string {
   if (fallback && fs.existsSync(fallback)) return fallback;
-  const made = fs.mkdtempSync(join(tmpdir(), 'einloom-'));
+  const made = attempt(() => fs.mkdtempSync(join(tmpdir(), 'einloom-')));
+  if (!made) {
+    const problem = `The 'native' back end found no private folder to write to, not even in ${tmpdir()}`;
+    throw new EinloomError('file', `${problem}. Set EINLOOM_CACHE to one.`);
+  }
   process.once('exit', () => fs.rmSync(made, { recursive: true, force: true }));
   fallback = made;
   return made;
@@ -51,10 +65,11 @@ function fallbackFolder(): string {
 /** It is checked on each use, since it may be deleted at any time. */
 export function cacheFolder(): string {
   const usable = attempt(() => {
-    const folder = chosenFolder();
-    fs.mkdirSync(folder, { recursive: true, mode: OWNER_ONLY.folder });
-    fs.accessSync(folder, fs.constants.R_OK | fs.constants.W_OK);
-    return isPrivate(fs.statSync(folder)) ? folder : undefined;
+    fs.mkdirSync(chosenFolder(), { recursive: true, mode: OWNER_ONLY.folder });
+    // A link could be pointed elsewhere after the checks.
+    const folder = fs.realpathSync.native(chosenFolder());
+    fs.accessSync(folder, fs.constants.R_OK | fs.constants.W_OK | fs.constants.X_OK);
+    return isPrivate(fs.statSync(folder)) && !isReplaceable(folder) ? folder : undefined;
   });
   return usable ?? fallbackFolder();
 }
@@ -92,7 +107,7 @@ export function readEntry(key: string): Uint8Array | undefined {
 function trim(folder: string): void {
   const files = fs.readdirSync(folder).flatMap((name) => {
     const stats = (ENTRY.test(name) || TEMPORARY.test(name)) && attempt(() => fs.lstatSync(join(folder, name)));
-    return stats ? { name, stats } : [];
+    return stats && !stats.isDirectory() ? { name, stats } : [];
   });
   let bytes = 0;
   let entries = 0;

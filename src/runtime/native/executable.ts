@@ -1,13 +1,17 @@
 /** Runs a kernel's library on the caller's own arrays. Nothing is copied, unless a result would overwrite what is read. */
+import { isInt32Array, isSharedArrayBuffer } from 'node:util/types';
 import { BYTES, type DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
+import { checkLimit } from '../../base/limits.js';
 import { allocate, copyData, type TensorData } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
 import type { CFunctions } from '../../codegen/c/generate.js';
 import type { CpuPlan } from '../../codegen/cpu/plan.js';
 import { bytesOf, type Buffer as PlannedBuffer } from '../../codegen/loop-nest.js';
 import { type BlockedLoop, blockCount } from '../../codegen/schedule/blocks.js';
+import { openReachesOf } from '../../ir/dims.js';
 import { type LookupSite, lookupError } from '../../ir/lookup-error.js';
+import type { Program } from '../../ir/program.js';
 import type { Port } from '../../ir/signature.js';
 import { evaluate, type Size } from '../../ir/size.js';
 import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
@@ -17,6 +21,7 @@ import { uninitialized } from '../wasm/copies.js';
 import type { Addon, Handle } from './addon.js';
 import { REQUEST, STATUS } from './addon-source.js';
 import type { Library } from './compiler.js';
+import { checkFitsMachine, fitsMachine, type MemoryNeeds, memoryNeeds } from './memory.js';
 
 /** `bind` or `run`, as the addon is asked for it. */
 interface Phase {
@@ -36,13 +41,14 @@ export interface NativeManifest {
   readonly state: readonly Port[];
   readonly outputs: readonly Port[];
   readonly sites: readonly LookupSite[];
+  readonly needs: MemoryNeeds;
+  /** Positions that large inputs would take past the limit. */
+  readonly reaches: readonly Size[];
   readonly threads: Threads;
 }
 
-export function manifestOf(
-  { given, memory, schedule, threads }: CpuPlan,
-  { steps, sites }: CFunctions,
-): NativeManifest {
+export function manifestOf(program: Program, plan: CpuPlan, { steps, sites }: CFunctions): NativeManifest {
+  const { given, memory, schedule, threads } = plan;
   const portOf = ({ name, shape, dtype }: PlannedBuffer): Port => ({ name, shape, dtype });
   const isWasted = threads > 1 && !steps;
   return {
@@ -66,6 +72,8 @@ export function manifestOf(
     state: given.run.filter(({ role }) => role === 'state').map(portOf),
     outputs: schedule.outputs.map(portOf),
     sites,
+    needs: memoryNeeds(plan),
+    reaches: openReachesOf(program),
     threads: isWasted ? { count: 1, reason: 'No part of this kernel gains from threads.' } : { count: threads },
   };
 }
@@ -75,12 +83,21 @@ const MAX_BUFFER_BYTES = 2 ** 32 - 1;
 
 function newResult({ dtype, shape }: Port, bytes: number, dims: Dims): TensorData {
   if (bytes > MAX_BUFFER_BYTES) return allocate(dtype as DType, shapeAt(shape, dims));
-  return uninitialized(dtype as DType, bytes / BYTES[dtype]);
+  try {
+    return uninitialized(dtype as DType, bytes / BYTES[dtype]);
+  } catch {
+    throw outOfMemory(bytes);
+  }
 }
+
+const isShared = (data: Data): boolean => isSharedArrayBuffer(data.buffer);
+
+/** Another thread could change a position between its check and its use, so shared ones are copied. */
+const unshared = (data: Data): Data => (isInt32Array(data) && isShared(data) ? copyData(data) : data);
 
 function overlap(a: Data, b: Data): boolean {
   // Two shared buffers may be one memory.
-  if (a.buffer !== b.buffer) return a.buffer instanceof SharedArrayBuffer && b.buffer instanceof SharedArrayBuffer;
+  if (a.buffer !== b.buffer) return isShared(a) && isShared(b);
   return a.byteOffset < b.byteOffset + b.byteLength && b.byteOffset < a.byteOffset + a.byteLength;
 }
 
@@ -114,9 +131,8 @@ export class NativeExecutable implements CpuExecutable {
     return this.manifest.residentBytes;
   }
 
-  /** Only trying tells. */
-  fits(): boolean {
-    return true;
+  fits(dims: Dims): boolean {
+    return fitsMachine(this.manifest.needs, dims);
   }
 
   bind(params: readonly Data[]): void {
@@ -133,7 +149,7 @@ export class NativeExecutable implements CpuExecutable {
   run(inputs: readonly Data[], dims: Dims, out?: readonly (TensorData | undefined)[]): TensorData[] {
     if (this.unbound) throw this.unbound;
     const { manifest, governor } = this;
-    const request = this.fixedRequest ?? this.requestFor(manifest.run, dims);
+    const request = this.fixedRequest ?? this.checkedRequest(dims);
     if (manifest.dims.length === 0) this.fixedRequest = request;
     const outputBytes = request.length - manifest.outputs.length;
     const results = manifest.outputs.map(
@@ -141,7 +157,11 @@ export class NativeExecutable implements CpuExecutable {
     );
     const start = governor ? performance.now() : 0;
     if (governor) request[REQUEST.threads] = governor.shouldShare(request[request.length - 1]) ? this.threads.count : 1;
-    this.call(request, [...inputs, ...this.state, ...results], dims);
+    this.call(
+      request,
+      [...(manifest.sites.length > 0 ? inputs.map(unshared) : inputs), ...this.state, ...results],
+      dims,
+    );
     governor?.record(performance.now() - start);
     if (!out) return results;
     for (const [at, result] of results.entries()) if (out[at] !== result) out[at]?.set(result);
@@ -179,6 +199,13 @@ export class NativeExecutable implements CpuExecutable {
     if (!target || this.manifest.sites.length > 0) return undefined;
     const others = [...inputs, ...out.toSpliced(at, 1)];
     return others.some((other) => other && overlap(other, target)) ? undefined : target;
+  }
+
+  private checkedRequest(dims: Dims): Float64Array {
+    const { reaches, needs, run } = this.manifest;
+    for (const reach of reaches) checkLimit(evaluate(reach, dims), 'positions along an axis');
+    checkFitsMachine(needs, dims);
+    return this.requestFor(run, dims);
   }
 
   private requestFor({ firstStep, steps, arenaBytes, tensorBytes, firstOutput }: Phase, dims: Dims): Float64Array {

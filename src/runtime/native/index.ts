@@ -19,12 +19,15 @@ import { type Addon, loadedAddon, startAddon } from './addon.js';
 import { addonSource, kernelSource } from './addon-source.js';
 import { compileC, compileCNow } from './compiler.js';
 import { manifestOf, NativeExecutable, type NativeManifest } from './executable.js';
+import { checkFitsMachine, memoryNeeds } from './memory.js';
 import { outside, threadsInScope, within } from './scope.js';
 
 function generate(addon: Addon, program: Program, planner: Planner, threads: number): [string, NativeManifest] {
   const plan = planCpu(program, NATIVE_MACHINES[addon.machine], planner, threads);
+  // A program that could never fit may have sizes that C cannot write.
+  checkFitsMachine(memoryNeeds(plan), new Map(plan.schedule.dims.map(({ name }) => [name, 0])));
   const functions = writeC(plan, MATH, false);
-  return [kernelSource(functions), manifestOf(plan, functions)];
+  return [kernelSource(functions), manifestOf(program, plan, functions)];
 }
 
 /** In multiply-adds or elements. WASM does this much in about a millisecond, and the compiler takes a hundred or more. */
