@@ -6,8 +6,10 @@ import { encodeOnnx } from '../src/onnx/file.js';
 import { makeNode } from '../src/onnx/nodes.js';
 import { Folder, ROOT } from './cli/support.js';
 import { modelOf } from './onnx/support.js';
+import { execute } from './support/c-library.js';
 import { IS_THOROUGH } from './support/effort.js';
 import { describeUnless, requestDevice } from './support/gpu.js';
+import { describeNative, describeWith } from './support/native.js';
 import { noise } from './support/tensors.js';
 
 const PAGES = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter(
@@ -58,7 +60,28 @@ function expectToRun(_, programs): void {
 
 const needsGpu = ([place]): boolean => place.startsWith('docs/webgpu.md');
 
-test.each(GROUPS.filter((group) => !needsGpu(group)))('the programs at %s run', expectToRun);
+const NATIVE = 'docs/native.md';
+const needsCompiler = ([place]): boolean => place.startsWith(NATIVE);
+
+test.each(GROUPS.filter((group) => !needsGpu(group) && !needsCompiler(group)))('the programs at %s run', expectToRun);
+
+describeNative("the manual's native programs", () => {
+  test.each(GROUPS.filter(needsCompiler))('at %s run', expectToRun);
+});
+
+describeWith(['cc', 'python3'], "the manual's C library", () => {
+  test('prints what the comments say, from C and from Python', () => {
+    const files = readFileSync(join(ROOT, NATIVE), 'utf8').matchAll(/^```\w+ title="(.+?)"\n(.*?)^```/gms);
+    const folder = new Folder(Object.fromEntries([...files].map(([, name, text]) => [name, text])));
+    const lines = fences('sh', [NATIVE]).flatMap(([, text]) => text.trim().split('\n'));
+    expect(lines.filter((line) => line.includes(' # '))).toHaveLength(2);
+    for (const [command, expected] of lines.map((line) => line.split(' # '))) {
+      const [name, ...args] = command.split(' ');
+      const printed = name === 'einloom' ? folder.einloom(...args) : execute([name, ...args], { cwd: folder.path });
+      if (expected) expect(String(printed).trim()).toBe(expected);
+    }
+  });
+});
 
 const missing = await requestDevice().then(
   (device) => device.destroy(),

@@ -1,4 +1,5 @@
 /** Compiling a program does not change its answer, whatever its inputs hold. */
+
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { createRandom } from '../../src/base/random.js';
@@ -8,8 +9,9 @@ import * as e from '../../src/index.js';
 import { contract, input, map } from '../../src/ir/build.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { verify } from '../../src/ir/verify.js';
-import { cases } from '../support/effort.js';
+import { cases, nativeCases } from '../support/effort.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
+import { describeNative } from '../support/native.js';
 import { evaluate, statementLists } from '../support/statements.js';
 import { expectClose, noise } from '../support/tensors.js';
 
@@ -119,6 +121,7 @@ function testRewrites(options, runs) {
 
 describe('on WASM', () => testRewrites({}, cases(500)));
 describe('on two threads', () => testRewrites({ threads: 2 }, cases(50)));
+describeNative('on the native back end', () => testRewrites({ backend: 'native' }, nativeCases(30)));
 describeUnless(missing, 'on WebGPU', () => testRewrites({ backend: 'webgpu', device }, cases(100)));
 
 describe('the gradient by a copy counts only the uses of the copy', () => {

@@ -6,8 +6,7 @@ import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { ARRAYS } from '../../src/base/dtype.js';
-import { elementCount } from '../../src/base/tensor.js';
+import { allocate } from '../../src/base/tensor.js';
 import { writeLibrary } from '../../src/codegen/c/library.js';
 import type { MachineName } from '../../src/codegen/cpu/machine.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
@@ -108,7 +107,7 @@ class LibraryExecutable {
   run(inputs, dims) {
     const { signature, toolchain } = this;
     const state = signature.state.map(({ name }) => this.state.get(name).slice());
-    const outputs = signature.output.map(({ dtype, shape }) => new ARRAYS[dtype](elementCount(shapeAt(shape, dims))));
+    const outputs = signature.output.map(({ dtype, shape }) => allocate(dtype, shapeAt(shape, dims)));
     const given = [...this.params, ...inputs, ...state];
     const sizes = [
       ...openDims(signature).map(({ name }) => dims.get(name)),

@@ -1,7 +1,6 @@
 /** What tests need in order to run C. */
 
 import { spawnSync } from 'node:child_process';
-import { IS_THOROUGH } from './effort.js';
 import { describeUnless } from './gpu.js';
 
 /** The words of the command that the native back end compiles with. */
@@ -16,6 +15,3 @@ export function describeWith(commands: readonly string[], title: string, body: (
 }
 
 export const describeNative = (title: string, body: () => void): void => describeWith([CC[0]], title, body);
-
-/** Each case runs the C compiler, so `npm test` tries only a tenth of them. */
-export const nativeCases = (all: number): number => (IS_THOROUGH ? all : Math.ceil(all / 10));

@@ -11,6 +11,8 @@ const ELEMENTS: Readonly<Record<ElementType, string>> = {
   f32: 'float',
   f64: 'double',
   i32: 'int32_t',
+  c64: 'float',
+  c128: 'double',
   f16: 'uint16_t',
   bf16: 'uint16_t',
   i8: 'int8_t',

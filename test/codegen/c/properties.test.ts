@@ -1,9 +1,13 @@
 /** Random programs as C libraries, compiled with every warning as an error. */
+
+import { devNull } from 'node:os';
 import { test } from 'vitest';
 import { bestMachine } from '../../../src/cli/machine.js';
+import { addonSource } from '../../../src/runtime/native/addon-source.js';
 import { checkKernel, networks } from '../../../src/testing/index.js';
-import { compileLibrary, type Toolchain } from '../../support/c-library.js';
-import { CC, describeNative, nativeCases } from '../../support/native.js';
+import { compileLibrary, execute, type Toolchain } from '../../support/c-library.js';
+import { nativeCases } from '../../support/effort.js';
+import { CC, describeNative } from '../../support/native.js';
 import { onEachPlatform } from '../../support/platforms.js';
 import { LARGE, products, TRAINING } from '../../support/programs.js';
 
@@ -20,12 +24,18 @@ output y[j] = x[i] * (a[i, j] + b[i, j] + c[i, j] + d[i, j] + e[i, j])`;
 
 const on = (toolchain: Toolchain) => ({ compile: async (spec, options) => compileLibrary(toolchain, spec, options) });
 
+const COMPLEX = 'dim i ~ 5, j = 3\ninput x[i, j]: c64\nparam w[j]: c64\noutput y[i] = x[i, j] * w[j]';
+
 describeNative('a C library', () => {
+  const toolchain = { machine: bestMachine(), cc: [...CC, '-O2'] };
+
+  test('takes complex tensors as pairs', () => checkKernel(COMPLEX, { runs: 1, ...on(toolchain) }));
+
   test('agrees with the reference on random programs', () =>
     checkKernel(networks(EVERYTHING), {
       runs: nativeCases(20),
       seed: 7,
-      ...on({ machine: bestMachine(), cc: [...CC, '-O2'] }),
+      ...on(toolchain),
     }));
 });
 
@@ -43,6 +53,10 @@ onEachPlatform((toolchain) => {
   ])('agrees with the reference on random %s', { timeout: EFFORT * 60_000 }, (_, specs, runs) =>
     checkKernel(specs, { runs: runs * EFFORT, ...options }),
   );
+
+  test("compiles the native back end's addon", () => {
+    execute([...toolchain.cc, '-w', '-x', 'c', '-c', '-', '-o', devNull], { input: addonSource() });
+  });
 
   const large = Object.entries(LARGE).filter((_, at, all) => EFFORT > 1 || at === seed % all.length);
   test.each([['stored weights', STORED], ['a training step', TRAINING], ...large])(

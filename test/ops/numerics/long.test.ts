@@ -59,7 +59,7 @@ onEachTarget(
       120_000,
     );
   },
-  ['wasm', 'webgpu'],
+  IS_THOROUGH ? ['wasm', 'native', 'webgpu'] : ['wasm', 'webgpu'],
 );
 
 test('a count by scatterAdd goes past 2^24', () => {

@@ -1,7 +1,9 @@
 /** Runs a function and its gradient on each target, and compares them with formulas in f64. */
+
 import { compile, type Tensor, type Traced, tensor, vjp } from '../../../src/index.js';
 import { IS_THOROUGH } from '../../support/effort.js';
 import { describeUnless, requestDevice } from '../../support/gpu.js';
+import { describeNative } from '../../support/native.js';
 
 const [device, missing] = await requestDevice().then(
   (found) => [found],
@@ -9,20 +11,26 @@ const [device, missing] = await requestDevice().then(
 );
 
 export interface Target {
-  readonly backend: 'reference' | 'wasm' | 'webgpu';
+  readonly backend: 'reference' | 'wasm' | 'native' | 'webgpu';
   readonly device?: GPUDevice;
 }
 
-export function onEachTarget(body: (target: Target) => void, backends = ['reference', 'wasm', 'webgpu']): void {
+export function onEachTarget(
+  body: (target: Target) => void,
+  backends = ['reference', 'wasm', 'native', 'webgpu'],
+): void {
   for (const backend of backends as Target['backend'][]) {
     const isGpu = backend === 'webgpu';
-    describeUnless(isGpu && missing, `on ${backend}`, () => body(isGpu ? { backend, device } : { backend }));
+    if (backend === 'native') describeNative('on native', () => body({ backend }));
+    else describeUnless(isGpu && missing, `on ${backend}`, () => body(isGpu ? { backend, device } : { backend }));
   }
 }
 
-/** Shaders are slow to compile, so a quick run tries every fifth case on WebGPU. */
+/** Shaders and C are slow to compile, so a quick run tries only one case in so many. */
+const SAMPLING = { reference: 1, wasm: 1, native: 15, webgpu: 5 };
+
 export const casesFor = <T>({ backend }: Target, all: T[]): T[] =>
-  all.filter((_, at) => IS_THOROUGH || backend !== 'webgpu' || at % 5 === 0);
+  all.filter((_, at) => IS_THOROUGH || at % SAMPLING[backend] === 0);
 
 export async function run(
   target: Target,
