@@ -71,6 +71,31 @@ def remez(target, low, high, terms):
     raise ArithmeticError("the exchange did not converge")
 
 
+def rational_remez(target, high, terms):
+    """P / Q of least maximum relative error from 0 to `high`, and that error. Q has one term more than P, and Q(0) = 1."""
+    # The errors of a function that flattens out alternate ever more slowly, so the grid thins out as x grows.
+    shares = ((1 - math.cos(math.pi * i / (GRID_POINTS - 1))) / 2 * high / (high + 3) for i in range(GRID_POINTS))
+    grid = [(x, target(x)) for x in (Decimal(3 * share / (1 - share) + 1e-30) for share in shares)]
+    peaks = [i * (GRID_POINTS - 1) // (2 * terms) for i in range(2 * terms + 1)]
+    denominator = [ONE]
+    for _ in range(100):
+        # The error is multiplied by Q, which is taken from the round before to keep the equations linear.
+        for _ in range(8):
+            rows = [
+                [x**k for k in range(terms)]
+                + [-value * x ** (k + 1) for k in range(terms)]
+                + [(-1) ** i * value * horner(denominator, x), value]
+                for i, (x, value) in enumerate(grid[at] for at in peaks)
+            ]
+            solution = solve(rows)
+            numerator, denominator = solution[:terms], [ONE, *solution[terms:-1]]
+        errors = [horner(numerator, x) / horner(denominator, x) / value - 1 for x, value in grid]
+        previous, peaks = peaks, alternating_peaks(errors, 2 * terms + 1)
+        if peaks == previous:
+            return numerator, denominator, max(map(abs, errors))
+    raise ArithmeticError("the exchange did not converge")
+
+
 # Each weight turns an error in the polynomial into the relative error of the function that is built on it.
 
 
@@ -105,17 +130,13 @@ def erf(z):
     return g / x - 1, x / (g * (1 + g**2))
 
 
-def erfc(q):
-    x = 3 * (1 + q) / (1 - q)
+def scaled_erfc(x):
     if x < 6:
-        scaled = (x * x).exp() - series(2 * x / PI.sqrt(), lambda k: 2 * x * x / (2 * k + 1))
-    else:
-        denominator = x
-        for k in range(400, 0, -1):
-            denominator = x + Decimal(k) / 2 / denominator
-        scaled = 1 / (PI.sqrt() * denominator)
-    value = scaled * (x + 3)
-    return value, 1 / value
+        return (x * x).exp() - series(2 * x / PI.sqrt(), lambda k: 2 * x * x / (2 * k + 1))
+    denominator = x
+    for k in range(400, 0, -1):
+        denominator = x + Decimal(k) / 2 / denominator
+    return 1 / (PI.sqrt() * denominator)
 
 
 def split(value, bits, count):
@@ -155,6 +176,13 @@ def fit(target, comment, f32, f64):
     return table(target.__name__.upper(), comment, single, double)
 
 
+def fit_erfc():
+    single, double = rational_remez(scaled_erfc, 10.2, 4), rational_remez(scaled_erfc, 27.3, 10)
+    print(f"erfc   f32 {single[2]:.1e}  f64 {double[2]:.1e}")
+    numerator = table("ERFC_NUMERATOR", "erfc(x) = exp(-x²) P(x) / Q(x), for x >= 0. This is P.", single[0], double[0])
+    return numerator + "\n" + table("ERFC_DENOMINATOR", "The Q of erfc.", single[1], double[1])
+
+
 def main():
     r, s2, angle2 = 0.3467, 0.02944, 0.618  # ln(2) / 2, (3 - sqrt(8))^2 and (pi / 4)^2, with room for rounding
     sections = [
@@ -166,7 +194,7 @@ def main():
         fit(sin, "sin(r) = r + r³ P(r²), for |r| <= π / 4.", (0, angle2, 3), (0, angle2, 6)),
         fit(cos, "cos(r) = 1 + r² P(r²), for |r| <= π / 4.", (0, angle2, 4), (0, angle2, 7)),
         fit(erf, "erf(x) = g / √(1 + g²), where g = x + x P(x²).", (0, 13, 9), (0, 33, 28)),
-        fit(erfc, "erfc(x) = exp(-x²) P((x - 3) / (x + 3)) / (x + 3), for x >= 0.", (-1, 0.55, 8), (-1, 0.81, 22)),
+        fit_erfc(),
         table("LN2", "Parts of ln(2). The first times any exponent is exact.", split(LN2, 16, 1), split(LN2, 42, 1)),
         table(
             "HALF_PI",

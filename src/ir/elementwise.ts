@@ -23,6 +23,8 @@ export const ARITY = {
   erf: 1,
   /** `1 - erf(x)`, which keeps its precision where it is small. */
   erfc: 1,
+  /** `x` times the normal distribution function. It is common enough to be worth code of its own. */
+  gelu: 1,
   /** The greatest power of two up to `|x|`. Scaling by one is exact. Zero, Infinity and NaN give `|x|`. */
   binade: 1,
   sin: 1,

@@ -47,7 +47,11 @@ function pow(base: NodeOrNumber, exponent: NodeOrNumber): Node {
 
 /** `x * gate(x)`, for a gate that rises from 0 to 1. The limits keep an infinite `x` from meeting a zero. */
 export function selfGated(x: Node, gate: (x: Node) => Node): Node {
-  return map('mul', map('maximum', x, -GATE_LIMIT), gate(map('minimum', x, GATE_LIMIT)));
+  const raised = map('maximum', x, -GATE_LIMIT);
+  // The slope is the same at the limits as beyond them, so the gradient can pass straight through.
+  const bounded = map('withGradient', map('minimum', raised, GATE_LIMIT), x);
+  const share = gate(bounded);
+  return map('withGradient', map('mul', raised, share), map('mul', bounded, share));
 }
 
 const primitives = Object.fromEntries(
@@ -85,7 +89,6 @@ const composites = {
   rsqrt: composite((x) => map('div', 1, map('sqrt', x))),
   reciprocal: composite((x) => map('div', 1, x)),
   silu: realOnly('silu', (x) => selfGated(x, (t) => map('sigmoid', t))),
-  gelu: realOnly('gelu', (x) => selfGated(x, (t) => map('mul', map('erfc', map('mul', t, -Math.SQRT1_2)), 0.5))),
   // -|x| is a selection, since the derivative of `abs` at 0 would make that of softplus 0 and not 1/2.
   softplus: realOnly('softplus', (x) => {
     const negative = map('where', map('less', 0, x), map('neg', x), x);

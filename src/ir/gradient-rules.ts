@@ -66,6 +66,19 @@ const logisticSlope = (x: Node, y = map('sigmoid', x)): Node => map('mul', y, ma
 const erfSlope = (x: Node, sign: number): Node =>
   map('mul', map('exp', map('neg', map('mul', x, x))), (2 * sign) / Math.sqrt(Math.PI));
 
+/** Beyond the first the slope of `gelu` is exactly 0 or 1, and within the second it is 1/2, in any type. */
+const GELU_LIMITS = { far: 64, near: 2 ** -60 };
+
+/** `Φ(x) + x φ(x)`. The value `y` gives Φ by a division, which spares an `erfc` unless this is differentiated again. */
+function geluSlope(x: Node, y: Node): Node {
+  const { far, near } = GELU_LIMITS;
+  const t = FUNCTIONS.clamp.build(x, -far, far);
+  const quotient = map('where', map('less', map('abs', t), near), 0.5, map('div', map('minimum', y, far), t));
+  const distribution = map('withGradient', quotient, map('mul', map('erfc', map('mul', t, -Math.SQRT1_2)), 0.5));
+  const bell = map('exp', map('mul', map('mul', t, t), -0.5));
+  return map('add', distribution, map('mul', map('mul', t, 1 / Math.sqrt(2 * Math.PI)), bell));
+}
+
 /** All of `g` where `low < high`, and half of it at a tie. It selects, so that an infinite `g` does not become NaN. */
 function sharedAtTies(g: Node, low: Node, high: Node): Node {
   return map('where', map('less', low, high), g, map('where', map('equal', low, high), map('mul', g, 0.5), 0));
@@ -100,6 +113,7 @@ const RULES: Readonly<Record<MapOp | ComplexOp, readonly (GradientRule | undefin
   tanh: [(g, _, x) => chain(g, map('mul', logisticSlope(map('add', x, x)), 4))],
   erf: [(g, _, x) => chain(g, erfSlope(x, 1))],
   erfc: [(g, _, x) => chain(g, erfSlope(x, -1))],
+  gelu: [(g, y, x) => chain(g, geluSlope(x, y))],
   binade: [],
   sin: [(g, _, x) => chain(g, map('cos', x))],
   cos: [(g, _, x) => chain(g, map('neg', map('sin', x)))],

@@ -7,7 +7,7 @@
  */
 
 import { type FloatType, promote, resultType } from '../base/dtype.js';
-import { cast, contract, filled, map, reduce, view } from '../ir/build.js';
+import { cast, constant, contract, filled, map, reduce, view } from '../ir/build.js';
 import { FUNCTIONS } from '../ir/functions.js';
 import { affine, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
 import { isComplex, type Node } from '../ir/node.js';
@@ -34,10 +34,10 @@ const isFiniteValue = (x: Node): Node => map('less', map('abs', x), Infinity);
 /** `x`, with 1 in place of 0. */
 const orOne = (x: Node): Node => map('where', x, x, 1);
 
-/** A power of two near `peak`, or near `floor` if that is greater. Dividing by it is exact, and it has no gradient. */
-function unitFor(peak: Node, floor = 0): Node {
-  const largest = LARGEST_UNIT[peak.dtype as FloatType];
-  const unit = orOne(map('binade', floor > 0 ? map('maximum', peak, floor) : peak));
+/** A power of two near `magnitude`, or near `floor` if that is greater. Dividing by it is exact, and it has no gradient. */
+function unitFor(magnitude: Node, floor = 0): Node {
+  const largest = LARGEST_UNIT[magnitude.dtype as FloatType];
+  const unit = orOne(map('binade', floor > 0 ? map('maximum', magnitude, floor) : magnitude));
   return FUNCTIONS.clamp.build(unit, 1 / largest, largest);
 }
 
@@ -89,10 +89,22 @@ export class Reduction {
     const direct = map('div', this.sum(x), count);
     // A second reader would have a network multiplied out, where its sum alone may be far cheaper.
     if (isNetwork(x)) return direct;
-    const isSafe = map('less', this.peak(x), LARGEST_UNIT[promote([x.dtype])] * HEADROOM);
-    const scale = map('where', isSafe, 1, HEADROOM);
-    const total = this.sum(map('mul', x, this.spread(scale)));
-    return map('withGradient', map('div', map('div', total, count), scale), direct);
+    const [plainTotal, smallTotal] = this.sumsAtScales(x, [1, HEADROOM]);
+    const rescued = map('div', map('div', smallTotal, count), HEADROOM);
+    const mean = map('where', isFiniteValue(plainTotal), map('div', plainTotal, count), rescued);
+    return map('withGradient', mean, direct);
+  }
+
+  /** The sum of `x` times each scale, all in one pass over `x`. */
+  private sumsAtScales(x: Node, scales: readonly number[]): Node[] {
+    const which = { name: 'scale', size: scales.length };
+    const all = [which, ...this.indices];
+    const factors = view(constant(scales, [scales.length], promote([x.dtype])), [plain(which)], all);
+    // As a contraction, the planner would sum first and scale afterwards.
+    const terms = map('mul', view(x, this.indices.map(plain), all), factors);
+    const kept = this.kept.map(plain);
+    const totals = contract([{ node: terms, axes: all.map(plain) }], [plain(which), ...kept]);
+    return scales.map((_, at) => view(totals, [affine([], at), ...kept], this.kept));
   }
 
   /** For terms whose sum is known to be in range. */
@@ -104,23 +116,29 @@ export class Reduction {
     return this.extreme('max', map('abs', x));
   }
 
+  /** The sum of the magnitudes: from one to `count` times the greatest, and quicker to find. It may be infinite. */
+  private magnitude(x: Node): Node {
+    return this.sum(map('abs', x));
+  }
+
   private inUnits(x: Node, unit: Node): Node {
     return map('mul', x, this.spread(map('div', 1, unit)));
   }
 
-  /** `x` in units of about its greatest magnitude, in which its squares neither overflow nor vanish. */
+  /** `x` in units of about its `magnitude`, in which its squares neither overflow nor vanish. */
   scaled(x: Node, floor = 0): Scaled {
-    const unit = unitFor(this.peak(x), floor);
+    const unit = unitFor(this.magnitude(x), floor);
     return { values: this.inUnits(x, unit), unit };
   }
 
-  /** `x` less a number for each result: its first element where all are near that, and otherwise 0. */
+  /** `x` less a number for each result: its first element where the others are near that on average, and otherwise 0. */
   private fromOrigin(x: Node): { offsets: Node; width: Node } {
     const start = this.indices.map((index) => (this.kept.includes(index) ? plain(index) : affine([])));
     const first = map('stopGradient', view(x, start, this.kept));
-    const width = this.peak(map('sub', x, this.spread(first)));
+    const width = this.magnitude(map('sub', x, this.spread(first)));
+    const distance = map('div', width, this.count(x));
     // Numbers within a factor of two subtract exactly, so a large mean is gone before anything is rounded.
-    const origin = map('where', map('less', map('add', width, width), map('abs', first)), first, 0);
+    const origin = map('where', map('less', map('add', distance, distance), map('abs', first)), first, 0);
     return { offsets: map('sub', x, this.spread(origin)), width };
   }
 
@@ -182,7 +200,7 @@ export class Reduction {
 
   /** The root of the sum of powers, as it is written. An element of 0 has a gradient of 0. */
   private plainNorm(x: Node, order: number): Node {
-    if (order === 1) return this.sum(map('abs', x));
+    if (order === 1) return this.magnitude(x);
     const powers = FUNCTIONS.pow.build(order === 2 ? x : map('abs', x), order);
     const total = this.sum(order < 1 ? map('where', x, powers, 0) : powers);
     return map('where', total, order === 2 ? map('sqrt', total) : map('pow', total, 1 / order), 0);

@@ -24,6 +24,8 @@ const BOUNDS: Partial<Record<MapOp, { f32: number; f64: number }>> = {
   tanh: { f32: 3.5, f64: 4 },
   erf: { f32: 4, f64: 4 },
   erfc: { f32: 80, f64: 12 },
+  // In f64 the worst is at -38, where a subnormal probability is multiplied by that.
+  gelu: { f32: 80, f64: 40 },
   sin: { f32: 3, f64: 3 },
   cos: { f32: 3, f64: 3 },
   pow: { f32: 0.501, f64: 40 },

@@ -6,11 +6,12 @@
  *     y[b, o] = relu(sum[i](x[b, i] * w[i, o]) + bias[o])
  *
  * Each nest grows from its store backwards, as a *draft* with *reads* of nodes that are still open (`draft.ts`). A node
- * is visited after all its readers, so it knows every way in which it is read. It is inlined if that repeats no work
- * (`inlining.ts`), and otherwise gets a buffer, and a draft of its own.
+ * is visited after all its readers, so it knows every way in which it is read. It is inlined if that repeats little
+ * or no work (`inlining.ts`), and otherwise gets a buffer, and a draft of its own.
  */
 
 import type { FloatType } from '../../base/dtype.js';
+import type { MapOp } from '../../ir/elementwise.js';
 import {
   affine,
   type Index,
@@ -35,6 +36,12 @@ const MAX_DEPTH = 48;
 
 /** How many stored results one elementwise nest may wait for. A long sum of products would keep them all alive. */
 const MAX_PENDING = 6;
+
+/** Primitives of one instruction. */
+const CHEAP_OPS: readonly MapOp[] = ['add', 'sub', 'mul', 'neg', 'abs'];
+
+/** How many of those the readers of a node may repeat between them, where it would otherwise be stored and loaded. */
+const MAX_REPEATED_OPS = 8;
 
 export interface Fused {
   /** By the buffer that each one fills. */
@@ -90,6 +97,25 @@ function cutsOf(nodes: readonly Node[]): Set<Node> {
   return cuts;
 }
 
+/**
+ * The nodes that are a few cheap operations away from one tensor that is stored anyway, each with the number of those.
+ * `(x - mean) * scale` is two away from `x`.
+ */
+function cheapNodesOf(program: Program, nodes: readonly Node[], epilogues: ReadonlySet<Node>): Map<Node, number> {
+  const users = usersOf(program);
+  const distances = new Map<Node, number>();
+  const elementsOf = (node: Node): number => hinted(product(node.shape));
+  const storedElements = (node: Node): number => elementsOf(isMove(node) ? childrenOf(node)[0] : node);
+  for (const node of nodes) {
+    if (node.kind !== 'map' || !CHEAP_OPS.includes(node.op) || epilogues.has(node)) continue;
+    const [source, other] = new Set(node.args.filter((arg) => storedElements(arg) >= elementsOf(node)));
+    if (!source || other || isMove(source)) continue;
+    const isStored = source.kind === 'input' || new Set(users.get(source)).size > 1;
+    if (isStored || distances.has(source)) distances.set(node, (distances.get(source) ?? 0) + 1);
+  }
+  return distances;
+}
+
 /** The names that the user gave to a node's axes, as far as they can be traced. */
 function axisNames(node: Node): string[] {
   let source = node;
@@ -111,11 +137,13 @@ class Fuser {
   private readonly hoisted: ReadonlySet<Node>;
   private readonly epilogues: ReadonlySet<Node>;
   private readonly cuts: ReadonlySet<Node>;
+  private readonly cheap: ReadonlyMap<Node, number>;
 
   constructor(program: Program, nodes: readonly Node[], stagesBorders: boolean) {
     ({ known: this.known, hoisted: this.hoisted } = hoisting(nodes));
     this.epilogues = epiloguesOf(program, nodes);
     this.cuts = cutsOf(nodes);
+    this.cheap = cheapNodesOf(program, nodes, this.epilogues);
     if (stagesBorders) this.borders = new Borders(this.drafts);
     for (const node of program.inputs) {
       const { name, role, dtype, shape } = node;
@@ -190,7 +218,8 @@ class Fuser {
     if (node.dtype !== draft.dtype || this.buffers.has(node) || this.cuts.has(node)) return false;
     if (node.kind === 'map' && node.op === 'cast') return true;
     if (part === 'body' && this.epilogues.has(node)) return false;
-    return readCount === 1 && evaluations <= hinted(product(node.shape));
+    const repeatedOps = (readCount - 1) * (this.cheap.get(node) ?? Number.MAX_VALUE);
+    return repeatedOps <= MAX_REPEATED_OPS && evaluations <= hinted(product(node.shape));
   }
 
   private load(read: NodeRead): Resolution {

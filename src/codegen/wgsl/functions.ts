@@ -7,7 +7,7 @@
  * products can be regrouped. So NaN is found by its bits, and zero, infinity and NaN are read from the uniform `launch`.
  */
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
-import { COS, ERF, ERFC, EXPM1, HALF_PI, LOG, SIN, TWO_OVER_PI } from '../coefficients.js';
+import { COS, ERF, ERFC_DENOMINATOR, ERFC_NUMERATOR, EXPM1, HALF_PI, LOG, SIN, TWO_OVER_PI } from '../coefficients.js';
 
 /** A finite f32. */
 export function floatLiteral(value: number): string {
@@ -83,10 +83,10 @@ const HELPERS: Readonly<Record<string, string>> = {
   let g = t + t * (${horner('z', ERF.f32)});
   return select(g * inverseSqrt(1.0 + g * g), sign(x), abs(x) > 4.0);`),
   erfc: unary(`let t = abs(saturated(x, 64.0));
-  let q = (t - 3.0) / (t + 3.0);
-  let tail = (${horner('q', ERFC.f32)}) / (t + 3.0) * exp(-t * t);
+  let tail = (${horner('t', ERFC_NUMERATOR.f32)}) / (${horner('t', ERFC_DENOMINATOR.f32)}) * exp(-t * t);
   return select(tail, 2.0 - tail, x < 0.0);`),
   binade: unary('return select(bitcast<f32>(bitcast<u32>(x) & 0x7f800000u), x, isNotANumber(x));'),
+  gelu: unary('return select(x * (0.5 * erfc(x * -0.70710678)), 0.0, x < -64.0);'),
   // For a large x, the quarter turns modulo 4 and the angle left over. It multiplies the significand, a byte at a time,
   // by those 96 bits of 2/π that give neither whole turns nor too little to matter.
   quarterTurns: `(x: f32) -> vec2f {

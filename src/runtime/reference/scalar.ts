@@ -16,10 +16,10 @@ function erfSeries(x: number): number {
 }
 
 /** Laplace's continued fraction for 1 - erf(x). It converges faster as x grows. */
-function erfcFraction(x: number): number {
+function erfcFraction(x: number, square = x * x): number {
   let denominator = x;
   for (let n = Math.ceil(200 / (x * x)) + 12; n > 0; n--) denominator = x + n / 2 / denominator;
-  return Math.exp(-x * x) / Math.sqrt(Math.PI) / denominator;
+  return Math.exp(-square) / Math.sqrt(Math.PI) / denominator;
 }
 
 export function erf(x: number): number {
@@ -31,6 +31,13 @@ export function erf(x: number): number {
 function erfc(x: number): number {
   if (x === Infinity) return 0;
   return x >= ERF_SERIES_LIMIT ? erfcFraction(x) : 1 - erf(x);
+}
+
+function gelu(x: number): number {
+  if (x === -Infinity) return -0;
+  const scaled = -x * Math.SQRT1_2;
+  // The tail is sensitive to the square, so that is taken before the scaling rounds.
+  return x * ((scaled >= ERF_SERIES_LIMIT ? erfcFraction(scaled, (x * x) / 2) : erfc(scaled)) / 2);
 }
 
 function binade(x: number): number {
@@ -77,6 +84,7 @@ export const FUNCTIONS: Readonly<Record<Exclude<MapOp, 'cast'>, ScalarFunction>>
   tanh: (x) => Math.tanh(x),
   erf,
   erfc,
+  gelu,
   binade,
   sin: (x) => Math.sin(x),
   cos: (x) => Math.cos(x),

@@ -14,7 +14,7 @@ type Emitter = (f: Floats, ...args: Variable[]) => Code;
 export type MathLibrary = Readonly<
   Partial<
     Record<
-      'sigmoid' | 'exp' | 'expm1' | 'log' | 'log1p' | 'tanh' | 'erf' | 'erfc' | 'sin' | 'cos' | 'pow' | 'hash',
+      'sigmoid' | 'exp' | 'expm1' | 'log' | 'log1p' | 'tanh' | 'erf' | 'erfc' | 'gelu' | 'sin' | 'cos' | 'pow' | 'hash',
       Emitter
     >
   >
@@ -102,7 +102,8 @@ export const OP_COST: Readonly<Record<MapOp, number>> = {
   log1p: 38,
   tanh: 24,
   erf: 24,
-  erfc: 40,
+  erfc: 33,
+  gelu: 30,
   binade: 9,
   sin: 30,
   cos: 30,

@@ -16,6 +16,10 @@ export function polynomial(f: Floats, x: Variable, coefficients: readonly number
   return terms.reduceRight((sum, term) => f.multiplyAdd(sum, x, term));
 }
 
+/** The coefficients of `gain * P(factor * x)`, from those of P. */
+export const stretched = (coefficients: readonly number[], factor: number, gain = 1): number[] =>
+  coefficients.map((value, power) => gain * value * factor ** power);
+
 /** `x - n * sum(parts)`, one part at a time, so that the leading bits cancel exactly. */
 export function subtractMultiple(f: Floats, x: Code, n: Variable, parts: readonly number[]): Code {
   return parts.reduce<Code>((rest, part) => f.multiplyAdd(n, -part, rest), x);

@@ -3,17 +3,18 @@
 import { EXP, EXPM1, LN2 } from '../../coefficients.js';
 import { bits, type Code, type Variable } from '../code.js';
 import type { Floats } from '../floats.js';
-import { clamp, FORMAT, polynomial, powerOfTwo, rounder, signBit, subtractMultiple } from './common.js';
+import { clamp, FORMAT, polynomial, powerOfTwo, rounder, signBit, stretched, subtractMultiple } from './common.js';
 
 /** Beyond this, expm1(-x) rounds to -1 and tanh(x / 2) to 1, in either type. */
 const SATURATION = 40;
 
-/** The low bits of `exponent` hold n + offset. */
-function reduce(f: Floats, x: Code, offset: number): { exponent: Variable; r: Variable } {
+/** Splits `factor * x` into n ln(2) + factor * r. The low bits of `exponent` hold n + offset. */
+function reduce(f: Floats, x: Code, offset: number, factor = 1): { exponent: Variable; r: Variable } {
   const value = f.let(x);
-  const exponent = f.let(f.multiplyAdd(value, Math.LOG2E, rounder(f) + offset));
+  const exponent = f.let(f.multiplyAdd(value, factor * Math.LOG2E, rounder(f) + offset));
   const n = f.let(f.op('sub', exponent, rounder(f) + offset));
-  return { exponent, r: f.let(subtractMultiple(f, value, n, LN2[f.dtype])) };
+  const parts = LN2[f.dtype].map((part) => part / factor);
+  return { exponent, r: f.let(subtractMultiple(f, value, n, parts)) };
 }
 
 /** Multiplies by 2^n, given n + 2 bias. Two factors let the product overflow or become subnormal by itself. */
@@ -46,6 +47,19 @@ function scaledExpm1(f: Floats, x: Code, shift: number): Code {
 
 export function exp(f: Floats, x: Code): Code {
   return expWithinLimit(f, clamp(f, x, expLimit(f)));
+}
+
+/** `gaussian` gives its result this many binades too high, so that its power of two is never subnormal. */
+export const GAUSSIAN_SHIFT = { f32: 32, f64: 64 };
+
+/** The greatest argument of `gaussian`, at which it gives exactly zero. */
+export const gaussianLimit = (f: Floats, rate: number): number =>
+  Math.sqrt(((FORMAT[f.dtype].bias + GAUSSIAN_SHIFT[f.dtype]) * Math.LN2) / rate);
+
+/** 2^GAUSSIAN_SHIFT exp(-rate x²). The rate is a power of two, so it goes into the constants exactly. */
+export function gaussian(f: Floats, x: Variable, rate: number): Code {
+  const { exponent, r } = reduce(f, f.op('mul', x, x), FORMAT[f.dtype].bias + GAUSSIAN_SHIFT[f.dtype], -rate);
+  return f.op('mul', polynomial(f, r, stretched([1, ...EXP[f.dtype]], -rate)), powerOfTwo(f, exponent));
 }
 
 /** exp(high + low), where `low` is a small correction to `high`. */
