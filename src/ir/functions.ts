@@ -30,6 +30,11 @@ function composite(formula: (...args: Node[]) => Node): ElementwiseFunction {
   return { arity: formula.length, build: (...args) => formula(...toFloats(args)) };
 }
 
+/** Whether a power with this exponent is written as products. */
+export function isExpandedPower(exponent: number | Node): boolean {
+  return Number.isInteger(exponent) && exponent !== 0 && Math.abs(exponent as number) <= MAX_EXPANDED_POWER;
+}
+
 function repeatedProduct(x: Node, exponent: number): Node {
   if (exponent === 1) return x;
   const half = repeatedProduct(x, exponent >> 1);
@@ -38,8 +43,8 @@ function repeatedProduct(x: Node, exponent: number): Node {
 }
 
 function pow(base: NodeOrNumber, exponent: NodeOrNumber): Node {
-  const magnitude = Number.isInteger(exponent) ? Math.abs(exponent as number) : 0;
-  if (magnitude === 0 || magnitude > MAX_EXPANDED_POWER) return map('pow', base, exponent);
+  if (!isExpandedPower(exponent)) return map('pow', base, exponent);
+  const magnitude = Math.abs(exponent as number);
   const [x] = toFloats([base]);
   // The reciprocal comes first, so that no step leaves the range unless the result or its slope does.
   return repeatedProduct(exponent === magnitude ? x : map('div', 1, x), magnitude);

@@ -5,25 +5,31 @@ import { checkOptions } from '../base/options.js';
 import { gather } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
+import { liftWithNumber } from '../ops/arguments.js';
 import { abs, add, div, equal, exp, expm1, less, mul, neg, stopGradient, sub, where } from '../ops/elementwise.js';
 import { logSoftmax } from '../ops/normalize.js';
 import { mean, sum } from '../ops/reduce.js';
 import { Reduction } from '../ops/reduction.js';
-import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Result, Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
 
-/** Lifts a loss into an op. The targets must have exactly `shapeFor`, since `[n, 1]` would broadcast against `[n]`. */
+/**
+ * Lifts a loss into an op, which may take a `number`. The targets must have exactly `shapeFor`, since `[n, 1]` would
+ * broadcast against `[n]`.
+ */
 function loss<T extends Value>(
   key: string,
   values: readonly T[],
   shapeFor: (a: Traced, b: Traced) => readonly Size[],
-  build: (a: Traced, b: Traced) => Traced,
+  build: (a: Traced, b: Traced, setting: Traced | number) => Traced,
+  number = 0,
 ): Result<T> {
-  return lift(key, values, (...nodes) => {
+  return liftWithNumber(key, values, number, (setting, ...nodes) => {
     const [a, b] = nodes.map((node) => new Traced(node));
-    if (sameShape(b.shape, shapeFor(a, b))) return build(a, b).node;
+    if (sameShape(b.shape, shapeFor(a, b)))
+      return build(a, b, typeof setting === 'number' ? setting : new Traced(setting)).node;
     const shapes = `${formatShape(shapeFor(a, b))} for predictions of shape ${formatShape(a.shape)}, but was given ${formatShape(b.shape)}`;
-    throw new EinloomError('shape', `${key.split(' ')[0]} needs targets of shape ${shapes}.`);
+    throw new EinloomError('shape', `${key} needs targets of shape ${shapes}.`);
   });
 }
 
@@ -58,7 +64,7 @@ export function squaredError<A extends Value, B extends Value>(predictions: A, t
 }
 
 /** Log-probabilities at a temperature. The maximum is subtracted first, to keep large logits apart. */
-function softened({ node, shape }: Traced, temperature: number): Traced {
+function softened({ node, shape }: Traced, temperature: Traced | number): Traced {
   if (temperature === 1) return logSoftmax(new Traced(node));
   return logSoftmax(div(new Traced(new Reduction('distillation', shape, -1).shifted(node)), temperature));
 }
@@ -89,12 +95,16 @@ export function distillation<A extends Value, B extends Value>(
   if (!(temperature > 0 && temperature < Infinity))
     throw new EinloomError('argument', `\`temperature\` must be above 0, but is ${temperature}.`);
   return loss<A | B>(
-    `distillation ${temperature}`,
+    'distillation',
     [student, teacher],
     (a) => a.shape,
-    (a, b) => {
-      const [own, taught] = [a, stopGradient(b)].map((logits) => softened(logits, temperature));
-      return mul(mean(sum(divergences(taught, own), { axis: -1 })), temperature ** 2);
+    (a, b, heat) => {
+      const [own, taught] = [a, stopGradient(b)].map((logits) => softened(logits, heat));
+      return mul(
+        mean(sum(divergences(taught, own), { axis: -1 })),
+        typeof heat === 'number' ? heat ** 2 : mul(heat, heat),
+      );
     },
+    temperature,
   );
 }

@@ -4,7 +4,7 @@ import { checkOptions } from '../base/options.js';
 import { describeValue } from '../base/tensor.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, formatSize, isOpen, monomials, plus, quotient, type Size, sameSize } from '../ir/size.js';
-import { nodesFor, type Value } from '../runtime/trace/lift.js';
+import { isTracing, lift, nodesFor, type Result, type Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
 
 /** One axis or several. A negative one counts from the end. */
@@ -20,6 +20,14 @@ export function keyFor(op: string, options: object, known: readonly string[], ..
   const absent = Object.entries(options).find(([, value]) => value === null);
   if (absent) refuse(op, absent[0], 'given a value or left out', null);
   return op + JSON.stringify([options, ...positional]);
+}
+
+/** The same for an op with one more option, a number for `liftWithNumber`, which the key leaves out. */
+export function keyWithout(number: string, op: string, options: object, known: readonly string[]): string {
+  checkOptions(options, [...known, number], op);
+  // A null stays, to be refused.
+  const others = Object.entries(options).filter(([name, value]) => name !== number || value === null);
+  return keyFor(op, Object.fromEntries(others), [...known, number]);
 }
 
 function describe(value: unknown): string {
@@ -120,4 +128,21 @@ export function tracedIfOpen<T extends Value>(x: T, sizes: unknown): T {
   const meetsOpen =
     isOpen(sizes) || (isList(sizes) && sizes.flatMap((size) => (isOpen(size) ? [size] : size)).some(isOpen));
   return meetsOpen ? (new Traced(nodesFor([x])[0]) as T) : x;
+}
+
+/** A real number that an op is given, such as an epsilon: the number itself, or a scalar that holds it. */
+export type NumberSetting = Node | number;
+
+/**
+ * As `lift`, for an op with a number that `key` leaves out. On tensors the number is one more operand, so that one
+ * kernel serves all its values. In a trace it stays a number.
+ */
+export function liftWithNumber<T extends Value>(
+  key: string,
+  values: readonly T[],
+  number: number,
+  build: (setting: NumberSetting, ...nodes: Node[]) => Node,
+): Result<T> {
+  if (isTracing(values)) return lift(key, values, (...nodes) => build(number, ...nodes));
+  return lift(key, [...values, number as T], (...nodes) => build(nodes[values.length], ...nodes.slice(0, -1)));
 }

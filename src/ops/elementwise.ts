@@ -2,11 +2,12 @@
 
 import { DTYPES, type DType, promote, resultType } from '../base/dtype.js';
 import { cast as castNode, map } from '../ir/build.js';
-import { FUNCTIONS, type FunctionName } from '../ir/functions.js';
+import { FUNCTIONS, type FunctionName, isExpandedPower } from '../ir/functions.js';
 import { isComplex, isView, type Node } from '../ir/node.js';
 import { sameShape } from '../ir/size.js';
+import { liftView } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { refuse } from './arguments.js';
+import { liftWithNumber, refuse } from './arguments.js';
 import { broadcastAll, broadcastProduct } from './broadcast.js';
 
 type Unary = <T extends Value>(x: T) => Result<T>;
@@ -120,10 +121,11 @@ export function mul<A extends Value, B extends Value>(a: A, b: B): Result<A | B>
   return lift('mul', [a, b], (x, y) => (isScaling(x, y) ? broadcastProduct('mul', [x, y]) : map('mul', x, y)));
 }
 
-/** `base` to the power `exponent`. A number as the exponent is compiled in, and a small integer becomes products. */
+/** `base` to the power `exponent`. A small integer as the exponent becomes products. */
 export function pow<A extends Value, B extends Value>(base: A, exponent: B): Result<A | B> {
   if (typeof exponent !== 'number') return elementwise('pow', [base, exponent]);
-  return lift<A | B>(`pow ${exponent}`, [base], (x) => FUNCTIONS.pow.build(x, exponent));
+  if (isExpandedPower(exponent)) return lift<A | B>(`pow ${exponent}`, [base], (x) => FUNCTIONS.pow.build(x, exponent));
+  return liftWithNumber<A | B>('pow by a number', [base], exponent, (power, x) => FUNCTIONS.pow.build(x, power));
 }
 
 /** Limits each element to the range from `low` to `high`, with broadcasting. */
@@ -150,5 +152,5 @@ export function cast<T extends Value>(x: T, dtype: DType): Result<T> {
   if (!DTYPES.includes(dtype)) refuse('cast', 'dtype', "'f32', 'f64', 'i32', 'c64' or 'c128'", dtype);
   // A number alone would be rounded to f32 on the way.
   const source = typeof x === 'number' ? { data: Float64Array.of(x), shape: [] } : x;
-  return lift(`cast ${dtype}`, [source as T], (node) => castNode(node, dtype));
+  return liftView(`cast ${dtype}`, source as T, (node) => castNode(node, dtype));
 }

@@ -1,9 +1,13 @@
 /** Ops that put tensors side by side. */
+
+import { ARRAYS, isStoredType, promote, resultType } from '../base/dtype.js';
+import { checkAnyTensor, elementCount, type StoredTensor } from '../base/tensor.js';
 import { cast } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
 import { sumOfPieces } from '../ir/pieces.js';
 import { plus, type Size } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { liftMoves, MAX_SINGLE_ELEMENTS, type Move, type Mover, moverOf } from '../runtime/moves.js';
+import { expand, isComposite, isTracing, nativeValues, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, checkOperands, checkRank, checkSameSize, keyFor } from './arguments.js';
 import { reshaped } from './reshape.js';
 
@@ -24,6 +28,64 @@ function joined(parts: readonly Node[], axis: number): Node {
   return parts.every((part) => part.dtype === 'i32') ? cast(total, 'i32') : total;
 }
 
+/** The same by copying: for each position before the axis, a part gives one run. */
+function joiner(parts: readonly Node[], axis: number): Mover | undefined {
+  const shapes = parts.map(({ shape }) => shape as number[]);
+  const shape = shapes[0].with(
+    axis,
+    shapes.reduce((total, own) => total + own[axis], 0),
+  );
+  const count = elementCount(shape.slice(0, axis));
+  const stride = elementCount(shape.slice(axis));
+  let end = 0;
+  const moves = shapes.map((own, operand): Move => {
+    const run = elementCount(own.slice(axis));
+    end += run;
+    return {
+      operand,
+      from: 0,
+      to: end - run,
+      loops: [
+        { count, from: run, to: stride },
+        { count: run, from: 1, to: 1 },
+      ],
+    };
+  });
+  const types = parts.map(({ dtype }) => dtype);
+  const dtype = types.every((type) => type === 'i32') ? 'i32' : resultType(types);
+  // Each part adds to the time that compiling would take.
+  return moverOf(parts, { dtype, shape }, moves, MAX_SINGLE_ELEMENTS * parts.length);
+}
+
+/** Numbers and stored tensors as plain ones, so that they too can be copied. */
+function asPlain(parts: readonly Value[]): readonly Value[] {
+  if (isTracing(parts) || parts.some(isComposite)) return parts;
+  const values = nativeValues(parts);
+  const types = values.map((part, at) =>
+    typeof part === 'number' ? undefined : checkAnyTensor(part, `Operand ${at}`),
+  );
+  const float = promote(types.filter((type) => type !== undefined));
+  return values.map((part, at) => {
+    const type = types[at];
+    if (!type) return { data: ARRAYS[float].of(part as number), shape: [] };
+    return isStoredType(type) ? expand(part as StoredTensor) : part;
+  });
+}
+
+/** `arrange` checks the operands, and gives the axis and the parts to lay side by side along it. */
+function join<T extends Value>(
+  key: string,
+  values: readonly T[],
+  arrange: (nodes: readonly Node[]) => [parts: readonly Node[], axis: number],
+): Result<T> {
+  return liftMoves(
+    key,
+    asPlain(values) as readonly T[],
+    (...nodes) => joined(...arrange(nodes)),
+    (nodes) => joiner(...arrange(nodes)),
+  );
+}
+
 function checkAlike(op: string, parts: readonly Node[], except?: number): void {
   const [first] = parts;
   for (const [at, part] of parts.entries()) {
@@ -37,23 +99,20 @@ function checkAlike(op: string, parts: readonly Node[], except?: number): void {
 /** Joins tensors along an axis that they have. Their other sizes must agree. */
 export function concat<T extends readonly Value[]>(parts: T, options: AxisOptions = {}): Result<T[number]> {
   checkOperands('concat', parts);
-  return lift<T[number]>(keyFor('concat', options, ['axis']), parts, (...nodes) => {
+  return join<T[number]>(keyFor('concat', options, ['axis']), parts, (nodes) => {
     const axis = axisOf('concat', options.axis ?? 0, nodes[0].shape);
     checkAlike('concat', nodes, axis);
-    return joined(nodes, axis);
+    return [nodes, axis];
   });
 }
 
 /** Joins tensors of one shape along a new axis. */
 export function stack<T extends readonly Value[]>(parts: T, options: AxisOptions = {}): Result<T[number]> {
   checkOperands('stack', parts);
-  return lift<T[number]>(keyFor('stack', options, ['axis']), parts, (...nodes) => {
+  return join<T[number]>(keyFor('stack', options, ['axis']), parts, (nodes) => {
     const { shape } = nodes[0];
     const axis = axisOf('stack', options.axis ?? 0, shape, shape.length + 1);
     checkAlike('stack', nodes);
-    return joined(
-      nodes.map((node) => reshaped(node, shape.toSpliced(axis, 0, 1))),
-      axis,
-    );
+    return [nodes.map((node) => reshaped(node, shape.toSpliced(axis, 0, 1))), axis];
   });
 }

@@ -1,10 +1,13 @@
 /** Ops whose positions are data. */
 
+import { arrayLength, type DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
+import { elementCount } from '../base/tensor.js';
 import { gather as gatherNode, scatter } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node, Subscript } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
+import { blankResult, copyRun, isLongRun, liftMoves, MAX_SINGLE_ELEMENTS, type Mover } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, wholeOrOpen } from './arguments.js';
 import type { AxisOptions } from './join.js';
@@ -21,13 +24,33 @@ function lookingUp(op: string, shape: readonly Size[], ids: Node, axis: number) 
   return { subscripts, indices: own.toSpliced(axis, 1, ...looked) };
 }
 
+/** Copies what each id picks, and reads no other part of the table. It leaves a bad id for the kernel to refuse. */
+function gatherer(table: Node, axis: number, shape: readonly number[]): Mover | undefined {
+  const [size, ...inner] = table.shape.slice(axis) as number[];
+  const blocks = elementCount(shape.slice(0, axis));
+  const run = { count: arrayLength(table.dtype, elementCount(inner)), from: 1, to: 1 };
+  if (!isLongRun(run) && elementCount(shape) > MAX_SINGLE_ELEMENTS) return undefined;
+  return ([source, ids]) => {
+    if (ids.some((id) => id < 0 || id >= size)) return undefined;
+    const result = blankResult(table.dtype as DType, shape);
+    for (let block = 0; block < blocks; block++) {
+      for (let at = 0; at < ids.length; at++)
+        copyRun(source, (block * size + ids[at]) * run.count, result.data, (block * ids.length + at) * run.count, run);
+    }
+    return result;
+  };
+}
+
 /** Takes the entries at `ids` along an axis, which the axes of `ids` replace. An id outside the axis is an error. */
 export function gather<T extends Value, I extends Value>(table: T, ids: I, options: AxisOptions = {}): Result<T | I> {
-  return lift(keyFor('gather', options, ['axis']), [table, ids], (source, positions) => {
-    const axis = axisOf('gather', options.axis ?? 0, source.shape);
-    const { subscripts, indices } = lookingUp('gather', source.shape, positions, axis);
+  const axisIn = ({ shape }: Node): number => axisOf('gather', options.axis ?? 0, shape);
+  const build = (source: Node, positions: Node): Node => {
+    const { subscripts, indices } = lookingUp('gather', source.shape, positions, axisIn(source));
     return gatherNode(source, subscripts, indices);
-  });
+  };
+  return liftMoves(keyFor('gather', options, ['axis']), [table, ids], build, ([source, positions]) =>
+    gatherer(source, axisIn(source), build(source, positions).shape as number[]),
+  );
 }
 
 /**

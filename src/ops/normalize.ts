@@ -4,7 +4,7 @@ import { checkFlag } from '../base/options.js';
 import { checkReal, map } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { type Axes, keyFor, nonNegative } from './arguments.js';
+import { type Axes, keyFor, keyWithout, liftWithNumber, type NumberSetting, nonNegative } from './arguments.js';
 import { Reduction } from './reduction.js';
 
 /** The options of `softmax` and `logSoftmax`. */
@@ -26,11 +26,10 @@ function along<T extends Value>(
   x: T,
   options: SoftmaxOptions,
   build: (over: Reduction, x: Node) => Node,
-  extra: string,
 ): Result<T> {
-  const key = keyFor(op, options, ['axis', extra]);
+  const key = keyFor(op, options, ['axis', 'zeroIfMasked']);
   return lift(key, [x], (node) => {
-    if (op !== 'l2Normalize') checkReal(op, [node]);
+    checkReal(op, [node]);
     return build(new Reduction(op, node.shape, options.axis ?? -1), node);
   });
 }
@@ -47,7 +46,7 @@ export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Re
     const total = over.sum(weights);
     return map('div', weights, over.spread(zeroesMasked(options) ? map('where', total, total, 1) : total));
   };
-  return along('softmax', x, options, build, 'zeroIfMasked');
+  return along('softmax', x, options, build);
 }
 
 /** The logarithm of `softmax`, which stays accurate where that underflows or rounds to 1. */
@@ -56,29 +55,38 @@ export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}):
     const logits = over.anchored(node);
     return map('sub', logits, over.spread(over.logTotal(logits, zeroesMasked(options) ? 0 : -Infinity)));
   };
-  return along('logSoftmax', x, options, build, 'zeroIfMasked');
+  return along('logSoftmax', x, options, build);
 }
 
 const DEFAULT_EPSILON = 1e-5;
 const L2_EPSILON = 1e-12;
 
-const epsilonOf = (op: string, options: NormalizeOptions, fallback = DEFAULT_EPSILON): number =>
-  nonNegative(op, 'epsilon', options.epsilon ?? fallback);
+function withEpsilon<T extends Value>(
+  op: string,
+  x: T,
+  options: NormalizeOptions,
+  build: (over: Reduction, x: Node, epsilon: NumberSetting) => Node,
+  fallback = DEFAULT_EPSILON,
+): Result<T> {
+  const key = keyWithout('epsilon', op, options, ['axis']);
+  const given = nonNegative(op, 'epsilon', options.epsilon ?? fallback);
+  return liftWithNumber(key, [x], given, (epsilon, node) => {
+    if (op !== 'l2Normalize') checkReal(op, [node]);
+    return build(new Reduction(op, node.shape, options.axis ?? -1), node, epsilon);
+  });
+}
 
 /** `(x - mean) / sqrt(variance + epsilon)`, with 1e-5 by default. Apply a weight and a bias with `mul` and `add`. */
 export function layerNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node => over.standardized(node, epsilonOf('layerNorm', options)).values;
-  return along('layerNorm', x, options, build, 'epsilon');
+  return withEpsilon('layerNorm', x, options, (over, node, epsilon) => over.standardized(node, epsilon).values);
 }
 
 /** `x / sqrt(mean(x * x) + epsilon)`, with 1e-5 by default. Apply a weight with `mul`. */
 export function rmsNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  return along('rmsNorm', x, options, (over, node) => over.unitRms(node, epsilonOf('rmsNorm', options)), 'epsilon');
+  return withEpsilon('rmsNorm', x, options, (over, node, epsilon) => over.unitRms(node, epsilon));
 }
 
 /** `x / maximum(norm(x), epsilon)`, with 1e-12 by default. */
 export function l2Normalize<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node =>
-    over.unitNorm(node, 2, epsilonOf('l2Normalize', options, L2_EPSILON));
-  return along('l2Normalize', x, options, build, 'epsilon');
+  return withEpsilon('l2Normalize', x, options, (over, node, epsilon) => over.unitNorm(node, 2, epsilon), L2_EPSILON);
 }

@@ -6,7 +6,8 @@ import { range, view } from '../ir/build.js';
 import { affine, type Index, type IndexMap, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { atMost, formatShape, minus, plus, product, type Size, sameSize } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { liftView } from '../runtime/moves.js';
+import type { Result, Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
 import {
   type Axes,
@@ -69,18 +70,19 @@ export function sliceAxes(x: Node, axes: readonly number[], sliceOf: (size: Size
 /** Reorders the axes: axis `k` of the result is axis `order[k]` of `x`. Without `order`, it reverses them. */
 export function transpose<T extends Value>(x: T, order?: readonly number[]): Result<T> {
   if (order !== undefined && !isList(order)) refuse('transpose', 'order', 'a list of axes', order);
-  return lift(keyFor('transpose', {}, [], order), [x], (node) => {
+  const build = (node: Node): Node => {
     const indices = indicesFor(node.shape);
     const moved = order ? axesOf('transpose', order, node.shape).map((axis) => indices[axis]) : indices.toReversed();
     if (moved.length < indices.length) refuse('transpose', 'order', `all axes of x ${formatShape(node.shape)}`, order);
     return view(node, indices.map(plain), moved);
-  });
+  };
+  return liftView(keyFor('transpose', {}, [], order), x, build, 0);
 }
 
 /** Repeats `x` along new leading axes, and along its axes of size 1. */
 export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Result<T> {
   if (!isList(shape)) refuse('broadcastTo', 'shape', 'a list of sizes', shape);
-  return lift(keyFor('broadcastTo', {}, [], shape), [tracedIfOpen(x, shape)], (node) => {
+  const build = (node: Node): Node => {
     const sizes = Array.from(shape, (size) => wholeOrOpen('broadcastTo', 'shape', size, 0));
     const added = sizes.length - node.shape.length;
     const fits = added >= 0 && node.shape.every((size, axis) => size === 1 || sameSize(size, sizes[added + axis]));
@@ -89,12 +91,13 @@ export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Resu
       'shape',
       `broadcastTo: x ${formatShape(node.shape)} cannot stretch to ${formatShape(sizes)}.`,
     );
-  });
+  };
+  return liftView(keyFor('broadcastTo', {}, [], shape), tracedIfOpen(x, shape), build, 0);
 }
 
 /** Adds zeros at the ends of some axes. */
 export function pad<T extends Value>(x: T, padding: Padding, options: AxesOptions = {}): Result<T> {
-  return lift(keyFor('pad', options, ['axis'], padding), [x], (node) => {
+  return liftView(keyFor('pad', options, ['axis'], padding), x, (node) => {
     const axes = axesOf('pad', options.axis, node.shape);
     const pairs = paddingPairs('pad', padding, axes.length);
     return sliceAxes(node, axes, (size, at) => ({
@@ -106,9 +109,9 @@ export function pad<T extends Value>(x: T, padding: Padding, options: AxesOption
 
 /** Reverses the order of the elements along some axes. */
 export function flip<T extends Value>(x: T, options: AxesOptions = {}): Result<T> {
-  return lift(keyFor('flip', options, ['axis']), [x], (node) =>
-    sliceAxes(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 })),
-  );
+  const build = (node: Node): Node =>
+    sliceAxes(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 }));
+  return liftView(keyFor('flip', options, ['axis']), x, build, 0);
 }
 
 function rolled(x: Node, shift: unknown, axes: readonly number[]): Node {
@@ -122,7 +125,7 @@ function rolled(x: Node, shift: unknown, axes: readonly number[]): Node {
 
 /** Moves elements forward along some axes, wrapping round. Without `axis`, it rolls them in row-major order. */
 export function roll<T extends Value>(x: T, shift: number | readonly number[], options: AxesOptions = {}): Result<T> {
-  return lift(keyFor('roll', options, ['axis'], shift), [x], (node) => {
+  return liftView(keyFor('roll', options, ['axis'], shift), x, (node) => {
     if (options.axis !== undefined) return rolled(node, shift, axesOf('roll', options.axis, node.shape));
     return reshaped(rolled(reshaped(node, [product(node.shape)]), shift, [0]), node.shape);
   });
@@ -137,7 +140,7 @@ function diagonalLength(x: Node, axes: readonly number[], starts: readonly numbe
 
 /** The diagonal along two axes. It replaces them, as the last axis of the result. */
 export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): Result<T> {
-  return lift(keyFor('diagonal', options, ['axis', 'offset']), [x], (node) => {
+  return liftView(keyFor('diagonal', options, ['axis', 'offset']), x, (node) => {
     checkRank('diagonal', 'x', node, 2, Infinity);
     const axes = axesOf('diagonal', options.axis ?? [0, 1], node.shape);
     if (axes.length !== 2) refuse('diagonal', 'axis', 'a list of two axes', options.axis);

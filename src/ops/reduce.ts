@@ -4,11 +4,12 @@ import { promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkFlag } from '../base/options.js';
 import { cast, checkReal, map, range, view } from '../ir/build.js';
+import { isExpandedPower } from '../ir/functions.js';
 import { group, volume } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { atMost, formatShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { type Axes, keyFor, nonNegative, refuse } from './arguments.js';
+import { type Axes, keyFor, keyWithout, liftWithNumber, type NumberSetting, nonNegative, refuse } from './arguments.js';
 import { Reduction } from './reduction.js';
 
 /** The options of `sum`, `max` and the other reductions. */
@@ -34,19 +35,24 @@ export interface NormOptions extends ReduceOptions {
 /** Up to here f32 holds every integer. */
 const EXACT_IN_F32 = 2 ** 24;
 
+function reduced(op: string, x: Node, options: ReduceOptions, build: (over: Reduction) => Node): Node {
+  const over = new Reduction(op, x.shape, options.axis);
+  const result = build(over);
+  checkFlag(options.keepDims, 'keepDims');
+  return options.keepDims ? over.keepDims(result) : result;
+}
+
+const REDUCE_OPTIONS = ['axis', 'keepDims'];
+
 function reduction<T extends Value>(
   op: string,
   x: T,
   options: ReduceOptions,
   build: (over: Reduction, x: Node) => Node,
-  extra: readonly string[] = [],
 ): Result<T> {
-  return lift(keyFor(op, options, ['axis', 'keepDims', ...extra]), [x], (node) => {
-    const over = new Reduction(op, node.shape, options.axis);
-    const result = build(over, node);
-    checkFlag(options.keepDims, 'keepDims');
-    return options.keepDims ? over.keepDims(result) : result;
-  });
+  return lift(keyFor(op, options, REDUCE_OPTIONS), [x], (node) =>
+    reduced(op, node, options, (over) => build(over, node)),
+  );
 }
 
 /** The sum over some axes. */
@@ -96,16 +102,22 @@ export function argmin<T extends Value>(x: T, options: ReduceOptions = {}): Resu
 
 /** The mean squared distance from the mean, over some axes. */
 export function variance<T extends Value>(x: T, options: VarianceOptions = {}): Result<T> {
-  const build = (over: Reduction, node: Node): Node =>
-    over.variance(node, nonNegative('variance', 'correction', options.correction ?? 0));
-  return reduction('variance', x, options, build, ['correction']);
+  const key = keyWithout('correction', 'variance', options, REDUCE_OPTIONS);
+  const given = nonNegative('variance', 'correction', options.correction ?? 0);
+  return liftWithNumber(key, [x], given, (correction, node) =>
+    reduced('variance', node, options, (over) => over.variance(node, correction)),
+  );
 }
 
 /** The vector norm over some axes, so by default the Frobenius norm. Its gradient at zero is zero. */
 export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T> {
   const ord = options?.ord ?? 2;
   if (typeof ord !== 'number' || !(ord > 0)) refuse('norm', 'ord', 'a positive number or Infinity', ord);
-  return reduction('norm', x, options, (over, node) => over.norm(node, ord), ['ord']);
+  const key = keyWithout('ord', 'norm', options, REDUCE_OPTIONS);
+  const build = (power: NumberSetting, node: Node): Node =>
+    reduced('norm', node, options, (over) => over.norm(node, ord, power));
+  if (ord === Infinity || isExpandedPower(ord)) return lift(`${key}${ord}`, [x], (node) => build(ord, node));
+  return liftWithNumber(`${key}${ord < 1 ? 'low' : 'high'}`, [x], ord, build);
 }
 
 /** `log(sum(exp(x)))` over some axes, without overflow. A slice that is all -Infinity has a gradient of 0. */

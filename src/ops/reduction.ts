@@ -12,7 +12,7 @@ import { FUNCTIONS } from '../ir/functions.js';
 import { affine, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
 import { isComplex, type Node } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
-import { type Axes, axesOf } from './arguments.js';
+import { type Axes, axesOf, type NumberSetting } from './arguments.js';
 
 export function toFloat(node: Node): Node {
   return cast(node, resultType([node.dtype]));
@@ -31,13 +31,16 @@ export const HEADROOM = 2 ** -40;
 
 const isFiniteValue = (x: Node): Node => map('less', map('abs', x), Infinity);
 
+const rootOf = (value: NumberSetting): NumberSetting =>
+  typeof value === 'number' ? Math.sqrt(value) : map('sqrt', value);
+
 /** `x`, with 1 in place of 0. */
 const orOne = (x: Node): Node => map('where', x, x, 1);
 
 /** A power of two near `magnitude`, or near `floor` if that is greater. Dividing by it is exact, and it has no gradient. */
-function unitFor(magnitude: Node, floor = 0): Node {
+function unitFor(magnitude: Node, floor: NumberSetting = 0): Node {
   const largest = LARGEST_UNIT[magnitude.dtype as FloatType];
-  const unit = orOne(map('binade', floor > 0 ? map('maximum', magnitude, floor) : magnitude));
+  const unit = orOne(map('binade', floor !== 0 ? map('maximum', magnitude, floor) : magnitude));
   return FUNCTIONS.clamp.build(unit, 1 / largest, largest);
 }
 
@@ -73,13 +76,16 @@ export class Reduction {
   }
 
   /** The number of terms, less `correction`. */
-  private count({ dtype }: Node, correction = 0): Node | number {
+  private count({ dtype }: Node, correction: NumberSetting = 0): Node | number {
     const terms = volume(this.reduced);
-    if (typeof terms === 'number') return Math.max(terms - correction, 0);
+    if (typeof terms === 'number' && typeof correction === 'number') return Math.max(terms - correction, 0);
     const counts = this.reduced.map(({ size }) =>
       typeof size === 'number' ? size : openCount(size, promote([dtype])),
     );
-    const count = counts.reduce((a, b) => (typeof a === 'number' && typeof b === 'number' ? a * b : map('mul', a, b)));
+    const count =
+      counts.length === 0
+        ? 1
+        : counts.reduce((a, b) => (typeof a === 'number' && typeof b === 'number' ? a * b : map('mul', a, b)));
     return correction === 0 ? count : map('relu', map('sub', count, correction));
   }
 
@@ -108,7 +114,7 @@ export class Reduction {
   }
 
   /** For terms whose sum is known to be in range. */
-  plainMean(x: Node, correction = 0): Node {
+  plainMean(x: Node, correction: NumberSetting = 0): Node {
     return map('div', this.sum(x), this.count(x, correction));
   }
 
@@ -126,7 +132,7 @@ export class Reduction {
   }
 
   /** `x` in units of about its `magnitude`, in which its squares neither overflow nor vanish. */
-  scaled(x: Node, floor = 0): Scaled {
+  scaled(x: Node, floor: NumberSetting = 0): Scaled {
     const unit = unitFor(this.magnitude(x), floor);
     return { values: this.inUnits(x, unit), unit };
   }
@@ -143,7 +149,7 @@ export class Reduction {
   }
 
   /** `x` less its mean, in units of about its width. */
-  private centred(x: Node, floor = 0): Scaled {
+  private centred(x: Node, floor: NumberSetting = 0): Scaled {
     const { offsets, width } = this.fromOrigin(toFloat(x));
     const unit = unitFor(width, floor);
     const values = this.inUnits(offsets, unit);
@@ -151,7 +157,7 @@ export class Reduction {
   }
 
   /** The mean square of `scaled`, with the gradient of that of `whole`: the slope may fit where the square does not. */
-  private secondMoment({ values, unit }: Scaled, whole: Node, correction = 0): Node {
+  private secondMoment({ values, unit }: Scaled, whole: Node, correction: NumberSetting = 0): Node {
     const [small, direct] = [values, whole].map((x) => this.plainMean(FUNCTIONS.square.build(x), correction));
     return map('withGradient', map('mul', map('mul', small, unit), unit), direct);
   }
@@ -160,7 +166,7 @@ export class Reduction {
     return this.secondMoment(this.scaled(x), x);
   }
 
-  variance(x: Node, correction = 0): Node {
+  variance(x: Node, correction: NumberSetting = 0): Node {
     if (isComplex(x))
       return map('add', this.variance(map('real', x), correction), this.variance(map('imag', x), correction));
     const { offsets } = this.fromOrigin(toFloat(x));
@@ -169,20 +175,20 @@ export class Reduction {
   }
 
   /** `1 / sqrt(mean(x * x) + epsilon)`, times the unit. */
-  private inverseRms({ values, unit }: Scaled, epsilon: number): Node {
+  private inverseRms({ values, unit }: Scaled, epsilon: NumberSetting): Node {
     const floor = map('div', map('div', epsilon, unit), unit);
     return FUNCTIONS.rsqrt.build(map('add', this.plainMean(FUNCTIONS.square.build(values)), floor));
   }
 
   /** `x / sqrt(mean(x * x) + epsilon)`. */
-  unitRms(x: Node, epsilon: number): Node {
-    const scaled = this.scaled(x, Math.sqrt(epsilon));
+  unitRms(x: Node, epsilon: NumberSetting): Node {
+    const scaled = this.scaled(x, rootOf(epsilon));
     return map('mul', scaled.values, this.spread(this.inverseRms(scaled, epsilon)));
   }
 
   /** `(x - mean) / sqrt(variance + epsilon)`, and the reciprocal of that divisor. */
-  standardized(x: Node, epsilon: number): { values: Node; inverseDeviation: Node } {
-    const centred = this.centred(x, Math.sqrt(epsilon));
+  standardized(x: Node, epsilon: NumberSetting): { values: Node; inverseDeviation: Node } {
+    const centred = this.centred(x, rootOf(epsilon));
     const inverse = this.inverseRms(centred, epsilon);
     return {
       values: map('mul', centred.values, this.spread(inverse)),
@@ -191,7 +197,7 @@ export class Reduction {
   }
 
   /** `(x - mean) / (sqrt(variance) + epsilon)`. */
-  overDeviation(x: Node, epsilon: number): Node {
+  overDeviation(x: Node, epsilon: NumberSetting): Node {
     const { values, unit } = this.centred(x, epsilon);
     const variance = this.plainMean(FUNCTIONS.square.build(values));
     const deviation = map('where', variance, map('sqrt', variance), 0);
@@ -199,27 +205,29 @@ export class Reduction {
   }
 
   /** The root of the sum of powers, as it is written. An element of 0 has a gradient of 0. */
-  private plainNorm(x: Node, order: number): Node {
+  private plainNorm(x: Node, order: number, power: NumberSetting = order): Node {
     if (order === 1) return this.magnitude(x);
-    const powers = FUNCTIONS.pow.build(order === 2 ? x : map('abs', x), order);
+    const powers = FUNCTIONS.pow.build(order === 2 ? x : map('abs', x), power);
     const total = this.sum(order < 1 ? map('where', x, powers, 0) : powers);
-    return map('where', total, order === 2 ? map('sqrt', total) : map('pow', total, 1 / order), 0);
+    const inverse = typeof power === 'number' ? 1 / power : map('div', 1, power);
+    return map('where', total, order === 2 ? map('sqrt', total) : map('pow', total, inverse), 0);
   }
 
-  norm(x: Node, order: number): Node {
-    if (isComplex(x)) return this.norm(map('abs', x), order);
+  /** With `power`, which holds the order, `order` itself only chooses the formula. */
+  norm(x: Node, order: number, power: NumberSetting = order): Node {
+    if (isComplex(x)) return this.norm(map('abs', x), order, power);
     if (order === Infinity) return map('maximum', this.peak(x), 0);
-    if (order <= 1) return this.plainNorm(x, order);
+    if (order <= 1) return this.plainNorm(x, order, power);
     const { values, unit } = this.scaled(x);
     if (order === 2) return map('mul', this.plainNorm(values, order), unit);
     // Under a high power even a factor of two overflows, so the greatest element becomes exactly 1.
     const peak = map('stopGradient', map('div', this.peak(x), unit));
     const rest = orOne(map('where', isFiniteValue(peak), peak, 0));
-    return map('mul', map('mul', this.plainNorm(map('div', values, this.spread(rest)), order), rest), unit);
+    return map('mul', map('mul', this.plainNorm(map('div', values, this.spread(rest)), order, power), rest), unit);
   }
 
   /** `x / maximum(norm(x), epsilon)`, which fits even where the norm does not. Zeros stay zeros. */
-  unitNorm(x: Node, order: 1 | 2, epsilon: number): Node {
+  unitNorm(x: Node, order: 1 | 2, epsilon: NumberSetting): Node {
     const { values, unit } = this.scaled(x, epsilon);
     const length = map(
       'maximum',

@@ -6,7 +6,8 @@ import { contract, filled, view } from '../ir/build.js';
 import { group, type Index, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, formatSize, product, quotient, type Size, sameShape, sameSize } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { liftView } from '../runtime/moves.js';
+import type { Result, Value } from '../runtime/trace/lift.js';
 import { isList, keyFor, refuse, tracedIfOpen, wholeOrOpen } from './arguments.js';
 
 /** Cuts two shapes of one volume into the same factors, and gives those of each axis. Nothing for 6x4 and 4x6. */
@@ -85,5 +86,5 @@ function completeShape(from: readonly Size[], requested: readonly Size[]): Size[
 /** The same elements in row-major order, in another shape. One size may be -1, and then follows from the others. */
 export function reshape<T extends Value>(x: T, shape: readonly Size[]): Result<T> {
   const key = keyFor('reshape', {}, [], shape);
-  return lift(key, [tracedIfOpen(x, shape)], (node) => reshaped(node, completeShape(node.shape, shape)));
+  return liftView(key, tracedIfOpen(x, shape), (node) => reshaped(node, completeShape(node.shape, shape)));
 }

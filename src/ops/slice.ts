@@ -1,6 +1,7 @@
 /** Python's slices, as index maps. */
 import { minus, plus, type Size } from '../ir/size.js';
-import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { liftView } from '../runtime/moves.js';
+import type { Result, Value } from '../runtime/trace/lift.js';
 import {
   type Axes,
   axesOf,
@@ -57,7 +58,7 @@ export function slice<T extends Value>(x: T, options: SliceOptions): Result<T> {
   const { axis, start, stop, step } = options;
   const given: unknown[] = [start, stop, step];
   // In a list, NaN and Infinity have the key of undefined, so the text of the lists tells them apart.
-  return lift(`${key}${given.join(';')}`, [tracedIfOpen(x, [start, stop])], (node) => {
+  return liftView(`${key}${given.join(';')}`, tracedIfOpen(x, [start, stop]), (node) => {
     const axes = axesOf('slice', axis ?? given.find(isList)?.map((_, at) => at) ?? 0, node.shape);
     const lists = ['start', 'stop', 'step'].map((name, at) => perAxis('slice', name, given[at], axes.length));
     return sliceAxes(node, axes, (size, at) =>
