@@ -38,10 +38,10 @@ export interface IrfftOptions extends TransformOptions {
 /** A dense factor of 8 fills a register tile. Larger ones do more arithmetic, and smaller ones more passes. */
 const RADIX = 8;
 /** A length with a larger prime factor goes through Bluestein's convolution. */
-const MAX_PRIME = 61;
+export const MAX_PRIME = 61;
 
 /** Factors of `n`, each a prime or at most `RADIX`. */
-function radices(n: number): number[] {
+export function radices(n: number): number[] {
   const found: number[] = [];
   let rest = n;
   let prime = 2;
@@ -66,7 +66,7 @@ function resized(x: Node, axis: number, size: Size): Node {
 }
 
 /** The factor that multiplies by `exp(i * angle)` at each value of the indices. Without `from`, it takes real numbers. */
-function rotations(
+export function rotations(
   indices: readonly Index[],
   angle: (...at: number[]) => number,
   from: Index | undefined,

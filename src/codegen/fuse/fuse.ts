@@ -11,7 +11,7 @@
  */
 
 import type { FloatType } from '../../base/dtype.js';
-import type { MapOp } from '../../ir/elementwise.js';
+
 import {
   affine,
   type Index,
@@ -22,7 +22,16 @@ import {
   plain,
   volume,
 } from '../../ir/index-map.js';
-import { childrenOf, isLookup, isView, type Node, type Subscript, scalarValue, summedIndices } from '../../ir/node.js';
+import {
+  childrenOf,
+  isLookup,
+  isView,
+  type MapNode,
+  type Node,
+  type Subscript,
+  scalarValue,
+  summedIndices,
+} from '../../ir/node.js';
 import { type Named, nodesOf, type Program, rootsOf, usersOf } from '../../ir/program.js';
 import { hinted, product, sameSize } from '../../ir/size.js';
 import { type Buffer, makeBuffer, type Phase } from '../loop-nest.js';
@@ -38,7 +47,7 @@ const MAX_DEPTH = 48;
 const MAX_PENDING = 6;
 
 /** Primitives of one instruction. */
-const CHEAP_OPS: readonly MapOp[] = ['add', 'sub', 'mul', 'neg', 'abs'];
+const CHEAP_OPS: readonly MapNode['op'][] = ['add', 'sub', 'mul', 'neg', 'abs'];
 
 /** How many of those the readers of a node may repeat between them, where it would otherwise be stored and loaded. */
 const MAX_REPEATED_OPS = 8;

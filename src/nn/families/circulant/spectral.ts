@@ -9,14 +9,14 @@ import type { Tensor } from '../../../base/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { div, maximum, mul } from '../../../ops/elementwise.js';
 import { randomNormal } from '../../../ops/random.js';
-import { pad } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import { ones, tensor } from '../../../ops/tensor.js';
-import { hadamard, irfft, rfft } from '../../../ops/transforms.js';
+import { ones } from '../../../ops/tensor.js';
+import { hadamard } from '../../../ops/transforms.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 import { toBlocks } from '../blocks.js';
+import { isSmooth, Ring } from '../spectrum.js';
 import { type BlockGrid, type BlockProduct, blockWeight, fromBlocks, gridOf, laneProduct, perBlock } from './blocks.js';
 
 /** The options of `blockCirculantWeight` and `blockToeplitzWeight`. */
@@ -43,21 +43,34 @@ function realProduct(columns: Traced, grid: BlockGrid): BlockProduct {
     hadamard(einsum('...fi->...if', laneProduct(einsum('...jf->...fj', hadamard(x)), kernel, grid, options)));
 }
 
-/** The product with circulant blocks, from their first columns. Each pixel is transformed once, whatever the window. */
-function cyclicProduct(firstColumns: Traced, grid: BlockGrid): BlockProduct {
-  const size = firstColumns.shape[3] as number;
-  if (size <= 2) return realProduct(firstColumns, grid);
+/** The product of each block's signal with its inputs. Each pixel is transformed once, whatever the window. */
+function ringProduct(ring: Ring, signals: Traced, grid: BlockGrid): BlockProduct {
   const { taps, rows, columns } = grid;
-  const terms = (size >> 1) + 1;
-  // A complex factor is a real 2 x 2 matrix.
-  const times = reshape(tensor([1, 0, 0, 1, 0, 1, -1, 0]), [2, 2, 2]);
-  const matrices = einsum('tijfa,abc->tjbfic', rfft(firstColumns), times) as Traced;
+  const matrices = einsum('tijfbc->tjbfic', ring.multiplier(signals));
+  const terms = matrices.shape[3];
   const kernel = reshape(matrices, [taps, 2 * columns, terms, 2 * rows]);
   return (x, options) => {
-    const spectrum = reshape(einsum('...jfb->...fjb', rfft(x)), [...x.shape.slice(0, -2), terms, 2 * columns]);
+    const spectrum = reshape(einsum('...jfb->...fjb', ring.forward(x)), [...x.shape.slice(0, -2), terms, 2 * columns]);
     const y = laneProduct(spectrum, kernel, grid, options);
-    return irfft(einsum('...fic->...ifc', reshape(y, [...y.shape.slice(0, -1), rows, 2])), { size });
+    return ring.inverse(einsum('...fic->...ifc', reshape(y, [...y.shape.slice(0, -1), rows, 2])));
   };
+}
+
+/** The product with circulant blocks, from their first columns. */
+function cyclicProduct(firstColumns: Traced, grid: BlockGrid): BlockProduct {
+  const { size } = grid;
+  if (size <= 2) return realProduct(firstColumns, grid);
+  if (isSmooth(size)) return ringProduct(new Ring(size, 1), firstColumns, grid);
+  const ring = Ring.around(size);
+  return ringProduct(ring, ring.twoSided(firstColumns, firstColumns), grid);
+}
+
+/** A Toeplitz block is a corner of the product in a ring of twice the side. */
+function toeplitzProduct(diagonals: Traced, grid: BlockGrid): BlockProduct {
+  const ring = Ring.around(grid.size);
+  const above = slice(diagonals, { axis: -1, stop: grid.size - 1 });
+  const others = slice(diagonals, { axis: -1, start: grid.size - 1 });
+  return ringProduct(ring, ring.twoSided(above, others), grid);
 }
 
 const CIRCULANT: BlockPattern = {
@@ -71,13 +84,7 @@ const TOEPLITZ: BlockPattern = {
   name: 'block-Toeplitz',
   length: (size) => 2 * size - 1,
   position: (size) => `u - v + ${size - 1}`,
-  // A Toeplitz block is a corner of a circulant one of twice the side.
-  product(values, grid) {
-    const { size } = grid;
-    const product = cyclicProduct(pad(values, [[0, 1]], { axis: [-1] }), grid);
-    return (x, options) =>
-      slice(product(pad(x, [[0, size]], { axis: [-1] }), options), { axis: -1, start: size - 1, stop: 2 * size - 1 });
-  },
+  product: toeplitzProduct,
 };
 
 /** The mean of the entries that share each number. Padding does not count. */

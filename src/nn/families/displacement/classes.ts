@@ -8,7 +8,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { arange, ones } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { DisplacementGrid, Sides } from './grid.js';
-import { cyclicKrylov, diagonalKrylov, shiftKrylov } from './krylov.js';
+import { diagonalKrylov, shiftKrylov } from './krylov.js';
 import { rescaledShiftKrylov, subdiagonalKrylov } from './subdiagonal.js';
 import { tridiagonalKrylov } from './tridiagonal.js';
 import type { BlockSide } from './whole.js';
@@ -67,7 +67,7 @@ const openShift: DisplacementOperator = {
 
 const closedShift = (corner: 1 | -1): DisplacementOperator => ({
   side: (generators, _, grid) => ({
-    krylov: corner === 1 ? cyclicKrylov(generators) : shiftKrylov(generators, corner),
+    krylov: shiftKrylov(generators, corner),
     sparse: { generators, links: shiftLinks(grid, corner), offset: 1 },
   }),
   step: (x) => add(openShift.step(x), mul(sub(roll(x, 1, { axis: -1 }), openShift.step(x)), corner)),
@@ -115,7 +115,7 @@ export const HANKEL_LIKE: DisplacementClass = {
   output: {
     ...closedShift(1),
     side: (generators, _, grid) => ({
-      krylov: (u) => cyclicKrylov(generators)(flip(u, { axis: -1 })),
+      krylov: (u) => shiftKrylov(generators, 1)(flip(u, { axis: -1 })),
       sparse: { generators: flip(generators, { axis: -1 }), links: shiftLinks(grid, 1), offset: -1 },
     }),
   },

@@ -2,16 +2,15 @@
  * Krylov matrices, whose column `k` is `A^k v`. In the formulas of this folder `b` is the batch, `g` a block of the
  * weight, `s` a generator `v`, `i` a position, and `k` a power.
  */
+
 import { input } from '../../../ir/build.js';
-import { complexEinsum, conj } from '../../../ops/complex.js';
 import { vjp } from '../../../ops/derivatives.js';
 import { einsum } from '../../../ops/einsum.js';
 import { add, less, mul } from '../../../ops/elementwise.js';
-import { concat } from '../../../ops/join.js';
 import { iota, pad } from '../../../ops/rearrange.js';
 import { slice } from '../../../ops/slice.js';
-import { irfft, rfft } from '../../../ops/transforms.js';
 import { Traced } from '../../../runtime/trace/traced.js';
+import { isSmooth, Ring } from '../spectrum.js';
 
 /** The Krylov matrices of one operator for each block, as the map from `u[b, g, i]` to `w[b, g, s, k] = u . A^k v`. */
 export type Krylov = (u: Traced) => Traced;
@@ -38,18 +37,14 @@ export function productsBefore(x: Traced): Traced {
   return products;
 }
 
-/** Of the cyclic shift, whose Krylov matrices are circulant. */
-export function cyclicKrylov(generators: Traced): Krylov {
-  const size = lengthOf(generators);
-  const spectrum = conj(rfft(generators));
-  return (u) => irfft(complexEinsum('bgf,gsf->bgsf', rfft(u), spectrum), { size });
-}
-
-/** Of the shift that multiplies what wraps around by `corner`. It is half of a cyclic one of twice the length. */
+/** Of the shift that multiplies what wraps around by `corner`. Its products are correlations with the generators. */
 export function shiftKrylov(generators: Traced, corner: Traced | number): Krylov {
   const n = lengthOf(generators);
-  const doubled = cyclicKrylov(concat([generators, mul(generators, corner)], { axis: -1 }));
-  return (u) => slice(doubled(paddedTo(u, 2 * n)), { axis: -1, stop: n });
+  const wrapsAlike = (corner === 1 || corner === -1) && isSmooth(n);
+  const ring = wrapsAlike ? new Ring(n, corner) : Ring.around(n);
+  const signals = wrapsAlike || corner === 0 ? generators : ring.twoSided(mul(generators, corner), generators);
+  const matrices = ring.multiplier(signals, 'correlation');
+  return (u) => ring.inverse(einsum('bgfa,gsfac->bgsfc', ring.forward(u), matrices));
 }
 
 /** Of the diagonal operator `nodes[g, i]`. */

@@ -9,15 +9,14 @@
  */
 
 import { elementCount } from '../../../base/tensor.js';
-import { complexEinsum } from '../../../ops/complex.js';
 import { einsum } from '../../../ops/einsum.js';
 import { abs, add, div, greaterEqual, less, mul, where } from '../../../ops/elementwise.js';
 import { flip, iota, roll } from '../../../ops/rearrange.js';
 import { max, min } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import { irfft, rfft } from '../../../ops/transforms.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
+import { Ring } from '../spectrum.js';
 import { type Krylov, lengthOf, paddedTo, productsBefore, shiftKrylov } from './krylov.js';
 
 /** Paths within a run of this length are summed directly. */
@@ -75,38 +74,46 @@ function pathsWithinLeaves(generators: Traced, windows: Traced, n: number): Kryl
   return (u) => paddedTo(einsum('bgi,gski->bgsk', u, columns), n);
 }
 
-/** The spectra of the paths' two ends in each run. Their product is a convolution over the steps taken in both runs. */
-function spectra({ entering, leaving }: Runs): { starts(generators: Traced): Traced; ends(u: Traced): Traced } {
+/** The two ends of the paths, in each run. Their product in the ring is a convolution over the steps in both runs. */
+function pathEnds(
+  { entering, leaving }: Runs,
+  generators: Traced,
+): { ring: Ring; starts: Traced; ends(u: Traced): Traced } {
   const length = lengthOf(entering);
+  const ring = Ring.around(length);
   return {
-    starts: (v) => rfft(paddedTo(flip(einsum('gsti,gti->gsti', cut(v, length), leaving), { axis: -1 }), 2 * length)),
-    ends: (u) => rfft(paddedTo(einsum('bgti,gti->bgti', cut(u, length), entering), 2 * length)),
+    ring,
+    starts: ring.multiplier(flip(einsum('gsti,gti->gsti', cut(generators, length), leaving), { axis: -1 })),
+    ends: (u) => ring.forward(einsum('bgti,gti->bgti', cut(u, length), entering)),
   };
 }
 
 /** The paths that end in run `j` of a group, having crossed `d` whole runs. They are summed before the inverse FFT. */
 function pathsBetweenRuns(generators: Traced, runs: Runs, windows: Traced, n: number): Krylov {
-  const { starts, ends } = spectra(runs);
+  const { ring, starts, ends } = pathEnds(runs, generators);
+  const length = lengthOf(runs.entering);
   const count = lengthOf(windows) - 1;
-  const sources = einsum('[g, s, (t j), f, c] -> [g, s, t, j, f, c]', starts(generators), { sizes: { j: count } });
+  const sources = einsum('[g, s, (t j), f, a, c] -> [g, s, t, j, f, a, c]', starts, { sizes: { j: count } });
   const filters = einsum(
-    '[g, s, t, j - 1 - d, f, c], [g, t, j + 0, d + 0] -> [g, s, d, (t j), f, c]',
+    '[g, s, t, j - 1 - d, f, a, c], [g, t, j + 0, d + 0] -> [g, s, d, (t j), f, a, c]',
     sources,
     windows,
     {
       sizes: { j: count, d: count - 1 },
     },
   );
-  const overlapAdd = `[b, g, s, d, e] -> [b, g, s, ${lengthOf(runs.entering)}*d + e + 1 : ${n}]`;
-  return (u) => einsum(overlapAdd, irfft(complexEinsum('bgtf,gsdtf->bgsdf', ends(u), filters)));
+  const overlapAdd = `[b, g, s, d, e] -> [b, g, s, ${length}*d + e + 1 : ${n}]`;
+  return (u) => einsum(overlapAdd, ring.inverse(einsum('bgtfa,gsdtfac->bgsdfc', ends(u), filters), 2 * length));
 }
 
 /** The paths that leave the one last run and enter it again. Their steps through the padding do not count. */
-function pathsThroughCorner(generators: Traced, ring: Runs, n: number): Krylov {
-  const { starts, ends } = spectra(ring);
-  const filters = starts(generators);
+function pathsThroughCorner(generators: Traced, run: Runs, n: number): Krylov {
+  const { ring, starts, ends } = pathEnds(run, generators);
   const unpadded = `[b, g, s, k + ${lengthOf(generators) - n} - 1] -> [b, g, s, k]`;
-  return (u) => einsum(unpadded, irfft(complexEinsum('bgtf,gstf->bgsf', ends(u), filters)), { sizes: { k: n } });
+  return (u) =>
+    einsum(unpadded, ring.inverse(einsum('bgtfa,gstfac->bgsfc', ends(u), starts), lengthOf(generators)), {
+      sizes: { k: n },
+    });
 }
 
 /** Divide and conquer, in `O(n log² n)`. It never divides, so any link may be zero. */
