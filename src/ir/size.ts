@@ -48,6 +48,10 @@ export function plus(a: Size, b: Size): Size {
 
 export function times(a: Size, b: Size): Size {
   if (typeof a === 'number' && typeof b === 'number') return a * b + 0; // Adding zero turns -0 into 0.
+  if (typeof a === 'number') return times(b, a);
+  // Strides and volumes are mostly of this form, and scaling leaves the terms distinct and in order.
+  if (typeof b === 'number')
+    return b === 0 ? 0 : a.map(({ coefficient, dims }) => ({ coefficient: coefficient * b, dims }));
   const multiply = (x: Monomial, y: Monomial): Monomial => ({
     coefficient: x.coefficient * y.coefficient,
     dims: [...x.dims, ...y.dims].sort((p, q) => (p.name < q.name ? -1 : 1)),

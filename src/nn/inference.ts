@@ -15,7 +15,7 @@ import { openDimsOf, openSize } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
 import { endNamed, givenInputs, instantiate, isolated, replaceNodes } from './graph.js';
 import { activationNamesOf, type Layer } from './layer.js';
-import { layersToRebuild, withRebuilt } from './rebuild.js';
+import { isFactored, layersToRebuild, withRebuilt } from './rebuild.js';
 
 /** The options of `predict` and a model's `compile`. */
 export interface InferenceOptions {
@@ -39,6 +39,16 @@ function forBatch(program: Program, batchSize: number | undefined): Program {
     : program;
 }
 
+function chosenLayers(
+  program: Program,
+  layers: readonly Layer[],
+  { rebuildWeights, runs }: InferenceOptions & { runs?: number },
+): Layer[] {
+  if (rebuildWeights !== undefined) return layers.filter((layer) => rebuildWeights && layer.hasAlgorithm);
+  const candidates = layers.filter((layer) => layer.hasAlgorithm || isFactored(program, layer));
+  return layersToRebuild(program, candidates, runs);
+}
+
 /** Running statistics become params, and params that the chosen outputs do not need are left out. */
 export function inferenceProgram(
   source: Program,
@@ -55,10 +65,7 @@ export function inferenceProgram(
   const needed = new Set(nodesOf({ ...whole, outputs: options.outputs.map((name) => endNamed(whole, name)) }));
   const isNeeded = (layer: Layer): boolean =>
     activationNamesOf(layer, 'product').some((name) => needed.has(endNamed(whole, name).node));
-  const candidates = layers.filter((layer) => layer.hasAlgorithm && isNeeded(layer));
-  const { rebuildWeights, runs } = options;
-  const chosen = rebuildWeights === undefined ? layersToRebuild(whole, candidates, runs) : candidates;
-  const rebuilt = withRebuilt(whole, (rebuildWeights ?? true) ? chosen : []);
+  const rebuilt = withRebuilt(whole, chosenLayers(whole, layers.filter(isNeeded), options));
   const program = { ...rebuilt, outputs: options.outputs.map((name) => endNamed(rebuilt, name)) };
   const used = new Set(nodesOf(program));
   return { ...program, inputs: inputs.filter((node) => node.role === 'input' || used.has(node)) };

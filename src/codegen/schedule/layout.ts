@@ -19,8 +19,8 @@ import {
 } from '../loop-nest.js';
 import { addressOf } from './strided.js';
 
-/** Below this much work a nest takes less time than choosing its layout would. */
-const MIN_WORK = 8192;
+/** Below this much work a nest takes less time than choosing its layout would. Those of `bind` run only once. */
+const MIN_WORK = { run: 2 ** 13, bind: 2 ** 21 };
 /** How many of a buffer's readers have a say. */
 const MAX_READERS = 3;
 
@@ -114,8 +114,9 @@ export function chooseLayouts(nests: readonly LoopNest[], cost: (nest: LoopNest)
   for (const writer of nests) {
     const { buffer } = writer.store;
     const heaviest = (readers.get(buffer) ?? []).sort(([a], [b]) => workOf(b) - workOf(a)).slice(0, MAX_READERS);
-    if (!hasChoiceOfLayout(buffer) || heaviest.length === 0 || workOf(writer) + workOf(heaviest[0][0]) < MIN_WORK)
-      continue;
+    if (!hasChoiceOfLayout(buffer) || heaviest.length === 0) continue;
+    const phase = heaviest.some(([reader]) => reader.phase === 'run') ? 'run' : 'bind';
+    if (workOf(writer) + workOf(heaviest[0][0]) < MIN_WORK[phase]) continue;
     const layouts = [...writerLayouts(writer), ...readerLayouts(...heaviest[0])];
     const ownCost = (): number => (writer.phase === heaviest[0][0].phase ? cost(writer) : 0);
     keepCheapest(buffer, layouts, () => heaviest.reduce((total, [reader]) => total + bestCost(reader), ownCost()));

@@ -24,9 +24,9 @@ import { MAX_PRIME, radices, rotations } from '../../ops/transforms.js';
 import { Traced } from '../../runtime/trace/traced.js';
 
 /** The first stage is real, so it can be wider than the others for the same work. */
-const MAX_FIRST_RADIX = Number(process.env.FR ?? 32);
+const MAX_FIRST_RADIX = 32;
 /** What a pass over the data costs beside its arithmetic, in multiply-adds for each element. */
-const PASS_COST = Number(process.env.PC ?? 8);
+const PASS_COST = 8;
 
 /** `table[a][b][c]` is the share of part `c` in the product of parts `a` and `b`. */
 const COMPLEX_PRODUCT = [1, 0, 0, 1, 0, 1, -1, 0];

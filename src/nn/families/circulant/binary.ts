@@ -10,11 +10,11 @@ import { eigh } from '../../../linalg/eigh.js';
 import { qr } from '../../../linalg/qr.js';
 import { svd } from '../../../linalg/svd.js';
 import { einsum } from '../../../ops/einsum.js';
-import { cast, floor, greaterEqual, less, mul, square, sub } from '../../../ops/elementwise.js';
+import { add, cast, floor, greaterEqual, less, mul, square, sub } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
 import { matmul, outer } from '../../../ops/products.js';
 import { randomNormal } from '../../../ops/random.js';
-import { pad } from '../../../ops/rearrange.js';
+import { iota, pad } from '../../../ops/rearrange.js';
 import { mean, norm, sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
@@ -71,10 +71,15 @@ function packSigns(values: Tensor): BinaryCodes {
   return { packed: toStored(matmul(set, tensor([1, 2, 4, 8, 16, 32, 64, -128])), 'i8'), bits };
 }
 
-/** Floats have no bit operations: `floor(byte / 2 ** k)` is odd where bit `k` is set, in two's complement too. */
+/** The values of an i8. */
+const BYTE = { least: -128, count: 256 };
+
+/** Looks each byte's eight signs up in a table. */
 function unpackSigns(bytes: Traced, bits: number): Traced {
-  const shifted = floor(outer(bytes, tensor(Array.from({ length: 8 }, (_, k) => 2 ** -k))));
-  const signs = sub(mul(sub(shifted, mul(floor(mul(shifted, 0.5)), 2)), 2), 1);
+  // Floats have no bit operations: `floor(byte / 2 ** k)` is odd where bit `k` is set, in two's complement too.
+  const shifted = floor(outer(add(iota(BYTE.count), BYTE.least), tensor(Array.from({ length: 8 }, (_, k) => 2 ** -k))));
+  const table = sub(mul(sub(shifted, mul(floor(mul(shifted, 0.5)), 2)), 2), 1);
+  const signs = gather(table, cast(sub(bytes, BYTE.least), 'i32'));
   return slice(reshape(signs, [...bytes.shape.slice(0, -1), 8 * Math.ceil(bits / 8)]), { axis: -1, stop: bits });
 }
 
