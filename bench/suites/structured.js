@@ -1,5 +1,7 @@
-/** Structured products of width 4096 at batch 1, against einloom's own dense product. */
+/** Structured products of width 4096 at batch 1, and then each family of layers, against einloom's own dense product. */
+
 import { randomOperands } from '../data.js';
+import { compareFamilies, FAMILIES } from '../families.js';
 import { loadEinloom } from '../setup.js';
 import { compareVariants, runner } from '../variants.js';
 
@@ -38,5 +40,12 @@ export async function run(options) {
     name,
     prepare: async () => ({ dense: await prepare(dense, { w }), structured: await prepare(...form()) }),
   }));
-  return compareVariants(cases, { 'speed-up': ['dense', 'structured'] }, options);
+  const chosen = options.select([...cases, ...FAMILIES]);
+  const products = chosen.filter((each) => cases.includes(each));
+  const families = chosen.filter((each) => FAMILIES.includes(each));
+  return {
+    failed: false,
+    ...(products.length > 0 && (await compareVariants(products, { 'speed-up': ['dense', 'structured'] }, options))),
+    families: families.length > 0 ? await compareFamilies(library, families, options) : [],
+  };
 }

@@ -6,21 +6,22 @@
  * A circulant layer of width 4,096 keeps its FFT. A tridiagonal displacement layer, whose algorithm is slow, is rebuilt.
  */
 
+import { BYTES } from '../base/dtype.js';
 import { elementCount } from '../base/tensor.js';
 import { sumOf } from '../base/totals.js';
+import { OP_COST } from '../codegen/cpu/emit/elementwise.js';
 import { WASM_RELAXED } from '../codegen/cpu/machine.js';
 import { peakBytes, planCpu } from '../codegen/cpu/plan.js';
+import { hoisting } from '../codegen/order/hoist.js';
 import { blockCount } from '../codegen/schedule/blocks.js';
 import { map } from '../ir/build.js';
-import { childrenOf, indicesIn, isView, type Node } from '../ir/node.js';
-import { BYTES } from '../base/dtype.js';
+import type { MapOp } from '../ir/elementwise.js';
 import { volume } from '../ir/index-map.js';
-import { simplify } from '../ir/simplify.js';
-import { hoisting } from '../codegen/order/hoist.js';
-import { OP_COST } from '../codegen/cpu/emit/elementwise.js';
+import { childrenOf, indicesIn, isComplex, isView, type Node } from '../ir/node.js';
 import { nodesOf, type Program } from '../ir/program.js';
+import { simplify } from '../ir/simplify.js';
 
-import { hinted,  product } from '../ir/size.js';
+import { hinted, product } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { isolated, nodeAt, replaceNodes } from './graph.js';
@@ -92,8 +93,13 @@ function costOf(program: Program, runs: number): CostEstimate {
 const elementsOf = ({ shape }: Node): number => hinted(product(shape));
 
 function roughCyclesOf(node: Node): number {
-  if (node.kind === 'map') return elementsOf(node) * (ROUGH_CYCLES.element + OP_COST[node.op] * ROUGH_CYCLES.instruction);
-  if (node.kind !== 'contract') return ROUGH_CYCLES.lookup * Math.max(0, ...childrenOf(node).flatMap((child) => [child, node].map(elementsOf)));
+  // Only a plan can tell what complex arithmetic becomes.
+  if ([node, ...childrenOf(node)].some(isComplex)) return Infinity;
+  if (node.kind === 'map')
+    return elementsOf(node) * (ROUGH_CYCLES.element + OP_COST[node.op as MapOp] * ROUGH_CYCLES.instruction);
+  if (node.kind === 'gather') return elementsOf(node) * ROUGH_CYCLES.lookup;
+  if (node.kind === 'scatter' || node.kind === 'reduce') return elementsOf(node.source) * ROUGH_CYCLES.lookup;
+  if (node.kind !== 'contract') return 0;
   if (isView(node)) return 0;
   return hinted(volume(indicesIn(node.operands))) * ROUGH_CYCLES.term + elementsOf(node) * ROUGH_CYCLES.element;
 }
@@ -118,13 +124,14 @@ function denseCycles(program: Program, layer: Layer): number {
 /** The costs of both ways, unless rebuilding is plainly no better. That spares planning it. */
 function alternativesOf(program: Program, layer: Layer, runs: number): Alternatives | undefined {
   const allRuns = runs * layer.uses;
-const denseTotal = elementCount(layer.shape) <= MAX_REBUILT ? allRuns * denseCycles(program, layer) : Infinity;
-const isPlainlyBetter = (cost: Pick<CostEstimate, 'cycles' | 'peakBytes'>): boolean => MIN_SPEED_UP * cost.cycles <= denseTotal && cost.peakBytes <= MAX_EXTRA_BYTES;
-const alone = isolated(program, layer);
-if (isPlainlyBetter(roughCostOf(alone, allRuns))) return undefined;
-const own = costOf(alone, allRuns);
-if (isPlainlyBetter(own)) return undefined;
-return { own, rebuilt: costOf(isolated(withRebuilt(program, [layer]), layer), allRuns) };
+  const denseTotal = elementCount(layer.shape) <= MAX_REBUILT ? allRuns * denseCycles(program, layer) : Infinity;
+  const isPlainlyBetter = (cost: Pick<CostEstimate, 'cycles' | 'peakBytes'>): boolean =>
+    MIN_SPEED_UP * cost.cycles <= denseTotal && cost.peakBytes <= MAX_EXTRA_BYTES;
+  const alone = isolated(program, layer);
+  if (isPlainlyBetter(roughCostOf(alone, allRuns))) return undefined;
+  const own = costOf(alone, allRuns);
+  if (isPlainlyBetter(own)) return undefined;
+  return { own, rebuilt: costOf(isolated(withRebuilt(program, [layer]), layer), allRuns) };
 }
 
 /** Layers with the same signature cost the same, as those of a transformer's blocks do. */

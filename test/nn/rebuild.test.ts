@@ -89,6 +89,23 @@ describe('the choice to rebuild', () => {
     expect(inference).toHaveBeenCalledWith(expect.objectContaining({ runs: 3 }));
   });
 
+  test('keeps an algorithm that is clearly quicker, and no other', () => {
+    expect(rebuiltIn(denseOf(toeplitzLikeWeight({ rank: 4 }), 1024, 1024))).toEqual([]);
+    expect(rebuiltIn(denseOf(toeplitzLikeWeight({ rank: 16 }), 1024, 1024))).toEqual(['layer']);
+  });
+
+  test('covers factors that save a few multiply-adds, but no time', async () => {
+    const runNests = (model) =>
+      planCpu(model.inference({ batchSize: 64 }).program, WASM_PORTABLE, findOrder).schedule.nests.filter(
+        ({ phase }) => phase === 'run',
+      ).length;
+    const model = denseOf(lowRankWeight({ rank: 120 }), 256, 256);
+    expect([runNests(model), runNests(denseOf(lowRankWeight({ rank: 32 }), 256, 256))]).toEqual([1, 2]);
+    const x = noise([64, 256]);
+    expectClose((await predict(model, { x })).y, matmul(x, model.weight('layer')), 1e-4);
+    expectClose((await model.compile({ batchSize: 64 })).runSync({ x }).y, matmul(x, model.weight('layer')), 1e-4);
+  });
+
   test('refuses a weight that would take gigabytes to rebuild', () => {
     const [inputs, outputs] = [32768, 4];
     const costly = {

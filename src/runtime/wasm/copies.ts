@@ -17,7 +17,7 @@ let primer: ArrayBuffer | undefined;
  * block it keeps twice that much, so this makes one such block, never touches it, and drops it.
  * It can go when V8 pools the memory of array buffers.
  */
-function primeAllocator(): void {
+export function primeAllocator(): void {
   if (primer) return;
   primer = new ArrayBuffer(PRIMER_BYTES);
   primer = primer.slice(0, 0);

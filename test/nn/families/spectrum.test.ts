@@ -1,25 +1,40 @@
 import { expect, test } from 'vitest';
+import { WASM_PORTABLE } from '../../../src/codegen/cpu/machine.js';
+import { planCpu } from '../../../src/codegen/cpu/plan.js';
+import { multiplyAddsPerRun } from '../../../src/codegen/loop-nest.js';
 import { compile, einsum, randomNormal } from '../../../src/index.js';
 import { Ring } from '../../../src/nn/families/spectrum.js';
 import { blockCirculantWeight, blockToeplitzWeight, createModel, toeplitzLikeWeight } from '../../../src/nn/index.js';
-import { expectClose, sumOver, tabulate } from '../../ops/harness.js';
+import { findOrder } from '../../../src/plan/search.js';
+import { expectClose, tabulate } from '../../ops/harness.js';
 import { noise } from '../../support/tensors.js';
 
 // One stage, packed or not; two and three stages; odd radices; a prime above the widest first stage.
 test.each([1, 2, 4, 7, 16, 37, 45, 96, 1024])('a ring of length %i multiplies as polynomials do', async (n) => {
   const [x, w] = [1, 2].map((seed) => randomNormal([n], { seed, dtype: 'f64' }));
-  for (const [corner, kind] of [[1, 'convolution'], [1, 'correlation'], [-1, 'convolution'], [-1, 'correlation']] as const) {
+  for (const [corner, kind] of [
+    [1, 'convolution'],
+    [1, 'correlation'],
+    [-1, 'convolution'],
+    [-1, 'correlation'],
+  ] as const) {
     const ring = new Ring(n, corner);
-    const multiply = (values) => ({ y: ring.inverse(einsum('fb,fbc->fc', ring.forward(values.x), ring.multiplier(values.w, kind))) });
+    const multiply = (values) => ({
+      y: ring.inverse(einsum('fb,fbc->fc', ring.forward(values.x), ring.multiplier(values.w, kind))),
+    });
     const kernel = await compile(multiply, { inputs: { x, w }, backend: 'reference' });
     const term = (at: number): number => (at < 0 ? corner * w.data[at + n] : w.data[at]);
-    const expected = tabulate([n], ([i]) => x.data.reduce((total, value, j) => total + value * term(kind === 'convolution' ? i - j : j - i), 0));
+    const expected = tabulate([n], ([i]) =>
+      x.data.reduce((total, value, j) => total + value * term(kind === 'convolution' ? i - j : j - i), 0),
+    );
     expectClose(kernel.runSync({ x, w }).y, expected, `${corner} ${kind}`, 1e-11);
   }
 });
 
 const layerOf = (weight, width: number) =>
-  createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs: width, weight }) }), { inputs: { x: [2, width] } });
+  createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs: width, weight }) }), {
+    inputs: { x: [2, width] },
+  });
 
 test.each([
   ['circulant', blockCirculantWeight()],
