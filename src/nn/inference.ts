@@ -25,8 +25,8 @@ export interface InferenceOptions {
   batchSize?: number;
   /**
    * Whether layers with a fast algorithm of their own multiply by their whole weight instead, rebuilt once. By default
-   * each does what should be quicker, the rebuilding counted, within a bound on memory. The planner makes that choice
-   * itself for weights that are contractions.
+   * each does what should be quicker, the rebuilding counted, within a bound on memory, and so do layers whose
+   * weights are contractions. With this option, those are left to the planner.
    */
   rebuildWeights?: boolean;
 }

@@ -3,7 +3,8 @@
  * every batch, or can be *rebuilt*: its whole weight is computed once, and each run is a dense product. Both ways are
  * planned for the CPU, and their estimated cycles and memory are compared.
  *
- * A circulant layer of width 4,096 keeps its FFT. A tridiagonal displacement layer, whose algorithm is slow, is rebuilt.
+ * A circulant layer of width 4,096 keeps its FFT. A tridiagonal displacement layer, whose algorithm is slow, is
+ * rebuilt.
  */
 
 import { BYTES } from '../base/dtype.js';
@@ -18,7 +19,7 @@ import { map } from '../ir/build.js';
 import type { MapOp } from '../ir/elementwise.js';
 import { volume } from '../ir/index-map.js';
 import { childrenOf, indicesIn, isComplex, isView, type Node } from '../ir/node.js';
-import { nodesOf, type Program } from '../ir/program.js';
+import { nodesOf, type Program, postOrder } from '../ir/program.js';
 import { simplify } from '../ir/simplify.js';
 
 import { hinted, product } from '../ir/size.js';
@@ -52,6 +53,8 @@ interface CostEstimate {
   readonly residentBytes: number;
 }
 
+type RoughCost = Pick<CostEstimate, 'cycles' | 'peakBytes'>;
+
 interface Alternatives {
   readonly own: CostEstimate;
   readonly rebuilt: CostEstimate;
@@ -60,7 +63,10 @@ interface Alternatives {
 /** Whether a layer has no algorithm of its own, but a weight that the planner takes apart into its factors. */
 export function isFactored(program: Program, layer: Layer): boolean {
   const weight = nodeAt(program, layer, 'weight');
-  return !layer.hasAlgorithm && layer.kind !== 'embedding' && weight.kind === 'contract' && weight.operands.length > 1;
+  const isNetwork = weight.kind === 'contract' && weight.operands.length > 1;
+  if (layer.hasAlgorithm || layer.kind === 'embedding' || !isNetwork) return false;
+  // Stored factors are never multiplied out ahead of a run.
+  return hoisting(postOrder([weight], childrenOf)).known.has(weight);
 }
 
 /** The program in which these layers multiply by their whole weight. */
@@ -99,13 +105,14 @@ function roughCyclesOf(node: Node): number {
     return elementsOf(node) * (ROUGH_CYCLES.element + OP_COST[node.op as MapOp] * ROUGH_CYCLES.instruction);
   if (node.kind === 'gather') return elementsOf(node) * ROUGH_CYCLES.lookup;
   if (node.kind === 'scatter' || node.kind === 'reduce') return elementsOf(node.source) * ROUGH_CYCLES.lookup;
-  if (node.kind !== 'contract') return 0;
-  if (isView(node)) return 0;
+  if (node.kind !== 'contract' || isView(node)) return 0;
   return hinted(volume(indicesIn(node.operands))) * ROUGH_CYCLES.term + elementsOf(node) * ROUGH_CYCLES.element;
 }
 
-/** Mostly on the high side, from the nodes alone, as if each were stored. Planning a long algorithm takes far longer. */
-function roughCostOf(program: Program, runs: number): Pick<CostEstimate, 'cycles' | 'peakBytes'> {
+/**
+ * Mostly on the high side, from the nodes alone, as if each were stored. Planning a long algorithm takes far longer.
+ */
+function roughCostOf(program: Program, runs: number): RoughCost {
   const nodes = nodesOf(simplify(program));
   const { known } = hoisting(nodes);
   return {
@@ -125,7 +132,7 @@ function denseCycles(program: Program, layer: Layer): number {
 function alternativesOf(program: Program, layer: Layer, runs: number): Alternatives | undefined {
   const allRuns = runs * layer.uses;
   const denseTotal = elementCount(layer.shape) <= MAX_REBUILT ? allRuns * denseCycles(program, layer) : Infinity;
-  const isPlainlyBetter = (cost: Pick<CostEstimate, 'cycles' | 'peakBytes'>): boolean =>
+  const isPlainlyBetter = (cost: RoughCost): boolean =>
     MIN_SPEED_UP * cost.cycles <= denseTotal && cost.peakBytes <= MAX_EXTRA_BYTES;
   const alone = isolated(program, layer);
   if (isPlainlyBetter(roughCostOf(alone, allRuns))) return undefined;
@@ -141,8 +148,9 @@ function signatureOf(program: Program, layer: Layer): string {
 }
 
 /**
- * A weight is rebuilt unless that clearly takes longer over so many runs, the rebuilding counted, and if its memory can be spared:
- * the best savings for their bytes come first. It is also rebuilt if the layer's own algorithm needs far more memory.
+ * A weight is rebuilt unless that clearly takes longer over so many runs, the rebuilding counted, and if its memory can
+ * be spared: the best savings for their bytes come first. It is also rebuilt if the layer's own algorithm needs far
+ * more memory.
  */
 export function layersToRebuild(program: Program, layers: readonly Layer[], runs = USUAL_RUNS): Layer[] {
   const savingPerByte = ({ own, rebuilt }: Alternatives): number =>
