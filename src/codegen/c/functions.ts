@@ -2,8 +2,9 @@
  * Prints the CPU generator's functions in C, for GCC and Clang. Functions keep no state, so that any number of calls
  * can run at once: the open dimensions, the caller's tensors and a failed lookup travel in a `struct call`.
  */
+
+import type { CpuFunction } from '../cpu/code.js';
 import { type Block, type Code, partsOf, type Statement, type Variable } from '../cpu/code.js';
-import type { FunctionBuilder } from '../cpu/function.js';
 import type { MachineName } from '../cpu/machine.js';
 import { ExpressionPrinter } from './expressions.js';
 import { defineHelper, defineTypes, type HelperName, typeName, type Vector } from './helpers.js';
@@ -128,7 +129,7 @@ class BodyPrinter {
   constructor(
     readonly expressions: ExpressionPrinter,
     private readonly live: ReadonlySet<Variable>,
-    private readonly callee: (fn: FunctionBuilder) => Printed,
+    private readonly callee: (fn: CpuFunction) => Printed,
   ) {}
 
   block(statements: Block, indent: string): void {
@@ -187,7 +188,7 @@ export class FunctionPrinter {
   ) {}
 
   /** Gives the name of a function that takes a `struct call *` before its own parameters, and returns 1 on a fault. */
-  entry(fn: FunctionBuilder): string {
+  entry(fn: CpuFunction): string {
     return this.function(fn, true).name;
   }
 
@@ -203,7 +204,7 @@ export class FunctionPrinter {
     return full;
   };
 
-  private function(fn: FunctionBuilder, isEntry = false): Printed {
+  private function(fn: CpuFunction, isEntry = false): Printed {
     const statements = fn.body;
     const live = liveVariables(statements);
     const expressions = new ExpressionPrinter(fn.vectorBytes, this.helper);
@@ -226,7 +227,7 @@ export class FunctionPrinter {
     return this.define(fn, lines.join('\n'), { takesCall, mayFault });
   }
 
-  private define(fn: FunctionBuilder, text: string, traits: Omit<Printed, 'name'>): Printed {
+  private define(fn: CpuFunction, text: string, traits: Omit<Printed, 'name'>): Printed {
     const known = this.printed.get(text);
     if (known) return known;
     const printed = { name: `${fn.name}${this.printed.size + 1}`, ...traits };

@@ -7,7 +7,6 @@
  *
  * All the vectors of one function have one width. They are bits: an operation reads them as its own lane type.
  */
-import type { FunctionBuilder } from './function.js';
 
 export type LaneType = 'f32' | 'f64' | 'i32' | 'i64';
 /** An `int` is as wide as an address. A lane type stands for a vector of it. */
@@ -108,7 +107,7 @@ export type Statement =
   | { readonly kind: 'store'; readonly access: MemoryAccess }
   | { readonly kind: 'if'; readonly condition: Code; readonly whenTrue: Block; readonly whenFalse: Block }
   | { readonly kind: 'while' | 'doWhile'; readonly condition: Code; readonly body: Block }
-  | { readonly kind: 'call'; readonly callee: FunctionBuilder; readonly args: readonly Code[] }
+  | { readonly kind: 'call'; readonly callee: CpuFunction; readonly args: readonly Code[] }
   | { readonly kind: 'clear'; readonly to: Code; readonly bytes: Code }
   | { readonly kind: 'copy'; readonly to: Code; readonly from: Code; readonly bytes: Code }
   /** Writes data that the module holds. Only for a machine that does not work in place. */
@@ -117,6 +116,19 @@ export type Statement =
   | { readonly kind: 'fault'; readonly site: number; readonly position: Code };
 
 export type Block = readonly Statement[];
+
+/** It takes integers and addresses, and returns nothing. */
+export interface CpuFunction {
+  /** A word of ours for its kind. */
+  readonly name: string;
+  /** What it computes, for people. It may be any text. */
+  readonly comment: string;
+  readonly vectorBytes: number;
+  readonly params: readonly Variable[];
+  /** The parameters, and then the other variables. */
+  readonly variables: readonly Variable[];
+  readonly body: Block;
+}
 
 export const LANE_BYTES: Readonly<Record<LaneType, number>> = { f32: 4, f64: 8, i32: 4, i64: 8 };
 

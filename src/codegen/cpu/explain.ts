@@ -1,3 +1,4 @@
+/** How the CPU generator runs each nest of a plan, in words. */
 import { type Explanation, explanationOf } from '../explain/explain.js';
 import { bufferNamer, formulaOf } from '../explain/formula.js';
 import type { LoopNest } from '../loop-nest.js';
@@ -20,9 +21,9 @@ function methodOf(routines: readonly Routine[]): string {
   return parts.join(', ');
 }
 
-function placeInChain({ nests: kernels, loops }: Chain, at: number): string[] {
+function placeInChain({ nests, loops }: Chain, at: number): string[] {
   const blocks = loops.map(({ name, block }) => `${name} by ${block}`).join(', ');
-  return kernels.length > 1 ? [`${at + 1} of ${kernels.length} in a chain that runs in blocks (${blocks})`] : [];
+  return nests.length > 1 ? [`${at + 1} of ${nests.length} in a chain that runs in blocks (${blocks})`] : [];
 }
 
 export function explainCpu(plan: CpuPlan): Explanation {

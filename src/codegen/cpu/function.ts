@@ -1,17 +1,14 @@
-import type { Block, Code, Statement, Type, Variable } from './code.js';
+import type { Block, Code, CpuFunction, Statement, Type, Variable } from './code.js';
 
-/** One function under construction. It takes integers and addresses, and returns nothing. */
-export class FunctionBuilder {
-  /** The parameters, and then the other variables. */
+/** One function under construction. Statements are appended in order. */
+export class FunctionBuilder implements CpuFunction {
   readonly variables: Variable[] = [];
   readonly params: Variable[] = [];
-  /** What it computes, for people. It may be any text. */
   comment = '';
   private readonly prologue: Statement[] = [];
   private readonly hoisted = new Map<string, Variable>();
   private block: Statement[] = [];
 
-  /** `name` is a word of ours for its kind, and `vectorBytes` is the width of its vectors. */
   constructor(
     readonly name: string,
     readonly vectorBytes = 16,
@@ -66,7 +63,7 @@ export class FunctionBuilder {
     this.emit({ kind: 'doWhile', condition, body: this.nested(body) });
   }
 
-  call(callee: FunctionBuilder, args: readonly Code[]): void {
+  call(callee: CpuFunction, args: readonly Code[]): void {
     this.emit({ kind: 'call', callee, args });
   }
 

@@ -28,6 +28,13 @@ const DOT_TILES = [
   [4, 5],
   [3, 3],
 ];
+/** In vectors. */
+const TILE_WIDTHS = [1, 2, 3, 4, 6, 8];
+/** A loop of this many vectors loses little to a ragged edge; one of LONG_VECTOR_LOOP gains nothing from being longer. */
+const MANY_VECTORS = 12;
+const LONG_VECTOR_LOOP = 32;
+/** A taller tile is passed over only for one that takes less than this share of its time. */
+const CLEAR_GAIN = 0.99;
 /** Sums this short are written out in full. */
 const SHORT_SUM = 4;
 /** Above this many instructions, an elementwise body gains nothing from being unrolled. */
@@ -47,7 +54,11 @@ function joinedChoices(loops: Loops, role: readonly Index[], stored: Address, la
   if (members.length < 2 || extentOf(members[members.length - 1]) % (2 * lanes) === 0) return [];
   const innermost = (least: number): number => members.findLastIndex((_, at) => volumeOf(members.slice(at)) >= least);
   const contiguous = members.findLastIndex((loop, at) => at === 0 || !continues(stored, members[at - 1], loop));
-  const starts = [innermost(2 * lanes), innermost(32 * lanes), Math.max(contiguous, innermost(32 * lanes))];
+  const starts = [
+    innermost(2 * lanes),
+    innermost(LONG_VECTOR_LOOP * lanes),
+    Math.max(contiguous, innermost(LONG_VECTOR_LOOP * lanes)),
+  ];
   return [...new Set(starts.map((start) => Math.max(0, start)))]
     .filter((start) => start < members.length - 1)
     .map((start) => joinLoops(loops, members.slice(start)));
@@ -74,10 +85,11 @@ function chooseRows(loops: readonly Index[], most: number, vectors: number): [In
   const cost = (rows: number): number => (rows === 0 ? 0 : Math.max(rows * vectors, CHAINS) + vectors / 2);
   let best = { rows: [] as [Index, number][], cost: cost(1) };
   const consider = (whole: [Index, number][], loop: Index): void => {
-    const [held, extent] = [volumeOf(whole.map(([index]) => index)), extentOf(loop)];
+    const held = volumeOf(whole.map(([index]) => index));
+    const extent = extentOf(loop);
     for (let count = Math.min(extent, Math.floor(most / held)); count > 1; count--) {
       const each = (Math.floor(extent / count) * cost(held * count) + cost(held * (extent % count))) / (held * extent);
-      if (each < best.cost * 0.99) best = { rows: [...whole, [loop, count]], cost: each };
+      if (each < best.cost * CLEAR_GAIN) best = { rows: [...whole, [loop, count]], cost: each };
     }
   };
   const whole: [Index, number][] = [];
@@ -110,17 +122,18 @@ function productTiles(
     factors.some((factor) => factor.loops.has(vector) && !factor.loops.has(loop)),
   );
   const available = Math.ceil(extentOf(vector) / lanes);
-  const widths = [1, 2, 3, 4, 6, 8].filter((vectors) => vectors <= available && fitsRegisters(machine, 1, vectors));
+  const widths = TILE_WIDTHS.filter((vectors) => vectors <= available && fitsRegisters(machine, 1, vectors));
   const widest = widths.findLast((vectors) => rowsFitting(vectors, machine) >= volumeOf(sharing)) ?? 1;
   const options = new Set([Math.max(widest, Math.min(2 * machine.pairing, available))]);
-  if (available % 2 === 1 && available < 12 && available > 1) options.add(3);
+  if (available % 2 === 1 && available < MANY_VECTORS && available > 1) options.add(3);
   if (machine.registers >= MANY_REGISTERS) for (const vectors of [3, 4]) options.add(Math.min(vectors, available));
   if (roleOf(vector, factors) === 'both' && sharing.length > 1) options.add(1);
   return [...options].map((vectors) => {
-    const starved = volumeOf(sharing) * vectors < CHAINS / 2;
+    // With too few rows to hide the latency, loops that share nothing give rows too.
+    const needsRows = volumeOf(sharing) * vectors < CHAINS / 2;
     const most = vectors === 1 && roleOf(vector, factors) === 'both' ? CHAINS + 1 : rowsFitting(vectors, machine);
     const rows = chooseRows(
-      starved ? [...others.filter((loop) => !sharing.includes(loop)), ...sharing] : sharing,
+      needsRows ? [...others.filter((loop) => !sharing.includes(loop)), ...sharing] : sharing,
       most,
       vectors,
     );

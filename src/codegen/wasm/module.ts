@@ -1,6 +1,5 @@
 /** Prints the CPU generator's functions as a WebAssembly module. It imports its memory, so that modules can share one. */
-import type { Block, Statement, Type } from '../cpu/code.js';
-import type { FunctionBuilder } from '../cpu/function.js';
+import type { Block, CpuFunction, Statement, Type } from '../cpu/code.js';
 import { type Bytes, flatten, section, sized, text, unsigned, vector } from './encoding.js';
 import { i32Constant, print } from './instructions.js';
 import { MAX_PAGES, UNSHARED } from './manifest.js';
@@ -42,7 +41,7 @@ function dataSection(segments: readonly Uint8Array[]): Uint8Array[] {
 }
 
 /** Variables of one type that follow each other are declared together. */
-function localsOf({ variables, params }: FunctionBuilder): Bytes {
+function localsOf({ variables, params }: CpuFunction): Bytes {
   const runs: { count: number; type: number }[] = [];
   for (const variable of variables.slice(params.length)) {
     const last = runs.at(-1);
@@ -63,7 +62,7 @@ export class ModulePrinter {
   constructor(private readonly dimCount: number) {}
 
   /** With `takesDims`, the export has a further parameter for each open dimension, which it puts in its global. */
-  export(name: string, fn: FunctionBuilder, takesDims: boolean): void {
+  export(name: string, fn: CpuFunction, takesDims: boolean): void {
     let index = this.function(fn);
     if (takesDims && this.dimCount > 0) {
       const arity = fn.params.length;
@@ -105,7 +104,7 @@ export class ModulePrinter {
     return entry.index;
   }
 
-  private function(fn: FunctionBuilder): number {
+  private function(fn: CpuFunction): number {
     return this.add(fn.params.length, [localsOf(fn), this.block(fn.body), OP.end]);
   }
 

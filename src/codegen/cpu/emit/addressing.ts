@@ -59,7 +59,8 @@ export class Addressing {
   laneOffsets(access: Access, counter: Variable | undefined, count: number): (number | Variable)[] {
     const { digits } = this.addressOf(access).uneven as Uneven;
     return Array.from({ length: count }, (_, lane) => {
-      let [known, below]: [Size, number] = [0, 1];
+      let known: Size = 0;
+      let below = 1;
       const parts: Code[] = [];
       for (const { size, stride } of [...digits].reverse()) {
         const bytes = times(stride, unitOf(access.buffer));

@@ -1,5 +1,5 @@
 /**
- * Between the types in memory and the type that a kernel computes in. Elements travel as raw lanes: f64 in 64 bits,
+ * Between the types in memory and the type that a nest computes in. Elements travel as raw lanes: f64 in 64 bits,
  * and everything else sign-extended to 32. Raw zero is the number zero in every type.
  */
 
@@ -67,7 +67,7 @@ export class BufferReader {
     return isStoredType(this.type) ? bits.splat(this.narrow(pointer)) : { op: 'loadSplat', type: this.raw, ...pointer };
   }
 
-  /** A raw vector of zeros. Its lanes may be narrower than those of the kernel, and shifts go by them. */
+  /** A raw vector of zeros. Its lanes may be narrower than those of the nest, and shifts go by them. */
   zero(): Code {
     return this.floats.words(() => 0, this.raw);
   }

@@ -1,4 +1,8 @@
-/** Writes a loop nest as a function of its buffers' addresses and of where its blocks start. */
+/**
+ * Writes a tiled nest as a function of its buffers' addresses and of where its blocks start. Each loop moves a pointer for
+ * every access that depends on it. It steps by whole tiles, and then has a copy of its body for the ragged edge: 20
+ * indices with a tile of 6 are a loop of three steps, and one step of 2.
+ */
 
 import { isPacked } from '../../../base/dtype.js';
 import { type Index, indicesOf } from '../../../ir/index-map.js';
@@ -105,7 +109,8 @@ class NestWriter {
   /** The steps that a loop takes: whole tiles, and then what is left, which for an open size is not known. */
   private stepsOf(loop: Index): number[] {
     const tile = this.nest.tile.get(loop) ?? 1;
-    const [size, block] = [loop.size, this.blocks.get(loop) ?? tile];
+    const { size } = loop;
+    const block = this.blocks.get(loop) ?? tile;
     if (typeof size === 'number' && block % tile === 0) return [size >= tile ? tile : 0, size % tile].filter(Boolean);
     const middle = loop === this.nest.vector ? this.floats.lanes : Math.ceil(tile / 2);
     return [...new Set([tile, Math.min(tile, middle), 1])];

@@ -1,5 +1,7 @@
-/** The register tile: sums held in vectors, then the elementwise work and the stores. */
-
+/**
+ * Writes one register tile: a variable for each vector of sums, the summed loops around their multiply-adds, and then
+ * the elementwise work and the stores. A tile of 6 rows by 2 vectors has 12 *positions*, each written out.
+ */
 import type { Index } from '../../../ir/index-map.js';
 import { COMBINE, factorsOf, IDENTITY, loadsOf, type Reduction } from '../../loop-nest.js';
 import { bits, type Code, type Variable } from '../code.js';

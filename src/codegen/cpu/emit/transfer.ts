@@ -130,7 +130,8 @@ export class Transfer {
   }
 
   private findSpread(access: Access): Spread {
-    const [address, vector] = [this.addressing.addressOf(access), this.nest.vector as Index];
+    const address = this.addressing.addressOf(access);
+    const vector = this.nest.vector as Index;
     const stride = strideOf(address, vector);
     const moved = address.irregular.filter(({ position }) =>
       (isAccess(position)
