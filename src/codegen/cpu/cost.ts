@@ -11,6 +11,7 @@ import { footprintOf, L1_BYTES, L2_BYTES } from './locality.js';
 import type { Machine } from './machine.js';
 import {
   extentOf,
+  isAlternating,
   isPrepackable,
   isRearrangeable,
   isRowMajor,
@@ -102,9 +103,19 @@ function accessCycles(access: Access, candidate: Candidate, canTranspose = false
   if (own?.stride === 1) return 2 * whole + load;
   const across = unitLoop(address, vector);
   const count = !across ? 1 : canTranspose ? extentOf(across) : (tile.get(across) ?? 1);
+  if (isAlternating(address, vector) && DECODE[dtype] === undefined) return whole + 2 * load + CYCLES.shuffle;
   if (count >= Math.min(3, lanes) && DECODE[dtype] === undefined) return whole + transposedCycles(count, candidate);
   const lane = CYCLES.lane * (lanes > 4 ? slowdownOf(candidate) * 1.2 : 1);
   return Math.min(lanes, extentOf(vector)) * (lane + (strideOf(address, vector) === 0 ? single : 0)) + single;
+}
+
+/** Every other element can be loaded in whole vectors, but stored so only by a tile that also has those between. */
+function storeCycles(store: Access, candidate: Candidate): number {
+  const { loops, vector, lanes, tile } = candidate;
+  const address = loops.addresses.get(store) as Address;
+  const across = unitLoop(address, vector);
+  const isByLane = isAlternating(address, vector) && !(across && (tile.get(across) ?? 1) > 1);
+  return isByLane ? lanes * CYCLES.lane * slowdownOf(candidate) : accessCycles(store, candidate);
 }
 
 function operandCycles({ loads, instructions }: TileOperand, candidate: Candidate, canTranspose = false): number {
@@ -233,7 +244,7 @@ export function estimate({ factors, epilogue, store }: Work, candidate: Candidat
   const isAlongSum = vector !== undefined && loops.summed.includes(vector);
   const horizontal = isAlongSum ? CYCLES.horizontalSum * Math.log2(Math.max(4, lanes)) * slowdownOf(candidate) : 0;
   const scattering = scatteringCycles(store, candidate) / vectorsIn(shapes[0].counts);
-  const finish = operandCycles(epilogue, candidate) + accessCycles(store, candidate) + horizontal + scattering;
+  const finish = operandCycles(epilogue, candidate) + storeCycles(store, candidate) + horizontal + scattering;
   const chains = isAlongSum ? (tile.get(vector) as number) / lanes : 1;
   const latency = terms > MAX_STREAMS ? CYCLES.latency / Math.max(1, chains) : 0;
   const hiddenShare = isAlongSum && factors.length > 1 ? HIDDEN_VECTOR_LOAD_SHARE : HIDDEN_LOAD_SHARE;

@@ -93,3 +93,19 @@ export function unitLoop(address: Address, vector: Index | undefined): Index | u
   for (const [loop, stride] of address.strides) if (stride === 1) return loop;
   return undefined;
 }
+
+/** Whether vectors take every other element of an access, as they do the real parts of complex numbers. */
+export function isAlternating(address: Address, vector: Index | undefined): boolean {
+  return vector !== undefined && address.irregular.length === 0 && strideOf(address, vector) === 2;
+}
+
+/**
+ * The summed loops of a block, outermost first. Innermost, a loop of two steps that is not unrolled spends a fifth of its
+ * time on starting, so it changes places with a longer one.
+ */
+export function summedOrder({ summed }: Loops, vector: Index | undefined, tile: Tile): Index[] {
+  const order = vectorLast(summed, vector);
+  const [outer, inner] = order.slice(-2);
+  const swaps = inner?.size === 2 && inner !== vector && !tile.has(inner) && extentOf(outer) > inner.size;
+  return swaps ? order.toSpliced(-2, 2, inner, outer) : order;
+}

@@ -5,7 +5,7 @@
 import type { Index } from '../../ir/index-map.js';
 import type { Size } from '../../ir/size.js';
 import type { Address } from '../schedule/strided.js';
-import { extentOf, isRowMajor, slotsOf, type Tile, type TileOperand, vectorLast } from './operands.js';
+import { extentOf, isRowMajor, slotsOf, summedOrder, type Tile, type TileOperand, vectorLast } from './operands.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 /** Panels whose length is a multiple of this would all fall into the same sets of the cache, so they get a gap. */
@@ -27,7 +27,7 @@ export function packedLayout(
 ): PackedLayout {
   const own = (list: readonly Index[]): Index[] => vectorLast(list, vector).filter((loop) => operand.loops.has(loop));
   const free = own(loops.free);
-  const summed = own(loops.summed);
+  const summed = own(summedOrder(loops, vector, tile));
   const isByRows = (vector && summed.includes(vector)) || isRowMajor(operand, loops, vector);
   const across = isByRows ? [] : free.filter((loop) => tile.has(loop));
   const width = (loop: Index): number => (across.includes(loop) ? (tile.get(loop) as number) : 1);

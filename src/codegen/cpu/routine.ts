@@ -22,7 +22,16 @@ import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
 import { type Address, byFallingStride } from '../schedule/strided.js';
 import { type Blocks, balanced, chooseBlocks, stagesSums } from './blocking.js';
 import { L2_BYTES } from './locality.js';
-import { extentOf, isPrepackable, operandOf, type Tile, type TileOperand, vectorLast, volumeOf } from './operands.js';
+import {
+  extentOf,
+  isPrepackable,
+  operandOf,
+  summedOrder,
+  type Tile,
+  type TileOperand,
+  vectorLast,
+  volumeOf,
+} from './operands.js';
 import { packedLayout, packingTile } from './packing.js';
 import { streamTile, type Tiling } from './tiling.js';
 
@@ -171,7 +180,7 @@ class RoutineBuilder {
     );
     const body: Expr = b ? { ...(source.reduction?.body as Expr & { kind: 'apply' }), args: [a, b] } : a;
     const reduction = source.reduction && { ...source.reduction, body };
-    const summed = vectorLast(loops.summed, vector);
+    const summed = summedOrder(loops, vector, tile);
     return hoistUneven({ ...source, reduction, free: loops.free, summed, vector, vectorBytes, tile, addresses });
   }
 

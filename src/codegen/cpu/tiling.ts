@@ -14,7 +14,7 @@ import { factorsOf, type LoopNest, readsOf } from '../loop-nest.js';
 import { type Address, continues, joinLoops, type Loops, loopsOf, strideOf } from '../schedule/strided.js';
 import { type Candidate, type Estimate, estimate, type Work } from './cost.js';
 import { fitsRegisters, type Machine } from './machine.js';
-import { extentOf, operandOf, roleOf, unitLoop, volumeOf } from './operands.js';
+import { extentOf, isAlternating, operandOf, roleOf, unitLoop, volumeOf } from './operands.js';
 
 export interface Tiling extends Candidate, Work, Estimate {}
 
@@ -76,6 +76,8 @@ function vectorChoices(loops: Loops, { factors, store }: Work, lanes: number): V
     single.add(members.reduce((longest, loop) => (extentOf(loop) >= extentOf(longest) ? loop : longest)));
     joined.push(...joinedChoices(loops, members, loops.addresses.get(store) as Address, lanes));
   }
+  const alternates = (loop: Index): boolean => addresses.some((address) => isAlternating(address, loop));
+  for (const loop of loops.summed.filter(alternates)) single.add(loop);
   single.add(all[all.length - 1]);
   return [...[...single].map((loop): VectorLoop => [loops, loop]), ...joined];
 }
@@ -180,12 +182,23 @@ function unrollSums(tile: Map<Index, number>, { summed }: Loops, machine: Machin
   if (!machine.loadsFirst || summed.length === 1) tile.set(loop, loop.size);
 }
 
+/** Where vectors fill every other element of the result, half of a tile's vectors go to the elements in between. */
+function withBothParts(tile: Map<Index, number>, store: Address, vector: Index, lanes: number): Map<Index, number> {
+  const between = isAlternating(store, vector) && unitLoop(store, vector);
+  if (!between || tile.has(between)) return tile;
+  const vectors = (tile.get(vector) as number) / lanes;
+  return new Map([[between, 2], ...tile, [vector, Math.max(1, Math.floor(vectors / 2)) * lanes]]);
+}
+
 function tilesFor([loops, vector]: VectorLoop, lanes: number, work: Work, machine: Machine): Map<Index, number>[] {
   if (!vector) return [new Map()];
   if (work.factors.length === 0)
     return [streamTile(loops.addresses.values(), vector, lanes, work.epilogue.instructions)];
   if (loops.summed.includes(vector)) return [dotTile(loops, vector, lanes, work, machine)];
-  const tiles = productTiles(loops, vector, lanes, work, machine);
+  const store = loops.addresses.get(work.store) as Address;
+  const tiles = productTiles(loops, vector, lanes, work, machine).map((tile) =>
+    withBothParts(tile, store, vector, lanes),
+  );
   for (const tile of tiles) unrollSums(tile, loops, machine);
   return tiles;
 }

@@ -14,7 +14,7 @@
 
 import { type DType, type FloatType, realTypeOf } from '../../base/dtype.js';
 import { cast, constant, contract, filled, gather, input, map, scatter, view } from '../../ir/build.js';
-import { affine, type Index, type IndexMap, indicesFor, plain } from '../../ir/index-map.js';
+import { affine, type Index, type IndexMap, indicesFor, indicesOf, plain } from '../../ir/index-map.js';
 import {
   type Contraction,
   childrenOf,
@@ -39,6 +39,21 @@ const withAxes = ({ node, axes }: Operand, ...parts: Index[]): Operand => ({
   node,
   axes: [...axes, ...parts.map(plain)],
 });
+
+/**
+ * The operands, with the one to turn into blocks first: the smaller. Between equals it is one that ends with the same
+ * index as the result, since whole vectors of its blocks can be formed at once, or else one that lacks that index.
+ */
+function byCostOfBlocks(operands: readonly Operand[], result: readonly IndexMap[]): Operand[] {
+  const last = indicesOf(result).at(-1) as Index;
+  const awkwardness = ({ axes }: Operand): number => {
+    const indices = indicesOf(axes);
+    return indices.at(-1) === last ? -1 : Number(indices.includes(last));
+  };
+  return operands.toSorted(
+    (a, b) => elementsIn(a.node.shape) - elementsIn(b.node.shape) || awkwardness(a) - awkwardness(b),
+  );
+}
 
 class Lowering {
   /** The two parts of the pairs that were put together here, which need not be taken apart again. */
@@ -111,7 +126,7 @@ class Lowering {
     const written = (factors: Operand[]): Node => contract(factors, [...result, plain(part)], [...shape, 2]);
     if (complex.length === 1)
       return written(operands.map((operand) => (hasParts(operand) ? withAxes(operand, part) : operand)));
-    const [large, small] = operands.toSorted((a, b) => elementsIn(b.node.shape) - elementsIn(a.node.shape));
+    const [small, large] = byCostOfBlocks(operands, result);
     if (2 * elementsIn(shape) < elementsIn(small.node.shape)) return this.fourSums(large, small, result, shape);
     const summed = partIndex();
     return written([

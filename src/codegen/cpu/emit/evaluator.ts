@@ -80,7 +80,7 @@ export class TileEvaluator {
       const args = expr.args.map((arg) => this.at(arg, point, reduced));
       return floats.let(applyOp(floats, expr.op, args, this.scope.math));
     }
-    const square = this.squareAt(expr.access, point);
+    const square = transfer.alternates(expr.access) ? undefined : this.squareAt(expr.access, point);
     if (square) return this.loadSquare(expr, point, square);
     // What does not change along the vector serves every vector of the tile, however few lanes this one has.
     const isShared = !this.scope.loopsOf(expr).includes(this.scope.vector as Index);

@@ -141,6 +141,10 @@ export class TileWriter {
     const rows = [...(pending.get(key) ?? []), value];
     pending.set(key, rows);
     if (rows.length < square.count) return;
+    if (square.count === 2 && transfer.alternates(store)) {
+      transfer.storeByTurns(store, cursor, corner, lanes, rows);
+      return;
+    }
     const columns = transpose(floats, rows);
     for (const [lane, { pointer }] of transfer.elements(store, cursor, corner, lanes).entries()) {
       transfer.storeRun(store.buffer, pointer, [columns[lane]], square.count);

@@ -7,7 +7,7 @@ import { loopsMoving, strideOf } from '../../schedule/strided.js';
 import { type Code, int, type MemoryAccess, type Pointer, type Variable } from '../code.js';
 import type { Floats } from '../floats.js';
 import type { Machine } from '../machine.js';
-import { slotsOf } from '../operands.js';
+import { isAlternating, slotsOf } from '../operands.js';
 import type { TiledNest } from '../routine.js';
 import { type Addressing, type Cursor, type Element, type TilePosition, unitOf } from './addressing.js';
 import { after, BufferReader, encode, rawBytes, rawLanes } from './convert.js';
@@ -36,6 +36,7 @@ export class Transfer {
     const reader = this.readerOf(access.buffer, isRaw);
     const byLane = (): Code => reader.decode(this.loadLanes(reader, this.elements(access, cursor, point, lanes)));
     const spread = lanes === 1 ? 'same' : this.spreadOf(access);
+    if (lanes > 1 && this.alternates(access)) return floats.let(this.loadAlternate(access, cursor, point, lanes), name);
     if (spread === 'apart') return floats.let(byLane(), name);
 
     const { pointer, guard } =
@@ -65,6 +66,24 @@ export class Transfer {
     }
   }
 
+  /** Whether an access takes every other element, and so can be moved in whole vectors that are shuffled. */
+  alternates(access: Access): boolean {
+    return (
+      access.buffer.dtype === this.floats.dtype && isAlternating(this.addressing.addressOf(access), this.nest.vector)
+    );
+  }
+
+  /** Stores two vectors by turns, for an access that alternates. `point` is that of the first. */
+  storeByTurns(access: Access, cursor: Cursor, point: TilePosition, lanes: number, [a, b]: readonly Variable[]): void {
+    const { floats } = this;
+    const { pointer } = this.addressing.locate(access, cursor, point);
+    for (let first = 0; first < 2 * lanes; first += floats.lanes) {
+      const mixed = floats.let(floats.shuffle(a, b, (lane) => (lane % 2) * floats.lanes + ((first + lane) >> 1)));
+      const count = Math.min(floats.lanes, 2 * lanes - first);
+      this.storeRun(access.buffer, after(pointer, first * floats.laneBytes), [mixed], count);
+    }
+  }
+
   /** Stores raw vectors of a stored type, which are all those of a tile at one point of the other loops. */
   storeInterleaved(access: Access, cursor: Cursor, corner: TilePosition, vectors: readonly Code[]): void {
     const type = this.addressing.addressOf(access).interleaves as StoredType;
@@ -91,6 +110,20 @@ export class Transfer {
   /** The element of each lane. */
   elements(access: Access, cursor: Cursor, point: TilePosition, lanes: number): Element[] {
     return Array.from({ length: lanes }, (_, lane) => this.addressing.locate(access, cursor, this.atLane(point, lane)));
+  }
+
+  /** The two loads overlap, so that the second ends at the last element that is wanted and reads nothing beyond. */
+  private loadAlternate(access: Access, cursor: Cursor, point: TilePosition, lanes: number): Code {
+    const { floats } = this;
+    const { pointer } = this.addressing.locate(access, cursor, point);
+    const span = 2 * lanes - 1;
+    const count = Math.min(span, floats.lanes);
+    const shift = span - count;
+    const load = (start: number): Variable =>
+      floats.let({ op: 'load', type: floats.dtype, ...after(pointer, start * floats.laneBytes), count });
+    const low = load(0);
+    const source = (lane: number): number => (2 * lane < count ? 2 * lane : floats.lanes + 2 * lane - shift);
+    return floats.shuffle(low, shift > 0 ? load(shift) : low, (lane) => (lane < lanes ? source(lane) : 0));
   }
 
   private readerOf(buffer: Buffer, isRaw = false, type = buffer.dtype): BufferReader {
