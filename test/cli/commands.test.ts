@@ -58,6 +58,17 @@ test.each(['i4', 'f32'])('run applies the scale of a stored tensor to a param of
   expect(result(folder, 'y')).toEqual([12, 34, 56]);
 });
 
+test('run reads and writes complex tensors, and makes real ones complex but not the reverse', () => {
+  const z = tensor([1, 2, 3, -4], [2], { dtype: 'c128' });
+  const folder = new Folder({ ...FILES, 'z.npy': writeNpy(z), 'complex.tn': SPEC.replace(/]\n(?!$)/g, ']: c64\n') });
+  folder.einloom('run', 'complex.tn', 'x=x.npy', 'w=z.npy', '--out', 'out');
+  expect(readNpy(folder.read('out/y.npy'))).toEqual(tensor([7, -6, 15, -10, 23, -14], [3], { dtype: 'c64' }));
+  folder.expectRefusal(
+    ['run', 'dot.tn', 'x=x.npy', 'w=z.npy', '--out', 'out'],
+    "'w' is f32, but z.npy holds complex numbers",
+  );
+});
+
 test('run --random follows its seed, and fits the given tensors', () => {
   const folder = new Folder({ ...FILES, 'add.tn': 'dim n ~ 9\ninput x[n, 2], z[n]\noutput y[n] = x[n, 0] + z[n]' });
   const [first, again, other] = ['1', '1', '2'].map((seed) => {

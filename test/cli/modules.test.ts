@@ -40,7 +40,7 @@ function generated(spec: string, ...flags: string[]): Folder {
 }
 
 function expectClose(actual: Tensor, expected: Tensor, tolerance: number): void {
-  expect(actual.shape).toEqual(expected.shape);
+  expect({ ...actual, data: [] }).toEqual({ ...expected, data: [] });
   const [found, wanted] = [[...actual.data], [...expected.data]];
   const largest = (values: number[]) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
   expect(largest(found.map((value, at) => value - wanted[at]))).toBeLessThanOrEqual(tolerance * largest(wanted));
@@ -77,6 +77,20 @@ test.each([
 
 test('a module reads stored params', async () => {
   await expectAgreement(generated(STORED_SPEC), { n: 2 });
+});
+
+test('a module takes and gives complex tensors, and its types say so', async () => {
+  const folder = generated(`dim n ~ 4, i = 3
+input x[n, i]: c64
+param w[i]: c128
+state total[]: c128
+output y[n] = x[n, i] * w[i]
+update total[] = total + y[n]`);
+  await expectAgreement(folder, { n: 5 });
+  typeCheck(
+    folder,
+    `declare const { y }: import('./kernel.js').Outputs;\ny satisfies { dtype: 'c128'; data: Float64Array };`,
+  );
 });
 
 test('a module runs on two threads', async () => {

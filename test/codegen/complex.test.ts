@@ -6,6 +6,7 @@ import { parseSpec } from '../../src/ir/notation/spec.js';
 import { checkGradient, checkKernel, networks } from '../../src/testing/index.js';
 import { countsOf } from '../support/counts.js';
 import { cases } from '../support/effort.js';
+import { complexFunctions } from '../support/programs.js';
 import { expectRefusal } from '../support/tensors.js';
 
 const EVERYTHING = { indexMaps: true, elementwise: true, open: true, stored: true, maxPoints: 10_000 };
@@ -21,18 +22,11 @@ test.each([
 test('gradients of random complex networks agree with finite differences', () =>
   checkGradient(networks({ ...EVERYTHING, dtype: 'c128', maxPoints: 500 }), { runs: cases(60) }));
 
-const EVERY_FUNCTION = `dim i = 3
-input z[i]: c128, w[i]: c64, x[i], s[]: c64
-const k[i]: c128 = [1, complex(0.1, -2), complex(-0, 3)]
-output a[i] = sqrt(z[i]) + exp(w[i]) * expm1(z[i]) - log(z[i]) / log1p(w[i]) + k[i] * s
-output b[i] = sin(z[i]) * cos(x[i]) + cos(w[i]) + tanh(z[i]) + sigmoid(-z[i]) + pow(z[i], w[i]) + pow(z[i], -2) + sign(z[i])
-output c[i] = abs(z[i]) + angle(w[i]) * real(z[i]) + imag(conj(z[i]) / x[i]) + (z[i] == w[i])
-output d[i] = where(x[i] < 0, complex(x[i], 2), c64(z[i])) + complex(1, x[i]) * c128(0.1) + where(z[i], s, 1) + c64(i)
-`;
+const EVERY_FUNCTION = complexFunctions('c128');
 
 test('every function has the right value and the right gradient', async () => {
-  await checkKernel(EVERY_FUNCTION, { runs: 2 });
-  await checkGradient(EVERY_FUNCTION, { runs: 2 });
+  await checkKernel(EVERY_FUNCTION, { runs: cases(5) });
+  await checkGradient(EVERY_FUNCTION, { runs: cases(5) });
 });
 
 test('a printed spec reads back as the same program', async () => {

@@ -342,30 +342,3 @@ describe('gradients', () => {
   test('need a real loss', () =>
     expectRefusal(() => e.grad((x) => e.sum(x), random([2])), 'dtype', /loss of a gradient must be real/));
 });
-
-describe.each(['wasm', 'reference'])('a kernel on %s', (backend) => {
-  test('has complex inputs of open size, params and state', async () => {
-    const kernel = await e.compile(({ x, w, total }) => ({ y: e.mul(x, w), total: e.add(total, e.sum(x)) }), {
-      inputs: { x: { shape: [e.dim('n', 4)], dtype: 'c128' } },
-      params: { w: c128([0, 1]) },
-      state: { total: c128([10, 20]) },
-      backend,
-    });
-    expect(kernel.runSync({ x: c128([1, 2, 3, 4], [2]) }).y).toEqual(c128([-2, 1, -4, 3], [2]));
-    kernel.setParams({ w: c128([2, 0]) });
-    const y = e.zeros([1], { dtype: 'c128' });
-    kernel.runSync({ x: c128([1, 1], [1]) }, { out: { y } });
-    expect([...y.data]).toEqual([2, 2]);
-    expect(await kernel.getState()).toEqual({ total: c128([15, 27]) });
-    await expectRefusal(
-      () => kernel.runSync({ x: e.zeros([2], { dtype: 'f64' }) }),
-      'dtype',
-      /must be c128, but is f64/,
-    );
-  });
-
-  test('refuses a complex tensor for a real input', async () => {
-    const kernel = await e.compile('input x[2]\noutput y = x', { backend });
-    await expectRefusal(() => kernel.runSync({ x: random([2], 1, 'c64') }), 'dtype', /'x' must be real, but is c64/);
-  });
-});

@@ -34,6 +34,7 @@ describeUnless(missing, 'the webgpu back end', () => {
     ['networks', networks({ maxOperands: 6 }), 40],
     ['index maps, functions, open sizes and stored weights', networks(EVERYTHING), 50],
     ['gradients', networks({ ...EVERYTHING, gradients: true, maxPoints: 10_000 }), 25],
+    ['complex networks', networks({ ...EVERYTHING, dtype: 'c64' }), 15],
     ['products', products, 12],
   ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, { runs: cases(runs), ...on }));
 

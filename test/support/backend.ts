@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import * as e from '../../src/index.js';
 import { checkKernel } from '../../src/testing/index.js';
 import { IS_THOROUGH } from './effort.js';
-import { ODD_NAMES, TRAINING } from './programs.js';
+import { COMPLEX_PRODUCTS, complexFunctions, ODD_NAMES, TRAINING } from './programs.js';
 import { ar, expectClose, expectRefusal, noise } from './tensors.js';
 
 const ops = { ...e };
@@ -211,8 +211,38 @@ function testValues(options) {
   test('names stay text', () => checkKernel(ODD_NAMES, { runs: 2, ...options() }));
 }
 
+function testComplex(options) {
+  const c64 = (values, shape) => e.tensor(values, shape, { dtype: 'c64' });
+
+  test('inputs of open size, params and state may be complex', async () => {
+    const kernel = await e.compile(({ x, w, total }) => ({ y: e.mul(x, w), total: e.add(total, e.sum(x)) }), {
+      inputs: { x: { shape: [e.dim('n', 4)], dtype: 'c64' } },
+      params: { w: c64([0, 1], []) },
+      state: { total: c64([10, 20], []) },
+      ...options(),
+    });
+    expect((await kernel.run({ x: c64([1, 2, 3, 4], [2]) })).y).toEqual(c64([-2, 1, -4, 3], [2]));
+    kernel.setParams({ w: c64([2, 0], []) });
+    const y = e.zeros([1], { dtype: 'c64' });
+    await kernel.run({ x: c64([1, 1], [1]) }, { out: { y } });
+    expect([...y.data]).toEqual([2, 2]);
+    expect(await kernel.getState()).toEqual({ total: c64([15, 27], []) });
+    await expectRefusal(() => kernel.run({ x: e.zeros([2]) }), 'dtype', /must be c64, but is f32/);
+  });
+
+  test('a real input refuses a complex tensor', async () => {
+    const kernel = await e.compile('input x[2]\noutput y = x', options());
+    await expectRefusal(() => kernel.run({ x: noise([2], 1, 'c64') }), 'dtype', /'x' must be real, but is c64/);
+  });
+
+  test('complex products', () => checkKernel(COMPLEX_PRODUCTS, { runs: IS_THOROUGH ? 10 : 1, ...options() }));
+
+  test.runIf(IS_THOROUGH)('complex functions', () => checkKernel(complexFunctions('c64'), { runs: 3, ...options() }));
+}
+
 export function testBackend(options) {
   testCalls(options);
   testState(options);
   testValues(options);
+  testComplex(options);
 }

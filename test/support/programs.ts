@@ -80,3 +80,21 @@ input __proto__[fn, loop], constructor[loop, λ], "a */ b\\n// c"[λ], vec4f[fn]
 param class[λ], "é 1"[], sum[], x_1[]
 output "@group(9) \\u2028"[fn, λ] = __proto__[fn, loop] * constructor[loop, λ] + "a */ b\\n// c"[λ] * class[λ]
 output dims[fn] = vec4f[fn] * "é 1"[] + "sum"[] + x_1[]`;
+
+/** Every function of complex numbers. `wide` is the type of most of the tensors. */
+export const complexFunctions = (wide) => `dim i = 3
+input z[i]: ${wide}, w[i]: c64, x[i], s[]: c64
+const k[i]: ${wide} = [1, complex(0.1, -2), complex(-0, 3)]
+output a[i] = sqrt(z[i]) + exp(w[i]) * expm1(z[i]) - log(z[i]) / log1p(w[i]) + k[i] * s
+output b[i] = sin(z[i]) * cos(x[i]) + cos(w[i]) + tanh(z[i]) + sigmoid(-z[i]) + pow(z[i], w[i]) + pow(z[i], -2) + sign(z[i])
+output c[i] = abs(z[i]) + angle(w[i]) * real(z[i]) + imag(conj(z[i]) / x[i]) + (z[i] == w[i])
+output d[i] = where(x[i] < 0, complex(x[i], 2), c64(z[i])) + complex(1, x[i]) * ${wide}(0.1) + where(z[i], s, 1) + c64(i)
+`;
+
+/** Products whose vectors take every other element, with ragged ends, and an open size. */
+export const COMPLEX_PRODUCTS = `dim m ~ 7, k = 35, n = 37
+input a[m, k]: c64, b[k, n]: c64, v[k]: c64
+output product[m, n] = a[m, k] * b[k, n]
+output column[m] = a[m, k] * v[k]
+output squares[m, k] = a[m, k] * conj(a[m, k])
+output inner[] = b[k, n] * b[k, n]`;
