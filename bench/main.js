@@ -20,6 +20,7 @@ const USAGE = `Usage: npm run bench -- [options]
   --model FILE     the .onnx file for the suite onnx
   --backend NAME   wasm or native, for the suites that measure einloom against itself (default: wasm)
   --dim NAME=SIZE  fixes an open size of that model; may be repeated
+  --seconds N      the length of the job for the suite queue (default: 60)
   --json FILE      also write the figures to a file
   --quick          few samples: checks agreement, but the timings are rough
   --tiny           as --quick, and only the smallest case: shows that the suite runs
@@ -34,6 +35,7 @@ const FLAGS = {
   backend: { type: 'string', default: 'wasm' },
   dim: { type: 'string', multiple: true, default: [] },
   tiny: { type: 'boolean', default: false },
+  seconds: { type: 'string' },
   json: { type: 'string' },
   quick: { type: 'boolean', default: false },
   help: { type: 'boolean', short: 'h' },

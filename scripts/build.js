@@ -13,12 +13,14 @@ const outputs = [
 ];
 /** As an entry point it gets chunks of its own, which is what lets a bundle of `einsum` alone drop all the others. */
 const CORE = 'src/ops/einsum.ts';
+/** The command starts threads on this script. */
+const BATCH_THREAD = 'src/cli/batch-thread.ts';
 
 const edit = (path, change) => writeFileSync(path, change(readFileSync(path, 'utf8')));
 
 rmSync('dist', { recursive: true, force: true });
 await build({
-  entryPoints: [...outputs.map((path) => path.replace('dist/', 'src/').replace(/\.js$/, '.ts')), CORE],
+  entryPoints: [...outputs.map((path) => path.replace('dist/', 'src/').replace(/\.js$/, '.ts')), CORE, BATCH_THREAD],
   outdir: 'dist',
   outbase: 'src',
   chunkNames: 'chunks/[name]-[hash]',

@@ -17,6 +17,20 @@ export function formatCount(count: number): string {
     : count.toExponential(3);
 }
 
+const TIME_UNITS = [
+  ['years', 365 * 86_400],
+  ['days', 86_400],
+  ['h', 3600],
+  ['min', 60],
+] as const;
+
+/** In the largest unit of which there are two, such as `90 s` or `3.5 h`. */
+export function formatDuration(seconds: number): string {
+  const [unit, length] = TIME_UNITS.find(([, each]) => seconds >= 2 * each) ?? ['s', 1];
+  const amount = seconds / length;
+  return `${amount < 10 && length > 1 ? amount.toFixed(1) : formatCount(Math.ceil(amount))} ${unit}`;
+}
+
 /** Rows of cells in aligned columns. Columns whose numbers are in `rightAligned` suit figures. */
 export function formatTable(rows: readonly (readonly string[])[], rightAligned: readonly number[] = []): string {
   const widths = rows[0].map((_, at) => rows.reduce((most, row) => Math.max(most, row[at].length), 0));

@@ -1,7 +1,6 @@
 import { parse } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { Command } from 'commander';
-import { EinloomError } from '../base/errors.js';
 import { sumOf } from '../base/totals.js';
 import { formatBytes, formatTable } from '../base/units.js';
 import { writeLibrary } from '../codegen/c/library.js';
@@ -9,10 +8,9 @@ import type { MachineName } from '../codegen/cpu/machine.js';
 import type { Planner } from '../codegen/order/order.js';
 import { standaloneFiles } from '../codegen/standalone/module.js';
 import { checkTuning, type Tuning } from '../codegen/wgsl/tiles.js';
-import { printable } from '../io/bytes.js';
 import { findOrder } from '../plan/search.js';
 import { buildModule, checkTarget, type ModuleOptions } from '../runtime/standalone/build.js';
-import { readText, writeFiles } from './files.js';
+import { readJson, writeFiles } from './files.js';
 import { readHost } from './hosts.js';
 import { describeMachine, machineFor } from './machine.js';
 import {
@@ -33,15 +31,8 @@ interface Options extends Omit<ModuleOptions, 'target' | 'tuning'>, SourceOption
   readonly tuning?: string;
 }
 
-function readTuning(path: string | undefined): Tuning | undefined {
-  try {
-    return path === undefined ? undefined : checkTuning(JSON.parse(readText(path)));
-  } catch (cause) {
-    throw cause instanceof SyntaxError
-      ? new EinloomError('file', `${path} is not JSON: ${printable(cause.message)}.`, { cause })
-      : cause;
-  }
-}
+const readTuning = (path: string | undefined): Tuning | undefined =>
+  path === undefined ? undefined : checkTuning(readJson(path) as Tuning);
 
 const flagOf = (option: string): string => `--${option.replace(/[A-Z]/g, '-$&').toLowerCase()}`;
 

@@ -5,6 +5,7 @@ import {
   closeSync,
   constants,
   existsSync,
+  fsyncSync,
   mkdirSync,
   mkdtempSync,
   openSync,
@@ -19,7 +20,7 @@ import * as paths from 'node:path';
 import { basename, dirname, join, resolve } from 'node:path';
 import { EinloomError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import { decodeText } from '../io/bytes.js';
+import { decodeText, printable } from '../io/bytes.js';
 import type { Catalog } from '../io/catalog.js';
 import { Disk, diskError } from '../io/disk.js';
 import { finish, LONGEST_TRANSFER } from '../io/source.js';
@@ -39,6 +40,17 @@ export function readText(path: string): string {
   if (source.length > 4 * LIMITS['characters in a spec'])
     throw diskError('read', path, { message: 'it is too large to be text' });
   return decodeText(source.read(0, source.length));
+}
+
+export function readJson(path: string): unknown {
+  const text = readText(path);
+  // Letters that could not be decoded would all become one, and so would the names that they are in.
+  if (text.includes('\ufffd')) throw new EinloomError('file', `${path} is not in UTF-8. Save it as UTF-8.`);
+  try {
+    return JSON.parse(text);
+  } catch (cause) {
+    throw new EinloomError('file', `${path} is not JSON: ${printable((cause as Error).message)}.`, { cause });
+  }
 }
 
 /** The tensors of a file, an index or a folder. `opened` grows by each shard that is read. */
@@ -133,6 +145,8 @@ function writeNew(path: string, contents: Contents): void {
       for (let at = 0; at < part.length; at += LONGEST_TRANSFER)
         writeFileSync(file, part.subarray(at, at + LONGEST_TRANSFER));
     }
+    // Otherwise a power cut after the rename could leave an empty file in place of the old one.
+    fsyncSync(file);
   } finally {
     closeSync(file);
   }

@@ -19,6 +19,27 @@ export function numberFrom(least: number): (text: string) => number {
   };
 }
 
+/** A positive amount, with one of these units after it. The unit `''` is that of a bare number. */
+function amountIn(units: Readonly<Record<string, number>>, expected: string): (text: string) => number {
+  return (text) => {
+    const [, amount, unit = ''] = /^([\d.]+(?:e[+-]?\d+)?) ?([a-z]*)$/.exec(text.toLowerCase()) ?? [];
+    const value = Number(amount) * units[unit];
+    if (Number.isFinite(value) && value > 0) return Math.ceil(value);
+    throw new InvalidArgumentError(`It must be ${expected}.`);
+  };
+}
+
+export const byteCount = amountIn(
+  { '': 1, b: 1, kb: 1e3, mb: 1e6, gb: 1e9, tb: 1e12, kib: 2 ** 10, mib: 2 ** 20, gib: 2 ** 30, tib: 2 ** 40 },
+  'a number of bytes above 0, such as 4e9, 4GB or 512MiB',
+);
+
+/** Gives milliseconds. */
+export const duration = amountIn(
+  { '': 1e3, ms: 1, s: 1e3, m: 60e3, min: 60e3, h: 3600e3 },
+  'a time above 0, such as 60, 500ms, 5m or 1h',
+);
+
 export const objectiveOption = (): Option =>
   new Option('--objective <objective>', 'what the order should minimise').choices(['time', 'flops']).default('time');
 

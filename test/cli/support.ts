@@ -1,4 +1,5 @@
-import { spawnSync } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
 import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -36,6 +37,25 @@ export class Folder {
 
   einloom(...args: string[]): string {
     return this.node(join(ROOT, 'dist/cli/main.js'), ...args);
+  }
+
+  /** Starts the command, and kills it when the test ends. `output` grows by all that it prints. */
+  start(args: readonly string[], env: Record<string, string> = {}) {
+    const child = spawn(process.execPath, [join(ROOT, 'dist/cli/main.js'), ...args], {
+      cwd: this.path,
+      env: { ...process.env, ...env },
+    });
+    const status = once(child, 'close').then(([code]) => code);
+    const started = { child, status, output: '' };
+    for (const stream of [child.stdout, child.stderr])
+      stream.on('data', (text) => {
+        started.output += text;
+      });
+    onTestFinished(async () => {
+      child.kill('SIGKILL');
+      await status;
+    });
+    return started;
   }
 
   /** Expects the command to fail with this message and no stack trace, and to leave the folder as it was. */

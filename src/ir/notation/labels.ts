@@ -92,6 +92,24 @@ export function implicitOutput<T extends Label>(labels: readonly T[]): T[] {
   return labels.filter((label) => !repeated.get(label)).sort(compareLabels);
 }
 
+/**
+ * The result of lists of labels that name none. Negative labels follow ncon, in which they are the axes of the result
+ * in the order -1, -2 and so on, and every other label is summed.
+ */
+function defaultOutput(labels: readonly Label[]): Label[] {
+  const once = implicitOutput(labels);
+  const isNegative = (label: Label): boolean => typeof label === 'number' && label < 0;
+  if (!labels.some(isNegative)) return once;
+  const singles = new Set(once);
+  const odd = labels.find((label) => isNegative(label) !== singles.has(label));
+  if (odd === undefined) return once.reverse();
+  const rule = "With ncon's negative labels, each of those must occur once and every other label more than once";
+  throw new EinloomError(
+    'name',
+    `${rule}, but '${odd}' occurs ${singles.has(odd) ? 'only' : 'more than'} once. Give \`output\`.`,
+  );
+}
+
 function checkLabels(labels: unknown, what: string): void {
   const refuse = (value: unknown): never => {
     throw new EinloomError(
@@ -114,5 +132,5 @@ export function buildFromLabels({ inputs, output }: LabelLists, operands: readon
   });
   const labels = inputs.flat();
   table.bindGiven(sizes, labels.concat(output ?? []));
-  return contract(factors, table.result(output ?? implicitOutput(labels)).map(plain));
+  return contract(factors, table.result(output ?? defaultOutput(labels)).map(plain));
 }

@@ -4,7 +4,7 @@
  */
 
 import type { DType } from '../../base/dtype.js';
-import { allocate, isComplexTensor, tensorOf } from '../../base/tensor.js';
+import { allocate, isComplexTensor, type TensorData, tensorOf } from '../../base/tensor.js';
 import { isZero, type ScaledTensor } from '../rescale.js';
 import type { Contraction } from './contraction.js';
 import { forEachRun } from './slicing.js';
@@ -43,6 +43,17 @@ const magnitudeOf = (part: ScaledTensor): number => (isZero(part) ? -Infinity : 
 /** What brings data from one exponent to a larger one. Only zeros ever go to a smaller one. */
 const factorBetween = (from: number, to: number): number => 2 ** Math.min(0, from - to);
 
+/** All that a collector holds between two batches. The arrays are its own, and change with the next part. */
+export interface CollectorState {
+  /** How many slices have been added. */
+  readonly slices: number;
+  /** Of the block of the result that is under way, if one is. */
+  readonly sum?: ScaledTensor;
+  /** The data of the result, once a block of it is finished, and the exponent of each such block. */
+  readonly result?: TensorData;
+  readonly exponents: readonly number[];
+}
+
 /** Takes the parts of all the batches in the order of their numbers, or else those of all the slices. */
 export class Collector {
   private batches = 0;
@@ -51,9 +62,25 @@ export class Collector {
   private blockSum = new PartSum();
   private whole?: Omit<ScaledTensor, 'exponent'>;
   /** For each finished block of the result: the exponent of its data. */
-  private readonly exponents: number[] = [];
+  private readonly exponents: number[];
 
-  constructor(private readonly contraction: Contraction) {}
+  /** With `from`, it goes on where another collector was. */
+  constructor(
+    private readonly contraction: Contraction,
+    from?: CollectorState,
+  ) {
+    this.exponents = [...(from?.exponents ?? [])];
+    if (!from) return;
+    const { dtype, shape } = contraction.source.node;
+    this.slices = from.slices;
+    this.batches = contraction.slicing.batchOf(from.slices);
+    if (from.sum) this.blockSum.add(from.sum);
+    if (from.result) this.whole = tensorOf(dtype, from.result, [...(shape as number[])]);
+  }
+
+  get state(): CollectorState {
+    return { slices: this.slices, sum: this.blockSum.value, result: this.whole?.data, exponents: this.exponents };
+  }
 
   addSlice(part: ScaledTensor): void {
     this.batchSum.add(part);
@@ -66,6 +93,7 @@ export class Collector {
     const { slicing, isSliced } = this.contraction;
     this.blockSum.add(part);
     const { end } = slicing.slicesOf(this.batches++);
+    this.slices = end;
     if (!isSliced || end % slicing.slicesPerBlock > 0) return;
     const { value } = this.blockSum;
     this.updateBlock(this.exponents.length, (_, at) => value.data[at]);

@@ -6,7 +6,7 @@ import { exponentOf, type ScaledTensor } from '../rescale.js';
 import { applyWith, NO_MATH } from '../trace/lift.js';
 import { Collector, PartSum } from './collector.js';
 import type { Contraction, Stage } from './contraction.js';
-import { readBlock } from './slicing.js';
+import { readBlock, type SliceRange } from './slicing.js';
 
 /** A contraction with its operands, which must not change while it is in use. Making one does the invariant work. */
 export class SliceRunner {
@@ -33,8 +33,7 @@ export class SliceRunner {
   }
 
   /** The part of one batch, for `Collector.addBatch`. A sum of several slices is in f64, and must be kept so. */
-  runBatch(batch: number): ScaledTensor {
-    const { start, end } = this.contraction.slicing.slicesOf(batch);
+  runBatch({ start, end }: SliceRange): ScaledTensor {
     const sum = new PartSum();
     for (let slice = start; slice < end; slice++) sum.add(this.runSlice(slice));
     return sum.value;
@@ -43,7 +42,7 @@ export class SliceRunner {
   /** The whole result. */
   run(): ScaledTensor {
     const collector = new Collector(this.contraction);
-    for (let batch = 0; batch < this.contraction.slicing.batchCount; batch++) collector.addBatch(this.runBatch(batch));
+    for (const batch of this.contraction.slicing.batchesFrom(0)) collector.addBatch(this.runBatch(batch));
     return collector.finish();
   }
 

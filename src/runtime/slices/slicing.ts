@@ -24,6 +24,12 @@ const MIN_BULK_COPY = 32;
 /** The part of each sliced index that a slice covers. */
 export type Ranges = ReadonlyMap<Index, { readonly start: number; readonly size: number }>;
 
+/** The slices from `start` up to, but without, `end`. */
+export interface SliceRange {
+  readonly start: number;
+  readonly end: number;
+}
+
 /** Blocks are strided copies, so no index map may wrap or leave its axis. */
 export function canSlice({ operands, result, shape }: ContractNode): boolean {
   const sides = [...operands.map(({ node, axes }) => ({ axes, shape: node.shape })), { axes: result, shape }];
@@ -132,11 +138,24 @@ export class Slicing {
     this.batchCount = (this.sliceCount / this.slicesPerBlock) * this.batchesPerBlock;
   }
 
-  /** The slices of a batch: from `start` up to, but without, `end`. */
-  slicesOf(batch: number): { start: number; end: number } {
+  slicesOf(batch: number): SliceRange {
     const blockStart = Math.floor(batch / this.batchesPerBlock) * this.slicesPerBlock;
     const start = blockStart + (batch % this.batchesPerBlock) * this.slicesPerBatch;
     return { start, end: Math.min(start + this.slicesPerBatch, blockStart + this.slicesPerBlock) };
+  }
+
+  batchOf(slice: number): number {
+    const block = Math.floor(slice / this.slicesPerBlock);
+    return block * this.batchesPerBlock + Math.floor((slice % this.slicesPerBlock) / this.slicesPerBatch);
+  }
+
+  /** The batches from a slice on, one at a time. If that slice is inside a batch, the first is the rest of that one. */
+  *batchesFrom(slice: number): Generator<SliceRange> {
+    for (let start = slice; start < this.sliceCount; ) {
+      const { end } = this.slicesOf(this.batchOf(start));
+      yield { start, end };
+      start = end;
+    }
   }
 
   rangesOf(slice: number): Ranges {

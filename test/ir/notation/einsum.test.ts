@@ -111,6 +111,27 @@ describe('label lists', () => {
     expect(einsum({ inputs: [[10, 9]] }, [[2, 3]]).shape).toEqual([3, 2]);
   });
 
+  test("negative labels are ncon's, unless the result is written out", () => {
+    expect(
+      einsum(
+        {
+          inputs: [
+            [-1, 1],
+            [1, -2],
+          ],
+        },
+        [
+          [1, 2],
+          [2, 3],
+        ],
+      ).shape,
+    ).toEqual([1, 3]);
+    expect(einsum({ inputs: [[-10, -9]] }, [[2, 3]]).shape).toEqual([3, 2]);
+    expect(einsum({ inputs: [[-1, -2]], output: [-2] }, [[2, 3]]).shape).toEqual([3]);
+    expect(errorOf(() => einsum({ inputs: [[-1], [-1]] }, [[2], [2]])).message).toContain("'-1' occurs more than once");
+    expect(errorOf(() => einsum({ inputs: [[-1, 1]] }, [[2, 3]])).message).toContain("'1' occurs only once");
+  });
+
   test('a label must be a string or an integer', () => {
     expect(errorOf(() => einsum({ inputs: [[0.5]] }, [[2]])).code).toBe('argument');
   });

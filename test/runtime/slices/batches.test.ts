@@ -42,7 +42,9 @@ describe.each([false, true])('batches, with rescale %s', (rescale) => {
     const contraction = restore(saved);
     const workers = range(3).map(() => new SliceRunner(restore(saved), operands));
     const backwards = range(contraction.slicing.batchCount).reverse();
-    const parts = backwards.map((batch) => structuredClone(workers[batch % 3].runBatch(batch)));
+    const parts = backwards.map((batch) =>
+      structuredClone(workers[batch % 3].runBatch(contraction.slicing.slicesOf(batch))),
+    );
     const collector = new Collector(contraction);
     for (const part of parts.reverse()) collector.addBatch(part);
     expect(collector.finish().data).toEqual(expected.data);
