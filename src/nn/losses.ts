@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
-import { gather } from '../ir/build.js';
+import { checkReal, gather } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
 import { liftWithNumber } from '../ops/arguments.js';
@@ -25,6 +25,7 @@ function loss<T extends Value>(
   number = 0,
 ): Result<T> {
   return liftWithNumber(key, values, number, (setting, ...nodes) => {
+    if (key !== 'squaredError') checkReal(key, nodes);
     const [a, b] = nodes.map((node) => new Traced(node));
     if (sameShape(b.shape, shapeFor(a, b)))
       return build(a, b, typeof setting === 'number' ? setting : new Traced(setting)).node;
@@ -53,7 +54,7 @@ export function crossEntropy<A extends Value, B extends Value>(logits: A, target
   });
 }
 
-/** The mean over all elements. */
+/** The mean over all elements. For complex ones it is that of `abs(predictions - targets)` squared. */
 export function squaredError<A extends Value, B extends Value>(predictions: A, targets: B): Result<A | B> {
   return loss<A | B>(
     'squaredError',

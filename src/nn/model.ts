@@ -1,9 +1,10 @@
 import { alternatives, EinloomError, suggestion } from '../base/errors.js';
 import { asTensors, type TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
-import { describeValue, elementCount, type Tensor } from '../base/tensor.js';
+import { describeValue, elementCount, notReal, type Tensor } from '../base/tensor.js';
 import { bytesOf } from '../decompose/factorized.js';
 import type { InputNode } from '../ir/node.js';
+import { isComplex } from '../ir/node.js';
 import { printSpec } from '../ir/notation/print.js';
 import { inputsOf, nodesOf, type Program } from '../ir/program.js';
 import { checkValue, type NamedValues, pick } from '../runtime/checks.js';
@@ -62,6 +63,16 @@ let modelCount = 0;
 
 const boundInputs = (program: Program): InputNode[] => program.inputs.filter((node) => node.role !== 'input');
 
+/** Batches, optimizers and methods of compression work on real numbers, so complex ones stay inside a model. */
+function checkRealEnds({ program, outputs }: ModelContents): void {
+  const ends = [
+    ...program.inputs.map((node) => ({ name: node.name, node })),
+    ...outputs.map((name) => endNamed(program, name)),
+  ];
+  const complex = ends.find(({ node }) => isComplex(node));
+  if (complex) throw notReal(`The model's '${complex.name}'`, complex.node.dtype);
+}
+
 /** A program with named parameters. It never changes: training and restructuring give new models. */
 export class Model<Input extends string = string, Output extends string = string> {
   readonly inputs: readonly Input[];
@@ -84,6 +95,7 @@ export class Model<Input extends string = string, Output extends string = string
   /** @internal */
   constructor(contents: ModelContents) {
     const { program, outputs, layers } = contents;
+    checkRealEnds(contents);
     const bound = boundInputs(program);
     const values = pick(bound, contents.parameters, 'param', true, 'model').map((value, at) =>
       checkValue(value, bound[at], 'param'),

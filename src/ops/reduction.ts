@@ -163,6 +163,7 @@ export class Reduction {
   }
 
   meanSquare(x: Node): Node {
+    if (isComplex(x)) return map('add', this.meanSquare(map('real', x)), this.meanSquare(map('imag', x)));
     return this.secondMoment(this.scaled(x), x);
   }
 

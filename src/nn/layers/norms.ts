@@ -1,6 +1,7 @@
 /** Normalisations over the last axis's features, each with a learned scale. */
 
 import { checkOptions } from '../../base/options.js';
+import { checkReal } from '../../ir/build.js';
 import type { Node } from '../../ir/node.js';
 import { nonNegative, refuse } from '../../ops/arguments.js';
 import { add, mul, rsqrt, stopGradient, sub, where } from '../../ops/elementwise.js';
@@ -53,6 +54,7 @@ export function batchNorm(scope: Scope, x: Traced, options: BatchNormOptions): T
   checkOptions(options, ['epsilon', 'momentum'], 'batchNorm');
   const { epsilon = 1e-5, momentum = 0.1 } = options;
   nonNegative('batchNorm', 'epsilon', epsilon);
+  checkReal('batchNorm', [x.node]);
   if (!(momentum >= 0 && momentum <= 1)) refuse('batchNorm', 'momentum', 'from 0 to 1', momentum);
   const shape = [featuresOf(x, scope)];
   const over = new Reduction(
