@@ -70,6 +70,8 @@ function timeOf({ run }, milliseconds) {
 
 /** The two take turns, so that a spell of load falls on both. */
 function speedUp(dense, structured, quick) {
+  // V8 optimises in the background, and only a later call gets the faster code.
+  timeOf(structured, 30);
   const turn = () => timeOf(dense, 15) / timeOf(structured, 15);
   return median(Array.from({ length: quick ? 1 : 3 }, turn));
 }

@@ -17,20 +17,28 @@ export interface AxisOptions {
   axis?: number;
 }
 
-function joined(parts: readonly Node[], axis: number): Node {
+/** Where parts go: side by side along `axis`, each as if it had its entry of `shapes`. */
+interface Arrangement {
+  readonly axis: number;
+  readonly shapes: readonly (readonly Size[])[];
+}
+
+function joined(parts: readonly Node[], { axis, shapes }: Arrangement): Node {
   let length: Size = 0;
-  const pieces = parts.map((node) => {
+  const pieces = parts.map((part, which) => {
+    const node = reshaped(part, shapes[which]);
     const corner = node.shape.map((_, at) => (at === axis ? length : 0));
     length = plus(length, node.shape[axis]);
     return { node, corner };
   });
-  const total = sumOfPieces(pieces, parts[0].shape.with(axis, length));
+  const total = sumOfPieces(pieces, shapes[0].with(axis, length));
   return parts.every((part) => part.dtype === 'i32') ? cast(total, 'i32') : total;
 }
 
 /** The same by copying: for each position before the axis, a part gives one run. */
-function joiner(parts: readonly Node[], axis: number): Mover | undefined {
-  const shapes = parts.map(({ shape }) => shape as number[]);
+function joiner(parts: readonly Node[], arrangement: Arrangement): Mover | undefined {
+  const { axis } = arrangement;
+  const shapes = arrangement.shapes as readonly number[][];
   const shape = shapes[0].with(
     axis,
     shapes.reduce((total, own) => total + own[axis], 0),
@@ -72,17 +80,17 @@ function asPlain(parts: readonly Value[]): readonly Value[] {
   });
 }
 
-/** `arrange` checks the operands, and gives the axis and the parts to lay side by side along it. */
+/** `arrange` also checks the operands. */
 function join<T extends Value>(
   key: string,
   values: readonly T[],
-  arrange: (nodes: readonly Node[]) => [parts: readonly Node[], axis: number],
+  arrange: (nodes: readonly Node[]) => Arrangement,
 ): Result<T> {
   return liftMoves(
     key,
     asPlain(values) as readonly T[],
-    (...nodes) => joined(...arrange(nodes)),
-    (nodes) => joiner(...arrange(nodes)),
+    (...nodes) => joined(nodes, arrange(nodes)),
+    (nodes) => joiner(nodes, arrange(nodes)),
   );
 }
 
@@ -102,7 +110,7 @@ export function concat<T extends readonly Value[]>(parts: T, options: AxisOption
   return join<T[number]>(keyFor('concat', options, ['axis']), parts, (nodes) => {
     const axis = axisOf('concat', options.axis ?? 0, nodes[0].shape);
     checkAlike('concat', nodes, axis);
-    return [nodes, axis];
+    return { axis, shapes: nodes.map(({ shape }) => shape) };
   });
 }
 
@@ -113,6 +121,6 @@ export function stack<T extends readonly Value[]>(parts: T, options: AxisOptions
     const { shape } = nodes[0];
     const axis = axisOf('stack', options.axis ?? 0, shape, shape.length + 1);
     checkAlike('stack', nodes);
-    return [nodes.map((node) => reshaped(node, shape.toSpliced(axis, 0, 1))), axis];
+    return { axis, shapes: nodes.map(() => shape.toSpliced(axis, 0, 1)) };
   });
 }
