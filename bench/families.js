@@ -13,6 +13,8 @@ function shift(size, corner) {
 }
 
 const STRUCTURES = {
+  // The same layer twice, which shows how far from 1x a tie can measure.
+  dense: (nn) => nn.denseWeight(),
   'low-rank, ratio 8': (nn) => nn.lowRankWeight({ ratio: 8 }),
   'mCP, rank 8': (nn) => nn.reshapedCpWeight({ rank: 8 }),
   'mTK, rank 6': (nn) => nn.reshapedTuckerWeight({ rank: 6 }),

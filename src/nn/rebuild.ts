@@ -13,6 +13,7 @@ import { sumOf } from '../base/totals.js';
 import { OP_COST } from '../codegen/cpu/emit/elementwise.js';
 import { WASM_RELAXED } from '../codegen/cpu/machine.js';
 import { peakBytes, planCpu } from '../codegen/cpu/plan.js';
+import type { Phase } from '../codegen/loop-nest.js';
 import { hoisting } from '../codegen/order/hoist.js';
 import { blockCount } from '../codegen/schedule/blocks.js';
 import { map } from '../ir/build.js';
@@ -41,6 +42,9 @@ const MIN_SPEED_UP = 1.15;
 const CYCLES_PER_MULTIPLY_ADD = 1 / 7.5;
 /** To stream an element of a weight from the shared cache. */
 const CYCLES_PER_WEIGHT = 0.16;
+/** Weights beyond this size come from main memory in each run, however little arithmetic they take part in. */
+const CACHED_BYTES = 2 ** 24;
+const CYCLES_PER_UNCACHED_BYTE = 0.1;
 
 /** Cautious cycles for a program that has not been planned: for each term of a sum, element, and looked-up element. */
 const ROUGH_CYCLES = { term: 0.2, element: 0.5, lookup: 3, instruction: 0.1 };
@@ -87,13 +91,19 @@ export function withRebuilt(program: Program, layers: readonly Layer[]): Program
   return replaceNodes(program, new Map(replacements));
 }
 
+const cyclesToStream = (bytes: number): number => Math.max(0, bytes - CACHED_BYTES) * CYCLES_PER_UNCACHED_BYTE;
+
 function costOf(program: Program, runs: number): CostEstimate {
   const plan = planCpu(program, WASM_RELAXED, findOrder);
-  const cycles = plan.passes.map(
-    ({ phase, loops, routines }) =>
-      (phase === 'run' ? runs : 1) * blockCount(loops) * sumOf(routines.map((routine) => routine.cycles)),
-  );
-  return { cycles: sumOf(cycles), peakBytes: peakBytes(plan), residentBytes: plan.memory.residentBytes };
+  const cyclesIn = (phase: Phase): number =>
+    sumOf(
+      plan.passes
+        .filter((pass) => pass.phase === phase)
+        .map(({ loops, routines }) => blockCount(loops) * sumOf(routines.map((routine) => routine.cycles))),
+    );
+  const { residentBytes } = plan.memory;
+  const cycles = cyclesIn('bind') + runs * Math.max(cyclesIn('run'), cyclesToStream(residentBytes));
+  return { cycles, peakBytes: peakBytes(plan), residentBytes };
 }
 
 const elementsOf = ({ shape }: Node): number => hinted(product(shape));
