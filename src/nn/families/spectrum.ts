@@ -18,9 +18,9 @@ import { group, type Index, indicesFor, plain, volume } from '../../ir/index-map
 import type { Operand } from '../../ir/node.js';
 import { partIndex } from '../../ir/pairs.js';
 import { mul } from '../../ops/elementwise.js';
+import { MAX_PRIME, radices, rotations } from '../../ops/fourier-factors.js';
 import { concat } from '../../ops/join.js';
 import { pad } from '../../ops/rearrange.js';
-import { MAX_PRIME, radices, rotations } from '../../ops/transforms.js';
 import { Traced } from '../../runtime/trace/traced.js';
 
 /** The first stage is real, so it can be wider than the others for the same work. */
