@@ -4,6 +4,7 @@ export type { TensorLike } from './base/foreign.js';
 export type { Progress, ProgressOptions } from './base/progress.js';
 export type { ComplexTensor, StoredTensor, Tensor } from './base/tensor.js';
 export type { Tuning } from './codegen/wgsl/tiles.js';
+export type { Semiring } from './ir/node.js';
 export type { Expression } from './ir/notation/einsum.js';
 export type { Size } from './ir/size.js';
 export { type EinsumOptions, einsum } from './ops/einsum.js';

@@ -6,8 +6,8 @@ import { expect, test } from 'vitest';
 /** Each may import only from those before it. The main entry point gathers the layers up to `ops`. */
 const LAYERS = [
   'base',
-  'ir',
   'plan',
+  'ir',
   'codegen',
   'diagram',
   'runtime',

@@ -19,7 +19,18 @@ export type Phase = 'bind' | 'run';
 
 export interface Buffer {
   readonly name: string;
-  readonly role: 'input' | 'param' | 'state' | 'output' | 'constant' | 'intermediate' | 'scratch' | 'packed' | 'view';
+  /** A `carry` belongs to a scan, which overwrites it in each step. */
+  readonly role:
+    | 'input'
+    | 'param'
+    | 'state'
+    | 'carry'
+    | 'output'
+    | 'constant'
+    | 'intermediate'
+    | 'scratch'
+    | 'packed'
+    | 'view';
   readonly dtype: ElementType;
   readonly shape: readonly Size[];
   /** Whether its contents are the same on every run. */
@@ -58,6 +69,11 @@ export interface Reduction {
 export const IDENTITY = { sum: 0, max: -Infinity, min: Infinity };
 export const COMBINE = { sum: 'add', max: 'maximum', min: 'minimum' } as const;
 
+/** Consecutive nests that have the same one run `count` times together: see `schedule/repeats.ts`. */
+export interface Repeat {
+  readonly count: Size;
+}
+
 /** For each value of `free`: reduce over `summed`, compute `value`, and store it. */
 export interface LoopNest {
   readonly phase: Phase;
@@ -74,6 +90,10 @@ export interface LoopNest {
   readonly accumulates: boolean;
   /** Whether the first axis of the buffer holds the levels of each total: see `wgsl/levels.ts`. */
   readonly hasLevels?: boolean;
+  /** Outermost first. */
+  readonly repeats?: readonly Repeat[];
+  /** An i32 scalar. If it is 0, the nest need not run: see `fuse/branches.ts`. */
+  readonly condition?: Buffer;
 }
 
 export interface Schedule {
@@ -170,14 +190,20 @@ export function indicesOfAccess(access: Access): Index[] {
   );
 }
 
-/** The two sides of a product that is summed, which a target can tile for reuse; otherwise just the body. */
+/** The two sides of a product, in some semiring, which a target can tile for reuse; otherwise just the body. */
 export function factorsOf({ op, body }: Reduction): readonly Expr[] {
-  return op === 'sum' && body.kind === 'apply' && body.op === 'mul' ? body.args : [body];
+  const isProduct = body.kind === 'apply' && (body.op === 'mul' || (body.op === 'add' && op !== 'sum'));
+  return isProduct ? body.args : [body];
 }
 
 /** How many points the loops have, with open dimensions at their hints. */
 export function workOf(nest: Pick<LoopNest, 'free' | 'summed'>): number {
   return hinted(volume(nest.free)) * hinted(volume(nest.summed));
+}
+
+/** How often a nest runs, with open dimensions at their hints. */
+export function timesRun({ repeats = [] }: Pick<LoopNest, 'repeats'>): number {
+  return repeats.reduce((total, { count }) => total * hinted(count), 1);
 }
 
 /** Rebuilds an expression from the leaves up, keeping what is shared shared. */
@@ -214,6 +240,9 @@ export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
 
 /** The terms of all sums in one run, without the work that is done when the params are bound. */
 export function multiplyAddsPerRun({ nests }: Schedule): number {
-  const sums = nests.filter(({ phase, reduction }) => phase === 'run' && reduction?.op === 'sum');
-  return sums.reduce((total, nest) => total + workOf(nest), 0);
+  const sums = nests.filter(
+    ({ phase, reduction }) =>
+      phase === 'run' && reduction && (reduction.op === 'sum' || factorsOf(reduction).length > 1),
+  );
+  return sums.reduce((total, nest) => total + timesRun(nest) * workOf(nest), 0);
 }

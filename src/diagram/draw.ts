@@ -7,7 +7,8 @@ import { mergeContractions } from '../ir/merge.js';
 import { withNames } from '../ir/naming.js';
 import { type ContractNode, isView } from '../ir/node.js';
 import { count } from '../ir/notation/source.js';
-import { nodesOf, type Program } from '../ir/program.js';
+import { allNodesOf, type Program, rewrite } from '../ir/program.js';
+import { asOrdinary } from '../ir/semiring.js';
 import type { RoutedEdge, Shape, TextLabel } from './compose.js';
 import { caption, column, element, type Figure, flow, rounded, row, shifted, textAt } from './figure.js';
 import { componentsOf, type Edge, type Graph, graphOf, type TensorKind, type Vertex } from './graph.js';
@@ -120,8 +121,9 @@ function drawKey(graphs: readonly Graph[]): Figure[] {
 /** The products of tensors. A program with none shows its sums, or else its views, or else just its results. */
 function contractionsOf(source: Program): ContractNode[] {
   // Naming before the merge gives the names that `explain` prints. Naming after it covers the nodes that it made.
-  const program = withNames(mergeContractions(withNames(source)));
-  const all = nodesOf(program).filter((node) => node.kind === 'contract');
+  const merged = mergeContractions(withNames(source));
+  const program = withNames(rewrite(merged, (node) => (node.kind === 'semiring' ? asOrdinary(node) : node)));
+  const all = allNodesOf(program).filter((node) => node.kind === 'contract');
   const products = all.filter(({ operands }) => operands.filter(({ axes }) => axes.length > 0).length > 1);
   const results = [...program.outputs, ...program.updates].map(({ name, node }): ContractNode => {
     const axes = indicesFor(node.shape).map(plain);

@@ -13,11 +13,14 @@
 import type { ComplexType, FloatType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { notReal } from '../base/tensor.js';
+import { findOrder } from '../plan/search.js';
 import { cast, filled, input, nameOf, scalar } from './build.js';
 import { gradientType, pullBack } from './gradient-rules.js';
-import { childrenOf, isComplex, type Node } from './node.js';
+import { throughScan } from './loop-gradient.js';
+import { childrenOf, isComplex, type Node, type ResultNode, type ScanNode } from './node.js';
 import { sumOfParts } from './pieces.js';
-import { postOrder } from './program.js';
+import { postOrder, rootsOf } from './program.js';
+import { inSteps, networkOf } from './semiring-steps.js';
 import { formatShape, sameShape } from './size.js';
 
 function differentiableType(node: Node): FloatType | ComplexType {
@@ -43,24 +46,49 @@ function append<T>(lists: Map<Node, T[]>, node: Node, item: T): void {
   else lists.set(node, [item]);
 }
 
+const sumOrNothing = (parts: readonly Node[]): Node | undefined => (parts.length === 0 ? undefined : sumOfParts(parts));
+
+/** Gives the nodes that a node passes its cotangent to: its children, or for a contraction in a semiring its last step. */
+function gradientSources(): (node: Node) => readonly Node[] {
+  const lastSteps = new Map<Node, Node>();
+  return (node) => {
+    if (node.kind !== 'semiring') return childrenOf(node);
+    node.order ??= findOrder(networkOf(node));
+    if (!lastSteps.has(node)) lastSteps.set(node, inSteps(node, node.order).result);
+    return [lastSteps.get(node) as Node];
+  };
+}
+
 /** One backward pass, built as far as it is asked for. Each request reuses the nodes of those before it. */
 function backward(outputs: readonly Node[], cotangents: readonly Node[]): (wrt: Node) => Node {
   const seeds = new Map<Node, Node[]>();
   for (const [at, seed] of matching(cotangents, outputs, 'cotangent').entries()) append(seeds, outputs[at], seed);
+  const sourcesOf = gradientSources();
   const uses = new Map<Node, { user: Node; position: number }[]>();
-  for (const user of postOrder(outputs, childrenOf)) {
-    if (user.dtype === 'i32') continue;
-    for (const [position, child] of childrenOf(user).entries()) append(uses, child, { user, position });
+  for (const user of postOrder(outputs, sourcesOf)) {
+    if (user.dtype === 'i32' && user.kind !== 'scan') continue;
+    for (const [position, child] of sourcesOf(user).entries()) append(uses, child, { user, position });
   }
   // A node that has been visited but gets no gradient maps to undefined.
   const adjoints = new Map<Node, Node | undefined>();
+  const ofArguments = new Map<Node, (Node | undefined)[]>();
+  const passedBack = (user: Node, position: number): Node | undefined => {
+    if (user.kind === 'scan') return ofArguments.get(user)?.[position];
+    const adjoint = adjoints.get(user);
+    return adjoint && user.kind !== 'semiring' ? pullBack(user, position, adjoint) : adjoint;
+  };
+  // A scan has one backward loop for all its results and arguments.
+  const visitScan = (node: ScanNode): undefined => {
+    const results = (uses.get(node) ?? []).map(({ user }) => user as ResultNode);
+    const cotangents = rootsOf(node.body).map((_, at) =>
+      sumOrNothing(results.flatMap((result) => (result.position === at && adjoints.get(result)) || [])),
+    );
+    if (cotangents.some(Boolean)) ofArguments.set(node, throughScan(node, cotangents, vjp));
+  };
   const adjointOf = (node: Node): Node | undefined => {
-    const parts = (uses.get(node) ?? []).flatMap(({ user, position }) => {
-      const adjoint = adjoints.get(user);
-      return (adjoint && pullBack(user, position, adjoint)) ?? [];
-    });
-    const all = parts.concat(seeds.get(node) ?? []);
-    return all.length === 0 ? undefined : sumOfParts(all);
+    if (node.kind === 'scan') return visitScan(node);
+    const parts = (uses.get(node) ?? []).flatMap(({ user, position }) => passedBack(user, position) ?? []);
+    return sumOrNothing(parts.concat(seeds.get(node) ?? []));
   };
   const waitsFor = (node: Node): Node[] => (adjoints.has(node) ? [] : (uses.get(node) ?? []).map(({ user }) => user));
   return (wrt) => {

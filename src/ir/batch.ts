@@ -6,19 +6,67 @@
  */
 
 import type { DType } from '../base/dtype.js';
-import { cast, contract, gather, input, map, reduce, scatter, view } from './build.js';
+import { cast, contract, gather, input, map, reduce, scatter, semiringProduct, view, withChildren } from './build.js';
 import { group, type Index, indicesFor, plain } from './index-map.js';
+import { carryLike, endsOf, type Loop, openLoop, scan, sliceOf } from './loop.js';
 import { childrenOf, type InputNode, isLookup, type Node, type Operand, type Subscript } from './node.js';
-import { nodesOf, type Program } from './program.js';
+import { nodesOf, type Program, postOrder } from './program.js';
 import { type Size, times } from './size.js';
 
-class Batcher {
+function withFirstAxesSwapped(node: Node): Node {
+  const [first, second, ...rest] = indicesFor(node.shape);
+  return view(node, [first, second, ...rest].map(plain), [second, first, ...rest]);
+}
+
+export class Batcher {
   /** For each node that depends on the examples: the same with one more axis, in front. */
   readonly batched = new Map<Node, Node>();
   private readonly example: Index;
+  /** The nodes that were batched from their children, and not given. */
+  private readonly built = new Set<Node>();
+  /** For each scan that depends on the examples, its batched results. */
+  private readonly loops = new Map<Node, readonly Node[]>();
 
-  constructor(private readonly size: Size) {
-    this.example = { name: 'n', size };
+  constructor(
+    private readonly size: Size,
+    name = 'n',
+  ) {
+    this.example = { name, size };
+  }
+
+  /** Batches all that lies between the nodes that are batched already and these. */
+  extendTo(roots: readonly Node[]): void {
+    const { batched } = this;
+    for (const node of postOrder(roots, (parent) => (batched.has(parent) ? [] : childrenOf(parent)))) {
+      if (batched.has(node) || !childrenOf(node).some((child) => batched.has(child))) continue;
+      batched.set(node, this.build(node));
+      this.built.add(node);
+    }
+  }
+
+  /** The sum of a node over the examples. A product is summed as it is formed, and never held for each example. */
+  total(node: Node): Node {
+    const varying = this.built.has(node) ? childrenOf(node).filter((child) => this.batched.has(child)) : [];
+    const isSum =
+      node.kind === 'map' &&
+      node.op === 'add' &&
+      varying.length === 2 &&
+      varying.every(({ shape }) => shape.length === node.shape.length);
+    if (isSum || (node.kind === 'contract' && varying.length === 1)) {
+      return withChildren(node, (child) => (varying.includes(child) ? this.total(child) : child));
+    }
+    if (node.kind === 'contract' && varying.length > 1)
+      return contract(node.operands.map(this.operand), node.result, node.shape);
+    if (node.kind === 'scatter' && varying.length > 0) {
+      return scatter(
+        this.spread(node.source),
+        [this.example, ...node.indices],
+        node.subscripts.map(this.subscript),
+        node.shape,
+      );
+    }
+    const axes = indicesFor(node.shape).map(plain);
+    return contract([{ node: this.spread(node), axes: [plain(this.example), ...axes] }], axes);
   }
 
   /** A node's value for every example, stretched to `shape` if it is a scalar. */
@@ -48,6 +96,13 @@ class Batcher {
     switch (node.kind) {
       case 'contract':
         return contract(node.operands.map(this.operand), [first, ...node.result], shape);
+      case 'semiring':
+        return semiringProduct(node.semiring, node.operands.map(this.operand), [this.example, ...node.indices]);
+      case 'scan':
+        this.loops.set(node, this.batchedLoop(openLoop(node)));
+        return node;
+      case 'result':
+        return (this.loops.get(node.scan) as Node[])[node.position];
       case 'map': {
         const isShared = (arg: Node): boolean => arg.shape.length === 0 && !this.batched.has(arg);
         const args = node.args.map((arg) => (isShared(arg) ? arg : this.spread(arg, node.shape)));
@@ -70,6 +125,28 @@ class Batcher {
       default:
         return node;
     }
+  }
+
+  /** The results of one loop for all the examples. Every carry is batched. */
+  private batchedLoop(loop: Loop): Node[] {
+    const starts = loop.carries.map(({ current, initial }) => {
+      const spread = this.spread(initial);
+      const batched = carryLike(current.name, spread);
+      this.batched.set(current, batched);
+      return { current: batched, initial: spread };
+    });
+    const slices = loop.slices.map((slice) => {
+      const sequences = this.batched.get(slice.sequence);
+      if (!sequences) return slice;
+      const batched = sliceOf(slice.current.name, withFirstAxesSwapped(sequences));
+      this.batched.set(slice.current, batched.current);
+      return batched;
+    });
+    this.extendTo(endsOf(loop));
+    const carries = starts.map((start, at) => ({ ...start, next: this.spread(loop.carries[at].next) }));
+    const outputs = loop.outputs.map((output) => this.spread(output));
+    const { stacks, finals } = scan({ ...loop, carries, slices, outputs });
+    return [...stacks.map(withFirstAxesSwapped), ...finals];
   }
 
   private joinedAxes(indices: readonly Index[]) {

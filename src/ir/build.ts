@@ -26,7 +26,10 @@ import {
   isWhole,
   type Node,
   type Operand,
+  type Program,
   type Role,
+  type ScanNode,
+  type Semiring,
   type Subscript,
   scalarValue,
 } from './node.js';
@@ -111,6 +114,12 @@ export function contract(operands: readonly Operand[], result: readonly IndexMap
   const dtype = onlyMoves && first.node.dtype === 'i32' ? 'i32' : commonType(operands.map(({ node }) => node));
   const converted = operands.map(({ node, axes }) => ({ node: cast(node, dtype), axes }));
   return { kind: 'contract', id: nextId++, ...contraction, operands: converted, dtype };
+}
+
+/** The operands have one float type, and are read within their axes. Each of `indices` is one of theirs. */
+export function semiringProduct(semiring: Semiring, operands: readonly Operand[], indices: readonly Index[]): Node {
+  const shape = indices.map((index) => index.size);
+  return { kind: 'semiring', id: nextId++, semiring, operands, indices, shape, dtype: operands[0].node.dtype };
 }
 
 /** The tensor whose element at `indices` is `node[axes]`. An index that `axes` lacks is broadcast. */
@@ -199,13 +208,30 @@ export function scatter(
   return { kind: 'scatter', id: nextId++, source: cast(source, dtype), subscripts, indices, shape, dtype };
 }
 
+export function resultOf(scan: ScanNode, position: number): Node {
+  const { outputs, updates } = scan.body;
+  const isStack = position < outputs.length;
+  const { shape, dtype } = (isStack ? outputs[position] : updates[position - outputs.length]).node;
+  return { kind: 'result', id: nextId++, scan, position, shape: isStack ? [scan.length, ...shape] : shape, dtype };
+}
+
+/** All the results of a new scan. */
+export function scanResults(body: Program, args: readonly Node[], length: Size, reverse: boolean): Node[] {
+  const scan: ScanNode = { kind: 'scan', id: nextId++, body, args, length, reverse, shape: [], dtype: 'i32' };
+  return [...body.outputs, ...body.updates].map((_, position) => resultOf(scan, position));
+}
+
 /** The same operation on other children, which have the shapes and types of the old ones. */
 export function withChildren(node: Node, replace: (child: Node) => Node): Node {
   const operand = ({ node: child, axes }: Operand): Operand => ({ node: replace(child), axes });
   switch (node.kind) {
     case 'contract':
+    case 'semiring':
       return { ...node, id: nextId++, operands: node.operands.map(operand) };
+    case 'result':
+      return { ...node, scan: replace(node.scan) as ScanNode, id: nextId++ };
     case 'map':
+    case 'scan':
       return { ...node, id: nextId++, args: node.args.map((arg) => replace(arg)) };
     case 'reduce':
       return { ...node, id: nextId++, source: replace(node.source) };

@@ -7,7 +7,7 @@ import { EinloomError } from '../base/errors.js';
 import { checkLimit } from '../base/limits.js';
 import { type IndexMap, indicesOf, span } from './index-map.js';
 import { isLookup, type Node } from './node.js';
-import { inputsOf, nodesOf, type Program } from './program.js';
+import { allNodesOf, inputsOf, type Program } from './program.js';
 import {
   atMost,
   formatSize,
@@ -48,6 +48,7 @@ const distinct = (sizes: readonly Size[]): Size[] => [
 /** The index maps of a node: a list for each operand, and one for its result or its subscripts. */
 function indexMapsOf(node: Node): (readonly IndexMap[])[] {
   if (node.kind === 'contract') return [node.result, ...node.operands.map(({ axes }) => axes)];
+  if (node.kind === 'semiring') return node.operands.map(({ axes }) => axes);
   return 'subscripts' in node ? node.subscripts.map((at) => (isLookup(at) ? at.axes : [at])) : [];
 }
 
@@ -60,8 +61,11 @@ function indexMapsIn(nodes: readonly Node[]): IndexMap[] {
 
 /** The distinct sizes in a program that depend on open dimensions. */
 function openSizesOf(program: Program): Size[] {
-  const nodes = [...program.inputs, ...nodesOf(program)];
-  const sizes = [...nodes.flatMap((node) => node.shape), ...indicesOf(indexMapsIn(nodes)).map((index) => index.size)];
+  const nodes = [...program.inputs, ...allNodesOf(program)];
+  const sizes = [
+    ...nodes.flatMap((node) => (node.kind === 'scan' ? [node.length] : node.shape)),
+    ...indicesOf(indexMapsIn(nodes)).map((index) => index.size),
+  ];
   return distinct(sizes.filter((size) => typeof size !== 'number'));
 }
 
@@ -77,7 +81,8 @@ export function reachesOf(nodes: readonly Node[]): Size[] {
     return [times(low, -1), high, indexMap.modulo ?? 0, ...indexMap.terms.map(({ index }) => index.size)];
   });
   // A range is the one tensor that can be longer than memory with no index map over it.
-  return [...reaches, ...nodes.flatMap((node) => (node.kind === 'range' ? node.shape : []))];
+  const ranges = nodes.flatMap((node) => (node.kind === 'range' ? node.shape : []));
+  return [...reaches, ...ranges, ...nodes.flatMap((node) => (node.kind === 'scan' ? [node.length] : []))];
 }
 
 /** An input that fits in memory has fewer than 2^30 elements, so twice an open dimension still fits in 32 bits. */
@@ -89,13 +94,13 @@ export function farReachesOf(program: Program): Size[] {
     monomials(size).some(
       (term) => term.dims.length > 1 || (term.dims.length > 0 && term.coefficient > MAX_SAFE_STRIDE),
     );
-  return distinct(reachesOf(nodesOf(program)).filter(isFar));
+  return distinct(reachesOf(allNodesOf(program)).filter(isFar));
 }
 
 /** All the open reaches, but for those that are never above another. They are for a target whose memory does not bound them. */
 export function openReachesOf(program: Program): Size[] {
   const dims = openDimsOf(program.inputs.flatMap(({ shape }) => shape)).map(openSize);
-  const all = distinct([...dims, ...reachesOf(nodesOf(program)).filter((size) => typeof size !== 'number')]);
+  const all = distinct([...dims, ...reachesOf(allNodesOf(program)).filter((size) => typeof size !== 'number')]);
   return all.filter((size) => !all.some((other) => other !== size && atMost(size, other)));
 }
 

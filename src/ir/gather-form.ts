@@ -120,8 +120,8 @@ function solve(
   return solveStrided(indexMap.offset as number, size as number, pivot, tap.index);
 }
 
-/** `node` with each axis of its result solved that can be. The others are left to scatter. */
-function solved(node: ContractNode): Contraction {
+/** `node` with each axis of its result solved that can be, and perhaps lengthened. The others are left to scatter. */
+export function withResultSolved(node: Contraction): Contraction {
   let operands = node.operands;
   const result = [...node.result];
   const shape = [...node.shape];
@@ -177,7 +177,7 @@ export function gatherForm(node: Node): Node {
   // Padding is an exact zero. Gathered, it would be a product with zero, and would cost as much as the rest.
   const padded = node.result.map((indexMap, at) => isPadding(indexMap, node.shape[at], node.result.toSpliced(at, 1)));
   if (!onlyMoves && padded.includes(true)) return inTwoSteps(node, padded);
-  const gathered = solved(node);
+  const gathered = withResultSolved(node);
   if (gathered.operands === node.operands) return node;
   const everyAxis = node.result.map(() => true);
   if (!onlyMoves && prefersOverlapAdd(node, gathered)) return inTwoSteps(node, everyAxis);

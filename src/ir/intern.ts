@@ -4,7 +4,7 @@
  */
 
 import { type Index, type IndexMap, indexMapKey, numbering } from './index-map.js';
-import { isLookup, type Node, type Operand, type Subscript } from './node.js';
+import { isLookup, type Node, type Operand, type Program, type Subscript } from './node.js';
 import { formatShape, hinted } from './size.js';
 
 /** Constants longer than this are told apart by identity, not by content. */
@@ -38,6 +38,7 @@ export class IndexMapWriter {
 export class Interner {
   /** Numbers nodes by first sight, which unlike their ids does not depend on what else the process has built. */
   readonly numberOf = numbering<Node>();
+  private readonly numberOfBody = numbering<Program>();
   private readonly nodes = new Map<string, Node>();
 
   intern(node: Node): Node {
@@ -71,6 +72,13 @@ export class Interner {
         return '';
       case 'contract':
         return `${writer.axes(node.result)}=${this.describeProduct(this.sorted(node.operands), writer)}${writer.sizes()}`;
+      case 'semiring':
+        return `${node.semiring} ${node.indices.map(writer.number)}=${this.describeProduct(node.operands, writer)}${writer.sizes()}`;
+      case 'scan':
+        // Bodies are told apart by identity.
+        return `${this.numberOfBody(node.body)} ${node.args.map(this.numberOf)}`;
+      case 'result':
+        return `${this.numberOf(node.scan)} ${node.position}`;
       case 'map':
         return `${node.op} ${node.args.map(this.numberOf)}`;
       case 'reduce':

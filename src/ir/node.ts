@@ -1,6 +1,7 @@
 /** The nodes of the IR, and questions about one node. Nodes are made in `build.ts`, and do not change once made. */
 
 import { type DType, type ElementType, isComplexType } from '../base/dtype.js';
+import type { Order } from '../plan/network.js';
 import type { ComplexOp, MapOp } from './elementwise.js';
 import { type Index, type IndexMap, indicesOf, isBijection, plainIndex } from './index-map.js';
 import { type Size, sameSize } from './size.js';
@@ -85,8 +86,67 @@ export interface ScatterNode extends NodeBase {
   readonly indices: readonly Index[];
 }
 
+/** The pair of operations that a contraction may use in place of + and x. In `log` they are logSumExp and +. */
+export type Semiring = 'max-plus' | 'min-plus' | 'max-times' | 'log';
+
+/** A contraction in a semiring: see `semiring.ts`. No index map leaves its axis, and the result's axes are `indices`. */
+export interface SemiringNode extends NodeBase {
+  readonly kind: 'semiring';
+  readonly semiring: Semiring;
+  readonly operands: readonly Operand[];
+  readonly indices: readonly Index[];
+  /** The order that its gradient was built on, if any. Computed in the same order, the two share their steps. */
+  order?: Order;
+}
+
+/**
+ * Runs `body` `length` times: see `loop.ts`. The body has an input for each of `args`, whose role says what it holds.
+ * A `state` is a carry, which starts as its argument. These come first, and each has an update, in the same order.
+ * An `input` is a slice of its argument along the first axis, and a `param` is its argument.
+ * The node has no value of its own: `result` nodes read it.
+ */
+export interface ScanNode extends NodeBase {
+  readonly kind: 'scan';
+  readonly body: Program;
+  readonly args: readonly Node[];
+  readonly length: Size;
+  /** Whether it goes from the last position to the first. Either way, a step's outputs lie where its slices do. */
+  readonly reverse: boolean;
+}
+
+/** One result of a scan. They are the stack of each of the body's outputs, and then the last value of each carry. */
+export interface ResultNode extends NodeBase {
+  readonly kind: 'result';
+  readonly scan: ScanNode;
+  readonly position: number;
+}
+
 export type Node =
-  InputNode | ConstantNode | RangeNode | ContractNode | MapNode | ReduceNode | GatherNode | ScatterNode;
+  | InputNode
+  | ConstantNode
+  | RangeNode
+  | ContractNode
+  | SemiringNode
+  | MapNode
+  | ReduceNode
+  | GatherNode
+  | ScatterNode
+  | ScanNode
+  | ResultNode;
+
+export interface Named {
+  readonly name: string;
+  readonly node: Node;
+}
+
+/** A DAG of nodes with named ends. Every open dimension is determined by the shapes of `inputs`. */
+export interface Program {
+  /** Inputs, params and state, used or not, in the order of their declaration. */
+  readonly inputs: readonly InputNode[];
+  readonly outputs: readonly Named[];
+  /** The next value of each state that changes, with the state's name, shape and type. */
+  readonly updates: readonly Named[];
+}
 
 export function isLookup(subscript: Subscript): subscript is Operand {
   return 'node' in subscript;
@@ -100,7 +160,12 @@ export function indicesIn(subscripts: readonly Subscript[]): Index[] {
 export function childrenOf(node: Node): readonly Node[] {
   switch (node.kind) {
     case 'contract':
+    case 'semiring':
       return node.operands.map((operand) => operand.node);
+    case 'scan':
+      return node.args;
+    case 'result':
+      return [node.scan];
     case 'map':
       return node.args;
     case 'reduce':

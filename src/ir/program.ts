@@ -2,21 +2,9 @@
 
 import { checkLimit } from '../base/limits.js';
 import { withChildren } from './build.js';
-import { childrenOf, type InputNode, type Node, type Role } from './node.js';
+import { childrenOf, type InputNode, type Named, type Node, type Program, type Role } from './node.js';
 
-export interface Named {
-  readonly name: string;
-  readonly node: Node;
-}
-
-/** A DAG of nodes with named ends. Every open dimension is determined by the shapes of `inputs`. */
-export interface Program {
-  /** Inputs, params and state, used or not, in the order of their declaration. */
-  readonly inputs: readonly InputNode[];
-  readonly outputs: readonly Named[];
-  /** The next value of each state that changes, with the state's name, shape and type. */
-  readonly updates: readonly Named[];
-}
+export type { Named, Program };
 
 export function inputsOf(program: Program, role: Role): InputNode[] {
   return program.inputs.filter((node) => node.role === role);
@@ -72,4 +60,20 @@ export function usersOf(program: Program): Map<Node, Node[]> {
     for (const child of childrenOf(node)) users.get(child)?.push(node);
   }
   return users;
+}
+
+/** The live nodes of a program and of the bodies of its scans, each body just before its scan. */
+export function allNodesOf(program: Program): Node[] {
+  return nodesOf(program).flatMap((node) => (node.kind === 'scan' ? [...allNodesOf(node.body), node] : node));
+}
+
+/** The roots, with other nodes in the place of some that they depend on. */
+export function substituted(roots: readonly Node[], replacements: ReadonlyMap<Node, Node>): Node[] {
+  const replaced = new Map(replacements);
+  const current = (node: Node): Node => replaced.get(node) ?? node;
+  for (const node of postOrder(roots, (parent) => (replacements.has(parent) ? [] : childrenOf(parent)))) {
+    const isAffected = !replacements.has(node) && childrenOf(node).some((child) => replaced.has(child));
+    if (isAffected) replaced.set(node, withChildren(node, current));
+  }
+  return roots.map(current);
 }

@@ -46,6 +46,10 @@ export function resized(program: Program, sizes: ReadonlyMap<string, Size>): Pro
         return range(shape[0], node.dtype as DType);
       case 'contract':
         return { ...node, shape, operands: node.operands.map(operand), result: node.result.map(indexMap) };
+      case 'semiring':
+        return { ...node, shape, operands: node.operands.map(operand), indices: node.indices.map(index) };
+      case 'scan':
+        return { ...node, body: resized(node.body, sizes), length: size(node.length) };
       case 'gather':
       case 'scatter':
         return { ...node, shape, subscripts: node.subscripts.map(subscript), indices: node.indices.map(index) };

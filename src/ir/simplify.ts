@@ -48,6 +48,9 @@ function normalize(program: Program): Program {
   return rewrite(program, (node) => {
     for (const reach of reachesOf([node])) checkLimit(hinted(reach), 'positions along an axis');
     if (node.kind === 'contract') return interner.intern(normalizeContract(node));
+    if (node.kind === 'reduce' && node.source.shape.includes(0)) {
+      return interner.intern(filled(node.op === 'max' ? -Infinity : Infinity, node.shape, node.dtype as DType));
+    }
     return interner.intern(node.kind === 'map' ? simplifyMap(node) : node);
   });
 }

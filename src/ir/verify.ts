@@ -1,12 +1,14 @@
 /** What makes a program valid, as a checker. The tests run it after every pass. */
 
 import { arrayLength, type FloatType, isStoredType, realTypeOf } from '../base/dtype.js';
+import { staysInside } from './compose.js';
 import { arityOf, mapType } from './elementwise.js';
 import { type Index, type IndexMap, indicesOf } from './index-map.js';
 import {
   type ContractNode,
   childrenOf,
   type GatherNode,
+  type InputNode,
   indicesIn,
   isComplex,
   isLookup,
@@ -15,9 +17,11 @@ import {
   type Node,
   type Operand,
   type ReduceNode,
+  type ScanNode,
   type ScatterNode,
+  type SemiringNode,
 } from './node.js';
-import { type Named, nodesOf, type Program } from './program.js';
+import { allNodesOf, type Named, type Program, rootsOf } from './program.js';
 import { formatShape, openDimsOf, product, type Size, sameShape } from './size.js';
 
 /** Each rule with whether it holds. */
@@ -86,6 +90,30 @@ function lookupRules(node: GatherNode | ScatterNode): Rules {
   };
 }
 
+function semiringRules({ operands, indices, shape, dtype }: SemiringNode): Rules {
+  const isInside = ({ node, axes }: Operand): boolean =>
+    axes.every((indexMap, axis) => staysInside(indexMap, node.shape[axis]));
+  return {
+    'each axis has one index map, which stays inside it': operands.every(fitsRank) && operands.every(isInside),
+    "operands are floats of the result's type": operands.every(({ node }) => isFloat(node) && node.dtype === dtype),
+    'the result has some of their indices': indices.every((index) => indicesIn(operands).includes(index)),
+    'the indices run over the result': sameShape(sizesOf(indices), shape),
+  };
+}
+
+function scanRules({ body: { inputs, updates }, args, length }: ScanNode): Rules {
+  const fits = (node: Node | undefined, { dtype, shape, role }: InputNode): boolean =>
+    node?.dtype === dtype && sameShape(node.shape, role === 'input' ? [length, ...shape] : shape);
+  return {
+    'each input of the body has an argument that fits':
+      args.length === inputs.length && inputs.every((inner, at) => fits(args[at], inner)),
+    'the carries come first, and each has an update that fits': inputs.every((inner, at) =>
+      inner.role === 'state' ? fits(updates[at]?.node, inner) : at >= updates.length,
+    ),
+    'the inputs of the body have distinct names': new Set(inputs.map(({ name }) => name)).size === inputs.length,
+  };
+}
+
 function rulesOf(node: Node, inputs: ReadonlySet<Node>): Rules {
   switch (node.kind) {
     case 'input':
@@ -99,6 +127,12 @@ function rulesOf(node: Node, inputs: ReadonlySet<Node>): Rules {
       return { 'a range is a vector': node.shape.length === 1 };
     case 'contract':
       return contractRules(node);
+    case 'semiring':
+      return semiringRules(node);
+    case 'scan':
+      return scanRules(node);
+    case 'result':
+      return { 'a result is one of those of its scan': node.position in rootsOf(node.scan.body) };
     case 'map':
       return mapRules(node);
     case 'reduce':
@@ -113,14 +147,19 @@ const ends = (named: readonly Named[]): string =>
 
 /** Throws unless the program is valid, and has the same inputs, outputs and updates as the one that it came from. */
 export function verify(program: Program, source: Program = program): void {
-  const inputs = new Set<Node>(program.inputs);
+  const nodes = allNodesOf(program);
+  const inputs = new Set<Node>([
+    ...program.inputs,
+    ...nodes.flatMap((node) => (node.kind === 'scan' ? node.body.inputs : [])),
+  ]);
   const dims = new Set(openDimsOf(program.inputs.flatMap((node) => node.shape)).map((dim) => dim.name));
-  for (const node of nodesOf(program)) {
+  for (const node of nodes) {
     const isCast = node.kind === 'map' && node.op === 'cast';
     const rules = {
       'sizes are whole and not negative': node.shape.every((size) => isWhole(size) && !((size as number) < 0)),
       'the inputs determine each open size': openDimsOf(node.shape).every((dim) => dims.has(dim.name)),
-      'only a cast reads a stored type': isCast || !childrenOf(node).some((child) => isStoredType(child.dtype)),
+      'only a cast reads a stored type':
+        isCast || node.kind === 'scan' || !childrenOf(node).some((child) => isStoredType(child.dtype)),
       ...rulesOf(node, inputs),
     };
     enforce(rules, () => `The ${node.kind} ${node.label ?? ''}${formatShape(node.shape)}`);

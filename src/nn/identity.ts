@@ -19,7 +19,8 @@ function isTransposable(y: Node, x: Node): boolean {
   const reached = new Set([x]);
   for (const node of postOrder([y], childrenOf)) {
     if (!childrenOf(node).some((child) => reached.has(child))) continue;
-    const isLinear = node.kind === 'map' ? LINEAR_MAPS.includes(node.op) : node.kind !== 'reduce';
+    const isLinear =
+      node.kind === 'map' ? LINEAR_MAPS.includes(node.op) : node.kind !== 'reduce' && node.kind !== 'semiring';
     if (!isLinear || node.dtype === 'i32') return false;
     reached.add(node);
   }

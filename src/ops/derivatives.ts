@@ -1,56 +1,16 @@
 /** Derivatives of traced values, and of functions. */
 
-import { type DType, isStoredType, realTypeOf } from '../base/dtype.js';
+import { realTypeOf } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
-import { asTensor } from '../base/foreign.js';
-import { checkAnyTensor, describeValue } from '../base/tensor.js';
+import { describeValue } from '../base/tensor.js';
 import * as autodiff from '../ir/autodiff.js';
-import { input, withChildren } from '../ir/build.js';
-import { childrenOf, type Node } from '../ir/node.js';
-import { postOrder } from '../ir/program.js';
-import { apply, isTracing, nodesFor, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Node } from '../ir/node.js';
+import type { Result, Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
-
-/** One value, a list or a record. */
-export type Tree<T = Value> = T | readonly T[] | { readonly [name: string]: T };
-
-/** The structure `S`, with a `T` for each value. */
-export type Like<S, T> = S extends Value ? T : { -readonly [K in keyof S]: T };
-
-type Leaf<S> = S extends Value ? S : S extends readonly unknown[] ? S[number] : S[keyof S];
-
-/** The values of a structure in order, and the way back. */
-interface FlatTree {
-  readonly values: readonly Value[];
-  /** Empty for one value. */
-  readonly keys: readonly string[];
-  readonly outline: string;
-  rebuild(values: readonly Value[]): Tree;
-}
+import { evaluate, type FlatTree, flatten, type Leaf, type Like, nodeOf, standIn, type Tree } from './trees.js';
 
 /** From the results, the nodes that they depend on, and the vectors that the derivative is applied to. */
 type Derivative = (outputs: Node[], wrt: Node[], vectors: Node[]) => Node[];
-
-/** A record may have an entry called `data`, but that entry is no typed array. */
-function isSingle(value: unknown): boolean {
-  if (typeof value !== 'object' || value === null || value instanceof Traced) return true;
-  return ArrayBuffer.isView(value) || ArrayBuffer.isView((value as { data?: unknown }).data);
-}
-
-function flatten(op: string, name: string, structure: unknown): FlatTree {
-  const checked = (given: unknown, path: string): Value => {
-    const value = asTensor(given, `${op}: ${name}${path}`);
-    if (typeof value !== 'number' && !(value instanceof Traced)) checkAnyTensor(value, `${op}: ${name}${path}`);
-    return value as Value;
-  };
-  if (isSingle(structure))
-    return { values: [checked(structure, '')], keys: [], outline: 'one value', rebuild: ([only]) => only };
-  const keys = Object.keys(structure as object);
-  const values = keys.map((key) => checked((structure as Record<string, unknown>)[key], `[${key}]`));
-  if (Array.isArray(structure)) return { values, keys, outline: `a list of ${keys.length}`, rebuild: (all) => all };
-  const rebuild = (all: readonly Value[]): Tree => Object.fromEntries(keys.map((key, at) => [key, all[at]]));
-  return { values, keys, outline: `{ ${keys.toSorted().join(', ')} }`, rebuild };
-}
 
 /** The vectors, in the order of the values that they belong to. */
 function aligned(op: string, vectors: unknown, owners: FlatTree): Value[] {
@@ -61,44 +21,11 @@ function aligned(op: string, vectors: unknown, owners: FlatTree): Value[] {
   throw new EinloomError('argument', `${op}: ${name} must be ${owners.outline}, but are ${outline}.`);
 }
 
-const nodeOf = (value: Value): Node => nodesFor([value])[0];
-
 /** A number takes the type of the value that it belongs to, so that it is not rounded to f32 on the way. */
 function typed(value: Value, owner: Node): Value {
   return typeof value === 'number' && realTypeOf(owner.dtype) === 'f64'
     ? { data: Float64Array.of(value), shape: [] }
     : value;
-}
-
-function standIn(given: Value, name: string): Node {
-  const value = asTensor(given, name);
-  if (typeof value === 'number') return input(name, [], 'f32');
-  const dtype = value instanceof Traced ? value.dtype : checkAnyTensor(value, name);
-  return input(name, [...value.shape], isStoredType(dtype) ? 'f32' : (dtype as DType));
-}
-
-function substituted(roots: readonly Node[], standIns: readonly Node[], nodes: readonly Node[]): Node[] {
-  const replaced = new Map(standIns.map((node, at) => [node, nodes[at]]));
-  const current = (node: Node): Node => replaced.get(node) ?? node;
-  for (const node of postOrder(roots, childrenOf)) {
-    if (childrenOf(node).some((child) => replaced.has(child))) replaced.set(node, withChildren(node, current));
-  }
-  return roots.map(current);
-}
-
-let calls = 0;
-
-/** The values of `roots`, with `values` in place of the stand-ins. */
-function evaluate(roots: readonly Node[], standIns: readonly Node[], values: readonly Value[]): Value[] {
-  const captures = postOrder(roots, childrenOf).some((node) => node.kind === 'input' && !standIns.includes(node));
-  const build = (...nodes: Node[]): Node[] => substituted(roots, standIns, nodes);
-  if (captures || isTracing(values)) return build(...values.map(nodeOf)).map((node) => new Traced(node));
-  if (roots.length === 0) return [];
-  const tensors = values.map((value) =>
-    typeof value === 'number' ? { data: Float32Array.of(value), shape: [] } : value,
-  );
-  // The function may capture tensors that change, so its kernel is never reused.
-  return apply({ key: `derivative ${calls++}`, build }, tensors);
 }
 
 /** The function sees stand-ins, so that a value that it also captures is not differentiated there. */

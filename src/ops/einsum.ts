@@ -6,18 +6,20 @@ import { checkAnyTensor, elementCount, type Tensor } from '../base/tensor.js';
 import { formatBytes } from '../base/units.js';
 import type { Planner } from '../codegen/order/order.js';
 import type { Node } from '../ir/node.js';
-import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
+import { buildEinsumIn, type Expression } from '../ir/notation/einsum.js';
 import { formatShape } from '../ir/size.js';
 import { findOrder, followPath } from '../plan/search.js';
 import { checkBackendOptions } from '../runtime/eager.js';
 import { exponentOf, type RescaledTensor, rescaling, withLogScale } from '../runtime/rescale.js';
 import { type Job, labelJob } from '../runtime/slices/contraction.js';
+import { checkSemiring } from '../runtime/slices/saved.js';
 import { canSlice } from '../runtime/slices/slicing.js';
 import {
   applyWith,
   expand,
   isComposite,
   isTracing,
+  LOG_MATH,
   NO_MATH,
   nativeValues,
   type Operation,
@@ -28,7 +30,7 @@ import { Traced } from '../runtime/trace/traced.js';
 import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
 import { EINSUM_OPTIONS, type Plan, type PlanOptions, plan } from './plan.js';
 
-/** On traced values only `sizes` applies, since `compile` plans the whole program. */
+/** On traced values only `sizes` and `semiring` apply, since `compile` plans the whole program. */
 export type EinsumOptions = Omit<PlanOptions, 'dtype'>;
 
 /** What a contraction that is too large for WebAssembly is sliced down to. The heap never shrinks, so it is modest. */
@@ -43,9 +45,10 @@ function isOptions(value: unknown): value is EinsumOptions {
 }
 
 function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner {
-  checkOptions(options, isTracing(operands) ? ['sizes'] : EINSUM_OPTIONS, 'einsum');
+  checkOptions(options, isTracing(operands) ? ['sizes', 'semiring'] : EINSUM_OPTIONS, 'einsum');
   checkChoice(options.objective, ['time', 'flops'], 'objective');
   checkFlag(options.rescale, 'rescale');
+  checkSemiring(options);
   checkBackendOptions(options);
   const { path } = options;
   if (!path) return (network) => findOrder(network, options);
@@ -109,6 +112,7 @@ function gainsFromSlicing(expression: Expression, values: readonly Value[], size
  * @example
  * einsum('ij,jk->ik', a, b);
  * einsum({ inputs: [[0, 1], [1, 2], [2, 0]], output: [] }, a, b, c, { memoryLimit: 1e9 });
+ * einsum('ij,jk->ik', lengths, lengths, { semiring: 'min-plus' }); // the shortest paths of two edges
  * const { data, logScale } = einsum('ij,jk,ki->', a, b, c, { rescale: true }); // data[0] * exp(logScale)
  */
 export function einsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number]>;
@@ -126,12 +130,12 @@ export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[
   const planner = options && plannerFor(options, operands);
   const key =
     typeof expression === 'string' && !options ? `=${expression}` : `einsum${JSON.stringify([expression, options])}`;
-  const build = (...nodes: Node[]): Node[] => [buildEinsum(expression, nodes, options?.sizes)];
+  const build = (...nodes: Node[]): Node[] => [buildEinsumIn(options?.semiring, expression, nodes, options?.sizes)];
   const limit = options?.memoryLimit;
   try {
     if (options && limit !== undefined && limit !== Infinity) return runSliced(expression, operands, options);
     const operation = { key, build, planner, on: options };
-    return options?.rescale ? runRescaled(operation, operands) : applyWith(NO_MATH, operation, operands)[0];
+    return options?.rescale ? runRescaled(operation, operands) : applyWith(LOG_MATH, operation, operands)[0];
   } catch (error) {
     const isTooLarge = error instanceof EinloomError && error.code === 'memory' && (limit ?? Infinity) > SLICED_BYTES;
     if (!isTooLarge || options?.backend === 'native' || !gainsFromSlicing(expression, operands, options?.sizes))

@@ -6,6 +6,7 @@ import { type ProgressOptions, progressReporter } from '../base/progress.js';
 import { copyOf, describeValue, isComplexTensor, type Tensor, typeOfTensor } from '../base/tensor.js';
 import { formatBytes, formatCount } from '../base/units.js';
 import { formatSteps, reportOrder } from '../codegen/explain/order-report.js';
+import type { Semiring } from '../ir/node.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { sizeOf } from '../plan/labels.js';
@@ -42,6 +43,8 @@ export interface PlanOptions extends BackendOptions {
   memoryLimit?: number;
   /** Keeps the intermediates in range. The result then has a `logScale`, and its value is `data * exp(logScale)`. */
   rescale?: boolean;
+  /** The operations to use in place of + and x. In `log`, operands and result are the logarithms of the usual ones. */
+  semiring?: Semiring;
 }
 
 /** The options that `plan` and `einsum` share. */
@@ -54,6 +57,7 @@ export const EINSUM_OPTIONS = [
   'path',
   'memoryLimit',
   'rescale',
+  'semiring',
   ...BACKEND_OPTIONS,
 ];
 
@@ -242,7 +246,8 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
       `\`memoryLimit\` must be a number of bytes, but is ${describeValue(memoryLimit)}.`,
     );
   }
-  const source = checkedJob({ expression, shapes: shapes as Job['shapes'], sizes, dtype, rescale: options.rescale });
+  const { rescale, semiring } = options;
+  const source = checkedJob({ expression, shapes: shapes as Job['shapes'], sizes, dtype, rescale, semiring });
   const { network } = source.labelled;
   // Reading the expression is on the budget too, and so is as much again for making the plan from the order.
   const left =

@@ -22,6 +22,7 @@ export {
 } from './rearrange.js';
 export * from './reduce.js';
 export { reshape } from './reshape.js';
+export { type ScanOptions, scan } from './scan.js';
 export { type SliceOptions, slice } from './slice.js';
 export { type SparseMatrix, sparseMatmul, toSparse } from './sparse.js';
 export * from './transforms.js';

@@ -8,7 +8,7 @@ import { arrayLength, realTypeOf } from '../base/dtype.js';
 import { createRandom } from '../base/random.js';
 import { isComplexTensor, type Tensor, typeOfTensor } from '../base/tensor.js';
 import { childrenOf, isView, type Node } from '../ir/node.js';
-import { nodesOf, type Program, postOrder } from '../ir/program.js';
+import { allNodesOf, type Program, postOrder } from '../ir/program.js';
 import { formatShape, rowMajorStrides, sameShape } from '../ir/size.js';
 import type { Dims } from '../runtime/backend.js';
 import { interpret } from '../runtime/reference/interpret.js';
@@ -55,7 +55,7 @@ function isRounded(node: Node): boolean {
   if (node.dtype === 'i32') return false;
   return node.kind === 'map'
     ? !EXACT.includes(node.op)
-    : node.kind === 'input' || (node.kind === 'contract' && !isView(node));
+    : node.kind === 'input' || node.kind === 'semiring' || (node.kind === 'contract' && !isView(node));
 }
 
 /** How far each result moves when every step errs by the tolerance. A result that cancels is only that accurate. */
@@ -68,7 +68,7 @@ function sensitivity(
   // A hash of a disturbed number is another number altogether, which would excuse any error.
   const hashed = new Set(
     postOrder(
-      nodesOf(program).filter((node) => node.kind === 'map' && node.op === 'hash'),
+      allNodesOf(program).filter((node) => node.kind === 'map' && node.op === 'hash'),
       childrenOf,
     ),
   );
@@ -124,7 +124,7 @@ function compareWith(
     ...program.outputs.map(({ name }) => ({ title: `The output '${name}'`, found: outputs[name] })),
     ...(state ? program.updates : []).map(({ name }) => ({ title: `The state '${name}'`, found: state?.[name] })),
   ];
-  const tolerance = TOLERANCE[nodesOf(program).some(({ dtype }) => realTypeOf(dtype) === 'f32') ? 'f32' : 'f64'];
+  const tolerance = TOLERANCE[allNodesOf(program).some(({ dtype }) => realTypeOf(dtype) === 'f32') ? 'f32' : 'f64'];
   const compare = (slack: readonly number[]): string | undefined =>
     results
       .map(({ title, found }, k) =>

@@ -3,7 +3,7 @@ import { type DType, isStoredType } from '../base/dtype.js';
 import { createRandom } from '../base/random.js';
 import { allocate, type StoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import { childrenOf, type InputNode, isLookup, type Node } from '../ir/node.js';
-import { nodesOf, type Program, postOrder } from '../ir/program.js';
+import { allNodesOf, type Program, postOrder } from '../ir/program.js';
 import { evaluate } from '../ir/size.js';
 import { toStored } from '../ops/stored.js';
 import type { Dims } from '../runtime/backend.js';
@@ -32,13 +32,20 @@ const INTEGER_RANGES: Partial<Record<InputNode['dtype'], readonly [number, numbe
 /** For each tensor that positions are taken from, the shortest axis that they address. */
 function positionLimits(program: Program, dims: Dims): Map<Node, number> {
   const limits = new Map<Node, number>();
-  for (const node of nodesOf(program)) {
+  const limit = (positions: Node, size: number): void => {
+    for (const source of postOrder([positions], childrenOf))
+      limits.set(source, Math.min(limits.get(source) ?? Infinity, size));
+  };
+  for (const node of allNodesOf(program)) {
+    // A scan comes after its body.
+    if (node.kind === 'scan') {
+      for (const [at, inner] of node.body.inputs.entries())
+        if (limits.has(inner)) limit(node.args[at], limits.get(inner) as number);
+    }
     if (node.kind !== 'gather' && node.kind !== 'scatter') continue;
     const shape = node.kind === 'gather' ? node.source.shape : node.shape;
     for (const [axis, subscript] of node.subscripts.entries()) {
-      for (const source of isLookup(subscript) ? postOrder([subscript.node], childrenOf) : []) {
-        limits.set(source, Math.min(limits.get(source) ?? Infinity, evaluate(shape[axis], dims)));
-      }
+      if (isLookup(subscript)) limit(subscript.node, evaluate(shape[axis], dims));
     }
   }
   return limits;

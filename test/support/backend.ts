@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import * as e from '../../src/index.js';
 import { checkKernel } from '../../src/testing/index.js';
 import { IS_THOROUGH } from './effort.js';
+import { LOOPS, SEMIRING_PRODUCTS } from './loops.js';
 import { COMPLEX_PRODUCTS, complexFunctions, ODD_NAMES, TRAINING } from './programs.js';
 import { ar, expectClose, expectRefusal, noise } from './tensors.js';
 
@@ -240,7 +241,14 @@ function testComplex(options) {
   test.runIf(IS_THOROUGH)('complex functions', () => checkKernel(complexFunctions('c64'), { runs: 3, ...options() }));
 }
 
+function testControl(options) {
+  test.each(Object.entries(LOOPS))('scan: %s', (_, spec) => checkKernel(spec, { runs: 2, ...options() }));
+
+  test('products in each semiring', () => checkKernel(SEMIRING_PRODUCTS, { runs: 2, ...options() }));
+}
+
 export function testBackend(options) {
+  testControl(options);
   testCalls(options);
   testState(options);
   testValues(options);

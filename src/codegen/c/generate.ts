@@ -8,6 +8,7 @@ import type { Routine } from '../cpu/routine.js';
 import { bufferNamer, formulaOf } from '../explain/formula.js';
 import { baseOf } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
+import type { RunningOrder } from '../schedule/repeats.js';
 import { FunctionPrinter } from './functions.js';
 
 /** The two regions of memory must each start at a multiple of this, and have this many bytes to spare at their end. */
@@ -23,6 +24,8 @@ export interface CFunctions {
   readonly bind: string;
   readonly run?: string;
   readonly steps?: readonly { readonly name: string; readonly loops: readonly BlockedLoop[] }[];
+  /** With `steps`: the order to run them in. */
+  readonly order?: RunningOrder;
   readonly sites: readonly LookupSite[];
 }
 
@@ -36,5 +39,5 @@ export function writeC(plan: CpuPlan, math: MathLibrary, isForPeople: boolean): 
   const bind = printer.entry(code.bind);
   const run = code.run && printer.entry(code.run);
   const steps = code.steps?.map(({ fn, loops }) => ({ name: printer.entry(fn), loops }));
-  return { text: printer.text(), bind, run, steps, sites: code.sites };
+  return { text: printer.text(), bind, run, steps, order: code.order, sites: code.sites };
 }

@@ -143,8 +143,8 @@ function shapeBlock(
   const bytes = tiling.vectorBytes / tiling.lanes;
   const packsRows = packedInBlocks.some((factor) => rows.some((loop) => factor.loops.has(loop)));
   const isReused = rows.some((loop) => extentOf(loop) > (tile.get(loop) ?? 1));
-  // A maximum is exact however long it is.
-  const isExact = nest.reduction?.op === 'max' || nest.reduction?.op === 'min';
+  // A maximum is exact however long it is. Only that of a product is cut, so that its operands stay in the cache.
+  const isExact = (nest.reduction?.op === 'max' || nest.reduction?.op === 'min') && factors.length < 2;
   const terms = isExact ? volumeOf(loops.summed) : shaper.fill(loops.summed, sumLimit(tiling, isReused, packsRows));
   const hasPartials = shaper.blocks.size > 0 || stagesSums(tiling);
   const cached = Math.max(COLUMN_BYTES / bytes / terms, packsRows ? PACK_REUSE : MIN_COLUMNS);

@@ -1,5 +1,5 @@
 /** Groups routines into passes, which are what memory is planned for and what threads share out. */
-import { type Buffer, baseOf, bytesOf } from '../loop-nest.js';
+import { type Buffer, baseOf, bytesOf, type LoopNest } from '../loop-nest.js';
 import type { MemoryUse } from '../schedule/arena.js';
 import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
 import type { Chain, ChainLoop } from '../schedule/chains.js';
@@ -8,7 +8,7 @@ import { inSlabOrder } from './slabs.js';
 import type { Tiler } from './tiling.js';
 
 /** One trip over the data: a single routine, or those of a chain, which run in turn for each block of `loops`. */
-export interface Pass extends MemoryUse {
+export interface Pass extends MemoryUse, Pick<LoopNest, 'condition'> {
   readonly routines: readonly Routine[];
   readonly loops: readonly ChainLoop[];
   readonly locals: ReadonlySet<Buffer>;
@@ -18,8 +18,11 @@ export interface Pass extends MemoryUse {
 const MIN_SHARED_CYCLES = 100_000;
 
 function passOf(routines: readonly Routine[], { loops = [], locals = [] }: Partial<Chain> = {}): Pass {
-  const buffers = routines.flatMap(buffersOfRoutine).map(baseOf);
-  return { phase: routines[0].phase, buffers, routines, loops, locals: new Set(locals) };
+  const [{ phase, source }] = routines;
+  // Params are packed once, whatever the nest that reads them does.
+  const { repeats, condition }: Partial<LoopNest> = phase === source.phase ? source : {};
+  const buffers = [...routines.flatMap(buffersOfRoutine).map(baseOf), ...(condition ? [condition] : [])];
+  return { phase, buffers, routines, loops, locals: new Set(locals), repeats, condition };
 }
 
 /** The chain's own pass comes last. */

@@ -61,7 +61,7 @@ export function planCpu(program: Program, machine: Machine, planner: Planner, th
   const given = machine.worksInPlace ? givenBuffers(scheduled, passes) : NOTHING_GIVEN;
   const inPlace = usedInPlace(given, passes);
   const needingRoom = (buffers: readonly Buffer[]): Buffer[] => buffers.filter((buffer) => !inPlace.has(buffer));
-  const uses = passes.map(({ phase, buffers }) => ({ phase, buffers: needingRoom(buffers) }));
+  const uses = passes.map((pass) => ({ ...pass, buffers: needingRoom(pass.buffers) }));
   const memory = planMemory(uses, needingRoom([...scheduled.inputs, ...scheduled.outputs]), CACHE_LINE, (buffer) =>
     isPerThread(buffer, locals) ? times(scratchStride(buffer), threads) : bytesOf(buffer),
   );

@@ -11,11 +11,14 @@ import {
   type Access,
   type Buffer,
   buffersOf,
+  COMBINE,
   type Expr,
+  IDENTITY,
   type LoopNest,
   makeBuffer,
   mapLeaves,
   type Phase,
+  type Reduction,
   readsOf,
 } from '../loop-nest.js';
 import { type BlockedLoop, blockCount } from '../schedule/blocks.js';
@@ -69,7 +72,7 @@ export interface Routine {
   readonly cycles: number;
   readonly stages: readonly TiledNest[];
   /** Present when the sum is cut. The stages add to `totals`, from which `nest` computes the results. */
-  readonly finish?: { readonly totals: Buffer; readonly nest: TiledNest };
+  readonly finish?: { readonly totals: Buffer; readonly nest: TiledNest; readonly start?: TiledNest };
   /** When the sum is cut only because it is open: what takes the last stage's place if it turns out to be one block. */
   readonly direct?: TiledNest;
 }
@@ -271,9 +274,15 @@ class RoutineBuilder {
   }
 
   private withTotals(nest: TiledNest): Pick<Routine, 'stages' | 'finish'> {
-    const totals = this.sumsOfOneBlock(nest, 'f64');
-    const finishing = this.throughScratch(nest, totals, true);
-    return { stages: this.stages, finish: { totals: totals.buffer, nest: finishing } };
+    const { op } = this.source.reduction as Reduction;
+    const totals = this.sumsOfOneBlock(nest, op === 'sum' ? 'f64' : nest.dtype);
+    if (op !== 'sum')
+      this.sums = { kind: 'apply', op: COMBINE[op], args: [{ kind: 'load', access: totals }, this.sums] };
+    const finishing = this.throughScratch(nest, totals, op === 'sum');
+    // The totals of a sum are cleared instead.
+    const value: Expr = { kind: 'number', value: IDENTITY[op] };
+    const start = op === 'sum' ? undefined : { ...finishing, value, store: totals, accumulates: false };
+    return { stages: this.stages, finish: { totals: totals.buffer, nest: finishing, start } };
   }
 
   /** Makes a nest leave its sums in scratch, as a stage, and gives the nest that goes on from there. */

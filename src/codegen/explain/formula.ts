@@ -99,5 +99,9 @@ export function formulaOf(nest: LoopNest, nameOf: (buffer: Buffer) => string): s
     return strength < binding ? `(${text})` : text;
   };
   const head = `${access(nest.store)} ${nest.accumulates ? '+=' : '='} ${write(nest.value)}`;
-  return [head, ...shared.map((expr, at) => `v${at + 1} = ${write(expr)}`)].join('; ');
+  const controls = [
+    ...(nest.repeats ?? []).map(({ count }) => `${formatSize(count)} times: `),
+    nest.condition ? `if ${nameOf(nest.condition)}[]: ` : '',
+  ];
+  return controls.join('') + [head, ...shared.map((expr, at) => `v${at + 1} = ${write(expr)}`)].join('; ');
 }

@@ -10,6 +10,7 @@ const isGiven = ({ role, shape }: Buffer): boolean =>
 
 function verifyNests(nests: readonly LoopNest[]): void {
   const written = new Set<Buffer>();
+  const bound = new Set<Buffer>();
   for (const nest of nests) {
     const { store, free, summed, phase, value } = nest;
     const reads = readsOf(nest);
@@ -23,13 +24,16 @@ function verifyNests(nests: readonly LoopNest[]): void {
       'only a reduction has summed loops': summed.length === 0 || expressionsOf(nest).length === 2,
       'summed indices stay inside the sum': afterSum.every((index) => free.includes(index)),
       'a buffer is written before it is read': reads.every(({ buffer }) => isGiven(buffer) || written.has(buffer)),
-      'a buffer has one writer': !written.has(store.buffer),
+      'a condition is known first': !nest.condition || written.has(nest.condition),
+      'a buffer has one writer': store.buffer.role === 'carry' || !written.has(store.buffer),
       'binding reads nothing that varies':
-        phase === 'run' || reads.every(({ buffer }) => buffer.isFixed || buffer.role === 'constant'),
+        phase === 'run' ||
+        reads.every(({ buffer }) => buffer.isFixed || buffer.role === 'constant' || bound.has(buffer)),
       'a layout orders all the axes': new Set(store.buffer.layout).size === store.buffer.shape.length,
     };
     enforce(rules, () => `The kernel for ${titleOf(store.buffer)}`);
     written.add(store.buffer);
+    if (phase === 'bind') bound.add(store.buffer);
   }
 }
 

@@ -29,7 +29,9 @@ export class Borders {
     if (read.part !== 'body') return undefined;
     const { draft } = read;
     const axes = read.at.map((map) => (isRead(map) ? affine([]) : draft.current(map)));
-    const spans = axes.map((map, at) => (isStrided(map, source.shape[at]) ? undefined : span(map)));
+    const spans = axes.map((map, at) =>
+      isRead(read.at[at]) || isStrided(map, source.shape[at]) ? undefined : span(map),
+    );
     const looksUpInnerAxis =
       source.role !== 'intermediate' &&
       axes.slice(0, Math.max(0, read.at.findLastIndex(isRead))).some((map) => map.terms.length > 0);

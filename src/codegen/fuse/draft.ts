@@ -47,6 +47,7 @@ export class Draft {
   value?: NodeRead;
   store: readonly DraftPosition[] = [];
   accumulates = false;
+  condition?: Buffer;
   /** The buffers that it loads from. */
   readonly sources = new Set<Buffer>();
   private readonly splits: ReadonlyMap<Index, IndexMap>[] = [];
@@ -108,9 +109,19 @@ export class Draft {
       if (!done.has(read)) done.set(read, convert(read.resolution as Resolution));
       return done.get(read) as Expr;
     };
-    const { phase, dtype, free, summed, accumulates } = this;
+    const { phase, dtype, free, summed, accumulates, condition } = this;
     const reduction = this.reduction && { op: this.reduction.op, body: expr(this.reduction.body) };
     const store = access(this.target, this.store);
-    return { phase, dtype, free, summed, reduction, value: expr(this.value as NodeRead), store, accumulates };
+    return {
+      phase,
+      dtype,
+      free,
+      summed,
+      reduction,
+      value: expr(this.value as NodeRead),
+      store,
+      accumulates,
+      condition,
+    };
   }
 }

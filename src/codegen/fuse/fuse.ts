@@ -11,7 +11,7 @@
  */
 
 import type { FloatType } from '../../base/dtype.js';
-
+import { gather, input } from '../../ir/build.js';
 import {
   affine,
   type Index,
@@ -28,17 +28,20 @@ import {
   isView,
   type MapNode,
   type Node,
+  type ScanNode,
   type Subscript,
   scalarValue,
   summedIndices,
 } from '../../ir/node.js';
-import { type Named, nodesOf, type Program, rootsOf, usersOf } from '../../ir/program.js';
-import { hinted, product, sameSize } from '../../ir/size.js';
+import { type Named, nodesOf, type Program, postOrder, rewrite, rootsOf, usersOf } from '../../ir/program.js';
+import { hinted, product, type Size, sameSize } from '../../ir/size.js';
 import { type Buffer, makeBuffer, type Phase } from '../loop-nest.js';
 import { hoisting } from '../order/hoist.js';
 import { Borders } from './borders.js';
+import { conditionsOf } from './branches.js';
 import { Draft, type DraftPosition, type NodeRead, type Resolution } from './draft.js';
 import { Inliner, type ReadSite } from './inlining.js';
+import { outerMapsOf } from './outer.js';
 
 /** Longer chains of elementwise work are cut, which bounds the size of a nest and the recursion over it. */
 const MAX_DEPTH = 48;
@@ -52,9 +55,24 @@ const CHEAP_OPS: readonly MapNode['op'][] = ['add', 'sub', 'mul', 'neg', 'abs'];
 /** How many of those the readers of a node may repeat between them, where it would otherwise be stored and loaded. */
 const MAX_REPEATED_OPS = 8;
 
+/** How many reductions may each compute an outer map for themselves: see `outer.ts`. */
+const MAX_RECOMPUTATIONS = 4;
+
+/** A scan. Its body's outputs are the stacks, and its updates are the next values of `carries`. */
+export interface FusedLoop extends Pick<ScanNode, 'length' | 'reverse'> {
+  readonly phase: Phase;
+  readonly body: Fused;
+  readonly carries: readonly Buffer[];
+  /** Holds the position of the step. It stands for the whole loop among the sources of other buffers. */
+  readonly position: Buffer;
+  readonly sources: readonly Buffer[];
+}
+
 export interface Fused {
   /** By the buffer that each one fills. */
   readonly drafts: ReadonlyMap<Buffer, Draft>;
+  /** By their positions. */
+  readonly loops: ReadonlyMap<Buffer, FusedLoop>;
   readonly inputs: readonly Buffer[];
   readonly outputs: readonly Buffer[];
   /** For each update, the buffer that holds the new value. */
@@ -74,6 +92,13 @@ function isMove(node: Node): boolean {
 function computeType(node: Node): FloatType {
   if (node.dtype === 'f32' || node.dtype === 'f64') return node.dtype;
   return node.kind === 'map' && node.args[0].dtype === 'f32' ? 'f32' : 'f64';
+}
+
+const moveType = ({ dtype }: Pick<Node, 'dtype'>): FloatType => (dtype === 'f32' ? 'f32' : 'f64');
+
+/** Index maps that visit each element of a shape once. */
+function positionsOver(shape: readonly Size[], names: readonly string[]): IndexMap[] {
+  return indicesFor(shape, names).map((index) => (index.size === 1 ? affine([]) : plain(index)));
 }
 
 /** Elementwise nodes that can finish a reduction before its store. That beats running them in a reader's loads. */
@@ -137,7 +162,10 @@ function axisNames(node: Node): string[] {
 
 class Fuser {
   readonly drafts = new Map<Buffer, Draft>();
-  readonly buffers = new Map<Node, Buffer>();
+  readonly loops = new Map<Buffer, FusedLoop>();
+  private readonly buffers = new Map<Node, Buffer>();
+  /** For each scan, the buffers of the results that are used, by their positions. */
+  private readonly results = new Map<Node, Map<number, Buffer>>();
   private readonly reads = new Map<Node, NodeRead[]>();
   private readonly visited = new Set<Node>();
   private readonly inliner = new Inliner((read, at) => this.request(read, at));
@@ -147,17 +175,28 @@ class Fuser {
   private readonly epilogues: ReadonlySet<Node>;
   private readonly cuts: ReadonlySet<Node>;
   private readonly cheap: ReadonlyMap<Node, number>;
+  private readonly outerMaps: ReadonlySet<Node>;
+  private readonly conditions: ReadonlyMap<Node, Node>;
+  private readonly nodes: readonly Node[];
 
-  constructor(program: Program, nodes: readonly Node[], stagesBorders: boolean) {
+  /** `inputs` has a buffer for each of the program's. */
+  constructor(
+    program: Program,
+    inputs: readonly Buffer[],
+    private readonly stagesBorders: boolean,
+  ) {
+    const live = nodesOf(program);
+    this.conditions = conditionsOf(live, rootsOf(program));
+    const nodes = postOrder([...live, ...this.conditions.values(), ...program.inputs], childrenOf);
+    this.nodes = nodes;
+    this.outerMaps = outerMapsOf(nodes);
     ({ known: this.known, hoisted: this.hoisted } = hoisting(nodes));
-    this.epilogues = epiloguesOf(program, nodes);
+    this.epilogues = epiloguesOf(program, live);
     this.cuts = cutsOf(nodes);
-    this.cheap = cheapNodesOf(program, nodes, this.epilogues);
+    this.cheap = cheapNodesOf(program, live, this.epilogues);
     if (stagesBorders) this.borders = new Borders(this.drafts);
-    for (const node of program.inputs) {
-      const { name, role, dtype, shape } = node;
-      this.buffers.set(node, makeBuffer({ name, role, dtype, shape, isFixed: role === 'param' }));
-    }
+    for (const [at, node] of program.inputs.entries()) this.buffers.set(node, inputs[at]);
+    for (const condition of new Set(this.conditions.values())) this.allocate(condition);
   }
 
   /** The buffer of an output or an update. The node is computed straight into it if it has no home yet. */
@@ -166,17 +205,57 @@ class Fuser {
     // Scattering along an inner axis is far quicker into a layout of its own, even with a copy after it.
     const scattersAcross = node.kind === 'scatter' && node.subscripts.findIndex(isLookup) > 0;
     if (this.buffers.has(node) || this.known.has(node) || scattersAcross) {
-      const [site, at] = this.open('run', node.dtype === 'f32' ? 'f32' : 'f64', buffer, axisNames(node));
-      site.draft.value = this.request({ ...site, node }, at);
+      this.copyInto(buffer, node, 'run');
     } else {
       this.buffers.set(node, buffer);
     }
     return buffer;
   }
 
-  visit(node: Node): void {
-    this.visited.add(node);
-    this.resolve(node, this.distinctReads(node));
+  /** Stores a node of a scan's body in its stack, at the position of the step. */
+  addStack(node: Node, stack: Buffer, position: Node): void {
+    const at = positionsOver(node.shape, axisNames(node));
+    const site = this.begin('run', moveType(node), stack, indicesOf(at), [{ node: position, axes: [] }, ...at]);
+    site.draft.value = this.request({ ...site, node }, at);
+  }
+
+  visitAll(): void {
+    for (const node of this.nodes.toReversed()) {
+      this.visited.add(node);
+      if (node.kind === 'scan') this.addLoop(node);
+      else this.resolve(node, this.distinctReads(node));
+    }
+  }
+
+  private copyInto(buffer: Buffer, node: Node, phase: Phase): void {
+    const [site, at] = this.open(phase, moveType(node), buffer, axisNames(node));
+    site.draft.value = this.request({ ...site, node }, at);
+  }
+
+  private addLoop(scan: ScanNode): void {
+    const { body, args, length, reverse } = scan;
+    const phase = this.known.has(scan) ? 'bind' : 'run';
+    const carry = ({ name, dtype, shape }: Pick<Buffer, 'name' | 'dtype' | 'shape'>): Buffer =>
+      makeBuffer({ name, role: 'carry', dtype, shape, isFixed: false });
+    const carries = body.updates.map((_, at) => carry(body.inputs[at]));
+    for (const [at, buffer] of carries.entries()) this.copyInto(buffer, args[at], phase);
+    const sources = args.map((arg, at) => carries[at] ?? this.buffers.get(arg) ?? this.allocate(arg));
+    const position = carry({ name: 'step', dtype: 'i32', shape: [] });
+    const stacks = new Map<number, Buffer>();
+    for (const [at, buffer] of this.results.get(scan) ?? []) {
+      if (at < body.outputs.length) stacks.set(at, buffer);
+      else this.copyAfter(position, carries[at - body.outputs.length], buffer);
+    }
+    const fused = fuseBody(scan, [...sources, position], stacks, this.stagesBorders);
+    this.loops.set(position, { phase, body: fused, carries, position, sources, length, reverse });
+  }
+
+  /** Copies the last value of a carry, once the loop that `position` stands for has run. */
+  private copyAfter(position: Buffer, carry: Buffer, buffer: Buffer): void {
+    const [{ draft, ...site }, at] = this.open(buffer.isFixed ? 'bind' : 'run', moveType(buffer), buffer, []);
+    const node = input(carry.name, carry.shape, carry.dtype);
+    draft.value = { ...site, draft, node, at, resolution: { kind: 'load', buffer: carry, at } };
+    draft.sources.add(position);
   }
 
   private resolve(node: Node, reads: readonly NodeRead[]): void {
@@ -184,8 +263,10 @@ class Fuser {
       read.resolution = (this.shouldInline(read, reads.length) && this.inliner.inline(read)) || this.load(read);
     }
     const buffer = this.buffers.get(node);
-    if (buffer && !this.drafts.has(buffer) && node.kind !== 'input' && node.kind !== 'constant')
-      this.compute(node, buffer);
+    if (!buffer || this.drafts.has(buffer) || node.kind === 'input' || node.kind === 'constant') return;
+    if (node.kind === 'result')
+      this.results.set(node.scan, (this.results.get(node.scan) ?? new Map()).set(node.position, buffer));
+    else this.compute(node, buffer);
   }
 
   /** Makes a read, which is resolved when its node is visited. */
@@ -225,10 +306,22 @@ class Fuser {
     if (part === 'position') return false;
     if (node.kind === 'range') return true;
     if (node.dtype !== draft.dtype || this.buffers.has(node) || this.cuts.has(node)) return false;
+    const condition = this.conditionOf(node);
+    if (condition && condition !== draft.condition) return false;
     if (node.kind === 'map' && node.op === 'cast') return true;
+    // An outer map that the limit on depth cut off would be stored.
+    if (depth > MAX_DEPTH / 2 && isReduction(node) && childrenOf(node).some((child) => this.outerMaps.has(child)))
+      return false;
     if (part === 'body' && this.epilogues.has(node)) return false;
     const repeatedOps = (readCount - 1) * (this.cheap.get(node) ?? Number.MAX_VALUE);
-    return repeatedOps <= MAX_REPEATED_OPS && evaluations <= hinted(product(node.shape));
+    const isOuter = part === 'body' && this.outerMaps.has(node) && readCount <= MAX_RECOMPUTATIONS;
+    return (isOuter || repeatedOps <= MAX_REPEATED_OPS) && evaluations <= hinted(product(node.shape));
+  }
+
+  /** Work that is done at bind time is never skipped. */
+  private conditionOf(node: Node): Buffer | undefined {
+    const condition = this.conditions.get(node);
+    return condition && !this.known.has(node) ? this.buffers.get(condition) : undefined;
   }
 
   private load(read: NodeRead): Resolution {
@@ -266,7 +359,7 @@ class Fuser {
 
   /** Begins a nest that visits each element of its buffer once. */
   private open(phase: Phase, dtype: FloatType, buffer: Buffer, names: readonly string[]): [ReadSite, IndexMap[]] {
-    const at = indicesFor(buffer.shape, names).map((index) => (index.size === 1 ? affine([]) : plain(index)));
+    const at = positionsOver(buffer.shape, names);
     return [this.begin(phase, dtype, buffer, indicesOf(at), at), at];
   }
 
@@ -293,16 +386,65 @@ class Fuser {
       const read = { ...site, node, at };
       site.draft.value = { ...read, resolution: this.inliner.inline(read) };
     }
+    const draft = this.drafts.get(buffer) as Draft;
+    draft.condition = this.conditionOf(node);
+    if (draft.condition) draft.sources.add(draft.condition);
   }
 }
 
 /** `stagesBorders`: whether the target would rather copy a padded or cyclic operand once than test each position. */
 export function fuse(program: Program, stagesBorders: boolean): Fused {
-  const nodes = nodesOf(program);
-  const fuser = new Fuser(program, nodes, stagesBorders);
+  const inputs = program.inputs.map(({ name, role, dtype, shape }) =>
+    makeBuffer({ name, role, dtype, shape, isFixed: role === 'param' }),
+  );
+  const fuser = new Fuser(program, inputs, stagesBorders);
   const outputs = program.outputs.map((output) => fuser.addRoot(output, 'output'));
   const updates = program.updates.map((update) => fuser.addRoot(update, 'intermediate'));
-  for (const node of nodes.reverse()) fuser.visit(node);
-  const inputs = program.inputs.map((node) => fuser.buffers.get(node) as Buffer);
-  return { drafts: fuser.drafts, inputs, outputs, updates };
+  fuser.visitAll();
+  return { drafts: fuser.drafts, loops: fuser.loops, inputs, outputs, updates };
+}
+
+/**
+ * The body of a scan, as a program that reads each sequence at the position of the step, which is its last input.
+ * Its params are those whose buffers are the same on every run.
+ */
+function readingSequences({ body, args }: ScanNode, buffers: readonly Buffer[]): Program {
+  const position = input('step', [], 'i32');
+  const inputs = body.inputs.map(({ name, role }, at) =>
+    input(name, args[at].shape, args[at].dtype, role === 'param' && buffers[at].isFixed ? 'param' : 'input'),
+  );
+  const replacements = new Map<Node, Node>();
+  for (const [at, inner] of body.inputs.entries()) {
+    const indices = indicesFor(inner.shape);
+    const isSlice = inner.role === 'input';
+    replacements.set(
+      inner,
+      isSlice ? gather(inputs[at], [{ node: position, axes: [] }, ...indices.map(plain)], indices) : inputs[at],
+    );
+  }
+  return { ...rewrite(body, (node) => replacements.get(node) ?? node), inputs: [...inputs, position] };
+}
+
+/** `buffers` has one for each argument, and then the position. `stacks` has one for each output that is used. */
+function fuseBody(
+  scan: ScanNode,
+  buffers: readonly Buffer[],
+  stacks: ReadonlyMap<number, Buffer>,
+  stagesBorders: boolean,
+): Fused {
+  const whole = readingSequences(scan, buffers);
+  const used = [...stacks].map(([at, stack]) => ({ ...whole.outputs[at], stack }));
+  // A carry is stacked first, so that its next value can overwrite it.
+  used.sort((a, b) => Number(b.node.kind === 'input') - Number(a.node.kind === 'input'));
+  const fuser = new Fuser({ ...whole, outputs: used }, buffers, stagesBorders);
+  const updates = whole.updates.map(({ name, node }) => fuser.addRoot({ name: `next_${name}`, node }, 'intermediate'));
+  for (const { node, stack } of used) fuser.addStack(node, stack, whole.inputs[whole.inputs.length - 1]);
+  fuser.visitAll();
+  return {
+    drafts: fuser.drafts,
+    loops: fuser.loops,
+    inputs: buffers,
+    outputs: used.map(({ stack }) => stack),
+    updates,
+  };
 }

@@ -13,7 +13,7 @@
  */
 
 import { type DType, type FloatType, realTypeOf } from '../../base/dtype.js';
-import { cast, constant, contract, filled, gather, input, map, scatter, view } from '../../ir/build.js';
+import { cast, constant, contract, filled, gather, input, map, resultOf, scatter, view } from '../../ir/build.js';
 import { affine, type Index, type IndexMap, indicesFor, indicesOf, plain } from '../../ir/index-map.js';
 import {
   type Contraction,
@@ -23,10 +23,11 @@ import {
   type MapNode,
   type Node,
   type Operand,
+  type ScanNode,
   scalarValue,
 } from '../../ir/node.js';
 import { fromParts, partIndex, partOf } from '../../ir/pairs.js';
-import { type Named, nodesOf, type Program, rewrite } from '../../ir/program.js';
+import { allNodesOf, type Named, type Program, rewrite } from '../../ir/program.js';
 import { hinted, product, type Size } from '../../ir/size.js';
 import { FORMULAS, type Parts } from './complex-functions.js';
 
@@ -64,6 +65,8 @@ class Lowering {
 
   /** `node` is `original` with lowered children. Gives its pairs, or a tensor of its own shape if it is known to be real. */
   lower(node: Node, original: Node): Node {
+    if (node.kind === 'scan') return this.scan(node, original as ScanNode);
+    if (node.kind === 'result') return resultOf(node.scan, node.position);
     if (!isComplex(original) && !childrenOf(original).some(isComplex)) return node;
     const part = partIndex();
     switch (node.kind) {
@@ -97,6 +100,13 @@ class Lowering {
   /** The pairs of a lowered value whose own shape has this rank. */
   pairs(value: Node, rank: number): Node {
     return value.shape.length > rank ? value : fromParts(value, 0);
+  }
+
+  private scan(node: ScanNode, original: ScanNode): Node {
+    const args = original.args.map((arg, at) =>
+      isComplex(arg) ? this.pairs(node.args[at], arg.shape.length) : node.args[at],
+    );
+    return { ...node, args, body: lowerComplex(node.body) };
   }
 
   private split(value: Node, rank: number): Parts {
@@ -205,7 +215,7 @@ class Lowering {
 
 /** A program without complex numbers comes back as it is. */
 export function lowerComplex(source: Program): Program {
-  if (!source.inputs.some(isComplex) && !nodesOf(source).some(isComplex)) return source;
+  if (!source.inputs.some(isComplex) && !allNodesOf(source).some(isComplex)) return source;
   const lowerInput = (node: InputNode): InputNode =>
     isComplex(node) ? input(node.name, [...node.shape, 2], realTypeOf(node.dtype), node.role) : node;
   const inputs = new Map(source.inputs.map((node) => [node, lowerInput(node)]));

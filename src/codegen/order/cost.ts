@@ -3,8 +3,8 @@
  * `runtime/variants.ts` compares such costs to decide whether other sizes call for another order.
  */
 import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
-import { nodesOf, type Program } from '../../ir/program.js';
-import { evaluate, monomials, polynomial, product, type Size } from '../../ir/size.js';
+import { allNodesOf, nodesOf, type Program } from '../../ir/program.js';
+import { evaluate, monomials, polynomial, product, type Size, times } from '../../ir/size.js';
 import { hoisting } from './hoist.js';
 import { optimize } from './optimize.js';
 import type { Planner } from './order.js';
@@ -21,15 +21,14 @@ export interface OrderCost {
 /** With fewer factors than this, a product has only one order. */
 const FACTORS_FOR_A_CHOICE = 3;
 
-const loopsOf = (node: Node): Size[] =>
-  node.kind === 'contract' ? indicesIn(node.operands).map(({ size }) => size) : [];
+const loopsOf = (node: Node): Size[] => ('operands' in node ? indicesIn(node.operands).map(({ size }) => size) : []);
 
 /** Whether other sizes could call for another order. It errs towards yes, and plans nothing. */
 export function orderDependsOnSizes(program: Program): boolean {
   const factors = new Map<Node, number>();
-  for (const node of nodesOf(program)) {
+  for (const node of allNodesOf(program)) {
     const count =
-      node.kind === 'contract'
+      'operands' in node
         ? childrenOf(node).reduce((sum, child) => sum + (factors.get(child) as number), 0)
         : Math.min(node.shape.length, 1);
     if (count >= FACTORS_FOR_A_CHOICE && loopsOf(node).some((size) => typeof size !== 'number')) return true;
@@ -38,15 +37,25 @@ export function orderDependsOnSizes(program: Program): boolean {
   return false;
 }
 
+const isHeld = (node: Node): boolean => !(node.kind === 'contract' && isView(node));
+
+function workOf(program: Program): Size {
+  const nodes = nodesOf(program);
+  const { known } = hoisting(nodes);
+  const computed = nodes.filter((node) => isHeld(node) && !known.has(node) && node.kind !== 'input');
+  const counts = computed.flatMap((node) =>
+    node.kind === 'scan' ? [times(node.length, workOf(node.body))] : [product(node.shape), product(loopsOf(node))],
+  );
+  return polynomial(counts.flatMap(monomials));
+}
+
 /** The cost of the order that the planner chooses for the program's hints. */
 export function orderCostOf(source: Program, planner: Planner): OrderCost {
-  const nodes = nodesOf(optimize(source, planner).program);
-  const { known } = hoisting(nodes);
-  const held = nodes.filter((node) => !(node.kind === 'contract' && isView(node)));
-  const computed = held.filter((node) => !known.has(node) && node.kind !== 'input');
-  const counts = computed.flatMap((node) => [product(node.shape), product(loopsOf(node))]);
-  const work = polynomial(counts.flatMap(monomials));
-  const volumes = held.map((node) => product(node.shape));
+  const { program } = optimize(source, planner);
+  const work = workOf(program);
+  const volumes = allNodesOf(program)
+    .filter(isHeld)
+    .map((node) => product(node.shape));
   return {
     work: (dims) => evaluate(work, dims),
     largest: (dims) => volumes.reduce<number>((most, volume) => Math.max(most, evaluate(volume, dims)), 0),

@@ -4,6 +4,7 @@
  */
 import { isStoredType } from '../../base/dtype.js';
 import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
+import { allNodesOf } from '../../ir/program.js';
 
 /**
  * Whether a node can be computed when the params are bound, given the same for its children. Stored weights are left
@@ -12,8 +13,12 @@ import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
 export function isBindTime(node: Node, known: ReadonlySet<Node>): boolean {
   if (node.kind === 'input') return node.role === 'param' && !isStoredType(node.dtype);
   if (!childrenOf(node).every((child) => known.has(child))) return false;
-  const indices = node.kind === 'contract' ? indicesIn(node.operands) : [];
-  return [...node.shape, ...indices.map((index) => index.size)].every((size) => typeof size === 'number');
+  return (node.kind === 'scan' ? [...allNodesOf(node.body), node] : [node]).every(hasFixedSizes);
+}
+
+function hasFixedSizes(node: Node): boolean {
+  const loops = 'operands' in node ? indicesIn(node.operands).map((index) => index.size) : [];
+  return [...node.shape, ...loops, node.kind === 'scan' ? node.length : 0].every((size) => typeof size === 'number');
 }
 
 /** Whether a node only repeats smaller tensors, so that storing it would cost more than computing it again. */

@@ -6,12 +6,14 @@
  */
 import { BYTES } from '../../base/dtype.js';
 import { hinted, monomials, plus, polynomial, type Size, upperBound } from '../../ir/size.js';
-import { type Buffer, bytesOf, type Phase } from '../loop-nest.js';
+import { type Buffer, bytesOf, type Phase, type Repeat } from '../loop-nest.js';
+import { lastingThroughRepeats } from './repeats.js';
 
 /** A step of a program, as far as memory is concerned. */
 export interface MemoryUse {
   readonly phase: Phase;
   readonly buffers: readonly Buffer[];
+  readonly repeats?: readonly Repeat[];
 }
 
 /** `resident` memory belongs to one kernel for its life. The `arena` is needed only while it binds or runs. */
@@ -130,7 +132,7 @@ export function planMemory(
     });
   }
   const inRun = new Set(ends.filter((buffer) => buffer.role !== 'param'));
-  for (const [time, { phase, buffers }] of uses.entries()) {
+  for (const [time, { phase, buffers }] of lastingThroughRepeats(uses).entries()) {
     for (const buffer of buffers) {
       const lifetime = lifetimes.get(buffer) as Lifetime;
       lifetime.first = Math.min(lifetime.first, time);

@@ -186,11 +186,13 @@ function blockings(chain: Chain, policy: ChainPolicy): Chain[] {
   return [chain, ...deeper];
 }
 
-/** The nests from `start` on that depend on the first, up to one that overwrites state, which nothing may pass. */
+/** The nests from `start` on that depend on the first, up to one that nothing may pass. */
 function dependants(nests: readonly LoopNest[], start: number): LoopNest[] {
   const found: LoopNest[] = [];
   for (const nest of nests.slice(start, start + 2 * MAX_LENGTH)) {
-    if (nest.store.buffer.role === 'state' || found.length === MAX_LENGTH) break;
+    const overwrites = nest.store.buffer.role === 'state' || nest.store.buffer.role === 'carry';
+    const runsAlike = !nest.condition && nest.repeats?.at(-1) === nests[start].repeats?.at(-1);
+    if (overwrites || !runsAlike || found.length === MAX_LENGTH) break;
     const isFed = readsOf(nest).some(({ buffer }) => found.some(({ store }) => store.buffer === buffer));
     if (found.length === 0 || isFed) found.push(nest);
   }

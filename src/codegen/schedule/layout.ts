@@ -15,6 +15,7 @@ import {
   loadsOf,
   readersOf,
   readsOf,
+  timesRun,
   workOf,
 } from '../loop-nest.js';
 import { addressOf } from './strided.js';
@@ -25,6 +26,8 @@ const MIN_WORK = { run: 2 ** 13, bind: 2 ** 21 };
 const MAX_READERS = 3;
 
 type Layout = readonly number[];
+
+const totalWork = (nest: LoopNest): number => timesRun(nest) * workOf(nest);
 
 function hasChoiceOfLayout(buffer: Buffer): boolean {
   return buffer.role === 'intermediate' && buffer.shape.filter((size) => size !== 1).length > 1;
@@ -113,10 +116,10 @@ export function chooseLayouts(nests: readonly LoopNest[], cost: (nest: LoopNest)
   };
   for (const writer of nests) {
     const { buffer } = writer.store;
-    const heaviest = (readers.get(buffer) ?? []).sort(([a], [b]) => workOf(b) - workOf(a)).slice(0, MAX_READERS);
+    const heaviest = (readers.get(buffer) ?? []).sort(([a], [b]) => totalWork(b) - totalWork(a)).slice(0, MAX_READERS);
     if (!hasChoiceOfLayout(buffer) || heaviest.length === 0) continue;
     const phase = heaviest.some(([reader]) => reader.phase === 'run') ? 'run' : 'bind';
-    if (workOf(writer) + workOf(heaviest[0][0]) < MIN_WORK[phase]) continue;
+    if (totalWork(writer) + totalWork(heaviest[0][0]) < MIN_WORK[phase]) continue;
     const layouts = [...writerLayouts(writer), ...readerLayouts(...heaviest[0])];
     const ownCost = (): number => (writer.phase === heaviest[0][0].phase ? cost(writer) : 0);
     keepCheapest(buffer, layouts, () => heaviest.reduce((total, [reader]) => total + bestCost(reader), ownCost()));

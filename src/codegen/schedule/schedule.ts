@@ -3,7 +3,7 @@
  *
  * 1. `order/optimize.ts` turns each contraction into pairwise steps.
  * 2. `fuse/fuse.ts` decides what is stored, and builds a nest for each buffer.
- * 3. `sequence.ts` puts the nests in an order that needs little memory.
+ * 3. `sequence.ts` puts the nests in an order that needs little memory, and `loops.ts` lays out those of each scan.
  * 4. `state.ts` writes the new values of state.
  * 5. `layout.ts` orders the axes of each intermediate in memory.
  * 6. `chains.ts` groups nests that run together, block by block.
@@ -13,13 +13,13 @@ import { EinloomError } from '../../base/errors.js';
 import type { Program } from '../../ir/program.js';
 import { formatShape, openDimsOf } from '../../ir/size.js';
 import { fuse } from '../fuse/fuse.js';
-import type { Buffer, LoopNest, Schedule } from '../loop-nest.js';
+import { type Buffer, type LoopNest, type Schedule, timesRun } from '../loop-nest.js';
 import { optimize } from '../order/optimize.js';
 import type { OrderedContraction, Planner } from '../order/order.js';
 import { report } from '../stages.js';
 import { type Chain, type ChainPolicy, formChains } from './chains.js';
 import { chooseLayouts } from './layout.js';
-import { sequence } from './sequence.js';
+import { nestsOf } from './loops.js';
 import { commitState } from './state.js';
 
 /** All that scheduling needs to know of a target. */
@@ -56,10 +56,10 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   const { inputs, outputs } = fused;
   const byName = new Map(inputs.map((buffer) => [buffer.name, buffer]));
   const updates = fused.updates.map((next) => [next, byName.get(next.name) as Buffer] as const);
-  const sequenced = sequence(fused).flatMap((nest) => target.split?.(nest) ?? nest);
+  const sequenced = nestsOf(fused, target.split ?? ((nest) => [nest]));
   report({ pass: 'fusing', nests: sequenced });
   const nests = commitState(sequenced, updates);
-  chooseLayouts(nests, target.cost);
+  chooseLayouts(nests, (nest) => target.cost(nest) * timesRun(nest));
   const chains = formChains(nests, target.chains);
   report({ pass: 'scheduling', nests: chains.flatMap((chain) => chain.originals) });
   const dims = openDimsOf(inputs.flatMap((buffer) => buffer.shape));

@@ -6,9 +6,8 @@
  * "The generation of optimal code for arithmetic expressions" (1970).
  */
 import { postOrder } from '../../ir/program.js';
-import type { Draft } from '../fuse/draft.js';
 import type { Fused } from '../fuse/fuse.js';
-import { type Buffer, hintedBytes, type LoopNest } from '../loop-nest.js';
+import { type Buffer, hintedBytes } from '../loop-nest.js';
 
 /** The program's own order suits chains best, so another is taken only if its peak is below this share. */
 const MAX_PEAK = 0.75;
@@ -87,9 +86,10 @@ function releasingEarly(order: readonly Buffer[], sources: Sources, last: Readon
   return [...done];
 }
 
-/** Updates go last, so that most can overwrite their state. All `bind` nests come first. */
-export function sequence({ drafts, outputs, updates }: Fused): LoopNest[] {
-  const lists = new Map([...drafts].map(([buffer, draft]) => [buffer, [...draft.sources]]));
+/** The buffers in the order of filling them. Updates go last, so that most can overwrite their state. */
+export function sequence({ drafts, loops, outputs, updates }: Fused): Buffer[] {
+  const lists = new Map([...drafts, ...loops].map(([buffer, { sources }]) => [buffer, [...sources]]));
+  for (const { position, body } of loops.values()) for (const stack of body.outputs) lists.set(stack, [position]);
   const sources: Sources = (buffer) => lists.get(buffer) ?? [];
   const last = new Set(updates);
   const roots = [...outputs, ...updates.flatMap(sources).filter((buffer) => !last.has(buffer)), ...updates];
@@ -101,8 +101,5 @@ export function sequence({ drafts, outputs, updates }: Fused): LoopNest[] {
     const peak = peakOf(order, sources);
     if (peak < best.peak) best = { order, peak };
   }
-  const nests = best.order
-    .filter((buffer) => drafts.has(buffer) && !buffer.shape.includes(0))
-    .map((buffer) => (drafts.get(buffer) as Draft).finish());
-  return ['bind', 'run'].flatMap((phase) => nests.filter((nest) => nest.phase === phase));
+  return best.order;
 }

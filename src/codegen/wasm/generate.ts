@@ -34,7 +34,7 @@ function describeSteps(
 ): WasmManifest['steps'] {
   const touched = new Set<Buffer>();
   return steps.map(({ loops, passes }) => {
-    const slabs = loops.length > 0 ? slabsOf(passes[0].routines, passes[0].loops) : new Map();
+    const slabs = loops.length > 0 && !passes[0].repeats ? slabsOf(passes[0].routines, passes[0].loops) : new Map();
     const slabbed = (buffers: readonly Buffer[]): SlabbedSlot[] =>
       buffers.flatMap((buffer, at) =>
         slabs.has(buffer) && !touched.has(buffer) ? { at, slabLength: slabs.get(buffer) } : [],
@@ -47,7 +47,7 @@ function describeSteps(
 
 export function writeWasm(plan: CpuPlan, math: MathLibrary): WasmModule {
   const { schedule: scheduled, memory, threads } = plan;
-  const { bind, run, steps, sites } = writeCode(plan, math);
+  const { bind, run, steps, order, sites } = writeCode(plan, math);
   const module = new ModulePrinter(scheduled.dims.length);
   module.export('bind', bind, false);
   if (run) module.export('run', run, true);
@@ -67,6 +67,7 @@ export function writeWasm(plan: CpuPlan, math: MathLibrary): WasmModule {
     sites,
     threads,
     steps: steps && describeSteps(steps, given('input'), sites.length > 0 ? [] : scheduled.outputs),
+    order,
   };
   return { bytes: module.encode(), manifest };
 }

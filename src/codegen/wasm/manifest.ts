@@ -8,6 +8,7 @@ import type { Port } from '../../ir/signature.js';
 import type { Size } from '../../ir/size.js';
 import type { Placement } from '../schedule/arena.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
+import type { RunningOrder } from '../schedule/repeats.js';
 
 /** A partial vector is loaded whole, so this much must be readable beyond the last buffer. */
 export const OVERREAD_BYTES = 64;
@@ -60,4 +61,6 @@ export interface WasmManifest extends MemoryNeeds {
   /** The most threads that it has room for. */
   readonly threads: number;
   readonly steps?: readonly Step[];
+  /** With `steps`: the order to run them in. */
+  readonly order?: RunningOrder;
 }

@@ -4,6 +4,7 @@ import { product } from '../../ir/size.js';
 import { asComment, bufferNamer, formulaOf, Namer } from '../explain/formula.js';
 import { type Buffer, baseOf } from '../loop-nest.js';
 import { blockCount } from '../schedule/blocks.js';
+import { runningOrderOf } from '../schedule/repeats.js';
 import { writeChain } from './chained.js';
 import { helpersFor } from './functions.js';
 import { constant } from './integers.js';
@@ -20,8 +21,17 @@ export interface WgslModule {
   readonly manifest: WgslManifest;
 }
 
-function writeBody(shader: Shader, { grid, threads, chain, strategies, starts }: Launch, guardsState: boolean): Shader {
+function writeBody(
+  shader: Shader,
+  { grid, threads, chain, strategies, starts, condition }: Launch,
+  guardsState: boolean,
+): Shader {
   const isFixed = grid.every(({ size }) => typeof size === 'number');
+  if (condition) {
+    const usage = shader.use(condition);
+    usage.hasScalars = true;
+    shader.line(`if (${usage.name}[0] == 0) { return; }`);
+  }
   shader.line('let group = launch.firstGroup + i32(id.x);');
   shader.line('let thread = i32(index);');
   const group = shader.variable('group', isFixed ? Math.max(0, blockCount(grid) - 1) : Infinity);
@@ -143,6 +153,7 @@ export function writeWgsl(plan: WgslPlan): WgslModule {
   const manifest = {
     preludeEnd: prelude.length,
     dispatches,
+    order: runningOrderOf(launches),
     slots: slots.map((slot) => slot.map(({ name, shape, dtype }) => ({ name, shape, dtype }))),
     dims,
     inputs: role('input'),

@@ -4,6 +4,7 @@ import type { Port } from '../../ir/signature.js';
 import type { Size } from '../../ir/size.js';
 import type { Phase } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
+import type { RunningOrder } from '../schedule/repeats.js';
 
 /** The limits that shape a schedule, under the names that `GPUSupportedLimits` has for them. */
 export interface DeviceLimits {
@@ -55,6 +56,8 @@ export interface Dispatch {
 export interface WgslManifest {
   readonly preludeEnd: number;
   readonly dispatches: readonly Dispatch[];
+  /** The order to make them in, which repeats those of a scan. */
+  readonly order: RunningOrder;
   readonly slots: readonly BufferSlot[];
   readonly dims: readonly string[];
   /** The slot of each, in the program's order. */

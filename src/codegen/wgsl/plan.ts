@@ -8,7 +8,7 @@ import { realTypeOf } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { nameOf } from '../../ir/build.js';
 import { type Index, indicesFor, plain, volume } from '../../ir/index-map.js';
-import { nodesOf, type Program } from '../../ir/program.js';
+import { allNodesOf, nodesOf, type Program } from '../../ir/program.js';
 import { hinted, plus, product, type Size, times } from '../../ir/size.js';
 import { baseOf, buffersOf, hasLookups, type LoopNest } from '../loop-nest.js';
 import type { Planner } from '../order/order.js';
@@ -25,7 +25,7 @@ import type { DeviceProfile } from './profile.js';
 import { gridOf, type Strategy, strategiesFor, strategyOf } from './strategy.js';
 
 /** One dispatch: a single nest, or a chain. */
-export interface Launch extends MemoryUse, Pick<Dispatch, 'grid' | 'work'> {
+export interface Launch extends MemoryUse, Pick<Dispatch, 'grid' | 'work'>, Pick<LoopNest, 'condition'> {
   readonly strategies: readonly Strategy[];
   /** The nests as the user would know them: whole, and unsplit. */
   readonly originals: readonly LoopNest[];
@@ -46,7 +46,7 @@ export interface WgslPlan {
 const STREAMED_WORK = 16;
 
 function checkTypes(program: Program): void {
-  const wide = [...program.inputs, ...nodesOf(program)].find((node) => realTypeOf(node.dtype) === 'f64');
+  const wide = [...program.inputs, ...allNodesOf(program)].find((node) => realTypeOf(node.dtype) === 'f64');
   if (!wide) return;
   const realRemedy =
     wide.kind === 'input' ? 'Make it f32' : 'Arithmetic on integers alone is f64, so cast them to f32 first';
@@ -117,11 +117,17 @@ function inOneDispatch(chain: Chain, device: DeviceProfile): Launch {
   };
 }
 
+/** Has a launch repeat as a nest does, and keep to its condition if a binding is left for that. */
+function controlledAs({ repeats, condition }: LoopNest, launch: Launch, maxBuffers: number): Launch {
+  if (!condition || new Set(launch.buffers).size >= maxBuffers) return { ...launch, repeats };
+  return { ...launch, repeats, condition, buffers: [...launch.buffers, condition] };
+}
+
 export function planWgsl(program: Program, device: DeviceProfile, planner: Planner): WgslPlan {
   checkTypes(program);
   const { limits } = device;
   // Where a failed lookup is reported takes a binding of its own.
-  const mayFail = nodesOf(program).some((node) => node.kind === 'gather' || node.kind === 'scatter');
+  const mayFail = nodesOf(program).some(({ kind }) => kind === 'gather' || kind === 'scatter' || kind === 'scan');
   const maxBuffers = limits.maxStorageBuffersPerShaderStage - Number(mayFail);
   const cost = (nest: LoopNest): number => strategyOf(nest, device).cost;
   const scheduled = schedule(
@@ -138,7 +144,9 @@ export function planWgsl(program: Program, device: DeviceProfile, planner: Plann
     planner,
   );
   const launches = scheduled.chains.flatMap((chain) =>
-    runsInTurns(chain, limits) ? inTurns(chain, device) : inOneDispatch(chain, device),
+    (runsInTurns(chain, limits) ? inTurns(chain, device) : [inOneDispatch(chain, device)]).map((launch) =>
+      controlledAs(chain.originals[0], launch, maxBuffers),
+    ),
   );
   return { schedule: scheduled, launches, hasLookups: scheduled.nests.some(hasLookups) };
 }

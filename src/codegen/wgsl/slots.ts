@@ -6,6 +6,7 @@
 
 import { type Buffer, hintedBytes } from '../loop-nest.js';
 import type { MemoryUse } from '../schedule/arena.js';
+import { lastingThroughRepeats } from '../schedule/repeats.js';
 
 interface SharedSlot {
   readonly tensors: Buffer[];
@@ -32,7 +33,8 @@ class IdleSlots {
 }
 
 /** The tensors of each slot. `ends` come first, each in a slot of its own. */
-export function assignSlots(uses: readonly MemoryUse[], ends: readonly Buffer[]): Buffer[][] {
+export function assignSlots(launches: readonly MemoryUse[], ends: readonly Buffer[]): Buffer[][] {
+  const uses = lastingThroughRepeats(launches);
   const lastUse = new Map(uses.flatMap(({ buffers }, time) => buffers.map((buffer) => [buffer, time] as const)));
   const slots = ends.map((buffer) => [buffer]);
   const placed = new Set(ends);

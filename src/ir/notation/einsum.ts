@@ -3,7 +3,8 @@
 import { EinloomError } from '../../base/errors.js';
 import { checkLimit } from '../../base/limits.js';
 import { describeValue } from '../../base/tensor.js';
-import type { Node } from '../node.js';
+import type { Node, Semiring } from '../node.js';
+import { contractIn } from '../semiring.js';
 import { buildFromBrackets } from './brackets.js';
 import { buildFromLabels, type GivenSizes } from './labels.js';
 import { buildFromLetters } from './letters.js';
@@ -45,4 +46,14 @@ export function buildEinsum(
   if (Array.isArray(expression?.inputs)) return buildFromLabels(expression, operands, given);
   const found = describeValue(expression);
   throw new EinloomError('argument', `An expression must be a string or { inputs, output }, but is ${found}.`);
+}
+
+/** As `buildEinsum`, in a semiring if one is given. */
+export function buildEinsumIn(
+  semiring: Semiring | undefined,
+  ...[expression, operands, sizes]: Parameters<typeof buildEinsum>
+): Node {
+  const built = buildEinsum(expression, operands, sizes);
+  // The identity builds no node, and is the same in any semiring.
+  return semiring && built.kind === 'contract' && !operands.includes(built) ? contractIn(semiring, built) : built;
 }

@@ -1,6 +1,6 @@
 /** The names in a printed spec. Names that are already distinct are kept, so printing a parsed print changes nothing. */
 import type { Index } from '../index-map.js';
-import type { Node } from '../node.js';
+import type { InputNode, Node } from '../node.js';
 import type { Program } from '../program.js';
 import { formatSize, type OpenDim, openDimsOf, openSize, type Size, sameSize } from '../size.js';
 import { isIdentifier } from './lexer.js';
@@ -25,15 +25,18 @@ export function tensorNames({ inputs, outputs }: Program, nodes: readonly Node[]
     names.set(node, name);
     taken.add(name);
   };
-  for (const node of nodes) if (node.kind === 'input') names.set(node, node.name);
+  const declared = new Set<Node>(inputs);
+  // The other inputs are the carries and slices of scans.
+  const labelOf = (node: Node): string | undefined => (node.kind === 'input' ? node.name : node.label);
+  for (const node of nodes) if (declared.has(node)) names.set(node, (node as InputNode).name);
   for (const { name, node } of outputs) {
     claim(node, name);
     taken.add(name);
   }
-  for (const node of nodes) claim(node, node.label);
+  for (const node of nodes) claim(node, labelOf(node));
   const counts = new Map<string, number>();
   for (const node of nodes) {
-    const stem = node.label === undefined ? 't' : `${node.label}_`;
+    const stem = labelOf(node) === undefined ? 't' : `${labelOf(node)}_`;
     while (!names.has(node)) {
       counts.set(stem, (counts.get(stem) ?? 0) + 1);
       claim(node, `${stem}${counts.get(stem)}`);

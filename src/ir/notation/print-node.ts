@@ -5,18 +5,25 @@ import { type Index, indicesFor, plain, plainIndex } from '../index-map.js';
 import {
   type ConstantNode,
   type InputNode,
+  indicesIn,
   isLookup,
   type MapNode,
   type Node,
   type Operand,
+  type ResultNode,
+  type ScanNode,
   type Subscript,
   scalarValue,
 } from '../node.js';
+import { SEMIRINGS } from '../semiring.js';
 import { whole } from './operands.js';
 import { type NameOf, readText, writtenText } from './print-axes.js';
 import { type DimTable, quoted, sizeText } from './print-names.js';
 
-export type Computed = Exclude<Node, InputNode | ConstantNode>;
+type Computed = Exclude<Node, InputNode | ConstantNode | ScanNode | ResultNode>;
+
+export const isComputed = (node: Node): node is Computed =>
+  !['input', 'constant', 'scan', 'result'].includes(node.kind);
 
 /** `mul` is not here, because `*` makes a contraction. */
 const INFIX: Partial<Record<MapNode['op'], string>> = {
@@ -65,6 +72,13 @@ export class NodePrinter {
     switch (node.kind) {
       case 'contract':
         return `${this.target(node, node.result)} = ${this.operands(node.operands).join(' * ') || `${node.dtype}(1)`}`;
+      case 'semiring': {
+        const { word, product } = SEMIRINGS[node.semiring];
+        const target = this.target(node, node.indices.map(plain));
+        const body = this.operands(node.operands).join(product === 'add' ? ' + ' : ' * ');
+        const bound = indicesIn(node.operands).filter((index) => !node.indices.includes(index));
+        return `${target} = ${word}[${bound.map(this.nameOf).join(', ')}](${body})`;
+      }
       case 'gather':
         return `${this.target(node, node.indices.map(plain))} = ${this.read(node.source, node.subscripts)}`;
       case 'scatter':

@@ -16,6 +16,7 @@ import { type Assignment, assigned } from './assignment.js';
 import { parseValues } from './constants.js';
 import { extentOf } from './index-expression.js';
 import { Parser } from './parser.js';
+import { ScanBlock } from './scan-block.js';
 import { fail, located, type SourceLocation } from './source.js';
 import { Symbols } from './symbols.js';
 import type { Syntax } from './syntax.js';
@@ -41,12 +42,26 @@ class SpecReader {
     ['let', () => this.let()],
     ['output', () => this.output()],
     ['update', () => this.update()],
+    ['scan', () => this.scan()],
   ]);
+  private readonly loopStatements = new Map<string, () => void>([
+    ['carry', () => this.block.carry(this.assignment())],
+    ['each', () => this.block.each(this.assignment())],
+    ['const', () => this.constant()],
+    ['let', () => this.let()],
+    ['stack', () => this.block.stack(this.assignment())],
+    ['update', () => this.block.update(this.assignment())],
+    ['scan', () => this.scan()],
+    ['end', () => (this.blocks.pop() as ScanBlock).end()],
+  ]);
+  /** The scans that have begun and not ended, outermost first. */
+  private readonly blocks: ScanBlock[] = [];
 
   constructor(private readonly parser: Parser) {}
 
   read(): Program {
     while (this.parser.token.kind !== 'end') this.statement();
+    if (this.blocks.length > 0) fail(this.block.at, 'syntax', "This scan has no 'end'.");
     if (this.outputs.size + this.updates.size === 0) {
       fail(this.parser.token, 'syntax', 'A spec needs at least one output or update.');
     }
@@ -55,8 +70,13 @@ class SpecReader {
     return { inputs: this.inputs, outputs: named(this.outputs), updates: named(this.updates) };
   }
 
+  private get block(): ScanBlock {
+    return this.blocks[this.blocks.length - 1];
+  }
+
   private statement(): void {
-    const { parser, statements } = this;
+    const { parser } = this;
+    const statements = this.blocks.length > 0 ? this.loopStatements : this.statements;
     const word = parser.token;
     const statement = word.kind === 'name' && statements.get(word.value);
     if (!statement) {
@@ -64,7 +84,8 @@ class SpecReader {
       parser.expected(`a statement (${[...statements.keys()].join(', ')})`, advice);
     }
     parser.advance();
-    located(word, () => parser.separated(() => this.counted(statement as () => void)));
+    const once = (): void => this.counted(statement as () => void);
+    located(word, () => (word.value === 'scan' || word.value === 'end' ? once() : parser.separated(once)));
     if (parser.token.kind === 'newline') parser.advance();
     else if (parser.token.kind !== 'end') parser.expected('the end of the line');
   }
@@ -86,6 +107,17 @@ class SpecReader {
     if (isOpen && typeof size !== 'number') fail(syntax.at, 'shape', 'A typical size cannot depend on an open dim.');
     symbols.declareDim(name, isOpen ? openSize({ name: name.name, hint: size as number }) : size);
     if (isOpen) checkLimit(this.openDims.set(name.name, name.at).size, 'open dims');
+  }
+
+  private scan(): void {
+    const { parser, symbols, blocks } = this;
+    const syntax = parser.expression();
+    const reverse = parser.token.kind === 'name' && parser.token.value === 'backwards';
+    if (reverse) parser.advance();
+    checkLimit(
+      blocks.push(new ScanBlock(symbols, syntax.at, extentOf(syntax, symbols.indexOf), reverse)),
+      'levels of nesting',
+    );
   }
 
   private subscripts(): Syntax[] {

@@ -7,10 +7,11 @@
 
 import { DTYPES, type DType, type FloatType, isComplexType, realTypeOf } from '../../base/dtype.js';
 import { suggestion } from '../../base/errors.js';
-import { cast, gather, map, range, scalar } from '../build.js';
+import { cast, filled, gather, map, range, scalar } from '../build.js';
 import { FUNCTIONS, type FunctionName } from '../functions.js';
-import { type Index, indicesOf } from '../index-map.js';
-import { indicesIn, type Operand, type Subscript } from '../node.js';
+import { type Index, indicesOf, plain } from '../index-map.js';
+import { indicesIn, type Operand, type Semiring, type Subscript } from '../node.js';
+import { contractIn, SEMIRING_NAMES, SEMIRINGS } from '../semiring.js';
 import { formatShape } from '../size.js';
 import { readAxis, sizeOf } from './index-expression.js';
 import { elementwise, extreme, multiplied, presentIn, sizeValue, whole } from './operands.js';
@@ -32,7 +33,8 @@ export interface ValueContext {
 }
 
 const CALLABLE = [...Object.keys(FUNCTIONS), ...DTYPES, 'size', 'grad'];
-const REDUCTIONS = ['sum', 'max', 'min'];
+const SEMIRING_WORDS = SEMIRING_NAMES.map((semiring) => SEMIRINGS[semiring].word);
+const REDUCTIONS = ['sum', 'max', 'min', ...SEMIRING_WORDS];
 
 function checkArity({ name, args, at }: SyntaxOf<'call'>, arity: number): void {
   if (args.length === arity) return;
@@ -41,7 +43,7 @@ function checkArity({ name, args, at }: SyntaxOf<'call'>, arity: number): void {
 
 function unknownFunction({ name, at }: SyntaxOf<'call'>, symbols: Symbols): never {
   if (REDUCTIONS.includes(name)) {
-    const pairwise = name === 'sum' ? '' : ` For two values, write ${name}imum(a, b).`;
+    const pairwise = name === 'max' || name === 'min' ? ` For two values, write ${name}imum(a, b).` : '';
     fail(at, 'syntax', `${name} needs the indices to run over: ${name}[i](...).${pairwise}`);
   }
   const advice = symbols.tensors.has(name) ? ` A tensor's indices go in brackets: ${name}[...].` : '';
@@ -187,9 +189,39 @@ export class ValueBuilder {
     return { ...operand, node: isIndex ? range(operand.node.shape[0], dtype) : cast(operand.node, dtype) };
   }
 
-  private reduction({ name, indices, body, at }: SyntaxOf<'reduce'>, context: ValueContext): Operand {
+  /** Such as `maxPlus[j](a[i, j] + b[j, k])`. The links of the body's sum, or of its product, are the operands. */
+  private inSemiring(semiring: Semiring, { name, indices, body }: SyntaxOf<'reduce'>, context: ValueContext): Operand {
+    const { product, one } = SEMIRINGS[semiring];
+    const bound = this.usages.boundBy(indices);
+    const isChain = body.kind === (product === 'add' ? 'sum' : 'product');
+    const links = isChain ? (body as SyntaxOf<'sum'>).links : [{ inverse: false, value: body }];
+    checkLimitAt(body.at, links.length, 'operands in one product');
+    const inOrder = selector([...context.kept, ...bound]);
+    const operands = links.map(({ inverse, value }) => {
+      const kept = inOrder(this.usages.of(value).mentioned);
+      const operand = this.float(value, { ...context, kept, within: `${name}[...](...)` });
+      if (!inverse) return operand;
+      return elementwise([operand], kept, ([x]) => (product === 'add' ? map('neg', x) : map('div', 1, x)));
+    });
+    const present = new Set(presentIn(operands, bound));
+    const repeats = bound
+      .filter((index) => !present.has(index))
+      .map((index) => whole(filled(one, [index.size], context.float), [index]));
+    const kept = presentIn(operands, context.kept).filter((index) => !bound.includes(index));
+    const shape = kept.map(({ size }) => size);
+    return whole(contractIn(semiring, { operands: [...operands, ...repeats], result: kept.map(plain), shape }), kept);
+  }
+
+  private reduction(syntax: SyntaxOf<'reduce'>, context: ValueContext): Operand {
+    const { name, indices, body, at } = syntax;
+    const semiring = SEMIRING_NAMES.find((each) => SEMIRINGS[each].word === name);
+    if (semiring) return this.inSemiring(semiring, syntax, context);
     if (!REDUCTIONS.includes(name)) {
-      fail(at, 'name', `Expected sum, max or min before [...](...), but found '${name}'. To multiply, write '*'.`);
+      fail(
+        at,
+        'name',
+        `Expected sum, max or min before [...](...), but found '${name}'.${suggestion(name, SEMIRING_WORDS) || " To multiply, write '*'."}`,
+      );
     }
     const bound = this.usages.boundBy(indices);
     const inner = { ...context, kept: [...context.kept, ...bound] };

@@ -8,19 +8,18 @@ import { type CFunctions, REGION_ALIGNMENT } from '../../codegen/c/generate.js';
 import { MAX_THREADS } from '../wasm/pool.js';
 
 /**
- * Where things are in the request of a call. After these come the size of each open dimension, the number of tasks of
- * each step, and the bytes of each tensor. A failed lookup is reported in `site` and `position`.
+ * Where things are in the request of a call. After these come the size of each open dimension, the number and the
+ * count of tasks of each step to run, and the bytes of each tensor. A failed lookup is reported in `site` and `position`.
  */
 export const REQUEST = {
-  firstStep: 0,
-  steps: 1,
-  threads: 2,
-  arenaBytes: 3,
-  dims: 4,
-  firstOutput: 5,
-  site: 6,
-  position: 7,
-  end: 8,
+  steps: 0,
+  threads: 1,
+  arenaBytes: 2,
+  dims: 3,
+  firstOutput: 4,
+  site: 5,
+  position: 6,
+  end: 7,
 };
 
 export const STATUS = { done: 0, fault: 1, noMemory: 2, shortTensor: 3 };
@@ -305,15 +304,15 @@ static int run_request(env e, const value *args, double *request, char **tensors
   struct library *library = unwrap(e, args[0]);
   struct memory *resident = unwrap(e, args[1]);
   ptrdiff_t dims[MAX_DIMS], dim_count = request[${REQUEST.dims}], steps = request[${REQUEST.steps}];
-  const double *tasks = request + ${REQUEST.end} + dim_count;
+  const double *turns = request + ${REQUEST.end} + dim_count;
   for (ptrdiff_t at = 0; at < dim_count; at++) dims[at] = request[${REQUEST.end} + at];
-  if (!find_tensors(e, args[3], count, tasks + steps, request[${REQUEST.firstOutput}], tensors)) return ${STATUS.shortTensor};
+  if (!find_tensors(e, args[3], count, turns + 2 * steps, request[${REQUEST.firstOutput}], tensors)) return ${STATUS.shortTensor};
   if (!resident->data || !reserve(&arena, request[${REQUEST.arenaBytes}])) return ${STATUS.noMemory};
   struct job job = {0, {tensors, dims}, resident->data, arena.data, request[${REQUEST.threads}]};
   int has_failed = 0;
   for (ptrdiff_t at = 0; at < steps && !has_failed; at++) {
-    job.function = library->steps[(ptrdiff_t)request[${REQUEST.firstStep}] + at];
-    has_failed = run_step(&job, tasks[at]);
+    job.function = library->steps[(ptrdiff_t)turns[2 * at]];
+    has_failed = run_step(&job, turns[2 * at + 1]);
   }
   if (arena.bytes > MAX_KEPT_ARENA) drop(&arena);
   request[${REQUEST.site}] = job.call.site;

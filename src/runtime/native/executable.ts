@@ -9,6 +9,7 @@ import type { CFunctions } from '../../codegen/c/generate.js';
 import type { CpuPlan } from '../../codegen/cpu/plan.js';
 import { bytesOf, type Buffer as PlannedBuffer } from '../../codegen/loop-nest.js';
 import { type BlockedLoop, blockCount } from '../../codegen/schedule/blocks.js';
+import { forEachInOrder, type RunningOrder } from '../../codegen/schedule/repeats.js';
 import { openReachesOf } from '../../ir/dims.js';
 import { type LookupSite, lookupError } from '../../ir/lookup-error.js';
 import type { Program } from '../../ir/program.js';
@@ -27,6 +28,7 @@ import { checkFitsMachine, fitsMachine, type MemoryNeeds, memoryNeeds } from './
 interface Phase {
   readonly firstStep: number;
   readonly steps: readonly (readonly BlockedLoop[])[];
+  readonly order: RunningOrder;
   readonly arenaBytes: Size;
   readonly tensorBytes: readonly Size[];
   readonly firstOutput: number;
@@ -47,7 +49,7 @@ export interface NativeManifest {
   readonly threads: Threads;
 }
 
-export function manifestOf(program: Program, plan: CpuPlan, { steps, sites }: CFunctions): NativeManifest {
+export function manifestOf(program: Program, plan: CpuPlan, { steps, order = [0], sites }: CFunctions): NativeManifest {
   const { given, memory, schedule, threads } = plan;
   const portOf = ({ name, shape, dtype }: PlannedBuffer): Port => ({ name, shape, dtype });
   const isWasted = threads > 1 && !steps;
@@ -55,6 +57,7 @@ export function manifestOf(program: Program, plan: CpuPlan, { steps, sites }: CF
     bind: {
       firstStep: 0,
       steps: [[]],
+      order: [0],
       arenaBytes: memory.bindBytes,
       tensorBytes: given.bind.map(bytesOf),
       firstOutput: given.bind.length,
@@ -62,6 +65,7 @@ export function manifestOf(program: Program, plan: CpuPlan, { steps, sites }: CF
     run: {
       firstStep: 1,
       steps: steps?.map(({ loops }) => loops) ?? [[]],
+      order,
       arenaBytes: memory.runBytes,
       tensorBytes: given.run.map(bytesOf),
       firstOutput: given.run.length - schedule.outputs.length,
@@ -208,13 +212,17 @@ export class NativeExecutable implements CpuExecutable {
     return this.requestFor(run, dims);
   }
 
-  private requestFor({ firstStep, steps, arenaBytes, tensorBytes, firstOutput }: Phase, dims: Dims): Float64Array {
+  private requestFor(
+    { firstStep, steps, order, arenaBytes, tensorBytes, firstOutput }: Phase,
+    dims: Dims,
+  ): Float64Array {
     const sizes = this.manifest.dims.map((name) => dims.get(name) ?? 0);
     const tasks = steps.map((loops) => blockCount(loops, dims));
-    const lists = [...sizes, ...tasks, ...tensorBytes.map((bytes) => evaluate(bytes, dims))];
+    const turns: number[] = [];
+    forEachInOrder(order, dims, (step) => turns.push(firstStep + step, tasks[step]));
+    const lists = [...sizes, ...turns, ...tensorBytes.map((bytes) => evaluate(bytes, dims))];
     const request = new Float64Array(REQUEST.end + lists.length);
-    request[REQUEST.firstStep] = firstStep;
-    request[REQUEST.steps] = steps.length;
+    request[REQUEST.steps] = turns.length / 2;
     request[REQUEST.threads] = 1;
     request[REQUEST.arenaBytes] = evaluate(arenaBytes, dims);
     request[REQUEST.dims] = sizes.length;

@@ -2,7 +2,7 @@
 
 import { elementCount, stridesOf } from '../../base/tensor.js';
 import { type Index, type IndexMap, indicesOf, plainIndex } from '../../ir/index-map.js';
-import { type ContractNode, indicesIn, type Node } from '../../ir/node.js';
+import { type ContractNode, indicesIn, type Node, type Semiring, type SemiringNode } from '../../ir/node.js';
 import type { Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import {
@@ -30,7 +30,28 @@ interface ProductLoop {
   readonly out: number;
 }
 
-const ONE: IndexedArray = { data: Float64Array.of(1), indices: [] };
+/** The operations of a semiring. Without one, they are + and x. */
+interface Arithmetic {
+  readonly zero: number;
+  readonly one: number;
+  add(a: number, b: number): number;
+  multiply(a: number, b: number): number;
+}
+
+const plus = (a: number, b: number): number => a + b;
+
+function logAdd(a: number, b: number): number {
+  const larger = Math.max(a, b);
+  return Number.isFinite(larger) ? larger + Math.log1p(Math.exp(-Math.abs(a - b))) : larger;
+}
+
+const ARITHMETICS: Readonly<Record<Semiring, Arithmetic>> = {
+  'max-plus': { zero: -Infinity, one: 0, add: Math.max, multiply: plus },
+  'min-plus': { zero: Infinity, one: 0, add: Math.min, multiply: plus },
+  'max-times': { zero: 0, one: 1, add: Math.max, multiply: (a, b) => (a < 0 || b < 0 ? Number.NaN : a * b) },
+  log: { zero: -Infinity, one: 0, add: logAdd, multiply: plus },
+};
+
 const ONCE: ProductLoop = { size: 1, left: 0, right: 0, out: 0 };
 
 /** Whether the points of the axes' indices are the tensor's elements, in order. */
@@ -49,7 +70,13 @@ function factorOf(tensor: Dense, axes: readonly IndexMap[], dims: Dims): Indexed
 }
 
 /** An odometer over `loops`, of which the first turns fastest. */
-function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, loops: readonly ProductLoop[]): void {
+function accumulate(
+  out: Float64Array,
+  left: Float64Array,
+  right: Float64Array,
+  loops: readonly ProductLoop[],
+  ring?: Arithmetic,
+): void {
   const { size, left: leftStep, right: rightStep, out: outStep } = loops[0] ?? ONCE;
   const counters = loops.map(() => 0);
   // The current positions in `left`, `right` and `out`.
@@ -57,7 +84,12 @@ function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, 
   let r = 0;
   let o = 0;
   for (;;) {
-    for (let at = 0; at < size; at++) out[o + at * outStep] += left[l + at * leftStep] * right[r + at * rightStep];
+    for (let at = 0; at < size; at++) {
+      const to = o + at * outStep;
+      const a = left[l + at * leftStep];
+      const b = right[r + at * rightStep];
+      out[to] = ring ? ring.add(out[to], ring.multiply(a, b)) : out[to] + a * b;
+    }
     let level = 1;
     for (; level < loops.length; level++) {
       const loop = loops[level];
@@ -73,7 +105,13 @@ function accumulate(out: Float64Array, left: Float64Array, right: Float64Array, 
 }
 
 /** The product of the real parts of two factors, summed over every index but `kept`. */
-function multiplyReal(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims: Dims): IndexedArray {
+function multiplyReal(
+  a: IndexedArray,
+  b: IndexedArray,
+  kept: readonly Index[],
+  dims: Dims,
+  ring?: Arithmetic,
+): IndexedArray {
   const indices = [...new Set([...a.indices, ...b.indices, ...kept])];
   const [left, right, out] = [a.indices, b.indices, kept].map((own) => {
     const strides = stridesOf(sizesOf(own, dims));
@@ -87,14 +125,21 @@ function multiplyReal(a: IndexedArray, b: IndexedArray, kept: readonly Index[], 
   const data = zeroed(sizesOf(kept, dims));
   // Adding to -0 changes nothing, so a value that is only moved keeps the sign of its zero.
   if (indices.length === kept.length) data.fill(-0);
-  accumulate(data, a.data, b.data, loops);
+  if (ring) data.fill(ring.zero);
+  accumulate(data, a.data, b.data, loops, ring);
   return { data, indices: kept };
 }
 
 /** The same for factors that may be complex, by `(a + bi)(c + di) = ac - bd + (ad + bc)i`. */
-function multiply(a: IndexedArray, b: IndexedArray, kept: readonly Index[], dims: Dims): IndexedArray {
+function multiply(
+  a: IndexedArray,
+  b: IndexedArray,
+  kept: readonly Index[],
+  dims: Dims,
+  ring?: Arithmetic,
+): IndexedArray {
   const times = (left: Float64Array, right: Float64Array): Float64Array =>
-    multiplyReal({ ...a, data: left }, { ...b, data: right }, kept, dims).data;
+    multiplyReal({ ...a, data: left }, { ...b, data: right }, kept, dims, ring).data;
   const ac = times(a.data, b.data);
   const ad = b.imag && times(a.data, b.imag);
   const bc = a.imag && times(a.imag, b.data);
@@ -120,7 +165,8 @@ function cheapest(factors: readonly IndexedArray[], costOf: (factor: IndexedArra
 }
 
 /** Multiplies in, each time, the factor that leaves the smallest product. An index is summed once nothing needs it. */
-function fold(factors: readonly IndexedArray[], result: readonly Index[], dims: Dims): IndexedArray {
+function fold(factors: readonly IndexedArray[], result: readonly Index[], dims: Dims, ring?: Arithmetic): IndexedArray {
+  const one: IndexedArray = { data: Float64Array.of(ring?.one ?? 1), indices: [] };
   const holders = new Map<Index, number>();
   const count = (indices: readonly Index[], change: number): void => {
     for (const index of indices) holders.set(index, (holders.get(index) ?? 0) + change);
@@ -131,10 +177,10 @@ function fold(factors: readonly IndexedArray[], result: readonly Index[], dims: 
       (index) => (holders.get(index) as number) > Number(next.indices.includes(index)),
     );
   const waiting = factors.map((factor) => {
-    const shared = keptAfter(ONE, factor);
-    return shared.length < factor.indices.length ? multiply(factor, ONE, shared, dims) : factor;
+    const shared = keptAfter(one, factor);
+    return shared.length < factor.indices.length ? multiply(factor, one, shared, dims, ring) : factor;
   });
-  let product = waiting.shift() ?? ONE;
+  let product = waiting.shift() ?? one;
   count(product.indices, -1);
   while (waiting.length > 1) {
     const volumeWith = (factor: IndexedArray): number => elementCount(sizesOf(keptAfter(product, factor), dims));
@@ -142,10 +188,10 @@ function fold(factors: readonly IndexedArray[], result: readonly Index[], dims: 
       cheapest(waiting, volumeWith, waiting.length > MAX_SEARCHED_FACTORS ? product.data.length : 0),
       1,
     );
-    product = multiply(product, next, keptAfter(product, next), dims);
+    product = multiply(product, next, keptAfter(product, next), dims, ring);
     count(next.indices, -1);
   }
-  return multiply(product, waiting[0] ?? ONE, result, dims);
+  return multiply(product, waiting[0] ?? one, result, dims, ring);
 }
 
 export function evaluateContract(node: ContractNode, tensorOf: (node: Node) => Dense, dims: Dims): Planes {
@@ -158,4 +204,11 @@ export function evaluateContract(node: ContractNode, tensorOf: (node: Node) => D
   if (isIdentity(node.result, shape, dims)) return planes;
   const addresses = addressesOf(shape, sizesOf(indices, dims), (axis) => positionsOf(node.result[axis], indices, dims));
   return eachPlane(planes, (data) => addAt(shape, addresses, data));
+}
+
+export function evaluateSemiring(node: SemiringNode, tensorOf: (node: Node) => Dense, dims: Dims): Float64Array {
+  const ring = ARITHMETICS[node.semiring];
+  if (sizesOf(indicesIn(node.operands), dims).includes(0)) return zeroed(shapeAt(node.shape, dims)).fill(ring.zero);
+  const factors = node.operands.map((operand) => factorOf(tensorOf(operand.node), operand.axes, dims));
+  return fold(factors, node.indices, dims, ring).data;
 }

@@ -11,14 +11,18 @@ import { lookupError } from '../../ir/lookup-error.js';
 import {
   childrenOf,
   type GatherNode,
+  type InputNode,
   isComplex,
   isLookup,
   type MapNode,
   type Node,
   type ReduceNode,
+  type ResultNode,
+  type ScanNode,
   type ScatterNode,
 } from '../../ir/node.js';
-import { type Named, nodesOf, type Program } from '../../ir/program.js';
+import { type Named, nodesOf, type Program, rootsOf } from '../../ir/program.js';
+import { evaluate } from '../../ir/size.js';
 import type { Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import {
@@ -35,10 +39,11 @@ import {
   zeroed,
 } from './addressing.js';
 import { COMPLEX_FUNCTIONS, type Complex } from './complex.js';
-import { evaluateContract } from './contract.js';
+import { evaluateContract, evaluateSemiring } from './contract.js';
 import { CASTS, DECODERS, FUNCTIONS } from './scalar.js';
 
 type InputValues = ReadonlyMap<string, Tensor | StoredTensor>;
+type Disturbance = (node: Node, data: Float64Array) => Float64Array;
 type ValueOf = (node: Node) => Dense;
 
 /** The values of an input or a constant. */
@@ -121,17 +126,21 @@ function subscriptAddresses(
   });
 }
 
-function evaluateNode(node: Node, computedFor: ValueOf, values: InputValues, dims: Dims): Planes {
+function evaluateNode(
+  node: Exclude<Node, InputNode | ScanNode | ResultNode>,
+  computedFor: ValueOf,
+  dims: Dims,
+): Planes {
   const shape = shapeAt(node.shape, dims);
   switch (node.kind) {
-    case 'input':
-      return decode(node, (values.get(node.name) as Tensor | StoredTensor).data, shape);
     case 'constant':
       return decode(node, node.data, shape);
     case 'range':
       return { data: linearValues(shape, [1], 0) };
     case 'contract':
       return evaluateContract(node, computedFor, dims);
+    case 'semiring':
+      return { data: evaluateSemiring(node, computedFor, dims) };
     case 'map':
       if ([node, ...childrenOf(node)].some(isComplex)) return evaluateComplexMap(node, computedFor, dims);
       return { data: evaluateMap(node, computedFor, dims) };
@@ -148,6 +157,74 @@ function evaluateNode(node: Node, computedFor: ValueOf, values: InputValues, dim
   }
 }
 
+/** The values of each result. Only the stacks at `wanted` positions are kept. */
+function evaluateScan(
+  node: ScanNode,
+  wanted: ReadonlySet<number>,
+  computedFor: ValueOf,
+  dims: Dims,
+  disturb?: Disturbance,
+): Planes[] {
+  const { body, args, reverse } = node;
+  const length = evaluate(node.length, dims);
+  const nodes = nodesOf(body);
+  const stacks = body.outputs.map(({ node: output }, at): Planes => {
+    const data = zeroed([wanted.has(at) ? length : 0, ...shapeAt(output.shape, dims)]);
+    return { data, imag: isComplex(output) ? data.slice() : undefined };
+  });
+  let carries: Planes[] = body.updates.map((_, at) => computedFor(args[at]));
+  for (let step = 0; step < length; step++) {
+    const position = reverse ? length - 1 - step : step;
+    const sliceOf = (plane: Float64Array): Float64Array => {
+      const elements = plane.length / length;
+      return plane.subarray(position * elements, (position + 1) * elements);
+    };
+    const given = (inner: InputNode): Planes => {
+      const at = body.inputs.indexOf(inner);
+      if (inner.role === 'input') return eachPlane(computedFor(args[at]), sliceOf);
+      return inner.role === 'state' ? carries[at] : computedFor(args[at]);
+    };
+    const ends = rootsOf(body).map(evaluateAll(nodes, given, dims, disturb));
+    for (const [at, stack] of stacks.entries()) {
+      if (!wanted.has(at)) continue;
+      const { data, imag } = eachPlane(stack, sliceOf);
+      data.set(ends[at].data);
+      imag?.set(ends[at].imag ?? []);
+    }
+    carries = ends.slice(stacks.length);
+  }
+  return [...stacks, ...carries];
+}
+
+/** `nodes` are in post-order. */
+function evaluateAll(
+  nodes: readonly Node[],
+  given: (node: InputNode) => Planes,
+  dims: Dims,
+  disturb?: Disturbance,
+): ValueOf {
+  const computed = new Map<Node, Dense>();
+  const results = new Map<Node, Planes[]>();
+  const computedFor: ValueOf = (node) => computed.get(node) as Dense;
+  const planesOf = (node: Exclude<Node, ScanNode>): Planes => {
+    if (node.kind === 'input') return given(node);
+    return node.kind === 'result'
+      ? (results.get(node.scan) as Planes[])[node.position]
+      : evaluateNode(node, computedFor, dims);
+  };
+  for (const node of nodes) {
+    if (node.kind === 'scan') {
+      const wanted = nodes.flatMap((other) => (other.kind === 'result' && other.scan === node ? other.position : []));
+      results.set(node, evaluateScan(node, new Set(wanted), computedFor, dims, disturb));
+      continue;
+    }
+    const planes = planesOf(node);
+    const disturbed = disturb ? eachPlane(planes, (plane) => disturb(node, plane)) : planes;
+    computed.set(node, { ...disturbed, shape: shapeAt(node.shape, dims) });
+  }
+  return computedFor;
+}
+
 /**
  * Runs a program. `values` holds each input by name, already validated, and `dims` each open dimension. A stored
  * tensor is decoded but not scaled. The results are fresh, and in the order of the program's outputs and updates.
@@ -157,15 +234,11 @@ export function interpret(
   program: Program,
   values: InputValues,
   dims: Dims,
-  disturb?: (node: Node, data: Float64Array) => Float64Array,
+  disturb?: Disturbance,
 ): { outputs: Tensor[]; updates: Tensor[] } {
-  const computed = new Map<Node, Dense>();
-  const computedFor: ValueOf = (node) => computed.get(node) as Dense;
-  for (const node of nodesOf(program)) {
-    const planes = evaluateNode(node, computedFor, values, dims);
-    const disturbed = disturb ? eachPlane(planes, (plane) => disturb(node, plane)) : planes;
-    computed.set(node, { ...disturbed, shape: shapeAt(node.shape, dims) });
-  }
+  const given = (node: InputNode): Planes =>
+    decode(node, (values.get(node.name) as Tensor | StoredTensor).data, shapeAt(node.shape, dims));
+  const computedFor = evaluateAll(nodesOf(program), given, dims, disturb);
   const resultOf = ({ node }: Named): Tensor => encode(node, computedFor(node));
   return { outputs: program.outputs.map(resultOf), updates: program.updates.map(resultOf) };
 }

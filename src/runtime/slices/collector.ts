@@ -5,15 +5,35 @@
 
 import type { DType } from '../../base/dtype.js';
 import { allocate, isComplexTensor, type TensorData, tensorOf } from '../../base/tensor.js';
+import type { Semiring } from '../../ir/node.js';
+import { SEMIRINGS } from '../../ir/semiring.js';
 import { isZero, type ScaledTensor } from '../rescale.js';
 import type { Contraction } from './contraction.js';
 import { forEachRun } from './slicing.js';
+
+function logAdd(a: number, b: number): number {
+  const larger = Math.max(a, b);
+  return Number.isFinite(larger) ? larger + Math.log1p(Math.exp(Math.min(a, b) - larger)) : larger;
+}
+
+const SUMS: Readonly<Record<Semiring, (a: number, b: number) => number>> = {
+  'max-plus': Math.max,
+  'min-plus': Math.min,
+  'max-times': Math.max,
+  log: logAdd,
+};
 
 /** A running sum of parts of one shape. It changes none of them. */
 export class PartSum {
   private sum?: ScaledTensor;
   /** The sum's own array, from the second part on. */
   private totals?: Float64Array;
+
+  private readonly semiring?: Semiring;
+
+  constructor({ source }: Contraction) {
+    this.semiring = source.job.semiring;
+  }
 
   /** At least one part must have been added. */
   get value(): ScaledTensor {
@@ -32,7 +52,9 @@ export class PartSum {
     const partFactor = factorBetween(part.exponent, exponent);
     this.totals ??= new Float64Array(part.data.length);
     const { totals } = this;
-    for (let at = 0; at < totals.length; at++) totals[at] = sumFactor * sum.data[at] + partFactor * part.data[at];
+    const plus = this.semiring && SUMS[this.semiring];
+    if (plus) for (let at = 0; at < totals.length; at++) totals[at] = plus(sum.data[at], part.data[at]);
+    else for (let at = 0; at < totals.length; at++) totals[at] = sumFactor * sum.data[at] + partFactor * part.data[at];
     this.sum = { ...tensorOf(isComplexTensor(part) ? 'c128' : 'f64', totals, part.shape), exponent };
   }
 }
@@ -58,8 +80,8 @@ export interface CollectorState {
 export class Collector {
   private batches = 0;
   private slices = 0;
-  private batchSum = new PartSum();
-  private blockSum = new PartSum();
+  private batchSum: PartSum;
+  private blockSum: PartSum;
   private whole?: Omit<ScaledTensor, 'exponent'>;
   /** For each finished block of the result: the exponent of its data. */
   private readonly exponents: number[];
@@ -69,6 +91,8 @@ export class Collector {
     private readonly contraction: Contraction,
     from?: CollectorState,
   ) {
+    this.batchSum = new PartSum(contraction);
+    this.blockSum = new PartSum(contraction);
     this.exponents = [...(from?.exponents ?? [])];
     if (!from) return;
     const { dtype, shape } = contraction.source.node;
@@ -86,7 +110,7 @@ export class Collector {
     this.batchSum.add(part);
     if (++this.slices < this.contraction.slicing.slicesOf(this.batches).end) return;
     this.addBatch(this.batchSum.value);
-    this.batchSum = new PartSum();
+    this.batchSum = new PartSum(this.contraction);
   }
 
   addBatch(part: ScaledTensor): void {
@@ -98,7 +122,7 @@ export class Collector {
     const { value } = this.blockSum;
     this.updateBlock(this.exponents.length, (_, at) => value.data[at]);
     this.exponents.push(magnitudeOf(value));
-    this.blockSum = new PartSum();
+    this.blockSum = new PartSum(this.contraction);
   }
 
   /** The result. Call it once, after the last part. */
@@ -115,10 +139,13 @@ export class Collector {
   /** Replaces each element of a block of the result. `update` is also given the element's position in the block. */
   private updateBlock(block: number, update: (value: number, at: number) => number): void {
     const { slicing } = this.contraction;
-    const { node } = this.contraction.source;
+    const { node, job } = this.contraction.source;
     const shape = node.shape as number[];
     const dtype = node.dtype as DType;
-    this.whole ??= tensorOf(dtype, allocate(dtype, shape), [...shape]);
+    if (!this.whole) {
+      this.whole = tensorOf(dtype, allocate(dtype, shape), [...shape]);
+      if (job.semiring) this.whole.data.fill(SEMIRINGS[job.semiring].zero);
+    }
     const { data } = this.whole;
     const ranges = slicing.rangesOf(block * slicing.slicesPerBlock);
     forEachRun(dtype, shape, node.result, ranges, (to, stride, from, step, length) => {

@@ -9,8 +9,8 @@ import { Namer } from '../../codegen/explain/formula.js';
 import { type Labelled, labelContraction } from '../../codegen/order/labels.js';
 import { input } from '../../ir/build.js';
 import { type Index, indicesFor, plain } from '../../ir/index-map.js';
-import type { ContractNode, Node } from '../../ir/node.js';
-import { buildEinsum, type Expression } from '../../ir/notation/einsum.js';
+import type { ContractNode, Node, Semiring } from '../../ir/node.js';
+import { buildEinsum, buildEinsumIn, type Expression } from '../../ir/notation/einsum.js';
 import { type Blocks, countSliced, type Subtree, sliceOf, splitInvariant } from '../../plan/invariant.js';
 import { sizeOf } from '../../plan/labels.js';
 import { multiplyAddsOf, type Network, type Order } from '../../plan/network.js';
@@ -27,6 +27,7 @@ export interface Job {
   readonly sizes?: Readonly<Record<string, number>>;
   readonly dtype: FloatType | ComplexType;
   readonly rescale?: boolean;
+  readonly semiring?: Semiring;
 }
 
 /** A job as the planner sees it. */
@@ -60,20 +61,21 @@ export interface Stage {
 }
 
 /** An einsum as it was written, which may have index expressions that a slice cannot. */
-function wholeStage({ expression, shapes, sizes }: Job, order: Order, path: Subtree['path']): Stage {
+function wholeStage({ expression, shapes, sizes, semiring }: Job, order: Order, path: Subtree['path']): Stage {
   const operation = {
-    key: `planned${JSON.stringify([expression, sizes, path])}`,
-    build: (...nodes: Node[]) => [buildEinsum(expression, nodes, sizes)],
+    key: `planned${JSON.stringify([expression, sizes, path, semiring])}`,
+    build: (...nodes: Node[]) => [buildEinsumIn(semiring, expression, nodes, sizes)],
     planner: followPath(path, shapes.length),
   };
   return { operands: [...shapes.keys()], results: [shapes.length + order.steps.length - 1], shapes, operation };
 }
 
-function slicedStage(subtrees: readonly Subtree[]): Stage {
+function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): Stage {
   const expressions = subtrees.map(({ network: { inputs, output } }) => ({ inputs, output }));
   const operation = {
-    key: `sliced${JSON.stringify([expressions, subtrees.map(({ path }) => path)])}`,
-    build: (...nodes: Node[]) => expressions.map((each) => buildEinsum(each, nodes.splice(0, each.inputs.length))),
+    key: `sliced${JSON.stringify([expressions, subtrees.map(({ path }) => path), semiring])}`,
+    build: (...nodes: Node[]) =>
+      expressions.map((each) => buildEinsumIn(semiring, each, nodes.splice(0, each.inputs.length))),
     planner: followPaths(subtrees),
   };
   return {
@@ -126,8 +128,8 @@ export class Contraction {
 
     const { invariant = [], rest } = this.isSliced ? splitInvariant(this.slice, order) : {};
     const scaled = (stage: Stage): Stage => (job.rescale ? { ...stage, operation: rescaling(stage.operation) } : stage);
-    if (invariant.length > 0) this.once = scaled(slicedStage(invariant));
-    this.perSlice = scaled(rest ? slicedStage([rest]) : wholeStage(job, order, this.path));
+    if (invariant.length > 0) this.once = scaled(slicedStage(job, invariant));
+    this.perSlice = scaled(rest ? slicedStage(job, [rest]) : wholeStage(job, order, this.path));
     const held = invariant.reduce((sum, { network: { output, sizes } }) => sum + sizeOf(output, sizes), 0);
     this.invariantBytes = held * BYTES[job.dtype];
   }

@@ -3,7 +3,7 @@
 import type { Tensor } from '../../base/tensor.js';
 import type { BackendOptions } from '../eager.js';
 import { exponentOf, type ScaledTensor } from '../rescale.js';
-import { applyWith, NO_MATH } from '../trace/lift.js';
+import { applyWith, LOG_MATH } from '../trace/lift.js';
 import { Collector, PartSum } from './collector.js';
 import type { Contraction, Stage } from './contraction.js';
 import { readBlock, type SliceRange } from './slicing.js';
@@ -34,7 +34,7 @@ export class SliceRunner {
 
   /** The part of one batch, for `Collector.addBatch`. A sum of several slices is in f64, and must be kept so. */
   runBatch({ start, end }: SliceRange): ScaledTensor {
-    const sum = new PartSum();
+    const sum = new PartSum(this.contraction);
     for (let slice = start; slice < end; slice++) sum.add(this.runSlice(slice));
     return sum.value;
   }
@@ -52,7 +52,7 @@ export class SliceRunner {
     const blockOf = (tensor: number): Tensor =>
       this.invariant.get(tensor) ?? readBlock(this.operands[tensor], source.node.operands[tensor].axes, ranges);
     const operands = isSliced ? stage.operands.map(blockOf) : this.operands;
-    const results = applyWith(NO_MATH, { ...stage.operation, on: this.on }, operands);
+    const results = applyWith(LOG_MATH, { ...stage.operation, on: this.on }, operands);
     const units = results.splice(stage.results.length);
     return { results, exponent: exponentOf(units) };
   }

@@ -4,6 +4,7 @@ import { isComplexType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkFlag } from '../../base/options.js';
 import { checkShape, describeValue } from '../../base/tensor.js';
+import { SEMIRING_NAMES } from '../../ir/semiring.js';
 import { sliceOf } from '../../plan/invariant.js';
 import { orderFromPath, type Path } from '../../plan/path.js';
 import { Contraction, type Job, type LabelledJob, labelJob } from './contraction.js';
@@ -11,7 +12,7 @@ import { canSlice } from './slicing.js';
 
 /** A plan as plain data. */
 export interface SavedPlan extends Job {
-  /** A plan has the lowest version that can say what it computes: 2 with `rescale` or a complex type, and otherwise 1. */
+  /** The lowest version that can say what the plan computes: 2 with `rescale`, a `semiring` or a complex type, else 1. */
   readonly version: 1 | 2;
   readonly path: Path;
   /** Each sliced index with its block size. */
@@ -23,22 +24,30 @@ export interface SavedPlan extends Job {
 
 const LATEST_VERSION = 2;
 
+export function checkSemiring({ semiring, rescale }: Pick<Job, 'semiring' | 'rescale'>): void {
+  checkChoice(semiring, SEMIRING_NAMES, 'semiring');
+  if (!semiring || !rescale) return;
+  const remedy = semiring === 'max-times' ? "Use 'max-plus' on the logarithms" : 'Logarithms stay in range without it';
+  throw new EinloomError('argument', `\`rescale\` does not apply to the semiring '${semiring}'. ${remedy}.`);
+}
+
 /** Checks a job that a user gave, and keeps a copy of it. */
-export function checkedJob({ expression, shapes, sizes, dtype, rescale }: Job): LabelledJob {
+export function checkedJob({ expression, shapes, sizes, dtype, rescale, semiring }: Job): LabelledJob {
   if (!Array.isArray(shapes)) {
     throw new EinloomError('argument', `plan takes a list of shapes, but was given ${describeValue(shapes)}.`);
   }
   for (const [at, shape] of shapes.entries()) checkShape(shape, `Operand ${at}`);
   checkChoice(dtype, ['f32', 'f64', 'c64', 'c128'], 'dtype');
   checkFlag(rescale, 'rescale');
-  const source = labelJob({ expression, shapes, sizes, dtype, rescale: rescale || undefined });
+  checkSemiring({ semiring, rescale });
+  const source = labelJob({ expression, shapes, sizes, dtype, rescale: rescale || undefined, semiring });
   return { ...source, job: JSON.parse(JSON.stringify(source.job)) };
 }
 
 export function save({ source, blocks, path, once }: Contraction, optimal: boolean): SavedPlan {
   const { job, names } = source;
   const named = [...blocks].map(([label, size]) => [names[label], size] as const);
-  const version = job.rescale || isComplexType(job.dtype) ? 2 : 1;
+  const version = job.rescale || job.semiring || isComplexType(job.dtype) ? 2 : 1;
   return structuredClone({ version, ...job, path, blocks: named, ...(once && { sharesInvariant: true }), optimal });
 }
 

@@ -5,7 +5,9 @@ import { ARRAYS, type DType, type ElementType, isStoredType, promote } from '../
 import { asTensor, type DimsTensor, type Native } from '../../base/foreign.js';
 import { checkAnyTensor, isForeign, type StoredTensor, type Tensor, tensorOf } from '../../base/tensor.js';
 import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
+import { exp } from '../../codegen/cpu/math/exponential.js';
 import { MATH } from '../../codegen/cpu/math/library.js';
+import { log } from '../../codegen/cpu/math/logarithm.js';
 import type { Planner } from '../../codegen/order/order.js';
 import { cast, constant, copyIfOlder, input, nodeCount, scalar } from '../../ir/build.js';
 import type { InputNode, Node } from '../../ir/node.js';
@@ -188,6 +190,9 @@ const isConcrete = (value: Value): boolean => !(value instanceof Traced || value
 
 /** For an operation that only contracts. */
 export const NO_MATH: MathLibrary = {};
+
+/** For one that may also contract in the `log` semiring. */
+export const LOG_MATH: MathLibrary = { exp, log };
 
 export function applyWith<T extends Value>(math: MathLibrary, operation: Operation, values: readonly T[]): Result<T>[] {
   if (values.every(isConcrete)) return runNow(math, operation, nativeValues(values) as Concrete[]) as Result<T>[];

@@ -5,6 +5,7 @@ import { EinloomError } from '../../base/errors.js';
 import { elementCount, type TensorData } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
 import { blockCount } from '../../codegen/schedule/blocks.js';
+import { forEachInOrder } from '../../codegen/schedule/repeats.js';
 import type { MemoryNeeds, SlabbedSlot, Slot, WasmManifest } from '../../codegen/wasm/manifest.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
@@ -152,7 +153,7 @@ export class WasmExecutable implements CpuExecutable {
     const arena = this.heap.arena(bytes);
     for (let at = 0; at < inputs.length; at++) this.write(manifest.inputs[at], inputs[at], arena, dims);
     try {
-      if (manifest.steps) for (const at of manifest.steps.keys()) this.runStep(at, arena, dims);
+      if (manifest.order) forEachInOrder(manifest.order, dims, (at) => this.runStep(at, arena, dims));
       else if (dims.size === 0) exports.run(resident.start, arena);
       else exports.run(resident.start, arena, ...this.sizesOf(dims));
     } catch (error) {
@@ -189,7 +190,8 @@ export class WasmExecutable implements CpuExecutable {
     const slabbed = new Set(steps.flatMap((step) => step.inputs.map(({ at }) => at)));
     for (const [at, slot] of manifest.inputs.entries()) if (!slabbed.has(at)) this.write(slot, inputs[at], arena, dims);
     try {
-      for (const [at, { loops, inputs: fed, outputs }] of steps.entries()) {
+      forEachInOrder(manifest.order ?? [], dims, (at) => {
+        const { loops, inputs: fed, outputs } = steps[at];
         const tasks = blockCount(loops, dims);
         const drained = outputs.filter((slot) => isApart(out?.[slot.at]));
         const overlap = new Overlap(
@@ -202,7 +204,7 @@ export class WasmExecutable implements CpuExecutable {
         if (tasks > 1 || (tasks > 0 && fed.length + drained.length > 0))
           team.share(at, tasks, this.exports[`step${at}`], args, overlap);
         else this.runStep(at, arena, dims);
-      }
+      });
     } catch (error) {
       throw this.explain(error, dims);
     }

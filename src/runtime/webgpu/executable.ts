@@ -9,6 +9,7 @@ import { ARRAYS, type DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
 import type { TensorData } from '../../base/tensor.js';
 import type { Phase } from '../../codegen/loop-nest.js';
+import { forEachInOrder, positionsIn } from '../../codegen/schedule/repeats.js';
 import type { BoundResource, WgslManifest } from '../../codegen/wgsl/manifest.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Data, Dims, Executable } from '../backend.js';
@@ -191,7 +192,11 @@ export class GpuExecutable implements Executable {
   }
 
   private submissionsOf(phase: Phase | undefined, dims: Dims): DispatchPiece<Pipeline>[][] {
-    const pipelines = this.pipelines.filter(({ dispatch }) => dispatch.phase === phase);
+    const order = this.manifest.order.filter(
+      (item) => this.pipelines[positionsIn([item])[0]]?.dispatch.phase === phase,
+    );
+    const pipelines: Pipeline[] = [];
+    forEachInOrder(order, dims, (at) => pipelines.push(this.pipelines[at]));
     return submissionsOf(pipelines, dims, this.device.limits.maxComputeWorkgroupsPerDimension);
   }
 

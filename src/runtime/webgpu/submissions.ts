@@ -10,6 +10,9 @@ import type { Dims } from '../backend.js';
 /** In multiply-adds. A slow integrated GPU, at 40 GFLOP/s, would take under half a second. */
 export const MAX_SUBMISSION_WORK = 2 ** 33;
 
+/** What even the smallest dispatch counts for. A long scan makes very many. */
+const MIN_DISPATCH_WORK = 2 ** 19;
+
 /** A range of one dispatch's workgroups. */
 export interface DispatchPiece<Owner> {
   readonly owner: Owner;
@@ -39,7 +42,7 @@ export function submissionsOf<Owner extends { readonly dispatch: Dispatch }>(
         gathered = 0;
       }
       submissions[submissions.length - 1].push({ owner, number, firstGroup: number * each, groups });
-      gathered += groups * groupWork;
+      gathered += Math.max(MIN_DISPATCH_WORK, groups * groupWork);
     }
   }
   return submissions;

@@ -5,6 +5,7 @@ import type { LookupSite } from '../../../ir/lookup-error.js';
 import { minus, times } from '../../../ir/size.js';
 import { type Buffer, baseOf, bytesOf, type Phase } from '../../loop-nest.js';
 import type { BlockedLoop } from '../../schedule/blocks.js';
+import { positionsIn, type RunningOrder, runningOrderOf } from '../../schedule/repeats.js';
 import { type Code, int, type Variable } from '../code.js';
 import { FunctionBuilder } from '../function.js';
 import { isPerThread, type Pass, scratchStride, sharedLoops } from '../pass.js';
@@ -29,6 +30,8 @@ export interface CpuCode {
   readonly bind: FunctionBuilder;
   readonly run?: FunctionBuilder;
   readonly steps?: readonly StepFunction[];
+  /** With `steps`: the order to run them in, which repeats those of a scan. */
+  readonly order?: RunningOrder;
   readonly sites: readonly LookupSite[];
 }
 
@@ -76,10 +79,24 @@ class EntryWriter {
     }
   }
 
-  /** All of a pass, or if it `isShared` the one task that this function is given. */
-  run({ routines, loops, locals }: Pass, isShared = false): void {
+  runAll(passes: readonly Pass[], order: RunningOrder): void {
     const { context, fn } = this;
-    const task = isShared ? this.task : undefined;
+    for (const item of order) {
+      if (typeof item !== 'number') {
+        forEachBlock(context, fn, [{ size: item.count, block: 1 }], undefined, () => this.runAll(passes, item.body));
+        continue;
+      }
+      const { condition } = passes[item];
+      if (condition) fn.if(int.load(4, { base: this.addressOf(condition), offset: 0 }), () => this.run(passes[item]));
+      else this.run(passes[item]);
+    }
+  }
+
+  /** All of a pass, or if it is shared the one task that this step is given. */
+  private run(pass: Pass): void {
+    const { context, fn } = this;
+    const { routines, loops, locals } = pass;
+    const task = isShared(pass) ? this.task : undefined;
     const handedOn = task && loops.length === 0 ? [task] : [];
     forEachBlock(context, fn, loops, task, (starts) => {
       for (const [at, start] of starts.entries())
@@ -109,34 +126,53 @@ class EntryWriter {
 
 const isShared = (pass: Pass): boolean => sharedLoops(pass).length > 0;
 
-/** Each shared pass is a step, and so is each run of passes between them. */
-function stepsOf(passes: readonly Pass[]): Pass[][] {
-  const steps: Pass[][] = [];
-  for (const pass of passes) {
-    const last = steps.at(-1);
-    if (last && !isShared(last[0]) && !isShared(pass)) last.push(pass);
-    else steps.push([pass]);
+/**
+ * Each shared pass is a step, and so is all that lies between two of them. A repeat around a shared pass is left to the
+ * host. `addStep` is given each step's passes, and gives its number.
+ */
+function inSteps(passes: readonly Pass[], order: RunningOrder, addStep: (part: RunningOrder) => number): RunningOrder {
+  const parts: { hasShared: boolean; items: RunningOrder[number][] }[] = [];
+  for (const item of order) {
+    const last = parts.at(-1);
+    const hasShared = positionsIn([item]).some((at) => isShared(passes[at]));
+    if (last && !last.hasShared && !hasShared) last.items.push(item);
+    else parts.push({ hasShared, items: [item] });
   }
-  return steps;
+  return parts.map(({ hasShared, items }) => {
+    const [first] = items;
+    return hasShared && typeof first !== 'number'
+      ? { ...first, body: inSteps(passes, first.body, addStep) }
+      : addStep(items);
+  });
 }
 
 export function writeCode(plan: CpuPlan, math: MathLibrary, describe?: Describe): CpuCode {
   const context = new ModuleContext(plan.machine, math, plan.schedule.dims);
   const { sites } = context;
-  const entry = (kind: Phase | 'step', passes: readonly Pass[], isFirst = true): FunctionBuilder => {
+  const inPhase = (phase: Phase): Pass[] => plan.passes.filter((pass) => pass.phase === phase);
+  const entry = (
+    kind: Phase | 'step',
+    passes: readonly Pass[],
+    order: RunningOrder,
+    isFirst = true,
+  ): FunctionBuilder => {
     const writer = new EntryWriter(context, plan, kind, describe);
     if (isFirst) writer.copyIn();
-    for (const pass of passes) writer.run(pass, kind === 'step' && isShared(pass));
+    writer.runAll(passes, order);
     return writer.fn;
   };
-  const inPhase = (phase: Phase): Pass[] => plan.passes.filter((pass) => pass.phase === phase);
-  const bind = entry('bind', inPhase('bind'));
-  if (plan.threads === 1 || !inPhase('run').some(isShared)) return { bind, run: entry('run', inPhase('run')), sites };
+  const bind = entry('bind', inPhase('bind'), runningOrderOf(inPhase('bind')));
+  const passes = inPhase('run');
+  const whole = runningOrderOf(passes);
+  if (plan.threads === 1 || !passes.some(isShared)) return { bind, run: entry('run', passes, whole), sites };
   const copies = plan.given.run.some((buffer) => plan.memory.placements.has(buffer));
-  const steps = stepsOf(inPhase('run')).map((passes) => ({
-    fn: entry('step', passes, false),
-    loops: sharedLoops(passes[0]),
-    passes,
-  }));
-  return { bind, steps: copies ? [{ fn: entry('step', []), loops: [], passes: [] }, ...steps] : steps, sites };
+  const steps: StepFunction[] = copies ? [{ fn: entry('step', passes, []), loops: [], passes: [] }] : [];
+  const order = inSteps(passes, whole, (part) => {
+    const loops = typeof part[0] === 'number' ? sharedLoops(passes[part[0]]) : [];
+    return (
+      steps.push({ fn: entry('step', passes, part, false), loops, passes: positionsIn(part).map((at) => passes[at]) }) -
+      1
+    );
+  });
+  return { bind, steps, order: copies ? [0, ...order] : order, sites };
 }

@@ -70,7 +70,8 @@ export function writeRoutine(context: ModuleContext, routine: Routine, isShared 
 
   if (clearsResult(routine)) clear(source.store.buffer);
   const inParts = (): void => {
-    if (finish) clear(finish.totals);
+    if (finish?.start) invoke(writeNest(context, finish.start, blocks));
+    else if (finish) clear(finish.totals);
     walk(routine.summed, undefined, () => stages.forEach(invoke));
     if (finish) invoke(writeNest(context, finish.nest, blocks));
   };

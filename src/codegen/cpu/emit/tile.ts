@@ -99,7 +99,7 @@ export class TileWriter {
     const { floats } = this.scope;
     const lanes = this.isAlongSum ? values.lanesAt(point) : floats.lanes;
     const factors = factorsOf(reduction);
-    if (lanes === floats.lanes && factors.length === 2) {
+    if (lanes === floats.lanes && factors.length === 2 && reduction.op === 'sum') {
       return floats.multiplyAdd(values.at(factors[0], point), values.at(factors[1], point), sum);
     }
     let term = values.at(reduction.body, point);

@@ -1,6 +1,6 @@
 /** Any node as loop indices, wired by index maps to the axes of its operands and of its result. */
 import { groupMembers, type Index, type IndexMap, indicesFor, plain } from '../../../ir/index-map.js';
-import { isLookup, isView, type Node, type Subscript } from '../../../ir/node.js';
+import { childrenOf, isLookup, isView, type Node, type Subscript } from '../../../ir/node.js';
 import type { Size } from '../../../ir/size.js';
 
 /** An axis of a tensor, and the map that addresses it. An axis that is looked up has none. */
@@ -11,6 +11,8 @@ export interface AxisWire {
 }
 
 const mapped = (node: Node, maps: readonly IndexMap[]): AxisWire[] => maps.map((map, axis) => ({ node, axis, map }));
+
+const unmapped = (node: Node): AxisWire[] => node.shape.map((_, axis) => ({ node, axis }));
 
 const subscripted = (node: Node, subscripts: readonly Subscript[]): AxisWire[] =>
   subscripts.flatMap((subscript, axis) =>
@@ -35,7 +37,8 @@ export function wiresOf(node: Node): AxisWire[] {
     case 'scatter':
       return [...subscripted(node, node.subscripts), ...mapped(node.source, node.indices.map(plain))];
     default:
-      return [];
+      // What a loop or a semiring does with an axis is not followed, so like a lookup it has no map.
+      return childrenOf(node).length > 0 ? [node, ...childrenOf(node)].flatMap(unmapped) : [];
   }
 }
 

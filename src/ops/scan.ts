@@ -1,0 +1,132 @@
+import { realTypeOf } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
+import { checkCount, checkFlag, checkOptions } from '../base/options.js';
+import { allocate, describeValue, type Tensor } from '../base/tensor.js';
+import * as loops from '../ir/loop.js';
+import type { Node } from '../ir/node.js';
+import { formatShape, formatSize, isOpen, type Size, sameShape, sameSize } from '../ir/size.js';
+import { nodesFor, type Result, type Value } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
+import { evaluate, type FlatTree, flatten, type Leaf, type Like, nodeOf, standIn, type Tree } from './trees.js';
+
+/** The options of `scan`. */
+export interface ScanOptions {
+  /** Whether to go from the last position to the first. Each output still lies where its step's input does. */
+  reverse?: boolean;
+  /** The number of steps, for a loop with no `xs`. */
+  length?: Size;
+}
+
+/** `null` holds no values. */
+type MaybeTree = Tree | null;
+type MaybeLike<S, T> = S extends null ? null : Like<S, T>;
+type Leaves<S> = S extends null ? never : Leaf<S>;
+
+const NOTHING: FlatTree = { values: [], keys: [], outline: 'null', rebuild: () => null as never };
+
+const flattened = (name: string, tree: unknown): FlatTree => (tree === null ? NOTHING : flatten('scan', name, tree));
+
+const titleOf = (name: string, { keys }: FlatTree, at: number): string =>
+  keys.length > 0 ? `${name}[${keys[at]}]` : name;
+
+function lengthOf(xs: FlatTree, sequences: readonly Node[], given: Size | undefined): Size {
+  if (!isOpen(given)) checkCount(given as number | undefined, 0, 'length');
+  if (given === undefined && sequences.length === 0) {
+    throw new EinloomError('argument', 'scan: with no `xs`, give the number of steps as `length`.');
+  }
+  const length = given ?? sequences[0].shape[0];
+  for (const [at, { shape }] of sequences.entries()) {
+    const title = titleOf('xs', xs, at);
+    if (shape.length === 0)
+      throw new EinloomError('shape', `scan: ${title} needs an axis to go along, but is a scalar.`);
+    if (sameSize(shape[0], length)) continue;
+    const steps = `there are ${formatSize(length)} steps`;
+    throw new EinloomError('shape', `scan: ${steps}, but ${title} has shape ${formatShape(shape)}.`);
+  }
+  return length;
+}
+
+/** The next value of each carry, in the order of `initial`. */
+function nextCarries(initial: FlatTree, currents: readonly Node[], returned: unknown): Node[] {
+  const next = flattened('the next carry', returned);
+  if (next.outline !== initial.outline) {
+    throw new EinloomError('argument', `scan: the next carry must be ${initial.outline}, but is ${next.outline}.`);
+  }
+  return currents.map((current, at) => {
+    const value = next.values[next.keys.length > 0 ? next.keys.indexOf(initial.keys[at]) : at];
+    const [node] = nodesFor([value, new Traced(current)]);
+    if (sameShape(node.shape, current.shape)) return node;
+    const shapes = `${formatShape(current.shape)}, but its next value has shape ${formatShape(node.shape)}`;
+    throw new EinloomError('shape', `scan: ${titleOf('the carry', initial, at)} has shape ${shapes}.`);
+  });
+}
+
+/** A number takes the float type of the tensors beside it. */
+function withNumbersTyped(values: readonly Value[]): Value[] {
+  const isWide = values.some((value) => realTypeOf(standIn(value, '').dtype) === 'f64');
+  const scalarOf = (value: number): Tensor => ({ data: allocate(isWide ? 'f64' : 'f32', []).fill(value), shape: [] });
+  return values.map((value) => (typeof value === 'number' ? scalarOf(value) : value));
+}
+
+/**
+ * A loop along the first axis of `xs`. `step` is called once, with traced values. It takes the carry and one slice of
+ * `xs`, and gives the next carry and an output. The result is the last carry, and the outputs stacked. Each of these is a
+ * value, a list, a record or `null`. On tensors, it compiles on every call.
+ *
+ * @example
+ * const [total, sums] = scan((sum, x) => [add(sum, x), add(sum, x)], 0, tensor([1, 2, 3])); // 6 and [1, 3, 6]
+ */
+export function scan<const C extends MaybeTree, const X extends MaybeTree, const Y extends MaybeTree>(
+  step: (carry: MaybeLike<C, Traced>, x: MaybeLike<X, Traced>) => readonly [NoInfer<MaybeLike<C, Value>>, Y],
+  initial: C,
+  xs: X,
+  options?: ScanOptions,
+): [MaybeLike<C, Result<Leaves<C> | Leaves<X>>>, MaybeLike<Y, Result<Leaves<C> | Leaves<X>>>];
+export function scan(
+  step: (carry: never, x: never) => unknown,
+  initial: unknown,
+  xs: unknown = null,
+  options: ScanOptions = {},
+): unknown {
+  if (typeof step !== 'function') {
+    throw new EinloomError('argument', `scan takes a function first, but was given ${describeValue(step)}.`);
+  }
+  checkOptions(options, ['reverse', 'length'], 'scan');
+  checkFlag(options.reverse, 'reverse');
+  const first = flattened('`initial`', initial);
+  const along = flattened('`xs`', xs);
+  const values = withNumbersTyped([...first.values, ...along.values]);
+  const standIns = values.map((value) => standIn(value, 'operand'));
+  const sequences = standIns.slice(first.values.length);
+  const length = lengthOf(along, sequences, options.length);
+  const currents = first.values.map((_, at) => loops.carryLike(titleOf('carry', first, at), standIns[at]));
+  const slices = sequences.map((sequence, at) => loops.sliceOf(titleOf('x', along, at), sequence));
+  const traced = (tree: FlatTree, nodes: readonly Node[]) =>
+    tree.rebuild(nodes.map((node) => new Traced(node))) as never;
+  const returned = step(
+    traced(first, currents),
+    traced(
+      along,
+      slices.map(({ current }) => current),
+    ),
+  );
+  if (!Array.isArray(returned) || returned.length !== 2) {
+    const expected = 'must return [carry, output], with null for one that there is not';
+    throw new EinloomError('argument', `scan: the function ${expected}, but gave ${describeValue(returned)}.`);
+  }
+  const carries = nextCarries(first, currents, returned[0]).map((next, at) => ({
+    current: currents[at],
+    initial: standIns[at],
+    next,
+  }));
+  const ys = flattened('the output', returned[1]);
+  const { stacks, finals } = loops.scan({
+    length,
+    reverse: options.reverse ?? false,
+    carries,
+    slices,
+    outputs: ys.values.map(nodeOf),
+  });
+  const results = evaluate([...finals, ...stacks], standIns, values);
+  return [first.rebuild(results.slice(0, finals.length)), ys.rebuild(results.slice(finals.length))];
+}

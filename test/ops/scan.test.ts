@@ -1,0 +1,190 @@
+import { describe, expect, test } from 'vitest';
+import { explainCpu } from '../../src/codegen/cpu/explain.js';
+import { WASM_PORTABLE } from '../../src/codegen/cpu/machine.js';
+import { peakBytes, planCpu } from '../../src/codegen/cpu/plan.js';
+import { readsOf } from '../../src/codegen/loop-nest.js';
+import * as e from '../../src/index.js';
+import { overBatch } from '../../src/ir/batch.js';
+import { printSpec } from '../../src/ir/notation/print.js';
+import { parseSpec } from '../../src/ir/notation/spec.js';
+import { findOrder } from '../../src/plan/search.js';
+import { compileProgram } from '../../src/runtime/compile.js';
+import { trace } from '../../src/runtime/trace/trace.js';
+import { generate } from '../../src/runtime/wasm/jit.js';
+import { samplesFor, sampleValues } from '../../src/testing/samples.js';
+import { LOOPS, RECURRENT } from '../support/loops.js';
+import { expectClose, expectRefusal, noise } from '../support/tensors.js';
+
+/** The same loop, written out step by step. */
+function unrolled(step, initial, xs, { reverse = false } = {}) {
+  const length = xs.shape[0];
+  const ys = [];
+  let carry = initial;
+  for (let count = 0; count < length; count++) {
+    const at = reverse ? length - 1 - count : count;
+    const x = e.einsum(`[${at}, b, i] -> [b, i]`, xs);
+    [carry, ys[at]] = step(carry, x);
+  }
+  return [carry, e.stack(ys)];
+}
+
+/** A gated layer with two carries. `u` is captured both as it is and through a function of it. */
+function gated(loop, reverse, { xs, h, w, u }) {
+  const decay = e.sigmoid(u);
+  const step = ({ h, c }, x) => {
+    const z = e.add(e.matmul(x, w), e.matmul(h, u));
+    const next = e.add(e.mul(e.sigmoid(z), c), e.tanh(e.matmul(c, decay)));
+    return [{ c: next, h: e.tanh(next) }, e.mul(next, z)];
+  };
+  const [last, ys] = loop(step, { h, c: e.mul(h, 0.5) }, xs, { reverse });
+  return { ys, loss: e.add(e.sum(e.sin(ys)), e.sum(e.mul(last.h, last.c))) };
+}
+
+const VALUES = {
+  xs: noise([4, 2, 3], 1, 'f64'),
+  h: noise([2, 5], 2, 'f64'),
+  w: noise([3, 5], 3, 'f64'),
+  u: noise([5, 5], 4, 'f64'),
+};
+
+async function expectAsUnrolled(results) {
+  const run = async (loop, backend) =>
+    (await e.compile((v) => results(loop, v), { inputs: VALUES, backend })).run(VALUES);
+  const expected = await run(unrolled, 'reference');
+  for (const backend of ['reference', 'wasm']) {
+    const found = await run(e.scan, backend);
+    for (const name of Object.keys(expected)) expectClose(found[name], expected[name], 1e-10);
+  }
+}
+
+describe('against the unrolled loop', () => {
+  test.each([false, true])('values and gradients, with reverse: %s', (reverse) =>
+    expectAsUnrolled((loop, v) => {
+      const { ys, loss } = gated(loop, reverse, v);
+      return { ys, loss, ...e.grad(loss, { dxs: v.xs, dh: v.h, dw: v.w, du: v.u }) };
+    }),
+  );
+
+  test('forward mode, and a second derivative', () =>
+    expectAsUnrolled((loop, v) => {
+      const { ys, loss } = gated(loop, false, v);
+      return {
+        tangent: e.jvp(ys, [v.u, v.xs], [e.cos(v.u), v.xs]),
+        second: e.grad(e.sum(e.square(e.grad(loss, v.u))), v.w),
+      };
+    }));
+});
+
+test('on tensors it runs at once, with numbers, lists and null', () => {
+  const [total, sums] = e.scan(
+    (sum, x) => [e.add(sum, x), e.add(sum, x)],
+    0,
+    e.tensor([0.1, 0.2, 0.3], { dtype: 'f64' }),
+  );
+  expect([e.toArray(total), e.toArray(sums)]).toEqual([0.1 + 0.2 + 0.3, [0.1, 0.1 + 0.2, 0.1 + 0.2 + 0.3]]);
+  const [[fibonacci], nothing] = e.scan(([a, b]) => [[b, e.add(a, b)], null], [0, 1], null, { length: 20 });
+  expect([e.toArray(fibonacci), nothing]).toEqual([6765, null]);
+  const [, { twice, one }] = e.scan((_, x) => [null, { twice: e.mul(x, 2), one: 1 }], null, e.tensor([1, 2]));
+  expect([e.toArray(twice), e.toArray(one)]).toEqual([
+    [2, 4],
+    [1, 1],
+  ]);
+  const [kept, none] = e.scan((c, x) => [e.add(c, x), c], e.tensor([7]), e.zeros([0, 1]));
+  expect([e.toArray(kept), none.shape]).toEqual([[7], [0, 1]]);
+});
+
+test('one kernel serves every length', async () => {
+  const step = (sum, x) => [e.add(sum, x), sum];
+  const kernel = await e.compile(({ xs }) => ({ y: e.scan(step, 0, xs, { reverse: true })[1] }), {
+    inputs: { xs: [e.dim('t', 4)] },
+  });
+  for (const length of [3, 0, 1, 100_000]) {
+    const { y } = kernel.runSync({ xs: e.ones([length]) });
+    expect(y.data).toEqual(Float32Array.from({ length }, (_, at) => length - 1 - at));
+  }
+});
+
+describe('costs', () => {
+  const planned = (spec) => planCpu(parseSpec(spec), WASM_PORTABLE, findOrder);
+  const ofLength = (length) => planned(RECURRENT.replace('t ~ 5', `t = ${length}`));
+  const productsOf = (plan) => plan.schedule.nests.filter(({ reduction }) => reduction?.body.kind === 'apply');
+
+  test('code does not grow with the length, and memory grows linearly', () => {
+    const [short, long] = [1_000, 100_000].map(ofLength);
+    expect(generate(long).bytes.length).toBeLessThan(1.2 * generate(short).bytes.length);
+    const stacks = peakBytes(long) / (100_000 * 3 * 6 * 4);
+    expect(stacks).toBeGreaterThan(2);
+    expect(stacks).toBeLessThan(8);
+  });
+
+  test('only the products with a carry stay in the loops, and the forward loop runs once', () => {
+    const plan = ofLength(100);
+    expect(productsOf(plan).filter(({ repeats }) => repeats).length).toBe(2);
+    expect(new Set(plan.schedule.nests.flatMap(({ repeats = [] }) => repeats)).size).toBe(2);
+    expect(explainCpu(plan).kernels.some(({ formula }) => formula.startsWith('100 times: '))).toBe(true);
+  });
+
+  test('a weight that is a network is not multiplied out', () => {
+    const { multiplyAdds } = explainCpu(
+      planned(`dim t = 10, i = 256, j = 256, r = 4
+      input start[i], a[i, r], b[r, j]
+      let u[i, j] = a[i, r] * b[r, j]
+      scan t
+        carry h = start
+        update h[j] = tanh(h[i] * u[i, j])
+      end
+      output y = h`),
+    );
+    expect(multiplyAdds).toBe(10 * 2 * 256 * 4);
+  });
+
+  test('a stored weight is read as it is stored', () => {
+    const { nests } = planned(LOOPS['a loop on params alone, and a stored weight']).schedule;
+    expect(nests.some((nest) => nest.repeats && readsOf(nest).some(({ buffer }) => buffer.dtype === 'i8'))).toBe(true);
+  });
+});
+
+test('a program with a loop can be batched', async () => {
+  const single = trace((v) => gated(e.scan, true, v), { inputs: VALUES });
+  const [xs, other] = [VALUES.xs, noise([4, 2, 3], 9, 'f64')];
+  const found = await (await compileProgram(overBatch(single, single.inputs.slice(0, 1), 2))).run({
+    ...VALUES,
+    xs: e.concat([xs, other]),
+  });
+  expectClose(found.ys, e.concat([xs, other].map((each) => gated(unrolled, true, { ...VALUES, xs: each }).ys)), 1e-10);
+});
+
+test.each(Object.entries(LOOPS))('%s prints as a spec that gives the same results', async (_, spec) => {
+  const program = parseSpec(spec);
+  const samples = sampleValues(program, { seed: 1, dims: new Map() });
+  const run = async (text) => {
+    const options = { params: samplesFor(program, samples, 'param'), state: samplesFor(program, samples, 'state') };
+    return (await e.compile(text, { ...options, backend: 'reference' })).run(samplesFor(program, samples, 'input'));
+  };
+  const printed = printSpec(program);
+  expect(await run(printed)).toEqual(await run(spec));
+  expect(printSpec(parseSpec(printed))).toBe(printed);
+});
+
+test('mistakes are named', async () => {
+  const xs = e.ones([3, 2]);
+  const same = (carry) => [carry, null];
+  await expectRefusal(() => e.scan(same, 0, [xs, e.ones([4])]), 'shape', /3 steps, but xs\[1\] has shape \[4\]/);
+  await expectRefusal(() => e.scan(same, 0, 1), 'shape', /xs needs an axis/);
+  await expectRefusal(() => e.scan(same, 0, null), 'argument', /give the number of steps as `length`/);
+  await expectRefusal(
+    () => e.scan((_, x) => [x, null], 0, xs),
+    'shape',
+    /shape \[\], but its next value has shape \[2\]/,
+  );
+  await expectRefusal(() => e.scan((c) => [[c], null], 0, xs), 'argument', /must be one value, but is a list of 1/);
+  await expectRefusal(() => e.scan((c) => c, 0, xs), 'argument', /must return \[carry, output\]/);
+  const spec = (lines) => () => parseSpec(`dim t = 3\ninput xs[t]\nscan t\ncarry c = 0\n${lines}`);
+  await expectRefusal(spec('update c = c'), 'syntax', /no 'end'/);
+  await expectRefusal(spec('end'), 'name', /'c' has no update/);
+  await expectRefusal(spec('carry d = c'), 'name', /cannot depend on a step/);
+  await expectRefusal(spec('each x[] = 1'), 'shape', /the scan's 3 steps/);
+  await expectRefusal(spec('update xs = xs'), 'name', /only update its own carries/);
+  await expectRefusal(spec('update c = xs'), 'shape', /has shape \[\], but its update has shape \[3\]/);
+  await expectRefusal(spec('each x = xs\nupdate c = x\nend\noutput y = x'), 'name', /no tensor 'x'/);
+});
