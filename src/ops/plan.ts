@@ -12,12 +12,11 @@ import { formatShape, sameShape } from '../ir/size.js';
 import { sizeOf } from '../plan/labels.js';
 import type { Objective, Order } from '../plan/network.js';
 import type { Path } from '../plan/path.js';
-import { findOrder, orderFromPath } from '../plan/search.js';
 import { BACKEND_OPTIONS, type BackendOptions, checkBackendOptions } from '../runtime/eager.js';
 import { bare, type RescaledTensor, type ScaledTensor, withExponent, withLogScale } from '../runtime/rescale.js';
 import { Collector } from '../runtime/slices/collector.js';
-import { Contraction, type Job } from '../runtime/slices/contraction.js';
-import { withinMemory } from '../runtime/slices/fit.js';
+import type { Contraction, Job } from '../runtime/slices/contraction.js';
+import { planContraction } from '../runtime/slices/fit.js';
 import { SliceRunner } from '../runtime/slices/local.js';
 import { checkedJob, restore, type SavedPlan, save } from '../runtime/slices/saved.js';
 import { blockShape } from '../runtime/slices/slicing.js';
@@ -248,19 +247,13 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
   }
   const { rescale, semiring } = options;
   const source = checkedJob({ expression, shapes: shapes as Job['shapes'], sizes, dtype, rescale, semiring });
-  const { network } = source.labelled;
   // Reading the expression is on the budget too, and so is as much again for making the plan from the order.
   const left =
     (timeBudgetMs as number) > 0
       ? Math.max(0, (timeBudgetMs as number) - 2 * (performance.now() - start))
       : timeBudgetMs;
-  const order = path
-    ? orderFromPath(network, path)
-    : findOrder(network, { objective, seed, iterations, timeBudgetMs: left });
-  const whole = new Contraction(source, order);
-  const effort = path || timeBudgetMs !== undefined ? 0 : iterations;
-  const fitted =
-    memoryLimit < Infinity ? withinMemory(whole, memoryLimit, { objective, seed, iterations: effort }) : whole;
+  const search = { objective, seed, iterations, timeBudgetMs: left };
+  const { contraction, ...found } = planContraction(source, { ...search, path, memoryLimit });
   const { backend, threads } = options;
-  return new Plan(fitted, { ...order, optimal: order.optimal && fitted === whole }, { backend, threads });
+  return new Plan(contraction, found, { backend, threads });
 }

@@ -71,32 +71,30 @@ function traffic(elements: number, fit: typeof FITTED): number {
   return elements * (fit.cachedCycles + (elements <= CACHE_ELEMENTS ? 0 : fit.uncachedCycles));
 }
 
-function share(constant: boolean): number {
-  return constant ? BIND_TIME_SHARE : 1;
-}
-
 /** The estimated time of a step. */
-export function cycles(
-  { multiplyAdds, rows, columns, left, right, result, constant }: StepShape,
-  fit = FITTED,
-): number {
+export function cycles({ multiplyAdds, rows, columns, left, right, result }: StepShape, fit = FITTED): number {
   if (multiplyAdds === Infinity) return Infinity;
   const arithmetic = multiplyAdds / multiplyAddsPerCycle(rows, columns, Math.round(multiplyAdds / result), fit);
   const memory = traffic(left, fit) + traffic(right, fit) + traffic(result, fit);
-  return share(constant) * (fit.stepCycles + arithmetic + fit.outputCycles * result + memory);
+  return fit.stepCycles + arithmetic + fit.outputCycles * result + memory;
 }
 
-export const COST_MODELS: Readonly<Record<Objective, CostModel>> = {
-  flops: {
-    step: (shape) => shape.multiplyAdds,
-    leastPerMultiplyAdd: () => 1,
-    leastPerElement: () => 1,
-    elementCharge: 0,
-  },
-  time: {
-    step: cycles,
+/** With `runs`, that many runs share the work on constants. Without, only `time` gives it a discount. */
+export function costModel(objective: Objective, runs?: number): CostModel {
+  const constantShare = runs ? 1 / runs : objective === 'time' ? BIND_TIME_SHARE : 1;
+  const share = (constant: boolean): number => (constant ? constantShare : 1);
+  if (objective === 'flops') {
+    return {
+      step: (shape) => share(shape.constant) * shape.multiplyAdds,
+      leastPerMultiplyAdd: share,
+      leastPerElement: share,
+      elementCharge: 0,
+    };
+  }
+  return {
+    step: (shape) => share(shape.constant) * cycles(shape),
     leastPerMultiplyAdd: (constant) => share(constant) / PEAK_RATE,
     leastPerElement: (constant) => share(constant) * (1 / PEAK_RATE + FITTED.cachedCycles),
     elementCharge: PEAK_RATE * (FITTED.outputCycles + 2 * (FITTED.cachedCycles + FITTED.uncachedCycles)),
-  },
-};
+  };
+}

@@ -1,5 +1,5 @@
 /** The problem that every search is given, and the contraction trees that it builds. */
-import { COST_MODELS, type CostModel } from './cost.js';
+import { type CostModel, costModel } from './cost.js';
 import { type Cluster, extent, join, type LabelTable, labelTable, leaf, sizeOf } from './labels.js';
 import type { Network, Objective } from './network.js';
 
@@ -16,7 +16,7 @@ export interface Problem {
 
 export function problemOf(network: Network, objective: Objective): Problem {
   const table = labelTable(network);
-  const model = COST_MODELS[objective];
+  const model = costModel(objective, network.runs);
   const leaves = network.inputs.map((labels, input) => leaf(table, labels, network.constant?.[input] ?? false));
   const leafCosts = leaves.map(({ sums, work, size, constant }, input) => {
     const left = sizeOf(network.inputs[input], network.sizes);
@@ -26,6 +26,11 @@ export function problemOf(network: Network, objective: Objective): Problem {
   });
   const computed = (network.computed ?? []).filter((set) => set.length > 0).sort((a, b) => b.length - a.length);
   return { table, model, leaves, leafCosts, computed };
+}
+
+/** Whether a problem has no windows and no computed sets, which only the exact and the greedy search handle. */
+export function isPlain({ table, computed }: Problem): boolean {
+  return table.parts.size + table.scatters.length + computed.length === 0;
 }
 
 /** The cost of the step that makes `result` from `a` and `b` in `work` multiply-adds. */

@@ -87,14 +87,15 @@ export function growGreedily(forest: Forest, score: Score, bound: number, timeLe
     neighbours.add(merged);
     offer(merged);
   }
-  return mergeSmallestFirst(forest, timeLeft);
+  // What is left are the parts of the network that share no label.
+  return mergeSmallestFirst(forest, forest.roots(), timeLeft);
 }
 
-/** Takes the outer product of what is left: the parts of the network that share no label. */
-function mergeSmallestFirst(forest: Forest, timeLeft: TimeLeft): boolean {
+/** Merges some roots into one, always the two smallest. False when time runs out. */
+export function mergeSmallestFirst(forest: Forest, roots: readonly number[], timeLeft: TimeLeft): boolean {
   const queue = new PriorityQueue<Ranked>();
   const offer = (node: number) => queue.push({ score: forest.clusters[node].size, node });
-  forest.roots().forEach(offer);
+  roots.forEach(offer);
   for (let a = queue.pop(), b = queue.pop(); a && b; a = queue.pop(), b = queue.pop()) {
     if (timeLeft() <= 0) return false;
     offer(forest.merge(a.node, b.node));

@@ -2,12 +2,10 @@
  * Splits a sliced order in two: the *invariant* subtrees, whose inputs have no sliced label and so give the same tensor
  * in every slice, and the rest. With `b` sliced, `(ij jk) bk` becomes `t = ij jk`, done once, and `t bk` in each slice.
  */
+import { type Blocks, sliceCount } from './blocks.js';
 import { sizeOf } from './labels.js';
 import type { Network, Order } from './network.js';
 import { numpyPath } from './path.js';
-
-/** The block size of each label that is sliced. The last block of a label may be shorter. */
-export type Blocks = ReadonlyMap<number, number>;
 
 /** A part of an order, as a network of its own with the same labels. */
 export interface Subtree {
@@ -16,13 +14,6 @@ export interface Subtree {
   readonly result: number;
   readonly network: Network;
   readonly path: [number, number][];
-}
-
-/** The network of one slice. Its invariant inputs are constants, whose work all the slices share. */
-export function sliceOf(whole: Network, blocks: Blocks): Network {
-  const sizes = whole.sizes.map((size, label) => blocks.get(label) ?? size);
-  const constant = whole.inputs.map((labels) => !labels.some((label) => blocks.has(label)));
-  return { ...whole, sizes, constant };
 }
 
 /** By tensor of an order: whether it is made of constants alone. */
@@ -84,7 +75,7 @@ export function countSliced(
     const loops = new Set(operands.flatMap((tensor) => labels[tensor]));
     const lacked = isInvariant[slice.inputs.length + at] ? [] : [...blocks].filter(([label]) => !loops.has(label));
     const work = sizeOf([...loops], sizes);
-    sliced += lacked.reduce((total, [label, block]) => total * Math.ceil(sizes[label] / block), work);
+    sliced += work * sliceCount(sizes, lacked);
     unsliced += work;
   }
   return { sliced, unsliced };

@@ -20,6 +20,8 @@ export interface Network {
   readonly windows?: readonly Window[];
   /** By input: whether it is known before the run, so that work on such inputs alone is done only once. */
   readonly constant?: readonly boolean[];
+  /** How many runs share the work on constants, where that is known: the slices of a contraction. */
+  readonly runs?: number;
   /** Sets of inputs whose contraction has been computed already, and so costs nothing. */
   readonly computed?: readonly (readonly number[])[];
 }

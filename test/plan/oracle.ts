@@ -1,5 +1,5 @@
 /** Plain, slow answers to compare the planner with. They share only the price of a step with it. */
-import { COST_MODELS } from '../../src/plan/cost.js';
+import { costModel } from '../../src/plan/cost.js';
 import type { Network, Objective, Order } from '../../src/plan/network.js';
 import { range } from './networks.js';
 
@@ -20,7 +20,7 @@ function step(network: Network, objective: Objective, a: Operand, b?: Operand): 
   const all = [...new Set([...a.labels, ...(b?.labels ?? [])])];
   const labels = all.filter((label) => outside.includes(label));
   const without = (other?: Operand) => labels.filter((label) => !other?.labels.includes(label));
-  const own = COST_MODELS[objective].step({
+  const own = costModel(objective).step({
     multiplyAdds: volume(network, all),
     rows: volume(network, without(b)),
     columns: volume(network, without(a)),

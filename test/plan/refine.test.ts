@@ -5,7 +5,7 @@ import { UNLIMITED } from '../../src/plan/deadline.js';
 import { Forest, problemOf } from '../../src/plan/forest.js';
 import type { Network, Objective } from '../../src/plan/network.js';
 import { reconfigure } from '../../src/plan/reconfigure.js';
-import { refine } from '../../src/plan/refine.js';
+import { refine, unsliced } from '../../src/plan/refine.js';
 import { findOrder } from '../../src/plan/search.js';
 import { stepsOf } from '../../src/plan/steps.js';
 import { cases } from '../support/effort.js';
@@ -38,7 +38,7 @@ describe.each(['flops', 'time'] as const)('the search of large networks for %s',
     for (const seed of range(cases(12))) {
       const network = seed % 2 ? randomNetwork(seed, 11, 18) : randomRegular(seed, 12, 3);
       const effort = { random: createRandom(seed), timeLeft: UNLIMITED };
-      const { forest } = refine(unsearched(network, objective), effort, 100_000);
+      const { forest } = refine(unsliced(unsearched(network, objective)), effort, { limit: 100_000 }).best;
       const cost = costOf(network, objective, { steps: stepsOf(forest, network.output), optimal: false });
       expect(forest.cost / cost).toBeCloseTo(1, 10);
       const excess = cost / costOf(network, objective, findOrder(network, { objective })) - 1;
@@ -66,8 +66,8 @@ describe('annealing', () => {
     };
     for (const seed of range(cases(10))) {
       const network = randomNetwork(seed, 8, 14);
-      const forest = anneal(unsearched(network, 'flops'), cooling, createRandom(seed), UNLIMITED);
-      expect(forest?.cost).toBe(plainDynamicProgram(network));
+      const annealed = anneal(unsearched(network, 'flops'), cooling, createRandom(seed), UNLIMITED);
+      expect(annealed?.forest.cost).toBe(plainDynamicProgram(network));
     }
   });
 

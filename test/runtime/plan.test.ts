@@ -1,7 +1,8 @@
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { afterEach, describe, expect, test, vi } from 'vitest';
 import { einsum, ones, plan } from '../../src/index.js';
 import { heapFor } from '../../src/runtime/wasm/heap.js';
+import { randomRegular } from '../plan/networks.js';
 import { cases } from '../support/effort.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
 
@@ -140,6 +141,30 @@ describe('slicing', () => {
       }),
       { numRuns: cases(25) },
     );
+  });
+
+  describe('of a large network', () => {
+    const { inputs, sizes } = randomRegular(3, 40, 4);
+    const job = [{ inputs, output: [] }, inputs.map((labels) => labels.map((label) => sizes[label]))];
+    const memoryLimit = 40_000;
+    afterEach(() => vi.restoreAllMocks());
+
+    test('gives the result of the whole', () => {
+      const p = plan(...job, { memoryLimit, dtype: 'f64', iterations: 300_000 });
+      const operands = job[1].map((shape, seed) => noise(shape, seed, 'f64'));
+      expect(p.slices).toBeGreaterThan(10);
+      expect(p.peakBytes).toBeLessThanOrEqual(memoryLimit);
+      expectClose(p.runSync(operands), einsum(job[0], ...operands), 1e-10);
+    });
+
+    test('keeps to a time budget, and is found again from its iterations', () => {
+      let now = 0;
+      vi.spyOn(performance, 'now').mockImplementation(() => (now += 0.15));
+      const p = plan(...job, { memoryLimit, seed: 2, timeBudgetMs: 150 });
+      expect(now).toBeLessThanOrEqual(150);
+      expect(p.iterations).toBeGreaterThan(100_000);
+      expect(plan(...job, { memoryLimit, seed: 2, iterations: p.iterations }).toJSON()).toEqual(p.toJSON());
+    });
   });
 
   test('an impossible limit gives the least possible, which can be met', async () => {

@@ -11,7 +11,8 @@ import { input } from '../../ir/build.js';
 import { type Index, indicesFor, plain } from '../../ir/index-map.js';
 import type { ContractNode, Node, Semiring } from '../../ir/node.js';
 import { buildEinsum, buildEinsumIn, type Expression } from '../../ir/notation/einsum.js';
-import { type Blocks, countSliced, type Subtree, sliceOf, splitInvariant } from '../../plan/invariant.js';
+import { type Blocks, NO_BLOCKS, sliceOf } from '../../plan/blocks.js';
+import { countSliced, type Subtree, splitInvariant } from '../../plan/invariant.js';
 import { sizeOf } from '../../plan/labels.js';
 import { multiplyAddsOf, type Network, type Order } from '../../plan/network.js';
 import { findOrder, followPath, followPaths, numpyPath } from '../../plan/search.js';
@@ -111,7 +112,7 @@ export class Contraction {
   constructor(
     readonly source: LabelledJob,
     readonly order: Order,
-    readonly blocks: Blocks = new Map(),
+    readonly blocks: Blocks = NO_BLOCKS,
     sharesInvariant = true,
   ) {
     const { job, node, labelled } = source;

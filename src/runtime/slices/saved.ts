@@ -5,7 +5,7 @@ import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkFlag } from '../../base/options.js';
 import { checkShape, describeValue } from '../../base/tensor.js';
 import { SEMIRING_NAMES } from '../../ir/semiring.js';
-import { sliceOf } from '../../plan/invariant.js';
+import { sliceOf } from '../../plan/blocks.js';
 import { orderFromPath, type Path } from '../../plan/path.js';
 import { Contraction, type Job, type LabelledJob, labelJob } from './contraction.js';
 import { canSlice } from './slicing.js';
