@@ -63,7 +63,10 @@ function useWithoutPeers(project) {
   );
   assert.match(einloom(project, 'explain', 'ij,jk->ik', '8x64', '64x8', '--svg', 'a.svg'), /4,096 multiply-adds/);
   assert.match(einloom(project, 'run', 'dot.tn', '--random', '--out', 'results'), /y\.npy/);
-  for (const target of ['wasm', 'wgsl']) einloom(project, 'compile', 'dot.tn', '--target', target, '--out', target);
+  for (const target of ['wasm', 'wgsl', 'c'])
+    einloom(project, 'compile', 'dot.tn', '--target', target, '--out', target);
+  run(project, 'cc', '-Wall', '-Werror', '-fsyntax-only', 'c/dot.c');
+  einloom(project, 'run', 'dot.tn', '--random', '--backend', 'native', '--out', 'results');
   tsc(project, '--module nodenext --lib es2022 --types node library.ts');
   tsc(project, '--module preserve --moduleResolution bundler --noEmit library.ts');
   tsc(project, '--module nodenext --noEmit library.ts', join(project, 'node_modules/old-typescript'));
@@ -144,6 +147,7 @@ function pack(clone) {
 
 checkEveryEntryIsUsed();
 const [scratch, browser] = [mkdtempSync(join(tmpdir(), 'einloom-')), await launch()];
+process.env.EINLOOM_CACHE = join(scratch, 'cache');
 try {
   const tarball = pack(join(scratch, 'clone'));
   run(ROOT, join(ROOT, 'node_modules/.bin/publint'), '--strict', tarball);

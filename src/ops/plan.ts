@@ -99,13 +99,14 @@ export class Plan {
     return this.#contraction.peakBytes;
   }
 
-  /** Computes the einsum, slice after slice, letting other events run between them. It copies the operands first. */
+  /** Computes the einsum, slice after slice, letting other events run between them. If there are several, it copies the operands first. */
   async run(operands: readonly TensorLike[], options: ProgressOptions & BackendOptions = {}): Promise<Tensor> {
     const on = this.#backendFor('run', options, ['onProgress', 'signal']);
-    const copies = this.#checked(operands).map(copyOf);
+    const checked = this.#checked(operands);
     const report = progressReporter(this.slices, options);
-    await report(0);
-    const runner = new SliceRunner(this.#contraction, copies, on);
+    options.signal?.throwIfAborted();
+    // The first slice is done before the caller can change an operand.
+    const runner = new SliceRunner(this.#contraction, this.slices > 1 ? checked.map(copyOf) : checked, on);
     const collector = new Collector(this.#contraction);
     for (let slice = 0; slice < this.slices; slice++) {
       collector.addSlice(runner.runSlice(slice));

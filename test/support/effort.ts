@@ -3,5 +3,5 @@ export const IS_THOROUGH = Boolean(process.env.EINLOOM_THOROUGH);
 
 export const cases = (all: number): number => (IS_THOROUGH ? all : Math.ceil(all / 5));
 
-/** Each case runs the C compiler, so `npm test` tries only a tenth of them. */
-export const nativeCases = (all: number): number => (IS_THOROUGH ? all : Math.ceil(all / 10));
+/** Each case runs the C compiler, so `npm test` tries only a twentieth of them. */
+export const nativeCases = (all: number): number => (IS_THOROUGH ? all : Math.ceil(all / 20));

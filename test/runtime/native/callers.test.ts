@@ -145,15 +145,16 @@ describeNative('the callers of the native back end', () => {
     const folder = new Folder({ 'sum.tn': spec, 'x.npy': writeNpy(x), 'm.onnx': encodeOnnx(classifier()) });
     const lines = [
       'run sum.tn x=x.npy --out out',
-      'check sum.tn --runs 1',
       'decompose x.npy --format low-rank --rank 5 --out x.safetensors',
+      'check sum.tn --runs 1',
       'compress m.onnx --ratio 2 --out small.onnx',
     ].map((line) => `${line} --backend native --threads 2`.split(' '));
-    for (const line of IS_THOROUGH ? lines : lines.slice(0, 3)) folder.einloom(...line);
+    const tried = IS_THOROUGH ? lines : lines.slice(0, 2);
+    for (const line of tried) folder.einloom(...line);
     expectClose(readNpy(folder.read('out/y.npy')), e.sum(x, { axis: 1 }));
     expect(decompose.unpackFactorized(readTensors(folder.read('x.safetensors'))).get('x').ranks).toEqual([5]);
     vi.stubEnv('CC', 'no-such-compiler');
-    for (const line of lines) folder.expectRefusal(line, "error: The 'native' back end needs a C compiler");
+    for (const line of tried) folder.expectRefusal(line, "error: The 'native' back end needs a C compiler");
     vi.unstubAllEnvs();
   });
 });

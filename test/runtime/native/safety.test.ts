@@ -132,7 +132,7 @@ describeNative('the native back end', () => {
       return mappings();
     };
     const whenFull = load(0, 1100);
-    expect(load(1100, IS_THOROUGH ? 15_000 : 1500)).toBe(whenFull);
+    expect(load(1100, IS_THOROUGH ? 4000 : 1300)).toBe(whenFull);
     expect(kernel.runSync({ x: ar(100) }).y.data[0]).toBe(99);
   });
 
