@@ -12,27 +12,18 @@ describeNative('the native back end', () => {
   testBackend(() => on);
 
   test.each([
-<<<<<<< HEAD
     ['networks', networks({ maxOperands: 6 }), 30],
     ['index maps, functions, open sizes and stored weights', networks(EVERYTHING), 60],
     ['all that in f64', networks({ ...EVERYTHING, dtype: 'f64' }), 30],
     ['gradients', networks({ ...EVERYTHING, gradients: true, maxPoints: 10_000 }), 20],
+    ['complex networks', networks({ ...EVERYTHING, dtype: 'c128' }), 10],
     ['products', products, 20],
   ])('agrees with the reference on random %s', (_, specs, runs) =>
     checkKernel(specs, { runs: nativeCases(runs), ...on }),
   );
-=======
-    ['networks', networks(maxOperands: 6 ), 60],
-    ['index maps, functions, open sizes and stored weights', networks(EVERYTHING), 100],
-    ['all that in f64', networks(...EVERYTHING, dtype: 'f64' ), 50],
-    ['gradients', networks(...EVERYTHING, gradients: true, maxPoints: 10_000 ), 40],
-    ['complex networks', networks(...EVERYTHING, dtype: 'c128' ), 10],
-    ['products', products, 40],
-  ])('agrees with the reference on random %s', (_, specs, runs) => checkKernel(specs, runs: cases(runs), ...on ));
->>>>>>> 1c0e395 (Add a circuit's amplitude as an example, and a page on complex numbers)
 
   test('agrees with the reference on NaN and infinity', () =>
-    checkKernel(networks(), runs: nativeCases(20), nonFinite: true, ...on ));
+    checkKernel(networks(), { runs: nativeCases(20), nonFinite: true, ...on }));
 
   test.each(Object.entries(LARGE).slice(0, IS_THOROUGH ? undefined : 2))('agrees with the reference on %s', (_, spec) =>
     checkKernel(spec, { runs: 1, threads: 2, ...on }),
