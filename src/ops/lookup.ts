@@ -29,7 +29,7 @@ function gatherer(table: Node, axis: number, shape: readonly number[]): Mover | 
   const [size, ...inner] = table.shape.slice(axis) as number[];
   const blocks = elementCount(shape.slice(0, axis));
   const run = { count: arrayLength(table.dtype, elementCount(inner)), from: 1, to: 1 };
-  if (!isLongRun(run) && elementCount(shape) > MAX_SINGLE_ELEMENTS) return undefined;
+  if (shape.includes(0) || (!isLongRun(run) && elementCount(shape) > MAX_SINGLE_ELEMENTS)) return undefined;
   return ([source, ids]) => {
     if (ids.some((id) => id < 0 || id >= size)) return undefined;
     const result = blankResult(table.dtype as DType, shape);
