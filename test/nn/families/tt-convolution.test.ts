@@ -107,7 +107,8 @@ test.each([
   ['VGG-19', vgg, 20_035_018, 398_136_320, 512 * 2 * 2],
   ['the small CNN', small, 557_898, 115_016_960, 128 * 8 * 8],
 ])('the baseline %s', (_, build, parameters, ofLayers, ofPooling) => {
-  expect(build()).toMatchObject({ parameters, multiplyAdds: ofLayers + ofPooling });
+  // A mean sums its terms at two scales.
+  expect(build()).toMatchObject({ parameters, multiplyAdds: ofLayers + 2 * ofPooling });
 });
 
 test.each([
