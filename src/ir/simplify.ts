@@ -5,15 +5,15 @@
  *     t[j, i] = a[i, j];  y[j] = t[j, i] * v[i] * 1    becomes    y[j] = a[i, j] * v[i]
  */
 
-import { type DType, isStoredType } from '../base/dtype.js';
+import { type ComplexType, complexTypeOf, type DType, isStoredType } from '../base/dtype.js';
 import { checkLimit } from '../base/limits.js';
-import { contract, filled } from './build.js';
+import { cast, contract, filled } from './build.js';
 import { reachesOf } from './dims.js';
 import { affine, type IndexMap, isStrided } from './index-map.js';
 import { Interner } from './intern.js';
 import { mergeableProducts, mergeContractions } from './merge.js';
 import { type ContractNode, indicesIn, isScaling, type MapNode, type Node, scalarValue } from './node.js';
-import { type Program, rewrite } from './program.js';
+import { type Program, rewrite, rootsOf, usersOf } from './program.js';
 import { hinted } from './size.js';
 
 /** Drops indices of size 1, which are always 0, and a modulo that never wraps. */
@@ -55,6 +55,30 @@ function normalize(program: Program): Program {
   });
 }
 
+/**
+ * A real product that is only ever made complex gets complex factors instead, so that no cast stands between it and the
+ * products that it might merge with. That costs nothing: lowering keeps real what is complex only by a cast.
+ */
+function castFactorsFirst(program: Program): Program {
+  const roots = new Set(rootsOf(program));
+  const types = new Map<Node, ComplexType>();
+  for (const [node, users] of [...usersOf(program)].reverse()) {
+    if (node.kind !== 'contract' || roots.has(node) || (node.dtype !== 'f32' && node.dtype !== 'f64')) continue;
+    const type = complexTypeOf(node.dtype);
+    const makesComplex = (user: Node): boolean =>
+      types.has(user) || (user.kind === 'map' && user.op === 'cast' && user.dtype === type);
+    if (users.every(makesComplex)) types.set(node, type);
+  }
+  if (types.size === 0) return program;
+  return rewrite(program, (node, original) => {
+    if (node.kind === 'map' && node.op === 'cast') return cast(node.args[0], node.dtype as DType);
+    const type = types.get(original);
+    if (!type || node.kind !== 'contract') return node;
+    const operands = node.operands.map((operand) => ({ ...operand, node: cast(operand.node, type) }));
+    return contract(operands, node.result, node.shape);
+  });
+}
+
 /** Whether a node is a stored weight times its scale. That is how the weight is read, and no step of the user's. */
 function isScaledWeight(node: ContractNode): boolean {
   const [data, scale] = node.operands.map((operand) => operand.node);
@@ -67,6 +91,6 @@ function isScaledWeight(node: ContractNode): boolean {
  * It also drops `stopGradient` and `withGradient`, so differentiate first.
  */
 export function simplify(source: Program): Program {
-  const program = normalize(source);
+  const program = normalize(castFactorsFirst(source));
   return mergeContractions(program, new Set([...mergeableProducts(program)].filter(isScaledWeight)));
 }

@@ -138,6 +138,7 @@ describe('elementwise functions', () => {
     ['abs', [3e-300, 4e-300], [5e-300]],
     ['reciprocal', [1e300, 1e300], [5e-301, -5e-301]],
     ['tanh', [-1000, 1], [-1, 0]],
+    ['tanh', [Infinity, Infinity], [1, 0]],
     ['sigmoid', [-1000, 1], [0, 0]],
     ['sign', [0, 0], [0, 0]],
   ])('%s of %j is %j', async (name, z, data) => {

@@ -117,8 +117,10 @@ const sinh = (x: Node): Node => mul(sub(map('expm1', x), map('expm1', neg(x))), 
 /** `sinh(z) / cosh(z)`, with `cosh(re)` divided out of both. */
 function tanh({ re, im }: Parts): Parts {
   const slope = map('tanh', re);
-  const cos = map('cos', im);
-  const sin = map('sin', im);
+  // Infinitely far to either side, the result is ±1 whatever the imaginary part is.
+  const turn = where(less(abs(re), Infinity), im, 0);
+  const cos = map('cos', turn);
+  const sin = map('sin', turn);
   return quotient({ re: mul(slope, cos), im: sin }, { re: cos, im: mul(slope, sin) });
 }
 

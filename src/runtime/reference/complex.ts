@@ -35,6 +35,12 @@ const cosh = ([x, y]: Complex): Complex => [Math.cosh(x) * Math.cos(y), Math.sin
 /** Beyond this real part, tanh is ±1 to rounding. */
 const TANH_SATURATION = 20;
 
+function tanh(z: Complex): Complex {
+  const distance = Math.abs(z[0]);
+  const isSaturated = distance === Infinity || (distance > TANH_SATURATION && Number.isFinite(z[1]));
+  return isSaturated ? [Math.sign(z[0]), 0] : div(sinh(z), cosh(z));
+}
+
 /** Near 0, `exp(z) - 1` is `2 exp(z/2) sinh(z/2)`, which subtracts nothing. */
 function expm1(z: Complex): Complex {
   if (abs(z) > 1) return add(exp(z), neg(ONE));
@@ -68,7 +74,7 @@ export const COMPLEX_FUNCTIONS: Readonly<
   expm1,
   log,
   log1p,
-  tanh: (z) => (Math.abs(z[0]) > TANH_SATURATION ? [Math.sign(z[0]), 0] : div(sinh(z), cosh(z))),
+  tanh,
   sin: ([x, y]) => [Math.sin(x) * Math.cosh(y), Math.cos(x) * Math.sinh(y)],
   cos: ([x, y]) => cosh([-y, x]),
   stopGradient: (z) => z,
