@@ -95,7 +95,7 @@ output y[j] = z[i] * w[i, j]`;
   await checkKernel(spec, { runs: 2 });
 });
 
-test('a product with a real operand costs half, and a complex one takes twice the memory of a real one', () => {
+test('a product with a real operand costs half, and no nest of its own turns an operand into blocks', () => {
   const counts = (expression, shapes, types) => {
     const inputs = Object.fromEntries(shapes.map((shape, at) => [`x${at}`, { shape, dtype: types[at] }]));
     return countsOf((values) => ({ y: e.einsum(expression, ...Object.values(values)) }), inputs);
@@ -112,7 +112,7 @@ test('a product with a real operand costs half, and a complex one takes twice th
   ).toBe(2 * 8 * 9 * 10);
   const square = [1024, 1024];
   for (const expression of ['ij,jk->ik', 'ij,ij->ij', 'ij,ij->']) {
-    const [real, complex] = ['f32', 'c64'].map((dtype) => counts(expression, [square, square], [dtype, dtype]).bytes);
-    expect(complex / real, expression).toBeLessThan(2.2);
+    const { points, multiplyAdds: inSums } = counts(expression, [square, square], ['c64', 'c64']);
+    expect(points - inSums, expression).toBeLessThanOrEqual(2);
   }
 });
