@@ -48,6 +48,8 @@ const SLOT: Partial<Record<ElementType, number>> = { f16: 1.9, bf16: 0.25, i8: 0
 const NATIVE_HALF_DECODE = 0.5;
 /** Some processors take two cycles over a 512-bit vector, and others one. */
 const WIDEST_SLOWDOWN = 1.5;
+/** A line that is wasted costs this share as much if the tensor stays in the second-level cache. */
+const CACHED_WASTE_SHARE = 1 / 4;
 /** Loads that hide behind arithmetic are still not quite free. */
 const HIDDEN_LOAD_SHARE = 1 / 8;
 /** Dot products load a whole vector for each side, and so draw far more from the second-level cache. */
@@ -174,10 +176,11 @@ function waitingCycles({ loads }: TileOperand, candidate: Candidate): number {
   const { loops, tile } = candidate;
   const extent = (loop: Index): number => (loops.summed.includes(loop) ? extentOf(loop) : (tile.get(loop) ?? 1));
   let misses = 0;
-  for (const load of volumeOf(loops.summed) > MAX_STREAMS ? loads : []) {
+  for (const load of volumeOf(loops.summed) >= MAX_STREAMS ? loads : []) {
     if (hintedBytes(load.buffer) <= L1_BYTES / 2) continue;
     const { runs, wastedLines } = footprintOf(loops.addresses.get(load) as Address, load.buffer, extent);
-    misses += Math.max(runs > MAX_STREAMS ? runs : 0, wastedLines);
+    const isCached = hintedBytes(load.buffer) <= L2_BYTES / 2;
+    misses += Math.max(runs > MAX_STREAMS ? runs : 0, wastedLines * (isCached ? CACHED_WASTE_SHARE : 1));
   }
   return (misses * CYCLES.miss) / termCount(candidate);
 }
