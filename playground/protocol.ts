@@ -39,7 +39,31 @@ export interface BuiltModule {
   readonly code: ModuleFile;
 }
 
+/** An einsum of the benchmark. `constant` lists the operands that are bound once. */
+export interface Workload {
+  readonly name: string;
+  readonly expr: string;
+  readonly shapes: readonly number[][];
+  readonly constant: readonly number[];
+  readonly flops: number;
+}
+
+export interface BenchmarkRequest {
+  readonly kind: 'benchmark';
+  readonly workloads: readonly Workload[];
+  readonly arithmetic: 'f32' | 'f16';
+}
+
+export interface Measurement {
+  readonly onDeviceMs: number;
+  readonly withCopiesMs: number;
+  /** Against WebAssembly, relative to the largest result. */
+  readonly error: number;
+  readonly isRight: boolean;
+}
+
 export type WorkerRequest =
+  | BenchmarkRequest
   | { readonly kind: 'analyse'; readonly settings: Settings; readonly width: number }
   | { readonly kind: 'run'; readonly module: BuiltModule; readonly peakBytes: number };
 
@@ -51,6 +75,9 @@ export type WorkerReport =
   | { readonly kind: 'wgsl'; readonly code: string }
   | { readonly kind: 'timed'; readonly milliseconds: number; readonly runs: number; readonly adapter?: string }
   | { readonly kind: 'checked'; readonly comparison: Comparison; readonly allFinite: boolean }
+  | { readonly kind: 'adapter'; readonly description: string }
+  | { readonly kind: 'measured'; readonly name: string; readonly measurement: Measurement }
+  | { readonly kind: 'unmeasured'; readonly name: string; readonly message: string }
   | { readonly kind: 'failed'; readonly message: string; readonly mistake?: Mistake }
   | { readonly kind: 'done' };
 

@@ -89,15 +89,31 @@ export async function run({ select, quick }) {
     const timed = jax ? await timeJob(einsumJob(workload), [einloom, jax], quick ? 0.1 : 1) : { problems: [] };
     rows.push({ name: workload.name, ...trafficOf(workload), ...timed });
   }
-  const cells = ({ name, dispatches, bytes, flops, seconds, ratio }) => [
+  const cells = ({
+    name,
+    dispatches,
+    fewestWorkgroups,
+    bytes,
+    flops,
+    transactions,
+    coalescing,
+    bankConflicts,
+    seconds,
+    ratio,
+  }) => [
     name,
     String(dispatches),
+    figure(fewestWorkgroups, 0),
     figure(bytes / 1e6, 2),
     figure(flops / bytes, 1),
+    figure(transactions / 1e3, 1),
+    figure(100 * coalescing, 0, '%'),
+    figure(bankConflicts / 1e3, 1),
     ...['einloom', 'jax-js'].map((engine) => figure(1000 * seconds?.[engine], 2)),
     figure(ratio, 2, 'x'),
   ];
-  printTable(['', 'dispatches', 'MB moved', 'FLOP/byte', 'einloom, ms', 'jax-js, ms', 'ratio'], rows.map(cells));
+  const counted = ['dispatches', 'workgroups', 'MB moved', 'FLOP/byte', 'k transactions', 'coalesced', 'k conflicts'];
+  printTable(['', ...counted, 'einloom, ms', 'jax-js, ms', 'ratio'], rows.map(cells));
   if (!jax) console.log('Nothing was timed: that needs an adapter, and Node 24 for jax-js.');
   else
     console.log(

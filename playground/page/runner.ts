@@ -2,6 +2,7 @@
 import { formatCount } from '../../src/base/units.js';
 import type { BuiltModule, PlanSummary, Settings, WorkerReport } from '../protocol.js';
 import { byId, make } from './dom.js';
+import { whyNoGpu } from './gpu.js';
 import { WorkerClient } from './worker-client.js';
 
 export interface Runnable {
@@ -71,13 +72,6 @@ export function toggleRun(): void {
       .querySelector('.busy')
       ?.replaceWith(line('', '', 'Stopped.'));
   } else if (current && !button.disabled) start(current);
-}
-
-async function whyNoGpu(): Promise<string | undefined> {
-  if (!isSecureContext) return 'It needs a secure page: https, or localhost.';
-  if (!navigator.gpu) return 'This browser does not have it.';
-  const adapter = await navigator.gpu.requestAdapter().catch(() => null);
-  return adapter ? undefined : 'The browser found no adapter; hardware acceleration may be off.';
 }
 
 /** Ends any run, and makes this the module that the button runs. Without one, the button is off. */

@@ -3,6 +3,7 @@ import { EinloomError } from '../../src/base/errors.js';
 import { mistakeIn } from '../../src/ir/notation/mistake.js';
 import type { Send, WorkerRequest } from '../protocol.js';
 import { analyse } from './analyse.js';
+import { benchmark } from './benchmark.js';
 import { run } from './run.js';
 
 const send: Send = (report) => postMessage(report);
@@ -10,6 +11,7 @@ const send: Send = (report) => postMessage(report);
 addEventListener('message', async ({ data: request }: MessageEvent<WorkerRequest>) => {
   try {
     if (request.kind === 'analyse') analyse(request.settings, request.width, send);
+    else if (request.kind === 'benchmark') await benchmark(request, send);
     else await run(request.module, request.peakBytes, send);
     send({ kind: 'done' });
   } catch (error) {

@@ -10,6 +10,7 @@ import type { LoadOptions } from '../../src/runtime/standalone/source.js';
 import { comparerFor, type Trial } from '../../src/testing/compare.js';
 import { type SampleOptions, samplesFor, sampleValues } from '../../src/testing/samples.js';
 import type { BuiltModule, Send } from '../protocol.js';
+import { describeAdapter, timeRuns } from './timing.js';
 
 type Loaded = Kernel & { readonly device?: GPUDevice };
 type Results = Record<string, Tensor>;
@@ -24,9 +25,6 @@ interface FirstRun {
 
 /** The reference needs several times as much again, and a tab that runs out of memory is lost. */
 const MAX_BYTES = 2 ** 29;
-/** Browsers coarsen their clocks, so runs are timed in batches of at least this many milliseconds. */
-const BATCH_MS = 20;
-const DURATION_MS = 400;
 
 async function runOnce(
   { script, code }: BuiltModule,
@@ -49,28 +47,6 @@ async function runOnce(
   return { trial: { program, samples, dims, seed }, kernel, outputs, state, allFinite };
 }
 
-/** The median batch, which leaves out the engine's warm-up. */
-async function time(action: () => Promise<unknown>): Promise<{ milliseconds: number; runs: number }> {
-  const means: number[] = [];
-  let runs = 0;
-  let size = 1;
-  const end = performance.now() + DURATION_MS;
-  while (means.length === 0 || performance.now() < end) {
-    const start = performance.now();
-    for (let at = 0; at < size; at++) await action();
-    const elapsed = performance.now() - start;
-    runs += size;
-    if (elapsed < BATCH_MS) size *= 2;
-    else means.push(elapsed / size);
-  }
-  return { milliseconds: means.sort((a, b) => a - b)[means.length >> 1], runs };
-}
-
-function describe(info: GPUAdapterInfo | undefined): string {
-  const name = [info?.vendor, info?.architecture].filter(Boolean).join(' ') || 'the GPU';
-  return info?.isFallbackAdapter ? `${name}, which imitates a GPU in software` : name;
-}
-
 export async function run(module: BuiltModule, peakBytes: number, send: Send): Promise<void> {
   if (peakBytes > MAX_BYTES) {
     const figures = `A run needs ${formatBytes(peakBytes)}, and this page allows ${formatBytes(MAX_BYTES)}`;
@@ -86,8 +62,8 @@ export async function run(module: BuiltModule, peakBytes: number, send: Send): P
   const { trial, kernel, outputs, state, allFinite } = outcome;
   const inputs = samplesFor(program, trial.samples, 'input');
   const out = structuredClone(outputs);
-  const adapter = kernel.device && describe(kernel.device.adapterInfo);
-  send({ kind: 'timed', ...(await time(() => kernel.run(inputs, { out }))), adapter });
+  const adapter = kernel.device && describeAdapter(kernel.device.adapterInfo);
+  send({ kind: 'timed', ...(await timeRuns(() => kernel.run(inputs, { out }))), adapter });
   kernel.dispose();
   send({ kind: 'checked', comparison: comparerFor(trial)(outputs, state), allFinite });
 }

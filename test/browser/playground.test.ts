@@ -124,4 +124,21 @@ describeUnless(NO_BROWSER, 'the playground in Chromium', () => {
     await page.goBack();
     await page.waitForSelector('#editor :text("5000x5000")');
   });
+
+  test('the benchmark page times and checks the chosen workloads, and gives a table to copy', async () => {
+    await page.goto(`${server.origin}/${await page.getAttribute('header a', 'href')}`);
+    await page.$$eval('#workloads input', (boxes) => {
+      for (const box of boxes) box.checked = box.value === 'mps-overlap';
+    });
+    await click('#run');
+    await page.waitForSelector('#progress:text("Done")');
+    expect(await text('#markdown')).toMatch(
+      /^Adapter: .*in software.*\n\| mps-overlap( \| [\d.]+){3} \| \d\.\de(-[6-9]|\+0) \|\n$/s,
+    );
+    expect(await page.isEnabled('#copy')).toBe(true);
+    expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
+    await click('#run');
+    await click('#run:text("Stop")');
+    expect(await text('#progress')).toBe('Stopped.');
+  });
 });

@@ -1,9 +1,15 @@
 import { expect, test, vi } from 'vitest';
+import { writeWgsl } from '../../src/codegen/wgsl/generate.js';
 import * as e from '../../src/index.js';
+import { parseSpec } from '../../src/ir/notation/spec.js';
+import { planModule } from '../../src/runtime/standalone/build.js';
+import { GpuExecutable } from '../../src/runtime/webgpu/executable.js';
+import { MAX_SUBMISSION_WORK } from '../../src/runtime/webgpu/submissions.js';
 import { checkKernel, networks } from '../../src/testing/index.js';
 import { testBackend } from '../support/backend.js';
 import { cases } from '../support/effort.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
+import { HAZARDS } from '../support/hazards.js';
 import { LARGE, products } from '../support/programs.js';
 import { ar, expectClose, expectRefusal, noise } from '../support/tensors.js';
 
@@ -27,6 +33,14 @@ function limited(lowered) {
   return disguised({ limits: new Proxy(device.limits, { get: (limits, key) => lowered[key] ?? limits[key] }) });
 }
 
+function placed({ data, shape }) {
+  const buffer = device.createBuffer({ size: data.byteLength, usage: STORAGE | COPY_DST });
+  device.queue.writeBuffer(buffer, 0, data);
+  return { buffer, shape };
+}
+
+const moduleOf = (spec) => writeWgsl(planModule(parseSpec(spec), { target: 'wgsl' }));
+
 describeUnless(missing, 'the webgpu back end', () => {
   testBackend(() => on);
 
@@ -44,6 +58,102 @@ describeUnless(missing, 'the webgpu back end', () => {
   test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) =>
     checkKernel(spec, { runs: 1, ...on }),
   );
+
+  test.each(Object.entries(HAZARDS))('%s', (_, check) => check(device));
+
+  test('a module planned for no device in particular runs in compatibility mode', async () => {
+    const modest = await requestDevice({ featureLevel: 'compatibility' });
+    expect(modest.limits.maxComputeInvocationsPerWorkgroup).toBe(128);
+    const { code, manifest } = moduleOf('dim i = 4, j = 4096\ninput x[i, j]\noutput y[i] = x[i, j]');
+    const executable = await GpuExecutable.create(modest, code, manifest);
+    expect(await executable.run([e.ones([4, 4096]).data], new Map(), [undefined])).toEqual([
+      new Float32Array(4).fill(4096),
+    ]);
+    modest.destroy();
+  });
+
+  test('sums that a workgroup shares use subgroups on a device that has them', async () => {
+    const own = await requestDevice({ features: ['subgroups'] });
+    const createShaderModule = vi.spyOn(own, 'createShaderModule');
+    const spec =
+      'dim i = 12, k ~ 2048\ninput w[i, k], x[k]\noutput y[i] = w[i, k] * x[k]\noutput top[i] = max[k](w[i, k])';
+    await checkKernel(spec, { runs: 1, backend: 'webgpu', device: own });
+    expect(createShaderModule.mock.calls.some(([{ code }]) => code.includes('subgroupAdd'))).toBe(
+      own.features.has('subgroups'),
+    );
+    own.destroy();
+  });
+
+  test('long work goes in several submissions, in which each workgroup runs once', async () => {
+    const { code, manifest } = moduleOf(
+      'dim n = 1000, v = 3\ninput ids[n]: i32, x[v]\nlet s[] = x[ids[n]]\noutput counts = grad(s, x)',
+    );
+    const dispatches = manifest.dispatches.map((dispatch) => ({ ...dispatch, work: 5 * MAX_SUBMISSION_WORK }));
+    const executable = await GpuExecutable.create(device, code, { ...manifest, dispatches });
+    executable.bind([]);
+    const submit = vi.spyOn(device.queue, 'submit');
+    const ids = Int32Array.from({ length: 1000 }, (_, at) => at % 3);
+    expect(await executable.run([ids, new Float32Array(3)], new Map(), [undefined])).toEqual([
+      Float32Array.of(334, 333, 333),
+    ]);
+    expect(submit.mock.calls.length).toBeGreaterThan(5);
+    submit.mockRestore();
+  });
+
+  test('runs on the device map nothing', async () => {
+    const kernel = await e.compile(DOUBLE, on);
+    const x = placed(ar(4));
+    const y = placed(e.zeros([4]));
+    const mapAsync = vi.spyOn(Object.getPrototypeOf(x.buffer), 'mapAsync');
+    for (let run = 0; run < 150; run++) await kernel.run({ x }, { out: { y } });
+    expect(mapAsync).not.toHaveBeenCalled();
+    expect(e.toArray((await kernel.run({ x: y })).y)).toEqual([0, 4, 8, 12]);
+    expect(mapAsync).toHaveBeenCalledOnce();
+    mapAsync.mockRestore();
+  });
+
+  test("runs of any sizes are recorded in the caller's encoder, and happen when it is submitted", async () => {
+    const spec =
+      'dim n ~ 4\ninput x[n]\nstate seen[]\nlet total[] = x[n]\noutput y[n] = x[n] * total[]\nupdate seen[] = seen[] + total[]';
+    const [kernel, reader] = await Promise.all([e.compile(spec, on), e.compile(DOUBLE, on)]);
+    const encoder = device.createCommandEncoder();
+    const results = [3, 700, 5].map((n) => {
+      const y = placed(e.zeros([n]));
+      kernel.encode(encoder, { x: placed(e.ones([n])) }, { y });
+      return y;
+    });
+    expect(e.toArray((await kernel.getState()).seen)).toBe(0);
+    device.queue.submit([encoder.finish()]);
+    expect(e.toArray((await kernel.getState()).seen)).toBe(708);
+    for (const y of results) expect((await reader.run({ x: y })).y).toEqual(e.mul(e.ones(y.shape), 2 * y.shape[0]));
+    const [x, y] = [ar(3), results[0]];
+    await expectRefusal(
+      async () => kernel.encode(device.createCommandEncoder(), { x }, { y }),
+      'argument',
+      /Input 'x'.*buffer, shape/,
+    );
+    await expectRefusal(
+      async () => kernel.encode(device.createCommandEncoder(), { x: y }, {}),
+      'argument',
+      /Output 'y'/,
+    );
+    await expectRefusal(async () => kernel.encode({ x }, { y }), 'argument', /needs a GPUCommandEncoder/);
+  });
+
+  test('a lookup that fails in a recorded run stops the state, and the next call that waits reports it', async () => {
+    const spec = 'input id[]: i32\nparam table[3]\nstate total[]\nupdate total[] = total[] + table[id[]]';
+    const kernel = await e.compile(spec, { ...on, params: { table: ar(3) } });
+    const id = (value) => e.tensor(value, { dtype: 'i32' });
+    for (const waiting of [() => kernel.getState(), () => kernel.run({ id: id(1) })]) {
+      const encoder = device.createCommandEncoder();
+      for (const value of [2, 7, 1]) kernel.encode(encoder, { id: placed(id(value)) }, {});
+      await kernel.getState();
+      device.queue.submit([encoder.finish()]);
+      await expectRefusal(waiting, 'index', /7 in 'id'/);
+    }
+    await kernel.run({ id: id(1) });
+    expect(e.toArray((await kernel.getState()).total)).toBe(5);
+  });
 
   test('a long sum does not stall at 2^24, however short it was planned to be', async () => {
     const kernel = await e.compile('dim n ~ 2\ninput x[n]\noutput y[] = x[n]', on);
@@ -133,6 +243,8 @@ describeUnless(missing, 'the webgpu back end', () => {
     kernel.device.destroy();
     await expectRefusal(() => pending, 'device', /device was destroyed/);
     await expectRefusal(() => kernel.run({ x: ar(2) }), 'device', /device was destroyed/);
+    const [x, y] = [0, 1].map(() => ({ buffer: kernel.device.createBuffer({ size: 8, usage: STORAGE }), shape: [2] }));
+    await expectRefusal(() => kernel.run({ x }, { out: { y } }), 'device', /device was destroyed/);
     expect(e.toArray((await (await e.compile(DOUBLE, { backend: 'webgpu' })).run({ x: ar(2) })).y)).toEqual([0, 2]);
   });
 

@@ -16,10 +16,10 @@ export function describeUnless(missing, title, body, requiredBy = 'EINLOOM_REQUI
 
 let gpu: GPU | undefined;
 
-/** A device with WebGPU's default limits. */
-export async function requestDevice() {
+/** A device with the default limits of its feature level, and those of the features that the adapter has. */
+export async function requestDevice({ features = [], featureLevel = 'core' } = {}) {
   gpu ??= (await import('webgpu')).create([]);
-  const adapter = await gpu.requestAdapter();
+  const adapter = await gpu.requestAdapter({ featureLevel });
   if (!adapter) throw new Error('there is no WebGPU adapter (on Debian, install chromium and libvulkan1)');
-  return adapter.requestDevice();
+  return adapter.requestDevice({ requiredFeatures: features.filter((name) => adapter.features.has(name)) });
 }

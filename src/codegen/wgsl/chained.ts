@@ -35,8 +35,9 @@ function writeInWorkgroups(launch: LaunchContext, whole: ChainStrategy): void {
     const head = `for (var turn = 0; turn * ${threads} < ${shader.size(tiles)}; turn++) `;
     if (last <= 0) shader.block('', () => writeRound(ZERO));
     else shader.block(head, () => writeRound(shader.variable('turn', last)), rounds);
-    if (at < strategies.length - 1)
-      shader.line(chain.locals.includes(strategy.nest.store.buffer) ? 'workgroupBarrier();' : 'storageBarrier();');
+    if (at === strategies.length - 1) break;
+    shader.line('workgroupBarrier();');
+    if (!chain.locals.includes(baseOf(strategy.nest.store.buffer))) shader.line('storageBarrier();');
   }
 }
 

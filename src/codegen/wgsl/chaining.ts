@@ -10,12 +10,15 @@
 import { volume } from '../../ir/index-map.js';
 import { hinted, product, type Size, sameSize, times } from '../../ir/size.js';
 import {
+  type Access,
   type Buffer,
   baseOf,
   buffersOf,
   hasLookups,
   hintedBytes,
+  isAccess,
   type LoopNest,
+  mapAccesses,
   readsOf,
   workOf,
 } from '../loop-nest.js';
@@ -28,8 +31,8 @@ import {
   BUSY_GROUPS,
   contiguous,
   count,
+  dispatchCost,
   launchCost,
-  memoryCost,
   operationsIn,
   PLAIN_THREADS,
 } from './cost.js';
@@ -54,6 +57,8 @@ const MAX_TERMS = 64;
 /** The most elements that a thread holds for a chain in registers, and the most instructions of arithmetic. */
 const MAX_HELD = 96;
 const MAX_WRITTEN_OUT = 768;
+/** A chain's threads have the registers of its largest tile, which is about this. */
+const CHAIN_RESULTS = 16;
 /** Each block of an oversized chain has shaders of its own. */
 const MAX_BLOCKS = 64;
 
@@ -139,6 +144,7 @@ function inRegisters(chain: Chain, device: DeviceProfile): ChainStrategy | undef
     groups,
     threads,
     perThread: arithmetic + total(moving),
+    results: total([...held.values()]) / 2,
     workgroupBytes,
     multiplyAdds: multiplyAddsOf(chain),
   });
@@ -151,7 +157,31 @@ function inRegisters(chain: Chain, device: DeviceProfile): ChainStrategy | undef
   };
 }
 
-function inWorkgroups(chain: Chain, device: DeviceProfile): ChainStrategy | undefined {
+/** The chain with each local that can be in the place of an earlier one, of the same size, that is no longer needed. */
+function withLocalsReused(chain: Chain): Chain {
+  const places = new Map<Buffer, Buffer>();
+  const lastRead = (buffer: Buffer): number =>
+    chain.nests.findLastIndex((nest) => readsOf(nest).some((read) => read.buffer === buffer));
+  const neededUntil = new Map<Buffer, number>();
+  for (const [at, { store }] of chain.nests.entries()) {
+    const { buffer } = store;
+    if (!chain.locals.includes(buffer)) continue;
+    const [spare] =
+      [...neededUntil].find(
+        ([other, until]) => until < at && other.dtype === buffer.dtype && hintedBytes(other) === hintedBytes(buffer),
+      ) ?? [];
+    if (spare) places.set(buffer, { ...buffer, role: 'view', view: { of: spare, shifts: [] } });
+    neededUntil.set(spare ?? buffer, lastRead(buffer));
+  }
+  const move = (access: Access): Access => ({
+    buffer: places.get(access.buffer) ?? access.buffer,
+    at: access.at.map((position) => (isAccess(position) ? move(position) : position)),
+  });
+  return { ...chain, nests: chain.nests.map((nest) => mapAccesses(nest, move)), locals: [...neededUntil.keys()] };
+}
+
+function inWorkgroups(given: Chain, device: DeviceProfile): ChainStrategy | undefined {
+  const chain = withLocalsReused(given);
   const { nests, locals } = chain;
   const workgroupBytes = total(locals.map((buffer) => QUAD_BYTES * Math.ceil(hintedBytes(buffer) / QUAD_BYTES)));
   if (workgroupBytes > device.limits.maxComputeWorkgroupStorageSize) return undefined;
@@ -166,7 +196,14 @@ function inWorkgroups(chain: Chain, device: DeviceProfile): ChainStrategy | unde
       chain,
       strategies,
       threads,
-      cost: launchCost({ groups, threads, perThread, workgroupBytes, multiplyAdds: multiplyAddsOf(chain) }),
+      cost: launchCost({
+        groups,
+        threads,
+        perThread,
+        results: CHAIN_RESULTS,
+        workgroupBytes,
+        multiplyAdds: multiplyAddsOf(chain),
+      }),
     };
   };
   const most = maxThreadsOf(device);
@@ -222,7 +259,7 @@ export function deviceChains(device: DeviceProfile, maxBuffers: number): ChainPo
       const kept = originals
         .filter((_, at) => locals.includes(nests[at].store.buffer))
         .map(({ store }) => store.buffer);
-      return total(originals.map(costApart)) - strategy.cost - memoryCost(originals, kept);
+      return total(originals.map(costApart)) - dispatchCost(strategy.cost, originals, kept);
     },
   };
 }

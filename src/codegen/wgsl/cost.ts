@@ -42,13 +42,17 @@ export const BARRIER_COST = 24;
 /** Issuing a load or a store, with the addition for its address. */
 const ISSUE_COST = 2;
 const SECTOR_COST = 2;
+/** A sector that is only partly used may have left the cache when the rest is wanted. */
+const WASTE_COST = 6;
 /** Sectors lie in cache lines, each of which is looked up on its own. */
 const LINE_BYTES = 128;
 const LINE_COST = 2;
 /** Workgroup memory moves a sector's worth in half the time. */
 const LOCAL_SECTOR_COST = 1;
-/** With more workgroup memory than this for each thread, fewer workgroups run at once to hide each other's waits. */
-const ROOMY_BYTES = 128;
+/** About how many registers a thread needs besides two for each of its results. */
+const BASE_REGISTERS = 24;
+/** A core has a quarter as much workgroup memory as it has registers, which is a byte for each of them. */
+const BYTES_PER_REGISTER = 1;
 
 const PLAIN_OPS: readonly MapOp[] = ['add', 'sub', 'mul', 'neg', 'abs', 'relu', 'where', 'maximum', 'minimum'];
 /** The instructions of any other operation. */
@@ -92,7 +96,9 @@ export function accessCost(runs: readonly ThreadRun[], bytes: number, isLocal = 
   const delivery = bytes / 4;
   if (isLocal) return ISSUE_COST + LOCAL_SECTOR_COST * Math.max(delivery, sectors);
   const lines = Math.min(WARP, pieces * Math.ceil(length / LINE_BYTES));
-  return ISSUE_COST + SECTOR_COST * Math.max(delivery, sectors) + LINE_COST * lines;
+  const asked = inWarp.reduce((total, { threads }) => total * threads, bytes);
+  const wasted = Math.max(0, sectors - Math.ceil(asked / SECTOR_BYTES));
+  return ISSUE_COST + Math.max(delivery, SECTOR_COST * sectors) + LINE_COST * lines + WASTE_COST * wasted;
 }
 
 export interface LaunchShape {
@@ -100,26 +106,34 @@ export interface LaunchShape {
   readonly threads: number;
   /** What each thread costs. */
   readonly perThread: number;
+  /** How many results it keeps in registers. */
+  readonly results: number;
   readonly workgroupBytes: number;
   readonly multiplyAdds: number;
 }
 
-/** A device takes as long over a few threads as over enough to fill it. Workgroup memory is zeroed for each workgroup. */
-export function launchCost({ groups, threads, perThread, workgroupBytes, multiplyAdds }: LaunchShape): number {
+/** What all the threads of a dispatch cost. A device takes as long over a few threads as over enough to fill it. Workgroup memory is zeroed for each workgroup. */
+export function launchCost({ groups, threads, perThread, results, workgroupBytes, multiplyAdds }: LaunchShape): number {
   const zeroing = workgroupBytes > 0 ? BARRIER_COST + (workgroupBytes / threads) * LOCAL_SECTOR_COST : 0;
-  const crowding = Math.sqrt(Math.max(1, workgroupBytes / threads / ROOMY_BYTES));
+  // With more than its share of workgroup memory, fewer workgroups run at once to hide each other's waits.
+  const share = threads * BYTES_PER_REGISTER * (BASE_REGISTERS + 2 * results);
+  const crowding = Math.sqrt(Math.max(1, workgroupBytes / share));
   const starving = multiplyAdds >= HEAVY_WORK && groups < BUSY_GROUPS ? (4 * BUSY_GROUPS) / groups : 1;
   const slots = groups * Math.max(threads, WARP) * crowding + BUSY_THREADS;
-  return DISPATCH_COST + (START_COST + perThread + zeroing) * slots * starving;
+  return (START_COST + perThread + zeroing) * slots * starving;
 }
 
-/** Bringing in what some nests read, and sending out what they write, once each. `kept` never leave the chip. */
-export function memoryCost(nests: readonly LoopNest[], kept: readonly Buffer[] = []): number {
+/**
+ * The whole of a dispatch whose threads cost `threadCost`. It brings in what its nests read and sends out what they write,
+ * once each, except for the buffers that it keeps on the chip. That and the threads' work largely overlap.
+ */
+export function dispatchCost(threadCost: number, nests: readonly LoopNest[], kept: readonly Buffer[] = []): number {
   const touched = new Map<Buffer, number>();
   for (const access of nests.flatMap((nest) => [nest.store, ...readsOf(nest)])) {
     const { buffer } = access;
     const bytes = Math.min(hintedBytes(buffer), count(indicesOfAccess(access)) * BYTES[buffer.dtype]);
     if (!kept.includes(buffer)) touched.set(buffer, Math.max(bytes, touched.get(buffer) ?? 0));
   }
-  return BYTE_COST * [...touched.values()].reduce((total, bytes) => total + bytes, 0);
+  const bytes = [...touched.values()].reduce((total, own) => total + own, 0);
+  return DISPATCH_COST + Math.hypot(threadCost, BYTE_COST * bytes);
 }

@@ -13,7 +13,7 @@ import { hinted } from '../../ir/size.js';
 import { type Access, type LoopNest, makeBuffer, type Reduction, workOf } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
 import { addressOf, loopsOf, strideOf } from '../schedule/strided.js';
-import { count, memoryCost } from './cost.js';
+import { count, dispatchCost } from './cost.js';
 import type { DeviceProfile } from './profile.js';
 import { type Streamed, streamedStrategy, tileLoops } from './streaming.js';
 import { sidesOf } from './tiles.js';
@@ -73,7 +73,7 @@ function splitSum(nest: LoopNest, { op }: Reduction, parts: number, device: Devi
 
 /** Of dispatches that run one after another. */
 export function totalCost(strategies: readonly Strategy[]): number {
-  return strategies.reduce((total, { nest, cost }) => total + cost + memoryCost([nest]), 0);
+  return strategies.reduce((total, { nest, cost }) => total + dispatchCost(cost, [nest]), 0);
 }
 
 /** One dispatch, or two when a long sum with few results is split between workgroups. */

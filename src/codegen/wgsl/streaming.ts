@@ -7,7 +7,7 @@
 import { BYTES } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
 import { hinted, quotient, type Size } from '../../ir/size.js';
-import { type Access, type Buffer, type Expr, loadsOf, withLookups, workOf } from '../loop-nest.js';
+import { type Access, type Buffer, baseOf, type Expr, loadsOf, withLookups, workOf } from '../loop-nest.js';
 import { divisorUpTo } from '../schedule/blocks.js';
 import type { Address } from '../schedule/strided.js';
 import {
@@ -44,7 +44,7 @@ export interface Streamed extends NestLoops, Sharing {
   /** The loop along which that tile's results are vec4f. */
   readonly quad?: Index;
   readonly usesSubgroups: boolean;
-  /** What a thread spends on one tile, and what the whole dispatch costs. */
+  /** What a thread spends on one tile, and what all threads do. */
   readonly tileCost: number;
   readonly cost: number;
 }
@@ -75,6 +75,8 @@ const MAX_UNROLLED = 512;
 const SERIAL_TERMS = [4, 16];
 const LANES_ALONG_SUM = [2, 4, 8, 16, 32, 64, 128];
 const LANES_ACROSS = [4, 16];
+/** This many quads side by side fill a cache line. */
+const MIN_TILES_ACROSS = 8;
 /** Counting and testing, at each step. */
 const STEP_COST = 4;
 /** A nest with more free loops than this is unrolled only along the innermost so many. */
@@ -92,7 +94,7 @@ function factsOf(base: NestLoops, locals: readonly Buffer[]): NestFacts {
     const { buffer } = access;
     return {
       bytes: BYTES[buffer.dtype],
-      isLocal: locals.includes(buffer),
+      isLocal: locals.includes(baseOf(buffer)),
       free: loops.free.map(along),
       summed: loops.summed.map(along),
     };
@@ -149,7 +151,7 @@ function laneSharings({ nest, loops, split }: NestLoops, maxThreads: number): Sh
   const runs = [32, 16, 8, 4].filter((run) => run * bytes <= QUAD_BYTES && isMultiple(inner, run));
   const sharing = (lanes: number, each: number, isAlongSum: boolean): Sharing[] => {
     if (lanes > maxThreads || lanes * each >= 2 * terms) return [];
-    const threads = Math.min(maxThreads, isAlongSum ? Math.max(lanes, PLAIN_THREADS) : MAX_THREADS);
+    const threads = Math.min(maxThreads, Math.max(PLAIN_THREADS, isAlongSum ? lanes : lanes * MIN_TILES_ACROSS));
     return [{ lanes, isAlongSum, each, threads, box: boxFor(loops.summed, lanes * each, [each]) }];
   };
   return [
@@ -190,7 +192,9 @@ function movementCost(
   const acrossTiles = runsOf(free, tile);
   const acrossTerms = runsOf(summed, terms);
   const runs = sharing.isAlongSum ? [...acrossTerms, ...acrossTiles] : [...acrossTiles, ...acrossTerms];
-  return (elements / width) * accessCost(runs, Math.max(WORD_BYTES, width * bytes), isLocal);
+  // Anything less than a whole vector moves a word at a time.
+  const moved = width * bytes === QUAD_BYTES ? QUAD_BYTES : WORD_BYTES;
+  return (elements / width) * Math.ceil((width * bytes) / moved) * accessCost(runs, moved, isLocal);
 }
 
 const NO_TERMS: Division = { own: [], threads: [] };
@@ -219,6 +223,7 @@ function withCost(
     groups: Math.ceil((termsIn(tile.threads) * lanes) / threads),
     threads,
     perThread: tileCost,
+    results,
     workgroupBytes: lanes > 1 ? WORD_BYTES * results * threads : 0,
     multiplyAdds: nest.reduction ? workOf(nest) / parts : 0,
   });

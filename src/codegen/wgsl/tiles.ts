@@ -35,7 +35,7 @@ export interface VectorCosts {
 
 const TILE_SIDES = [4, 8];
 const DEPTHS = [8, 16, 32];
-const THREAD_COUNTS = [2, 3, 4, 6, 8, 12, 16, 32];
+const THREAD_COUNTS = [2, 3, 4, 6, 8, 16, 32];
 /** The most sums that a thread can keep in registers and still leave room for other threads. */
 const MAX_SUMS = 64;
 export const threadsOf = ({ threads }: Tile): number => threads[0] * threads[1];
@@ -99,14 +99,16 @@ export function tileCost(tile: Tile, shape: ProductShape, parts: number, { loads
   const depth = Math.min(tile.depth, terms);
   const steps = Math.ceil(terms / depth / parts);
   const write = accessCost(contiguous(QUAD_BYTES), QUAD_BYTES, true);
-  const read = accessCost([], QUAD_BYTES, true);
-  let perStep = depth * (sumsOf(tile) + ((tile.each[0] + tile.each[1]) / 4) * read) + 2 * BARRIER_COST;
+  // The threads of a row read one vector of the rows' block, and those of a column one of the columns'.
+  const reads = [WARP / tile.threads[1], tile.threads[1]].map((distinct) => accessCost([{ threads: distinct, stride: QUAD_BYTES }], QUAD_BYTES, true));
+  let perStep = depth * (sumsOf(tile) + (tile.each[0] * reads[0] + tile.each[1] * reads[1]) / 4) + 2 * BARRIER_COST;
   for (const [at, side] of sides.entries()) perStep += Math.ceil((depth * side) / 4 / threads) * (loads[at] + write);
   const isCramped = terms / parts > MAX_PLAIN_TERMS && 2 * sumsOf(tile) > MAX_SUMS;
   return launchCost({
     groups: parts * batch * Math.ceil(rows / sides[0]) * Math.ceil(columns / sides[1]),
     threads,
     perThread: steps * perStep * (isCramped ? 2 : 1) + (sumsOf(tile) / 4) * store,
+    results: sumsOf(tile),
     workgroupBytes: workgroupBytesOf(tile, depth),
     multiplyAdds: batch * rows * columns * terms,
   });

@@ -8,7 +8,7 @@ import type { Index } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
 import { type Access, type Expr, factorsOf, indicesOfAccess, loadsOf } from '../loop-nest.js';
 import { type Address, type Loops, loopsOfExpr } from '../schedule/strided.js';
-import { accessCost, count, operationsIn } from './cost.js';
+import { accessCost, count, HEAVY_WORK, operationsIn } from './cost.js';
 import { type DeviceProfile, distanceAlong, hasPlainStore, isMultiple, type NestLoops } from './profile.js';
 import { boxFor, type TermBox } from './sums.js';
 import { type ProductShape, type Tile, threadsOf, tileCost, tilesFor, tunedTile } from './tiles.js';
@@ -36,15 +36,16 @@ export interface Tiled extends NestLoops {
   readonly threads: number;
   readonly storesQuads: boolean;
   readonly isHalf: boolean;
-  /** Whether it is tuned, or so large that no other strategy is worth weighing. */
+  /** Whether it is tuned, or so well suited that no other strategy is worth weighing. */
   readonly isRequired: boolean;
   readonly cost: number;
 }
 
 /** A product with a side or a sum shorter than this has too little reuse to pay for its barriers. */
 const MIN_SIDE = 6;
-/** One with both sides this long, and half as many terms, is always tiled. */
+/** The sides of a product that has reuse enough, and the range of terms in which its sum needs no sharing. */
 const LONG_SIDE = 32;
+const PLAIN_TERMS = { least: 16, most: 64 };
 /** The blocks of the innermost summed loop that are whole sectors, or at least whole quads. */
 const TERM_UNITS = [8, 4];
 /** About how many elements of a block lie side by side. */
@@ -106,6 +107,12 @@ function sidesOfProduct({ nest, loops }: NestLoops): ProductSide[] | undefined {
   return [rows, 1 - rows].map((at) => sideOf(factors[at], own[at], loops));
 }
 
+/** A light product with a long sum has too few tiles for the device, and may do better with threads that share its sums. */
+function suitsTiles({ batch, rows, columns, terms }: ProductShape): boolean {
+  if (Math.min(rows, columns) < LONG_SIDE || terms < PLAIN_TERMS.least) return false;
+  return terms <= PLAIN_TERMS.most || batch * rows * columns * terms >= HEAVY_WORK;
+}
+
 export function tiledStrategy(base: NestLoops, { limits, tuning, usesHalf }: DeviceProfile): Tiled | undefined {
   const { nest, loops, split } = base;
   const sides = sidesOfProduct(base);
@@ -135,7 +142,7 @@ export function tiledStrategy(base: NestLoops, { limits, tuning, usesHalf }: Dev
     threads: threadsOf(tile),
     storesQuads,
     isHalf: Boolean(usesHalf) && nest.reduction?.op === 'sum',
-    isRequired: tuned !== undefined || Math.min(rows, columns, 2 * shape.terms) >= LONG_SIDE,
+    isRequired: tuned !== undefined || suitsTiles(shape),
     cost: tileCost(tile, shape, parts, costs),
   };
 }

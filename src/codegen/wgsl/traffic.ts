@@ -48,7 +48,7 @@ function requestsOf(
 }
 
 /** The banks serve 128 bytes at once, so wider accesses go a part of a warp at a time. */
-function conflictsOf(access: MemoryAccess, threads: number): number {
+export function conflictsOf(access: MemoryAccess, threads: number): number {
   const width = BANKS * WORD_BYTES;
   let conflicts = 0;
   for (const addresses of requestsOf(access, threads, width / access.bytes).sets) {

@@ -34,8 +34,8 @@ export class GpuExecutable implements Executable {
   /** Writes return at once, so the next call that waits reports their failure. Writing the same again clears it. */
   private readonly writes = new Map<WriteTarget, Promise<unknown>>();
 
-  /** The sizes of the last run that was recorded, until its lookups have been checked. */
-  private unchecked?: Dims;
+  /** The sizes of the last run that was recorded. The caller may submit it at any time. */
+  private recordedDims?: Dims;
   private runs = 0;
   private earlierRuns?: Promise<unknown>;
 
@@ -100,7 +100,7 @@ export class GpuExecutable implements Executable {
 
   async readState(name: string): Promise<TensorData> {
     const read = watched(this.device, () =>
-      this.submit(undefined, this.unchecked ?? NO_DIMS, new Map(), [this.stateSlot(name)]),
+      this.submit(undefined, this.recordedDims ?? NO_DIMS, new Map(), [this.stateSlot(name)]),
     );
     return (await this.afterWrites(read))[0];
   }
@@ -129,7 +129,7 @@ export class GpuExecutable implements Executable {
   encode(encoder: GPUCommandEncoder, inputs: readonly GPUBuffer[], dims: Dims, out: readonly GPUBuffer[]): void {
     this.checkSizes(dims);
     this.buffers.isLent = true;
-    this.unchecked = dims;
+    this.recordedDims = dims;
     this.record(encoder, this.submissionsOf('run', dims).flat(), dims, this.borrow(inputs, out));
   }
 
@@ -232,8 +232,7 @@ export class GpuExecutable implements Executable {
     wanted: readonly number[],
   ): Promise<TensorData[]> {
     const { device, manifest, buffers } = this;
-    const fault = manifest.sites.length > 0 && (phase || this.unchecked) ? buffers.get('fault', dims) : undefined;
-    this.unchecked = undefined;
+    const fault = manifest.sites.length > 0 && (phase || this.recordedDims) ? buffers.get('fault', dims) : undefined;
     let encoder = device.createCommandEncoder();
     if (fault && phase === 'bind') encoder.clearBuffer(fault);
     for (const [at, pieces] of this.submissionsOf(phase, dims).entries()) {
