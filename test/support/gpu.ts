@@ -14,11 +14,19 @@ export function describeUnless(missing, title, body, requiredBy = 'EINLOOM_REQUI
   describe.runIf(!missing)(title, body);
 }
 
-let gpu: GPU | undefined;
+/**
+ * SwiftShader zeroes workgroup memory with a store for each word, which takes ten times as long to compile as the rest
+ * of a shader. Only sums by subgroups rely on those zeros, so other devices go without.
+ */
+const UNZEROED = ['enable-dawn-features=disable_workgroup_init'];
+
+const instances = new Map<boolean, GPU>();
 
 /** A device with the default limits of its feature level, and those of the features that the adapter has. */
 export async function requestDevice({ features = [], featureLevel = 'core' } = {}) {
-  gpu ??= (await import('webgpu')).create([]);
+  const isZeroed = features.includes('subgroups');
+  const gpu = instances.get(isZeroed) ?? (await import('webgpu')).create(isZeroed ? [] : UNZEROED);
+  instances.set(isZeroed, gpu);
   const adapter = await gpu.requestAdapter({ featureLevel });
   if (!adapter) throw new Error('there is no WebGPU adapter (on Debian, install chromium and libvulkan1)');
   return adapter.requestDevice({ requiredFeatures: features.filter((name) => adapter.features.has(name)) });

@@ -59,10 +59,14 @@ const MAX_HELD = 96;
 const MAX_WRITTEN_OUT = 768;
 /** A chain's threads have the registers of its largest tile, which is about this. */
 const CHAIN_RESULTS = 16;
+/** With more workgroup memory than this, a core of a small GPU runs only two or three workgroups at once. */
+const MAX_WORKGROUP_BYTES = 2 ** 13;
 /** Each block of an oversized chain has shaders of its own. */
 const MAX_BLOCKS = 64;
 
 const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
+
+const roomFor = (limits: DeviceLimits): number => Math.min(MAX_WORKGROUP_BYTES, limits.maxComputeWorkgroupStorageSize);
 
 function isOversized({ store }: LoopNest, limits: DeviceLimits): boolean {
   return store.buffer.role === 'intermediate' && hintedBytes(store.buffer) > limits.maxStorageBufferBindingSize;
@@ -130,7 +134,7 @@ function inRegisters(chain: Chain, device: DeviceProfile): ChainStrategy | undef
   );
   const threads = Math.min(PLAIN_THREADS, maxThreadsOf(device));
   const workgroupBytes = WORD_BYTES * threads * exchangePitch(chain, held);
-  if (arithmetic > MAX_WRITTEN_OUT || workgroupBytes > device.limits.maxComputeWorkgroupStorageSize) return undefined;
+  if (arithmetic > MAX_WRITTEN_OUT || workgroupBytes > roomFor(device.limits)) return undefined;
   const wordCost = (stride: number, isLocal = false): number => accessCost(contiguous(stride), WORD_BYTES, isLocal);
   const moving = [...new Set(chain.nests.flatMap(buffersOf))].map((buffer) => {
     if (chain.locals.includes(buffer)) return 0;
@@ -184,7 +188,7 @@ function inWorkgroups(given: Chain, device: DeviceProfile): ChainStrategy | unde
   const chain = withLocalsReused(given);
   const { nests, locals } = chain;
   const workgroupBytes = total(locals.map((buffer) => QUAD_BYTES * Math.ceil(hintedBytes(buffer) / QUAD_BYTES)));
-  if (workgroupBytes > device.limits.maxComputeWorkgroupStorageSize) return undefined;
+  if (workgroupBytes > roomFor(device.limits)) return undefined;
   const shapes = nests.map((nest) => serialShapes({ nest, loops: loopsOf(nest) }, locals, device));
   const withThreads = (threads: number): ChainStrategy => {
     const costOf = (shape: Streamed): number =>
@@ -242,10 +246,7 @@ export function deviceChains(device: DeviceProfile, maxBuffers: number): ChainPo
     blocks(chain, size, { local }) {
       const length = hinted(size);
       if (runsInTurns(chain, limits)) return [divisorUpTo(length, limits.maxStorageBufferBindingSize / local)];
-      const most = Math.min(
-        limits.maxComputeWorkgroupStorageSize / 2 / local,
-        (length * blockCount(chain.loops)) / BUSY_GROUPS,
-      );
+      const most = Math.min(roomFor(limits) / local, (length * blockCount(chain.loops)) / BUSY_GROUPS);
       return [1, divisorUpTo(length, most)].filter((block) => block < length);
     },
     gain(chain) {

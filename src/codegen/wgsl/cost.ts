@@ -96,7 +96,7 @@ export function accessCost(runs: readonly ThreadRun[], bytes: number, isLocal = 
   const delivery = bytes / 4;
   if (isLocal) return ISSUE_COST + LOCAL_SECTOR_COST * Math.max(delivery, sectors);
   const lines = Math.min(WARP, pieces * Math.ceil(length / LINE_BYTES));
-  const asked = inWarp.reduce((total, { threads }) => total * threads, bytes);
+  const asked = inWarp.reduce((total, { threads }) => total * threads, Math.min(bytes, inWarp[0]?.stride ?? bytes));
   const wasted = Math.max(0, sectors - Math.ceil(asked / SECTOR_BYTES));
   return ISSUE_COST + Math.max(delivery, SECTOR_COST * sectors) + LINE_COST * lines + WASTE_COST * wasted;
 }

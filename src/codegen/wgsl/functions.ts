@@ -64,8 +64,9 @@ const HELPERS: Readonly<Record<string, string>> = {
   minimum: binary('return select(min(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
   relu: unary('return select(max(x, 0.0), x, isNotANumber(x));'),
   signum: unary('return select(sign(x), x, isNotANumber(x));'),
-  sigmoid: unary('let e = exp(-abs(x));\n  return select(e, 1.0, x >= 0.0) / (1.0 + e);'),
-  expm1: unary(`return select(exp(x) - 1.0, x + x * x * (${horner('x', EXPM1.f32)}), abs(x) < 0.3465);`),
+  exponential: unary('return select(exp(x), x, isNotANumber(x));'),
+  sigmoid: unary('let e = exponential(-abs(x));\n  return select(e, 1.0, x >= 0.0) / (1.0 + e);'),
+  expm1: unary(`return select(exponential(x) - 1.0, x + x * x * (${horner('x', EXPM1.f32)}), abs(x) < 0.3465);`),
   logarithm: unary(`if (isNotANumber(x) || x < 0.0) { return launch.nan; }
   if (x == 0.0) { return -launch.infinity; }
   let s = (x - 1.0) / (x + 1.0);
@@ -142,6 +143,7 @@ type ShaderOp = MapOp | 'rounded';
 
 const RENAMED: Partial<Record<ShaderOp, string>> = {
   sign: 'signum',
+  exp: 'exponential',
   log: 'logarithm',
   tanh: 'hyperbolicTangent',
   sin: 'sine',

@@ -3,7 +3,7 @@
  * plain what is aligned, what is in range, and what a loop does not change. With `q` below 16, the address `4 * q + 1`
  * is the second element of quad `q`, and needs no test against a size of 64.
  */
-import { atMost, hinted, plus, quotient, type Size, times } from '../../ir/size.js';
+import { atMost, hinted, monomials, plus, polynomial, quotient, type Size, times } from '../../ir/size.js';
 
 /** A named i32 that is not negative. */
 export interface Variable {
@@ -79,7 +79,12 @@ export function separate({ terms, offset }: Integer, divisor: number): { whole: 
     if (share === undefined) rest.set(variable, factor);
     else whole.set(variable, share);
   }
-  const carried = typeof offset === 'number' ? Math.floor(offset / divisor) : (quotient(offset, divisor) ?? 0);
+  const carried = polynomial(
+    monomials(offset).map(({ coefficient, dims }) => ({
+      dims,
+      coefficient: dims.length === 0 || coefficient % divisor === 0 ? Math.floor(coefficient / divisor) : 0,
+    })),
+  );
   return {
     whole: { terms: whole, offset: carried },
     rest: { terms: rest, offset: plus(offset, times(carried, -divisor)) },

@@ -100,7 +100,9 @@ export function tileCost(tile: Tile, shape: ProductShape, parts: number, { loads
   const steps = Math.ceil(terms / depth / parts);
   const write = accessCost(contiguous(QUAD_BYTES), QUAD_BYTES, true);
   // The threads of a row read one vector of the rows' block, and those of a column one of the columns'.
-  const reads = [WARP / tile.threads[1], tile.threads[1]].map((distinct) => accessCost([{ threads: distinct, stride: QUAD_BYTES }], QUAD_BYTES, true));
+  const reads = [WARP / tile.threads[1], tile.threads[1]].map((distinct) =>
+    accessCost([{ threads: distinct, stride: QUAD_BYTES }], QUAD_BYTES, true),
+  );
   let perStep = depth * (sumsOf(tile) + (tile.each[0] * reads[0] + tile.each[1] * reads[1]) / 4) + 2 * BARRIER_COST;
   for (const [at, side] of sides.entries()) perStep += Math.ceil((depth * side) / 4 / threads) * (loads[at] + write);
   const isCramped = terms / parts > MAX_PLAIN_TERMS && 2 * sumsOf(tile) > MAX_SUMS;
