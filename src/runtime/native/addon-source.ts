@@ -227,7 +227,10 @@ static int share(struct job *job, ptrdiff_t tasks) {
   start_round();
   work(job, 0);
   open_job = 0;
-  for (int spins = 1; joined; spins++) spins % 4096 ? PAUSE() : (void)sched_yield();
+  for (unsigned spins = 1; joined; spins++) {
+    if (spins % 4096) PAUSE();
+    else sched_yield();
+  }
   return job->failed_task < tasks;
 }
 
