@@ -58,7 +58,7 @@ export interface CalibrationReport extends Fidelity {
   readonly beforeDistilling: Fidelity;
 }
 
-/** @internal */
+/** All that a report is made from. */
 export interface ReportContents {
   readonly method: string;
   readonly layers: readonly OnnxLayerReport[];
