@@ -7,6 +7,7 @@ export type { Tuning } from './codegen/wgsl/tiles.js';
 export type { Semiring } from './ir/node.js';
 export type { Expression } from './ir/notation/einsum.js';
 export type { Size } from './ir/size.js';
+export { type Assignment, type AssignmentOptions, bestAssignment } from './ops/assignment.js';
 export { type EinsumOptions, einsum } from './ops/einsum.js';
 export { format } from './ops/format.js';
 export { type Plan, type PlanOptions, plan, type RescaledPlan } from './ops/plan.js';

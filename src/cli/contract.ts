@@ -6,6 +6,7 @@ import { isComplexTensor, type Tensor } from '../base/tensor.js';
 import { formatCount } from '../base/units.js';
 import { writeContractionCheckpoint } from '../io/contraction-checkpoint.js';
 import { writeNpy } from '../io/npy.js';
+import { SEMIRING_NAMES } from '../ir/semiring.js';
 import { formatShape } from '../ir/size.js';
 import type { Plan, PlanOptions } from '../ops/plan.js';
 import { plan } from '../ops/plan.js';
@@ -50,8 +51,12 @@ const refuse = (message: string): never => {
   throw new EinloomError('argument', message);
 };
 
-function jobOf({ expression }: NetworkFile, shapes: Job['shapes'], { dtype = 'f32', rescale }: ContractOptions): Job {
-  return { expression, shapes, dtype, rescale };
+function jobOf(
+  { expression }: NetworkFile,
+  shapes: Job['shapes'],
+  { dtype = 'f32', rescale, semiring }: ContractOptions,
+): Job {
+  return { expression, shapes, dtype, rescale, semiring };
 }
 
 function choosePlan(job: Job, options: ContractOptions, defaultLimit?: number): Plan {
@@ -162,8 +167,8 @@ function writeResult(
 }
 
 /** Overflow and underflow raise no error, so they are pointed out. */
-function warnOfRange({ data }: Tensor, { rescale }: ContractOptions): void {
-  if (rescale || data.length === 0) return;
+function warnOfRange({ data }: Tensor, { rescale, semiring }: ContractOptions): void {
+  if (rescale || semiring || data.length === 0) return;
   if (data.some((value) => Number.isNaN(value) || value === Infinity || value === -Infinity))
     notify('The result is not finite. If the tensors are, it has overflowed, which --rescale prevents.');
   else if (data.every((value) => value === 0))
@@ -224,6 +229,7 @@ export const contractCommand = new Command('contract')
       'c128',
     ]),
   )
+  .addOption(new Option('--semiring <name>', 'the operations to use in place of + and x').choices(SEMIRING_NAMES))
   .option('--rescale', 'keep the numbers in range; the value is the result times exp of RESULT.logScale.npy')
   .addOption(backendOption())
   .addOption(threadsOption())

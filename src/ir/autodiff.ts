@@ -10,7 +10,7 @@
  * Derivatives".
  */
 
-import type { ComplexType, FloatType } from '../base/dtype.js';
+import type { ComplexType, DType, FloatType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { notReal } from '../base/tensor.js';
 import { findOrder } from '../plan/search.js';
@@ -19,7 +19,7 @@ import { gradientType, pullBack } from './gradient-rules.js';
 import { throughScan } from './loop-gradient.js';
 import { childrenOf, isComplex, type Node, type ResultNode, type ScanNode } from './node.js';
 import { sumOfParts } from './pieces.js';
-import { postOrder, rootsOf } from './program.js';
+import { postOrder, rootsOf, substituted } from './program.js';
 import { inSteps, networkOf } from './semiring-steps.js';
 import { formatShape, sameShape } from './size.js';
 
@@ -120,5 +120,7 @@ export function vjp(outputs: readonly Node[], cotangents: readonly Node[], wrt: 
  */
 export function jvp(outputs: readonly Node[], wrt: readonly Node[], tangents: readonly Node[]): Node[] {
   const standIns = outputs.map((output) => input('cotangent', output.shape, differentiableType(output)));
-  return vjp(vjp(outputs, standIns, wrt), matching(tangents, wrt, 'tangent'), standIns);
+  const results = vjp(vjp(outputs, standIns, wrt), matching(tangents, wrt, 'tangent'), standIns);
+  // A loop may still take them, for results that nothing reads.
+  return substituted(results, new Map(standIns.map((node) => [node, filled(0, node.shape, node.dtype as DType)])));
 }

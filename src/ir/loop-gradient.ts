@@ -6,17 +6,22 @@
  * computed after it, for all steps at once. For `h = f(x + h u)`:
  *
  *     in the loop:  dz = f'(z) dh;  dh = dz uᵀ          after it:  dxs = dzs;  du = hsᵀ dzs
+ *
+ * A gradient that would need a large tensor of each step for that is computed in the loop too.
  */
 
 import { Batcher } from './batch.js';
-import { filled, resultOf } from './build.js';
+import { filled, map, resultOf } from './build.js';
 import { gradientType } from './gradient-rules.js';
 import { type Carry, carryLike, dependingOn, type Slice, scan, sliceOf } from './loop.js';
-import { childrenOf, type InputNode, isView, type Node, type ScanNode } from './node.js';
+import { childrenOf, elementsOf, type InputNode, isViewNode, type Node, type ScanNode } from './node.js';
 import { postOrder, substituted } from './program.js';
 
 /** The vector-Jacobian product of some nodes. */
 type Pullback = (outputs: readonly Node[], cotangents: readonly Node[], wrt: readonly Node[]) => Node[];
+
+/** A value is not kept for all steps if it is more than this many times all that a step takes. */
+const MAX_GROWTH = 4;
 
 const isFloat = (node: Node): boolean => node.dtype !== 'i32';
 
@@ -66,8 +71,30 @@ function valuesToStack({ carries }: BackwardStep, roots: readonly Node[]): Node[
   const inLoop = dependingOn(currents, [...currents, ...carries.map(({ next }) => next)]);
   const carried = dependingOn(currents, roots);
   const isStacked = (node: Node): boolean =>
-    node.kind === 'result' ? inLoop.has(node.scan) : inLoop.has(node) && !(node.kind === 'contract' && isView(node));
+    node.kind === 'result' ? inLoop.has(node.scan) : inLoop.has(node) && !isViewNode(node);
   return postOrder(roots, (node) => (carried.has(node) && !isStacked(node) ? childrenOf(node) : [])).filter(isStacked);
+}
+
+/** Whether computing a gradient after the loop would hold a large tensor for every step. */
+function growsLarge(step: BackwardStep, gradient: Node): boolean {
+  const standIns = [...step.carries, ...step.slices].map(({ current }) => current);
+  const room = MAX_GROWTH * standIns.reduce((total, node) => total + elementsOf(node), 0);
+  const varying = dependingOn(standIns, [gradient]);
+  const stacked = new Set(valuesToStack(step, [gradient]));
+  const isComputed = (node: Node): boolean => varying.has(node) && !stacked.has(node);
+  // These are summed over the steps as they are formed.
+  const isLinear = (node: Node): boolean =>
+    isComputed(node) && (node.kind === 'map' ? node.op === 'add' : node.kind === 'contract' || node.kind === 'scatter');
+  const summed = new Set(postOrder([gradient], (node) => (isLinear(node) ? childrenOf(node) : [])).filter(isLinear));
+  const held = postOrder([gradient], (node) => (isComputed(node) ? childrenOf(node) : []));
+  return held.some((node) => varying.has(node) && !summed.has(node) && !isViewNode(node) && elementsOf(node) > room);
+}
+
+/** A carry that adds a gradient up. */
+function runningTotal(name: string, gradient: Node): Carry {
+  const initial = filled(0, gradient.shape, gradientType(gradient));
+  const current = carryLike(`d${name}`, initial);
+  return { current, initial, next: map('add', current, gradient) };
 }
 
 /** From a cotangent for each result that has one, to a cotangent for each float argument. */
@@ -77,19 +104,25 @@ export function throughScan(
   vjp: Pullback,
 ): (Node | undefined)[] {
   const step = backwardStep(node, cotangents, vjp);
-  const { carries, slices, gradients } = step;
-  const afterLoop = [...gradients].flatMap(([inner, gradient]) => (inner.role === 'state' ? [] : gradient));
-  const outputs = valuesToStack(step, afterLoop);
+  const { slices, gradients } = step;
+  const others = [...gradients].filter(([{ role }]) => role !== 'state');
+  const large = new Map(others.filter(([, gradient]) => growsLarge(step, gradient)));
+  const totalled = [...large].filter(([{ role }]) => role === 'param');
+  const afterLoop = others.flatMap(([inner, gradient]) => (large.has(inner) ? [] : gradient));
+  const ofSlices = [...large].flatMap(([{ role }, gradient]) => (role === 'input' ? gradient : []));
+  const outputs = [...valuesToStack(step, afterLoop), ...ofSlices];
+  const carries = [...step.carries, ...totalled.map(([{ name }, gradient]) => runningTotal(name, gradient))];
   const { stacks, finals } = scan({ length: node.length, reverse: !node.reverse, carries, slices, outputs });
   const steps = new Batcher(node.length, 'step');
   for (const { current, sequence } of slices) steps.batched.set(current, sequence);
   for (const [at, output] of outputs.entries()) steps.batched.set(output, stacks[at]);
   steps.extendTo(afterLoop);
+  // The carries' own inputs come first, so the finals are in the order of the inputs.
   const ofCarries = [...finals];
   return node.body.inputs.map((inner) => {
     const gradient = gradients.get(inner);
     if (!gradient) return undefined;
-    if (inner.role === 'state') return ofCarries.shift();
-    return inner.role === 'input' ? steps.spread(gradient) : steps.total(gradient);
+    if (inner.role === 'input') return steps.spread(gradient);
+    return inner.role === 'state' || large.has(inner) ? ofCarries.shift() : steps.total(gradient);
   });
 }

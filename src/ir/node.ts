@@ -4,7 +4,7 @@ import { type DType, type ElementType, isComplexType } from '../base/dtype.js';
 import type { Order } from '../plan/network.js';
 import type { ComplexOp, MapOp } from './elementwise.js';
 import { type Index, type IndexMap, indicesOf, isBijection, plainIndex } from './index-map.js';
-import { type Size, sameSize } from './size.js';
+import { hinted, product, type Size, sameSize } from './size.js';
 
 interface NodeBase {
   /** Rises in order of creation. */
@@ -190,6 +190,11 @@ export function summedIndices({ operands, result }: Contraction): Index[] {
 export function isView(node: Contraction): boolean {
   return node.operands.length === 1 && isBijection(node.result, node.shape) && summedIndices(node).length === 0;
 }
+
+export const isViewNode = (node: Node): boolean => node.kind === 'contract' && isView(node);
+
+/** With open dimensions at their hints. */
+export const elementsOf = (node: Node): number => hinted(product(node.shape));
 
 /** Whether a contraction multiplies one operand, element by element, by others that bring no index of their own. */
 export function isScaling(node: Contraction): boolean {

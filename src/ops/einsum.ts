@@ -38,7 +38,7 @@ const SLICED_BYTES = 2 ** 30;
 
 const slicedPlans = new BoundedCache<Plan>(64);
 
-function isOptions(value: unknown): value is EinsumOptions {
+export function isOptions(value: unknown): value is EinsumOptions {
   if (typeof value !== 'object' || value === null || 'data' in value || 'shape' in value || 'then' in value)
     return false;
   return !(value instanceof Traced || Array.isArray(value) || ArrayBuffer.isView(value));
@@ -62,7 +62,7 @@ function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner
 }
 
 /** The operands as plain tensors, which is what slices are cut from, and the type that they are contracted in. */
-function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: Job['dtype'] } {
+export function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: Job['dtype'] } {
   const values = nativeValues(given);
   if (values.some(isComposite)) {
     const problem = 'einsum takes no `memoryLimit` with a factorized operand';

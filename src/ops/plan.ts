@@ -189,18 +189,7 @@ export class Plan {
   }
 
   #checked(operands: readonly TensorLike[]): Tensor[] {
-    const { shapes, dtype } = this.#contraction.source.job;
-    if (!Array.isArray(operands) || operands.length !== shapes.length) {
-      const found = Array.isArray(operands) ? operands.length : describeValue(operands);
-      throw new EinloomError('argument', `The plan takes a list of ${shapes.length} operands, but was given ${found}.`);
-    }
-    const tensors = operands.map((operand, at) => checkOperand(operand, shapes[at], `Operand ${at}`));
-    const found = resultType(tensors.map(typeOfTensor));
-    if (found === dtype) return tensors;
-    throw new EinloomError(
-      'dtype',
-      `The plan is for ${dtype}, but its operands need ${found}. Plan with that \`dtype\`.`,
-    );
+    return checkedOperands(this.#contraction.source.job, operands);
   }
 }
 
@@ -210,6 +199,20 @@ export interface RescaledPlan extends Plan {
   runSync(...args: Parameters<Plan['runSync']>): RescaledTensor;
   runSlice(...args: Parameters<Plan['runSlice']>): RescaledTensor;
   combine(parts: Iterable<TensorLike>): RescaledTensor;
+}
+
+export function checkedOperands({ shapes, dtype }: Job, operands: readonly TensorLike[]): Tensor[] {
+  if (!Array.isArray(operands) || operands.length !== shapes.length) {
+    const found = Array.isArray(operands) ? operands.length : describeValue(operands);
+    throw new EinloomError('argument', `The plan takes a list of ${shapes.length} operands, but was given ${found}.`);
+  }
+  const tensors = operands.map((operand, at) => checkOperand(operand, shapes[at], `Operand ${at}`));
+  const found = resultType(tensors.map(typeOfTensor));
+  if (found === dtype) return tensors;
+  throw new EinloomError(
+    'dtype',
+    `The plan is for ${dtype}, but its operands need ${found}. Plan with that \`dtype\`.`,
+  );
 }
 
 function checkOperand(value: TensorLike, shape: readonly number[], title: string): Tensor {

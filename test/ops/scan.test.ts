@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { explainCpu } from '../../src/codegen/cpu/explain.js';
 import { WASM_PORTABLE } from '../../src/codegen/cpu/machine.js';
 import { peakBytes, planCpu } from '../../src/codegen/cpu/plan.js';
-import { readsOf } from '../../src/codegen/loop-nest.js';
+import { readsOf, timesRun, workOf } from '../../src/codegen/loop-nest.js';
 import * as e from '../../src/index.js';
 import { overBatch } from '../../src/ir/batch.js';
 import { printSpec } from '../../src/ir/notation/print.js';
@@ -11,6 +11,7 @@ import { findOrder } from '../../src/plan/search.js';
 import { compileProgram } from '../../src/runtime/compile.js';
 import { trace } from '../../src/runtime/trace/trace.js';
 import { generate } from '../../src/runtime/wasm/jit.js';
+import { checkKernel } from '../../src/testing/index.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
 import { LOOPS, RECURRENT } from '../support/loops.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
@@ -64,6 +65,18 @@ describe('against the unrolled loop', () => {
       return { ys, loss, ...e.grad(loss, { dxs: v.xs, dh: v.h, dw: v.w, du: v.u }) };
     }),
   );
+
+  test('through steps with a large tensor inside', () =>
+    expectAsUnrolled((loop, v) => {
+      const wide = e.einsum('ij,k->ijk', v.u, e.arange(30, { dtype: 'f64' }));
+      const step = (h, x) => {
+        const next = e.mean(e.sin(e.einsum('bi,ijk->bjk', e.add(h, e.matmul(x, v.w)), wide)), { axis: 2 });
+        return [next, e.mean(e.cos(e.einsum('bi,ij,jlk->blk', x, v.w, wide)), { axis: 2 })];
+      };
+      const [last, ys] = loop(step, v.h, v.xs);
+      const loss = e.add(e.sum(last), e.sum(ys));
+      return { tangent: e.jvp(last, v.u, v.u), ...e.grad(loss, { dxs: v.xs, dh: v.h, dw: v.w, du: v.u }) };
+    }));
 
   test('forward mode, and a second derivative', () =>
     expectAsUnrolled((loop, v) => {
@@ -138,10 +151,33 @@ describe('costs', () => {
     expect(multiplyAdds).toBe(10 * 2 * 256 * 4);
   });
 
+  test('the gradient of a hidden Markov model holds no matrix for each step, and takes no exponential for each term', () => {
+    const spec = LOOPS['the forward algorithm of a hidden Markov model'];
+    const plan = planned(spec.replace('t ~ 4, b = 12, i = 24, j = 24', 't = 1000, b = 8, i = 128, j = 128'));
+    expect(peakBytes(plan)).toBeLessThan(16 * 4 * 1000 * 8 * 128);
+    const always = plan.schedule.nests.filter(
+      (nest) => !nest.condition && timesRun(nest) * workOf(nest) >= 1000 * 8 * 128 ** 2,
+    );
+    expect(always.map(({ reduction }) => `${reduction?.op} ${reduction?.body.op}`)).toEqual(Array(4).fill('sum mul'));
+  });
+
   test('a stored weight is read as it is stored', () => {
     const { nests } = planned(LOOPS['a loop on params alone, and a stored weight']).schedule;
     expect(nests.some((nest) => nest.repeats && readsOf(nest).some(({ buffer }) => buffer.dtype === 'i8'))).toBe(true);
   });
+});
+
+test.each(Object.entries(LOOPS).slice(2))('%s runs as on the reference', (_, spec) => checkKernel(spec, { runs: 2 }));
+
+test('threads share the passes within a loop, and give the same bits', async () => {
+  const spec = RECURRENT.replace('b = 3, i = 4, h = 6, g = 6', 'b = 64, i = 4, h = 192, g = 192');
+  const inputs = { xs: noise([3, 64, 4], 1), start: noise([64, 192], 2) };
+  const params = { w: noise([4, 192], 3), u: e.mul(noise([192, 192], 4), 0.1) };
+  const { order } = generate(planCpu(parseSpec(spec), WASM_PORTABLE, findOrder, 2)).manifest;
+  expect(order.filter((item) => typeof item !== 'number').length).toBe(2);
+  const [alone, shared] = await Promise.all([1, 2].map((threads) => e.compile(spec, { params, threads })));
+  expect(shared.threads.count).toBe(2);
+  expect(shared.runSync(inputs)).toEqual(alone.runSync(inputs));
 });
 
 test('a program with a loop can be batched', async () => {

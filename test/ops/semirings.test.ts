@@ -8,7 +8,7 @@ import { parseSpec } from '../../src/ir/notation/spec.js';
 import { SEMIRINGS } from '../../src/ir/semiring.js';
 import { findOrder } from '../../src/plan/search.js';
 import { trace } from '../../src/runtime/trace/trace.js';
-import { checkGradient } from '../../src/testing/index.js';
+import { checkGradient, checkKernel } from '../../src/testing/index.js';
 import { SEMIRING_PRODUCTS } from '../support/loops.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
 
@@ -219,6 +219,8 @@ test('all the marginals of a long ring cost a few times its partition function',
   };
   expect(work((y, v) => ({ y, ...e.grad(y, { ...v }) })) / work((y) => ({ y }))).toBeLessThan(2.5);
 });
+
+test('tiles of every shape agree with the reference', () => checkKernel(SEMIRING_PRODUCTS, { runs: 2 }));
 
 test('specs print their semirings, and read them back', () => {
   const printed = printSpec(parseSpec(SEMIRING_PRODUCTS));

@@ -242,9 +242,14 @@ function testComplex(options) {
 }
 
 function testControl(options) {
-  test.each(Object.entries(LOOPS))('scan: %s', (_, spec) => checkKernel(spec, { runs: 2, ...options() }));
+  // `scan.test.ts` and `semirings.test.ts` always run the rest, on WASM.
+  const loops = Object.entries(LOOPS).slice(0, IS_THOROUGH ? Infinity : 2);
+  test.each(loops)('scan: %s', (_, spec) => checkKernel(spec, { runs: 2, ...options() }));
 
-  test('products in each semiring', () => checkKernel(SEMIRING_PRODUCTS, { runs: 2, ...options() }));
+  const products = IS_THOROUGH
+    ? SEMIRING_PRODUCTS
+    : SEMIRING_PRODUCTS.replace(/^output (most|likeliest|near).*$/gm, '');
+  test('products in semirings', () => checkKernel(products, { runs: IS_THOROUGH ? 2 : 1, ...options() }));
 }
 
 export function testBackend(options) {

@@ -5,8 +5,8 @@
  */
 import { cast, map } from '../../ir/build.js';
 import { volume } from '../../ir/index-map.js';
-import { childrenOf, indicesIn, type Node, scalarValue } from '../../ir/node.js';
-import { hinted, product } from '../../ir/size.js';
+import { childrenOf, elementsOf, indicesIn, type Node, scalarValue } from '../../ir/node.js';
+import { hinted } from '../../ir/size.js';
 
 /** One value of one test. */
 interface Branch {
@@ -22,7 +22,7 @@ const MIN_TERMS_PER_ELEMENT = 3;
 const MIN_TERMS = 1 << 12;
 
 function termsIn(node: Node): number {
-  if (node.kind === 'reduce') return hinted(product(node.source.shape));
+  if (node.kind === 'reduce') return elementsOf(node.source);
   return node.kind === 'contract' ? hinted(volume(indicesIn(node.operands))) : 0;
 }
 
@@ -55,7 +55,7 @@ function branchesOf(nodes: readonly Node[], needed: Iterable<Node>): Map<Node, B
     byTest.set(test, branches);
     need(test, undefined);
     for (const [at, branch] of branches.entries()) {
-      branch.selected = Math.max(branch.selected, hinted(product(node.shape)));
+      branch.selected = Math.max(branch.selected, elementsOf(node));
       need(values[at], branch);
     }
   }

@@ -24,8 +24,9 @@ import {
 } from '../../ir/index-map.js';
 import {
   childrenOf,
+  elementsOf,
   isLookup,
-  isView,
+  isViewNode,
   type MapNode,
   type Node,
   type ScanNode,
@@ -85,7 +86,7 @@ function isReduction(node: Node): boolean {
 
 /** Nodes that only move data are computed again by each reader, since that is no more work than a load. */
 function isMove(node: Node): boolean {
-  return node.kind === 'gather' || (node.kind === 'contract' && isView(node));
+  return node.kind === 'gather' || isViewNode(node);
 }
 
 /** Integers are moved through f64, which holds them all exactly. */
@@ -138,7 +139,6 @@ function cutsOf(nodes: readonly Node[]): Set<Node> {
 function cheapNodesOf(program: Program, nodes: readonly Node[], epilogues: ReadonlySet<Node>): Map<Node, number> {
   const users = usersOf(program);
   const distances = new Map<Node, number>();
-  const elementsOf = (node: Node): number => hinted(product(node.shape));
   const storedElements = (node: Node): number => elementsOf(isMove(node) ? childrenOf(node)[0] : node);
   for (const node of nodes) {
     if (node.kind !== 'map' || !CHEAP_OPS.includes(node.op) || epilogues.has(node)) continue;

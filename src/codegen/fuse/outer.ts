@@ -2,13 +2,10 @@
  * Finds *outer* maps: elementwise work on broadcasts, such as `a[i, j] + b[j, k]`, that is larger than everything it is
  * computed from. Each of a few reductions had better compute one again than have it stored.
  */
-import { isView, type Node } from '../../ir/node.js';
-import { hinted, product } from '../../ir/size.js';
+import { elementsOf, isView, type Node } from '../../ir/node.js';
 
 /** How many times larger than its largest source an outer map is, at least. */
 const MIN_GROWTH = 2;
-
-const elementsOf = (node: Node): number => hinted(product(node.shape));
 
 /** `nodes` are in post-order. */
 export function outerMapsOf(nodes: readonly Node[]): Set<Node> {

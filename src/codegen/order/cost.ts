@@ -2,7 +2,7 @@
  * Estimates what a program costs in the order that its hints lead to, as a function of its open dimensions.
  * `runtime/variants.ts` compares such costs to decide whether other sizes call for another order.
  */
-import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
+import { childrenOf, indicesIn, isViewNode, type Node } from '../../ir/node.js';
 import { allNodesOf, nodesOf, type Program } from '../../ir/program.js';
 import { evaluate, monomials, polynomial, product, type Size, times } from '../../ir/size.js';
 import { hoisting } from './hoist.js';
@@ -37,7 +37,7 @@ export function orderDependsOnSizes(program: Program): boolean {
   return false;
 }
 
-const isHeld = (node: Node): boolean => !(node.kind === 'contract' && isView(node));
+const isHeld = (node: Node): boolean => !isViewNode(node);
 
 function workOf(program: Program): Size {
   const nodes = nodesOf(program);

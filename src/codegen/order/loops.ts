@@ -24,15 +24,12 @@ import {
   standInsOf,
   withEnds,
 } from '../../ir/loop.js';
-import { childrenOf, isView, type Node, type ResultNode, summedIndices } from '../../ir/node.js';
+import { childrenOf, elementsOf, isViewNode, type Node, type ResultNode, summedIndices } from '../../ir/node.js';
 import { type Program, substituted } from '../../ir/program.js';
-import { hinted, product } from '../../ir/size.js';
+import { conditionsOf } from '../fuse/branches.js';
 
 /** A value is not kept for all steps if it is more than this many times all that a step takes and gives. */
 const MAX_GROWTH = 8;
-
-const elementsOf = (node: Node): number => hinted(product(node.shape));
-const isViewNode = (node: Node): boolean => node.kind === 'contract' && isView(node);
 
 /** A stored weight, expanded and perhaps scaled. Doing that ahead of the loop would throw its saving away. */
 function expandsStored(node: Node): boolean {
@@ -40,14 +37,15 @@ function expandsStored(node: Node): boolean {
   return node.kind === 'contract' && summedIndices(node).length === 0 && childrenOf(node).some(expandsStored);
 }
 
-/** The nodes of a step that depend on slices, but not on a carry, and are not too large. */
+/** The nodes of a step that depend on slices, but not on a carry, and are not too large. Work that a step may skip stays. */
 function independentOfCarries(loop: Loop): Set<Node> {
   const standIns = standInsOf(loop);
   const varying = dependingOn(standIns, endsOf(loop));
   const room = MAX_GROWTH * [...standIns, ...loop.outputs].reduce((total, node) => total + elementsOf(node), 0);
+  const skippable = conditionsOf([...varying], endsOf(loop));
   const found = new Set<Node>(loop.slices.map(({ current }) => current));
   for (const node of varying) {
-    const fits = node.kind !== 'input' && (isViewNode(node) || elementsOf(node) <= room);
+    const fits = node.kind !== 'input' && !skippable.has(node) && (isViewNode(node) || elementsOf(node) <= room);
     if (fits && childrenOf(node).every((child) => found.has(child) || !varying.has(child))) found.add(node);
   }
   return found;

@@ -10,9 +10,9 @@
 import { input, withChildren } from '../../ir/build.js';
 import { indicesOf, volume } from '../../ir/index-map.js';
 import { mergeableProducts, mergeContractions } from '../../ir/merge.js';
-import { type ContractNode, childrenOf, indicesIn, isScaling, isView, type Node } from '../../ir/node.js';
+import { type ContractNode, childrenOf, elementsOf, indicesIn, isScaling, isView, type Node } from '../../ir/node.js';
 import { nodesOf, type Program, usersOf } from '../../ir/program.js';
-import { hinted, product } from '../../ir/size.js';
+import { hinted } from '../../ir/size.js';
 import { BIND_TIME_SHARE } from '../../plan/cost.js';
 import { hoisting } from './hoist.js';
 import { orderProgram, type Planner } from './order.js';
@@ -30,8 +30,6 @@ interface RegionCost {
   /** The elements of the largest tensor. */
   readonly largest: number;
 }
-
-const elementsOf = (node: Node): number => hinted(product(node.shape));
 
 function isExtreme(value: number): boolean {
   const magnitude = Math.abs(value);

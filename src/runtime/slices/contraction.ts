@@ -88,7 +88,7 @@ function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): Stage {
 }
 
 /** From the memory plan of the kernel itself. */
-function peakBytesOf({ shapes, operation }: Stage, dtype: Job['dtype']): number {
+export function peakBytesOf({ shapes, operation }: Pick<Stage, 'shapes' | 'operation'>, dtype: Job['dtype']): number {
   const inputs = shapes.map((shape, at) => input(`operand ${at}`, shape, dtype));
   return peakBytes(planCpu(programOn(operation, inputs), hostMachine(), operation.planner ?? findOrder));
 }
