@@ -51,6 +51,33 @@ test('imports only point to earlier layers', () => {
   expect(wrong).toEqual([]);
 });
 
+/** A cycle of imports, as the files along it, if there is one. */
+function findCycle(importsOf: ReadonlyMap<string, readonly string[]>): string[] | undefined {
+  const cleared = new Set<string>();
+  const visit = (file: string, path: readonly string[]): string[] | undefined => {
+    if (path.includes(file)) return [...path.slice(path.indexOf(file)), file];
+    if (cleared.has(file)) return undefined;
+    for (const imported of importsOf.get(file) ?? []) {
+      const cycle = visit(imported, [...path, file]);
+      if (cycle) return cycle;
+    }
+    cleared.add(file);
+    return undefined;
+  };
+  return [...importsOf.keys()].map((file) => visit(file, [])).find(Boolean);
+}
+
+test('no files import each other in a cycle, even for types alone', () => {
+  const importsOf = new Map(FILES.map((file): [string, string[]] => [file, []]));
+  for (const { file, specifier } of [...imports(STATIC), ...imports(DYNAMIC)]) {
+    if (specifier.startsWith('.')) importsOf.get(file)?.push(posix.join(file, '..', specifier).replace(/js$/, 'ts'));
+  }
+  expect(findCycle(importsOf)).toBeUndefined();
+  // `ir/node.ts` takes only types from `ir/elementwise.ts`.
+  importsOf.get('ir/elementwise.ts')?.push('ir/node.ts');
+  expect(findCycle(importsOf)).toContain('ir/elementwise.ts');
+});
+
 test("only the command and the native back end import Node's modules statically", () => {
   const ofNode = imports(STATIC).filter(
     ({ specifier }) => /^node:/.test(specifier) || builtinModules.includes(specifier),
