@@ -1,3 +1,4 @@
+/** `einloom check`: property-tests a spec against the reference back end and finite differences. */
 import { Command, Option } from 'commander';
 import { native } from '#native';
 import { EinloomError } from '../base/errors.js';
@@ -11,7 +12,7 @@ import { backendOption, examples, seedOption, threadsOption, wholeNumber } from 
 import { inFile } from './program.js';
 import { progressBar } from './progress.js';
 
-interface Options {
+interface CheckFlags {
   readonly runs: number;
   readonly seed: number;
   readonly backend: 'wasm' | 'native' | 'webgpu';
@@ -29,7 +30,7 @@ async function loadCheckers(): Promise<typeof import('../testing/index.js')> {
   }
 }
 
-async function checkSpec(path: string, { runs, seed, backend, threads }: Options): Promise<void> {
+async function checkSpec(path: string, { runs, seed, backend, threads }: CheckFlags): Promise<void> {
   const spec = readText(path);
   const program = inFile(path, () => parseSpec(spec));
   // A spec that cannot be compiled at its own sizes is refused now: the reference could take hours to get that far.

@@ -1,3 +1,4 @@
+/** `einloom compile`: writes a program as a stand-alone module or a C library. */
 import { parse } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { Command } from 'commander';
@@ -24,7 +25,7 @@ import {
 } from './options.js';
 import { readSource, type SourceOptions } from './program.js';
 
-interface Options extends Omit<ModuleOptions, 'target' | 'tuning'>, SourceOptions {
+interface CompileFlags extends Omit<ModuleOptions, 'target' | 'tuning'>, SourceOptions {
   readonly target: 'wasm' | 'wgsl' | 'c';
   readonly machine?: MachineName;
   readonly out: string;
@@ -36,7 +37,7 @@ const readTuning = (path: string | undefined): Tuning | undefined =>
 
 const flagOf = (option: string): string => `--${option.replace(/[A-Z]/g, '-$&').toLowerCase()}`;
 
-function compileToC(path: string, machine: MachineName, options: Options): void {
+function compileToC(path: string, machine: MachineName, options: CompileFlags): void {
   const { program, weights, paths: sources } = readSource(path, options);
   const { name } = parse(path);
   const planner: Planner = (network) => findOrder(network, { objective: options.objective });
@@ -57,7 +58,7 @@ function compileToC(path: string, machine: MachineName, options: Options): void 
   console.log(`Written for ${describeMachine(machine, options)}.`);
 }
 
-function compileToModule(path: string, settings: ModuleOptions, options: Options): void {
+function compileToModule(path: string, settings: ModuleOptions, options: CompileFlags): void {
   const { program, weights, paths: sources } = readSource(path, options);
   const files = standaloneFiles({ ...buildModule(program, settings, readHost), weights, name: parse(path).name });
   const paths = writeFiles(options.out, files, sources);
@@ -73,7 +74,7 @@ function compileToModule(path: string, settings: ModuleOptions, options: Options
   );
 }
 
-function compileSpec(path: string, options: Options): void {
+function compileSpec(path: string, options: CompileFlags): void {
   const settings = { ...options, tuning: readTuning(options.tuning) };
   checkTarget(settings, flagOf);
   const machine = machineFor(options);

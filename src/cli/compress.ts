@@ -1,3 +1,4 @@
+/** `einloom compress`: makes an ONNX file smaller. */
 import { basename } from 'node:path';
 import { Command, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
@@ -16,7 +17,9 @@ import { readOnnxFile } from './onnx.js';
 import { backendOption, examples, numberFrom, seedOption, threadsOption, wholeNumber } from './options.js';
 import { stepProgress } from './progress.js';
 
-interface Options extends BackendOptions, Pick<CompressOnnxOptions, 'ratio' | 'method' | 'epochs' | 'seed' | 'keep'> {
+interface CompressFlags
+  extends BackendOptions,
+    Pick<CompressOnnxOptions, 'ratio' | 'method' | 'epochs' | 'seed' | 'keep'> {
   readonly out: string;
   readonly bits?: string;
   readonly calibration?: string;
@@ -45,14 +48,14 @@ function readCalibration(file: Catalog, { graph }: ModelProto): Tensor | Data {
   throw new EinloomError('name', `${rule}. It has ${listed(file.names)}.`);
 }
 
-function checkCommandLine({ out, report, epochs, calibration }: Options): void {
+function checkCommandLine({ out, report, epochs, calibration }: CompressFlags): void {
   if (report !== undefined && isSamePath(report, out))
     throw new EinloomError('argument', `--out and --report both name ${out}.`);
   if (epochs !== undefined && calibration === undefined)
     throw new EinloomError('argument', '--epochs is for distilling, which needs --calibration.');
 }
 
-async function compressFile(path: string, options: Options): Promise<void> {
+async function compressFile(path: string, options: CompressFlags): Promise<void> {
   checkCommandLine(options);
   const { out, report: page, json, bits, calibration, ...rest } = options;
   const { proto, paths, bytes: size } = readOnnxFile(path);

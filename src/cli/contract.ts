@@ -34,7 +34,7 @@ import { notify, timedProgress } from './progress.js';
 import { interruptible } from './signals.js';
 import { connect } from './worker.js';
 
-interface ContractOptions extends Omit<PlanOptions, 'timeBudgetMs'> {
+interface ContractFlags extends Omit<PlanOptions, 'timeBudgetMs'> {
   /** In milliseconds. */
   readonly timeBudget?: number;
   readonly out?: string;
@@ -54,12 +54,12 @@ const refuse = (message: string): never => {
 function jobOf(
   { expression }: NetworkFile,
   shapes: Job['shapes'],
-  { dtype = 'f32', rescale, semiring }: ContractOptions,
+  { dtype = 'f32', rescale, semiring }: ContractFlags,
 ): Job {
   return { expression, shapes, dtype, rescale, semiring };
 }
 
-function choosePlan(job: Job, options: ContractOptions, defaultLimit?: number): Plan {
+function choosePlan(job: Job, options: ContractFlags, defaultLimit?: number): Plan {
   const { objective, seed, iterations, timeBudget, memoryLimit = defaultLimit } = options;
   if (options.plan === undefined) {
     if (timeBudget) notify(`Planning for up to ${timeBudget / 1000} s.`);
@@ -70,7 +70,7 @@ function choosePlan(job: Job, options: ContractOptions, defaultLimit?: number): 
   return saved;
 }
 
-function planOnly(network: NetworkFile, inputs: readonly string[], options: ContractOptions): void {
+function planOnly(network: NetworkFile, inputs: readonly string[], options: ContractFlags): void {
   const { out, json } = options;
   for (const name of ['checkpoint', 'queue'] as const)
     if (options[name] !== undefined) refuse(`--${name} is for a run, which needs a file of tensors after the network.`);
@@ -84,7 +84,7 @@ function planOnly(network: NetworkFile, inputs: readonly string[], options: Cont
 }
 
 /** The file of the result, and with `--rescale` that of its `logScale`. All that a run writes is checked first. */
-function checkedTargets({ out, rescale, checkpoint }: ContractOptions, inputs: readonly string[]): string[] {
+function checkedTargets({ out, rescale, checkpoint }: ContractFlags, inputs: readonly string[]): string[] {
   if (out === undefined) return refuse('Name a file for the result, as in --out result.npy.');
   if (/\.(npz|json|safetensors)$/i.test(out)) refuse(`The result is an .npy file, but --out is ${out}.`);
   const targets = rescale ? [out, `${out.replace(/\.npy$/i, '')}.logScale.npy`] : [out];
@@ -99,7 +99,7 @@ function checkedTargets({ out, rescale, checkpoint }: ContractOptions, inputs: r
 async function startOrResume(
   job: Job,
   { operands, paths }: Operands,
-  options: ContractOptions,
+  options: ContractFlags,
 ): Promise<{ chosen: Plan } & ResumableOptions> {
   const path = options.checkpoint;
   if (path === undefined) return { chosen: choosePlan(job, options, DEFAULT_MEMORY_LIMIT) };
@@ -123,7 +123,7 @@ async function startOrResume(
 function compute(
   { chosen, from, save }: { chosen: Plan } & ResumableOptions,
   { operands }: Operands,
-  { backend, threads }: ContractOptions,
+  { backend, threads }: ContractFlags,
   connection?: Connection,
 ): Promise<ScaledTensor> {
   if (!Number.isSafeInteger(chosen.slices))
@@ -153,7 +153,7 @@ function writeResult(
   chosen: Plan,
   targets: readonly string[],
   { paths }: Operands,
-  options: ContractOptions,
+  options: ContractFlags,
 ): void {
   const result = bare(scaled);
   const logScale = options.rescale ? withLogScale(scaled).logScale : undefined;
@@ -167,7 +167,7 @@ function writeResult(
 }
 
 /** Overflow and underflow raise no error, so they are pointed out. */
-function warnOfRange({ data }: Tensor, { rescale, semiring }: ContractOptions): void {
+function warnOfRange({ data }: Tensor, { rescale, semiring }: ContractFlags): void {
   if (rescale || semiring || data.length === 0) return;
   if (data.some((value) => Number.isNaN(value) || value === Infinity || value === -Infinity))
     notify('The result is not finite. If the tensors are, it has overflowed, which --rescale prevents.');
@@ -175,7 +175,7 @@ function warnOfRange({ data }: Tensor, { rescale, semiring }: ContractOptions): 
     notify('The result is zero. If it has underflowed, --rescale prevents that.');
 }
 
-async function contract(networkPath: string, tensorsPath: string | undefined, options: ContractOptions): Promise<void> {
+async function contract(networkPath: string, tensorsPath: string | undefined, options: ContractFlags): Promise<void> {
   const network = readNetwork(networkPath);
   const inputs = options.plan === undefined ? [networkPath] : [networkPath, options.plan];
   if (tensorsPath === undefined) return planOnly(network, inputs, options);

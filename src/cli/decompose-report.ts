@@ -8,7 +8,7 @@ import { type Decomposable, Factorized } from '../decompose/index.js';
 import type { RawTensor } from '../io/catalog.js';
 import { formatShape } from '../ir/size.js';
 
-export interface Outcome {
+export interface TensorOutcome {
   readonly name: string;
   readonly original: Decomposable;
   readonly fit?: Factorized<Tensor | StoredTensor>;
@@ -18,13 +18,13 @@ export interface Outcome {
 }
 
 /** A tensor of a type that cannot be read. It is copied if it comes from safetensors, and otherwise left out. */
-export interface Unread {
+export interface UnreadTensor {
   readonly name: string;
   readonly error: EinloomError;
   readonly raw?: RawTensor;
 }
 
-interface Row
+interface ReportRow
   extends Partial<Pick<Factorized, 'format' | 'ranks' | 'loweredFrom' | 'parameters' | 'error' | 'converged'>> {
   readonly name: string;
   readonly shape: readonly number[];
@@ -34,16 +34,16 @@ interface Row
   readonly copied?: string;
 }
 
-interface Report {
+interface DecomposeReport {
   readonly out: string;
   readonly bytesBefore: number;
   readonly bytes: number;
-  readonly tensors: readonly Row[];
+  readonly tensors: readonly ReportRow[];
   /** Present if there are any: arrays that a safetensors file cannot take, such as strings. */
   readonly leftOut?: readonly { name: string; reason: string }[];
 }
 
-function rowOf({ name, original, fit, reason }: Outcome): Row {
+function rowOf({ name, original, fit, reason }: TensorOutcome): ReportRow {
   const bytesBefore = original instanceof Factorized ? original.bytes : bytesOf(original);
   const row = { name, shape: original.shape, bytesBefore, bytes: fit?.bytes ?? bytesBefore };
   if (!fit) return { ...row, copied: reason };
@@ -51,11 +51,15 @@ function rowOf({ name, original, fit, reason }: Outcome): Row {
   return { ...row, format, ranks, loweredFrom, parameters, error, converged };
 }
 
-function copiedRow(name: string, { shape, bytes }: RawTensor): Row {
+function copiedRow(name: string, { shape, bytes }: RawTensor): ReportRow {
   return { name, shape, bytesBefore: bytes.length, bytes: bytes.length, copied: 'its values cannot be read' };
 }
 
-export function reportOf(out: string, outcomes: readonly Outcome[], unread: readonly Unread[]): Report {
+export function reportOf(
+  out: string,
+  outcomes: readonly TensorOutcome[],
+  unread: readonly UnreadTensor[],
+): DecomposeReport {
   const tensors = [...outcomes.map(rowOf), ...unread.flatMap(({ name, raw }) => (raw ? copiedRow(name, raw) : []))];
   const leftOut = unread.flatMap(({ name, error, raw }) => (raw ? [] : { name, reason: error.message }));
   const total = (key: 'bytes' | 'bytesBefore'): number => tensors.reduce((sum, row) => sum + row[key], 0);
@@ -68,9 +72,10 @@ export function reportOf(out: string, outcomes: readonly Outcome[], unread: read
   };
 }
 
-const ratioOf = ({ bytes, bytesBefore }: Row | Report): string => `${(bytesBefore / bytes || 1).toFixed(2)}x`;
+const ratioOf = ({ bytes, bytesBefore }: ReportRow | DecomposeReport): string =>
+  `${(bytesBefore / bytes || 1).toFixed(2)}x`;
 
-function cellsOf(row: Row): string[] {
+function cellsOf(row: ReportRow): string[] {
   const { name, shape, ranks, loweredFrom, error, converged, copied } = row;
   const notes = [
     copied && `copied: ${copied}`,
@@ -84,7 +89,7 @@ function cellsOf(row: Row): string[] {
   return [label, formatShape(shape), ranks ? formatShape(ranks) : '-', ...sizes, error?.toPrecision(3) ?? '-', note];
 }
 
-export function formatReport(report: Report): string {
+export function formatReport(report: DecomposeReport): string {
   const header = ['tensor', 'shape', 'ranks', 'before', 'after', 'ratio', 'error', ''];
   const count = `${report.tensors.filter(({ ranks }) => ranks).length} of ${report.tensors.length} tensors factorized`;
   const sizes = `${formatBytes(report.bytesBefore)} to ${formatBytes(report.bytes)} (${ratioOf(report)})`;

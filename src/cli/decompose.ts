@@ -1,3 +1,4 @@
+/** `einloom decompose`: factorizes each tensor of a file, and copies those that it cannot make smaller. */
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
 import { checkTensor, type StoredTensor, type Tensor } from '../base/tensor.js';
@@ -25,10 +26,13 @@ import { writeFrame } from '../io/safetensors-header.js';
 import { finish } from '../io/source.js';
 import { toStored } from '../ops/stored.js';
 import { type BackendOptions, onBackend } from '../runtime/eager.js';
-import { formatReport, type Outcome, reportOf, type Unread } from './decompose-report.js';
+import { formatReport, reportOf, type TensorOutcome, type UnreadTensor } from './decompose-report.js';
 import { checkWritable, openTensorFile, writePaths } from './files.js';
 import { backendOption, examples, numberFrom, seedOption, threadsOption, wholeNumber } from './options.js';
 import { progressBar } from './progress.js';
+
+/** The most parts that `--split` may cut an axis into. */
+const MAX_SPLIT = 32;
 
 const FITS = {
   'low-rank': lowRank,
@@ -41,7 +45,7 @@ const FITS = {
 };
 const SPLITTING = ['tt', 'tt-matrix', 'tensor-ring'];
 
-interface Options
+interface DecomposeFlags
   extends BackendOptions,
     Pick<SplitOptions, 'rank' | 'tolerance' | 'ratio' | 'seed' | 'maxIterations' | 'split'> {
   readonly format: keyof typeof FITS;
@@ -49,7 +53,7 @@ interface Options
   readonly json?: boolean;
 }
 
-function parseRank(text: string): Options['rank'] {
+function parseRank(text: string): DecomposeFlags['rank'] {
   if (text === 'evbmf') return text;
   if (!/^[1-9]\d{0,8}(,[1-9]\d{0,8})*$/.test(text)) {
     throw new InvalidArgumentError('It must be a whole number from 1 up, several with commas between them, or evbmf.');
@@ -57,7 +61,7 @@ function parseRank(text: string): Options['rank'] {
   return text.includes(',') ? text.split(',').map(Number) : Number(text);
 }
 
-function checkCommandLine({ rank, tolerance, ratio, split, format, out }: Options): void {
+function checkCommandLine({ rank, tolerance, ratio, split, format, out }: DecomposeFlags): void {
   const refuse = (message: string): never => {
     throw new EinloomError('argument', message);
   };
@@ -69,6 +73,7 @@ function checkCommandLine({ rank, tolerance, ratio, split, format, out }: Option
   if (/\.np[yz]$|[/\\]$/i.test(out)) refuse(`--out must name a safetensors file, but is ${out}.`);
 }
 
+/** Why a tensor is copied without an attempt to factorize it, if it is. */
 function reasonToSkip(value: Tensor | StoredTensor): string | undefined {
   const dtype = checkTensor(value, 'The tensor');
   if (dtype[0] === 'i') return 'it holds integers';
@@ -93,7 +98,7 @@ function narrowed(
   }
 }
 
-async function treat(name: string, original: Decomposable, options: Options): Promise<Outcome> {
+async function treat(name: string, original: Decomposable, options: DecomposeFlags): Promise<TensorOutcome> {
   if (original instanceof Factorized) return { name, original, reason: 'it is factorized already' };
   const reason = reasonToSkip(original);
   if (reason) return { name, original, reason };
@@ -114,9 +119,9 @@ async function treat(name: string, original: Decomposable, options: Options): Pr
 }
 
 /** The tensors that can be read, and those that cannot. A file of none but those is refused. */
-function readSource(file: Catalog): { tensors: Map<string, Tensor | StoredTensor>; unread: Unread[] } {
+function readSource(file: Catalog): { tensors: Map<string, Tensor | StoredTensor>; unread: UnreadTensor[] } {
   const tensors = new Map<string, Tensor | StoredTensor>();
-  const unread: Unread[] = [];
+  const unread: UnreadTensor[] = [];
   for (const name of file.names) {
     try {
       tensors.set(name, finish(file.read(name, true)));
@@ -129,7 +134,7 @@ function readSource(file: Catalog): { tensors: Map<string, Tensor | StoredTensor
   return { tensors, unread };
 }
 
-async function decomposeFile(path: string, options: Options): Promise<void> {
+async function decomposeFile(path: string, options: DecomposeFlags): Promise<void> {
   checkCommandLine(options);
   checkWritable(options.out, [path]);
   const file = openTensorFile(path);
@@ -137,7 +142,7 @@ async function decomposeFile(path: string, options: Options): Promise<void> {
   const inputs = [...file.opened];
   checkWritable(options.out, inputs);
   const source = { tensors: originals, metadata: file.metadata };
-  const outcomes: Outcome[] = [];
+  const outcomes: TensorOutcome[] = [];
   for (const [name, value] of unpackFactorized(source)) outcomes.push(await treat(name, value, options));
   // A copy of the whole input would hide that the options suit none of it.
   const failed = outcomes.find(({ error }) => error);
@@ -171,7 +176,11 @@ export const decomposeCommand = new Command('decompose')
   .option('--rank <rank>', 'a number, a list such as 4,8,4, or evbmf', parseRank)
   .option('--tolerance <error>', 'the relative error to stay within', numberFrom(0))
   .option('--ratio <ratio>', 'how many times fewer elements each tensor must have', numberFrom(1))
-  .option('--split <parts>', `cut each axis into this many parts, for ${SPLITTING.join(', ')}`, wholeNumber(1, 32))
+  .option(
+    '--split <parts>',
+    `cut each axis into this many parts, for ${SPLITTING.join(', ')}`,
+    wholeNumber(1, MAX_SPLIT),
+  )
   .option('--max-iterations <count>', 'the most iterations of an iterative fit', wholeNumber(0))
   .addOption(seedOption())
   .addOption(backendOption())
@@ -184,4 +193,4 @@ export const decomposeCommand = new Command('decompose')
       'decompose model.safetensors --format low-rank --ratio 4 --out small.safetensors',
     ),
   )
-  .action((path: string, options: Options) => onBackend(options, (rest) => decomposeFile(path, rest)));
+  .action((path: string, options: DecomposeFlags) => onBackend(options, (rest) => decomposeFile(path, rest)));

@@ -1,3 +1,4 @@
+/** `einloom explain`: shows what the compiler makes of a program, without running it. */
 import { Command, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
 import { explainCpu } from '../codegen/cpu/explain.js';
@@ -20,7 +21,7 @@ import { describeMachine, machineFor } from './machine.js';
 import { dimOption, examples, machineOption, objectiveOption, plannedBatchOption, targetOption } from './options.js';
 import { readProgramOrExpression, type SourceOptions } from './program.js';
 
-interface Options extends SourceOptions {
+interface ExplainFlags extends SourceOptions {
   readonly target: 'wasm' | 'wgsl' | 'c';
   readonly machine?: MachineName;
   readonly objective: Objective;
@@ -29,7 +30,7 @@ interface Options extends SourceOptions {
   readonly passes?: boolean;
 }
 
-function explainSpec(source: string, shapes: string[], options: Options): void {
+function explainSpec(source: string, shapes: string[], options: ExplainFlags): void {
   const { target, objective, json, svg } = options;
   // With its file forgotten, `--svg` would take the next word for it, which may be the spec.
   if (svg !== undefined && !/\.svg$/i.test(svg))

@@ -26,7 +26,10 @@ import { Disk, diskError } from '../io/disk.js';
 import { finish, LONGEST_TRANSFER } from '../io/source.js';
 
 /** A file's bytes, or the parts of one that is too large for one array. */
-export type Contents = Uint8Array | readonly Uint8Array[];
+export type FileContents = Uint8Array | readonly Uint8Array[];
+
+/** The most that a character takes in UTF-8 or UTF-16. */
+const MAX_CHARACTER_BYTES = 4;
 
 export const localDisk = (): Disk => new Disk(fs, paths);
 
@@ -37,7 +40,7 @@ export function readBytes(path: string): Uint8Array {
 
 export function readText(path: string): string {
   const source = localDisk().open(path);
-  if (source.length > 4 * LIMITS['characters in a spec'])
+  if (source.length > MAX_CHARACTER_BYTES * LIMITS['characters in a spec'])
     throw diskError('read', path, { message: 'it is too large to be text' });
   return decodeText(source.read(0, source.length));
 }
@@ -59,6 +62,7 @@ export function openTensorFile(path: string): Catalog & { readonly opened: Reado
   return { ...finish(disk.catalog(path)), opened: disk.opened };
 }
 
+/** The same for all the paths of one file, through any links. Undefined if there is no such file. */
 function identity(path: string): string | undefined {
   try {
     const { dev, ino } = statSync(path, { bigint: true });
@@ -103,10 +107,11 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
   const sources = new Map(inputs.map((path) => [identity(path), path]));
   const seen = new Set<string>();
   for (const name of names) {
-    if (seen.size === seen.add(name).size)
-      throw new EinloomError('file', `Two results would be written to ${join(folder, name)}.`);
+    if (seen.has(name)) throw new EinloomError('file', `Two results would be written to ${join(folder, name)}.`);
+    seen.add(name);
     if (/[/\\\0]/.test(name)) throw new EinloomError('file', `${JSON.stringify(name)} cannot be the name of a file.`);
-    const [path, existing] = [join(folder, name), identity(join(folder, name))];
+    const path = join(folder, name);
+    const existing = identity(join(folder, name));
     if (!existing) continue;
     if (sources.has(existing)) {
       throw new EinloomError(
@@ -118,7 +123,7 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
   }
 }
 
-/** The same for one path. */
+/** `checkTargets` for one file. */
 export function checkWritable(path: string, inputs: readonly string[]): void {
   if (/^$|^--|[/\\]$/.test(path)) throw new EinloomError('argument', `'${path}' is not the name of a file to write.`);
   checkTargets(dirname(path), [basename(path)], inputs);
@@ -137,8 +142,8 @@ function removeEmpty(folder: string, outermost: string): void {
   removeEmpty(dirname(folder), outermost);
 }
 
-/** Fails if the file exists. */
-function writeNew(path: string, contents: Contents): void {
+/** Writes a file that does not exist yet. */
+function writeNew(path: string, contents: FileContents): void {
   const file = openSync(path, 'wx');
   try {
     for (const part of contents instanceof Uint8Array ? [contents] : contents) {
@@ -153,10 +158,12 @@ function writeNew(path: string, contents: Contents): void {
 }
 
 /** Writes each file to a temporary folder beside its path first, so that a failure leaves none of them. */
-export function writePaths(files: ReadonlyMap<string, Contents>, inputs: readonly string[]): void {
+export function writePaths(files: ReadonlyMap<string, FileContents>, inputs: readonly string[]): void {
   const check = (path: string): void => checkTargets(dirname(path), [basename(path)], inputs);
   for (const path of files.keys()) check(path);
-  const [stagings, staged, undo] = [new Map<unknown, string>(), new Map<string, string>(), [] as (() => void)[]];
+  const stagings = new Map<unknown, string>();
+  const staged = new Map<string, string>();
+  const undo: (() => void)[] = [];
   const stagingIn = (folder: string): string => {
     const created = mkdirSync(folder, { recursive: true });
     if (created) undo.unshift(() => removeEmpty(resolve(folder), resolve(created)));
@@ -167,9 +174,9 @@ export function writePaths(files: ReadonlyMap<string, Contents>, inputs: readonl
     stagings.set(identity(folder), staging);
     return staging;
   };
-  // Ctrl-C would leave half of the files. They are the command's last work, so it finishes instead.
-  const carryOn = (): void => {};
-  process.on('SIGINT', carryOn);
+  // Ctrl-C would leave half of the files, so the writing finishes instead.
+  const ignoreSignal = (): void => {};
+  process.on('SIGINT', ignoreSignal);
   let path = '';
   try {
     for (const [target, bytes] of files) {
@@ -186,12 +193,16 @@ export function writePaths(files: ReadonlyMap<string, Contents>, inputs: readonl
     throw cause instanceof EinloomError ? cause : diskError('write', path, cause);
   } finally {
     for (const step of undo) step();
-    process.off('SIGINT', carryOn);
+    process.off('SIGINT', ignoreSignal);
   }
 }
 
 /** Writes files of these names into a folder, all or none. Gives their paths. */
-export function writeFiles(folder: string, files: ReadonlyMap<string, Contents>, inputs: readonly string[]): string[] {
+export function writeFiles(
+  folder: string,
+  files: ReadonlyMap<string, FileContents>,
+  inputs: readonly string[],
+): string[] {
   checkTargets(folder, [...files.keys()], inputs);
   const byPath = new Map([...files].map(([name, bytes]) => [join(folder, name), bytes]));
   writePaths(byPath, inputs);

@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+/** The `einloom` command. Bad input ends it with one message and the status 1; any other error is a bug, and shows its stack. */
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { EinloomError } from '../base/errors.js';

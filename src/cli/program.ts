@@ -34,7 +34,7 @@ export interface SourceOptions {
   readonly batchSize?: number;
 }
 
-export interface Source {
+export interface ProgramSource {
   readonly program: Program;
   /** Of a model: the data of each of its params. */
   readonly weights?: readonly Data[];
@@ -60,7 +60,7 @@ function readAnyModel(path: string, dims: SourceOptions['dim']): { model: Model;
 }
 
 /** A spec; or a saved model or an ONNX model, as it predicts. */
-export function readSource(path: string, options: SourceOptions): Source {
+export function readSource(path: string, options: SourceOptions): ProgramSource {
   checkSourceOptions(path, options);
   if (!isOnnx(path) && !isSavedModel(path)) return { program: readProgram(path), paths: [path] };
   const { model, paths } = readAnyModel(path, options.dim);
@@ -70,7 +70,11 @@ export function readSource(path: string, options: SourceOptions): Source {
 }
 
 /** A spec file, or an einsum expression with its operands' shapes. */
-export function readProgramOrExpression(source: string, shapes: readonly string[], options: SourceOptions): Source {
+export function readProgramOrExpression(
+  source: string,
+  shapes: readonly string[],
+  options: SourceOptions,
+): ProgramSource {
   const isExpression =
     !existsSync(source) && !/\.(tn|onnx)$/.test(source) && (shapes.length > 0 || /,|->/.test(source));
   if (!isExpression) {

@@ -1,3 +1,4 @@
+/** Progress and notices, all on standard error so that standard output holds only the result. */
 import type { Progress } from '../base/progress.js';
 import { formatCount, formatDuration } from '../base/units.js';
 

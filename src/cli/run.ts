@@ -1,3 +1,4 @@
+/** `einloom run`: runs a spec or an ONNX model once, on tensors from files. */
 import { Command } from 'commander';
 import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
@@ -15,9 +16,9 @@ import { checkTargets, writeFiles } from './files.js';
 import { readOnnxFile } from './onnx.js';
 import { backendOption, dimOption, examples, objectiveOption, seedOption, threadsOption } from './options.js';
 import { checkSourceOptions, isOnnx, isSavedModel, readProgram, type SourceOptions } from './program.js';
-import { type Given, readGiven } from './tensors.js';
+import { type GivenTensor, readGiven } from './tensors.js';
 
-interface Options extends SourceOptions {
+interface RunFlags extends SourceOptions {
   readonly out: string;
   readonly random?: boolean;
   readonly seed: number;
@@ -27,12 +28,14 @@ interface Options extends SourceOptions {
 }
 
 /** The open dimensions that the given inputs show directly, for the random ones to agree with. */
-function knownDims(inputs: readonly Port[], given: ReadonlyMap<string, Given>): Map<string, number> {
+function knownDims(inputs: readonly Port[], given: ReadonlyMap<string, GivenTensor>): Map<string, number> {
   const dims = new Map<string, number>();
   for (const { name, shape } of inputs) {
     for (const [axis, size] of shape.entries()) {
-      const [found, [dim, other]] = [given.get(name)?.tensor.shape[axis], openDimsOf([size])];
+      const found = given.get(name)?.tensor.shape[axis];
+      const [dim, other] = openDimsOf([size]);
       if (found === undefined || !dim || other) continue;
+      // A size is linear in its one open dimension, so two values tell its offset and its step.
       const [at0, at1] = [0, 1].map((value) => evaluate(size, new Map([[dim.name, value]])));
       if (found >= at0 && (found - at0) % (at1 - at0) === 0) dims.set(dim.name, (found - at0) / (at1 - at0));
     }
@@ -40,7 +43,7 @@ function knownDims(inputs: readonly Port[], given: ReadonlyMap<string, Given>): 
   return dims;
 }
 
-function valuesFor(program: Program, given: ReadonlyMap<string, Given>, { random, seed }: Options): Samples {
+function valuesFor(program: Program, given: ReadonlyMap<string, GivenTensor>, { random, seed }: RunFlags): Samples {
   const signature = signatureOf(program);
   const missing = [...signature.input, ...signature.param].find(({ name }) => !given.has(name));
   if (missing && !random) {
@@ -64,7 +67,11 @@ function fileNames({ output, state }: Signature): string[] {
 }
 
 /** Each output, and then each new state. */
-async function runOnce(program: Program, values: Samples, { backend, threads, objective }: Options): Promise<Tensor[]> {
+async function runOnce(
+  program: Program,
+  values: Samples,
+  { backend, threads, objective }: RunFlags,
+): Promise<Tensor[]> {
   const of = (role: Role): Record<string, Tensor> => samplesFor(program, values, role);
   const kernel = await compileProgram(program, {
     params: of('param'),
@@ -74,7 +81,8 @@ async function runOnce(program: Program, values: Samples, { backend, threads, ob
     objective,
   });
   try {
-    const [outputs, next] = [await kernel.run(of('input')), await kernel.getState()];
+    const outputs = await kernel.run(of('input'));
+    const next = await kernel.getState();
     const { output, state } = signatureOf(program);
     return [...output.map(({ name }) => outputs[name]), ...state.map(({ name }) => next[name])];
   } finally {
@@ -82,15 +90,17 @@ async function runOnce(program: Program, values: Samples, { backend, threads, ob
   }
 }
 
-interface Job {
+/** A program with the tensors that were given for it. */
+interface RunInputs {
   readonly program: Program;
-  readonly given: ReadonlyMap<string, Given>;
-  /** The files that the program and the tensors came from, and those for its results. */
+  readonly given: ReadonlyMap<string, GivenTensor>;
+  /** The files that the program and the tensors came from. */
   readonly paths: readonly string[];
+  /** The names of the files for its results. */
   readonly names: readonly string[];
 }
 
-function specJob(path: string, args: readonly string[]): Job {
+function readSpecRun(path: string, args: readonly string[]): RunInputs {
   if (isSavedModel(path))
     throw new EinloomError(
       'argument',
@@ -103,7 +113,7 @@ function specJob(path: string, args: readonly string[]): Job {
 }
 
 /** The inputs fix the symbolic sizes, so even a model that cannot leave them open runs. */
-function onnxJob(path: string, args: readonly string[], { dim = new Map() }: Options): Job {
+function readOnnxRun(path: string, args: readonly string[], { dim = new Map() }: RunFlags): RunInputs {
   const { proto, paths } = readOnnxFile(path);
   const inputs = [...inputsOfOnnx(proto, { name: path, dims: dim }).keys()];
   const { given, opened } = readGiven(args, inputs);
@@ -115,9 +125,14 @@ function onnxJob(path: string, args: readonly string[], { dim = new Map() }: Opt
   return { program, given, paths: [...paths, ...opened], names };
 }
 
-async function runSpec(path: string, args: string[], options: Options): Promise<void> {
+async function runSpec(path: string, args: string[], options: RunFlags): Promise<void> {
   checkSourceOptions(path, options);
-  const { program, given, paths: sources, names } = isOnnx(path) ? onnxJob(path, args, options) : specJob(path, args);
+  const {
+    program,
+    given,
+    paths: sources,
+    names,
+  } = isOnnx(path) ? readOnnxRun(path, args, options) : readSpecRun(path, args);
   checkTargets(options.out, names, sources);
   const results = await runOnce(program, valuesFor(program, given, options), options);
   const paths = writeFiles(options.out, new Map(results.map((tensor, at) => [names[at], writeNpy(tensor)])), sources);

@@ -12,22 +12,23 @@ import { toStored } from '../ops/stored.js';
 import { tensor as makeTensor } from '../ops/tensor.js';
 import { openTensorFile } from './files.js';
 
-export interface Given {
+export interface GivenTensor {
   readonly path: string;
   readonly tensor: Tensor | StoredTensor;
 }
 
 const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, i6: 6, i4: 4 };
 
-/** Floats are rounded to the declared type. Integers must fit it exactly. */
-function converted(tensor: Given['tensor'], { name, dtype }: Port, path: string): Given['tensor'] {
+/** A tensor in the type that its port declares. Floats are rounded to it, and integers must fit it exactly. */
+function converted(tensor: GivenTensor['tensor'], { name, dtype }: Port, path: string): GivenTensor['tensor'] {
   if ('dtype' in tensor && tensor.dtype === dtype) return tensor;
   const plain = 'dtype' in tensor && !isComplexTensor(tensor) ? expand(tensor as StoredTensor) : (tensor as Tensor);
   if (isComplexType(dtype)) return makeTensor(plain, { dtype });
   if (isComplexTensor(plain))
     throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds complex numbers.`);
   const { data, shape } = plain as Tensor;
-  const limit = 2 ** ((INTEGER_BITS[dtype] ?? Number.NaN) - 1);
+  const bits = INTEGER_BITS[dtype];
+  const limit = bits && 2 ** (bits - 1);
   const misfit = limit ? data.findIndex((value) => !Number.isInteger(value) || value < -limit || value >= limit) : -1;
   if (misfit >= 0) throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds ${data[misfit]}.`);
   if (!isStoredType(dtype))
@@ -40,7 +41,7 @@ function converted(tensor: Given['tensor'], { name, dtype }: Port, path: string)
 }
 
 /** A port, and the name that its tensor has in a file. */
-type Found = [Port, string];
+type PortKey = [Port, string];
 
 const portNamed = (written: string, ports: readonly Port[]): Port | undefined =>
   ports.find(({ name }) => name === written) ?? ports.find(({ name }) => name === written.normalize());
@@ -54,7 +55,7 @@ function requiredPort(written: string, ports: readonly Port[]): Port {
 }
 
 /** A file's only tensor, or the one with the port's name. */
-function oneFrom(path: string, keys: readonly string[], port: Port): Found {
+function oneFrom(path: string, keys: readonly string[], port: Port): PortKey {
   if (keys.length === 1) return [port, keys[0]];
   const key = keys.includes(port.name) ? port.name : keys.find((other) => other.normalize() === port.name);
   if (key !== undefined) return [port, key];
@@ -62,10 +63,10 @@ function oneFrom(path: string, keys: readonly string[], port: Port): Found {
 }
 
 /** The tensors of a file whose names the spec has. A lone tensor for a lone port needs no name. */
-function allFrom(path: string, keys: readonly string[], ports: readonly Port[]): Found[] {
+function allFrom(path: string, keys: readonly string[], ports: readonly Port[]): PortKey[] {
   if (keys.length === 1 && ports.length === 1) return [[ports[0], keys[0]]];
   const byName = new Map(ports.map((port) => [port.name, port]));
-  const found = keys.flatMap((key): Found[] => {
+  const found = keys.flatMap((key): PortKey[] => {
     const port = byName.get(key) ?? byName.get(key.normalize());
     return port ? [[port, key]] : [];
   });
@@ -74,7 +75,7 @@ function allFrom(path: string, keys: readonly string[], ports: readonly Port[]):
   throw new EinloomError('name', `${path} has no tensor that the spec takes. ${names}. To name one, write NAME=FILE.`);
 }
 
-/** Both names and paths may contain `=`. */
+/** Splits `NAME=FILE`, where both the name and the path may contain `=`. */
 function split(arg: string, ports: readonly Port[]): { name?: string; path: string } {
   const marks = [...arg.matchAll(/(?<=.)=/gs)].map(({ index }) => index);
   const mark = marks.find((at) => portNamed(arg.slice(0, at), ports)) ?? (existsSync(arg) ? undefined : marks[0]);
@@ -86,8 +87,8 @@ function split(arg: string, ports: readonly Port[]): { name?: string; path: stri
 export function readGiven(
   args: readonly string[],
   ports: readonly Port[],
-): { given: Map<string, Given>; opened: string[] } {
-  const given = new Map<string, Given>();
+): { given: Map<string, GivenTensor>; opened: string[] } {
+  const given = new Map<string, GivenTensor>();
   const opened: string[] = [];
   for (const { name, path } of args.map((arg) => split(arg, ports))) {
     const named = name === undefined ? undefined : requiredPort(name, ports);
