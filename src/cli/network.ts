@@ -22,7 +22,7 @@ export interface NetworkFile {
   readonly path: string;
   readonly expression: LabelLists;
   /** From `size_dict`. JSON has only strings for keys, so an integer label is written as one. */
-  readonly sizes: ReadonlyMap<string, number>;
+  readonly sizes: ReadonlyMap<string, number | undefined>;
 }
 
 const shown = (value: unknown): string => printable(describeValue(value));
@@ -36,7 +36,7 @@ function labelsIn(path: string, value: unknown, where: string): Label[] {
   throw fileError(path, `has ${shown(value[odd])} in ${where}, but a label must be a string, or an integer below 2^53`);
 }
 
-function sizesIn(path: string, value: unknown): Map<string, number> {
+function sizesIn(path: string, value: unknown, labels: readonly Label[]): NetworkFile['sizes'] {
   if (!isRecord(value))
     throw fileError(path, `needs an object for size_dict, such as { "a": 2 }, but has ${shown(value)}`);
   for (const [label, size] of Object.entries(value)) {
@@ -46,7 +46,9 @@ function sizesIn(path: string, value: unknown): Map<string, number> {
       `gives '${printable(label)}' the size ${shown(size)}, but a size must be a whole number from 0 up`,
     );
   }
-  return new Map(Object.entries(value as Record<string, number>));
+  const given = new Map(Object.entries(value as Record<string, number>));
+  // Labels themselves are never normalised, since that would merge some of the symbols that cotengra generates.
+  return new Map(labels.map(String).map((label) => [label, given.get(label) ?? given.get(label.normalize())]));
 }
 
 export function readNetwork(path: string): NetworkFile {
@@ -62,7 +64,7 @@ export function readNetwork(path: string): NetworkFile {
   }
   const inputs = json.inputs.map((labels, at) => labelsIn(path, labels, `inputs[${at}]`));
   const output = json.output === undefined || json.output === null ? undefined : labelsIn(path, json.output, 'output');
-  return { path, expression: { inputs, output }, sizes: sizesIn(path, json.size_dict ?? {}) };
+  return { path, expression: { inputs, output }, sizes: sizesIn(path, json.size_dict ?? {}, inputs.flat()) };
 }
 
 /** The shapes that `size_dict` gives the inputs. */
@@ -71,7 +73,7 @@ export function declaredShapes({ path, expression, sizes }: NetworkFile): number
     expression.inputs
       .flat()
       .map(String)
-      .filter((label) => !sizes.has(label)),
+      .filter((label) => sizes.get(label) === undefined),
   );
   if (unsized.size > 0)
     throw fileError(path, `has no size for ${listed(unsized)}. Give them in size_dict, or give the tensors`);

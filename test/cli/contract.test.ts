@@ -223,6 +223,12 @@ test('a network needs sizes to be planned alone, and letters that can be decoded
   expect(() => readNetwork(`${path}/b.json`)).toThrow('is not in UTF-8');
 });
 
+test('a label finds its size with its accent composed, but labels that look alike stay apart', () => {
+  const network = { inputs: [['a\u0308', '\u00c5', '\u212b']], size_dict: { '\u00e4': 2, '\u00c5': 3, '\u212b': 4 } };
+  const { path } = new Folder({ 'a.json': JSON.stringify(network) });
+  expect(declaredShapes(readNetwork(`${path}/a.json`))).toEqual([[2, 3, 4]]);
+});
+
 test('amounts take units', () => {
   expect(['4e9', '4GB', '1.5 GiB', '512mib'].map(byteCount)).toEqual([4e9, 4e9, 1.5 * 2 ** 30, 2 ** 29]);
   expect(['60', '500ms', '5m', '0.5h'].map(duration)).toEqual([60_000, 500, 300_000, 1_800_000]);

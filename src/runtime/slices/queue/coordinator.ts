@@ -92,9 +92,10 @@ class Coordinator {
   }
 
   async close(): Promise<void> {
+    await this.stallChecker.close(true);
     // A round that was abandoned could otherwise add jobs to a queue that is gone.
     await this.lastRound?.catch(() => {});
-    await this.stallChecker.close(true);
+
     await this.queue.close();
   }
 

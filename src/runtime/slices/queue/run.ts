@@ -118,8 +118,11 @@ export class Run {
     for (const name of await connection.redis.smembers(RUNS)) {
       if (!NAME.test(name)) continue;
       const run = new Run(connection, name);
-      if (await connection.redis.exists(run.key)) alive.push(run);
-      else await run.remove();
+      // In one step, or a run that has just been removed would pass for an abandoned one.
+      const replies = await connection.redis.multi().exists(run.key).sismember(RUNS, name).exec();
+      const [hasLease, isListed] = (replies ?? []).map(([, reply]) => reply === 1);
+      if (hasLease) alive.push(run);
+      else if (isListed) await run.remove();
     }
     return alive;
   }
@@ -186,7 +189,8 @@ export class Run {
   /** Deletes all of it. Its name goes last, so that others can finish what an interruption leaves. */
   async remove(): Promise<void> {
     const { redis, bullmq } = this.connection;
-    await redis.del(this.key);
+    // This makes the workers leave. The lease stays meanwhile, so that they do not start removing it too.
+    await redis.hdel(this.key, DESCRIPTION);
     const queue = new bullmq.Queue(this.name, { ...this.queueOptions, skipMetasUpdate: true }).on('error', () => {});
     try {
       await queue.obliterate({ force: true });
@@ -196,6 +200,6 @@ export class Run {
     } finally {
       await queue.close();
     }
-    await redis.srem(RUNS, this.name);
+    await redis.multi().del(this.key).srem(RUNS, this.name).exec();
   }
 }
