@@ -1,10 +1,10 @@
-/** The plan of `einloom contract`: from a search, a file or a checkpoint, and as it is reported and written. */
+/** The plan of `einloom contract`: as it is read from a file or a checkpoint, and as it is reported and written. */
 import { existsSync, statSync } from 'node:fs';
 import { EinloomError } from '../base/errors.js';
 import { formatBytes, formatCount, formatTable } from '../base/units.js';
 import { fileError, isRecord } from '../io/bytes.js';
 import { type ContractionCheckpoint, readContractionCheckpoint } from '../io/contraction-checkpoint.js';
-import { type Plan, type PlanOptions, plan } from '../ops/plan.js';
+import { type Plan, plan } from '../ops/plan.js';
 import type { Job } from '../runtime/slices/contraction.js';
 import { checkedJob, restore, type SavedPlan } from '../runtime/slices/saved.js';
 import { localDisk, readJson } from './files.js';
@@ -40,11 +40,7 @@ export async function readCheckpoint(
   throw fileError(path, `is the checkpoint of another job, with ${difference}. Delete it, or choose another file`);
 }
 
-export function searchPlan({ expression, shapes, ...rest }: Job, options: PlanOptions): Plan {
-  return plan(expression, shapes, { ...rest, ...options });
-}
-
-/** For a plan that was not made for this limit. */
+/** Refuses a plan from a file if it exceeds the limit of this run. */
 export function checkMemory({ peakBytes }: Plan, path: string, limit = Infinity): void {
   if (peakBytes <= limit) return;
   const needs = `The plan in ${path} needs ${formatBytes(peakBytes)}`;

@@ -8,8 +8,7 @@ import { writeContractionCheckpoint } from '../io/contraction-checkpoint.js';
 import { writeNpy } from '../io/npy.js';
 import { SEMIRING_NAMES } from '../ir/semiring.js';
 import { formatShape } from '../ir/size.js';
-import type { Plan, PlanOptions } from '../ops/plan.js';
-import { plan } from '../ops/plan.js';
+import { type Plan, type PlanOptions, plan } from '../ops/plan.js';
 import { bare, type ScaledTensor, withLogScale } from '../runtime/rescale.js';
 import type { Job } from '../runtime/slices/contraction.js';
 import type { Connection } from '../runtime/slices/queue/connection.js';
@@ -17,7 +16,7 @@ import { queueSource } from '../runtime/slices/queue/coordinator.js';
 import { localSource, operandDigest, type ResumableOptions, runResumably } from '../runtime/slices/resumable.js';
 import { restore } from '../runtime/slices/saved.js';
 import { openPool } from './batch-pool.js';
-import { checkMemory, formatPlan, planAsJson, readCheckpoint, readPlan, searchPlan } from './contract-plan.js';
+import { checkMemory, formatPlan, planAsJson, readCheckpoint, readPlan } from './contract-plan.js';
 import { checkWritable, isSamePath, writePaths } from './files.js';
 import { declaredShapes, type NetworkFile, type Operands, readNetwork, readOperands } from './network.js';
 import {
@@ -63,7 +62,8 @@ function choosePlan(job: Job, options: ContractFlags, defaultLimit?: number): Pl
   const { objective, seed, iterations, timeBudget, memoryLimit = defaultLimit } = options;
   if (options.plan === undefined) {
     if (timeBudget) notify(`Planning for up to ${timeBudget / 1000} s.`);
-    return searchPlan(job, { objective, seed, iterations, timeBudgetMs: timeBudget, memoryLimit });
+    const { expression, shapes, ...kind } = job;
+    return plan(expression, shapes, { ...kind, objective, seed, iterations, timeBudgetMs: timeBudget, memoryLimit });
   }
   const saved = readPlan(options.plan, job);
   checkMemory(saved, options.plan, options.memoryLimit);
@@ -166,10 +166,10 @@ function writeResult(
   );
 }
 
-/** Overflow and underflow raise no error, so they are pointed out. */
+/** Overflow and underflow raise no error, so they are pointed out. In a semiring, 0 and infinities are ordinary. */
 function warnOfRange({ data }: Tensor, { rescale, semiring }: ContractFlags): void {
   if (rescale || semiring || data.length === 0) return;
-  if (data.some((value) => Number.isNaN(value) || value === Infinity || value === -Infinity))
+  if (!data.every(Number.isFinite))
     notify('The result is not finite. If the tensors are, it has overflowed, which --rescale prevents.');
   else if (data.every((value) => value === 0))
     notify('The result is zero. If it has underflowed, --rescale prevents that.');

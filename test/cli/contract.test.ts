@@ -108,6 +108,20 @@ test('an overflow is pointed out, and --rescale gives the partition function', a
   );
 });
 
+test('--semiring gives the shortest paths, with a plan that was made without it', () => {
+  const { plan: saved, operands } = chain();
+  const folder = new Folder({ ...networkFiles(saved.expression, operands), 'plan.json': JSON.stringify(saved) });
+  folder.einloom(...RUN, '--semiring', 'min-plus', '--plan', 'plan.json');
+  const [a, b, c] = operands.map(({ data }) => data);
+  const shortest = new Float32Array(10).fill(Infinity);
+  for (let i = 0; i < 5; i++)
+    for (let j = 0; j < 11; j++)
+      for (let k = 0; k < 13; k++)
+        for (let l = 0; l < 2; l++)
+          shortest[2 * i + l] = Math.min(shortest[2 * i + l], a[11 * i + j] + b[13 * j + k] + c[2 * k + l]);
+  expectClose(readNpy(folder.read('result.npy')), { data: shortest, shape: [5, 2] });
+});
+
 /** Makes the clock race, so that saves are frequent, and kills the process in the middle of its third one. */
 const KILLER = `
 const fs = require('node:fs');

@@ -55,7 +55,11 @@ describeWithRedis('the queue', () => {
     monitor.disconnect();
     expect(reads).toEqual([]);
     expect(workers[0].batches.length + workers[1].batches.length).toBe(BATCHES);
-    for (const assignment of [chain({ dtype: 'c64', rescale: true }), chain({ blocks: [] })])
+    for (const assignment of [
+      chain({ dtype: 'c64', rescale: true }),
+      chain({ semiring: 'min-plus' }),
+      chain({ blocks: [] }),
+    ])
       expect(await coordinate(redis.url, assignment)).toEqual(localResult(assignment));
     await expectNothingLeft(redis, ...workers);
   });
@@ -125,7 +129,7 @@ describeWithRedis('the queue', () => {
     expect(saved.at(-1)).toBe(102);
   });
 
-  test('two coordinators of one job both finish', async () => {
+  test.runIf(IS_THOROUGH)('two coordinators of one job both finish', async () => {
     const redis = await TestRedis.start();
     const first = coordinate(redis.url, chain());
     const name = await runName(redis);
@@ -203,7 +207,7 @@ describeWithRedis('the queue', () => {
     ['`backend` must be', described((old) => JSON.stringify({ ...old, backend: 'shell' }))],
   ];
 
-  test.each(INVALID.slice(0, IS_THOROUGH ? undefined : 4))(
+  test.each(INVALID.slice(0, IS_THOROUGH ? undefined : 2))(
     'a worker refuses a job (%s), and lives on',
     async (message, spoil) => {
       const redis = await TestRedis.start();

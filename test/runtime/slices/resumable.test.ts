@@ -14,7 +14,7 @@ const fileOf = async (plan, state) =>
   concatenate(await writeContractionCheckpoint({ plan, operands: 'digest', state }));
 const read = (bytes) => readContractionCheckpoint(bytesSource(bytes), 'run.checkpoint');
 
-test.each([{}, { rescale: true }, { dtype: 'c64', rescale: true }, { blocks: [] }])(
+test.each([{}, { rescale: true }, { dtype: 'c64', rescale: true }, { semiring: 'log' }, { blocks: [] }])(
   'a run of %j that is stopped after every batch ends in the same bits',
   async (options) => {
     const assignment = chain(options);
