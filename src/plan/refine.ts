@@ -50,6 +50,11 @@ const MAX_BITS = 2 ** 29;
 const MULTIPLY_ADDS_PER_MOVE = 1000;
 const MOVES_PER_SECOND = 1e7;
 const LABELS_TO_HALVE_PACE = 1500;
+/** By default the search ends after this share of a run without a gain, or after these iterations if they are more. */
+const PATIENCE_SHARE = 0.2;
+const MIN_PATIENCE = 1e6;
+/** A round gains when it leaves less than this share of the cost. */
+const GAIN = 0.97;
 
 export interface Effort {
   readonly random: () => number;
@@ -62,8 +67,8 @@ export interface Effort {
 export interface Ending {
   /** The most iterations. By default they are in proportion to the cost. */
   readonly limit?: number;
-  /** Asked before each round, with the iterations that there would be after it. */
-  isOver?(best: Forest, iterations: number): boolean;
+  /** Asked before each round, with the iterations that there would be after it, and whether that is past the default. */
+  isOver?(best: Forest, iterations: number, isPastDefault: boolean): boolean;
 }
 
 /** Undefined when time runs out. */
@@ -91,14 +96,17 @@ export function refine(start: SlicedTree, effort: Effort, ending: Ending): { bes
   const growth = effort.cutter ? GROWTH * GROWTH : GROWTH;
   let best = start;
   let iterations = 0;
+  let lastGain = 0;
   for (let round = 0; canRefine(best); round++) {
     const perLeaf = Math.min(FIRST_MOVES_PER_LEAF * growth ** round, MAX_MOVES_PER_LEAF);
     const moves = count * Math.round(perLeaf);
     const next = iterations + (moves + count * OVERHEAD_PER_LEAF) * (effort.cutter ? SLICING_SLOWDOWN : 1);
-    if (next > (ending.limit ?? defaultIterations(best)) || effort.timeLeft() <= 0) break;
-    if (ending.isOver?.(best.forest, next)) break;
+    const byDefault = defaultIterations(best, lastGain);
+    if (next > (ending.limit ?? byDefault) || effort.timeLeft() <= 0) break;
+    if (ending.isOver?.(best.forest, next, next > byDefault)) break;
     const found = rounds[round % rounds.length](best, moves, effort);
     if (!found) break;
+    if (found.cost < GAIN * best.cost) lastGain = next;
     best = cheaper(best, found);
     iterations = next;
   }
@@ -167,9 +175,13 @@ function polish(start: SlicedTree, moves: number, effort: Effort): SlicedTree | 
   return forest && cheaper(fitted(forest, better.blocks, effort), better);
 }
 
-/** About as long as one run of the contraction, and at most about a second. */
-export function defaultIterations({ cost, forest }: SlicedTree): number {
+/**
+ * The iterations that are worth spending by default: about as long as one run of the contraction, and at most about a
+ * second. A search that has stopped gaining since `lastGain` iterations gets only a part of a run more.
+ */
+function defaultIterations({ cost, forest }: SlicedTree, lastGain: number): number {
   const { table, model } = forest.problem;
-  const inProportion = cost / (MULTIPLY_ADDS_PER_MOVE * model.leastPerMultiplyAdd(false));
-  return Math.min(inProportion, MOVES_PER_SECOND / (1 + table.sizes.length / LABELS_TO_HALVE_PACE));
+  const oneRun = cost / (MULTIPLY_ADDS_PER_MOVE * model.leastPerMultiplyAdd(false));
+  const oneSecond = MOVES_PER_SECOND / (1 + table.sizes.length / LABELS_TO_HALVE_PACE);
+  return Math.min(oneRun, oneSecond, lastGain + Math.max(MIN_PATIENCE, PATIENCE_SHARE * oneRun));
 }

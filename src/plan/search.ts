@@ -14,7 +14,7 @@ import { peakOf } from './memory.js';
 import type { Network, Order, SearchOptions } from './network.js';
 import { searchOptimal } from './optimal.js';
 import { orderFromPath, type Path } from './path.js';
-import { defaultIterations, type Ending, refine, unsliced } from './refine.js';
+import { type Ending, refine, unsliced } from './refine.js';
 import { stepsOf } from './steps.js';
 
 export { numpyPath, orderFromPath } from './path.js';
@@ -118,10 +118,10 @@ function searchLarge(
 
 /** A tree that is too large gets the default effort to shrink, and one that is far too large only a few rounds. */
 function needsSlicing(network: Network, maxElements: number): Ending['isOver'] {
-  return (best, iterations) => {
+  return (best, iterations, isPastDefault) => {
     const excess = peakOf(network, best) / maxElements;
     const isHopeless = excess > HOPELESS_EXCESS && iterations > ITERATIONS_PER_LEAF_TO_TELL * network.inputs.length;
-    return isHopeless || (excess > 1 && iterations > defaultIterations(unsliced(best)));
+    return isHopeless || (excess > 1 && isPastDefault);
   };
 }
 

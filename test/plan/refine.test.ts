@@ -107,6 +107,13 @@ describe('effort', () => {
     expect(dear).toBeGreaterThan(100_000);
   });
 
+  it('ends by default once it stops gaining', () => {
+    // The greedy order is the best there is, and one run takes as long as 3 million iterations.
+    const { iterations } = findOrder(chain(25, () => 500));
+    expect(iterations).toBeGreaterThan(500_000);
+    expect(iterations).toBeLessThanOrEqual(1_000_000);
+  });
+
   it.each([{ iterations: -1 }, { iterations: Number.NaN }, { timeBudgetMs: Number.NaN }])('cannot be %o', (options) => {
     expect(() => findOrder(network, options)).toThrow(expect.objectContaining({ code: 'argument' }));
   });
