@@ -22,12 +22,27 @@ import { addressOf } from './strided.js';
 
 /** Below this much work a nest takes less time than choosing its layout would. Those of `bind` run only once. */
 const MIN_WORK = { run: 2 ** 13, bind: 2 ** 21 };
+/** Nor is it worth choosing for the lightest nests of a program, which together do this share of its work. */
+const NEGLIGIBLE_SHARE = 1e-3;
 /** How many of a buffer's readers have a say. */
 const MAX_READERS = 3;
 
 type Layout = readonly number[];
 
 const totalWork = (nest: LoopNest): number => timesRun(nest) * workOf(nest);
+
+/** The work of the heaviest among the negligible nests. */
+function negligibleWork(nests: readonly LoopNest[]): number {
+  const works = nests.flatMap((nest) => (nest.phase === 'run' ? totalWork(nest) : [])).sort((a, b) => a - b);
+  let allowance = NEGLIGIBLE_SHARE * works.reduce((total, work) => total + work, 0);
+  let heaviest = 0;
+  for (const work of works) {
+    allowance -= work;
+    if (allowance < 0) break;
+    heaviest = work;
+  }
+  return heaviest;
+}
 
 function hasChoiceOfLayout(buffer: Buffer): boolean {
   return buffer.role === 'intermediate' && buffer.shape.filter((size) => size !== 1).length > 1;
@@ -110,6 +125,7 @@ function keepCheapest(buffer: Buffer, layouts: readonly Layout[], cost: () => nu
 /** One pass in running order, looking one step ahead: a reader is judged by the best that it can then do itself. */
 export function chooseLayouts(nests: readonly LoopNest[], cost: (nest: LoopNest) => number): void {
   const readers = readersOf(nests);
+  const negligible = negligibleWork(nests);
   const bestCost = (reader: LoopNest): number => {
     const { buffer } = reader.store;
     return hasChoiceOfLayout(buffer) ? keepCheapest(buffer, writerLayouts(reader), () => cost(reader)) : cost(reader);
@@ -120,8 +136,13 @@ export function chooseLayouts(nests: readonly LoopNest[], cost: (nest: LoopNest)
     if (!hasChoiceOfLayout(buffer) || heaviest.length === 0) continue;
     const phase = heaviest.some(([reader]) => reader.phase === 'run') ? 'run' : 'bind';
     if (totalWork(writer) + totalWork(heaviest[0][0]) < MIN_WORK[phase]) continue;
+    const isLight = totalWork(writer) < negligible;
+    if (isLight && totalWork(heaviest[0][0]) < negligible) continue;
+    // A small operand has little say in how its reader writes, so one look ahead serves all its layouts.
+    if (isLight) for (const [reader] of heaviest) bestCost(reader);
+    const readerCost = isLight ? cost : bestCost;
     const layouts = [...writerLayouts(writer), ...readerLayouts(...heaviest[0])];
     const ownCost = (): number => (writer.phase === heaviest[0][0].phase ? cost(writer) : 0);
-    keepCheapest(buffer, layouts, () => heaviest.reduce((total, [reader]) => total + bestCost(reader), ownCost()));
+    keepCheapest(buffer, layouts, () => heaviest.reduce((total, [reader]) => total + readerCost(reader), ownCost()));
   }
 }
