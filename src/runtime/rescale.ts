@@ -13,6 +13,7 @@ import { orderContractions } from '../codegen/order/optimize.js';
 import { map, reduce, withChildren } from '../ir/build.js';
 import { childrenOf, isComplex, type Node } from '../ir/node.js';
 import { type Program, postOrder, rootsOf } from '../ir/program.js';
+import { hinted, product } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
 import type { Operation } from './trace/lift.js';
 
@@ -43,20 +44,36 @@ function unitOf(node: Node): Node {
 
 const factorsOf = (node: Node): readonly Node[] => (node.kind === 'contract' ? childrenOf(node) : []);
 
+/** A tensor as it is computed from rescaled ones, with its unit. */
+interface Measured {
+  readonly node: Node;
+  readonly unit: Node;
+}
+
+const divided = ({ node, unit }: Measured): Node => map('div', node, unit);
+
+/**
+ * A step on rescaled operands. Where the larger is an intermediate, the smaller is divided by both units, which spares
+ * a copy of the larger. The unit of an input might be so large that the smaller would then underflow.
+ */
+function rescaledStep(step: Node, measuredOf: (node: Node) => Measured): Node {
+  const [smaller, larger] = factorsOf(step).toSorted((a, b) => hinted(product(a.shape)) - hinted(product(b.shape)));
+  if (larger?.kind !== 'contract' || larger === smaller) return withChildren(step, (each) => divided(measuredOf(each)));
+  const { node, unit } = measuredOf(larger);
+  return withChildren(step, (each) => (each === larger ? node : map('div', divided(measuredOf(smaller)), unit)));
+}
+
 /** Trees of steps with every tensor divided by its unit, and then the units, one for each use of a tensor. */
 function withUnits(roots: readonly Node[]): Node[] {
-  const units = new Map<Node, Node>();
-  const divided = new Map<Node, Node>();
-  const dividedOf = (node: Node): Node => divided.get(node) as Node;
+  const measured = new Map<Node, Measured>();
+  const measuredOf = (node: Node): Measured => measured.get(node) as Measured;
   for (const original of postOrder(roots, factorsOf)) {
-    const node = original.kind === 'contract' ? withChildren(original, dividedOf) : original;
-    const unit = unitOf(node);
-    units.set(original, unit);
-    divided.set(original, map('div', node, unit));
+    const node = original.kind === 'contract' ? rescaledStep(original, measuredOf) : original;
+    measured.set(original, { node, unit: unitOf(node) });
   }
   const uses = [...roots];
   for (const node of uses) uses.push(...factorsOf(node));
-  return [...roots.map(dividedOf), ...uses.map((node) => units.get(node) as Node)];
+  return [...roots.map(measuredOf).map(divided), ...uses.map((node) => measuredOf(node).unit)];
 }
 
 /** The same contractions, rescaled. Their results are followed by the units of them all, for `exponentOf`. */

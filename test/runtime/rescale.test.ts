@@ -98,6 +98,22 @@ describe('rescale', () => {
     expect([...unscaled(scaled(Infinity, Number.NaN, 3)).data]).toEqual([Infinity, Number.NaN, 12]);
   });
 
+  test('recovers from a step whose result is tiny, and makes no second copy of an intermediate', () => {
+    const operands = [
+      tensor([1, 1e-36]),
+      tensor([
+        [0, 0, 0],
+        [1, 2, 3],
+      ]),
+      tensor(1e-30),
+    ];
+    const found = einsum('i,ij,->j', ...operands, { rescale: true, path: JSON.parse('[[0, 1], [0, 1]]') });
+    expectClose(unscaled(found), { data: [1e-66, 2e-66, 3e-66], shape: [3] });
+    const options = { path: JSON.parse('[[0, 1], [0, 2], [0, 1]]'), rescale: true };
+    const { peakBytes } = plan('ik,jk,jl,il->', JSON.parse('[[900, 8], [900, 8], [900, 8], [900, 8]]'), options);
+    expect(peakBytes / (4 * 900 * 900)).toBeLessThan(1.2);
+  });
+
   describe('across slices', () => {
     const sliced = (expression) =>
       plan({ ...plan(expression, [[4], [4], [4]], { rescale: true }).toJSON(), blocks: [['i', 1]] });
