@@ -22,12 +22,25 @@ input x[i]
 param a[i, j]: f16, b[i, j]: bf16, c[i, j]: i8, d[i, j]: i6, e[i, j]: i4
 output y[j] = x[i] * (a[i, j] + b[i, j] + c[i, j] + d[i, j] + e[i, j])`;
 
+const LOOP = `dim t ~ 6, j = 9, k = j
+input xs[t, j]
+param u[k, j]
+scan t
+  carry h[j] = 0
+  each x = xs
+  stack hs[j] = tanh(x[j] + h[k] * u[k, j])
+  update h = hs
+end
+output states = hs, last = h`;
+
 const on = (toolchain: Toolchain) => ({ compile: async (spec, options) => compileLibrary(toolchain, spec, options) });
 
 const COMPLEX = 'dim i ~ 5, j = 3\ninput x[i, j]: c64\nparam w[j]: c64\noutput y[i] = x[i, j] * w[j]';
 
 describeNative('a C library', () => {
   const toolchain = { machine: bestMachine(), cc: [...CC, '-O2'] };
+
+  test('runs a loop', () => checkKernel(LOOP, { runs: 1, ...on(toolchain) }));
 
   test('takes complex tensors as pairs', () => checkKernel(COMPLEX, { runs: 1, ...on(toolchain) }));
 
