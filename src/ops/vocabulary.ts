@@ -2,6 +2,7 @@
 export type { Axes, Padding } from './arguments.js';
 export { complexEinsum, conj } from './complex.js';
 export { type ConvOptions, type ConvTransposeOptions, conv, convTranspose } from './conv.js';
+export { type CumsumOptions, cumsum } from './cumsum.js';
 export { grad, jvp, vjp } from './derivatives.js';
 export * from './elementwise.js';
 export { type AxisOptions, concat, stack } from './join.js';
@@ -24,6 +25,7 @@ export * from './reduce.js';
 export { reshape } from './reshape.js';
 export { type ScanOptions, scan } from './scan.js';
 export { type SliceOptions, slice } from './slice.js';
+export { argsort, type SortOptions, sort, type TopkOptions, topk } from './sort.js';
 export { type SparseMatrix, sparseMatmul, toSparse } from './sparse.js';
 export * from './transforms.js';
 export type { WindowOptions } from './window.js';
