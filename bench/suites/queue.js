@@ -14,9 +14,9 @@ import { loadEinloom } from '../setup.js';
 const COMMAND = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 const EDGES = ['ab', 'ac', 'ad', 'bc', 'bd', 'cd'];
 /** The multiply-adds in a second of one core, roughly, by which the job is sized. */
-const RATES = { wasm: 2.5e10, native: 7e10 };
-/** A slice may hold this many matrices, which gives hundreds of slices of large products. */
-const MATRICES_IN_MEMORY = 16;
+const RATES = { wasm: 2e10, native: 6e10 };
+/** A slice may take the memory of this many matrices. That is fewer than there are, and gives hundreds of slices of large products. */
+const MATRICES_IN_MEMORY = 5;
 
 async function freePort() {
   const server = createServer().listen(0, '127.0.0.1');

@@ -21,9 +21,11 @@ import { decodePart, type Queue, type QueueWorker, Run } from './run.js';
 export const MAX_WINDOW = 1024;
 /** The window is shorter if its parts would take more than this. No one part may, since Redis limits a value's size. */
 const MAX_WINDOW_BYTES = 2 ** 28;
-/** The wait after a round that brought no part grows from the least to the most. */
+/** The wait between rounds grows from the least to the most, which leaves the processor to any workers beside it. */
 const MIN_POLL_MS = 20;
 const MAX_POLL_MS = 200;
+/** It is the least again after a round that brings this share of the window, which could otherwise run dry. */
+const HURRY_SHARE = 0.1;
 /** How often to look for jobs whose worker has died, and at the length of an outage. */
 const CHECK_MS = 1000;
 /** A run fails when Redis has been out of reach for this long. */
@@ -83,7 +85,7 @@ class Coordinator {
           this.window.delete(id);
           yield part;
         }
-        wait = arrivals > 0 ? MIN_POLL_MS : Math.min(2 * wait, MAX_POLL_MS);
+        wait = arrivals > HURRY_SHARE * this.window.size ? MIN_POLL_MS : Math.min(2 * wait, MAX_POLL_MS);
         if (this.window.size > 0) await sleep(wait);
       }
     } finally {
