@@ -38,7 +38,7 @@ export interface ContractionCheckpoint {
   readonly state: CollectorState;
 }
 
-interface CheckpointRecord extends Pick<ContractionCheckpoint, 'plan' | 'operands'> {
+interface StoredProgress extends Pick<ContractionCheckpoint, 'plan' | 'operands'> {
   /** Counted in slices and not in batches, whose size may change from one release to the next. */
   readonly slices: number;
   readonly sumExponent?: number;
@@ -60,7 +60,7 @@ export async function writeContractionCheckpoint({
   state,
 }: ContractionCheckpoint): Promise<Uint8Array[]> {
   const { slices, sum, result, exponents } = state;
-  const record = JSON.stringify({ plan, operands, slices, sumExponent: sum?.exponent } satisfies CheckpointRecord);
+  const record = JSON.stringify({ plan, operands, slices, sumExponent: sum?.exponent } satisfies StoredProgress);
   const arrays = { sum: sum?.data, result, exponents: Float64Array.from(exponents) };
   const tensors = Object.entries(arrays).flatMap(([key, data]): [string, Tensor][] =>
     data ? [[key, { data, shape: [data.length] }]] : [],
@@ -76,7 +76,7 @@ export async function writeContractionCheckpoint({
 /** Undefined unless the arrays are what the contraction has after so many slices. */
 function stateOf(
   contraction: Contraction,
-  { slices, sumExponent }: CheckpointRecord,
+  { slices, sumExponent }: StoredProgress,
   arrays: CheckpointArrays,
 ): CollectorState | undefined {
   const { slicing, isSliced, source } = contraction;
@@ -122,7 +122,7 @@ export async function readContractionCheckpoint(
   const damaged = fileError(name, 'is a damaged checkpoint. Delete it to start again');
   if (version !== String(VERSION) || file.metadata.get(KEYS.checksum) !== (await checksumOf(text, arrays)))
     throw damaged;
-  const record: CheckpointRecord = JSON.parse(text);
+  const record: StoredProgress = JSON.parse(text);
   const state = stateOf(restore(record.plan), record, arrays);
   if (!state) throw damaged;
   return { plan: record.plan, operands: record.operands, state };

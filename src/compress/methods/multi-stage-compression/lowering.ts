@@ -15,14 +15,14 @@ import { asColumns, factorNames, termsNetwork } from '../../steps/terms.js';
 import type { LayerState } from './ranks.js';
 
 /** A layer's weight, ready to be lowered. */
-export interface Lowering {
+export interface RankLowering {
   /** What has the singular values of the weight's unfoldings. CP has no such thing, and gives its first factor. */
   readonly core: Tensor;
   to(ranks: readonly number[], options: DecomposeOptions): Promise<Fitted>;
 }
 
 /** Tuning leaves the bases no longer orthonormal. Only once they are again is the core's error that of the weight. */
-function tuckerLowering([tuned, ...factors]: readonly Tensor[]): Lowering {
+function tuckerLowering([tuned, ...factors]: readonly Tensor[]): RankLowering {
   const bases = factors.map((factor) => qr(factor));
   const core = einsum('...ab,ia,ob->...io', tuned, bases[0].r, bases[1].r);
   return {
@@ -35,7 +35,7 @@ function tuckerLowering([tuned, ...factors]: readonly Tensor[]): Lowering {
   };
 }
 
-function matrixLowering([input, output]: readonly Tensor[], layer: Layer): Lowering {
+function matrixLowering([input, output]: readonly Tensor[], layer: Layer): RankLowering {
   const { q, r } = qr(output);
   const core = einsum('...a,oa->...o', input, r);
   const network = termsNetwork({ ...layer, outputs: r.shape[0] });
@@ -48,12 +48,12 @@ function matrixLowering([input, output]: readonly Tensor[], layer: Layer): Lower
   };
 }
 
-function cpLowering(factors: readonly Tensor[]): Lowering {
+function cpLowering(factors: readonly Tensor[]): RankLowering {
   return { core: factors[0], to: ([rank], options) => cpRound(factors.map(asColumns), rank, options) };
 }
 
 /** From the model's present weight or factors. */
-export function loweringOf(model: Model, { layer, network, ranks }: LayerState): Lowering {
+export function loweringOf(model: Model, { layer, network, ranks }: LayerState): RankLowering {
   const isTucker = network.format === 'tucker';
   if (!ranks) {
     const core = model.weight(layer.name);

@@ -70,13 +70,13 @@ function subsets(modes: Modes, atoms: readonly Labels[]): Labels[] {
   });
 }
 
-interface Cut {
+interface Unfolding {
   readonly modes: Modes;
   readonly site: Labels;
 }
 
-function bestCut(estimator: RankEstimator, cuts: readonly Cut[]): Cut[] {
-  const ranked = (list: readonly Cut[], sample: number): Cut[] =>
+function bestCut(estimator: RankEstimator, cuts: readonly Unfolding[]): Unfolding[] {
+  const ranked = (list: readonly Unfolding[], sample: number): Unfolding[] =>
     sortedBy(list, ({ modes, site }) => estimator.estimatedSize(modes, site, sample));
   return ranked(ranked(cuts, COARSE).slice(0, SHORT_LIST), FINE).slice(0, 1);
 }
@@ -90,7 +90,7 @@ function bestHalvings(weight: SearchedWeight, estimator: RankEstimator): number[
     halvings(outputs).map((parts) => regrouped(weight, [inputs], parts)),
     halvings(inputs).flatMap((parts) => halvings(outputs).map((others) => regrouped(weight, parts, others))),
   ];
-  const cutsOf = (modes: Modes): Cut[] => {
+  const cutsOf = (modes: Modes): Unfolding[] => {
     const halved = axes.map((axis) => modes.output[axis]).filter((labels) => labels.length === 2);
     const separates = (site: Labels): boolean =>
       site.includes(halved[0][0]) && halved.every((labels) => without(labels, site).length === 1);

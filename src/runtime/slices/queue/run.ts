@@ -34,7 +34,7 @@ const LEASE_MS = 15_000;
 const NAME = /^[\da-f]+-[\da-f]+$/;
 
 /** An assignment, but for the operands' data. */
-interface Description extends BackendOptions {
+interface RunDescription extends BackendOptions {
   readonly protocol: number;
   readonly plan: SavedPlan;
   readonly dtypes: readonly DType[];
@@ -57,8 +57,8 @@ const fieldsOf = (operands: readonly Tensor[]): (readonly [string, Uint8Array])[
 
 const invalid = (problem: string): EinloomError => new EinloomError('argument', `The job is not valid: ${problem}.`);
 
-function readDescription(text: string): { description: Description; contraction: Contraction } {
-  let description: Description;
+function readDescription(text: string): { description: RunDescription; contraction: Contraction } {
+  let description: RunDescription;
   try {
     description = JSON.parse(text);
   } catch {
@@ -149,7 +149,7 @@ export class Run {
 
   /** Renews the lease, and first stores the assignment if Redis lacks any of it. */
   publisher({ plan, operands, backend, threads }: Assignment, digest: string): () => Promise<void> {
-    const description: Description = {
+    const description: RunDescription = {
       protocol: PROTOCOL,
       plan,
       dtypes: operands.map(typeOfTensor),

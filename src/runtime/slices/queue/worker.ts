@@ -31,10 +31,10 @@ const LOCK_MS = 10_000;
 const RETRY_MS = 500;
 
 /** A run that this worker can compute, or the reason why it cannot. */
-type Prepared =
+type PreparedRun =
   { contraction: Contraction; pool: BatchPool; refusal?: undefined } | { refusal: EinloomError; pool?: undefined };
 
-async function prepare(run: Run, { backend, threads, openPool }: WorkerOptions): Promise<Prepared | undefined> {
+async function prepare(run: Run, { backend, threads, openPool }: WorkerOptions): Promise<PreparedRun | undefined> {
   try {
     const found = await run.fetch();
     if (!found) return undefined;
