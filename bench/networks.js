@@ -6,6 +6,8 @@ import { plan, randomUniform } from '../dist/index.js';
 const USAGE = `Usage: node bench/networks.js NETWORKS.json [options]
 
   --budget MS     the time for each network (default: 10000)
+  --iterations N  a fixed effort in place of the time, which gives the same figures on every machine
+  --memory BYTES  slice to this limit, in f32, and show the slices
   --filter TEXT   only the networks whose name contains this
   --run           also run each that needs under 6e11 multiply-adds, in two orders, and compare
   --seed N        for the search (default: 0)
@@ -14,6 +16,8 @@ The file lists { name, inputs, output, sizes, reference: { optEinsumGreedy, cote
 
 const FLAGS = {
   budget: { type: 'string', default: '10000' },
+  iterations: { type: 'string' },
+  memory: { type: 'string' },
   filter: { type: 'string', default: '' },
   run: { type: 'boolean' },
   seed: { type: 'string', default: '0' },
@@ -28,6 +32,7 @@ const COLUMNS = [
   'Iterations',
   'Seconds',
 ];
+const SLICE_COLUMNS = ['Slices', 'Overhead', 'Largest intermediate', 'Peak bytes'];
 
 function fail(message) {
   console.error(`${message}\n\n${USAGE}`);
@@ -38,13 +43,16 @@ function readArguments() {
   try {
     const { values, positionals } = parseArgs({ options: FLAGS, allowPositionals: true });
     if (positionals.length !== 1) fail('Give the path of one file of networks.');
-    const [timeBudgetMs, seed] = [Number(values.budget), Number(values.seed)];
-    if (!(timeBudgetMs >= 0 && Number.isFinite(seed))) fail('--budget and --seed take numbers.');
+    const effort = values.iterations
+      ? { iterations: Number(values.iterations) }
+      : { timeBudgetMs: Number(values.budget) };
+    const numbers = { ...effort, seed: Number(values.seed), memoryLimit: Number(values.memory ?? Infinity) };
+    if (Object.values(numbers).some(Number.isNaN)) fail('--budget, --iterations, --memory and --seed take numbers.');
     const networks = JSON.parse(readFileSync(positionals[0], 'utf8')).filter(({ name }) =>
       name.includes(values.filter),
     );
     if (networks.length === 0) fail(`No network has "${values.filter}" in its name.`);
-    return { networks, run: values.run, options: { objective: 'flops', timeBudgetMs, seed } };
+    return { networks, run: values.run, options: { objective: 'flops', ...numbers } };
   } catch (error) {
     fail(error.message);
   }
@@ -53,10 +61,13 @@ function readArguments() {
 function measure({ name, inputs, output, sizes, reference }, options) {
   const shapes = inputs.map((labels) => labels.map((label) => sizes[label]));
   const start = performance.now();
-  const { multiplyAdds, iterations } = plan({ inputs, output }, shapes, options);
+  const found = plan({ inputs, output }, shapes, options);
+  const { multiplyAdds, iterations } = found;
   const seconds = (performance.now() - start) / 1000;
   const costs = [reference.optEinsumGreedy, reference.cotengra, reference.published, Math.log10(multiplyAdds)];
-  return [name, inputs.length, ...costs.map((cost) => cost?.toFixed(2) ?? '-'), iterations, seconds.toFixed(1)];
+  const cells = [name, inputs.length, ...costs.map((cost) => cost?.toFixed(2) ?? '-'), iterations, seconds.toFixed(1)];
+  if (options.memoryLimit === Infinity) return cells;
+  return [...cells, found.slices, found.slicingOverhead.toFixed(2), found.largestIntermediate, found.peakBytes];
 }
 
 /** On positive f64 data, scaled so that the result stays near 1. The second order comes from another seed and objective. */
@@ -82,8 +93,10 @@ function runTwice({ name, inputs, output, sizes }) {
 
 const { networks, run, options } = readArguments();
 const printRow = (cells) => console.log(`| ${cells.join(' | ')} |`);
-console.log(`log10 of the multiply-adds, with ${options.timeBudgetMs} ms for each network\n`);
-printRow(COLUMNS);
-printRow(COLUMNS.map((_, at) => (at === 0 ? '---' : '---:')));
+const effort = options.iterations === undefined ? `${options.timeBudgetMs} ms` : `${options.iterations} iterations`;
+const columns = options.memoryLimit < Infinity ? [...COLUMNS, ...SLICE_COLUMNS] : COLUMNS;
+console.log(`log10 of the multiply-adds, with ${effort} for each network\n`);
+printRow(columns);
+printRow(columns.map((_, at) => (at === 0 ? '---' : '---:')));
 for (const network of networks) printRow(measure(network, options));
 if (run) for (const network of networks) runTwice(network);

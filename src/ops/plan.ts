@@ -30,7 +30,7 @@ export interface PlanOptions extends BackendOptions {
   dtype?: FloatType | ComplexType;
   /** `flops` minimises multiply-adds. `time`, the default, also charges for memory traffic and badly filled tiles. */
   objective?: Objective;
-  /** The search returns its best order by this time. */
+  /** The search returns its best order, and its best slicing, by this time. */
   timeBudgetMs?: number;
   /** The most effort to spend on a large network. With a seed, it gives the same order on every machine. */
   iterations?: number;

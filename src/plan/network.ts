@@ -47,7 +47,7 @@ export interface Order {
   readonly optimal: boolean;
   /**
    * The effort that the search spent. Passed back with the same seed, it gives the same order, unless a time budget
-   * ended before the first greedy searches did. Absent from an order that was not searched for.
+   * ended before the first trees were built. Absent from an order that was not searched for.
    */
   readonly iterations?: number;
 }

@@ -12,7 +12,7 @@ import type { BitsetTree } from './bitset-tree.js';
 import { type Blocks, blockCount, coarserBlock, finerBlock } from './blocks.js';
 import type { Problem } from './forest.js';
 
-/** With a penalty of 1, any cut that halves the excess would pay. Most cuts cost far less than double. */
+/** At 1, any cut that halves the excess would pay for itself. Less is enough, as most cuts cost far less than double. */
 const PENALTY = 0.6;
 /** Cuts change the whole cost, and not two steps of it, so they are drawn at this share of the temperature. */
 const TEMPERATURE_SHARE = 0.3;

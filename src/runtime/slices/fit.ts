@@ -57,35 +57,35 @@ export function planContraction(source: LabelledJob, { path, memoryLimit, ...sea
     const why = 'since only contractions without windows, padding, cycles or broadcasts can be sliced';
     refuse(memoryLimit, whole.peakBytes, why);
   }
-  const spent = order.iterations ?? 0;
   const { iterations = Infinity, timeBudgetMs = Infinity } = search;
+  const spent = order.iterations ?? 0;
   const rest = {
     ...search,
-    iterations: path || excess <= 1 ? 0 : iterations - spent,
+    iterations: path ? 0 : iterations - spent,
     timeBudgetMs: Math.max(0, (1 - CHECK_SHARE) * timeBudgetMs - (performance.now() - start)),
   };
-  return (
-    sliced(whole, memoryLimit, rest) ?? { contraction: finest(whole, memoryLimit), optimal: false, iterations: spent }
-  );
+  const first = excess > 1 ? sliced(whole, elements, rest) : whole;
+  const total = spent + (first === whole ? 0 : (first?.order.iterations ?? 0));
+  const contraction = cutFurther(first, memoryLimit, { ...search, iterations: total }) ?? finest(whole, memoryLimit);
+  return { contraction, optimal: false, iterations: total };
 }
 
-function sliced({ source, order }: Contraction, limit: number, search: SearchOptions): Planned | undefined {
-  const { network } = source.labelled;
-  let found = sliceOrder(network, { order }, Math.floor(limit / BYTES[source.job.dtype]), search);
-  const iterations = (order.iterations ?? 0) + (found?.order.iterations ?? 0);
-  // It has no clock, so that the seed and the iterations still name the result.
-  const recut = {
-    ...search,
-    timeBudgetMs: undefined,
-    iterations: Math.min(RECUT_SHARE * iterations, MAX_RECUT_ITERATIONS),
-  };
-  while (found) {
-    const contraction = new Contraction(source, found.order, found.blocks);
-    if (contraction.peakBytes <= limit) return { contraction, optimal: false, iterations };
-    const elements = (peakOfOrder(contraction.slice, found.order) * SHRINK * limit) / contraction.peakBytes;
-    found = sliceOrder(network, found, Math.floor(elements), recut);
+/** Undefined if no slicing has as few elements. */
+function sliced(start: Contraction, elements: number, search: SearchOptions): Contraction | undefined {
+  const found = sliceOrder(start.source.labelled.network, start, Math.floor(elements), search);
+  return found && new Contraction(start.source, found.order, found.blocks);
+}
+
+/** `spent` is the search so far. This one has no clock, so that the seed and the iterations still name the result. */
+function cutFurther(start: Contraction | undefined, limit: number, spent: SearchOptions): Contraction | undefined {
+  const iterations = Math.min(RECUT_SHARE * (spent.iterations ?? 0), MAX_RECUT_ITERATIONS);
+  let contraction = start;
+  while (contraction && contraction.peakBytes > limit) {
+    const { slice, order, peakBytes } = contraction;
+    const elements = (peakOfOrder(slice, order) * SHRINK * limit) / peakBytes;
+    contraction = sliced(contraction, elements, { objective: spent.objective, seed: spent.seed, iterations });
   }
-  return undefined;
+  return contraction;
 }
 
 /** Slices every index into single positions. */
