@@ -5,7 +5,7 @@
  * and Yung, "Multi-tensor contraction for XEB verification of quantum circuits" (2021).
  */
 import { BitsetTree } from './bitset-tree.js';
-import type { Blocks } from './blocks.js';
+import type { BlockSizes } from './blocks.js';
 import type { TimeLeft } from './deadline.js';
 import { assemble, type Forest } from './forest.js';
 import { SliceMoves } from './slice-moves.js';
@@ -31,7 +31,7 @@ export interface Cooling {
 
 /** The slicing to start from, and the most elements that a slice may hold. */
 export interface SliceBounds {
-  readonly blocks: Blocks;
+  readonly blocks: BlockSizes;
   readonly maxElements: number;
 }
 
@@ -42,7 +42,7 @@ export function anneal(
   random: () => number,
   timeLeft: TimeLeft,
   bounds?: SliceBounds,
-): { forest: Forest; blocks?: Blocks } | undefined {
+): { forest: Forest; blocks?: BlockSizes } | undefined {
   const { moves, startTemperature, endTemperature, slack } = cooling;
   const tree = new BitsetTree(start, findFrozen(start, cooling, bounds?.blocks), (random() * 2 ** 32) | 1);
   const count = tree.movable.length;
@@ -77,7 +77,7 @@ export function anneal(
 function findFrozen(
   { problem, clusters, pairs }: Forest,
   { negligible, frozenWork }: Cooling,
-  blocks?: Blocks,
+  blocks?: BlockSizes,
 ): boolean[] {
   const frozen = problem.leaves.map(() => true);
   for (const [a, b] of pairs) {

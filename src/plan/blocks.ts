@@ -2,9 +2,9 @@
 import type { Network } from './network.js';
 
 /** The block size of each label that is sliced. The last block of a label may be shorter. */
-export type Blocks = ReadonlyMap<number, number>;
+export type BlockSizes = ReadonlyMap<number, number>;
 
-export const NO_BLOCKS: Blocks = new Map();
+export const NO_BLOCKS: BlockSizes = new Map();
 
 /** A label up to this size is cut into single positions. A larger one is halved, to keep inner loops long. */
 export const SMALL_LABEL = 4;
@@ -29,7 +29,7 @@ export function sliceCount(sizes: readonly number[], blocks: Iterable<readonly [
 }
 
 /** The network of one slice. The inputs with no sliced label are its constants, whose work all the slices share. */
-export function sliceOf(whole: Network, blocks: Blocks): Network {
+export function sliceOf(whole: Network, blocks: BlockSizes): Network {
   if (blocks.size === 0) return whole;
   const sizes = whole.sizes.map((size, label) => blocks.get(label) ?? size);
   const constant = whole.inputs.map((labels) => !labels.some((label) => blocks.has(label)));

@@ -3,7 +3,7 @@
  * the one with the least overhead for the memory that it frees. This is the greedy slicing of Gray and Kourtis,
  * "Hyper-optimized tensor network contraction" (2021), with the peak of all live tensors as its measure.
  */
-import { type Blocks, blockCount, blockFor, finerBlock, SMALL_LABEL, sliceOf } from './blocks.js';
+import { type BlockSizes, blockCount, blockFor, finerBlock, SMALL_LABEL, sliceOf } from './blocks.js';
 import { Forest, problemOf } from './forest.js';
 import { sizeOf } from './labels.js';
 import { peakOf } from './memory.js';
@@ -20,16 +20,16 @@ const HUGE = 1e300;
 export interface SlicedTree {
   /** For one slice. */
   readonly forest: Forest;
-  readonly blocks: Blocks;
+  readonly blocks: BlockSizes;
   /** Of all the slices together. */
   readonly cost: number;
 }
 
-interface Slice extends SlicedTree {
+interface NetworkSlice extends SlicedTree {
   readonly network: Network;
 }
 
-interface Cut {
+interface LabelCut {
   readonly label: number;
   readonly block: number;
   /** The factor by which it multiplies the cost. */
@@ -38,7 +38,7 @@ interface Cut {
   readonly relief: number;
 }
 
-const scoreOf = ({ overhead, relief }: Cut): number => (Math.max(0, Math.log(overhead)) + MIN_OVERHEAD) / relief;
+const scoreOf = ({ overhead, relief }: LabelCut): number => (Math.max(0, Math.log(overhead)) + MIN_OVERHEAD) / relief;
 
 /** Slices the trees of one network, so that `peakOf` a slice is at most `maxElements`. */
 export class Cutter {
@@ -49,7 +49,7 @@ export class Cutter {
   ) {}
 
   /** The same tree under other blocks. */
-  withBlocks({ pairs }: Forest, blocks: Blocks): Slice {
+  withBlocks({ pairs }: Forest, blocks: BlockSizes): NetworkSlice {
     const network = sliceOf(this.whole, blocks);
     const forest = new Forest(problemOf(network, this.objective));
     for (const [a, b] of pairs) forest.merge(a, b);
@@ -57,7 +57,7 @@ export class Cutter {
   }
 
   /** Adds cuts to `blocks` until the tree fits, if any do that. `adapt` may improve the tree after each. */
-  fit(tree: Forest, blocks: Blocks, adapt?: (forest: Forest) => Forest): SlicedTree | undefined {
+  fit(tree: Forest, blocks: BlockSizes, adapt?: (forest: Forest) => Forest): SlicedTree | undefined {
     let slice = this.withBlocks(tree, blocks);
     while (!this.fits(slice)) {
       const next = this.afterBestCut(slice);
@@ -87,18 +87,18 @@ export class Cutter {
     return tree;
   }
 
-  private fits({ network, forest }: Slice): boolean {
+  private fits({ network, forest }: NetworkSlice): boolean {
     return peakOf(network, forest) <= this.maxElements;
   }
 
-  private withBlock(tree: SlicedTree, label: number, block: number): Slice {
+  private withBlock(tree: SlicedTree, label: number, block: number): NetworkSlice {
     const blocks = new Map(tree.blocks).set(label, block);
     if (block === this.whole.sizes[label]) blocks.delete(label);
     return this.withBlocks(tree.forest, blocks);
   }
 
   /** The estimate of a cut's overhead does not see which steps are invariant, so the best few are tried. */
-  private afterBestCut(slice: Slice): Slice | undefined {
+  private afterBestCut(slice: NetworkSlice): NetworkSlice | undefined {
     const cuts = this.possibleCuts(slice).sort((a, b) => scoreOf(a) - scoreOf(b));
     const trials = cuts.slice(0, Math.ceil(TRIAL_LEAVES / this.whole.inputs.length)).map((cut) => {
       const next = this.withBlock(slice, cut.label, cut.block);
@@ -107,7 +107,7 @@ export class Cutter {
     return trials.sort((a, b) => a.score - b.score)[0]?.next;
   }
 
-  private possibleCuts(slice: Slice): Cut[] {
+  private possibleCuts(slice: NetworkSlice): LabelCut[] {
     const windowed = new Set(this.whole.windows?.flatMap(({ label, parts }) => [label, ...parts]));
     const work = workShares(slice);
     const memory = memoryShares(slice);
@@ -131,7 +131,7 @@ function shares(labelCount: number, items: readonly (readonly [Iterable<number>,
   return byLabel;
 }
 
-function workShares({ network, forest: { clusters, pairs } }: Slice): Float64Array {
+function workShares({ network, forest: { clusters, pairs } }: NetworkSlice): Float64Array {
   const loops = [...network.inputs, ...pairs.map(([a, b]) => new Set([...clusters[a].labels, ...clusters[b].labels]))];
   return shares(
     network.sizes.length,
@@ -143,7 +143,7 @@ function workShares({ network, forest: { clusters, pairs } }: Slice): Float64Arr
  * The peak itself is no guide when several moments tie for it, so each intermediate counts by its size squared.
  * The inputs and the output are alive together, and count as one tensor.
  */
-function memoryShares({ network: { inputs, output, sizes }, forest }: Slice): Float64Array {
+function memoryShares({ network: { inputs, output, sizes }, forest }: NetworkSlice): Float64Array {
   const resident = [...inputs, output].map((labels) => ({ labels, size: sizeOf(labels, sizes) }));
   const together = resident.reduce((total, { size }) => total + size, 0);
   return shares(sizes.length, [

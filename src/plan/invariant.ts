@@ -2,7 +2,7 @@
  * Splits a sliced order in two: the *invariant* subtrees, whose inputs have no sliced label and so give the same tensor
  * in every slice, and the rest. With `b` sliced, `(ij jk) bk` becomes `t = ij jk`, done once, and `t bk` in each slice.
  */
-import { type Blocks, sliceCount } from './blocks.js';
+import { type BlockSizes, sliceCount } from './blocks.js';
 import { sizeOf } from './labels.js';
 import type { Network, Order } from './network.js';
 import { numpyPath } from './path.js';
@@ -65,7 +65,7 @@ export function countSliced(
   { sizes }: Network,
   slice: Network,
   order: Order,
-  blocks: Blocks,
+  blocks: BlockSizes,
 ): { sliced: number; unsliced: number } {
   const isInvariant = findInvariant(slice, order);
   const labels = [...slice.inputs, ...order.steps.map((step) => step.labels)];

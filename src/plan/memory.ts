@@ -4,7 +4,7 @@
  */
 import { assemble, type Forest, problemOf } from './forest.js';
 import { sizeOf } from './labels.js';
-import type { Network, Order, Step } from './network.js';
+import type { ContractionStep, Network, Order } from './network.js';
 import { forestOf, stepsOf } from './steps.js';
 
 /**
@@ -40,7 +40,7 @@ function sharedNodes({ problem, clusters, pairs }: Forest): number[] {
 }
 
 /** The steps of a tree in the sequence that has this peak. An input is summed just before it is needed. */
-export function depthFirstSteps(forest: Forest, output: readonly number[]): Step[] {
+export function depthFirstSteps(forest: Forest, output: readonly number[]): ContractionStep[] {
   const { children } = leanestSequence(forest, new Set());
   const sorted = assemble(forest.problem, forest.clusters.length - 1, (node) => children[node]);
   const count = forest.problem.leaves.length;

@@ -30,7 +30,7 @@ export interface Network {
  * One step of an order. Inputs are tensors 0 to n - 1, and step k makes tensor n + k. A step with one operand sums
  * the labels that only this input has; a network of one input has exactly one step.
  */
-export interface Step {
+export interface ContractionStep {
   readonly operands: readonly [number] | readonly [number, number];
   /**
    * The labels of the result; the last step has the network's output. A window among them is still folded: it is
@@ -42,7 +42,7 @@ export interface Step {
 }
 
 export interface Order {
-  readonly steps: readonly Step[];
+  readonly steps: readonly ContractionStep[];
   /** Whether the search proved that no order is better by its objective. */
   readonly optimal: boolean;
   /**

@@ -9,7 +9,7 @@
  * a while, its rotations get the chance to make a cut needless.
  */
 import type { BitsetTree } from './bitset-tree.js';
-import { type Blocks, blockCount, coarserBlock, finerBlock } from './blocks.js';
+import { type BlockSizes, blockCount, coarserBlock, finerBlock } from './blocks.js';
 import type { Problem } from './forest.js';
 
 /** At 1, any cut that halves the excess would pay for itself. Less is enough, as most cuts cost far less than double. */
@@ -49,7 +49,7 @@ export class SliceMoves {
   constructor(
     private readonly tree: BitsetTree,
     private readonly problem: Problem,
-    blocks: Blocks,
+    blocks: BlockSizes,
     private readonly maxElements: number,
     private readonly random: () => number,
   ) {

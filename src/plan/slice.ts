@@ -7,7 +7,7 @@
  * exact search after each cut in a small network, and by annealing both in a large one.
  */
 import { createRandom } from '../base/random.js';
-import { type Blocks, NO_BLOCKS } from './blocks.js';
+import { type BlockSizes, NO_BLOCKS } from './blocks.js';
 import { Cutter, type SlicedTree } from './cuts.js';
 import { UNLIMITED, withDeadline } from './deadline.js';
 import { type Forest, problemOf } from './forest.js';
@@ -24,7 +24,7 @@ const MAX_EXACT = 9;
 export interface SlicedOrder {
   /** For one slice of whole blocks. Its steps are depth first. */
   readonly order: Order;
-  readonly blocks: Blocks;
+  readonly blocks: BlockSizes;
 }
 
 const bestTreeLike = (forest: Forest): Forest => searchOptimal(forest.problem, forest, UNLIMITED) ?? forest;
@@ -32,7 +32,7 @@ const bestTreeLike = (forest: Forest): Forest => searchOptimal(forest.problem, f
 /** Slices a network until `peakOf` a slice is at most `maxElements`. Undefined if no slicing gets there. */
 export function sliceOrder(
   network: Network,
-  start: { order: Order; blocks?: Blocks },
+  start: { order: Order; blocks?: BlockSizes },
   maxElements: number,
   options: SearchOptions = {},
 ): SlicedOrder | undefined {

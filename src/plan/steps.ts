@@ -1,22 +1,22 @@
 /** Turns trees into lists of steps, and back. */
 import { Forest, type Problem } from './forest.js';
-import type { Order, Step } from './network.js';
+import type { ContractionStep, Order } from './network.js';
 
 /** The steps that make some nodes in turn: by default every node, which puts the one-operand steps first. */
 export function stepsOf(
   { problem, clusters, pairs }: Forest,
   output: readonly number[],
   sequence: Iterable<number> = clusters.keys(),
-): Step[] {
+): ContractionStep[] {
   const count = problem.leaves.length;
-  const steps: Step[] = [];
+  const steps: ContractionStep[] = [];
   const tensors = [...clusters.keys()];
   for (const node of sequence) {
     const { labels, work, sums } = clusters[node];
     const isLast = node === clusters.length - 1;
     if (node < count && !sums && !isLast) continue;
     const pair = node < count ? undefined : pairs[node - count];
-    const operands: Step['operands'] = pair ? [tensors[pair[0]], tensors[pair[1]]] : [node];
+    const operands: ContractionStep['operands'] = pair ? [tensors[pair[0]], tensors[pair[1]]] : [node];
     tensors[node] = count + steps.length;
     steps.push({ operands, labels: isLast ? output : labels, multiplyAdds: work });
   }

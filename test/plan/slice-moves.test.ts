@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { createRandom } from '../../src/base/random.js';
 import { anneal } from '../../src/plan/anneal.js';
-import { type Blocks, NO_BLOCKS, sliceCount } from '../../src/plan/blocks.js';
+import { type BlockSizes, NO_BLOCKS, sliceCount } from '../../src/plan/blocks.js';
 import { Cutter } from '../../src/plan/cuts.js';
 import { UNLIMITED } from '../../src/plan/deadline.js';
 import { problemOf } from '../../src/plan/forest.js';
@@ -12,7 +12,7 @@ import { lattice, randomRegular, range } from './networks.js';
 
 const COOLING = { moves: 60_000, startTemperature: 1, endTemperature: 0.05, slack: 0, negligible: 0, frozenWork: 0 };
 
-function annealed(network: Network, blocks: Blocks, maxElements: number) {
+function annealed(network: Network, blocks: BlockSizes, maxElements: number) {
   const start = searchGreedy(problemOf(network, 'flops'), UNLIMITED);
   const found = anneal(start, COOLING, createRandom(1), UNLIMITED, { blocks, maxElements });
   const cutter = new Cutter(network, 'flops', maxElements);

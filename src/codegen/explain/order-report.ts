@@ -2,7 +2,7 @@
 
 import { formatCount, formatTable, indented } from '../../base/units.js';
 import { nameOf } from '../../ir/build.js';
-import type { Step } from '../../plan/network.js';
+import type { ContractionStep } from '../../plan/network.js';
 import { numpyPath } from '../../plan/search.js';
 import type { OrderedContraction } from '../order/order.js';
 import { formatIndexMap } from './formula.js';
@@ -37,7 +37,7 @@ export function reportOrder({ node, labelled, order }: OrderedContraction): Orde
     return `${name.replace('operand ', '#')}[${network.inputs[at].map(label).join(', ')}]`;
   });
   const name = node.label ?? 'result';
-  const report = ({ operands, labels, multiplyAdds }: Step, at: number): StepReport => {
+  const report = ({ operands, labels, multiplyAdds }: ContractionStep, at: number): StepReport => {
     const result = `${at === order.steps.length - 1 ? name : `t${at + 1}`}[${labels.map(label).join(', ')}]`;
     tensors.push(result);
     const elements = labels.reduce((count, kept) => count * network.sizes[kept], 1);

@@ -16,7 +16,7 @@ import { type Index, type IndexMap, indicesOf, isBijection, plain, plainIndex } 
 import { Interner } from '../../ir/intern.js';
 import { type ContractNode, childrenOf, indicesIn, type Node, type Operand } from '../../ir/node.js';
 import { nodesOf, type Program, postOrder, rewrite } from '../../ir/program.js';
-import { multiplyAddsOf, type Network, type Order, type Step } from '../../plan/network.js';
+import { type ContractionStep, multiplyAddsOf, type Network, type Order } from '../../plan/network.js';
 import { type Folding, foldingOf } from './folding.js';
 import { findGuides, type Guidance, rerooted } from './gradient-trees.js';
 import { isBindTime } from './hoist.js';
@@ -74,7 +74,7 @@ class Orderer {
       (operand, at): NetworkTensor => ({ ...operand, windows: labelled.operandWindows[at], members: [at] }),
     );
     for (const step of order.steps.slice(0, -1)) tensors.push(this.intermediate(node, labelled, step, tensors));
-    const last = (order.steps.at(-1) as Step).operands.map((at) => tensors[at]);
+    const last = (order.steps.at(-1) as ContractionStep).operands.map((at) => tensors[at]);
     return this.finish(node, labelled, last);
   }
 
@@ -128,7 +128,7 @@ class Orderer {
   private intermediate(
     node: ContractNode,
     labelled: Labelled,
-    step: Step,
+    step: ContractionStep,
     tensors: readonly NetworkTensor[],
   ): NetworkTensor {
     const { indices, windows, resultWindows } = labelled;

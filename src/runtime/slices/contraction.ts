@@ -11,7 +11,7 @@ import { input } from '../../ir/build.js';
 import { type Index, indicesFor, plain } from '../../ir/index-map.js';
 import type { ContractNode, Node, Semiring } from '../../ir/node.js';
 import { buildEinsum, buildEinsumIn, type Expression } from '../../ir/notation/einsum.js';
-import { type Blocks, NO_BLOCKS, sliceOf } from '../../plan/blocks.js';
+import { type BlockSizes, NO_BLOCKS, sliceOf } from '../../plan/blocks.js';
 import { countSliced, type Subtree, splitInvariant } from '../../plan/invariant.js';
 import { sizeOf } from '../../plan/labels.js';
 import { multiplyAddsOf, type Network, type Order } from '../../plan/network.js';
@@ -53,7 +53,7 @@ export function labelJob(job: Job): LabelledJob {
 }
 
 /** One kernel. Its operands and results are tensors of the order: the inputs, and then the result of each step. */
-export interface Stage {
+export interface ContractionStage {
   readonly operands: readonly number[];
   readonly results: readonly number[];
   /** Of the operands, in a slice of whole blocks. */
@@ -62,7 +62,11 @@ export interface Stage {
 }
 
 /** An einsum as it was written, which may have index expressions that a slice cannot. */
-function wholeStage({ expression, shapes, sizes, semiring }: Job, order: Order, path: Subtree['path']): Stage {
+function wholeStage(
+  { expression, shapes, sizes, semiring }: Job,
+  order: Order,
+  path: Subtree['path'],
+): ContractionStage {
   const operation = {
     key: `planned${JSON.stringify([expression, sizes, path, semiring])}`,
     build: (...nodes: Node[]) => [buildEinsumIn(semiring, expression, nodes, sizes)],
@@ -71,7 +75,7 @@ function wholeStage({ expression, shapes, sizes, semiring }: Job, order: Order, 
   return { operands: [...shapes.keys()], results: [shapes.length + order.steps.length - 1], shapes, operation };
 }
 
-function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): Stage {
+function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): ContractionStage {
   const expressions = subtrees.map(({ network: { inputs, output } }) => ({ inputs, output }));
   const operation = {
     key: `sliced${JSON.stringify([expressions, subtrees.map(({ path }) => path), semiring])}`,
@@ -88,7 +92,10 @@ function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): Stage {
 }
 
 /** From the memory plan of the kernel itself. */
-export function peakBytesOf({ shapes, operation }: Pick<Stage, 'shapes' | 'operation'>, dtype: Job['dtype']): number {
+export function peakBytesOf(
+  { shapes, operation }: Pick<ContractionStage, 'shapes' | 'operation'>,
+  dtype: Job['dtype'],
+): number {
   const inputs = shapes.map((shape, at) => input(`operand ${at}`, shape, dtype));
   return peakBytes(planCpu(programOn(operation, inputs), hostMachine(), operation.planner ?? findOrder));
 }
@@ -102,8 +109,8 @@ export class Contraction {
   /** Of all the slices together, and of the same order without slicing. */
   readonly multiplyAdds: { readonly sliced: number; readonly unsliced: number };
   /** The work that depends on no slice, if there is any. */
-  readonly once?: Stage;
-  readonly perSlice: Stage;
+  readonly once?: ContractionStage;
+  readonly perSlice: ContractionStage;
   /** The results of `once`, which the host holds throughout a run. */
   private readonly invariantBytes: number;
   private peak?: number;
@@ -112,7 +119,7 @@ export class Contraction {
   constructor(
     readonly source: LabelledJob,
     readonly order: Order,
-    readonly blocks: Blocks = NO_BLOCKS,
+    readonly blocks: BlockSizes = NO_BLOCKS,
     sharesInvariant = true,
   ) {
     const { job, node, labelled } = source;
@@ -128,7 +135,8 @@ export class Contraction {
     this.slicing = new Slicing(node, byIndex, this.multiplyAdds.sliced);
 
     const { invariant = [], rest } = this.isSliced ? splitInvariant(this.slice, order) : {};
-    const scaled = (stage: Stage): Stage => (job.rescale ? { ...stage, operation: rescaling(stage.operation) } : stage);
+    const scaled = (stage: ContractionStage): ContractionStage =>
+      job.rescale ? { ...stage, operation: rescaling(stage.operation) } : stage;
     if (invariant.length > 0) this.once = scaled(slicedStage(job, invariant));
     this.perSlice = scaled(rest ? slicedStage(job, [rest]) : wholeStage(job, order, this.path));
     const held = invariant.reduce((sum, { network: { output, sizes } }) => sum + sizeOf(output, sizes), 0);

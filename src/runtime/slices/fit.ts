@@ -23,7 +23,7 @@ const MAX_RECUT_ITERATIONS = 5e6;
 /** The share of a time budget that is kept back for the memory plans of kernels, and for cutting further. */
 const CHECK_SHARE = 0.15;
 
-export interface FitOptions extends SearchOptions {
+export interface ContractionOptions extends SearchOptions {
   /** An order to use without searching. */
   readonly path?: Path;
   readonly memoryLimit: number;
@@ -39,7 +39,7 @@ function refuse(limit: number, least: number, why: string): never {
 }
 
 /** The contraction of a job that needs at most `memoryLimit` bytes. */
-export function planContraction(source: LabelledJob, { path, memoryLimit, ...search }: FitOptions): Planned {
+export function planContraction(source: LabelledJob, { path, memoryLimit, ...search }: ContractionOptions): Planned {
   const start = performance.now();
   const { network } = source.labelled;
   const isSliceable = canSlice(source.node) && !network.windows?.length;

@@ -5,7 +5,7 @@ import type { BackendOptions } from '../eager.js';
 import { exponentOf, type ScaledTensor } from '../rescale.js';
 import { applyWith, LOG_MATH } from '../trace/lift.js';
 import { Collector, PartSum } from './collector.js';
-import type { Contraction, Stage } from './contraction.js';
+import type { Contraction, ContractionStage } from './contraction.js';
 import { readBlock, type SliceRange } from './slicing.js';
 
 /** A contraction with its operands, which must not change while it is in use. Making one does the invariant work. */
@@ -46,7 +46,7 @@ export class SliceRunner {
     return collector.finish();
   }
 
-  private runStage(stage: Stage, slice: number): { results: Tensor[]; exponent: number } {
+  private runStage(stage: ContractionStage, slice: number): { results: Tensor[]; exponent: number } {
     const { source, slicing, isSliced } = this.contraction;
     const ranges = slicing.rangesOf(slice);
     const blockOf = (tensor: number): Tensor =>
