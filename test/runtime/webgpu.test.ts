@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { writeWgsl } from '../../src/codegen/wgsl/generate.js';
 import * as e from '../../src/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
+import { hinted } from '../../src/ir/size.js';
 import { planModule } from '../../src/runtime/standalone/build.js';
 import { GpuExecutable } from '../../src/runtime/webgpu/executable.js';
 import { MAX_SUBMISSION_WORK } from '../../src/runtime/webgpu/submissions.js';
@@ -58,6 +59,27 @@ describeUnless(missing, 'the webgpu back end', () => {
   test.each(Object.entries(LARGE))('agrees with the reference on %s', (_, spec) =>
     checkKernel(spec, { runs: 1, ...on }),
   );
+
+  test.each([
+    [
+      'a window that is known to hang over its edge',
+      'dim n = 4096, p = 4\ninput x[n, p], w[p]\noutput y[n] = x[n, p] * w[p - 1]',
+    ],
+    [
+      'a cycle of an open length, from before its start',
+      'dim n ~ 5, p = 4\ninput x[n], w[p]\noutput y[] = x[(p - 2) % n] * w[p]',
+    ],
+    ['an open number of tiny matrices', LARGE['tiny matrices'].replace('= 30011', '~ 3001')],
+  ])('agrees with the reference on %s', async (_, spec) => {
+    const program = parseSpec(spec);
+    const inputs = Object.fromEntries(
+      program.inputs.map(({ name, shape }, at) => [name, noise(shape.map(hinted), at)]),
+    );
+    const [found, expected] = await Promise.all(
+      [on, { backend: 'reference' }].map(async (options) => (await e.compile(spec, options)).run(inputs)),
+    );
+    expectClose(found.y, expected.y);
+  });
 
   test.each(Object.entries(HAZARDS))('%s', (_, check) => check(device));
 

@@ -3,7 +3,7 @@ import { volume } from '../../ir/index-map.js';
 import { hinted, product, type Size, times } from '../../ir/size.js';
 import { type Buffer, baseOf } from '../loop-nest.js';
 import { type ChainStrategy, exchangePitch } from './chaining.js';
-import type { LaunchContext } from './evaluator.js';
+import type { LaunchContext, NestContext } from './evaluator.js';
 import { clamped, decompose, divide, inRange } from './indexing.js';
 import { add, type Integer, scaled, shifted, ZERO } from './integers.js';
 import { loadElement, WORD_BYTES, wordTarget } from './memory.js';
@@ -11,20 +11,27 @@ import { writeTile } from './streamed.js';
 import { tileLoops } from './streaming.js';
 
 /** Where the chain's loops stand in a block. */
-function startsOf({ shader }: LaunchContext, { chain }: ChainStrategy, block: Integer): Integer[] {
+function placeOf(
+  { shader }: LaunchContext,
+  { chain }: ChainStrategy,
+  number: Integer,
+): Pick<NestContext, 'starts' | 'chainSizes'> {
   const blocks = chain.loops.map(({ name, size, block }) => ({
     name,
     size: block > 1 ? (size as number) / block : size,
   }));
-  return decompose(shader, block, blocks).map((counter, at) => scaled(counter, chain.loops[at].block));
+  return {
+    starts: decompose(shader, number, blocks).map((counter, at) => scaled(counter, chain.loops[at].block)),
+    chainSizes: chain.loops.map(({ size }) => size),
+  };
 }
 
 function writeInWorkgroups(launch: LaunchContext, whole: ChainStrategy): void {
   const { shader, group, thread } = launch;
   const { chain, strategies, threads } = whole;
-  const starts = startsOf(launch, whole, group);
+  const place = placeOf(launch, whole, group);
   for (const [at, strategy] of strategies.entries()) {
-    const context = { ...launch, nest: strategy.nest, loops: strategy.loops, starts };
+    const context = { ...launch, nest: strategy.nest, loops: strategy.loops, ...place };
     const tiles = volume(tileLoops(strategy));
     const writeRound = (round: Integer): void => {
       const tile = add(scaled(round, threads), thread);
@@ -128,11 +135,11 @@ function writeInRegisters(launch: LaunchContext, whole: ChainStrategy, held: Rea
   const registers = new Map(
     [...held].map(([buffer, elements]) => [buffer, stored.has(buffer) ? [] : exchange.read(baseOf(buffer), elements)]),
   );
-  const starts = startsOf(launch, whole, clamped(shader, block, blocks));
+  const place = placeOf(launch, whole, clamped(shader, block, blocks));
   const storeGuards = inRange(shader, block, blocks);
   for (const strategy of strategies)
     writeTile(
-      { ...launch, nest: strategy.nest, loops: strategy.loops, starts, registers, storeGuards },
+      { ...launch, nest: strategy.nest, loops: strategy.loops, ...place, registers, storeGuards },
       strategy,
       ZERO,
     );

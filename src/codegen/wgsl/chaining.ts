@@ -243,9 +243,11 @@ export function deviceChains(device: DeviceProfile, maxBuffers: number): ChainPo
   return {
     mayStart: (nest) => isOversized(nest, limits) || count(nest.summed) <= MAX_TERMS,
     // Blocks divide their loop, since two workgroups must not write one element.
-    blocks(chain, size, { local }) {
+    blocks(chain, size, { local, moving }) {
       const length = hinted(size);
       if (runsInTurns(chain, limits)) return [divisorUpTo(length, limits.maxStorageBufferBindingSize / local)];
+      // What fits in a thread's registers stays there.
+      if (moving <= WORD_BYTES * MAX_HELD && total(chain.nests.map(workOf)) / length <= MAX_WRITTEN_OUT) return [1];
       const most = Math.min(roomFor(limits) / local, (length * blockCount(chain.loops)) / BUSY_GROUPS);
       return [1, divisorUpTo(length, most)].filter((block) => block < length);
     },

@@ -4,7 +4,7 @@ import { isStoredType } from '../../base/dtype.js';
 import type { MapOp } from '../../ir/elementwise.js';
 import type { Index, IndexMap } from '../../ir/index-map.js';
 import { siteNumber } from '../../ir/lookup-error.js';
-import { hinted, type Size, times } from '../../ir/size.js';
+import { hinted, type Size, sameSize, times } from '../../ir/size.js';
 import {
   type Access,
   type Buffer,
@@ -22,7 +22,7 @@ import { type Counters, divide, inRange } from './indexing.js';
 import { add, constant, type Integer, integerOf, numberOf, rangeOf, scaled, shifted } from './integers.js';
 import { LEVELS, TERMS_PER_LEVEL } from './levels.js';
 import { type GuardedIndex, loadElement, quadTarget, wordTarget } from './memory.js';
-import type { Condition, Shader } from './shader.js';
+import { type Condition, NEVER, type Shader } from './shader.js';
 
 /** What the code of a whole dispatch is written with. */
 export interface LaunchContext {
@@ -39,6 +39,8 @@ export interface NestContext extends LaunchContext {
   readonly loops: Loops;
   /** Where the loops of its chain stand. */
   readonly starts: readonly Integer[];
+  /** The sizes of those loops. None of them is 0, or no thread would run. */
+  readonly chainSizes?: readonly Size[];
   /** The buffers of which each thread has its own block in registers, with the value of each element. */
   readonly registers?: ReadonlyMap<Buffer, string[]>;
   /** When a thread has work of its own, and so may store to memory. */
@@ -147,7 +149,8 @@ export class Evaluator {
       ...terms.map(({ index, coefficient }) => scaled(counters.get(index) as Integer, coefficient)),
     );
     if (modulo === undefined) return sum;
-    if (rangeOf(sum).low >= 0 || numberOf(sum) !== undefined) return divide(shader, 'remainder', sum, modulo);
+    if (rangeOf(sum).low >= 0 || (numberOf(sum) !== undefined && typeof modulo === 'number'))
+      return divide(shader, 'remainder', sum, modulo);
     const { name, depth, sample } = shader.named(sum);
     const max = typeof modulo === 'number' ? modulo - 1 : Infinity;
     const value = (thread: number): number => ((sample(thread) % hinted(modulo)) + hinted(modulo)) % hinted(modulo);
@@ -155,7 +158,7 @@ export class Evaluator {
   }
 
   private locate(access: Access, counters: Counters): GuardedIndex {
-    const { loops, starts, registers } = this.context;
+    const { loops, starts, registers, chainSizes = [] } = this.context;
     const { offset, strides, irregular } = loops.addresses.get(access) as Address;
     const shifts = registers?.has(access.buffer) ? [] : (access.buffer.view?.shifts ?? []);
     const parts = [
@@ -172,7 +175,8 @@ export class Evaluator {
       } else {
         const index = this.position(position, counters);
         parts.push(scaled(index, stride));
-        guards.push(...inRange(this.shader, index, size));
+        const isInChain = numberOf(index) === 0 && chainSizes.some((other) => sameSize(other, size));
+        if (!isInChain) guards.push(...inRange(this.shader, index, size));
       }
     }
     return { index: add(...parts), guards };
@@ -201,8 +205,8 @@ export class Evaluator {
     const place = this.locate(access, counters);
     const held = this.context.registers?.get(access.buffer);
     if (!held) return loadElement(this.shader, baseOf(access.buffer), place);
-    // Every position in registers is known, so one that still has a guard is outside.
-    return place.guards.length > 0 ? numberLiteral(0) : held[numberOf(place.index) as number];
+    // Every position in registers is known.
+    return place.guards.includes(NEVER) ? numberLiteral(0) : held[numberOf(place.index) as number];
   }
 
   private store(index: Integer, value: string): void {

@@ -18,7 +18,7 @@ import {
   shifted,
   ZERO,
 } from './integers.js';
-import type { Condition, Shader } from './shader.js';
+import { type Condition, NEVER, type Shader } from './shader.js';
 
 /** The counter of each loop. */
 export type Counters = ReadonlyMap<Index, Integer>;
@@ -116,14 +116,14 @@ function inQuads(integer: Integer, size: Size): { whole: Integer; rest: number; 
 
 /** The test that an integer is in `[0, size)`, unless that is certain. */
 export function inRange(shader: Shader, integer: Integer, size: Size): Condition[] {
+  const { low, high } = rangeOf(integer);
   if (typeof size === 'number' && isWithin(integer, size)) return [];
+  if (high < 0 || (typeof size === 'number' && low >= size)) return [NEVER];
   const parts = inQuads(integer, size);
   if (parts) return inRange(shader, parts.whole, parts.quads);
   const text = shader.text(integer);
-  // A negative constant cannot be converted, so only a variable takes the single unsigned comparison.
-  const signed = `${text} < ${shader.size(size)}`;
-  if (rangeOf(integer).low >= 0) return [{ text: signed, holds: (thread) => sampleOf(integer, thread) < hinted(size) }];
-  return [{ text: integer.terms.size > 0 ? `u32(${text}) < u32(${shader.size(size)})` : `${text} >= 0 && ${signed}` }];
+  if (low < 0) return [{ text: `u32(${text}) < u32(${shader.size(size)})` }];
+  return [{ text: `${text} < ${shader.size(size)}`, holds: (thread) => sampleOf(integer, thread) < hinted(size) }];
 }
 
 /** The integer, or if it is too large some other below `size`: for a thread that must go on but has no work. */

@@ -67,12 +67,12 @@ function loadWord(shader: Shader, buffer: Buffer, { index, guards }: GuardedInde
   return `${fetch(shader, buffer, { index: quad.whole, guards })}.${'xyzw'[quad.rest]}`;
 }
 
-/** How to get an f32 from a word, given the element's lowest bit and the number of bits above its highest. */
-const DECODERS: Partial<Record<ElementType, (word: string, below: string, above: string) => string>> = {
-  f16: (word, below) => `unpack2x16float(${word} >> ${below}).x`,
-  bf16: (word, below) => `bitcast<f32>((${word} >> ${below}) << 16u)`,
-  i8: (word, _, above) => `f32((${word} << ${above}) >> 24u)`,
-  i4: (word, _, above) => `f32((${word} << ${above}) >> 28u)`,
+/** How to get an f32 from a word, given the element's lowest bit. */
+const DECODERS: Partial<Record<ElementType, (word: string, bit: string) => string>> = {
+  f16: (word, bit) => `unpack2x16float(${word} >> ${bit}).x`,
+  bf16: (word, bit) => `bitcast<f32>((${word} >> ${bit}) << 16u)`,
+  i8: (word, bit) => `f32(extractBits(${word}, ${bit}, 8u))`,
+  i4: (word, bit) => `f32(extractBits(${word}, ${bit}, 4u))`,
 };
 
 function unsigned(shader: Shader, integer: Integer): string {
@@ -96,8 +96,7 @@ export function loadElement(shader: Shader, buffer: Buffer, place: GuardedIndex)
   if (!decode) return loadWord(shader, buffer, place);
   const bits = 8 * BYTES[buffer.dtype];
   const word = loadWord(shader, buffer, { ...place, index: divide(shader, 'quotient', place.index, WORD_BITS / bits) });
-  const below = scaled(divide(shader, 'remainder', place.index, WORD_BITS / bits), bits);
-  return decode(word, unsigned(shader, below), unsigned(shader, shifted(scaled(below, -1), WORD_BITS - bits)));
+  return decode(word, unsigned(shader, scaled(divide(shader, 'remainder', place.index, WORD_BITS / bits), bits)));
 }
 
 /** A word to write, or to change atomically. */

@@ -32,6 +32,9 @@ export interface Condition {
   holds?(thread: number): boolean;
 }
 
+/** What it guards is not written at all, since a constant index out of range would not compile. */
+export const NEVER: Condition = { text: 'false' };
+
 /** One load or store in the text, kept for counting. */
 export interface MemoryAccess {
   /** Left out for workgroup memory. */
@@ -126,6 +129,7 @@ export class Shader {
 
   /** Runs `body` under conditions, if there are any. They must have no effects: some compilers evaluate them all. */
   when(conditions: readonly Condition[], body: () => void): void {
+    if (conditions.includes(NEVER)) return;
     if (conditions.length === 0) body();
     else this.block(`if (${conditions.map(({ text }) => text).join(' && ')}) `, body, 1, conditions);
   }

@@ -147,15 +147,16 @@ function laneSharings({ nest, loops, split }: NestLoops, maxThreads: number): Sh
   if (!nest.reduction || !inner) return [];
   const terms = count(loops.summed) / hinted(split?.size ?? 1);
   const bytes = BYTES[largestLoad(nest.reduction.body)?.buffer.dtype ?? 'f32'];
-  // As many terms as fill a vector, or failing that a word or two.
+  // A lane takes as many terms as fill a vector, or a word.
   const runs = [32, 16, 8, 4].filter((run) => run * bytes <= QUAD_BYTES && isMultiple(inner, run));
+  const alongSum = new Set([runs[0] ?? 1, runs.find((run) => run * bytes <= WORD_BYTES) ?? runs[0] ?? 1]);
   const sharing = (lanes: number, each: number, isAlongSum: boolean): Sharing[] => {
     if (lanes > maxThreads || lanes * each >= 2 * terms) return [];
     const threads = Math.min(maxThreads, Math.max(PLAIN_THREADS, isAlongSum ? lanes : lanes * MIN_TILES_ACROSS));
     return [{ lanes, isAlongSum, each, threads, box: boxFor(loops.summed, lanes * each, [each]) }];
   };
   return [
-    ...LANES_ALONG_SUM.flatMap((lanes) => sharing(lanes, runs[0] ?? 1, true)),
+    ...[...alongSum].flatMap((each) => LANES_ALONG_SUM.flatMap((lanes) => sharing(lanes, each, true))),
     ...LANES_ACROSS.flatMap((lanes) => sharing(lanes, runs.at(-1) ?? 1, false)),
   ];
 }

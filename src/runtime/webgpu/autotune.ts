@@ -5,6 +5,7 @@ import { type ProgressOptions, progressReporter } from '../../base/progress.js';
 import { elementCount } from '../../base/tensor.js';
 import { planWgsl } from '../../codegen/wgsl/plan.js';
 import { shapeKey, type Tile, type Tuning, tilesFor } from '../../codegen/wgsl/tiles.js';
+import type { Tiled } from '../../codegen/wgsl/tiling.js';
 import { hinted } from '../../ir/size.js';
 import { copyParams } from '../checks.js';
 import { type CompileOptions, type Prepared, prepare, programOf } from '../compile.js';
@@ -81,11 +82,12 @@ export async function autotune(source: string | TracedFunction, options: Autotun
   const described = describeDevice(device);
   const { launches } = planWgsl(prepared.program, described, prepared.planner);
   const products = launches.flatMap(({ phase, strategies: [first] }) =>
-    phase === 'run' && first.kind === 'tiled' ? first.shape : [],
+    phase === 'run' && first.kind === 'tiled' ? first : [],
   );
-  const trials = [
-    ...new Map(products.map((shape) => [shapeKey(shape), tilesFor(shape, described.limits).slice(0, CANDIDATES)])),
-  ];
+  // The plan's own tile goes first, so that another is kept only if it is faster.
+  const candidatesFor = ({ shape, tile }: Tiled): Tile[] =>
+    [...new Set([tile, ...tilesFor(shape, described.limits)])].slice(0, CANDIDATES);
+  const trials = [...new Map(products.map((product) => [shapeKey(product.shape), candidatesFor(product)]))];
   const report = progressReporter(
     trials.reduce((count, [, tiles]) => count + tiles.length, 0),
     options,

@@ -95,7 +95,7 @@ describe('interpreted shaders agree with the reference, and have no races', () =
     ['chain', LARGE['tiny matrices'].replace('30011', '40')],
     [
       'chain',
-      'dim n = 4, i = 3, j = 3, k = 3\ninput a[n, i], b[i, j], c[j, k]\noutput y[n, k] = exp(a[n, i] * b[i, j]) * c[j, k]',
+      'dim n = 4, i = 3, j = 3, k = 3\ninput a[n, i], b[i, j], c[j, k]\noutput y[n, k] = abs(a[n, i] * b[i, j]) * c[j, k]',
     ],
   ])('in a %s kernel', async (kind, spec) => {
     expect(kindsOf(spec)).toContain(kind);
@@ -186,9 +186,11 @@ describe('counts', () => {
     for (const loop of loops) expect(loop).not.toMatch(/[/%]/);
   });
 
-  test('tiny products stay in registers, with a thread for each', () => {
-    const [launch, ...others] = planOf(LARGE['tiny matrices']).launches;
-    expect([others, launch.chain.held.size, launch.grid]).toEqual([[], 5, [{ size: 30011, block: 64 }]]);
+  test.each([2, 3, 4])('products of %i rows stay in registers, with a thread for each', (size) => {
+    const [launch, ...others] = planOf(
+      LARGE['tiny matrices'].replaceAll(/= 3\b/g, `= ${size}`).replace('30011', '20000'),
+    ).launches;
+    expect([others, launch.chain.held.size, launch.grid]).toEqual([[], 5, [{ size: 20000, block: 64 }]]);
   });
 
   test('a chain of small contractions is one dispatch', () => {
