@@ -1,18 +1,20 @@
 /** Between the user's tensors and the f64 matrices inside. */
 
-import type { FloatType } from '../base/dtype.js';
+import { complexTypeOf, type FloatType, isComplexType, isStoredType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
-import { checkTensor, describeValue, type Tensor } from '../base/tensor.js';
+import { checkAnyTensor, describeValue, type Tensor, tensorOf } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { type Matrix, matrix } from './matrix.js';
+import { type Parts, toComplex } from './complex.js';
+import { at, type Matrix, matrix } from './matrix.js';
 import { maxAbs, scale } from './vector.js';
 
 /** A matrix that a user gave, checked and in f64. */
 export interface MatrixArgument {
   /** A copy, which may be overwritten, unless it is from `borrowMatrix`. */
   readonly values: Matrix;
-  /** The type of the results. */
+  readonly parts: Parts;
+  /** The type of the results, or of their parts. */
   readonly dtype: FloatType;
   /** The largest magnitude. */
   readonly largest: number;
@@ -26,9 +28,12 @@ export const EPSILON = { f32: 2 ** -23, f64: 2 ** -52 };
 
 function read(given: TensorLike, title: string, allowsVector: boolean, mayShare = false): MatrixArgument {
   const tensor = asTensor(given, title);
-  const dtype = checkTensor(tensor, title);
-  if (dtype !== 'f32' && dtype !== 'f64' && dtype !== 'i32') {
-    throw new EinloomError('dtype', `${title} must be f32, f64 or i32, but is ${dtype}. Convert it with cast(...).`);
+  const dtype = checkAnyTensor(tensor, title);
+  if (isStoredType(dtype)) {
+    throw new EinloomError(
+      'dtype',
+      `${title} must be f32, f64, i32, c64 or c128, but is ${dtype}. Convert it with cast(...).`,
+    );
   }
   const { data, shape } = tensor;
   if (shape.length !== 2 && !(allowsVector && shape.length === 1)) {
@@ -36,13 +41,30 @@ function read(given: TensorLike, title: string, allowsVector: boolean, mayShare 
     throw new EinloomError('shape', `${title} must have ${axes}, but has shape ${formatShape(shape)}.`);
   }
   const shared = mayShare && data instanceof Float64Array ? data : undefined;
-  const values = matrix(shape[0], shape[1] ?? 1, shared);
+  const parts = isComplexType(dtype) ? 2 : 1;
+  const values = matrix(shape[0], parts * (shape[1] ?? 1), shared);
   if (!shared) values.data.set(data);
   const largest = maxAbs(values.data);
-  if (largest < Infinity) return { values, dtype: dtype === 'f32' ? 'f32' : 'f64', largest, title, shape };
-  const at = values.data.findIndex((value) => !Number.isFinite(value));
-  const entry = shape.length === 1 ? [at] : [Math.floor(at / shape[1]), at % shape[1]];
-  throw new EinloomError('argument', `${title} must be finite, but entry [${entry.join(', ')}] is ${data[at]}.`);
+  if (largest < Infinity) return { values, parts, dtype: promote([dtype]), largest, title, shape };
+  const first = values.data.findIndex((value) => !Number.isFinite(value));
+  const row = Math.floor(first / values.columns);
+  const column = Math.floor((first % values.columns) / parts);
+  const entry = `entry [${shape.length === 1 ? row : `${row}, ${column}`}] is ${formatEntry({ values, parts }, row, column)}`;
+  throw new EinloomError('argument', `${title} must be finite, but ${entry}.`);
+}
+
+type Entries = Pick<MatrixArgument, 'values' | 'parts'>;
+
+export function formatEntry({ values, parts }: Entries, row: number, column: number): string {
+  const start = at(values, row, parts * column);
+  if (parts === 1) return String(values.data[start]);
+  const imaginary = values.data[start + 1];
+  return `${values.data[start]} ${imaginary < 0 ? '-' : '+'} ${Math.abs(imaginary)}i`;
+}
+
+export function isZeroEntry({ values, parts }: Entries, row: number, column: number): boolean {
+  const start = at(values, row, parts * column);
+  return values.data[start] === 0 && values.data[start + parts - 1] === 0;
 }
 
 export function readMatrix(a: TensorLike, caller: string): MatrixArgument {
@@ -61,28 +83,40 @@ export function readSquare(a: TensorLike, caller: string): MatrixArgument {
   throw new EinloomError('shape', `${operand.title} must be square, but has shape ${formatShape(operand.shape)}.`);
 }
 
-/** The two triangles may differ by rounding, and are averaged. */
+function refuseAsymmetry(operand: MatrixArgument, i: number, j: number): never {
+  const entry = (row: number, column: number): string =>
+    `entry [${row}, ${column}] is ${formatEntry(operand, row, column)}`;
+  const entries = i === j ? entry(i, i) : `${entry(i, j)} and ${entry(j, i)}`;
+  const kind = operand.parts === 1 ? 'symmetric' : 'Hermitian';
+  throw new EinloomError('argument', `${operand.title} must be ${kind}, but ${entries}.`);
+}
+
+/** A symmetric or Hermitian matrix. The two triangles may differ by rounding, and are averaged. */
 export function readSymmetric(a: TensorLike, caller: string): MatrixArgument {
   const operand = readSquare(a, caller);
-  const { data, rows: n } = operand.values;
+  const { values, parts } = operand;
+  const { data, rows: n } = values;
   const slack = Math.sqrt(EPSILON[operand.dtype]) * operand.largest;
+  const mismatch = (i: number, j: number, part: number): number =>
+    (part === 0 ? 1 : -1) * data[parts * (j * n + i) + part] - data[parts * (i * n + j) + part];
   for (let i = 0; i < n; i++) {
-    for (let j = i + 1; j < n; j++) {
-      const above = data[i * n + j];
-      const below = data[j * n + i];
-      if (Math.abs(above - below) > slack) {
-        const entries = `entry [${i}, ${j}] is ${above} and entry [${j}, ${i}] is ${below}`;
-        throw new EinloomError('argument', `${operand.title} must be symmetric, but ${entries}.`);
+    for (let j = i; j < n; j++) {
+      if (Math.abs(mismatch(i, j, 0)) > slack || Math.abs(mismatch(i, j, parts - 1)) > slack)
+        refuseAsymmetry(operand, i, j);
+      for (let part = 0; part < parts; part++) {
+        const mean = data[parts * (i * n + j) + part] + mismatch(i, j, part) / 2;
+        data[parts * (j * n + i) + part] = part === 0 ? mean : -mean;
+        data[parts * (i * n + j) + part] = mean;
       }
-      data[i * n + j] = data[j * n + i] = above + (below - above) / 2;
     }
   }
   return operand;
 }
 
-/** A vector becomes one column. The type is that of the solution: the wider of the two. */
+/** A vector becomes one column. The type is that of the solution: the wider of the two, and complex if either is. */
 export function readRightSide(b: TensorLike, a: MatrixArgument, caller: string): MatrixArgument {
-  const operand = read(b, `The right-hand side given to ${caller}`, true);
+  const given = read(b, `The right-hand side given to ${caller}`, true);
+  const operand = a.parts > given.parts ? { ...given, values: toComplex(given.values), parts: a.parts } : given;
   if (operand.shape[0] === a.values.rows) return a.dtype === 'f64' ? { ...operand, dtype: 'f64' } : operand;
   const expected = `${a.values.rows} rows, as the matrix does`;
   throw new EinloomError(
@@ -124,12 +158,13 @@ export function vectorResult(data: Float64Array, dtype: FloatType): Tensor {
 }
 
 /** `a` must not be a view. */
-export function matrixResult(a: Matrix, dtype: FloatType): Tensor {
-  return { data: vectorResult(a.data, dtype).data, shape: [a.rows, a.columns] };
+export function matrixResult(a: Matrix, dtype: FloatType, parts: Parts = 1): Tensor {
+  const { data } = vectorResult(a.data, dtype);
+  return tensorOf(parts === 1 ? dtype : complexTypeOf(dtype), data, [a.rows, a.columns / parts]);
 }
 
 /** A vector if the right-hand side `b` was one. */
-export function solutionResult(x: Matrix, b: TensorLike, dtype: FloatType): Tensor {
-  const isVector = ('shape' in b ? b.shape : b.dims).length === 1;
-  return isVector ? vectorResult(x.data, dtype) : matrixResult(x, dtype);
+export function solutionResult(x: Matrix, b: MatrixArgument): Tensor {
+  const result = matrixResult(x, b.dtype, b.parts);
+  return b.shape.length === 1 ? { ...result, shape: [x.rows] } : result;
 }

@@ -5,12 +5,16 @@
  * Each step clears one row (and one column) and changes the rest by two rank-one updates. A panel is a run of steps
  * whose updates are put off: the matrix is left as it is and stands for a - p^T q, with one update in each row of p and
  * q. The panel then ends with one matrix product (Dongarra, Hammarling and Sorensen, 1989).
+ *
+ * A complex matrix is reduced as its embedding, two rows at a step. That leaves a complex band, which a phase for each
+ * row and column makes real.
  */
-import { makeReflector, type Reflectors } from './householder.js';
+import { embed, type Parts, type Phase, phaseAt, toComplex } from './complex.js';
+import { applyQ, makeReflector, type Reflectors, storeReflector } from './householder.js';
 import { at, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
 import { MatrixVectorProduct } from './matrix-vector.js';
 import { subtractProduct } from './products.js';
-import { axpy, dot, scale, zeros } from './vector.js';
+import { axpy, clone, dot, scale, zeros } from './vector.js';
 
 export interface Band {
   readonly diagonal: Float64Array;
@@ -18,7 +22,10 @@ export interface Band {
   readonly offDiagonal: Float64Array;
 }
 
-/** The steps in a panel. Each makes two updates. */
+/** Takes rows of vectors of the band to those of the matrix. It may overwrite them. */
+type BackTransform = (vectors: Matrix) => Matrix;
+
+/** The rows in a panel. Each makes two updates. */
 const PANEL = 16;
 
 interface Panel {
@@ -29,15 +36,20 @@ interface Panel {
   readonly q: Matrix;
 }
 
-/** Calls `step` for each position on the diagonal. Step i of a panel must fill rows 2i and 2i + 1 of p and q. */
-function forEachStep(whole: Matrix, operators: MatrixVectorProduct[], step: (panel: Panel, i: number) => void): void {
+/** Calls `step` for each position on the diagonal. The step at row i of a panel fills p and q from row 2i on. */
+function forEachStep(
+  whole: Matrix,
+  parts: Parts,
+  operators: MatrixVectorProduct[],
+  step: (panel: Panel, i: number) => void,
+): void {
   const padding = zeros(MatrixVectorProduct.room(whole.rows));
   for (let start = 0; start < whole.rows; start += PANEL) {
     const a = view(whole, start, start);
     const steps = Math.min(PANEL, a.rows);
     const panel = { start, a, p: matrix(2 * steps, a.rows), q: matrix(2 * steps, a.rows) };
     for (const operator of operators) operator.bind(a, padding);
-    for (let i = 0; i < steps; i++) step(panel, i);
+    for (let i = 0; i < steps; i += parts) step(panel, i);
     subtractProduct(view(a, steps, steps), transpose(view(panel.p, 0, steps)), view(panel.q, 0, steps));
   }
   for (const operator of operators) operator.release();
@@ -58,78 +70,141 @@ function updateProduct(y: Float64Array, x: Float64Array, from: number, across: M
   }
 }
 
-function emptyReflectors(count: number): Reflectors {
-  return { vectors: matrix(count, count), taus: zeros(count) };
+/** One side of a reduction: its reflectors, and the entry of the band that each has left. */
+interface Elimination {
+  readonly reflectors: Reflectors;
+  readonly images: Float64Array;
 }
 
-/** Turns x, from `from` on, into the vector of reflector `index`. Returns the entry that the reflection leaves. */
-function eliminate(x: Float64Array, from: number, { vectors, taus }: Reflectors, index: number): number {
-  taus[index] = makeReflector(x, from, x.length - from);
-  const image = x[from];
-  x.fill(0, 0, from);
-  x[from] = 1;
-  vectors.data.set(x.subarray(from), at(vectors, index, index));
-  return image;
+/** Makes reflector `index` from x, from `from` on. Overwrites x. */
+function eliminate(
+  x: Float64Array,
+  from: number,
+  { reflectors, images }: Elimination,
+  index: number,
+  parts: Parts,
+): void {
+  const tau = makeReflector(x, from, x.length - from, parts);
+  for (let part = 0; part < parts; part++) images[index + part] = x[from + part];
+  storeReflector(x.subarray(from), tau, reflectors, index, parts);
 }
 
-/** Symmetric a = q^T band q. Overwrites a. */
-export function tridiagonalize(whole: Matrix): Band & { q: Reflectors } {
+/** Writes the vector of a reflector into x, which is at least as long and ends where it does. Returns its tau. */
+function loadReflector(x: Float64Array, { vectors, taus }: Reflectors, index: number): number {
+  const from = x.length - (vectors.columns - index);
+  const head = at(vectors, index, index) - from;
+  for (let j = 0; j < x.length; j++) x[j] = j < from ? 0 : vectors.data[head + j];
+  return taus[index];
+}
+
+function emptyElimination(count: number, size: number): Elimination {
+  return { reflectors: { vectors: matrix(count, count), taus: zeros(count) }, images: zeros(size) };
+}
+
+function product(a: Phase, b: Phase): Phase {
+  return phaseAt(Float64Array.of(a.cosine * b.cosine - a.sine * b.sine, a.cosine * b.sine + a.sine * b.cosine), 0);
+}
+
+/** For complex entries along the band, in order: their moduli, and the product of the phases before each. */
+function withoutPhases(entries: readonly Float64Array[]): { moduli: number[]; phases: Phase[] } {
+  const phases: Phase[] = [{ cosine: 1, sine: 0 }];
+  for (const [k, entry] of entries.entries()) phases.push(product(phases[k], phaseAt(entry, 0)));
+  return { moduli: entries.map(([real, imaginary]) => Math.hypot(real, imaginary)), phases };
+}
+
+const pairsOf = (x: Float64Array): Float64Array[] =>
+  Array.from({ length: x.length / 2 }, (_, k) => x.subarray(2 * k, 2 * k + 2));
+
+function backTransform({ reflectors }: Elimination, phases?: readonly Phase[]): BackTransform {
+  return (vectors) => applyQ(phases ? toComplex(vectors, phases) : vectors, reflectors);
+}
+
+/** Hermitian a = q^H band q, where `back` multiplies by q. Overwrites a. */
+export function tridiagonalize(given: Matrix, parts: Parts): Band & { back: BackTransform } {
+  const whole = embed(given, parts);
   const n = whole.rows;
-  const diagonal = zeros(n);
-  const offDiagonal = zeros(n);
-  const reflectors = emptyReflectors(Math.max(n - 1, 0));
+  const diagonal = zeros(given.rows);
+  const side = emptyElimination(Math.max(n - parts, 0), n);
   const operator = new MatrixVectorProduct(false);
-  forEachStep(whole, [operator], ({ start, a, p, q }, i) => {
+  const reflectBothSides = ({ start, p, q }: Panel, i: number): void => {
     const v = rowOf(p, 2 * i);
     const w = rowOf(q, 2 * i);
-    v.set(rowOf(a, i));
-    updateLine(v, i, i, p, q, 2 * i);
-    diagonal[start + i] = v[i];
-    if (start + i === n - 1) return;
-    offDiagonal[start + i] = eliminate(v, i + 1, reflectors, start + i);
-    const tau = reflectors.taus[start + i];
-    operator.apply(v, w);
+    const tau = loadReflector(v, side.reflectors, start + i);
+    operator.apply(v, w, i + 1);
     updateProduct(w, v, i + 1, q, p, 2 * i);
     scale(tau, w);
     axpy((-tau / 2) * dot(w, 0, v, 0, v.length), v, 0, w, 0, v.length);
     p.data.set(w, at(p, 2 * i + 1));
     q.data.set(v, at(q, 2 * i + 1));
+  };
+  forEachStep(whole, parts, [operator], (panel, i) => {
+    const { start, a, p, q } = panel;
+    const row = clone(rowOf(a, i));
+    updateLine(row, i, i, p, q, 2 * i);
+    diagonal[(start + i) / parts] = row[i];
+    if (start + i === n - parts) return;
+    eliminate(row, i + parts, side, start + i, parts);
+    for (let part = 0; part < parts; part++) reflectBothSides(panel, i + part);
   });
-  return { diagonal, offDiagonal, q: reflectors };
+  if (parts === 1) return { diagonal, offDiagonal: side.images, back: backTransform(side) };
+  const { moduli, phases } = withoutPhases(pairsOf(side.images));
+  return { diagonal, offDiagonal: Float64Array.from(moduli), back: backTransform(side, phases) };
 }
 
-/** Square a = left^T band right, with an upper bidiagonal band. Overwrites a. */
-export function bidiagonalize(whole: Matrix): Band & { left: Reflectors; right: Reflectors } {
+/** Square a = left^H band right, with an upper bidiagonal band. Overwrites a. */
+export function bidiagonalize(given: Matrix, parts: Parts): Band & { left: BackTransform; right: BackTransform } {
+  const whole = embed(given, parts);
   const n = whole.rows;
-  const diagonal = zeros(n);
-  const offDiagonal = zeros(n);
-  const left = emptyReflectors(n);
-  const right = emptyReflectors(Math.max(n - 1, 0));
+  const left = emptyElimination(n, n);
+  const right = emptyElimination(Math.max(n - parts, 0), n);
   const transposed = new MatrixVectorProduct(true);
   const operator = new MatrixVectorProduct(false);
   const clearColumn = ({ start, a, p, q }: Panel, i: number): void => {
-    const u = rowOf(p, 2 * i);
-    const y = rowOf(q, 2 * i);
-    for (let row = i; row < a.rows; row++) u[row] = a.data[at(a, row, i)];
-    updateLine(u, i, i, q, p, 2 * i);
-    diagonal[start + i] = eliminate(u, i, left, start + i);
-    transposed.apply(u, y);
-    updateProduct(y, u, i, p, q, 2 * i);
-    scale(left.taus[start + i], y);
+    const column = zeros(a.rows);
+    for (let row = i; row < a.rows; row++) column[row] = a.data[at(a, row, i)];
+    updateLine(column, i, i, q, p, 2 * i);
+    eliminate(column, i, left, start + i, parts);
+    for (let part = 0; part < parts; part++) {
+      const update = 2 * i + part;
+      const u = rowOf(p, update);
+      const y = rowOf(q, update);
+      const tau = loadReflector(u, left.reflectors, start + i + part);
+      transposed.apply(u, y, i);
+      updateProduct(y, u, i, p, q, update);
+      scale(tau, y);
+    }
   };
   const clearRow = ({ start, a, p, q }: Panel, i: number): void => {
-    const x = rowOf(p, 2 * i + 1);
-    const v = rowOf(q, 2 * i + 1);
-    v.set(rowOf(a, i));
-    updateLine(v, i, i + 1, p, q, 2 * i + 1);
-    offDiagonal[start + i] = eliminate(v, i + 1, right, start + i);
-    operator.apply(v, x);
-    updateProduct(x, v, i + 1, q, p, 2 * i + 1);
-    scale(right.taus[start + i], x);
+    const row = clone(rowOf(a, i));
+    updateLine(row, i, i + parts, p, q, 2 * i + parts);
+    eliminate(row, i + parts, right, start + i, parts);
+    for (let part = 0; part < parts; part++) {
+      const update = 2 * i + parts + part;
+      const x = rowOf(p, update);
+      const v = rowOf(q, update);
+      const tau = loadReflector(v, right.reflectors, start + i + part);
+      operator.apply(v, x, i + parts);
+      updateProduct(x, v, i + parts, q, p, update);
+      scale(tau, x);
+    }
   };
-  forEachStep(whole, [transposed, operator], (panel, i) => {
+  forEachStep(whole, parts, [transposed, operator], (panel, i) => {
     clearColumn(panel, i);
-    if (panel.start + i < n - 1) clearRow(panel, i);
+    if (panel.start + i < n - parts) clearRow(panel, i);
   });
-  return { diagonal, offDiagonal, left, right };
+  if (parts === 2) return realBidiagonal(left, right);
+  return { diagonal: left.images, offDiagonal: right.images, left: backTransform(left), right: backTransform(right) };
+}
+
+/** The images of the left side are the conjugates of the diagonal, so the phases of both sides are running products. */
+function realBidiagonal(left: Elimination, right: Elimination): Band & { left: BackTransform; right: BackTransform } {
+  const beside = pairsOf(right.images);
+  const { moduli, phases } = withoutPhases(pairsOf(left.images).flatMap((entry, k) => [entry, beside[k]]));
+  const everyOther = <T>(items: readonly T[], first: number): T[] => items.filter((_, k) => k % 2 === first);
+  return {
+    diagonal: Float64Array.from(everyOther(moduli, 0)),
+    offDiagonal: Float64Array.from(everyOther(moduli, 1)),
+    left: backTransform(left, everyOther(phases, 1)),
+    right: backTransform(right, everyOther(phases, 0)),
+  };
 }

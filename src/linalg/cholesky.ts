@@ -6,21 +6,23 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
 import { matrixResult, readRightSide, readSquare, readSymmetric, solutionResult } from './arguments.js';
+import { adjoint, embed, type Parts, unembed } from './complex.js';
 import { at, lowerTriangle, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
-import { checkDiagonal, strayEntry, substitute } from './triangular.js';
+import { checkDiagonal, strayEntry, substitute, substituteAny } from './triangular.js';
 import { dot } from './vector.js';
 
 /** Up to this size, plain loops are quicker than halving. */
 const SMALL = 32;
 
-function factorByRows(a: Matrix, start: number): void {
+function factorByRows(a: Matrix, start: number, parts: Parts): void {
   const { data } = a;
   for (let i = 0; i < a.rows; i++) {
     for (let j = 0; j <= i; j++) {
       const rest = data[at(a, i, j)] - dot(data, at(a, i), data, at(a, j), j);
       if (j === i && !(rest > 0)) {
-        const block = `its leading ${start + i + 1} x ${start + i + 1} block is not`;
+        const size = Math.floor((start + i) / parts) + 1;
+        const block = `its leading ${size} x ${size} block is not`;
         throw new EinloomError('argument', `The matrix given to cholesky must be positive definite, but ${block}.`);
       }
       data[at(a, i, j)] = j < i ? rest / data[at(a, j, j)] : Math.sqrt(rest);
@@ -28,37 +30,39 @@ function factorByRows(a: Matrix, start: number): void {
   }
 }
 
-/** Overwrites the lower triangle of a block that is `start` places down the diagonal. */
-function factor(a: Matrix, start: number): void {
+/** Overwrites the lower triangle of a block that is `start` places down the diagonal of an embedding. */
+function factor(a: Matrix, start: number, parts: Parts): void {
   if (a.rows <= SMALL) {
-    factorByRows(a, start);
+    factorByRows(a, start, parts);
     return;
   }
   const half = a.rows >> 1;
   const leading = view(a, 0, 0, half, half);
   const trailing = view(a, half, half);
-  factor(leading, start);
+  factor(leading, start, parts);
   const right = substitute(leading, 'lower', view(a, 0, half, half));
   subtractProduct(trailing, transpose(right, view(a, half, 0, a.rows - half, half)), right);
-  factor(trailing, start + half);
+  factor(trailing, start + half, parts);
 }
 
-/** The lower triangular l with l l^T = a. A matrix that is not symmetric and positive definite is an error. */
+/** The lower triangular l with l l^H = a. A matrix that is not Hermitian (or symmetric) and positive definite is an error. */
 export function cholesky(a: TensorLike): Tensor {
-  const { values, dtype } = readSymmetric(a, 'cholesky');
-  factor(values, 0);
-  return matrixResult(lowerTriangle(values), dtype);
+  const { values, dtype, parts } = readSymmetric(a, 'cholesky');
+  const embedded = embed(values, parts);
+  factor(embedded, 0, parts);
+  return matrixResult(unembed(lowerTriangle(embedded), parts), dtype, parts);
 }
 
 /** Solves a x = b, given l = cholesky(a). b is a vector or a matrix. */
 export function choleskySolve(l: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(l, 'choleskySolve');
   const side = readRightSide(b, operand, 'choleskySolve');
-  const stray = strayEntry(operand.values, 'above');
+  const stray = strayEntry(operand, 'above');
   if (stray) {
     throw new EinloomError('argument', `${operand.title} must be a lower triangle from cholesky(...), but ${stray}.`);
   }
   checkDiagonal(operand);
-  const x = substitute(transpose(operand.values), 'upper', substitute(operand.values, 'lower', side.values));
-  return solutionResult(x, b, side.dtype);
+  const { values, parts } = operand;
+  const upper = adjoint(values, parts);
+  return solutionResult(substituteAny(upper, 'upper', substituteAny(values, 'lower', side.values, parts), parts), side);
 }

@@ -2,13 +2,15 @@
  * The eigenvalues of a tridiagonal matrix (Cuppen, 1981) and the singular values of a bidiagonal one (Gu and Eisenstat,
  * 1995), with their vectors, by divide and conquer.
  *
- * The band is cut in the middle, and each half is solved in the same way. In the basis of the halves' vectors, the whole
+ * The band is cut in the middle, and each half is solved in the same way, down to leaves (`qr-iteration.ts`).
+ * In the basis of the halves' vectors, the whole
  * is a diagonal matrix plus one coupling row z, which `merge.ts` solves. For example, [[2, 1], [1, 3]] is
  * diag(1, 2) + z z^T with z = (1, 1).
  */
 import type { Band } from './band-reduction.js';
 import { at, blockDiagonal, identity, type Matrix, matrix } from './matrix.js';
 import { type Keep, keepAll, mergeSingular, mergeSymmetric, rotateAway, type SpectralFactors } from './merge.js';
+import { singularByQr, symmetricByQr } from './qr-iteration.js';
 import { zeros } from './vector.js';
 
 /** The last column of `above` and the first of `below`, each times a factor: the row that joins two halves. */
@@ -36,6 +38,16 @@ function outerColumns(a: Matrix): Matrix {
   return result;
 }
 
+/** A band up to this size is solved by QR steps. */
+const LEAF = 32;
+
+/** A copy of a run, with zeros after it up to `length`. */
+function piece(x: Float64Array, start: number, end: number, length = end - start): Float64Array {
+  const result = zeros(length);
+  for (let i = start; i < end; i++) result[i - start] = x[i];
+  return result;
+}
+
 const NO_DATA = new Float64Array(0);
 const noVectors = (rows: number): Matrix => matrix(rows, 0, NO_DATA);
 
@@ -43,7 +55,10 @@ const noVectors = (rows: number): Matrix => matrix(rows, 0, NO_DATA);
 export function tridiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep): SpectralFactors {
   const solve = (start: number, end: number, keep: Keep): SpectralFactors => {
     const n = end - start;
-    if (n <= 1) return { values: diagonal.slice(start, end), left: noVectors(n), right: identity(n) };
+    if (n <= LEAF) {
+      const leaf = { values: piece(diagonal, start, end), left: noVectors(n), right: identity(n) };
+      return symmetricByQr(leaf, piece(offDiagonal, start, end - 1, n), keep);
+    }
     const middle = start + (n >> 1);
     const link = offDiagonal[middle - 1];
     diagonal[middle - 1] -= Math.abs(link);
@@ -68,7 +83,13 @@ export function bidiagonalSpectrum(
   const solve = (start: number, end: number, keep: Keep): SpectralFactors => {
     const n = end - start;
     const isWide = end < diagonal.length;
-    if (n === 0) return { values: NO_DATA, left: noVectors(0), right: isWide ? one : noVectors(0) };
+    if (n <= LEAF) {
+      const columns = identity(n + Number(isWide));
+      const vectors = hasVectors
+        ? { left: identity(n), right: columns }
+        : { left: noVectors(n), right: outerColumns(columns) };
+      return singularByQr({ values: piece(diagonal, start, end), ...vectors }, piece(offDiagonal, start, end), keep);
+    }
     const head = n >> 1;
     const middle = start + head;
     const above = solve(start, middle, keepAll);

@@ -4,10 +4,9 @@ import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { matrixResult, readSymmetric, rescale, vectorResult } from './arguments.js';
 import { tridiagonalize } from './band-reduction.js';
+import { adjoint, alignByLargest } from './complex.js';
 import { tridiagonalSpectrum } from './divide-and-conquer.js';
-import { applyQ } from './householder.js';
-import { at, scaleRow, transpose } from './matrix.js';
-import { leadingSign, scale } from './vector.js';
+import { scale } from './vector.js';
 
 /** The options of `eigh`. */
 export interface EighOptions extends BackendOptions {
@@ -17,24 +16,24 @@ export interface EighOptions extends BackendOptions {
 
 /** k eigenpairs of an n x n matrix. */
 export interface Eigh {
-  /** The k eigenvalues, descending. */
+  /** The k eigenvalues, which are real, descending. */
   values: Tensor;
   /** n x k, with an eigenvector in each column. They are orthonormal, and the largest entry of each is positive. */
   vectors: Tensor;
 }
 
-/** The eigenvalues and eigenvectors of a symmetric matrix. One that is asymmetric beyond rounding is an error. */
+/** The eigenvalues and eigenvectors of a symmetric or Hermitian matrix. One that is not, beyond rounding, is an error. */
 export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {
   if (namesBackend(options)) return onBackend(options, (rest) => eigh(a, rest));
   checkOptions(options, ['rank', ...BACKEND_OPTIONS], 'eigh');
   checkCount(options.rank, 1, 'rank');
   const operand = readSymmetric(a, 'eigh');
   const factor = rescale(operand);
-  const band = tridiagonalize(operand.values);
+  const { dtype, parts } = operand;
+  const band = tridiagonalize(operand.values, parts);
   const { values, right } = tridiagonalSpectrum(band, ({ length }) => Math.min(length, options.rank ?? length));
-  const vectors = applyQ(right, band.q);
-  for (let i = 0; i < vectors.rows; i++)
-    scaleRow(leadingSign(vectors.data, at(vectors, i), vectors.columns), vectors, i);
+  const vectors = band.back(right);
+  alignByLargest([vectors], parts);
   scale(1 / factor, values);
-  return { values: vectorResult(values, operand.dtype), vectors: matrixResult(transpose(vectors), operand.dtype) };
+  return { values: vectorResult(values, dtype), vectors: matrixResult(adjoint(vectors, parts), dtype, parts) };
 }

@@ -1,30 +1,32 @@
 /** The SVD to rounding: LQ down to a square, bidiagonalisation, then divide and conquer. */
 import { bidiagonalize } from './band-reduction.js';
+import { adjoint, type Parts } from './complex.js';
 import { bidiagonalSpectrum } from './divide-and-conquer.js';
 import { applyQ, factorLq } from './householder.js';
-import { copy, type Matrix, matrix, transpose } from './matrix.js';
+import { copy, type Matrix, matrix } from './matrix.js';
 import { type Keep, keepAll, type SpectralFactors } from './merge.js';
 
-/** a = left^T diag(values) right. Overwrites a. */
-export function exactSvd(a: Matrix, keep = keepAll): SpectralFactors {
-  if (a.rows > a.columns) {
-    const { values, left, right } = exactSvd(transpose(a), keep);
+/** a = left^H diag(values) right. Overwrites a. */
+export function exactSvd(a: Matrix, keep = keepAll, parts: Parts = 1): SpectralFactors {
+  if (parts * a.rows > a.columns) {
+    const { values, left, right } = exactSvd(adjoint(a, parts), keep, parts);
     return { values, left: right, right: left };
   }
-  if (a.rows < a.columns) {
-    const { l, q } = factorLq(a);
-    const { values, left, right } = exactSvd(l, keep);
+  if (parts * a.rows < a.columns) {
+    const { l, q } = factorLq(a, parts);
+    const { values, left, right } = exactSvd(l, keep, parts);
     return { values, left, right: applyQ(copy(right, matrix(right.rows, a.columns)), q) };
   }
-  const band = bidiagonalize(a);
+  const band = bidiagonalize(a, parts);
   const { values, left, right } = bidiagonalSpectrum(band, keep, true);
-  return { values, left: applyQ(left, band.left), right: applyQ(right, band.right) };
+  return { values, left: band.left(left), right: band.right(right) };
 }
 
 /** Overwrites a. */
-export function exactSingularValues(a: Matrix): Float64Array {
-  const square = a.rows === a.columns ? a : factorLq(a.rows > a.columns ? transpose(a) : a).l;
-  return bidiagonalSpectrum(bidiagonalize(square), keepAll, false).values;
+export function exactSingularValues(a: Matrix, parts: Parts): Float64Array {
+  const wide = parts * a.rows > a.columns ? adjoint(a, parts) : a;
+  const square = parts * a.rows === a.columns ? a : factorLq(wide, parts).l;
+  return bidiagonalSpectrum(bidiagonalize(square, parts), keepAll, false).values;
 }
 
 /**

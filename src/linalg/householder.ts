@@ -4,8 +4,12 @@
  * A reflector is I - tau v^T v, for a row v that starts with 1. It is chosen to map one row onto its first axis, as
  * (3, 4) to (-5, 0). A block of reflectors is applied by matrix products, in the compact WY form I - v^T t v (Schreiber
  * and Van Loan, 1989).
+ *
+ * A complex reflector, I - tau v^H v, is two real ones on rows that are held as `complex.ts` says: those of v and of i v.
+ * So all that applies reflectors serves both kinds of matrix.
  */
-import { at, copy, identity, lowerTriangle, type Matrix, matrix, transpose, view } from './matrix.js';
+import { dividePhase, type Parts, phaseAt, writeTurnedRow } from './complex.js';
+import { at, copy, lowerTriangle, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
 import { multiplyTransposed, reflectBlock } from './products.js';
 import { axpy, divide, dot, norm, scale, zeros } from './vector.js';
 
@@ -27,21 +31,48 @@ const MIN_BLOCK_ROWS = 4;
 const TINY = 2 ** -900;
 
 /** Overwrites a run with what its reflection leaves in the first place, then the tail of v. Returns tau. */
-export function makeReflector(x: Float64Array, start: number, length: number): number {
-  const tail = norm(x, start + 1, length - 1);
+export function makeReflector(x: Float64Array, start: number, length: number, parts: Parts): number {
+  const tail = norm(x, start + parts, length - parts);
   if (tail === 0) return 0;
-  const head = x[start];
+  const head = parts === 1 ? Math.abs(x[start]) : Math.hypot(x[start], x[start + 1]);
   const size = Math.hypot(head, tail);
   if (size < TINY) {
     scale(1 / TINY, x, start, length);
-    const tau = makeReflector(x, start, length);
-    x[start] *= TINY;
+    const tau = makeReflector(x, start, length, parts);
+    scale(TINY, x, start, parts);
     return tau;
   }
-  const image = head < 0 ? size : -size;
-  divide(head - image, x, start + 1, length - 1);
-  x[start] = image;
-  return (image - head) / image;
+  // The image is opposite to the first entry, so that their difference, by which v is divided, does not cancel.
+  if (parts === 1) {
+    const image = x[start] < 0 ? size : -size;
+    divide(x[start] - image, x, start + 1, length - 1);
+    x[start] = image;
+  } else {
+    const phase = phaseAt(x, start);
+    dividePhase(phase, x, start + 2, length - 2);
+    divide(head + size, x, start + 2, length - 2);
+    x[start] = -size * phase.cosine;
+    x[start + 1] = -size * phase.sine;
+  }
+  return (size + head) / size;
+}
+
+/** Stores what `makeReflector` left in a run as reflector `index`, and for a complex one the next as well. */
+export function storeReflector(
+  run: Float64Array,
+  tau: number,
+  { vectors, taus }: Reflectors,
+  index: number,
+  parts: Parts,
+): void {
+  const head = at(vectors, index, index);
+  vectors.data.set(run, head);
+  vectors.data[head] = 1;
+  taus[index] = tau;
+  if (parts === 1) return;
+  vectors.data[head + 1] = 0;
+  writeTurnedRow(vectors, index, index);
+  taus[index + 1] = tau;
 }
 
 function part({ vectors, taus }: Reflectors, start: number, count: number): Reflectors {
@@ -89,27 +120,30 @@ function reflect(c: Matrix, block: Reflectors, order: 'forward' | 'backward'): v
   reflectBlock(c, v, order === 'forward' ? t : transpose(t));
 }
 
-/** Factors `width` rows at a time, each such block in narrower ones. */
-function factorRows(reflectors: Reflectors, width: number): void {
-  const { vectors: a, taus } = reflectors;
+/** Makes `width` reflectors at a time from the rows of a, each such block in narrower ones. */
+function factorRows(a: Matrix, reflectors: Reflectors, width: number, parts: Parts): void {
+  const { taus } = reflectors;
   for (let start = 0; start < taus.length; start += width) {
-    const end = Math.min(start + width, taus.length);
-    if (width === 1) {
-      taus[start] = makeReflector(a.data, at(a, start, start), a.columns - start);
-      reflectOnce(view(a, end, 0), reflectors, start);
+    const row = start / parts;
+    const end = Math.min(start + width, taus.length) / parts;
+    if (width === parts) {
+      taus[start] = makeReflector(a.data, at(a, row, start), a.columns - start, parts);
+      if (parts === 2) storeReflector(rowOf(a, row).subarray(start), taus[start], reflectors, start, parts);
+      for (let i = start; i < start + parts; i++) reflectOnce(view(a, end, 0), reflectors, i);
     } else {
       const block = part(reflectors, start, width);
-      factorRows(block, width === BLOCK ? PANEL : 1);
+      factorRows(view(a, row, start, end - row), block, width === BLOCK ? PANEL : parts, parts);
       reflect(view(a, end, start), block, 'forward');
     }
   }
 }
 
-/** a = l q, where q is the reflectors' product from last to first. They take the place of `a`. */
-export function factorLq(a: Matrix): { l: Matrix; q: Reflectors } {
-  const q = { vectors: a, taus: zeros(Math.min(a.rows, a.columns)) };
-  factorRows(q, BLOCK);
-  return { l: lowerTriangle(view(a, 0, 0, a.rows, q.taus.length)), q };
+/** a = l q, where q is the reflectors' product from last to first. Overwrites a; real reflectors take its place. */
+export function factorLq(a: Matrix, parts: Parts = 1): { l: Matrix; q: Reflectors } {
+  const count = Math.min(parts * a.rows, a.columns);
+  const q = { vectors: parts === 1 ? a : matrix(count, a.columns), taus: zeros(count) };
+  factorRows(a, q, BLOCK, parts);
+  return { l: lowerTriangle(view(a, 0, 0, a.rows, count), parts), q };
 }
 
 function blockStartsBackward({ taus }: Reflectors): number[] {
@@ -123,10 +157,11 @@ export function applyQ(c: Matrix, q: Reflectors): Matrix {
   return c;
 }
 
-/** The leading rows of q, one for each reflector. */
-export function formQ(q: Reflectors): Matrix {
-  const c = identity(q.taus.length, q.vectors.columns);
+/** The leading rows of q, one for each row that was factored. */
+export function formQ(q: Reflectors, parts: Parts = 1): Matrix {
+  const c = matrix(q.taus.length / parts, q.vectors.columns);
+  for (let i = 0; i < c.rows; i++) c.data[at(c, i, parts * i)] = 1;
   // The rows above a block are still zero in its columns.
-  for (const start of blockStartsBackward(q)) reflect(view(c, start, start), part(q, start, BLOCK), 'backward');
+  for (const start of blockStartsBackward(q)) reflect(view(c, start / parts, start), part(q, start, BLOCK), 'backward');
   return c;
 }

@@ -13,8 +13,9 @@ import {
   rescale,
   solutionResult,
 } from './arguments.js';
+import { adjoint, embed } from './complex.js';
 import { exactSvd } from './exact-svd.js';
-import { at, type Matrix, transpose } from './matrix.js';
+import { at, type Matrix } from './matrix.js';
 import { multiply } from './products.js';
 import { divide, scale } from './vector.js';
 
@@ -28,7 +29,7 @@ export interface LeastSquaresOptions extends BackendOptions {
 const MIN_ROUNDING_ULPS = 8;
 
 /** The greater of the rounding in the algorithm and that in the input's own type. */
-function roundingLevel({ values: { rows, columns }, dtype }: MatrixArgument): number {
+function roundingLevel({ shape: [rows, columns], dtype }: MatrixArgument): number {
   const inAlgorithm = EPSILON.f64 * Math.max(rows, columns, MIN_ROUNDING_ULPS);
   const inInput = EPSILON[dtype] * Math.sqrt(Math.min(rows, columns));
   return Math.max(inAlgorithm, inInput);
@@ -37,10 +38,10 @@ function roundingLevel({ values: { rows, columns }, dtype }: MatrixArgument): nu
 /** The pseudo-inverse of a, times b if there is one, times `factor`. */
 function applyInverse(a: MatrixArgument, cutoff = roundingLevel(a), b?: Matrix, factor = 1): Matrix {
   const total = rescale(a) * factor;
-  const { values, left, right } = exactSvd(a.values, (all) => all.filter((s) => s > cutoff * all[0]).length);
-  const weights = b ? multiply(left, b) : left;
+  const { values, left, right } = exactSvd(a.values, (all) => all.filter((s) => s > cutoff * all[0]).length, a.parts);
+  const weights = b ? multiply(left, embed(b, a.parts)) : left;
   for (let i = 0; i < values.length; i++) divide(values[i], weights.data, at(weights, i), weights.columns);
-  const x = multiply(transpose(right), weights);
+  const x = multiply(adjoint(right, a.parts), embed(weights, a.parts));
   scale(total, x.data);
   return x;
 }
@@ -52,7 +53,7 @@ export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions
   checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'lstsq');
   const side = readRightSide(b, operand, 'lstsq');
-  return solutionResult(applyInverse(operand, options.cutoff, side.values, 1 / rescale(side)), b, side.dtype);
+  return solutionResult(applyInverse(operand, options.cutoff, side.values, 1 / rescale(side)), side);
 }
 
 /** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
@@ -61,5 +62,5 @@ export function pinv(a: TensorLike, options: LeastSquaresOptions = {}): Tensor {
   checkOptions(options, ['cutoff', ...BACKEND_OPTIONS], 'pinv');
   checkTolerance(options.cutoff, 'cutoff');
   const operand = readMatrix(a, 'pinv');
-  return matrixResult(applyInverse(operand, options.cutoff), operand.dtype);
+  return matrixResult(applyInverse(operand, options.cutoff), operand.dtype, operand.parts);
 }

@@ -63,8 +63,8 @@ export class MatrixVectorProduct {
     return size > SMALL ? paddedSize(size) ** 2 : 0;
   }
 
-  /** y = a x, or a^T x. */
-  apply(x: Float64Array, y: Float64Array): void {
+  /** y = a x, or a^T x, for an x that is zero before `from`. Of y, only the entries from there on are needed. */
+  apply(x: Float64Array, y: Float64Array, from: number): void {
     const { a, compiled } = this;
     if (compiled) {
       compiled.x.data.set(x);
@@ -72,9 +72,9 @@ export class MatrixVectorProduct {
       y.set(compiled.y.data.subarray(0, a.rows));
     } else if (this.isTransposed) {
       y.fill(0);
-      for (let i = 0; i < a.rows; i++) axpy(x[i], a.data, at(a, i), y, 0, a.rows);
+      for (let i = from; i < a.rows; i++) axpy(x[i], a.data, at(a, i, from), y, from, a.rows - from);
     } else {
-      for (let i = 0; i < a.rows; i++) y[i] = dot(a.data, at(a, i), x, 0, a.rows);
+      for (let i = from; i < a.rows; i++) y[i] = dot(a.data, at(a, i, from), x, from, a.rows - from);
     }
   }
 

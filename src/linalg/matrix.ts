@@ -80,10 +80,23 @@ export function scaleRow(factor: number, a: Matrix, row: number): void {
   scale(factor, a.data, at(a, row), a.columns);
 }
 
-/** A copy with zeros above the diagonal. */
-export function lowerTriangle(a: Matrix): Matrix {
+/** Replaces rows x and y by `cosine x + sine y` and `cosine y - sine x`. */
+export function rotateRows(a: Matrix, xRow: number, yRow: number, cosine: number, sine: number): void {
+  const { data, columns } = a;
+  const first = at(a, xRow);
+  const second = at(a, yRow);
+  for (let j = 0; j < columns; j++) {
+    const x = data[first + j];
+    const y = data[second + j];
+    data[first + j] = cosine * x + sine * y;
+    data[second + j] = cosine * y - sine * x;
+  }
+}
+
+/** A copy with zeros above the diagonal. An entry takes `parts` numbers. */
+export function lowerTriangle(a: Matrix, parts = 1): Matrix {
   const result = copy(a);
-  for (let i = 0; i < a.rows; i++) result.data.fill(0, at(result, i, i + 1), at(result, i + 1));
+  for (let i = 0; i < a.rows; i++) result.data.fill(0, at(result, i, parts * (i + 1)), at(result, i + 1));
   return result;
 }
 

@@ -8,7 +8,7 @@
  *
  * For singular values, the "head" is the position of the row that holds z. Its d is 0, and it is always coupled.
  */
-import { at, copyRow, type Matrix, matrix, selectRows } from './matrix.js';
+import { copyRow, type Matrix, matrix, rotateRows, selectRows } from './matrix.js';
 import { multiply } from './products.js';
 import { type Roots, solveSecular } from './secular.js';
 import { clone, divide, maxAbs, norm, scale, zeros } from './vector.js';
@@ -39,14 +39,7 @@ export function rotateAway(z: Float64Array, i: number, j: number, bases: readonl
   const sine = z[j] / size / radius;
   z[i] = radius * size;
   z[j] = 0;
-  for (const basis of bases) {
-    const { data, columns } = basis;
-    for (let first = at(basis, i), second = at(basis, j), end = first + columns; first < end; first++, second++) {
-      const x = data[first];
-      data[first] = cosine * x + sine * data[second];
-      data[second] = cosine * data[second] - sine * x;
-    }
-  }
+  for (const basis of bases) rotateRows(basis, i, j, cosine, sine);
 }
 
 function indices(length: number): number[] {

@@ -1,15 +1,16 @@
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
 import { matrixResult, readMatrix, rescale } from './arguments.js';
+import { adjoint, alignRow } from './complex.js';
 import { factorLq, formQ } from './householder.js';
-import { at, scaleRow, transpose } from './matrix.js';
+import { at } from './matrix.js';
 import { scale } from './vector.js';
 
 /** The factors of an m x n matrix, with k = min(m, n). */
 export interface Qr {
   /** m x k, with orthonormal columns. */
   q: Tensor;
-  /** k x n and upper triangular, with no negative entry on its diagonal. */
+  /** k x n and upper triangular, with a real diagonal that has no negative entry. */
   r: Tensor;
 }
 
@@ -17,13 +18,15 @@ export interface Qr {
 export function qr(a: TensorLike): Qr {
   const operand = readMatrix(a, 'qr');
   const factor = rescale(operand);
-  const { l, q } = factorLq(transpose(operand.values));
-  const basis = formQ(q);
-  const r = transpose(l);
+  const { dtype, parts } = operand;
+  const { l, q } = factorLq(adjoint(operand.values, parts), parts);
+  const basis = formQ(q, parts);
+  const r = adjoint(l, parts);
   for (let i = 0; i < r.rows; i++) {
-    const sign = r.data[at(r, i, i)] < 0 ? -1 : 1;
-    scale(sign / factor, r.data, at(r, i, i), r.columns - i);
-    scaleRow(sign, basis, i);
+    alignRow([r, basis], i, i, parts);
+    // A change of sign has made the zeros before the diagonal -0.
+    r.data.fill(0, at(r, i), at(r, i, parts * i));
   }
-  return { q: matrixResult(transpose(basis), operand.dtype), r: matrixResult(r, operand.dtype) };
+  scale(1 / factor, r.data);
+  return { q: matrixResult(adjoint(basis, parts), dtype, parts), r: matrixResult(r, dtype, parts) };
 }

@@ -4,9 +4,10 @@
  * of the matrix's projection on that span, which has only `rank + oversampling` rows.
  */
 import { randomNormal } from '../ops/random.js';
+import { adjoint, embed, type Parts } from './complex.js';
 import { exactSvd, truncation } from './exact-svd.js';
 import { factorLq, formQ } from './householder.js';
-import { copy, type Matrix, matrix, transpose } from './matrix.js';
+import { copy, type Matrix, matrix } from './matrix.js';
 import type { SpectralFactors } from './merge.js';
 import { multiply, multiplyTransposed, subtractProduct } from './products.js';
 import { norm } from './vector.js';
@@ -22,10 +23,9 @@ export interface SketchOptions {
 /** The first rank that is tried for a tolerance. */
 const FIRST_RANK = 16;
 
-const orthonormalize = (rows: Matrix): Matrix => formQ(factorLq(rows).q);
-
-/** Orthonormal rows that nearly span the leading left singular vectors. */
-function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions): Matrix {
+/** Orthonormal rows that nearly span the leading left singular vectors. `a` is embedded. */
+function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions, parts: Parts): Matrix {
+  const orthonormalize = (rows: Matrix): Matrix => formQ(factorLq(rows, parts).q, parts);
   const probes = matrix(size, a.columns, randomNormal([size, a.columns], { seed, dtype: 'f64' }).data);
   let basis = orthonormalize(multiplyTransposed(probes, a));
   // Without orthonormalising after each product, the small directions would drown in rounding.
@@ -35,23 +35,24 @@ function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions)
 }
 
 /** Formed in full: a difference of squared norms cannot show a relative error below 1e-8. */
-function residualNorm(a: Matrix, basis: Matrix, projection: Matrix): number {
+function residualNorm(a: Matrix, basis: Matrix, projection: Matrix, parts: Parts): number {
   const residual = copy(a);
-  subtractProduct(residual, transpose(basis), projection);
+  subtractProduct(residual, adjoint(basis, parts), embed(projection, parts));
   return norm(residual.data);
 }
 
 /** For a tolerance, doubles the rank until it is met. Only reads a. */
-export function randomizedSvd(a: Matrix, sketch: SketchOptions): SpectralFactors {
+export function randomizedSvd(a: Matrix, sketch: SketchOptions, parts: Parts): SpectralFactors {
   const { rank = Infinity, tolerance, oversampling } = sketch;
+  const embedded = embed(a, parts);
   let trial = tolerance === undefined ? rank : Math.min(rank, FIRST_RANK);
-  for (; trial + oversampling < Math.min(a.rows, a.columns); trial = Math.min(2 * trial, rank)) {
-    const basis = findRange(a, trial + oversampling, sketch);
-    const projection = multiply(basis, a);
-    const missed = tolerance === undefined ? 0 : residualNorm(a, basis, projection);
+  for (; trial + oversampling < Math.min(a.rows, a.columns / parts); trial = Math.min(2 * trial, rank)) {
+    const basis = findRange(embedded, trial + oversampling, sketch, parts);
+    const projection = multiply(basis, embedded);
+    const missed = tolerance === undefined ? 0 : residualNorm(a, basis, projection, parts);
     if (tolerance !== undefined && trial < rank && missed > tolerance * norm(a.data)) continue;
-    const { values, left, right } = exactSvd(projection, truncation(rank, tolerance, missed));
-    return { values, left: multiply(left, basis), right };
+    const { values, left, right } = exactSvd(projection, truncation(rank, tolerance, missed), parts);
+    return { values, left: multiply(left, embed(basis, parts)), right };
   }
-  return exactSvd(copy(a), truncation(rank, tolerance));
+  return exactSvd(copy(a), truncation(rank, tolerance), parts);
 }

@@ -4,6 +4,7 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
 import { readRightSide, readSquare, solutionResult } from './arguments.js';
+import { solveEmbedded } from './complex.js';
 import { at, type Matrix, matrix, scaleRow, selectRows, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { substitute } from './triangular.js';
@@ -74,21 +75,26 @@ function inverseNorm(lu: Matrix): number {
   return norm(substitute(transposed, 'upper', x).data);
 }
 
+/** Overwrites a and b. */
+function solveReal(a: Matrix, b: Matrix): Matrix {
+  const rowFactors = equilibrateRows(a);
+  const columns = transpose(a);
+  const columnFactors = equilibrateRows(columns);
+  const lu = transpose(columns, a);
+  const order = rowFactors.map((_, i) => i);
+  factorColumns(lu, order, 0, lu.rows);
+  if (!(inverseNorm(lu) * norm(columns.data) * Number.EPSILON < 1)) {
+    throw new EinloomError('argument', 'The matrix given to solve is singular, to rounding. Use lstsq for a best fit.');
+  }
+  for (let i = 0; i < lu.rows; i++) scaleRow(rowFactors[i], b, i);
+  const x = applyInverse(lu, selectRows(b, order));
+  for (let i = 0; i < lu.rows; i++) scaleRow(columnFactors[i], x, i);
+  return x;
+}
+
 /** Solves a x = b for a square a. b is a vector or a matrix. A matrix that is singular to rounding is an error. */
 export function solve(a: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(a, 'solve');
   const side = readRightSide(b, operand, 'solve');
-  const rowFactors = equilibrateRows(operand.values);
-  const columns = transpose(operand.values);
-  const columnFactors = equilibrateRows(columns);
-  const lu = transpose(columns, operand.values);
-  const order = rowFactors.map((_, i) => i);
-  factorColumns(lu, order, 0, lu.rows);
-  if (!(inverseNorm(lu) * norm(columns.data) * Number.EPSILON < 1)) {
-    throw new EinloomError('argument', `${operand.title} is singular, to rounding. Use lstsq for a best fit.`);
-  }
-  for (let i = 0; i < lu.rows; i++) scaleRow(rowFactors[i], side.values, i);
-  const x = applyInverse(lu, selectRows(side.values, order));
-  for (let i = 0; i < lu.rows; i++) scaleRow(columnFactors[i], x, i);
-  return solutionResult(x, b, side.dtype);
+  return solutionResult(solveEmbedded(operand.values, side.values, operand.parts, solveReal), side);
 }

@@ -5,10 +5,10 @@ import { createRandom } from '../base/random.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { borrowMatrix, checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
+import { adjoint, alignByLargest } from './complex.js';
 import { exactSingularValues, exactSvd, truncation } from './exact-svd.js';
-import { at, scaleRow, transpose } from './matrix.js';
 import { randomizedSvd } from './randomized-svd.js';
-import { leadingSign, scale } from './vector.js';
+import { scale } from './vector.js';
 
 /** The options of `svd`. */
 export interface SvdOptions extends BackendOptions {
@@ -30,9 +30,9 @@ export interface SvdOptions extends BackendOptions {
 export interface Svd {
   /** m x k, with orthonormal columns. The largest entry of each is positive. */
   u: Tensor;
-  /** The k singular values, descending. */
+  /** The k singular values, which are real, descending. */
   s: Tensor;
-  /** k x n, with orthonormal rows. */
+  /** k x n, with orthonormal rows. For a complex matrix it is the conjugate transpose of v. */
   vt: Tensor;
 }
 
@@ -61,25 +61,22 @@ export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
   const { rank, tolerance, method, seed = 0, oversampling = 10, iterations = 2 } = options;
   const operand = method === 'randomized' ? borrowMatrix(a, 'svd') : readMatrix(a, 'svd');
   const factor = rescale(operand);
+  const { dtype, parts } = operand;
   const { values, left, right } =
     method === 'randomized'
-      ? randomizedSvd(operand.values, { rank, tolerance, seed, oversampling, iterations })
-      : exactSvd(operand.values, truncation(rank, tolerance));
-  for (let i = 0; i < values.length; i++) {
-    const sign = leadingSign(left.data, at(left, i), left.columns);
-    scaleRow(sign, left, i);
-    scaleRow(sign, right, i);
-  }
+      ? randomizedSvd(operand.values, { rank, tolerance, seed, oversampling, iterations }, parts)
+      : exactSvd(operand.values, truncation(rank, tolerance), parts);
+  alignByLargest([left, right], parts);
   scale(1 / factor, values);
-  const { dtype } = operand;
-  return { u: matrixResult(transpose(left), dtype), s: vectorResult(values, dtype), vt: matrixResult(right, dtype) };
+  const u = matrixResult(adjoint(left, parts), dtype, parts);
+  return { u, s: vectorResult(values, dtype), vt: matrixResult(right, dtype, parts) };
 }
 
 /** All the singular values, descending, without the cost of the vectors. */
 export function singularValues(a: TensorLike): Tensor {
   const operand = readMatrix(a, 'singularValues');
   const factor = rescale(operand);
-  const values = exactSingularValues(operand.values);
+  const values = exactSingularValues(operand.values, operand.parts);
   scale(1 / factor, values);
   return vectorResult(values, operand.dtype);
 }

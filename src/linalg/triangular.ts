@@ -3,8 +3,16 @@ import type { TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
-import { type MatrixArgument, readRightSide, readSquare, solutionResult } from './arguments.js';
-import { at, type Matrix, transpose, view } from './matrix.js';
+import {
+  formatEntry,
+  isZeroEntry,
+  type MatrixArgument,
+  readRightSide,
+  readSquare,
+  solutionResult,
+} from './arguments.js';
+import { adjoint, alignRow, type Parts, solveEmbedded } from './complex.js';
+import { at, type Matrix, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { axpy, divide, dot } from './vector.js';
 
@@ -12,7 +20,7 @@ import { axpy, divide, dot } from './vector.js';
 export interface TriangularOptions extends BackendOptions {
   /** Whether to use the lower or the upper triangle, ignoring the other. Without it, the matrix must be triangular. */
   lower?: boolean;
-  /** Solves with the transpose of the matrix. */
+  /** Solves with the transpose of the matrix, which is not conjugated. */
   transpose?: boolean;
 }
 
@@ -57,27 +65,34 @@ export function substitute(t: Matrix, triangle: Triangle, b: Matrix): Matrix {
   return b;
 }
 
+/** The same for a real or a complex t. Overwrites both: with a real diagonal, the embedding of t is triangular too. */
+export function substituteAny(t: Matrix, triangle: Triangle, b: Matrix, parts: Parts): Matrix {
+  for (let i = 0; parts === 2 && i < t.rows; i++) alignRow([t, b], i, i, parts);
+  return solveEmbedded(t, b, parts, (real, side) => substitute(real, triangle, side));
+}
+
 /** The first entry that is not zero, strictly above or below the diagonal. */
-export function strayEntry({ data, rows: n }: Matrix, side: 'above' | 'below'): string | undefined {
+export function strayEntry(a: MatrixArgument, side: 'above' | 'below'): string | undefined {
+  const n = a.values.rows;
   for (let i = 0; i < n; i++) {
     const [start, end] = side === 'above' ? [i + 1, n] : [0, i];
-    for (let j = start; j < end; j++) if (data[i * n + j] !== 0) return `entry [${i}, ${j}] is ${data[i * n + j]}`;
+    for (let j = start; j < end; j++) if (!isZeroEntry(a, i, j)) return `entry [${i}, ${j}] is ${formatEntry(a, i, j)}`;
   }
   return undefined;
 }
 
-function isLowerTriangular({ values, title }: MatrixArgument): boolean {
-  const above = strayEntry(values, 'above');
-  const below = above && strayEntry(values, 'below');
+function isLowerTriangular(a: MatrixArgument): boolean {
+  const above = strayEntry(a, 'above');
+  const below = above && strayEntry(a, 'below');
   if (!below) return !above;
   const advice = 'Give `lower` to use one triangle of it.';
-  throw new EinloomError('argument', `${title} is not triangular: ${above} and ${below}. ${advice}`);
+  throw new EinloomError('argument', `${a.title} is not triangular: ${above} and ${below}. ${advice}`);
 }
 
-export function checkDiagonal({ values, title }: MatrixArgument): void {
-  for (let i = 0; i < values.rows; i++) {
-    if (values.data[at(values, i, i)] !== 0) continue;
-    throw new EinloomError('argument', `${title} is singular: entry [${i}, ${i}] is 0.`);
+export function checkDiagonal(a: MatrixArgument): void {
+  for (let i = 0; i < a.values.rows; i++) {
+    if (!isZeroEntry(a, i, i)) continue;
+    throw new EinloomError('argument', `${a.title} is singular: entry [${i}, ${i}] is 0.`);
   }
 }
 
@@ -91,8 +106,9 @@ export function solveTriangular(t: TensorLike, b: TensorLike, options: Triangula
   const side = readRightSide(b, operand, 'solveTriangular');
   const isLower = options.lower ?? isLowerTriangular(operand);
   checkDiagonal(operand);
+  const { values, parts } = operand;
   const x = options.transpose
-    ? substitute(transpose(operand.values), isLower ? 'upper' : 'lower', side.values)
-    : substitute(operand.values, isLower ? 'lower' : 'upper', side.values);
-  return solutionResult(x, b, side.dtype);
+    ? substituteAny(adjoint(values, parts, 1), isLower ? 'upper' : 'lower', side.values, parts)
+    : substituteAny(values, isLower ? 'lower' : 'upper', side.values, parts);
+  return solutionResult(x, side);
 }

@@ -96,10 +96,10 @@ export function norm(x: Float64Array, at = 0, length = x.length): number {
 /** Magnitudes that differ by less than this fraction are tied. */
 const TIE = 1e-8;
 
-/** The sign of the first entry of largest magnitude. Near ties count as ties, so that rounding does not decide. */
-export function leadingSign(x: Float64Array, at: number, length: number): number {
-  const threshold = maxAbs(x, at, length) * (1 - TIE);
-  let i = at;
+/** Of the first entry of largest magnitude. Near ties count as ties, so that rounding does not decide. */
+export function leadingPosition(x: Float64Array): number {
+  const threshold = maxAbs(x) * (1 - TIE);
+  let i = 0;
   while (Math.abs(x[i]) < threshold) i++;
-  return x[i] < 0 ? -1 : 1;
+  return i;
 }
