@@ -1,7 +1,7 @@
 /** `einloom decompose`: factorizes each tensor of a file, and copies those that it cannot make smaller. */
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
-import { checkTensor, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { checkAnyTensor, isComplexTensor, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { formatBytes } from '../base/units.js';
 import { bytesOf } from '../decompose/factorized.js';
 import {
@@ -24,6 +24,8 @@ import type { Catalog } from '../io/catalog.js';
 import { frameOf } from '../io/safetensors.js';
 import { writeFrame } from '../io/safetensors-header.js';
 import { finish } from '../io/source.js';
+import { equal, real, where } from '../ops/elementwise.js';
+import { min } from '../ops/reduce.js';
 import { toStored } from '../ops/stored.js';
 import { type BackendOptions, onBackend } from '../runtime/eager.js';
 import { formatReport, reportOf, type TensorOutcome, type UnreadTensor } from './decompose-report.js';
@@ -47,7 +49,10 @@ const SPLITTING = ['tt', 'tt-matrix', 'tensor-ring'];
 
 interface DecomposeFlags
   extends BackendOptions,
-    Pick<SplitOptions, 'rank' | 'tolerance' | 'ratio' | 'seed' | 'maxIterations' | 'split'> {
+    Pick<SplitOptions, 'rank' | 'tolerance' | 'ratio' | 'seed' | 'maxIterations' | 'split' | 'ridge'> {
+  readonly mask?: string;
+  readonly nanUnknown?: boolean;
+  readonly nonNegative?: boolean;
   readonly format: keyof typeof FITS;
   readonly out: string;
   readonly json?: boolean;
@@ -61,7 +66,8 @@ function parseRank(text: string): DecomposeFlags['rank'] {
   return text.includes(',') ? text.split(',').map(Number) : Number(text);
 }
 
-function checkCommandLine({ rank, tolerance, ratio, split, format, out }: DecomposeFlags): void {
+function checkCommandLine(options: DecomposeFlags): void {
+  const { rank, tolerance, ratio, split, format, out } = options;
   const refuse = (message: string): never => {
     throw new EinloomError('argument', message);
   };
@@ -70,12 +76,14 @@ function checkCommandLine({ rank, tolerance, ratio, split, format, out }: Decomp
   }
   if (split !== undefined && !SPLITTING.includes(format))
     refuse(`--split is for ${SPLITTING.join(', ')}, not ${format}.`);
+  if (options.ridge !== undefined && options.mask === undefined && !options.nanUnknown)
+    refuse('--ridge is for unknown entries, so it needs --mask or --nan-unknown.');
   if (/\.np[yz]$|[/\\]$/i.test(out)) refuse(`--out must name a safetensors file, but is ${out}.`);
 }
 
 /** Why a tensor is copied without an attempt to factorize it, if it is. */
 function reasonToSkip(value: Tensor | StoredTensor): string | undefined {
-  const dtype = checkTensor(value, 'The tensor');
+  const dtype = checkAnyTensor(value, 'The tensor');
   if (dtype[0] === 'i') return 'it holds integers';
   if (value.shape.includes(0)) return 'it is empty';
   return value.shape.filter((size) => size > 1).length < 2 ? 'it is a vector or a scalar' : undefined;
@@ -85,12 +93,12 @@ function reasonToSkip(value: Tensor | StoredTensor): string | undefined {
 function narrowed(
   value: Tensor | StoredTensor,
   fit: Factorized,
-  tolerance = Infinity,
+  { tolerance = Infinity, mask }: SplitOptions,
 ): Factorized<Tensor | StoredTensor> {
-  if (!('dtype' in value)) return fit;
+  if (!('dtype' in value) || isComplexTensor(value)) return fit;
   try {
     const factors = fit.factors.map((factor) => toStored(factor, value.dtype));
-    const narrow = measured(targetOf('decompose', value), fit.withFactors(factors), fit);
+    const narrow = measured(targetOf('decompose', value, 2, mask), fit.withFactors(factors), fit);
     return narrow.error <= tolerance ? narrow : fit;
   } catch (error) {
     if (error instanceof EinloomError && error.code === 'dtype') return fit;
@@ -98,15 +106,41 @@ function narrowed(
   }
 }
 
-async function treat(name: string, original: Decomposable, options: DecomposeFlags): Promise<TensorOutcome> {
+/** The masks of a file, by the name of their tensor. A lone one serves every tensor. */
+function readMasks(file: Catalog, path: string, names: readonly string[]): Map<string, Tensor> {
+  const read = (name: string): Tensor => finish(file.read(name, false)) as Tensor;
+  const stray = file.names.find((name) => !names.includes(name));
+  if (stray === undefined) return new Map(file.names.map((name) => [name, read(name)]));
+  if (file.names.length > 1) {
+    throw new EinloomError('name', `${path} has a mask for '${printable(stray)}', but there is no such tensor.`);
+  }
+  const mask = read(stray);
+  return new Map(names.map((name) => [name, mask]));
+}
+
+/** Leaves NaNs unknown, besides what a mask does. */
+function withoutNans(value: Tensor | StoredTensor, mask?: Tensor): Tensor | undefined {
+  const isNumber = real(equal(value, value));
+  if (min(isNumber).data[0] === 1) return mask;
+  return mask ? where(isNumber, mask, 0) : isNumber;
+}
+
+async function treat(
+  name: string,
+  original: Decomposable,
+  options: DecomposeFlags,
+  givenMask?: Tensor,
+): Promise<TensorOutcome> {
   if (original instanceof Factorized) return { name, original, reason: 'it is factorized already' };
   const reason = reasonToSkip(original);
   if (reason) return { name, original, reason };
-  const { format, out, json, ...rules } = options;
+  const { format, out, json, nanUnknown, ...given } = options;
   const onProgress = progressBar(printable(name));
   try {
-    const fit = narrowed(original, await FITS[format](original, { ...rules, onProgress }), rules.tolerance);
-    if (fit.bytes >= bytesOf(original)) {
+    const rules = { ...given, mask: nanUnknown ? withoutNans(original, givenMask) : givenMask };
+    const fit = narrowed(original, await FITS[format](original, { ...rules, onProgress }), rules);
+    // A fit that fills gaps is wanted whatever its size.
+    if (!rules.mask && fit.bytes >= bytesOf(original)) {
       return { name, original, reason: `its factors would be no smaller, at ${formatBytes(fit.bytes)}` };
     }
     const isMissed = !fit.converged && fit.error > (rules.tolerance ?? Infinity);
@@ -139,11 +173,14 @@ async function decomposeFile(path: string, options: DecomposeFlags): Promise<voi
   checkWritable(options.out, [path]);
   const file = openTensorFile(path);
   const { tensors: originals, unread } = readSource(file);
-  const inputs = [...file.opened];
+  const maskFile = options.mask === undefined ? undefined : openTensorFile(options.mask);
+  const masks = maskFile && readMasks(maskFile, options.mask as string, file.names);
+  const inputs = [...file.opened, ...(maskFile?.opened ?? [])];
   checkWritable(options.out, inputs);
   const source = { tensors: originals, metadata: file.metadata };
   const outcomes: TensorOutcome[] = [];
-  for (const [name, value] of unpackFactorized(source)) outcomes.push(await treat(name, value, options));
+  for (const [name, value] of unpackFactorized(source))
+    outcomes.push(await treat(name, value, options, masks?.get(name)));
   // A copy of the whole input would hide that the options suit none of it.
   const failed = outcomes.find(({ error }) => error);
   if (failed?.error && !outcomes.some(({ fit }) => fit)) {
@@ -181,6 +218,10 @@ export const decomposeCommand = new Command('decompose')
     `cut each axis into this many parts, for ${SPLITTING.join(', ')}`,
     wholeNumber(1, MAX_SPLIT),
   )
+  .option('--nan-unknown', 'take NaN to mean unknown, and fill those entries in')
+  .option('--mask <file>', 'nonzero where entries are known: one tensor for all, or one of the same name for each')
+  .option('--ridge <strength>', 'how strongly a fit with unknown entries is kept from following noise', numberFrom(0))
+  .option('--non-negative', 'allow no negative entry in the factors')
   .option('--max-iterations <count>', 'the most iterations of an iterative fit', wholeNumber(0))
   .addOption(seedOption())
   .addOption(backendOption())
@@ -190,6 +231,7 @@ export const decomposeCommand = new Command('decompose')
     'after',
     examples(
       'decompose field.npy --format tt --tolerance 0.05 --out field.safetensors',
+      'decompose spectra.npy --format cp --rank 3 --nan-unknown --non-negative --out parts.safetensors',
       'decompose model.safetensors --format low-rank --ratio 4 --out small.safetensors',
     ),
   )

@@ -3,13 +3,15 @@ import type { Tensor } from '../base/tensor.js';
 import { cast, div, mul } from '../ops/elementwise.js';
 import { gather } from '../ops/lookup.js';
 import { sum } from '../ops/reduce.js';
-import { CORRECTION, CORRECTION_SWEEPS, SWEEPS, sweep } from './cp.js';
+import { Alternation } from './alternation.js';
+import { CORRECTION, CORRECTION_SWEEPS, cpDiagram, SWEEPS } from './cp.js';
 import { correct } from './cp-correction.js';
 import { CpState, gramOf } from './cp-state.js';
 import { Factorized } from './factorized.js';
 import { iterate } from './iteration.js';
 import { type DecomposeOptions, Meter } from './options.js';
-import { floatTypeOf, restored } from './target.js';
+import { completeObservations } from './sampling.js';
+import { restored, resultTypeOf } from './target.js';
 
 /** The positions of the largest terms, from the inner products of all the terms. */
 function strongest({ data, shape: [count] }: Tensor, rank: number): Tensor {
@@ -32,18 +34,15 @@ export async function cpRound(
   const scale = Math.sqrt(Math.max(0, sum(products).data[0]));
   const kept = strongest(products, rank);
   const unit = exact.map((factor) => div(factor, (scale || 1) ** (1 / exact.length)));
-  const modes = unit.map((_, mode) => mode);
-  const x = new Factorized({ inputs: modes.map((mode) => [mode, 'r']), output: modes }, unit);
-  const state = new CpState(
-    x,
-    unit.map((factor) => gather(factor, kept, { axis: 1 })),
-  );
+  const diagram = cpDiagram(unit.map(({ shape }) => shape[0]));
+  const x = new Factorized({ inputs: diagram.inputs, output: diagram.output.flat() }, unit);
+  const start = unit.map((factor) => gather(factor, kept, { axis: 1 }));
+  const fit = new Alternation(diagram, completeObservations(x, diagram), start);
   const sweeps = Math.min(iterations, CORRECTION_SWEEPS);
   const meter = new Meter(iterations + sweeps, options);
-  if (scale > 0) {
-    const { error } = await iterate((iteration) => sweep(state, iteration), { iterations, meter });
-    await correct(state, error * (1 + CORRECTION), sweeps, meter);
-  }
+  const outcome = scale > 0 && (await iterate((iteration) => fit.sweep(iteration), { iterations, meter }));
+  const state = new CpState(x, fit.factors);
+  if (outcome) await correct(state, outcome.error * (1 + CORRECTION), sweeps, meter);
   await meter.finish();
-  return { factors: restored({ scale, dtype: floatTypeOf(factors[0]) }, state), ranks: [rank] };
+  return { factors: restored({ scale, dtype: resultTypeOf(factors[0]) }, state), ranks: [rank] };
 }

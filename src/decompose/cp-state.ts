@@ -1,17 +1,31 @@
 import type { Tensor } from '../base/tensor.js';
 import { einsum } from '../ops/einsum.js';
 import { mul } from '../ops/elementwise.js';
+import { balancedAlong } from './alternation.js';
+import { conjugated } from './diagram.js';
 import type { Factorized } from './factorized.js';
-import type { NormalEquations } from './iteration.js';
 
 export const vector = (values: readonly number[]): Tensor => ({
   data: Float64Array.from(values),
   shape: [values.length],
 });
 
-export const gramOf = (factor: Tensor): Tensor => einsum('ir,is->rs', factor, factor);
+export const gramOf = (factor: Tensor): Tensor => einsum('ir,is->rs', factor, conjugated(factor));
 
-/** The factors of a CP fit, with their Gram matrices kept up to date. */
+/** The normal equations `F gram = projection` for one factor F, with the others fixed. */
+export interface NormalEquations {
+  readonly gram: Tensor;
+  readonly projection: Tensor;
+}
+
+/** The relative error with this factor, for a tensor of norm 1. */
+export function errorWith(factor: Tensor, { gram, projection }: NormalEquations): number {
+  const cross = einsum('ir,ir->', factor, projection).data[0];
+  const own = einsum('ir,rs,is->', factor, gram, factor).data[0];
+  return Math.sqrt(Math.max(0, 1 - 2 * cross + own));
+}
+
+/** For methods that solve for CP factors in their own way: the factors, with their Gram matrices kept up to date. */
 export class CpState {
   readonly factors: Tensor[];
   private readonly grams: Tensor[];
@@ -45,12 +59,7 @@ export class CpState {
 
   /** Gives each term columns of equal norm, without changing the term. */
   balance(): void {
-    const terms = this.squaredNorms();
-    const means = terms.map((norms) => norms.reduce((product, norm) => product * norm ** (1 / norms.length), 1));
-    for (const [mode, factor] of this.factors.entries()) {
-      const scales = vector(terms.map((norms, r) => (means[r] > 0 ? Math.sqrt(means[r] / norms[mode]) : 1)));
-      this.factors[mode] = mul(factor, scales);
-      this.grams[mode] = einsum('rs,r,s->rs', this.grams[mode], scales, scales);
-    }
+    const axes = this.factors.map(() => 1);
+    for (const [mode, factor] of balancedAlong(this.factors, axes).entries()) this.set(mode, factor);
   }
 }

@@ -1,24 +1,25 @@
 import type { TensorLike } from '../base/foreign.js';
-import type { Tensor } from '../base/tensor.js';
-import { nonNegative } from '../ops/arguments.js';
-import { add } from '../ops/elementwise.js';
-import { concat } from '../ops/join.js';
+import { isComplexTensor } from '../base/tensor.js';
+import { nonNegative, refuse } from '../ops/arguments.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
+import { type AlternatingFormat, filledIn, fitAlternating, randomFactors } from './alternating-fit.js';
 import { correct } from './cp-correction.js';
+import { exchange } from './cp-exchange.js';
+import { denseStart, listStart } from './cp-start.js';
 import { CpState } from './cp-state.js';
 import { type Diagram, maxTerms, unfolded, wholeModes } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
-import { type Attempt, dampedSolve, errorWith, fitByRule, iterate, randomSource } from './iteration.js';
-import { checkDecomposeOptions, type DecomposeOptions, type Meter } from './options.js';
-import { spectrumOf, truncated } from './spectrum.js';
-import { type Decomposable, resultOf, targetOf } from './target.js';
+import { CONSTRAINT_OPTIONS, type ConstraintOptions, checkDecomposeOptions } from './options.js';
+import { spectrumOf } from './spectrum.js';
+import { type Decomposable, type FitTarget, type KnownEntries, listedTarget, resultOf, targetOf } from './target.js';
 
 /** The options of `cp`. */
-export interface CpOptions extends DecomposeOptions {
+export interface CpOptions extends ConstraintOptions {
   /**
    * The fraction by which the error may grow while the factors are made less sensitive to rounding; 0.001 by default.
-   * It never takes the error past `tolerance`. `false` leaves the correction out.
+   * It never takes the error past `tolerance`. `false` leaves the correction out, as do unknown entries and bounded,
+   * fixed or complex factors.
    */
   correction?: number | false;
 }
@@ -26,61 +27,72 @@ export interface CpOptions extends DecomposeOptions {
 export const SWEEPS = 500;
 export const CORRECTION = 0.001;
 export const CORRECTION_SWEEPS = 50;
-/** The norm of the noise that is added to each unit column of the start. */
-const START_NOISE = 0.1;
 
-/** Leading singular vectors as far as there are any, then random ones. A little noise breaks symmetries. */
-function start(x: Tensor, diagram: Diagram, rank: number, seed?: number): Tensor[] {
-  const random = randomSource(seed);
-  return diagram.output.map((labels) => {
-    const { basis } = truncated(unfolded(x, diagram, labels), rank);
-    const [size, count] = basis.shape;
-    const columns = count < rank ? concat([basis, random([size, rank - count], size ** -0.5)], { axis: 1 }) : basis;
-    return add(columns, random([size, rank], START_NOISE * size ** -0.5));
-  });
+export function cpDiagram(shape: readonly number[]): Diagram {
+  const modes = wholeModes(shape);
+  return { ...modes, format: 'cp', inputs: modes.output.map(([i]) => [i, 'r']), bonds: ['r'] };
 }
 
-/** Solves for each factor in turn, and gives the relative error. */
-export function sweep(state: CpState, iteration: number): number {
-  let error = 1;
-  for (const [mode, factor] of state.factors.entries()) {
-    const equations = state.equations(mode);
-    state.set(mode, dampedSolve(factor, equations, iteration));
-    if (mode === state.factors.length - 1) error = errorWith(state.factors[mode], equations);
+function startsFor(target: FitTarget, diagram: Diagram): Pick<AlternatingFormat, 'start' | 'escape' | 'evbmfRank'> {
+  if (target.ids) {
+    const start = listStart(target.ids, target.shape);
+    return {
+      start: ([rank], random) => start(target.x, rank, random),
+      escape: exchange(start),
+      evbmfRank: () => refuse('cp', 'rank', 'a number for a list of entries', 'evbmf'),
+    };
   }
-  state.balance();
-  return error;
+  const x = filledIn(target, diagram);
+  return {
+    start: ([rank], random) => denseStart(x, diagram, rank, random),
+    // Among this many entries, a single term is found from anywhere.
+    escape: exchange((_, rank, random) => randomFactors(diagram, [rank], random)),
+    evbmfRank: () => Math.max(...ranksAboveNoise(diagram.output.map((rows) => spectrumOf(unfolded(x, diagram, rows))))),
+  };
+}
+
+function cpTarget(given: Decomposable | TensorLike | KnownEntries, { mask }: CpOptions): FitTarget {
+  if (!('positions' in Object(given))) return targetOf('cp', given as Decomposable | TensorLike, 2, mask);
+  if (mask !== undefined) refuse('cp', 'mask', 'left out for a list of entries', mask);
+  return listedTarget('cp', given as KnownEntries);
 }
 
 /**
- * The canonical polyadic format, `X[i, j, k] = sum_r A[i, r] B[j, r] C[k, r]`, by alternating least squares with a
- * proximal term (Li, Kindermann and Navasca, 2013), 500 sweeps at most by default. Error-preserving correction then
- * shrinks large terms that cancel (Phan et al., 2020). Column r has the same norm in all the factors.
+ * The canonical polyadic format, `X[i, j, k] = sum_r A[i, r] B[j, r] C[k, r]`, by damped alternating least squares, 500
+ * sweeps at most by default. A fit that stalls exchanges its least useful term for one from the residual.
+ * Error-preserving correction then shrinks large terms that cancel (Phan et al., 2020). Column r has the same norm in
+ * all the factors that are not fixed.
+ *
+ * @example
+ * await cp(x, { rank: 3, mask, nonNegative: true });
+ * await cp({ shape: [1000, 800, 50], positions, values }, { rank: 3 }); // the cost follows the number of entries
  */
-export async function cp(tensor: Decomposable | TensorLike, options: CpOptions): Promise<Factorized> {
+export async function cp(tensor: Decomposable | TensorLike | KnownEntries, options: CpOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => cp(tensor, rest));
-  checkDecomposeOptions('cp', options, ['correction']);
-  const { tolerance, seed, correction = CORRECTION, maxIterations: iterations = SWEEPS } = options;
+  checkDecomposeOptions('cp', options, ['correction', ...CONSTRAINT_OPTIONS]);
+  const { tolerance, correction = CORRECTION, maxIterations = SWEEPS } = options;
   if (correction !== false) nonNegative('cp', 'correction', correction);
-  const target = targetOf('cp', tensor);
-  const { x } = target;
-  const modes = wholeModes(x.shape);
-  const diagram: Diagram = { ...modes, format: 'cp', inputs: modes.output.map(([i]) => [i, 'r']), bonds: ['r'] };
-  const fit = async ([rank]: number[], meter: Meter): Promise<Attempt> => {
-    const state = new CpState(x, start(x, diagram, rank, seed));
-    const goal = target.scale === 0 ? Infinity : tolerance;
-    const outcome = await iterate((iteration) => sweep(state, iteration), { iterations, meter, goal });
-    return { ...outcome, factors: state.factors, error: target.scale === 0 ? 0 : outcome.error };
-  };
-  const evbmfRank = (): number =>
-    Math.max(...ranksAboveNoise(modes.output.map((rows) => spectrumOf(unfolded(x, modes, rows)))));
-  const sweeps = correction === false ? 0 : Math.min(iterations, CORRECTION_SWEEPS);
-  const format = { diagram, shape: x.shape, maxRank: maxTerms(x.shape), steps: iterations + sweeps, evbmfRank, fit };
-  const { attempt, meter, requested } = await fitByRule('cp', format, options);
+  const target = cpTarget(tensor, options);
+  const diagram = cpDiagram(target.shape);
+  const isCorrectable = !(
+    target.mask ||
+    target.ids ||
+    options.nonNegative ||
+    options.fixed?.length ||
+    isComplexTensor(target.x)
+  );
+  const laterSteps = correction !== false && isCorrectable ? Math.min(maxIterations, CORRECTION_SWEEPS) : 0;
+  const format = { sweeps: SWEEPS, maxRank: maxTerms(target.shape), laterSteps };
+  const { attempt, meter, requested } = await fitAlternating(
+    target,
+    diagram,
+    { ...format, ...startsFor(target, diagram) },
+    options,
+  );
 
-  const state = new CpState(x, attempt.factors);
+  const state = new CpState(target.x, attempt.factors);
   const bound = Math.min(attempt.error * (1 + Number(correction)), Math.max(attempt.error, tolerance ?? Infinity));
-  if (target.scale > 0) await correct(state, bound, sweeps, meter);
+  if (isCorrectable && target.scale > 0) await correct(state, bound, laterSteps, meter);
   await meter.finish();
   return resultOf(target, diagram, { ...attempt, factors: state.factors }, requested);
 }

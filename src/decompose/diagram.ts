@@ -3,9 +3,12 @@
  * all follow from them. A "mode" is a label of the whole tensor, and a "bond" is a label that only factors share.
  * A low-rank matrix has the inputs [i0, r] and [r, i1], the modes i0 and i1, and the one bond r.
  */
-import { elementCount, type Tensor } from '../base/tensor.js';
+import { isComplexType } from '../base/dtype.js';
+import { elementCount, isComplexTensor, type Tensor, tensorOf } from '../base/tensor.js';
+import { conj } from '../ops/complex.js';
 import { einsum } from '../ops/einsum.js';
 import { pad } from '../ops/rearrange.js';
+import type { Traced } from '../runtime/trace/traced.js';
 import type { Format } from './factorized.js';
 
 export type Labels = readonly string[];
@@ -47,7 +50,15 @@ export const sizesOf = ({ sizes }: Modes, labels: Labels): number[] =>
 
 /** The shape of each factor, given a rank for each bond. */
 export function shapesOf({ inputs, sizes, bonds }: Diagram, ranks: readonly number[]): number[][] {
-  return inputs.map((labels) => labels.map((label) => sizes.get(label) ?? ranks[bonds.indexOf(label)]));
+  const rankOf = new Map(bonds.map((bond, at) => [bond, ranks[at]]));
+  return inputs.map((labels) => labels.map((label) => sizes.get(label) ?? (rankOf.get(label) as number)));
+}
+
+/** The rank of each bond in these factors. */
+export function ranksOf({ inputs, bonds }: Diagram, factors: readonly Tensor[]): number[] {
+  const labels = inputs.flat();
+  const sizes = factors.flatMap(({ shape }) => shape);
+  return bonds.map((bond) => sizes[labels.indexOf(bond)]);
 }
 
 export function parametersOf(diagram: Diagram, ranks: readonly number[]): number {
@@ -81,7 +92,27 @@ export function expressionOf(diagram: Diagram, shape: readonly number[]): string
 }
 
 /** The same data in another shape, without a copy. */
-export const viewed = ({ data }: Tensor, shape: readonly number[]): Tensor => ({ data, shape: [...shape] });
+export const viewed = (x: Tensor, shape: readonly number[]): Tensor =>
+  isComplexTensor(x) ? tensorOf(x.dtype, x.data, [...shape]) : { data: x.data, shape: [...shape] };
+
+export const flattened = (x: Tensor): Tensor => viewed(x, [elementCount(x.shape)]);
+
+/** The complex conjugate. Unlike `conj`, it leaves real values as they are. */
+export function conjugated<T extends Tensor | Traced>(x: T): T {
+  return isComplexType((x as Traced).dtype) ? (conj(x) as T) : x;
+}
+
+/** The axes in another order. A label that only one of the two lists has is an axis of size 1. */
+export function permuted(x: Tensor, from: Labels, to: Labels): Tensor {
+  const sizesFor = (labels: Labels): number[] => labels.map((label) => x.shape[from.indexOf(label)] ?? 1);
+  const before = from.filter((label) => to.includes(label));
+  const after = to.filter((label) => from.includes(label));
+  const isInOrder = before.every((label, at) => label === after[at]);
+  return viewed(isInOrder ? x : einsum({ inputs: [before], output: after }, viewed(x, sizesFor(before))), sizesFor(to));
+}
+
+/** Modes for a tensor that has one axis for each of these modes' labels. */
+export const separated = ({ output, sizes }: Modes): Modes => ({ output: singly(output.flat()), sizes });
 
 /** The tensor padded with zeros to the sizes of its parts, with one axis for each group of labels. */
 export function arranged(x: Tensor, modes: Modes, groups: readonly Labels[]): Tensor {
@@ -89,10 +120,7 @@ export function arranged(x: Tensor, modes: Modes, groups: readonly Labels[]): Te
   const padding = modes.output.map((labels, axis) => [0, volume(labels) - x.shape[axis]] as const);
   const padded = padding.some(([, after]) => after > 0) ? pad(x, padding) : x;
   const from = modes.output.flat();
-  const to = groups.flat();
-  const parts = viewed(padded, sizesOf(modes, from));
-  const isInOrder = from.every((label, at) => label === to[at]);
-  return viewed(isInOrder ? parts : einsum({ inputs: [from], output: to }, parts), groups.map(volume));
+  return viewed(permuted(viewed(padded, sizesOf(modes, from)), from, groups.flat()), groups.map(volume));
 }
 
 /** The matrix whose rows run over these labels, and whose columns run over all the others. */

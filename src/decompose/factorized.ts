@@ -2,7 +2,7 @@ import { BYTES } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { asTensor } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import { checkTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { checkAnyTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { input } from '../ir/build.js';
 import { indicesOf } from '../ir/index-map.js';
 import { type Node, summedIndices } from '../ir/node.js';
@@ -25,10 +25,11 @@ export interface FitSummary {
   readonly loweredFrom?: readonly number[];
   readonly error?: number;
   readonly converged?: boolean;
+  readonly history?: readonly number[];
 }
 
 function shapeOf(factor: Factor, at: number): readonly number[] {
-  if (!(factor instanceof Traced)) checkTensor(factor, `Factor ${at}`);
+  if (!(factor instanceof Traced)) checkAnyTensor(factor, `Factor ${at}`);
   if (factor.shape.every((size) => typeof size === 'number')) return factor.shape as number[];
   throw new EinloomError('shape', `Factor ${at} needs fixed sizes, but has shape ${formatShape(factor.shape)}.`);
 }
@@ -70,11 +71,14 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
   /** The ranks that were asked for, if any of them was higher than the shape can use. */
   readonly loweredFrom?: readonly number[];
   /**
-   * `|X - this| / |X|` in the Frobenius norm, for the tensor X that was fitted. NaN if these factors are not a fit's.
+   * `|X - this| / |X|` in the Frobenius norm, over the known entries of the tensor X that was fitted. NaN if these
+   * factors are not a fit's.
    */
   readonly error: number;
   /** False if an iterative fit ran out of iterations, or did not reach its `tolerance`. */
   readonly converged: boolean;
+  /** The error after each iteration of the run that gave these factors. It is not saved with them. */
+  readonly history: readonly number[];
   /** The number of elements in the factors. */
   readonly parameters: number;
   /** The size of the factors' data, with the scales of stored ones. */
@@ -111,6 +115,7 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
     if (summary.loweredFrom) this.loweredFrom = summary.loweredFrom;
     this.error = summary.error ?? Number.NaN;
     this.converged = summary.converged ?? true;
+    this.history = summary.history ?? [];
     this.parameters = shapes.reduce((total, shape) => total + elementCount(shape), 0);
     this.bytes = this.factors.reduce((total, factor, at) => total + bytesOf(factor, `Factor ${at}`), 0);
   }

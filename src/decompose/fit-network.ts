@@ -15,7 +15,7 @@ import { networkDiagram } from './network-diagram.js';
 import { checkDecomposeOptions, checkFitOptions, type DecomposeOptions, Meter, RANK_RULES } from './options.js';
 import { lastPassing, uniform } from './ranks.js';
 import { spectrumOf } from './spectrum.js';
-import { type Decomposable, type FitTarget, measured, normOf, restored, targetOf } from './target.js';
+import { checkReal, type Decomposable, type FitTarget, measured, normOf, restored, targetOf } from './target.js';
 
 /** The options of `fitNetwork`. */
 export interface FitNetworkOptions extends DecomposeOptions {
@@ -63,7 +63,7 @@ async function fitShapes(
   const best = await bestOfStarts(options.tolerance, async () => {
     const factors = shapes.map((shape) => random(shape, (elementCount(shape) || 1) ** -0.5));
     const solver = new GaussNewton(target.x, start(problem, factors, sizes));
-    if (target.scale === 0) return { factors, error: 0, converged: true };
+    if (target.scale === 0) return { factors, error: 0, converged: true, history: [] };
     const outcome = await iterate(() => solver.step(), { iterations, meter, goal: options.tolerance });
     return { ...outcome, factors: solver.network.factors };
   });
@@ -92,7 +92,7 @@ function finished(
   summary: FitSummary = {},
 ): Factorized {
   const unmeasured = new Factorized(expression, restored(target, attempt), { sizes: attempt.sizes });
-  return measured(target, unmeasured, { ...summary, converged: attempt.converged });
+  return measured(target, unmeasured, { ...summary, converged: attempt.converged, history: attempt.history });
 }
 
 async function fitFixed(problem: NetworkProblem, shapes: FactorShapes, sizes: IndexSizes): Promise<Factorized> {
@@ -155,6 +155,7 @@ export async function fitNetwork(
   checkFitOptions('fitNetwork', options, ['sizes', 'shapes']);
   const { shapes, sizes, maxIterations: iterations = MAX_STEPS } = options;
   const problem = { expression, target: targetOf('fitNetwork', tensor, 0), options, iterations };
+  checkReal('The tensor given to fitNetwork', problem.target.x);
   if (shapes === undefined) return fitLabels(problem);
   if (!isList(shapes)) refuse('fitNetwork', 'shapes', 'a list with the shape of each factor', shapes);
   for (const [at, shape] of shapes.entries()) checkShape(shape, `Factor ${at}`);

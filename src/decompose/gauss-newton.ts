@@ -8,12 +8,10 @@ import type { Tensor } from '../base/tensor.js';
 import { jvp, vjp } from '../ir/autodiff.js';
 import { map } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
-import { einsum } from '../ops/einsum.js';
 import { sub } from '../ops/elementwise.js';
 import { apply, lift } from '../runtime/trace/lift.js';
-import { viewed } from './diagram.js';
 import type { Factorized } from './factorized.js';
-import { normOf } from './target.js';
+import { innerProduct, normOf } from './target.js';
 
 const INNER_STEPS = 25;
 /** The inner solve stops once its squared residual has shrunk by this factor. */
@@ -26,10 +24,8 @@ const DAMPING_AFTER_FAILURE = 4;
 /** One tensor for each factor. */
 type Direction = readonly Tensor[];
 
-const flat = (x: Tensor): Tensor => viewed(x, [x.data.length]);
-
 function dot(a: Direction, b: Direction): number {
-  return a.reduce((total, part, at) => total + einsum('i,i->', flat(part), flat(b[at])).data[0], 0);
+  return a.reduce((total, part, at) => total + innerProduct(part, b[at]), 0);
 }
 
 /** `a + scale * b`. */

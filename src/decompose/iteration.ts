@@ -1,54 +1,55 @@
-/** What the iterative fits share: when to stop, a random start, the damped solve, and the search for a rank. */
+/** What the iterative fits share: when to stop, random starts, and the search for a rank. */
 import { createRandom } from '../base/random.js';
 import type { Tensor } from '../base/tensor.js';
-import { cholesky, choleskySolve } from '../linalg/index.js';
-import { einsum } from '../ops/einsum.js';
-import { add, mul } from '../ops/elementwise.js';
 import { randomNormal } from '../ops/random.js';
-import { transpose } from '../ops/rearrange.js';
-import { eye } from '../ops/tensor.js';
 import { type Diagram, parametersOf, usableRanks } from './diagram.js';
 import { type DecomposeOptions, Meter } from './options.js';
 import { budgetFor, lastPassing, requestedRanks, uniform } from './ranks.js';
-import type { FittedFactors } from './target.js';
+import type { TargetFactors } from './target.js';
 
 /** An error found from Gram matrices is a root of a difference, so it has half the digits of f64. */
 const EXACT = 1e-7;
 /** A fit has converged once an iteration changes its error by less than this fraction. */
 const STALLED = 1e-5;
-/** The damping of a solve, relative to the mean of the Gram matrix's diagonal: at first, its decay, and at least. */
-const FIRST_DAMPING = 0.1;
-const DAMPING_DECAY = 0.7;
-const MIN_DAMPING = 1e-10;
 
 /** The outcome of one run of an iterative fit. */
-export interface Attempt extends FittedFactors {
+export interface Attempt extends TargetFactors {
   readonly error: number;
   readonly converged: boolean;
+  readonly history: readonly number[];
 }
 
-/** Calls `step`, which gives the relative error, until that stops changing or is within `goal`. */
+/** Whether an error is within the goal, or as low as a fit can tell. */
+export const isExact = (error: number, goal = 0): boolean => error <= Math.max(goal, EXACT);
+
+/** Calls `step`, which gives the relative error, until that is within `goal` or stands still for `patience` steps. */
 export async function iterate(
   step: (iteration: number) => number,
-  { iterations, meter, goal = 0 }: { iterations: number; meter: Meter; goal?: number },
-): Promise<{ error: number; converged: boolean }> {
+  { iterations, meter, goal, patience = 1 }: { iterations: number; meter: Meter; goal?: number; patience?: number },
+): Promise<Omit<Attempt, 'factors'>> {
+  const history: number[] = [];
   let error = Infinity;
-  for (let iteration = 0; iteration < iterations; iteration++) {
-    const previous = error;
-    error = step(iteration);
+  while (history.length < iterations) {
+    error = step(history.length);
+    history.push(error);
     await meter.step();
-    if (error <= Math.max(goal, EXACT) || Math.abs(previous - error) <= STALLED * error)
-      return { error, converged: true };
+    const recent = history.slice(-patience - 1);
+    const hasStalled = recent.length > patience && Math.max(...recent) - Math.min(...recent) <= STALLED * error;
+    if (hasStalled || isExact(error, goal)) return { error, converged: true, history };
   }
-  return { error, converged: false };
+  return { error, converged: false, history };
 }
 
 export const STARTS = 3;
 
 /** A fit from a random start may end in a local minimum, so it is tried again unless it is good enough. */
-export async function bestOfStarts(goal: number | undefined, run: () => Promise<Attempt>): Promise<Attempt> {
+export async function bestOfStarts(
+  goal: number | undefined,
+  run: () => Promise<Attempt>,
+  starts = STARTS,
+): Promise<Attempt> {
   let best = await run();
-  for (let start = 1; start < STARTS && best.error > Math.max(goal ?? 0, EXACT); start++) {
+  for (let start = 1; start < starts && !isExact(best.error, goal); start++) {
     const attempt = await run();
     if (attempt.error < best.error) best = attempt;
   }
@@ -56,34 +57,11 @@ export async function bestOfStarts(goal: number | undefined, run: () => Promise<
 }
 
 /** Gives normal tensors in f64, each from a seed of its own. */
-export function randomSource(seed = 0): (shape: readonly number[], std: number) => Tensor {
+export type RandomSource = (shape: readonly number[], std: number) => Tensor;
+
+export function randomSource(seed = 0): RandomSource {
   const random = createRandom(seed);
   return (shape, std) => randomNormal(shape, { seed: random(), std, dtype: 'f64' });
-}
-
-/** The normal equations `F gram = projection` for one factor F, with the others fixed. */
-export interface NormalEquations {
-  readonly gram: Tensor;
-  readonly projection: Tensor;
-}
-
-/** The relative error with this factor, for a tensor of norm 1. */
-export function errorWith(factor: Tensor, { gram, projection }: NormalEquations): number {
-  const cross = einsum('ir,ir->', factor, projection).data[0];
-  const own = einsum('ir,rs,is->', factor, gram, factor).data[0];
-  return Math.sqrt(Math.max(0, 1 - 2 * cross + own));
-}
-
-/**
- * The factor that minimizes the squared error plus `damping |F - previous|^2`. That keeps singular equations solvable
- * and shortens swamps, and unlike a ridge it leaves the minima where they are. The damping fades over the iterations.
- */
-export function dampedSolve(previous: Tensor, { gram, projection }: NormalEquations, iteration: number): Tensor {
-  const [size] = gram.shape;
-  const meanDiagonal = einsum('rr->', gram).data[0] / size || 1;
-  const damping = Math.max(FIRST_DAMPING * DAMPING_DECAY ** iteration, MIN_DAMPING) * meanDiagonal;
-  const lower = cholesky(add(gram, mul(eye(size, { dtype: 'f64' }), damping)));
-  return transpose(choleskySolve(lower, transpose(add(projection, mul(previous, damping)))));
 }
 
 /** A format whose ranks cannot be read from singular values. */
@@ -94,7 +72,7 @@ interface IterativeFormat<A extends Attempt> {
   readonly maxRank: number;
   /** The most steps of the meter that one fit takes. */
   readonly steps: number;
-  evbmfRank(): number;
+  evbmfRank?(): number;
   fit(ranks: number[], meter: Meter): Promise<A>;
 }
 
@@ -104,7 +82,7 @@ async function lowestRank<A extends Attempt>(
   limit: number,
   tolerance: number,
 ): Promise<A> {
-  const suffices = ({ error }: Attempt): boolean => error <= Math.max(tolerance, EXACT);
+  const suffices = ({ error }: Attempt): boolean => isExact(error, tolerance);
   let low = 0;
   let high = 1;
   let best: A = await fit(1);
@@ -154,6 +132,6 @@ export async function fitByRule<A extends Attempt>(
     return { attempt: await format.fit(ranksAt(rank), meter), meter };
   }
   const requested = requestedRanks(caller, diagram, options);
-  const ranks = requested ? usable(requested) : ranksAt(format.evbmfRank());
+  const ranks = requested ? usable(requested) : ranksAt(format.evbmfRank?.() ?? maxRank);
   return { attempt: await format.fit(ranks, meter), meter, requested };
 }

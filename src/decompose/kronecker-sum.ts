@@ -4,7 +4,7 @@ import { namesBackend, onBackend } from '../runtime/eager.js';
 import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
 import { fitPair } from './low-rank.js';
-import { checkDecomposeOptions } from './options.js';
+import { CONSTRAINT_OPTIONS, checkDecomposeOptions } from './options.js';
 import { type SplitOptions, splitShape } from './split.js';
 import { type Decomposable, targetOf } from './target.js';
 
@@ -14,8 +14,8 @@ import { type Decomposable, targetOf } from './target.js';
  */
 export async function kroneckerSum(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => kroneckerSum(tensor, rest));
-  checkDecomposeOptions('kroneckerSum', options, ['split']);
-  const target = targetOf('kroneckerSum', tensor, 1);
+  checkDecomposeOptions('kroneckerSum', options, ['split', ...CONSTRAINT_OPTIONS]);
+  const target = targetOf('kroneckerSum', tensor, 1, options.mask);
   const parts = splitShape('kroneckerSum', target.x.shape, options.split ?? 2);
   if (parts.some(({ length }) => length !== 2))
     refuse('kroneckerSum', 'split', 'two parts for each axis', options.split);

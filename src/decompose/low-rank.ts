@@ -1,17 +1,23 @@
 import type { TensorLike } from '../base/foreign.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
-import { einsum } from '../ops/einsum.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
-import { arranged, type Diagram, parametersOf, shapesOf, viewed, wholeModes } from './diagram.js';
+import { arranged, type Diagram, parametersOf, permuted, separated, sizesOf, viewed, wholeModes } from './diagram.js';
+import { type DirectFit, fitDirectly } from './direct-fit.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
-import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
+import {
+  CONSTRAINT_OPTIONS,
+  type ConstraintOptions,
+  checkDecomposeOptions,
+  type DecomposeOptions,
+  Meter,
+} from './options.js';
 import { budgetFor, requestedRanks } from './ranks.js';
 import { rankWithin, type Truncation, truncated } from './spectrum.js';
-import { type Decomposable, type FitTarget, resultOf, targetOf } from './target.js';
+import { type Decomposable, type FitTarget, targetOf } from './target.js';
 
 /** The options of `lowRank`. */
-export interface LowRankOptions extends DecomposeOptions {
+export interface LowRankOptions extends ConstraintOptions {
   /** The axes that go to the first factor; the first axis by default. The others go to the second. */
   axis?: Axes;
 }
@@ -23,17 +29,18 @@ function truncationFor(target: FitTarget, diagram: Diagram, { tolerance, ratio }
 }
 
 /** The best fit of two factors that share the one bond `r`. The first takes the singular values. */
-export async function fitPair(target: FitTarget, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {
-  const requested = requestedRanks(diagram.format, diagram, options);
-  const truncation = requested?.[0] ?? truncationFor(target, diagram, options);
+export function fitPair(target: FitTarget, diagram: Diagram, options: ConstraintOptions): Promise<Factorized> {
   const own = diagram.inputs.map((labels) => labels.filter((label) => label !== 'r'));
-  const { basis, rest } = truncated(arranged(target.x, diagram, own.toReversed()), truncation);
-  const shapes = shapesOf(diagram, [basis.shape[1]]);
-  const ordered = (at: number): string => (diagram.inputs[at][0] === 'r' ? 'ri' : 'ir');
-  const matrices = [einsum(`ri->${ordered(0)}`, rest), einsum(`ir->${ordered(1)}`, basis)];
-  const factors = matrices.map((matrix, at) => viewed(matrix, shapes[at]));
-  await new Meter(0, options).finish();
-  return resultOf(target, diagram, { factors, carrier: 0 }, requested);
+  const direct: DirectFit = async (x, rule) => {
+    const truncation = requestedRanks(diagram.format, diagram, rule)?.[0] ?? truncationFor(target, diagram, rule);
+    const { basis, rest } = truncated(arranged(x, separated(diagram), own.toReversed()), truncation);
+    const [, rank] = basis.shape;
+    const first = permuted(viewed(rest, [rank, ...sizesOf(diagram, own[0])]), ['r', ...own[0]], diagram.inputs[0]);
+    const second = permuted(viewed(basis, [...sizesOf(diagram, own[1]), rank]), [...own[1], 'r'], diagram.inputs[1]);
+    await new Meter(0, rule).finish();
+    return { factors: [first, second], carrier: 0 };
+  };
+  return fitDirectly(target, diagram, direct, options);
 }
 
 /**
@@ -42,8 +49,8 @@ export async function fitPair(target: FitTarget, diagram: Diagram, options: Deco
  */
 export async function lowRank(tensor: Decomposable | TensorLike, options: LowRankOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => lowRank(tensor, rest));
-  checkDecomposeOptions('lowRank', options, ['axis']);
-  const target = targetOf('lowRank', tensor);
+  checkDecomposeOptions('lowRank', options, ['axis', ...CONSTRAINT_OPTIONS]);
+  const target = targetOf('lowRank', tensor, 2, options.mask);
   const { shape } = target.x;
   const axes = axesOf('lowRank', options.axis ?? 0, shape);
   if (axes.length === 0 || axes.length === shape.length)

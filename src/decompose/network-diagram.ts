@@ -31,7 +31,7 @@ function letterTerms(side: string): AxisLabels[] {
   return side.split(',').map((term) => Array.from(term.matchAll(/\p{L}\p{M}*/gu), ([letter]) => [letter]));
 }
 
-function termsOf(expression: Expression): { inputs: AxisLabels[]; output: AxisLabels } {
+export function termsOf(expression: Expression): { inputs: AxisLabels[]; output: AxisLabels } {
   const plain = (labels: readonly (string | number)[]): AxisLabels => labels.map((label) => [String(label)]);
   if (typeof expression === 'string') {
     const sides = expression.normalize().split(/[-−–]>|[→⟶]/);

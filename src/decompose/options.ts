@@ -1,11 +1,14 @@
 /** The options that all fits share. */
 
 import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import { type ProgressOptions, progressReporter } from '../base/progress.js';
 import { createRandom } from '../base/random.js';
+import type { StoredTensor, Tensor } from '../base/tensor.js';
 import { isList, nonNegative, refuse } from '../ops/arguments.js';
 import { BACKEND_OPTIONS, type BackendOptions } from '../runtime/eager.js';
+import type { Factorized } from './factorized.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
 export interface DecomposeOptions extends ProgressOptions, BackendOptions {
@@ -21,6 +24,28 @@ export interface DecomposeOptions extends ProgressOptions, BackendOptions {
   maxIterations?: number;
 }
 
+/** The options of the fits that can work around unknown entries, and under constraints. */
+export interface ConstraintOptions extends DecomposeOptions {
+  /**
+   * Nonzero where the tensor is known; an axis of size 1 is broadcast. The other entries may hold anything, NaN
+   * included, and the fit fills them in.
+   */
+  mask?: TensorLike;
+  /**
+   * Where entries are unknown: the strength of a penalty on large factors, which keeps the fit from following noise.
+   * It fades with the error, so exact data is still matched. 0.5 by default, and 0 gives plain least squares.
+   */
+  ridge?: number;
+  /** Allows no negative entry in the factors: in all of them, or in those at these positions. */
+  nonNegative?: boolean | readonly number[];
+  /** The factors to start from, which then set the ranks. One that is `undefined` starts at random. */
+  init?: Factorized<Tensor | StoredTensor> | readonly (TensorLike | StoredTensor | undefined)[];
+  /** The positions of the factors of `init` that stay as they are. */
+  fixed?: readonly number[];
+}
+
+export const CONSTRAINT_OPTIONS = ['mask', 'ridge', 'nonNegative', 'init', 'fixed'] as const;
+
 export const RANK_RULES = ['rank', 'tolerance', 'ratio'] as const;
 
 function checkRank(caller: string, rank: unknown): void {
@@ -30,7 +55,7 @@ function checkRank(caller: string, rank: unknown): void {
 }
 
 /** For a fit whose ranks are settled in another way. `extra` names the format's own options. */
-export function checkFitOptions(caller: string, options: DecomposeOptions, extra: readonly string[]): void {
+export function checkFitOptions(caller: string, options: ConstraintOptions, extra: readonly string[]): void {
   checkOptions(
     options,
     [...RANK_RULES, ...extra, 'seed', 'maxIterations', 'onProgress', 'signal', ...BACKEND_OPTIONS],
@@ -39,6 +64,7 @@ export function checkFitOptions(caller: string, options: DecomposeOptions, extra
   const { rank, tolerance, ratio, seed = 0, maxIterations, onProgress, signal } = options;
   if (rank !== undefined) checkRank(caller, rank);
   if (tolerance !== undefined) nonNegative(caller, 'tolerance', tolerance);
+  if (options.ridge !== undefined) nonNegative(caller, 'ridge', options.ridge);
   if (ratio !== undefined && !(Number.isFinite(ratio) && ratio >= 1)) {
     refuse(caller, 'ratio', 'the old size over the new, a finite number from 1 up', ratio);
   }
@@ -50,10 +76,10 @@ export function checkFitOptions(caller: string, options: DecomposeOptions, extra
   signal?.throwIfAborted();
 }
 
-export function checkDecomposeOptions(caller: string, options: DecomposeOptions, extra: readonly string[]): void {
+export function checkDecomposeOptions(caller: string, options: ConstraintOptions, extra: readonly string[]): void {
   checkFitOptions(caller, options, extra);
   const given = RANK_RULES.filter((name) => options[name] !== undefined).map((name) => `\`${name}\``);
-  if (given.length === 1) return;
+  if (given.length === 1 || (given.length === 0 && options.init !== undefined)) return;
   const found = given.join(' and ') || 'none';
   throw new EinloomError(
     'argument',

@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
-import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { checkAnyTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { Factorized, type FitSummary, FORMATS } from './factorized.js';
 import type { Decomposable } from './target.js';
@@ -19,7 +19,7 @@ export interface PackedTensors {
 }
 
 /** What the metadata says of one factorized tensor. Its keys are part of the file format. */
-interface PackedRecord extends FitSummary {
+interface PackedRecord extends Omit<FitSummary, 'history'> {
   readonly name: string;
   readonly expression: Expression;
   readonly sizes?: Factorized['sizes'];
@@ -42,7 +42,7 @@ export function packFactorized(values: ReadonlyMap<string, Decomposable | Tensor
   const entries: PackedRecord[] = [];
   const put = (name: string, given: TensorLike | StoredTensor): string => {
     const tensor = asTensor(given, `'${name}'`);
-    checkTensor(tensor, `'${name}'`);
+    checkAnyTensor(tensor, `'${name}'`);
     tensors.set(name, tensor);
     return name;
   };
@@ -95,7 +95,7 @@ function assembled(entry: PackedRecord, tensors: ReadonlyMap<string, Tensor | St
   const { name, expression, sizes } = entry;
   const factors = entry.factors.map((key) => tensors.get(key) ?? damaged(`'${name}' lacks its factor '${key}'.`));
   try {
-    return new Factorized(expression, factors, { sizes }, entry);
+    return new Factorized(expression, factors, { sizes }, { ...entry, history: [] });
   } catch (cause) {
     if (!(cause instanceof EinloomError)) throw cause;
     return damaged(`the factors of '${name}' do not fit its expression. ${cause.message}`, cause);

@@ -14,7 +14,7 @@ import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '.
 import { fused } from '../runtime/trace/lift.js';
 import type { Traced } from '../runtime/trace/traced.js';
 import { viewed } from './diagram.js';
-import { type Decomposable, finiteValues } from './target.js';
+import { checkReal, type Decomposable, finiteValues } from './target.js';
 
 /** The options of `quantize`. */
 export interface QuantizeOptions extends BackendOptions {
@@ -102,6 +102,7 @@ export function quantize(tensor: Decomposable | TensorLike, options: QuantizeOpt
   checkCount(bits, 2, 'bits', 8);
   checkChoice(method, ['minMax', 'leastSquares'], 'method');
   const { x, peak } = finiteValues('quantize', tensor);
+  checkReal('The argument of quantize', x);
   if (!Number.isFinite(Math.fround(peak))) {
     throw new EinloomError('dtype', `quantize gives f32 values, which cannot be as large as ${peak}.`);
   }

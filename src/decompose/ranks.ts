@@ -6,7 +6,7 @@ import { formatShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
 import { type Diagram, parametersOf, usableRanks } from './diagram.js';
 import type { DecomposeOptions } from './options.js';
-import { NEGLIGIBLE, type Spectrum } from './spectrum.js';
+import { NEGLIGIBLE, rankWithin, type Spectrum } from './spectrum.js';
 
 /** Keeps a ratio that was computed from a count of parameters from rounding to a budget below that count. */
 const RATIO_MARGIN = 1e-12;
@@ -101,6 +101,9 @@ export function greedyRanks(
  * gets past a site of size 1. The second spends what lowering them gives back.
  */
 export function ranksForBudget(diagram: Diagram, spectra: readonly Spectrum[], budget: number): number[] {
+  // A long train is tiny beside its tensor, and would take a step for every unit of every rank.
+  const full = spectra.map((spectrum) => rankWithin(spectrum, 0));
+  if (parametersOf(diagram, full) <= budget) return usableRanks(diagram, full);
   const from = usableRanks(diagram, greedyRanks(diagram, spectra, { budget }));
   return greedyRanks(diagram, spectra, { budget, from, onlyUsable: true });
 }

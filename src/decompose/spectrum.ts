@@ -3,6 +3,7 @@ import type { Tensor } from '../base/tensor.js';
 import { singularValues, svd } from '../linalg/index.js';
 import { einsum } from '../ops/einsum.js';
 import { slice } from '../ops/slice.js';
+import { conjugated } from './diagram.js';
 
 export interface Spectrum {
   /** Descending. */
@@ -38,7 +39,7 @@ export function truncated(matrix: Tensor, truncation: Truncation): { basis: Tens
   const isFixed = typeof truncation === 'number';
   const { u, s } = svd(matrix, isFixed ? { rank: Math.min(truncation, ...matrix.shape), method: 'exact' } : {});
   const basis = isFixed ? u : leadingColumns(u, truncation({ values: Array.from(s.data), shape: matrix.shape }));
-  return { basis, rest: einsum('ir,ij->rj', basis, matrix) };
+  return { basis, rest: einsum('ir,ij->rj', conjugated(basis), matrix) };
 }
 
 export const leadingColumns = (matrix: Tensor, count: number): Tensor => slice(matrix, { axis: 1, stop: count });

@@ -4,12 +4,12 @@ import { checkCount } from '../base/options.js';
 import { elementCount } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import { isList, refuse, whole } from '../ops/arguments.js';
-import type { DecomposeOptions } from './options.js';
+import type { ConstraintOptions } from './options.js';
 
 type Split = number | readonly (readonly number[])[];
 
 /** The options of the decompositions that first split axes into parts. */
-export interface SplitOptions extends DecomposeOptions {
+export interface SplitOptions extends ConstraintOptions {
   /** How many balanced parts to cut each axis into, or the sizes of each axis's parts. They may pad the axis. */
   split?: Split;
 }

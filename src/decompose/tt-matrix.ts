@@ -1,11 +1,12 @@
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
+import { elementCount } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
 import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
-import { checkDecomposeOptions } from './options.js';
+import { CONSTRAINT_OPTIONS, checkDecomposeOptions } from './options.js';
 import { type SplitOptions, splitShape } from './split.js';
 import { type Decomposable, targetOf } from './target.js';
 import { fitTrain, trainDiagram } from './tt.js';
@@ -20,13 +21,13 @@ const SITE_SIZE = 64;
  */
 export async function ttMatrix(matrix: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => ttMatrix(matrix, rest));
-  checkDecomposeOptions('ttMatrix', options, ['split']);
-  const target = targetOf('ttMatrix', matrix, 0);
-  const { shape, data } = target.x;
+  checkDecomposeOptions('ttMatrix', options, ['split', ...CONSTRAINT_OPTIONS]);
+  const target = targetOf('ttMatrix', matrix, 0, options.mask);
+  const { shape } = target;
   if (shape.length !== 2) {
     throw new EinloomError('shape', `ttMatrix needs a matrix, but was given shape ${formatShape(shape)}.`);
   }
-  const { split = Math.max(2, Math.round(Math.log(data.length) / Math.log(SITE_SIZE))) } = options;
+  const { split = Math.max(2, Math.round(Math.log(elementCount(shape)) / Math.log(SITE_SIZE))) } = options;
   const modes = modesOf(splitShape('ttMatrix', shape, split));
   const [rows, columns] = modes.output;
   if (rows.length !== columns.length) refuse('ttMatrix', 'split', 'as many parts for rows as for columns', split);

@@ -13,18 +13,26 @@ import {
   type Modes,
   modesOf,
   numbered,
+  separated,
   shapesOf,
   singly,
   usableRanks,
   viewed,
 } from './diagram.js';
+import { type DirectFit, fitDirectly } from './direct-fit.js';
 import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
-import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
+import {
+  CONSTRAINT_OPTIONS,
+  type ConstraintOptions,
+  checkDecomposeOptions,
+  type DecomposeOptions,
+  Meter,
+} from './options.js';
 import { budgetFor, ranksForBudget, requestedRanks } from './ranks.js';
 import { rankWithin, type Spectrum, spectrumOf, type Truncation, truncated } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, type FitTarget, resultOf, targetOf } from './target.js';
+import { type Decomposable, type FitTarget, targetOf } from './target.js';
 
 /** A chain of cores, each of which holds the labels of one site between two bonds. */
 export function trainDiagram(format: 'tt' | 'ttMatrix', modes: Modes, sites: readonly Labels[]): Diagram {
@@ -57,7 +65,7 @@ export async function sweep(
   let rank = 1;
   for (const [at, truncation] of truncations.entries()) {
     const rows = rank * elementCount(sites[at]);
-    const { basis, rest } = truncated(viewed(remainder, [rows, remainder.data.length / rows]), truncation);
+    const { basis, rest } = truncated(viewed(remainder, [rows, elementCount(remainder.shape) / rows]), truncation);
     cores.push(viewed(basis, [rank, ...sites[at], basis.shape[1]]));
     remainder = source.advance(rest, at + 1);
     rank = basis.shape[1];
@@ -84,23 +92,26 @@ export async function truncationsFor(
   return ranksForBudget(diagram, await source.spectra(), budget);
 }
 
-export async function fitTrain(target: FitTarget, diagram: Diagram, options: DecomposeOptions): Promise<Factorized> {
+export function fitTrain(target: FitTarget, diagram: Diagram, options: ConstraintOptions): Promise<Factorized> {
   const { format, inputs, bonds } = diagram;
   const sites = inputs.map((labels) => labels.slice(1, -1));
-  const first = arranged(target.x, diagram, sites);
-  const meter = new Meter(2 * bonds.length, options);
-  const spectra = async (): Promise<Spectrum[]> => {
-    const found = [];
-    for (let cut = 1; cut < sites.length; cut++) {
-      found.push(spectrumOf(viewed(first, [first.shape.slice(0, cut), first.shape.slice(cut)].map(elementCount))));
-      await meter.step();
-    }
-    return found;
+  const direct: DirectFit = async (x, rule) => {
+    const first = arranged(x, separated(diagram), sites);
+    const meter = new Meter(2 * bonds.length, rule);
+    const spectra = async (): Promise<Spectrum[]> => {
+      const found = [];
+      for (let cut = 1; cut < sites.length; cut++) {
+        found.push(spectrumOf(viewed(first, [first.shape.slice(0, cut), first.shape.slice(cut)].map(elementCount))));
+        await meter.step();
+      }
+      return found;
+    };
+    const source: Sweepable = { shape: target.shape, first, advance: (rest) => rest, spectra };
+    const factors = await sweep(source, diagram, await truncationsFor(format, source, diagram, rule), meter);
+    await meter.finish();
+    return { factors, carrier: bonds.length };
   };
-  const source: Sweepable = { shape: target.x.shape, first, advance: (rest) => rest, spectra };
-  const factors = await sweep(source, diagram, await truncationsFor(format, source, diagram, options), meter);
-  await meter.finish();
-  return resultOf(target, diagram, { factors, carrier: bonds.length }, requestedRanks(format, diagram, options));
+  return fitDirectly(target, diagram, direct, options);
 }
 
 /**
@@ -110,8 +121,8 @@ export async function fitTrain(target: FitTarget, diagram: Diagram, options: Dec
  */
 export async function tt(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tt(tensor, rest));
-  checkDecomposeOptions('tt', options, ['split']);
-  const target = targetOf('tt', tensor, options.split === undefined ? 2 : 1);
+  checkDecomposeOptions('tt', options, ['split', ...CONSTRAINT_OPTIONS]);
+  const target = targetOf('tt', tensor, options.split === undefined ? 2 : 1, options.mask);
   const modes = modesOf(splitShape('tt', target.x.shape, options.split ?? 1));
   const sites = singly(modes.output.flat());
   return fitTrain(target, trainDiagram('tt', modes, sites), options);

@@ -4,17 +4,24 @@ import { svd } from '../linalg/index.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
-import { type Diagram, unfolded, usableRanks, wholeModes } from './diagram.js';
+import { conjugated, type Diagram, unfolded, usableRanks, wholeModes } from './diagram.js';
+import { fitDirectly } from './direct-fit.js';
 import { rankAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { iterate } from './iteration.js';
-import { checkDecomposeOptions, type DecomposeOptions, Meter } from './options.js';
+import {
+  CONSTRAINT_OPTIONS,
+  type ConstraintOptions,
+  checkDecomposeOptions,
+  type DecomposeOptions,
+  Meter,
+} from './options.js';
 import { budgetFor, greedyRanks, requestedRanks } from './ranks.js';
 import { leadingColumns, type Spectrum } from './spectrum.js';
-import { type Decomposable, normOf, resultOf, targetOf } from './target.js';
+import { type Decomposable, normOf, type TargetFactors, targetOf } from './target.js';
 
 /** The options of `tucker`. */
-export interface TuckerOptions extends DecomposeOptions {
+export interface TuckerOptions extends ConstraintOptions {
   /** The axes that get a factor; all of them by default. The core keeps the others whole. */
   axis?: Axes;
 }
@@ -39,24 +46,17 @@ function projected(x: Tensor, diagram: Diagram, bases: readonly Tensor[], skippe
   const [core, ...factors] = diagram.inputs;
   const others = <T>(items: readonly T[]): T[] => items.filter((_, at) => at !== skipped);
   const output = core.map((label) => (label === diagram.bonds[skipped] ? factors[skipped][0] : label));
-  return einsum({ inputs: [diagram.output.flat(), ...others(factors)], output }, x, ...others(bases));
+  return einsum({ inputs: [diagram.output.flat(), ...others(factors)], output }, x, ...others(bases).map(conjugated));
 }
 
-/**
- * The Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a matrix
- * with orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
- * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
- * Vandewalle, 2000).
- */
-export async function tucker(tensor: Decomposable | TensorLike, options: TuckerOptions): Promise<Factorized> {
-  if (namesBackend(options)) return onBackend(options, (rest) => tucker(tensor, rest));
-  checkDecomposeOptions('tucker', options, ['axis']);
+/** The higher-order SVD, then orthogonal iteration: each basis in turn, from the tensor projected on the others. */
+async function fitBases(
+  x: Tensor,
+  diagram: Diagram,
+  axes: readonly number[],
+  options: DecomposeOptions,
+): Promise<TargetFactors> {
   const { tolerance, ratio, maxIterations: iterations = MAX_SWEEPS } = options;
-  const target = targetOf('tucker', tensor);
-  const { x } = target;
-  const axes = axesOf('tucker', options.axis, x.shape);
-  if (axes.length === 0) refuse('tucker', 'axis', 'one axis or more', options.axis);
-  const diagram = diagramFor(x.shape, axes);
   const requested = requestedRanks('tucker', diagram, options);
   const budget = ratio === undefined ? undefined : budgetFor('tucker', diagram, x.shape, ratio);
   const meter = new Meter(axes.length + iterations, options);
@@ -85,7 +85,23 @@ export async function tucker(tensor: Decomposable | TensorLike, options: TuckerO
     core = projected(x, diagram, bases);
     return Math.sqrt(Math.max(0, 1 - normOf(core) ** 2));
   };
-  const { converged } = await iterate(sweep, { iterations, meter });
+  const { converged, history } = await iterate(sweep, { iterations, meter });
   await meter.finish();
-  return resultOf(target, diagram, { factors: [core, ...bases], carrier: 0, converged }, requested);
+  return { factors: [core, ...bases], carrier: 0, converged, history };
+}
+
+/**
+ * The Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a matrix
+ * with orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
+ * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
+ * Vandewalle, 2000).
+ */
+export async function tucker(tensor: Decomposable | TensorLike, options: TuckerOptions): Promise<Factorized> {
+  if (namesBackend(options)) return onBackend(options, (rest) => tucker(tensor, rest));
+  checkDecomposeOptions('tucker', options, ['axis', ...CONSTRAINT_OPTIONS]);
+  const target = targetOf('tucker', tensor, 2, options.mask);
+  const axes = axesOf('tucker', options.axis, target.shape);
+  if (axes.length === 0) refuse('tucker', 'axis', 'one axis or more', options.axis);
+  const diagram = diagramFor(target.shape, axes);
+  return fitDirectly(target, diagram, (x, rule) => fitBases(x, diagram, axes, rule), options);
 }

@@ -5,7 +5,7 @@ import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
 import { checkAnyTensor, describeValue, type Tensor, tensorOf } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { type Parts, toComplex } from './complex.js';
+import { type PartCount, toComplex } from './complex.js';
 import { at, type Matrix, matrix } from './matrix.js';
 import { maxAbs, scale } from './vector.js';
 
@@ -13,7 +13,7 @@ import { maxAbs, scale } from './vector.js';
 export interface MatrixArgument {
   /** A copy, which may be overwritten, unless it is from `borrowMatrix`. */
   readonly values: Matrix;
-  readonly parts: Parts;
+  readonly parts: PartCount;
   /** The type of the results, or of their parts. */
   readonly dtype: FloatType;
   /** The largest magnitude. */
@@ -158,7 +158,7 @@ export function vectorResult(data: Float64Array, dtype: FloatType): Tensor {
 }
 
 /** `a` must not be a view. */
-export function matrixResult(a: Matrix, dtype: FloatType, parts: Parts = 1): Tensor {
+export function matrixResult(a: Matrix, dtype: FloatType, parts: PartCount = 1): Tensor {
   const { data } = vectorResult(a.data, dtype);
   return tensorOf(parts === 1 ? dtype : complexTypeOf(dtype), data, [a.rows, a.columns / parts]);
 }

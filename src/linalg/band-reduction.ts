@@ -9,7 +9,7 @@
  * A complex matrix is reduced as its embedding, two rows at a step. That leaves a complex band, which a phase for each
  * row and column makes real.
  */
-import { embed, type Parts, type Phase, phaseAt, toComplex } from './complex.js';
+import { type ComplexPhase, embed, type PartCount, phaseAt, toComplex } from './complex.js';
 import { applyQ, makeReflector, type Reflectors, storeReflector } from './householder.js';
 import { at, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
 import { MatrixVectorProduct } from './matrix-vector.js';
@@ -39,7 +39,7 @@ interface Panel {
 /** Calls `step` for each position on the diagonal. The step at row i of a panel fills p and q from row 2i on. */
 function forEachStep(
   whole: Matrix,
-  parts: Parts,
+  parts: PartCount,
   operators: MatrixVectorProduct[],
   step: (panel: Panel, i: number) => void,
 ): void {
@@ -82,7 +82,7 @@ function eliminate(
   from: number,
   { reflectors, images }: Elimination,
   index: number,
-  parts: Parts,
+  parts: PartCount,
 ): void {
   const tau = makeReflector(x, from, x.length - from, parts);
   for (let part = 0; part < parts; part++) images[index + part] = x[from + part];
@@ -101,13 +101,13 @@ function emptyElimination(count: number, size: number): Elimination {
   return { reflectors: { vectors: matrix(count, count), taus: zeros(count) }, images: zeros(size) };
 }
 
-function product(a: Phase, b: Phase): Phase {
+function product(a: ComplexPhase, b: ComplexPhase): ComplexPhase {
   return phaseAt(Float64Array.of(a.cosine * b.cosine - a.sine * b.sine, a.cosine * b.sine + a.sine * b.cosine), 0);
 }
 
 /** For complex entries along the band, in order: their moduli, and the product of the phases before each. */
-function withoutPhases(entries: readonly Float64Array[]): { moduli: number[]; phases: Phase[] } {
-  const phases: Phase[] = [{ cosine: 1, sine: 0 }];
+function withoutPhases(entries: readonly Float64Array[]): { moduli: number[]; phases: ComplexPhase[] } {
+  const phases: ComplexPhase[] = [{ cosine: 1, sine: 0 }];
   for (const [k, entry] of entries.entries()) phases.push(product(phases[k], phaseAt(entry, 0)));
   return { moduli: entries.map(([real, imaginary]) => Math.hypot(real, imaginary)), phases };
 }
@@ -115,12 +115,12 @@ function withoutPhases(entries: readonly Float64Array[]): { moduli: number[]; ph
 const pairsOf = (x: Float64Array): Float64Array[] =>
   Array.from({ length: x.length / 2 }, (_, k) => x.subarray(2 * k, 2 * k + 2));
 
-function backTransform({ reflectors }: Elimination, phases?: readonly Phase[]): BackTransform {
+function backTransform({ reflectors }: Elimination, phases?: readonly ComplexPhase[]): BackTransform {
   return (vectors) => applyQ(phases ? toComplex(vectors, phases) : vectors, reflectors);
 }
 
 /** Hermitian a = q^H band q, where `back` multiplies by q. Overwrites a. */
-export function tridiagonalize(given: Matrix, parts: Parts): Band & { back: BackTransform } {
+export function tridiagonalize(given: Matrix, parts: PartCount): Band & { back: BackTransform } {
   const whole = embed(given, parts);
   const n = whole.rows;
   const diagonal = zeros(given.rows);
@@ -152,7 +152,7 @@ export function tridiagonalize(given: Matrix, parts: Parts): Band & { back: Back
 }
 
 /** Square a = left^H band right, with an upper bidiagonal band. Overwrites a. */
-export function bidiagonalize(given: Matrix, parts: Parts): Band & { left: BackTransform; right: BackTransform } {
+export function bidiagonalize(given: Matrix, parts: PartCount): Band & { left: BackTransform; right: BackTransform } {
   const whole = embed(given, parts);
   const n = whole.rows;
   const left = emptyElimination(n, n);

@@ -6,7 +6,7 @@ import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
 import { matrixResult, readRightSide, readSquare, readSymmetric, solutionResult } from './arguments.js';
-import { adjoint, embed, type Parts, unembed } from './complex.js';
+import { adjoint, embed, type PartCount, unembed } from './complex.js';
 import { at, lowerTriangle, type Matrix, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { checkDiagonal, strayEntry, substitute, substituteAny } from './triangular.js';
@@ -15,7 +15,7 @@ import { dot } from './vector.js';
 /** Up to this size, plain loops are quicker than halving. */
 const SMALL = 32;
 
-function factorByRows(a: Matrix, start: number, parts: Parts): void {
+function factorByRows(a: Matrix, start: number, parts: PartCount): void {
   const { data } = a;
   for (let i = 0; i < a.rows; i++) {
     for (let j = 0; j <= i; j++) {
@@ -31,7 +31,7 @@ function factorByRows(a: Matrix, start: number, parts: Parts): void {
 }
 
 /** Overwrites the lower triangle of a block that is `start` places down the diagonal of an embedding. */
-function factor(a: Matrix, start: number, parts: Parts): void {
+function factor(a: Matrix, start: number, parts: PartCount): void {
   if (a.rows <= SMALL) {
     factorByRows(a, start, parts);
     return;

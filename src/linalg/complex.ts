@@ -11,16 +11,16 @@ import { at, copyRow, type Matrix, matrix, scaleRow, transpose } from './matrix.
 import { leadingPosition, zeros } from './vector.js';
 
 /** How many numbers an entry takes: 1 if it is real, and 2 if it is complex. */
-export type Parts = 1 | 2;
+export type PartCount = 1 | 2;
 
 /** A complex number of modulus 1. */
-export interface Phase {
+export interface ComplexPhase {
   readonly cosine: number;
   readonly sine: number;
 }
 
 /** Of the number that starts at this position. That of 0 is 1. */
-export function phaseAt(x: Float64Array, start: number, parts: Parts = 2): Phase {
+export function phaseAt(x: Float64Array, start: number, parts: PartCount = 2): ComplexPhase {
   const imaginary = parts === 2 ? x[start + 1] : 0;
   const size = Math.max(Math.abs(x[start]), Math.abs(imaginary));
   if (size === 0) return { cosine: 1, sine: 0 };
@@ -29,7 +29,7 @@ export function phaseAt(x: Float64Array, start: number, parts: Parts = 2): Phase
 }
 
 /** Divides a run of complex numbers by a phase. `length` counts their parts. */
-export function dividePhase({ cosine, sine }: Phase, x: Float64Array, start: number, length: number): void {
+export function dividePhase({ cosine, sine }: ComplexPhase, x: Float64Array, start: number, length: number): void {
   for (let i = start; i < start + length; i += 2) {
     const real = x[i];
     x[i] = cosine * real + sine * x[i + 1];
@@ -38,7 +38,7 @@ export function dividePhase({ cosine, sine }: Phase, x: Float64Array, start: num
 }
 
 /** Divides one row of each matrix by the phase of an entry of the first, which makes that entry real and positive. */
-export function alignRow(matrices: readonly Matrix[], row: number, column: number, parts: Parts): void {
+export function alignRow(matrices: readonly Matrix[], row: number, column: number, parts: PartCount): void {
   const [leader] = matrices;
   const pivot = at(leader, row, parts * column);
   const phase = phaseAt(leader.data, pivot, parts);
@@ -50,7 +50,7 @@ export function alignRow(matrices: readonly Matrix[], row: number, column: numbe
 }
 
 /** Aligns each row by the largest entry that it has in the first matrix. */
-export function alignByLargest(matrices: readonly Matrix[], parts: Parts): void {
+export function alignByLargest(matrices: readonly Matrix[], parts: PartCount): void {
   const [{ data, rows, columns }] = matrices;
   const moduli = zeros(columns / parts);
   for (let row = 0; row < rows; row++) {
@@ -73,7 +73,7 @@ export function writeTurnedRow(a: Matrix, row: number, column = 0): void {
 }
 
 /** A real matrix is its own embedding. */
-export function embed(a: Matrix, parts: Parts): Matrix {
+export function embed(a: Matrix, parts: PartCount): Matrix {
   if (parts === 1) return a;
   const result = matrix(2 * a.rows, a.columns);
   for (let i = 0; i < a.rows; i++) {
@@ -84,7 +84,7 @@ export function embed(a: Matrix, parts: Parts): Matrix {
 }
 
 /** The matrix that has this embedding. */
-export function unembed(a: Matrix, parts: Parts): Matrix {
+export function unembed(a: Matrix, parts: PartCount): Matrix {
   if (parts === 1) return a;
   const result = matrix(a.rows / 2, a.columns);
   for (let i = 0; i < result.rows; i++) copyRow(a, 2 * i, result, i);
@@ -92,7 +92,7 @@ export function unembed(a: Matrix, parts: Parts): Matrix {
 }
 
 /** The conjugate transpose; or, with a `sign` of 1 for the imaginary parts, the plain one. */
-export function adjoint(a: Matrix, parts: Parts, sign = -1): Matrix {
+export function adjoint(a: Matrix, parts: PartCount, sign = -1): Matrix {
   if (parts === 1) return transpose(a);
   const result = matrix(a.columns / 2, 2 * a.rows);
   for (let i = 0; i < a.rows; i++) {
@@ -105,7 +105,7 @@ export function adjoint(a: Matrix, parts: Parts, sign = -1): Matrix {
 }
 
 /** A real matrix as a complex one, with each column times a phase if there are any. */
-export function toComplex(a: Matrix, phases?: readonly Phase[]): Matrix {
+export function toComplex(a: Matrix, phases?: readonly ComplexPhase[]): Matrix {
   const result = matrix(a.rows, 2 * a.columns);
   for (let i = 0; i < a.rows; i++) {
     for (let j = 0; j < a.columns; j++) {
@@ -118,6 +118,11 @@ export function toComplex(a: Matrix, phases?: readonly Phase[]): Matrix {
 }
 
 /** The x with a x = b, by a solver of real systems. A real `a` treats the parts of a complex b as columns. */
-export function solveEmbedded(a: Matrix, b: Matrix, parts: Parts, solver: (a: Matrix, b: Matrix) => Matrix): Matrix {
+export function solveEmbedded(
+  a: Matrix,
+  b: Matrix,
+  parts: PartCount,
+  solver: (a: Matrix, b: Matrix) => Matrix,
+): Matrix {
   return unembed(solver(embed(a, parts), embed(b, parts)), parts);
 }

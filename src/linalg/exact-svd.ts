@@ -1,13 +1,13 @@
 /** The SVD to rounding: LQ down to a square, bidiagonalisation, then divide and conquer. */
 import { bidiagonalize } from './band-reduction.js';
-import { adjoint, type Parts } from './complex.js';
+import { adjoint, type PartCount } from './complex.js';
 import { bidiagonalSpectrum } from './divide-and-conquer.js';
 import { applyQ, factorLq } from './householder.js';
 import { copy, type Matrix, matrix } from './matrix.js';
 import { type Keep, keepAll, type SpectralFactors } from './merge.js';
 
 /** a = left^H diag(values) right. Overwrites a. */
-export function exactSvd(a: Matrix, keep = keepAll, parts: Parts = 1): SpectralFactors {
+export function exactSvd(a: Matrix, keep = keepAll, parts: PartCount = 1): SpectralFactors {
   if (parts * a.rows > a.columns) {
     const { values, left, right } = exactSvd(adjoint(a, parts), keep, parts);
     return { values, left: right, right: left };
@@ -23,7 +23,7 @@ export function exactSvd(a: Matrix, keep = keepAll, parts: Parts = 1): SpectralF
 }
 
 /** Overwrites a. */
-export function exactSingularValues(a: Matrix, parts: Parts): Float64Array {
+export function exactSingularValues(a: Matrix, parts: PartCount): Float64Array {
   const wide = parts * a.rows > a.columns ? adjoint(a, parts) : a;
   const square = parts * a.rows === a.columns ? a : factorLq(wide, parts).l;
   return bidiagonalSpectrum(bidiagonalize(square, parts), keepAll, false).values;

@@ -8,7 +8,7 @@
  * A complex reflector, I - tau v^H v, is two real ones on rows that are held as `complex.ts` says: those of v and of i v.
  * So all that applies reflectors serves both kinds of matrix.
  */
-import { dividePhase, type Parts, phaseAt, writeTurnedRow } from './complex.js';
+import { dividePhase, type PartCount, phaseAt, writeTurnedRow } from './complex.js';
 import { at, copy, lowerTriangle, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
 import { multiplyTransposed, reflectBlock } from './products.js';
 import { axpy, divide, dot, norm, scale, zeros } from './vector.js';
@@ -31,7 +31,7 @@ const MIN_BLOCK_ROWS = 4;
 const TINY = 2 ** -900;
 
 /** Overwrites a run with what its reflection leaves in the first place, then the tail of v. Returns tau. */
-export function makeReflector(x: Float64Array, start: number, length: number, parts: Parts): number {
+export function makeReflector(x: Float64Array, start: number, length: number, parts: PartCount): number {
   const tail = norm(x, start + parts, length - parts);
   if (tail === 0) return 0;
   const head = parts === 1 ? Math.abs(x[start]) : Math.hypot(x[start], x[start + 1]);
@@ -63,7 +63,7 @@ export function storeReflector(
   tau: number,
   { vectors, taus }: Reflectors,
   index: number,
-  parts: Parts,
+  parts: PartCount,
 ): void {
   const head = at(vectors, index, index);
   vectors.data.set(run, head);
@@ -121,7 +121,7 @@ function reflect(c: Matrix, block: Reflectors, order: 'forward' | 'backward'): v
 }
 
 /** Makes `width` reflectors at a time from the rows of a, each such block in narrower ones. */
-function factorRows(a: Matrix, reflectors: Reflectors, width: number, parts: Parts): void {
+function factorRows(a: Matrix, reflectors: Reflectors, width: number, parts: PartCount): void {
   const { taus } = reflectors;
   for (let start = 0; start < taus.length; start += width) {
     const row = start / parts;
@@ -139,7 +139,7 @@ function factorRows(a: Matrix, reflectors: Reflectors, width: number, parts: Par
 }
 
 /** a = l q, where q is the reflectors' product from last to first. Overwrites a; real reflectors take its place. */
-export function factorLq(a: Matrix, parts: Parts = 1): { l: Matrix; q: Reflectors } {
+export function factorLq(a: Matrix, parts: PartCount = 1): { l: Matrix; q: Reflectors } {
   const count = Math.min(parts * a.rows, a.columns);
   const q = { vectors: parts === 1 ? a : matrix(count, a.columns), taus: zeros(count) };
   factorRows(a, q, BLOCK, parts);
@@ -158,7 +158,7 @@ export function applyQ(c: Matrix, q: Reflectors): Matrix {
 }
 
 /** The leading rows of q, one for each row that was factored. */
-export function formQ(q: Reflectors, parts: Parts = 1): Matrix {
+export function formQ(q: Reflectors, parts: PartCount = 1): Matrix {
   const c = matrix(q.taus.length / parts, q.vectors.columns);
   for (let i = 0; i < c.rows; i++) c.data[at(c, i, parts * i)] = 1;
   // The rows above a block are still zero in its columns.

@@ -4,7 +4,7 @@
  * of the matrix's projection on that span, which has only `rank + oversampling` rows.
  */
 import { randomNormal } from '../ops/random.js';
-import { adjoint, embed, type Parts } from './complex.js';
+import { adjoint, embed, type PartCount } from './complex.js';
 import { exactSvd, truncation } from './exact-svd.js';
 import { factorLq, formQ } from './householder.js';
 import { copy, type Matrix, matrix } from './matrix.js';
@@ -24,7 +24,7 @@ export interface SketchOptions {
 const FIRST_RANK = 16;
 
 /** Orthonormal rows that nearly span the leading left singular vectors. `a` is embedded. */
-function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions, parts: Parts): Matrix {
+function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions, parts: PartCount): Matrix {
   const orthonormalize = (rows: Matrix): Matrix => formQ(factorLq(rows, parts).q, parts);
   const probes = matrix(size, a.columns, randomNormal([size, a.columns], { seed, dtype: 'f64' }).data);
   let basis = orthonormalize(multiplyTransposed(probes, a));
@@ -35,14 +35,14 @@ function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions,
 }
 
 /** Formed in full: a difference of squared norms cannot show a relative error below 1e-8. */
-function residualNorm(a: Matrix, basis: Matrix, projection: Matrix, parts: Parts): number {
+function residualNorm(a: Matrix, basis: Matrix, projection: Matrix, parts: PartCount): number {
   const residual = copy(a);
   subtractProduct(residual, adjoint(basis, parts), embed(projection, parts));
   return norm(residual.data);
 }
 
 /** For a tolerance, doubles the rank until it is met. Only reads a. */
-export function randomizedSvd(a: Matrix, sketch: SketchOptions, parts: Parts): SpectralFactors {
+export function randomizedSvd(a: Matrix, sketch: SketchOptions, parts: PartCount): SpectralFactors {
   const { rank = Infinity, tolerance, oversampling } = sketch;
   const embedded = embed(a, parts);
   let trial = tolerance === undefined ? rank : Math.min(rank, FIRST_RANK);

@@ -11,7 +11,7 @@ import {
   readSquare,
   solutionResult,
 } from './arguments.js';
-import { adjoint, alignRow, type Parts, solveEmbedded } from './complex.js';
+import { adjoint, alignRow, type PartCount, solveEmbedded } from './complex.js';
 import { at, type Matrix, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { axpy, divide, dot } from './vector.js';
@@ -66,7 +66,7 @@ export function substitute(t: Matrix, triangle: Triangle, b: Matrix): Matrix {
 }
 
 /** The same for a real or a complex t. Overwrites both: with a real diagonal, the embedding of t is triangular too. */
-export function substituteAny(t: Matrix, triangle: Triangle, b: Matrix, parts: Parts): Matrix {
+export function substituteAny(t: Matrix, triangle: Triangle, b: Matrix, parts: PartCount): Matrix {
   for (let i = 0; parts === 2 && i < t.rows; i++) alignRow([t, b], i, i, parts);
   return solveEmbedded(t, b, parts, (real, side) => substitute(real, triangle, side));
 }

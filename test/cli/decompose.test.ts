@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { type Factorized, unpackFactorized } from '../../src/decompose/index.js';
-import { cast, tensor, toStored } from '../../src/index.js';
+import { abs, cast, einsum, less, randomUniform, tensor, toStored, where } from '../../src/index.js';
 import { readTensors, writeNpy, writeNpz, writeSafetensors } from '../../src/io/index.js';
 import { distance, noisy, planted, random } from '../decompose/helpers.js';
 import { Folder } from './support.js';
@@ -99,4 +99,21 @@ test.each([
     command(`in.safetensors ${options}`),
     message,
   );
+});
+
+test('it fills in NaNs or masked entries on request, with factors that are not negative', () => {
+  const whole = einsum('ir,jr,kr->ijk', ...[10, 11, 12].map((size) => abs(random([size, 2], size))));
+  const known = less(randomUniform(whole.shape), 0.5);
+  const folder = new Folder({
+    'gaps.npy': writeNpy(where(known, whole, Number.NaN)),
+    'known.npy': writeNpy(known),
+  });
+  const line = 'gaps.npy --format cp --rank 2 --non-negative --out out.safetensors';
+  expect(() => folder.einloom(...command(line))).toThrow(/is NaN/);
+  for (const gaps of ['--nan-unknown', '--mask known.npy']) {
+    folder.einloom(...command(`${line} ${gaps}`));
+    const fit = unpackFactorized(read(folder, 'out.safetensors')).get('gaps') as Factorized;
+    expect(distance(fit.toTensor(), whole)).toBeLessThan(1e-5);
+    expect(fit.factors.every(({ data }) => data.every((value) => value >= 0))).toBe(true);
+  }
 });

@@ -1,5 +1,16 @@
 import { expect } from 'vitest';
-import { add, cast, div, type Expression, einsum, mul, norm, randomNormal, sub, type Tensor } from '../../src/index.js';
+import {
+  add,
+  complex,
+  div,
+  type Expression,
+  einsum,
+  mul,
+  norm,
+  randomNormal,
+  sub,
+  type Tensor,
+} from '../../src/index.js';
 
 export const random = (shape: readonly number[], seed = 0): Tensor => randomNormal(shape, { seed, dtype: 'f64' });
 
@@ -9,7 +20,7 @@ export const randomFactors = (shapes: number[][], seed = 0): Tensor[] =>
 export const planted = (expression: Expression, shapes: number[][], seed = 0): Tensor =>
   einsum(expression, ...randomFactors(shapes, seed));
 
-export const normOf = (x: Tensor): number => norm(cast(x, 'f64')).data[0];
+export const normOf = (x: Tensor): number => norm(mul(x, { data: Float64Array.of(1), shape: [] })).data[0];
 
 /** Adds noise whose norm is this fraction of the tensor's. */
 export function noisy(x: Tensor, level: number, seed = 99): Tensor {
@@ -34,3 +45,9 @@ export function expectOrthonormalColumns({ data, shape }: Tensor): void {
 
 export const refusal = (code: string, message: RegExp) =>
   expect.objectContaining({ code, message: expect.stringMatching(message) });
+
+export const randomComplex = (shape: readonly number[], seed = 0): Tensor =>
+  complex(random(shape, seed), random(shape, seed + 0.5));
+
+/** Shapes in a few characters: `'8,3 7,3'` is `[[8, 3], [7, 3]]`. */
+export const shapesFrom = (text: string): number[][] => text.split(' ').map((shape) => shape.split(',').map(Number));

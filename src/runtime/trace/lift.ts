@@ -215,7 +215,7 @@ export function lift<T extends Value>(key: string, values: readonly T[], build: 
 /** Runs a function of ops as one cached kernel, so that nothing is made between them. `key` is as for `lift`. */
 export function fused(
   key: string,
-  values: readonly (Tensor | number)[],
+  values: readonly (Tensor | Composite<Tensor> | number)[],
   fn: (...values: Traced[]) => Traced[],
 ): Tensor[] {
   return apply(

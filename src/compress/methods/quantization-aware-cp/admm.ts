@@ -2,8 +2,7 @@
 
 import type { ProgressOptions } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
-import { CpState } from '../../../decompose/cp-state.js';
-import { errorWith, type NormalEquations } from '../../../decompose/iteration.js';
+import { CpState, errorWith, type NormalEquations } from '../../../decompose/cp-state.js';
 import { Meter } from '../../../decompose/options.js';
 import { targetOf } from '../../../decompose/target.js';
 import { cholesky, choleskySolve } from '../../../linalg/index.js';

@@ -1,0 +1,171 @@
+/** A whole fit by `Alternation`: where it starts, when it stops, and how it gets out of a local minimum. */
+import { elementCount, type Tensor } from '../base/tensor.js';
+import { abs, add, div, mul, sub } from '../ops/elementwise.js';
+import { sum } from '../ops/reduce.js';
+import { Alternation, type Constraints } from './alternation.js';
+import { constraintsOf, givenFactors, isConstrained, ranksOfGiven } from './constraints.js';
+import { arranged, type Diagram, shapesOf, singly } from './diagram.js';
+import {
+  type Attempt,
+  bestOfStarts,
+  fitByRule,
+  isExact,
+  iterate,
+  type RandomSource,
+  randomSource,
+} from './iteration.js';
+import { type ConstraintOptions, Meter } from './options.js';
+import { type Observations, observationsOf } from './sampling.js';
+import { checkReal, type FitTarget, normOf } from './target.js';
+
+/** What an alternating fit needs to know of a format. */
+export interface AlternatingFormat {
+  /** The default of `maxIterations`. */
+  readonly sweeps: number;
+  /** A rank at which every tensor of this shape can be matched. */
+  readonly maxRank: number;
+  /** How many starts to take the best of; 1 by default. */
+  readonly starts?: number;
+  /** Steps of the meter to leave for work after the fit. */
+  readonly laterSteps?: number;
+  /** Absent where `rank: 'evbmf'` has been settled already. */
+  evbmfRank?(): number;
+  start(ranks: number[], random: RandomSource): readonly Tensor[] | Promise<readonly Tensor[]>;
+  readonly escape?: Escape;
+}
+
+/** A way out of a local minimum. */
+export interface Escape {
+  /** A stall counts as the minimum once this many restarts in a row have failed to leave it. */
+  readonly tries: number;
+  /** Another start, if there is one that promises a lower error. */
+  restart(stalled: Alternation, random: RandomSource): Promise<readonly Tensor[]> | readonly Tensor[] | undefined;
+}
+
+/** With momentum the error pauses where it turns or starts afresh, so a stall must last this many sweeps. */
+const MOMENTUM_PATIENCE = 4;
+/** An escape has failed unless it lowers the error by this fraction. */
+const MIN_ESCAPE_GAIN = 1e-3;
+
+/** Normal factors, whose slices along their last axes have norms near 1. */
+export function randomFactors(diagram: Diagram, ranks: readonly number[], random: RandomSource): Tensor[] {
+  return shapesOf(diagram, ranks).map((shape) => random(shape, elementCount(shape.slice(0, -1)) ** -0.5));
+}
+
+/** One fit's data, constraints and limits, for runs at any ranks. */
+class FitRunner {
+  readonly constraints: Constraints;
+  readonly iterations: number;
+  private readonly data: Observations;
+
+  constructor(
+    private readonly target: FitTarget,
+    private readonly diagram: Diagram,
+    private readonly format: AlternatingFormat,
+    private readonly options: ConstraintOptions,
+  ) {
+    this.constraints = constraintsOf(diagram, options);
+    if (this.constraints.nonNegative.length > 0) checkReal('A tensor with `nonNegative` factors', target.x);
+    this.iterations = options.maxIterations ?? format.sweeps;
+    this.data = observationsOf(target, diagram);
+  }
+
+  /** From the format's own starts. */
+  fit(ranks: number[], meter: Meter): Promise<Attempt> {
+    const random = randomSource(this.options.seed);
+    const run = async () => this.run(this.feasible(await this.format.start(ranks, random)), random, meter);
+    return bestOfStarts(this.options.tolerance, run, this.format.starts ?? 1);
+  }
+
+  /** From the user's factors, which are at the scale of the tensor that was given. Gaps are filled at random. */
+  fitFrom(given: readonly (Tensor | undefined)[], ranks: number[], meter: Meter): Promise<Attempt> {
+    const random = randomSource(this.options.seed);
+    const { fixed } = this.constraints;
+    const share = (this.target.scale || 1) ** (1 / (given.length - new Set(fixed).size));
+    const start = randomFactors(this.diagram, ranks, random).map((filler, at) => {
+      const factor = given[at];
+      if (!factor) return filler;
+      return fixed.includes(at) ? factor : div(factor, share);
+    });
+    return this.run(given.includes(undefined) ? this.feasible(start, true) : start, random, meter);
+  }
+
+  /** Makes bounded factors non-negative. A start that is far too large would be cut to zero, so it is rescaled. */
+  private feasible(start: readonly Tensor[], isOffScale = this.constraints.nonNegative.length > 0): readonly Tensor[] {
+    if (!isOffScale) return start;
+    const { fixed, nonNegative } = this.constraints;
+    const factors = start.map((factor, at) => (nonNegative.includes(at) ? abs(factor) : factor));
+    const size = normOf(sub(this.data.values, this.alternation(factors).residual()));
+    const carrier = factors.findIndex((_, at) => !fixed.includes(at));
+    return factors.with(carrier, div(factors[carrier], size || 1));
+  }
+
+  private alternation(start: readonly Tensor[]): Alternation {
+    return new Alternation(this.diagram, this.data, start, this.constraints);
+  }
+
+  private async descend(state: Alternation, iterations: number, meter: Meter): Promise<Attempt> {
+    const hasMomentum = isConstrained(this.target, this.options);
+    const sweep = hasMomentum ? state.accelerated() : (iteration: number) => state.sweep(iteration);
+    const patience = hasMomentum ? MOMENTUM_PATIENCE : 1;
+    const outcome = await iterate(sweep, { iterations, meter, goal: this.options.tolerance, patience });
+    return { ...outcome, factors: state.factors, fixed: this.constraints.fixed };
+  }
+
+  /** Descends, and tries the format's way out of each stall for as long as there are sweeps left. */
+  private async run(start: readonly Tensor[], random: RandomSource, meter: Meter): Promise<Attempt> {
+    const { fixed } = this.constraints;
+    if (this.target.scale === 0) return { factors: start, fixed, error: 0, converged: true, history: [] };
+    let state = this.alternation(start);
+    let best = await this.descend(state, this.iterations, meter);
+    let left = this.iterations - best.history.length;
+    let failures = 0;
+    const way = this.options.init ? undefined : this.format.escape;
+    while (best.converged && !isExact(best.error, this.options.tolerance) && failures < (way?.tries ?? 0)) {
+      const restart = await way?.restart(state, random);
+      if (!restart) break;
+      if (left === 0) return { ...best, converged: failures > 0 };
+      const trial = this.alternation(this.feasible(restart));
+      const attempt = await this.descend(trial, left, meter);
+      left -= attempt.history.length;
+      failures++;
+      if (attempt.error > (1 - MIN_ESCAPE_GAIN) * best.error) continue;
+      state = trial;
+      best = { ...attempt, history: [...best.history, ...attempt.history] };
+      failures = 0;
+    }
+    return best;
+  }
+}
+
+/** Fits by alternating least squares, from `init` or else at the ranks that the options ask for. */
+export async function fitAlternating(
+  target: FitTarget,
+  diagram: Diagram,
+  format: AlternatingFormat,
+  options: ConstraintOptions,
+): Promise<{ attempt: Attempt; meter: Meter; requested?: number[] }> {
+  const runner = new FitRunner(target, diagram, format, options);
+  const given = givenFactors(diagram, options, runner.constraints);
+  const steps = (format.starts ?? 1) * runner.iterations + (format.laterSteps ?? 0);
+  if (options.init === undefined) {
+    const fit = (ranks: number[], meter: Meter) => runner.fit(ranks, meter);
+    return fitByRule(diagram.format, { ...format, diagram, shape: target.shape, steps, fit }, options);
+  }
+  const meter = new Meter(steps, options);
+  const attempt = await runner.fitFrom(given, ranksOfGiven(diagram, given, options), meter);
+  const isMissed = options.tolerance !== undefined && !isExact(attempt.error, options.tolerance);
+  return { attempt: { ...attempt, converged: attempt.converged && !isMissed }, meter };
+}
+
+/**
+ * A whole tensor to start from, with one axis for each mode. Unknown entries get the mean of the known ones, whose
+ * deviations from it are magnified to make up for them.
+ */
+export function filledIn({ x, mask }: FitTarget, diagram: Diagram): Tensor {
+  const byMode = (whole: Tensor): Tensor => arranged(whole, diagram, singly(diagram.output.flat()));
+  if (!mask) return byMode(x);
+  const count = sum(mask).data[0];
+  const mean = div(sum(x), count);
+  return byMode(add(mul(sub(x, mul(mask, mean)), elementCount(x.shape) / count), mean));
+}

@@ -1,0 +1,225 @@
+/**
+ * TT-cross (Oseledets and Tyrtyshnikov, 2010): a train for a function, from few of its values.
+ *
+ * A matrix of rank r follows from r of its rows and r of its columns. At each bond of a train the rows are "prefixes"
+ * (positions along the axes before it) and the columns "suffixes". A sweep samples, at each site, every prefix followed
+ * by every position and every suffix. The singular vectors of those samples give the core, and maxvol chooses the next
+ * bond's prefixes. The next sweep runs the other way, with those as its suffixes. A few random suffixes join them each
+ * time, which lets the ranks grow.
+ */
+import { EinloomError } from '../base/errors.js';
+import { checkCount, checkOptions } from '../base/options.js';
+import type { ProgressOptions } from '../base/progress.js';
+import { createRandom } from '../base/random.js';
+import { checkShape, describeValue, type Tensor } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
+import { formatShape, sameShape } from '../ir/size.js';
+import { matrix } from '../linalg/matrix.js';
+import { maxvol } from '../linalg/maxvol.js';
+import { leadingPosition, norm } from '../linalg/vector.js';
+import { refuse } from '../ops/arguments.js';
+import { transpose } from '../ops/rearrange.js';
+import { viewed } from './diagram.js';
+import { entriesAt } from './entries.js';
+import { Factorized } from './factorized.js';
+import { checkFitOptions, Meter } from './options.js';
+import { coordinatesOf } from './positions.js';
+import { rankWithin, truncated } from './spectrum.js';
+import { trainOfCores } from './train.js';
+import { ttAdd, ttNorm, ttScale } from './train-algebra.js';
+import { normalizedAlong } from './train-scale.js';
+import { ttRound } from './tt-round.js';
+
+/** The options of `ttCross`. Give `tolerance`, `rank` or both. */
+export interface CrossOptions extends ProgressOptions {
+  /** The relative error to aim for, in the Frobenius norm. */
+  tolerance?: number;
+  /** The highest rank. It prevails over `tolerance`. */
+  rank?: number;
+  /** A position where the function is large, for one that is zero nearly everywhere. */
+  start?: readonly number[];
+  /** For the random samples; 0 by default. */
+  seed?: number;
+  /** The most sweeps; 20 by default. Each raises a rank by 4 at most. */
+  maxIterations?: number;
+}
+
+const MAX_SWEEPS = 20;
+/** The random suffixes that join those of a bond in each sweep. */
+const EXTRA_SUFFIXES = 4;
+/** How many random entries the train is checked on. */
+const CHECKS = 256;
+/** An error that rounding alone can cause in a long train. */
+const ROUNDING = 1e-11;
+/** Samples are truncated at this fraction of the tolerance, shared between the bonds, and at least at this level. */
+const SAMPLE_SHARE = 0.1;
+const MIN_TRUNCATION = 1e-14;
+
+type IndexTuple = readonly number[];
+type EntryFunction = (position: number[]) => number;
+
+/** The state between sweeps. It sees the axes in the order of the next sweep. */
+class Cross {
+  private isReversed = false;
+  /** For each site, positions along the axes after it. */
+  private suffixes: IndexTuple[][];
+
+  constructor(
+    private readonly sample: EntryFunction,
+    private sizes: readonly number[],
+    start: IndexTuple,
+    private readonly random: () => number,
+  ) {
+    this.suffixes = sizes.map((_, site) => [start.slice(site + 1)]);
+  }
+
+  /** Gives the cores, in the order of the tensor's axes. */
+  async sweep(truncation: number, maxRank: number, meter: Meter): Promise<Tensor[]> {
+    const cores: Tensor[] = [];
+    const prefixes: IndexTuple[][] = [[[]]];
+    for (const [site, size] of this.sizes.entries()) {
+      const isLast = site === this.sizes.length - 1;
+      const rows = prefixes[site].flatMap((prefix) => Array.from({ length: size }, (_, at) => [...prefix, at]));
+      const samples = this.samples(rows, isLast ? [[]] : [...this.suffixes[site], ...this.extraSuffixes(site)]);
+      const { core, chosen } = isLast ? { core: samples, chosen: [] } : interpolation(samples, truncation, maxRank);
+      cores.push(viewed(core, [prefixes[site].length, size, core.shape[1]]));
+      prefixes.push(chosen.map((row) => rows[row]));
+      await meter.step();
+    }
+    const result = this.isReversed ? cores.map((core) => transpose(core)).reverse() : cores;
+    this.suffixes = prefixes
+      .slice(0, -1)
+      .map((list) => list.map((prefix) => prefix.toReversed()))
+      .reverse();
+    this.sizes = this.sizes.toReversed();
+    this.isReversed = !this.isReversed;
+    return result;
+  }
+
+  /** Half of them go on with a suffix of the next bond, where the function is large. The others go anywhere. */
+  private extraSuffixes(site: number): IndexTuple[] {
+    const known = this.suffixes[site + 1];
+    return Array.from({ length: EXTRA_SUFFIXES }, (_, at) => {
+      const anywhere = randomPosition(this.sizes.slice(site + 1), this.random);
+      return at % 2 === 0 ? anywhere : [anywhere[0], ...known[Math.floor(this.random() * known.length)]];
+    });
+  }
+
+  private samples(rows: readonly IndexTuple[], columns: readonly IndexTuple[]): Tensor {
+    const data = new Float64Array(rows.length * columns.length);
+    let at = 0;
+    for (const row of rows) {
+      for (const column of columns) {
+        const position = row.concat(column);
+        data[at++] = this.sample(this.isReversed ? position.reverse() : position);
+      }
+    }
+    return { data, shape: [rows.length, columns.length] };
+  }
+}
+
+const randomPosition = (sizes: readonly number[], random: () => number): number[] =>
+  sizes.map((size) => Math.floor(random() * size));
+
+/** Some rows of the samples, and the core that gives all the rows from those. Small columns count as much as large. */
+function interpolation(samples: Tensor, truncation: number, maxRank: number): { core: Tensor; chosen: number[] } {
+  const { values } = normalizedAlong(1, { values: samples, exponents: [] });
+  const { basis } = truncated(values, (spectrum) =>
+    Math.min(maxRank, rankWithin(spectrum, truncation * spectrum.values[0])),
+  );
+  const coefficients = transpose(basis);
+  const chosen = maxvol(matrix(basis.shape[1], basis.shape[0], coefficients.data as Float64Array));
+  return { core: transpose(coefficients), chosen };
+}
+
+function logNorm(train: Factorized): number {
+  const { data, logScale } = ttNorm(train, { rescale: true });
+  return Math.log(data[0]) + logScale;
+}
+
+/** Gives a function that estimates a train's relative error, by its errors at these random positions. */
+function checker(positions: readonly IndexTuple[], values: Float64Array): (train: Factorized) => number {
+  return (train) => {
+    const { data, logScale } = entriesAt(train, positions, { rescale: true });
+    const errors = values.map((value, at) => value - data[at] * Math.exp(logScale));
+    const logShare = sumOf(train.shape.map(Math.log)) - Math.log(values.length);
+    return Math.exp(Math.log(norm(errors)) + logShare / 2 - logNorm(train));
+  };
+}
+
+function checkArguments(fn: unknown, shape: readonly number[], options: CrossOptions): void {
+  if (typeof fn !== 'function') refuse('ttCross', 'fn', 'a function of a position', fn);
+  checkShape(shape, 'ttCross');
+  if (shape.length === 0 || shape.includes(0)) refuse('ttCross', 'shape', 'one size or more, each from 1 up', shape);
+  checkOptions(options, ['tolerance', 'rank', 'start', 'seed', 'maxIterations', 'onProgress', 'signal'], 'ttCross');
+  checkCount(options.rank, 1, 'rank');
+  checkCount(options.maxIterations, 1, 'maxIterations');
+  checkFitOptions('ttCross', options, ['start']);
+  if (options.start !== undefined) coordinatesOf('ttCross', [options.start], shape);
+  if (options.rank === undefined && options.tolerance === undefined) {
+    throw new EinloomError('argument', 'ttCross needs `tolerance`, `rank` or both.');
+  }
+}
+
+function finiteOnly(fn: EntryFunction): EntryFunction {
+  return (position) => {
+    const value = fn(position);
+    if (Number.isFinite(value)) return value;
+    const found = `at ${formatShape(position)} the function gave ${describeValue(value)}`;
+    throw new EinloomError('argument', `ttCross needs finite numbers, but ${found}.`);
+  };
+}
+
+/** Half of the tolerance is left for the rounding. Gives the error that it adds. */
+async function rounded(train: Factorized, { tolerance = 0, rank = Infinity, signal }: CrossOptions) {
+  const close = await ttRound(train, { tolerance: tolerance / 2, signal });
+  if (close.ranks.every((used) => used <= rank)) return { result: close, loss: close.error };
+  const result = await ttRound(close, { rank, signal });
+  return { result, loss: close.error + result.error };
+}
+
+/**
+ * A train for the tensor whose entries a function gives, from about `axes * size * rank^2` of them in each sweep.
+ * `error` is an estimate, from the change in the last sweep and from 256 random entries. No sampling can find a feature
+ * that it never meets: if every sample is zero, so is the result, with an `error` of NaN.
+ *
+ * @example
+ * await ttCross((position) => 1 / (1 + position.reduce((a, b) => a + b)), Array(100).fill(8), { tolerance: 1e-6 });
+ */
+export async function ttCross(
+  fn: (position: number[]) => number,
+  shape: readonly number[],
+  options: CrossOptions,
+): Promise<Factorized> {
+  checkArguments(fn, shape, options);
+  const { tolerance = 0, rank = Infinity, seed = 0, maxIterations = MAX_SWEEPS } = options;
+  const sample = finiteOnly(fn);
+  const random = createRandom(seed);
+  const checks = Array.from({ length: CHECKS }, () => randomPosition(shape, random));
+  const values = Float64Array.from(checks, (position) => sample([...position]));
+  const sampledError = checker(checks, values);
+  const cross = new Cross(sample, shape, options.start ?? checks[leadingPosition(values)], random);
+  const meter = new Meter(maxIterations * shape.length, options);
+
+  const history: number[] = [];
+  let train: Factorized | undefined;
+  let isSettled = false;
+  do {
+    const previous = train;
+    const truncation = (SAMPLE_SHARE * tolerance) / Math.sqrt(shape.length) / 2 ** history.length;
+    train = trainOfCores(await cross.sweep(Math.max(truncation, MIN_TRUNCATION), rank + EXTRA_SUFFIXES, meter));
+    const change = previous ? Math.exp(logNorm(ttAdd(train, ttScale(previous, -1))) - logNorm(train)) : 1;
+    const error = Math.max(change, sampledError(train));
+    const isAtLimit = previous && train.ranks.some((used) => used > rank) && sameShape(train.ranks, previous.ranks);
+    isSettled =
+      error <= Math.max(tolerance / 2, ROUNDING) || Boolean(isAtLimit && error > history[history.length - 1] / 2);
+    history.push(error);
+  } while (!isSettled && history.length < maxIterations);
+
+  const { result, loss } = await rounded(train, options);
+  await meter.finish();
+  const error = history[history.length - 1] + loss;
+  const converged = options.tolerance === undefined ? isSettled : error <= Math.max(tolerance, 2 * ROUNDING);
+  const summary = { format: result.format, ranks: result.ranks, error, converged, history };
+  return new Factorized(result.expression, result.factors, {}, summary);
+}
