@@ -238,11 +238,18 @@ export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
   return { ids: titleOf(ids.buffer), table: titleOf(table.buffer), size };
 }
 
+/** A term such as `a * b + c * d` takes two multiply-adds. */
+function productsIn(reduction?: Reduction): number {
+  const isProduct = (expr: Expr): boolean => expr.kind === 'apply' && expr.op === 'mul';
+  const body = reduction?.op === 'sum' ? reduction.body : undefined;
+  return body?.kind === 'apply' && body.op === 'add' && body.args.every(isProduct) ? 2 : 1;
+}
+
 /** The terms of all sums in one run, without the work that is done when the params are bound. */
 export function multiplyAddsPerRun({ nests }: Schedule): number {
   const sums = nests.filter(
     ({ phase, reduction }) =>
       phase === 'run' && reduction && (reduction.op === 'sum' || factorsOf(reduction).length > 1),
   );
-  return sums.reduce((total, nest) => total + timesRun(nest) * workOf(nest), 0);
+  return sums.reduce((total, nest) => total + timesRun(nest) * workOf(nest) * productsIn(nest.reduction), 0);
 }

@@ -2,14 +2,15 @@
 
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
-import { allocate, checkShape, type Tensor } from '../base/tensor.js';
+import { allocate, checkShape, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { contract, gather, scatter } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { formatShape, sameShape } from '../ir/size.js';
+import { formatShape, hinted, sameShape, product as sizeProduct } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { checkRank, describeAxis } from './arguments.js';
 import { readPlainTensor } from './elements.js';
+import { denseOf, GROUP, positionsOf, productBySelection } from './two-of-four.js';
 
 /**
  * The non-zeros of each column, in runs of one length, so that a run is summed in a register. A short run is filled up
@@ -24,7 +25,21 @@ export interface SparseMatrix<T extends Value = Tensor> {
   rows: T;
   /** The i32 column of each run. Without it, run `j` is the whole of column `j`, as suits a 2:4 pattern. */
   columns?: T;
+  /**
+   * For a matrix that keeps two of every four rows in each column: which, in two bits for each value. It can stand in
+   * for `rows`. It is not enumerable, so that code which handles the other tensors as a group never meets a stored type.
+   */
+  positions?: T extends Tensor ? StoredTensor : T;
 }
+
+/** A 2:4 matrix without its `rows`. */
+type CompactMatrix<T extends Value> = Omit<SparseMatrix<T>, 'rows'> & { rows?: undefined };
+
+/** The `positions` that `toSparse` made for each `rows`. */
+const positionsByRows = new WeakMap<object, StoredTensor>();
+
+/** From this batch on, filling the zeros in, block by block, is quicker than selecting the inputs of each example. */
+const MIN_DENSE_BATCH = 4;
 
 /** Adding a run's sum to its column costs about as much as this many values. */
 export const RUN_COST = 3;
@@ -37,6 +52,13 @@ function runLength(counts: readonly number[]): number | undefined {
   const best = RUN_LENGTHS.reduce((a, b) => (cost(b) < cost(a) ? b : a));
   const longest = counts.reduce((a, b) => Math.max(a, b), 0);
   return cost(best) < longest * counts.length || counts.includes(0) ? best : undefined;
+}
+
+/** Whether each column has exactly two of its rows in each group of four. */
+function isTwoOfFour(lists: readonly (readonly number[])[], height: number): boolean {
+  const fits = (list: readonly number[]): boolean =>
+    2 * list.length === height && list.every((row, at) => Math.floor(row / GROUP) === at >> 1);
+  return height >= GROUP && height % GROUP === 0 && lists.length > 0 && lists.every(fits);
 }
 
 /** Keeps the non-zeros of a matrix, whatever their pattern. */
@@ -67,10 +89,14 @@ export function toSparse(matrix: TensorLike): SparseMatrix {
     );
   }
   const columns = { data: Int32Array.from(runs, (run) => run.column), shape: [runs.length] };
-  return { shape: [...shape], values, rows, ...(cut ? { columns } : {}) };
+  if (cut) return { shape: [...shape], values, rows, columns };
+  if (!isTwoOfFour(lists, shape[0])) return { shape: [...shape], values, rows };
+  const positions = positionsOf(rows);
+  positionsByRows.set(rows, positions);
+  return Object.defineProperty({ shape: [...shape], values, rows }, 'positions', { value: positions });
 }
 
-function product(shape: readonly number[], x: Node, values: Node, rows: Node, columns?: Node): Node {
+function checkInput(shape: readonly number[], x: Node, values: Node): void {
   checkRank('sparseMatmul', 'x', x, 1, Infinity);
   checkRank('sparseMatmul', 'values', values, 2);
   if (x.shape.at(-1) !== shape[0]) {
@@ -79,6 +105,10 @@ function product(shape: readonly number[], x: Node, values: Node, rows: Node, co
       `sparseMatmul: ${describeAxis(['x', x, x.shape.length - 1])}, but the matrix has ${shape[0]} rows.`,
     );
   }
+}
+
+function product(shape: readonly number[], x: Node, values: Node, rows: Node, columns?: Node): Node {
+  checkInput(shape, x, values);
   if (!sameShape(rows.shape, values.shape) || !sameShape(columns?.shape ?? [shape[1]], values.shape.slice(0, 1))) {
     throw new EinloomError(
       'shape',
@@ -105,12 +135,39 @@ function product(shape: readonly number[], x: Node, values: Node, rows: Node, co
   );
 }
 
+function twoOfFourProduct(shape: readonly number[], x: Node, values: Node, positions: Node): Node {
+  checkInput(shape, x, values);
+  const [height, width] = shape;
+  if (!sameShape(values.shape, [width, height / 2]) || !sameShape(positions.shape, [height / GROUP, width])) {
+    const found = `values of shape ${formatShape(values.shape)} and positions of shape ${formatShape(positions.shape)}`;
+    throw new EinloomError('shape', `sparseMatmul: ${found} do not fit a 2:4 matrix of shape ${formatShape(shape)}.`);
+  }
+  const isFew = hinted(sizeProduct(x.shape.slice(0, -1))) < MIN_DENSE_BATCH;
+  if (isFew) return productBySelection(x, values, positions);
+  const batch = indicesFor(x.shape.slice(0, -1));
+  const [row, column] = indicesFor(shape, ['row', 'column']);
+  const factors = [
+    { node: x, axes: [...batch, row].map(plain) },
+    { node: denseOf(values, positions), axes: [row, column].map(plain) },
+  ];
+  return contract(factors, [...batch, column].map(plain));
+}
+
 /** `matmul(x, matrix)`, at a cost that follows the non-zeros. Its gradient for `values` stays on their pattern. */
-export function sparseMatmul<X extends Value, T extends Value>(x: X, matrix: SparseMatrix<T>): Result<X | T> {
-  const { shape, values, rows, columns } = Object(matrix) as SparseMatrix<T>;
+export function sparseMatmul<X extends Value, T extends Value>(
+  x: X,
+  matrix: SparseMatrix<T> | CompactMatrix<T>,
+): Result<X | T> {
+  const { shape, values, rows, columns, positions: given } = Object(matrix) as SparseMatrix<T>;
+  const positions = rows === undefined ? given : positionsByRows.get(rows as object);
   checkShape(shape, 'The sparse matrix');
   if (shape.length !== 2)
     throw new EinloomError('shape', `A sparse matrix has two axes, but its shape is ${formatShape(shape)}.`);
+  if (positions && columns === undefined) {
+    return lift(`sparseMatmul${shape} 2:4`, [x, values, positions as T], (input, data, codes) =>
+      twoOfFourProduct(shape, input, data, codes),
+    );
+  }
   const operands = [x, values, rows, ...(columns === undefined ? [] : [columns])];
   return lift(`sparseMatmul${shape}`, operands, (input, data, ids, owners) => product(shape, input, data, ids, owners));
 }

@@ -114,6 +114,56 @@ describe('sparseMatmul', () => {
     ).toBeLessThan(1e-12);
   });
 
+  describe('of a 2:4 matrix', () => {
+    const PAIRS = ['01', '02', '03', '12', '13', '23'];
+    /** Every pair of rows occurs. */
+    const twoOfFour = (height, width) =>
+      masked([height, width], (at) => {
+        const row = Math.floor(at / width);
+        return PAIRS[((row >> 2) + 5 * (at % width)) % 6].includes(String(row % 4));
+      });
+
+    test.each([1, 3, 4, 19])('equals the dense product at batch %i, with positions in place of rows', async (batch) => {
+      for (const [height, width] of [
+        [4, 1],
+        [24, 7],
+        [264, 67],
+      ]) {
+        const [x, w] = [random([batch, height], 2), twoOfFour(height, width)];
+        const { shape, values, positions } = e.toSparse(w);
+        const kernel = await e.compile(({ x, ...parts }) => ({ y: e.sparseMatmul(x, { shape, ...parts }) }), {
+          inputs: { x },
+          params: { values, positions },
+        });
+        expect(positions.data.byteLength).toBeLessThanOrEqual(Math.ceil(values.data.length / 4) + 3);
+        expect(worst((await kernel.run({ x })).y.data, e.matmul(x, w).data)).toBeLessThan(1e-12);
+        expect(worst(e.sparseMatmul(x, e.toSparse(w)).data, e.matmul(x, w).data)).toBeLessThan(1e-12);
+      }
+    });
+
+    test.each([1, 5])('has the gradients of the general form at batch %i', (batch) => {
+      const [x, { shape, values, rows, positions }] = [random([batch, 24], 2), e.toSparse(twoOfFour(24, 7))];
+      const slopes = (pattern) => [
+        e.grad((v) => e.sum(e.square(e.sparseMatmul(x, { shape, values: v, ...pattern }))), values),
+        e.grad((v) => e.sum(e.square(e.sparseMatmul(v, { shape, values, ...pattern }))), x),
+      ];
+      const expected = slopes({ rows: { ...rows } });
+      for (const [at, { data }] of slopes({ positions }).entries())
+        expect(worst(data, expected[at].data)).toBeLessThan(1e-12);
+    });
+
+    test('follows rows that replace its own', () => {
+      const sparse = e.toSparse({ data: Float64Array.of(1, 2, 0, 0), shape: [4, 1] });
+      sparse.rows = { data: Int32Array.of(2, 3), shape: [1, 2] };
+      expect([...e.sparseMatmul({ data: Float64Array.of(1, 10, 100, 1000), shape: [4] }, sparse).data]).toEqual([2100]);
+    });
+
+    test('refuses positions of another matrix', () => {
+      const [{ shape, values }, { positions }] = [e.toSparse(twoOfFour(8, 3)), e.toSparse(twoOfFour(8, 4))];
+      expect(() => e.sparseMatmul(random([8]), { shape, values, positions })).toThrow(/do not fit a 2:4 matrix/);
+    });
+  });
+
   test('costs what its non-zeros do, even when one column is full', () => {
     const { shape, ...parts } = e.toSparse(masked([200, 200], (at) => at % 200 === 0 || at % 97 === 0));
     const cost = multiplyAdds(({ x, ...rest }) => ({ y: e.sparseMatmul(x, { shape, ...rest }) }), {

@@ -129,7 +129,7 @@ export class ExpressionPrinter {
       const namedFor = op === 'anyTrue' || op === 'toInteger' ? reads : type;
       return this.call(called, namedFor, ...args.map((arg) => this.value(arg, reads)));
     }
-    if (op === 'select' && type !== 'int') {
+    if ((op === 'select' || op === 'blend') && type !== 'int') {
       const [whenSet, whenClear, mask] = args;
       return this.call(
         'select',

@@ -90,6 +90,11 @@ function roles({ loops: { free }, vector, factors, tile }: Tiling): Record<'colu
   return { columns: ordered.filter(isColumn), rows: rest.filter(isRow), batch: rest.filter((loop) => !isRow(loop)) };
 }
 
+/** A factor without the loads that have been rearranged. */
+function asGiven(factor: TileOperand, rearranged: readonly TileOperand[]): TileOperand {
+  return { ...factor, loads: factor.loads.filter((load) => !rearranged.some(({ loads }) => loads[0] === load)) };
+}
+
 function sumLimit(
   { loops, vector, lanes, factors, packed, rearranged }: Tiling,
   isReused: boolean,
@@ -98,7 +103,7 @@ function sumLimit(
   if (vector && loops.summed.includes(vector)) return SUM_TERMS * (packed.length > 0 ? Math.min(lanes, 4) : lanes);
   // An operand that is read only once is best read as a few long streams.
   const isStreamed = (factor: TileOperand): boolean =>
-    ![...packed, ...rearranged].includes(factor) && isFar(factor, loops) && volumeOf(factor.loops) > SCRATCH_BYTES;
+    !packed.includes(factor) && isFar(asGiven(factor, rearranged), loops) && volumeOf(factor.loops) > SCRATCH_BYTES;
   if (!isReused && factors.some(isStreamed)) return MAX_STREAMS;
   return packsRows && volumeOf(loops.summed) > 1.5 * PACKED_SUM_TERMS ? PACKED_SUM_TERMS : SUM_TERMS;
 }
@@ -165,10 +170,12 @@ function shapeBlock(
  */
 export function chooseBlocks(nest: LoopNest, tiling: Tiling, packedWhole: readonly TileOperand[]): Blocks {
   const { loops, factors, epilogue, store, packed, rearranged } = tiling;
-  const read = factors.filter((factor) => !packedWhole.includes(factor) && !rearranged.includes(factor));
+  const read = factors.filter((factor) => !packedWhole.includes(factor));
   const packedInBlocks = packed.filter((factor) => read.includes(factor));
   const isLarge = ({ buffer }: Access): boolean => hintedBytes(buffer) > L2_BYTES / 2;
-  const large = [store, ...[...read, epilogue].flatMap(({ loads }) => loads)].filter(isLarge);
+  const large = [store, ...[...read, epilogue].flatMap((operand) => asGiven(operand, rearranged).loads)].filter(
+    isLarge,
+  );
   const footprint = (shaper: BlockShaper): number => {
     const volume = (own: Iterable<Index>): number => [...own].reduce((total, loop) => total * shaper.extent(loop), 1);
     const operands = factors.length > 0 ? factors : [epilogue];

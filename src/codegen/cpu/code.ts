@@ -22,9 +22,9 @@ export type FloatOp =
   | ('add' | 'sub' | 'mul' | 'div' | 'neg' | 'abs' | 'sqrt' | 'floor' | 'ceil' | 'round' | 'min' | 'max')
   | ('multiplyAdd' | 'equal' | 'notEqual' | 'less' | 'lessEqual');
 
-/** On integer lanes. The count of a shift is an `int`. */
+/** On integer lanes. The count of a shift is an `int`. `blend` is `select` for a mask of whole lanes. */
 export type BitsOp =
-  | ('and' | 'andNot' | 'or' | 'xor' | 'select' | 'anyTrue')
+  | ('and' | 'andNot' | 'or' | 'xor' | 'select' | 'blend' | 'anyTrue')
   | ('add' | 'sub' | 'mul' | 'shiftLeft' | 'shiftRight' | 'shiftRightSigned');
 
 /** Where f64 meets a 32-bit type, the latter fills the low half of its vector, unless the name says otherwise. */

@@ -15,6 +15,7 @@ import {
   isPrepackable,
   isRearrangeable,
   isRowMajor,
+  loadOperands,
   MAX_STREAMS,
   slotsOf,
   type Tile,
@@ -157,9 +158,10 @@ function vectorsIn(counts: ReadonlyMap<Index, number>, loops?: ReadonlySet<Index
   return total;
 }
 
-/** How a factor is read: where it lies, from a packed copy, or rearranged at bind time in its own stored type. */
+/** How a factor is read: from a packed copy, or load by load, of which some may have been rearranged at bind time. */
 interface Supply {
-  readonly way: 'inPlace' | 'packed' | 'rearranged';
+  readonly isPacked: boolean;
+  readonly rearranged: readonly TileOperand[];
   /** Cycles for each vector that a tile reads, and for all the packing. */
   readonly read: number;
   readonly packing: number;
@@ -210,19 +212,37 @@ function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate,
   const { loops, vector, lanes } = candidate;
   const hasVectors = vector !== undefined && factor.loops.has(vector);
   const load = CYCLES.load * (hasVectors ? slowdownOf(candidate) : 1);
-  const waiting = waitingCycles(factor, candidate) / vectorsIn(shapes[0].counts, factor.loops);
-  const inPlace = operandCycles(factor, candidate) + waiting;
-  const decoding = isProduct && hasVectors && isRearrangeable(factor, loops) ? slotCycles(factor, candidate) : Infinity;
-  const read = Math.min(inPlace, load + decoding);
+  const waitingOf = (operand: TileOperand): number =>
+    waitingCycles(operand, candidate) / vectorsIn(shapes[0].counts, operand.loops);
+  const waiting = waitingOf(factor);
+  let read = operandCycles(factor, candidate) + waiting;
+  const rearranged: TileOperand[] = [];
+  const hasParams = hasVectors && factor.loads.some(({ buffer }) => buffer.isFixed);
+  for (const part of hasParams ? loadOperands(factor, loops) : []) {
+    const isWhole = isProduct && part === factor;
+    const decoding = isRearrangeable(part, loops)
+      ? slotCycles(part, candidate)
+      : isPrepackable(part) && !isWhole
+        ? 0
+        : Infinity;
+    const saving = operandCycles(part, candidate) + waitingOf(part) - load - decoding;
+    if (!part.loops.has(vector as Index) || !(saving > 0)) continue;
+    rearranged.push(part);
+    read -= saving;
+  }
   const perTerm = shapes.reduce((total, { counts, times }) => total + times * vectorsIn(counts, factor.loops), 0);
   const uses = termCount(candidate) * perTerm;
   // The rows of a tile fill about half a vector, of at most eight lanes.
   const along = hasVectors ? vector : isRowMajor(factor, loops, vector) && loops.summed.at(-1);
   const vectors = volumeOf(factor.loops) / (along ? Math.min(lanes, extentOf(along)) : Math.min(lanes, 8) / 2);
-  const perVector = operandCycles(factor, candidate, true) + Math.min(waiting, CYCLES.miss) + CYCLES.packedStore;
+  // A formula can be packed from its rearranged loads.
+  const sources = factor.expr.kind === 'load' || isPrepackable(factor) ? [] : rearranged;
+  const computing = sources.length > 0 ? read : operandCycles(factor, candidate, true) + Math.min(waiting, CYCLES.miss);
+  const perVector = computing + CYCLES.packedStore;
   const packing = isPrepackable(factor) ? 0 : vectors * perVector + 10 * CYCLES.loop;
-  if (isProduct && uses * read > uses * load + packing) return { way: 'packed', read: load, packing };
-  return { way: read < inPlace ? 'rearranged' : 'inPlace', read, packing: 0 };
+  if (isProduct && uses * read > uses * load + packing)
+    return { isPacked: true, rearranged: sources, read: load, packing };
+  return { isPacked: false, rearranged, read, packing: 0 };
 }
 
 /** Each lane of an uneven address takes a division for each digit. */
@@ -235,7 +255,7 @@ export interface Estimate {
   readonly cycles: number;
   /** The factors for which packing pays. */
   readonly packed: readonly TileOperand[];
-  /** Stored weights that are packed at bind time in their own type. */
+  /** Loads of params, within the factors, that are packed at bind time. A stored type stays as compact as it is. */
   readonly rearranged: readonly TileOperand[];
 }
 
@@ -262,6 +282,6 @@ export function estimate({ factors, epilogue, store }: Work, candidate: Candidat
     const term = factors.length > 0 ? Math.max(latency, loading, arithmetic) + loading * hiddenShare : 0;
     cycles += times * (terms * term + vectorsIn(counts) * finish + CYCLES.loop * (1 + loops.summed.length));
   }
-  const supplied = (way: Supply['way']): TileOperand[] => factors.filter((_, at) => supplies[at].way === way);
-  return { cycles, packed: supplied('packed'), rearranged: supplied('rearranged') };
+  const packed = factors.filter((_, at) => supplies[at].isPacked);
+  return { cycles, packed, rearranged: supplies.flatMap(({ rearranged }) => rearranged) };
 }

@@ -61,6 +61,11 @@ export class Floats {
     return this.hasFma ? this.op('multiplyAdd', a, b, c) : this.op('add', c, this.op('mul', a, b));
   }
 
+  /** `a` where a comparison held and `b` elsewhere. The machines that have FMA do that in one instruction. */
+  blend(mask: Code, a: Code, b: Code): Code {
+    return operation(this.hasFma ? 'blend' : 'select', this.dtype, [a, b, mask]);
+  }
+
   /** Picks lanes from `a` followed by `b`. */
   shuffle(a: Code, b: Code, source: (lane: number) => number): Code {
     return { op: 'shuffle', type: this.dtype, a, b, lanes: Array.from({ length: this.lanes }, (_, at) => source(at)) };

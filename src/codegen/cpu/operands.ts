@@ -53,6 +53,12 @@ export function isPrepackable({ loads, loops }: TileOperand): boolean {
   return isFixed && [...loops].every((loop) => typeof loop.size === 'number') && volumeOf(loops) <= stored;
 }
 
+/** Each load of an operand, as an operand of its own. */
+export function loadOperands(operand: TileOperand, { addresses }: Loops): TileOperand[] {
+  if (operand.expr.kind === 'load') return [operand];
+  return [...subexpressions(operand.expr)].flatMap((part) => (part.kind === 'load' ? operandOf(part, addresses) : []));
+}
+
 export const bitsOf = (type: ElementType): number => 8 * BYTES[type];
 
 /** How many elements of a stored type one 32-bit word holds: see `emit/interleaved.ts`. */

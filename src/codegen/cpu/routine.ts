@@ -35,7 +35,7 @@ import {
   vectorLast,
   volumeOf,
 } from './operands.js';
-import { packedLayout, packingTile } from './packing.js';
+import { isInterleaved, packedLayout, packingTile } from './packing.js';
 import { streamTile, type Tiling } from './tiling.js';
 
 export interface NestAddress extends Address {
@@ -178,9 +178,15 @@ class RoutineBuilder {
   private mainNest(): TiledNest {
     const { source, addresses } = this;
     const { loops, vector, vectorBytes, tile, factors, packed, rearranged } = this.tiling;
-    const [a, b] = factors.map((factor) =>
-      [...packed, ...rearranged].includes(factor) ? this.pack(factor) : factor.expr,
-    );
+    const leaf = (expr: Expr): Expr => {
+      const part = rearranged.find((operand) => operand.expr === expr);
+      return part ? this.pack(part) : expr;
+    };
+    const [a, b] = factors.map((factor) => {
+      const expr = mapLeaves(factor.expr, leaf);
+      if (!packed.includes(factor)) return expr;
+      return this.pack(factor, operandOf(expr, addresses));
+    });
     const body: Expr = b ? { ...(source.reduction?.body as Expr & { kind: 'apply' }), args: [a, b] } : a;
     const reduction = source.reduction && { ...source.reduction, body };
     const summed = summedOrder(loops, vector, tile);
@@ -199,19 +205,20 @@ class RoutineBuilder {
     return access;
   }
 
-  /** Computes an operand into a packed buffer, and gives the load that takes its place. */
-  private pack(operand: TileOperand): Expr {
+  /** Computes an operand into a packed buffer, as `formula`, and gives the load that takes its place. */
+  private pack(operand: TileOperand, formula = operand): Expr {
     const { source, addresses, tiling } = this;
-    const isCompact = tiling.rearranged.includes(operand);
-    const isLocal = !isCompact && !this.packedWhole.includes(operand);
-    const isFixed = !isLocal && (isCompact || isPrepackable(operand));
+    const isCompact = isInterleaved(operand, tiling);
+    const isRearranged = tiling.rearranged.includes(operand);
+    const isLocal = !isRearranged && !this.packedWhole.includes(operand);
+    const isFixed = !isLocal && (isRearranged || isPrepackable(operand));
     const layout = packedLayout(operand, tiling, (loop) => this.extent(loop, isLocal));
     const interleaves = isCompact ? (operand.loads[0].buffer.dtype as StoredType) : undefined;
     const address = { ...layout.address, isLocal, interleaves };
     const store = this.scratch('packed', isCompact ? 'i32' : source.dtype, layout.length, address, isFixed);
-    const sources = operand.loads.map((load) => addresses.get(load) as Address);
+    const sources = formula.loads.map((load) => addresses.get(load) as Address);
     const free = byFallingStride([...operand.loops], sources);
-    const copy = { dtype: source.dtype, free, summed: [], value: operand.expr, store, accumulates: false, addresses };
+    const copy = { dtype: source.dtype, free, summed: [], value: formula.expr, store, accumulates: false, addresses };
     const nest = hoistUneven({ ...copy, ...packingTile(operand, layout, tiling, sources) });
     if (isLocal) this.stages.push(nest);
     else this.packings.push(this.packingRoutine(nest, isFixed ? 'bind' : source.phase));

@@ -54,6 +54,7 @@ const SIMD = {
   promote: 95,
   extendLow16: 167,
   fromInteger: [250, 254],
+  relaxedLaneSelect: [0x10b, 0x10c],
 };
 const LOAD_INT: Readonly<Record<number, number>> = { 1: 0x2c, 2: 0x2e, 4: 0x28 };
 const STORE_INT: Readonly<Record<number, number>> = { 1: 0x3a, 2: 0x3b };
@@ -113,6 +114,7 @@ function operation({ op, type, reads, args }: Operation): Bytes {
   const values = args.map(print);
   if (reads === 'int' || reads === 'address')
     return op === 'select' ? [values[1], values[2], values[0], OP.select] : [values, SCALAR[op] as number];
+  if (op === 'blend') return [values, simd(byWidth(SIMD.relaxedLaneSelect, type))];
   if (op === 'fromInteger') return [values, simd(byWidth(SIMD.fromInteger, type))];
   if (op === 'promoteHigh') return [shuffle(values[0], values[0], [1, 1]), simd(SIMD.promote)];
   if (op === 'demotePair') return shuffle([values[0], simd(SIMD.demote)], [values[1], simd(SIMD.demote)], [0, 2]);

@@ -31,8 +31,8 @@ function declare(name: string, type: InputType | StoredTensor, role: Role): Inpu
   if (role !== 'input' || (type as Tensor)?.data) {
     const tensor = asTensor(type as TensorLike, title);
     const dtype = checkAnyTensor(tensor, title);
-    if (role !== 'param' && isStoredType(dtype)) {
-      throw new EinloomError('dtype', `${title} is ${dtype}, but only a param can be in a stored type.`);
+    if (role === 'state' && isStoredType(dtype)) {
+      throw new EinloomError('dtype', `${title} is ${dtype}, but state cannot be in a stored type.`);
     }
     return input(name, [...tensor.shape], dtype, role);
   }

@@ -129,7 +129,7 @@ describe('published figures', () => {
     expect(largest.parameters - plain.parameters).toBe(Math.round(0.05 * 768 ** 2));
     expect(73 * (half.parameters - plain.parameters)).toBe(21_528_576);
     expect(73 * (half.multiplyAdds - plain.multiplyAdds)).toBe(21_528_576);
-    expect(half.bytes - plain.bytes).toBe(4 * 768 ** 2);
+    expect(half.bytes - plain.bytes).toBe((4 + 2 / 8) * (768 ** 2 / 2));
   });
 
   test.each([

@@ -1,6 +1,7 @@
 /** The elementwise primitives, on vectors. */
 
 import type { MapOp } from '../../../ir/elementwise.js';
+import type { Expr } from '../../loop-nest.js';
 import { bits, type Code, type FloatOp, type Variable } from '../code.js';
 import type { Floats } from '../floats.js';
 import { FORMAT, signBit } from '../math/common.js';
@@ -25,8 +26,15 @@ const native =
   (f, ...args) =>
     f.op(op, ...args);
 
+const COMPARISONS = ['equal', 'notEqual', 'less', 'lessEqual'] as const;
+type Comparison = (typeof COMPARISONS)[number];
+
+/** A `where` can take the mask of a comparison as it is. */
+export const isComparison = (expr: Expr): expr is Expr & { kind: 'apply'; op: Comparison } =>
+  expr.kind === 'apply' && COMPARISONS.includes(expr.op as Comparison);
+
 const comparison =
-  (op: 'equal' | 'notEqual' | 'less' | 'lessEqual'): Emitter =>
+  (op: Comparison): Emitter =>
   (f, a, b) =>
     bits.and(f.op(op, a, b), f.constant(1));
 
@@ -54,9 +62,8 @@ function binade(f: Floats, x: Variable): Code {
 }
 
 /** Gradients choose between a value and zero at every step, which takes a mask and no more. */
-function where(f: Floats, test: Variable, a: Variable, b: Variable): Code {
-  const mask = f.op('notEqual', test, 0);
-  return b === f.constant(0) ? bits.and(mask, a) : bits.select(mask, a, b);
+export function choose(f: Floats, mask: Code, a: Variable, b: Variable): Code {
+  return b === f.constant(0) ? bits.and(mask, a) : f.blend(mask, a, b);
 }
 
 const EMITTERS: Readonly<Record<Exclude<MapOp, keyof MathLibrary>, Emitter>> = {
@@ -82,7 +89,7 @@ const EMITTERS: Readonly<Record<Exclude<MapOp, keyof MathLibrary>, Emitter>> = {
   notEqual: comparison('notEqual'),
   less: comparison('less'),
   lessEqual: comparison('lessEqual'),
-  where,
+  where: (f, test, a, b) => choose(f, f.op('notEqual', test, 0), a, b),
 };
 
 /** About how many instructions each primitive takes in f32. A division or a square root counts as six. */

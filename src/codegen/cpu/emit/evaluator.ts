@@ -6,7 +6,7 @@ import { bits, type Variable } from '../code.js';
 import type { Floats } from '../floats.js';
 import { unitLoop } from '../operands.js';
 import type { Cursor, TilePosition } from './addressing.js';
-import { applyOp, type MathLibrary } from './elementwise.js';
+import { applyOp, choose, isComparison, type MathLibrary } from './elementwise.js';
 import type { Transfer } from './transfer.js';
 import { transpose } from './transpose.js';
 
@@ -76,6 +76,12 @@ export class TileEvaluator {
   ): Variable {
     const { floats, transfer } = this.scope;
     if (expr.kind === 'position') return this.position(expr.axis, point);
+    if (expr.kind === 'apply' && expr.op === 'where' && isComparison(expr.args[0])) {
+      const test = expr.args[0];
+      const branches = expr.args.slice(1);
+      const [left, right, a, b] = [...test.args, ...branches].map((arg) => this.at(arg, point, reduced));
+      return floats.let(choose(floats, floats.op(test.op, left, right), a, b));
+    }
     if (expr.kind === 'apply') {
       const args = expr.args.map((arg) => this.at(arg, point, reduced));
       return floats.let(applyOp(floats, expr.op, args, this.scope.math));

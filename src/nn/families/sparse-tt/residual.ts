@@ -8,6 +8,7 @@ import { gather, scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { iota, pad } from '../../../ops/rearrange.js';
 import { RUN_COST, RUN_LENGTHS, type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
+import { denseOf, positionsOf, productBySelection } from '../../../ops/two-of-four.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import type { WeightInfo } from '../../layer.js';
 import type { Scope } from '../../scope.js';
@@ -30,6 +31,8 @@ export interface SparsePart {
   readonly values: Tensor;
   readonly rows: Tensor;
   readonly columns?: Tensor;
+  /** Whether the rows are two of every four, and so can be stored in two bits each. */
+  readonly isTwoOfFour?: boolean;
 }
 
 interface ColumnRun {
@@ -90,9 +93,17 @@ function twoOfFour(matrix: Tensor): SparsePart {
   const groups = range(Math.ceil(height / 4)).map((at) => range(Math.min(4, height - 4 * at)).map((k) => 4 * at + k));
   const runs = range(width).map((column) => {
     const size = (row: number): number => Math.abs(matrix.data[row * width + column]);
-    return { column, rows: groups.flatMap((rows) => rows.toSorted((a, b) => size(b) - size(a)).slice(0, 2)) };
+    return {
+      column,
+      rows: groups.flatMap((rows) =>
+        rows
+          .toSorted((a, b) => size(b) - size(a))
+          .slice(0, 2)
+          .sort((a, b) => a - b),
+      ),
+    };
   });
-  return packed('sparse', matrix, runs);
+  return { ...packed('sparse', matrix, runs), isTwoOfFour: height % 4 === 0 };
 }
 
 /** What the mask keeps of a matrix. */
@@ -124,10 +135,18 @@ function runsTerm(matrix: SparseMatrix<Traced>): WeightTerm {
   return { whole, multiply: (x) => sparseMatmul(x, matrix), lookUp: (ids) => gather(whole, ids) };
 }
 
+/** For a large batch, a model rebuilds the whole weight instead. */
+function twoOfFourTerm(values: Traced, positions: Traced): WeightTerm {
+  const whole = new Traced(denseOf(values.node, positions.node));
+  const multiply = (x: Traced): Traced => new Traced(productBySelection(x.node, values.node, positions.node));
+  return { whole, multiply, lookUp: (ids) => gather(whole, ids) };
+}
+
 /** Declares a sparse part's values, which train, and its positions, which do not. */
 export function declareTerm(scope: Scope, sparse: SparsePart, { shape, inputs }: WeightInfo): WeightTerm {
   const own = scope.at(sparse.name);
   const values = own.parameter('values', sparse.values);
+  if (sparse.isTwoOfFour) return twoOfFourTerm(values, own.parameter('rows', positionsOf(sparse.rows)));
   const rows = own.parameter('rows', sparse.rows);
   if (rows.shape.length === 1) return rowsTerm(values, rows, inputs);
   const columns = sparse.columns && own.parameter('columns', sparse.columns);
