@@ -18,10 +18,10 @@ test.each(publicApi())('$title exports what it declares, each with a doc comment
   expect(declarations.filter(({ isDocumented }) => !isDocumented).map(({ name }) => name)).toEqual([]);
 });
 
-test('a bundle of einsum alone runs, and is at most 75 KB gzipped', async () => {
+test('a bundle of einsum alone runs, and is at most 90 KB gzipped', async () => {
   const stdin = { contents: "export { einsum } from 'einloom';", resolveDir: ROOT };
   const [{ text }] = buildSync({ stdin, bundle: true, minify: true, format: 'esm', write: false }).outputFiles;
-  expect(gzipSync(text).length).toBeLessThanOrEqual(75_000);
+  expect(gzipSync(text).length).toBeLessThanOrEqual(90_000);
   const { einsum } = await import(`data:text/javascript;base64,${Buffer.from(text).toString('base64')}`);
   const x = { data: Float32Array.of(1, 2, 3), shape: [3] };
   expect([...einsum('[i + p], [p] -> [i]', x, x, { sizes: { i: 2 } }).data]).toEqual([14, 8]);

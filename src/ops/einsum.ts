@@ -1,6 +1,7 @@
 import { BoundedCache } from '../base/cache.js';
 import { ARRAYS, BYTES, isStoredType, resultType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
+import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkFlag, checkOptions } from '../base/options.js';
 import { checkAnyTensor, elementCount, type Tensor } from '../base/tensor.js';
 import { formatBytes } from '../base/units.js';
@@ -120,11 +121,12 @@ export function einsum(
   expression: Expression,
   ...operands: [...Value[], EinsumOptions & { rescale: true }]
 ): RescaledTensor;
+export function einsum(expression: Expression, ...operands: TensorLike[]): Tensor;
 export function einsum<T extends Value[]>(
   expression: Expression,
   ...operands: [...T, EinsumOptions]
 ): Result<T[number]>;
-export function einsum(expression: Expression, ...args: (Value | EinsumOptions)[]): Result<Value> {
+export function einsum(expression: Expression, ...args: (Value | TensorLike | EinsumOptions)[]): Result<Value> {
   const options = isOptions(args[args.length - 1]) ? (args.pop() as EinsumOptions) : undefined;
   const operands = args as Value[];
   const planner = options && plannerFor(options, operands);

@@ -2,7 +2,7 @@
 
 import { BoundedCache } from '../../base/cache.js';
 import { ARRAYS, type DType, type ElementType, isStoredType, promote } from '../../base/dtype.js';
-import { asTensor, type DimsTensor, type Native } from '../../base/foreign.js';
+import { asTensor, type Native } from '../../base/foreign.js';
 import { checkAnyTensor, isForeign, type StoredTensor, type Tensor, tensorOf } from '../../base/tensor.js';
 import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
 import { exp } from '../../codegen/cpu/math/exponential.js';
@@ -21,7 +21,7 @@ import { scaled } from './scales.js';
 import { Traced } from './traced.js';
 
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
-export type Value = Tensor | StoredTensor | Traced | Composite | number | DimsTensor;
+export type Value = Tensor | StoredTensor | Traced | Composite | number;
 
 type FactorsOf<T> = T extends Composite<infer F> ? F : T;
 
@@ -32,7 +32,7 @@ export type Result<T> = [Extract<FactorsOf<T>, Traced>] extends [never]
     ? Traced | Tensor
     : Traced;
 
-type Concrete = Exclude<Value, Traced | Composite | DimsTensor>;
+type Concrete = Exclude<Value, Traced | Composite>;
 
 export interface Operation {
   /** Identifies `build`: calls with equal keys, shapes and types share one kernel. */
