@@ -17,6 +17,7 @@ import { describeMachine, machineFor } from './machine.js';
 import {
   dimOption,
   examples,
+  fixOption,
   machineOption,
   objectiveOption,
   plannedBatchOption,
@@ -96,6 +97,7 @@ export const compileCommand = new Command('compile')
   .addOption(objectiveOption())
   .addOption(threadsOption())
   .addOption(dimOption())
+  .addOption(fixOption())
   .addOption(plannedBatchOption())
   .option('--relaxed-simd', 'use fused multiply-add, which is faster, but which Node 20 and Safari refuse')
   .option('--tuning <file>', 'for wgsl: the saved JSON of autotune')

@@ -18,7 +18,15 @@ import { findOrder } from '../plan/search.js';
 import { hostMachine } from '../runtime/wasm/features.js';
 import { writePaths } from './files.js';
 import { describeMachine, machineFor } from './machine.js';
-import { dimOption, examples, machineOption, objectiveOption, plannedBatchOption, targetOption } from './options.js';
+import {
+  dimOption,
+  examples,
+  fixOption,
+  machineOption,
+  objectiveOption,
+  plannedBatchOption,
+  targetOption,
+} from './options.js';
 import { readProgramOrExpression, type SourceOptions } from './program.js';
 
 interface ExplainFlags extends SourceOptions {
@@ -57,6 +65,7 @@ export const explainCommand = new Command('explain')
   .addOption(machineOption())
   .addOption(objectiveOption())
   .addOption(dimOption())
+  .addOption(fixOption())
   .addOption(plannedBatchOption())
   .option('--json', 'print JSON, for scripts')
   .addOption(new Option('--passes', 'first print the program after each pass of the compiler').conflicts('json'))

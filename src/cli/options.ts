@@ -73,6 +73,17 @@ export const dimOption = (): Option =>
     },
   );
 
+/** Gathers each `NAME=VALUE` into a map. */
+export const fixOption = (): Option =>
+  new Option('--fix <input=value>', "fix the value of an ONNX model's input; may be repeated").argParser(
+    (text, earlier: ReadonlyMap<string, number[]> | undefined) => {
+      const [, name, list = ''] = /^(.+)=(.+)$/s.exec(text) ?? [];
+      const values = list.split(',').map((value) => (value.trim() === '' ? Number.NaN : Number(value)));
+      if (!values.some(Number.isNaN)) return new Map(earlier).set(name, values);
+      throw new InvalidArgumentError('It must be a name and numbers, as in sr=16000 or size=480,640.');
+    },
+  );
+
 export const plannedBatchOption = (): Option =>
   new Option('--batch-size <count>', "plan a model's open batch for this size; any other still works").argParser(
     wholeNumber(1),

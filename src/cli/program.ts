@@ -31,6 +31,7 @@ export function readProgram(path: string): Program {
 /** The options that apply to models only. */
 export interface SourceOptions {
   readonly dim?: ReadonlyMap<string, number>;
+  readonly fix?: ReadonlyMap<string, readonly number[]>;
   readonly batchSize?: number;
 }
 
@@ -46,24 +47,25 @@ export const isOnnx = (path: string): boolean => /\.onnx$/i.test(path);
 export const isSavedModel = (path: string): boolean => /\.safetensors$/i.test(path);
 
 /** Refuses an option that would have no effect. */
-export function checkSourceOptions(source: string, { dim, batchSize }: SourceOptions): void {
+export function checkSourceOptions(source: string, { dim, fix, batchSize }: SourceOptions): void {
   if (dim && !isOnnx(source)) throw new EinloomError('argument', '--dim is for ONNX models.');
+  if (fix && !isOnnx(source)) throw new EinloomError('argument', '--fix is for ONNX models.');
   if (batchSize && !isOnnx(source) && !isSavedModel(source))
     throw new EinloomError('argument', '--batch-size is for models. A spec plans an open dim with `dim n ~ 32`.');
 }
 
-function readAnyModel(path: string, dims: SourceOptions['dim']): { model: Model; paths: string[] } {
+function readAnyModel(path: string, { dim, fix }: SourceOptions): { model: Model; paths: string[] } {
   if (!isOnnx(path))
     return { model: modelIn(localDisk().open(path), { name: path, isForTraining: false }), paths: [path] };
   const { proto, paths } = readOnnxFile(path);
-  return { model: importOnnx(proto, { name: path, dims }).model, paths };
+  return { model: importOnnx(proto, { name: path, dims: dim, fixedInputs: fix }).model, paths };
 }
 
 /** A spec; or a saved model or an ONNX model, as it predicts. */
 export function readSource(path: string, options: SourceOptions): ProgramSource {
   checkSourceOptions(path, options);
   if (!isOnnx(path) && !isSavedModel(path)) return { program: readProgram(path), paths: [path] };
-  const { model, paths } = readAnyModel(path, options.dim);
+  const { model, paths } = readAnyModel(path, options);
   const { program: source, params: values } = model.inference({ batchSize: options.batchSize });
   const { program, params } = prepare(source, { params: values });
   return { program, weights: params.data, paths };

@@ -8,13 +8,22 @@ import type { Role } from '../ir/node.js';
 import type { Program } from '../ir/program.js';
 import { type Port, type Signature, signatureOf } from '../ir/signature.js';
 import { evaluate, formatShape, openDimsOf } from '../ir/size.js';
+import { withFixedInputs } from '../onnx/import/fixed-inputs.js';
 import { importOnnx, inputsOfOnnx } from '../onnx/import/import.js';
 import type { Objective } from '../plan/network.js';
 import { type Backend, compileProgram } from '../runtime/compile.js';
 import { type Samples, samplesFor, sampleValues } from '../testing/samples.js';
 import { checkTargets, writeFiles } from './files.js';
 import { readOnnxFile } from './onnx.js';
-import { backendOption, dimOption, examples, objectiveOption, seedOption, threadsOption } from './options.js';
+import {
+  backendOption,
+  dimOption,
+  examples,
+  fixOption,
+  objectiveOption,
+  seedOption,
+  threadsOption,
+} from './options.js';
 import { checkSourceOptions, isOnnx, isSavedModel, readProgram, type SourceOptions } from './program.js';
 import { type GivenTensor, readGiven } from './tensors.js';
 
@@ -113,8 +122,9 @@ function readSpecRun(path: string, args: readonly string[]): RunInputs {
 }
 
 /** The inputs fix the symbolic sizes, so even a model that cannot leave them open runs. */
-function readOnnxRun(path: string, args: readonly string[], { dim = new Map() }: RunFlags): RunInputs {
-  const { proto, paths } = readOnnxFile(path);
+function readOnnxRun(path: string, args: readonly string[], { dim = new Map(), fix }: RunFlags): RunInputs {
+  const { proto: whole, paths } = readOnnxFile(path);
+  const proto = withFixedInputs(whole, fix);
   const inputs = [...inputsOfOnnx(proto, { name: path, dims: dim }).keys()];
   const { given, opened } = readGiven(args, inputs);
   const { model } = importOnnx(proto, { name: path, dims: new Map([...knownDims(inputs, given), ...dim]) });
@@ -153,6 +163,7 @@ export const runCommand = new Command('run')
   .addOption(threadsOption())
   .addOption(objectiveOption())
   .addOption(dimOption())
+  .addOption(fixOption())
   .addHelpText(
     'after',
     examples(

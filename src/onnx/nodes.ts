@@ -41,6 +41,7 @@ export const intsOf = reader('ints', ({ ints }) => ints.map(Number));
 export const floatOf = reader('float', ({ f }) => f ?? 0);
 export const floatsOf = reader('floats', ({ floats }) => floats);
 export const stringOf = reader('string', ({ s }) => textOf(s));
+export const stringsOf = reader('strings', ({ strings }) => strings.map(textOf));
 export const tensorOf = reader('tensor', ({ t }) => t);
 export const graphOf = reader('graph', ({ g }) => g);
 

@@ -1,5 +1,6 @@
 /** Models of one node, for each operator's defaults, attributes and changes between operator sets. */
 import { abs, add, tensor } from '../../src/index.js';
+import { RUNTIME_DOMAIN } from '../../src/onnx/import/operators/index.js';
 import { makeNode } from '../../src/onnx/nodes.js';
 import { encodeTensor } from '../../src/onnx/tensors.js';
 import { noise } from '../support/tensors.js';
@@ -32,7 +33,49 @@ const scaling = (scales, attributes, opset = 19) => [opset, 'Resize', [IMAGE, ''
 const sizing = (attributes) => [19, 'Resize', [IMAGE, '', '', int64([4, 8])], { axes: [2, 3], ...attributes }];
 const placed = (coordinate_transformation_mode, mode = 'linear') => ({ coordinate_transformation_mode, mode });
 
-/** The operator set, the operator, its inputs, its attributes, and the number of its outputs. A list is an input's shape. */
+const strings = (text) => ({ strings: names(text) });
+const lengths = (...data) => ({ ...fed('int32', data), shape: ['n'] });
+const GATES = { RNN: 1, GRU: 3, LSTM: 4 };
+/** With 3 units, on `['t', 'n', 4]` or on `x`. `rest` are the inputs after the bias. */
+function recurring(op, attributes, rest = [], x = ['t', 'n', 4]) {
+  const [directions, width] = [attributes.direction === 'bidirectional' ? 2 : 1, 3 * GATES[op]];
+  const weights = [w(directions, width, 4), w(directions, width, 3), w(directions, 2 * width)];
+  return [14, op, [x, ...weights, ...rest], { hidden_size: 3, ...attributes }, op === 'LSTM' ? 3 : 2];
+}
+const body = (inputs, outputs, ...nodes) =>
+  graphOf({ inputs, outputs: names(outputs), nodes: nodes.map(([op, from, to]) => makeNode(op, names(from), [to])) });
+const STEP = { step: { type: 'int64', shape: [] }, on: { type: 'bool', shape: [] } };
+const SCANNED = body(
+  { sum: [4], a: [4], b: [4] },
+  'next term next2',
+  ['Mul', 'a b', 'term'],
+  ['Sub', 'term sum', 'next'],
+  ['Neg', 'next', 'next2'],
+);
+
+/** Levels that span their type. */
+function levelsOf(type, shape) {
+  const low = type === 'int8' ? -128 : 0;
+  return [
+    type,
+    [...noise(shape, shape[0]).data].map((value) => low + (Math.floor(Math.abs(value) * 1e4) % 256)),
+    shape,
+  ];
+}
+const u8 = (...shape) => fed(...levelsOf('uint8', shape));
+const bytes = (type, ...shape) => typed(...levelsOf(type, shape));
+/** A scale and a zero point. */
+const grid = (scale, zero, type = 'uint8') => [tensor(scale), typed(type, [zero].flat(), tensor(zero).shape)];
+const [COARSE, FINE] = [grid(0.913, 120), grid(0.0217, 131)];
+const COLUMNS = grid([0.011, 0.023, 0.017], [0, 0, 0], 'int8');
+const nBits = (bits, rest) => [
+  17,
+  'ms.MatMulNBits',
+  [['n', 40], bytes('uint8', 3, 3, 2 * bits), positive(9), ...rest],
+  { K: 40, N: 3, bits, block_size: 16 },
+];
+
+/** The operator set, the operator (`ms.` marks onnxruntime's own), its inputs, its attributes, and the number of its outputs. A list is an input's shape. */
 // biome-ignore format: a table
 const TABLE = [
   ...names('Abs Ceil Celu Cos Cosh Elu Erf Exp Floor Gelu HardSigmoid HardSwish Identity LeakyRelu Mish Neg Reciprocal Relu Round Selu Sigmoid Sign Sin Sinh Softplus Softsign Tan Tanh').map((op) => [20, op, [ROWS]]),
@@ -169,6 +212,41 @@ const TABLE = [
   [23, 'Attention', [[1, 2, 3, 4], [1, 2, 3, 4], [1, 2, 3, 2], [3, 5], [1, 2, 2, 4], [1, 2, 2, 2]], { scale: f(0.3) }, 3],
   ...[0, 1].map((interleaved) => [23, 'RotaryEmbedding', [[1, 2, 3, 6], w(5, 2), positive(5, 2), fed('int64', [4, 0, 2], [1, 3])], { interleaved, rotary_embedding_dim: 4 }]),
   ...[0, 1].map((test) => [13, 'If', [typed('bool', [test], []), ROWS], { then_branch: branch('Neg'), else_branch: branch('Abs') }]),
+  ...[0, 1].map((test) => [13, 'If', [fed('bool', [test], []), ROWS], { then_branch: branch('Neg'), else_branch: branch('Abs') }]),
+  [16, 'Scan', [[4], ['t', 4], [4, 't']], { body: SCANNED, num_scan_inputs: 2, scan_input_axes: [0, 1], scan_input_directions: [1, 0], scan_output_axes: [1, 0], scan_output_directions: [0, 1] }, 3],
+  [16, 'Loop', [int64(3), typed('bool', [1], []), [4]], { body: body({ ...STEP, h: [4] }, 'still next seen', ['Identity', 'on', 'still'], ['Tanh', 'h', 'next'], ['Identity', 'step', 'seen']) }, 2],
+  ...names('RNN GRU LSTM').flatMap((op) => [
+    recurring(op, {}),
+    recurring(op, { direction: 'reverse', clip: f(0.4) }, ['', [1, 'n', 3]]),
+    recurring(op, { direction: 'bidirectional' }, [lengths(2, 5), [2, 'n', 3]]),
+  ]),
+  recurring('GRU', { linear_before_reset: 1, activations: strings('HardSigmoid Softsign'), activation_alpha: { floats: [0.3] }, activation_beta: { floats: [0.4] } }),
+  recurring('RNN', { direction: 'bidirectional', activations: strings('LeakyRelu Relu'), activation_alpha: { floats: [0.3, 0] } }, [], [1, 'n', 4]),
+  ...[0, 1].map((input_forget) => recurring('LSTM', { input_forget }, [lengths(0, 4), [1, 'n', 3], [1, 'n', 3], w(1, 9)])),
+  ...[ROWS, fed('float32', [0, 0]), fed('float32', [1, 2.2])].map((x) => [11, 'DynamicQuantizeLinear', [x], {}, 3]),
+  [10, 'MatMulInteger', [u8(2, 2, 4), bytes('int8', 4, 3), FINE[1], typed('int8', [3, -4, 0])]],
+  [10, 'ConvInteger', [u8(1, 4, 5, 5), bytes('uint8', 2, 2, 3, 3), FINE[1], COARSE[1]], { pads: [1, 1, 1, 1], group: 2 }],
+  [10, 'QLinearMatMul', [u8(2, 4), ...FINE, bytes('int8', 4, 3), ...COLUMNS, ...grid(0.0713, 100)]],
+  [10, 'QLinearConv', [u8(1, 2, 5, 5), ...FINE, bytes('int8', 3, 2, 3, 3), ...COLUMNS, ...grid(0.213, 100), typed('int32', [900, -4000, 0])], { pads: [1, 1, 1, 1], strides: [2, 1] }],
+  [17, 'ms.QuantizeLinear', [ROWS, ...FINE]],
+  [17, 'ms.DequantizeLinear', [u8(2, 3), ...FINE]],
+  ...names('Add Mul').map((op) => [17, `ms.QLinear${op}`, [u8(2, 3), ...FINE, u8(3), ...COARSE, ...grid(1.37, 90)]]),
+  [17, 'ms.QLinearSigmoid', [u8(2, 3), ...FINE, ...grid(1 / 256, 0)]],
+  [17, 'ms.QLinearLeakyRelu', [u8(2, 3), ...FINE, ...grid(0.0171, 70)], { alpha: f(0.3) }],
+  [17, 'ms.QLinearSoftmax', [u8(2, 3), ...FINE, ...grid(1 / 256, 0)], { axis: -1, opset: 13 }],
+  [17, 'ms.QLinearAveragePool', [u8(1, 2, 4, 4), ...FINE, ...grid(0.0171, 70)], { kernel_shape: [2, 3] }],
+  ...[0, 1].map((channels_last) => [17, 'ms.QLinearGlobalAveragePool', [u8(1, 2, 4, 3), ...FINE, ...grid(0.0171, 70)], { channels_last }]),
+  [17, 'ms.QLinearConcat', [...grid(0.31, 100), u8(2, 3), ...FINE, u8(2, 1), ...COARSE], { axis: 1 }],
+  [17, 'ms.QLinearWhere', [TRUTHS, u8(4), ...FINE, u8(4), ...COARSE, ...grid(0.31, 100)]],
+  ...[[], grid(0.0713, 100)].map((result) => [17, 'ms.QGemm', [u8(2, 4), ...FINE, bytes('int8', 3, 4), ...COLUMNS, typed('int32', [900, -4000, 0]), ...result], { transB: 1, alpha: f(0.7) }]),
+  [17, 'ms.DynamicQuantizeMatMul', [SERIES, bytes('int8', 4, 3), ...COLUMNS, w(3)]],
+  [17, 'ms.MatMulIntegerToFloat', [u8(2, 4), bytes('int8', 4, 3), FINE[0], COLUMNS[0], FINE[1], COLUMNS[1], w(3)]],
+  // One step from no state, on an input that rounding leaves alone.
+  [17, 'ms.DynamicQuantizeLSTM', [fed('float32', [0, 2.55, 1, 0.3], [1, 1, 4]), bytes('int8', 1, 4, 12), bytes('int8', 1, 3, 12), w(1, 24), '', '', '', '', ...grid([0.01], [0], 'int8'), ...grid([0.02], [0], 'int8')], { hidden_size: 3 }, 3],
+  nBits(4, []),
+  nBits(4, [bytes('uint8', 6), '', w(3)]),
+  nBits(4, [positive(9)]),
+  nBits(8, [bytes('uint8', 9)]),
 ];
 
 function caseOf([opset, op, operands, attributes = {}, count = 1], number) {
@@ -189,7 +267,8 @@ function caseOf([opset, op, operands, attributes = {}, count = 1], number) {
   });
   const outputs = Array.from({ length: count }, (_, at) => `y${at}`);
   // The second operand of an If is for its branches.
-  const nodes = [makeNode(op, op === 'If' ? read.slice(0, 1) : read, outputs, attributes)];
+  const nodes = [makeNode(op.replace('ms.', ''), op === 'If' ? read.slice(0, 1) : read, outputs, attributes)];
+  if (op.startsWith('ms.')) nodes[0].domain = RUNTIME_DOMAIN;
   return { op, title: `${number}: ${op} ${opset}`, proto: modelOf({ nodes, inputs, initializers, opset }), given };
 }
 

@@ -8,7 +8,7 @@ import { denseWeight, fit, predict, restructure, sgd } from '../../src/nn/index.
 import { rows } from '../../src/nn/predict.js';
 import { encodeOnnx } from '../../src/onnx/file.js';
 import { importOnnx } from '../../src/onnx/import/import.js';
-import { OPERATORS } from '../../src/onnx/import/operators/index.js';
+import { OPERATORS, RUNTIME_OPERATORS } from '../../src/onnx/import/operators/index.js';
 import { makeAttribute, makeNode } from '../../src/onnx/nodes.js';
 import { ATTRIBUTE, FUNCTION } from '../../src/onnx/schema.js';
 import { encodeTensor } from '../../src/onnx/tensors.js';
@@ -41,10 +41,10 @@ describe('operators', () => {
   });
 
   test('each has a case, and is in the manual', () => {
-    const names = Object.keys(OPERATORS).sort();
+    const names = [...Object.keys(OPERATORS), ...Object.keys(RUNTIME_OPERATORS).map((name) => `ms.${name}`)].sort();
     expect([...new Set(CASES.map(({ op }) => op))].sort()).toEqual(names);
     const manual = readFileSync(new URL('../../docs/files.md', import.meta.url), 'utf8');
-    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(manual))).toEqual([]);
+    expect(names.filter((name) => !new RegExp(`\\b${name.replace('ms.', '')}\\b`).test(manual))).toEqual([]);
   });
 
   test('all that is unsupported is named at once, but not what no output needs', () => {

@@ -1,7 +1,7 @@
 /** Damages ONNX models at random: their bytes, or their parts, which gets further into the importer. */
 import { encodeOnnx } from '../../src/onnx/file.js';
 import { tensorsOf } from '../../src/onnx/graph.js';
-import { OPERATORS } from '../../src/onnx/import/operators/index.js';
+import { operatorFor } from '../../src/onnx/import/support.js';
 import { makeAttribute } from '../../src/onnx/nodes.js';
 import { encodeTensor } from '../../src/onnx/tensors.js';
 
@@ -15,7 +15,7 @@ export function mutated(original, random: () => number): Uint8Array {
   const node = pick(model.graph.node);
   const dims = pick(model.graph.input)?.type.tensorType.shape.dim ?? [];
   const attribute = () => {
-    const name = pick(Object.keys(OPERATORS[node.opType].attributes)) ?? '';
+    const name = pick(Object.keys(operatorFor(node)?.attributes ?? {})) ?? '';
     const value = pick([pick(NUMBERS), some(NUMBERS), some(NUMBERS), { float: pick(FLOATS) }]);
     node.attribute.unshift(makeAttribute(name, value));
   };

@@ -7,6 +7,7 @@ import type { Tensor } from '../../src/base/tensor.js';
 import { givenInputs } from '../../src/nn/graph.js';
 import { encodeOnnx } from '../../src/onnx/file.js';
 import { requiredInputs } from '../../src/onnx/graph.js';
+import { RUNTIME_DOMAIN } from '../../src/onnx/import/operators/index.js';
 import { makeValueInfo } from '../../src/onnx/nodes.js';
 import { GRAPH, MODEL, type ModelProto, type NodeProto, type TensorProto } from '../../src/onnx/schema.js';
 import { decodeTensor, encodeTensor, type OnnxType, typeOf } from '../../src/onnx/tensors.js';
@@ -45,6 +46,8 @@ export function graphOf({ nodes, inputs = {}, initializers = {}, outputs = nodes
 
 export function modelOf(sketch: Sketch): ModelProto {
   const opsetImport = [{ domain: '', version: sketch.opset ?? 17 }];
+  if (sketch.nodes.some(({ domain }) => domain === RUNTIME_DOMAIN))
+    opsetImport.push({ domain: RUNTIME_DOMAIN, version: 1 });
   return create(MODEL, { irVersion: 10, opsetImport, graph: graphOf(sketch) });
 }
 

@@ -11,27 +11,48 @@ import { type ConstantFolder, isSmall } from './fold.js';
 import type { TypedValue } from './values.js';
 import type { Weights } from './weights.js';
 
+/** How a subgraph is entered. */
+export interface SubgraphEntry {
+  readonly inputs?: readonly TypedValue[];
+  /** A scalar that is 0 in a run that ought to skip the subgraph. */
+  readonly condition?: Traced;
+}
+
 /** What a node can see of the graph around it. */
 export interface NodeContext {
   readonly opset: number;
   readonly folder: ConstantFolder;
   readonly weights: Weights;
+  /** In a branch or a loop: a scalar that is 0 while the node is computed in vain, and so must not stop the run. */
+  readonly isReached?: Traced;
+  /** Whether all that reads a value is a Cast to float32. */
+  isOnlyRounded(name: string): boolean;
   /** The value of a name in scope. */
   find(name: string): TypedValue;
   /** The outputs of a subgraph. */
-  inline(graph: GraphProto): TypedValue[];
+  inline(graph: GraphProto, entry?: SubgraphEntry): TypedValue[];
 }
 
 export class Call {
-  readonly opset: number;
   readonly weights: Weights;
 
   constructor(
     readonly node: NodeProto,
     readonly context: NodeContext,
+    readonly opset = context.opset,
+    private readonly find = (name: string): TypedValue => context.find(name),
   ) {
-    this.opset = context.opset;
     this.weights = context.weights;
+  }
+
+  /** The node with other inputs, for an operator that is built on another. */
+  withInputs(values: readonly (TypedValue | undefined)[]): Call {
+    const input = values.map((value, at) => (value ? String(at) : ''));
+    return new Call({ ...this.node, input }, this.context, this.opset, (name) => values[Number(name)] as TypedValue);
+  }
+
+  inOpset(opset: number): Call {
+    return new Call(this.node, this.context, opset, this.find);
   }
 
   /** The first input. */
@@ -60,6 +81,17 @@ export class Call {
     return this.typed(at).type;
   }
 
+  typed(at: number): TypedValue {
+    if (!this.has(at)) throw new EinloomError('file', `It lacks input ${at}.`);
+    return this.find(this.node.input[at]);
+  }
+
+  checkRank(at: number, rank: number): void {
+    const { shape } = this.input(at);
+    if (shape.length === rank) return;
+    throw new ImpossibleNodeError('shape', `Input ${at} must have ${rank} axes, but has shape ${formatShape(shape)}.`);
+  }
+
   /** An axis of the first input, from 0 up. */
   axis(axis: number, rank?: number): number {
     return axisOf(this.node.opType, axis, this.x.shape, rank);
@@ -74,9 +106,24 @@ export class Call {
     return this.elements(at, false);
   }
 
+  /** The same, also if they are a parameter's. */
+  known(at: number): Size[] | undefined {
+    return this.elements(at, true);
+  }
+
+  /** Whether an input depends on no more than constants and the open sizes. */
+  followsFromSizes(at: number): boolean {
+    return this.context.folder.fold(this.input(at).node) !== undefined;
+  }
+
+  /** Whether a boolean is true in every run. */
+  isTrue({ node }: Traced): boolean {
+    return this.context.folder.fold(node)?.elements[0] === 1;
+  }
+
   /** The elements of an input that must be known before a run, at least in terms of the open sizes. */
   sizes(at: number): Size[] {
-    const elements = this.elements(at, true);
+    const elements = this.known(at);
     if (elements) return elements;
     const name = printable(this.node.input[at]);
     throw new EinloomError('unsupported', `It needs the values of '${name}', which are not known before a run.`);
@@ -115,12 +162,10 @@ export class Call {
     const elements = folded && (mayBeLearned || !folded.isLearned) ? Array.from(folded.elements) : undefined;
     return elements?.every((element) => element !== undefined) ? elements : undefined;
   }
-
-  private typed(at: number): TypedValue {
-    if (!this.has(at)) throw new EinloomError('file', `It lacks input ${at}.`);
-    return this.context.find(this.node.input[at]);
-  }
 }
+
+/** For a node that could not run on inputs of these shapes, whatever the open sizes are. */
+export class ImpossibleNodeError extends EinloomError {}
 
 /** A size that must not be open. `what` names it in the error, within a sentence. */
 export function fixed(size: Size, what: string): number {

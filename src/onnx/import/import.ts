@@ -13,8 +13,8 @@ import { cast, input } from '../../ir/build.js';
 import { sizesThatMayBeNegative } from '../../ir/dims.js';
 import { childrenOf, type InputNode } from '../../ir/node.js';
 import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
-import { resized } from '../../ir/resize.js';
-import { evaluate, openDimsOf, openSize, type Size } from '../../ir/size.js';
+import { resized, resizedSize } from '../../ir/resize.js';
+import { evaluate, type OpenDim, openDimsOf, openSize, type Size } from '../../ir/size.js';
 import { assemble, named } from '../../nn/create.js';
 import { Model } from '../../nn/model.js';
 import { Traced } from '../../runtime/trace/traced.js';
@@ -23,15 +23,18 @@ import { opsetOf, requiredInputs } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
 import type { ModelProto } from '../schema.js';
 import { type OnnxType, typeOf } from '../tensors.js';
+import { type FixedInput, withFixedInputs } from './fixed-inputs.js';
 import { refuseUnsupported, unsupportedParts } from './support.js';
-import { MAX_AXES, Translator } from './translate.js';
-import { portType, resultType } from './values.js';
+import { MAX_AXES, NodeError, Translator } from './translate.js';
+import { portType, resultType, type TypedValue } from './values.js';
 import { freeName, Weights } from './weights.js';
 
 /** The options of `readOnnx`. */
 export interface OnnxOptions extends DecodeOptions {
   /** Sizes for symbolic dimensions, by name. The others stay open. One without a name is called `INPUT_AXIS`. */
   dims?: Named<number>;
+  /** Values for inputs, by name, which the model then no longer takes. Branches and shapes that they decide fold away. */
+  fixedInputs?: Named<FixedInput>;
   /**
    * Whether a model whose inputs and outputs all have a first axis of 1 takes any number of examples there, and gives
    * for each what the file gives for it alone; true by default.
@@ -56,6 +59,9 @@ export interface ImportedOnnx {
 
 /** What symbolic sizes are planned for: the first of these that the model can run on. */
 const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
+
+/** How often an import is tried again with two open sizes as one. */
+const MAX_TIES = 32;
 
 /**
  * The inputs that a file declares, each with its ONNX type. One that cannot be imported is left out if nothing reads
@@ -126,21 +132,76 @@ function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
   return new Model({ ...model.contents, program: resized(program, sizes) });
 }
 
+type TypedInputs = ReadonlyMap<InputNode, OnnxType>;
+
+interface Translation {
+  readonly inputs: TypedInputs;
+  readonly weights: Weights;
+  readonly values: readonly TypedValue[];
+}
+
+function translated(proto: ModelProto, inputs: TypedInputs, wanted: readonly string[], file?: string): Translation {
+  const weights = new Weights(proto.graph, [...inputs.keys()]);
+  const translator = new Translator({ functionFor: functionsOf(proto), file, weights, nodes: 0 }, opsetOf(proto));
+  for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
+  return { inputs, weights, values: translator.run(proto.graph, wanted) };
+}
+
+/** Each way to give two of these open sizes one name. Those that share an input are meant to differ. */
+function tiesOf(inputs: TypedInputs, names: readonly string[]): TypedInputs[] {
+  const shapes = [...inputs.keys()].map(({ shape }) => openDimsOf(shape));
+  const dims = openDimsOf(shapes.flat().map(openSize)).filter(({ name }) => names.includes(name));
+  const shareInput = (...pair: OpenDim[]): boolean =>
+    shapes.some((own) => pair.every(({ name }) => own.some((dim) => dim.name === name)));
+  const pairs = dims.flatMap((kept, at) =>
+    dims.slice(at + 1).flatMap((other) => (shareInput(kept, other) ? [] : { kept, other })),
+  );
+  return pairs.slice(0, MAX_TIES).map(({ kept, other }) => {
+    const sizes = new Map([[other.name, openSize(kept)]]);
+    const tied = ({ name, shape, dtype }: InputNode) =>
+      input(
+        name,
+        shape.map((size) => resizedSize(size, sizes)),
+        dtype,
+      );
+    return new Map([...inputs].map(([node, type]) => [tied(node), type]));
+  });
+}
+
+/**
+ * Exporters often leave the batch of each input without a name, or give each its own. Where a node fails on the open
+ * sizes of two inputs, they are taken to be one, if the import then succeeds.
+ */
+function withSizesTied(inputs: TypedInputs, translate: (inputs: TypedInputs) => Translation): Translation {
+  const pending = [inputs];
+  let firstError: unknown;
+  for (let tries = 0; tries <= MAX_TIES && pending.length > 0; tries++) {
+    const tried = pending.shift() as TypedInputs;
+    try {
+      return translate(tried);
+    } catch (error) {
+      if (!(error instanceof NodeError)) throw error;
+      firstError ??= error;
+      if (error.code === 'shape') pending.unshift(...tiesOf(tried, error.openSizes));
+    }
+  }
+  throw firstError;
+}
+
 /** A decoded model as a `Model`, with the way back to the file's names. */
-export function importOnnx(proto: ModelProto, options: ImportOptions = {}): ImportedOnnx {
+export function importOnnx(source: ModelProto, options: ImportOptions = {}): ImportedOnnx {
+  const proto = withFixedInputs(source, options.fixedInputs);
   const { name: file, openBatch = true, expose = [] } = options;
   checkFlag(openBatch, 'openBatch');
   const names = [...new Set(proto.graph.output.map(({ name }) => name))];
   if (names.length === 0) throw fileError(file, 'has no outputs');
   const extra = [...new Set(expose)].filter((name) => !names.includes(name));
   refuseUnsupported(unsupportedParts(proto, [...names, ...extra]), file === undefined ? 'The model' : `'${file}'`);
-  const inputs = inputsOfOnnx(proto, options);
-  const weights = new Weights(proto.graph, [...inputs.keys()]);
-  const translator = new Translator({ functionFor: functionsOf(proto), file, weights, nodes: 0 }, opsetOf(proto));
-  for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
   const activationNames = new Map(expose.map((name) => [name, names.includes(name) ? name : `${name}:value`]));
   const wanted = [...names, ...extra];
-  const values = translator.run(proto.graph, wanted);
+  const { inputs, weights, values } = withSizesTied(inputsOfOnnx(proto, options), (tied) =>
+    translated(proto, tied, wanted, file),
+  );
   const results = values.map((value, at) => ({
     name: names[at] ?? activationNames.get(wanted[at]),
     node: cast(value.value.node, resultType(value)),
@@ -163,6 +224,6 @@ export function importOnnx(proto: ModelProto, options: ImportOptions = {}): Impo
  * parameters, and the nodes that apply them become layers. All that is not supported is named in one error.
  */
 export function readOnnx(bytes: Uint8Array, options: OnnxOptions = {}): Model {
-  checkReading(bytes, options, [...DECODE_OPTIONS, 'dims', 'openBatch'], 'readOnnx');
+  checkReading(bytes, options, [...DECODE_OPTIONS, 'dims', 'fixedInputs', 'openBatch'], 'readOnnx');
   return importOnnx(decodeOnnx(bytes, options), options).model;
 }

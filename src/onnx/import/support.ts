@@ -6,13 +6,15 @@ import { functionsOf, liveNodes } from '../live.js';
 import { isStandard } from '../nodes.js';
 import type { FunctionProto, ModelProto, NodeProto } from '../schema.js';
 import type { OnnxOperator } from './operator.js';
-import { OPERATORS } from './operators/index.js';
+import { OPERATORS, RUNTIME_DOMAIN, RUNTIME_OPERATORS } from './operators/index.js';
 
 /** The operator sets whose changes have been followed. */
 const OPSETS = { least: 7, most: 28 };
 
-export const operatorFor = (node: NodeProto): OnnxOperator | undefined =>
-  isStandard(node) && Object.hasOwn(OPERATORS, node.opType) ? OPERATORS[node.opType] : undefined;
+export function operatorFor(node: NodeProto): OnnxOperator | undefined {
+  const table = isStandard(node) ? OPERATORS : node.domain === RUNTIME_DOMAIN ? RUNTIME_OPERATORS : {};
+  return Object.hasOwn(table, node.opType) ? table[node.opType] : undefined;
+}
 
 /** A phrase for each attribute of a node that is unknown or has a value that is not supported. */
 export function unsupportedAttributes(node: NodeProto, { attributes }: OnnxOperator): string[] {

@@ -1,4 +1,4 @@
-/** Runs through the nodes of an ONNX graph, building the program. Functions and decided branches are inlined. */
+/** Runs through the nodes of an ONNX graph, building the program. Functions and subgraphs are inlined. */
 
 import { EinloomError } from '../../base/errors.js';
 import { checkLimit } from '../../base/limits.js';
@@ -7,18 +7,19 @@ import { cast } from '../../ir/build.js';
 import { childrenOf, type Node } from '../../ir/node.js';
 import { postOrder } from '../../ir/program.js';
 import { formatShape, hinted, openDimsOf, product } from '../../ir/size.js';
+import { mul } from '../../ops/elementwise.js';
 import { Traced } from '../../runtime/trace/traced.js';
-import { opsetOf } from '../graph.js';
+import { namesRead, opsetOf, requiredInputs } from '../graph.js';
 import { type Functions, liveNodes } from '../live.js';
 import { attributeOf, describeNode } from '../nodes.js';
 import type { AttributeProto, FunctionProto, GraphProto, NodeProto } from '../schema.js';
-import { bitsOf, isFloat } from '../tensors.js';
-import { Call, check, type NodeContext } from './call.js';
+import { dataTypeOf, isFloat } from '../tensors.js';
+import { Call, check, ImpossibleNodeError, type NodeContext, type SubgraphEntry } from './call.js';
 import { type ConstantFolder, isSmall } from './fold.js';
 import type { Built, OnnxOperator } from './operator.js';
 import { denseConstant, sparseConstant } from './operators/constants.js';
 import { operatorFor, refuseUnsupported, unsupportedAttributes } from './support.js';
-import { portType, type TypedValue } from './values.js';
+import { computedType, type TypedValue } from './values.js';
 import type { Weights } from './weights.js';
 
 /** Functions that call each other can describe far more nodes than a file has bytes. */
@@ -38,12 +39,20 @@ interface SharedState {
 }
 
 /** An error that says which node it is from. */
-class NodeError extends EinloomError {}
+export class NodeError extends EinloomError {
+  /** The open sizes in the shapes of the node's inputs, by name. */
+  openSizes: readonly string[] = [];
+}
+
+const isRounding = (node: NodeProto): boolean =>
+  node.opType === 'Cast' && attributeOf(node, 'to')?.i === BigInt(dataTypeOf('float32'));
 
 /** The values of one graph, or of one call of a function. */
 export class Translator implements NodeContext {
   readonly weights: Weights;
   readonly folder: ConstantFolder;
+  /** The values that are results, or that some node reads as they are. */
+  private unrounded: ReadonlySet<string> = new Set();
   private readonly values = new Map<string, TypedValue | (() => TypedValue)>();
 
   constructor(
@@ -53,6 +62,7 @@ export class Translator implements NodeContext {
     private readonly outer?: Translator,
     /** Inside a function: the attributes of the call. */
     private readonly given: (name: string) => AttributeProto | undefined = () => undefined,
+    readonly isReached?: Traced,
   ) {
     this.weights = shared.weights;
     this.folder = shared.weights.folder;
@@ -85,15 +95,26 @@ export class Translator implements NodeContext {
     return this.compute(graph.node, wanted);
   }
 
-  inline(graph: GraphProto): TypedValue[] {
+  inline(graph: GraphProto, { inputs = [], condition }: SubgraphEntry = {}): TypedValue[] {
+    const isReached = condition && this.isReached ? mul(condition, this.isReached) : (condition ?? this.isReached);
+    const inner = new Translator(this.shared, this.opset, this.depth + 1, this, this.given, isReached);
+    const declared = requiredInputs(graph);
+    check(declared.length === inputs.length, `Its graph must have ${inputs.length} inputs, not ${declared.length}.`);
+    for (const [at, { name }] of declared.entries()) inner.define(name, inputs[at]);
     const wanted = graph.output.map(({ name }) => name);
-    return new Translator(this.shared, this.opset, this.depth + 1, this, this.given).run(graph, wanted);
+    return inner.run(graph, wanted);
+  }
+
+  isOnlyRounded(name: string): boolean {
+    return !this.unrounded.has(name);
   }
 
   private compute(nodes: readonly NodeProto[], wanted: readonly string[]): TypedValue[] {
     this.shared.nodes += nodes.length;
     if (this.shared.nodes > MAX_NODES) throw fileError(this.shared.file, `has more than ${MAX_NODES} nodes`);
-    for (const node of liveNodes(nodes, wanted, this.shared.file).live) {
+    const { live } = liveNodes(nodes, wanted, this.shared.file);
+    this.unrounded = new Set([...wanted, ...live.filter((node) => !isRounding(node)).flatMap(namesRead)]);
+    for (const node of live) {
       try {
         for (const [at, result] of this.resultsOf(this.resolved(node)).entries()) {
           if (node.output[at]) this.values.set(node.output[at], result);
@@ -125,7 +146,8 @@ export class Translator implements NodeContext {
 
   private call(local: FunctionProto, node: NodeProto): TypedValue[] {
     const given = (name: string) => attributeOf(node, name) ?? local.attributeProto.find((own) => own.name === name);
-    const body = new Translator(this.shared, opsetOf(local) || this.opset, this.depth + 1, undefined, given);
+    const opset = opsetOf(local) || this.opset;
+    const body = new Translator(this.shared, opset, this.depth + 1, undefined, given, this.isReached);
     const absent = new Set(local.input.filter((_, at) => !node.input[at]));
     for (const [at, name] of local.input.entries()) if (node.input[at]) body.define(name, this.find(node.input[at]));
     const nodes = local.node.map((own) => ({ ...own, input: own.input.map((name) => (absent.has(name) ? '' : name)) }));
@@ -138,8 +160,7 @@ export class Translator implements NodeContext {
     const isSound = value.shape.length <= MAX_AXES && Number.isSafeInteger(hinted(product(value.shape)));
     check(isSound, `Its result is too large, with shape ${formatShape(value.shape.slice(0, MAX_AXES))}.`);
     for (const size of value.shape) checkLimit(Math.abs(hinted(size)), 'positions along an axis');
-    const isWideInteger = !isFloat(type) && bitsOf(type) > 16;
-    const dtype = isFloat(type) ? portType(type) : value.dtype === 'i32' ? 'i32' : isWideInteger ? 'f64' : 'f32';
+    const dtype = !isFloat(type) && value.dtype === 'i32' ? 'i32' : computedType(type);
     const node = this.foldedIfSmall(cast(value.node, dtype), isFloat(type));
     if (childrenOf(node).length > 0) node.label ??= printable(name);
     return { value: new Traced(node), type };
@@ -166,6 +187,10 @@ export class Translator implements NodeContext {
     const names = open.map(({ name }) => `'${printable(name)}'`).join(', ');
     const advice = names && ` If an open size is the cause, fix it with \`dims\` or --dim. Open here: ${names}.`;
     const place = `${this.shared.file === undefined ? '' : `'${this.shared.file}': `}${describeNode(node)}`;
-    return new NodeError(error.code, `${place} cannot be imported. ${error.message}${advice}`, { cause: error });
+    const isImpossible = error.code === 'shape' && open.length === 0;
+    const cause = isImpossible ? new ImpossibleNodeError(error.code, error.message, { cause: error }) : error;
+    const located = new NodeError(error.code, `${place} cannot be imported. ${error.message}${advice}`, { cause });
+    located.openSizes = openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name);
+    return located;
   }
 }

@@ -70,6 +70,7 @@ export class Weights {
   private readonly layers = new Map<string, { name: string; whole: Traced }>();
   private readonly names: ReadonlySet<string>;
   private readonly ports: ReadonlySet<string>;
+  private isInLoop = false;
   private readonly readers = new Map<string, NodeProto[]>();
 
   constructor(graph: GraphProto, inputs: readonly InputNode[]) {
@@ -118,7 +119,7 @@ export class Weights {
   layer(node: NodeProto, x: Traced, call: LayerCall): Traced | undefined {
     const parameters = this.parametersIn(call.weight);
     const isSized = call.weight.shape.every((size) => typeof size === 'number' && size > 0);
-    if (parameters.length === 0 || !isSized || !this.isVariable(x.node)) return undefined;
+    if (parameters.length === 0 || !isSized || this.isInLoop || !this.isVariable(x.node)) return undefined;
     const key = `${call.weight.node.id} ${call.key}`;
     // A node of its own, so that replacing it leaves other readers of the parameter alone.
     const { name, whole } = this.layers.get(key) ?? {
@@ -134,10 +135,21 @@ export class Weights {
     return output;
   }
 
+  /** Builds the body of a loop. Its nodes are no layers, since the values of one step cannot be read from outside. */
+  withoutLayers<T>(build: () => T): T {
+    const { isInLoop } = this;
+    this.isInLoop = true;
+    try {
+      return build();
+    } finally {
+      this.isInLoop = isInLoop;
+    }
+  }
+
   /** Whether a node depends on the model's inputs, or on their open sizes. */
   private isVariable(root: Node): boolean {
     for (const node of postOrder([root], (each) => (this.variable.has(each) ? [] : childrenOf(each)))) {
-      const isGiven = node.kind === 'input' ? node.role === 'input' : node.shape.some(Array.isArray);
+      const isGiven = node.kind === 'input' ? node.role !== 'param' : node.shape.some(Array.isArray);
       if (!this.variable.has(node))
         this.variable.set(node, isGiven || childrenOf(node).some((child) => this.variable.get(child)));
     }

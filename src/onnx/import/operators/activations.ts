@@ -7,10 +7,11 @@ import { FLOAT, float, type OnnxOperator, type OperatorTable, oneOf, operator } 
 
 const unary = (apply: (x: Traced) => Traced): OnnxOperator => operator({}, ({ x }) => apply(x));
 
-const elu = (x: Traced, alpha: number, width = 1): Traced => where(less(x, 0), mul(expm1(div(x, width)), alpha), x);
+export const elu = (x: Traced, alpha: number, width = 1): Traced =>
+  where(less(x, 0), mul(expm1(div(x, width)), alpha), x);
 
-const leaky = (x: Traced, slope: Traced | number): Traced => where(less(x, 0), mul(x, slope), x);
-const hardSigmoid = (x: Traced, alpha: number, beta: number): Traced => clamp(add(mul(x, alpha), beta), 0, 1);
+export const leaky = (x: Traced, slope: Traced | number): Traced => where(less(x, 0), mul(x, slope), x);
+export const hardSigmoid = (x: Traced, alpha: number, beta: number): Traced => clamp(add(mul(x, alpha), beta), 0, 1);
 
 const gated = (x: Traced, gate: (x: Traced) => Traced): Traced =>
   new Traced(selfGated(x.node, (node) => gate(new Traced(node)).node));
@@ -35,7 +36,7 @@ function hyperbolic(x: Traced, near: Traced, sign: Traced | number): Traced {
 }
 
 /** Far from 0 the slope of `x / (1 + |x|)` is a difference that cancels, so there it is `1 - 1 / (1 + |x|)`. */
-function softsign(x: Traced): Traced {
+export function softsign(x: Traced): Traced {
   const divisor = add(ops.abs(x), 1);
   return where(less(divisor, 2), div(x, divisor), mul(ops.sign(x), sub(1, div(1, divisor))));
 }

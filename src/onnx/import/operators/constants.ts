@@ -9,22 +9,11 @@ import { add, mul } from '../../../ops/elementwise.js';
 import { iota } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { attributeOf, graphOf, tensorOf } from '../../nodes.js';
+import { attributeOf, tensorOf } from '../../nodes.js';
 import type { SparseTensorProto, TensorProto } from '../../schema.js';
 import { decodeSparseTensor, decodeTensor, encodeTensor, isFloat, type OnnxType, typeOf } from '../../tensors.js';
 import { type Call, check, fixed, unsupported } from '../call.js';
-import {
-  FLOAT,
-  FLOATS,
-  IGNORED,
-  INT,
-  INTS,
-  int,
-  type OperatorTable,
-  operator,
-  optional,
-  required,
-} from '../operator.js';
+import { FLOAT, FLOATS, IGNORED, INT, INTS, int, type OperatorTable, operator, optional } from '../operator.js';
 import { portType, type TypedValue } from '../values.js';
 import type { Weights } from '../weights.js';
 
@@ -103,11 +92,5 @@ export const CONSTANTS: OperatorTable = {
       return [call.x, call.opset < 10 ? mask : { value: mask, type: 'bool' }];
     },
     2,
-  ),
-  If: operator(
-    { then_branch: required(graphOf), else_branch: required(graphOf) },
-    (call, { then_branch, else_branch }) =>
-      call.context.inline(fixed(call.size(0), 'its condition') ? then_branch : else_branch),
-    Infinity,
   ),
 };

@@ -39,6 +39,13 @@ function spread(call: Call, at: number, { axis, block_size }: { axis: number; bl
   return new Traced(contract([{ node: given.node, axes: indices.map(plain) }], result, x.shape));
 }
 
+/** The levels for a value over its scale. The rounding passes gradients through, so that a quantised model can be tuned. */
+export function levelsOf(steps: Traced, zero: Traced | undefined, type: OnnxType): Traced {
+  check(!isFloat(type) && bitsOf(type) <= 16, `It cannot quantise to ${type}.`);
+  const levels = roundStraightThrough(steps);
+  return clamp(zero ? add(levels, zero) : levels, ...rangeOf(type));
+}
+
 const ROUNDING = { saturate: IGNORED, round_mode: IGNORED };
 const BLOCKS = { axis: int(1), block_size: int(0), output_dtype: intAmong(0, ...DATA_TYPES) };
 
@@ -52,11 +59,9 @@ export const CONVERSIONS: OperatorTable = {
     const centred = call.has(2) ? sub(levels, spread(call, 2, settings)) : levels;
     return { value: mul(centred, spread(call, 1, settings)), type: typeOf(settings.output_dtype) ?? call.type(1) };
   }),
-  // The rounding passes gradients through, so that a quantised model can be tuned.
   QuantizeLinear: operator({ ...BLOCKS, ...ROUNDING, precision: intAmong(0, 1) }, (call, settings) => {
     const type = call.has(2) ? call.type(2) : (typeOf(settings.output_dtype) ?? 'uint8');
-    check(!isFloat(type) && bitsOf(type) <= 16, `It cannot quantise to ${type}.`);
-    const levels = roundStraightThrough(div(call.x, spread(call, 1, settings)));
-    return { value: clamp(call.has(2) ? add(levels, spread(call, 2, settings)) : levels, ...rangeOf(type)), type };
+    const zero = call.has(2) ? spread(call, 2, settings) : undefined;
+    return { value: levelsOf(div(call.x, spread(call, 1, settings)), zero, type), type };
   }),
 };

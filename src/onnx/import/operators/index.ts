@@ -3,10 +3,13 @@ import { ACTIVATIONS } from './activations.js';
 import { ARITHMETIC } from './arithmetic.js';
 import { ATTENTION } from './attention.js';
 import { CONSTANTS } from './constants.js';
+import { CONTROL } from './control.js';
 import { CONVERSIONS } from './conversions.js';
 import { LOOKUPS } from './lookups.js';
 import { NORMS } from './norms.js';
 import { PRODUCTS } from './products.js';
+import { QUANTIZED, RUNTIME_QUANTIZED } from './quantized.js';
+import { RECURRENT } from './recurrent.js';
 import { REDUCTIONS } from './reductions.js';
 import { RESIZING } from './resize.js';
 import { SHAPES } from './shapes.js';
@@ -19,13 +22,20 @@ export const OPERATORS: OperatorTable = {
   ...ARITHMETIC,
   ...ATTENTION,
   ...CONSTANTS,
+  ...CONTROL,
   ...CONVERSIONS,
   ...LOOKUPS,
   ...NORMS,
   ...PRODUCTS,
+  ...QUANTIZED,
+  ...RECURRENT,
   ...REDUCTIONS,
   ...RESIZING,
   ...SHAPES,
   ...SLICES,
   ...WINDOWS,
 };
+
+/** The domain of onnxruntime's own operators, and those of them that can be imported. */
+export const RUNTIME_DOMAIN = 'com.microsoft';
+export const RUNTIME_OPERATORS: OperatorTable = RUNTIME_QUANTIZED;

@@ -19,10 +19,14 @@ import { along, surelyAtMost } from './slices.js';
 
 const MAX_EXACT_F32 = 2 ** 24;
 
-/** Positions in an axis, of which the negative ones count from the end. f32 serves every target, where it is exact. */
+/**
+ * Positions in an axis, of which the negative ones count from the end. f32 serves every target, where it is exact. In a
+ * branch that is not taken they are 0, since the branch may be there to keep them in range.
+ */
 function positions(call: Call, ids: Traced, size: Size): Traced {
   const dtype = typeof size === 'number' && size >= MAX_EXACT_F32 ? 'f64' : 'f32';
-  const given = cast(ids, dtype);
+  const { isReached } = call.context;
+  const given = isReached ? where(isReached, cast(ids, dtype), 0) : cast(ids, dtype);
   const length = call.real(size, dtype);
   return cast(where(less(given, 0), add(given, length), given), 'i32');
 }

@@ -1,17 +1,20 @@
 /** Operators that keep every element, in another arrangement. */
 
 import { filled } from '../../../ir/build.js';
-import { formatShape, product, type Size } from '../../../ir/size.js';
+import { formatShape, isOpen, product, type Size } from '../../../ir/size.js';
 import { axesOf, checkRank, whole } from '../../../ops/arguments.js';
 import { broadcastShape } from '../../../ops/broadcast.js';
+import { equal } from '../../../ops/elementwise.js';
 import { concat } from '../../../ops/join.js';
 import { broadcastTo, transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { intOf } from '../../nodes.js';
 import { type Call, check, fixed } from '../call.js';
+import { guarded } from '../guard.js';
 import { flag, INTS, int, type OperatorTable, oneOf, operator, required } from '../operator.js';
 import { shapeFrom } from './constants.js';
+import { along } from './slices.js';
 
 function reshaped(call: Call, allowZero: number): Traced {
   const { x } = call;
@@ -24,10 +27,17 @@ function squeezed(call: Call, given: number[] | undefined): Traced {
   const axes = given?.length
     ? call.axes(given)
     : shape.flatMap((size, axis) => (fixed(size, `axis ${axis}`) === 1 ? axis : []));
-  const hasOnes = axes.every((axis) => shape[axis] === 1);
+  const hasOnes = axes.every((axis) => shape[axis] === 1 || isOpen(shape[axis]));
   check(hasOnes, `Axes ${axes.join(', ')} of the shape ${formatShape(shape)} must have size 1.`);
+  const narrowed = (x: Traced, axis: number): Traced =>
+    guarded(
+      call,
+      along(x, axis, { size: 1, start: 0 }),
+      equal(call.real(shape[axis]), 1),
+      `finds axis ${axis} of size 1`,
+    );
   return reshape(
-    call.x,
+    axes.filter((axis) => shape[axis] !== 1).reduce(narrowed, call.x),
     shape.filter((_, axis) => !axes.includes(axis)),
   );
 }

@@ -62,7 +62,9 @@ function sliced(call: Call, x: Traced, axis: number, [from, to, step]: [Size, Si
   const count = size === 0 ? 0 : typeof steps === 'number' ? Math.max(steps, 0) : steps;
   if (start.isSure && stop.isSure)
     return along(x, axis, { size: count, start: start.at, step: count === 1 ? 1 : step });
-  const positions = cast(add(mul(iota(count), step), call.real(start.at)), 'i32');
+  const { isReached } = call.context;
+  const wanted = add(mul(iota(count), step), call.real(start.at));
+  const positions = cast(isReached ? where(isReached, wanted, 0) : wanted, 'i32');
   positions.node.label = `the slice ${printable(call.node.output[0])}`;
   return gather(x, positions, { axis });
 }

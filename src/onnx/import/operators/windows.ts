@@ -40,8 +40,8 @@ const POOLING = { ...SLIDING, kernel_shape: required(intsOf), ceil_mode: flag(0)
 type Sliding = AttributeValues<typeof SLIDING>;
 
 const spatialAxes = ({ shape }: Traced): number[] => [...shape.keys()].slice(2);
-const channelsLast = (x: Traced): Traced => transpose(x, [0, ...spatialAxes(x), 1]);
-const channelsFirst = (x: Traced): Traced => transpose(x, [0, -1, ...spatialAxes(x).map((axis) => axis - 1)]);
+export const channelsLast = (x: Traced): Traced => transpose(x, [0, ...spatialAxes(x), 1]);
+export const channelsFirst = (x: Traced): Traced => transpose(x, [0, -1, ...spatialAxes(x).map((axis) => axis - 1)]);
 
 /** From `[a, b, ...window]` to `[...window, b, a]`. */
 const kernelOf = (weight: Traced): Traced => transpose(weight, [...spatialAxes(weight), 1, 0]);
