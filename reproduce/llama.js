@@ -7,6 +7,7 @@ import { trainClassifier } from './images.js';
 
 const [WEIGHTS, SAMPLES] = ['stories260k.safetensors', 'stories260k-samples.npz'];
 export const NEEDS_LLAMA = `${WEIGHTS} and ${SAMPLES}`;
+export const NEEDS_TOKENS = SAMPLES;
 
 const LENGTH = 128;
 const TOLERANCE = 1e-3;
@@ -70,19 +71,26 @@ async function checkLogits(model, { tokens }, expected) {
     throw new EinloomError('file', `The logits of ${WEIGHTS} are ${error} away from those in ${SAMPLES}.`);
 }
 
+/** `train` and `test`, each with `tokens` and `labels`; the size of the `vocabulary`; and all the file's `samples`. */
+export function loadTokens({ folder, quick }) {
+  if (quick) {
+    const madeUp = (count, seed) =>
+      shifted(randomUniform([count, LENGTH + 1], { seed, high: TINY.vocabulary, dtype: 'i32' }));
+    return { train: madeUp(16, 1), test: madeUp(8, 2), vocabulary: TINY.vocabulary };
+  }
+  const samples = readNpz(readData(folder, SAMPLES), { name: SAMPLES });
+  const [train, test] = ['train', 'test'].map((name) => shifted(entryOf(samples, name, SAMPLES)));
+  return { train, test, vocabulary: STORIES.vocabulary, samples };
+}
+
 /**
  * `{ model, train, test }`, the last two with `tokens` and `labels`. The model gives `logits`. Its layers are `embedding`
  * and, for each K, `blockK.attention.query`, `.key`, `.value` and `.output`, and `blockK.gate`, `.up` and `.down`.
  */
 export async function loadLlama({ folder, quick }) {
-  if (quick) {
-    const madeUp = (count, seed) =>
-      shifted(randomUniform([count, LENGTH + 1], { seed, high: TINY.vocabulary, dtype: 'i32' }));
-    return { model: createLlama(TINY), train: madeUp(16, 1), test: madeUp(8, 2) };
-  }
+  if (quick) return { model: createLlama(TINY), ...loadTokens({ quick }) };
   const model = createLlama(STORIES).with({ parameters: readParameters(folder) });
-  const samples = readNpz(readData(folder, SAMPLES), { name: SAMPLES });
-  const [train, test] = ['train', 'test'].map((name) => shifted(entryOf(samples, name, SAMPLES)));
+  const { train, test, samples } = loadTokens({ folder });
   await checkLogits(model, test, entryOf(samples, 'logits', SAMPLES));
   return { model, train, test };
 }

@@ -11,8 +11,16 @@ import {
   type EmbeddingOptions,
   embedding,
 } from './layers/linear.js';
-import { type LstmOptions, type LstmState, lstm } from './layers/lstm.js';
 import { type BatchNormOptions, batchNorm, type LayerNormOptions, layerNorm, rmsNorm } from './layers/norms.js';
+import {
+  gruSequence,
+  type LstmOptions,
+  type LstmState,
+  lstm,
+  lstmSequence,
+  type SequenceOptions,
+  type SequenceResult,
+} from './layers/recurrent.js';
 import { Scope } from './scope.js';
 
 /**
@@ -65,6 +73,16 @@ export class Net extends Scope {
   /** One step of an LSTM, with the dense layers `input` and `recurrent`. Use its name again for each further step. */
   lstm(name: string, x: Traced, options: LstmOptions): LstmState {
     return lstm(this.at(name), x, options);
+  }
+
+  /** An LSTM along `[batch, position, features]`, as one loop. Its parameters are those of `lstm`. */
+  lstmSequence(name: string, x: Traced, options: SequenceOptions<LstmState>): SequenceResult<LstmState> {
+    return lstmSequence(this.at(name), x, options);
+  }
+
+  /** A GRU along `[batch, position, features]`, as one loop, with the dense layers `input` and `recurrent`. */
+  gruSequence(name: string, x: Traced, options: SequenceOptions<Traced>): SequenceResult<Traced> {
+    return gruSequence(this.at(name), x, options);
   }
 
   /** The whole weight of an earlier layer, as for an output layer that is tied to the embedding. */

@@ -6,7 +6,7 @@ import { formatShape } from '../../ir/size.js';
 import type { ConvOptions } from '../../ops/conv.js';
 import { add } from '../../ops/elementwise.js';
 import { zeros } from '../../ops/tensor.js';
-import type { Traced } from '../../runtime/trace/traced.js';
+import { Traced } from '../../runtime/trace/traced.js';
 import { activationName, type Layer, type LayerKind } from '../layer.js';
 import { type Scope, tracedArgument } from '../scope.js';
 import { denseWeight, type Structure } from '../structure.js';
@@ -60,10 +60,13 @@ function checkShared({ name, registry }: Scope, layer: Pick<Layer, 'kind' | 'sha
     throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
 }
 
-/** Makes a layer's weight, applies it, adds the bias, and records the layer and its activations. */
+/**
+ * Makes a layer's weight, applies it, adds the bias, and records the layer and its activations. An input that depends on
+ * the whole weight is given as a function of it.
+ */
 function weighted(
   scope: Scope,
-  x: Traced,
+  input: Traced | ((whole: Traced) => Traced),
   kind: LayerKind,
   shape: readonly number[],
   given: WeightOptions & { bias?: boolean },
@@ -91,6 +94,8 @@ function weighted(
     uses: (earlier?.uses ?? 0) + 1,
     hasAlgorithm: weight.hasAlgorithm,
   };
+  const recorded = registry.activations.get(activationName(name, 'weight'));
+  const x = typeof input === 'function' ? input(recorded ? new Traced(recorded) : weight.whole) : input;
   const product = applyWeight(weight, layer, x);
   const output = bias ? add(product, scope.parameter('bias', zeros([info.outputs]))) : product;
   registry.layers.set(name, layer);
@@ -105,6 +110,26 @@ export function dense(scope: Scope, x: Traced, options: DenseOptions): Traced {
   checkOptions(options, ['outputs', 'bias', 'weight', 'std'], 'dense');
   checkCount(options.outputs ?? null, 1, 'outputs');
   return weighted(scope, x, 'dense', [featuresOf(x, scope), options.outputs], options);
+}
+
+/**
+ * A dense layer without a bias, which `loop` applies step by step with the whole weight. The loop also gives the inputs
+ * of all its steps. The layer's activations follow from those, and cost nothing unless they are read.
+ */
+export function denseInLoop<T>(
+  scope: Scope,
+  shape: readonly [inputs: number, outputs: number],
+  weight: Structure | undefined,
+  loop: (whole: Traced) => { inputs: Traced; result: T },
+): T {
+  let result: T | undefined;
+  const inputsOf = (whole: Traced): Traced => {
+    const looped = loop(whole);
+    result = looped.result;
+    return looped.inputs;
+  };
+  weighted(scope, inputsOf, 'dense', shape, { weight, bias: false });
+  return result as T;
 }
 
 export function convolution(scope: Scope, x: Traced, options: ConvLayerOptions): Traced {
