@@ -1,6 +1,7 @@
 /** Damages ONNX models at random: their bytes, or their parts, which gets further into the importer. */
 import { encodeOnnx } from '../../src/onnx/file.js';
 import { tensorsOf } from '../../src/onnx/graph.js';
+import { OPERATORS } from '../../src/onnx/import/operators/index.js';
 import { operatorFor } from '../../src/onnx/import/support.js';
 import { makeAttribute } from '../../src/onnx/nodes.js';
 import { encodeTensor } from '../../src/onnx/tensors.js';
