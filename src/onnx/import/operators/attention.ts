@@ -1,7 +1,7 @@
 /** The fused operators of transformers, from operator set 23. */
-import { formatShape, minus, quotient, type Size } from '../../../ir/size.js';
+import { formatShape, minus, quotient, type Size, sameSize } from '../../../ir/size.js';
 import { checkRank, whole } from '../../../ops/arguments.js';
-import { add, cast, div, lessEqual, mul, sub, tanh, where } from '../../../ops/elementwise.js';
+import { add, cast, div, less, lessEqual, mul, sub, tanh, where } from '../../../ops/elementwise.js';
 import { concat, stack } from '../../../ops/join.js';
 import { gather } from '../../../ops/lookup.js';
 import { softmax } from '../../../ops/normalize.js';
@@ -9,9 +9,32 @@ import { matmul } from '../../../ops/products.js';
 import { iota, transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { type Call, check, fixed, unsupported } from '../call.js';
-import { FLOAT, flag, float, IGNORED, INT, int, intAmong, type OperatorTable, operator } from '../operator.js';
-import { along } from './slices.js';
+import { type Call, check, fixed } from '../call.js';
+import {
+  type AttributeValues,
+  FLOAT,
+  flag,
+  float,
+  IGNORED,
+  INT,
+  int,
+  intAmong,
+  type OperatorTable,
+  operator,
+} from '../operator.js';
+import { along, surelyAtMost } from './slices.js';
+
+const ATTENDING = {
+  is_causal: flag(0),
+  q_num_heads: INT,
+  kv_num_heads: INT,
+  scale: FLOAT,
+  softcap: float(0),
+  qk_matmul_output_mode: intAmong(0, 1, 2, 3),
+  softmax_precision: IGNORED,
+  left_window_size: int(-1),
+  right_window_size: int(-1),
+};
 
 /** An input as `[batch, heads, positions, features]`. With three axes, its heads are side by side in the last. */
 function inHeads({ node: { opType } }: Call, x: Traced, heads: number | undefined): Traced {
@@ -37,44 +60,55 @@ function byGroups(a: Traced, b: Traced): Traced {
   return reshape(product, product.shape.toSpliced(1, 2, a.shape[1]));
 }
 
-/** `past` keys come before the first query. */
-function masked(call: Call, scores: Traced, isCausal: number, past: Size): Traced {
-  const [queries, keys] = scores.shape.slice(2);
-  const mask = call.optional(3);
-  let result = scores;
-  if (mask) {
-    if (call.opset > 23 && mask.shape.at(-1) === 1 && keys !== 1) unsupported('A mask that is shorter than the keys');
-    result = call.type(3) === 'bool' ? where(mask, scores, -Infinity) : add(scores, mask);
-  }
-  if (!isCausal) return result;
-  const last = add(reshape(iota(queries), [queries, 1]), call.real(past));
-  return where(lessEqual(iota(keys), last), result, -Infinity);
+/** Whether each query may see each key, by their positions. It is a list of conditions, of which all must hold. */
+function sightOf(call: Call, scores: Traced, past: Size, settings: AttributeValues<typeof ATTENDING>): Traced[] {
+  const [batch, , queries, keys] = scores.shape;
+  const lengths = call.has(6) ? reshape(cast(call.input(6), 'f32'), [batch, 1, 1, 1]) : undefined;
+  // The queries are the last of the keys that count.
+  const first = lengths ? sub(lengths, call.real(queries)) : call.real(past);
+  const ahead = sub(iota(keys), add(reshape(iota(queries), [queries, 1]), first));
+  const right = settings.is_causal ? 0 : settings.right_window_size;
+  return [
+    ...(lengths ? [less(iota(keys), lengths)] : []),
+    ...(right >= 0 ? [lessEqual(ahead, right)] : []),
+    ...(settings.left_window_size >= 0 ? [lessEqual(-settings.left_window_size, ahead)] : []),
+  ];
+}
+
+/** From operator set 24, a mask that is shorter than the keys hides the rest of them. */
+function masked(call: Call, scores: Traced): Traced {
+  const given = call.optional(3);
+  if (!given) return scores;
+  const keys = scores.shape[3];
+  const length = given.shape.at(-1) ?? keys;
+  const isShort = call.opset > 23 && !sameSize(length, keys) && surelyAtMost(length, keys);
+  const mask = isShort ? along(given, given.shape.length - 1, { size: keys, start: 0 }) : given;
+  if (call.type(3) === 'bool') return where(mask, scores, -Infinity);
+  return isShort ? where(less(iota(keys), call.real(length)), add(scores, mask), -Infinity) : add(scores, mask);
 }
 
 const Attention = operator(
-  {
-    is_causal: flag(0),
-    q_num_heads: INT,
-    kv_num_heads: INT,
-    scale: FLOAT,
-    softcap: float(0),
-    qk_matmul_output_mode: IGNORED,
-    softmax_precision: IGNORED,
-    left_window_size: intAmong(-1),
-    right_window_size: intAmong(-1),
-  },
-  (call, { is_causal, q_num_heads, kv_num_heads, scale, softcap }) => {
-    if (call.has(6)) unsupported('The input nonpad_kv_seqlen');
+  ATTENDING,
+  (call, settings) => {
+    const { q_num_heads, kv_num_heads, scale, softcap } = settings;
     const [q, ...fresh] = [q_num_heads, kv_num_heads, kv_num_heads].map((heads, at) =>
       inHeads(call, call.input(at), heads),
     );
     const [k, v] = fresh.map((own, at) => (call.has(4 + at) ? concat([call.input(4 + at), own], { axis: 2 }) : own));
     const raw = mul(byGroups(q, transpose(k, [0, 1, 3, 2])), scale ?? fixed(q.shape[3], "a head's size") ** -0.5);
     const capped = softcap > 0 ? mul(tanh(div(raw, softcap)), softcap) : raw;
-    const scores = masked(call, capped, is_causal, minus(k.shape[2], fresh[0].shape[2]));
-    return [likeInput(call, byGroups(softmax(scores, { zeroIfMasked: call.has(3) }), v)), k, v];
+    const sight = sightOf(call, capped, minus(k.shape[2], fresh[0].shape[2]), settings);
+    const scores = sight.reduce((sofar, isSeen) => where(isSeen, sofar, -Infinity), masked(call, capped));
+    const mayBeBlind = call.has(3) || call.has(6) || settings.left_window_size >= 0;
+    const weights = softmax(scores, { zeroIfMasked: mayBeBlind });
+    return [
+      likeInput(call, byGroups(weights, v)),
+      k,
+      v,
+      [raw, capped, scores, weights][settings.qk_matmul_output_mode],
+    ];
   },
-  3,
+  4,
 );
 
 const RotaryEmbedding = operator(

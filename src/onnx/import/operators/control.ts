@@ -6,9 +6,10 @@
 import { EinloomError } from '../../../base/errors.js';
 import { scalar } from '../../../ir/build.js';
 import { formatShape, type Size, sameShape } from '../../../ir/size.js';
+import { movedAxis } from '../../../ops/along.js';
 import { axisOf } from '../../../ops/arguments.js';
 import { cast, minimum, where } from '../../../ops/elementwise.js';
-import { flip, iota, transpose } from '../../../ops/rearrange.js';
+import { flip, iota } from '../../../ops/rearrange.js';
 import { min } from '../../../ops/reduce.js';
 import { scan } from '../../../ops/scan.js';
 import { Traced } from '../../../runtime/trace/traced.js';
@@ -94,10 +95,7 @@ function looped(call: Call, initial: TypedValue[], sequences: TypedValue[], step
   return typedLike(results, [...finals, ...stacks]);
 }
 
-function movedAxis(x: Traced, from: number, to: number): Traced {
-  const others = [...x.shape.keys()].toSpliced(from, 1);
-  return transpose(x, others.toSpliced(to, 0, from));
-}
+const moved = ({ node }: Traced, from: number, to: number): Traced => new Traced(movedAxis(node, from, to));
 
 const backwardsIf = (direction: number | undefined, x: Traced): Traced => (direction ? flip(x, { axis: 0 }) : x);
 
@@ -117,14 +115,14 @@ const Scan = operator(
     check(states >= 0 && states < inputs.length, `It cannot scan ${settings.num_scan_inputs} of its inputs.`);
     const sequences = inputs.slice(states).map(({ value, type }, at) => {
       const axis = axisOf('Scan', settings.scan_input_axes?.[at] ?? 0, value.shape);
-      return { value: backwardsIf(settings.scan_input_directions?.[at], movedAxis(value, axis, 0)), type };
+      return { value: backwardsIf(settings.scan_input_directions?.[at], moved(value, axis, 0)), type };
     });
     const results = looped(call, inputs.slice(0, states), sequences, (carries, slices) =>
       call.context.inline(settings.body, { inputs: [...carries, ...slices] }),
     );
     const stacks = results.slice(states).map(({ value, type }, at) => {
       const axis = axisOf('Scan', settings.scan_output_axes?.[at] ?? 0, value.shape);
-      return { value: movedAxis(backwardsIf(settings.scan_output_directions?.[at], value), 0, axis), type };
+      return { value: moved(backwardsIf(settings.scan_output_directions?.[at], value), 0, axis), type };
     });
     return [...results.slice(0, states), ...stacks];
   },

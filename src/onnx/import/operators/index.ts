@@ -6,14 +6,17 @@ import { CONSTANTS } from './constants.js';
 import { CONTROL } from './control.js';
 import { CONVERSIONS } from './conversions.js';
 import { LOOKUPS } from './lookups.js';
+import { LOSSES } from './losses.js';
 import { NORMS } from './norms.js';
 import { PRODUCTS } from './products.js';
 import { QUANTIZED, RUNTIME_QUANTIZED } from './quantized.js';
 import { RECURRENT } from './recurrent.js';
 import { REDUCTIONS } from './reductions.js';
 import { RESIZING } from './resize.js';
+import { SAMPLES } from './sampling.js';
 import { SHAPES } from './shapes.js';
 import { SLICES } from './slices.js';
+import { SPECTRA } from './spectra.js';
 import { WINDOWS } from './windows.js';
 
 /** The standard operators that can be imported, by name. */
@@ -25,14 +28,17 @@ export const OPERATORS: OperatorTable = {
   ...CONTROL,
   ...CONVERSIONS,
   ...LOOKUPS,
+  ...LOSSES,
   ...NORMS,
   ...PRODUCTS,
   ...QUANTIZED,
   ...RECURRENT,
   ...REDUCTIONS,
   ...RESIZING,
+  ...SAMPLES,
   ...SHAPES,
   ...SLICES,
+  ...SPECTRA,
   ...WINDOWS,
 };
 

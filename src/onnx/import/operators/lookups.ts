@@ -44,7 +44,7 @@ function knownEntry(call: Call, axis: number): Traced | undefined {
   return isInside ? reshape(along(x, axis, { size: 1, start }), x.shape.toSpliced(axis, 1, ...ids.shape)) : undefined;
 }
 
-function checkIntegers(call: Call): void {
+export function checkIntegers(call: Call): void {
   check(!isFloat(call.type(1)), `Its indices must be integers, but are ${call.type(1)}.`);
 }
 
@@ -68,20 +68,30 @@ const Gather = operator({ axis: int(0) }, (call, settings) => {
   return layer ?? gather(table, ids, { axis });
 });
 
-const GatherElements = operator({ axis: int(0) }, (call, settings) => {
+/** Positions in a tensor, one for each value of `indices`. */
+interface Places {
+  readonly subscripts: Subscript[];
+  readonly indices: Index[];
+}
+
+const gathered = (x: Traced, { subscripts, indices }: Places): Traced =>
+  new Traced(gatherNode(x.node, subscripts, indices));
+
+/** Input 1 has a position along one axis of the first input for each element. */
+function elementPlaces(call: Call, given: number): Places {
   checkIntegers(call);
   const { x } = call;
-  const axis = call.axis(settings.axis);
+  const axis = call.axis(given);
   const { shape } = call.input(1);
   const fits = shape.length === x.shape.length && shape.every((size, at) => at === axis || atMost(size, x.shape[at]));
   check(fits, `Indices of shape ${formatShape(shape)} do not fit the shape ${formatShape(x.shape)}.`);
   const indices = indicesFor(shape);
   const lookup = { node: positions(call, call.input(1), x.shape[axis]).node, axes: indices.map(plain) };
-  return new Traced(gatherNode(x.node, indices.map<Subscript>(plain).with(axis, lookup), indices));
-});
+  return { subscripts: indices.map<Subscript>(plain).with(axis, lookup), indices };
+}
 
 /** Input 1 lists coordinates along its last axis. They address the axes of the first input that follow the `batch`. */
-function coordinates(call: Call, batch: number): { subscripts: Subscript[]; indices: Index[] } {
+function coordinates(call: Call, batch: number): Places {
   checkIntegers(call);
   const { shape } = call.x;
   const ids = call.input(1);
@@ -101,13 +111,8 @@ function coordinates(call: Call, batch: number): { subscripts: Subscript[]; indi
   };
 }
 
-const GatherND = operator({ batch_dims: int(0) }, (call, { batch_dims }) => {
-  const { subscripts, indices } = coordinates(call, batch_dims);
-  return new Traced(gatherNode(call.x.node, subscripts, indices));
-});
-
-const ScatterND = operator({ reduction: oneOf('none', 'add') }, (call, { reduction }) => {
-  const { subscripts, indices } = coordinates(call, 0);
+/** The first input, with input 2 written or added at these places. */
+function scattered(call: Call, { subscripts, indices }: Places, reduction: 'none' | 'add'): Traced {
   const { x } = call;
   const updates = call.input(2);
   const shape = indices.map(({ size }) => size);
@@ -117,7 +122,13 @@ const ScatterND = operator({ reduction: oneOf('none', 'add') }, (call, { reducti
   );
   // Without a reduction, the specification lets no position occur twice.
   return reduction === 'add' ? add(x, sums) : where(hits, sums, x);
-});
+}
+
+const SCATTERING = { reduction: oneOf('none', 'add') };
+
+const ScatterElements = operator({ ...SCATTERING, axis: int(0) }, (call, { axis, reduction }) =>
+  scattered(call, elementPlaces(call, axis), reduction),
+);
 
 const OneHot = operator({ axis: int(-1) }, (call, settings) => {
   const { shape } = call.x;
@@ -132,4 +143,12 @@ const OneHot = operator({ axis: int(-1) }, (call, settings) => {
   return { value: where(equal(reshape(ids, shape.toSpliced(axis, 0, 1)), classes), on, off), type: call.type(2) };
 });
 
-export const LOOKUPS: OperatorTable = { Gather, GatherElements, GatherND, ScatterND, OneHot };
+export const LOOKUPS: OperatorTable = {
+  Gather,
+  GatherElements: operator({ axis: int(0) }, (call, { axis }) => gathered(call.x, elementPlaces(call, axis))),
+  GatherND: operator({ batch_dims: int(0) }, (call, { batch_dims }) => gathered(call.x, coordinates(call, batch_dims))),
+  Scatter: ScatterElements,
+  ScatterElements,
+  ScatterND: operator(SCATTERING, (call, { reduction }) => scattered(call, coordinates(call, 0), reduction)),
+  OneHot,
+};

@@ -1,18 +1,20 @@
-/** Reductions, running sums and softmax. */
+/** Reductions, running sums, the greatest elements and softmax. */
 
-import { contract, filled, map } from '../../../ir/build.js';
-import { affine, indicesFor, plain } from '../../../ir/index-map.js';
-import { minus } from '../../../ir/size.js';
-import { abs, cast, clamp, less, log, mul, square, sub, where } from '../../../ops/elementwise.js';
+import { filled, map } from '../../../ir/build.js';
+import { minus, product } from '../../../ir/size.js';
+import { cumsum } from '../../../ops/cumsum.js';
+import { abs, cast, clamp, equal, less, log, mul, square, sub, where } from '../../../ops/elementwise.js';
 import { logSoftmax, softmax } from '../../../ops/normalize.js';
-import { flip } from '../../../ops/rearrange.js';
+import { flip, iota } from '../../../ops/rearrange.js';
 import { argmax, argmin, logSumExp, max, mean, min, norm, sum } from '../../../ops/reduce.js';
-import { HEADROOM, toFloat } from '../../../ops/reduction.js';
+import { HEADROOM } from '../../../ops/reduction.js';
 import { reshape } from '../../../ops/reshape.js';
+import { topk } from '../../../ops/sort.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { isFloat, rangeOf } from '../../tensors.js';
 import { fixed } from '../call.js';
-import { flag, INT, INTS, int, type OnnxOperator, type OperatorTable, operator } from '../operator.js';
+import { flag, IGNORED, INT, INTS, int, type OnnxOperator, type OperatorTable, operator } from '../operator.js';
+import { computedType } from '../values.js';
 import { truncated } from './arithmetic.js';
 import { along } from './slices.js';
 
@@ -60,24 +62,34 @@ function position(find: (x: Traced, over: { axis: number; keepDims: boolean }) =
   });
 }
 
-/** A sum over a window as long as the axis, which reads zeros beyond its end. */
 const CumSum = operator({ exclusive: flag(0), reverse: flag(0) }, (call, { exclusive, reverse }) => {
   const axis = call.axis(fixed(call.size(1), 'its axis'));
-  const indices = indicesFor(call.x.shape);
-  const own = indices[axis];
-  const direction = reverse ? 1 : -1;
-  const terms = [
-    { index: own, coefficient: 1 },
-    { index: { name: 'back', size: own.size }, coefficient: direction },
-  ];
-  const axes = indices.map(plain).with(axis, affine(terms, exclusive ? direction : 0));
-  return new Traced(contract([{ node: toFloat(call.x.node), axes }], indices.map(plain)));
+  const terms = cast(call.x, computedType(call.type()));
+  return cumsum(terms, { axis, exclusive: exclusive !== 0, reverse: reverse !== 0 });
 });
+
+const TopK = operator(
+  { axis: int(-1), k: INT, largest: flag(1), sorted: IGNORED },
+  (call, { axis, k = fixed(call.size(1), 'k'), largest }) => {
+    const { values, indices } = topk(call.x, k, { axis: call.axis(axis), largest: largest !== 0 });
+    return [values, { value: indices, type: 'int64' }];
+  },
+  2,
+);
+
+/** 1 at the first of the greatest elements along axes that follow each other, and 0 elsewhere. */
+function hardmax(x: Traced, { axis: axes }: { axis: number[] }): Traced {
+  const [axis] = axes;
+  const size = product(axes.map((each) => x.shape[each]));
+  const joined = reshape(x, x.shape.toSpliced(axis, axes.length, size));
+  const positions = reshape(iota(size), [size, ...joined.shape.slice(axis + 1).map(() => 1)]);
+  return reshape(equal(positions, cast(argmax(joined, { axis, keepDims: true }), 'f32')), x.shape);
+}
 
 /** Before operator set 13 these work on all the axes from `axis` on, which is 1 by default. */
 function normalizing(apply: (x: Traced, over: { axis: number[] }) => Traced): OnnxOperator {
   return operator({ axis: INT }, (call, { axis = call.opset < 13 ? 1 : -1 }) =>
-    apply(call.x, { axis: call.opset < 13 ? call.axes(undefined).slice(call.axis(axis)) : [axis] }),
+    apply(call.x, { axis: call.opset < 13 ? call.axes(undefined).slice(call.axis(axis)) : [call.axis(axis)] }),
   );
 }
 
@@ -95,6 +107,8 @@ export const REDUCTIONS: OperatorTable = {
   ArgMax: position(argmax),
   ArgMin: position(argmin),
   CumSum,
+  TopK,
+  Hardmax: normalizing(hardmax),
   Softmax: normalizing(softmax),
   LogSoftmax: normalizing(logSoftmax),
 };
