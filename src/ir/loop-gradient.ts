@@ -1,6 +1,6 @@
 /**
  * The gradient of a `scan`: backpropagation through time. A second loop runs the other way, and carries the cotangents
- * of the carries. It recomputes each step from the stacked carries of the first, so memory is linear in the length.
+ * of the carries. It recomputes each step from the stacked carries and products of the first, so memory is linear in the length.
  *
  * Only what those cotangents need stays in that loop. The gradients of the sequences and of the captured tensors are
  * computed after it, for all steps at once. For `h = f(x + h u)`:
@@ -13,15 +13,12 @@
 import { Batcher } from './batch.js';
 import { filled, map, resultOf } from './build.js';
 import { gradientType } from './gradient-rules.js';
-import { type Carry, carryLike, dependingOn, type Slice, scan, sliceOf } from './loop.js';
+import { type Carry, carryLike, dependingOn, roomBeside, type Slice, scan, sliceOf } from './loop.js';
 import { childrenOf, elementsOf, type InputNode, isViewNode, type Node, type ScanNode } from './node.js';
 import { postOrder, substituted } from './program.js';
 
 /** The vector-Jacobian product of some nodes. */
 type Pullback = (outputs: readonly Node[], cotangents: readonly Node[], wrt: readonly Node[]) => Node[];
-
-/** A value is not kept for all steps if it is more than this many times all that a step takes. */
-const MAX_GROWTH = 4;
 
 const isFloat = (node: Node): boolean => node.dtype !== 'i32';
 
@@ -45,13 +42,21 @@ function backwardStep(node: ScanNode, cotangents: readonly (Node | undefined)[],
     return cotangent ? { end, ...sliceOf('cotangent', cotangent) } : [];
   });
   const slices: Slice[] = [...stacked];
-  const outerOf = (inner: InputNode, at: number): Node => {
-    if (inner.role === 'param') return args[at];
-    // `scan` stacks the carries after the outputs.
-    const sequence = inner.role === 'input' ? args[at] : resultOf(node, body.outputs.length - body.updates.length + at);
-    slices.push(sliceOf(inner.name, sequence));
-    return slices[slices.length - 1].current;
+  const known = new Map<Node, Node>();
+  const readBack = (inner: Node, sequence: Node): void => {
+    const slice = sliceOf(inner.kind === 'input' ? inner.name : 'kept', sequence);
+    slices.push(slice);
+    known.set(inner, slice.current);
   };
+  for (const [at, inner] of body.inputs.entries()) {
+    if (inner.role === 'param') known.set(inner, args[at]);
+    else if (inner.role === 'input') readBack(inner, args[at]);
+  }
+  // `scan` has seen to it that the carries are among these.
+  for (const [at, { node: inner }] of body.outputs.entries()) {
+    if (!known.has(inner) && (inner.kind === 'input' || (inner.kind === 'contract' && !isViewNode(inner))))
+      readBack(inner, resultOf(node, at));
+  }
   const seeds = [...stacked, ...carried];
   const wrt = body.inputs.filter(isFloat);
   const inBody = vjp(
@@ -59,7 +64,7 @@ function backwardStep(node: ScanNode, cotangents: readonly (Node | undefined)[],
     seeds.map(({ current }) => current),
     wrt,
   );
-  const parts = substituted(inBody, new Map(body.inputs.map((inner, at) => [inner, outerOf(inner, at)])));
+  const parts = substituted(inBody, known);
   const gradients = new Map(wrt.map((inner, at) => [inner, parts[at]]));
   const carries = carried.map(({ of, current, initial }) => ({ current, initial, next: gradients.get(of) as Node }));
   return { carries, slices, gradients };
@@ -78,7 +83,7 @@ function valuesToStack({ carries }: BackwardStep, roots: readonly Node[]): Node[
 /** Whether computing a gradient after the loop would hold a large tensor for every step. */
 function growsLarge(step: BackwardStep, gradient: Node): boolean {
   const standIns = [...step.carries, ...step.slices].map(({ current }) => current);
-  const room = MAX_GROWTH * standIns.reduce((total, node) => total + elementsOf(node), 0);
+  const room = roomBeside(standIns);
   const varying = dependingOn(standIns, [gradient]);
   const stacked = new Set(valuesToStack(step, [gradient]));
   const isComputed = (node: Node): boolean => varying.has(node) && !stacked.has(node);

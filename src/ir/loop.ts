@@ -11,7 +11,16 @@
 
 import type { DType } from '../base/dtype.js';
 import { cast, expanded, input, scanResults } from './build.js';
-import { childrenOf, type InputNode, type Node, type Role, type ScanNode, scalarValue } from './node.js';
+import {
+  childrenOf,
+  elementsOf,
+  type InputNode,
+  type Node,
+  type Role,
+  type ScanNode,
+  scalarValue,
+  summedIndices,
+} from './node.js';
 import { nodesOf, type Program, postOrder, rewrite, rootsOf, substituted } from './program.js';
 import type { Size } from './size.js';
 
@@ -120,13 +129,32 @@ export function closeLoop(loop: Loop, staysInside: (node: Node) => boolean = () 
   return { stacks: results.slice(0, outputs.length), finals: results.slice(outputs.length) };
 }
 
+/** A value is not kept for the gradient if it is more than this many times all that a step takes. */
+const MAX_GROWTH = 4;
+
+/** The most elements of a value that is worth keeping for every step, given the stand-ins of a step. */
+export const roomBeside = (standIns: readonly Node[]): number =>
+  MAX_GROWTH * standIns.reduce((total, node) => total + elementsOf(node), 0);
+
+/** The products of a step that a gradient had better read back than compute again. */
+function productsToKeep(loop: Loop): Node[] {
+  const room = roomBeside(standInsOf(loop));
+  const carried = dependingOn(
+    loop.carries.map(({ current }) => current),
+    endsOf(loop),
+  );
+  const isProduct = (node: Node): boolean =>
+    node.kind === 'contract' && node.operands.length > 1 && summedIndices(node).length > 0;
+  return [...carried].filter((node) => isProduct(node) && elementsOf(node) <= room);
+}
+
 /**
- * The results of a loop. A carry keeps the type that it starts with. The node also stacks the carries themselves, so that
- * a gradient finds them without a second forward pass. Like any result, they cost nothing unless they are read.
+ * The results of a loop. A carry keeps the type that it starts with. After the outputs, the node also stacks some products
+ * and then the carries, so that a gradient needs no second forward pass. Like any result, they cost nothing unless read.
  */
 export function scan(loop: Loop): LoopResults {
   const carries = loop.carries.map((carry) => ({ ...carry, next: cast(carry.next, carry.current.dtype as DType) }));
-  const outputs = [...loop.outputs.map(expanded), ...carries.map(({ current }) => current)];
+  const outputs = [...loop.outputs.map(expanded), ...productsToKeep(loop), ...carries.map(({ current }) => current)];
   const { stacks, finals } = closeLoop({ ...loop, carries, outputs });
   return { stacks: stacks.slice(0, loop.outputs.length), finals };
 }

@@ -9,11 +9,12 @@ import { vjp } from '../ir/autodiff.js';
 import { input } from '../ir/build.js';
 import type { InputNode, Node } from '../ir/node.js';
 import { parseSpec } from '../ir/notation/spec.js';
-import { type Named, nodesOf, type Program, rewrite } from '../ir/program.js';
+import { type Named, type Program, rewrite } from '../ir/program.js';
 import { sameShape } from '../ir/size.js';
 import type { Dims } from '../runtime/backend.js';
 import { compileProgram } from '../runtime/compile.js';
 import { interpret } from '../runtime/reference/interpret.js';
+import { heldName, withStopsHeld } from './held.js';
 import { CHECK_OPTIONS, type CheckOptions, checkAll, type Specs, type TestCase } from './property.js';
 import { type Samples, samplesFor, sampleValues } from './samples.js';
 
@@ -39,16 +40,24 @@ interface Claim {
   readonly gradient: Node;
 }
 
-/** The same program with every float in f64, and with updates as outputs. */
-function widened(program: Program): Program {
+/** The same program with every float in f64. */
+function inF64(program: Program): Program {
   const widen = <T extends Node>(node: T): T =>
     node.dtype === 'i32' ? node : { ...node, dtype: resultType([node.dtype, 'f64']) };
-  const inputs = new Map<Node, InputNode>(program.inputs.map((node) => [node, widen({ ...node, role: 'input' })]));
-  const { outputs, updates } = rewrite(program, (node) => {
+  const inputs = new Map<Node, InputNode>(program.inputs.map((node) => [node, widen(node)]));
+  const ends = rewrite(program, (node) => {
+    if (node.kind === 'scan') return { ...node, body: inF64(node.body) };
     const wide = inputs.get(node) ?? widen(node);
     return wide.kind === 'constant' && wide.dtype !== 'i32' ? { ...wide, data: Float64Array.from(wide.data) } : wide;
   });
-  return { inputs: [...inputs.values()], outputs: [...outputs, ...updates], updates: [] };
+  return { ...ends, inputs: [...inputs.values()] };
+}
+
+/** The same in f64, with only inputs and outputs. */
+function widened(program: Program): Program {
+  const inputs = new Map<Node, InputNode>(program.inputs.map((node) => [node, { ...node, role: 'input' }]));
+  const { outputs, updates } = rewrite(program, (node) => inputs.get(node) ?? node);
+  return inF64({ inputs: [...inputs.values()], outputs: [...outputs, ...updates], updates: [] });
 }
 
 function autodiffClaims({ inputs, outputs }: Program): Claim[] {
@@ -94,14 +103,10 @@ function objective(
   samples: Samples,
   dims: Dims,
 ): (values: Samples) => number[] {
-  const whole = { ...program, outputs: named(results) };
-  const stopped: Node[] = nodesOf(whole).filter((node) => node.kind === 'map' && node.op === 'stopGradient');
-  const held = interpret({ ...whole, outputs: named(stopped) }, samples, dims).outputs;
-  const frozen = rewrite(whole, (node, original) =>
-    stopped.includes(original) ? input(`held ${stopped.indexOf(original)}`, node.shape, node.dtype) : node,
-  );
+  const frozen = { ...program, outputs: named(withStopsHeld(results)) };
+  const held = [...samples].map(([name, value]) => [heldName(name), value] as const);
   return (values) => {
-    const all = new Map([...values, ...held.map((value, at) => [`held ${at}`, value] as const)]);
+    const all = new Map([...held, ...values]);
     return interpret(frozen, all, dims).outputs.flatMap(({ data }, k) => {
       const weight = weights[k] && (samples.get(weights[k].name) as Tensor).data;
       return Array.from(data, (value, at) => value * (weight?.[at] ?? 1));

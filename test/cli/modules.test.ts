@@ -6,6 +6,7 @@ import { expect, test } from 'vitest';
 import { compile, ones, type Tensor } from '../../src/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
+import { RECURRENT } from '../support/loops.js';
 import { example, Folder, ROOT } from './support.js';
 
 /** Runs twice, so that the second run sees the state that the first left. */
@@ -91,6 +92,10 @@ update total[] = total + y[n]`);
     folder,
     `declare const { y }: import('./kernel.js').Outputs;\ny satisfies { dtype: 'c128'; data: Float64Array };`,
   );
+});
+
+test('a module runs loops of any length', async () => {
+  await expectAgreement(generated(RECURRENT), { t: 9 });
 });
 
 test('a module runs on two threads', async () => {

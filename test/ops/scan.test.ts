@@ -1,3 +1,4 @@
+import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { explainCpu } from '../../src/codegen/cpu/explain.js';
 import { WASM_PORTABLE } from '../../src/codegen/cpu/machine.js';
@@ -11,9 +12,11 @@ import { findOrder } from '../../src/plan/search.js';
 import { compileProgram } from '../../src/runtime/compile.js';
 import { trace } from '../../src/runtime/trace/trace.js';
 import { generate } from '../../src/runtime/wasm/jit.js';
-import { checkKernel } from '../../src/testing/index.js';
+import { checkGradient, checkKernel } from '../../src/testing/index.js';
 import { samplesFor, sampleValues } from '../../src/testing/samples.js';
+import { cases } from '../support/effort.js';
 import { LOOPS, RECURRENT } from '../support/loops.js';
+import { evaluate, fitted, statementLists } from '../support/statements.js';
 import { expectClose, expectRefusal, noise } from '../support/tensors.js';
 
 /** The same loop, written out step by step. */
@@ -87,6 +90,36 @@ describe('against the unrolled loop', () => {
       };
     }));
 });
+
+test('random steps, and their gradients, are those of the unrolled loop', () =>
+  fc.assert(
+    fc.asyncProperty(statementLists(fc.integer({ min: 1, max: 6 })), fc.boolean(), async (list, reverse) => {
+      const shapes = list.shapes.with(1, [3, ...list.shapes[1]]);
+      const [h, xs, w] = shapes.map((shape, at) => e.add(noise(shape, list.seed + at, 'f64'), 1.5));
+      const results = (loop) => (v) => {
+        const step = (carry, x) => {
+          const order = [carry, x, v.w].map((_, at, all) => all[(at + list.seed) % 3]);
+          // The functions keep every value near 1, and free of ties.
+          const [first, ...rest] = Object.values(evaluate(list, order)).map((y) => e.sigmoid(e.log1p(y)));
+          return [e.add(fitted(first, carry.shape), e.mul(carry, 0.5)), rest.at(-1) ?? first];
+        };
+        const [last, ys] = loop(step, v.h, v.xs, { reverse });
+        return {
+          last,
+          ys,
+          ...e.grad(e.add(e.sum(e.square(last)), e.sum(e.square(ys))), { dh: v.h, dxs: v.xs, dw: v.w }),
+        };
+      };
+      const inputs = { h, xs, w };
+      const expected = await (await e.compile(results(unrolled), { inputs, backend: 'reference' })).run(inputs);
+      // Rescaling a matrix of zeros gives NaN.
+      fc.pre(Object.values(expected).every(({ data }) => data.every(Number.isFinite)));
+      const params = { w };
+      const found = await (await e.compile(results(e.scan), { inputs: { h, xs }, params })).run({ h, xs });
+      for (const [name, value] of Object.entries(expected)) expectClose(e.add(found[name], 1), e.add(value, 1), 1e-9);
+    }),
+    { numRuns: cases(50) },
+  ));
 
 test('on tensors it runs at once, with numbers, lists and null', () => {
   const [total, sums] = e.scan(
@@ -168,6 +201,20 @@ describe('costs', () => {
 });
 
 test.each(Object.entries(LOOPS).slice(2))('%s runs as on the reference', (_, spec) => checkKernel(spec, { runs: 2 }));
+
+test('the gradient checker holds what a step hides from the gradient', () =>
+  checkGradient(
+    `dim t ~ 4, i = 3
+    input xs[t, i], w[i]
+    scan t
+      carry h[i] = stopGradient(w[i])
+      each x = xs
+      stack ys[i] = sin(h[i] * w[i] + x[i]) * stopGradient(h[i] + x[i])
+      update h = ys
+    end
+    output y = ys`,
+    { runs: 2 },
+  ));
 
 test('threads share the passes within a loop, and give the same bits', async () => {
   const spec = RECURRENT.replace('b = 3, i = 4, h = 6, g = 6', 'b = 64, i = 4, h = 192, g = 192');

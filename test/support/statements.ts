@@ -7,7 +7,7 @@ const asMatrix = (image) => e.reshape(image, image.shape.slice(1, 3));
 const corner = (x, [rows, columns]) => e.slice(x, { stop: [rows, columns] });
 
 /** `x` cut or padded to a shape. */
-function fitted(x, shape) {
+export function fitted(x, shape) {
   const cut = x.shape.some((size, axis) => size > shape[axis]) ? corner(x, shape) : x;
   const padding = cut.shape.map((size, axis) => [0, shape[axis] - size]);
   return padding.some(([, after]) => after > 0) ? e.pad(cut, padding) : cut;

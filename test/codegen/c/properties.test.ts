@@ -7,6 +7,7 @@ import { addonSource } from '../../../src/runtime/native/addon-source.js';
 import { checkKernel, networks } from '../../../src/testing/index.js';
 import { compileLibrary, execute, type Toolchain } from '../../support/c-library.js';
 import { nativeCases } from '../../support/effort.js';
+import { LOOPS } from '../../support/loops.js';
 import { CC, describeNative } from '../../support/native.js';
 import { onEachPlatform } from '../../support/platforms.js';
 import { LARGE, products, TRAINING } from '../../support/programs.js';
@@ -43,6 +44,9 @@ describeNative('a C library', () => {
   test('runs a loop', () => checkKernel(LOOP, { runs: 1, ...on(toolchain) }));
 
   test('takes complex tensors as pairs', () => checkKernel(COMPLEX, { runs: 1, ...on(toolchain) }));
+
+  test('runs loops, and branches that it may skip', () =>
+    checkKernel(LOOPS['the forward algorithm of a hidden Markov model'], { runs: 1, ...on(toolchain) }));
 
   test('agrees with the reference on random programs', () =>
     checkKernel(networks(EVERYTHING), {
