@@ -7,8 +7,8 @@ import { EinloomError } from '../base/errors.js';
 import { checkChoice, checkOptions } from '../base/options.js';
 import { allocate, type Tensor } from '../base/tensor.js';
 import { Namer } from '../codegen/explain/formula.js';
-import { type Index, plainIndex } from '../ir/index-map.js';
-import { type ContractNode, indicesIn, type Node, type Semiring, type SemiringNode } from '../ir/node.js';
+import type { Index } from '../ir/index-map.js';
+import { indicesIn, type Node, type Semiring, type SemiringNode, summedIndices } from '../ir/node.js';
 import { buildEinsumIn, type Expression } from '../ir/notation/einsum.js';
 import { networkOf } from '../ir/semiring-steps.js';
 import { findOrder, orderFromPath } from '../plan/search.js';
@@ -83,11 +83,6 @@ function tracebackOf({ source: { job }, path }: Contraction): Operation {
   return { key: `traceback${JSON.stringify([job, path])}`, build };
 }
 
-const summedBy = ({ operands, result }: ContractNode): Index[] => {
-  const kept = new Set(result.map(plainIndex));
-  return indicesIn(operands).filter((index) => !kept.has(index));
-};
-
 /** Gives the value, and then the position of each summed index. */
 class AssignmentSearch {
   constructor(
@@ -120,7 +115,7 @@ class AssignmentSearch {
   private runSliced(contraction: Contraction, operands: readonly Tensor[]): Tensor[] {
     const { slicing, source } = contraction;
     const shape = source.node.shape as number[];
-    const summed = summedBy(source.node);
+    const summed = summedIndices(source.node);
     const dtypes = [source.job.dtype, ...summed.map((): DType => 'i32')];
     const results = dtypes.map((dtype) => ({ data: allocate(dtype, shape), shape: [...shape] }));
     const runner = new SliceRunner(contraction, operands, this.on);
@@ -187,7 +182,7 @@ function ofPlan(planned: Plan, operands: readonly Value[], options: AssignmentOp
   );
   const { backend, threads, memoryLimit = planned.slices > 1 ? planned.peakBytes : Infinity } = options;
   const search = new AssignmentSearch(memoryLimit, { backend, threads });
-  return named(summedBy(node), search.run(contraction, checkedOperands(job, operands as Tensor[])));
+  return named(summedIndices(node), search.run(contraction, checkedOperands(job, operands as Tensor[])));
 }
 
 /**

@@ -20,6 +20,7 @@ export interface ScanOptions {
 /** `null` holds no values. */
 type MaybeTree = Tree | null;
 type MaybeLike<S, T> = S extends null ? null : Like<S, T>;
+type NextCarry<S> = S extends readonly unknown[] ? readonly Value[] : MaybeLike<S, Value>;
 type Leaves<S> = S extends null ? never : Leaf<S>;
 
 const NOTHING: FlatTree = { values: [], keys: [], outline: 'null', rebuild: () => null as never };
@@ -77,7 +78,7 @@ function withNumbersTyped(values: readonly Value[]): Value[] {
  * const [total, sums] = scan((sum, x) => [add(sum, x), add(sum, x)], 0, tensor([1, 2, 3])); // 6 and [1, 3, 6]
  */
 export function scan<const C extends MaybeTree, const X extends MaybeTree, const Y extends MaybeTree>(
-  step: (carry: MaybeLike<C, Traced>, x: MaybeLike<X, Traced>) => readonly [NoInfer<MaybeLike<C, Value>>, Y],
+  step: (carry: MaybeLike<C, Traced>, x: MaybeLike<X, Traced>) => readonly [NoInfer<NextCarry<C>>, Y],
   initial: C,
   xs: X,
   options?: ScanOptions,
