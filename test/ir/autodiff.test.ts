@@ -104,7 +104,8 @@ describe('against finite differences', () => {
       .slice(0, arity)
       .map((arg) => (POSITIVE.includes(name) ? `abs(${arg}) + 0.5` : arg));
     if (name === 'where') args[0] = 'a[i] > 0';
-    checkSpec(`y[i] = ${name}(${args})`);
+    // A loss must be real.
+    checkSpec(name === 'complex' ? `y[i] = abs(complex(${args}))` : `y[i] = ${name}(${args})`);
   });
 });
 
