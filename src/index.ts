@@ -23,6 +23,6 @@ export type { RescaledTensor } from './runtime/rescale.js';
 export type { SavedPlan } from './runtime/slices/saved.js';
 export type { Result, Value } from './runtime/trace/lift.js';
 export type { InputType } from './runtime/trace/trace.js';
-export { dim, type Traced } from './runtime/trace/traced.js';
+export { type DimOptions, dim, type Traced } from './runtime/trace/traced.js';
 export { type AutotuneOptions, autotune } from './runtime/webgpu/autotune.js';
 export type { GpuKernel, GpuTensor } from './runtime/webgpu/kernel.js';

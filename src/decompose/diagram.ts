@@ -7,7 +7,7 @@ import { isComplexType } from '../base/dtype.js';
 import { elementCount, isComplexTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import { conj } from '../ops/complex.js';
 import { einsum } from '../ops/einsum.js';
-import { pad } from '../ops/rearrange.js';
+import { pad } from '../ops/pad.js';
 import type { Traced } from '../runtime/trace/traced.js';
 import type { Format } from './factorized.js';
 

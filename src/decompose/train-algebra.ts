@@ -10,7 +10,7 @@ import { formatShape, sameShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
 import { einsum } from '../ops/einsum.js';
 import { add, mul } from '../ops/elementwise.js';
-import { pad } from '../ops/rearrange.js';
+import { pad } from '../ops/pad.js';
 import { ones } from '../ops/tensor.js';
 import type { RescaledTensor } from '../runtime/rescale.js';
 import { conjugated, sizesOf, viewed } from './diagram.js';

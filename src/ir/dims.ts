@@ -9,6 +9,7 @@ import { type IndexMap, indicesOf, span } from './index-map.js';
 import { isLookup, type Node } from './node.js';
 import { allNodesOf, inputsOf, type Program } from './program.js';
 import {
+  allDimsOf,
   atMost,
   formatSize,
   monomials,
@@ -34,6 +35,9 @@ export interface DimSource {
 function sourceIn(size: Size, input: number, axis: number, known: ReadonlySet<string>): DimSource | undefined {
   const [dim, other] = openDimsOf([size]).filter(({ name }) => !known.has(name));
   if (!dim || other) return undefined;
+  // Several values of a dimension give the same value of one that is derived from it.
+  const derivedFrom = openDimsOf(allDimsOf([size]).flatMap(({ derived }) => (derived ? [derived.of] : [])));
+  if (derivedFrom.some(({ name }) => name === dim.name)) return undefined;
   const termsOfPower = (power: number): Size =>
     polynomial(monomials(size).filter((term) => term.dims.filter(({ name }) => name === dim.name).length === power));
   const scale = quotient(termsOfPower(1), openSize(dim)) as Size;
@@ -67,6 +71,20 @@ function openSizesOf(program: Program): Size[] {
     ...indicesOf(indexMapsIn(nodes)).map((index) => index.size),
   ];
   return distinct(sizes.filter((size) => typeof size !== 'number'));
+}
+
+/** The dimensions that the code of a program is given: those of its inputs, and then the derived ones. */
+export function dimsOf(program: Program): OpenDim[] {
+  const given = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
+  if (given.length === 0) return given;
+  const positions = indexMapsIn(allNodesOf(program)).flatMap(({ terms, offset, modulo = 0 }) => [
+    offset,
+    modulo,
+    ...terms.map(({ coefficient }) => coefficient),
+  ]);
+  const dims = [...given, ...allDimsOf([...openSizesOf(program), ...positions]).filter(({ derived }) => derived)];
+  checkLimit(dims.length, 'open dims');
+  return dims;
 }
 
 /** The open sizes that some values of the dimensions would make negative. */

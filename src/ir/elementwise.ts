@@ -35,6 +35,11 @@ export const ARITY = {
   stopGradient: 1,
   /** The first argument, with the gradient of the second: two formulas for one function, each used where it is sound. */
   withGradient: 2,
+  /**
+   * The first argument. Its cotangent is the third, with the node's own cotangent in the place of the second, which must be a
+   * `stopGradient` of the first that nothing else reads. `withCotangent(x, g, 2 * g)` doubles the gradient.
+   */
+  withCotangent: 3,
   add: 2,
   sub: 2,
   mul: 2,
@@ -89,6 +94,7 @@ export const COMPLEX_TO_COMPLEX = [
   'cast',
   'stopGradient',
   'withGradient',
+  'withCotangent',
   'add',
   'sub',
   'mul',

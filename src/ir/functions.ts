@@ -82,6 +82,13 @@ function complexSign(z: Node): Node {
   return map('where', magnitude, map('div', z, magnitude), 0);
 }
 
+/** That of a complex number is `-i tanh(iz)`, since its sine and cosine overflow far from the real axis. */
+function tan(z: Node): Node {
+  if (!isComplex(z)) return map('div', map('sin', z), map('cos', z));
+  const turned = map('tanh', map('complex', map('neg', map('imag', z)), map('real', z)));
+  return map('complex', map('imag', turned), map('neg', map('real', turned)));
+}
+
 const composites = {
   // As in NumPy, these take a real number as a complex one with no imaginary part.
   real: composite((z) => (isComplex(z) ? map('real', z) : z)),
@@ -90,6 +97,9 @@ const composites = {
   angle: composite((z) => map('angle', cast(z, complexTypeOf(promote([z.dtype]))))),
   complex: composite((re, im) => map('complex', re, im)),
   sign: composite((z) => (isComplex(z) ? complexSign(z) : map('sign', z))),
+  tan: composite(tan),
+  atan2: realOnly('atan2', (y, x) => map('angle', map('complex', x, y))),
+  isNaN: composite((x) => map('notEqual', x, x)),
   square: composite((x) => map('mul', x, x)),
   rsqrt: composite((x) => map('div', 1, map('sqrt', x))),
   reciprocal: composite((x) => map('div', 1, x)),

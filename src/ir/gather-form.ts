@@ -10,6 +10,7 @@
 
 import { contract, view } from './build.js';
 import { occurrences } from './compose.js';
+import { ceilDivide } from './derived.js';
 import {
   affine,
   group,
@@ -65,11 +66,11 @@ function solveUnit(indexMap: IndexMap, size: Size, pivot: Term): ChangeOfVariabl
 }
 
 /** `i = s*x + h + offset` falls into `s` phases of `i`, and each phase meets only every `s`-th `h`. */
-function solveStrided(offset: number, size: number, pivot: Term, tap: Index): ChangeOfVariables {
+function solveStrided(offset: number, size: Size, pivot: Term, tap: Index): ChangeOfVariables {
   const stride = pivot.coefficient as number;
   const shift = Math.floor(offset / stride);
   const remainder = offset - stride * shift;
-  const coarse = { name: pivot.index.name, size: Math.ceil(size / stride) };
+  const coarse = { name: pivot.index.name, size: ceilDivide(size, stride) };
   const phase = { name: 'phase', size: stride };
   const step = { name: tap.name, size: Math.ceil(((tap.size as number) + remainder) / stride) };
   const replacements = new Map([
@@ -85,7 +86,7 @@ function solveStrided(offset: number, size: number, pivot: Term, tap: Index): Ch
     ],
     [tap, affine(group([step, phase]).terms, 0 - remainder)],
   ]);
-  return { replacements, indexMap: group([coarse, phase]), size: coarse.size * stride };
+  return { replacements, indexMap: group([coarse, phase]), size: times(coarse.size, stride) };
 }
 
 function solve(
@@ -112,12 +113,10 @@ function solve(
   }
   const [pivot, tap] = bounded;
   if (pivot && pivot === units[0]) return solveUnit(indexMap, size, pivot);
-  const isFixed = [size, indexMap.offset, pivot?.coefficient, tap?.index.size].every(
-    (value) => typeof value === 'number',
-  );
+  const isFixed = [indexMap.offset, pivot?.coefficient, tap?.index.size].every((value) => typeof value === 'number');
   if (!isFixed || indexMap.terms.length !== 2 || tap.coefficient !== 1 || (pivot.coefficient as number) < 2)
     return undefined;
-  return solveStrided(indexMap.offset as number, size as number, pivot, tap.index);
+  return solveStrided(indexMap.offset as number, size, pivot, tap.index);
 }
 
 /** `node` with each axis of its result solved that can be, and perhaps lengthened. The others are left to scatter. */

@@ -7,6 +7,7 @@
  */
 
 import { type ComplexType, type FloatType, resultType } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
 import { cast, conjugate, contract, gather, map, scalar, scatter, view } from './build.js';
 import type { ComplexOp, MapOp } from './elementwise.js';
 import { FUNCTIONS } from './functions.js';
@@ -25,6 +26,7 @@ import {
   scalarValue,
   summedIndices,
 } from './node.js';
+import { substituted } from './program.js';
 
 /** A weight in a stored type has an f32 gradient. */
 export function gradientType(node: Node): FloatType | ComplexType {
@@ -92,6 +94,13 @@ function powerRule(g: Node, base: Node, exponent: Node): Node | undefined {
   return chain(g, map('mul', exponent, FUNCTIONS.pow.build(base, fixed === undefined ? lowered() : fixed - 1)));
 }
 
+function rewritten(g: Node, y: Node): Node {
+  const [, placeholder, formula] = (y as MapNode).args;
+  // Batching stretches the placeholder only if the formula varies where the function's arguments do not.
+  if (placeholder.kind !== 'contract') return substituted([formula], new Map([[placeholder, g]]))[0];
+  throw new EinloomError('argument', 'A custom gradient captures a value that is mapped over. Pass it as an argument.');
+}
+
 /** From the cotangent `g`, the result `y` and the arguments, to the cotangent of one argument. */
 type GradientRule = (g: Node, y: Node, a: Node, b: Node) => Node | undefined;
 
@@ -120,6 +129,7 @@ const RULES: Readonly<Record<MapOp | ComplexOp, readonly (GradientRule | undefin
   cast: [(g, _, x) => cast(isComplex(x) ? g : FUNCTIONS.real.build(g), gradientType(x))],
   stopGradient: [],
   withGradient: [undefined, (g) => g],
+  withCotangent: [rewritten],
   add: [(g) => g, (g) => g],
   sub: [(g) => g, (g) => map('neg', g)],
   mul: [(g, _, _a, b) => chain(g, b), (g, _, a) => chain(g, a)],

@@ -2,15 +2,22 @@
 
 import type { DType } from '../base/dtype.js';
 import { input, range, withChildren } from './build.js';
+import { ceilLog2, floorDivide } from './derived.js';
 import { affine, type Index, type IndexMap } from './index-map.js';
 import { type InputNode, isLookup, type Node, type Operand, type Subscript } from './node.js';
 import { type Program, rewrite } from './program.js';
-import { monomials, openSize, plus, type Size, times } from './size.js';
+import { monomials, type OpenDim, openSize, plus, type Size, times } from './size.js';
+
+function resizedDim(dim: OpenDim, sizes: ReadonlyMap<string, Size>): Size {
+  if (!dim.derived) return sizes.get(dim.name) ?? openSize(dim);
+  const { of, divisor } = dim.derived;
+  return divisor ? floorDivide(resizedSize(of, sizes), divisor) : ceilLog2(resizedSize(of, sizes));
+}
 
 export function resizedSize(size: Size, sizes: ReadonlyMap<string, Size>): Size {
   if (typeof size === 'number') return size;
   const terms = monomials(size).map(({ coefficient, dims }) =>
-    dims.map((dim) => sizes.get(dim.name) ?? openSize(dim)).reduce(times, coefficient),
+    dims.map((dim) => resizedDim(dim, sizes)).reduce(times, coefficient),
   );
   return terms.reduce(plus, 0);
 }

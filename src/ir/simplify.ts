@@ -36,9 +36,12 @@ function normalizeContract(node: ContractNode): Node {
   return contract(operands, node.result.map(normalizeIndexMap), node.shape);
 }
 
+/** The primitives that give their first argument, and matter only to differentiation. */
+const GRADIENT_MARKS: readonly MapNode['op'][] = ['stopGradient', 'withGradient', 'withCotangent'];
+
 function simplifyMap(node: MapNode): Node {
   const [a, b] = node.args;
-  if (node.op === 'stopGradient' || (node.op === 'withGradient' && a.shape.length === node.shape.length)) return a;
+  if (GRADIENT_MARKS.includes(node.op) && a.shape.length === node.shape.length) return a;
   if ((node.op === 'mul' || node.op === 'div') && scalarValue(b) === 1) return a;
   return node.op === 'mul' && scalarValue(a) === 1 ? b : node;
 }
@@ -88,7 +91,7 @@ function isScaledWeight(node: ContractNode): boolean {
 
 /**
  * Removes dead code, common subexpressions and trivial indices, and merges views into the contractions that read them.
- * It also drops `stopGradient` and `withGradient`, so differentiate first.
+ * It also drops the `GRADIENT_MARKS`, so differentiate first.
  */
 export function simplify(source: Program): Program {
   const program = normalize(castFactorsFirst(source));

@@ -4,6 +4,14 @@
 export interface OpenDim {
   readonly name: string;
   readonly hint: number;
+  /** For a dimension that follows from others: see `derived.ts`. */
+  readonly derived?: Derivation;
+}
+
+/** `of / divisor` rounded down or, with no divisor, the binary logarithm of `of` rounded up. */
+export interface Derivation {
+  readonly of: Size;
+  readonly divisor?: number;
 }
 
 /** `coefficient` times the product of `dims`, which are sorted by name. */
@@ -95,9 +103,21 @@ export function sameShape(a: readonly Size[], b: readonly Size[]): boolean {
   return a.length === b.length && a.every((size, axis) => sameSize(size, b[axis]));
 }
 
+/** A number that a size is never below, or -Infinity. It knows that `floor(n/2)` lies from `(n - 1)/2` to `n/2`. */
+export function leastOf(size: Size): number {
+  const terms = monomials(size);
+  if (terms.every(({ coefficient, dims }) => coefficient > 0 || dims.length === 0))
+    return terms.find(({ dims }) => dims.length === 0)?.coefficient ?? 0;
+  const term = terms.find(({ dims }) => dims.length === 1 && dims[0].derived?.divisor);
+  if (!term) return -Infinity;
+  const { of, divisor } = term.dims[0].derived as Required<Derivation>;
+  const bound = times(term.coefficient > 0 ? minus(of, divisor - 1) : of, term.coefficient);
+  return Math.ceil(leastOf(plus(times(minus(size, [term]), divisor), bound)) / divisor);
+}
+
 /** Whether `a <= b` is certain, whatever the open dimensions are. */
 export function atMost(a: Size, b: Size): boolean {
-  return monomials(minus(b, a)).every((term) => term.coefficient >= 0);
+  return leastOf(minus(b, a)) >= 0;
 }
 
 /** A size that is certain to be at least `a` and at least `b`. */
@@ -111,9 +131,18 @@ export function evaluate(size: Size, dims?: ReadonlyMap<string, number>): number
   if (typeof size === 'number') return size;
   let total = 0;
   for (const term of size) {
-    total += term.dims.reduce((value, dim) => value * (dims?.get(dim.name) ?? dim.hint), term.coefficient);
+    total += term.dims.reduce((value, dim) => value * valueOfDim(dim, dims), term.coefficient);
   }
   return total;
+}
+
+export function valueOfDerivation({ of, divisor }: Derivation, dims?: ReadonlyMap<string, number>): number {
+  const value = evaluate(of, dims);
+  return divisor ? Math.floor(value / divisor) : Math.ceil(Math.log2(Math.max(value, 1)));
+}
+
+export function valueOfDim({ name, hint, derived }: OpenDim, dims?: ReadonlyMap<string, number>): number {
+  return derived ? valueOfDerivation(derived, dims) : (dims?.get(name) ?? hint);
 }
 
 /** The value that plans are made for. */
@@ -121,9 +150,20 @@ export function hinted(size: Size): number {
   return evaluate(size);
 }
 
-export function openDimsOf(sizes: readonly Size[]): OpenDim[] {
+/** The dimensions in some sizes, with those that the derived ones follow from. */
+export function allDimsOf(sizes: readonly Size[]): OpenDim[] {
   const dims = sizes.flatMap(monomials).flatMap((term) => term.dims);
-  return [...new Map(dims.map((dim) => [dim.name, dim])).values()];
+  const all = dims.flatMap((dim) => (dim.derived ? [...allDimsOf([dim.derived.of]), dim] : dim));
+  return [...new Map(all.map((dim) => [dim.name, dim])).values()];
+}
+
+/** The dimensions that some sizes depend on, none of them derived. */
+export const openDimsOf = (sizes: readonly Size[]): OpenDim[] => allDimsOf(sizes).filter((dim) => !dim.derived);
+
+/** As a spec has it. */
+export function formatDerivation({ of, divisor }: Derivation, format: (size: Size) => string): string {
+  if (!divisor) return `ceil(log2(${format(of)}))`;
+  return `floor(${monomials(of).length > 1 ? `(${format(of)})` : format(of)}/${divisor})`;
 }
 
 /** Writes a size as arithmetic, such as `2*n + 1`. */

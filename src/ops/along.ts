@@ -2,7 +2,7 @@
 
 import { type DType, promote } from '../base/dtype.js';
 import { cast, contract, filled, gather, map, view } from '../ir/build.js';
-import { affine, group, indicesFor, plain } from '../ir/index-map.js';
+import { affine, group, type IndexMap, indicesFor, plain } from '../ir/index-map.js';
 import type { Node, Subscript } from '../ir/node.js';
 import { atMost, plus, product, type Size, times } from '../ir/size.js';
 import { sliceAxes } from './rearrange.js';
@@ -48,7 +48,8 @@ export function spreadVector(vector: Node, shape: readonly Size[], axis = 0): No
 /** `x` at `ids` along an axis, in a tensor of this shape. Along the other axes, those of size 1 stretch. */
 export function takenAlong(x: Node, ids: Node, axis: number, shape = ids.shape): Node {
   const indices = indicesFor(shape);
-  const axesIn = (node: Node) => node.shape.map((size, at) => (size === 1 ? affine([]) : plain(indices[at])));
+  const axesIn = (node: Node): IndexMap[] =>
+    node.shape.map((size, at) => (size === 1 ? affine([]) : plain(indices[at])));
   return gather(x, (axesIn(x) as Subscript[]).with(axis, { node: cast(ids, 'i32'), axes: axesIn(ids) }), indices);
 }
 
@@ -56,3 +57,7 @@ export function takenAlong(x: Node, ids: Node, axis: number, shape = ids.shape):
 export function chosen(test: Node, a: Node, b: Node | number): Node {
   return map('where', cast(test, a.dtype as DType), a, b);
 }
+
+/** It has the sign of the divisor. */
+export const remainder = (a: Node, b: Node | number): Node =>
+  map('sub', a, map('mul', map('floor', map('div', a, b)), b));

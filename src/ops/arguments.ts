@@ -3,7 +3,7 @@ import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
 import { describeValue } from '../base/tensor.js';
 import type { Node } from '../ir/node.js';
-import { formatShape, formatSize, isOpen, monomials, plus, quotient, type Size, sameSize } from '../ir/size.js';
+import { formatShape, formatSize, isOpen, type Size, sameSize } from '../ir/size.js';
 import { isTracing, lift, nodesFor, type Result, type Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
 
@@ -11,7 +11,7 @@ import { Traced } from '../runtime/trace/traced.js';
 export type Axes = number | readonly number[];
 
 /** The amount to add at both ends of every axis, or for each axis an amount or a pair `[before, after]`. */
-export type Padding = number | readonly (number | readonly [number, number])[];
+export type Padding = number | readonly (number | readonly [Size, Size])[];
 
 /** Refuses unknown options, and gives the key for `lift`. */
 export function keyFor(op: string, options: object, known: readonly string[], ...positional: unknown[]): string {
@@ -62,9 +62,9 @@ export function perAxis(op: string, name: string, value: unknown, count: number)
   return value.length === count ? [...value] : refuse(op, name, `one value or a list of ${count}`, value);
 }
 
-export function paddingPairs(op: string, padding: unknown, count: number): number[][] {
+export function paddingPairs(op: string, padding: unknown, count: number): Size[][] {
   return perAxis(op, 'padding', padding, count).map((entry) =>
-    perAxis(op, 'padding', entry, 2).map((amount) => whole(op, 'padding', amount, 0)),
+    perAxis(op, 'padding', entry, 2).map((amount) => wholeOrOpen(op, 'padding', amount, 0)),
   );
 }
 
@@ -113,14 +113,6 @@ export function fixedSize(op: string, place: OperandAxis): number {
   const size = place[1].shape[place[2]];
   if (typeof size === 'number') return size;
   throw new EinloomError('shape', `${op} needs a fixed size where ${describeAxis(place)}, which is open.`);
-}
-
-/** How many steps start inside an extent. For an open extent, that must be a polynomial too. */
-export function stepsIn(op: string, extent: Size, step: number, place: OperandAxis): Size {
-  const fixed = monomials(extent).find((term) => term.dims.length === 0)?.coefficient ?? 0;
-  const open = quotient(plus(extent, -fixed), step);
-  if (open !== undefined) return plus(open, Math.ceil(fixed / step));
-  throw new EinloomError('shape', `${op} cannot take steps of ${step} where ${describeAxis(place)}, which is open.`);
 }
 
 /** An open size has no value outside a trace, so a tensor that meets one joins the trace. */

@@ -6,9 +6,10 @@
 
 import { checkFlag } from '../base/options.js';
 import { cast, contract, map } from '../ir/build.js';
+import { ceilDivide } from '../ir/derived.js';
 import { affine, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { atMost, minus } from '../ir/size.js';
+import { minus } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { entries, inBlocks, movedAxis, repeated, withoutBlocks } from './along.js';
 import { axisOf, keyFor } from './arguments.js';
@@ -27,6 +28,9 @@ export interface CumsumOptions {
 
 const BLOCK = 8;
 
+/** After this many levels, an open axis that fits in memory is so short that its window sums cost no more than the rest. */
+const OPEN_LEVELS = 5;
+
 /** Each sum by itself, over a window as long as the axis, which reads zeros before its start. */
 function windowSums(x: Node, axis: number, isExclusive: boolean): Node {
   const indices = indicesFor(x.shape);
@@ -38,12 +42,12 @@ function windowSums(x: Node, axis: number, isExclusive: boolean): Node {
   return contract([{ node: x, axes }], indices.map(plain));
 }
 
-function runningSums(x: Node, isExclusive: boolean): Node {
+function runningSums(x: Node, isExclusive: boolean, level = 0): Node {
   const [length] = x.shape;
-  if (typeof length !== 'number' || atMost(length, 2 * BLOCK)) return windowSums(x, 0, isExclusive);
-  const blocks = inBlocks(x, Math.ceil(length / BLOCK), BLOCK);
+  if (typeof length === 'number' ? length <= 2 * BLOCK : level === OPEN_LEVELS) return windowSums(x, 0, isExclusive);
+  const blocks = inBlocks(x, ceilDivide(length, BLOCK), BLOCK);
   const totals = new Reduction('cumsum', blocks.shape, 1).sum(blocks);
-  const before = repeated(runningSums(totals, true), 1, BLOCK);
+  const before = repeated(runningSums(totals, true, level + 1), 1, BLOCK);
   return entries(withoutBlocks(map('add', before, windowSums(blocks, 1, isExclusive))), 0, length);
 }
 

@@ -61,6 +61,11 @@ export const log1p = /* @__PURE__ */ unary('log1p');
 export const sin = /* @__PURE__ */ unary('sin');
 /** The cosine of each element, in radians. */
 export const cos = /* @__PURE__ */ unary('cos');
+/** The tangent of each element, in radians. */
+export const tan = /* @__PURE__ */ unary('tan');
+/** 1 where an element is NaN, and 0 elsewhere. */
+// biome-ignore lint/suspicious/noShadowRestrictedNames: it is the name that users look for.
+export const isNaN = /* @__PURE__ */ unary('isNaN');
 /** The hyperbolic tangent of each element. */
 export const tanh = /* @__PURE__ */ unary('tanh');
 /** The error function of each element. */
@@ -86,6 +91,8 @@ export const angle = /* @__PURE__ */ unary('angle');
 
 /** `a + ib` for real `a` and `b`, with broadcasting. */
 export const complex = /* @__PURE__ */ binary('complex');
+/** The angle of the point `(b, a)` from the positive x axis, in radians from -π to π, with broadcasting. */
+export const atan2 = /* @__PURE__ */ binary('atan2');
 /** `a + b`, with broadcasting. */
 export const add = /* @__PURE__ */ binary('add');
 /** `a - b`, with broadcasting. */

@@ -12,12 +12,16 @@ import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, wholeOrOpen } from './arguments.js';
 import type { AxisOptions } from './join.js';
 
-/** Reads a table of this shape at `ids` along one axis. */
-function lookingUp(op: string, shape: readonly Size[], ids: Node, axis: number) {
+export function checkIds(op: string, ids: Node): void {
   if (ids.dtype !== 'i32') {
     const hint = "Make them with tensor(values, { dtype: 'i32' }) or cast(ids, 'i32').";
     throw new EinloomError('dtype', `${op}: the ids must be i32, but are ${ids.dtype}. ${hint}`);
   }
+}
+
+/** Reads a table of this shape at `ids` along one axis. */
+function lookingUp(op: string, shape: readonly Size[], ids: Node, axis: number) {
+  checkIds(op, ids);
   const own = indicesFor(shape);
   const looked = indicesFor(ids.shape, [...'abcdefgh']);
   const subscripts = own.map<Subscript>(plain).with(axis, { node: ids, axes: looked.map(plain) });

@@ -5,7 +5,7 @@ import { checkChoice, checkOptions } from '../base/options.js';
 import { range, view } from '../ir/build.js';
 import { affine, type Index, type IndexMap, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { atMost, formatShape, minus, plus, product, type Size, sameSize } from '../ir/size.js';
+import { atMost, formatShape, minus, product, type Size, sameSize } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
@@ -16,8 +16,6 @@ import {
   fixedSize,
   isList,
   keyFor,
-  type Padding,
-  paddingPairs,
   perAxis,
   refuse,
   tracedIfOpen,
@@ -93,18 +91,6 @@ export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Resu
     );
   };
   return liftView(keyFor('broadcastTo', {}, [], shape), tracedIfOpen(x, shape), build, 0);
-}
-
-/** Adds zeros at the ends of some axes. */
-export function pad<T extends Value>(x: T, padding: Padding, options: AxesOptions = {}): Result<T> {
-  return liftView(keyFor('pad', options, ['axis'], padding), x, (node) => {
-    const axes = axesOf('pad', options.axis, node.shape);
-    const pairs = paddingPairs('pad', padding, axes.length);
-    return sliceAxes(node, axes, (size, at) => ({
-      size: plus(size, pairs[at][0] + pairs[at][1]),
-      start: 0 - pairs[at][0],
-    }));
-  });
 }
 
 /** Reverses the order of the elements along some axes. */

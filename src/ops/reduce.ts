@@ -1,16 +1,29 @@
 /** Ops that remove axes. */
 
-import { promote } from '../base/dtype.js';
+import { type DType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkFlag } from '../base/options.js';
-import { cast, checkReal, map, range, view } from '../ir/build.js';
+import { cast, checkReal, filled, map, range, view } from '../ir/build.js';
+import { ceilDivide } from '../ir/derived.js';
 import { isExpandedPower } from '../ir/functions.js';
 import { group, volume } from '../ir/index-map.js';
+import { carryLike, scan, sliceOf } from '../ir/loop.js';
 import type { Node } from '../ir/node.js';
 import { atMost, formatShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { type Axes, keyFor, keyWithout, liftWithNumber, type NumberSetting, nonNegative, refuse } from './arguments.js';
-import { Reduction } from './reduction.js';
+import { entries, movedAxis } from './along.js';
+import {
+  type Axes,
+  axesOf,
+  keyFor,
+  keyWithout,
+  liftWithNumber,
+  type NumberSetting,
+  nonNegative,
+  refuse,
+} from './arguments.js';
+import { EXACT_IN_F32, Reduction, toFloat } from './reduction.js';
+import { reshaped } from './reshape.js';
 
 /** The options of `sum`, `max` and the other reductions. */
 export interface ReduceOptions {
@@ -31,9 +44,6 @@ export interface NormOptions extends ReduceOptions {
   /** The p of the p-norm: a positive number or Infinity; 2 by default. */
   ord?: number;
 }
-
-/** Up to here f32 holds every integer. */
-const EXACT_IN_F32 = 2 ** 24;
 
 function reduced(op: string, x: Node, options: ReduceOptions, build: (over: Reduction) => Node): Node {
   const over = new Reduction(op, x.shape, options.axis);
@@ -73,6 +83,42 @@ export function max<T extends Value>(x: T, options: ReduceOptions = {}): Result<
 /** The least element over some axes. NaN is passed on, and ties share the gradient. */
 export function min<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
   return reduction('min', x, options, (over, node) => over.extreme('min', node));
+}
+
+/** An open axis is halved this often, and what is left of it is multiplied in a loop. */
+const OPEN_HALVINGS = 6;
+
+/** Along the first axis. It only multiplies, so its gradient is exact at zeros too. */
+function productOf(x: Node, halvings = 0): Node {
+  const [length, ...rest] = x.shape;
+  const ones = filled(1, rest, x.dtype as DType);
+  if (length === 0 || length === 1) return length === 0 ? ones : reshaped(x, rest);
+  if (typeof length === 'number' || halvings < OPEN_HALVINGS) {
+    const half = ceilDivide(length, 2);
+    return productOf(map('mul', entries(x, 0, half), entries(x, half, half, 1)), halvings + 1);
+  }
+  const current = carryLike('product', ones);
+  const factor = sliceOf('factor', x);
+  const carries = [{ current, initial: ones, next: map('mul', current, factor.current) }];
+  return scan({ length, reverse: false, carries, slices: [factor], outputs: [] }).finals[0];
+}
+
+/** The product over some axes. Its gradient is exact where elements are zero. */
+export function prod<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('prod', x, options, (_, node) => {
+    const axes = axesOf('prod', options.axis, node.shape).sort((a, b) => b - a);
+    return axes.reduce((factors, axis) => productOf(movedAxis(factors, axis, 0)), toFloat(node));
+  });
+}
+
+/** 1 if any element over some axes is not zero, as NaN is not, and otherwise 0. */
+export function any<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('any', x, options, (over, node) => map('less', 0, over.sum(map('notEqual', node, 0))));
+}
+
+/** 1 if no element over some axes is zero, and otherwise 0. */
+export function all<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+  return reduction('all', x, options, (over, node) => map('equal', over.sum(map('equal', node, 0)), 0));
 }
 
 function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {

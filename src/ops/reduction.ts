@@ -23,6 +23,9 @@ export function openCount(size: Size, dtype: FloatType): Node {
   return contract([{ node: filled(1, [size], dtype), axes: indicesFor([size]).map(plain) }], []);
 }
 
+/** Up to here f32 holds every integer. */
+export const EXACT_IN_F32 = 2 ** 24;
+
 /** Scaled by up to this, the square of any number is in range, and a cotangent scaled with it has room to spare. */
 const LARGEST_UNIT = { f32: 2 ** 96, f64: 2 ** 768 };
 

@@ -1,13 +1,23 @@
-import { realTypeOf } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../base/options.js';
-import { allocate, describeValue, type Tensor } from '../base/tensor.js';
+import { describeValue } from '../base/tensor.js';
 import * as loops from '../ir/loop.js';
 import type { Node } from '../ir/node.js';
 import { formatShape, formatSize, isOpen, type Size, sameShape, sameSize } from '../ir/size.js';
 import { nodesFor, type Result, type Value } from '../runtime/trace/lift.js';
 import { Traced } from '../runtime/trace/traced.js';
-import { evaluate, type FlatTree, flatten, type Leaf, type Like, nodeOf, standIn, type Tree } from './trees.js';
+import {
+  checkFunction,
+  evaluate,
+  type FlatTree,
+  flatten,
+  type Leaf,
+  type Like,
+  nodeOf,
+  standIn,
+  type Tree,
+  withNumbersTyped,
+} from './trees.js';
 
 /** The options of `scan`. */
 export interface ScanOptions {
@@ -62,13 +72,6 @@ function nextCarries(initial: FlatTree, currents: readonly Node[], returned: unk
   });
 }
 
-/** A number takes the float type of the tensors beside it. */
-function withNumbersTyped(values: readonly Value[]): Value[] {
-  const isWide = values.some((value) => realTypeOf(standIn(value, '').dtype) === 'f64');
-  const scalarOf = (value: number): Tensor => ({ data: allocate(isWide ? 'f64' : 'f32', []).fill(value), shape: [] });
-  return values.map((value) => (typeof value === 'number' ? scalarOf(value) : value));
-}
-
 /**
  * A loop along the first axis of `xs`. `step` is called once, with traced values. It takes the carry and one slice of
  * `xs`, and gives the next carry and an output. The result is the last carry, and the outputs stacked. Each of these is a
@@ -89,9 +92,7 @@ export function scan(
   xs: unknown = null,
   options: ScanOptions = {},
 ): unknown {
-  if (typeof step !== 'function') {
-    throw new EinloomError('argument', `scan takes a function first, but was given ${describeValue(step)}.`);
-  }
+  checkFunction('scan', step);
   checkOptions(options, ['reverse', 'length'], 'scan');
   checkFlag(options.reverse, 'reverse');
   const first = flattened('`initial`', initial);

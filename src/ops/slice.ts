@@ -1,20 +1,9 @@
 /** Python's slices, as index maps. */
+import { ceilDivide } from '../ir/derived.js';
 import { minus, plus, type Size } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
-import {
-  type Axes,
-  axesOf,
-  isList,
-  keyFor,
-  type OperandAxis,
-  perAxis,
-  refuse,
-  stepsIn,
-  tracedIfOpen,
-  whole,
-  wholeOrOpen,
-} from './arguments.js';
+import { type Axes, axesOf, isList, keyFor, perAxis, refuse, tracedIfOpen, whole, wholeOrOpen } from './arguments.js';
 import { type AxisSlice, sliceAxes } from './rearrange.js';
 
 /** `start`, `stop` and `step` each take one value for all the axes, or a list in which `undefined` is the default. */
@@ -36,12 +25,12 @@ function position(name: string, bound: unknown, size: Size, step: number): Size 
   return step > 0 ? Math.min(Math.max(absolute, 0), size) : Math.min(Math.max(absolute, -1), size - 1);
 }
 
-function axisSliceOf(place: OperandAxis, size: Size, [from, to, by = 1]: readonly unknown[]): AxisSlice {
+function axisSliceOf(size: Size, [from, to, by = 1]: readonly unknown[]): AxisSlice {
   const step = whole('slice', 'step', by) || refuse('slice', 'step', 'other than zero', by);
   const [first, beyond] = step > 0 ? [0, size] : [minus(size, 1), -1];
   const start = from === undefined ? first : position('start', from, size, step);
   const stop = to === undefined ? beyond : position('stop', to, size, step);
-  const count = stepsIn('slice', step > 0 ? minus(stop, start) : minus(start, stop), Math.abs(step), place);
+  const count = ceilDivide(step > 0 ? minus(stop, start) : minus(start, stop), Math.abs(step));
   return { size: typeof count === 'number' ? Math.max(count, 0) : count, start, step };
 }
 
@@ -63,7 +52,6 @@ export function slice<T extends Value>(x: T, options: SliceOptions): Result<T> {
     const lists = ['start', 'stop', 'step'].map((name, at) => perAxis('slice', name, given[at], axes.length));
     return sliceAxes(node, axes, (size, at) =>
       axisSliceOf(
-        ['x', node, axes[at]],
         size,
         lists.map((list) => list[at]),
       ),

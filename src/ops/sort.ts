@@ -13,14 +13,26 @@
 import type { DType, FloatType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkFlag } from '../base/options.js';
-import { cast, checkReal, gather, map, range, reduce, scalar } from '../ir/build.js';
+import { cast, checkReal, filled, gather, map, range, reduce, scalar } from '../ir/build.js';
+import { ceilDivide, ceilLog2, floorDivide } from '../ir/derived.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import { carryLike, scan } from '../ir/loop.js';
 import type { Node } from '../ir/node.js';
-import { atMost, hinted, type Size } from '../ir/size.js';
+import { sizeValue } from '../ir/notation/operands.js';
+import { atMost, hinted, minus, plus, type Size, times } from '../ir/size.js';
 import { apply, lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { chosen, entries, inBlocks, movedAxis, repeated, spreadVector, takenAlong, withoutBlocks } from './along.js';
-import { axisOf, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
+import {
+  chosen,
+  entries,
+  inBlocks,
+  movedAxis,
+  remainder,
+  repeated,
+  spreadVector,
+  takenAlong,
+  withoutBlocks,
+} from './along.js';
+import { axisOf, describeAxis, keyFor, whole } from './arguments.js';
 import { Reduction, toFloat } from './reduction.js';
 
 /** The options of `sort` and `argsort`. */
@@ -78,8 +90,6 @@ function byCounting(elements: Elements, count: Size): Node {
   return reduce('min', map('where', map('equal', repeated(ranks, 1, count), places), candidates, LAST_TAG), [0]);
 }
 
-const remainder = (a: Node, b: Node | number): Node => map('sub', a, map('mul', map('floor', map('div', a, b)), b));
-
 /**
  * The position that each is compared with, in blocks of `2 * half`. A merge of two sorted runs starts by comparing each
  * position with its mirror image, and goes on with the same position in the other half. So the lesser element always goes
@@ -105,7 +115,7 @@ function exchanged(own: Elements, positions: Node, partners: Node): Elements {
 }
 
 function byNetwork({ keys, tags }: Elements, count: Size): Node {
-  const length = tags.shape[0] as number;
+  const length = tags.shape[0];
   const dtype = tags.dtype as FloatType;
   const starts = { tags, keys, half: scalar(1, dtype), run: scalar(1, dtype) };
   const currents = Object.entries(starts).map(([name, start]) => carryLike(name, start));
@@ -117,8 +127,8 @@ function byNetwork({ keys, tags }: Elements, count: Size): Node {
   const nextHalf = map('where', isMerged, nextRun, map('floor', map('div', half, 2)));
   const nexts = [next.tags, next.keys, nextHalf, nextRun];
   const carries = Object.values(starts).map((initial, at) => ({ current: currents[at], initial, next: nexts[at] }));
-  const merges = Math.ceil(Math.log2(length));
-  const layers = (merges * (merges + 1)) / 2;
+  const merges = ceilLog2(length);
+  const layers = floorDivide(times(merges, plus(merges, 1)), 2);
   return entries(scan({ length: layers, reverse: false, carries, slices: [], outputs: [] }).finals[0], 0, count);
 }
 
@@ -139,7 +149,7 @@ class Sorter {
     const dtype = x.dtype === 'f64' || !atMost(x.shape[0], MAX_LENGTH_IN_F32) ? 'f64' : 'f32';
     const positions = spreadVector(range(x.shape[0], dtype), x.shape);
     const values = toFloat(x);
-    this.length = scalar(x.shape[0] as number, dtype);
+    this.length = sizeValue(x.shape[0], dtype);
     if (x.dtype === 'i32') {
       // Unlike -x, -1 - x is an i32 too.
       this.elements = { keys: isDescending ? map('sub', -1, values) : values, tags: positions };
@@ -161,7 +171,11 @@ class Sorter {
     const [length] = this.elements.tags.shape;
     const groupSize = Math.floor(Math.sqrt(hinted(length) / Math.max(hinted(count), 1)));
     const isFew = groupSize >= MIN_GROUP && !atMost(length, MAX_COUNTED);
-    return cast(this.positionsOf(firstTags(isFew ? this.candidates(count, groupSize) : this.elements, count)), 'i32');
+    const positions = this.positionsOf(firstTags(isFew ? this.candidates(count, groupSize) : this.elements, count));
+    if (atMost(count, length)) return cast(positions, 'i32');
+    // This adds nothing. But a kernel refuses inputs that make any size negative, and so those with too few elements.
+    const spare = filled(0, [minus(length, count)], positions.dtype as DType);
+    return cast(map('add', positions, new Reduction('topk', spare.shape, 0).sum(spare)), 'i32');
   }
 
   private positionsOf(tags: Node): Node {
@@ -170,13 +184,16 @@ class Sorter {
 
   /** The members of the `count` groups that come first. Of n groups, group g has the positions g, g + n, g + 2n... */
   private candidates(count: Size, groupSize: number): Elements {
-    const groups = Math.ceil((this.elements.tags.shape[0] as number) / groupSize);
+    const [length] = this.elements.tags.shape;
+    // An open length may turn out too short for `count` full groups.
+    const groups =
+      typeof length === 'number' ? ceilDivide(length, groupSize) : plus(floorDivide(length, groupSize), count);
     const keys = inBlocks(this.elements.keys, groupSize, groups, this.lastKey);
     const tags = inBlocks(this.elements.tags, groupSize, groups, LAST_TAG);
     const least = reduce('min', keys, [0]);
     const isLeast = map('equal', keys, repeated(least, 0, groupSize));
     const leaders = { keys: least, tags: reduce('min', chosen(isLeast, tags, LAST_TAG), [0]) };
-    const winners = remainder(this.positionsOf(firstTags(leaders, count)), groups);
+    const winners = remainder(this.positionsOf(firstTags(leaders, count)), sizeValue(groups, tags.dtype as FloatType));
     return both({ keys, tags }, (node) => withoutBlocks(takenAlong(node, repeated(winners, 0, groupSize), 1)));
   }
 }
@@ -185,11 +202,12 @@ class Sorter {
 function sorted(op: string, x: Node, given: number | undefined, isDescending: boolean, count?: number): [Node, Node] {
   checkReal(op, [x]);
   const axis = axisOf(op, given ?? -1, x.shape);
-  const length = fixedSize(op, ['x', x, axis]);
-  if (count !== undefined && count > length) {
+  const length = x.shape[axis];
+  if (count !== undefined && typeof length === 'number' && count > length) {
     throw new EinloomError('shape', `${op}: k is ${count}, but ${describeAxis(['x', x, axis])}.`);
   }
-  const positions = movedAxis(new Sorter(movedAxis(x, axis, 0), isDescending).first(count ?? length), 0, axis);
+  const first = new Sorter(movedAxis(x, axis, 0), isDescending).first(count ?? length);
+  const positions = movedAxis(first, 0, axis);
   return [takenAlong(x, positions, axis), positions];
 }
 

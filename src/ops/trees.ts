@@ -1,8 +1,9 @@
 /** For the ops that take a function: structures of values, and running what was traced on stand-ins. */
 
-import { type DType, isStoredType } from '../base/dtype.js';
+import { type DType, isStoredType, realTypeOf } from '../base/dtype.js';
+import { EinloomError } from '../base/errors.js';
 import { asTensor } from '../base/foreign.js';
-import { checkAnyTensor } from '../base/tensor.js';
+import { allocate, checkAnyTensor, describeValue, type Tensor } from '../base/tensor.js';
 import { input } from '../ir/build.js';
 import { childrenOf, type Node } from '../ir/node.js';
 import { postOrder, substituted } from '../ir/program.js';
@@ -54,6 +55,18 @@ export function standIn(given: Value, name: string): Node {
   if (typeof value === 'number') return input(name, [], 'f32');
   const dtype = value instanceof Traced ? value.dtype : checkAnyTensor(value, name);
   return input(name, [...value.shape], isStoredType(dtype) ? 'f32' : (dtype as DType));
+}
+
+/** A number takes the float type of the tensors beside it. */
+export function withNumbersTyped(values: readonly Value[]): Value[] {
+  const isWide = values.some((value) => realTypeOf(standIn(value, '').dtype) === 'f64');
+  const scalarOf = (value: number): Tensor => ({ data: allocate(isWide ? 'f64' : 'f32', []).fill(value), shape: [] });
+  return values.map((value) => (typeof value === 'number' ? scalarOf(value) : value));
+}
+
+export function checkFunction(op: string, fn: unknown): void {
+  if (typeof fn !== 'function')
+    throw new EinloomError('argument', `${op} takes a function first, but was given ${describeValue(fn)}.`);
 }
 
 let calls = 0;

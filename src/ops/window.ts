@@ -1,19 +1,11 @@
 /** The geometry of a window that slides over the spatial axes of `[batch, ...spatial, channels]`. */
 
 import { EinloomError } from '../base/errors.js';
+import { ceilDivide, floorDivide } from '../ir/derived.js';
 import { affine, type Index, type IndexMap } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
-import { hinted, minus, plus, type Size, times } from '../ir/size.js';
-import {
-  describeAxis,
-  type OperandAxis,
-  type Padding,
-  paddingPairs,
-  perAxis,
-  refuse,
-  stepsIn,
-  whole,
-} from './arguments.js';
+import { formatSize, minus, plus, type Size, times } from '../ir/size.js';
+import { describeAxis, type OperandAxis, type Padding, paddingPairs, perAxis, refuse, whole } from './arguments.js';
 
 /** Each takes one value for all the spatial axes, or a list. */
 export interface WindowOptions {
@@ -34,7 +26,7 @@ export interface SlidingWindow {
   readonly dilation: number;
   /** The distance that it covers. */
   readonly reach: number;
-  readonly padding: readonly number[] | 'same';
+  readonly padding: readonly Size[] | 'same';
 }
 
 /** A window in all its positions along an axis of `size`. `indexMap` is the element under `tap` at `position`. */
@@ -66,23 +58,29 @@ export function windowsFor(op: string, sizes: readonly number[], options: Window
   }));
 }
 
-function slideOf({ tap, stride, dilation }: SlidingWindow, at: number, count: Size, before: number, size: Size): Slide {
+function slideOf({ tap, stride, dilation }: SlidingWindow, at: number, count: Size, before: Size, size: Size): Slide {
   const position = { name: 'xyz'[at], size: count };
   const terms = [
     { index: position, coefficient: stride },
     { index: tap, coefficient: dilation },
   ];
-  return { tap, position, size, indexMap: affine(terms, 0 - before) };
+  return { tap, position, size, indexMap: affine(terms, minus(0, before)) };
 }
 
 /** The distance from the start of the first window to the end of the last. */
-function covered({ stride, reach }: SlidingWindow, count: Size): Size {
+function covered({ stride, reach }: Pick<SlidingWindow, 'stride' | 'reach'>, count: Size): Size {
   return plus(times(minus(count, 1), stride), reach);
 }
 
-/** The padding before the axis that centres the windows. The open parts of the two lengths cancel. */
-function centring(window: SlidingWindow, count: Size, size: Size): number {
-  return Math.max(hinted(minus(covered(window, count), size)), 0) >> 1;
+/** The padding at both ends together that gives `ceil(size / stride)` windows. */
+export function samePadding(window: Pick<SlidingWindow, 'stride' | 'reach'>, size: Size): Size {
+  const { stride, reach } = window;
+  const excess = minus(covered(window, ceilDivide(size, stride)), size);
+  if (typeof excess === 'number') return Math.max(excess, 0);
+  if (reach >= stride) return excess;
+  // The windows may end short of the axis. Each term is 1 if the excess is over `at`, and otherwise 0.
+  const terms = Array.from({ length: reach - 1 }, (_, at) => ceilDivide(minus(excess, at), stride));
+  return terms.reduce(plus, 0);
 }
 
 /** Slides over spatial axis `at` of `x`. */
@@ -91,15 +89,16 @@ export function slideOver(op: string, x: Node, window: SlidingWindow, at: number
   const size = x.shape[at + 1];
   const place: OperandAxis = ['x', x, at + 1];
   if (padding === 'same') {
-    const count = stepsIn(op, size, stride, place);
-    return slideOf(window, at, count, centring(window, count, size), size);
+    const count = ceilDivide(size, stride);
+    return slideOf(window, at, count, floorDivide(samePadding(window, size), 2), size);
   }
-  const starts = plus(size, padding[0] + padding[1] - reach + 1);
+  const total = plus(padding[0], padding[1]);
+  const starts = plus(size, minus(total, reach - 1));
   if (typeof starts === 'number' && starts < 1) {
-    const padded = `padding adds ${padding[0] + padding[1]}`;
+    const padded = `padding adds ${formatSize(total)}`;
     throw new EinloomError('shape', `${op}: the window covers ${reach}, but ${describeAxis(place)} and ${padded}.`);
   }
-  return slideOf(window, at, stepsIn(op, starts, stride, place), padding[0], size);
+  return slideOf(window, at, ceilDivide(starts, stride), padding[0], size);
 }
 
 /** The slide whose positions are spatial axis `at` of `x`, over an axis that is `extra` longer than it need be. */
@@ -108,9 +107,9 @@ export function slideOnto(op: string, x: Node, window: SlidingWindow, at: number
   const count = x.shape[at + 1];
   if (padding === 'same') {
     const size = times(count, stride);
-    return slideOf(window, at, count, centring(window, count, size), plus(size, extra));
+    return slideOf(window, at, count, floorDivide(samePadding(window, size), 2), plus(size, extra));
   }
-  const size = plus(covered(window, count), extra - padding[0] - padding[1]);
+  const size = plus(covered(window, count), padding.reduce(minus, extra));
   if (typeof size !== 'number' || size >= 0) return slideOf(window, at, count, padding[0], size);
   const place = describeAxis(['x', x, at + 1]);
   throw new EinloomError('shape', `${op}: ${place}, for which the padding leaves a result of size ${size}.`);

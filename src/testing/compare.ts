@@ -34,7 +34,7 @@ const TOLERANCE = { f32: 2e-5, f64: 1e-12 };
 const PERTURBED_RUNS = 3;
 /** The elementwise operations that do not round. */
 const EXACT =
-  'cast stopGradient withGradient binade neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where real imag conj complex'.split(
+  'cast stopGradient withGradient withCotangent binade neg abs sign floor ceil round relu maximum minimum equal notEqual less lessEqual where real imag conj complex'.split(
     ' ',
   );
 

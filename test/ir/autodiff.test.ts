@@ -98,7 +98,7 @@ describe('against finite differences', () => {
 
   const POSITIVE = ['sqrt', 'rsqrt', 'log', 'log1p', 'pow', 'reciprocal', 'div', 'signedSqrt'];
   // Their gradients are defined, and not those of their values.
-  const SURROGATES = ['stopGradient', 'roundStraightThrough', 'withGradient', 'hash'];
+  const SURROGATES = ['stopGradient', 'roundStraightThrough', 'withGradient', 'withCotangent', 'hash'];
   test.each(Object.entries(FUNCTIONS).filter(([name]) => !SURROGATES.includes(name)))('%s', (name, { arity }) => {
     const args = ['a[i]', 'b[i]', 'c[i]']
       .slice(0, arity)

@@ -194,9 +194,9 @@ describe('names and sizes', () => {
   });
 
   test('a size that cannot stay open is asked for', () => {
-    const proto = single('MaxPool', { x: ['n', 1, 'width'] }, { kernel_shape: [2], strides: [2] });
-    expect(() => read(proto)).toThrow(/MaxPool 'y' cannot be imported.*`dims`.*'width'/);
-    expect(read(proto, { dims: { width: 7 } }).spec).toMatch('input x[n, 1, 7]');
+    const proto = single('Squeeze', { x: [2, 1, 'width'] });
+    expect(() => read(proto)).toThrow(/Squeeze 'y' cannot be imported.*`dims`.*'width'/);
+    expect(read(proto, { dims: { width: 7 } }).spec).toMatch('input x[2, 1, 7]');
     expect(() => read(proto, { dims: { widht: 7 } })).toThrow("Did you mean 'width'?");
     expect(() => read(proto, { dims: { width: 0.5 } })).toThrow('must be a whole number');
   });

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { test } from 'vitest';
 import { avgPool, conv, convTranspose, maxPool, ones, tensor } from '../../src/index.js';
 import { check, expectRefusal, positions, random, read, sumOver, tabulate, total } from './harness.js';
 
@@ -119,7 +119,7 @@ test('pooling', async () => {
   await check((v) => maxPool(v, 2), [tensor([1, 2, 4, 3, 9], [1, 5, 1])], tensor([2, 4], [1, 2, 1]));
 });
 
-test('errors', async () => {
+test('errors', () => {
   const [x, kernel] = [ones([1, 4, 6]), ones([3, 6, 2])];
   expectRefusal(() => conv(x, ones([3, 5, 2])), /conv: axis 2 of x .* size 6, but axis 1 of the kernel .* size 5/);
   expectRefusal(() => conv(x, ones([3, 2, 2]), { groups: 3 }), /does not divide into 3 groups/);
@@ -127,5 +127,4 @@ test('errors', async () => {
   expectRefusal(() => conv(x, kernel, { padding: 'full' as never }), /'same', 'valid'/);
   expectRefusal(() => conv(x, kernel, { strides: 2 } as never), /Did you mean 'stride'/);
   expectRefusal(() => maxPool(ones([4, 4]), 2), /3 to 5 axes/);
-  await expect(check((v) => maxPool(v, 2), [x], x, [1])).rejects.toThrow(/maxPool cannot take steps of 2 .* open/);
 });

@@ -6,10 +6,11 @@ import { FUNCTIONS } from '../../src/ir/functions.js';
 import { check, expectRefusal, type Op, random, read, tabulate } from './harness.js';
 
 const named = ops as unknown as Record<string, Op>;
-const { abs, sign, sqrt, floor, ceil, round, exp, expm1, log, log1p, sin, cos, tanh } = Math;
+const { abs, sign, sqrt, floor, ceil, round, exp, expm1, log, log1p, sin, cos, tan, tanh } = Math;
 
 const UNARY: Record<string, (x: number) => number> = {
-  ...{ abs, sign, sqrt, floor, ceil, round, exp, expm1, log, log1p, sin, cos, tanh },
+  ...{ abs, sign, sqrt, floor, ceil, round, exp, expm1, log, log1p, sin, cos, tan, tanh },
+  isNaN: (x) => Number(Number.isNaN(x)),
   neg: (x) => -x,
   rsqrt: (x) => x ** -0.5,
   square: (x) => x * x,
@@ -29,6 +30,7 @@ const BINARY: Record<string, (a: number, b: number) => number> = {
   mul: (a, b) => a * b,
   div: (a, b) => a / b,
   pow: (a, b) => a ** b,
+  atan2: Math.atan2,
   maximum: Math.max,
   minimum: Math.min,
   equal: (a, b) => Number(a === b),
@@ -40,7 +42,13 @@ const BINARY: Record<string, (a: number, b: number) => number> = {
 };
 
 test('every function of the notation is an op, but the noise and the parts of other formulas', () => {
-  expect(Object.keys(FUNCTIONS).filter((name) => !(name in ops))).toEqual(['erfc', 'binade', 'withGradient', 'hash']);
+  expect(Object.keys(FUNCTIONS).filter((name) => !(name in ops))).toEqual([
+    'erfc',
+    'binade',
+    'withGradient',
+    'withCotangent',
+    'hash',
+  ]);
 });
 
 test.each(Object.keys(UNARY))('%s', async (name) => {

@@ -116,8 +116,11 @@ test('slices of several axes, and of open ones', async () => {
     tabulate([3, 4, 1], ([i, j]) => read(x, [i, j, 4])),
     [2],
   );
-  await expect(check((v) => slice(v, { step: 2 }), [x], x, [0])).rejects.toThrow(
-    /slice cannot take steps of 2 .* open/,
+  await check(
+    (v) => slice(v, { step: 2 }),
+    [x],
+    tabulate([2, 4, 5], ([i, j, k]) => read(x, [2 * i, j, k])),
+    [0],
   );
 });
 

@@ -1,5 +1,18 @@
 import { describe, expect, test } from 'vitest';
-import { argsort, cumsum, grad, mul, randomUniform, sort, sum, type Tensor, tensor, topk } from '../../src/index.js';
+import {
+  argsort,
+  compile,
+  cumsum,
+  dim,
+  grad,
+  mul,
+  randomUniform,
+  sort,
+  sum,
+  type Tensor,
+  tensor,
+  topk,
+} from '../../src/index.js';
 import { check, expectClose, expectRefusal, random, read, tabulate, total } from './harness.js';
 
 const SPECIAL = [Number.NaN, Infinity, -Infinity, 0, -0];
@@ -44,7 +57,7 @@ describe('sort and argsort', () => {
     const x = awkward(shape);
     for (const descending of [false, true]) {
       const order = expectedOrder(x, axis, descending);
-      await check((v) => argsort(v, { axis, descending }), [x], order);
+      await check((v) => argsort(v, { axis, descending }), [x], order, shape.length === 3 ? [axis] : []);
       expectClose(sort(x, { axis, descending }), valuesAt(x, order, axis));
     }
   });
@@ -76,6 +89,15 @@ describe('topk', () => {
         expectClose(values, valuesAt(x, order, axis));
       }
     }
+  });
+
+  test('serves every length of an open axis that is long enough', async () => {
+    const kernel = await compile(({ x }) => topk(x, 5), { inputs: { x: [dim('n', 1000)] } });
+    for (const length of [5, 6, 64, 65, 3001]) {
+      const x = awkward([length]);
+      expectClose(kernel.runSync({ x }).indices, expectedOrder(x, 0, true, 5));
+    }
+    expectRefusal(() => kernel.runSync({ x: awkward([4]) }), /too small: a size of n - 5 would be -1/);
   });
 
   test('refuses more than there are', () => {

@@ -71,7 +71,12 @@ export class LibraryInterface {
     this.tensors = [...ofRole('input'), ...ofRole('state'), ...ofRole('output')];
   }
 
-  readonly nameOfDim = ({ name }: OpenDim): string => (this.sizes.get(name) as Parameter).name;
+  /** The parameter that holds a dimension or, for a derived one, an expression of those. */
+  readonly nameOfDim = ({ name, derived }: OpenDim): string => {
+    if (!derived) return (this.sizes.get(name) as Parameter).name;
+    const of = formatSize(derived.of, this.nameOfDim);
+    return derived.divisor ? `((${of}) / ${derived.divisor})` : `ceil_log2(${of})`;
+  };
 
   status(name: keyof typeof STATUSES): string {
     return `${this.prefix.toUpperCase()}_STATUS_${name}`;

@@ -10,7 +10,16 @@ import { formatBytes } from '../../base/units.js';
 import { openReachesOf } from '../../ir/dims.js';
 import type { Program } from '../../ir/program.js';
 import { signatureOf } from '../../ir/signature.js';
-import { evaluate, formatSize, monomials, plus, polynomial, type Size, upperBound } from '../../ir/size.js';
+import {
+  evaluate,
+  formatSize,
+  monomials,
+  type OpenDim,
+  plus,
+  polynomial,
+  type Size,
+  upperBound,
+} from '../../ir/size.js';
 import { type MachineName, NATIVE_MACHINES } from '../cpu/machine.js';
 import { MATH } from '../cpu/math/library.js';
 import { type CpuPlan, planCpu } from '../cpu/plan.js';
@@ -66,6 +75,14 @@ ${basic ? `#if NATIVE\n  ${lines.join('\n  ')}\n#endif\n` : ''}  return 1;
 }`;
 }
 
+const CEIL_LOG2 = `
+static int64_t ceil_log2(int64_t size) {
+  int64_t bits = 0;
+  while (((int64_t)1 << bits) < size) bits++;
+  return bits;
+}
+`;
+
 const absolute = (size: Size): Size =>
   polynomial(monomials(size).map(({ coefficient, dims }) => ({ coefficient: Math.abs(coefficient), dims })));
 
@@ -105,6 +122,13 @@ class LibraryWriter {
   private format(size: Size): string {
     return formatSize(size, this.api.nameOfDim);
   }
+
+  /** A bound of a dimension in floating point, which cannot overflow. */
+  private readonly magnitudeOf = (dim: OpenDim): string => {
+    if (!dim.derived) return `magnitude(${this.api.nameOfDim(dim)})`;
+    const { of, divisor } = dim.derived;
+    return divisor ? `magnitude((${formatSize(of, this.magnitudeOf)}) / ${divisor})` : '64.0';
+  };
 
   private workspace(): string {
     return `/* From its first aligned address on, a workspace holds a mark, what binding keeps, and what only one call needs. */
@@ -146,20 +170,27 @@ static int check_tensors(char **tensors, const size_t *bytes, int written, int c
     const bytes = plus(upperBound(plan.memory.runBytes, plan.memory.bindBytes), this.overhead);
     const names = api.dims.map(api.nameOfDim);
     const reaches = openReachesOf(program).filter((size) => !names.includes(this.format(size)));
-    const all = [bytes, ...[...plan.given.bind, ...plan.given.run].map(bytesOf), ...nonNegativeSizes, ...reaches];
+    const derivations = plan.schedule.dims.flatMap(({ derived }) => derived ?? []);
+    const all = [
+      bytes,
+      ...derivations.map(({ of }) => of),
+      ...[...plan.given.bind, ...plan.given.run].map(bytesOf),
+      ...nonNegativeSizes,
+      ...reaches,
+    ];
     const largest = all.map(absolute).reduce(upperBound);
     const least = evaluate(largest, new Map(api.dims.map(({ name }) => [name, 1])));
     if (least > Number.MAX_SAFE_INTEGER)
       throw new EinloomError('memory', `This needs ${formatBytes(least)} of memory, which no machine has.`);
     const conditions = [
       ...names.map((name) => `${name} < 0 || ${name} > INT32_MAX`),
-      `1.0 * (${formatSize(largest, (dim) => `magnitude(${api.nameOfDim(dim)})`)}) > (double)(PTRDIFF_MAX / 4)`,
+      `1.0 * (${formatSize(largest, this.magnitudeOf)}) > (double)(PTRDIFF_MAX / 4)`,
       ...nonNegativeSizes.map((size) => `${this.format(size)} < 0`),
       ...reaches.map((size) => `${this.format(size)} > INT32_MAX`),
     ];
     return `/* At least 1, so that a product of these bounds its own partial products. */
 #define magnitude(size) ((size) > 1 ? (double)(size) : 1.0)
-
+${derivations.some(({ divisor }) => !divisor) ? CEIL_LOG2 : ''}
 ${api.prototype('workspace_size')} {
 ${conditions.map((condition) => `  if (${condition}) return 0;`).join('\n')}
   return ${this.format(bytes)};

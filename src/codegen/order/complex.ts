@@ -191,6 +191,7 @@ class Lowering {
         return cast(args[0], realTypeOf(dtype as DType));
       case 'stopGradient':
       case 'withGradient':
+      case 'withCotangent':
         return pairs(0);
       case 'complex':
         return this.join({ re: whole(0), im: whole(1) });

@@ -10,6 +10,7 @@
  */
 
 import { EinloomError } from '../../base/errors.js';
+import { dimsOf } from '../../ir/dims.js';
 import type { Program } from '../../ir/program.js';
 import { formatShape, openDimsOf } from '../../ir/size.js';
 import { fuse } from '../fuse/fuse.js';
@@ -62,6 +63,6 @@ export function schedule(source: Program, target: Target, planner: Planner): Sch
   chooseLayouts(nests, (nest) => target.cost(nest) * timesRun(nest));
   const chains = formChains(nests, target.chains);
   report({ pass: 'scheduling', nests: chains.flatMap((chain) => chain.originals) });
-  const dims = openDimsOf(inputs.flatMap((buffer) => buffer.shape));
+  const dims = dimsOf(program);
   return { nests, chains, inputs, outputs, dims, contractions };
 }

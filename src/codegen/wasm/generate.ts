@@ -59,7 +59,7 @@ export function writeWasm(plan: CpuPlan, math: MathLibrary): WasmModule {
   const given = (role: Buffer['role']): Buffer[] => scheduled.inputs.filter((buffer) => buffer.role === role);
   const manifest = {
     ...memoryNeeds(plan),
-    dims: scheduled.dims.map((dim) => dim.name),
+    dims: scheduled.dims,
     inputs: given('input').map(slot),
     params: given('param').map((buffer) => (memory.placements.has(buffer) ? slot(buffer) : null)),
     state: given('state').map(slot),

@@ -5,7 +5,7 @@
  */
 import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
-import type { Size } from '../../ir/size.js';
+import type { OpenDim, Size } from '../../ir/size.js';
 import type { Placement } from '../schedule/arena.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
 import type { RunningOrder } from '../schedule/repeats.js';
@@ -50,7 +50,7 @@ export interface MemoryNeeds {
 }
 
 export interface WasmManifest extends MemoryNeeds {
-  readonly dims: readonly string[];
+  readonly dims: readonly OpenDim[];
   readonly inputs: readonly Slot[];
   /** A param that nothing reads has no slot. */
   readonly params: readonly (Slot | null)[];

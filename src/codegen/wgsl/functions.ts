@@ -158,7 +158,7 @@ export function applyOp(op: ShaderOp, args: readonly string[], width: number): s
   if (OPERATORS[op]) return `${a} ${OPERATORS[op]} ${b}`;
   const bits = width > 1 ? 'vec4u' : 'u32';
   if (op === 'where') return `select(${c}, ${b}, (bitcast<${bits}>(${a}) & ${bits}(0x7fffffffu)) != ${bits}(0u))`;
-  if (op === 'withGradient') return a;
+  if (op === 'withGradient' || op === 'withCotangent') return a;
   if (op === 'neg') return `-(${a})`;
   const name = RENAMED[op] ?? op;
   return `${name}${width > 1 && name in HELPERS ? 'Each' : ''}(${args.join(', ')})`;

@@ -139,9 +139,13 @@ export function writeWgsl(plan: WgslPlan): WgslModule {
     const { lines, bindings } = declare(shader, slotOf);
     return { text: sectionOf(launch, shader, lines, shown), bindings };
   });
-  const dims = schedule.dims.map((dim) => dim.name);
+  const { dims } = schedule;
   const body = parts.map(({ text }) => text).join('');
-  const prelude = preludeOf(body, shaders, dims.map(file.dimName));
+  const prelude = preludeOf(
+    body,
+    shaders,
+    dims.map(({ name }) => file.dimName(name)),
+  );
   let end = prelude.length;
   const dispatches = launches.map(({ phase, grid, work }, at): Dispatch => {
     const start = end;

@@ -1,7 +1,7 @@
 /** What a host must know to run generated WGSL, as plain data. */
 import type { LookupSite } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
-import type { Size } from '../../ir/size.js';
+import type { OpenDim, Size } from '../../ir/size.js';
 import type { Phase } from '../loop-nest.js';
 import type { BlockedLoop } from '../schedule/blocks.js';
 import type { RunningOrder } from '../schedule/repeats.js';
@@ -59,7 +59,7 @@ export interface WgslManifest {
   /** The order to make them in, which repeats those of a scan. */
   readonly order: RunningOrder;
   readonly slots: readonly BufferSlot[];
-  readonly dims: readonly string[];
+  readonly dims: readonly OpenDim[];
   /** The slot of each, in the program's order. */
   readonly inputs: readonly number[];
   readonly params: readonly number[];

@@ -5,8 +5,9 @@
  *     (h w) over an axis of 12, with w = 4, gives h = 3;    x + k over an axis of 10, with k = 3, gives x = 8
  */
 
+import { floorDivide } from '../derived.js';
 import { type Index, type IndexMap, span, volume } from '../index-map.js';
-import { formatSize, hinted, minus, monomials, plus, quotient, type Size, times } from '../size.js';
+import { formatSize, hinted, minus, plus, quotient, type Size, times } from '../size.js';
 import { type IndexOf, indexMapOf } from './index-expression.js';
 import type { IndexTable } from './labels.js';
 import { fail } from './source.js';
@@ -44,13 +45,6 @@ export function namesIn(root: Syntax): NameUses {
   return names;
 }
 
-function floorDivide(a: Size, b: Size): Size | undefined {
-  if (typeof b !== 'number') return quotient(a, b);
-  const constant = monomials(a).find((term) => term.dims.length === 0)?.coefficient ?? 0;
-  const open = quotient(minus(a, constant), b);
-  return open === undefined ? undefined : plus(open, Math.floor(constant / b));
-}
-
 /** Each rule gets the axis with the unknown index in it at size 1. */
 type SizeRule = (read: AxisRead, indexMap: IndexMap, unknown: Index) => Size | undefined;
 
@@ -71,7 +65,8 @@ const byWindow: SizeRule = ({ syntax, size, what }, indexMap, unknown) => {
   const { low, high } = span(indexMap);
   const descends = hinted(step) < 0;
   const room = plus(padding, descends ? low : minus(minus(size, 1), high));
-  const steps = floorDivide(room, descends ? times(step, -1) : step);
+  const stride = descends ? times(step, -1) : step;
+  const steps = typeof stride === 'number' ? floorDivide(room, stride) : quotient(room, stride);
   if (typeof steps === 'number' && steps < -1) {
     fail(syntax.at, 'shape', `No size of '${unknown.name}' keeps this inside ${what}, of size ${formatSize(size)}.`);
   }

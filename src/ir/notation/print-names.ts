@@ -2,7 +2,7 @@
 import type { Index } from '../index-map.js';
 import type { InputNode, Node } from '../node.js';
 import type { Program } from '../program.js';
-import { formatSize, type OpenDim, openDimsOf, openSize, type Size, sameSize } from '../size.js';
+import { formatDerivation, formatSize, type OpenDim, openDimsOf, openSize, type Size, sameSize } from '../size.js';
 import { isIdentifier } from './lexer.js';
 
 const DIMS_PER_LINE = 8;
@@ -13,7 +13,7 @@ export function quoted(name: string): string {
 }
 
 export function sizeText(size: Size): string {
-  return formatSize(size, (dim) => quoted(dim.name));
+  return formatSize(size, ({ name, derived }) => (derived ? formatDerivation(derived, sizeText) : quoted(name)));
 }
 
 /** A distinct name for each node: that of the input or the output that it is, else its label, else a number. */

@@ -20,7 +20,7 @@ import { partIndex } from '../../ir/pairs.js';
 import { mul } from '../../ops/elementwise.js';
 import { MAX_PRIME, radices, rotations } from '../../ops/fourier-factors.js';
 import { concat } from '../../ops/join.js';
-import { pad } from '../../ops/rearrange.js';
+import { pad } from '../../ops/pad.js';
 import { Traced } from '../../runtime/trace/traced.js';
 
 /** The first stage is real, so it can be wider than the others for the same work. */

@@ -14,7 +14,7 @@ import { openReachesOf } from '../../ir/dims.js';
 import { type LookupSite, lookupError } from '../../ir/lookup-error.js';
 import type { Program } from '../../ir/program.js';
 import type { Port } from '../../ir/signature.js';
-import { evaluate, type Size } from '../../ir/size.js';
+import { evaluate, type OpenDim, type Size, valueOfDim } from '../../ir/size.js';
 import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
 import { NO_DIMS, shapeAt } from '../checks.js';
 import { Governor } from '../governor.js';
@@ -38,7 +38,7 @@ export interface NativeManifest {
   readonly bind: Phase;
   readonly run: Phase;
   readonly residentBytes: number;
-  readonly dims: readonly string[];
+  readonly dims: readonly OpenDim[];
   readonly constants: readonly Data[];
   readonly state: readonly Port[];
   readonly outputs: readonly Port[];
@@ -71,7 +71,7 @@ export function manifestOf(program: Program, plan: CpuPlan, { steps, order = [0]
       firstOutput: given.run.length - schedule.outputs.length,
     },
     residentBytes: memory.residentBytes,
-    dims: schedule.dims.map(({ name }) => name),
+    dims: schedule.dims,
     constants: given.bind.flatMap(({ data }) => (data ? [data] : [])),
     state: given.run.filter(({ role }) => role === 'state').map(portOf),
     outputs: schedule.outputs.map(portOf),
@@ -216,7 +216,7 @@ export class NativeExecutable implements CpuExecutable {
     { firstStep, steps, order, arenaBytes, tensorBytes, firstOutput }: Phase,
     dims: Dims,
   ): Float64Array {
-    const sizes = this.manifest.dims.map((name) => dims.get(name) ?? 0);
+    const sizes = this.manifest.dims.map((dim) => valueOfDim(dim, dims));
     const tasks = steps.map((loops) => blockCount(loops, dims));
     const turns: number[] = [];
     forEachInOrder(order, dims, (step) => turns.push(firstStep + step, tasks[step]));

@@ -79,6 +79,7 @@ export const COMPLEX_FUNCTIONS: Readonly<
   cos: ([x, y]) => cosh([-y, x]),
   stopGradient: (z) => z,
   withGradient: (z) => z,
+  withCotangent: (z) => z,
   add,
   sub: (a, b) => add(a, neg(b)),
   mul,

@@ -90,6 +90,7 @@ export const FUNCTIONS: Readonly<Record<Exclude<MapOp, 'cast'>, ScalarFunction>>
   cos: (x) => Math.cos(x),
   stopGradient: (x) => x,
   withGradient: (x) => x,
+  withCotangent: (x) => x,
   add: (a, b) => a + b,
   sub: (a, b) => a - b,
   mul: (a, b) => a * b,

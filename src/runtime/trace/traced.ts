@@ -1,9 +1,9 @@
 import type { DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
-import { checkCount } from '../../base/options.js';
+import { checkCount, checkOptions } from '../../base/options.js';
 import { describeValue } from '../../base/tensor.js';
 import type { Node } from '../../ir/node.js';
-import { openSize, type Size } from '../../ir/size.js';
+import { openSize, type Size, times } from '../../ir/size.js';
 
 /** A tensor inside a function that is being compiled or differentiated. It has a shape and a type, but no data yet. */
 export class Traced {
@@ -31,11 +31,21 @@ export class Traced {
   }
 }
 
+/** The options of `dim`. */
+export interface DimOptions {
+  /** Allows only multiples of this, as a network needs that halves an image and joins it to the doubled result. */
+  multipleOf?: number;
+}
+
 /** An open size for the shape of an input: one kernel serves every value of it, and is first planned for `hint`. */
-export function dim(name: string, hint: number): Size {
+export function dim(name: string, hint: number, options: DimOptions = {}): Size {
   if (typeof name !== 'string' || name === '') {
     throw new EinloomError('argument', `dim needs a name, but was given ${describeValue(name)}.`);
   }
   checkCount(hint ?? null, 1, 'hint');
-  return openSize({ name, hint });
+  checkOptions(options, ['multipleOf'], 'dim');
+  checkCount(options.multipleOf, 1, 'multipleOf');
+  const { multipleOf = 1 } = options;
+  if (multipleOf === 1) return openSize({ name, hint });
+  return times(openSize({ name: `${name}_over_${multipleOf}`, hint: Math.ceil(hint / multipleOf) }), multipleOf);
 }

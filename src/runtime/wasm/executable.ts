@@ -9,7 +9,7 @@ import { forEachInOrder } from '../../codegen/schedule/repeats.js';
 import type { MemoryNeeds, SlabbedSlot, Slot, WasmManifest } from '../../codegen/wasm/manifest.js';
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
-import { evaluate } from '../../ir/size.js';
+import { evaluate, valueOfDim } from '../../ir/size.js';
 import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import type { Governor } from '../governor.js';
@@ -212,7 +212,7 @@ export class WasmExecutable implements CpuExecutable {
   }
 
   private sizesOf(dims: Dims): number[] {
-    return this.manifest.dims.map((name) => dims.get(name) as number);
+    return this.manifest.dims.map((dim) => valueOfDim(dim, dims));
   }
 
   private runStep(at: number, arena: number, dims: Dims): void {

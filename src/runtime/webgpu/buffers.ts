@@ -6,6 +6,7 @@ import { EinloomError } from '../../base/errors.js';
 import { elementCount } from '../../base/tensor.js';
 import { formatBytes } from '../../base/units.js';
 import type { BoundResource, BufferSlot, WgslManifest } from '../../codegen/wgsl/manifest.js';
+import { valueOfDim } from '../../ir/size.js';
 import type { Data, Dims } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
@@ -78,7 +79,7 @@ export class Buffers {
 
   /** The uniform `launch`: see `LAUNCH_FIELDS`. */
   uniformFor(firstGroup: number, dims: Dims): GPUBuffer {
-    const sizes = this.manifest.dims.map((name) => dims.get(name) ?? 0);
+    const sizes = this.manifest.dims.map((dim) => valueOfDim(dim, dims));
     const key = [firstGroup, ...sizes].join();
     const known = this.uniforms.get(key);
     if (known) return known;

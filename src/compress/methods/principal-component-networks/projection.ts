@@ -3,28 +3,28 @@
 import { BYTES } from '../../../base/dtype.js';
 import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
-import { span } from '../../../ir/index-map.js';
-import { hinted, minus, product } from '../../../ir/size.js';
+import { hinted, minus, product, type Size } from '../../../ir/size.js';
 import { activationNamesOf, type Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import { einsum } from '../../../ops/einsum.js';
 import { sub } from '../../../ops/elementwise.js';
+import { pad } from '../../../ops/pad.js';
 import { matmul } from '../../../ops/products.js';
-import { pad } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
-import { slideOver, windowsFor } from '../../../ops/window.js';
+import { samePadding, slideOver, windowsFor } from '../../../ops/window.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Rewiring } from '../../steps/narrowing/rewiring.js';
 import type { Front } from '../../steps/narrowing/treatments.js';
 import type { Components } from './components.js';
 
 /** The zeros that a convolution reads before and after each spatial axis of `x`. */
-function paddingOf({ window, options }: Layer, x: Traced): [number, number][] {
+function paddingOf({ window, options }: Layer, x: Traced): [Size, Size][] {
   const windows = window.length > 0 ? windowsFor('conv', window, options) : [];
   return windows.map((each, at) => {
     if (each.padding !== 'same') return [each.padding[0], each.padding[1]];
     const { indexMap, size } = slideOver('conv', x.node, each, at);
-    return [0 - (indexMap.offset as number), Math.max(0, hinted(minus(span(indexMap).high, size)) + 1)];
+    const before = minus(0, indexMap.offset);
+    return [before, minus(samePadding(each, size), before)];
   });
 }
 

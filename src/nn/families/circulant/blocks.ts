@@ -6,7 +6,7 @@
 import { elementCount } from '../../../base/tensor.js';
 import { type ConvOptions, conv } from '../../../ops/conv.js';
 import { einsum } from '../../../ops/einsum.js';
-import { pad } from '../../../ops/rearrange.js';
+import { pad } from '../../../ops/pad.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/trace/traced.js';

@@ -2,7 +2,8 @@
 import type { Tensor } from '../../../base/tensor.js';
 import { einsum } from '../../../ops/einsum.js';
 import { add, cos, equal, greater, mul, pow, square, sub, where } from '../../../ops/elementwise.js';
-import { flip, iota, pad, roll } from '../../../ops/rearrange.js';
+import { pad } from '../../../ops/pad.js';
+import { flip, iota, roll } from '../../../ops/rearrange.js';
 import { mean } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { arange, ones } from '../../../ops/tensor.js';

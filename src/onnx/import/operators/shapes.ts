@@ -1,6 +1,7 @@
 /** Operators that keep every element, in another arrangement. */
 
 import { filled } from '../../../ir/build.js';
+import { floorDivide } from '../../../ir/derived.js';
 import { formatShape, isOpen, product, type Size } from '../../../ir/size.js';
 import { axesOf, checkRank, whole } from '../../../ops/arguments.js';
 import { broadcastShape } from '../../../ops/broadcast.js';
@@ -96,8 +97,8 @@ export const SHAPES: OperatorTable = {
   }),
   SpaceToDepth: operator(BLOCKS, (call, { blocksize: b, mode }) => {
     const [n, c, height, width] = imageShape(call, b);
-    const h = fixed(height, 'the height') / b;
-    const w = fixed(width, 'the width') / b;
+    const h = floorDivide(height, b);
+    const w = floorDivide(width, b);
     const moved = transpose(
       reshape(call.x, [n, c, h, b, w, b]),
       mode === 'DCR' ? [0, 3, 5, 1, 2, 4] : [0, 1, 3, 5, 2, 4],

@@ -2,20 +2,10 @@
 
 import { printable } from '../../../io/bytes.js';
 import { filled } from '../../../ir/build.js';
+import { ceilDivide } from '../../../ir/derived.js';
 import { resizedSize } from '../../../ir/resize.js';
-import {
-  atMost,
-  formatSize,
-  minus,
-  openDimsOf,
-  openSize,
-  plus,
-  quotient,
-  type Size,
-  sameSize,
-  times,
-} from '../../../ir/size.js';
-import { stepsIn, whole, wholeOrOpen } from '../../../ops/arguments.js';
+import { atMost, formatSize, minus, openDimsOf, openSize, plus, type Size, sameSize, times } from '../../../ir/size.js';
+import { whole, wholeOrOpen } from '../../../ops/arguments.js';
 import { abs, add, cast, clamp, greaterEqual, lessEqual, mul, sub, where } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
 import { type AxisSlice, iota, sliceAxes } from '../../../ops/rearrange.js';
@@ -58,7 +48,7 @@ function sliced(call: Call, x: Traced, axis: number, [from, to, step]: [Size, Si
   const start = clamped(from, size, 0, last);
   const stop = clamped(to, size, step > 0 ? 0 : -1, last);
   const extent = step > 0 ? minus(stop.at, start.at) : minus(start.at, stop.at);
-  const steps = stepsIn('Slice', extent, Math.abs(step), ['the input', x.node, axis]);
+  const steps = ceilDivide(extent, Math.abs(step));
   const count = size === 0 ? 0 : typeof steps === 'number' ? Math.max(steps, 0) : steps;
   if (start.isSure && stop.isSure)
     return along(x, axis, { size: count, start: start.at, step: count === 1 ? 1 : step });
@@ -80,7 +70,7 @@ const Slice = operator({ starts: INTS, ends: INTS, axes: INTS }, (call, given) =
 });
 
 function equalParts(size: Size, count: number): Size[] {
-  const part = quotient(size, count) ?? Math.ceil(fixed(size, 'the axis that it splits') / count);
+  const part = ceilDivide(size, count);
   return new Array<Size>(count).fill(part).with(-1, minus(size, times(part, count - 1)));
 }
 

@@ -1,14 +1,16 @@
 /** Convolutions and pools. ONNX has channels first and einloom last; the transposes between are only index maps. */
+import { floorDivide } from '../../../ir/derived.js';
 import { formatShape, minus, plus, type Size, sameShape, times } from '../../../ir/size.js';
 import { convolution } from '../../../nn/layers/linear.js';
 import { checkRank, whole } from '../../../ops/arguments.js';
 import { type ConvOptions, conv, convTranspose } from '../../../ops/conv.js';
 import { add } from '../../../ops/elementwise.js';
+import { pad } from '../../../ops/pad.js';
 import { avgPool, maxPool, normPool } from '../../../ops/pool.js';
-import { pad, transpose } from '../../../ops/rearrange.js';
+import { transpose } from '../../../ops/rearrange.js';
 import { max, mean, norm } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
-import { counts } from '../../../ops/window.js';
+import { counts, samePadding } from '../../../ops/window.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { intsOf } from '../../nodes.js';
 import { type Call, check, fixed } from '../call.js';
@@ -25,7 +27,7 @@ import {
 } from '../operator.js';
 import { along } from './slices.js';
 
-type AxisPadding = [before: number, after: number];
+type AxisPadding = [before: Size, after: Size];
 
 const SLIDING = {
   auto_pad: oneOf('NOTSET', 'VALID', 'SAME_UPPER', 'SAME_LOWER'),
@@ -47,9 +49,9 @@ export const channelsFirst = (x: Traced): Traced => transpose(x, [0, -1, ...spat
 const kernelOf = (weight: Traced): Traced => transpose(weight, [...spatialAxes(weight), 1, 0]);
 
 /** Splits padding between the two ends. An odd element goes after for SAME_UPPER, and otherwise before. */
-function splitPadding(total: number, isUpper: boolean): AxisPadding {
-  const less = Math.floor(total / 2);
-  return isUpper ? [less, total - less] : [total - less, less];
+function splitPadding(total: Size, isUpper: boolean): AxisPadding {
+  const less = floorDivide(total, 2);
+  return isUpper ? [less, minus(total, less)] : [minus(total, less), less];
 }
 
 /** The attributes for each spatial axis, with their defaults. `padding` is what `pads` says. */
@@ -77,8 +79,8 @@ function sliding(call: Call, window: readonly number[], settings: Sliding): Retu
   const given = geometry(call, window, settings);
   if (!settings.auto_pad.startsWith('SAME')) return given;
   const padding = given.stride.map((stride, at) => {
-    const last = stride === 1 ? 1 : fixed(call.x.shape[at + 2], `axis ${at + 2}`) % stride || stride;
-    return splitPadding(Math.max(given.reach[at] - last, 0), settings.auto_pad === 'SAME_UPPER');
+    const total = samePadding({ stride, reach: given.reach[at] }, call.x.shape[at + 2]);
+    return splitPadding(total, settings.auto_pad === 'SAME_UPPER');
   });
   return { ...given, padding };
 }
@@ -135,7 +137,7 @@ const ConvTranspose = operator({ ...CONVOLVING, output_padding: INTS, output_sha
     const size = sizes?.[at] ?? (auto_pad.startsWith('SAME') ? times(call.x.shape[at + 2], step) : undefined);
     const total = size && fixed(minus(y.shape[at + 1], size), 'its padding');
     if (size === undefined || total === undefined) {
-      const rest = plus(y.shape[at + 1], -padding[at][0] - padding[at][1]);
+      const rest = padding[at].reduce(minus, y.shape[at + 1]);
       check(typeof rest !== 'number' || rest >= 0, 'Its pads are longer than its result.');
       return along(y, at + 1, { size: rest, start: padding[at][0] });
     }
@@ -147,9 +149,12 @@ const ConvTranspose = operator({ ...CONVOLVING, output_padding: INTS, output_sha
 /**
  * How much longer the end of an axis must be for a last, partial window. One that would start in the padding is none.
  */
-function overhang(size: Size, stride: number, reach: number, [before, after]: AxisPadding): number {
+function overhang(size: Size, stride: number, reach: number, padding: AxisPadding): number {
   if (stride === 1) return 0;
-  const end = fixed(size, 'an axis with ceil_mode') + before;
+  const [before, after] = padding as number[];
+  // The most that any size needs gives no size a window too many.
+  if (typeof size !== 'number') return Math.max(Math.min(stride - 1, reach - 1 - after), 0);
+  const end = size + before;
   const start = Math.ceil((end + after - reach) / stride) * stride;
   return start < end ? start + reach - end - after : 0;
 }
@@ -161,7 +166,7 @@ function pooling(call: Call, settings: AttributeValues<typeof POOLING>) {
   const beyond = own.map(
     (pair, at): AxisPadding => [0, isCeiled ? overhang(call.x.shape[at + 2], stride[at], reach[at], pair) : 0],
   );
-  const padding = own.map(([before, after], at): AxisPadding => [before, after + beyond[at][1]]);
+  const padding = own.map(([before, after], at): AxisPadding => [before, plus(after, beyond[at][1])]);
   return { x: channelsLast(call.x), options: { stride, dilation, padding }, own, beyond };
 }
 

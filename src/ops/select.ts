@@ -1,0 +1,86 @@
+/** Ops that keep some elements by their positions. */
+
+import { type DType, promote } from '../base/dtype.js';
+import { checkChoice } from '../base/options.js';
+import { cast, map, range } from '../ir/build.js';
+import type { Node } from '../ir/node.js';
+import { atMost, type Size } from '../ir/size.js';
+import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { chosen, repeated, spreadVector, takenAlong } from './along.js';
+import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, whole, wholeOrOpen } from './arguments.js';
+import type { TensorOptions } from './elements.js';
+import { checkIds } from './lookup.js';
+import { EXACT_IN_F32, toFloat } from './reduction.js';
+
+/** The options of ops that work along one axis, which is the last unless it is given. */
+export interface LastAxisOptions {
+  /** The axis to work along; the last by default. */
+  axis?: number;
+}
+
+/** The options of `oneHot`. `axis` is where the new axis goes. */
+export interface OneHotOptions extends LastAxisOptions, TensorOptions {}
+
+/** The options of `tril` and `triu`. */
+export interface TriangleOptions {
+  /** How far above the main diagonal the triangle's edge lies, or below it if negative; 0 by default. */
+  offset?: number;
+}
+
+/**
+ * For each position of `ids`, the element of `x` that has the id in place of that position along an axis. It puts `x` in
+ * the order that `argsort` gives. The two have one rank, and their other axes broadcast. An id outside the axis is an error.
+ */
+export function takeAlongAxis<T extends Value, I extends Value>(
+  x: T,
+  ids: I,
+  options: LastAxisOptions = {},
+): Result<T | I> {
+  const op = 'takeAlongAxis';
+  return lift(keyFor(op, options, ['axis']), [x, ids], (source, positions) => {
+    checkIds(op, positions);
+    checkRank(op, 'ids', positions, source.shape.length);
+    const axis = axisOf(op, options.axis ?? -1, source.shape);
+    const shape = positions.shape.map((size, at) => {
+      if (at === axis || source.shape[at] === 1) return size;
+      if (size !== 1) checkSameSize(op, ['x', source, at], ['ids', positions, at]);
+      return source.shape[at];
+    });
+    return takenAlong(source, positions, axis, shape);
+  });
+}
+
+/** A new axis of size `depth`, with 1 at each i32 id and 0 elsewhere, in f32 by default. An id outside it gives only zeros. */
+export function oneHot<T extends Value>(ids: T, depth: Size, options: OneHotOptions = {}): Result<T> {
+  return lift(keyFor('oneHot', options, ['axis', 'dtype'], depth), [tracedIfOpen(ids, depth)], (node) => {
+    checkIds('oneHot', node);
+    checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
+    const size = wholeOrOpen('oneHot', 'depth', depth, 0);
+    const axis = axisOf('oneHot', options.axis ?? -1, node.shape, node.shape.length + 1);
+    const dtype = atMost(size, EXACT_IN_F32) && options.dtype !== 'f64' ? 'f32' : 'f64';
+    const given = repeated(cast(node, dtype), axis, size);
+    return cast(map('equal', given, spreadVector(range(size, dtype), given.shape, axis)), options.dtype ?? 'f32');
+  });
+}
+
+function triangle<T extends Value>(op: 'tril' | 'triu', x: T, options: TriangleOptions): Result<T> {
+  return lift(keyFor(op, options, ['offset']), [x], (node) => {
+    checkRank(op, 'x', node, 2, Infinity);
+    const { shape } = node;
+    const positions = (axis: number): Node => spreadVector(range(shape[axis], promote([node.dtype])), shape, axis);
+    const above = map('sub', positions(shape.length - 1), positions(shape.length - 2));
+    const offset = whole(op, 'offset', options.offset ?? 0);
+    const isKept = op === 'tril' ? map('lessEqual', above, offset) : map('lessEqual', offset, above);
+    return cast(chosen(isKept, toFloat(node), 0), node.dtype as DType);
+  });
+}
+
+/** The lower triangle of the last two axes, with zeros above it. */
+export function tril<T extends Value>(x: T, options: TriangleOptions = {}): Result<T> {
+  return triangle('tril', x, options);
+}
+
+/** The upper triangle of the last two axes, with zeros below it. */
+export function triu<T extends Value>(x: T, options: TriangleOptions = {}): Result<T> {
+  return triangle('triu', x, options);
+}
