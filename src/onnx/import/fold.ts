@@ -3,12 +3,14 @@
  * such as Reshape needs their values before any run. The folder evaluates small nodes of the IR, with polynomials in
  * the open sizes as its numbers, so that no operator needs a second form for shape arithmetic.
  *
- * For `x` of shape `[batch, 4, 6]`, `Mul(Shape(x), [1, 2, 2])` folds to `[batch, 8, 12]`.
+ * For `x` of shape `[batch, 4, 6]`, `Mul(Shape(x), [1, 2, 2])` folds to `[batch, 8, 12]`. On the way to `Floor` a
+ * polynomial may have fractions in it.
  */
 
 import type { DType } from '../../base/dtype.js';
 import { elementCount, stridesOf } from '../../base/tensor.js';
 import { cast, constant, map } from '../../ir/build.js';
+import { ceilDivide, floorDivide } from '../../ir/derived.js';
 import { type Index, type IndexMap, indicesOf } from '../../ir/index-map.js';
 import {
   type ContractNode,
@@ -20,7 +22,18 @@ import {
   type ReduceNode,
 } from '../../ir/node.js';
 import { postOrder } from '../../ir/program.js';
-import { atMost, minus, monomials, openSize, plus, quotient, type Size, sameSize, times } from '../../ir/size.js';
+import {
+  atMost,
+  minus,
+  monomials,
+  openSize,
+  plus,
+  polynomial,
+  quotient,
+  type Size,
+  sameSize,
+  times,
+} from '../../ir/size.js';
 import { openCount } from '../../ops/reduction.js';
 import { NO_DIMS } from '../../runtime/checks.js';
 import { addressesOf, linearValues, positionsOf, sizesOf } from '../../runtime/reference/addressing.js';
@@ -45,37 +58,61 @@ export const isSmall = (sizes: readonly Size[], most = MAX_POINTS): sizes is num
 const isFixedMap = ({ terms, offset, modulo = 1 }: IndexMap): boolean =>
   isFixed([offset, modulo, ...terms.map(({ coefficient }) => coefficient)]);
 
-/** An open size must stay an integer. */
-function whole(size: FoldedElement): FoldedElement {
-  const isWhole = typeof size !== 'object' || size.every(({ coefficient }) => Number.isSafeInteger(coefficient));
-  return isWhole ? size : undefined;
+const isWhole = (size: FoldedElement): boolean =>
+  typeof size !== 'object' || size.every(({ coefficient }) => Number.isSafeInteger(coefficient));
+
+const MAX_DENOMINATOR = 1024;
+
+/** A size with fractions in it, as a whole one over a small number. It allows for fractions that were rounded to f32. */
+export function asFraction(size: Size): { over: Size; under: number } | undefined {
+  for (let under = 1; under <= MAX_DENOMINATOR; under++) {
+    const terms = monomials(times(size, under));
+    const rounded = terms.map(({ coefficient, dims }) => ({ coefficient: Math.round(coefficient), dims }));
+    const isNear = terms.every(({ coefficient }, at) => Math.abs(rounded[at].coefficient / coefficient - 1) < 2 ** -23);
+    if (isNear) return { over: polynomial(rounded), under };
+  }
+  return undefined;
+}
+
+function roundedBy(divide: (size: Size, divisor: number) => Size, size: Size): FoldedElement {
+  const fraction = asFraction(size);
+  return fraction && isWhole(fraction.over) ? divide(fraction.over, fraction.under) : undefined;
 }
 
 const both = (a: FoldedElement, b: FoldedElement, combine: (a: Size, b: Size) => FoldedElement): FoldedElement =>
-  a === undefined || b === undefined ? undefined : whole(combine(a, b));
+  a === undefined || b === undefined ? undefined : combine(a, b);
+
+/** Whether `a < b` is certain, or `a <= b`. */
+function precedes(a: Size, b: Size, isStrict: boolean): boolean {
+  const difference = minus(b, a);
+  if (typeof difference === 'number') return isStrict ? difference > 0 : difference >= 0;
+  const fraction = asFraction(difference);
+  return fraction !== undefined && atMost(Number(isStrict), fraction.over);
+}
 
 /** A comparison's result, if one of the two answers is certain. */
 const decide = (isTrue: boolean, isFalse: boolean): FoldedElement => (isTrue ? 1 : isFalse ? 0 : undefined);
-const isBelow = (a: Size, b: Size): boolean => atMost(plus(a, 1), b);
+const isBelow = (a: Size, b: Size): boolean => precedes(a, b, true);
+const isAtMost = (a: Size, b: Size): boolean => precedes(a, b, false);
 const differ = (a: Size, b: Size): boolean => isBelow(a, b) || isBelow(b, a);
 
 /** The primitives when an argument is open. */
 const ON_OPEN_SIZES: Partial<Record<MapNode['op'], (a: Size, b: Size) => FoldedElement>> = {
   cast: (a) => a,
-  floor: (a) => a,
-  ceil: (a) => a,
-  abs: (a) => (atMost(0, a) ? a : undefined),
+  floor: (a) => roundedBy(floorDivide, a),
+  ceil: (a) => roundedBy(ceilDivide, a),
+  abs: (a) => (isAtMost(0, a) ? a : undefined),
   neg: (a) => times(a, -1),
   add: plus,
   sub: minus,
   mul: times,
-  div: quotient,
-  maximum: (a, b) => (atMost(a, b) ? b : atMost(b, a) ? a : undefined),
-  minimum: (a, b) => (atMost(a, b) ? a : atMost(b, a) ? b : undefined),
+  div: (a, b) => quotient(a, b) ?? (typeof b === 'number' && b !== 0 ? times(a, 1 / b) : undefined),
+  maximum: (a, b) => (isAtMost(a, b) ? b : isAtMost(b, a) ? a : undefined),
+  minimum: (a, b) => (isAtMost(a, b) ? a : isAtMost(b, a) ? b : undefined),
   equal: (a, b) => decide(sameSize(a, b), differ(a, b)),
   notEqual: (a, b) => decide(differ(a, b), sameSize(a, b)),
-  less: (a, b) => decide(isBelow(a, b), atMost(b, a)),
-  lessEqual: (a, b) => decide(atMost(a, b), isBelow(b, a)),
+  less: (a, b) => decide(isBelow(a, b), isAtMost(b, a)),
+  lessEqual: (a, b) => decide(isAtMost(a, b), isBelow(b, a)),
 };
 
 function mapElement({ op, dtype }: MapNode, [a, b, c]: readonly FoldedElement[]): FoldedElement {
@@ -83,6 +120,9 @@ function mapElement({ op, dtype }: MapNode, [a, b, c]: readonly FoldedElement[])
     if (typeof a === 'number') return a === 0 ? c : b;
     return both(b, c, (x, y) => (sameSize(x, y) ? x : undefined));
   }
+  // A cast to i32 truncates.
+  if (op === 'cast' && dtype === 'i32' && !isWhole(a))
+    return isAtMost(0, a as Size) ? roundedBy(floorDivide, a as Size) : undefined;
   if (typeof a !== 'number' || typeof b !== 'number') return both(a, b, ON_OPEN_SIZES[op] ?? (() => undefined));
   return op === 'cast' ? CASTS[dtype as keyof typeof CASTS](a, 0, 0) : FUNCTIONS[op as keyof typeof FUNCTIONS](a, b, 0);
 }
@@ -174,7 +214,10 @@ export class ConstantFolder {
     for (const node of postOrder([root], pending)) {
       if (!this.known.has(node)) this.known.set(node, this.evaluate(node));
     }
-    return this.known.get(root);
+    const found = this.known.get(root);
+    // A fraction of an open size may be rounded later, but is no size itself.
+    const hasFractions = Array.isArray(found?.elements) && !found.elements.every(isWhole);
+    return hasFractions ? undefined : found;
   }
 
   /** A node that holds these elements. It computes the open ones, in case a run needs them. */

@@ -14,10 +14,18 @@ import { sizesThatMayBeNegative } from '../../ir/dims.js';
 import { childrenOf, type InputNode } from '../../ir/node.js';
 import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
 import { resized, resizedSize } from '../../ir/resize.js';
-import { evaluate, type OpenDim, openDimsOf, openSize, type Size } from '../../ir/size.js';
+import {
+  allDimsOf,
+  evaluate,
+  greatestCommonDivisor,
+  type OpenDim,
+  openDimsOf,
+  openSize,
+  type Size,
+} from '../../ir/size.js';
 import { assemble, named } from '../../nn/create.js';
 import { Model } from '../../nn/model.js';
-import { Traced } from '../../runtime/trace/traced.js';
+import { dim, Traced } from '../../runtime/trace/traced.js';
 import { DECODE_OPTIONS, type DecodeOptions, decodeOnnx } from '../file.js';
 import { opsetOf, requiredInputs } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
@@ -59,6 +67,10 @@ export interface ImportedOnnx {
 
 /** What symbolic sizes are planned for: the first of these that the model can run on. */
 const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
+
+/** The longest stride that an open size is made a multiple of, and how many such strides it is planned for. */
+const MAX_MULTIPLE = 4096;
+const MULTIPLE_HINT = 16;
 
 /** How often an import is tried again with two open sizes as one. */
 const MAX_TIES = 32;
@@ -147,8 +159,36 @@ function translated(proto: ModelProto, inputs: TypedInputs, wanted: readonly str
   return { inputs, weights, values: translator.run(proto.graph, wanted) };
 }
 
-/** Each way to give two of these open sizes one name. Those that share an input are meant to differ. */
-function tiesOf(inputs: TypedInputs, names: readonly string[]): TypedInputs[] {
+function resizedInputs(inputs: TypedInputs, sizes: ReadonlyMap<string, Size>): TypedInputs {
+  const resizedInput = ({ name, shape, dtype }: InputNode): InputNode =>
+    input(
+      name,
+      shape.map((size) => resizedSize(size, sizes)),
+      dtype,
+    );
+  return new Map([...inputs].map(([node, type]) => [resizedInput(node), type]));
+}
+
+/** The inputs with open sizes that the strides behind `sizes` divide, if there are such strides. */
+function multiplesFor(inputs: TypedInputs, sizes: readonly Size[]): TypedInputs[] {
+  const multiples = new Map<string, number>();
+  for (const { derived } of allDimsOf(sizes)) {
+    for (const { name } of openDimsOf([derived?.of ?? 0])) {
+      const known = multiples.get(name) ?? 1;
+      const divisor = derived?.divisor ?? 1;
+      multiples.set(name, (known * divisor) / greatestCommonDivisor(known, divisor));
+    }
+  }
+  const strided = [...multiples].filter(([, multipleOf]) => multipleOf > 1 && multipleOf <= MAX_MULTIPLE);
+  const replacements = strided.map(
+    ([name, multipleOf]) => [name, dim(name, MULTIPLE_HINT * multipleOf, { multipleOf })] as const,
+  );
+  return strided.length > 0 ? [resizedInputs(inputs, new Map(replacements))] : [];
+}
+
+/** Each way to give two of the dimensions in `sizes` one name. Those that share an input are meant to differ. */
+function tiesOf(inputs: TypedInputs, sizes: readonly Size[]): TypedInputs[] {
+  const names = openDimsOf(sizes).map(({ name }) => name);
   const shapes = [...inputs.keys()].map(({ shape }) => openDimsOf(shape));
   const dims = openDimsOf(shapes.flat().map(openSize)).filter(({ name }) => names.includes(name));
   const shareInput = (...pair: OpenDim[]): boolean =>
@@ -156,21 +196,15 @@ function tiesOf(inputs: TypedInputs, names: readonly string[]): TypedInputs[] {
   const pairs = dims.flatMap((kept, at) =>
     dims.slice(at + 1).flatMap((other) => (shareInput(kept, other) ? [] : { kept, other })),
   );
-  return pairs.slice(0, MAX_TIES).map(({ kept, other }) => {
-    const sizes = new Map([[other.name, openSize(kept)]]);
-    const tied = ({ name, shape, dtype }: InputNode) =>
-      input(
-        name,
-        shape.map((size) => resizedSize(size, sizes)),
-        dtype,
-      );
-    return new Map([...inputs].map(([node, type]) => [tied(node), type]));
-  });
+  return pairs
+    .slice(0, MAX_TIES)
+    .map(({ kept, other }) => resizedInputs(inputs, new Map([[other.name, openSize(kept)]])));
 }
 
 /**
  * Exporters often leave the batch of each input without a name, or give each its own. Where a node fails on the open
- * sizes of two inputs, they are taken to be one, if the import then succeeds.
+ * sizes of two inputs, they are taken to be one, if the import then succeeds. Likewise a network that joins an image to one
+ * that it has halved and doubled again takes only multiples of its stride.
  */
 function withSizesTied(inputs: TypedInputs, translate: (inputs: TypedInputs) => Translation): Translation {
   const pending = [inputs];
@@ -182,7 +216,7 @@ function withSizesTied(inputs: TypedInputs, translate: (inputs: TypedInputs) => 
     } catch (error) {
       if (!(error instanceof NodeError)) throw error;
       firstError ??= error;
-      if (error.code === 'shape') pending.unshift(...tiesOf(tried, error.openSizes));
+      if (error.code === 'shape') pending.unshift(...tiesOf(tried, error.sizes), ...multiplesFor(tried, error.sizes));
     }
   }
   throw firstError;

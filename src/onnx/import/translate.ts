@@ -6,7 +6,7 @@ import { fileError, printable } from '../../io/bytes.js';
 import { cast } from '../../ir/build.js';
 import { childrenOf, type Node } from '../../ir/node.js';
 import { postOrder } from '../../ir/program.js';
-import { formatShape, hinted, openDimsOf, product } from '../../ir/size.js';
+import { formatShape, hinted, openDimsOf, product, type Size } from '../../ir/size.js';
 import { mul } from '../../ops/elementwise.js';
 import { Traced } from '../../runtime/trace/traced.js';
 import { namesRead, opsetOf, requiredInputs } from '../graph.js';
@@ -40,8 +40,8 @@ interface SharedState {
 
 /** An error that says which node it is from. */
 export class NodeError extends EinloomError {
-  /** The open sizes in the shapes of the node's inputs, by name. */
-  openSizes: readonly string[] = [];
+  /** The sizes in the shapes of the node's inputs. */
+  sizes: readonly Size[] = [];
 }
 
 const isRounding = (node: NodeProto): boolean =>
@@ -190,7 +190,7 @@ export class Translator implements NodeContext {
     const isImpossible = error.code === 'shape' && open.length === 0;
     const cause = isImpossible ? new ImpossibleNodeError(error.code, error.message, { cause: error }) : error;
     const located = new NodeError(error.code, `${place} cannot be imported. ${error.message}${advice}`, { cause });
-    located.openSizes = openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name);
+    located.sizes = inputs.flatMap(({ shape }) => shape);
     return located;
   }
 }

@@ -1,14 +1,20 @@
 /** Resize and Upsample, one axis at a time: each result is a weighted sum of a few looked-up neighbours. */
 
-import { constant, contract } from '../../../ir/build.js';
+import { constant, contract, map } from '../../../ir/build.js';
+import { floorDivide } from '../../../ir/derived.js';
 import { group, indicesFor, plain } from '../../../ir/index-map.js';
-import { quotient, type Size, times } from '../../../ir/size.js';
-import { mul } from '../../../ops/elementwise.js';
+import { formatSize, hinted, quotient, type Size, times } from '../../../ir/size.js';
+import { cast, mul as product } from '../../../ops/elementwise.js';
+import { stack } from '../../../ops/join.js';
 import { gather } from '../../../ops/lookup.js';
+import { iota } from '../../../ops/rearrange.js';
 import { sum } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { FUNCTIONS as ON_NUMBERS } from '../../../runtime/reference/scalar.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { isFloat } from '../../tensors.js';
 import { type Call, check, fixed, unsupported } from '../call.js';
+import { asFraction, isFixed } from '../fold.js';
 import {
   type AttributeValues,
   FLOATS,
@@ -23,31 +29,57 @@ import {
 } from '../operator.js';
 import { shapeFrom } from './constants.js';
 
+/** A number or, along an open axis, a traced value. One set of formulas serves both. */
+type Real = number | Traced;
+
+function arithmetic(name: keyof typeof ON_NUMBERS): (...args: Real[]) => Real {
+  return (...args) =>
+    args.every((arg) => typeof arg === 'number')
+      ? ON_NUMBERS[name](args[0], args[1], args[2])
+      : new Traced(map(name, ...args.map((arg) => (typeof arg === 'number' ? arg : arg.node))));
+}
+
+const add = arithmetic('add');
+const sub = arithmetic('sub');
+const mul = arithmetic('mul');
+const div = arithmetic('div');
+const abs = arithmetic('abs');
+const floor = arithmetic('floor');
+const ceil = arithmetic('ceil');
+const maximum = arithmetic('maximum');
+const minimum = arithmetic('minimum');
+const equal = arithmetic('equal');
+const less = arithmetic('less');
+const where = arithmetic('where');
+
 /** One axis, before and after. */
 interface Stretch {
-  readonly from: number;
-  readonly to: number;
-  readonly scale: number;
+  readonly from: Real;
+  readonly to: Real;
+  readonly scale: Real;
 }
 
 /** The tables hold an entry for each position. */
 const MAX_POSITIONS = 2 ** 20;
 
+const centre = (at: Real, { scale }: Stretch): Real => div(add(at, 0.5), scale);
+
 /** Where a position of the result lies in the input. */
 const SOURCES = {
-  half_pixel: (at: number, { scale }: Stretch) => (at + 0.5) / scale - 0.5,
-  half_pixel_symmetric: (at: number, { from, to, scale }: Stretch) => (at + 0.5 - to / 2) / scale + from / 2 - 0.5,
-  pytorch_half_pixel: (at: number, { to, scale }: Stretch) => (to > 1 ? (at + 0.5) / scale - 0.5 : 0),
-  align_corners: (at: number, { from, to }: Stretch) => (to > 1 ? (at * (from - 1)) / (to - 1) : 0),
-  asymmetric: (at: number, { scale }: Stretch) => at / scale,
-  tf_half_pixel_for_nn: (at: number, { scale }: Stretch) => (at + 0.5) / scale,
-};
+  half_pixel: (at, stretch) => sub(centre(at, stretch), 0.5),
+  half_pixel_symmetric: (at, stretch) =>
+    sub(add(centre(sub(at, div(stretch.to, 2)), stretch), div(stretch.from, 2)), 0.5),
+  pytorch_half_pixel: (at, stretch) => where(less(1, stretch.to), sub(centre(at, stretch), 0.5), 0),
+  align_corners: (at, { from, to }) => div(mul(at, sub(from, 1)), maximum(sub(to, 1), 1)),
+  asymmetric: (at, { scale }) => div(at, scale),
+  tf_half_pixel_for_nn: centre,
+} satisfies Record<string, (at: Real, stretch: Stretch) => Real>;
 
 const ROUNDINGS = {
-  round_prefer_floor: (at: number) => Math.ceil(at - 0.5),
-  round_prefer_ceil: (at: number) => Math.floor(at + 0.5),
-  floor: Math.floor,
-  ceil: Math.ceil,
+  round_prefer_floor: (at: Real) => ceil(sub(at, 0.5)),
+  round_prefer_ceil: (at: Real) => floor(add(at, 0.5)),
+  floor,
+  ceil,
 };
 
 const RESIZE = {
@@ -66,58 +98,84 @@ const RESIZE = {
 type ResizeAttributes = AttributeValues<typeof RESIZE>;
 
 /** The weight of a neighbour at distance `d` in Keys's cubic convolution, whose parameter is `a`. */
-const cubic = (d: number, a: number): number =>
-  d <= 1 ? ((a + 2) * d - (a + 3)) * d * d + 1 : (((d - 5) * d + 8) * d - 4) * a;
-
-/** The positions that one result is made of, and their weights. */
-function tapsAt(at: number, stretch: Stretch, method: ResizeAttributes): { position: number; weight: number }[] {
-  const source = Math.fround(SOURCES[method.coordinate_transformation_mode](at, stretch));
-  const inside = (position: number): number => Math.min(Math.max(position, 0), stretch.from - 1);
-  if (method.mode === 'nearest') return [{ position: inside(ROUNDINGS[method.nearest_mode](source)), weight: 1 }];
-  const taps = (method.mode === 'linear' ? [0, 1] : [-1, 0, 1, 2]).map((offset) => {
-    const position = Math.floor(source) + offset;
-    const distance = Math.abs(position - source);
-    const weight = method.mode === 'linear' ? 1 - distance : cubic(distance, method.cubic_coeff_a);
-    return { position: inside(position), weight: method.exclude_outside && inside(position) !== position ? 0 : weight };
-  });
-  const total = taps.reduce((sofar, { weight }) => sofar + weight, 0);
-  return taps.map(({ position, weight }) => ({ position, weight: weight / total }));
+function cubic(d: Real, a: number): Real {
+  const near = add(mul(mul(sub(mul(a + 2, d), a + 3), d), d), 1);
+  const far = mul(sub(mul(add(mul(sub(d, 5), d), 8), d), 4), a);
+  return where(less(1, d), far, near);
 }
 
-/** Whether each element is only repeated, which is a view, and works on an open axis too. */
+/** A position that a result is made of, and its weight. */
+interface Tap {
+  readonly position: Real;
+  readonly weight: Real;
+}
+
+function tapsAt(at: Real, stretch: Stretch, method: ResizeAttributes): Tap[] {
+  const exact = SOURCES[method.coordinate_transformation_mode](at, stretch);
+  const source = typeof exact === 'number' ? Math.fround(exact) : exact;
+  const inside = (position: Real): Real => minimum(maximum(position, 0), sub(stretch.from, 1));
+  if (method.mode === 'nearest') return [{ position: inside(ROUNDINGS[method.nearest_mode](source)), weight: 1 }];
+  const taps = (method.mode === 'linear' ? [0, 1] : [-1, 0, 1, 2]).map((offset) => {
+    const position = add(floor(source), offset);
+    const distance = abs(sub(position, source));
+    const weight = method.mode === 'linear' ? sub(1, distance) : cubic(distance, method.cubic_coeff_a);
+    const counts = method.exclude_outside ? equal(inside(position), position) : 1;
+    return { position: inside(position), weight: mul(weight, counts) };
+  });
+  const total = taps.map(({ weight }) => weight).reduce((a, b) => add(a, b));
+  return taps.map(({ position, weight }) => ({ position, weight: div(weight, total) }));
+}
+
+/** One part of the taps of each position, as `[positions, taps]`. It is a constant where the sizes are fixed. */
+function tableOf(part: keyof Tap, to: Size, stretch: Stretch, method: ResizeAttributes): Traced {
+  const dtype = part === 'position' ? 'i32' : 'f32';
+  const entriesAt = (at: Real): Real[] => tapsAt(at, stretch, method).map((tap) => tap[part]);
+  if (typeof to !== 'number' || typeof stretch.from !== 'number')
+    return cast(stack(entriesAt(iota(to)) as Traced[], { axis: 1 }), dtype);
+  const rows = Array.from({ length: to }, (_, at) => entriesAt(at) as number[]);
+  return new Traced(constant(rows.flat(), [to, entriesAt(0).length], dtype));
+}
+
+/** Whether each element is only repeated, which is a view. */
 function repeats(scale: number, method: ResizeAttributes): boolean {
   const isLocal = method.mode === 'nearest' && method.coordinate_transformation_mode !== 'align_corners';
-  const middle = (at: number): number => tapsAt(at, { from: 3, to: 3 * scale, scale }, method)[0].position;
+  const middle = (at: number): Real => tapsAt(at, { from: 3, to: 3 * scale, scale }, method)[0].position;
   return isLocal && Number.isInteger(scale) && middle(scale) === 1 && middle(2 * scale - 1) === 1;
 }
 
+function scaledSize(size: Size, scale: number): Size {
+  if (typeof size === 'number') return Math.floor(Math.fround(size * scale));
+  const fraction = asFraction(scale) ?? unsupported(`Scaling an open axis by ${scale}`);
+  return floorDivide(times(size, fraction.over), fraction.under);
+}
+
+/** `given` is the scale. Without it, that is the ratio of the sizes, of which one is open. */
 function resizedAlong(
+  call: Call,
   x: Traced,
   axis: number,
-  scale: number,
-  size: Size | undefined,
+  { scale: given, size }: { scale?: number; size?: Size },
   method: ResizeAttributes,
 ): Traced {
-  check(scale > 0 && scale <= MAX_POSITIONS, `It cannot scale an axis by ${scale}.`);
-  if (scale === 1) return x;
-  if (repeats(scale, method)) {
+  check(given === undefined || (given > 0 && given <= MAX_POSITIONS), `It cannot scale an axis by ${given}.`);
+  if (given === 1) return x;
+  if (given && repeats(given, method)) {
     const indices = indicesFor(x.shape);
-    const result = indices.map(plain).with(axis, group([indices[axis], { name: 'r', size: scale }]));
-    const shape = x.shape.with(axis, times(x.shape[axis], scale));
+    const result = indices.map(plain).with(axis, group([indices[axis], { name: 'r', size: given }]));
+    const shape = x.shape.with(axis, times(x.shape[axis], given));
     return new Traced(contract([{ node: x.node, axes: indices.map(plain) }], result, shape));
   }
-  const from = fixed(x.shape[axis], `axis ${axis}`);
-  const to = fixed(size ?? Math.floor(Math.fround(from * scale)), 'the new size');
-  check(to <= MAX_POSITIONS, `It cannot make an axis of size ${to}.`);
-  const taps = Array.from({ length: to }, (_, at) => tapsAt(at, { from, to, scale }, method));
-  const table = (part: 'position' | 'weight', shape: number[]): Traced => {
-    const entries = taps.flat().map((tap) => tap[part]);
-    return new Traced(constant(entries, shape, part === 'position' ? 'i32' : 'f32'));
-  };
-  if (method.mode === 'nearest') return gather(x, table('position', [to]), { axis });
-  const shape = [to, method.mode === 'linear' ? 2 : 4];
-  const weights = table('weight', [...shape, ...x.shape.slice(axis + 1).map(() => 1)]);
-  return sum(mul(gather(x, table('position', shape), { axis }), weights), { axis: axis + 1 });
+  const length = size ?? scaledSize(x.shape[axis], given as number);
+  check(hinted(length) <= MAX_POSITIONS, `It cannot make an axis of size ${formatSize(length)}.`);
+  const [from, to] = [x.shape[axis], length].map((each) => (typeof each === 'number' ? each : call.real(each)));
+  const stretch = { from, to, scale: given ?? div(to, from) };
+  const positions = tableOf('position', length, stretch, method);
+  if (method.mode === 'nearest') return gather(x, reshape(positions, [length]), { axis });
+  const weights = reshape(tableOf('weight', length, stretch, method), [
+    ...positions.shape,
+    ...x.shape.slice(axis + 1).map(() => 1),
+  ]);
+  return sum(product(gather(x, positions, { axis }), weights), { axis: axis + 1 });
 }
 
 function toSizes(call: Call, axes: readonly number[], method: ResizeAttributes): Traced {
@@ -125,15 +183,25 @@ function toSizes(call: Call, axes: readonly number[], method: ResizeAttributes):
   const sizes = shapeFrom(call, 3);
   const policy = method.keep_aspect_ratio_policy;
   check(sizes.length === axes.length, `It needs ${axes.length} sizes, but has ${sizes.length}.`);
-  const scales = axes.map((axis, at) => {
-    const exact = quotient(sizes[at], shape[axis]);
-    return typeof exact === 'number' ? exact : fixed(sizes[at], 'the new size') / fixed(shape[axis], `axis ${axis}`);
-  });
-  const common = policy === 'not_larger' ? Math.min(...scales) : Math.max(...scales);
-  return axes.reduce((x, axis, at) => {
-    if (policy === 'stretch') return resizedAlong(x, axis, scales[at], sizes[at], method);
-    return resizedAlong(x, axis, common, Math.round(common * fixed(shape[axis], `axis ${axis}`)), method);
-  }, call.x);
+  const ratio = (axis: number, at: number): number =>
+    fixed(sizes[at], 'the new size') / fixed(shape[axis], `axis ${axis}`);
+  if (policy === 'stretch') {
+    return axes.reduce((x, axis, at) => {
+      const exact = isFixed([sizes[at], shape[axis]]) ? ratio(axis, at) : quotient(sizes[at], shape[axis]);
+      return resizedAlong(
+        call,
+        x,
+        axis,
+        { scale: typeof exact === 'number' ? exact : undefined, size: sizes[at] },
+        method,
+      );
+    }, call.x);
+  }
+  const scale = (policy === 'not_larger' ? Math.min : Math.max)(...axes.map(ratio));
+  return axes.reduce(
+    (x, axis) => resizedAlong(call, x, axis, { scale, size: Math.round(scale * (shape[axis] as number)) }, method),
+    call.x,
+  );
 }
 
 function toScales(
@@ -143,7 +211,10 @@ function toScales(
   methodFor: (scale: number) => ResizeAttributes,
 ): Traced {
   check(scales.length === axes.length, `It needs ${axes.length} scales, but has ${scales.length}.`);
-  return axes.reduce((x, axis, at) => resizedAlong(x, axis, scales[at], undefined, methodFor(scales[at])), call.x);
+  return axes.reduce(
+    (x, axis, at) => resizedAlong(call, x, axis, { scale: scales[at] }, methodFor(scales[at])),
+    call.x,
+  );
 }
 
 /** Before operator set 11 the specification leaves the sampling open. This is onnxruntime's. */

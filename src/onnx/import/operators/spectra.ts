@@ -1,9 +1,10 @@
 /** Fourier transforms. The last axis of a signal holds its real part and, if it has size 2, its imaginary part. */
 
 import { view } from '../../../ir/build.js';
+import { ceilDivide } from '../../../ir/derived.js';
 import { affine, plain } from '../../../ir/index-map.js';
 import { formatShape, minus, plus } from '../../../ir/size.js';
-import { stepsIn, whole } from '../../../ops/arguments.js';
+import { whole } from '../../../ops/arguments.js';
 import { mul } from '../../../ops/elementwise.js';
 import { reshape } from '../../../ops/reshape.js';
 import { fft, ifft, irfft, rfft } from '../../../ops/transforms.js';
@@ -49,7 +50,7 @@ const STFT = operator({ onesided: flag(1) }, (call, { onesided }) => {
   const step = lengthFrom(call, 1, 'frame_step');
   if (!call.has(3)) call.checkRank(2, 1);
   const length = call.has(3) ? lengthFrom(call, 3, 'frame_length') : fixed(call.input(2).shape[0], 'its window');
-  const count = stepsIn('STFT', plus(minus(x.shape[1], length), 1), step, ['the signal', x.node, 1]);
+  const count = ceilDivide(plus(minus(x.shape[1], length), 1), step);
   check(typeof count !== 'number' || count > 0, 'Its signal is shorter than a frame.');
   const [batch, frame, sample, part] = [x.shape[0], count, length, x.shape[2]].map((size, at) => ({
     name: 'bfsp'[at],
