@@ -1,5 +1,5 @@
 // Draws docs/completion.png: photographs, the fifth of their pixels that a fit is given, and what two fits make of it.
-// Usage: node scripts/completion.js PHOTO.ppm...    after `npm run build`. It prints each fit's peak signal-to-noise ratio.
+// Run `node scripts/completion.js PHOTO.ppm...` after a build. It prints the peak signal-to-noise ratio of each fit.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { crc32, deflateSync } from 'node:zlib';

@@ -1,8 +1,8 @@
 /**
- * Error-preserving correction (Phan et al., 2020). A CP fit often has large terms that nearly cancel, as 1001 a - 1000 a
- * does, and rounding its factors then ruins it. Among the factors whose error is within a bound, this seeks those of least
- * sensitivity, which is the expected squared change of the tensor under noise in the factors. It solves for one factor
- * at a time, with a Lagrange multiplier that holds the error at the bound.
+ * Error-preserving correction (Phan et al., 2020). A CP fit often has large terms that nearly cancel, as 1001 a - 1000
+ * a does, and rounding its factors then ruins it. Among the factors whose error is within a bound, this seeks those of
+ * least sensitivity, which is the expected squared change of the tensor under noise in the factors. It solves for one
+ * factor at a time, with a Lagrange multiplier that holds the error at the bound.
  */
 import { elementCount, type Tensor } from '../base/tensor.js';
 import { eigh } from '../linalg/index.js';

@@ -16,7 +16,9 @@ export type CpStart = (values: Tensor, rank: number, random: RandomSource) => Te
 /** The norm of the noise that is added to each unit column, which breaks symmetries. */
 const START_NOISE = 0.1;
 const POWER_STEPS = 15;
-/** Values are cut off at this many times their root mean square, or a few large ones would have vectors to themselves. */
+/**
+ * Values are cut off at this many times their root mean square, or a few large ones would have vectors to themselves.
+ */
 const MAX_VALUE = 2;
 /** Keeps a basis as it is where no two entries share a fibre. */
 const POWER_SHIFT = 1e-30;

@@ -43,7 +43,10 @@ export class CpState {
     this.grams[mode] = gramOf(factor);
   }
 
-  /** The normal equations of one factor. The planner orders the projection, so the Khatri-Rao product is formed only where that is cheapest. */
+  /**
+   * The normal equations of one factor. The planner orders the projection, so the Khatri-Rao product is formed only
+   * where that is cheapest.
+   */
   equations(mode: number): NormalEquations {
     const modes = this.factors.map((_, at) => at);
     const inputs = [modes, ...modes.toSpliced(mode, 1).map((other) => [other, 'r'])];

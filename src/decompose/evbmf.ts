@@ -1,7 +1,7 @@
 /**
- * Empirical variational Bayesian matrix factorization (Nakajima, Sugiyama, Babacan and Tomioka, 2013), which tells signal
- * from Gaussian noise by singular values alone. Noise of a known variance gives no singular value above a threshold, so
- * the rank is the count above it. The variance is the one that minimizes the model's free energy.
+ * Empirical variational Bayesian matrix factorization (Nakajima, Sugiyama, Babacan and Tomioka, 2013), which tells
+ * signal from Gaussian noise by singular values alone. Noise of a known variance gives no singular value above a
+ * threshold, so the rank is the count above it. The variance is the one that minimizes the model's free energy.
  */
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';

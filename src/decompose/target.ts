@@ -106,8 +106,8 @@ function maskFor(caller: string, given: TensorLike, shape: readonly number[]): T
 }
 
 /**
- * The values in f64 (or c128) with their greatest magnitude, or an error that names the first entry that is not finite. Those
- * that a mask leaves unknown become zeros.
+ * The values in f64 (or c128) with their greatest magnitude, or an error that names the first entry that is not finite.
+ * Those that a mask leaves unknown become zeros.
  */
 export function finiteValues(
   caller: string,

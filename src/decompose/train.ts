@@ -10,7 +10,9 @@ import { termsOf } from './network-diagram.js';
 import { finiteValues } from './target.js';
 import { trainDiagram } from './tt.js';
 
-/** A result of `tt`, of `ttMatrix` or of a function of trains; or its cores, `[r, n, r']` or `[r, rows, columns, r']`. */
+/**
+ * A result of `tt`, of `ttMatrix` or of a function of trains; or its cores, `[r, n, r']` or `[r, rows, columns, r']`.
+ */
 export type TrainLike = Factorized<Tensor | StoredTensor> | readonly (StoredTensor | TensorLike)[];
 
 export interface Train {

@@ -1,7 +1,7 @@
 /**
- * Tensor trains, and the sweep of truncated SVDs (TT-SVD) that TT-matrices and rounding share with them. A "site" is the
- * place of one core. At each site the sweep sees what is left as a matrix, with the last bond and the site's modes as its
- * rows. The leading left singular vectors become the core, and the rest moves on to the next site.
+ * Tensor trains, and the sweep of truncated SVDs (TT-SVD) that TT-matrices and rounding share with them. A "site" is
+ * the place of one core. At each site the sweep sees what is left as a matrix, with the last bond and the site's modes
+ * as its rows. The leading left singular vectors become the core, and the rest moves on to the next site.
  */
 import type { TensorLike } from '../base/foreign.js';
 import { elementCount, type Tensor } from '../base/tensor.js';

@@ -45,7 +45,10 @@ function factor(a: Matrix, start: number, parts: PartCount): void {
   factor(trailing, start + half, parts);
 }
 
-/** The lower triangular l with l l^H = a. A matrix that is not Hermitian (or symmetric) and positive definite is an error. */
+/**
+ * The lower triangular l with l l^H = a. A matrix that is not Hermitian (or symmetric) and positive definite is an
+ * error.
+ */
 export function cholesky(a: TensorLike): Tensor {
   const { values, dtype, parts } = readSymmetric(a, 'cholesky');
   const embedded = embed(values, parts);

@@ -22,7 +22,9 @@ export interface Eigh {
   vectors: Tensor;
 }
 
-/** The eigenvalues and eigenvectors of a symmetric or Hermitian matrix. One that is not, beyond rounding, is an error. */
+/**
+ * The eigenvalues and eigenvectors of a symmetric or Hermitian matrix. One that is not, beyond rounding, is an error.
+ */
 export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {
   if (namesBackend(options)) return onBackend(options, (rest) => eigh(a, rest));
   checkOptions(options, ['rank', ...BACKEND_OPTIONS], 'eigh');

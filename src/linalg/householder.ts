@@ -5,8 +5,8 @@
  * (3, 4) to (-5, 0). A block of reflectors is applied by matrix products, in the compact WY form I - v^T t v (Schreiber
  * and Van Loan, 1989).
  *
- * A complex reflector, I - tau v^H v, is two real ones on rows that are held as `complex.ts` says: those of v and of i v.
- * So all that applies reflectors serves both kinds of matrix.
+ * A complex reflector, I - tau v^H v, is two real ones on rows that are held as `complex.ts` says: those of v and of i
+ * v. So all that applies reflectors serves both kinds of matrix.
  */
 import { dividePhase, type PartCount, phaseAt, writeTurnedRow } from './complex.js';
 import { at, copy, lowerTriangle, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';

@@ -41,7 +41,9 @@ export class MatrixVectorProduct {
 
   constructor(private readonly isTransposed: boolean) {}
 
-  /** `a` must stay as it is until the next `bind`. `padding` has room for a copy of the size `MatrixVectorProduct.room`. */
+  /**
+   * `a` must stay as it is until the next `bind`. `padding` has room for a copy of the size `MatrixVectorProduct.room`.
+   */
   bind(a: Matrix, padding: Float64Array): void {
     this.a = a;
     const size = a.rows > SMALL ? paddedSize(a.rows) : 0;

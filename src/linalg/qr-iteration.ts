@@ -190,7 +190,9 @@ function sorted({ values, left, right }: SpectralFactors, size: number, keep: Ke
   return { values: all.subarray(0, order.length), left: selectRows(left, order), right: selectRows(right, rightRows) };
 }
 
-/** `start` has the diagonal as its values, and identities as its vectors. e is as long, and ends in 0. Overwrites both. */
+/**
+ * `start` has the diagonal as its values, and identities as its vectors. e is as long, and ends in 0. Overwrites both.
+ */
 export function symmetricByQr(start: SpectralFactors, e: Float64Array, keep: Keep): SpectralFactors {
   const { values: d, right } = start;
   const size = normalize(d, e);

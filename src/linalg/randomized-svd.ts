@@ -1,7 +1,7 @@
 /**
- * The randomized SVD (Halko, Martinsson and Tropp, 2011). The products of a matrix with a few random vectors nearly span
- * its leading left singular vectors, and more nearly after each round of subspace iteration. The exact SVD is then taken
- * of the matrix's projection on that span, which has only `rank + oversampling` rows.
+ * The randomized SVD (Halko, Martinsson and Tropp, 2011). The products of a matrix with a few random vectors nearly
+ * span its leading left singular vectors, and more nearly after each round of subspace iteration. The exact SVD is then
+ * taken of the matrix's projection on that span, which has only `rank + oversampling` rows.
  */
 import { randomNormal } from '../ops/random.js';
 import { adjoint, embed, type PartCount } from './complex.js';
