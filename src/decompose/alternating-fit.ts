@@ -38,8 +38,12 @@ export interface AlternatingFormat {
 export interface Escape {
   /** A stall counts as the minimum once this many restarts in a row have failed to leave it. */
   readonly tries: number;
-  /** Another start, if there is one that promises a lower error. */
-  restart(stalled: Alternation, random: RandomSource): Promise<readonly Tensor[]> | readonly Tensor[] | undefined;
+  /** Another start, if there is one that promises a lower error. `failures` counts those that came before it. */
+  restart(
+    stalled: Alternation,
+    random: RandomSource,
+    failures: number,
+  ): Promise<readonly Tensor[]> | readonly Tensor[] | undefined;
 }
 
 /** With momentum the error pauses where it turns or starts afresh, so a stall must last this many sweeps. */
@@ -122,7 +126,7 @@ class FitRunner {
     let failures = 0;
     const way = this.options.init ? undefined : this.format.escape;
     while (best.converged && !isExact(best.error, this.options.tolerance) && failures < (way?.tries ?? 0)) {
-      const restart = await way?.restart(state, random);
+      const restart = await way?.restart(state, random, failures);
       if (!restart) break;
       if (left === 0) return { ...best, converged: failures > 0 };
       const trial = this.alternation(this.feasible(restart));

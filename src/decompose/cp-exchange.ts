@@ -1,7 +1,7 @@
 /**
  * The way out of a local minimum of a CP fit. There, some term is nearly redundant (two share one true component, or
  * cancel each other) while the residual still holds a whole component. So the term that is missed least is exchanged
- * for the best rank-1 fit of the residual, if that promises to gain about as much as the other loses.
+ * for the best rank-1 fit of the residual, if that promises a gain.
  */
 import type { Tensor } from '../base/tensor.js';
 import { solve } from '../linalg/index.js';
@@ -21,6 +21,8 @@ const RANK_ONE_STARTS = 2;
 const RANK_ONE_SWEEPS = 8;
 /** The other terms adapt after an exchange, so one that gains only this share of what it loses is still tried. */
 const MIN_PROMISE = 0.1;
+/** A term that takes this share of the residual is a component that was missed, and is tried whatever it loses. */
+const WHOLE_COMPONENT = 0.3;
 /** Keeps the Gram matrix of unit terms invertible where some are equal. */
 const JITTER = 1e-10;
 
@@ -35,8 +37,12 @@ function lossesOf(factors: readonly Tensor[]): number[] {
   return energies.map((energy, term) => energy / inflations[term]);
 }
 
-/** One term that fits the residual, and the squared norm that it takes from it. */
-function bestTerm(stalled: Alternation, startFor: CpStart, random: RandomSource): { columns: Tensor[]; gain: number } {
+/** One term that fits the residual, the squared norm that it takes from it, and what share of it that is. */
+function bestTerm(
+  stalled: Alternation,
+  startFor: CpStart,
+  random: RandomSource,
+): { columns: Tensor[]; gain: number; share: number } {
   const { diagram, data, constraints } = stalled;
   const residual = stalled.residual();
   const size = normOf(residual);
@@ -51,20 +57,21 @@ function bestTerm(stalled: Alternation, startFor: CpStart, random: RandomSource)
   });
   const { factors, error } = fits.reduce((best, fit) => (fit.error < best.error ? fit : best));
   const columns = factors.map((column) => mul(column, size ** (1 / factors.length)));
-  return { columns, gain: size ** 2 * (1 - error ** 2) };
+  const share = 1 - error ** 2;
+  return { columns, gain: share * size ** 2, share };
 }
 
-/** The factors after an exchange, or nothing if none is promising. */
-function exchangeTerm(stalled: Alternation, startFor: CpStart, random: RandomSource): Tensor[] | undefined {
-  const { factors } = stalled;
-  const losses = lossesOf(factors);
-  const weakest = losses.indexOf(Math.min(...losses));
-  const { columns, gain } = bestTerm(stalled, startFor, random);
-  if (gain <= MIN_PROMISE * stalled.data.density * losses[weakest]) return undefined;
-  const isWeakest = vector(losses.map((_, term) => Number(term === weakest)));
-  return factors.map((factor, at) => where(isWeakest, columns[at], factor));
-}
-
+/** Each try exchanges another term, from the one that is missed least upwards. */
 export function exchange(startFor: CpStart): Escape {
-  return { tries: TRIES, restart: (stalled, random) => exchangeTerm(stalled, startFor, random) };
+  const restart: Escape['restart'] = (stalled, random, failures) => {
+    const { factors } = stalled;
+    const losses = lossesOf(factors);
+    const weakest = [...losses.keys()].sort((a, b) => losses[a] - losses[b]);
+    const { columns, gain, share } = bestTerm(stalled, startFor, random);
+    const isPromising = gain > MIN_PROMISE * stalled.data.density * losses[weakest[0]] || share > WHOLE_COMPONENT;
+    if (!isPromising) return undefined;
+    const isExchanged = vector(losses.map((_, term) => Number(term === weakest[failures % weakest.length])));
+    return factors.map((factor, at) => where(isExchanged, columns[at], factor));
+  };
+  return { tries: TRIES, restart };
 }
