@@ -1,5 +1,9 @@
 /**
- * Runs ONNX's node cases through the importer: `node scripts/onnx-cases.js FOLDER [PATTERN] [BACKEND]`, after a build.
+ * Runs ONNX's node cases through the importer. It reads the sources, so after a build it is run as
+ *
+ *     npx esbuild scripts/onnx-cases.js --bundle --platform=node --format=esm --packages=external |
+ *       node --input-type=module - FOLDER [PATTERN] [BACKEND]
+ *
  * FOLDER has a folder for each case, with `model.onnx` and `test_data_set_0`. Each case that does not pass is printed.
  *
  * The cases give shapes, axes and bounds as inputs, where exporters write constants. So a case that cannot be imported

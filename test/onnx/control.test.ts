@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { mul, sum, tensor, transpose } from '../../src/index.js';
+import { concat, mul, sum, tensor, transpose } from '../../src/index.js';
 import { readModel, readNpy, readOnnx, writeModel, writeNpy } from '../../src/io/index.js';
 import { fit, predict, sgd } from '../../src/nn/index.js';
 import { encodeOnnx } from '../../src/onnx/file.js';
@@ -101,6 +101,20 @@ describe('Loop', () => {
     expectAgreement(read(summing(['y'])), summing(['y']), inputs, 'wasm'),
   );
 
+  test('whose state grows is written out, if its end is known', async () => {
+    const nodes = [node('next = Concat list x', { axis: 0 }), node('on = Less step two')];
+    const body = graphOf({ nodes, inputs: { step: INTEGER, was: BOOLEAN, list: ['k'] }, outputs: ['on', 'next'] });
+    const growing = (start) =>
+      modelOf({
+        nodes: [node('y = Loop _ start x', { body })],
+        inputs: { x: [2], ...(!start && { start: BOOLEAN }) },
+        initializers: { two: int64(2), ...(start && { start }) },
+      });
+    const proto = growing(encodeTensor('', tensor(1), 'bool'));
+    await expectAgreement(read(proto), proto, { x: noise([2]) });
+    expect(() => read(growing(undefined))).toThrow('A loop with no trip count');
+  });
+
   test('with stacked outputs must take all its steps', async () => {
     const proto = summing(['y', 'all']);
     await expectAgreement(read(proto), proto, given(7));
@@ -136,6 +150,21 @@ describe('recurrent operators', () => {
     );
     expectClose(found.y, transpose(y, [2, 0, 1, 3]));
     expectClose(found.c, swapped(c));
+  });
+
+  test('an opened batch takes each example through its own loop and branch', async () => {
+    const recurring = node('y h = LSTM x w r', { hidden_size: 3, direction: 'bidirectional' });
+    const nodes = [
+      recurring,
+      node('m = ReduceMean x'),
+      node('c = Less m zero'),
+      node('z = If c', branches(node('a = Neg y'), node('b = Abs y'))),
+    ];
+    const single = modelOf({ nodes, inputs: { x: [1, 1, 4] }, initializers: { ...initializers, zero: tensor(0) } });
+    const examples = [tensor([[[1, 2, 3, 4]]]), tensor([[[-1, -2, 0, 1]]])];
+    const first = await runInOnnxRuntime(single, { x: examples[0] });
+    const second = await runInOnnxRuntime(single, { x: examples[1] });
+    expectClose((await run(read(single), { x: concat(examples) }, 'wasm')).z, concat([first.z, second.z]));
   });
 
   test('their weights train', async () => {

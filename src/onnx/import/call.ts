@@ -106,24 +106,20 @@ export class Call {
     return this.elements(at, false);
   }
 
-  /** The same, also if they are a parameter's. */
-  known(at: number): Size[] | undefined {
-    return this.elements(at, true);
-  }
-
   /** Whether an input depends on no more than constants and the open sizes. */
   followsFromSizes(at: number): boolean {
     return this.context.folder.fold(this.input(at).node) !== undefined;
   }
 
-  /** Whether a boolean is true in every run. */
-  isTrue({ node }: Traced): boolean {
-    return this.context.folder.fold(node)?.elements[0] === 1;
+  /** The value of a boolean, if it is the same in every run. */
+  truthOf({ node }: Traced): boolean | undefined {
+    const element = this.context.folder.fold(node)?.elements[0];
+    return typeof element === 'number' ? element !== 0 : undefined;
   }
 
   /** The elements of an input that must be known before a run, at least in terms of the open sizes. */
   sizes(at: number): Size[] {
-    const elements = this.known(at);
+    const elements = this.elements(at, true);
     if (elements) return elements;
     const name = printable(this.node.input[at]);
     throw new EinloomError('unsupported', `It needs the values of '${name}', which are not known before a run.`);

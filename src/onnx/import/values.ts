@@ -10,6 +10,8 @@ export interface TypedValue {
   readonly type: OnnxType;
 }
 
+export const bool = (value: Traced): TypedValue => ({ value, type: 'bool' });
+
 /** The type of a model's input. */
 export const portType = (type: OnnxType): DType => (type === 'float64' ? 'f64' : isFloat(type) ? 'f32' : 'i32');
 

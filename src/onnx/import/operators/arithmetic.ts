@@ -7,7 +7,7 @@ import type { Traced } from '../../../runtime/trace/traced.js';
 import { bitsOf, isFloat, type OnnxType, rangeOf } from '../../tensors.js';
 import type { Call } from '../call.js';
 import { flag, type OnnxOperator, type OperatorTable, operator } from '../operator.js';
-import type { TypedValue } from '../values.js';
+import { bool } from '../values.js';
 
 type BinaryFunction = (a: Traced, b: Traced) => Traced;
 
@@ -24,7 +24,6 @@ export function wrapped(x: Traced, type: OnnxType): Traced {
 /** The first input. Integers become f64, in which the product of two small ones is still exact. */
 const widened = (call: Call): Traced => (isFloat(call.type()) ? call.x : ops.cast(call.x, 'f64'));
 
-const bool = (value: Traced): TypedValue => ({ value, type: 'bool' });
 const binary = (apply: BinaryFunction): OnnxOperator =>
   operator({}, (call) => wrapped(apply(widened(call), call.input(1)), call.type()));
 const variadic = (apply: BinaryFunction): OnnxOperator =>

@@ -1,6 +1,7 @@
 /**
  * Branches and loops. A program has no jumps: an If that is not decided before a run computes both branches and selects
- * one, and a Loop that may stop early takes all its steps, of which the late ones change nothing.
+ * one, and a Loop that may stop early takes all its steps, of which the late ones change nothing. A Loop whose
+ * steps differ in their shapes or bounds is written out, if it is short.
  */
 
 import { EinloomError } from '../../../base/errors.js';
@@ -9,6 +10,7 @@ import { formatShape, type Size, sameShape } from '../../../ir/size.js';
 import { movedAxis } from '../../../ops/along.js';
 import { axisOf } from '../../../ops/arguments.js';
 import { cast, minimum, where } from '../../../ops/elementwise.js';
+import { stack } from '../../../ops/join.js';
 import { flip, iota } from '../../../ops/rearrange.js';
 import { min } from '../../../ops/reduce.js';
 import { scan } from '../../../ops/scan.js';
@@ -18,14 +20,16 @@ import type { GraphProto } from '../../schema.js';
 import { type Call, check, ImpossibleNodeError, unsupported } from '../call.js';
 import { asCondition, guarded, negated } from '../guard.js';
 import { INTS, type OperatorTable, operator, required } from '../operator.js';
-import { computedType, type TypedValue } from '../values.js';
+import { bool, computedType, type TypedValue } from '../values.js';
 
 const GRAPH = required(graphOf);
 
 /** Exporters write a while loop with the largest integer of some type as its trip count. */
 const MAX_TRIPS = 1e9;
 
-const truth = (): Traced => new Traced(scalar(1, 'f32'));
+const MAX_UNROLLED = 256;
+
+const truth = (): TypedValue => bool(new Traced(scalar(1, 'f32')));
 
 const allGuarded = (call: Call, values: readonly TypedValue[], holds: Traced, claim: string): TypedValue[] =>
   values.map(({ value, type }) => ({ value: guarded(call, value, holds, claim), type }));
@@ -67,8 +71,8 @@ function selected(call: Call, thenBranch: GraphProto, elseBranch: GraphProto): T
 const If = operator(
   { then_branch: GRAPH, else_branch: GRAPH },
   (call, { then_branch, else_branch }) => {
-    const [known] = call.known(0) ?? [];
-    if (typeof known !== 'number') return selected(call, then_branch, else_branch);
+    const known = call.truthOf(asCondition(call.x));
+    if (known === undefined) return selected(call, then_branch, else_branch);
     return call.context.inline(known ? then_branch : else_branch);
   },
   Infinity,
@@ -131,39 +135,77 @@ const Scan = operator(
 
 function tripCount(call: Call): Size {
   const count = call.has(0) ? call.size(0) : Infinity;
-  if (typeof count !== 'number') return count;
-  return count < MAX_TRIPS ? Math.max(count, 0) : unsupported('A loop with no trip count');
+  return typeof count === 'number' ? Math.max(count, 0) : count;
+}
+
+const firstStates = (call: Call): TypedValue[] => call.node.input.slice(2).map((_, at) => call.typed(at + 2));
+
+/** Without an input for the first condition, a Loop heeds none. */
+const firstCondition = (call: Call): Traced => (call.has(1) ? asCondition(call.input(1)) : truth().value);
+
+/** One step of a Loop: whether to go on, the next states, and the step's outputs. */
+function stepOf(call: Call, body: GraphProto, step: TypedValue, states: readonly TypedValue[], condition?: Traced) {
+  const [goesOn, ...ends] = call.context.inline(body, { inputs: [step, truth(), ...states], condition });
+  check(goesOn && ends.length >= states.length, 'Its body must give a condition and the next value of each state.');
+  return {
+    goesOn: call.has(1) ? asCondition(goesOn.value) : truth().value,
+    nexts: ends.slice(0, states.length),
+    outputs: ends.slice(states.length),
+  };
 }
 
 /** The first carry says whether the loop still runs, and the first output whether it did at each step. */
+function asScan(call: Call, body: GraphProto): TypedValue[] {
+  const count = tripCount(call);
+  if (typeof count === 'number' && count >= MAX_TRIPS) unsupported('A loop with no trip count');
+  const steps: TypedValue = { value: iota(count, { dtype: 'i32' }), type: 'int64' };
+  const initial = firstStates(call);
+  const start = bool(firstCondition(call));
+  let mayStop = call.truthOf(start.value) !== true;
+  const [, ...results] = looped(call, [start, ...initial], [steps], ([running, ...states], [step]) => {
+    const { goesOn, nexts, outputs } = stepOf(call, body, step, states, running.value);
+    mayStop ||= call.truthOf(goesOn) !== true;
+    const kept = states.map(({ value, type }, at) => {
+      const next = nexts[at].value;
+      const shapes = `${formatShape(value.shape)} to ${formatShape(next.shape)}`;
+      if (!sameShape(value.shape, next.shape)) unsupported(`A state that changes its shape from ${shapes}`);
+      return { value: mayStop ? where(running.value, next, value) : next, type };
+    });
+    return [mayStop ? bool(minimum(running.value, goesOn)) : running, ...kept, running, ...outputs];
+  });
+  const [ran, ...stacks] = results.slice(initial.length);
+  const checked = mayStop ? allGuarded(call, stacks, min(ran.value), 'takes all its steps') : stacks;
+  return [...results.slice(0, initial.length), ...checked];
+}
+
+/** Nothing unless the loop is known to take a few steps. Each has its own nodes, and knows its number and its shapes. */
+function unrolled(call: Call, body: GraphProto): TypedValue[] | undefined {
+  const count = tripCount(call);
+  if (typeof count !== 'number') return undefined;
+  let states = firstStates(call);
+  let isRunning = call.truthOf(firstCondition(call));
+  const steps: TypedValue[][] = [];
+  while (steps.length < count && isRunning !== false) {
+    if (!isRunning || steps.length === MAX_UNROLLED) return undefined;
+    const { goesOn, nexts, outputs } = stepOf(call, body, call.fromSizes([steps.length], []), states);
+    isRunning = call.truthOf(goesOn);
+    states = nexts;
+    steps.push(outputs);
+  }
+  const stacks = steps[0]?.map(({ type }, at) => ({ value: stack(steps.map((outputs) => outputs[at].value)), type }));
+  return stacks && [...states, ...stacks];
+}
+
 const Loop = operator(
   { body: GRAPH },
   (call, { body }) => {
-    const steps: TypedValue = { value: iota(tripCount(call), { dtype: 'i32' }), type: 'int64' };
-    const initial = call.node.input.slice(2).map((_, at) => call.typed(at + 2));
-    const always: TypedValue = { value: truth(), type: 'bool' };
-    const start = call.has(1) ? { ...always, value: asCondition(call.input(1)) } : always;
-    let mayStop = !call.isTrue(start.value);
-    const [, ...results] = looped(call, [start, ...initial], [steps], ([running, ...carries], [step]) => {
-      const inputs = [step, always, ...carries];
-      const [goesOn, ...ends] = call.context.inline(body, { inputs, condition: running.value });
-      check(
-        goesOn && ends.length >= carries.length,
-        'Its body must give a condition and the next value of each state.',
-      );
-      mayStop ||= call.has(1) && !call.isTrue(goesOn.value);
-      const nexts = carries.map(({ value, type }, at) => {
-        const next = ends[at].value;
-        const shapes = `${formatShape(value.shape)} to ${formatShape(next.shape)}`;
-        if (!sameShape(value.shape, next.shape)) unsupported(`A state that changes its shape from ${shapes}`);
-        return { value: mayStop ? where(running.value, next, value) : next, type };
-      });
-      const stillRunning = mayStop ? { ...running, value: minimum(running.value, asCondition(goesOn.value)) } : running;
-      return [stillRunning, ...nexts, running, ...ends.slice(carries.length)];
-    });
-    const [ran, ...stacks] = results.slice(initial.length);
-    const checked = mayStop ? allGuarded(call, stacks, min(ran.value), 'takes all its steps') : stacks;
-    return [...results.slice(0, initial.length), ...checked];
+    try {
+      return asScan(call, body);
+    } catch (error) {
+      const results = error instanceof EinloomError && error.code === 'unsupported' && unrolled(call, body);
+      if (results) return results;
+      throw error;
+    }
   },
   Infinity,
 );
