@@ -9,6 +9,12 @@ const TRAINING = { epochs: 2, batchSize: 32, learningRate: 0.01 };
 /** Shorter sequences give more steps of the optimizer for the same work. */
 const cut = ({ tokens, labels }) => ({ tokens: reshape(tokens, [-1, STEPS]), labels: reshape(labels, [-1, STEPS]) });
 
+/** A batch has far more tokens than the layer has inputs, so forming the weight is quicker than a fast product for each. */
+const formed = (structure) => ({
+  name: structure.name,
+  create: (scope, layer) => ({ whole: structure.create(scope, layer).whole }),
+});
+
 function createLanguageModel(weights, { vocabulary, width, seed }) {
   const layers = ({ tokens }, net) => {
     const x = net.embedding('embedding', tokens, { tokens: vocabulary, outputs: width });
@@ -28,7 +34,8 @@ const parametersOf = (model, layers) =>
 export async function compareWeights(cases, counted, { seed, ...source }) {
   const { train, test, vocabulary } = loadTokens(source);
   const rows = [];
-  for (const [name, weights] of Object.entries(cases)) {
+  for (const [name, structures] of Object.entries(cases)) {
+    const weights = Object.fromEntries(Object.entries(structures).map(([option, each]) => [option, formed(each)]));
     const fresh = createLanguageModel(weights, { vocabulary, width: source.quick ? 32 : 128, seed });
     const model = await trainLanguageModel(name, fresh, cut(train), { ...TRAINING, seed }).catch((error) => {
       if (!(error instanceof DivergedError)) throw error;

@@ -81,6 +81,8 @@ const TABLE = [
   ...names('Abs Ceil Celu Cos Cosh Elu Erf Exp Floor Gelu HardSigmoid HardSwish Identity LeakyRelu Mish Neg Reciprocal Relu Round Selu Sigmoid Sign Sin Sinh Softplus Softsign Tan Tanh').map((op) => [20, op, [ROWS]]),
   ...names('Log Sqrt ThresholdedRelu').map((op) => [13, op, [fed('float32', [0.5, 1, 3])]]),
   ...names('Celu Elu HardSigmoid LeakyRelu Selu').map((op) => [13, op, [ROWS], { alpha: f(0.7) }]),
+  ...names('Acos Asin Atanh').map((op) => [20, op, [fed('float32', [-0.9, 0, 0.3, 2])]]),
+  ...names('Acosh Asinh Atan').map((op) => [20, op, [fed('float32', [-1e30, -2, 0.1, 1, 3, 1e30])]]),
   [24, 'Swish', [ROWS], { alpha: f(0.7) }],
   [20, 'Gelu', [ROWS], { approximate: 'tanh' }],
   [9, 'PRelu', [IMAGE, w(4, 1, 1)]],

@@ -128,13 +128,15 @@ function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program
 }
 
 /** Plans the open sizes for a length that works. A slice or a wide window can leave nothing of the usual one. */
-function withWorkableHints(model: Model, inputs: readonly InputNode[]): Model {
+function withWorkableHints(model: Model): Model {
   const { program } = model.contents;
-  const names = openDimsOf(inputs.flatMap(({ shape }) => shape)).map(({ name }) => name);
   const mayBeNegative = sizesThatMayBeNegative(program);
-  const hint = HINTS.find((size) =>
-    mayBeNegative.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= 0),
-  );
+  const names = openDimsOf(mayBeNegative).map(({ name }) => name);
+  const hintLeaving = (least: number): number | undefined =>
+    HINTS.find((size) =>
+      mayBeNegative.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= least),
+    );
+  const hint = hintLeaving(1) ?? hintLeaving(0);
   if (hint === HINTS[0]) return model;
   if (hint === undefined) {
     const open = names.map((name) => `'${printable(name)}'`).join(', ');
@@ -248,7 +250,7 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
   for (const [name, declared] of registry.declared) {
     registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
   }
-  const model = withWorkableHints(assemble(registry, program.inputs, program, names), single.inputs);
+  const model = withWorkableHints(assemble(registry, program.inputs, program, names));
   const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
   return { model, parameterNames: new Map(used), activationNames, types };
 }

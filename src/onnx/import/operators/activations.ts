@@ -41,8 +41,29 @@ export function softsign(x: Traced): Traced {
   return where(less(divisor, 2), div(x, divisor), mul(ops.sign(x), sub(1, div(1, divisor))));
 }
 
+/** `sqrt(1 - x²)`, in a form that does not cancel near 1. */
+const otherLeg = (x: Traced): Traced => ops.sqrt(mul(sub(1, x), add(1, x)));
+
+/** Above this, 1 is lost beside a square, in any type. */
+const DOMINANT = 2 ** 27;
+
+/** `log(x + sqrt(x² + 1))`, in forms that neither cancel near 0 nor overflow. */
+function asinh(x: Traced): Traced {
+  const sign = where(less(x, 0), -1, 1);
+  const size = mul(x, sign);
+  const square = ops.square(size);
+  const near = ops.log1p(add(size, div(square, add(ops.sqrt(add(square, 1)), 1))));
+  return mul(sign, where(less(size, DOMINANT), near, add(ops.log(size), Math.LN2)));
+}
+
 export const ACTIVATIONS: OperatorTable = {
   Abs: unary(ops.abs),
+  Acos: unary((x) => ops.atan2(otherLeg(x), x)),
+  Acosh: unary((x) => ops.log1p(add(sub(x, 1), mul(ops.sqrt(sub(x, 1)), ops.sqrt(add(x, 1)))))),
+  Asin: unary((x) => ops.atan2(x, otherLeg(x))),
+  Asinh: unary(asinh),
+  Atan: unary((x) => ops.atan2(x, 1)),
+  Atanh: unary((x) => mul(sub(ops.log1p(x), ops.log1p(neg(x))), 0.5)),
   Ceil: unary(ops.ceil),
   Cos: unary(ops.cos),
   Cosh: unary((x) => hyperbolic(x, sub(2, mul(expm1(x), expm1(neg(x)))), 1)),
@@ -63,7 +84,7 @@ export const ACTIVATIONS: OperatorTable = {
   Softplus: unary(ops.softplus),
   Softsign: unary(softsign),
   Sqrt: unary(ops.sqrt),
-  Tan: unary((x) => div(ops.sin(x), ops.cos(x))),
+  Tan: unary(ops.tan),
   Tanh: unary(tanh),
   Celu: operator({ alpha: float(1) }, ({ x }, { alpha }) => elu(x, alpha, alpha)),
   Elu: operator({ alpha: float(1) }, ({ x }, { alpha }) => elu(x, alpha)),
