@@ -204,9 +204,10 @@ export class Evaluator {
   private load(access: Access, counters: Counters): string {
     const place = this.locate(access, counters);
     const held = this.context.registers?.get(access.buffer);
-    if (!held) return loadElement(this.shader, baseOf(access.buffer), place);
+    // Padding that a compiler can see to be 0 would let it drop a NaN that the padding multiplies.
+    if (place.guards.includes(NEVER) && (held || access.buffer.dtype !== 'i32')) return numberLiteral(0);
     // Every position in registers is known.
-    return place.guards.includes(NEVER) ? numberLiteral(0) : held[numberOf(place.index) as number];
+    return held ? held[numberOf(place.index) as number] : loadElement(this.shader, baseOf(access.buffer), place);
   }
 
   private store(index: Integer, value: string): void {
