@@ -1,6 +1,6 @@
 export type { DType, StoredType } from './base/dtype.js';
 export { EinloomError, type ErrorCode } from './base/errors.js';
-export type { TensorLike } from './base/foreign.js';
+export type { Pixels, TensorLike } from './base/foreign.js';
 export type { Progress, ProgressOptions } from './base/progress.js';
 export type { ComplexTensor, StoredTensor, Tensor } from './base/tensor.js';
 export type { Tuning } from './codegen/wgsl/tiles.js';

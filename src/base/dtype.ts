@@ -9,8 +9,8 @@ export type DType = FloatType | 'i32' | ComplexType;
 
 export const DTYPES: readonly DType[] = ['f32', 'f64', 'i32', 'c64', 'c128'];
 
-/** Compact types for weights, which kernels expand as they load them. */
-export type StoredType = 'f16' | 'bf16' | 'i8' | 'i6' | 'i4';
+/** Compact types for weights and pixels, which kernels expand as they load them. */
+export type StoredType = 'f16' | 'bf16' | 'i8' | 'u8' | 'i6' | 'i4';
 
 export type ElementType = DType | StoredType;
 
@@ -23,6 +23,7 @@ export const BYTES: Readonly<Record<ElementType, number>> = {
   f16: 2,
   bf16: 2,
   i8: 1,
+  u8: 1,
   i6: 0.75,
   i4: 0.5,
 };
@@ -37,6 +38,7 @@ export const ARRAYS = {
   f16: Uint16Array,
   bf16: Uint16Array,
   i8: Int8Array,
+  u8: Uint8Array,
   i6: Uint8Array,
   i4: Uint8Array,
 } as const;

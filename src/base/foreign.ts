@@ -26,6 +26,11 @@ export interface DimsTensor {
   readonly dims: readonly number[];
 }
 
+/** What an input of the type `u8` takes: bytes with a shape, or an `ImageData`, whose shape is `[height, width, 4]`. */
+export type Pixels =
+  | { readonly data: Uint8Array | Uint8ClampedArray; readonly shape: readonly number[] }
+  | { readonly data: Uint8ClampedArray; readonly height: number; readonly width: number };
+
 /** What can be given for a tensor. One with `stride`, `strides` or `offset` is read through them. */
 export type TensorLike = Tensor | DimsTensor | ComplexTensor;
 

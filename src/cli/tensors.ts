@@ -17,7 +17,7 @@ export interface GivenTensor {
   readonly tensor: Tensor | StoredTensor;
 }
 
-const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, i6: 6, i4: 4 };
+const INTEGER_BITS: Partial<Record<Port['dtype'], number>> = { i32: 32, i8: 8, u8: 8, i6: 6, i4: 4 };
 
 /** A tensor in the type that its port declares. Floats are rounded to it, and integers must fit it exactly. */
 function converted(tensor: GivenTensor['tensor'], { name, dtype }: Port, path: string): GivenTensor['tensor'] {
@@ -28,8 +28,10 @@ function converted(tensor: GivenTensor['tensor'], { name, dtype }: Port, path: s
     throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds complex numbers.`);
   const { data, shape } = plain as Tensor;
   const bits = INTEGER_BITS[dtype];
-  const limit = bits && 2 ** (bits - 1);
-  const misfit = limit ? data.findIndex((value) => !Number.isInteger(value) || value < -limit || value >= limit) : -1;
+  const least = bits && dtype !== 'u8' ? -(2 ** (bits - 1)) : 0;
+  const misfit = bits
+    ? data.findIndex((value) => !Number.isInteger(value) || value < least || value >= least + 2 ** bits)
+    : -1;
   if (misfit >= 0) throw new EinloomError('dtype', `'${name}' is ${dtype}, but ${path} holds ${data[misfit]}.`);
   if (!isStoredType(dtype))
     return { data: data instanceof ARRAYS[dtype] ? data : new ARRAYS[dtype as DType](data), shape };

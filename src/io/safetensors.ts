@@ -53,6 +53,8 @@ export interface TensorFile<T extends Tensor | StoredTensor = Tensor | StoredTen
 interface StorageNote {
   /** Present when the bytes are packed i4: the shape of the elements. */
   i4?: number[];
+  /** Present for u8, which could otherwise be any unsigned integers. */
+  u8?: number[];
   /** The same for i6. */
   i6?: number[];
   /** The name of the tensor that holds its scale. */
@@ -71,13 +73,14 @@ const NAMES: Readonly<Record<WritableType, string>> = {
   f16: 'F16',
   bf16: 'BF16',
   i8: 'I8',
+  u8: 'U8',
   i6: 'U8',
   i4: 'U8',
 };
 const STORED: Readonly<Record<string, StoredType | undefined>> = { F16: 'f16', BF16: 'bf16', I8: 'i8' };
 
-const packedTypeOf = (note: StorageNote): 'i4' | 'i6' | undefined =>
-  (['i4', 'i6'] as const).find((type) => type in note);
+const packedTypeOf = (note: StorageNote): 'i4' | 'i6' | 'u8' | undefined =>
+  (['i4', 'i6', 'u8'] as const).find((type) => type in note);
 
 function isSound(note: unknown, entry: HeaderEntry | undefined, entries: Frame['entries']): boolean {
   if (!entry || !isRecord(note)) return false;
@@ -195,7 +198,8 @@ function addTensors(
         `'${name}' is c128, which safetensors lacks. Cast it to c64, or write an .npz file.`,
       );
     }
-    const note: StorageNote = isPacked(dtype) ? { [dtype]: tensor.shape } : {};
+    const isBytes = NAMES[dtype as WritableType] === 'U8';
+    const note: StorageNote = isBytes ? { [dtype]: tensor.shape } : {};
     entries.set(name, rawTensorOf(tensor, dtype));
     const scale = isStoredType(dtype) && (tensor as StoredTensor).scale;
     if (scale) {
@@ -203,7 +207,7 @@ function addTensors(
       while (tensors.has(note.scale)) note.scale += '_';
       entries.set(note.scale, rawScaleOf(asTensor(scale, `The scale of '${name}'`), tensor.shape, name));
     }
-    return isPacked(dtype) || scale ? [[name, note]] : [];
+    return isBytes || scale ? [[name, note]] : [];
   });
 }
 

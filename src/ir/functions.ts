@@ -89,6 +89,9 @@ function tan(z: Node): Node {
   return map('complex', map('imag', turned), map('neg', map('real', turned)));
 }
 
+/** It has the sign of the divisor. */
+export const mod = (a: Node, b: NodeOrNumber): Node => map('sub', a, map('mul', map('floor', map('div', a, b)), b));
+
 const composites = {
   // As in NumPy, these take a real number as a complex one with no imaginary part.
   real: composite((z) => (isComplex(z) ? map('real', z) : z)),
@@ -100,6 +103,7 @@ const composites = {
   tan: composite(tan),
   atan2: realOnly('atan2', (y, x) => map('angle', map('complex', x, y))),
   isNaN: composite((x) => map('notEqual', x, x)),
+  mod: realOnly('mod', mod),
   square: composite((x) => map('mul', x, x)),
   rsqrt: composite((x) => map('div', 1, map('sqrt', x))),
   reciprocal: composite((x) => map('div', 1, x)),

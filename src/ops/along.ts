@@ -57,7 +57,3 @@ export function takenAlong(x: Node, ids: Node, axis: number, shape = ids.shape):
 export function chosen(test: Node, a: Node, b: Node | number): Node {
   return map('where', cast(test, a.dtype as DType), a, b);
 }
-
-/** It has the sign of the divisor. */
-export const remainder = (a: Node, b: Node | number): Node =>
-  map('sub', a, map('mul', map('floor', map('div', a, b)), b));

@@ -2,21 +2,33 @@
 
 import { arrayLength, type DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
-import { elementCount } from '../base/tensor.js';
-import { gather as gatherNode, scatter } from '../ir/build.js';
+import { asTensor } from '../base/foreign.js';
+import { elementCount, isComplexTensor, type Tensor } from '../base/tensor.js';
+import { cast, gather as gatherNode, scatter } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node, Subscript } from '../ir/node.js';
 import type { Size } from '../ir/size.js';
+import { isWholeValued } from '../ir/whole-numbers.js';
 import { blankResult, copyRun, isLongRun, liftMoves, MAX_SINGLE_ELEMENTS, type Mover } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import { Traced } from '../runtime/trace/traced.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, wholeOrOpen } from './arguments.js';
 import type { AxisOptions } from './join.js';
 
+/** Ids as i32. Arithmetic on integers gives f64, which is taken if it is certain to be whole. */
+export function asIds<I extends Value>(op: string, given: I): I {
+  const ids = asTensor(given, `${op}: the ids`) as Value;
+  if (ids instanceof Traced)
+    return (ids.dtype === 'f64' && isWholeValued(ids.node) ? new Traced(cast(ids.node, 'i32')) : ids) as I;
+  const { data, shape } = Object(ids) as Tensor;
+  const isWhole = data instanceof Float64Array && !isComplexTensor(ids) && data.every((id) => (id | 0) === id);
+  return (isWhole ? { data: new Int32Array(data), shape } : ids) as I;
+}
+
 export function checkIds(op: string, ids: Node): void {
-  if (ids.dtype !== 'i32') {
-    const hint = "Make them with tensor(values, { dtype: 'i32' }) or cast(ids, 'i32').";
-    throw new EinloomError('dtype', `${op}: the ids must be i32, but are ${ids.dtype}. ${hint}`);
-  }
+  if (ids.dtype === 'i32') return;
+  const hint = "Make them with tensor(values, { dtype: 'i32' }) or cast(ids, 'i32').";
+  throw new EinloomError('dtype', `${op}: the ids must be i32, but are ${ids.dtype}. ${hint}`);
 }
 
 /** Reads a table of this shape at `ids` along one axis. */
@@ -52,7 +64,7 @@ export function gather<T extends Value, I extends Value>(table: T, ids: I, optio
     const { subscripts, indices } = lookingUp('gather', source.shape, positions, axisIn(source));
     return gatherNode(source, subscripts, indices);
   };
-  return liftMoves(keyFor('gather', options, ['axis']), [table, ids], build, ([source, positions]) =>
+  return liftMoves(keyFor('gather', options, ['axis']), [table, asIds('gather', ids)], build, ([source, positions]) =>
     gatherer(source, axisIn(source), build(source, positions).shape as number[]),
   );
 }
@@ -68,13 +80,17 @@ export function scatterAdd<T extends Value, I extends Value>(
   options: AxisOptions = {},
 ): Result<T | I> {
   const op = 'scatterAdd';
-  return lift(keyFor(op, options, ['axis'], size), [tracedIfOpen(values, size), ids], (source, positions) => {
-    const rank = positions.shape.length;
-    checkRank(op, 'values', source, rank, Infinity);
-    const axis = axisOf(op, options.axis ?? 0, source.shape, source.shape.length - rank + 1);
-    for (const at of positions.shape.keys()) checkSameSize(op, ['values', source, axis + at], ['ids', positions, at]);
-    const shape = source.shape.toSpliced(axis, rank, wholeOrOpen(op, 'size', size, 0));
-    const { subscripts, indices } = lookingUp(op, shape, positions, axis);
-    return scatter(source, indices, subscripts, shape);
-  });
+  return lift(
+    keyFor(op, options, ['axis'], size),
+    [tracedIfOpen(values, size), asIds(op, ids)],
+    (source, positions) => {
+      const rank = positions.shape.length;
+      checkRank(op, 'values', source, rank, Infinity);
+      const axis = axisOf(op, options.axis ?? 0, source.shape, source.shape.length - rank + 1);
+      for (const at of positions.shape.keys()) checkSameSize(op, ['values', source, axis + at], ['ids', positions, at]);
+      const shape = source.shape.toSpliced(axis, rank, wholeOrOpen(op, 'size', size, 0));
+      const { subscripts, indices } = lookingUp(op, shape, positions, axis);
+      return scatter(source, indices, subscripts, shape);
+    },
+  );
 }

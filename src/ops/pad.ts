@@ -3,14 +3,13 @@
 import { EinloomError } from '../base/errors.js';
 import { checkChoice } from '../base/options.js';
 import { cast, gather, map, range } from '../ir/build.js';
-import { FUNCTIONS } from '../ir/functions.js';
+import { FUNCTIONS, mod } from '../ir/functions.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import type { Node, Subscript } from '../ir/node.js';
 import { sizeValue } from '../ir/notation/operands.js';
 import { minus, plus, type Size } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
-import { remainder } from './along.js';
 import { axesOf, describeAxis, keyFor, type Padding, paddingPairs, tracedIfOpen } from './arguments.js';
 import { type AxesOptions, sliceAxes } from './rearrange.js';
 
@@ -29,7 +28,7 @@ function sourcesOf(positions: Node, length: Node, mode: Mode): Node {
   const last = map('sub', length, 1);
   if (mode === 'edge') return FUNCTIONS.clamp.build(positions, 0, last);
   const period = mode === 'reflect' ? map('maximum', map('add', last, last), 1) : map('add', length, length);
-  const phase = remainder(positions, period);
+  const phase = mod(positions, period);
   return map('minimum', phase, map('sub', mode === 'reflect' ? period : map('sub', period, 1), phase));
 }
 

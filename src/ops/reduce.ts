@@ -121,6 +121,9 @@ export function all<T extends Value>(x: T, options: ReduceOptions = {}): Result<
   return reduction('all', x, options, (over, node) => map('equal', over.sum(map('equal', node, 0)), 0));
 }
 
+/** The greatest i32. Unlike Infinity, it lets a target with no f64 find positions in i32. */
+const BEYOND_POSITIONS = 2 ** 31 - 1;
+
 function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {
   checkReal(`arg${op}`, [x]);
   const count = volume(over.reduced);
@@ -133,7 +136,7 @@ function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {
   const dtype = atMost(count, EXACT_IN_F32) ? promote([x.dtype]) : 'f64';
   const positions = view(range(count, dtype), [group(over.reduced)], over.indices);
   const hits = map('add', map('equal', x, over.spread(over.extreme(op, x))), map('notEqual', x, x));
-  return cast(over.extreme('min', map('where', hits, positions, Infinity)), 'i32');
+  return cast(over.extreme('min', map('where', hits, positions, BEYOND_POSITIONS)), 'i32');
 }
 
 /** The i32 position of the first greatest element, or the first NaN. Over several axes it counts in row-major order. */

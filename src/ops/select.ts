@@ -9,7 +9,7 @@ import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { chosen, repeated, spreadVector, takenAlong } from './along.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, whole, wholeOrOpen } from './arguments.js';
 import type { TensorOptions } from './elements.js';
-import { checkIds } from './lookup.js';
+import { asIds, checkIds } from './lookup.js';
 import { EXACT_IN_F32, toFloat } from './reduction.js';
 
 /** The options of ops that work along one axis, which is the last unless it is given. */
@@ -37,7 +37,7 @@ export function takeAlongAxis<T extends Value, I extends Value>(
   options: LastAxisOptions = {},
 ): Result<T | I> {
   const op = 'takeAlongAxis';
-  return lift(keyFor(op, options, ['axis']), [x, ids], (source, positions) => {
+  return lift(keyFor(op, options, ['axis']), [x, asIds(op, ids)], (source, positions) => {
     checkIds(op, positions);
     checkRank(op, 'ids', positions, source.shape.length);
     const axis = axisOf(op, options.axis ?? -1, source.shape);
@@ -52,15 +52,19 @@ export function takeAlongAxis<T extends Value, I extends Value>(
 
 /** A new axis of size `depth`, with 1 at each i32 id and 0 elsewhere, in f32 by default. An id outside it gives only zeros. */
 export function oneHot<T extends Value>(ids: T, depth: Size, options: OneHotOptions = {}): Result<T> {
-  return lift(keyFor('oneHot', options, ['axis', 'dtype'], depth), [tracedIfOpen(ids, depth)], (node) => {
-    checkIds('oneHot', node);
-    checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
-    const size = wholeOrOpen('oneHot', 'depth', depth, 0);
-    const axis = axisOf('oneHot', options.axis ?? -1, node.shape, node.shape.length + 1);
-    const dtype = atMost(size, EXACT_IN_F32) && options.dtype !== 'f64' ? 'f32' : 'f64';
-    const given = repeated(cast(node, dtype), axis, size);
-    return cast(map('equal', given, spreadVector(range(size, dtype), given.shape, axis)), options.dtype ?? 'f32');
-  });
+  return lift(
+    keyFor('oneHot', options, ['axis', 'dtype'], depth),
+    [tracedIfOpen(asIds('oneHot', ids), depth)],
+    (node) => {
+      checkIds('oneHot', node);
+      checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');
+      const size = wholeOrOpen('oneHot', 'depth', depth, 0);
+      const axis = axisOf('oneHot', options.axis ?? -1, node.shape, node.shape.length + 1);
+      const dtype = atMost(size, EXACT_IN_F32) && options.dtype !== 'f64' ? 'f32' : 'f64';
+      const given = repeated(cast(node, dtype), axis, size);
+      return cast(map('equal', given, spreadVector(range(size, dtype), given.shape, axis)), options.dtype ?? 'f32');
+    },
+  );
 }
 
 function triangle<T extends Value>(op: 'tril' | 'triu', x: T, options: TriangleOptions): Result<T> {

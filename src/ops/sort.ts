@@ -15,23 +15,14 @@ import { EinloomError } from '../base/errors.js';
 import { checkFlag } from '../base/options.js';
 import { cast, checkReal, filled, gather, map, range, reduce, scalar } from '../ir/build.js';
 import { ceilDivide, ceilLog2, floorDivide } from '../ir/derived.js';
+import { mod } from '../ir/functions.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import { carryLike, scan } from '../ir/loop.js';
 import type { Node } from '../ir/node.js';
 import { sizeValue } from '../ir/notation/operands.js';
 import { atMost, hinted, minus, plus, type Size, times } from '../ir/size.js';
 import { apply, lift, type Result, type Value } from '../runtime/trace/lift.js';
-import {
-  chosen,
-  entries,
-  inBlocks,
-  movedAxis,
-  remainder,
-  repeated,
-  spreadVector,
-  takenAlong,
-  withoutBlocks,
-} from './along.js';
+import { chosen, entries, inBlocks, movedAxis, repeated, spreadVector, takenAlong, withoutBlocks } from './along.js';
 import { axisOf, describeAxis, keyFor, whole } from './arguments.js';
 import { Reduction, toFloat } from './reduction.js';
 
@@ -97,7 +88,7 @@ function byCounting(elements: Elements, count: Size): Node {
  */
 function partnersOf(positions: Node, half: Node, run: Node): Node {
   const size = map('add', half, half);
-  const within = remainder(positions, size);
+  const within = mod(positions, size);
   const toMirror = map('sub', map('sub', size, 1), map('add', within, within));
   const toOtherHalf = map('where', map('less', within, half), half, map('neg', half));
   const partners = map('add', positions, map('where', map('equal', half, run), toMirror, toOtherHalf));
@@ -179,7 +170,7 @@ class Sorter {
   }
 
   private positionsOf(tags: Node): Node {
-    return remainder(tags, this.length);
+    return mod(tags, this.length);
   }
 
   /** The members of the `count` groups that come first. Of n groups, group g has the positions g, g + n, g + 2n... */
@@ -193,7 +184,7 @@ class Sorter {
     const least = reduce('min', keys, [0]);
     const isLeast = map('equal', keys, repeated(least, 0, groupSize));
     const leaders = { keys: least, tags: reduce('min', chosen(isLeast, tags, LAST_TAG), [0]) };
-    const winners = remainder(this.positionsOf(firstTags(leaders, count)), sizeValue(groups, tags.dtype as FloatType));
+    const winners = mod(this.positionsOf(firstTags(leaders, count)), sizeValue(groups, tags.dtype as FloatType));
     return both({ keys, tags }, (node) => withoutBlocks(takenAlong(node, repeated(winners, 0, groupSize), 1)));
   }
 }

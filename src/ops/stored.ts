@@ -40,6 +40,7 @@ const ENCODERS: Readonly<Record<StoredType, (value: number) => number | undefine
   f16: (value) => encodeFloat(value, 10),
   bf16: (value) => encodeFloat(value, 7),
   i8: (value) => encodeInteger(value, 8),
+  u8: (value) => (value >= -0.5 && value < 255.5 ? roundToEven(value) : undefined),
   i6: (value) => encodeInteger(value, 6),
   i4: (value) => encodeInteger(value, 4),
 };

@@ -72,8 +72,16 @@ export function pick(
   throw new EinloomError('name', `${portTitle(role, name)}, of shape ${formatShape(shape)}, was not given.`);
 }
 
+/** Bytes that name no type as a u8 tensor. An `ImageData` has the shape `[height, width, 4]`. Any other value stays as it is. */
+export function asPixels<T>(value: T): T {
+  const { data, dtype, height, width, dims, shape = dims ?? [height, width, 4], ...layout } = Object(value);
+  if (dtype !== undefined || !/^Uint8/.test(data?.[Symbol.toStringTag])) return value;
+  return { ...layout, dtype: 'u8', data: new Uint8Array(data.buffer, data.byteOffset, data.length), shape } as T;
+}
+
 /** Checks that a value is a well-formed tensor of the port's type, and gives it as a plain one. */
-export function checkData(given: unknown, port: Port, role: keyof typeof TITLES): Tensor {
+export function checkData(source: unknown, port: Port, role: keyof typeof TITLES): Tensor {
+  const given = port.dtype === 'u8' ? asPixels(source) : source;
   const value = isForeign(given) ? (role === 'output' ? asTarget : asTensor)(given, portTitle(role, port.name)) : given;
   const tensor = value as Tensor;
   // The usual case, without building the words for an error. `checkPortShape` then vouches for the sizes.

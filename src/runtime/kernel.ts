@@ -2,7 +2,7 @@
 
 import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
-import type { TensorLike } from '../base/foreign.js';
+import type { Pixels, TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
 import { allocate, type StoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import type { Port, Signature } from '../ir/signature.js';
@@ -39,9 +39,9 @@ export interface Kernel<
   /** How many threads it uses, and why, if that is fewer than were asked for. */
   readonly threads: Threads;
   /** Runs once. The inputs are only read, and the results belong to the caller. */
-  run(inputs: Record<Input, TensorLike>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
+  run(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
   /** As `run`, on every back end but `webgpu`. */
-  runSync(inputs: Record<Input, TensorLike>, options?: RunOptions<Output>): Tensors<Output>;
+  runSync(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Tensors<Output>;
   /** Binds new values for all the params, of the same shapes and types, without compiling again. */
   setParams(params: Record<Param, TensorLike | StoredTensor>): void;
   /** A copy of the state as it now is. */

@@ -25,6 +25,7 @@ const NON_FINITE = [Number.NaN, Infinity, -Infinity];
 const INTEGER_RANGES: Partial<Record<InputNode['dtype'], readonly [number, number]>> = {
   i32: [0, 8],
   i8: [-128, 128],
+  u8: [0, 256],
   i6: [-32, 32],
   i4: [-8, 8],
 };

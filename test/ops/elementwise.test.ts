@@ -31,6 +31,7 @@ const BINARY: Record<string, (a: number, b: number) => number> = {
   div: (a, b) => a / b,
   pow: (a, b) => a ** b,
   atan2: Math.atan2,
+  mod: (a, b) => ((a % b) + b) % b,
   maximum: Math.max,
   minimum: Math.min,
   equal: (a, b) => Number(a === b),

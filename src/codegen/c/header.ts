@@ -16,6 +16,7 @@ const ELEMENTS: Readonly<Record<ElementType, string>> = {
   f16: 'uint16_t',
   bf16: 'uint16_t',
   i8: 'int8_t',
+  u8: 'uint8_t',
   i6: 'uint8_t',
   i4: 'uint8_t',
 };

@@ -6,12 +6,16 @@ import { asComment } from '../explain/formula.js';
 
 export type Flavour = 'wasm' | 'threads' | 'webgpu';
 
+/** The second is an `ImageData`, which a project without the DOM's types cannot name. */
+const PIXELS = 'Tensor<Uint8Array | Uint8ClampedArray> | { data: Uint8ClampedArray; height: number; width: number }';
+
 function record(name: string, ports: readonly Port[]): string {
   const fields = ports.map((port) => {
     const key = /^[A-Za-z_]\w*$/.test(port.name) ? port.name : JSON.stringify(port.name);
     const tag = isStoredType(port.dtype) || isComplexType(port.dtype) ? ` & { dtype: '${port.dtype}' }` : '';
     const shape = asComment(formatShape(port.shape));
-    return `\n  /** Shape ${shape}. */\n  ${key}: Tensor<${ARRAYS[port.dtype].name}>${tag};`;
+    const type = port.dtype === 'u8' ? PIXELS : `Tensor<${ARRAYS[port.dtype].name}>${tag}`;
+    return `\n  /** Shape ${shape}. */\n  ${key}: ${type};`;
   });
   return `export interface ${name} {${fields.join('')}\n}`;
 }

@@ -23,6 +23,7 @@ import { add, constant, type Integer, integerOf, numberOf, rangeOf, scaled, shif
 import { LEVELS, TERMS_PER_LEVEL } from './levels.js';
 import { type GuardedIndex, loadElement, quadTarget, wordTarget } from './memory.js';
 import { type Condition, NEVER, type Shader } from './shader.js';
+import { applyIntegerOp, isIntegerNest, valueTypeOf } from './whole-numbers.js';
 
 /** What the code of a whole dispatch is written with. */
 export interface LaunchContext {
@@ -67,7 +68,7 @@ export function vectorOf(values: readonly string[], type = 'vec4f'): string {
 export class Evaluator {
   private readonly known = new Map<Expr, string>();
   private readonly shader: Shader;
-  /** A nest that only moves integers keeps them as they are. */
+  /** Whether values are i32: see `whole-numbers.ts`. */
   private readonly isInteger: boolean;
   /** The counters of each element. */
   private readonly points: readonly Counters[];
@@ -80,7 +81,7 @@ export class Evaluator {
     private readonly reduced?: string,
   ) {
     this.shader = context.shader;
-    this.isInteger = context.nest.dtype === 'f64';
+    this.isInteger = isIntegerNest(context.nest);
     this.points = quad
       ? [0, 1, 2, 3].map((at) => new Map(counters).set(quad, shifted(counters.get(quad) as Integer, at)))
       : [counters];
@@ -97,6 +98,13 @@ export class Evaluator {
   text(expr: Expr): string {
     const width = this.points.length;
     if (expr.kind === 'reduced') return this.of(expr);
+    const type = valueTypeOf(this.context.nest, width);
+    if (expr.kind === 'apply' && this.isInteger)
+      return applyIntegerOp(
+        expr.op,
+        expr.args.map((arg) => this.of(arg)),
+        type,
+      );
     if (expr.kind === 'apply') {
       // Naming every argument also keeps constants from being folded at compile time, where an overflow is an error.
       const args = expr.args.map((arg) =>
@@ -105,7 +113,7 @@ export class Evaluator {
       return applyOp(expr.op, args, width);
     }
     const values = this.points.map((counters) => this.leaf(expr, counters));
-    return width > 1 ? vectorOf(values) : values[0];
+    return width > 1 ? vectorOf(values, type) : values[0];
   }
 
   /** Computes the nest's value and stores it. */
@@ -139,7 +147,8 @@ export class Evaluator {
     if (expr.kind === 'position')
       return `${isInteger ? 'i32' : 'f32'}(${this.shader.text(this.position(expr.axis, counters))})`;
     const value = this.load(expr.access, counters);
-    return expr.access.buffer.dtype === 'i32' && !isInteger ? `f32(${value})` : value;
+    if (baseOf(expr.access.buffer).dtype === 'i32') return isInteger ? value : `f32(${value})`;
+    return isInteger ? `toInteger(${value})` : value;
   }
 
   private position({ terms, offset, modulo }: IndexMap, counters: Counters): Integer {
@@ -219,7 +228,8 @@ export class Evaluator {
       return;
     }
     shader.use(buffer).isAtomic = true;
-    this.addTo(target, value);
+    if (this.isInteger) shader.line(`atomicAdd(&${target}, bitcast<u32>(${value}));`);
+    else this.addTo(target, value);
     if (nest.hasLevels) this.carry(buffer, index);
   }
 

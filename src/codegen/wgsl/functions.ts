@@ -56,6 +56,15 @@ const HELPERS: Readonly<Record<string, string>> = {
   isNotANumber: '(x: f32) -> bool {\n  return (bitcast<u32>(x) & 0x7fffffffu) > 0x7f800000u;\n}',
   isFinite: '(x: f32) -> bool {\n  return (bitcast<u32>(x) & 0x7fffffffu) < 0x7f800000u;\n}',
   modulo: '(x: i32, n: i32) -> i32 {\n  return select(x % n, (n - (-x) % n) % n, x < 0);\n}',
+  // A division by zero gives what the cast of an infinity or of NaN does.
+  floorDivide: `(x: i32, y: i32) -> i32 {
+  if (y == 0) { return select(sign(x) * 2147483647, -2147483647 - 1, x < 0); }
+  let quotient = x / y;
+  return quotient - i32(quotient * y != x && (x < 0) != (y < 0));
+}`,
+  floorDivideFour: `(x: vec4i, y: vec4i) -> vec4i {
+  return vec4i(${[...'xyzw'].map((lane) => `floorDivide(x.${lane}, y.${lane})`).join(', ')});
+}`,
   toInteger: `(x: f32) -> i32 {
   if (isNotANumber(x)) { return 0; }
   return select(i32(clamp(x, -2147483648.0, 2147483520.0)), 2147483647, x >= 2147483648.0);

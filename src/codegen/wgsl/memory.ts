@@ -20,7 +20,7 @@ export interface GuardedIndex {
   readonly guards: readonly Condition[];
 }
 
-const WORD_TYPES: Partial<Record<ElementType, string>> = { f32: 'f32', f16: 'u32', bf16: 'u32', i6: 'u32' };
+const WORD_TYPES: Partial<Record<ElementType, string>> = { f32: 'f32', f16: 'u32', bf16: 'u32', u8: 'u32', i6: 'u32' };
 
 /** The type of the elements of a buffer's array. */
 export function arrayTypeOf(shader: Shader, buffer: Buffer): string {
@@ -72,6 +72,7 @@ const DECODERS: Partial<Record<ElementType, (word: string, bit: string) => strin
   f16: (word, bit) => `unpack2x16float(${word} >> ${bit}).x`,
   bf16: (word, bit) => `bitcast<f32>((${word} >> ${bit}) << 16u)`,
   i8: (word, bit) => `f32(extractBits(${word}, ${bit}, 8u))`,
+  u8: (word, below) => `f32((${word} >> ${below}) & 255u)`,
   i4: (word, bit) => `f32(extractBits(${word}, ${bit}, 4u))`,
 };
 

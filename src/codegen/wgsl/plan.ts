@@ -4,11 +4,8 @@
  * take several launches: `y[] = sum[n](x[n])` for a large n is one that makes partial sums, and one that adds them.
  */
 
-import { realTypeOf } from '../../base/dtype.js';
-import { EinloomError } from '../../base/errors.js';
-import { nameOf } from '../../ir/build.js';
 import { type Index, indicesFor, plain, volume } from '../../ir/index-map.js';
-import { allNodesOf, nodesOf, type Program } from '../../ir/program.js';
+import { nodesOf, type Program } from '../../ir/program.js';
 import { hinted, plus, product, type Size, times } from '../../ir/size.js';
 import { baseOf, buffersOf, hasLookups, type LoopNest } from '../loop-nest.js';
 import type { Planner } from '../order/order.js';
@@ -23,6 +20,7 @@ import type { Dispatch } from './manifest.js';
 import { withPackedOperands } from './packing.js';
 import type { DeviceProfile } from './profile.js';
 import { gridOf, type Strategy, strategiesFor, strategyOf } from './strategy.js';
+import { narrowBuffers, withWholeNumbers } from './whole-numbers.js';
 
 /** One dispatch: a single nest, or a chain. */
 export interface Launch extends MemoryUse, Pick<Dispatch, 'grid' | 'work'>, Pick<LoopNest, 'condition'> {
@@ -44,18 +42,6 @@ export interface WgslPlan {
 
 /** A point of a streamed nest waits for memory, and may take as long as this many multiply-adds of a tiled one. */
 const STREAMED_WORK = 16;
-
-function checkTypes(program: Program): void {
-  const wide = [...program.inputs, ...allNodesOf(program)].find((node) => realTypeOf(node.dtype) === 'f64');
-  if (!wide) return;
-  const realRemedy =
-    wide.kind === 'input' ? 'Make it f32' : 'Arithmetic on integers alone is f64, so cast them to f32 first';
-  const remedy = wide.dtype === 'c128' ? 'Make it c64' : realRemedy;
-  throw new EinloomError(
-    'dtype',
-    `WebGPU has no ${wide.dtype}, which is the type of ${nameOf(wide)}. ${remedy}, or use the 'wasm' back end.`,
-  );
-}
 
 const bound = (nests: readonly LoopNest[]): MemoryUse['buffers'] => nests.flatMap(buffersOf).map(baseOf);
 
@@ -123,8 +109,8 @@ function controlledAs({ repeats, condition }: LoopNest, launch: Launch, maxBuffe
   return { ...launch, repeats, condition, buffers: [...launch.buffers, condition] };
 }
 
-export function planWgsl(program: Program, device: DeviceProfile, planner: Planner): WgslPlan {
-  checkTypes(program);
+export function planWgsl(source: Program, device: DeviceProfile, planner: Planner): WgslPlan {
+  const program = withWholeNumbers(source);
   const { limits } = device;
   // Where a failed lookup is reported takes a binding of its own.
   const mayFail = nodesOf(program).some(({ kind }) => kind === 'gather' || kind === 'scatter' || kind === 'scan');
@@ -139,7 +125,8 @@ export function planWgsl(program: Program, device: DeviceProfile, planner: Plann
       split: (nest) =>
         withPackedOperands(nest, device)
           .flatMap((part) => withLevels(part, limits))
-          .flatMap((part) => withinBindings(part, maxBuffers)),
+          .flatMap((part) => withinBindings(part, maxBuffers))
+          .map(narrowBuffers),
     },
     planner,
   );

@@ -8,6 +8,7 @@
  * A lane is one of the threads that share a sum. A quad is four neighbouring elements, handled as one vector. A split sum
  * is shared between workgroups, whose partial results a second dispatch adds up.
  */
+
 import { type Index, plain, volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
 import { type Access, type LoopNest, makeBuffer, type Reduction, workOf } from '../loop-nest.js';
@@ -18,6 +19,7 @@ import type { DeviceProfile } from './profile.js';
 import { type Streamed, streamedStrategy, tileLoops } from './streaming.js';
 import { sidesOf } from './tiles.js';
 import { type Tiled, tiledStrategy } from './tiling.js';
+import { isIntegerNest } from './whole-numbers.js';
 
 export type Strategy = Tiled | Streamed;
 
@@ -54,7 +56,7 @@ function splitSum(nest: LoopNest, { op }: Reduction, parts: number, device: Devi
   const buffer = makeBuffer({
     name: 'partial',
     role: 'intermediate',
-    dtype: 'f32',
+    dtype: isIntegerNest(nest) ? 'i32' : 'f32',
     shape,
     isFixed: nest.phase === 'bind',
   });

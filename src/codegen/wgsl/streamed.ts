@@ -3,6 +3,7 @@
  * vector or with small matrices. A thread keeps a small tile of results in registers, which share what they can of
  * its loads.
  */
+
 import { volume } from '../../ir/index-map.js';
 import type { Reduction } from '../loop-nest.js';
 import { Evaluator, type NestContext } from './evaluator.js';
@@ -12,6 +13,7 @@ import { QUAD_BYTES, WORD_BYTES } from './memory.js';
 import type { Condition } from './shader.js';
 import { type Streamed, TREE_RADIX, tileLoops } from './streaming.js';
 import { combine, forEachStep, type GuardedTerm, identity, termsIn } from './sums.js';
+import { valueTypeOf } from './whole-numbers.js';
 
 /** The counters of each result, or of the first of each quad, in one tile. */
 function pointsOf({ shader, loops }: NestContext, strategy: Streamed, tile: Integer): Counters[] {
@@ -41,16 +43,16 @@ function byGuards(terms: readonly GuardedTerm[]): GuardedTerm[][] {
 /** Reduces this thread's terms, and gives the variable that holds the result for each point. */
 function accumulate(context: NestContext, strategy: Streamed, points: readonly Counters[], lane: Integer): string[] {
   const { shader } = context;
-  const { op, body } = context.nest.reduction as Reduction;
+  const { body } = context.nest.reduction as Reduction;
   const { quad, box, each, split } = strategy;
   const width = quad ? 4 : 1;
-  const sums = points.map(() => shader.var(identity(op, width)));
+  const sums = points.map(() => shader.var(identity(context.nest, width)));
   const share = split && { parts: split.size as number, part: points[0].get(split) as Integer };
   const addTerm = ({ counters }: GuardedTerm): void => {
     for (const [at, point] of points.entries()) {
       const evaluator = new Evaluator(context, new Map([...point, ...counters]), quad);
       const term = body.kind === 'apply' && body.op === 'mul' ? evaluator.text(body) : evaluator.of(body);
-      shader.line(`${sums[at]} = ${combine(op, sums[at], term, width)};`);
+      shader.line(`${sums[at]} = ${combine(context.nest, sums[at], term, width)};`);
     }
   };
   shader.when(inRange(shader, lane, termsIn(box) / each), () =>
@@ -64,11 +66,11 @@ function accumulate(context: NestContext, strategy: Streamed, points: readonly C
 
 /** Gives a function from a sum's number and a thread to where that thread's part of the sum is in workgroup memory. */
 function partsArray(
-  { shader }: NestContext,
+  { shader, nest }: NestContext,
   { quad, threads }: Streamed,
   count: number,
 ): (sum: number, thread: Integer, isStore: boolean) => string {
-  const array = shader.workgroupArray('parts', quad ? 'vec4f' : 'f32', count * threads);
+  const array = shader.workgroupArray('parts', valueTypeOf(nest, quad ? 4 : 1), count * threads);
   const bytes = quad ? QUAD_BYTES : WORD_BYTES;
   return (sum, thread, isStore) => shader.element(array, { isStore, bytes, index: shifted(thread, sum * threads) });
 }
@@ -76,7 +78,6 @@ function partsArray(
 /** Leaves each total with the first of the lanes that share it. Every thread must get here. */
 function reduceInTree(context: NestContext, strategy: Streamed, sums: readonly string[], lane: Integer): void {
   const { shader, thread } = context;
-  const { op } = context.nest.reduction as Reduction;
   const { lanes, threads, isAlongSum, quad } = strategy;
   const part = partsArray(context, strategy, sums.length);
   for (let holders = lanes; holders > 1; holders /= TREE_RADIX) {
@@ -90,7 +91,7 @@ function reduceInTree(context: NestContext, strategy: Streamed, sums: readonly s
       for (const [at, sum] of sums.entries()) {
         for (let other = 1; other < radix; other++)
           shader.line(
-            `${sum} = ${combine(op, sum, part(at, shifted(thread, other * distance), false), quad ? 4 : 1)};`,
+            `${sum} = ${combine(context.nest, sum, part(at, shifted(thread, other * distance), false), quad ? 4 : 1)};`,
           );
       }
     });
@@ -119,7 +120,7 @@ function reduceBySubgroups(
   });
   shader.line('workgroupBarrier();');
   shader.when(isFirst, () => {
-    for (const sum of sums) shader.line(`${sum} = ${identity('sum', strategy.quad ? 4 : 1)};`);
+    for (const sum of sums) shader.line(`${sum} = ${identity(context.nest, strategy.quad ? 4 : 1)};`);
     shader.block(`for (var word = 0; word < ${words}; word++) `, () =>
       shader.block(`for (var bits = atomicLoad(&${marks}[word]); bits != 0u; bits &= bits - 1u) `, () => {
         const marked = shader.variable(shader.let('word * 32 + i32(firstTrailingBit(bits))'), strategy.threads - 1);

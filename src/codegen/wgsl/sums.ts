@@ -3,14 +3,16 @@
  * each summed loop. A term's counters are then the corner of the box, which is the same for all threads and advances
  * like an odometer, plus a place in the box, which never changes. So nothing is divided inside the loop.
  */
+
 import type { Index } from '../../ir/index-map.js';
 import { hinted, quotient } from '../../ir/size.js';
-import { COMBINE, IDENTITY, type Reduction } from '../loop-nest.js';
+import { COMBINE, IDENTITY, type LoopNest, type Reduction } from '../loop-nest.js';
 import type { NestContext } from './evaluator.js';
 import { applyOp, numberLiteral } from './functions.js';
 import { blocksIn, type Counters, decompose, divide, inRange } from './indexing.js';
 import { add, constant, type Integer, integerOf, numberOf, sampleOf, scaled, shifted, ZERO } from './integers.js';
 import type { Condition, Shader } from './shader.js';
+import { applyIntegerOp, isIntegerNest, valueTypeOf } from './whole-numbers.js';
 
 /** A thread sums this many terms and then adds them to its total, which keeps long sums accurate. */
 const RUN_TERMS = 1024;
@@ -47,12 +49,18 @@ export function boxFor(summed: readonly Index[], span: number, units: readonly n
   return box;
 }
 
-export function identity(op: Reduction['op'], width: number): string {
+const INTEGER_IDENTITY = { sum: 0, max: -(2 ** 31), min: 2 ** 31 - 1 };
+
+/** What the reduction of a nest starts from. */
+export function identity(nest: LoopNest, width: number): string {
+  const { op } = nest.reduction as Reduction;
+  if (isIntegerNest(nest)) return `${valueTypeOf(nest, width)}(${INTEGER_IDENTITY[op]})`;
   return width > 1 ? `vec4f(${numberLiteral(IDENTITY[op])})` : numberLiteral(IDENTITY[op]);
 }
 
-export function combine(op: Reduction['op'], a: string, b: string, width: number): string {
-  return applyOp(COMBINE[op], [a, b], width);
+export function combine(nest: LoopNest, a: string, b: string, width: number): string {
+  const op = COMBINE[(nest.reduction as Reduction).op];
+  return isIntegerNest(nest) ? applyIntegerOp(op, [a, b], valueTypeOf(nest, width)) : applyOp(op, [a, b], width);
 }
 
 /** One term of a step, which exists if all the guards hold. */
@@ -112,7 +120,7 @@ function writeLoop({ shader, nest }: NestContext, loop: TermLoop, range: StepRan
   shader.block(`for (var run = ${first}; run < ${range.end}; run += ${run}) `, () => {
     const earlier = sums.map((sum) => shader.let(sum));
     const end = shader.let(`min(run + ${run}, ${range.end})`);
-    for (const sum of sums) shader.line(`${sum} = ${identity('sum', width)};`);
+    for (const sum of sums) shader.line(`${sum} = ${identity(nest, width)};`);
     shader.block(`for (var step = run; step < ${end}; step++) `, body, steps);
     for (const [at, sum] of sums.entries()) shader.line(`${sum} += ${earlier[at]};`);
   });

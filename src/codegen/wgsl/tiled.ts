@@ -131,7 +131,6 @@ function multiplyTerms(
   terms: number,
 ): void {
   const { shader } = context;
-  const { op } = context.nest.reduction as Reduction;
   const product = productOp(context);
   for (let term = 0; term < terms; term++) {
     const lefts = rows.ownQuads.flatMap((quad) => readQuad(context, strategy, rows, quad, turn, term));
@@ -144,7 +143,7 @@ function multiplyTerms(
       const left = lefts[Math.floor(at / rights.length)];
       const right = rights[at % rights.length];
       const value = product === 'mul' ? `${left} * ${right}` : `(${applyOp(product, [`vec4f(${left})`, right], 4)})`;
-      shader.line(`${sum} = ${combine(op, sum, value, 4)};`);
+      shader.line(`${sum} = ${combine(context.nest, sum, value, 4)};`);
     }
   }
 }
@@ -232,7 +231,6 @@ function sideOf(context: NestContext, strategy: Tiled, at: number, tileNumber: I
   const side = strategy.sides[at];
   const quads = (tile.threads[at] * tile.each[at]) / 4;
   const pitch = side.loading === 'termQuads' || side.loading === 'terms' ? quads | 1 : quads;
-  const { op } = context.nest.reduction as Reduction;
   return {
     ...side,
     quads,
@@ -240,7 +238,7 @@ function sideOf(context: NestContext, strategy: Tiled, at: number, tileNumber: I
     start: scaled(tileNumber, 4 * quads),
     ownQuads: Array.from({ length: tile.each[at] / 4 }, (_, k) => shifted(own, k * tile.threads[at])),
     isSpread: side.loading === 'side' || (side.loading !== 'sideQuads' && at === 1 && !storesQuads),
-    padding: at === 1 && productOp(context) === 'mul' ? 1 : IDENTITY[op],
+    padding: at === 1 && productOp(context) === 'mul' ? 1 : IDENTITY[(context.nest.reduction as Reduction).op],
     block: context.shader.workgroupArray(['rows', 'columns'][at], isHalf ? 'vec4h' : 'vec4f', termsIn(box) * pitch),
   };
 }
@@ -248,7 +246,6 @@ function sideOf(context: NestContext, strategy: Tiled, at: number, tileNumber: I
 export function writeTiled(context: NestContext, strategy: Tiled): void {
   const { shader, group, thread } = context;
   const { tile, box, split } = strategy;
-  const { op } = context.nest.reduction as Reduction;
   const tileCounts = strategy.sides.map(({ loops }, at) => ({
     name: ['down', 'across'][at],
     size: blocksIn(shader, volume(loops), tile.threads[at] * tile.each[at]),
@@ -262,7 +259,7 @@ export function writeTiled(context: NestContext, strategy: Tiled): void {
   );
   const sides = [0, 1].map((at) => sideOf(context, strategy, at, digits[batch.size + at], own[at]));
   const sums = Array.from({ length: (tile.each[0] * tile.each[1]) / 4 }, (_, at) =>
-    shader.var(identity(op, 4), `sum${at}`),
+    shader.var(identity(context.nest, 4), `sum${at}`),
   );
   const share = split && { parts: split.size as number, part: batch.get(split) as Integer };
   if (strategy.isHalf) shader.extensions.add('f16');

@@ -3,6 +3,7 @@
  * that factor's side, the rows or the columns, and the others are the batch. In `y[b, q, k] = sum[d](x[b, q, d] * z[b, k, d])`
  * the rows are `q`, the columns `k`, and both factors are loaded four terms at a time.
  */
+
 import { BYTES } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
@@ -12,6 +13,7 @@ import { accessCost, count, HEAVY_WORK, operationsIn } from './cost.js';
 import { type DeviceProfile, distanceAlong, hasPlainStore, isMultiple, type NestLoops } from './profile.js';
 import { boxFor, type TermBox } from './sums.js';
 import { type ProductShape, type Tile, threadsOf, tileCost, tilesFor, tunedTile } from './tiles.js';
+import { isIntegerNest } from './whole-numbers.js';
 
 /** The way that neighbouring threads go as they stage a factor, and whether each loads a quad that way. */
 type Loading = 'termQuads' | 'terms' | 'sideQuads' | 'side';
@@ -114,6 +116,7 @@ function suitsTiles({ batch, rows, columns, terms }: ProductShape): boolean {
 }
 
 export function tiledStrategy(base: NestLoops, { limits, tuning, usesHalf }: DeviceProfile): Tiled | undefined {
+  if (isIntegerNest(base.nest)) return undefined;
   const { nest, loops, split } = base;
   const sides = sidesOfProduct(base);
   if (!sides) return undefined;

@@ -130,19 +130,20 @@ class SpecReader {
     return this.subscripts().map((syntax) => extentOf(syntax, this.symbols.indexOf));
   }
 
-  private type(allowsStored: boolean): ElementType {
+  private type(role?: Role): ElementType {
     if (!this.parser.accept(':')) return 'f32';
     const { name, at } = this.parser.name();
     if (!Object.hasOwn(BYTES, name)) {
       fail(at, 'dtype', `There is no type '${name}'. The types are ${Object.keys(BYTES).join(', ')}.`);
     }
     const type = name as ElementType;
+    const allowsStored = role === 'param' || (role === 'input' && type === 'u8');
     return isStoredType(type) && !allowsStored ? fail(at, 'dtype', `Only a param can be stored as ${type}.`) : type;
   }
 
   private input(role: Role): void {
     const name = this.parser.name();
-    const node = input(name.name, this.shape(), this.type(role === 'param'), role);
+    const node = input(name.name, this.shape(), this.type(role), role);
     this.symbols.declareTensor(name, node);
     this.inputs.push(node);
   }
@@ -151,7 +152,7 @@ class SpecReader {
     const name = this.parser.name();
     const shape = this.shape();
     if (!shape.every((size) => typeof size === 'number')) fail(name.at, 'shape', 'A const cannot have an open dim.');
-    const dtype = this.type(false) as DType;
+    const dtype = this.type() as DType;
     this.parser.expect('=');
     this.symbols.declareTensor(
       name,

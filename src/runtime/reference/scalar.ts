@@ -140,6 +140,7 @@ export const DECODERS: Readonly<Record<StoredType, (data: ArrayLike<number>, at:
   f16: (data, at) => decodeF16(data[at]),
   bf16: (data, at) => decodeFloat(data[at], 7),
   i8: (data, at) => data[at],
+  u8: (data, at) => data[at],
   i6: (data, at) => unpack(data, at, 6),
   i4: (data, at) => unpack(data, at, 4),
 };

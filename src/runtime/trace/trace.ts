@@ -2,19 +2,20 @@
 
 import { DTYPES, type DType, type ElementType, isStoredType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
-import { asTensor, type TensorLike } from '../../base/foreign.js';
+import { asTensor, type Pixels, type TensorLike } from '../../base/foreign.js';
 import { checkChoice, checkRecord } from '../../base/options.js';
 import { checkAnyTensor, checkShape, describeValue, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import { cast, expanded, input } from '../../ir/build.js';
 import type { InputNode, Node, Role } from '../../ir/node.js';
 import { type Named, nodesOf, type Program } from '../../ir/program.js';
 import { formatShape, formatSize, isOpen, type Size, sameShape } from '../../ir/size.js';
-import { portTitle } from '../checks.js';
+import { asPixels, portTitle } from '../checks.js';
 import { nodesFor, type Value } from './lift.js';
 import { Traced } from './traced.js';
 
 /** An input's shape, which may hold open sizes made by `dim`; that with a type, if not f32; or a sample tensor. */
-export type InputType = readonly Size[] | { readonly shape: readonly Size[]; readonly dtype?: DType } | TensorLike;
+export type InputType =
+  readonly Size[] | { readonly shape: readonly Size[]; readonly dtype?: DType | 'u8' } | TensorLike | Pixels;
 
 export interface Declarations {
   readonly inputs?: Readonly<Record<string, InputType>>;
@@ -29,7 +30,7 @@ const describeSize = (size: Size): string => (isOpen(size) ? formatSize(size) : 
 function declare(name: string, type: InputType | StoredTensor, role: Role): InputNode {
   const title = portTitle(role, name);
   if (role !== 'input' || (type as Tensor)?.data) {
-    const tensor = asTensor(type as TensorLike, title);
+    const tensor = asTensor(role === 'input' ? asPixels(type as TensorLike) : (type as TensorLike), title);
     const dtype = checkAnyTensor(tensor, title);
     if (role === 'state' && isStoredType(dtype)) {
       throw new EinloomError('dtype', `${title} is ${dtype}, but state cannot be in a stored type.`);
@@ -45,7 +46,7 @@ function declare(name: string, type: InputType | StoredTensor, role: Role): Inpu
     throw new EinloomError('shape', `${problem}. Leave a size open with dim(name, hint).`);
   }
   checkShape(Array.isArray(shape) ? shape.map((size) => (isOpen(size) ? 1 : size)) : type, title);
-  checkChoice(dtype, DTYPES, 'dtype');
+  checkChoice(dtype, [...DTYPES, 'u8'], 'dtype');
   return input(name, [...shape], dtype);
 }
 

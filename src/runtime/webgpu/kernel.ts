@@ -2,7 +2,7 @@
 
 import { BYTES } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
-import type { TensorLike } from '../../base/foreign.js';
+import type { Pixels, TensorLike } from '../../base/foreign.js';
 import { checkOptions } from '../../base/options.js';
 import {
   checkShape,
@@ -58,7 +58,7 @@ export interface GpuKernel<
   readonly device: GPUDevice;
   /** Runs once. An output that `out` puts in a buffer is not read back. Calls need not wait for each other. */
   run<Out extends Partial<Record<Output, TensorLike | GpuTensor>> = Record<never, never>>(
-    inputs: Record<Input, TensorLike | GpuTensor>,
+    inputs: Record<Input, TensorLike | Pixels | GpuTensor>,
     options?: { out?: Out },
   ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
   /** Records a run in the caller's encoder, as one compute pass. It happens when the caller submits it. */

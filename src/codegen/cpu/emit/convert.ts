@@ -83,6 +83,13 @@ export class BufferReader {
     const { floats, type } = this;
     if (type === floats.dtype || this.isRaw) return raw;
     if (type === 'f64') return demotePair(raw, upper ?? raw);
+    if (type === 'u8')
+      return floats.fromInteger(
+        bits.and(
+          raw,
+          floats.words(() => 0xff, 'i32'),
+        ),
+      );
     if (type === 'i32' || type === 'i8' || isPacked(type)) return floats.fromInteger(raw);
     return this.fromSingle(
       type === 'f32' ? raw : type === 'bf16' ? bits.shiftLeft(raw, 16) : this.half(bits.shiftLeft(raw, 13)),
@@ -101,7 +108,7 @@ export class BufferReader {
             top,
             floats.words(() => 0xffff0000),
           );
-    return floats.fromInteger(bits.shiftRightSigned(top, 32 - bitsOf(type)));
+    return floats.fromInteger((type === 'u8' ? bits.shiftRight : bits.shiftRightSigned)(top, 32 - bitsOf(type)));
   }
 
   /** One element of a stored type, as an integer. */
