@@ -77,12 +77,9 @@ function openSizesOf(program: Program): Size[] {
 export function dimsOf(program: Program): OpenDim[] {
   const given = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
   if (given.length === 0) return given;
-  const positions = indexMapsIn(allNodesOf(program)).flatMap(({ terms, offset, modulo = 0 }) => [
-    offset,
-    modulo,
-    ...terms.map(({ coefficient }) => coefficient),
-  ]);
-  const dims = [...given, ...allDimsOf([...openSizesOf(program), ...positions]).filter(({ derived }) => derived)];
+  const nodes = allNodesOf(program);
+  const sizes = [...[...program.inputs, ...nodes].flatMap(({ shape }) => shape), ...reachesOf(nodes)];
+  const dims = [...given, ...allDimsOf(sizes).filter(({ derived }) => derived)];
   checkLimit(dims.length, 'open dims');
   return dims;
 }

@@ -63,6 +63,18 @@ output loss[] = y[n, h, w, o] * y[n, h, w, o]
 output dx = grad(loss, x), dk = grad(loss, k)`,
 };
 
+/** Sizes that the host derives from an open one, in shapes, in an offset and as the length of a loop. */
+export const STRIDED = `dim n ~ 9, m = floor((n + 1) / 2), p = 3, c = 5
+input x[n, c]
+param k[p]
+let y[m, c] = x[2*m + p - size(2*m - n), c] * k[p]
+let loss = sum[m, c](square(y[m, c]))
+scan ceil(log2(n))
+  carry power = 1
+  update power = 2 * power
+end
+output strided = y, dx = grad(loss, x), next = power`;
+
 /** Forward, backward and momentum, through a lookup. */
 export const TRAINING = `dim n ~ 8, v = 10, d = 6
 input ids[n]: i32, target[n]

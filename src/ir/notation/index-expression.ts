@@ -1,37 +1,21 @@
 /** The meaning of sizes and index expressions, which is the same in bracket strings and in specs. */
-import { ceilDivide, ceilLog2, floorDivide } from '../derived.js';
 import { affine, group, type Index, type IndexMap, plain, span, type Term, volume } from '../index-map.js';
-import {
-  formatSize,
-  hinted,
-  monomials,
-  type OpenDim,
-  plus,
-  quotient,
-  type Size,
-  sameSize,
-  times,
-  upperBound,
-} from '../size.js';
+import { formatSize, hinted, monomials, plus, quotient, type Size, sameSize, times, upperBound } from '../size.js';
 import { fail, type SourceLocation } from './source.js';
 import type { ChainLink, Name, Syntax } from './syntax.js';
 
-export type IndexOf = (name: Name) => Index;
+export interface IndexOf {
+  (name: Name): Index;
+  /** Only specs have this, which keeps `size-functions.ts` out of a bundle of `einsum`. */
+  readonly roundedSize?: (syntax: Syntax, indexOf: IndexOf) => Size | undefined;
+}
 
 /** Repeated squaring of open dims would otherwise make polynomials of any length from a few lines. */
 const MAX_TERMS = 64;
 
-/** The name of a derived dim is its formula, which nesting could double at each level. */
-const MAX_FORMULA_LENGTH = 4096;
-
-const isShort = ({ name, derived }: OpenDim): boolean =>
-  !derived || (name.length <= MAX_FORMULA_LENGTH && Number.isSafeInteger(derived.divisor ?? 1));
-
 function checked(size: Size, at: SourceLocation): Size {
   const terms = monomials(size);
-  const fits = terms.every(
-    ({ coefficient, dims }) => Number.isSafeInteger(coefficient) && dims.length <= MAX_TERMS && dims.every(isShort),
-  );
+  const fits = terms.every(({ coefficient, dims }) => Number.isSafeInteger(coefficient) && dims.length <= MAX_TERMS);
   return fits && terms.length <= MAX_TERMS ? size : fail(at, 'shape', 'This size is too large.');
 }
 
@@ -40,24 +24,8 @@ function divide(a: Size, b: Size, at: SourceLocation): Size {
 }
 
 /** The argument, if this is a call of that function with one. */
-const argumentOf = (syntax: Syntax, name: string): Syntax | undefined =>
+export const argumentOf = (syntax: Syntax, name: string): Syntax | undefined =>
   syntax.kind === 'call' && syntax.name === name && syntax.args.length === 1 ? syntax.args[0] : undefined;
-
-/** What `floor` or `ceil` makes of a quotient, or `ceil` of a logarithm. */
-function rounded(syntax: Syntax, isUp: boolean, indexOf: IndexOf): Size {
-  const power = isUp && argumentOf(syntax, 'log2');
-  if (power) return ceilLog2(sizeOf(power, indexOf));
-  if (syntax.kind === 'product') {
-    const { inverse, value } = syntax.links[syntax.links.length - 1];
-    const divisor = sizeOf(value, indexOf);
-    if (inverse && typeof divisor === 'number' && divisor > 0)
-      return (isUp ? ceilDivide : floorDivide)(
-        sizeOf({ ...syntax, links: syntax.links.slice(0, -1) }, indexOf),
-        divisor,
-      );
-  }
-  fail(syntax.at, 'syntax', 'Expected a size over a positive number, as in floor((n + 1) / 2).');
-}
 
 /** Integer arithmetic in which a name stands for the size of that index. */
 export function sizeOf(syntax: Syntax, indexOf: IndexOf): Size {
@@ -77,10 +45,9 @@ export function sizeOf(syntax: Syntax, indexOf: IndexOf): Size {
     case 'product':
       return fold(syntax.links, 1, (a, b, { inverse, value }) => (inverse ? divide(a, b, value.at) : times(a, b)));
     default: {
-      const [measured, down, up] = ['size', 'floor', 'ceil'].map((name) => argumentOf(syntax, name));
-      if (measured) return sizeOf(measured, indexOf);
-      const fraction = down ?? up ?? fail(syntax.at, 'syntax', 'Expected a size, such as 8, n or 2*n + 1.');
-      return checked(rounded(fraction, fraction === up, indexOf), syntax.at);
+      const measured = argumentOf(syntax, 'size');
+      const size = measured ? sizeOf(measured, indexOf) : indexOf.roundedSize?.(syntax, indexOf);
+      return size ?? fail(syntax.at, 'syntax', 'Expected a size, such as 8, n or 2*n + 1.');
     }
   }
 }

@@ -6,6 +6,7 @@ import type { Index } from '../index-map.js';
 import type { Node } from '../node.js';
 import type { Size } from '../size.js';
 import type { IndexOf } from './index-expression.js';
+import { roundedSize } from './size-functions.js';
 import { codeOf, fail, located } from './source.js';
 import type { Name, Syntax } from './syntax.js';
 
@@ -16,6 +17,8 @@ export function nameAdvice(name: string, known: Iterable<string>): string {
   return advice && foreign ? `${advice} The '${foreign}' here is ${codeOf(foreign)}.` : advice;
 }
 
+const withRounding = (indexOf: IndexOf): IndexOf => Object.assign(indexOf, { roundedSize });
+
 export class Symbols {
   readonly dims = new Map<string, Index>();
   readonly tensors = new Map<string, Node>();
@@ -24,20 +27,20 @@ export class Symbols {
   private readonly backwardPasses = new Map<Node, (wrt: Node) => Node>();
 
   /** Looks a dim up without counting that as a use. */
-  readonly dim: IndexOf = ({ name, at }) => {
+  readonly dim = withRounding(({ name, at }) => {
     const index = this.dims.get(name);
     if (index) return index;
     const advice = this.tensors.has(name)
       ? ` To look positions up in the tensor '${name}', give it indices: ${name}[...].`
       : nameAdvice(name, this.dims.keys()) || ` Declare it first, as in: dim ${name} = 8`;
     fail(at, 'name', `There is no dim '${name}'.${advice}`);
-  };
+  });
 
-  readonly indexOf: IndexOf = (name) => {
+  readonly indexOf = withRounding((name) => {
     const index = this.dim(name);
     this.used.add(index);
     return index;
-  };
+  });
 
   declareDim({ name, at }: Name, size: Size): void {
     if (this.dims.has(name)) fail(at, 'name', `The dim '${name}' is declared twice.`);

@@ -12,12 +12,13 @@ import { overBatch } from '../../ir/batch.js';
 import { cast, input } from '../../ir/build.js';
 import { sizesThatMayBeNegative } from '../../ir/dims.js';
 import { childrenOf, type InputNode } from '../../ir/node.js';
-import { type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
+import { inputsOf, type Named as NamedNode, type Program, postOrder } from '../../ir/program.js';
 import { resized, resizedSize } from '../../ir/resize.js';
 import {
   allDimsOf,
   evaluate,
   greatestCommonDivisor,
+  hinted,
   type OpenDim,
   openDimsOf,
   openSize,
@@ -68,9 +69,11 @@ export interface ImportedOnnx {
 /** What symbolic sizes are planned for: the first of these that the model can run on. */
 const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
 
-/** The longest stride that an open size is made a multiple of, and how many such strides it is planned for. */
+/** What an open height or width is planned for. */
+const IMAGE_SIDE = 256;
+
+/** The longest stride that an open size is made a multiple of. */
 const MAX_MULTIPLE = 4096;
-const MULTIPLE_HINT = 16;
 
 /** How often an import is tried again with two open sizes as one. */
 const MAX_TIES = 32;
@@ -125,6 +128,23 @@ function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program
   const dims = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
   const name = freeName('batch', (other) => dims.some((dim) => dim.name === other));
   return overBatch(program, program.inputs, openSize({ name, hint: 1 }));
+}
+
+/** Plans a model whose first input is an image of open size for one image of a usual size, and not for many tiny ones. */
+function withImageHints(model: Model): Model {
+  const { program } = model.contents;
+  const [batch, ...sides] = inputsOf(program, 'input')[0]?.shape ?? [];
+  if (sides.length < 3 || openDimsOf(sides).length === 0) return model;
+  const planned = (size: Size, length: number): [string, Size][] =>
+    openDimsOf([size]).map(({ name, hint }) => [
+      name,
+      openSize({ name, hint: Math.ceil((length * hint) / hinted(size)) }),
+    ]);
+  const sizes = new Map([
+    ...planned(batch, 1),
+    ...sides.flatMap((side) => planned(side, Math.max(IMAGE_SIDE, hinted(side)))),
+  ]);
+  return new Model({ ...model.contents, program: resized(program, sizes) });
 }
 
 /** Plans the open sizes for a length that works. A slice or a wide window can leave nothing of the usual one. */
@@ -182,9 +202,7 @@ function multiplesFor(inputs: TypedInputs, sizes: readonly Size[]): TypedInputs[
     }
   }
   const strided = [...multiples].filter(([, multipleOf]) => multipleOf > 1 && multipleOf <= MAX_MULTIPLE);
-  const replacements = strided.map(
-    ([name, multipleOf]) => [name, dim(name, MULTIPLE_HINT * multipleOf, { multipleOf })] as const,
-  );
+  const replacements = strided.map(([name, multipleOf]) => [name, dim(name, IMAGE_SIDE, { multipleOf })] as const);
   return strided.length > 0 ? [resizedInputs(inputs, new Map(replacements))] : [];
 }
 
@@ -250,7 +268,7 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
   for (const [name, declared] of registry.declared) {
     registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
   }
-  const model = withWorkableHints(assemble(registry, program.inputs, program, names));
+  const model = withImageHints(withWorkableHints(assemble(registry, program.inputs, program, names)));
   const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
   return { model, parameterNames: new Map(used), activationNames, types };
 }

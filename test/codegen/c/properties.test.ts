@@ -10,7 +10,7 @@ import { nativeCases } from '../../support/effort.js';
 import { LOOPS } from '../../support/loops.js';
 import { CC, describeNative } from '../../support/native.js';
 import { onEachPlatform } from '../../support/platforms.js';
-import { LARGE, products, TRAINING } from '../../support/programs.js';
+import { LARGE, products, STRIDED, TRAINING } from '../../support/programs.js';
 
 const EVERYTHING = { indexMaps: true, elementwise: true, open: true, stored: true };
 
@@ -20,8 +20,8 @@ const EFFORT = Number(process.env.EINLOOM_PLATFORMS) || 1;
 /** Each stored type, along a side that ends in a part of a vector. */
 const STORED = `dim i = 3, j = 23
 input x[i]
-param a[i, j]: f16, b[i, j]: bf16, c[i, j]: i8, d[i, j]: i6, e[i, j]: i4
-output y[j] = x[i] * (a[i, j] + b[i, j] + c[i, j] + d[i, j] + e[i, j])`;
+param a[i, j]: f16, b[i, j]: bf16, c[i, j]: i8, d[i, j]: i6, e[i, j]: i4, f[i, j]: u8
+output y[j] = x[i] * (a[i, j] + b[i, j] + c[i, j] + d[i, j] + e[i, j] + f[i, j])`;
 
 const LOOP = `dim t ~ 6, j = 9, k = j
 input xs[t, j]
@@ -42,6 +42,8 @@ describeNative('a C library', () => {
   const toolchain = { machine: bestMachine(), cc: [...CC, '-O2'] };
 
   test('runs a loop', () => checkKernel(LOOP, { runs: 1, ...on(toolchain) }));
+
+  test('derives sizes from open ones', () => checkKernel(STRIDED, { runs: 3, ...on(toolchain) }));
 
   test('takes complex tensors as pairs', () => checkKernel(COMPLEX, { runs: 1, ...on(toolchain) }));
 

@@ -1,12 +1,12 @@
 /** Reductions, running sums, the greatest elements and softmax. */
 
-import { filled, map } from '../../../ir/build.js';
+import { map } from '../../../ir/build.js';
 import { minus, product } from '../../../ir/size.js';
 import { cumsum } from '../../../ops/cumsum.js';
-import { abs, cast, clamp, equal, less, log, mul, square, sub, where } from '../../../ops/elementwise.js';
+import { abs, cast, clamp, equal, less, log, square, sub, where } from '../../../ops/elementwise.js';
 import { logSoftmax, softmax } from '../../../ops/normalize.js';
 import { flip, iota } from '../../../ops/rearrange.js';
-import { argmax, argmin, logSumExp, max, mean, min, norm, sum } from '../../../ops/reduce.js';
+import { argmax, argmin, logSumExp, max, mean, min, norm, prod, sum } from '../../../ops/reduce.js';
 import { HEADROOM } from '../../../ops/reduction.js';
 import { reshape } from '../../../ops/reshape.js';
 import { topk } from '../../../ops/sort.js';
@@ -16,7 +16,6 @@ import { fixed } from '../call.js';
 import { flag, IGNORED, INT, INTS, int, type OnnxOperator, type OperatorTable, operator } from '../operator.js';
 import { computedType } from '../values.js';
 import { truncated } from './arithmetic.js';
-import { along } from './slices.js';
 
 type Reduce = (x: Traced, over: { axis: number[]; keepDims: boolean }) => Traced;
 
@@ -29,22 +28,6 @@ function reduction(reduce: Reduce, mend?: (result: Traced, low: number, high: nu
     return mend && !isFloat(call.type()) ? mend(result, ...rangeOf(call.type())) : result;
   });
 }
-
-/** The IR has no product along an axis, so the two halves are multiplied until one element is left. */
-function productAlong(x: Traced, axis: number): Traced {
-  const size = fixed(x.shape[axis], `axis ${axis}`);
-  if (size <= 1) return size === 1 ? x : new Traced(filled(1, x.shape.with(axis, 1), x.dtype));
-  const half = Math.floor(size / 2);
-  const [low, high] = [0, half].map((start) => along(x, axis, { size: half, start }));
-  const paired = productAlong(mul(low, high), axis);
-  return size % 2 === 0 ? paired : mul(paired, along(x, axis, { size: 1, start: size - 1 }));
-}
-
-const multiplied: Reduce = (x, { axis, keepDims }) => {
-  const kept = x.shape.filter((_, at) => !axis.includes(at));
-  const result = axis.reduce(productAlong, x);
-  return keepDims ? result : reshape(result, kept);
-};
 
 /** The logarithm fits where the sum does not. */
 const logSum: Reduce = (x, over) => {
@@ -101,7 +84,7 @@ export const REDUCTIONS: OperatorTable = {
   ReduceMax: reduction(max, clamp),
   ReduceMean: reduction(mean, truncated),
   ReduceMin: reduction(min, clamp),
-  ReduceProd: reduction(multiplied),
+  ReduceProd: reduction(prod),
   ReduceSum: reduction(sum),
   ReduceSumSquare: reduction((x, over) => sum(square(x), over)),
   ArgMax: position(argmax),

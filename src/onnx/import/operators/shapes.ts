@@ -9,6 +9,7 @@ import { equal } from '../../../ops/elementwise.js';
 import { concat } from '../../../ops/join.js';
 import { broadcastTo, transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
+import { tile } from '../../../ops/split.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { intOf } from '../../nodes.js';
 import { type Call, check, fixed } from '../call.js';
@@ -53,17 +54,11 @@ function unsqueezed({ x }: Call, given: number[] = []): Traced {
   );
 }
 
-/** Each axis is read as the inner part of a longer one. */
 function tiled(call: Call): Traced {
   const { shape } = call.x;
   const repeats = shapeFrom(call, 1);
   check(repeats.length === shape.length, `It needs ${shape.length} repeats, but has ${repeats.length}.`);
-  const pairs = shape.map((size, axis) => [repeats[axis], size]);
-  const spaced = reshape(
-    call.x,
-    shape.flatMap((size) => [1, size]),
-  );
-  return reshape(broadcastTo(spaced, pairs.flat()), pairs.map(product));
+  return tile(call.x, repeats);
 }
 
 const BLOCKS = { blocksize: required(intOf), mode: oneOf('DCR', 'CRD') };

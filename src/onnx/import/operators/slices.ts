@@ -6,8 +6,9 @@ import { ceilDivide } from '../../../ir/derived.js';
 import { resizedSize } from '../../../ir/resize.js';
 import { atMost, formatSize, minus, openDimsOf, openSize, plus, type Size, sameSize, times } from '../../../ir/size.js';
 import { whole, wholeOrOpen } from '../../../ops/arguments.js';
-import { abs, add, cast, clamp, greaterEqual, lessEqual, mul, sub, where } from '../../../ops/elementwise.js';
+import { add, cast, greaterEqual, lessEqual, mul, sub, where } from '../../../ops/elementwise.js';
 import { gather } from '../../../ops/lookup.js';
+import { pad } from '../../../ops/pad.js';
 import { type AxisSlice, iota, sliceAxes } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
@@ -93,9 +94,6 @@ const Split = operator(
   Infinity,
 );
 
-/** Each reflection adds nodes to the program. */
-const MAX_REFLECTIONS = 16;
-
 type PadMode = 'constant' | 'reflect' | 'edge' | 'wrap';
 
 function padded(call: Call, x: Traced, axis: number, [before, after]: Size[], mode: PadMode): Traced {
@@ -108,15 +106,7 @@ function padded(call: Call, x: Traced, axis: number, [before, after]: Size[], mo
     return padded(call, rest, axis, [plus(before, cuts[0]), plus(after, cuts[1])], mode);
   }
   check(length !== 0, 'It cannot extend an empty axis.');
-  if (mode === 'wrap') return along(x, axis, { ...walk, modulo: length });
-  const positions = sub(iota(walk.size), before as number);
-  const last = call.real(minus(length, 1));
-  if (mode === 'edge' || length === 1) return gather(x, cast(clamp(positions, 0, last), 'i32'), { axis });
-  const reflections = typeof length === 'number' ? Math.ceil(Math.max(+before, +after) / (length - 1)) : 1;
-  check(reflections <= MAX_REFLECTIONS, 'Its padding is many times as long as the axis that it reflects.');
-  let reflected = positions;
-  for (let done = 0; done < reflections; done++) reflected = sub(last, abs(sub(last, abs(reflected))));
-  return gather(x, cast(abs(reflected), 'i32'), { axis });
+  return pad(x, [[before, after]], { axis, mode });
 }
 
 const Pad = operator(
