@@ -39,7 +39,7 @@ function twoOverPiBytes(): number[] {
 const unary = (body: string): string => `(x: f32) -> f32 {\n  ${body}\n}`;
 const binary = (body: string): string => `(x: f32, y: f32) -> f32 {\n  ${body}\n}`;
 const comparison = (operator: string): string =>
-  binary(`return select(0.0, 1.0, x ${operator} y && !isNotANumber(x) && !isNotANumber(y));`);
+  binary(`return select(0.0, 1.0, (x ${operator} y) & !isNotANumber(x) & !isNotANumber(y));`);
 
 /** By name. None ends in an underscore and digits, as the names made from users' do. */
 const HELPERS: Readonly<Record<string, string>> = {
@@ -69,8 +69,9 @@ const HELPERS: Readonly<Record<string, string>> = {
   if (isNotANumber(x)) { return 0; }
   return select(i32(clamp(x, -2147483648.0, 2147483520.0)), 2147483647, x >= 2147483648.0);
 }`,
-  maximum: binary('return select(max(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
-  minimum: binary('return select(min(x, y), x + y, isNotANumber(x) || isNotANumber(y));'),
+  // `||` would be a branch, and an unrolled reduction has hundreds of these.
+  maximum: binary('return select(max(x, y), x + y, isNotANumber(x) | isNotANumber(y));'),
+  minimum: binary('return select(min(x, y), x + y, isNotANumber(x) | isNotANumber(y));'),
   relu: unary('return select(max(x, 0.0), x, isNotANumber(x));'),
   signum: unary('return select(sign(x), x, isNotANumber(x));'),
   exponential: unary('return select(exp(x), x, isNotANumber(x));'),

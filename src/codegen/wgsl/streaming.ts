@@ -79,6 +79,10 @@ const LANES_ACROSS = [4, 16];
 const MIN_TILES_ACROSS = 8;
 /** Counting and testing, at each step. */
 const STEP_COST = 4;
+/** A maximum or a minimum tests both its arguments for NaN. */
+const EXTREME_COST = 8;
+/** The test and the branch around a load that may be out of range. */
+const GUARD_COST = 3;
 /** A nest with more free loops than this is unrolled only along the innermost so many. */
 const MAX_UNROLLED_LOOPS = 5;
 
@@ -102,10 +106,12 @@ function factsOf(base: NestLoops, locals: readonly Buffer[]): NestFacts {
   const accessesIn = (expr: Expr): Access[] => loadsOf(expr).flatMap(withLookups);
   const body = nest.reduction?.body;
   const isFused = body?.kind === 'apply' && body.op === 'mul';
+  const combining = nest.reduction?.op === 'sum' ? Number(!isFused) : EXTREME_COST;
+  const guarded = body ? accessesIn(body).filter((access) => loops.addresses.get(access)?.irregular.length) : [];
   return {
     ...base,
     perTerm: body ? accessesIn(body).map(movementOf) : [],
-    termOperations: body ? operationsIn(body) + (isFused ? 0 : 1) : 0,
+    termOperations: body ? operationsIn(body) + combining + GUARD_COST * guarded.length : 0,
     perResult: [...accessesIn(nest.value), ...withLookups(nest.store)].map(movementOf),
     resultOperations: operationsIn(nest.value),
   };
@@ -242,7 +248,8 @@ function shapesOf(facts: NestFacts, sharings: readonly Sharing[], device: Device
   for (const unrolled of unrollings(facts)) {
     const results = termsIn(unrolled);
     for (const sharing of sharings) {
-      const written = results * Math.max(sharing.each * facts.termOperations, facts.resultOperations);
+      const inTree = sharing.lanes > 1 && facts.nest.reduction?.op !== 'sum' ? TREE_RADIX * EXTREME_COST : 0;
+      const written = results * Math.max(sharing.each * facts.termOperations, facts.resultOperations, inTree);
       const isSmall = written <= MAX_UNROLLED || results * sharing.each <= 4;
       // There is a word to spare for each thread, for the marks of subgroups.
       const fits =
