@@ -12,7 +12,7 @@ async function prepare(ort, provider, job, tensors) {
   });
   // onnxruntime-web leaves Node's Worker in the global scope, where jax-js takes it for a browser's.
   delete globalThis.Worker;
-  const feeds = mapValues(tensors.inputs, ({ data, shape }) => new ort.Tensor('float32', data, shape));
+  const feeds = mapValues(tensors.inputs, ({ data, shape }) => new ort.Tensor(data, shape));
   return { run: async () => mapValues(await session.run(feeds), ({ data }) => data), dispose: () => session.release() };
 }
 

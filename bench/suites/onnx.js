@@ -43,7 +43,7 @@ async function takesBatches(engine, job) {
   }
 }
 
-function compileModel(path, out, flags) {
+export function compileModel(path, out, flags) {
   execFileSync(process.execPath, [inRoot('dist/cli/main.js'), 'compile', path, '--out', out, ...flags]);
   const [script, code] = ['js', 'wasm'].map((extension) => join(out, `${parse(path).name}.${extension}`));
   return { script, gzipped: gzipSync(readFileSync(script)).length + gzipSync(readFileSync(code)).length };
@@ -54,7 +54,7 @@ const timed = (kernel, inputs) => ({
   dispose: () => kernel.dispose(),
 });
 
-const prepareCompiled = async ({ script }, { inputs }) =>
+export const prepareCompiled = async ({ script }, { inputs }) =>
   timed(await (await import(pathToFileURL(script))).load(), inputs);
 const prepareNative = async ({ model }, { inputs }) => timed(await model(), inputs);
 

@@ -71,26 +71,27 @@ function fromRuntime({ data, dims, type }): Tensor {
   return decodeTensor({ ...encodeTensor('', { data: [], shape: dims }, type), rawData });
 }
 
-/** The outputs by name. Inputs are converted to the types that the model declares. */
-export async function runInOnnxRuntime(
-  model: ModelProto,
-  inputs: Record<string, Tensor>,
-): Promise<Record<string, Tensor>> {
+/** A session whose `run` gives the outputs by name. Inputs are converted to the types that the model declares. */
+export async function openInOnnxRuntime(model: ModelProto) {
   // Optimising onnxruntime's code takes far longer than these models do.
   setFlagsFromString('--wasm-tiering-budget=2000000000');
   ort.env.wasm.numThreads = 1;
   const options = { graphOptimizationLevel: 'disabled', logSeverityLevel: 4 } as const;
   const session = await ort.InferenceSession.create(encodeOnnx(model), options);
-  try {
+  const run = async (inputs: Record<string, Tensor>): Promise<Record<string, Tensor>> => {
     const feeds = requiredInputs(model.graph).map(({ name, type }) => [
       name,
       toRuntime(inputs[name], typeOf(type.tensorType.elemType)),
     ]);
     const results = await session.run(Object.fromEntries(feeds));
     return Object.fromEntries(Object.entries(results).map(([name, value]) => [name, fromRuntime(value)]));
-  } finally {
-    await session.release();
-  }
+  };
+  return { run, release: () => session.release() };
+}
+
+export async function runInOnnxRuntime(model: ModelProto, inputs: Record<string, Tensor>) {
+  const { run, release } = await openInOnnxRuntime(model);
+  return run(inputs).finally(release);
 }
 
 /** The model gives what onnxruntime gives, to 1e-4 of the largest element, with NaN and infinities in place. */
