@@ -4,7 +4,7 @@ import { createModel, DivergedError } from 'einloom/nn';
 import { loadTokens, perplexityOf, trainLanguageModel } from './llama.js';
 
 const STEPS = 32;
-const TRAINING = { epochs: 2, batchSize: 32, learningRate: 0.01 };
+const TRAINING = { epochs: 1, batchSize: 16, learningRate: 0.01 };
 
 /** Shorter sequences give more steps of the optimizer for the same work. */
 const cut = ({ tokens, labels }) => ({ tokens: reshape(tokens, [-1, STEPS]), labels: reshape(labels, [-1, STEPS]) });
@@ -21,7 +21,7 @@ function createLanguageModel(weights, { vocabulary, width, seed }) {
     const { sequence } = net.lstmSequence('lstm', x, { outputs: width, ...weights });
     return { logits: net.dense('next', sequence, { outputs: vocabulary }) };
   };
-  return createModel(layers, { inputs: { tokens: { shape: [dim('n', 32), STEPS], dtype: 'i32' } }, seed });
+  return createModel(layers, { inputs: { tokens: { shape: [dim('n', TRAINING.batchSize), STEPS], dtype: 'i32' } }, seed });
 }
 
 const parametersOf = (model, layers) =>
@@ -44,7 +44,7 @@ export async function compareWeights(cases, counted, { seed, ...source }) {
     rows.push({ model: name, perplexity, parameters: parametersOf(fresh, counted) });
   }
   const notes = [
-    `Each model trains with Adam for ${TRAINING.epochs} epochs of ${train.tokens.data.length} tokens, in sequences of ${STEPS}.`,
+    `Each model trains with Adam for one pass over ${train.tokens.data.length} tokens, in sequences of ${STEPS}.`,
     `The parameters are those of ${counted.join(' and ')}.`,
   ];
   return { rows, notes };
