@@ -191,6 +191,8 @@ describe('names and sizes', () => {
     const model = read(single('MaxPool', { x: [1, 1, 'width'] }, { kernel_shape: [100] }));
     const { y } = await predict(readModel(writeModel(model)), { x: noise([2, 1, 102]) }, reference);
     expect(y.shape).toEqual([2, 1, 3]);
+    const { spec } = read(single('MaxPool', { x: ['n', 1, 'width'] }, { kernel_shape: [33] }));
+    expect(spec).toMatch(/n ~ 32.*width ~ 128/s);
   });
 
   test('a size that cannot stay open is asked for', () => {

@@ -66,8 +66,9 @@ export interface ImportedOnnx {
   readonly types: ReadonlyMap<string, OnnxType>;
 }
 
-/** What symbolic sizes are planned for: the first of these that the model can run on. */
-const HINTS = [32, 128, 512, 4096, 32768, 8, 1];
+/** What symbolic sizes are planned for: the first long one that leaves no axis empty, or else the first that works. */
+const LONG_HINTS = [32, 128, 512, 4096, 32768];
+const HINTS = [...LONG_HINTS, 8, 1];
 
 /** What an open height or width is planned for. */
 const IMAGE_SIDE = 256;
@@ -152,11 +153,11 @@ function withWorkableHints(model: Model): Model {
   const { program } = model.contents;
   const mayBeNegative = sizesThatMayBeNegative(program);
   const names = openDimsOf(mayBeNegative).map(({ name }) => name);
-  const hintLeaving = (least: number): number | undefined =>
-    HINTS.find((size) =>
+  const hintLeaving = (least: number, hints: number[]): number | undefined =>
+    hints.find((size) =>
       mayBeNegative.every((each) => evaluate(each, new Map(names.map((name) => [name, size]))) >= least),
     );
-  const hint = hintLeaving(1) ?? hintLeaving(0);
+  const hint = hintLeaving(1, LONG_HINTS) ?? hintLeaving(0, HINTS);
   if (hint === HINTS[0]) return model;
   if (hint === undefined) {
     const open = names.map((name) => `'${printable(name)}'`).join(', ');
