@@ -21,7 +21,10 @@ function createLanguageModel(weights, { vocabulary, width, seed }) {
     const { sequence } = net.lstmSequence('lstm', x, { outputs: width, ...weights });
     return { logits: net.dense('next', sequence, { outputs: vocabulary }) };
   };
-  return createModel(layers, { inputs: { tokens: { shape: [dim('n', TRAINING.batchSize), STEPS], dtype: 'i32' } }, seed });
+  return createModel(layers, {
+    inputs: { tokens: { shape: [dim('n', TRAINING.batchSize), STEPS], dtype: 'i32' } },
+    seed,
+  });
 }
 
 const parametersOf = (model, layers) =>
