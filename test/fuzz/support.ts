@@ -1,7 +1,7 @@
 /** Seeded mutations of valid input. For a long search: FC_SEED=7 FUZZ_SCALE=100 npx vitest run test/fuzz --testTimeout 0 */
 import { expect } from 'vitest';
 import { createRandom } from '../../src/base/random.js';
-import { checkTensor } from '../../src/base/tensor.js';
+import { checkAnyTensor } from '../../src/base/tensor.js';
 import { EinloomError } from '../../src/index.js';
 
 export class Dice {
@@ -118,5 +118,5 @@ export async function fuzz<T>(runs: number, draw: (dice: Dice) => T, attempt: (s
 
 /** What a reader gives must be a tensor. If it is not, that is no refusal. */
 export function expectWellFormed(value): void {
-  expect(() => checkTensor(value, 'The result')).not.toThrow();
+  expect(() => checkAnyTensor(value, 'The result')).not.toThrow();
 }
