@@ -99,7 +99,7 @@ export const add = /* @__PURE__ */ binary('add');
 export const sub = /* @__PURE__ */ binary('sub');
 /** `a / b`, with broadcasting. */
 export const div = /* @__PURE__ */ binary('div');
-/** `a - b * floor(a / b)`, with broadcasting. It has the sign of `b`, as in Python. */
+/** `a - b * floor(a / b)`, with broadcasting. It has the sign of `b`. It is exact on i32, but on floats as coarse as `a`. */
 export const mod = /* @__PURE__ */ binary('mod');
 /** The greater of each pair of elements. NaN is passed on. */
 export const maximum = /* @__PURE__ */ binary('maximum');
