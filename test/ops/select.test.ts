@@ -118,3 +118,26 @@ test('atan2 agrees with Math.atan2 at zeros and infinities', () => {
     tabulate([8, 8], ([i, j]) => Math.atan2(values[i], values[j])),
   );
 });
+
+test.each<[string, (x: E.Traced) => E.Traced]>([
+  ['cumsum', (x) => E.cumsum(x, { exclusive: true })],
+  ['prod', (x) => E.prod(E.tanh(x), { axis: 0 })],
+  ['sort', (x) => E.sort(x, { descending: true })],
+  ['topk', (x) => E.topk(x, 3).values],
+  ['tile', (x) => E.triu(E.tile(x, [2, 2]))],
+  ['split', (x) => E.mul(...(E.split(x, 2, { axis: 1 }) as [E.Traced, E.Traced]))],
+])('the gradient of %s agrees with finite differences', async (_, op) => {
+  const loss = (x: E.Traced): E.Traced => {
+    const y = op(x);
+    return E.sum(E.mul(E.sin(y), random(y.shape as number[], 1)));
+  };
+  const x = random([3, 20]);
+  const kernel = await E.compile((v) => ({ y: loss(v.x), dx: E.grad(loss, v.x) }), { inputs: { x } });
+  const step = 1e-6;
+  const moved = ([i, j]: number[], by: number): number => {
+    const data = x.data.with(20 * i + j, read(x, [i, j]) + by);
+    return kernel.runSync({ x: { data, shape: x.shape } }).y.data[0];
+  };
+  const slopes = tabulate(x.shape, (at) => (moved(at, step) - moved(at, -step)) / (2 * step));
+  expectClose(kernel.runSync({ x }).dx, slopes, '', 1e-6);
+});
