@@ -18,6 +18,8 @@ export type Some<Tensors> = {
 /** Each tensor may also be the start of a buffer on the device. */
 export type Anywhere<Tensors> = { [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: number[] } };
 
+export type OnDevice<Tensors> = { [Name in keyof Tensors]: { buffer: GPUBuffer; shape: number[] } };
+
 export interface Inputs {
   /** Shape [batch, 1024]. */
   x: Tensor<Float32Array>;
@@ -50,6 +52,8 @@ export interface Kernel {
     inputs: Anywhere<Given<Inputs>>,
     options?: { out?: Out },
   ): Promise<Omit<Outputs, keyof Out> & Out>;
+  /** Records a run in the caller's encoder, as one compute pass. */
+  encode(encoder: GPUCommandEncoder, inputs: OnDevice<Inputs>, outputs: OnDevice<Outputs>): void;
   setParams(params: Given<Params>): void;
   getState(): Promise<State>;
   setState(state: Some<Given<State>>): void;
