@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
@@ -8,6 +9,11 @@ const ALONE = [
   'test/**/{compress,narrowing-onnx,docs,fit,names,refine,search,dynamical-low-rank}.test.ts',
 ];
 
+/** `npm test` has a time limit, so its mode `quick` leaves these to `.ci/run`. */
+const SLOW = readFileSync(new URL('test/slow.txt', import.meta.url), 'utf8')
+  .trim()
+  .split(/\s+/);
+
 const alias = { '#native': fileURLToPath(new URL('src/runtime/native/index.ts', import.meta.url)) };
 
 const project = (name, files) => ({
@@ -15,14 +21,17 @@ const project = (name, files) => ({
   test: { name, ...files, setupFiles: ['test/setup.ts'], testTimeout: 60_000 },
 });
 
-export default defineConfig({
-  test: {
-    maxWorkers: '100%',
-    globalSetup: 'test/global-setup.ts',
-    projects: [
-      project('alone', { include: ALONE }),
-      // The others share their processes, in which the compiler is then loaded and warm.
-      project('together', { include: ['test/**/*.test.ts'], exclude: ALONE, isolate: false }),
-    ],
-  },
+export default defineConfig(({ mode }) => {
+  const skipped = mode === 'quick' ? SLOW : [];
+  return {
+    test: {
+      maxWorkers: '100%',
+      globalSetup: 'test/global-setup.ts',
+      projects: [
+        project('alone', { include: ALONE, exclude: skipped }),
+        // The others share their processes, in which the compiler is then loaded and warm.
+        project('together', { include: ['test/**/*.test.ts'], exclude: [...ALONE, ...skipped], isolate: false }),
+      ],
+    },
+  };
 });

@@ -21,7 +21,8 @@ export const WITHOUT_A_PROGRAM = [
 export const NO_SIZE_THRESHOLDS = [
   // Limits, beyond which a program is checked or refused.
   'ir/dims MAX_SAFE_STRIDE',
-  'ir/notation/index-expression MAX_TERMS MAX_FORMULA_LENGTH',
+  'ir/notation/index-expression MAX_TERMS',
+  'ir/notation/size-functions MAX_FORMULA_LENGTH',
   'codegen/c/library MAX_EMBEDDED_BYTES',
   'codegen/wasm/manifest MAX_PAGES',
 
