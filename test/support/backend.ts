@@ -140,6 +140,16 @@ function testValues(options) {
     },
   );
 
+  test.each(['f16', 'i8'])('a large weight in %s gives exact sums for a large batch', async (dtype) => {
+    const [x, codes] = [
+      [50, 1100],
+      [1100, 203],
+    ].map((shape, seed) => e.randomUniform(shape, { low: -8, high: 8, dtype: 'i32', seed }));
+    const inputs = { x: e.cast(x, 'f32') };
+    const { y } = await run((v) => ({ y: e.matmul(v.x, v.w) }), inputs, { w: e.toStored(codes, dtype) });
+    expect(y.data).toEqual(e.matmul(inputs.x, e.cast(codes, 'f32')).data);
+  });
+
   test.each([6, 4])('%i-bit integers are read across bytes and words, along either axis', async (bits) => {
     const codes = e.randomUniform([37, 43], { low: -(2 ** (bits - 1)), high: 2 ** (bits - 1), dtype: 'i32' });
     const [inputs, whole] = [{ x: noise([9, 37]), z: noise([43]) }, e.cast(codes, 'f32')];

@@ -207,6 +207,10 @@ function slotCycles({ loads: [{ buffer }] }: TileOperand, candidate: Candidate):
   return fits ? (SLOT[buffer.dtype] as number) : Infinity;
 }
 
+function fillsWords({ loads: [{ buffer }] }: TileOperand, { vector, lanes, tile }: Candidate): boolean {
+  return ((tile.get(vector as Index) as number) / lanes) % slotsOf(buffer.dtype) === 0;
+}
+
 /** Only a product reuses what is packed, and only its blocks bound the scratch space. */
 function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate, shapes: readonly TileShape[]): Supply {
   const { loops, vector, lanes } = candidate;
@@ -219,7 +223,7 @@ function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate,
   const rearranged: TileOperand[] = [];
   const hasParams = hasVectors && factor.loads.some(({ buffer }) => buffer.isFixed);
   for (const part of hasParams ? loadOperands(factor, loops) : []) {
-    const isWhole = isProduct && part === factor;
+    const isWhole = isProduct && part.expr === factor.expr;
     const decoding = isRearrangeable(part, loops)
       ? slotCycles(part, candidate)
       : isPrepackable(part) && !isWhole
@@ -235,8 +239,9 @@ function supplyOf(factor: TileOperand, isProduct: boolean, candidate: Candidate,
   // The rows of a tile fill about half a vector, of at most eight lanes.
   const along = hasVectors ? vector : isRowMajor(factor, loops, vector) && loops.summed.at(-1);
   const vectors = volumeOf(factor.loops) / (along ? Math.min(lanes, extentOf(along)) : Math.min(lanes, 8) / 2);
-  // A formula can be packed from its rearranged loads.
-  const sources = factor.expr.kind === 'load' || isPrepackable(factor) ? [] : rearranged;
+  // Packing can read the rearranged loads, which lie in the order that it needs. A lone weight must not grow by that.
+  const grows = factor.expr.kind === 'load' && rearranged.some((part) => !fillsWords(part, candidate));
+  const sources = grows || isPrepackable(factor) ? [] : rearranged;
   const computing = sources.length > 0 ? read : operandCycles(factor, candidate, true) + Math.min(waiting, CYCLES.miss);
   const perVector = computing + CYCLES.packedStore;
   const packing = isPrepackable(factor) ? 0 : vectors * perVector + 10 * CYCLES.loop;

@@ -55,7 +55,7 @@ export function isPrepackable({ loads, loops }: TileOperand): boolean {
 
 /** Each load of an operand, as an operand of its own. */
 export function loadOperands(operand: TileOperand, { addresses }: Loops): TileOperand[] {
-  if (operand.expr.kind === 'load') return [operand];
+  if (operand.expr.kind === 'load') return [{ ...operand }];
   return [...subexpressions(operand.expr)].flatMap((part) => (part.kind === 'load' ? operandOf(part, addresses) : []));
 }
 
