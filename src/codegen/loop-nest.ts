@@ -245,11 +245,14 @@ function productsIn(reduction?: Reduction): number {
   return body?.kind === 'apply' && body.op === 'add' && body.args.every(isProduct) ? 2 : 1;
 }
 
-/** The terms of all sums in one run, without the work that is done when the params are bound. */
-export function multiplyAddsPerRun({ nests }: Schedule): number {
+/**
+ * The terms of all sums in one run, without the work that is done when the params are bound. `inSemirings` adds those of
+ * any other reduction of products, which may also be just a `max` with a scaling fused into it.
+ */
+export function multiplyAddsPerRun({ nests }: Schedule, { inSemirings = false } = {}): number {
   const sums = nests.filter(
     ({ phase, reduction }) =>
-      phase === 'run' && reduction && (reduction.op === 'sum' || factorsOf(reduction).length > 1),
+      phase === 'run' && reduction && (reduction.op === 'sum' || (inSemirings && factorsOf(reduction).length > 1)),
   );
   return sums.reduce((total, nest) => total + timesRun(nest) * workOf(nest) * productsIn(nest.reduction), 0);
 }

@@ -26,7 +26,7 @@ export function explanationOf(schedule: Scheduled, kernels: readonly KernelRepor
   const orders = contractions
     .filter(({ node }) => node.operands.length > 2 || contractions.length === 1)
     .map(reportOrder);
-  return { orders, kernels, multiplyAdds: multiplyAddsPerRun(schedule), peakBytes };
+  return { orders, kernels, multiplyAdds: multiplyAddsPerRun(schedule, { inSemirings: true }), peakBytes };
 }
 
 export function formatExplanation({ orders, kernels, multiplyAdds, peakBytes: bytes }: Explanation): string {

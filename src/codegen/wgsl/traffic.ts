@@ -89,7 +89,7 @@ export function trafficOf(plan: WgslPlan): Traffic {
   }
   return {
     ...totals,
-    flops: 2 * multiplyAddsPerRun(plan.schedule),
+    flops: 2 * multiplyAddsPerRun(plan.schedule, { inSemirings: true }),
     coalescing: large.moved > 0 ? large.asked / large.moved : undefined,
     fewestWorkgroups: heavy.length > 0 ? Math.min(...heavy) : undefined,
   };

@@ -21,7 +21,7 @@ const cpu = (threads, machine = compiler.WASM_PORTABLE) => ({
     const { bytes, manifest } = compiler.generate(plan);
     return {
       form: Buffer.from(bytes).toString('latin1') + JSON.stringify(manifest),
-      multiplyAdds: compiler.multiplyAddsPerRun(plan.schedule),
+      multiplyAdds: compiler.multiplyAddsPerRun(plan.schedule, { inSemirings: true }),
       points: pointsOf(plan),
       bytes: compiler.peakBytes(plan),
     };
