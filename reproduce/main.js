@@ -13,7 +13,7 @@ const USAGE = `Usage: npm run reproduce -- NAME --data DIR [--json FILE] [--seed
        npm run reproduce -- NAME --quick
 
   NAME      ${NAMES.join(', ')}
-  --data    the folder with the experiment's files; see docs/methods.md
+  --data    the folder with the experiment's files; see docs/replication.md
   --quick   a few seconds on made-up data: it shows that the code runs, and its figures mean nothing`;
 
 const FLAGS = {

@@ -1,5 +1,5 @@
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
-import { join } from 'node:path';
+import { mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { join, sep } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseSpec } from '../src/ir/notation/spec.js';
 import { encodeOnnx } from '../src/onnx/file.js';
@@ -12,9 +12,12 @@ import { describeUnless, requestDevice } from './support/gpu.js';
 import { describeNative, describeWith } from './support/native.js';
 import { noise } from './support/tensors.js';
 
-const PAGES = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter(
-  (page) => page.endsWith('.md') && existsSync(join(ROOT, page)),
-);
+const PAGES = [
+  'README.md',
+  ...readdirSync(join(ROOT, 'docs'), { recursive: true, encoding: 'utf8' })
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name.replaceAll(sep, '/')}`),
+];
 
 /** The place and the text of each fence in this language. */
 function fences(language: string, pages = PAGES): [string, string][] {
