@@ -1,8 +1,9 @@
 /**
  * A saved model is one safetensors file. Its tensors are the parameters, by name, and the optimizer's slots. Its
  * metadata holds the format's version, the program as a spec, and JSON for the rest: outputs, frozen names, layers and
- * training.
+ * training. An imported model also has the inputs, outputs and metadata of its ONNX file there, in base 64.
  */
+import { base64Decode, base64Encode } from '@bufbuild/protobuf/wire';
 import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
 import { parseSpec } from '../ir/notation/spec.js';
@@ -16,7 +17,12 @@ import { isShape } from './safetensors-header.js';
 import { type ByteSource, bytesSource, finish } from './source.js';
 
 const VERSION = 1;
-const KEYS = { version: 'einloom.model.version', spec: 'einloom.model.spec', rest: 'einloom.model' };
+const KEYS = {
+  version: 'einloom.model.version',
+  spec: 'einloom.model.spec',
+  rest: 'einloom.model',
+  source: 'einloom.model.onnx',
+};
 
 type ModelDescription = Pick<ModelContents, 'outputs' | 'frozen' | 'layers'> & {
   training?: { optimizer: string; step: number; slots: string[] };
@@ -33,6 +39,7 @@ export function writeModel(model: Model): Uint8Array {
     training: training && { ...training, slots: Object.keys(training.slots) },
   };
   const metadata = { [KEYS.version]: String(VERSION), [KEYS.spec]: model.spec, [KEYS.rest]: JSON.stringify(rest) };
+  if (contents.source) metadata[KEYS.source] = base64Encode(contents.source.header);
   return writeSafetensors({ ...model.parameters, ...training?.slots }, { metadata });
 }
 
@@ -82,6 +89,7 @@ function modelOf(file: Catalog, isForTraining: boolean): Model {
     slots: Object.fromEntries(training.slots.map(take)),
   };
   const program = parseSpec(metadata.get(KEYS.spec) as string);
+  const header = metadata.get(KEYS.source);
   const contents = {
     program,
     outputs: [...outputs],
@@ -89,6 +97,7 @@ function modelOf(file: Catalog, isForTraining: boolean): Model {
     layers,
     parameters: Object.fromEntries(program.inputs.filter(({ role }) => role !== 'input').map(({ name }) => take(name))),
     training: state,
+    source: header === undefined ? undefined : { header: base64Decode(header) },
   };
   checkLayers(contents);
   return new Model(contents);

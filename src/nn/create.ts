@@ -45,6 +45,7 @@ export function assemble(
     parameters: Object.fromEntries(declared.map(({ node, value }) => [node.name, value])),
     frozen: declared.flatMap(({ node, isFrozen }) => (isFrozen ? node.name : [])),
     layers: [...registry.layers.values()],
+    source: registry.source,
   });
 }
 
@@ -96,6 +97,7 @@ export function registryOf(model: Model, replaced: readonly Layer[], seed: numbe
       registry.declared.set(name, { node, value: model.parameters[name], isFrozen: model.frozen.includes(name) });
   }
   for (const layer of model.contents.layers) registry.layers.set(layer.name, layer);
+  registry.source = model.contents.source;
   return registry;
 }
 

@@ -15,6 +15,7 @@ import { endNamed, givenInputs, instantiate, parametersOf } from './graph.js';
 import { type InferenceOptions, inferenceProgram, multiplyAddsOf } from './inference.js';
 import { activationName, type Layer } from './layer.js';
 import type { Parameter } from './scope.js';
+import type { ModelSource } from './source.js';
 
 /** Where `fit` left off. */
 export interface TrainingState {
@@ -56,6 +57,7 @@ export interface ModelContents {
   readonly frozen: readonly string[];
   readonly layers: readonly Omit<Layer, 'parameters'>[];
   readonly training?: TrainingState;
+  readonly source?: ModelSource;
 }
 
 /** Gives each model an id, which keys its cached kernels. */

@@ -9,6 +9,7 @@ import type { InputNode, Node, Role } from '../ir/node.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { Traced } from '../runtime/trace/traced.js';
 import type { Layer } from './layer.js';
+import type { ModelSource } from './source.js';
 
 /** The value of one of a model's parameters. */
 export type Parameter = Tensor | StoredTensor;
@@ -32,6 +33,7 @@ export class Registry {
   readonly updates = new Map<string, Node>();
   readonly activations = new Map<string, Node>();
   readonly layers = new Map<string, Omit<Layer, 'parameters'>>();
+  source?: ModelSource;
 
   constructor(
     readonly seed: number,

@@ -30,6 +30,7 @@ import { dim, Traced } from '../../runtime/trace/traced.js';
 import { DECODE_OPTIONS, type DecodeOptions, decodeOnnx } from '../file.js';
 import { opsetOf, requiredInputs } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
+import { sourceOf } from '../origin.js';
 import type { ModelProto } from '../schema.js';
 import { type OnnxType, typeOf } from '../tensors.js';
 import { type FixedInput, withFixedInputs } from './fixed-inputs.js';
@@ -264,6 +265,7 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
   const types = new Map(values.map(({ type }, at) => [wanted[at], type]));
 
   const { registry, parameterNames } = weights;
+  registry.source = sourceOf(proto);
   const single = { inputs: [...inputs.keys()], outputs: [...results, ...named(registry.activations)], updates: [] };
   const program = openBatch ? withOpenBatch(single, results.slice(0, names.length)) : single;
   for (const [name, declared] of registry.declared) {

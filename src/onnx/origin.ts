@@ -1,0 +1,19 @@
+/** What a model remembers of the ONNX file that it was imported from. */
+
+import type { Model } from '../nn/model.js';
+import type { ModelSource } from '../nn/source.js';
+import { encodeOnnx } from './file.js';
+import { requiredInputs } from './graph.js';
+import { GRAPH, MODEL, type ModelProto } from './schema.js';
+import { create } from './wire.js';
+
+/** The producer, the doc strings and the like are among the fields that pass through as `unknown`. */
+export function sourceOf(proto: ModelProto): ModelSource {
+  const { name, output, unknown } = proto.graph;
+  const graph = create(GRAPH, { name, input: requiredInputs(proto.graph), output, unknown });
+  const header = create(MODEL, { graph, metadataProps: proto.metadataProps, unknown: proto.unknown });
+  return { header: encodeOnnx(header), proto };
+}
+
+/** The decoded file, with any fixed inputs as initializers. Nothing for a model that was built here, or saved and read. */
+export const protoOf = (model: Model): ModelProto | undefined => model.contents.source?.proto as ModelProto | undefined;
