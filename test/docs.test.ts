@@ -1,5 +1,6 @@
 import { mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join, sep } from 'node:path';
+import { transformSync } from 'esbuild';
 import { expect, test } from 'vitest';
 import { parseSpec } from '../src/ir/notation/spec.js';
 import { encodeOnnx } from '../src/onnx/file.js';
@@ -19,20 +20,39 @@ const PAGES = [
     .map((name) => `docs/${name.replaceAll(sep, '/')}`),
 ];
 
-/** The place and the text of each fence in this language. */
-function fences(language: string, pages = PAGES): [string, string][] {
-  return pages.flatMap((page) => {
-    const text = readFileSync(join(ROOT, page), 'utf8');
-    return [...text.matchAll(/^( *)```(\w*)[^\n]*\n(.*?)^\1```/gms)]
-      .filter((match) => match[2] === language)
-      .map((match): [string, string] => [`${page}:${text.slice(0, match.index).split('\n').length}`, match[3]]);
-  });
+interface Fence {
+  readonly page: string;
+  /** The line of the page on which the fence opens. */
+  readonly line: number;
+  readonly language: string;
+  /** What follows the language: `title="FILE"` for a file of a walk-through, `not-run` for a program that is only type-checked. */
+  readonly marks: string;
+  readonly text: string;
 }
+
+const FENCES: Fence[] = PAGES.flatMap((page) => {
+  const markdown = readFileSync(join(ROOT, page), 'utf8');
+  return [...markdown.matchAll(/^( *)```(\w*)([^\n]*)\n(.*?)^\1```/gms)].map((match) => {
+    const [, , language, marks, text] = match;
+    return { page, line: markdown.slice(0, match.index).split('\n').length, language, marks, text };
+  });
+});
+
+const placeOf = ({ page, line }: Fence): string => `${page}:${line}`;
+const stemOf = (fence: Fence): string => placeOf(fence).replace(/\W/g, '-');
+const titleOf = ({ marks }: Fence): string | undefined => marks.match(/title="(.+?)"/)?.[1];
+/** With as many lines before it as on its page, so that an error has the page's line number. */
+const sourceOf = ({ line, text }: Fence): string => `${'\n'.repeat(line)}${text}export {};\n`;
+
+const PROGRAMS = FENCES.filter((fence) => ['js', 'ts'].includes(fence.language) && !titleOf(fence));
+const RUNNABLE = PROGRAMS.filter(({ marks }) => !marks.includes('not-run'));
 
 /** The programs of a page share a process, which saves starting and warming one for each. In CI each also runs alone. */
 const GROUPS = IS_THOROUGH
-  ? fences('js').map((fence) => [fence[0], [fence]] as const)
-  : PAGES.map((page) => [page, fences('js', [page])] as const).filter(([, programs]) => programs.length > 0);
+  ? RUNNABLE.map((fence) => [placeOf(fence), [fence]] as const)
+  : PAGES.map((page) => [page, RUNNABLE.filter((fence) => fence.page === page)] as const).filter(
+      ([, programs]) => programs.length > 0,
+    );
 
 const MODEL = encodeOnnx(
   modelOf({
@@ -42,24 +62,47 @@ const MODEL = encodeOnnx(
   }),
 );
 
-/** In an empty project that has the package installed, and the examples, their modules and an ONNX model at hand. */
-function expectToRun(_, programs): void {
-  const files = programs.map(([place, program]) => [`${place.replace(/\W/g, '-')}.js`, program]);
-  const main = files.map(([name]) => `await import('./${name}');\n`).join('');
-  const folder = new Folder({ ...Object.fromEntries(files), 'main.js': main, 'model.onnx': MODEL });
+/** A user's strict project. Node can run what passes it without a compiler. */
+const TSCONFIG = {
+  compilerOptions: {
+    target: 'ES2023',
+    module: 'NodeNext',
+    types: ['node', '@webgpu/types'],
+    strict: true,
+    verbatimModuleSyntax: true,
+    erasableSyntaxOnly: true,
+    skipLibCheck: true,
+    noEmit: true,
+  },
+  include: ['*.ts'],
+};
+
+/** An empty project that has the built package installed, and the examples, their modules and an ONNX model at hand. */
+function createProject(files: Record<string, string>): Folder {
+  const folder = new Folder({ ...files, 'model.onnx': MODEL, 'tsconfig.json': JSON.stringify(TSCONFIG) });
+  const link = (path: string, target: string) => symlinkSync(join(ROOT, target), join(folder.path, path), 'junction');
   mkdirSync(join(folder.path, 'node_modules'));
-  const links = {
-    'node_modules/einloom': '.',
-    'node_modules/esbuild': 'node_modules/esbuild',
-    'node_modules/fast-check': 'node_modules/fast-check',
-    examples: 'examples',
-    'kernels-generated': 'kernels-generated',
-    kernels: 'kernels-generated/wasm',
-  };
-  for (const [link, target] of Object.entries(links))
-    symlinkSync(join(ROOT, target), join(folder.path, link), 'junction');
-  folder.node('main.js');
+  for (const name of readdirSync(join(ROOT, 'node_modules'))) {
+    if (!name.startsWith('.')) link(`node_modules/${name}`, `node_modules/${name}`);
+  }
+  link('node_modules/einloom', '.');
+  link('examples', 'examples');
+  link('kernels-generated', 'kernels-generated');
+  link('kernels', 'kernels-generated/wasm');
+  return folder;
 }
+
+function expectToRun(_: string, programs: readonly Fence[]): void {
+  const files = programs.map((fence) => [`${stemOf(fence)}.js`, transformSync(fence.text, { loader: 'ts' }).code]);
+  const main = files.map(([name]) => `await import('./${name}');\n`).join('');
+  createProject({ ...Object.fromEntries(files), 'main.js': main }).node('main.js');
+}
+
+test("the TypeScript examples pass a strict compiler, against the built package's types", () => {
+  const programs = PROGRAMS.filter(({ language }) => language === 'ts');
+  const folder = createProject(Object.fromEntries(programs.map((fence) => [`${stemOf(fence)}.ts`, sourceOf(fence)])));
+  folder.node('node_modules/typescript/bin/tsc');
+});
 
 const needsGpu = ([place]): boolean => place.startsWith('docs/webgpu.md');
 
@@ -74,9 +117,9 @@ describeNative("the manual's native programs", () => {
 
 describeWith(['cc', 'python3'], "the manual's C library", () => {
   test('prints what the comments say, from C and from Python', () => {
-    const files = readFileSync(join(ROOT, NATIVE), 'utf8').matchAll(/^```\w+ title="(.+?)"\n(.*?)^```/gms);
-    const folder = new Folder(Object.fromEntries([...files].map(([, name, text]) => [name, text])));
-    const lines = fences('sh', [NATIVE]).flatMap(([, text]) => text.trim().split('\n'));
+    const fences = FENCES.filter(({ page }) => page === NATIVE);
+    const folder = new Folder(Object.fromEntries(fences.filter(titleOf).map((fence) => [titleOf(fence), fence.text])));
+    const lines = fences.filter(({ language }) => language === 'sh').flatMap(({ text }) => text.trim().split('\n'));
     expect(lines.filter((line) => line.includes(' # '))).toHaveLength(2);
     for (const [command, expected] of lines.map((line) => line.split(' # '))) {
       const [name, ...args] = command.split(' ');
@@ -95,6 +138,8 @@ describeUnless(missing, "the manual's WebGPU programs", () => {
   test.each(GROUPS.filter(needsGpu))('at %s run', expectToRun);
 });
 
-test.each(fences('tn'))('the spec at %s parses', (_, spec) => {
+const SPECS = FENCES.filter(({ language }) => language === 'tn').map((fence) => [placeOf(fence), fence.text]);
+
+test.each(SPECS)('the spec at %s parses', (_, spec) => {
   expect(() => parseSpec(spec)).not.toThrow();
 });
