@@ -54,7 +54,15 @@ export async function trainClassifier(title, model, data, options) {
   return (await fit(model.with({}), data, classifierOptions(title, data, options))).model;
 }
 
-export async function accuracyOf(model, data) {
-  const { logits } = await predict(model, data, { outputs: ['logits'] });
-  return `${(100 * mean(equal(argmax(logits, { axis: 1 }), data.labels)).data[0]).toFixed(2)}%`;
-}
+/** In percent, as the metric of a `Comparison`. */
+export const ACCURACY = {
+  name: 'accuracy',
+  digits: 1,
+  isHigherBetter: true,
+  async of(model, data, options) {
+    const { logits } = await predict(model, data, { outputs: ['logits'], ...options });
+    return 100 * mean(equal(argmax(logits, { axis: 1 }), data.labels)).data[0];
+  },
+};
+
+export const accuracyOf = async (model, data) => `${(await ACCURACY.of(model, data)).toFixed(2)}%`;
