@@ -9,10 +9,11 @@ import {
 } from '../../../src/compress/methods/elastic-budgeted-compression/formats.js';
 import { gumbel, softMasks } from '../../../src/compress/methods/elastic-budgeted-compression/masks.js';
 import { policyOf } from '../../../src/compress/methods/elastic-budgeted-compression/policy.js';
-import { fakeQuantized, firstScales } from '../../../src/compress/methods/elastic-budgeted-compression/quantizer.js';
+import { firstScales } from '../../../src/compress/methods/elastic-budgeted-compression/quantizer.js';
 import { designOf, ProfileSpace } from '../../../src/compress/methods/elastic-budgeted-compression/space.js';
 import { monotone, withinDrift } from '../../../src/compress/methods/elastic-budgeted-compression/strategies.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
+import { fakeQuantized } from '../../../src/decompose/grid.js';
 import {
   add,
   arange,
@@ -101,7 +102,7 @@ test('each step of a CP weight improves on the one before', async () => {
 
 test('fake quantization has the straight-through and the learned-scale gradients', () => {
   const [x, scale] = [tensor([0.2, -0.8, 1.6, 2.4, -9]), full([5], 0.5)];
-  const slopes = grad((at) => sum(fakeQuantized(at.x, at.scale, 3)), { x, scale });
+  const slopes = grad((at) => sum(fakeQuantized(at.x, { bits: 3, isSymmetric: true, scale: at.scale })), { x, scale });
   expectClose(slopes.x, tensor([1, 1, 1, 0, 0]));
   expectClose(slopes.scale, tensor([-0.4, -0.4, -0.2, 3, -3]));
 });

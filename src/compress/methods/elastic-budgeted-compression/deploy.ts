@@ -14,7 +14,7 @@ import type { SkippedLayer } from '../../steps/selection.js';
 import { meanName, type Norms } from './drift.js';
 import { factorized, factorNames } from './formats.js';
 import type { LatencyModel } from './latency.js';
-import { packed } from './quantizer.js';
+import { storedPart } from './quantizer.js';
 import type { ElasticLayer, ProfileChoice, ProfileSpace } from './space.js';
 
 /** What a checkpoint records, beside its tensors and its design. It is plain data. */
@@ -59,7 +59,7 @@ export async function modelFor(contents: CheckpointContents, choice: ProfileChoi
     const factors = shapesOf(diagram, ranks).map((shape, at) => {
       const factor = full.parameters[factorNames(layer)[at]] as Tensor;
       const quantizer = quantizers[at];
-      return packed(factor, shape, quantizer, tensors[quantizer?.name ?? ''], widths.indexOf(bits));
+      return storedPart(factor, shape, quantizer, tensors[quantizer?.name ?? ''], widths.indexOf(bits));
     });
     return [layer.name, factorizedWeight(factorized(diagram, factors))];
   });

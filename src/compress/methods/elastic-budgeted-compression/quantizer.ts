@@ -2,28 +2,13 @@
 
 import { BYTES } from '../../../base/dtype.js';
 import { elementCount, type StoredTensor, type Tensor } from '../../../base/tensor.js';
-import { viewed } from '../../../decompose/diagram.js';
-import { integerTypeFor } from '../../../decompose/quantize.js';
+import { fakeQuantized, greatestInteger, integersOn, integerTypeFor, packed } from '../../../decompose/grid.js';
 import type { Layer } from '../../../nn/layer.js';
-import { einsum } from '../../../ops/einsum.js';
-import {
-  abs,
-  add,
-  clamp,
-  div,
-  exp,
-  less,
-  mul,
-  round,
-  roundStraightThrough,
-  sign,
-  where,
-} from '../../../ops/elementwise.js';
+import { exp, mul } from '../../../ops/elementwise.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
-import { toStored } from '../../../ops/stored.js';
 import { tensor } from '../../../ops/tensor.js';
-import { fused, type Value } from '../../../runtime/trace/lift.js';
+import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { CORE, factorNames } from './formats.js';
 
@@ -48,8 +33,6 @@ const MIN_SHARE = 0.01;
 const MIN_PEAK = 1e-8;
 export const MIN_BITS = 2;
 export const MAX_BITS = 8;
-
-const greatestInteger = (bits: number): number => 2 ** (bits - 1) - 1;
 
 /** Singular values with a scale each would be larger than floats, so they stay floats. */
 export function quantizersOf(
@@ -80,52 +63,44 @@ export function firstScales({ data, shape }: Tensor, { bits, perChannel }: Facto
     return magnitudes.sort()[Math.ceil((length * percentile) / 100) - 1];
   });
   const least = peaks.reduce((most, peak) => Math.max(most, MIN_SHARE * peak), MIN_PEAK);
-  return tensor(bits.map((each) => peaks.map((peak) => Math.log(Math.max(peak, least) / greatestInteger(each)))));
+  return tensor(
+    bits.map((each) => peaks.map((peak) => Math.log(Math.max(peak, least) / greatestInteger({ bits: each })))),
+  );
 }
 
-/**
- * `scale * clamp(round(x / scale + dither), -most, most)`. Where nothing is clipped the slope is 1 for `x`, and the
- * integer less `x / scale` for the scale. Elsewhere it is 0 for `x`, and the integer for the scale.
- */
-export function fakeQuantized(x: Traced, scale: Traced, most: Value, dither?: Traced): Traced {
-  const steps = dither ? add(div(x, scale), dither) : div(x, scale);
-  const isInside = less(abs(steps), add(most, 0.5));
-  return mul(where(isInside, roundStraightThrough(steps), mul(sign(steps), most)), scale) as Traced;
+/** The grid at one width of a factor, or of a leading part of it, with this shape. */
+function gridAt<T extends Tensor | Traced>(shape: T['shape'], quantizer: FactorQuantizer, scales: T, width: number) {
+  const channels = quantizer.perChannel ? (shape[shape.length - 1] as number) : 1;
+  const own = exp(slice(scales as Tensor, { start: [width, 0], stop: [width + 1, channels] }));
+  const scale = reshape(own, quantizer.perChannel ? [...shape.slice(1).map(() => 1), channels] : []) as T;
+  return { bits: quantizer.bits[width], isSymmetric: true, scale };
 }
 
-/**
- * A factor at all its widths, weighted by `shares`: a one-hot vector, whose gradient tells which width would be
- * better.
- */
+/** A factor at all its widths, weighted by `shares`: a one-hot vector, whose gradient tells which would be better. */
 export function atWidths(
   factor: Traced,
-  { bits }: FactorQuantizer,
+  quantizer: FactorQuantizer,
   scales: Traced,
   shares: Traced,
   dither?: Traced,
 ): Traced {
-  const units = factor.shape.slice(1).map(() => 1);
-  const most = viewed(tensor(bits.map(greatestInteger)), [bits.length, ...units, 1]);
-  const each = fakeQuantized(factor, reshape(exp(scales), [bits.length, ...units, scales.shape[1]]), most, dither);
-  return einsum('w,w...->...', shares, each);
+  const each = quantizer.bits.map((_, width) => {
+    const share = reshape(slice(shares, { start: width, stop: width + 1 }), []);
+    return mul(fakeQuantized(factor, gridAt(factor.shape, quantizer, scales, width), dither), share);
+  });
+  return addAll(each);
 }
 
 /** The leading part of a factor, as it is stored at one width. */
-export function packed(
+export function storedPart(
   factor: Tensor,
-  shape: readonly number[],
+  shape: number[],
   quantizer: FactorQuantizer | undefined,
   scales: Tensor,
   width: number,
 ): Tensor | StoredTensor {
-  if (!quantizer) return slice(factor, { stop: shape });
-  const bits = quantizer.bits[width];
-  const first = width * scales.shape[1];
-  const channels = quantizer.perChannel ? [shape[shape.length - 1]] : [];
-  const scale = { data: scales.data.slice(first, first + elementCount(channels)).map(Math.exp), shape: channels };
-  const [integers] = fused(`elastic integers ${shape}`, [factor, scale, greatestInteger(bits)], (x, step, most) => [
-    clamp(round(div(slice(x, { stop: shape }), step)), mul(most, -1), most),
-  ]);
-  const blocks = quantizer.perChannel ? [...shape.slice(1).map(() => 1), ...channels] : [];
-  return { ...toStored(integers, integerTypeFor(bits)), scale: viewed(scale, blocks) };
+  const part = slice(factor, { stop: shape });
+  if (!quantizer) return part;
+  const grid = gridAt(shape, quantizer, scales, width);
+  return packed(integersOn(part, grid), grid);
 }

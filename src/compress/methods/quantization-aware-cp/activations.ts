@@ -1,6 +1,7 @@
 /** Rounds what each weight or factor multiplies to a grid, whose range comes from a histogram. */
 
 import type { Tensor } from '../../../base/tensor.js';
+import { fakeQuantized } from '../../../decompose/grid.js';
 import type { Node } from '../../../ir/node.js';
 import type { Data } from '../../../nn/batches.js';
 import { named } from '../../../nn/create.js';
@@ -10,18 +11,7 @@ import { Model } from '../../../nn/model.js';
 import { applyWeight } from '../../../nn/weight.js';
 import { conv } from '../../../ops/conv.js';
 import { einsum } from '../../../ops/einsum.js';
-import {
-  abs,
-  add,
-  cast,
-  clamp,
-  floor,
-  less,
-  log,
-  mul,
-  notEqual,
-  roundStraightThrough,
-} from '../../../ops/elementwise.js';
+import { abs, add, cast, clamp, floor, less, log, mul, notEqual } from '../../../ops/elementwise.js';
 import { scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { reshape } from '../../../ops/reshape.js';
@@ -65,14 +55,12 @@ function bestRange({ data: counts }: Tensor, steps: number): [number, number] {
   return range as [number, number];
 }
 
-/**
- * Rounds to a grid, but keeps floats. The gradient passes through the rounding, so that the model can still be tuned.
- */
-function onGrid(x: Traced, [low, high]: readonly number[], steps: number): Traced {
-  if (low === high) return x;
+/** Rounds to the grid that suits a histogram, but keeps floats, so that the model can still be tuned. */
+function onGrid(x: Traced, counts: Tensor, bits: number): Traced {
+  const steps = 2 ** bits - 1;
+  const [low, high] = bestRange(counts, steps);
   const scale = (high - low) / steps;
-  const least = Math.round(low / scale);
-  return mul(clamp(roundStraightThrough(mul(x, 1 / scale)), least, least + steps), scale);
+  return low === high ? x : fakeQuantized(x, { bits, scale, zeroPoint: -(2 ** (bits - 1)) - Math.round(low / scale) });
 }
 
 /** Takes an operand and a name for it that is its own, and gives what to use in its place. */
@@ -127,7 +115,6 @@ export async function withRoundedActivations<M extends Model>(
   options: PassOptions,
 ): Promise<M> {
   const probes = new Map<string, Node>();
-  const steps = 2 ** rounded.bits - 1;
   const record: Visit = (x, name) => {
     probes.set(name, histogram(x).node);
     return x;
@@ -136,5 +123,5 @@ export async function withRoundedActivations<M extends Model>(
   const measure = (inputs: Record<string, Traced>): Record<string, Traced> =>
     probed.apply(inputs, { outputs: [...probes.keys()] });
   const histograms = await sumOverBatches(model, data, measure, options);
-  return visited(model, rounded, (x, name) => onGrid(x, bestRange(histograms[name], steps), steps)) as M;
+  return visited(model, rounded, (x, name) => onGrid(x, histograms[name], rounded.bits)) as M;
 }

@@ -12,7 +12,7 @@ import { matmul } from '../../../ops/products.js';
 import { sum } from '../../../ops/reduce.js';
 import { eye, zeros } from '../../../ops/tensor.js';
 import { fused } from '../../../runtime/trace/lift.js';
-import { fromParts, type Gridded, type GridOptions, partsOf, project, rounded, times } from './grid.js';
+import { type Gridded, type Quantizer, rounded, times } from './grid.js';
 
 /** The most steps for one factor in one sweep. The duals carry over, so a hundred do no better. */
 const STEPS = 10;
@@ -23,35 +23,33 @@ const PATIENCE = 5;
 const STALLED = 1e-5;
 
 interface Iterate {
-  readonly grid: Gridded;
+  /** What was last rounded, and the factor that this gave. */
+  readonly unrounded: Tensor;
+  readonly factor: Tensor;
   readonly dual: Tensor;
 }
 
 /** One kernel: the least squares near the factor, the projection, and the dual's update. */
-function step(
-  [solution, pull]: readonly Tensor[],
-  { grid, dual }: Iterate,
-  quantizer: GridOptions,
-): Iterate & { isSettled: boolean } {
+function step(system: readonly Tensor[], last: Iterate, quantizer: Quantizer): Iterate & { isSettled: boolean } {
   const key = `admm ${quantizer.quantizer} ${quantizer.bits}`;
-  const results = fused(key, [solution, pull, grid.values, dual], (base, weights, factor, multipliers) => {
-    const free = add(base, matmul(add(factor, multipliers), weights));
-    const next = project(sub(free, multipliers), quantizer);
-    const gap = sub(next.values, free);
-    const move = sub(next.values, factor);
-    const moved = add(multipliers, gap);
-    return [...partsOf(next), moved, ...[gap, next.values, move, moved].map((value) => sum(square(value)))];
+  const results = fused(key, [...system, last.factor, last.dual], (solution, pull, factor, dual) => {
+    const free = add(solution, matmul(add(factor, dual), pull));
+    const unrounded = sub(free, dual);
+    const next = rounded(unrounded, quantizer).values;
+    const gap = sub(next, free);
+    const moved = add(dual, gap);
+    return [unrounded, next, moved, ...[gap, next, sub(next, factor), moved].map((value) => sum(square(value)))];
   });
-  const [nextDual, ...squares] = results.slice(partsOf(grid).length);
+  const [unrounded, factor, dual, ...squares] = results;
   const [gap, size, move, dualSize] = squares.map(({ data }) => data[0]);
-  return { grid: fromParts(results), dual: nextDual, isSettled: gap <= SETTLED * size && move <= SETTLED * dualSize };
+  return { unrounded, factor, dual, isSettled: gap <= SETTLED * size && move <= SETTLED * dualSize };
 }
 
 /**
  * The penalty is the Gram matrix's mean eigenvalue, so the system's condition number is at most the rank plus 1. Its
  * inverse can then be formed once, and used in f32.
  */
-function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer: GridOptions): Iterate {
+function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer: Quantizer): Iterate {
   const identity = eye(gram.shape[0], { dtype: 'f64' });
   const penalty = einsum('rr->', gram).data[0] / gram.shape[0] || 1;
   const inverse = choleskySolve(cholesky(add(gram, mul(identity, penalty))), identity);
@@ -65,34 +63,33 @@ function solve(start: Iterate, { gram, projection }: NormalEquations, quantizer:
 export async function fitOnGrids(
   tensor: Tensor,
   start: readonly Tensor[],
-  options: GridOptions & ProgressOptions & { maxIterations: number },
+  options: Quantizer & ProgressOptions & { maxIterations: number },
 ): Promise<Gridded[]> {
   const { x, scale } = targetOf('cp', tensor);
   const meter = new Meter(options.maxIterations, options);
   const share = (scale || 1) ** (1 / start.length);
   const factors = start.map((factor) => div(cast(factor, 'f64'), share));
-  const grids = factors.map((factor) => rounded(factor, options));
   const plain = new CpState(
     x,
-    grids.map(({ values }) => cast(values, 'f64')),
+    factors.map((factor) => cast(rounded(factor, options).values, 'f64')),
   );
-  let best = { grids, error: errorWith(plain.factors[0], plain.equations(0)), sweep: -1 };
+  let best = { factors, error: errorWith(plain.factors[0], plain.equations(0)), sweep: -1 };
   const state = new CpState(x, factors);
-  const iterates = grids.map((grid, mode) => ({
-    grid: { ...grid, values: cast(factors[mode], 'f32') },
-    dual: zeros(grid.values.shape) as Tensor,
-  }));
+  const iterates = factors.map(
+    (factor): Iterate => ({ unrounded: factor, factor: cast(factor, 'f32'), dual: zeros(factor.shape) }),
+  );
   for (let sweep = 0; scale > 0 && sweep < options.maxIterations && sweep - best.sweep <= PATIENCE; sweep++) {
     let error = Infinity;
     for (const mode of factors.keys()) {
       const equations = state.equations(mode);
       iterates[mode] = solve(iterates[mode], equations, options);
-      state.set(mode, cast(iterates[mode].grid.values, 'f64'));
+      state.set(mode, cast(iterates[mode].factor, 'f64'));
       if (mode === factors.length - 1) error = errorWith(state.factors[mode], equations);
     }
-    if (error < (1 - STALLED) * best.error) best = { grids: iterates.map(({ grid }) => grid), error, sweep };
+    if (error < (1 - STALLED) * best.error)
+      best = { factors: iterates.map(({ unrounded }) => unrounded), error, sweep };
     await meter.step();
   }
   await meter.finish();
-  return best.grids.map((grid) => times(grid, share));
+  return best.factors.map((factor) => times(rounded(factor, options), share));
 }

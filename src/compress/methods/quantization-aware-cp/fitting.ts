@@ -20,7 +20,6 @@ import type { Treatment } from '../../steps/report.js';
 import { asColumns, factorNames, termsNetwork } from '../../steps/terms.js';
 import { fitOnGrids } from './admm.js';
 import { type Gridded, rounded } from './grid.js';
-import type { Stored } from './storing.js';
 
 export interface FittingOptions {
   /** Of each factor: 2 to 8, and 4 by default. They are stored in 4, 6 or 8. */
@@ -103,17 +102,17 @@ export async function factorizeLayers<Input extends string, Output extends strin
   model: Model<Input, Output>,
   layers: readonly Layer[],
   options: FittingOptions & ProgressOptions,
-): Promise<{ model: Model<Input, Output>; grids: Map<string, Stored>; treated: Treatment[] }> {
+): Promise<{ model: Model<Input, Output>; grids: Map<string, Gridded>; treated: Treatment[] }> {
   const { bits = 4 } = options;
   const stage = inStages(layers.length, options);
   const treated = layers.map((layer) => ({ name: layer.name, ranks: [rankOf(caller, layer, options)], bits }));
-  const grids = new Map<string, Stored>();
+  const grids = new Map<string, Gridded>();
   const structures = new Map<string, Structure>();
   for (const [at, layer] of layers.entries()) {
     const network = termsNetwork(layer);
     const { ranks } = treated[at];
     const own = await gridsFor(model.weight(layer.name), network, ranks[0], { ...options, bits, ...stage(at) });
-    for (const [mode, name] of factorNames(layer, network).entries()) grids.set(name, { ...own[mode], bits });
+    for (const [mode, name] of factorNames(layer, network).entries()) grids.set(name, own[mode]);
     const factors = own.map(({ values }) => values);
     structures.set(layer.name, fittedStructure(network.title, network, { factors, ranks }));
   }

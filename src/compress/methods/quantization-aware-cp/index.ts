@@ -24,9 +24,9 @@ import { checkPassOptions, PASS_OPTIONS, type PassOptions, shuffledExamples } fr
 import { isMatrix, selectInner } from '../../steps/terms.js';
 import { withRoundedActivations } from './activations.js';
 import { checkFitting, FITTING_OPTIONS, type FittingOptions, factorizeLayers } from './fitting.js';
-import { rounded } from './grid.js';
+import { type Gridded, rounded } from './grid.js';
 import { normsOf, recalibrated } from './recalibration.js';
-import { type Stored, withStored } from './storing.js';
+import { withStored } from './storing.js';
 
 /**
  * `layers` are those to factorize: by default all but the first, the last, strided 1 x 1 convolutions and those that
@@ -102,7 +102,7 @@ function roundOthers(
   model: Model,
   factorized: readonly Layer[],
   { otherBits: bits = 8, quantizer = 'leastSquares', keep = [] }: QuantizationAwareCpOptions,
-): { layers: Layer[]; grids: Map<string, Stored> } {
+): { layers: Layer[]; grids: Map<string, Gridded> } {
   if (bits === false) return { layers: [], grids: new Map() };
   const kept = layersNamed(model, keep, 'keep').flatMap(({ parameters }) => parameters);
   const canRound = (name: string): boolean =>
@@ -114,7 +114,7 @@ function roundOthers(
   );
   const norms = normsOf(model).flatMap((norm) => [`${norm}.scale`, `${norm}.bias`].filter(canRound));
   const grids = [...layers.flatMap(({ parameters }) => parameters), ...norms].map(
-    (name) => [name, { ...rounded(model.parameters[name] as Tensor, { bits, quantizer }), bits }] as const,
+    (name) => [name, rounded(model.parameters[name] as Tensor, { bits, quantizer })] as const,
   );
   return { layers, grids: new Map(grids) };
 }

@@ -2,23 +2,20 @@
 
 import type { DType } from '../../../base/dtype.js';
 import { viewed } from '../../../decompose/diagram.js';
-import { integerTypeFor } from '../../../decompose/quantize.js';
+import { packed } from '../../../decompose/grid.js';
 import { expanded, input } from '../../../ir/build.js';
 import type { InputNode, Node } from '../../../ir/node.js';
 import { replaceNodes } from '../../../nn/graph.js';
 import { Model } from '../../../nn/model.js';
 import { cast, mul, neg } from '../../../ops/elementwise.js';
-import { toStored } from '../../../ops/stored.js';
 import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import type { Gridded } from './grid.js';
 
-export type Stored = Gridded & { readonly bits: number };
-
 /** Stored tensors have a scale but no zero point, so that becomes a frozen scalar `NAME:offset` which is added. */
 export function withStored<Input extends string, Output extends string>(
   model: Model<Input, Output>,
-  grids: ReadonlyMap<string, Stored>,
+  grids: ReadonlyMap<string, Gridded>,
 ): Model<Input, Output> {
   const { program } = model.contents;
   const parameters = new Map(Object.entries(model.parameters));
@@ -27,10 +24,10 @@ export function withStored<Input extends string, Output extends string>(
   const inputs = program.inputs.flatMap((node): InputNode[] => {
     const grid = grids.get(node.name);
     if (!grid) return [node];
-    const stored = toStored(viewed(grid.integers, node.shape as number[]), integerTypeFor(grid.bits));
-    parameters.set(node.name, { ...stored, scale: grid.scale });
+    const stored = packed(viewed(grid.integers, node.shape as number[]), grid);
+    parameters.set(node.name, stored);
     const declared = [input(node.name, node.shape, stored.dtype, 'param')];
-    if (grid.zeroPoint.data[0] !== 0) {
+    if (grid.zeroPoint && grid.zeroPoint.data[0] !== 0) {
       declared.push(input(`${node.name}:offset`, [], 'f32', 'param'));
       parameters.set(declared[1].name, neg(mul(grid.zeroPoint, grid.scale)));
       frozen.push(declared[1].name);
