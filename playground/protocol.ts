@@ -1,4 +1,5 @@
 /** What the page and its workers say to each other. */
+import type { MachineName } from '../src/codegen/cpu/machine.js';
 import type { KernelReport } from '../src/codegen/explain/explain.js';
 import type { OrderReport } from '../src/codegen/explain/order-report.js';
 import type { Mistake } from '../src/ir/notation/mistake.js';
@@ -11,6 +12,8 @@ export interface Settings extends Required<Pick<ModuleOptions, 'target' | 'objec
   readonly text: string;
   /** The name of the module's files, without their extensions. */
   readonly name: string;
+  /** The processor that the C is for. */
+  readonly machine: MachineName;
 }
 
 export interface OrderTree extends OrderReport {
@@ -23,6 +26,16 @@ export interface PlanSummary {
   readonly kernels: readonly KernelReport[];
   readonly multiplyAdds: number;
   readonly peakBytes: number;
+}
+
+/** Tensors of a run, as `format` writes them. */
+export interface Values {
+  /** The outputs, and the state after the run. */
+  readonly outputs: readonly { readonly name: string; readonly text: string }[];
+  /** The inputs, the params, and the state before the run. */
+  readonly inputs: Values['outputs'];
+  /** How many tensors are in neither list, to keep the page quick. */
+  readonly omitted: number;
 }
 
 interface ModuleFile {
@@ -71,8 +84,12 @@ export type WorkerRequest =
 export type WorkerReport =
   | { readonly kind: 'diagram'; readonly svg: string }
   | { readonly kind: 'plan'; readonly plan: PlanSummary }
+  | { readonly kind: 'naive'; readonly plan: PlanSummary | undefined }
+  | { readonly kind: 'values'; readonly values: Values }
+  | { readonly kind: 'no-values'; readonly reason: string }
   | { readonly kind: 'module'; readonly module: BuiltModule }
   | { readonly kind: 'wgsl'; readonly code: string }
+  | { readonly kind: 'c'; readonly code: string; readonly header?: string }
   | { readonly kind: 'timed'; readonly milliseconds: number; readonly runs: number; readonly adapter?: string }
   | { readonly kind: 'checked'; readonly comparison: Comparison; readonly allFinite: boolean }
   | { readonly kind: 'adapter'; readonly description: string }

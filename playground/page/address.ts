@@ -3,6 +3,7 @@ import type { Settings } from '../protocol.js';
 import { EXAMPLES, FIRST_EXAMPLE } from './examples.js';
 
 const MAX_NAME_LENGTH = 60;
+const MACHINES = ['sse', 'avx2', 'avx512', 'neon'] satisfies Settings['machine'][];
 
 /** Only what is safe as the name of a file, and as a word in a command. */
 export function fileName(name: string | null): string {
@@ -23,11 +24,12 @@ export function settingsIn(hash: string): Settings {
     target: fields.get('target') === 'wgsl' ? 'wgsl' : 'wasm',
     objective: fields.get('objective') === 'flops' ? 'flops' : 'time',
     relaxedSimd: fields.has('relaxed-simd'),
+    machine: MACHINES.find((machine) => machine === fields.get('machine')) ?? 'avx2',
   };
 }
 
-export function hashOf({ text, name, target, objective, relaxedSimd }: Settings): string {
-  const fields = new URLSearchParams({ name, target, objective });
+export function hashOf({ text, name, target, objective, relaxedSimd, machine }: Settings): string {
+  const fields = new URLSearchParams({ name, target, objective, machine });
   if (relaxedSimd) fields.set('relaxed-simd', '1');
   fields.set('spec', text);
   return `#${fields}`;

@@ -1,4 +1,4 @@
-/** The two CodeMirror views: the spec, and the WGSL. Their colours are in styles/code.css. */
+/** The CodeMirror views: the spec, and the generated code. Their colors are in styles/code.css. */
 import { defaultKeymap, history, historyKeymap } from '@codemirror/commands';
 import { bracketMatching, syntaxHighlighting } from '@codemirror/language';
 import { type Diagnostic, lintGutter, setDiagnostics } from '@codemirror/lint';
@@ -6,7 +6,7 @@ import { EditorState, type Extension } from '@codemirror/state';
 import { EditorView, keymap, lineNumbers, placeholder } from '@codemirror/view';
 import { classHighlighter } from '@lezer/highlight';
 import type { Mistake } from '../../src/ir/notation/mistake.js';
-import { SPEC, WGSL } from './languages.js';
+import { SPEC } from './languages.js';
 
 function viewIn(parent: HTMLElement, label: string, extensions: Extension): EditorView {
   const attributes = EditorView.contentAttributes.of({ 'aria-label': label });
@@ -33,8 +33,8 @@ export function specEditor(parent: HTMLElement, onEdit: () => void, onRun: () =>
   ]);
 }
 
-export const wgslViewer = (parent: HTMLElement): EditorView =>
-  viewIn(parent, 'WGSL', [WGSL, EditorState.readOnly.of(true)]);
+export const codeViewer = (parent: HTMLElement, label: string, language: Extension): EditorView =>
+  viewIn(parent, label, [language, EditorState.readOnly.of(true)]);
 
 export function setText(view: EditorView, text: string): void {
   if (text !== view.state.doc.toString())

@@ -1,4 +1,4 @@
-/** Highlighting for specs and for WGSL. Each is a list of patterns, of which the first that matches names the token. */
+/** Highlighting for specs, WGSL and C. Each is a list of patterns, of which the first that matches names the token. */
 import { StreamLanguage } from '@codemirror/language';
 import { STATEMENT } from '../statements.js';
 
@@ -7,12 +7,18 @@ type Rules = readonly (readonly [RegExp, string | null])[];
 const NUMBER = /^(?:0x[\da-f]+u?|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?[uif]?)/i;
 const NAME = /^[\p{L}_][\p{L}\p{M}\p{N}_]*/u;
 
-/** `opening` applies to the first word of a line alone. */
+/** `opening` applies to the first word of a line alone. `/*` starts a comment in the languages that have `//`. */
 function language(comment: string, rules: Rules, opening: Rules = []): StreamLanguage<unknown> {
   return StreamLanguage.define({
     languageData: { commentTokens: { line: comment } },
-    token(stream) {
+    startState: () => ({ isInComment: false }),
+    token(stream, state) {
       if (stream.eatSpace()) return null;
+      if (state.isInComment || (comment === '//' && stream.match('/*'))) {
+        state.isInComment = !stream.match(/^.*?\*\//);
+        if (state.isInComment) stream.skipToEnd();
+        return 'comment';
+      }
       if (stream.match(comment)) {
         stream.skipToEnd();
         return 'comment';
@@ -48,3 +54,16 @@ export const WGSL = language('//', [
   [NUMBER, 'number'],
   [NAME, null],
 ]);
+
+export const C = language(
+  '//',
+  [
+    [/^(?:static|inline|extern|const|struct|typedef|enum|if|else|for|while|break|continue|return|sizeof)\b/, 'keyword'],
+    [/^(?:void|char|int|unsigned|float|double|\w+_t|__m\d+\w?)\b/, 'typeName'],
+    [/^"(?:[^"\\]|\\.)*"/, 'string'],
+    [/^\w+(?=\()/, 'macroName'],
+    [NUMBER, 'number'],
+    [NAME, null],
+  ],
+  [[/^#\w+/, 'keyword']],
+);

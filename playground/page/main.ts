@@ -19,6 +19,7 @@ const editor = specEditor(byId('editor'), () => compileAfter(TYPING_PAUSE_MS), t
 const examples = byId<HTMLSelectElement>('examples');
 const name = byId<HTMLInputElement>('name');
 const relaxed = byId<HTMLInputElement>('relaxed');
+const machine = byId<HTMLSelectElement>('machine');
 let timer: ReturnType<typeof setTimeout> | undefined;
 
 function readControls(): Settings {
@@ -28,6 +29,7 @@ function readControls(): Settings {
     target: choice('target').value as Settings['target'],
     objective: choice('objective').value as Settings['objective'],
     relaxedSimd: relaxed.checked,
+    machine: machine.value as Settings['machine'],
   };
 }
 
@@ -37,6 +39,7 @@ function writeControls(settings: Settings): void {
   choice('target').value = settings.target;
   choice('objective').value = settings.objective;
   relaxed.checked = settings.relaxedSimd;
+  machine.value = settings.machine;
   compileAfter(0);
 }
 
@@ -107,6 +110,7 @@ async function copyLink({ currentTarget }: Event): Promise<void> {
 examples.append(...[...EXAMPLES.keys()].map((key) => new Option(key)));
 examples.onchange = openExample;
 byId('options').onchange = () => compileAfter(0);
+machine.onchange = () => compileAfter(0);
 name.oninput = () => compileAfter(TYPING_PAUSE_MS);
 byId('run').onclick = toggleRun;
 byId('share').onclick = copyLink;

@@ -1,15 +1,19 @@
 /** The right-hand side: what the compiler made of the spec. */
-import { zipSync } from 'fflate';
+import { strToU8, zipSync } from 'fflate';
 import { formatBytes, formatCount } from '../../src/base/units.js';
 import type { BuiltModule, PlanSummary, Settings, WorkerReport } from '../protocol.js';
 import { byId, make, save } from './dom.js';
-import { setText, wgslViewer } from './editor.js';
-import { drawTrees } from './tree.js';
+import { codeViewer, setText } from './editor.js';
+import { C, WGSL } from './languages.js';
+import { showOrders } from './orders.js';
+import { showNoValues, showValues } from './values.js';
 
 const MAX_KERNELS = 500;
 const PHASES = { bind: 'Once, when the params are bound', run: 'Each run' };
 
-const wgsl = wgslViewer(byId('wgsl'));
+const wgsl = codeViewer(byId('wgsl'), 'WGSL', WGSL);
+const c = codeViewer(byId('c-code'), 'C', C);
+let planned: PlanSummary;
 
 /** The drawing has escaped the user's text, and the page's content policy would stop a script besides. */
 function showDiagram(svg: string, { name }: Settings): void {
@@ -17,11 +21,12 @@ function showDiagram(svg: string, { name }: Settings): void {
   byId('save-diagram').onclick = () => save(`${name}.svg`, svg, 'image/svg+xml');
 }
 
-function showPlan({ trees, kernels, multiplyAdds, peakBytes }: PlanSummary): void {
-  byId('multiply-adds').textContent = formatCount(multiplyAdds);
+function showPlan(plan: PlanSummary): void {
+  const { kernels, peakBytes } = plan;
+  planned = plan;
+  showOrders(plan);
   byId('peak').textContent = formatBytes(peakBytes);
   byId('kernel-count').textContent = formatCount(kernels.filter(({ phase }) => phase === 'run').length);
-  byId('trees').replaceChildren(...drawTrees(trees));
   const lists = Object.entries(PHASES).flatMap(([phase, title]) => {
     const own = kernels.filter((kernel) => kernel.phase === phase);
     const items = own
@@ -46,24 +51,35 @@ function showModule({ spec, script, declarations, code }: BuiltModule, settings:
   byId('command').textContent = commandFor(settings);
   byId('declarations').textContent = new TextDecoder().decode(declarations.bytes);
   byId('download').onclick = () => {
-    const entries = [
-      [`${settings.name}.tn`, new TextEncoder().encode(spec)],
-      ...files.map(({ name, bytes }) => [name, bytes]),
-    ];
+    const entries = [[`${settings.name}.tn`, strToU8(spec)], ...files.map(({ name, bytes }) => [name, bytes])];
     save(`${settings.name}.zip`, zipSync(Object.fromEntries(entries)), 'application/zip');
+  };
+}
+
+/** Without a header, `code` only says why there is no C. */
+function showC({ code, header }: Extract<WorkerReport, { kind: 'c' }>, { name }: Settings): void {
+  setText(c, code);
+  byId('download-c').hidden = header === undefined;
+  byId('download-c').onclick = () => {
+    const files = { [`${name}.c`]: strToU8(code), [`${name}.h`]: strToU8(header ?? '') };
+    save(`${name}-c.zip`, zipSync(files), 'application/zip');
   };
 }
 
 /** Marks the parts that a kind of report fills, or all of them. A stale part is dimmed, and its buttons are off. */
 export function setStale(isStale: boolean, kind?: WorkerReport['kind']): void {
-  for (const part of document.querySelectorAll(kind ? `[data-from=${kind}]` : '[data-from]'))
+  for (const part of document.querySelectorAll(kind ? `[data-from~=${kind}]` : '[data-from]'))
     part.toggleAttribute(part instanceof HTMLButtonElement ? 'disabled' : 'data-stale', isStale);
 }
 
 export function showResult(report: WorkerReport, settings: Settings): void {
   if (report.kind === 'diagram') showDiagram(report.svg, settings);
   if (report.kind === 'plan') showPlan(report.plan);
+  if (report.kind === 'naive') showOrders(planned, report.plan);
+  if (report.kind === 'values') showValues(report.values);
+  if (report.kind === 'no-values') showNoValues(report.reason);
   if (report.kind === 'module') showModule(report.module, settings);
   if (report.kind === 'wgsl') setText(wgsl, report.code);
+  if (report.kind === 'c') showC(report, settings);
   setStale(false, report.kind);
 }

@@ -1,8 +1,9 @@
-/** The Run button, and what it finds. Nothing runs unless it is pressed, since a link may bring any spec. */
+/** The Run button, and what it finds. Nothing large runs unless it is pressed, since a link may bring any spec. */
 import { formatCount } from '../../src/base/units.js';
 import type { BuiltModule, PlanSummary, Settings, WorkerReport } from '../protocol.js';
 import { byId, make } from './dom.js';
 import { whyNoGpu } from './gpu.js';
+import { showValues } from './values.js';
 import { WorkerClient } from './worker-client.js';
 
 export interface Runnable {
@@ -13,7 +14,7 @@ export interface Runnable {
 
 type ReportOf<Kind extends WorkerReport['kind']> = Extract<WorkerReport, { kind: Kind }>;
 
-const INVITATION = 'Runs the module on random data, times it, and checks it against the f64 reference.';
+const INVITATION = 'Times the compiled code, and checks it against a plain reference in f64.';
 const ANYWAY = 'You can still read the WGSL and download the module, or run on WASM.';
 
 const worker = new WorkerClient();
@@ -57,7 +58,8 @@ function start({ module, plan }: Runnable): void {
   show(line('busy', '', 'Timing…'));
   worker.start({ kind: 'run', module, peakBytes: plan.peakBytes }, (report) => {
     const pending = byId('findings').lastElementChild as Element;
-    if (report.kind === 'timed')
+    if (report.kind === 'values') showValues(report.values);
+    else if (report.kind === 'timed')
       show(timing(report, plan), line('busy', '', 'Checking against the reference, which is slow…'));
     else if (report.kind === 'checked') pending.replaceWith(verdict(report));
     else finish();

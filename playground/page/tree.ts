@@ -51,21 +51,28 @@ function drawRow(
   return row;
 }
 
-function drawTree(tree: OrderTree, maxRows: number, maxCost: number): HTMLElement {
+function drawTree(tree: OrderTree, title: string, maxRows: number, maxCost: number): HTMLElement {
   const rows = rowsOf(tree, maxRows);
-  const titles = [tree.optimal ? 'optimal order' : 'best order found', 'multiply-adds', 'elements'];
+  const titles = [title, 'multiply-adds', 'elements'];
   const head = make('div', 'row head', ...titles.map((title, at) => make('span', ['', 'cost', 'elements'][at], title)));
   const element = make('div', 'tree', head, ...rows.map((row) => drawRow(tree, row, maxCost)));
   element.style.setProperty('--deepest', String(Math.max(1, ...rows.map(({ depth }) => depth))));
   return element;
 }
 
-export function drawTrees(trees: readonly OrderTree[]): HTMLElement[] {
-  const maxCost = trees.flatMap(({ steps }) => steps).reduce((most, step) => Math.max(most, step.multiplyAdds), 1);
+/** The cost that fills a bar. */
+export const largestStep = (trees: readonly OrderTree[]): number =>
+  trees.flatMap(({ steps }) => steps).reduce((most, step) => Math.max(most, step.multiplyAdds), 1);
+
+export function drawTrees(
+  trees: readonly OrderTree[],
+  titleOf: (tree: OrderTree) => string,
+  maxCost: number,
+): HTMLElement[] {
   let room = MAX_ROWS;
   const drawn = trees.flatMap((tree) => {
     room -= tree.tensors.length;
-    return room + tree.tensors.length > 0 ? drawTree(tree, room + tree.tensors.length, maxCost) : [];
+    return room + tree.tensors.length > 0 ? drawTree(tree, titleOf(tree), room + tree.tensors.length, maxCost) : [];
   });
   const notes = [
     trees.length === 0 && 'Nothing is summed, so there is no order to choose.',

@@ -10,7 +10,7 @@ const send: Send = (report) => postMessage(report);
 
 addEventListener('message', async ({ data: request }: MessageEvent<WorkerRequest>) => {
   try {
-    if (request.kind === 'analyse') analyse(request.settings, request.width, send);
+    if (request.kind === 'analyse') await analyse(request.settings, request.width, send);
     else if (request.kind === 'benchmark') await benchmark(request, send);
     else await run(request.module, request.peakBytes, send);
     send({ kind: 'done' });

@@ -1,15 +1,19 @@
 /** Loads the very module that the page offers for download, times it, and then checks it against the reference. */
+
+import { isStoredType } from '../../src/base/dtype.js';
 import { EinloomError } from '../../src/base/errors.js';
-import type { Tensor } from '../../src/base/tensor.js';
+import type { StoredTensor, Tensor } from '../../src/base/tensor.js';
 import { formatBytes } from '../../src/base/units.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
 import type { Program } from '../../src/ir/program.js';
 import { openDimsOf } from '../../src/ir/size.js';
+import { format } from '../../src/ops/format.js';
+import { cast } from '../../src/ops/vocabulary.js';
 import type { Kernel } from '../../src/runtime/kernel.js';
 import type { LoadOptions } from '../../src/runtime/standalone/source.js';
 import { comparerFor, type Trial } from '../../src/testing/compare.js';
 import { type SampleOptions, samplesFor, sampleValues } from '../../src/testing/samples.js';
-import type { BuiltModule, Send } from '../protocol.js';
+import type { BuiltModule, Send, Values } from '../protocol.js';
 import { describeAdapter, timeRuns } from './timing.js';
 
 type Loaded = Kernel & { readonly device?: GPUDevice };
@@ -25,6 +29,8 @@ interface FirstRun {
 
 /** The reference needs several times as much again, and a tab that runs out of memory is lost. */
 const MAX_BYTES = 2 ** 29;
+/** The most tensors that are printed, of the results and again of the inputs. */
+const MAX_PRINTED = 20;
 
 async function runOnce(
   { script, code }: BuiltModule,
@@ -47,20 +53,45 @@ async function runOnce(
   return { trial: { program, samples, dims, seed }, kernel, outputs, state, allFinite };
 }
 
+async function firstRun(module: BuiltModule): Promise<FirstRun> {
+  const program = parseSpec(module.spec);
+  const outcome = await runOnce(module, program, 'signed');
+  if (outcome.allFinite) return outcome;
+  // The logarithm of a negative number is NaN on both sides, which would prove little.
+  outcome.kernel.dispose();
+  return runOnce(module, program, 'positive');
+}
+
+const isStored = (tensor: Tensor | StoredTensor): tensor is StoredTensor =>
+  'dtype' in tensor && isStoredType(tensor.dtype as StoredTensor['dtype']);
+
+function valuesOf({ trial, outputs, state }: FirstRun): Values {
+  const results = [outputs, state].flatMap(Object.entries);
+  const given = [...trial.samples];
+  const print = (tensors: [string, Tensor | StoredTensor][]): Values['outputs'] =>
+    tensors
+      .slice(0, MAX_PRINTED)
+      .map(([name, tensor]) => ({ name, text: format(isStored(tensor) ? cast(tensor, 'f32') : tensor) }));
+  const printed = { outputs: print(results), inputs: print(given) };
+  return { ...printed, omitted: results.length + given.length - printed.outputs.length - printed.inputs.length };
+}
+
+/** One run, neither timed nor checked. */
+export async function valuesFrom(module: BuiltModule): Promise<Values> {
+  const outcome = await firstRun(module);
+  outcome.kernel.dispose();
+  return valuesOf(outcome);
+}
+
 export async function run(module: BuiltModule, peakBytes: number, send: Send): Promise<void> {
   if (peakBytes > MAX_BYTES) {
     const figures = `A run needs ${formatBytes(peakBytes)}, and this page allows ${formatBytes(MAX_BYTES)}`;
     throw new EinloomError('memory', `${figures}. Make the dims smaller, or download the module.`);
   }
-  const program = parseSpec(module.spec);
-  let outcome = await runOnce(module, program, 'signed');
-  // The logarithm of a negative number is NaN on both sides, which would prove little.
-  if (!outcome.allFinite) {
-    outcome.kernel.dispose();
-    outcome = await runOnce(module, program, 'positive');
-  }
+  const outcome = await firstRun(module);
+  send({ kind: 'values', values: valuesOf(outcome) });
   const { trial, kernel, outputs, state, allFinite } = outcome;
-  const inputs = samplesFor(program, trial.samples, 'input');
+  const inputs = samplesFor(trial.program, trial.samples, 'input');
   const out = structuredClone(outputs);
   const adapter = kernel.device && describeAdapter(kernel.device.adapterInfo);
   send({ kind: 'timed', ...(await timeRuns(() => kernel.run(inputs, { out }))), adapter });

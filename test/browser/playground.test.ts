@@ -69,7 +69,7 @@ describeUnless(NO_BROWSER, 'the playground in Chromium', () => {
   });
 
   test('a link brings a spec, whose markup stays text, and the page fits a phone', async () => {
-    for (const part of ['#editor', '#diagram', '#trees', '#kernels', '#declarations'])
+    for (const part of ['#editor', '#diagram', '#trees', '#naive-trees', '#kernels', '#inputs', '#declarations'])
       expect(await text(part)).toContain(X);
     expect(await text('#trees')).toMatch(/optimal order.*once6.*/);
     expect(await page.locator('main :is(u, img[src=x], script)').count()).toBe(0);
@@ -86,7 +86,48 @@ describeUnless(NO_BROWSER, 'the playground in Chromium', () => {
     for (const name of Object.keys(files).slice(1)) expect(project.read(`made/${name}`)).toEqual(project.read(name));
   });
 
+  test('the C is what the command writes, for the chosen processor', async () => {
+    await page.selectOption('#machine', 'neon', { force: true });
+    await settled();
+    const [download] = await Promise.all([page.waitForEvent('download'), click('#download-c')]);
+    const files = unzipSync(readFileSync(await download.path()));
+    expect(Object.keys(files)).toEqual(['a-b.c', 'a-b.h']);
+    const project = new Folder({ ...files, 'a-b.tn': SPEC });
+    project.einloom('compile', 'a-b.tn', '--target', 'c', '--machine', 'neon', '--out', 'made');
+    for (const name of Object.keys(files)) expect(project.read(`made/${name}`)).toEqual(project.read(name));
+    await click('[name=view][value=c]');
+    await page.waitForSelector('#c .cm-line:has-text("for neon")');
+    expect(page.url()).toContain('machine=neon');
+  });
+
+  test('it opens on a simple example, with its values and the cost of both orders', async () => {
+    const costs = () => Promise.all(['#multiply-adds', '#naive-multiply-adds', '#saving'].map(text));
+    await page.goto(server.origin);
+    await settled();
+    // 200 * 100 + 16 * 200, and 16 * 200 * 100 + 16 * 100.
+    expect(await costs()).toEqual(['23,200', '321,600', '14× fewer']);
+    expect(await text('#naive-trees')).toMatch(/^left to right.*t1\[i, k\]320,000/);
+    expect(await text('#outputs')).toMatch(/^y f32\[16\]\n\[(\s*-?\d+\.\d+){16}\]$/);
+    expect(await text('#inputs')).toMatch(/^a f32\[16, 200\].*b f32.*v f32/s);
+    expect(await page.getAttribute('nav a:text("Manual")', 'href')).toBe('../index.html');
+    // What the example's comment suggests.
+    const spec = new URLSearchParams(new URL(page.url()).hash.slice(1)).get('spec');
+    expect(spec).toContain('Set i = 1 and k = 4');
+    await open(spec.replace('i = 16', 'i = 1').replace('k = 100', 'k = 4'));
+    expect(await costs()).toEqual(['804', '804', 'the same']);
+  });
+
+  test('the values are those of the spec, with compact params too', async () => {
+    await page.selectOption('#examples', 'own-numbers');
+    await settled();
+    expect(await text('#outputs')).toMatch(/^product f32\[2\]\n\[-2 -2\]gram f32\[3, 3\]\n\[\[17 22 27\]/);
+    await open('dim i = 5\nparam w[i]: i4\ninput x[]\noutput y[i] = w[i] + 0 * x[]', { target: 'wgsl' });
+    const [, values] = (await text('#outputs')).split('\n');
+    expect(await text('#inputs')).toContain(`w f32[5]\n${values}`);
+  });
+
   test('it runs on both targets, timed and checked', async () => {
+    await open(SPEC);
     expect(await run()).toMatch(/s a run.*one thread.*Agrees with the reference/);
     await open(SPEC, { target: 'wgsl' });
     await click('[name=view][value=wgsl]');
@@ -115,18 +156,19 @@ describeUnless(NO_BROWSER, 'the playground in Chromium', () => {
   test('a spec that would run for minutes waits to be asked, and can be stopped', async () => {
     await open('ij,jk->ik 5000x5000 5000x5000');
     expect(await text('#run')).toBe('Run');
+    expect(await text('#outputs')).toContain('waits for you to press Run');
     await click('#run');
     await click('#run:text("Stop")');
     expect(await text('#findings')).toBe('Stopped.');
     await page.selectOption('#examples', 'matrix-chain');
     await settled();
-    expect(await text('#multiply-adds')).toBe('3,670,016');
+    expect([await text('#multiply-adds'), await text('#naive-multiply-adds')]).toEqual(['3,670,016', '84,148,224']);
     await page.goBack();
     await page.waitForSelector('#editor :text("5000x5000")');
   });
 
   test('the benchmark page times and checks the chosen workloads, and gives a table to copy', async () => {
-    await page.goto(`${server.origin}/${await page.getAttribute('header a', 'href')}`);
+    await page.goto(`${server.origin}/${await page.getAttribute('nav a:text("GPU")', 'href')}`);
     await page.$$eval('#workloads input', (boxes) => {
       for (const box of boxes) box.checked = box.value === 'mps-overlap';
     });
