@@ -1,8 +1,7 @@
 /** Writes products of labelled tensors with operators that every opset from 7 on has. */
 import type { Labels } from '../../decompose/diagram.js';
-import { type AttributeValue, makeNode } from '../../onnx/nodes.js';
-import type { NodeProto, TensorProto } from '../../onnx/schema.js';
-import { encodeTensor } from '../../onnx/tensors.js';
+import { type FreshNames, Writer } from '../../onnx/export/writer.js';
+import type { TensorProto } from '../../onnx/schema.js';
 import { without } from '../methods/search/form.js';
 import { type RankedForm, sizeOf } from './stages.js';
 
@@ -18,48 +17,10 @@ export interface GraphValue {
 /** Gives a tensor with the axes asked for, so that a factor can be stored as it is first needed. */
 export type Arranger = (axes: readonly Labels[]) => string;
 
-/** Gives names that no graph of a model has. They are short, since each one is paid for twice or more. */
-export class FreshNames {
-  private count = 0;
-
-  constructor(private readonly taken: ReadonlySet<string>) {}
-
-  fresh(): string {
-    const name = `_${(this.count++).toString(36)}`;
-    return this.taken.has(name) ? this.fresh() : name;
-  }
-}
-
 /** The stretches of labels that stay together when `from` is rearranged to `to`. */
 function runsOf(from: Labels, to: Labels): Labels[] {
   const starts = from.flatMap((label, at) => (at > 0 && to[to.indexOf(label) - 1] === from[at - 1] ? [] : at));
   return starts.map((start, at) => from.slice(start, starts[at + 1]));
-}
-
-/** Gathers nodes and initializers, and gives the names of their values. */
-export class Writer {
-  readonly nodes: NodeProto[] = [];
-
-  constructor(
-    protected readonly names: FreshNames,
-    readonly initializers: TensorProto[] = [],
-  ) {}
-
-  node(opType: string, inputs: readonly string[], attributes?: Record<string, AttributeValue | undefined>): string {
-    const name = this.names.fresh();
-    this.nodes.push(makeNode(opType, inputs, [name], attributes));
-    return name;
-  }
-
-  constant(tensor: TensorProto): string {
-    const name = this.names.fresh();
-    this.initializers.push({ ...tensor, name });
-    return name;
-  }
-
-  integers(values: readonly number[]): string {
-    return this.constant(encodeTensor('', { data: values, shape: [values.length] }, 'int64'));
-  }
 }
 
 export class Builder extends Writer {

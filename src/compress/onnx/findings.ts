@@ -3,9 +3,9 @@
 import { elementCount } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import type { ModelProto } from '../../onnx/schema.js';
-import { frontier } from '../methods/search/allocate.js';
 import { describeSites, type FormFactors, METHODS, ranksOf, rebuilt } from '../methods/search/form.js';
 import type { LayerOffer, LayerSearch } from '../methods/search/layer-search.js';
+import { frontier } from '../steps/allocate.js';
 import { type Footprint, type LayerReport, relativeError } from '../steps/report.js';
 import type { SkippedLayer } from '../steps/selection.js';
 import type { OnnxLayer } from './layers.js';

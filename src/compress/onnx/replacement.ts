@@ -3,6 +3,7 @@
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import { type Labels, shapesOf } from '../../decompose/diagram.js';
 import { sameShape } from '../../ir/size.js';
+import { type FreshNames, Writer } from '../../onnx/export/writer.js';
 import { GRAPH, type NodeProto, type TensorProto } from '../../onnx/schema.js';
 import { dataTypeOf } from '../../onnx/tensors.js';
 import { create, encodedLength } from '../../onnx/wire.js';
@@ -11,7 +12,7 @@ import type { Form } from '../methods/search/form.js';
 import type { FormChoice } from '../methods/search/layer-search.js';
 import { channelAxis } from '../methods/search/scales.js';
 import { applyStages } from './apply.js';
-import { type Arranger, Builder, type FreshNames, type GraphValue, Writer } from './builder.js';
+import { type Arranger, Builder, type GraphValue } from './builder.js';
 import type { OnnxLayer } from './layers.js';
 import { networkOf, planStages, sizeOf, wholeMultiplyAdds } from './stages.js';
 import { isolating, store, storedSize } from './storage.js';

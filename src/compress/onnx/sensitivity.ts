@@ -19,7 +19,7 @@ import { slice } from '../../ops/slice.js';
 import { addAll } from '../../ops/totals.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { volume } from '../methods/search/form.js';
-import { Metric } from '../methods/search/metric.js';
+import { Metric } from '../steps/metric.js';
 import { sumOverBatches } from '../steps/statistics.js';
 import type { Calibration } from './calibration.js';
 import type { OnnxLayer } from './layers.js';

@@ -2,13 +2,13 @@
 
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import { type Labels, viewed } from '../../decompose/diagram.js';
+import type { Writer } from '../../onnx/export/writer.js';
 import type { TensorProto } from '../../onnx/schema.js';
 import { bitsOf, dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../../onnx/tensors.js';
 import { mul } from '../../ops/elementwise.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import type { FormFactors, SearchedWeight } from '../methods/search/form.js';
 import { channelAxis, rounded } from '../methods/search/scales.js';
-import type { Writer } from './builder.js';
 
 /** About the bytes of the two nodes and the tensor that scaling takes, apart from the scales. */
 const SCALING_BYTES = 70;

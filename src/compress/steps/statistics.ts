@@ -58,27 +58,34 @@ export function shuffledExamples(model: Model, data: Data, count: number, seed =
 
 /**
  * Adds up, in f64, what `measure` gives for each batch. It is traced with the model's inputs, so it can `apply` that
- * model or any other. A model of a fixed batch size leaves out the examples that do not fill a last batch.
+ * model or any other, and with the same rows of `others`. A model of a fixed batch size leaves out the examples that do not fill a last batch.
  */
 export async function sumOverBatches<Name extends string>(
   model: Model,
   data: Data,
-  measure: (inputs: Record<string, Traced>) => Record<Name, Traced>,
+  measure: (inputs: Record<string, Traced>, others: Record<string, Traced>) => Record<Name, Traced>,
   options: PassOptions,
+  others: Data = {},
 ): Promise<Record<Name, Tensor>> {
   const { count, size } = batchingOf(model, data, options);
   const report = progressReporter(count, options);
   const totals = new Map<string, Tensor>();
   const kernels = new Map<number, Kernel>();
+  const tensors = [...model.inputs.map((name) => data[name]), ...Object.values(others)];
+  const traced = (batch: Record<string, Traced>): Record<Name, Traced> => {
+    const named = (names: readonly string[], first: number) =>
+      Object.fromEntries(names.map((name, at) => [name, batch[`input ${first + at}`]]));
+    return measure(named(model.inputs, 0), named(Object.keys(others), model.inputs.length));
+  };
   try {
     for (let start = 0; start < count; start += size) {
       await report(start);
       const length = Math.min(size, count - start);
-      const batch = model.inputs.map((name) => [name, rows(data[name], start, start + length)] as const);
+      const batch = tensors.map((tensor, at) => [`input ${at}`, rows(tensor, start, start + length)] as const);
       const inputs = Object.fromEntries(
         batch.map(([name, { shape, data }]) => [name, { shape, dtype: dtypeOf(data) }]),
       );
-      const kernel = kernels.get(length) ?? ((await compile(measure, { inputs, ...targetOf(options) })) as Kernel);
+      const kernel = kernels.get(length) ?? ((await compile(traced, { inputs, ...targetOf(options) })) as Kernel);
       kernels.set(length, kernel);
       for (const [name, value] of Object.entries(await kernel.run(Object.fromEntries(batch)))) {
         const total = totals.get(name) ?? zeros(value.shape, { dtype: 'f64' });

@@ -1,12 +1,12 @@
 import { expect, test } from 'vitest';
 import { type CompressedOnnx, compressOnnx } from '../../../src/compress/index.js';
-import { allocate, frontier } from '../../../src/compress/methods/search/allocate.js';
 import { rebuilt, regrouped, unsplit } from '../../../src/compress/methods/search/form.js';
 import { RankEstimator } from '../../../src/compress/methods/search/rank-estimator.js';
 import { cpFormsOver, formsOver } from '../../../src/compress/methods/search/regroup.js';
 import { Drafts } from '../../../src/compress/onnx/drafts.js';
 import { layersOf } from '../../../src/compress/onnx/layers.js';
 import { findWeights } from '../../../src/compress/onnx/weights.js';
+import { allocate, frontier } from '../../../src/compress/steps/allocate.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
 import { shapesOf } from '../../../src/decompose/diagram.js';
 import { matmul } from '../../../src/index.js';

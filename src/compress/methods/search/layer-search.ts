@@ -1,10 +1,10 @@
 /** All that the search knows of one weight: the forms that it could take, and the offers that they make. */
 import { type Modes, parametersOf } from '../../../decompose/diagram.js';
 import { uniform } from '../../../decompose/ranks.js';
-import { frontier, type Tradeoff } from './allocate.js';
+import { frontier, type Tradeoff } from '../../steps/allocate.js';
+import type { Metric } from '../../steps/metric.js';
 import { type Curve, type CurvePoint, Curves, MIN_KEPT } from './curves.js';
 import { type Form, type FormFactors, type Method, methodsOf, type SearchedWeight } from './form.js';
-import type { Metric } from './metric.js';
 import { COARSE, RankEstimator } from './rank-estimator.js';
 import { cpFormsOver, distinctBy, estimatedSizeOf, formKey, formsOver, regroupings, sortedBy } from './regroup.js';
 import { balanced } from './scales.js';

@@ -16,10 +16,10 @@
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { parametersOf } from '../../../decompose/diagram.js';
-import { allocate } from './allocate.js';
+import { allocate } from '../../steps/allocate.js';
+import type { Metric } from '../../steps/metric.js';
 import type { Method } from './form.js';
 import type { FormChoice, LayerOffer, LayerSearch } from './layer-search.js';
-import type { Metric } from './metric.js';
 import { sortedBy } from './regroup.js';
 
 export interface Budget {

@@ -4,13 +4,12 @@
  * norm.
  */
 
-import type { Tensor } from '../../../base/tensor.js';
-import { type Labels, type Modes, sizesOf, viewed } from '../../../decompose/diagram.js';
-import { eigh } from '../../../linalg/index.js';
-import { einsum } from '../../../ops/einsum.js';
-import { cast, mul } from '../../../ops/elementwise.js';
-import { modeProduct } from '../../../ops/products.js';
-import { volume } from './form.js';
+import type { Tensor } from '../../base/tensor.js';
+import { type Labels, type Modes, sizesOf, viewed } from '../../decompose/diagram.js';
+import { eigh } from '../../linalg/index.js';
+import { einsum } from '../../ops/einsum.js';
+import { cast, mul } from '../../ops/elementwise.js';
+import { modeProduct } from '../../ops/products.js';
 
 /** Added to eigenvalues whose mean is 1. Without it, what the inputs never showed would count for nothing. */
 const DAMPING = 0.02;
@@ -60,7 +59,7 @@ export class Metric {
     return labels.reduce((x, label, axis) => {
       const map = this.maps.get(label)?.[way];
       if (!map) return x;
-      const along = [volume(this.modes, [label]), ...labels.slice(axis + 1).map(() => 1)];
+      const along = [...sizesOf(this.modes, [label]), ...labels.slice(axis + 1).map(() => 1)];
       return map.shape.length === 2 ? modeProduct(x, map, axis) : mul(x, viewed(map, along));
     }, tensor);
   }

@@ -1,0 +1,34 @@
+/** The values by which a small model is compared with its original. */
+
+import { EinloomError } from '../../base/errors.js';
+import { endNamed } from '../../nn/graph.js';
+import type { Model } from '../../nn/model.js';
+import { cast, maximum, square, sub } from '../../ops/elementwise.js';
+import { mean } from '../../ops/reduce.js';
+import type { Traced } from '../../runtime/trace/traced.js';
+
+/** A floor for divisors and logarithms, far below any real value but still a normal f32. */
+const TINY = 1e-30;
+
+/** The activation that holds what goes into the softmax or the argmax of an output, with the classes last. */
+export const scoresName = (output: string): string => `${output}:scores`;
+
+const isScores = (name: string): boolean => name.endsWith(scoresName(''));
+
+/** For each output, its scores if the model has those, or else itself if it is of floats. */
+export function signalsOf(model: Model): string[] {
+  const signals = model.outputs.flatMap((name) => {
+    if (model.activations.includes(scoresName(name))) return scoresName(name);
+    return endNamed(model.contents.program, name).node.dtype === 'i32' ? [] : name;
+  });
+  if (signals.length > 0) return signals;
+  throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
+}
+
+/** A signal in f32. Scores lose their mean, since a softmax does not see what they all have in common. */
+export function comparable(name: string, signal: Traced): Traced {
+  const x = cast(signal, 'f32');
+  return isScores(name) ? sub(x, mean(x, { axis: -1, keepDims: true })) : x;
+}
+
+export const meanSquare = (x: Traced): Traced => maximum(mean(square(x)), TINY);
