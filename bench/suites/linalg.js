@@ -1,33 +1,18 @@
 /** The factorisations beside ml-matrix, and the randomised SVD against its limit in seconds. */
-import { EigenvalueDecomposition, Matrix, QrDecomposition, SingularValueDecomposition } from 'ml-matrix';
+import { execFileSync } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import { Matrix } from 'ml-matrix';
+import { factorizations } from '../factorizations.js';
 import { measure } from '../measure.js';
 import { figure, printTable } from '../report.js';
 import { loadEinloom } from '../setup.js';
 import { compareVariants } from '../variants.js';
 
-const SIZES = [32, 128, 512];
+const SMALL_SIZES = [8, 16, 32, 48, 64];
+const SIZES = [...SMALL_SIZES, 128, 512];
+const FIRST_CALLS = 300;
+const FIRST_CALLS_SCRIPT = fileURLToPath(new URL('../first-factorizations.js', import.meta.url));
 const RANDOMIZED = { name: 'randomized svd 4096 rank 64', size: 4096, rank: 64, limitSeconds: 3 };
-
-/** Each side computes all the factors, and gives values on which the two must agree. */
-const factorizations = ({ svd, qr, eigh }) => ({
-  svd: { einloom: (a) => svd(a).s.data, peer: (a) => new SingularValueDecomposition(a).diagonal },
-  qr: {
-    einloom(a) {
-      const { r } = qr(a);
-      return Array.from({ length: r.shape[0] }, (_, i) => r.data[i * r.shape[1] + i]);
-    },
-    peer(a) {
-      // Both are getters that do the work.
-      const { orthogonalMatrix: _, upperTriangularMatrix } = new QrDecomposition(a);
-      return upperTriangularMatrix.diag().map(Math.abs);
-    },
-  },
-  eigh: {
-    isSymmetric: true,
-    einloom: (a) => eigh(a).values.data,
-    peer: (a) => new EigenvalueDecomposition(a, { assumeSymmetric: true }).realEigenvalues.toReversed(),
-  },
-});
 
 function caseOf({ randomNormal, add, transpose }, group, { einloom, peer, isSymmetric }, size) {
   const name = `${group} ${size}`;
@@ -40,6 +25,24 @@ function caseOf({ randomNormal, add, transpose }, group, { einloom, peer, isSymm
     return { einloom: { run: () => einloom(a), dispose() {} }, 'ml-matrix': { run: () => peer(matrix), dispose() {} } };
   };
   return { name, group, prepare };
+}
+
+/** The mean time of a program's first calls. Each sample is a fresh process. */
+function firstCallsCaseOf(factorization, size) {
+  const runner = (side) => {
+    const args = [FIRST_CALLS_SCRIPT, side, factorization, size, FIRST_CALLS];
+    const sample = (seconds) => {
+      const end = performance.now() + 1000 * seconds;
+      const times = [];
+      do times.push(Number(execFileSync(process.execPath, args)));
+      while (performance.now() < end);
+      return times;
+    };
+    return { run: { sample }, dispose() {} };
+  };
+  const group = `first calls of ${factorization}`;
+  const prepare = () => ({ einloom: runner('einloom'), 'ml-matrix': runner('peer') });
+  return { name: `${group} ${size}`, group, prepare };
 }
 
 async function timeRandomized({ randomNormal }, { svd }, quick) {
@@ -57,7 +60,8 @@ export async function run(options) {
   const cases = Object.entries(factorizations(linalg)).flatMap(([group, sides]) =>
     SIZES.map((size) => caseOf(library, group, sides, size)),
   );
-  const selected = options.select([...cases, RANDOMIZED]);
+  const firstCalls = ['svd', 'eigh'].flatMap((name) => SMALL_SIZES.map((size) => firstCallsCaseOf(name, size)));
+  const selected = options.select([...cases, ...firstCalls, RANDOMIZED]);
   const compared = selected.filter((item) => item !== RANDOMIZED);
   const ratios = { 'speed-up': ['ml-matrix', 'einloom'] };
   const results = compared.length > 0 ? await compareVariants(compared, ratios, options) : { failed: false, rows: [] };

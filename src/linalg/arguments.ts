@@ -3,11 +3,11 @@
 import { complexTypeOf, type FloatType, isComplexType, isStoredType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
-import { checkAnyTensor, describeValue, type Tensor, tensorOf } from '../base/tensor.js';
+import { allocate, checkAnyTensor, describeValue, type Tensor, tensorOf } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { type PartCount, toComplex } from './complex.js';
-import { at, type Matrix, matrix } from './matrix.js';
-import { maxAbs, scale } from './vector.js';
+import { adjoint, type PartCount, toComplex } from './complex.js';
+import { at, type Matrix, matrix, transpose } from './matrix.js';
+import { maxAbs, ownsBuffer, scale } from './vector.js';
 
 /** A matrix that a user gave, checked and in f64. */
 export interface MatrixArgument {
@@ -97,16 +97,17 @@ export function readSymmetric(a: TensorLike, caller: string): MatrixArgument {
   const { values, parts } = operand;
   const { data, rows: n } = values;
   const slack = Math.sqrt(EPSILON[operand.dtype]) * operand.largest;
-  const mismatch = (i: number, j: number, part: number): number =>
-    (part === 0 ? 1 : -1) * data[parts * (j * n + i) + part] - data[parts * (i * n + j) + part];
-  for (let i = 0; i < n; i++) {
-    for (let j = i; j < n; j++) {
-      if (Math.abs(mismatch(i, j, 0)) > slack || Math.abs(mismatch(i, j, parts - 1)) > slack)
-        refuseAsymmetry(operand, i, j);
-      for (let part = 0; part < parts; part++) {
-        const mean = data[parts * (i * n + j) + part] + mismatch(i, j, part) / 2;
-        data[parts * (j * n + i) + part] = part === 0 ? mean : -mean;
-        data[parts * (i * n + j) + part] = mean;
+  for (let part = 0; part < parts; part++) {
+    const sign = part === 0 ? 1 : -1;
+    for (let i = 0; i < n; i++) {
+      for (let j = i; j < n; j++) {
+        const upper = parts * (i * n + j) + part;
+        const lower = parts * (j * n + i) + part;
+        const mismatch = sign * data[lower] - data[upper];
+        if (mismatch === 0) continue;
+        if (Math.abs(mismatch) > slack) refuseAsymmetry(operand, i, j);
+        data[upper] += mismatch / 2;
+        data[lower] = sign * data[upper];
       }
     }
   }
@@ -154,13 +155,20 @@ export function checkTolerance(tolerance: unknown, name = 'tolerance'): void {
 export function vectorResult(data: Float64Array, dtype: FloatType): Tensor {
   const shape = [data.length];
   if (dtype === 'f32') return { data: new Float32Array(data), shape };
-  return { data: data.byteLength === data.buffer.byteLength && data.length > 0 ? data : data.slice(), shape };
+  return { data: ownsBuffer(data) ? data : new Float64Array(data), shape };
 }
 
 /** `a` must not be a view. */
 export function matrixResult(a: Matrix, dtype: FloatType, parts: PartCount = 1): Tensor {
   const { data } = vectorResult(a.data, dtype);
   return tensorOf(parts === 1 ? dtype : complexTypeOf(dtype), data, [a.rows, a.columns / parts]);
+}
+
+/** The conjugate transpose. A real one is written straight into the result. */
+export function adjointResult(a: Matrix, dtype: FloatType, parts: PartCount): Tensor {
+  if (parts === 2 || dtype === 'f32') return matrixResult(adjoint(a, parts), dtype, parts);
+  const shape = [a.columns, a.rows];
+  return { data: transpose(a, matrix(a.columns, a.rows, allocate('f64', shape) as Float64Array)).data, shape };
 }
 
 /** A vector if the right-hand side `b` was one. */

@@ -8,7 +8,7 @@
  * of the embedding embeds the adjoint. Functions that take `parts` treat real matrices too.
  */
 import { at, copyRow, type Matrix, matrix, scaleRow, transpose } from './matrix.js';
-import { leadingPosition, zeros } from './vector.js';
+import { hypot, leadingPosition, zeros } from './vector.js';
 
 /** How many numbers an entry takes: 1 if it is real, and 2 if it is complex. */
 export type PartCount = 1 | 2;
@@ -51,13 +51,18 @@ export function alignRow(matrices: readonly Matrix[], row: number, column: numbe
 
 /** Aligns each row by the largest entry that it has in the first matrix. */
 export function alignByLargest(matrices: readonly Matrix[], parts: PartCount): void {
-  const [{ data, rows, columns }] = matrices;
-  const moduli = zeros(columns / parts);
-  for (let row = 0; row < rows; row++) {
-    const start = at(matrices[0], row);
-    for (let j = 0; j < moduli.length; j++) {
-      moduli[j] = parts === 1 ? data[start + j] : Math.hypot(data[start + 2 * j], data[start + 2 * j + 1]);
+  const leader = matrices[0];
+  const { data, rows, columns } = leader;
+  if (parts === 1) {
+    for (let row = 0; row < rows; row++) {
+      if (data[leadingPosition(data, at(leader, row), columns)] < 0) for (const a of matrices) scaleRow(-1, a, row);
     }
+    return;
+  }
+  const moduli = zeros(columns / 2);
+  for (let row = 0; row < rows; row++) {
+    const start = at(leader, row);
+    for (let j = 0; j < moduli.length; j++) moduli[j] = hypot(data[start + 2 * j], data[start + 2 * j + 1]);
     alignRow(matrices, row, leadingPosition(moduli), parts);
   }
 }

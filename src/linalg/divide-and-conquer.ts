@@ -8,7 +8,7 @@
  * diag(1, 2) + z z^T with z = (1, 1).
  */
 import type { Band } from './band-reduction.js';
-import { at, blockDiagonal, identity, type Matrix, matrix } from './matrix.js';
+import { at, blockDiagonal, identity, type Matrix, matrix, noVectors } from './matrix.js';
 import { type Keep, keepAll, mergeSingular, mergeSymmetric, rotateAway, type SpectralFactors } from './merge.js';
 import { singularByQr, symmetricByQr } from './qr-iteration.js';
 import { zeros } from './vector.js';
@@ -47,9 +47,6 @@ function piece(x: Float64Array, start: number, end: number, length = end - start
   for (let i = start; i < end; i++) result[i - start] = x[i];
   return result;
 }
-
-const NO_DATA = new Float64Array(0);
-const noVectors = (rows: number): Matrix => matrix(rows, 0, NO_DATA);
 
 /** The eigenvectors are the rows of `right`. Overwrites the diagonal. */
 export function tridiagonalSpectrum({ diagonal, offDiagonal }: Band, keepOfWhole: Keep): SpectralFactors {

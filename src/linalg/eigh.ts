@@ -2,10 +2,13 @@ import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
-import { matrixResult, readSymmetric, rescale, vectorResult } from './arguments.js';
+import { adjointResult, readSymmetric, rescale, vectorResult } from './arguments.js';
 import { tridiagonalize } from './band-reduction.js';
-import { adjoint, alignByLargest } from './complex.js';
+import { alignByLargest, type PartCount } from './complex.js';
 import { tridiagonalSpectrum } from './divide-and-conquer.js';
+import type { Matrix } from './matrix.js';
+import type { Keep, SpectralFactors } from './merge.js';
+import { isSmallAndReal, smallEigh } from './small-spectra.js';
 import { scale } from './vector.js';
 
 /** The options of `eigh`. */
@@ -22,6 +25,14 @@ export interface Eigh {
   vectors: Tensor;
 }
 
+/** The eigenvectors are the rows of `right`. Overwrites a. */
+function eigenpairs(a: Matrix, keep: Keep, parts: PartCount): SpectralFactors {
+  if (isSmallAndReal(a, parts)) return smallEigh(a, keep);
+  const band = tridiagonalize(a, parts);
+  const spectrum = tridiagonalSpectrum(band, keep);
+  return { ...spectrum, right: band.back(spectrum.right) };
+}
+
 /**
  * The eigenvalues and eigenvectors of a symmetric or Hermitian matrix. One that is not, beyond rounding, is an error.
  */
@@ -32,10 +43,9 @@ export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {
   const operand = readSymmetric(a, 'eigh');
   const factor = rescale(operand);
   const { dtype, parts } = operand;
-  const band = tridiagonalize(operand.values, parts);
-  const { values, right } = tridiagonalSpectrum(band, ({ length }) => Math.min(length, options.rank ?? length));
-  const vectors = band.back(right);
+  const keep: Keep = ({ length }) => Math.min(length, options.rank ?? length);
+  const { values, right: vectors } = eigenpairs(operand.values, keep, parts);
   alignByLargest([vectors], parts);
   scale(1 / factor, values);
-  return { values: vectorResult(values, dtype), vectors: matrixResult(adjoint(vectors, parts), dtype, parts) };
+  return { values: vectorResult(values, dtype), vectors: adjointResult(vectors, dtype, parts) };
 }

@@ -5,6 +5,7 @@ import { bidiagonalSpectrum } from './divide-and-conquer.js';
 import { applyQ, factorLq } from './householder.js';
 import { copy, type Matrix, matrix } from './matrix.js';
 import { type Keep, keepAll, type SpectralFactors } from './merge.js';
+import { isSmallAndReal, smallSvd } from './small-spectra.js';
 
 /** a = left^H diag(values) right. Overwrites a. */
 export function exactSvd(a: Matrix, keep = keepAll, parts: PartCount = 1): SpectralFactors {
@@ -12,6 +13,7 @@ export function exactSvd(a: Matrix, keep = keepAll, parts: PartCount = 1): Spect
     const { values, left, right } = exactSvd(adjoint(a, parts), keep, parts);
     return { values, left: right, right: left };
   }
+  if (isSmallAndReal(a, parts)) return smallSvd(a, keep, true);
   if (parts * a.rows < a.columns) {
     const { l, q } = factorLq(a, parts);
     const { values, left, right } = exactSvd(l, keep, parts);
@@ -26,6 +28,7 @@ export function exactSvd(a: Matrix, keep = keepAll, parts: PartCount = 1): Spect
 export function exactSingularValues(a: Matrix, parts: PartCount): Float64Array {
   const wide = parts * a.rows > a.columns ? adjoint(a, parts) : a;
   const square = parts * a.rows === a.columns ? a : factorLq(wide, parts).l;
+  if (isSmallAndReal(square, parts)) return smallSvd(square, keepAll, false).values;
   return bidiagonalSpectrum(bidiagonalize(square, parts), keepAll, false).values;
 }
 

@@ -11,7 +11,7 @@
 import { dividePhase, type PartCount, phaseAt, writeTurnedRow } from './complex.js';
 import { at, copy, lowerTriangle, type Matrix, matrix, rowOf, transpose, view } from './matrix.js';
 import { multiplyTransposed, reflectBlock } from './products.js';
-import { axpy, divide, dot, norm, scale, zeros } from './vector.js';
+import { axpy, divide, dot, hypot, norm, scale, zeros } from './vector.js';
 
 /** Reflector i is in row i of `vectors`, right of the diagonal. Its leading 1 is implied. */
 export interface Reflectors {
@@ -35,7 +35,7 @@ export function makeReflector(x: Float64Array, start: number, length: number, pa
   const tail = norm(x, start + parts, length - parts);
   if (tail === 0) return 0;
   const head = parts === 1 ? Math.abs(x[start]) : Math.hypot(x[start], x[start + 1]);
-  const size = Math.hypot(head, tail);
+  const size = hypot(head, tail);
   if (size < TINY) {
     scale(1 / TINY, x, start, length);
     const tau = makeReflector(x, start, length, parts);

@@ -18,6 +18,11 @@ export function matrix(rows: number, columns: number, data = zeros(rows * column
   return { data, rows, columns, offset: 0, stride: columns };
 }
 
+const NO_DATA = new Float64Array(0);
+
+/** Stands for vectors that are not wanted. */
+export const noVectors = (rows: number): Matrix => matrix(rows, 0, NO_DATA);
+
 export function identity(rows: number, columns = rows): Matrix {
   const result = matrix(rows, columns);
   for (let i = 0; i < Math.min(rows, columns); i++) result.data[i * columns + i] = 1;
@@ -76,21 +81,47 @@ export function selectRows(a: Matrix, rows: ArrayLike<number>): Matrix {
   return result;
 }
 
+/** Not a view, though it shares the data of `a`, which must not be one either. */
+export function leadingRows(a: Matrix, count: number): Matrix {
+  return matrix(count, a.columns, a.data.subarray(0, count * a.columns));
+}
+
+export function swapRows(a: Matrix, xRow: number, yRow: number): void {
+  const { data, columns } = a;
+  const first = at(a, xRow);
+  const second = at(a, yRow);
+  for (let j = 0; j < columns; j++) {
+    const x = data[first + j];
+    data[first + j] = data[second + j];
+    data[second + j] = x;
+  }
+}
+
 export function scaleRow(factor: number, a: Matrix, row: number): void {
   scale(factor, a.data, at(a, row), a.columns);
 }
 
 /** Replaces rows x and y by `cosine x + sine y` and `cosine y - sine x`. */
 export function rotateRows(a: Matrix, xRow: number, yRow: number, cosine: number, sine: number): void {
-  const { data, columns } = a;
-  const first = at(a, xRow);
-  const second = at(a, yRow);
-  for (let j = 0; j < columns; j++) {
-    const x = data[first + j];
-    const y = data[second + j];
-    data[first + j] = cosine * x + sine * y;
-    data[second + j] = cosine * y - sine * x;
+  const { data } = a;
+  let i = at(a, xRow);
+  let j = at(a, yRow);
+  const end = i + a.columns;
+  // Two columns at a time, and `| 0` to spare the tests for overflow: this is half the time of a small `eigh`.
+  for (; i < end - 1; i = (i + 2) | 0, j = (j + 2) | 0) {
+    const x0 = data[i];
+    const y0 = data[j];
+    const x1 = data[(i + 1) | 0];
+    const y1 = data[(j + 1) | 0];
+    data[i] = cosine * x0 + sine * y0;
+    data[j] = cosine * y0 - sine * x0;
+    data[(i + 1) | 0] = cosine * x1 + sine * y1;
+    data[(j + 1) | 0] = cosine * y1 - sine * x1;
   }
+  if (i === end) return;
+  const x = data[i];
+  data[i] = cosine * x + sine * data[j];
+  data[j] = cosine * data[j] - sine * x;
 }
 
 /** A copy with zeros above the diagonal. An entry takes `parts` numbers. */

@@ -3,11 +3,11 @@
  * sections 8.3 and 8.6). A step starts a rotation at the top of the band and chases the entry that it creates down and
  * out of it. That drives the last off-diagonal entry to zero, in about two steps, and so splits off one value.
  *
- * These are the leaves of divide and conquer, whose merges cost more than they save on a small band.
+ * These finish `small-spectra.ts`, and are the leaves of divide and conquer.
  */
-import { at, type Matrix, rotateRows, scaleRow, selectRows, view } from './matrix.js';
+import { leadingRows, type Matrix, rotateRows, scaleRow, swapRows } from './matrix.js';
 import type { Keep, SpectralFactors } from './merge.js';
-import { divide, maxAbs, zeros } from './vector.js';
+import { divide, maxAbs, scale } from './vector.js';
 
 /** The band is scaled to 1, and entries up to this count as zero. */
 const NEGLIGIBLE = Number.EPSILON / 2;
@@ -26,60 +26,6 @@ function aim(x: number, z: number): number {
   return isNull ? x : radius;
 }
 
-/** The rotations of one step, each of a row of vectors with the next. */
-class Rotations {
-  private readonly cosines: Float64Array;
-  private readonly sines: Float64Array;
-
-  constructor(private readonly vectors: Matrix) {
-    this.cosines = zeros(vectors.rows);
-    this.sines = zeros(vectors.rows);
-  }
-
-  /** Takes `turn` as the rotation of this row. */
-  record(row: number): void {
-    this.cosines[row] = turn.cosine;
-    this.sines[row] = turn.sine;
-  }
-
-  /** Goes down four columns at a time, so that each entry is read and written once. */
-  apply(low: number, high: number): void {
-    const { cosines, sines, vectors } = this;
-    const { data, columns, stride } = vectors;
-    const blocked = columns - (columns % 4);
-    for (let column = 0; column < blocked; column += 4) {
-      let here = at(vectors, low, column);
-      let x0 = data[here];
-      let x1 = data[here + 1];
-      let x2 = data[here + 2];
-      let x3 = data[here + 3];
-      for (let k = low; k < high; k++, here += stride) {
-        const cosine = cosines[k];
-        const sine = sines[k];
-        const y0 = data[here + stride];
-        const y1 = data[here + stride + 1];
-        const y2 = data[here + stride + 2];
-        const y3 = data[here + stride + 3];
-        data[here] = cosine * x0 + sine * y0;
-        data[here + 1] = cosine * x1 + sine * y1;
-        data[here + 2] = cosine * x2 + sine * y2;
-        data[here + 3] = cosine * x3 + sine * y3;
-        x0 = cosine * y0 - sine * x0;
-        x1 = cosine * y1 - sine * x1;
-        x2 = cosine * y2 - sine * x2;
-        x3 = cosine * y3 - sine * x3;
-      }
-      data[here] = x0;
-      data[here + 1] = x1;
-      data[here + 2] = x2;
-      data[here + 3] = x3;
-    }
-    if (blocked === columns) return;
-    const rest = view(vectors, 0, blocked);
-    for (let k = low; k < high; k++) rotateRows(rest, k, k + 1, cosines[k], sines[k]);
-  }
-}
-
 /** Wilkinson's shift: the eigenvalue of [[a, b], [b, c]] that is nearer to c. b is not zero. */
 function shiftFor(a: number, b: number, c: number): number {
   const half = (a - c) / 2;
@@ -87,19 +33,16 @@ function shiftFor(a: number, b: number, c: number): number {
   return c - (b * b) / (half < 0 ? half - root : half + root);
 }
 
-/** Calls `step` on the last block whose off-diagonal has no zero, from `low` to `high`, until there is none. */
-function splitAll(e: Float64Array, size: number, step: (low: number, high: number) => void): void {
-  let high = size - 1;
-  while (high > 0) {
-    let low = high;
-    while (low > 0 && Math.abs(e[low - 1]) > NEGLIGIBLE) low--;
-    if (low > 0) e[low - 1] = 0;
-    if (low === high) high--;
-    else step(low, high);
-  }
+/** The first row of the block that ends at `high` and whose off-diagonal has no zero. */
+function blockStart(e: Float64Array, high: number): number {
+  let low = high;
+  while (low > 0 && Math.abs(e[low - 1]) > NEGLIGIBLE) low--;
+  if (low > 0) e[low - 1] = 0;
+  return low;
 }
 
-function symmetricStep(d: Float64Array, e: Float64Array, low: number, high: number, rotations: Rotations): void {
+/** Each rotation is applied as it is found, so the processor has work while it waits for the next square root. */
+function symmetricStep(d: Float64Array, e: Float64Array, low: number, high: number, vectors: Matrix): void {
   let x = d[low] - shiftFor(d[high - 1], e[high - 1], d[high]);
   let bulge = e[low];
   for (let k = low; k < high; k++) {
@@ -109,24 +52,16 @@ function symmetricStep(d: Float64Array, e: Float64Array, low: number, high: numb
     const mixed = sine * (d[k + 1] - d[k]) + 2 * cosine * e[k];
     d[k] += sine * mixed;
     d[k + 1] -= sine * mixed;
-    e[k] = cosine * mixed - e[k];
-    x = e[k];
+    x = cosine * mixed - e[k];
+    e[k] = x;
     bulge = sine * e[k + 1];
     e[k + 1] *= cosine;
-    rotations.record(k);
+    rotateRows(vectors, k, k + 1, cosine, sine);
   }
-  rotations.apply(low, high);
 }
 
 /** The symmetric step for B^T B, made on B itself by rotations from the right and the left by turns. */
-function singularStep(
-  d: Float64Array,
-  e: Float64Array,
-  low: number,
-  high: number,
-  left: Rotations,
-  right: Rotations,
-): void {
+function singularStep(d: Float64Array, e: Float64Array, low: number, high: number, left: Matrix, right: Matrix): void {
   const above = high - 1 > low ? e[high - 2] : 0;
   const shift = shiftFor(d[high - 1] ** 2 + above ** 2, d[high - 1] * e[high - 1], d[high] ** 2 + e[high - 1] ** 2);
   let x = d[low] ** 2 - shift;
@@ -138,18 +73,16 @@ function singularStep(
     e[k] = turn.cosine * e[k] - turn.sine * d[k];
     bulge = turn.sine * d[k + 1];
     d[k + 1] *= turn.cosine;
-    right.record(k);
+    rotateRows(right, k, k + 1, turn.cosine, turn.sine);
 
     d[k] = aim(x, bulge);
     x = turn.cosine * e[k] + turn.sine * d[k + 1];
     d[k + 1] = turn.cosine * d[k + 1] - turn.sine * e[k];
     bulge = turn.sine * e[k + 1];
     e[k + 1] *= turn.cosine;
-    left.record(k);
+    rotateRows(left, k, k + 1, turn.cosine, turn.sine);
   }
   e[high - 1] = x;
-  left.apply(low, high);
-  right.apply(low, high);
 }
 
 /**
@@ -178,26 +111,36 @@ function normalize(d: Float64Array, e: Float64Array): number {
   return size;
 }
 
-/** The wanted values in descending order, at their true size, with their vectors. A null vector stays last. */
+/** The wanted values in descending order, at their true size, with their vectors. It sorts in place. */
 function sorted({ values, left, right }: SpectralFactors, size: number, keep: Keep): SpectralFactors {
-  const order: number[] = [];
-  for (let i = 0; i < values.length; i++) order.push(i);
-  order.sort((a, b) => values[b] - values[a]);
-  const all = zeros(order.length);
-  for (let i = 0; i < all.length; i++) all[i] = values[order[i]] * size;
-  order.splice(keep(all));
-  const rightRows = right.rows > values.length ? [...order, values.length] : order;
-  return { values: all.subarray(0, order.length), left: selectRows(left, order), right: selectRows(right, rightRows) };
+  for (let i = 0; i < values.length; i++) {
+    let largest = i;
+    for (let k = i + 1; k < values.length; k++) if (values[k] > values[largest]) largest = k;
+    if (largest === i) continue;
+    const value = values[largest];
+    values[largest] = values[i];
+    values[i] = value;
+    swapRows(left, i, largest);
+    swapRows(right, i, largest);
+  }
+  scale(size, values);
+  const count = keep(values);
+  if (count === values.length) return { values, left, right };
+  return { values: values.subarray(0, count), left: leadingRows(left, count), right: leadingRows(right, count) };
 }
 
 /**
- * `start` has the diagonal as its values, and identities as its vectors. e is as long, and ends in 0. Overwrites both.
+ * `start` has the diagonal as its values, and orthonormal rows, which are rotated, as its vectors.
+ * e is as long, and ends in 0. Overwrites both.
  */
 export function symmetricByQr(start: SpectralFactors, e: Float64Array, keep: Keep): SpectralFactors {
   const { values: d, right } = start;
   const size = normalize(d, e);
-  const rotations = new Rotations(right);
-  splitAll(e, d.length, (low, high) => symmetricStep(d, e, low, high, rotations));
+  for (let high = d.length - 1; high > 0; ) {
+    const low = blockStart(e, high);
+    if (low === high) high--;
+    else symmetricStep(d, e, low, high, right);
+  }
   return sorted(start, size, keep);
 }
 
@@ -206,18 +149,18 @@ export function singularByQr(start: SpectralFactors, e: Float64Array, keep: Keep
   const { values: d, left, right } = start;
   const size = normalize(d, e);
   if (right.rows > d.length) clearBeside(d, e, d.length, 0, right);
-  const onLeft = new Rotations(left);
-  const onRight = new Rotations(right);
-  splitAll(e, d.length, (low, high) => {
+  for (let high = d.length - 1; high > 0; ) {
+    const low = blockStart(e, high);
     let zero = low;
     while (zero <= high && Math.abs(d[zero]) > NEGLIGIBLE) zero++;
-    if (zero > high) singularStep(d, e, low, high, onLeft, onRight);
+    if (low === high) high--;
+    else if (zero > high) singularStep(d, e, low, high, left, right);
     else {
       d[zero] = 0;
       if (zero < high) clearBeside(d, e, zero, high, left);
       else clearBeside(d, e, zero, low, right);
     }
-  });
+  }
   for (let i = 0; i < d.length; i++) {
     if (d[i] < 0) scaleRow(-1, right, i);
     d[i] = Math.abs(d[i]);

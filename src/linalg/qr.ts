@@ -1,6 +1,6 @@
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
-import { matrixResult, readMatrix, rescale } from './arguments.js';
+import { adjointResult, matrixResult, readMatrix, rescale } from './arguments.js';
 import { adjoint, alignRow } from './complex.js';
 import { factorLq, formQ } from './householder.js';
 import { at } from './matrix.js';
@@ -28,5 +28,5 @@ export function qr(a: TensorLike): Qr {
     r.data.fill(0, at(r, i), at(r, i, parts * i));
   }
   scale(1 / factor, r.data);
-  return { q: matrixResult(adjoint(basis, parts), dtype, parts), r: matrixResult(r, dtype, parts) };
+  return { q: adjointResult(basis, dtype, parts), r: matrixResult(r, dtype, parts) };
 }

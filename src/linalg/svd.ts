@@ -4,8 +4,16 @@ import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { createRandom } from '../base/random.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
-import { borrowMatrix, checkTolerance, matrixResult, readMatrix, rescale, vectorResult } from './arguments.js';
-import { adjoint, alignByLargest } from './complex.js';
+import {
+  adjointResult,
+  borrowMatrix,
+  checkTolerance,
+  matrixResult,
+  readMatrix,
+  rescale,
+  vectorResult,
+} from './arguments.js';
+import { alignByLargest } from './complex.js';
 import { exactSingularValues, exactSvd, truncation } from './exact-svd.js';
 import { randomizedSvd } from './randomized-svd.js';
 import { scale } from './vector.js';
@@ -68,7 +76,7 @@ export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
       : exactSvd(operand.values, truncation(rank, tolerance), parts);
   alignByLargest([left, right], parts);
   scale(1 / factor, values);
-  const u = matrixResult(adjoint(left, parts), dtype, parts);
+  const u = adjointResult(left, dtype, parts);
   return { u, s: vectorResult(values, dtype), vt: matrixResult(right, dtype, parts) };
 }
 

@@ -20,6 +20,11 @@ export function zeros(length: number): Float64Array {
   return new Float64Array(slab, slabUsed - bytes, length);
 }
 
+/** Whether x is known to fill a buffer of its own. A short array is not asked, since it is quickly copied. */
+export function ownsBuffer(x: Float64Array): boolean {
+  return x.byteLength > MAX_SHARED_BYTES && x.byteLength === x.buffer.byteLength;
+}
+
 export function clone(x: Float64Array): Float64Array {
   const result = zeros(x.length);
   result.set(x);
@@ -82,6 +87,12 @@ export function maxAbs(x: Float64Array, at = 0, length = x.length): number {
 /** A smaller sum of squares may have lost terms to underflow. */
 const MIN_SQUARES = 1e-280;
 
+/** As `Math.hypot`, which is several times slower. */
+export function hypot(x: number, y: number): number {
+  const squares = x * x + y * y;
+  return squares > MIN_SQUARES && squares < Infinity ? Math.sqrt(squares) : Math.hypot(x, y);
+}
+
 /** The Euclidean norm, whether or not the squares are in range. */
 export function norm(x: Float64Array, at = 0, length = x.length): number {
   const squares = dot(x, at, x, at, length);
@@ -97,9 +108,9 @@ export function norm(x: Float64Array, at = 0, length = x.length): number {
 const TIE = 1e-8;
 
 /** Of the first entry of largest magnitude. Near ties count as ties, so that rounding does not decide. */
-export function leadingPosition(x: Float64Array): number {
-  const threshold = maxAbs(x) * (1 - TIE);
-  let i = 0;
+export function leadingPosition(x: Float64Array, at = 0, length = x.length): number {
+  const threshold = maxAbs(x, at, length) * (1 - TIE);
+  let i = at;
   while (Math.abs(x[i]) < threshold) i++;
   return i;
 }

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import type { Tensor } from '../../src/index.js';
 import { eigh, qr, singularValues, svd } from '../../src/linalg/index.js';
 import {
@@ -63,11 +63,29 @@ describe.each([
 
   test.each(Object.keys(FAMILIES))('on a %s matrix of several blocks', (family) => check(sample(family, 139, 139, 5)));
 
+  test.each(Object.keys(FAMILIES))('on a %s matrix on either side of the size from which blocks are used', (family) => {
+    check(sample(family, 80, 80, 2, 1e-150));
+    check(sample(family, 81, 81, 3, 1e240));
+  });
+
   if (isSquare) return;
   test('on tall and wide matrices of several blocks', () => {
     check(sample('gaussian', 700, 101, 1));
     check(sample('lowRank', 101, 700, 1));
   });
+});
+
+test('svd and eigh of a small matrix compile nothing', async () => {
+  vi.resetModules();
+  const fresh = await import('../../src/linalg/index.js');
+  const small = symmetrized(sample('gaussian', 64, 64, 1));
+  const large = symmetrized(sample('gaussian', 100, 100, 1));
+  const compile = vi.spyOn(WebAssembly, 'Module');
+  for (const factor of [fresh.svd, fresh.singularValues, fresh.eigh]) factor(small);
+  expect(compile).not.toHaveBeenCalled();
+  fresh.eigh(large);
+  expect(compile).toHaveBeenCalled();
+  compile.mockRestore();
 });
 
 test('the largest entry of each left singular vector and eigenvector is positive', () => {
