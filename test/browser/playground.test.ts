@@ -109,7 +109,7 @@ describeUnless(NO_BROWSER, 'the playground in Chromium', () => {
     expect(await text('#naive-trees')).toMatch(/^left to right.*t1\[i, k\]320,000/);
     expect(await text('#outputs')).toMatch(/^y f32\[16\]\n\[(\s*-?\d+\.\d+){16}\]$/);
     expect(await text('#inputs')).toMatch(/^a f32\[16, 200\].*b f32.*v f32/s);
-    expect(await page.getAttribute('nav a:text("Manual")', 'href')).toBe('../index.html');
+    expect(await page.getAttribute('nav a:text("Manual")', 'href')).toBe('../docs/index.html');
     // What the example's comment suggests.
     const spec = new URLSearchParams(new URL(page.url()).hash.slice(1)).get('spec');
     expect(spec).toContain('Set i = 1 and k = 4');
