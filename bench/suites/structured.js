@@ -10,7 +10,7 @@ const BLOCK = 128;
 
 export async function run(options) {
   const library = await loadEinloom();
-  const { complexEinsum, hadamard, irfft, matmul, reshape, rfft, sparseMatmul, toSparse, toStored } = library;
+  const { complexEinsum, hadamard, irfft, matmul, reshape, rfft, sparseMatmul, toSparse } = library;
   const shapes = [
     [1, WIDTH],
     [WIDTH, WIDTH],
@@ -18,7 +18,6 @@ export async function run(options) {
   ];
   const [x, w, columns] = randomOperands({ name: 'structured', shapes });
   const dense = (values) => matmul(values.x, values.w);
-  const scaled = (factor) => ({ ...w, data: w.data.map((value) => factor * value) });
   const sparse = (keep) => {
     const { shape, ...parts } = toSparse({ ...w, data: w.data.map((value, at) => (keep(value, at) ? value : 0)) });
     return [({ x: input, ...rest }) => sparseMatmul(input, { shape, ...rest }), parts];
@@ -30,10 +29,6 @@ export async function run(options) {
     'walsh-hadamard': () => [(values) => hadamard(values.x), {}],
     'sparse-5%': () => sparse((value) => value > 0.9),
     'sparse-2:4': () => sparse((_, at) => (Math.floor(at / WIDTH) + at) % 4 < 2),
-    'dense-f16': () => [dense, { w: toStored(w, 'f16') }],
-    'dense-bf16': () => [dense, { w: toStored(w, 'bf16') }],
-    'dense-i8': () => [dense, { w: toStored(scaled(127), 'i8') }],
-    'dense-i4': () => [dense, { w: toStored(scaled(7), 'i4') }],
   };
   const prepare = (fn, constants) => runner(library, (values) => ({ y: fn(values) }), { inputs: { x }, constants });
   const cases = Object.entries(forms).map(([name, form]) => ({
