@@ -2,10 +2,10 @@
 
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
-import { allocate, checkShape, type StoredTensor, type Tensor } from '../base/tensor.js';
-import { contract, gather, scatter } from '../ir/build.js';
+import { allocate, checkShape, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { contract, gather, map, scatter, view } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
-import type { Node } from '../ir/node.js';
+import { elementsOf, isComplex, type Node } from '../ir/node.js';
 import { formatShape, hinted, sameShape, product as sizeProduct } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import { checkRank, describeAxis } from './arguments.js';
@@ -35,11 +35,11 @@ export interface SparseMatrix<T extends Value = Tensor> {
 /** A 2:4 matrix without its `rows`. */
 type CompactMatrix<T extends Value> = Omit<SparseMatrix<T>, 'rows'> & { rows?: undefined };
 
-/** The `positions` that `toSparse` made for each `rows`. */
-const positionsByRows = new WeakMap<object, StoredTensor>();
-
 /** From this batch on, filling the zeros in, block by block, is quicker than selecting the inputs of each example. */
 const MIN_DENSE_BATCH = 4;
+
+/** From this share of non-zeros on, a matrix that is known before the run is filled in once: lookups would be slower. */
+const MIN_FILLED_DENSITY = 0.25;
 
 /** Adding a run's sum to its column costs about as much as this many values. */
 export const RUN_COST = 3;
@@ -91,9 +91,7 @@ export function toSparse(matrix: TensorLike): SparseMatrix {
   const columns = { data: Int32Array.from(runs, (run) => run.column), shape: [runs.length] };
   if (cut) return { shape: [...shape], values, rows, columns };
   if (!isTwoOfFour(lists, shape[0])) return { shape: [...shape], values, rows };
-  const positions = positionsOf(rows);
-  positionsByRows.set(rows, positions);
-  return Object.defineProperty({ shape: [...shape], values, rows }, 'positions', { value: positions });
+  return Object.defineProperty({ shape: [...shape], values, rows }, 'positions', { value: positionsOf(rows) });
 }
 
 function checkInput(shape: readonly number[], x: Node, values: Node): void {
@@ -107,6 +105,40 @@ function checkInput(shape: readonly number[], x: Node, values: Node): void {
   }
 }
 
+/** The dense matrix of some runs. */
+export function filledIn(shape: readonly number[], values: Node, rows: Node, columns?: Node): Node {
+  const [run, entry] = indicesFor(values.shape, ['run', 'entry']);
+  const row = { node: rows, axes: [plain(run), plain(entry)] };
+  const column = columns ? { node: columns, axes: [plain(run)] } : plain(run);
+  return scatter(values, [run, entry], [row, column], shape);
+}
+
+function denseProduct(x: Node, matrix: Node): Node {
+  const batch = indicesFor(x.shape.slice(0, -1));
+  const [row, column] = indicesFor(matrix.shape, ['row', 'column']);
+  const factors = [
+    { node: x, axes: [...batch, row].map(plain) },
+    { node: matrix, axes: [row, column].map(plain) },
+  ];
+  return contract(factors, [...batch, column].map(plain));
+}
+
+/** A zero that was filled in must not meet an infinity or a NaN. Only a run whose x has one takes the slow way. */
+function productOfNonZeros(x: Node, matrix: Node): Node {
+  const batch = indicesFor(x.shape.slice(0, -1));
+  const [row, column] = indicesFor(matrix.shape, ['row', 'column']);
+  const all = [...batch, column, row];
+  const inputAxes = [...batch, row].map(plain);
+  const weights = view(matrix, [row, column].map(plain), all);
+  const terms = map('where', weights, map('mul', view(x, inputAxes, all), weights), 0);
+  const careful = contract([{ node: terms, axes: all.map(plain) }], [...batch, column].map(plain));
+  const total = contract([{ node: x, axes: inputAxes }], []);
+  return map('where', map('less', map('abs', total), Infinity), denseProduct(x, matrix), careful);
+}
+
+const isKnownAhead = (node: Node): boolean =>
+  node.kind === 'constant' || (node.kind === 'input' && node.role === 'param');
+
 function product(shape: readonly number[], x: Node, values: Node, rows: Node, columns?: Node): Node {
   checkInput(shape, x, values);
   if (!sameShape(rows.shape, values.shape) || !sameShape(columns?.shape ?? [shape[1]], values.shape.slice(0, 1))) {
@@ -115,6 +147,15 @@ function product(shape: readonly number[], x: Node, values: Node, rows: Node, co
       `sparseMatmul: the rows and columns do not fit values of shape ${formatShape(values.shape)}.`,
     );
   }
+  const isFilledOnce =
+    [values, rows, columns ?? rows].every(isKnownAhead) &&
+    ![x, values].some(isComplex) &&
+    elementsOf(values) >= MIN_FILLED_DENSITY * elementCount(shape);
+  if (isFilledOnce) return productOfNonZeros(x, filledIn(shape, values, rows, columns));
+  return productByLookups(shape, x, values, rows, columns);
+}
+
+export function productByLookups(shape: readonly number[], x: Node, values: Node, rows: Node, columns?: Node): Node {
   const batch = indicesFor(x.shape.slice(0, -1));
   const [run, entry] = indicesFor(values.shape, ['run', 'entry']);
   const at = [plain(run), plain(entry)];
@@ -143,14 +184,7 @@ function twoOfFourProduct(shape: readonly number[], x: Node, values: Node, posit
     throw new EinloomError('shape', `sparseMatmul: ${found} do not fit a 2:4 matrix of shape ${formatShape(shape)}.`);
   }
   const isFew = hinted(sizeProduct(x.shape.slice(0, -1))) < MIN_DENSE_BATCH;
-  if (isFew) return productBySelection(x, values, positions);
-  const batch = indicesFor(x.shape.slice(0, -1));
-  const [row, column] = indicesFor(shape, ['row', 'column']);
-  const factors = [
-    { node: x, axes: [...batch, row].map(plain) },
-    { node: denseOf(values, positions), axes: [row, column].map(plain) },
-  ];
-  return contract(factors, [...batch, column].map(plain));
+  return isFew ? productBySelection(x, values, positions) : denseProduct(x, denseOf(values, positions));
 }
 
 /** `matmul(x, matrix)`, at a cost that follows the non-zeros. Its gradient for `values` stays on their pattern. */
@@ -158,12 +192,12 @@ export function sparseMatmul<X extends Value, T extends Value>(
   x: X,
   matrix: SparseMatrix<T> | CompactMatrix<T>,
 ): Result<X | T> {
-  const { shape, values, rows, columns, positions: given } = Object(matrix) as SparseMatrix<T>;
-  const positions = rows === undefined ? given : positionsByRows.get(rows as object);
+  const { shape, values, rows, columns, positions } = Object(matrix) as SparseMatrix<T>;
   checkShape(shape, 'The sparse matrix');
   if (shape.length !== 2)
     throw new EinloomError('shape', `A sparse matrix has two axes, but its shape is ${formatShape(shape)}.`);
-  if (positions && columns === undefined) {
+  // `rows` may have been changed since `positions` was made from it, so it prevails.
+  if (positions && rows === undefined && columns === undefined) {
     return lift(`sparseMatmul${shape} 2:4`, [x, values, positions as T], (input, data, codes) =>
       twoOfFourProduct(shape, input, data, codes),
     );

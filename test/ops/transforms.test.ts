@@ -4,6 +4,7 @@ import { explainCpu as explain } from '../../src/codegen/cpu/explain.js';
 import { WASM_PORTABLE } from '../../src/codegen/cpu/machine.js';
 import { planCpu } from '../../src/codegen/cpu/plan.js';
 import * as e from '../../src/index.js';
+import { allNodesOf } from '../../src/ir/program.js';
 import { findOrder } from '../../src/plan/search.js';
 import { trace } from '../../src/runtime/trace/trace.js';
 
@@ -147,7 +148,7 @@ describe('sparseMatmul', () => {
         e.grad((v) => e.sum(e.square(e.sparseMatmul(x, { shape, values: v, ...pattern }))), values),
         e.grad((v) => e.sum(e.square(e.sparseMatmul(v, { shape, values, ...pattern }))), x),
       ];
-      const expected = slopes({ rows: { ...rows } });
+      const expected = slopes({ rows });
       for (const [at, { data }] of slopes({ positions }).entries())
         expect(worst(data, expected[at].data)).toBeLessThan(1e-12);
     });
@@ -158,9 +159,72 @@ describe('sparseMatmul', () => {
       expect([...e.sparseMatmul({ data: Float64Array.of(1, 10, 100, 1000), shape: [4] }, sparse).data]).toEqual([2100]);
     });
 
+    test('follows rows that are edited in place, within the pattern and beyond it', () => {
+      const sparse = e.toSparse({ data: Float64Array.of(1, 2, 0, 0), shape: [4, 1] });
+      const product = () => e.sparseMatmul({ data: Float64Array.of(1, 10, 100, 1000), shape: [4] }, sparse).data[0];
+      expect(product()).toBe(21);
+      for (const [rows, expected] of [
+        [[1, 3], 2010],
+        [[3, 1], 1020],
+        [[2, 2], 300],
+      ]) {
+        sparse.rows.data.set(rows);
+        expect(product()).toBe(expected);
+      }
+      sparse.rows.data.set([2, 4]);
+      expect(product).toThrow(/position 4/i);
+    });
+
     test('refuses positions of another matrix', () => {
       const [{ shape, values }, { positions }] = [e.toSparse(twoOfFour(8, 3)), e.toSparse(twoOfFour(8, 4))];
       expect(() => e.sparseMatmul(random([8]), { shape, values, positions })).toThrow(/do not fit a 2:4 matrix/);
+    });
+  });
+
+  describe('with a quarter of the entries or more, as params', () => {
+    const keeps = { 'whole columns': (at) => (at + Math.floor(at / 70)) % 2 === 0, runs: (at) => at % 70 < 30 };
+    const layerFor =
+      (shape) =>
+      ({ x, ...parts }) => ({ y: e.sparseMatmul(x, { shape, ...parts }) });
+
+    test.each(Object.keys(keeps))(
+      'in %s, gives what lookups give, also for an infinite input and new rows',
+      async (name) => {
+        const { shape, ...params } = e.toSparse(masked([64, 70], keeps[name]));
+        const x = random([3, 64], 2);
+        const kernel = await e.compile(layerFor(shape), { inputs: { x }, params });
+        const expectSame = () => {
+          const found = kernel.runSync({ x }).y.data;
+          const expected = e.sparseMatmul(x, { shape, ...params }).data;
+          expect([...found].map((value) => value.toFixed(9))).toEqual([...expected].map((value) => value.toFixed(9)));
+        };
+        expectSame();
+        params.rows.data.fill(5, 0, 4);
+        kernel.setParams(params);
+        expectSame();
+        x.data[70] = Infinity;
+        expectSame();
+      },
+    );
+
+    test('has the gradients of the product by lookups', async () => {
+      const { shape, ...params } = e.toSparse(masked([64, 70], keeps.runs));
+      const x = random([3, 64], 2);
+      const slopes = ({ x: input, values, ...pattern }) => {
+        const loss = (u, v) => e.sum(e.square(e.sparseMatmul(u, { shape, values: v, ...pattern })));
+        return { ofX: e.grad((u) => loss(u, values), input), ofValues: e.grad((v) => loss(input, v), values) };
+      };
+      const found = (await e.compile(slopes, { inputs: { x }, params })).runSync({ x });
+      for (const [name, { data }] of Object.entries(slopes({ x, ...params })))
+        expect(worst(found[name].data, data)).toBeLessThan(1e-9);
+    });
+
+    test('looks nothing up in a run', () => {
+      const { shape, ...params } = e.toSparse(masked([64, 70], keeps.runs));
+      const lookups = (declarations) =>
+        allNodesOf(trace(layerFor(shape), declarations)).filter(({ kind }) => kind === 'gather');
+      expect(lookups({ inputs: { x: [64] }, params })).toHaveLength(0);
+      expect(lookups({ inputs: { x: [64], ...params } })).toHaveLength(1);
     });
   });
 

@@ -1,14 +1,12 @@
 /** The sparse part of a weight: which entries of a matrix it keeps, how they are stored, and how they are applied. */
 
 import type { Tensor } from '../../../base/tensor.js';
-import { scatter } from '../../../ir/build.js';
-import { indicesFor, plain } from '../../../ir/index-map.js';
 import { add, cast } from '../../../ops/elementwise.js';
 import { gather, scatterAdd } from '../../../ops/lookup.js';
 import { pad } from '../../../ops/pad.js';
 import { matmul } from '../../../ops/products.js';
 import { iota } from '../../../ops/rearrange.js';
-import { RUN_COST, RUN_LENGTHS, type SparseMatrix, sparseMatmul } from '../../../ops/sparse.js';
+import { filledIn, productByLookups, RUN_COST, RUN_LENGTHS, type SparseMatrix } from '../../../ops/sparse.js';
 import { denseOf, positionsOf, productBySelection } from '../../../ops/two-of-four.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import type { WeightInfo } from '../../layer.js';
@@ -127,13 +125,10 @@ function rowsTerm(values: Traced, rows: Traced, inputs: number): WeightTerm {
   };
 }
 
-function runsTerm(matrix: SparseMatrix<Traced>): WeightTerm {
-  const { shape, values, rows, columns } = matrix;
-  const [run, entry] = indicesFor(values.shape, ['run', 'entry']);
-  const row = { node: rows.node, axes: [plain(run), plain(entry)] };
-  const column = columns ? { node: columns.node, axes: [plain(run)] } : plain(run);
-  const whole = new Traced(scatter(values.node, [run, entry], [row, column], shape));
-  return { whole, multiply: (x) => sparseMatmul(x, matrix), lookUp: (ids) => gather(whole, ids) };
+function runsTerm({ shape, values, rows, columns }: SparseMatrix<Traced>): WeightTerm {
+  const whole = new Traced(filledIn(shape, values.node, rows.node, columns?.node));
+  const multiply = (x: Traced) => new Traced(productByLookups(shape, x.node, values.node, rows.node, columns?.node));
+  return { whole, multiply, lookUp: (ids) => gather(whole, ids) };
 }
 
 /** For a large batch, a model rebuilds the whole weight instead. */
