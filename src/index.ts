@@ -2,7 +2,14 @@ export type { DType, StoredType } from './base/dtype.js';
 export { EinloomError, type ErrorCode } from './base/errors.js';
 export type { Pixels, TensorLike } from './base/foreign.js';
 export type { Progress, ProgressOptions } from './base/progress.js';
-export type { ComplexTensor, StoredTensor, Tensor } from './base/tensor.js';
+export type {
+  ComplexTensor,
+  ReadonlyStoredTensor,
+  ReadonlyTensor,
+  StoredTensor,
+  Tensor,
+  TensorOf,
+} from './base/tensor.js';
 export type { Tuning } from './codegen/wgsl/tiles.js';
 export type { Semiring } from './ir/node.js';
 export type { Expression } from './ir/notation/einsum.js';

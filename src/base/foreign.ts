@@ -14,6 +14,9 @@ import {
   type Foreign,
   isComplexTensor,
   isForeign,
+  type ReadonlyStoredTensor,
+  type ReadonlyTensor,
+  type StoredTensor,
   stridesOf,
   type Tensor,
   type TensorData,
@@ -32,10 +35,16 @@ export type Pixels =
   | { readonly data: Uint8ClampedArray; readonly height: number; readonly width: number };
 
 /** What can be given for a tensor. One with `stride`, `strides` or `offset` is read through them. */
-export type TensorLike = Tensor | DimsTensor | ComplexTensor;
+export type TensorLike = Tensor | ReadonlyTensor | DimsTensor | ComplexTensor;
 
-/** A type with `Tensor` in the place of other libraries' tensors. */
-export type Native<T> = T extends Tensor ? T : T extends DimsTensor ? Tensor : T;
+/** A type with `Tensor` in the place of other libraries' tensors, and with the shapes of its own as plain arrays. */
+export type Native<T> = T extends Tensor | StoredTensor
+  ? T
+  : T extends ReadonlyTensor | DimsTensor
+    ? Tensor
+    : T extends ReadonlyStoredTensor
+      ? StoredTensor
+      : T;
 
 /** Element `[i, j]` is `data[offset + i * strides[0] + j * strides[1]]`. */
 interface StridedView {

@@ -13,6 +13,7 @@ import {
 import { EinloomError } from './errors.js';
 import { formatList } from './units.js';
 
+/** The arrays that hold the elements of a tensor. */
 export type TensorData = Float32Array | Float64Array | Int32Array;
 
 /** Plain data in row-major order. Any object of this form is a tensor. */
@@ -25,7 +26,18 @@ export interface Tensor<Data extends TensorData = TensorData> {
 export interface ComplexTensor<Data extends Float32Array | Float64Array = Float32Array | Float64Array>
   extends Tensor<Data> {
   /** `c64` over a Float32Array, and `c128` over a Float64Array. */
-  dtype: ComplexType;
+  dtype: Data extends Float32Array ? 'c64' : 'c128';
+}
+
+/** The tensor that holds elements of the type `D`. */
+export type TensorOf<D extends DType> = [D] extends [ComplexType]
+  ? ComplexTensor<{ c64: Float32Array; c128: Float64Array }[D]>
+  : Tensor<{ f32: Float32Array; f64: Float64Array; i32: Int32Array; c64: Float32Array; c128: Float64Array }[D]>;
+
+/** A tensor that is only read, so that its shape may be `readonly`, as `as const` makes it. */
+export interface ReadonlyTensor<Data extends TensorData = TensorData> {
+  readonly data: Data;
+  readonly shape: readonly number[];
 }
 
 /** A weight in a compact type. Its value is `data`, decoded, times `scale`. */
@@ -39,6 +51,14 @@ export interface StoredTensor {
    * `[rows, 1]` is a scale for each row, and `[rows, columns / 32]` one for each run of 32.
    */
   scale?: Tensor;
+}
+
+/** A `StoredTensor` that is only read, so that its shapes may be `readonly`. */
+export interface ReadonlyStoredTensor {
+  readonly dtype: StoredType;
+  readonly data: StoredTensor['data'];
+  readonly shape: readonly number[];
+  readonly scale?: ReadonlyTensor;
 }
 
 /** The fields by which other libraries say how a tensor lies in its data. `foreign.ts` reads them. */

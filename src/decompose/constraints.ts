@@ -1,7 +1,7 @@
 /** Reads the options `nonNegative`, `fixed`, `ridge` and `init` against the diagram of a format. */
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
-import type { StoredTensor, Tensor } from '../base/tensor.js';
+import type { ReadonlyStoredTensor, Tensor } from '../base/tensor.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { isList, refuse } from '../ops/arguments.js';
 import { min } from '../ops/reduce.js';
@@ -50,7 +50,7 @@ export function givenFactors(
   if (!isList(list) || list.length !== inputs.length) {
     refuse(format, 'init', `a fit or a list with ${inputs.length} factors`, list);
   }
-  return Array.from(list as (TensorLike | StoredTensor | undefined)[], (factor, at) => {
+  return Array.from(list as (TensorLike | ReadonlyStoredTensor | undefined)[], (factor, at) => {
     const what = `factor ${at} of \`init\``;
     if (factor === undefined && !constraints.fixed.includes(at)) return undefined;
     if (factor === undefined)

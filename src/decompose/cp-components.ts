@@ -1,7 +1,7 @@
 /** CP factors are unique only up to the order of their terms and the scales of their columns. These set both aside. */
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
-import { describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { describeValue, type ReadonlyStoredTensor, type ReadonlyTensor, type Tensor } from '../base/tensor.js';
 import { sumOf } from '../base/totals.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { bestAssignment } from '../linalg/assignment.js';
@@ -15,7 +15,7 @@ import { Factorized } from './factorized.js';
 import { finiteValues, resultTypeOf } from './target.js';
 
 /** A result of `cp`, or a list of factors `[n, rank]`. */
-export type CpLike = Factorized<Tensor | StoredTensor> | readonly (StoredTensor | TensorLike)[];
+export type CpLike = Factorized<ReadonlyTensor | ReadonlyStoredTensor> | readonly (TensorLike | ReadonlyStoredTensor)[];
 
 /** A CP tensor as `sum_r weights[r] A[i, r] B[j, r] ...`. */
 export interface CpComponents {
@@ -25,7 +25,7 @@ export interface CpComponents {
   factors: Tensor[];
 }
 
-function factorsOf(caller: string, given: CpLike): readonly (StoredTensor | TensorLike)[] {
+function factorsOf(caller: string, given: CpLike): readonly (TensorLike | ReadonlyStoredTensor)[] {
   if (given instanceof Factorized && given.format === 'cp') return given.factors;
   if (isList(given) && given.length > 0) return given;
   const found = given instanceof Factorized ? `the format '${given.format}'` : describeValue(given);

@@ -1,4 +1,3 @@
-import type { TensorLike } from '../base/foreign.js';
 import { isComplexTensor } from '../base/tensor.js';
 import { nonNegative, refuse } from '../ops/arguments.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
@@ -12,7 +11,7 @@ import { ranksAboveNoise } from './evbmf.js';
 import type { Factorized } from './factorized.js';
 import { CONSTRAINT_OPTIONS, type ConstraintOptions, checkDecomposeOptions } from './options.js';
 import { spectrumOf } from './spectrum.js';
-import { type Decomposable, type FitTarget, type KnownEntries, listedTarget, resultOf, targetOf } from './target.js';
+import { type DecomposeInput, type FitTarget, type KnownEntries, listedTarget, resultOf, targetOf } from './target.js';
 
 /** The options of `cp`. */
 export interface CpOptions extends ConstraintOptions {
@@ -51,8 +50,8 @@ function startsFor(target: FitTarget, diagram: Diagram): Pick<AlternatingFormat,
   };
 }
 
-function cpTarget(given: Decomposable | TensorLike | KnownEntries, { mask }: CpOptions): FitTarget {
-  if (!('positions' in Object(given))) return targetOf('cp', given as Decomposable | TensorLike, 2, mask);
+function cpTarget(given: DecomposeInput | KnownEntries, { mask }: CpOptions): FitTarget {
+  if (!('positions' in Object(given))) return targetOf('cp', given as DecomposeInput, 2, mask);
   if (mask !== undefined) refuse('cp', 'mask', 'left out for a list of entries', mask);
   return listedTarget('cp', given as KnownEntries);
 }
@@ -67,7 +66,7 @@ function cpTarget(given: Decomposable | TensorLike | KnownEntries, { mask }: CpO
  * await cp(x, { rank: 3, mask, nonNegative: true });
  * await cp({ shape: [1000, 800, 50], positions, values }, { rank: 3 }); // the cost follows the number of entries
  */
-export async function cp(tensor: Decomposable | TensorLike | KnownEntries, options: CpOptions): Promise<Factorized> {
+export async function cp(tensor: DecomposeInput | KnownEntries, options: CpOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => cp(tensor, rest));
   checkDecomposeOptions('cp', options, ['correction', ...CONSTRAINT_OPTIONS]);
   const { tolerance, correction = CORRECTION, maxIterations = SWEEPS } = options;

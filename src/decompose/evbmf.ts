@@ -4,10 +4,9 @@
  * threshold, so the rank is the count above it. The variance is the one that minimizes the model's free energy.
  */
 import { EinloomError } from '../base/errors.js';
-import type { TensorLike } from '../base/foreign.js';
 import { formatShape } from '../ir/size.js';
 import { NEGLIGIBLE, type Spectrum, spectrumOf } from './spectrum.js';
-import { type Decomposable, targetOf } from './target.js';
+import { type DecomposeInput, targetOf } from './target.js';
 
 const GRID_POINTS = 200;
 const GRID_PASSES = 3;
@@ -72,7 +71,7 @@ export function ranksAboveNoise(spectra: readonly Spectrum[]): number[] {
  * with `a = L / M <= 1` and `t = 2.5129 sqrt(a)`, it counts the singular values above `sqrt(M v (1 + t) (1 + a / t))`.
  * Pure noise has rank 0. Nakajima, Sugiyama, Babacan and Tomioka (2013).
  */
-export function evbmf(matrix: Decomposable | TensorLike): { rank: number; noiseVariance: number } {
+export function evbmf(matrix: DecomposeInput): { rank: number; noiseVariance: number } {
   const { x, scale } = targetOf('evbmf', matrix, 0);
   if (x.shape.length !== 2) {
     throw new EinloomError('shape', `evbmf needs a matrix, but was given shape ${formatShape(x.shape)}.`);

@@ -11,6 +11,7 @@ import { formatShape, sameShape } from '../ir/size.js';
 import { scaleOf } from '../runtime/checks.js';
 import { Composite, type Factor, openNetworks } from '../runtime/trace/composite.js';
 import { lift, type Result } from '../runtime/trace/lift.js';
+import type { Contracted } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 
 export const FORMATS = ['lowRank', 'cp', 'tucker', 'tt', 'ttMatrix', 'tensorRing', 'kroneckerSum', 'network'] as const;
@@ -121,8 +122,8 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
   }
 
   /** The whole tensor, which is traced if a factor is. */
-  toTensor<G extends Factor>(this: Factorized<G>): Result<G> {
-    return lift<Factor>(`whole${this.#key}`, this.factors, (...nodes) => this.build(nodes)) as Result<G>;
+  toTensor<G extends Factor>(this: Factorized<G>): Result<G, Contracted<G[]>> {
+    return lift(`whole${this.#key}`, this.factors, (...nodes) => this.build(nodes));
   }
 
   /** The same format and ranks with other factors of the same shapes: quantized, trained or traced ones. */

@@ -1,5 +1,4 @@
 import { EinloomError } from '../base/errors.js';
-import type { TensorLike } from '../base/foreign.js';
 import { checkShape, elementCount, type Tensor } from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
@@ -15,7 +14,7 @@ import { networkDiagram } from './network-diagram.js';
 import { checkDecomposeOptions, checkFitOptions, type DecomposeOptions, Meter, RANK_RULES } from './options.js';
 import { lastPassing, uniform } from './ranks.js';
 import { spectrumOf } from './spectrum.js';
-import { checkReal, type Decomposable, type FitTarget, measured, normOf, restored, targetOf } from './target.js';
+import { checkReal, type DecomposeInput, type FitTarget, measured, normOf, restored, targetOf } from './target.js';
 
 /** The options of `fitNetwork`. */
 export interface FitNetworkOptions extends DecomposeOptions {
@@ -148,7 +147,7 @@ async function fitLabels(problem: NetworkProblem): Promise<Factorized> {
  */
 export async function fitNetwork(
   expression: Expression,
-  tensor: Decomposable | TensorLike,
+  tensor: DecomposeInput,
   options: FitNetworkOptions = {},
 ): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => fitNetwork(expression, tensor, rest));

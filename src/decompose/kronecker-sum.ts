@@ -1,4 +1,3 @@
-import type { TensorLike } from '../base/foreign.js';
 import { refuse } from '../ops/arguments.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
 import { modesOf } from './diagram.js';
@@ -6,13 +5,13 @@ import type { Factorized } from './factorized.js';
 import { fitPair } from './low-rank.js';
 import { CONSTRAINT_OPTIONS, checkDecomposeOptions } from './options.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, targetOf } from './target.js';
+import { type DecomposeInput, targetOf } from './target.js';
 
 /**
  * The nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the rearranged tensor (Van Loan
  * and Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
  */
-export async function kroneckerSum(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+export async function kroneckerSum(tensor: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => kroneckerSum(tensor, rest));
   checkDecomposeOptions('kroneckerSum', options, ['split', ...CONSTRAINT_OPTIONS]);
   const target = targetOf('kroneckerSum', tensor, 1, options.mask);

@@ -1,4 +1,3 @@
-import type { TensorLike } from '../base/foreign.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
 import { arranged, type Diagram, parametersOf, permuted, separated, sizesOf, viewed, wholeModes } from './diagram.js';
@@ -14,7 +13,7 @@ import {
 } from './options.js';
 import { budgetFor, requestedRanks } from './ranks.js';
 import { rankWithin, type Truncation, truncated } from './spectrum.js';
-import { type Decomposable, type FitTarget, targetOf } from './target.js';
+import { type DecomposeInput, type FitTarget, targetOf } from './target.js';
 
 /** The options of `lowRank`. */
 export interface LowRankOptions extends ConstraintOptions {
@@ -47,7 +46,7 @@ export function fitPair(target: FitTarget, diagram: Diagram, options: Constraint
  * The truncated SVD, `X[i, j] = sum_r A[i, r] B[r, j]`, with `A = U diag(s)` and orthonormal rows in B. No matrix of
  * that rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
  */
-export async function lowRank(tensor: Decomposable | TensorLike, options: LowRankOptions): Promise<Factorized> {
+export async function lowRank(tensor: DecomposeInput, options: LowRankOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => lowRank(tensor, rest));
   checkDecomposeOptions('lowRank', options, ['axis', ...CONSTRAINT_OPTIONS]);
   const target = targetOf('lowRank', tensor, 2, options.mask);

@@ -5,7 +5,7 @@ import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import { type ProgressOptions, progressReporter } from '../base/progress.js';
 import { createRandom } from '../base/random.js';
-import type { StoredTensor, Tensor } from '../base/tensor.js';
+import type { ReadonlyStoredTensor, ReadonlyTensor } from '../base/tensor.js';
 import { isList, nonNegative, refuse } from '../ops/arguments.js';
 import { BACKEND_OPTIONS, type BackendOptions } from '../runtime/eager.js';
 import type { Factorized } from './factorized.js';
@@ -39,7 +39,7 @@ export interface ConstraintOptions extends DecomposeOptions {
   /** Allows no negative entry in the factors: in all of them, or in those at these positions. */
   nonNegative?: boolean | readonly number[];
   /** The factors to start from, which then set the ranks. One that is `undefined` starts at random. */
-  init?: Factorized<Tensor | StoredTensor> | readonly (TensorLike | StoredTensor | undefined)[];
+  init?: Factorized<ReadonlyTensor | ReadonlyStoredTensor> | readonly (TensorLike | ReadonlyStoredTensor | undefined)[];
   /** The positions of the factors of `init` that stay as they are. */
   fixed?: readonly number[];
 }

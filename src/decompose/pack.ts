@@ -2,10 +2,16 @@
 
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
-import { checkAnyTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import {
+  checkAnyTensor,
+  describeValue,
+  type ReadonlyStoredTensor,
+  type StoredTensor,
+  type Tensor,
+} from '../base/tensor.js';
 import type { Expression } from '../ir/notation/einsum.js';
 import { Factorized, type FitSummary, FORMATS } from './factorized.js';
-import type { Decomposable } from './target.js';
+import type { Decomposable, DecomposeInput } from './target.js';
 
 const KEY = 'einloom.factorized';
 const VERSION = 1;
@@ -36,11 +42,11 @@ function checkMap(value: unknown, what: string): void {
  * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. Other tensors pass through. The
  * metadata entry `einloom.factorized` records a version, and each one's expression, format, ranks and error.
  */
-export function packFactorized(values: ReadonlyMap<string, Decomposable | TensorLike>): PackedTensors {
+export function packFactorized(values: ReadonlyMap<string, DecomposeInput>): PackedTensors {
   checkMap(values, 'The argument of packFactorized');
   const tensors: PackedTensors['tensors'] = new Map();
   const entries: PackedRecord[] = [];
-  const put = (name: string, given: TensorLike | StoredTensor): string => {
+  const put = (name: string, given: TensorLike | ReadonlyStoredTensor): string => {
     const tensor = asTensor(given, `'${name}'`);
     checkAnyTensor(tensor, `'${name}'`);
     tensors.set(name, tensor);

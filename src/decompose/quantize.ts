@@ -1,14 +1,13 @@
 /** Rounds a weight to packed integers with scales. */
 
 import { EinloomError } from '../base/errors.js';
-import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import type { StoredTensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import { type Axes, axesOf, isList, perAxis, refuse, whole } from '../ops/arguments.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
 import { gridFor, integersOn, packed } from './grid.js';
-import { checkReal, type Decomposable, finiteValues } from './target.js';
+import { checkReal, type DecomposeInput, finiteValues } from './target.js';
 
 /** The options of `quantize`. */
 export interface QuantizeOptions extends BackendOptions {
@@ -42,7 +41,7 @@ function blockShape(shape: readonly number[], { axis, blockSize }: QuantizeOptio
  * tensor that ops and kernels read directly. The grid has no offset, so zero stays zero. The search for the scale of
  * least squared error follows Cherniuk et al. (2023), and never does worse than min-max.
  */
-export function quantize(tensor: Decomposable | TensorLike, options: QuantizeOptions = {}): StoredTensor {
+export function quantize(tensor: DecomposeInput, options: QuantizeOptions = {}): StoredTensor {
   if (namesBackend(options)) return onBackend(options, (rest) => quantize(tensor, rest));
   checkOptions(options, ['bits', 'method', 'axis', 'blockSize', ...BACKEND_OPTIONS], 'quantize');
   const { bits = 8, method } = options;

@@ -2,7 +2,7 @@
 
 import { type ComplexType, type FloatType, isComplexType, resultType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
-import { asTensor, type TensorLike } from '../base/foreign.js';
+import { asTensor, type DimsTensor, type TensorLike } from '../base/foreign.js';
 import {
   checkAnyTensor,
   checkShape,
@@ -10,6 +10,8 @@ import {
   elementCount,
   isComplexTensor,
   notReal,
+  type ReadonlyStoredTensor,
+  type ReadonlyTensor,
   type StoredTensor,
   type Tensor,
 } from '../base/tensor.js';
@@ -27,6 +29,9 @@ import { asIds, coordinatesOf, type Positions } from './positions.js';
 
 /** What can be fitted. A factorized tensor is rebuilt first. */
 export type Decomposable = Tensor | StoredTensor | Factorized<Tensor | StoredTensor>;
+
+/** What can be given for a `Decomposable`: also one with `readonly` shapes, or a tensor of another library. */
+export type DecomposeInput = TensorLike | ReadonlyStoredTensor | Factorized<ReadonlyTensor | ReadonlyStoredTensor>;
 
 /** A tensor of which only some entries are known. The others are unknown, and not zero. */
 export interface KnownEntries {
@@ -73,7 +78,7 @@ export function innerProduct(a: Tensor, b: Tensor): number {
 }
 
 /** In f64, or in c128 if it is complex. */
-function widened(value: Decomposable): Tensor {
+function widened(value: Exclude<DecomposeInput, DimsTensor>): Tensor {
   return cast(value, isComplexType(resultTypeOf(value)) ? 'c128' : 'f64');
 }
 
@@ -111,7 +116,7 @@ function maskFor(caller: string, given: TensorLike, shape: readonly number[]): T
  */
 export function finiteValues(
   caller: string,
-  given: Decomposable | TensorLike,
+  given: DecomposeInput,
   what = 'the tensor',
   givenMask?: TensorLike,
 ): { x: Tensor; peak: number; mask?: Tensor } {
@@ -132,17 +137,12 @@ export function finiteValues(
 }
 
 /** The type of arithmetic on a tensor, or on factors. */
-export function resultTypeOf(value: Decomposable | TensorLike | readonly (StoredTensor | TensorLike)[]): FactorType {
+export function resultTypeOf(value: DecomposeInput | readonly (TensorLike | ReadonlyStoredTensor)[]): FactorType {
   const parts = value instanceof Factorized ? value.factors : [value].flat();
   return resultType(parts.map((part) => checkAnyTensor(asTensor(part, 'The tensor'), 'The tensor')));
 }
 
-export function targetOf(
-  caller: string,
-  given: Decomposable | TensorLike,
-  minAxes = 2,
-  givenMask?: TensorLike,
-): FitTarget {
+export function targetOf(caller: string, given: DecomposeInput, minAxes = 2, givenMask?: TensorLike): FitTarget {
   const value = asTensor(given, `The argument of ${caller}`);
   const { x, peak, mask } = finiteValues(caller, value, 'the tensor', givenMask);
   if (x.shape.length < minAxes) {

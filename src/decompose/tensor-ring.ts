@@ -1,5 +1,4 @@
 import { EinloomError } from '../base/errors.js';
-import type { TensorLike } from '../base/foreign.js';
 import { elementCount } from '../base/tensor.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
 import { type AlternatingFormat, filledIn, fitAlternating, randomFactors } from './alternating-fit.js';
@@ -10,7 +9,7 @@ import { STARTS } from './iteration.js';
 import { CONSTRAINT_OPTIONS, checkDecomposeOptions } from './options.js';
 import { spectrumOf } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, resultOf, targetOf } from './target.js';
+import { type DecomposeInput, resultOf, targetOf } from './target.js';
 
 const MAX_SWEEPS = 200;
 
@@ -26,7 +25,7 @@ function maxTrainRank(sizes: readonly number[]): number {
  * 2016), with cores `[r, n, r']` and ranks whose last repeats the first. It keeps the best of 3 random starts, each of
  * 200 sweeps at most by default. With `split`, each part of each axis gets a core.
  */
-export async function tensorRing(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+export async function tensorRing(tensor: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tensorRing(tensor, rest));
   checkDecomposeOptions('tensorRing', options, ['split', ...CONSTRAINT_OPTIONS]);
   const target = targetOf('tensorRing', tensor, 1, options.mask);

@@ -1,7 +1,15 @@
 /** A train as a value: reading one from the user, how its cores' axes make up the tensor's, and making one of cores. */
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
-import { checkAnyTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
+import {
+  checkAnyTensor,
+  describeValue,
+  elementCount,
+  type ReadonlyStoredTensor,
+  type ReadonlyTensor,
+  type StoredTensor,
+  type Tensor,
+} from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import { isList } from '../ops/arguments.js';
 import { expressionOf, type Labels, type Modes, modesOf, separated } from './diagram.js';
@@ -13,7 +21,8 @@ import { trainDiagram } from './tt.js';
 /**
  * A result of `tt`, of `ttMatrix` or of a function of trains; or its cores, `[r, n, r']` or `[r, rows, columns, r']`.
  */
-export type TrainLike = Factorized<Tensor | StoredTensor> | readonly (StoredTensor | TensorLike)[];
+export type TrainLike =
+  Factorized<ReadonlyTensor | ReadonlyStoredTensor> | readonly (TensorLike | ReadonlyStoredTensor)[];
 
 export interface Train {
   /** In f64 or c128, and finite. */

@@ -1,5 +1,4 @@
 import { EinloomError } from '../base/errors.js';
-import type { TensorLike } from '../base/foreign.js';
 import { elementCount } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import { refuse } from '../ops/arguments.js';
@@ -8,7 +7,7 @@ import { modesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
 import { CONSTRAINT_OPTIONS, checkDecomposeOptions } from './options.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, targetOf } from './target.js';
+import { type DecomposeInput, targetOf } from './target.js';
 import { fitTrain, trainDiagram } from './tt.js';
 
 /** By default a core holds about this many pairs of a row and a column. */
@@ -19,7 +18,7 @@ const SITE_SIZE = 64;
  * (Oseledets, 2010; Novikov et al., 2015), with cores `[r, rows, columns, r']`. `split` is the number of cores, or
  * `[sizes of the rows' parts, sizes of the columns' parts]`. By default the parts are near 8.
  */
-export async function ttMatrix(matrix: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+export async function ttMatrix(matrix: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => ttMatrix(matrix, rest));
   checkDecomposeOptions('ttMatrix', options, ['split', ...CONSTRAINT_OPTIONS]);
   const target = targetOf('ttMatrix', matrix, 0, options.mask);

@@ -1,9 +1,3 @@
-/**
- * Tensor trains, and the sweep of truncated SVDs (TT-SVD) that TT-matrices and rounding share with them. A "site" is
- * the place of one core. At each site the sweep sees what is left as a matrix, with the last bond and the site's modes
- * as its rows. The leading left singular vectors become the core, and the rest moves on to the next site.
- */
-import type { TensorLike } from '../base/foreign.js';
 import { elementCount, type Tensor } from '../base/tensor.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
 import {
@@ -32,7 +26,7 @@ import {
 import { budgetFor, ranksForBudget, requestedRanks } from './ranks.js';
 import { rankWithin, type Spectrum, spectrumOf, type Truncation, truncated } from './spectrum.js';
 import { type SplitOptions, splitShape } from './split.js';
-import { type Decomposable, type FitTarget, targetOf } from './target.js';
+import { type DecomposeInput, type FitTarget, targetOf } from './target.js';
 
 /** A chain of cores, each of which holds the labels of one site between two bonds. */
 export function trainDiagram(format: 'tt' | 'ttMatrix', modes: Modes, sites: readonly Labels[]): Diagram {
@@ -119,7 +113,7 @@ export function fitTrain(target: FitTarget, diagram: Diagram, options: Constrain
  * `[r, n, r']` and ranks `[1, ..., 1]`. The error is at most `sqrt(cores - 1)` times the least possible at those ranks.
  * With `split`, each part of each axis gets a core.
  */
-export async function tt(tensor: Decomposable | TensorLike, options: SplitOptions): Promise<Factorized> {
+export async function tt(tensor: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tt(tensor, rest));
   checkDecomposeOptions('tt', options, ['split', ...CONSTRAINT_OPTIONS]);
   const target = targetOf('tt', tensor, options.split === undefined ? 2 : 1, options.mask);

@@ -1,4 +1,3 @@
-import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
 import { svd } from '../linalg/index.js';
 import { type Axes, axesOf, refuse } from '../ops/arguments.js';
@@ -18,7 +17,7 @@ import {
 } from './options.js';
 import { budgetFor, greedyRanks, requestedRanks } from './ranks.js';
 import { leadingColumns, type Spectrum } from './spectrum.js';
-import { type Decomposable, normOf, type TargetFactors, targetOf } from './target.js';
+import { type DecomposeInput, normOf, type TargetFactors, targetOf } from './target.js';
 
 /** The options of `tucker`. */
 export interface TuckerOptions extends ConstraintOptions {
@@ -96,7 +95,7 @@ async function fitBases(
  * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
  * Vandewalle, 2000).
  */
-export async function tucker(tensor: Decomposable | TensorLike, options: TuckerOptions): Promise<Factorized> {
+export async function tucker(tensor: DecomposeInput, options: TuckerOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tucker(tensor, rest));
   checkDecomposeOptions('tucker', options, ['axis', ...CONSTRAINT_OPTIONS]);
   const target = targetOf('tucker', tensor, 2, options.mask);

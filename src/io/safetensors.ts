@@ -7,7 +7,14 @@ import { ARRAYS, arrayLength, type ElementType, isPacked, isStoredType, type Sto
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
-import { checkAnyTensor, checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import {
+  checkAnyTensor,
+  checkTensor,
+  describeValue,
+  type ReadonlyStoredTensor,
+  type StoredTensor,
+  type Tensor,
+} from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import {
   bytesOf,
@@ -185,7 +192,7 @@ function rawScaleOf(scale: Tensor, shape: readonly number[], name: string): RawT
 
 /** Fills `entries`, and gives the notes that reading them back needs. */
 function addTensors(
-  tensors: ReadonlyMap<string, TensorLike | StoredTensor>,
+  tensors: ReadonlyMap<string, TensorLike | ReadonlyStoredTensor>,
   entries: Map<string, RawTensor>,
 ): [string, StorageNote][] {
   return [...tensors].flatMap(([name, given]) => {
@@ -212,7 +219,7 @@ function addTensors(
 }
 
 /** What `writeSafetensors` writes, for a caller that adds to it or writes it in parts. */
-export function frameOf(tensors: Named<TensorLike | StoredTensor>, given: Named<string>): Frame<RawTensor> {
+export function frameOf(tensors: Named<TensorLike | ReadonlyStoredTensor>, given: Named<string>): Frame<RawTensor> {
   const metadata = new Map(entriesOf(given, '`metadata`'));
   for (const [key, text] of metadata) {
     checkText(key, 'A key of `metadata`', NOTES);
@@ -226,7 +233,7 @@ export function frameOf(tensors: Named<TensorLike | StoredTensor>, given: Named<
 
 /** The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were. */
 export function writeSafetensors(
-  tensors: Named<TensorLike | StoredTensor>,
+  tensors: Named<TensorLike | ReadonlyStoredTensor>,
   options: { metadata?: Named<string> } = {},
 ): Uint8Array {
   checkOptions(options, ['metadata'], 'writeSafetensors');

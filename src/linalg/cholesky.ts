@@ -2,9 +2,11 @@
  * The Cholesky factorisation, by recursive halving: factor the leading block, solve for the block beside it, subtract
  * that block's Gram matrix from the trailing block, and factor what is left. Nearly all the work is in matrix products.
  */
+
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
+import type { Promoted, PromotedApart, ResultTensor } from '../runtime/trace/result-types.js';
 import { matrixResult, readRightSide, readSquare, readSymmetric, solutionResult } from './arguments.js';
 import { adjoint, embed, type PartCount, unembed } from './complex.js';
 import { at, lowerTriangle, type Matrix, transpose, view } from './matrix.js';
@@ -49,6 +51,7 @@ function factor(a: Matrix, start: number, parts: PartCount): void {
  * The lower triangular l with l l^H = a. A matrix that is not Hermitian (or symmetric) and positive definite is an
  * error.
  */
+export function cholesky<A extends TensorLike>(a: A): ResultTensor<Promoted<[A]>>;
 export function cholesky(a: TensorLike): Tensor {
   const { values, dtype, parts } = readSymmetric(a, 'cholesky');
   const embedded = embed(values, parts);
@@ -57,6 +60,10 @@ export function cholesky(a: TensorLike): Tensor {
 }
 
 /** Solves a x = b, given l = cholesky(a). b is a vector or a matrix. */
+export function choleskySolve<A extends TensorLike, B extends TensorLike>(
+  l: A,
+  b: B,
+): ResultTensor<PromotedApart<[A, B]>>;
 export function choleskySolve(l: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(l, 'choleskySolve');
   const side = readRightSide(b, operand, 'choleskySolve');

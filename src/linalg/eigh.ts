@@ -1,7 +1,8 @@
+import type { DType } from '../base/dtype.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkCount, checkOptions } from '../base/options.js';
-import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
+import type { Promoted, RealOf, ResultTensor } from '../runtime/trace/result-types.js';
 import { adjointResult, readSymmetric, rescale, vectorResult } from './arguments.js';
 import { tridiagonalize } from './band-reduction.js';
 import { alignByLargest, type PartCount } from './complex.js';
@@ -18,11 +19,11 @@ export interface EighOptions extends BackendOptions {
 }
 
 /** k eigenpairs of an n x n matrix. */
-export interface Eigh {
+export interface Eigh<D extends DType = DType> {
   /** The k eigenvalues, which are real, descending. */
-  values: Tensor;
+  values: ResultTensor<RealOf<D>>;
   /** n x k, with an eigenvector in each column. They are orthonormal, and the largest entry of each is positive. */
-  vectors: Tensor;
+  vectors: ResultTensor<D>;
 }
 
 /** The eigenvectors are the rows of `right`. Overwrites a. */
@@ -36,6 +37,7 @@ function eigenpairs(a: Matrix, keep: Keep, parts: PartCount): SpectralFactors {
 /**
  * The eigenvalues and eigenvectors of a symmetric or Hermitian matrix. One that is not, beyond rounding, is an error.
  */
+export function eigh<A extends TensorLike>(a: A, options?: EighOptions): Eigh<Promoted<[A]>>;
 export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {
   if (namesBackend(options)) return onBackend(options, (rest) => eigh(a, rest));
   checkOptions(options, ['rank', ...BACKEND_OPTIONS], 'eigh');

@@ -1,8 +1,10 @@
 /** Least squares and the pseudo-inverse, by the SVD, so that any rank is handled. */
+
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
+import type { Promoted, PromotedApart, ResultTensor } from '../runtime/trace/result-types.js';
 import {
   checkTolerance,
   EPSILON,
@@ -47,6 +49,11 @@ function applyInverse(a: MatrixArgument, cutoff = roundingLevel(a), b?: Matrix, 
 }
 
 /** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
+export function lstsq<A extends TensorLike, B extends TensorLike>(
+  a: A,
+  b: B,
+  options?: LeastSquaresOptions,
+): ResultTensor<PromotedApart<[A, B]>>;
 export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions = {}): Tensor {
   if (namesBackend(options)) return onBackend(options, (rest) => lstsq(a, b, rest));
   checkOptions(options, ['cutoff', ...BACKEND_OPTIONS], 'lstsq');
@@ -57,6 +64,7 @@ export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions
 }
 
 /** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
+export function pinv<A extends TensorLike>(a: A, options?: LeastSquaresOptions): ResultTensor<Promoted<[A]>>;
 export function pinv(a: TensorLike, options: LeastSquaresOptions = {}): Tensor {
   if (namesBackend(options)) return onBackend(options, (rest) => pinv(a, rest));
   checkOptions(options, ['cutoff', ...BACKEND_OPTIONS], 'pinv');

@@ -1,5 +1,6 @@
+import type { DType } from '../base/dtype.js';
 import type { TensorLike } from '../base/foreign.js';
-import type { Tensor } from '../base/tensor.js';
+import type { Promoted, ResultTensor } from '../runtime/trace/result-types.js';
 import { adjointResult, matrixResult, readMatrix, rescale } from './arguments.js';
 import { adjoint, alignRow } from './complex.js';
 import { factorLq, formQ } from './householder.js';
@@ -7,14 +8,15 @@ import { at } from './matrix.js';
 import { scale } from './vector.js';
 
 /** The factors of an m x n matrix, with k = min(m, n). */
-export interface Qr {
+export interface Qr<D extends DType = DType> {
   /** m x k, with orthonormal columns. */
-  q: Tensor;
+  q: ResultTensor<D>;
   /** k x n and upper triangular, with a real diagonal that has no negative entry. */
-  r: Tensor;
+  r: ResultTensor<D>;
 }
 
 /** The thin QR factorisation, by Householder reflections. */
+export function qr<A extends TensorLike>(a: A): Qr<Promoted<[A]>>;
 export function qr(a: TensorLike): Qr {
   const operand = readMatrix(a, 'qr');
   const factor = rescale(operand);

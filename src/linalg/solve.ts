@@ -3,6 +3,7 @@
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import type { Tensor } from '../base/tensor.js';
+import type { PromotedApart, ResultTensor } from '../runtime/trace/result-types.js';
 import { readRightSide, readSquare, solutionResult } from './arguments.js';
 import { solveEmbedded } from './complex.js';
 import { at, type Matrix, matrix, scaleRow, selectRows, transpose, view } from './matrix.js';
@@ -93,6 +94,7 @@ function solveReal(a: Matrix, b: Matrix): Matrix {
 }
 
 /** Solves a x = b for a square a. b is a vector or a matrix. A matrix that is singular to rounding is an error. */
+export function solve<A extends TensorLike, B extends TensorLike>(a: A, b: B): ResultTensor<PromotedApart<[A, B]>>;
 export function solve(a: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(a, 'solve');
   const side = readRightSide(b, operand, 'solve');

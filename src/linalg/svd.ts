@@ -1,9 +1,11 @@
+import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
 import { createRandom } from '../base/random.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
+import type { Promoted, RealOf, ResultTensor } from '../runtime/trace/result-types.js';
 import {
   adjointResult,
   borrowMatrix,
@@ -35,13 +37,13 @@ export interface SvdOptions extends BackendOptions {
 }
 
 /** k singular triplets of an m x n matrix. Without truncation, k = min(m, n). */
-export interface Svd {
+export interface Svd<D extends DType = DType> {
   /** m x k, with orthonormal columns. The largest entry of each is positive. */
-  u: Tensor;
+  u: ResultTensor<D>;
   /** The k singular values, which are real, descending. */
-  s: Tensor;
+  s: ResultTensor<RealOf<D>>;
   /** k x n, with orthonormal rows. For a complex matrix it is the conjugate transpose of v. */
-  vt: Tensor;
+  vt: ResultTensor<D>;
 }
 
 function checkSvdOptions(options: SvdOptions): void {
@@ -63,6 +65,7 @@ function checkSvdOptions(options: SvdOptions): void {
 }
 
 /** The thin singular value decomposition, a = u diag(s) vt, in full or truncated. */
+export function svd<A extends TensorLike>(a: A, options?: SvdOptions): Svd<Promoted<[A]>>;
 export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
   if (namesBackend(options)) return onBackend(options, (rest) => svd(a, rest));
   checkSvdOptions(options);
@@ -81,6 +84,7 @@ export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
 }
 
 /** All the singular values, descending, without the cost of the vectors. */
+export function singularValues<A extends TensorLike>(a: A): ResultTensor<RealOf<Promoted<[A]>>>;
 export function singularValues(a: TensorLike): Tensor {
   const operand = readMatrix(a, 'singularValues');
   const factor = rescale(operand);

@@ -3,6 +3,7 @@ import type { TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
 import { BACKEND_OPTIONS, type BackendOptions, namesBackend, onBackend } from '../runtime/eager.js';
+import type { PromotedApart, ResultTensor } from '../runtime/trace/result-types.js';
 import {
   formatEntry,
   isZeroEntry,
@@ -97,6 +98,11 @@ export function checkDiagonal(a: MatrixArgument): void {
 }
 
 /** Solves t x = b for a triangular t. b is a vector or a matrix. A zero on the diagonal is an error. */
+export function solveTriangular<A extends TensorLike, B extends TensorLike>(
+  t: A,
+  b: B,
+  options?: TriangularOptions,
+): ResultTensor<PromotedApart<[A, B]>>;
 export function solveTriangular(t: TensorLike, b: TensorLike, options: TriangularOptions = {}): Tensor {
   if (namesBackend(options)) return onBackend(options, (rest) => solveTriangular(t, b, rest));
   checkOptions(options, ['lower', 'transpose', ...BACKEND_OPTIONS], 'solveTriangular');

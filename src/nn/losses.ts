@@ -1,7 +1,9 @@
 /** Losses. Each is an op, and gives the mean over its examples. */
 
+import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
+import type { TensorOf } from '../base/tensor.js';
 import { checkReal, gather } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
@@ -11,19 +13,20 @@ import { logSoftmax } from '../ops/normalize.js';
 import { mean, sum } from '../ops/reduce.js';
 import { Reduction } from '../ops/reduction.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
+import type { Promoted, PromotedApart, RealOf } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 
 /**
  * Lifts a loss into an op, which may take a `number`. The targets must have exactly `shapeFor`, since `[n, 1]` would
  * broadcast against `[n]`.
  */
-function loss<T extends Value>(
+function loss<T extends Value, D extends DType = DType>(
   key: string,
   values: readonly T[],
   shapeFor: (a: Traced, b: Traced) => readonly Size[],
   build: (a: Traced, b: Traced, setting: Traced | number) => Traced,
   number = 0,
-): Result<T> {
+): Result<T, D> {
   return liftWithNumber(key, values, number, (setting, ...nodes) => {
     if (key !== 'squaredError') checkReal(key, nodes);
     const [a, b] = nodes.map((node) => new Traced(node));
@@ -41,9 +44,12 @@ function weighted(weights: Traced, logs: Traced): Traced {
 }
 
 /** Classes are the last axis of `logits`. `targets` are i32 labels, without that axis, or else probabilities. */
-export function crossEntropy<A extends Value, B extends Value>(logits: A, targets: B): Result<A | B> {
+export function crossEntropy<A extends Value, B extends Value>(
+  logits: A,
+  targets: B,
+): Result<A | B, Promoted<[TensorOf<Promoted<[A]>>, B]>> {
   const shapeFor = (a: Traced, b: Traced): readonly Size[] => (b.dtype === 'i32' ? a.shape.slice(0, -1) : a.shape);
-  return loss<A | B>('crossEntropy', [logits, targets], shapeFor, (a, b) => {
+  return loss('crossEntropy', [logits, targets], shapeFor, (a, b) => {
     if (b.dtype !== 'i32') return neg(mean(sum(weighted(b, logSoftmax(a)), { axis: -1 })));
     const indices = indicesFor(b.shape);
     const { node } = logSoftmax(a);
@@ -55,8 +61,11 @@ export function crossEntropy<A extends Value, B extends Value>(logits: A, target
 }
 
 /** The mean over all elements. For complex ones it is that of `abs(predictions - targets)` squared. */
-export function squaredError<A extends Value, B extends Value>(predictions: A, targets: B): Result<A | B> {
-  return loss<A | B>(
+export function squaredError<A extends Value, B extends Value>(
+  predictions: A,
+  targets: B,
+): Result<A | B, RealOf<Promoted<[A, B]>>> {
+  return loss(
     'squaredError',
     [predictions, targets],
     (a) => a.shape,
@@ -90,12 +99,12 @@ export function distillation<A extends Value, B extends Value>(
   student: A,
   teacher: B,
   options: { temperature?: number } = {},
-): Result<A | B> {
+): Result<A | B, PromotedApart<[A, B]>> {
   checkOptions(options, ['temperature'], 'distillation');
   const { temperature = 1 } = options;
   if (!(temperature > 0 && temperature < Infinity))
     throw new EinloomError('argument', `\`temperature\` must be above 0, but is ${temperature}.`);
-  return loss<A | B>(
+  return loss(
     'distillation',
     [student, teacher],
     (a) => a.shape,

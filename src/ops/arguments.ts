@@ -1,4 +1,5 @@
 /** What all ops do with their arguments: options, axes and sizes. */
+import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
 import { describeValue } from '../base/tensor.js';
@@ -129,12 +130,12 @@ export type NumberSetting = Node | number;
  * As `lift`, for an op with a number that `key` leaves out. On tensors the number is one more operand, so that one
  * kernel serves all its values. In a trace it stays a number.
  */
-export function liftWithNumber<T extends Value>(
+export function liftWithNumber<T extends Value, D extends DType = DType>(
   key: string,
   values: readonly T[],
   number: number,
   build: (setting: NumberSetting, ...nodes: Node[]) => Node,
-): Result<T> {
+): Result<T, D> {
   if (isTracing(values)) return lift(key, values, (...nodes) => build(number, ...nodes));
   return lift(key, [...values, number as T], (...nodes) => build(nodes[values.length], ...nodes.slice(0, -1)));
 }

@@ -2,6 +2,7 @@
  * `bestAssignment`. A sliced contraction is run once for its values, to find the slice that wins each element of the
  * result. Only those slices are then traced back, which needs all their intermediates, and so may be sliced in turn.
  */
+
 import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkChoice, checkOptions } from '../base/options.js';
@@ -28,6 +29,7 @@ import {
   type Result,
   type Value,
 } from '../runtime/trace/lift.js';
+import type { Promoted } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { type EinsumOptions, isOptions, plainOperands } from './einsum.js';
 import { checkedOperands, EINSUM_OPTIONS, Plan, plan } from './plan.js';
@@ -40,11 +42,11 @@ export interface AssignmentOptions extends Omit<EinsumOptions, 'rescale' | 'semi
 }
 
 /** What `bestAssignment` gives. */
-export interface Assignment<T = Tensor> {
+export interface Assignment<T = Tensor, Positions = T> {
   /** The result of the einsum. */
   value: T;
   /** By the name of each summed index: its i32 position, in the shape of `value`. */
-  positions: Record<string, T>;
+  positions: Record<string, Positions>;
 }
 
 const SEMIRINGS_WITH_A_BEST = ['max-plus', 'min-plus', 'max-times'];
@@ -195,11 +197,11 @@ function ofPlan(planned: Plan, operands: readonly Value[], options: AssignmentOp
 export function bestAssignment<T extends Value[]>(
   expression: Expression | Plan,
   ...operands: T
-): Assignment<Result<T[number]>>;
+): Assignment<Result<T[number], Promoted<T>>, Result<T[number], 'i32'>>;
 export function bestAssignment<T extends Value[]>(
   expression: Expression | Plan,
   ...operands: [...T, AssignmentOptions]
-): Assignment<Result<T[number]>>;
+): Assignment<Result<T[number], Promoted<T>>, Result<T[number], 'i32'>>;
 export function bestAssignment(
   expression: Expression | Plan,
   ...args: (Value | AssignmentOptions)[]

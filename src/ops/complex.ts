@@ -12,6 +12,7 @@ import { buildEinsum, type Expression } from '../ir/notation/einsum.js';
 import { fromPairs, toPairs } from '../ir/pairs.js';
 import { formatShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Promoted, PromotedApart } from '../runtime/trace/result-types.js';
 
 export function checkComplex(op: string, node: Node): void {
   if (isComplex(node) || node.shape.at(-1) === 2) return;
@@ -39,15 +40,18 @@ function einsumOfPairs(expression: Expression, nodes: readonly Node[]): Node {
 }
 
 /** `einsum` of complex numbers that are real tensors with a last axis of size 2. The expression leaves that axis out. */
-export function complexEinsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number]> {
-  return lift<T[number]>(`complexEinsum${JSON.stringify(expression)}`, operands, (...nodes) => {
+export function complexEinsum<T extends Value[]>(
+  expression: Expression,
+  ...operands: T
+): Result<T[number], PromotedApart<T>> {
+  return lift<T[number], PromotedApart<T>>(`complexEinsum${JSON.stringify(expression)}`, operands, (...nodes) => {
     const product = einsumOfPairs(expression, nodes);
     return nodes.some(isComplex) ? product : toPairs(product);
   });
 }
 
 /** The complex conjugate. A real tensor is taken as pairs, so its last axis must have size 2. */
-export function conj<T extends Value>(z: T): Result<T> {
+export function conj<T extends Value>(z: T): Result<T, Promoted<[T]>> {
   return lift('conj', [z], (node) => {
     checkComplex('conj', node);
     if (isComplex(node)) return map('conj', node);

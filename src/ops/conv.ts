@@ -6,6 +6,7 @@ import { group, type IndexMap, plain } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { formatSize, quotient, type Size, sameSize, times } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Promoted } from '../runtime/trace/result-types.js';
 import { checkRank, checkSameSize, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
 import {
   counts,
@@ -71,7 +72,11 @@ function checkChannels(x: Node, kernel: Node, groups: number): void {
  * Convolution in 1 to 3 dimensions, without flipping the kernel. Channels come last: `x` is `[n, ...spatial, c]`,
  * the kernel is `[...window, c / groups, o]`, and the result is `[n, ...spatial, o]`.
  */
-export function conv<T extends Value, K extends Value>(x: T, kernel: K, options: ConvOptions = {}): Result<T | K> {
+export function conv<T extends Value, K extends Value>(
+  x: T,
+  kernel: K,
+  options: ConvOptions = {},
+): Result<T | K, Promoted<[T, K]>> {
   return lift(keyFor('conv', options, [...WINDOW_OPTIONS, 'groups']), [x, kernel], (node, filters) => {
     const groups = whole('conv', 'groups', options.groups ?? 1, 1);
     const slides = kernelWindows('conv', node, filters, options).map((window, at) =>
@@ -92,7 +97,7 @@ export function convTranspose<T extends Value, K extends Value>(
   x: T,
   kernel: K,
   options: ConvTransposeOptions = {},
-): Result<T | K> {
+): Result<T | K, Promoted<[T, K]>> {
   const op = 'convTranspose';
   return lift(keyFor(op, options, [...WINDOW_OPTIONS, 'groups', 'outputPadding']), [x, kernel], (node, filters) => {
     const groups = whole(op, 'groups', options.groups ?? 1, 1);

@@ -11,6 +11,7 @@ import { affine, indicesFor, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { minus } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { entries, inBlocks, movedAxis, repeated, withoutBlocks } from './along.js';
 import { axisOf, keyFor } from './arguments.js';
 import { sliceAxes } from './rearrange.js';
@@ -60,7 +61,7 @@ const backwards = (x: Node): Node => sliceAxes(x, [0], (size) => ({ size, start:
  * cumsum(tensor([1, 2, 3])); // [1, 3, 6]
  * cumsum(tensor([1, 2, 3]), { exclusive: true, reverse: true }); // [5, 3, 0]
  */
-export function cumsum<T extends Value>(x: T, options: CumsumOptions = {}): Result<T> {
+export function cumsum<T extends Value>(x: T, options: CumsumOptions = {}): Result<T, Preserved<[T]>> {
   return lift(keyFor('cumsum', options, ['axis', 'exclusive', 'reverse']), [x], (node) => {
     const { exclusive = false, reverse = false } = options;
     checkFlag(exclusive, 'exclusive');

@@ -6,6 +6,7 @@ import { describeValue } from '../base/tensor.js';
 import * as autodiff from '../ir/autodiff.js';
 import type { Node } from '../ir/node.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
+import type { Promoted } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { evaluate, type FlatTree, flatten, type Leaf, type Like, nodeOf, standIn, type Tree } from './trees.js';
 
@@ -71,7 +72,10 @@ function differentiate(op: string, target: unknown, wrt: unknown, vectors: unkno
 /** The gradient of a traced scalar with respect to traced values, in the structure of `wrt`. */
 export function grad<const W extends Tree<Traced>>(loss: Traced, wrt: W): Like<W, Traced>;
 /** The gradient of a scalar function at `at`, in the structure of `at`. On tensors, it compiles on every call. */
-export function grad<const A extends Tree>(fn: (at: Like<A, Traced>) => Value, at: A): Like<A, Result<Leaf<A>>>;
+export function grad<const A extends Tree>(
+  fn: (at: Like<A, Traced>) => Value,
+  at: A,
+): Like<A, Result<Leaf<A>, Promoted<[Leaf<A>]>>>;
 export function grad(target: unknown, wrt: unknown): unknown {
   return differentiate('grad', target, wrt, undefined, ([loss], nodes) => autodiff.gradient(loss, nodes));
 }
@@ -87,7 +91,7 @@ export function vjp<const A extends Tree, const C extends Tree>(
   fn: (at: Like<A, Traced>) => Tree,
   at: A,
   cotangents: C,
-): Like<A, Result<Leaf<A> | Leaf<C>>>;
+): Like<A, Result<Leaf<A> | Leaf<C>, Promoted<[Leaf<A>]>>>;
 export function vjp(target: unknown, wrt: unknown, cotangents: unknown): unknown {
   return differentiate('vjp', target, wrt, cotangents, (outputs, nodes, seeds) => autodiff.vjp(outputs, seeds, nodes));
 }

@@ -27,6 +27,7 @@ import {
   type Result,
   type Value,
 } from '../runtime/trace/lift.js';
+import type { Contracted, Promoted, ResultTensor } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { MAX_HEAP_BYTES } from '../runtime/wasm/heap.js';
 import { EINSUM_OPTIONS, type Plan, type PlanOptions, plan } from './plan.js';
@@ -116,16 +117,16 @@ function gainsFromSlicing(expression: Expression, values: readonly Value[], size
  * einsum('ij,jk->ik', lengths, lengths, { semiring: 'min-plus' }); // the shortest paths of two edges
  * const { data, logScale } = einsum('ij,jk,ki->', a, b, c, { rescale: true }); // data[0] * exp(logScale)
  */
-export function einsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number]>;
-export function einsum(
+export function einsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number], Contracted<T>>;
+export function einsum<T extends Value[]>(
   expression: Expression,
-  ...operands: [...Value[], EinsumOptions & { rescale: true }]
-): RescaledTensor;
+  ...operands: [...T, EinsumOptions & { rescale: true }]
+): RescaledTensor & ResultTensor<Promoted<T>>;
 export function einsum(expression: Expression, ...operands: TensorLike[]): Tensor;
 export function einsum<T extends Value[]>(
   expression: Expression,
   ...operands: [...T, EinsumOptions]
-): Result<T[number]>;
+): Result<T[number], Contracted<T>>;
 export function einsum(expression: Expression, ...args: (Value | TensorLike | EinsumOptions)[]): Result<Value> {
   const options = isOptions(args[args.length - 1]) ? (args.pop() as EinsumOptions) : undefined;
   const operands = args as Value[];

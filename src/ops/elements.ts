@@ -5,20 +5,16 @@ import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
 import {
   allocate,
-  type ComplexTensor,
   checkAnyTensor,
   checkShape,
   describeValue,
   notReal,
   type Tensor,
+  type TensorOf,
   tensorOf,
 } from '../base/tensor.js';
 
-/** A tensor whose `data` is the array that holds `D`. */
-export type TensorOf<D extends DType> = [D] extends [ComplexType]
-  ? ComplexTensor<{ c64: Float32Array; c128: Float64Array }[D]>
-  : Tensor<{ f32: Float32Array; f64: Float64Array; i32: Int32Array; c64: Float32Array; c128: Float64Array }[D]>;
-
+/** The options of the functions that make tensors. */
 export interface TensorOptions<D extends DType = DType> {
   /** The element type. */
   dtype?: D;

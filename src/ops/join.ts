@@ -1,6 +1,6 @@
 /** Ops that put tensors side by side. */
 
-import { ARRAYS, isStoredType, promote, resultType } from '../base/dtype.js';
+import { ARRAYS, type DType, isStoredType, promote, resultType } from '../base/dtype.js';
 import { checkAnyTensor, elementCount, type StoredTensor } from '../base/tensor.js';
 import { cast } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
@@ -8,6 +8,7 @@ import { sumOfPieces } from '../ir/pieces.js';
 import { plus, type Size } from '../ir/size.js';
 import { liftMoves, MAX_SINGLE_ELEMENTS, type Move, type Mover, moverOf } from '../runtime/moves.js';
 import { expand, isComposite, isTracing, nativeValues, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { axisOf, checkOperands, checkRank, checkSameSize, keyFor } from './arguments.js';
 import { reshaped } from './reshape.js';
 
@@ -81,11 +82,11 @@ function asPlain(parts: readonly Value[]): readonly Value[] {
 }
 
 /** `arrange` also checks the operands. */
-function join<T extends Value>(
+function join<T extends Value, D extends DType>(
   key: string,
   values: readonly T[],
   arrange: (nodes: readonly Node[]) => Arrangement,
-): Result<T> {
+): Result<T, D> {
   return liftMoves(
     key,
     asPlain(values) as readonly T[],
@@ -105,9 +106,12 @@ function checkAlike(op: string, parts: readonly Node[], except?: number): void {
 }
 
 /** Joins tensors along an axis that they have. Their other sizes must agree. */
-export function concat<T extends readonly Value[]>(parts: T, options: AxisOptions = {}): Result<T[number]> {
+export function concat<const T extends readonly Value[]>(
+  parts: T,
+  options: AxisOptions = {},
+): Result<T[number], Preserved<T>> {
   checkOperands('concat', parts);
-  return join<T[number]>(keyFor('concat', options, ['axis']), parts, (nodes) => {
+  return join<T[number], Preserved<T>>(keyFor('concat', options, ['axis']), parts, (nodes) => {
     const axis = axisOf('concat', options.axis ?? 0, nodes[0].shape);
     checkAlike('concat', nodes, axis);
     return { axis, shapes: nodes.map(({ shape }) => shape) };
@@ -115,9 +119,12 @@ export function concat<T extends readonly Value[]>(parts: T, options: AxisOption
 }
 
 /** Joins tensors of one shape along a new axis. */
-export function stack<T extends readonly Value[]>(parts: T, options: AxisOptions = {}): Result<T[number]> {
+export function stack<const T extends readonly Value[]>(
+  parts: T,
+  options: AxisOptions = {},
+): Result<T[number], Preserved<T>> {
   checkOperands('stack', parts);
-  return join<T[number]>(keyFor('stack', options, ['axis']), parts, (nodes) => {
+  return join<T[number], Preserved<T>>(keyFor('stack', options, ['axis']), parts, (nodes) => {
     const { shape } = nodes[0];
     const axis = axisOf('stack', options.axis ?? 0, shape, shape.length + 1);
     checkAlike('stack', nodes);

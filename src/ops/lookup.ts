@@ -11,6 +11,7 @@ import type { Size } from '../ir/size.js';
 import { isWholeValued } from '../ir/whole-numbers.js';
 import { blankResult, copyRun, isLongRun, liftMoves, MAX_SINGLE_ELEMENTS, type Mover } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved, Promoted } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, wholeOrOpen } from './arguments.js';
 import type { AxisOptions } from './join.js';
@@ -58,7 +59,11 @@ function gatherer(table: Node, axis: number, shape: readonly number[]): Mover | 
 }
 
 /** Takes the entries at `ids` along an axis, which the axes of `ids` replace. An id outside the axis is an error. */
-export function gather<T extends Value, I extends Value>(table: T, ids: I, options: AxisOptions = {}): Result<T | I> {
+export function gather<T extends Value, I extends Value>(
+  table: T,
+  ids: I,
+  options: AxisOptions = {},
+): Result<T | I, Preserved<[T]>> {
   const axisIn = ({ shape }: Node): number => axisOf('gather', options.axis ?? 0, shape);
   const build = (source: Node, positions: Node): Node => {
     const { subscripts, indices } = lookingUp('gather', source.shape, positions, axisIn(source));
@@ -78,7 +83,7 @@ export function scatterAdd<T extends Value, I extends Value>(
   ids: I,
   size: Size,
   options: AxisOptions = {},
-): Result<T | I> {
+): Result<T | I, Promoted<[T]>> {
   const op = 'scatterAdd';
   return lift(
     keyFor(op, options, ['axis'], size),

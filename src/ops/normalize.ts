@@ -1,9 +1,11 @@
 /** Ops that rescale a tensor along some axes and keep its shape. */
 
+import type { DType } from '../base/dtype.js';
 import { checkFlag } from '../base/options.js';
 import { checkReal, map } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Promoted } from '../runtime/trace/result-types.js';
 import { type Axes, keyFor, keyWithout, liftWithNumber, type NumberSetting, nonNegative } from './arguments.js';
 import { Reduction } from './reduction.js';
 
@@ -21,12 +23,12 @@ export interface NormalizeOptions extends SoftmaxOptions {
   epsilon?: number;
 }
 
-function along<T extends Value>(
+function along<T extends Value, D extends DType>(
   op: string,
   x: T,
   options: SoftmaxOptions,
   build: (over: Reduction, x: Node) => Node,
-): Result<T> {
+): Result<T, D> {
   const key = keyFor(op, options, ['axis', 'zeroIfMasked']);
   return lift(key, [x], (node) => {
     checkReal(op, [node]);
@@ -40,7 +42,7 @@ function zeroesMasked({ zeroIfMasked }: SoftmaxOptions): boolean {
 }
 
 /** `exp(x) / sum(exp(x))`, without overflow. An element of -Infinity gets 0. */
-export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T> {
+export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T, Promoted<[T]>> {
   const build = (over: Reduction, node: Node): Node => {
     const weights = map('exp', over.shifted(node));
     const total = over.sum(weights);
@@ -50,7 +52,7 @@ export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Re
 }
 
 /** The logarithm of `softmax`, which stays accurate where that underflows or rounds to 1. */
-export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T> {
+export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T, Promoted<[T]>> {
   const build = (over: Reduction, node: Node): Node => {
     const logits = over.anchored(node);
     return map('sub', logits, over.spread(over.logTotal(logits, zeroesMasked(options) ? 0 : -Infinity)));
@@ -61,13 +63,13 @@ export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}):
 const DEFAULT_EPSILON = 1e-5;
 const L2_EPSILON = 1e-12;
 
-function withEpsilon<T extends Value>(
+function withEpsilon<T extends Value, D extends DType>(
   op: string,
   x: T,
   options: NormalizeOptions,
   build: (over: Reduction, x: Node, epsilon: NumberSetting) => Node,
   fallback = DEFAULT_EPSILON,
-): Result<T> {
+): Result<T, D> {
   const key = keyWithout('epsilon', op, options, ['axis']);
   const given = nonNegative(op, 'epsilon', options.epsilon ?? fallback);
   return liftWithNumber(key, [x], given, (epsilon, node) => {
@@ -77,16 +79,16 @@ function withEpsilon<T extends Value>(
 }
 
 /** `(x - mean) / sqrt(variance + epsilon)`, with 1e-5 by default. Apply a weight and a bias with `mul` and `add`. */
-export function layerNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
+export function layerNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T, Promoted<[T]>> {
   return withEpsilon('layerNorm', x, options, (over, node, epsilon) => over.standardized(node, epsilon).values);
 }
 
 /** `x / sqrt(mean(x * x) + epsilon)`, with 1e-5 by default. Apply a weight with `mul`. */
-export function rmsNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
+export function rmsNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T, Promoted<[T]>> {
   return withEpsilon('rmsNorm', x, options, (over, node, epsilon) => over.unitRms(node, epsilon));
 }
 
 /** `x / maximum(norm(x), epsilon)`, with 1e-12 by default. */
-export function l2Normalize<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T> {
+export function l2Normalize<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T, Promoted<[T]>> {
   return withEpsilon('l2Normalize', x, options, (over, node, epsilon) => over.unitNorm(node, 2, epsilon), L2_EPSILON);
 }

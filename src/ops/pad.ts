@@ -10,6 +10,7 @@ import { sizeValue } from '../ir/notation/operands.js';
 import { minus, plus, type Size } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { axesOf, describeAxis, keyFor, type Padding, paddingPairs, tracedIfOpen } from './arguments.js';
 import { type AxesOptions, sliceAxes } from './rearrange.js';
 
@@ -45,7 +46,7 @@ function padded(x: Node, axis: number, [before, after]: readonly Size[], mode: M
 }
 
 /** Adds zeros at the ends of some axes, or with `mode` copies of the elements there, as NumPy's `pad` does. */
-export function pad<T extends Value>(x: T, padding: Padding, options: PadOptions = {}): Result<T> {
+export function pad<T extends Value>(x: T, padding: Padding, options: PadOptions = {}): Result<T, Preserved<[T]>> {
   const key = keyFor('pad', options, ['axis', 'mode'], padding);
   const { mode = 'zeros' } = options;
   checkChoice(mode, MODES, 'mode');

@@ -20,6 +20,7 @@ import { planContraction } from '../runtime/slices/fit.js';
 import { SliceRunner } from '../runtime/slices/local.js';
 import { checkedJob, restore, type SavedPlan, save } from '../runtime/slices/saved.js';
 import { blockShape } from '../runtime/slices/slicing.js';
+import type { Contracted, ResultTensor } from '../runtime/trace/result-types.js';
 import { readRealOrComplex } from './elements.js';
 
 /** The options of `plan`. `backend` and `threads` are for the runs that name neither. */
@@ -100,6 +101,10 @@ export class Plan {
   }
 
   /** Computes the einsum, slice after slice, letting other events run between them. If there are several, it copies the operands first. */
+  run<const T extends readonly TensorLike[]>(
+    operands: T,
+    options?: ProgressOptions & BackendOptions,
+  ): Promise<ResultTensor<Contracted<T>>>;
   async run(operands: readonly TensorLike[], options: ProgressOptions & BackendOptions = {}): Promise<Tensor> {
     const on = this.#backendFor('run', options, ['onProgress', 'signal']);
     const checked = this.#checked(operands);
@@ -116,6 +121,7 @@ export class Plan {
   }
 
   /** Computes the einsum at once. */
+  runSync<const T extends readonly TensorLike[]>(operands: T, options?: BackendOptions): ResultTensor<Contracted<T>>;
   runSync(operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
     const runner = new SliceRunner(this.#contraction, this.#checked(operands), this.#backendFor('runSync', options));
     return this.#published(runner.run());
@@ -195,8 +201,14 @@ export class Plan {
 
 /** A plan with `rescale`, whose results and parts have a `logScale`. */
 export interface RescaledPlan extends Plan {
-  run(...args: Parameters<Plan['run']>): Promise<RescaledTensor>;
-  runSync(...args: Parameters<Plan['runSync']>): RescaledTensor;
+  run<const T extends readonly TensorLike[]>(
+    operands: T,
+    options?: ProgressOptions & BackendOptions,
+  ): Promise<RescaledTensor & ResultTensor<Contracted<T>>>;
+  runSync<const T extends readonly TensorLike[]>(
+    operands: T,
+    options?: BackendOptions,
+  ): RescaledTensor & ResultTensor<Contracted<T>>;
   runSlice(...args: Parameters<Plan['runSlice']>): RescaledTensor;
   combine(parts: Iterable<TensorLike>): RescaledTensor;
 }

@@ -6,6 +6,7 @@ import { checkReal, contract, filled, map, view } from '../ir/build.js';
 import { indicesFor, isStrided, plain } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Promoted } from '../runtime/trace/result-types.js';
 import { checkRank, keyFor } from './arguments.js';
 import { Reduction, toFloat } from './reduction.js';
 import { counts, slideOver, WINDOW_OPTIONS, type WindowOptions, windowsFor } from './window.js';
@@ -52,7 +53,7 @@ export function maxPool<T extends Value>(
   x: T,
   window: number | readonly number[],
   options: WindowOptions = {},
-): Result<T> {
+): Result<T, Promoted<[T]>> {
   return lift(keyFor('maxPool', options, WINDOW_OPTIONS, window), [x], (source) => {
     checkReal('maxPool', [source]);
     const node = toFloat(source);
@@ -69,7 +70,7 @@ export function avgPool<T extends Value>(
   x: T,
   window: number | readonly number[],
   options: AvgPoolOptions = {},
-): Result<T> {
+): Result<T, Promoted<[T]>> {
   return lift(keyFor('avgPool', options, [...WINDOW_OPTIONS, 'countIncludePad'], window), [x], (source) => {
     const node = toFloat(source);
     const windows = pooling('avgPool', node, window, options);

@@ -4,6 +4,7 @@ import { contract } from '../ir/build.js';
 import { group, type Index, indicesFor, plain, volume } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Contracted, Promoted } from '../runtime/trace/result-types.js';
 import {
   type Axes,
   axesOf,
@@ -25,7 +26,7 @@ function grouped(operands: readonly Operand[], groups: readonly (readonly Index[
 }
 
 /** The matrix product over the last two axes, broadcasting the others. A vector is a row on the left, a column on the right. */
-export function matmul<A extends Value, B extends Value>(a: A, b: B): Result<A | B> {
+export function matmul<A extends Value, B extends Value>(a: A, b: B): Result<A | B, Promoted<[A, B]>> {
   return lift('matmul', [a, b], (left, right) => {
     checkRank('matmul', 'operand 0', left, 1, Infinity);
     checkRank('matmul', 'operand 1', right, 1, Infinity);
@@ -62,7 +63,7 @@ export function tensordot<A extends Value, B extends Value>(
   a: A,
   b: B,
   axes: number | readonly [Axes, Axes] = 2,
-): Result<A | B> {
+): Result<A | B, Promoted<[A, B]>> {
   return lift(keyFor('tensordot', {}, [], axes), [a, b], (left, right) => {
     const [ofLeft, ofRight] = pairedAxes(left, right, axes);
     const first = indicesFor(left.shape);
@@ -77,7 +78,11 @@ export function tensordot<A extends Value, B extends Value>(
 }
 
 /** Multiplies one axis of `x` by a matrix of shape `[new size, old size]`. The axis stays where it is. */
-export function modeProduct<T extends Value, M extends Value>(x: T, matrix: M, axis: number): Result<T | M> {
+export function modeProduct<T extends Value, M extends Value>(
+  x: T,
+  matrix: M,
+  axis: number,
+): Result<T | M, Promoted<[T, M]>> {
   return lift(keyFor('modeProduct', {}, [], axis), [x, matrix], (node, factor) => {
     const mode = axisOf('modeProduct', axis, node.shape);
     checkRank('modeProduct', 'the matrix', factor, 2);
@@ -97,9 +102,9 @@ function indicesOfEach(factors: readonly Node[]): Index[][] {
 }
 
 /** The product of every combination of elements. Its shape is the factors' shapes, one after another. */
-export function outer<T extends Value[]>(...factors: T): Result<T[number]> {
+export function outer<T extends Value[]>(...factors: T): Result<T[number], Contracted<T>> {
   checkOperands('outer', factors);
-  return lift<T[number]>('outer', factors, (...nodes) => {
+  return lift<T[number], Contracted<T>>('outer', factors, (...nodes) => {
     const indices = indicesOfEach(nodes);
     return contract(
       nodes.map((node, at) => reading(node, indices[at])),
@@ -109,9 +114,9 @@ export function outer<T extends Value[]>(...factors: T): Result<T[number]> {
 }
 
 /** The Kronecker product, in any rank. A factor of lower rank gets leading axes of size 1. */
-export function kron<T extends Value[]>(...factors: T): Result<T[number]> {
+export function kron<T extends Value[]>(...factors: T): Result<T[number], Contracted<T>> {
   checkOperands('kron', factors);
-  return lift<T[number]>('kron', factors, (...nodes) => {
+  return lift<T[number], Contracted<T>>('kron', factors, (...nodes) => {
     const indices = indicesOfEach(nodes);
     const rank = Math.max(...indices.map((own) => own.length));
     const groups = Array.from({ length: rank }, (_, axis) => indices.flatMap((own) => own.at(axis - rank) ?? []));
@@ -123,9 +128,9 @@ export function kron<T extends Value[]>(...factors: T): Result<T[number]> {
 }
 
 /** The Kronecker product of matching columns: matrices `[m, r]` and `[n, r]` give `[m * n, r]`. */
-export function khatriRao<T extends Value[]>(...matrices: T): Result<T[number]> {
+export function khatriRao<T extends Value[]>(...matrices: T): Result<T[number], Contracted<T>> {
   checkOperands('khatriRao', matrices);
-  return lift<T[number]>('khatriRao', matrices, (...nodes) => {
+  return lift<T[number], Contracted<T>>('khatriRao', matrices, (...nodes) => {
     for (const [at, node] of nodes.entries()) {
       checkRank('khatriRao', `operand ${at}`, node, 2);
       checkSameSize('khatriRao', ['operand 0', nodes[0], 1], [`operand ${at}`, node, 1]);
@@ -152,18 +157,18 @@ function linked(op: string, cores: readonly Node[], rank: number): { operands: O
 }
 
 /** The tensor `[n1, n2, ...]` of a tensor train with cores `[r, n, r']`. End ranks above 1 close it into a ring. */
-export function ttChain<T extends readonly Value[]>(cores: T): Result<T[number]> {
+export function ttChain<const T extends readonly Value[]>(cores: T): Result<T[number], Contracted<T>> {
   checkOperands('ttChain', cores);
-  return lift<T[number]>('ttChain', cores, (...nodes) => {
+  return lift<T[number], Contracted<T>>('ttChain', cores, (...nodes) => {
     const { operands, modes } = linked('ttChain', nodes, 3);
     return grouped(operands, modes);
   });
 }
 
 /** The matrix `[in1 * in2 * ..., out1 * out2 * ...]` of a tensor train, or ring, with cores `[r, in, out, r']`. */
-export function ttMatrixChain<T extends readonly Value[]>(cores: T): Result<T[number]> {
+export function ttMatrixChain<const T extends readonly Value[]>(cores: T): Result<T[number], Contracted<T>> {
   checkOperands('ttMatrixChain', cores);
-  return lift<T[number]>('ttMatrixChain', cores, (...nodes) => {
+  return lift<T[number], Contracted<T>>('ttMatrixChain', cores, (...nodes) => {
     const { operands, modes } = linked('ttMatrixChain', nodes, 4);
     return grouped(operands, [modes.map(([row]) => row), modes.map(([, column]) => column)]);
   });

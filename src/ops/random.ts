@@ -4,8 +4,8 @@ import { type ComplexType, type DType, type FloatType, isComplexType, realTypeOf
 import { EinloomError } from '../base/errors.js';
 import { checkOptions } from '../base/options.js';
 import { createRandom } from '../base/random.js';
-import { describeValue } from '../base/tensor.js';
-import { blank, type TensorOf, type TensorOptions } from './elements.js';
+import { describeValue, type TensorOf } from '../base/tensor.js';
+import { blank, type TensorOptions } from './elements.js';
 
 interface RandomOptions<D extends DType> extends TensorOptions<D> {
   /** Equal seeds give equal tensors. The default is 0. */

@@ -8,6 +8,7 @@ import type { Node } from '../ir/node.js';
 import { atMost, formatShape, minus, product, type Size, sameSize } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
 import {
   type Axes,
@@ -66,7 +67,7 @@ export function sliceAxes(x: Node, axes: readonly number[], sliceOf: (size: Size
 }
 
 /** Reorders the axes: axis `k` of the result is axis `order[k]` of `x`. Without `order`, it reverses them. */
-export function transpose<T extends Value>(x: T, order?: readonly number[]): Result<T> {
+export function transpose<T extends Value>(x: T, order?: readonly number[]): Result<T, Preserved<[T]>> {
   if (order !== undefined && !isList(order)) refuse('transpose', 'order', 'a list of axes', order);
   const build = (node: Node): Node => {
     const indices = indicesFor(node.shape);
@@ -78,7 +79,7 @@ export function transpose<T extends Value>(x: T, order?: readonly number[]): Res
 }
 
 /** Repeats `x` along new leading axes, and along its axes of size 1. */
-export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Result<T> {
+export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Result<T, Preserved<[T]>> {
   if (!isList(shape)) refuse('broadcastTo', 'shape', 'a list of sizes', shape);
   const build = (node: Node): Node => {
     const sizes = Array.from(shape, (size) => wholeOrOpen('broadcastTo', 'shape', size, 0));
@@ -94,7 +95,7 @@ export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Resu
 }
 
 /** Reverses the order of the elements along some axes. */
-export function flip<T extends Value>(x: T, options: AxesOptions = {}): Result<T> {
+export function flip<T extends Value>(x: T, options: AxesOptions = {}): Result<T, Preserved<[T]>> {
   const build = (node: Node): Node =>
     sliceAxes(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 }));
   return liftView(keyFor('flip', options, ['axis']), x, build, 0);
@@ -110,7 +111,11 @@ function rolled(x: Node, shift: unknown, axes: readonly number[]): Node {
 }
 
 /** Moves elements forward along some axes, wrapping round. Without `axis`, it rolls them in row-major order. */
-export function roll<T extends Value>(x: T, shift: number | readonly number[], options: AxesOptions = {}): Result<T> {
+export function roll<T extends Value>(
+  x: T,
+  shift: number | readonly number[],
+  options: AxesOptions = {},
+): Result<T, Preserved<[T]>> {
   return liftView(keyFor('roll', options, ['axis'], shift), x, (node) => {
     if (options.axis !== undefined) return rolled(node, shift, axesOf('roll', options.axis, node.shape));
     return reshaped(rolled(reshaped(node, [product(node.shape)]), shift, [0]), node.shape);
@@ -125,7 +130,7 @@ function diagonalLength(x: Node, axes: readonly number[], starts: readonly numbe
 }
 
 /** The diagonal along two axes. It replaces them, as the last axis of the result. */
-export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): Result<T> {
+export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): Result<T, Preserved<[T]>> {
   return liftView(keyFor('diagonal', options, ['axis', 'offset']), x, (node) => {
     checkRank('diagonal', 'x', node, 2, Infinity);
     const axes = axesOf('diagonal', options.axis ?? [0, 1], node.shape);

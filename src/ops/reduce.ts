@@ -11,6 +11,7 @@ import { carryLike, scan, sliceOf } from '../ir/loop.js';
 import type { Node } from '../ir/node.js';
 import { atMost, formatShape } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Promoted, RealOf } from '../runtime/trace/result-types.js';
 import { entries, movedAxis } from './along.js';
 import {
   type Axes,
@@ -54,34 +55,34 @@ function reduced(op: string, x: Node, options: ReduceOptions, build: (over: Redu
 
 const REDUCE_OPTIONS = ['axis', 'keepDims'];
 
-function reduction<T extends Value>(
+function reduction<T extends Value, D extends DType>(
   op: string,
   x: T,
   options: ReduceOptions,
   build: (over: Reduction, x: Node) => Node,
-): Result<T> {
+): Result<T, D> {
   return lift(keyFor(op, options, REDUCE_OPTIONS), [x], (node) =>
     reduced(op, node, options, (over) => build(over, node)),
   );
 }
 
 /** The sum over some axes. */
-export function sum<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function sum<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('sum', x, options, (over, node) => over.sum(node));
 }
 
 /** The mean over some axes. */
-export function mean<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function mean<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('mean', x, options, (over, node) => over.mean(node));
 }
 
 /** The greatest element over some axes. NaN is passed on, and ties share the gradient. */
-export function max<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function max<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('max', x, options, (over, node) => over.extreme('max', node));
 }
 
 /** The least element over some axes. NaN is passed on, and ties share the gradient. */
-export function min<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function min<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('min', x, options, (over, node) => over.extreme('min', node));
 }
 
@@ -104,7 +105,7 @@ function productOf(x: Node, halvings = 0): Node {
 }
 
 /** The product over some axes. Its gradient is exact where elements are zero. */
-export function prod<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function prod<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('prod', x, options, (_, node) => {
     const axes = axesOf('prod', options.axis, node.shape).sort((a, b) => b - a);
     return axes.reduce((factors, axis) => productOf(movedAxis(factors, axis, 0)), toFloat(node));
@@ -112,12 +113,12 @@ export function prod<T extends Value>(x: T, options: ReduceOptions = {}): Result
 }
 
 /** 1 if any element over some axes is not zero, as NaN is not, and otherwise 0. */
-export function any<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function any<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   return reduction('any', x, options, (over, node) => map('less', 0, over.sum(map('notEqual', node, 0))));
 }
 
 /** 1 if no element over some axes is zero, and otherwise 0. */
-export function all<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function all<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   return reduction('all', x, options, (over, node) => map('equal', over.sum(map('equal', node, 0)), 0));
 }
 
@@ -140,17 +141,17 @@ function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {
 }
 
 /** The i32 position of the first greatest element, or the first NaN. Over several axes it counts in row-major order. */
-export function argmax<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function argmax<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, 'i32'> {
   return reduction('argmax', x, options, (over, node) => firstExtreme('max', over, node));
 }
 
 /** The i32 position of the first least element, or the first NaN. Over several axes it counts in row-major order. */
-export function argmin<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function argmin<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, 'i32'> {
   return reduction('argmin', x, options, (over, node) => firstExtreme('min', over, node));
 }
 
 /** The mean squared distance from the mean, over some axes. */
-export function variance<T extends Value>(x: T, options: VarianceOptions = {}): Result<T> {
+export function variance<T extends Value>(x: T, options: VarianceOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   const key = keyWithout('correction', 'variance', options, REDUCE_OPTIONS);
   const given = nonNegative('variance', 'correction', options.correction ?? 0);
   return liftWithNumber(key, [x], given, (correction, node) =>
@@ -159,7 +160,7 @@ export function variance<T extends Value>(x: T, options: VarianceOptions = {}): 
 }
 
 /** The vector norm over some axes, so by default the Frobenius norm. Its gradient at zero is zero. */
-export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T> {
+export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   const ord = options?.ord ?? 2;
   if (typeof ord !== 'number' || !(ord > 0)) refuse('norm', 'ord', 'a positive number or Infinity', ord);
   const key = keyWithout('ord', 'norm', options, REDUCE_OPTIONS);
@@ -170,7 +171,7 @@ export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T
 }
 
 /** `log(sum(exp(x)))` over some axes, without overflow. A slice that is all -Infinity has a gradient of 0. */
-export function logSumExp<T extends Value>(x: T, options: ReduceOptions = {}): Result<T> {
+export function logSumExp<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   const build = (over: Reduction, node: Node): Node => {
     checkReal('logSumExp', [node]);
     return map('add', over.logTotal(over.shifted(node)), over.shift(node));

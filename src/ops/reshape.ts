@@ -8,6 +8,7 @@ import type { Node } from '../ir/node.js';
 import { formatShape, formatSize, product, quotient, type Size, sameShape, sameSize } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { isList, keyFor, refuse, tracedIfOpen, wholeOrOpen } from './arguments.js';
 
 /** Cuts two shapes of one volume into the same factors, and gives those of each axis. Nothing for 6x4 and 4x6. */
@@ -84,7 +85,7 @@ function completeShape(from: readonly Size[], requested: readonly Size[]): Size[
 }
 
 /** The same elements in row-major order, in another shape. One size may be -1, and then follows from the others. */
-export function reshape<T extends Value>(x: T, shape: readonly Size[]): Result<T> {
+export function reshape<T extends Value>(x: T, shape: readonly Size[]): Result<T, Preserved<[T]>> {
   const key = keyFor('reshape', {}, [], shape);
   return liftView(key, tracedIfOpen(x, shape), (node) => reshaped(node, completeShape(node.shape, shape)));
 }

@@ -6,6 +6,7 @@ import { cast, map, range } from '../ir/build.js';
 import type { Node } from '../ir/node.js';
 import { atMost, type Size } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { chosen, repeated, spreadVector, takenAlong } from './along.js';
 import { axisOf, checkRank, checkSameSize, keyFor, tracedIfOpen, whole, wholeOrOpen } from './arguments.js';
 import type { TensorOptions } from './elements.js';
@@ -19,7 +20,7 @@ export interface LastAxisOptions {
 }
 
 /** The options of `oneHot`. `axis` is where the new axis goes. */
-export interface OneHotOptions extends LastAxisOptions, TensorOptions {}
+export interface OneHotOptions<D extends DType = DType> extends LastAxisOptions, TensorOptions<D> {}
 
 /** The options of `tril` and `triu`. */
 export interface TriangleOptions {
@@ -35,7 +36,7 @@ export function takeAlongAxis<T extends Value, I extends Value>(
   x: T,
   ids: I,
   options: LastAxisOptions = {},
-): Result<T | I> {
+): Result<T | I, Preserved<[T]>> {
   const op = 'takeAlongAxis';
   return lift(keyFor(op, options, ['axis']), [x, asIds(op, ids)], (source, positions) => {
     checkIds(op, positions);
@@ -51,6 +52,13 @@ export function takeAlongAxis<T extends Value, I extends Value>(
 }
 
 /** A new axis of size `depth`, with 1 at each i32 id and 0 elsewhere, in f32 by default. An id outside it gives only zeros. */
+export function oneHot<T extends Value>(ids: T, depth: Size, options?: OneHotOptions<'f32'>): Result<T, 'f32'>;
+/** A new axis of size `depth`, with 1 at each id and 0 elsewhere, in the type that `dtype` names. */
+export function oneHot<T extends Value, D extends DType = DType>(
+  ids: T,
+  depth: Size,
+  options?: OneHotOptions<D>,
+): Result<T, D>;
 export function oneHot<T extends Value>(ids: T, depth: Size, options: OneHotOptions = {}): Result<T> {
   return lift(
     keyFor('oneHot', options, ['axis', 'dtype'], depth),
@@ -67,7 +75,7 @@ export function oneHot<T extends Value>(ids: T, depth: Size, options: OneHotOpti
   );
 }
 
-function triangle<T extends Value>(op: 'tril' | 'triu', x: T, options: TriangleOptions): Result<T> {
+function triangle<T extends Value, D extends DType>(op: 'tril' | 'triu', x: T, options: TriangleOptions): Result<T, D> {
   return lift(keyFor(op, options, ['offset']), [x], (node) => {
     checkRank(op, 'x', node, 2, Infinity);
     const { shape } = node;
@@ -80,11 +88,11 @@ function triangle<T extends Value>(op: 'tril' | 'triu', x: T, options: TriangleO
 }
 
 /** The lower triangle of the last two axes, with zeros above it. */
-export function tril<T extends Value>(x: T, options: TriangleOptions = {}): Result<T> {
+export function tril<T extends Value>(x: T, options: TriangleOptions = {}): Result<T, Preserved<[T]>> {
   return triangle('tril', x, options);
 }
 
 /** The upper triangle of the last two axes, with zeros below it. */
-export function triu<T extends Value>(x: T, options: TriangleOptions = {}): Result<T> {
+export function triu<T extends Value>(x: T, options: TriangleOptions = {}): Result<T, Preserved<[T]>> {
   return triangle('triu', x, options);
 }

@@ -1,8 +1,10 @@
 /** Python's slices, as index maps. */
+
 import { ceilDivide } from '../ir/derived.js';
 import { minus, plus, type Size } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { type Axes, axesOf, isList, keyFor, perAxis, refuse, tracedIfOpen, whole, wholeOrOpen } from './arguments.js';
 import { type AxisSlice, sliceAxes } from './rearrange.js';
 
@@ -42,7 +44,7 @@ function axisSliceOf(size: Size, [from, to, by = 1]: readonly unknown[]): AxisSl
  * slice(x, { axis: -1, start: 1, step: 2 }); // x[..., 1::2]
  * slice(x, { start: [0, 2], stop: [4, -1] }); // x[0:4, 2:-1]
  */
-export function slice<T extends Value>(x: T, options: SliceOptions): Result<T> {
+export function slice<T extends Value>(x: T, options: SliceOptions): Result<T, Preserved<[T]>> {
   const key = keyFor('slice', options, ['axis', 'start', 'stop', 'step']);
   const { axis, start, stop, step } = options;
   const given: unknown[] = [start, stop, step];

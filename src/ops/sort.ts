@@ -22,6 +22,7 @@ import type { Node } from '../ir/node.js';
 import { sizeValue } from '../ir/notation/operands.js';
 import { atMost, hinted, minus, plus, type Size, times } from '../ir/size.js';
 import { apply, lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import { chosen, entries, inBlocks, movedAxis, repeated, spreadVector, takenAlong, withoutBlocks } from './along.js';
 import { axisOf, describeAxis, keyFor, whole } from './arguments.js';
 import { Reduction, toFloat } from './reduction.js';
@@ -202,7 +203,7 @@ function sorted(op: string, x: Node, given: number | undefined, isDescending: bo
   return [takenAlong(x, positions, axis), positions];
 }
 
-function sorting<T extends Value>(op: 'sort' | 'argsort', x: T, options: SortOptions): Result<T> {
+function sorting<T extends Value, D extends DType>(op: 'sort' | 'argsort', x: T, options: SortOptions): Result<T, D> {
   return lift(keyFor(op, options, ['axis', 'descending']), [x], (node) => {
     checkFlag(options.descending, 'descending');
     const [values, positions] = sorted(op, node, options.axis, options.descending ?? false);
@@ -211,12 +212,12 @@ function sorting<T extends Value>(op: 'sort' | 'argsort', x: T, options: SortOpt
 }
 
 /** The elements in ascending order along an axis. NaN counts as the greatest. */
-export function sort<T extends Value>(x: T, options: SortOptions = {}): Result<T> {
+export function sort<T extends Value>(x: T, options: SortOptions = {}): Result<T, Preserved<[T]>> {
   return sorting('sort', x, options);
 }
 
 /** The i32 positions that `sort` takes its elements from. Equal elements keep their order, in both directions. */
-export function argsort<T extends Value>(x: T, options: SortOptions = {}): Result<T> {
+export function argsort<T extends Value>(x: T, options: SortOptions = {}): Result<T, 'i32'> {
   return sorting('argsort', x, options);
 }
 
@@ -231,10 +232,10 @@ export function topk<T extends Value>(
   x: T,
   k: number,
   options: TopkOptions = {},
-): { values: Result<T>; indices: Result<T> } {
+): { values: Result<T, Preserved<[T]>>; indices: Result<T, 'i32'> } {
   const key = keyFor('topk', options, ['axis', 'largest'], whole('topk', 'k', k, 0));
   checkFlag(options.largest, 'largest');
   const build = (node: Node): Node[] => sorted('topk', node, options.axis, options.largest ?? true, k);
   const [values, indices] = apply({ key, build }, [x]);
-  return { values, indices };
+  return { values: values as Result<T, Preserved<[T]>>, indices: indices as Result<T, 'i32'> };
 }

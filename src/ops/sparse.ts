@@ -8,6 +8,7 @@ import { indicesFor, plain } from '../ir/index-map.js';
 import { elementsOf, isComplex, type Node } from '../ir/node.js';
 import { formatShape, hinted, sameShape, product as sizeProduct } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved, Promoted, ResultTensor } from '../runtime/trace/result-types.js';
 import { checkRank, describeAxis } from './arguments.js';
 import { readPlainTensor } from './elements.js';
 import { denseOf, GROUP, positionsOf, productBySelection } from './two-of-four.js';
@@ -32,8 +33,11 @@ export interface SparseMatrix<T extends Value = Tensor> {
   positions?: T extends Tensor ? StoredTensor : T;
 }
 
-/** A 2:4 matrix without its `rows`. */
-type CompactMatrix<T extends Value> = Omit<SparseMatrix<T>, 'rows'> & { rows?: undefined };
+/** A `SparseMatrix` as `sparseMatmul` takes it. Its shape may be `readonly`, and a 2:4 matrix may leave out its `rows`. */
+export interface SparseOperand<T extends Value = Tensor> extends Omit<SparseMatrix<T>, 'shape' | 'rows'> {
+  readonly shape: readonly number[];
+  readonly rows?: T | undefined;
+}
 
 /** From this batch on, filling the zeros in, block by block, is quicker than selecting the inputs of each example. */
 const MIN_DENSE_BATCH = 4;
@@ -62,6 +66,7 @@ function isTwoOfFour(lists: readonly (readonly number[])[], height: number): boo
 }
 
 /** Keeps the non-zeros of a matrix, whatever their pattern. */
+export function toSparse<T extends TensorLike>(matrix: T): SparseMatrix & { values: ResultTensor<Preserved<[T]>> };
 export function toSparse(matrix: TensorLike): SparseMatrix {
   const { tensor: plain, dtype } = readPlainTensor(matrix, 'The argument of toSparse');
   const { data, shape } = plain;
@@ -188,10 +193,10 @@ function twoOfFourProduct(shape: readonly number[], x: Node, values: Node, posit
 }
 
 /** `matmul(x, matrix)`, at a cost that follows the non-zeros. Its gradient for `values` stays on their pattern. */
-export function sparseMatmul<X extends Value, T extends Value>(
+export function sparseMatmul<X extends Value, T extends Value, Values extends Value = T>(
   x: X,
-  matrix: SparseMatrix<T> | CompactMatrix<T>,
-): Result<X | T> {
+  matrix: SparseOperand<T> & { readonly values: Values },
+): Result<X | T, Promoted<[X, Values]>> {
   const { shape, values, rows, columns, positions } = Object(matrix) as SparseMatrix<T>;
   checkShape(shape, 'The sparse matrix');
   if (shape.length !== 2)

@@ -7,6 +7,7 @@ import type { Node } from '../ir/node.js';
 import { formatSize, minus, plus, quotient, type Size, sameSize, times } from '../ir/size.js';
 import { liftView } from '../runtime/moves.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { Preserved } from '../runtime/trace/result-types.js';
 import {
   axesOf,
   axisOf,
@@ -41,7 +42,11 @@ function partSizes(place: OperandAxis, parts: number | readonly Size[]): Size[] 
 }
 
 /** Cuts an axis into a number of equal parts, or into parts of the given sizes, of which one may be -1 for the rest. */
-export function split<T extends Value>(x: T, parts: number | readonly Size[], options: AxisOptions = {}): Result<T>[] {
+export function split<T extends Value>(
+  x: T,
+  parts: number | readonly Size[],
+  options: AxisOptions = {},
+): Result<T, Preserved<[T]>>[] {
   const key = keyFor('split', options, ['axis'], parts);
   const source = tracedIfOpen(x, parts);
   const like = standIn(source, 'x');
@@ -55,7 +60,7 @@ export function split<T extends Value>(x: T, parts: number | readonly Size[], op
 }
 
 /** Drops axes of size 1: those given, or else all whose size is fixed at 1. */
-export function squeeze<T extends Value>(x: T, options: AxesOptions = {}): Result<T> {
+export function squeeze<T extends Value>(x: T, options: AxesOptions = {}): Result<T, Preserved<[T]>> {
   return liftView(keyFor('squeeze', options, ['axis']), x, (node) => {
     const axes = axesOf('squeeze', options.axis, node.shape);
     const longer = axes.find((axis) => node.shape[axis] !== 1);
@@ -69,7 +74,7 @@ export function squeeze<T extends Value>(x: T, options: AxesOptions = {}): Resul
 }
 
 /** Repeats the whole of `x` along each axis, as NumPy's `tile` does. `repeats` lines up with the last axes, and may add more. */
-export function tile<T extends Value>(x: T, repeats: readonly Size[]): Result<T> {
+export function tile<T extends Value>(x: T, repeats: readonly Size[]): Result<T, Preserved<[T]>> {
   if (!isList(repeats)) refuse('tile', 'repeats', 'a list of counts', repeats);
   const build = (node: Node): Node => {
     const counts = Array.from(repeats, (count) => wholeOrOpen('tile', 'repeats', count, 0));

@@ -4,9 +4,19 @@ import { ARRAYS, arrayLength, type ComplexType, type DType, isComplexType, realT
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import { checkShape, describeValue, dtypeOf, elementCount, notReal, type Tensor, tensorOf } from '../base/tensor.js';
+import {
+  checkShape,
+  describeValue,
+  dtypeOf,
+  elementCount,
+  notReal,
+  type Tensor,
+  type TensorOf,
+  tensorOf,
+} from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
-import { blank, checkElement, readRealOrComplex, type TensorOf, type TensorOptions } from './elements.js';
+import type { Preserved, ResultTensor } from '../runtime/trace/result-types.js';
+import { blank, checkElement, readRealOrComplex, type TensorOptions } from './elements.js';
 
 type IntegerArray =
   | Int8Array
@@ -22,8 +32,11 @@ type IntegerArray =
 /** A number, a typed array, or arrays of either nested to any depth. */
 export type TensorValues = number | Float32Array | Float64Array | IntegerArray | readonly TensorValues[];
 
-/** A number, or arrays of numbers nested to any depth. */
-export type NestedArray = number | NestedArray[];
+/**
+ * A number, or arrays of numbers nested to any depth. A tensor's rank is not in its type, so either may be indexed. A
+ * number then gives `undefined`, as an array does past its end.
+ */
+export type NestedArray = (number & { readonly [at: number]: NestedArray }) | NestedArray[];
 
 type NaturalType<Values> = Values extends Float64Array ? 'f64' : Values extends IntegerArray ? 'i32' : 'f32';
 
@@ -122,7 +135,10 @@ export function tensor<Values extends TensorValues, D extends DType = NaturalTyp
   options: TensorOptions<D>,
 ): TensorOf<NoInfer<D>>;
 /** A plain tensor from one of another library. It shares the data if that is in row-major order. */
-export function tensor(values: TensorLike, options?: TensorOptions): Tensor;
+export function tensor<T extends TensorLike, D extends DType = Preserved<[T]>>(
+  values: T,
+  options?: TensorOptions<D>,
+): ResultTensor<NoInfer<D>>;
 export function tensor(
   values: TensorValues | TensorLike,
   shape?: readonly number[] | TensorOptions,
@@ -210,6 +226,8 @@ export function toArray(value: TensorLike): NestedArray {
   const shape = isComplexType(dtype) ? [...plain.shape, 2] : plain.shape;
   let next = 0;
   const nest = (depth: number): NestedArray =>
-    depth === shape.length ? plain.data[next++] : Array.from({ length: shape[depth] }, () => nest(depth + 1));
+    depth === shape.length
+      ? (plain.data[next++] as NestedArray)
+      : Array.from({ length: shape[depth] }, () => nest(depth + 1));
   return nest(0);
 }

@@ -3,7 +3,7 @@
  * `ir/pairs.ts`), so that a factor can take real numbers and give complex ones.
  */
 
-import { type FloatType, promote } from '../base/dtype.js';
+import { type DType, type FloatType, promote } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { checkFlag } from '../base/options.js';
 import { vjp } from '../ir/autodiff.js';
@@ -13,6 +13,7 @@ import { isComplex, type Node, type Operand } from '../ir/node.js';
 import { fromPairs, partIndex, toPairs } from '../ir/pairs.js';
 import type { Size } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
+import type { ComplexOf, Promoted, RealOf } from '../runtime/trace/result-types.js';
 import { axisOf, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
 import { checkComplex } from './complex.js';
 import { MAX_PRIME, radices, rotations } from './fourier-factors.js';
@@ -127,12 +128,12 @@ function asPairs(op: string, z: Node): Node {
 }
 
 /** Applies a transform of pairs to either form of a complex tensor, and gives the same form. */
-function transform<T extends Value>(
+function transform<T extends Value, D extends DType>(
   op: string,
   z: T,
   options: TransformOptions,
   build: (pairs: Node, axis: number) => Node,
-): Result<T> {
+): Result<T, D> {
   return lift(keyFor(op, options, ['axis']), [z], (node) => {
     const pairs = asPairs(op, node);
     const result = build(pairs, transformedAxis(op, pairs, options, true));
@@ -141,17 +142,20 @@ function transform<T extends Value>(
 }
 
 /** The discrete Fourier transform, of any length, as `numpy.fft.fft`. `z` is complex, or has a last axis of size 2. */
-export function fft<T extends Value>(z: T, options: TransformOptions = {}): Result<T> {
+export function fft<T extends Value>(z: T, options: TransformOptions = {}): Result<T, Promoted<[T]>> {
   return transform('fft', z, options, (x, axis) => fourier(x, axis, -1));
 }
 
 /** The inverse of `fft`. */
-export function ifft<T extends Value>(z: T, options: TransformOptions = {}): Result<T> {
+export function ifft<T extends Value>(z: T, options: TransformOptions = {}): Result<T, Promoted<[T]>> {
   return transform('ifft', z, options, (x, axis) => map('mul', fourier(x, axis, 1), 1 / (x.shape[axis] as number)));
 }
 
 /** The first `n / 2 + 1` terms of the Fourier transform of a real tensor, by default with a last axis for their parts. */
-export function rfft<T extends Value>(x: T, options: RfftOptions = {}): Result<T> {
+export function rfft<T extends Value, Complex extends boolean = boolean>(
+  x: T,
+  options: RfftOptions & { complex?: Complex } = {},
+): Result<T, [Complex] extends [true] ? ComplexOf<Promoted<[T]>> : Promoted<[T]>> {
   return lift(keyFor('rfft', options, ['axis', 'complex']), [x], (node) => {
     checkReal('rfft', [node]);
     checkFlag(options.complex, 'complex');
@@ -161,7 +165,7 @@ export function rfft<T extends Value>(x: T, options: RfftOptions = {}): Result<T
 }
 
 /** The inverse of `rfft`, for either form of its result. */
-export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result<T> {
+export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   return lift(keyFor('irfft', options, ['axis', 'size']), [z], (node) => {
     const x = asPairs('irfft', node);
     const axis = transformedAxis('irfft', x, options, true);
@@ -179,7 +183,7 @@ export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result
 }
 
 /** The Walsh-Hadamard transform in Sylvester's order, unscaled: applied twice, it multiplies by the length. */
-export function hadamard<T extends Value>(x: T, options: TransformOptions = {}): Result<T> {
+export function hadamard<T extends Value>(x: T, options: TransformOptions = {}): Result<T, Promoted<[T]>> {
   return lift(keyFor('hadamard', options, ['axis']), [x], (node) => {
     const axis = transformedAxis('hadamard', node, options, false);
     const n = node.shape[axis] as number;

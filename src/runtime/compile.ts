@@ -3,7 +3,7 @@ import { native } from '#native';
 import { EinloomError } from '../base/errors.js';
 import type { TensorLike } from '../base/foreign.js';
 import { checkChoice, checkCount, checkOptions } from '../base/options.js';
-import { describeValue, type StoredTensor } from '../base/tensor.js';
+import { describeValue, type ReadonlyStoredTensor } from '../base/tensor.js';
 import { type CpuPlan, planCpu } from '../codegen/cpu/plan.js';
 import { orderDependsOnSizes } from '../codegen/order/cost.js';
 import type { Planner } from '../codegen/order/order.js';
@@ -43,7 +43,7 @@ export interface CompileOptions<
   /** The shape of each input of a function. A spec declares its own. */
   inputs?: Record<Input, InputType>;
   /** Tensors that are copied and packed once. Work on them alone is also done once. */
-  params?: Record<Param, TensorLike | StoredTensor>;
+  params?: Record<Param, TensorLike | ReadonlyStoredTensor>;
   /** The first values of the tensors that each run updates. A spec's state that is not given starts at zero. */
   state?: Record<State, TensorLike>;
   /** `wasm` by default. `native` needs Node and a C compiler. `reference` is a slow interpreter that shares nothing with the others, for checking them. */

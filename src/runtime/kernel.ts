@@ -4,7 +4,7 @@ import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import type { Pixels, TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import { allocate, type StoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
+import { allocate, type ReadonlyStoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import type { Port, Signature } from '../ir/signature.js';
 import type { Executable, HostExecutable, Threads } from './backend.js';
 import {
@@ -29,13 +29,22 @@ export interface RunOptions<Output extends string = string> {
   out?: Partial<Record<Output, TensorLike>>;
 }
 
+/** What `using` needs. It is empty in a project whose `lib` has no `Symbol.dispose`, which therefore still compiles. */
+export type Releasable = Record<
+  SymbolConstructor extends { readonly dispose: infer Key extends symbol } ? Key : never,
+  () => void
+>;
+
+/** Where the engine has no such symbol, compilers of `using` look for this one. */
+const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? Symbol.for('Symbol.dispose');
+
 /** A compiled program. The type parameters are the names of its inputs, outputs, params and state. */
 export interface Kernel<
   Input extends string = string,
   Output extends string = string,
   Param extends string = string,
   State extends string = string,
-> {
+> extends Releasable {
   /** How many threads it uses, and why, if that is fewer than were asked for. */
   readonly threads: Threads;
   /** Runs once. The inputs are only read, and the results belong to the caller. */
@@ -43,12 +52,12 @@ export interface Kernel<
   /** As `run`, on every back end but `webgpu`. */
   runSync(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Tensors<Output>;
   /** Binds new values for all the params, of the same shapes and types, without compiling again. */
-  setParams(params: Record<Param, TensorLike | StoredTensor>): void;
+  setParams(params: Record<Param, TensorLike | ReadonlyStoredTensor>): void;
   /** A copy of the state as it now is. */
   getState(): Promise<Tensors<State>>;
   /** Overwrites some or all of the state. */
   setState(state: Partial<Record<State, TensorLike>>): void;
-  /** Frees the kernel's memory now, instead of when it is collected. */
+  /** Frees the kernel's memory now, instead of when it is collected. `using kernel = ...` does so at the end of its block. */
   dispose(): void;
 }
 
@@ -117,9 +126,14 @@ export abstract class BaseKernel<E extends Executable> {
     if (!this.isDisposed) this.executable.dispose();
     this.isDisposed = true;
   }
+
+  /** @internal */
+  [DISPOSE](): void {
+    this.dispose();
+  }
 }
 
-export class HostKernel extends BaseKernel<HostExecutable> implements Kernel {
+export class HostKernel extends BaseKernel<HostExecutable> {
   async run(inputs: NamedValues, options?: RunOptions): Promise<Record<string, Tensor>> {
     return this.runSync(inputs, options);
   }

@@ -212,12 +212,12 @@ function movesOf(node: Node): Move[] | undefined {
  * As `lift`, for an op that only moves elements. `plan` is tried first on plain tensors, and is given a node for each.
  * It must refuse what `build` does.
  */
-export function liftMoves<T extends Value>(
+export function liftMoves<T extends Value, D extends DType = DType>(
   key: string,
   values: readonly T[],
   build: (...nodes: Node[]) => Node,
   plan: (nodes: readonly Node[]) => Mover | undefined,
-): Result<T> {
+): Result<T, D> {
   const hasNoArray = (value: Value): boolean => typeof value === 'number' || isComposite(value);
   if (isTracing(values) || values.some(hasNoArray)) return lift(key, values, build);
   const tensors = nativeValues(values) as readonly Tensor[];
@@ -226,19 +226,19 @@ export function liftMoves<T extends Value>(
   const fullKey = key + tensors.map(({ shape }, at) => `|${types[at]},${shape}`).join('');
   const nodes = (): Node[] => tensors.map(({ shape }, at) => input(`operand ${at}`, [...shape], types[at]));
   const { mover } = movers.get(fullKey) ?? movers.add(fullKey, { mover: plan(nodes()) }, tensors.length);
-  return (mover?.(tensors.map(({ data }) => data)) as Result<T> | undefined) ?? lift(key, values, build);
+  return (mover?.(tensors.map(({ data }) => data)) as Result<T, D> | undefined) ?? lift(key, values, build);
 }
 
 /**
  * As `lift`, for an op that is a view of one tensor. One whose key holds no position, such as a transpose, seldom needs
  * a new kernel, and so gives a `maxSingles` of 0.
  */
-export function liftView<T extends Value>(
+export function liftView<T extends Value, D extends DType = DType>(
   key: string,
   x: T,
   build: (node: Node) => Node,
   maxSingles = MAX_SINGLE_ELEMENTS,
-): Result<T> {
+): Result<T, D> {
   return liftMoves(key, [x], build, ([operand]) => {
     const node = build(operand);
     const moves = movesOf(node);

@@ -42,7 +42,10 @@ function unitOf(node: Node): Node {
   return map('where', map('less', peak, Infinity), unit, 1);
 }
 
-const factorsOf = (node: Node): readonly Node[] => (node.kind === 'contract' ? childrenOf(node) : []);
+/** A view of integers is no step, since its type could not hold a rescaled operand. */
+const isStep = (node: Node): boolean => node.kind === 'contract' && node.dtype !== 'i32';
+
+const factorsOf = (node: Node): readonly Node[] => (isStep(node) ? childrenOf(node) : []);
 
 /** A tensor as it is computed from rescaled ones, with its unit. */
 interface Measured {
@@ -68,7 +71,7 @@ function withUnits(roots: readonly Node[]): Node[] {
   const measured = new Map<Node, Measured>();
   const measuredOf = (node: Node): Measured => measured.get(node) as Measured;
   for (const original of postOrder(roots, factorsOf)) {
-    const node = original.kind === 'contract' ? rescaledStep(original, measuredOf) : original;
+    const node = isStep(original) ? rescaledStep(original, measuredOf) : original;
     measured.set(original, { node, unit: unitOf(node) });
   }
   const uses = [...roots];

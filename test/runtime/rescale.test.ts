@@ -64,6 +64,11 @@ describe('the partition function of a spin glass', () => {
 });
 
 describe('rescale', () => {
+  test('takes integers that are only moved', () => {
+    const found = einsum('ij->ji', tensor([1, 2, 3, 5], [2, 2], { dtype: 'i32' }), { rescale: true });
+    expect([...found.data].map((value) => value * 2 ** Math.round(found.logScale / Math.LN2))).toEqual([1, 3, 2, 5]);
+  });
+
   test.each([
     ['ij,jk,kl->il', '[[3, 4], [4, 5], [5, 2]]', {}],
     ['iij,k,->ki', '[[3, 3, 4], [5], []]', {}],

@@ -6,7 +6,7 @@
  */
 
 import { type DType, realTypeOf } from '../../base/dtype.js';
-import type { StoredTensor, Tensor } from '../../base/tensor.js';
+import type { ReadonlyStoredTensor, ReadonlyTensor, StoredTensor, Tensor } from '../../base/tensor.js';
 import { constant, contract, withChildren } from '../../ir/build.js';
 import { compose, occurrences } from '../../ir/compose.js';
 import {
@@ -23,7 +23,8 @@ import { type ContractNode, childrenOf, indicesIn, type Node, type Operand } fro
 import { postOrder } from '../../ir/program.js';
 import type { Traced } from './traced.js';
 
-export type Factor = Tensor | StoredTensor | Traced;
+/** What a factorized tensor can be made of. */
+export type Factor = Tensor | StoredTensor | ReadonlyTensor | ReadonlyStoredTensor | Traced;
 
 /** A tensor given as one contraction of factors. */
 export abstract class Composite<F extends Factor = Factor> {

@@ -3,7 +3,15 @@
 import { BoundedCache } from '../../base/cache.js';
 import { ARRAYS, type DType, type ElementType, isStoredType, promote } from '../../base/dtype.js';
 import { asTensor, type Native } from '../../base/foreign.js';
-import { checkAnyTensor, isForeign, type StoredTensor, type Tensor, tensorOf } from '../../base/tensor.js';
+import {
+  checkAnyTensor,
+  isForeign,
+  type ReadonlyStoredTensor,
+  type ReadonlyTensor,
+  type StoredTensor,
+  type Tensor,
+  tensorOf,
+} from '../../base/tensor.js';
 import type { MathLibrary } from '../../codegen/cpu/emit/elementwise.js';
 import { exp } from '../../codegen/cpu/math/exponential.js';
 import { MATH } from '../../codegen/cpu/math/library.js';
@@ -17,22 +25,27 @@ import type { CpuExecutable, Data } from '../backend.js';
 import { NO_DIMS, scaleOf } from '../checks.js';
 import { type BackendOptions, backendKey, startNow } from '../eager.js';
 import { Composite } from './composite.js';
+import type { ResultTensor } from './result-types.js';
 import { scaled } from './scales.js';
 import { Traced } from './traced.js';
 
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
-export type Value = Tensor | StoredTensor | Traced | Composite | number;
+export type Value = Tensor | StoredTensor | ReadonlyTensor | ReadonlyStoredTensor | Traced | Composite | number;
 
 type FactorsOf<T> = T extends Composite<infer F> ? F : T;
 
-/** What an op gives for arguments of these types: a traced value if any of them is one, or else a tensor. */
-export type Result<T> = [Extract<FactorsOf<T>, Traced>] extends [never]
-  ? Tensor
+/**
+ * What an op gives for arguments of the types `T`: a traced value if any of them is one, or else a tensor of the element
+ * type `D`.
+ */
+export type Result<T, D extends DType = DType> = [Extract<FactorsOf<T>, Traced>] extends [never]
+  ? ResultTensor<D>
   : [Traced | Tensor] extends [FactorsOf<T>]
-    ? Traced | Tensor
-    : Traced;
+    ? Traced | ResultTensor<D>
+    : // The second adds nothing to the first, but lets generic code write `add(a, b) as T`.
+      Traced | Extract<T, Traced>;
 
-type Concrete = Exclude<Value, Traced | Composite>;
+type Concrete = Tensor | StoredTensor | number;
 
 export interface Operation {
   /** Identifies `build`: calls with equal keys, shapes and types share one kernel. */
@@ -208,8 +221,12 @@ export function apply<T extends Value>(operation: Operation, values: readonly T[
 }
 
 /** `key` must name the op and hold every option that `build` uses. */
-export function lift<T extends Value>(key: string, values: readonly T[], build: (...nodes: Node[]) => Node): Result<T> {
-  return apply({ key, build: (...nodes) => [build(...nodes)] }, values)[0];
+export function lift<T extends Value, D extends DType = DType>(
+  key: string,
+  values: readonly T[],
+  build: (...nodes: Node[]) => Node,
+): Result<T, D> {
+  return apply({ key, build: (...nodes) => [build(...nodes)] }, values)[0] as Result<T, D>;
 }
 
 /** Runs a function of ops as one cached kernel, so that nothing is made between them. `key` is as for `lift`. */

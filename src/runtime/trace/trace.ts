@@ -4,7 +4,13 @@ import { DTYPES, type DType, type ElementType, isStoredType } from '../../base/d
 import { EinloomError } from '../../base/errors.js';
 import { asTensor, type Pixels, type TensorLike } from '../../base/foreign.js';
 import { checkChoice, checkRecord } from '../../base/options.js';
-import { checkAnyTensor, checkShape, describeValue, type StoredTensor, type Tensor } from '../../base/tensor.js';
+import {
+  checkAnyTensor,
+  checkShape,
+  describeValue,
+  type ReadonlyStoredTensor,
+  type Tensor,
+} from '../../base/tensor.js';
 import { cast, expanded, input } from '../../ir/build.js';
 import type { InputNode, Node, Role } from '../../ir/node.js';
 import { type Named, nodesOf, type Program } from '../../ir/program.js';
@@ -19,7 +25,7 @@ export type InputType =
 
 export interface Declarations {
   readonly inputs?: Readonly<Record<string, InputType>>;
-  readonly params?: Readonly<Record<string, TensorLike | StoredTensor>>;
+  readonly params?: Readonly<Record<string, TensorLike | ReadonlyStoredTensor>>;
   readonly state?: Readonly<Record<string, TensorLike>>;
 }
 
@@ -27,7 +33,7 @@ export type TracedFunction = (values: Record<string, Traced>) => Readonly<Record
 
 const describeSize = (size: Size): string => (isOpen(size) ? formatSize(size) : describeValue(size));
 
-function declare(name: string, type: InputType | StoredTensor, role: Role): InputNode {
+function declare(name: string, type: InputType | ReadonlyStoredTensor, role: Role): InputNode {
   const title = portTitle(role, name);
   if (role !== 'input' || (type as Tensor)?.data) {
     const tensor = asTensor(role === 'input' ? asPixels(type as TensorLike) : (type as TensorLike), title);
@@ -55,7 +61,7 @@ export function declareAll({ inputs = {}, params = {}, state = {} }: Declaration
   checkRecord(params, 'params', '{ w }');
   checkRecord(state, 'state', '{ w }');
   const nodes = Object.entries({ input: inputs, param: params, state }).flatMap(([role, types]) =>
-    Object.entries<InputType | StoredTensor>(types).map(([name, type]) => declare(name, type, role as Role)),
+    Object.entries<InputType | ReadonlyStoredTensor>(types).map(([name, type]) => declare(name, type, role as Role)),
   );
   const names = new Set<string>();
   for (const { name } of nodes) {

@@ -48,6 +48,12 @@ export interface GpuTensor {
   shape: number[];
 }
 
+/** A `GpuTensor` whose shape may be `readonly`, as `as const` makes it. */
+export interface ReadonlyGpuTensor {
+  readonly buffer: GPUBuffer;
+  readonly shape: readonly number[];
+}
+
 /** A kernel on the `webgpu` back end. */
 export interface GpuKernel<
   Input extends string = string,
@@ -57,12 +63,16 @@ export interface GpuKernel<
 > extends Omit<Kernel<Input, Output, Param, State>, 'run' | 'runSync'> {
   readonly device: GPUDevice;
   /** Runs once. An output that `out` puts in a buffer is not read back. Calls need not wait for each other. */
-  run<Out extends Partial<Record<Output, TensorLike | GpuTensor>> = Record<never, never>>(
-    inputs: Record<Input, TensorLike | Pixels | GpuTensor>,
+  run<Out extends Partial<Record<Output, TensorLike | ReadonlyGpuTensor>> = Record<never, never>>(
+    inputs: Record<Input, TensorLike | Pixels | ReadonlyGpuTensor>,
     options?: { out?: Out },
   ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
   /** Records a run in the caller's encoder, as one compute pass. It happens when the caller submits it. */
-  encode(encoder: GPUCommandEncoder, inputs: Record<Input, GpuTensor>, outputs: Record<Output, GpuTensor>): void;
+  encode(
+    encoder: GPUCommandEncoder,
+    inputs: Record<Input, ReadonlyGpuTensor>,
+    outputs: Record<Output, ReadonlyGpuTensor>,
+  ): void;
 }
 
 type PlacedTensor = Tensor | GpuTensor;

@@ -68,7 +68,7 @@ export async function fitOnGrids(
   const { x, scale } = targetOf('cp', tensor);
   const meter = new Meter(options.maxIterations, options);
   const share = (scale || 1) ** (1 / start.length);
-  const factors = start.map((factor) => div(cast(factor, 'f64'), share));
+  const factors: Tensor[] = start.map((factor) => div(cast(factor, 'f64'), share));
   const plain = new CpState(
     x,
     factors.map((factor) => cast(rounded(factor, options).values, 'f64')),
