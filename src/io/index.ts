@@ -1,3 +1,4 @@
+export { type WriteOnnxOptions, writeOnnx } from '../onnx/export/write.js';
 export { type OnnxOptions, readOnnx } from '../onnx/import/import.js';
 export { readModel, writeModel } from './model.js';
 export { readNpy, writeNpy } from './npy.js';

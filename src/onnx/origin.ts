@@ -1,11 +1,12 @@
 /** What a model remembers of the ONNX file that it was imported from. */
 
+import { EinloomError } from '../base/errors.js';
 import type { Model } from '../nn/model.js';
 import type { ModelSource } from '../nn/source.js';
 import { encodeOnnx } from './file.js';
 import { requiredInputs } from './graph.js';
 import { GRAPH, MODEL, type ModelProto } from './schema.js';
-import { create } from './wire.js';
+import { create, decodeMessage } from './wire.js';
 
 /** The producer, the doc strings and the like are among the fields that pass through as `unknown`. */
 export function sourceOf(proto: ModelProto): ModelSource {
@@ -17,3 +18,17 @@ export function sourceOf(proto: ModelProto): ModelSource {
 
 /** The decoded file, with any fixed inputs as initializers. Nothing for a model that was built here, or saved and read. */
 export const protoOf = (model: Model): ModelProto | undefined => model.contents.source?.proto as ModelProto | undefined;
+
+/** The field `producer_name`, as "einloom". */
+const PRODUCER = Uint8Array.of(0x12, 7, ...new TextEncoder().encode('einloom'));
+
+/** The inputs, outputs and metadata of a model's file. One that was built here has only its producer. */
+export function headerOf({ contents: { source } }: Model): ModelProto {
+  if (!source) return create(MODEL, { graph: create(GRAPH), unknown: [PRODUCER] });
+  try {
+    const header = decodeMessage(MODEL, source.header);
+    return { ...header, graph: header.graph ?? create(GRAPH) };
+  } catch (cause) {
+    throw new EinloomError('file', 'The saved model has a damaged description of its ONNX file.', { cause });
+  }
+}

@@ -1,0 +1,116 @@
+/**
+ * Writes any inference program as an ONNX model. `ordering.ts` cuts out the formulas that ONNX has an operator for and
+ * orders the contractions, and `lowering.ts` then writes node after node, as the labeled values of `labeled.ts`.
+ */
+
+import { type DType, isStoredType } from '../../base/dtype.js';
+import { EinloomError } from '../../base/errors.js';
+import type { StoredTensor, Tensor } from '../../base/tensor.js';
+import { printable } from '../../io/bytes.js';
+import { dimSources } from '../../ir/dims.js';
+import type { InputNode } from '../../ir/node.js';
+import { inputsOf, type Program } from '../../ir/program.js';
+import type { Parameter } from '../../nn/scope.js';
+import { namesRead } from '../graph.js';
+import { liveModel } from '../live.js';
+import { makeNode } from '../nodes.js';
+import type { ModelProto, ValueInfoProto } from '../schema.js';
+import { bitsOf, isFloat, type OnnxType, typeOf } from '../tensors.js';
+import { GraphWriter, OPSET } from './graph.js';
+import { type Lowered, lowered, onnxType } from './labeled.js';
+import { named } from './layout.js';
+import { lower } from './lowering.js';
+import { ordered } from './ordering.js';
+import { fixedSymbols, portOf, withDeclaredSizes } from './ports.js';
+import { writeStored } from './stored.js';
+import { FreshNames } from './writer.js';
+
+/** The versions of the format and of the operators: the usual ones, and those for an input or output of 4 bits. */
+const VERSIONS = { usual: { ir: 8, opset: OPSET }, packed: { ir: 10, opset: 21 } };
+
+/** Every operator that moves elements takes these, so an input of such a type is converted only where it is used. */
+const MOVABLE: readonly OnnxType[] = ['int32', 'int64'];
+
+const typeOfPort = (port: ValueInfoProto): OnnxType | undefined => typeOf(port.type?.tensorType?.elemType ?? 0);
+
+function lowerInput(graph: GraphWriter, { name, shape, dtype }: InputNode, type: OnnxType): Lowered {
+  const wanted = onnxType(dtype as DType);
+  const isKept = type === wanted || (!isFloat(wanted) && MOVABLE.includes(type));
+  return isKept ? lowered(name, type, shape) : lowered(graph.cast(name, wanted), wanted, shape);
+}
+
+function lowerParam(graph: GraphWriter, { shape, dtype }: InputNode, value: Parameter): Lowered {
+  const source = isStoredType(dtype) ? writeStored(graph, value as StoredTensor, OPSET) : { tensor: value as Tensor };
+  return lowered(source, onnxType(dtype as DType), shape);
+}
+
+/** Gives values the names of the outputs. The node that makes one is renamed, if nothing else reads it. */
+function nameOutputs({ graph }: ModelProto, outputs: readonly ValueInfoProto[]): void {
+  const read = new Set(graph.node.flatMap(namesRead));
+  const values = graph.output.map(({ name }) => name);
+  for (const [at, { name }] of outputs.entries()) {
+    const value = values[at];
+    if (value === name) continue;
+    if (graph.input.some((input) => input.name === name)) {
+      const problem = `The model has an input and an output named '${printable(name)}', which ONNX cannot tell apart`;
+      throw new EinloomError('name', `${problem}. Give one of them another name.`);
+    }
+    const isOwn = !read.has(value) && values.lastIndexOf(value) === at;
+    const maker = isOwn ? graph.node.find(({ output }) => output.includes(value)) : undefined;
+    if (maker && values.indexOf(value) === at) maker.output = maker.output.with(maker.output.indexOf(value), name);
+    else graph.node.push(makeNode('Identity', [value], [name]));
+  }
+  graph.output = [...outputs];
+}
+
+/** `header` has the metadata, and any inputs and outputs that are already declared. */
+export function exportProgram(
+  source: Program,
+  params: Readonly<Record<string, Parameter>>,
+  header: ModelProto,
+): ModelProto {
+  const declared = header.graph;
+  const program = withDeclaredSizes(source, declared.input);
+  const given = inputsOf(program, 'input').map((node) => ({ name: node.name, node }));
+  const symbols = fixedSymbols(given, declared.input);
+  const own = new Map(given.map((input) => [input.name, portOf(input, declared.input, () => true)]));
+  const inputs = [...new Map([...declared.input.map((port) => [port.name, port] as const), ...own]).values()];
+  const outputs = program.outputs.map((output) =>
+    portOf(output, declared.output, (symbol) => symbols.has(symbol ?? '')),
+  );
+  const ports = [...inputs, ...outputs];
+
+  const graph = new GraphWriter(new FreshNames(new Set(ports.map(({ name }) => name))));
+  for (const { dim, input, ...place } of dimSources(program))
+    graph.dims.set(dim.name, { ...place, input: given[input].name });
+  const lowerGiven = (node: InputNode): Lowered => {
+    const port = own.get(node.name);
+    return port ? lowerInput(graph, node, typeOfPort(port) as OnnxType) : lowerParam(graph, node, params[node.name]);
+  };
+  const { outputs: ends, calls } = ordered(program);
+  const results = lower(
+    graph,
+    ends.map(({ node }) => node),
+    lowerGiven,
+    calls,
+  );
+  const output = results.map((result, at) => ({ name: named(graph, result, typeOfPort(outputs[at]) as OnnxType) }));
+
+  const isPacked = ports.map(typeOfPort).some((type) => type && bitsOf(type) < 8);
+  const versions = isPacked ? VERSIONS.packed : VERSIONS.usual;
+  const model = liveModel({
+    ...header,
+    irVersion: versions.ir,
+    opsetImport: [{ domain: '', version: versions.opset }],
+    graph: {
+      ...declared,
+      name: declared.name || 'model',
+      node: graph.nodes,
+      initializer: graph.initializers,
+      input: inputs,
+      output,
+    },
+  });
+  nameOutputs(model, outputs);
+  return model;
+}
