@@ -2,11 +2,12 @@ import { describe, expect, test } from 'vitest';
 import { elasticCompression, readElasticCheckpoint, writeElasticCheckpoint } from '../../../src/compress/index.js';
 import { firstController, proposals } from '../../../src/compress/methods/elastic-budgeted-compression/controller.js';
 import { errorTable } from '../../../src/compress/methods/elastic-budgeted-compression/drift.js';
-import { log, mean, norm, sub, tensor, zeros } from '../../../src/index.js';
+import { dim, log, mean, mul, norm, sub, tensor, zeros } from '../../../src/index.js';
 import { readSafetensors, writeModel, writeSafetensors } from '../../../src/io/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
-import { adam, distillation, lowRankWeight, restructure } from '../../../src/nn/index.js';
-import { expectClose, expectRefusal } from '../../support/tensors.js';
+import { adam, createModel, distillation, lowRankWeight, restructure, sgd } from '../../../src/nn/index.js';
+import { expectClose, expectRefusal, noise } from '../../support/tensors.js';
+import { withSpectrum } from '../matrix-support.js';
 import { driftOf, examplesFor, perceptron, residualCnn } from '../support.js';
 
 const original = perceptron();
@@ -173,6 +174,25 @@ describe('a trained checkpoint', async () => {
     );
     expect(mean(log(tensor(gains))).data[0]).toBeLessThan(-0.1);
   });
+});
+
+test("a layer's drift is the product of the norms of its Jacobian, its residual and its input", async () => {
+  const network = ({ x }, net) => ({ y: net.dense('last', net.dense('first', x, { outputs: 4 }), { outputs: 3 }) });
+  const parameters = {
+    'first.weight': withSpectrum([6, 4], [8, 6, 3, 0.5]),
+    'last.weight': withSpectrum([4, 3], [5, 1, 0.5], 2),
+  };
+  const linear = createModel(network, { inputs: { x: [dim('n', 16), 6] } }).with({ parameters });
+  const x = mul(noise([16, 6]), 3);
+  const still = { optimizer: sgd({ learningRate: 0 }), penalties: { augmentation: 0, drift: 0 } };
+  const { checkpoint } = await elasticCompression(
+    linear,
+    { x },
+    { ...still, keep: ['last'], rankMultiple: 2, bits: 8 },
+  );
+  const [{ layers, driftEstimate }] = checkpoint.profiles();
+  expect(layers[0].ranks).toEqual([2]);
+  expect(driftEstimate / (5 * 3 * rms(norm(x, { axis: 1 }).data))).toBeCloseTo(1, 1);
 });
 
 test('a residual network is unchanged at full rank, has no bound, and can correct its biases', async () => {

@@ -8,8 +8,9 @@ import { cpRound } from '../../../src/decompose/cp-round.js';
 import { lowRank, tucker } from '../../../src/decompose/index.js';
 import { add, concat, dim, einsum, matmul, mul, randomNormal, slice, square, sum } from '../../../src/index.js';
 import { fittedStructure } from '../../../src/nn/families/network.js';
-import { adam, createModel, denseWeight, restructure } from '../../../src/nn/index.js';
+import { adam, createModel, denseWeight, restructure, sgd } from '../../../src/nn/index.js';
 import { shaken } from '../../nn/support.js';
+import { matrixProblem, withSpectrum } from '../matrix-support.js';
 import { driftOf, examplesFor, perceptron, residualCnn } from '../support.js';
 
 const still = adam({ learningRate: 1e-9 });
@@ -110,6 +111,18 @@ test('EVBMF closes in on a planted rank, keeps the outputs, and stops when the r
   expect(driftOf(original, model, data)).toBeLessThan(2e-3);
   const mild = await multiStageCompression(original, data, { ...options, weakening: 0.1, rounds: 1 });
   expect(mild).toMatchObject({ stoppedBy: 'rounds', report: { layers: [{ format: 'dense', ranks: [29] }] } });
+});
+
+test('each round cuts what the round before has tuned, and the last tuning is kept', async () => {
+  // The loss wants only the third component. Cut before it is tuned, the weight keeps the first instead.
+  const target = withSpectrum([12, 12], [0, 0, 2.5, 0]);
+  const { model, data, loss } = matrixProblem(withSpectrum([12, 12], [4, 3, 2, 1]), target);
+  const options = { layers: ['layer'], roundRatio: 2, loss, optimizer: sgd({ learningRate: 0.05 }), epochs: 30 };
+  const twice = await multiStageCompression(model, data, { ...options, rounds: 2 });
+  expect(twice.rounds.map(({ ranks }) => ranks.layer)).toEqual([[3], [1]]);
+  expect(relativeError(target, twice.model.weight('layer'))).toBeLessThan(1e-3);
+  const once = await multiStageCompression(model, data, { ...options, rounds: 1 });
+  expect(relativeError(target, once.model.weight('layer'))).toBeLessThan(0.3);
 });
 
 test('it reaches a ratio in its rounds', async () => {

@@ -1,8 +1,23 @@
 import { expect, test } from 'vitest';
 import { svdTraining } from '../../../src/compress/index.js';
 import { orthogonality, SPARSITY } from '../../../src/compress/methods/svd-training/index.js';
-import { add, compile, einsum, eye, grad, mul, sub, sum, tensor, zeros } from '../../../src/index.js';
-import { singularValues } from '../../../src/linalg/index.js';
+import {
+  add,
+  compile,
+  div,
+  einsum,
+  eye,
+  grad,
+  mul,
+  norm,
+  square,
+  sub,
+  sum,
+  tensor,
+  transpose,
+  zeros,
+} from '../../../src/index.js';
+import { singularValues, svd } from '../../../src/linalg/index.js';
 import { sgd } from '../../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../../support/tensors.js';
 import { matrixProblem, withSpectrum } from '../matrix-support.js';
@@ -28,6 +43,30 @@ test("Hoyer's measure ignores scale, and has a finite gradient at zero", async (
   );
   expectClose(slope, tensor([1 / 5 - (3 * 7) / 125, -1 / 5 + (4 * 7) / 125]));
   expect((await evaluated(SPARSITY.hoyer, zeros([2]))).slope.data.every(Number.isFinite)).toBe(true);
+});
+
+test("the steps are the paper's, with both penalties and then with orthogonality alone", async () => {
+  const [start, target] = [withSpectrum([5, 3], [3, 2, 1]), noise([5, 3])];
+  const [rate, orthogonalityPenalty, sparsityPenalty] = [0.02, 9, 2];
+  const weightOf = ({ u, s, v }) => einsum('ir,r,jr->ij', u, s, v);
+  const skewSlope = (x) =>
+    mul(einsum('ip,pq->iq', x, sub(einsum('ip,iq->pq', x, x), eye(3))), (4 * orthogonalityPenalty) / 3 ** 2);
+  const hoyerSlope = (s) => div(sub(1, div(mul(s, sum(s)), sum(square(s)))), norm(s));
+  function stepped({ u, s, v }, sparsity) {
+    const error = sub(weightOf({ u, s, v }), target);
+    const descended = (x, slope, penaltySlope) => sub(x, mul(add(slope, penaltySlope), rate));
+    return {
+      u: descended(u, einsum('ij,r,jr->ir', error, s, v), skewSlope(u)),
+      s: descended(s, einsum('ij,ir,jr->r', error, u, v), mul(hoyerSlope(s), sparsity)),
+      v: descended(v, einsum('ij,ir,r->jr', error, u, s), skewSlope(v)),
+    };
+  }
+  const { u, s, vt } = svd(start);
+  const expected = [sparsityPenalty, sparsityPenalty, 0].reduce(stepped, { u, s, v: transpose(vt) });
+  const { model, data, loss } = matrixProblem(start, target);
+  const options = { orthogonalityPenalty, sparsityPenalty, energy: 1, epochs: 2, tuningEpochs: 1 };
+  const result = await svdTraining(model, data, { ...options, loss, optimizer: sgd({ learningRate: rate }) });
+  expectClose(result.model.weight('layer'), weightOf(expected));
 });
 
 test('pruning goes by the size of the values, whatever their order and sign', async () => {

@@ -1,6 +1,14 @@
 import { expect, test } from 'vitest';
 import { tensorialNetwork } from '../../../src/compress/index.js';
-import { adam, lowRankWeight, reshapedTtWeight, restructure, tuckerConvWeight } from '../../../src/nn/index.js';
+import {
+  adam,
+  denseWeight,
+  lowRankWeight,
+  reshapedTtWeight,
+  restructure,
+  tuckerConvWeight,
+} from '../../../src/nn/index.js';
+import { expectClose, noise } from '../../support/tensors.js';
 import { driftOf, examplesFor, perceptron, residualCnn } from '../support.js';
 
 const optimizer = adam({ learningRate: 0.01 });
@@ -26,6 +34,19 @@ test.each(['sequential', 'endToEnd'])('%s learning beats the projection on other
   ];
   expect(driftOf(original, model, others)).toBeLessThan(0.8 * driftOf(original, projected, others));
   expect(model.parameters['classes.weight']).toEqual(original.parameters['classes.weight']);
+});
+
+test('sequential learning fits a layer with no regard to later ones, which then make up for its error', async () => {
+  const original = perceptron();
+  const data = examplesFor(original, 256);
+  const options = { weight: lowRankWeight({ rank: 4 }), optimizer, epochs: 10, batchSize: 32 };
+  const learned = async (model, layers) => (await tensorialNetwork(model, data, { ...options, layers })).model;
+  const both = await learned(original, ['second', 'classes']);
+  const otherHead = original.with({ parameters: { 'classes.weight': noise([16, 4]) } });
+  expectClose(both.weight('second'), (await learned(otherHead, ['second'])).weight('second'));
+  // Rank 4 is all that `classes` has, so on the original's activations it would have nothing to learn.
+  const uncorrected = await restructure(both, { classes: denseWeight(original.weight('classes')) }, { project: false });
+  expect(driftOf(original, both, data)).toBeLessThan(0.95 * driftOf(original, uncorrected, data));
 });
 
 test('a block trains as one', async () => {

@@ -3,7 +3,7 @@ import { trainedRankPruning } from '../../../src/compress/index.js';
 import { mul, sum } from '../../../src/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
 import { adam, DivergedError, sgd } from '../../../src/nn/index.js';
-import { expectClose, expectRefusal } from '../../support/tensors.js';
+import { expectClose, expectRefusal, noise } from '../../support/tensors.js';
 import { matrixProblem, withSpectrum } from '../matrix-support.js';
 import { driftOf, examplesFor, perceptron } from '../support.js';
 
@@ -40,6 +40,13 @@ test('the rank cannot rise under small steps, and can under large ones', async (
   // 4 * 0.15 is below sqrt(0.05) times a norm that stays above 3.
   expect(await ranksAt(0.15)).toEqual([2, 2, 2, 2]);
   expect(await ranksAt(100)).toEqual([2, 5, 5, 5]);
+});
+
+test('a ratio is approached in equal steps over the first half of the training', async () => {
+  const { model, data } = matrixProblem(noise([40, 40]));
+  const { history } = await trainedRankPruning(model, data, { loss: noLoss, ratio: 4.5, interval: 1, epochs: 8 });
+  // A rank costs a twentieth of the weight, so these are 20 / 4.5^(k / 4), rounded down.
+  expect(history.layer).toEqual([13, 9, 6, 4, 4, 4, 4, 4, 4]);
 });
 
 test('a ratio is met, and the result beats a truncation afterwards', async () => {
