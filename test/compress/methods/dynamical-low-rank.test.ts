@@ -65,6 +65,28 @@ test('momentum follows the bases, so that at full rank the steps are the dense o
   expectClose(result.model.weight('layer'), sub(start, mul(sub(start, target), 0.24)));
 });
 
+test('below full rank, each of the three velocities is the projection of a dense one', async () => {
+  const start = withSpectrum(SHAPE, [2, 1, 0.5]);
+  const faster = (velocity, w) => add(mul(velocity, 0.9), sub(w, TARGET));
+  const moved = (w, velocity) => sub(w, mul(velocity, 0.5));
+  const inRows = (u, w) => einsum('ip,kp,kj->ij', u, u, w);
+  const inColumns = (v, w) => einsum('il,lq,jq->ij', w, v, v);
+  function stepped(old) {
+    const k = inColumns(old.v, faster(old.k, old.w));
+    const l = inRows(old.u, faster(old.l, old.w));
+    const u = qr(matmul(moved(old.w, k), old.v)).q;
+    const v = qr(matmul(transpose(moved(old.w, l)), old.u)).q;
+    const w = inRows(u, inColumns(v, old.w));
+    const s = inRows(u, inColumns(v, faster(old.s, w)));
+    return { w: moved(w, s), u, v, k, l, s };
+  }
+  const { u, vt } = svd(start, { rank: 3 });
+  const rest = zeros(SHAPE);
+  const expected = stepped(stepped({ w: start, u, v: transpose(vt), k: rest, l: rest, s: rest }));
+  const { model } = await descend([2, 1, 0.5], { optimizer: sgd({ learningRate: 0.5, momentum: 0.9 }), epochs: 2 });
+  expectClose(model.weight('layer'), expected.w);
+});
+
 test('one pass gives what two do, with shared, tied, dense and convolutional layers', async () => {
   const network = ({ x }, net) => {
     const map = net.conv('conv', x, { outputs: 6, window: 3, stride: 2, padding: 1 });

@@ -2,12 +2,13 @@ import { describe, expect, test } from 'vitest';
 import { elasticCompression, readElasticCheckpoint, writeElasticCheckpoint } from '../../../src/compress/index.js';
 import { firstController, proposals } from '../../../src/compress/methods/elastic-budgeted-compression/controller.js';
 import { errorTable } from '../../../src/compress/methods/elastic-budgeted-compression/drift.js';
-import { dim, log, mean, mul, norm, sub, tensor, zeros } from '../../../src/index.js';
+import { relativeError } from '../../../src/compress/steps/report.js';
+import { dim, log, mean, mul, norm, sub, sum, tensor, zeros } from '../../../src/index.js';
 import { readSafetensors, writeModel, writeSafetensors } from '../../../src/io/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
 import { adam, createModel, distillation, lowRankWeight, restructure, sgd } from '../../../src/nn/index.js';
 import { expectClose, expectRefusal, noise } from '../../support/tensors.js';
-import { withSpectrum } from '../matrix-support.js';
+import { matrixProblem, withSpectrum } from '../matrix-support.js';
 import { driftOf, examplesFor, perceptron, residualCnn } from '../support.js';
 
 const original = perceptron();
@@ -193,6 +194,19 @@ test("a layer's drift is the product of the norms of its Jacobian, its residual 
   const [{ layers, driftEstimate }] = checkpoint.profiles();
   expect(layers[0].ranks).toEqual([2]);
   expect(driftEstimate / (5 * 3 * rms(norm(x, { axis: 1 }).data))).toBeCloseTo(1, 1);
+});
+
+test.each(['distillation', 'augmentation', 'drift'])('the %s term trains the factors by itself', async (term) => {
+  const { model, data } = matrixProblem(withSpectrum([6, 4], [8, 6, 3, 0.5]));
+  const { checkpoint } = await elasticCompression(model, data, {
+    loss: ({ y }) => mul(sum(y), 0),
+    penalties: { distillation: 0, augmentation: 0, drift: 0, [term]: 1 },
+    optimizer: sgd({ learningRate: 0.1 }),
+    epochs: 8,
+    // At full rank, only rounding sets the compressed view apart.
+    ...(term === 'drift' ? { rankMultiple: 1 } : { rankMultiple: 4, bits: 2 }),
+  });
+  expect(relativeError(model.weight('layer'), checkpoint.model.weight('layer'))).toBeGreaterThan(1e-3);
 });
 
 test('a residual network is unchanged at full rank, has no bound, and can correct its biases', async () => {

@@ -138,6 +138,18 @@ test('widths leave r0 r1 + r1 r2 + r2 h2 weights, and top-down chaining fits a l
   expectClose(logits, matmul(design, lstsq(design, original.apply({ x: data.x }).logits)), 0.01);
 });
 
+test('inputs are chosen by what they add on the data, and not by the size of their weights', async () => {
+  const model = createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs: 1 }) }), {
+    inputs: { x: [dim('n', 16), 12] },
+  });
+  // The weights grow by 1.2 from each input to the next, and the inputs shrink by 0.7.
+  const weight = tensor(Array.from({ length: 12 }, (_, at) => [1.2 ** at]));
+  const result = await neuronReconstruction(model.with({ parameters: { 'layer.weight': weight } }), data, {
+    inputWidths: 2,
+  });
+  expect(toArray(result.model.parameters['layer.kept'])).toEqual([0, 1]);
+});
+
 test('bottom-up chaining ignores the outputs that have gone', async () => {
   const network = ({ x }, net) => ({
     logits: net.dense('last', net.dense('copy', x, { outputs: 12 }), { outputs: 1 }),

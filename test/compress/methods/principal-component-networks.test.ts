@@ -97,7 +97,7 @@ test("the report counts the projection of a convolution's border", async () => {
   expect(report.layers[0].after.multiplyAdds).toBe(36 * 8 * 2 + 16 * 9 * 2 * 8);
 });
 
-test('a wide input gives the same directions from few rows as from many', async () => {
+test('a wide input gives the same directions from few rows as from many, whatever its mean', async () => {
   const model = createModel(({ x }, net) => ({ logits: net.dense('wide', x, { outputs: 8 }) }), {
     inputs: { x: [dim('n', 64), 520] },
   });
@@ -108,7 +108,7 @@ test('a wide input gives the same directions from few rows as from many', async 
   ]) {
     const x = add(
       einsum('nk,k,mk->nm', randomNormal([count, 3]), tensor([3, 2, 1]), directions),
-      mul(noise([count, 520]), 0.01),
+      add(mul(noise([count, 520]), 0.01), 0.5),
     );
     const basis = (await transform(model, { x }, options)).model.parameters['wide.basis'];
     expect(basis.shape).toEqual([520, 3]);

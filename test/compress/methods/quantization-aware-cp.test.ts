@@ -98,6 +98,16 @@ test('a histogram clips an outlier, and leaves as many levels as there are', asy
   expect(Math.max(...levels)).toBeLessThan(5);
 });
 
+test('a batch norm gets the statistics of the factorized layer before it', async () => {
+  const network = ({ x }, net) => ({ y: net.batchNorm('norm', net.dense('layer', x, { outputs: 8 })) });
+  const original = createModel(network, { inputs: { x: [e.dim('n', 16), 8] } });
+  const x = e.add(e.randomNormal([64, 8]), 1);
+  const { model } = await quantizationAwareCp(original, { x }, { layers: ['layer'], fitting: 'rounding' });
+  const { 'layer:output': input } = model.apply({ x }, { outputs: ['layer:output'] });
+  expectClose(model.parameters['norm.mean'], e.mean(input, { axis: 0 }), 1e-4);
+  expectClose(model.parameters['norm.variance'], e.variance(input, { axis: 0 }), 1e-4);
+});
+
 test.each([
   [100, 1e-4],
   [64, 0.05],
