@@ -72,6 +72,11 @@ function load(path: string, root: string, options: PluginOptions): OnLoadResult 
 /**
  * An esbuild plugin that lets a project write `import { load } from './layer.tn'`. The kernel's code is inside the
  * bundle, so there is no other file to ship.
+ *
+ * @param options The target and the other options of `einloom compile`.
+ * @example
+ * // For esbuild's `build`.
+ * const options = { entryPoints: ['main.ts'], bundle: true, plugins: [einloomPlugin({ target: 'wasm' })] };
  */
 export function einloomPlugin(options: PluginOptions = {}): Plugin {
   checkPluginOptions(options);

@@ -60,7 +60,15 @@ function normalized(caller: string, given: CpLike): CpComponents {
   return { weights: norms.reduce((a, b) => mul(a, b)), factors };
 }
 
-/** The terms of a CP tensor with unit columns, from the largest term to the smallest. */
+/**
+ * The terms of a CP tensor with unit columns, from the largest term to the smallest.
+ *
+ * @param fit A result of `cp`, or a list of factors `[n, rank]`.
+ * @example
+ * const { weights, factors } = cpComponents([tensor([[3], [4]]), tensor([[2], [0]])]);
+ * weights; // => [10]
+ * factors[0]; // => [[0.6], [0.8]]
+ */
 export function cpComponents(fit: CpLike): CpComponents {
   const { weights, factors } = normalized('cpComponents', fit);
   const data = Int32Array.from(weights.data.keys()).sort((a, b) => weights.data[b] - weights.data[a]);
@@ -73,10 +81,18 @@ export function cpComponents(fit: CpLike): CpComponents {
 }
 
 /**
- * The factor match score of two CP tensors, from 0 to 1: 1 if their terms are the same, in any order and at any scale
- * of their columns. Two terms score their cosine times the lesser of their norms over the greater. The terms are paired
- * for the best total, and `score` is the mean over those of `a`. `order[r]` is the term of `b` that goes with term r of
- * `a`, or -1 if `b` has too few.
+ * Says how alike the terms of two CP tensors are, whatever their order and the scale of their columns.
+ *
+ * `score` is the factor match score, from 0 to 1. Two terms score their cosine times the lesser of their norms over the
+ * greater. The terms are paired for the best total, and `score` is the mean over those of `a`. `order[r]` is the term
+ * of `b` that goes with term r of `a`, or -1 if `b` has too few.
+ *
+ * @param a A result of `cp`, or a list of factors `[n, rank]`: usually the true ones.
+ * @param b Another, of a tensor of the same shape.
+ * @example
+ * const truth = [1, 2, 3].map((seed) => randomNormal([10, 2], { seed }));
+ * const found = await cp(einsum('ir,jr,kr->ijk', ...truth), { rank: 2 });
+ * cpMatch(truth, found).score; // => 1
  */
 export function cpMatch(a: CpLike, b: CpLike): { score: number; order: number[] } {
   const first = normalized('cpMatch', a);

@@ -57,14 +57,21 @@ function cpTarget(given: DecomposeInput | KnownEntries, { mask }: CpOptions): Fi
 }
 
 /**
- * The canonical polyadic format, `X[i, j, k] = sum_r A[i, r] B[j, r] C[k, r]`, by damped alternating least squares, 500
- * sweeps at most by default. A fit that stalls exchanges its least useful term for one from the residual.
- * Error-preserving correction then shrinks large terms that cancel (Phan et al., 2020). Column r has the same norm in
- * all the factors that are not fixed.
+ * Approximates a tensor by a sum of outer products of vectors: the canonical polyadic (CP) format,
+ * `X[i, j, k] = sum_r A[i, r] B[j, r] C[k, r]`.
  *
+ * It uses damped alternating least squares, 500 sweeps at most by default. A fit that stalls exchanges its least useful
+ * term for one from the residual. Error-preserving correction then shrinks large terms that cancel (Phan et al., 2020).
+ * Column r has the same norm in all the factors that are not fixed.
+ *
+ * @param tensor The tensor, or `{ shape, positions, values }` for its known entries, whose number then sets the cost.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. `mask` marks the known
+ *   entries, and `nonNegative` bounds the factors.
  * @example
- * await cp(x, { rank: 3, mask, nonNegative: true });
- * await cp({ shape: [1000, 800, 50], positions, values }, { rank: 3 }); // the cost follows the number of entries
+ * const x = einsum('ir,jr,kr->ijk', ...[1, 2, 3].map((seed) => randomNormal([10, 2], { seed })));
+ * const found = await cp(x, { rank: 2 });
+ * found.factors[0].shape; // => [10, 2]
+ * found.error < 1e-4; // => true
  */
 export async function cp(tensor: DecomposeInput | KnownEntries, options: CpOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => cp(tensor, rest));

@@ -71,8 +71,12 @@ function otherEntries(value: Factorized<Tensor | StoredTensor>, coordinates: rea
  * The entries of a factorized tensor at a list of positions, as a vector in f64 or c128. A train or a CP tensor is
  * never made whole, so the cost follows the number of positions. Other formats are.
  *
+ * @param value A factorized tensor, or the cores of a train.
+ * @param positions A list of positions, or a tensor with one in each row.
+ * @param options `rescale` is for entries beyond the range of f64.
  * @example
- * entriesAt(train, [[0, 3, 1], [2, 2, 0]]);
+ * const train = await tt(reshape(arange(8), [2, 2, 2]), { rank: 2 });
+ * entriesAt(train, [[0, 1, 1], [1, 1, 0]]); // => [3, 6]
  */
 export function entriesAt<const O extends RescaleOptions>(
   value: TrainLike,

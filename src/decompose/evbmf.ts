@@ -67,9 +67,16 @@ export function ranksAboveNoise(spectra: readonly Spectrum[]): number[] {
 }
 
 /**
- * The rank of a matrix that is a low-rank signal plus Gaussian noise, and the variance v of that noise. For `[L, M]`
- * with `a = L / M <= 1` and `t = 2.5129 sqrt(a)`, it counts the singular values above `sqrt(M v (1 + t) (1 + a / t))`.
- * Pure noise has rank 0. Nakajima, Sugiyama, Babacan and Tomioka (2013).
+ * Estimates the rank of a matrix that is a low-rank signal plus Gaussian noise, and the variance v of that noise.
+ *
+ * This is empirical variational Bayesian matrix factorization (Nakajima, Sugiyama, Babacan and Tomioka, 2013). For
+ * `[L, M]` with `a = L / M <= 1` and `t = 2.5129 sqrt(a)`, it counts the singular values above
+ * `sqrt(M v (1 + t) (1 + a / t))`. Pure noise has rank 0.
+ *
+ * @param matrix The noisy matrix.
+ * @example
+ * const signal = matmul(randomNormal([40, 3], { seed: 1 }), randomNormal([3, 60], { seed: 2 }));
+ * evbmf(add(signal, randomNormal([40, 60], { std: 0.1, seed: 3 }))).rank; // => 3
  */
 export function evbmf(matrix: DecomposeInput): { rank: number; noiseVariance: number } {
   const { x, scale } = targetOf('evbmf', matrix, 0);

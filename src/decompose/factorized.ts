@@ -53,8 +53,9 @@ function summedSizes(node: Node): number[] {
  * op, on tensors and in traces, and the planner then orders its factors together with the other operands.
  *
  * @example
- * const w = new Factorized('ir,rj->ij', [u, v]);
- * matmul(x, w); // (x u) v, unless u v is cheaper
+ * const w = new Factorized('ir,rj->ij', [ones([100, 2]), ones([2, 50])]);
+ * w.parameters; // => 300
+ * matmul(ones([8, 100]), w).shape; // => [8, 50]
  */
 export class Factorized<F extends Factor = Tensor> extends Composite<F> {
   /** How the factors are contracted, as for `einsum`. */
@@ -86,6 +87,13 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
   readonly bytes: number;
   readonly #key: string;
 
+  /**
+   * Wraps factors of your own.
+   *
+   * @param expression How the factors are contracted, as for `einsum`.
+   * @param factors One for each operand of the expression.
+   * @param options `sizes` gives those of the indices that the factors' shapes leave open.
+   */
   constructor(expression: Expression, factors: readonly F[], options?: { sizes?: Readonly<Record<string, number>> });
   /** @internal */
   constructor(expression: Expression, factors: readonly F[], options: Pick<Factorized, 'sizes'>, summary: FitSummary);
@@ -126,7 +134,11 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
     return lift(`whole${this.#key}`, this.factors, (...nodes) => this.build(nodes));
   }
 
-  /** The same format and ranks with other factors of the same shapes: quantized, trained or traced ones. */
+  /**
+   * The same format and ranks with other factors of the same shapes: quantized, trained or traced ones.
+   *
+   * @param factors In the order of `this.factors`.
+   */
   withFactors<G extends Factor>(factors: readonly G[]): Factorized<G> {
     const { expression, sizes, format, ranks } = this;
     const result = new Factorized(expression, factors, { sizes }, { format, ranks });

@@ -137,13 +137,18 @@ async function fitLabels(problem: NetworkProblem): Promise<Factorized> {
 }
 
 /**
- * The factors that minimize `|X - einsum(expression, ...factors)|`, for any expression. The ranks are the sizes of the
- * summed indices that `sizes` leaves open, in order of appearance. It keeps the best of 3 random starts, each of 100
- * damped Gauss-Newton steps at maxRank by default (Levenberg, 1944; Marquardt, 1963), and may end in a local minimum.
+ * Fits the factors of any tensor network to a tensor: those that minimize `|X - einsum(expression, ...factors)|`.
  *
+ * The ranks are the sizes of the summed indices that `sizes` leaves open, in order of appearance. It keeps the best of
+ * 3 random starts, each of 100 damped Gauss-Newton steps at most by default (Levenberg, 1944; Marquardt, 1963), and may
+ * end in a local minimum.
+ *
+ * @param expression The network, as for `einsum`, with an operand for each factor.
+ * @param tensor What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`; or `shapes`, which allows any index expression.
  * @example
- * await fitNetwork('ia,jab,kb->ijk', x, { rank: [2, 3] });
- * await fitNetwork('[(i - j) % 8], [j] -> [i, j]', x, { shapes: [[8], [8]] });
+ * const chain = await fitNetwork('ia,jab,kb->ijk', randomNormal([4, 5, 6]), { rank: [2, 3] });
+ * chain.factors.map(({ shape }) => shape); // => [[4, 2], [5, 2, 3], [6, 3]]
  */
 export async function fitNetwork(
   expression: Expression,

@@ -8,8 +8,15 @@ import { type SplitOptions, splitShape } from './split.js';
 import { type DecomposeInput, targetOf } from './target.js';
 
 /**
- * The nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the rearranged tensor (Van Loan
- * and Pitsianis, 1993). `split` gives each axis as `[size in A, size in B]`, and is balanced by default.
+ * Approximates a tensor by the nearest sum of Kronecker products, `X = sum_r kron(A[r], B[r])`, by the SVD of the
+ * rearranged tensor (Van Loan and Pitsianis, 1993).
+ *
+ * @param tensor What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. `split` gives each axis as
+ *   `[size in A, size in B]`, and is balanced by default.
+ * @example
+ * const x = kron(randomNormal([4, 4], { seed: 1 }), randomNormal([4, 4], { seed: 2 }));
+ * (await kroneckerSum(x, { tolerance: 0.001 })).parameters; // => 32
  */
 export async function kroneckerSum(tensor: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => kroneckerSum(tensor, rest));

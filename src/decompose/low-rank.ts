@@ -43,8 +43,18 @@ export function fitPair(target: FitTarget, diagram: Diagram, options: Constraint
 }
 
 /**
- * The truncated SVD, `X[i, j] = sum_r A[i, r] B[r, j]`, with `A = U diag(s)` and orthonormal rows in B. No matrix of
- * that rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
+ * Approximates a matrix by the product of two thin ones.
+ *
+ * This is the truncated SVD, `X[i, j] = sum_r A[i, r] B[r, j]`, with `A = U diag(s)` and orthonormal rows in B. No
+ * matrix of that rank is nearer (Eckart and Young, 1936). With more than two axes, i and j each stand for several.
+ *
+ * @param tensor What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. `axis` lists the axes of
+ *   the first factor.
+ * @example
+ * const w = matmul(randomNormal([60, 4], { seed: 1 }), randomNormal([4, 40], { seed: 2 }));
+ * const small = await lowRank(w, { tolerance: 0.01 });
+ * [small.ranks, small.parameters]; // => [[4], 400]
  */
 export async function lowRank(tensor: DecomposeInput, options: LowRankOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => lowRank(tensor, rest));

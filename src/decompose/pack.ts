@@ -39,8 +39,15 @@ function checkMap(value: unknown, what: string): void {
 }
 
 /**
- * Replaces each factorized tensor NAME by its factors, `NAME.factor0` and so on. Other tensors pass through. The
- * metadata entry `einloom.factorized` records a version, and each one's expression, format, ranks and error.
+ * Prepares factorized tensors for a file. It replaces each factorized tensor NAME by its factors, `NAME.factor0` and so
+ * on. Other tensors pass through. The metadata entry `einloom.factorized` records a version, and each one's expression,
+ * format, ranks and error.
+ *
+ * @param values Factorized and plain tensors, by name.
+ * @example
+ * const { tensors, metadata } = packFactorized(new Map([['w', await lowRank(eye(8), { rank: 2 })]]));
+ * [...tensors.keys()]; // => ['w.factor0', 'w.factor1']
+ * const bytes = writeSafetensors(tensors, { metadata });
  */
 export function packFactorized(values: ReadonlyMap<string, DecomposeInput>): PackedTensors {
   checkMap(values, 'The argument of packFactorized');
@@ -108,7 +115,16 @@ function assembled(entry: PackedRecord, tensors: ReadonlyMap<string, Tensor | St
   }
 }
 
-/** The inverse of `packFactorized`. Without its metadata entry, the tensors are given back as they are. */
+/**
+ * Puts together again the factorized tensors that `packFactorized` took apart. Without its metadata entry, the tensors
+ * are given back as they are.
+ *
+ * @param packed The tensors and the metadata, as `readTensors` gives them.
+ * @example
+ * const { tensors, metadata } = packFactorized(new Map([['w', await lowRank(eye(8), { rank: 2 })]]));
+ * const bytes = writeSafetensors(tensors, { metadata });
+ * unpackFactorized(readTensors(bytes)).get('w')?.shape; // => [8, 8]
+ */
 export function unpackFactorized(packed: Readonly<PackedTensors>): Map<string, Decomposable> {
   checkMap(packed?.tensors, '`tensors`');
   checkMap(packed.metadata, '`metadata`');

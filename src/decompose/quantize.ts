@@ -37,9 +37,18 @@ function blockShape(shape: readonly number[], { axis, blockSize }: QuantizeOptio
 }
 
 /**
- * Rounds a tensor to `scale * q`, with `q = clamp(round(x / scale), -2^(bits - 1), 2^(bits - 1) - 1)`, as a stored
- * tensor that ops and kernels read directly. The grid has no offset, so zero stays zero. The search for the scale of
- * least squared error follows Cherniuk et al. (2023), and never does worse than min-max.
+ * Stores a tensor in 2 to 8 bits an element, in a form that ops and kernels read directly.
+ *
+ * Each element becomes `scale * q`, with `q = clamp(round(x / scale), -2^(bits - 1), 2^(bits - 1) - 1)`. The grid has
+ * no offset, so zero stays zero. The search for the scale of least squared error follows Cherniuk et al. (2023), and
+ * never does worse than min-max.
+ *
+ * @param tensor What to round.
+ * @param options The number of `bits`, and which elements share a scale.
+ * @example
+ * const w = quantize(randomNormal([64, 32]), { bits: 4, axis: 1 });
+ * [w.dtype, w.data.byteLength]; // => ['i4', 1024]
+ * matmul(ones([1, 64]), w).shape; // => [1, 32]
  */
 export function quantize(tensor: DecomposeInput, options: QuantizeOptions = {}): StoredTensor {
   if (namesBackend(options)) return onBackend(options, (rest) => quantize(tensor, rest));

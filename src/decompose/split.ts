@@ -33,12 +33,16 @@ function evenest(size: number, parts: number, least: number): number[] | undefin
 }
 
 /**
- * `parts` ascending factors of `size` with the least sum (Solgi et al., 2025). A size without balanced factors, such as
- * a prime, is padded to the next one that has them. Factors of 1 appear only for a size below `2 ** parts`.
+ * Cuts a size into factors that are as near to each other as can be, for reshaping one axis into several.
  *
+ * They ascend, and have the least sum (Solgi et al., 2025). A size without balanced factors, such as a prime, is padded
+ * to the next one that has them. Factors of 1 appear only for a size below `2 ** parts`.
+ *
+ * @param size The length of the axis.
+ * @param parts How many factors to give.
  * @example
- * splitSize(768, 3); // [8, 8, 12]
- * splitSize(97, 2); // [7, 14]
+ * splitSize(768, 3); // => [8, 8, 12]
+ * splitSize(97, 2); // => [7, 14]
  */
 export function splitSize(size: number, parts: number): number[] {
   checkCount(size ?? null, 1, 'size', MAX_SIZE);

@@ -21,9 +21,18 @@ function maxTrainRank(sizes: readonly number[]): number {
 }
 
 /**
- * The tensor ring `X[i, j, k] = trace(G1[:, i, :] G2[:, j, :] G3[:, k, :])`, by alternating least squares (Zhao et al.,
- * 2016), with cores `[r, n, r']` and ranks whose last repeats the first. It keeps the best of 3 random starts, each of
- * 200 sweeps at most by default. With `split`, each part of each axis gets a core.
+ * Approximates a tensor by a closed chain of cores.
+ *
+ * This is the tensor ring `X[i, j, k] = trace(G1[:, i, :] G2[:, j, :] G3[:, k, :])`, by alternating least squares (Zhao
+ * et al., 2016), with cores `[r, n, r']` and ranks whose last repeats the first. It keeps the best of 3 random starts,
+ * each of 200 sweeps at most by default. With `split`, each part of each axis gets a core.
+ *
+ * @param tensor What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. `split` first cuts the
+ *   axes into parts.
+ * @example
+ * const ring = await tensorRing(randomNormal([4, 5, 6]), { rank: 2, maxIterations: 20 });
+ * ring.factors.map(({ shape }) => shape); // => [[2, 4, 2], [2, 5, 2], [2, 6, 2]]
  */
 export async function tensorRing(tensor: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tensorRing(tensor, rest));

@@ -152,7 +152,15 @@ function withoutPadding(caller: string, train: Train): readonly Tensor[] {
   }, train.cores);
 }
 
-/** `a + b`. Its ranks are the sums of theirs. */
+/**
+ * Adds two tensor trains. The ranks of the result are the sums of theirs, and `ttRound` lowers them again.
+ *
+ * @param a A train, or a list of its cores.
+ * @param b Another of the same shape.
+ * @example
+ * const train = await tt(tensor([[1, 2], [3, 4]]), { rank: 2 });
+ * ttAdd(train, train).toTensor(); // => [[2, 4], [6, 8]]
+ */
 export function ttAdd(a: TrainLike, b: TrainLike): Factorized {
   const trains = readAlike('ttAdd', a, b);
   const [upper, lower] = trains.map((train) => {
@@ -172,7 +180,15 @@ export function ttAdd(a: TrainLike, b: TrainLike): Factorized {
   return withCores(trains[0], cores);
 }
 
-/** A train times a number, or a scalar tensor that may be complex or have a `logScale`. */
+/**
+ * Multiplies a tensor train by a number.
+ *
+ * @param train A train, or a list of its cores.
+ * @param factor A number, or a scalar tensor that may be complex or have a `logScale`.
+ * @example
+ * const train = await tt(tensor([[1, 2], [3, 4]]), { rank: 2 });
+ * ttScale(train, 10).toTensor(); // => [[10, 20], [30, 40]]
+ */
 export function ttScale(train: TrainLike, factor: number | TensorLike | RescaledTensor): Factorized {
   const given = readTrain('ttScale', train);
   const scalar = typeof factor === 'number' ? { data: Float64Array.of(factor), shape: [] } : factor;
@@ -187,15 +203,30 @@ export function ttScale(train: TrainLike, factor: number | TensorLike | Rescaled
   return withCores(given, spread('ttScale', scaled, exponent + whole));
 }
 
-/** The elementwise product. Its ranks are the products of theirs. */
+/**
+ * Multiplies two tensor trains, element by element. The ranks of the result are the products of theirs.
+ *
+ * @param a A train, or a list of its cores.
+ * @param b Another of the same shape.
+ * @example
+ * const train = await tt(tensor([[1, 2], [3, 4]]), { rank: 2 });
+ * ttMul(train, train).toTensor(); // => [[1, 4], [9, 16]]
+ */
 export function ttMul(a: TrainLike, b: TrainLike): Factorized {
   const [first, second] = readAlike('ttMul', a, b);
   return withCores(first, pairedCores('ttMul', ELEMENTWISE, first.cores, second.cores));
 }
 
 /**
- * A TT-matrix times a train with a core for each of its cores, or times another TT-matrix. The ranks multiply. The
- * result is a vector if the train is one or the matrix's rows are padded, and otherwise has an axis for each core.
+ * Multiplies a TT-matrix by a tensor train, or by another TT-matrix. The ranks multiply. The result is a vector if the
+ * train is one or the matrix's rows are padded, and otherwise has an axis for each core.
+ *
+ * @param matrix A result of `ttMatrix`, or a list of cores `[r, rows, columns, r']`.
+ * @param train A train with a core for each core of the matrix, or another TT-matrix.
+ * @example
+ * const double = await ttMatrix(mul(eye(4), 2), { rank: 1, split: 2 });
+ * const train = await tt(tensor([[1, 2], [3, 4]]), { rank: 2 });
+ * ttApply(double, train).toTensor(); // => [[2, 4], [6, 8]]
  */
 export function ttApply(matrix: TrainLike, train: TrainLike): Factorized {
   const a = readTrain('ttApply', matrix);
@@ -220,7 +251,16 @@ export function ttApply(matrix: TrainLike, train: TrainLike): Factorized {
   return trainOfCores(cores, !isProductOfMatrices && paddedAxes(a).includes(0) ? [a.value.shape[0]] : undefined);
 }
 
-/** The sum of `conj(a) * b` over all entries, as a scalar tensor. */
+/**
+ * The inner product of two tensor trains: the sum of `conj(a) * b` over all entries, as a scalar tensor.
+ *
+ * @param a A train, or a list of its cores.
+ * @param b Another of the same shape.
+ * @param options `rescale` is for results beyond the range of f64.
+ * @example
+ * const train = await tt(tensor([[1, 2], [3, 4]]), { rank: 2 });
+ * ttDot(train, train); // => 30
+ */
 export function ttDot<const O extends RescaleOptions>(a: TrainLike, b: TrainLike, options?: O): Rescaled<O> {
   checkRescale('ttDot', options);
   const [first, second] = readAlike('ttDot', a, b).map((train) => withoutPadding('ttDot', train));
@@ -238,7 +278,16 @@ export function ttDot<const O extends RescaleOptions>(a: TrainLike, b: TrainLike
   return numbersFor('ttDot', result, [], options);
 }
 
-/** The Frobenius norm, as a scalar tensor. It is found by QR, so that of a small difference keeps its digits. */
+/**
+ * The Frobenius norm of a tensor train, as a scalar tensor. It is found by QR, so that of a small difference keeps its
+ * digits.
+ *
+ * @param train A train, or a list of its cores.
+ * @param options `rescale` is for results beyond the range of f64.
+ * @example
+ * // Ten axes of size 4, with a 1 in every place.
+ * ttNorm(Array(10).fill(ones([1, 4, 1]))); // => 1024
+ */
 export function ttNorm<const O extends RescaleOptions>(train: TrainLike, options?: O): Rescaled<O> {
   checkRescale('ttNorm', options);
   const { norm } = orthogonalized(withoutPadding('ttNorm', readTrain('ttNorm', train)));

@@ -179,12 +179,18 @@ async function rounded(train: Factorized, { tolerance = 0, rank = Infinity, sign
 }
 
 /**
- * A train for the tensor whose entries a function gives, from about `axes * size * rank^2` of them in each sweep.
+ * Builds a tensor train from a function that gives its entries, without visiting them all: each sweep asks for about
+ * `axes * size * rank^2`.
+ *
  * `error` is an estimate, from the change in the last sweep and from 256 random entries. No sampling can find a feature
  * that it never meets: if every sample is zero, so is the result, with an `error` of NaN.
  *
+ * @param fn Gives the entry at a position.
+ * @param shape That of the whole tensor, which may be far too large to store.
+ * @param options `tolerance`, `rank` or both.
  * @example
- * await ttCross((position) => 1 / (1 + position.reduce((a, b) => a + b)), Array(100).fill(8), { tolerance: 1e-6 });
+ * const train = await ttCross((position) => position.reduce((a, b) => a + b), Array(20).fill(6), { tolerance: 1e-6 });
+ * entriesAt(train, [Array(20).fill(5)]); // => [100]
  */
 export async function ttCross(
   fn: (position: number[]) => number,

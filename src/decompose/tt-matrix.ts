@@ -14,9 +14,17 @@ import { fitTrain, trainDiagram } from './tt.js';
 const SITE_SIZE = 64;
 
 /**
- * The TT-matrix, or matrix product operator, `X[(i1 i2), (j1 j2)] = G1[:, i1, j1, :] G2[:, i2, j2, :]`, by TT-SVD
- * (Oseledets, 2010; Novikov et al., 2015), with cores `[r, rows, columns, r']`. `split` is the number of cores, or
- * `[sizes of the rows' parts, sizes of the columns' parts]`. By default the parts are near 8.
+ * Approximates a matrix by a chain of small cores, each with a part of the rows and a part of the columns.
+ *
+ * This is the TT-matrix, or matrix product operator, `X[(i1 i2), (j1 j2)] = G1[:, i1, j1, :] G2[:, i2, j2, :]`, by
+ * TT-SVD (Oseledets, 2010; Novikov et al., 2015), with cores `[r, rows, columns, r']`.
+ *
+ * @param matrix What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. `split` is the number of
+ *   cores, or `[sizes of the rows' parts, sizes of the columns' parts]`. By default the parts are near 8.
+ * @example
+ * const w = await ttMatrix(randomNormal([64, 64]), { rank: 4 });
+ * w.factors.map(({ shape }) => shape); // => [[1, 8, 8, 4], [4, 8, 8, 1]]
  */
 export async function ttMatrix(matrix: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => ttMatrix(matrix, rest));

@@ -31,9 +31,15 @@ function withNorm(
 }
 
 /**
- * Lowers the ranks of a result of `tt` or `ttMatrix`, or of a list of such cores, without forming the tensor: QR from
- * the right, then truncated SVDs from the left (Oseledets, 2011). `error` and `tolerance` are relative to the train
- * given, with its padding if it has any.
+ * Lowers the ranks of a tensor train without forming the tensor: QR from the right, then truncated SVDs from the left
+ * (Oseledets, 2011).
+ *
+ * @param given A result of `tt` or `ttMatrix`, or a list of such cores.
+ * @param options One of `rank`, `tolerance` and `ratio`. The tolerance and the result's `error` are relative to the
+ *   train given, with its padding if it has any.
+ * @example
+ * const train = await tt(randomNormal([6, 6, 6]), { rank: 2 });
+ * (await ttRound(ttAdd(train, train), { tolerance: 1e-4 })).ranks; // => [1, 2, 2, 1]
  */
 export async function ttRound(given: TrainLike, options: DecomposeOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => ttRound(given, rest));

@@ -109,9 +109,18 @@ export function fitTrain(target: FitTarget, diagram: Diagram, options: Constrain
 }
 
 /**
- * The tensor train `X[i, j, k] = G1[:, i, :] G2[:, j, :] G3[:, k, :]` by TT-SVD (Oseledets, 2011), with cores
- * `[r, n, r']` and ranks `[1, ..., 1]`. The error is at most `sqrt(cores - 1)` times the least possible at those ranks.
- * With `split`, each part of each axis gets a core.
+ * Approximates a tensor by a chain of small cores, one for each axis.
+ *
+ * This is the tensor train, or matrix product state, `X[i, j, k] = G1[:, i, :] G2[:, j, :] G3[:, k, :]`, by TT-SVD
+ * (Oseledets, 2011), with cores `[r, n, r']` and ranks `[1, ..., 1]`. The error is at most `sqrt(cores - 1)` times the
+ * least possible at those ranks.
+ *
+ * @param tensor What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. With `split`, each part of
+ *   each axis gets a core.
+ * @example
+ * const train = await tt(reshape(arange(4096), [8, 8, 8, 8]), { tolerance: 1e-4 });
+ * [train.ranks, train.parameters]; // => [[1, 2, 2, 2, 1], 96]
  */
 export async function tt(tensor: DecomposeInput, options: SplitOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tt(tensor, rest));

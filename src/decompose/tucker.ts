@@ -90,10 +90,19 @@ async function fitBases(
 }
 
 /**
- * The Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a matrix
- * with orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
+ * Approximates a tensor by a smaller core, times a matrix along each axis.
+ *
+ * This is the Tucker format, `X[i, j, k] = sum G[p, q, r] A[i, p] B[j, q] C[k, r]`. The factors are the core G, then a
+ * matrix with orthonormal columns for each of the chosen axes. It starts from the higher-order SVD, which is all that
  * `maxIterations: 0` does, and refines by orthogonal iteration, 50 times at most by default (De Lathauwer, De Moor and
  * Vandewalle, 2000).
+ *
+ * @param tensor What to approximate.
+ * @param options One of `rank`, `tolerance` and `ratio`, which sets the size of the factors. `axis` lists the axes that
+ *   get a matrix.
+ * @example
+ * const kernel = await tucker(randomNormal([3, 3, 16, 32]), { rank: 8, axis: [2, 3] });
+ * kernel.factors.map(({ shape }) => shape); // => [[3, 3, 8, 8], [16, 8], [32, 8]]
  */
 export async function tucker(tensor: DecomposeInput, options: TuckerOptions): Promise<Factorized> {
   if (namesBackend(options)) return onBackend(options, (rest) => tucker(tensor, rest));

@@ -28,7 +28,14 @@ type ModelDescription = Pick<ModelContents, 'outputs' | 'frozen' | 'layers'> & {
   training?: { optimizer: string; step: number; slots: string[] };
 };
 
-/** The bytes of a safetensors file that holds the whole model, with its training state. */
+/**
+ * Saves a model: it gives the bytes of a safetensors file that holds all of it, with its training state.
+ *
+ * @param model What to save. `readModel` opens it again.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 2 }) }), { inputs: { x: [1, 8] } });
+ * writeFileSync('model.safetensors', writeModel(model));
+ */
 export function writeModel(model: Model): Uint8Array {
   checkIsModel('writeModel', model);
   const { outputs, frozen, training, contents } = model;
@@ -126,7 +133,15 @@ export function modelIn(source: ByteSource<Uint8Array>, options: { name?: string
   }
 }
 
-/** Reads what `writeModel` wrote. `name` is what to call the file in errors. */
+/**
+ * Opens a model that `writeModel` saved.
+ *
+ * @param bytes The whole file.
+ * @param options `name` is what to call the file in errors.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 2 }) }), { inputs: { x: [1, 8] } });
+ * readModel(writeModel(model)).outputs; // => ['y']
+ */
 export function readModel(bytes: Uint8Array, options: { name?: string } = {}): Model {
   checkReading(bytes, options, ['name'], 'readModel');
   return modelIn(bytesSource(bytes), { name: options.name, isForTraining: true });

@@ -60,6 +60,12 @@ function toRowMajor(tensor: Tensor): TensorData {
  *
  * float64 becomes f64, and float16 and float32 become f32. Booleans and integers become i32; when some integer does
  * not fit they become f64, and when that would round one it is an error. complex64 and complex128 become c64 and c128.
+ *
+ * @param bytes The whole file.
+ * @param options `name` is what to call the file in errors.
+ * @example
+ * writeFileSync('x.npy', writeNpy(tensor([1, 2, 3])));
+ * readNpy(readFileSync('x.npy')); // => [1, 2, 3]
  */
 export function readNpy(bytes: Uint8Array, options: NameOptions = {}): Tensor {
   checkReading(bytes, options, ['name'], 'readNpy');
@@ -72,7 +78,14 @@ export function readNpy(bytes: Uint8Array, options: NameOptions = {}): Tensor {
   return header.fortranOrder ? { ...tensor, data: toRowMajor(tensor) } : tensor;
 }
 
-/** The bytes of a .npy file that holds this tensor: version 1, little-endian, row-major. */
+/**
+ * The bytes of a .npy file that holds this tensor: version 1, little-endian, row-major.
+ *
+ * @param tensor What to save. `numpy.load` opens it.
+ * @param options `name` is what to call the tensor in errors.
+ * @example
+ * writeFileSync('x.npy', writeNpy(tensor([[1, 2], [3, 4]])));
+ */
 export function writeNpy(tensor: TensorLike, options: NameOptions = {}): Uint8Array {
   checkOptions(options, ['name'], 'writeNpy');
   const title = options.name === undefined ? 'The argument of writeNpy' : `'${options.name}'`;

@@ -52,6 +52,12 @@ export function* npzCatalog(source: ByteSource, name?: string): Reading<Catalog>
 /**
  * Reads the arrays of an .npz file, stored or deflated, in the file's order. Types convert as in `readNpy`. An array of
  * another type, such as strings, is an error only when it is taken from the map.
+ *
+ * @param bytes The whole file.
+ * @param options `name` is what to call the file in errors.
+ * @example
+ * const bytes = writeNpz({ w: eye(2), bias: tensor([1, 2]) });
+ * readNpz(bytes).get('bias'); // => [1, 2]
  */
 export function readNpz(bytes: Uint8Array, options: NameOptions = {}): Map<string, Tensor> {
   checkReading(bytes, options, ['name'], 'readNpz');
@@ -60,7 +66,14 @@ export function readNpz(bytes: Uint8Array, options: NameOptions = {}): Map<strin
   return readAll(finish(npzCatalog(bytesSource(bytes), name))) as Map<string, Tensor>;
 }
 
-/** The bytes of an .npz file, as from `numpy.savez`, or with `compress` as from `numpy.savez_compressed`. */
+/**
+ * The bytes of an .npz file, as from `numpy.savez`, or with `compress` as from `numpy.savez_compressed`.
+ *
+ * @param tensors An object or a `Map` of tensors by name.
+ * @param options `compress` deflates them.
+ * @example
+ * writeFileSync('layer.npz', writeNpz({ w: eye(2), bias: zeros([2]) }, { compress: true }));
+ */
 export function writeNpz(tensors: Named<TensorLike>, options: { compress?: boolean } = {}): Uint8Array {
   checkOptions(options, ['compress'], 'writeNpz');
   checkFlag(options.compress, 'compress');

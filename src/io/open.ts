@@ -66,7 +66,15 @@ async function openCatalog(source: TensorSource, { name, shards }: OpenOptions):
 
 /**
  * Opens a .npy, .npz or safetensors file of any size, or the index of a sharded checkpoint, and reads only the list of
- * its tensors. A path may also be that of a checkpoint's folder.
+ * its tensors. Each is then fetched when it is asked for.
+ *
+ * @param source Bytes, a `Blob`, anything that can read ranges, or in Node the path of a file or of a checkpoint's
+ *   folder.
+ * @param options `keepStored` keeps compact types as they are, and `shards` finds the files that an index names.
+ * @example
+ * writeFileSync('layer.safetensors', writeSafetensors({ w: eye(512), bias: tensor([1, 2]) }));
+ * const file = await openTensors('layer.safetensors');
+ * await file.read('bias'); // => [1, 2]
  */
 export function openTensors(
   source: TensorSource,

@@ -161,6 +161,13 @@ export function* safetensorsCatalog(source: ByteSource, name?: string): Reading<
 /**
  * Reads a safetensors file into fresh tensors. F64 becomes f64, the other floats f32, and C64 c64; integers convert as in
  * `readNpy`. A tensor that was written with a scale is multiplied by it, unless `keepStored` is set.
+ *
+ * @param bytes The whole file.
+ * @param options `keepStored` keeps compact types as they are, and `name` is what to call the file in errors.
+ * @example
+ * const { tensors, metadata } = readSafetensors(writeSafetensors({ w: eye(2) }, { metadata: { epoch: '7' } }));
+ * tensors.get('w'); // => [[1, 0], [0, 1]]
+ * metadata.get('epoch'); // => '7'
  */
 export function readSafetensors(bytes: Uint8Array, options?: ReadOptions & { keepStored?: false }): TensorFile<Tensor>;
 export function readSafetensors(bytes: Uint8Array, options?: ReadOptions): TensorFile;
@@ -231,7 +238,14 @@ export function frameOf(tensors: Named<TensorLike | ReadonlyStoredTensor>, given
   return { entries, metadata };
 }
 
-/** The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were. */
+/**
+ * The bytes of a safetensors file. Stored tensors stay compact, and `keepStored` reads them back as they were.
+ *
+ * @param tensors An object or a `Map` of tensors by name.
+ * @param options `metadata` has strings to keep beside them.
+ * @example
+ * writeFileSync('layer.safetensors', writeSafetensors({ w: eye(2) }, { metadata: { epoch: '7' } }));
+ */
 export function writeSafetensors(
   tensors: Named<TensorLike | ReadonlyStoredTensor>,
   options: { metadata?: Named<string> } = {},

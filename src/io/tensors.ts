@@ -61,6 +61,12 @@ export function* catalogOf(
 /**
  * Reads a .npy, .npz or safetensors file, whichever the bytes are. The one tensor of a .npy file takes its name from
  * `name`, less folders and extension; without that it is `arr_0`, as NumPy calls an unnamed array.
+ *
+ * @param bytes The whole file.
+ * @param options The file's `name`, and `keepStored`, which keeps compact types as they are.
+ * @example
+ * const { tensors } = readTensors(writeNpy(tensor([1, 2])), { name: 'data/bias.npy' });
+ * tensors.get('bias'); // => [1, 2]
  */
 export function readTensors(bytes: Uint8Array, options?: ReadOptions & { keepStored?: false }): TensorFile<Tensor>;
 export function readTensors(bytes: Uint8Array, options?: ReadOptions): TensorFile;

@@ -48,8 +48,11 @@ function factor(a: Matrix, start: number, parts: PartCount): void {
 }
 
 /**
- * The lower triangular l with l l^H = a. A matrix that is not Hermitian (or symmetric) and positive definite is an
- * error.
+ * Factors a positive definite matrix: it gives the lower triangular `l` with `l l^H = a`.
+ *
+ * @param a A symmetric or Hermitian matrix. One that is not, or is not positive definite, is an error.
+ * @example
+ * cholesky(tensor([[4, 2], [2, 10]])); // => [[2, 0], [1, 3]]
  */
 export function cholesky<A extends TensorLike>(a: A): ResultTensor<Promoted<[A]>>;
 export function cholesky(a: TensorLike): Tensor {
@@ -59,7 +62,15 @@ export function cholesky(a: TensorLike): Tensor {
   return matrixResult(unembed(lowerTriangle(embedded), parts), dtype, parts);
 }
 
-/** Solves a x = b, given l = cholesky(a). b is a vector or a matrix. */
+/**
+ * Solves `a x = b` from the Cholesky factor of `a`, which can then serve many right-hand sides.
+ *
+ * @param l The result of `cholesky(a)`.
+ * @param b A vector, or a matrix with a right-hand side in each column.
+ * @example
+ * const l = cholesky(tensor([[4, 2], [2, 10]]));
+ * choleskySolve(l, tensor([8, 22])); // => [1, 2]
+ */
 export function choleskySolve<A extends TensorLike, B extends TensorLike>(
   l: A,
   b: B,

@@ -35,7 +35,14 @@ function eigenpairs(a: Matrix, keep: Keep, parts: PartCount): SpectralFactors {
 }
 
 /**
- * The eigenvalues and eigenvectors of a symmetric or Hermitian matrix. One that is not, beyond rounding, is an error.
+ * The eigenvalues and eigenvectors of a symmetric or Hermitian matrix, from the greatest value down.
+ *
+ * @param a The matrix. One that is not symmetric or Hermitian, beyond rounding, is an error.
+ * @param options `rank` asks for only the first few.
+ * @example
+ * const { values, vectors } = eigh(tensor([[5, 2], [2, 2]]));
+ * values; // => [6, 1]
+ * vectors; // => [[0.894, -0.447], [0.447, 0.894]]
  */
 export function eigh<A extends TensorLike>(a: A, options?: EighOptions): Eigh<Promoted<[A]>>;
 export function eigh(a: TensorLike, options: EighOptions = {}): Eigh {

@@ -48,7 +48,17 @@ function applyInverse(a: MatrixArgument, cutoff = roundingLevel(a), b?: Matrix, 
   return x;
 }
 
-/** The x that minimises the norm of a x - b, and of several such the shortest. b is a vector or a matrix. */
+/**
+ * Solves a least-squares problem: it gives the `x` that minimizes the norm of `a x - b`, and of several such the
+ * shortest.
+ *
+ * @param a A matrix of any shape and rank.
+ * @param b A vector, or a matrix with a right-hand side in each column.
+ * @param options `cutoff` says which singular values count as zero.
+ * @example
+ * // The slope and the intercept of the line through (0, 1), (1, 3) and (2, 5).
+ * lstsq(tensor([[0, 1], [1, 1], [2, 1]]), tensor([1, 3, 5])); // => [2, 1]
+ */
 export function lstsq<A extends TensorLike, B extends TensorLike>(
   a: A,
   b: B,
@@ -63,7 +73,14 @@ export function lstsq(a: TensorLike, b: TensorLike, options: LeastSquaresOptions
   return solutionResult(applyInverse(operand, options.cutoff, side.values, 1 / rescale(side)), side);
 }
 
-/** The Moore-Penrose pseudo-inverse: n x m, for an m x n matrix. */
+/**
+ * The Moore-Penrose pseudo-inverse, which is the inverse if there is one.
+ *
+ * @param a An m x n matrix. The result is n x m.
+ * @param options `cutoff` says which singular values count as zero.
+ * @example
+ * pinv(tensor([[2, 0, 0], [0, 4, 0]])); // => [[0.5, 0], [0, 0.25], [0, 0]]
+ */
 export function pinv<A extends TensorLike>(a: A, options?: LeastSquaresOptions): ResultTensor<Promoted<[A]>>;
 export function pinv(a: TensorLike, options: LeastSquaresOptions = {}): Tensor {
   if (namesBackend(options)) return onBackend(options, (rest) => pinv(a, rest));

@@ -15,7 +15,16 @@ export interface Qr<D extends DType = DType> {
   r: ResultTensor<D>;
 }
 
-/** The thin QR factorisation, by Householder reflections. */
+/**
+ * The thin QR factorization, by Householder reflections: `a = q r`, where `q` has orthonormal columns and `r` is upper
+ * triangular.
+ *
+ * @param a A matrix of any shape.
+ * @example
+ * const { q, r } = qr(tensor([[3, 1], [4, 3]]));
+ * q; // => [[0.6, -0.8], [0.8, 0.6]]
+ * r; // => [[5, 3], [0, 1]]
+ */
 export function qr<A extends TensorLike>(a: A): Qr<Promoted<[A]>>;
 export function qr(a: TensorLike): Qr {
   const operand = readMatrix(a, 'qr');

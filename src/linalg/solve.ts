@@ -93,7 +93,14 @@ function solveReal(a: Matrix, b: Matrix): Matrix {
   return x;
 }
 
-/** Solves a x = b for a square a. b is a vector or a matrix. A matrix that is singular to rounding is an error. */
+/**
+ * Solves the linear system `a x = b`.
+ *
+ * @param a A square matrix. One that is singular to rounding is an error.
+ * @param b A vector, or a matrix with a right-hand side in each column.
+ * @example
+ * solve(tensor([[2, 1], [1, 3]]), tensor([4, 7])); // => [1, 2]
+ */
 export function solve<A extends TensorLike, B extends TensorLike>(a: A, b: B): ResultTensor<PromotedApart<[A, B]>>;
 export function solve(a: TensorLike, b: TensorLike): Tensor {
   const operand = readSquare(a, 'solve');

@@ -64,7 +64,16 @@ function checkSvdOptions(options: SvdOptions): void {
   }
 }
 
-/** The thin singular value decomposition, a = u diag(s) vt, in full or truncated. */
+/**
+ * The thin singular value decomposition, `a = u diag(s) vt`, in full or truncated.
+ *
+ * @param a A matrix of any shape, real or complex.
+ * @param options `rank` or `tolerance` truncates it, and `method` chooses the algorithm.
+ * @example
+ * const { u, s, vt } = svd(tensor([[3, 0], [0, 4], [0, 0]]), { rank: 1 });
+ * s; // => [4]
+ * [u.shape, vt.shape]; // => [[3, 1], [1, 2]]
+ */
 export function svd<A extends TensorLike>(a: A, options?: SvdOptions): Svd<Promoted<[A]>>;
 export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
   if (namesBackend(options)) return onBackend(options, (rest) => svd(a, rest));
@@ -83,7 +92,13 @@ export function svd(a: TensorLike, options: SvdOptions = {}): Svd {
   return { u, s: vectorResult(values, dtype), vt: matrixResult(right, dtype, parts) };
 }
 
-/** All the singular values, descending, without the cost of the vectors. */
+/**
+ * All the singular values, descending, without the cost of the vectors.
+ *
+ * @param a A matrix of any shape, real or complex.
+ * @example
+ * singularValues(tensor([[3, 0], [0, -4]])); // => [4, 3]
+ */
 export function singularValues<A extends TensorLike>(a: A): ResultTensor<RealOf<Promoted<[A]>>>;
 export function singularValues(a: TensorLike): Tensor {
   const operand = readMatrix(a, 'singularValues');

@@ -97,7 +97,15 @@ export function checkDiagonal(a: MatrixArgument): void {
   }
 }
 
-/** Solves t x = b for a triangular t. b is a vector or a matrix. A zero on the diagonal is an error. */
+/**
+ * Solves `t x = b` for a triangular `t`, by substitution.
+ *
+ * @param t A square matrix. A zero on its diagonal is an error.
+ * @param b A vector, or a matrix with a right-hand side in each column.
+ * @param options Which triangle to read, and whether to transpose it.
+ * @example
+ * solveTriangular(tensor([[2, 0], [1, 3]]), tensor([2, 7])); // => [1, 2]
+ */
 export function solveTriangular<A extends TensorLike, B extends TensorLike>(
   t: A,
   b: B,

@@ -50,8 +50,18 @@ export function assemble(
 }
 
 /**
- * Builds a model by calling `fn` once, with a traced value for each input and a `Net` for its layers. Make the batch an
- * open `dim`, so that the model takes any batch size.
+ * Builds a model, with random first values for its parameters.
+ *
+ * @param fn Is called once, with a traced value for each input and a `Net` for the layers. It gives the outputs by
+ *   name.
+ * @param options The shape of each of the `inputs`, and the `seed` of the first values. Make the batch an open `dim`,
+ *   so that the model takes any batch size.
+ * @example
+ * const model = createModel(
+ *   ({ x }, net) => ({ logits: net.dense('classes', relu(net.dense('hidden', x, { outputs: 32 })), { outputs: 2 }) }),
+ *   { inputs: { x: [dim('n', 64), 8] } },
+ * );
+ * model.count().parameters; // => 354
  */
 export function createModel<Input extends string, Output extends string>(
   fn: (inputs: Record<NoInfer<Input>, Traced>, net: Net) => Record<Output, Value>,
@@ -139,8 +149,18 @@ function sameShaped(node: Node, old: Node, layer: Layer): Node {
 }
 
 /**
- * A model in which the named layers have other structures. Each starts from its projection of the layer's present
- * weight, or with `project: false` from its own first values. Biases and all other parameters are kept.
+ * Replaces the weights of some layers by structured ones, such as low-rank products, and gives the new model. Biases
+ * and all other parameters are kept.
+ *
+ * @param model It is not changed.
+ * @param structures The new structure of each layer, by the layer's name. Each starts as near to the present weight as
+ *   it can, which is called its projection.
+ * @param options With `project: false` each starts from its own first values instead.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const small = await restructure(model, { fc: lowRankWeight({ rank: 4 }) });
+ * [model.count().parameters, small.count().parameters]; // => [4160, 576]
  */
 export async function restructure<Input extends string, Output extends string>(
   model: Model<Input, Output>,

@@ -43,7 +43,14 @@ function weighted(weights: Traced, logs: Traced): Traced {
   return mul(weights, where(isVoid, 0, logs));
 }
 
-/** Classes are the last axis of `logits`. `targets` are i32 labels, without that axis, or else probabilities. */
+/**
+ * The usual loss for a classifier: the mean over the examples of minus the log of the probability of the right class.
+ *
+ * @param logits Scores before the softmax, with the classes on the last axis.
+ * @param targets i32 labels, without that axis, or else probabilities.
+ * @example
+ * crossEntropy(tensor([[0, 0]]), tensor([1], { dtype: 'i32' })); // => 0.693
+ */
 export function crossEntropy<A extends Value, B extends Value>(
   logits: A,
   targets: B,
@@ -60,7 +67,14 @@ export function crossEntropy<A extends Value, B extends Value>(
   });
 }
 
-/** The mean over all elements. For complex ones it is that of `abs(predictions - targets)` squared. */
+/**
+ * The usual loss for regression: the mean of `abs(predictions - targets)` squared, over all elements.
+ *
+ * @param predictions What the model gave.
+ * @param targets What it should have given.
+ * @example
+ * squaredError(tensor([1, 2]), tensor([1, 4])); // => 2
+ */
 export function squaredError<A extends Value, B extends Value>(
   predictions: A,
   targets: B,
@@ -92,8 +106,14 @@ function divergences(logP: Traced, logQ: Traced): Traced {
 }
 
 /**
- * The Kullback-Leibler divergence of a student's softened classes from its teacher's, times the temperature squared,
- * which keeps the gradient's size. Both are logits, and the teacher gets no gradient. `temperature` is 1 by default.
+ * A loss that teaches one model to imitate another: the Kullback-Leibler divergence of the student's softened classes
+ * from the teacher's, times the temperature squared, which keeps the gradient's size.
+ *
+ * @param student Logits, with the classes on the last axis.
+ * @param teacher Logits of the same shape. They get no gradient.
+ * @param options `temperature` divides both, and is 1 by default.
+ * @example
+ * distillation(tensor([[0, 0]]), tensor([[2, 0]])); // => 0.328
  */
 export function distillation<A extends Value, B extends Value>(
   student: A,

@@ -75,9 +75,19 @@ function checkRealEnds({ program, outputs }: ModelContents): void {
   if (complex) throw notReal(`The model's '${complex.name}'`, complex.node.dtype);
 }
 
-/** A program with named parameters. It never changes: training and restructuring give new models. */
+/**
+ * A neural network: a program with named parameters. It comes from `createModel`, `readModel` or `readOnnx`, and never
+ * changes: training and restructuring give new models.
+ *
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 2 }) }), { inputs: { x: [1, 8] } });
+ * Object.keys(model.parameters); // => ['fc.weight', 'fc.bias']
+ * model.apply({ x: ones([1, 8]) }).y.shape; // => [1, 2]
+ */
 export class Model<Input extends string = string, Output extends string = string> {
+  /** The names of its inputs. */
   readonly inputs: readonly Input[];
+  /** The names of its outputs. */
   readonly outputs: readonly Output[];
   /**
    * The inner values that can be read: those exposed, and each layer's `:input`, `:product`, `:output` and `:weight`.
@@ -89,6 +99,7 @@ export class Model<Input extends string = string, Output extends string = string
   readonly frozen: readonly string[];
   /** The dense, convolution and embedding layers, in the order of their first use. */
   readonly layers: readonly Layer[];
+  /** Where `fit` left off, if the model has been trained. */
   readonly training?: TrainingState;
   /** @internal */
   readonly contents: ModelContents;
@@ -120,8 +131,10 @@ export class Model<Input extends string = string, Output extends string = string
   }
 
   /**
-   * A model with other values for some parameters, or with another list of frozen ones. A name in that list also stands
-   * for all that begin with it and a dot. The training state is not kept.
+   * A model with other values for some parameters, or with another list of frozen ones. The training state is not kept.
+   *
+   * @param changes New `parameters` by name, and the names that are `frozen`. One of those also stands for all that
+   *   begin with it and a dot.
    */
   with(changes: {
     parameters?: Record<string, Parameter | TensorLike>;
@@ -145,8 +158,17 @@ export class Model<Input extends string = string, Output extends string = string
     });
   }
 
-  /** A kernel that predicts, with the parameters bound. */
+  /**
+   * A kernel that predicts, with the parameters bound.
+   *
+   * @param options The back end, and the batch size to plan for.
+   */
   compile(options?: TargetOptions & Omit<InferenceOptions, 'outputs'>): Promise<Kernel<Input, Output, never, never>>;
+  /**
+   * A kernel that gives the chosen outputs and activations, with the parameters bound.
+   *
+   * @param options The names of the `outputs`, the back end, and the batch size to plan for.
+   */
   compile<Name extends string>(
     options: TargetOptions & InferenceOptions & { outputs: readonly Name[] },
   ): Promise<Kernel<Input, Name, never, never>>;
@@ -168,7 +190,10 @@ export class Model<Input extends string = string, Output extends string = string
 
   /**
    * Predicts as an op does: at once on tensors, and as part of the program on traced values, as for a teacher in a
-   * loss. `outputs` may name activations.
+   * loss.
+   *
+   * @param inputs A value for each input, by name.
+   * @param options `outputs` names what to give, and may name activations.
    */
   apply<T extends Value, Name extends string = Output>(
     inputs: Record<Input, T>,
@@ -179,12 +204,20 @@ export class Model<Input extends string = string, Output extends string = string
     return this.evaluate(options.outputs ?? this.outputs, this.inputs, given) as Record<Name, Result<T>>;
   }
 
-  /** The whole weight of a layer, whatever its structure. */
+  /**
+   * The whole weight of a layer, whatever its structure.
+   *
+   * @param layer The layer's name.
+   */
   weight(layer: string): Tensor {
     return Object.values(this.evaluate([activationName(layerNamed(this, layer).name, 'weight')], [], []))[0] as Tensor;
   }
 
-  /** Its size, and the cost of a batch, which is of 1 by default if the batch is open. */
+  /**
+   * Its size, and the cost of a batch.
+   *
+   * @param options `batchSize` is 1 by default, if the batch is open.
+   */
   count(options: { batchSize?: number } = {}): Counts {
     checkOptions(options, ['batchSize'], 'count');
     const entries = Object.entries(this.parameters);

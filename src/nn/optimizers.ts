@@ -63,7 +63,13 @@ function checkRanges(values: Readonly<Record<string, unknown>>, below = Infinity
 const decayed = (gradient: Traced, parameter: Traced, decay: number): Traced =>
   decay > 0 ? add(gradient, mul(parameter, decay)) : gradient;
 
-/** Stochastic gradient descent: `velocity = momentum * velocity + gradient`. */
+/**
+ * The optimizer of stochastic gradient descent: `velocity = momentum * velocity + gradient`.
+ *
+ * @param options The `learningRate`, the `momentum` and the `weightDecay`.
+ * @example
+ * const optimizer = sgd({ learningRate: 0.1, momentum: 0.9 }); // for `fit`
+ */
 export function sgd(options: SgdOptions = {}): Optimizer {
   checkOptions(options, ['learningRate', 'momentum', 'weightDecay'], 'sgd');
   const { learningRate = 0.01, momentum = 0, weightDecay = 0 } = options;
@@ -116,18 +122,38 @@ function adaptive(name: 'adam' | 'adamW', options: AdamOptions): Optimizer {
   };
 }
 
-/** Adam (Kingma and Ba). */
+/**
+ * The Adam optimizer (Kingma and Ba), which scales each parameter's step by the recent size of its gradient.
+ *
+ * @param options The `learningRate`, and how slowly the averages move.
+ * @example
+ * const optimizer = adam({ learningRate: 0.01 }); // for `fit`
+ */
 export function adam(options: AdamOptions = {}): Optimizer {
   return adaptive('adam', options);
 }
 
-/** Adam with decoupled weight decay (Loshchilov and Hutter). */
+/**
+ * The Adam optimizer with decoupled weight decay (Loshchilov and Hutter).
+ *
+ * @param options As for `adam`. `weightDecay` shrinks the parameter itself.
+ * @example
+ * const optimizer = adamW({ learningRate: 0.001, weightDecay: 0.05 }); // for `fit`
+ */
 export function adamW(options: AdamOptions = {}): Optimizer {
   return adaptive('adamW', options);
 }
 
 /**
- * Rises evenly to `peak` over `warmup` steps, then falls along a cosine to `least` at step `steps`, and stays there.
+ * A learning rate that rises evenly, then falls along a cosine, and then stays. Give it to an optimizer as
+ * `learningRate`.
+ *
+ * @param peak The highest rate.
+ * @param options It reaches `peak` after `warmup` steps, and `least` at step `steps`. `warmup` and `least` are 0 by
+ *   default.
+ * @example
+ * const learningRate = cosineSchedule(0.1, { steps: 100 });
+ * [0, 50, 100].map(learningRate); // => [0.1, 0.05, 0]
  */
 export function cosineSchedule(peak: number, options: { steps: number; warmup?: number; least?: number }): Schedule {
   checkOptions(options, ['steps', 'warmup', 'least'], 'cosineSchedule');
@@ -143,7 +169,15 @@ export function cosineSchedule(peak: number, options: { steps: number; warmup?: 
   };
 }
 
-/** Starts at `first`, and is multiplied by `factor`, 0.1 by default, after `every` so many steps. */
+/**
+ * A learning rate that drops at regular intervals. Give it to an optimizer as `learningRate`.
+ *
+ * @param first The rate at the start.
+ * @param options It is multiplied by `factor`, 0.1 by default, after `every` so many steps.
+ * @example
+ * const learningRate = stepSchedule(1, { every: 10, factor: 0.5 });
+ * [0, 10, 20].map(learningRate); // => [1, 0.5, 0.25]
+ */
 export function stepSchedule(first: number, options: { every: number; factor?: number }): Schedule {
   checkOptions(options, ['every', 'factor'], 'stepSchedule');
   const { every, factor = 0.1 } = options;

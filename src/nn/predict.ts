@@ -20,7 +20,15 @@ export function rows({ data, shape }: Tensor, start: number, end: number): Tenso
 
 /**
  * Runs a model on many examples, by default in batches of 256, or of the model's fixed batch size, which must then
- * divide their number. Other tensors in `data`, such as labels, are ignored.
+ * divide their number.
+ *
+ * @param model What to run.
+ * @param data A tensor for each input, with the examples along its first axis. Others, such as labels, are ignored.
+ * @param options The `outputs` to give, the `batchSize` and the back end.
+ * @example
+ * const inputs = { x: [dim('n', 64), 8] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 2 }) }), { inputs });
+ * (await predict(model, { x: randomNormal([1000, 8]) })).y.shape; // => [1000, 2]
  */
 export async function predict<Input extends string, Output extends string, Name extends string = Output>(
   model: Model<Input, Output>,

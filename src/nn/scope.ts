@@ -55,7 +55,15 @@ export class Registry {
   }
 }
 
-/** A part of a model, with a name of its own. The names of what it holds begin with that name and a dot. */
+/**
+ * A part of a model, with a name of its own. The names of what it holds begin with that name and a dot.
+ *
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: mul(x, net.at('gate').parameter('scale', ones([8]))) }), {
+ *   inputs: { x: [1, 8] },
+ * });
+ * Object.keys(model.parameters); // => ['gate.scale']
+ */
 export class Scope {
   /** @internal */
   readonly registry: Registry;
@@ -73,14 +81,22 @@ export class Scope {
     return this.sibling('');
   }
 
-  /** The scope of a part. */
+  /**
+   * The scope of a part.
+   *
+   * @param name The part's name, within this scope.
+   */
   at(name: string): this {
     return this.sibling(this.qualified(name));
   }
 
   /**
-   * Declares a parameter, or shares the one that has this name already. `initial` is its first value, or makes that
-   * from a seed, which follows from the model's seed and the name. Integers and stored types are always frozen.
+   * Declares a parameter, or shares the one that has this name already.
+   *
+   * @param name Its name within this scope.
+   * @param initial Its first value, or a function that makes that from a seed, which follows from the model's seed and
+   *   the name.
+   * @param options `frozen` keeps it from training. Integers and stored types are always frozen.
    */
   parameter(
     name: string,
@@ -96,7 +112,12 @@ export class Scope {
     );
   }
 
-  /** Names an inner value, so that it can be read as an activation. */
+  /**
+   * Names an inner value, so that it can be read as an activation.
+   *
+   * @param name Its name within this scope.
+   * @param value What to name. It is returned.
+   */
   expose(name: string, value: Traced): Traced {
     const full = this.qualified(name);
     const { activations } = this.registry;

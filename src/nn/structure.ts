@@ -44,7 +44,15 @@ export interface Structure {
   project?(weight: Tensor, layer: WeightInfo, options: ProjectOptions): Structure | Promise<Structure>;
 }
 
-/** One parameter, `weight`, that holds every entry. It starts as `initial`, which may be stored, or else at random. */
+/**
+ * The ordinary weight: one parameter, `weight`, that holds every entry.
+ *
+ * @param initial Its first value, which may be stored. By default it is random.
+ * @example
+ * const layer = { outputs: 2, weight: denseWeight(tensor([[1, 2], [3, 4]])) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 2] } });
+ * model.apply({ x: tensor([[1, 1]]) }).y; // => [[4, 6]]
+ */
 export function denseWeight(initial?: Parameter): Structure {
   return {
     name: 'dense',

@@ -18,7 +18,14 @@ const MAX_MAGNITUDE = 4;
 const STEPS_PER_UNIT = 256;
 const FINITE_PER_NON_FINITE = 15;
 
-/** Tensors of a shape, or of shapes that are themselves arbitrary, with values from -4 to 4. */
+/**
+ * Random tensors for a property test with fast-check, with values from -4 to 4.
+ *
+ * @param shape A shape, or an arbitrary of shapes.
+ * @param options The element type, and whether NaN and the infinities occur.
+ * @example
+ * fc.assert(fc.property(tensors([2, 3]), (x) => relu(x).data.every((value) => value >= 0)));
+ */
 export function tensors(
   shape: readonly number[] | fc.Arbitrary<number[]>,
   options: TensorArbitraryOptions = {},
@@ -71,8 +78,12 @@ const MAX_INDICES = 6;
 const OPTIONS = ['maxOperands', 'maxPoints', 'dtype', 'indexMaps', 'elementwise', 'open', 'stored', 'gradients'];
 
 /**
- * Spec texts, each of one random network. It may have diagonals, indices that many operands share, scalars, and sizes
- * of 0 and 1. The options add more.
+ * Random specs for a property test with fast-check, each of one network. It may have diagonals, indices that many
+ * operands share, scalars, and sizes of 0 and 1.
+ *
+ * @param options Limits on the size, and more features to include.
+ * @example
+ * await checkKernel(networks({ indexMaps: true }), { runs: 5 });
  */
 export function networks(options: NetworkOptions = {}): fc.Arbitrary<string> {
   checkOptions(options, OPTIONS, 'networks');

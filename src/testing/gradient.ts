@@ -166,6 +166,14 @@ async function check(
 /**
  * Differentiates all the outputs of specs with respect to each float input, param and state, compiles that in f64,
  * and compares it with finite differences of the reference back end. It rejects as `checkKernel` does.
+ *
+ * @param specs The text of a spec, or an arbitrary of them such as `networks()`.
+ * @param options The number of `runs`, their `seed`, and any `gradients` of your own to check.
+ * @example
+ * const spec = `dim i = 4
+ *   input x[i], w[i]
+ *   output y[] = tanh(x[i] * w[i])`;
+ * await checkGradient(spec, { runs: 3 });
  */
 export async function checkGradient(specs: Specs, options: GradientCheckOptions = {}): Promise<void> {
   checkOptions(options, [...CHECK_OPTIONS, 'gradients'], 'checkGradient');

@@ -39,6 +39,14 @@ async function check(testCase: TestCase, options: KernelCheckOptions): Promise<s
 /**
  * Runs specs on random data, and compares their outputs and new state with the reference back end's. It rejects with
  * an `EinloomError` of code `check` that holds the smallest failing spec.
+ *
+ * @param specs The text of a spec, or an arbitrary of them such as `networks()`.
+ * @param options The number of `runs`, their `seed`, and the back end or compiler to test.
+ * @example
+ * const spec = `dim i = 4, j = 8
+ *   input a[i, j], v[j]
+ *   output y[i] = relu(a[i, j] * v[j])`;
+ * await checkKernel(spec, { runs: 3 });
  */
 export async function checkKernel(specs: Specs, options: KernelCheckOptions = {}): Promise<void> {
   checkOptions(options, [...CHECK_OPTIONS, 'backend', 'threads', 'device', 'nonFinite', 'compile'], 'checkKernel');

@@ -44,19 +44,49 @@ const lowRankUpdate =
     whole: matmul(scope.parameter('down', kaiming([rows, rank])), scope.parameter('up', zeros([rank, columns]))),
   });
 
-/** LoRA: `base + down up`. It trains `rank * (inputs + outputs)` numbers. */
+/**
+ * An adapter for fine-tuning, LoRA: the trained weight plus a product of two thin matrices, `base + down up`. It trains
+ * `rank * (inputs + outputs)` numbers.
+ *
+ * @param options The `rank` of the update.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const adapted = await restructure(model, { fc: loraWeight({ rank: 4 }) });
+ * freezeExceptAdapters(adapted).count().parameters; // => 512
+ */
 export function loraWeight(options: AdapterOptions): Structure {
   const rank = rankOf(options, 'loraWeight');
   return adapter(`LoRA ${rank}`, lowRankUpdate(rank), added);
 }
 
-/** HiRA: `base + base * (down up)`, entry by entry, so that LoRA's parameters give an update of high rank. */
+/**
+ * An adapter for fine-tuning, HiRA: `base + base * (down up)`, entry by entry, so that LoRA's parameters give an update
+ * of high rank.
+ *
+ * @param options The `rank` of the two factors.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const adapted = await restructure(model, { fc: hiraWeight({ rank: 4 }) });
+ * freezeExceptAdapters(adapted).count().parameters; // => 512
+ */
 export function hiraWeight(options: AdapterOptions): Structure {
   const rank = rankOf(options, 'hiraWeight');
   return adapter(`HiRA ${rank}`, lowRankUpdate(rank), modulated);
 }
 
-/** VeRA: LoRA with frozen random factors, shared by the layers that they fit. It trains `rank + outputs` scales. */
+/**
+ * An adapter for fine-tuning, VeRA: LoRA with frozen random factors, shared by the layers that they fit. It trains
+ * `rank + outputs` scales.
+ *
+ * @param options The `rank` of the random factors.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const adapted = await restructure(model, { fc: veraWeight({ rank: 16 }) });
+ * freezeExceptAdapters(adapted).count().parameters; // => 80
+ */
 export function veraWeight(options: AdapterOptions): Structure {
   const rank = rankOf(options, 'veraWeight');
   const update = (scope: Scope, { rows, columns }: MatrixShape): AdapterUpdate => {
@@ -76,7 +106,16 @@ export function veraWeight(options: AdapterOptions): Structure {
 const adapterParameters = ({ name, parameters }: Layer): string[] =>
   parameters.filter((parameter) => parameter.startsWith(`${name}.${ADAPTER}.`));
 
-/** A model in which nothing but the adapters trains. */
+/**
+ * A model in which nothing but the adapters trains.
+ *
+ * @param model One in which `restructure` has given some layers adapters.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const adapted = await restructure(model, { fc: loraWeight({ rank: 2 }) });
+ * freezeExceptAdapters(adapted).count().parameters; // => 256
+ */
 export function freezeExceptAdapters<Input extends string, Output extends string>(
   model: Model<Input, Output>,
 ): Model<Input, Output> {
@@ -87,7 +126,16 @@ export function freezeExceptAdapters<Input extends string, Output extends string
   });
 }
 
-/** A model in which each adapted layer is dense again, with its update added in. What else was frozen stays so. */
+/**
+ * A model in which each adapted layer is dense again, with its update added in. What else was frozen stays so.
+ *
+ * @param model One with adapters, usually after `fit`.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const adapted = await restructure(model, { fc: loraWeight({ rank: 2 }) });
+ * (await mergeAdapters(adapted)).layers[0].structure; // => 'dense'
+ */
 export function mergeAdapters<Input extends string, Output extends string>(
   model: Model<Input, Output>,
 ): Promise<Model<Input, Output>> {

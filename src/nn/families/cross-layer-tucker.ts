@@ -83,7 +83,16 @@ function checkSizes({ rank, blockSize }: { rank: number; blockSize: number }): v
 const normal = (shape: readonly number[], variance: number) => (seed: number) =>
   randomNormal(shape, { seed, std: Math.sqrt(variance) });
 
-/** Form II: each block of a dense layer's weight has a low rank, and nothing is shared. It projects by SVD. */
+/**
+ * A dense layer's weight in which each block has a low rank, and nothing is shared: form II of cross-layer Tucker. It
+ * projects by SVD.
+ *
+ * @param options The side of a block, and its `rank`.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: blockLowRankWeight({ blockSize: 32, rank: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 512
+ */
 export function blockLowRankWeight(options: BlockLowRankOptions): Structure {
   checkOptions(options, ['rank', 'blockSize', 'middle'], 'blockLowRankWeight');
   checkSizes(options);
@@ -158,9 +167,15 @@ function tuckerStructure(options: CrossLayerTuckerOptions, start: FittedFactors 
 }
 
 /**
- * Forms III and IV from a random start: each block of a dense layer's weight is `left S right`, with two bases that
- * all layers share. S is the block's own, or with `bankSize` its own mixture of shared matrices. To start from trained
- * weights, use `fitCrossLayerTucker`.
+ * A dense layer's weight in which each block is `left S right`, with two bases that all layers share. S is the block's
+ * own (form III), or with `bankSize` its own mixture of shared matrices (form IV). It starts at random; to start from
+ * trained weights, use `fitCrossLayerTucker`.
+ *
+ * @param options The side of a block, and the `rank` of the bases.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: crossLayerTuckerWeight({ blockSize: 16, rank: 4 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 384
  */
 export function crossLayerTuckerWeight(options: CrossLayerTuckerOptions): Structure {
   checkOptions(options, TUCKER_OPTIONS, 'crossLayerTuckerWeight');
@@ -176,8 +191,16 @@ function chosenLayers(model: Model, names?: readonly string[]): Layer[] {
 }
 
 /**
- * Fits form III or IV to the weights of many layers at once, by a Tucker decomposition of the stack of their blocks.
- * It gives a structure for each layer, for `restructure(model, structures)`.
+ * Fits `crossLayerTuckerWeight` to the weights of many layers at once, by a Tucker decomposition of the stack of their
+ * blocks. It gives a structure for each layer, for `restructure`.
+ *
+ * @param model A trained model.
+ * @param options As for `crossLayerTuckerWeight`, and the `layers` to fit.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const small = await restructure(model, await fitCrossLayerTucker(model, { blockSize: 16, rank: 4 }));
+ * small.count().parameters; // => 448
  */
 export async function fitCrossLayerTucker(
   model: Model,

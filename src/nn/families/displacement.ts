@@ -84,31 +84,75 @@ function displacementWeight(
   };
 }
 
-/** LDR-SD: learned operators `(A v)[i] = a[i] v[(i - 1) mod n]`, each `[blocks, n]`, applied in `O(rank n log² n)`. */
+/**
+ * A weight of low displacement rank whose two operators are learned shifts (LDR-SD):
+ * `(A v)[i] = a[i] v[(i - 1) mod n]`, each `[blocks, n]`. It is applied in `O(rank n log² n)`.
+ *
+ * @param options The `rank`, and the side of a block.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: subdiagonalDisplacementWeight({ rank: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 384
+ */
 export function subdiagonalDisplacementWeight(options: SubdiagonalOptions): Structure {
   checkArguments(options, 'subdiagonalDisplacementWeight', 'shortcut');
   return displacementWeight(subdiagonal(options.shortcut ?? false), options);
 }
 
-/** LDR-TD: learned cyclic tridiagonal operators, each `[blocks, n, 3]`: below, on and above the diagonal. */
+/**
+ * A weight of low displacement rank whose two operators are learned cyclic tridiagonal matrices (LDR-TD), each
+ * `[blocks, n, 3]`: below, on and above the diagonal.
+ *
+ * @param options The `rank`, and the side of a block.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: tridiagonalDisplacementWeight({ rank: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 640
+ */
 export function tridiagonalDisplacementWeight(options: DisplacementOptions): Structure {
   checkArguments(options, 'tridiagonalDisplacementWeight');
   return displacementWeight(TRIDIAGONAL, options);
 }
 
-/** A sum of `rank` products of a circulant and a skew-circulant matrix. Rank 2 holds every Toeplitz matrix. */
+/**
+ * A weight that is a sum of `rank` products of a circulant and a skew-circulant matrix. Rank 2 holds every Toeplitz
+ * matrix.
+ *
+ * @param options The `rank`, and the side of a block.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: toeplitzLikeWeight({ rank: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 256
+ */
 export function toeplitzLikeWeight(options: DisplacementOptions): Structure {
   checkArguments(options, 'toeplitzLikeWeight');
   return displacementWeight(TOEPLITZ_LIKE, options);
 }
 
-/** Toeplitz-like, with the outputs of each block reversed. Rank 2 holds every Hankel matrix. */
+/**
+ * As `toeplitzLikeWeight`, with the outputs of each block reversed. Rank 2 holds every Hankel matrix.
+ *
+ * @param options The `rank`, and the side of a block.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: hankelLikeWeight({ rank: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 256
+ */
 export function hankelLikeWeight(options: DisplacementOptions): Structure {
   checkArguments(options, 'hankelLikeWeight');
   return displacementWeight(HANKEL_LIKE, options);
 }
 
-/** `A` is diagonal and `C` a shift. The diagonal, `[blocks, n]`, starts at Chebyshev's nodes. */
+/**
+ * A weight of low displacement rank with one diagonal operator and one shift, as a Vandermonde matrix has. The
+ * diagonal, `[blocks, n]`, starts at Chebyshev's nodes.
+ *
+ * @param options The `rank`, the side of a block, and whether the diagonal trains.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: vandermondeLikeWeight({ rank: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 256
+ */
 export function vandermondeLikeWeight(options: VandermondeOptions): Structure {
   checkArguments(options, 'vandermondeLikeWeight', 'frozen');
   return displacementWeight(vandermondeLike(options.frozen ?? true), options);

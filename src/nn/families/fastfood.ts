@@ -116,9 +116,17 @@ function stackedBlocks(scope: Scope, layer: WeightInfo, frozen: boolean, rates: 
 }
 
 /**
- * Stacked blocks `(std / sqrt(d)) diag(s) H diag(g) Π H diag(b)`, where `H` is the Hadamard matrix and `d` the inputs,
- * padded to a power of two. It starts as an imitation of a Gaussian matrix. The constant stays outside `s`, so that
- * all three diagonals are of order 1 and one learning rate suits them. There is no projection from a dense weight.
+ * A weight made of three diagonals and two Hadamard transforms, which costs `O(d log d)` to apply.
+ *
+ * It has stacked blocks `(std / sqrt(d)) diag(s) H diag(g) Π H diag(b)`, where `H` is the Hadamard matrix and `d` the
+ * inputs, padded to a power of two. It starts as an imitation of a Gaussian matrix. The constant stays outside `s`, so
+ * that all three diagonals are of order 1 and one learning rate suits them. There is no projection from a dense weight.
+ *
+ * @param options Whether the diagonals train, and the dropout between them.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: fastfoodWeight() };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 192
  */
 export function fastfoodWeight(options: FastfoodOptions = {}): Structure {
   checkOptions(options, ['frozen', 'dropout'], 'fastfoodWeight');
@@ -140,6 +148,16 @@ export function fastfoodWeight(options: FastfoodOptions = {}): Structure {
 /**
  * Random features whose inner products estimate a kernel: the Gaussian `exp(-|x - y|² / (2 lengthScale²))`, or the
  * arc-cosine kernel of degree 1. The directions are a dense layer `name` with a Fastfood weight.
+ *
+ * @param scope The model's `net`, or a part of it.
+ * @param name The layer's name.
+ * @param x The points, with their coordinates on the last axis.
+ * @param options The number of directions, and the kernel.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: fastfoodFeatures(net, 'features', x, { outputs: 64 }) }), {
+ *   inputs: { x: [1, 16] },
+ * });
+ * model.apply({ x: ones([1, 16]) }).y.shape; // => [1, 128]
  */
 export function fastfoodFeatures(scope: Scope, name: string, x: Traced, options: FastfoodFeatureOptions): Traced {
   checkOptions(options, ['outputs', 'kernel', 'lengthScale', 'frozen'], 'fastfoodFeatures');

@@ -133,8 +133,20 @@ function sizesOf({ size }: KroneckerPoolingOptions): readonly number[] {
 }
 
 /**
- * Two-level Kronecker pooling: the Gram matrix of the channels, projected by a sum of `rank` Kronecker products whose
- * factors are Kronecker products with an identity. It has `rank * (a + b) * channels / groups^2` parameters.
+ * Pools feature maps into a compact vector of the products of their channels.
+ *
+ * This is two-level Kronecker pooling: the Gram matrix of the channels, projected by a sum of `rank` Kronecker products
+ * whose factors are Kronecker products with an identity. It has `rank * (a + b) * channels / groups^2` parameters.
+ *
+ * @param scope The model's `net`, or a part of it.
+ * @param name The layer's name.
+ * @param x Feature maps, `[batch, ...positions, channels]`.
+ * @param options The `size` of the projections, and the number of `groups`.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: kroneckerPooling(net, 'pool', x, { size: 8, groups: 4 }) }), {
+ *   inputs: { x: [1, 7, 7, 32] },
+ * });
+ * model.apply({ x: ones([1, 7, 7, 32]) }).y.shape; // => [1, 64]
  */
 export function kroneckerPooling(scope: Scope, name: string, x: Traced, options: KroneckerPoolingOptions): Traced {
   checkOptions(options, ['size', 'groups', 'rank', 'identities', ...COMMON], 'kroneckerPooling');
@@ -170,7 +182,19 @@ function upperTriangle(size: number): Tensor {
   return { data, shape: [data.length] };
 }
 
-/** The whole Gram matrix of the channels, or with `triangle` only the entries on and above its diagonal. */
+/**
+ * Pools feature maps into the product of each pair of channels, summed over the positions: their Gram matrix.
+ *
+ * @param scope The model's `net`, or a part of it.
+ * @param name The layer's name.
+ * @param x Feature maps, `[batch, ...positions, channels]`.
+ * @param options `triangle` keeps only the entries on and above the diagonal.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: bilinearPooling(net, 'pool', x) }), {
+ *   inputs: { x: [1, 7, 7, 32] },
+ * });
+ * model.apply({ x: ones([1, 7, 7, 32]) }).y.shape; // => [1, 1024]
+ */
 export function bilinearPooling(scope: Scope, name: string, x: Traced, options: BilinearPoolingOptions = {}): Traced {
   checkOptions(options, ['triangle', ...COMMON], 'bilinearPooling');
   checkFlag(options.triangle, 'triangle');
@@ -180,7 +204,20 @@ export function bilinearPooling(scope: Scope, name: string, x: Traced, options: 
   });
 }
 
-/** The Gram matrix of the channels after a trained `projection`, which can start from their principal components. */
+/**
+ * Pools feature maps into the Gram matrix of the channels after a trained `projection`, which can start from their
+ * principal components.
+ *
+ * @param scope The model's `net`, or a part of it.
+ * @param name The layer's name.
+ * @param x Feature maps, `[batch, ...positions, channels]`.
+ * @param options The `size` of the projection, and a `sample` to start it from.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: pcaPooling(net, 'pool', x, { size: 8 }) }), {
+ *   inputs: { x: [1, 7, 7, 32] },
+ * });
+ * model.apply({ x: ones([1, 7, 7, 32]) }).y.shape; // => [1, 64]
+ */
 export function pcaPooling(scope: Scope, name: string, x: Traced, options: PcaPoolingOptions): Traced {
   checkOptions(options, ['size', 'sample', ...COMMON], 'pcaPooling');
   const { size, sample } = options;
@@ -205,7 +242,19 @@ function principalComponents({ name }: Scope, sample: Tensor, channels: number, 
   return cast(eigh(einsum('ni,nj->ij', centred, centred), { rank }).vectors, 'f32');
 }
 
-/** As `pcaPooling`, with two trained projections in a row: to `hidden` channels, and then to `size`. */
+/**
+ * As `pcaPooling`, with two trained projections in a row: to `hidden` channels, and then to `size`.
+ *
+ * @param scope The model's `net`, or a part of it.
+ * @param name The layer's name.
+ * @param x Feature maps, `[batch, ...positions, channels]`.
+ * @param options The channels of the two projections.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: progressivePooling(net, 'pool', x, { hidden: 16, size: 8 }) }), {
+ *   inputs: { x: [1, 7, 7, 32] },
+ * });
+ * model.apply({ x: ones([1, 7, 7, 32]) }).y.shape; // => [1, 64]
+ */
 export function progressivePooling(scope: Scope, name: string, x: Traced, options: ProgressivePoolingOptions): Traced {
   checkOptions(options, ['size', 'hidden', ...COMMON], 'progressivePooling');
   const { size, hidden = 256 } = options;
@@ -218,7 +267,20 @@ export function progressivePooling(scope: Scope, name: string, x: Traced, option
   );
 }
 
-/** Random Maclaurin: each output is the product of two projections by random signs, summed over the positions. */
+/**
+ * Pools feature maps by the Random Maclaurin method: each output is the product of two projections by random signs,
+ * summed over the positions.
+ *
+ * @param scope The model's `net`, or a part of it.
+ * @param name The layer's name.
+ * @param x Feature maps, `[batch, ...positions, channels]`.
+ * @param options The number of `outputs`.
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: randomMaclaurinPooling(net, 'pool', x, { outputs: 100 }) }), {
+ *   inputs: { x: [1, 7, 7, 32] },
+ * });
+ * model.apply({ x: ones([1, 7, 7, 32]) }).y.shape; // => [1, 100]
+ */
 export function randomMaclaurinPooling(
   scope: Scope,
   name: string,

@@ -66,6 +66,13 @@ const networkWeight = (network: WeightNetwork, factors: readonly Traced[], { sha
 /**
  * The weight that is this factorized tensor, whose factors become the parameters `factor0`, `factor1` and so on. It
  * brings its own values, so `restructure` keeps them with or without `project`.
+ *
+ * @param start A decomposition of the layer's weight, from `einloom/decompose`.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const weight = factorizedWeight(await lowRank(model.weight('fc'), { rank: 4 }));
+ * (await restructure(model, { fc: weight })).count().parameters; // => 576
  */
 export function factorizedWeight(start: Factorized<Parameter>): Structure {
   if (!(start instanceof Factorized)) {

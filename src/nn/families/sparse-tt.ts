@@ -105,6 +105,13 @@ function declare(
  * A tensor train plus a sparse matrix, for dense and embedding layers. Each core has one part of the inputs or of the
  * outputs, which are padded if they do not split evenly. Projection is TT-SVD, after which the mask picks from the
  * error and stays fixed. Without projection, the sparse values start as zeros, at random places unless `rows` says.
+ *
+ * @param options One of `rank`, `tolerance` and `ratio`, and which entries the sparse part keeps.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const small = await restructure(model, { fc: sparseTtWeight({ ratio: 4, density: 0.05 }) });
+ * small.count().parameters < 1100; // => true
  */
 export function sparseTtWeight(options: SparseTtOptions): Structure {
   checkOptions(options, ['rank', 'tolerance', 'ratio', 'split', 'mask', 'density', 'rows'], CALLER);
@@ -138,7 +145,14 @@ export function sparseTtWeight(options: SparseTtOptions): Structure {
   return { name, create, check: (layer) => void layoutOf(layer, mask, options), project };
 }
 
-/** The `count` most frequent of some i32 token ids, or all that occur if those are fewer. Lower ids win ties. */
+/**
+ * The most frequent tokens of a text, for the `rows` of `sparseTtWeight`. Lower ids win ties.
+ *
+ * @param ids Token ids, as i32.
+ * @param count How many to give, if so many occur.
+ * @example
+ * frequentTokens(tensor([5, 2, 5, 9, 2, 5], { dtype: 'i32' }), 2); // => [5, 2]
+ */
 export function frequentTokens(ids: TensorLike, count: number): number[] {
   const plain = asTensor(ids, 'The ids of frequentTokens');
   const dtype = checkTensor(plain, 'The ids of frequentTokens');

@@ -54,8 +54,15 @@ function pairedSites({ window, ins, outs }: WeightModes): Sites {
 }
 
 /**
- * `W[s, t] = sum_r input[s, r] output[r, t]`, projected by the truncated SVD. In a convolution `input` also has the
- * window's first axis and `output` the others, so that the layer is a vertical convolution and then a horizontal one.
+ * A weight that is the product of two thin matrices: `W[s, t] = sum_r input[s, r] output[r, t]`, projected by the
+ * truncated SVD. In a convolution `input` also has the window's first axis and `output` the others, so that the layer
+ * is a vertical convolution and then a horizontal one.
+ *
+ * @param options The `rank`, or the `ratio` by which the weight shrinks.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: lowRankWeight({ rank: 4 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 512
  */
 export function lowRankWeight(options: RankOptions): Structure {
   checkRankOptions('lowRankWeight', options);
@@ -67,7 +74,16 @@ export function lowRankWeight(options: RankOptions): Structure {
   return networkStructure({ caller: 'lowRankWeight', name: 'low-rank', network, fit: fitPair }, options);
 }
 
-/** `K[h, w, s, t] = sum_r input[s, r] window[h, w, r] output[t, r]`: a depthwise convolution between two 1 x 1 ones. */
+/**
+ * A convolution's kernel in the CP format, `K[h, w, s, t] = sum_r input[s, r] window[h, w, r] output[t, r]`: a
+ * depthwise convolution between two 1 x 1 ones.
+ *
+ * @param options The `rank`, or the `ratio` by which the kernel shrinks.
+ * @example
+ * const layer = { outputs: 64, window: 3, bias: false, weight: cpConvWeight({ rank: 8 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.conv('conv', x, layer) }), { inputs: { x: [1, 8, 8, 64] } });
+ * model.count().parameters; // => 1096
+ */
 export function cpConvWeight(options: IteratedRankOptions): Structure {
   const network: Family['network'] = (layer, who) => {
     checkConvolution(layer, who);
@@ -77,7 +93,16 @@ export function cpConvWeight(options: IteratedRankOptions): Structure {
   return iterated({ caller: 'cpConvWeight', name: 'CP', network, fit: fitCp }, options);
 }
 
-/** `K[h, w, s, t] = sum input[s, p] core[h, w, p, q] output[t, q]`: a narrow convolution between two 1 x 1 ones. */
+/**
+ * A convolution's kernel in the Tucker format, `K[h, w, s, t] = sum input[s, p] core[h, w, p, q] output[t, q]`: a
+ * narrow convolution between two 1 x 1 ones.
+ *
+ * @param options The `rank`, or the `ratio` by which the kernel shrinks.
+ * @example
+ * const layer = { outputs: 64, window: 3, bias: false, weight: tuckerConvWeight({ rank: 8 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.conv('conv', x, layer) }), { inputs: { x: [1, 8, 8, 64] } });
+ * model.count().parameters; // => 1600
+ */
 export function tuckerConvWeight(options: IteratedRankOptions): Structure {
   const network: Family['network'] = (layer, who) => {
     checkConvolution(layer, who);
@@ -87,8 +112,14 @@ export function tuckerConvWeight(options: IteratedRankOptions): Structure {
 }
 
 /**
- * mCP, a sum of Kronecker products: `W[(a b), (i j)] = sum_r channels0[a, i, r] channels1[b, j, r]`, and in a
- * convolution times `window[h, w, r]`.
+ * A weight that is a sum of Kronecker products (mCP): `W[(a b), (i j)] = sum_r channels0[a, i, r] channels1[b, j, r]`,
+ * and in a convolution times `window[h, w, r]`.
+ *
+ * @param options The `rank` or the `ratio`, and how to `split` the channels.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: reshapedCpWeight({ rank: 4, split: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 512
  */
 export function reshapedCpWeight(options: ReshapedOptions & IteratedRankOptions): Structure {
   const network: Family['network'] = (layer, who) => {
@@ -99,8 +130,16 @@ export function reshapedCpWeight(options: ReshapedOptions & IteratedRankOptions)
 }
 
 /**
- * mTK: `W[(a b), (i j)] = sum input0[a, d] input1[b, e] core[d, e, u, v] output0[i, u] output1[j, v]`. In a convolution
- * the core begins with the window. A list of ranks has those of the inputs' parts first.
+ * A weight in the Tucker format, with its channels cut into parts (mTK):
+ * `W[(a b), (i j)] = sum input0[a, d] input1[b, e] core[d, e, u, v] output0[i, u] output1[j, v]`. In a convolution the
+ * core begins with the window.
+ *
+ * @param options The `rank` or the `ratio`, and how to `split` the channels. A list of ranks has those of the inputs'
+ *   parts first.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: reshapedTuckerWeight({ rank: 4, split: 2 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 384
  */
 export function reshapedTuckerWeight(options: ReshapedOptions & IteratedRankOptions): Structure {
   const network: Family['network'] = (layer, who) => tuckerNetwork(splitModes(layer, who, options));
@@ -108,8 +147,14 @@ export function reshapedTuckerWeight(options: ReshapedOptions & IteratedRankOpti
 }
 
 /**
- * mTT, the TT-matrix: `W[(a b), (i j)] = sum_p channels0[a, i, p] channels1[p, b, j]`. In a convolution the train ends
- * with one more core, `window[r, h, w]`.
+ * A weight that is a TT-matrix (mTT): `W[(a b), (i j)] = sum_p channels0[a, i, p] channels1[p, b, j]`. In a convolution
+ * the train ends with one more core, `window[r, h, w]`.
+ *
+ * @param options The `rank` or the `ratio`, and how to `split` the channels.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: reshapedTtWeight({ rank: 4 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 384
  */
 export function reshapedTtWeight(options: ReshapedOptions): Structure {
   checkRankOptions('reshapedTtWeight', options, ['split']);

@@ -87,8 +87,15 @@ function automatic(rule: 'energy' | 'tolerance', value: number): Structure {
 }
 
 /**
+ * A convolution's kernel as a tensor train,
  * `K[h, w, s, t] = sum input[s, p] window0[p, h, q] window1[q, w, r] output[r, t]`, projected by TT-SVD: a 1 x 1
  * convolution, one along each axis of the window, and another 1 x 1.
+ *
+ * @param options One of `rank`, `ratio`, `energy` and `tolerance`.
+ * @example
+ * const layer = { outputs: 64, window: 3, bias: false, weight: ttConvWeight({ rank: 8 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.conv('conv', x, layer) }), { inputs: { x: [1, 8, 8, 64] } });
+ * model.count().parameters; // => 1408
  */
 export function ttConvWeight(options: TtConvOptions): Structure {
   checkOptions(options, RULES, CALLER);

@@ -279,6 +279,12 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
 /**
  * Reads an ONNX file of operator set 7 or later. Inputs and outputs keep their names and layouts, weights become
  * parameters, and the nodes that apply them become layers. All that is not supported is named in one error.
+ *
+ * @param bytes The whole file.
+ * @param options Sizes and inputs to fix, and where to find weights that are kept in other files.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * console.log(model.inputs, model.outputs, model.count());
  */
 export function readOnnx(bytes: Uint8Array, options: OnnxOptions = {}): Model {
   checkReading(bytes, options, [...DECODE_OPTIONS, 'dims', 'fixedInputs', 'openBatch'], 'readOnnx');

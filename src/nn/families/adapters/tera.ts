@@ -102,8 +102,16 @@ function teraUpdate(scope: Scope, matrix: MatrixShape, options: TeraOptions): Ad
 }
 
 /**
- * TeRA: the update is a frozen random Tucker network, shared between layers, with a trained scale for each index of its
- * core. It can have full rank, and trains only as many numbers as the core's sizes add up to.
+ * An adapter for fine-tuning, TeRA: the update is a frozen random Tucker network, shared between layers, with a trained
+ * scale for each index of its core. It can have full rank, and trains only as many numbers as the core's sizes add up
+ * to.
+ *
+ * @param options How the inputs and outputs are cut into modes, and the size of the core.
+ * @example
+ * const inputs = { x: [1, 64] };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64 }) }), { inputs });
+ * const adapted = await restructure(model, { fc: teraWeight({ outputSplit: [4, 4, 4] }) });
+ * freezeExceptAdapters(adapted).count().parameters; // => 76
  */
 export function teraWeight(options: TeraOptions = {}): Structure {
   checkOptions(options, ['inputSplit', 'outputSplit', 'rank', 'shared', 'factors'], 'teraWeight');

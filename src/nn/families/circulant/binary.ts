@@ -96,8 +96,15 @@ function isotropic(table: Tensor, bits: number, directions: number): Tensor {
 }
 
 /**
- * Turns each row of a table into signs: it centres the table, removes its strongest directions, and rotates the rest
- * towards the corners of the cube. `losses` has each iteration's mean squared distance from them, which never rises.
+ * Turns each row of a table into signs, one bit each, keeping the angles between rows. It centers the table, removes
+ * its strongest directions, and rotates the rest towards the corners of the cube. `losses` has each iteration's mean
+ * squared distance from them, which never rises.
+ *
+ * @param table A matrix, such as an embedding with a row for each token.
+ * @param options The number of `bits` in a code, and the effort.
+ * @example
+ * const codes = await isotropicCodes(randomNormal([100, 32]), { bits: 16, iterations: 10 });
+ * codes.packed.shape; // => [100, 2]
  */
 export async function isotropicCodes(
   table: TensorLike,
@@ -125,7 +132,13 @@ export async function isotropicCodes(
   return { ...packSigns(rotated), losses };
 }
 
-/** A second-order estimate of how evenly the rows of a table point in all directions. It is 1 at best. */
+/**
+ * A second-order estimate of how evenly the rows of a table point in all directions. It is 1 at best.
+ *
+ * @param table A matrix, such as an embedding with a row for each token.
+ * @example
+ * isotropyOf(randomNormal([1000, 8], { std: 0.1 })) > 0.9; // => true
+ */
 export function isotropyOf(table: TensorLike): number {
   const plain = readTable(table, 'isotropyOf');
   const wide = cast(plain, 'f64');
@@ -138,7 +151,15 @@ export function isotropyOf(table: TensorLike): number {
 const bitCount = (byte: number): number => (byte === 0 ? 0 : 1 + bitCount(byte & (byte - 1)));
 const BIT_COUNTS = Uint8Array.from({ length: 256 }, (_, byte) => bitCount(byte));
 
-/** The cosine between one row's code and every row's, by counting the bits that differ. */
+/**
+ * The cosine between one row's code and every row's, by counting the bits that differ.
+ *
+ * @param codes A result of `isotropicCodes`.
+ * @param row The row to compare the others with.
+ * @example
+ * const codes = await isotropicCodes(randomNormal([100, 32]), { iterations: 10 });
+ * binaryCosines(codes, 7).data[7]; // => 1
+ */
 export function binaryCosines(codes: BinaryCodes, row: number): Tensor {
   checkCodes(codes, 'binaryCosines');
   const { data, shape } = codes.packed;
@@ -157,6 +178,14 @@ export function binaryCosines(codes: BinaryCodes, row: number): Tensor {
 /**
  * A frozen table of `±std`, kept as one bit an entry, with `outputs` bits a row. It projects by `isotropicCodes`,
  * which keeps the angles between rows but not their coordinates: the layers that read it must be trained again.
+ *
+ * @param options The `codes` to start from, or how to find them.
+ * @example
+ * const layer = { tokens: 1000, outputs: 64, weight: binaryEmbeddingWeight() };
+ * const model = createModel(({ ids }, net) => ({ y: net.embedding('words', ids, layer) }), {
+ *   inputs: { ids: { shape: [1], dtype: 'i32' } },
+ * });
+ * model.count().bytes; // => 8000
  */
 export function binaryEmbeddingWeight(options: BinaryEmbeddingOptions = {}): Structure {
   checkOptions(options, ['codes', 'directions', 'iterations'], 'binaryEmbeddingWeight');

@@ -125,8 +125,18 @@ function displaced(operators: FixedOperators<Tensor>, rank: number, start?: Tens
 }
 
 /**
- * Blocks `W`, outputs by inputs, with `W - A W B = left rightᵀ`. The operators are frozen dense matrices, so this saves
- * trained parameters, not work. Projection truncates each block's displacement by SVD.
+ * A weight of low displacement rank, for two operators `A` and `B` of your choice. It has blocks `W`, outputs by
+ * inputs, with `W - A W B = left rightᵀ`. The operators are frozen dense matrices, so this saves trained parameters,
+ * not work. Projection truncates each block's displacement by SVD.
+ *
+ * @param options The `rank`, and the two `operators`.
+ * @example
+ * const shift = roll(eye(64), 1, { axis: 0 });
+ * const weight = fixedDisplacementWeight({ rank: 2, operators: [shift, mul(transpose(shift), 0.9)] });
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 64, bias: false, weight }) }), {
+ *   inputs: { x: [1, 64] },
+ * });
+ * model.count().parameters; // => 256
  */
 export function fixedDisplacementWeight(options: FixedDisplacementOptions): Structure {
   checkOptions(options, ['rank', 'operators', 'period'], 'fixedDisplacementWeight');

@@ -102,8 +102,15 @@ function permutedDiagonal(blockSize: number, choice: PermutedDiagonalOptions['of
 }
 
 /**
- * One shifted diagonal in each block, on the channels of a convolution too: output `u` of a block reads only its input
- * `(u + offset) mod blockSize`, with the weight `diagonals[...window, i, j, u]`. Projection keeps those entries.
+ * A sparse weight with one shifted diagonal in each block, on the channels of a convolution too: output `u` of a block
+ * reads only its input `(u + offset) mod blockSize`, with the weight `diagonals[...window, i, j, u]`. Projection keeps
+ * those entries.
+ *
+ * @param options The side of a block, and how the shifts are chosen.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: permutedDiagonalWeight({ blockSize: 8 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 512
  */
 export function permutedDiagonalWeight(options: PermutedDiagonalOptions): Structure {
   checkOptions(options, ['blockSize', 'offsets'], 'permutedDiagonalWeight');

@@ -117,8 +117,14 @@ function patterned(pattern: BlockPattern, blockSize: number | undefined, initial
 }
 
 /**
- * Circulant blocks, on the channels of a convolution too: a block takes input `v` to output `u` with the weight
- * `diagonals[...window, i, j, (u - v) mod blockSize]`. It projects to the nearest such weight.
+ * A weight made of circulant blocks, on the channels of a convolution too: a block takes input `v` to output `u` with
+ * the weight `diagonals[...window, i, j, (u - v) mod blockSize]`. It projects to the nearest such weight.
+ *
+ * @param options `blockSize` is the side of a block, and so the compression.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: blockCirculantWeight({ blockSize: 16 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 256
  */
 export function blockCirculantWeight(options: BlockCirculantOptions = {}): Structure {
   checkOptions(options, ['blockSize'], 'blockCirculantWeight');
@@ -127,7 +133,14 @@ export function blockCirculantWeight(options: BlockCirculantOptions = {}): Struc
 }
 
 /**
- * As `blockCirculantWeight`, with Toeplitz blocks: the weight is `diagonals[...window, i, j, u - v + blockSize - 1]`.
+ * A weight made of Toeplitz blocks, which are constant along each diagonal. It is as `blockCirculantWeight`, with the
+ * weight `diagonals[...window, i, j, u - v + blockSize - 1]`.
+ *
+ * @param options `blockSize` is the side of a block.
+ * @example
+ * const layer = { outputs: 64, bias: false, weight: blockToeplitzWeight({ blockSize: 16 }) };
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 64] } });
+ * model.count().parameters; // => 496
  */
 export function blockToeplitzWeight(options: BlockCirculantOptions = {}): Structure {
   checkOptions(options, ['blockSize'], 'blockToeplitzWeight');
