@@ -28,8 +28,8 @@ import {
   volume,
 } from './index-map.js';
 import {
-  type Contraction,
   type ContractNode,
+  type ContractParts,
   childrenOf,
   indicesIn,
   type Node,
@@ -120,7 +120,7 @@ function solve(
 }
 
 /** `node` with each axis of its result solved that can be, and perhaps lengthened. The others are left to scatter. */
-export function withResultSolved(node: Contraction): Contraction {
+export function withResultSolved(node: ContractParts): ContractParts {
   let operands = node.operands;
   const result = [...node.result];
   const shape = [...node.shape];
@@ -160,10 +160,10 @@ function inTwoSteps(node: ContractNode, deferred: readonly boolean[]): Node {
   return gatherForm(contract([{ node: products, axes: indices.map(plain) }], result, node.shape));
 }
 
-const workOf = ({ operands, result }: Contraction): number => hinted(volume(indicesIn([...result, ...operands])));
+const workOf = ({ operands, result }: ContractParts): number => hinted(volume(indicesIn([...result, ...operands])));
 
 /** Whether to multiply first and add the overlapping products up after, as col2im does. */
-function prefersOverlapAdd(node: ContractNode, gathered: Contraction): boolean {
+function prefersOverlapAdd(node: ContractNode, gathered: ContractParts): boolean {
   const products = hinted(volume(indicesOf(node.result)));
   const largest = Math.max(...[node, ...childrenOf(node)].map(({ shape }) => hinted(product(shape))));
   const isWasteful = workOf(gathered) > MAX_WASTE * workOf(node);

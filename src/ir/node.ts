@@ -178,16 +178,16 @@ export function childrenOf(node: Node): readonly Node[] {
   }
 }
 
-export type Contraction = Pick<ContractNode, 'operands' | 'result' | 'shape'>;
+export type ContractParts = Pick<ContractNode, 'operands' | 'result' | 'shape'>;
 
 /** The indices of a contraction that its result lacks. */
-export function summedIndices({ operands, result }: Contraction): Index[] {
+export function summedIndices({ operands, result }: ContractParts): Index[] {
   const kept = new Set(indicesOf(result));
   return indicesIn(operands).filter((index) => !kept.has(index));
 }
 
 /** Whether a contraction only rearranges one tensor: a transpose, reshape, slice, diagonal, padding or broadcast. */
-export function isView(node: Contraction): boolean {
+export function isView(node: ContractParts): boolean {
   return node.operands.length === 1 && isBijection(node.result, node.shape) && summedIndices(node).length === 0;
 }
 
@@ -197,7 +197,7 @@ export const isViewNode = (node: Node): boolean => node.kind === 'contract' && i
 export const elementsOf = (node: Node): number => hinted(product(node.shape));
 
 /** Whether a contraction multiplies one operand, element by element, by others that bring no index of their own. */
-export function isScaling(node: Contraction): boolean {
+export function isScaling(node: ContractParts): boolean {
   if (node.operands.length < 2 || summedIndices(node).length > 0) return false;
   const count = indicesIn(node.operands).length;
   return node.operands.some(({ axes }) => indicesOf(axes).length === count);

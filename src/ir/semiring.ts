@@ -17,8 +17,8 @@ import { staysInside } from './compose.js';
 import { withResultSolved } from './gather-form.js';
 import { affine, groupMembers, type Index, type IndexMap, indicesFor, indicesOf, plain, span } from './index-map.js';
 import {
-  type Contraction,
   type ContractNode,
+  type ContractParts,
   indicesIn,
   isComplex,
   type Node,
@@ -75,7 +75,7 @@ function selector(semiring: Semiring, dtype: FloatType, index: Index, indexMap: 
 }
 
 /** The same contraction with a result that visits each element once. An axis that does not gets an index of its own. */
-function withDenseResult(semiring: Semiring, dtype: FloatType, contraction: Contraction): Contraction {
+function withDenseResult(semiring: Semiring, dtype: FloatType, contraction: ContractParts): ContractParts {
   const { shape } = contraction;
   const operands = [...contraction.operands];
   const written = new Set<Index>();
@@ -93,7 +93,7 @@ function withDenseResult(semiring: Semiring, dtype: FloatType, contraction: Cont
 }
 
 /** A contraction in a semiring. A position outside an operand, or one that nothing is written to, is the semiring's zero. */
-export function contractIn(semiring: Semiring, contraction: Contraction): Node {
+export function contractIn(semiring: Semiring, contraction: ContractParts): Node {
   const complex = contraction.operands.find(({ node }) => isComplex(node));
   if (complex)
     throw new EinloomError(

@@ -16,7 +16,7 @@ import { type DType, type FloatType, realTypeOf } from '../../base/dtype.js';
 import { cast, constant, contract, filled, gather, input, map, resultOf, scatter, view } from '../../ir/build.js';
 import { affine, type Index, type IndexMap, indicesFor, indicesOf, plain } from '../../ir/index-map.js';
 import {
-  type Contraction,
+  type ContractParts,
   childrenOf,
   type InputNode,
   isComplex,
@@ -129,7 +129,7 @@ class Lowering {
     return view(this.tables.get(key) as Node, parts.map(plain), [...indices, ...parts]);
   }
 
-  private contraction({ operands, result, shape }: Contraction): Node {
+  private contraction({ operands, result, shape }: ContractParts): Node {
     const complex = operands.filter(hasParts);
     if (complex.length === 0) return contract(operands, result, shape);
     const part = partIndex();
