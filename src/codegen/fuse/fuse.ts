@@ -7,11 +7,11 @@
  *
  * Each nest grows from its store backwards, as a *draft* with *reads* of nodes that are still open (`draft.ts`). A node
  * is visited after all its readers, so it knows every way in which it is read. It is inlined if that repeats little
- * or no work (`inlining.ts`), and otherwise gets a buffer, and a draft of its own.
+ * or no work (`storing.ts` decides, `inlining.ts` does it), and otherwise gets a buffer, and a draft of its own.
  */
 
 import type { FloatType } from '../../base/dtype.js';
-import { gather, input } from '../../ir/build.js';
+import { input } from '../../ir/build.js';
 import {
   affine,
   type Index,
@@ -24,40 +24,23 @@ import {
 } from '../../ir/index-map.js';
 import {
   childrenOf,
-  elementsOf,
   isLookup,
-  isViewNode,
-  type MapNode,
   type Node,
   type ScanNode,
   type Subscript,
   scalarValue,
   summedIndices,
 } from '../../ir/node.js';
-import { type Named, nodesOf, type Program, postOrder, rewrite, rootsOf, usersOf } from '../../ir/program.js';
-import { hinted, product, type Size, sameSize } from '../../ir/size.js';
+import { type Named, nodesOf, type Program, postOrder, rootsOf } from '../../ir/program.js';
+import { hinted, type Size } from '../../ir/size.js';
 import { type Buffer, makeBuffer, type Phase } from '../loop-nest.js';
 import { hoisting } from '../order/hoist.js';
 import { Borders } from './borders.js';
 import { conditionsOf } from './branches.js';
 import { Draft, type DraftPosition, type NodeRead, type Resolution } from './draft.js';
 import { Inliner, type ReadSite } from './inlining.js';
-import { outerMapsOf } from './outer.js';
-
-/** Longer chains of elementwise work are cut, which bounds the size of a nest and the recursion over it. */
-const MAX_DEPTH = 48;
-
-/** How many stored results one elementwise nest may wait for. A long sum of products would keep them all alive. */
-const MAX_PENDING = 6;
-
-/** Primitives of one instruction. */
-const CHEAP_OPS: readonly MapNode['op'][] = ['add', 'sub', 'mul', 'neg', 'abs'];
-
-/** How many of those the readers of a node may repeat between them, where it would otherwise be stored and loaded. */
-const MAX_REPEATED_OPS = 8;
-
-/** How many reductions may each compute an outer map for themselves: see `outer.ts`. */
-const MAX_RECOMPUTATIONS = 4;
+import { readingSequences } from './scan-body.js';
+import { type InliningRule, inliningRuleOf, MAX_DEPTH } from './storing.js';
 
 /** A scan. Its body's outputs are the stacks, and its updates are the next values of `carries`. */
 export interface FusedLoop extends Pick<ScanNode, 'length' | 'reverse'> {
@@ -80,15 +63,6 @@ export interface Fused {
   readonly updates: readonly Buffer[];
 }
 
-function isReduction(node: Node): boolean {
-  return node.kind === 'reduce' || (node.kind === 'contract' && summedIndices(node).length > 0);
-}
-
-/** Nodes that only move data are computed again by each reader, since that is no more work than a load. */
-function isMove(node: Node): boolean {
-  return node.kind === 'gather' || isViewNode(node);
-}
-
 /** Integers are moved through f64, which holds them all exactly. */
 function computeType(node: Node): FloatType {
   if (node.dtype === 'f32' || node.dtype === 'f64') return node.dtype;
@@ -100,54 +74,6 @@ const moveType = ({ dtype }: Pick<Node, 'dtype'>): FloatType => (dtype === 'f32'
 /** Index maps that visit each element of a shape once. */
 function positionsOver(shape: readonly Size[], names: readonly string[]): IndexMap[] {
   return indicesFor(shape, names).map((index) => (index.size === 1 ? affine([]) : plain(index)));
-}
-
-/** Elementwise nodes that can finish a reduction before its store. That beats running them in a reader's loads. */
-function epiloguesOf(program: Program, nodes: readonly Node[]): Set<Node> {
-  const users = usersOf(program);
-  const roots = new Set(rootsOf(program));
-  const epilogues = new Set<Node>();
-  const feeds = (child: Node, node: Node): boolean =>
-    (isReduction(child) || epilogues.has(child)) &&
-    !roots.has(child) &&
-    sameSize(product(child.shape), product(node.shape)) &&
-    !users.get(child)?.some(isReduction);
-  for (const node of nodes)
-    if (!isReduction(node) && childrenOf(node).some((child) => feeds(child, node))) epilogues.add(node);
-  return epilogues;
-}
-
-/** The elementwise nodes to store, so that no nest waits for more than MAX_PENDING results of its own size. */
-function cutsOf(nodes: readonly Node[]): Set<Node> {
-  const pending = new Map<Node, ReadonlySet<Node>>();
-  const cuts = new Set<Node>();
-  for (const node of nodes) {
-    const isScattered = node.kind === 'scatter' || (node.kind === 'contract' && !isBijection(node.result, node.shape));
-    const alike = childrenOf(node).filter((child) => sameSize(product(child.shape), product(node.shape)));
-    const results = new Set(alike.flatMap((child) => [...(pending.get(child) as Set<Node>)]));
-    const isStored = isReduction(node) || isScattered;
-    if (!isStored && results.size >= MAX_PENDING) cuts.add(node);
-    pending.set(node, isStored || cuts.has(node) ? new Set([node]) : results);
-  }
-  return cuts;
-}
-
-/**
- * The nodes that are a few cheap operations away from one tensor that is stored anyway, each with the number of those.
- * `(x - mean) * scale` is two away from `x`.
- */
-function cheapNodesOf(program: Program, nodes: readonly Node[], epilogues: ReadonlySet<Node>): Map<Node, number> {
-  const users = usersOf(program);
-  const distances = new Map<Node, number>();
-  const storedElements = (node: Node): number => elementsOf(isMove(node) ? childrenOf(node)[0] : node);
-  for (const node of nodes) {
-    if (node.kind !== 'map' || !CHEAP_OPS.includes(node.op) || epilogues.has(node)) continue;
-    const [source, other] = new Set(node.args.filter((arg) => storedElements(arg) >= elementsOf(node)));
-    if (!source || other || isMove(source)) continue;
-    const isStored = source.kind === 'input' || new Set(users.get(source)).size > 1;
-    if (isStored || distances.has(source)) distances.set(node, (distances.get(source) ?? 0) + 1);
-  }
-  return distances;
 }
 
 /** The names that the user gave to a node's axes, as far as they can be traced. */
@@ -171,11 +97,7 @@ class Fuser {
   private readonly inliner = new Inliner((read, at) => this.request(read, at));
   private readonly borders?: Borders;
   private readonly known: ReadonlySet<Node>;
-  private readonly hoisted: ReadonlySet<Node>;
-  private readonly epilogues: ReadonlySet<Node>;
-  private readonly cuts: ReadonlySet<Node>;
-  private readonly cheap: ReadonlyMap<Node, number>;
-  private readonly outerMaps: ReadonlySet<Node>;
+  private readonly mayInline: InliningRule;
   private readonly conditions: ReadonlyMap<Node, Node>;
   private readonly nodes: readonly Node[];
 
@@ -189,11 +111,9 @@ class Fuser {
     this.conditions = conditionsOf(live, rootsOf(program));
     const nodes = postOrder([...live, ...this.conditions.values(), ...program.inputs], childrenOf);
     this.nodes = nodes;
-    this.outerMaps = outerMapsOf(nodes);
-    ({ known: this.known, hoisted: this.hoisted } = hoisting(nodes));
-    this.epilogues = epiloguesOf(program, live);
-    this.cuts = cutsOf(nodes);
-    this.cheap = cheapNodesOf(program, live, this.epilogues);
+    const { known, hoisted } = hoisting(nodes);
+    this.known = known;
+    this.mayInline = inliningRuleOf(program, live, nodes, hoisted);
     if (stagesBorders) this.borders = new Borders(this.drafts);
     for (const [at, node] of program.inputs.entries()) this.buffers.set(node, inputs[at]);
     for (const condition of new Set(this.conditions.values())) this.allocate(condition);
@@ -299,23 +219,10 @@ class Fuser {
     });
   }
 
-  /** `readCount` is the number of distinct reads of the node, in all drafts. */
-  private shouldInline({ node, draft, part, evaluations, depth }: NodeRead, readCount: number): boolean {
-    if (depth > MAX_DEPTH || (draft.phase === 'run' && this.hoisted.has(node))) return false;
-    if (isMove(node)) return true;
-    if (part === 'position') return false;
-    if (node.kind === 'range') return true;
-    if (node.dtype !== draft.dtype || this.buffers.has(node) || this.cuts.has(node)) return false;
-    const condition = this.conditionOf(node);
-    if (condition && condition !== draft.condition) return false;
-    if (node.kind === 'map' && node.op === 'cast') return true;
-    // An outer map that the limit on depth cut off would be stored.
-    if (depth > MAX_DEPTH / 2 && isReduction(node) && childrenOf(node).some((child) => this.outerMaps.has(child)))
-      return false;
-    if (part === 'body' && this.epilogues.has(node)) return false;
-    const repeatedOps = (readCount - 1) * (this.cheap.get(node) ?? Number.MAX_VALUE);
-    const isOuter = part === 'body' && this.outerMaps.has(node) && readCount <= MAX_RECOMPUTATIONS;
-    return (isOuter || repeatedOps <= MAX_REPEATED_OPS) && evaluations <= hinted(product(node.shape));
+  private shouldInline(read: NodeRead, readCount: number): boolean {
+    const condition = this.conditionOf(read.node);
+    const isApart = this.buffers.has(read.node) || (condition !== undefined && condition !== read.draft.condition);
+    return this.mayInline(read, readCount, isApart);
   }
 
   /** Work that is done at bind time is never skipped. */
@@ -402,27 +309,6 @@ export function fuse(program: Program, stagesBorders: boolean): Fused {
   const updates = program.updates.map((update) => fuser.addRoot(update, 'intermediate'));
   fuser.visitAll();
   return { drafts: fuser.drafts, loops: fuser.loops, inputs, outputs, updates };
-}
-
-/**
- * The body of a scan, as a program that reads each sequence at the position of the step, which is its last input.
- * Its params are those whose buffers are the same on every run.
- */
-function readingSequences({ body, args }: ScanNode, buffers: readonly Buffer[]): Program {
-  const position = input('step', [], 'i32');
-  const inputs = body.inputs.map(({ name, role }, at) =>
-    input(name, args[at].shape, args[at].dtype, role === 'param' && buffers[at].isFixed ? 'param' : 'input'),
-  );
-  const replacements = new Map<Node, Node>();
-  for (const [at, inner] of body.inputs.entries()) {
-    const indices = indicesFor(inner.shape);
-    const isSlice = inner.role === 'input';
-    replacements.set(
-      inner,
-      isSlice ? gather(inputs[at], [{ node: position, axes: [] }, ...indices.map(plain)], indices) : inputs[at],
-    );
-  }
-  return { ...rewrite(body, (node) => replacements.get(node) ?? node), inputs: [...inputs, position] };
 }
 
 /** `buffers` has one for each argument, and then the position. `stacks` has one for each output that is used. */
