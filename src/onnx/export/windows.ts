@@ -15,7 +15,7 @@ import {
   substitute,
   volume,
 } from '../../ir/index-map.js';
-import { type Contraction, summedIndices } from '../../ir/node.js';
+import { type ContractParts, summedIndices } from '../../ir/node.js';
 import { hinted, isOpen, minus, plus, type Size, sameSize, times } from '../../ir/size.js';
 import { Arithmetic } from './arithmetic.js';
 import type { Attributes, GraphWriter } from './graph.js';
@@ -206,7 +206,7 @@ function isPointwise(graph: GraphWriter, x: Labeled, w: Labeled, summed: Group, 
 /** A product of two operands as a Conv, if operand `at` is read through windows, or is an image and the other a matrix. */
 export function convolved(
   graph: GraphWriter,
-  node: Contraction,
+  node: ContractParts,
   args: readonly Lowered[],
   at: number,
 ): Labeled | undefined {
@@ -247,7 +247,7 @@ export function convolved(
 }
 
 /** Windows that do not overlap are also how a matrix is cut into blocks. Those of an image leave an axis for the channels. */
-function isImagePatch({ operands }: Contraction, at: number): boolean {
+function isImagePatch({ operands }: ContractParts, at: number): boolean {
   const rank = operands[at].axes.length;
   return rank >= 4 && operands[1 - at].axes.length === rank;
 }
@@ -258,7 +258,7 @@ function flipped(slide: Slide): Slide {
 }
 
 /** The windows that a product of two operands writes its result through, if it is a transposed convolution. */
-export function transposedSlidesOf(node: Contraction): Slide[] | undefined {
+export function transposedSlidesOf(node: ContractParts): Slide[] | undefined {
   if (node.operands.length !== 2) return undefined;
   const [image, kernel] = node.operands.map(({ axes }) => indicesOf(axes));
   const slides = slidesOf(node.result, node.shape, without(image, kernel), without(kernel, image));
@@ -269,7 +269,7 @@ export function transposedSlidesOf(node: Contraction): Slide[] | undefined {
   return isSound && windows.some(({ position, tap }) => position.size !== 1 && tap.size !== 1) ? windows : undefined;
 }
 
-export function transposedConvolution(graph: GraphWriter, node: Contraction, args: readonly Lowered[]): Lowered {
+export function transposedConvolution(graph: GraphWriter, node: ContractParts, args: readonly Lowered[]): Lowered {
   const slides = transposedSlidesOf(node) as Slide[];
   const math = new Arithmetic(graph, 'float32');
   const [image, kernel] = node.operands.map(({ axes }, at) => math.value(read(graph, args[at], axes)));
