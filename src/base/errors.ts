@@ -35,13 +35,31 @@ export interface Position {
   readonly column: number;
 }
 
-/** The only error that bad input causes. */
+/**
+ * The only error that bad input causes. Its message names the cause, and its `code` says the kind.
+ *
+ * @example
+ * try {
+ *   matmul(ones([2, 3]), ones([4, 5]));
+ * } catch (error) {
+ *   if (error instanceof EinloomError) console.log(error.code); // shape
+ * }
+ */
 export class EinloomError extends Error {
+  /** The same for every kind of error. */
   override readonly name = 'EinloomError';
+  /** The kind of mistake. */
   readonly code: ErrorCode;
   /** Where the mistake is, when it is in a spec or an expression. */
   readonly position?: Position;
 
+  /**
+   * Makes one, as a layer or a reader of your own may.
+   *
+   * @param code The kind of mistake.
+   * @param message Its cause, in the user's terms.
+   * @param options Its `position` in a text, and the error that was its `cause`.
+   */
   constructor(code: ErrorCode, message: string, options: { position?: Position; cause?: unknown } = {}) {
     super(message, options.cause === undefined ? undefined : { cause: options.cause });
     this.code = code;

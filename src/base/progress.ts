@@ -1,12 +1,15 @@
 /** How long work reports its progress and is cancelled. */
 
 export interface Progress {
+  /** How many units of the work are finished. */
   readonly done: number;
+  /** How many there are in all. */
   readonly total: number;
 }
 
 /** The options of all long work. */
 export interface ProgressOptions {
+  /** Called as the work goes on. */
   onProgress?(progress: Progress): void;
   /** Aborting it rejects the work with the signal's reason. */
   signal?: AbortSignal;

@@ -18,7 +18,9 @@ export type TensorData = Float32Array | Float64Array | Int32Array;
 
 /** Plain data in row-major order. Any object of this form is a tensor. */
 export interface Tensor<Data extends TensorData = TensorData> {
+  /** The elements, with the last axis running fastest. */
   data: Data;
+  /** The size of each axis. It is empty for a scalar. */
   shape: number[];
 }
 
@@ -36,15 +38,19 @@ export type TensorOf<D extends DType> = [D] extends [ComplexType]
 
 /** A tensor that is only read, so that its shape may be `readonly`, as `as const` makes it. */
 export interface ReadonlyTensor<Data extends TensorData = TensorData> {
+  /** The elements, with the last axis running fastest. */
   readonly data: Data;
+  /** The size of each axis. It is empty for a scalar. */
   readonly shape: readonly number[];
 }
 
 /** A weight in a compact type. Its value is `data`, decoded, times `scale`. */
 export interface StoredTensor {
+  /** The compact type. */
   dtype: StoredType;
   /** Bit patterns for `f16` and `bf16`. For `i6` and `i4`, two's complement, packed from the lowest bit up. */
   data: Uint16Array | Int8Array | Uint8Array;
+  /** The size of each axis. */
   shape: number[];
   /**
    * A scalar, or an f32 tensor of the same rank whose sizes divide those of `shape`. Each entry scales one block, so
@@ -55,9 +61,13 @@ export interface StoredTensor {
 
 /** A `StoredTensor` that is only read, so that its shapes may be `readonly`. */
 export interface ReadonlyStoredTensor {
+  /** The compact type. */
   readonly dtype: StoredType;
+  /** The encoded elements, in row-major order. */
   readonly data: StoredTensor['data'];
+  /** The size of each axis. */
   readonly shape: readonly number[];
+  /** What the decoded elements are multiplied by, as for a `StoredTensor`. */
   readonly scale?: ReadonlyTensor;
 }
 

@@ -25,7 +25,11 @@ export interface TensorReader<T extends Tensor | StoredTensor = Tensor | StoredT
   readonly names: readonly string[];
   /** That of a safetensors file, or the strings in that of an index. */
   readonly metadata: Map<string, string>;
-  /** A fresh tensor. Types convert as in `readTensors`. */
+  /**
+   * A fresh tensor. Types convert as in `readTensors`.
+   *
+   * @param name One of `names`.
+   */
   read(name: string): Promise<T>;
 }
 

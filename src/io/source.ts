@@ -10,7 +10,12 @@ import { allocateBytes, fileError, isBytes } from './bytes.js';
 export interface ByteSource<Bytes = Uint8Array | Promise<Uint8Array>> {
   /** In bytes. */
   readonly length: number;
-  /** The bytes from `start` up to but not including `end`. */
+  /**
+   * Gives a range of the bytes.
+   *
+   * @param start The offset of the first.
+   * @param end That of the one after the last.
+   */
   read(start: number, end: number): Bytes;
 }
 

@@ -8,11 +8,15 @@ export type LayerKind = 'dense' | 'conv' | 'embedding';
 export interface WeightInfo {
   /** The layer's. */
   readonly name: string;
+  /** What the layer does with the weight. */
   readonly kind: LayerKind;
   /** `[...window, inputs, outputs]`. An embedding's inputs are its tokens, and a convolution's those of one group. */
   readonly shape: readonly number[];
+  /** The spatial sizes of a convolution's kernel. It is empty for other layers. */
   readonly window: readonly number[];
+  /** The size of the last axis but one. */
   readonly inputs: number;
+  /** The size of the last axis. */
   readonly outputs: number;
   /** The standard deviation that the entries of the whole weight should start with. */
   readonly std: number;

@@ -19,6 +19,7 @@ import type { ModelSource } from './source.js';
 
 /** Where `fit` left off. */
 export interface TrainingState {
+  /** The optimizer's name. */
   readonly optimizer: string;
   /** How many steps have been taken. */
   readonly step: number;
@@ -32,6 +33,7 @@ export interface Counts {
   readonly parameters: number;
   /** Those of the others, running statistics included. */
   readonly frozen: number;
+  /** The size of all the parameters' data. */
   readonly bytes: number;
   /** In the sums of one run, in the order that has the fewest, with nothing computed ahead. */
   readonly multiplyAdds: number;

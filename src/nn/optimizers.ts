@@ -10,6 +10,7 @@ export type Schedule = (step: number) => number;
 
 /** One parameter with its optimizer's tensors, before or after a step. */
 export interface Update {
+  /** Its value. */
   readonly parameter: Traced;
   /** The optimizer's own tensors for this parameter, in the order of their names. They start as zeros. */
   readonly slots: readonly Traced[];
@@ -19,9 +20,17 @@ export interface Update {
 export interface Optimizer {
   /** A model's training state is taken up again only by an optimizer of the same name. */
   readonly name: string;
+  /** The names of the tensors that it keeps for each parameter. */
   readonly slots: readonly string[];
+  /** A constant, or a function of the step. */
   readonly learningRate: number | Schedule;
-  /** Traces one step for one parameter. `rate` and `step`, which counts from 0, are scalars. */
+  /**
+   * Traces one step for one parameter, and gives its new value and slots.
+   *
+   * @param old The parameter and its slots before the step.
+   * @param gradient That of the loss, for this parameter.
+   * @param now The learning `rate`, and the `step`, which counts from 0. Both are scalars.
+   */
   update(old: Update, gradient: Traced, now: { readonly rate: Traced; readonly step: Traced }): Update;
 }
 
@@ -39,8 +48,9 @@ export interface SgdOptions {
 export interface AdamOptions {
   /** 0.001 by default. */
   learningRate?: number | Schedule;
-  /** How slowly the mean and the mean square of the gradient move; 0.9 and 0.999 by default. */
+  /** How slowly the mean of the gradient moves; 0.9 by default. */
   beta1?: number;
+  /** How slowly its mean square moves; 0.999 by default. */
   beta2?: number;
   /** 1e-8 by default. */
   epsilon?: number;

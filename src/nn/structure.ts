@@ -17,16 +17,30 @@ import type { Parameter, Scope } from './scope.js';
 export interface Weight {
   /** Of the layer's `shape`. With `multiply` it may be left out, and is then the product with the identity. */
   readonly whole?: Traced;
-  /** `matmul(x, whole)`, for `x` of any rank. */
+  /**
+   * `matmul(x, whole)`.
+   *
+   * @param x The layer's input, of any rank.
+   */
   multiply?(x: Traced): Traced;
-  /** `conv(x, whole, options)`. */
+  /**
+   * `conv(x, whole, options)`.
+   *
+   * @param x The layer's input.
+   * @param options Those of the convolution.
+   */
   convolve?(x: Traced, options: ConvOptions): Traced;
-  /** `gather(whole, ids)`. */
+  /**
+   * `gather(whole, ids)`.
+   *
+   * @param ids The i32 rows to take.
+   */
   lookUp?(ids: Traced): Traced;
 }
 
 /** The options of a structure's `project`. */
 export interface ProjectOptions extends ProgressOptions {
+  /** For a projection that starts at random; 0 by default. */
   readonly seed?: number;
 }
 
@@ -36,11 +50,26 @@ export interface Structure {
   readonly name: string;
   /** For reports: those of a projection. */
   readonly ranks?: readonly number[];
-  /** Declares the parameters in the layer's scope. */
+  /**
+   * Declares the parameters, and gives the weight that they make.
+   *
+   * @param scope The layer's.
+   * @param layer The weight that it asks for.
+   */
   create(scope: Scope, layer: WeightInfo): Weight;
-  /** Refuses a layer that `project` would refuse, so that no other layer's projection is wasted. */
+  /**
+   * Refuses a layer that `project` would refuse, so that no other layer's projection is wasted.
+   *
+   * @param layer The weight that it asks for.
+   */
   check?(layer: WeightInfo): void;
-  /** The structure of this family that starts from a given weight, or as near to it as the family comes. */
+  /**
+   * The structure of this family that starts from a given weight, or as near to it as the family comes.
+   *
+   * @param weight The whole weight, as it is now.
+   * @param layer The layer that has it.
+   * @param options A `seed`, `onProgress` and a `signal`.
+   */
   project?(weight: Tensor, layer: WeightInfo, options: ProjectOptions): Structure | Promise<Structure>;
 }
 

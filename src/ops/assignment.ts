@@ -188,11 +188,14 @@ function ofPlan(planned: Plan, operands: readonly Value[], options: AssignmentOp
 }
 
 /**
- * An einsum in a max or min semiring, with one position for each summed index at which it takes its value. If several
- * assignments tie, it gives one of them whole. In place of the expression it takes a plan that has such a semiring.
+ * Finds the values of the summed indices at which an einsum in a max or min semiring takes its value, such as the best
+ * path through a chain. If several assignments tie, it gives one of them whole.
  *
+ * @param expression As for `einsum`, or a plan that has such a semiring.
+ * @param operands The tensors, and then any options. The `semiring` is `max-plus` by default.
  * @example
- * const { value, positions } = bestAssignment('i,ij,j->', first, moves, last); // positions.i and positions.j
+ * const { value, positions } = bestAssignment('i,ij->', tensor([0, 2]), tensor([[5, 1], [0, 4]]));
+ * [value, positions.i, positions.j]; // => [6, 1, 1]
  */
 export function bestAssignment<T extends Value[]>(
   expression: Expression | Plan,

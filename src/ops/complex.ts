@@ -39,7 +39,16 @@ function einsumOfPairs(expression: Expression, nodes: readonly Node[]): Node {
   }
 }
 
-/** `einsum` of complex numbers that are real tensors with a last axis of size 2. The expression leaves that axis out. */
+/**
+ * `einsum` of complex numbers that are held as real tensors with a last axis of size 2. `einsum` itself takes `c64` and
+ * `c128`.
+ *
+ * @param expression As for `einsum`. It leaves that last axis out.
+ * @param operands The tensors.
+ * @example
+ * const i = tensor([[0, 1]]);
+ * complexEinsum('k,k->', i, i); // => [-1, 0]
+ */
 export function complexEinsum<T extends Value[]>(
   expression: Expression,
   ...operands: T
@@ -50,7 +59,13 @@ export function complexEinsum<T extends Value[]>(
   });
 }
 
-/** The complex conjugate. A real tensor is taken as pairs, so its last axis must have size 2. */
+/**
+ * The complex conjugate of each element.
+ *
+ * @param z A complex tensor. A real one is taken as pairs, so its last axis must have size 2.
+ * @example
+ * conj(complex(tensor([1]), 2)); // => [[1, -2]]
+ */
 export function conj<T extends Value>(z: T): Result<T, Promoted<[T]>> {
   return lift('conj', [z], (node) => {
     checkComplex('conj', node);

@@ -69,8 +69,14 @@ function checkChannels(x: Node, kernel: Node, groups: number): void {
 }
 
 /**
- * Convolution in 1 to 3 dimensions, without flipping the kernel. Channels come last: `x` is `[n, ...spatial, c]`,
- * the kernel is `[...window, c / groups, o]`, and the result is `[n, ...spatial, o]`.
+ * Convolution in 1 to 3 dimensions, without flipping the kernel. Channels come last, and the result is
+ * `[n, ...spatial, o]`.
+ *
+ * @param x `[n, ...spatial, c]`: a batch of n, with c channels.
+ * @param kernel `[...window, c / groups, o]`, for o channels in the result.
+ * @param options `stride`, `padding`, `dilation` and `groups`.
+ * @example
+ * conv(ones([1, 28, 28, 3]), ones([3, 3, 3, 16]), { stride: 2, padding: 'same' }).shape; // => [1, 14, 14, 16]
  */
 export function conv<T extends Value, K extends Value>(
   x: T,
@@ -90,8 +96,14 @@ export function conv<T extends Value, K extends Value>(
 }
 
 /**
- * The adjoint of `conv` with the same kernel and options: `x` is `[n, ...spatial, c]`, the kernel is
- * `[...window, o / groups, c]`, and the result is `[n, ...spatial, o]`. With `same`, each size grows by the stride.
+ * The adjoint of `conv` with the same kernel and options, which is used to enlarge an image. The result is
+ * `[n, ...spatial, o]`.
+ *
+ * @param x `[n, ...spatial, c]`: a batch of n, with c channels.
+ * @param kernel `[...window, o / groups, c]`.
+ * @param options As for `conv`. With `padding: 'same'`, each size grows by the stride.
+ * @example
+ * convTranspose(ones([1, 7, 7, 8]), ones([2, 2, 3, 8]), { stride: 2 }).shape; // => [1, 14, 14, 3]
  */
 export function convTranspose<T extends Value, K extends Value>(
   x: T,

@@ -57,9 +57,11 @@ const backwards = (x: Node): Node => sliceAxes(x, [0], (size) => ({ size, start:
 /**
  * The running sums along an axis. Those of i32 elements are i32.
  *
+ * @param x The terms.
+ * @param options The `axis`, which is the last by default, `exclusive` and `reverse`.
  * @example
- * cumsum(tensor([1, 2, 3])); // [1, 3, 6]
- * cumsum(tensor([1, 2, 3]), { exclusive: true, reverse: true }); // [5, 3, 0]
+ * cumsum(tensor([1, 2, 3])); // => [1, 3, 6]
+ * cumsum(tensor([1, 2, 3]), { exclusive: true, reverse: true }); // => [5, 3, 0]
  */
 export function cumsum<T extends Value>(x: T, options: CumsumOptions = {}): Result<T, Preserved<[T]>> {
   return lift(keyFor('cumsum', options, ['axis', 'exclusive', 'reverse']), [x], (node) => {

@@ -78,13 +78,15 @@ function cotangentsFor(args: readonly Node[], returned: unknown): [Node, Node][]
 }
 
 /**
- * `fn` with another gradient. `backward` takes the cotangent of the result, the result and the arguments. It gives the
- * gradient of the only argument, or a list with one for each, in which `null` means none. What `fn` merely captures gets no
- * gradient. `backward` need not be linear in the cotangent, but `jvp` takes it to be.
+ * Gives a function a gradient of your own. What it merely captures gets no gradient.
  *
+ * @param fn The function, of traced values.
+ * @param backward Takes the cotangent (the gradient of the loss for the result), the result and the arguments. It gives
+ *   the gradient of the only argument, or a list with one for each, in which `null` means none. It need not be linear
+ *   in the cotangent, but `jvp` takes it to be.
  * @example
  * const clipGradient = customGradient((x) => x, (g) => clamp(g, -1, 1));
- * const softplus = customGradient((x) => log1p(exp(x)), (g, y, x) => mul(g, sigmoid(x)));
+ * grad((x) => sum(square(clipGradient(x))), tensor([0.1, 5])); // => [0.2, 1]
  */
 export function customGradient<P extends readonly Traced[], O extends Tree>(
   fn: (...args: P) => O,

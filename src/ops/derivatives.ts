@@ -69,9 +69,25 @@ function differentiate(op: string, target: unknown, wrt: unknown, vectors: unkno
   return ofFunction(op, target as (at: Tree) => unknown, wrt, vectors, derive);
 }
 
-/** The gradient of a traced scalar with respect to traced values, in the structure of `wrt`. */
+/**
+ * The gradient of a scalar inside a function that is being compiled.
+ *
+ * @param loss A traced scalar.
+ * @param wrt What to differentiate with respect to: a traced value, or a list or record of them. The result is arranged
+ *   alike.
+ * @example
+ * const kernel = await compile(({ x }) => ({ dx: grad(sum(square(x)), x) }), { inputs: { x: [2] } });
+ * kernel.runSync({ x: tensor([1, 2]) }).dx; // => [2, 4]
+ */
 export function grad<const W extends Tree<Traced>>(loss: Traced, wrt: W): Like<W, Traced>;
-/** The gradient of a scalar function at `at`, in the structure of `at`. On tensors, it compiles on every call. */
+/**
+ * The gradient of a scalar function at a point. On tensors, it compiles on every call.
+ *
+ * @param fn Gives a scalar.
+ * @param at Its argument: a value, or a list or record of them. The result is arranged alike.
+ * @example
+ * grad((x) => sum(square(x)), tensor([1, 2])); // => [2, 4]
+ */
 export function grad<const A extends Tree>(
   fn: (at: Like<A, Traced>) => Value,
   at: A,
@@ -80,13 +96,30 @@ export function grad(target: unknown, wrt: unknown): unknown {
   return differentiate('grad', target, wrt, undefined, ([loss], nodes) => autodiff.gradient(loss, nodes));
 }
 
-/** The vector-Jacobian product. `cotangents` has the structure of `outputs`, and the result that of `wrt`. */
+/**
+ * The vector-Jacobian product inside a function that is being compiled: the gradient of `sum(outputs * cotangents)`.
+ *
+ * @param outputs A traced value, or a list or record of them.
+ * @param wrt What to differentiate with respect to. The result is arranged alike.
+ * @param cotangents The weight of each element of the outputs, arranged as they are.
+ * @example
+ * const kernel = await compile(({ x }) => ({ dx: vjp(square(x), x, tensor([1, 10])) }), { inputs: { x: [2] } });
+ * kernel.runSync({ x: tensor([1, 2]) }).dx; // => [2, 40]
+ */
 export function vjp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
   outputs: O,
   wrt: W,
   cotangents: Like<O, Value>,
 ): Like<W, Traced>;
-/** The vector-Jacobian product of a function. `cotangents` has the structure of its result. */
+/**
+ * The vector-Jacobian product of a function: the gradient of `sum(fn(at) * cotangents)`.
+ *
+ * @param fn Gives a value, or a list or record of them.
+ * @param at Its argument. The result is arranged alike.
+ * @param cotangents The weight of each element that `fn` gives, arranged as that is.
+ * @example
+ * vjp((x) => square(x), tensor([1, 2]), tensor([1, 10])); // => [2, 40]
+ */
 export function vjp<const A extends Tree, const C extends Tree>(
   fn: (at: Like<A, Traced>) => Tree,
   at: A,
@@ -96,13 +129,30 @@ export function vjp(target: unknown, wrt: unknown, cotangents: unknown): unknown
   return differentiate('vjp', target, wrt, cotangents, (outputs, nodes, seeds) => autodiff.vjp(outputs, seeds, nodes));
 }
 
-/** The Jacobian-vector product. `tangents` has the structure of `wrt`, and the result that of `outputs`. */
+/**
+ * The Jacobian-vector product inside a function that is being compiled: how fast the outputs change along a direction.
+ *
+ * @param outputs A traced value, or a list or record of them. The result is arranged alike.
+ * @param wrt What to differentiate with respect to.
+ * @param tangents The direction, arranged as `wrt` is.
+ * @example
+ * const kernel = await compile(({ x }) => ({ dy: jvp(square(x), x, tensor([1, 0])) }), { inputs: { x: [2] } });
+ * kernel.runSync({ x: tensor([3, 4]) }).dy; // => [6, 0]
+ */
 export function jvp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
   outputs: O,
   wrt: W,
   tangents: Like<W, Value>,
 ): Like<O, Traced>;
-/** The Jacobian-vector product of a function, in the structure of its result. `tangents` has that of `at`. */
+/**
+ * The Jacobian-vector product of a function: how fast its result changes along a direction.
+ *
+ * @param fn Gives a value, or a list or record of them. The result is arranged alike.
+ * @param at Its argument.
+ * @param tangents The direction, arranged as `at` is.
+ * @example
+ * jvp((x) => square(x), tensor([3, 4]), tensor([1, 0])); // => [6, 0]
+ */
 export function jvp<const A extends Tree, const O extends Tree, const V extends Tree>(
   fn: (at: Like<A, Traced>) => O,
   at: A,

@@ -108,14 +108,20 @@ function gainsFromSlicing(expression: Expression, values: readonly Value[], size
 }
 
 /**
- * Multiplies the operands and sums over the indices that the result lacks, in the best order. A product of many
- * tensors can leave the range of its type, and then gives Infinity, NaN or 0: `rescale: true` prevents that.
+ * Multiplies tensors and sums over the indices that the result lacks, as NumPy's `einsum` does. It plans the order of
+ * the products, compiles a kernel, and keeps that for the next call.
  *
+ * A product of many tensors can leave the range of its type, and then gives Infinity, NaN or 0. With `rescale: true` it
+ * does not, and its value is `data * exp(logScale)`.
+ *
+ * @param expression Names the axes of each operand and of the result: `'ij,jk->ik'`, `'[row, k], [k] -> [row]'` or
+ *   `{ inputs: [[0, 1], [1]], output: [0] }`.
+ * @param operands The tensors, and then any options, such as `memoryLimit`, `semiring` or `rescale`.
  * @example
- * einsum('ij,jk->ik', a, b);
- * einsum({ inputs: [[0, 1], [1, 2], [2, 0]], output: [] }, a, b, c, { memoryLimit: 1e9 });
- * einsum('ij,jk->ik', lengths, lengths, { semiring: 'min-plus' }); // the shortest paths of two edges
- * const { data, logScale } = einsum('ij,jk,ki->', a, b, c, { rescale: true }); // data[0] * exp(logScale)
+ * const a = tensor([[1, 2], [3, 4]]);
+ * einsum('ij,jk->ik', a, a); // => [[7, 10], [15, 22]]
+ * einsum('ii->', a); // => 5
+ * einsum('ij,jk->ik', a, a, { semiring: 'min-plus' }); // => [[2, 3], [4, 5]]
  */
 export function einsum<T extends Value[]>(expression: Expression, ...operands: T): Result<T[number], Contracted<T>>;
 export function einsum<T extends Value[]>(

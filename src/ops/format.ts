@@ -98,8 +98,10 @@ function layOut(excerpt: Excerpt, rank: number, depth: number, write: (position:
  * Writes a tensor for people: its type and shape, then its values in aligned columns. The middle of a large tensor
  * is left out.
  *
+ * @param value The tensor.
+ * @param options `precision` is the most digits after the point, 4 by default.
  * @example
- * format(tensor([[1, 2.5], [-3, 40]]));
+ * console.log(format(tensor([[1, 2.5], [-3, 40]])));
  * // f32[2, 2]
  * // [[ 1.0  2.5]
  * //  [-3.0 40.0]]

@@ -105,7 +105,14 @@ function checkAlike(op: string, parts: readonly Node[], except?: number): void {
   }
 }
 
-/** Joins tensors along an axis that they have. Their other sizes must agree. */
+/**
+ * Joins tensors along an axis that they have.
+ *
+ * @param parts The tensors. Their other sizes must agree.
+ * @param options The `axis`, which is 0 by default.
+ * @example
+ * concat([tensor([1, 2]), tensor([3])]); // => [1, 2, 3]
+ */
 export function concat<const T extends readonly Value[]>(
   parts: T,
   options: AxisOptions = {},
@@ -118,7 +125,14 @@ export function concat<const T extends readonly Value[]>(
   });
 }
 
-/** Joins tensors of one shape along a new axis. */
+/**
+ * Joins tensors of one shape along a new axis.
+ *
+ * @param parts The tensors.
+ * @param options `axis` is where the new axis goes, 0 by default.
+ * @example
+ * stack([tensor([1, 2]), tensor([3, 4])], { axis: 1 }); // => [[1, 3], [2, 4]]
+ */
 export function stack<const T extends readonly Value[]>(
   parts: T,
   options: AxisOptions = {},

@@ -58,7 +58,15 @@ function gatherer(table: Node, axis: number, shape: readonly number[]): Mover | 
   };
 }
 
-/** Takes the entries at `ids` along an axis, which the axes of `ids` replace. An id outside the axis is an error. */
+/**
+ * Looks up entries along an axis, such as the rows of an embedding, as NumPy's `take` does.
+ *
+ * @param table What to take from.
+ * @param ids i32 positions, whose axes replace that axis. One outside it is an error.
+ * @param options The `axis`, which is 0 by default.
+ * @example
+ * gather(tensor([10, 20, 30]), tensor([2, 0, 2], { dtype: 'i32' })); // => [30, 10, 30]
+ */
 export function gather<T extends Value, I extends Value>(
   table: T,
   ids: I,
@@ -75,8 +83,14 @@ export function gather<T extends Value, I extends Value>(
 }
 
 /**
- * The adjoint of `gather`: adds each entry of `values` at its id, along an axis of `size` that starts as zeros.
- * From `axis` on, `values` has the axes of `ids`, which that one axis replaces.
+ * Adds up values by their ids, along an axis that starts as zeros. It is the adjoint of `gather`.
+ *
+ * @param values From `axis` on, it has the axes of `ids`, which the one new axis replaces.
+ * @param ids The i32 position that each value is added to.
+ * @param size The length of the new axis.
+ * @param options The `axis`, which is 0 by default.
+ * @example
+ * scatterAdd(tensor([1, 2, 3]), tensor([2, 0, 2], { dtype: 'i32' }), 3); // => [2, 0, 4]
  */
 export function scatterAdd<T extends Value, I extends Value>(
   values: T,

@@ -41,7 +41,14 @@ function zeroesMasked({ zeroIfMasked }: SoftmaxOptions): boolean {
   return Boolean(zeroIfMasked);
 }
 
-/** `exp(x) / sum(exp(x))`, without overflow. An element of -Infinity gets 0. */
+/**
+ * Turns scores into probabilities: `exp(x) / sum(exp(x))`, without overflow. An element of -Infinity gets 0.
+ *
+ * @param x The scores.
+ * @param options The `axis` or axes to normalize over, which is the last by default.
+ * @example
+ * softmax(tensor([0, Math.log(3)])); // => [0.25, 0.75]
+ */
 export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T, Promoted<[T]>> {
   const build = (over: Reduction, node: Node): Node => {
     const weights = map('exp', over.shifted(node));
@@ -51,7 +58,14 @@ export function softmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Re
   return along('softmax', x, options, build);
 }
 
-/** The logarithm of `softmax`, which stays accurate where that underflows or rounds to 1. */
+/**
+ * The logarithm of `softmax`, which stays accurate where that underflows or rounds to 1.
+ *
+ * @param x The scores.
+ * @param options The `axis` or axes to normalize over, which is the last by default.
+ * @example
+ * logSoftmax(tensor([0, 1000])); // => [-1000, 0]
+ */
 export function logSoftmax<T extends Value>(x: T, options: SoftmaxOptions = {}): Result<T, Promoted<[T]>> {
   const build = (over: Reduction, node: Node): Node => {
     const logits = over.anchored(node);
@@ -78,17 +92,39 @@ function withEpsilon<T extends Value, D extends DType>(
   });
 }
 
-/** `(x - mean) / sqrt(variance + epsilon)`, with 1e-5 by default. Apply a weight and a bias with `mul` and `add`. */
+/**
+ * Scales to a mean of 0 and a variance of 1: `(x - mean) / sqrt(variance + epsilon)`. Apply a weight and a bias with
+ * `mul` and `add`.
+ *
+ * @param x The features.
+ * @param options The `axis` or axes to normalize over, which is the last by default, and `epsilon`, 1e-5 by default.
+ * @example
+ * layerNorm(tensor([10, 20])); // => [-1, 1]
+ */
 export function layerNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T, Promoted<[T]>> {
   return withEpsilon('layerNorm', x, options, (over, node, epsilon) => over.standardized(node, epsilon).values);
 }
 
-/** `x / sqrt(mean(x * x) + epsilon)`, with 1e-5 by default. Apply a weight with `mul`. */
+/**
+ * Scales to a mean square of 1: `x / sqrt(mean(x * x) + epsilon)`. Apply a weight with `mul`.
+ *
+ * @param x The features.
+ * @param options The `axis` or axes to normalize over, which is the last by default, and `epsilon`, 1e-5 by default.
+ * @example
+ * rmsNorm(tensor([1, 7])); // => [0.2, 1.4]
+ */
 export function rmsNorm<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T, Promoted<[T]>> {
   return withEpsilon('rmsNorm', x, options, (over, node, epsilon) => over.unitRms(node, epsilon));
 }
 
-/** `x / maximum(norm(x), epsilon)`, with 1e-12 by default. */
+/**
+ * Scales to a length of 1: `x / maximum(norm(x), epsilon)`.
+ *
+ * @param x The vectors.
+ * @param options The `axis` or axes to normalize over, which is the last by default, and `epsilon`, 1e-12 by default.
+ * @example
+ * l2Normalize(tensor([3, 4])); // => [0.6, 0.8]
+ */
 export function l2Normalize<T extends Value>(x: T, options: NormalizeOptions = {}): Result<T, Promoted<[T]>> {
   return withEpsilon('l2Normalize', x, options, (over, node, epsilon) => over.unitNorm(node, 2, epsilon), L2_EPSILON);
 }

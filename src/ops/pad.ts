@@ -45,7 +45,16 @@ function padded(x: Node, axis: number, [before, after]: readonly Size[], mode: M
   return gather(x, indices.map<Subscript>(plain).with(axis, { node: ids, axes: [plain(indices[axis])] }), indices);
 }
 
-/** Adds zeros at the ends of some axes, or with `mode` copies of the elements there, as NumPy's `pad` does. */
+/**
+ * Adds zeros at the ends of some axes, or with `mode` copies of the elements there, as NumPy's `pad` does.
+ *
+ * @param x The tensor to lengthen.
+ * @param padding The amount at both ends of every axis, or for each axis an amount or a pair `[before, after]`.
+ * @param options The `axis` or axes, which are all of them by default, and the `mode`.
+ * @example
+ * pad(tensor([1, 2, 3]), [[1, 2]]); // => [0, 1, 2, 3, 0, 0]
+ * pad(tensor([1, 2, 3]), 1, { mode: 'reflect' }); // => [2, 1, 2, 3, 2]
+ */
 export function pad<T extends Value>(x: T, padding: Padding, options: PadOptions = {}): Result<T, Preserved<[T]>> {
   const key = keyFor('pad', options, ['axis', 'mode'], padding);
   const { mode = 'zeros' } = options;

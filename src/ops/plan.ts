@@ -61,7 +61,15 @@ export const EINSUM_OPTIONS = [
   ...BACKEND_OPTIONS,
 ];
 
-/** How to compute one einsum on operands of given shapes. */
+/**
+ * How to compute one einsum on operands of given shapes: the order of its products, and what that costs. `plan` makes
+ * one.
+ *
+ * @example
+ * const chain = plan('ij,jk,k->i', [[2, 3], [3, 4], [4]]);
+ * chain.multiplyAdds; // => 18
+ * chain.runSync([ones([2, 3]), ones([3, 4]), ones([4])]); // => [12, 12]
+ */
 export class Plan {
   /** Pairs of positions in a list from which each pair is removed, and to which its result is appended. */
   readonly path: [number, number][];
@@ -100,7 +108,12 @@ export class Plan {
     return this.#contraction.peakBytes;
   }
 
-  /** Computes the einsum, slice after slice, letting other events run between them. If there are several, it copies the operands first. */
+  /**
+   * Computes the einsum, slice after slice, letting other events run between them. If there are several, it copies the operands first.
+   *
+   * @param operands Tensors of the planned shapes.
+   * @param options `onProgress`, a `signal` to stop it, and the back end.
+   */
   run<const T extends readonly TensorLike[]>(
     operands: T,
     options?: ProgressOptions & BackendOptions,
@@ -120,21 +133,36 @@ export class Plan {
     return this.#published(collector.finish());
   }
 
-  /** Computes the einsum at once. */
+  /**
+   * Computes the einsum at once.
+   *
+   * @param operands Tensors of the planned shapes.
+   * @param options The back end.
+   */
   runSync<const T extends readonly TensorLike[]>(operands: T, options?: BackendOptions): ResultTensor<Contracted<T>>;
   runSync(operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
     const runner = new SliceRunner(this.#contraction, this.#checked(operands), this.#backendFor('runSync', options));
     return this.#published(runner.run());
   }
 
-  /** One slice's part of the result, for `combine`. Slices are numbered from 0, and can run anywhere in any order. */
+  /**
+   * One slice's part of the result, for `combine`. Slices can run anywhere, in any order.
+   *
+   * @param slice Its number, from 0.
+   * @param operands The whole tensors, as for `run`.
+   * @param options The back end.
+   */
   runSlice(slice: number, operands: readonly TensorLike[], options: BackendOptions = {}): Tensor {
     checkCount(slice ?? null, 0, 'slice', this.slices - 1);
     const runner = new SliceRunner(this.#contraction, this.#checked(operands), this.#backendFor('runSlice', options));
     return this.#published(runner.runSlice(slice));
   }
 
-  /** The result, from the parts of all the slices in the order of their numbers. */
+  /**
+   * The result, from its parts.
+   *
+   * @param parts What `runSlice` gave for all the slices, in the order of their numbers.
+   */
   combine(parts: Iterable<TensorLike>): Tensor {
     const collector = new Collector(this.#contraction);
     let count = 0;
@@ -201,15 +229,37 @@ export class Plan {
 
 /** A plan with `rescale`, whose results and parts have a `logScale`. */
 export interface RescaledPlan extends Plan {
+  /**
+   * As for a `Plan`. The value of the result is `data * exp(logScale)`.
+   *
+   * @param operands Tensors of the planned shapes.
+   * @param options `onProgress`, a `signal` to stop it, and the back end.
+   */
   run<const T extends readonly TensorLike[]>(
     operands: T,
     options?: ProgressOptions & BackendOptions,
   ): Promise<RescaledTensor & ResultTensor<Contracted<T>>>;
+  /**
+   * As `run`, at once.
+   *
+   * @param operands Tensors of the planned shapes.
+   * @param options The back end.
+   */
   runSync<const T extends readonly TensorLike[]>(
     operands: T,
     options?: BackendOptions,
   ): RescaledTensor & ResultTensor<Contracted<T>>;
+  /**
+   * One slice's part of the result, with a `logScale` of its own.
+   *
+   * @param args The number of the slice, the operands and any options, as for a `Plan`.
+   */
   runSlice(...args: Parameters<Plan['runSlice']>): RescaledTensor;
+  /**
+   * The result, from its parts.
+   *
+   * @param parts What `runSlice` gave for all the slices, in the order of their numbers.
+   */
   combine(parts: Iterable<TensorLike>): RescaledTensor;
 }
 
@@ -236,15 +286,43 @@ function checkOperand(value: TensorLike, shape: readonly number[], title: string
   );
 }
 
-/** A plan whose results have a `logScale`. */
+/**
+ * Plans an einsum whose value may be beyond the range of its type. A result's value is `data * exp(logScale)`.
+ *
+ * @param expression As for `einsum`.
+ * @param shapes That of each operand.
+ * @param options `rescale: true`, and any others.
+ * @example
+ * const huge = full([2], 1e30);
+ * const { data, logScale } = plan('i,i->', [[2], [2]], { rescale: true }).runSync([huge, huge]);
+ * Math.log10(data[0]) + logScale / Math.LN10; // => 60.301
+ */
 export function plan(
   expression: Expression,
   shapes: Job['shapes'],
   options: PlanOptions & { rescale: true },
 ): RescaledPlan;
-/** Chooses the order in which to contract operands of these shapes. Up to 14 operands, it is the best there is. */
+/**
+ * Chooses the order of an einsum's products from the shapes alone, so that you can see its cost, run it or save it. Up
+ * to 14 operands, the order is the best there is.
+ *
+ * @param expression As for `einsum`.
+ * @param shapes That of each operand.
+ * @param options How hard to search, what to minimize, and a `memoryLimit` to slice for.
+ * @example
+ * const { path, multiplyAdds } = plan('ij,jk,k->i', [[100, 100], [100, 100], [100]]);
+ * path; // => [[1, 2], [0, 1]]
+ * multiplyAdds; // => 20000
+ */
 export function plan(expression: Expression, shapes: readonly (readonly number[])[], options?: PlanOptions): Plan;
-/** Reads back a plan that was saved as JSON. */
+/**
+ * Reads back a plan that was saved as JSON, without searching again.
+ *
+ * @param saved What `JSON.stringify` wrote for a plan, parsed.
+ * @example
+ * const text = JSON.stringify(plan('ij,j->i', [[2, 3], [3]]));
+ * plan(JSON.parse(text)).multiplyAdds; // => 6
+ */
 export function plan(saved: SavedPlan): Plan;
 export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'], options: PlanOptions = {}): Plan {
   if (typeof expression === 'object' && expression && 'version' in expression) {

@@ -48,7 +48,15 @@ function patchesOf(op: string, x: Node, { under, taps, result }: ReturnType<type
   return { indices, patches, over };
 }
 
-/** The greatest element in each window of `x`, `[n, ...spatial, c]`, in 1 to 3 dimensions. Padding never wins. */
+/**
+ * The greatest element in each window, in 1 to 3 dimensions. Padding never wins.
+ *
+ * @param x `[n, ...spatial, c]`: a batch of n, with c channels.
+ * @param window Its size along all the spatial axes, or along each.
+ * @param options `stride`, which is the window's size by default, `padding` and `dilation`.
+ * @example
+ * maxPool(tensor([1, 3, 8, 2], [1, 4, 1]), 2); // => [[[3], [8]]]
+ */
 export function maxPool<T extends Value>(
   x: T,
   window: number | readonly number[],
@@ -65,7 +73,15 @@ export function maxPool<T extends Value>(
   });
 }
 
-/** The mean of each window of `x`, `[n, ...spatial, c]`, in 1 to 3 dimensions. */
+/**
+ * The mean of each window, in 1 to 3 dimensions.
+ *
+ * @param x `[n, ...spatial, c]`: a batch of n, with c channels.
+ * @param window Its size along all the spatial axes, or along each.
+ * @param options `stride`, which is the window's size by default, `padding` and `dilation`.
+ * @example
+ * avgPool(tensor([1, 3, 8, 2], [1, 4, 1]), 2); // => [[[2], [5]]]
+ */
 export function avgPool<T extends Value>(
   x: T,
   window: number | readonly number[],

@@ -25,7 +25,14 @@ function grouped(operands: readonly Operand[], groups: readonly (readonly Index[
   return contract(operands, groups.map(group), groups.map(volume));
 }
 
-/** The matrix product over the last two axes, broadcasting the others. A vector is a row on the left, a column on the right. */
+/**
+ * The matrix product over the last two axes, broadcasting the others.
+ *
+ * @param a `[..., m, k]`. A vector is taken as a row.
+ * @param b `[..., k, n]`. A vector is taken as a column.
+ * @example
+ * matmul(tensor([[1, 2], [3, 4]]), tensor([1, 10])); // => [21, 43]
+ */
 export function matmul<A extends Value, B extends Value>(a: A, b: B): Result<A | B, Promoted<[A, B]>> {
   return lift('matmul', [a, b], (left, right) => {
     checkRank('matmul', 'operand 0', left, 1, Infinity);
@@ -58,7 +65,15 @@ function pairedAxes(a: Node, b: Node, axes: unknown): number[][] {
   return [a.shape.length - count, 0].map((first) => Array.from({ length: count }, (_, at) => first + at));
 }
 
-/** Sums products over the last `axes` axes of `a` and the first of `b`, or over the pairs in `[axesOfA, axesOfB]`. */
+/**
+ * Sums the products of two tensors over pairs of their axes, as NumPy's `tensordot` does.
+ *
+ * @param a Its other axes come first in the result.
+ * @param b Its other axes come last.
+ * @param axes How many of the last axes of `a` go with the first of `b`, 2 by default; or `[axesOfA, axesOfB]`.
+ * @example
+ * tensordot(ones([2, 3, 4]), ones([3, 5]), [1, 0]).shape; // => [2, 4, 5]
+ */
 export function tensordot<A extends Value, B extends Value>(
   a: A,
   b: B,
@@ -77,7 +92,15 @@ export function tensordot<A extends Value, B extends Value>(
   });
 }
 
-/** Multiplies one axis of `x` by a matrix of shape `[new size, old size]`. The axis stays where it is. */
+/**
+ * Multiplies one axis of a tensor by a matrix.
+ *
+ * @param x The tensor.
+ * @param matrix `[new size, old size]`.
+ * @param axis The axis of `x`, which stays where it is.
+ * @example
+ * modeProduct(ones([2, 3, 4]), ones([10, 3]), 1).shape; // => [2, 10, 4]
+ */
 export function modeProduct<T extends Value, M extends Value>(
   x: T,
   matrix: M,
@@ -101,7 +124,13 @@ function indicesOfEach(factors: readonly Node[]): Index[][] {
   return factors.map((node, at) => indicesFor(node.shape).map(({ name, size }) => ({ name: `${name}${at}`, size })));
 }
 
-/** The product of every combination of elements. Its shape is the factors' shapes, one after another. */
+/**
+ * The product of every combination of elements. Its shape is the factors' shapes, one after another.
+ *
+ * @param factors Tensors of any shapes.
+ * @example
+ * outer(tensor([1, 2]), tensor([10, 20])); // => [[10, 20], [20, 40]]
+ */
 export function outer<T extends Value[]>(...factors: T): Result<T[number], Contracted<T>> {
   checkOperands('outer', factors);
   return lift<T[number], Contracted<T>>('outer', factors, (...nodes) => {
@@ -113,7 +142,13 @@ export function outer<T extends Value[]>(...factors: T): Result<T[number], Contr
   });
 }
 
-/** The Kronecker product, in any rank. A factor of lower rank gets leading axes of size 1. */
+/**
+ * The Kronecker product: a copy of the later factors for each element of the first, times that element.
+ *
+ * @param factors Tensors of any rank. One of lower rank gets leading axes of size 1.
+ * @example
+ * kron(tensor([1, 10]), tensor([1, 2, 3])); // => [1, 2, 3, 10, 20, 30]
+ */
 export function kron<T extends Value[]>(...factors: T): Result<T[number], Contracted<T>> {
   checkOperands('kron', factors);
   return lift<T[number], Contracted<T>>('kron', factors, (...nodes) => {
@@ -127,7 +162,13 @@ export function kron<T extends Value[]>(...factors: T): Result<T[number], Contra
   });
 }
 
-/** The Kronecker product of matching columns: matrices `[m, r]` and `[n, r]` give `[m * n, r]`. */
+/**
+ * The Kronecker product of matching columns: matrices `[m, r]` and `[n, r]` give `[m * n, r]`.
+ *
+ * @param matrices Each with the same number of columns.
+ * @example
+ * khatriRao(tensor([[1, 2], [3, 4]]), tensor([[1, 10]])); // => [[1, 20], [3, 40]]
+ */
 export function khatriRao<T extends Value[]>(...matrices: T): Result<T[number], Contracted<T>> {
   checkOperands('khatriRao', matrices);
   return lift<T[number], Contracted<T>>('khatriRao', matrices, (...nodes) => {
@@ -156,7 +197,13 @@ function linked(op: string, cores: readonly Node[], rank: number): { operands: O
   return { operands: cores.map((core, at) => reading(core, [bonds[at], ...modes[at], bonds[next(at)]])), modes };
 }
 
-/** The tensor `[n1, n2, ...]` of a tensor train with cores `[r, n, r']`. End ranks above 1 close it into a ring. */
+/**
+ * The whole tensor `[n1, n2, ...]` that the cores of a tensor train stand for.
+ *
+ * @param cores Each `[r, n, r']`. End ranks above 1 close the train into a ring.
+ * @example
+ * ttChain([ones([1, 4, 2]), ones([2, 5, 3]), ones([3, 6, 1])]).shape; // => [4, 5, 6]
+ */
 export function ttChain<const T extends readonly Value[]>(cores: T): Result<T[number], Contracted<T>> {
   checkOperands('ttChain', cores);
   return lift<T[number], Contracted<T>>('ttChain', cores, (...nodes) => {
@@ -165,7 +212,13 @@ export function ttChain<const T extends readonly Value[]>(cores: T): Result<T[nu
   });
 }
 
-/** The matrix `[in1 * in2 * ..., out1 * out2 * ...]` of a tensor train, or ring, with cores `[r, in, out, r']`. */
+/**
+ * The whole matrix `[in1 * in2 * ..., out1 * out2 * ...]` that the cores of a TT-matrix stand for.
+ *
+ * @param cores Each `[r, in, out, r']`. End ranks above 1 close the train into a ring.
+ * @example
+ * ttMatrixChain([ones([1, 4, 2, 3]), ones([3, 5, 6, 1])]).shape; // => [20, 12]
+ */
 export function ttMatrixChain<const T extends readonly Value[]>(cores: T): Result<T[number], Contracted<T>> {
   checkOperands('ttMatrixChain', cores);
   return lift<T[number], Contracted<T>>('ttMatrixChain', cores, (...nodes) => {

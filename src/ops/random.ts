@@ -50,7 +50,16 @@ function uniformSampler(random: () => number, low: number, high: number, dtype: 
   };
 }
 
-/** Seeded uniform numbers in [low, high), f32 by default. With `dtype: 'i32'` they are integers. A complex one has two such parts. */
+/**
+ * Seeded uniform numbers in [low, high), f32 by default. With `dtype: 'i32'` they are integers. A complex one has two such parts.
+ *
+ * @param shape The size of each axis.
+ * @param options `low` and `high`, which are 0 and 1 by default, the `seed` and the `dtype`. Equal seeds give equal
+ *   numbers.
+ * @example
+ * const dice = randomUniform([1000], { low: 1, high: 7, dtype: 'i32', seed: 1 });
+ * [min(dice), max(dice)]; // => [1, 6]
+ */
 export function randomUniform<D extends DType = 'f32'>(
   shape: readonly number[],
   options: UniformOptions<D> = {},
@@ -63,7 +72,15 @@ export function randomUniform<D extends DType = 'f32'>(
   return result;
 }
 
-/** Seeded normally distributed numbers, f32 by default. The two parts of a complex one each have half its variance. */
+/**
+ * Seeded normally distributed numbers, f32 by default. The two parts of a complex one each have half its variance.
+ *
+ * @param shape The size of each axis.
+ * @param options `mean` and `std`, which are 0 and 1 by default, the `seed` and the `dtype`. Equal seeds give equal
+ *   numbers.
+ * @example
+ * randomNormal([64, 32], { std: 0.1, seed: 1 }).shape; // => [64, 32]
+ */
 export function randomNormal<D extends FloatType | ComplexType = 'f32'>(
   shape: readonly number[],
   options: NormalOptions<D> = {},

@@ -66,7 +66,15 @@ export function sliceAxes(x: Node, axes: readonly number[], sliceOf: (size: Size
   );
 }
 
-/** Reorders the axes: axis `k` of the result is axis `order[k]` of `x`. Without `order`, it reverses them. */
+/**
+ * Reorders the axes.
+ *
+ * @param x The tensor.
+ * @param order Axis `k` of the result is axis `order[k]` of `x`. By default the axes are reversed.
+ * @example
+ * transpose(tensor([[1, 2], [3, 4]])); // => [[1, 3], [2, 4]]
+ * transpose(ones([1, 3, 8, 6]), [0, 2, 3, 1]).shape; // => [1, 8, 6, 3]
+ */
 export function transpose<T extends Value>(x: T, order?: readonly number[]): Result<T, Preserved<[T]>> {
   if (order !== undefined && !isList(order)) refuse('transpose', 'order', 'a list of axes', order);
   const build = (node: Node): Node => {
@@ -78,7 +86,14 @@ export function transpose<T extends Value>(x: T, order?: readonly number[]): Res
   return liftView(keyFor('transpose', {}, [], order), x, build, 0);
 }
 
-/** Repeats `x` along new leading axes, and along its axes of size 1. */
+/**
+ * Repeats `x` along new leading axes, and along its axes of size 1.
+ *
+ * @param x A tensor or a number.
+ * @param shape That of the result.
+ * @example
+ * broadcastTo(tensor([1, 2]), [2, 2]); // => [[1, 2], [1, 2]]
+ */
 export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Result<T, Preserved<[T]>> {
   if (!isList(shape)) refuse('broadcastTo', 'shape', 'a list of sizes', shape);
   const build = (node: Node): Node => {
@@ -94,7 +109,14 @@ export function broadcastTo<T extends Value>(x: T, shape: readonly Size[]): Resu
   return liftView(keyFor('broadcastTo', {}, [], shape), tracedIfOpen(x, shape), build, 0);
 }
 
-/** Reverses the order of the elements along some axes. */
+/**
+ * Reverses the order of the elements along some axes.
+ *
+ * @param x The tensor.
+ * @param options The `axis` or axes, which are all of them by default.
+ * @example
+ * flip(tensor([[1, 2], [3, 4]]), { axis: 1 }); // => [[2, 1], [4, 3]]
+ */
 export function flip<T extends Value>(x: T, options: AxesOptions = {}): Result<T, Preserved<[T]>> {
   const build = (node: Node): Node =>
     sliceAxes(node, axesOf('flip', options.axis, node.shape), (size) => ({ size, start: minus(size, 1), step: -1 }));
@@ -110,7 +132,15 @@ function rolled(x: Node, shift: unknown, axes: readonly number[]): Node {
   });
 }
 
-/** Moves elements forward along some axes, wrapping round. Without `axis`, it rolls them in row-major order. */
+/**
+ * Moves elements forward along some axes, wrapping around.
+ *
+ * @param x The tensor.
+ * @param shift How far, for all the axes or for each. A negative shift goes backward.
+ * @param options The `axis` or axes. Without one, it rolls the elements in row-major order.
+ * @example
+ * roll(tensor([1, 2, 3, 4]), 1); // => [4, 1, 2, 3]
+ */
 export function roll<T extends Value>(
   x: T,
   shift: number | readonly number[],
@@ -129,7 +159,14 @@ function diagonalLength(x: Node, axes: readonly number[], starts: readonly numbe
   return typeof length === 'number' ? Math.max(length, 0) : length;
 }
 
-/** The diagonal along two axes. It replaces them, as the last axis of the result. */
+/**
+ * The diagonal along two axes. It replaces them, as the last axis of the result.
+ *
+ * @param x A tensor of at least two axes.
+ * @param options The two axes, and the `offset` above the main diagonal.
+ * @example
+ * diagonal(tensor([[1, 2], [3, 4]])); // => [1, 4]
+ */
 export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): Result<T, Preserved<[T]>> {
   return liftView(keyFor('diagonal', options, ['axis', 'offset']), x, (node) => {
     checkRank('diagonal', 'x', node, 2, Infinity);
@@ -145,7 +182,15 @@ export function diagonal<T extends Value>(x: T, options: DiagonalOptions = {}): 
   });
 }
 
-/** The traced vector 0, 1, ..., `size - 1`, f32 by default. Unlike `arange`, it holds no data and takes an open size. */
+/**
+ * The traced vector 0, 1, ..., `size - 1`, f32 by default. Unlike `arange`, it holds no data and takes an open size.
+ *
+ * @param size The length, which may be open.
+ * @param options `dtype` is the element type.
+ * @example
+ * const kernel = await compile(({ x }) => ({ y: add(x, iota(x.shape[0])) }), { inputs: { x: [dim('n', 8)] } });
+ * kernel.runSync({ x: ones([3]) }).y; // => [1, 2, 3]
+ */
 export function iota(size: Size, options: TensorOptions = {}): Traced {
   checkOptions(options, ['dtype'], 'iota');
   checkChoice(options.dtype, ['f32', 'f64', 'i32'], 'dtype');

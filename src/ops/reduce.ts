@@ -66,22 +66,50 @@ function reduction<T extends Value, D extends DType>(
   );
 }
 
-/** The sum over some axes. */
+/**
+ * The sum over some axes.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * sum(tensor([[1, 2], [3, 4]]), { axis: 1 }); // => [3, 7]
+ */
 export function sum<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('sum', x, options, (over, node) => over.sum(node));
 }
 
-/** The mean over some axes. */
+/**
+ * The mean over some axes.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * mean(tensor([[1, 2], [3, 4]]), { axis: 1 }); // => [1.5, 3.5]
+ */
 export function mean<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('mean', x, options, (over, node) => over.mean(node));
 }
 
-/** The greatest element over some axes. NaN is passed on, and ties share the gradient. */
+/**
+ * The greatest element over some axes. NaN is passed on, and ties share the gradient.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * max(tensor([[1, 2], [4, 3]]), { axis: 1 }); // => [2, 4]
+ */
 export function max<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('max', x, options, (over, node) => over.extreme('max', node));
 }
 
-/** The least element over some axes. NaN is passed on, and ties share the gradient. */
+/**
+ * The least element over some axes. NaN is passed on, and ties share the gradient.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * min(tensor([[1, 2], [4, 3]]), { axis: 1 }); // => [1, 3]
+ */
 export function min<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('min', x, options, (over, node) => over.extreme('min', node));
 }
@@ -104,7 +132,14 @@ function productOf(x: Node, halvings = 0): Node {
   return scan({ length, reverse: false, carries, slices: [factor], outputs: [] }).finals[0];
 }
 
-/** The product over some axes. Its gradient is exact where elements are zero. */
+/**
+ * The product over some axes. Its gradient is exact where elements are zero.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * prod(tensor([[1, 2], [3, 4]]), { axis: 1 }); // => [2, 12]
+ */
 export function prod<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   return reduction('prod', x, options, (_, node) => {
     const axes = axesOf('prod', options.axis, node.shape).sort((a, b) => b - a);
@@ -112,12 +147,26 @@ export function prod<T extends Value>(x: T, options: ReduceOptions = {}): Result
   });
 }
 
-/** 1 if any element over some axes is not zero, as NaN is not, and otherwise 0. */
+/**
+ * 1 if any element over some axes is not zero, as NaN is not, and otherwise 0.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * any(tensor([[0, 2], [0, 0]]), { axis: 1 }); // => [1, 0]
+ */
 export function any<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   return reduction('any', x, options, (over, node) => map('less', 0, over.sum(map('notEqual', node, 0))));
 }
 
-/** 1 if no element over some axes is zero, and otherwise 0. */
+/**
+ * 1 if no element over some axes is zero, and otherwise 0.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * all(tensor([[1, 2], [3, 0]]), { axis: 1 }); // => [1, 0]
+ */
 export function all<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   return reduction('all', x, options, (over, node) => map('equal', over.sum(map('equal', node, 0)), 0));
 }
@@ -140,17 +189,38 @@ function firstExtreme(op: 'max' | 'min', over: Reduction, x: Node): Node {
   return cast(over.extreme('min', map('where', hits, positions, BEYOND_POSITIONS)), 'i32');
 }
 
-/** The i32 position of the first greatest element, or the first NaN. Over several axes it counts in row-major order. */
+/**
+ * The i32 position of the first greatest element, or the first NaN. Over several axes it counts in row-major order.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * argmax(tensor([[1, 2], [4, 3]]), { axis: 1 }); // => [1, 0]
+ */
 export function argmax<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, 'i32'> {
   return reduction('argmax', x, options, (over, node) => firstExtreme('max', over, node));
 }
 
-/** The i32 position of the first least element, or the first NaN. Over several axes it counts in row-major order. */
+/**
+ * The i32 position of the first least element, or the first NaN. Over several axes it counts in row-major order.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * argmin(tensor([[1, 2], [4, 3]]), { axis: 1 }); // => [0, 1]
+ */
 export function argmin<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, 'i32'> {
   return reduction('argmin', x, options, (over, node) => firstExtreme('min', over, node));
 }
 
-/** The mean squared distance from the mean, over some axes. */
+/**
+ * The mean squared distance from the mean, over some axes.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default. `correction: 1` gives the unbiased estimate.
+ * @example
+ * variance(tensor([1, 3, 5]), { correction: 1 }); // => 4
+ */
 export function variance<T extends Value>(x: T, options: VarianceOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   const key = keyWithout('correction', 'variance', options, REDUCE_OPTIONS);
   const given = nonNegative('variance', 'correction', options.correction ?? 0);
@@ -159,7 +229,15 @@ export function variance<T extends Value>(x: T, options: VarianceOptions = {}): 
   );
 }
 
-/** The vector norm over some axes, so by default the Frobenius norm. Its gradient at zero is zero. */
+/**
+ * The vector norm over some axes, so by default the Frobenius norm. Its gradient at zero is zero.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `ord`, the p of the p-norm.
+ * @example
+ * norm(tensor([3, -4])); // => 5
+ * norm(tensor([3, -4]), { ord: 1 }); // => 7
+ */
 export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   const ord = options?.ord ?? 2;
   if (typeof ord !== 'number' || !(ord > 0)) refuse('norm', 'ord', 'a positive number or Infinity', ord);
@@ -170,7 +248,14 @@ export function norm<T extends Value>(x: T, options: NormOptions = {}): Result<T
   return liftWithNumber(`${key}${ord < 1 ? 'low' : 'high'}`, [x], ord, build);
 }
 
-/** `log(sum(exp(x)))` over some axes, without overflow. A slice that is all -Infinity has a gradient of 0. */
+/**
+ * `log(sum(exp(x)))` over some axes, without overflow. A slice that is all -Infinity has a gradient of 0.
+ *
+ * @param x The tensor to reduce.
+ * @param options The `axis` or axes, which are all of them by default, and `keepDims`.
+ * @example
+ * logSumExp(tensor([[0, 0], [500, 500]]), { axis: 1 }); // => [0.693, 500.693]
+ */
 export function logSumExp<T extends Value>(x: T, options: ReduceOptions = {}): Result<T, Promoted<[T]>> {
   const build = (over: Reduction, node: Node): Node => {
     checkReal('logSumExp', [node]);

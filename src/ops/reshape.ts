@@ -84,7 +84,14 @@ function completeShape(from: readonly Size[], requested: readonly Size[]): Size[
   throw new EinloomError('shape', `reshape: ${has}, but the shape ${formatShape(requested)} needs ${needs}.`);
 }
 
-/** The same elements in row-major order, in another shape. One size may be -1, and then follows from the others. */
+/**
+ * The same elements in row-major order, in another shape.
+ *
+ * @param x The tensor.
+ * @param shape That of the result. One size may be -1, and then follows from the others.
+ * @example
+ * reshape(arange(6), [2, -1]); // => [[0, 1, 2], [3, 4, 5]]
+ */
 export function reshape<T extends Value>(x: T, shape: readonly Size[]): Result<T, Preserved<[T]>> {
   const key = keyFor('reshape', {}, [], shape);
   return liftView(key, tracedIfOpen(x, shape), (node) => reshaped(node, completeShape(node.shape, shape)));

@@ -73,12 +73,18 @@ function nextCarries(initial: FlatTree, currents: readonly Node[], returned: unk
 }
 
 /**
- * A loop along the first axis of `xs`. `step` is called once, with traced values. It takes the carry and one slice of
- * `xs`, and gives the next carry and an output. The result is the last carry, and the outputs stacked. Each of these is a
- * value, a list, a record or `null`. On tensors, it compiles on every call.
+ * A loop that carries a value from step to step, inside one kernel. It gives the last carry, and the steps' outputs
+ * stacked. The carry, `xs` and the output are each a value, a list, a record or `null`. On tensors, it compiles on
+ * every call.
  *
+ * @param step Takes the carry and one slice of `xs`, and gives the next carry and an output. It is called once, with
+ *   traced values.
+ * @param initial The first carry.
+ * @param xs What to loop over, along its first axis.
+ * @param options `reverse`, and the `length` of a loop with no `xs`.
  * @example
- * const [total, sums] = scan((sum, x) => [add(sum, x), add(sum, x)], 0, tensor([1, 2, 3])); // 6 and [1, 3, 6]
+ * const [total, sums] = scan((carry, x) => [add(carry, x), add(carry, x)], 0, tensor([1, 2, 3]));
+ * [total, sums]; // => [6, [1, 3, 6]]
  */
 export function scan<const C extends MaybeTree, const X extends MaybeTree, const Y extends MaybeTree>(
   step: (carry: MaybeLike<C, Traced>, x: MaybeLike<X, Traced>) => readonly [NoInfer<NextCarry<C>>, Y],

@@ -29,8 +29,15 @@ export interface TriangleOptions {
 }
 
 /**
- * For each position of `ids`, the element of `x` that has the id in place of that position along an axis. It puts `x` in
- * the order that `argsort` gives. The two have one rank, and their other axes broadcast. An id outside the axis is an error.
+ * Picks elements along an axis, with other positions for each row, as NumPy's `take_along_axis` does. It puts `x` in
+ * the order that `argsort` gives.
+ *
+ * @param x What to take from.
+ * @param ids i32 positions, with as many axes as `x`. The other axes of the two broadcast. An id outside the axis is an
+ *   error.
+ * @param options The `axis`, which is the last by default.
+ * @example
+ * takeAlongAxis(tensor([[1, 2], [3, 4]]), tensor([[1], [0]], { dtype: 'i32' })); // => [[2], [3]]
  */
 export function takeAlongAxis<T extends Value, I extends Value>(
   x: T,
@@ -51,9 +58,16 @@ export function takeAlongAxis<T extends Value, I extends Value>(
   });
 }
 
-/** A new axis of size `depth`, with 1 at each i32 id and 0 elsewhere, in f32 by default. An id outside it gives only zeros. */
+/**
+ * Turns each id into a vector with a 1 at that position and 0 elsewhere, in f32 by default.
+ *
+ * @param ids i32 positions. One outside the vector gives only zeros.
+ * @param depth The length of each vector.
+ * @param options The `axis` that the vectors lie along, which is the last by default, and the `dtype`.
+ * @example
+ * oneHot(tensor([2, 0], { dtype: 'i32' }), 3); // => [[0, 0, 1], [1, 0, 0]]
+ */
 export function oneHot<T extends Value>(ids: T, depth: Size, options?: OneHotOptions<'f32'>): Result<T, 'f32'>;
-/** A new axis of size `depth`, with 1 at each id and 0 elsewhere, in the type that `dtype` names. */
 export function oneHot<T extends Value, D extends DType = DType>(
   ids: T,
   depth: Size,
@@ -87,12 +101,26 @@ function triangle<T extends Value, D extends DType>(op: 'tril' | 'triu', x: T, o
   });
 }
 
-/** The lower triangle of the last two axes, with zeros above it. */
+/**
+ * The lower triangle of the last two axes, with zeros above it.
+ *
+ * @param x A matrix, or a batch of them.
+ * @param options `offset` moves the triangle's edge above the main diagonal.
+ * @example
+ * tril(ones([2, 2])); // => [[1, 0], [1, 1]]
+ */
 export function tril<T extends Value>(x: T, options: TriangleOptions = {}): Result<T, Preserved<[T]>> {
   return triangle('tril', x, options);
 }
 
-/** The upper triangle of the last two axes, with zeros below it. */
+/**
+ * The upper triangle of the last two axes, with zeros below it.
+ *
+ * @param x A matrix, or a batch of them.
+ * @param options `offset` moves the triangle's edge above the main diagonal.
+ * @example
+ * triu(ones([2, 2])); // => [[1, 1], [0, 1]]
+ */
 export function triu<T extends Value>(x: T, options: TriangleOptions = {}): Result<T, Preserved<[T]>> {
   return triangle('triu', x, options);
 }

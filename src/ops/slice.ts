@@ -40,9 +40,11 @@ function axisSliceOf(size: Size, [from, to, by = 1]: readonly unknown[]): AxisSl
  * Part of a tensor, as `x[start:stop:step]` is in Python. Bounds are clipped to the axis where both are fixed.
  * Where one is open they cannot be, and a position outside the axis reads zero.
  *
+ * @param x The tensor.
+ * @param options `start`, `stop` and `step`, for one `axis` or for several.
  * @example
- * slice(x, { axis: -1, start: 1, step: 2 }); // x[..., 1::2]
- * slice(x, { start: [0, 2], stop: [4, -1] }); // x[0:4, 2:-1]
+ * slice(arange(6), { start: 1, step: 2 }); // => [1, 3, 5]
+ * slice(ones([8, 8]), { start: [0, 2], stop: [4, -1] }).shape; // => [4, 5]
  */
 export function slice<T extends Value>(x: T, options: SliceOptions): Result<T, Preserved<[T]>> {
   const key = keyFor('slice', options, ['axis', 'start', 'stop', 'step']);

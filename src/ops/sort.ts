@@ -211,12 +211,26 @@ function sorting<T extends Value, D extends DType>(op: 'sort' | 'argsort', x: T,
   });
 }
 
-/** The elements in ascending order along an axis. NaN counts as the greatest. */
+/**
+ * The elements in ascending order along an axis. NaN counts as the greatest.
+ *
+ * @param x The tensor.
+ * @param options The `axis`, which is the last by default, and `descending`.
+ * @example
+ * sort(tensor([30, 10, 20])); // => [10, 20, 30]
+ */
 export function sort<T extends Value>(x: T, options: SortOptions = {}): Result<T, Preserved<[T]>> {
   return sorting('sort', x, options);
 }
 
-/** The i32 positions that `sort` takes its elements from. Equal elements keep their order, in both directions. */
+/**
+ * The i32 positions that `sort` takes its elements from. Equal elements keep their order, in both directions.
+ *
+ * @param x The tensor.
+ * @param options The `axis`, which is the last by default, and `descending`.
+ * @example
+ * argsort(tensor([30, 10, 20])); // => [1, 2, 0]
+ */
 export function argsort<T extends Value>(x: T, options: SortOptions = {}): Result<T, 'i32'> {
   return sorting('argsort', x, options);
 }
@@ -225,8 +239,12 @@ export function argsort<T extends Value>(x: T, options: SortOptions = {}): Resul
  * The `k` greatest elements along an axis, from the greatest down, and their i32 positions. NaN counts as the greatest, and
  * of equal elements the earlier comes first.
  *
+ * @param x The tensor.
+ * @param k How many to take.
+ * @param options The `axis`, which is the last by default. `largest: false` takes the least.
  * @example
- * const { values, indices } = topk(tensor([3, 9, 1, 9]), 3); // [9, 9, 3] and [1, 3, 0]
+ * const { values, indices } = topk(tensor([3, 9, 1, 9]), 3);
+ * [values, indices]; // => [[9, 9, 3], [1, 3, 0]]
  */
 export function topk<T extends Value>(
   x: T,

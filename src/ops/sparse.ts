@@ -65,7 +65,13 @@ function isTwoOfFour(lists: readonly (readonly number[])[], height: number): boo
   return height >= GROUP && height % GROUP === 0 && lists.length > 0 && lists.every(fits);
 }
 
-/** Keeps the non-zeros of a matrix, whatever their pattern. */
+/**
+ * Keeps only the non-zeros of a matrix, whatever their pattern, for `sparseMatmul`.
+ *
+ * @param matrix A dense matrix.
+ * @example
+ * toSparse(eye(100)).values.shape; // => [100, 1]
+ */
 export function toSparse<T extends TensorLike>(matrix: T): SparseMatrix & { values: ResultTensor<Preserved<[T]>> };
 export function toSparse(matrix: TensorLike): SparseMatrix {
   const { tensor: plain, dtype } = readPlainTensor(matrix, 'The argument of toSparse');
@@ -192,7 +198,14 @@ function twoOfFourProduct(shape: readonly number[], x: Node, values: Node, posit
   return isFew ? productBySelection(x, values, positions) : denseProduct(x, denseOf(values, positions));
 }
 
-/** `matmul(x, matrix)`, at a cost that follows the non-zeros. Its gradient for `values` stays on their pattern. */
+/**
+ * `matmul(x, matrix)`, at a cost that follows the non-zeros. Its gradient for `values` stays on their pattern.
+ *
+ * @param x A dense tensor, whose last axis goes with the rows of the matrix.
+ * @param matrix A result of `toSparse`.
+ * @example
+ * sparseMatmul(tensor([[1, 10]]), toSparse(tensor([[0, 2], [3, 0]]))); // => [[30, 2]]
+ */
 export function sparseMatmul<X extends Value, T extends Value, Values extends Value = T>(
   x: X,
   matrix: SparseOperand<T> & { readonly values: Values },

@@ -41,7 +41,15 @@ function partSizes(place: OperandAxis, parts: number | readonly Size[]): Size[] 
   throw new EinloomError('shape', `split: the parts add up to ${formatSize(total)}, but ${describeAxis(place)}.`);
 }
 
-/** Cuts an axis into a number of equal parts, or into parts of the given sizes, of which one may be -1 for the rest. */
+/**
+ * Cuts a tensor into parts along an axis.
+ *
+ * @param x The tensor.
+ * @param parts A number of equal parts, or the size of each, of which one may be -1 for the rest.
+ * @param options The `axis`, which is 0 by default.
+ * @example
+ * split(arange(5), [2, -1]); // => [[0, 1], [2, 3, 4]]
+ */
 export function split<T extends Value>(
   x: T,
   parts: number | readonly Size[],
@@ -59,7 +67,14 @@ export function split<T extends Value>(
   });
 }
 
-/** Drops axes of size 1: those given, or else all whose size is fixed at 1. */
+/**
+ * Drops axes of size 1.
+ *
+ * @param x The tensor.
+ * @param options The `axis` or axes; by default, all whose size is fixed at 1.
+ * @example
+ * squeeze(ones([1, 3, 1])).shape; // => [3]
+ */
 export function squeeze<T extends Value>(x: T, options: AxesOptions = {}): Result<T, Preserved<[T]>> {
   return liftView(keyFor('squeeze', options, ['axis']), x, (node) => {
     const axes = axesOf('squeeze', options.axis, node.shape);
@@ -73,7 +88,14 @@ export function squeeze<T extends Value>(x: T, options: AxesOptions = {}): Resul
   });
 }
 
-/** Repeats the whole of `x` along each axis, as NumPy's `tile` does. `repeats` lines up with the last axes, and may add more. */
+/**
+ * Repeats the whole of a tensor along each axis, as NumPy's `tile` does.
+ *
+ * @param x The tensor.
+ * @param repeats How many times along each axis. They line up with the last axes, and may add more.
+ * @example
+ * tile(tensor([1, 2]), [2]); // => [1, 2, 1, 2]
+ */
 export function tile<T extends Value>(x: T, repeats: readonly Size[]): Result<T, Preserved<[T]>> {
   if (!isList(repeats)) refuse('tile', 'repeats', 'a list of counts', repeats);
   const build = (node: Node): Node => {

@@ -53,7 +53,15 @@ function pack(bytes: StoredTensor['data'], position: number, bits: number): void
   if (moved > 0xff) bytes[byte + 1] = moved >> 8;
 }
 
-/** Rounds each value to the nearest that a compact type holds. A value outside the type's range is an error. */
+/**
+ * Rounds each value to the nearest that a compact type holds, with no scale. Ops and kernels read the result directly.
+ *
+ * @param value The tensor. A value outside the type's range is an error.
+ * @param dtype The compact type.
+ * @example
+ * const half = toStored(tensor([0.5, 1000.2]), 'f16');
+ * cast(half, 'f32'); // => [0.5, 1000]
+ */
 export function toStored(value: TensorLike, dtype: StoredType): StoredTensor {
   const { tensor: plain } = readPlainTensor(value, 'The argument of toStored');
   checkChoice(dtype ?? null, Object.keys(ENCODERS), 'dtype');

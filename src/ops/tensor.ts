@@ -112,29 +112,44 @@ function valuesAs(dtype: DType, { data }: Tensor, own: DType): TensorValues {
 }
 
 /**
- * Makes a tensor from a number, nested arrays or a typed array. With `shape`, the values fill it in row-major order.
+ * Makes a tensor from a number, nested arrays or a typed array.
  *
  * Numbers become f32 unless `dtype` says otherwise. A Float32Array, Float64Array or Int32Array keeps its type and is
  * shared, not copied. Other arrays of integers become i32.
  *
- * For `c64` and `c128`, each element is two values: its real part and its imaginary part.
- *
+ * @param values The elements. For `c64` and `c128`, each is two values: its real part and its imaginary part.
+ * @param shape That of the result, which the values fill in row-major order. By default it is their own.
+ * @param options `dtype` is the element type.
  * @example
- * tensor([[1, 2], [3, 4]]);
- * tensor([1, 2, 3, 4], [2, 2], { dtype: 'f64' });
- * tensor([[1, 0], [0, -1]], { dtype: 'c128' }); // The vector of 1 and -i.
+ * tensor([[1, 2], [3, 4]]).shape; // => [2, 2]
+ * tensor(Float32Array.of(1, 2, 3, 4), [2, 2]); // => [[1, 2], [3, 4]]
  */
 export function tensor<Values extends TensorValues, D extends DType = NaturalType<Values>>(
   values: Values,
   shape?: readonly number[],
   options?: TensorOptions<D>,
 ): TensorOf<NoInfer<D>>;
-/** Makes a tensor of a given type, with the shape of its values. */
+/**
+ * Makes a tensor of a given type, with the shape of its values.
+ *
+ * @param values A number, nested arrays or a typed array. For `c64` and `c128`, each element is a pair `[re, im]`.
+ * @param options `dtype` is the element type.
+ * @example
+ * const labels = tensor([2, 0, 1], { dtype: 'i32' });
+ * tensor([[1, 0], [0, -1]], { dtype: 'c128' }).shape; // => [2]
+ */
 export function tensor<Values extends TensorValues, D extends DType = NaturalType<Values>>(
   values: Values,
   options: TensorOptions<D>,
 ): TensorOf<NoInfer<D>>;
-/** A plain tensor from one of another library. It shares the data if that is in row-major order. */
+/**
+ * A plain tensor from one of another library. It shares the data if that is in row-major order.
+ *
+ * @param values An object with `data`, and `shape` or `dims`. It may have strides.
+ * @param options `dtype` is the element type.
+ * @example
+ * tensor({ data: Float32Array.of(1, 2, 3, 4), dims: [2, 2] }); // => [[1, 2], [3, 4]]
+ */
 export function tensor<T extends TensorLike, D extends DType = Preserved<[T]>>(
   values: T,
   options?: TensorOptions<D>,
@@ -177,7 +192,14 @@ function create<D extends DType>(shape: readonly number[], options: TensorOption
   return blank(shape, options.dtype, caller);
 }
 
-/** A tensor of zeros, f32 by default. */
+/**
+ * A tensor of zeros, f32 by default.
+ *
+ * @param shape The size of each axis.
+ * @param options `dtype` is the element type.
+ * @example
+ * zeros([2, 3]); // => [[0, 0, 0], [0, 0, 0]]
+ */
 export function zeros<D extends DType = 'f32'>(
   shape: readonly number[],
   options: TensorOptions<D> = {},
@@ -185,7 +207,14 @@ export function zeros<D extends DType = 'f32'>(
   return create(shape, options, 'zeros');
 }
 
-/** A tensor of ones, f32 by default. */
+/**
+ * A tensor of ones, f32 by default.
+ *
+ * @param shape The size of each axis.
+ * @param options `dtype` is the element type.
+ * @example
+ * ones([3]); // => [1, 1, 1]
+ */
 export function ones<D extends DType = 'f32'>(
   shape: readonly number[],
   options: TensorOptions<D> = {},
@@ -193,7 +222,15 @@ export function ones<D extends DType = 'f32'>(
   return filledWith(create(shape, options, 'ones'), 1, widthOf(options));
 }
 
-/** A tensor with one value throughout, f32 by default. */
+/**
+ * A tensor with one value throughout, f32 by default.
+ *
+ * @param shape The size of each axis.
+ * @param value That of every element.
+ * @param options `dtype` is the element type.
+ * @example
+ * full([2], 7); // => [7, 7]
+ */
 export function full<D extends DType = 'f32'>(
   shape: readonly number[],
   value: number,
@@ -204,7 +241,14 @@ export function full<D extends DType = 'f32'>(
   return filledWith(result, element, widthOf(options));
 }
 
-/** The identity matrix with `n` rows, f32 by default. */
+/**
+ * The identity matrix, f32 by default.
+ *
+ * @param n The number of rows, and of columns.
+ * @param options `dtype` is the element type.
+ * @example
+ * eye(2); // => [[1, 0], [0, 1]]
+ */
 export function eye<D extends DType = 'f32'>(n: number, options: TensorOptions<D> = {}): TensorOf<NoInfer<D>> {
   const result = create([n, n], options, 'eye');
   const step = (n + 1) * widthOf(options);
@@ -212,7 +256,14 @@ export function eye<D extends DType = 'f32'>(n: number, options: TensorOptions<D
   return result;
 }
 
-/** The vector 0, 1, ..., `n - 1`, f32 by default. */
+/**
+ * The vector 0, 1, ..., `n - 1`, f32 by default.
+ *
+ * @param n The length.
+ * @param options `dtype` is the element type.
+ * @example
+ * arange(4); // => [0, 1, 2, 3]
+ */
 export function arange<D extends DType = 'f32'>(n: number, options: TensorOptions<D> = {}): TensorOf<NoInfer<D>> {
   const result = create([n], options, 'arange');
   const width = widthOf(options);
@@ -220,7 +271,13 @@ export function arange<D extends DType = 'f32'>(n: number, options: TensorOption
   return result;
 }
 
-/** The values as nested arrays; for a scalar, the number itself. A complex element is a pair, `[re, im]`. */
+/**
+ * The values as nested arrays; for a scalar, the number itself. A complex element is a pair, `[re, im]`.
+ *
+ * @param value The tensor.
+ * @example
+ * toArray(tensor([1, 2, 3, 4], [2, 2])); // => [[1, 2], [3, 4]]
+ */
 export function toArray(value: TensorLike): NestedArray {
   const { tensor: plain, dtype } = readRealOrComplex(value, 'The argument of toArray');
   const shape = isComplexType(dtype) ? [...plain.shape, 2] : plain.shape;

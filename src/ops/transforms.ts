@@ -141,17 +141,38 @@ function transform<T extends Value, D extends DType>(
   });
 }
 
-/** The discrete Fourier transform, of any length, as `numpy.fft.fft`. `z` is complex, or has a last axis of size 2. */
+/**
+ * The discrete Fourier transform, of any length, as `numpy.fft.fft`.
+ *
+ * @param z A complex tensor, or a real one with a last axis of size 2 for the parts.
+ * @param options The `axis`, which is the last by default.
+ * @example
+ * fft(cast(tensor([0, 1, 0, 0]), 'c64')); // => [[1, 0], [0, -1], [-1, 0], [0, 1]]
+ */
 export function fft<T extends Value>(z: T, options: TransformOptions = {}): Result<T, Promoted<[T]>> {
   return transform('fft', z, options, (x, axis) => fourier(x, axis, -1));
 }
 
-/** The inverse of `fft`. */
+/**
+ * The inverse of `fft`.
+ *
+ * @param z A complex tensor, or a real one with a last axis of size 2 for the parts.
+ * @param options The `axis`, which is the last by default.
+ * @example
+ * real(ifft(fft(cast(tensor([1, 2, 3]), 'c64')))); // => [1, 2, 3]
+ */
 export function ifft<T extends Value>(z: T, options: TransformOptions = {}): Result<T, Promoted<[T]>> {
   return transform('ifft', z, options, (x, axis) => map('mul', fourier(x, axis, 1), 1 / (x.shape[axis] as number)));
 }
 
-/** The first `n / 2 + 1` terms of the Fourier transform of a real tensor, by default with a last axis for their parts. */
+/**
+ * The first `n / 2 + 1` terms of the Fourier transform of a real tensor, by default with a last axis for their parts.
+ *
+ * @param x A real tensor, of length n along the axis.
+ * @param options The `axis`, which is the last by default. `complex: true` gives a complex tensor.
+ * @example
+ * abs(rfft(tensor([1, 0, -1, 0]), { complex: true })); // => [0, 2, 0]
+ */
 export function rfft<T extends Value, Complex extends boolean = boolean>(
   x: T,
   options: RfftOptions & { complex?: Complex } = {},
@@ -164,7 +185,14 @@ export function rfft<T extends Value, Complex extends boolean = boolean>(
   });
 }
 
-/** The inverse of `rfft`, for either form of its result. */
+/**
+ * The inverse of `rfft`, for either form of its result.
+ *
+ * @param z The terms that `rfft` gave.
+ * @param options The `axis`, and the `size` of the result, which is needed if that is odd.
+ * @example
+ * irfft(rfft(tensor([1, 2, 3])), { size: 3 }); // => [1, 2, 3]
+ */
 export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result<T, RealOf<Promoted<[T]>>> {
   return lift(keyFor('irfft', options, ['axis', 'size']), [z], (node) => {
     const x = asPairs('irfft', node);
@@ -182,7 +210,14 @@ export function irfft<T extends Value>(z: T, options: IrfftOptions = {}): Result
   });
 }
 
-/** The Walsh-Hadamard transform in Sylvester's order, unscaled: applied twice, it multiplies by the length. */
+/**
+ * The Walsh-Hadamard transform in Sylvester's order, unscaled: applied twice, it multiplies by the length.
+ *
+ * @param x A tensor whose length along the axis is a power of two.
+ * @param options The `axis`, which is the last by default.
+ * @example
+ * hadamard(tensor([1, 2, 3, 4])); // => [10, -2, -4, 0]
+ */
 export function hadamard<T extends Value>(x: T, options: TransformOptions = {}): Result<T, Promoted<[T]>> {
   return lift(keyFor('hadamard', options, ['axis']), [x], (node) => {
     const axis = transformedAxis('hadamard', node, options, false);

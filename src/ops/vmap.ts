@@ -28,12 +28,15 @@ export interface VmapOptions {
 }
 
 /**
- * Makes a function of one example into one of many. `fn` is called once, with traced values that lack the mapped axis, and
- * no loop is made: a product with a shared weight becomes one larger product. Each argument, and the result, is a value, a
- * list or a record. On tensors, the new function compiles on every call.
+ * Makes a function of one example into one of many. No loop is made: a product with a shared weight becomes one larger
+ * product. On tensors, the new function compiles on every call.
  *
+ * @param fn Is called once, with traced values that lack the mapped axis. Each argument, and the result, is a value, a
+ *   list or a record.
+ * @param options `inAxes` says which axis of each argument to map over, or `null` to share it.
  * @example
- * const slopes = vmap((x, w) => grad((v) => loss(x, v), w), { inAxes: [0, null] })(xs, weights); // one for each example
+ * const dots = vmap((x: Traced, w: Traced) => sum(mul(x, w)), { inAxes: [0, null] });
+ * dots(tensor([[1, 2], [3, 4]]), tensor([1, 10])); // => [21, 43]
  */
 export function vmap<P extends readonly Tree<Traced>[], O extends Tree>(
   fn: (...args: P) => O,

@@ -147,12 +147,33 @@ type Traces<Names extends string, Results extends string> = (
   values: Record<NoInfer<Names>, Traced>,
 ) => Record<Results, Value>;
 
-/** Compiles a spec for WebGPU. */
+/**
+ * Compiles a spec into one kernel for the GPU.
+ *
+ * @param spec The text of a program, as in a `.tn` file.
+ * @param options `backend: 'webgpu'`, the values of the `params`, and any `device` of your own.
+ * @example
+ * const spec = `dim i = 2
+ *   input x[i]
+ *   output y[i] = 2 * x[i]`;
+ * const kernel = await compile(spec, { backend: 'webgpu' });
+ * (await kernel.run({ x: tensor([1, 2]) })).y; // => [2, 4]
+ */
 export function compile(
   spec: string,
   options: Omit<CompileOptions, 'inputs'> & { backend: 'webgpu' },
 ): Promise<GpuKernel>;
-/** Compiles a function for WebGPU. */
+/**
+ * Compiles a function into one kernel for the GPU.
+ *
+ * @param fn Is called once, with a traced value for each input, param and state, and returns its results by name. A
+ *   result that has the name of a state is that state's next value.
+ * @param options `backend: 'webgpu'`, the shapes of the `inputs`, the values of the `params`, and any `device` of your
+ *   own.
+ * @example
+ * const kernel = await compile(({ x }) => ({ y: relu(x) }), { inputs: { x: [2] }, backend: 'webgpu' });
+ * (await kernel.run({ x: tensor([-1, 2]) })).y; // => [0, 2]
+ */
 export function compile<
   Results extends string,
   Input extends string = never,
@@ -162,11 +183,32 @@ export function compile<
   fn: Traces<Input | Param | State, Results>,
   options: CompileOptions<Input, Param, State> & { backend: 'webgpu' },
 ): Promise<GpuKernel<Input, Exclude<Results, State>, Param, State>>;
-/** Compiles a spec into one kernel. */
+/**
+ * Compiles a spec into one kernel, which can then run many times.
+ *
+ * @param spec The text of a program, as in a `.tn` file.
+ * @param options The values of the `params`, and the back end.
+ * @example
+ * const spec = `dim i = 2
+ *   input x[i]
+ *   param w[i]
+ *   output y[] = x[i] * w[i]`;
+ * const kernel = await compile(spec, { params: { w: tensor([1, 10]) } });
+ * kernel.runSync({ x: tensor([3, 4]) }).y; // => 43
+ */
 export function compile(spec: string, options?: Omit<CompileOptions, 'inputs'>): Promise<Kernel>;
 /**
- * Compiles a function into one kernel. The function is called once, with a traced value for each input, param and
- * state, and returns its results by name. A result that has the name of a state is that state's next value.
+ * Compiles a function of ops into one fused kernel, which can then run many times.
+ *
+ * @param fn Is called once, with a traced value for each input, param and state, and returns its results by name. A
+ *   result that has the name of a state is that state's next value.
+ * @param options The shapes of the `inputs`, the values of the `params` and the `state`, and the back end.
+ * @example
+ * const kernel = await compile(({ x, w }) => ({ y: relu(matmul(x, w)) }), {
+ *   inputs: { x: [dim('batch', 8), 2] },
+ *   params: { w: tensor([[1, -1], [1, -1]]) },
+ * });
+ * kernel.runSync({ x: tensor([[3, 4]]) }).y; // => [[7, 0]]
  */
 export function compile<
   Results extends string,

@@ -47,15 +47,33 @@ export interface Kernel<
 > extends Releasable {
   /** How many threads it uses, and why, if that is fewer than were asked for. */
   readonly threads: Threads;
-  /** Runs once. The inputs are only read, and the results belong to the caller. */
+  /**
+   * Runs once. The inputs are only read, and the results belong to the caller.
+   *
+   * @param inputs A tensor for each input, by name.
+   * @param options `out` has tensors to fill, in place of new ones.
+   */
   run(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
-  /** As `run`, on every back end but `webgpu`. */
+  /**
+   * As `run`, on every back end but `webgpu`.
+   *
+   * @param inputs A tensor for each input, by name.
+   * @param options `out` has tensors to fill, in place of new ones.
+   */
   runSync(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Tensors<Output>;
-  /** Binds new values for all the params, of the same shapes and types, without compiling again. */
+  /**
+   * Binds new values for all the params, without compiling again.
+   *
+   * @param params By name, of the same shapes and types as before.
+   */
   setParams(params: Record<Param, TensorLike | ReadonlyStoredTensor>): void;
   /** A copy of the state as it now is. */
   getState(): Promise<Tensors<State>>;
-  /** Overwrites some or all of the state. */
+  /**
+   * Overwrites some or all of the state.
+   *
+   * @param state The new values, by name.
+   */
   setState(state: Partial<Record<State, TensorLike>>): void;
   /** Frees the kernel's memory now, instead of when it is collected. `using kernel = ...` does so at the end of its block. */
   dispose(): void;

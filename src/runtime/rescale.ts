@@ -19,6 +19,7 @@ import type { Operation } from './trace/lift.js';
 
 /** The result of a contraction with `rescale`. Its value is `data` times `exp(logScale)`. */
 export interface RescaledTensor extends Tensor {
+  /** The natural logarithm of the factor that `data` lacks. */
   readonly logScale: number;
 }
 

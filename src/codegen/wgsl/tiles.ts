@@ -16,7 +16,9 @@ export interface Tile {
 
 /** The tiles that `autotune` found best on a device, by the shape of the product. It is plain JSON. */
 export interface Tuning {
+  /** That of this format. */
   readonly version: 1;
+  /** By the shape of the product. */
   readonly tiles: Readonly<Record<string, Tile>>;
 }
 

@@ -18,6 +18,7 @@ import { dense, featuresOf } from './linear.js';
 
 /** The options of `net.attention`. */
 export interface AttentionOptions {
+  /** How many heads the features are divided among. */
   heads: number;
   /** Fewer heads for keys and values, each shared by neighbouring query heads. */
   keyHeads?: number;
@@ -32,8 +33,9 @@ export interface AttentionOptions {
   rotary?: number;
   /** What keys and values come from; `x` by default. */
   memory?: Traced;
-  /** For all four projections. */
+  /** Whether the four projections have a bias. */
   bias?: boolean;
+  /** The structure of the weights of all four projections; dense by default. */
   weight?: Structure;
 }
 

@@ -24,6 +24,7 @@ export interface WeightOptions {
 
 /** The options of `net.dense`. */
 export interface DenseOptions extends WeightOptions {
+  /** The number of features, or channels, in the result. */
   outputs: number;
   /** True by default. */
   bias?: boolean;
@@ -37,7 +38,9 @@ export interface ConvLayerOptions extends DenseOptions, ConvOptions {
 
 /** The options of `net.embedding`. */
 export interface EmbeddingOptions extends WeightOptions {
+  /** The number of rows. The ids are below it. */
   tokens: number;
+  /** The length of a row. */
   outputs: number;
 }
 

@@ -21,12 +21,15 @@ import { dense, denseInLoop } from './linear.js';
 
 /** The output of an LSTM cell, and its memory. */
 export interface LstmState {
+  /** The step's output, `[batch, outputs]`. */
   readonly hidden: Traced;
+  /** The memory, of the same shape. */
   readonly cell: Traced;
 }
 
 /** The options of `net.lstm`. */
 export interface LstmOptions {
+  /** The size of the state. */
   outputs: number;
   /** That of the step before; zeros by default. */
   state?: LstmState;
@@ -36,6 +39,7 @@ export interface LstmOptions {
 
 /** The options of `net.lstmSequence` and `net.gruSequence`. */
 export interface SequenceOptions<State> {
+  /** The size of the state. */
   outputs: number;
   /** That before the first step, of shape `[batch, outputs]`; zeros by default. */
   state?: State;
@@ -49,9 +53,11 @@ export interface SequenceOptions<State> {
   mask?: Traced;
 }
 
-/** The output at each position, `[batch, position, outputs]`, and the state after the last step. */
+/** What a recurrent layer gives for a whole sequence. */
 export interface SequenceResult<State> {
+  /** `[batch, position, outputs]`. */
   readonly sequence: Traced;
+  /** After the last step. */
   readonly state: State;
 }
 

@@ -14,11 +14,13 @@ import { canSlice } from './slicing.js';
 export interface SavedPlan extends Job {
   /** The lowest version that can say what the plan computes: 2 with `rescale`, a `semiring` or a complex type, else 1. */
   readonly version: 1 | 2;
+  /** The order, as `numpy.einsum_path` gives it. */
   readonly path: Path;
   /** Each sliced index with its block size. */
   readonly blocks: readonly (readonly [string, number])[];
   /** Whether the work that depends on no slice is done once, and its results are kept. */
   readonly sharesInvariant?: boolean;
+  /** Whether the search proved that no order is better. */
   readonly optimal: boolean;
 }
 

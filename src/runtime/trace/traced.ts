@@ -5,7 +5,13 @@ import { describeValue } from '../../base/tensor.js';
 import type { Node } from '../../ir/node.js';
 import { openSize, type Size, times } from '../../ir/size.js';
 
-/** A tensor inside a function that is being compiled or differentiated. It has a shape and a type, but no data yet. */
+/**
+ * A tensor inside a function that is being compiled or differentiated. It has a shape and a type, but no data yet.
+ *
+ * @example
+ * const layer = (x: Traced): Traced => relu(matmul(x, eye(4)));
+ * const kernel = await compile(({ x }) => ({ y: layer(layer(x)) }), { inputs: { x: [1, 4] } });
+ */
 export class Traced {
   /** @internal */
   readonly node: Node;
@@ -17,10 +23,12 @@ export class Traced {
     this.node = node;
   }
 
+  /** The size of each axis: a number, or an open size. */
   get shape(): readonly Size[] {
     return this.node.shape;
   }
 
+  /** The element type. */
   get dtype(): DType {
     return this.node.dtype as DType;
   }
@@ -37,7 +45,17 @@ export interface DimOptions {
   multipleOf?: number;
 }
 
-/** An open size for the shape of an input: one kernel serves every value of it, and is first planned for `hint`. */
+/**
+ * A size that is known only at run time, such as the batch, for the shape of an input. One kernel serves all its
+ * values.
+ *
+ * @param name Axes with the same name have the same size.
+ * @param hint The value that the kernel is first planned for.
+ * @param options `multipleOf` allows only some values.
+ * @example
+ * const kernel = await compile(({ x }) => ({ total: sum(x) }), { inputs: { x: [dim('n', 100)] } });
+ * kernel.runSync({ x: ones([3]) }).total; // => 3
+ */
 export function dim(name: string, hint: number, options: DimOptions = {}): Size {
   if (typeof name !== 'string' || name === '') {
     throw new EinloomError('argument', `dim needs a name, but was given ${describeValue(name)}.`);

@@ -67,9 +67,30 @@ async function timeOf(
   }
 }
 
-/** Finds the best tiles for a spec on a WebGPU device. Pass the result, or its saved JSON, to `compile` as `tuning`. */
+/**
+ * Times ways to spread a spec's matrix products over a WebGPU device, and gives the quickest. Pass the result, or its
+ * saved JSON, to `compile` as `tuning`.
+ *
+ * @param spec The text of a program, as in a `.tn` file.
+ * @param options As for `compile`, with `onProgress` and `signal`.
+ * @example
+ * const spec = `dim i = 16, j = 16, k = 16
+ *   input a[i, j], b[j, k]
+ *   output c[i, k] = a[i, j] * b[j, k]`;
+ * const kernel = await compile(spec, { backend: 'webgpu', tuning: await autotune(spec) });
+ */
 export function autotune(spec: string, options?: Omit<AutotuneOptions, 'inputs'>): Promise<Tuning>;
-/** The same for a function, which is given as to `compile`. */
+/**
+ * Times ways to spread a function's matrix products over a WebGPU device, and gives the quickest, for `compile`'s
+ * `tuning`.
+ *
+ * @param fn As for `compile`.
+ * @param options As for `compile`, with `onProgress` and `signal`.
+ * @example
+ * const fn = ({ a }: { a: Traced }) => ({ c: matmul(a, a) });
+ * const inputs = { a: [16, 16] };
+ * const kernel = await compile(fn, { inputs, backend: 'webgpu', tuning: await autotune(fn, { inputs }) });
+ */
 export function autotune<Input extends string = never, Param extends string = never, State extends string = never>(
   fn: (values: Record<NoInfer<Input | Param | State>, Traced>) => Record<string, Value>,
   options: AutotuneOptions<Input, Param, State>,

@@ -44,7 +44,9 @@ declare global {
 
 /** A tensor on the device: the first elements of a buffer with `STORAGE` usage, in the type that the kernel declares. */
 export interface GpuTensor {
+  /** Holds the elements in row-major order. */
   buffer: GPUBuffer;
+  /** The size of each axis. */
   shape: number[];
 }
 
@@ -61,13 +63,25 @@ export interface GpuKernel<
   Param extends string = string,
   State extends string = string,
 > extends Omit<Kernel<Input, Output, Param, State>, 'run' | 'runSync'> {
+  /** The device that it runs on, on which to make its buffers. */
   readonly device: GPUDevice;
-  /** Runs once. An output that `out` puts in a buffer is not read back. Calls need not wait for each other. */
+  /**
+   * Runs once. Calls need not wait for each other.
+   *
+   * @param inputs A tensor or a buffer for each input, by name.
+   * @param options `out` has tensors or buffers to fill. An output that goes to a buffer is not read back.
+   */
   run<Out extends Partial<Record<Output, TensorLike | ReadonlyGpuTensor>> = Record<never, never>>(
     inputs: Record<Input, TensorLike | Pixels | ReadonlyGpuTensor>,
     options?: { out?: Out },
   ): Promise<Omit<Record<Output, Tensor>, keyof Out> & Out>;
-  /** Records a run in the caller's encoder, as one compute pass. It happens when the caller submits it. */
+  /**
+   * Records a run as one compute pass. It happens when the caller submits it.
+   *
+   * @param encoder The caller's, of the kernel's device.
+   * @param inputs A buffer for each input, by name.
+   * @param outputs A buffer for each output, by name.
+   */
   encode(
     encoder: GPUCommandEncoder,
     inputs: Record<Input, ReadonlyGpuTensor>,
