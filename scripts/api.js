@@ -52,7 +52,7 @@ function exportsOf({ exported, stars }) {
 /** The declarations that each entry point exports. */
 export function publicApi() {
   const { name, exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-  const typed = Object.entries(exports).filter(([, entry]) => entry.types);
+  const typed = Object.entries(exports).filter(([, entry]) => entry.default);
   return typed.map(([path, { types, default: file }]) => {
     const module = moduleAt(join(ROOT, types));
     return {

@@ -50,7 +50,10 @@ function checkEveryEntryIsUsed() {
   const sources = readdirSync(CONSUMER).map((name) => readFileSync(join(CONSUMER, name), 'utf8'));
   for (const [path, entry] of Object.entries(exports)) {
     const name = `einloom${path.slice(1)}`;
-    assert.ok(!entry.types || sources.join().includes(`from '${name}'`), `Nothing in ${CONSUMER} uses ${name}.`);
+    assert.ok(
+      !entry.types || new RegExp(`(from '|types=")${name}['"]`).test(sources.join()),
+      `Nothing in ${CONSUMER} uses ${name}.`,
+    );
   }
 }
 
@@ -69,13 +72,20 @@ function useWithoutPeers(project) {
   einloom(project, 'run', 'dot.tn', '--random', '--backend', 'native', '--out', 'results');
   tsc(project, '--module nodenext --lib es2022 --types node library.ts');
   tsc(project, '--module preserve --moduleResolution bundler --noEmit library.ts');
-  tsc(project, '--module nodenext --noEmit library.ts', join(project, 'node_modules/old-typescript'));
   node(project, 'library.js');
+  tsc(project, '--module nodenext --types node typed.ts');
+  node(project, 'typed.js');
+  tsc(
+    project,
+    '--module nodenext --noEmit library.ts typed.ts untyped.ts',
+    join(project, 'node_modules/old-typescript'),
+  );
+  tsc(project, '--module preserve --moduleResolution bundler --noEmit untyped.ts');
   assert.match(node(project, '--print', "require('einloom/package.json').name"), /^einloom$/m);
 }
 
 function useWithPeers(project) {
-  npm(project, 'install', ...versioned('fast-check', 'esbuild', '@webgpu/types'));
+  npm(project, 'install', ...versioned('fast-check', 'esbuild', 'vite', '@webgpu/types'));
   einloom(project, 'check', 'dot.tn', '--runs', '2');
   tsc(project, '--module nodenext --types node checkers.ts bundle.ts');
   node(project, 'checkers.js');
@@ -83,6 +93,7 @@ function useWithPeers(project) {
   node(project, 'by-esbuild/node.js');
   const bundler = '--module preserve --moduleResolution bundler --allowArbitraryExtensions --noEmit';
   tsc(project, `${bundler} page.ts imported.ts bundle.ts`);
+  tsc(project, `${bundler} --types node --skipLibCheck vite.config.ts`);
   tsc(project, `${bundler} --types @webgpu/types page.ts imported.ts`, join(project, 'node_modules/old-typescript'));
 }
 
@@ -105,7 +116,7 @@ async function useInBrowser(browser, root) {
     warn: (text) => warnings.push(text),
     warnOnce: (text) => warnings.push(text),
   };
-  const settings = { root, configFile: false, customLogger, logLevel: 'warn' };
+  const settings = { root, customLogger, logLevel: 'warn' };
   await vite.build({ ...settings, build: { outDir: 'by-vite', chunkSizeWarningLimit: 1000 } });
   for (const file of ['index.html', 'wasm/dot.wasm', 'wgsl/dot.wgsl'])
     copyFileSync(join(root, file), join(root, 'by-esbuild', file.split('/').at(-1)));

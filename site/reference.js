@@ -11,7 +11,7 @@ const PACKAGE = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 
 /** Each with the path of its declarations in `dist`. */
 export const ENTRY_POINTS = Object.entries(PACKAGE.exports)
-  .filter(([, { types }]) => types)
+  .filter(([, entry]) => entry.default)
   .map(([subpath, { types }]) => ({ name: PACKAGE.name + subpath.slice(1), path: relative('dist', types) }));
 
 /** The pages of the reference are not read in order. */

@@ -20,7 +20,7 @@ export { format } from './ops/format.js';
 export { type Plan, type PlanOptions, plan, type RescaledPlan } from './ops/plan.js';
 export { randomNormal, randomUniform } from './ops/random.js';
 export { toStored } from './ops/stored.js';
-export { arange, eye, full, ones, tensor, toArray, zeros } from './ops/tensor.js';
+export { arange, eye, full, type NestedArray, ones, tensor, toArray, zeros } from './ops/tensor.js';
 export * from './ops/vocabulary.js';
 export type { Objective } from './plan/network.js';
 export { type Backend, type CompileOptions, compile } from './runtime/compile.js';

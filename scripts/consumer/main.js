@@ -1,4 +1,5 @@
 // Where Vite starts.
 import './page.ts';
+import './imported.ts';
 
 console.log('Done.');

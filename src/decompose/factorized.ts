@@ -1,8 +1,10 @@
 import { BYTES } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { asTensor } from '../base/foreign.js';
+import { INSPECT } from '../base/inspect.js';
 import { checkOptions } from '../base/options.js';
 import { checkAnyTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { formatBytes, formatCount, formatList, indented } from '../base/units.js';
 import { input } from '../ir/build.js';
 import { indicesOf } from '../ir/index-map.js';
 import { type Node, summedIndices } from '../ir/node.js';
@@ -39,6 +41,17 @@ function shapeOf(factor: Factor, at: number): readonly number[] {
 export function bytesOf(factor: Factor, what = 'The tensor'): number {
   if (factor instanceof Traced) return elementCount(factor.shape as number[]) * BYTES[factor.dtype];
   return factor.data.byteLength + (scaleOf(factor as StoredTensor, what)?.data.byteLength ?? 0);
+}
+
+function formatFactor(factor: Factor): string {
+  const dtype = factor instanceof Traced ? `traced ${factor.dtype}` : checkAnyTensor(factor, 'A factor');
+  return `${formatShape(factor.shape)} ${dtype}`;
+}
+
+function formatExpression(expression: Expression): string {
+  if (typeof expression === 'string') return expression;
+  const { inputs, output } = expression;
+  return inputs.map(formatList).join(', ') + (output ? ` -> ${formatList(output)}` : '');
 }
 
 function summedSizes(node: Node): number[] {
@@ -146,6 +159,24 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
     if (at < 0) return result;
     const [expected, found] = [this.factors[at], factors[at]].map(({ shape }) => formatShape(shape));
     throw new EinloomError('shape', `Factor ${at} must have shape ${expected}, but has ${found}.`);
+  }
+
+  /** Its format, factors, size and error. `console.log` shows the same in Node. */
+  override toString(): string {
+    const { format, shape, ranks, parameters, error } = this;
+    const lines = [
+      `expression: ${formatExpression(this.expression)}`,
+      `factors: ${this.factors.map(formatFactor).join(', ')}`,
+      `${formatCount(parameters)} parameters in ${formatBytes(this.bytes)}, for ${formatCount(elementCount(shape))} elements`,
+    ];
+    if (!Number.isNaN(error))
+      lines.push(`relative error ${error.toPrecision(3)}${this.converged ? '' : ', not converged'}`);
+    return `Factorized: ${format} of shape ${formatShape(shape)}, ranks ${formatList(ranks)}\n${indented(lines.join('\n'))}`;
+  }
+
+  /** @internal */
+  [INSPECT](depth: number): string {
+    return depth < 0 ? '[Factorized]' : this.toString();
   }
 
   /** @internal */

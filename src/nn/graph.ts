@@ -3,11 +3,13 @@
 import type { DType } from '../base/dtype.js';
 import { EinloomError, suggestion } from '../base/errors.js';
 import { cast, expanded, input, scalar } from '../ir/build.js';
+import { layoutAdvice } from '../ir/channels.js';
 import { dimSources } from '../ir/dims.js';
 import { childrenOf, type InputNode, type Node, scalarValue } from '../ir/node.js';
 import { inputsOf, type Named, nodesOf, type Program, postOrder, rewrite } from '../ir/program.js';
 import { resized, resizedSize } from '../ir/resize.js';
 import { formatShape, minus, quotient, type Size, sameShape } from '../ir/size.js';
+import { integerAdvice } from '../ops/lookup.js';
 import { type ActivationKind, activationName, type Layer } from './layer.js';
 import { STEP, TRAINING } from './scope.js';
 
@@ -59,11 +61,15 @@ function solveSizes(program: Program, given: ReadonlyMap<string, Node>): Map<str
 function checked(declared: InputNode, original: InputNode, node: Node): Node {
   if (!sameShape(declared.shape, node.shape)) {
     const shapes = `${formatShape(original.shape)}, but has shape ${formatShape(node.shape)}`;
-    throw new EinloomError('shape', `The model's input '${declared.name}' must have shape ${shapes}.`);
+    const advice = layoutAdvice(declared.name, node.shape, original.shape);
+    throw new EinloomError('shape', `The model's input '${declared.name}' must have shape ${shapes}.${advice}`);
   }
   if (declared.role !== 'input') return node;
   if (declared.dtype === 'i32' && node.dtype !== 'i32')
-    throw new EinloomError('dtype', `The model's input '${declared.name}' must be i32.`);
+    throw new EinloomError(
+      'dtype',
+      `The model's input '${declared.name}' must be i32, but its values are ${node.dtype}. ${integerAdvice(declared.name)}`,
+    );
   return cast(expanded(node), declared.dtype as DType);
 }
 

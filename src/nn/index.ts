@@ -9,14 +9,14 @@ export * from './families/kronecker-pooling.js';
 export * from './families/sparse-tt.js';
 export * from './families/tensorial.js';
 export * from './families/tt-convolution.js';
-export { DivergedError, type FitOptions, type FitProgress, fit } from './fit.js';
+export { DivergedError, type FitOptions, type FitProgress, type FitResult, fit } from './fit.js';
 export type { InferenceOptions } from './inference.js';
 export type { Layer, WeightInfo } from './layer.js';
 export type { AttentionOptions } from './layers/attention.js';
 export type { ConvLayerOptions, DenseOptions, EmbeddingOptions } from './layers/linear.js';
 export type { BatchNormOptions, LayerNormOptions } from './layers/norms.js';
 export type { LstmOptions, LstmState, SequenceOptions, SequenceResult } from './layers/recurrent.js';
-export { crossEntropy, distillation, squaredError } from './losses.js';
+export { accuracy, crossEntropy, distillation, squaredError } from './losses.js';
 export type { Counts, Model, TargetOptions, TrainingState } from './model.js';
 export type { Net } from './net.js';
 export {
@@ -33,5 +33,6 @@ export {
 } from './optimizers.js';
 export { predict } from './predict.js';
 export type { Parameter, Scope } from './scope.js';
+export type { Scores, TrainingHistory } from './scores.js';
 export type { Loss } from './step.js';
 export { denseWeight, type ProjectOptions, type Structure, type Weight } from './structure.js';

@@ -8,9 +8,24 @@ import { checkReal, gather } from '../ir/build.js';
 import { indicesFor, plain } from '../ir/index-map.js';
 import { formatShape, type Size, sameShape } from '../ir/size.js';
 import { liftWithNumber } from '../ops/arguments.js';
-import { abs, add, div, equal, exp, expm1, less, mul, neg, stopGradient, sub, where } from '../ops/elementwise.js';
+import {
+  abs,
+  add,
+  cast,
+  div,
+  equal,
+  exp,
+  expm1,
+  less,
+  mul,
+  neg,
+  stopGradient,
+  sub,
+  where,
+} from '../ops/elementwise.js';
+import { integerAdvice } from '../ops/lookup.js';
 import { logSoftmax } from '../ops/normalize.js';
-import { mean, sum } from '../ops/reduce.js';
+import { argmax, mean, sum } from '../ops/reduce.js';
 import { Reduction } from '../ops/reduction.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
 import type { Promoted, PromotedApart, RealOf } from '../runtime/trace/result-types.js';
@@ -37,6 +52,31 @@ function loss<T extends Value, D extends DType = DType>(
   });
 }
 
+/** Targets are i32 labels, or else probabilities of the classes. Refuses the one in the type of the other. */
+function targetShape(op: string, logits: Traced, targets: Traced): readonly Size[] {
+  const ofLabels = logits.shape.slice(0, -1);
+  const areLabels = targets.dtype === 'i32';
+  const shape = areLabels ? ofLabels : logits.shape;
+  const has = (sizes: readonly Size[]): boolean => sameShape(targets.shape, sizes);
+  if (has(shape)) return shape;
+  const given = `${op}: targets of shape ${formatShape(targets.shape)}`;
+  if (has(ofLabels))
+    throw new EinloomError(
+      'shape',
+      `${given} are labels, which must be i32, but are ${targets.dtype}. ${integerAdvice('labels')}`,
+    );
+  if (has([...ofLabels, 1])) {
+    const fix = areLabels ? 'squeeze(labels, { axis: -1 })' : "cast(squeeze(labels, { axis: -1 }), 'i32')";
+    throw new EinloomError(
+      'shape',
+      `${given} are labels, which must be i32 of shape ${formatShape(ofLabels)}. Use ${fix}.`,
+    );
+  }
+  if (!has(logits.shape)) return shape;
+  const fix = "Use cast(targets, 'f32'), or give labels: argmax(targets, { axis: -1 })";
+  throw new EinloomError('shape', `${given} are one-hot, which must be floats, but are i32. ${fix}.`);
+}
+
 /** `weights * logs`, in which a weight of 0 cancels an infinite logarithm: that of a masked class. */
 function weighted(weights: Traced, logs: Traced): Traced {
   const isVoid = where(weights, 0, equal(abs(logs), Infinity));
@@ -55,7 +95,7 @@ export function crossEntropy<A extends Value, B extends Value>(
   logits: A,
   targets: B,
 ): Result<A | B, Promoted<[TensorOf<Promoted<[A]>>, B]>> {
-  const shapeFor = (a: Traced, b: Traced): readonly Size[] => (b.dtype === 'i32' ? a.shape.slice(0, -1) : a.shape);
+  const shapeFor = (a: Traced, b: Traced): readonly Size[] => targetShape('crossEntropy', a, b);
   return loss('crossEntropy', [logits, targets], shapeFor, (a, b) => {
     if (b.dtype !== 'i32') return neg(mean(sum(weighted(b, logSoftmax(a)), { axis: -1 })));
     const indices = indicesFor(b.shape);
@@ -65,6 +105,22 @@ export function crossEntropy<A extends Value, B extends Value>(
       mean(new Traced(gather(node, [...indices.map(plain), { node: b.node, axes: indices.map(plain) }], indices))),
     );
   });
+}
+
+/**
+ * The share of the examples whose greatest logit is that of their class. It is a metric for `fit`, and has no gradient.
+ *
+ * @param logits Scores with the classes along the last axis.
+ * @param targets i32 labels, without that axis, or else probabilities, of which the greatest counts.
+ * @example
+ * accuracy(tensor([[2, 1], [0, 3]]), tensor([0, 0], { dtype: 'i32' })); // => 0.5
+ */
+export function accuracy<A extends Value, B extends Value>(logits: A, targets: B): Result<A | B, 'f32'> {
+  const shapeFor = (a: Traced, b: Traced): readonly Size[] => targetShape('accuracy', a, b);
+  const classesOf = (scores: Traced): Traced => argmax(scores, { axis: -1 });
+  return loss('accuracy', [logits, targets], shapeFor, (a, b) =>
+    mean(cast(equal(classesOf(a), b.dtype === 'i32' ? b : classesOf(b)), 'f32')),
+  );
 }
 
 /**

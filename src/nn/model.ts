@@ -1,5 +1,6 @@
 import { alternatives, EinloomError, suggestion } from '../base/errors.js';
 import { asTensors, type TensorLike } from '../base/foreign.js';
+import { INSPECT } from '../base/inspect.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import { describeValue, elementCount, notReal, type Tensor } from '../base/tensor.js';
 import { bytesOf } from '../decompose/factorized.js';
@@ -16,6 +17,7 @@ import { type InferenceOptions, inferenceProgram, multiplyAddsOf } from './infer
 import { activationName, type Layer } from './layer.js';
 import type { Parameter } from './scope.js';
 import type { ModelSource } from './source.js';
+import { summaryOf } from './summary.js';
 
 /** Where `fit` left off. */
 export interface TrainingState {
@@ -233,6 +235,16 @@ export class Model<Input extends string = string, Output extends string = string
     return { parameters: elements(false), frozen: elements(true), bytes, multiplyAdds: multiplyAddsOf(program) };
   }
 
+  /** Its inputs and outputs, a row for each layer, and its size. `console.log` shows the same in Node. */
+  toString(): string {
+    return summaryOf(this, this.contents.program);
+  }
+
+  /** @internal */
+  [INSPECT](depth: number): string {
+    return depth < 0 ? '[Model]' : this.toString();
+  }
+
   /** @internal */
   inference(options: InferenceOptions & { runs?: number }): { program: Program; params: Record<string, Parameter> } {
     checkCount(options.batchSize, 1, 'batchSize');
@@ -287,4 +299,16 @@ export function layerNamed({ layers }: Pick<Model, 'layers'>, name: string): Lay
 export function fixedBatchOf(model: Model): number | undefined {
   const size = givenInputs(model.contents.program)[0]?.shape[0];
   return typeof size === 'number' ? size : undefined;
+}
+
+/** Refuses a number of examples that a model of a fixed batch size cannot take all of. */
+export function checkWholeBatches(model: Model, count: number): void {
+  const fixed = fixedBatchOf(model);
+  if (fixed && count % fixed !== 0) {
+    const remedy = 'To take any number, make its batch an open `dim`';
+    throw new EinloomError(
+      'shape',
+      `The model takes batches of exactly ${fixed}, but there are ${count} examples. ${remedy}.`,
+    );
+  }
 }

@@ -8,7 +8,14 @@ import { copyOf, elementCount, type Tensor } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import { asData, emptyBatch, exampleCount } from './batches.js';
 import type { InferenceOptions } from './inference.js';
-import { checkIsModel, fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions } from './model.js';
+import {
+  checkIsModel,
+  checkWholeBatches,
+  fixedBatchOf,
+  type Model,
+  TARGET_OPTIONS,
+  type TargetOptions,
+} from './model.js';
 
 const DEFAULT_BATCH_SIZE = 256;
 
@@ -51,13 +58,7 @@ export async function predict<Input extends string, Output extends string, Name 
   } = options;
   const examples = asData(data);
   const count = exampleCount(examples);
-  if (fixed && count % fixed !== 0) {
-    const remedy = 'To take any number, make its batch an open `dim`';
-    throw new EinloomError(
-      'shape',
-      `The model takes batches of exactly ${fixed}, but there are ${count} examples. ${remedy}.`,
-    );
-  }
+  checkWholeBatches(model, count);
   const batchSize = Math.min(maxBatchSize, count);
   const report = progressReporter(count, { onProgress, signal });
   const copies = model.inputs

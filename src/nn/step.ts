@@ -1,7 +1,7 @@
 /**
  * Traces one step of training as one program: the model, the loss, its gradients and the optimizer's update. The batch
  * and the learning rate are inputs. Trained parameters and the optimizer's slots are state, so they stay in the kernel
- * from step to step, and only the loss comes out.
+ * from step to step, and only the loss and the metrics come out.
  */
 
 import type { DType } from '../base/dtype.js';
@@ -23,6 +23,7 @@ import type { Gradients, StepExtension, TracedValues } from './hook.js';
 import type { Model } from './model.js';
 import type { Optimizer } from './optimizers.js';
 import { STEP } from './scope.js';
+import { metricOutput } from './scores.js';
 
 export const RATE = 'nn:rate';
 
@@ -35,8 +36,14 @@ export type Loss<Name extends string = string> = (
   parameters: Record<string, Traced>,
 ) => Traced;
 
-export interface StepOptions {
+export interface ScoreOptions {
   readonly loss: Loss;
+  readonly metrics?: Readonly<Record<string, Loss>>;
+}
+
+export const metricNames = ({ metrics = {} }: ScoreOptions): string[] => Object.keys(metrics);
+
+export interface StepOptions extends ScoreOptions {
   readonly optimizer: Optimizer;
   readonly maxGradientNorm?: number;
 }
@@ -67,7 +74,7 @@ function checkNames(model: Model, batch: Data, fed: readonly InputNode[]): void 
 }
 
 /** A loss may read a name that is absent. If it then fails, that is the likely cause. */
-function tracedLoss(loss: Loss, values: TracedValues, parameters: TracedValues): unknown {
+function tracedLoss(loss: Loss, values: TracedValues, parameters: TracedValues, title: string): unknown {
   let absent: string | undefined;
   const get = (known: TracedValues, name: string | symbol): unknown => {
     if (typeof name === 'string' && !(name in known)) absent = name;
@@ -77,16 +84,23 @@ function tracedLoss(loss: Loss, values: TracedValues, parameters: TracedValues):
     return loss(new Proxy(values, { get }), parameters);
   } catch (cause) {
     if (absent === undefined) throw cause;
-    const problem = `\`loss\` reads '${absent}', which neither the data nor the model has.`;
+    const problem = `${title} reads '${absent}', which neither the data nor the model has.`;
     throw new EinloomError('name', problem + suggestion(absent, Object.keys(values)), { cause });
   }
 }
 
-function scalarLoss(loss: Loss, values: TracedValues, parameters: TracedValues): Node {
-  const value = tracedLoss(loss, values, parameters);
+function scalarLoss(loss: Loss, values: TracedValues, parameters: TracedValues, title = '`loss`'): Node {
+  const value = tracedLoss(loss, values, parameters, title);
   if (value instanceof Traced && value.shape.length === 0) return value.node;
   const found = value instanceof Traced ? `shape ${formatShape(value.shape)}` : describeValue(value);
-  throw new EinloomError('shape', `\`loss\` must give a traced scalar, but gave ${found}.`);
+  throw new EinloomError('shape', `${title} must give a traced scalar, but gave ${found}.`);
+}
+
+function metricOutputs({ metrics = {} }: ScoreOptions, values: TracedValues, parameters: TracedValues): Named[] {
+  return Object.entries(metrics).map(([name, metric]) => ({
+    name: metricOutput(name),
+    node: scalarLoss(metric, values, parameters, `The metric '${name}'`),
+  }));
 }
 
 /** The model's parameters. Those that change are state. */
@@ -99,14 +113,22 @@ function ownInputs({ contents, frozen }: Model): InputNode[] {
 const inputsFor = (batch: Data): InputNode[] =>
   Object.entries(batch).map(([name, value]) => input(name, value.shape, dtypeOf(value.data)));
 
+/** The program that gives the loss and the metrics of batches like this one, as the model predicts. */
+export function scoringProgram(model: Model, batch: Data, options: ScoreOptions): Program {
+  checkNames(model, batch, []);
+  const data = inputsFor(batch);
+  const own = ownInputs(model).map(({ name, shape, dtype }) => input(name, shape, dtype, 'param'));
+  const inputs = [...data, ...own];
+  const forward = instantiate(model.contents.program, new Map(inputs.map((node) => [node.name, node])));
+  const values = traced([...asNamed(data), ...forward.outputs]);
+  const parameters = traced(asNamed(own));
+  const loss = { name: 'loss', node: scalarLoss(options.loss, values, parameters) };
+  return { inputs, outputs: [loss, ...metricOutputs(options, values, parameters)], updates: [] };
+}
+
 /** Traces a loss on batches like this one, for the errors that a step would meet. */
 export function checkLoss(model: Model, batch: Data, loss: Loss): void {
-  checkNames(model, batch, []);
-  const data = asNamed(inputsFor(batch));
-  const own = asNamed(ownInputs(model));
-  const given = new Map([...data, ...own].map(({ name, node }) => [name, node]));
-  const { outputs } = instantiate(model.contents.program, given, input(STEP, []));
-  scalarLoss(loss, traced([...data, ...outputs]), traced(own));
+  scoringProgram(model, batch, { loss });
 }
 
 /** The optimizer's slots for one parameter, and the next values of them and of it. */
@@ -126,14 +148,15 @@ function descentOf(
 
 /**
  * The programs for batches like this one: the step, and one that changes nothing if the extension has `probes`. Their
- * outputs are `loss` and the extension's gradients.
+ * outputs are `loss` and the extension's gradients, and for the step the metrics.
  */
 export function stepPrograms(
   model: Model,
   batch: Data,
-  { loss, optimizer, maxGradientNorm }: StepOptions,
+  options: StepOptions,
   extension: StepExtension = {},
 ): { descent: Program; probe?: Program } {
+  const { loss, optimizer, maxGradientNorm } = options;
   const fed = declareAll({ inputs: extension.inputs, state: extension.state });
   checkNames(model, batch, fed);
   const data = [...inputsFor(batch), ...fed];
@@ -173,7 +196,7 @@ export function stepPrograms(
   return {
     descent: {
       inputs: [...inputs, ...descents.flatMap(({ slots }) => slots)],
-      outputs,
+      outputs: [...outputs, ...metricOutputs(options, values, parameters)],
       updates: [...descents.flatMap(({ updates }) => updates), ...forward.updates],
     },
     probe: extension.probes && { inputs, outputs: differentiate([], extension.probes)[1], updates: [] },

@@ -8,7 +8,8 @@ import { type Data, emptyBatch, exampleCount, exampleOrder, fillBatch } from './
 import type { Hook, Tensors, TrainingStep } from './hook.js';
 import { fixedBatchOf, Model, type TargetOptions, targetOf } from './model.js';
 import { STEP } from './scope.js';
-import { RATE, type StepOptions, stepPrograms } from './step.js';
+import { type Scores, scoresIn } from './scores.js';
+import { metricNames, RATE, type StepOptions, stepPrograms } from './step.js';
 
 export interface TrainerOptions extends StepOptions, TargetOptions {
   readonly epochs?: number;
@@ -48,6 +49,7 @@ function valuesFor(program: Program, role: 'param' | 'state', known: Readonly<Re
 }
 
 export class Trainer<Memory> {
+  readonly batchSize: number;
   readonly stepsPerEpoch: number;
   readonly total: number;
   /** The steps that the model has had before. */
@@ -65,6 +67,7 @@ export class Trainer<Memory> {
     private readonly hook?: Hook<Memory>,
   ) {
     const size = Math.min(options.batchSize ?? fixedBatchOf(model) ?? DEFAULT_BATCH_SIZE, exampleCount(data));
+    this.batchSize = size;
     this.batch = emptyBatch(data, size);
     this.stepsPerEpoch = Math.floor(exampleCount(data) / size);
     this.total = (options.epochs ?? 1) * this.stepsPerEpoch;
@@ -91,13 +94,13 @@ export class Trainer<Memory> {
     this.prober?.kernel.dispose();
   }
 
-  /** Takes the step of this number, and gives its loss. */
-  async step(number: number): Promise<number> {
+  /** Takes the step of this number, and gives the scores of its batch. */
+  async step(number: number): Promise<Scores> {
     const rate = this.rateAt(this.firstStep + number);
     this.fill(number);
     const given = { ...this.batch, [RATE]: scalar(rate), [STEP]: scalar(this.firstStep + number) };
-    if (!this.hook) return lossOf(await this.kernel.run(given));
-    let loss = Number.NaN;
+    if (!this.hook) return this.scoresOf(await this.kernel.run(given));
+    let scores: Scores = { loss: Number.NaN, metrics: {} };
     const step: TrainingStep = {
       number,
       total: this.total,
@@ -108,12 +111,12 @@ export class Trainer<Memory> {
       probe: (inputs) => this.probe({ ...given, ...inputs }),
       descend: async (inputs) => {
         const results = await this.kernel.run({ ...given, ...inputs });
-        loss = lossOf(results);
+        scores = this.scoresOf(results);
         return checkFinite(results);
       },
     };
     this.memory = await this.hook.step(step, this.memory);
-    return loss;
+    return scores;
   }
 
   async checkpoint(steps: number): Promise<Checkpoint<Memory>> {
@@ -138,6 +141,11 @@ export class Trainer<Memory> {
     return hook?.finish?.(trained, memory) ?? trained;
   }
 
+  private scoresOf(results: Tensors): Scores {
+    checkLossIn(results);
+    return scoresIn(results, metricNames(this.options));
+  }
+
   private rateAt(step: number): number {
     const { learningRate } = this.options.optimizer;
     const rate = typeof learningRate === 'function' ? learningRate(step) : learningRate;
@@ -152,7 +160,7 @@ export class Trainer<Memory> {
     // Seeded by the epoch's first step, so that training in two calls is the same as in one.
     const epochSeed = shuffle ? seed * STEPS_PER_SEED + this.firstStep + number - within : undefined;
     if (epoch !== this.order.epoch) this.order = { epoch, examples: exampleOrder(exampleCount(this.data), epochSeed) };
-    const size = Object.values(this.batch)[0].shape[0];
+    const size = this.batchSize;
     fillBatch(this.batch, this.data, this.order.examples.subarray(within * size, (within + 1) * size));
   }
 
@@ -161,12 +169,11 @@ export class Trainer<Memory> {
     const { kernel, program } = this.prober;
     kernel.setState(valuesFor(program, 'state', await this.kernel.getState()));
     const results = await kernel.run(inputs);
-    lossOf(results);
+    checkLossIn(results);
     return checkFinite(results);
   }
 }
 
-function lossOf({ loss }: Tensors): number {
-  if (Number.isFinite(loss.data[0])) return loss.data[0];
-  throw new NotFinite(`The loss is ${loss.data[0]}`);
+function checkLossIn({ loss }: Tensors): void {
+  if (!Number.isFinite(loss.data[0])) throw new NotFinite(`The loss is ${loss.data[0]}`);
 }

@@ -1,13 +1,15 @@
 /** Convolution and its adjoint: one contraction, with the input and the result exchanged. */
 
 import { EinloomError } from '../base/errors.js';
+import { formatList } from '../base/units.js';
 import { contract } from '../ir/build.js';
+import { channelsLastAdvice } from '../ir/channels.js';
 import { group, type IndexMap, plain } from '../ir/index-map.js';
 import type { Node, Operand } from '../ir/node.js';
 import { formatSize, quotient, type Size, sameSize, times } from '../ir/size.js';
 import { lift, type Result, type Value } from '../runtime/trace/lift.js';
 import type { Promoted } from '../runtime/trace/result-types.js';
-import { checkRank, checkSameSize, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
+import { checkRank, describeAxis, fixedSize, keyFor, whole } from './arguments.js';
 import {
   counts,
   type Slide,
@@ -59,13 +61,32 @@ function convolutionMaps(op: string, batchSize: Size, kernel: Node, slides: read
   return { under, weights, positions: [batch, ...slides.map(({ position }) => plain(position)), filter] };
 }
 
-function checkChannels(x: Node, kernel: Node, groups: number): void {
+const isSquare = (window: readonly Size[]): boolean => window.every((size) => sameSize(size, window[0]));
+
+/**
+ * What to transpose, if the channels would agree with `x` or the kernel in PyTorch's order. There the kernel's two axes
+ * of channels come first, and are exchanged. `axis` is the kernel's that must match the channels of `x`.
+ */
+function orderAdvice(x: Node, kernel: Node, axis: number, groups: number): string {
   const last = x.shape.length - 1;
-  const needed = times(kernel.shape[last - 1], groups);
+  const agree = (xAxis: number, kernelAxis: number): boolean =>
+    sameSize(x.shape[xAxis], times(kernel.shape[kernelAxis], groups));
+  const forImages = agree(1, axis) || agree(1, last - axis) ? channelsLastAdvice('x', x.shape) : '';
+  // Where both orders of the kernel would do, as for a 3 x 3 window on 3 channels, a square window tells.
+  const mayStay = agree(1, axis) && (isSquare(kernel.shape.slice(0, -2)) || !isSquare(kernel.shape.slice(2)));
+  if (mayStay || !(agree(1, last - axis) || agree(last, last - axis))) return forImages;
+  const order = formatList([...[...kernel.shape.keys()].slice(2), 1, 0]);
+  return `${forImages} A kernel in PyTorch's order needs transpose(kernel, ${order}).`;
+}
+
+/** The last axis of `x` must be `groups` times the kernel's `axis`. */
+function checkChannels(op: string, x: Node, kernel: Node, axis: number, groups: number): void {
+  const last = x.shape.length - 1;
+  const needed = times(kernel.shape[axis], groups);
   if (sameSize(x.shape[last], needed)) return;
   const total = groups > 1 ? `, which for ${groups} groups makes ${formatSize(needed)}` : '';
-  const places = `${describeAxis(['x', x, last])}, but ${describeAxis(['the kernel', kernel, last - 1])}`;
-  throw new EinloomError('shape', `conv: ${places}${total}.`);
+  const places = `${describeAxis(['x', x, last])}, but ${describeAxis(['the kernel', kernel, axis])}`;
+  throw new EinloomError('shape', `${op}: ${places}${total}.${orderAdvice(x, kernel, axis, groups)}`);
 }
 
 /**
@@ -85,10 +106,9 @@ export function conv<T extends Value, K extends Value>(
 ): Result<T | K, Promoted<[T, K]>> {
   return lift(keyFor('conv', options, [...WINDOW_OPTIONS, 'groups']), [x, kernel], (node, filters) => {
     const groups = whole('conv', 'groups', options.groups ?? 1, 1);
-    const slides = kernelWindows('conv', node, filters, options).map((window, at) =>
-      slideOver('conv', node, window, at),
-    );
-    checkChannels(node, filters, groups);
+    const windows = kernelWindows('conv', node, filters, options);
+    checkChannels('conv', node, filters, windows.length, groups);
+    const slides = windows.map((window, at) => slideOver('conv', node, window, at));
     const { under, weights, positions } = convolutionMaps('conv', node.shape[0], filters, slides, groups);
     const shape = [node.shape[0], ...slides.map(({ position }) => position.size), ...filters.shape.slice(-1)];
     return contract([{ node, axes: under }, weights], positions, shape);
@@ -115,7 +135,7 @@ export function convTranspose<T extends Value, K extends Value>(
     const groups = whole(op, 'groups', options.groups ?? 1, 1);
     const windows = kernelWindows(op, node, filters, options);
     const last = windows.length + 1;
-    checkSameSize(op, ['x', node, last], ['the kernel', filters, last]);
+    checkChannels(op, node, filters, last, 1);
     const extra = counts(op, 'outputPadding', options.outputPadding ?? 0, windows.length, 0);
     const slides = windows.map((window, at) => slideOnto(op, node, window, at, extra[at]));
     const { under, weights, positions } = convolutionMaps(op, node.shape[0], filters, slides, groups);

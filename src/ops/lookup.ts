@@ -26,10 +26,13 @@ export function asIds<I extends Value>(op: string, given: I): I {
   return (isWhole ? { data: new Int32Array(data), shape } : ids) as I;
 }
 
+/** How to get i32 for the tensor of this name. */
+export const integerAdvice = (name: string): string =>
+  `Make them with tensor(values, { dtype: 'i32' }) or cast(${name}, 'i32').`;
+
 export function checkIds(op: string, ids: Node): void {
   if (ids.dtype === 'i32') return;
-  const hint = "Make them with tensor(values, { dtype: 'i32' }) or cast(ids, 'i32').";
-  throw new EinloomError('dtype', `${op}: the ids must be i32, but are ${ids.dtype}. ${hint}`);
+  throw new EinloomError('dtype', `${op}: the ids must be i32, but are ${ids.dtype}. ${integerAdvice('ids')}`);
 }
 
 /** Reads a table of this shape at `ids` along one axis. */

@@ -1,6 +1,7 @@
 /** The geometry of a window that slides over the spatial axes of `[batch, ...spatial, channels]`. */
 
 import { EinloomError } from '../base/errors.js';
+import { channelsLastAdvice, seemsChannelsFirst } from '../ir/channels.js';
 import { ceilDivide, floorDivide } from '../ir/derived.js';
 import { affine, type Index, type IndexMap } from '../ir/index-map.js';
 import type { Node } from '../ir/node.js';
@@ -96,7 +97,11 @@ export function slideOver(op: string, x: Node, window: SlidingWindow, at: number
   const starts = plus(size, minus(total, reach - 1));
   if (typeof starts === 'number' && starts < 1) {
     const padded = `padding adds ${formatSize(total)}`;
-    throw new EinloomError('shape', `${op}: the window covers ${reach}, but ${describeAxis(place)} and ${padded}.`);
+    const advice = at === 0 && seemsChannelsFirst(x.shape) ? channelsLastAdvice('x', x.shape) : '';
+    throw new EinloomError(
+      'shape',
+      `${op}: the window covers ${reach}, but ${describeAxis(place)} and ${padded}.${advice}`,
+    );
   }
   return slideOf(window, at, ceilDivide(starts, stride), padding[0], size);
 }

@@ -17,6 +17,7 @@ import {
   type StoredTensor,
   type Tensor,
 } from '../base/tensor.js';
+import { layoutAdvice } from '../ir/channels.js';
 import type { Port, Signature } from '../ir/signature.js';
 import { evaluate, formatShape, formatSize, type Size } from '../ir/size.js';
 import type { Data, Dims } from './backend.js';
@@ -110,7 +111,10 @@ export function checkPortShape(found: readonly number[], port: Port, role: keyof
   const problem = `${portTitle(role, port.name)} must have shape ${expected}, but has shape [${found.join(', ')}]`;
   const isAxis = found.length === shape.length;
   const detail = isAxis ? `: axis ${axis} has size ${found[axis]}, not ${evaluate(shape[axis], dims)}` : '';
-  throw new EinloomError('shape', `${problem}${detail}.`);
+  throw new EinloomError(
+    'shape',
+    `${problem}${detail}.${role === 'input' ? layoutAdvice(port.name, found, shape) : ''}`,
+  );
 }
 
 type Shaped = { readonly shape: readonly number[] };
@@ -123,7 +127,8 @@ function solveDims(signature: Signature, inputs: readonly Shaped[]): Dims {
     const size = (shape[axis] - evaluate(rest, dims)) / (evaluate(scale, dims) || 1);
     if (!Number.isInteger(size) || size < 0) {
       const problem = `must have shape ${formatShape(port.shape)}, but has shape [${shape.join(', ')}]`;
-      throw new EinloomError('shape', `${portTitle('input', port.name)} ${problem}.`);
+      const advice = layoutAdvice(port.name, shape, port.shape);
+      throw new EinloomError('shape', `${portTitle('input', port.name)} ${problem}.${advice}`);
     }
     dims.set(dim.name, size);
   }

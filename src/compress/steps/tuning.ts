@@ -17,7 +17,7 @@ import { addAll } from '../../ops/totals.js';
 
 /** The options of `fit`. They hold for each stretch of training that a method has. */
 export interface TuningOptions<Name extends string = string>
-  extends Omit<FitOptions<Name>, 'loss' | 'onProgress'>,
+  extends Omit<FitOptions<Name>, 'loss' | 'metrics' | 'validation' | 'onProgress'>,
     ProgressOptions {
   /** By default the squared error from the original model's outputs, which needs no labels. */
   loss?: Loss<Name>;

@@ -1,7 +1,9 @@
 /** The layers that have a weight: dense, convolution and embedding. */
+
 import { EinloomError } from '../../base/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
 import { elementCount } from '../../base/tensor.js';
+import { channelsLastAdvice, seemsChannelsFirst } from '../../ir/channels.js';
 import { formatShape } from '../../ir/size.js';
 import type { ConvOptions } from '../../ops/conv.js';
 import { add } from '../../ops/elementwise.js';
@@ -135,6 +137,13 @@ export function denseInLoop<T>(
   return result as T;
 }
 
+/** Such images convolve without an error, along their channels. An error would refuse the rare model that means to. */
+function warnOfChannelsFirst(scope: Scope, x: Traced, window: readonly number[]): void {
+  if (scope.registry.layers.size > 0 || window[0] === 1 || !seemsChannelsFirst(x.shape)) return;
+  const problem = `'${scope.name}' takes the last axis of its input ${formatShape(x.shape)} for the channels.`;
+  console.warn(`einloom: ${problem}${channelsLastAdvice('x', x.shape)}`);
+}
+
 export function convolution(scope: Scope, x: Traced, options: ConvLayerOptions): Traced {
   checkOptions(
     options,
@@ -149,6 +158,7 @@ export function convolution(scope: Scope, x: Traced, options: ConvLayerOptions):
   checkCount(outputs ?? null, 1, 'outputs');
   if (channels % groups !== 0)
     throw new EinloomError('shape', `'${scope.name}' cannot split ${channels} channels into ${groups} groups.`);
+  warnOfChannelsFirst(scope, x, sizes);
   return weighted(
     scope,
     x,

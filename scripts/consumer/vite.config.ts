@@ -1,0 +1,4 @@
+import { einloomPlugin } from 'einloom/vite';
+import { defineConfig } from 'vite';
+
+export default defineConfig({ plugins: [einloomPlugin({ declarations: true })] });
