@@ -1,7 +1,7 @@
 /** The trained stories260k Llama, and the usual way to train and score a language model. */
-import { abs, add, dim, EinloomError, einsum, max, mul, randomUniform, silu, slice, sub, transpose } from 'einloom';
-import { readNpz, readSafetensors } from 'einloom/io';
-import { createModel, crossEntropy, predict } from 'einloom/nn';
+import { abs, EinloomError, max, randomNormal, randomUniform, slice, sub } from 'einloom';
+import { readLlama, readNpz, writeSafetensors } from 'einloom/io';
+import { crossEntropy, predict } from 'einloom/nn';
 import { readData } from './files.js';
 import { trainClassifier } from './images.js';
 
@@ -11,48 +11,25 @@ export const NEEDS_TOKENS = SAMPLES;
 
 const LENGTH = 128;
 const TOLERANCE = 1e-3;
-const STORIES = { vocabulary: 512, width: 64, hidden: 172, blocks: 5, heads: 8, keyHeads: 4 };
-const TINY = { vocabulary: 64, width: 16, hidden: 24, blocks: 2, heads: 2, keyHeads: 1 };
+/** The file has Meta's names for its tensors, and no settings. */
+const STORIES = { dim: 64, n_layers: 5, n_heads: 8, n_kv_heads: 4, vocab_size: 512 };
+const TINY = { dim: 16, n_layers: 1, n_heads: 2, vocab_size: 64 };
 
-/** The names of a block's layers and norms, here and in the file. */
-const STORED_NAMES = {
-  'attention.query.weight': 'attention.wq',
-  'attention.key.weight': 'attention.wk',
-  'attention.value.weight': 'attention.wv',
-  'attention.output.weight': 'attention.wo',
-  'gate.weight': 'feed_forward.w1',
-  'down.weight': 'feed_forward.w2',
-  'up.weight': 'feed_forward.w3',
-  'attentionNorm.scale': 'attention_norm',
-  'feedForwardNorm.scale': 'ffn_norm',
-};
-
-function block(net, x, { width, hidden, heads, keyHeads }) {
-  const attention = { heads, keyHeads, causal: true, rotary: 10000, bias: false };
-  const mixed = add(x, net.attention('attention', net.rmsNorm('attentionNorm', x), attention));
-  const normal = net.rmsNorm('feedForwardNorm', mixed);
-  const [gate, up] = ['gate', 'up'].map((name) => net.dense(name, normal, { outputs: hidden, bias: false }));
-  return add(mixed, net.dense('down', mul(silu(gate), up), { outputs: width, bias: false }));
-}
-
-function createLlama(sizes) {
-  const network = ({ tokens }, net) => {
-    let x = net.embedding('embedding', tokens, { tokens: sizes.vocabulary, outputs: sizes.width, std: 0.1 });
-    for (let at = 0; at < sizes.blocks; at++) x = block(net.at(`block${at}`), x, sizes);
-    return { logits: einsum('btd,vd->btv', net.rmsNorm('norm', x), net.weight('embedding')) };
+function madeUpCheckpoint({ dim, vocab_size }) {
+  const block = {
+    attention_norm: [dim],
+    ffn_norm: [dim],
+    ...Object.fromEntries(['wq', 'wk', 'wv', 'wo'].map((name) => [`attention.${name}`, [dim, dim]])),
+    ...Object.fromEntries(['w1', 'w2', 'w3'].map((name) => [`feed_forward.${name}`, [dim, dim]])),
   };
-  return createModel(network, { inputs: { tokens: { shape: [dim('n', 8), LENGTH], dtype: 'i32' } } });
-}
-
-function readParameters(folder) {
-  const { tensors } = readSafetensors(readData(folder, WEIGHTS), { name: WEIGHTS });
-  const stored = (name) => entryOf(tensors, `${name}.weight`, WEIGHTS);
-  const parameters = { 'embedding.weight': stored('tok_embeddings'), 'norm.scale': stored('norm') };
-  for (let at = 0; at < STORIES.blocks; at++) {
-    for (const [ours, theirs] of Object.entries(STORED_NAMES))
-      parameters[`block${at}.${ours}`] = transpose(stored(`layers.${at}.${theirs}`));
-  }
-  return parameters;
+  const shapes = [
+    ['tok_embeddings', [vocab_size, dim]],
+    ['norm', [dim]],
+    ...Object.entries(block).map(([name, shape]) => [`layers.0.${name}`, shape]),
+  ];
+  return writeSafetensors(
+    new Map(shapes.map(([name, shape], seed) => [`${name}.weight`, randomNormal(shape, { seed, std: dim ** -0.5 })])),
+  );
 }
 
 function entryOf(tensors, name, file) {
@@ -75,21 +52,18 @@ async function checkLogits(model, { tokens }, expected) {
 export function loadTokens({ folder, quick }) {
   if (quick) {
     const madeUp = (count, seed) =>
-      shifted(randomUniform([count, LENGTH + 1], { seed, high: TINY.vocabulary, dtype: 'i32' }));
-    return { train: madeUp(16, 1), test: madeUp(8, 2), vocabulary: TINY.vocabulary };
+      shifted(randomUniform([count, LENGTH + 1], { seed, high: TINY.vocab_size, dtype: 'i32' }));
+    return { train: madeUp(16, 1), test: madeUp(8, 2), vocabulary: TINY.vocab_size };
   }
   const samples = readNpz(readData(folder, SAMPLES), { name: SAMPLES });
   const [train, test] = ['train', 'test'].map((name) => shifted(entryOf(samples, name, SAMPLES)));
-  return { train, test, vocabulary: STORIES.vocabulary, samples };
+  return { train, test, vocabulary: STORIES.vocab_size, samples };
 }
 
-/**
- * `{ model, train, test }`, the last two with `tokens` and `labels`. The model gives `logits`. Its layers are `embedding`
- * and, for each K, `blockK.attention.query`, `.key`, `.value` and `.output`, and `blockK.gate`, `.up` and `.down`.
- */
+/** `{ model, train, test }`, the last two with `tokens` and `labels`. */
 export async function loadLlama({ folder, quick }) {
-  if (quick) return { model: createLlama(TINY), ...loadTokens({ quick }) };
-  const model = createLlama(STORIES).with({ parameters: readParameters(folder) });
+  if (quick) return { model: await readLlama(madeUpCheckpoint(TINY), { config: TINY }), ...loadTokens({ quick }) };
+  const model = await readLlama(readData(folder, WEIGHTS), { config: STORIES, name: WEIGHTS });
   const { train, test, samples } = loadTokens({ folder });
   await checkLogits(model, test, entryOf(samples, 'logits', SAMPLES));
   return { model, train, test };

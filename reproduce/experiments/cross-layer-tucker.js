@@ -36,14 +36,12 @@ function variantsOf(dense, quick, seed) {
 /** The losses of the two stages: on the last block's output and attention maps, and then on the logits. */
 function lossesFor(teacher) {
   const maps = teacher.activations.findLast((name) => name.endsWith('attention.weights'));
-  const branches = teacher.activations.filter((name) => /(embedding|attention\.output|down):output$/.test(name));
-  // The last hidden state is the sum of all that the residual connections carry.
-  const hiddenOf = (values) => branches.map((name) => values[name]).reduce((a, b) => add(a, b));
+  const hidden = teacher.activations.findLast((name) => name.endsWith('.hidden'));
   // Attention weights are far smaller than hidden states.
   const relativeError = (found, wanted) => div(squaredError(found, wanted), mean(square(wanted)));
   const inner = (values) => {
-    const taught = teacher.apply({ tokens: values.tokens }, { outputs: [maps, ...branches] });
-    return add(relativeError(hiddenOf(values), hiddenOf(taught)), relativeError(values[maps], taught[maps]));
+    const taught = teacher.apply({ tokens: values.tokens }, { outputs: [maps, hidden] });
+    return add(relativeError(values[hidden], taught[hidden]), relativeError(values[maps], taught[maps]));
   };
   return [inner, ({ tokens, logits }) => distillation(logits, teacher.apply({ tokens }).logits)];
 }

@@ -17,15 +17,15 @@ function variantsOf({ layers }, train, share) {
   const linear = (structureOf) =>
     Object.fromEntries(layers.filter(({ kind }) => kind === 'dense').map((layer) => [layer.name, structureOf(layer)]));
   const halved = linear(() => sparseTtWeight({ ratio, mask: '2:4' }));
-  const rows = frequentTokens(train.tokens, layers.find(({ name }) => name === 'embedding').inputs / 4);
+  const rows = frequentTokens(train.tokens, layers.find(({ name }) => name === 'tok_embeddings').inputs / 4);
   return {
     SVD: linear(({ inputs, outputs }) =>
       lowRankWeight({ rank: Math.floor((share * inputs * outputs) / (inputs + outputs)) }),
     ),
     TT: linear(() => sparseTtWeight({ ratio, density: 0 })),
-    'TT + unstructured': linear(({ name }) => sparseTtWeight({ ratio, density: /query|key/.test(name) ? 0.1 : 0.05 })),
+    'TT + unstructured': linear(({ name }) => sparseTtWeight({ ratio, density: /\.w[qk]$/.test(name) ? 0.1 : 0.05 })),
     'TT + 2:4': halved,
-    'TT + 2:4, embedding TT + rows': { ...halved, embedding: sparseTtWeight({ ratio, rows }) },
+    'TT + 2:4, embedding TT + rows': { ...halved, tok_embeddings: sparseTtWeight({ ratio, rows }) },
   };
 }
 

@@ -62,7 +62,7 @@ function rankOf(update) {
 export async function run({ seed, ...source }) {
   const { model, ...data } = await loadLlama(source);
   const [train, test] = [first(data.train, TRAINING), first(data.test, TEST)].map(backwards);
-  const layers = model.layers.map(({ name }) => name).filter((name) => /\.(query|value)$/.test(name));
+  const layers = model.layers.map(({ name }) => name).filter((name) => /\.w[qv]$/.test(name));
   const milliseconds = await latencyOf(model, test);
   const rows = [
     { model: 'not tuned', perplexity: await perplexityOf(model, test), parameters: 0, 'ms, batch 1': milliseconds },

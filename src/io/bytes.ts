@@ -117,3 +117,11 @@ export function decodeText(bytes: Uint8Array): string {
   const isBig = (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] > 0);
   return new TextDecoder(isLittle ? 'utf-16le' : isBig ? 'utf-16be' : 'utf-8').decode(bytes);
 }
+
+export function parseJson(text: string, name?: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (cause) {
+    throw fileError(name, `is not JSON: ${printable((cause as Error).message)}`);
+  }
+}

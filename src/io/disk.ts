@@ -86,8 +86,18 @@ export class Disk {
 
   /** The tensors of a file, of an index with the shards beside it, or of the checkpoint in a folder. */
   catalog(given: string, name?: string): Reading<Catalog> {
-    const path = attempt(given, () => (this.fs.statSync(given).isDirectory() ? this.checkpointIn(given) : given));
+    const path = this.checkpointAt(given);
     return catalogOf(this.open(path), name ?? path, (location) => this.open(this.pathBeside(path, location)));
+  }
+
+  /** The first of these files that lies beside a checkpoint's tensors. */
+  companionOf(checkpoint: string, names: readonly string[]): string | undefined {
+    const folder = this.paths.dirname(this.checkpointAt(checkpoint));
+    return names.map((name) => this.paths.join(folder, name)).find((path) => this.fs.existsSync(path));
+  }
+
+  private checkpointAt(given: string): string {
+    return attempt(given, () => (this.fs.statSync(given).isDirectory() ? this.checkpointIn(given) : given));
   }
 
   private read(path: string, start: number, end: number, opened: import('node:fs').Stats): Uint8Array {

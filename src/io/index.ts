@@ -1,5 +1,7 @@
 export { type WriteOnnxOptions, writeOnnx } from '../onnx/export/write.js';
 export { type OnnxOptions, readOnnx } from '../onnx/import/import.js';
+export { readAdapters, writeAdapters } from './adapters.js';
+export { type LlamaOptions, readLlama } from './llama/read.js';
 export { readModel, writeModel } from './model.js';
 export { readNpy, writeNpy } from './npy.js';
 export { readNpz, writeNpz } from './npz.js';

@@ -33,10 +33,10 @@ export interface TensorReader<T extends Tensor | StoredTensor = Tensor | StoredT
   read(name: string): Promise<T>;
 }
 
-const isPath = (source: unknown): source is string | URL => typeof source === 'string' || source instanceof URL;
+export const isPath = (source: unknown): source is string | URL => typeof source === 'string' || source instanceof URL;
 const isBlob = (source: unknown): source is Blob => typeof Blob === 'function' && source instanceof Blob;
 
-async function onDisk(source: string | URL): Promise<{ disk: Disk; path: string }> {
+export async function onDisk(source: string | URL): Promise<{ disk: Disk; path: string }> {
   const isAddress = source instanceof URL ? source.protocol !== 'file:' : /^https?:\/\//i.test(source);
   if (isAddress || !isNode()) {
     const problem = `openTensors cannot open '${printable(String(source))}': it takes only paths, and only in Node`;
@@ -48,7 +48,7 @@ async function onDisk(source: string | URL): Promise<{ disk: Disk; path: string 
 }
 
 /** `what` names the source in errors, at the start of a sentence. */
-async function byteSourceOf(source: TensorSource, what: string): Promise<ByteSource> {
+export async function byteSourceOf(source: TensorSource, what: string): Promise<ByteSource> {
   if (isBytes(source)) return bytesSource(source);
   if (isBlob(source)) return blobSource(source);
   if (isByteSource(source)) return source;

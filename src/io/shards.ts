@@ -1,5 +1,5 @@
 /** A sharded checkpoint: an index in JSON, whose `weight_map` names the file that holds each tensor. */
-import { decodeText, fileError, isRecord, printable, staysInside } from './bytes.js';
+import { decodeText, fileError, isRecord, parseJson, printable, staysInside } from './bytes.js';
 import { type Catalog, missingTensor } from './catalog.js';
 import { type ByteSource, type Reading, readRange } from './source.js';
 
@@ -9,12 +9,7 @@ const MAX_INDEX_BYTES = 2 ** 27;
 export const isJsonObject = (start: Uint8Array): boolean => /^\s*\{/.test(decodeText(start));
 
 function parseIndex(text: string, name?: string): { locations: Map<string, unknown>; metadata: Map<string, string> } {
-  let index: Record<string, unknown>;
-  try {
-    index = JSON.parse(text);
-  } catch (cause) {
-    throw fileError(name, `is not JSON: ${printable((cause as Error).message)}`);
-  }
+  const index = parseJson(text, name) as Record<string, unknown>;
   if (!isRecord(index.weight_map))
     throw fileError(name, "is JSON, but not the index of a sharded checkpoint: it has no 'weight_map' of names");
   if (Object.keys(index.weight_map).some((key) => key.includes('\ufffd')))

@@ -14,8 +14,9 @@ import { endNamed, givenInputs, nodeAt, replaceNodes } from './graph.js';
 import { activationName, activationNamesOf, type Layer } from './layer.js';
 import { checkIsModel, layerNamed, Model } from './model.js';
 import { Net } from './net.js';
+import { isOverlaid, overlay } from './overlay.js';
 import { Registry, STEP, TRAINING } from './scope.js';
-import type { ProjectOptions, Structure } from './structure.js';
+import { adaptersOf, type ProjectOptions, type Structure } from './structure.js';
 import { applyWeight, checkStructure, createWeight } from './weight.js';
 
 export const named = (nodes: ReadonlyMap<string, Node>): Named[] => [...nodes].map(([name, node]) => ({ name, node }));
@@ -150,7 +151,7 @@ function sameShaped(node: Node, old: Node, layer: Layer): Node {
 
 /**
  * Replaces the weights of some layers by structured ones, such as low-rank products, and gives the new model. Biases
- * and all other parameters are kept.
+ * and all other parameters are kept. An adapter leaves a compressed weight as it is, and freezes it.
  *
  * @param model It is not changed.
  * @param structures The new structure of each layer, by the layer's name. Each starts as near to the present weight as
@@ -172,8 +173,11 @@ export async function restructure<Input extends string, Output extends string>(
   checkRecord(structures, 'structures', '{ layer: denseWeight() }');
   const { project = true, seed = 0, signal } = options;
   const { program } = model.contents;
-  const layers = Object.keys(structures).map((name) => layerNamed(model, name));
-  const starts = project ? await projectLayers(model, structures, options) : structures;
+  const all = Object.keys(structures).map((name) => layerNamed(model, name));
+  const overlaid = all.filter((layer) => project && isOverlaid(model, layer, structures[layer.name]));
+  const layers = all.filter((layer) => !overlaid.includes(layer));
+  const replaced = Object.fromEntries(layers.map(({ name }) => [name, structures[name]]));
+  const starts = project ? await projectLayers(model, replaced, options) : structures;
   const registry = registryOf(model, layers, seed);
   const report = progressReporter(layers.length, project ? { signal } : options);
   const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
@@ -190,8 +194,19 @@ export async function restructure<Input extends string, Output extends string>(
         sameShaped(applyWeight(weight, layer, new Traced(current(x))).node, product, layer),
       );
     }
-    registry.layers.set(name, { ...info, name, structure: structure.name, hasAlgorithm: weight.hasAlgorithm });
+    const adapters = adaptersOf(structure, seed);
+    registry.layers.set(name, {
+      ...info,
+      name,
+      structure: structure.name,
+      hasAlgorithm: weight.hasAlgorithm,
+      adapters,
+    });
     await report(done + 1);
+  }
+  for (const layer of overlaid) {
+    for (const entry of overlay(model, layer, structures[layer.name], registry)) replacements.set(...entry);
+    await report(0);
   }
   return assemble(registry, givenInputs(program), replaceNodes(program, replacements), model.outputs) as Model<
     Input,

@@ -34,6 +34,14 @@ export interface Layer extends WeightInfo {
   readonly uses: number;
   /** Whether it applies its weight by an algorithm of its own. */
   readonly hasAlgorithm: boolean;
+  /** @internal Its adapters, in the order in which they were added. */
+  readonly adapters?: readonly (AdapterRecipe & { readonly seed: number })[];
+}
+
+/** @internal What makes an adapter again: the function's name, such as `loraWeight`, and its options. */
+export interface AdapterRecipe {
+  readonly family: string;
+  readonly options: object;
 }
 
 /** The values of a layer that can be read. `product` is the output before the bias is added. */

@@ -7,7 +7,7 @@ import type { Tensor } from '../base/tensor.js';
 import type { ConvOptions } from '../ops/conv.js';
 import { randomNormal } from '../ops/random.js';
 import type { Traced } from '../runtime/trace/traced.js';
-import type { WeightInfo } from './layer.js';
+import type { AdapterRecipe, WeightInfo } from './layer.js';
 import type { Parameter, Scope } from './scope.js';
 
 /**
@@ -71,7 +71,19 @@ export interface Structure {
    * @param options A `seed`, `onProgress` and a `signal`.
    */
   project?(weight: Tensor, layer: WeightInfo, options: ProjectOptions): Structure | Promise<Structure>;
+  /** @internal Of an adapter, which can lie over a weight of any structure. `create` declares it in its own scope. */
+  readonly adapter?: { readonly recipe: AdapterRecipe; create(scope: Scope, layer: WeightInfo): Overlay };
 }
+
+/** @internal How an adapter changes the weight under it. */
+export interface Overlay {
+  whole(base: Traced): Traced;
+  /** What it adds to the base, if it is a sum. The two are then applied separately. */
+  readonly term?: Weight & { readonly whole: Traced };
+}
+
+/** @internal What a layer records of a structure that is an adapter. */
+export const adaptersOf = ({ adapter }: Structure, seed: number) => adapter && [{ ...adapter.recipe, seed }];
 
 /**
  * The ordinary weight: one parameter, `weight`, that holds every entry.

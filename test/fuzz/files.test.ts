@@ -7,11 +7,14 @@ import { Factorized, unpackFactorized } from '../../src/decompose/index.js';
 import { einsum, plan } from '../../src/index.js';
 import {
   openTensors,
+  readAdapters,
+  readLlama,
   readModel,
   readNpy,
   readNpz,
   readSafetensors,
   readTensors,
+  writeAdapters,
   writeModel,
 } from '../../src/io/index.js';
 import { parseSpec } from '../../src/ir/notation/spec.js';
@@ -20,6 +23,7 @@ import { fit, lowRankWeight, predict, restructure } from '../../src/nn/index.js'
 import { buildModule } from '../../src/runtime/standalone/build.js';
 import { open } from '../../src/runtime/standalone/source.js';
 import { DATA, fixture, pattern, TRAINING } from '../fixtures/cases.js';
+import { CONFIG, FILE as LLAMA } from '../io/llama-support.js';
 import { expectClose } from '../support/tensors.js';
 import { type Dice, expectWellFormed, fuzz } from './support.js';
 
@@ -113,6 +117,34 @@ test('a changed model is refused, or can be saved, run, trained and restructured
       text: withMetadata(MODEL, dice.pick(['einloom.model', 'einloom.model.spec']), dice).toString('latin1'),
     }),
     ({ use, text }) => uses[use](readModel(Buffer.from(text, 'latin1'))),
+  );
+});
+
+test('changed adapters are refused, or give a model that can be saved', () => {
+  const base = readModel(fixture('adapters-v1/base.safetensors'));
+  const file = fixture('adapters-v1/adapters.safetensors');
+  const changes = [
+    (dice) => withMetadata(file, 'einloom.adapters', dice),
+    (dice) => withHeader(file, (header) => dice.json(header)),
+    (dice) => dice.bytes(file),
+  ];
+  return fuzz(
+    300,
+    (dice) => dice.pick(changes)(dice),
+    async (bytes) => writeAdapters(await readAdapters(base, bytes)),
+  );
+});
+
+test('a Llama with changed settings or a changed header is read or refused', () => {
+  const scaling = { factor: 8, low_freq_factor: 1, high_freq_factor: 4, original_max_position_embeddings: 32 };
+  const config = { ...CONFIG, head_dim: 4, rope_scaling: { rope_type: 'llama3', ...scaling } };
+  return fuzz(
+    150,
+    (dice) =>
+      dice.below(3)
+        ? { file: LLAMA, settings: dice.json(config) }
+        : { file: withHeader(Buffer.from(LLAMA), (header) => dice.json(header)), settings: config },
+    ({ file, settings }) => readLlama(file, { config: Buffer.from(JSON.stringify(settings) ?? '') }),
   );
 });
 

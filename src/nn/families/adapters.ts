@@ -1,4 +1,4 @@
-/** Adapters: a frozen weight, `base`, plus an update that starts at zero and has few parameters. */
+/** Adapters: a frozen weight plus an update that starts at zero and has few parameters. */
 
 import { EinloomError } from '../../base/errors.js';
 import { checkCount, checkOptions } from '../../base/options.js';
@@ -6,20 +6,11 @@ import { einsum } from '../../ops/einsum.js';
 import { matmul } from '../../ops/products.js';
 import { full, zeros } from '../../ops/tensor.js';
 import { restructure } from '../create.js';
-import type { Layer } from '../layer.js';
 import type { Model } from '../model.js';
+import { adapterParameters } from '../overlay.js';
 import type { Scope } from '../scope.js';
 import { denseWeight, type Structure } from '../structure.js';
-import {
-  ADAPTER,
-  type AdapterUpdate,
-  adapter,
-  added,
-  fixed,
-  kaiming,
-  type MatrixShape,
-  modulated,
-} from './adapters/adapter.js';
+import { type AdapterUpdate, adapter, added, fixed, kaiming, type MatrixShape, modulated } from './adapters/adapter.js';
 
 export { type TeraOptions, teraWeight } from './adapters/tera.js';
 
@@ -57,7 +48,7 @@ const lowRankUpdate =
  */
 export function loraWeight(options: AdapterOptions): Structure {
   const rank = rankOf(options, 'loraWeight');
-  return adapter(`LoRA ${rank}`, lowRankUpdate(rank), added);
+  return adapter(`LoRA ${rank}`, { family: 'loraWeight', options }, lowRankUpdate(rank), added);
 }
 
 /**
@@ -73,7 +64,7 @@ export function loraWeight(options: AdapterOptions): Structure {
  */
 export function hiraWeight(options: AdapterOptions): Structure {
   const rank = rankOf(options, 'hiraWeight');
-  return adapter(`HiRA ${rank}`, lowRankUpdate(rank), modulated);
+  return adapter(`HiRA ${rank}`, { family: 'hiraWeight', options }, lowRankUpdate(rank), modulated);
 }
 
 /**
@@ -100,11 +91,8 @@ export function veraWeight(options: AdapterOptions): Structure {
     );
     return { whole };
   };
-  return adapter(`VeRA ${rank}`, update, added);
+  return adapter(`VeRA ${rank}`, { family: 'veraWeight', options }, update, added);
 }
-
-const adapterParameters = ({ name, parameters }: Layer): string[] =>
-  parameters.filter((parameter) => parameter.startsWith(`${name}.${ADAPTER}.`));
 
 /**
  * A model in which nothing but the adapters trains.

@@ -39,17 +39,23 @@ export interface AttentionOptions {
   weight?: Structure;
 }
 
+/** The angle by which each pair of features turns from one position to the next. */
+export const rotaryFrequencies = (base: number, depth: number): number[] =>
+  Array.from({ length: depth / 2 }, (_, pair) => base ** ((-2 * pair) / depth));
+
+/** Which features turn together: neighbors, or one from each half of a head. */
+export type RotaryPairs = 'neighbors' | 'halves';
+
 /** Turns each pair of features by an angle in proportion to its position. `x` is `[batch, position, ..., depth]`. */
-function rotated(x: Traced, base: number): Traced {
-  const [batch, length, ...rest] = x.shape;
-  const pairs = (rest.at(-1) as number) / 2;
-  const frequencies = tensor(Array.from({ length: pairs }, (_, pair) => base ** (-pair / pairs)));
-  const angles = reshape(outer(iota(length), frequencies), [length, 1, pairs, 1]);
-  const split = reshape(x, [batch, length, -1, pairs, 2]);
-  return reshape(
-    add(mul(split, cos(angles)), mul(flip(split, { axis: -1 }), mul(sin(angles), tensor([-1, 1])))),
-    x.shape,
-  );
+export function rotated(x: Traced, frequencies: readonly number[], pairs: RotaryPairs): Traced {
+  const [batch, length] = x.shape;
+  const axesOf = (count: number, members: number): number[] =>
+    pairs === 'neighbors' ? [count, members] : [members, count];
+  const angles = reshape(outer(iota(length), tensor([...frequencies])), [length, 1, ...axesOf(frequencies.length, 1)]);
+  const split = reshape(x, [batch, length, -1, ...axesOf(frequencies.length, 2)]);
+  const partners = flip(split, { axis: pairs === 'neighbors' ? -1 : -2 });
+  const sines = mul(sin(angles), reshape(tensor([-1, 1]), axesOf(1, 2)));
+  return reshape(add(mul(split, cos(angles)), mul(partners, sines)), x.shape) as Traced;
 }
 
 function depthOf(scope: Scope, x: Traced, { heads, keyHeads = heads, rotary }: AttentionOptions): number {
@@ -77,6 +83,32 @@ function maskedSoftmax(scope: Scope, scores: Traced, mask: Traced): Traced {
   return softmax(where(seen, scores, -Infinity), { zeroIfMasked: true });
 }
 
+/**
+ * How much each query attends to each key, as `[batch, keyHead, group, query, key]`. `queries` is `[batch, query, keyHead,
+ * group, depth]` and `keys` is `[batch, key, keyHead, depth]`. A causal query sees at most `window` positions.
+ */
+export function attentionWeights(
+  scope: Scope,
+  queries: Traced,
+  keys: Traced,
+  { causal, mask, window }: Pick<AttentionOptions, 'causal' | 'mask'> & { window?: number },
+): Traced {
+  let scores = einsum('bqghd,bkgd,->bghqk', queries, keys, (keys.shape[3] as number) ** -0.5);
+  if (causal) {
+    const key = iota(keys.shape[1]);
+    const query = reshape(iota(queries.shape[1]), [queries.shape[1], 1]);
+    scores = where(lessEqual(key, query), scores, -Infinity);
+    if (window) scores = where(lessEqual(query, add(key, window - 1)), scores, -Infinity);
+  }
+  return mask === undefined ? softmax(scores) : maskedSoftmax(scope, scores, mask);
+}
+
+/** The heads' mixtures of `values`, which is shaped as the keys are, side by side: `[batch, query, features]`. */
+export function attended(weights: Traced, values: Traced): Traced {
+  const mixed = einsum('bghqk,bkgd->bqghd', weights, values);
+  return reshape(mixed, [...mixed.shape.slice(0, 2), -1]);
+}
+
 export function attention(scope: Scope, x: Traced, options: AttentionOptions): Traced {
   checkOptions(options, ['heads', 'keyHeads', 'causal', 'mask', 'rotary', 'memory', 'bias', 'weight'], 'attention');
   const { heads, keyHeads = heads, causal, mask, rotary, memory = x, bias, weight } = options;
@@ -91,18 +123,16 @@ export function attention(scope: Scope, x: Traced, options: AttentionOptions): T
       depth,
     ]);
   };
-  const place = (values: Traced): Traced => (rotary ? rotated(values, rotary) : values);
+  const place = (values: Traced): Traced =>
+    rotary ? rotated(values, rotaryFrequencies(rotary, depth), 'neighbors') : values;
   const queries = place(project('query', x, [keyHeads, heads / keyHeads]));
   const keys = place(project('key', memory, [keyHeads]));
-  const scores = einsum('bqghd,bkgd,->bghqk', queries, keys, depth ** -0.5);
-  const isSeen = (): Traced => lessEqual(iota(memory.shape[1]), reshape(iota(x.shape[1]), [x.shape[1], 1]));
-  const visible = causal ? where(isSeen(), scores, -Infinity) : scores;
   // A shared layer has `weights2` for its second use.
   const use = scope.registry.layers.get(scope.qualified('query'))?.uses ?? 1;
   const weights = scope.expose(
     `weights${use > 1 ? use : ''}`,
-    mask === undefined ? softmax(visible) : maskedSoftmax(scope, visible, mask),
+    attentionWeights(scope, queries, keys, { causal, mask }),
   );
-  const mixed = einsum('bghqk,bkgd->bqghd', weights, project('value', memory, [keyHeads]));
-  return dense(scope.at('output'), reshape(mixed, x.shape), { outputs: heads * depth, bias, weight });
+  const mixed = attended(weights, project('value', memory, [keyHeads]));
+  return dense(scope.at('output'), mixed, { outputs: heads * depth, bias, weight });
 }

@@ -11,7 +11,7 @@ import { zeros } from '../../ops/tensor.js';
 import { Traced } from '../../runtime/trace/traced.js';
 import { activationName, type Layer, type LayerKind } from '../layer.js';
 import { type Scope, tracedArgument } from '../scope.js';
-import { denseWeight, type Structure } from '../structure.js';
+import { adaptersOf, denseWeight, type Structure } from '../structure.js';
 import { applyWeight, createWeight } from '../weight.js';
 
 export interface WeightOptions {
@@ -98,6 +98,7 @@ function weighted(
     options,
     uses: (earlier?.uses ?? 0) + 1,
     hasAlgorithm: weight.hasAlgorithm,
+    adapters: adaptersOf(structure, registry.seed),
   };
   const recorded = registry.activations.get(activationName(name, 'weight'));
   const x = typeof input === 'function' ? input(recorded ? new Traced(recorded) : weight.whole) : input;

@@ -1,16 +1,20 @@
 import { describe, expect, it } from 'vitest';
-import { add, dim, einsum, matmul, mul, reshape, sub, variance } from '../../../src/index.js';
+import { quantize } from '../../../src/decompose/index.js';
+import { add, dim, einsum, matmul, mul, reshape, sub, transpose, variance } from '../../../src/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
 import {
   adam,
+  blockCirculantWeight,
   createModel,
   denseWeight,
   fit,
   freezeExceptAdapters,
   hiraWeight,
   loraWeight,
+  lowRankWeight,
   mergeAdapters,
   restructure,
+  sparseTtWeight,
   squaredError,
   teraWeight,
   veraWeight,
@@ -91,6 +95,51 @@ describe('adapters', () => {
     const merged = await mergeAdapters(model);
     expect(merged.with({ frozen: [] }).count()).toEqual(dense.count());
     expectClose(merged.apply({ x }).y, model.apply({ x }).y);
+  });
+
+  const COMPRESSED = {
+    factored: lowRankWeight({ rank: 2 }),
+    sparse: sparseTtWeight({ rank: 1, mask: '2:4', split: 2 }),
+    quantized: denseWeight(quantize(noise([8, 8]), { bits: 4 })),
+    circulant: blockCirculantWeight({ blockSize: 4 }),
+    adapted: loraWeight({ rank: 1 }),
+  };
+
+  it.each([...Object.keys(COMPRESSED).map((kind) => [kind, 'LoRA']), ['quantized', 'HiRA']])(
+    'leave a %s weight as it is, under %s, until they are merged',
+    async (kind, name) => {
+      const small = shaken(layerOf(COMPRESSED[kind], 8));
+      const adapted = await restructure(small, { layer: ADAPTERS[name] });
+      expect(adapted.parameters).toMatchObject(small.parameters);
+      expect(adapted.frozen).toEqual(Object.keys(small.parameters));
+      const own = Object.keys(adapted.parameters).filter((key) => !adapted.frozen.includes(key));
+      expect(own.map((key) => adapted.parameters[key].data.length)).toEqual([16, 16]);
+      const tuned = shaken(adapted);
+      const update = matmul(...own.map((key) => tuned.parameters[key]));
+      const base = small.weight('layer');
+      const expected = add(base, name === 'HiRA' ? mul(base, update) : update);
+      const x = noise([3, 8]);
+      expectClose(tuned.apply({ x }).y, matmul(x, expected));
+      const { parameters } = await mergeAdapters(tuned);
+      expect(Object.keys(parameters)).toEqual(['layer.weight']);
+      expectClose(parameters['layer.weight'], expected);
+    },
+  );
+
+  it('follow a compressed layer through its other uses, and a layer that is tied to it', async () => {
+    const network = ({ x }, net) => {
+      const options = { outputs: 8, bias: false, weight: COMPRESSED.quantized };
+      const twice = net.dense('layer', net.dense('layer', x, options), options);
+      const weight = { name: 'tied', create: () => ({ whole: transpose(net.weight('layer')) }) };
+      return { y: net.dense('head', twice, { ...options, weight }) };
+    };
+    const small = createModel(network, { inputs: { x: [3, 8] } });
+    const tuned = shaken(await restructure(small, { head: ADAPTERS.LoRA, layer: ADAPTERS.LoRA }));
+    const updateAt = (name) => matmul(...endingIn(tuned, `${name}.adapter.down`, `${name}.adapter.up`));
+    const layer = add(small.weight('layer'), updateAt('layer'));
+    const x = noise([3, 8]);
+    const expected = einsum('bi,ij,jk,kl->bl', x, layer, layer, add(transpose(layer), updateAt('head')));
+    expectClose(tuned.apply({ x }).y, expected, 1e-4);
   });
 
   it('have the published counts', () => {

@@ -120,5 +120,6 @@ export function teraWeight(options: TeraOptions = {}): Structure {
   checkSizes(typeof options.rank === 'number' ? [options.rank] : options.rank, 1, 'rank');
   checkFlag(options.shared, 'shared');
   checkChoice(options.factors, ['random', 'identity'], 'factors');
-  return adapter('TeRA', (scope, matrix) => teraUpdate(scope, matrix, options), added);
+  const recipe = { family: 'teraWeight', options };
+  return adapter('TeRA', recipe, (scope, matrix) => teraUpdate(scope, matrix, options), added);
 }
