@@ -1,5 +1,5 @@
 // Writes the output of `einloom compile` for each example to kernels-generated/TARGET/, using the built command.
-// It also draws the README's diagram. With --check it writes nothing, and fails if what is there differs.
+// It also draws the manual's diagram. With --check it writes nothing, and fails if what is there differs.
 import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
