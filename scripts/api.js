@@ -12,6 +12,9 @@ const STATEMENT = /^(\/\*\*(?:(?!\*\/)[\s\S])*\*\/\n)?([a-z].*(?:\n(?:\/\*\*.*\*
 const DECLARATION = /^(export )?(?:declare )?(?:abstract )?(?:function|const|class|interface|type) ([\w$]+)/;
 const LINK = /^(?:import|export) (?:type )?(?:\*|\{(.*)\}) from '(\..*)\.js'/;
 
+/** How the compiler names a type that it inferred, and that the file does not import. */
+const INLINE_LINK = /import\(["'](\..*?)\.js["']\)\.([\w$]+)/g;
+
 const modules = new Map();
 
 /** A file's own declarations by name, the names that it takes from other files, and the files that it exports whole. */
@@ -25,6 +28,8 @@ function moduleAt(path) {
     if (text.startsWith('export')) module.exported.push(...names);
     if (link && !link[1]) module.stars.push(from);
     for (const name of link ? names : []) module.links.set(name, from);
+    for (const [, file, name] of text.matchAll(INLINE_LINK))
+      module.links.set(name, resolve(dirname(path), `${file}.d.ts`));
     if (!declaration) continue;
     const entry = module.own.get(names[0]) ?? { name: names[0], module, isDocumented: Boolean(comment), texts: [] };
     entry.texts.push(
@@ -63,8 +68,9 @@ export function publicApi() {
   });
 }
 
-/** The types that the exports mention, and that programs therefore depend on, but which have no public name. */
-function mentioned(exported) {
+/** What the exports mention, and programs therefore depend on, but which has no public name. */
+export function unexported() {
+  const exported = publicApi().flatMap((entry) => entry.declarations);
   const found = new Set(exported);
   for (const { module, texts } of found)
     for (const word of texts.join().match(/\b[A-Z]\w*/g) ?? []) found.add(lookUp(module, word) ?? exported[0]);
@@ -72,12 +78,7 @@ function mentioned(exported) {
 }
 
 export function listing() {
-  const entries = publicApi();
-  const rest = {
-    title: 'Not exported, but part of the above',
-    declarations: mentioned(entries.flatMap((entry) => entry.declarations)),
-  };
-  return [...entries, rest]
+  return [...publicApi(), { title: 'Not exported, but part of the above', declarations: unexported() }]
     .map(({ title, declarations }) => `# ${title}\n\n${declarations.flatMap(({ texts }) => texts).join('\n')}\n`)
     .join('\n');
 }

@@ -18,6 +18,13 @@ test.each(publicApi())('$title exports what it declares, each with a doc comment
   expect(declarations.filter(({ isDocumented }) => !isDocumented).map(({ name }) => name)).toEqual([]);
 });
 
+test('all that has `dispose` works with `using`', () => {
+  const texts = publicApi().flatMap(({ declarations }) => declarations.flatMap(({ texts }) => texts));
+  const disposed = texts.filter((text) => /^ +dispose\(/m.test(text));
+  expect(disposed).not.toEqual([]);
+  expect(disposed.filter((text) => !/^.* extends .*\bReleasable\b/.test(text))).toEqual([]);
+});
+
 test('a bundle of einsum alone runs, and is at most 90 KB gzipped', async () => {
   const stdin = { contents: "export { einsum } from 'einloom';", resolveDir: ROOT };
   const [{ text }] = buildSync({ stdin, bundle: true, minify: true, format: 'esm', write: false }).outputFiles;

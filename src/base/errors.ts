@@ -30,7 +30,7 @@ export type ErrorCode =
   | 'check';
 
 /** A place in a spec or an expression. Both numbers start at 1. */
-export interface Position {
+export interface SourcePosition {
   readonly line: number;
   readonly column: number;
 }
@@ -51,7 +51,7 @@ export class EinloomError extends Error {
   /** The kind of mistake. */
   readonly code: ErrorCode;
   /** Where the mistake is, when it is in a spec or an expression. */
-  readonly position?: Position;
+  readonly position?: SourcePosition;
 
   /**
    * Makes one, as a layer or a reader of your own may.
@@ -60,7 +60,7 @@ export class EinloomError extends Error {
    * @param message Its cause, in the user's terms.
    * @param options Its `position` in a text, and the error that was its `cause`.
    */
-  constructor(code: ErrorCode, message: string, options: { position?: Position; cause?: unknown } = {}) {
+  constructor(code: ErrorCode, message: string, options: { position?: SourcePosition; cause?: unknown } = {}) {
     super(message, options.cause === undefined ? undefined : { cause: options.cause });
     this.code = code;
     if (options.position) this.position = options.position;

@@ -5,12 +5,12 @@ import { formatBytes, formatCount, formatTable } from '../base/units.js';
 import { fileError, isRecord } from '../io/bytes.js';
 import { type ContractionCheckpoint, readContractionCheckpoint } from '../io/contraction-checkpoint.js';
 import { type Plan, plan } from '../ops/plan.js';
-import type { Job } from '../runtime/slices/contraction.js';
+import type { ContractionJob } from '../runtime/slices/contraction.js';
 import { checkedJob, restore, type SavedPlan } from '../runtime/slices/saved.js';
 import { localDisk, readJson } from './files.js';
 
 /** The first of these parts in which a saved plan is for another job, in words. */
-function differenceIn(saved: SavedPlan, job: Job, keys?: readonly string[]): string | undefined {
+function differenceIn(saved: SavedPlan, job: ContractionJob, keys?: readonly string[]): string | undefined {
   const [old, present] = [restore(saved).source.job, checkedJob(job).job].map((each) => new Map(Object.entries(each)));
   const differs = (key: string): boolean => JSON.stringify(old.get(key)) !== JSON.stringify(present.get(key));
   const key = (keys ?? [...old.keys(), ...present.keys()]).find(differs);
@@ -18,7 +18,7 @@ function differenceIn(saved: SavedPlan, job: Job, keys?: readonly string[]): str
 }
 
 /** The order and the slices of a plan that was written for this network. Its type and the like are the job's. */
-export function readPlan(path: string, job: Job): Plan {
+export function readPlan(path: string, job: ContractionJob): Plan {
   const saved = readJson(path) as SavedPlan;
   if (!isRecord(saved) || !('version' in saved)) throw fileError(path, 'is not a plan that `einloom contract` wrote');
   const difference = differenceIn(saved, job, ['expression', 'shapes']);
@@ -29,7 +29,7 @@ export function readPlan(path: string, job: Job): Plan {
 /** The checkpoint at a path, unless nothing has been written there. It refuses one of another job. */
 export async function readCheckpoint(
   path: string,
-  job: Job,
+  job: ContractionJob,
   operands: string,
 ): Promise<ContractionCheckpoint | undefined> {
   if (!existsSync(path) || statSync(path).size === 0) return undefined;

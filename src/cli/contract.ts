@@ -10,7 +10,7 @@ import { SEMIRING_NAMES } from '../ir/semiring.js';
 import { formatShape } from '../ir/size.js';
 import { type Plan, type PlanOptions, plan } from '../ops/plan.js';
 import { bare, type ScaledTensor, withLogScale } from '../runtime/rescale.js';
-import type { Job } from '../runtime/slices/contraction.js';
+import type { ContractionJob } from '../runtime/slices/contraction.js';
 import type { Connection } from '../runtime/slices/queue/connection.js';
 import { queueSource } from '../runtime/slices/queue/coordinator.js';
 import { localSource, operandDigest, type ResumableOptions, runResumably } from '../runtime/slices/resumable.js';
@@ -52,13 +52,13 @@ const refuse = (message: string): never => {
 
 function jobOf(
   { expression }: NetworkFile,
-  shapes: Job['shapes'],
+  shapes: ContractionJob['shapes'],
   { dtype = 'f32', rescale, semiring }: ContractFlags,
-): Job {
+): ContractionJob {
   return { expression, shapes, dtype, rescale, semiring };
 }
 
-function choosePlan(job: Job, options: ContractFlags, defaultLimit?: number): Plan {
+function choosePlan(job: ContractionJob, options: ContractFlags, defaultLimit?: number): Plan {
   const { objective, seed, iterations, timeBudget, memoryLimit = defaultLimit } = options;
   if (options.plan === undefined) {
     if (timeBudget) notify(`Planning for up to ${timeBudget / 1000} s.`);
@@ -97,7 +97,7 @@ function checkedTargets({ out, rescale, checkpoint }: ContractFlags, inputs: rea
 
 /** The plan of the checkpoint if there is one, and otherwise a new one; and how to go on from there and to save. */
 async function startOrResume(
-  job: Job,
+  job: ContractionJob,
   { operands, paths }: Operands,
   options: ContractFlags,
 ): Promise<{ chosen: Plan } & ResumableOptions> {

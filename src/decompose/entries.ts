@@ -12,7 +12,7 @@ import { Factorized } from './factorized.js';
 import { asIds, coordinatesOf, type Positions } from './positions.js';
 import { cpEntries, finiteValues } from './target.js';
 import { isTrain, partsOf, readTrain, type Train, type TrainLike } from './train.js';
-import { checkRescale, numbersFor, type Rescaled, type RescaleOptions } from './train-algebra.js';
+import { checkRescale, type MaybeRescaled, numbersFor, type RescaleOptions } from './train-algebra.js';
 import { normalizedAlong, pullThrough, type ScaledSlices, UNIT } from './train-scale.js';
 
 /** Row-major offsets in a tensor of this shape. */
@@ -82,7 +82,7 @@ export function entriesAt<const O extends RescaleOptions>(
   value: TrainLike,
   positions: Positions,
   options?: O,
-): Rescaled<O> {
+): MaybeRescaled<O> {
   checkRescale('entriesAt', options);
   if (!(value instanceof Factorized || isList(value))) {
     const found = describeValue(value);

@@ -10,11 +10,20 @@ export type { ConstraintOptions, DecomposeOptions } from './options.js';
 export { type PackedTensors, packFactorized, unpackFactorized } from './pack.js';
 export type { Positions } from './positions.js';
 export { type QuantizeOptions, quantize } from './quantize.js';
-export { type SplitOptions, splitSize } from './split.js';
-export type { Decomposable, KnownEntries } from './target.js';
+export { type AxisSplit, type SplitOptions, splitSize } from './split.js';
+export type { Decomposable, DecomposeInput, KnownEntries } from './target.js';
 export { tensorRing } from './tensor-ring.js';
 export type { TrainLike } from './train.js';
-export { type RescaleOptions, ttAdd, ttApply, ttDot, ttMul, ttNorm, ttScale } from './train-algebra.js';
+export {
+  type MaybeRescaled,
+  type RescaleOptions,
+  ttAdd,
+  ttApply,
+  ttDot,
+  ttMul,
+  ttNorm,
+  ttScale,
+} from './train-algebra.js';
 export { tt } from './tt.js';
 export { type CrossOptions, ttCross } from './tt-cross.js';
 export { ttMatrix } from './tt-matrix.js';

@@ -6,6 +6,7 @@ import {
   checkAnyTensor,
   describeValue,
   type ReadonlyStoredTensor,
+  type ReadonlyTensor,
   type StoredTensor,
   type Tensor,
 } from '../base/tensor.js';
@@ -17,9 +18,9 @@ const KEY = 'einloom.factorized';
 const VERSION = 1;
 
 /** Named tensors with metadata, as `readTensors` gives them and `writeSafetensors` takes them. */
-export interface PackedTensors {
+export interface PackedTensors<T = Tensor | StoredTensor> {
   /** The factors and the plain tensors, by name. */
-  tensors: Map<string, Tensor | StoredTensor>;
+  tensors: Map<string, T>;
   /** What puts the factors together again. */
   metadata: Map<string, string>;
 }
@@ -125,16 +126,19 @@ function assembled(entry: PackedRecord, tensors: ReadonlyMap<string, Tensor | St
  * const bytes = writeSafetensors(tensors, { metadata });
  * unpackFactorized(readTensors(bytes)).get('w')?.shape; // => [8, 8]
  */
-export function unpackFactorized(packed: Readonly<PackedTensors>): Map<string, Decomposable> {
-  checkMap(packed?.tensors, '`tensors`');
-  checkMap(packed.metadata, '`metadata`');
-  const text = packed.metadata.get(KEY);
+export function unpackFactorized(
+  packed: Readonly<PackedTensors<ReadonlyTensor | ReadonlyStoredTensor>>,
+): Map<string, Decomposable> {
+  const { tensors, metadata } = Object(packed) as PackedTensors;
+  checkMap(tensors, '`tensors`');
+  checkMap(metadata, '`metadata`');
+  const text = metadata.get(KEY);
   const entries = text === undefined ? [] : recordsOf(text);
   const factors = new Set(entries.flatMap((entry) => entry.factors));
-  const values = new Map<string, Decomposable>([...packed.tensors].filter(([name]) => !factors.has(name)));
+  const values = new Map<string, Decomposable>([...tensors].filter(([name]) => !factors.has(name)));
   for (const entry of entries) {
     if (values.has(entry.name)) damaged(`two tensors have the name '${entry.name}'.`);
-    values.set(entry.name, assembled(entry, packed.tensors));
+    values.set(entry.name, assembled(entry, tensors));
   }
   return values;
 }

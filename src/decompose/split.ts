@@ -6,12 +6,13 @@ import { formatShape } from '../ir/size.js';
 import { isList, refuse, whole } from '../ops/arguments.js';
 import type { ConstraintOptions } from './options.js';
 
-type Split = number | readonly (readonly number[])[];
+/** Into how many parts to split each axis, or the sizes of the parts of each. */
+export type AxisSplit = number | readonly (readonly number[])[];
 
 /** The options of the decompositions that first split axes into parts. */
 export interface SplitOptions extends ConstraintOptions {
   /** How many balanced parts to cut each axis into, or the sizes of each axis's parts. They may pad the axis. */
-  split?: Split;
+  split?: AxisSplit;
 }
 
 /** How far the sum of the factors may exceed that of equal ones. Two factors may then differ fourfold. */
@@ -57,7 +58,7 @@ export function splitSize(size: number, parts: number): number[] {
 }
 
 /** The sizes of the parts of each axis. */
-export function splitShape(caller: string, shape: readonly number[], split: Split): number[][] {
+export function splitShape(caller: string, shape: readonly number[], split: AxisSplit): number[][] {
   if (typeof split === 'number') {
     checkCount(split, 1, 'split', MAX_PARTS);
     return shape.map((size) => splitSize(size, split));

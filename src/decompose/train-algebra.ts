@@ -45,7 +45,7 @@ export interface RescaleOptions {
 }
 
 /** A tensor, which has a `logScale` if the options ask for one. */
-export type Rescaled<Options> = Options extends { rescale: true } ? RescaledTensor : Tensor;
+export type MaybeRescaled<Options> = Options extends { rescale: true } ? RescaledTensor : Tensor;
 
 export function checkRescale(caller: string, options: RescaleOptions = {}): void {
   checkOptions(options, ['rescale'], caller);
@@ -58,8 +58,8 @@ export function numbersFor<O extends RescaleOptions>(
   result: ScaledSlices,
   shape: number[],
   options?: O,
-): Rescaled<O> {
-  return { ...(options?.rescale ? withLogScale(result) : inRange(caller, result)), shape } as Rescaled<O>;
+): MaybeRescaled<O> {
+  return { ...(options?.rescale ? withLogScale(result) : inRange(caller, result)), shape } as MaybeRescaled<O>;
 }
 
 function checkSites(
@@ -261,7 +261,7 @@ export function ttApply(matrix: TrainLike, train: TrainLike): Factorized {
  * const train = await tt(tensor([[1, 2], [3, 4]]), { rank: 2 });
  * ttDot(train, train); // => 30
  */
-export function ttDot<const O extends RescaleOptions>(a: TrainLike, b: TrainLike, options?: O): Rescaled<O> {
+export function ttDot<const O extends RescaleOptions>(a: TrainLike, b: TrainLike, options?: O): MaybeRescaled<O> {
   checkRescale('ttDot', options);
   const [first, second] = readAlike('ttDot', a, b).map((train) => withoutPadding('ttDot', train));
   // The product of all that is right of a bond: a matrix with an exponent for each row and for each column.
@@ -288,7 +288,7 @@ export function ttDot<const O extends RescaleOptions>(a: TrainLike, b: TrainLike
  * // Ten axes of size 4, with a 1 in every place.
  * ttNorm(Array(10).fill(ones([1, 4, 1]))); // => 1024
  */
-export function ttNorm<const O extends RescaleOptions>(train: TrainLike, options?: O): Rescaled<O> {
+export function ttNorm<const O extends RescaleOptions>(train: TrainLike, options?: O): MaybeRescaled<O> {
   checkRescale('ttNorm', options);
   const { norm } = orthogonalized(withoutPadding('ttNorm', readTrain('ttNorm', train)));
   return numbersFor('ttNorm', norm, [], options);

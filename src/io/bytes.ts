@@ -10,7 +10,7 @@ export interface NameOptions {
 }
 
 /** Values by name: a `Map` or a plain object. */
-export type Named<T> = ReadonlyMap<string, T> | Readonly<Record<string, T>>;
+export type ByName<T> = ReadonlyMap<string, T> | Readonly<Record<string, T>>;
 
 /** What to call a file at the start of a sentence. */
 export const titleOf = (name: string | undefined): string => (name === undefined ? 'The file' : `'${name}'`);
@@ -98,7 +98,7 @@ export const isRecord = (value: unknown): value is Record<string, unknown> =>
   Object.prototype.toString.call(value) === '[object Object]';
 
 /** The entries of a caller's map or object. `what` names it in errors, at the start of a sentence. */
-export function entriesOf<T>(named: Named<T>, what: string): [string, T][] {
+export function entriesOf<T>(named: ByName<T>, what: string): [string, T][] {
   if (isRecord(named)) return Object.entries(named) as [string, T][];
   if (Object.prototype.toString.call(named) !== '[object Map]') {
     throw new EinloomError('argument', `${what} must be a Map or a plain object, but is ${describeValue(named)}.`);

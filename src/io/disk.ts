@@ -44,6 +44,7 @@ export class Disk {
   /** The files that have been opened. */
   readonly opened = new Set<string>();
 
+  /** @internal Its types are Node's, which a project for browsers does not have. */
   constructor(
     private readonly fs: typeof import('node:fs'),
     private readonly paths: typeof import('node:path'),

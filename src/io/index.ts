@@ -1,6 +1,10 @@
 export { type WriteOnnxOptions, writeOnnx } from '../onnx/export/write.js';
+export type { ExternalData } from '../onnx/external.js';
+export type { OnnxDecodeOptions } from '../onnx/file.js';
+export type { FixedInput } from '../onnx/import/fixed-inputs.js';
 export { type OnnxOptions, readOnnx } from '../onnx/import/import.js';
 export { readAdapters, writeAdapters } from './adapters.js';
+export type { ByName, NameOptions } from './bytes.js';
 export { type LlamaOptions, readLlama } from './llama/read.js';
 export { readModel, writeModel } from './model.js';
 export { readNpy, writeNpy } from './npy.js';

@@ -6,11 +6,11 @@ import type { TensorLike } from '../base/foreign.js';
 import { checkFlag, checkOptions } from '../base/options.js';
 import type { Tensor } from '../base/tensor.js';
 import {
+  type ByName,
   checkReading,
   entriesOf,
   fileError,
   memberName,
-  type Named,
   type NameOptions,
   printable,
   unreadable,
@@ -74,7 +74,7 @@ export function readNpz(bytes: Uint8Array, options: NameOptions = {}): Map<strin
  * @example
  * writeFileSync('layer.npz', writeNpz({ w: eye(2), bias: zeros([2]) }, { compress: true }));
  */
-export function writeNpz(tensors: Named<TensorLike>, options: { compress?: boolean } = {}): Uint8Array {
+export function writeNpz(tensors: ByName<TensorLike>, options: { compress?: boolean } = {}): Uint8Array {
   checkOptions(options, ['compress'], 'writeNpz');
   checkFlag(options.compress, 'compress');
   const files = entriesOf(tensors, 'The argument of writeNpz').map(([name, tensor]) => {

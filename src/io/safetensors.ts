@@ -17,6 +17,7 @@ import {
 } from '../base/tensor.js';
 import { formatShape } from '../ir/size.js';
 import {
+  type ByName,
   bytesOf,
   checkReading,
   concatenate,
@@ -24,7 +25,6 @@ import {
   fileError,
   isRecord,
   memberName,
-  type Named,
   type NameOptions,
 } from './bytes.js';
 import { type Catalog, missingTensor, type RawTensor, readAll } from './catalog.js';
@@ -226,7 +226,7 @@ function addTensors(
 }
 
 /** What `writeSafetensors` writes, for a caller that adds to it or writes it in parts. */
-export function frameOf(tensors: Named<TensorLike | ReadonlyStoredTensor>, given: Named<string>): Frame<RawTensor> {
+export function frameOf(tensors: ByName<TensorLike | ReadonlyStoredTensor>, given: ByName<string>): Frame<RawTensor> {
   const metadata = new Map(entriesOf(given, '`metadata`'));
   for (const [key, text] of metadata) {
     checkText(key, 'A key of `metadata`', NOTES);
@@ -247,8 +247,8 @@ export function frameOf(tensors: Named<TensorLike | ReadonlyStoredTensor>, given
  * writeFileSync('layer.safetensors', writeSafetensors({ w: eye(2) }, { metadata: { epoch: '7' } }));
  */
 export function writeSafetensors(
-  tensors: Named<TensorLike | ReadonlyStoredTensor>,
-  options: { metadata?: Named<string> } = {},
+  tensors: ByName<TensorLike | ReadonlyStoredTensor>,
+  options: { metadata?: ByName<string> } = {},
 ): Uint8Array {
   checkOptions(options, ['metadata'], 'writeSafetensors');
   return concatenate(writeFrame(frameOf(tensors, options.metadata ?? {})));

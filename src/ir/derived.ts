@@ -7,7 +7,6 @@
  */
 
 import {
-  type Derivation,
   formatDerivation,
   formatSize,
   greatestCommonDivisor,
@@ -18,11 +17,12 @@ import {
   plus,
   polynomial,
   type Size,
+  type SizeDerivation,
   times,
   valueOfDerivation,
 } from './size.js';
 
-function derivedSize(derived: Derivation): Size {
+function derivedSize(derived: SizeDerivation): Size {
   return openSize({ name: formatDerivation(derived, formatSize), hint: valueOfDerivation(derived), derived });
 }
 
@@ -42,7 +42,7 @@ function properQuotient(size: Size, divisor: number): Size {
   if (common > 1) return floorDivide(termwise(size, common), divisor / common);
   const inner = size.find(isQuotient);
   if (!inner) return derivedSize({ of: size, divisor });
-  const { of, divisor: first } = inner.dims[0].derived as Required<Derivation>;
+  const { of, divisor: first } = inner.dims[0].derived as Required<SizeDerivation>;
   return floorDivide(plus(of, times(minus(size, [inner]), first)), first * divisor);
 }
 

@@ -5,11 +5,11 @@ export interface OpenDim {
   readonly name: string;
   readonly hint: number;
   /** For a dimension that follows from others: see `derived.ts`. */
-  readonly derived?: Derivation;
+  readonly derived?: SizeDerivation;
 }
 
 /** `of / divisor` rounded down or, with no divisor, the binary logarithm of `of` rounded up. */
-export interface Derivation {
+export interface SizeDerivation {
   readonly of: Size;
   readonly divisor?: number;
 }
@@ -110,7 +110,7 @@ export function leastOf(size: Size): number {
     return terms.find(({ dims }) => dims.length === 0)?.coefficient ?? 0;
   const term = terms.find(({ dims }) => dims.length === 1 && dims[0].derived?.divisor);
   if (!term) return -Infinity;
-  const { of, divisor } = term.dims[0].derived as Required<Derivation>;
+  const { of, divisor } = term.dims[0].derived as Required<SizeDerivation>;
   const bound = times(term.coefficient > 0 ? minus(of, divisor - 1) : of, term.coefficient);
   return Math.ceil(leastOf(plus(times(minus(size, [term]), divisor), bound)) / divisor);
 }
@@ -136,7 +136,7 @@ export function evaluate(size: Size, dims?: ReadonlyMap<string, number>): number
   return total;
 }
 
-export function valueOfDerivation({ of, divisor }: Derivation, dims?: ReadonlyMap<string, number>): number {
+export function valueOfDerivation({ of, divisor }: SizeDerivation, dims?: ReadonlyMap<string, number>): number {
   const value = evaluate(of, dims);
   return divisor ? Math.floor(value / divisor) : Math.ceil(Math.log2(Math.max(value, 1)));
 }
@@ -161,7 +161,7 @@ export function allDimsOf(sizes: readonly Size[]): OpenDim[] {
 export const openDimsOf = (sizes: readonly Size[]): OpenDim[] => allDimsOf(sizes).filter((dim) => !dim.derived);
 
 /** As a spec has it. */
-export function formatDerivation({ of, divisor }: Derivation, format: (size: Size) => string): string {
+export function formatDerivation({ of, divisor }: SizeDerivation, format: (size: Size) => string): string {
   if (!divisor) return `ceil(log2(${format(of)}))`;
   return `floor(${monomials(of).length > 1 ? `(${format(of)})` : format(of)}/${divisor})`;
 }

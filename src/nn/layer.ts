@@ -2,6 +2,7 @@
 
 import type { ConvOptions } from '../ops/conv.js';
 
+/** The kinds of layer that have a weight. */
 export type LayerKind = 'dense' | 'conv' | 'embedding';
 
 /** The weight that a layer asks for. */

@@ -2,7 +2,7 @@ import { alternatives, EinloomError, suggestion } from '../base/errors.js';
 import { asTensors, type TensorLike } from '../base/foreign.js';
 import { INSPECT } from '../base/inspect.js';
 import { checkCount, checkOptions } from '../base/options.js';
-import { describeValue, elementCount, notReal, type Tensor } from '../base/tensor.js';
+import { describeValue, elementCount, notReal, type ReadonlyStoredTensor, type Tensor } from '../base/tensor.js';
 import { bytesOf } from '../decompose/factorized.js';
 import type { InputNode } from '../ir/node.js';
 import { isComplex } from '../ir/node.js';
@@ -141,7 +141,7 @@ export class Model<Input extends string = string, Output extends string = string
    *   begin with it and a dot.
    */
   with(changes: {
-    parameters?: Record<string, Parameter | TensorLike>;
+    parameters?: Record<string, TensorLike | ReadonlyStoredTensor>;
     frozen?: readonly string[];
   }): Model<Input, Output> {
     checkOptions(changes, ['parameters', 'frozen'], 'with');

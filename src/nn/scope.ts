@@ -3,7 +3,13 @@
 import { EinloomError } from '../base/errors.js';
 import { asTensor, type TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
-import { checkTensor, describeValue, type StoredTensor, type Tensor } from '../base/tensor.js';
+import {
+  checkTensor,
+  describeValue,
+  type ReadonlyStoredTensor,
+  type StoredTensor,
+  type Tensor,
+} from '../base/tensor.js';
 import { expanded, input } from '../ir/build.js';
 import type { InputNode, Node, Role } from '../ir/node.js';
 import { formatShape, sameShape } from '../ir/size.js';
@@ -100,7 +106,7 @@ export class Scope {
    */
   parameter(
     name: string,
-    initial: Parameter | TensorLike | ((seed: number) => Parameter | TensorLike),
+    initial: TensorLike | ReadonlyStoredTensor | ((seed: number) => TensorLike | ReadonlyStoredTensor),
     options: { frozen?: boolean } = {},
   ): Traced {
     checkOptions(options, ['frozen'], 'parameter');

@@ -3,12 +3,12 @@
  */
 
 import type { ProgressOptions } from '../base/progress.js';
-import type { Tensor } from '../base/tensor.js';
+import type { ReadonlyStoredTensor, ReadonlyTensor, Tensor } from '../base/tensor.js';
 import type { ConvOptions } from '../ops/conv.js';
 import { randomNormal } from '../ops/random.js';
 import type { Traced } from '../runtime/trace/traced.js';
 import type { AdapterRecipe, WeightInfo } from './layer.js';
-import type { Parameter, Scope } from './scope.js';
+import type { Scope } from './scope.js';
 
 /**
  * A weight that is a contraction of its parameters needs only `whole`: the planner merges that with the layer, and
@@ -94,7 +94,7 @@ export const adaptersOf = ({ adapter }: Structure, seed: number) => adapter && [
  * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, layer) }), { inputs: { x: [1, 2] } });
  * model.apply({ x: tensor([[1, 1]]) }).y; // => [[4, 6]]
  */
-export function denseWeight(initial?: Parameter): Structure {
+export function denseWeight(initial?: ReadonlyTensor | ReadonlyStoredTensor): Structure {
   return {
     name: 'dense',
     create: (scope, { shape, std }) => ({

@@ -9,7 +9,8 @@ import { MODEL, type ModelProto, type TensorProto } from './schema.js';
 import { checkTensorSize, isExternal } from './tensors.js';
 import { decodeMessage, encodedLength, encodeMessage, type Malformed } from './wire.js';
 
-export interface DecodeOptions extends NameOptions {
+/** What an ONNX file is called, and how to get the weights that it keeps in other files. */
+export interface OnnxDecodeOptions extends NameOptions {
   /** Gives the bytes of a file that the model names, if its weights are kept outside it. */
   externalData?: ExternalData;
   /** In place of `externalData`, for a file too large to hold: only the ranges of the tensors in use are read. */
@@ -66,7 +67,10 @@ function readablePart(model: ModelProto, name?: string): ModelProto {
 }
 
 /** Checks the tensors of a parsed model, and moves inside it the external data, from files of `externalSize` bytes. */
-export function withTensors(parsed: ModelProto, options: DecodeOptions): { model: ModelProto; externalSize: number } {
+export function withTensors(
+  parsed: ModelProto,
+  options: OnnxDecodeOptions,
+): { model: ModelProto; externalSize: number } {
   const { name, externalData, externalRanges } = options;
   const model = readablePart(parsed, name);
   const externalSize = loadExternalData(model, openerOf(externalData, externalRanges), name);
@@ -75,7 +79,7 @@ export function withTensors(parsed: ModelProto, options: DecodeOptions): { model
 }
 
 /** A checked model, with its external data inside it. */
-export function decodeOnnx(bytes: Uint8Array, options: DecodeOptions = {}): ModelProto {
+export function decodeOnnx(bytes: Uint8Array, options: OnnxDecodeOptions = {}): ModelProto {
   return withTensors(parseOnnx(bytes, options.name), options).model;
 }
 

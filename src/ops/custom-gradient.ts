@@ -20,11 +20,11 @@ import {
   checkFunction,
   evaluate,
   flatten,
-  type Leaf,
-  type Like,
+  type LeafOf,
   nodeOf,
   standIn,
   type Tree,
+  type TreeLike,
   withNumbersTyped,
 } from './trees.js';
 
@@ -90,8 +90,12 @@ function cotangentsFor(args: readonly Node[], returned: unknown): [Node, Node][]
  */
 export function customGradient<P extends readonly Traced[], O extends Tree>(
   fn: (...args: P) => O,
-  backward: (cotangent: Like<O, Traced>, result: Like<O, Traced>, ...args: P) => Value | readonly (Value | null)[],
-): <A extends { [K in keyof P]: Value }>(...args: A) => Like<O, Result<Leaf<A>>> {
+  backward: (
+    cotangent: TreeLike<O, Traced>,
+    result: TreeLike<O, Traced>,
+    ...args: P
+  ) => Value | readonly (Value | null)[],
+): <A extends { [K in keyof P]: Value }>(...args: A) => TreeLike<O, Result<LeafOf<A>>> {
   checkFunction(OP, fn);
   if (typeof backward !== 'function') refuse(OP, 'backward', 'a function', backward);
   return (...given) => {
@@ -99,7 +103,8 @@ export function customGradient<P extends readonly Traced[], O extends Tree>(
     const args = values.map((value, at) => standIn(value, `argument ${at}`));
     const traced = args.map((node) => new Traced(node)) as never as P;
     const outputs = flatten(OP, 'the result of the function', fn(...traced));
-    const tree = (nodes: readonly Node[]) => outputs.rebuild(nodes.map((node) => new Traced(node))) as Like<O, Traced>;
+    const tree = (nodes: readonly Node[]) =>
+      outputs.rebuild(nodes.map((node) => new Traced(node))) as TreeLike<O, Traced>;
     const plain = outputs.values.map(nodeOf);
     const stopped = plain.map((node) => (isFloat(node) ? map('stopGradient', node) : node));
     if (!stopped.some(isFloat)) return outputs.rebuild(evaluate(plain, args, values)) as never;

@@ -8,7 +8,7 @@ import type { Node } from '../ir/node.js';
 import type { Result, Value } from '../runtime/trace/lift.js';
 import type { Promoted } from '../runtime/trace/result-types.js';
 import { Traced } from '../runtime/trace/traced.js';
-import { evaluate, type FlatTree, flatten, type Leaf, type Like, nodeOf, standIn, type Tree } from './trees.js';
+import { evaluate, type FlatTree, flatten, type LeafOf, nodeOf, standIn, type Tree, type TreeLike } from './trees.js';
 
 /** From the results, the nodes that they depend on, and the vectors that the derivative is applied to. */
 type Derivative = (outputs: Node[], wrt: Node[], vectors: Node[]) => Node[];
@@ -79,7 +79,7 @@ function differentiate(op: string, target: unknown, wrt: unknown, vectors: unkno
  * const kernel = await compile(({ x }) => ({ dx: grad(sum(square(x)), x) }), { inputs: { x: [2] } });
  * kernel.runSync({ x: tensor([1, 2]) }).dx; // => [2, 4]
  */
-export function grad<const W extends Tree<Traced>>(loss: Traced, wrt: W): Like<W, Traced>;
+export function grad<const W extends Tree<Traced>>(loss: Traced, wrt: W): TreeLike<W, Traced>;
 /**
  * The gradient of a scalar function at a point. On tensors, it compiles on every call.
  *
@@ -89,9 +89,9 @@ export function grad<const W extends Tree<Traced>>(loss: Traced, wrt: W): Like<W
  * grad((x) => sum(square(x)), tensor([1, 2])); // => [2, 4]
  */
 export function grad<const A extends Tree>(
-  fn: (at: Like<A, Traced>) => Value,
+  fn: (at: TreeLike<A, Traced>) => Value,
   at: A,
-): Like<A, Result<Leaf<A>, Promoted<[Leaf<A>]>>>;
+): TreeLike<A, Result<LeafOf<A>, Promoted<[LeafOf<A>]>>>;
 export function grad(target: unknown, wrt: unknown): unknown {
   return differentiate('grad', target, wrt, undefined, ([loss], nodes) => autodiff.gradient(loss, nodes));
 }
@@ -109,8 +109,8 @@ export function grad(target: unknown, wrt: unknown): unknown {
 export function vjp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
   outputs: O,
   wrt: W,
-  cotangents: Like<O, Value>,
-): Like<W, Traced>;
+  cotangents: TreeLike<O, Value>,
+): TreeLike<W, Traced>;
 /**
  * The vector-Jacobian product of a function: the gradient of `sum(fn(at) * cotangents)`.
  *
@@ -121,10 +121,10 @@ export function vjp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
  * vjp((x) => square(x), tensor([1, 2]), tensor([1, 10])); // => [2, 40]
  */
 export function vjp<const A extends Tree, const C extends Tree>(
-  fn: (at: Like<A, Traced>) => Tree,
+  fn: (at: TreeLike<A, Traced>) => Tree,
   at: A,
   cotangents: C,
-): Like<A, Result<Leaf<A> | Leaf<C>, Promoted<[Leaf<A>]>>>;
+): TreeLike<A, Result<LeafOf<A> | LeafOf<C>, Promoted<[LeafOf<A>]>>>;
 export function vjp(target: unknown, wrt: unknown, cotangents: unknown): unknown {
   return differentiate('vjp', target, wrt, cotangents, (outputs, nodes, seeds) => autodiff.vjp(outputs, seeds, nodes));
 }
@@ -142,8 +142,8 @@ export function vjp(target: unknown, wrt: unknown, cotangents: unknown): unknown
 export function jvp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
   outputs: O,
   wrt: W,
-  tangents: Like<W, Value>,
-): Like<O, Traced>;
+  tangents: TreeLike<W, Value>,
+): TreeLike<O, Traced>;
 /**
  * The Jacobian-vector product of a function: how fast its result changes along a direction.
  *
@@ -154,10 +154,10 @@ export function jvp<const O extends Tree<Traced>, const W extends Tree<Traced>>(
  * jvp((x) => square(x), tensor([3, 4]), tensor([1, 0])); // => [6, 0]
  */
 export function jvp<const A extends Tree, const O extends Tree, const V extends Tree>(
-  fn: (at: Like<A, Traced>) => O,
+  fn: (at: TreeLike<A, Traced>) => O,
   at: A,
   tangents: V,
-): Like<O, Result<Leaf<A> | Leaf<V>>>;
+): TreeLike<O, Result<LeafOf<A> | LeafOf<V>>>;
 export function jvp(target: unknown, wrt: unknown, tangents: unknown): unknown {
   return differentiate('jvp', target, wrt, tangents, autodiff.jvp);
 }

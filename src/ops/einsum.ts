@@ -12,7 +12,7 @@ import { formatShape } from '../ir/size.js';
 import { findOrder, followPath } from '../plan/search.js';
 import { checkBackendOptions } from '../runtime/eager.js';
 import { exponentOf, type RescaledTensor, rescaling, withLogScale } from '../runtime/rescale.js';
-import { type Job, labelJob } from '../runtime/slices/contraction.js';
+import { type ContractionJob, labelJob } from '../runtime/slices/contraction.js';
 import { checkSemiring } from '../runtime/slices/saved.js';
 import { canSlice } from '../runtime/slices/slicing.js';
 import {
@@ -64,7 +64,7 @@ function plannerFor(options: EinsumOptions, operands: readonly Value[]): Planner
 }
 
 /** The operands as plain tensors, which is what slices are cut from, and the type that they are contracted in. */
-export function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: Job['dtype'] } {
+export function plainOperands(given: readonly Value[]): { operands: Tensor[]; dtype: ContractionJob['dtype'] } {
   const values = nativeValues(given);
   if (values.some(isComposite)) {
     const problem = 'einsum takes no `memoryLimit` with a factorized operand';
@@ -97,7 +97,7 @@ function runRescaled(operation: Operation, values: readonly Value[]): RescaledTe
 }
 
 /** Whether slices would get round a lack of memory. Refuses a result that is itself too large. */
-function gainsFromSlicing(expression: Expression, values: readonly Value[], sizes: Job['sizes']): boolean {
+function gainsFromSlicing(expression: Expression, values: readonly Value[], sizes: ContractionJob['sizes']): boolean {
   if (isTracing(values) || values.some(isComposite)) return false;
   const { operands, dtype } = plainOperands(values);
   const { node } = labelJob({ expression, shapes: operands.map(({ shape }) => shape), sizes, dtype });

@@ -21,7 +21,7 @@ export type BinaryOp = <A extends Value, B extends Value>(a: A, b: B) => Result<
 export type RealBinaryOp = <A extends Value, B extends Value>(a: A, b: B) => Result<A | B, RealOf<Promoted<[A, B]>>>;
 
 /** The element type of `where`: that of its branches, or of its condition if both are numbers. */
-export type Chosen<Condition, A, B> = [A | B] extends [number]
+export type ChosenDType<Condition, A, B> = [A | B] extends [number]
   ? RealOf<Promoted<[Condition]>>
   : Preserved<[A, B]> | ('number' extends WidestDType<[A, B]> ? RealOf<Promoted<[Condition]>> : never);
 
@@ -481,7 +481,7 @@ export function where<C extends Value, A extends Value, B extends Value>(
   condition: C,
   a: A,
   b: B,
-): Result<C | A | B, Chosen<C, A, B>> {
+): Result<C | A | B, ChosenDType<C, A, B>> {
   return lift('where', [condition, a, b], (...nodes) => {
     const [test, ...branches] = broadcastAll('where', nodes);
     const types = branches.filter((_, at) => typeof [a, b][at] !== 'number').map((node) => node.dtype);

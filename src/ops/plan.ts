@@ -11,11 +11,11 @@ import type { Expression } from '../ir/notation/einsum.js';
 import { formatShape, sameShape } from '../ir/size.js';
 import { sizeOf } from '../plan/labels.js';
 import type { Objective, Order } from '../plan/network.js';
-import type { Path } from '../plan/path.js';
+import type { ContractionPath } from '../plan/path.js';
 import { BACKEND_OPTIONS, type BackendOptions, checkBackendOptions } from '../runtime/eager.js';
 import { bare, type RescaledTensor, type ScaledTensor, withExponent, withLogScale } from '../runtime/rescale.js';
 import { Collector } from '../runtime/slices/collector.js';
-import type { Contraction, Job } from '../runtime/slices/contraction.js';
+import type { Contraction, ContractionJob } from '../runtime/slices/contraction.js';
 import { planContraction } from '../runtime/slices/fit.js';
 import { SliceRunner } from '../runtime/slices/local.js';
 import { checkedJob, restore, type SavedPlan, save } from '../runtime/slices/saved.js';
@@ -38,7 +38,7 @@ export interface PlanOptions extends BackendOptions {
   /** For the randomised search of large networks; 0 by default. */
   seed?: number;
   /** An order to use without searching, as `numpy.einsum_path` and opt_einsum give it. */
-  path?: Path;
+  path?: ContractionPath;
   /** The most bytes that a run may use beside the operands and the result. It is met by slicing. */
   memoryLimit?: number;
   /** Keeps the intermediates in range. The result then has a `logScale`, and its value is `data * exp(logScale)`. */
@@ -263,7 +263,7 @@ export interface RescaledPlan extends Plan {
   combine(parts: Iterable<TensorLike>): RescaledTensor;
 }
 
-export function checkedOperands({ shapes, dtype }: Job, operands: readonly TensorLike[]): Tensor[] {
+export function checkedOperands({ shapes, dtype }: ContractionJob, operands: readonly TensorLike[]): Tensor[] {
   if (!Array.isArray(operands) || operands.length !== shapes.length) {
     const found = Array.isArray(operands) ? operands.length : describeValue(operands);
     throw new EinloomError('argument', `The plan takes a list of ${shapes.length} operands, but was given ${found}.`);
@@ -299,7 +299,7 @@ function checkOperand(value: TensorLike, shape: readonly number[], title: string
  */
 export function plan(
   expression: Expression,
-  shapes: Job['shapes'],
+  shapes: ContractionJob['shapes'],
   options: PlanOptions & { rescale: true },
 ): RescaledPlan;
 /**
@@ -324,7 +324,11 @@ export function plan(expression: Expression, shapes: readonly (readonly number[]
  * plan(JSON.parse(text)).multiplyAdds; // => 6
  */
 export function plan(saved: SavedPlan): Plan;
-export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'], options: PlanOptions = {}): Plan {
+export function plan(
+  expression: Expression | SavedPlan,
+  shapes?: ContractionJob['shapes'],
+  options: PlanOptions = {},
+): Plan {
   if (typeof expression === 'object' && expression && 'version' in expression) {
     return new Plan(restore(expression), { optimal: expression.optimal === true });
   }
@@ -340,7 +344,14 @@ export function plan(expression: Expression | SavedPlan, shapes?: Job['shapes'],
     );
   }
   const { rescale, semiring } = options;
-  const source = checkedJob({ expression, shapes: shapes as Job['shapes'], sizes, dtype, rescale, semiring });
+  const source = checkedJob({
+    expression,
+    shapes: shapes as ContractionJob['shapes'],
+    sizes,
+    dtype,
+    rescale,
+    semiring,
+  });
   // Reading the expression is on the budget too, and so is as much again for making the plan from the order.
   const left =
     (timeBudgetMs as number) > 0

@@ -7,11 +7,13 @@ import { createRandom } from '../base/random.js';
 import { describeValue, type TensorOf } from '../base/tensor.js';
 import { blank, type TensorOptions } from './elements.js';
 
-interface RandomOptions<D extends DType> extends TensorOptions<D> {
+/** The options of all that makes random tensors. */
+export interface RandomOptions<D extends DType> extends TensorOptions<D> {
   /** Equal seeds give equal tensors. The default is 0. */
   seed?: number;
 }
 
+/** The options of `randomUniform`. */
 export interface UniformOptions<D extends DType = DType> extends RandomOptions<D> {
   /** The lower bound, which can be drawn. The default is 0. */
   low?: number;
@@ -19,6 +21,7 @@ export interface UniformOptions<D extends DType = DType> extends RandomOptions<D
   high?: number;
 }
 
+/** The options of `randomNormal`. */
 export interface NormalOptions<D extends FloatType | ComplexType = FloatType> extends RandomOptions<D> {
   /** The centre of the distribution. The default is 0. */
   mean?: number;

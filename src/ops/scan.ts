@@ -11,11 +11,11 @@ import {
   evaluate,
   type FlatTree,
   flatten,
-  type Leaf,
-  type Like,
+  type LeafOf,
   nodeOf,
   standIn,
   type Tree,
+  type TreeLike,
   withNumbersTyped,
 } from './trees.js';
 
@@ -28,10 +28,13 @@ export interface ScanOptions {
 }
 
 /** `null` holds no values. */
-type MaybeTree = Tree | null;
-type MaybeLike<S, T> = S extends null ? null : Like<S, T>;
-type NextCarry<S> = S extends readonly unknown[] ? readonly Value[] : MaybeLike<S, Value>;
-type Leaves<S> = S extends null ? never : Leaf<S>;
+export type MaybeTree = Tree | null;
+/** As `TreeLike`, for a structure that may be `null`. */
+export type MaybeTreeLike<S, T> = S extends null ? null : TreeLike<S, T>;
+/** What a step of `scan` gives for a carry of the structure `S`. */
+export type NextCarry<S> = S extends readonly unknown[] ? readonly Value[] : MaybeTreeLike<S, Value>;
+/** As `LeafOf`, for a structure that may be `null`. */
+export type MaybeLeafOf<S> = S extends null ? never : LeafOf<S>;
 
 const NOTHING: FlatTree = { values: [], keys: [], outline: 'null', rebuild: () => null as never };
 
@@ -87,11 +90,14 @@ function nextCarries(initial: FlatTree, currents: readonly Node[], returned: unk
  * [total, sums]; // => [6, [1, 3, 6]]
  */
 export function scan<const C extends MaybeTree, const X extends MaybeTree, const Y extends MaybeTree>(
-  step: (carry: MaybeLike<C, Traced>, x: MaybeLike<X, Traced>) => readonly [NoInfer<NextCarry<C>>, Y],
+  step: (carry: MaybeTreeLike<C, Traced>, x: MaybeTreeLike<X, Traced>) => readonly [NoInfer<NextCarry<C>>, Y],
   initial: C,
   xs: X,
   options?: ScanOptions,
-): [MaybeLike<C, Result<Leaves<C> | Leaves<X>>>, MaybeLike<Y, Result<Leaves<C> | Leaves<X>>>];
+): [
+  MaybeTreeLike<C, Result<MaybeLeafOf<C> | MaybeLeafOf<X>>>,
+  MaybeTreeLike<Y, Result<MaybeLeafOf<C> | MaybeLeafOf<X>>>,
+];
 export function scan(
   step: (carry: never, x: never) => unknown,
   initial: unknown,

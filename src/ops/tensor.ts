@@ -18,7 +18,8 @@ import { formatShape } from '../ir/size.js';
 import type { Preserved, ResultTensor } from '../runtime/trace/result-types.js';
 import { blank, checkElement, readRealOrComplex, type TensorOptions } from './elements.js';
 
-type IntegerArray =
+/** The typed arrays that `tensor` turns into i32. */
+export type IntegerArray =
   | Int8Array
   | Uint8Array
   | Uint8ClampedArray
@@ -38,7 +39,8 @@ export type TensorValues = number | Float32Array | Float64Array | IntegerArray |
  */
 export type NestedArray = (number & { readonly [at: number]: NestedArray }) | NestedArray[];
 
-type NaturalType<Values> = Values extends Float64Array ? 'f64' : Values extends IntegerArray ? 'i32' : 'f32';
+/** The element type that `tensor` gives these values when no `dtype` is named. */
+export type NaturalDType<Values> = Values extends Float64Array ? 'f64' : Values extends IntegerArray ? 'i32' : 'f32';
 
 function isList(value: unknown): value is ArrayLike<unknown> {
   return Array.isArray(value) || (ArrayBuffer.isView(value) && 'length' in value);
@@ -124,7 +126,7 @@ function valuesAs(dtype: DType, { data }: Tensor, own: DType): TensorValues {
  * tensor([[1, 2], [3, 4]]).shape; // => [2, 2]
  * tensor(Float32Array.of(1, 2, 3, 4), [2, 2]); // => [[1, 2], [3, 4]]
  */
-export function tensor<Values extends TensorValues, D extends DType = NaturalType<Values>>(
+export function tensor<Values extends TensorValues, D extends DType = NaturalDType<Values>>(
   values: Values,
   shape?: readonly number[],
   options?: TensorOptions<D>,
@@ -138,7 +140,7 @@ export function tensor<Values extends TensorValues, D extends DType = NaturalTyp
  * const labels = tensor([2, 0, 1], { dtype: 'i32' });
  * tensor([[1, 0], [0, -1]], { dtype: 'c128' }).shape; // => [2]
  */
-export function tensor<Values extends TensorValues, D extends DType = NaturalType<Values>>(
+export function tensor<Values extends TensorValues, D extends DType = NaturalDType<Values>>(
   values: Values,
   options: TensorOptions<D>,
 ): TensorOf<NoInfer<D>>;

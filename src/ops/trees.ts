@@ -14,9 +14,10 @@ import { Traced } from '../runtime/trace/traced.js';
 export type Tree<T = Value> = T | readonly T[] | { readonly [name: string]: T };
 
 /** The structure `S`, with a `T` for each value. */
-export type Like<S, T> = S extends Value ? T : { -readonly [K in keyof S]: T };
+export type TreeLike<S, T> = S extends Value ? T : { -readonly [K in keyof S]: T };
 
-export type Leaf<S> = S extends Value ? S : S extends readonly unknown[] ? S[number] : S[keyof S];
+/** The type of the values in the structure `S`. */
+export type LeafOf<S> = S extends Value ? S : S extends readonly unknown[] ? S[number] : S[keyof S];
 
 /** The values of a structure in order, and the way back. */
 export interface FlatTree {

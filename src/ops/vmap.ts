@@ -11,11 +11,11 @@ import {
   checkFunction,
   evaluate,
   flatten,
-  type Leaf,
-  type Like,
+  type LeafOf,
   nodeOf,
   standIn,
   type Tree,
+  type TreeLike,
   withNumbersTyped,
 } from './trees.js';
 
@@ -41,7 +41,7 @@ export interface VmapOptions {
 export function vmap<P extends readonly Tree<Traced>[], O extends Tree>(
   fn: (...args: P) => O,
   options: VmapOptions = {},
-): <const A extends { [K in keyof P]: Like<P[K], Value> }>(...args: A) => Like<O, Result<Leaf<A[number]>>> {
+): <const A extends { [K in keyof P]: TreeLike<P[K], Value> }>(...args: A) => TreeLike<O, Result<LeafOf<A[number]>>> {
   checkFunction('vmap', fn);
   checkOptions(options, ['inAxes', 'outAxis'], 'vmap');
   return (...args) => {

@@ -24,7 +24,14 @@ export {
 } from './rearrange.js';
 export * from './reduce.js';
 export { reshape } from './reshape.js';
-export { type ScanOptions, scan } from './scan.js';
+export {
+  type MaybeLeafOf,
+  type MaybeTree,
+  type MaybeTreeLike,
+  type NextCarry,
+  type ScanOptions,
+  scan,
+} from './scan.js';
 export {
   type LastAxisOptions,
   type OneHotOptions,
@@ -36,7 +43,7 @@ export {
 } from './select.js';
 export { type SliceOptions, slice } from './slice.js';
 export { argsort, type SortOptions, sort, type TopkOptions, topk } from './sort.js';
-export { type SparseMatrix, sparseMatmul, toSparse } from './sparse.js';
+export { type SparseMatrix, type SparseOperand, sparseMatmul, toSparse } from './sparse.js';
 export { split, squeeze, tile } from './split.js';
 export * from './transforms.js';
 export { type VmapOptions, vmap } from './vmap.js';

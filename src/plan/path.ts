@@ -10,13 +10,14 @@ import { stepsOf } from './steps.js';
 /** An entry with more tensors than this is ordered greedily. */
 const MAX_EXACT = 10;
 
-export type Path = readonly (readonly number[] | 'einsum_path')[];
+/** An order of contraction as NumPy and opt_einsum write it: for each step, the positions of its operands. */
+export type ContractionPath = readonly (readonly number[] | 'einsum_path')[];
 
 /**
  * The order that a path describes. Each entry takes tensors out of a list by position, and appends their contraction.
  * The pairs within an entry of more than two are chosen for the fewest multiply-adds.
  */
-export function orderFromPath(network: Network, path: Path): Order {
+export function orderFromPath(network: Network, path: ContractionPath): Order {
   if (!Array.isArray(path)) throw new EinloomError('argument', 'A path must be an array, such as [[0, 1], [0, 1]].');
   const forest = new Forest(problemOf(network, 'flops'));
   const list = [...network.inputs.keys()];

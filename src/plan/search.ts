@@ -13,7 +13,7 @@ import { searchGreedy } from './greedy.js';
 import { peakOf } from './memory.js';
 import type { Network, Order, SearchOptions } from './network.js';
 import { searchOptimal } from './optimal.js';
-import { orderFromPath, type Path } from './path.js';
+import { type ContractionPath, orderFromPath } from './path.js';
 import { type Ending, refine, unsliced } from './refine.js';
 import { stepsOf } from './steps.js';
 
@@ -60,7 +60,7 @@ export function findOrder(network: Network, options: SearchOptions = {}, maxElem
 }
 
 /** A planner for one contraction of `count` operands. One that is empty has become a fill by the time it is ordered. */
-export function followPath(path: Path, count: number): (network: Network) => Order {
+export function followPath(path: ContractionPath, count: number): (network: Network) => Order {
   return (network) => (network.inputs.length === count ? orderFromPath(network, path) : findOrder(network));
 }
 
@@ -72,7 +72,9 @@ function wiringOf({ inputs, output, sizes }: Network): string {
 }
 
 /** A planner for several contractions, each with a path of its own. */
-export function followPaths(known: readonly { network: Network; path: Path }[]): (network: Network) => Order {
+export function followPaths(
+  known: readonly { network: Network; path: ContractionPath }[],
+): (network: Network) => Order {
   if (known.length === 1) return followPath(known[0].path, known[0].network.inputs.length);
   const paths = new Map(known.map(({ network, path }) => [wiringOf(network), path]));
   return (network) => {

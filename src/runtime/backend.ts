@@ -8,14 +8,15 @@ export type Data = TensorData | StoredTensor['data'];
 /** The value of each open dimension. */
 export type Dims = ReadonlyMap<string, number>;
 
-export interface Threads {
+/** How many threads a kernel uses, and why, if that is fewer than were asked for. */
+export interface ThreadUse {
   readonly count: number;
   readonly reason?: string;
 }
 
 /** What every back end offers for a program. All that it is given has been checked, and is in the program's order. */
 export interface Executable {
-  readonly threads?: Threads;
+  readonly threads?: ThreadUse;
   /** Takes a copy of every param, and does the work that depends on nothing else. */
   bind(params: readonly Data[]): void;
   writeState(name: string, data: TensorData): void;

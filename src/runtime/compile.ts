@@ -143,7 +143,8 @@ export async function compileProgram(source: Program, options: CompileOptions = 
   return (await WebGpuKernel.start(signature, await startWebGpu(prepared, options), params, state)) as Kernel;
 }
 
-type Traces<Names extends string, Results extends string> = (
+/** What `compile` traces: from a traced value for each input, param and state to the results, all by name. */
+export type KernelFunction<Names extends string, Results extends string> = (
   values: Record<NoInfer<Names>, Traced>,
 ) => Record<Results, Value>;
 
@@ -180,7 +181,7 @@ export function compile<
   Param extends string = never,
   State extends string = never,
 >(
-  fn: Traces<Input | Param | State, Results>,
+  fn: KernelFunction<Input | Param | State, Results>,
   options: CompileOptions<Input, Param, State> & { backend: 'webgpu' },
 ): Promise<GpuKernel<Input, Exclude<Results, State>, Param, State>>;
 /**
@@ -216,7 +217,7 @@ export function compile<
   Param extends string = never,
   State extends string = never,
 >(
-  fn: Traces<Input | Param | State, Results>,
+  fn: KernelFunction<Input | Param | State, Results>,
   options: CompileOptions<Input, Param, State>,
 ): Promise<Kernel<Input, Exclude<Results, State>, Param, State>>;
 export async function compile(

@@ -6,7 +6,7 @@ import type { Pixels, TensorLike } from '../base/foreign.js';
 import { checkOptions } from '../base/options.js';
 import { allocate, type ReadonlyStoredTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import type { Port, Signature } from '../ir/signature.js';
-import type { Executable, HostExecutable, Threads } from './backend.js';
+import type { Executable, HostExecutable, ThreadUse } from './backend.js';
 import {
   checkData,
   checkParams,
@@ -20,8 +20,6 @@ import {
   pick,
   shapeAt,
 } from './checks.js';
-
-type Tensors<Name extends string> = Record<Name, Tensor>;
 
 /** The options of a kernel's `run` and `runSync`. */
 export interface RunOptions<Output extends string = string> {
@@ -46,21 +44,21 @@ export interface Kernel<
   State extends string = string,
 > extends Releasable {
   /** How many threads it uses, and why, if that is fewer than were asked for. */
-  readonly threads: Threads;
+  readonly threads: ThreadUse;
   /**
    * Runs once. The inputs are only read, and the results belong to the caller.
    *
    * @param inputs A tensor for each input, by name.
    * @param options `out` has tensors to fill, in place of new ones.
    */
-  run(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Promise<Tensors<Output>>;
+  run(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Promise<Record<Output, Tensor>>;
   /**
    * As `run`, on every back end but `webgpu`.
    *
    * @param inputs A tensor for each input, by name.
    * @param options `out` has tensors to fill, in place of new ones.
    */
-  runSync(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Tensors<Output>;
+  runSync(inputs: Record<Input, TensorLike | Pixels>, options?: RunOptions<Output>): Record<Output, Tensor>;
   /**
    * Binds new values for all the params, without compiling again.
    *
@@ -68,7 +66,7 @@ export interface Kernel<
    */
   setParams(params: Record<Param, TensorLike | ReadonlyStoredTensor>): void;
   /** A copy of the state as it now is. */
-  getState(): Promise<Tensors<State>>;
+  getState(): Promise<Record<State, Tensor>>;
   /**
    * Overwrites some or all of the state.
    *
@@ -114,7 +112,7 @@ export abstract class BaseKernel<E extends Executable> {
     }
   }
 
-  get threads(): Threads {
+  get threads(): ThreadUse {
     return this.executable.threads ?? { count: 1 };
   }
 

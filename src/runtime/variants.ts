@@ -11,7 +11,7 @@ import type { Planner } from '../codegen/order/order.js';
 import type { Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
 import { type OpenDim, openDimsOf, openSize } from '../ir/size.js';
-import type { CpuExecutable, Data, Dims, Executable, HostExecutable, Threads } from './backend.js';
+import type { CpuExecutable, Data, Dims, Executable, HostExecutable, ThreadUse } from './backend.js';
 import type { GpuExecutable, GpuRunner } from './webgpu/executable.js';
 
 /** The most variants that a kernel keeps, the first among them. */
@@ -78,7 +78,7 @@ abstract class Variants<E extends Replaceable<E>> implements Executable {
     this.params = params;
   }
 
-  get threads(): Threads | undefined {
+  get threads(): ThreadUse | undefined {
     return this.active.executable.threads;
   }
 

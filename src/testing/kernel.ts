@@ -8,14 +8,18 @@ import { comparerFor } from './compare.js';
 import { CHECK_OPTIONS, type CheckOptions, checkAll, type Specs, type TestCase } from './property.js';
 import { samplesFor, sampleValues } from './samples.js';
 
-type Bound = Pick<CompileOptions, 'params' | 'state'>;
+/** The params, and the first values of the state, that a kernel under test is compiled with. */
+export type BoundValues = Pick<CompileOptions, 'params' | 'state'>;
 
 /** The options of `checkKernel`. */
 export interface KernelCheckOptions extends CheckOptions, Pick<CompileOptions, 'backend' | 'threads' | 'device'> {
   /** Whether the data holds NaN and infinities. A result need then only be non-finite where the reference's is. */
   nonFinite?: boolean;
   /** Makes the kernel under test, in place of einloom's `compile`. */
-  compile?(spec: string, options: Bound): Promise<Pick<Kernel, 'run'> & Partial<Pick<Kernel, 'getState' | 'dispose'>>>;
+  compile?(
+    spec: string,
+    options: BoundValues,
+  ): Promise<Pick<Kernel, 'run'> & Partial<Pick<Kernel, 'getState' | 'dispose'>>>;
 }
 
 /** One case in this many has positive data, on which logarithms and roots are defined. */

@@ -1,12 +1,12 @@
 import { describe, expect, it } from 'vitest';
-import { numpyPath, orderFromPath, type Path } from '../../src/plan/path.js';
+import { type ContractionPath, numpyPath, orderFromPath } from '../../src/plan/path.js';
 import { findOrder } from '../../src/plan/search.js';
 import { chain, lattice, multiplyAdds, randomInts, randomNetwork, range, subtrees } from './networks.js';
 import { faultOf } from './oracle.js';
 
 describe('orderFromPath', () => {
   const four = chain(4, (label) => 2 + label);
-  const read = (text: string): Path => JSON.parse(text);
+  const read = (text: string): ContractionPath => JSON.parse(text);
 
   it('is undone by numpyPath', () => {
     for (const seed of range(60)) {

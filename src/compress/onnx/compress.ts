@@ -15,7 +15,7 @@ import { type Progress, type ProgressOptions, progressReporter } from '../../bas
 import { describeValue, type Tensor } from '../../base/tensor.js';
 import { checkReading } from '../../io/bytes.js';
 import type { Data } from '../../nn/batches.js';
-import { DECODE_OPTIONS, type DecodeOptions, encodeOnnx, parseOnnx, withTensors } from '../../onnx/file.js';
+import { DECODE_OPTIONS, encodeOnnx, type OnnxDecodeOptions, parseOnnx, withTensors } from '../../onnx/file.js';
 import { opsetOf } from '../../onnx/graph.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import { bitsOf } from '../../onnx/tensors.js';
@@ -45,7 +45,7 @@ export interface OnnxProgress extends Progress {
  * A layer is named by its weight or by its node. A name stands also for those that begin with it and a dot or a
  * slash.
  */
-export interface CompressOnnxOptions extends DecodeOptions, SelectionOptions, BackendOptions {
+export interface CompressOnnxOptions extends OnnxDecodeOptions, SelectionOptions, BackendOptions {
   /** How many times smaller the file must be than the original with its external data. */
   ratio: number;
   /** 8 stores the factors and the other weights as integers with scales. By default they keep their type. */

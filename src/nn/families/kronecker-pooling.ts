@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkCount, checkFlag, checkOptions } from '../../base/options.js';
-import { checkTensor, describeValue, type Tensor } from '../../base/tensor.js';
+import { checkTensor, describeValue, type ReadonlyTensor, type Tensor } from '../../base/tensor.js';
 import { formatShape, product } from '../../ir/size.js';
 import { eigh } from '../../linalg/index.js';
 import { einsum } from '../../ops/einsum.js';
@@ -53,7 +53,7 @@ export interface PcaPoolingOptions extends SecondOrderOptions {
   /** The channels of the projection. The result has `size * size` entries. */
   size: number;
   /** Features whose last axis is the channels. The projection starts from their principal components, or at random. */
-  sample?: Tensor;
+  sample?: ReadonlyTensor;
 }
 
 /** The options of `progressivePooling`. */
@@ -230,7 +230,7 @@ export function pcaPooling(scope: Scope, name: string, x: Traced, options: PcaPo
   });
 }
 
-function principalComponents({ name }: Scope, sample: Tensor, channels: number, rank: number): Tensor {
+function principalComponents({ name }: Scope, sample: ReadonlyTensor, channels: number, rank: number): Tensor {
   checkTensor(sample, `The sample of '${name}'`);
   if (sample.shape.at(-1) !== channels)
     throw new EinloomError(

@@ -2,7 +2,13 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { checkOptions } from '../../base/options.js';
-import { describeValue, elementCount, type Tensor } from '../../base/tensor.js';
+import {
+  describeValue,
+  elementCount,
+  type ReadonlyStoredTensor,
+  type ReadonlyTensor,
+  type Tensor,
+} from '../../base/tensor.js';
 import { type Diagram, expressionOf, shapesOf, viewed } from '../../decompose/diagram.js';
 import { Factorized } from '../../decompose/factorized.js';
 import { checkDecomposeOptions, type DecomposeOptions } from '../../decompose/options.js';
@@ -15,7 +21,7 @@ import { matmul } from '../../ops/products.js';
 import { randomNormal } from '../../ops/random.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import type { WeightInfo } from '../layer.js';
-import type { Parameter, Scope } from '../scope.js';
+import type { Scope } from '../scope.js';
 import type { Structure, Weight } from '../structure.js';
 
 /** Give one of the two. */
@@ -74,7 +80,7 @@ const networkWeight = (network: WeightNetwork, factors: readonly Traced[], { sha
  * const weight = factorizedWeight(await lowRank(model.weight('fc'), { rank: 4 }));
  * (await restructure(model, { fc: weight })).count().parameters; // => 576
  */
-export function factorizedWeight(start: Factorized<Parameter>): Structure {
+export function factorizedWeight(start: Factorized<ReadonlyTensor | ReadonlyStoredTensor>): Structure {
   if (!(start instanceof Factorized)) {
     throw new EinloomError('argument', `factorizedWeight takes a Factorized, but was given ${describeValue(start)}.`);
   }

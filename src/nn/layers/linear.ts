@@ -14,6 +14,7 @@ import { type Scope, tracedArgument } from '../scope.js';
 import { adaptersOf, denseWeight, type Structure } from '../structure.js';
 import { applyWeight, createWeight } from '../weight.js';
 
+/** The options of each layer that has a weight. */
 export interface WeightOptions {
   /** `denseWeight()` by default. */
   weight?: Structure;

@@ -3,7 +3,7 @@
 import { EinloomError, suggestion } from '../../base/errors.js';
 import { asTensor, type TensorLike } from '../../base/foreign.js';
 import { checkTensor, type Tensor } from '../../base/tensor.js';
-import { entriesOf, type Named, printable } from '../../io/bytes.js';
+import { type ByName, entriesOf, printable } from '../../io/bytes.js';
 import { formatShape } from '../../ir/size.js';
 import { requiredInputs } from '../graph.js';
 import type { ModelProto, TensorProto, ValueInfoProto } from '../schema.js';
@@ -39,7 +39,7 @@ function initializerFor({ name, type: declared }: ValueInfoProto, value: FixedIn
   throw new EinloomError('shape', `${title} must have shape ${wanted}, but has shape ${formatShape(tensor.shape)}.`);
 }
 
-export function withFixedInputs(proto: ModelProto, values: Named<FixedInput> = {}): ModelProto {
+export function withFixedInputs(proto: ModelProto, values: ByName<FixedInput> = {}): ModelProto {
   const { graph } = proto;
   const inputs = new Map(requiredInputs(graph).map((input) => [input.name, input]));
   const added = entriesOf(values, '`fixedInputs`').map(([name, value]) => {

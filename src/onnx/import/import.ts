@@ -7,7 +7,7 @@
 import { EinloomError, suggestion } from '../../base/errors.js';
 import { checkLimit } from '../../base/limits.js';
 import { checkCount, checkFlag } from '../../base/options.js';
-import { checkReading, entriesOf, fileError, type Named, printable } from '../../io/bytes.js';
+import { type ByName, checkReading, entriesOf, fileError, printable } from '../../io/bytes.js';
 import { overBatch } from '../../ir/batch.js';
 import { cast, input } from '../../ir/build.js';
 import { sizesThatMayBeNegative } from '../../ir/dims.js';
@@ -27,7 +27,7 @@ import {
 import { assemble, named } from '../../nn/create.js';
 import { Model } from '../../nn/model.js';
 import { dim, Traced } from '../../runtime/trace/traced.js';
-import { DECODE_OPTIONS, type DecodeOptions, decodeOnnx } from '../file.js';
+import { DECODE_OPTIONS, decodeOnnx, type OnnxDecodeOptions } from '../file.js';
 import { opsetOf, requiredInputs } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
 import { sourceOf } from '../origin.js';
@@ -40,11 +40,11 @@ import { portType, resultType, type TypedValue } from './values.js';
 import { freeName, Weights } from './weights.js';
 
 /** The options of `readOnnx`. */
-export interface OnnxOptions extends DecodeOptions {
+export interface OnnxOptions extends OnnxDecodeOptions {
   /** Sizes for symbolic dimensions, by name. The others stay open. One without a name is called `INPUT_AXIS`. */
-  dims?: Named<number>;
+  dims?: ByName<number>;
   /** Values for inputs, by name, which the model then no longer takes. Branches and shapes that they decide fold away. */
-  fixedInputs?: Named<FixedInput>;
+  fixedInputs?: ByName<FixedInput>;
   /**
    * Whether a model whose inputs and outputs all have a first axis of 1 takes any number of examples there, and gives
    * for each what the file gives for it alone; true by default.

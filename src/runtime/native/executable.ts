@@ -15,7 +15,7 @@ import { type LookupSite, lookupError } from '../../ir/lookup-error.js';
 import type { Program } from '../../ir/program.js';
 import type { Port } from '../../ir/signature.js';
 import { evaluate, type OpenDim, type Size, valueOfDim } from '../../ir/size.js';
-import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
+import type { CpuExecutable, Data, Dims, ThreadUse } from '../backend.js';
 import { NO_DIMS, shapeAt } from '../checks.js';
 import { Governor } from '../governor.js';
 import { uninitialized } from '../wasm/copies.js';
@@ -46,7 +46,7 @@ export interface NativeManifest {
   readonly needs: MemoryNeeds;
   /** Positions that large inputs would take past the limit. */
   readonly reaches: readonly Size[];
-  readonly threads: Threads;
+  readonly threads: ThreadUse;
 }
 
 export function manifestOf(program: Program, plan: CpuPlan, { steps, order = [0], sites }: CFunctions): NativeManifest {
@@ -109,7 +109,7 @@ const outOfMemory = (bytes: number): EinloomError =>
   new EinloomError('memory', `This needs ${formatBytes(bytes)} of memory, which the system would not give.`);
 
 export class NativeExecutable implements CpuExecutable {
-  readonly threads: Threads;
+  readonly threads: ThreadUse;
   private readonly resident: Handle;
   private state: TensorData[];
   private readonly governor?: Governor;

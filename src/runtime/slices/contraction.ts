@@ -22,7 +22,7 @@ import { hostMachine } from '../wasm/features.js';
 import { Slicing } from './slicing.js';
 
 /** What is to be computed, as plain data. */
-export interface Job {
+export interface ContractionJob {
   readonly expression: Expression;
   readonly shapes: readonly (readonly number[])[];
   readonly sizes?: Readonly<Record<string, number>>;
@@ -33,14 +33,14 @@ export interface Job {
 
 /** A job as the planner sees it. */
 export interface LabelledJob {
-  readonly job: Job;
+  readonly job: ContractionJob;
   readonly node: ContractNode;
   readonly labelled: Labelled;
   /** By label, and distinct. */
   readonly names: readonly string[];
 }
 
-export function labelJob(job: Job): LabelledJob {
+export function labelJob(job: ContractionJob): LabelledJob {
   const operands = job.shapes.map((shape, at) => input(`operand ${at}`, shape, job.dtype));
   const built = buildEinsum(job.expression, operands, job.sizes);
   // The identity builds no node, but still has an order: one step that copies.
@@ -57,13 +57,13 @@ export interface ContractionStage {
   readonly operands: readonly number[];
   readonly results: readonly number[];
   /** Of the operands, in a slice of whole blocks. */
-  readonly shapes: Job['shapes'];
+  readonly shapes: ContractionJob['shapes'];
   readonly operation: Operation;
 }
 
 /** An einsum as it was written, which may have index expressions that a slice cannot. */
 function wholeStage(
-  { expression, shapes, sizes, semiring }: Job,
+  { expression, shapes, sizes, semiring }: ContractionJob,
   order: Order,
   path: Subtree['path'],
 ): ContractionStage {
@@ -75,7 +75,7 @@ function wholeStage(
   return { operands: [...shapes.keys()], results: [shapes.length + order.steps.length - 1], shapes, operation };
 }
 
-function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): ContractionStage {
+function slicedStage({ semiring }: ContractionJob, subtrees: readonly Subtree[]): ContractionStage {
   const expressions = subtrees.map(({ network: { inputs, output } }) => ({ inputs, output }));
   const operation = {
     key: `sliced${JSON.stringify([expressions, subtrees.map(({ path }) => path), semiring])}`,
@@ -94,7 +94,7 @@ function slicedStage({ semiring }: Job, subtrees: readonly Subtree[]): Contracti
 /** From the memory plan of the kernel itself. */
 export function peakBytesOf(
   { shapes, operation }: Pick<ContractionStage, 'shapes' | 'operation'>,
-  dtype: Job['dtype'],
+  dtype: ContractionJob['dtype'],
 ): number {
   const inputs = shapes.map((shape, at) => input(`operand ${at}`, shape, dtype));
   return peakBytes(planCpu(programOn(operation, inputs), hostMachine(), operation.planner ?? findOrder));

@@ -9,7 +9,7 @@ import { EinloomError } from '../../base/errors.js';
 import { formatBytes } from '../../base/units.js';
 import { peakOfOrder } from '../../plan/memory.js';
 import type { Order, SearchOptions } from '../../plan/network.js';
-import type { Path } from '../../plan/path.js';
+import type { ContractionPath } from '../../plan/path.js';
 import { findOrder, HOPELESS_EXCESS, MAX_EXACT_ON_BUDGET, orderFromPath } from '../../plan/search.js';
 import { sliceOrder } from '../../plan/slice.js';
 import { Contraction, type LabelledJob } from './contraction.js';
@@ -25,7 +25,7 @@ const CHECK_SHARE = 0.15;
 
 export interface ContractionOptions extends SearchOptions {
   /** An order to use without searching. */
-  readonly path?: Path;
+  readonly path?: ContractionPath;
   readonly memoryLimit: number;
 }
 

@@ -6,16 +6,16 @@ import { checkChoice, checkFlag } from '../../base/options.js';
 import { checkShape, describeValue } from '../../base/tensor.js';
 import { SEMIRING_NAMES } from '../../ir/semiring.js';
 import { sliceOf } from '../../plan/blocks.js';
-import { orderFromPath, type Path } from '../../plan/path.js';
-import { Contraction, type Job, type LabelledJob, labelJob } from './contraction.js';
+import { type ContractionPath, orderFromPath } from '../../plan/path.js';
+import { Contraction, type ContractionJob, type LabelledJob, labelJob } from './contraction.js';
 import { canSlice } from './slicing.js';
 
 /** A plan as plain data. */
-export interface SavedPlan extends Job {
+export interface SavedPlan extends ContractionJob {
   /** The lowest version that can say what the plan computes: 2 with `rescale`, a `semiring` or a complex type, else 1. */
   readonly version: 1 | 2;
   /** The order, as `numpy.einsum_path` gives it. */
-  readonly path: Path;
+  readonly path: ContractionPath;
   /** Each sliced index with its block size. */
   readonly blocks: readonly (readonly [string, number])[];
   /** Whether the work that depends on no slice is done once, and its results are kept. */
@@ -26,7 +26,7 @@ export interface SavedPlan extends Job {
 
 const LATEST_VERSION = 2;
 
-export function checkSemiring({ semiring, rescale }: Pick<Job, 'semiring' | 'rescale'>): void {
+export function checkSemiring({ semiring, rescale }: Pick<ContractionJob, 'semiring' | 'rescale'>): void {
   checkChoice(semiring, SEMIRING_NAMES, 'semiring');
   if (!semiring || !rescale) return;
   const remedy = semiring === 'max-times' ? "Use 'max-plus' on the logarithms" : 'Logarithms stay in range without it';
@@ -34,7 +34,7 @@ export function checkSemiring({ semiring, rescale }: Pick<Job, 'semiring' | 'res
 }
 
 /** Checks a job that a user gave, and keeps a copy of it. */
-export function checkedJob({ expression, shapes, sizes, dtype, rescale, semiring }: Job): LabelledJob {
+export function checkedJob({ expression, shapes, sizes, dtype, rescale, semiring }: ContractionJob): LabelledJob {
   if (!Array.isArray(shapes)) {
     throw new EinloomError('argument', `plan takes a list of shapes, but was given ${describeValue(shapes)}.`);
   }

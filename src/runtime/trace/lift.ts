@@ -32,7 +32,8 @@ import { Traced } from './traced.js';
 /** What ops accept. A number is a scalar that takes the float type of the tensors beside it. */
 export type Value = Tensor | StoredTensor | ReadonlyTensor | ReadonlyStoredTensor | Traced | Composite | number;
 
-type FactorsOf<T> = T extends Composite<infer F> ? F : T;
+/** The factors of a factorized operand. Any other operand is its own. */
+export type FactorsOf<T> = T extends Composite<infer F> ? F : T;
 
 /**
  * What an op gives for arguments of the types `T`: a traced value if any of them is one, or else a tensor of the element

@@ -10,7 +10,7 @@ import type { MemoryNeeds, SlabbedSlot, Slot, WasmManifest } from '../../codegen
 import { lookupError } from '../../ir/lookup-error.js';
 import type { Port } from '../../ir/signature.js';
 import { evaluate, valueOfDim } from '../../ir/size.js';
-import type { CpuExecutable, Data, Dims, Threads } from '../backend.js';
+import type { CpuExecutable, Data, Dims, ThreadUse } from '../backend.js';
 import { shapeAt } from '../checks.js';
 import type { Governor } from '../governor.js';
 import { adviceFor, describeBuffer } from '../too-large.js';
@@ -56,7 +56,7 @@ export function checkFits(needs: MemoryNeeds, dims: Dims): number {
 }
 
 export class WasmExecutable implements CpuExecutable {
-  threads: Threads = { count: 1 };
+  threads: ThreadUse = { count: 1 };
   private threading?: Threading;
   private readonly exports: Exports;
   private readonly resident: Allocation;

@@ -18,7 +18,20 @@ import {
   toStored,
   zeros,
 } from 'einloom';
+import { Factorized, lowRank, packFactorized, quantize, ttAdd, unpackFactorized } from 'einloom/decompose';
+import { writeNpy, writeSafetensors } from 'einloom/io';
 import { svd } from 'einloom/linalg';
+import {
+  binaryCosines,
+  createModel,
+  denseWeight,
+  factorizedWeight,
+  fit,
+  fixedDisplacementWeight,
+  pcaPooling,
+  predict,
+  squaredError,
+} from 'einloom/nn';
 import { load } from './wasm/layer.js';
 import { load as loadOnGpu } from './wgsl/layer.js';
 
@@ -55,3 +68,22 @@ kernel.setState({ s: x });
 const onGpu = await compile(({ x }) => ({ y: relu(x) }), { ...options, backend: 'webgpu' });
 await onGpu.run({ x: { buffer, shape } }, { out: { y: { buffer, shape } } });
 await (await loadOnGpu()).run({ x: { buffer, shape }, z }, { out: { y: { buffer, shape } } });
+
+const factorized = new Factorized('ij,jk->ik', [x, stored]);
+export const decomposed = [lowRank(x, { rank: 1, init: factorized }), quantize(stored), ttAdd([x], factorized)];
+export const files = [writeNpy(x), writeSafetensors({ x, stored }), packFactorized(new Map([['w', factorized]]))];
+unpackFactorized({ tensors: new Map([['x', x]]), metadata: new Map() });
+
+export const weights = [
+  denseWeight(x),
+  factorizedWeight(factorized),
+  fixedDisplacementWeight({ rank: 1, operators: [x, x] }),
+];
+binaryCosines({ packed: stored, bits: 16 }, 0);
+const model = createModel(
+  (inputs, net) => ({ y: add(pcaPooling(net, 'pool', inputs.x, { size: 1, sample: x }), net.parameter('w', stored)) }),
+  { inputs: { x } },
+).with({ parameters: { w: stored } });
+model.apply({ x });
+await predict(model, { x });
+await fit(model, { x }, { loss: ({ y }) => squaredError(y, x), validation: { x } });

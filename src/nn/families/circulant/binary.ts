@@ -4,7 +4,7 @@ import { EinloomError } from '../../../base/errors.js';
 import { asTensor, type TensorLike } from '../../../base/foreign.js';
 import { checkCount, checkOptions } from '../../../base/options.js';
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
-import { checkTensor, type StoredTensor, type Tensor } from '../../../base/tensor.js';
+import { checkTensor, type ReadonlyStoredTensor, type StoredTensor, type Tensor } from '../../../base/tensor.js';
 import { formatShape, sameShape } from '../../../ir/size.js';
 import { eigh } from '../../../linalg/eigh.js';
 import { qr } from '../../../linalg/qr.js';
@@ -25,9 +25,9 @@ import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Structure } from '../../structure.js';
 
 /** A sign for each of `bits` columns of a table. */
-export interface BinaryCodes {
+export interface BinaryCodes<Packed extends ReadonlyStoredTensor = StoredTensor> {
   /** i8, of shape `[rows, ceil(bits / 8)]`. The lowest bit comes first, and is set for +1. Spare bits are clear. */
-  readonly packed: StoredTensor;
+  readonly packed: Packed;
   /** The length of a code. */
   readonly bits: number;
 }
@@ -47,7 +47,7 @@ export interface IsotropicOptions extends ProgressOptions {
 /** The options of `binaryEmbeddingWeight`. */
 export interface BinaryEmbeddingOptions extends Pick<IsotropicOptions, 'directions' | 'iterations'> {
   /** The signs to start from; random ones by default. */
-  codes?: BinaryCodes;
+  codes?: BinaryCodes<ReadonlyStoredTensor>;
 }
 
 function readTable(given: TensorLike, caller: string): Tensor {
@@ -57,7 +57,7 @@ function readTable(given: TensorLike, caller: string): Tensor {
   throw new EinloomError('shape', `${caller} needs a matrix with entries, but has shape ${formatShape(table.shape)}.`);
 }
 
-function checkCodes(codes: BinaryCodes, caller: string): void {
+function checkCodes(codes: BinaryCodes<ReadonlyStoredTensor>, caller: string): void {
   const { packed, bits } = Object(codes) as BinaryCodes;
   const isPacked = packed?.data instanceof Int8Array && checkTensor(packed, 'The codes') === 'i8';
   if (isPacked && Number.isInteger(bits) && sameShape(packed.shape.slice(1), [Math.ceil(bits / 8)])) return;
@@ -160,7 +160,7 @@ const BIT_COUNTS = Uint8Array.from({ length: 256 }, (_, byte) => bitCount(byte))
  * const codes = await isotropicCodes(randomNormal([100, 32]), { iterations: 10 });
  * binaryCosines(codes, 7).data[7]; // => 1
  */
-export function binaryCosines(codes: BinaryCodes, row: number): Tensor {
+export function binaryCosines(codes: BinaryCodes<ReadonlyStoredTensor>, row: number): Tensor {
   checkCodes(codes, 'binaryCosines');
   const { data, shape } = codes.packed;
   const [rows, width] = shape;

@@ -1,7 +1,7 @@
 /** Blocks of low displacement rank for any two fixed operators: each block `W` solves `W - A W B = G Hᵀ`. */
 import { EinloomError } from '../../../base/errors.js';
 import { checkCount, checkOptions } from '../../../base/options.js';
-import { checkTensor, type Tensor } from '../../../base/tensor.js';
+import { checkTensor, type ReadonlyTensor, type Tensor } from '../../../base/tensor.js';
 import { formatShape, sameShape } from '../../../ir/size.js';
 import { solve } from '../../../linalg/solve.js';
 import { svd } from '../../../linalg/svd.js';
@@ -25,7 +25,7 @@ export interface FixedDisplacementOptions {
   /** Of each block's displacement. */
   rank: number;
   /** `A` and `B`, both of the size of a block. `A ** period` must be `a I`, and `I - a B ** period` invertible. */
-  operators: readonly [Tensor, Tensor];
+  operators: readonly [ReadonlyTensor, ReadonlyTensor];
   /** The power at which `A` repeats; by default, the side of a block. */
   period?: number;
 }
@@ -46,7 +46,7 @@ function checkedOperators({ operators, period: given }: FixedDisplacementOptions
   if (!Array.isArray(operators) || operators.length !== 2)
     throw new EinloomError('argument', 'fixedDisplacementWeight needs `operators`, a list of two matrices.');
   for (const operator of operators) checkTensor(operator, 'An operator');
-  const [a, b] = operators.map((operator: Tensor) => cast(operator, 'f64'));
+  const [a, b] = operators.map((operator: ReadonlyTensor) => cast(operator, 'f64'));
   const [size] = a.shape;
   if (!(size > 0 && [a, b].every(({ shape }) => sameShape(shape, [size, size])))) {
     const shapes = `${formatShape(a.shape)} and ${formatShape(b.shape)}`;
