@@ -11,13 +11,15 @@ import { EinloomError } from '../base/errors.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import type { ProgressOptions } from '../base/progress.js';
 import { createRandom } from '../base/random.js';
-import { checkShape, describeValue, type Tensor } from '../base/tensor.js';
+import { checkShape, describeValue, isComplexTensor, type Tensor, tensorOf } from '../base/tensor.js';
 import { sumOf } from '../base/totals.js';
 import { formatShape, sameShape } from '../ir/size.js';
+import type { PartCount } from '../linalg/complex.js';
 import { matrix } from '../linalg/matrix.js';
 import { maxvol } from '../linalg/maxvol.js';
 import { leadingPosition, norm } from '../linalg/vector.js';
 import { refuse } from '../ops/arguments.js';
+import { abs, cast, mul, sub } from '../ops/elementwise.js';
 import { transpose } from '../ops/rearrange.js';
 import { viewed } from './diagram.js';
 import { entriesAt } from './entries.js';
@@ -56,7 +58,38 @@ const SAMPLE_SHARE = 0.1;
 const MIN_TRUNCATION = 1e-14;
 
 type IndexTuple = readonly number[];
-type EntryFunction = (position: number[]) => number;
+type EntryFunction = (position: number[]) => number | readonly [number, number];
+
+/** Gives the function's values at `count` positions, as a vector. It is c128 once any value has been a pair. */
+type Sampler = (count: number, positionAt: (entry: number) => number[]) => Tensor;
+
+function samplerOf(fn: EntryFunction): Sampler {
+  let isComplex = false;
+  return (count, positionAt) => {
+    const pairs = new Float64Array(2 * count);
+    for (let entry = 0; entry < count; entry++) {
+      const value = fn(positionAt(entry));
+      if (Number.isFinite(value)) pairs[2 * entry] = value as number;
+      else {
+        checkPair(value, positionAt(entry));
+        pairs.set(value, 2 * entry);
+        isComplex = true;
+      }
+    }
+    return isComplex
+      ? tensorOf('c128', pairs, [count])
+      : { data: pairs.filter((_, at) => at % 2 === 0), shape: [count] };
+  };
+}
+
+function checkPair(value: unknown, position: IndexTuple): asserts value is readonly [number, number] {
+  if (Array.isArray(value) && value.length === 2 && Number.isFinite(value[0]) && Number.isFinite(value[1])) return;
+  const given = Array.isArray(value) ? `[${value.map(describeValue).join(', ')}]` : describeValue(value);
+  const found = `at ${formatShape(position)} the function gave ${given}`;
+  throw new EinloomError('argument', `ttCross needs finite numbers or pairs [re, im], but ${found}.`);
+}
+
+const partCountOf = (x: Tensor): PartCount => (isComplexTensor(x) ? 2 : 1);
 
 /** The state between sweeps. It sees the axes in the order of the next sweep. */
 class Cross {
@@ -65,7 +98,7 @@ class Cross {
   private suffixes: IndexTuple[][];
 
   constructor(
-    private readonly sample: EntryFunction,
+    private readonly sample: Sampler,
     private sizes: readonly number[],
     start: IndexTuple,
     private readonly random: () => number,
@@ -93,7 +126,8 @@ class Cross {
       .reverse();
     this.sizes = this.sizes.toReversed();
     this.isReversed = !this.isReversed;
-    return result;
+    // The first samples may all have been real.
+    return result.some(isComplexTensor) ? result.map((core) => cast(core, 'c128')) : result;
   }
 
   /** Half of them go on with a suffix of the next bond, where the function is large. The others go anywhere. */
@@ -106,15 +140,11 @@ class Cross {
   }
 
   private samples(rows: readonly IndexTuple[], columns: readonly IndexTuple[]): Tensor {
-    const data = new Float64Array(rows.length * columns.length);
-    let at = 0;
-    for (const row of rows) {
-      for (const column of columns) {
-        const position = row.concat(column);
-        data[at++] = this.sample(this.isReversed ? position.reverse() : position);
-      }
-    }
-    return { data, shape: [rows.length, columns.length] };
+    const values = this.sample(rows.length * columns.length, (entry) => {
+      const position = rows[Math.floor(entry / columns.length)].concat(columns[entry % columns.length]);
+      return this.isReversed ? position.reverse() : position;
+    });
+    return viewed(values, [rows.length, columns.length]);
   }
 }
 
@@ -128,7 +158,8 @@ function interpolation(samples: Tensor, truncation: number, maxRank: number): { 
     Math.min(maxRank, rankWithin(spectrum, truncation * spectrum.values[0])),
   );
   const coefficients = transpose(basis);
-  const chosen = maxvol(matrix(basis.shape[1], basis.shape[0], coefficients.data as Float64Array));
+  const parts = partCountOf(basis);
+  const chosen = maxvol(matrix(basis.shape[1], parts * basis.shape[0], coefficients.data as Float64Array), parts);
   return { core: transpose(coefficients), chosen };
 }
 
@@ -138,11 +169,11 @@ function logNorm(train: Factorized): number {
 }
 
 /** Gives a function that estimates a train's relative error, by its errors at these random positions. */
-function checker(positions: readonly IndexTuple[], values: Float64Array): (train: Factorized) => number {
+function checker(positions: readonly IndexTuple[], values: Tensor): (train: Factorized) => number {
   return (train) => {
-    const { data, logScale } = entriesAt(train, positions, { rescale: true });
-    const errors = values.map((value, at) => value - data[at] * Math.exp(logScale));
-    const logShare = sumOf(train.shape.map(Math.log)) - Math.log(values.length);
+    const { logScale, ...found } = entriesAt(train, positions, { rescale: true });
+    const errors = sub(values, mul(found, Math.exp(logScale))).data as Float64Array;
+    const logShare = sumOf(train.shape.map(Math.log)) - Math.log(positions.length);
     return Math.exp(Math.log(norm(errors)) + logShare / 2 - logNorm(train));
   };
 }
@@ -161,15 +192,6 @@ function checkArguments(fn: unknown, shape: readonly number[], options: CrossOpt
   }
 }
 
-function finiteOnly(fn: EntryFunction): EntryFunction {
-  return (position) => {
-    const value = fn(position);
-    if (Number.isFinite(value)) return value;
-    const found = `at ${formatShape(position)} the function gave ${describeValue(value)}`;
-    throw new EinloomError('argument', `ttCross needs finite numbers, but ${found}.`);
-  };
-}
-
 /** Half of the tolerance is left for the rounding. Gives the error that it adds. */
 async function rounded(train: Factorized, { tolerance = 0, rank = Infinity, signal }: CrossOptions) {
   const close = await ttRound(train, { tolerance: tolerance / 2, signal });
@@ -185,7 +207,7 @@ async function rounded(train: Factorized, { tolerance = 0, rank = Infinity, sign
  * `error` is an estimate, from the change in the last sweep and from 256 random entries. No sampling can find a feature
  * that it never meets: if every sample is zero, so is the result, with an `error` of NaN.
  *
- * @param fn Gives the entry at a position.
+ * @param fn Gives the entry at a position: a number, or a complex one as `[re, im]`, which makes the cores c128.
  * @param shape That of the whole tensor, which may be far too large to store.
  * @param options `tolerance`, `rank` or both.
  * @example
@@ -193,18 +215,19 @@ async function rounded(train: Factorized, { tolerance = 0, rank = Infinity, sign
  * entriesAt(train, [Array(20).fill(5)]); // => [100]
  */
 export async function ttCross(
-  fn: (position: number[]) => number,
+  fn: (position: number[]) => number | readonly [number, number],
   shape: readonly number[],
   options: CrossOptions,
 ): Promise<Factorized> {
   checkArguments(fn, shape, options);
   const { tolerance = 0, rank = Infinity, seed = 0, maxIterations = MAX_SWEEPS } = options;
-  const sample = finiteOnly(fn);
+  const sample = samplerOf(fn);
   const random = createRandom(seed);
   const checks = Array.from({ length: CHECKS }, () => randomPosition(shape, random));
-  const values = Float64Array.from(checks, (position) => sample([...position]));
+  const values = sample(CHECKS, (entry) => [...checks[entry]]);
   const sampledError = checker(checks, values);
-  const cross = new Cross(sample, shape, options.start ?? checks[leadingPosition(values)], random);
+  const largest = checks[leadingPosition(abs(values).data as Float64Array)];
+  const cross = new Cross(sample, shape, options.start ?? largest, random);
   const meter = new Meter(maxIterations * shape.length, options);
 
   const history: number[] = [];

@@ -49,21 +49,22 @@ export function alignRow(matrices: readonly Matrix[], row: number, column: numbe
   if (parts === 2) leader.data[pivot + 1] = 0;
 }
 
+/** Where the first entry of largest modulus in a run starts. `length` counts parts. */
+export function leadingEntry(x: Float64Array, start: number, length: number, parts: PartCount): number {
+  if (parts === 1) return leadingPosition(x, start, length);
+  const moduli = zeros(length / 2);
+  for (let j = 0; j < moduli.length; j++) moduli[j] = hypot(x[start + 2 * j], x[start + 2 * j + 1]);
+  return start + 2 * leadingPosition(moduli);
+}
+
 /** Aligns each row by the largest entry that it has in the first matrix. */
 export function alignByLargest(matrices: readonly Matrix[], parts: PartCount): void {
   const leader = matrices[0];
-  const { data, rows, columns } = leader;
-  if (parts === 1) {
-    for (let row = 0; row < rows; row++) {
-      if (data[leadingPosition(data, at(leader, row), columns)] < 0) for (const a of matrices) scaleRow(-1, a, row);
-    }
-    return;
-  }
-  const moduli = zeros(columns / 2);
-  for (let row = 0; row < rows; row++) {
+  for (let row = 0; row < leader.rows; row++) {
     const start = at(leader, row);
-    for (let j = 0; j < moduli.length; j++) moduli[j] = hypot(data[start + 2 * j], data[start + 2 * j + 1]);
-    alignRow(matrices, row, leadingPosition(moduli), parts);
+    const leading = leadingEntry(leader.data, start, leader.columns, parts);
+    if (parts === 2) alignRow(matrices, row, (leading - start) / 2, parts);
+    else if (leader.data[leading] < 0) for (const a of matrices) scaleRow(-1, a, row);
   }
 }
 

@@ -148,6 +148,35 @@ test('trains that do not fit are refused', () => {
 describe('ttCross', () => {
   const total = (position: number[]): number => position.reduce((a, b) => a + b);
 
+  test('takes complex values as pairs, also among plain numbers', async () => {
+    // 1 / (1 + sum + i position[0]), which is real where the first index is 0.
+    const fn = (position: number[]): number | [number, number] => {
+      const real = 1 + total(position);
+      const squared = real ** 2 + position[0] ** 2;
+      return position[0] === 0 ? 1 / real : [real / squared, -position[0] / squared];
+    };
+    const shape = [6, 6, 6, 6];
+    const pairs = Array.from({ length: 6 ** 4 }, (_, at) =>
+      [fn([...at.toString(6).padStart(4, '0')].map(Number)), 0].flat().slice(0, 2),
+    );
+    const train = await ttCross(fn, shape, { tolerance: 1e-6 });
+    expect(train.converged).toBe(true);
+    expect(distance(train.toTensor(), { dtype: 'c128', data: Float64Array.from(pairs.flat()), shape })).toBeLessThan(
+      1e-6,
+    );
+    await expect(ttCross(() => [1, Infinity], [2], { rank: 1 })).rejects.toEqual(
+      refusal('argument', /gave \[1, Infinity\]/),
+    );
+  });
+
+  test('finds a plane wave, which has rank 1, on 60 axes', async () => {
+    const wave = (position: number[]): [number, number] => [Math.cos(total(position)), Math.sin(total(position))];
+    const train = await ttCross(wave, Array(60).fill(3), { tolerance: 1e-9 });
+    expect(train).toMatchObject({ ranks: Array(61).fill(1), converged: true });
+    const [real, imaginary] = entriesAt(train, [Array(60).fill(2)]).data;
+    expect(Math.hypot(real - Math.cos(120), imaginary - Math.sin(120))).toBeLessThan(1e-9);
+  });
+
   test('finds the sine of a sum, which has rank 2, on 100 axes', async () => {
     const train = await ttCross((position) => Math.sin(0.3 * total(position)), Array(100).fill(4), { tolerance: 1e-9 });
     expect(train).toMatchObject({ ranks: [1, ...Array(99).fill(2), 1], converged: true });
