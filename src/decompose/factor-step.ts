@@ -4,13 +4,13 @@
  */
 import { elementCount, type Tensor } from '../base/tensor.js';
 import { cholesky, choleskySolve, eigh } from '../linalg/index.js';
-import { matrix } from '../linalg/matrix.js';
-import { descendCoordinates } from '../linalg/non-negative.js';
 import { einsum } from '../ops/einsum.js';
-import { abs, add, div, maximum, mul, relu, sub } from '../ops/elementwise.js';
+import { abs, add, div, greater, maximum, mul, neg, relu, sub, where } from '../ops/elementwise.js';
+import { gather } from '../ops/lookup.js';
 import { outer } from '../ops/products.js';
 import { transpose } from '../ops/rearrange.js';
-import { eye, ones } from '../ops/tensor.js';
+import { scan } from '../ops/scan.js';
+import { arange, eye, ones, zeros } from '../ops/tensor.js';
 import { fused, type Result } from '../runtime/trace/lift.js';
 import type { Traced } from '../runtime/trace/traced.js';
 import { conjugated, numbered } from './diagram.js';
@@ -27,6 +27,10 @@ export interface Hessian {
 
 /** The projected gradient steps in one update of a non-negative core. */
 const CORE_STEPS = 30;
+
+/** The passes over a row end once one moves it by this fraction of the first (Gillis and Glineur, 2012). */
+const SETTLED = 0.1;
+const MAX_PASSES = 10;
 
 /** Multiplies each axis but the first by a matrix on the right. */
 export function timesEach<T extends Tensor | Traced>(x: T, matrices: readonly T[]): Result<T> {
@@ -88,12 +92,48 @@ function projectedStep(factor: Tensor, descent: Tensor, { grams, weight, shift }
 }
 
 /**
+ * One exact step in each column in turn, for all the rows that are still `moving`. The factor and its descent are given
+ * transposed. It gives them after the steps, and the squared length of each row's move.
+ */
+function descendColumns(columns: Traced, descent: Traced, hessian: Traced, moving: Traced): Traced[] {
+  const at = arange(columns.shape[0] as number, { dtype: 'i32' });
+  const [rest, steps] = scan(
+    (downhill, each) => {
+      const step = mul(maximum(div(gather(downhill, each.at), each.curvature), neg(each.column)), moving);
+      return [sub(downhill, outer(each.couplings, step)), step];
+    },
+    descent,
+    { at, column: columns, couplings: hessian, curvature: einsum('rr->r', hessian) },
+  );
+  return [add(columns, steps), rest, einsum('ri,ri->i', steps, steps)];
+}
+
+/** All the passes are one kernel, since a call for each would cost a small factor more than its arithmetic. */
+function halsStep(factor: Tensor, descent: Tensor, hessian: Tensor): Tensor {
+  return fused('halsStep', [factor, descent, hessian], (x, slope, h) => {
+    const none = zeros([factor.shape[0]], { dtype: 'f64' });
+    const [last] = scan(
+      ({ columns, downhill, firstMoves, moving }) => {
+        const [next, rest, moves] = descendColumns(columns, downhill, h, moving);
+        const first = where(firstMoves, firstMoves, moves);
+        return [
+          { columns: next, downhill: rest, firstMoves: first, moving: greater(moves, mul(first, SETTLED ** 2)) },
+          null,
+        ];
+      },
+      { columns: transpose(x), downhill: transpose(slope), firstMoves: none, moving: add(none, 1) },
+      null,
+      { length: MAX_PASSES },
+    );
+    return [sub(transpose(last.columns), x)];
+  })[0];
+}
+
+/**
  * A step towards the minimum that leaves no entry of the factor negative. For a matrix it is hierarchical alternating
  * least squares (HALS; Cichocki and Phan, 2009), which solves for one column at a time.
  */
 export function nonNegativeStep(factor: Tensor, descent: Tensor, hessian: Hessian): Tensor {
   if (hessian.grams.length !== 1) return projectedStep(factor, descent, hessian);
-  const asMatrix = ({ data, shape }: Tensor) => matrix(shape[0], shape[1], Float64Array.from(data));
-  const { data } = descendCoordinates(asMatrix(factor), asMatrix(descent), asMatrix(formed(hessian)));
-  return sub({ data, shape: factor.shape }, factor);
+  return halsStep(factor, descent, formed(hessian));
 }

@@ -1,8 +1,6 @@
 /** Least squares with no negative unknown. */
 import type { Tensor } from '../base/tensor.js';
 import { lstsq } from './least-squares.js';
-import type { Matrix } from './matrix.js';
-import { axpy } from './vector.js';
 
 /** A column joins only if the residual leans towards it by more than this share of the right side's norm. */
 const TOLERANCE = 1e-10;
@@ -50,34 +48,4 @@ export function nonNegativeLstsq(a: readonly (readonly number[])[], b: readonly 
     x = goal;
   }
   return x.map((value, at) => value / norms[at]);
-}
-
-/** The passes over one row end once they move it by this fraction of the first pass (Gillis and Glineur, 2012). */
-const SETTLED = 0.1;
-const MAX_PASSES = 10;
-
-/** One pass over the row that begins at `start`. Returns its squared move. */
-function descendRow(x: Float64Array, descent: Float64Array, start: number, { data, rows: n }: Matrix): number {
-  let moved = 0;
-  for (let j = 0; j < n; j++) {
-    const step = Math.max(descent[start + j] / data[j * n + j], -x[start + j]);
-    x[start + j] += step;
-    axpy(-step, data, j * n, descent, start, n);
-    moved += step * step;
-  }
-  return moved;
-}
-
-/**
- * Lowers a quadratic in each row of x by exact steps in one entry at a time, none of which goes below zero. The rows
- * share a positive definite `hessian`, and `descent` is minus the gradient at x. Overwrites both; none may be a view.
- */
-export function descendCoordinates(x: Matrix, descent: Matrix, hessian: Matrix): Matrix {
-  for (let start = 0; start < x.data.length; start += x.columns) {
-    const first = descendRow(x.data, descent.data, start, hessian);
-    for (let pass = 1; pass < MAX_PASSES; pass++) {
-      if (descendRow(x.data, descent.data, start, hessian) <= SETTLED ** 2 * first) break;
-    }
-  }
-  return x;
 }
