@@ -38,23 +38,53 @@ export interface AlternatingFormat {
 export interface Escape {
   /** A stall counts as the minimum once this many restarts in a row have failed to leave it. */
   readonly tries: number;
-  /** Another start, if there is one that promises a lower error. `failures` counts those that came before it. */
+  /** Another start, if there is one that promises a lower error. `tried` counts those from this stall before it. */
   restart(
     stalled: Alternation,
     random: RandomSource,
-    failures: number,
+    tried: number,
   ): Promise<readonly Tensor[]> | readonly Tensor[] | undefined;
+  /** Whether there are so many minima that a restart which ends in a worse one says nothing. It must then come back. */
+  isDoubtful?(stalled: Alternation): boolean;
 }
 
 /** With momentum the error pauses where it turns or starts afresh, so a stall must last this many sweeps. */
 const MOMENTUM_PATIENCE = 4;
 /** An escape has failed unless it lowers the error by this fraction. */
 const MIN_ESCAPE_GAIN = 1e-3;
+/** It has come back to the same minimum if it raises the error by less than this fraction. */
+const MAX_RETURN_LOSS = 0.02;
+/** A restart that stays at the error of the stall for this many sweeps is ended, which leaves sweeps for another. */
+const RETURN_SWEEPS = 10;
+
+/** A stall is probed with this share of the ridge. */
+const PROBE_RIDGE = 0.1;
+/** The probe goes on in rounds of this many sweeps, for as long as each leaves at most this share of the error. */
+const PROBE_SWEEPS = 20;
+const PROMISING_SHARE = 0.7;
+/** A weaker ridge always follows noise a little. It is kept only if it leaves at most this share of the error. */
+const KEPT_SHARE = 0.1;
+
+/** A run that has stopped, and the sweeps that remain after it. */
+interface Descent {
+  readonly state: Alternation;
+  readonly attempt: Attempt;
+  readonly left: number;
+}
 
 /** Normal factors, whose slices along their last axes have norms near 1. */
 export function randomFactors(diagram: Diagram, ranks: readonly number[], random: RandomSource): Tensor[] {
   return shapesOf(diagram, ranks).map((shape) => random(shape, elementCount(shape.slice(0, -1)) ** -0.5));
 }
+
+const joined = (first: Attempt, second: Attempt): Attempt => ({
+  ...second,
+  history: [...first.history, ...second.history],
+});
+
+const staysAt = (error: number, history: readonly number[]): boolean =>
+  history.length >= RETURN_SWEEPS &&
+  history.slice(-RETURN_SWEEPS).every((each) => Math.abs(each / error - 1) < MIN_ESCAPE_GAIN);
 
 /** One fit's data, constraints and limits, for runs at any ranks. */
 class FitRunner {
@@ -108,35 +138,79 @@ class FitRunner {
     return new Alternation(this.diagram, this.data, start, this.constraints);
   }
 
-  private async descend(state: Alternation, iterations: number, meter: Meter): Promise<Attempt> {
+  private async descend(state: Alternation, iterations: number, meter: Meter, rival = Infinity): Promise<Attempt> {
     const hasMomentum = isConstrained(this.target, this.options);
     const sweep = hasMomentum ? state.accelerated() : (iteration: number) => state.sweep(iteration);
     const patience = hasMomentum ? MOMENTUM_PATIENCE : 1;
-    const outcome = await iterate(sweep, { iterations, meter, goal: this.options.tolerance, patience });
+    const isSettled = (history: readonly number[]): boolean => hasMomentum && staysAt(rival, history);
+    const outcome = await iterate(sweep, { iterations, meter, goal: this.options.tolerance, patience, isSettled });
     return { ...outcome, factors: state.factors, fixed: this.constraints.fixed };
+  }
+
+  private isStalled({ converged, error }: Attempt): boolean {
+    return converged && !isExact(error, this.options.tolerance);
+  }
+
+  /**
+   * The ridge follows the error, and where entries are few it can sustain the very error that it follows. A weaker one
+   * then takes nearly all of that away. That proves nothing unless the entries outnumber the parameters.
+   */
+  private async withWeakerRidge(stall: Descent, meter: Meter): Promise<Descent> {
+    const { attempt } = stall;
+    const { ridge } = this.constraints;
+    const mayBeHeld = !this.data.isComplete && ridge > 0 && stall.state.entriesPerParameter > 1;
+    if (!mayBeHeld || !this.isStalled(attempt)) return stall;
+    const weaker = { ...this.constraints, ridge: PROBE_RIDGE * ridge };
+    const state = new Alternation(this.diagram, this.data, attempt.factors, weaker);
+    let probe = attempt;
+    let { left } = stall;
+    while (left > 0) {
+      const isKept = probe.error <= KEPT_SHARE * attempt.error;
+      const round = await this.descend(state, isKept ? left : Math.min(PROBE_SWEEPS, left), meter);
+      const isSlow = round.history.length === PROBE_SWEEPS && round.error > PROMISING_SHARE * probe.error;
+      left -= round.history.length;
+      probe = joined(probe, round);
+      const isBetter = probe.error <= KEPT_SHARE * attempt.error;
+      if (isBetter && (probe.converged || left === 0)) return { state, attempt: probe, left };
+      if (!isBetter && (probe.converged || isSlow)) return { ...stall, left };
+    }
+    return { ...stall, attempt: { ...attempt, converged: false }, left };
+  }
+
+  /** Descends as far as it can from one start, or until it is back at the error of a `rival` stall. */
+  private async descendFrom(
+    start: readonly Tensor[],
+    sweeps: number,
+    meter: Meter,
+    rival = Infinity,
+  ): Promise<Descent> {
+    const state = this.alternation(start);
+    const attempt = await this.descend(state, sweeps, meter, rival);
+    const descent = { state, attempt, left: sweeps - attempt.history.length };
+    return staysAt(rival, attempt.history) ? descent : this.withWeakerRidge(descent, meter);
   }
 
   /** Descends, and tries the format's way out of each stall for as long as there are sweeps left. */
   private async run(start: readonly Tensor[], random: RandomSource, meter: Meter): Promise<Attempt> {
     const { fixed } = this.constraints;
     if (this.target.scale === 0) return { factors: start, fixed, error: 0, converged: true, history: [] };
-    let state = this.alternation(start);
-    let best = await this.descend(state, this.iterations, meter);
-    let left = this.iterations - best.history.length;
-    let failures = 0;
+    let { state, attempt: best, left } = await this.descendFrom(start, this.iterations, meter);
     const way = this.options.init ? undefined : this.format.escape;
-    while (best.converged && !isExact(best.error, this.options.tolerance) && failures < (way?.tries ?? 0)) {
-      const restart = await way?.restart(state, random, failures);
+    let tried = 0;
+    let failures = 0;
+    while (way && this.isStalled(best) && failures < way.tries) {
+      const restart = await way.restart(state, random, tried++);
       if (!restart) break;
-      if (left === 0) return { ...best, converged: failures > 0 };
-      const trial = this.alternation(this.feasible(restart));
-      const attempt = await this.descend(trial, left, meter);
-      left -= attempt.history.length;
-      failures++;
-      if (attempt.error > (1 - MIN_ESCAPE_GAIN) * best.error) continue;
-      state = trial;
-      best = { ...attempt, history: [...best.history, ...attempt.history] };
-      failures = 0;
+      if (left === 0) return { ...best, converged: failures > 0 && !way.isDoubtful?.(state) };
+      const trial = await this.descendFrom(this.feasible(restart), left, meter, best.error);
+      left = trial.left;
+      const gain = 1 - trial.attempt.error / best.error;
+      if (gain >= MIN_ESCAPE_GAIN) {
+        state = trial.state;
+        best = joined(best, trial.attempt);
+        tried = 0;
+        failures = 0;
+      } else if (gain > -MAX_RETURN_LOSS || !way.isDoubtful?.(state)) failures++;
     }
     return best;
   }

@@ -8,6 +8,7 @@
  * a few products, and no system is solved for each row.
  */
 import { elementCount, type Tensor } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
 import { einsum } from '../ops/einsum.js';
 import { add, div, greater, minimum, mul, pow, real, relu, sub, where } from '../ops/elementwise.js';
 import { norm, sum } from '../ops/reduce.js';
@@ -100,6 +101,11 @@ export class Alternation {
 
   get factors(): Tensor[] {
     return this.current.map((factor, at) => permuted(factor, this.layouts[at].labels, this.diagram.inputs[at]));
+  }
+
+  /** How many known entries there are for each number that the fit may change. */
+  get entriesPerParameter(): number {
+    return this.data.count / sumOf(this.free.map((at) => elementCount(this.current[at].shape)));
   }
 
   /** The known values less the model's. */

@@ -26,6 +26,12 @@ const WHOLE_COMPONENT = 0.3;
 /** Keeps the Gram matrix of unit terms invertible where some are equal. */
 const JITTER = 1e-10;
 
+/** With fewer known entries than this for each parameter, false minima abound, and the residual says little of them. */
+const FEW_ENTRIES = 4;
+
+const isDoubtful = (stalled: Alternation): boolean =>
+  !stalled.data.isComplete && stalled.entriesPerParameter < FEW_ENTRIES;
+
 /** For each term, the squared norm that is lost if it is dropped and the weights of the others are fitted again. */
 function lossesOf(factors: readonly Tensor[]): number[] {
   const products = factors.map(gramOf).reduce((a, b) => mul(a, b));
@@ -63,15 +69,15 @@ function bestTerm(
 
 /** Each try exchanges another term, from the one that is missed least upwards. */
 export function exchange(startFor: CpStart): Escape {
-  const restart: Escape['restart'] = (stalled, random, failures) => {
+  const restart: Escape['restart'] = (stalled, random, tried) => {
     const { factors } = stalled;
     const losses = lossesOf(factors);
     const weakest = [...losses.keys()].sort((a, b) => losses[a] - losses[b]);
     const { columns, gain, share } = bestTerm(stalled, startFor, random);
     const isPromising = gain > MIN_PROMISE * stalled.data.density * losses[weakest[0]] || share > WHOLE_COMPONENT;
-    if (!isPromising) return undefined;
-    const isExchanged = vector(losses.map((_, term) => Number(term === weakest[failures % weakest.length])));
+    if (!isPromising && !isDoubtful(stalled)) return undefined;
+    const isExchanged = vector(losses.map((_, term) => Number(term === weakest[tried % weakest.length])));
     return factors.map((factor, at) => where(isExchanged, columns[at], factor));
   };
-  return { tries: TRIES, restart };
+  return { tries: TRIES, restart, isDoubtful };
 }

@@ -22,10 +22,19 @@ export interface Attempt extends TargetFactors {
 /** Whether an error is within the goal, or as low as a fit can tell. */
 export const isExact = (error: number, goal = 0): boolean => error <= Math.max(goal, EXACT);
 
+interface Stopping {
+  readonly iterations: number;
+  readonly meter: Meter;
+  readonly goal?: number;
+  readonly patience?: number;
+  /** A further reason to stop, from the errors so far. */
+  isSettled?(history: readonly number[]): boolean;
+}
+
 /** Calls `step`, which gives the relative error, until that is within `goal` or stands still for `patience` steps. */
 export async function iterate(
   step: (iteration: number) => number,
-  { iterations, meter, goal, patience = 1 }: { iterations: number; meter: Meter; goal?: number; patience?: number },
+  { iterations, meter, goal, patience = 1, isSettled }: Stopping,
 ): Promise<Omit<Attempt, 'factors'>> {
   const history: number[] = [];
   let error = Infinity;
@@ -35,7 +44,7 @@ export async function iterate(
     await meter.step();
     const recent = history.slice(-patience - 1);
     const hasStalled = recent.length > patience && Math.max(...recent) - Math.min(...recent) <= STALLED * error;
-    if (hasStalled || isExact(error, goal)) return { error, converged: true, history };
+    if (hasStalled || isExact(error, goal) || isSettled?.(history)) return { error, converged: true, history };
   }
   return { error, converged: false, history };
 }

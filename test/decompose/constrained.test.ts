@@ -144,6 +144,25 @@ test('cp takes a list of entries, of a tensor far too large to form', async () =
   expect(distance(entriesAt(fit, positions.slice(0, 200)), unseen)).toBeLessThan(1e-5);
 });
 
+describe('cp with little more than two known entries for each parameter', () => {
+  const fitOf = async (seed: number) => {
+    const x = planted(CP, shapesFrom('12,2 12,2 12,2'), seed);
+    const fit = await cp(x, { rank: 2, mask: ops.less(ops.randomUniform(x.shape, { seed: seed + 7 }), 0.1) });
+    return { fit, gap: distance(fit.toTensor(), x) };
+  };
+
+  test.each([8, 11])('is not held at an error by its own ridge, seed %i', async (seed) => {
+    const { fit, gap } = await fitOf(seed);
+    expect(fit.converged).toBe(true);
+    expect(gap).toBeLessThan(1e-5);
+  });
+
+  test.each([1, 6])('does not call a false minimum converged, seed %i', async (seed) => {
+    const { fit, gap } = await fitOf(seed);
+    expect(fit.converged).toBe(gap < 1e-5);
+  });
+});
+
 test('cp finds exact tensors of six axes, and does not call a stall converged', async () => {
   const sixAxes = (seed: number) =>
     einsum('ar,br,cr,dr,er,fr->abcdef', ...[0, 1, 2, 3, 4, 5].map((axis) => random([4, 3], seed + axis)));
