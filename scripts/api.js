@@ -31,7 +31,8 @@ function moduleAt(path) {
     for (const [, file, name] of text.matchAll(INLINE_LINK))
       module.links.set(name, resolve(dirname(path), `${file}.d.ts`));
     if (!declaration) continue;
-    const entry = module.own.get(names[0]) ?? { name: names[0], module, isDocumented: Boolean(comment), texts: [] };
+    const entry = module.own.get(names[0]) ?? { name: names[0], module, texts: [], documented: [] };
+    entry.documented.push({ comment, text });
     entry.texts.push(
       text
         .replace(COMMENT, '')

@@ -9,21 +9,24 @@ import { stageManual } from './manual.js';
 
 setUp();
 installIfMissing(SITE);
-// These can be imported only once they are installed.
+// These can be imported only after the build and the install.
 const { stageReference } = await import('./reference.js');
 const { build } = await import('vitepress');
 
-rmSync(STAGING, { recursive: true, force: true });
-stageManual(ROOT, PAGES);
-await stageReference();
-cpSync(join(ROOT, 'playground/icon.svg'), join(PAGES, 'public/icon.svg'));
-execFileSync(process.execPath, [join(ROOT, 'scripts/playground.js'), '--out', join(PAGES, 'public/playground')]);
-await build(SITE);
-rmSync(STAGING, { recursive: true });
-
-const dead = deadLinks(OUTPUT);
-if (dead.length > 0) {
-  console.error(`These links lead nowhere:\n${dead.join('\n')}`);
-  process.exit(1);
+async function buildSite() {
+  rmSync(STAGING, { recursive: true, force: true });
+  stageManual(ROOT, PAGES);
+  await stageReference();
+  cpSync(join(ROOT, 'playground/icon.svg'), join(PAGES, 'public/icon.svg'));
+  execFileSync(process.execPath, [join(ROOT, 'scripts/playground.js'), '--out', join(PAGES, 'public/playground')]);
+  await build(SITE);
+  rmSync(STAGING, { recursive: true });
+  const dead = deadLinks(OUTPUT);
+  if (dead.length > 0) throw new Error(`These links lead nowhere:\n${dead.join('\n')}`);
 }
+
+await buildSite().catch((error) => {
+  console.error(`Cannot build the site. ${error.message}`);
+  process.exit(1);
+});
 console.log(`Wrote ${OUTPUT}. Any static server can serve it, under any path; so does \`npm run playground\`.`);

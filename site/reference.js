@@ -3,6 +3,7 @@
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { Application } from 'typedoc';
+import { completeExamples } from '../scripts/examples.js';
 import { ROOT } from '../scripts/setup.js';
 import { PAGES, STAGING } from './folders.js';
 
@@ -58,7 +59,7 @@ const dropTypeParameters = (markdown) => markdown.replace(/^#+ Type Parameters\n
 /** What the manual's table of entry points says that one holds. */
 function summaryOf(name) {
   const rows = readFileSync(join(ROOT, 'docs/api.md'), 'utf8').split('\n');
-  const row = rows.find((line) => line.startsWith(`| \`${name}\` |`));
+  const row = rows.find((line) => line.startsWith('|') && line.split(' | ')[0].includes(`\`${name}\``));
   if (!row) throw new Error(`docs/api.md has no row for ${name}.`);
   return row.split(' | ')[1];
 }
@@ -69,7 +70,8 @@ function stageDeclarations() {
     const name = ENTRY_POINTS.find((entry) => entry.path === path)?.name;
     const heading = name ? `/** ${summaryOf(name)}\n@module ${name} */\n` : '';
     mkdirSync(dirname(join(TYPES, path)), { recursive: true });
-    writeFileSync(join(TYPES, path), heading + markFunctions(readFileSync(join(ROOT, 'dist', path), 'utf8')));
+    const declarations = completeExamples(readFileSync(join(ROOT, 'dist', path), 'utf8'), name);
+    writeFileSync(join(TYPES, path), heading + markFunctions(declarations));
   }
   const config = { extends: join(ROOT, 'tsconfig.json'), compilerOptions: { rootDir: '.' }, include: ['.'] };
   writeFileSync(join(TYPES, 'tsconfig.json'), JSON.stringify(config));

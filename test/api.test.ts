@@ -15,7 +15,7 @@ test.each(publicApi())('$title exports what it declares, each with a doc comment
   const built = await import(file);
   expect(Object.keys(built)).toEqual(expect.arrayContaining(values));
   expect(declarations.map(({ name }) => name)).toEqual(expect.arrayContaining(Object.keys(built)));
-  expect(declarations.filter(({ isDocumented }) => !isDocumented).map(({ name }) => name)).toEqual([]);
+  expect(declarations.filter(({ documented }) => !documented[0].comment).map(({ name }) => name)).toEqual([]);
 });
 
 test('all that has `dispose` works with `using`', () => {

@@ -1,22 +1,19 @@
 import { expect, test } from 'vitest';
 import { parseSpec } from '../src/ir/notation/spec.js';
-import { encodeOnnx } from '../src/onnx/file.js';
-import { makeNode } from '../src/onnx/nodes.js';
 import {
   createProject,
   expectToCompile,
   FENCES,
   type Fence,
+  MODEL,
   PAGES,
   placeOf,
   titleOf,
   withoutTypes,
 } from './docs/support.js';
-import { modelOf } from './onnx/support.js';
 import { IS_THOROUGH } from './support/effort.js';
 import { describeUnless, requestDevice } from './support/gpu.js';
 import { describeNative } from './support/native.js';
-import { noise } from './support/tensors.js';
 
 const stemOf = (fence: Fence): string => placeOf(fence).replace(/\W/g, '-');
 /** With as many lines before it as on its page, so that an error has the page's line number. */
@@ -31,14 +28,6 @@ const GROUPS = IS_THOROUGH
   : PAGES.map((page) => [page, RUNNABLE.filter((fence) => fence.page === page)] as const).filter(
       ([, programs]) => programs.length > 0,
     );
-
-const MODEL = encodeOnnx(
-  modelOf({
-    nodes: [makeNode('MatMul', ['x', 'hidden'], ['h']), makeNode('MatMul', ['h', 'classes'], ['y'])],
-    inputs: { x: ['n', 47] },
-    initializers: { hidden: noise([47, 47]), classes: noise([47, 2]) },
-  }),
-);
 
 function expectToRun(_: string, programs: readonly Fence[]): void {
   const files = programs.map((fence) => [`${stemOf(fence)}.js`, withoutTypes(fence.text)]);

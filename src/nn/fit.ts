@@ -36,6 +36,7 @@ export interface FitResult<
   Output extends string = string,
   Metric extends string = string,
 > extends TrainingHistory<Metric> {
+  /** The trained model. */
   model: Model<Input, Output>;
   /** Of the validation data, after each epoch. Without such data its lists are empty. */
   validation: TrainingHistory<Metric>;
@@ -43,6 +44,7 @@ export interface FitResult<
 
 /** The options of `fit`. */
 export interface FitOptions<Name extends string = string, Metric extends string = string> extends TargetOptions {
+  /** Gives the scalar to minimize, from a batch's data and the model's outputs. */
   loss: Loss<Name>;
   /** More figures to report, by name, such as `accuracy`. Each is written as `loss` is, and gives its mean over a batch. */
   metrics?: Record<Metric, Loss<Name>>;
@@ -62,10 +64,19 @@ export interface FitOptions<Name extends string = string, Metric extends string 
   maxGradientNorm?: number;
   /** Called after each step. */
   onProgress?(progress: FitProgress<Metric>): void;
+  /** Aborting it rejects the training with the signal's reason. */
   signal?: AbortSignal;
 }
 
-/** Training has stopped at a loss or a parameter that is not finite. Its `code` is `diverged`. */
+/**
+ * Training has stopped at a loss or a parameter that is not finite. Its `code` is `diverged`.
+ *
+ * @example
+ * const model = createModel(({ x }, net) => ({ y: net.dense('fc', x, { outputs: 1 }) }), { inputs: { x: [1, 2] } });
+ * const optimizer = sgd({ learningRate: 1e30 });
+ * const error = await fit(model, { x: ones([8, 2]) }, { loss: ({ y }) => sum(square(y)), optimizer }).catch((e) => e);
+ * error instanceof DivergedError; // => true
+ */
 export class DivergedError extends EinloomError {
   /** The model as it was when it last gave a finite loss. */
   readonly model: Model;

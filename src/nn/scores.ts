@@ -4,13 +4,17 @@ import type { Tensor } from '../base/tensor.js';
 
 /** The loss and the metrics of some examples. */
 export interface Scores<Metric extends string = string> {
+  /** The mean over the examples. */
   readonly loss: number;
+  /** The mean of each, by name. */
   readonly metrics: Record<Metric, number>;
 }
 
 /** The mean loss and the mean of each metric, for each epoch. */
 export interface TrainingHistory<Metric extends string = string> {
+  /** One for each epoch. */
   losses: number[];
+  /** By name, with one value for each epoch. */
   metrics: Record<Metric, number[]>;
 }
 

@@ -3,7 +3,11 @@
 import { mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join, sep } from 'node:path';
 import { transformSync } from 'esbuild';
+import { encodeOnnx } from '../../src/onnx/file.js';
+import { makeNode } from '../../src/onnx/nodes.js';
 import { Folder, ROOT } from '../cli/support.js';
+import { modelOf } from '../onnx/support.js';
+import { noise } from '../support/tensors.js';
 
 export const PAGES = [
   'README.md',
@@ -40,6 +44,15 @@ export const placeOf = ({ page, line }: Fence): string => `${page}:${line}`;
 export const titleOf = ({ marks }: Fence): string | undefined => marks.match(/title="(.+?)"/)?.[1];
 
 export const withoutTypes = (source: string): string => transformSync(source, { loader: 'ts' }).code;
+
+/** What the examples know as `model.onnx`. */
+export const MODEL = encodeOnnx(
+  modelOf({
+    nodes: [makeNode('MatMul', ['x', 'hidden'], ['h']), makeNode('MatMul', ['h', 'classes'], ['y'])],
+    inputs: { x: ['n', 47] },
+    initializers: { hidden: noise([47, 47]), classes: noise([47, 2]) },
+  }),
+);
 
 /** A user's strict project. Node can run what passes it without a compiler. */
 const TSCONFIG = {

@@ -127,8 +127,8 @@ class Weights {
  * @param source A checkpoint's folder, its safetensors file or the index of its shards, as for `openTensors`.
  * @param options `config` is needed unless a `config.json` or `params.json` lies beside a path.
  * @example
- * const model = await readLlama('SmolLM-135M');
- * const { logits } = await predict(model, { tokens: tensor([[1, 504, 2365]], { dtype: 'i32' }) });
+ * const model = await readLlama('checkpoint'); // a folder with config.json and model.safetensors
+ * const { logits } = await predict(model, { tokens: tensor([[1, 5, 2]], { dtype: 'i32' }) });
  */
 export async function readLlama(source: TensorSource, options: LlamaOptions = {}): Promise<Model<'tokens', 'logits'>> {
   checkOptions(options, ['config', 'name', 'keepStored', 'shards', 'onProgress', 'signal'], 'readLlama');
