@@ -112,7 +112,10 @@ function modelOf(file: Catalog, isForTraining: boolean): Model {
 
 /** Reads the parameters, the optimizer's slots if they are wanted, and no other tensor. */
 export function modelIn(source: ByteSource<Uint8Array>, options: { name?: string; isForTraining: boolean }): Model {
-  const file = finish(safetensorsCatalog(source, options.name));
+  return modelInCatalog(finish(safetensorsCatalog(source, options.name)), options);
+}
+
+export function modelInCatalog(file: Catalog, options: { name?: string; isForTraining: boolean }): Model {
   const title = options.name ?? 'The file';
   const version = file.metadata.get(KEYS.version);
   if (version === undefined)

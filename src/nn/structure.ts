@@ -3,7 +3,8 @@
  */
 
 import type { ProgressOptions } from '../base/progress.js';
-import type { ReadonlyStoredTensor, ReadonlyTensor, Tensor } from '../base/tensor.js';
+import type { ReadonlyStoredTensor, ReadonlyTensor, Tensor, Tensor } from '../base/tensor.js';
+import type { Diagram } from '../decompose/diagram.js';
 import type { ConvOptions } from '../ops/conv.js';
 import { randomNormal } from '../ops/random.js';
 import type { Traced } from '../runtime/trace/traced.js';
@@ -57,6 +58,8 @@ export interface Structure {
    * @param layer The weight that it asks for.
    */
   create(scope: Scope, layer: WeightInfo): Weight;
+  /** @internal Of a family that is one network at any ranks: that network, from which its sizes follow. */
+  diagram?(layer: WeightInfo): Diagram;
   /**
    * Refuses a layer that `project` would refuse, so that no other layer's projection is wasted.
    *

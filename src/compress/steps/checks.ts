@@ -1,7 +1,7 @@
 /** What every method checks before any long work starts. */
 
 import { EinloomError } from '../../base/errors.js';
-import { checkCount } from '../../base/options.js';
+import { checkChoice, checkCount, checkOptions } from '../../base/options.js';
 import { describeValue, type Tensor } from '../../base/tensor.js';
 import { signatureOf } from '../../ir/signature.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
@@ -12,6 +12,7 @@ import type { Parameter } from '../../nn/scope.js';
 import { mul } from '../../ops/elementwise.js';
 import { sum } from '../../ops/reduce.js';
 import { checkData, checkShapes } from '../../runtime/checks.js';
+import { SELECTION_OPTIONS } from './selection.js';
 
 /** Runs on the engine, for any element type: zero times an infinity or a NaN is a NaN. */
 export const isAllFinite = (value: Parameter): boolean => sum(mul(value, 0)).data[0] === 0;
@@ -57,9 +58,9 @@ export const checkStrength = (value: unknown, name: string): void =>
 export const checkShare = (value: unknown, name: string): void =>
   checkNumber(value, name, 'from 0 up to 1', (share) => share >= 0 && share < 1);
 
-/** For the share of the squared singular values to keep. */
-export const checkEnergy = (energy: unknown): void =>
-  checkNumber(energy, 'energy', 'above 0 and at most 1', (share) => share > 0 && share <= 1);
+/** For a share of something to keep, such as of the squared singular values. */
+export const checkEnergy = (value: unknown, name: string): void =>
+  checkNumber(value, name, 'above 0 and at most 1', (share) => share > 0 && share <= 1);
 
 /** For a rank or a width that `byLayer` reads. */
 export const checkWidth = (value: unknown, name: string): void => checkCount(value, 1, name);
@@ -72,6 +73,40 @@ export function checkExclusive<T extends object>(
 ): void {
   const [one, other] = names.filter((name) => options[name] !== undefined);
   if (other) throw new EinloomError('argument', `${caller} takes \`${one}\` or \`${other}\`, but not both.`);
+}
+
+export type OptionCheck = (value: unknown, name: string) => void;
+
+export function countFrom(least: number, most?: number): OptionCheck {
+  return (value, name) => checkCount(value, least, name, most);
+}
+
+export function oneOf(...choices: readonly string[]): OptionCheck {
+  return (value, name) => checkChoice(value, choices, name);
+}
+
+/** What a method takes. */
+export interface MethodSignature {
+  readonly caller: string;
+  /** The options that can be checked on their own. All methods also take `ratio`, `layers` and `keep`. */
+  readonly checks: Readonly<Record<string, OptionCheck>>;
+  /** The names of the options that are checked where they are used. */
+  readonly others?: readonly string[];
+  /** Of each list, one option at most may be given. */
+  readonly exclusive?: readonly (readonly string[])[];
+  readonly isDataOptional?: boolean;
+}
+
+/** The first step of every method. */
+export function checkCall(signature: MethodSignature, model: Model, data: Data | undefined, options: object): void {
+  const { caller, others = [], exclusive = [] } = signature;
+  const checks = { ratio: checkRatio, ...signature.checks };
+  const given = options as Record<string, unknown>;
+  checkOptions(given, [...new Set([...Object.keys(checks), ...SELECTION_OPTIONS, ...others])], caller);
+  for (const [name, check] of Object.entries(checks)) check(given[name], name);
+  for (const names of exclusive) checkExclusive(caller, given, names);
+  checkModel(caller, model);
+  if (data !== undefined || !signature.isDataOptional) checkExamples(caller, model, data as Data);
 }
 
 /** Refuses a ratio above the `best` that the least ranks give. */

@@ -9,6 +9,7 @@ import { exactSvd } from '../../linalg/exact-svd.js';
 import { copy, type Matrix, scaleRow, transpose, view } from '../../linalg/matrix.js';
 import type { SpectralFactors } from '../../linalg/merge.js';
 import { multiply } from '../../linalg/products.js';
+import { singularValues } from '../../linalg/svd.js';
 import { fittedStructure, type WeightNetwork } from '../../nn/families/network.js';
 import { bySite, trainNetwork, weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
@@ -21,7 +22,7 @@ import type { Traced } from '../../runtime/trace/traced.js';
  * `spatial` leaves the window's first axis to the second layer, if the window has more than one.
  */
 export type Scheme = 'channel' | 'spatial';
-export const SCHEMES = ['channel', 'spatial'];
+export const SCHEMES: readonly Scheme[] = ['channel', 'spatial'];
 
 /**
  * The matrix `left^T diag(values) right`. `left` has the first layer's vectors as its rows, and `right` the second's.
@@ -52,12 +53,12 @@ export class MatrixView {
   readonly rows: number;
   readonly columns: number;
   readonly dtype: FloatType;
-  private readonly network: WeightNetwork;
+  readonly network: WeightNetwork;
 
   constructor(
-    layer: Layer,
+    readonly layer: Layer,
     readonly weight: Tensor,
-    private readonly scheme: Scheme = 'channel',
+    readonly scheme: Scheme = 'channel',
   ) {
     const modes = weightModes(layer);
     const { window, ins, outs } = modes;
@@ -82,6 +83,10 @@ export class MatrixView {
 
   svd(weight = this.weight): Triplets {
     return exactSvd(matrixOf(bySite(weight, this.network)));
+  }
+
+  singularValues(): Tensor {
+    return singularValues(bySite(this.weight, this.network));
   }
 
   weightOf({ values, left, right }: Triplets): Tensor {

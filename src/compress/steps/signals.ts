@@ -16,12 +16,16 @@ export const scoresName = (output: string): string => `${output}:scores`;
 const isScores = (name: string): boolean => name.endsWith(scoresName(''));
 
 /** For each output, its scores if the model has those, or else itself if it is of floats. */
-export function signalsOf(model: Model): string[] {
-  const signals = model.outputs.flatMap((name) => {
+const signalsIn = (model: Model): string[] =>
+  model.outputs.flatMap((name) => {
     if (model.activations.includes(scoresName(name))) return scoresName(name);
     return endNamed(model.contents.program, name).node.dtype === 'i32' ? [] : name;
   });
-  if (signals.length > 0) return signals;
+
+export const hasSignals = (model: Model): boolean => signalsIn(model).length > 0;
+
+export function signalsOf(model: Model): string[] {
+  if (hasSignals(model)) return signalsIn(model);
   throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
 }
 

@@ -1,8 +1,6 @@
 /** What the methods that learn their ranks in training share: their start, the choice of ranks, and their result. */
 
-import { checkChoice } from '../../base/options.js';
 import { type ProgressOptions, progressReporter } from '../../base/progress.js';
-import { sumOf } from '../../base/totals.js';
 import { truncation } from '../../linalg/exact-svd.js';
 import type { Data } from '../../nn/batches.js';
 import { restructure } from '../../nn/create.js';
@@ -11,16 +9,11 @@ import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { adam, type Optimizer } from '../../nn/optimizers.js';
 import type { Structure } from '../../nn/structure.js';
-import { checkExamples, checkModel, checkRatio, checkReachable } from './checks.js';
+import { budgetOf, type ModelSize, parametersAround, rankOffers, shareOut, whiteningsOf } from './budget.js';
+import { checkCall, type MethodSignature, oneOf } from './checks.js';
 import { leading, MatrixView, SCHEMES, type Scheme, type Triplets } from './matrix-view.js';
-import { type Compressed, compressed, parameterCount, parametersBeside } from './report.js';
-import {
-  SELECTION_OPTIONS,
-  type SelectionOptions,
-  type SkippedLayer,
-  selectLayers,
-  usualObstacle,
-} from './selection.js';
+import { type Compressed, compressed } from './report.js';
+import { type SelectionOptions, type SkippedLayer, selectLayers, usualObstacle } from './selection.js';
 import { fitOptionsOf, scheduleFor, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
 
 /** The peak of the default learning rate for singular values. */
@@ -32,14 +25,9 @@ export interface TrainedRankOptions extends SelectionOptions, TuningOptions {
    * gives a horizontal one and then a vertical one.
    */
   format?: Scheme;
-  /**
-   * How many times fewer parameters the whole model must have. The ranks go where they keep most energy for their
-   * size.
-   */
+  /** How many times fewer parameters the whole model must have. The ranks go where the outputs on the data need them. */
   ratio?: number;
 }
-
-export const TRAINED_RANK_OPTIONS = ['format', 'ratio', ...SELECTION_OPTIONS, ...TUNING_OPTIONS];
 
 /** What `trainedRankPruning` and `dynamicalLowRank` give. */
 export interface TrainedRankResult<Input extends string = string, Output extends string = string>
@@ -57,6 +45,9 @@ function trainingObstacle({ frozen, parameters }: Model, layer: Layer): string |
   return `its weight is ${layer.parameters.some((name) => 'scale' in parameters[name]) ? 'quantized' : 'frozen'}`;
 }
 
+/** Gives the leading triplets of each layer. `share` is how much of the way to a `ratio` to go, in its logarithm. */
+export type Truncation = (spectra: readonly Triplets[], share?: number) => Triplets[];
+
 /** One call of such a method. Making it checks all that they have in common. */
 export class RankTraining<Input extends string, Output extends string> {
   readonly views: readonly MatrixView[];
@@ -64,19 +55,16 @@ export class RankTraining<Input extends string, Output extends string> {
   /** Whether the model imitates the original, and so trains as it predicts. */
   readonly isPredicting: boolean;
   private readonly skipped: readonly SkippedLayer[];
-  /** The parameters of the original, and those of them that are not in a weight to be replaced. */
-  private readonly counts: { total: number; untouched: number };
+  private readonly size: ModelSize;
 
   constructor(
-    caller: string,
+    { caller, checks, others = [], exclusive }: MethodSignature,
     private readonly original: Model<Input, Output>,
     private readonly data: Data,
     private readonly options: TrainedRankOptions,
   ) {
-    checkChoice(options.format, SCHEMES, 'format');
-    checkRatio(options.ratio);
-    checkModel(caller, original);
-    checkExamples(caller, original, data);
+    const shared = { checks: { ...checks, format: oneOf(...SCHEMES) }, others: [...others, ...TUNING_OPTIONS] };
+    checkCall({ caller, exclusive, ...shared }, original, data, options);
     const { chosen, skipped } = selectLayers(
       caller,
       original,
@@ -87,9 +75,9 @@ export class RankTraining<Input extends string, Output extends string> {
     this.training = fitOptionsOf(original, data, options);
     this.isPredicting = options.loss === undefined;
     this.views = chosen.map((layer) => new MatrixView(layer, original.weight(layer.name), options.format));
-
-    this.counts = { total: parameterCount(original), untouched: parametersBeside(original, chosen) };
-    checkReachable(caller, options.ratio ?? 0, this.counts.total / this.leastParameters);
+    this.size = parametersAround(original, chosen);
+    const least = this.views.map((view) => view.parametersAt(1));
+    if (options.ratio) budgetOf(caller, options.ratio, this.size, least);
   }
 
   /**
@@ -116,35 +104,20 @@ export class RankTraining<Input extends string, Output extends string> {
     return spectra;
   }
 
-  /**
-   * Spends the parameters that a ratio allows so as to raise the product of the energies that the layers keep. Their
-   * sum would starve a large layer, though all that the model passes on may go through it.
-   */
-  ranksForRatio(spectra: readonly Triplets[], ratio: number): number[] {
-    const candidates = spectra.flatMap(({ values }, at) => {
-      const { rows, columns } = this.views[at];
-      let kept = values[0] ** 2 || 1;
-      return Array.from(values.subarray(1), (value) => {
-        const gain = Math.log1p(value ** 2 / kept) / (rows + columns);
-        kept += value ** 2;
-        return { at, gain };
-      });
-    });
-    const ranks = spectra.map(() => 1);
-    let spare = this.counts.total / ratio - this.leastParameters;
-    for (const { at } of candidates.sort((a, b) => b.gain - a.gain)) {
-      const cost = this.views[at].parametersAt(ranks[at] + 1) - this.views[at].parametersAt(ranks[at]);
-      if (cost > spare) continue;
-      spare -= cost;
-      ranks[at]++;
-    }
-    return ranks;
-  }
-
-  /** The leading triplets of each layer, by `ratio` if there is one, and otherwise by `energy`. */
-  cut(spectra: readonly Triplets[], energy: number, ratio = this.options.ratio): Triplets[] {
-    const ranks = ratio ? this.ranksForRatio(spectra, ratio) : spectra.map((each) => rankForEnergy(each, energy));
-    return spectra.map((each, at) => leading(each, ranks[at]));
+  /** By `ratio` if there is one, with what this model's outputs need of each layer, and otherwise by `energy`. */
+  async truncationFor(model: Model, energy = 1): Promise<Truncation> {
+    const { views, size, options } = this;
+    const { ratio } = options;
+    if (!ratio) return (spectra) => spectra.map((each) => leading(each, rankForEnergy(each, energy)));
+    const layers = views.map(({ layer }) => layer);
+    const whitenings = await whiteningsOf(model, this.data, layers, { ...options, onProgress: undefined });
+    return (spectra, share = 1) => {
+      const offers = views.map((view, at) =>
+        rankOffers(view.layer, view.network, whitenings[at](view.weightOf(spectra[at])), view.scheme),
+      );
+      const taken = shareOut(offers, size.whole / ratio ** share - size.rest);
+      return taken.map(({ ranks }, at) => leading(spectra[at], ranks?.[0] ?? views[at].fullRank));
+    };
   }
 
   /** The model with another structure for each layer that is treated. */
@@ -170,9 +143,5 @@ export class RankTraining<Input extends string, Output extends string> {
   /** From the ranks of all the layers at each moment. */
   historyOf(rankHistory: readonly (readonly number[])[]): TrainedRankResult['history'] {
     return Object.fromEntries(this.views.map(({ name }, at) => [name, rankHistory.map((ranks) => ranks[at])]));
-  }
-
-  private get leastParameters(): number {
-    return this.counts.untouched + sumOf(this.views.map((view) => view.parametersAt(1)));
   }
 }

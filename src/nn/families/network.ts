@@ -151,6 +151,7 @@ export function networkStructure(family: Family, options: RankOptions): Structur
       );
       return networkWeight(network, factors, layer);
     },
+    diagram: (layer) => networkAndRanks(layer)[0],
     check: (layer) => void networkAndRanks(layer),
     async project(weight, layer, projection) {
       const [network, ranks] = networkAndRanks(layer);

@@ -100,7 +100,7 @@ describe('a trained checkpoint', async () => {
       expect(rms(distances(checkpoint.model, model, data))).toBeLessThan(profile.driftBound);
       expect(rms(estimate.data) / profile.driftEstimate).toBeCloseTo(1, 0);
       expect(profile.driftEstimate).toBeLessThan(profile.driftBound);
-      expect(profile.driftEstimate).toBeLessThan(30 * rms(real));
+      expect(profile.driftEstimate).toBeLessThan(3 * rms(real));
     }
   });
 
@@ -147,7 +147,7 @@ describe('a trained checkpoint', async () => {
       /first.factor0/,
     );
     await expectRefusal(edited('"bits":8', '"bits":9'), 'file', /menus/);
-    await expectRefusal(edited('"jacobians":[', '"jacobians":[null,'), 'file', /norms/);
+    await expectRefusal(edited('"errors":[[', '"errors":[[null,'), 'file', /norms/);
     await expectRefusal(edited('{', ''), 'file', /damaged/);
     await expectRefusal(() => readElasticCheckpoint(writeModel(original)), 'file', /no elastic checkpoint/);
   });

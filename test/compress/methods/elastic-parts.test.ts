@@ -139,8 +139,8 @@ test('profiles that break monotonicity are dropped, and a large term moves to a 
   ]);
   const tables = {
     costs: [0, 1].map(() => [1, 2, 3, 4, 5, 6]),
-    drifts: [
-      [9, 8, 7, 2, 1, 0],
+    errors: [
+      [81, 64, 49, 4, 1, 0],
       [1, 1, 1, 1, 1, 1],
     ],
   };
@@ -158,7 +158,6 @@ test.each(['linearized', 'straightThrough', 'reinforce'])(
     const errors = table(({ level }, group) => (group === 0 ? 0.1 ** level : 0.01));
     const fixed = {
       errors,
-      drifts: errors,
       costs: table(({ level }) => level + 1),
       budgets: tensor([0.5, 0.5]),
       limits: tensor([4, 4]),

@@ -134,7 +134,7 @@ test('it reaches a ratio in its rounds', async () => {
   expect(report.before.parameters / report.after.parameters).toBeCloseTo(rounds[1].ratio);
   expect([rounds[0].ratio < 1.35, rounds[1].ratio >= 1.35]).toEqual([true, true]);
   expect(report.skipped.map(({ name }) => name)).toEqual(['stem', 'block.a', 'classes']);
-  expect(model.parameters['stem.weight']).toEqual(original.parameters['stem.weight']);
+  expect(model.parameters['block.a.weight']).toEqual(original.parameters['block.a.weight']);
 });
 
 test("CP follows its rate, and tuning on the caller's loss repeats until that stalls", async () => {

@@ -9,7 +9,7 @@
  */
 
 import { EinloomError } from '../../../base/errors.js';
-import { checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+import { checkFlag } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { rankWithin } from '../../../decompose/spectrum.js';
@@ -23,15 +23,10 @@ import type { Model } from '../../../nn/model.js';
 import type { Optimizer } from '../../../nn/optimizers.js';
 import type { Structure } from '../../../nn/structure.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { checkExclusive, checkShare, checkStrength, checkWidth } from '../../steps/checks.js';
+import { checkShare, checkStrength, checkWidth, countFrom } from '../../steps/checks.js';
 import { leading, type MatrixView, matrixOf, type Triplets } from '../../steps/matrix-view.js';
 import { byLayer, layersNamed } from '../../steps/selection.js';
-import {
-  RankTraining,
-  TRAINED_RANK_OPTIONS,
-  type TrainedRankOptions,
-  type TrainedRankResult,
-} from '../../steps/trained-ranks.js';
+import { RankTraining, type TrainedRankOptions, type TrainedRankResult } from '../../steps/trained-ranks.js';
 import { asPredicting, extended, fineTune } from '../../steps/tuning.js';
 import { type DynamicalLayer, dynamicalHook, factorInputs } from './hook.js';
 import { factorsOf, type LowRankFactors, PORTABLE_SLOTS, tripletsOf } from './integrator.js';
@@ -64,25 +59,20 @@ export interface DynamicalLowRankOptions extends TrainedRankOptions {
 }
 
 const CALLER = 'dynamicalLowRank';
-const OPTIONS = [
-  'rank',
-  'tolerance',
-  'absoluteTolerance',
-  'fixedLayers',
-  'singleForward',
-  'tuningEpochs',
-  ...TRAINED_RANK_OPTIONS,
-];
-
-function checkOwnOptions(options: DynamicalLowRankOptions): void {
-  checkOptions(options, OPTIONS, CALLER);
-  checkShare(options.tolerance, 'tolerance');
-  checkStrength(options.absoluteTolerance, 'absoluteTolerance');
-  checkFlag(options.singleForward, 'singleForward');
-  checkCount(options.tuningEpochs, 0, 'tuningEpochs');
-  checkExclusive(CALLER, options, ['rank', 'ratio']);
-  checkExclusive(CALLER, options, ['tolerance', 'absoluteTolerance']);
-}
+const SIGNATURE = {
+  caller: CALLER,
+  checks: {
+    tolerance: checkShare,
+    absoluteTolerance: checkStrength,
+    singleForward: checkFlag,
+    tuningEpochs: countFrom(0),
+  },
+  others: ['rank', 'fixedLayers'],
+  exclusive: [
+    ['rank', 'ratio'],
+    ['tolerance', 'absoluteTolerance'],
+  ],
+};
 
 function checkSlots({ name, slots }: Optimizer): void {
   const slot = slots.find((each) => !PORTABLE_SLOTS.includes(each));
@@ -125,7 +115,8 @@ async function firstLayers(
   const given = givenRanks(model, work.views, options);
   const rule = ruleOf(options);
   const spectra = await work.spectra(options);
-  const ceilings = options.ratio === undefined ? undefined : work.ranksForRatio(spectra, options.ratio);
+  const cut = options.ratio ? (await work.truncationFor(model))(spectra) : undefined;
+  const ceilings = cut?.map(({ values }) => values.length);
   return work.views.map((view, at) => {
     const keep = rule && ((values: Float64Array) => Math.min(rule(values), ceilings?.[at] ?? Infinity));
     const rank = Math.min((given ?? ceilings)?.[at] ?? (rule as Keep)(spectra[at].values), view.fullRank);
@@ -178,8 +169,7 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
   data: Data,
   options: DynamicalLowRankOptions = {},
 ): Promise<TrainedRankResult<Input, Output>> {
-  checkOwnOptions(options);
-  const work = new RankTraining(CALLER, original, data, options);
+  const work = new RankTraining(SIGNATURE, original, data, options);
   const { singleForward, epochs = 1, tuningEpochs = 0 } = options;
   const { views, isPredicting } = work;
   const training = work.factorTraining(epochs);

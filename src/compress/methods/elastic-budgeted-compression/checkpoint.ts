@@ -31,7 +31,7 @@ import type { Strategy } from './strategies.js';
 
 export interface StrategyOptions {
   /**
-   * What chooses ranks and bits: the trained `controller` by default. `greedy` takes the step that lowers the error
+   * What chooses ranks and bits: the trained `controller` by default. `greedy` spends where the error falls
    * most for its cost, and so do `rankOnly`, at the most bits, and `bitsOnly`, at full rank. `uniform` treats all
    * layers alike.
    */

@@ -4,18 +4,20 @@
  */
 
 import { EinloomError } from '../../../base/errors.js';
-import { checkOptions } from '../../../base/options.js';
 import { describeValue, elementCount, type Tensor } from '../../../base/tensor.js';
 import { shapesOf } from '../../../decompose/diagram.js';
-import { fileError } from '../../../io/bytes.js';
-import { readModel, writeModel } from '../../../io/model.js';
-import { readSafetensors, type TensorFile, writeSafetensors } from '../../../io/safetensors.js';
+import { checkReading, fileError } from '../../../io/bytes.js';
+import type { Catalog } from '../../../io/catalog.js';
+import { modelInCatalog, writeModel } from '../../../io/model.js';
+import { readSafetensors, safetensorsCatalog, writeSafetensors } from '../../../io/safetensors.js';
+import { bytesSource, finish } from '../../../io/source.js';
 import { sameShape } from '../../../ir/size.js';
 import type { Tensors } from '../../../nn/hook.js';
+import type { Model } from '../../../nn/model.js';
 import { ElasticCheckpoint } from './checkpoint.js';
 import { firstController } from './controller.js';
-import { biasName, type CheckpointContents, type CheckpointRecord, centredLayers } from './deploy.js';
-import { meanName } from './drift.js';
+import { biasName, type CheckpointContents, type CheckpointRecord } from './deploy.js';
+import { meanName, outputCount } from './drift.js';
 import { FORMATS, factorNames } from './formats.js';
 import { MAX_BITS, MIN_BITS } from './quantizer.js';
 import { type ElasticLayer, isWithin, type LayerGroup, ProfileSpace, type SpaceDesign } from './space.js';
@@ -44,8 +46,14 @@ export function writeElasticCheckpoint(checkpoint: ElasticCheckpoint): Uint8Arra
   const saved = readSafetensors(writeModel(model), { keepStored: true });
   const { groups, ...quantization } = space.design;
   const menus = groups.map(({ layers, settings }) => ({ layers, entries: settings }));
+  // The format also has each layer's drift as a product of three norms, which the first release needs to open it.
+  const { inputs, errors } = record.norms;
+  const count = outputCount(model, record.watched);
+  const residuals = errors.map((row, at) => row.map((error) => Math.sqrt(count * error) / (inputs[at] || Infinity)));
+  const norms = { jacobians: inputs.map(() => 1), residuals, ...record.norms };
   const rest: StoredDescription = {
     ...record,
+    norms,
     design: { menus, ...quantization },
     metadata: Object.fromEntries(saved.metadata),
   };
@@ -90,29 +98,43 @@ function shapesIn(layer: ElasticLayer): [string, readonly number[]][] {
   });
 }
 
-function checkContents(contents: CheckpointContents): void {
-  const { model, space, tensors, norms, latency, watched, original, originalLayers, skipped } = contents;
-  const all = { ...model.parameters, ...tensors };
-  const count = space.layers.length;
+/** The scales, the controller and the mean inputs. No other tensor of the file is read. */
+function tensorsIn(file: Catalog, model: Model, space: ProfileSpace): Tensors {
+  const centered = space.layers.filter((layer) => file.names.includes(meanName(layer)));
   const shapes = [
     ...space.layers.flatMap(shapesIn),
     ...Object.entries(firstController(space.groups)).map(([name, { shape }]) => [name, shape] as const),
-    ...centredLayers(contents).flatMap((layer) => [
+    ...centered.flatMap((layer) => [
       [meanName(layer), [elementCount(layer.shape.slice(0, -1))]] as const,
       [biasName(layer), [layer.outputs]] as const,
     ]),
   ];
+  const tensors: Tensors = {};
   for (const [name, shape] of shapes) {
-    const value = all[name] as Tensor | undefined;
+    if (file.names.includes(name) && !Object.hasOwn(model.parameters, name))
+      tensors[name] = finish(file.read(name)) as Tensor;
+    const value = (tensors[name] ?? model.parameters[name]) as Tensor | undefined;
     expect(
       value !== undefined && sameShape(value.shape, shape) && value.data.every(Number.isFinite),
       `The tensor '${name}' is`,
     );
   }
-  const hasResiduals = space.layers.every(({ settings }, at) =>
-    [norms.residuals, norms.errors].every((rows) => areAmounts(rows[at], settings.length)),
-  );
-  expect(hasResiduals && areAmounts(norms.jacobians, count) && areAmounts(norms.inputs, count), 'Its norms are');
+  return tensors;
+}
+
+function checkRecord({
+  model,
+  space,
+  norms,
+  latency,
+  watched,
+  original,
+  originalLayers,
+  skipped,
+}: CheckpointContents): void {
+  const count = space.layers.length;
+  const hasErrors = space.layers.every(({ settings }, at) => areAmounts(norms.errors[at], settings.length));
+  expect(hasErrors && areAmounts(norms.inputs, count), 'Its norms are');
   const prices = latency && [latency.overhead, ...latency.perByte, ...latency.perMultiplyAdd];
   expect(
     !latency || (latency.perByte.length === count && areAmounts(prices as number[], 2 * count + 1)),
@@ -127,26 +149,27 @@ function checkContents(contents: CheckpointContents): void {
   expect(watched.length > 0 && watched.every((name) => model.outputs.includes(name)), 'Its outputs are');
 }
 
-function contentsOf(file: TensorFile): CheckpointContents {
+function contentsOf(file: Catalog): CheckpointContents {
   const { design: stored, metadata, ...record }: StoredDescription = JSON.parse(file.metadata.get(KEYS.rest) as string);
   const { menus, ...quantization } = stored;
   const design = { groups: menus.map(({ layers, entries }) => ({ layers, settings: entries })), ...quantization };
-  const all = [...file.tensors];
-  const own = all.flatMap(([name, value]) =>
-    name.startsWith(MODEL) ? [[name.slice(MODEL.length), value] as const] : [],
-  );
-  const model = readModel(writeSafetensors(new Map(own), { metadata }), { name: 'Its full model' });
+  const own: Catalog = {
+    names: file.names.flatMap((name) => (name.startsWith(MODEL) ? name.slice(MODEL.length) : [])),
+    metadata: new Map(Object.entries(metadata)),
+    read: (name, keepStored) => file.read(MODEL + name, keepStored),
+  };
+  const model = modelInCatalog(own, { name: 'Its full model', isForTraining: true });
   expect(design.groups.length > 0 && design.groups.every(isLayerGroup), 'Its menus are');
-  const tensors = Object.fromEntries(all.filter(([name]) => !name.startsWith(MODEL))) as Tensors;
-  const contents = { ...record, model, tensors, space: new ProfileSpace(model, design) };
-  checkContents(contents);
+  const space = new ProfileSpace(model, design);
+  const contents = { ...record, model, space, tensors: tensorsIn(file, model, space) };
+  checkRecord(contents);
   return contents;
 }
 
 /** Reads what `writeElasticCheckpoint` wrote. `name` is what to call the file in errors. */
 export function readElasticCheckpoint(bytes: Uint8Array, options: { name?: string } = {}): ElasticCheckpoint {
-  checkOptions(options, ['name'], 'readElasticCheckpoint');
-  const file = readSafetensors(bytes, { ...options, keepStored: true });
+  checkReading(bytes, options, ['name'], 'readElasticCheckpoint');
+  const file = finish(safetensorsCatalog(bytesSource(bytes), options.name));
   const version = file.metadata.get(KEYS.version);
   if (version === undefined) throw fileError(options.name, 'holds tensors, but no elastic checkpoint');
   if (Number(version) > VERSION)

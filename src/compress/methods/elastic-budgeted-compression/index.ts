@@ -6,30 +6,34 @@
  * and bits that it can take (`space.ts`).
  * 2. Train the factors under a different profile on each step, together with the controller that maps a budget to a
  * profile (`training.ts`, `loss.ts`, `controller.ts`).
- * 3. Measure the norms that predict how far a profile moves the outputs, which is its *drift* (`probe.ts`,
- * `drift.ts`).
+ * 3. Measure what predicts how far a profile moves the outputs, which is its *drift* (`drift.ts`).
  *
  * The resulting checkpoint picks a profile for a budget (`profiles.ts`), and cuts a model to it (`deploy.ts`).
  */
 
 import { inStages, type ProgressOptions, progressReporter } from '../../../base/progress.js';
+import { sumOf } from '../../../base/totals.js';
 import { shapesOf } from '../../../decompose/diagram.js';
 import type { Data } from '../../../nn/batches.js';
 import { restructure } from '../../../nn/create.js';
 import { factorizedWeight } from '../../../nn/families/network.js';
 import type { Tensors } from '../../../nn/hook.js';
-import { layerNamed, type Model } from '../../../nn/model.js';
+import { layerNamed, type Model, targetOf } from '../../../nn/model.js';
+import { sqrt, square } from '../../../ops/elementwise.js';
+import { mean } from '../../../ops/reduce.js';
 import { zeros } from '../../../ops/tensor.js';
-import { checkExamples, checkModel, checkReachable } from '../../steps/checks.js';
+import type { BudgetOptions } from '../../steps/budget.js';
+import { checkCall, checkReachable } from '../../steps/checks.js';
 import { layerFootprint, modelFootprint } from '../../steps/report.js';
 import { selectLayers } from '../../steps/selection.js';
+import { batchingOf, firstExamples, shuffledExamples } from '../../steps/statistics.js';
 import { fitOptionsOf } from '../../steps/tuning.js';
 import { ElasticCheckpoint, type ElasticSelection } from './checkpoint.js';
-import { biasName } from './deploy.js';
-import { calibrate, watchedOutputs } from './drift.js';
+import { biasName, type CheckpointContents, modelFor } from './deploy.js';
+import { inputNormsOf, meanRowsOf, relativeErrors, squaredDrift, watchedOutputs } from './drift.js';
 import { diagramOf, factorize, factorized, factorNames } from './formats.js';
-import { CALLER, checkElasticOptions, type ElasticCompressionOptions } from './options.js';
-import { probeOf } from './probe.js';
+import { CALLER, type ElasticCompressionOptions, SIGNATURE } from './options.js';
+import { choicesFor, profileOf } from './profiles.js';
 import { designOf, ProfileSpace, type SpaceDesign } from './space.js';
 import { train } from './training.js';
 
@@ -38,6 +42,11 @@ export interface ElasticCompressionResult<Input extends string = string, Output 
   extends ElasticSelection<Input, Output> {
   readonly checkpoint: ElasticCheckpoint<Input, Output>;
 }
+
+const CALIBRATION_EXAMPLES = 10_000;
+/** The drift is measured at these places along the list of profiles, on so many examples. */
+const PROBED_PROFILES = [0.5, 1];
+const PROBED_EXAMPLES = 256;
 
 /** The full model with zeros for factors. It tells every size before any long work. */
 function outlineOf(original: Model, { groups }: SpaceDesign): Promise<Model> {
@@ -68,6 +77,26 @@ async function factorsOf(
   return factors;
 }
 
+/** Turns relative errors into those of the outputs, by the factor that best fits the real drift of a few profiles. */
+async function calibrated(
+  contents: CheckpointContents,
+  data: Data,
+  options: BudgetOptions,
+): Promise<CheckpointContents> {
+  const { model, watched, norms } = contents;
+  const sample = shuffledExamples(model, data, PROBED_EXAMPLES, options.seed);
+  const choices = choicesFor(contents, 'bytes', 'greedy');
+  const misses: number[] = [];
+  for (const place of PROBED_PROFILES) {
+    const choice = choices[Math.floor(place * (choices.length - 1))];
+    const real = await squaredDrift(model, await modelFor(contents, choice), watched, sample, options);
+    misses.push(Math.log(real / profileOf(contents, choice).driftEstimate ** 2));
+  }
+  const known = misses.filter(Number.isFinite);
+  const factor = Math.exp(sumOf(known) / Math.max(1, known.length));
+  return { ...contents, norms: { ...norms, errors: norms.errors.map((row) => row.map((error) => factor * error)) } };
+}
+
 /**
  * Factorizes each layer, and trains the factors to work at any leading ranks and any width, together with a controller
  * that shares a budget out. `checkpoint.select` then gives a model for any budget; `model` is the one for `ratio`.
@@ -77,9 +106,7 @@ export async function elasticCompression<Input extends string, Output extends st
   data: Data,
   options: ElasticCompressionOptions = {},
 ): Promise<ElasticCompressionResult<Input, Output>> {
-  checkElasticOptions(options);
-  checkModel(CALLER, original);
-  checkExamples(CALLER, original, data);
+  checkCall(SIGNATURE, original, data, options);
   const { ratio, seed, logits = original.outputs.find((name) => name === 'logits') } = options;
   const { chosen, skipped } = selectLayers(CALLER, original, options);
   const watched = watchedOutputs(original, logits);
@@ -94,21 +121,26 @@ export async function elasticCompression<Input extends string, Output extends st
   const { layers } = space;
   const start = outline.with({ parameters: await factorsOf(original, space, { seed, ...stage(0) }) });
   const task = { space, inputs: original.inputs, watched, hasLogits: logits !== undefined, options };
-  const probe = await probeOf(start, { layers, watched }, data, fitting);
-  const trained = train(start, data, task, probe, { ...fitting, ...stage(1) });
-  const { model, tensors, norms } = await trained.finally(() => probe.dispose());
-  const centred = layers.filter((layer) => options.correctBias && Object.hasOwn(model.parameters, biasName(layer)));
-  const { inputs, means } = await calibrate(model, { layers, centred }, data, { ...fitting, ...stage(2) });
-
-  const checkpoint = new ElasticCheckpoint<Input, Output>({
+  const { model, tensors } = await train(start, data, task, { ...fitting, ...stage(1) });
+  const errors = await relativeErrors(model, space, tensors, data, options);
+  const passes = { ...targetOf(options), batchSize: fitting.batchSize, signal: options.signal };
+  const sample = firstExamples(
+    model,
+    data,
+    batchingOf(model, firstExamples(model, data, CALIBRATION_EXAMPLES), passes).count,
+  );
+  const centered = layers.filter((layer) => options.correctBias && Object.hasOwn(model.parameters, biasName(layer)));
+  const norms = await inputNormsOf(model, layers, sample, { ...passes, ...stage(2) });
+  const contents = {
     model,
     space,
-    tensors: { ...tensors, ...means },
-    norms: { ...norms, inputs },
+    tensors: { ...tensors, ...(await meanRowsOf(model, centered, sample, passes)) },
+    norms: { inputs: [...sqrt(mean(square(norms), { axis: 0 })).data], errors },
     watched,
     original: before,
     originalLayers: layers.map(({ name }) => layerFootprint(original, name)),
     skipped,
-  });
+  };
+  const checkpoint = new ElasticCheckpoint<Input, Output>(await calibrated(contents, data, { ...passes, seed }));
   return { ...(await checkpoint.select({ ratio })), checkpoint };
 }

@@ -5,28 +5,28 @@ import { map, scalar } from '../../../ir/build.js';
 import type { StepTrace, TracedValues } from '../../../nn/hook.js';
 import { uniformNoise } from '../../../nn/layers/dropout.js';
 import { distillation, squaredError } from '../../../nn/losses.js';
-import { einsum } from '../../../ops/einsum.js';
 import { add, div, log, maximum, mul, sqrt, square, stopGradient, sub } from '../../../ops/elementwise.js';
 import { stack } from '../../../ops/join.js';
 import { matmul } from '../../../ops/products.js';
-import { mean, variance } from '../../../ops/reduce.js';
+import { mean, sum, variance } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { tensor } from '../../../ops/tensor.js';
 import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { featureRows, TINY } from '../../steps/statistics.js';
+import { TINY } from '../../steps/statistics.js';
 import { joined } from './drift.js';
-import { CORE, factorized, factorNames } from './formats.js';
+import { CORE, factorNames } from './formats.js';
 import { factorsInView, type LayerMasks, maskOfCore, type Noise, oneHot } from './masks.js';
 import { type ElasticCompressionOptions, type ElasticPenalties, PENALTIES } from './options.js';
 import { policyOf } from './policy.js';
-import { powerRound, residualOf } from './probe.js';
 import { drawIn, maskName } from './sampling.js';
 import type { ElasticLayer, ProfileSpace } from './space.js';
 
 /** The default augmentation's noise, as a share of each float input's standard deviation. */
 const JITTER = 0.1;
+/** Keeps the gradient of a group's error finite when nothing is masked. */
+const MIN_ENERGY = 1e-6;
 
 /** What training knows of the model. */
 export interface ElasticTask {
@@ -79,30 +79,28 @@ function viewOf(layer: ElasticLayer, picks: Traced, values: TracedValues): Layer
 }
 
 /**
- * The residual's norm, by two rounds of power iteration. Rounding passes gradients through, so only the masked part
- * has one.
+ * The error of the step's profile. Rounding passes gradients through, so only the masked part of the cores has one,
+ * and each group's error is taken to grow as the energy of that.
  */
-function residualNorm(
-  layer: ElasticLayer,
+function profileError(
+  { layers, groups }: ProfileSpace,
   parameters: TracedValues,
-  view: LayerMasks,
-  factors: readonly Traced[],
-  noise: Noise,
+  views: readonly LayerMasks[],
+  errors: Traced,
 ): Traced {
-  const residual = stopGradient(residualOf(layer, parameters, factors));
-  const [first] = powerRound(residual, sub(noise([layer.outputs]), 0.5));
-  const [right, left, value] = powerRound(residual, first);
-  const full = factorNames(layer).map((name) => parameters[name]);
-  const masked = full.with(CORE, mul(full[CORE], stopGradient(sub(1, maskOfCore(view.masks)))));
-  const part = einsum('r,ro,o->', left, featureRows(factorized(layer.diagram, masked).toTensor()), right);
-  return add(value, sub(part, stopGradient(part)));
+  const masked = layers.map((layer, at) =>
+    sum(square(mul(parameters[factorNames(layer)[CORE]], stopGradient(sub(1, maskOfCore(views[at].masks)))))),
+  );
+  const energies = add(
+    stack(groups.map((_, group) => addAll(masked.filter((_, at) => layers[at].group === group)))),
+    MIN_ENERGY,
+  );
+  return matmul(stopGradient(errors), div(energies, stopGradient(energies)));
 }
 
-/**
- * How far a drift is above its limit. It is a logarithm, since the estimate varies by powers of ten with the depth.
- */
-const excess = (drift: Traced, { options: { driftLimit = 0.1 } }: ElasticTask): Traced =>
-  log(maximum(div(drift, driftLimit), 1));
+/** How far a drift, given by its square, is above its limit. As a logarithm, it suits outputs of any size. */
+const excess = (squared: Traced, { options: { driftLimit = 0.1 } }: ElasticTask): Traced =>
+  mul(log(maximum(div(squared, driftLimit ** 2), 1)), 0.5);
 
 export function elasticPenalty(task: ElasticTask, { values, parameters, rerun }: StepTrace): Traced {
   const { space, options } = task;
@@ -111,9 +109,11 @@ export function elasticPenalty(task: ElasticTask, { values, parameters, rerun }:
   const policy = policyOf(space.groups, parameters, draw, options.estimator);
   const views = space.layers.map((layer) => viewOf(layer, policy.picks, values));
   const dither = options.stochasticRounding ? noise : undefined;
-  const factors = space.layers.map((layer, at) => factorsInView(layer, parameters, views[at], dither));
   const profile = Object.fromEntries(
-    space.layers.flatMap((layer, at) => factorNames(layer).map((name, k) => [name, factors[at][k]])),
+    space.layers.flatMap((layer, at) => {
+      const factors = factorsInView(layer, parameters, views[at], dither);
+      return factorNames(layer).map((name, k) => [name, factors[k]]);
+    }),
   );
   const terms: Record<keyof ElasticPenalties, () => Traced | undefined> = {
     distillation() {
@@ -126,8 +126,9 @@ export function elasticPenalty(task: ElasticTask, { values, parameters, rerun }:
       return mul(divergence(task, rerun({ ...inputs, ...profile }), rerun(inputs)), draw.ramp);
     },
     drift() {
-      const norms = space.layers.map((layer, at) => residualNorm(layer, parameters, views[at], factors[at], noise));
-      return mul(add(excess(matmul(stack(norms), draw.gains), task), mean(excess(policy.drifts, task))), draw.ramp);
+      const energy = stopGradient(mean(sum(square(joined(values, task.watched)), { axis: 1 })));
+      const own = profileError(space, parameters, views, sum(mul(policy.picks, draw.errors), { axis: 1 }));
+      return mul(add(excess(mul(own, energy), task), mean(excess(mul(policy.errors, energy), task))), draw.ramp);
     },
     budget: () => policy.budget,
     monotonicity: () => policy.monotonicity,

@@ -1,11 +1,13 @@
 /** A layer at one setting of its group, in the shapes of the full one, so that one kernel serves every setting. */
+
 import type { Tensor } from '../../../base/tensor.js';
-import type { TracedValues } from '../../../nn/hook.js';
+import type { Tensors, TracedValues } from '../../../nn/hook.js';
 import { mul, sub } from '../../../ops/elementwise.js';
 import { outer } from '../../../ops/products.js';
 import { tensor } from '../../../ops/tensor.js';
+import { fused } from '../../../runtime/trace/lift.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { CORE, factorNames } from './formats.js';
+import { CORE, factorized, factorNames } from './formats.js';
 import { atWidths } from './quantizer.js';
 import type { ElasticLayer } from './space.js';
 
@@ -42,12 +44,6 @@ export const oneHot = (length: number, at: number): number[] => Array.from({ len
 export const ranksByBond = ({ diagram, settings, ranks }: ElasticLayer): number[][] =>
   diagram.bonds.map((_, bond) => settings.map(({ level }) => ranks[level][bond]));
 
-/** The names of a layer's factors and scales. */
-export const tensorNames = (layer: ElasticLayer): string[] => [
-  ...factorNames(layer),
-  ...layer.quantizers.flatMap((quantizer) => quantizer?.name ?? []),
-];
-
 export const maskOfCore = (masks: readonly Traced[]): Traced => (masks.length > 1 ? outer(...masks) : masks[0]);
 
 /** The masked and quantized factors. With `noise` they are rounded at random. */
@@ -63,4 +59,21 @@ export function factorsInView(
     const dither = (): Traced | undefined => noise && sub(noise(factor.shape), 0.5);
     return quantizer ? atWidths(factor, quantizer, tensors[quantizer.name], shares, dither()) : factor;
   });
+}
+
+/** The full weight less that of one setting, with hard masks and rounding to the nearest. */
+export function residualAt(layer: ElasticLayer, tensors: Readonly<Tensors>, setting: number): Tensor {
+  const { widths, diagram, quantizers, settings } = layer;
+  const names = [...factorNames(layer), ...quantizers.flatMap((quantizer) => quantizer?.name ?? [])];
+  const key = `elastic residual ${JSON.stringify([diagram.format, quantizers.map((each) => [each?.bits, each?.perChannel])])}`;
+  const width = tensor(oneHot(widths.length, widths.indexOf(settings[setting].bits)));
+  const masks = ranksByBond(layer).map((ranks) =>
+    tensor(Array.from({ length: Math.max(...ranks) }, (_, at) => Number(at < ranks[setting]))),
+  );
+  return fused(key, [width, ...names.map((name) => tensors[name]), ...masks], (shares, ...rest) => {
+    const own = Object.fromEntries(names.map((name, at) => [name, rest[at]]));
+    const full = factorNames(layer).map((name) => own[name]);
+    const seen = factorsInView(layer, own, { shares, masks: rest.slice(names.length) });
+    return [sub(factorized(diagram, full).toTensor(), factorized(diagram, seen).toTensor())];
+  })[0];
 }

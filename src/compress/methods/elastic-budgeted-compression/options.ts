@@ -1,9 +1,10 @@
 /** The options of `elasticCompression`, and their checks. */
-import { checkChoice, checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+
+import { checkFlag, checkOptions } from '../../../base/options.js';
 import { refuse } from '../../../ops/arguments.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { checkNumber, checkRatio, checkStrength } from '../../steps/checks.js';
-import { SELECTION_OPTIONS, type SelectionOptions } from '../../steps/selection.js';
+import { checkEnergy, checkNumber, checkStrength, countFrom, type MethodSignature, oneOf } from '../../steps/checks.js';
+import type { SelectionOptions } from '../../steps/selection.js';
 import { TUNING_OPTIONS, type TuningOptions } from '../../steps/tuning.js';
 
 /** The weights of the terms that join the full model's loss. Zero leaves a term out. */
@@ -69,27 +70,26 @@ export const CALLER = 'elasticCompression';
 
 export const PENALTIES = { distillation: 1, augmentation: 0.2, drift: 0.05, budget: 0.5, monotonicity: 0.1 };
 
-const FLAGS = ['extraOuterBit', 'perChannel', 'stochasticRounding', 'correctBias'] as const;
-const CHOICES = {
-  format: ['tucker', 'cp'],
-  sampling: ['uniform', 'beta'],
-  estimator: ['linearized', 'straightThrough', 'reinforce'],
+export const SIGNATURE: MethodSignature = {
+  caller: CALLER,
+  checks: {
+    format: oneOf('tucker', 'cp'),
+    maxRankShare: checkEnergy,
+    rankMultiple: countFrom(1),
+    extraOuterBit: checkFlag,
+    perChannel: checkFlag,
+    percentile: (value, name) => checkNumber(value, name, 'from 50 to 100', (share) => share >= 50 && share <= 100),
+    stochasticRounding: checkFlag,
+    correctBias: checkFlag,
+    penalties(penalties = {}) {
+      checkOptions(penalties, Object.keys(PENALTIES), '`penalties`');
+      for (const [name, weight] of Object.entries(penalties as object)) checkStrength(weight, `penalties.${name}`);
+    },
+    driftLimit: (value, name) => checkNumber(value, name, 'above 0', (limit) => limit > 0),
+    augment: (value, name) =>
+      value === undefined || typeof value === 'function' || refuse(CALLER, name, 'a function', value),
+    sampling: oneOf('uniform', 'beta'),
+    estimator: oneOf('linearized', 'straightThrough', 'reinforce'),
+  },
+  others: ['bits', 'logits', ...TUNING_OPTIONS],
 };
-const OTHERS = ['ratio', 'maxRankShare', 'rankMultiple', 'bits', 'percentile', 'logits', 'penalties', 'driftLimit'];
-
-export function checkElasticOptions(options: ElasticCompressionOptions): void {
-  const known = [...OTHERS, 'augment', ...FLAGS, ...Object.keys(CHOICES), ...SELECTION_OPTIONS, ...TUNING_OPTIONS];
-  checkOptions(options, known, CALLER);
-  const { penalties = {}, augment } = options;
-  for (const name of FLAGS) checkFlag(options[name], name);
-  for (const [name, choices] of Object.entries(CHOICES))
-    checkChoice(options[name as keyof typeof CHOICES], choices, name);
-  checkRatio(options.ratio);
-  checkNumber(options.maxRankShare, 'maxRankShare', 'above 0 and at most 1', (share) => share > 0 && share <= 1);
-  checkCount(options.rankMultiple, 1, 'rankMultiple');
-  checkNumber(options.percentile, 'percentile', 'from 50 to 100', (value) => value >= 50 && value <= 100);
-  checkNumber(options.driftLimit, 'driftLimit', 'above 0', (limit) => limit > 0);
-  checkOptions(penalties, Object.keys(PENALTIES), '`penalties`');
-  for (const [name, weight] of Object.entries(penalties)) checkStrength(weight, `penalties.${name}`);
-  if (augment !== undefined && typeof augment !== 'function') refuse(CALLER, 'augment', 'a function', augment);
-}

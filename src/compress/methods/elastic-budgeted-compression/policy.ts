@@ -32,8 +32,8 @@ import type { LayerGroup } from './space.js';
 export interface Policy {
   /** `[group, setting]`, one-hot: the profile under which the model runs. */
   readonly picks: Traced;
-  /** These need no run of the model, so every step has them for several budgets. `drifts` has one for each. */
-  readonly drifts: Traced;
+  /** These need no run of the model, so every step has them for several budgets. `errors` has one for each. */
+  readonly errors: Traced;
   readonly budget: Traced;
   readonly monotonicity: Traced;
   /** The term that teaches the controller to lower the divergence, given the divergence under its `picks`. */
@@ -65,12 +65,11 @@ export function policyOf(
   const picks = equal(reshape(argmax(scores, { axis: 1 }), [-1, 1]), iota(scores.shape[1]));
   const shared = {
     picks,
-    drifts: expected(draw.drifts),
+    errors: expected(draw.errors),
     budget: mean(square(div(log(div(expected(draw.costs), draw.limits)), BUDGET_SLACK))),
     monotonicity: mean(add(falls(targets.level), falls(targets.bits))),
   };
-  if (estimator === 'linearized')
-    return { ...shared, divergenceLoss: () => mean(log(maximum(expected(draw.errors), TINY))) };
+  if (estimator === 'linearized') return { ...shared, divergenceLoss: () => mean(log(maximum(shared.errors, TINY))) };
 
   const forecast = matmul(draw.applied, forecastOf(parameters, draw.budgets, draw.traffic));
   const divergenceLoss = (divergence: Traced): Traced => {
@@ -79,8 +78,8 @@ export function policyOf(
     const policyGradient = (): Traced => mul(stopGradient(advantage), sum(mul(picks, logSoftmax(logits))));
     return mul(estimator === 'reinforce' ? add(forecastLoss, policyGradient()) : forecastLoss, draw.isControlled);
   };
-  if (estimator === 'reinforce') return { ...shared, divergenceLoss: divergenceLoss };
+  if (estimator === 'reinforce') return { ...shared, divergenceLoss };
   const soft = softmax(div(scores, draw.temperature));
   const gain = stopGradient(exp(neg(maximum(forecast, Math.log(MIN_DIVERGENCE)))));
-  return { ...shared, divergenceLoss: divergenceLoss, picks: add(picks, mul(sub(soft, stopGradient(soft)), gain)) };
+  return { ...shared, divergenceLoss, picks: add(picks, mul(sub(soft, stopGradient(soft)), gain)) };
 }

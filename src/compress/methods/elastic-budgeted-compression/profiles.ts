@@ -6,7 +6,7 @@ import { sumOf } from '../../../base/totals.js';
 import { checkNumber, checkRatio, checkReachable } from '../../steps/checks.js';
 import { proposals } from './controller.js';
 import { type CheckpointContents, ranksAndBitsOf } from './deploy.js';
-import { driftTable, errorTable } from './drift.js';
+import { errorTable, outputCount } from './drift.js';
 import { type LatencyModel, timeOf, timeTable, trafficOf } from './latency.js';
 import type { ProfileChoice } from './space.js';
 import { risingProfiles, STRATEGIES, type Strategy, withinDrift } from './strategies.js';
@@ -30,7 +30,7 @@ export interface ElasticProfile {
     readonly name: string;
     readonly ranks: readonly number[];
     readonly bits: number;
-    /** The root mean square of the norm of its input. Times `gain`, that is its term of `driftEstimate`. */
+    /** The root mean square of the norm of its input. Times `gain`, that is its share of `driftEstimate`. */
     readonly inputNorm: number;
     readonly gain: number;
     /** The same for `driftBound`. */
@@ -56,19 +56,21 @@ function latencyOf({ latency }: CheckpointContents): LatencyModel {
 }
 
 export function profileOf(contents: CheckpointContents, choice: ProfileChoice): ElasticProfile {
-  const { space, norms, latency } = contents;
+  const { model, watched, space, norms, latency } = contents;
+  const squares = space.layers.map(({ group }, at) => outputCount(model, watched) * norms.errors[at][choice[group]]);
+  const driftEstimate = Math.sqrt(sumOf(squares));
   const layers = space.layers.map((layer, at) => ({
     name: layer.name,
     ...ranksAndBitsOf(layer, choice),
     inputNorm: norms.inputs[at],
-    gain: norms.jacobians[at] * norms.residuals[at][choice[layer.group]],
+    gain: squares[at] / (driftEstimate * norms.inputs[at] || Infinity),
   }));
   return {
     layers,
     bytes: space.cost(choice, 'bytes'),
     multiplyAdds: space.cost(choice, 'multiplyAdds'),
     ...(latency && { milliseconds: timeOf(space, latency, choice) }),
-    driftEstimate: sumOf(layers.map(({ gain, inputNorm }) => gain * inputNorm)),
+    driftEstimate,
   };
 }
 
@@ -79,12 +81,13 @@ export function choicesFor(
   drift = Infinity,
 ): ProfileChoice[] {
   checkChoice(strategy, STRATEGIES, 'strategy');
-  const { space, norms, tensors } = contents;
+  const { model, watched, space, norms, tensors } = contents;
   const [costs, traffic] =
     resource === 'milliseconds'
       ? [timeTable(space, latencyOf(contents)), trafficOf(space, latencyOf(contents))]
       : [space.table((layer, setting) => layer.costs[setting][resource]), Number(resource === 'bytes')];
-  const tables = { costs, drifts: driftTable(space, norms), errors: errorTable(space, norms) };
+  const count = outputCount(model, watched);
+  const tables = { costs, errors: errorTable(space, norms).map((row) => row.map((error) => count * error)) };
   const proposed = strategy === 'controller' ? proposals(space.groups, tensors, traffic) : [];
   return risingProfiles(
     space,

@@ -8,7 +8,7 @@ import type { Layer } from '../../../nn/layer.js';
 import { tensor } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { padded } from './controller.js';
-import { driftTable, errorTable, type Norms } from './drift.js';
+import { errorTable, type Norms } from './drift.js';
 import { gumbel, oneHot, ranksByBond, softMasks } from './masks.js';
 import type { ElasticCompressionOptions } from './options.js';
 import type { LayerGroup, ProfileSpace } from './space.js';
@@ -22,11 +22,8 @@ export interface Draw<T> {
   readonly traffic: T;
   /** Each is `[group, setting]`. */
   readonly costs: T;
-  readonly drifts: T;
   readonly errors: T;
   readonly gumbels: T;
-  /** For each layer, the drift for each unit of its residual's norm. */
-  readonly gains: T;
   /** 1 if the controller chooses, and 0 if `gumbels` force a random profile. */
   readonly isControlled: T;
   readonly temperature: T;
@@ -104,7 +101,7 @@ function drawBudgets(
 /** All the inputs of a step. */
 export function drawFor(
   space: ProfileSpace,
-  norms: Norms,
+  errors: Norms['errors'],
   { number, total }: { number: number; total: number },
   { seed = 0, sampling }: ElasticCompressionOptions,
 ): Tensors {
@@ -118,10 +115,8 @@ export function drawFor(
   });
   const draw: Draw<Tensor> = {
     ...drawBudgets(space, random),
-    drifts: padded(driftTable(space, norms)),
-    errors: padded(errorTable(space, norms)),
+    errors: padded(errorTable(space, { errors })),
     gumbels: padded(gumbels),
-    gains: tensor(norms.jacobians.map((jacobian, at) => jacobian * norms.inputs[at])),
     isControlled: tensor(Number(isControlled)),
     temperature: tensor(temperature),
     ramp: tensor(Math.min(1, (number + 1) / (RAMP * total))),

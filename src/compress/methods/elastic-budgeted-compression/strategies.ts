@@ -4,14 +4,14 @@
  */
 
 import { sumOf } from '../../../base/totals.js';
-import { TINY } from '../../steps/statistics.js';
+import { shareOut } from '../../steps/budget.js';
 import { type GroupSetting, isWithin, type LayerGroup, type ProfileChoice, type ProfileSpace } from './space.js';
 
 export const STRATEGIES = ['controller', 'greedy', 'uniform', 'rankOnly', 'bitsOnly'] as const;
 export type Strategy = (typeof STRATEGIES)[number];
 
-/** The cost, the drift term and the linearized error of each setting of each group. */
-export type SettingTables = Record<'costs' | 'drifts' | 'errors', readonly (readonly number[])[]>;
+/** The cost and the squared drift of each setting of each group. */
+export type SettingTables = Record<'costs' | 'errors', readonly (readonly number[])[]>;
 
 const totalOf = (table: SettingTables['costs'], choice: ProfileChoice): number =>
   sumOf(choice.map((at, group) => table[group][at]));
@@ -22,36 +22,25 @@ const bestBy = <T>(items: readonly T[], score: (item: T) => number): T =>
 const isBelow = (groups: readonly LayerGroup[], a: ProfileChoice, b: ProfileChoice): boolean =>
   groups.every(({ settings }, at) => isWithin(settings[a[at]], settings[b[at]]));
 
-/** The settings of a group above `low`, up to `high`. */
-const between = ({ settings }: LayerGroup, low: number, high: number): number[] =>
-  [...settings.keys()].filter(
-    (at) => at !== low && isWithin(settings[low], settings[at]) && isWithin(settings[at], settings[high]),
-  );
-
 /**
- * The profiles after `from`, up to `to`. Each takes one step towards the setting that lowers the error most for its
- * cost.
+ * The profiles after `from`, up to `to`. The allocator finds the best one at half the way, and each half is then
+ * filled in the same way, so that no rank and no width falls.
  */
 function greedyPath(
   groups: readonly LayerGroup[],
-  { costs, errors }: SettingTables,
+  tables: SettingTables,
   from: ProfileChoice,
   to: ProfileChoice,
 ): ProfileChoice[] {
-  const path: ProfileChoice[] = [];
-  let now = from;
-  const worth = (group: number, at: number): number =>
-    (errors[group][now[group]] - errors[group][at]) / Math.max(costs[group][at] - costs[group][now[group]], TINY);
-  for (;;) {
-    const moves = groups.flatMap((own, group) => between(own, now[group], to[group]).map((at) => [group, at]));
-    if (moves.length === 0) return path;
-    const [group, goal] = bestBy(moves, ([group, at]) => worth(group, at));
-    const towards = (at: number): number[] => between(groups[group], now[group], at);
-    const steps = towards(goal).filter((at) => towards(at).length === 1);
-    const best = bestBy(steps, (at) => worth(group, at));
-    now = now.with(group, best);
-    path.push(now);
-  }
+  const { costs, errors } = tables;
+  const offers = groups.map(({ settings }, group) =>
+    [...settings.keys()]
+      .filter((at) => isWithin(settings[from[group]], settings[at]) && isWithin(settings[at], settings[to[group]]))
+      .map((at) => ({ at, bytes: costs[group][at], cost: errors[group][at] })),
+  );
+  const half = shareOut(offers, (totalOf(costs, from) + totalOf(costs, to)) / 2).map(({ at }) => at);
+  if (isBelow(groups, half, from) || isBelow(groups, to, half)) return [to];
+  return [...greedyPath(groups, tables, from, half), ...greedyPath(groups, tables, half, to)];
 }
 
 /** The longest subsequence of these profiles along which no rank and no width falls. */
@@ -64,16 +53,16 @@ export function monotone(groups: readonly LayerGroup[], choices: readonly Profil
   return bestBy(chains, ({ length }) => length);
 }
 
-/** Raises each group whose term alone is over the limit to its cheapest setting that is not. */
+/** Raises each group whose drift alone is over the limit to its cheapest setting that is not. */
 export function withinDrift(
   groups: readonly LayerGroup[],
-  { costs, drifts }: SettingTables,
+  { costs, errors }: SettingTables,
   choice: ProfileChoice,
   limit: number,
 ): ProfileChoice {
   return groups.map(({ settings }, group) => {
     const safe = [...settings.keys()].filter(
-      (at) => isWithin(settings[choice[group]], settings[at]) && drifts[group][at] <= limit,
+      (at) => isWithin(settings[choice[group]], settings[at]) && errors[group][at] <= limit ** 2,
     );
     return safe.length === 0 || safe.includes(choice[group]) ? choice[group] : bestBy(safe, (at) => -costs[group][at]);
   });
@@ -123,7 +112,7 @@ export function risingProfiles(
       : stops.flatMap((stop, at) => (at === 0 ? [stop] : greedyPath(space.groups, tables, stops[at - 1], stop)));
   const rising: ProfileChoice[] = [];
   for (const choice of choices)
-    if (rising.length === 0 || totalOf(tables.drifts, choice) < totalOf(tables.drifts, rising[rising.length - 1]))
+    if (rising.length === 0 || totalOf(tables.errors, choice) < totalOf(tables.errors, rising[rising.length - 1]))
       rising.push(choice);
   return rising;
 }

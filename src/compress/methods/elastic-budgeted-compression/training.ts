@@ -16,10 +16,9 @@ import { eye } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { extended, fineTune, scheduleFor } from '../../steps/tuning.js';
 import { firstController } from './controller.js';
-import type { Norms } from './drift.js';
+import { relativeErrors } from './drift.js';
 import { factorNames, orthonormal } from './formats.js';
 import { type ElasticTask, elasticPenalty } from './loss.js';
-import type { Probe } from './probe.js';
 import { firstScales } from './quantizer.js';
 import { drawFor } from './sampling.js';
 import type { ElasticLayer } from './space.js';
@@ -27,10 +26,9 @@ import type { ElasticLayer } from './space.js';
 /** The peak of the default optimizer's rate. */
 const LEARNING_RATE = 0.001;
 
-/** The norms are measured again after this many steps. */
-const REFRESH_STEPS = 64;
-/** A new measurement's share of the moving averages of the norms. */
-const NEW_SHARE = 0.5;
+/** The errors of the settings are measured again so many times, but with at least so many steps between. */
+const REFRESHES = 8;
+const MIN_REFRESH_STEPS = 64;
 /** The scales and the controller start untrained, so they learn this many times faster than the model. */
 const RATE_BOOST = 5;
 
@@ -71,18 +69,6 @@ function constrained(optimizer: Optimizer, layers: readonly ElasticLayer[], extr
   return { ...optimizer, update };
 }
 
-/** Moving averages, but for the residuals' norms, which depend on no example. */
-function blended(earlier: Norms, found: Norms): Norms {
-  const mixed = (old: readonly number[], fresh: readonly number[]): number[] =>
-    old.map((value, at) => value + NEW_SHARE * (fresh[at] - value));
-  return {
-    jacobians: mixed(earlier.jacobians, found.jacobians),
-    residuals: found.residuals,
-    inputs: mixed(earlier.inputs, found.inputs),
-    errors: earlier.errors.map((row, at) => mixed(row, found.errors[at])),
-  };
-}
-
 /**
  * Trains the full model into a checkpoint. Batch norms keep their statistics, since one set has to serve every
  * profile.
@@ -91,23 +77,28 @@ export async function train(
   start: Model,
   data: Data,
   task: ElasticTask,
-  probe: Probe,
   fitting: FitOptions,
-): Promise<{ model: Model; tensors: Tensors; norms: Norms }> {
+): Promise<{ model: Model; tensors: Tensors }> {
   const { space, options } = task;
   const extras = firstTensors(start, task);
   const student = extended(start, { parameters: extras });
-  let norms = await probe.measure(student.parameters as Tensors, data);
-  const shapes = Object.entries(drawFor(space, norms, { number: 0, total: 1 }, options));
-  const hook: Hook<Norms> = {
+  const split = (all: Readonly<Tensors>): { model: Model; tensors: Tensors } => {
+    const part = (first: object): Tensors =>
+      Object.fromEntries(Object.entries(first).map(([name, value]) => [name, all[name] ?? value]));
+    return { model: start.with({ parameters: part(start.parameters) }), tensors: part(extras) };
+  };
+  const measure = ({ model, tensors } = split({})) => relativeErrors(model, space, tensors, data, options);
+  const memory = await measure();
+  const shapes = Object.entries(drawFor(space, memory, { number: 0, total: 1 }, options));
+  const hook: Hook<number[][]> = {
     inputs: Object.fromEntries(shapes.map(([name, { shape }]) => [name, shape])),
-    memory: norms,
+    memory,
     penalty: (trace) => elasticPenalty(task, trace),
     async step(step, earlier) {
-      const isDue = step.number % REFRESH_STEPS === REFRESH_STEPS - 1;
-      norms = isDue ? blended(earlier, await probe.measure(await step.read(), step.batch)) : earlier;
-      await step.descend(drawFor(space, norms, step, options));
-      return norms;
+      const isDue = (step.number + 1) % Math.max(MIN_REFRESH_STEPS, Math.ceil(step.total / REFRESHES)) === 0;
+      const errors = isDue ? await measure(split(await step.read())) : earlier;
+      await step.descend(drawFor(space, errors, step, options));
+      return errors;
     },
   };
   const optimizer = constrained(
@@ -120,10 +111,5 @@ export async function train(
   } as Tensors;
   for (const names of space.layers.filter(isOrthonormal).map(factorNames))
     for (const [at, factor] of orthonormal(names.map((name) => all[name])).entries()) all[names[at]] = factor;
-  const part = (like: object): Tensors => Object.fromEntries(Object.keys(like).map((name) => [name, all[name]]));
-  return {
-    model: start.with({ parameters: part(start.parameters) }),
-    tensors: part(extras),
-    norms: blended(norms, await probe.measure(all, data)),
-  };
+  return split(all);
 }

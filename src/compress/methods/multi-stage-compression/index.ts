@@ -7,8 +7,6 @@
  *   rank 100, estimate 40, weakening 0.7 -> rank 58
  */
 
-import { EinloomError } from '../../../base/errors.js';
-import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import { elementCount } from '../../../base/tensor.js';
 import type { DecomposeOptions } from '../../../decompose/options.js';
@@ -20,17 +18,18 @@ import { tuckerNetwork, weightModes } from '../../../nn/families/tensorial/netwo
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import { denseWeight, type Structure } from '../../../nn/structure.js';
-import { checkExamples, checkModel, checkNumber } from '../../steps/checks.js';
-import { type Compressed, compressed, parameterCount, parametersBeside } from '../../steps/report.js';
-import { SELECTION_OPTIONS, type SelectionOptions } from '../../steps/selection.js';
+import { parametersAround } from '../../steps/budget.js';
+import { checkCall, checkNumber, countFrom, type OptionCheck, oneOf } from '../../steps/checks.js';
+import { type Compressed, compressed } from '../../steps/report.js';
+import type { SelectionOptions } from '../../steps/selection.js';
 import { isMatrix, selectInner, termsNetwork } from '../../steps/terms.js';
 import { TUNING_OPTIONS } from '../../steps/tuning.js';
 import { loweringOf } from './lowering.js';
 import { type LayerState, presentRanks, sizeOf } from './ranks.js';
 import {
-  checkSchedule,
+  checkRule,
   type RankSchedule,
-  SCHEDULE_OPTIONS,
+  SCHEDULE_CHECKS,
   type ScheduleOptions,
   scheduleOf,
   totalSize,
@@ -59,24 +58,12 @@ export interface MultiStageCompressionResult<Input extends string = string, Outp
 }
 
 const CALLER = 'multiStageCompression';
-const OPTIONS = [
-  'format',
-  'maxIterations',
-  'minImprovement',
-  ...SCHEDULE_OPTIONS,
-  ...SELECTION_OPTIONS,
-  ...TUNING_OPTIONS,
-];
-
-function checkOwnOptions(options: MultiStageCompressionOptions): void {
-  checkOptions(options, OPTIONS, CALLER);
-  checkSchedule(options);
-  checkChoice(options.format, ['tucker', 'cp'], 'format');
-  checkCount(options.maxIterations, 1, 'maxIterations');
-  checkNumber(options.minImprovement, 'minImprovement', 'between 0 and 1', (share) => share > 0 && share < 1);
-  if (options.format === 'cp' && options.rule === 'evbmf')
-    throw new EinloomError('argument', "The rule 'evbmf' needs the format 'tucker': singular values give no CP rank.");
-}
+const CHECKS: Record<string, OptionCheck> = {
+  ...SCHEDULE_CHECKS,
+  format: oneOf('tucker', 'cp'),
+  maxIterations: countFrom(1),
+  minImprovement: (value, name) => checkNumber(value, name, 'between 0 and 1', (share) => share > 0 && share < 1),
+};
 
 /** A layer that still has its whole weight, and the network that it is to become. */
 export function firstState(layer: Layer, format = 'tucker'): LayerState {
@@ -89,6 +76,7 @@ async function lowerRanks(
   model: Model,
   before: readonly LayerState[],
   schedule: RankSchedule,
+  round: number,
   options: DecomposeOptions,
 ): Promise<{ states: LayerState[]; structures: Record<string, Structure> }> {
   const states = [...before];
@@ -97,7 +85,8 @@ async function lowerRanks(
   for (const [at, state] of before.entries()) {
     const { layer, network } = state;
     const lowering = loweringOf(model, state);
-    const ranks = schedule.nextRanks(state, lowering.core);
+    const ranks = schedule.nextRanks(state, lowering.core, round);
+    if (!ranks) continue;
     const isSmaller = sizeOf({ ...state, ranks }) < sizeOf(state);
     if (!isSmaller && sameShape(ranks, presentRanks(state))) continue;
     const fit = await lowering.to(ranks, { ...options, ...part(at) });
@@ -122,34 +111,33 @@ export async function multiStageCompression<Input extends string, Output extends
   data: Data,
   options: MultiStageCompressionOptions = {},
 ): Promise<MultiStageCompressionResult<Input, Output>> {
-  checkOwnOptions(options);
-  checkModel(CALLER, original);
-  checkExamples(CALLER, original, data);
+  checkCall({ caller: CALLER, checks: CHECKS, others: TUNING_OPTIONS }, original, data, options);
+  checkRule(options);
   const { chosen, skipped } = selectInner(CALLER, original, options, [
     (layer) => (layer === original.layers[0] && layer.kind === 'conv' ? 'it is the first convolution' : undefined),
   ]);
-  const whole = parameterCount(original);
-  const size = { whole, rest: parametersBeside(original, chosen) };
+  const { whole, rest } = parametersAround(original, chosen);
+  const tune = tunerFor(original, data, options);
   let states = chosen.map((layer) => firstState(layer, options.format));
-  const schedule = scheduleOf(CALLER, states, size, options);
-  const tune = tunerFor(original, chosen, data, options);
+  const schedule = await scheduleOf(CALLER, original, data, states, { ...options, onProgress: undefined });
   const { seed = 0, maxIterations = 50 } = options;
   const part = inStages(2 * schedule.rounds, options);
   const rounds: MultiStageCompressionResult['rounds'][number][] = [];
   let model = original;
   let stoppedBy: MultiStageCompressionResult['stoppedBy'] = 'rounds';
-  while (stoppedBy === 'rounds' && rounds.length < schedule.rounds) {
-    const lowered = await lowerRanks(model, states, schedule, { seed, maxIterations, ...part(2 * rounds.length) });
+  for (let round = 0; stoppedBy === 'rounds' && round < schedule.rounds; round++) {
+    const lowered = await lowerRanks(model, states, schedule, round, { seed, maxIterations, ...part(2 * round) });
     if (Object.keys(lowered.structures).length === 0) {
-      stoppedBy = 'ranks';
-      break;
+      // On the way to a goal, ranks may rest for a round.
+      if (!schedule.hasGoals) stoppedBy = 'ranks';
+      continue;
     }
     states = lowered.states;
     model = await restructure(model, lowered.structures, { project: false });
-    const tuned = await tune(model, part(2 * rounds.length + 1));
+    const tuned = await tune(model, part(2 * round + 1));
     model = tuned.model;
     const ranks = Object.fromEntries(states.flatMap(({ layer, ranks }) => (ranks ? [[layer.name, ranks]] : [])));
-    rounds.push({ ranks, ratio: whole / (size.rest + totalSize(states)), loss: tuned.loss });
+    rounds.push({ ranks, ratio: whole / (rest + totalSize(states)), loss: tuned.loss });
     if (totalSize(states) <= schedule.budget) stoppedBy = 'ratio';
   }
   model = await multipliedOut(model, states);

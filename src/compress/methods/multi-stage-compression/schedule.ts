@@ -1,23 +1,28 @@
 /** From the options to a rank rule and the conditions to stop at, all before any work. */
 
 import { EinloomError } from '../../../base/errors.js';
-import { checkChoice, checkCount } from '../../../base/options.js';
-import type { Tensor } from '../../../base/tensor.js';
+import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
-import { checkNumber, checkRatio, checkReachable } from '../../steps/checks.js';
+import { commonRanks, lastPassing } from '../../../decompose/ranks.js';
+import type { Data } from '../../../nn/batches.js';
+import type { Layer } from '../../../nn/layer.js';
+import type { Model } from '../../../nn/model.js';
+import { type BudgetOptions, budgetOf, parametersAround, ranksWithin } from '../../steps/budget.js';
+import { checkNumber, countFrom, type OptionCheck, oneOf } from '../../steps/checks.js';
 import { evbmfRanks, fixedRateRanks, type LayerState, presentRanks, sizeOf, weakened } from './ranks.js';
 
 /** For the options that are left out. */
-const DEFAULTS = { weakening: 0.7, minRank: 21, roundRatio: 1.77, fixedRateRounds: 3, evbmfRounds: 10 };
-/** The relative precision to which the ratio of a round is found. */
-const PRECISION = 1e-6;
+const DEFAULTS = { weakening: 0.7, minRank: 21, roundRatio: 1.77, rounds: 3, evbmfRounds: 10 };
+/** The ratio of a round is sought among the powers of this. */
+const RATIO_STEP = 1 + 1e-6;
 
 export interface ScheduleOptions {
   /**
-   * How each round chooses ranks: `fixedRate`, the default, from the shapes alone; `evbmf` from the singular values.
+   * The paper's rules for each round's ranks: `fixedRate` from the shapes alone, and `evbmf` from the singular values.
+   * By default a `ratio` goes where the outputs on the data need it; with `roundRatio` or no `ratio`, it is `fixedRate`.
    */
   rule?: 'fixedRate' | 'evbmf';
-  /** It stops once the whole model has this many times fewer parameters. */
+  /** How many times fewer parameters the whole model must have. It stops there. */
   ratio?: number;
   /** The most rounds. By default 3, or as many as it takes from `roundRatio` to `ratio`, or 10 for `evbmf`. */
   rounds?: number;
@@ -29,30 +34,34 @@ export interface ScheduleOptions {
   minRank?: number;
 }
 
-export const SCHEDULE_OPTIONS = ['rule', 'ratio', 'rounds', 'roundRatio', 'weakening', 'minRank'];
+export const SCHEDULE_CHECKS: Record<string, OptionCheck> = {
+  rule: oneOf('fixedRate', 'evbmf'),
+  rounds: countFrom(1),
+  roundRatio: (value, name) => checkNumber(value, name, 'above 1', (ratio) => ratio > 1),
+  weakening: (value, name) => checkNumber(value, name, 'above 0, up to 1', (share) => share > 0 && share <= 1),
+  minRank: countFrom(1),
+};
 
 export interface RankSchedule {
   readonly rounds: number;
   /** The parameters that the treated layers may have at the target, or 0 without one. */
   readonly budget: number;
-  nextRanks(state: LayerState, core: Tensor): readonly number[];
+  readonly hasGoals?: boolean;
+  /** Nothing for a layer that stays as it is. `round` counts from 0. */
+  nextRanks(state: LayerState, core: Tensor, round: number): readonly number[] | undefined;
 }
 
 /** Factors that are no smaller than their weight are multiplied out in the end. */
 export const totalSize = (states: readonly LayerState[]): number =>
   sumOf(states.map((state) => Math.min(sizeOf(state), sizeOf({ ...state, ranks: undefined }))));
 
-export function checkSchedule(options: ScheduleOptions): void {
+export function checkRule(options: ScheduleOptions & { format?: string }): void {
   const { rule = 'fixedRate' } = options;
-  checkChoice(rule, ['fixedRate', 'evbmf'], 'rule');
-  checkRatio(options.ratio);
-  checkCount(options.rounds, 1, 'rounds');
-  checkCount(options.minRank, 1, 'minRank');
-  checkNumber(options.roundRatio, 'roundRatio', 'above 1', (ratio) => ratio > 1);
-  checkNumber(options.weakening, 'weakening', 'above 0, up to 1', (share) => share > 0 && share <= 1);
   const others = rule === 'evbmf' ? (['roundRatio'] as const) : (['weakening', 'minRank'] as const);
   const stray = others.find((name) => options[name] !== undefined);
   if (stray) throw new EinloomError('argument', `\`${stray}\` does not apply to the rule '${rule}'.`);
+  if (options.format === 'cp' && rule === 'evbmf')
+    throw new EinloomError('argument', "The rule 'evbmf' needs the format 'tucker': singular values give no CP rank.");
 }
 
 /** The total size after each round at a fixed rate, until it is within the budget or stops falling. */
@@ -73,34 +82,47 @@ function sizesAt(start: readonly LayerState[], roundRatio: number, rounds: numbe
  * rounds do not multiply.
  */
 function leastRoundRatio(states: readonly LayerState[], rounds: number, budget: number): number {
-  let low = 1;
-  let high = totalSize(states);
-  while (high > low * (1 + PRECISION)) {
-    const middle = Math.sqrt(low * high);
-    if (Math.min(...sizesAt(states, middle, rounds, budget)) <= budget) high = middle;
-    else low = middle;
-  }
-  return high;
+  const fallsShort = (power: number): boolean =>
+    Math.min(...sizesAt(states, RATIO_STEP ** power, rounds, budget)) > budget;
+  return RATIO_STEP ** (1 + lastPassing(Math.ceil(Math.log(totalSize(states)) / Math.log(RATIO_STEP)), fallsShort));
 }
 
-/** `size` has the parameters of the whole model at the start, and of all but the treated layers. */
-export function scheduleOf(
+/** Each rank falls by one factor in every round, from where the factors are as large as the weight to its goal. */
+function towards(goals: ReadonlyMap<Layer, readonly number[] | undefined>, rounds: number): RankSchedule['nextRanks'] {
+  return ({ layer, network }, _, round) =>
+    goals.get(layer)?.map((goal, bond) => {
+      const first = commonRanks(network, elementCount(layer.shape))[bond];
+      return Math.floor(goal * (first / goal) ** (1 - (round + 1) / rounds));
+    });
+}
+
+export async function scheduleOf(
   caller: string,
+  model: Model,
+  data: Data,
   states: readonly LayerState[],
-  size: { whole: number; rest: number },
-  options: ScheduleOptions,
-): RankSchedule {
+  options: ScheduleOptions & BudgetOptions,
+): Promise<RankSchedule> {
   const { rule, ratio, weakening = DEFAULTS.weakening, minRank = DEFAULTS.minRank } = options;
-  const budget = ratio === undefined ? 0 : size.whole / ratio - size.rest;
+  const layers = states.map(({ layer }) => layer);
   const leastRank = (rank: number): number =>
     rule === 'evbmf' ? weakened(Math.min(rank, minRank), 1, { weakening, minRank }) : 1;
-  const least = states.map((state) => ({ ...state, ranks: presentRanks(state).map(leastRank) }));
-  checkReachable(caller, ratio ?? 0, size.whole / (size.rest + totalSize(least)));
+  const least = totalSize(states.map((state) => ({ ...state, ranks: presentRanks(state).map(leastRank) })));
+  const budget = ratio ? budgetOf(caller, ratio, parametersAround(model, layers), [least]) : 0;
   if (rule === 'evbmf') {
     const nextRanks: RankSchedule['nextRanks'] = (state, core) => evbmfRanks(state, core, { weakening, minRank });
     return { rounds: options.rounds ?? DEFAULTS.evbmfRounds, budget, nextRanks };
   }
-  const { rounds = ratio && options.roundRatio ? Infinity : DEFAULTS.fixedRateRounds } = options;
+  const { rounds = ratio && options.roundRatio ? Infinity : DEFAULTS.rounds } = options;
+  if (ratio && !rule && !options.roundRatio) {
+    const goals = await ranksWithin(caller, model, data, states, { ...options, ratio });
+    return {
+      rounds,
+      budget,
+      hasGoals: true,
+      nextRanks: towards(new Map(layers.map((layer, at) => [layer, goals[at]])), rounds),
+    };
+  }
   const { roundRatio = ratio ? leastRoundRatio(states, rounds, budget) : DEFAULTS.roundRatio } = options;
   const needed = sizesAt(states, roundRatio, rounds, budget).length;
   return { rounds: Math.min(rounds, needed + 1), budget, nextRanks: (state) => fixedRateRanks(state, roundRatio) };

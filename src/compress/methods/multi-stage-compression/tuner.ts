@@ -3,8 +3,8 @@
 import type { ProgressOptions } from '../../../base/progress.js';
 import type { Data } from '../../../nn/batches.js';
 import type { FitProgress } from '../../../nn/fit.js';
-import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
+import { layersNamed, type SelectionOptions } from '../../steps/selection.js';
 import { fineTune, fitOptionsOf, type TuningOptions } from '../../steps/tuning.js';
 
 export interface RoundTuningOptions extends TuningOptions {
@@ -14,19 +14,15 @@ export interface RoundTuningOptions extends TuningOptions {
 
 type Tuner<M> = (model: M, progress: ProgressOptions) => Promise<{ model: M; loss: number }>;
 
-/**
- * Trains everything but the weights of the layers that were not chosen. Each stretch of `epochs` has a seed of its
- * own.
- */
+/** Trains everything but the weights of the layers in `keep`. Each stretch of `epochs` has a seed of its own. */
 export function tunerFor<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  chosen: readonly Layer[],
   data: Data,
-  options: RoundTuningOptions,
+  options: RoundTuningOptions & SelectionOptions,
 ): Tuner<Model<Input, Output>> {
   const training = fitOptionsOf(original, data, options);
   const { minImprovement } = options;
-  const fixed = original.layers.flatMap((layer) => (chosen.includes(layer) ? [] : layer.parameters));
+  const fixed = layersNamed(original, options.keep ?? [], 'keep').flatMap(({ parameters }) => parameters);
   let seed = options.seed ?? 0;
   return async (start, { onProgress: report }) => {
     const trained = Object.keys(start.parameters).filter((name) => !fixed.includes(name));

@@ -1,16 +1,13 @@
 /** From a ratio for the whole model to a width for each layer. */
 
 import { inStages, type ProgressOptions, progressReporter } from '../../../base/progress.js';
+import { sumOf } from '../../../base/totals.js';
 import { lastPassing } from '../../../decompose/ranks.js';
+import { costOfLosing, energyOf, shareOut, whiteningsOf } from '../../steps/budget.js';
 import { checkReachable } from '../../steps/checks.js';
 import { fitLayers, type Reconstruction } from './chaining.js';
 import { type Ranking, rankingOf } from './choice.js';
 import { channelsIn, type LayerFit, readsOf, sizeWith } from './fits.js';
-
-/** The price of a parameter, as a share of a layer's output energy, is sought between this and 1. */
-const MIN_PRICE = 1e-20;
-/** The bisection ends when its bounds are within this factor. */
-const PRICE_PRECISION = 1.001;
 
 type Layers = Pick<Reconstruction, 'channels' | 'subjects'>;
 
@@ -26,39 +23,24 @@ export function checkBudget(caller: string, layers: Layers, ratio: number): void
 }
 
 /**
- * The widths with about the least sum of losses whose size is within a budget: a parameter has a price, each layer
- * takes the width that is cheapest with its loss, and the price is bisected. All are 1 if nothing else fits.
+ * The widths of least cost whose size is within a budget, or else all 1. A weight's size is the product of two widths,
+ * so the allocator is given each group's size in the whole model, and the most of those that still fit.
  */
 function widthsWithin(
-  rankings: readonly Ranking[],
+  costs: readonly (readonly number[])[],
   budget: number,
   sizeAt: (widths: readonly number[]) => number,
 ): number[] {
-  const whole = rankings.map(({ order }) => order.length);
-  const costs = whole.map((width, at) => (sizeAt(whole) - sizeAt(whole.with(at, 1))) / (width - 1));
-  const widthsAt = (price: number): number[] =>
-    rankings.map(({ losses }, at) => {
-      const totals = losses.map((loss, count) => loss + price * costs[at] * count);
-      return 1 + totals.indexOf(totals.reduce((a, b) => Math.min(a, b)));
-    });
-  if (sizeAt(whole) <= budget) return whole;
-  let low = MIN_PRICE;
-  let high = 1;
-  let best = whole.map(() => 1);
-  while (high > PRICE_PRECISION * low) {
-    const price = Math.sqrt(low * high);
-    const widths = widthsAt(price);
-    if (sizeAt(widths) > budget) low = price;
-    else {
-      high = price;
-      best = widths;
-    }
-  }
-  // A price moves a width in jumps, which can leave part of the budget to spend.
-  for (const at of best.keys())
-    best[at] +=
-      lastPassing(whole[at] - best[at] + 1, (step) => sizeAt(best.with(at, best[at] + step - 1)) <= budget) - 1;
-  return best;
+  const whole = costs.map(({ length }) => length);
+  const size = sizeAt(whole);
+  if (size <= budget) return whole;
+  const offers = costs.map((own, at) => {
+    const each = Math.max(1, (size - sizeAt(whole.with(at, 1))) / (own.length - 1));
+    return own.map((cost, more) => ({ width: 1 + more, bytes: more * each, cost }));
+  });
+  const widthsFor = (allowance: number): number[] => shareOut(offers, allowance - 1).map(({ width }) => width);
+  const most = Math.ceil(sumOf(offers.map((own) => own[own.length - 1].bytes)));
+  return widthsFor(lastPassing(most, (allowance) => sizeAt(widthsFor(allowance)) <= budget));
 }
 
 /** Fits that leave the model `ratio` times fewer parameters, or still fewer. */
@@ -68,20 +50,26 @@ export async function fitWithin(
   ratio: number,
   progress: ProgressOptions,
 ): Promise<LayerFit[]> {
-  const { channels, subjects, regressions, options } = reconstruction;
+  const { channels, subjects, regressions, data, options } = reconstruction;
   const whole = sizeWith(channels, new Map());
-  const stage = inStages(2, progress);
+  const stage = inStages(3, progress);
+  const layers = subjects.map(({ layer }) => layer);
+  const whitenings = await whiteningsOf(channels.model, data, layers, { ...options, ...stage(0) });
   const rankings: Ranking[] = [];
-  const report = progressReporter(subjects.length, stage(0));
+  const report = progressReporter(subjects.length, stage(1));
   for (const regression of regressions) {
     rankings.push(await rankingOf(regression, options));
     await report(rankings.length);
   }
+  const costs = rankings.map(({ losses }, at) => {
+    const energy = energyOf(whitenings[at](channels.model.weight(layers[at].name)));
+    return losses.map((share) => costOfLosing(share, energy));
+  });
   const sizeAt = (widths: readonly number[]): number =>
     sizeOf(reconstruction, (at) => rankings[at].order.slice(0, widths[at]));
   // Layers that read one sum may agree on its channels less than their rankings did, and then need another try.
-  for (let budget = whole / ratio, fitting = stage(1); ; fitting = { signal: progress.signal }) {
-    const widths = widthsWithin(rankings, budget, sizeAt);
+  for (let budget = whole / ratio, fitting = stage(2); ; fitting = { signal: progress.signal }) {
+    const widths = widthsWithin(costs, budget, sizeAt);
     const goals = new Map(subjects.map(({ layer }, at) => [layer.name, { width: widths[at] }]));
     const fits = await fitLayers(reconstruction, goals, fitting);
     const size = sizeWith(channels, readsOf(fits));

@@ -6,16 +6,17 @@
  * (`fits.ts`). A channel that no layer reads any more also leaves the layer that makes it:
  *   784 -> 500 -> 10, with 120 inputs kept in the last layer, becomes 784 -> 120 -> 10
  */
-import { checkChoice, checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+
+import { checkFlag } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Model } from '../../../nn/model.js';
-import { checkExamples, checkExclusive, checkModel, checkRatio, checkShare, checkWidth } from '../../steps/checks.js';
+import { checkCall, checkShare, checkWidth, countFrom, oneOf } from '../../steps/checks.js';
 import { Channels } from '../../steps/narrowing/index.js';
 import { biasOf, rewiringObstacle } from '../../steps/narrowing/rewiring.js';
 import { treatmentsOf } from '../../steps/narrowing/treatments.js';
 import { type Compressed, compressed } from '../../steps/report.js';
-import { byLayer, layersNamed, SELECTION_OPTIONS, type SelectionOptions, selectLayers } from '../../steps/selection.js';
+import { byLayer, layersNamed, type SelectionOptions, selectLayers } from '../../steps/selection.js';
 import { checkPassOptions, PASS_OPTIONS, type PassOptions } from '../../steps/statistics.js';
 import { checkBudget, fitWithin } from './budget.js';
 import { fitLayers } from './chaining.js';
@@ -33,7 +34,7 @@ export interface NeuronReconstructionOptions extends SelectionOptions, PassOptio
   penalty?: number | Readonly<Record<string, number>>;
   /** How many of its input neurons a layer keeps. After a convolution they are channels, also through a flatten. */
   inputWidths?: number | Readonly<Record<string, number>>;
-  /** How many times fewer parameters the whole model must have. */
+  /** How many times fewer parameters the whole model must have. The widths go where the outputs on the data need them. */
   ratio?: number;
   /** Whether the weights of the inputs that stay are fitted again without the penalty; true by default. */
   debias?: boolean;
@@ -49,32 +50,20 @@ export interface NeuronReconstructionOptions extends SelectionOptions, PassOptio
 }
 
 const CALLER = 'neuronReconstruction';
-const GOALS = ['penalty', 'inputWidths', 'ratio'] as const;
-const OPTIONS = [
-  ...GOALS,
-  'debias',
-  'refitBias',
-  'chaining',
-  'solver',
-  'maxIterations',
-  'seed',
-  ...SELECTION_OPTIONS,
-  ...PASS_OPTIONS,
-];
+const SIGNATURE = {
+  caller: CALLER,
+  checks: {
+    debias: checkFlag,
+    refitBias: checkFlag,
+    chaining: oneOf('parallel', 'topDown', 'bottomUp'),
+    solver: oneOf('fista', 'reweighted'),
+    maxIterations: countFrom(1),
+    seed: countFrom(0),
+  },
+  others: ['penalty', 'inputWidths', ...PASS_OPTIONS],
+  exclusive: [['penalty', 'inputWidths', 'ratio']],
+};
 const DEFAULT_PENALTY = 0.02;
-
-function checkOwnOptions(options: NeuronReconstructionOptions): void {
-  checkOptions(options, OPTIONS, CALLER);
-  checkExclusive(CALLER, options, GOALS);
-  checkRatio(options.ratio);
-  checkFlag(options.debias, 'debias');
-  checkFlag(options.refitBias, 'refitBias');
-  checkChoice(options.chaining, ['parallel', 'topDown', 'bottomUp'], 'chaining');
-  checkChoice(options.solver, ['fista', 'reweighted'], 'solver');
-  checkCount(options.maxIterations, 1, 'maxIterations');
-  checkCount(options.seed, 0, 'seed');
-  checkPassOptions(options);
-}
 
 function goalsOf(
   model: Model,
@@ -97,9 +86,8 @@ export async function neuronReconstruction<Input extends string, Output extends 
   data: Data,
   options: NeuronReconstructionOptions = {},
 ): Promise<Compressed<Input, Output>> {
-  checkOwnOptions(options);
-  checkModel(CALLER, original);
-  checkExamples(CALLER, original, data);
+  checkCall(SIGNATURE, original, data, options);
+  checkPassOptions(options);
   const { ratio, chaining, refitBias = true, keep = [] } = options;
   const goals = goalsOf(original, options);
   const channels = new Channels(original, layersNamed(original, keep, 'keep'));

@@ -2,6 +2,7 @@
 
 import { inStages, progressReporter } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
+import { sumOf } from '../../../base/totals.js';
 import { eigh } from '../../../linalg/eigh.js';
 import { svd } from '../../../linalg/svd.js';
 import type { Data } from '../../../nn/batches.js';
@@ -19,10 +20,15 @@ import { activationsAt, batchingOf, featureRows, type PassOptions, pointsOf } fr
  */
 export type Cutoff = { readonly rank: number } | { readonly minVariance: number } | { readonly energy: number };
 
-export interface Components {
+export interface Projection {
   readonly mean: Tensor;
   /** `[inputs, directions]`, orthonormal. */
   readonly basis: Tensor;
+}
+
+export interface Components extends Projection {
+  /** Along each direction of the basis, and then the sum along all the others. */
+  readonly variances: readonly number[];
 }
 
 /** A layer's inputs, as far as their principal components need them. */
@@ -93,8 +99,10 @@ function componentsIn({ mean: centre, total, most, leading }: Sample, cutoff: Cu
   for (let count = first; ; count *= 2) {
     const { variances, directions } = leading(Math.min(count, most));
     const kept = countKept([...variances.data], total, cutoff);
-    if (kept !== undefined || variances.shape[0] === most)
-      return { mean: cast(centre, 'f32'), basis: cast(slice(directions, { axis: 1, stop: kept }), 'f32') };
+    if (kept === undefined && variances.shape[0] < most) continue;
+    const own = Array.from(variances.data.subarray(0, kept), (variance) => Math.max(0, variance));
+    const basis = cast(slice(directions, { axis: 1, stop: kept }), 'f32');
+    return { mean: cast(centre, 'f32'), basis, variances: [...own, Math.max(0, total - sumOf(own))] };
   }
 }
 

@@ -6,24 +6,25 @@
  * (`pruning.ts`), and trains on:
  *   x W + b  ->  ((x - mean) U) (U^T W) + (b + mean W)
  */
+
 import { EinloomError } from '../../../base/errors.js';
-import { checkCount, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
-import { checkEnergy, checkExamples, checkModel, checkStrength, checkWidth } from '../../steps/checks.js';
+import { checkCall, checkEnergy, checkStrength, checkWidth, countFrom } from '../../steps/checks.js';
 import { sampleOf } from '../../steps/moments.js';
 import { Channels } from '../../steps/narrowing/index.js';
 import { type Rewiring, rewire, rewiringObstacle } from '../../steps/narrowing/rewiring.js';
 import { take } from '../../steps/narrowing/sliced.js';
 import { type Narrowed, treatmentsOf } from '../../steps/narrowing/treatments.js';
 import { type Compressed, compressed } from '../../steps/report.js';
-import { byLayer, layersNamed, SELECTION_OPTIONS, type SelectionOptions, selectLayers } from '../../steps/selection.js';
+import { byLayer, layersNamed, type SelectionOptions, selectLayers } from '../../steps/selection.js';
 import { checkPassOptions } from '../../steps/statistics.js';
 import { fineTune, fitOptionsOf, TUNING_OPTIONS, type TuningOptions } from '../../steps/tuning.js';
+import { componentsWithin } from './budget.js';
 import { type Components, type Cutoff, componentsOf } from './components.js';
-import { frontOf, projected, saves } from './projection.js';
+import { frontOf, mostSaving, projected } from './projection.js';
 import { checkWidths, pruned } from './pruning.js';
 
 /** The options of `principalComponentNetwork`. */
@@ -37,6 +38,11 @@ export interface PrincipalComponentNetworkOptions extends SelectionOptions, Tuni
   minVariance?: number;
   /** Keeps the fewest directions that hold this share of the variance; 0.95 by default. */
   energy?: number;
+  /**
+   * In place of those three: how many times fewer parameters the whole model must have, its frozen bases counted. The
+   * directions go where the outputs on the data need them.
+   */
+  ratio?: number;
   /** How many outputs these layers keep. All the layers that read them must be among those treated. */
   outputWidths?: Readonly<Record<string, number>>;
   /** Drops any other output, where it can, whose rows in the next basis have a sum of sizes below this. */
@@ -55,39 +61,28 @@ export interface PrincipalComponentNetworkResult<Input extends string = string, 
 }
 
 const CALLER = 'principalComponentNetwork';
-const OPTIONS = [
-  'rank',
-  'minVariance',
-  'energy',
-  'outputWidths',
-  'minScore',
-  'samples',
-  ...SELECTION_OPTIONS,
-  ...TUNING_OPTIONS,
-];
+const SIGNATURE = {
+  caller: CALLER,
+  checks: {
+    minVariance: checkStrength,
+    energy: checkEnergy,
+    minScore: checkStrength,
+    samples: countFrom(2),
+    epochs: countFrom(0),
+    seed: countFrom(0),
+  },
+  others: ['rank', 'outputWidths', ...TUNING_OPTIONS],
+  exclusive: ['rank', 'minVariance', 'energy'].map((name) => ['ratio', name]),
+};
 const DEFAULT_ENERGY = 0.95;
-
-function checkOwnOptions(options: PrincipalComponentNetworkOptions): void {
-  checkOptions(options, OPTIONS, CALLER);
-  const { rank, minVariance, energy } = options;
-  if (
-    [typeof rank === 'number' ? rank : undefined, minVariance, energy].filter((value) => value !== undefined).length > 1
-  )
-    throw new EinloomError(
-      'argument',
-      `${CALLER} takes only one of \`minVariance\`, \`energy\` and a \`rank\` for all layers.`,
-    );
-  checkStrength(minVariance, 'minVariance');
-  checkEnergy(energy);
-  checkStrength(options.minScore, 'minScore');
-  checkCount(options.seed, 0, 'seed');
-  checkPassOptions(options);
-  checkCount(options.samples, 2, 'samples');
-  checkCount(options.epochs, 0, 'epochs');
-}
 
 /** The cutoff of the layers that are given no rank. */
 function commonCutoff({ rank, minVariance, energy }: PrincipalComponentNetworkOptions): Cutoff | undefined {
+  const rules = [typeof rank === 'number' ? rank : undefined, minVariance, energy];
+  if (rules.filter((value) => value !== undefined).length > 1) {
+    const names = '`minVariance`, `energy` and a `rank` for all layers';
+    throw new EinloomError('argument', `${CALLER} takes only one of ${names}.`);
+  }
   if (minVariance !== undefined) return { minVariance };
   return energy !== undefined || rank === undefined ? { energy: energy ?? DEFAULT_ENERGY } : undefined;
 }
@@ -103,7 +98,7 @@ function transformed(
   const rewirings = new Map<string, Rewiring>();
   for (const [layer, { mean, basis }] of components) {
     const { name } = layer;
-    if (!isNamed(layer) && !saves(layerNamed(narrow, name).shape, basis.shape[1])) continue;
+    if (!isNamed(layer) && basis.shape[1] > mostSaving(layerNamed(narrow, name))) continue;
     const inputs = channels.remaining(layer, 'input', dropped);
     const left = { mean: take(mean, inputs), basis: take(basis, inputs) };
     rewirings.set(name, projected(layer, left, narrow.weight(name)));
@@ -124,10 +119,9 @@ export async function principalComponentNetwork<Input extends string, Output ext
   data: Data,
   options: PrincipalComponentNetworkOptions = {},
 ): Promise<PrincipalComponentNetworkResult<Input, Output>> {
-  checkOwnOptions(options);
-  checkModel(CALLER, original);
-  checkExamples(CALLER, original, data);
-  const { epochs = 1, samples = 5000, keep = [], minScore, loss } = options;
+  checkCall(SIGNATURE, original, data, options);
+  checkPassOptions(options);
+  const { epochs = 1, samples = 5000, keep = [], minScore, loss, ratio } = options;
   const training = epochs > 0 ? fitOptionsOf(original, data, options) : undefined;
   const [ranks, widths] = (['rank', 'outputWidths'] as const).map((name) =>
     byLayer(original, options[name], name, checkWidth),
@@ -143,10 +137,10 @@ export async function principalComponentNetwork<Input extends string, Output ext
   const stage = inStages(training ? 3 : 2, options);
   const cutoffOf = ({ name }: Layer): Cutoff =>
     ranks.has(name) ? { rank: ranks.get(name) as number } : (common as Cutoff);
-  const components = await componentsOf(original, new Map(chosen.map((layer) => [layer, cutoffOf(layer)])), sample, {
-    ...options,
-    ...stage(0),
-  });
+  const analysis = { ...options, ...stage(0) };
+  const components = await (ratio
+    ? componentsWithin(CALLER, original, chosen, sample, { ...analysis, ratio })
+    : componentsOf(original, new Map(chosen.map((layer) => [layer, cutoffOf(layer)])), sample, analysis));
   const isNamed = ({ name }: Layer): boolean => typeof options.rank === 'object' && ranks.has(name);
   const narrowed = transformed(channels, components, pruned(channels, components, widths, minScore), isNamed);
   const found = [...components].map(([{ name }, { basis }]) => [name, basis.shape[1]] as const);

@@ -15,7 +15,7 @@ import { samePadding, slideOver, windowsFor } from '../../../ops/window.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import type { Rewiring } from '../../steps/narrowing/rewiring.js';
 import type { Front } from '../../steps/narrowing/treatments.js';
-import type { Components } from './components.js';
+import type { Projection } from './components.js';
 
 /** The zeros that a convolution reads before and after each spatial axis of `x`. */
 function paddingOf({ window, options }: Layer, x: Traced): [Size, Size][] {
@@ -29,7 +29,7 @@ function paddingOf({ window, options }: Layer, x: Traced): [Size, Size][] {
 }
 
 /** The frozen step before the layer. It does the padding too, since a border of zeros has components like any input. */
-export function projecting(layer: Layer, components: Components): Pick<Rewiring, 'front' | 'options'> {
+export function projecting(layer: Layer, components: Projection): Pick<Rewiring, 'front' | 'options'> {
   const { padding: _, ...options } = layer.options;
   return {
     options,
@@ -44,7 +44,7 @@ export function projecting(layer: Layer, components: Components): Pick<Rewiring,
 }
 
 /** The weight in the components, and what the mean adds to the bias. */
-export function projected(layer: Layer, components: Components, weight: Tensor): Rewiring {
+export function projected(layer: Layer, components: Projection, weight: Tensor): Rewiring {
   const taps = reshape(weight, [-1, ...weight.shape.slice(-2)]);
   const inBasis = einsum('me,tmn->ten', components.basis, taps);
   return {
@@ -54,11 +54,14 @@ export function projected(layer: Layer, components: Components, weight: Tensor):
   };
 }
 
-/** Whether a weight of this shape would have fewer numbers in so many directions, counting the basis and the mean. */
-export function saves(shape: readonly number[], directions: number): boolean {
+/** The numbers of a layer's weight in so many directions, with the basis and the mean. */
+export const projectedSize = ({ shape, inputs }: Layer, directions: number): number =>
+  (elementCount(shape) / inputs + inputs) * directions + inputs;
+
+/** The most directions in which that is fewer than the whole weight has. */
+export function mostSaving({ shape, inputs }: Layer): number {
   const size = elementCount(shape);
-  const inputs = shape[shape.length - 2];
-  return (size / inputs) * directions + inputs * (directions + 1) < size;
+  return Math.ceil((size - inputs) / (size / inputs + inputs)) - 1;
 }
 
 /**

@@ -1,7 +1,5 @@
 /** From a layer's weight to factors on grids: the rank, the start, and the paper's baselines. */
 
-import { EinloomError } from '../../../base/errors.js';
-import { checkChoice, checkCount } from '../../../base/options.js';
 import { inStages, type ProgressOptions } from '../../../base/progress.js';
 import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { cp } from '../../../decompose/cp.js';
@@ -15,8 +13,7 @@ import { bySite, fitPair } from '../../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import type { Structure } from '../../../nn/structure.js';
-import { checkRatio } from '../../steps/checks.js';
-import type { Treatment } from '../../steps/report.js';
+import { checkRatio, countFrom, oneOf } from '../../steps/checks.js';
 import { asColumns, factorNames, termsNetwork } from '../../steps/terms.js';
 import { fitOnGrids } from './admm.js';
 import { type Gridded, rounded } from './grid.js';
@@ -42,21 +39,16 @@ export interface FittingOptions {
   seed?: number;
 }
 
-export const FITTING_OPTIONS = ['bits', 'layerRatio', 'rank', 'quantizer', 'fitting', 'start', 'maxIterations', 'seed'];
-
-export function checkFitting(options: FittingOptions): void {
-  checkCount(options.bits, 2, 'bits', 8);
-  checkRatio(options.layerRatio, 'layerRatio');
-  checkCount(options.rank, 1, 'rank');
-  checkChoice(options.quantizer, ['leastSquares', 'minMax'], 'quantizer');
-  checkChoice(options.fitting, ['joint', 'rounding'], 'fitting');
-  checkChoice(options.start, ['corrected', 'plain', 'random'], 'start');
-  checkCount(options.maxIterations, 1, 'maxIterations');
-  checkCount(options.seed, 0, 'seed');
-
-  if (options.start === 'random' && options.fitting === 'rounding')
-    throw new EinloomError('argument', "A random `start` needs the `fitting` 'joint'.");
-}
+export const FITTING_CHECKS = {
+  bits: countFrom(2, 8),
+  layerRatio: checkRatio,
+  rank: countFrom(1),
+  quantizer: oneOf('leastSquares', 'minMax'),
+  fitting: oneOf('joint', 'rounding'),
+  start: oneOf('corrected', 'plain', 'random'),
+  maxIterations: countFrom(1),
+  seed: countFrom(0),
+};
 
 /** The highest rank within the ratio. It may exceed the size of every axis. */
 export function rankOf(caller: string, layer: Layer, { rank, layerRatio = 2 }: FittingOptions): number {
@@ -98,23 +90,20 @@ async function gridsFor(
 
 /** The model with these layers factorized, and the grid that each of their factors is to take. */
 export async function factorizeLayers<Input extends string, Output extends string>(
-  caller: string,
   model: Model<Input, Output>,
-  layers: readonly Layer[],
+  ranks: ReadonlyMap<Layer, number>,
   options: FittingOptions & ProgressOptions,
-): Promise<{ model: Model<Input, Output>; grids: Map<string, Gridded>; treated: Treatment[] }> {
+): Promise<{ model: Model<Input, Output>; grids: Map<string, Gridded> }> {
   const { bits = 4 } = options;
-  const stage = inStages(layers.length, options);
-  const treated = layers.map((layer) => ({ name: layer.name, ranks: [rankOf(caller, layer, options)], bits }));
+  const stage = inStages(ranks.size, options);
   const grids = new Map<string, Gridded>();
   const structures = new Map<string, Structure>();
-  for (const [at, layer] of layers.entries()) {
+  for (const [at, [layer, rank]] of [...ranks].entries()) {
     const network = termsNetwork(layer);
-    const { ranks } = treated[at];
-    const own = await gridsFor(model.weight(layer.name), network, ranks[0], { ...options, bits, ...stage(at) });
+    const own = await gridsFor(model.weight(layer.name), network, rank, { ...options, bits, ...stage(at) });
     for (const [mode, name] of factorNames(layer, network).entries()) grids.set(name, own[mode]);
     const factors = own.map(({ values }) => values);
-    structures.set(layer.name, fittedStructure(network.title, network, { factors, ranks }));
+    structures.set(layer.name, fittedStructure(network.title, network, { factors, ranks: [rank] }));
   }
-  return { model: await restructure(model, Object.fromEntries(structures), { project: false }), grids, treated };
+  return { model: await restructure(model, Object.fromEntries(structures), { project: false }), grids };
 }

@@ -9,7 +9,7 @@
 
 import { BYTES } from '../../../base/dtype.js';
 import { EinloomError } from '../../../base/errors.js';
-import { checkCount, checkFlag, checkOptions } from '../../../base/options.js';
+import { checkCount, checkFlag } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import { checkTensor, type Tensor } from '../../../base/tensor.js';
 import { viewed } from '../../../decompose/diagram.js';
@@ -17,15 +17,17 @@ import type { Data } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import { cast } from '../../../ops/elementwise.js';
-import { checkExamples, checkExclusive, checkModel } from '../../steps/checks.js';
+import { LEFT_WHOLE } from '../../steps/budget.js';
+import { checkCall, countFrom, type MethodSignature } from '../../steps/checks.js';
 import { type Compressed, compressed, layerFootprint, type Treatment } from '../../steps/report.js';
-import { layersNamed, type Obstacle, SELECTION_OPTIONS, type SelectionOptions } from '../../steps/selection.js';
+import { layersNamed, type Obstacle, type SelectionOptions } from '../../steps/selection.js';
 import { checkPassOptions, PASS_OPTIONS, type PassOptions, shuffledExamples } from '../../steps/statistics.js';
 import { isMatrix, selectInner } from '../../steps/terms.js';
 import { withRoundedActivations } from './activations.js';
-import { checkFitting, FITTING_OPTIONS, type FittingOptions, factorizeLayers } from './fitting.js';
+import { ranksForBytes } from './budget.js';
+import { FITTING_CHECKS, type FittingOptions, factorizeLayers, rankOf } from './fitting.js';
 import { type Gridded, rounded } from './grid.js';
-import { normsOf, recalibrated } from './recalibration.js';
+import { checkedNorms, normsOf, recalibrated } from './recalibration.js';
 import { withStored } from './storing.js';
 
 /**
@@ -33,6 +35,11 @@ import { withStored } from './storing.js';
  * have a structure. The others' whole weights are rounded to `otherBits`, unless they are in `keep`.
  */
 export interface QuantizationAwareCpOptions extends SelectionOptions, FittingOptions, PassOptions {
+  /**
+   * In place of `layerRatio` and `rank`: how many times fewer bytes the whole model must have. The ranks go where the
+   * outputs on the data need them, and a layer stays whole where `otherBits` serve it better.
+   */
+  ratio?: number;
   /**
    * For the weights that are not factorized, and the batch norms' scales and biases; 8 by default. `false` keeps
    * floats.
@@ -54,39 +61,31 @@ export interface QuantizationAwareCpResult<Input extends string = string, Output
 }
 
 const CALLER = 'quantizationAwareCp';
-const OPTIONS = [
-  ...FITTING_OPTIONS,
-  'otherBits',
-  'activationBits',
-  'recalibrate',
-  ...SELECTION_OPTIONS,
-  ...PASS_OPTIONS,
-];
+const SIGNATURE: MethodSignature = {
+  caller: CALLER,
+  checks: {
+    ...FITTING_CHECKS,
+    otherBits: (value, name) => checkCount(value === false ? undefined : value, 2, name, 8),
+    activationBits: countFrom(2, 16),
+    recalibrate: checkFlag,
+  },
+  others: PASS_OPTIONS,
+  exclusive: [['rank', 'layerRatio', 'ratio']],
+  isDataOptional: true,
+};
 
 /** How many examples the activations' ranges come from. */
 const RANGE_EXAMPLES = 500;
 
-function checkOwnOptions(options: QuantizationAwareCpOptions): void {
-  checkOptions(options, OPTIONS, CALLER);
-  checkFitting(options);
-  checkExclusive(CALLER, options, ['rank', 'layerRatio']);
-  if (options.otherBits !== false) checkCount(options.otherBits, 2, 'otherBits', 8);
-  checkCount(options.activationBits, 2, 'activationBits', 16);
-  checkFlag(options.recalibrate, 'recalibrate');
-  checkPassOptions(options);
-}
-
-function checkData(
-  model: Model,
-  data: Data | undefined,
-  { activationBits, recalibrate }: QuantizationAwareCpOptions,
-): void {
-  const refuse = (purpose: string): never => {
-    throw new EinloomError('argument', `${CALLER} needs data for ${purpose}.`);
-  };
-  if (data !== undefined) checkExamples(CALLER, model, data);
-  else if (activationBits) refuse('the ranges of `activationBits`');
-  else if (recalibrate !== false && normsOf(model).length > 0) refuse('the batch norms, or else `recalibrate: false`');
+function checkNeeds(model: Model, data: Data | undefined, options: QuantizationAwareCpOptions): void {
+  if (options.start === 'random' && options.fitting === 'rounding')
+    throw new EinloomError('argument', "A random `start` needs the `fitting` 'joint'.");
+  if (data !== undefined) return;
+  // The statistics of an imported model never train, so without data they may stay, unless the caller asks.
+  const { activationBits, recalibrate = model.contents.program.updates.length > 0 } = options;
+  if (activationBits) throw new EinloomError('argument', `${CALLER} needs data for the ranges of \`activationBits\`.`);
+  if (recalibrate && normsOf(model).length > 0)
+    throw new EinloomError('argument', `${CALLER} needs data for the batch norms, or else \`recalibrate: false\`.`);
 }
 
 function sparedBy({ layers }: Model): Obstacle[] {
@@ -97,10 +96,9 @@ function sparedBy({ layers }: Model): Obstacle[] {
   ];
 }
 
-/** The whole float weights that are neither factorized nor kept, and the batch norms' scales and biases. */
-function roundOthers(
+/** The whole float weights that are not kept, and the `batchNorm` layers' scales and biases. */
+function roundWhole(
   model: Model,
-  factorized: readonly Layer[],
   { otherBits: bits = 8, quantizer = 'leastSquares', keep = [] }: QuantizationAwareCpOptions,
 ): { layers: Layer[]; grids: Map<string, Gridded> } {
   if (bits === false) return { layers: [], grids: new Map() };
@@ -109,10 +107,11 @@ function roundOthers(
     Object.hasOwn(model.parameters, name) &&
     !kept.includes(name) &&
     /^f(32|64)$/.test(checkTensor(model.parameters[name], name));
-  const layers = model.layers.filter(
-    (layer) => !factorized.includes(layer) && layer.structure === 'dense' && layer.parameters.every(canRound),
-  );
-  const norms = normsOf(model).flatMap((norm) => [`${norm}.scale`, `${norm}.bias`].filter(canRound));
+  const layers = model.layers.filter((layer) => layer.structure === 'dense' && layer.parameters.every(canRound));
+  const norms = model.contents.program.updates.flatMap(({ name }) => {
+    const norm = /^(.*)\.variance$/s.exec(name)?.[1];
+    return norm === undefined ? [] : [`${norm}.scale`, `${norm}.bias`].filter(canRound);
+  });
   const grids = [...layers.flatMap(({ parameters }) => parameters), ...norms].map(
     (name) => [name, rounded(model.parameters[name] as Tensor, { bits, quantizer })] as const,
   );
@@ -130,23 +129,44 @@ function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activ
 }
 
 /**
- * Replaces weights by CP factors in packed integers. `data` is unlabelled, and only for recalibrating batch norms and
- * for `activationBits`.
+ * Replaces weights by CP factors in packed integers. `data` needs no labels. It serves to share out a `ratio`, to
+ * recalibrate batch norms, and for `activationBits`.
  */
 export async function quantizationAwareCp<Input extends string, Output extends string>(
   original: Model<Input, Output>,
   data?: Data,
   options: QuantizationAwareCpOptions = {},
 ): Promise<QuantizationAwareCpResult<Input, Output>> {
-  checkOwnOptions(options);
-  checkModel(CALLER, original);
-  checkData(original, data, options);
-  const { activationBits, otherBits = 8, recalibrate = true, seed = 0 } = options;
+  checkCall(SIGNATURE, original, data, options);
+  checkPassOptions(options);
+  checkNeeds(original, data, options);
+  const {
+    ratio,
+    bits = 4,
+    quantizer = 'leastSquares',
+    activationBits,
+    otherBits = 8,
+    recalibrate = true,
+    seed = 0,
+  } = options;
   const { chosen, skipped } = selectInner(CALLER, original, options, sparedBy(original));
-  const stage = inStages(3, options);
-  const fitted = await factorizeLayers(CALLER, original, chosen, { ...options, ...stage(0) });
-  const others = roundOthers(original, chosen, options);
-  const grids = new Map([...fitted.grids, ...others.grids]);
+  const norms = data && recalibrate ? checkedNorms(CALLER, original) : [];
+  const stage = inStages(4, options);
+  const whole = roundWhole(original, options);
+  const ranks = ratio
+    ? await ranksForBytes(CALLER, { original, whole: withStored(original, whole.grids) }, chosen, data, {
+        ...options,
+        ...stage(0),
+        ratio,
+        bits,
+        quantizer,
+      })
+    : new Map(chosen.map((layer) => [layer, rankOf(CALLER, layer, options)]));
+  const fitted = await factorizeLayers(original, ranks, { ...options, ...stage(1) });
+  const others = whole.layers.filter((layer) => !ranks.has(layer));
+  const grids = new Map(
+    [...whole.grids, ...fitted.grids].filter(([name]) => Object.hasOwn(fitted.model.parameters, name)),
+  );
   // The passes over the data see the values that the integers stand for.
   const values = [...grids].map(([name, grid]) => {
     const old = fitted.model.parameters[name];
@@ -154,20 +174,25 @@ export async function quantizationAwareCp<Input extends string, Output extends s
   });
   let model = fitted.model.with({ parameters: Object.fromEntries(values) });
   // Data that is sorted by class would give batches that are unlike the whole.
-  if (data && recalibrate && normsOf(model).length > 0)
-    model = await recalibrated(model, shuffledExamples(model, data, Infinity, seed), { ...options, ...stage(1) });
+  if (data && norms.length > 0)
+    model = await recalibrated(model, shuffledExamples(model, data, Infinity, seed), { ...options, ...stage(2) });
   if (data && activationBits) {
-    const layers = [...chosen, ...others.layers.filter(({ kind }) => kind !== 'embedding')];
+    const factorized = [...ranks.keys()];
+    const layers = [...factorized, ...others.filter(({ kind }) => kind !== 'embedding')];
     const sample = shuffledExamples(model, data, RANGE_EXAMPLES, seed);
-    const rounding = { layers, factorized: chosen, bits: activationBits };
-    model = await withRoundedActivations(model, sample, rounding, { ...options, ...stage(2) });
+    const rounding = { layers, factorized, bits: activationBits };
+    model = await withRoundedActivations(model, sample, rounding, { ...options, ...stage(3) });
   }
   model = withStored(model, grids);
-  options.onProgress?.({ done: 3, total: 3 });
-  const all = [...fitted.treated, ...others.layers.map(({ name }) => ({ name, ranks: [], bits: otherBits as number }))];
-  const treated = original.layers.flatMap((layer) => all.filter(({ name }) => name === layer.name));
+  options.onProgress?.({ done: 4, total: 4 });
+  const treated = original.layers.flatMap((layer): Treatment[] => {
+    const rank = ranks.get(layer);
+    if (rank) return [{ name: layer.name, ranks: [rank], bits }];
+    return others.includes(layer) ? [{ name: layer.name, ranks: [], bits: otherBits as number }] : [];
+  });
+  const left = chosen.flatMap((layer) => (ranks.has(layer) ? [] : { name: layer.name, reason: LEFT_WHOLE }));
   return {
-    ...compressed(original, model, { method: 'quantization-aware-cp', treated, skipped }),
+    ...compressed(original, model, { method: 'quantization-aware-cp', treated, skipped: [...skipped, ...left] }),
     bitOperations: { before: bitOperationsOf(original), after: bitOperationsOf(model, treated, activationBits) },
   };
 }

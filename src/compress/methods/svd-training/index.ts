@@ -6,7 +6,6 @@
  *   s = [9, 4, 0.01, 0.002], energy 0.99 -> rank 2
  */
 
-import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { vectorResult } from '../../../linalg/arguments.js';
@@ -23,10 +22,10 @@ import { sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { checkEnergy, checkExclusive, checkStrength } from '../../steps/checks.js';
+import { checkEnergy, checkStrength, countFrom, oneOf } from '../../steps/checks.js';
 import { type MatrixView, matrixOf, type Triplets } from '../../steps/matrix-view.js';
 import type { Compressed } from '../../steps/report.js';
-import { RankTraining, TRAINED_RANK_OPTIONS, type TrainedRankOptions } from '../../steps/trained-ranks.js';
+import { RankTraining, type TrainedRankOptions } from '../../steps/trained-ranks.js';
 import { fineTune } from '../../steps/tuning.js';
 
 /** Added under the root of Hoyer's measure, to keep its gradient finite for a weight of zeros. */
@@ -53,16 +52,18 @@ export interface SvdTrainingOptions extends TrainedRankOptions {
   optimizer?: Optimizer;
 }
 
-const CALLER = 'svdTraining';
-const OPTIONS = [
-  'sparsity',
-  'sparsityPenalty',
-  'orthogonalityPenalty',
-  'energy',
-  'warmupEpochs',
-  'tuningEpochs',
-  ...TRAINED_RANK_OPTIONS,
-];
+const SIGNATURE = {
+  caller: 'svdTraining',
+  checks: {
+    sparsity: oneOf('l1', 'hoyer'),
+    sparsityPenalty: checkStrength,
+    orthogonalityPenalty: checkStrength,
+    energy: checkEnergy,
+    warmupEpochs: countFrom(0),
+    tuningEpochs: countFrom(0),
+  },
+  exclusive: [['energy', 'ratio']],
+};
 
 /** `|V V^T - I|^2 / r^2`, for r vectors along the first axis. */
 export function orthogonality(vectors: Traced): Traced {
@@ -133,13 +134,7 @@ export async function svdTraining<Input extends string, Output extends string>(
   data: Data,
   options: SvdTrainingOptions = {},
 ): Promise<Compressed<Input, Output>> {
-  checkOptions(options, OPTIONS, CALLER);
-  checkChoice(options.sparsity, Object.keys(SPARSITY), 'sparsity');
-  checkEnergy(options.energy);
-  checkExclusive(CALLER, options, ['energy', 'ratio']);
-  for (const name of ['sparsityPenalty', 'orthogonalityPenalty'] as const) checkStrength(options[name], name);
-  for (const name of ['warmupEpochs', 'tuningEpochs'] as const) checkCount(options[name], 0, name);
-  const work = new RankTraining(CALLER, original, data, options);
+  const work = new RankTraining(SIGNATURE, original, data, options);
   const { energy = 0.99, epochs = 1, warmupEpochs = 0, tuningEpochs = epochs } = options;
   const { views, training, isPredicting } = work;
   const stages = inStages(1 + warmupEpochs + epochs + tuningEpochs, options);
@@ -158,7 +153,7 @@ export async function svdTraining<Input extends string, Output extends string>(
   }
   await train(warmupEpochs, { ...options, sparsityPenalty: 0 });
   await train(epochs, options);
-  layers = work.cut(layers, energy);
+  layers = (await work.truncationFor(model, energy))(layers);
   await train(tuningEpochs, { ...options, sparsityPenalty: 0 });
   return work.result('svd-training', model, layers);
 }

@@ -6,7 +6,7 @@
  * it into two thin layers loses almost nothing.
  */
 
-import { checkCount, checkOptions } from '../../../base/options.js';
+import { checkCount } from '../../../base/options.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { EPSILON } from '../../../linalg/arguments.js';
 import type { Data } from '../../../nn/batches.js';
@@ -17,13 +17,13 @@ import { mul } from '../../../ops/elementwise.js';
 import { sum } from '../../../ops/reduce.js';
 import { zeros } from '../../../ops/tensor.js';
 import { addAll } from '../../../ops/totals.js';
-import { checkEnergy, checkExclusive, checkStrength } from '../../steps/checks.js';
+import { checkEnergy, checkStrength, countFrom } from '../../steps/checks.js';
 import { leading, type MatrixView, type Triplets } from '../../steps/matrix-view.js';
 import {
   RankTraining,
-  TRAINED_RANK_OPTIONS,
   type TrainedRankOptions,
   type TrainedRankResult,
+  type Truncation,
 } from '../../steps/trained-ranks.js';
 import { fineTune } from '../../steps/tuning.js';
 
@@ -42,8 +42,12 @@ export interface TrainedRankPruningOptions extends TrainedRankOptions {
   nuclearInterval?: number;
 }
 
-const CALLER = 'trainedRankPruning';
-const OPTIONS = ['energy', 'interval', 'nuclearPenalty', 'nuclearInterval', ...TRAINED_RANK_OPTIONS];
+const SIGNATURE = {
+  caller: 'trainedRankPruning',
+  checks: { energy: checkEnergy, interval: countFrom(1), nuclearPenalty: checkStrength },
+  others: ['nuclearInterval'],
+  exclusive: [['energy', 'ratio']],
+};
 const ENERGY = 0.98;
 const INTERVAL = 20;
 const NUCLEAR_PENALTY = 3e-4;
@@ -62,18 +66,11 @@ function subgradient(view: MatrixView, triplets: Triplets): Tensor {
 
 /** The hook that truncates the weights. It records the ranks of each truncation in `rankHistory`. */
 function pruningHook(
-  work: RankTraining<string, string>,
-  options: TrainedRankPruningOptions,
+  views: readonly MatrixView[],
+  truncate: Truncation,
+  { interval = INTERVAL, nuclearPenalty = NUCLEAR_PENALTY, nuclearInterval = interval }: TrainedRankPruningOptions,
   rankHistory: number[][],
 ): Hook {
-  const {
-    energy = ENERGY,
-    ratio,
-    interval = INTERVAL,
-    nuclearPenalty = NUCLEAR_PENALTY,
-    nuclearInterval = interval,
-  } = options;
-  const { views } = work;
   const each = (nameOf: (view: MatrixView) => string, valueFor: (view: MatrixView, at: number) => Tensor): Tensors =>
     Object.fromEntries(views.map((view, at) => [nameOf(view), valueFor(view, at)]));
   const nuclear: Omit<Hook, 'step'> = {
@@ -92,7 +89,7 @@ function pruningHook(
         const weights = await read();
         let spectra = views.map((view) => view.svd(weights[weightName(view)]));
         if (since === 0) {
-          spectra = work.cut(spectra, energy, ratio && ratio ** Math.min(1, (number + interval) / (RAMP * total)));
+          spectra = truncate(spectra, Math.min(1, (number + interval) / (RAMP * total)));
           rankHistory[number / interval] = spectra.map(({ values }) => values.length);
           write(each(weightName, (view, at) => view.weightOf(spectra[at])));
         }
@@ -112,19 +109,14 @@ export async function trainedRankPruning<Input extends string, Output extends st
   data: Data,
   options: TrainedRankPruningOptions = {},
 ): Promise<TrainedRankResult<Input, Output>> {
-  checkOptions(options, OPTIONS, CALLER);
-  checkEnergy(options.energy);
-  checkExclusive(CALLER, options, ['energy', 'ratio']);
-  checkCount(options.interval, 1, 'interval');
+  const work = new RankTraining(SIGNATURE, original, data, options);
   checkCount(options.nuclearInterval, 1, 'nuclearInterval', options.interval ?? INTERVAL);
-  checkStrength(options.nuclearPenalty, 'nuclearPenalty');
-  const work = new RankTraining(CALLER, original, data, options);
+  const truncate = await work.truncationFor(original, options.energy ?? ENERGY);
   const rankHistory: number[][] = [];
   const dense = await work.restructured(original, ({ weight }) => denseWeight(weight));
-  const hook = pruningHook(work, options, rankHistory);
+  const hook = pruningHook(work.views, truncate, options, rankHistory);
   const model = await fineTune(dense, data, work.training, { isPredicting: work.isPredicting, hook });
-  const spectra = work.views.map((view) => view.svd(model.weight(view.name)));
-  const last = work.cut(spectra, options.energy ?? ENERGY);
+  const last = truncate(work.views.map((view) => view.svd(model.weight(view.name))));
   const history = work.historyOf([...rankHistory, last.map(({ values }) => values.length)]);
   return { ...(await work.result('trained-rank-pruning', model, last)), history };
 }
