@@ -10,6 +10,8 @@ import { elementCount, type Tensor } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import { type Diagram, parametersOf, usableRanks } from '../../decompose/diagram.js';
 import { uniform } from '../../decompose/ranks.js';
+import { childrenOf } from '../../ir/node.js';
+import { postOrder } from '../../ir/program.js';
 import type { Data } from '../../nn/batches.js';
 import { weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
@@ -22,7 +24,7 @@ import { MatrixView, SCHEMES, type Scheme } from './matrix-view.js';
 import { parameterCount, parametersBeside } from './report.js';
 import { measureMetrics } from './sensitivity.js';
 import { hasSignals } from './signals.js';
-import type { PassOptions } from './statistics.js';
+import { type PassOptions, pointsOf } from './statistics.js';
 
 /** Maps a change of a weight to a tensor whose squared norm is the squared relative error of the model's outputs. */
 export type Whitening = (change: Tensor) => Tensor;
@@ -36,6 +38,12 @@ export interface RankOffer extends Tradeoff {
 
 /** The reason that a report gives for such a layer. */
 export const LEFT_WHOLE = 'the ratio is met at less cost in other layers';
+
+/**
+ * In training, later layers make up for about two thirds of a layer's squared error. What the last one cannot express
+ * stays lost.
+ */
+const LAST_LAYER_WEIGHT = 3;
 
 export const energyOf = (x: Tensor): number => sum(square(x)).data[0];
 
@@ -52,6 +60,21 @@ export async function whiteningsOf(
     const metric = metrics[at];
     const scale = metric?.scale ?? 1 / (energyOf(model.weight(name)) || 1);
     return (change) => mul(metric?.whitened(change) ?? change, Math.sqrt(scale));
+  });
+}
+
+/** The same for a method that goes on to train, in which the errors of the layers that no other follows count more. */
+export async function trainingWhiteningsOf(
+  model: Model,
+  data: Data,
+  layers: readonly Layer[],
+  options: BudgetOptions,
+): Promise<Whitening[]> {
+  const inputs = model.layers.flatMap((layer) => pointsOf(model, layer, 'input'));
+  const followed = new Set(postOrder(inputs, childrenOf));
+  return (await whiteningsOf(model, data, layers, options)).map((whitened, at) => {
+    const isLast = !pointsOf(model, layers[at], 'product').every((node) => followed.has(node));
+    return isLast ? (change) => mul(whitened(change), Math.sqrt(LAST_LAYER_WEIGHT)) : whitened;
   });
 }
 
@@ -133,7 +156,7 @@ export async function ranksWithin(
   const layers = wanted.map(({ layer }) => layer);
   const least = wanted.map(({ layer, network }) => leastParameters(layer, network));
   const budget = budgetOf(caller, options.ratio, parametersAround(model, layers), least);
-  const whitenings = await whiteningsOf(model, data, layers, options);
+  const whitenings = await trainingWhiteningsOf(model, data, layers, options);
   const offers = wanted.map(({ layer, network }, at) =>
     rankOffers(layer, network, whitenings[at](model.weight(layer.name))),
   );

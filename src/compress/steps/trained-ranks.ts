@@ -9,7 +9,7 @@ import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { adam, type Optimizer } from '../../nn/optimizers.js';
 import type { Structure } from '../../nn/structure.js';
-import { budgetOf, type ModelSize, parametersAround, rankOffers, shareOut, whiteningsOf } from './budget.js';
+import { budgetOf, type ModelSize, parametersAround, rankOffers, shareOut, trainingWhiteningsOf } from './budget.js';
 import { checkCall, type MethodSignature, oneOf } from './checks.js';
 import { leading, MatrixView, SCHEMES, type Scheme, type Triplets } from './matrix-view.js';
 import { type Compressed, compressed } from './report.js';
@@ -110,7 +110,7 @@ export class RankTraining<Input extends string, Output extends string> {
     const { ratio } = options;
     if (!ratio) return (spectra) => spectra.map((each) => leading(each, rankForEnergy(each, energy)));
     const layers = views.map(({ layer }) => layer);
-    const whitenings = await whiteningsOf(model, this.data, layers, { ...options, onProgress: undefined });
+    const whitenings = await trainingWhiteningsOf(model, this.data, layers, { ...options, onProgress: undefined });
     return (spectra, share = 1) => {
       const offers = views.map((view, at) =>
         rankOffers(view.layer, view.network, whitenings[at](view.weightOf(spectra[at])), view.scheme),

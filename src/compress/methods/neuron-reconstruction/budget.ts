@@ -40,7 +40,12 @@ function widthsWithin(
   });
   const widthsFor = (allowance: number): number[] => shareOut(offers, allowance - 1).map(({ width }) => width);
   const most = Math.ceil(sumOf(offers.map((own) => own[own.length - 1].bytes)));
-  return widthsFor(lastPassing(most, (allowance) => sizeAt(widthsFor(allowance)) <= budget));
+  const best = widthsFor(lastPassing(most, (allowance) => sizeAt(widthsFor(allowance)) <= budget));
+  // The next step may have been a large one, which leaves part of the budget to spend.
+  for (const at of best.keys())
+    best[at] +=
+      lastPassing(whole[at] - best[at] + 1, (step) => sizeAt(best.with(at, best[at] + step - 1)) <= budget) - 1;
+  return best;
 }
 
 /** Fits that leave the model `ratio` times fewer parameters, or still fewer. */

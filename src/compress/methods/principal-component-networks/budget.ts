@@ -19,7 +19,7 @@ import {
   parametersAround,
   shareOut,
   sharesLeft,
-  whiteningsOf,
+  trainingWhiteningsOf,
 } from '../../steps/budget.js';
 import { rowsPerExample } from '../../steps/moments.js';
 import { biasOf } from '../../steps/narrowing/rewiring.js';
@@ -51,7 +51,7 @@ export async function componentsWithin(
   const least = layers.map(({ shape }, at) => Math.min(elementCount(shape), sizeAt(at, 1)));
   const allowed = budgetOf(caller, options.ratio, parametersAround(model, layers), least);
   const stage = inStages(2, options);
-  const whitenings = await whiteningsOf(model, data, layers, { ...options, ...stage(0) });
+  const whitenings = await trainingWhiteningsOf(model, data, layers, { ...options, ...stage(0) });
   const rowsOf = (layer: Layer): number => exampleCount(data) * (rowsPerExample(model, layer) ?? Infinity);
   const cutoffs = layers.map(
     (layer) => [layer, { rank: Math.max(1, Math.min(rowsOf(layer), mostSaving(layer) + 1)) }] as const,
