@@ -3,7 +3,7 @@
  */
 
 import type { ProgressOptions } from '../base/progress.js';
-import type { ReadonlyStoredTensor, ReadonlyTensor, Tensor, Tensor } from '../base/tensor.js';
+import type { ReadonlyStoredTensor, ReadonlyTensor, Tensor } from '../base/tensor.js';
 import type { Diagram } from '../decompose/diagram.js';
 import type { ConvOptions } from '../ops/conv.js';
 import { randomNormal } from '../ops/random.js';

@@ -177,7 +177,7 @@ describe('a trained checkpoint', async () => {
   });
 });
 
-test("a layer's drift is the product of the norms of its Jacobian, its residual and its input", async () => {
+test('the drift estimate of each profile is near its real drift', async () => {
   const network = ({ x }, net) => ({ y: net.dense('last', net.dense('first', x, { outputs: 4 }), { outputs: 3 }) });
   const parameters = {
     'first.weight': withSpectrum([6, 4], [8, 6, 3, 0.5]),
@@ -191,9 +191,14 @@ test("a layer's drift is the product of the norms of its Jacobian, its residual 
     { x },
     { ...still, keep: ['last'], rankMultiple: 2, bits: 8 },
   );
-  const [{ layers, driftEstimate }] = checkpoint.profiles();
-  expect(layers[0].ranks).toEqual([2]);
-  expect(driftEstimate / (5 * 3 * rms(norm(x, { axis: 1 }).data))).toBeCloseTo(1, 1);
+  expect(checkpoint.profiles().map(({ layers }) => layers[0].ranks)).toEqual([[2], [4]]);
+  for (const { bytes, driftEstimate, layers } of checkpoint.profiles()) {
+    const real = await checkpoint
+      .select({ bytes })
+      .then(({ model }) => sub(model.apply({ x }).y, linear.apply({ x }).y));
+    expect(Math.abs(Math.log(driftEstimate / rms(norm(real, { axis: 1 }).data)))).toBeLessThan(Math.log(1.5));
+    expect(layers[0].gain * rms(norm(x, { axis: 1 }).data)).toBeCloseTo(driftEstimate, 3);
+  }
 });
 
 test.each(['distillation', 'augmentation', 'drift'])('the %s term trains the factors by itself', async (term) => {
