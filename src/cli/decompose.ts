@@ -24,7 +24,7 @@ import type { Catalog } from '../io/catalog.js';
 import { frameOf } from '../io/safetensors.js';
 import { writeFrame } from '../io/safetensors-header.js';
 import { finish } from '../io/source.js';
-import { equal, real, where } from '../ops/elementwise.js';
+import { cast, equal, real, where } from '../ops/elementwise.js';
 import { min } from '../ops/reduce.js';
 import { toStored } from '../ops/stored.js';
 import { type BackendOptions, onBackend } from '../runtime/eager.js';
@@ -82,20 +82,34 @@ function checkCommandLine(options: DecomposeFlags): void {
 }
 
 /** Why a tensor is copied without an attempt to factorize it, if it is. */
-function reasonToSkip(value: Tensor | StoredTensor): string | undefined {
+function reasonToSkip(value: Tensor | StoredTensor, hasMask: boolean): string | undefined {
   const dtype = checkAnyTensor(value, 'The tensor');
-  if (dtype[0] === 'i') return 'it holds integers';
+  if (dtype[0] === 'i' && !(dtype === 'i32' && hasMask)) return 'it holds integers';
   if (value.shape.includes(0)) return 'it is empty';
   return value.shape.filter((size) => size > 1).length < 2 ? 'it is a vector or a scalar' : undefined;
+}
+
+/** Safetensors has no c128. */
+function asC64(value: Tensor, fit: Factorized, { tolerance = Infinity, mask }: SplitOptions): Factorized {
+  const factors = fit.factors.map((factor) => cast(factor, 'c64'));
+  const narrow = measured(targetOf('decompose', value, 2, mask), fit.withFactors(factors), fit);
+  const isSound = Number.isFinite(narrow.error) && (narrow.error <= tolerance || fit.error > tolerance);
+  if (isSound) return narrow;
+  throw new EinloomError(
+    'dtype',
+    'safetensors holds complex factors only as c64, which is too coarse or too narrow for these.',
+  );
 }
 
 /** Factors in the 16-bit type of their tensor, unless they overflow it or their rounding breaks the tolerance. */
 function narrowed(
   value: Tensor | StoredTensor,
   fit: Factorized,
-  { tolerance = Infinity, mask }: SplitOptions,
+  rules: SplitOptions,
 ): Factorized<Tensor | StoredTensor> {
-  if (!('dtype' in value) || isComplexTensor(value)) return fit;
+  if (isComplexTensor(value)) return value.dtype === 'c128' ? asC64(value, fit, rules) : fit;
+  if (!('dtype' in value)) return fit;
+  const { tolerance = Infinity, mask } = rules;
   try {
     const factors = fit.factors.map((factor) => toStored(factor, value.dtype));
     const narrow = measured(targetOf('decompose', value, 2, mask), fit.withFactors(factors), fit);
@@ -132,7 +146,7 @@ async function treat(
   givenMask?: Tensor,
 ): Promise<TensorOutcome> {
   if (original instanceof Factorized) return { name, original, reason: 'it is factorized already' };
-  const reason = reasonToSkip(original);
+  const reason = reasonToSkip(original, givenMask !== undefined);
   if (reason) return { name, original, reason };
   const { format, out, json, nanUnknown, ...given } = options;
   const onProgress = progressBar(printable(name));
@@ -148,7 +162,9 @@ async function treat(
   } catch (error) {
     if (!(error instanceof EinloomError)) throw error;
     onProgress({ done: 1, total: 1 });
-    return { name, original, reason: error.message, error };
+    const hint =
+      !nanUnknown && /of the tensor is NaN/.test(error.message) ? ' To fill such entries in, pass --nan-unknown.' : '';
+    return { name, original, reason: error.message + hint, error };
   }
 }
 

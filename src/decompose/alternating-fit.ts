@@ -1,5 +1,6 @@
 /** A whole fit by `Alternation`: where it starts, when it stops, and how it gets out of a local minimum. */
-import { elementCount, type Tensor } from '../base/tensor.js';
+import { isComplexType } from '../base/dtype.js';
+import { elementCount, notReal, type Tensor } from '../base/tensor.js';
 import { abs, add, div, mul, sub } from '../ops/elementwise.js';
 import { sum } from '../ops/reduce.js';
 import { Alternation, type Constraints } from './alternation.js';
@@ -16,7 +17,7 @@ import {
 } from './iteration.js';
 import { type ConstraintOptions, Meter } from './options.js';
 import { type Observations, observationsOf } from './sampling.js';
-import { checkReal, type FitTarget, normOf } from './target.js';
+import { type FitTarget, normOf } from './target.js';
 
 /** What an alternating fit needs to know of a format. */
 export interface AlternatingFormat {
@@ -99,7 +100,9 @@ class FitRunner {
     private readonly options: ConstraintOptions,
   ) {
     this.constraints = constraintsOf(diagram, options);
-    if (this.constraints.nonNegative.length > 0) checkReal('A tensor with `nonNegative` factors', target.x);
+    if (this.constraints.nonNegative.length > 0 && isComplexType(target.dtype)) {
+      throw notReal('A tensor with `nonNegative` factors', target.dtype);
+    }
     this.iterations = options.maxIterations ?? format.sweeps;
     this.data = observationsOf(target, diagram);
   }

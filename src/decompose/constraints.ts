@@ -6,6 +6,7 @@ import { formatShape, sameShape } from '../ir/size.js';
 import { isList, refuse } from '../ops/arguments.js';
 import { min } from '../ops/reduce.js';
 import type { Constraints } from './alternation.js';
+import { isComponents, weighted } from './cp-components.js';
 import { type Diagram, shapesOf, usableRanks } from './diagram.js';
 import { Factorized } from './factorized.js';
 import type { ConstraintOptions } from './options.js';
@@ -46,7 +47,8 @@ export function givenFactors(
   constraints: Constraints,
 ): (Tensor | undefined)[] {
   const { format, inputs } = diagram;
-  const list: unknown = init instanceof Factorized ? init.factors : (init ?? inputs.map(() => undefined));
+  const given = format === 'cp' && isComponents(init) ? weighted(init) : init;
+  const list: unknown = given instanceof Factorized ? given.factors : (given ?? inputs.map(() => undefined));
   if (!isList(list) || list.length !== inputs.length) {
     refuse(format, 'init', `a fit or a list with ${inputs.length} factors`, list);
   }

@@ -14,8 +14,9 @@ import { conjugated } from './diagram.js';
 import { Factorized } from './factorized.js';
 import { finiteValues, resultTypeOf } from './target.js';
 
-/** A result of `cp`, or a list of factors `[n, rank]`. */
-export type CpLike = Factorized<ReadonlyTensor | ReadonlyStoredTensor> | readonly (TensorLike | ReadonlyStoredTensor)[];
+/** A result of `cp` or of `cpComponents`, or a list of factors `[n, rank]`. */
+export type CpLike =
+  Factorized<ReadonlyTensor | ReadonlyStoredTensor> | readonly (TensorLike | ReadonlyStoredTensor)[] | CpComponents;
 
 /** A CP tensor as `sum_r weights[r] A[i, r] B[j, r] ...`. */
 export interface CpComponents {
@@ -25,8 +26,18 @@ export interface CpComponents {
   factors: Tensor[];
 }
 
+export const isComponents = (value: unknown): value is CpComponents =>
+  Object(value).weights !== undefined && isList(Object(value).factors) && Object(value).factors.length > 0;
+
+/** The factors alone, with the weights in the last. */
+export function weighted({ weights, factors }: CpComponents): Tensor[] {
+  const last = factors[factors.length - 1];
+  return factors.with(-1, cast(einsum('ir,r->ir', last, weights), resultTypeOf(last)));
+}
+
 function factorsOf(caller: string, given: CpLike): readonly (TensorLike | ReadonlyStoredTensor)[] {
   if (given instanceof Factorized && given.format === 'cp') return given.factors;
+  if (isComponents(given)) return weighted(given);
   if (isList(given) && given.length > 0) return given;
   const found = given instanceof Factorized ? `the format '${given.format}'` : describeValue(given);
   throw new EinloomError('argument', `${caller} takes a result of cp, or its factors, but was given ${found}.`);

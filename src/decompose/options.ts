@@ -8,6 +8,7 @@ import { createRandom } from '../base/random.js';
 import type { ReadonlyStoredTensor, ReadonlyTensor } from '../base/tensor.js';
 import { isList, nonNegative, refuse } from '../ops/arguments.js';
 import { BACKEND_OPTIONS, type BackendOptions } from '../runtime/eager.js';
+import type { CpComponents } from './cp-components.js';
 import type { Factorized } from './factorized.js';
 
 /** Give exactly one of `rank`, `tolerance` and `ratio`. */
@@ -39,7 +40,10 @@ export interface ConstraintOptions extends DecomposeOptions {
   /** Allows no negative entry in the factors: in all of them, or in those at these positions. */
   nonNegative?: boolean | readonly number[];
   /** The factors to start from, which then set the ranks. One that is `undefined` starts at random. */
-  init?: Factorized<ReadonlyTensor | ReadonlyStoredTensor> | readonly (TensorLike | ReadonlyStoredTensor | undefined)[];
+  init?:
+    | Factorized<ReadonlyTensor | ReadonlyStoredTensor>
+    | readonly (TensorLike | ReadonlyStoredTensor | undefined)[]
+    | CpComponents;
   /** The positions of the factors of `init` that stay as they are. */
   fixed?: readonly number[];
 }

@@ -104,7 +104,10 @@ function maskFor(caller: string, given: TensorLike, shape: readonly number[]): T
   const { x, peak } = finiteValues(caller, given, 'the mask');
   if (x.shape.length !== shape.length || x.shape.some((size, axis) => size !== 1 && size !== shape[axis])) {
     const shapes = `${formatShape(x.shape)}, but the tensor has shape ${formatShape(shape)}`;
-    throw new EinloomError('shape', `${caller}: the mask has shape ${shapes}.`);
+    throw new EinloomError(
+      'shape',
+      `${caller}: the mask has shape ${shapes}. Each of its axes must match, or have size 1.`,
+    );
   }
   if (peak === 0) throw new EinloomError('argument', `${caller}: the mask is all zeros, so no entry is known.`);
   return broadcastTo(notEqual(x, 0), shape);
@@ -143,6 +146,12 @@ export function resultTypeOf(value: DecomposeInput | readonly (TensorLike | Read
 }
 
 export function targetOf(caller: string, given: DecomposeInput, minAxes = 2, givenMask?: TensorLike): FitTarget {
+  if ('positions' in Object(given)) {
+    throw new EinloomError(
+      'argument',
+      `${caller} takes a whole tensor and a \`mask\`. Only cp takes a list of entries.`,
+    );
+  }
   const value = asTensor(given, `The argument of ${caller}`);
   const { x, peak, mask } = finiteValues(caller, value, 'the tensor', givenMask);
   if (x.shape.length < minAxes) {

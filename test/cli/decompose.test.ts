@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { type Factorized, unpackFactorized } from '../../src/decompose/index.js';
 import { abs, cast, einsum, less, randomUniform, tensor, toStored, where } from '../../src/index.js';
 import { readTensors, writeNpy, writeNpz, writeSafetensors } from '../../src/io/index.js';
-import { distance, noisy, planted, random } from '../decompose/helpers.js';
+import { distance, noisy, planted, random, randomComplex } from '../decompose/helpers.js';
 import { Folder } from './support.js';
 
 const field = cast(
@@ -101,6 +101,32 @@ test.each([
   );
 });
 
+test('it writes the factors of a c128 tensor as c64, unless that breaks the tolerance', () => {
+  const z = einsum('ir,jr->ij', randomComplex([20, 2], 1), randomComplex([30, 2], 2));
+  const folder = new Folder({ 'z.npy': writeNpy(z) });
+  const line = 'z.npy --format low-rank --out out.safetensors --tolerance';
+  expect(() => folder.einloom(...command(`${line} 1e-12`))).toThrow(/only as c64/);
+  folder.einloom(...command(`${line} 1e-5`));
+  const fit = unpackFactorized(read(folder, 'out.safetensors')).get('z') as Factorized;
+  expect(fit.error).toBeGreaterThan(1e-9);
+  expect(distance(fit.toTensor(), z)).toBeLessThan(1e-6);
+});
+
+test('it fills in integers that have a mask, as those of an image', () => {
+  const counts = tensor(
+    [
+      [1, 2, 3],
+      [2, 4, 6],
+      [3, 6, 0],
+    ],
+    { dtype: 'i32' },
+  );
+  const folder = new Folder({ 'counts.npy': writeNpy(counts), 'known.npy': writeNpy(counts) });
+  folder.einloom(...command('counts.npy --format low-rank --rank 1 --mask known.npy --out out.safetensors'));
+  const fit = unpackFactorized(read(folder, 'out.safetensors')).get('counts') as Factorized;
+  expect(fit.toTensor().data[8]).toBeCloseTo(9, 4);
+});
+
 test('it fills in NaNs or masked entries on request, with factors that are not negative', () => {
   const whole = einsum('ir,jr,kr->ijk', ...[10, 11, 12].map((size) => abs(random([size, 2], size))));
   const known = less(randomUniform(whole.shape), 0.5);
@@ -109,7 +135,7 @@ test('it fills in NaNs or masked entries on request, with factors that are not n
     'known.npy': writeNpy(known),
   });
   const line = 'gaps.npy --format cp --rank 2 --non-negative --out out.safetensors';
-  expect(() => folder.einloom(...command(line))).toThrow(/is NaN/);
+  expect(() => folder.einloom(...command(line))).toThrow(/is NaN.*--nan-unknown/);
   for (const gaps of ['--nan-unknown', '--mask known.npy']) {
     folder.einloom(...command(`${line} ${gaps}`));
     const fit = unpackFactorized(read(folder, 'out.safetensors')).get('gaps') as Factorized;

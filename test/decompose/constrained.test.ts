@@ -144,6 +144,18 @@ test('cp takes a list of entries, of a tensor far too large to form', async () =
   expect(distance(entriesAt(fit, positions.slice(0, 200)), unseen)).toBeLessThan(1e-5);
 });
 
+test('the components of a CP tensor serve as that tensor, in cpMatch and as a start', async () => {
+  const factors = randomFactors(CP_SHAPES);
+  const components = cpComponents(factors);
+  expect(cpMatch(components, factors).score).toBeCloseTo(1, 12);
+  expect((await cp(einsum(CP, ...factors), { init: components, maxIterations: 1 })).error).toBeLessThan(1e-7);
+});
+
+test('only cp takes a list of entries, and the others say so', async () => {
+  const known = { shape: [2, 2], positions: [[0, 0]], values: [1] };
+  await expect(tucker(known as never, { rank: 1 })).rejects.toEqual(refusal('argument', /Only cp takes a list/));
+});
+
 describe('cp with little more than two known entries for each parameter', () => {
   const fitOf = async (seed: number) => {
     const x = planted(CP, shapesFrom('12,2 12,2 12,2'), seed);
