@@ -29,10 +29,14 @@ export type Argument = Labeled | Size;
 
 const isLabeled = (argument: Argument): argument is Labeled => typeof argument !== 'number' && !isOpen(argument);
 
-/** Which of some operands costs most to rearrange. That is free for a constant. */
+/**
+ * Which of some operands costs most to rearrange. That is free for a constant.
+ * Between equals it is the latest, so that a residual stream takes the layout of its blocks once and keeps it.
+ */
 export function leaderOf(graph: GraphWriter, values: readonly Labeled[]): Labeled {
   const rank = (value: Labeled): number => (value.order.length === 0 ? 0 : isConstant(graph, value) ? 1 : 2);
-  return values.toSorted((a, b) => rank(b) - rank(a) || countOf(b.order) - countOf(a.order))[0];
+  const turn = ({ source }: Labeled): number => (typeof source === 'string' ? graph.turnOf(source) : -1);
+  return values.toSorted((a, b) => rank(b) - rank(a) || countOf(b.order) - countOf(a.order) || turn(b) - turn(a))[0];
 }
 
 /** Arithmetic in one type. Where operands have different indices, those of the result follow `preferred`. */
@@ -86,11 +90,24 @@ export class Arithmetic {
     return labeled(graph.node(op, names, attributes), type, groups);
   }
 
+  /** Where, for a condition that is one value, and branches with the same indices. */
+  choose(condition: Labeled, ...branches: readonly Labeled[]): Labeled {
+    const { graph, type } = this;
+    const values = branches.map((branch) => this.value(branch));
+    const groups = groupsOf(leaderOf(graph, values));
+    const test = arranged(graph, this.in('bool').value(condition), []);
+    const name = graph.node('Where', [test, ...values.map((value) => arranged(graph, value, groups))]);
+    graph.choices.set(name, type);
+    return labeled(name, type, groups);
+  }
+
   /** The sum over some indices, of which the value may lack any. */
   sum(value: Labeled, indices: Group): Labeled {
     const repeats = volume(without(indices, value.order));
     const total = this.reduce('ReduceSum', value, indices);
-    return repeats === 1 ? total : this.apply('Mul', total, repeats);
+    if (repeats === 1) return total;
+    // An open size becomes a value as a sum of ones.
+    return total.source === this.value(1).source ? this.value(repeats) : this.apply('Mul', total, repeats);
   }
 
   /** Reduces over those of the indices that the value has. Their axes stay, with size 1. */

@@ -3,7 +3,10 @@
 import { HASH_FACTORS, type MapOp } from '../../ir/elementwise.js';
 import { isFloat } from '../tensors.js';
 import type { Arithmetic } from './arithmetic.js';
-import type { Labeled } from './labeled.js';
+import { type Labeled, sameSet } from './labeled.js';
+import { isConstant } from './layout.js';
+
+export type Primitive = Exclude<MapOp, 'cast'>;
 
 type Formula = (math: Arithmetic, ...args: Labeled[]) => Labeled;
 
@@ -66,17 +69,22 @@ const hash: Formula = (math, counter, key) => {
 };
 
 /** Integers and truth values stay as they are until they are used. To i32 it saturates, which Cast need not do. */
-const cast: Formula = (math, x) => {
+export function writeCast(math: Arithmetic, x: Labeled, isWhole: boolean): Labeled {
   if (!isFloat(x.type)) return math.type === 'float32' && x.type !== 'bool' ? math.value(x) : x;
   if (math.type !== 'int32') return math.value(x);
   const wide = math.in('float64');
-  const number = wide.apply('Where', wide.apply('Equal', x, x), x, 0);
+  const number = isWhole ? x : wide.apply('Where', wide.apply('Equal', x, x), x, 0);
   return math.value(wide.apply('Clip', number, -(2 ** 31), 2 ** 31 - 1));
+}
+
+const where: Formula = (math, condition, a, b) => {
+  const isChoice = condition.order.length === 0 && !isConstant(math.graph, condition) && sameSet(a.order, b.order);
+  return isChoice ? math.choose(condition, a, b) : math.apply('Where', condition, a, b);
 };
 
 const first: Formula = (_, x) => x;
 
-const PRIMITIVES: Readonly<Record<MapOp, string | Formula>> = {
+const PRIMITIVES: Readonly<Record<Primitive, string | Formula>> = {
   neg: 'Neg',
   abs: 'Abs',
   sign: 'Sign',
@@ -97,7 +105,6 @@ const PRIMITIVES: Readonly<Record<MapOp, string | Formula>> = {
   binade,
   sin: 'Sin',
   cos: 'Cos',
-  cast,
   stopGradient: first,
   withGradient: first,
   withCotangent: first,
@@ -113,10 +120,10 @@ const PRIMITIVES: Readonly<Record<MapOp, string | Formula>> = {
   less: 'Less',
   lessEqual: 'LessOrEqual',
   hash,
-  where: 'Where',
+  where,
 };
 
-export function writePrimitive(math: Arithmetic, op: MapOp, args: readonly Labeled[]): Labeled {
+export function writePrimitive(math: Arithmetic, op: Primitive, args: readonly Labeled[]): Labeled {
   const primitive = PRIMITIVES[op];
   return typeof primitive === 'string' ? math.apply(primitive, ...args) : primitive(math, ...args);
 }

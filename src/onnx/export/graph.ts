@@ -34,8 +34,11 @@ const POWERS_OF_TWO = Array.from({ length: 31 }, (_, exponent) => 2 ** exponent)
 export class GraphWriter extends Writer {
   /** By the name of each open dimension. */
   readonly dims = new Map<string, DimPlace>();
+  /** The results that `branches.ts` may compute with an If. */
+  readonly choices = new Map<string, OnnxType>();
   private readonly known = new Map<string, string>();
   private readonly constants = new Set<string>(['']);
+  private readonly turns = new Map<string, number>();
   /** The nodes of the main graph, and of each loop body that is being written. */
   private readonly bodies: NodeProto[][] = [this.nodes];
   /** For each value inside a loop, how many loops it is in. */
@@ -64,6 +67,11 @@ export class GraphWriter extends Writer {
   /** Whether a value follows from initializers alone, so that a runtime computes it when it loads the file. */
   isConstant(name: string): boolean {
     return this.constants.has(name);
+  }
+
+  /** How many values were made before this one. It is -1 for an input or an initializer. */
+  turnOf(name: string): number {
+    return this.turns.get(name) ?? -1;
   }
 
   scalar(value: number, type: OnnxType): string {
@@ -131,6 +139,7 @@ export class GraphWriter extends Writer {
 
   private fresh(depth: number): string {
     const name = this.names.fresh();
+    this.turns.set(name, this.turns.size);
     if (depth > 0) this.depths.set(name, depth);
     return name;
   }

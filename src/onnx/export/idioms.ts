@@ -3,38 +3,32 @@
  * them guards against overflow. Each pattern is built by the op that it stands for, so the two cannot drift apart.
  */
 
-import { contract, filled, input, map, view } from '../../ir/build.js';
+import { input, map } from '../../ir/build.js';
 import { FUNCTIONS, selfGated } from '../../ir/functions.js';
-import { type Index, indicesOf, isBijection, plain, plainIndex } from '../../ir/index-map.js';
+import { type Index, isBijection, plainIndex } from '../../ir/index-map.js';
 import { type ContractNode, childrenOf, isViewNode, type Node, scalarValue, summedIndices } from '../../ir/node.js';
 import { substituted } from '../../ir/program.js';
-import { formatShape, hinted, plus, type Size, sameShape, sameSize, times } from '../../ir/size.js';
+import { formatShape, type Size, sameShape } from '../../ir/size.js';
+import { add, div, sqrt, square, sub } from '../../ops/elementwise.js';
 import { logSoftmax, softmax as softmaxOp } from '../../ops/normalize.js';
+import { mean as meanOp } from '../../ops/reduce.js';
 import { Reduction } from '../../ops/reduction.js';
 import { Traced } from '../../runtime/trace/traced.js';
 import { hardSigmoid, leaky } from '../import/operators/activations.js';
-import { Arithmetic } from './arithmetic.js';
-import { scattered } from './indexing.js';
+import { transposedConvolution, transposedSlidesOf } from './convolutions.js';
 import { match } from './matching.js';
+import { concatOf, repeatOf } from './moves.js';
 import {
+  asOperator,
   batchNormalization,
-  concat,
+  type Call,
   elementwise,
+  type Idiom,
   layerNormalization,
-  type Operator,
   reduction,
   softmax,
 } from './operators.js';
-import { type Border, pooled, poolPadsOf, slidesOf, transposedConvolution, transposedSlidesOf } from './windows.js';
-
-/** Makes the node of this shape that an operator computes from `args`. */
-export type Call = (operator: Operator, args: readonly Node[], shape: readonly Size[]) => Node;
-
-/** Another way to compute a node, from `args`. */
-export interface Idiom {
-  readonly args: readonly Node[];
-  build(call: Call, ...args: Node[]): Node;
-}
+import { poolOf } from './pools.js';
 
 type Holes = Record<string, Node>;
 
@@ -55,11 +49,6 @@ const hole = (name: string, shape: readonly Size[] = []): Node => input(name, sh
 const numberIn = (node: Node): number => scalarValue(node) as number;
 const floatIn = (node: Node) => ({ float: numberIn(node) });
 
-const asOperator = (node: Node, operator: Operator, ...args: Node[]): Idiom => ({
-  args,
-  build: (call, ...given) => call(operator, given, node.shape),
-});
-
 const sameAs = (node: Node): Idiom => ({ args: [node], build: (_, given) => given });
 
 interface Rule {
@@ -74,7 +63,6 @@ function elementwiseRules(): Rule[] {
   const x = hole('x');
   const traced = new Traced(x);
   const gated = selfGated(x, () => hole('share'));
-  const bounded = childrenOf(childrenOf(gated)[1])[0];
   const factorPattern = map('mul', hole('scale'), FUNCTIONS.rsqrt.build(map('add', hole('variance'), FIRST)));
   const isNumber = (node: Node): boolean => scalarValue(node) !== undefined;
   return [
@@ -82,7 +70,7 @@ function elementwiseRules(): Rule[] {
       pattern: gated,
       idiom: ({ x, share }, node) => {
         const limited = childrenOf(childrenOf(node)[1])[0];
-        return match(bounded, limited) && sameAs(map('mul', x, substituted([share], new Map([[limited, x]]))[0]));
+        return sameAs(map('mul', x, substituted([share], new Map([[limited, x]]))[0]));
       },
     },
     {
@@ -124,44 +112,10 @@ function isBroadcast(node: Node): boolean {
   return isViewNode(node) && keepsAll(node);
 }
 
-/** A pool over these axes of `patches`, if that is a view of windows. `counted` is where its border is to be ignored. */
-function poolOf(node: Node, op: 'MaxPool' | 'AveragePool', patches: Node, reduced: readonly number[], counted?: Node) {
-  if (!isViewNode(patches)) return undefined;
-  const { operands, result, shape } = patches as ContractNode;
-  const [{ node: source, axes }] = operands;
-  if (!result.every(plainIndex)) return undefined;
-  const indices = result.map(plainIndex) as Index[];
-  const taps = indices.filter((_, axis) => reduced.includes(axis));
-  const kept = indices.filter((index) => !taps.includes(index));
-  const slides = slidesOf(axes, source.shape, kept, taps);
-  const covered = slides.map(({ tap }) => tap);
-  const isPool =
-    taps.every((tap) => tap.size === 1 || covered.includes(tap)) && slides.length > 0 && !shape.includes(0);
-  if (!isPool || slides.some(({ dilation }) => (op === 'MaxPool' ? dilation < 1 : dilation !== 1))) return undefined;
-  const border: Border = counted ? 'ignored' : 'zeros';
-  if (counted) {
-    // As `ops/pool.ts` marks what is not padding.
-    const spatial = axes.slice(1, -1);
-    const inside = { node: filled(1, source.shape.slice(1, -1), 'f32'), axes: spatial };
-    const positions = kept.slice(1, -1).map(plain);
-    const isSound = slides.every(({ axis }) => spatial.includes(axes[axis])) && kept.length === axes.length;
-    const hasOthers = axes.some(
-      (each, axis) => !slides.some((slide) => slide.axis === axis) && !isBijection([each], [source.shape[axis]]),
-    );
-    if (!isSound || hasOthers || !indicesOf(spatial).every((index) => indices.includes(index))) return undefined;
-    const mask =
-      op === 'MaxPool' ? view(inside.node, spatial, indices) : view(contract([inside], positions), positions, kept);
-    if (!match(mask, counted) || (op === 'AveragePool' && !slides.every(poolPadsOf))) return undefined;
-  }
-  const operator: Operator = (graph, [image]) =>
-    scattered(
-      new Arithmetic(graph, 'float32'),
-      pooled(graph, op, image, axes, slides, border),
-      [],
-      kept.map(plain),
-      node.shape,
-    );
-  return asOperator(node, operator, source);
+/** As files have it from before ONNX had the operator. */
+function spelledOutLayerNorm(x: Traced, axis: readonly number[]): Node {
+  const centered = sub(x, meanOp(x, { axis, keepDims: true }));
+  return div(centered, sqrt(add(meanOp(square(centered), { axis, keepDims: true }), FIRST))).node;
 }
 
 /** The rules for formulas that reduce a tensor of this shape along `axis`. */
@@ -178,6 +132,8 @@ function reductionRules(shape: readonly Size[], axis: readonly number[]): Rule[]
     idiom: ({ x, first }) => ({ args: [x], build: (call, given) => build(call, given, first && numberIn(first)) }),
   });
   const probabilities = (call: Call, value: Node): Node => call(softmax('Softmax', axis), [value], shape);
+  const normalized = (call: Call, value: Node, epsilon: number): Node =>
+    call(layerNormalization(axis, epsilon), [value], shape);
   return [
     rule(softmaxOp(traced, { axis }).node, probabilities),
     rule(softmaxOp(traced, { axis, zeroIfMasked: true }).node, (call, value) => {
@@ -185,9 +141,8 @@ function reductionRules(shape: readonly Size[], axis: readonly number[]): Rule[]
       return map('where', over.spread(isMasked), 0, probabilities(call, value));
     }),
     rule(logSoftmax(traced, { axis }).node, (call, value) => call(softmax('LogSoftmax', axis), [value], shape)),
-    rule(over.standardized(x, FIRST).values, (call, value, epsilon) =>
-      call(layerNormalization(axis, epsilon), [value], shape),
-    ),
+    rule(over.standardized(x, FIRST).values, normalized),
+    rule(spelledOutLayerNorm(traced, axis), normalized),
     rule(over.unitRms(x, FIRST), (call, value, epsilon) =>
       map('div', value, over.spread(map('sqrt', map('add', squared(call, value), epsilon)))),
     ),
@@ -237,38 +192,6 @@ function nearestReduction(root: Node): ReturnType<typeof asReduction> {
   return undefined;
 }
 
-/** A node as another that is padded along one axis, and where that one starts. */
-function asPiece(node: Node): { source: Node; axis: number; start: Size } | undefined {
-  if (!isViewNode(node)) return undefined;
-  const { operands, result, shape } = node as ContractNode;
-  const [{ node: source, axes }] = operands;
-  const isShifted = (at: number): boolean => {
-    const index = plainIndex({ ...axes[at], offset: 0 });
-    return index !== undefined && index === plainIndex(result[at]);
-  };
-  if (axes.length !== result.length || !axes.every((_, at) => isShifted(at))) return undefined;
-  const [axis, other] = [...axes.keys()].filter(
-    (at) => axes[at].offset !== 0 || !sameSize(source.shape[at], shape[at]),
-  );
-  return axis === undefined || other !== undefined ? undefined : { source, axis, start: times(axes[axis].offset, -1) };
-}
-
-/** A sum of padded pieces that lie end to end. */
-function concatOf(node: Node): Idiom | undefined {
-  const terms: Node[] = [];
-  let rest = node;
-  for (; rest.kind === 'map' && rest.op === 'add' && isViewNode(rest.args[1]); rest = rest.args[0])
-    terms.push(rest.args[1]);
-  const pieces = [rest, ...terms].flatMap((term) => asPiece(term) ?? []);
-  if (terms.length === 0 || pieces.length <= terms.length) return undefined;
-  pieces.sort((a, b) => hinted(a.start) - hinted(b.start));
-  const [{ axis }] = pieces;
-  const ends = pieces.map(({ source, start }) => plus(start, source.shape[axis]));
-  const isTiled = sameShape([0, ...ends], [...pieces.map(({ start }) => start), node.shape[axis]]);
-  if (!isTiled || pieces.some((piece) => piece.axis !== axis)) return undefined;
-  return asOperator(node, concat(node, axis), ...pieces.map(({ source }) => source));
-}
-
 /** Gives a function that finds the idiom of a node, if it has one. Runtimes have most of these operators only for f32. */
 export function idiomFinder(): (node: Node) => Idiom | undefined {
   const common = elementwiseRules();
@@ -284,7 +207,7 @@ export function idiomFinder(): (node: Node) => Idiom | undefined {
     if (node.dtype !== 'f32' || node.shape.includes(0)) return undefined;
     if (node.kind === 'contract' && transposedSlidesOf(node))
       return asOperator(node, (graph, args) => transposedConvolution(graph, node, args), ...childrenOf(node));
-    if (node.kind !== 'map' && node.kind !== 'reduce') return undefined;
+    if (node.kind !== 'map' && node.kind !== 'reduce') return repeatOf(node);
     for (const { pattern, idiom } of [...common, ...rulesNear(node)]) {
       const holes = match(pattern, node, SETTINGS);
       const found = holes && idiom(holes, node);

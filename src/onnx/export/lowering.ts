@@ -1,7 +1,6 @@
 /** Writes the nodes of an ordered program, each as a labeled value. */
 
 import type { DType } from '../../base/dtype.js';
-import type { MapOp } from '../../ir/elementwise.js';
 import { indicesOf, plain } from '../../ir/index-map.js';
 import {
   type ContractNode,
@@ -9,26 +8,28 @@ import {
   type GatherNode,
   type InputNode,
   isLookup,
+  type MapNode,
   type Node,
   type ScanNode,
   type ScatterNode,
   summedIndices,
 } from '../../ir/node.js';
 import { postOrder } from '../../ir/program.js';
+import { isWholeValued } from '../../ir/whole-numbers.js';
 import { makeValueInfo } from '../nodes.js';
 import { GRAPH, type ValueInfoProto } from '../schema.js';
 import type { OnnxType } from '../tensors.js';
 import { create } from '../wire.js';
 import { Arithmetic } from './arithmetic.js';
-import { writePrimitive } from './elementwise.js';
+import { convolved } from './convolutions.js';
+import { type Primitive, writeCast, writePrimitive } from './elementwise.js';
 import type { GraphWriter } from './graph.js';
 import { type Position, read, scattered } from './indexing.js';
-import { indexOfSize, type Lowered, lowered, onnxType, withoutUnits } from './labeled.js';
+import { indexOfSize, type Labeled, type Lowered, lowered, onnxType, withoutUnits } from './labeled.js';
 import { arranged, named } from './layout.js';
 import { reduction, together } from './operators.js';
 import type { OperatorCall } from './ordering.js';
 import { multiplied } from './products.js';
-import { convolved } from './windows.js';
 
 const typeOf = ({ dtype }: Node): OnnxType => onnxType(dtype as DType);
 
@@ -48,6 +49,11 @@ function contraction(graph: GraphWriter, node: ContractNode, args: readonly Lowe
   const windowed = mayConvolve ? (convolved(graph, node, args, 0) ?? convolved(graph, node, args, 1)) : undefined;
   const product = windowed ?? multiplied(math, operand(0), operand(1), summed, result);
   return scattered(math, product, [], node.result, node.shape);
+}
+
+function primitive(math: Arithmetic, node: MapNode, values: readonly Labeled[]): Labeled {
+  if (node.op === 'cast') return writeCast(math, values[0], node.dtype === 'i32' && isWholeValued(node.args[0]));
+  return writePrimitive(math, node.op as Primitive, values);
 }
 
 function lookup(graph: GraphWriter, node: GatherNode | ScatterNode, [source, ...ids]: readonly Lowered[]): Lowered {
@@ -120,10 +126,7 @@ function lowerNode(graph: GraphWriter, node: Node, args: readonly Lowered[]): Lo
     }
     case 'map': {
       const { values, axes } = together(graph, args);
-      return {
-        value: writePrimitive(new Arithmetic(graph, typeOf(node), axes.flat()), node.op as MapOp, values),
-        axes,
-      };
+      return { value: primitive(new Arithmetic(graph, typeOf(node), axes.flat()), node, values), axes };
     }
     case 'reduce':
       return reduction(node.op === 'max' ? 'ReduceMax' : 'ReduceMin', node.axes, node.dtype as DType)(graph, args);

@@ -1,7 +1,9 @@
 /** Compares part of a program with a *pattern*: nodes built over *holes*, which are inputs that stand for any node. */
 
+import { map, view } from '../../ir/build.js';
+import { type Index, isBijection, plainIndex } from '../../ir/index-map.js';
 import { IndexMapWriter } from '../../ir/intern.js';
-import { childrenOf, type Node, scalarValue } from '../../ir/node.js';
+import { childrenOf, type Node, scalarValue, summedIndices } from '../../ir/node.js';
 import { formatShape } from '../../ir/size.js';
 
 /** All of a node but its children. A `map` may have any shape. */
@@ -17,6 +19,14 @@ function describe(node: Node): string {
 
 const outlineOf = (node: Node): string =>
   `${node.kind} ${childrenOf(node).length} ${node.kind === 'constant' && node.data.length}`;
+
+/** A product with broadcasting is a contraction. This gives it as a `map` of views. */
+function asMap(node: Node): Node {
+  if (node.kind !== 'contract' || node.operands.length !== 2 || summedIndices(node).length > 0) return node;
+  const indices = node.result.map(plainIndex) as Index[];
+  if (!indices.every(Boolean) || !isBijection(node.result, node.shape)) return node;
+  return map('mul', ...node.operands.map((operand) => view(operand.node, operand.axes, indices)));
+}
 
 /** Two nodes are one value if they are one node or equal numbers. */
 const isSame = (a: Node, b: Node): boolean =>
@@ -44,8 +54,9 @@ export function match(
     const seen = compared.get(wanted) ?? new Set();
     if (seen.has(node)) return true;
     compared.set(wanted, seen.add(node));
-    if (outlineOf(wanted) !== outlineOf(node) || describe(wanted) !== describe(node)) return false;
-    const children = childrenOf(node);
+    const form = wanted.kind === 'map' && wanted.op === 'mul' ? asMap(node) : node;
+    if (outlineOf(wanted) !== outlineOf(form) || describe(wanted) !== describe(form)) return false;
+    const children = childrenOf(form);
     return childrenOf(wanted).every((child, at) => fits(child, children[at]));
   };
   return fits(pattern, root) ? found : undefined;

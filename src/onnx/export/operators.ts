@@ -3,6 +3,8 @@
 import type { DType } from '../../base/dtype.js';
 import { group, type Index, plain, volume } from '../../ir/index-map.js';
 import type { Node } from '../../ir/node.js';
+import { type Size, times } from '../../ir/size.js';
+import { encodeTensor } from '../tensors.js';
 import { Arithmetic, leaderOf } from './arithmetic.js';
 import type { Attributes, GraphWriter } from './graph.js';
 import { read } from './indexing.js';
@@ -11,6 +13,7 @@ import {
   cutAround,
   type Group,
   groupsOf,
+  including,
   indexOfSize,
   isolating,
   isRun,
@@ -26,6 +29,20 @@ import { arranged, converted, expanded, laidOut } from './layout.js';
 
 /** Writes a node from its lowered arguments. */
 export type Operator = (graph: GraphWriter, args: readonly Lowered[]) => Lowered;
+
+/** Makes the node of this shape that an operator computes from `args`. */
+export type Call = (operator: Operator, args: readonly Node[], shape: readonly Size[]) => Node;
+
+/** Another way to compute a node, from `args`. */
+export interface Idiom {
+  readonly args: readonly Node[];
+  build(call: Call, ...args: Node[]): Node;
+}
+
+export const asOperator = (node: Node, operator: Operator, ...args: Node[]): Idiom => ({
+  args,
+  build: (call, ...given) => call(operator, given, node.shape),
+});
 
 /** Nodes of one shape, or scalars, in the indices of the largest, so that it need not move. */
 export function together(graph: GraphWriter, args: readonly Lowered[]): { values: Labeled[]; axes: readonly Group[] } {
@@ -128,4 +145,26 @@ export const concat =
     const names = parts.map((part) => laidOut(graph, part.value, groups.with(axis, [part.along])));
     const value = labeled(graph.node('Concat', names, { axis }), type, groups.with(axis, [indices[joined]]));
     return { value, axes: indices.map((index) => withoutUnits([index])) };
+  };
+
+/** Repeats each element so many times along each axis, as upsampling does. */
+export const repeat =
+  (counts: readonly number[]): Operator =>
+  (graph, [x]) => {
+    const indices = x.axes.map((axis) => indexOfSize(volume(axis)));
+    const longer = indices.map((index, axis) =>
+      counts[axis] > 1 ? indexOfSize(times(index.size, counts[axis])) : index,
+    );
+    const repeated = indices.filter((_, axis) => counts[axis] > 1);
+    const value = converted(graph, read(graph, x, indices.map(plain)), 'float32');
+    const groups = cutAround(including(groupsOf(value), repeated, indices), ...repeated.map((index) => [index]));
+    const scales = groups.map(([index]) => counts[indices.indexOf(index)] ?? 1);
+    const inputs = [
+      laidOut(graph, value, groups),
+      '',
+      graph.constant(encodeTensor('', { data: scales, shape: [scales.length] })),
+    ];
+    const name = graph.node('Resize', inputs, { coordinate_transformation_mode: 'asymmetric', nearest_mode: 'floor' });
+    const result = groups.map((axis) => axis.map((index) => longer[indices.indexOf(index)]));
+    return { value: labeled(name, 'float32', result), axes: longer.map((index) => withoutUnits([index])) };
   };

@@ -10,8 +10,8 @@ import { input, withChildren } from '../../ir/build.js';
 import { childrenOf, type InputNode, type Named, type Node } from '../../ir/node.js';
 import { type Program, postOrder, rootsOf } from '../../ir/program.js';
 import { findOrder } from '../../plan/search.js';
-import { type Call, type Idiom, idiomFinder } from './idioms.js';
-import type { Operator } from './operators.js';
+import { idiomFinder } from './idioms.js';
+import type { Call, Idiom, Operator } from './operators.js';
 
 export interface OperatorCall {
   readonly operator: Operator;

@@ -68,8 +68,11 @@ export function multiplied(math: Arithmetic, first: Labeled, second: Labeled, in
   };
   const moved = (value: Labeled, groups: readonly Group[]): number =>
     isConstant(graph, value) || sameOrder(value.order, among(groups.flat(), value.order)) ? 0 : countOf(value.order);
-  const costOf = ({ left, right, stack, rows, summed, columns }: Arrangement): number =>
-    moved(left, [...stack, rows, summed]) + moved(right, [...stack, summed, columns]);
+  const costOf = ({ left, right, stack, rows, summed, columns }: Arrangement): number => {
+    const order = [...stack.flat(), ...rows, ...columns];
+    const movedLater = sameOrder(order, among(result, order)) ? 0 : countOf(order);
+    return moved(left, [...stack, rows, summed]) + moved(right, [...stack, summed, columns]) + movedLater;
+  };
   const varying = [a, b].filter((value) => !isConstant(graph, value));
   const candidates = (varying.length > 0 ? varying : [a]).flatMap((main) => around(main, main === a ? b : a));
   const [{ left, right, stack, rows, summed, columns }] = candidates.toSorted((p, q) => costOf(p) - costOf(q));

@@ -16,6 +16,7 @@ import { liveModel } from '../live.js';
 import { makeNode } from '../nodes.js';
 import type { ModelProto, ValueInfoProto } from '../schema.js';
 import { bitsOf, isFloat, type OnnxType, typeOf } from '../tensors.js';
+import { withBranches } from './branches.js';
 import { GraphWriter, OPSET } from './graph.js';
 import { type Lowered, lowered, onnxType } from './labeled.js';
 import { named } from './layout.js';
@@ -80,7 +81,8 @@ export function exportProgram(
   );
   const ports = [...inputs, ...outputs];
 
-  const graph = new GraphWriter(new FreshNames(new Set(ports.map(({ name }) => name))));
+  const names = new FreshNames(new Set(ports.map(({ name }) => name)));
+  const graph = new GraphWriter(names);
   for (const { dim, input, ...place } of dimSources(program))
     graph.dims.set(dim.name, { ...place, input: given[input].name });
   const lowerGiven = (node: InputNode): Lowered => {
@@ -111,6 +113,7 @@ export function exportProgram(
       output,
     },
   });
+  model.graph = withBranches(model.graph, graph.choices, () => names.fresh());
   nameOutputs(model, outputs);
   return model;
 }
