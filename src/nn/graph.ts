@@ -64,7 +64,7 @@ function checked(declared: InputNode, original: InputNode, node: Node): Node {
     const advice = layoutAdvice(declared.name, node.shape, original.shape);
     throw new EinloomError('shape', `The model's input '${declared.name}' must have shape ${shapes}.${advice}`);
   }
-  if (declared.role !== 'input') return node;
+  if (declared.role !== 'input' || node.dtype === declared.dtype) return node;
   if (declared.dtype === 'i32' && node.dtype !== 'i32')
     throw new EinloomError(
       'dtype',

@@ -109,10 +109,10 @@ export function convolved(
   return convolution(graph, 'Conv', inputs, { ...attributesOf(geometry), group }, [batch, outputs, ...positions]);
 }
 
-/** Windows that do not overlap are also how a matrix is cut into blocks. Those of an image leave an axis for the channels. */
+/** Windows that do not overlap are also how a matrix is cut into blocks. Those of an image have a kernel of four axes. */
 function isImagePatch({ operands }: ContractParts, at: number): boolean {
-  const rank = operands[at].axes.length;
-  return rank >= 4 && operands[1 - at].axes.length === rank;
+  const rank = operands[1 - at].axes.length;
+  return rank >= 4 && operands[at].axes.length >= rank;
 }
 
 /** The slide whose taps run the other way. */

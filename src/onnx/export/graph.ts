@@ -36,6 +36,8 @@ export class GraphWriter extends Writer {
   readonly dims = new Map<string, DimPlace>();
   /** The results that `branches.ts` may compute with an If. */
   readonly choices = new Map<string, OnnxType>();
+  /** For each result of a reshape, the value that it is a reshape of. */
+  readonly reshapes = new Map<string, { name: string; shape: readonly Size[] }>();
   private readonly known = new Map<string, string>();
   private readonly constants = new Set<string>(['']);
   private readonly turns = new Map<string, number>();

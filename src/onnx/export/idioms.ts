@@ -3,6 +3,7 @@
  * them guards against overflow. Each pattern is built by the op that it stands for, so the two cannot drift apart.
  */
 
+import { Batcher } from '../../ir/batch.js';
 import { input, map } from '../../ir/build.js';
 import { FUNCTIONS, selfGated } from '../../ir/functions.js';
 import { type Index, isBijection, plainIndex } from '../../ir/index-map.js';
@@ -118,10 +119,10 @@ function spelledOutLayerNorm(x: Traced, axis: readonly number[]): Node {
   return div(centered, sqrt(add(meanOp(square(centered), { axis, keepDims: true }), FIRST))).node;
 }
 
-/** The rules for formulas that reduce a tensor of this shape along `axis`. */
-function reductionRules(shape: readonly Size[], axis: readonly number[]): Rule[] {
+/** The rules for formulas that reduce the hole `x` along `axis`. */
+function reductionRules(x: Node, axis: readonly number[]): Rule[] {
+  const { shape } = x;
   const over = new Reduction('writeOnnx', shape, axis);
-  const x = hole('x', shape);
   const traced = new Traced(x);
   const reducedShape = shape.filter((_, at) => !axis.includes(at));
   const mean = (call: Call, value: Node): Node => call(reduction('ReduceMean', axis), [value], reducedShape);
@@ -148,6 +149,9 @@ function reductionRules(shape: readonly Size[], axis: readonly number[]): Rule[]
     ),
     rule(over.variance(x), (call, value) => squared(call, map('sub', value, over.spread(mean(call, value))))),
     rule(over.norm(x, 2), length),
+    rule(over.unitNorm(x, 2, FIRST), (call, value, epsilon) =>
+      map('div', value, over.spread(map('maximum', length(call, value), epsilon))),
+    ),
     { pattern: over.mean(x, hole('count')), idiom: (_, node) => sameAs(childrenOf(node)[1]) },
     {
       pattern: over.plainMean(x),
@@ -171,8 +175,13 @@ function reductionRules(shape: readonly Size[], axis: readonly number[]): Rule[]
   ];
 }
 
-/** The shape that a node reduces and along which axes, if it does only that. */
-function asReduction(node: Node): { shape: readonly Size[]; axes: readonly number[] } | undefined {
+/** The shape of a tensor, and the axes along which it is reduced. */
+interface Reduced {
+  readonly shape: readonly Size[];
+  readonly axes: readonly number[];
+}
+
+function asReduction(node: Node): Reduced | undefined {
   if (node.kind === 'reduce') return { shape: node.source.shape, axes: node.axes };
   if (node.kind !== 'contract' || node.operands.length > 1) return undefined;
   const [{ node: source, axes }] = node.operands;
@@ -181,26 +190,40 @@ function asReduction(node: Node): { shape: readonly Size[]; axes: readonly numbe
   return reduced.length > 0 ? { shape: source.shape, axes: reduced } : undefined;
 }
 
-/** The first reduction that a node follows from by elementwise steps and views. */
-function nearestReduction(root: Node): ReturnType<typeof asReduction> {
+/** The reductions that a node follows from by a few elementwise steps and views. */
+function reductionsNear(root: Node): Reduced[] {
+  const found: Reduced[] = [];
   let level = [root];
   for (let depth = 0; depth < MAX_DEPTH; depth++) {
-    const found = level.map(asReduction).find(Boolean);
-    if (found) return found;
+    found.push(...level.flatMap((node) => asReduction(node) ?? []));
     level = [...new Set(level.flatMap((node) => (node.kind === 'map' || isViewNode(node) ? childrenOf(node) : [])))];
   }
-  return undefined;
+  return found.filter(({ shape }) => !shape.includes(0));
+}
+
+/** With the rules for a program that was made for one example and then given a batch, as `readOnnx` does. */
+function rulesFor({ shape, axes }: Reduced): Rule[] {
+  const x = hole('x', shape);
+  const rules = reductionRules(x, axes);
+  if (shape[0] !== 1 || axes[0] === 0) return rules;
+  const example = hole('x', shape.slice(1));
+  const batcher = new Batcher(1);
+  batcher.batched.set(example, x);
+  const patterns = reductionRules(
+    example,
+    axes.map((axis) => axis - 1),
+  ).map(({ pattern }) => pattern);
+  batcher.extendTo(patterns);
+  return [...rules, ...rules.map(({ idiom }, at) => ({ idiom, pattern: batcher.spread(patterns[at]) }))];
 }
 
 /** Gives a function that finds the idiom of a node, if it has one. Runtimes have most of these operators only for f32. */
 export function idiomFinder(): (node: Node) => Idiom | undefined {
   const common = elementwiseRules();
   const byReduction = new Map<string, Rule[]>();
-  const rulesNear = (node: Node): Rule[] => {
-    const near = nearestReduction(node);
-    if (!near || near.shape.includes(0)) return [];
-    const key = `${formatShape(near.shape)} ${near.axes}`;
-    if (!byReduction.has(key)) byReduction.set(key, reductionRules(near.shape, near.axes));
+  const cachedRules = (reduced: Reduced): Rule[] => {
+    const key = `${formatShape(reduced.shape)} ${reduced.axes}`;
+    if (!byReduction.has(key)) byReduction.set(key, rulesFor(reduced));
     return byReduction.get(key) as Rule[];
   };
   return (node) => {
@@ -208,7 +231,7 @@ export function idiomFinder(): (node: Node) => Idiom | undefined {
     if (node.kind === 'contract' && transposedSlidesOf(node))
       return asOperator(node, (graph, args) => transposedConvolution(graph, node, args), ...childrenOf(node));
     if (node.kind !== 'map' && node.kind !== 'reduce') return repeatOf(node);
-    for (const { pattern, idiom } of [...common, ...rulesNear(node)]) {
+    for (const { pattern, idiom } of new Set([...common, ...reductionsNear(node).flatMap(cachedRules)])) {
       const holes = match(pattern, node, SETTINGS);
       const found = holes && idiom(holes, node);
       if (found) return found;

@@ -41,8 +41,7 @@ function extraUnits(long: readonly Size[], short: readonly Size[]): number[] | u
 }
 
 /** Reshape reads 0 as the size that the axis had, and -1 as what is left. So few shapes need to be computed. */
-function reshaped(graph: GraphWriter, name: string, from: readonly Size[], to: readonly Size[]): string {
-  if (sameShape(from, to)) return name;
+function writeReshape(graph: GraphWriter, name: string, from: readonly Size[], to: readonly Size[]): string {
   const reshape = (shape: readonly Size[], allowzero?: number): string =>
     graph.node('Reshape', [name, graph.sizes(shape)], { allowzero });
   const open = to.filter(isOpen).length;
@@ -54,6 +53,15 @@ function reshaped(graph: GraphWriter, name: string, from: readonly Size[], to: r
   const copied = to.map((size, axis) => (isOpen(size) && sameSize(size, from[axis] ?? 0) ? 0 : size));
   if (copied.filter(isOpen).length > 1 || to.includes(0)) return reshape(to, 1);
   return reshape(copied.map((size) => (isOpen(size) ? -1 : size)));
+}
+
+/** A reshape of a reshape reads the first one's source. */
+function reshaped(graph: GraphWriter, name: string, from: readonly Size[], to: readonly Size[]): string {
+  const source = graph.reshapes.get(name) ?? { name, shape: from };
+  if (sameShape(source.shape, to)) return source.name;
+  const result = sameShape(from, to) ? name : writeReshape(graph, source.name, source.shape, to);
+  graph.reshapes.set(result, source);
+  return result;
 }
 
 /** Cuts groups into the stretches that stay together in `order`. */

@@ -60,17 +60,27 @@ function asPatches(node: Node, reduced: readonly number[]): Patches | undefined 
   return isCovered && hasWindow ? { ...operand, indices, kept, slides } : undefined;
 }
 
-/** Whether `counted` marks or counts what is not padding, as `ops/pool.ts` does, and only the slides have any. */
-function ignoresBorder(op: PoolOperator, { node, axes, indices, kept, slides }: Patches, counted: Node): boolean {
-  const spatial = axes.slice(1, -1);
+/**
+ * Whether `counted` marks or counts what is not padding, as `ops/pool.ts` does, and only the slides have any.
+ * `examples` is 1 if the program was given one more batch axis afterward.
+ */
+function ignoresBorder(op: PoolOperator, patches: Patches, counted: Node, examples: 0 | 1): boolean {
+  const { node, axes, indices, kept, slides } = patches;
+  const spatial = axes.slice(examples + 1, -1);
   const isSound = (indexMap: IndexMap, axis: number): boolean =>
     slides.some((slide) => slide.axis === axis) ? spatial.includes(indexMap) : isStrided(indexMap, node.shape[axis]);
   if (!axes.every(isSound) || kept.length !== axes.length) return false;
-  const ones = filled(1, node.shape.slice(1, -1), 'f32');
-  if (op === 'MaxPool') return match(view(ones, spatial, indices), counted) !== undefined;
-  const positions = kept.slice(1, -1).map(plain);
-  const counts = view(contract([{ node: ones, axes: spatial }], positions), positions, kept);
-  return match(counts, counted) !== undefined && slides.every(poolPadsOf);
+  const ones = filled(1, node.shape.slice(examples + 1, -1), 'f32');
+  const positions = kept.slice(examples + 1, -1).map(plain);
+  const all = op === 'MaxPool' ? indices : kept;
+  const own = all.slice(examples);
+  const single =
+    op === 'MaxPool'
+      ? view(ones, spatial, own)
+      : view(contract([{ node: ones, axes: spatial }], positions), positions, own);
+  return (
+    match(view(single, own.map(plain), all), counted) !== undefined && (op === 'MaxPool' || slides.every(poolPadsOf))
+  );
 }
 
 /** `node` as a pool, if it reduces these axes of a view of windows. With `counted`, its border is to be ignored. */
@@ -82,7 +92,8 @@ export function poolOf(
   counted?: Node,
 ): Idiom | undefined {
   const patches = asPatches(source, reduced);
-  if (!patches || (counted && !ignoresBorder(op, patches, counted))) return undefined;
+  if (!patches) return undefined;
+  if (counted && !ignoresBorder(op, patches, counted, 0) && !ignoresBorder(op, patches, counted, 1)) return undefined;
   const { axes, slides, kept } = patches;
   if (slides.some(({ dilation }) => (op === 'MaxPool' ? dilation < 1 : dilation !== 1))) return undefined;
   const operator: Operator = (graph, [image]) => ({

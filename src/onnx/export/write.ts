@@ -1,10 +1,12 @@
 /** A model as an ONNX file. */
 
-import { checkOptions } from '../../base/options.js';
+import { EinloomError } from '../../base/errors.js';
+import { checkFlag, checkOptions } from '../../base/options.js';
 import { checkIsModel, type Model } from '../../nn/model.js';
 import { encodeOnnx } from '../file.js';
 import { headerOf } from '../origin.js';
 import { exportProgram } from './program.js';
+import { inferenceForOnnx } from './rebuilding.js';
 
 /** The options of `writeOnnx`. */
 export interface WriteOnnxOptions {
@@ -12,6 +14,17 @@ export interface WriteOnnxOptions {
   outputs?: readonly string[];
   /** The batch size for which the order of each product of factors is chosen. If the batch is open, any other still works. */
   batchSize?: number;
+  /**
+   * Whether layers with an algorithm of their own, such as an FFT, multiply by their whole weight instead. The graph then
+   * computes it from the same parameters. By default only those do that would run far more slowly otherwise.
+   */
+  rebuildWeights?: boolean;
+}
+
+function checkOutputs(outputs: unknown): void {
+  const isList = Array.isArray(outputs) && outputs.every((name) => typeof name === 'string');
+  if (outputs === undefined || (isList && outputs.length > 0 && new Set(outputs).size === outputs.length)) return;
+  throw new EinloomError('argument', '`outputs` must be a list of one or more different names.');
 }
 
 /**
@@ -26,7 +39,9 @@ export interface WriteOnnxOptions {
  */
 export function writeOnnx(model: Model, options: WriteOnnxOptions = {}): Uint8Array {
   checkIsModel('writeOnnx', model);
-  checkOptions(options, ['outputs', 'batchSize'], 'writeOnnx');
-  const { program, params } = model.inference({ ...options, rebuildWeights: false });
+  checkOptions(options, ['outputs', 'batchSize', 'rebuildWeights'], 'writeOnnx');
+  checkFlag(options.rebuildWeights, 'rebuildWeights');
+  checkOutputs(options.outputs);
+  const { program, params } = inferenceForOnnx(model, options);
   return encodeOnnx(exportProgram(program, params, headerOf(model)));
 }
