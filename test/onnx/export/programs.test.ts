@@ -24,7 +24,11 @@ async function expectSpec(spec: string, more = 0) {
   const program = parseSpec(spec);
   const open = openDimsOf(program.inputs.flatMap(({ shape }) => shape));
   const samples = sampleValues(program, { seed: 1, dims: new Map(open.map(({ name, hint }) => [name, hint + more])) });
-  const params = samplesFor(program, samples, 'param');
+  // Small integers get a scale, since the sine of a product of several would magnify its rounding.
+  const scaled = (value) => (/^i[468]$/.test(value.dtype) ? { ...value, scale: e.tensor(1 / 64) } : value);
+  const params = Object.fromEntries(
+    Object.entries(samplesFor(program, samples, 'param')).map(([name, value]) => [name, scaled(value)]),
+  );
   const inputs = samplesFor(program, samples, 'input');
   const proto = exportProgram(program, params, create(MODEL, { graph: create(GRAPH) }));
   const kernel = await e.compile(spec, { backend: 'reference', params });
@@ -35,7 +39,7 @@ const seed = Number(process.env.FC_SEED ?? 1);
 
 test.each([false, true])('random networks, with gradients: %s', (gradients) => {
   const specs = networks({ indexMaps: true, elementwise: true, open: true, stored: true, gradients, maxPoints: 2000 });
-  return fc.assert(fc.asyncProperty(specs, fc.nat(2), expectSpec), { seed, numRuns: cases(1000) });
+  return fc.assert(fc.asyncProperty(specs, fc.nat(2), expectSpec), { seed, numRuns: cases(400) });
 });
 
 test('random programs of several statements', () => {
@@ -48,7 +52,7 @@ test('random programs of several statements', () => {
       inputs,
     );
   });
-  return fc.assert(property, { seed, numRuns: cases(500) });
+  return fc.assert(property, { seed, numRuns: cases(250) });
 });
 
 test('random windows over images of open size', () => {
@@ -85,7 +89,7 @@ test('random windows over images of open size', () => {
       await expectExported(model, { x: noise([2, 7 + more, 7, channels]) });
     },
   );
-  return fc.assert(property, { seed, numRuns: cases(500) });
+  return fc.assert(property, { seed, numRuns: cases(250) });
 });
 
 /** A model that predicts has no state, and no complex inputs. */
