@@ -1,7 +1,11 @@
 /** The file that a model was imported from. It stays with the model through training, restructuring and compression. */
 export interface ModelSource {
-  /** An ONNX file with the inputs, outputs and metadata of that one, and no nodes or weights. A saved model keeps it. */
+  /**
+   * An ONNX file with the inputs, outputs and metadata of that one, and no nodes or weights. A saved model keeps it.
+   */
   readonly header: Uint8Array;
-  /** The whole decoded file, which `protoOf` in `onnx/origin.ts` gives with its type. A saved model does not keep it. */
+  /**
+   * The whole decoded file, which `protoOf` in `onnx/origin.ts` gives with its type. A saved model does not keep it.
+   */
   readonly proto?: object;
 }

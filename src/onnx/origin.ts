@@ -16,7 +16,9 @@ export function sourceOf(proto: ModelProto): ModelSource {
   return { header: encodeOnnx(header), proto };
 }
 
-/** The decoded file, with any fixed inputs as initializers. Nothing for a model that was built here, or saved and read. */
+/**
+ * The decoded file, with any fixed inputs as initializers. Nothing for a model that was built here, or saved and read.
+ */
 export const protoOf = (model: Model): ModelProto | undefined => model.contents.source?.proto as ModelProto | undefined;
 
 /** The field `producer_name`, as "einloom". */

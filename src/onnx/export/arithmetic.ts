@@ -1,4 +1,6 @@
-/** Elementwise operators and reductions on labeled values. The largest operand keeps its layout, and the others follow. */
+/**
+ * Elementwise operators and reductions on labeled values. The largest operand keeps its layout, and the others follow.
+ */
 
 import { type Index, volume } from '../../ir/index-map.js';
 import { isOpen, type Size } from '../../ir/size.js';

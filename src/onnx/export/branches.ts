@@ -1,6 +1,6 @@
 /**
- * Turns a choice by one truth value back into an If, so that a run computes only the branch that it takes. The IR has no
- * jumps, and so an imported model that has a network for each sample rate would run them all.
+ * Turns a choice by one truth value back into an If, so that a run computes only the branch that it takes. The IR has
+ * no jumps, and so an imported model that has a network for each sample rate would run them all.
  */
 
 import { sortedNodes } from '../graph.js';
@@ -14,7 +14,7 @@ import { create } from '../wire.js';
 const COSTLY = ['Conv', 'ConvTranspose', 'MatMul', 'Scan'];
 
 /** The type of each result of a Where whose condition is one value, and whose branches have one shape. */
-export type Choices = ReadonlyMap<string, OnnxType>;
+type Choices = ReadonlyMap<string, OnnxType>;
 
 /** The nodes with an If for those of `choices` that no other of them follows from, which all have one condition. */
 function withIf(

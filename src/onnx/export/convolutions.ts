@@ -47,7 +47,9 @@ function convolution(
   return { ...labeled(graph.node(op, inputs, attributes), 'float32', groups), slot: { op: 'Add', axis: 1, fill } };
 }
 
-/** The operands with what only one has summed away, and the indices of the groups, the channels of one, and the filters. */
+/**
+ * The operands with what only one has summed away, and the indices of the groups, the channels of one, and the filters.
+ */
 function channelsOf(graph: GraphWriter, image: Labeled, kernel: Labeled, summed: Group, taps: Group, result: Group) {
   const math = new Arithmetic(graph, 'float32');
   const { a: x, b: w, shared } = presummed(math, image, math.value(kernel), without(summed, taps));
@@ -66,7 +68,9 @@ function isPointwise(graph: GraphWriter, x: Labeled, w: Labeled, summed: Group, 
   return (isLong || (spatial.length === 2 && rank === 4)) && sameSet(channels, shared);
 }
 
-/** A product of two operands as a Conv, if operand `at` is read through windows, or is an image and the other a matrix. */
+/**
+ * A product of two operands as a Conv, if operand `at` is read through windows, or is an image and the other a matrix.
+ */
 export function convolved(
   graph: GraphWriter,
   node: ContractParts,
@@ -109,7 +113,9 @@ export function convolved(
   return convolution(graph, 'Conv', inputs, { ...attributesOf(geometry), group }, [batch, outputs, ...positions]);
 }
 
-/** Windows that do not overlap are also how a matrix is cut into blocks. Those of an image have a kernel of four axes. */
+/**
+ * Windows that do not overlap are also how a matrix is cut into blocks. Those of an image have a kernel of four axes.
+ */
 function isImagePatch({ operands }: ContractParts, at: number): boolean {
   const rank = operands[1 - at].axes.length;
   return rank >= 4 && operands[at].axes.length >= rank;

@@ -21,7 +21,7 @@ const MAX_SHARED_BYTES = 128;
 export type RunTimeSize = Size | string;
 
 /** The length of an axis of an input is `scale * dim + rest`. */
-export interface DimPlace {
+interface DimPlace {
   readonly input: string;
   readonly axis: number;
   readonly scale: Size;

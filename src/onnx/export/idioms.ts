@@ -1,6 +1,6 @@
 /**
- * Finds the formulas that ONNX has an operator for. In the IR, a softmax or a layer norm is dozens of primitives, most of
- * them guards against overflow. Each pattern is built by the op that it stands for, so the two cannot drift apart.
+ * Finds the formulas that ONNX has an operator for. In the IR, a softmax or a layer norm is dozens of primitives, most
+ * of them guards against overflow. Each pattern is built by the op that it stands for, so the two cannot drift apart.
  */
 
 import { Batcher } from '../../ir/batch.js';
@@ -217,7 +217,9 @@ function rulesFor({ shape, axes }: Reduced): Rule[] {
   return [...rules, ...rules.map(({ idiom }, at) => ({ idiom, pattern: batcher.spread(patterns[at]) }))];
 }
 
-/** Gives a function that finds the idiom of a node, if it has one. Runtimes have most of these operators only for f32. */
+/**
+ * Gives a function that finds the idiom of a node, if it has one. Runtimes have most of these operators only for f32.
+ */
 export function idiomFinder(): (node: Node) => Idiom | undefined {
   const common = elementwiseRules();
   const byReduction = new Map<string, Rule[]>();

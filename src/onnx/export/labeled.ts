@@ -9,7 +9,7 @@
 import type { DType } from '../../base/dtype.js';
 import type { Tensor } from '../../base/tensor.js';
 import { type Index, volume } from '../../ir/index-map.js';
-import { hinted, type Size, sameShape, sameSize, times } from '../../ir/size.js';
+import { hinted, type Size, sameSize, times } from '../../ir/size.js';
 import type { OnnxType } from '../tensors.js';
 
 export type Group = readonly Index[];
@@ -104,11 +104,6 @@ export function blocksOf(from: Group, to: Group): { from: Group; to: Group }[] {
 /** The axes of a value as it is. Those that an index runs across count as one. */
 export function groupsOf({ shape, order }: Labeled): Group[] {
   return blocksOf(shape.map(indexOfSize), order).map(({ to }) => to);
-}
-
-/** Whether a value has exactly these axes already. */
-export function liesAs(value: Labeled, groups: readonly Group[]): boolean {
-  return sameOrder(value.order, withoutUnits(groups.flat())) && sameShape(value.shape, groups.map(volume));
 }
 
 /** Cuts each group between any two neighbors that `isCut` names. */

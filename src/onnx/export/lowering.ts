@@ -73,7 +73,9 @@ function bodyPort(name: string, node: Node): ValueInfoProto {
   return makeValueInfo(name, typeOf(node), sizes);
 }
 
-/** The stack of each output, and then the last value of each carry. The body reads its params from the graph around it. */
+/**
+ * The stack of each output, and then the last value of each carry. The body reads its params from the graph around it.
+ */
 function loop(graph: GraphWriter, node: ScanNode, args: readonly Lowered[]): Lowered[] {
   const { body, length, reverse } = node;
   const passed = body.inputs.filter(({ role }) => role !== 'param');

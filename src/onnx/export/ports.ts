@@ -6,7 +6,7 @@ import { inputsOf, type Program } from '../../ir/program.js';
 import { resized } from '../../ir/resize.js';
 import { formatSize, openDimsOf, openSize, type Size, sameSize } from '../../ir/size.js';
 import { makeValueInfo } from '../nodes.js';
-import type { ValueInfoProto } from '../schema.js';
+import type { GraphProto, ValueInfoProto } from '../schema.js';
 import type { OnnxType } from '../tensors.js';
 
 /** An input of 4 or 6 bits is given as a byte for each element. */
@@ -38,19 +38,18 @@ export function withDeclaredSizes(program: Program, declared: readonly ValueInfo
   return sizes.size > 0 ? resized(program, sizes) : program;
 }
 
-/** Gives the number that was put in the place of each symbolic size of the source file's inputs. */
-export function fixedSymbols(inputs: readonly Named[], declared: readonly ValueInfoProto[]): Map<string, number> {
-  const entries = inputs.flatMap(({ name, node }) =>
+/** The symbolic sizes of the source file's inputs that were given a number when it was read. */
+function fixedSymbols(inputs: readonly Named[], declared: readonly ValueInfoProto[]): Set<string | undefined> {
+  const symbols = inputs.flatMap(({ name, node }) =>
     (dimensionsOf(declared.find((port) => port.name === name)) ?? []).flatMap(({ dimParam }, axis) => {
-      const size = node.shape[axis];
-      return dimParam && typeof size === 'number' ? [[dimParam, size] as const] : [];
+      return dimParam && typeof node.shape[axis] === 'number' ? dimParam : [];
     }),
   );
-  return new Map(entries);
+  return new Set(symbols);
 }
 
 /** What the source file declared, with what it left out filled in, and a number for each size that `isFixed`. */
-export function portOf(
+function portOf(
   { name, node }: Named,
   declared: readonly ValueInfoProto[],
   isFixed: (symbol: string | undefined) => boolean,
@@ -67,4 +66,15 @@ export function portOf(
   });
   const shape = dim ? { ...tensorType.shape, dim } : own.type?.tensorType?.shape;
   return { ...port, name, type: { ...port?.type, tensorType: { ...tensorType, shape } } };
+}
+
+/** The declared inputs come first, in their order, whether the program reads them or not. */
+export function portsOf(program: Program, declared: GraphProto): Pick<GraphProto, 'input' | 'output'> {
+  const given = inputsOf(program, 'input').map((node) => ({ name: node.name, node }));
+  const inputs = [...declared.input, ...given.map((input) => portOf(input, declared.input, () => true))];
+  const symbols = fixedSymbols(given, declared.input);
+  return {
+    input: [...new Map(inputs.map((port) => [port.name, port])).values()],
+    output: program.outputs.map((output) => portOf(output, declared.output, (symbol) => symbols.has(symbol))),
+  };
 }

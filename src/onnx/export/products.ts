@@ -31,7 +31,10 @@ interface Arrangement {
 const axesWith = (value: Labeled, indices: Group): Group[] =>
   cutAround(groupsOf(value), indices).filter((group) => among(group, indices).length > 0);
 
-/** With `main` on the left, and then on the right if it can stay as it is there. `free` are the indices of `other` alone. */
+/**
+ * With `main` on the left, and then on the right if it can stay as it is there. `free` are the indices of `other`
+ * alone.
+ */
 function arrangementsOf(main: Labeled, other: Labeled, free: Group, indices: Group): Arrangement[] {
   const summed = among(main.order, indices);
   const batch = without(among(main.order, other.order), summed);

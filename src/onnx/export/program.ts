@@ -22,7 +22,7 @@ import { type Lowered, lowered, onnxType } from './labeled.js';
 import { named } from './layout.js';
 import { lower } from './lowering.js';
 import { ordered } from './ordering.js';
-import { fixedSymbols, portOf, withDeclaredSizes } from './ports.js';
+import { portsOf, withDeclaredSizes } from './ports.js';
 import { writeStored } from './stored.js';
 import { FreshNames } from './writer.js';
 
@@ -56,64 +56,58 @@ function nameOutputs({ graph }: ModelProto, outputs: readonly ValueInfoProto[]):
       const problem = `The model has an input and an output named '${printable(name)}', which ONNX cannot tell apart`;
       throw new EinloomError('name', `${problem}. Give one of them another name.`);
     }
-    const isOwn = !read.has(value) && values.lastIndexOf(value) === at;
+    const isOwn = !read.has(value) && values.filter((other) => other === value).length === 1;
     const maker = isOwn ? graph.node.find(({ output }) => output.includes(value)) : undefined;
-    if (maker && values.indexOf(value) === at) maker.output = maker.output.with(maker.output.indexOf(value), name);
+    if (maker) maker.output = maker.output.with(maker.output.indexOf(value), name);
     else graph.node.push(makeNode('Identity', [value], [name]));
   }
   graph.output = [...outputs];
 }
 
-/** `header` has the metadata, and any inputs and outputs that are already declared. */
-export function exportProgram(
-  source: Program,
-  params: Readonly<Record<string, Parameter>>,
-  header: ModelProto,
-): ModelProto {
-  const declared = header.graph;
-  const program = withDeclaredSizes(source, declared.input);
-  const given = inputsOf(program, 'input').map((node) => ({ name: node.name, node }));
-  const symbols = fixedSymbols(given, declared.input);
-  const own = new Map(given.map((input) => [input.name, portOf(input, declared.input, () => true)]));
-  const inputs = [...new Map([...declared.input.map((port) => [port.name, port] as const), ...own]).values()];
-  const outputs = program.outputs.map((output) =>
-    portOf(output, declared.output, (symbol) => symbols.has(symbol ?? '')),
-  );
-  const ports = [...inputs, ...outputs];
+type Params = Readonly<Record<string, Parameter>>;
+type Ports = ReturnType<typeof portsOf>;
 
-  const names = new FreshNames(new Set(ports.map(({ name }) => name)));
-  const graph = new GraphWriter(names);
+/** Writes a program's nodes, and gives the value of each output, in the type of its port. */
+function writeProgram(graph: GraphWriter, program: Program, params: Params, ports: Ports): string[] {
+  const given = inputsOf(program, 'input');
   for (const { dim, input, ...place } of dimSources(program))
     graph.dims.set(dim.name, { ...place, input: given[input].name });
-  const lowerGiven = (node: InputNode): Lowered => {
-    const port = own.get(node.name);
-    return port ? lowerInput(graph, node, typeOfPort(port) as OnnxType) : lowerParam(graph, node, params[node.name]);
-  };
-  const { outputs: ends, calls } = ordered(program);
-  const results = lower(
-    graph,
-    ends.map(({ node }) => node),
-    lowerGiven,
-    calls,
-  );
-  const output = results.map((result, at) => ({ name: named(graph, result, typeOfPort(outputs[at]) as OnnxType) }));
+  const types = new Map(ports.input.map((port) => [port.name, typeOfPort(port) as OnnxType]));
+  const lowerGiven = (node: InputNode): Lowered =>
+    Object.hasOwn(params, node.name)
+      ? lowerParam(graph, node, params[node.name])
+      : lowerInput(graph, node, types.get(node.name) as OnnxType);
+  const { outputs, calls } = ordered(program);
+  const roots = outputs.map(({ node }) => node);
+  return lower(graph, roots, lowerGiven, calls).map((result, at) => {
+    const port = ports.output[at];
+    const type = typeOfPort(port) as OnnxType;
+    const root = roots[at];
+    // An input that is passed on as it is need not be converted there and back.
+    const isInput = root.kind === 'input' && types.get(root.name) === type;
+    return isInput ? root.name : named(graph, result, type);
+  });
+}
 
-  const isPacked = ports.map(typeOfPort).some((type) => type && bitsOf(type) < 8);
+/** `header` has the metadata, and any inputs and outputs that are already declared. */
+export function exportProgram(source: Program, params: Params, header: ModelProto): ModelProto {
+  const declared = header.graph;
+  const program = withDeclaredSizes(source, declared.input);
+  const ports = portsOf(program, declared);
+  const all = [...ports.input, ...ports.output];
+  const names = new FreshNames(new Set(all.map(({ name }) => name)));
+  const graph = new GraphWriter(names);
+  const output = writeProgram(graph, program, params, ports).map((name) => ({ name }));
+  const isPacked = all.map(typeOfPort).some((type) => type && bitsOf(type) < 8);
   const versions = isPacked ? VERSIONS.packed : VERSIONS.usual;
+  const { nodes: node, initializers: initializer } = graph;
   const model = liveModel({
     ...header,
     irVersion: versions.ir,
     opsetImport: [{ domain: '', version: versions.opset }],
-    graph: {
-      ...declared,
-      name: declared.name || 'model',
-      node: graph.nodes,
-      initializer: graph.initializers,
-      input: inputs,
-      output,
-    },
+    graph: { ...declared, name: declared.name || 'model', node, initializer, input: ports.input, output },
   });
   model.graph = withBranches(model.graph, graph.choices, () => names.fresh());
-  nameOutputs(model, outputs);
+  nameOutputs(model, ports.output);
   return model;
 }

@@ -1,8 +1,8 @@
 /**
  * Chooses the layers whose own algorithm suits ONNX too badly. Products of factors and FFTs become MatMuls, which are
- * quick. But a sparse or selecting layer becomes lookups and elementwise operators on tensors far larger than its result,
- * with nothing fused. Such a layer multiplies by its whole weight instead, which the graph computes from the same small
- * parameters, and a runtime does so once, at load.
+ * quick. But a sparse or selecting layer becomes lookups and elementwise operators on tensors far larger than its
+ * result, with nothing fused. Such a layer multiplies by its whole weight instead, which the graph computes from the
+ * same small parameters, and a runtime does so once, at load.
  */
 
 import { elementCount } from '../../base/tensor.js';

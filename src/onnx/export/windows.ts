@@ -74,7 +74,9 @@ export function readUnder(
   return converted(graph, read(graph, source, wholes), 'float32');
 }
 
-/** The batch and the spatial axes of a value, as near as can be to how it lies. Each of `windowed` is a spatial axis. */
+/**
+ * The batch and the spatial axes of a value, as near as can be to how it lies. Each of `windowed` is a spatial axis.
+ */
 export function imageAxes(value: Labeled, channels: Group, windowed: Group): { batch: Group; spatial: Group[] } {
   const groups = cutAround(groupsOf(value), channels, ...windowed.map((index) => [index]));
   const isFree = (group: Group): boolean => among(group, [...channels, ...windowed]).length === 0;
@@ -120,7 +122,10 @@ export function attributesOf(geometry: Geometry): Attributes {
 
 export const tapsOf = (geometry: Geometry): Group[] => geometry.map(({ slide }) => (slide ? [slide.tap] : []));
 
-/** A value as the input of an operator with windows. An axis for which `padding` gives nothing is padded with `fill` first. */
+/**
+ * A value as the input of an operator with windows. An axis for which `padding` gives nothing is padded with `fill`
+ * first.
+ */
 export function underWindows(
   graph: GraphWriter,
   source: Labeled,

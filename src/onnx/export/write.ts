@@ -12,11 +12,14 @@ import { inferenceForOnnx } from './rebuilding.js';
 export interface WriteOnnxOptions {
   /** The outputs and activations that the file gives; by default, the model's outputs. */
   outputs?: readonly string[];
-  /** The batch size for which the order of each product of factors is chosen. If the batch is open, any other still works. */
+  /**
+   * The batch size for which the order of each product of factors is chosen. If the batch is open, any other still
+   * works.
+   */
   batchSize?: number;
   /**
-   * Whether layers with an algorithm of their own, such as an FFT, multiply by their whole weight instead. The graph then
-   * computes it from the same parameters. By default only those do that would run far more slowly otherwise.
+   * Whether layers with an algorithm of their own, such as an FFT, multiply by their whole weight instead. The graph
+   * then computes it from the same parameters. By default only those do that would run far more slowly otherwise.
    */
   rebuildWeights?: boolean;
 }

@@ -242,6 +242,12 @@ describe('an imported model', () => {
     ]);
   });
 
+  test('keeps an input that is also an output', () => {
+    const proto = modelOf({ nodes: [makeNode('Neg', ['x'], ['y'])], inputs: { x: { type: 'float16', shape: [2] } } });
+    proto.graph.output = [makeValueInfo('y', 'float16', [2]), ...proto.graph.input];
+    expect(exported(saved(read(proto))).graph.output).toEqual(proto.graph.output);
+  });
+
   test('keeps a batch of 1', () => {
     expect(exported(saved(read(residualCnn(1)))).graph.input).toEqual(residualCnn(1).graph.input);
   });
