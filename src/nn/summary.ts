@@ -2,10 +2,10 @@
 
 import { elementCount } from '../base/tensor.js';
 import { sumOf } from '../base/totals.js';
-import { formatBytes, formatCount, formatTable, indented } from '../base/units.js';
+import { formatBytes, formatCount, formatList, formatTable, indented } from '../base/units.js';
 import { bytesOf } from '../decompose/factorized.js';
 import type { Named, Program } from '../ir/program.js';
-import { formatShape } from '../ir/size.js';
+import { formatShape, formatSize, type Size } from '../ir/size.js';
 import { endNamed, givenInputs, nodeAt } from './graph.js';
 import type { Layer } from './layer.js';
 import type { Parameter } from './scope.js';
@@ -18,6 +18,14 @@ interface Summarized {
 }
 
 const HEADINGS = ['Layer', 'Kind', 'Weight', 'Structure', 'Output', 'Parameters'];
+
+/** In the table, an open size of more characters is a question mark: after a few strides it is a long formula. */
+const LONGEST_SIZE = 12;
+
+function formatOutput(shape: readonly Size[]): string {
+  const sizes = shape.map((size) => formatSize(size));
+  return formatList(sizes.map((text) => (text.length <= LONGEST_SIZE ? text : '?')));
+}
 
 const formatEnd = ({ name, node }: Named): string =>
   `${name} ${formatShape(node.shape)}${node.dtype === 'f32' ? '' : ` ${node.dtype}`}`;
@@ -32,7 +40,7 @@ export function summaryOf({ outputs, parameters, frozen, layers }: Summarized, p
   const rows = layers.map((layer) => {
     const own = [...layer.parameters, `${layer.name}.bias`].filter((name) => left.delete(name));
     const { shape } = nodeAt(program, layer, 'product');
-    return [layer.name, layer.kind, formatShape(layer.shape), layer.structure, formatShape(shape), countOf(own)];
+    return [layer.name, layer.kind, formatShape(layer.shape), layer.structure, formatOutput(shape), countOf(own)];
   });
   if (left.size > 0) rows.push(['(other)', '', '', '', '', countOf([...left])]);
   const given = givenInputs(program).map((node) => formatEnd({ name: node.name, node }));

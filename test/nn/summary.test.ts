@@ -22,6 +22,13 @@ test('a model prints as a table of its layers', () => {
   expect(inspect([model], { depth: 0 })).toBe('[ [Model] ]');
 });
 
+test('long formulas for open sizes stay out of the table', () => {
+  const model = createModel(({ x }, net) => ({ y: net.conv('conv', x, { outputs: 2, window: 3, stride: 2 }) }), {
+    inputs: { x: [e.dim('n', 1), e.dim('height', 9), 9, 1] },
+  });
+  expect(String(model)).toMatch(/conv .* \[n, \?, 4, 2\] +20\n/);
+});
+
 test('a factorized tensor prints its factors, its size and its error', async () => {
   const fitted = await lowRank(e.tensor([4, 0, 0, 0, 3, 0], [2, 3]), { rank: 1 });
   expect(String(fitted)).toBe(`Factorized: lowRank of shape [2, 3], ranks [1]

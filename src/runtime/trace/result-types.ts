@@ -4,7 +4,7 @@
  */
 
 import type { ComplexType, DType, FloatType } from '../../base/dtype.js';
-import type { Tensor, TensorOf } from '../../base/tensor.js';
+import type { ComplexTensor, Tensor, TensorOf } from '../../base/tensor.js';
 
 /**
  * The element type that an operand computes in, or `'number'`. A `Tensor<Float32Array>` counts as f32. It may be c64,
@@ -13,9 +13,15 @@ import type { Tensor, TensorOf } from '../../base/tensor.js';
 export type DTypeOf<V> = V extends number
   ? 'number'
   : V extends { readonly data: infer Data }
-    ? V extends { readonly dtype: ComplexType }
-      ? ComplexOf<DTypeOfData<Data>>
-      : DTypeOfData<Data>
+    ? // This fails only if `Data` is a type parameter, which the compiler takes to be possibly `never`. Inside a function
+      // over `Tensor<Data>`, results are then plain tensors, where otherwise they would have no type yet.
+      (V extends unknown ? { isKnown: { data: Data } extends { data: never } ? false : true } : never) extends {
+        isKnown: true;
+      }
+      ? V extends { readonly dtype: ComplexType }
+        ? ComplexOf<DTypeOfData<Data>>
+        : DTypeOfData<Data>
+      : DType
     : V extends { readonly factors: readonly (infer Factor)[] }
       ? DTypeOf<Factor> | Promoted<[Factor]>
       : DType;
@@ -87,7 +93,11 @@ export type ComplexOf<D extends DType> = D extends 'f32' | 'c64' ? 'c64' : 'c128
 
 /** `TensorOf<D>` if the array that holds it is known or it is surely complex, and otherwise any `Tensor`. */
 export type ResultTensor<D extends DType> = [D] extends [ComplexType]
-  ? TensorOf<D>
+  ? [D] extends ['c64']
+    ? ComplexTensor<Float32Array>
+    : [D] extends ['c128']
+      ? ComplexTensor<Float64Array>
+      : ComplexTensor
   : [D] extends ['f32' | 'c64']
     ? Tensor<Float32Array>
     : [D] extends ['f64' | 'c128']

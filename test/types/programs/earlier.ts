@@ -102,6 +102,15 @@ export const dataOf = <Data extends Float32Array | Float64Array>(value: Tensor<D
 export const rectified = <Data extends Float32Array | Float64Array>(value: Tensor<Data>): Tensor => relu(value);
 export const lengthOf = <T extends Tensor>(value: T): number => (relu(value) as Tensor).data.length;
 
+export function overAnyArray<Data extends Float32Array | Float64Array>(value: Tensor<Data>): Tensor<Data> {
+  let hidden = relu(mul(value, svd(value).u));
+  hidden = add(hidden, sum(einsum('ij->i', value)).data.length);
+  toArray(new Factorized('ij->ij', [value]).toTensor());
+  return tanh(hidden) as Tensor<Data>;
+}
+
+export const largest = <T extends Tensor>(value: T): [Tensor, unknown] => [qr(value).q, svd(value).s.data[0]];
+
 // Shapes and values.
 export const shape: number[] = relu(x).shape;
 export const data = gather(x, ids).data as Float32Array;
