@@ -4,7 +4,8 @@ import { Command, Option } from 'commander';
 import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
 import { METHODS } from '../compress/methods/search/form.js';
-import { type CompressOnnxOptions, compressModel } from '../compress/onnx/compress.js';
+import { type CompressOnnxOptions, compressProto } from '../compress/onnx/compress.js';
+import { BITS, type Bits } from '../compress/steps/rounding.js';
 import { listed } from '../io/bytes.js';
 import type { Catalog } from '../io/catalog.js';
 import { finish } from '../io/source.js';
@@ -14,12 +15,12 @@ import type { ModelProto } from '../onnx/schema.js';
 import type { BackendOptions } from '../runtime/eager.js';
 import { checkWritable, isSamePath, openTensorFile, writePaths } from './files.js';
 import { readOnnxFile } from './onnx.js';
-import { backendOption, examples, numberFrom, seedOption, threadsOption, wholeNumber } from './options.js';
-import { stepProgress } from './progress.js';
+import { backendOption, examples, numberFrom, seedOption, share, threadsOption, wholeNumber } from './options.js';
+import { notify, stepProgress } from './progress.js';
 
 interface CompressFlags
   extends BackendOptions,
-    Pick<CompressOnnxOptions, 'ratio' | 'method' | 'epochs' | 'seed' | 'keep'> {
+    Pick<CompressOnnxOptions, 'ratio' | 'speedup' | 'maxError' | 'method' | 'epochs' | 'seed' | 'keep' | 'strip'> {
   readonly out: string;
   readonly bits?: string;
   readonly calibration?: string;
@@ -48,7 +49,9 @@ function readCalibration(file: Catalog, { graph }: ModelProto): Tensor | Data {
   throw new EinloomError('name', `${rule}. It has ${listed(file.names)}.`);
 }
 
-function checkCommandLine({ out, report, epochs, calibration }: CompressFlags): void {
+function checkCommandLine({ out, report, epochs, calibration, ratio, speedup, maxError }: CompressFlags): void {
+  if ((ratio ?? speedup ?? maxError) === undefined)
+    throw new EinloomError('argument', 'Say what to aim for, with --ratio, --max-error or --speedup.');
   if (report !== undefined && isSamePath(report, out))
     throw new EinloomError('argument', `--out and --report both name ${out}.`);
   if (epochs !== undefined && calibration === undefined)
@@ -63,10 +66,10 @@ async function compressFile(path: string, options: CompressFlags): Promise<void>
   const samples = file && readCalibration(file, proto);
   const inputs = [...paths, ...(file?.opened ?? [])];
   for (const target of page === undefined ? [out] : [out, page]) checkWritable(target, inputs);
-  const { bytes, report } = await compressModel(proto, size, {
+  const { bytes, report } = await compressProto(proto, size, {
     ...rest,
     name: path,
-    bits: bits === undefined ? undefined : 8,
+    bits: bits === undefined ? undefined : (Number(bits) as Bits),
     calibration: samples,
     onProgress: stepProgress(),
   });
@@ -75,21 +78,25 @@ async function compressFile(path: string, options: CompressFlags): Promise<void>
   writePaths(files, inputs);
   const written = `Wrote ${[...files.keys()].join(' and ')}.`;
   console.log(json ? JSON.stringify({ out, ...report }, undefined, 2) : `${report}\n${written}`);
+  if (json || !process.stdout.isTTY) for (const warning of report.warnings) notify(warning);
 }
 
 export const compressCommand = new Command('compress')
-  .description('make an ONNX model smaller by factorizing its weights')
+  .description('make an ONNX model smaller, by rounding and factorizing its weights')
   .argument('<model>', 'an .onnx file, with any external data beside it')
-  .requiredOption('--ratio <ratio>', 'how many times smaller the file must be', numberFrom(1))
+  .option('--ratio <ratio>', 'how many times smaller the file must be', numberFrom(1))
+  .option('--max-error <error>', "the smallest file whose outputs' relative error is within this, such as 0.02", share)
+  .option('--speedup <ratio>', 'how many times fewer multiply-adds the weights must take', numberFrom(1))
   .requiredOption('--out <file>', 'the .onnx file to write')
-  .option('--calibration <file>', 'unlabelled inputs to weigh errors by and to distil on: .npy, or .npz by name')
-  .addOption(new Option('--bits <bits>', 'store the weights as integers with scales').choices(['8']))
+  .option('--calibration <file>', 'unlabeled inputs to weigh errors by and to distill on: .npy, or .npz by name')
+  .addOption(new Option('--bits <bits>', 'use one precision for all layers; 32 keeps floats').choices(BITS.map(String)))
   .addOption(new Option('--method <method>', 'use one format, in place of the search').choices(METHODS))
   .option(
     '--keep <layers>',
     'leave these weights or nodes as they are; with commas between them, or given again',
     (text: string, earlier: string[] = []) => [...earlier, ...text.split(',')],
   )
+  .option('--strip', 'drop the documentation of the nodes')
   .option('--epochs <count>', 'of distilling; by default a minute or two of work', wholeNumber(0))
   .addOption(seedOption())
   .addOption(backendOption())
@@ -100,8 +107,9 @@ export const compressCommand = new Command('compress')
   .addHelpText(
     'after',
     examples(
-      'compress model.onnx --ratio 10 --out small.onnx',
-      'compress model.onnx --ratio 50 --bits 8 --calibration inputs.npy --out small.onnx',
+      'compress model.onnx --ratio 4 --out small.onnx',
+      'compress model.onnx --ratio 8 --calibration inputs.npy --out small.onnx',
+      'compress model.onnx --max-error 0.02 --calibration inputs.npy --out small.onnx',
       'compress model.onnx --ratio 4 --keep conv1,head --report small.html --out small.onnx',
     ),
   )

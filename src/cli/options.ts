@@ -19,6 +19,11 @@ export function numberFrom(least: number): (text: string) => number {
   };
 }
 
+export function share(text: string): number {
+  if (Number(text) > 0 && Number(text) < 1) return Number(text);
+  throw new InvalidArgumentError('It must be a number above 0 and below 1.');
+}
+
 /** A positive amount, with one of these units after it. The unit `''` is that of a bare number. */
 function amountIn(units: Readonly<Record<string, number>>, expected: string): (text: string) => number {
   return (text) => {

@@ -11,12 +11,16 @@ export {
   principalComponentNetwork,
 } from './methods/principal-component-networks/index.js';
 export { type QuantizationAwareCpOptions, quantizationAwareCp } from './methods/quantization-aware-cp/index.js';
+export { type CompressModelOptions, compressModel } from './methods/search/index.js';
+export type { OnnxProgress, SearchOptions } from './methods/search/run.js';
 export { type SvdTrainingOptions, svdTraining } from './methods/svd-training/index.js';
 export { type TensorialNetworkOptions, tensorialNetwork } from './methods/tensorial-networks/index.js';
 export { type TrainedRankPruningOptions, trainedRankPruning } from './methods/trained-rank-pruning/index.js';
-export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx, type OnnxProgress } from './onnx/compress.js';
-export type { CalibrationReport, Fidelity, OnnxLayerReport } from './onnx/findings.js';
+export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx } from './onnx/compress.js';
+export type { OnnxLayerReport, RoundingReport } from './onnx/findings.js';
 export type { OnnxReport } from './onnx/report.js';
+export type { CalibrationReport } from './steps/distill.js';
+export type { Fidelity } from './steps/fidelity.js';
 export type { Compressed, Footprint, LayerReport, Report } from './steps/report.js';
 export type { SelectionOptions, SkippedLayer } from './steps/selection.js';
 export type { TuningOptions } from './steps/tuning.js';

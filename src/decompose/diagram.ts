@@ -48,6 +48,17 @@ export const singly = (labels: Labels): Labels[] => labels.map((label) => [label
 export const sizesOf = ({ sizes }: Modes, labels: Labels): number[] =>
   labels.map((label) => sizes.get(label) as number);
 
+export const volume = (modes: Modes, labels: Labels): number => elementCount(sizesOf(modes, labels));
+
+export const without = (labels: Labels, dropped: Labels): string[] =>
+  labels.filter((label) => !dropped.includes(label));
+
+/** A tensor that stays whole, as a diagram of one factor. */
+export const wholeDiagram = (shape: readonly number[]): Diagram => {
+  const modes = wholeModes(shape);
+  return { ...modes, format: 'network', inputs: [modes.output.flat()], bonds: [] };
+};
+
 /** The shape of each factor, given a rank for each bond. */
 export function shapesOf({ inputs, sizes, bonds }: Diagram, ranks: readonly number[]): number[][] {
   const rankOf = new Map(bonds.map((bond, at) => [bond, ranks[at]]));
@@ -116,11 +127,13 @@ export const separated = ({ output, sizes }: Modes): Modes => ({ output: singly(
 
 /** The tensor padded with zeros to the sizes of its parts, with one axis for each group of labels. */
 export function arranged(x: Tensor, modes: Modes, groups: readonly Labels[]): Tensor {
-  const volume = (labels: Labels): number => elementCount(sizesOf(modes, labels));
-  const padding = modes.output.map((labels, axis) => [0, volume(labels) - x.shape[axis]] as const);
+  const padding = modes.output.map((labels, axis) => [0, volume(modes, labels) - x.shape[axis]] as const);
   const padded = padding.some(([, after]) => after > 0) ? pad(x, padding) : x;
   const from = modes.output.flat();
-  return viewed(permuted(viewed(padded, sizesOf(modes, from)), from, groups.flat()), groups.map(volume));
+  return viewed(
+    permuted(viewed(padded, sizesOf(modes, from)), from, groups.flat()),
+    groups.map((labels) => volume(modes, labels)),
+  );
 }
 
 /** The matrix whose rows run over these labels, and whose columns run over all the others. */

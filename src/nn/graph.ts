@@ -39,8 +39,9 @@ export function nodeAt(program: Program, { name }: Pick<Layer, 'name'>, kind: Ac
 }
 
 /** The parameters that a layer's product and weight depend on, other than through the layer's input. */
-export function parametersOf(program: Program, layer: Pick<Layer, 'name'>): string[] {
-  const [x, ...roots] = (['input', 'product', 'weight'] as const).map((kind) => nodeAt(program, layer, kind));
+export function parametersOf(program: Program, layer: Pick<Layer, 'name' | 'uses'>): string[] {
+  const [x, ...product] = layer.uses > 0 ? [nodeAt(program, layer, 'input'), nodeAt(program, layer, 'product')] : [];
+  const roots = [...product, nodeAt(program, layer, 'weight')];
   const nodes = postOrder(roots, (node) => (node === x ? [] : childrenOf(node)));
   return nodes.flatMap((node) => (node !== x && node.kind === 'input' && node.role === 'param' ? node.name : []));
 }

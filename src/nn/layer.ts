@@ -31,7 +31,7 @@ export interface Layer extends WeightInfo {
   readonly parameters: readonly string[];
   /** Of a convolution. */
   readonly options: ConvOptions;
-  /** How many times the model applies it. */
+  /** How many times the model applies it. With 0, the model only reads its whole weight. */
   readonly uses: number;
   /** Whether it applies its weight by an algorithm of its own. */
   readonly hasAlgorithm: boolean;
@@ -56,3 +56,6 @@ export function activationName(layer: string, kind: ActivationKind, use = 1): st
 /** The names of a layer's activations of one kind, one for each use. */
 export const activationNamesOf = ({ name, uses }: Pick<Layer, 'name' | 'uses'>, kind: ActivationKind): string[] =>
   Array.from({ length: uses }, (_, at) => activationName(name, kind, at + 1));
+
+/** The activation that holds what goes into the softmax or the argmax of an output, with the classes last. */
+export const scoresName = (output: string): string => `${output}:scores`;

@@ -144,7 +144,7 @@ describe('networks', () => {
 
   test('trained parameters go straight back into the file', async () => {
     const proto = residualCnn('n');
-    const { model, parameterNames } = importOnnx(proto);
+    const { model, origins } = importOnnx(proto);
     const loss = ({ logits }) => sum(mul(logits, logits));
     const optimizer = sgd({ learningRate: 1e-4 });
     const { model: tuned, losses } = await fit(model, { x: images }, { ...reference, loss, optimizer, epochs: 2 });
@@ -153,7 +153,7 @@ describe('networks', () => {
       (name) => `${model.parameters[name].data}` !== `${tuned.parameters[name].data}`,
     );
     expect(changed).toHaveLength(7);
-    proto.graph.initializer = [...parameterNames].map(([name, own]) => encodeTensor(name, tuned.parameters[own]));
+    proto.graph.initializer = [...origins].map(([own, { name }]) => encodeTensor(name, tuned.parameters[own]));
     await expectAgreement(tuned, proto, { x: images });
   });
 

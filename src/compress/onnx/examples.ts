@@ -1,29 +1,53 @@
-/** Calibration inputs: checked against a model's inputs, dealt into parts, and varied. */
+/** Calibration inputs, checked against the inputs of a file's graph. */
 
 import { EinloomError } from '../../base/errors.js';
-import { createRandom } from '../../base/random.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import { viewed } from '../../decompose/diagram.js';
 import { printable } from '../../io/bytes.js';
 import { formatShape } from '../../ir/size.js';
-import { type Data, exampleCount, picked } from '../../nn/batches.js';
+import { type Data, exampleCount } from '../../nn/batches.js';
 import { requiredInputs } from '../../onnx/graph.js';
 import type { ModelProto, ValueInfoProto } from '../../onnx/schema.js';
 import { isFloat, typeOf } from '../../onnx/tensors.js';
 import { checkPlainTensor } from '../../ops/elements.js';
+import { transpose } from '../../ops/rearrange.js';
+
+export interface Examples {
+  /** By the names of the inputs that vary, with the examples along the first axis. */
+  readonly data: Data;
+  /** The shapes of those inputs in one run of the graph, on as few examples as it takes. */
+  readonly shapes: ReadonlyMap<string, readonly number[]>;
+  /** How many that is. */
+  readonly least: number;
+  /** The other inputs, which are settings such as a sample rate. */
+  readonly fixed: ReadonlyMap<string, Tensor>;
+}
 
 /** The sizes that an input declares, with 0 for an open one. */
 export const declaredSizes = ({ type }: ValueInfoProto): number[] | undefined =>
   type?.tensorType?.shape?.dim.map(({ dimValue = 0 }) => Math.max(0, dimValue));
 
-function shapedFor(input: ValueInfoProto, tensor: Tensor): Tensor {
+/** The first, but for a later input such as a recurrent state, whose first axis has a fixed size above 1. */
+export function batchAxisOf(sizes: readonly number[], isFirstInput: boolean): number {
+  return isFirstInput || sizes[0] < 2 ? 0 : Math.max(0, sizes.indexOf(0));
+}
+
+/** The tensor with its examples first, and the input's shape for `least` of them. */
+function shapedFor(input: ValueInfoProto, tensor: Tensor, least: number, isFirstInput: boolean): [Tensor, number[]] {
   const sizes = declaredSizes(input) ?? tensor.shape;
-  // Batches of one, stacked.
-  const shape =
-    tensor.shape.length === sizes.length + 1 && tensor.shape[1] === 1 ? tensor.shape.toSpliced(1, 1) : tensor.shape;
-  const fits = shape.length === sizes.length && sizes.every((size, at) => at === 0 || size === 0 || size === shape[at]);
-  if (fits && shape.length > 0 && !shape.includes(0, 1)) return viewed(tensor, shape);
-  const expected = ['examples', ...sizes.slice(1).map((size) => size || 'any')].join(', ');
+  const axis = batchAxisOf(sizes, isFirstInput);
+  const fits = (shape: readonly number[], free: number): boolean =>
+    shape.length === sizes.length &&
+    sizes.every((size, at) => at === free || size === shape[at] || (size === 0 && shape[at] > 0));
+  if (sizes.length > 0 && fits(tensor.shape, axis)) {
+    const order = [axis, ...[...sizes.keys()].toSpliced(axis, 1)];
+    return [axis === 0 ? tensor : transpose(tensor, order), tensor.shape.with(axis, least)];
+  }
+  // Whole inputs of one example each, stacked.
+  const [count, ...each] = tensor.shape;
+  if (count && fits(each, -1) && least === 1)
+    return [viewed(tensor, each[0] === 1 ? each.with(0, count) : tensor.shape), each];
+  const expected = sizes.map((size, at) => (at === axis ? 'examples' : size || 'any')).join(', ');
   const problem = `must have shape [${expected}], but have shape ${formatShape(tensor.shape)}`;
   throw new EinloomError('shape', `The calibration inputs for '${printable(input.name)}' ${problem}.`);
 }
@@ -43,9 +67,8 @@ function typedFor({ name, type }: ValueInfoProto, { data, shape }: Tensor): Tens
   );
 }
 
-/** A tensor for each input, in the graph's order. A lone tensor goes to a lone input, whatever its name. */
-export function examplesFor(model: ModelProto, given: Tensor | Data): Tensor[] {
-  const inputs = requiredInputs(model.graph);
+/** A lone tensor goes to a lone input, whatever its name. */
+function tensorsFor(inputs: readonly ValueInfoProto[], given: Tensor | Data): Tensor[] {
   const isNamed =
     typeof given === 'object' &&
     given !== null &&
@@ -54,7 +77,7 @@ export function examplesFor(model: ModelProto, given: Tensor | Data): Tensor[] {
     !ArrayBuffer.isView(given);
   const named = new Map<string, Tensor>(isNamed ? Object.entries(given) : [['', given as Tensor]]);
   const listed = (names: Iterable<string>): string => [...names].map((name) => `'${printable(name)}'`).join(', ');
-  const tensors = inputs.map((input) => {
+  return inputs.map((input) => {
     const tensor = inputs.length === 1 && named.size === 1 ? [...named.values()][0] : named.get(input.name);
     if (tensor === undefined) {
       const found = isNamed ? `It has ${listed(named.keys()) || 'none'}` : 'It is one tensor, with no name';
@@ -65,60 +88,35 @@ export function examplesFor(model: ModelProto, given: Tensor | Data): Tensor[] {
       );
     }
     checkPlainTensor(tensor, `The calibration data for '${printable(input.name)}'`);
-    return typedFor(input, shapedFor(input, tensor));
+    return tensor;
   });
-  exampleCount(Object.fromEntries(inputs.map(({ name }, at) => [printable(name), tensors[at]])));
-  return tensors;
 }
 
-/** The share of examples that are blended with another. */
-const BLENDED = 0.5;
-/** The greatest share that the other has in a blend. */
-const MAX_BLEND = 0.5;
-/** The most that an image is moved along an axis, as a share of its size. */
-const MAX_SHIFT = 0.06;
+/** The one number that an input has for all examples, if the input takes only one. */
+function settingOf(input: ValueInfoProto, { data }: Tensor): Tensor | undefined {
+  const shape = declaredSizes(input);
+  const isSetting = shape?.length === 0 ? data.every((value) => value === data[0]) : data.length === 1;
+  return shape && isSetting && elementCount(shape) === 1 ? { data: data.slice(0, 1), shape } : undefined;
+}
 
-/**
- * Examples drawn at random, of which some are blends of two (Zhang et al., 2018), and `images` are moved a little. The
- * original gives the right outputs for any input, so this only has to keep near to the real ones. Integers cannot be
- * blended, so with those the examples are only drawn.
- */
-export function augmented(data: Data, count: number, images: readonly string[], seed: number): Data {
-  const random = createRandom(seed);
-  const draw = (): Data => {
-    const drawn = picked(
-      data,
-      Int32Array.from({ length: count }, () => random() * exampleCount(data)),
-    );
-    const moves = Array.from({ length: count }, () => [random(), random(), random()]);
-    for (const name of images) move(drawn[name], moves);
-    return drawn;
-  };
-  const first = draw();
-  if (Object.values(data).some((tensor) => tensor.data instanceof Int32Array)) return first;
-  const second = draw();
-  const shares = Array.from({ length: count }, () => (random() < BLENDED ? MAX_BLEND * random() : 0));
-  for (const [name, { data: values }] of Object.entries(first)) {
-    const others = second[name].data;
-    const length = values.length / count;
-    for (const [example, share] of shares.entries()) {
-      for (let at = example * length; share > 0 && at < (example + 1) * length; at++)
-        values[at] += share * (others[at] - values[at]);
+export function examplesFor(model: ModelProto, given: Tensor | Data): Examples {
+  const inputs = requiredInputs(model.graph);
+  const data = new Map<string, Tensor>();
+  const shapes = new Map<string, number[]>();
+  const fixed = new Map<string, Tensor>();
+  let least = 0;
+  for (const [at, tensor] of tensorsFor(inputs, given).entries()) {
+    const input = inputs[at];
+    const setting = inputs.length > 1 ? settingOf(input, tensor) : undefined;
+    if (setting) {
+      fixed.set(input.name, setting);
+      continue;
     }
+    least ||= declaredSizes(input)?.[0] || 1;
+    const [examples, shape] = shapedFor(input, tensor, least, data.size === 0);
+    data.set(input.name, typedFor(input, examples));
+    shapes.set(input.name, shape);
   }
-  return first;
-}
-
-/** Moves each channel's data as one run, so what leaves at the end of a row comes in at the start of the next. */
-function move({ data, shape }: Tensor, moves: readonly number[][]): void {
-  const spatial = shape.slice(2);
-  const length = elementCount(shape.slice(2));
-  for (let start = 0; start < data.length; start += length) {
-    const draws = moves[Math.floor(start / (length * shape[1]))];
-    const shift = spatial.reduce(
-      (total, size, axis) => total * size + Math.round((2 * draws[axis % 3] - 1) * MAX_SHIFT * size),
-      0,
-    );
-    data.subarray(start, start + length).copyWithin(Math.max(0, shift), Math.max(0, -shift));
-  }
+  exampleCount(Object.fromEntries([...data].map(([name, tensor]) => [printable(name), tensor])));
+  return { data: Object.fromEntries(data), shapes, least, fixed };
 }

@@ -2,15 +2,24 @@
 
 import { formatBytes, formatCount } from '../../base/units.js';
 import { printable } from '../../io/bytes.js';
+import { formatShape } from '../../ir/size.js';
+import type { CalibrationReport } from '../steps/distill.js';
+import type { Fidelity } from '../steps/fidelity.js';
 import { Report } from '../steps/report.js';
-import type { CalibrationReport, Fidelity, LayerPlots, OnnxLayerReport, ReportContents } from './findings.js';
+import { type Findings, isDoubtful, type LayerPlots, type OnnxLayerReport, type RoundingReport } from './findings.js';
 import { pageOf } from './page.js';
+
+/** A warning mentions the documentation if that is more than this share of the file. */
+const MAX_DOCUMENTATION = 0.1;
 
 const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
 
-function describeFidelity({ error, agreement }: Fidelity): string {
+function describeFidelity({ error, agreement, exampleAgreement = agreement }: Fidelity): string {
   const relative = `the outputs' relative error is ${error.toPrecision(3)}`;
-  return agreement === undefined ? relative : `${percent(agreement)} of the top choices agree, and ${relative}`;
+  if (agreement === undefined) return relative;
+  const whole =
+    exampleAgreement === agreement ? '' : `, ${percent(exampleAgreement as number)} of the examples agree in full`;
+  return `${percent(agreement)} of the top choices agree${whole}, and ${relative}`;
 }
 
 function calibrationNotes(calibration: CalibrationReport): string[] {
@@ -23,7 +32,7 @@ function calibrationNotes(calibration: CalibrationReport): string[] {
   return [found, work, ...(isWorse ? [warning] : [])];
 }
 
-function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAddsPer }: ReportContents): string[] {
+function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAddsPer }: Findings): string[] {
   const unit =
     multiplyAddsPer === 'example'
       ? 'for one example'
@@ -33,6 +42,7 @@ function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAd
   if (isMore)
     notes.push('The small model needs more arithmetic than the original, to expand the rows that it looks up.');
   if (foldedMultiplyAdds === 0) return notes;
+  notes.push('Rounded and rebuilt weights are smaller on disk only: a runtime expands them to floats.');
   const count = layers.filter(({ rebuilt }) => rebuilt).length;
   const what = count > 0 ? `Preparing the weights, ${count} of them rebuilt from factors,` : 'Preparing the weights';
   notes.push(`${what} takes ${formatCount(foldedMultiplyAdds)} more, once at load in a runtime that folds constants.`);
@@ -41,15 +51,40 @@ function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAd
   return notes;
 }
 
-function notesOn(findings: ReportContents): string[] {
-  const { calibration, droppedInputs } = findings;
+function runNotes({ calibration, madeUp, notRun, inputShapes = new Map() }: Findings): string[] {
+  const advice = 'Measure its accuracy on real ones, or give calibration inputs.';
+  if (calibration) return calibrationNotes(calibration);
+  if (!madeUp) return [`The model could not be run, so measure its accuracy yourself. ${notRun}`];
+  const shapes = [...inputShapes.values()].map(formatShape).join(' and ');
+  return [`It was run only on made-up inputs, of shape ${shapes}. On those, ${describeFidelity(madeUp)}. ${advice}`];
+}
+
+function warningsOn(findings: Findings): string[] {
+  if (!isDoubtful(findings)) return [];
+  const { calibration, madeUp, layers, after, documentationBytes = 0 } = findings;
+  const fidelity = calibration ?? madeUp;
+  const worst = Math.max(...layers.map(({ error }) => error));
+  const evidence = fidelity ? describeFidelity(fidelity) : `a weight's relative error is ${worst.toPrecision(3)}`;
+  const remedy = calibration ? 'more epochs' : 'calibration inputs';
+  const isPadded = documentationBytes > MAX_DOCUMENTATION * after.bytes;
+  const room = isPadded
+    ? ` The nodes' documentation takes ${formatBytes(documentationBytes)}, which --strip frees.`
+    : '';
+  return [`Warning: the small model is probably ruined: ${evidence}. Ask for less, or give it ${remedy}.${room}`];
+}
+
+function notesOn(findings: Findings): string[] {
+  const { droppedInputs, rounding, tidiedBytes } = findings;
+  const tidied = 'Constant nodes became initializers, and batch norms were folded into the convolutions before them.';
   const dropped = `${droppedInputs.length} of the weights could be overridden as inputs of the graph, and no longer can.`;
+  const near = rounding.fidelity ? `: ${describeFidelity(rounding.fidelity)}` : '';
   return [
     ...arithmeticNotes(findings),
     ...(droppedInputs.length > 0 ? [dropped] : []),
-    ...(calibration
-      ? calibrationNotes(calibration)
-      : ['No input was run through the model, so measure its accuracy, or give calibration inputs.']),
+    ...(tidiedBytes ? [`${tidied} That saved ${formatBytes(tidiedBytes)}.`] : []),
+    ...runNotes(findings),
+    `Rounding alone, to 8 bits, would make the file ${rounding.ratio.toFixed(2)} times smaller${near}.`,
+    ...warningsOn(findings),
   ];
 }
 
@@ -63,19 +98,27 @@ export class OnnxReport extends Report {
   /** Those on constants alone, which are not in `after`. A runtime that folds constants does them once. */
   readonly foldedMultiplyAdds: number;
   readonly calibration?: CalibrationReport;
+  /** Without calibration: how near the outputs are on made-up inputs, if the model can be run. */
+  readonly madeUp?: Fidelity;
+  readonly rounding: RoundingReport;
   /** What a person should know, in sentences. */
   readonly notes: readonly string[];
+  /** Those of the notes which say that the result is probably ruined. */
+  readonly warnings: readonly string[];
   readonly #plots: readonly LayerPlots[];
 
   /** @internal */
-  constructor(findings: ReportContents) {
+  constructor(findings: Findings) {
     const { method, layers, skipped, before, after } = findings;
     super(method, layers, skipped, before, after, 'weight');
     this.ratio = before.bytes / after.bytes;
     this.multiplyAddsPer = findings.multiplyAddsPer;
     this.foldedMultiplyAdds = findings.foldedMultiplyAdds;
     this.calibration = findings.calibration;
+    this.madeUp = findings.madeUp;
+    this.rounding = findings.rounding;
     this.notes = notesOn(findings);
+    this.warnings = warningsOn(findings);
     this.#plots = findings.plots;
   }
 

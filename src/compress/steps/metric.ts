@@ -14,23 +14,33 @@ import { modeProduct } from '../../ops/products.js';
 /** Added to eigenvalues whose mean is 1. Without it, what the inputs never showed would count for nothing. */
 const DAMPING = 0.02;
 
-/** A function of a covariance, or of its diagonal, scaled to a mean eigenvalue of 1. */
+/** A root of a covariance, or of its diagonal, and the inverse of that. */
 function powers(covariance: Tensor): { root: Tensor; inverse: Tensor } {
   const { values, vectors } = covariance.shape.length === 1 ? { values: covariance } : eigh(covariance);
-  const mean = (values.data as Float64Array).reduce((total, value) => total + value) / values.data.length;
   const raised = (power: number): Tensor => {
-    const data = Float64Array.from(
-      values.data,
-      (value) => (mean > 0 ? Math.max(0, value) / mean + DAMPING : 1) ** power,
-    );
-    const diagonal = { data, shape: values.shape };
+    const diagonal = { data: Float64Array.from(values.data, (value) => value ** power), shape: values.shape };
     return vectors ? einsum('ik,k,jk->ij', vectors, diagonal, vectors) : diagonal;
   };
   return { root: raised(0.5), inverse: raised(-0.5) };
 }
 
+function diagonalOf({ data, shape }: Tensor): Float64Array {
+  const step = shape.length === 1 ? 1 : shape[0] + 1;
+  return Float64Array.from({ length: shape[0] }, (_, at) => data[at * step]);
+}
+
+/** Scaled to a mean variance of 1, and damped. */
+function normalized(covariance: Tensor): Tensor {
+  const { shape } = covariance;
+  const mean = diagonalOf(covariance).reduce((total, variance) => total + variance) / shape[0];
+  const data = Float64Array.from(covariance.data, (entry) => entry / (mean || 1));
+  for (let at = 0; at < data.length; at += shape.length === 1 ? 1 : shape[0] + 1) data[at] += DAMPING;
+  return { data, shape };
+}
+
 export class Metric {
-  private readonly maps: ReadonlyMap<string, ReturnType<typeof powers>>;
+  private readonly covariances: ReadonlyMap<string, Tensor>;
+  private readonly maps = new Map<string, ReturnType<typeof powers>>();
 
   /**
    * `covariances` has for each part that of the outputs' gradients, as a matrix or a diagonal. `scale` is their mean
@@ -41,7 +51,20 @@ export class Metric {
     covariances: ReadonlyMap<string, Tensor>,
     readonly scale: number,
   ) {
-    this.maps = new Map([...covariances].map(([label, covariance]) => [label, powers(covariance)]));
+    this.covariances = new Map([...covariances].map(([label, covariance]) => [label, normalized(covariance)]));
+  }
+
+  covariance(label: string): Tensor {
+    return this.covariances.get(label) as Tensor;
+  }
+
+  variances(label: string): Float64Array {
+    return diagonalOf(this.covariance(label));
+  }
+
+  /** Whether more than the variances along this part is known. */
+  isCorrelated(label: string): boolean {
+    return (this.covariances.get(label)?.shape[1] ?? 0) > 1;
   }
 
   whitened(weight: Tensor): Tensor {
@@ -57,8 +80,10 @@ export class Metric {
 
   private mapped(tensor: Tensor, labels: Labels, way: 'root' | 'inverse'): Tensor {
     return labels.reduce((x, label, axis) => {
-      const map = this.maps.get(label)?.[way];
-      if (!map) return x;
+      if (!this.covariances.has(label)) return x;
+      const maps = this.maps.get(label) ?? powers(this.covariance(label));
+      this.maps.set(label, maps);
+      const map = maps[way];
       const along = [...sizesOf(this.modes, [label]), ...labels.slice(axis + 1).map(() => 1)];
       return map.shape.length === 2 ? modeProduct(x, map, axis) : mul(x, viewed(map, along));
     }, tensor);

@@ -1,6 +1,7 @@
 /** Which layers a method treats, and why it leaves the others. */
 import { EinloomError, suggestion } from '../../base/errors.js';
 import { describeValue } from '../../base/tensor.js';
+import { printable } from '../../io/bytes.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 
@@ -19,6 +20,12 @@ export interface SkippedLayer {
   readonly name: string;
   readonly reason: string;
 }
+
+/** The most layers that an error lists. */
+export const MAX_LISTED = 8;
+
+export const describeSkipped = (skipped: readonly SkippedLayer[]): string[] =>
+  skipped.slice(0, MAX_LISTED).map(({ name, reason }) => `'${printable(name)}' cannot change: ${reason}.`);
 
 export interface Selection {
   readonly chosen: readonly Layer[];

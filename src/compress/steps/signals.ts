@@ -2,16 +2,12 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { endNamed } from '../../nn/graph.js';
+import { scoresName } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
-import { cast, maximum, square, sub } from '../../ops/elementwise.js';
+import { maximum, square, sub } from '../../ops/elementwise.js';
 import { mean } from '../../ops/reduce.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-
-/** A floor for divisors and logarithms, far below any real value but still a normal f32. */
-const TINY = 1e-30;
-
-/** The activation that holds what goes into the softmax or the argmax of an output, with the classes last. */
-export const scoresName = (output: string): string => `${output}:scores`;
+import { TINY } from './statistics.js';
 
 const isScores = (name: string): boolean => name.endsWith(scoresName(''));
 
@@ -24,14 +20,13 @@ const signalsIn = (model: Model): string[] =>
 
 export const hasSignals = (model: Model): boolean => signalsIn(model).length > 0;
 
-export function signalsOf(model: Model): string[] {
+export function signalsOf(model: Model): readonly string[] {
   if (hasSignals(model)) return signalsIn(model);
   throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
 }
 
-/** A signal in f32. Scores lose their mean, since a softmax does not see what they all have in common. */
-export function comparable(name: string, signal: Traced): Traced {
-  const x = cast(signal, 'f32');
+/** Scores lose their mean, since a softmax does not see what they all have in common. */
+export function comparable(name: string, x: Traced): Traced {
   return isScores(name) ? sub(x, mean(x, { axis: -1, keepDims: true })) : x;
 }
 

@@ -1,9 +1,8 @@
 /** Training a compressed model: on the caller's loss, or else towards the model that it came from. */
 
-import { EinloomError } from '../../base/errors.js';
 import type { ProgressOptions } from '../../base/progress.js';
 import { input } from '../../ir/build.js';
-import type { InputNode, Node } from '../../ir/node.js';
+import type { InputNode } from '../../ir/node.js';
 import type { Named } from '../../ir/program.js';
 import { type Data, emptyBatch, exampleCount } from '../../nn/batches.js';
 import { checkFitOptions, FIT_OPTIONS, type FitOptions, fitWith } from '../../nn/fit.js';
@@ -13,7 +12,9 @@ import { squaredError } from '../../nn/losses.js';
 import { fixedBatchOf, Model } from '../../nn/model.js';
 import { cosineSchedule, type Schedule } from '../../nn/optimizers.js';
 import { checkLoss, type Loss } from '../../nn/step.js';
+import { div } from '../../ops/elementwise.js';
 import { addAll } from '../../ops/totals.js';
+import { comparable, meanSquare, signalsOf } from './signals.js';
 
 /** The options of `fit`. They hold for each stretch of training that a method has. */
 export interface TuningOptions<Name extends string = string>
@@ -39,16 +40,19 @@ export function fitOptionsOf(teacher: Model, data: Data, options: TuningOptions)
   return result;
 }
 
-/** The squared error from a teacher's outputs or activations of these names. */
-export function imitation(teacher: Model, names?: readonly string[]): Loss {
-  const isFloat = ({ name, node }: { name: string; node: Node }): boolean =>
-    teacher.outputs.includes(name) && node.dtype !== 'i32';
-  const outputs = names ?? teacher.contents.program.outputs.filter(isFloat).map(({ name }) => name);
-  if (outputs.length === 0)
-    throw new EinloomError('argument', 'The model has only integer outputs, so it needs a `loss`.');
+/**
+ * The squared error from a teacher's signals, or from its activations of these names. Under `isRelative` each counts
+ * against its own size.
+ */
+export function imitation(teacher: Model, names = signalsOf(teacher), { isRelative = false } = {}): Loss {
   return (values) => {
-    const taught = teacher.apply(Object.fromEntries(teacher.inputs.map((name) => [name, values[name]])), { outputs });
-    return addAll(outputs.map((name) => squaredError(values[name], taught[name])));
+    const inputs = Object.fromEntries(teacher.inputs.map((name) => [name, values[name]]));
+    const taught = teacher.apply(inputs, { outputs: names });
+    const terms = names.map((name) => {
+      const [near, exact] = [values, taught].map((side) => comparable(name, side[name]));
+      return isRelative ? div(squaredError(near, exact), meanSquare(exact)) : squaredError(near, exact);
+    });
+    return addAll(terms);
   };
 }
 

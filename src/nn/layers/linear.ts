@@ -2,14 +2,14 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
-import { elementCount } from '../../base/tensor.js';
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { channelsLastAdvice, seemsChannelsFirst } from '../../ir/channels.js';
 import { formatShape } from '../../ir/size.js';
 import type { ConvOptions } from '../../ops/conv.js';
 import { add } from '../../ops/elementwise.js';
 import { zeros } from '../../ops/tensor.js';
 import { Traced } from '../../runtime/trace/traced.js';
-import { activationName, type Layer, type LayerKind } from '../layer.js';
+import { activationName, type Layer, type LayerKind, type WeightInfo } from '../layer.js';
 import { type Scope, tracedArgument } from '../scope.js';
 import { adaptersOf, denseWeight, type Structure } from '../structure.js';
 import { applyWeight, createWeight } from '../weight.js';
@@ -66,6 +66,11 @@ function checkShared({ name, registry }: Scope, layer: Pick<Layer, 'kind' | 'sha
     throw new EinloomError('name', `'${name}' is already another layer. A name is used again only to share a layer.`);
 }
 
+function infoOf(name: string, kind: LayerKind, shape: readonly number[], std: number): WeightInfo {
+  const [inputs, outputs] = shape.slice(-2);
+  return { name, kind, shape, window: shape.slice(0, -2), inputs, outputs, std };
+}
+
 /**
  * Makes a layer's weight, applies it, adds the bias, and records the layer and its activations. An input that depends on
  * the whole weight is given as a function of it.
@@ -81,15 +86,7 @@ function weighted(
   const { name, registry } = scope;
   const { weight: structure = denseWeight(), bias = true, std = elementCount(shape.slice(0, -1)) ** -0.5 } = given;
   checkFlag(bias, 'bias');
-  const info = {
-    name,
-    kind,
-    shape,
-    window: shape.slice(0, -2),
-    inputs: shape[shape.length - 2],
-    outputs: shape[shape.length - 1],
-    std,
-  };
+  const info = infoOf(name, kind, shape, std);
   checkShared(scope, { kind, shape, options, structure: structure?.name });
   const weight = createWeight(structure, scope, info);
   const earlier = registry.layers.get(name);
@@ -141,9 +138,20 @@ export function denseInLoop<T>(
 
 /** Such images convolve without an error, along their channels. An error would refuse the rare model that means to. */
 function warnOfChannelsFirst(scope: Scope, x: Traced, window: readonly number[]): void {
-  if (scope.registry.layers.size > 0 || window[0] === 1 || !seemsChannelsFirst(x.shape)) return;
+  if (scope.registry.layers.size > 0 || scope.registry.source || window[0] === 1 || !seemsChannelsFirst(x.shape))
+    return;
   const problem = `'${scope.name}' takes the last axis of its input ${formatShape(x.shape)} for the channels.`;
   console.warn(`einloom: ${problem}${channelsLastAdvice('x', x.shape)}`);
+}
+
+/** A layer of which the model only reads the whole weight, `[...window, inputs, outputs]`, in ways of its own. */
+export function bareWeight(scope: Scope, kind: LayerKind, initial: Tensor): Traced {
+  const { name, registry } = scope;
+  const info = infoOf(name, kind, initial.shape, 1);
+  const { whole } = createWeight(denseWeight(initial), scope, info);
+  registry.layers.set(name, { ...info, structure: 'dense', options: {}, uses: 0, hasAlgorithm: false });
+  registry.activations.set(activationName(name, 'weight'), whole.node);
+  return whole;
 }
 
 export function convolution(scope: Scope, x: Traced, options: ConvLayerOptions): Traced {

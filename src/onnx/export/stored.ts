@@ -7,12 +7,12 @@
  *   4 bits: byte = 16 * first + (last + 8)
  */
 
-import type { StoredType } from '../../base/dtype.js';
+import { BYTES, type StoredType } from '../../base/dtype.js';
 import { elementCount, type StoredTensor, type Tensor, type TensorData } from '../../base/tensor.js';
 import { roundedScales, scaleUnit } from '../../decompose/short-scales.js';
 import { sameShape } from '../../ir/size.js';
 import { cast } from '../../ops/elementwise.js';
-import { dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../tensors.js';
+import { bitsOf, dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../tensors.js';
 import type { Writer } from './writer.js';
 
 /** A tensor, or only its shape in a draft, whose size is all that matters. */
@@ -135,6 +135,13 @@ function writeScaled(writer: Writer, dtype: StoredType, numbers: Sketch, scale: 
   ]);
   if (sameShape(shapes.numbers, numbers.shape)) return product;
   return writer.node('Reshape', [product, writer.integers(numbers.shape)]);
+}
+
+/** The bytes of a draft's numbers and scales alone. */
+export function payloadOf({ dtype, numbers, scale }: Unpacked, type: OnnxType): number {
+  const scales = scale ? elementCount(scale.shape) : 0;
+  const width = dtype ? BYTES[dtype] : bitsOf(type) / 8;
+  return Math.ceil(width * elementCount(numbers.shape)) + scales * BYTES[scales < MIN_SHORT_SCALES ? 'f32' : 'f16'];
 }
 
 /** Gives the name of the tensor's values, in `type`. */

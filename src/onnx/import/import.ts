@@ -25,15 +25,17 @@ import {
   type Size,
 } from '../../ir/size.js';
 import { assemble, named } from '../../nn/create.js';
+import { scoresName } from '../../nn/layer.js';
 import { Model } from '../../nn/model.js';
 import { dim, Traced } from '../../runtime/trace/traced.js';
 import { DECODE_OPTIONS, decodeOnnx, type OnnxDecodeOptions } from '../file.js';
 import { opsetOf, requiredInputs } from '../graph.js';
 import { functionsOf, liveNodes } from '../live.js';
 import { sourceOf } from '../origin.js';
-import type { ModelProto } from '../schema.js';
+import type { ModelProto, TensorProto } from '../schema.js';
 import { type OnnxType, typeOf } from '../tensors.js';
 import { type FixedInput, withFixedInputs } from './fixed-inputs.js';
+import { classesLast, scoresOf } from './scores.js';
 import { refuseUnsupported, unsupportedParts } from './support.js';
 import { MAX_AXES, NodeError, Translator } from './translate.js';
 import { portType, resultType, type TypedValue } from './values.js';
@@ -55,12 +57,14 @@ export interface OnnxOptions extends OnnxDecodeOptions {
 export interface ImportOptions extends Omit<OnnxOptions, 'externalData' | 'externalRanges'> {
   /** Values of the main graph to make readable as activations, in their ONNX layout. */
   expose?: readonly string[];
+  /** Whether to make readable the scores behind each output that ends in a softmax or an argmax. */
+  withScores?: boolean;
 }
 
 export interface ImportedOnnx {
   readonly model: Model;
-  /** The parameter that holds each initializer or Constant. Scalars and short lists of integers have none. */
-  readonly parameterNames: ReadonlyMap<string, string>;
+  /** The initializer or Constant that each parameter came from. Scalars and short lists of integers are no parameters. */
+  readonly origins: ReadonlyMap<string, TensorProto>;
   /** The output or activation that holds each value in `expose`. */
   readonly activationNames: ReadonlyMap<string, string>;
   /** Of the outputs and the values in `expose`, by their names in the file. */
@@ -178,6 +182,7 @@ interface Translation {
 
 function translated(proto: ModelProto, inputs: TypedInputs, wanted: readonly string[], file?: string): Translation {
   const weights = new Weights(proto.graph, [...inputs.keys()]);
+  weights.registry.source = sourceOf(proto);
   const translator = new Translator({ functionFor: functionsOf(proto), file, weights, nodes: 0 }, opsetOf(proto));
   for (const [node, type] of inputs) translator.define(node.name, { value: new Traced(node), type });
   return { inputs, weights, values: translator.run(proto.graph, wanted) };
@@ -251,9 +256,12 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
   checkFlag(openBatch, 'openBatch');
   const names = [...new Set(proto.graph.output.map(({ name }) => name))];
   if (names.length === 0) throw fileError(file, 'has no outputs');
-  const extra = [...new Set(expose)].filter((name) => !names.includes(name));
+  const scores = options.withScores ? scoresOf(proto) : [];
+  const extra = [...new Set([...expose, ...scores.map(({ value }) => value)])].filter((name) => !names.includes(name));
   refuseUnsupported(unsupportedParts(proto, [...names, ...extra]), file === undefined ? 'The model' : `'${file}'`);
-  const activationNames = new Map(expose.map((name) => [name, names.includes(name) ? name : `${name}:value`]));
+  const activationNames = new Map(
+    [...expose, ...extra].map((name) => [name, names.includes(name) ? name : `${name}:value`]),
+  );
   const wanted = [...names, ...extra];
   const { inputs, weights, values } = withSizesTied(inputsOfOnnx(proto, options), (tied) =>
     translated(proto, tied, wanted, file),
@@ -264,16 +272,17 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
   }));
   const types = new Map(values.map(({ type }, at) => [wanted[at], type]));
 
-  const { registry, parameterNames } = weights;
-  registry.source = sourceOf(proto);
+  const { registry, origins } = weights;
+  for (const own of scores)
+    registry.activations.set(scoresName(own.output), classesLast(values[wanted.indexOf(own.value)].value, own).node);
   const single = { inputs: [...inputs.keys()], outputs: [...results, ...named(registry.activations)], updates: [] };
   const program = openBatch ? withOpenBatch(single, results.slice(0, names.length)) : single;
   for (const [name, declared] of registry.declared) {
     registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
   }
   const model = withImageHints(withWorkableHints(assemble(registry, program.inputs, program, names)));
-  const used = [...parameterNames].filter(([, name]) => Object.hasOwn(model.parameters, name));
-  return { model, parameterNames: new Map(used), activationNames, types };
+  const used = [...origins].filter(([name]) => Object.hasOwn(model.parameters, name));
+  return { model, origins: new Map(used), activationNames, types };
 }
 
 /**

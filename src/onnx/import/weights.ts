@@ -10,7 +10,7 @@ import type { Structure } from '../../nn/structure.js';
 import { toStored } from '../../ops/stored.js';
 import { Traced } from '../../runtime/trace/traced.js';
 import { definedNames } from '../graph.js';
-import type { GraphProto, NodeProto } from '../schema.js';
+import type { GraphProto, NodeProto, TensorProto } from '../schema.js';
 import { bitsOf, isFloat, type OnnxType } from '../tensors.js';
 import { ConstantFolder } from './fold.js';
 import type { TypedValue } from './values.js';
@@ -62,8 +62,8 @@ function storedForm(tensor: Tensor, type: OnnxType): { value: Parameter; offset:
 
 export class Weights {
   readonly folder = new ConstantFolder();
-  /** The parameter of each initializer or Constant that became one. */
-  readonly parameterNames = new Map<string, string>();
+  /** The tensor of the file that each parameter came from, by the parameter's name. */
+  readonly origins = new Map<string, TensorProto>();
   readonly registry = new Registry(0);
   private readonly roles = new Map<Node, 'weight' | 'frozen'>();
   private readonly variable = new Map<Node, boolean>();
@@ -86,7 +86,7 @@ export class Weights {
   }
 
   /** The value of an initializer or a Constant. */
-  declare(name: string, tensor: Tensor, type: OnnxType): TypedValue {
+  declare(name: string, tensor: Tensor, type: OnnxType, origin?: TensorProto): TypedValue {
     if (!isParameter(tensor, type)) {
       return { value: new Traced(constant(tensor.data, tensor.shape, dtypeOf(tensor.data) ?? 'f32')), type };
     }
@@ -95,7 +95,7 @@ export class Weights {
     const { value, offset } = storedForm(tensor, type);
     const parameter = this.registry.declare(freeName(name, isTaken), value, 'param', true);
     const node = offset === 0 ? expanded(parameter) : map('add', parameter, offset);
-    if (!this.parameterNames.has(name)) this.parameterNames.set(name, parameter.name);
+    if (origin) this.origins.set(parameter.name, origin);
     this.folder.learn(node, tensor.data);
     return { value: new Traced(node), type };
   }

@@ -1,37 +1,25 @@
 import { expect, test } from 'vitest';
 import { type CompressedOnnx, compressOnnx } from '../../../src/compress/index.js';
-import { rebuilt, regrouped, unsplit } from '../../../src/compress/methods/search/form.js';
+import { regrouped, unsplit } from '../../../src/compress/methods/search/form.js';
+import { precisionsOf } from '../../../src/compress/methods/search/precision.js';
 import { RankEstimator } from '../../../src/compress/methods/search/rank-estimator.js';
 import { cpFormsOver, formsOver } from '../../../src/compress/methods/search/regroup.js';
 import { Drafts } from '../../../src/compress/onnx/drafts.js';
-import { layersOf } from '../../../src/compress/onnx/layers.js';
-import { findWeights } from '../../../src/compress/onnx/weights.js';
+import { weightsModel } from '../../../src/compress/onnx/model.js';
 import { allocate, frontier } from '../../../src/compress/steps/allocate.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
-import { shapesOf } from '../../../src/decompose/diagram.js';
+import { rounded } from '../../../src/compress/steps/rounding.js';
 import { matmul } from '../../../src/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
+import { factoredStructure } from '../../../src/nn/factored.js';
+import { restructure } from '../../../src/nn/index.js';
+import { findWeights, inFileLayout } from '../../../src/onnx/export/source/weights.js';
 import { decodeOnnx, encodeOnnx } from '../../../src/onnx/file.js';
 import { makeNode } from '../../../src/onnx/nodes.js';
 import { encodeTensor } from '../../../src/onnx/tensors.js';
 import { modelOf, runInOnnxRuntime } from '../../onnx/support.js';
-import { classifier, planted, random } from './models.js';
+import { classifier, dense, errorOf, planted, random } from './models.js';
 import { CASES, modelFor } from './nodes.js';
-
-const dense = (w, nodes = []) =>
-  modelOf({
-    inputs: { x: ['n', w.shape[0]] },
-    nodes: [makeNode('MatMul', ['x', 'w'], ['y']), ...nodes],
-    initializers: { w },
-  });
-
-async function errorOf(model, bytes, inputs) {
-  const [[exact], [near]] = [
-    await runInOnnxRuntime(model, inputs),
-    await runInOnnxRuntime(decodeOnnx(bytes), inputs),
-  ].map(Object.values);
-  return relativeError(exact, near);
-}
 
 test('a sample tells the effective rank', () => {
   const tensor = matmul(random([300, 12]), random([12, 400]));
@@ -76,7 +64,7 @@ test('it finds a Kronecker product with no hint, which the plain SVD cannot', as
   });
   expect(report.layers[0].after.multiplyAdds).toBe(Math.min(60 * 6 + 6 * 35, 60 * 7 + 7 * 72));
   expect(await errorOf(model, bytes, inputs)).toBeLessThan(1e-5);
-  const plain = await compressOnnx(file, { ratio: 10, method: 'svd' });
+  const plain = await compressOnnx(file, { ratio: 10, method: 'svd', bits: 32 });
   expect(plain.report.layers[0].error).toBeGreaterThan(0.8);
 });
 
@@ -164,7 +152,7 @@ test('calibration does not give up a weight that acts only through a choice', as
     outputs: ['y', 'open'],
     initializers: { w: random([64, 32]), gate: matmul(random([64, 4]), random([4, 32])) },
   });
-  const options = { ratio: 3, method: 'svd', calibration: random([30, 64]), epochs: 0 } as const;
+  const options = { ratio: 3, method: 'svd', bits: 32, calibration: random([30, 64]), epochs: 0 } as const;
   expect((await compressOnnx(encodeOnnx(model), options)).report.layers[1].error).toBeLessThan(1e-4);
 });
 
@@ -185,14 +173,17 @@ test('names stay text in the page, and arithmetic that may not fold is reported'
     outputs: ['y', 'z'],
     initializers: { [name]: random([60, 42]) },
   });
-  const { report } = await compressOnnx(encodeOnnx(model), { ratio: 3, method: 'svd' });
+  const { report } = await compressOnnx(encodeOnnx(model), { ratio: 3, method: 'svd', bits: 32 });
   expect(report.toHtml('<b>')).not.toMatch(/<script|<b>|NaN|undefined|https?:/);
   expect(String(report)).toMatch(/'<script>\?' has .*rebuilt.*needs more arithmetic than the original/s);
 });
 
 test.each([
   [{ ratio: 0.5 }, '`ratio` must be a number from 1 up'],
-  [{ bits: 4 }, '`bits` must be 8'],
+  [{ bits: 5 }, '`bits` must be 32, 16, 8, 6 or 4'],
+  [{ ratio: undefined }, 'needs a goal'],
+  [{ maxError: 2 }, '`maxError` must be a number above 0 and below 1'],
+  [{ speedup: 500 }, /Cannot reach that speedup\. The best possible is \d/],
   [{ keep: ['hiden.weight'] }, "Did you mean 'hidden.weight'?"],
   [{ keep: ['conv', 'hidden', 'head'] }, 'nothing to compress'],
   [{ calibration: random([30, 9, 9]) }, 'must have shape [examples, 1, 9, 9]'],
@@ -224,17 +215,23 @@ test.each(Object.entries(CASES).map(([name, sketch], at) => [name, sketch, at]))
   async (_, sketch, at) => {
     const [x, c] = [random(sketch.x), sketch.c && random(sketch.c)];
     const model = modelFor(sketch, random(sketch.w), c);
-    const bits = at % 3 === 0 ? 8 : undefined;
-    const [layer] = layersOf(model, findWeights(model), new Map(), bits);
-    const drafts = new Drafts(model, [layer], []);
-    for (const form of formsFor(layer, at, sketch.isCoarse)) {
-      const ranks = form.bonds.map((_, bond) => 2 + bond);
-      const found = { form, factors: shapesOf(form, ranks).map((shape) => random(shape)) };
-      const bytes = encodeOnnx(drafts.write({ factors: [found], biases: new Map() }).model);
-      expect(bytes.length).toBe(drafts.measure([{ form, ranks }]));
+    const bits = at % 3 === 0 ? 8 : 32;
+    const chosen = findWeights(model);
+    const weights = weightsModel(chosen, []);
+    const file = { proto: model, size: 0, weights: chosen, chosen, skipped: [], biases: [], shapes: new Map() };
+    const drafts = new Drafts(file, weights);
+    const [weight] = drafts.weights;
+    for (const form of formsFor(weight, at, sketch.isCoarse)) {
+      const choice = { form, ranks: form.bonds.map((_, bond) => 2 + bond), bits };
+      const factors = precisionsOf(weight, choice).map((precision) => rounded(random(precision.shape), precision));
+      const structure = factoredStructure('factors', { diagram: form, factors });
+      const small = await restructure(weights, { weight0: structure }, { project: false });
+      const bytes = encodeOnnx(drafts.write(small, [choice]).model);
+      expect(bytes.length).toBe(drafts.measure([choice]));
       const { y } = await runInOnnxRuntime(decodeOnnx(bytes), { x });
-      const exact = await runInOnnxRuntime(modelFor(sketch, rebuilt(found, layer.tensor.shape), c), { x });
-      const tolerance = bits ? 0.05 : sketch.type ? 3e-3 : 1e-5;
+      const whole = inFileLayout(chosen[0], small.weight('weight0'));
+      const exact = await runInOnnxRuntime(modelFor(sketch, whole, c), { x });
+      const tolerance = sketch.type ? 3e-3 : 1e-5;
       expect(relativeError(exact.y, y), JSON.stringify(form.sites)).toBeLessThan(tolerance);
     }
   },

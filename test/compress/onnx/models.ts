@@ -1,7 +1,10 @@
 /** Small ONNX models whose weights have a structure to find. */
+
+import { relativeError } from '../../../src/compress/steps/report.js';
 import { einsum, mul, randomNormal } from '../../../src/index.js';
+import { decodeOnnx } from '../../../src/onnx/file.js';
 import { makeNode } from '../../../src/onnx/nodes.js';
-import { int64, modelOf } from '../../onnx/support.js';
+import { int64, modelOf, runInOnnxRuntime } from '../../onnx/support.js';
 
 let seed = 0;
 export const random = (shape, std = 1) => randomNormal(shape, { seed: seed++, std });
@@ -42,4 +45,20 @@ export function classifier({ batch = 1 as number | string, opset = 17 } = {}) {
       'head.weight': random([20, 5]),
     },
   });
+}
+
+export const dense = (w, nodes = []) =>
+  modelOf({
+    inputs: { x: ['n', w.shape[0]] },
+    nodes: [makeNode('MatMul', ['x', 'w'], ['y']), ...nodes],
+    initializers: { w },
+  });
+
+/** Of a file's first output against a model's, as onnxruntime gives them. */
+export async function errorOf(model, bytes, inputs) {
+  const [[exact], [near]] = [
+    await runInOnnxRuntime(model, inputs),
+    await runInOnnxRuntime(decodeOnnx(bytes), inputs),
+  ].map(Object.values);
+  return relativeError(exact, near);
 }

@@ -3,13 +3,13 @@
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import { cp } from '../../../decompose/cp.js';
-import { type Labels, parametersOf, shapesOf, sizesOf, viewed } from '../../../decompose/diagram.js';
+import { type Labels, parametersOf, shapesOf, sizesOf, viewed, volume, without } from '../../../decompose/diagram.js';
 import { type Matrix, transpose } from '../../../linalg/matrix.js';
 import { multiply, multiplyTransposed } from '../../../linalg/products.js';
 import { dot } from '../../../linalg/vector.js';
-import { type Form, siteKey, volume, without } from './form.js';
+import { asTensor, type Basis, basisCost, basisOf, leadingRows, refolded, unfold } from '../../steps/unfolding.js';
+import { type Form, siteKey } from './form.js';
 import { endsOf } from './regroup.js';
-import { asTensor, type Basis, basisCost, basisOf, leadingRows, refolded, unfold } from './unfolding.js';
 
 export interface CurvePoint {
   readonly ranks: readonly number[];

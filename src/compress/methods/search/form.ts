@@ -1,8 +1,8 @@
 /** What the search chooses from: a regrouping of a weight's axes into parts, dealt out to the factors of a network. */
 
-import { elementCount, type Tensor } from '../../../base/tensor.js';
-import { type Diagram, type Labels, type Modes, modesOf, sizesOf, viewed } from '../../../decompose/diagram.js';
-import { einsum } from '../../../ops/einsum.js';
+import type { Tensor } from '../../../base/tensor.js';
+import { type Diagram, type Labels, type Modes, modesOf, volume, without } from '../../../decompose/diagram.js';
+import { stridesOf } from '../../steps/unfolding.js';
 
 export const METHODS = ['svd', 'low-rank', 'kronecker-sum', 'tucker', 'tt', 'tt-matrix', 'cp'] as const;
 export type Method = (typeof METHODS)[number];
@@ -14,6 +14,8 @@ export interface SearchedWeight {
   readonly outputAxis: number;
   /** Sizes of parts that the input axis may be made of, such as the shape before a flattening. */
   readonly hints: readonly (readonly number[])[];
+  /** The width of a number that is not rounded. */
+  readonly floatBits: number;
 }
 
 export interface Form extends Diagram {
@@ -21,17 +23,6 @@ export interface Form extends Diagram {
   /** The parts that each factor holds. The last axes of a factor are its bonds. */
   readonly sites: readonly Labels[];
 }
-
-/** A weight in a form, or in none as its one factor. */
-export interface FormFactors {
-  readonly form?: Form;
-  readonly factors: readonly Tensor[];
-}
-
-export const volume = (modes: Modes, labels: Labels): number => elementCount(sizesOf(modes, labels));
-
-export const without = (labels: Labels, dropped: Labels): string[] =>
-  labels.filter((label) => !dropped.includes(label));
 
 /** Labels for these parts of the input and the output axis. A part of size 1 gets none. */
 export function regrouped(weight: SearchedWeight, inputs: readonly number[], outputs: readonly number[]): Modes {
@@ -43,12 +34,6 @@ export function regrouped(weight: SearchedWeight, inputs: readonly number[], out
 export function unsplit(weight: SearchedWeight): Modes {
   const { shape } = weight.tensor;
   return regrouped(weight, [shape[weight.inputAxis]], [shape[weight.outputAxis]]);
-}
-
-/** The step in the weight's data of each part. */
-export function stridesOf(modes: Modes): Map<string, number> {
-  const labels = modes.output.flat();
-  return new Map(labels.map((label, at) => [label, volume(modes, labels.slice(at + 1))]));
 }
 
 /** The same for the same set of positions, however finely the axes are cut. */
@@ -86,16 +71,6 @@ export function methodsOf({ inputAxis, outputAxis }: SearchedWeight, modes: Mode
   const ends = [sites[0], sites[2]];
   if (ends.some(isOutputs) && ends.some((site) => without(site, inputs).length === 0)) return ['tucker', 'tt'];
   return arePaired ? ['tt-matrix', 'tt'] : ['tt'];
-}
-
-export function ranksOf({ form, factors }: FormFactors): number[] {
-  const labels = form?.inputs.flat() ?? [];
-  const sizes = factors.flatMap(({ shape }) => shape);
-  return form?.bonds.map((bond) => sizes[labels.indexOf(bond)]) ?? [];
-}
-
-export function rebuilt({ form, factors }: FormFactors, shape: readonly number[]): Tensor {
-  return form ? viewed(einsum({ inputs: form.inputs, output: form.output.flat() }, ...factors), shape) : factors[0];
 }
 
 /** Such as `out 32 x in 24 | in 484`. Neighbouring parts of an axis are written as one. */

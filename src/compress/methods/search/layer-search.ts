@@ -1,50 +1,71 @@
 /** All that the search knows of one weight: the forms that it could take, and the offers that they make. */
+import { sumOf } from '../../../base/totals.js';
 import { type Modes, parametersOf } from '../../../decompose/diagram.js';
 import { uniform } from '../../../decompose/ranks.js';
+import type { FactoredWeight } from '../../../nn/factored.js';
 import { frontier, type Tradeoff } from '../../steps/allocate.js';
 import type { Metric } from '../../steps/metric.js';
+import {
+  type Bits,
+  type Compensation,
+  compensationFor,
+  type ErrorWeights,
+  rounded,
+  roundingNoise,
+} from '../../steps/rounding.js';
 import { type Curve, type CurvePoint, Curves, MIN_KEPT } from './curves.js';
-import { type Form, type FormFactors, type Method, methodsOf, type SearchedWeight } from './form.js';
+import { type Form, type Method, methodsOf } from './form.js';
+import type { PricedWeight } from './medium.js';
+import {
+  blindErrorWeights,
+  blocksOf,
+  type Choice,
+  diagramOf,
+  measuredErrorWeights,
+  precisionsOf,
+} from './precision.js';
 import { COARSE, RankEstimator } from './rank-estimator.js';
 import { cpFormsOver, distinctBy, estimatedSizeOf, formKey, formsOver, regroupings, sortedBy } from './regroup.js';
 import { balanced } from './scales.js';
 
-/** A form at some ranks. Without a form, the weight stays whole. */
-export interface FormChoice {
-  readonly form?: Form;
-  readonly ranks: readonly number[];
-}
-
-export interface LayerOffer extends Tradeoff, FormChoice, CurvePoint {
+/** Its `loss` is what its ranks lose, and its `cost` also counts the rounding. */
+export interface LayerOffer extends Tradeoff, Choice, CurvePoint {
   readonly curve?: Curve;
 }
-
-/** What a weight costs in a file. It need only be near: the total is measured. */
-export type Pricing = (choice: FormChoice) => number;
 
 /** The most forms of one weight that get a curve. */
 const MAX_FORMS = 40;
 /** A form that promises less than this share of the plain one's size is tried whatever the work. */
 const CLEAR_GAIN = 0.6;
 
+/** What ranks lose is no noise, and adds up from layer to layer, so it does this many times the harm of rounding. */
+const TRUNCATION_HARM = 3;
+/** Rounding one factor is taken to cost this many times what rounding the whole weight does. */
+const FACTOR_NOISE = 1.5;
+/** Factors get no more bits than it takes to bring their rounding below this share of what their ranks lose. */
+const NEGLIGIBLE_NOISE = 0.03;
+
 export class LayerSearch {
-  /** Every offer found so far, each with the share of the weight that it loses and the cost of that. */
-  readonly offers: LayerOffer[];
+  /** Every offer found so far. */
+  readonly offers: LayerOffer[] = [];
   private estimator: RankEstimator;
   private regroupings: Modes[];
   private metric?: Metric;
-  private least?: FormChoice;
+  private compensating?: { modes: Modes; compensation: Compensation };
+  private errorWeights!: ErrorWeights;
+  private least?: Choice;
   private curves!: Curves;
   private maxParameters = 0;
+  private readonly noises = new Map<string, number>();
+  /** The last that was stored, since one search asks for many offers twice. */
+  private last?: { offer: LayerOffer; weight: FactoredWeight };
 
   constructor(
-    readonly weight: SearchedWeight,
-    private readonly price: Pricing,
-    private readonly options: { method?: Method; seed: number },
+    readonly weight: PricedWeight,
+    private readonly options: { method?: Method; precisions: readonly Bits[]; seed: number },
   ) {
     this.estimator = new RankEstimator(weight.tensor, options.seed);
     this.regroupings = regroupings(weight, this.estimator, options.method);
-    this.offers = [{ ranks: [], loss: 0, cost: 0, bytes: price({ ranks: [] }) }];
   }
 
   get frontier(): LayerOffer[] {
@@ -63,24 +84,35 @@ export class LayerSearch {
   }
 
   /** The choice of the fewest bytes. */
-  smallest(): FormChoice {
+  smallest(): Choice {
     if (this.least) return this.least;
-    const choices = this.formsOver(this.regroupings).map((form) => ({ form, ranks: uniform(form, 1) }));
+    const bits = Math.min(...this.options.precisions) as Bits;
+    const choices = this.formsOver(this.regroupings).map((form) => ({ form, ranks: uniform(form, 1), bits }));
     const few = [2, 3, 4, 5].flatMap((count) =>
       sortedBy(
         choices.filter(({ form }) => form.sites.length === count),
         ({ form, ranks }) => parametersOf(form, ranks),
       ).slice(0, MAX_FORMS / 2),
     );
-    [this.least] = sortedBy<FormChoice>([{ ranks: [] }, ...few], this.price);
+    [this.least] = sortedBy([...this.wholeChoices(), ...few], (choice) => this.weight.bytesOf(choice));
     return this.least;
   }
 
-  /** From here on, errors are measured by `metric`, and no offer has more than `maxParameters`. */
-  prepare(maxParameters: number, metric?: Metric): void {
-    const tensor = metric?.whitened(this.weight.tensor) ?? this.weight.tensor;
-    if (metric) this.estimator = new RankEstimator(tensor, this.options.seed);
+  /** The metrics are over the regrouping that was fixed, and over `roundingModesOf`. Without them the weight's own error counts. */
+  weighBy(metric?: Metric, roundingMetric?: Metric): void {
+    const compensation = compensationFor(roundingMetric, roundingMetric?.modes.output.flat() ?? []);
     this.metric = metric;
+    this.compensating = compensation && { modes: (roundingMetric as Metric).modes, compensation };
+    this.errorWeights = roundingMetric
+      ? measuredErrorWeights(roundingMetric, compensation)
+      : blindErrorWeights(this.weight.tensor);
+  }
+
+  /** Offers the whole weight at each precision. No form will be offered with more than `maxParameters`. */
+  prepare(maxParameters: number): void {
+    const tensor = this.metric?.whitened(this.weight.tensor) ?? this.weight.tensor;
+    if (this.metric) this.estimator = new RankEstimator(tensor, this.options.seed);
+    this.offers.push(...this.wholeChoices().map((choice) => this.wholeOffer(choice)));
     this.maxParameters = Math.min(maxParameters, tensor.data.length);
     this.curves = new Curves(tensor, this.maxParameters, this.options.seed);
   }
@@ -114,9 +146,13 @@ export class LayerSearch {
   /** Makes sure that the smallest choice is on offer, and gives that offer. */
   offerSmallest(): LayerOffer {
     const { form } = this.smallest();
-    if (!form) return this.offers[0];
-    this.add(form.method === 'cp' ? this.curves.interpolated(form, [], 1) : this.curves.exact(form));
-    return this.offers.find((offer) => offer.form === form) as LayerOffer;
+    if (form) this.add(form.method === 'cp' ? this.curves.interpolated(form, [], 1) : this.curves.exact(form));
+    return frontier(this.offers.filter((offer) => offer.form === form))[0];
+  }
+
+  /** The whole weight with a scale for each output. */
+  roundedOffer(bits: Bits): LayerOffer {
+    return this.wholeOffer({ ranks: [], bits, block: blocksOf(this.weight)[0] });
   }
 
   /**
@@ -142,13 +178,23 @@ export class LayerSearch {
     return left;
   }
 
-  async factors({ form, curve, ranks }: LayerOffer, signal?: AbortSignal): Promise<FormFactors> {
-    if (!form || !curve) return { factors: [this.weight.tensor] };
-    const found = await curve.fit(ranks, signal);
-    return balanced({
-      form,
-      factors: found.map((factor, at) => this.metric?.restored(factor, form.inputs[at]) ?? factor),
+  /** The factors of an offer, rounded. */
+  async stored(offer: LayerOffer, signal?: AbortSignal): Promise<FactoredWeight> {
+    if (this.last?.offer === offer) return this.last.weight;
+    const { form, curve, ranks } = offer;
+    const { metric } = this;
+    const found = form && (await (curve as Curve).fit(ranks, signal));
+    const restored = found?.map((factor, at) => metric?.restored(factor, (form as Form).inputs[at]) ?? factor);
+    const floats = form && restored ? balanced(form, restored) : [this.weight.tensor];
+    const factors = precisionsOf(this.weight, offer).map((precision, at) => {
+      if (!form || precision.bits > 8) return rounded(floats[at], precision, this.compensating);
+      const labels = form.inputs[at];
+      const compensation = compensationFor(metric, labels);
+      const modes = { output: [labels], sizes: new Map(labels.map((label, axis) => [label, precision.shape[axis]])) };
+      return rounded(floats[at], precision, compensation && { modes, compensation });
     });
+    this.last = { offer, weight: { diagram: diagramOf(this.weight, offer), factors } };
+    return this.last.weight;
   }
 
   /** Singular values over the greatest, as far as they were found: of the plain SVD, and at a form's first bond. */
@@ -161,6 +207,34 @@ export class LayerSearch {
       return Array.from(energies, (energy) => Math.sqrt(energy / energies[0] || 0));
     });
     return { plain, chosen };
+  }
+
+  private wholeChoices(): Choice[] {
+    const blocks = blocksOf(this.weight);
+    return this.options.precisions.flatMap((bits) =>
+      (bits > 8 ? [undefined] : blocks).map((block) => ({ ranks: [], bits, block })),
+    );
+  }
+
+  private wholeOffer(choice: Choice): LayerOffer {
+    const [{ bits, block }] = precisionsOf(this.weight, choice);
+    return {
+      ...choice,
+      bits: bits === 32 ? bits : choice.bits,
+      loss: 0,
+      cost: this.noiseAt(bits, block),
+      bytes: this.weight.bytesOf(choice),
+    };
+  }
+
+  /** By default with a scale for each output. */
+  private noiseAt(bits: Bits, block?: readonly number[]): number {
+    const key = `${bits} ${block}`;
+    const noise =
+      this.noises.get(key) ??
+      roundingNoise(this.weight.tensor, { bits, block: block ?? blocksOf(this.weight)[0] }, this.errorWeights);
+    this.noises.set(key, noise);
+    return noise;
   }
 
   private formsOver(regroupings: readonly Modes[]): Form[] {
@@ -190,13 +264,16 @@ export class LayerSearch {
   private add(curve: Curve): void {
     const { form, points } = curve;
     const importance = this.metric ? this.metric.scale * this.curves.energy : 1;
-    const offers = points.map((point) => ({
-      ...point,
-      form,
-      curve,
-      bytes: this.price({ form, ranks: point.ranks }),
-      cost: -importance * Math.log(Math.max(MIN_KEPT, 1 - point.loss)),
-    }));
-    this.offers.push(...frontier(offers));
+    const sized = points.map((point) => ({ ...point, bytes: parametersOf(form, point.ranks), cost: point.loss }));
+    const { precisions } = this.options;
+    const noises = precisions.map((bits) => this.noiseAt(bits));
+    for (const { ranks, loss } of frontier(sized)) {
+      const lost = -TRUNCATION_HARM * importance * Math.log(Math.max(MIN_KEPT, 1 - loss));
+      for (const bits of precisions.filter((_, at) => !(noises[at + 1] < NEGLIGIBLE_NOISE * lost))) {
+        const choice = { form, ranks, bits };
+        const noise = FACTOR_NOISE * sumOf(precisionsOf(this.weight, choice).map((own) => this.noiseAt(own.bits)));
+        this.offers.push({ form, ranks, bits, curve, loss, cost: lost + noise, bytes: this.weight.bytesOf(choice) });
+      }
+    }
   }
 }

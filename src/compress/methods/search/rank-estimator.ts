@@ -6,10 +6,11 @@
 import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
 import type { Labels, Modes } from '../../../decompose/diagram.js';
+import { volume, without } from '../../../decompose/diagram.js';
 import { greatestCommonDivisor } from '../../../ir/size.js';
 import { lazyKernel } from '../../../runtime/sync.js';
-import { siteKey, volume, without } from './form.js';
-import { asTensor, gathered, offsetsOf } from './unfolding.js';
+import { asTensor, gathered, offsetsOf } from '../../steps/unfolding.js';
+import { siteKey } from './form.js';
 
 /** Steps of this share of a range spread positions evenly over it, however many are taken. */
 const GOLDEN_SECTION = 0.618;

@@ -5,20 +5,9 @@
  */
 
 import { elementCount } from '../../../base/tensor.js';
-import { type Labels, type Modes, parametersOf, sizesOf } from '../../../decompose/diagram.js';
+import { type Labels, type Modes, parametersOf, sizesOf, volume, without } from '../../../decompose/diagram.js';
 import { splitSize } from '../../../decompose/split.js';
-import {
-  type Form,
-  formOf,
-  type Method,
-  methodsOf,
-  regrouped,
-  type SearchedWeight,
-  siteKey,
-  unsplit,
-  volume,
-  without,
-} from './form.js';
+import { type Form, formOf, type Method, methodsOf, regrouped, type SearchedWeight, siteKey, unsplit } from './form.js';
 import { COARSE, FINE, type RankEstimator } from './rank-estimator.js';
 
 /** How many of the candidates that were sifted get a closer look. */

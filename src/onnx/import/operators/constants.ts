@@ -18,7 +18,7 @@ import { portType, type TypedValue } from '../values.js';
 import type { Weights } from '../weights.js';
 
 export function denseConstant(weights: Weights, name: string, tensor: TensorProto, file?: string): TypedValue {
-  return weights.declare(name, decodeTensor(tensor, file), typeOf(tensor.dataType) as OnnxType);
+  return weights.declare(name, decodeTensor(tensor, file), typeOf(tensor.dataType) as OnnxType, tensor);
 }
 
 export function sparseConstant(weights: Weights, name: string, tensor: SparseTensorProto, file?: string): TypedValue {

@@ -1,7 +1,7 @@
 /** The nodes that take the place of a Conv, a Gemm, a MatMul or a Gather whose weight is applied in stages. */
-import type { Labels } from '../../decompose/diagram.js';
-import { floatOf, intOf, intsOf, stringOf } from '../../onnx/nodes.js';
-import { encodeTensor } from '../../onnx/tensors.js';
+import type { Labels } from '../../../decompose/diagram.js';
+import { floatOf, intOf, intsOf, stringOf } from '../../nodes.js';
+import { encodeTensor } from '../../tensors.js';
 import { type Builder, type GraphValue, ROWS } from './builder.js';
 import { groupsOf, isPlain, type ProductStage, sizeOf, windowOf } from './stages.js';
 import { isLookup, type WeightUse } from './weights.js';
@@ -18,7 +18,7 @@ export interface Application {
 /** Each stage strides, pads and dilates along the axes of its own window. Nothing is added before the last. */
 function convolve({ builder, use, stages, weightOf }: Application): void {
   const { node } = use;
-  const window = windowOf(builder.network.form, use);
+  const window = windowOf(builder.network.diagram, use);
   stages.reduce((x, stage, at) => {
     const isLast = at === stages.length - 1;
     const owns = (axis: number): boolean => stage.window.includes(axis % window.length);
@@ -94,7 +94,7 @@ function resultShape({ builder, opset }: Application, x: string, size: number): 
 /** For stages that leave some of the features alone, which therefore join the rows. */
 function multiplyRegrouped(application: Application, x: string): void {
   const { builder, use, stages, weightOf } = application;
-  const [inputs, outputs] = [use.inputAxis, use.outputAxis].map((axis) => builder.network.form.output[axis]);
+  const [inputs, outputs] = [use.inputAxis, use.outputAxis].map((axis) => builder.network.diagram.output[axis]);
   const isGemm = use.node.opType === 'Gemm';
   // An axis with no labels stands for the unknown rank of a MatMul's input, which forces the first reshape.
   let state: GraphValue = { name: x, axes: [[ROWS], inputs, ...(isGemm ? [] : [[]])] };

@@ -1,16 +1,21 @@
 /** A weight read as a matrix, whole or by a sample, and the leading directions of such a matrix. */
 
-import type { Tensor } from '../../../base/tensor.js';
-import { type Labels, type Modes, sizesOf } from '../../../decompose/diagram.js';
-import { eigh, svd } from '../../../linalg/index.js';
-import { copy, type Matrix, matrix, scaleRow, transpose, view } from '../../../linalg/matrix.js';
-import { multiply, multiplyTransposed } from '../../../linalg/products.js';
-import { stridesOf, volume } from './form.js';
+import type { Tensor } from '../../base/tensor.js';
+import { type Labels, type Modes, sizesOf, volume } from '../../decompose/diagram.js';
+import { eigh, svd } from '../../linalg/index.js';
+import { copy, type Matrix, matrix, scaleRow, transpose, view } from '../../linalg/matrix.js';
+import { multiply, multiplyTransposed } from '../../linalg/products.js';
 
 /** Above this side, a few directions are found by sketching. */
 const SKETCH_FROM = 512;
 /** Relative to the greatest eigenvalue of a Gram matrix, smaller ones are rounding errors. */
 const NEGLIGIBLE = 1e-13;
+
+/** The step in the weight's data of each part. */
+export function stridesOf(modes: Modes): Map<string, number> {
+  const labels = modes.output.flat();
+  return new Map(labels.map((label, at) => [label, volume(modes, labels.slice(at + 1))]));
+}
 
 /** Where in the data these positions of a group of parts are; all of them by default. */
 export function offsetsOf(modes: Modes, labels: Labels, positions?: Int32Array): Int32Array {

@@ -1,10 +1,10 @@
 /** What the shapes in a graph say of a weight: how often it is applied, and what its inputs are made of. */
 
-import { elementCount } from '../../base/tensor.js';
-import { graphsOf, producersOf } from '../../onnx/graph.js';
-import type { ModelProto, NodeProto } from '../../onnx/schema.js';
-import type { Extent } from './stages.js';
-import { type Constant, isConvolution, isLookup, type WeightUse } from './weights.js';
+import { elementCount } from '../../../base/tensor.js';
+import { graphsOf, producersOf } from '../../graph.js';
+import type { ModelProto, NodeProto } from '../../schema.js';
+import { type Extent, unitExtent } from './stages.js';
+import { type Constant, isConvolution, isLookup, isRecurrent, operandOf, type WeightUse } from './weights.js';
 
 /** The shapes of values for one example, as far as they are known. */
 export type ValueShapes = ReadonlyMap<string, readonly number[]>;
@@ -30,25 +30,26 @@ export function valuesAround({ graph }: ModelProto, weights: readonly Constant[]
   const nodes = new Set(graph.node);
   const uses = weights.flatMap(({ uses }) => uses).filter(({ node }) => nodes.has(node));
   const producers = producersOf(graph.node);
-  return [
-    ...new Set(
-      uses.flatMap((use) => [use.node.input[1 - use.slot], use.node.output[0], ...flattenedFor(use, producers)]),
-    ),
-  ];
+  return [...new Set(uses.flatMap((use) => [operandOf(use), use.node.output[0], ...flattenedFor(use, producers)]))];
 }
 
 export function extentOf(use: WeightUse, shapes: ValueShapes): Extent | undefined {
-  const { node, slot, shape, outputAxis } = use;
-  const [input, output] = [node.input[1 - slot], node.output[0]].map((name) => shapes.get(name));
+  const { node, shape, outputAxis } = use;
+  const [input, output] = [operandOf(use), node.output[0]].map((name) => shapes.get(name));
   if (isConvolution(use)) {
     const isKnown = input?.length === shape.length && output?.length === shape.length && input[0] === 1;
     // A transposed convolution applies its weight at each position of its input.
     return isKnown ? { input: input.slice(2), output: (node.opType === 'Conv' ? output : input).slice(2) } : undefined;
   }
+  if (isRecurrent(use)) return input && { input: input.slice(0, 2), output: input.slice(0, 2) };
   const outputs = shape.length === 2 ? shape[outputAxis] : elementCount(shape) / shape[use.inputAxis];
   const rows = output && [elementCount(output) / outputs];
   return rows && { input: rows, output: rows };
 }
+
+/** For each use of a weight. Where the shapes are not known, it is one position. */
+export const extentsOf = ({ uses }: Constant, shapes: ValueShapes): Extent[] =>
+  uses.map((use) => extentOf(use, shapes) ?? unitExtent(use));
 
 /** The last sizes of a shape that make up `size`, in three parts at most. */
 function partsOf(shape: readonly number[], size: number): number[][] {
@@ -61,7 +62,7 @@ function partsOf(shape: readonly number[], size: number): number[][] {
 /** The values that were flattened on their way to a dense layer. */
 function flattenedFor(use: WeightUse, producers: ReadonlyMap<string, NodeProto>): string[] {
   const values = [];
-  let node = isConvolution(use) || isLookup(use) ? undefined : producers.get(use.node.input[1 - use.slot]);
+  let node = isConvolution(use) || isLookup(use) ? undefined : producers.get(operandOf(use));
   for (let depth = 0; node && depth < HINT_DEPTH; depth++, node = producers.get(node.input[0])) {
     if (FLATTENING.includes(node.opType)) values.push(node.input[0]);
   }

@@ -1,12 +1,15 @@
-/** Finds the constants that convolutions, products and lookups use as weights, in every graph of a model. */
+/** Finds the constants that convolutions, products, lookups and recurrences use as weights, in every graph of a model. */
 
-import { elementCount, type Tensor } from '../../base/tensor.js';
-import { viewed } from '../../decompose/diagram.js';
-import { sameShape } from '../../ir/size.js';
-import { definedNames, namesRead, sortedNodes, subgraphsOf } from '../../onnx/graph.js';
-import { attributeOf, intOf, intsOf, isStandard } from '../../onnx/nodes.js';
-import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../onnx/schema.js';
-import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
+import { elementCount, type Tensor } from '../../../base/tensor.js';
+import { viewed } from '../../../decompose/diagram.js';
+import { sameShape } from '../../../ir/size.js';
+import { transpose } from '../../../ops/rearrange.js';
+import { reshape } from '../../../ops/reshape.js';
+import type { Traced } from '../../../runtime/trace/traced.js';
+import { definedNames, namesRead, sortedNodes, subgraphsOf } from '../../graph.js';
+import { attributeOf, intOf, intsOf, isStandard } from '../../nodes.js';
+import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../schema.js';
+import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../tensors.js';
 
 /** A constant as a node sees it, through any nodes that only reshape, transpose or cast it. */
 interface ConstantView {
@@ -39,6 +42,15 @@ export interface Constant {
   /** Whether anything else reads it, so that the whole of it must still exist. */
   isReadElsewhere: boolean;
 }
+
+const RECURRENCES = ['LSTM', 'GRU', 'RNN'];
+/** The inputs of those that are matrices. */
+const RECURRENT_SLOTS = [1, 2];
+/** Nodes by which an exporter puts the gates of a recurrence in ONNX's order. */
+const REARRANGING = ['Slice', 'Split', 'Concat', 'Unsqueeze', 'Squeeze', 'Reshape', 'Transpose', 'Identity', 'Cast'];
+
+/** For each value that is only made of pieces of constants, those constants. */
+type Pieces = Map<string, readonly Constant[]>;
 
 type VisibleConstants = Map<string, (ConstantView & { constant: Constant }) | undefined>;
 
@@ -87,6 +99,16 @@ export const isConvolution = ({ node }: WeightUse): boolean => ['Conv', 'ConvTra
 /** A Gather of rows stands for a product with rows of the identity, which takes no arithmetic. */
 export const isLookup = ({ node }: WeightUse): boolean => node.opType === 'Gather';
 
+export const isRecurrent = ({ node }: Pick<WeightUse, 'node'>): boolean => RECURRENCES.includes(node.opType);
+
+/** The value that a use applies the weight to. */
+export const operandOf = ({ node, slot }: WeightUse): string => node.input[slot === 0 ? 1 : 0];
+
+/** The axes of the weight in the order of a layer's: `[...window, inputs, outputs]`. */
+export function layerAxesOf({ axes, inputAxis, outputAxis }: WeightUse): number[] {
+  return [...axes.filter((axis) => axis !== inputAxis && axis !== outputAxis), inputAxis, outputAxis];
+}
+
 /** The input and the output axis of a node's operand, if that can be a weight. */
 function axesOf(node: NodeProto, slot: number, { axes, type }: ConstantView): readonly number[] | undefined {
   if (node.opType === 'Conv') return slot === 1 && axes.length > 2 ? [axes[1], axes[0]] : undefined;
@@ -116,17 +138,37 @@ function visitNode(node: NodeProto, scope: VisibleConstants): void {
   }
 }
 
-function visitGraph(graph: GraphProto, outer: VisibleConstants): Constant[] {
+/** A matrix that ends up in a recurrence is a weight of `[..., outputs, inputs]`, which must exist whole. */
+function followPieces(node: NodeProto, pieces: Pieces): void {
+  if (!isStandard(node)) return;
+  if (REARRANGING.includes(node.opType)) {
+    const sources = node.input.flatMap((name) => pieces.get(name) ?? []);
+    for (const name of node.output) pieces.set(name, [...new Set(sources)]);
+  }
+  for (const slot of isRecurrent({ node }) ? RECURRENT_SLOTS : []) {
+    for (const { stored, uses } of pieces.get(node.input[slot]) ?? []) {
+      const { dims: shape } = stored;
+      const view = { shape, axes: inOrder(shape), type: typeOf(stored.dataType), path: [] };
+      if (uses.length === 0 && shape.length > 1 && isFloat(view.type))
+        uses.push({ ...view, node, slot, inputAxis: shape.length - 1, outputAxis: shape.length - 2 });
+    }
+  }
+}
+
+function visitGraph(graph: GraphProto, outer: VisibleConstants, outerPieces: Pieces): Constant[] {
   const scope = new Map(outer);
+  const pieces = new Map(outerPieces);
   const own = constantsOf(graph);
   for (const name of definedNames(graph)) scope.delete(name);
   for (const constant of own) {
     const { dims: shape, dataType } = constant.stored;
     scope.set(constant.name, { constant, shape, axes: inOrder(shape), type: typeOf(dataType), path: [] });
+    pieces.set(constant.name, [constant]);
   }
   const inner = sortedNodes(graph.node).flatMap((node) => {
     visitNode(node, scope);
-    return subgraphsOf(node).flatMap((subgraph) => visitGraph(subgraph, scope));
+    followPieces(node, pieces);
+    return subgraphsOf(node).flatMap((subgraph) => visitGraph(subgraph, scope, pieces));
   });
   for (const view of graph.output.flatMap(({ name }) => scope.get(name) ?? [])) view.constant.isReadElsewhere = true;
   return [...own, ...inner];
@@ -136,22 +178,34 @@ function visitGraph(graph: GraphProto, outer: VisibleConstants): Constant[] {
 export function findWeights({ graph }: ModelProto): Constant[] {
   const places = new Map(graph.node.map((node, at) => [node, at]));
   const placeOf = ({ uses }: Constant): number => places.get(uses[0].node) ?? places.size;
-  return visitGraph(graph, new Map())
+  return visitGraph(graph, new Map(), new Map())
     .filter(({ uses }) => uses.length > 0)
     .sort((a, b) => placeOf(a) - placeOf(b));
 }
 
-/** A constant's values, in the shape of its first use. */
-export const valuesOf = ({ stored, uses }: Constant): Tensor => viewed(decodeTensor(stored), uses[0].shape);
+/** A weight's values, with the axes of a layer's. */
+export function valuesOf({ stored, uses: [use] }: Constant): Tensor {
+  return transpose(viewed(decodeTensor(stored), use.shape), layerAxesOf(use));
+}
 
-/** The biases of these weights: constants that are added to their products, and that nothing else reads. */
+/** The inverse of `valuesOf`. */
+export function inFileLayout<T extends Tensor | Traced>({ stored, uses: [use] }: Constant, weight: T): T {
+  const order = layerAxesOf(use);
+  const inverse = order.map((_, axis) => order.indexOf(axis));
+  return reshape(transpose(weight as Tensor, inverse), stored.dims) as Tensor as T;
+}
+
+/** The biases of these weights: constants that are added to their products, perhaps by a batch norm, and that nothing else reads. */
 export function biasesOf({ graph }: ModelProto, weights: readonly Constant[]): Constant[] {
   const nodes = weights.flatMap(({ uses }) => uses.map(({ node }) => node));
   const products = new Set(nodes.map(({ output }) => output[0]));
-  const sums = graph.node.filter(
-    (node) => node.opType === 'Add' && isStandard(node) && node.input.some((name) => products.has(name)),
-  );
-  const added = new Set([...nodes.flatMap(({ input }) => input.slice(2)), ...sums.flatMap(({ input }) => input)]);
+  const next = graph.node.filter((node) => isStandard(node) && node.input.some((name) => products.has(name)));
+  const added = new Set([
+    ...nodes.flatMap((node) => (isRecurrent({ node }) ? [] : node.input.slice(2))),
+    ...next.flatMap(({ opType, input }) =>
+      opType === 'Add' ? input : opType === 'BatchNormalization' ? input[2] : [],
+    ),
+  ]);
   const reads = [...graph.node.flatMap(namesRead), ...graph.output.map(({ name }) => name)];
   return constantsOf(graph).filter(
     ({ name, stored }) =>

@@ -1,27 +1,21 @@
-/** The weights of a model that are to be compressed, with what the graph says about them. */
+/** Which weights of a file are to be compressed. */
 
 import { EinloomError, suggestion } from '../../base/errors.js';
 import { describeValue } from '../../base/tensor.js';
 import { printable } from '../../io/bytes.js';
-import { graphsOf, producersOf } from '../../onnx/graph.js';
+import { groupsOf } from '../../onnx/export/source/stages.js';
+import { type Constant, isLookup, type WeightUse } from '../../onnx/export/source/weights.js';
 import type { ModelProto } from '../../onnx/schema.js';
-import { isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
-import type { SearchedWeight } from '../methods/search/form.js';
+import { decodeTensor, isFloat, typeOf } from '../../onnx/tensors.js';
 import { isAllFinite } from '../steps/checks.js';
-import { reasonsToSkip, type SelectionOptions, type SkippedLayer, selectionOf } from '../steps/selection.js';
-import { extentOf, hintsFor, type ValueShapes } from './shapes.js';
-import { type Extent, groupsOf, unitExtent } from './stages.js';
-import type { Storage } from './storage.js';
-import { type Constant, isLookup, valuesOf, type WeightUse } from './weights.js';
-
-/** The most weights that an error lists. */
-export const MAX_LISTED = 8;
-
-export interface OnnxLayer extends SearchedWeight, Storage {
-  readonly constant: Constant;
-  /** One for each use. */
-  readonly extents: readonly Extent[];
-}
+import {
+  describeSkipped,
+  MAX_LISTED,
+  reasonsToSkip,
+  type SelectionOptions,
+  type SkippedLayer,
+  selectionOf,
+} from '../steps/selection.js';
 
 const namesOf = ({ name, uses }: Constant): string[] => [name, ...uses.map(({ node }) => node.name)].filter(Boolean);
 
@@ -44,7 +38,8 @@ function obstacleTo(constant: Constant, model: ModelProto): string | undefined {
   const { stored, graph, uses } = constant;
   if (!isFloat(typeOf(stored.dataType))) return 'it is not of a floating-point type with 16 bits or more';
   if (stored.dims.includes(0)) return 'it is empty';
-  if (uses.every(isLookup) && !isAllFinite(valuesOf(constant))) return 'it is a table with values that are not finite';
+  if (uses.every(isLookup) && !isAllFinite(decodeTensor(stored)))
+    return 'it is a table with values that are not finite';
   if (graph !== model.graph && model.irVersion < 4) return 'it is inside a subgraph, in a file of IR version 3';
   const isSound = (use: WeightUse): boolean => use.shape[use.outputAxis] % groupsOf(use) === 0 && groupsOf(use) > 0;
   return uses.every(isSound) ? undefined : 'its groups do not divide its outputs';
@@ -58,27 +53,16 @@ export function selectWeights(
 ): { chosen: Constant[]; skipped: SkippedLayer[] } {
   const wanted = options.layers === undefined ? weights : named(weights, options.layers, 'layers');
   const kept = named(weights, options.keep ?? [], 'keep');
-  return selectionOf(
-    weights,
-    reasonsToSkip(weights, { wanted, kept }, (weight) => obstacleTo(weight, model)),
+  const reasons = reasonsToSkip(weights, { wanted, kept }, (weight) => obstacleTo(weight, model));
+  const { chosen, skipped } = selectionOf(weights, reasons);
+  const spoilt = chosen.find(({ stored }) => !isAllFinite(decodeTensor(stored)));
+  if (spoilt)
+    throw new EinloomError('file', `The weight '${printable(spoilt.name)}' holds a value that is not finite.`);
+  if (chosen.length > 0) return { chosen, skipped };
+  const none = 'No convolution, product, lookup or recurrence in it has a constant weight.';
+  const why = weights.length > 0 ? describeSkipped(skipped) : [none];
+  throw new EinloomError(
+    'argument',
+    ['The model has nothing to compress. The best possible ratio is 1.', ...why].join('\n'),
   );
-}
-
-export function layersOf(
-  model: ModelProto,
-  weights: readonly Constant[],
-  shapes: ValueShapes,
-  bits?: number,
-): OnnxLayer[] {
-  const producers = producersOf(graphsOf(model).flatMap(({ node }) => node));
-  return weights.map((constant) => {
-    const tensor = valuesOf(constant);
-    const [{ inputAxis, outputAxis }] = constant.uses;
-    if (!isAllFinite(tensor))
-      throw new EinloomError('file', `The weight '${printable(constant.name)}' holds a value that is not finite.`);
-    const extents = constant.uses.map((use) => extentOf(use, shapes) ?? unitExtent(use));
-    const type = typeOf(constant.stored.dataType) as OnnxType;
-    const hints = hintsFor(constant, producers, shapes);
-    return { constant, tensor, inputAxis, outputAxis, hints, extents, type, bits };
-  });
 }

@@ -5,24 +5,26 @@
  *   Conv(x, W) with W = U G V in Tucker's form -> a 1 x 1 Conv by U, a 3 x 3 Conv by G, a 1 x 1 Conv by V
  */
 
-import { elementCount } from '../../base/tensor.js';
-import type { Labels } from '../../decompose/diagram.js';
-import { sameShape } from '../../ir/size.js';
-import { intOf, intsOf } from '../../onnx/nodes.js';
-import { type Form, without } from '../methods/search/form.js';
-import { isLookup, type WeightUse } from './weights.js';
+import { elementCount } from '../../../base/tensor.js';
+import { type Diagram, type Labels, without } from '../../../decompose/diagram.js';
+import { sameShape } from '../../../ir/size.js';
+import { intOf, intsOf } from '../../nodes.js';
+import { isLookup, isRecurrent, type WeightUse } from './weights.js';
 
-/** A form at its ranks. */
-export interface RankedForm {
-  readonly form: Form;
+/** A diagram at its ranks. */
+export interface RankedDiagram {
+  readonly diagram: Diagram;
   readonly sizes: ReadonlyMap<string, number>;
 }
 
-export function networkOf(form: Form, ranks: readonly number[]): RankedForm {
-  return { form, sizes: new Map([...form.sizes, ...form.bonds.map((bond, at) => [bond, ranks[at]] as const)]) };
+export function networkOf(diagram: Diagram, ranks: readonly number[]): RankedDiagram {
+  return {
+    diagram,
+    sizes: new Map([...diagram.sizes, ...diagram.bonds.map((bond, at) => [bond, ranks[at]] as const)]),
+  };
 }
 
-export const sizeOf = ({ sizes }: RankedForm, labels: Labels): number =>
+export const sizeOf = ({ sizes }: RankedDiagram, labels: Labels): number =>
   elementCount(labels.map((label) => sizes.get(label) as number));
 
 /**
@@ -47,11 +49,13 @@ export interface Extent {
 
 /** A stage must save this many multiply-adds for each number that it writes, to be worth its memory traffic. */
 const TRAFFIC = 4;
+/** More factors have too many orders to try. */
+export const MAX_STAGED_FACTORS = 6;
 
 export const groupsOf = ({ node }: WeightUse): number => (node.opType === 'Conv' ? (intOf(node, 'group') ?? 1) : 1);
 
 /** The labels of each axis of a convolution's window. An axis of size 1 has none. */
-export const windowOf = ({ output }: Form, { node, axes }: WeightUse): Labels[] =>
+export const windowOf = ({ output }: Diagram, { node, axes }: WeightUse): Labels[] =>
   node.opType === 'Conv' ? axes.slice(2).map((axis) => output[axis]) : [];
 
 /** One position of the result, where the graph's shapes are not known. */
@@ -72,14 +76,14 @@ function sequences(factors: readonly number[]): number[][][] {
   });
 }
 
-function stagesOf(form: Form, use: WeightUse, blocks: readonly number[][]): ProductStage[] {
-  const outputs = form.output[use.outputAxis];
-  const window = windowOf(form, use);
-  let state = form.output[use.inputAxis];
+function stagesOf(diagram: Diagram, use: WeightUse, blocks: readonly number[][]): ProductStage[] {
+  const outputs = diagram.output[use.outputAxis];
+  const window = windowOf(diagram, use);
+  let state = diagram.output[use.inputAxis];
   return blocks.map((block, at) => {
-    const own = block.flatMap((factor) => form.inputs[factor]);
-    const later = blocks.slice(at + 1).flatMap((rest) => rest.flatMap((factor) => form.inputs[factor]));
-    const kept = [...outputs, ...form.bonds.filter((bond) => later.includes(bond))];
+    const own = block.flatMap((factor) => diagram.inputs[factor]);
+    const later = blocks.slice(at + 1).flatMap((rest) => rest.flatMap((factor) => diagram.inputs[factor]));
+    const kept = [...outputs, ...diagram.bonds.filter((bond) => later.includes(bond))];
     const met = state.filter((label) => own.includes(label));
     const stage = {
       block,
@@ -97,19 +101,34 @@ function stagesOf(form: Form, use: WeightUse, blocks: readonly number[][]): Prod
 /** A stage of this kind is a plain matrix product, with no reshaping. */
 export const isPlain = ({ shared, passed }: ProductStage): boolean => shared.length + passed.length === 0;
 
-function canRun(form: Form, use: WeightUse, stages: readonly ProductStage[]): boolean {
+function canRun(diagram: Diagram, use: WeightUse, stages: readonly ProductStage[]): boolean {
+  if (isRecurrent(use)) return false;
   // The weight of a transposed convolution has more than two axes, so it is always rebuilt.
   if (use.node.opType !== 'Conv') return use.axes.length === 2 && (use.slot === 1 || stages.every(isPlain));
   // A convolution's channels cannot be transposed, and the groups of the original must stay outermost.
   const isInOrder = stages.every(({ shared, passed, summed }, at) => {
-    const before = at === 0 ? form.output[use.inputAxis] : [...stages[at - 1].shared, ...stages[at - 1].made];
+    const before = at === 0 ? diagram.output[use.inputAxis] : [...stages[at - 1].shared, ...stages[at - 1].made];
     return passed.length === 0 && before.join() === [...shared, ...summed].join();
   });
-  return isInOrder && stages[stages.length - 1].made.join() === form.output[use.outputAxis].join();
+  return isInOrder && stages[stages.length - 1].made.join() === diagram.output[use.outputAxis].join();
 }
 
-function workOf(network: RankedForm, use: WeightUse, stages: readonly ProductStage[], extent: Extent) {
-  const window = windowOf(network.form, use);
+/** A search asks for the stages of one diagram at thousands of ranks. */
+const knownStages = new WeakMap<Diagram['inputs'], Map<WeightUse, ProductStage[][]>>();
+
+function possibleStages(diagram: Diagram, use: WeightUse): ProductStage[][] {
+  const byUse = knownStages.get(diagram.inputs) ?? new Map<WeightUse, ProductStage[][]>();
+  const found =
+    byUse.get(use) ??
+    sequences(diagram.inputs.length > MAX_STAGED_FACTORS ? [] : diagram.inputs.map((_, at) => at))
+      .map((blocks) => stagesOf(diagram, use, blocks))
+      .filter((stages) => stages.length > 1 && canRun(diagram, use, stages));
+  knownStages.set(diagram.inputs, byUse.set(use, found));
+  return found;
+}
+
+function workOf(network: RankedDiagram, use: WeightUse, stages: readonly ProductStage[], extent: Extent) {
+  const window = windowOf(network.diagram, use);
   const positions = [...extent.input];
   let multiplyAdds = 0;
   let written = 0;
@@ -127,20 +146,18 @@ function workOf(network: RankedForm, use: WeightUse, stages: readonly ProductSta
 
 /**
  * The cheapest stages, or none if the whole weight takes no more arithmetic. A lookup takes stages wherever it can,
- * since it reads only a few rows of what would be rebuilt. `shape` is the one that the form cuts up.
+ * since it reads only a few rows of what would be rebuilt. `shape` is the one that the diagram cuts up.
  */
 export function planStages(
-  network: RankedForm,
+  network: RankedDiagram,
   use: WeightUse,
   shape: readonly number[],
   extent: Extent,
 ): { stages?: readonly ProductStage[]; multiplyAdds: number } {
-  const { form } = network;
+  const { diagram } = network;
   const whole = { multiplyAdds: wholeMultiplyAdds(use, extent) };
   if (!sameShape(use.shape, shape)) return whole;
-  const plans = sequences(form.inputs.map((_, at) => at))
-    .map((blocks) => stagesOf(form, use, blocks))
-    .filter((stages) => stages.length > 1 && canRun(form, use, stages))
+  const plans = possibleStages(diagram, use)
     .map((stages) => ({ stages, ...workOf(network, use, stages, extent) }))
     .filter(({ multiplyAdds }) => isLookup(use) || multiplyAdds < whole.multiplyAdds);
   return plans.sort((a, b) => a.cost - b.cost)[0] ?? whole;

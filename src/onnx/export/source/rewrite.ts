@@ -1,10 +1,10 @@
 /** A copy of a model with some weights replaced. All else is shared with the original. */
 
-import { FreshNames } from '../../onnx/export/writer.js';
-import { definedNames, graphsOf, namesRead, opsetOf } from '../../onnx/graph.js';
-import { makeValueInfo } from '../../onnx/nodes.js';
-import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../onnx/schema.js';
-import { type OnnxType, typeOf } from '../../onnx/tensors.js';
+import { definedNames, graphsOf, namesRead, opsetOf } from '../../graph.js';
+import { makeValueInfo } from '../../nodes.js';
+import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../schema.js';
+import { type OnnxType, typeOf } from '../../tensors.js';
+import { FreshNames } from '../writer.js';
 import type { GraphContext, Replacement } from './replacement.js';
 import type { Constant } from './weights.js';
 

@@ -1,9 +1,8 @@
 /** Writes products of labelled tensors with operators that every opset from 7 on has. */
-import type { Labels } from '../../decompose/diagram.js';
-import { type FreshNames, Writer } from '../../onnx/export/writer.js';
-import type { TensorProto } from '../../onnx/schema.js';
-import { without } from '../methods/search/form.js';
-import { type RankedForm, sizeOf } from './stages.js';
+import { type Labels, without } from '../../../decompose/diagram.js';
+import type { TensorProto } from '../../schema.js';
+import { type FreshNames, Writer } from '../writer.js';
+import { type RankedDiagram, sizeOf } from './stages.js';
 
 /** The label for all the leading axes of an activation, whose size is not known. */
 export const ROWS = 'rows';
@@ -25,7 +24,7 @@ function runsOf(from: Labels, to: Labels): Labels[] {
 
 export class Builder extends Writer {
   constructor(
-    readonly network: RankedForm,
+    readonly network: RankedDiagram,
     names: FreshNames,
     initializers?: TensorProto[],
   ) {

@@ -1,0 +1,164 @@
+/** The automatic search on a file: its weights become a model, and the model that is found becomes a file again. */
+
+import { EinloomError } from '../../base/errors.js';
+import { sumOf } from '../../base/totals.js';
+import { parametersOf } from '../../decompose/diagram.js';
+import { bytesOf, type Replacement } from '../../onnx/export/source/replacement.js';
+import { declaredShapes, extentOf, valuesAround } from '../../onnx/export/source/shapes.js';
+import { stripped, tidied } from '../../onnx/export/source/tidy.js';
+import { biasesOf, findWeights, isConvolution } from '../../onnx/export/source/weights.js';
+import { encodeOnnx, onnxLength } from '../../onnx/file.js';
+import type { ModelProto } from '../../onnx/schema.js';
+import { multiplyAddsWith } from '../methods/search/budget.js';
+import { describeSites } from '../methods/search/form.js';
+import { diagramOf } from '../methods/search/precision.js';
+import { type Candidate, describeChoice, Search, type SearchOptions } from '../methods/search/run.js';
+import { splitExamples } from '../steps/fidelity.js';
+import { relativeError } from '../steps/report.js';
+import type { SelectionOptions } from '../steps/selection.js';
+import { Drafts, footprintOf, type SourceFile } from './drafts.js';
+import { type Examples, examplesFor } from './examples.js';
+import { plotsOf } from './figures.js';
+import { type Findings, isDoubtful, type OnnxLayerReport } from './findings.js';
+import { madeUpInputs, OPEN_SIZES } from './made-up.js';
+import { ImportedGraph, weightsModel } from './model.js';
+import { selectWeights } from './selection.js';
+
+const WAY_OUT = 'Leave out the calibration inputs: without them any operator is kept as it is.';
+
+/** A share of the budget, and the ratio that stands for a budget under `maxError`. */
+const MIN_TIDYING_GAIN = 0.02;
+const USUAL_RATIO = 4;
+
+type FileOptions = SearchOptions & SelectionOptions & { name?: string };
+
+/** The graph on the first made-up inputs that it takes, or else why it cannot be run. */
+function graphOnMadeUp(
+  proto: ModelProto,
+  values: readonly string[],
+  { name, seed = 0 }: FileOptions,
+): ImportedGraph | string {
+  let reason: string | undefined;
+  for (const size of OPEN_SIZES) {
+    const inputs = madeUpInputs(proto, size, seed);
+    if (!inputs) return 'The shapes of its inputs are not known.';
+    try {
+      return new ImportedGraph(proto, examplesFor(proto, inputs), values, name);
+    } catch (error) {
+      if (!(error instanceof EinloomError)) throw error;
+      reason ??= error.message;
+    }
+  }
+  return reason as string;
+}
+
+function graphOn(proto: ModelProto, examples: Examples, values: readonly string[], name?: string): ImportedGraph {
+  try {
+    return new ImportedGraph(proto, examples, values, name);
+  } catch (cause) {
+    if (!(cause instanceof EinloomError)) throw cause;
+    throw new EinloomError(cause.code, `${cause.message} ${WAY_OUT}`, { cause });
+  }
+}
+
+/** The graph is left as it is, unless tidying it frees a good part of the bytes that the weights would have. */
+function withRoom(proto: ModelProto, size: number, options: FileOptions): ModelProto {
+  const { ratio = 1, maxError } = options;
+  const { chosen } = selectWeights(proto, findWeights(proto), options);
+  const tidy = tidied(proto, chosen);
+  const room = size / (maxError === undefined ? ratio : Math.max(ratio, USUAL_RATIO));
+  return onnxLength(proto) - onnxLength(tidy) > MIN_TIDYING_GAIN * room && room < size ? tidy : proto;
+}
+
+function layerReports(
+  file: SourceFile,
+  drafts: Drafts,
+  { model, offers }: Candidate,
+  replacements: readonly (Replacement | undefined)[],
+): OnnxLayerReport[] {
+  return file.chosen.map((constant, at) => {
+    const weight = drafts.weights[at];
+    const { form, ranks } = offers[at];
+    const [use] = constant.uses;
+    return {
+      name: constant.name,
+      operator: use.node.opType,
+      shape: use.shape,
+      ...describeChoice(weight, offers[at]),
+      ...(form && { grouping: describeSites(weight, form, isConvolution(use) ? 'window' : 'batch') }),
+      rebuilt: Boolean(form && replacements[at]?.isRebuilt),
+      before: footprintOf(constant, file.shapes),
+      after: {
+        parameters: parametersOf(diagramOf(weight, offers[at]), ranks),
+        bytes: bytesOf(constant, replacements[at]),
+        multiplyAdds: weight.multiplyAddsOf(offers[at]),
+      },
+      error: relativeError(weight.tensor, model.weight(weight.layer.name)),
+    };
+  });
+}
+
+function written(file: SourceFile, drafts: Drafts, found: Candidate) {
+  const { proto, weights, shapes, skipped } = file;
+  const { model, replacements: byPlace } = drafts.write(found.model, found.offers);
+  const bytes = encodeOnnx(model);
+  const replacements = [...byPlace.values()];
+  const layers = layerReports(file, drafts, found, replacements);
+  const { before } = drafts;
+  const parameters = before.parameters - sumOf(layers.map((layer) => layer.before.parameters - layer.after.parameters));
+  const inputs = new Set(proto.irVersion < 4 ? [] : proto.graph.input.map(({ name }) => name));
+  const isKnown = weights.every(({ uses }) => uses.every((use) => extentOf(use, shapes)));
+  return {
+    bytes,
+    layers,
+    skipped,
+    before,
+    after: { parameters, bytes: bytes.length, multiplyAdds: multiplyAddsWith(drafts, found.offers) },
+    multiplyAddsPer: isKnown ? ('example' as const) : ('position' as const),
+    foldedMultiplyAdds: sumOf(replacements.map((replacement) => replacement?.foldedMultiplyAdds ?? 0)),
+    droppedInputs: layers.flatMap(({ name }, at) => (replacements[at] && inputs.has(name) ? name : [])),
+  };
+}
+
+/** For a model that has been read from files of `size` bytes in all. */
+export async function searchFile(
+  original: ModelProto,
+  size: number,
+  examples: Examples | undefined,
+  options: FileOptions,
+): Promise<Findings & { bytes: Uint8Array }> {
+  const proto = withRoom(original, size, options);
+  const weights = findWeights(proto);
+  const { chosen, skipped } = selectWeights(proto, weights, options);
+  const values = valuesAround(proto, weights);
+  const imported = examples ? graphOn(proto, examples, values, options.name) : graphOnMadeUp(proto, values, options);
+  const graph = typeof imported === 'string' ? undefined : imported;
+  if (!graph && options.maxError !== undefined)
+    throw new EinloomError('unsupported', `\`maxError\` needs a model that can be run. ${imported}`);
+  const biases = examples ? biasesOf(proto, chosen) : [];
+  const file = { proto, size, weights, chosen, skipped, biases, shapes: graph?.shapes ?? declaredShapes(proto) };
+  const parts = examples && graph && splitExamples(graph.data, graph.batchSize, options.seed ?? 0);
+  const model = weightsModel(chosen, biases, graph);
+  const drafts = new Drafts(file, model);
+  const data = { parts, images: graph?.images ?? new Map(), madeUp: parts ? undefined : graph?.wholeBatches };
+  const search = new Search(model, drafts, data, options);
+  const notRun = graph ? await search.tryOriginal() : (imported as string);
+  const found = await search.run();
+  const findings: Findings & { bytes: Uint8Array } = {
+    ...written(file, drafts, found),
+    method: options.method ?? 'search',
+    documentationBytes: onnxLength(proto) - onnxLength(stripped(proto)),
+    tidiedBytes: onnxLength(original) - onnxLength(proto),
+    calibration: found.calibration,
+    madeUp: parts || notRun ? undefined : await search.fidelityOf(found),
+    notRun,
+    inputShapes: graph?.examples.shapes,
+    plots: search.layers.map((layer, at) => plotsOf(layer, found.offers[at])),
+    rounding: { ratio: size / drafts.measure(search.layers.map((layer) => layer.roundedOffer(8))) },
+  };
+  if (notRun || !isDoubtful(findings)) return findings;
+  return {
+    ...findings,
+    rounding: { ...findings.rounding, fidelity: await search.fidelityOf(await search.rounded(8)) },
+  };
+}
