@@ -53,8 +53,8 @@ const OPTIONS = {
 /** Without the tag, TypeDoc would list an op such as `relu` as a variable, and drop its parameters. */
 const markFunctions = (text) => text.replace(/\*\/\n(?=export declare const )/g, '@function */\n');
 
-/** Their tables would repeat the signature above them. */
-const dropTypeParameters = (markdown) => markdown.replace(/^#+ Type Parameters\n\n(\|.*\n)+/gm, '');
+/** TypeDoc would put the comment at the head of an index in place of those of the names that it passes on. */
+const dropIndexComments = (text) => text.replace(/^\/\*\*(?:(?!\*\/)[\s\S])*\*\/\n(?=export (type )?[{*])/gm, '');
 
 /** What the manual's table of entry points says that one holds. */
 function summaryOf(name) {
@@ -71,7 +71,7 @@ function stageDeclarations() {
     const heading = name ? `/** ${summaryOf(name)}\n@module ${name} */\n` : '';
     mkdirSync(dirname(join(TYPES, path)), { recursive: true });
     const declarations = completeExamples(readFileSync(join(ROOT, 'dist', path), 'utf8'), name);
-    writeFileSync(join(TYPES, path), heading + markFunctions(declarations));
+    writeFileSync(join(TYPES, path), heading + markFunctions(dropIndexComments(declarations)));
   }
   const config = { extends: join(ROOT, 'tsconfig.json'), compilerOptions: { rootDir: '.' }, include: ['.'] };
   writeFileSync(join(TYPES, 'tsconfig.json'), JSON.stringify(config));
@@ -82,7 +82,7 @@ export async function stageReference() {
   const entryPoints = ENTRY_POINTS.map(({ path }) => join(TYPES, path));
   const application = await Application.bootstrapWithPlugins({ ...OPTIONS, entryPoints, tsconfig: TYPES });
   application.renderer.on('endPage', (page) => {
-    page.contents = FRONT_MATTER + dropTypeParameters(page.contents);
+    page.contents = FRONT_MATTER + page.contents;
   });
   const project = await application.convert();
   if (project) {

@@ -41,6 +41,9 @@ function keepBraces(markdown) {
   }
 }
 
+/** A search for a function's name finds its page first. This runs in the browser, so it can use nothing else here. */
+const boostDocument = (id) => (/\/functions\/(\w+)\.html#\1$/i.test(id) ? 3 : 1);
+
 export default defineConfig({
   title: 'einloom',
   description: JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8')).description,
@@ -66,7 +69,7 @@ export default defineConfig({
   vite: { build: { chunkSizeWarningLimit: 4000 } },
   themeConfig: {
     logo: '/icon.svg',
-    search: { provider: 'local' },
+    search: { provider: 'local', options: { miniSearch: { searchOptions: { boostDocument } } } },
     outline: [2, 3],
     nav: [
       { text: 'Manual', link: '/docs/', activeMatch: '^/docs/' },
