@@ -1,11 +1,12 @@
 /** The examples in the doc comments of the built declarations, which are what a user sees on hover. */
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { publicApi } from '../../scripts/api.js';
 import { examplesIn } from '../../scripts/examples.js';
 import { argmax } from '../../src/index.js';
 import { writeNpz } from '../../src/io/npz.js';
+import { ROOT } from '../cli/support.js';
 import { CONFIG, FILE } from '../io/llama-support.js';
 import { describeUnless, requestDevice } from '../support/gpu.js';
 import { noise } from '../support/tensors.js';
@@ -61,6 +62,7 @@ function failuresOf(examples: readonly Example[]): string {
     'model.onnx': MODEL,
     'examples.npz': EXAMPLES_FILE,
   });
+  project.write('elastic.safetensors', readFileSync(join(ROOT, 'test/fixtures/v1/elastic.safetensors')));
   mkdirSync(join(project.path, 'checkpoint'));
   project.write('checkpoint/config.json', JSON.stringify(CONFIG));
   project.write('checkpoint/model.safetensors', FILE);

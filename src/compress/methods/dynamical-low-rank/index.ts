@@ -163,6 +163,13 @@ async function withFactorInputs(
 /**
  * Trains each weight as `U S V^T` alone, from the truncated SVD of the present one, which may be untrained. The ranks
  * are fixed or adapt at every step. `history` has them after each step.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs, and the targets that the loss reads.
+ * @param options The `loss`, and a `rank`, `ratio` or `tolerance`.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const result = await dynamicalLowRank(model, data, { loss: ({ y, labels }) => crossEntropy(y, labels) });
  */
 export async function dynamicalLowRank<Input extends string, Output extends string>(
   original: Model<Input, Output>,

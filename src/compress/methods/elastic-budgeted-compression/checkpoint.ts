@@ -69,7 +69,10 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
     if (contents.latency) this.latency = contents.latency;
   }
 
-  /** What budgets of one `resource`, by default `bytes`, select from. Along the list cost rises and drift falls. */
+  /**
+   * The profiles that budgets select from. Along the list cost rises and drift falls.
+   * @param options The `resource` that is budgeted, by default `bytes`, and the strategy.
+   */
   profiles(options: StrategyOptions & { resource?: Resource } = {}): ElasticProfile[] {
     checkOptions(options, ['resource', 'strategy'], 'profiles');
     checkChoice(options.resource, RESOURCES, 'resource');
@@ -78,8 +81,9 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
   }
 
   /**
-   * The model of least drift within a budget, or the smallest one if only the drift is limited. It runs from packed
-   * integers, and needs the checkpoint no more. It is an error if no profile fits.
+   * The model of least drift within a budget. It runs from packed integers, and needs the checkpoint no more.
+   * @param budget Limits that some profile must meet. If only the drift is limited, the model is the smallest.
+   * @param options The strategy that shares the budget out.
    */
   async select(budget: ElasticBudget, options: StrategyOptions = {}): Promise<ElasticSelection<Input, Output>> {
     checkOptions(options, ['strategy'], 'select');
@@ -97,7 +101,11 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
     return { model, report, profile: withBound(contents, profileOf(contents, choice), model) };
   }
 
-  /** The same checkpoint with a latency model, fitted to runs of random profiles on the first examples of the data. */
+  /**
+   * The same checkpoint with a latency model, fitted to runs of random profiles.
+   * @param data Its first examples are run.
+   * @param options How and where to time them.
+   */
   async timed(data: Data, options: TimingOptions = {}): Promise<ElasticCheckpoint<Input, Output>> {
     checkOptions(options, ['samples', 'seed', 'measure', ...PASS_OPTIONS], 'timed');
     const { contents, model } = this;
@@ -124,7 +132,12 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
     return new ElasticCheckpoint({ ...contents, latency: fitLatency(contents.space, choices, times) });
   }
 
-  /** A profile's figures for each example, from that example's own norms. `bound` is there if the profile has one. */
+  /**
+   * The drift of each example, from that example's own norms. `bound` is there if the profile has one.
+   * @param profile One from `profiles` or `select`.
+   * @param data The model's inputs.
+   * @param options The batch size and the back end.
+   */
   async drifts(
     profile: ElasticProfile,
     data: Data,

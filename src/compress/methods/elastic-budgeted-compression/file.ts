@@ -35,7 +35,12 @@ interface StoredDescription extends CheckpointRecord {
   readonly metadata: Record<string, string>;
 }
 
-/** The bytes of a safetensors file that holds the whole checkpoint, with its controller and its latency model. */
+/**
+ * The bytes of a safetensors file that holds the whole checkpoint, with its controller and its latency model.
+ * @param checkpoint From `elasticCompression` or `readElasticCheckpoint`.
+ * @example
+ * const bytes = writeElasticCheckpoint(readElasticCheckpoint(readFileSync('elastic.safetensors')));
+ */
 export function writeElasticCheckpoint(checkpoint: ElasticCheckpoint): Uint8Array {
   if (!(checkpoint instanceof ElasticCheckpoint))
     throw new EinloomError(
@@ -166,7 +171,13 @@ function contentsOf(file: Catalog): CheckpointContents {
   return contents;
 }
 
-/** Reads what `writeElasticCheckpoint` wrote. `name` is what to call the file in errors. */
+/**
+ * Reads what `writeElasticCheckpoint` wrote.
+ * @param bytes The whole file.
+ * @param options `name` is what to call the file in errors.
+ * @example
+ * const profiles = readElasticCheckpoint(readFileSync('elastic.safetensors')).profiles();
+ */
 export function readElasticCheckpoint(bytes: Uint8Array, options: { name?: string } = {}): ElasticCheckpoint {
   checkReading(bytes, options, ['name'], 'readElasticCheckpoint');
   const file = finish(safetensorsCatalog(bytesSource(bytes), options.name));

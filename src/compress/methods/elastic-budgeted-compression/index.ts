@@ -100,6 +100,13 @@ async function calibrated(
 /**
  * Factorizes each layer, and trains the factors to work at any leading ranks and any width, together with a controller
  * that shares a budget out. `checkpoint.select` then gives a model for any budget; `model` is the one for `ratio`.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs, and any targets that a `loss` reads.
+ * @param options The `ratio` of the result's `model`, and how to train.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const { checkpoint } = await elasticCompression(model, data, { epochs: 1 });
  */
 export async function elasticCompression<Input extends string, Output extends string>(
   original: Model<Input, Output>,

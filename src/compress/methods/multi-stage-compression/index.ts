@@ -105,7 +105,16 @@ function multipliedOut<Input extends string, Output extends string>(
   return restructure(model, Object.fromEntries(larger.map(({ layer }) => [layer.name, denseWeight()])));
 }
 
-/** Factorizes the layers, and then lowers their ranks round by round. Each round ends with tuning on `data`. */
+/**
+ * Factorizes the layers, and then lowers their ranks round by round. Each round ends with tuning on `data`.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs, and any targets that a `loss` reads.
+ * @param options How far each round goes, and how to tune.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const { model: small, report } = await multiStageCompression(model, data, { ratio: 2 });
+ */
 export async function multiStageCompression<Input extends string, Output extends string>(
   original: Model<Input, Output>,
   data: Data,

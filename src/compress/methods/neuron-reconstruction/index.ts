@@ -78,8 +78,15 @@ function goalsOf(
 }
 
 /**
- * Refits each layer, on unlabelled `data`, to give its outputs from some of its inputs. Channels that no layer reads
+ * Refits each layer, on unlabeled `data`, to give its outputs from some of its inputs. Channels that no layer reads
  * any more disappear from the model. A layer gathers its inputs at run time from those that must stay.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs.
+ * @param options One of `penalty`, `inputWidths` and `ratio`.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const { model: small, report } = await neuronReconstruction(model, data, { penalty: 0.05 });
  */
 export async function neuronReconstruction<Input extends string, Output extends string>(
   original: Model<Input, Output>,

@@ -113,6 +113,13 @@ function transformed(
 /**
  * Puts a frozen projection on the principal components of its input before each layer, prunes the outputs that those
  * components hardly use, and goes on training. The report's errors are from before that training.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs, and any targets that a `loss` reads.
+ * @param options How many directions to keep, and how to train.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const { model: small, report } = await principalComponentNetwork(model, data, { rank: 8 });
  */
 export async function principalComponentNetwork<Input extends string, Output extends string>(
   original: Model<Input, Output>,

@@ -131,6 +131,13 @@ function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activ
 /**
  * Replaces weights by CP factors in packed integers. `data` needs no labels. It serves to share out a `ratio`, to
  * recalibrate batch norms, and for `activationBits`.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs.
+ * @param options The `ratio` or the `rank`, and the `bits`.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const { model: small, report } = await quantizationAwareCp(model, data, { ratio: 2, bits: 4 });
  */
 export async function quantizationAwareCp<Input extends string, Output extends string>(
   original: Model<Input, Output>,

@@ -128,6 +128,13 @@ function penalized(loss: Loss, views: readonly MatrixView[], options: SvdTrainin
 /**
  * Trains each layer as its singular vectors and values, with penalties that keep the vectors orthonormal and drive most
  * values to zero. Then it prunes those, tunes what is left, and splits each layer into two thin ones.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs, and the targets that the loss reads.
+ * @param options The `loss`, the penalties, and the `energy` to keep.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const result = await svdTraining(model, data, { loss: ({ y, labels }) => crossEntropy(y, labels) });
  */
 export async function svdTraining<Input extends string, Output extends string>(
   original: Model<Input, Output>,

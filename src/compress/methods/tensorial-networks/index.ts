@@ -107,7 +107,16 @@ function blocksOf(model: Model, layers: readonly Layer[], { learning, blocks }: 
   return layers.map((layer) => ({ layers: [layer], ends: activationNamesOf(layer, 'product') }));
 }
 
-/** Decomposes each layer, then trains the factors to imitate the original on unlabelled `data`. */
+/**
+ * Decomposes each layer, then trains the factors to imitate the original on unlabeled `data`.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs.
+ * @param options The structure that each `weight` takes, and how to train.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const { model: small, report } = await tensorialNetwork(model, data, { weight: lowRankWeight({ rank: 2 }) });
+ */
 export async function tensorialNetwork<Input extends string, Output extends string>(
   original: Model<Input, Output>,
   data: Data,

@@ -103,6 +103,13 @@ function pruningHook(
 /**
  * Trains the model with dense weights, and keeps replacing each by its truncated SVD. The layers then split into two
  * thin ones with no more tuning. `history` has the ranks of every truncation.
+ * @param original The model, which is not changed.
+ * @param data The model's inputs, and the targets that the loss reads.
+ * @param options The `loss`, and the `energy` that each truncation keeps.
+ * @example
+ * const model = readOnnx(readFileSync('model.onnx'));
+ * const data = Object.fromEntries(readNpz(readFileSync('examples.npz')));
+ * const result = await trainedRankPruning(model, data, { loss: ({ y, labels }) => crossEntropy(y, labels) });
  */
 export async function trainedRankPruning<Input extends string, Output extends string>(
   original: Model<Input, Output>,
