@@ -47,3 +47,16 @@ export function inStages(
     onProgress: (part) => onProgress?.({ done: stage + length * (part.done / part.total), total }),
   });
 }
+
+/** Does a piece of work for each item in turn, and reports after each. */
+export async function mapWithProgress<T, R>(
+  items: readonly T[],
+  options: ProgressOptions,
+  work: (item: T) => R | Promise<R>,
+): Promise<R[]> {
+  const report = progressReporter(items.length, options);
+  const results: R[] = [];
+  await report(0);
+  for (const item of items) await report(results.push(await work(item)));
+  return results;
+}

@@ -11,10 +11,10 @@ import { input } from '../ir/build.js';
 import type { InputNode, Node } from '../ir/node.js';
 import { nodesOf, type Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
-import { openDimsOf, openSize } from '../ir/size.js';
+import { hinted, openDimsOf, openSize, product } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
 import { endNamed, givenInputs, instantiate, isolated, replaceNodes } from './graph.js';
-import { activationNamesOf, type Layer } from './layer.js';
+import { type ActivationKind, activationNamesOf, type Layer } from './layer.js';
 import { isFactored, layersToRebuild, withRebuilt } from './rebuild.js';
 
 /** The options of `predict` and a model's `compile`. */
@@ -88,3 +88,9 @@ export function layerMultiplyAdds(program: Program, layer: Layer): number {
   const uses = Array.from({ length: layer.uses }, (_, at) => multiplyAddsOf(isolated(program, layer, at + 1)));
   return sumOf(uses);
 }
+
+/** How many rows of features one run of a program has at a point of a layer, over all its uses. */
+export const positionsAt = (program: Program, layer: Layer, point: ActivationKind): number =>
+  sumOf(
+    activationNamesOf(layer, point).map((name) => hinted(product(endNamed(program, name).node.shape.slice(0, -1)))),
+  );

@@ -4,7 +4,7 @@ import { INSPECT } from '../base/inspect.js';
 import { checkCount, checkOptions } from '../base/options.js';
 import { describeValue, elementCount, notReal, type ReadonlyStoredTensor, type Tensor } from '../base/tensor.js';
 import { bytesOf } from '../decompose/factorized.js';
-import type { InputNode } from '../ir/node.js';
+import type { InputNode, Node } from '../ir/node.js';
 import { isComplex } from '../ir/node.js';
 import { printSpec } from '../ir/notation/print.js';
 import { inputsOf, nodesOf, type Program } from '../ir/program.js';
@@ -14,7 +14,7 @@ import { byName, type Kernel } from '../runtime/kernel.js';
 import { apply, type Result, type Value } from '../runtime/trace/lift.js';
 import { endNamed, givenInputs, instantiate, parametersOf } from './graph.js';
 import { type InferenceOptions, inferenceProgram, multiplyAddsOf } from './inference.js';
-import { activationName, type Layer } from './layer.js';
+import { type ActivationKind, activationName, activationNamesOf, type Layer } from './layer.js';
 import type { Parameter } from './scope.js';
 import type { ModelSource } from './source.js';
 import { summaryOf } from './summary.js';
@@ -312,3 +312,7 @@ export function checkWholeBatches(model: Model, count: number): void {
     );
   }
 }
+
+/** The nodes of a layer's activations at a point, in the model's own program. */
+export const pointsOf = (model: Model, layer: Layer, point: ActivationKind): Node[] =>
+  activationNamesOf(layer, point).map((name) => endNamed(model.contents.program, name).node);

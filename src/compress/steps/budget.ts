@@ -16,6 +16,7 @@ import type { Data } from '../../nn/batches.js';
 import { weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
+import { pointsOf } from '../../nn/model.js';
 import { mul, square } from '../../ops/elementwise.js';
 import { sum } from '../../ops/reduce.js';
 import { allocate, frontier, type Tradeoff } from './allocate.js';
@@ -24,7 +25,7 @@ import { MatrixView, SCHEMES, type Scheme } from './matrix-view.js';
 import { parameterCount, parametersBeside } from './report.js';
 import { measureMetrics } from './sensitivity.js';
 import { hasSignals } from './signals.js';
-import { type PassOptions, pointsOf } from './statistics.js';
+import type { PassOptions } from './statistics.js';
 
 /** Maps a change of a weight to a tensor whose squared norm is the squared relative error of the model's outputs. */
 export type Whitening = (change: Tensor) => Tensor;

@@ -5,7 +5,7 @@ import { plus, product, sameSize } from '../../ir/size.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
 import { givenInputs } from '../../nn/graph.js';
 import { type ActivationKind, activationNamesOf, type Layer } from '../../nn/layer.js';
-import { type Model, targetOf } from '../../nn/model.js';
+import { type Model, pointsOf, targetOf } from '../../nn/model.js';
 import { predict } from '../../nn/predict.js';
 import { add, cast, div, sub } from '../../ops/elementwise.js';
 import { concat } from '../../ops/join.js';
@@ -14,15 +14,7 @@ import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-import {
-  batchingOf,
-  firstExamples,
-  gram,
-  type PassOptions,
-  pointsOf,
-  shuffledExamples,
-  sumOverBatches,
-} from './statistics.js';
+import { batchingOf, firstExamples, gram, type PassOptions, shuffledExamples, sumOverBatches } from './statistics.js';
 
 /** The first two moments of a sample of rows, in f64. */
 export interface Moments {

@@ -4,9 +4,7 @@ import { checkCount } from '../../base/options.js';
 import { type ProgressOptions, progressReporter } from '../../base/progress.js';
 import type { Tensor } from '../../base/tensor.js';
 import { dtypeOf } from '../../base/tensor.js';
-import type { Node } from '../../ir/node.js';
 import { type Data, exampleCount, exampleOrder, picked } from '../../nn/batches.js';
-import { endNamed } from '../../nn/graph.js';
 import { type ActivationKind, activationNamesOf, type Layer } from '../../nn/layer.js';
 import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../../nn/model.js';
 import { rows } from '../../nn/predict.js';
@@ -100,10 +98,6 @@ export async function sumOverBatches<Name extends string>(
   }
   return Object.fromEntries(totals) as Record<Name, Tensor>;
 }
-
-/** The nodes of a layer's activations at a point, in the model's own program. */
-export const pointsOf = (model: Model, layer: Layer, point: ActivationKind): Node[] =>
-  activationNamesOf(layer, point).map((name) => endNamed(model.contents.program, name).node);
 
 /** The values of a layer's activations at a point, on these inputs. */
 export function activationsAt(

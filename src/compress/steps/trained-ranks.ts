@@ -1,6 +1,6 @@
 /** What the methods that learn their ranks in training share: their start, the choice of ranks, and their result. */
 
-import { type ProgressOptions, progressReporter } from '../../base/progress.js';
+import { mapWithProgress, type ProgressOptions } from '../../base/progress.js';
 import { truncation } from '../../linalg/exact-svd.js';
 import type { Data } from '../../nn/batches.js';
 import { restructure } from '../../nn/create.js';
@@ -93,15 +93,8 @@ export class RankTraining<Input extends string, Output extends string> {
   }
 
   /** The SVD of each of the original's weights. */
-  async spectra({ onProgress }: ProgressOptions): Promise<Triplets[]> {
-    const report = progressReporter(this.views.length, { onProgress, signal: this.options.signal });
-    const spectra: Triplets[] = [];
-    await report(0);
-    for (const view of this.views) {
-      spectra.push(view.svd());
-      await report(spectra.length);
-    }
-    return spectra;
+  spectra(progress: ProgressOptions): Promise<Triplets[]> {
+    return mapWithProgress(this.views, progress, (view) => view.svd());
   }
 
   /** By `ratio` if there is one, with what this model's outputs need of each layer, and otherwise by `energy`. */

@@ -1,10 +1,10 @@
 /** The paper's sizes. The models hold zeros, and go through the method's own rewrites, but not through its analysis. */
 import { expect, test } from 'vitest';
 import { projecting } from '../../../src/compress/methods/principal-component-networks/projection.js';
-import { Channels } from '../../../src/compress/steps/narrowing/index.js';
-import { rewire } from '../../../src/compress/steps/narrowing/rewiring.js';
 import { add, dim, maxPool, mean, reshape, zeros } from '../../../src/index.js';
 import { createModel } from '../../../src/nn/index.js';
+import { Channels } from '../../../src/nn/narrowing/channels.js';
+import { rewire } from '../../../src/nn/narrowing/rewiring.js';
 
 const weight = { name: 'dense', create: (scope, { shape }) => ({ whole: scope.parameter('weight', zeros(shape)) }) };
 const modelOf = (side, build) =>

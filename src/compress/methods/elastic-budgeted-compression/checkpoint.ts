@@ -1,7 +1,8 @@
 /** The trained checkpoint as users see it. */
+
 import { EinloomError } from '../../../base/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
-import { progressReporter } from '../../../base/progress.js';
+import { mapWithProgress } from '../../../base/progress.js';
 import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
@@ -116,19 +117,14 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
     checkCount(samples, unknowns, 'samples');
     if (measure !== undefined && typeof measure !== 'function') refuse('timed', 'measure', 'a function', measure);
     const random = createRandom(seed);
-    const report = progressReporter(samples, options);
-    const times: number[] = [];
     const choices = Array.from({ length: samples }, () =>
       contents.space.groups.map((group) => randomSetting(group, random)),
     );
-    await report(0);
-    for (const choice of choices) {
+    const batch = firstExamples(model, data, batchSize);
+    const times = await mapWithProgress(choices, options, async (choice) => {
       const sample = await modelFor(contents, choice);
-      const time = await (measure
-        ? measure(sample)
-        : millisecondsOf(sample, firstExamples(model, data, batchSize), options));
-      await report(times.push(checkedTime(time)));
-    }
+      return checkedTime(await (measure ? measure(sample) : millisecondsOf(sample, batch, options)));
+    });
     return new ElasticCheckpoint({ ...contents, latency: fitLatency(contents.space, choices, times) });
   }
 

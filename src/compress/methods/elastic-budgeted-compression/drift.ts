@@ -13,6 +13,7 @@ import { endNamed, givenInputs } from '../../../nn/graph.js';
 import type { Tensors, TracedValues } from '../../../nn/hook.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
+import { pointsOf } from '../../../nn/model.js';
 import { predict } from '../../../nn/predict.js';
 import { cast, mul, sqrt, square, sub } from '../../../ops/elementwise.js';
 import { concat, stack } from '../../../ops/join.js';
@@ -22,14 +23,7 @@ import { reshape } from '../../../ops/reshape.js';
 import { addAll } from '../../../ops/totals.js';
 import { Traced } from '../../../runtime/trace/traced.js';
 import { type BudgetOptions, energyOf, whiteningsOf } from '../../steps/budget.js';
-import {
-  activationsAt,
-  batchingOf,
-  type PassOptions,
-  pointsOf,
-  sumOverBatches,
-  weightRows,
-} from '../../steps/statistics.js';
+import { activationsAt, batchingOf, type PassOptions, sumOverBatches, weightRows } from '../../steps/statistics.js';
 import { extended } from '../../steps/tuning.js';
 import { residualAt } from './masks.js';
 import { CALLER } from './options.js';

@@ -11,13 +11,12 @@
  * The resulting checkpoint picks a profile for a budget (`profiles.ts`), and cuts a model to it (`deploy.ts`).
  */
 
-import { inStages, type ProgressOptions, progressReporter } from '../../../base/progress.js';
+import { inStages, mapWithProgress } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { shapesOf } from '../../../decompose/diagram.js';
 import type { Data } from '../../../nn/batches.js';
 import { restructure } from '../../../nn/create.js';
 import { factorizedWeight } from '../../../nn/families/network.js';
-import type { Tensors } from '../../../nn/hook.js';
 import { layerNamed, type Model, targetOf } from '../../../nn/model.js';
 import { sqrt, square } from '../../../ops/elementwise.js';
 import { mean } from '../../../ops/reduce.js';
@@ -60,23 +59,6 @@ function outlineOf(original: Model, { groups }: SpaceDesign): Promise<Model> {
   return restructure(original, Object.fromEntries(structures), { project: false });
 }
 
-async function factorsOf(
-  original: Model,
-  { layers }: ProfileSpace,
-  options: ProgressOptions & { seed?: number },
-): Promise<Tensors> {
-  const report = progressReporter(layers.length, options);
-  const { seed, signal } = options;
-  const factors: Tensors = {};
-  await report(0);
-  for (const [done, layer] of layers.entries()) {
-    const own = await factorize(original.weight(layer.name), layer.diagram, layer.ranks, { seed, signal });
-    for (const [at, name] of factorNames(layer).entries()) factors[name] = own[at];
-    await report(done + 1);
-  }
-  return factors;
-}
-
 /** Turns relative errors into those of the outputs, by the factor that best fits the real drift of a few profiles. */
 async function calibrated(
   contents: CheckpointContents,
@@ -114,7 +96,7 @@ export async function elasticCompression<Input extends string, Output extends st
   options: ElasticCompressionOptions = {},
 ): Promise<ElasticCompressionResult<Input, Output>> {
   checkCall(SIGNATURE, original, data, options);
-  const { ratio, seed, logits = original.outputs.find((name) => name === 'logits') } = options;
+  const { ratio, seed, signal, logits = original.outputs.find((name) => name === 'logits') } = options;
   const { chosen, skipped } = selectLayers(CALLER, original, options);
   const watched = watchedOutputs(original, logits);
   const fitting = fitOptionsOf(original, data, options);
@@ -126,11 +108,15 @@ export async function elasticCompression<Input extends string, Output extends st
   if (ratio !== undefined) checkReachable(CALLER, ratio, before.bytes / space.cost(space.least, 'bytes'));
 
   const { layers } = space;
-  const start = outline.with({ parameters: await factorsOf(original, space, { seed, ...stage(0) }) });
+  const factors = await mapWithProgress(layers, stage(0), async (layer) => {
+    const own = await factorize(original.weight(layer.name), layer.diagram, layer.ranks, { seed, signal });
+    return factorNames(layer).map((name, at) => [name, own[at]]);
+  });
+  const start = outline.with({ parameters: Object.fromEntries(factors.flat()) });
   const task = { space, inputs: original.inputs, watched, hasLogits: logits !== undefined, options };
   const { model, tensors } = await train(start, data, task, { ...fitting, ...stage(1) });
   const errors = await relativeErrors(model, space, tensors, data, options);
-  const passes = { ...targetOf(options), batchSize: fitting.batchSize, signal: options.signal };
+  const passes = { ...targetOf(options), batchSize: fitting.batchSize, signal };
   const sample = firstExamples(
     model,
     data,

@@ -12,9 +12,8 @@ import { elementCount } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import { type Diagram, shapesOf, usableRanks } from '../../../decompose/diagram.js';
 import type { Program } from '../../../ir/program.js';
-import { hinted, product } from '../../../ir/size.js';
-import { endNamed } from '../../../nn/graph.js';
-import { activationNamesOf, type Layer } from '../../../nn/layer.js';
+import { positionsAt } from '../../../nn/inference.js';
+import type { Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import { refuse } from '../../../ops/arguments.js';
 import { layerFootprint, modelFootprint } from '../../steps/report.js';
@@ -116,15 +115,6 @@ export function designOf(model: Model, layers: readonly Layer[], options: Elasti
   };
 }
 
-/** How many rows of features one example has at a layer's input and at its product, over all its uses. */
-function positionsOf(program: Program, layer: Layer): number[] {
-  return (['input', 'product'] as const).map((point) =>
-    sumOf(
-      activationNamesOf(layer, point).map((name) => hinted(product(endNamed(program, name).node.shape.slice(0, -1)))),
-    ),
-  );
-}
-
 function elasticLayer(model: Model, program: Program, design: SpaceDesign, group: number, at: number): ElasticLayer {
   const { layers, settings } = design.groups[group];
   const { name, format, ranks } = layers[at];
@@ -132,7 +122,7 @@ function elasticLayer(model: Model, program: Program, design: SpaceDesign, group
   const diagram = diagramOf(layer, format);
   const widths = [...new Set(settings.map(({ bits }) => bits))];
   const quantizers = quantizersOf(layer, widths, design);
-  const [before, after] = positionsOf(program, layer);
+  const [before, after] = (['input', 'product'] as const).map((point) => positionsAt(program, layer, point));
   const costs = settings.map(({ level, bits }) => {
     const shapes = shapesOf(diagram, ranks[level]);
     return {

@@ -1,12 +1,12 @@
 /** From a ratio for the whole model to a width for each layer. */
 
-import { inStages, type ProgressOptions, progressReporter } from '../../../base/progress.js';
+import { inStages, mapWithProgress, type ProgressOptions } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { lastPassing } from '../../../decompose/ranks.js';
 import { costOfLosing, energyOf, shareOut, whiteningsOf } from '../../steps/budget.js';
 import { checkReachable } from '../../steps/checks.js';
 import { fitLayers, type Reconstruction } from './chaining.js';
-import { type Ranking, rankingOf } from './choice.js';
+import { rankingOf } from './choice.js';
 import { channelsIn, type LayerFit, readsOf, sizeWith } from './fits.js';
 
 type Layers = Pick<Reconstruction, 'channels' | 'subjects'>;
@@ -60,12 +60,7 @@ export async function fitWithin(
   const stage = inStages(3, progress);
   const layers = subjects.map(({ layer }) => layer);
   const whitenings = await whiteningsOf(channels.model, data, layers, { ...options, ...stage(0) });
-  const rankings: Ranking[] = [];
-  const report = progressReporter(subjects.length, stage(1));
-  for (const regression of regressions) {
-    rankings.push(await rankingOf(regression, options));
-    await report(rankings.length);
-  }
+  const rankings = await mapWithProgress(regressions, stage(1), (regression) => rankingOf(regression, options));
   const costs = rankings.map(({ losses }, at) => {
     const energy = energyOf(whitenings[at](channels.model.weight(layers[at].name)));
     return losses.map((share) => costOfLosing(share, energy));

@@ -6,6 +6,7 @@ import type { Tensor } from '../../../base/tensor.js';
 import { cholesky, choleskySolve } from '../../../linalg/cholesky.js';
 import { svd } from '../../../linalg/svd.js';
 import { solveTriangular } from '../../../linalg/triangular.js';
+import { take } from '../../../nn/narrowing/sliced.js';
 import { einsum } from '../../../ops/einsum.js';
 import { add, cast, div, mul, square, sub } from '../../../ops/elementwise.js';
 import { matmul } from '../../../ops/products.js';
@@ -15,7 +16,6 @@ import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import { ones } from '../../../ops/tensor.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { take } from '../../steps/narrowing/sliced.js';
 
 /** The ridge against the rounding of f32 sums, as a share of an input's mean square, for a Gram matrix of size 1. */
 const ROUNDING_RIDGE = 1e-6;

@@ -1,19 +1,18 @@
 /** Layers fitted to some of their inputs, and the models that they make. */
 
-import { BYTES } from '../../../base/dtype.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import type { Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
+import type { Channels, Reads } from '../../../nn/narrowing/channels.js';
+import { type Rewiring, rewire } from '../../../nn/narrowing/rewiring.js';
+import { take } from '../../../nn/narrowing/sliced.js';
 import { cast, sub } from '../../../ops/elementwise.js';
 import { gather, scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { reshape } from '../../../ops/reshape.js';
 import { tensor } from '../../../ops/tensor.js';
-import type { Channels, Reads } from '../../steps/narrowing/index.js';
-import { type Rewiring, rewire } from '../../steps/narrowing/rewiring.js';
-import { take } from '../../steps/narrowing/sliced.js';
-import type { Front, Narrowed } from '../../steps/narrowing/treatments.js';
+import type { Front, Narrowed } from '../../steps/narrowed.js';
 import type { GroupChoice } from './choice.js';
 import { leastSquares } from './design.js';
 import { type Regression, rowsOf, type Subject } from './regression.js';
@@ -71,12 +70,7 @@ export function narrowedBy(channels: Channels, fits: readonly LayerFit[]): Narro
       shift: shift && take(shift, outputs),
       front: (x, frozen) => (parameters > 0 ? gather(x, frozen('kept', ids), { axis: -1 }) : x),
     });
-    fronts.set(layer.name, {
-      format: parameters > 0 ? 'gathered' : 'narrowed',
-      parameters,
-      bytes: BYTES.i32 * parameters,
-      multiplyAdds: 0,
-    });
+    fronts.set(layer.name, { format: parameters > 0 ? 'gathered' : 'narrowed', parameters, multiplyAdds: 0 });
   }
   return { model: rewire(channels.without(dropped), rewirings), dropped, fronts };
 }

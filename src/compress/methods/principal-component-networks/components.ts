@@ -1,6 +1,6 @@
 /** The principal components of the inputs of layers. */
 
-import { inStages, progressReporter } from '../../../base/progress.js';
+import { inStages, mapWithProgress } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import { eigh } from '../../../linalg/eigh.js';
@@ -8,12 +8,13 @@ import { svd } from '../../../linalg/svd.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
+import { pointsOf } from '../../../nn/model.js';
 import { cast, div, mul, square, sub } from '../../../ops/elementwise.js';
 import { diagonal, transpose } from '../../../ops/rearrange.js';
 import { mean, sum } from '../../../ops/reduce.js';
 import { slice } from '../../../ops/slice.js';
 import { activationRows, type Moments, momentsOf, rowsPerExample, type Sampler } from '../../steps/moments.js';
-import { activationsAt, batchingOf, featureRows, type PassOptions, pointsOf } from '../../steps/statistics.js';
+import { activationsAt, batchingOf, featureRows, type PassOptions } from '../../steps/statistics.js';
 
 /**
  * How many directions to keep: a number, those above a variance, or the fewest that hold a share of all the variance.
@@ -53,12 +54,13 @@ const topOf = (matrix: Tensor, rank: number, seed?: number) =>
 function fromMoments({ count, mean: centre, covariance: biased }: Moments, seed?: number): Sample {
   const covariance = mul(biased, count / Math.max(1, count - 1));
   const [most] = centre.shape;
-  const exact = most > WIDE ? undefined : eigh(covariance);
+  let exact: ReturnType<typeof eigh> | undefined;
   return {
     mean: centre,
     total: sum(diagonal(covariance)).data[0],
     most,
     leading(wanted) {
+      if (most <= WIDE) exact ??= eigh(covariance);
       if (exact) return { variances: exact.values, directions: exact.vectors };
       const { s, u } = topOf(covariance, wanted, seed);
       return { variances: s, directions: u };
@@ -135,17 +137,11 @@ export async function componentsOf(
   );
   const stage = inStages(2, options);
   const moments = await momentsOf(model, data, samplers, { ...options, ...stage(0) });
-  const samples = new Map<string, Sample>();
-  const found = new Map<Layer, Components>();
-  const report = progressReporter(cutoffs.size, stage(1));
-  for (const [layer, cutoff] of cutoffs) {
-    const key = inputKey(model, layer);
-    if (distinct.has(key) && !samples.has(key))
-      samples.set(key, fromMoments(moments[[...distinct.keys()].indexOf(key)], options.seed));
-    const sample =
-      samples.get(key) ?? fromRows(await activationRows(model, layer, 'input', data, options), options.seed);
-    found.set(layer, componentsIn(sample, cutoff));
-    await report(found.size);
-  }
-  return found;
+  const samples = new Map([...distinct.keys()].map((key, at) => [key, fromMoments(moments[at], options.seed)]));
+  const found = await mapWithProgress([...cutoffs], stage(1), async ([layer, cutoff]) => {
+    const known = samples.get(inputKey(model, layer));
+    const sample = known ?? fromRows(await activationRows(model, layer, 'input', data, options), options.seed);
+    return [layer, componentsIn(sample, cutoff)] as const;
+  });
+  return new Map(found);
 }

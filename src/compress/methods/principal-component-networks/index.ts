@@ -10,21 +10,22 @@
 import { EinloomError } from '../../../base/errors.js';
 import { inStages } from '../../../base/progress.js';
 import type { Data } from '../../../nn/batches.js';
+import { positionsAt } from '../../../nn/inference.js';
 import type { Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
+import { Channels } from '../../../nn/narrowing/channels.js';
+import { type Rewiring, rewire } from '../../../nn/narrowing/rewiring.js';
+import { take } from '../../../nn/narrowing/sliced.js';
 import { checkCall, checkEnergy, checkStrength, checkWidth, countFrom } from '../../steps/checks.js';
 import { sampleOf } from '../../steps/moments.js';
-import { Channels } from '../../steps/narrowing/index.js';
-import { type Rewiring, rewire, rewiringObstacle } from '../../steps/narrowing/rewiring.js';
-import { take } from '../../steps/narrowing/sliced.js';
-import { type Narrowed, treatmentsOf } from '../../steps/narrowing/treatments.js';
+import { type Front, type Narrowed, rewiringObstacle, treatmentsOf } from '../../steps/narrowed.js';
 import { type Compressed, compressed } from '../../steps/report.js';
 import { byLayer, layersNamed, type SelectionOptions, selectLayers } from '../../steps/selection.js';
 import { checkPassOptions } from '../../steps/statistics.js';
 import { fineTune, fitOptionsOf, TUNING_OPTIONS, type TuningOptions } from '../../steps/tuning.js';
 import { componentsWithin } from './budget.js';
 import { type Components, type Cutoff, componentsOf } from './components.js';
-import { frontOf, mostSaving, projected } from './projection.js';
+import { mostSaving, projected } from './projection.js';
 import { checkWidths, pruned } from './pruning.js';
 
 /** The options of `principalComponentNetwork`. */
@@ -104,9 +105,14 @@ function transformed(
     rewirings.set(name, projected(layer, left, narrow.weight(name)));
   }
   const model = rewire(narrow, rewirings);
-  const fronts = [...rewirings.keys()].map(
-    (name) => [name, frontOf(model, name, layerNamed(narrow, name).inputs)] as const,
-  );
+  const { program } = model.inference({ outputs: model.activations, batchSize: 1, rebuildWeights: false });
+  const fronts = [...rewirings.keys()].map((name): [string, Front] => {
+    const [before, after] = [narrow, model].map((each) => layerNamed(each, name));
+    const size = before.inputs * after.inputs;
+    // A convolution's border of zeros counts too.
+    const multiplyAdds = size * positionsAt(program, after, 'input');
+    return [name, { format: 'projected', parameters: size + before.inputs, multiplyAdds }];
+  });
   return { model, dropped, fronts: new Map(fronts) };
 }
 

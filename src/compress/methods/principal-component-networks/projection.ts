@@ -1,11 +1,9 @@
 /** A layer that works in the principal components of its input. */
 
-import { BYTES } from '../../../base/dtype.js';
 import { elementCount, type Tensor } from '../../../base/tensor.js';
-import { sumOf } from '../../../base/totals.js';
-import { hinted, minus, product, type Size } from '../../../ir/size.js';
-import { activationNamesOf, type Layer } from '../../../nn/layer.js';
-import { layerNamed, type Model } from '../../../nn/model.js';
+import { minus, type Size } from '../../../ir/size.js';
+import type { Layer } from '../../../nn/layer.js';
+import type { Rewiring } from '../../../nn/narrowing/rewiring.js';
 import { einsum } from '../../../ops/einsum.js';
 import { sub } from '../../../ops/elementwise.js';
 import { pad } from '../../../ops/pad.js';
@@ -13,8 +11,6 @@ import { matmul } from '../../../ops/products.js';
 import { reshape } from '../../../ops/reshape.js';
 import { samePadding, slideOver, windowsFor } from '../../../ops/window.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import type { Rewiring } from '../../steps/narrowing/rewiring.js';
-import type { Front } from '../../steps/narrowing/treatments.js';
 import type { Projection } from './components.js';
 
 /** The zeros that a convolution reads before and after each spatial axis of `x`. */
@@ -62,21 +58,4 @@ export const projectedSize = ({ shape, inputs }: Layer, directions: number): num
 export function mostSaving({ shape, inputs }: Layer): number {
   const size = elementCount(shape);
   return Math.ceil((size - inputs) / (size / inputs + inputs)) - 1;
-}
-
-/**
- * The size and the work of a layer's projection from so many `inputs`. A convolution's border of zeros counts too.
- */
-export function frontOf(model: Model, name: string, inputs: number): Front {
-  const layer = layerNamed(model, name);
-  const size = inputs * layer.inputs;
-  const outputs = activationNamesOf(layer, 'input');
-  const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
-  const positions = sumOf(program.outputs.map(({ node }) => hinted(product(node.shape.slice(0, -1)))));
-  return {
-    format: 'projected',
-    parameters: size + inputs,
-    bytes: BYTES.f32 * (size + inputs),
-    multiplyAdds: positions * size,
-  };
 }

@@ -3,9 +3,9 @@
 import { EinloomError } from '../../../base/errors.js';
 import type { Layer } from '../../../nn/layer.js';
 import { layerNamed } from '../../../nn/model.js';
+import type { Channels } from '../../../nn/narrowing/channels.js';
 import { abs } from '../../../ops/elementwise.js';
 import { sum } from '../../../ops/reduce.js';
-import type { Channels } from '../../steps/narrowing/index.js';
 import { type Components, inputKey } from './components.js';
 
 /** Why a layer's outputs cannot be pruned, if they cannot. It completes "They...". */

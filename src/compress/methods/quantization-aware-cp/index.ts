@@ -16,6 +16,7 @@ import { viewed } from '../../../decompose/diagram.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
+import { withStored } from '../../../nn/stored.js';
 import { cast } from '../../../ops/elementwise.js';
 import { LEFT_WHOLE } from '../../steps/budget.js';
 import { checkCall, countFrom, type MethodSignature } from '../../steps/checks.js';
@@ -28,7 +29,6 @@ import { ranksForBytes } from './budget.js';
 import { FITTING_CHECKS, type FittingOptions, factorizeLayers, rankOf } from './fitting.js';
 import { type Gridded, rounded } from './grid.js';
 import { checkedNorms, normsOf, recalibrated } from './recalibration.js';
-import { withStored } from './storing.js';
 
 /**
  * `layers` are those to factorize: by default all but the first, the last, strided 1 x 1 convolutions and those that

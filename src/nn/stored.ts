@@ -1,21 +1,21 @@
 /** Turns parameters of a model into packed integers. */
 
-import type { DType } from '../../../base/dtype.js';
-import { viewed } from '../../../decompose/diagram.js';
-import { packed } from '../../../decompose/grid.js';
-import { expanded, input } from '../../../ir/build.js';
-import type { InputNode, Node } from '../../../ir/node.js';
-import { replaceNodes } from '../../../nn/graph.js';
-import { Model } from '../../../nn/model.js';
-import { cast, mul, neg } from '../../../ops/elementwise.js';
-import { addAll } from '../../../ops/totals.js';
-import { Traced } from '../../../runtime/trace/traced.js';
-import type { Gridded } from './grid.js';
+import type { DType } from '../base/dtype.js';
+import type { Tensor } from '../base/tensor.js';
+import { viewed } from '../decompose/diagram.js';
+import { type Grid, packed } from '../decompose/grid.js';
+import { expanded, input } from '../ir/build.js';
+import type { InputNode, Node } from '../ir/node.js';
+import { cast, mul, neg } from '../ops/elementwise.js';
+import { addAll } from '../ops/totals.js';
+import { Traced } from '../runtime/trace/traced.js';
+import { replaceNodes } from './graph.js';
+import { Model } from './model.js';
 
 /** Stored tensors have a scale but no zero point, so that becomes a frozen scalar `NAME:offset` which is added. */
 export function withStored<Input extends string, Output extends string>(
   model: Model<Input, Output>,
-  grids: ReadonlyMap<string, Gridded>,
+  grids: ReadonlyMap<string, Grid & { readonly integers: Tensor }>,
 ): Model<Input, Output> {
   const { program } = model.contents;
   const parameters = new Map(Object.entries(model.parameters));

@@ -1,5 +1,4 @@
 import { expect, test } from 'vitest';
-import { Channels } from '../../../src/compress/steps/narrowing/index.js';
 import {
   add,
   concat,
@@ -17,11 +16,12 @@ import {
   tensor,
   toStored,
   transpose,
-} from '../../../src/index.js';
-import { readModel, writeModel } from '../../../src/io/index.js';
-import { createModel, denseWeight, fastfoodWeight, fit, lowRankWeight, sgd } from '../../../src/nn/index.js';
-import { ids, shaken } from '../../nn/support.js';
-import { expectClose, noise } from '../../support/tensors.js';
+} from '../../src/index.js';
+import { readModel, writeModel } from '../../src/io/index.js';
+import { createModel, denseWeight, fastfoodWeight, fit, lowRankWeight, sgd } from '../../src/nn/index.js';
+import { Channels } from '../../src/nn/narrowing/channels.js';
+import { expectClose, noise } from '../support/tensors.js';
+import { ids, shaken } from './support.js';
 
 const modelOf = (shape, build, dtype = 'f32') =>
   shaken(

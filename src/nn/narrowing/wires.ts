@@ -1,7 +1,7 @@
 /** Any node as loop indices, wired by index maps to the axes of its operands and of its result. */
-import { groupMembers, type Index, type IndexMap, indicesFor, plain } from '../../../ir/index-map.js';
-import { childrenOf, isLookup, isView, type Node, type Subscript } from '../../../ir/node.js';
-import type { Size } from '../../../ir/size.js';
+import { groupMembers, type Index, type IndexMap, indicesFor, plain } from '../../ir/index-map.js';
+import { childrenOf, isLookup, isView, type Node, type Subscript } from '../../ir/node.js';
+import type { Size } from '../../ir/size.js';
 
 /** An axis of a tensor, and the map that addresses it. An axis that is looked up has none. */
 export interface AxisWire {

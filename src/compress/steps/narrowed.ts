@@ -1,21 +1,26 @@
-/** What narrowing and rewiring did to each layer, for a report. */
+/** For the methods that narrow and rewire a model: which layers they can treat, and what they did to each. */
 
-import { sameShape } from '../../../ir/size.js';
-import type { Data } from '../../../nn/batches.js';
-import { layerNamed, type Model } from '../../../nn/model.js';
-import { square, sub } from '../../../ops/elementwise.js';
-import { gather } from '../../../ops/lookup.js';
-import { sum } from '../../../ops/reduce.js';
-import { tensor } from '../../../ops/tensor.js';
-import { addAll } from '../../../ops/totals.js';
-import type { Traced } from '../../../runtime/trace/traced.js';
-import { type Footprint, layerFootprint, type Treatment } from '../report.js';
-import type { SkippedLayer } from '../selection.js';
-import { activationsAt, type PassOptions, sumOverBatches } from '../statistics.js';
-import type { Channels } from './index.js';
+import { BYTES } from '../../base/dtype.js';
+import type { StoredTensor } from '../../base/tensor.js';
+import { sameShape } from '../../ir/size.js';
+import type { Data } from '../../nn/batches.js';
+import type { Layer } from '../../nn/layer.js';
+import { layerNamed, type Model } from '../../nn/model.js';
+import type { Channels } from '../../nn/narrowing/channels.js';
+import { isUsedElsewhere } from '../../nn/narrowing/rewiring.js';
+import { square, sub } from '../../ops/elementwise.js';
+import { gather } from '../../ops/lookup.js';
+import { sum } from '../../ops/reduce.js';
+import { tensor } from '../../ops/tensor.js';
+import { addAll } from '../../ops/totals.js';
+import type { Traced } from '../../runtime/trace/traced.js';
+import { type Footprint, layerFootprint, type Treatment } from './report.js';
+import type { SkippedLayer } from './selection.js';
+import { usualObstacle } from './selection.js';
+import { activationsAt, type PassOptions, sumOverBatches } from './statistics.js';
 
 /** A layer that was rewired: its format, and the size and the work of what stands before it. */
-export interface Front extends Footprint {
+export interface Front extends Omit<Footprint, 'bytes'> {
   readonly format: string;
 }
 
@@ -72,10 +77,25 @@ export async function treatmentsOf(
   const errors = await outputErrors(channels, narrowed, names, data, options);
   const treated = changed.map(({ name, inputs, outputs }, at) => {
     const own = layerFootprint(model, name);
-    const front = fronts.get(name);
-    const total = (key: keyof Footprint): number => own[key] + (front?.[key] ?? 0);
-    const after = { parameters: total('parameters'), bytes: total('bytes'), multiplyAdds: total('multiplyAdds') };
-    return { name, format: front?.format ?? 'narrowed', ranks: [inputs, outputs], error: errors[at], after };
+    const { format = 'narrowed', parameters = 0, multiplyAdds = 0 } = fronts.get(name) ?? {};
+    const after = {
+      parameters: own.parameters + parameters,
+      bytes: own.bytes + BYTES.f32 * parameters,
+      multiplyAdds: own.multiplyAdds + multiplyAdds,
+    };
+    return { name, format, ranks: [inputs, outputs], error: errors[at], after };
   });
   return { treated, skipped: passedOver.filter(({ name }) => !names.includes(name)), errorOf: 'output' };
+}
+
+/** Why a layer cannot be rewired, if it cannot. */
+export function rewiringObstacle(model: Model, layer: Layer): string | undefined {
+  const usual = usualObstacle(layer);
+  const { parameters, structure } = layer;
+  if (usual) return usual;
+  if (structure !== 'dense') return `its weight is already ${structure}`;
+  const value = model.parameters[parameters[0]] as StoredTensor;
+  if (parameters.length > 1 || value.scale || value.dtype?.startsWith('i'))
+    return 'its weight is quantized or computed';
+  return isUsedElsewhere(model, parameters[0], layer, 'input', 'product') ? 'its weight is tied to another' : undefined;
 }

@@ -7,17 +7,16 @@
  *   conv1 loses its output 7, and the batch norm the statistics of that channel
  */
 
-import { isStoredType } from '../../../base/dtype.js';
-import { elementCount, type StoredTensor, type Tensor } from '../../../base/tensor.js';
-import { type Index, indicesOf } from '../../../ir/index-map.js';
-import type { InputNode, Node } from '../../../ir/node.js';
-import { endNamed, givenInputs, nodeAt } from '../../../nn/graph.js';
-import type { ActivationKind, Layer } from '../../../nn/layer.js';
-import { Model } from '../../../nn/model.js';
-import type { Parameter } from '../../../nn/scope.js';
-import { cast } from '../../../ops/elementwise.js';
-import { toStored } from '../../../ops/stored.js';
-import { pointsOf } from '../statistics.js';
+import { isStoredType } from '../../base/dtype.js';
+import { elementCount, type StoredTensor, type Tensor } from '../../base/tensor.js';
+import { type Index, indicesOf } from '../../ir/index-map.js';
+import type { InputNode, Node } from '../../ir/node.js';
+import { cast } from '../../ops/elementwise.js';
+import { toStored } from '../../ops/stored.js';
+import { endNamed, givenInputs, nodeAt } from '../graph.js';
+import type { ActivationKind, Layer } from '../layer.js';
+import { Model, pointsOf } from '../model.js';
+import type { Parameter } from '../scope.js';
 import { type Kept, sliced, slicedShape, slicedValue } from './sliced.js';
 import { Ties, type Units } from './ties.js';
 import { behindViews, viewChain } from './wires.js';

@@ -1,14 +1,14 @@
 /** A program with fewer positions along some axes and indices. */
 
-import type { DType } from '../../../base/dtype.js';
-import type { Tensor } from '../../../base/tensor.js';
-import { constant, input, withChildren } from '../../../ir/build.js';
-import { affine, group, groupMembers, type Index, type IndexMap, indicesOf } from '../../../ir/index-map.js';
-import { type InputNode, isLookup, type Node, type Operand, type Subscript } from '../../../ir/node.js';
-import { type Program, rewrite } from '../../../ir/program.js';
-import type { Size } from '../../../ir/size.js';
-import { gather } from '../../../ops/lookup.js';
-import { tensor } from '../../../ops/tensor.js';
+import type { DType } from '../../base/dtype.js';
+import type { Tensor } from '../../base/tensor.js';
+import { constant, input, withChildren } from '../../ir/build.js';
+import { affine, group, groupMembers, type Index, type IndexMap, indicesOf } from '../../ir/index-map.js';
+import { type InputNode, isLookup, type Node, type Operand, type Subscript } from '../../ir/node.js';
+import { type Program, rewrite } from '../../ir/program.js';
+import type { Size } from '../../ir/size.js';
+import { gather } from '../../ops/lookup.js';
+import { tensor } from '../../ops/tensor.js';
 import type { AxisOrIndex } from './ties.js';
 import { shiftOf } from './wires.js';
 

@@ -3,9 +3,9 @@
  * spread through index maps to every axis and loop index that they touch. Two that meet become one, as in a residual
  * sum. Leaving out a unit everywhere changes no other element, unless something blocks it.
  */
-import { type Index, type IndexMap, indicesOf } from '../../../ir/index-map.js';
-import type { Node } from '../../../ir/node.js';
-import { type Program, usersOf } from '../../../ir/program.js';
+import { type Index, type IndexMap, indicesOf } from '../../ir/index-map.js';
+import type { Node } from '../../ir/node.js';
+import { type Program, usersOf } from '../../ir/program.js';
 import { type AxisWire, inverseOf, wiresOf } from './wires.js';
 
 /** The unit at each position, or `NONE`. */

@@ -1,21 +1,19 @@
 /** Giving a layer a dense weight of another shape, and a step before it that makes its input fit. */
 
-import { elementCount, type StoredTensor, type Tensor } from '../../../base/tensor.js';
-import { childrenOf, type Node } from '../../../ir/node.js';
-import { postOrder } from '../../../ir/program.js';
-import { assemble, registryOf } from '../../../nn/create.js';
-import { endNamed, givenInputs, replaceNodes } from '../../../nn/graph.js';
-import { type ActivationKind, activationName, type Layer } from '../../../nn/layer.js';
-import { layerNamed, type Model } from '../../../nn/model.js';
-import { Scope } from '../../../nn/scope.js';
-import { applyWeight } from '../../../nn/weight.js';
-import type { ConvOptions } from '../../../ops/conv.js';
-import { add, cast } from '../../../ops/elementwise.js';
-import { reshape } from '../../../ops/reshape.js';
-import { Traced } from '../../../runtime/trace/traced.js';
-import { usualObstacle } from '../selection.js';
-import { pointsOf } from '../statistics.js';
-import { withShape } from './index.js';
+import { elementCount, type Tensor } from '../../base/tensor.js';
+import { childrenOf, type Node } from '../../ir/node.js';
+import { postOrder } from '../../ir/program.js';
+import type { ConvOptions } from '../../ops/conv.js';
+import { add, cast } from '../../ops/elementwise.js';
+import { reshape } from '../../ops/reshape.js';
+import { Traced } from '../../runtime/trace/traced.js';
+import { assemble, registryOf } from '../create.js';
+import { endNamed, givenInputs, replaceNodes } from '../graph.js';
+import { type ActivationKind, activationName, type Layer } from '../layer.js';
+import { layerNamed, type Model, pointsOf } from '../model.js';
+import { Scope } from '../scope.js';
+import { applyWeight } from '../weight.js';
+import { withShape } from './channels.js';
 import { behindViews, viewChain } from './wires.js';
 
 export interface Rewiring {
@@ -30,7 +28,7 @@ export interface Rewiring {
 }
 
 /** Whether anything uses a parameter but the steps from one point of a layer to the next. */
-function isUsedElsewhere(
+export function isUsedElsewhere(
   model: Model,
   parameter: string,
   layer: Layer,
@@ -42,18 +40,6 @@ function isUsedElsewhere(
   const roots = model.outputs.map((name) => endNamed(model.contents.program, name).node);
   const others = postOrder(roots, (node) => (ends.includes(node) ? [starts[ends.indexOf(node)]] : childrenOf(node)));
   return others.some((node) => node.kind === 'input' && node.name === parameter);
-}
-
-/** Why a layer cannot be rewired, if it cannot. */
-export function rewiringObstacle(model: Model, layer: Layer): string | undefined {
-  const usual = usualObstacle(layer);
-  const { parameters, structure } = layer;
-  if (usual) return usual;
-  if (structure !== 'dense') return `its weight is already ${structure}`;
-  const value = model.parameters[parameters[0]] as StoredTensor;
-  if (parameters.length > 1 || value.scale || value.dtype?.startsWith('i'))
-    return 'its weight is quantized or computed';
-  return isUsedElsewhere(model, parameters[0], layer, 'input', 'product') ? 'its weight is tied to another' : undefined;
 }
 
 /** The parameter that is added to a layer's product, if that is the layer's own and has one number for each output. */
