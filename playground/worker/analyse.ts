@@ -106,12 +106,11 @@ function naivePlanOf(program: Program): PlanSummary | undefined {
 }
 
 /** A small spec is run unasked, and on WebAssembly, which can always be stopped. */
-async function preview(module: BuiltModule, plan: PlanSummary, settings: Settings): Promise<WorkerReport> {
+async function preview(spec: string, plan: PlanSummary, settings: Settings): Promise<WorkerReport> {
   if (plan.multiplyAdds > MAX_PREVIEW.multiplyAdds || plan.peakBytes > MAX_PREVIEW.bytes)
     return { kind: 'no-values', reason: 'This spec is large, so it waits for you to press Run.' };
   try {
-    const wasm = settings.target === 'wasm' ? module : moduleOf(module.spec, { ...settings, target: 'wasm' });
-    return { kind: 'values', values: await valuesFrom(wasm) };
+    return { kind: 'values', values: await valuesFrom(spec, settings) };
   } catch (error) {
     return { kind: 'no-values', reason: `It could not run. ${(error as Error).message}` };
   }
@@ -125,7 +124,7 @@ export async function analyse(settings: Settings, width: number, send: Send): Pr
   send({ kind: 'naive', plan: naivePlanOf(program) });
   const module = moduleOf(spec, settings);
   send({ kind: 'module', module });
-  send(await preview(module, plan, settings));
+  send(await preview(spec, plan, settings));
   send({ kind: 'wgsl', code: wgslOf(module, settings) });
   send({ kind: 'c', ...cOf(spec, settings) });
 }
