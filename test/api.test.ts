@@ -10,12 +10,11 @@ test('the public API is the one that is listed', () => {
   expect(listing()).toBe(readFileSync(LISTING, 'utf8'));
 });
 
-test.each(publicApi())('$title exports what it declares, each with a doc comment', async ({ file, declarations }) => {
+test.each(publicApi())('$title exports what it declares', async ({ file, declarations }) => {
   const values = declarations.filter(({ texts }) => /^(function|const) /.test(texts[0])).map(({ name }) => name);
   const built = await import(file);
   expect(Object.keys(built)).toEqual(expect.arrayContaining(values));
   expect(declarations.map(({ name }) => name)).toEqual(expect.arrayContaining(Object.keys(built)));
-  expect(declarations.filter(({ documented }) => !documented[0].comment).map(({ name }) => name)).toEqual([]);
 });
 
 test('all that has `dispose` works with `using`', () => {

@@ -78,11 +78,10 @@ export async function compressProto(
 /**
  * Makes an ONNX file smaller or faster. It chooses for each weight how many bits to keep, and whether to factorize it.
  * With `calibration` it weighs errors by their effect on the outputs, and distills from the original.
- *
  * @param bytes The file.
  * @param options The goal, and any calibration inputs.
  * @example
- * const { bytes, report } = await compressOnnx(await readFile('model.onnx'), { ratio: 4 });
+ * const { bytes, report } = await compressOnnx(readFileSync('model.onnx'), { ratio: 4 });
  * console.log(String(report));
  */
 export async function compressOnnx(bytes: Uint8Array, options: CompressOnnxOptions): Promise<CompressedOnnx> {

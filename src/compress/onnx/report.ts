@@ -133,7 +133,10 @@ export class OnnxReport extends Report {
     return [super.toString(), ...groupings, '', total, ...this.notes].join('\n');
   }
 
-  /** A page that needs no other file, with each layer's singular values and its error against its size. */
+  /**
+   * A page that needs no other file, with each layer's singular values and its error against its size.
+   * @param title The page's heading.
+   */
   toHtml(title = 'Compressed model'): string {
     return pageOf(title, this, this.#plots);
   }

@@ -40,7 +40,9 @@ export interface SearchOptions {
   epochs?: number;
   /** 0 by default. */
   seed?: number;
+  /** Called as each step goes on. */
   onProgress?(progress: OnnxProgress): void;
+  /** Aborting it rejects the work with the signal's reason. */
   signal?: AbortSignal;
 }
 
