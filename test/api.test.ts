@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs';
+import { relative } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { buildSync } from 'esbuild';
 import { expect, test } from 'vitest';
-import { LISTING, listing, publicApi } from '../scripts/api.js';
+import { LISTING, listing, publicApi, unexported } from '../scripts/api.js';
 import { ROOT } from './cli/support.js';
 
 // What is listed has to keep working. `npm run generate` rewrites the listing, and its diff should only add.
@@ -15,6 +16,11 @@ test.each(publicApi())('$title exports what it declares', async ({ file, declara
   const built = await import(file);
   expect(Object.keys(built)).toEqual(expect.arrayContaining(values));
   expect(declarations.map(({ name }) => name)).toEqual(expect.arrayContaining(Object.keys(built)));
+});
+
+test('every type in a public signature can be imported from an entry point', () => {
+  const types = unexported().filter(({ texts }) => !texts[0].startsWith('const '));
+  expect(types.map(({ name, module }) => `${name} in ${relative(ROOT, module.path)}`)).toEqual([]);
 });
 
 test('all that has `dispose` works with `using`', () => {

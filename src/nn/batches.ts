@@ -4,11 +4,14 @@ import type { DType } from '../base/dtype.js';
 import { EinloomError } from '../base/errors.js';
 import { asTensors, type TensorLike } from '../base/foreign.js';
 import { createRandom } from '../base/random.js';
-import { allocate, describeValue, dtypeOf, elementCount, type Tensor } from '../base/tensor.js';
+import { allocate, describeValue, dtypeOf, elementCount, type ReadonlyTensor, type Tensor } from '../base/tensor.js';
 import { checkPlainTensor } from '../ops/elements.js';
 
 /** Tensors by name, each with the examples along its first axis. */
 export type Data = Readonly<Record<string, Tensor>>;
+
+/** `Data` that is only read, so that its shapes may be `readonly`. */
+export type ReadonlyData = Readonly<Record<string, ReadonlyTensor>>;
 
 /** A caller's data, with the tensors of other libraries made plain. */
 export function asData(data: Readonly<Record<string, TensorLike>>): Data {

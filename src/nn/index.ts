@@ -1,4 +1,4 @@
-export type { Data } from './batches.js';
+export type { Data, ReadonlyData } from './batches.js';
 export { createModel, restructure } from './create.js';
 export * from './families/adapters.js';
 export * from './families/circulant.js';

@@ -2,9 +2,9 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkFlag } from '../../base/options.js';
-import type { Tensor } from '../../base/tensor.js';
+import type { ReadonlyTensor, Tensor } from '../../base/tensor.js';
 import { checkReading } from '../../io/bytes.js';
-import type { Data } from '../../nn/batches.js';
+import type { Data, ReadonlyData } from '../../nn/batches.js';
 import { stripped } from '../../onnx/export/source/tidy.js';
 import { DECODE_OPTIONS, type OnnxDecodeOptions, parseOnnx, withTensors } from '../../onnx/file.js';
 import { opsetOf } from '../../onnx/graph.js';
@@ -24,7 +24,7 @@ import { searchFile } from './searched.js';
  */
 export interface CompressOnnxOptions extends OnnxDecodeOptions, SelectionOptions, BackendOptions, SearchOptions {
   /** Unlabeled examples along the first axis: a tensor, or one for each input of the model by its name. */
-  calibration?: Tensor | Data;
+  calibration?: ReadonlyTensor | ReadonlyData;
   /** Whether to drop the documentation of the nodes, which may hold long stack traces. That of the model stays. */
   strip?: boolean;
 }
@@ -65,7 +65,8 @@ export async function compressProto(
   const opset = opsetOf(proto);
   if (opset < FIRST_OPSET)
     throw new EinloomError('unsupported', `The model has opset ${opset}. Convert it to ${FIRST_OPSET} or later first.`);
-  const examples = options.calibration === undefined ? undefined : examplesFor(proto, options.calibration);
+  const examples =
+    options.calibration === undefined ? undefined : examplesFor(proto, options.calibration as Tensor | Data);
   const { bytes, ...findings } = await searchFile(
     options.strip ? stripped(proto) : proto,
     size,

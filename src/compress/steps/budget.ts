@@ -21,7 +21,7 @@ import { mul, square } from '../../ops/elementwise.js';
 import { sum } from '../../ops/reduce.js';
 import { allocate, frontier, type Tradeoff } from './allocate.js';
 import { checkReachable } from './checks.js';
-import { MatrixView, SCHEMES, type Scheme } from './matrix-view.js';
+import { type LowRankScheme, MatrixView, SCHEMES } from './matrix-view.js';
 import { parameterCount, parametersBeside } from './report.js';
 import { measureMetrics } from './sensitivity.js';
 import { hasSignals } from './signals.js';
@@ -94,7 +94,7 @@ export function sharesLeft(energies: readonly number[]): number[] {
 }
 
 /** The cost of so many parameters, in the best of these ways to split the weight in two. */
-function costCurve(layer: Layer, whitened: Tensor, schemes: readonly Scheme[]): (parameters: number) => number {
+function costCurve(layer: Layer, whitened: Tensor, schemes: readonly LowRankScheme[]): (parameters: number) => number {
   const energy = energyOf(whitened);
   const curves = schemes.map((scheme) => {
     const view = new MatrixView(layer, whitened, scheme);
@@ -109,7 +109,7 @@ function costCurve(layer: Layer, whitened: Tensor, schemes: readonly Scheme[]): 
 }
 
 /** A network at each common rank of its bonds that is smaller than the weight, and then the whole weight. */
-export function rankOffers(layer: Layer, network: Diagram, whitened: Tensor, scheme?: Scheme): RankOffer[] {
+export function rankOffers(layer: Layer, network: Diagram, whitened: Tensor, scheme?: LowRankScheme): RankOffer[] {
   const whole = elementCount(layer.shape);
   const schemes = scheme ? [scheme] : SCHEMES.slice(0, elementCount(layer.window) > 1 ? undefined : 1);
   const costOf = costCurve(layer, whitened, schemes);

@@ -4,7 +4,7 @@ import { EinloomError } from '../../base/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../../base/options.js';
 import { describeValue, type Tensor } from '../../base/tensor.js';
 import { signatureOf } from '../../ir/signature.js';
-import { type Data, exampleCount } from '../../nn/batches.js';
+import { type Data, exampleCount, type ReadonlyData } from '../../nn/batches.js';
 import { givenInputs } from '../../nn/graph.js';
 import { checkIsModel, fixedBatchOf, type Model } from '../../nn/model.js';
 import { rows } from '../../nn/predict.js';
@@ -25,7 +25,8 @@ export function checkModel(caller: string, model: Model): void {
 }
 
 /** The data must have examples for each input of the model, of the right shape and finite. */
-export function checkExamples(caller: string, model: Model, data: Data): void {
+export function checkExamples(caller: string, model: Model, given: ReadonlyData): asserts given is Data {
+  const data = given as Data;
   const count = exampleCount(data);
   const missing = model.inputs.find((name) => !Object.hasOwn(data, name));
   if (missing !== undefined)
@@ -98,7 +99,12 @@ export interface MethodSignature {
 }
 
 /** The first step of every method. */
-export function checkCall(signature: MethodSignature, model: Model, data: Data | undefined, options: object): void {
+export function checkCall(
+  signature: MethodSignature,
+  model: Model,
+  data: ReadonlyData | undefined,
+  options: object,
+): asserts data is Data | undefined {
   const { caller, others = [], exclusive = [] } = signature;
   const checks = { ratio: checkRatio, ...signature.checks };
   const given = options as Record<string, unknown>;

@@ -21,8 +21,8 @@ import type { Traced } from '../../runtime/trace/traced.js';
  * How a convolution splits in two. `channel` puts the whole window in the first layer, and the second is 1 x 1.
  * `spatial` leaves the window's first axis to the second layer, if the window has more than one.
  */
-export type Scheme = 'channel' | 'spatial';
-export const SCHEMES: readonly Scheme[] = ['channel', 'spatial'];
+export type LowRankScheme = 'channel' | 'spatial';
+export const SCHEMES: readonly LowRankScheme[] = ['channel', 'spatial'];
 
 /**
  * The matrix `left^T diag(values) right`. `left` has the first layer's vectors as its rows, and `right` the second's.
@@ -58,7 +58,7 @@ export class MatrixView {
   constructor(
     readonly layer: Layer,
     readonly weight: Tensor,
-    readonly scheme: Scheme = 'channel',
+    readonly scheme: LowRankScheme = 'channel',
   ) {
     const modes = weightModes(layer);
     const { window, ins, outs } = modes;

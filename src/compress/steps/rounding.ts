@@ -24,6 +24,7 @@ import { asTensor, gathered, offsetsOf } from './unfolding.js';
 
 /** 32 leaves floats as they are, 16 is f16, and the others are integers with scales. */
 export const BITS = [32, 16, 8, 6, 4] as const;
+/** The precisions that the search can store a weight in. */
 export type Bits = (typeof BITS)[number];
 
 export interface Precision {

@@ -16,6 +16,7 @@ import { checkCompileOptions, compile } from '../../runtime/compile.js';
 import type { Kernel } from '../../runtime/kernel.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 
+/** How a model is run over data, to measure it. */
 export interface PassOptions extends TargetOptions, ProgressOptions {
   /** How many examples go through the model at once; 64 by default. */
   batchSize?: number;

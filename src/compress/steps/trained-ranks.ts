@@ -2,7 +2,7 @@
 
 import { mapWithProgress, type ProgressOptions } from '../../base/progress.js';
 import { truncation } from '../../linalg/exact-svd.js';
-import type { Data } from '../../nn/batches.js';
+import type { Data, ReadonlyData } from '../../nn/batches.js';
 import { restructure } from '../../nn/create.js';
 import type { FitOptions } from '../../nn/fit.js';
 import type { Layer } from '../../nn/layer.js';
@@ -11,7 +11,7 @@ import { adam, type Optimizer } from '../../nn/optimizers.js';
 import type { Structure } from '../../nn/structure.js';
 import { budgetOf, type ModelSize, parametersAround, rankOffers, shareOut, trainingWhiteningsOf } from './budget.js';
 import { checkCall, type MethodSignature, oneOf } from './checks.js';
-import { leading, MatrixView, SCHEMES, type Scheme, type Triplets } from './matrix-view.js';
+import { type LowRankScheme, leading, MatrixView, SCHEMES, type Triplets } from './matrix-view.js';
 import { type Compressed, compressed } from './report.js';
 import { type SelectionOptions, type SkippedLayer, selectLayers, usualObstacle } from './selection.js';
 import { fitOptionsOf, scheduleFor, TUNING_OPTIONS, type TuningOptions } from './tuning.js';
@@ -19,12 +19,13 @@ import { fitOptionsOf, scheduleFor, TUNING_OPTIONS, type TuningOptions } from '.
 /** The peak of the default learning rate for singular values. */
 const FACTOR_RATE = 0.01;
 
+/** What the methods that train their ranks have in common. */
 export interface TrainedRankOptions extends SelectionOptions, TuningOptions {
   /**
    * How a convolution splits. `channel`, the default, gives one with the whole window and then a 1 x 1 one. `spatial`
    * gives a horizontal one and then a vertical one.
    */
-  format?: Scheme;
+  format?: LowRankScheme;
   /** How many times fewer parameters the whole model must have. The ranks go where the outputs on the data need them. */
   ratio?: number;
 }
@@ -56,15 +57,17 @@ export class RankTraining<Input extends string, Output extends string> {
   readonly isPredicting: boolean;
   private readonly skipped: readonly SkippedLayer[];
   private readonly size: ModelSize;
+  readonly data: Data;
 
   constructor(
     { caller, checks, others = [], exclusive }: MethodSignature,
     private readonly original: Model<Input, Output>,
-    private readonly data: Data,
+    data: ReadonlyData,
     private readonly options: TrainedRankOptions,
   ) {
     const shared = { checks: { ...checks, format: oneOf(...SCHEMES) }, others: [...others, ...TUNING_OPTIONS] };
     checkCall({ caller, exclusive, ...shared }, original, data, options);
+    this.data = data;
     const { chosen, skipped } = selectLayers(
       caller,
       original,

@@ -18,6 +18,7 @@ import {
   toStored,
   zeros,
 } from 'einloom';
+import { compressModel, compressOnnx, elasticCompression, quantizationAwareCp, svdTraining } from 'einloom/compress';
 import { Factorized, lowRank, packFactorized, quantize, ttAdd, unpackFactorized } from 'einloom/decompose';
 import { writeNpy, writeSafetensors } from 'einloom/io';
 import { svd } from 'einloom/linalg';
@@ -87,3 +88,7 @@ const model = createModel(
 model.apply({ x });
 await predict(model, { x });
 await fit(model, { x }, { loss: ({ y }) => squaredError(y, x), validation: { x } });
+await Promise.all([svdTraining(model, { x }), quantizationAwareCp(model, { x })]);
+await (await elasticCompression(model, { x })).checkpoint.timed({ x });
+await compressModel(model, { x }, { ratio: 2 });
+await compressOnnx(new Uint8Array(), { ratio: 2, calibration: x });

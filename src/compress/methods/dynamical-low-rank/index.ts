@@ -17,7 +17,7 @@ import { matrixResult } from '../../../linalg/arguments.js';
 import { truncation } from '../../../linalg/exact-svd.js';
 import { copy } from '../../../linalg/matrix.js';
 import type { Keep } from '../../../linalg/merge.js';
-import type { Data } from '../../../nn/batches.js';
+import type { ReadonlyData } from '../../../nn/batches.js';
 import { fitWith } from '../../../nn/fit.js';
 import type { Model } from '../../../nn/model.js';
 import type { Optimizer } from '../../../nn/optimizers.js';
@@ -173,7 +173,7 @@ async function withFactorInputs(
  */
 export async function dynamicalLowRank<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: DynamicalLowRankOptions = {},
 ): Promise<TrainedRankResult<Input, Output>> {
   const work = new RankTraining(SIGNATURE, original, data, options);
@@ -190,13 +190,14 @@ export async function dynamicalLowRank<Input extends string, Output extends stri
   const finish = ({ parameters }: Model, all: readonly LowRankFactors[]): Promise<Model> =>
     work.restructured(original.with({ parameters }), (view, at) => coreWeight(view, all[at]));
   const student = await withFactorInputs(work, isPredicting ? asPredicting(original) : original, layers);
-  let model = (await fitWith(student, data, { ...training, ...stages(1, epochs) }, { ...hook, finish })).model as Model<
-    Input,
-    Output
-  >;
+  let model = (await fitWith(student, work.data, { ...training, ...stages(1, epochs) }, { ...hook, finish }))
+    .model as Model<Input, Output>;
   if (tuningEpochs > 0) {
     const tuning = { ...work.factorTraining(tuningEpochs), ...stages(1 + epochs, tuningEpochs) };
-    model = await fineTune(model, data, tuning, { isPredicting, trained: views.map(({ name }) => `${name}.core`) });
+    model = await fineTune(model, work.data, tuning, {
+      isPredicting,
+      trained: views.map(({ name }) => `${name}.core`),
+    });
   }
   const result = await work.result(
     'dynamical-low-rank',

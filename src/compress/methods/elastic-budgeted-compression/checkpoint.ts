@@ -6,7 +6,7 @@ import { mapWithProgress } from '../../../base/progress.js';
 import { createRandom } from '../../../base/random.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
-import { type Data, exampleCount } from '../../../nn/batches.js';
+import { exampleCount, type ReadonlyData } from '../../../nn/batches.js';
 import { fixedBatchOf, type Model } from '../../../nn/model.js';
 import { refuse } from '../../../ops/arguments.js';
 import { matmul } from '../../../ops/products.js';
@@ -23,20 +23,21 @@ import {
   choicesFor,
   type ElasticBudget,
   type ElasticProfile,
+  type ElasticResource,
   profileOf,
   RESOURCES,
-  type Resource,
 } from './profiles.js';
 import { randomSetting } from './sampling.js';
-import type { Strategy } from './strategies.js';
+import type { ElasticStrategy } from './strategies.js';
 
-export interface StrategyOptions {
+/** How a checkpoint chooses a profile. */
+export interface ElasticStrategyOptions {
   /**
    * What chooses ranks and bits: the trained `controller` by default. `greedy` spends where the error falls
    * most for its cost, and so do `rankOnly`, at the most bits, and `bitsOnly`, at full rank. `uniform` treats all
    * layers alike.
    */
-  strategy?: Strategy;
+  strategy?: ElasticStrategy;
 }
 
 /** The model that a budget gets. */
@@ -74,7 +75,7 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
    * The profiles that budgets select from. Along the list cost rises and drift falls.
    * @param options The `resource` that is budgeted, by default `bytes`, and the strategy.
    */
-  profiles(options: StrategyOptions & { resource?: Resource } = {}): ElasticProfile[] {
+  profiles(options: ElasticStrategyOptions & { resource?: ElasticResource } = {}): ElasticProfile[] {
     checkOptions(options, ['resource', 'strategy'], 'profiles');
     checkChoice(options.resource, RESOURCES, 'resource');
     const choices = choicesFor(this.contents, options.resource ?? 'bytes', options.strategy);
@@ -86,7 +87,7 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
    * @param budget Limits that some profile must meet. If only the drift is limited, the model is the smallest.
    * @param options The strategy that shares the budget out.
    */
-  async select(budget: ElasticBudget, options: StrategyOptions = {}): Promise<ElasticSelection<Input, Output>> {
+  async select(budget: ElasticBudget, options: ElasticStrategyOptions = {}): Promise<ElasticSelection<Input, Output>> {
     checkOptions(options, ['strategy'], 'select');
     const { contents } = this;
     const choice = choiceFor(contents, budget, options.strategy);
@@ -107,7 +108,7 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
    * @param data Its first examples are run.
    * @param options How and where to time them.
    */
-  async timed(data: Data, options: TimingOptions = {}): Promise<ElasticCheckpoint<Input, Output>> {
+  async timed(data: ReadonlyData, options: TimingOptions = {}): Promise<ElasticCheckpoint<Input, Output>> {
     checkOptions(options, ['samples', 'seed', 'measure', ...PASS_OPTIONS], 'timed');
     const { contents, model } = this;
     const unknowns = 2 * contents.space.layers.length + 1;
@@ -136,7 +137,7 @@ export class ElasticCheckpoint<Input extends string = string, Output extends str
    */
   async drifts(
     profile: ElasticProfile,
-    data: Data,
+    data: ReadonlyData,
     options: PassOptions = {},
   ): Promise<{ estimate: Tensor; bound?: Tensor }> {
     checkOptions(options, PASS_OPTIONS, 'drifts');

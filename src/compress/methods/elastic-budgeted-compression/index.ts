@@ -14,7 +14,7 @@
 import { inStages, mapWithProgress } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { shapesOf } from '../../../decompose/diagram.js';
-import type { Data } from '../../../nn/batches.js';
+import type { Data, ReadonlyData } from '../../../nn/batches.js';
 import { restructure } from '../../../nn/create.js';
 import { factorizedWeight } from '../../../nn/families/network.js';
 import { layerNamed, type Model, targetOf } from '../../../nn/model.js';
@@ -92,7 +92,7 @@ async function calibrated(
  */
 export async function elasticCompression<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: ElasticCompressionOptions = {},
 ): Promise<ElasticCompressionResult<Input, Output>> {
   checkCall(SIGNATURE, original, data, options);

@@ -9,6 +9,7 @@ import type { Data } from '../../../nn/batches.js';
 import { type Model, type TargetOptions, targetOf } from '../../../nn/model.js';
 import type { LayerCost, ProfileChoice, ProfileSpace } from './space.js';
 
+/** The options of a checkpoint's `timed`. */
 export interface TimingOptions extends TargetOptions, ProgressOptions {
   /** How many examples a run has; 1 by default. */
   batchSize?: number;

@@ -9,7 +9,7 @@ import { type CheckpointContents, ranksAndBitsOf } from './deploy.js';
 import { errorTable, outputCount } from './drift.js';
 import { type LatencyModel, timeOf, timeTable, trafficOf } from './latency.js';
 import type { ProfileChoice } from './space.js';
-import { risingProfiles, STRATEGIES, type Strategy, withinDrift } from './strategies.js';
+import { type ElasticStrategy, risingProfiles, STRATEGIES, withinDrift } from './strategies.js';
 
 /** Limits for a whole model. All that are given hold. */
 export interface ElasticBudget {
@@ -48,7 +48,8 @@ export interface ElasticProfile {
 }
 
 export const RESOURCES = ['bytes', 'multiplyAdds', 'milliseconds'] as const;
-export type Resource = (typeof RESOURCES)[number];
+/** What a budget can limit. */
+export type ElasticResource = (typeof RESOURCES)[number];
 
 function latencyOf({ latency }: CheckpointContents): LatencyModel {
   if (latency) return latency;
@@ -76,8 +77,8 @@ export function profileOf(contents: CheckpointContents, choice: ProfileChoice): 
 
 export function choicesFor(
   contents: CheckpointContents,
-  resource: Resource,
-  strategy: Strategy = 'controller',
+  resource: ElasticResource,
+  strategy: ElasticStrategy = 'controller',
   drift = Infinity,
 ): ProfileChoice[] {
   checkChoice(strategy, STRATEGIES, 'strategy');
@@ -100,7 +101,11 @@ export function choicesFor(
 const shown = (value: number): number => (Number.isInteger(value) ? value : Number(value.toPrecision(4)));
 
 /** The profile of least drift within the budget, or the smallest if the budget limits nothing but the drift. */
-export function choiceFor(contents: CheckpointContents, budget: ElasticBudget, strategy?: Strategy): ProfileChoice {
+export function choiceFor(
+  contents: CheckpointContents,
+  budget: ElasticBudget,
+  strategy?: ElasticStrategy,
+): ProfileChoice {
   checkOptions(budget, [...RESOURCES, 'ratio', 'drift'], 'A budget');
   for (const name of [...RESOURCES, 'drift'] as const) checkNumber(budget[name], name, 'above 0', (limit) => limit > 0);
   checkRatio(budget.ratio);
@@ -109,7 +114,8 @@ export function choiceFor(contents: CheckpointContents, budget: ElasticBudget, s
   let left = (limited.length > 0 ? limited : (['bytes'] as const))
     .flatMap((resource) => choicesFor(contents, resource, strategy, drift))
     .map((choice) => ({ choice, ...profileOf(contents, choice) }));
-  const least = (key: Resource | 'driftEstimate'): number => Math.min(...left.map((profile) => profile[key] as number));
+  const least = (key: ElasticResource | 'driftEstimate'): number =>
+    Math.min(...left.map((profile) => profile[key] as number));
   if (ratio !== undefined) {
     checkReachable('The checkpoint', ratio, contents.original.bytes / least('bytes'));
     left = left.filter(({ bytes }) => contents.original.bytes / bytes >= ratio);

@@ -8,7 +8,8 @@ import { shareOut } from '../../steps/budget.js';
 import { type GroupSetting, isWithin, type LayerGroup, type ProfileChoice, type ProfileSpace } from './space.js';
 
 export const STRATEGIES = ['controller', 'greedy', 'uniform', 'rankOnly', 'bitsOnly'] as const;
-export type Strategy = (typeof STRATEGIES)[number];
+/** The ways to find a profile within a budget. */
+export type ElasticStrategy = (typeof STRATEGIES)[number];
 
 /** The cost and the squared drift of each setting of each group. */
 export type SettingTables = Record<'costs' | 'errors', readonly (readonly number[])[]>;
@@ -87,7 +88,7 @@ function uniform({ groups }: ProfileSpace): ProfileChoice[] {
 }
 
 /** Where a strategy starts: with the least of what it may change, and the most of the rest. */
-function startOf({ groups }: ProfileSpace, strategy: Strategy): ProfileChoice {
+function startOf({ groups }: ProfileSpace, strategy: ElasticStrategy): ProfileChoice {
   const held = strategy === 'rankOnly' ? 'bits' : strategy === 'bitsOnly' ? 'level' : undefined;
   return groups.map(({ settings }) =>
     held ? settings.findIndex((setting) => setting[held] === settings[settings.length - 1][held]) : 0,
@@ -102,7 +103,7 @@ function startOf({ groups }: ProfileSpace, strategy: Strategy): ProfileChoice {
 export function risingProfiles(
   space: ProfileSpace,
   tables: SettingTables,
-  strategy: Strategy,
+  strategy: ElasticStrategy,
   proposed: readonly ProfileChoice[],
 ): ProfileChoice[] {
   const stops = [startOf(space, strategy), ...monotone(space.groups, proposed), space.greatest];

@@ -11,7 +11,7 @@ import { inStages } from '../../../base/progress.js';
 import { elementCount } from '../../../base/tensor.js';
 import type { DecomposeOptions } from '../../../decompose/options.js';
 import { sameShape } from '../../../ir/size.js';
-import type { Data } from '../../../nn/batches.js';
+import type { ReadonlyData } from '../../../nn/batches.js';
 import { restructure } from '../../../nn/create.js';
 import { fittedStructure } from '../../../nn/families/network.js';
 import { tuckerNetwork, weightModes } from '../../../nn/families/tensorial/networks.js';
@@ -29,15 +29,15 @@ import { type LayerState, presentRanks, sizeOf } from './ranks.js';
 import {
   checkRule,
   type RankSchedule,
+  type RankScheduleOptions,
   SCHEDULE_CHECKS,
-  type ScheduleOptions,
   scheduleOf,
   totalSize,
 } from './schedule.js';
 import { type RoundTuningOptions, tunerFor } from './tuner.js';
 
 /** Unless `layers` names them, the first convolution, the last layer and layers that have a structure are spared. */
-export interface MultiStageCompressionOptions extends SelectionOptions, ScheduleOptions, RoundTuningOptions {
+export interface MultiStageCompressionOptions extends SelectionOptions, RankScheduleOptions, RoundTuningOptions {
   /** What convolutions become: `tucker`, the default, or `cp`. Dense layers and 1 x 1 convolutions take the SVD. */
   format?: 'tucker' | 'cp';
   /** The most sweeps of each decomposition; 50 by default. */
@@ -117,7 +117,7 @@ function multipliedOut<Input extends string, Output extends string>(
  */
 export async function multiStageCompression<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: MultiStageCompressionOptions = {},
 ): Promise<MultiStageCompressionResult<Input, Output>> {
   checkCall({ caller: CALLER, checks: CHECKS, others: TUNING_OPTIONS }, original, data, options);

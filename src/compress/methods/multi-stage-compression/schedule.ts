@@ -16,7 +16,8 @@ const DEFAULTS = { weakening: 0.7, minRank: 21, roundRatio: 1.77, rounds: 3, evb
 /** The ratio of a round is sought among the powers of this. */
 const RATIO_STEP = 1 + 1e-6;
 
-export interface ScheduleOptions {
+/** How `multiStageCompression` lowers the ranks from round to round. */
+export interface RankScheduleOptions {
   /**
    * The paper's rules for each round's ranks: `fixedRate` from the shapes alone, and `evbmf` from the singular values.
    * By default a `ratio` goes where the outputs on the data need it; with `roundRatio` or no `ratio`, it is `fixedRate`.
@@ -55,7 +56,7 @@ export interface RankSchedule {
 export const totalSize = (states: readonly LayerState[]): number =>
   sumOf(states.map((state) => Math.min(sizeOf(state), sizeOf({ ...state, ranks: undefined }))));
 
-export function checkRule(options: ScheduleOptions & { format?: string }): void {
+export function checkRule(options: RankScheduleOptions & { format?: string }): void {
   const { rule = 'fixedRate' } = options;
   const others = rule === 'evbmf' ? (['roundRatio'] as const) : (['weakening', 'minRank'] as const);
   const stray = others.find((name) => options[name] !== undefined);
@@ -101,7 +102,7 @@ export async function scheduleOf(
   model: Model,
   data: Data,
   states: readonly LayerState[],
-  options: ScheduleOptions & BudgetOptions,
+  options: RankScheduleOptions & BudgetOptions,
 ): Promise<RankSchedule> {
   const { rule, ratio, weakening = DEFAULTS.weakening, minRank = DEFAULTS.minRank } = options;
   const layers = states.map(({ layer }) => layer);

@@ -7,6 +7,7 @@ import type { Model } from '../../../nn/model.js';
 import { layersNamed, type SelectionOptions } from '../../steps/selection.js';
 import { fineTune, fitOptionsOf, type TuningOptions } from '../../steps/tuning.js';
 
+/** How `multiStageCompression` trains after each round. */
 export interface RoundTuningOptions extends TuningOptions {
   /** With this, each round repeats its `epochs` of tuning until their mean loss falls by less than this share. */
   minImprovement?: number;

@@ -7,7 +7,7 @@ import { tensor } from '../../../ops/tensor.js';
 import type { PassOptions } from '../../steps/statistics.js';
 import { choose, type Goal } from './choice.js';
 import { fitOf, type LayerFit, readsOf, withZeros } from './fits.js';
-import type { SolverOptions } from './lasso.js';
+import type { LassoOptions } from './lasso.js';
 import { crossRegression, type Regression, type Subject } from './regression.js';
 
 /** All that stays the same from one layer to the next. */
@@ -17,7 +17,7 @@ export interface Reconstruction {
   /** Of each subject in the original. Top-down chaining makes its own. */
   readonly regressions: readonly Regression[];
   readonly data: Data;
-  readonly options: PassOptions & SolverOptions & { chaining?: string; debias?: boolean; seed?: number };
+  readonly options: PassOptions & LassoOptions & { chaining?: string; debias?: boolean; seed?: number };
 }
 
 async function regressionAfter(

@@ -2,7 +2,7 @@
 import type { Tensor } from '../../../base/tensor.js';
 import { sum } from '../../../ops/reduce.js';
 import { redundancies } from './design.js';
-import { Lasso, type LassoSolution, type SolverOptions } from './lasso.js';
+import { Lasso, type LassoOptions, type LassoSolution } from './lasso.js';
 import type { Regression } from './regression.js';
 
 /** A penalty, as a share of that from which all groups vanish, or the number of groups to keep. */
@@ -46,7 +46,7 @@ function partition({ design, groups }: Regression, order: readonly number[]): [u
 export async function choose(
   regression: Regression,
   goal: Goal,
-  options: SolverOptions & { debias?: boolean },
+  options: LassoOptions & { debias?: boolean },
 ): Promise<GroupChoice> {
   const isWhole = 'width' in goal ? goal.width >= regression.groups.length : goal.penalty === 0;
   if (isWhole) return { groups: [...regression.groups.keys()] };
@@ -69,7 +69,7 @@ export interface Ranking {
   readonly losses: readonly number[];
 }
 
-export async function rankingOf(regression: Regression, options: SolverOptions): Promise<Ranking> {
+export async function rankingOf(regression: Regression, options: LassoOptions): Promise<Ranking> {
   const lasso = new Lasso(regression, options);
   try {
     let order: readonly number[] = [];

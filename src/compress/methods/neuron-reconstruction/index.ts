@@ -9,7 +9,7 @@
 
 import { checkFlag } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
-import type { Data } from '../../../nn/batches.js';
+import type { ReadonlyData } from '../../../nn/batches.js';
 import type { Model } from '../../../nn/model.js';
 import { Channels } from '../../../nn/narrowing/channels.js';
 import { biasOf } from '../../../nn/narrowing/rewiring.js';
@@ -22,14 +22,14 @@ import { checkBudget, fitWithin } from './budget.js';
 import { fitLayers } from './chaining.js';
 import type { Goal } from './choice.js';
 import { narrowedBy } from './fits.js';
-import type { SolverOptions } from './lasso.js';
+import type { LassoOptions } from './lasso.js';
 import { ownRegressions, sizeObstacle } from './regression.js';
 
 /**
  * Give at most one of `penalty`, `inputWidths` and `ratio`. The first two take one number, or one for each layer by
  * name.
  */
-export interface NeuronReconstructionOptions extends SelectionOptions, PassOptions, SolverOptions {
+export interface NeuronReconstructionOptions extends SelectionOptions, PassOptions, LassoOptions {
   /** On the norm of each input's weights, as a share of the penalty from which all vanish; 0.02 by default. */
   penalty?: number | Readonly<Record<string, number>>;
   /** How many of its input neurons a layer keeps. After a convolution they are channels, also through a flatten. */
@@ -90,7 +90,7 @@ function goalsOf(
  */
 export async function neuronReconstruction<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: NeuronReconstructionOptions = {},
 ): Promise<Compressed<Input, Output>> {
   checkCall(SIGNATURE, original, data, options);

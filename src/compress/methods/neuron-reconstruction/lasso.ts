@@ -21,7 +21,8 @@ import { TINY } from '../../steps/statistics.js';
 import { type RegressionData, ridgeOf } from './design.js';
 import type { Regression } from './regression.js';
 
-export interface SolverOptions extends TargetOptions, Pick<ProgressOptions, 'signal'> {
+/** How `neuronReconstruction` solves for the neurons to keep. */
+export interface LassoOptions extends TargetOptions, Pick<ProgressOptions, 'signal'> {
   /**
    * `fista` by default. `reweighted` takes a few steps of reweighted least squares, and FISTA makes their zeros
    * exact.
@@ -82,7 +83,7 @@ export class Lasso {
 
   constructor(
     private readonly regression: Regression,
-    private readonly options: SolverOptions,
+    private readonly options: LassoOptions,
   ) {
     const { groups, design, mask = 1 } = regression;
     const cross = mul(design.cross, mask);
@@ -91,7 +92,7 @@ export class Lasso {
     this.limit = max(groupNorms(cross, this.ids, groups.length)).data[0];
   }
 
-  async solve(share: number, overrides: SolverOptions = {}): Promise<LassoSolution> {
+  async solve(share: number, overrides: LassoOptions = {}): Promise<LassoSolution> {
     const { solver, maxIterations = 200, signal } = { ...this.options, ...overrides };
     const penalty = tensor(share * this.limit);
     const pause = progressReporter(maxIterations, { signal });

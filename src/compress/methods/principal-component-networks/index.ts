@@ -9,7 +9,7 @@
 
 import { EinloomError } from '../../../base/errors.js';
 import { inStages } from '../../../base/progress.js';
-import type { Data } from '../../../nn/batches.js';
+import type { ReadonlyData } from '../../../nn/batches.js';
 import { positionsAt } from '../../../nn/inference.js';
 import type { Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
@@ -129,7 +129,7 @@ function transformed(
  */
 export async function principalComponentNetwork<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: PrincipalComponentNetworkOptions = {},
 ): Promise<PrincipalComponentNetworkResult<Input, Output>> {
   checkCall(SIGNATURE, original, data, options);

@@ -18,7 +18,8 @@ import { asColumns, factorNames, termsNetwork } from '../../steps/terms.js';
 import { fitOnGrids } from './admm.js';
 import { type Gridded, rounded } from './grid.js';
 
-export interface FittingOptions {
+/** How `quantizationAwareCp` fits the factors of each layer. */
+export interface QuantizedFitOptions {
   /** Of each factor: 2 to 8, and 4 by default. They are stored in 4, 6 or 8. */
   bits?: number;
   /** How many times fewer parameters each factorized layer has; 2 by default. */
@@ -51,7 +52,7 @@ export const FITTING_CHECKS = {
 };
 
 /** The highest rank within the ratio. It may exceed the size of every axis. */
-export function rankOf(caller: string, layer: Layer, { rank, layerRatio = 2 }: FittingOptions): number {
+export function rankOf(caller: string, layer: Layer, { rank, layerRatio = 2 }: QuantizedFitOptions): number {
   const network = termsNetwork(layer);
   const wanted =
     rank ?? budgetFor(describeUse(caller, layer), network, layer.shape, layerRatio) / parametersOf(network, [1]);
@@ -63,7 +64,7 @@ async function startOf(
   weight: Tensor,
   network: WeightNetwork,
   rank: number,
-  { start, ...options }: Pick<FittingOptions, 'start' | 'seed' | 'maxIterations'> & ProgressOptions,
+  { start, ...options }: Pick<QuantizedFitOptions, 'start' | 'seed' | 'maxIterations'> & ProgressOptions,
 ): Promise<readonly Tensor[]> {
   if (start === 'random') {
     const std = factorSpread(network, [rank], normOf(weight) / Math.sqrt(elementCount(weight.shape)));
@@ -79,7 +80,7 @@ async function gridsFor(
   weight: Tensor,
   network: WeightNetwork,
   rank: number,
-  options: FittingOptions & ProgressOptions & { bits: number },
+  options: QuantizedFitOptions & ProgressOptions & { bits: number },
 ): Promise<Gridded[]> {
   const { bits, quantizer = 'leastSquares', maxIterations = 50, start, seed, fitting } = options;
   const stage = inStages(2, options);
@@ -92,7 +93,7 @@ async function gridsFor(
 export async function factorizeLayers<Input extends string, Output extends string>(
   model: Model<Input, Output>,
   ranks: ReadonlyMap<Layer, number>,
-  options: FittingOptions & ProgressOptions,
+  options: QuantizedFitOptions & ProgressOptions,
 ): Promise<{ model: Model<Input, Output>; grids: Map<string, Gridded> }> {
   const { bits = 4 } = options;
   const stage = inStages(ranks.size, options);

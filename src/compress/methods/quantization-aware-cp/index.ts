@@ -13,7 +13,7 @@ import { checkCount, checkFlag } from '../../../base/options.js';
 import { inStages } from '../../../base/progress.js';
 import { checkTensor, type Tensor } from '../../../base/tensor.js';
 import { viewed } from '../../../decompose/diagram.js';
-import type { Data } from '../../../nn/batches.js';
+import type { Data, ReadonlyData } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import { withStored } from '../../../nn/stored.js';
@@ -26,7 +26,7 @@ import { checkPassOptions, PASS_OPTIONS, type PassOptions, shuffledExamples } fr
 import { isMatrix, selectInner } from '../../steps/terms.js';
 import { withRoundedActivations } from './activations.js';
 import { ranksForBytes } from './budget.js';
-import { FITTING_CHECKS, type FittingOptions, factorizeLayers, rankOf } from './fitting.js';
+import { FITTING_CHECKS, factorizeLayers, type QuantizedFitOptions, rankOf } from './fitting.js';
 import { type Gridded, rounded } from './grid.js';
 import { checkedNorms, normsOf, recalibrated } from './recalibration.js';
 
@@ -34,7 +34,7 @@ import { checkedNorms, normsOf, recalibrated } from './recalibration.js';
  * `layers` are those to factorize: by default all but the first, the last, strided 1 x 1 convolutions and those that
  * have a structure. The others' whole weights are rounded to `otherBits`, unless they are in `keep`.
  */
-export interface QuantizationAwareCpOptions extends SelectionOptions, FittingOptions, PassOptions {
+export interface QuantizationAwareCpOptions extends SelectionOptions, QuantizedFitOptions, PassOptions {
   /**
    * In place of `layerRatio` and `rank`: how many times fewer bytes the whole model must have. The ranks go where the
    * outputs on the data need them, and a layer stays whole where `otherBits` serve it better.
@@ -141,7 +141,7 @@ function bitOperationsOf(model: Model, treated: readonly Treatment[] = [], activ
  */
 export async function quantizationAwareCp<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data?: Data,
+  data?: ReadonlyData,
   options: QuantizationAwareCpOptions = {},
 ): Promise<QuantizationAwareCpResult<Input, Output>> {
   checkCall(SIGNATURE, original, data, options);

@@ -5,7 +5,8 @@ import { type Diagram, type Labels, type Modes, modesOf, volume, without } from 
 import { stridesOf } from '../../steps/unfolding.js';
 
 export const METHODS = ['svd', 'low-rank', 'kronecker-sum', 'tucker', 'tt', 'tt-matrix', 'cp'] as const;
-export type Method = (typeof METHODS)[number];
+/** The formats that the search can give a weight. */
+export type SearchMethod = (typeof METHODS)[number];
 
 /** A weight as a map between two of its axes. Any others, such as a convolution's window, are never cut. */
 export interface SearchedWeight {
@@ -19,7 +20,7 @@ export interface SearchedWeight {
 }
 
 export interface Form extends Diagram {
-  readonly method: Method;
+  readonly method: SearchMethod;
   /** The parts that each factor holds. The last axes of a factor are its bonds. */
   readonly sites: readonly Labels[];
 }
@@ -46,7 +47,7 @@ export function siteKey(modes: Modes, site: Labels): string {
 }
 
 /** Two sites make a low-rank product, and three a train, unless all share one bond. */
-export function formOf(method: Method, modes: Modes, sites: readonly Labels[]): Form {
+export function formOf(method: SearchMethod, modes: Modes, sites: readonly Labels[]): Form {
   const { output, sizes } = modes;
   if (method === 'cp' || sites.length === 2) {
     const format = method === 'cp' ? 'cp' : 'lowRank';
@@ -58,7 +59,11 @@ export function formOf(method: Method, modes: Modes, sites: readonly Labels[]): 
 }
 
 /** The methods that two or three sites are an instance of, from the most special. */
-export function methodsOf({ inputAxis, outputAxis }: SearchedWeight, modes: Modes, sites: readonly Labels[]): Method[] {
+export function methodsOf(
+  { inputAxis, outputAxis }: SearchedWeight,
+  modes: Modes,
+  sites: readonly Labels[],
+): SearchMethod[] {
   const inputs = modes.output[inputAxis];
   const outputs = modes.output[outputAxis];
   const meets = (site: Labels, axis: Labels): boolean => site.some((label) => axis.includes(label));

@@ -10,7 +10,7 @@
 import { EinloomError } from '../../../base/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { describeValue } from '../../../base/tensor.js';
-import { asData, type Data } from '../../../nn/batches.js';
+import { asData, type ReadonlyData } from '../../../nn/batches.js';
 import { nodeAt } from '../../../nn/graph.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
@@ -83,7 +83,7 @@ function imagesOf({ layers, contents: { program } }: Model): Map<string, number[
  */
 export async function compressModel<Input extends string, Output extends string>(
   model: Model<Input, Output>,
-  data: Data | undefined,
+  data: ReadonlyData | undefined,
   options: CompressModelOptions,
 ): Promise<Compressed<Input, Output> & { calibration?: CalibrationReport }> {
   if (namesBackend(options)) return onBackend(options, (rest) => compressModel(model, data, rest));

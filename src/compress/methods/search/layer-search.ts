@@ -14,7 +14,7 @@ import {
   roundingNoise,
 } from '../../steps/rounding.js';
 import { type Curve, type CurvePoint, Curves, MIN_KEPT } from './curves.js';
-import { type Form, type Method, methodsOf } from './form.js';
+import { type Form, methodsOf, type SearchMethod } from './form.js';
 import type { PricedWeight } from './medium.js';
 import {
   blindErrorWeights,
@@ -62,7 +62,7 @@ export class LayerSearch {
 
   constructor(
     readonly weight: PricedWeight,
-    private readonly options: { method?: Method; precisions: readonly Bits[]; seed: number },
+    private readonly options: { method?: SearchMethod; precisions: readonly Bits[]; seed: number },
   ) {
     this.estimator = new RankEstimator(weight.tensor, options.seed);
     this.regroupings = regroupings(weight, this.estimator, options.method);

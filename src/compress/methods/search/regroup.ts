@@ -7,7 +7,16 @@
 import { elementCount } from '../../../base/tensor.js';
 import { type Labels, type Modes, parametersOf, sizesOf, volume, without } from '../../../decompose/diagram.js';
 import { splitSize } from '../../../decompose/split.js';
-import { type Form, formOf, type Method, methodsOf, regrouped, type SearchedWeight, siteKey, unsplit } from './form.js';
+import {
+  type Form,
+  formOf,
+  methodsOf,
+  regrouped,
+  type SearchedWeight,
+  type SearchMethod,
+  siteKey,
+  unsplit,
+} from './form.js';
 import { COARSE, FINE, type RankEstimator } from './rank-estimator.js';
 
 /** How many of the candidates that were sifted get a closer look. */
@@ -100,7 +109,7 @@ function refined(parts: readonly number[]): number[] {
 }
 
 /** The regroupings worth trying, from the most promising. Each axis that is cut must earn its place. */
-export function regroupings(weight: SearchedWeight, estimator: RankEstimator, method?: Method): Modes[] {
+export function regroupings(weight: SearchedWeight, estimator: RankEstimator, method?: SearchMethod): Modes[] {
   if (method === 'svd') return [unsplit(weight)];
   const [inputs, outputs] = [weight.inputAxis, weight.outputAxis].map((axis) => weight.tensor.shape[axis]);
   const hinted = weight.hints.map((parts) => regrouped(weight, parts, [outputs]));
@@ -150,7 +159,7 @@ function siteAssignments(weight: SearchedWeight, modes: Modes): Labels[][] {
 }
 
 /** The products and trains over these regroupings that a method allows, without repeats. */
-export function formsOver(weight: SearchedWeight, regroupings: readonly Modes[], method?: Method): Form[] {
+export function formsOver(weight: SearchedWeight, regroupings: readonly Modes[], method?: SearchMethod): Form[] {
   const forms = regroupings.flatMap((modes) =>
     siteAssignments(weight, modes).flatMap((sites) => {
       const methods = methodsOf(weight, modes, sites);

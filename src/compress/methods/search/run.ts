@@ -13,7 +13,7 @@ import type { LayerReport } from '../../steps/report.js';
 import { BITS, type Bits } from '../../steps/rounding.js';
 import { measureMetrics } from '../../steps/sensitivity.js';
 import { type Budget, checkRatioReachable, offersWithin } from './budget.js';
-import type { Method, SearchedWeight } from './form.js';
+import type { SearchedWeight, SearchMethod } from './form.js';
 import { type LayerOffer, LayerSearch } from './layer-search.js';
 import { isUnchanged, type Medium } from './medium.js';
 import { type Choice, precisionsOf, roundingModesOf } from './precision.js';
@@ -35,7 +35,7 @@ export interface SearchOptions {
   /** The only precision to use: 32 keeps floats as they are, and 16 is f16. By default each layer gets its own. */
   bits?: Bits;
   /** The only format of factors to use. By default the search tries all. */
-  method?: Method;
+  method?: SearchMethod;
   /** Of distilling. 0 leaves it out. By default they take about the same work for any model. */
   epochs?: number;
   /** 0 by default. */

@@ -16,7 +16,7 @@ import { type ProgressOptions, progressReporter } from '../../../base/progress.j
 import { sumOf } from '../../../base/totals.js';
 import { parametersOf } from '../../../decompose/diagram.js';
 import { type Budget, offersWithin } from './budget.js';
-import type { Method } from './form.js';
+import type { SearchMethod } from './form.js';
 import type { LayerOffer, LayerSearch } from './layer-search.js';
 import type { Medium } from './medium.js';
 import { sortedBy } from './regroup.js';
@@ -56,7 +56,7 @@ export async function gatherOffers(
   layers: readonly LayerSearch[],
   medium: Medium,
   budget: Budget,
-  options: ProgressOptions & { method?: Method; leastBits: number },
+  options: ProgressOptions & { method?: SearchMethod; leastBits: number },
 ): Promise<void> {
   const { method, leastBits, signal } = options;
   const report = progressReporter(layers.length + 1, options);

@@ -10,7 +10,7 @@ import { inStages } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { vectorResult } from '../../../linalg/arguments.js';
 import { selectRows } from '../../../linalg/matrix.js';
-import type { Data } from '../../../nn/batches.js';
+import type { ReadonlyData } from '../../../nn/batches.js';
 import type { Model } from '../../../nn/model.js';
 import type { Optimizer } from '../../../nn/optimizers.js';
 import type { Loss } from '../../../nn/step.js';
@@ -138,7 +138,7 @@ function penalized(loss: Loss, views: readonly MatrixView[], options: SvdTrainin
  */
 export async function svdTraining<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: SvdTrainingOptions = {},
 ): Promise<Compressed<Input, Output>> {
   const work = new RankTraining(SIGNATURE, original, data, options);
@@ -154,7 +154,7 @@ export async function svdTraining<Input extends string, Output extends string>(
     const start = await work.restructured(model, (view, at) => svdWeight(view, layers[at]));
     const loss = penalized(training.loss, views, penalties);
     const stretch = { ...work.factorTraining(epochs), loss, ...stages(done, epochs) };
-    model = await fineTune(start, data, stretch, { isPredicting });
+    model = await fineTune(start, work.data, stretch, { isPredicting });
     layers = views.map((view) => sortedTriplets(model, view));
     done += epochs;
   }

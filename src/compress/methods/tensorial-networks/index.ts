@@ -10,7 +10,7 @@ import { EinloomError } from '../../../base/errors.js';
 import { inStages } from '../../../base/progress.js';
 import { describeValue } from '../../../base/tensor.js';
 import type { Diagram } from '../../../decompose/diagram.js';
-import type { Data } from '../../../nn/batches.js';
+import type { Data, ReadonlyData } from '../../../nn/batches.js';
 import { projectLayers, restructure } from '../../../nn/create.js';
 import { lowRankWeight } from '../../../nn/families/tensorial.js';
 import { activationNamesOf, type Layer } from '../../../nn/layer.js';
@@ -119,7 +119,7 @@ function blocksOf(model: Model, layers: readonly Layer[], { learning, blocks }: 
  */
 export async function tensorialNetwork<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: TensorialNetworkOptions,
 ): Promise<Compressed<Input, Output>> {
   checkCall(SIGNATURE, original, data, options);

@@ -9,7 +9,7 @@
 import { checkCount } from '../../../base/options.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { EPSILON } from '../../../linalg/arguments.js';
-import type { Data } from '../../../nn/batches.js';
+import type { ReadonlyData } from '../../../nn/batches.js';
 import type { Hook, Tensors } from '../../../nn/hook.js';
 import type { Model } from '../../../nn/model.js';
 import { denseWeight } from '../../../nn/structure.js';
@@ -113,7 +113,7 @@ function pruningHook(
  */
 export async function trainedRankPruning<Input extends string, Output extends string>(
   original: Model<Input, Output>,
-  data: Data,
+  data: ReadonlyData,
   options: TrainedRankPruningOptions = {},
 ): Promise<TrainedRankResult<Input, Output>> {
   const work = new RankTraining(SIGNATURE, original, data, options);
@@ -122,7 +122,7 @@ export async function trainedRankPruning<Input extends string, Output extends st
   const rankHistory: number[][] = [];
   const dense = await work.restructured(original, ({ weight }) => denseWeight(weight));
   const hook = pruningHook(work.views, truncate, options, rankHistory);
-  const model = await fineTune(dense, data, work.training, { isPredicting: work.isPredicting, hook });
+  const model = await fineTune(dense, work.data, work.training, { isPredicting: work.isPredicting, hook });
   const last = truncate(work.views.map((view) => view.svd(model.weight(view.name))));
   const history = work.historyOf([...rankHistory, last.map(({ values }) => values.length)]);
   return { ...(await work.result('trained-rank-pruning', model, last)), history };
