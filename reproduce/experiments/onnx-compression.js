@@ -15,15 +15,16 @@ const MODELS = {
   'mnist-cnn.onnx': {
     scaled: (pixel) => (pixel - 0.1307) / 0.3081,
     runs: [
-      { ratio: 10, method: 'svd' },
+      { ratio: 10, method: 'svd', bits: 32 },
       { ratio: 10 },
       { ratio: 25, calibrated: true },
       { ratio: 50, bits: 8, calibrated: true },
+      { speedup: 3, calibrated: true },
     ],
   },
   'mnist-small-opset7.onnx': {
     scaled: (pixel) => pixel,
-    runs: [{ ratio: 1.5 }, { ratio: 3, bits: 8 }, { ratio: 5, bits: 8, calibrated: true }],
+    runs: [{ ratio: 3 }, { ratio: 5, calibrated: true }],
   },
 };
 const QUICK = {
@@ -69,6 +70,7 @@ export async function run(context) {
       const { bytes, report } = await compressOnnx(original, {
         ...options,
         seed: context.seed,
+        backend: context.backend,
         calibration: calibrated && calibration,
       });
       const { user, system } = process.cpuUsage(start);

@@ -39,7 +39,7 @@ export function spectrumFigure({ format, ranks }: OnnxLayerReport, { plain, chos
   const svg = svgOf({
     x: { title: 'position', from: 0, to: Math.max(5, ...spectra.map(({ values }) => values.length)) },
     y: {
-      title: 'singular value, over the greatest',
+      title: 'relative singular value',
       from: Math.max(1e-4, Math.min(0.2, least / 1.2)),
       to: 1,
       isLogarithmic: true,

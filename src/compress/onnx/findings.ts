@@ -66,9 +66,8 @@ const MAX_EXCUSED_ERROR = 0.6;
 /** Where the model was not run, so is one with a weight that is further off than this. */
 const MAX_WEIGHT_ERROR = 0.2;
 
-/** Made-up inputs leave a model undecided, so on those its choices flip however small the error. */
 export function isDoubtful({ calibration, madeUp, layers }: Findings): boolean {
-  const { error, agreement, exampleAgreement = 1 } = calibration ?? { error: madeUp?.error };
+  const { error, agreement, exampleAgreement = 1 } = calibration ?? madeUp ?? {};
   if (error === undefined) return layers.some((layer) => layer.error > MAX_WEIGHT_ERROR);
   if (agreement === undefined) return !(error <= MAX_ERROR);
   return !(error <= MAX_EXCUSED_ERROR) || agreement < MIN_AGREEMENT || exampleAgreement < MIN_EXAMPLE_AGREEMENT;

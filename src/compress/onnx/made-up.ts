@@ -1,4 +1,4 @@
-/** Inputs to run a file's graph on when there are no real ones. They show whether a result is ruined, and no more. */
+/** Inputs to run a file's graph on when there are no real ones.  */
 
 import { createRandom } from '../../base/random.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
@@ -12,11 +12,13 @@ import { batchAxisOf, declaredSizes } from './examples.js';
 /** What to try for sizes that the file leaves open, until the graph takes one. */
 export const OPEN_SIZES = [128, 256, 512, 32, 16384];
 /** The most examples, and the most numbers in one input. */
-const MAX_EXAMPLES = 32;
-const MAX_VALUES = 2 ** 19;
-/** The lengths of the patches that are added up, and the spread of their sum. */
+const MAX_EXAMPLES = 64;
+const MAX_VALUES = 2 ** 20;
+/** One to guess from, one to choose by and one to report on. */
+const MIN_EXAMPLES = 3;
+/** The lengths of the patches that are added up, and the spread of each in one example after another. */
 const PATCHES = [1, 4, 16];
-const SPREAD = 0.5;
+const SPREADS = [0.5, 0.15, 0.5, 0.025];
 /** How far back from a lookup or a comparison an input is looked for. */
 const MAX_DEPTH = 4;
 
@@ -29,7 +31,8 @@ function patchy(shape: readonly number[], random: () => number): Float32Array {
     const patches = new Float32Array(data.length);
     for (let at = 0; at < data.length; at++) {
       const corner = at - ((at % width) % length) - width * ((Math.floor(at / width) % height) % length);
-      patches[at] = corner === at ? (2 * random() - 1) * SPREAD : patches[corner];
+      const spread = SPREADS[Math.floor((at * (shape[0] ?? 1)) / data.length) % SPREADS.length];
+      patches[at] = corner === at ? (2 * random() - 1) * spread : patches[corner];
       data[at] += patches[at];
     }
   }
@@ -70,7 +73,7 @@ export function madeUpInputs(model: ModelProto, openSize: number, seed: number):
   const axes = all.map((sizes, at) => batchAxisOf(sizes, at === first));
   const shapes = all.map((sizes, at) => sizes.map((size, axis) => size || (axis === axes[at] ? 1 : openSize)));
   const largest = Math.max(...shapes.map(elementCount));
-  const runs = Math.max(1, Math.min(MAX_EXAMPLES, Math.floor(MAX_VALUES / largest)));
+  const runs = Math.max(MIN_EXAMPLES, Math.min(MAX_EXAMPLES, Math.floor(MAX_VALUES / largest)));
   const tensors = inputs.map(({ name, type }, at): [string, Tensor] => {
     const single = shapes[at];
     const isSetting = single.length === 0 && inputs.length > 1;

@@ -10,7 +10,7 @@ import { overBatch } from '../../ir/batch.js';
 import { input } from '../../ir/build.js';
 import type { InputNode, Node } from '../../ir/node.js';
 import { inputsOf, type Named } from '../../ir/program.js';
-import { type Data, exampleCount, exampleOrder, picked } from '../../nn/batches.js';
+import type { Data } from '../../nn/batches.js';
 import { assemble, named } from '../../nn/create.js';
 import { endNamed, givenInputs, instantiate } from '../../nn/graph.js';
 import { type LayerKind, scoresName } from '../../nn/layer.js';
@@ -74,12 +74,6 @@ export class ImportedGraph {
     this.images = new Map(
       model.inputs.flatMap((own, at) => (convolved.includes(own) ? [[inputName(at), axesOf(at)]] : [])),
     );
-  }
-
-  /** The examples, less those that do not fill a last batch. */
-  get wholeBatches(): Data {
-    const count = exampleCount(this.data);
-    return picked(this.data, exampleOrder(count - (count % this.batchSize)));
   }
 
   /** Traces the graph on one batch, with `replaced` for some of the file's tensors. All others are frozen. */

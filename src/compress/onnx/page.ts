@@ -88,7 +88,7 @@ function headlinesOf({ ratio, before, after, calibration, madeUp }: ShownReport)
 
 /** The layers that changed come first, from the one that saves the most. */
 export function pageOf(title: string, report: ShownReport, plots: readonly LayerPlots[]): string {
-  const errorTitle = report.calibration ? 'foretold error of the outputs' : 'error of the weight';
+  const errorTitle = report.calibration ? 'predicted output error' : 'error of the weight';
   const saving = ({ before, after }: OnnxLayerReport): number => Math.abs(before.bytes - after.bytes);
   const layers = report.layers.toSorted((a, b) => saving(b) - saving(a));
   const notes = [

@@ -29,6 +29,8 @@ const WAY_OUT = 'Leave out the calibration inputs: without them any operator is 
 /** A share of the budget, and the ratio that stands for a budget under `maxError`. */
 const MIN_TIDYING_GAIN = 0.02;
 const USUAL_RATIO = 4;
+/** Made-up inputs are few, so more of them are held back, and more choose. */
+const MADE_UP_SHARES = [0.25, 0.2];
 
 type FileOptions = SearchOptions & SelectionOptions & { name?: string };
 
@@ -137,10 +139,11 @@ export async function searchFile(
     throw new EinloomError('unsupported', `\`maxError\` needs a model that can be run. ${imported}`);
   const biases = examples ? biasesOf(proto, chosen) : [];
   const file = { proto, size, weights, chosen, skipped, biases, shapes: graph?.shapes ?? declaredShapes(proto) };
-  const parts = examples && graph && splitExamples(graph.data, graph.batchSize, options.seed ?? 0);
+  const parts =
+    graph && splitExamples(graph.data, graph.batchSize, options.seed ?? 0, examples ? undefined : MADE_UP_SHARES);
   const model = weightsModel(chosen, biases, graph);
   const drafts = new Drafts(file, model);
-  const data = { parts, images: graph?.images ?? new Map(), madeUp: parts ? undefined : graph?.wholeBatches };
+  const data = { [examples ? 'parts' : 'madeUp']: parts, images: graph?.images ?? new Map() };
   const search = new Search(model, drafts, data, options);
   const notRun = graph ? await search.tryOriginal() : (imported as string);
   const found = await search.run();
@@ -150,7 +153,7 @@ export async function searchFile(
     documentationBytes: onnxLength(proto) - onnxLength(stripped(proto)),
     tidiedBytes: onnxLength(original) - onnxLength(proto),
     calibration: found.calibration,
-    madeUp: parts || notRun ? undefined : await search.fidelityOf(found),
+    madeUp: examples || notRun ? undefined : await search.fidelityOf(found),
     notRun,
     inputShapes: graph?.examples.shapes,
     plots: search.layers.map((layer, at) => plotsOf(layer, found.offers[at])),

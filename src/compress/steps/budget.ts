@@ -17,13 +17,12 @@ import { weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { pointsOf } from '../../nn/model.js';
-import { mul, square } from '../../ops/elementwise.js';
-import { sum } from '../../ops/reduce.js';
+import { mul } from '../../ops/elementwise.js';
 import { allocate, frontier, type Tradeoff } from './allocate.js';
 import { checkReachable } from './checks.js';
 import { type LowRankScheme, MatrixView, SCHEMES } from './matrix-view.js';
 import { parameterCount, parametersBeside } from './report.js';
-import { measureMetrics } from './sensitivity.js';
+import { energyOf, measureMetrics } from './sensitivity.js';
 import { hasSignals } from './signals.js';
 import type { PassOptions } from './statistics.js';
 
@@ -45,8 +44,6 @@ export const LEFT_WHOLE = 'the ratio is met at less cost in other layers';
  * stays lost.
  */
 const LAST_LAYER_WEIGHT = 3;
-
-export const energyOf = (x: Tensor): number => sum(square(x)).data[0];
 
 /** One for each layer. Where no data or no gradient tells more, the weight's own relative error counts. */
 export async function whiteningsOf(

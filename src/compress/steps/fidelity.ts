@@ -44,16 +44,19 @@ export function batchSizeFor(data: Data, least = 1): number {
 
 export const batchSizeOf = (model: Model, data: Data): number => fixedBatchOf(model) ?? batchSizeFor(data);
 
-export function splitExamples(data: Data, batchSize: number, seed: number): ExampleParts {
+export function splitExamples(
+  data: Data,
+  batchSize: number,
+  seed: number,
+  shares = [HELD_BACK, CHOOSING],
+): ExampleParts {
   const count = exampleCount(data);
   if (count < 3 * batchSize) {
     const uses = 'some to fit, some to choose by and some to hold back';
     throw new EinloomError('shape', `Calibration needs ${3 * batchSize} examples or more, ${uses}, but has ${count}.`);
   }
   const order = exampleOrder(count, seed);
-  const [held, choosing] = [HELD_BACK, CHOOSING].map(
-    (share) => batchSize * Math.max(1, Math.round((share * count) / batchSize)),
-  );
+  const [held, choosing] = shares.map((share) => batchSize * Math.max(1, Math.round((share * count) / batchSize)));
   return {
     batchSize,
     heldBack: picked(data, order.subarray(0, held)),

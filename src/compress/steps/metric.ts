@@ -30,11 +30,11 @@ function diagonalOf({ data, shape }: Tensor): Float64Array {
 }
 
 /** Scaled to a mean variance of 1, and damped. */
-function normalized(covariance: Tensor): Tensor {
+function normalized(covariance: Tensor, damping: number): Tensor {
   const { shape } = covariance;
   const mean = diagonalOf(covariance).reduce((total, variance) => total + variance) / shape[0];
   const data = Float64Array.from(covariance.data, (entry) => entry / (mean || 1));
-  for (let at = 0; at < data.length; at += shape.length === 1 ? 1 : shape[0] + 1) data[at] += DAMPING;
+  for (let at = 0; at < data.length; at += shape.length === 1 ? 1 : shape[0] + 1) data[at] += damping;
   return { data, shape };
 }
 
@@ -50,8 +50,14 @@ export class Metric {
     readonly modes: Modes,
     covariances: ReadonlyMap<string, Tensor>,
     readonly scale: number,
+    damping = DAMPING,
   ) {
-    this.covariances = new Map([...covariances].map(([label, covariance]) => [label, normalized(covariance)]));
+    this.covariances = new Map([...covariances].map(([label, covariance]) => [label, normalized(covariance, damping)]));
+  }
+
+  /** With another scale, and damped further. */
+  tempered(scale: number, damping: number): Metric {
+    return new Metric(this.modes, this.covariances, scale, damping);
   }
 
   covariance(label: string): Tensor {

@@ -1,5 +1,5 @@
 /**
- * Rounds weights to few bits, and foretells what that costs.
+ * Rounds weights to few bits, and predicts what that costs.
  *
  * With a metric, rounding compensates its own error, as GPTQ does (Frantar et al., 2022). Along one axis the positions are
  * rounded in turn, and each takes up the errors of those before it, as far as their effects on the outputs are alike.

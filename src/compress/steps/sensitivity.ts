@@ -4,6 +4,7 @@
  */
 
 import { EinloomError } from '../../base/errors.js';
+import type { Tensor } from '../../base/tensor.js';
 import { type Modes, sizesOf } from '../../decompose/diagram.js';
 import { gradientsOf } from '../../ir/autodiff.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
@@ -33,6 +34,8 @@ export interface WeightParts {
   readonly layer: Layer;
   readonly modes: Modes;
 }
+
+export const energyOf = (x: Tensor): number => sum(square(x)).data[0];
 
 function covariances(gradient: Traced, modes: Modes): [string, Traced][] {
   const labels = modes.output.flat();
@@ -94,5 +97,31 @@ export async function measureMetrics(
       throw new EinloomError('argument', "The model's outputs or their gradients are not finite on these inputs.");
     const own = new Map(modes.output.flat().map((label) => [label, sums[`${at} ${label}`]]));
     return scale === 0 ? undefined : new Metric(modes, own, scale);
+  });
+}
+
+/** For made-up inputs: the damping, and the least share of the middle layer's importance that a layer is given. */
+const GUESS_DAMPING = 0.3;
+const MIN_IMPORTANCE = 0.1;
+
+/**
+ * The same from made-up inputs, which tell something, but can be far off. So directions and layers are made more alike:
+ * a layer counts by the root of its importance beside the middle one's, which counts as a weight's own error does.
+ */
+export async function guessMetrics(
+  model: Model,
+  madeUp: Data,
+  wanted: readonly WeightParts[],
+  options: PassOptions & { seed?: number },
+): Promise<(Metric | undefined)[]> {
+  const metrics = await measureMetrics(model, madeUp, wanted, options).catch((error) =>
+    error instanceof EinloomError && !options.signal?.aborted ? [] : Promise.reject(error),
+  );
+  const energies = wanted.map(({ layer }) => energyOf(model.weight(layer.name)));
+  const importances = metrics.map((metric, at) => (metric?.scale ?? 0) * energies[at]);
+  const known = importances.filter(Boolean).sort((a, b) => a - b);
+  return importances.map((importance, at) => {
+    const relative = Math.max(MIN_IMPORTANCE, importance / known[known.length >> 1]);
+    return importance > 0 ? metrics[at]?.tempered(Math.sqrt(relative) / energies[at], GUESS_DAMPING) : undefined;
   });
 }

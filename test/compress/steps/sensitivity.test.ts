@@ -4,7 +4,7 @@ import { wholeModes } from '../../../src/decompose/diagram.js';
 import { add, dim, einsum, matmul, mul, norm, randomNormal, sub, tanh } from '../../../src/index.js';
 import { createModel } from '../../../src/nn/index.js';
 
-test('a metric foretells what a change of a weight does to the outputs', async () => {
+test('a metric predicts what a change of a weight does to the outputs', async () => {
   const network = ({ x }, net) => {
     net.dense('unused', x, { outputs: 3 });
     return { y: net.dense('last', tanh(net.dense('first', x, { outputs: 12 })), { outputs: 8 }) };
@@ -22,7 +22,7 @@ test('a metric foretells what a change of a weight does to the outputs', async (
     const small = mul(change, 0.01);
     const near = model.with({ parameters: { 'first.weight': add(model.weight('first'), small) } }).apply(data).y;
     const real = (norm(sub(near, exact)).data[0] / norm(exact).data[0]) ** 2;
-    const foretold = metric.scale * norm(metric.whitened(small)).data[0] ** 2;
-    expect(Math.abs(Math.log(foretold / real))).toBeLessThan(0.4);
+    const predicted = metric.scale * norm(metric.whitened(small)).data[0] ** 2;
+    expect(Math.abs(Math.log(predicted / real))).toBeLessThan(0.4);
   }
 });

@@ -3,8 +3,9 @@
 import { inStages, mapWithProgress, type ProgressOptions } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { lastPassing } from '../../../decompose/ranks.js';
-import { costOfLosing, energyOf, shareOut, whiteningsOf } from '../../steps/budget.js';
+import { costOfLosing, shareOut, whiteningsOf } from '../../steps/budget.js';
 import { checkReachable } from '../../steps/checks.js';
+import { energyOf } from '../../steps/sensitivity.js';
 import { fitLayers, type Reconstruction } from './chaining.js';
 import { rankingOf } from './choice.js';
 import { channelsIn, type LayerFit, readsOf, sizeWith } from './fits.js';

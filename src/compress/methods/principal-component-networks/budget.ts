@@ -16,13 +16,13 @@ import {
   type BudgetOptions,
   budgetOf,
   costOfLosing,
-  energyOf,
   parametersAround,
   shareOut,
   sharesLeft,
   trainingWhiteningsOf,
 } from '../../steps/budget.js';
 import { rowsPerExample } from '../../steps/moments.js';
+import { energyOf } from '../../steps/sensitivity.js';
 import { type Components, componentsOf } from './components.js';
 import { mostSaving, projectedSize } from './projection.js';
 

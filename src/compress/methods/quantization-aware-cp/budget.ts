@@ -11,7 +11,8 @@ import { registryOf } from '../../../nn/create.js';
 import type { Layer } from '../../../nn/layer.js';
 import { layerNamed, type Model } from '../../../nn/model.js';
 import { sub } from '../../../ops/elementwise.js';
-import { type BudgetOptions, budgetOf, energyOf, rankOffers, shareOut, whiteningsOf } from '../../steps/budget.js';
+import { type BudgetOptions, budgetOf, rankOffers, shareOut, whiteningsOf } from '../../steps/budget.js';
+import { energyOf } from '../../steps/sensitivity.js';
 import { termsNetwork } from '../../steps/terms.js';
 import { type Quantizer, rounded } from './grid.js';
 

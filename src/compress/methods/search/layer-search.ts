@@ -51,6 +51,7 @@ export class LayerSearch {
   private estimator: RankEstimator;
   private regroupings: Modes[];
   private metric?: Metric;
+  private scale?: number;
   private compensating?: { modes: Modes; compensation: Compensation };
   private errorWeights!: ErrorWeights;
   private least?: Choice;
@@ -102,6 +103,7 @@ export class LayerSearch {
   weighBy(metric?: Metric, roundingMetric?: Metric): void {
     const compensation = compensationFor(roundingMetric, roundingMetric?.modes.output.flat() ?? []);
     this.metric = metric;
+    this.scale = (metric ?? roundingMetric)?.scale;
     this.compensating = compensation && { modes: (roundingMetric as Metric).modes, compensation };
     this.errorWeights = roundingMetric
       ? measuredErrorWeights(roundingMetric, compensation)
@@ -263,7 +265,7 @@ export class LayerSearch {
    */
   private add(curve: Curve): void {
     const { form, points } = curve;
-    const importance = this.metric ? this.metric.scale * this.curves.energy : 1;
+    const importance = this.scale ? this.scale * this.curves.energy : 1;
     const sized = points.map((point) => ({ ...point, bytes: parametersOf(form, point.ranks), cost: point.loss }));
     const { precisions } = this.options;
     const noises = precisions.map((bits) => this.noiseAt(bits));

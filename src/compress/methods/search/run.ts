@@ -2,7 +2,7 @@
 
 import { EinloomError } from '../../../base/errors.js';
 import { type Progress, type ProgressOptions, progressReporter } from '../../../base/progress.js';
-import type { Data } from '../../../nn/batches.js';
+import type { Modes } from '../../../decompose/diagram.js';
 import { restructure } from '../../../nn/create.js';
 import { factoredStructure } from '../../../nn/factored.js';
 import type { Model } from '../../../nn/model.js';
@@ -11,12 +11,12 @@ import { type CalibrationReport, distill } from '../../steps/distill.js';
 import { type ExampleParts, type Fidelity, fidelityOf } from '../../steps/fidelity.js';
 import type { LayerReport } from '../../steps/report.js';
 import { BITS, type Bits } from '../../steps/rounding.js';
-import { measureMetrics } from '../../steps/sensitivity.js';
+import { guessMetrics, measureMetrics } from '../../steps/sensitivity.js';
 import { type Budget, checkRatioReachable, offersWithin } from './budget.js';
 import type { SearchedWeight, SearchMethod } from './form.js';
 import { type LayerOffer, LayerSearch } from './layer-search.js';
 import { isUnchanged, type Medium } from './medium.js';
-import { type Choice, precisionsOf, roundingModesOf } from './precision.js';
+import { blocksOf, type Choice, precisionsOf, roundingModesOf } from './precision.js';
 import { gatherOffers } from './search.js';
 
 /** Each step counts from 0 to its own total. */
@@ -50,8 +50,8 @@ export interface SearchOptions {
 export interface SearchData {
   readonly parts?: ExampleParts;
   readonly images: Images;
-  /** Inputs that are good enough to compare results on, but not to learn from. */
-  readonly madeUp?: Data;
+  /** Inputs that are good enough to guess metrics from and to compare results on, but not to train on. */
+  readonly madeUp?: ExampleParts;
 }
 
 export interface Candidate {
@@ -98,7 +98,7 @@ export class Search {
   async tryOriginal(): Promise<string | undefined> {
     if (!this.data.madeUp) return undefined;
     const reason = await this.measured(this.model).then(
-      ([{ error }]) => (error === 0 ? undefined : 'Its outputs on made-up inputs are not finite.'),
+      ([{ error }]) => (Number.isFinite(error) ? undefined : 'Its outputs on made-up inputs are not finite.'),
       (error) => (error instanceof EinloomError ? error.message : Promise.reject(error)),
     );
     if (reason) this.data = { images: this.data.images };
@@ -123,9 +123,10 @@ export class Search {
     return this.realized(this.layers.map((layer) => layer.roundedOffer(bits)));
   }
 
-  /** On the inputs that were held back, or on those made up. */
+  /** On the inputs that were held back. Agreement on made-up ones would mislead: any recognizer reads nothing in noise. */
   async fidelityOf({ model }: Candidate): Promise<Fidelity> {
-    return (await this.measured(model))[this.data.parts ? 1 : 0];
+    const [, fidelity] = await this.measured(model);
+    return this.data.parts ? fidelity : { error: fidelity.error };
   }
 
   private async gather(): Promise<void> {
@@ -137,11 +138,7 @@ export class Search {
       during('regrouping', options),
       (weight) => new LayerSearch(weight, { method, precisions, seed }),
     );
-    const fitted = this.data.parts?.fitted;
-    const wanted = this.layers.flatMap((search) => {
-      const { layer } = search.weight;
-      return fitted ? [search.fixRegrouping(), roundingModesOf(search.weight)].map((modes) => ({ layer, modes })) : [];
-    });
+    const regroupings = this.data.parts && this.layers.map((layer) => layer.fixRegrouping());
     const ways = [(bits ?? 4) > 4 && 'fewer bits', method && `another method than ${method}`].filter(
       (way) => typeof way === 'string',
     );
@@ -151,12 +148,25 @@ export class Search {
       ratio,
       ways,
     );
-    const metrics = fitted
-      ? await measureMetrics(this.model, fitted, wanted, { seed, ...during('weighing', options) })
-      : [];
-    for (const [at, layer] of this.layers.entries()) layer.weighBy(metrics[2 * at], metrics[2 * at + 1]);
+    await this.weigh(regroupings);
     const leastBits = Math.min(...precisions, ...medium.weights.map(({ floatBits }) => floatBits));
     await gatherOffers(this.layers, medium, this.budget, { method, leastBits, ...during('searching', options) });
+  }
+
+  private async weigh(regroupings: readonly Modes[] = []): Promise<void> {
+    const { model, medium, data } = this;
+    const { weights } = medium;
+    const options = { seed: this.seed, ...during('weighing', this.options) };
+    const wanted = [...weights.map(roundingModesOf), ...regroupings].map((modes, at) => ({
+      layer: weights[at % weights.length].layer,
+      modes,
+    }));
+    // Guessing takes time and can mislead, and 8 bits do well without it.
+    const plain = weights.map((weight) => ({ ranks: [], bits: 8 as const, block: blocksOf(weight)[0] }));
+    const isTight = medium.measure(plain) > this.budget.bytes || this.options.maxError !== undefined;
+    const guessed = data.madeUp && isTight ? await guessMetrics(model, data.madeUp.fitted, wanted, options) : [];
+    const metrics = data.parts ? await measureMetrics(model, data.parts.fitted, wanted, options) : guessed;
+    for (const [at, layer] of this.layers.entries()) layer.weighBy(metrics[weights.length + at], metrics[at]);
   }
 
   private offersWithin(bytes: number, isAllowed = (_: LayerOffer): boolean => true): LayerOffer[] | undefined {
@@ -164,7 +174,7 @@ export class Search {
     return offersWithin(all, this.medium, { ...this.budget, bytes });
   }
 
-  /** Errors are only foretold, and less well for factors, so those must also beat rounding in a real run. */
+  /** Errors are only predicted, and less well for factors, so those must also beat rounding in a real run. */
   private async best(): Promise<Candidate> {
     const { bytes, multiplyAdds } = this.budget;
     const found = await this.realized(this.offersWithin(bytes) ?? this.layers.map((layer) => layer.offerSmallest()));
@@ -217,9 +227,8 @@ export class Search {
   }
 
   private measured(model: Model): Promise<Fidelity[]> {
-    const { parts, madeUp } = this.data;
-    const sets = parts ? [parts.choosing, parts.heldBack] : [madeUp as Data];
-    return fidelityOf(this.model, model, sets, { batchSize: parts?.batchSize, signal: this.options.signal });
+    const { choosing, heldBack, batchSize } = (this.data.parts ?? this.data.madeUp) as ExampleParts;
+    return fidelityOf(this.model, model, [choosing, heldBack], { batchSize, signal: this.options.signal });
   }
 
   /** The greater of those on the two sets of examples. */
