@@ -59,7 +59,8 @@ function diagramOf({ operands, result, shape }: ContractNode): Diagram | undefin
 }
 
 /** Nothing for a weight that is anything more than a parameter, or a contraction of several. */
-export function factoredWeightOf({ contents, parameters }: Model, layer: Layer): FactoredWeight | undefined {
+export function factoredWeightOf(model: Model, layer: Layer): FactoredWeight | undefined {
+  const { contents, parameters } = model;
   const node = nodeAt(contents.program, layer, 'weight');
   const isProduct = node.kind === 'contract' && node.operands.length > 1;
   const names = (isProduct ? node.operands.map((operand) => operand.node) : [node]).map(parameterAt);

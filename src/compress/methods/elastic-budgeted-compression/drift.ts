@@ -43,8 +43,8 @@ export const errorTable = (space: ProfileSpace, { errors }: Pick<Norms, 'errors'
   space.table((_, setting, at) => errors[at][setting]);
 
 /** The squared drift for each unit of `errors`. */
-export const outputCount = ({ contents }: Model, watched: readonly string[]): number =>
-  sumOf(watched.map((name) => hinted(product(endNamed(contents.program, name).node.shape.slice(1)))));
+export const outputCount = (model: Model, watched: readonly string[]): number =>
+  sumOf(watched.map((name) => hinted(product(endNamed(model.contents.program, name).node.shape.slice(1)))));
 
 /** The `errors`, as shares of the outputs' mean square. `scales` are those of the factors' grids. */
 export async function relativeErrors(
