@@ -90,13 +90,14 @@ function weighted(
   checkShared(scope, { kind, shape, options, structure: structure?.name });
   const weight = createWeight(structure, scope, info);
   const earlier = registry.layers.get(name);
+  const adapters = adaptersOf(structure, registry.seed);
   const layer = {
     ...info,
     structure: structure.name,
     options,
     uses: (earlier?.uses ?? 0) + 1,
     hasAlgorithm: weight.hasAlgorithm,
-    adapters: adaptersOf(structure, registry.seed),
+    ...(adapters && { adapters }),
   };
   const recorded = registry.activations.get(activationName(name, 'weight'));
   const x = typeof input === 'function' ? input(recorded ? new Traced(recorded) : weight.whole) : input;
