@@ -30,7 +30,8 @@ export function oncePerSeed(make) {
 }
 
 /**
- * Plain rounding of each weight or factor, with a scale for each position along its last axis. Vectors stay floats.
+ * Plain rounding of each weight or factor, with a scale for each position along its last axis. Below 8 bits the scales
+ * may clip, where that lowers the error. Vectors stay floats.
  * The `model` has the rounded values in f32, and `bytes` is what their integers and scales take.
  */
 export function rounded(model, bits = 8) {
@@ -38,7 +39,7 @@ export function rounded(model, bits = 8) {
   let { bytes } = model.count();
   for (const [name, value] of Object.entries(model.parameters)) {
     if (value.shape.length < 2 || !(value.data instanceof Float32Array)) continue;
-    const stored = quantize(value, { bits, axis: -1, method: 'leastSquares' });
+    const stored = quantize(value, { bits, axis: -1, method: bits < 8 ? 'leastSquares' : 'minMax' });
     const saved = value.data.byteLength - stored.data.byteLength - stored.scale.data.byteLength;
     if (saved <= 0) continue;
     parameters[name] = cast(stored, 'f32');
@@ -87,8 +88,9 @@ export class Comparison {
   }
 
   /**
-   * Adds a row. `rival({ seed, backend, learningRate })` gives a model, or `{ model, ...columns }`. A rival that trains
-   * needs a `rate`, from which the search starts. It gives each seed's result, as a function of the trial.
+   * Adds a row. `rival({ seed, backend, learningRate })` gives a model, or `{ model, ...columns }`, of which the table
+   * shows numbers and text. A rival that trains needs a `rate`, from which the search starts. This gives each seed's
+   * result, as a function of the trial.
    */
   async add(name, rival, { rate } = {}) {
     const run = (seed, learningRate) =>
@@ -150,7 +152,8 @@ export class Comparison {
       const { parameters, frozen, bytes, multiplyAdds } = model.count();
       return { parameters: parameters + frozen, bytes, 'multiply-adds': multiplyAdds, ...columns };
     });
-    const summaries = Object.keys(figures[0]).map((key) => [key, summaryOf(figures.map((each) => each[key]))]);
+    const shown = Object.keys(figures[0]).filter((key) => typeof figures[0][key] !== 'object');
+    const summaries = shown.map((key) => [key, summaryOf(figures.map((each) => each[key]))]);
     const scores = [];
     for (const { model } of results) scores.push(await this.#scoreOf(model, this.test));
     return { [this.metric.name]: meanAndSpread(scores, this.metric.digits), ...Object.fromEntries(summaries) };

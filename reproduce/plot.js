@@ -1,7 +1,10 @@
 /** Draws the JSON of the `comparison` experiment: node reproduce/plot.js FIGURES.json > docs/methods.svg */
 import { readFileSync } from 'node:fs';
 
-const { rows } = JSON.parse(readFileSync(process.argv[2], 'utf8'));
+// The models in f32 would take most of the axis of bytes.
+const rows = JSON.parse(readFileSync(process.argv[2], 'utf8')).rows.filter(
+  ({ bytes, parameters }) => bytes < 4 * parameters,
+);
 const COLORS = [
   '#212529',
   '#868e96',
@@ -14,15 +17,20 @@ const COLORS = [
   '#e64980',
   '#8d5524',
   '#5c7cfa',
+  '#82c91e',
+  '#862e2e',
+  '#66d9e8',
 ];
-const [TOP, BOTTOM, WIDTH] = [76, 376, 340];
+const TOP = 112;
+const BOTTOM = 412;
+const WIDTH = 340;
 const PANELS = [
   { left: 50, title: 'kilobytes', of: (row) => row.bytes / 1000 },
-  { left: 410, title: 'microseconds for one image', of: (row) => row['ms, batch 1'] * 1000 },
+  { left: 410, title: 'thousands of multiply-adds', of: (row) => row['multiply-adds'] / 1000 },
 ];
 const TICKS = [1, 10, 100, 1000].flatMap((power) => [power, 2 * power, 5 * power]);
 
-const methods = [...new Set(rows.map(({ method }) => method))];
+const methods = [...new Set(rows.map(({ model }) => model))];
 const accuracyOf = (row) => Number.parseFloat(row.accuracy);
 const [low, high] = [Math.floor(Math.min(...rows.map(accuracyOf))), Math.ceil(Math.max(...rows.map(accuracyOf)))];
 const y = (accuracy) => Number((BOTTOM - ((BOTTOM - TOP) * (accuracy - low)) / (high - low)).toFixed(1));
@@ -38,7 +46,7 @@ function panel({ left, title, of }) {
   const [least, most] = [Math.min(...rows.map(of)) / 1.2, Math.max(...rows.map(of)) * 1.2];
   const x = (value) => (left + (WIDTH * Math.log(value / least)) / Math.log(most / least)).toFixed(1);
   const lines = methods.map((name, at) => {
-    const points = rows.filter(({ method }) => method === name).map((row) => [x(of(row)), y(accuracyOf(row))]);
+    const points = rows.filter(({ model }) => model === name).map((row) => [x(of(row)), y(accuracyOf(row))]);
     const line = `<polyline points="${points.join(' ')}" fill="none" stroke="${COLORS[at]}" stroke-width="1.5"/>`;
     return line + points.map((point) => dot(...point, COLORS[at])).join('');
   });
@@ -53,12 +61,12 @@ function panel({ left, title, of }) {
 }
 
 const legend = methods.map((name, at) => {
-  const [x, line] = [54 + 178 * (at % 4), 14 + 18 * Math.floor(at / 4)];
+  const [x, line] = [54 + 236 * (at % 3), 14 + 18 * Math.floor(at / 3)];
   return dot(x, line, COLORS[at]) + text(x + 10, line + 4, name, 'start');
 });
 const axis = levels.map((level) => text(44, y(level) + 4, `${level}%`, 'end'));
 console.log(`<svg xmlns="http://www.w3.org/2000/svg" width="760" height="${BOTTOM + 48}" font-family="sans-serif" font-size="12">
-<title>Accuracy of each compression method against size and against time</title>
+<title>Accuracy of each compression method against size and against work</title>
 <rect width="100%" height="100%" fill="white"/>
 ${[...legend, ...axis, ...PANELS.flatMap(panel)].join('\n')}
 </svg>`);

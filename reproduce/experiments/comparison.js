@@ -1,134 +1,105 @@
-import { slice } from 'einloom';
 import * as compress from 'einloom/compress';
-import { adam, cosineSchedule, crossEntropy, fit, reshapedTtWeight } from 'einloom/nn';
-import { trainedCnn } from '../compressed-cnn.js';
-import { accuracyOf, NEEDS_IMAGES } from '../images.js';
-import { latenciesOf, progressBar } from '../measure.js';
+import { reshapedTtWeight } from 'einloom/nn';
+import { cnnExperiment, createCnn } from '../compressed-cnn.js';
+import { part, rounded } from '../fair.js';
+import { NEEDS_IMAGES } from '../images.js';
+import { truncatedLike } from '../trained-ranks.js';
 
-export const title = 'All the compression methods on one network';
+export const title = 'All the compression methods on one network, at equal bytes';
 export const needs = NEEDS_IMAGES;
 
-const RATIOS = [4, 12, 24];
-const [EPOCHS, BATCH, CALIBRATION] = [3, 64, 2048];
+/** How many times fewer bytes the results have, and the widths of an ordinary network that has as few in int8. */
+const SIZES = [
+  { ratio: 12, widths: { channels: [10, 20, 16], hidden: 35 } },
+  { ratio: 24, widths: { channels: [8, 12, 12], hidden: 23 } },
+];
+const EXAMPLES = 9600;
+const EPOCHS = 4;
+const CALIBRATION = 1024;
+/** About what a model in int8 spends on biases and scales. */
+const FLOAT_BYTES = 1200;
 
-const loss = ({ logits, labels }) => crossEntropy(logits, labels);
-
-/** For the methods that take no size for the whole model: the settings that come near each ratio. */
-const LAYER_RATIOS = { 4: 4.2, 12: 13.5, 24: 31 };
-const GRIDS = { 4: { layerRatio: 1, bits: 8 }, 12: { layerRatio: 1.6, bits: 4 }, 24: { layerRatio: 3.5, bits: 4 } };
-const widths = (rank, outputs) => ({
-  rank: { conv2: rank[0], conv3: rank[1], hidden: rank[2], classes: rank[3] },
-  outputWidths: { conv1: outputs[0], conv2: outputs[1], conv3: outputs[2], hidden: outputs[3] },
-});
-const WIDTHS = {
-  4: widths([6, 20, 52, 20], [12, 40, 32, 80]),
-  12: widths([6, 14, 30, 12], [12, 24, 16, 48]),
-  24: widths([5, 10, 20, 10], [10, 16, 11, 32]),
-};
-
-/** Each method's name, the data that it needs, and its call. Those that train make `EPOCHS` passes over the data in all. */
-function methodsFor(dense, data) {
-  const stretch = (epochs, rate = 0.003) => {
-    const steps = epochs * Math.ceil(data.labels.shape[0] / BATCH);
-    return { epochs, optimizer: adam({ learningRate: cosineSchedule(rate, { steps }) }) };
+/**
+ * The methods that give floats, as `[name, data needed, call, first rate]`. `call(model, ratio, trial)` takes a ratio
+ * of parameters. Each that trains makes `EPOCHS` passes over the data in all.
+ */
+function floatMethods({ tuning, tuningOptions }) {
+  const inputs = { x: tuning.x };
+  const few = part(inputs, { stop: CALIBRATION });
+  const training =
+    (method, options, epochs = EPOCHS) =>
+    (model, ratio, trial) =>
+      method(model, tuning, { ...tuningOptions(method.name, { ...trial, epochs }), ratio, ...options });
+  const tensorial = (model, ratio, trial) => {
+    const { loss: _, ...options } = tuningOptions('tensorialNetwork', trial);
+    return compress.tensorialNetwork(model, inputs, {
+      ...options,
+      ratio,
+      weight: reshapedTtWeight,
+      learning: 'endToEnd',
+    });
   };
-  const few = { x: slice(data.x, { stop: CALIBRATION }) };
-  const call = (method, given, optionsFor) => (ratio, common) =>
-    method(dense, given, { ...optionsFor(ratio), ...common });
-  let checkpoint;
-  return {
-    stretch,
-    methods: [
-      [
-        'tensorial network',
-        'inputs',
-        call(compress.tensorialNetwork, { x: data.x }, (ratio) => ({
-          weight: reshapedTtWeight({ ratio: LAYER_RATIOS[ratio] }),
-          keep: ['conv1', 'classes'],
-          learning: 'endToEnd',
-          ...stretch(EPOCHS),
-        })),
-      ],
-      [
-        'multi-stage',
-        'labels',
-        call(compress.multiStageCompression, data, (ratio) => ({ ratio, loss, rounds: EPOCHS, ...stretch(1) })),
-      ],
-      [
-        'quantization-aware CP',
-        'none',
-        call(compress.quantizationAwareCp, undefined, (ratio) => ({ ...GRIDS[ratio], maxIterations: 20 })),
-      ],
-      [
-        'trained rank pruning',
-        'labels',
-        call(compress.trainedRankPruning, data, (ratio) => ({ ratio, loss, ...stretch(EPOCHS) })),
-      ],
-      [
-        'SVD training',
-        'labels',
-        call(compress.svdTraining, data, (ratio) => ({ ratio, loss, epochs: EPOCHS - 1, tuningEpochs: 1 })),
-      ],
-      [
-        'neuron reconstruction',
-        'inputs',
-        call(compress.neuronReconstruction, few, (ratio) => ({ ratio, chaining: 'topDown' })),
-      ],
-      [
-        'principal components',
-        'labels',
-        call(compress.principalComponentNetwork, data, (ratio) => ({
-          ...WIDTHS[ratio],
-          samples: 1000,
-          loss,
-          ...stretch(EPOCHS, 0.005),
-        })),
-      ],
-      [
-        'dynamical low-rank',
-        'labels',
-        call(compress.dynamicalLowRank, data, (ratio) => ({ ratio, loss, epochs: EPOCHS })),
-      ],
-      [
-        'elastic',
-        'labels',
-        async (ratio, common) => {
-          checkpoint ??= (await compress.elasticCompression(dense, data, { loss, epochs: EPOCHS, ...common }))
-            .checkpoint;
-          return checkpoint.select({ ratio });
-        },
-      ],
-    ],
-  };
+  const reconstruction = (model, ratio, { seed, backend }) =>
+    compress.neuronReconstruction(model, few, { ratio, chaining: 'topDown', seed, backend });
+  return [
+    ['multi-stage', 'labels', training(compress.multiStageCompression, { rounds: 2 }, EPOCHS / 2), 0.003],
+    ['trained rank pruning', 'labels', training(compress.trainedRankPruning), 0.003],
+    ['SVD training', 'labels', training(compress.svdTraining, {}, EPOCHS / 2), 0.01],
+    ['dynamical low-rank', 'labels', training(compress.dynamicalLowRank), 0.003],
+    ['principal components', 'labels', training(compress.principalComponentNetwork, { samples: 1000 }), 0.003],
+    ['tensorial network', 'inputs', tensorial, 0.003],
+    ['neuron reconstruction', 'inputs', reconstruction],
+  ];
 }
 
 export async function run(context) {
-  const { quick, seed } = context;
-  const { dense, tuning, test } = await trainedCnn(context, { hidden: 128 });
-  const { methods, stretch } = methodsFor(dense, tuning);
-  const tuned = await fit(dense.with({}), tuning, { loss, seed, ...stretch(EPOCHS) });
-  const results = [
-    ['dense', '-', dense],
-    ['dense, tuned', 'labels', tuned.model],
-  ];
-  for (const [name, data, method] of quick ? methods.slice(0, 2) : methods)
-    for (const ratio of quick ? RATIOS.slice(-1) : RATIOS)
-      results.push([name, data, (await method(ratio, { seed, onProgress: progressBar(`${name}, ${ratio}x`) })).model]);
-  const models = results.map(([, , model]) => model);
-  const [single, batched] = [await latenciesOf(models, test), await latenciesOf(models, test, { batchSize: BATCH })];
-  const rows = [];
-  for (const [at, [method, data, model]] of results.entries()) {
-    const { parameters, frozen, bytes, multiplyAdds } = model.count();
-    rows.push({
-      method,
-      data,
-      accuracy: await accuracyOf(model, test),
-      parameters: parameters + frozen,
-      bytes,
-      'multiply-adds': multiplyAdds,
-      'ms, batch 1': single[at],
-      [`ms, batch ${BATCH}`]: batched[at],
+  const experiment = await cnnExperiment(context, { tuning: EXAMPLES, epochs: EPOCHS });
+  const { comparison, dense, control, tuning, tuningOptions, pretrained, tune } = experiment;
+  await comparison.add('dense, int4', (trial) => rounded(control(trial).model, 4));
+  const { parameters, bytes } = (await dense(context)).count();
+  // One checkpoint serves all sizes.
+  const checkpoints = new Map();
+  const elastic = async (trial) => {
+    const key = `${trial.seed} ${trial.learningRate}`;
+    const options = { ...tuningOptions('elasticCompression', trial), rankMultiple: 2 };
+    if (!checkpoints.has(key))
+      checkpoints.set(key, await compress.elasticCompression(await dense(trial), tuning, options));
+    return checkpoints.get(key).checkpoint;
+  };
+
+  for (const { ratio, widths } of context.quick ? SIZES.slice(-1) : SIZES) {
+    const add = (name, needs, rival, rate) =>
+      comparison.add(name, async (trial) => ({ ...(await rival(trial)), needs, ratio }), { rate });
+    const addRounded = (name, needs, rival, rate) =>
+      add(
+        name,
+        needs,
+        async (trial) => {
+          const { model, report } = await rival(trial);
+          return { ...rounded(model), report };
+        },
+        rate,
+      );
+    const addTuned = (name, start) =>
+      addRounded(name, 'labels', async (trial) => ({ model: await tune(await start(trial), trial) }), 0.003);
+    const fewer = parameters / (bytes / ratio - FLOAT_BYTES);
+    const results = {};
+    for (const [name, needs, call, rate] of floatMethods(experiment).slice(context.quick ? -1 : 0))
+      results[name] = await addRounded(name, needs, async (trial) => call(await dense(trial), fewer, trial), rate);
+    await addTuned('neuron reconstruction, then trained', (trial) => results['neuron reconstruction'](trial).model);
+    await addTuned(
+      'a narrow network, from scratch',
+      pretrained((seed) => createCnn(widths, seed)),
+    );
+    if (context.quick) break;
+    await addTuned('SVD, then trained', async (trial) =>
+      truncatedLike(results['dynamical low-rank'](trial), await dense(trial)),
+    );
+    await add('quantization-aware CP', 'inputs', async (trial) => {
+      const few = part({ x: tuning.x }, { stop: CALIBRATION });
+      return compress.quantizationAwareCp(await dense(trial), few, { ratio, maxIterations: 20, ...trial });
     });
+    await add('elastic', 'labels', async (trial) => (await elastic(trial)).select({ ratio }), 0.001);
   }
-  return rows;
+  return { rows: comparison.rows, notes: [experiment.protocol, 'Methods that give floats are then rounded to int8.'] };
 }

@@ -1,15 +1,18 @@
-import { argmax, equal, mean, norm, sub, tensor } from 'einloom';
-import { elasticCompression, writeElasticCheckpoint } from 'einloom/compress';
+import { norm, sub, tensor } from 'einloom';
+import { elasticCompression } from 'einloom/compress';
 import { lstsq } from 'einloom/linalg';
-import { crossEntropy, predict } from 'einloom/nn';
-import { trainedCnn } from '../compressed-cnn.js';
+import { predict } from 'einloom/nn';
+import { cnnExperiment } from '../compressed-cnn.js';
+import { average, rounded } from '../fair.js';
 import { NEEDS_IMAGES } from '../images.js';
 import { latencyOf, progressBar } from '../measure.js';
 
 export const title = 'One elastic checkpoint under several budgets';
 export const needs = NEEDS_IMAGES;
 
-const RATIOS = [6, 12, 25, 40];
+const RATIOS = [6, 12, 24];
+/** The budget whose model chooses the learning rate. */
+const CHOOSING_RATIO = 12;
 const STRATEGIES = {
   controller: 'controller',
   greedy: 'greedy',
@@ -18,7 +21,6 @@ const STRATEGIES = {
   'bits alone': 'bitsOnly',
 };
 
-const average = (values) => values.reduce((total, value) => total + value, 0) / values.length;
 const percent = (share, digits = 2) => `${(100 * share).toFixed(digits)}%`;
 
 function correlation(a, b) {
@@ -28,9 +30,12 @@ function correlation(a, b) {
   );
 }
 
-async function scoreOf(model, test) {
-  const { logits } = await predict(model, test);
-  return { logits, accuracy: percent(mean(equal(argmax(logits, { axis: 1 }), test.labels)).data[0]) };
+/** For each image: how far a selected model's logits are from the full model's, and the checkpoint's figures for that. */
+async function driftsOf(checkpoint, { model, profile }, data, backend) {
+  const full = await predict(checkpoint.model, data, { backend });
+  const { logits } = await predict(model, data, { backend });
+  const figures = { real: norm(sub(logits, full.logits), { axis: 1 }), ...(await checkpoint.drifts(profile, data)) };
+  return Object.fromEntries(Object.entries(figures).map(([key, value]) => [key, [...value.data]]));
 }
 
 /** Each run has `real`, `estimate` and `bound`, for every test image. */
@@ -72,41 +77,36 @@ async function latencyNote(checkpoint, data, models) {
 }
 
 export async function run(context) {
-  const { quick, seed } = context;
-  const { dense, tuning: data, test } = await trainedCnn(context, { hidden: 128 });
-  const { checkpoint } = await elasticCompression(dense, data, {
-    loss: ({ logits, labels }) => crossEntropy(logits, labels),
-    seed,
-    onProgress: progressBar('Training the checkpoint'),
-    ...(quick && { layers: ['hidden'], penalties: { augmentation: 0, drift: 0 } }),
-  });
-  const [rows, runs, full] = [[], [], await scoreOf(checkpoint.model, test)];
-  for (const [name, model] of Object.entries({ dense, 'full checkpoint': checkpoint.model })) {
-    const { parameters, bytes } = model.count();
-    rows.push({ budget: name, parameters, bytes, controller: (await scoreOf(model, test)).accuracy });
-  }
+  const { quick, backend } = context;
+  const { comparison, dense, control, tuning, test, tuningOptions, protocol } = await cnnExperiment(context);
+  await comparison.add('dense, int4', (trial) => rounded(control(trial).model, 4));
+  const training = async (trial) => {
+    const briefly = quick && { layers: ['hidden'], penalties: { augmentation: 0, drift: 0 } };
+    const options = {
+      ...tuningOptions('Training the checkpoint', trial),
+      rankMultiple: 2,
+      ratio: quick ? 2 : CHOOSING_RATIO,
+      ...briefly,
+    };
+    return elasticCompression(await dense(trial), tuning, options);
+  };
+  const trained = await comparison.add('as trained', training, { rate: 0.001 });
+  await comparison.add('full checkpoint', (trial) => trained(trial).checkpoint.model);
+  const { checkpoint, report } = trained(context);
+  const runs = [];
   for (const ratio of quick ? [2, 3] : RATIOS) {
-    const [row, bytes] = [{ budget: `${ratio}x smaller` }, Math.floor(dense.count().bytes / ratio)];
     for (const [name, strategy] of Object.entries(STRATEGIES).slice(0, quick ? 1 : undefined)) {
-      if (checkpoint.profiles({ strategy })[0].bytes > bytes) continue;
-      const { model, report, profile } = await checkpoint.select({ bytes }, { strategy });
-      const { logits, accuracy } = await scoreOf(model, test);
-      row[name] = accuracy;
-      if (strategy !== 'controller') continue;
-      Object.assign(row, { parameters: report.after.parameters, bytes: report.after.bytes });
-      const figures = {
-        real: norm(sub(logits, full.logits), { axis: 1 }),
-        ...(await checkpoint.drifts(profile, test)),
-      };
-      runs.push(Object.fromEntries(Object.entries(figures).map(([key, value]) => [key, [...value.data]])));
+      if (checkpoint.profiles({ strategy })[0].bytes > report.before.bytes / ratio) continue;
+      const selecting = (trial) => trained(trial).checkpoint.select({ ratio }, { strategy });
+      const selected = await comparison.add(`${ratio}x: ${name}`, selecting);
+      if (strategy === 'controller') runs.push(await driftsOf(checkpoint, selected(context), test, backend));
     }
-    rows.push(row);
   }
   const notes = [
-    `The checkpoint trains once on ${data.labels.shape[0]} images, and its file has ${writeElasticCheckpoint(checkpoint).length} bytes. ` +
-      "Parameters and bytes are of the controller's model, and a dash is a budget out of reach.",
+    protocol,
+    'A strategy that cannot reach a budget has no row. The figures below are for the first seed.',
     ...driftNotes(runs),
-    ...(quick ? [] : [await latencyNote(checkpoint, data, 8)]),
+    ...(quick ? [] : [await latencyNote(checkpoint, tuning, 8)]),
   ];
-  return { rows, notes };
+  return { rows: comparison.rows, notes };
 }

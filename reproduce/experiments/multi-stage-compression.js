@@ -1,51 +1,39 @@
-import { slice } from 'einloom';
 import { multiStageCompression } from 'einloom/compress';
-import { adam, cosineSchedule, crossEntropy } from 'einloom/nn';
-import { trainedCnn } from '../compressed-cnn.js';
-import { accuracyOf, loadImages, NEEDS_IMAGES } from '../images.js';
-import { progressBar } from '../measure.js';
+import { cnnExperiment } from '../compressed-cnn.js';
+import { NEEDS_IMAGES } from '../images.js';
 
 export const title = 'Several rounds of compression against one';
 export const needs = NEEDS_IMAGES;
 
-const [EXAMPLES, EPOCHS, BATCH] = [6400, 3, 64];
+const EXAMPLES = 9600;
+const EPOCHS = 3;
+/** The share of the way to its estimate that EVBMF leaves in each of three rounds. */
+const LEFT = 0.3;
 
-const loss = ({ logits, labels }) => crossEntropy(logits, labels);
-
+/** The options for so many rounds. One round of EVBMF goes as far toward its estimate as three would. */
 const VARIANTS = [
-  ['Tucker-2, 10x', { ratio: 10 }],
-  ['Tucker-2, 30x', { ratio: 30 }],
-  ['CP, 30x', { format: 'cp', ratio: 30 }],
-  ['Tucker-2, EVBMF', { rule: 'evbmf' }],
+  ['Tucker-2, 5x', () => ({ ratio: 5 })],
+  ['Tucker-2, 15x', () => ({ ratio: 15 })],
+  ['CP, 15x', () => ({ format: 'cp', ratio: 15 })],
+  ['Tucker-2, EVBMF', (rounds) => ({ rule: 'evbmf', weakening: 1 - LEFT ** (EPOCHS / rounds), minRank: 1 })],
 ];
 
-/** The settings for three rounds and for one. One round of EVBMF goes as far towards its estimate as three would. */
-function schedulesFor({ rule }) {
-  const weakening = (rounds) => (rule === 'evbmf' ? { weakening: 1 - 0.3 ** (EPOCHS / rounds), minRank: 1 } : {});
-  return [EPOCHS, 1].map((rounds) => ({ rounds, epochs: EPOCHS / rounds, ...weakening(rounds) }));
-}
-
 export async function run(context) {
-  const { quick, seed } = context;
-  const [{ dense }, { train, test }] = [await trainedCnn(context, { hidden: 128 }), loadImages(context)];
-  const count = quick ? BATCH : EXAMPLES;
-  const data = { x: slice(train.x, { start: -count }), labels: slice(train.labels, { start: -count }) };
-  const rowOf = async (model) => {
-    const { parameters, multiplyAdds } = model.count();
-    return { accuracy: await accuracyOf(model, test), parameters, 'multiply-adds': multiplyAdds };
-  };
-  const rows = [{ model: 'dense', rounds: 0, ...(await rowOf(dense)) }];
-  for (const [name, options] of quick ? VARIANTS.slice(0, 1) : VARIANTS) {
-    for (const schedule of schedulesFor(options).slice(quick ? 1 : 0)) {
-      const steps = (schedule.epochs * count) / BATCH;
-      const optimizer = adam({ learningRate: cosineSchedule(0.003, { steps }) });
-      const tuning = { loss, optimizer, batchSize: BATCH, seed, onProgress: progressBar(name) };
-      const { model, rounds } = await multiStageCompression(dense, data, { ...options, ...schedule, ...tuning });
-      rows.push({ model: name, rounds: rounds.length, ...(await rowOf(model)) });
+  const experiment = await cnnExperiment(context, { tuning: EXAMPLES, epochs: EPOCHS });
+  const { comparison, dense, tuning, tuningOptions } = experiment;
+  for (const [name, optionsFor] of context.quick ? VARIANTS.slice(0, 1) : VARIANTS) {
+    for (const rounds of context.quick ? [1] : [EPOCHS, 1]) {
+      const rival = async (trial) => {
+        const options = {
+          ...tuningOptions(name, { ...trial, epochs: EPOCHS / rounds }),
+          ...optionsFor(rounds),
+          rounds,
+        };
+        const result = await multiStageCompression(await dense(trial), tuning, options);
+        return { model: result.model, rounds: result.rounds.length };
+      };
+      await comparison.add(name, rival, { rate: 0.003 });
     }
   }
-  const notes = [
-    `Every compressed row has ${EPOCHS} epochs in all on the labels of ${count} training images that the dense network did not see.`,
-  ];
-  return { rows, notes };
+  return { rows: comparison.rows, notes: [experiment.protocol] };
 }
