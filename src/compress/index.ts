@@ -46,6 +46,7 @@ export {
 export { type TrainedRankPruningOptions, trainedRankPruning } from './methods/trained-rank-pruning/index.js';
 export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx } from './onnx/compress.js';
 export type { OnnxLayerReport, RoundingReport } from './onnx/findings.js';
+export type { OnnxMethod } from './onnx/methods.js';
 export type { OnnxReport } from './onnx/report.js';
 export type { CalibrationReport } from './steps/distill.js';
 export type { Fidelity } from './steps/fidelity.js';

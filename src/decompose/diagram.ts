@@ -66,7 +66,7 @@ export function shapesOf({ inputs, sizes, bonds }: Diagram, ranks: readonly numb
 }
 
 /** The rank of each bond in these factors. */
-export function ranksOf({ inputs, bonds }: Diagram, factors: readonly Tensor[]): number[] {
+export function ranksOf({ inputs, bonds }: Diagram, factors: readonly Pick<Tensor, 'shape'>[]): number[] {
   const labels = inputs.flat();
   const sizes = factors.flatMap(({ shape }) => shape);
   return bonds.map((bond) => sizes[labels.indexOf(bond)]);

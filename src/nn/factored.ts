@@ -38,7 +38,10 @@ function parameterAt(node: Node): string | undefined {
   return source.kind === 'input' && source.role === 'param' ? source.name : undefined;
 }
 
-/** Nothing unless every axis of an operand is one index, and every axis of the result a whole group of them. */
+/**
+ * Nothing unless every axis of an operand is one index, and every axis of the result a whole group of them. An index
+ * must be summed if, and only if, several operands have it.
+ */
 function diagramOf({ operands, result, shape }: ContractNode): Diagram | undefined {
   const numberOf = numbering<Index>();
   const labelsOf = (indices: readonly Index[]): Labels => indices.map((index) => `i${numberOf(index)}`);
@@ -48,7 +51,10 @@ function diagramOf({ operands, result, shape }: ContractNode): Diagram | undefin
   const groups = result.map((axis, at) => groupMembers(axis, shape[at]));
   const kept = indicesOf(result);
   const isPlain = inputs.every((indices, at) => new Set(indices).size === operands[at].axes.length);
-  if (!isPlain || groups.includes(undefined) || kept.some((index) => !inputs.flat().includes(index))) return undefined;
+  const all = inputs.flat();
+  const isBond = (index: Index): boolean => all.indexOf(index) !== all.lastIndexOf(index);
+  const isNetwork = [...all, ...kept].every((index) => all.includes(index) && isBond(index) !== kept.includes(index));
+  if (!isPlain || !isNetwork || groups.includes(undefined)) return undefined;
   return {
     format: 'network',
     inputs: inputs.map(labelsOf),

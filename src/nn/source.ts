@@ -5,7 +5,8 @@ export interface ModelSource {
    */
   readonly header: Uint8Array;
   /**
-   * The whole decoded file, which `protoOf` in `onnx/origin.ts` gives with its type. A saved model does not keep it.
+   * The whole decoded file and the model as it was read, which `importOf` in `onnx/origin.ts` gives with their types. A
+   * saved model does not keep them, nor one that was read with fixed sizes or inputs.
    */
-  readonly proto?: object;
+  readonly imported?: object;
 }

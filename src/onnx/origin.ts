@@ -5,7 +5,7 @@ import type { Model } from '../nn/model.js';
 import type { ModelSource } from '../nn/source.js';
 import { encodeOnnx } from './file.js';
 import { requiredInputs } from './graph.js';
-import { GRAPH, MODEL, type ModelProto } from './schema.js';
+import { GRAPH, MODEL, type ModelProto, type TensorProto } from './schema.js';
 import { create, decodeMessage } from './wire.js';
 
 /** The producer, the doc strings and the like are among the fields that pass through as `unknown`. */
@@ -13,13 +13,17 @@ export function sourceOf(proto: ModelProto): ModelSource {
   const { name, output, unknown } = proto.graph;
   const graph = create(GRAPH, { name, input: requiredInputs(proto.graph), output, unknown });
   const header = create(MODEL, { graph, metadataProps: proto.metadataProps, unknown: proto.unknown });
-  return { header: encodeOnnx(header), proto };
+  return { header: encodeOnnx(header) };
 }
 
-/**
- * The decoded file, with any fixed inputs as initializers. Nothing for a model that was built here, or saved and read.
- */
-export const protoOf = (model: Model): ModelProto | undefined => model.contents.source?.proto as ModelProto | undefined;
+/** A file, the model that it was read as, and the tensor that each of that model's parameters came from. */
+export interface Import {
+  readonly proto: ModelProto;
+  readonly model: Model;
+  readonly origins: ReadonlyMap<string, TensorProto>;
+}
+
+export const importOf = (model: Model): Import | undefined => model.contents.source?.imported as Import | undefined;
 
 /** The field `producer_name`, as "einloom". */
 const PRODUCER = Uint8Array.of(0x12, 7, ...new TextEncoder().encode('einloom'));

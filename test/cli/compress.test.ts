@@ -51,3 +51,19 @@ test('compress reads neither a weight that the model does not use, nor an array 
   folder.einloom('compress', 'm.onnx', ...options, '--out', 'small.onnx');
   expect(decodeOnnx(folder.read('small.onnx')).graph.initializer.map(({ name }) => name)).not.toContain('spare');
 });
+
+test('compress runs a published method on labels', () => {
+  const labels = { data: Int32Array.from({ length: 40 }, (_, at) => at % 5), shape: [40] };
+  const folder = new Folder({
+    'm.onnx': encodeOnnx(classifier()),
+    'x.npy': writeNpy(random([40, 1, 9, 9])),
+    'y.npy': writeNpy(labels),
+  });
+  const command = ['compress', 'm.onnx', '--ratio', '4', '--method', 'neuron-reconstruction', '--labels', 'y.npy'];
+  const learning = [...command, '--calibration', 'x.npy', '--epochs', '0', '--out'];
+  const report = JSON.parse(folder.einloom(...learning, 'small.onnx', '--json'));
+  expect(folder.read('small.onnx').length).toBeLessThanOrEqual(folder.read('m.onnx').length / 4);
+  expect(Object.keys(report.calibration.accuracy)).toEqual(['before', 'after']);
+  folder.expectRefusal([...learning, 'y.npy'], 'would overwrite the input');
+  folder.expectRefusal([...command, '--out', 'x.onnx'], '--labels need the inputs');
+});

@@ -1,7 +1,7 @@
 /** An ONNX model in, a smaller one out. */
 
 import { EinloomError } from '../../base/errors.js';
-import { checkChoice, checkFlag } from '../../base/options.js';
+import { checkFlag } from '../../base/options.js';
 import type { ReadonlyTensor, Tensor } from '../../base/tensor.js';
 import { checkReading } from '../../io/bytes.js';
 import type { Data, ReadonlyData } from '../../nn/batches.js';
@@ -10,11 +10,12 @@ import { DECODE_OPTIONS, type OnnxDecodeOptions, parseOnnx, withTensors } from '
 import { opsetOf } from '../../onnx/graph.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import { type BackendOptions, namesBackend, onBackend } from '../../runtime/eager.js';
-import { METHODS } from '../methods/search/form.js';
 import { checkSearchOptions, SEARCH_OPTIONS } from '../methods/search/index.js';
 import type { SearchOptions } from '../methods/search/run.js';
 import type { SelectionOptions } from '../steps/selection.js';
 import { examplesFor } from './examples.js';
+import { checkMethod, isSearched, type OnnxMethod } from './methods.js';
+import { runNamed } from './named.js';
 import { OnnxReport } from './report.js';
 import { searchFile } from './searched.js';
 
@@ -22,8 +23,19 @@ import { searchFile } from './searched.js';
  * Give `ratio`, `speedup` or `maxError`, or several. The ratio is of the files, with any external data. A layer is named
  * by its weight or by its node, and a name stands also for those that begin with it and a dot or a slash.
  */
-export interface CompressOnnxOptions extends OnnxDecodeOptions, SelectionOptions, BackendOptions, SearchOptions {
-  /** Unlabeled examples along the first axis: a tensor, or one for each input of the model by its name. */
+export interface CompressOnnxOptions
+  extends OnnxDecodeOptions,
+    SelectionOptions,
+    BackendOptions,
+    Omit<SearchOptions, 'method'> {
+  /**
+   * A format to which the search keeps, such as `tucker`, or in place of the search a published method or a family of
+   * layers, such as `svd-training` or `block-circulant`. Those take only a `ratio`, and keep floats without `bits`.
+   */
+  method?: OnnxMethod;
+  /** For each calibration input its class, or the target for the first output. Training then follows these. */
+  labels?: ReadonlyTensor;
+  /** Examples along the first axis: a tensor, or one for each input of the model by its name. */
   calibration?: ReadonlyTensor | ReadonlyData;
   /** Whether to drop the documentation of the nodes, which may hold long stack traces. That of the model stays. */
   strip?: boolean;
@@ -36,13 +48,15 @@ export interface CompressedOnnx {
   readonly report: OnnxReport;
 }
 
-const OPTIONS = ['calibration', 'strip', ...SEARCH_OPTIONS, ...DECODE_OPTIONS];
+const OPTIONS = ['calibration', 'labels', 'strip', ...SEARCH_OPTIONS, ...DECODE_OPTIONS];
 const FIRST_OPSET = 7;
 
 function checkValues(options: CompressOnnxOptions): void {
   checkSearchOptions(options);
   checkFlag(options.strip, 'strip');
-  checkChoice(options.method, METHODS, 'method');
+  checkMethod(options.method);
+  if (options.labels !== undefined && options.calibration === undefined)
+    throw new EinloomError('argument', '`labels` need the inputs that they belong to, as `calibration`.');
   if (options.epochs !== undefined && options.calibration === undefined)
     throw new EinloomError('argument', '`epochs` is for distilling, which needs `calibration`.');
 }
@@ -67,12 +81,13 @@ export async function compressProto(
     throw new EinloomError('unsupported', `The model has opset ${opset}. Convert it to ${FIRST_OPSET} or later first.`);
   const examples =
     options.calibration === undefined ? undefined : examplesFor(proto, options.calibration as Tensor | Data);
-  const { bytes, ...findings } = await searchFile(
-    options.strip ? stripped(proto) : proto,
-    size,
-    examples,
-    options,
-  ).catch(rethrowForInputs);
+  const source = options.strip ? stripped(proto) : proto;
+  const { method } = options;
+  const labels = options.labels as Tensor | undefined;
+  const work = isSearched(method)
+    ? searchFile(source, size, examples, { ...options, method, labels })
+    : runNamed(source, size, examples, { ...options, method, labels });
+  const { bytes, ...findings } = await work.catch(rethrowForInputs);
   return { bytes, report: new OnnxReport(findings) };
 }
 

@@ -1,5 +1,6 @@
 /** All that a report is made from, and whether that gives cause for a warning. */
 
+import type { ModelProto } from '../../onnx/schema.js';
 import type { CalibrationReport } from '../steps/distill.js';
 import type { Fidelity } from '../steps/fidelity.js';
 import type { Footprint, LayerReport } from '../steps/report.js';
@@ -55,6 +56,13 @@ export interface Findings {
   /** The weights that could be overridden as inputs, and no longer can. */
   readonly droppedInputs: readonly string[];
   readonly plots: readonly LayerPlots[];
+  /** Whether the graph is not the original's. */
+  readonly isWrittenAnew?: boolean;
+}
+
+export function droppedInputsOf(original: ModelProto, { graph }: ModelProto): string[] {
+  const inputs = original.irVersion < 4 ? [] : original.graph.input.map(({ name }) => name);
+  return inputs.filter((name) => !graph.input.some((input) => input.name === name));
 }
 
 /** A result is doubtful if fewer of its top choices agree than this, or fewer of its examples in full. */
@@ -66,9 +74,22 @@ const MAX_EXCUSED_ERROR = 0.6;
 /** Where the model was not run, so is one with a weight that is further off than this. */
 const MAX_WEIGHT_ERROR = 0.2;
 
+/** Labels count before all else. */
 export function isDoubtful({ calibration, madeUp, layers }: Findings): boolean {
+  const { accuracy, targetError } = calibration ?? {};
+  if (accuracy) return accuracy.after < MIN_AGREEMENT * accuracy.before;
+  if (targetError) return !(targetError.after <= targetError.before + MAX_ERROR);
   const { error, agreement, exampleAgreement = 1 } = calibration ?? madeUp ?? {};
   if (error === undefined) return layers.some((layer) => layer.error > MAX_WEIGHT_ERROR);
   if (agreement === undefined) return !(error <= MAX_ERROR);
   return !(error <= MAX_EXCUSED_ERROR) || agreement < MIN_AGREEMENT || exampleAgreement < MIN_EXAMPLE_AGREEMENT;
+}
+
+/** Beside a doubtful result, measures what rounding alone would give. */
+export async function withRoundingFidelity<T extends Findings>(
+  findings: T,
+  measure: () => Promise<Fidelity>,
+): Promise<T> {
+  if (findings.notRun || !isDoubtful(findings)) return findings;
+  return { ...findings, rounding: { ...findings.rounding, fidelity: await measure() } };
 }

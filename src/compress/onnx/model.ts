@@ -5,7 +5,7 @@
 
 import type { DType } from '../../base/dtype.js';
 import { EinloomError } from '../../base/errors.js';
-import { dtypeOf } from '../../base/tensor.js';
+import { dtypeOf, type Tensor } from '../../base/tensor.js';
 import { overBatch } from '../../ir/batch.js';
 import { input } from '../../ir/build.js';
 import type { InputNode, Node } from '../../ir/node.js';
@@ -69,11 +69,8 @@ export class ImportedGraph {
     const tensors = model.inputs.map((own) => examples.data[own]);
     this.data = Object.fromEntries(tensors.map((tensor, at) => [inputName(at), tensor]));
     this.batchSize = batchSizeFor(this.data, examples.least);
-    const convolved = proto.graph.node.flatMap(({ opType, input: [x] }) => (opType === 'Conv' ? x : []));
-    const axesOf = (at: number): number[] => [...tensors[at].shape.keys()].slice(2);
-    this.images = new Map(
-      model.inputs.flatMap((own, at) => (convolved.includes(own) ? [[inputName(at), axesOf(at)]] : [])),
-    );
+    const images = [...imagesOf(proto, examples.data)];
+    this.images = new Map(images.map(([own, axes]) => [inputName(model.inputs.indexOf(own)), axes]));
   }
 
   /** Traces the graph on one batch, with `replaced` for some of the file's tensors. All others are frozen. */
@@ -103,17 +100,23 @@ export class ImportedGraph {
     const outputs = instantiate(many, given).outputs.map(({ name, node }, at) => {
       const isScores = name === scoresName(this.outputs[at]);
       if (isScores) scope.registry.activations.set(scoresName(`output${at}`), node);
-      return { name: `output${at}`, node: isScores ? node : channelsLast(node) };
+      return { name: `output${at}`, node: isScores ? node : channelsLast(new Traced(node)).node };
     });
     return { inputs, outputs };
   }
 }
 
 /** The channels of an image are taken for its classes. */
-function channelsLast(node: Node): Node {
-  return node.shape.length > 3
-    ? transpose(new Traced(node), [...[...node.shape.keys()].toSpliced(1, 1), 1]).node
-    : node;
+export function channelsLast<T extends Tensor | Traced>(x: T): T {
+  return x.shape.length > 3 ? (transpose(x as Tensor, [...[...x.shape.keys()].toSpliced(1, 1), 1]) as Tensor as T) : x;
+}
+
+/** The inputs that go straight into a convolution. */
+export function imagesOf({ graph }: ModelProto, data: Data): Images {
+  const convolved = graph.node.flatMap(({ opType, input: [x] }) =>
+    opType === 'Conv' && Object.hasOwn(data, x) ? x : [],
+  );
+  return new Map(convolved.map((name) => [name, [...data[name].shape.keys()].slice(2)]));
 }
 
 /** The same model for inputs of these shapes. */

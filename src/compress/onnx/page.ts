@@ -91,10 +91,11 @@ export function pageOf(title: string, report: ShownReport, plots: readonly Layer
   const errorTitle = report.calibration ? 'predicted output error' : 'error of the weight';
   const saving = ({ before, after }: OnnxLayerReport): number => Math.abs(before.bytes - after.bytes);
   const layers = report.layers.toSorted((a, b) => saving(b) - saving(a));
+  const legend = `In the plots, a ring marks what was chosen${report.calibration ? ', and the weights are whitened by the inputs' : ''}.`;
   const notes = [
     ...report.notes.filter((note) => !report.warnings.includes(note)),
     ...report.skipped.map(({ name, reason }) => `'${name}' is unchanged: ${reason}.`),
-    `In the plots, a ring marks what was chosen${report.calibration ? ', and the weights are whitened by the inputs' : ''}.`,
+    ...(plots.length > 0 ? [legend] : []),
   ];
   return `<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

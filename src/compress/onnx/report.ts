@@ -22,9 +22,20 @@ function describeFidelity({ error, agreement, exampleAgreement = agreement }: Fi
   return `${percent(agreement)} of the top choices agree${whole}, and ${relative}`;
 }
 
+function describeLabels({ accuracy, targetError }: CalibrationReport): string | undefined {
+  if (accuracy) return `the accuracy goes from ${percent(accuracy.before)} to ${percent(accuracy.after)}`;
+  const errors = targetError && [targetError.before, targetError.after].map((error) => error.toPrecision(3));
+  return errors && `the relative error from the targets goes from ${errors.join(' to ')}`;
+}
+
 function calibrationNotes(calibration: CalibrationReport): string[] {
   const { inputs, epochs, distilled, beforeDistilling: before, error, agreement = 0 } = calibration;
   const found = `On ${formatCount(inputs.heldBack)} inputs that were held back, ${describeFidelity(calibration)}.`;
+  const graded = describeLabels(calibration);
+  if (graded) {
+    const fate = distilled ? `took ${epochs} epochs` : epochs > 0 ? 'did not help, and was undone' : 'was left out';
+    return [found, `By their labels, ${graded}. Training on ${formatCount(inputs.fitted)} others ${fate}.`];
+  }
   if (!distilled) return [found, epochs > 0 ? 'Distilling did not help, and was undone.' : 'It was not distilled.'];
   const work = `Before ${epochs} epochs of distilling on ${formatCount(inputs.fitted)} others, ${describeFidelity(before)}.`;
   const isWorse = error > before.error || agreement < (before.agreement ?? 0);
@@ -39,8 +50,8 @@ function arithmeticNotes({ before, after, layers, foldedMultiplyAdds, multiplyAd
       : "for one position of each layer, since the graph's shapes are not all known";
   const notes = [`Multiply-adds are those of the nodes that apply the weights, ${unit}.`];
   const isMore = after.multiplyAdds > before.multiplyAdds;
-  if (isMore)
-    notes.push('The small model needs more arithmetic than the original, to expand the rows that it looks up.');
+  const cause = layers.some(({ operator }) => operator === 'Gather') ? ', to expand the rows that it looks up' : '';
+  if (isMore) notes.push(`The small model needs more arithmetic than the original${cause}.`);
   if (foldedMultiplyAdds === 0) return notes;
   notes.push('Rounded and rebuilt weights are smaller on disk only: a runtime expands them to floats.');
   const count = layers.filter(({ rebuilt }) => rebuilt).length;
@@ -64,7 +75,8 @@ function warningsOn(findings: Findings): string[] {
   const { calibration, madeUp, layers, after, documentationBytes = 0 } = findings;
   const fidelity = calibration ?? madeUp;
   const worst = Math.max(...layers.map(({ error }) => error));
-  const evidence = fidelity ? describeFidelity(fidelity) : `a weight's relative error is ${worst.toPrecision(3)}`;
+  const measured = fidelity ? describeFidelity(fidelity) : `a weight's relative error is ${worst.toPrecision(3)}`;
+  const evidence = (calibration && describeLabels(calibration)) ?? measured;
   const remedy = calibration ? 'more epochs' : 'calibration inputs';
   const isPadded = documentationBytes > MAX_DOCUMENTATION * after.bytes;
   const room = isPadded
@@ -80,6 +92,7 @@ function notesOn(findings: Findings): string[] {
   const near = rounding.fidelity ? `: ${describeFidelity(rounding.fidelity)}` : '';
   return [
     ...arithmeticNotes(findings),
+    ...(findings.isWrittenAnew ? ['The graph was written anew, with the same inputs and outputs.'] : []),
     ...(droppedInputs.length > 0 ? [dropped] : []),
     ...(tidiedBytes ? [`${tidied} That saved ${formatBytes(tidiedBytes)}.`] : []),
     ...runNotes(findings),

@@ -1,6 +1,7 @@
 /** The automatic search on a file: its weights become a model, and the model that is found becomes a file again. */
 
 import { EinloomError } from '../../base/errors.js';
+import type { Tensor } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import { parametersOf } from '../../decompose/diagram.js';
 import { bytesOf, type Replacement } from '../../onnx/export/source/replacement.js';
@@ -19,7 +20,8 @@ import type { SelectionOptions } from '../steps/selection.js';
 import { Drafts, footprintOf, type SourceFile } from './drafts.js';
 import { type Examples, examplesFor } from './examples.js';
 import { plotsOf } from './figures.js';
-import { type Findings, isDoubtful, type OnnxLayerReport } from './findings.js';
+import { droppedInputsOf, type Findings, type OnnxLayerReport, withRoundingFidelity } from './findings.js';
+import { labeled } from './labels.js';
 import { madeUpInputs, OPEN_SIZES } from './made-up.js';
 import { ImportedGraph, weightsModel } from './model.js';
 import { selectWeights } from './selection.js';
@@ -32,13 +34,13 @@ const USUAL_RATIO = 4;
 /** Made-up inputs are few, so more of them are held back, and more choose. */
 const MADE_UP_SHARES = [0.25, 0.2];
 
-type FileOptions = SearchOptions & SelectionOptions & { name?: string };
+type FileOptions = SearchOptions & SelectionOptions & { name?: string; labels?: Tensor };
 
 /** The graph on the first made-up inputs that it takes, or else why it cannot be run. */
 function graphOnMadeUp(
   proto: ModelProto,
   values: readonly string[],
-  { name, seed = 0 }: FileOptions,
+  { name, seed = 0 }: Omit<FileOptions, 'method'>,
 ): ImportedGraph | string {
   let reason: string | undefined;
   for (const size of OPEN_SIZES) {
@@ -54,6 +56,18 @@ function graphOnMadeUp(
   return reason as string;
 }
 
+export function madeUpExamples(proto: ModelProto, options: Omit<FileOptions, 'method'>): Examples {
+  const graph = graphOnMadeUp(proto, [], options);
+  if (typeof graph !== 'string') return graph.examples;
+  throw new EinloomError('unsupported', `A method by name needs a model that can be run. ${graph}`);
+}
+
+/** What tidying saved, and what stripping would. */
+export const savingsOf = (original: ModelProto, proto: ModelProto) => ({
+  documentationBytes: onnxLength(proto) - onnxLength(stripped(proto)),
+  tidiedBytes: onnxLength(original) - onnxLength(proto),
+});
+
 function graphOn(proto: ModelProto, examples: Examples, values: readonly string[], name?: string): ImportedGraph {
   try {
     return new ImportedGraph(proto, examples, values, name);
@@ -64,7 +78,7 @@ function graphOn(proto: ModelProto, examples: Examples, values: readonly string[
 }
 
 /** The graph is left as it is, unless tidying it frees a good part of the bytes that the weights would have. */
-function withRoom(proto: ModelProto, size: number, options: FileOptions): ModelProto {
+export function withRoom(proto: ModelProto, size: number, options: Omit<FileOptions, 'method'>): ModelProto {
   const { ratio = 1, maxError } = options;
   const { chosen } = selectWeights(proto, findWeights(proto), options);
   const tidy = tidied(proto, chosen);
@@ -108,7 +122,6 @@ function written(file: SourceFile, drafts: Drafts, found: Candidate) {
   const layers = layerReports(file, drafts, found, replacements);
   const { before } = drafts;
   const parameters = before.parameters - sumOf(layers.map((layer) => layer.before.parameters - layer.after.parameters));
-  const inputs = new Set(proto.irVersion < 4 ? [] : proto.graph.input.map(({ name }) => name));
   const isKnown = weights.every(({ uses }) => uses.every((use) => extentOf(use, shapes)));
   return {
     bytes,
@@ -118,7 +131,7 @@ function written(file: SourceFile, drafts: Drafts, found: Candidate) {
     after: { parameters, bytes: bytes.length, multiplyAdds: multiplyAddsWith(drafts, found.offers) },
     multiplyAddsPer: isKnown ? ('example' as const) : ('position' as const),
     foldedMultiplyAdds: sumOf(replacements.map((replacement) => replacement?.foldedMultiplyAdds ?? 0)),
-    droppedInputs: layers.flatMap(({ name }, at) => (replacements[at] && inputs.has(name) ? name : [])),
+    droppedInputs: droppedInputsOf(proto, model),
   };
 }
 
@@ -139,9 +152,10 @@ export async function searchFile(
     throw new EinloomError('unsupported', `\`maxError\` needs a model that can be run. ${imported}`);
   const biases = examples ? biasesOf(proto, chosen) : [];
   const file = { proto, size, weights, chosen, skipped, biases, shapes: graph?.shapes ?? declaredShapes(proto) };
-  const parts =
-    graph && splitExamples(graph.data, graph.batchSize, options.seed ?? 0, examples ? undefined : MADE_UP_SHARES);
   const model = weightsModel(chosen, biases, graph);
+  const shares = examples ? undefined : MADE_UP_SHARES;
+  const parts =
+    graph && splitExamples(labeled(model, graph.data, options.labels), graph.batchSize, options.seed ?? 0, shares);
   const drafts = new Drafts(file, model);
   const data = { [examples ? 'parts' : 'madeUp']: parts, images: graph?.images ?? new Map() };
   const search = new Search(model, drafts, data, options);
@@ -150,8 +164,7 @@ export async function searchFile(
   const findings: Findings & { bytes: Uint8Array } = {
     ...written(file, drafts, found),
     method: options.method ?? 'search',
-    documentationBytes: onnxLength(proto) - onnxLength(stripped(proto)),
-    tidiedBytes: onnxLength(original) - onnxLength(proto),
+    ...savingsOf(original, proto),
     calibration: found.calibration,
     madeUp: examples || notRun ? undefined : await search.fidelityOf(found),
     notRun,
@@ -159,9 +172,5 @@ export async function searchFile(
     plots: search.layers.map((layer, at) => plotsOf(layer, found.offers[at])),
     rounding: { ratio: size / drafts.measure(search.layers.map((layer) => layer.roundedOffer(8))) },
   };
-  if (notRun || !isDoubtful(findings)) return findings;
-  return {
-    ...findings,
-    rounding: { ...findings.rounding, fidelity: await search.fidelityOf(await search.rounded(8)) },
-  };
+  return withRoundingFidelity(findings, async () => search.fidelityOf(await search.rounded(8)));
 }

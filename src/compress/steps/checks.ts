@@ -115,9 +115,20 @@ export function checkCall(
   if (data !== undefined || !signature.isDataOptional) checkExamples(caller, model, data as Data);
 }
 
+export class UnreachableRatio extends EinloomError {
+  constructor(
+    caller: string,
+    ratio: number,
+    readonly best: number,
+  ) {
+    super(
+      'argument',
+      `${caller} cannot reach a ratio of ${ratio}. The best possible is ${Math.floor(best * 100) / 100}.`,
+    );
+  }
+}
+
 /** Refuses a ratio above the `best` that the least ranks give. */
 export function checkReachable(caller: string, ratio: number, best: number): void {
-  if (ratio <= best) return;
-  const most = Math.floor(best * 100) / 100;
-  throw new EinloomError('argument', `${caller} cannot reach a ratio of ${ratio}. The best possible is ${most}.`);
+  if (!(ratio <= best)) throw new UnreachableRatio(caller, ratio, best);
 }

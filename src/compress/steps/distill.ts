@@ -31,6 +31,9 @@ export interface CalibrationReport extends Fidelity {
   readonly beforeDistilling: Fidelity;
   /** The one that was found. It is about the relative change of the outputs in one step. */
   readonly learningRate?: number;
+  /** With labels: the share that the original and the small model get right, or else their relative error from the targets. */
+  readonly accuracy?: Readonly<Record<'before' | 'after', number>>;
+  readonly targetError?: Readonly<Record<'before' | 'after', number>>;
 }
 
 export interface DistillOptions extends ProgressOptions {
@@ -41,6 +44,8 @@ export interface DistillOptions extends ProgressOptions {
   readonly epochs?: number;
   /** In place of the distance from the original. */
   readonly loss?: Loss;
+  /** About the relative change of the outputs that this loss asks for. */
+  readonly lossError?: number;
 }
 
 /** By default, distilling runs the original for about this many multiply-adds, within the two bounds below. */
@@ -99,7 +104,7 @@ async function bestRate(step: TrainingStep, draw: Draw, first: number, signal?: 
   return best.rate;
 }
 
-function defaultEpochs(original: Model, data: Data, batchSize: number): number {
+export function defaultEpochs(original: Model, data: Data, batchSize: number): number {
   const { multiplyAdds } = original.count({ batchSize });
   const entries = sumOf(original.layers.map(({ shape }) => shape.reduce((count, size) => count * size)));
   const steps = Math.min(MAX_STEPS, WORK / (multiplyAdds + WEIGHT_WORK * entries));
@@ -151,7 +156,12 @@ export async function distill(
   const untrained = { ...beforeDistilling, inputs, epochs, distilled: false, beforeDistilling };
   if (epochs === 0 || (error === 0 && !options.loss)) return { model: student, report: untrained };
   const loss = options.loss ?? imitation(original, signalsOf(original), { isRelative: true });
-  const { model, learningRate } = await train(student, fitted, { loss, epochs, batchSize, error }, options);
+  const { model, learningRate } = await train(
+    student,
+    fitted,
+    { loss, epochs, batchSize, error: Math.max(error, options.lossError ?? 0) },
+    options,
+  );
   const [chosenBy, fidelity] = await measured(model);
   if (!(chosenBy.error < error || options.loss)) return { model: student, report: { ...untrained, learningRate } };
   return { model, report: { ...untrained, ...fidelity, distilled: true, learningRate } };

@@ -28,7 +28,7 @@ function costOf(node: Node): number {
   return isViewNode(node) ? 0 : COSTS.written * elementsOf(node);
 }
 
-function isTooSlow(program: Program, layer: Layer): boolean {
+export function isTooSlow(program: Program, layer: Layer): boolean {
   if (layer.kind === 'embedding' || elementCount(layer.shape) > MAX_REBUILT) return false;
   const alone = isolated(program, layer);
   const own = sumOf([...dependingOn(inputsOf(alone, 'input'), rootsOf(alone))].map(costOf));

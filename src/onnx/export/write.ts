@@ -5,8 +5,11 @@ import { checkFlag, checkOptions } from '../../base/options.js';
 import { checkIsModel, type Model } from '../../nn/model.js';
 import { encodeOnnx } from '../file.js';
 import { headerOf } from '../origin.js';
+import type { ModelProto } from '../schema.js';
 import { exportProgram } from './program.js';
 import { inferenceForOnnx } from './rebuilding.js';
+import { patchedSource } from './source/changes.js';
+import type { Patched } from './source/patch.js';
 
 /** The options of `writeOnnx`. */
 export interface WriteOnnxOptions {
@@ -32,7 +35,8 @@ function checkOutputs(outputs: unknown): void {
 
 /**
  * The bytes of an ONNX file that predicts as the model does, with standard operators only. Factors stay factors, and
- * stored weights stay small. A model from `readOnnx` keeps the inputs, outputs and metadata of its file.
+ * stored weights stay small. A model from `readOnnx` keeps the inputs, outputs and metadata of its file, and
+ * its graph too if only weights have changed and no option is given.
  *
  * @param model Any model: built, imported, restructured or compressed.
  * @param options Which values the file gives, and the batch size to plan for.
@@ -45,6 +49,16 @@ export function writeOnnx(model: Model, options: WriteOnnxOptions = {}): Uint8Ar
   checkOptions(options, ['outputs', 'batchSize', 'rebuildWeights'], 'writeOnnx');
   checkFlag(options.rebuildWeights, 'rebuildWeights');
   checkOutputs(options.outputs);
+  return encodeOnnx(exportModel(model, options).proto);
+}
+
+/** It has `replacements` if it is the model's own file with other weights. */
+export type ExportedModel = { readonly proto: ModelProto } & Partial<Pick<Patched, 'replacements'>>;
+
+/** Any option asks for a graph that is written anew. */
+export function exportModel(model: Model, options: WriteOnnxOptions): ExportedModel {
+  const own = Object.values(options).some((value) => value !== undefined) ? undefined : patchedSource(model);
+  if (own) return { proto: own.model, replacements: own.replacements };
   const { program, params } = inferenceForOnnx(model, options);
-  return encodeOnnx(exportProgram(program, params, headerOf(model)));
+  return { proto: exportProgram(program, params, headerOf(model)) };
 }

@@ -27,6 +27,7 @@ import {
 import { assemble, named } from '../../nn/create.js';
 import { scoresName } from '../../nn/layer.js';
 import { Model } from '../../nn/model.js';
+import type { ModelSource } from '../../nn/source.js';
 import { dim, Traced } from '../../runtime/trace/traced.js';
 import { DECODE_OPTIONS, decodeOnnx, type OnnxDecodeOptions } from '../file.js';
 import { opsetOf, requiredInputs } from '../graph.js';
@@ -59,6 +60,8 @@ export interface ImportOptions extends Omit<OnnxOptions, 'externalData' | 'exter
   expose?: readonly string[];
   /** Whether to make readable the scores behind each output that ends in a softmax or an argmax. */
   withScores?: boolean;
+  /** The shapes of inputs, by name, to plan their open sizes for. */
+  plannedFor?: ReadonlyMap<string, readonly number[]>;
 }
 
 export interface ImportedOnnx {
@@ -136,21 +139,31 @@ function withOpenBatch(program: Program, outputs: readonly NamedNode[]): Program
   return overBatch(program, program.inputs, openSize({ name, hint: 1 }));
 }
 
+/** The open dimensions of a size, with hints that give it this length. */
+const planned = (size: Size, length: number): [string, Size][] =>
+  openDimsOf([size]).map(({ name, hint }) => [
+    name,
+    openSize({ name, hint: Math.ceil((length * hint) / hinted(size)) }),
+  ]);
+
 /** Plans a model whose first input is an image of open size for one image of a usual size, and not for many tiny ones. */
 function withImageHints(model: Model): Model {
   const { program } = model.contents;
   const [batch, ...sides] = inputsOf(program, 'input')[0]?.shape ?? [];
   if (sides.length < 3 || openDimsOf(sides).length === 0) return model;
-  const planned = (size: Size, length: number): [string, Size][] =>
-    openDimsOf([size]).map(({ name, hint }) => [
-      name,
-      openSize({ name, hint: Math.ceil((length * hint) / hinted(size)) }),
-    ]);
   const sizes = new Map([
     ...planned(batch, 1),
     ...sides.flatMap((side) => planned(side, Math.max(IMAGE_SIDE, hinted(side)))),
   ]);
   return new Model({ ...model.contents, program: resized(program, sizes) });
+}
+
+function plannedFor(model: Model, shapes: ReadonlyMap<string, readonly number[]>): Model {
+  const { program } = model.contents;
+  const sizes = inputsOf(program, 'input').flatMap(({ name, shape }) =>
+    (shapes.get(name) ?? []).flatMap((length, axis) => planned(shape[axis], length)),
+  );
+  return new Model({ ...model.contents, program: resized(program, new Map(sizes)) });
 }
 
 /** Plans the open sizes for a length that works. A slice or a wide window can leave nothing of the usual one. */
@@ -280,9 +293,13 @@ export function importOnnx(source: ModelProto, options: ImportOptions = {}): Imp
   for (const [name, declared] of registry.declared) {
     registry.declared.set(name, { ...declared, isFrozen: weights.isFrozen(declared.node) });
   }
-  const model = withImageHints(withWorkableHints(assemble(registry, program.inputs, program, names)));
-  const used = [...origins].filter(([name]) => Object.hasOwn(model.parameters, name));
-  return { model, origins: new Map(used), activationNames, types };
+  const workable = withWorkableHints(assemble(registry, program.inputs, program, names));
+  const model = options.plannedFor ? plannedFor(workable, options.plannedFor) : withImageHints(workable);
+  const used = new Map([...origins].filter(([name]) => Object.hasOwn(model.parameters, name)));
+  const isAsDeclared = [options.dims, options.fixedInputs].every((given = {}) => entriesOf(given, '').length === 0);
+  const imported = isAsDeclared ? { proto, model, origins: used } : undefined;
+  const contents = { ...model.contents, source: { ...(registry.source as ModelSource), imported } };
+  return { model: new Model(contents), origins: used, activationNames, types };
 }
 
 /**

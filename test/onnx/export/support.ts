@@ -6,7 +6,9 @@ import { graphsOf } from '../../../src/onnx/graph.js';
 import type { ModelProto } from '../../../src/onnx/schema.js';
 import { runInOnnxRuntime } from '../support.js';
 
-export const exported = (model, options?): ModelProto => decodeOnnx(writeOnnx(model, options));
+/** By the general exporter: an option keeps an imported model from being written as its own file. */
+export const exported = (model, options?): ModelProto =>
+  decodeOnnx(writeOnnx(model, { outputs: model.outputs, ...options }));
 
 /** The operators of a file, in order, with those of its loops last. */
 export const operatorsOf = (proto: ModelProto): string[] =>

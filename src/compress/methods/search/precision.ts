@@ -46,7 +46,7 @@ export interface FactorPrecision extends Precision {
   readonly shape: readonly number[];
 }
 
-export function precisionsOf(weight: SearchedWeight, choice: Choice): FactorPrecision[] {
+export function precisionsOf(weight: Pick<SearchedWeight, 'tensor' | 'floatBits'>, choice: Choice): FactorPrecision[] {
   const { form, ranks } = choice;
   return (form ? shapesOf(form, ranks) : [weight.tensor.shape]).map((shape, at) => {
     const channel = form && channelAxis(form, at);

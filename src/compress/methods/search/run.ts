@@ -7,8 +7,9 @@ import { restructure } from '../../../nn/create.js';
 import { factoredStructure } from '../../../nn/factored.js';
 import type { Model } from '../../../nn/model.js';
 import type { Images } from '../../steps/augmentation.js';
-import { type CalibrationReport, distill } from '../../steps/distill.js';
+import type { CalibrationReport } from '../../steps/distill.js';
 import { type ExampleParts, type Fidelity, fidelityOf } from '../../steps/fidelity.js';
+import { learn } from '../../steps/labels.js';
 import type { LayerReport } from '../../steps/report.js';
 import { BITS, type Bits } from '../../steps/rounding.js';
 import { guessMetrics, measureMetrics } from '../../steps/sensitivity.js';
@@ -241,7 +242,7 @@ export class Search {
     if (!parts) return candidate;
     const trained = trainedIn(this.model, candidate.model, this.medium);
     const options = { trained, images, epochs, seed: this.seed, ...during('distilling', this.options) };
-    const { model, report } = await distill(this.model, candidate.model, parts, options);
+    const { model, report } = await learn(this.model, candidate.model, parts, options);
     return { ...candidate, model, calibration: report };
   }
 }
