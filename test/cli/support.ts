@@ -12,6 +12,8 @@ export const example = (name: string): string => readFileSync(join(ROOT, 'exampl
 /** A temporary folder to run commands in, which lasts until the test ends. */
 export class Folder {
   readonly path = mkdtempSync(join(tmpdir(), 'einloom-'));
+  /** The milliseconds after which a command is killed. */
+  timeout = 50_000;
 
   constructor(files: Record<string, string | Uint8Array> = {}) {
     onTestFinished(() => rmSync(this.path, { recursive: true }));
@@ -68,7 +70,7 @@ export class Folder {
   }
 
   private spawn(args: string[]) {
-    return spawnSync(process.execPath, args, { cwd: this.path, encoding: 'utf8', timeout: 50_000 });
+    return spawnSync(process.execPath, args, { cwd: this.path, encoding: 'utf8', timeout: this.timeout });
   }
 
   private contents(): string[][] {
