@@ -5,10 +5,11 @@ import { sumOf } from '../../base/totals.js';
 import { formatCount, formatTable } from '../../base/units.js';
 import { bytesOf } from '../../decompose/factorized.js';
 import { printable } from '../../io/bytes.js';
+import type { Program } from '../../ir/program.js';
 import { sameShape } from '../../ir/size.js';
 import { registryOf } from '../../nn/create.js';
 import { layerMultiplyAdds } from '../../nn/inference.js';
-import { activationNamesOf, type Layer } from '../../nn/layer.js';
+import type { Layer } from '../../nn/layer.js';
 import { layerNamed, type Model } from '../../nn/model.js';
 import { sub } from '../../ops/elementwise.js';
 import { norm } from '../../ops/reduce.js';
@@ -91,11 +92,15 @@ export const parameterCount = ({ parameters }: Model, names: readonly string[] =
 export const parametersBeside = (model: Model, replaced: readonly Layer[]): number =>
   parameterCount(model, [...registryOf(model, replaced, 0).declared.keys()]);
 
+/** A model's program for one example, with all its activations. Making it for each layer would take quadratic time. */
+const programs = new WeakMap<Model, Program>();
+
 export function layerFootprint(model: Model, name: string): Footprint {
   const layer = layerNamed(model, name);
   const values = layer.parameters.map((parameter) => model.parameters[parameter]);
-  const outputs = [...activationNamesOf(layer, 'input'), ...activationNamesOf(layer, 'product')];
-  const { program } = model.inference({ outputs, batchSize: 1, rebuildWeights: false });
+  const program =
+    programs.get(model) ?? model.inference({ outputs: model.activations, batchSize: 1, rebuildWeights: false }).program;
+  programs.set(model, program);
   return {
     parameters: parameterCount(model, layer.parameters),
     bytes: sumOf(values.map((value) => bytesOf(value))),

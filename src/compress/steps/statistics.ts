@@ -100,6 +100,9 @@ export async function sumOverBatches<Name extends string>(
   return Object.fromEntries(totals) as Record<Name, Tensor>;
 }
 
+/** Each application copies the program, so one for each layer would take quadratic time. What is not read is dropped. */
+const applications = new WeakMap<object, Map<Model, Record<string, Traced>>>();
+
 /** The values of a layer's activations at a point, on these inputs. */
 export function activationsAt(
   model: Model,
@@ -107,7 +110,10 @@ export function activationsAt(
   layer: Layer,
   point: Exclude<ActivationKind, 'weight'>,
 ): Traced[] {
-  return Object.values(model.apply(inputs, { outputs: activationNamesOf(layer, point) }));
+  const byModel = applications.get(inputs) ?? new Map<Model, Record<string, Traced>>();
+  const values = byModel.get(model) ?? model.apply(inputs, { outputs: model.activations });
+  applications.set(inputs, byModel.set(model, values));
+  return activationNamesOf(layer, point).map((name) => values[name]);
 }
 
 /** One row for each position, with the features as its columns. */
