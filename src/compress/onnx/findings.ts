@@ -58,6 +58,8 @@ export interface Findings {
   readonly plots: readonly LayerPlots[];
   /** Whether the graph is not the original's. */
   readonly isWrittenAnew?: boolean;
+  /** Whether a weight has another shape, so that it cannot be compared with the original's. */
+  readonly isNarrowed?: boolean;
 }
 
 export function droppedInputsOf(original: ModelProto, { graph }: ModelProto): string[] {

@@ -37,7 +37,7 @@ export interface NamedOptions extends Omit<SearchOptions, 'method'>, SelectionOp
   name?: string;
 }
 
-/** A method whose file is larger than its draft foretold is run again with less room, so many times at most. */
+/** If a file is larger than its draft foretold, the work is done again with less room, so many times at most. */
 const MAX_RETRIES = 2;
 
 function recipeOf({ method }: NamedOptions): { published?: Published; ladder?: Ladder } {
@@ -83,14 +83,14 @@ class NamedRun {
   async findings(): Promise<Omit<Findings, 'documentationBytes'> & { bytes: Uint8Array; isPatched: boolean }> {
     const { file, options, parts } = this;
     const { published, ladder } = recipeOf(options);
-    for (let retries = 0, excess = 0; ; retries++) {
-      const outcome = await (published ? this.byMethod(published, excess) : this.byFamily(ladder as Ladder));
+    for (let retries = 0; ; retries++) {
+      const outcome = await (published ? this.byMethod(published) : this.byFamily(ladder as Ladder));
       const { model, report } = await this.taught(outcome.model);
       const { proto, ...described } = file.described({ ...outcome, model });
       const bytes = encodeOnnx(proto);
       if (bytes.length > this.sizing.limit) {
         if (retries === MAX_RETRIES) checkReachable(options.method, options.ratio as number, file.size / bytes.length);
-        excess = 2 * (excess + bytes.length - this.sizing.limit);
+        this.sizing.reserve = 2 * (this.sizing.reserve + bytes.length - this.sizing.limit);
         continue;
       }
       const plain = await this.rounded(this.model, 8);
@@ -106,10 +106,10 @@ class NamedRun {
     }
   }
 
-  private async byMethod(published: Published, excess: number): Promise<Outcome> {
+  private async byMethod(published: Published): Promise<Outcome> {
     const { model, parts, options, seed, file } = this;
     const { stretches, ownBits, takesNoLoss } = published;
-    const { ratio, ofFiles } = await this.sizing.ratioFor(published, excess);
+    const { ratio, ofFiles } = await this.sizing.ratioFor(published);
     const training = stretches > 0 && {
       epochs: Math.max(1, Math.round(this.epochsOfAStage() / stretches)),
       ...(!takesNoLoss && { loss: labelLoss(model, parts?.fitted as Data) }),

@@ -92,6 +92,9 @@ function notesOn(findings: Findings): string[] {
   const near = rounding.fidelity ? `: ${describeFidelity(rounding.fidelity)}` : '';
   return [
     ...arithmeticNotes(findings),
+    ...(findings.isNarrowed
+      ? ['The error of a narrowed or projected layer is that of its output, before training.']
+      : []),
     ...(findings.isWrittenAnew ? ['The graph was written anew, with the same inputs and outputs.'] : []),
     ...(droppedInputs.length > 0 ? [dropped] : []),
     ...(tidiedBytes ? [`${tidied} That saved ${formatBytes(tidiedBytes)}.`] : []),

@@ -78,6 +78,9 @@ export const structuresOf = (ladder: Ladder, placements: readonly Placement[]): 
   );
 
 export class Sizing {
+  /** Bytes to keep free, once a file has turned out larger than its draft. */
+  reserve = 0;
+
   constructor(
     private readonly file: WholeFile,
     private readonly goal: { method: string; ratio: number; bits: Bits; signal?: AbortSignal },
@@ -89,7 +92,7 @@ export class Sizing {
   }
 
   /** The `ratio` to ask a method for, and the way back from one of its own to one of files. */
-  async ratioFor({ factors, rewires, ownBits }: Published, excess: number) {
+  async ratioFor({ factors, rewires, ownBits }: Published) {
     const { ratio, bits } = this.goal;
     const outline = this.file.chosen.flatMap((layer) => {
       const family = factors && !isMatrix(layer) ? tuckerConvWeight : lowRankWeight;
@@ -103,7 +106,7 @@ export class Sizing {
       ownBits ? sumOf(Object.values(model.parameters).map((value) => bytesOf(value))) : parameterCount(model),
     );
     const rest = draft.bytes - unit * drafted;
-    const budget = Math.max(1, ((1 - MARGIN) * this.limit - excess - rest) / unit);
+    const budget = Math.max(1, ((1 - MARGIN) * this.limit - this.reserve - rest) / unit);
     return {
       ratio: Math.max(1, whole / budget),
       ofFiles: (own: number): number => ((1 - MARGIN) * this.file.size) / (rest + (unit * whole) / own),
@@ -128,10 +131,10 @@ export class Sizing {
 
     const offers = this.offersOf(ladder, layers, await weigh()).map(withNodes);
     let best = leastBytes < bytes ? least : all;
-    let budget = this.limit - rest;
+    let budget = this.limit - this.reserve - rest;
     for (let round = 0, fitted = 0; fitted < REFINEMENTS && budget >= bytesIn(least); round++) {
       const taken = shareOut(offers, budget);
-      const spare = this.limit - (await measured(taken));
+      const spare = this.limit - this.reserve - (await measured(taken));
       if (spare >= 0) best = taken;
       if (spare >= 0 || fitted > 0) fitted++;
       budget = bytesIn(taken) + (spare < 0 ? spare * 2 ** round : spare);

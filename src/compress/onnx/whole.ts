@@ -133,6 +133,7 @@ export class WholeFile {
       droppedInputs: droppedInputsOf(this.proto, proto),
       inputShapes: this.examples.shapes,
       plots: [],
+      isNarrowed: this.chosen.some(({ name, shape }) => !sameShape(shape, layerNamed(outcome.model, name).shape)),
       isPatched: replacements !== undefined,
     };
   }
@@ -148,7 +149,9 @@ export class WholeFile {
     const format = own?.format ?? layer.structure;
     const widths = layer.parameters
       .map((each) => model.parameters[each])
-      .flatMap((value) => ('dtype' in value ? 8 * BYTES[value.dtype] : []));
+      .flatMap((value) =>
+        'scale' in value || ('dtype' in value && value.dtype === 'f16') ? 8 * BYTES[value.dtype] : [],
+      );
     const isStructured = layer.structure !== 'dense';
     const rebuilt =
       isStructured &&

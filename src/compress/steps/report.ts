@@ -67,7 +67,7 @@ export class Report {
     const head = ['layer', 'format', 'ranks', 'parameters', 'bytes', 'multiply-adds', `${this.errorOf} error`];
     const table = formatTable([head, ...rows, ['whole model', '', '', ...changes(this), '']], [3, 4, 5, 6]);
     const notes = this.skipped.map(({ name, reason }) => {
-      const fate = this.layers.some((layer) => layer.name === name) ? 'only rounded' : 'not compressed';
+      const fate = this.layers.some((layer) => layer.name === name && layer.bits) ? 'only rounded' : 'not compressed';
       return `'${printable(name)}' is ${fate}: ${reason}.`;
     });
     return [table, ...notes].join('\n');
