@@ -10,7 +10,7 @@ import { input } from '../../../ir/build.js';
 import type { InputNode } from '../../../ir/node.js';
 import { openSize } from '../../../ir/size.js';
 import { matrixResult } from '../../../linalg/arguments.js';
-import { copy, matrix } from '../../../linalg/matrix.js';
+import { view as blockOf, copy, type Matrix, matrix } from '../../../linalg/matrix.js';
 import type { Keep } from '../../../linalg/merge.js';
 import { multiply, multiplyTransposed } from '../../../linalg/products.js';
 import type { Gradients, Hook, Tensors, TracedValues, TrainingStep } from '../../../nn/hook.js';
@@ -39,11 +39,21 @@ const PARTS = ['left', 'core', 'right'] as const;
 const factorName = ({ name }: MatrixView, part: Part): string => `${name}:${part}`;
 const gradientName = ({ name }: MatrixView, part: Part | 'whole'): string => `${name}:${part}Gradient`;
 
+/** A program has at most 64 open sizes, of which each layer takes two and the model some of its own. */
+const MAX_OPEN_LAYERS = 24;
+
+/** The layers after those have room for the most left and right vectors that they can reach, and pad with zeros. */
+function roomOf({ view, start, keep }: DynamicalLayer, at: number): number[] | undefined {
+  if (at < MAX_OPEN_LAYERS) return undefined;
+  return [view.rows, view.columns].map((length) => (keep ? Math.min(length, 2 * view.fullRank) : start.core.rows));
+}
+
 /** The inputs for a layer's left vectors, core and right vectors. */
-export function factorInputs({ view, start }: DynamicalLayer, at: number): InputNode[] {
+export function factorInputs(layer: DynamicalLayer, at: number): InputNode[] {
+  const { view, start } = layer;
   // The planner orders the products for this rank. It is one at which forming the weight or its gradient does not pay.
   const hint = Math.min(start.core.rows, Math.ceil((view.rows * view.columns) / (view.rows + view.columns) / 4));
-  const [p, q] = ['left', 'right'].map((side) => openSize({ name: `${side}Rank${at}`, hint }));
+  const [p, q] = roomOf(layer, at) ?? ['left', 'right'].map((side) => openSize({ name: `${side}Rank${at}`, hint }));
   const shapes = [view.shapeOf('left', p), [p, q], view.shapeOf('right', q)];
   return PARTS.map((part, k) => input(factorName(view, part), shapes[k], view.dtype));
 }
@@ -107,14 +117,25 @@ function descentOf(kernel: Kernel, { rate, number }: TrainingStep): Descent {
 
 const coreOf = ({ dtype }: MatrixView, { core }: LowRankFactors): Tensor => matrixResult(copy(core), dtype);
 
+const padded = (a: Matrix, rows: number, columns = a.columns): Matrix => copy(a, matrix(rows, columns));
+
+/** A gradient without the rows and columns of the padding. */
+const cropped = (gradient: Tensor, rows: number, columns?: number): Matrix =>
+  copy(blockOf(matrixOf(gradient), 0, 0, rows, columns));
+
 /** The factors as the step's inputs. */
 function fed(layers: readonly DynamicalLayer[], all: readonly LowRankFactors[]): Tensors {
   return Object.fromEntries(
-    layers.flatMap(({ view }, at) => [
-      [factorName(view, 'left'), view.tensorOf('left', all[at].left)],
-      [factorName(view, 'core'), coreOf(view, all[at])],
-      [factorName(view, 'right'), view.tensorOf('right', all[at].right)],
-    ]),
+    layers.flatMap((layer, at) => {
+      const { view } = layer;
+      const { left, core, right } = all[at];
+      const [p, q] = roomOf(layer, at) ?? [left.rows, right.rows];
+      return [
+        [factorName(view, 'left'), view.tensorOf('left', padded(left, p))],
+        [factorName(view, 'core'), matrixResult(padded(core, p, q), view.dtype)],
+        [factorName(view, 'right'), view.tensorOf('right', padded(right, q))],
+      ];
+    }),
   );
 }
 
@@ -129,13 +150,15 @@ type Integrator = (
 const inTwoPasses: Integrator = async (layers, old, step, descend) => {
   const outer = await step.probe(fed(layers, old));
   const moved = layers.map(({ view, keep }, at) => {
-    const [left, right] = [outer[gradientName(view, 'left')], outer[gradientName(view, 'right')]].map((gradient) =>
-      matrixOf(gradient),
-    );
+    const left = cropped(outer[gradientName(view, 'left')], old[at].right.rows);
+    const right = cropped(outer[gradientName(view, 'right')], old[at].left.rows);
     return withMovedBases(old[at], { left, right }, descend, keep !== undefined);
   });
   const inner = await step.descend(fed(layers, moved));
-  return layers.map(({ view }, at) => withMovedCore(moved[at], matrixOf(inner[gradientName(view, 'core')]), descend));
+  return layers.map(({ view }, at) => {
+    const { rows, columns } = moved[at].core;
+    return withMovedCore(moved[at], cropped(inner[gradientName(view, 'core')], rows, columns), descend);
+  });
 };
 
 /** The bases and the cores all move on one evaluation of the loss, which gives each weight's whole gradient. */
