@@ -19,7 +19,7 @@ const stemOf = (fence: Fence): string => placeOf(fence).replace(/\W/g, '-');
 /** With as many lines before it as on its page, so that an error has the page's line number. */
 const sourceOf = ({ line, text }: Fence): string => `${'\n'.repeat(line)}${text}export {};\n`;
 
-const PROGRAMS = FENCES.filter((fence) => ['js', 'ts'].includes(fence.language) && !titleOf(fence));
+const PROGRAMS = FENCES.filter((fence) => fence.language === 'ts' && !titleOf(fence));
 const RUNNABLE = PROGRAMS.filter(({ marks }) => !marks.includes('not-run'));
 
 /** The programs of a page share a process, which saves starting and warming one for each. In CI each also runs alone. */
@@ -35,9 +35,12 @@ function expectToRun(_: string, programs: readonly Fence[]): void {
   createProject({ ...Object.fromEntries(files), 'main.js': main, 'model.onnx': MODEL }).node('main.js');
 }
 
+test('no example is in JavaScript', () => {
+  expect(FENCES.filter(({ language }) => language === 'js').map(placeOf)).toEqual([]);
+});
+
 test("the TypeScript examples pass a strict compiler, against the built package's types", () => {
-  const programs = PROGRAMS.filter(({ language }) => language === 'ts');
-  const files = programs.map((fence) => [`${stemOf(fence)}.ts`, sourceOf(fence)]);
+  const files = PROGRAMS.map((fence) => [`${stemOf(fence)}.ts`, sourceOf(fence)]);
   expectToCompile(createProject(Object.fromEntries(files)));
 });
 
