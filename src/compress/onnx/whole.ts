@@ -166,7 +166,7 @@ export class WholeFile {
       operator: uses[0].node.opType,
       shape: uses[0].shape,
       format: format === 'dense' ? 'whole' : format,
-      ranks: own?.ranks ?? [],
+      ranks: format === 'dense' ? [] : (own?.ranks ?? []),
       ...(widths.length > 0 && { bits: Math.min(...widths) }),
       rebuilt,
       before,
