@@ -4,6 +4,7 @@
  * With a metric, rounding compensates its own error, as GPTQ does (Frantar et al., 2022). Along one axis the positions are
  * rounded in turn, and each takes up the errors of those before it, as far as their effects on the outputs are alike.
  * With the covariance `L D L^T` along that axis, what is left of a position's error counts `D`, and not the whole variance.
+ * Within each position the same is done along a second axis, as in YAQA (Tseng et al., 2025), and the gains multiply.
  */
 
 import type { Tensor } from '../../base/tensor.js';
@@ -12,7 +13,7 @@ import { type Labels, type Modes, without } from '../../decompose/diagram.js';
 import { type Grid, greatestInteger, gridFor, integersOn, packed, valuesOn } from '../../decompose/grid.js';
 import { roundedScales } from '../../decompose/short-scales.js';
 import { cholesky } from '../../linalg/index.js';
-import { type Matrix, matrix, transpose, view } from '../../linalg/matrix.js';
+import { type Matrix, matrix, rowOf, transpose, view } from '../../linalg/matrix.js';
 import { subtractProduct } from '../../linalg/products.js';
 import { axpy } from '../../linalg/vector.js';
 import type { Parameter } from '../../nn/scope.js';
@@ -37,7 +38,7 @@ export interface Compensation {
   readonly label: string;
   /** The positions along that axis, from the one that matters least, which is rounded last. */
   readonly order: Int32Array;
-  /** `L^T`, in that order. */
+  /** `L`, in that order. */
   readonly shares: Matrix;
   /** `D`, by position. */
   readonly variances: Float64Array;
@@ -57,33 +58,50 @@ function compensationAlong(metric: Metric, label: string): Compensation {
   const variances = new Float64Array(length);
   for (const [at, position] of order.entries()) variances[position] = pivotAt(at) ** 2;
   const unit = lower.map((entry, at) => entry / pivotAt(at % length));
-  return { label, order, variances, shares: transpose(matrix(length, length, unit)) };
+  return { label, order, variances, shares: matrix(length, length, unit) };
 }
 
-/** Along the one of these labels that gains the most, if the metric has a whole covariance for any. */
-export function compensationFor(metric: Metric | undefined, labels: Labels): Compensation | undefined {
+/** Along the two of these labels that gain the most, of those for which the metric has a whole covariance. */
+export function compensationsFor(metric: Metric | undefined, labels: Labels): Compensation[] {
   const known = labels.filter((label) => metric?.isCorrelated(label));
   const left = ({ variances }: Compensation): number => sumOf([...variances]) / variances.length;
-  return known.map((label) => compensationAlong(metric as Metric, label)).sort((a, b) => left(a) - left(b))[0];
+  const all = known.map((label) => compensationAlong(metric as Metric, label));
+  return all.sort((a, b) => left(a) - left(b)).slice(0, 2);
+}
+
+/** Rounds in place, from the last entry. With `shares`, each run of their length passes its errors on within itself. */
+function roundRow(targets: Float64Array, steps: Float64Array, most: number, shares?: Matrix): void {
+  const wanted = targets.slice();
+  for (let at = targets.length - 1; at >= 0; at--) {
+    const integer = Math.max(-most - 1, Math.min(most, Math.round(targets[at] / steps[at])));
+    targets[at] = integer;
+    const place = shares ? at % shares.rows : 0;
+    if (shares) axpy(wanted[at] - integer * steps[at], shares.data, place * shares.rows, targets, at - place, place);
+  }
 }
 
 /** `modes` has the labels of the axes of `x`. */
-function compensatedIntegers(x: Tensor, grid: Grid, modes: Modes, { label, order, shares }: Compensation): Tensor {
-  const rows = offsetsOf(modes, [label], order);
-  const columns = offsetsOf(modes, without(modes.output.flat(), [label]));
+function compensatedIntegers(x: Tensor, grid: Grid, modes: Modes, [down, across]: readonly Compensation[]): Tensor {
+  const rows = offsetsOf(modes, [down.label], down.order);
+  const inner = across ? offsetsOf(modes, [across.label], across.order) : Int32Array.of(0);
+  const outer = offsetsOf(modes, without(modes.output.flat(), [down.label, across?.label]));
+  const width = outer.length * inner.length;
+  const columns = Int32Array.from(
+    { length: width },
+    (_, at) => outer[Math.floor(at / inner.length)] + inner[at % inner.length],
+  );
   const targets = gathered(x, rows, columns);
-  const steps = gathered(valuesOn(ones(x.shape), grid), rows, columns).data;
-  const errors = matrix(rows.length, columns.length);
+  const steps = gathered(valuesOn(ones(x.shape), grid), rows, columns);
+  const shares = transpose(down.shares);
+  const errors = matrix(rows.length, width);
   const integers = new Float32Array(x.data.length);
-  const most = greatestInteger(grid);
-  const width = columns.length;
   for (let end = rows.length; end > 0; end -= PANEL) {
     const start = Math.max(0, end - PANEL);
     for (let row = end - 1; row >= start; row--) {
+      roundRow(rowOf(targets, row), rowOf(steps, row), greatestInteger(grid), across?.shares);
       for (let column = 0, at = row * width; column < width; column++, at++) {
-        const integer = Math.max(-most - 1, Math.min(most, Math.round(targets.data[at] / steps[at])));
-        integers[rows[row] + columns[column]] = integer;
-        errors.data[at] = integer * steps[at] - x.data[rows[row] + columns[column]];
+        integers[rows[row] + columns[column]] = targets.data[at];
+        errors.data[at] = targets.data[at] * steps.data[at] - x.data[rows[row] + columns[column]];
       }
       for (let other = start; other < row; other++)
         axpy(-shares.data[other * rows.length + row], errors.data, row * width, targets.data, other * width, width);
@@ -101,15 +119,15 @@ export const shortened = ({ data, shape }: Tensor): Tensor => ({ data: roundedSc
 export function rounded(
   x: Tensor,
   { bits, block }: Precision,
-  compensating?: { modes: Modes; compensation: Compensation },
+  compensating?: { modes: Modes; compensations: readonly Compensation[] },
 ): Parameter {
   if (bits === 32) return x;
   if (bits === 16) return toStored(x, 'f16');
   // At 8 bits, clipping gains next to nothing.
   const exact = gridFor(x, { bits, block, method: bits < 8 ? 'leastSquares' : 'minMax' });
   const grid = { ...exact, scale: shortened(exact.scale) };
-  if (!compensating) return packed(integersOn(x, grid), grid);
-  return packed(compensatedIntegers(x, grid, compensating.modes, compensating.compensation), grid);
+  if (!compensating?.compensations.length) return packed(integersOn(x, grid), grid);
+  return packed(compensatedIntegers(x, grid, compensating.modes, compensating.compensations), grid);
 }
 
 /** A block is `[p, :, q, :]`. Its scale is tried at each of `levels`, which is its greatest magnitude in steps. */

@@ -8,7 +8,7 @@ import type { Metric } from '../../steps/metric.js';
 import {
   type Bits,
   type Compensation,
-  compensationFor,
+  compensationsFor,
   type ErrorWeights,
   rounded,
   roundingNoise,
@@ -52,7 +52,7 @@ export class LayerSearch {
   private regroupings: Modes[];
   private metric?: Metric;
   private scale?: number;
-  private compensating?: { modes: Modes; compensation: Compensation };
+  private compensating?: { modes: Modes; compensations: readonly Compensation[] };
   private errorWeights!: ErrorWeights;
   private least?: Choice;
   private curves!: Curves;
@@ -101,12 +101,12 @@ export class LayerSearch {
 
   /** The metrics are over the regrouping that was fixed, and over `roundingModesOf`. Without them the weight's own error counts. */
   weighBy(metric?: Metric, roundingMetric?: Metric): void {
-    const compensation = compensationFor(roundingMetric, roundingMetric?.modes.output.flat() ?? []);
+    const compensations = compensationsFor(roundingMetric, roundingMetric?.modes.output.flat() ?? []);
     this.metric = metric;
     this.scale = (metric ?? roundingMetric)?.scale;
-    this.compensating = compensation && { modes: (roundingMetric as Metric).modes, compensation };
+    this.compensating = roundingMetric && { modes: roundingMetric.modes, compensations };
     this.errorWeights = roundingMetric
-      ? measuredErrorWeights(roundingMetric, compensation)
+      ? measuredErrorWeights(roundingMetric, compensations)
       : blindErrorWeights(this.weight.tensor);
   }
 
@@ -191,9 +191,9 @@ export class LayerSearch {
     const factors = precisionsOf(this.weight, offer).map((precision, at) => {
       if (!form || precision.bits > 8) return rounded(floats[at], precision, this.compensating);
       const labels = form.inputs[at];
-      const compensation = compensationFor(metric, labels);
+      const compensations = compensationsFor(metric, labels);
       const modes = { output: [labels], sizes: new Map(labels.map((label, axis) => [label, precision.shape[axis]])) };
-      return rounded(floats[at], precision, compensation && { modes, compensation });
+      return rounded(floats[at], precision, { modes, compensations });
     });
     this.last = { offer, weight: { diagram: diagramOf(this.weight, offer), factors } };
     return this.last.weight;

@@ -79,10 +79,10 @@ export function roundingModesOf({ tensor: { shape } }: SearchedWeight): Modes {
 }
 
 /** Weights for errors that add up to the outputs' squared relative error. The metric is over `roundingModesOf`. */
-export function measuredErrorWeights(metric: Metric, compensation?: Compensation): ErrorWeights {
+export function measuredErrorWeights(metric: Metric, compensations: readonly Compensation[]): ErrorWeights {
   const parts = metric.modes.output
     .flat()
-    .map((label) => (label === compensation?.label ? compensation.variances : metric.variances(label)));
+    .map((label) => compensations.find((own) => own.label === label)?.variances ?? metric.variances(label));
   const [outer, inner] = [[1], ...parts.slice(0, -1)].slice(-2);
   return {
     rows: Float32Array.from(
