@@ -5,7 +5,7 @@ import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
 import { type CompressOnnxOptions, compressProto } from '../compress/onnx/compress.js';
 import { ALIASES, checkMethod, PUBLISHED } from '../compress/onnx/methods.js';
-import { BITS, type Bits } from '../compress/steps/rounding.js';
+import { BITS, type Bits } from '../decompose/rounding.js';
 import { listed } from '../io/bytes.js';
 import type { Catalog } from '../io/catalog.js';
 import { finish } from '../io/source.js';

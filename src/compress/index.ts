@@ -1,3 +1,6 @@
+export type { SearchMethod } from '../decompose/regrouping/form.js';
+export type { Bits } from '../decompose/rounding.js';
+export type { PassOptions } from '../nn/statistics.js';
 export { type DynamicalLowRankOptions, dynamicalLowRank } from './methods/dynamical-low-rank/index.js';
 export type {
   ElasticCheckpoint,
@@ -34,7 +37,6 @@ export {
   type QuantizationAwareCpResult,
   quantizationAwareCp,
 } from './methods/quantization-aware-cp/index.js';
-export type { SearchMethod } from './methods/search/form.js';
 export { type CompressModelOptions, compressModel } from './methods/search/index.js';
 export type { OnnxProgress, SearchOptions } from './methods/search/run.js';
 export { type SvdTrainingOptions, svdTraining } from './methods/svd-training/index.js';
@@ -52,8 +54,6 @@ export type { CalibrationReport } from './steps/distill.js';
 export type { Fidelity } from './steps/fidelity.js';
 export type { LowRankScheme } from './steps/matrix-view.js';
 export type { Compressed, Footprint, LayerReport, Report } from './steps/report.js';
-export type { Bits } from './steps/rounding.js';
 export type { SelectionOptions, SkippedLayer } from './steps/selection.js';
-export type { PassOptions } from './steps/statistics.js';
 export type { TrainedRankOptions, TrainedRankResult } from './steps/trained-ranks.js';
 export type { TuningOptions } from './steps/tuning.js';

@@ -3,6 +3,7 @@
 import type { Tensor } from '../../base/tensor.js';
 import { elementCount } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
+import type { Form, SearchedWeight } from '../../decompose/regrouping/form.js';
 import { factorNames } from '../../nn/factored.js';
 import type { Model } from '../../nn/model.js';
 import { type Patched, patched } from '../../onnx/export/source/patch.js';
@@ -24,7 +25,6 @@ import { onnxLength } from '../../onnx/file.js';
 import { graphsOf, producersOf } from '../../onnx/graph.js';
 import type { ModelProto, TensorProto } from '../../onnx/schema.js';
 import { bitsOf, decodeTensor } from '../../onnx/tensors.js';
-import type { Form, SearchedWeight } from '../methods/search/form.js';
 import { isUnchanged, type Medium, type PricedWeight, searchedWeightOf } from '../methods/search/medium.js';
 import { type Choice, diagramOf, draftsOf } from '../methods/search/precision.js';
 import type { Footprint } from '../steps/report.js';

@@ -1,10 +1,10 @@
 /** The two plots that the page has for a layer. */
 
-import { METHODS } from '../methods/search/form.js';
+import { METHODS } from '../../decompose/regrouping/form.js';
+import { type PlotPoint, svgOf } from '../../diagram/plot.js';
 import type { LayerOffer, LayerSearch } from '../methods/search/layer-search.js';
 import { frontier } from '../steps/allocate.js';
 import type { LayerPlots, OnnxLayerReport } from './findings.js';
-import { type PlotPoint, svgOf } from './plot.js';
 
 /** The lines of the plot of errors, each of which has a class of its own. */
 export const LINE_STYLES = [...METHODS, 'rounded'];

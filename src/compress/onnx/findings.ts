@@ -1,11 +1,11 @@
 /** All that a report is made from, and whether that gives cause for a warning. */
 
+import type { PlotPoint } from '../../diagram/plot.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import type { CalibrationReport } from '../steps/distill.js';
 import type { Fidelity } from '../steps/fidelity.js';
 import type { Footprint, LayerReport } from '../steps/report.js';
 import type { SkippedLayer } from '../steps/selection.js';
-import type { PlotPoint } from './plot.js';
 
 /** What the page plots for one layer. */
 export interface LayerPlots {

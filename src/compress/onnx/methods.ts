@@ -2,6 +2,7 @@
 
 import { EinloomError, suggestion } from '../../base/errors.js';
 import { describeValue } from '../../base/tensor.js';
+import { METHODS, type SearchMethod } from '../../decompose/regrouping/form.js';
 import type { Data } from '../../nn/batches.js';
 import { LADDERS } from '../../nn/families/ladders.js';
 import type { Model } from '../../nn/model.js';
@@ -11,7 +12,6 @@ import { multiStageCompression } from '../methods/multi-stage-compression/index.
 import { neuronReconstruction } from '../methods/neuron-reconstruction/index.js';
 import { principalComponentNetwork } from '../methods/principal-component-networks/index.js';
 import { quantizationAwareCp } from '../methods/quantization-aware-cp/index.js';
-import { METHODS, type SearchMethod } from '../methods/search/form.js';
 import { svdTraining } from '../methods/svd-training/index.js';
 import { tensorialNetwork } from '../methods/tensorial-networks/index.js';
 import { trainedRankPruning } from '../methods/trained-rank-pruning/index.js';

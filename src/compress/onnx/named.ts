@@ -8,12 +8,14 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
+import type { Bits } from '../../decompose/rounding.js';
 import type { Data } from '../../nn/batches.js';
 import { restructure } from '../../nn/create.js';
 import { LADDERS, type Ladder, parametersWith } from '../../nn/families/ladders.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { encodeOnnx, onnxLength } from '../../onnx/file.js';
+import type { Examples } from '../../onnx/inputs/examples.js';
 import type { ModelProto } from '../../onnx/schema.js';
 import { during, type SearchOptions } from '../methods/search/run.js';
 import { LEFT_WHOLE, trainingWhiteningsOf, whiteningsOf } from '../steps/budget.js';
@@ -21,9 +23,7 @@ import { checkReachable, UnreachableRatio } from '../steps/checks.js';
 import { type CalibrationReport, defaultEpochs } from '../steps/distill.js';
 import { batchSizeOf, type ExampleParts, type Fidelity, fidelityOf, splitExamples } from '../steps/fidelity.js';
 import { labelLoss, learn } from '../steps/labels.js';
-import type { Bits } from '../steps/rounding.js';
 import { type SelectionOptions, selectLayers, usualObstacle } from '../steps/selection.js';
-import type { Examples } from './examples.js';
 import { type Findings, withRoundingFidelity } from './findings.js';
 import { labeled } from './labels.js';
 import { ALIASES, type OnnxMethod, PUBLISHED, type Published } from './methods.js';

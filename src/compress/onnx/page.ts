@@ -1,11 +1,11 @@
 /** The report as one HTML file, with no scripts. */
 
 import { formatBytes, formatCount } from '../../base/units.js';
+import { escaped } from '../../diagram/plot.js';
 import { formatShape } from '../../ir/size.js';
 import type { Footprint } from '../steps/report.js';
 import { curveFigure, LINE_STYLES, spectrumFigure } from './figures.js';
 import type { Findings, LayerPlots, OnnxLayerReport } from './findings.js';
-import { escaped } from './plot.js';
 
 /** What the page shows of a report. */
 type ShownReport = Pick<Findings, 'layers' | 'skipped' | 'before' | 'after' | 'calibration' | 'madeUp'> & {

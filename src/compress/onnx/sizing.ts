@@ -6,6 +6,7 @@
 import { elementCount, type StoredTensor, type Tensor } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import { bytesOf } from '../../decompose/factorized.js';
+import { type Bits, rounded } from '../../decompose/rounding.js';
 import { restructure } from '../../nn/create.js';
 import { type Ladder, parametersWith, rungsOf, type Structures } from '../../nn/families/ladders.js';
 import { lowRankWeight, tuckerConvWeight } from '../../nn/families/tensorial.js';
@@ -23,7 +24,6 @@ import type { Tradeoff } from '../steps/allocate.js';
 import { rankOffers, shareOut, type Whitening } from '../steps/budget.js';
 import { checkReachable } from '../steps/checks.js';
 import { parameterCount } from '../steps/report.js';
-import { type Bits, rounded } from '../steps/rounding.js';
 import { usualObstacle } from '../steps/selection.js';
 import { energyOf } from '../steps/sensitivity.js';
 import { isMatrix } from '../steps/terms.js';

@@ -17,6 +17,7 @@ import { weightModes } from '../../nn/families/tensorial/networks.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
 import { pointsOf } from '../../nn/model.js';
+import type { PassOptions } from '../../nn/statistics.js';
 import { mul } from '../../ops/elementwise.js';
 import { allocate, frontier, type Tradeoff } from './allocate.js';
 import { checkReachable } from './checks.js';
@@ -24,7 +25,6 @@ import { type LowRankScheme, MatrixView, SCHEMES } from './matrix-view.js';
 import { parameterCount, parametersBeside } from './report.js';
 import { energyOf, measureMetrics } from './sensitivity.js';
 import { hasSignals } from './signals.js';
-import type { PassOptions } from './statistics.js';
 
 /** Maps a change of a weight to a tensor whose squared norm is the squared relative error of the model's outputs. */
 export type Whitening = (change: Tensor) => Tensor;

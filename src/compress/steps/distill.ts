@@ -13,11 +13,11 @@ import type { Model } from '../../nn/model.js';
 import { STEP } from '../../nn/scope.js';
 import { type Loss, RATE } from '../../nn/step.js';
 import { NotFinite } from '../../nn/trainer.js';
+import { augmented, type Images } from '../../nn/tuning/augmentation.js';
+import { curvedAdam } from '../../nn/tuning/curved-adam.js';
+import { withLatents } from '../../nn/tuning/latents.js';
 import { tensor } from '../../ops/tensor.js';
-import { augmented, type Images } from './augmentation.js';
-import { curvedAdam } from './curved-adam.js';
 import { type ExampleParts, type Fidelity, fidelityOf } from './fidelity.js';
-import { withLatents } from './latents.js';
 import { signalsOf } from './signals.js';
 import { fineTune, imitation, scheduleFor } from './tuning.js';
 

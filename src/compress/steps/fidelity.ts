@@ -4,6 +4,7 @@ import { EinloomError } from '../../base/errors.js';
 import { sumOf } from '../../base/totals.js';
 import { type Data, exampleCount, exampleOrder, picked } from '../../nn/batches.js';
 import { fixedBatchOf, type Model } from '../../nn/model.js';
+import { type PassOptions, sumOverBatches, TINY } from '../../nn/statistics.js';
 import { cast, equal, mul, square, sub } from '../../ops/elementwise.js';
 import { concat } from '../../ops/join.js';
 import { argmax, mean, min, sum } from '../../ops/reduce.js';
@@ -11,7 +12,6 @@ import { reshape } from '../../ops/reshape.js';
 import { tensor } from '../../ops/tensor.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { comparable, signalsOf } from './signals.js';
-import { type PassOptions, sumOverBatches, TINY } from './statistics.js';
 
 /** How near the small model's outputs are to the original's. */
 export interface Fidelity {

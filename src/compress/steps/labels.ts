@@ -4,13 +4,13 @@ import { type Data, exampleCount } from '../../nn/batches.js';
 import { scoresName } from '../../nn/layer.js';
 import { accuracy, crossEntropy, squaredError } from '../../nn/losses.js';
 import type { Model } from '../../nn/model.js';
+import { type PassOptions, sumOverBatches, TINY } from '../../nn/statistics.js';
 import type { Loss } from '../../nn/step.js';
 import { mul, square, sub } from '../../ops/elementwise.js';
 import { sum } from '../../ops/reduce.js';
 import type { Traced } from '../../runtime/trace/traced.js';
 import { distill } from './distill.js';
 import { signalsOf } from './signals.js';
-import { type PassOptions, sumOverBatches, TINY } from './statistics.js';
 
 /** Their name in the data, which no input of a file has. */
 export const LABELS = ':labels';

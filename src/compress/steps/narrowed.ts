@@ -8,6 +8,7 @@ import type { Layer } from '../../nn/layer.js';
 import { layerNamed, type Model } from '../../nn/model.js';
 import type { Channels } from '../../nn/narrowing/channels.js';
 import { isUsedElsewhere } from '../../nn/narrowing/rewiring.js';
+import { activationsAt, type PassOptions, sumOverBatches } from '../../nn/statistics.js';
 import { square, sub } from '../../ops/elementwise.js';
 import { gather } from '../../ops/lookup.js';
 import { sum } from '../../ops/reduce.js';
@@ -17,7 +18,6 @@ import type { Traced } from '../../runtime/trace/traced.js';
 import { type Footprint, layerFootprint, type Treatment } from './report.js';
 import type { SkippedLayer } from './selection.js';
 import { usualObstacle } from './selection.js';
-import { activationsAt, type PassOptions, sumOverBatches } from './statistics.js';
 
 /** A layer that was rewired: its format, and the size and the work of what stands before it. */
 export interface Front extends Omit<Footprint, 'bytes'> {

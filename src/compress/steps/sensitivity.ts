@@ -6,20 +6,20 @@
 import { EinloomError } from '../../base/errors.js';
 import type { Tensor } from '../../base/tensor.js';
 import { type Modes, sizesOf } from '../../decompose/diagram.js';
+import { Metric } from '../../decompose/metric.js';
 import { gradientsOf } from '../../ir/autodiff.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
 import { activationName, type Layer } from '../../nn/layer.js';
 import { uniformNoise } from '../../nn/layers/dropout.js';
 import { fixedBatchOf, type Model } from '../../nn/model.js';
+import { batchingOf, type PassOptions, shuffledExamples, sumOverBatches } from '../../nn/statistics.js';
 import { einsum } from '../../ops/einsum.js';
 import { cast, less, mul, rsqrt, square, stopGradient, where } from '../../ops/elementwise.js';
 import { mean, sum } from '../../ops/reduce.js';
 import { reshape } from '../../ops/reshape.js';
 import { addAll } from '../../ops/totals.js';
 import { Traced } from '../../runtime/trace/traced.js';
-import { Metric } from './metric.js';
 import { comparable, meanSquare, signalsOf } from './signals.js';
-import { batchingOf, type PassOptions, shuffledExamples, sumOverBatches } from './statistics.js';
 
 /** Of a longer part, only the diagonal is gathered. */
 const MAX_COVARIANCE = 1024;

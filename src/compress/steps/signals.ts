@@ -4,10 +4,10 @@ import { EinloomError } from '../../base/errors.js';
 import { endNamed } from '../../nn/graph.js';
 import { scoresName } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
+import { TINY } from '../../nn/statistics.js';
 import { maximum, square, sub } from '../../ops/elementwise.js';
 import { mean } from '../../ops/reduce.js';
 import type { Traced } from '../../runtime/trace/traced.js';
-import { TINY } from './statistics.js';
 
 const isScores = (name: string): boolean => name.endsWith(scoresName(''));
 

@@ -1,14 +1,14 @@
 import { expect, test } from 'vitest';
 import { type CompressedOnnx, compressOnnx } from '../../../src/compress/index.js';
-import { regrouped, unsplit } from '../../../src/compress/methods/search/form.js';
 import { precisionsOf } from '../../../src/compress/methods/search/precision.js';
-import { RankEstimator } from '../../../src/compress/methods/search/rank-estimator.js';
-import { cpFormsOver, formsOver } from '../../../src/compress/methods/search/regroup.js';
 import { Drafts } from '../../../src/compress/onnx/drafts.js';
 import { weightsModel } from '../../../src/compress/onnx/model.js';
 import { allocate, frontier } from '../../../src/compress/steps/allocate.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
-import { rounded } from '../../../src/compress/steps/rounding.js';
+import { regrouped, unsplit } from '../../../src/decompose/regrouping/form.js';
+import { RankEstimator } from '../../../src/decompose/regrouping/rank-estimator.js';
+import { cpFormsOver, formsOver } from '../../../src/decompose/regrouping/regroup.js';
+import { rounded } from '../../../src/decompose/rounding.js';
 import { matmul } from '../../../src/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
 import { factoredStructure } from '../../../src/nn/factored.js';

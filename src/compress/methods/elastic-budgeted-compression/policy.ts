@@ -1,6 +1,7 @@
 /** The controller within a step of training: the profile that it picks, and the terms that it learns from. */
 
 import type { TracedValues } from '../../../nn/hook.js';
+import { TINY } from '../../../nn/statistics.js';
 import { einsum } from '../../../ops/einsum.js';
 import {
   add,
@@ -23,7 +24,6 @@ import { argmax, mean, sum } from '../../../ops/reduce.js';
 import { reshape } from '../../../ops/reshape.js';
 import { slice } from '../../../ops/slice.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { TINY } from '../../steps/statistics.js';
 import { forecastOf, logitsOf, targetsOf } from './controller.js';
 import type { ElasticCompressionOptions } from './options.js';
 import type { Draw } from './sampling.js';

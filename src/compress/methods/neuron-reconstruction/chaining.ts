@@ -3,8 +3,8 @@
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Channels } from '../../../nn/narrowing/channels.js';
+import type { PassOptions } from '../../../nn/statistics.js';
 import { tensor } from '../../../ops/tensor.js';
-import type { PassOptions } from '../../steps/statistics.js';
 import { choose, type Goal } from './choice.js';
 import { fitOf, type LayerFit, readsOf, withZeros } from './fits.js';
 import type { LassoOptions } from './lasso.js';

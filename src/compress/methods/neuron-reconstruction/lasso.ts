@@ -7,6 +7,7 @@
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import type { Tensor } from '../../../base/tensor.js';
 import { type TargetOptions, targetOf } from '../../../nn/model.js';
+import { TINY } from '../../../nn/statistics.js';
 import { add, cast, div, maximum, minimum, mul, relu, sqrt, square, sub } from '../../../ops/elementwise.js';
 import { gather, scatterAdd } from '../../../ops/lookup.js';
 import { max, sum } from '../../../ops/reduce.js';
@@ -17,7 +18,6 @@ import type { Kernel } from '../../../runtime/kernel.js';
 import type { Result } from '../../../runtime/trace/lift.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
 import { relativeError } from '../../steps/report.js';
-import { TINY } from '../../steps/statistics.js';
 import { type RegressionData, ridgeOf } from './design.js';
 import type { Regression } from './regression.js';
 

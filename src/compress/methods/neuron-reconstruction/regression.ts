@@ -3,13 +3,6 @@ import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { type Data, exampleCount } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
-import { add, cast, mul, sub } from '../../../ops/elementwise.js';
-import { concat } from '../../../ops/join.js';
-import { matmul, outer } from '../../../ops/products.js';
-import { diagonal } from '../../../ops/rearrange.js';
-import { mean, sum } from '../../../ops/reduce.js';
-import { reshape } from '../../../ops/reshape.js';
-import { slice } from '../../../ops/slice.js';
 import {
   activationRows,
   type Moments,
@@ -17,8 +10,15 @@ import {
   rowsPerExample,
   type Sampler,
   sampleOf,
-} from '../../steps/moments.js';
-import { activationsAt, featureRows, type PassOptions, weightRows } from '../../steps/statistics.js';
+} from '../../../nn/moments.js';
+import { activationsAt, featureRows, type PassOptions, weightRows } from '../../../nn/statistics.js';
+import { add, cast, mul, sub } from '../../../ops/elementwise.js';
+import { concat } from '../../../ops/join.js';
+import { matmul, outer } from '../../../ops/products.js';
+import { diagonal } from '../../../ops/rearrange.js';
+import { mean, sum } from '../../../ops/reduce.js';
+import { reshape } from '../../../ops/reshape.js';
+import { slice } from '../../../ops/slice.js';
 import { fromMoments, fromRows, type RegressionData } from './design.js';
 
 /** A layer to reconstruct. */

@@ -6,6 +6,7 @@ import { sumOf } from '../../../base/totals.js';
 import { type Data, exampleCount } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
+import { rowsPerExample } from '../../../nn/moments.js';
 import { biasOf } from '../../../nn/narrowing/rewiring.js';
 import { square } from '../../../ops/elementwise.js';
 import { matmul } from '../../../ops/products.js';
@@ -21,7 +22,6 @@ import {
   sharesLeft,
   trainingWhiteningsOf,
 } from '../../steps/budget.js';
-import { rowsPerExample } from '../../steps/moments.js';
 import { energyOf } from '../../steps/sensitivity.js';
 import { type Components, componentsOf } from './components.js';
 import { mostSaving, projectedSize } from './projection.js';

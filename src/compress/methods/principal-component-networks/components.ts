@@ -9,12 +9,12 @@ import type { Data } from '../../../nn/batches.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import { pointsOf } from '../../../nn/model.js';
+import { activationRows, type Moments, momentsOf, rowsPerExample, type Sampler } from '../../../nn/moments.js';
+import { activationsAt, batchingOf, featureRows, type PassOptions } from '../../../nn/statistics.js';
 import { cast, div, mul, square, sub } from '../../../ops/elementwise.js';
 import { diagonal, transpose } from '../../../ops/rearrange.js';
 import { mean, sum } from '../../../ops/reduce.js';
 import { slice } from '../../../ops/slice.js';
-import { activationRows, type Moments, momentsOf, rowsPerExample, type Sampler } from '../../steps/moments.js';
-import { activationsAt, batchingOf, featureRows, type PassOptions } from '../../steps/statistics.js';
 
 /**
  * How many directions to keep: a number, those above a variance, or the fewest that hold a share of all the variance.

@@ -8,6 +8,7 @@ import { named } from '../../../nn/create.js';
 import { endNamed, nodeAt, replaceNodes } from '../../../nn/graph.js';
 import { activationName, type Layer } from '../../../nn/layer.js';
 import { Model } from '../../../nn/model.js';
+import { type PassOptions, sumOverBatches } from '../../../nn/statistics.js';
 import { applyWeight } from '../../../nn/weight.js';
 import { conv } from '../../../ops/conv.js';
 import { einsum } from '../../../ops/einsum.js';
@@ -16,7 +17,6 @@ import { scatterAdd } from '../../../ops/lookup.js';
 import { matmul } from '../../../ops/products.js';
 import { reshape } from '../../../ops/reshape.js';
 import { Traced } from '../../../runtime/trace/traced.js';
-import { type PassOptions, sumOverBatches } from '../../steps/statistics.js';
 import { factorNames, termsNetwork } from '../../steps/terms.js';
 import { extended } from '../../steps/tuning.js';
 

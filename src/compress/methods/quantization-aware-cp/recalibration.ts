@@ -8,10 +8,10 @@ import { usersOf } from '../../../ir/program.js';
 import { normUsesIn, onBatches } from '../../../nn/batch-norms.js';
 import type { Data } from '../../../nn/batches.js';
 import type { Model } from '../../../nn/model.js';
+import { batchingOf, type PassOptions, sumOverBatches } from '../../../nn/statistics.js';
 import { add, cast, div, mul, relu, square, sub } from '../../../ops/elementwise.js';
 import { addAll } from '../../../ops/totals.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { batchingOf, type PassOptions, sumOverBatches } from '../../steps/statistics.js';
 import { asPredicting } from '../../steps/tuning.js';
 
 /** A smaller batch's own statistics are too far from the data's to normalise by. */

@@ -10,6 +10,8 @@
 import { EinloomError } from '../../../base/errors.js';
 import { checkChoice, checkCount, checkOptions } from '../../../base/options.js';
 import { describeValue } from '../../../base/tensor.js';
+import { METHODS } from '../../../decompose/regrouping/form.js';
+import { BITS } from '../../../decompose/rounding.js';
 import { asData, type ReadonlyData } from '../../../nn/batches.js';
 import { nodeAt } from '../../../nn/graph.js';
 import type { Layer } from '../../../nn/layer.js';
@@ -19,9 +21,7 @@ import { checkExamples, checkModel, checkNumber, checkRatio } from '../../steps/
 import type { CalibrationReport } from '../../steps/distill.js';
 import { batchSizeOf, splitExamples } from '../../steps/fidelity.js';
 import { type Compressed, compressed } from '../../steps/report.js';
-import { BITS } from '../../steps/rounding.js';
 import { describeSkipped, SELECTION_OPTIONS, type SelectionOptions, selectLayers } from '../../steps/selection.js';
-import { METHODS } from './form.js';
 import { modelMedium } from './medium.js';
 import { describeChoice, Search, type SearchOptions } from './run.js';
 

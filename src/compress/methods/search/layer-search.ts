@@ -1,10 +1,21 @@
 /** All that the search knows of one weight: the forms that it could take, and the offers that they make. */
 import { sumOf } from '../../../base/totals.js';
 import { type Modes, parametersOf } from '../../../decompose/diagram.js';
+import type { Metric } from '../../../decompose/metric.js';
 import { uniform } from '../../../decompose/ranks.js';
-import type { FactoredWeight } from '../../../nn/factored.js';
-import { frontier, type Tradeoff } from '../../steps/allocate.js';
-import type { Metric } from '../../steps/metric.js';
+import { type Curve, type CurvePoint, Curves, MIN_KEPT } from '../../../decompose/regrouping/curves.js';
+import { type Form, methodsOf, type SearchMethod } from '../../../decompose/regrouping/form.js';
+import { COARSE, RankEstimator } from '../../../decompose/regrouping/rank-estimator.js';
+import {
+  cpFormsOver,
+  distinctBy,
+  estimatedSizeOf,
+  formKey,
+  formsOver,
+  regroupings,
+  sortedBy,
+} from '../../../decompose/regrouping/regroup.js';
+import { balanced } from '../../../decompose/regrouping/scales.js';
 import {
   type Bits,
   type Compensation,
@@ -12,9 +23,9 @@ import {
   type ErrorWeights,
   rounded,
   roundingNoise,
-} from '../../steps/rounding.js';
-import { type Curve, type CurvePoint, Curves, MIN_KEPT } from './curves.js';
-import { type Form, methodsOf, type SearchMethod } from './form.js';
+} from '../../../decompose/rounding.js';
+import type { FactoredWeight } from '../../../nn/factored.js';
+import { frontier, type Tradeoff } from '../../steps/allocate.js';
 import type { PricedWeight } from './medium.js';
 import {
   blindErrorWeights,
@@ -24,9 +35,6 @@ import {
   measuredErrorWeights,
   precisionsOf,
 } from './precision.js';
-import { COARSE, RankEstimator } from './rank-estimator.js';
-import { cpFormsOver, distinctBy, estimatedSizeOf, formKey, formsOver, regroupings, sortedBy } from './regroup.js';
-import { balanced } from './scales.js';
 
 /** Its `loss` is what its ranks lose, and its `cost` also counts the rounding. */
 export interface LayerOffer extends Tradeoff, Choice, CurvePoint {

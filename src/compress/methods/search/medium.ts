@@ -4,11 +4,11 @@ import { BYTES } from '../../../base/dtype.js';
 import { elementCount } from '../../../base/tensor.js';
 import { sumOf } from '../../../base/totals.js';
 import { type Labels, without } from '../../../decompose/diagram.js';
+import type { SearchedWeight } from '../../../decompose/regrouping/form.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import { networkOf, type RankedDiagram, sizeOf } from '../../../onnx/export/source/stages.js';
 import { type Footprint, layerFootprint, modelFootprint } from '../../steps/report.js';
-import type { SearchedWeight } from './form.js';
 import { type Choice, draftsOf } from './precision.js';
 
 /** One layer, as the search sees it. */

@@ -3,12 +3,12 @@
 import { elementCount, type Tensor } from '../../../base/tensor.js';
 import { type Diagram, type Modes, shapesOf, viewed, wholeDiagram, wholeModes } from '../../../decompose/diagram.js';
 import { integerTypeFor } from '../../../decompose/grid.js';
+import type { Metric } from '../../../decompose/metric.js';
+import type { Form, SearchedWeight } from '../../../decompose/regrouping/form.js';
+import { channelAxis } from '../../../decompose/regrouping/scales.js';
+import type { Bits, Compensation, ErrorWeights, Precision } from '../../../decompose/rounding.js';
 import type { Unpacked } from '../../../onnx/export/stored.js';
 import { einsum } from '../../../ops/einsum.js';
-import type { Metric } from '../../steps/metric.js';
-import type { Bits, Compensation, ErrorWeights, Precision } from '../../steps/rounding.js';
-import type { Form, SearchedWeight } from './form.js';
-import { channelAxis } from './scales.js';
 
 /** A form at some ranks and a precision. Without a form, the weight stays whole, and the precision has its blocks. */
 export interface Choice extends Precision {

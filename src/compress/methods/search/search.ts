@@ -15,11 +15,11 @@
 import { type ProgressOptions, progressReporter } from '../../../base/progress.js';
 import { sumOf } from '../../../base/totals.js';
 import { parametersOf } from '../../../decompose/diagram.js';
+import type { SearchMethod } from '../../../decompose/regrouping/form.js';
+import { sortedBy } from '../../../decompose/regrouping/regroup.js';
 import { type Budget, offersWithin } from './budget.js';
-import type { SearchMethod } from './form.js';
 import type { LayerOffer, LayerSearch } from './layer-search.js';
 import type { Medium } from './medium.js';
-import { sortedBy } from './regroup.js';
 
 /**
  * The multiply-adds for optional products and trains, over the whole model. A small model is searched through, and a

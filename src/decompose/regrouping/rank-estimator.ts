@@ -3,13 +3,13 @@
  * no SVD: the sums of the second and fourth powers of the singular values are sums over the entries of a Gram matrix.
  */
 
-import { createRandom } from '../../../base/random.js';
-import type { Tensor } from '../../../base/tensor.js';
-import type { Labels, Modes } from '../../../decompose/diagram.js';
-import { volume, without } from '../../../decompose/diagram.js';
-import { greatestCommonDivisor } from '../../../ir/size.js';
-import { lazyKernel } from '../../../runtime/sync.js';
-import { asTensor, gathered, offsetsOf } from '../../steps/unfolding.js';
+import { createRandom } from '../../base/random.js';
+import type { Tensor } from '../../base/tensor.js';
+import { greatestCommonDivisor } from '../../ir/size.js';
+import { lazyKernel } from '../../runtime/sync.js';
+import type { Labels, Modes } from '../diagram.js';
+import { volume, without } from '../diagram.js';
+import { asTensor, gathered, offsetsOf } from '../unfolding.js';
 import { siteKey } from './form.js';
 
 /** Steps of this share of a range spread positions evenly over it, however many are taken. */

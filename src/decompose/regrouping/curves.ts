@@ -1,13 +1,13 @@
 /** For one form of one weight: the error at each rank, and the factors at the rank that is chosen. */
 
-import type { Tensor } from '../../../base/tensor.js';
-import { sumOf } from '../../../base/totals.js';
-import { cp } from '../../../decompose/cp.js';
-import { type Labels, parametersOf, shapesOf, sizesOf, viewed, volume, without } from '../../../decompose/diagram.js';
-import { type Matrix, transpose } from '../../../linalg/matrix.js';
-import { multiply, multiplyTransposed } from '../../../linalg/products.js';
-import { dot } from '../../../linalg/vector.js';
-import { asTensor, type Basis, basisCost, basisOf, leadingRows, refolded, unfold } from '../../steps/unfolding.js';
+import type { Tensor } from '../../base/tensor.js';
+import { sumOf } from '../../base/totals.js';
+import { type Matrix, transpose } from '../../linalg/matrix.js';
+import { multiply, multiplyTransposed } from '../../linalg/products.js';
+import { dot } from '../../linalg/vector.js';
+import { cp } from '../cp.js';
+import { type Labels, parametersOf, shapesOf, sizesOf, viewed, volume, without } from '../diagram.js';
+import { asTensor, type Basis, basisCost, basisOf, leadingRows, refolded, unfold } from '../unfolding.js';
 import { type Form, siteKey } from './form.js';
 import { endsOf } from './regroup.js';
 

@@ -4,12 +4,12 @@
  * norm.
  */
 
-import type { Tensor } from '../../base/tensor.js';
-import { type Labels, type Modes, sizesOf, viewed } from '../../decompose/diagram.js';
-import { eigh } from '../../linalg/index.js';
-import { einsum } from '../../ops/einsum.js';
-import { cast, mul } from '../../ops/elementwise.js';
-import { modeProduct } from '../../ops/products.js';
+import type { Tensor } from '../base/tensor.js';
+import { eigh } from '../linalg/index.js';
+import { einsum } from '../ops/einsum.js';
+import { cast, mul } from '../ops/elementwise.js';
+import { modeProduct } from '../ops/products.js';
+import { type Labels, type Modes, sizesOf, viewed } from './diagram.js';
 
 /** Added to eigenvalues whose mean is 1. Without it, what the inputs never showed would count for nothing. */
 const DAMPING = 0.02;

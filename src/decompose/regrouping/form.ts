@@ -1,8 +1,8 @@
 /** What the search chooses from: a regrouping of a weight's axes into parts, dealt out to the factors of a network. */
 
-import type { Tensor } from '../../../base/tensor.js';
-import { type Diagram, type Labels, type Modes, modesOf, volume, without } from '../../../decompose/diagram.js';
-import { stridesOf } from '../../steps/unfolding.js';
+import type { Tensor } from '../../base/tensor.js';
+import { type Diagram, type Labels, type Modes, modesOf, volume, without } from '../diagram.js';
+import { stridesOf } from '../unfolding.js';
 
 export const METHODS = ['svd', 'low-rank', 'kronecker-sum', 'tucker', 'tt', 'tt-matrix', 'cp'] as const;
 /** The formats that the search can give a weight. */

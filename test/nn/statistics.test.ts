@@ -1,15 +1,9 @@
 import { expect, test } from 'vitest';
-import { momentsOf } from '../../../src/compress/steps/moments.js';
-import {
-  activationsAt,
-  featureRows,
-  gram,
-  sumOverBatches,
-  weightRows,
-} from '../../../src/compress/steps/statistics.js';
-import { add, cast, dim, div, einsum, matmul, mean, reshape, slice, sub, sum } from '../../../src/index.js';
-import { createModel } from '../../../src/nn/index.js';
-import { expectClose, expectRefusal, noise } from '../../support/tensors.js';
+import { add, cast, dim, div, einsum, matmul, mean, reshape, slice, sub, sum } from '../../src/index.js';
+import { createModel } from '../../src/nn/index.js';
+import { momentsOf } from '../../src/nn/moments.js';
+import { activationsAt, featureRows, gram, sumOverBatches, weightRows } from '../../src/nn/statistics.js';
+import { expectClose, expectRefusal, noise } from '../support/tensors.js';
 
 const denseModel = (batch) =>
   createModel(({ x }, net) => ({ y: net.dense('layer', x, { outputs: 2 }) }), { inputs: { x: [batch, 3] } });

@@ -3,10 +3,10 @@
 import { createRandom } from '../../base/random.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import type { Data } from '../../nn/batches.js';
-import { constantsOf } from '../../onnx/export/source/weights.js';
-import { graphsOf, producersOf, requiredInputs } from '../../onnx/graph.js';
-import type { ModelProto, NodeProto } from '../../onnx/schema.js';
-import { decodeTensor, isFloat, typeOf } from '../../onnx/tensors.js';
+import { constantsOf } from '../export/source/weights.js';
+import { graphsOf, producersOf, requiredInputs } from '../graph.js';
+import type { ModelProto, NodeProto } from '../schema.js';
+import { decodeTensor, isFloat, typeOf } from '../tensors.js';
 import { batchAxisOf, declaredSizes } from './examples.js';
 
 /** What to try for sizes that the file leaves open, until the graph takes one. */

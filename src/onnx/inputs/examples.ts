@@ -6,11 +6,11 @@ import { viewed } from '../../decompose/diagram.js';
 import { printable } from '../../io/bytes.js';
 import { formatShape } from '../../ir/size.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
-import { requiredInputs } from '../../onnx/graph.js';
-import type { ModelProto, ValueInfoProto } from '../../onnx/schema.js';
-import { isFloat, typeOf } from '../../onnx/tensors.js';
 import { checkPlainTensor } from '../../ops/elements.js';
 import { transpose } from '../../ops/rearrange.js';
+import { requiredInputs } from '../graph.js';
+import type { ModelProto, ValueInfoProto } from '../schema.js';
+import { isFloat, typeOf } from '../tensors.js';
 
 export interface Examples {
   /** By the names of the inputs that vary, with the examples along the first axis. */

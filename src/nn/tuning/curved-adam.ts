@@ -8,11 +8,11 @@ import { elementCount } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import type { InputNode } from '../../ir/node.js';
 import { norm } from '../../linalg/vector.js';
-import type { Model } from '../../nn/model.js';
-import { adam, type Optimizer, type Schedule } from '../../nn/optimizers.js';
 import { add, div, expm1, minimum, mul, neg, sqrt } from '../../ops/elementwise.js';
 import { mean } from '../../ops/reduce.js';
-import { TINY } from './statistics.js';
+import type { Model } from '../model.js';
+import { adam, type Optimizer, type Schedule } from '../optimizers.js';
+import { TINY } from '../statistics.js';
 
 const BETA2 = 0.99;
 /** This share of a tensor's mean curvature is added to that of each entry. */

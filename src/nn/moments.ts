@@ -1,19 +1,19 @@
 /** Samples of a model's activations: as means and covariances, or as the rows themselves. */
-import { EinloomError } from '../../base/errors.js';
-import type { Tensor } from '../../base/tensor.js';
-import { plus, product, sameSize } from '../../ir/size.js';
-import { type Data, exampleCount } from '../../nn/batches.js';
-import { givenInputs } from '../../nn/graph.js';
-import { type ActivationKind, activationNamesOf, type Layer } from '../../nn/layer.js';
-import { type Model, pointsOf, targetOf } from '../../nn/model.js';
-import { predict } from '../../nn/predict.js';
-import { add, cast, div, sub } from '../../ops/elementwise.js';
-import { concat } from '../../ops/join.js';
-import { outer } from '../../ops/products.js';
-import { mean, sum } from '../../ops/reduce.js';
-import { reshape } from '../../ops/reshape.js';
-import { tensor } from '../../ops/tensor.js';
-import type { Traced } from '../../runtime/trace/traced.js';
+import { EinloomError } from '../base/errors.js';
+import type { Tensor } from '../base/tensor.js';
+import { plus, product, sameSize } from '../ir/size.js';
+import { add, cast, div, sub } from '../ops/elementwise.js';
+import { concat } from '../ops/join.js';
+import { outer } from '../ops/products.js';
+import { mean, sum } from '../ops/reduce.js';
+import { reshape } from '../ops/reshape.js';
+import { tensor } from '../ops/tensor.js';
+import type { Traced } from '../runtime/trace/traced.js';
+import { type Data, exampleCount } from './batches.js';
+import { givenInputs } from './graph.js';
+import { type ActivationKind, activationNamesOf, type Layer } from './layer.js';
+import { type Model, pointsOf, targetOf } from './model.js';
+import { predict } from './predict.js';
 import { batchingOf, firstExamples, gram, type PassOptions, shuffledExamples, sumOverBatches } from './statistics.js';
 
 /** The first two moments of a sample of rows, in f64. */

@@ -3,7 +3,7 @@
 import { createRandom } from '../../base/random.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
-import { type Data, exampleCount, picked } from '../../nn/batches.js';
+import { type Data, exampleCount, picked } from '../batches.js';
 
 /** The inputs that are images or signals, each with the axes along which it can be moved. */
 export type Images = ReadonlyMap<string, readonly number[]>;

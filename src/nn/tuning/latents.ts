@@ -6,16 +6,16 @@
 import { BYTES } from '../../base/dtype.js';
 import type { StoredTensor, Tensor } from '../../base/tensor.js';
 import { integersOn, packed, valuesOn } from '../../decompose/grid.js';
+import { shortened } from '../../decompose/rounding.js';
 import { input } from '../../ir/build.js';
 import type { InputNode, Node } from '../../ir/node.js';
-import { replaceNodes } from '../../nn/graph.js';
-import { Model } from '../../nn/model.js';
-import type { Parameter } from '../../nn/scope.js';
 import { abs, cast, mul } from '../../ops/elementwise.js';
 import { toStored } from '../../ops/stored.js';
 import { ones } from '../../ops/tensor.js';
 import { Traced } from '../../runtime/trace/traced.js';
-import { shortened } from './rounding.js';
+import { replaceNodes } from '../graph.js';
+import { Model } from '../model.js';
+import type { Parameter } from '../scope.js';
 
 const gainName = (name: string): string => `${name}:gain`;
 

@@ -1,12 +1,14 @@
 /** How factors share their magnitudes. */
 
-import type { Tensor } from '../../../base/tensor.js';
-import { viewed } from '../../../decompose/diagram.js';
-import { abs, cast, div, greater, mul, where } from '../../../ops/elementwise.js';
-import { max } from '../../../ops/reduce.js';
-import { fused } from '../../../runtime/trace/lift.js';
-import { TINY } from '../../steps/statistics.js';
+import type { Tensor } from '../../base/tensor.js';
+import { abs, cast, div, greater, mul, where } from '../../ops/elementwise.js';
+import { max } from '../../ops/reduce.js';
+import { fused } from '../../runtime/trace/lift.js';
+import { viewed } from '../diagram.js';
 import type { Form } from './form.js';
+
+/** A channel with nothing above this counts as zeros. */
+const MIN_PEAK = 1e-30;
 
 /** The scales of a bond would multiply, so only one factor on it has them: this one. */
 const scaledFactorOf = ({ inputs }: Form, bond: string): number => (bond === 'r' ? 0 : inputs.length - 1);
@@ -20,7 +22,7 @@ export function channelAxis(form: Form, factor: number): number | undefined {
 function peaks(x: Tensor, channel: number | undefined): Tensor {
   return fused(`peaks ${channel}`, [x], (values) => {
     const peak = max(abs(values), { axis: x.shape.flatMap((_, at) => (at === channel ? [] : at)), keepDims: true });
-    return [where(greater(peak, TINY), peak, 1)];
+    return [where(greater(peak, MIN_PEAK), peak, 1)];
   })[0];
 }
 

@@ -1,20 +1,20 @@
 /** Statistics of a model's activations, gathered in one pass over the data. No activation leaves its kernel. */
 
-import { checkCount } from '../../base/options.js';
-import { type ProgressOptions, progressReporter } from '../../base/progress.js';
-import type { Tensor } from '../../base/tensor.js';
-import { dtypeOf } from '../../base/tensor.js';
-import { type Data, exampleCount, exampleOrder, picked } from '../../nn/batches.js';
-import { type ActivationKind, activationNamesOf, type Layer } from '../../nn/layer.js';
-import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from '../../nn/model.js';
-import { rows } from '../../nn/predict.js';
-import { patches } from '../../ops/conv.js';
-import { einsum } from '../../ops/einsum.js';
-import { reshape } from '../../ops/reshape.js';
-import { zeros } from '../../ops/tensor.js';
-import { checkCompileOptions, compile } from '../../runtime/compile.js';
-import type { Kernel } from '../../runtime/kernel.js';
-import type { Traced } from '../../runtime/trace/traced.js';
+import { checkCount } from '../base/options.js';
+import { type ProgressOptions, progressReporter } from '../base/progress.js';
+import type { Tensor } from '../base/tensor.js';
+import { dtypeOf } from '../base/tensor.js';
+import { patches } from '../ops/conv.js';
+import { einsum } from '../ops/einsum.js';
+import { reshape } from '../ops/reshape.js';
+import { zeros } from '../ops/tensor.js';
+import { checkCompileOptions, compile } from '../runtime/compile.js';
+import type { Kernel } from '../runtime/kernel.js';
+import type { Traced } from '../runtime/trace/traced.js';
+import { type Data, exampleCount, exampleOrder, picked } from './batches.js';
+import { type ActivationKind, activationNamesOf, type Layer } from './layer.js';
+import { fixedBatchOf, type Model, TARGET_OPTIONS, type TargetOptions, targetOf } from './model.js';
+import { rows } from './predict.js';
 
 /** How a model is run over data, to measure it. */
 export interface PassOptions extends TargetOptions, ProgressOptions {

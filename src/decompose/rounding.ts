@@ -7,20 +7,19 @@
  * Within each position the same is done along a second axis, as in YAQA (Tseng et al., 2025), and the gains multiply.
  */
 
-import type { Tensor } from '../../base/tensor.js';
-import { sumOf } from '../../base/totals.js';
-import { type Labels, type Modes, without } from '../../decompose/diagram.js';
-import { type Grid, greatestInteger, gridFor, integersOn, packed, valuesOn } from '../../decompose/grid.js';
-import { roundedScales } from '../../decompose/short-scales.js';
-import { cholesky } from '../../linalg/index.js';
-import { type Matrix, matrix, rowOf, transpose, view } from '../../linalg/matrix.js';
-import { subtractProduct } from '../../linalg/products.js';
-import { axpy } from '../../linalg/vector.js';
-import type { Parameter } from '../../nn/scope.js';
-import { toStored } from '../../ops/stored.js';
-import { ones } from '../../ops/tensor.js';
-import { lazyKernel } from '../../runtime/sync.js';
+import type { StoredTensor, Tensor } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
+import { cholesky } from '../linalg/index.js';
+import { type Matrix, matrix, rowOf, transpose, view } from '../linalg/matrix.js';
+import { subtractProduct } from '../linalg/products.js';
+import { axpy } from '../linalg/vector.js';
+import { toStored } from '../ops/stored.js';
+import { ones } from '../ops/tensor.js';
+import { lazyKernel } from '../runtime/sync.js';
+import { type Labels, type Modes, without } from './diagram.js';
+import { type Grid, greatestInteger, gridFor, integersOn, packed, valuesOn } from './grid.js';
 import type { Metric } from './metric.js';
+import { roundedScales } from './short-scales.js';
 import { asTensor, gathered, offsetsOf } from './unfolding.js';
 
 /** 32 leaves floats as they are, 16 is f16, and the others are integers with scales. */
@@ -120,7 +119,7 @@ export function rounded(
   x: Tensor,
   { bits, block }: Precision,
   compensating?: { modes: Modes; compensations: readonly Compensation[] },
-): Parameter {
+): Tensor | StoredTensor {
   if (bits === 32) return x;
   if (bits === 16) return toStored(x, 'f16');
   // At 8 bits, clipping gains next to nothing.

@@ -4,9 +4,9 @@
  *   784 inputs that are an image have a far lower rank as [28, 28] than as [16, 49]
  */
 
-import { elementCount } from '../../../base/tensor.js';
-import { type Labels, type Modes, parametersOf, sizesOf, volume, without } from '../../../decompose/diagram.js';
-import { splitSize } from '../../../decompose/split.js';
+import { elementCount } from '../../base/tensor.js';
+import { type Labels, type Modes, parametersOf, sizesOf, volume, without } from '../diagram.js';
+import { splitSize } from '../split.js';
 import {
   type Form,
   formOf,

@@ -1,10 +1,10 @@
 /** A weight read as a matrix, whole or by a sample, and the leading directions of such a matrix. */
 
-import type { Tensor } from '../../base/tensor.js';
-import { type Labels, type Modes, sizesOf, volume } from '../../decompose/diagram.js';
-import { eigh, svd } from '../../linalg/index.js';
-import { copy, type Matrix, matrix, scaleRow, transpose, view } from '../../linalg/matrix.js';
-import { multiply, multiplyTransposed } from '../../linalg/products.js';
+import type { Tensor } from '../base/tensor.js';
+import { eigh, svd } from '../linalg/index.js';
+import { copy, type Matrix, matrix, scaleRow, transpose, view } from '../linalg/matrix.js';
+import { multiply, multiplyTransposed } from '../linalg/products.js';
+import { type Labels, type Modes, sizesOf, volume } from './diagram.js';
 
 /** Above this side, a few directions are found by sketching. */
 const SKETCH_FROM = 512;
