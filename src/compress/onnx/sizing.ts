@@ -109,7 +109,7 @@ export class Sizing {
     const budget = Math.max(1, ((1 - MARGIN) * this.limit - this.reserve - rest) / unit);
     return {
       ratio: Math.max(1, whole / budget),
-      ofFiles: (own: number): number => ((1 - MARGIN) * this.file.size) / (rest + (unit * whole) / own),
+      ofFiles: (own: number): number => this.file.size / Math.ceil((rest + (unit * whole) / own) / (1 - MARGIN)),
     };
   }
 
