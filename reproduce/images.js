@@ -1,10 +1,13 @@
 /** MNIST and Fashion-MNIST, which share a format, and the usual way to train and score a classifier of them. */
 import { add, argmax, dim, EinloomError, equal, gather, mean, randomNormal, randomUniform } from 'einloom';
 import { adam, cosineSchedule, crossEntropy, fit, predict } from 'einloom/nn';
+import { Comparison, part, withValidation } from './fair.js';
 import { readData } from './files.js';
 import { progressBar } from './measure.js';
 
 export const NEEDS_IMAGES = 'the four idx files of MNIST or Fashion-MNIST';
+
+const VALIDATION = 2000;
 
 /** The inputs of a classifier, whose output is `logits`. */
 export const IMAGE_INPUTS = { x: [dim('n', 64), 28, 28, 1] };
@@ -66,3 +69,20 @@ export const ACCURACY = {
 };
 
 export const accuracyOf = async (model, data) => `${(await ACCURACY.of(model, data)).toFixed(2)}%`;
+
+/**
+ * A `comparison` of classifiers that train from the start, and `train(model, trial, options)`, for `epochs` on the first
+ * `examples` images. The last images of the training set choose the rate.
+ */
+export function freshExperiment(context, { examples, epochs }, images = loadImages(context)) {
+  const { train, validation } = withValidation(images.train, context.quick ? 64 : VALIDATION);
+  const training = part(train, { stop: examples });
+  const passes = context.quick ? 1 : epochs;
+  return {
+    training,
+    comparison: new Comparison(context, { metric: ACCURACY, validation, test: images.test }),
+    train: (model, trial, options) =>
+      trainClassifier('Training', model, training, { epochs: passes, ...trial, ...options }),
+    protocol: `Each model trains on ${passes} x ${training.labels.shape[0]} images; ${validation.labels.shape[0]} others choose the rate.`,
+  };
+}

@@ -2,6 +2,7 @@
 import { abs, EinloomError, max, randomNormal, randomUniform, slice, sub } from 'einloom';
 import { readLlama, readNpz, writeSafetensors } from 'einloom/io';
 import { crossEntropy, predict } from 'einloom/nn';
+import { Comparison, part, withValidation } from './fair.js';
 import { readData } from './files.js';
 import { trainClassifier } from './images.js';
 
@@ -10,6 +11,9 @@ export const NEEDS_LLAMA = `${WEIGHTS} and ${SAMPLES}`;
 export const NEEDS_TOKENS = SAMPLES;
 
 const LENGTH = 128;
+/** How many sequences are set aside for choosing, and how many of the test set are scored. */
+const VALIDATION = 16;
+const TEST = 64;
 const TOLERANCE = 1e-3;
 /** The file has Meta's names for its tensors, and no settings. */
 const STORIES = { dim: 64, n_layers: 5, n_heads: 8, n_kv_heads: 4, vocab_size: 512 };
@@ -74,8 +78,34 @@ export function trainLanguageModel(title, model, data, options = {}) {
   return trainClassifier(title, model, data, { batchSize: 8, learningRate: 0.001, ...options });
 }
 
+/** The metric of a `Comparison` of language models. */
+export const PERPLEXITY = {
+  name: 'perplexity',
+  digits: 2,
+  isHigherBetter: false,
+  async of(model, data, options) {
+    const { logits } = await predict(model, data, { outputs: ['logits'], batchSize: 8, ...options });
+    return Math.exp(crossEntropy(logits, data.labels).data[0]);
+  },
+};
+
 /** A number, rounded to three decimals. */
-export async function perplexityOf(model, data) {
-  const { logits } = await predict(model, data, { outputs: ['logits'], batchSize: 8 });
-  return Number(Math.exp(crossEntropy(logits, data.labels).data[0]).toFixed(3));
+export const perplexityOf = async (model, data) => Number((await PERPLEXITY.of(model, data)).toFixed(3));
+
+/**
+ * The Llama as `model`, a `comparison`, and `tune(model, trial, options)`: one pass over `sequences` of the training data,
+ * two at a time. `change` is applied to all the data.
+ */
+export async function llamaExperiment(context, { sequences, change = (data) => data }) {
+  const { model, ...data } = await loadLlama(context);
+  const { train, validation } = withValidation(change(data.train), context.quick ? 8 : VALIDATION);
+  const test = change(part(data.test, { stop: TEST }));
+  const tuning = part(train, { stop: sequences });
+  return {
+    model,
+    tuning,
+    comparison: new Comparison(context, { metric: PERPLEXITY, validation, test }),
+    tune: (start, trial, options) => trainClassifier('Tuning', start, tuning, { batchSize: 2, ...trial, ...options }),
+    protocol: `Tuning is one pass over ${tuning.tokens.shape[0]} sequences; ${validation.tokens.shape[0]} others choose the rate, and ${test.tokens.shape[0]} are the test.`,
+  };
 }

@@ -1,72 +1,36 @@
-import { dim, maxPool, relu, reshape, slice } from 'einloom';
-import { createModel, fastfoodWeight, lowRankWeight, predict, restructure } from 'einloom/nn';
-import { accuracyOf, IMAGE_INPUTS, loadImages, NEEDS_IMAGES, trainClassifier } from '../images.js';
-import { latencyOf } from '../measure.js';
+import { maxPool, relu, reshape } from 'einloom';
+import { createModel, fastfoodWeight, lowRankWeight } from 'einloom/nn';
+import { rounded } from '../fair.js';
+import { freshExperiment, IMAGE_INPUTS, NEEDS_IMAGES } from '../images.js';
 
 export const title = 'Deep fried LeNet: Fastfood in place of the hidden dense layer';
 export const needs = NEEDS_IMAGES;
 
-const EXAMPLES = 30000;
-const EPOCHS = 4;
 const DENSE = { outputs: 500 };
 
-function convolutions(net, x) {
-  const first = maxPool(net.conv('first', x, { outputs: 20, window: 5 }), 2);
-  const second = maxPool(net.conv('second', first, { outputs: 50, window: 5 }), 2);
-  return net.expose('features', reshape(second, [x.shape[0], 800]));
-}
+/** The last is as large as the first. */
+const SMALL = {
+  'adaptive Fastfood 1024': { outputs: 1024, weight: fastfoodWeight() },
+  'frozen Fastfood 1024': { outputs: 1024, weight: fastfoodWeight({ frozen: true }) },
+  'rank 7': { ...DENSE, weight: lowRankWeight({ rank: 7 }) },
+};
 
-function classifier(net, features, hidden) {
-  const dropped = net.dropout('dropout', relu(net.dense('hidden', features, hidden)), 0.25);
-  return { logits: net.dense('classes', dropped, { outputs: 10 }) };
-}
-
-const leNetOf = (hidden, seed) =>
-  createModel(({ x }, net) => classifier(net, convolutions(net, x), hidden), { inputs: IMAGE_INPUTS, seed });
-
-const headOf = (hidden, seed) =>
-  createModel(({ x }, net) => classifier(net, x, hidden), { inputs: { x: [dim('n', 64), 800] }, seed });
-
-async function featuresOf(model, data) {
-  return { x: (await predict(model, data, { outputs: ['features'] })).features, labels: data.labels };
-}
-
-export async function run({ seed, ...source }) {
-  const { train: all, test } = loadImages(source);
-  const images = { x: slice(all.x, { stop: EXAMPLES }), labels: slice(all.labels, { stop: EXAMPLES }) };
-  const leNet = await trainClassifier('LeNet', leNetOf(DENSE, seed), images, { seed });
-  const [train, held] = [await featuresOf(leNet, images), await featuresOf(leNet, test)];
-  const filters = Object.fromEntries(
-    Object.entries(leNet.parameters).filter(([name]) => /^(first|second)\./.test(name)),
-  );
-  const rows = [];
-  const add = async (name, hidden, { start = headOf(hidden, seed), learningRate } = {}) => {
-    const epochs = source.quick ? 1 : EPOCHS;
-    const head = await trainClassifier(name, start, train, { epochs, learningRate, seed });
-    const whole = leNetOf(hidden, seed).with({ parameters: { ...filters, ...head.parameters } });
-    rows.push({
-      model: name,
-      accuracy: await accuracyOf(head, held),
-      parameters: whole.count().parameters,
-      'ms, batch 1': await latencyOf(whole, test),
-    });
-    return head;
+function leNet(hidden, seed) {
+  const layers = ({ x }, net) => {
+    const first = maxPool(net.conv('first', x, { outputs: 20, window: 5 }), 2);
+    const second = maxPool(net.conv('second', first, { outputs: 50, window: 5 }), 2);
+    const features = relu(net.dense('hidden', reshape(second, [x.shape[0], 800]), hidden));
+    return { logits: net.dense('classes', net.dropout('dropout', features, 0.25), { outputs: 10 }) };
   };
+  return createModel(layers, { inputs: IMAGE_INPUTS, seed });
+}
+
+export async function run(context) {
+  const { comparison, train, protocol } = freshExperiment(context, { examples: 8000, epochs: 1 });
+  const add = (name, hidden) =>
+    comparison.add(name, (trial) => train(leNet(hidden, trial.seed), trial), { rate: 0.003 });
   const dense = await add('dense 500', DENSE);
-  for (const outputs of source.quick ? [1024] : [1024, 2048]) {
-    await add(`adaptive Fastfood ${outputs}`, { outputs, weight: fastfoodWeight() });
-    await add(`frozen Fastfood ${outputs}`, { outputs, weight: fastfoodWeight({ frozen: true }) });
-  }
-  // A quarter of the full rank, and the rank that is as large as adaptive Fastfood 1024.
-  for (const rank of source.quick ? [7] : [125, 7]) {
-    const weight = lowRankWeight({ rank });
-    const start = await restructure(dense, { hidden: weight });
-    await add(`SVD rank ${rank}, fine-tuned`, { ...DENSE, weight }, { start, learningRate: 0.001 });
-  }
-  const notes = [
-    `All rows share the convolutions of a dense LeNet, trained for 1 epoch on ${train.labels.shape[0]} images.`,
-    `The layers above them train for ${EPOCHS} epochs on those images; the SVD rows start from the dense row.`,
-    'Parameters are those that were trained, with the convolutions and the biases.',
-  ];
-  return { rows, notes };
+  await comparison.add('dense 500, int8', (trial) => rounded(dense(trial).model));
+  for (const [name, hidden] of Object.entries(SMALL)) await add(name, hidden);
+  return { rows: comparison.rows, notes: [protocol, 'Each network trains whole, with convolutions of its own.'] };
 }

@@ -56,9 +56,7 @@ function adaptedLayers(model: Model): Layer[] {
   const layers = model.layers.filter((layer) => adapterCount(layer) > 0);
   if (layers.length === 0)
     throw new EinloomError('argument', 'The model has no adapters. Attach them with `restructure`.');
-  const unknown = layers.find(
-    (layer) => !Array.isArray(layer.adapters) || layer.adapters.length !== adapterCount(layer),
-  );
+  const unknown = layers.find((layer) => layer.adapters?.length !== adapterCount(layer));
   if (!unknown) return layers;
   const problem = `The model does not record how the adapter of '${unknown.name}' was made, as those of older files do not`;
   throw new EinloomError('unsupported', `${problem}. Save it whole, with writeModel.`);

@@ -52,7 +52,7 @@ export function writeModel(model: Model): Uint8Array {
 
 /** Checks every field of a layer's record, since the methods that restructure a layer rely on them all. */
 function isSound(layer: ModelContents['layers'][number]): boolean {
-  const { kind, shape, window, inputs, outputs, std, structure, options, uses, hasAlgorithm } = layer;
+  const { kind, shape, window, inputs, outputs, std, structure, options, uses, hasAlgorithm, adapters = [] } = layer;
   const hasWindow = Array.isArray(window) && window.length > 0;
   return (
     ['dense', 'conv', 'embedding'].includes(kind) &&
@@ -61,6 +61,7 @@ function isSound(layer: ModelContents['layers'][number]): boolean {
     sameShape([...window, inputs, outputs], shape) &&
     hasWindow === (kind === 'conv') &&
     isRecord(options) &&
+    adapters.every((adapter) => isRecord(adapter.options) && isShape([adapter.seed])) &&
     typeof std === 'number' &&
     typeof structure === 'string' &&
     typeof uses === 'number' &&

@@ -1,6 +1,19 @@
 import { describe, expect, it } from 'vitest';
 import { quantize } from '../../../src/decompose/index.js';
-import { add, dim, einsum, matmul, mul, reshape, sub, transpose, variance } from '../../../src/index.js';
+import {
+  add,
+  dim,
+  einsum,
+  eye,
+  matmul,
+  mul,
+  ones,
+  reshape,
+  sub,
+  transpose,
+  variance,
+  zeros,
+} from '../../../src/index.js';
 import { singularValues } from '../../../src/linalg/index.js';
 import {
   adam,
@@ -68,6 +81,19 @@ describe('adapters', () => {
     expectClose(updateOf(tera), reshape(einsum('abc,a,b,c,ai,bj,ck->ijk', reshape(core, [6, 2, 4]), ...rest), [6, 8]));
     const rankOf = (model) => singularValues(updateOf(model)).data.filter((value) => value > 1e-5).length;
     expect([lora, vera, hira, tera].map(rankOf)).toEqual([2, 3, 6, 6]);
+  });
+
+  it('start TeRA with its longest vector at zero, and random factors unless identities are asked for', () => {
+    const scales = endingIn(layerOf(ADAPTERS.TeRA), 'scale0', 'scale1', 'scale2');
+    expect(scales).toEqual([zeros([6]), ones([2]), ones([4])]);
+    expect(endingIn(layerOf(teraWeight({ factors: 'identity' })), 'factor0')).toEqual([eye(6)]);
+    expect(endingIn(layerOf(teraWeight()), 'factor0')[0].data).not.toContain(0);
+  });
+
+  it("share VeRA's frozen factors between layers", () => {
+    const options = { outputs: 6, weight: ADAPTERS.VeRA, bias: false };
+    const network = ({ x }, net) => ({ y: net.dense('second', net.dense('first', x, options), options) });
+    expect(createModel(network, { inputs: { x: [1, 6] } }).count().frozen).toBe(2 * 36 + 2 * 18);
   });
 
   it('start with the spread of the layer', () => {

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { dim, einsum, gelu, norm, reshape, slice } from '../../../src/index.js';
+import { dim, einsum, gelu, norm, reshape, slice, sub } from '../../../src/index.js';
 import { readModel, writeModel } from '../../../src/io/index.js';
 import {
   blockLowRankWeight,
@@ -73,6 +73,15 @@ test.each([{}, { bankSize: 3 }])('a joint fit recovers planted layers, with %o',
   const model = await restructure(dense, await fitCrossLayerTucker(dense, options));
   for (const name of ['up', 'down']) expectClose(readModel(writeModel(model)).weight(name), planted.weight(name), 1e-4);
   expect(trainedCount(model)).toBe(trainedCount(planted));
+});
+
+test('iterating brings a fit nearer to the weights than its start is', async () => {
+  const dense = pair(undefined);
+  const errorAfter = async (maxIterations: number) => {
+    const model = await restructure(dense, await fitCrossLayerTucker(dense, { rank: 2, blockSize: 4, maxIterations }));
+    return Math.hypot(...['up', 'down'].map((name) => norm(sub(model.weight(name), dense.weight(name))).data[0]));
+  };
+  expect(await errorAfter(10)).toBeLessThan(0.999 * (await errorAfter(0)));
 });
 
 test('a fit at full rank is exact with padding, and groups keep apart by name', async () => {

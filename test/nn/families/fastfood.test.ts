@@ -73,6 +73,13 @@ describe('fastfoodWeight', () => {
     expect(variance(square(norm(weight, { axis: 0 }))).data[0] / 0.5 ** 4 / 128).toBeCloseTo(1, 0.6);
   });
 
+  it('shuffles each block, within itself and in its own way', () => {
+    const { data } = denseOf(16, 32).parameters['layer.permutation'];
+    const [first, second] = [0, 16].map((start) => Array.from(data.subarray(start, start + 16), (at) => at - start));
+    for (const block of [first, second]) expect(block.toSorted((a, b) => a - b)).toEqual([...block.keys()]);
+    expect(first).not.toEqual(second);
+  });
+
   it.each([0, 1, 2])('drops out at place %i only while training', async (place) => {
     const [plain, x] = [denseOf(8, 8), noise([4, 8])];
     const model = denseOf(8, 8, fastfoodWeight({ dropout: [0, 0, 0].with(place, 0.5) }));
