@@ -63,6 +63,24 @@ test('with calibration, rounding compensates its own error', async () => {
   expect(errors[1]).toBeLessThan(0.5 * errors[0]);
 });
 
+test('rounding also compensates along the outputs, of which the next layer reads few directions', async () => {
+  const nodes = [makeNode('MatMul', ['x', 'w'], ['a']), makeNode('MatMul', ['a', 'narrow'], ['y'])];
+  const initializers = { w: random([48, 96]), narrow: random([96, 4]) };
+  const model = modelOf({ inputs: { x: ['n', 48] }, nodes, initializers });
+  const errors = [];
+  for (const options of [{}, { calibration: random([600, 48]), epochs: 0 }]) {
+    const { bytes } = await compressOnnx(encodeOnnx(model), {
+      ratio: 1,
+      bits: 4,
+      method: 'tucker',
+      keep: ['narrow'],
+      ...options,
+    });
+    errors.push(await errorOf(model, bytes, { x: random([100, 48]) }));
+  }
+  expect(errors[1]).toBeLessThan(0.5 * errors[0]);
+});
+
 test('maxError gives a small file that is within it, and speedup fewer multiply-adds', async () => {
   const model = dense(add(matmul(random([64, 6]), random([6, 48])), random([64, 48], 0.1)));
   const [file, x] = [encodeOnnx(model), random([200, 64])];
