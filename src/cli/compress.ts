@@ -10,7 +10,7 @@ import { listed } from '../io/bytes.js';
 import type { Catalog } from '../io/catalog.js';
 import { finish } from '../io/source.js';
 import type { Data } from '../nn/batches.js';
-import { LADDERS } from '../nn/families/ladders.js';
+import { SIZED_FAMILIES } from '../nn/families/sized.js';
 import { requiredInputs } from '../onnx/graph.js';
 import type { ModelProto } from '../onnx/schema.js';
 import type { BackendOptions } from '../runtime/eager.js';
@@ -47,7 +47,7 @@ Formats of the search:
 
 Published methods, which take only --ratio, and learn from --calibration or --labels:${inLines(Object.keys(PUBLISHED))}
 
-Families of layers, likewise:${inLines([LADDERS, ALIASES].flatMap(Object.keys))}`;
+Families of layers, likewise:${inLines([SIZED_FAMILIES, ALIASES].flatMap(Object.keys))}`;
 
 /** Reads the tensors that the model's inputs take, and no others. A lone tensor for a lone input needs no name. */
 function readCalibration(file: Catalog, { graph }: ModelProto): Tensor | Data {

@@ -4,7 +4,7 @@ import { EinloomError, suggestion } from '../../base/errors.js';
 import { describeValue } from '../../base/tensor.js';
 import { METHODS, type SearchMethod } from '../../decompose/regrouping/form.js';
 import type { Data } from '../../nn/batches.js';
-import { LADDERS } from '../../nn/families/ladders.js';
+import { SIZED_FAMILIES } from '../../nn/families/sized.js';
 import type { Model } from '../../nn/model.js';
 import { dynamicalLowRank } from '../methods/dynamical-low-rank/index.js';
 import { elasticCompression } from '../methods/elastic-budgeted-compression/index.js';
@@ -62,9 +62,9 @@ const REFUSED: Readonly<Record<string, string>> = {
 };
 
 /** A format of the automatic search, a published method, or a family of structured layers. */
-export type OnnxMethod = SearchMethod | keyof typeof PUBLISHED | keyof typeof LADDERS | keyof typeof ALIASES;
+export type OnnxMethod = SearchMethod | keyof typeof PUBLISHED | keyof typeof SIZED_FAMILIES | keyof typeof ALIASES;
 
-const NAMES = [...METHODS, ...[PUBLISHED, LADDERS, ALIASES].flatMap(Object.keys)];
+const NAMES = [...METHODS, ...[PUBLISHED, SIZED_FAMILIES, ALIASES].flatMap(Object.keys)];
 
 export const isSearched = (method: OnnxMethod | undefined): method is SearchMethod | undefined =>
   method === undefined || METHODS.includes(method as SearchMethod);

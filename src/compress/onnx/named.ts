@@ -11,9 +11,10 @@ import { elementCount, type Tensor } from '../../base/tensor.js';
 import type { Bits } from '../../decompose/rounding.js';
 import type { Data } from '../../nn/batches.js';
 import { restructure } from '../../nn/create.js';
-import { LADDERS, type Ladder, parametersWith } from '../../nn/families/ladders.js';
+import { parametersWith, SIZED_FAMILIES, type SizedFamily } from '../../nn/families/sized.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
+import { adam } from '../../nn/optimizers.js';
 import { encodeOnnx, onnxLength } from '../../onnx/file.js';
 import type { Examples } from '../../onnx/inputs/examples.js';
 import type { ModelProto } from '../../onnx/schema.js';
@@ -24,6 +25,7 @@ import { type CalibrationReport, defaultEpochs } from '../steps/distill.js';
 import { batchSizeOf, type ExampleParts, type Fidelity, fidelityOf, splitExamples } from '../steps/fidelity.js';
 import { labelLoss, learn } from '../steps/labels.js';
 import { type SelectionOptions, selectLayers, usualObstacle } from '../steps/selection.js';
+import { scheduleFor } from '../steps/tuning.js';
 import { type Findings, withRoundingFidelity } from './findings.js';
 import { labeled } from './labels.js';
 import { ALIASES, type OnnxMethod, PUBLISHED, type Published } from './methods.js';
@@ -37,25 +39,30 @@ export interface NamedOptions extends Omit<SearchOptions, 'method'>, SelectionOp
   name?: string;
 }
 
-/** If a file is larger than its draft foretold, the work is done again with less room, so many times at most. */
+/** If a file is larger than its draft predicted, the work is done again with less room, so many times at most. */
 const MAX_RETRIES = 2;
+/** The methods' own rates suit long training on all the data, and upset a trained model that has only a few examples. */
+const METHOD_RATE = 0.001;
 
-function recipeOf({ method }: NamedOptions): { published?: Published; ladder?: Ladder } {
+function recipeOf({ method }: NamedOptions): { published?: Published; family?: SizedFamily } {
   const own = (ALIASES as Record<string, string>)[method] ?? method;
-  return { published: (PUBLISHED as Record<string, Published>)[own], ladder: (LADDERS as Record<string, Ladder>)[own] };
+  return {
+    published: (PUBLISHED as Record<string, Published>)[own],
+    family: (SIZED_FAMILIES as Record<string, SizedFamily>)[own],
+  };
 }
 
 function checkNeeds(options: NamedOptions, hasExamples: boolean): void {
   const { method, bits = 4, epochs } = options;
-  const { published, ladder } = recipeOf(options);
+  const { published, family } = recipeOf(options);
   const refuse = (problem: string): never => {
     throw new EinloomError('argument', `${method} ${problem}.`);
   };
   const goal = (['maxError', 'speedup'] as const).find((name) => options[name] !== undefined);
   if (goal) refuse(`can aim only for a \`ratio\`. For \`${goal}\`, use the automatic search or one of its formats`);
-  const needsData = published ? !published.isDataOptional : ladder?.needsTraining;
+  const needsData = published ? !published.isDataOptional : family?.needsTraining;
   if (needsData && !hasExamples) refuse('learns from examples, so it needs `calibration` inputs');
-  if (ladder?.needsTraining && epochs === 0) refuse('must be trained, so `epochs` cannot be 0');
+  if (family?.needsTraining && epochs === 0) refuse('must be trained, so `epochs` cannot be 0');
   if (published?.ownBits && bits > 8) refuse('stores its factors as integers, so `bits` must be 8, 6 or 4');
 }
 
@@ -82,9 +89,9 @@ class NamedRun {
 
   async findings(): Promise<Omit<Findings, 'documentationBytes'> & { bytes: Uint8Array; isPatched: boolean }> {
     const { file, options, parts } = this;
-    const { published, ladder } = recipeOf(options);
+    const { published, family } = recipeOf(options);
     for (let retries = 0; ; retries++) {
-      const outcome = await (published ? this.byMethod(published) : this.byFamily(ladder as Ladder));
+      const outcome = await (published ? this.byMethod(published) : this.byFamily(family as SizedFamily));
       const { model, report } = await this.taught(outcome.model);
       const { proto, ...described } = file.described({ ...outcome, model });
       const bytes = encodeOnnx(proto);
@@ -110,8 +117,12 @@ class NamedRun {
     const { model, parts, options, seed, file } = this;
     const { stretches, ownBits, takesNoLoss } = published;
     const { ratio, ofFiles } = await this.sizing.ratioFor(published);
+    const epochs = Math.max(1, Math.round(this.epochsOfAStage() / stretches));
     const training = stretches > 0 && {
-      epochs: Math.max(1, Math.round(this.epochsOfAStage() / stretches)),
+      epochs,
+      optimizer: adam({
+        learningRate: scheduleFor(METHOD_RATE, parts?.fitted as Data, { epochs, batchSize: parts?.batchSize }),
+      }),
       ...(!takesNoLoss && { loss: labelLoss(model, parts?.fitted as Data) }),
     };
     const given = {
@@ -132,25 +143,25 @@ class NamedRun {
     };
   }
 
-  private async byFamily(ladder: Ladder): Promise<Outcome> {
+  private async byFamily(family: SizedFamily): Promise<Outcome> {
     const { model, parts, options, seed } = this;
     const { chosen, skipped } = selectLayers(
       options.method,
       model,
       this.file.selection,
-      obstacleTo(ladder, this.file.chosen),
+      obstacleTo(family, this.file.chosen),
     );
     const layers = chosen.toSorted((a, b) => elementCount(b.shape) - elementCount(a.shape));
     const weighing = { seed, ...during('weighing', options) };
-    const { placements, writing } = await this.sizing.placementsFor(ladder, layers, () =>
+    const { placements, writing } = await this.sizing.placementsFor(family, layers, () =>
       parts
         ? trainingWhiteningsOf(model, parts.fitted, layers, weighing)
         : whiteningsOf(model, undefined, layers, weighing),
     );
     const projecting = { seed, ...during('factorizing', options) };
     const shared =
-      placements[0] && (await ladder.sharing?.fit(model, layers, placements[0].setting as number, projecting));
-    const structures = shared ?? structuresOf(ladder, placements);
+      placements[0] && (await family.sharing?.fit(model, layers, placements[0].setting as number, projecting));
+    const structures = shared ?? structuresOf(family, placements);
     const project = Object.values(structures).every((structure) => structure.project);
     const start = await restructure(model, structures, { ...projecting, project });
     // The grids are chosen for values that have found their range.
@@ -206,7 +217,10 @@ class NamedRun {
   }
 }
 
-function obstacleTo({ kinds, sharing, at }: Ladder, layers: readonly Layer[]): (layer: Layer) => string | undefined {
+function obstacleTo(
+  { kinds, sharing, at }: SizedFamily,
+  layers: readonly Layer[],
+): (layer: Layer) => string | undefined {
   const [lead] = layers
     .filter(({ kind }) => kinds.includes(kind))
     .sort((a, b) => elementCount(b.shape) - elementCount(a.shape));

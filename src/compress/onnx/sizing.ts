@@ -8,7 +8,7 @@ import { sumOf } from '../../base/totals.js';
 import { bytesOf } from '../../decompose/factorized.js';
 import { type Bits, rounded } from '../../decompose/rounding.js';
 import { restructure } from '../../nn/create.js';
-import { type Ladder, parametersWith, rungsOf, type Structures } from '../../nn/families/ladders.js';
+import { parametersWith, type SizedFamily, type Structures, settingsOf } from '../../nn/families/sized.js';
 import { lowRankWeight, tuckerConvWeight } from '../../nn/families/tensorial.js';
 import type { Layer } from '../../nn/layer.js';
 import type { Model } from '../../nn/model.js';
@@ -70,10 +70,10 @@ export interface Placement {
 
 type Offer = Tradeoff & Partial<Placement>;
 
-export const structuresOf = (ladder: Ladder, placements: readonly Placement[]): Structures =>
+export const structuresOf = (family: SizedFamily, placements: readonly Placement[]): Structures =>
   Object.fromEntries(
     placements.flatMap(({ layers, setting }) =>
-      layers.map(({ name }) => [name, ladder.at(setting as number, layers[0])]),
+      layers.map(({ name }) => [name, family.at(setting as number, layers[0])]),
     ),
   );
 
@@ -114,12 +114,12 @@ export class Sizing {
   }
 
   /** The settings of a family that fit at the least cost. `weigh` is called only if the ratio is within reach. */
-  async placementsFor(ladder: Ladder, layers: readonly Layer[], weigh: () => Promise<Whitening[]>) {
-    const plain = this.offersOf(ladder, layers);
+  async placementsFor(family: SizedFamily, layers: readonly Layer[], weigh: () => Promise<Whitening[]>) {
+    const plain = this.offersOf(family, layers);
     const all = shareOut(plain, 0);
-    const { bytes, writing } = await this.writingFor(structuresOf(ladder, placed(all)));
+    const { bytes, writing } = await this.writingFor(structuresOf(family, placed(all)));
     const measured = async (offers: readonly Offer[]): Promise<number> =>
-      (await this.draft(structuresOf(ladder, placed(offers)), writing)).bytes;
+      (await this.draft(structuresOf(family, placed(offers)), writing)).bytes;
     const wholes = plain.map((offers) => offers[offers.length - 1]);
     const rest = (await measured(wholes)) - bytesIn(wholes);
     const nodes = Math.max(0, bytes - rest - bytesIn(all)) / Math.max(1, placed(all).length);
@@ -129,7 +129,7 @@ export class Sizing {
     const leastBytes = placed(least).length < placed(all).length ? await measured(least) : bytes;
     checkReachable(this.goal.method, this.goal.ratio, this.file.size / Math.min(leastBytes, bytes));
 
-    const offers = this.offersOf(ladder, layers, await weigh()).map(withNodes);
+    const offers = this.offersOf(family, layers, await weigh()).map(withNodes);
     let best = leastBytes < bytes ? least : all;
     let budget = this.limit - this.reserve - rest;
     for (let round = 0, fitted = 0; fitted < REFINEMENTS && budget >= bytesIn(least); round++) {
@@ -153,7 +153,7 @@ export class Sizing {
   }
 
   /** For each layer, or for all that share factors. The whole weights come last. */
-  private offersOf(ladder: Ladder, layers: readonly Layer[], whitenings?: readonly Whitening[]): Offer[][] {
+  private offersOf(family: SizedFamily, layers: readonly Layer[], whitenings?: readonly Whitening[]): Offer[][] {
     const width = this.goal.bits / 8;
     const sizeOf = (values: readonly Parameter[]): number =>
       sumOf(values.map((value) => (isFloats(value) ? width * value.data.length : bytesOf(value))));
@@ -161,8 +161,8 @@ export class Sizing {
       const weight = this.file.model.weight(layer.name);
       return whitenings?.[layers.indexOf(layer)](weight) ?? weight;
     };
-    return (ladder.sharing ? [layers] : layers.map((layer) => [layer])).map((own): Offer[] => {
-      const network = ladder.at(1, own[0]).diagram?.(own[0]);
+    return (family.sharing ? [layers] : layers.map((layer) => [layer])).map((own): Offer[] => {
+      const network = family.at(1, own[0]).diagram?.(own[0]);
       if (network) {
         const offers = rankOffers(own[0], network, whitened(own[0]));
         return offers.map(({ ranks, bytes, cost }) => ({
@@ -174,7 +174,7 @@ export class Sizing {
       const whole = width * sumOf(own.map(({ shape }) => elementCount(shape)));
       const energy = sumOf(own.map((layer) => energyOf(whitened(layer))));
       // These structures know nothing of a weight's singular vectors, so each parameter holds an equal share of it.
-      const offers = rungsOf(ladder, own, sizeOf, whole).map(({ setting, size }) => {
+      const offers = settingsOf(family, own, sizeOf, whole).map(({ setting, size }) => {
         return { layers: own, setting, bytes: size, cost: energy * Math.log(whole / size) };
       });
       return [...offers, { bytes: whole, cost: 0 }];

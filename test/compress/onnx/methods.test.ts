@@ -4,7 +4,7 @@ import { PUBLISHED } from '../../../src/compress/onnx/methods.js';
 import { splitExamples } from '../../../src/compress/steps/fidelity.js';
 import { relativeError } from '../../../src/compress/steps/report.js';
 import { argmax, matmul, randomUniform, tensor } from '../../../src/index.js';
-import { LADDERS } from '../../../src/nn/families/ladders.js';
+import { SIZED_FAMILIES } from '../../../src/nn/families/sized.js';
 import { decodeOnnx, encodeOnnx } from '../../../src/onnx/file.js';
 import { makeNode } from '../../../src/onnx/nodes.js';
 import { decodeTensor } from '../../../src/onnx/tensors.js';
@@ -55,10 +55,10 @@ const file = encodeOnnx(model);
 const quick = { ratio: 2, calibration: x, epochs: 1 };
 const outputOf = async (bytes, inputs) => (await runInOnnxRuntime(decodeOnnx(bytes), { x: inputs })).y;
 
-test.each([PUBLISHED, LADDERS].flatMap(Object.keys))(
+test.each([PUBLISHED, SIZED_FAMILIES].flatMap(Object.keys))(
   '%s meets the ratio, and reports what its file does',
   async (method) => {
-    const source = SOURCES[LADDERS[method]?.kinds[0] ?? 'dense'];
+    const source = SOURCES[SIZED_FAMILIES[method]?.kinds[0] ?? 'dense'];
     const original = encodeOnnx(source.model);
     const { bytes, report } = await compressOnnx(original, { ...quick, method, calibration: source.x });
     expect(bytes.length).toBeLessThanOrEqual(original.length / 2);

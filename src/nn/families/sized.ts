@@ -33,11 +33,11 @@ import {
 } from './tensorial.js';
 import { ttConvWeight } from './tt-convolution.js';
 
-export interface Ladder {
+export interface SizedFamily {
   readonly kinds: readonly LayerKind[];
   /** Of layers that share factors, `layer` is the largest. */
   at(setting: number, layer: WeightInfo): Structure;
-  /** The highest setting. By default the ladder ends where a weight is no smaller than a whole one. */
+  /** The highest setting. By default the settings end where a weight is no smaller than a whole one. */
   most?(layer: WeightInfo): number;
   /** Whether a trained weight gives it no start, or one that the other layers cannot read. */
   readonly needsTraining?: boolean;
@@ -67,23 +67,23 @@ const shortSide = ({ inputs, outputs }: WeightInfo): number => Math.min(inputs, 
 const squareSide = ({ shape, outputs }: WeightInfo, most = MAX_SIDE): number =>
   Math.min(elementCount(shape) / outputs, outputs, most);
 
-const byRank = (family: (options: RankOptions) => Structure, kinds: Ladder['kinds']): Ladder => ({
+const byRank = (family: (options: RankOptions) => Structure, kinds: SizedFamily['kinds']): SizedFamily => ({
   kinds,
   at: (rank) => family({ rank }),
 });
 
-const byBlock = (family: (options: { blockSize: number }) => Structure): Ladder => ({
+const byBlock = (family: (options: { blockSize: number }) => Structure): SizedFamily => ({
   kinds: MAPS,
   at: (blockSize) => family({ blockSize }),
   most: shortSide,
 });
 
-const displaced = (family: (options: DisplacementOptions) => Structure, side?: number): Ladder => ({
+const displaced = (family: (options: DisplacementOptions) => Structure, side?: number): SizedFamily => ({
   kinds: MAPS,
   at: (rank, layer) => family({ rank, blockSize: squareSide(layer, side) }),
 });
 
-export const LADDERS = {
+export const SIZED_FAMILIES = {
   'block-circulant': byBlock(blockCirculantWeight),
   'block-toeplitz': byBlock(blockToeplitzWeight),
   'permuted-diagonal': byBlock(permutedDiagonalWeight),
@@ -123,7 +123,7 @@ export const LADDERS = {
     },
   },
   'binary-embedding': { kinds: ['embedding'], at: () => binaryEmbeddingWeight(), most: () => 1, needsTraining: true },
-} satisfies Record<string, Ladder>;
+} satisfies Record<string, SizedFamily>;
 
 /** The first values of the parameters that these layers would have. Nothing if the structure does not suit them. */
 export function parametersWith(structure: () => Structure, layers: readonly WeightInfo[]): Parameter[] | undefined {
@@ -138,18 +138,18 @@ export function parametersWith(structure: () => Structure, layers: readonly Weig
 }
 
 /** The settings that make these layers smaller than `whole`, each with its size. The largest layer comes first. */
-export function rungsOf(
-  ladder: Ladder,
+export function settingsOf(
+  family: SizedFamily,
   layers: readonly WeightInfo[],
   sizeOf: (parameters: readonly Parameter[]) => number,
   whole: number,
 ): { setting: number; size: number }[] {
-  const most = ladder.most?.(layers[0]) ?? Infinity;
-  const rungs = [];
+  const most = family.most?.(layers[0]) ?? Infinity;
+  const settings = [];
   for (let setting = 1; ; setting = Math.min(most, Math.max(setting + 1, Math.round(STEP * setting)))) {
-    const parameters = parametersWith(() => ladder.at(setting, layers[0]), layers);
+    const parameters = parametersWith(() => family.at(setting, layers[0]), layers);
     const size = parameters ? sizeOf(parameters) : Infinity;
-    if (size < whole) rungs.push({ setting, size });
-    if (setting === most || (most === Infinity && size >= whole)) return rungs;
+    if (size < whole) settings.push({ setting, size });
+    if (setting === most || (most === Infinity && size >= whole)) return settings;
   }
 }
