@@ -3,7 +3,7 @@
 import { alternatives, EinloomError } from './errors.js';
 import { describeValue } from './tensor.js';
 
-/** Refuses anything but an object with known keys, since a misspelt option would be ignored silently. */
+/** Refuses anything but an object with known keys, since a misspelled option would be ignored silently. */
 export function checkOptions(options: unknown, known: readonly string[], caller: string): void {
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     const expected = `an object of options, { ${known.join(', ')} }`;

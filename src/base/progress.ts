@@ -1,4 +1,4 @@
-/** How long work reports its progress and is cancelled. */
+/** How long work reports its progress and is canceled. */
 
 export interface Progress {
   /** How many units of the work are finished. */

@@ -224,6 +224,15 @@ export function mapAccesses<T extends Computation>(nest: T, replace: (access: Ac
   return { ...nest, reduction, value: mapLeaves(nest.value, leaf), store: replace(nest.store) };
 }
 
+/** The same nest with other buffers in the place of some, in its lookups too. */
+export function withBuffers(nest: LoopNest, replacements: ReadonlyMap<Buffer, Buffer>): LoopNest {
+  const move = ({ buffer, at }: Access): Access => ({
+    buffer: replacements.get(buffer) ?? buffer,
+    at: at.map((position) => (isAccess(position) ? move(position) : position)),
+  });
+  return mapAccesses(nest, move);
+}
+
 /** Whether a nest can stop the run, by looking up a position that is out of range. */
 export function hasLookups(nest: Computation): boolean {
   return [nest.store, ...readsOf(nest)].some((access) => access.at.some(isAccess));
@@ -238,11 +247,12 @@ export function lookupSite(ids: Access, table: Access, size: Size): LookupSite {
   return { ids: titleOf(ids.buffer), table: titleOf(table.buffer), size };
 }
 
-/** A term such as `a * b + c * d` takes two multiply-adds. */
-function productsIn(reduction?: Reduction): number {
+/** The two products in a sum's term such as `a * b + c * d`, which takes two multiply-adds. Nothing for any other term. */
+export function addedProducts({ op, body }: Reduction): readonly Expr[] | undefined {
   const isProduct = (expr: Expr): boolean => expr.kind === 'apply' && expr.op === 'mul';
-  const body = reduction?.op === 'sum' ? reduction.body : undefined;
-  return body?.kind === 'apply' && body.op === 'add' && body.args.every(isProduct) ? 2 : 1;
+  return op === 'sum' && body.kind === 'apply' && body.op === 'add' && body.args.every(isProduct)
+    ? body.args
+    : undefined;
 }
 
 /**
@@ -254,5 +264,6 @@ export function multiplyAddsPerRun({ nests }: Schedule, { inSemirings = false } 
     ({ phase, reduction }) =>
       phase === 'run' && reduction && (reduction.op === 'sum' || (inSemirings && factorsOf(reduction).length > 1)),
   );
-  return sums.reduce((total, nest) => total + timesRun(nest) * workOf(nest) * productsIn(nest.reduction), 0);
+  const perTerm = ({ reduction }: LoopNest): number => (addedProducts(reduction as Reduction) ? 2 : 1);
+  return sums.reduce((total, nest) => total + timesRun(nest) * workOf(nest) * perTerm(nest), 0);
 }

@@ -36,8 +36,8 @@ const LAYERED_DISCOUNT = 0.9;
 const GRAZING_DISTANCE = 0.25;
 /** In turning a layout: the most that one slanted edge counts, and the weights of slant and of height. */
 const TURNING = { maxSlant: 0.2, slantWeight: 4, heightWeight: 2 };
-/** A vertex this close to the centre line is on it, and is no reason to mirror the layout. */
-const CENTRE_TOLERANCE = 0.01;
+/** A vertex this close to the center line is on it, and is no reason to mirror the layout. */
+const CENTER_TOLERANCE = 0.01;
 /** A layout is folded when it is longer than this, and so many times as long as it is high. */
 const MAX_ROW_LENGTH = 11;
 const MIN_FOLDED_ASPECT = 8;
@@ -61,16 +61,16 @@ function clutterOf(points: readonly Point[], links: readonly VertexPair[]): numb
 
 /** The layout with the least stress and clutter, of those from several starts. */
 function untangled(count: number, links: readonly VertexPair[]): Point[] {
-  const neighbours = Array.from({ length: count }, (): number[] => []);
+  const neighbors = Array.from({ length: count }, (): number[] => []);
   for (const [a, b] of links) {
-    neighbours[a].push(b);
-    neighbours[b].push(a);
+    neighbors[a].push(b);
+    neighbors[b].push(a);
   }
-  const hops = hopsOf(neighbours);
+  const hops = hopsOf(neighbors);
   const random = createRandom(0);
   const isSmall = links.length <= MAX_COMPARED_EDGES;
   const randomStarts = Array.from({ length: isSmall ? RANDOM_STARTS : 1 }, () => descended(hops, random));
-  const starts = [layered(neighbours), ...randomStarts];
+  const starts = [layered(neighbors), ...randomStarts];
   const layouts = starts.map((start) => majorized(start, hops, roundsFor(count, MAJORIZATION_ROUNDS)));
   const costOf = (points: Point[], at: number): number =>
     stressOf(points, hops) * (at === 0 ? LAYERED_DISCOUNT : 1) + (isSmall ? clutterOf(points, links) / 2 : 0);
@@ -94,10 +94,10 @@ function upright(points: readonly Point[], links: readonly VertexPair[]): Point[
     return (TURNING.slantWeight * slant) / ways.length + (TURNING.heightWeight * height) / (width + height);
   };
   const best = turned(cheapest(levels, costOf));
-  const centre = boundsOf(best);
-  const xSign = best[0].x > centre.x + CENTRE_TOLERANCE ? -1 : 1;
-  const ySign = best[0].y > centre.y + CENTRE_TOLERANCE ? -1 : 1;
-  return best.map(({ x, y }) => ({ x: xSign * (x - centre.x), y: ySign * (y - centre.y) }));
+  const center = boundsOf(best);
+  const xSign = best[0].x > center.x + CENTER_TOLERANCE ? -1 : 1;
+  const ySign = best[0].y > center.y + CENTER_TOLERANCE ? -1 : 1;
+  return best.map(({ x, y }) => ({ x: xSign * (x - center.x), y: ySign * (y - center.y) }));
 }
 
 /** Lays a long and thin layout along rows that run to and fro, with half a circle at each turn. */

@@ -39,9 +39,9 @@ export interface TextLabel extends Box {
 const MAX_LINES = 6;
 /** How bad it is to draw over a vertex or a label, and over an edge. */
 const INK_WEIGHT = { solid: 4, edge: 1 };
-const STUB_LENGTH = { labelled: 24, compact: 8 };
+const STUB_LENGTH = { labeled: 24, compact: 8 };
 /** How far each of two parallel bonds bows out. */
-const PARALLEL_BOW = { labelled: 26, compact: 8 };
+const PARALLEL_BOW = { labeled: 26, compact: 8 };
 /** The bows that a bond tries, to get round a vertex. */
 const DETOURS = [30, -30, 60, -60, 90, -90];
 /** The space to keep between a vertex and a straight or a bowed edge, and around labels. */
@@ -159,8 +159,8 @@ export class Composer {
     );
   }
 
-  private get style(): 'compact' | 'labelled' {
-    return this.isCompact ? 'compact' : 'labelled';
+  private get style(): 'compact' | 'labeled' {
+    return this.isCompact ? 'compact' : 'labeled';
   }
 
   private draw(edge: Edge, curve: readonly Point[]): void {
@@ -182,15 +182,15 @@ export function compose(graph: Graph, shapes: readonly Shape[], isCompact: boole
   const composer = new Composer(shapes, isCompact);
   const isStub = ({ from, to = from }: Edge): boolean => from === to;
   const bonds = graph.edges.filter((edge) => !isStub(edge));
-  // Parallel bonds are neighbours in the list.
+  // Parallel bonds are neighbors in the list.
   const ends = bonds.map(({ from, to }) => [from, to].sort().join());
   for (const [at, edge] of bonds.entries()) {
     const side = Number(ends[at] === ends[at + 1]) - Number(ends[at] === ends[at - 1]);
     composer.bond(edge, edge.to as number, side);
   }
-  const labelled = isCompact ? [] : composer.routes.filter(({ edge }) => !edge.isSpoke);
+  const labeled = isCompact ? [] : composer.routes.filter(({ edge }) => !edge.isSpoke);
   for (const edge of graph.edges.filter(isStub)) composer.stub(edge);
-  for (const route of labelled) composer.labelBond(route);
+  for (const route of labeled) composer.labelBond(route);
   for (const shape of shapes) if (shape.kind === 'junction' && shape.text) composer.labelJunction(shape);
   return composer;
 }

@@ -1,6 +1,6 @@
 /**
  * The tensor diagram of a program, as SVG: the same text every time. It has no background, no style sheet and no
- * script, and its colours are of middle lightness, so that it reads on light and dark pages alike.
+ * script, and its colors are of middle lightness, so that it reads on light and dark pages alike.
  */
 import { indicesFor, plain } from '../ir/index-map.js';
 import { mergeContractions } from '../ir/merge.js';
@@ -13,7 +13,7 @@ import type { RoutedEdge, Shape, TextLabel } from './compose.js';
 import { caption, column, element, type Figure, flow, rounded, row, shifted, textAt } from './figure.js';
 import { componentsOf, type Edge, type Graph, graphOf, type TensorKind, type Vertex } from './graph.js';
 import { type Scene, sceneOf } from './scene.js';
-import { escaped, FONT, FONT_SIZES, LINE_HEIGHT, shortened } from './text.js';
+import { escapedForXml, FONT, FONT_SIZES, LINE_HEIGHT, shortened } from './text.js';
 
 const INK = '#727c8a';
 const OPEN = '#c2610c';
@@ -43,7 +43,7 @@ const SWATCH_RADIUS = 5;
 const MAX_TITLE_LENGTH = 60;
 const MAX_DESCRIPTION_LENGTH = 200;
 
-const tooltip = (text: string): string => element('title', {}, escaped(text));
+const tooltip = (text: string): string => element('title', {}, escapedForXml(text));
 
 function drawShape({ kind, text, title, x, y, width, height }: Shape): string {
   const box = { x: x - width / 2, y: y - height / 2, width, height, rx: kind === 'window' ? height / 5 : height / 2 };

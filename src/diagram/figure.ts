@@ -1,5 +1,5 @@
 /** Pieces of SVG with their sizes, and ways to put them together. */
-import { escaped, widthOf } from './text.js';
+import { escapedForXml, widthOf } from './text.js';
 
 /** Drawn from the origin, to the right and down. */
 export interface Figure {
@@ -18,7 +18,7 @@ export const rounded = (value: number): number => Math.round(value * 10) / 10 + 
 /** `content` is markup already. An attribute without a value is left out. */
 export function element(name: string, attributes: Record<string, string | number | undefined>, content = ''): string {
   const written = Object.entries(attributes).flatMap(([key, value]) =>
-    value === undefined ? [] : ` ${key}="${typeof value === 'number' ? rounded(value) : escaped(value)}"`,
+    value === undefined ? [] : ` ${key}="${typeof value === 'number' ? rounded(value) : escapedForXml(value)}"`,
   );
   return `<${name}${written.join('')}${content ? `>${content}</${name}>` : '/>'}`;
 }
@@ -27,9 +27,9 @@ export function shifted(markup: string, x: number, y: number): string {
   return element('g', { transform: `translate(${rounded(x)} ${rounded(y)})` }, `\n${markup}\n`);
 }
 
-/** Text with its centre at a point. */
+/** Text with its center at a point. */
 export function textAt(text: string, x: number, y: number, size: number, more: Record<string, string> = {}): string {
-  return element('text', { x, y: y + BASELINE * size, 'font-size': size, ...more }, escaped(text));
+  return element('text', { x, y: y + BASELINE * size, 'font-size': size, ...more }, escapedForXml(text));
 }
 
 export function caption(text: string, size: number, more?: Record<string, string>): Figure {
@@ -38,7 +38,7 @@ export function caption(text: string, size: number, more?: Record<string, string
   return { width, height, markup: textAt(text, width / 2, height / 2, size, more) };
 }
 
-/** Figures one above the other, centred. */
+/** Figures one above the other, centered. */
 export function column(figures: readonly Figure[], gap: number): Figure {
   const width = figures.reduce((most, figure) => Math.max(most, figure.width), 0);
   let top = 0;

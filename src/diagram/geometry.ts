@@ -5,7 +5,7 @@ export interface Point {
   readonly y: number;
 }
 
-/** A rectangle, with its centre at `x` and `y`. */
+/** A rectangle, with its center at `x` and `y`. */
 export interface Box extends Point {
   readonly width: number;
   readonly height: number;
@@ -59,7 +59,7 @@ export function crosses(a: Point, b: Point, c: Point, d: Point): boolean {
   return side(a, b, c) * side(a, b, d) < 0 && side(c, d, a) * side(c, d, b) < 0;
 }
 
-/** How far a box's border is from its centre in a direction. */
+/** How far a box's border is from its center in a direction. */
 export const reach = ({ width, height }: Omit<Box, keyof Point>, way: Point): number =>
   Math.min(width / Math.abs(way.x), height / Math.abs(way.y)) / 2;
 

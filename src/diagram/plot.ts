@@ -1,6 +1,4 @@
-/** Small line plots, as SVG. */
-
-export const escaped = (text: string): string => text.replace(/[&<>"']/g, (mark) => `&#${mark.charCodeAt(0)};`);
+/** Small line plots, as SVG. Titles and styles are written as they are, and so must never be a user's text. */
 
 export type PlotPoint = readonly [x: number, y: number];
 

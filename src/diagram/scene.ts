@@ -17,7 +17,7 @@ const VERTEX_SIZES = { tensor: 36, window: 20, junction: 9, compact: 12, compact
 /** What a vertex is wider than its text. */
 const TEXT_PADDING = { tensor: 18, window: 14 };
 /** The visible length of an edge without a label, and what one with a label needs beside it. */
-const EDGE_ROOM = { unlabelled: 24, besideLabel: 26 };
+const EDGE_ROOM = { unlabeled: 24, besideLabel: 26 };
 /** Pixels to a unit of the layout. */
 const SCALES = { min: 88, max: 260, compact: 34 };
 /** The enlargements to try when labels clash. */
@@ -44,7 +44,7 @@ function scaleFor({ edges }: Graph, points: readonly Point[], shapes: readonly S
   const needs = edges.map(({ from, to = from, names, isSpoke }) => {
     if (from === to) return 0;
     const way = direction(points[from], points[to]);
-    const room = isSpoke ? EDGE_ROOM.unlabelled : 2 * reach(labelOf(names), way) + EDGE_ROOM.besideLabel;
+    const room = isSpoke ? EDGE_ROOM.unlabeled : 2 * reach(labelOf(names), way) + EDGE_ROOM.besideLabel;
     return (reach(shapes[from], way) + room + reach(shapes[to], way)) / distance(points[from], points[to]);
   });
   return Math.min(SCALES.max, Math.max(SCALES.min, ...needs));

@@ -14,13 +14,13 @@ const MIN_STEP = 0.05;
 
 /** The vertices in order of their distance from one, with those distances. */
 function breadthFirst(
-  neighbours: readonly (readonly number[])[],
+  neighbors: readonly (readonly number[])[],
   start: number,
 ): { order: number[]; hops: Uint16Array } {
   const order = [start];
-  const hops = new Uint16Array(neighbours.length);
+  const hops = new Uint16Array(neighbors.length);
   for (const vertex of order) {
-    for (const next of neighbours[vertex]) {
+    for (const next of neighbors[vertex]) {
       if (next === start || hops[next] > 0) continue;
       hops[next] = hops[vertex] + 1;
       order.push(next);
@@ -29,13 +29,13 @@ function breadthFirst(
   return { order, hops };
 }
 
-export const hopsOf = (neighbours: readonly (readonly number[])[]): Hops =>
-  neighbours.map((_, start) => breadthFirst(neighbours, start).hops);
+export const hopsOf = (neighbors: readonly (readonly number[])[]): Hops =>
+  neighbors.map((_, start) => breadthFirst(neighbors, start).hops);
 
 /** Columns by distance from one end of the graph: a start that keeps chains and ladders straight. */
-export function layered(neighbours: readonly (readonly number[])[]): Point[] {
-  const end = breadthFirst(neighbours, 0).order.at(-1) as number;
-  const { order, hops } = breadthFirst(neighbours, end);
+export function layered(neighbors: readonly (readonly number[])[]): Point[] {
+  const end = breadthFirst(neighbors, 0).order.at(-1) as number;
+  const { order, hops } = breadthFirst(neighbors, end);
   const heights = new Uint16Array(order.length);
   const rows = new Uint16Array(order.length);
   for (const vertex of order) rows[vertex] = heights[hops[vertex]]++;

@@ -10,12 +10,11 @@ const NARROW_EMS = 0.61;
 const WIDE_EMS = 1.1;
 const FIRST_WIDE = '\u2E80';
 
-/** Safe in an element or an attribute. What XML forbids, and what would reorder its neighbours, becomes a space. */
-export function escaped(text: string): string {
-  return text
-    .replace(/[\p{Cc}\p{Cf}\p{Cs}\uFFFE\uFFFF]/gu, ' ')
-    .replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
-}
+/** Safe in an element or an attribute of HTML. */
+export const escaped = (text: string): string => text.replace(/[&<>"']/g, (mark) => `&#${mark.charCodeAt(0)};`);
+
+/** The same for a drawing. What XML forbids, and what would reorder its neighbors, becomes a space. */
+export const escapedForXml = (text: string): string => escaped(text.replace(/[\p{Cc}\p{Cf}\p{Cs}\uFFFE\uFFFF]/gu, ' '));
 
 /** At most `most` characters. It drops the middle, since long names differ at their ends. */
 export function shortened(text: string, most: number): string {

@@ -58,8 +58,14 @@ export const ARITY = {
 
 export type MapOp = keyof typeof ARITY;
 
+export type Comparison = 'equal' | 'notEqual' | 'less' | 'lessEqual';
+
+export const COMPARISONS: readonly Comparison[] = ['equal', 'notEqual', 'less', 'lessEqual'];
+
+export const compares = (op: string): op is Comparison => COMPARISONS.includes(op as Comparison);
+
 /** The primitives that only complex numbers have. They are gone before any target sees a program. */
-export const COMPLEX_ARITY = {
+const COMPLEX_ARITY = {
   real: 1,
   imag: 1,
   conj: 1,
@@ -76,10 +82,10 @@ export function arityOf(op: MapOp | ComplexOp): number {
 }
 
 /** The primitives that take complex numbers and give real ones. */
-export const COMPLEX_TO_REAL = ['real', 'imag', 'abs', 'angle', 'equal', 'notEqual'] as const;
+const COMPLEX_TO_REAL = ['real', 'imag', 'abs', 'angle', 'equal', 'notEqual'] as const;
 
 /** Those that take and give complex numbers. `sqrt`, `log` and `pow` are cut along the negative real axis, as in C. */
-export const COMPLEX_TO_COMPLEX = [
+const COMPLEX_TO_COMPLEX = [
   'neg',
   'conj',
   'sqrt',

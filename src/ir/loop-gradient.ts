@@ -112,11 +112,11 @@ export function throughScan(
   const { slices, gradients } = step;
   const others = [...gradients].filter(([{ role }]) => role !== 'state');
   const large = new Map(others.filter(([, gradient]) => growsLarge(step, gradient)));
-  const totalled = [...large].filter(([{ role }]) => role === 'param');
+  const totaled = [...large].filter(([{ role }]) => role === 'param');
   const afterLoop = others.flatMap(([inner, gradient]) => (large.has(inner) ? [] : gradient));
   const ofSlices = [...large].flatMap(([{ role }, gradient]) => (role === 'input' ? gradient : []));
   const outputs = [...valuesToStack(step, afterLoop), ...ofSlices];
-  const carries = [...step.carries, ...totalled.map(([{ name }, gradient]) => runningTotal(name, gradient))];
+  const carries = [...step.carries, ...totaled.map(([{ name }, gradient]) => runningTotal(name, gradient))];
   const { stacks, finals } = scan({ length: node.length, reverse: !node.reverse, carries, slices, outputs });
   const steps = new Batcher(node.length, 'step');
   for (const { current, sequence } of slices) steps.batched.set(current, sequence);

@@ -1,6 +1,6 @@
 /**
  * Sums of tensors that are each zero outside a box: the parts of a `concat`, or the cotangents of many slices. Padding
- * each of n pieces to the whole would take n times the work. Instead neighbours are added within the box around them,
+ * each of n pieces to the whole would take n times the work. Instead neighbors are added within the box around them,
  * and those sums likewise, which takes log n times.
  */
 
@@ -47,7 +47,7 @@ function sumInBoundingBox(pieces: readonly Piece[]): Piece {
   return { node: add(pieces.map((piece) => padded(piece, corner, shape))), corner };
 }
 
-/** The tensor of this shape that the pieces add up to. Pieces that are near each other should be neighbours. */
+/** The tensor of this shape that the pieces add up to. Pieces that are near each other should be neighbors. */
 export function sumOfPieces(pieces: readonly Piece[], shape: readonly Size[]): Node {
   const origin = shape.map(() => 0);
   return add(grouped(pieces).map((piece) => padded(piece, origin, shape)));

@@ -166,6 +166,9 @@ export function formatDerivation({ of, divisor }: SizeDerivation, format: (size:
   return `floor(${monomials(of).length > 1 ? `(${format(of)})` : format(of)}/${divisor})`;
 }
 
+/** Joins terms that each begin with a sign and a space: `- a` and `+ b` give `-a + b`. */
+export const joinTerms = (terms: readonly string[]): string => terms.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
+
 /** Writes a size as arithmetic, such as `2*n + 1`. */
 export function formatSize(size: Size, nameOf: (dim: OpenDim) => string = (dim) => dim.name): string {
   if (typeof size === 'number') return String(size);
@@ -173,7 +176,7 @@ export function formatSize(size: Size, nameOf: (dim: OpenDim) => string = (dim) 
     const scale = Math.abs(coefficient) === 1 && dims.length > 0 ? [] : [Math.abs(coefficient)];
     return `${coefficient < 0 ? '-' : '+'} ${[...scale, ...dims.map(nameOf)].join('*')}`;
   });
-  return terms.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
+  return joinTerms(terms);
 }
 
 export function formatShape(shape: readonly Size[]): string {

@@ -5,10 +5,9 @@
  *     2 * ids + 1,   floor(ids / 4)   and   sum(x < 0)   are whole;    ids / 4   and   floor(x)   are not
  */
 
+import { COMPARISONS, compares } from './elementwise.js';
 import { childrenOf, type MapNode, type Node } from './node.js';
 import { postOrder } from './program.js';
-
-const COMPARISONS: readonly MapNode['op'][] = ['equal', 'notEqual', 'less', 'lessEqual'];
 
 /** The primitives that give whole numbers for whole numbers. */
 export const WHOLE_OPS: readonly MapNode['op'][] = [
@@ -24,7 +23,7 @@ function conditionsOf(node: Node): readonly Node[] | undefined {
   if (node.kind === 'contract' || node.kind === 'reduce' || node.kind === 'gather' || node.kind === 'scatter')
     return childrenOf(node);
   if (node.kind !== 'map' || !WHOLE_OPS.includes(node.op)) return undefined;
-  if (COMPARISONS.includes(node.op)) return [];
+  if (compares(node.op)) return [];
   const [first, ...others] = node.args;
   if (node.op === 'where') return others;
   const isRoundedQuotient = (node.op === 'floor' || node.op === 'ceil') && first.kind === 'map' && first.op === 'div';

@@ -30,6 +30,9 @@ export const FITTED = {
 /** Work on constants alone runs once, when they are bound. It is not free, so that it too gets a good order. */
 export const BIND_TIME_SHARE = 1e-4;
 
+/** Sizes are capped at this in scores and shares, where infinities would give NaN. */
+export const HUGE = 1e300;
+
 /** A step as a batch of matrix products. A one-operand step is a product with a scalar. */
 export interface StepShape {
   readonly multiplyAdds: number;

@@ -4,6 +4,7 @@
  * "Hyper-optimized tensor network contraction" (2021), with the peak of all live tensors as its measure.
  */
 import { type BlockSizes, blockCount, blockFor, finerBlock, SMALL_LABEL, sliceOf } from './blocks.js';
+import { HUGE } from './cost.js';
 import { Forest, problemOf } from './forest.js';
 import { sizeOf } from './labels.js';
 import { peakOf } from './memory.js';
@@ -13,8 +14,6 @@ import type { Network, Objective } from './network.js';
 const MIN_OVERHEAD = 1e-3;
 /** The most promising cuts are costed exactly: as many as make trees of this many leaves together. */
 const TRIAL_LEAVES = 256;
-/** Sizes are capped in shares, where infinities would give NaN. */
-const HUGE = 1e300;
 
 /** A tree with its slicing. With no blocks, its one slice is the whole network. */
 export interface SlicedTree {

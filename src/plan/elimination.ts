@@ -1,7 +1,7 @@
 /**
  * Trees from an elimination order, as in inference on graphical models, where one label is on many tensors and a
- * greedy choice of pairs sees too little. Labels are the vertices of a graph, and are neighbours when a tensor has both.
- * To eliminate a label is to multiply all the tensors that have it, which joins its neighbours to one another. The new
+ * greedy choice of pairs sees too little. Labels are the vertices of a graph, and are neighbors when a tensor has both.
+ * To eliminate a label is to multiply all the tensors that have it, which joins its neighbors to one another. The new
  * edges are its *fill*, and the min-fill rule takes the label with the least:
  *     in `ab,bc,cd,da,ae->`, e has no fill and goes first. Each of the others would then add one edge.
  * An edge counts by the logarithms of its labels' sizes. See Kjaerulff, "Triangulation of graphs: algorithms giving
@@ -21,9 +21,9 @@ const MAX_SIZE = 2 ** 100;
 
 /** The graph of the labels, with the fill of each kept up to date. */
 class LabelGraph {
-  readonly neighbours: Set<number>[];
+  readonly neighbors: Set<number>[];
   readonly fills: Float64Array;
-  /** By label: the total weight of its neighbours. */
+  /** By label: the total weight of its neighbors. */
   readonly degrees: Float64Array;
   /** The labels whose fill may have changed since this was last cleared. */
   readonly changed = new Set<number>();
@@ -31,7 +31,7 @@ class LabelGraph {
 
   constructor(sizes: readonly number[]) {
     this.weights = sizes.map((size) => Math.round(WEIGHT_PER_BIT * Math.log2(size)));
-    this.neighbours = sizes.map(() => new Set());
+    this.neighbors = sizes.map(() => new Set());
     this.fills = new Float64Array(sizes.length);
     this.degrees = new Float64Array(sizes.length);
   }
@@ -39,28 +39,28 @@ class LabelGraph {
   joinAll(labels: readonly number[]): void {
     for (const [at, a] of labels.entries()) {
       this.changed.add(a);
-      for (let other = 0; other < at; other++) if (!this.neighbours[a].has(labels[other])) this.join(a, labels[other]);
+      for (let other = 0; other < at; other++) if (!this.neighbors[a].has(labels[other])) this.join(a, labels[other]);
     }
   }
 
   eliminate(label: number): void {
-    const { neighbours, fills, degrees, weights } = this;
-    this.joinAll([...neighbours[label]]);
-    for (const other of neighbours[label]) {
-      // Of the pairs with `label` among the neighbours of `other`, those outside the clique were fill.
+    const { neighbors, fills, degrees, weights } = this;
+    this.joinAll([...neighbors[label]]);
+    for (const other of neighbors[label]) {
+      // Of the pairs with `label` among the neighbors of `other`, those outside the clique were fill.
       const outside = degrees[other] - weights[label] - (degrees[label] - weights[other]);
       fills[other] -= weights[label] * outside;
       degrees[other] -= weights[label];
-      neighbours[other].delete(label);
+      neighbors[other].delete(label);
     }
   }
 
   private join(a: number, b: number): void {
-    const { neighbours, fills, degrees, weights } = this;
-    const fewer = neighbours[a].size < neighbours[b].size ? a : b;
-    const others = neighbours[fewer === a ? b : a];
+    const { neighbors, fills, degrees, weights } = this;
+    const fewer = neighbors[a].size < neighbors[b].size ? a : b;
+    const others = neighbors[fewer === a ? b : a];
     let common = 0;
-    for (const label of neighbours[fewer]) {
+    for (const label of neighbors[fewer]) {
       if (!others.has(label)) continue;
       common += weights[label];
       fills[label] -= weights[a] * weights[b];
@@ -70,8 +70,8 @@ class LabelGraph {
     fills[b] += weights[a] * (degrees[b] - common);
     degrees[a] += weights[b];
     degrees[b] += weights[a];
-    neighbours[a].add(b);
-    neighbours[b].add(a);
+    neighbors[a].add(b);
+    neighbors[b].add(a);
   }
 }
 

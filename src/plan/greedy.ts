@@ -1,12 +1,14 @@
 /**
  * The greedy search: of all pairs of tensors that share a label, it contracts the one with the lowest score, until
  * one tensor is left. With the score "size of the result less the sizes of the operands" this is the `greedy` of
- * opt_einsum, and with noise in the score the randomised search of Gray and Kourtis, "Hyper-optimized tensor network
+ * opt_einsum, and with noise in the score the randomized search of Gray and Kourtis, "Hyper-optimized tensor network
  * contraction" (2021).
  *
  * For `ij,jk,k->i` with i = k = 10 and j = 2, the pair (ij, jk) scores 100 - 40.
  * The pair (jk, k) scores 2 - 30, and so goes first.
  */
+
+import { HUGE } from './cost.js';
 import type { TimeLeft } from './deadline.js';
 import { Forest, type Problem } from './forest.js';
 import { type Cluster, contacts, join } from './labels.js';
@@ -25,9 +27,7 @@ const SCORES: readonly Score[] = [
 
 /** A label on thousands of tensors would make millions of pairs, so each tensor meets only a few of the others. */
 const PARTNERS_PER_LABEL = 6;
-/** Sizes are capped in scores, where infinities would give NaN. */
-const HUGE = 1e300;
-/** A randomised score weighs the operands by between this and its reciprocal. */
+/** A randomized score weighs the operands by between this and its reciprocal. */
 const MAX_OPERAND_WEIGHT = 4;
 
 interface RankedPair extends Ranked {
@@ -61,15 +61,15 @@ export function searchGreedy(problem: Problem, timeLeft: TimeLeft): Forest {
 
 /** Merges all the trees of a forest. Gives up, returning false, when out of time or when one costs more than `bound`. */
 export function growGreedily(forest: Forest, score: Score, bound: number, timeLeft: TimeLeft): boolean {
-  const neighbours = new Neighbours(forest, score);
+  const neighbors = new Neighbors(forest, score);
   const queue = new PriorityQueue<RankedPair>();
   const offer = (node: number) => {
-    const candidate = neighbours.bestPartner(node);
+    const candidate = neighbors.bestPartner(node);
     if (candidate) queue.push(candidate);
   };
   for (const node of forest.roots()) {
     if (timeLeft() <= 0) return false;
-    neighbours.add(node);
+    neighbors.add(node);
     offer(node);
   }
   for (let next = queue.pop(); next; next = queue.pop()) {
@@ -82,9 +82,9 @@ export function growGreedily(forest: Forest, score: Score, bound: number, timeLe
     }
     const merged = forest.merge(partner, node);
     if (forest.cost > bound) return false;
-    neighbours.remove(node);
-    neighbours.remove(partner);
-    neighbours.add(merged);
+    neighbors.remove(node);
+    neighbors.remove(partner);
+    neighbors.add(merged);
     offer(merged);
   }
   // What is left are the parts of the network that share no label.
@@ -103,7 +103,7 @@ export function mergeSmallestFirst(forest: Forest, roots: readonly number[], tim
   return true;
 }
 
-/** Finishes without a search, in the order of the inputs, since people tend to write neighbours side by side. */
+/** Finishes without a search, in the order of the inputs, since people tend to write neighbors side by side. */
 function finishInOrder(forest: Forest): Forest {
   const { pairs, clusters, problem } = forest;
   const top = [...clusters.keys()];
@@ -115,7 +115,7 @@ function finishInOrder(forest: Forest): Forest {
 }
 
 /** Which roots of a forest share a label. A pair is scored only from the side of its newer node. */
-class Neighbours {
+class Neighbors {
   /** By label: the roots that have it, oldest first. */
   private readonly holders: number[][];
   /** By label: the uses inside the node whose partners are being scored. */
@@ -170,7 +170,7 @@ class Neighbours {
     return contacts(this.forest.problem.table, this.forest.clusters[node]);
   }
 
-  /** Without windows this walks only the partner's labels, so a tensor with many neighbours is not walked for each. */
+  /** Without windows this walks only the partner's labels, so a tensor with many neighbors is not walked for each. */
   private scorePair(own: Cluster, partner: Cluster): number {
     const { table } = this.forest.problem;
     const operands = Math.min(own.size + partner.size, HUGE);

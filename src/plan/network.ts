@@ -63,7 +63,7 @@ export interface SearchOptions {
   readonly objective?: Objective;
   /** Without a budget the search never looks at the clock, so that its result is the same on every machine. */
   readonly timeBudgetMs?: number;
-  /** For the randomised search of large networks. The default is 0. */
+  /** For the randomized search of large networks. The default is 0. */
   readonly seed?: number;
   /**
    * The most effort to spend, in annealing moves or other work that takes as long. With neither this nor a budget,

@@ -1,7 +1,8 @@
 /**
  * The planner's entry: a network goes in, and an order comes out. This file chooses the search and its effort.
  * A small network gets the exact search (`optimal.ts`). A large one gets a greedy tree (`greedy.ts`) or one from
- * an elimination order (`elimination.ts`), which is then improved for as long as the options or the cost of the contraction warrant (`refine.ts`).
+ * an elimination order (`elimination.ts`), which is then improved for as long as the options or the cost of the
+ * contraction warrant (`refine.ts`).
  */
 
 import { EinloomError } from '../base/errors.js';

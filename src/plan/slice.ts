@@ -42,7 +42,7 @@ export function sliceOrder(
   const cut = (adapt?: typeof bestTreeLike) => cutter.fit(tree, start.blocks ?? NO_BLOCKS, adapt);
   const [first, timeLeft] = withDeadline(options.timeBudgetMs, cut);
   if (!first) return undefined;
-  // A tree that adapts is usually the cheaper, but it may also drift towards larger intermediates.
+  // A tree that adapts is usually the cheaper, but it may also drift toward larger intermediates.
   const { best, iterations } =
     network.inputs.length <= MAX_EXACT
       ? { best: cut(bestTreeLike) ?? first, iterations: 0 }

@@ -181,8 +181,6 @@ export class ExpressionPrinter {
           : this.call('store_part', type, address, value, count);
       case 'storeLane':
         return { text: `${element} = (${value})[${lane}]` };
-      case 'storeInt':
-        return { text: `${element} = (${INTEGERS[bytes]})(${value})` };
     }
   }
 }

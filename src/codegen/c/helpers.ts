@@ -33,10 +33,10 @@ interface Setting {
   readonly I: string;
   readonly lanes: number;
   /** The name of the vector of these lanes and this width. */
-  of(lane: LaneType, bytes?: number): string;
+  of(lane: LaneType): string;
 }
 
-export interface Helper {
+interface Helper {
   readonly result: string;
   readonly params: string;
   readonly portable: string;
@@ -249,7 +249,7 @@ const indented = (body: string): string => body.replace(/^(?!#)/gm, '  ');
 
 /** The definition of one helper. `NATIVE` is true on the machine's own architecture. */
 export function defineHelper(name: HelperName, vector: Vector, machine: MachineName): string {
-  const of = (lane: LaneType, bytes = vector.bytes): string => typeName({ lane, bytes });
+  const of = (lane: LaneType): string => typeName({ lane, bytes: vector.bytes });
   const V = typeName(vector);
   const U = of(LANE_BYTES[vector.lane] === 4 ? 'i32' : 'i64');
   const setting = {

@@ -1,6 +1,6 @@
 /**
  * Cuts the loops of a tiled nest into blocks. The blocks of the free loops are independent tasks: each small enough that
- * its operands stay in the cache, and short enough that an engine's optimised code takes over early in the first run.
+ * its operands stay in the cache, and short enough that an engine's optimized code takes over early in the first run.
  * A 1024 x 1024 x 1024 product becomes 64 tasks of 256 rows by 64 columns.
  *
  * The *columns* are the loops that the same factor reads as the vector loop, the *rows* are those that only the other
@@ -110,7 +110,7 @@ function sumLimit(
 
 /**
  * Whether the sums go through scratch on their way to the epilogue. That keeps the code of a large tile short. And V8's
- * revectoriser starts from neighbouring stores, and gives up on a tile that reaches them by any long way.
+ * revectorizer starts from neighboring stores, and gives up on a tile that reaches them by any long way.
  */
 export function stagesSums({ isPaired, loops, vector, lanes, tile, store, epilogue, factors }: Tiling): boolean {
   const vectors = loops.free.reduce((count, loop) => count * (tile.get(loop) ?? 1), 1) / lanes;

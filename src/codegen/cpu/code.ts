@@ -50,18 +50,9 @@ export interface MemoryAccess extends Pointer {
   /**
    * `load` and `store` move the first `count` lanes: the other lanes then hold anything, and no other byte is written.
    * `loadWidened` sign-extends `count` integers of `bytes` each to i32 lanes, and `loadHalves` converts f16 to f32.
-   * `loadInt` and `storeInt` move one signed integer of `bytes`. `loadLane` gives `value` with one lane replaced.
+   * `loadInt` reads one signed integer of `bytes`. `loadLane` gives `value` with one lane replaced.
    */
-  readonly op:
-    | 'load'
-    | 'loadWidened'
-    | 'loadHalves'
-    | 'loadSplat'
-    | 'loadLane'
-    | 'loadInt'
-    | 'store'
-    | 'storeLane'
-    | 'storeInt';
+  readonly op: 'load' | 'loadWidened' | 'loadHalves' | 'loadSplat' | 'loadLane' | 'loadInt' | 'store' | 'storeLane';
   readonly type: Type;
   readonly value?: Code;
   readonly count?: number;

@@ -1,11 +1,10 @@
 import { BYTES, type FloatType } from '../../base/dtype.js';
+import { compares } from '../../ir/elementwise.js';
 import { type Code, type FloatOp, integerLanes, type LaneType, operation, type Variable } from './code.js';
 import type { FunctionBuilder } from './function.js';
 
 /** A vector, or a number that stands for that value in every lane. */
 export type Argument = Code | number;
-
-const COMPARISONS: ReadonlySet<FloatOp> = new Set(['equal', 'notEqual', 'less', 'lessEqual']);
 
 /** Arithmetic on vectors of one float type, within one function. */
 export class Floats {
@@ -53,7 +52,7 @@ export class Floats {
 
   op(name: FloatOp, ...args: readonly Argument[]): Code {
     const values = args.map((arg) => (typeof arg === 'number' ? this.constant(arg) : arg));
-    return operation(name, COMPARISONS.has(name) ? integerLanes(this.dtype) : this.dtype, values, this.dtype);
+    return operation(name, compares(name) ? integerLanes(this.dtype) : this.dtype, values, this.dtype);
   }
 
   /** `a * b + c`, rounded once or twice. */

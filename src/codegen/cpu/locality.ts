@@ -1,5 +1,5 @@
 /**
- * How the elements that some loops reach lie in memory. A *run* is a stretch of neighbouring cache lines. The processor
+ * How the elements that some loops reach lie in memory. A *run* is a stretch of neighboring cache lines. The processor
  * fetches ahead within a run, and waits at the start of each; and a run shorter than a line wastes the rest of it.
  * Eight rows of a row-major matrix are eight runs, or one if the rows are whole.
  */

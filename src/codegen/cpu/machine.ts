@@ -9,7 +9,7 @@ export interface Machine {
   readonly hasFma: boolean;
   /** Whether its compiler may place all the loads of a term before the arithmetic, as V8 11 (Node 20) does. */
   readonly loadsFirst: boolean;
-  /** How many neighbouring vectors its compiler fuses into one register. */
+  /** How many neighboring vectors its compiler fuses into one register. */
   readonly pairing: 1 | 2;
   /** Whether it converts f16 in one instruction. */
   readonly hasHalves: boolean;

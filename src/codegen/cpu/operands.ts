@@ -17,6 +17,7 @@ const MIN_ROW = 8;
 export type Tile = ReadonlyMap<Index, number>;
 
 export const extentOf = (loop: Index): number => Math.max(1, hinted(loop.size));
+export const hasFixedSize = (loop: Index): boolean => typeof loop.size === 'number';
 export const volumeOf = (loops: Iterable<Index>): number => Math.max(1, hinted(volume([...loops])));
 
 /** The loops in their order, but for the one that vectors run along, which goes innermost. */
@@ -46,11 +47,14 @@ export function roleOf(loop: Index, [first, second]: readonly TileOperand[]): Ro
   return second?.loops.has(loop) ? 'second' : 'neither';
 }
 
+/** The elements of the buffers that some loads read. */
+export const storedElements = (loads: readonly Access[]): number =>
+  loads.reduce((total, { buffer }) => total + hinted(product(buffer.shape)), 0);
+
 /** Whether an operand can be packed once, at bind time, without growing as a Toeplitz matrix would. */
 export function isPrepackable({ loads, loops }: TileOperand): boolean {
-  const stored = loads.reduce((total, { buffer }) => total + hinted(product(buffer.shape)), 0);
   const isFixed = loads.every(({ buffer, at }) => buffer.isFixed && !isStoredType(buffer.dtype) && !at.some(isAccess));
-  return isFixed && [...loops].every((loop) => typeof loop.size === 'number') && volumeOf(loops) <= stored;
+  return isFixed && [...loops].every(hasFixedSize) && volumeOf(loops) <= storedElements(loads);
 }
 
 /** Each load of an operand, as an operand of its own. */
@@ -67,7 +71,7 @@ export const slotsOf = (type: ElementType): number => Math.floor(32 / bitsOf(typ
 /** Whether an operand is just a stored weight, which can be put in the tiles' order at bind time and stay compact. */
 export function isRearrangeable({ expr, loops }: TileOperand, { addresses }: Loops): boolean {
   if (expr.kind !== 'load' || !isStoredType(expr.access.buffer.dtype) || !expr.access.buffer.isFixed) return false;
-  const isFixed = [...loops].every((loop) => typeof loop.size === 'number');
+  const isFixed = [...loops].every(hasFixedSize);
   const isRegular = (addresses.get(expr.access) as Address).irregular.length === 0;
   return isFixed && isRegular && loops.size > 0 && volumeOf(loops) <= hinted(product(expr.access.buffer.shape));
 }

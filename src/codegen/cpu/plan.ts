@@ -65,7 +65,7 @@ export function planCpu(program: Program, machine: Machine, planner: Planner, th
   const memory = planMemory(uses, needingRoom([...scheduled.inputs, ...scheduled.outputs]), CACHE_LINE, (buffer) =>
     isPerThread(buffer, locals) ? times(scratchStride(buffer), threads) : bytesOf(buffer),
   );
-  return { schedule: scheduled, passes, memory, machine: machine, threads, given };
+  return { schedule: scheduled, passes, memory, machine, threads, given };
 }
 
 /** All the memory that a module uses, with open dimensions at their hints. */

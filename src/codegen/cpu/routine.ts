@@ -6,7 +6,7 @@
  */
 import { BYTES, type ElementType, type StoredType } from '../../base/dtype.js';
 import type { Index } from '../../ir/index-map.js';
-import { hinted, plus, product, type Size, times } from '../../ir/size.js';
+import { plus, type Size, times } from '../../ir/size.js';
 import {
   type Access,
   type Buffer,
@@ -27,8 +27,10 @@ import { type Blocks, balanced, chooseBlocks, stagesSums } from './blocking.js';
 import { L2_BYTES } from './locality.js';
 import {
   extentOf,
+  hasFixedSize,
   isPrepackable,
   operandOf,
+  storedElements,
   summedOrder,
   type Tile,
   type TileOperand,
@@ -99,8 +101,6 @@ const MIN_SUM_BLOCKS = 4;
 /** The sums of all those blocks may take this many bytes. */
 const MAX_BLOCK_SUMS = 4 * L2_BYTES;
 
-const hasFixedSize = (loop: Index): boolean => typeof loop.size === 'number';
-
 /** The factors to pack before the nest begins. `isAlone` is false for a nest that runs once for each block of a chain. */
 function factorsPackedWhole(nest: LoopNest, tiling: Tiling, isAlone: boolean): TileOperand[] {
   const params = tiling.packed.filter((factor) => nest.phase === 'run' && isPrepackable(factor));
@@ -108,8 +108,7 @@ function factorsPackedWhole(nest: LoopNest, tiling: Tiling, isAlone: boolean): T
   const blocks = chooseBlocks(nest, tiling, params);
   const pays = ({ loops, loads }: TileOperand): boolean => {
     const others = tiling.loops.free.filter((loop) => !loops.has(loop));
-    const stored = loads.reduce((total, { buffer }) => total + hinted(product(buffer.shape)), 0);
-    const fits = volumeOf(loops) <= Math.min(stored, MAX_PACKED_BYTES / BYTES[nest.dtype]);
+    const fits = volumeOf(loops) <= Math.min(storedElements(loads), MAX_PACKED_BYTES / BYTES[nest.dtype]);
     const isDecoded = loads.some(({ buffer }) => BYTES[buffer.dtype] < BYTES[nest.dtype]);
     const repackings = blockCount(tasksOf({ blocks, free: others }));
     return fits && !isDecoded && [...loops].every(hasFixedSize) && repackings >= MIN_REPACKINGS;

@@ -2,7 +2,7 @@
 
 import type { MapOp } from '../../ir/elementwise.js';
 import { groupMembers, type Index, type IndexMap } from '../../ir/index-map.js';
-import { formatSize, hinted, type Size, times } from '../../ir/size.js';
+import { formatSize, hinted, joinTerms, type Size, times } from '../../ir/size.js';
 import {
   type Access,
   type Buffer,
@@ -57,7 +57,7 @@ export function formatIndexMap(map: IndexMap, nameOf: (index: Index) => string, 
   };
   const parts = map.terms.map(({ index, coefficient }) => signed(coefficient, nameOf(index)));
   if (map.offset !== 0 || parts.length === 0) parts.push(signed(map.offset, ''));
-  const sum = parts.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
+  const sum = joinTerms(parts);
   return map.modulo === undefined ? sum : `(${sum}) % ${formatSize(map.modulo)}`;
 }
 

@@ -2,6 +2,7 @@
 
 import { formatCount, formatTable, indented } from '../../base/units.js';
 import { nameOf } from '../../ir/build.js';
+import { sizeOf } from '../../plan/labels.js';
 import type { ContractionStep } from '../../plan/network.js';
 import { numpyPath } from '../../plan/search.js';
 import type { OrderedContraction } from '../order/order.js';
@@ -40,7 +41,7 @@ export function reportOrder({ node, labelled, order }: OrderedContraction): Orde
   const report = ({ operands, labels, multiplyAdds }: ContractionStep, at: number): StepReport => {
     const result = `${at === order.steps.length - 1 ? name : `t${at + 1}`}[${labels.map(label).join(', ')}]`;
     tensors.push(result);
-    const elements = labels.reduce((count, kept) => count * network.sizes[kept], 1);
+    const elements = sizeOf(labels, network.sizes);
     return { formula: `${result} = ${operands.map((k) => tensors[k]).join(' * ')}`, operands, multiplyAdds, elements };
   };
   return {

@@ -2,10 +2,10 @@
  * Estimates what a program costs in the order that its hints lead to, as a function of its open dimensions.
  * `runtime/variants.ts` compares such costs to decide whether other sizes call for another order.
  */
-import { childrenOf, indicesIn, isViewNode, type Node } from '../../ir/node.js';
+import { childrenOf, isViewNode, type Node } from '../../ir/node.js';
 import { allNodesOf, nodesOf, type Program } from '../../ir/program.js';
 import { evaluate, monomials, polynomial, product, type Size, times } from '../../ir/size.js';
-import { hoisting } from './hoist.js';
+import { hoisting, loopSizesOf } from './hoist.js';
 import { optimize } from './optimize.js';
 import type { Planner } from './order.js';
 
@@ -21,9 +21,7 @@ export interface OrderCost {
 /** With fewer factors than this, a product has only one order. */
 const FACTORS_FOR_A_CHOICE = 3;
 
-const loopsOf = (node: Node): Size[] => ('operands' in node ? indicesIn(node.operands).map(({ size }) => size) : []);
-
-/** Whether other sizes could call for another order. It errs towards yes, and plans nothing. */
+/** Whether other sizes could call for another order. It errs toward yes, and plans nothing. */
 export function orderDependsOnSizes(program: Program): boolean {
   const factors = new Map<Node, number>();
   for (const node of allNodesOf(program)) {
@@ -31,7 +29,7 @@ export function orderDependsOnSizes(program: Program): boolean {
       'operands' in node
         ? childrenOf(node).reduce((sum, child) => sum + (factors.get(child) as number), 0)
         : Math.min(node.shape.length, 1);
-    if (count >= FACTORS_FOR_A_CHOICE && loopsOf(node).some((size) => typeof size !== 'number')) return true;
+    if (count >= FACTORS_FOR_A_CHOICE && loopSizesOf(node).some((size) => typeof size !== 'number')) return true;
     factors.set(node, count);
   }
   return false;
@@ -44,7 +42,7 @@ function workOf(program: Program): Size {
   const { known } = hoisting(nodes);
   const computed = nodes.filter((node) => isHeld(node) && !known.has(node) && node.kind !== 'input');
   const counts = computed.flatMap((node) =>
-    node.kind === 'scan' ? [times(node.length, workOf(node.body))] : [product(node.shape), product(loopsOf(node))],
+    node.kind === 'scan' ? [times(node.length, workOf(node.body))] : [product(node.shape), product(loopSizesOf(node))],
   );
   return polynomial(counts.flatMap(monomials));
 }

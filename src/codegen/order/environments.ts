@@ -8,7 +8,7 @@
  * Evenbly and Pfeifer, "Improving the efficiency of variational tensor network algorithms" (2014), prove the bound.
  *
  * This runs before anything renames indices, since it is by their identity that it knows a network. Small networks are
- * left to `gradient-trees.ts`: they may yet be merged with their neighbours, and the planner often beats one tree.
+ * left to `gradient-trees.ts`: they may yet be merged with their neighbors, and the planner often beats one tree.
  */
 
 import { contract } from '../../ir/build.js';

@@ -5,7 +5,7 @@
  *
  *     y = (a b) c;  da = (g c) b;  db = (g c) a;  dc = g (a b)
  *
- * Planned one by one, they would break ties differently and share little. Unlike `environments.ts`, this recognises a
+ * Planned one by one, they would break ties differently and share little. Unlike `environments.ts`, this recognizes a
  * gradient by its operands alone, and so works after simplifying and merging.
  */
 import type { ContractNode, Node } from '../../ir/node.js';

@@ -5,6 +5,7 @@
 import { isStoredType } from '../../base/dtype.js';
 import { childrenOf, indicesIn, isView, type Node } from '../../ir/node.js';
 import { allNodesOf } from '../../ir/program.js';
+import type { Size } from '../../ir/size.js';
 
 /**
  * Whether a node can be computed when the params are bound, given the same for its children. Stored weights are left
@@ -16,9 +17,14 @@ export function isBindTime(node: Node, known: ReadonlySet<Node>): boolean {
   return (node.kind === 'scan' ? [...allNodesOf(node.body), node] : [node]).every(hasFixedSizes);
 }
 
+/** The sizes of the indices that the operands of a product have. */
+export const loopSizesOf = (node: Node): Size[] =>
+  'operands' in node ? indicesIn(node.operands).map(({ size }) => size) : [];
+
 function hasFixedSizes(node: Node): boolean {
-  const loops = 'operands' in node ? indicesIn(node.operands).map((index) => index.size) : [];
-  return [...node.shape, ...loops, node.kind === 'scan' ? node.length : 0].every((size) => typeof size === 'number');
+  return [...node.shape, ...loopSizesOf(node), node.kind === 'scan' ? node.length : 0].every(
+    (size) => typeof size === 'number',
+  );
 }
 
 /** Whether a node only repeats smaller tensors, so that storing it would cost more than computing it again. */

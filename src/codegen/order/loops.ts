@@ -1,5 +1,5 @@
 /**
- * Optimises the body of each `scan`, and moves out of it the work that does not depend on a carry. What depends on
+ * Optimizes the body of each `scan`, and moves out of it the work that does not depend on a carry. What depends on
  * nothing that varies is captured (`ir/loop.ts`). What depends on slices alone is done for all steps at once, and
  * becomes a sequence itself:
  *

@@ -19,7 +19,7 @@ import { lowerComplex } from './complex.js';
 import { shareEnvironments } from './environments.js';
 import { optimizeLoops } from './loops.js';
 import { mergeProducts } from './merging.js';
-import { type OrderedContraction, orderProgram, type Planner } from './order.js';
+import { type OrderedContraction, type OrderedProgram, orderProgram, type Planner } from './order.js';
 import { orderSemirings } from './semirings.js';
 
 /** The passes meet most networks several times: in each layer of a model, and in each trial of a merge. */
@@ -31,12 +31,6 @@ function memoized(planner: Planner): Planner {
     if (!orders.has(key)) orders.set(key, planner(network));
     return orders.get(key) as Order;
   };
-}
-
-export interface OrderedProgram {
-  readonly program: Program;
-  /** The order that each contraction was given, for explanations. */
-  readonly contractions: readonly OrderedContraction[];
 }
 
 /** `after` is shown what each pass leaves. */

@@ -32,6 +32,12 @@ export interface OrderedContraction {
   readonly order: Order;
 }
 
+export interface OrderedProgram {
+  readonly program: Program;
+  /** The order that each contraction was given, for explanations. */
+  readonly contractions: readonly OrderedContraction[];
+}
+
 /** An operand or an intermediate of the network being ordered. */
 interface NetworkTensor extends Operand {
   /** For each axis, the window that it is read through, if any. */
@@ -198,10 +204,7 @@ class Orderer {
   }
 }
 
-export function orderProgram(
-  program: Program,
-  planner: Planner,
-): { program: Program; contractions: OrderedContraction[] } {
+export function orderProgram(program: Program, planner: Planner): OrderedProgram {
   const orderer = new Orderer(planner, findGuides(nodesOf(program)));
   return {
     program: rewrite(program, (node, original) => orderer.rewrite(node, original)),

@@ -5,12 +5,9 @@ import { nodesOf, type Program, rewrite } from '../../ir/program.js';
 import { asOrdinary } from '../../ir/semiring.js';
 import { inSteps, networkOf } from '../../ir/semiring-steps.js';
 import { hoisting } from './hoist.js';
-import type { OrderedContraction, Planner } from './order.js';
+import type { OrderedContraction, OrderedProgram, Planner } from './order.js';
 
-export function orderSemirings(
-  source: Program,
-  planner: Planner,
-): { program: Program; contractions: OrderedContraction[] } {
+export function orderSemirings(source: Program, planner: Planner): OrderedProgram {
   const nodes = nodesOf(source);
   const contractions: OrderedContraction[] = [];
   if (!nodes.some((node) => node.kind === 'semiring')) return { program: source, contractions };

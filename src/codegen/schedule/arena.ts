@@ -54,7 +54,7 @@ function padded(bytes: Size, alignment: number, unit: number): Size {
 
 const overlap = (a: Lifetime, b: Lifetime): boolean => a.first <= b.last && b.first <= a.last;
 
-/** Finding gaps takes quadratic time, so it is done for this many neighbours in time at once. */
+/** Finding gaps takes quadratic time, so it is done for this many neighbors in time at once. */
 const BATCH = 2048;
 
 /** Largest first, each into the lowest gap that is free for its whole life. */

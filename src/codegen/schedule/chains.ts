@@ -187,7 +187,7 @@ function blockings(chain: Chain, policy: ChainPolicy): Chain[] {
 }
 
 /** The nests from `start` on that depend on the first, up to one that nothing may pass. */
-function dependants(nests: readonly LoopNest[], start: number): LoopNest[] {
+function dependents(nests: readonly LoopNest[], start: number): LoopNest[] {
   const found: LoopNest[] = [];
   for (const nest of nests.slice(start, start + 2 * MAX_LENGTH)) {
     const overwrites = nest.store.buffer.role === 'state' || nest.store.buffer.role === 'carry';
@@ -229,7 +229,7 @@ export function formChains(all: readonly LoopNest[], policy: ChainPolicy): Chain
   const apart = (nest: LoopNest): Chain => ({ originals: [nest], nests: [nest], loops: [], locals: [] });
   const chains: Chain[] = [];
   for (let at = 0; at < all.length; ) {
-    const run = all[at].phase === 'run' && policy.mayStart(all[at]) ? dependants(all, at) : [];
+    const run = all[at].phase === 'run' && policy.mayStart(all[at]) ? dependents(all, at) : [];
     const chain = (run.length > 1 && bestChain(run, readers, policy)) || apart(all[at]);
     const end = all.indexOf(chain.originals[chain.originals.length - 1], at) + 1;
     // What lies between a chain's nests does not depend on them, and so can go first.

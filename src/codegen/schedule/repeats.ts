@@ -11,7 +11,7 @@ type Repeated = Pick<LoopNest, 'repeats'>;
 /** Positions in some list, in the order of running. It is plain data, for manifests. */
 export type RunningOrder = readonly (number | { readonly count: Size; readonly body: RunningOrder })[];
 
-/** Gathers the neighbours in a list that have the same repeat. */
+/** Gathers the neighbors in a list that have the same repeat. */
 export function runningOrderOf(items: readonly Repeated[], positions = [...items.keys()], depth = 0): RunningOrder {
   const groups: { repeat?: Repeat; members: number[] }[] = [];
   for (const position of positions) {

@@ -10,8 +10,8 @@ import {
   isAccess,
   type LoopNest,
   loadsOf,
-  mapAccesses,
   readsOf,
+  withBuffers,
   withLookups,
 } from '../loop-nest.js';
 
@@ -49,12 +49,8 @@ export function commitState(nests: readonly LoopNest[], updates: readonly (reado
       return at > lastLookup && (lastRead.get(state) ?? at) <= at && readsInStep(nests[at], state);
     }),
   );
-  const retarget = (access: Access): Access => ({
-    buffer: inPlace.get(access.buffer) ?? access.buffer,
-    at: access.at.map((position) => (isAccess(position) ? retarget(position) : position)),
-  });
   return [
-    ...nests.map((nest, at) => (at > lastLookup ? mapAccesses(nest, retarget) : nest)),
+    ...nests.map((nest, at) => (at > lastLookup ? withBuffers(nest, inPlace) : nest)),
     ...updates
       .filter(([next]) => !inPlace.has(next) && !next.shape.includes(0))
       .map(([next, state]) => copy(next, state)),

@@ -1,7 +1,7 @@
 /**
  * A nest as loops and strides, once layouts are known. Every target generates its code from this form. Each access becomes
  * an *address*, an offset and a stride for each loop: in a row-major `x[4, 6]`, `x[i, j + 1]` is `1 + 6 i + j`. Loops are
- * sorted by stride, and neighbours that every access runs through evenly are *coalesced* into one.
+ * sorted by stride, and neighbors that every access runs through evenly are *coalesced* into one.
  */
 import { type Index, type IndexMap, indicesOf, isStrided, volume } from '../../ir/index-map.js';
 import { hinted, plus, type Size, sameSize, times } from '../../ir/size.js';

@@ -5,7 +5,7 @@
  */
 
 import type { Signature } from '../../ir/signature.js';
-import { flatten, sized, vector } from '../wasm/encoding.js';
+import { concatenate, sized, text, toArray } from '../wasm/encoding.js';
 import { declarations, type Flavour } from './declarations.js';
 import { packWeights } from './weights.js';
 
@@ -23,7 +23,7 @@ export interface StandaloneKernel {
   /** The name of its files, without their extensions. */
   readonly name: string;
   readonly flavour: Flavour;
-  /** A script that defines `host`: the bundle of the flavour's file in `runtime/standalone`. */
+  /** A script that defines `host`: the bundle of the flavor's file in `runtime/standalone`. */
   readonly host: string;
   readonly signature: Signature;
   readonly manifest: object;
@@ -44,8 +44,8 @@ export function literal(value: unknown): string {
 
 /** An expression for these bytes. */
 function inlined(bytes: Uint8Array): string {
-  const text = btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''));
-  return `Uint8Array.from(atob("${text}"), (character) => character.charCodeAt(0))`;
+  const base64 = btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''));
+  return `Uint8Array.from(atob("${base64}"), (character) => character.charCodeAt(0))`;
 }
 
 const addressOf = (file: string): string => `new URL(${literal(`./${encodeURIComponent(file)}`)}, import.meta.url)`;
@@ -64,11 +64,7 @@ const sectionName = (sum: number): string => `einloom ${sum}`;
 const CUSTOM_SECTION = 0;
 
 function withSection(code: Uint8Array, name: string): Uint8Array {
-  const section = flatten([CUSTOM_SECTION, sized(vector([...new TextEncoder().encode(name)]))]);
-  const marked = new Uint8Array(code.length + section.length);
-  marked.set(code);
-  marked.set(section, code.length);
-  return marked;
+  return concatenate([code, toArray([CUSTOM_SECTION, sized(text(name))])]);
 }
 
 /** The contents of each file, by name: the script, its declarations, and then those that it loads. */

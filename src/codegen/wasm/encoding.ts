@@ -35,3 +35,15 @@ export const text = (ascii: string): Bytes => vector([...ascii].map((letter) => 
 export function section(id: number, entries: readonly Bytes[]): Bytes {
   return entries.length === 0 ? [] : [id, sized(vector(entries))];
 }
+
+export const toArray = (bytes: Bytes): Uint8Array => Uint8Array.from(flatten(bytes));
+
+export function concatenate(parts: readonly Uint8Array[]): Uint8Array<ArrayBuffer> {
+  const whole = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));
+  let offset = 0;
+  for (const part of parts) {
+    whole.set(part, offset);
+    offset += part.length;
+  }
+  return whole;
+}

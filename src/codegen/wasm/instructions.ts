@@ -57,7 +57,6 @@ const SIMD = {
   relaxedLaneSelect: [0x10b, 0x10c],
 };
 const LOAD_INT: Readonly<Record<number, number>> = { 1: 0x2c, 2: 0x2e, 4: 0x28 };
-const STORE_INT: Readonly<Record<number, number>> = { 1: 0x3a, 2: 0x3b };
 const OP = { select: 0x1b, localGet: 0x20, globalGet: 0x23, constant: 0x41, shiftRightSigned: 0x75, simd: 0xfd };
 const VECTOR_BYTES = 16;
 
@@ -100,8 +99,6 @@ function memoryAccess(access: MemoryAccess): Bytes {
       return [atAddress(simd(byWidth(SIMD[op], type)), access), lane];
     case 'loadInt':
       return atAddress(LOAD_INT[bytes], access);
-    case 'storeInt':
-      return atAddress(STORE_INT[bytes], access);
     case 'store':
       return store(access);
     default:

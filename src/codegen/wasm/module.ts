@@ -1,6 +1,6 @@
 /** Prints the CPU generator's functions as a WebAssembly module. It imports its memory, so that modules can share one. */
 import type { Block, CpuFunction, Statement, Type } from '../cpu/code.js';
-import { type Bytes, flatten, section, sized, text, unsigned, vector } from './encoding.js';
+import { type Bytes, concatenate, flatten, section, sized, text, toArray, unsigned, vector } from './encoding.js';
 import { i32Constant, print } from './instructions.js';
 import { MAX_PAGES, UNSHARED } from './manifest.js';
 
@@ -19,18 +19,6 @@ const PASSIVE = 1;
 const FAULT_GLOBALS = ['fault', 'faultValue'];
 
 const valueType = (type: Type): number => (type === 'int' || type === 'address' ? TYPE.i32 : TYPE.v128);
-
-function concatenate(parts: readonly Uint8Array[]): Uint8Array<ArrayBuffer> {
-  const whole = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));
-  let offset = 0;
-  for (const part of parts) {
-    whole.set(part, offset);
-    offset += part.length;
-  }
-  return whole;
-}
-
-const toArray = (bytes: Bytes): Uint8Array => Uint8Array.from(flatten(bytes));
 
 /** Data can run to megabytes, so it never becomes `Bytes`. */
 function dataSection(segments: readonly Uint8Array[]): Uint8Array[] {

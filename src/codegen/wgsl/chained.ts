@@ -50,7 +50,7 @@ function writeInWorkgroups(launch: LaunchContext, whole: ChainStrategy): void {
 
 /**
  * Moves the blocks of a chain in registers between memory and their threads. A thread that went through its own block
- * would be a block away from its neighbour at every load. So the workgroup goes through all its blocks together, and
+ * would be a block away from its neighbor at every load. So the workgroup goes through all its blocks together, and
  * hands them over in workgroup memory.
  */
 class Exchange {

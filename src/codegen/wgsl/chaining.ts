@@ -7,19 +7,19 @@
  *
  * One of the first two is used only if `cost.ts` counts it cheaper than the nests apart.
  */
+
+import { sumOf } from '../../base/totals.js';
 import { volume } from '../../ir/index-map.js';
 import { hinted, product, type Size, sameSize, times } from '../../ir/size.js';
 import {
-  type Access,
   type Buffer,
   baseOf,
   buffersOf,
   hasLookups,
   hintedBytes,
-  isAccess,
   type LoopNest,
-  mapAccesses,
   readsOf,
+  withBuffers,
   workOf,
 } from '../loop-nest.js';
 import { blockCount, divisorUpTo } from '../schedule/blocks.js';
@@ -64,8 +64,6 @@ const MAX_WORKGROUP_BYTES = 2 ** 13;
 /** Each block of an oversized chain has shaders of its own. */
 const MAX_BLOCKS = 64;
 
-const total = (numbers: readonly number[]): number => numbers.reduce((sum, number) => sum + number, 0);
-
 const roomFor = (limits: DeviceLimits): number => Math.min(MAX_WORKGROUP_BYTES, limits.maxComputeWorkgroupStorageSize);
 
 function isOversized({ store }: LoopNest, limits: DeviceLimits): boolean {
@@ -78,7 +76,7 @@ export function runsInTurns(chain: Chain, limits: DeviceLimits): boolean {
 }
 
 export const multiplyAddsOf = ({ originals }: Chain): number =>
-  total(originals.filter(({ reduction }) => reduction).map(workOf));
+  sumOf(originals.filter(({ reduction }) => reduction).map(workOf));
 
 /** The elements of each block of a view, if its blocks follow each other in memory and make up its whole buffer. */
 function denseBlock({ view, dtype }: Buffer, { loops }: Chain): number | undefined {
@@ -109,7 +107,7 @@ function canHold({ nests, loops }: Chain, held: ReadonlyMap<Buffer, number>): bo
   return (
     loops.length > 0 &&
     loops.every(({ block }) => block === 1) &&
-    total([...held.values()]) <= MAX_HELD &&
+    sumOf([...held.values()]) <= MAX_HELD &&
     [...held.keys()].every(
       ({ dtype, shape }) => dtype === 'f32' && shape.slice(1).every((size) => typeof size === 'number'),
     ) &&
@@ -125,7 +123,7 @@ export function exchangePitch({ locals }: Chain, held: ReadonlyMap<Buffer, numbe
 function inRegisters(chain: Chain, device: DeviceProfile): ChainStrategy | undefined {
   const held = heldBuffers(chain);
   if (!canHold(chain, held)) return undefined;
-  const arithmetic = total(
+  const arithmetic = sumOf(
     chain.nests.map(
       (nest) =>
         count(nest.free) * operationsIn(nest.value) +
@@ -147,8 +145,8 @@ function inRegisters(chain: Chain, device: DeviceProfile): ChainStrategy | undef
   const cost = launchCost({
     groups,
     threads,
-    perThread: arithmetic + total(moving),
-    results: total([...held.values()]) / 2,
+    perThread: arithmetic + sumOf(moving),
+    results: sumOf([...held.values()]) / 2,
     workgroupBytes,
     multiplyAdds: multiplyAddsOf(chain),
   });
@@ -177,24 +175,20 @@ function withLocalsReused(chain: Chain): Chain {
     if (spare) places.set(buffer, { ...buffer, role: 'view', view: { of: spare, shifts: [] } });
     neededUntil.set(spare ?? buffer, lastRead(buffer));
   }
-  const move = (access: Access): Access => ({
-    buffer: places.get(access.buffer) ?? access.buffer,
-    at: access.at.map((position) => (isAccess(position) ? move(position) : position)),
-  });
-  return { ...chain, nests: chain.nests.map((nest) => mapAccesses(nest, move)), locals: [...neededUntil.keys()] };
+  return { ...chain, nests: chain.nests.map((nest) => withBuffers(nest, places)), locals: [...neededUntil.keys()] };
 }
 
 function inWorkgroups(given: Chain, device: DeviceProfile): ChainStrategy | undefined {
   const chain = withLocalsReused(given);
   const { nests, locals } = chain;
-  const workgroupBytes = total(locals.map((buffer) => QUAD_BYTES * Math.ceil(hintedBytes(buffer) / QUAD_BYTES)));
+  const workgroupBytes = sumOf(locals.map((buffer) => QUAD_BYTES * Math.ceil(hintedBytes(buffer) / QUAD_BYTES)));
   if (workgroupBytes > roomFor(device.limits)) return undefined;
   const shapes = nests.map((nest) => serialShapes({ nest, loops: loopsOf(nest) }, locals, device));
   const withThreads = (threads: number): ChainStrategy => {
     const costOf = (shape: Streamed): number =>
       Math.ceil(count(tileLoops(shape)) / threads) * shape.tileCost + BARRIER_COST;
     const strategies = shapes.map((own) => own.reduce((best, shape) => (costOf(shape) < costOf(best) ? shape : best)));
-    const perThread = total(strategies.map(costOf));
+    const perThread = sumOf(strategies.map(costOf));
     const groups = blockCount(chain.loops);
     return {
       chain,
@@ -247,7 +241,7 @@ export function deviceChains(device: DeviceProfile, maxBuffers: number): ChainPo
       const length = hinted(size);
       if (runsInTurns(chain, limits)) return [divisorUpTo(length, limits.maxStorageBufferBindingSize / local)];
       // What fits in a thread's registers stays there.
-      if (moving <= WORD_BYTES * MAX_HELD && total(chain.nests.map(workOf)) / length <= MAX_WRITTEN_OUT) return [1];
+      if (moving <= WORD_BYTES * MAX_HELD && sumOf(chain.nests.map(workOf)) / length <= MAX_WRITTEN_OUT) return [1];
       const most = Math.min(roomFor(limits) / local, (length * blockCount(chain.loops)) / BUSY_GROUPS);
       return [1, divisorUpTo(length, most)].filter((block) => block < length);
     },
@@ -262,7 +256,7 @@ export function deviceChains(device: DeviceProfile, maxBuffers: number): ChainPo
       const kept = originals
         .filter((_, at) => locals.includes(nests[at].store.buffer))
         .map(({ store }) => store.buffer);
-      return total(originals.map(costApart)) - dispatchCost(strategy.cost, originals, kept);
+      return sumOf(originals.map(costApart)) - dispatchCost(strategy.cost, originals, kept);
     },
   };
 }

@@ -4,9 +4,10 @@
  * share, and they have not been fitted to timings.
  *
  * A warp is the threads that issue an instruction together. Memory serves a warp in sectors, so a load costs as many
- * transactions as the sectors that its threads touch: 4 for neighbouring floats, and 32 for floats a row apart.
+ * transactions as the sectors that its threads touch: 4 for neighboring floats, and 32 for floats a row apart.
  */
 import { BYTES } from '../../base/dtype.js';
+import { sumOf } from '../../base/totals.js';
 import type { MapOp } from '../../ir/elementwise.js';
 import { type Index, volume } from '../../ir/index-map.js';
 import { hinted } from '../../ir/size.js';
@@ -68,7 +69,7 @@ export function operationsIn(expr: Expr): number {
   return total;
 }
 
-/** Neighbouring threads that are `stride` bytes apart in memory. */
+/** Neighboring threads that are `stride` bytes apart in memory. */
 export interface ThreadRun {
   readonly threads: number;
   readonly stride: number;
@@ -134,6 +135,6 @@ export function dispatchCost(threadCost: number, nests: readonly LoopNest[], kep
     const bytes = Math.min(hintedBytes(buffer), count(indicesOfAccess(access)) * BYTES[buffer.dtype]);
     if (!kept.includes(buffer)) touched.set(buffer, Math.max(bytes, touched.get(buffer) ?? 0));
   }
-  const bytes = [...touched.values()].reduce((total, own) => total + own, 0);
+  const bytes = sumOf([...touched.values()]);
   return DISPATCH_COST + Math.hypot(threadCost, BYTE_COST * bytes);
 }

@@ -1,6 +1,6 @@
 /**
  * Loads and stores of single words and elements. A buffer is an array of 32-bit words, or of vectors of four if every
- * access to it is aligned. Loads that fall in one vector or one word then share it: eight neighbouring `f16` weights,
+ * access to it is aligned. Loads that fall in one vector or one word then share it: eight neighboring `f16` weights,
  * or thirty-two `i4` ones, are one 16-byte load.
  */
 import { BYTES, type ElementType } from '../../base/dtype.js';
@@ -72,7 +72,7 @@ const DECODERS: Partial<Record<ElementType, (word: string, bit: string) => strin
   f16: (word, bit) => `unpack2x16float(${word} >> ${bit}).x`,
   bf16: (word, bit) => `bitcast<f32>((${word} >> ${bit}) << 16u)`,
   i8: (word, bit) => `f32(extractBits(${word}, ${bit}, 8u))`,
-  u8: (word, below) => `f32((${word} >> ${below}) & 255u)`,
+  u8: (word, bit) => `f32((${word} >> ${bit}) & 255u)`,
   i4: (word, bit) => `f32(extractBits(${word}, ${bit}, 4u))`,
 };
 

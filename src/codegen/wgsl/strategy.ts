@@ -5,7 +5,7 @@
  * - tiled, for a product in which both factors are used many times: `c[i, j] = sum[k](a[i, k] * b[k, j])`;
  * - streamed, for the rest, in which threads load straight from memory: `y[i] = sum[k](a[i, k] * x[k])`.
  *
- * A lane is one of the threads that share a sum. A quad is four neighbouring elements, handled as one vector. A split sum
+ * A lane is one of the threads that share a sum. A quad is four neighboring elements, handled as one vector. A split sum
  * is shared between workgroups, whose partial results a second dispatch adds up.
  */
 

@@ -29,7 +29,7 @@ import { largestLoad } from './tiling.js';
 interface Sharing {
   /** How many threads share each tile of results, and combine their parts at the end. */
   readonly lanes: number;
-  /** Whether neighbouring threads take neighbouring terms, and not neighbouring tiles. */
+  /** Whether neighboring threads take neighboring terms, and not neighboring tiles. */
   readonly isAlongSum: boolean;
   /** The terms of one step, of which each lane takes `each`. */
   readonly box: TermBox;

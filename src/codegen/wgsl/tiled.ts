@@ -3,9 +3,9 @@
  * adds their products to a tile of sums in registers.
  *
  * A block is an array of vec4, in lines. The positions of its side (the tile's rows, or its columns) are taken in quads,
- * and each line has one vector for each quad, so that neighbouring threads read neighbouring vectors. Usually a line is
+ * and each line has one vector for each quad, so that neighboring threads read neighboring vectors. Usually a line is
  * one term, and a vector holds the quad's four positions. A factor that is contiguous along the sum is not transposed on
- * the way in: a vector then holds four terms of one position. Lines that neighbouring threads write have an odd length,
+ * the way in: a vector then holds four terms of one position. Lines that neighboring threads write have an odd length,
  * which spreads them over the banks.
  */
 import type { MapOp } from '../../ir/elementwise.js';
@@ -32,7 +32,7 @@ interface TileSide extends ProductSide {
   readonly start: Integer;
   /** Those of this thread. */
   readonly ownQuads: readonly Integer[];
-  /** Whether a quad is four positions spread evenly over the side, and not four neighbours. */
+  /** Whether a quad is four positions spread evenly over the side, and not four neighbors. */
   readonly isSpread: boolean;
   /** What stands for a term past the end. The product of the two sides' is the reduction's identity. */
   readonly padding: number;
@@ -71,7 +71,7 @@ function loadVector(context: NestContext, side: TileSide, known: Counters, quad:
   return vectorOf([0, 1, 2, 3].map((at) => valueAt(constant(at))));
 }
 
-/** Copies one block of a factor. Neighbouring threads go the way in which the factor is contiguous. */
+/** Copies one block of a factor. Neighboring threads go the way in which the factor is contiguous. */
 function stage(
   context: NestContext,
   strategy: Tiled,

@@ -15,14 +15,14 @@ import { boxFor, type TermBox } from './sums.js';
 import { type ProductShape, type Tile, threadsOf, tileCost, tilesFor, tunedTile } from './tiles.js';
 import { isIntegerNest } from './whole-numbers.js';
 
-/** The way that neighbouring threads go as they stage a factor, and whether each loads a quad that way. */
+/** The way that neighboring threads go as they stage a factor, and whether each loads a quad that way. */
 type Loading = 'termQuads' | 'terms' | 'sideQuads' | 'side';
 
 export interface ProductSide {
   readonly factor: Expr;
   readonly loops: readonly Index[];
   readonly loading: Loading;
-  /** Whether neighbouring threads read neighbouring elements of the factor's largest operand. */
+  /** Whether neighboring threads read neighboring elements of the factor's largest operand. */
   readonly isCoalesced: boolean;
 }
 
@@ -94,7 +94,7 @@ function stagingCost(loops: Loops, { factor, loops: own, loading }: ProductSide)
   return loads.reduce((total, cost) => total + cost, 4 * operationsIn(factor));
 }
 
-/** The columns go to neighbouring threads, so they are the side that is stored innermost. The rows follow their factor. */
+/** The columns go to neighboring threads, so they are the side that is stored innermost. The rows follow their factor. */
 function sidesOfProduct({ nest, loops }: NestLoops): ProductSide[] | undefined {
   const factors = nest.reduction ? factorsOf(nest.reduction) : [];
   if (factors.length < 2 || count(loops.summed) < MIN_SIDE) return undefined;

@@ -31,7 +31,7 @@ export interface Traffic {
 const LARGE_BYTES = 2 ** 16;
 const BANKS = 32;
 
-/** The distinct byte addresses that each set of `together` neighbouring threads asks for, and how many threads ask. */
+/** The distinct byte addresses that each set of `together` neighboring threads asks for, and how many threads ask. */
 function requestsOf(
   { index, bytes, conditions }: MemoryAccess,
   threads: number,

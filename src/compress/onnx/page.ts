@@ -1,7 +1,7 @@
 /** The report as one HTML file, with no scripts. */
 
 import { formatBytes, formatCount } from '../../base/units.js';
-import { escaped } from '../../diagram/plot.js';
+import { escaped } from '../../diagram/text.js';
 import { formatShape } from '../../ir/size.js';
 import type { Footprint } from '../steps/report.js';
 import { curveFigure, LINE_STYLES, spectrumFigure } from './figures.js';

@@ -1,6 +1,7 @@
 /** The values of a `const`: one flat list, or lists nested as its shape is. */
 
 import { type DType, isComplexType } from '../../base/dtype.js';
+import { elementCount } from '../../base/tensor.js';
 import { formatShape } from '../size.js';
 import type { Parser } from './parser.js';
 import { count, fail } from './source.js';
@@ -31,7 +32,7 @@ export function parseValues(parser: Parser, shape: readonly number[], dtype: DTy
       isNested ??= axis + 1 < shape.length && (axis > 0 || parser.sees('['));
       return isNested ? list(axis + 1) : values.push(...parseElement(parser, dtype));
     });
-    const expected = axis === 0 && !isNested ? shape.reduce((a, b) => a * b, 1) : shape[axis];
+    const expected = axis === 0 && !isNested ? elementCount(shape) : shape[axis];
     if (length === expected) return;
     const needs = count(expected, isNested ? 'list' : 'value');
     fail(

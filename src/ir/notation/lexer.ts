@@ -6,7 +6,7 @@ import { fail, failOnCharacter, type SourceLocation } from './source.js';
 
 export interface Token extends SourceLocation {
   readonly kind: 'name' | 'quoted' | 'number' | 'symbol' | 'newline' | 'end';
-  /** Normalised: a name in NFC, a quoted name without its quotes, a symbol in ASCII. */
+  /** Normalized: a name in NFC, a quoted name without its quotes, a symbol in ASCII. */
   readonly value: string;
 }
 

@@ -1,6 +1,6 @@
 /** Writes index maps as index expressions that read back as the same maps. */
 import { group, type Index, type IndexMap, plainIndex, volume } from '../index-map.js';
-import { type Size, sameSize } from '../size.js';
+import { joinTerms, type Size, sameSize } from '../size.js';
 import { sizeText } from './print-names.js';
 
 export type NameOf = (index: Index) => string;
@@ -25,7 +25,7 @@ function signedTerm(coefficient: Size, name?: string): string {
 function expression({ terms, offset, modulo }: IndexMap, nameOf: NameOf): string {
   const parts = terms.map(({ index, coefficient }) => signedTerm(coefficient, nameOf(index)));
   if (offset !== 0 || parts.length === 0) parts.push(signedTerm(offset));
-  const sum = parts.join(' ').replace(/^\+ /, '').replace(/^- /, '-');
+  const sum = joinTerms(parts);
   if (modulo === undefined) return sum;
   return `(${sum}) % ${typeof modulo === 'number' ? modulo : `size(${sizeText(modulo)})`}`;
 }

@@ -82,7 +82,7 @@ function printable(program: Program): Program {
   return rewrite(closed, canonical);
 }
 
-/** Every live node but the unlabelled scalars that only arithmetic reads. */
+/** Every live node but the unlabeled scalars that only arithmetic reads. */
 function nodesToName(program: Program, { all, loops }: Scopes): Node[] {
   const indexed = all.flatMap((node) => (node.kind === 'map' || node.kind === 'contract' ? [] : childrenOf(node)));
   const needsName = new Set([...rootsOf(program), ...indexed, ...[...loops.values()].flatMap(endsOf)]);

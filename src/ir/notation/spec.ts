@@ -21,7 +21,7 @@ import { fail, located, type SourceLocation } from './source.js';
 import { Symbols } from './symbols.js';
 import type { Syntax } from './syntax.js';
 
-function labelled(node: Node, name: string): Node {
+function labeled(node: Node, name: string): Node {
   if (node.kind !== 'input') node.label ??= name;
   return node;
 }
@@ -156,7 +156,7 @@ class SpecReader {
     this.parser.expect('=');
     this.symbols.declareTensor(
       name,
-      labelled(constant(parseValues(this.parser, shape, dtype), shape, dtype), name.name),
+      labeled(constant(parseValues(this.parser, shape, dtype), shape, dtype), name.name),
     );
   }
 
@@ -171,7 +171,7 @@ class SpecReader {
     const assignment = this.assignment();
     const firstId = nodeCount();
     const node = copyIfOlder(assigned(assignment, this.symbols), firstId);
-    this.symbols.declareTensor(assignment.name, labelled(node, assignment.name.name));
+    this.symbols.declareTensor(assignment.name, labeled(node, assignment.name.name));
   }
 
   /** An output may share its name with an input, which the name then goes on meaning. */
@@ -180,7 +180,7 @@ class SpecReader {
     const { name, at } = assignment.name;
     if (this.outputs.has(name)) fail(at, 'name', `The output '${name}' is declared twice.`);
     const firstId = nodeCount();
-    const node = labelled(assigned(assignment, this.symbols), name);
+    const node = labeled(assigned(assignment, this.symbols), name);
     const earlier = this.symbols.tensors.get(name);
     const isInput = earlier?.kind === 'input' && earlier.name === name;
     if (earlier !== node && !isInput) this.symbols.declareTensor(assignment.name, copyIfOlder(node, firstId));

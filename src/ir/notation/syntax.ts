@@ -9,10 +9,10 @@ export interface Name {
 }
 
 /** A term of a sum or a factor of a product. These are lists, so that a long one does not make a deep tree. */
-export interface ChainLink<T = Syntax> {
+export interface ChainLink {
   /** Subtracted from the sum, or dividing the product. */
   readonly inverse: boolean;
-  readonly value: T;
+  readonly value: Syntax;
 }
 
 export type Syntax =

@@ -1,6 +1,6 @@
 /** The elementwise primitives, on vectors. */
 
-import type { MapOp } from '../../../ir/elementwise.js';
+import { type Comparison, compares, type MapOp } from '../../../ir/elementwise.js';
 import type { Expr } from '../../loop-nest.js';
 import { bits, type Code, type FloatOp, type Variable } from '../code.js';
 import type { Floats } from '../floats.js';
@@ -26,12 +26,9 @@ const native =
   (f, ...args) =>
     f.op(op, ...args);
 
-const COMPARISONS = ['equal', 'notEqual', 'less', 'lessEqual'] as const;
-type Comparison = (typeof COMPARISONS)[number];
-
 /** A `where` can take the mask of a comparison as it is. */
 export const isComparison = (expr: Expr): expr is Expr & { kind: 'apply'; op: Comparison } =>
-  expr.kind === 'apply' && COMPARISONS.includes(expr.op as Comparison);
+  expr.kind === 'apply' && compares(expr.op);
 
 const comparison =
   (op: Comparison): Emitter =>

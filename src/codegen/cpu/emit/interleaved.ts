@@ -1,6 +1,6 @@
 /**
  * Stored weights, as they are rearranged for a tile at bind time. Each 32-bit lane holds the same lane of several
- * neighbouring vectors of the tile, each in a *slot* of its own, from the lowest bits up. So one load serves eight
+ * neighboring vectors of the tile, each in a *slot* of its own, from the lowest bits up. So one load serves eight
  * vectors of i4, and two shifts take each of them out.
  */
 import type { StoredType } from '../../../base/dtype.js';

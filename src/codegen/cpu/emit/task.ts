@@ -46,7 +46,7 @@ export function forEachBlock(
 }
 
 /** The function takes the address of each of `buffersOfRoutine`, and if it `isShared` the number of its one task. */
-export function writeRoutine(context: ModuleContext, routine: Routine, isShared = false): FunctionBuilder {
+export function writeRoutine(context: ModuleContext, routine: Routine, isShared: boolean): FunctionBuilder {
   const { source, finish, direct, blocks } = routine;
   const stages = routine.stages.map((nest) => writeNest(context, nest, blocks));
   if (stages.length === 1 && blocks.size === 0 && !clearsResult(routine)) return stages[0].fn;

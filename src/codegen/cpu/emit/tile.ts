@@ -3,7 +3,7 @@
  * the elementwise work and the stores. A tile of 6 rows by 2 vectors has 12 *positions*, each written out.
  */
 import type { Index } from '../../../ir/index-map.js';
-import { COMBINE, type Expr, factorsOf, IDENTITY, loadsOf, type Reduction } from '../../loop-nest.js';
+import { addedProducts, COMBINE, factorsOf, IDENTITY, loadsOf, type Reduction } from '../../loop-nest.js';
 import { bits, type Code, type Variable } from '../code.js';
 import type { TiledNest } from '../routine.js';
 import type { Cursor, TilePosition } from './addressing.js';
@@ -13,8 +13,6 @@ import { transpose } from './transpose.js';
 
 /** Runs the nest's summed loops, calling `body` for each shape of step that they take. */
 export type SumLoops = (cursor: Cursor, body: (cursor: Cursor) => void) => void;
-
-const isProduct = (expr: Expr): boolean => expr.kind === 'apply' && expr.op === 'mul';
 
 export class TileWriter {
   private readonly isAlongSum: boolean;
@@ -100,11 +98,12 @@ export class TileWriter {
   private accumulate(reduction: Reduction, values: TileEvaluator, point: TilePosition, sum: Variable): Code {
     const { floats } = this.scope;
     const lanes = this.isAlongSum ? values.lanesAt(point) : floats.lanes;
-    const { op, body } = reduction;
+    const { op } = reduction;
+    const products = addedProducts(reduction);
     // A sum of two products goes into the total product by product, each in one instruction.
-    if (op === 'sum' && body.kind === 'apply' && body.op === 'add' && body.args.every(isProduct)) {
-      const first = floats.let(this.accumulate({ op, body: body.args[0] }, values, point, sum));
-      return this.accumulate({ op, body: body.args[1] }, values, point, first);
+    if (products) {
+      const first = floats.let(this.accumulate({ op, body: products[0] }, values, point, sum));
+      return this.accumulate({ op, body: products[1] }, values, point, first);
     }
     const factors = factorsOf(reduction);
     if (lanes === floats.lanes && factors.length === 2 && reduction.op === 'sum') {

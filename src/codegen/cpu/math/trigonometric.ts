@@ -52,7 +52,7 @@ function reduce(f: Floats, x: Variable, offset: number): { quadrant: Variable; r
   const large = f.let(f.op('less', FAST_LIMIT[f.dtype], f.op('abs', x)));
   f.fn.if(bits.anyTrue(large), () => {
     const [n, rest] = reduceLarge(f, x);
-    // The other lanes keep their values, so that no result depends on its neighbours.
+    // The other lanes keep their values, so that no result depends on its neighbors.
     f.fn.set(quadrant, bits.select(large, f.op('add', n, shift), quadrant));
     f.fn.set(r, bits.select(large, rest, r));
   });
