@@ -12,8 +12,8 @@ export const needs = NEEDS_IMAGES;
 const CALIBRATION = 1024;
 /** The channels or neurons that each layer reads, of 16, 64, 64 and 128. */
 const WIDTHS = {
-  mild: { conv2: 12, conv3: 32, hidden: 32, classes: 48 },
   strong: { conv2: 8, conv3: 16, hidden: 16, classes: 24 },
+  mild: { conv2: 12, conv3: 32, hidden: 32, classes: 48 },
 };
 const VARIANTS = {
   'lasso, not refitted': { debias: false },
@@ -77,7 +77,6 @@ export async function run(context) {
         return neuronReconstruction(await dense(trial), calibration, options);
       });
     const narrow = await addLasso('lasso');
-    for (const [name, variant] of size === 'strong' ? Object.entries(VARIANTS) : []) await addLasso(name, variant);
     for (const [name, data] of [['magnitude', calibration], ['magnitude, not refitted']]) {
       await comparison.add(`${size}: ${name}`, async (trial) => {
         const { parameters, bytes, multiplyAdds } = narrow(trial).model.count();
@@ -85,6 +84,7 @@ export async function run(context) {
         return { model, parameters, bytes, 'multiply-adds': multiplyAdds };
       });
     }
+    for (const [name, variant] of size === 'strong' ? Object.entries(VARIANTS) : []) await addLasso(name, variant);
   }
   const notes = [
     `Each fit sees ${CALIBRATION} unlabeled images. Layers are fitted in parallel unless the row says otherwise.`,
