@@ -25,7 +25,8 @@ export async function run(context) {
   // The made-up model's weights are too small to hold any cores beside a 2:4 mask at the usual share.
   const share = context.quick ? 0.75 : SHARE;
   const linear = dense.layers.filter(({ kind }) => kind === 'dense');
-  for (const [name, { structureOf, rate }] of Object.entries(variantsOf(1 / share))) {
+  const variants = Object.entries(variantsOf(1 / share));
+  for (const [name, { structureOf, rate }] of context.quick ? variants.slice(0, 1) : variants) {
     const start = await restructure(dense, Object.fromEntries(linear.map((layer) => [layer.name, structureOf(layer)])));
     await comparison.add(name, (trial) => tune(start, trial), { rate });
   }
