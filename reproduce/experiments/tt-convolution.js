@@ -1,22 +1,22 @@
 import { einsum } from 'einloom';
 import { Factorized, tt } from 'einloom/decompose';
-import { factorizedWeight, reshapedTtWeight, ttConvWeight } from 'einloom/nn';
-import { PROTOCOL, trainedCnn } from '../compressed-cnn.js';
+import { factorizedWeight, restructure, ttConvWeight } from 'einloom/nn';
+import { cnnExperiment } from '../compressed-cnn.js';
+import { oncePerSeed } from '../fair.js';
 import { NEEDS_IMAGES } from '../images.js';
 
 export const title = 'TT convolutions with automatic ranks in a small CNN';
 export const needs = NEEDS_IMAGES;
 
 const LAYERS = ['conv2', 'conv3'];
+/** Without a hidden dense layer, so that the convolutions are most of the model, as in the paper. */
+const WIDTHS = { channels: [16, 64, 64] };
+
+/** The ratio at which the paper's small CNN loses nothing. */
+const RATIO = 3.06;
 
 const forLayers = async (make) =>
   Object.fromEntries(await Promise.all(LAYERS.map(async (name) => [name, await make(name)])));
-
-function ratioOf(model, name) {
-  const { parameters, window, inputs, outputs } = model.layers.find((layer) => layer.name === name);
-  const size = parameters.reduce((total, factor) => total + model.parameters[factor].data.length, 0);
-  return Math.max(1, (window[0] * window[1] * inputs * outputs) / size);
-}
 
 /** The train over outputs, inputs, rows and columns, in that order. */
 async function unpermuted(kernel, ratio) {
@@ -24,25 +24,40 @@ async function unpermuted(kernel, ratio) {
   return factorizedWeight(new Factorized('atp,pcq,qir,rjb->ijct', factors));
 }
 
-function ranksOf({ parameters }, layer) {
-  return ['window0', 'window1', 'output'].map((core) => parameters[`${layer}.${core}`].shape[0]).join(', ');
+const sizeOf = ({ parameters }, names = Object.keys(parameters)) =>
+  names.reduce((total, name) => total + parameters[name].data.length, 0);
+
+function ratioOf(model, name) {
+  const { parameters, window, inputs, outputs } = model.layers.find((layer) => layer.name === name);
+  return Math.max(1, (window[0] * window[1] * inputs * outputs) / sizeOf(model, parameters));
+}
+
+/** The model with the largest energy, to within a 128th, at which the whole is this many times smaller. */
+async function atRatio(dense, ratio) {
+  let best = { energy: 0 };
+  for (let step = 1 / 2; step >= 1 / 128; step /= 2) {
+    const energy = best.energy + step;
+    const model = await restructure(dense, await forLayers(() => ttConvWeight({ energy })));
+    if (ratio * sizeOf(model) <= sizeOf(dense)) best = { energy, model };
+  }
+  return best;
 }
 
 export async function run(context) {
-  const { dense, compress, rowOf } = await trainedCnn(context);
-  const [rows, notes] = [[await rowOf('dense', dense)], [PROTOCOL]];
-  const models = new Map();
-  for (const energy of context.quick ? [0.6] : [0.8, 0.6, 0.5]) {
-    const model = await compress(await forLayers(() => ttConvWeight({ energy })));
-    models.set(energy, model);
-    rows.push(await rowOf(`TT, energy ${energy}`, model));
-    notes.push(`Ranks at ${energy}: ${LAYERS.map((name) => `(${ranksOf(model, name)})`).join(' and ')}.`);
-  }
-  const plain = await forLayers((name) => unpermuted(dense.weight(name), ratioOf(models.get(0.6), name)));
-  rows.push(await rowOf('unpermuted TT', await compress(plain)));
-  if (!context.quick) {
-    const reshaped = await forLayers((name) => reshapedTtWeight({ ratio: ratioOf(models.get(0.6), name) }));
-    rows.push(await rowOf('mTT, random start', await compress(reshaped, { project: false })));
-  }
-  return { rows, notes: [...notes, 'The baselines have, layer by layer, at most the parameters of energy 0.6.'] };
+  const { comparison, dense, tune, protocol } = await cnnExperiment(context, { widths: WIDTHS });
+  const start = oncePerSeed(async (trial) => atRatio(await dense(trial), RATIO));
+  const permuted = async (trial) => {
+    const { model, energy } = await start(trial);
+    return { model: await tune(model, trial), energy };
+  };
+  const plain = async (trial) => {
+    const original = await dense(trial);
+    const { model } = await start(trial);
+    const structures = await forLayers((name) => unpermuted(original.weight(name), ratioOf(model, name)));
+    return tune(await restructure(original, structures), trial);
+  };
+  await comparison.add('TT', permuted, { rate: 0.001 });
+  await comparison.add('unpermuted TT', plain, { rate: 0.001 });
+  const sizes = `TT makes the model ${RATIO} times smaller. The unpermuted one has, layer by layer, at most its parameters.`;
+  return { rows: comparison.rows, notes: [protocol, sizes] };
 }
