@@ -25,6 +25,7 @@ import {
   duration,
   examples,
   objectiveOption,
+  refuse,
   seedOption,
   threadsOption,
   wholeNumber,
@@ -45,10 +46,6 @@ interface ContractFlags extends Omit<PlanOptions, 'timeBudgetMs'> {
 
 /** What a run may use without `--memory-limit`. It is well within WebAssembly's 4 GiB. */
 const DEFAULT_MEMORY_LIMIT = 2 ** 31;
-
-const refuse = (message: string): never => {
-  throw new EinloomError('argument', message);
-};
 
 function jobOf(
   { expression }: NetworkFile,

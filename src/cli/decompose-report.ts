@@ -2,6 +2,7 @@
 
 import type { EinloomError } from '../base/errors.js';
 import type { StoredTensor, Tensor } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
 import { formatBytes, formatTable } from '../base/units.js';
 import { bytesOf } from '../decompose/factorized.js';
 import { type Decomposable, Factorized } from '../decompose/index.js';
@@ -62,7 +63,7 @@ export function reportOf(
 ): DecomposeReport {
   const tensors = [...outcomes.map(rowOf), ...unread.flatMap(({ name, raw }) => (raw ? copiedRow(name, raw) : []))];
   const leftOut = unread.flatMap(({ name, error, raw }) => (raw ? [] : { name, reason: error.message }));
-  const total = (key: 'bytes' | 'bytesBefore'): number => tensors.reduce((sum, row) => sum + row[key], 0);
+  const total = (key: 'bytes' | 'bytesBefore'): number => sumOf(tensors.map((row) => row[key]));
   return {
     out,
     bytesBefore: total('bytesBefore'),

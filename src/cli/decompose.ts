@@ -18,6 +18,7 @@ import {
   tucker,
   unpackFactorized,
 } from '../decompose/index.js';
+import { MAX_PARTS } from '../decompose/split.js';
 import { measured, targetOf } from '../decompose/target.js';
 import { printable, UnreadableError } from '../io/bytes.js';
 import type { Catalog } from '../io/catalog.js';
@@ -30,11 +31,8 @@ import { toStored } from '../ops/stored.js';
 import { type BackendOptions, onBackend } from '../runtime/eager.js';
 import { formatReport, reportOf, type TensorOutcome, type UnreadTensor } from './decompose-report.js';
 import { checkWritable, openTensorFile, writePaths } from './files.js';
-import { backendOption, examples, numberFrom, seedOption, threadsOption, wholeNumber } from './options.js';
+import { backendOption, examples, numberFrom, refuse, seedOption, threadsOption, wholeNumber } from './options.js';
 import { progressBar } from './progress.js';
-
-/** The most parts that `--split` may cut an axis into. */
-const MAX_SPLIT = 32;
 
 const FITS = {
   'low-rank': lowRank,
@@ -68,9 +66,6 @@ function parseRank(text: string): DecomposeFlags['rank'] {
 
 function checkCommandLine(options: DecomposeFlags): void {
   const { rank, tolerance, ratio, split, format, out } = options;
-  const refuse = (message: string): never => {
-    throw new EinloomError('argument', message);
-  };
   if ([rank, tolerance, ratio].filter((rule) => rule !== undefined).length !== 1) {
     refuse('Give exactly one of --rank, --tolerance and --ratio.');
   }
@@ -232,7 +227,7 @@ export const decomposeCommand = new Command('decompose')
   .option(
     '--split <parts>',
     `cut each axis into this many parts, for ${SPLITTING.join(', ')}`,
-    wholeNumber(1, MAX_SPLIT),
+    wholeNumber(1, MAX_PARTS),
   )
   .option('--nan-unknown', 'take NaN to mean unknown, and fill those entries in')
   .option('--mask <file>', 'nonzero where entries are known: one tensor for all, or one of the same name for each')

@@ -111,7 +111,7 @@ export function checkTargets(folder: string, names: readonly string[], inputs: r
     seen.add(name);
     if (/[/\\\0]/.test(name)) throw new EinloomError('file', `${JSON.stringify(name)} cannot be the name of a file.`);
     const path = join(folder, name);
-    const existing = identity(join(folder, name));
+    const existing = identity(path);
     if (!existing) continue;
     if (sources.has(existing)) {
       throw new EinloomError(

@@ -47,7 +47,7 @@ function sizesIn(path: string, value: unknown, labels: readonly Label[]): Networ
     );
   }
   const given = new Map(Object.entries(value as Record<string, number>));
-  // Labels themselves are never normalised, since that would merge some of the symbols that cotengra generates.
+  // Labels themselves are never normalized, since that would merge some of the symbols that cotengra generates.
   return new Map(labels.map(String).map((label) => [label, given.get(label) ?? given.get(label.normalize())]));
 }
 
@@ -55,7 +55,7 @@ export function readNetwork(path: string): NetworkFile {
   const json = readJson(path);
   if (!isRecord(json) || !Array.isArray(json.inputs) || json.inputs.length === 0)
     throw fileError(path, 'is not a network, such as { "inputs": [["a", "b"], ["b", "c"]], "output": ["a", "c"] }');
-  // Other keys are the file's own business, but a misspelt `output` would change the result.
+  // Other keys are the file's own business, but a misspelled `output` would change the result.
   const absent = KEYS.filter((key) => !(key in json));
   for (const key of Object.keys(json).filter((own) => !KEYS.includes(own))) {
     const advice = suggestion(key, absent);

@@ -1,6 +1,7 @@
 /** The options that several commands share. */
 
 import { InvalidArgumentError, Option } from 'commander';
+import { EinloomError } from '../base/errors.js';
 import { NATIVE_MACHINES } from '../codegen/cpu/machine.js';
 import { MAX_THREADS } from '../runtime/wasm/pool.js';
 
@@ -93,6 +94,11 @@ export const plannedBatchOption = (): Option =>
   new Option('--batch-size <count>', "plan a model's open batch for this size; any other still works").argParser(
     wholeNumber(1),
   );
+
+/** For a command line whose options do not go together. */
+export function refuse(message: string): never {
+  throw new EinloomError('argument', message);
+}
 
 export function examples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  einloom ${line}`).join('\n')}`;

@@ -5,7 +5,7 @@ import { abs, add, div, mul, sub } from '../ops/elementwise.js';
 import { sum } from '../ops/reduce.js';
 import { Alternation, type Constraints } from './alternation.js';
 import { constraintsOf, givenFactors, isConstrained, ranksOfGiven } from './constraints.js';
-import { arranged, type Diagram, shapesOf, singly } from './diagram.js';
+import { byMode, type Diagram, shapesOf } from './diagram.js';
 import {
   type Attempt,
   bestOfStarts,
@@ -244,9 +244,8 @@ export async function fitAlternating(
  * deviations from it are magnified to make up for them.
  */
 export function filledIn({ x, mask }: FitTarget, diagram: Diagram): Tensor {
-  const byMode = (whole: Tensor): Tensor => arranged(whole, diagram, singly(diagram.output.flat()));
-  if (!mask) return byMode(x);
+  if (!mask) return byMode(x, diagram);
   const count = sum(mask).data[0];
   const mean = div(sum(x), count);
-  return byMode(add(mul(sub(x, mul(mask, mean)), elementCount(x.shape) / count), mean));
+  return byMode(add(mul(sub(x, mul(mask, mean)), elementCount(x.shape) / count), mean), diagram);
 }

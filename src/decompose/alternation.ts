@@ -54,16 +54,16 @@ interface FactorLayout {
   readonly labels: Labels;
 }
 
-function branchesAround({ inputs, bonds }: Diagram, centre: number): NetworkBranch[] {
+function branchesAround({ inputs, bonds }: Diagram, center: number): NetworkBranch[] {
   const bondsOf = (at: number): Labels => inputs[at].filter((label) => bonds.includes(label));
   const touches = (group: readonly number[], bond: string): boolean => group.some((at) => inputs[at].includes(bond));
   let groups: number[][] = [];
   for (const at of inputs.keys()) {
-    if (at === centre) continue;
+    if (at === center) continue;
     const joined = groups.filter((group) => bondsOf(at).some((bond) => touches(group, bond)));
     groups = [...groups.filter((group) => !joined.includes(group)), [...joined.flat(), at]];
   }
-  return groups.map((factors) => ({ factors, bonds: bondsOf(centre).filter((bond) => touches(factors, bond)) }));
+  return groups.map((factors) => ({ factors, bonds: bondsOf(center).filter((bond) => touches(factors, bond)) }));
 }
 
 function layoutOf(diagram: Diagram, at: number): FactorLayout {

@@ -20,7 +20,7 @@ const POWER_STEPS = 15;
  * Values are cut off at this many times their root mean square, or a few large ones would have vectors to themselves.
  */
 const MAX_VALUE = 2;
-/** Keeps a basis as it is where no two entries share a fibre. */
+/** Keeps a basis as it is where no two entries share a fiber. */
 const POWER_SHIFT = 1e-30;
 
 /** Random columns follow where a basis has too few. */
@@ -34,8 +34,8 @@ export function denseStart(x: Tensor, diagram: Diagram, rank: number, random: Ra
   return diagram.output.map((rows) => fromBasis(truncated(unfolded(x, diagram, rows), rank).basis, rank, random));
 }
 
-/** Numbers the fibres along an axis. Entries share a fibre if they agree on all the other axes. */
-function fibresAlong(axis: number, ids: readonly Tensor[], shape: readonly number[]): Tensor {
+/** Numbers the fibers along an axis. Entries share a fiber if they agree on all the other axes. */
+function fibersAlong(axis: number, ids: readonly Tensor[], shape: readonly number[]): Tensor {
   const data = new Int32Array(ids[0].data.length);
   for (const [other, { data: coordinates }] of ids.entries()) {
     if (other === axis) continue;
@@ -53,23 +53,23 @@ function fibresAlong(axis: number, ids: readonly Tensor[], shape: readonly numbe
  * `(A A' - its diagonal) basis`, for the unfolding A that has these values and zeros elsewhere. With few entries the
  * diagonal is nearly all noise, and far larger than the rest (Montanari and Sun, 2018).
  */
-function timesGram(basis: Tensor, values: Tensor, rows: Tensor, fibres: Tensor): Tensor {
-  return fused('timesGram', [basis, values, rows, fibres], (vectors, entries, row, fibre) => {
+function timesGram(basis: Tensor, values: Tensor, rows: Tensor, fibers: Tensor): Tensor {
+  return fused('timesGram', [basis, values, rows, fibers], (vectors, entries, row, fiber) => {
     const own = einsum('e,er->er', conjugated(entries), gather(vectors, row));
-    const others = sub(gather(scatterAdd(own, fibre, values.shape[0]), fibre), own);
+    const others = sub(gather(scatterAdd(own, fiber, values.shape[0]), fiber), own);
     return [add(scatterAdd(einsum('e,er->er', entries, others), row, basis.shape[0]), mul(vectors, POWER_SHIFT))];
   })[0];
 }
 
 /** For a list of entries, by subspace iteration, at a cost that follows their number. */
 export function listStart(ids: readonly Tensor[], shape: readonly number[]): CpStart {
-  const fibres = shape.map((_, axis) => fibresAlong(axis, ids, shape));
+  const fibers = shape.map((_, axis) => fibersAlong(axis, ids, shape));
   return (values, rank, random) => {
     const limit = MAX_VALUE / Math.sqrt(elementCount(values.shape));
     const clipped = div(values, maximum(abs(values), limit));
     return shape.map((size, axis) => {
       let basis = random([size, Math.min(rank, size)], 1);
-      for (let step = 0; step < POWER_STEPS; step++) basis = qr(timesGram(basis, clipped, ids[axis], fibres[axis])).q;
+      for (let step = 0; step < POWER_STEPS; step++) basis = qr(timesGram(basis, clipped, ids[axis], fibers[axis])).q;
       return fromBasis(basis, rank, random);
     });
   };

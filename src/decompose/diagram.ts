@@ -5,6 +5,7 @@
  */
 import { isComplexType } from '../base/dtype.js';
 import { elementCount, isComplexTensor, type Tensor, tensorOf } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
 import { conj } from '../ops/complex.js';
 import { einsum } from '../ops/einsum.js';
 import { pad } from '../ops/pad.js';
@@ -73,7 +74,7 @@ export function ranksOf({ inputs, bonds }: Diagram, factors: readonly Pick<Tenso
 }
 
 export function parametersOf(diagram: Diagram, ranks: readonly number[]): number {
-  return shapesOf(diagram, ranks).reduce((total, shape) => total + elementCount(shape), 0);
+  return sumOf(shapesOf(diagram, ranks).map(elementCount));
 }
 
 /** The most terms that a sum of outer products of vectors of these lengths can need. */
@@ -97,7 +98,7 @@ export function usableRanks(diagram: Diagram, ranks: readonly number[]): number[
 export function expressionOf(diagram: Diagram, shape: readonly number[]): string {
   const axes = diagram.output.map((labels, axis) => {
     const group = labels.length === 1 ? labels[0] : `(${labels.join(' ')})`;
-    return elementCount(sizesOf(diagram, labels)) > shape[axis] ? `${group} : ${shape[axis]}` : group;
+    return volume(diagram, labels) > shape[axis] ? `${group} : ${shape[axis]}` : group;
   });
   return `${diagram.inputs.map((labels) => `[${labels.join(', ')}]`).join(', ')} -> [${axes.join(', ')}]`;
 }
@@ -136,7 +137,10 @@ export function arranged(x: Tensor, modes: Modes, groups: readonly Labels[]): Te
   );
 }
 
+/** The same with one axis for each mode. */
+export const byMode = (x: Tensor, modes: Modes): Tensor => arranged(x, modes, singly(modes.output.flat()));
+
 /** The matrix whose rows run over these labels, and whose columns run over all the others. */
 export function unfolded(x: Tensor, modes: Modes, rows: Labels): Tensor {
-  return arranged(x, modes, [rows, modes.output.flat().filter((label) => !rows.includes(label))]);
+  return arranged(x, modes, [rows, without(modes.output.flat(), rows)]);
 }

@@ -4,6 +4,7 @@
  * threshold, so the rank is the count above it. The variance is the one that minimizes the model's free energy.
  */
 import { EinloomError } from '../base/errors.js';
+import { sumOf } from '../base/totals.js';
 import { formatShape } from '../ir/size.js';
 import { NEGLIGIBLE, type Spectrum, spectrumOf } from './spectrum.js';
 import { type DecomposeInput, targetOf } from './target.js';
@@ -44,7 +45,7 @@ function noiseVarianceOf(spectrum: Spectrum): number {
     return rest - Math.log(x) + Math.log1p(tau) + aspect * Math.log1p(tau / aspect);
   };
   const energy = (logVariance: number): number => powers.reduce((sum, p) => sum + term(p / Math.exp(logVariance)), 0);
-  const mean = (list: readonly number[]): number => list.reduce((a, b) => a + b) / list.length;
+  const mean = (list: readonly number[]): number => sumOf(list) / list.length;
   const noise = powers.slice(Math.ceil(powers.length / (1 + aspect)) - 1);
   const high = mean(powers);
   const low = Math.min(high, Math.max(noise[0] / threshold, mean(noise)));

@@ -4,6 +4,7 @@ import { asTensor } from '../base/foreign.js';
 import { INSPECT } from '../base/inspect.js';
 import { checkOptions } from '../base/options.js';
 import { checkAnyTensor, describeValue, elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
 import { formatBytes, formatCount, formatList, indented } from '../base/units.js';
 import { input } from '../ir/build.js';
 import { indicesOf } from '../ir/index-map.js';
@@ -138,7 +139,7 @@ export class Factorized<F extends Factor = Tensor> extends Composite<F> {
     this.error = summary.error ?? Number.NaN;
     this.converged = summary.converged ?? true;
     this.history = summary.history ?? [];
-    this.parameters = shapes.reduce((total, shape) => total + elementCount(shape), 0);
+    this.parameters = sumOf(shapes.map(elementCount));
     this.bytes = this.factors.reduce((total, factor, at) => total + bytesOf(factor, `Factor ${at}`), 0);
   }
 

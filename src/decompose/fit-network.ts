@@ -5,7 +5,7 @@ import { formatShape, sameShape } from '../ir/size.js';
 import { isList, refuse } from '../ops/arguments.js';
 import { mul } from '../ops/elementwise.js';
 import { namesBackend, onBackend } from '../runtime/eager.js';
-import { type Diagram, maxTerms, shapesOf, sizesOf, unfolded } from './diagram.js';
+import { type Diagram, maxTerms, shapesOf, sizesOf, unfolded, volume } from './diagram.js';
 import { ranksAboveNoise } from './evbmf.js';
 import { Factorized, type FitSummary } from './factorized.js';
 import { GaussNewton } from './gauss-newton.js';
@@ -80,7 +80,7 @@ function evbmfRank(x: Tensor, diagram: Diagram, maxRank: number): number {
   const needed = ranksAboveNoise(cuts.map(({ rows }) => spectrumOf(unfolded(x, diagram, rows))));
   const isShort = (rank: number): boolean => {
     const counts = shapesOf(diagram, uniform(diagram, rank)).map(elementCount);
-    return cuts.some(({ factor, rows }, at) => counts[factor] < needed[at] * elementCount(sizesOf(diagram, rows)));
+    return cuts.some(({ factor, rows }, at) => counts[factor] < needed[at] * volume(diagram, rows));
   };
   return lastPassing(Math.min(maxRank, Math.max(1, ...needed)), (rank) => isShort(rank - 1));
 }
@@ -111,7 +111,7 @@ async function fitLabels(problem: NetworkProblem): Promise<Factorized> {
   const shown = new Set(groups.flat().flatMap((labels) => (labels.length === 1 ? labels : [])));
   const layout = (ranks: readonly number[]): [FactorShapes, IndexSizes] => {
     const sizes = new Map([...diagram.sizes, ...bonds.map((bond, at) => [bond, ranks[at]] as const)]);
-    const shapes = groups.map((term) => term.map((labels) => elementCount(sizesOf({ ...diagram, sizes }, labels))));
+    const shapes = groups.map((term) => term.map((labels) => volume({ ...diagram, sizes }, labels)));
     const hidden = [...sizes].filter(([label]) => !shown.has(label));
     return [shapes, hidden.length > 0 ? Object.fromEntries(hidden) : undefined];
   };

@@ -49,3 +49,14 @@ export const asIds = (coordinates: Float64Array): Tensor => ({
   data: Int32Array.from(coordinates),
   shape: [coordinates.length],
 });
+
+/** The digits of a position along an axis whose parts have these sizes, the most significant first. */
+export function digitsOf(position: number, sizes: readonly number[]): number[] {
+  let rest = position;
+  const digits = sizes.toReversed().map((size) => {
+    const digit = rest % size;
+    rest = (rest - digit) / size;
+    return digit;
+  });
+  return digits.reverse();
+}

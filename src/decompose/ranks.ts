@@ -66,7 +66,7 @@ interface RankLimits {
   budget?: number;
   /** The ranks to raise; all 1 by default. */
   from?: readonly number[];
-  /** Whether to pass over a step that the neighbouring ranks are too low to use. */
+  /** Whether to pass over a step that the neighboring ranks are too low to use. */
   onlyUsable?: boolean;
 }
 
@@ -97,7 +97,7 @@ export function greedyRanks(
 }
 
 /**
- * Usable ranks that spend the budget. The first pass may raise ranks that their neighbours cannot use, as only that
+ * Usable ranks that spend the budget. The first pass may raise ranks that their neighbors cannot use, as only that
  * gets past a site of size 1. The second spends what lowering them gives back.
  */
 export function ranksForBudget(diagram: Diagram, spectra: readonly Spectrum[], budget: number): number[] {

@@ -10,7 +10,7 @@ import { gather, scatterAdd } from '../ops/lookup.js';
 import { sum } from '../ops/reduce.js';
 import { fused } from '../runtime/trace/lift.js';
 import type { Traced } from '../runtime/trace/traced.js';
-import { arranged, type Labels, type Modes, singly, sizesOf } from './diagram.js';
+import { byMode, type Labels, type Modes, sizesOf } from './diagram.js';
 import type { Factorized } from './factorized.js';
 import type { FitTarget } from './target.js';
 
@@ -125,6 +125,6 @@ function listedObservations(values: Tensor, ids: readonly Tensor[], modes: Modes
 /** Under a mask, the padding of split axes is unknown. */
 export function observationsOf({ x, mask, ids }: FitTarget, modes: Modes): Observations {
   if (ids) return listedObservations(x, ids, modes);
-  const byMode = (whole: Tensor): Tensor => arranged(whole, modes, singly(modes.output.flat()));
-  return mask ? maskedObservations(byMode(x), byMode(mask), modes) : completeObservations(byMode(x), modes);
+  const values = byMode(x, modes);
+  return mask ? maskedObservations(values, byMode(mask, modes), modes) : completeObservations(values, modes);
 }

@@ -2,6 +2,7 @@
 import { EinloomError } from '../base/errors.js';
 import { checkCount } from '../base/options.js';
 import { elementCount } from '../base/tensor.js';
+import { sumOf } from '../base/totals.js';
 import { formatShape } from '../ir/size.js';
 import { isList, refuse, whole } from '../ops/arguments.js';
 import type { ConstraintOptions } from './options.js';
@@ -17,10 +18,8 @@ export interface SplitOptions extends ConstraintOptions {
 
 /** How far the sum of the factors may exceed that of equal ones. Two factors may then differ fourfold. */
 const IMBALANCE = 1.25;
-const MAX_PARTS = 32;
+export const MAX_PARTS = 32;
 const MAX_SIZE = 2 ** MAX_PARTS;
-
-const total = (sizes: readonly number[]): number => sizes.reduce((a, b) => a + b, 0);
 
 /** The ascending factors from `least` up that have the least sum. */
 function evenest(size: number, parts: number, least: number): number[] | undefined {
@@ -28,7 +27,7 @@ function evenest(size: number, parts: number, least: number): number[] | undefin
   let best: number[] | undefined;
   for (let first = least; first ** parts <= size; first++) {
     const rest = size % first === 0 ? evenest(size / first, parts - 1, first) : undefined;
-    if (rest && (!best || first + total(rest) <= total(best))) best = [first, ...rest];
+    if (rest && (!best || first + sumOf(rest) <= sumOf(best))) best = [first, ...rest];
   }
   return best;
 }
@@ -53,7 +52,7 @@ export function splitSize(size: number, parts: number): number[] {
   if (proper === 0) return units;
   for (let padded = size; ; padded++) {
     const factors = evenest(padded, proper, 2);
-    if (factors && total(factors) <= IMBALANCE * proper * padded ** (1 / proper)) return [...units, ...factors];
+    if (factors && sumOf(factors) <= IMBALANCE * proper * padded ** (1 / proper)) return [...units, ...factors];
   }
 }
 

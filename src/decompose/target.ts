@@ -7,7 +7,6 @@ import {
   checkAnyTensor,
   checkShape,
   checkTensor,
-  elementCount,
   isComplexTensor,
   notReal,
   type ReadonlyStoredTensor,
@@ -25,7 +24,7 @@ import { max, min, norm } from '../ops/reduce.js';
 import { fused, isTracing } from '../runtime/trace/lift.js';
 import { conjugated, type Diagram, expressionOf, flattened, ranksOf } from './diagram.js';
 import { Factorized, type FitSummary } from './factorized.js';
-import { asIds, coordinatesOf, type Positions } from './positions.js';
+import { asIds, coordinatesOf, digitsOf, type Positions } from './positions.js';
 
 /** What can be fitted. A factorized tensor is rebuilt first. */
 export type Decomposable = Tensor | StoredTensor | Factorized<Tensor | StoredTensor>;
@@ -94,10 +93,6 @@ export function balanced(factors: readonly Tensor[]): readonly Tensor[] {
   return common > 0 ? factors.map((factor, at) => mul(factor, common / norms[at])) : factors;
 }
 
-function positionOf(flat: number, shape: readonly number[]): number[] {
-  return shape.map((size, axis) => Math.floor(flat / elementCount(shape.slice(axis + 1))) % size);
-}
-
 /** A mask as ones and zeros, in the shape of its tensor. */
 function maskFor(caller: string, given: TensorLike, shape: readonly number[]): Tensor {
   checkTensor(asTensor(given, '`mask`'), '`mask`');
@@ -134,7 +129,7 @@ export function finiteValues(
   const peak = max(abs(x)).data[0];
   if (Number.isFinite(peak)) return { x, peak, mask };
   const at = x.data.findIndex((entry) => !Number.isFinite(entry));
-  const position = positionOf(isComplexTensor(x) ? Math.floor(at / 2) : at, x.shape);
+  const position = digitsOf(isComplexTensor(x) ? Math.floor(at / 2) : at, x.shape);
   const entry = `entry ${formatShape(position)} of ${what} is ${x.data[at]}`;
   throw new EinloomError('argument', `${caller} needs finite values, but ${entry}.`);
 }

@@ -13,19 +13,11 @@ import { add, mul } from '../ops/elementwise.js';
 import { pad } from '../ops/pad.js';
 import { ones } from '../ops/tensor.js';
 import type { RescaledTensor } from '../runtime/rescale.js';
-import { conjugated, sizesOf, viewed } from './diagram.js';
+import { conjugated, sizesOf, viewed, volume } from './diagram.js';
 import type { Factorized } from './factorized.js';
+import { digitsOf } from './positions.js';
 import { finiteValues } from './target.js';
-import {
-  digitsOf,
-  partsOf,
-  readTrain,
-  siteShape,
-  type Train,
-  type TrainLike,
-  trainOfCores,
-  withCores,
-} from './train.js';
+import { partsOf, readTrain, siteShape, type Train, type TrainLike, trainOfCores, withCores } from './train.js';
 import {
   inRange,
   normalizedAlong,
@@ -111,9 +103,7 @@ const ELEMENTWISE = 'a...b,c...d->ac...bd';
 
 function paddedAxes(train: Train): number[] {
   const parts = partsOf(train);
-  return [...parts.output.keys()].filter(
-    (at) => elementCount(sizesOf(parts, parts.output[at])) > train.value.shape[at],
-  );
+  return [...parts.output.keys()].filter((at) => volume(parts, parts.output[at]) > train.value.shape[at]);
 }
 
 /**

@@ -34,7 +34,7 @@ export interface Train {
 /** The sizes of a core's axes between its two bonds. */
 export const siteShape = ({ shape }: { shape: readonly number[] }): number[] => shape.slice(1, -1);
 
-export const bondRanks = (cores: readonly { shape: readonly number[] }[]): number[] => [
+const bondRanks = (cores: readonly { shape: readonly number[] }[]): number[] => [
   ...cores.map(({ shape }) => shape[0]),
   1,
 ];
@@ -115,15 +115,4 @@ export function partsOf({ value, cores }: Train): Modes & { sites: Labels[] } {
   const sites = inputs.map((labels) => labels.flat().slice(1, -1));
   const sizes = cores.flatMap(siteShape);
   return { output, sites, sizes: new Map(sites.flat().map((label, at) => [label, sizes[at]])) };
-}
-
-/** The digits of a position along an axis whose parts have these sizes, the most significant first. */
-export function digitsOf(position: number, sizes: readonly number[]): number[] {
-  let rest = position;
-  const digits = sizes.toReversed().map((size) => {
-    const digit = rest % size;
-    rest = (rest - digit) / size;
-    return digit;
-  });
-  return digits.reverse();
 }

@@ -126,7 +126,7 @@ export function readRightSide(b: TensorLike, a: MatrixArgument, caller: string):
   );
 }
 
-/** Between these magnitudes, the factorisations neither overflow nor lose digits to underflow. */
+/** Between these magnitudes, the factorizations neither overflow nor lose digits to underflow. */
 const MAX_SAFE = 1e250;
 const MIN_SAFE = 1e-100;
 /** Powers of two that bring any greater, or any smaller, magnitude between them. */

@@ -1,5 +1,5 @@
 /**
- * The Cholesky factorisation, by recursive halving: factor the leading block, solve for the block beside it, subtract
+ * The Cholesky factorization, by recursive halving: factor the leading block, solve for the block beside it, subtract
  * that block's Gram matrix from the trailing block, and factor what is left. Nearly all the work is in matrix products.
  */
 

@@ -2,10 +2,9 @@
  * The eigenvalues of a tridiagonal matrix (Cuppen, 1981) and the singular values of a bidiagonal one (Gu and Eisenstat,
  * 1995), with their vectors, by divide and conquer.
  *
- * The band is cut in the middle, and each half is solved in the same way, down to leaves (`qr-iteration.ts`).
- * In the basis of the halves' vectors, the whole
- * is a diagonal matrix plus one coupling row z, which `merge.ts` solves. For example, [[2, 1], [1, 3]] is
- * diag(1, 2) + z z^T with z = (1, 1).
+ * The band is cut in the middle, and each half is solved in the same way, down to leaves (`qr-iteration.ts`). In the
+ * basis of the halves' vectors, the whole is a diagonal matrix plus one coupling row z, which `merge.ts` solves. For
+ * example, [[2, 1], [1, 3]] is diag(1, 2) + z z^T with z = (1, 1).
  */
 import type { Band } from './band-reduction.js';
 import { at, blockDiagonal, identity, type Matrix, matrix, noVectors } from './matrix.js';

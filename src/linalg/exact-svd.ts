@@ -1,4 +1,4 @@
-/** The SVD to rounding: LQ down to a square, bidiagonalisation, then divide and conquer. */
+/** The SVD to rounding: LQ down to a square, bidiagonalization, then divide and conquer. */
 import { bidiagonalize } from './band-reduction.js';
 import { adjoint, type PartCount } from './complex.js';
 import { bidiagonalSpectrum } from './divide-and-conquer.js';

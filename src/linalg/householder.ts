@@ -1,5 +1,5 @@
 /**
- * Householder reflectors, and the LQ factorisation that is made of them (QR, for vectors kept in rows).
+ * Householder reflectors, and the LQ factorization that is made of them (QR, for vectors kept in rows).
  *
  * A reflector is I - tau v^T v, for a row v that starts with 1. It is chosen to map one row onto its first axis, as
  * (3, 4) to (-5, 0). A block of reflectors is applied by matrix products, in the compact WY form I - v^T t v (Schreiber

@@ -22,7 +22,7 @@ function solveFor(rows: readonly (readonly number[])[], b: readonly number[], fr
 }
 
 /**
- * The x, with no negative entry, that minimises the norm of a x - b, for small problems. It is the active-set method
+ * The x, with no negative entry, that minimizes the norm of a x - b, for small problems. It is the active-set method
  * (Lawson and Hanson, 1974): each round frees the unknown along which the error falls fastest and solves for the free
  * ones, and any that would go negative is held at zero again.
  */

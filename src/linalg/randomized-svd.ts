@@ -28,7 +28,7 @@ function findRange(a: Matrix, size: number, { seed, iterations }: SketchOptions,
   const orthonormalize = (rows: Matrix): Matrix => formQ(factorLq(rows, parts).q, parts);
   const probes = matrix(size, a.columns, randomNormal([size, a.columns], { seed, dtype: 'f64' }).data);
   let basis = orthonormalize(multiplyTransposed(probes, a));
-  // Without orthonormalising after each product, the small directions would drown in rounding.
+  // Without orthonormalizing after each product, the small directions would drown in rounding.
   for (let i = 0; i < iterations; i++)
     basis = orthonormalize(multiplyTransposed(orthonormalize(multiply(basis, a)), a));
   return basis;

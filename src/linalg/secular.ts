@@ -104,7 +104,7 @@ function findRoot(d: Float64Array, z: Float64Array, j: number, isSquared: boolea
   return isSquared ? Math.sqrt(d[origin] ** 2 + x) : d[origin] + x;
 }
 
-/** Loewner's formula. Each root is paired with a neighbouring pole, so that the product stays in range. */
+/** Loewner's formula. Each root is paired with a neighboring pole, so that the product stays in range. */
 function exactWeights(d: Float64Array, z: Float64Array, isSquared: boolean, { data }: Matrix): Float64Array {
   const n = d.length;
   const products = clone(data.subarray((n - 1) * n));

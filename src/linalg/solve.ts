@@ -6,7 +6,7 @@ import type { Tensor } from '../base/tensor.js';
 import type { PromotedApart, ResultTensor } from '../runtime/trace/result-types.js';
 import { readRightSide, readSquare, solutionResult } from './arguments.js';
 import { solveEmbedded } from './complex.js';
-import { at, type Matrix, matrix, scaleRow, selectRows, transpose, view } from './matrix.js';
+import { at, type Matrix, matrix, scaleRow, selectRows, swapRows, transpose, view } from './matrix.js';
 import { subtractProduct } from './products.js';
 import { substitute } from './triangular.js';
 import { axpy, divide, maxAbs, norm } from './vector.js';
@@ -31,9 +31,7 @@ function eliminateColumn(a: Matrix, order: number[], j: number, end: number): vo
   let pivot = j;
   for (let i = j + 1; i < n; i++) if (Math.abs(data[i * n + j]) > Math.abs(data[pivot * n + j])) pivot = i;
   if (pivot !== j) {
-    const displaced = data.slice(j * n, (j + 1) * n);
-    data.copyWithin(j * n, pivot * n, (pivot + 1) * n);
-    data.set(displaced, pivot * n);
+    swapRows(a, j, pivot);
     [order[j], order[pivot]] = [order[pivot], order[j]];
   }
   for (let i = j + 1; i < n; i++) {

@@ -23,7 +23,7 @@ export function keyFor(op: string, options: object, known: readonly string[], ..
   return op + JSON.stringify([options, ...positional]);
 }
 
-/** The same for an op with one more option, a number for `liftWithNumber`, which the key leaves out. */
+/** As `keyFor`, for an op with one more option: a number for `liftWithNumber`, which the key leaves out. */
 export function keyWithout(number: string, op: string, options: object, known: readonly string[]): string {
   checkOptions(options, [...known, number], op);
   // A null stays, to be refused.

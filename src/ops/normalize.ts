@@ -11,7 +11,7 @@ import { Reduction } from './reduction.js';
 
 /** The options of `softmax` and `logSoftmax`. */
 export interface SoftmaxOptions {
-  /** The axes to normalise over; the last by default. */
+  /** The axes to normalize over; the last by default. */
   axis?: Axes;
   /** For `softmax` and `logSoftmax` alone: gives probabilities of 0, and not NaN, to a row that is all -Infinity. */
   zeroIfMasked?: boolean;

@@ -29,13 +29,13 @@ export interface PlanOptions extends BackendOptions {
   sizes?: Record<string, number>;
   /** The type that the contraction is computed in; `f32` by default. Under a complex one, some operands may be real. */
   dtype?: FloatType | ComplexType;
-  /** `flops` minimises multiply-adds. `time`, the default, also charges for memory traffic and badly filled tiles. */
+  /** `flops` minimizes multiply-adds. `time`, the default, also charges for memory traffic and badly filled tiles. */
   objective?: Objective;
   /** The search returns its best order, and its best slicing, by this time. */
   timeBudgetMs?: number;
   /** The most effort to spend on a large network. With a seed, it gives the same order on every machine. */
   iterations?: number;
-  /** For the randomised search of large networks; 0 by default. */
+  /** For the randomized search of large networks; 0 by default. */
   seed?: number;
   /** An order to use without searching, as `numpy.einsum_path` and opt_einsum give it. */
   path?: ContractionPath;

@@ -23,7 +23,7 @@ export interface UniformOptions<D extends DType = DType> extends RandomOptions<D
 
 /** The options of `randomNormal`. */
 export interface NormalOptions<D extends FloatType | ComplexType = FloatType> extends RandomOptions<D> {
-  /** The centre of the distribution. The default is 0. */
+  /** The center of the distribution. The default is 0. */
   mean?: number;
   /** The standard deviation. The default is 1. */
   std?: number;

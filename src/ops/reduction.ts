@@ -1,5 +1,5 @@
 /**
- * The arithmetic that reductions and normalisations share. A `Reduction` splits a tensor's axes into those that are reduced
+ * The arithmetic that reductions and normalizations share. A `Reduction` splits a tensor's axes into those that are reduced
  * and those that are kept, and builds sums, moments and norms over the first.
  *
  * Most of it guards against overflow. Before squaring, values are divided by a *unit*: a power of two near their greatest
@@ -152,7 +152,7 @@ export class Reduction {
   }
 
   /** `x` less its mean, in units of about its width. */
-  private centred(x: Node, floor: NumberSetting = 0): Scaled {
+  private centered(x: Node, floor: NumberSetting = 0): Scaled {
     const { offsets, width } = this.fromOrigin(toFloat(x));
     const unit = unitFor(width, floor);
     const values = this.inUnits(offsets, unit);
@@ -175,7 +175,7 @@ export class Reduction {
       return map('add', this.variance(map('real', x), correction), this.variance(map('imag', x), correction));
     const { offsets } = this.fromOrigin(toFloat(x));
     const whole = map('sub', offsets, this.spread(this.mean(offsets)));
-    return this.secondMoment(this.centred(x), whole, correction);
+    return this.secondMoment(this.centered(x), whole, correction);
   }
 
   /** `1 / sqrt(mean(x * x) + epsilon)`, times the unit. */
@@ -192,17 +192,17 @@ export class Reduction {
 
   /** `(x - mean) / sqrt(variance + epsilon)`, and the reciprocal of that divisor. */
   standardized(x: Node, epsilon: NumberSetting): { values: Node; inverseDeviation: Node } {
-    const centred = this.centred(x, rootOf(epsilon));
-    const inverse = this.inverseRms(centred, epsilon);
+    const centered = this.centered(x, rootOf(epsilon));
+    const inverse = this.inverseRms(centered, epsilon);
     return {
-      values: map('mul', centred.values, this.spread(inverse)),
-      inverseDeviation: map('div', inverse, centred.unit),
+      values: map('mul', centered.values, this.spread(inverse)),
+      inverseDeviation: map('div', inverse, centered.unit),
     };
   }
 
   /** `(x - mean) / (sqrt(variance) + epsilon)`. */
   overDeviation(x: Node, epsilon: NumberSetting): Node {
-    const { values, unit } = this.centred(x, epsilon);
+    const { values, unit } = this.centered(x, epsilon);
     const variance = this.plainMean(FUNCTIONS.square.build(values));
     const deviation = map('where', variance, map('sqrt', variance), 0);
     return map('div', values, this.spread(map('add', deviation, map('div', epsilon, unit))));

@@ -5,7 +5,7 @@
  * Each element is a *key*, which is never NaN, and a *tag*, which breaks ties and tells its position. So no two elements are
  * equal, and any method is stable. In ascending order, `[5, NaN, 2]` has the keys `[5, Infinity, 2]` and the tags `[0, 4, 2]`.
  *
- * - On a short axis each element counts those before it, which vectorises well.
+ * - On a short axis each element counts those before it, which vectorizes well.
  * - A long one goes through a bitonic network (Batcher, "Sorting Networks and Their Applications"): O(n log² n).
  * - The first k of many lie in the k groups whose own first elements come first, so only those groups are sorted.
  */

@@ -36,7 +36,7 @@ export function shapeAt(shape: readonly Size[], dims: Dims): number[] {
   return shape.map((size) => evaluate(size, dims));
 }
 
-/** The value given for each port. An unknown name is refused, since it is usually a misspelt one. */
+/** The value given for each port. An unknown name is refused, since it is usually a misspelled one. */
 export function pick(
   ports: readonly Port[],
   values: NamedValues,

@@ -56,7 +56,7 @@ export interface CompileOptions<
   arithmetic?: 'f32' | 'f16';
   /** The most threads for `wasm` or `native` to use; 1 by default. */
   threads?: number;
-  /** What the order of contractions should minimise; `time` by default. */
+  /** What the order of contractions should minimize; `time` by default. */
   objective?: Objective;
 }
 

@@ -2,7 +2,7 @@
  * Runs eager ops that only move elements, straight from the caller's array to a fresh one. A kernel would be compiled
  * for each new start or shift, and would copy all of its input into the heap and its result out again.
  *
- * An op is planned as a list of strided *moves*. Rows 2 to 5 of a matrix are one run of neighbouring elements, a
+ * An op is planned as a list of strided *moves*. Rows 2 to 5 of a matrix are one run of neighboring elements, a
  * padding is one run for each row, and a roll is two moves, one for each side of the seam.
  */
 

@@ -7,9 +7,10 @@
 import { arrayLength, realTypeOf } from '../base/dtype.js';
 import { createRandom } from '../base/random.js';
 import { isComplexTensor, type Tensor, typeOfTensor } from '../base/tensor.js';
+import { digitsOf } from '../decompose/positions.js';
 import { childrenOf, isView, type Node } from '../ir/node.js';
 import { allNodesOf, type Program, postOrder } from '../ir/program.js';
-import { formatShape, rowMajorStrides, sameShape } from '../ir/size.js';
+import { formatShape, sameShape } from '../ir/size.js';
 import type { Dims } from '../runtime/backend.js';
 import { interpret } from '../runtime/reference/interpret.js';
 import type { Samples } from './samples.js';
@@ -98,9 +99,7 @@ function mismatch(title: string, found: Tensor | undefined, expected: Tensor, al
     (value, k) => !(Math.abs(found.data[k] - value) <= allowed) && (isFiniteAt(expected, k) || isFiniteAt(found, k)),
   );
   if (at < 0) return undefined;
-  const position = rowMajorStrides(expected.shape).map(
-    (stride, k) => Math.floor(at / width / (stride as number)) % expected.shape[k],
-  );
+  const position = digitsOf(Math.floor(at / width), expected.shape);
   const textOf = (tensor: Tensor): string =>
     width === 1 ? `${tensor.data[at]}` : `complex(${partsAt(tensor, at).join(', ')})`;
   return `${title} at ${formatShape(position)} is ${textOf(found)}, but the reference gives ${textOf(expected)}.`;

@@ -22,7 +22,7 @@ interface Compiler {
 
 /** The source names its own instruction sets, so that the library suits every processor that has them. */
 const FLAGS = ['-fPIC', '-shared', '-pipe', '-w', '-fno-asynchronous-unwind-tables'];
-/** It is optimised already, and -O2 only takes longer. GCC needs the second flag to clear the upper halves of registers on the way out. */
+/** The source is optimized already, and -O2 only takes longer. GCC needs the second flag to clear the upper halves of registers on the way out. */
 const OPTIMIZATION = ['-O1', '-fexpensive-optimizations'];
 const MAX_MESSAGE = 2000;
 

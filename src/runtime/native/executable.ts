@@ -82,7 +82,7 @@ export function manifestOf(program: Program, plan: CpuPlan, { steps, order = [0]
   };
 }
 
-/** Node 20 has no longer `Buffer`. */
+/** The longest `Buffer` that Node 20 can make. */
 const MAX_BUFFER_BYTES = 2 ** 32 - 1;
 
 function newResult({ dtype, shape }: Port, bytes: number, dims: Dims): TensorData {

@@ -17,7 +17,7 @@ import { canSlice } from './slicing.js';
 
 /** Cutting further aims this far below the limit, so that it is seldom needed twice. */
 const SHRINK = 0.9;
-/** It gets this share of the iterations that were spent before, up to a most. */
+/** Its search gets this share of the iterations that were spent before, up to a limit. */
 const RECUT_SHARE = 0.25;
 const MAX_RECUT_ITERATIONS = 5e6;
 /** The share of a time budget that is kept back for the memory plans of kernels, and for cutting further. */

@@ -53,7 +53,7 @@ export function operandDigest(operands: readonly Tensor[]): Promise<string> {
 }
 
 /** The shape of the block of the result that a slice adds to. */
-export function partShape({ source, slicing, isSliced }: Contraction, slice: number): number[] {
+function partShape({ source, slicing, isSliced }: Contraction, slice: number): number[] {
   return isSliced ? blockShape(source.node.result, slicing.rangesOf(slice)) : [...(source.node.shape as number[])];
 }
 

@@ -21,7 +21,7 @@ import { generate } from '../wasm/jit.js';
 export interface ModuleOptions {
   /** The kind of kernel; `wasm` by default. */
   target?: 'wasm' | 'wgsl';
-  /** What the order of contractions should minimise; `time` by default. */
+  /** What the order of contractions should minimize; `time` by default. */
   objective?: Objective;
   /** For `wasm`: the most threads to use; 1 by default. */
   threads?: number;
@@ -50,7 +50,7 @@ export function planModule(program: Program, options: ModuleOptions): CpuPlan | 
     : planCpu(program, relaxedSimd ? WASM_RELAXED : WASM_PORTABLE, planner, threads);
 }
 
-/** All of a module but its name and weights. `hostOf` gives the built script of a flavour's host. */
+/** All of a module but its name and weights. `hostOf` gives the built script of a flavor's host. */
 export function buildModule(
   program: Program,
   options: ModuleOptions,

@@ -47,7 +47,7 @@ function locate(beside: Beside, file: keyof Beside): FileSource {
   }
 }
 
-/** FileBytes that are given are copied before the first await. */
+/** Bytes that are given are copied before the first await. */
 async function readSource(source: unknown, option: string, kinds: string): Promise<FileBytes> {
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength).slice();
   if (isA('ArrayBuffer', source)) return new Uint8Array(source as ArrayBuffer).slice();
