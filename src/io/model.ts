@@ -8,7 +8,7 @@ import { EinloomError } from '../base/errors.js';
 import type { Tensor } from '../base/tensor.js';
 import { parseSpec } from '../ir/notation/spec.js';
 import { sameShape } from '../ir/size.js';
-import { nodeAt } from '../nn/graph.js';
+import { boundInputs, nodeAt } from '../nn/graph.js';
 import { checkIsModel, Model, type ModelContents } from '../nn/model.js';
 import { checkReading, isRecord } from './bytes.js';
 import type { Catalog } from './catalog.js';
@@ -103,7 +103,7 @@ function modelOf(file: Catalog, isForTraining: boolean): Model {
     outputs: [...outputs],
     frozen: [...frozen],
     layers,
-    parameters: Object.fromEntries(program.inputs.filter(({ role }) => role !== 'input').map(({ name }) => take(name))),
+    parameters: Object.fromEntries(boundInputs(program).map(({ name }) => take(name))),
     training: state,
     source: header === undefined ? undefined : { header: base64Decode(header) },
   };

@@ -10,8 +10,8 @@ import { formatShape, sameShape } from '../ir/size.js';
 import type { Value } from '../runtime/trace/lift.js';
 import { declareAll, type InputType, resultsOf } from '../runtime/trace/trace.js';
 import { Traced } from '../runtime/trace/traced.js';
-import { endNamed, givenInputs, nodeAt, replaceNodes } from './graph.js';
-import { activationName, activationNamesOf, type Layer } from './layer.js';
+import { givenInputs, nodeAt, nodesAt, type Replacer, replaceNodes } from './graph.js';
+import type { Layer } from './layer.js';
 import { checkIsModel, layerNamed, Model } from './model.js';
 import { Net } from './net.js';
 import { isOverlaid, overlay } from './overlay.js';
@@ -91,9 +91,7 @@ function neededWithout({ contents: { program } }: Model, replaced: readonly Laye
 }
 
 function replacedNodes(program: Program, layer: Layer): Node[] {
-  return [activationName(layer.name, 'weight'), ...activationNamesOf(layer, 'product')].map(
-    (point) => endNamed(program, point).node,
-  );
+  return [nodeAt(program, layer, 'weight'), ...nodesAt(program, layer, 'product')];
 }
 
 /** A registry that holds all of a model but the weights of some layers. */
@@ -180,7 +178,7 @@ export async function restructure<Input extends string, Output extends string>(
   const starts = project ? await projectLayers(model, replaced, options) : structures;
   const registry = registryOf(model, layers, seed);
   const report = progressReporter(layers.length, project ? { signal } : options);
-  const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
+  const replacements = new Map<Node, Replacer>();
   await report(0);
   for (const [done, layer] of layers.entries()) {
     const { name, parameters: _, ...info } = layer;

@@ -10,13 +10,16 @@ import { inputsOf, type Named, nodesOf, type Program, postOrder, rewrite } from 
 import { resized, resizedSize } from '../ir/resize.js';
 import { formatShape, minus, quotient, type Size, sameShape } from '../ir/size.js';
 import { integerAdvice } from '../ops/lookup.js';
-import { type ActivationKind, activationName, type Layer } from './layer.js';
+import { type ActivationKind, activationName, activationNamesOf, type Layer } from './layer.js';
 import { STEP, TRAINING } from './scope.js';
 
 /** The inputs that a caller gives. */
 export function givenInputs(program: Program): InputNode[] {
   return inputsOf(program, 'input').filter(({ name }) => name !== TRAINING && name !== STEP);
 }
+
+/** The inputs that a model has values for: its params and its state. */
+export const boundInputs = (program: Program): InputNode[] => program.inputs.filter(({ role }) => role !== 'input');
 
 /** A program's outputs by name. Every layer looks up several, so searching the list would take quadratic time. */
 const outputsByName = new WeakMap<readonly Named[], Map<string, Named>>();
@@ -36,6 +39,11 @@ export function endNamed(program: Program, name: string): Named {
 /** The node of one of a layer's activations. */
 export function nodeAt(program: Program, { name }: Pick<Layer, 'name'>, kind: ActivationKind, use = 1): Node {
   return endNamed(program, activationName(name, kind, use)).node;
+}
+
+/** The same for each use of the layer. */
+export function nodesAt(program: Program, layer: Pick<Layer, 'name' | 'uses'>, kind: ActivationKind): Node[] {
+  return activationNamesOf(layer, kind).map((name) => endNamed(program, name).node);
 }
 
 /** The parameters that a layer's product and weight depend on, other than through the layer's input. */
@@ -97,11 +105,11 @@ export function instantiate(program: Program, given: ReadonlyMap<string, Node>, 
   });
 }
 
-/** Replaces nodes. Each replacement is made when its turn comes, from what the nodes before it have become. */
-export function replaceNodes(
-  program: Program,
-  replacements: ReadonlyMap<Node, (current: (node: Node) => Node) => Node>,
-): Program {
+/** Makes a node's replacement. `current` gives what an earlier node has become. */
+export type Replacer = (current: (node: Node) => Node) => Node;
+
+/** Replaces nodes. Each replacement is made when its turn comes. */
+export function replaceNodes(program: Program, replacements: ReadonlyMap<Node, Replacer>): Program {
   const done = new Map<Node, Node>();
   return rewrite(program, (node, original) => {
     done.set(original, replacements.get(original)?.((earlier) => done.get(earlier) ?? earlier) ?? node);

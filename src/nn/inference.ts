@@ -13,8 +13,8 @@ import { nodesOf, type Program } from '../ir/program.js';
 import { resized } from '../ir/resize.js';
 import { hinted, openDimsOf, openSize, product } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
-import { endNamed, givenInputs, instantiate, isolated, replaceNodes } from './graph.js';
-import { type ActivationKind, activationNamesOf, type Layer } from './layer.js';
+import { endNamed, givenInputs, instantiate, isolated, nodesAt, replaceNodes } from './graph.js';
+import type { ActivationKind, Layer } from './layer.js';
 import { isFactored, layersToRebuild, withRebuilt } from './rebuild.js';
 
 /** The options of `predict` and a model's `compile`. */
@@ -63,8 +63,7 @@ export function inferenceProgram(
   const { outputs } = instantiate({ ...sized, updates: [] }, new Map(inputs.map((node) => [node.name, node])));
   const whole = { inputs, outputs, updates: [] };
   const needed = new Set(nodesOf({ ...whole, outputs: options.outputs.map((name) => endNamed(whole, name)) }));
-  const isNeeded = (layer: Layer): boolean =>
-    activationNamesOf(layer, 'product').some((name) => needed.has(endNamed(whole, name).node));
+  const isNeeded = (layer: Layer): boolean => nodesAt(whole, layer, 'product').some((node) => needed.has(node));
   const rebuilt = withRebuilt(whole, chosenLayers(whole, layers.filter(isNeeded), options));
   const program = { ...rebuilt, outputs: options.outputs.map((name) => endNamed(rebuilt, name)) };
   const used = new Set(nodesOf(program));
@@ -91,6 +90,4 @@ export function layerMultiplyAdds(program: Program, layer: Layer): number {
 
 /** How many rows of features one run of a program has at a point of a layer, over all its uses. */
 export const positionsAt = (program: Program, layer: Layer, point: ActivationKind): number =>
-  sumOf(
-    activationNamesOf(layer, point).map((name) => hinted(product(endNamed(program, name).node.shape.slice(0, -1)))),
-  );
+  sumOf(nodesAt(program, layer, point).map(({ shape }) => hinted(product(shape.slice(0, -1)))));

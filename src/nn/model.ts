@@ -12,9 +12,9 @@ import { checkValue, type NamedValues, pick } from '../runtime/checks.js';
 import { type CompileOptions, checkCompileOptions, compileProgram } from '../runtime/compile.js';
 import { byName, type Kernel } from '../runtime/kernel.js';
 import { apply, type Result, type Value } from '../runtime/trace/lift.js';
-import { endNamed, givenInputs, instantiate, parametersOf } from './graph.js';
+import { boundInputs, endNamed, givenInputs, instantiate, nodesAt, parametersOf } from './graph.js';
 import { type InferenceOptions, inferenceProgram, multiplyAddsOf } from './inference.js';
-import { type ActivationKind, activationName, activationNamesOf, type Layer } from './layer.js';
+import { type ActivationKind, activationName, type Layer } from './layer.js';
 import type { Parameter } from './scope.js';
 import type { ModelSource } from './source.js';
 import { summaryOf } from './summary.js';
@@ -66,8 +66,6 @@ export interface ModelContents {
 
 /** Gives each model an id, which keys its cached kernels. */
 let modelCount = 0;
-
-const boundInputs = (program: Program): InputNode[] => program.inputs.filter((node) => node.role !== 'input');
 
 /** Batches, optimizers and methods of compression work on real numbers, so complex ones stay inside a model. */
 function checkRealEnds({ program, outputs }: ModelContents): void {
@@ -315,4 +313,4 @@ export function checkWholeBatches(model: Model, count: number): void {
 
 /** The nodes of a layer's activations at a point, in the model's own program. */
 export const pointsOf = (model: Model, layer: Layer, point: ActivationKind): Node[] =>
-  activationNamesOf(layer, point).map((name) => endNamed(model.contents.program, name).node);
+  nodesAt(model.contents.program, layer, point);

@@ -8,7 +8,7 @@ import { childrenOf, type Node } from '../ir/node.js';
 import { postOrder, substituted } from '../ir/program.js';
 import { add } from '../ops/elementwise.js';
 import { Traced } from '../runtime/trace/traced.js';
-import { nodeAt } from './graph.js';
+import { nodeAt, nodesAt, type Replacer } from './graph.js';
 import type { Layer } from './layer.js';
 import type { Model } from './model.js';
 import { type Registry, Scope } from './scope.js';
@@ -36,7 +36,7 @@ export function isOverlaid({ parameters }: Model, layer: Layer, structure: Struc
 
 /** The nodes that a layer reads but does not own: its inputs, and the weight of a layer that it is tied to. */
 function borrowedNodes({ contents: { program }, layers }: Model, layer: Layer): Set<Node> {
-  const inputs = Array.from({ length: layer.uses }, (_, at) => nodeAt(program, layer, 'input', at + 1));
+  const inputs = nodesAt(program, layer, 'input');
   const borrowed = new Set([...inputs, ...layers.map((other) => nodeAt(program, other, 'weight'))]);
   borrowed.delete(nodeAt(program, layer, 'weight'));
   return borrowed;
@@ -50,12 +50,7 @@ function freeze(nodes: readonly Node[], { declared }: Registry): void {
 }
 
 /** Declares the adapter and freezes what is under it. It gives the replacements for the layer's weight and products. */
-export function overlay(
-  model: Model,
-  layer: Layer,
-  structure: Structure,
-  registry: Registry,
-): [Node, (current: Current) => Node][] {
+export function overlay(model: Model, layer: Layer, structure: Structure, registry: Registry): [Node, Replacer][] {
   const { program } = model.contents;
   const { parameters: _, ...info } = layer;
   const scope = new Scope(registry, layer.name).at(adapterScope(adapterCount(layer)));
@@ -80,7 +75,7 @@ export function overlay(
   };
   let adapted: Traced | undefined;
   const adaptedWeight = (current: Current): Traced => (adapted ??= whole(kept(weight, current)));
-  const products = Array.from({ length: layer.uses }, (_, at): [Node, (current: Current) => Node] => {
+  const products = Array.from({ length: layer.uses }, (_, at): [Node, Replacer] => {
     const product = nodeAt(program, layer, 'product', at + 1);
     const replacement = (current: Current): Traced => {
       const x = new Traced(current(nodeAt(program, layer, 'input', at + 1)));

@@ -19,11 +19,11 @@ import { blockCount } from '../codegen/schedule/blocks.js';
 import { map } from '../ir/build.js';
 import type { MapOp } from '../ir/elementwise.js';
 import { volume } from '../ir/index-map.js';
-import { childrenOf, indicesIn, isComplex, isView, type Node } from '../ir/node.js';
+import { childrenOf, elementsOf, indicesIn, isComplex, isView, type Node } from '../ir/node.js';
 import { nodesOf, type Program, postOrder } from '../ir/program.js';
 import { simplify } from '../ir/simplify.js';
 
-import { hinted, product } from '../ir/size.js';
+import { hinted } from '../ir/size.js';
 import { findOrder } from '../plan/search.js';
 import { Traced } from '../runtime/trace/traced.js';
 import { isolated, nodeAt, replaceNodes } from './graph.js';
@@ -106,8 +106,6 @@ function costOf(program: Program, runs: number): CostEstimate {
   return { cycles, peakBytes: peakBytes(plan), residentBytes };
 }
 
-const elementsOf = ({ shape }: Node): number => hinted(product(shape));
-
 function roughCyclesOf(node: Node): number {
   // Only a plan can tell what complex arithmetic becomes.
   if ([node, ...childrenOf(node)].some(isComplex)) return Infinity;
@@ -133,7 +131,7 @@ function roughCostOf(program: Program, runs: number): RoughCost {
 
 /** A quick estimate of one run of the layer with a whole weight that is already there. */
 function denseCycles(program: Program, layer: Layer): number {
-  const results = hinted(product(nodeAt(program, layer, 'product').shape));
+  const results = elementsOf(nodeAt(program, layer, 'product'));
   if (layer.kind === 'embedding') return results;
   return elementCount(layer.shape) * Math.max((results * CYCLES_PER_MULTIPLY_ADD) / layer.outputs, CYCLES_PER_WEIGHT);
 }

@@ -28,7 +28,7 @@ import { metricOutput } from './scores.js';
 export const RATE = 'nn:rate';
 
 /**
- * Gives the scalar to minimise. `values` has the batch's data, and the model's outputs and activations; `parameters` is
+ * Gives the scalar to minimize. `values` has the batch's data, and the model's outputs and activations; `parameters` is
  * there for penalties.
  */
 export type Loss<Name extends string = string> = (

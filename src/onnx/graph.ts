@@ -3,12 +3,25 @@ import { fileError, printable } from '../io/bytes.js';
 import { describeNode, isStandard } from './nodes.js';
 import type { GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto } from './schema.js';
 
+/** Before this version of the format, an initializer must also be an input. */
+export const FREE_INITIALIZERS = 4;
+
 /** The version of the standard operators. It is 0 for a model that imports none. */
 export const opsetOf = ({ opsetImport }: Pick<ModelProto, 'opsetImport'>): number =>
   opsetImport.find(isStandard)?.version ?? 0;
 
 export const subgraphsOf = (node: NodeProto): GraphProto[] =>
   node.attribute.flatMap(({ g, graphs }) => (g ? [g, ...graphs] : graphs));
+
+/** A copy of a node, with each of its own subgraphs changed. */
+export function mapSubgraphs(node: NodeProto, change: (graph: GraphProto) => GraphProto): NodeProto {
+  const attribute = node.attribute.map((own) => ({
+    ...own,
+    ...(own.g && { g: change(own.g) }),
+    graphs: own.graphs.map((graph) => change(graph)),
+  }));
+  return { ...node, attribute };
+}
 
 const withSubgraphs = (graph: GraphProto): GraphProto[] => [
   graph,
@@ -43,7 +56,7 @@ export function tensorsOf(model: ModelProto): TensorProto[] {
   ].filter((tensor) => tensor !== undefined);
 }
 
-function initializerNames({ initializer, sparseInitializer }: GraphProto): string[] {
+export function initializerNames({ initializer, sparseInitializer }: GraphProto): string[] {
   return [...initializer.map(({ name }) => name), ...sparseInitializer.map(({ values }) => values?.name ?? '')];
 }
 
@@ -63,9 +76,14 @@ export function definedNames(graph: GraphProto): string[] {
 export function namesRead(node: NodeProto): string[] {
   const captured = subgraphsOf(node).flatMap((graph) => {
     const own = new Set(definedNames(graph));
-    return [...graph.node.flatMap(namesRead), ...graph.output.map(({ name }) => name)].filter((name) => !own.has(name));
+    return readsOf(graph).filter((name) => !own.has(name));
   });
   return [...node.input, ...captured].filter(Boolean);
+}
+
+/** The values that a graph's nodes and outputs read, each as often as it is read. */
+export function readsOf({ node, output }: GraphProto): string[] {
+  return [...node.flatMap(namesRead), ...output.map(({ name }) => name)];
 }
 
 export const producersOf = (nodes: readonly NodeProto[]): Map<string, NodeProto> =>
@@ -99,8 +117,7 @@ export function checkGraph(graph: GraphProto, file?: string): void {
     if (defined.has(name)) throw fileError(file, `defines the value '${printable(name)}' twice`);
     defined.add(name);
   }
-  const read = [...graph.node.flatMap(namesRead), ...graph.output.map(({ name }) => name)];
-  const missing = read.find((name) => !defined.has(name));
+  const missing = readsOf(graph).find((name) => !defined.has(name));
   if (missing !== undefined)
     throw fileError(file, `uses the value '${printable(missing)}', which nothing in it defines`);
   sortedNodes(graph.node, file);

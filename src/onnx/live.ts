@@ -1,5 +1,5 @@
 /** The parts of a model that its outputs depend on. */
-import { namesRead, sortedNodes, subgraphsOf } from './graph.js';
+import { initializerNames, mapSubgraphs, namesRead, sortedNodes, subgraphsOf } from './graph.js';
 import type { FunctionProto, GraphProto, ModelProto, NodeProto } from './schema.js';
 
 export type Functions = (node: NodeProto) => FunctionProto | undefined;
@@ -26,22 +26,14 @@ export function liveNodes(nodes: readonly NodeProto[], wanted: readonly string[]
 }
 
 function withLiveSubgraphs(node: NodeProto, file?: string): NodeProto {
-  const attribute = node.attribute.map((own) => ({
-    ...own,
-    ...(own.g && { g: liveGraph(own.g, file) }),
-    graphs: own.graphs.map((graph) => liveGraph(graph, file)),
-  }));
-  return { ...node, attribute };
+  return mapSubgraphs(node, (graph) => liveGraph(graph, file));
 }
 
 function liveGraph(graph: GraphProto, file?: string): GraphProto {
   const nodes = graph.node.map((node) => withLiveSubgraphs(node, file));
   const outputs = graph.output.map(({ name }) => name);
   const { live, needed } = liveNodes(nodes, outputs, file);
-  const initialized = new Set([
-    ...graph.initializer.map(({ name }) => name),
-    ...graph.sparseInitializer.map(({ values }) => values?.name),
-  ]);
+  const initialized = new Set(initializerNames(graph));
   return {
     ...graph,
     node: live,

@@ -10,7 +10,7 @@ import {
   type TensorProto,
   type ValueInfoProto,
 } from './schema.js';
-import { dataTypeOf, type OnnxType } from './tensors.js';
+import { dataTypeOf, type OnnxType, typeOf } from './tensors.js';
 import { create } from './wire.js';
 
 /** The numbers in `AttributeProto.AttributeType`. */
@@ -89,3 +89,10 @@ export function makeValueInfo(name: string, type: OnnxType, shape?: readonly (nu
   const dim = shape?.map((size) => (typeof size === 'string' ? { dimParam: size } : { dimValue: size }));
   return { name, type: { tensorType: { elemType: dataTypeOf(type), ...(dim && { shape: { dim } }) } } };
 }
+
+/** The element type that a value declares, if it is one that can be read. */
+export const declaredType = ({ type }: ValueInfoProto): OnnxType | undefined => typeOf(type?.tensorType?.elemType ?? 0);
+
+/** The sizes that a value declares, with 0 for an open one. */
+export const declaredSizes = ({ type }: ValueInfoProto): number[] | undefined =>
+  type?.tensorType?.shape?.dim.map(({ dimValue = 0 }) => Math.max(0, dimValue));

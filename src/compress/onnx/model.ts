@@ -22,9 +22,9 @@ import { declaredShapes, type ValueShapes } from '../../onnx/export/source/shape
 import { type Constant, inFileLayout, isLookup, valuesOf } from '../../onnx/export/source/weights.js';
 import { type ImportedOnnx, importOnnx } from '../../onnx/import/import.js';
 import type { Examples } from '../../onnx/inputs/examples.js';
-import { makeValueInfo } from '../../onnx/nodes.js';
+import { declaredType, makeValueInfo } from '../../onnx/nodes.js';
 import type { ModelProto, TensorProto } from '../../onnx/schema.js';
-import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../onnx/tensors.js';
+import { decodeTensor, isFloat, type OnnxType } from '../../onnx/tensors.js';
 import { cast } from '../../ops/elementwise.js';
 import { transpose } from '../../ops/rearrange.js';
 import { reshape } from '../../ops/reshape.js';
@@ -122,7 +122,7 @@ export function imagesOf({ graph }: ModelProto, data: Data): Images {
 /** The same model for inputs of these shapes. */
 function resized(model: ModelProto, shapes: ValueShapes): ModelProto {
   const inputs = model.graph.input.map((old) => {
-    const type = typeOf(old.type?.tensorType?.elemType ?? 0) as OnnxType;
+    const type = declaredType(old) as OnnxType;
     return shapes.has(old.name) ? makeValueInfo(old.name, type, shapes.get(old.name)) : old;
   });
   const output = model.graph.output.map(({ name }) => ({ name }));

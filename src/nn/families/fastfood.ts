@@ -59,13 +59,13 @@ function permutations([blocks, width]: StackShape, seed: number): Tensor {
 /** The lengths of standard normal vectors of `width` entries, each in constant time by Marsaglia and Tsang's method. */
 function gaussianLengths([blocks, width]: StackShape, seed: number): Tensor {
   const random = createRandom(seed);
-  const centre = width / 2 - 1 / 3;
+  const center = width / 2 - 1 / 3;
   const draw = (): number => {
     for (;;) {
       const normal = Math.sqrt(-2 * Math.log(1 - random())) * Math.cos(2 * Math.PI * random());
-      const cube = (1 + normal / Math.sqrt(9 * centre)) ** 3;
-      if (cube > 0 && Math.log(random()) < normal ** 2 / 2 + centre * (1 - cube + Math.log(cube)))
-        return Math.sqrt(2 * centre * cube);
+      const cube = (1 + normal / Math.sqrt(9 * center)) ** 3;
+      if (cube > 0 && Math.log(random()) < normal ** 2 / 2 + center * (1 - cube + Math.log(cube)))
+        return Math.sqrt(2 * center * cube);
     }
   };
   return { data: Float32Array.from({ length: blocks * width }, draw), shape: [blocks, width] };

@@ -238,8 +238,8 @@ function principalComponents({ name }: Scope, sample: ReadonlyTensor, channels: 
       `'${name}' has ${channels} channels, but a sample of shape ${formatShape(sample.shape)}.`,
     );
   const rows = reshape(sample, [-1, channels]);
-  const centred = sub(rows, mean(rows, { axis: 0 }));
-  return cast(eigh(einsum('ni,nj->ij', centred, centred), { rank }).vectors, 'f32');
+  const centered = sub(rows, mean(rows, { axis: 0 }));
+  return cast(eigh(einsum('ni,nj->ij', centered, centered), { rank }).vectors, 'f32');
 }
 
 /**

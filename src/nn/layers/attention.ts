@@ -2,6 +2,7 @@
 
 import { EinloomError } from '../../base/errors.js';
 import { checkCount, checkFlag, checkOptions } from '../../base/options.js';
+import { elementCount } from '../../base/tensor.js';
 import { formatShape, sameShape } from '../../ir/size.js';
 import { refuse } from '../../ops/arguments.js';
 import { einsum } from '../../ops/einsum.js';
@@ -20,7 +21,7 @@ import { dense, featuresOf } from './linear.js';
 export interface AttentionOptions {
   /** How many heads the features are divided among. */
   heads: number;
-  /** Fewer heads for keys and values, each shared by neighbouring query heads. */
+  /** Fewer heads for keys and values, each shared by neighboring query heads. */
   keyHeads?: number;
   /** Whether a position sees only itself and those before it. */
   causal?: boolean;
@@ -29,7 +30,7 @@ export interface AttentionOptions {
    * 1. A query that sees no key has weights of 0.
    */
   mask?: Traced;
-  /** The base of rotary position embeddings on neighbouring pairs of features, such as 10,000. None by default. */
+  /** The base of rotary position embeddings on neighboring pairs of features, such as 10,000. None by default. */
   rotary?: number;
   /** What keys and values come from; `x` by default. */
   memory?: Traced;
@@ -116,7 +117,7 @@ export function attention(scope: Scope, x: Traced, options: AttentionOptions): T
   if (rotary && !(Number.isFinite(rotary) && rotary > 0)) refuse('attention', 'rotary', 'a base such as 10000', rotary);
   const depth = depthOf(scope, x, options);
   const project = (name: string, from: Traced, groups: readonly number[]): Traced => {
-    const outputs = groups.reduce((count, size) => count * size, depth);
+    const outputs = elementCount(groups) * depth;
     return reshape(dense(scope.at(name), from, { outputs, bias, weight }), [
       ...from.shape.slice(0, 2),
       ...groups,

@@ -1,4 +1,4 @@
-/** Normalisations over the last axis's features, each with a learned scale. */
+/** Normalizations over the last axis's features, each with a learned scale. */
 
 import { checkOptions } from '../../base/options.js';
 import { checkReal } from '../../ir/build.js';
@@ -65,8 +65,8 @@ export function batchNorm(scope: Scope, x: Traced, options: BatchNormOptions): T
   const offsets = sub(x, statistic(scope, 'mean', zeros, over.mean(x.node), momentum));
   // A large mean is rounded by as much as the data varies. What that leaves over is subtracted too.
   const residue = stopGradient(new Traced(over.plainMean(offsets.node)));
-  const centred = where(new Traced(scope.registry.training), sub(offsets, residue), offsets);
-  const variance = statistic(scope, 'variance', ones, over.meanSquare(centred.node), momentum);
+  const centered = where(new Traced(scope.registry.training), sub(offsets, residue), offsets);
+  const variance = statistic(scope, 'variance', ones, over.meanSquare(centered.node), momentum);
   const scale = mul(scope.parameter('scale', ones(shape)), rsqrt(add(variance, epsilon)));
-  return add(mul(centred, scale), scope.parameter('bias', zeros(shape)));
+  return add(mul(centered, scale), scope.parameter('bias', zeros(shape)));
 }

@@ -13,7 +13,7 @@ import { type Index, indicesOf } from '../../ir/index-map.js';
 import type { InputNode, Node } from '../../ir/node.js';
 import { cast } from '../../ops/elementwise.js';
 import { toStored } from '../../ops/stored.js';
-import { endNamed, givenInputs, nodeAt } from '../graph.js';
+import { boundInputs, endNamed, givenInputs, nodeAt } from '../graph.js';
 import type { ActivationKind, Layer } from '../layer.js';
 import { Model, pointsOf } from '../model.js';
 import type { Parameter } from '../scope.js';
@@ -28,7 +28,7 @@ export type Reads = ReadonlyMap<string, readonly number[]>;
 const isReader = ({ kind, options }: Layer): boolean => kind !== 'embedding' && (options.groups ?? 1) === 1;
 
 /**
- * The contraction that makes a product, and its index for the channels of `x`. An imported model has views round it.
+ * The contraction that makes a product, and its index for the channels of `x`. An imported model has views around it.
  */
 function readingOf(product: Node, x: Node): [Node, Index | undefined] {
   const sum = behindViews(product);
@@ -128,7 +128,7 @@ export class Channels {
   sizesWithout(dropped: ReadonlySet<number>): Map<string, number> {
     const kept = this.keeping(dropped);
     const { program } = this.model.contents;
-    const bound = program.inputs.filter(({ role }) => role !== 'input');
+    const bound = boundInputs(program);
     return new Map(bound.map((node) => [node.name, elementCount(slicedShape(node, kept) as number[])]));
   }
 
@@ -137,9 +137,10 @@ export class Channels {
     const kept = this.keeping(dropped);
     const { contents, parameters } = this.model;
     const program = sliced(contents.program, kept);
-    const values = contents.program.inputs.flatMap((node) =>
-      node.role === 'input' ? [] : [[node.name, slicedParameter(parameters[node.name], node, kept)]],
-    );
+    const values = boundInputs(contents.program).map((node) => [
+      node.name,
+      slicedParameter(parameters[node.name], node, kept),
+    ]);
     const layers = contents.layers.map((layer) => {
       const shapeAt = (point: ActivationKind): number[] => nodeAt(program, layer, point).shape as number[];
       const resized = withShape(layer, shapeAt('weight'));

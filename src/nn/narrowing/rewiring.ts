@@ -8,7 +8,7 @@ import { add, cast } from '../../ops/elementwise.js';
 import { reshape } from '../../ops/reshape.js';
 import { Traced } from '../../runtime/trace/traced.js';
 import { assemble, registryOf } from '../create.js';
-import { endNamed, givenInputs, replaceNodes } from '../graph.js';
+import { endNamed, givenInputs, type Replacer, replaceNodes } from '../graph.js';
 import { type ActivationKind, activationName, type Layer } from '../layer.js';
 import { layerNamed, type Model, pointsOf } from '../model.js';
 import { Scope } from '../scope.js';
@@ -69,7 +69,7 @@ export function rewire(model: Model, rewirings: ReadonlyMap<string, Rewiring>): 
   const layers = [...rewirings.keys()].map((name) => layerNamed(model, name));
   const registry = registryOf(model, layers, 0);
   const taken = new Set(registry.declared.keys());
-  const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
+  const replacements = new Map<Node, Replacer>();
   const points = new Map<string, Node>();
   const biases = new Map<string, Tensor>();
   for (const layer of layers) {

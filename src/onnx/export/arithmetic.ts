@@ -5,7 +5,7 @@
 import { type Index, volume } from '../../ir/index-map.js';
 import { isOpen, type Size } from '../../ir/size.js';
 import type { OnnxType } from '../tensors.js';
-import type { Attributes, GraphWriter } from './graph.js';
+import type { GraphWriter } from './graph.js';
 import {
   among,
   countOf,
@@ -20,6 +20,7 @@ import {
   withoutUnits,
 } from './labeled.js';
 import { arranged, broadcastable, converted, isConstant } from './layout.js';
+import type { Attributes } from './writer.js';
 
 const COMPARISONS = ['Equal', 'Less', 'LessOrEqual', 'IsNaN'];
 const LOGICAL = ['Not', 'And', 'Or'];

@@ -4,7 +4,7 @@ import { affine, groupMembers, indicesOf, isStrided, plain, substitute, volume }
 import { type ContractParts, summedIndices } from '../../ir/node.js';
 import { isOpen, minus, plus, times } from '../../ir/size.js';
 import { Arithmetic } from './arithmetic.js';
-import type { Attributes, GraphWriter } from './graph.js';
+import type { GraphWriter } from './graph.js';
 import { read, scattered, sliced, trimmed } from './indexing.js';
 import {
   among,
@@ -34,6 +34,7 @@ import {
   USUAL_SPATIAL_AXES,
   underWindows,
 } from './windows.js';
+import type { Attributes } from './writer.js';
 
 /** The result of Conv or ConvTranspose, which can still take a bias. */
 function convolution(

@@ -4,12 +4,10 @@
  */
 
 import { isOpen, monomials, type OpenDim, type Size } from '../../ir/size.js';
-import { type AttributeValue, makeNode } from '../nodes.js';
+import { makeNode } from '../nodes.js';
 import type { NodeProto, TensorProto } from '../schema.js';
-import { dataTypeOf, encodeTensor, type OnnxType } from '../tensors.js';
-import { Writer } from './writer.js';
-
-export type Attributes = Record<string, AttributeValue | undefined>;
+import type { OnnxType } from '../tensors.js';
+import { type Attributes, Writer } from './writer.js';
 
 /** The version of the standard operators that are written. They mean the same up to version 21. */
 export const OPSET = 18;
@@ -74,14 +72,6 @@ export class GraphWriter extends Writer {
   /** How many values were made before this one. It is -1 for an input or an initializer. */
   turnOf(name: string): number {
     return this.turns.get(name) ?? -1;
-  }
-
-  scalar(value: number, type: OnnxType): string {
-    return this.constant(encodeTensor('', { data: [value], shape: [] }, type));
-  }
-
-  cast(name: string, type: OnnxType): string {
-    return this.node('Cast', [name], { to: dataTypeOf(type) });
   }
 
   /** A node of its own in the innermost body, with any number of outputs. */

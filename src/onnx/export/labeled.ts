@@ -107,7 +107,7 @@ export function groupsOf({ shape, order }: Labeled): Group[] {
 }
 
 /** Cuts each group between any two neighbors that `isCut` names. */
-export function cut(groups: readonly Group[], isCut: (before: Index, after: Index) => boolean): Group[] {
+export function cut<T>(groups: readonly (readonly T[])[], isCut: (before: T, after: T) => boolean): (readonly T[])[] {
   return groups.flatMap((group) => {
     const starts = [...group.keys()].filter((at) => at === 0 || isCut(group[at - 1], group[at]));
     return starts.length > 1 ? starts.map((start, at) => group.slice(start, starts[at + 1])) : [group];

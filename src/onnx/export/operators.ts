@@ -6,7 +6,7 @@ import type { Node } from '../../ir/node.js';
 import { type Size, times } from '../../ir/size.js';
 import { encodeTensor } from '../tensors.js';
 import { Arithmetic, leaderOf } from './arithmetic.js';
-import type { Attributes, GraphWriter } from './graph.js';
+import type { GraphWriter } from './graph.js';
 import { read } from './indexing.js';
 import {
   among,
@@ -26,6 +26,7 @@ import {
   withoutUnits,
 } from './labeled.js';
 import { arranged, converted, expanded, laidOut } from './layout.js';
+import type { Attributes } from './writer.js';
 
 /** Writes a node from its lowered arguments. */
 export type Operator = (graph: GraphWriter, args: readonly Lowered[]) => Lowered;

@@ -13,9 +13,9 @@ import { inputsOf, type Program } from '../../ir/program.js';
 import type { Parameter } from '../../nn/scope.js';
 import { namesRead } from '../graph.js';
 import { liveModel } from '../live.js';
-import { makeNode } from '../nodes.js';
+import { declaredType, makeNode } from '../nodes.js';
 import type { ModelProto, ValueInfoProto } from '../schema.js';
-import { bitsOf, isFloat, type OnnxType, typeOf } from '../tensors.js';
+import { bitsOf, isFloat, type OnnxType } from '../tensors.js';
 import { withBranches } from './branches.js';
 import { GraphWriter, OPSET } from './graph.js';
 import { type Lowered, lowered, onnxType } from './labeled.js';
@@ -31,8 +31,6 @@ const VERSIONS = { usual: { ir: 8, opset: OPSET }, packed: { ir: 10, opset: 21 }
 
 /** Every operator that moves elements takes these, so an input of such a type is converted only where it is used. */
 const MOVABLE: readonly OnnxType[] = ['int32', 'int64'];
-
-const typeOfPort = (port: ValueInfoProto): OnnxType | undefined => typeOf(port.type?.tensorType?.elemType ?? 0);
 
 function lowerInput(graph: GraphWriter, { name, shape, dtype }: InputNode, type: OnnxType): Lowered {
   const wanted = onnxType(dtype as DType);
@@ -72,7 +70,7 @@ function writeProgram(graph: GraphWriter, program: Program, params: Params, port
   const given = inputsOf(program, 'input');
   for (const { dim, input, ...place } of dimSources(program))
     graph.dims.set(dim.name, { ...place, input: given[input].name });
-  const types = new Map(ports.input.map((port) => [port.name, typeOfPort(port) as OnnxType]));
+  const types = new Map(ports.input.map((port) => [port.name, declaredType(port) as OnnxType]));
   const lowerGiven = (node: InputNode): Lowered =>
     Object.hasOwn(params, node.name)
       ? lowerParam(graph, node, params[node.name])
@@ -81,7 +79,7 @@ function writeProgram(graph: GraphWriter, program: Program, params: Params, port
   const roots = outputs.map(({ node }) => node);
   return lower(graph, roots, lowerGiven, calls).map((result, at) => {
     const port = ports.output[at];
-    const type = typeOfPort(port) as OnnxType;
+    const type = declaredType(port) as OnnxType;
     const root = roots[at];
     // An input that is passed on as it is need not be converted there and back.
     const isInput = root.kind === 'input' && types.get(root.name) === type;
@@ -98,7 +96,7 @@ export function exportProgram(source: Program, params: Params, header: ModelProt
   const names = new FreshNames(new Set(all.map(({ name }) => name)));
   const graph = new GraphWriter(names);
   const output = writeProgram(graph, program, params, ports).map((name) => ({ name }));
-  const isPacked = all.map(typeOfPort).some((type) => type && bitsOf(type) < 8);
+  const isPacked = all.map(declaredType).some((type) => type && bitsOf(type) < 8);
   const versions = isPacked ? VERSIONS.packed : VERSIONS.usual;
   const { nodes: node, initializers: initializer } = graph;
   const model = liveModel({

@@ -12,7 +12,7 @@ import { elementCount, type StoredTensor, type Tensor, type TensorData } from '.
 import { roundedScales, scaleUnit } from '../../decompose/short-scales.js';
 import { sameShape } from '../../ir/size.js';
 import { cast } from '../../ops/elementwise.js';
-import { bitsOf, dataTypeOf, encodeTensor, type OnnxType, rawLength } from '../tensors.js';
+import { bitsOf, encodeTensor, type OnnxType, rawLength } from '../tensors.js';
 import type { Writer } from './writer.js';
 
 /** A tensor, or only its shape in a draft, whose size is all that matters. */
@@ -53,11 +53,8 @@ function constant(writer: Writer, { shape, data }: Sketch, type: OnnxType): stri
   return writer.constant({ ...draft, rawData: zeros.subarray(0, length) });
 }
 
-const scalar = (writer: Writer, value: number): string =>
-  writer.constant(encodeTensor('', { data: [value], shape: [] }));
-
 const asFloats = (writer: Writer, values: Sketch, type: OnnxType): string =>
-  writer.node('Cast', [constant(writer, values, type)], { to: dataTypeOf('float32') });
+  writer.cast(constant(writer, values, type), 'float32');
 
 function packedRows(integers: TensorData, rows: number, length: number): Int32Array {
   const lowBits = 8 / (rows + 1);
@@ -76,7 +73,7 @@ function writePacked(writer: Writer, { shape, data }: Sketch, rows: number, opse
   const length = Math.ceil(count / (rows + 1));
   const base = 2 ** (8 / (rows + 1));
   const bytes = asFloats(writer, { shape: [rows, length], data: data && packedRows(data, rows, length) }, 'int8');
-  const divisor = scalar(writer, base);
+  const divisor = writer.scalar(base);
   const shifted = writer.node('Div', [bytes, divisor]);
   const high = writer.node('Floor', [shifted]);
   const places = { data: Float32Array.from({ length: rows }, (_, row) => base ** (row + 1)), shape: [rows, 1] };
@@ -86,17 +83,11 @@ function writePacked(writer: Writer, { shape, data }: Sketch, rows: number, opse
   ]);
   const summed = (): string =>
     opset < 13 ? writer.node('ReduceSum', [low], { axes: [0] }) : writer.node('ReduceSum', [low, writer.integers([0])]);
-  const last = writer.node('Sub', [rows > 1 ? summed() : low, scalar(writer, base ** rows / 2)]);
+  const last = writer.node('Sub', [rows > 1 ? summed() : low, writer.scalar(base ** rows / 2)]);
   const all = writer.node('Concat', [high, last], { axis: 0 });
-  const exact = count % (rows + 1) === 0 ? all : leading(writer, all, count, opset);
+  const flat = (): string => writer.node('Reshape', [all, writer.integers([-1])]);
+  const exact = count % (rows + 1) === 0 ? all : writer.leading(flat(), count, opset);
   return writer.node('Reshape', [exact, writer.integers(shape)]);
-}
-
-/** The first elements of a value. */
-function leading(writer: Writer, value: string, count: number, opset: number): string {
-  const flat = writer.node('Reshape', [value, writer.integers([-1])]);
-  if (opset < 10) return writer.node('Slice', [flat], { starts: [0], ends: [count] });
-  return writer.node('Slice', [flat, writer.integers([0]), writer.integers([count])]);
 }
 
 function writeNumbers(writer: Writer, dtype: StoredType, numbers: Sketch, opset: number): string {
@@ -113,7 +104,7 @@ function writeScales(writer: Writer, scale: Sketch): string {
   if (elementCount(shape) < MIN_SHORT_SCALES || (data && !isExact(data))) return constant(writer, scale, 'float32');
   const unit = data ? scaleUnit(data) : 1;
   const short = asFloats(writer, { shape, data: data?.map((value) => value / unit) }, 'float16');
-  return writer.node('Mul', [short, scalar(writer, unit)]);
+  return writer.node('Mul', [short, writer.scalar(unit)]);
 }
 
 /** Shapes in which the scales broadcast: an axis with blocks becomes two. */
@@ -151,7 +142,7 @@ export function writeUnpacked(writer: Writer, value: Unpacked, opset: number, ty
   const floats = scale
     ? writeScaled(writer, dtype, numbers, scale, opset)
     : writeNumbers(writer, dtype, numbers, opset);
-  return type === 'float32' ? floats : writer.node('Cast', [floats], { to: dataTypeOf(type) });
+  return type === 'float32' ? floats : writer.cast(floats, type);
 }
 
 /** Gives the name of the tensor's values, in f32. */

@@ -6,10 +6,11 @@
 import { floorDivide } from '../../ir/derived.js';
 import { groupMembers, type Index, type IndexMap, indicesOf, plain } from '../../ir/index-map.js';
 import { hinted, isOpen, minus, plus, type Size, sameSize, times } from '../../ir/size.js';
-import type { Attributes, GraphWriter } from './graph.js';
+import type { GraphWriter } from './graph.js';
 import { read, sliced, trimmed } from './indexing.js';
 import { among, cutAround, type Group, groupsOf, indexOfSize, type Labeled, type Lowered, without } from './labeled.js';
 import { converted, laidOut } from './layout.js';
+import type { Attributes } from './writer.js';
 
 /** The axis that `whole` runs along is met at `stride * position + dilation * tap + offset`. */
 export interface Slide {

@@ -107,7 +107,7 @@ export class Weights {
     }
   }
 
-  /** Weights and vectors train. Anything else may be a setting, a mask or a table, which would be spoilt. */
+  /** Weights and vectors train. Anything else may be a setting, a mask or a table, which would be spoiled. */
   isFrozen(node: InputNode): boolean {
     const role = this.roles.get(node);
     return role ? role === 'frozen' : node.shape.filter((size) => size !== 1).length !== 1;

@@ -9,8 +9,9 @@ import { type Data, exampleCount } from '../../nn/batches.js';
 import { checkPlainTensor } from '../../ops/elements.js';
 import { transpose } from '../../ops/rearrange.js';
 import { requiredInputs } from '../graph.js';
+import { declaredSizes, declaredType } from '../nodes.js';
 import type { ModelProto, ValueInfoProto } from '../schema.js';
-import { isFloat, typeOf } from '../tensors.js';
+import { isFloat } from '../tensors.js';
 
 export interface Examples {
   /** By the names of the inputs that vary, with the examples along the first axis. */
@@ -22,10 +23,6 @@ export interface Examples {
   /** The other inputs, which are settings such as a sample rate. */
   readonly fixed: ReadonlyMap<string, Tensor>;
 }
-
-/** The sizes that an input declares, with 0 for an open one. */
-export const declaredSizes = ({ type }: ValueInfoProto): number[] | undefined =>
-  type?.tensorType?.shape?.dim.map(({ dimValue = 0 }) => Math.max(0, dimValue));
 
 /** The first, but for a later input such as a recurrent state, whose first axis has a fixed size above 1. */
 export function batchAxisOf(sizes: readonly number[], isFirstInput: boolean): number {
@@ -52,8 +49,8 @@ function shapedFor(input: ValueInfoProto, tensor: Tensor, least: number, isFirst
   throw new EinloomError('shape', `The calibration inputs for '${printable(input.name)}' ${problem}.`);
 }
 
-function typedFor({ name, type }: ValueInfoProto, { data, shape }: Tensor): Tensor {
-  const element = typeOf(type?.tensorType?.elemType ?? 0);
+function typedFor(input: ValueInfoProto, { data, shape }: Tensor): Tensor {
+  const element = declaredType(input);
   const Values = !isFloat(element) ? Int32Array : element === 'float64' ? Float64Array : Float32Array;
   const values = data instanceof Values ? data : new Values(data);
   const isSound = (at: number): boolean => (isFloat(element) ? Number.isFinite(values[at]) : values[at] === data[at]);
@@ -63,7 +60,7 @@ function typedFor({ name, type }: ValueInfoProto, { data, shape }: Tensor): Tens
   const kind = isFloat(element) ? 'finite' : 'integers';
   throw new EinloomError(
     'argument',
-    `The calibration inputs for '${printable(name)}' must be ${kind}, but ${example}.`,
+    `The calibration inputs for '${printable(input.name)}' must be ${kind}, but ${example}.`,
   );
 }
 

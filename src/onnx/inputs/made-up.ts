@@ -1,13 +1,14 @@
-/** Inputs to run a file's graph on when there are no real ones.  */
+/** Inputs to run a file's graph on when there are no real ones. */
 
 import { createRandom } from '../../base/random.js';
 import { elementCount, type Tensor } from '../../base/tensor.js';
 import type { Data } from '../../nn/batches.js';
 import { constantsOf } from '../export/source/weights.js';
 import { graphsOf, producersOf, requiredInputs } from '../graph.js';
+import { declaredSizes, declaredType } from '../nodes.js';
 import type { ModelProto, NodeProto } from '../schema.js';
-import { decodeTensor, isFloat, typeOf } from '../tensors.js';
-import { batchAxisOf, declaredSizes } from './examples.js';
+import { decodeTensor, isFloat } from '../tensors.js';
+import { batchAxisOf } from './examples.js';
 
 /** What to try for sizes that the file leaves open, until the graph takes one. */
 export const OPEN_SIZES = [128, 256, 512, 32, 16384];
@@ -74,13 +75,13 @@ export function madeUpInputs(model: ModelProto, openSize: number, seed: number):
   const shapes = all.map((sizes, at) => sizes.map((size, axis) => size || (axis === axes[at] ? 1 : openSize)));
   const largest = Math.max(...shapes.map(elementCount));
   const runs = Math.max(MIN_EXAMPLES, Math.min(MAX_EXAMPLES, Math.floor(MAX_VALUES / largest)));
-  const tensors = inputs.map(({ name, type }, at): [string, Tensor] => {
+  const tensors = inputs.map(({ name }, at): [string, Tensor] => {
     const single = shapes[at];
     const isSetting = single.length === 0 && inputs.length > 1;
     const isStacked = all[at][axes[at]] !== 0 && single[0] !== shapes[first][0];
     const many = isStacked || single.length === 0 ? [runs, ...single] : single.with(axes[at], runs * single[axes[at]]);
     const shape = isSetting ? [] : many;
-    const isReal = isFloat(typeOf(type?.tensorType?.elemType ?? 0));
+    const isReal = isFloat(declaredType(inputs[at]));
     return [
       name,
       { shape, data: isReal ? patchy(shape, random) : integersFor(model, name, elementCount(shape), random) },

@@ -5,7 +5,7 @@ import { fakeQuantized } from '../../../decompose/grid.js';
 import type { Node } from '../../../ir/node.js';
 import type { Data } from '../../../nn/batches.js';
 import { named } from '../../../nn/create.js';
-import { endNamed, nodeAt, replaceNodes } from '../../../nn/graph.js';
+import { endNamed, nodeAt, type Replacer, replaceNodes } from '../../../nn/graph.js';
 import { activationName, type Layer } from '../../../nn/layer.js';
 import { Model } from '../../../nn/model.js';
 import { type PassOptions, sumOverBatches } from '../../../nn/statistics.js';
@@ -87,7 +87,7 @@ interface Rounded {
 function visited(model: Model, { layers, factorized }: Rounded, visit: Visit): Model {
   const { program } = model.contents;
   const parameter = (name: string): Traced => new Traced(program.inputs.find((node) => node.name === name) as Node);
-  const replacements = new Map<Node, (current: (node: Node) => Node) => Node>();
+  const replacements = new Map<Node, Replacer>();
   const ends = new Map<string, Node>();
   for (const layer of layers) {
     const whole = new Traced(nodeAt(program, layer, 'weight'));

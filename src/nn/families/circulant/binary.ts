@@ -1,4 +1,4 @@
-/** Binary embeddings by isotropic iterative quantisation (IIQ). */
+/** Binary embeddings by isotropic iterative quantization (IIQ). */
 
 import { EinloomError } from '../../../base/errors.js';
 import { asTensor, type TensorLike } from '../../../base/foreign.js';
@@ -36,7 +36,7 @@ export interface BinaryCodes<Packed extends ReadonlyStoredTensor = StoredTensor>
 export interface IsotropicOptions extends ProgressOptions {
   /** The length of a code: by default, the width of the table. */
   bits?: number;
-  /** How many of the strongest principal directions to remove: 2 by default. 0 gives plain iterative quantisation. */
+  /** How many of the strongest principal directions to remove: 2 by default. 0 gives plain iterative quantization. */
   directions?: number;
   /** How many times the rotation is refitted; 50 by default. */
   iterations?: number;
@@ -88,11 +88,11 @@ function gram(table: Tensor): Tensor {
   return einsum('na,nb->ab', table, table);
 }
 
-/** The centred table without its strongest directions, in `bits` columns. */
+/** The centered table without its strongest directions, in `bits` columns. */
 function isotropic(table: Tensor, bits: number, directions: number): Tensor {
-  const centred = sub(table, mean(table, { axis: 0 }));
-  const kept = slice(eigh(gram(centred)).vectors, { axis: 1, start: directions, stop: directions + bits });
-  return bits < table.shape[1] ? matmul(centred, kept) : einsum('na,ak,bk->nb', centred, kept, kept);
+  const centered = sub(table, mean(table, { axis: 0 }));
+  const kept = slice(eigh(gram(centered)).vectors, { axis: 1, start: directions, stop: directions + bits });
+  return bits < table.shape[1] ? matmul(centered, kept) : einsum('na,ak,bk->nb', centered, kept, kept);
 }
 
 /**
@@ -189,7 +189,7 @@ export function binaryCosines(codes: BinaryCodes<ReadonlyStoredTensor>, row: num
  */
 export function binaryEmbeddingWeight(options: BinaryEmbeddingOptions = {}): Structure {
   checkOptions(options, ['codes', 'directions', 'iterations'], 'binaryEmbeddingWeight');
-  const { codes, ...quantisation } = options;
+  const { codes, ...quantization } = options;
   if (codes !== undefined) checkCodes(codes, 'binaryEmbeddingWeight');
   checkCount(options.directions, 0, 'directions');
   checkCount(options.iterations, 0, 'iterations');
@@ -209,6 +209,6 @@ export function binaryEmbeddingWeight(options: BinaryEmbeddingOptions = {}): Str
       return { whole: read(bytes), lookUp: (ids) => read(gather(bytes, ids)) };
     },
     project: async (weight, _, run) =>
-      binaryEmbeddingWeight({ codes: codes ?? (await isotropicCodes(weight, { ...quantisation, ...run })) }),
+      binaryEmbeddingWeight({ codes: codes ?? (await isotropicCodes(weight, { ...quantization, ...run })) }),
   };
 }

@@ -1,5 +1,5 @@
 /**
- * Block-circulant and block-Toeplitz weights. The Fourier transform diagonalises a circulant block, so the layer
+ * Block-circulant and block-Toeplitz weights. The Fourier transform diagonalizes a circulant block, so the layer
  * transforms each block of inputs, applies one small complex matrix at each frequency, and transforms back:
  * `y[i] = irfft(sum_j rfft(w[i, j]) * rfft(x[j]))`.
  */

@@ -27,7 +27,7 @@ function displacements(matrix: Tensor, family: DisplacementClass, { n, p, q }: D
   const blocksOf = (whole: Tensor): Tensor => viewed(toBlocks(whole, [n, n]), [p * q, n, n]);
   const blocks = isReversed ? flip(blocksOf(matrix), { axis: -1 }) : blocksOf(matrix);
   const shifted = einsum('gij->gji', input.step(einsum('gji->gij', output.step(blocks))));
-  // Without corners nothing comes back from the padding, so what is shifted into it need not be cancelled.
+  // Without corners nothing comes back from the padding, so what is shifted into it need not be canceled.
   return mul(sub(blocks, shifted), wraps ? 0.5 : blocksOf(ones(matrix.shape)));
 }
 

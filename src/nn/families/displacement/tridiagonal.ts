@@ -11,13 +11,13 @@ export interface Banded {
   readonly generators: Traced;
 }
 
-const neighbour = (band: Traced): string => `(i + d - ${(lengthOf(band) - 1) / 2}) % ${band.shape[1]}`;
+const neighbor = (band: Traced): string => `(i + d - ${(lengthOf(band) - 1) / 2}) % ${band.shape[1]}`;
 
 const composed = (second: Traced, first: Traced): Traced =>
-  einsum(`[g, i, d], [g, ${neighbour(second)}, e] -> [g, i, d + e]`, second, first);
+  einsum(`[g, i, d], [g, ${neighbor(second)}, e] -> [g, i, d + e]`, second, first);
 
 const applied = (band: Traced, columns: Traced): Traced =>
-  einsum(`[g, i, d], [g, ${neighbour(band)}, c] -> [g, i, c]`, band, columns);
+  einsum(`[g, i, d], [g, ${neighbor(band)}, c] -> [g, i, c]`, band, columns);
 
 const BANDS: Algebra<Traced> = {
   composed,

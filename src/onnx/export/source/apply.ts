@@ -1,7 +1,6 @@
 /** The nodes that take the place of a Conv, a Gemm, a MatMul or a Gather whose weight is applied in stages. */
 import type { Labels } from '../../../decompose/diagram.js';
 import { floatOf, intOf, intsOf, stringOf } from '../../nodes.js';
-import { encodeTensor } from '../../tensors.js';
 import { type Builder, type GraphValue, ROWS } from './builder.js';
 import { groupsOf, isPlain, type ProductStage, sizeOf, windowOf } from './stages.js';
 import { isLookup, type WeightUse } from './weights.js';
@@ -75,7 +74,7 @@ function scaleAndAdd({ builder, use: { node, type } }: Application, product: str
   const scaled = (value: string, name: string): string => {
     const factor = floatOf(node, name) ?? 1;
     if (factor === 1) return value;
-    return builder.node('Mul', [value, builder.constant(encodeTensor(name, { data: [factor], shape: [] }, type))]);
+    return builder.node('Mul', [value, builder.scalar(factor, type)]);
   };
   const result = scaled(product, 'alpha');
   if (node.input[2]) builder.node('Add', [result, scaled(node.input[2], 'beta')]);
@@ -83,11 +82,7 @@ function scaleAndAdd({ builder, use: { node, type } }: Application, product: str
 
 /** The shape of `x` with another last size, for any rank. */
 function resultShape({ builder, opset }: Application, x: string, size: number): string {
-  const shape = builder.node('Shape', [x]);
-  const leading =
-    opset < 10
-      ? builder.node('Slice', [shape], { starts: [0], ends: [-1] })
-      : builder.node('Slice', [shape, builder.integers([0]), builder.integers([-1])]);
+  const leading = builder.leading(builder.node('Shape', [x]), -1, opset);
   return builder.node('Concat', [leading, builder.integers([size])], { axis: 0 });
 }
 

@@ -1,6 +1,8 @@
-/** Writes products of labelled tensors with operators that every opset from 7 on has. */
+/** Writes products of labeled tensors with operators that every opset from 7 on has. */
+
 import { type Labels, without } from '../../../decompose/diagram.js';
 import type { TensorProto } from '../../schema.js';
+import { cut } from '../labeled.js';
 import { type FreshNames, Writer } from '../writer.js';
 import { type RankedDiagram, sizeOf } from './stages.js';
 
@@ -18,8 +20,7 @@ export type Arranger = (axes: readonly Labels[]) => string;
 
 /** The stretches of labels that stay together when `from` is rearranged to `to`. */
 function runsOf(from: Labels, to: Labels): Labels[] {
-  const starts = from.flatMap((label, at) => (at > 0 && to[to.indexOf(label) - 1] === from[at - 1] ? [] : at));
-  return starts.map((start, at) => from.slice(start, starts[at + 1]));
+  return cut([from], (before, after) => to[to.indexOf(after) - 1] !== before).filter((run) => run.length > 0);
 }
 
 export class Builder extends Writer {

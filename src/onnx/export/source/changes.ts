@@ -13,7 +13,7 @@ import { printSpec } from '../../../ir/notation/print.js';
 import { nodesOf, type Program } from '../../../ir/program.js';
 import { sameShape } from '../../../ir/size.js';
 import { type FactoredWeight, factoredWeightOf } from '../../../nn/factored.js';
-import { endNamed, nodeAt, replaceNodes } from '../../../nn/graph.js';
+import { endNamed, nodeAt, type Replacer, replaceNodes } from '../../../nn/graph.js';
 import type { Layer } from '../../../nn/layer.js';
 import type { Model } from '../../../nn/model.js';
 import type { Parameter } from '../../../nn/scope.js';
@@ -28,8 +28,6 @@ import type { Place, WrittenWeight } from './replacement.js';
 import { contextsOf } from './rewrite.js';
 import { declaredShapes, extentsOf } from './shapes.js';
 import { type Constant, findWeights, inFileLayout, valuesOf } from './weights.js';
-
-type Replacer = (current: (node: Node) => Node) => Node;
 
 const standIn = ({ name }: Layer, { shape, dtype }: Node): Node => input(`${name}:stand-in`, shape, dtype);
 

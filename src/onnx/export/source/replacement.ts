@@ -5,14 +5,15 @@ import { sumOf } from '../../../base/totals.js';
 import { type Diagram, type Labels, permuted } from '../../../decompose/diagram.js';
 import { sameShape } from '../../../ir/size.js';
 import { GRAPH, type NodeProto, type TensorProto } from '../../schema.js';
-import { dataTypeOf, type OnnxType, typeOf } from '../../tensors.js';
+import { type OnnxType, typeOf } from '../../tensors.js';
 import { create, encodedLength } from '../../wire.js';
+import { cut } from '../labeled.js';
 import { type Sketch, type Unpacked, writeUnpacked } from '../stored.js';
 import type { FreshNames } from '../writer.js';
 import { applyStages } from './apply.js';
 import { type Arranger, Builder, type GraphValue } from './builder.js';
 import { type Extent, networkOf, planStages, type RankedDiagram, sizeOf } from './stages.js';
-import { type Constant, layerAxesOf } from './weights.js';
+import { type Constant, fileAxesOf } from './weights.js';
 
 /** Where a layer's weight is in the file. */
 export interface Place {
@@ -48,11 +49,7 @@ export const storedTypeOf = ({ stored }: Constant): OnnxType => typeOf(stored.da
 
 /** The same axes, but that these labels each have one of their own. */
 function isolating(axes: readonly Labels[], isolated: Labels): Labels[] {
-  return axes.flatMap((labels) => {
-    const isAlone = (at: number): boolean => isolated.includes(labels[at]);
-    const starts = labels.flatMap((_, at) => (at === 0 || isAlone(at) || isAlone(at - 1) ? at : []));
-    return starts.length > 1 ? starts.map((start, at) => labels.slice(start, starts[at + 1])) : [labels];
-  });
+  return cut(axes, (before, after) => isolated.includes(before) || isolated.includes(after));
 }
 
 /** A tensor with an axis for each of `labels`, in other axes. */
@@ -143,8 +140,8 @@ function rebuild(builder: Builder, factors: StoredFactors, { stored }: Constant)
 
 /** With the axes in the file's order. */
 function networkFor({ constant }: Place, { diagram, ranks }: Omit<WrittenWeight, 'factors'>): RankedDiagram {
-  const order = layerAxesOf(constant.uses[0]);
-  return networkOf({ ...diagram, output: order.map((_, axis) => diagram.output[order.indexOf(axis)]) }, ranks);
+  const output = fileAxesOf(constant.uses[0]).map((axis) => diagram.output[axis]);
+  return networkOf({ ...diagram, output }, ranks);
 }
 
 const plansFor = ({ constant: { uses }, extents }: Place, network: RankedDiagram) =>
@@ -176,7 +173,7 @@ export function replacementOf(
       const counts = axes.map((_, axis) => (axis === 0 ? repeats : 1));
       const tiled = repeats > 1 ? builder.node('Tile', [once, builder.integers(counts)]) : once;
       const type = use.type ?? storedType;
-      return type === storedType ? tiled : builder.node('Cast', [tiled], { to: dataTypeOf(type) });
+      return type === storedType ? tiled : builder.cast(tiled, type);
     };
     applyStages({ builder: own, use, stages, opset, weightOf });
     applied.set(use.node, inPlaceOf(own.nodes, use.node));

@@ -1,6 +1,6 @@
 /** A copy of a model with some weights replaced. All else is shared with the original. */
 
-import { definedNames, graphsOf, namesRead, opsetOf } from '../../graph.js';
+import { definedNames, FREE_INITIALIZERS, graphsOf, opsetOf, readsOf } from '../../graph.js';
 import { makeValueInfo } from '../../nodes.js';
 import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../schema.js';
 import { type OnnxType, typeOf } from '../../tensors.js';
@@ -11,7 +11,7 @@ import type { Constant } from './weights.js';
 export interface Changes {
   readonly replacements: ReadonlyMap<Constant, Replacement>;
   /** Tensors that only get other values. */
-  readonly tensors?: ReadonlyMap<TensorProto, TensorProto>;
+  readonly tensors: ReadonlyMap<TensorProto, TensorProto>;
 }
 
 /** Gives contexts, each of which hands out the same names afresh. */
@@ -23,12 +23,10 @@ export function contextsOf(model: ModelProto): () => GraphContext {
 
 /** Without the nodes that only showed a weight to nodes that now apply its factors, and the shapes that they read. */
 function withoutUnread(graph: GraphProto, views: ReadonlySet<NodeProto>): GraphProto {
-  const readBy = (nodes: readonly NodeProto[]): Set<string> =>
-    new Set([...nodes.flatMap(namesRead), ...graph.output.map(({ name }) => name)]);
-  const before = readBy(graph.node);
+  const before = new Set(readsOf(graph));
   const rest = graph.node.filter((node) => !views.has(node) || before.has(node.output[0]));
   if (rest.length === graph.node.length) return graph;
-  const after = readBy(rest);
+  const after = new Set(readsOf({ ...graph, node: rest }));
   const isKept = ({ name }: { name: string }): boolean => after.has(name) || !before.has(name);
   const node = rest.filter(({ opType, output: [name] }) => opType !== 'Constant' || isKept({ name }));
   return withoutUnread(
@@ -63,7 +61,7 @@ class Rewriter {
     const initializer = [...graph.initializer.flatMap((old) => (gone.has(old) ? [] : this.tensor(old))), ...added];
     // An initializer that is also an input would become an input that must be given.
     const replaced = new Set(own.map(([{ name }]) => name));
-    const listed = this.irVersion < 4 ? added : [];
+    const listed = this.irVersion < FREE_INITIALIZERS ? added : [];
     const input = [
       ...graph.input.filter(({ name }) => !replaced.has(name)),
       ...listed.map(({ name, dataType, dims }) => makeValueInfo(name, typeOf(dataType) as OnnxType, dims)),
@@ -74,7 +72,7 @@ class Rewriter {
   }
 
   private tensor(tensor: TensorProto): TensorProto {
-    return this.changes.tensors?.get(tensor) ?? tensor;
+    return this.changes.tensors.get(tensor) ?? tensor;
   }
 
   private node(node: NodeProto): NodeProto {

@@ -2,6 +2,7 @@
 
 import { elementCount } from '../../../base/tensor.js';
 import { graphsOf, producersOf } from '../../graph.js';
+import { declaredSizes } from '../../nodes.js';
 import type { ModelProto, NodeProto } from '../../schema.js';
 import { type Extent, unitExtent } from './stages.js';
 import { type Constant, isConvolution, isLookup, isRecurrent, operandOf, type WeightUse } from './weights.js';
@@ -18,9 +19,9 @@ const HINT_DEPTH = 4;
 export function declaredShapes(model: ModelProto): ValueShapes {
   const values = graphsOf(model).flatMap(({ input, valueInfo, output }) => [...input, ...valueInfo, ...output]);
   return new Map(
-    values.flatMap(({ name, type }) => {
-      const sizes = type?.tensorType?.shape?.dim.map(({ dimValue = 0 }, axis) => (dimValue > 0 ? dimValue : 1 - axis));
-      return sizes?.every((size) => size > 0) ? [[name, sizes] as const] : [];
+    values.flatMap((value) => {
+      const sizes = declaredSizes(value)?.map((size, axis) => (axis === 0 ? size || 1 : size));
+      return sizes?.every((size) => size > 0) ? [[value.name, sizes] as const] : [];
     }),
   );
 }

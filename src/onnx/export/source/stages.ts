@@ -50,7 +50,7 @@ export interface Extent {
 /** A stage must save this many multiply-adds for each number that it writes, to be worth its memory traffic. */
 const TRAFFIC = 4;
 /** More factors have too many orders to try. */
-export const MAX_STAGED_FACTORS = 6;
+const MAX_STAGED_FACTORS = 6;
 
 export const groupsOf = ({ node }: WeightUse): number => (node.opType === 'Conv' ? (intOf(node, 'group') ?? 1) : 1);
 

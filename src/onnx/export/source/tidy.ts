@@ -4,25 +4,16 @@ import type { Tensor } from '../../../base/tensor.js';
 import { viewed } from '../../../decompose/diagram.js';
 import { add, div, mul, sqrt, sub } from '../../../ops/elementwise.js';
 import { fused } from '../../../runtime/trace/lift.js';
-import { namesRead } from '../../graph.js';
+import { FREE_INITIALIZERS, mapSubgraphs, readsOf } from '../../graph.js';
 import { floatOf, intOf, isStandard } from '../../nodes.js';
 import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../schema.js';
 import { decodeTensor, encodeTensor, typeOf } from '../../tensors.js';
 import { type Constant, constantsOf } from './weights.js';
 
 const DEFAULT_EPSILON = 1e-5;
-/** Before this version of the format, an initializer must also be an input. */
-const FREE_INITIALIZERS = 4;
 
 function mapGraphs(graph: GraphProto, change: (graph: GraphProto) => GraphProto): GraphProto {
-  const node = graph.node.map((old) => ({
-    ...old,
-    attribute: old.attribute.map((attribute) => ({
-      ...attribute,
-      g: attribute.g && mapGraphs(attribute.g, change),
-      graphs: attribute.graphs.map((inner) => mapGraphs(inner, change)),
-    })),
-  }));
+  const node = graph.node.map((old) => mapSubgraphs(old, (inner) => mapGraphs(inner, change)));
   return change({ ...graph, node });
 }
 
@@ -75,7 +66,7 @@ function folded(weight: Tensor, bias: Tensor | number, statistics: readonly Tens
 /** Only where nothing else reads the convolution's result or any of the constants. */
 function withNormsFolded(graph: GraphProto, foldable: ReadonlySet<string>): GraphProto {
   const reads = new Map<string, number>();
-  const names = [...graph.node.flatMap(namesRead), ...[...graph.input, ...graph.output].map(({ name }) => name)];
+  const names = [...readsOf(graph), ...graph.input.map(({ name }) => name)];
   for (const name of names) reads.set(name, (reads.get(name) ?? 0) + 1);
   const isOwn = ({ name, dataType }: TensorProto): boolean => reads.get(name) === 1 && typeOf(dataType) === 'float32';
   const tensors = new Map(graph.initializer.filter(isOwn).map((tensor) => [tensor.name, tensor]));

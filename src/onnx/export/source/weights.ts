@@ -6,7 +6,7 @@ import { sameShape } from '../../../ir/size.js';
 import { transpose } from '../../../ops/rearrange.js';
 import { reshape } from '../../../ops/reshape.js';
 import type { Traced } from '../../../runtime/trace/traced.js';
-import { definedNames, namesRead, sortedNodes, subgraphsOf } from '../../graph.js';
+import { definedNames, readsOf, sortedNodes, subgraphsOf } from '../../graph.js';
 import { attributeOf, intOf, intsOf, isStandard } from '../../nodes.js';
 import type { GraphProto, ModelProto, NodeProto, TensorProto } from '../../schema.js';
 import { decodeTensor, isFloat, type OnnxType, typeOf } from '../../tensors.js';
@@ -109,6 +109,12 @@ export function layerAxesOf({ axes, inputAxis, outputAxis }: WeightUse): number[
   return [...axes.filter((axis) => axis !== inputAxis && axis !== outputAxis), inputAxis, outputAxis];
 }
 
+/** The inverse of `layerAxesOf`: for each axis of the weight, which one of a layer's it is. */
+export function fileAxesOf(use: WeightUse): number[] {
+  const order = layerAxesOf(use);
+  return order.map((_, axis) => order.indexOf(axis));
+}
+
 /** The input and the output axis of a node's operand, if that can be a weight. */
 function axesOf(node: NodeProto, slot: number, { axes, type }: ConstantView): readonly number[] | undefined {
   if (node.opType === 'Conv') return slot === 1 && axes.length > 2 ? [axes[1], axes[0]] : undefined;
@@ -190,9 +196,7 @@ export function valuesOf({ stored, uses: [use] }: Constant): Tensor {
 
 /** The inverse of `valuesOf`. */
 export function inFileLayout<T extends Tensor | Traced>({ stored, uses: [use] }: Constant, weight: T): T {
-  const order = layerAxesOf(use);
-  const inverse = order.map((_, axis) => order.indexOf(axis));
-  return reshape(transpose(weight as Tensor, inverse), stored.dims) as Tensor as T;
+  return reshape(transpose(weight as Tensor, fileAxesOf(use)), stored.dims) as Tensor as T;
 }
 
 /** The biases of these weights: constants that are added to their products, perhaps by a batch norm, and that nothing else reads. */
@@ -206,7 +210,7 @@ export function biasesOf({ graph }: ModelProto, weights: readonly Constant[]): C
       opType === 'Add' ? input : opType === 'BatchNormalization' ? input[2] : [],
     ),
   ]);
-  const reads = [...graph.node.flatMap(namesRead), ...graph.output.map(({ name }) => name)];
+  const reads = readsOf(graph);
   return constantsOf(graph).filter(
     ({ name, stored }) =>
       added.has(name) && isFloat(typeOf(stored.dataType)) && reads.indexOf(name) === reads.lastIndexOf(name),

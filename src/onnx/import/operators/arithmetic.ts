@@ -13,7 +13,7 @@ type BinaryFunction = (a: Traced, b: Traced) => Traced;
 
 export const truncated = (x: Traced): Traced => where(ops.less(x, 0), ops.ceil(x), floor(x));
 
-/** Integers of up to 16 bits wrap round, as they do in a register. */
+/** Integers of up to 16 bits wrap around, as they do in a register. */
 export function wrapped(x: Traced, type: OnnxType): Traced {
   if (isFloat(type) || type === 'bool' || bitsOf(type) > 16) return x;
   const wide = ops.cast(x, 'f64');

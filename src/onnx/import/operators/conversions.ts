@@ -1,4 +1,4 @@
-/** Casts and linear quantisation. */
+/** Casts and linear quantization. */
 
 import { contract } from '../../../ir/build.js';
 import { group, indicesFor, plain } from '../../../ir/index-map.js';
@@ -39,7 +39,7 @@ function spread(call: Call, at: number, { axis, block_size }: { axis: number; bl
   return new Traced(contract([{ node: given.node, axes: indices.map(plain) }], result, x.shape));
 }
 
-/** The levels for a value over its scale. The rounding passes gradients through, so that a quantised model can be tuned. */
+/** The levels for a value over its scale. The rounding passes gradients through, so that a quantized model can be tuned. */
 export function levelsOf(steps: Traced, zero: Traced | undefined, type: OnnxType): Traced {
   check(!isFloat(type) && bitsOf(type) <= 16, `It cannot quantise to ${type}.`);
   const levels = roundStraightThrough(steps);
@@ -56,8 +56,8 @@ export const CONVERSIONS: OperatorTable = {
   CastLike: operator(ROUNDING, (call) => converted(call, call.type(), call.type(1))),
   DequantizeLinear: operator(BLOCKS, (call, settings) => {
     const levels = cast(call.x, 'f32');
-    const centred = call.has(2) ? sub(levels, spread(call, 2, settings)) : levels;
-    return { value: mul(centred, spread(call, 1, settings)), type: typeOf(settings.output_dtype) ?? call.type(1) };
+    const centered = call.has(2) ? sub(levels, spread(call, 2, settings)) : levels;
+    return { value: mul(centered, spread(call, 1, settings)), type: typeOf(settings.output_dtype) ?? call.type(1) };
   }),
   QuantizeLinear: operator({ ...BLOCKS, ...ROUNDING, precision: intAmong(0, 1) }, (call, settings) => {
     const type = call.has(2) ? call.type(2) : (typeOf(settings.output_dtype) ?? 'uint8');

@@ -1,4 +1,4 @@
-/** Normalisations. Channels are axis 1. */
+/** Normalizations. Channels are axis 1. */
 
 import { view } from '../../../ir/build.js';
 import { affine, indicesFor, plain } from '../../../ir/index-map.js';

@@ -1,7 +1,7 @@
 /**
- * Operators on quantised values, as onnxruntime's tools write them. A value is `(levels - zero) * scale`. Each is its
+ * Operators on quantized values, as onnxruntime's tools write them. A value is `(levels - zero) * scale`. Each is its
  * float operator between such conversions, so its weights stay small and it is a layer like any other. A product is
- * taken of the *centred* levels, `levels - zero`, which are whole numbers, and is scaled afterwards.
+ * taken of the *centered* levels, `levels - zero`, which are whole numbers, and is scaled afterwards.
  */
 
 import { formatShape, product } from '../../../ir/size.js';
@@ -65,13 +65,13 @@ function setting(call: Call, at: number, following = 0): Traced {
   return given.shape.length === 1 ? reshape(given, [...given.shape, ...new Array(following).fill(1)]) : given;
 }
 
-function centred(call: Call, at: number, zero: number, following = 0): Traced {
+function centered(call: Call, at: number, zero: number, following = 0): Traced {
   const levels = cast(call.input(at), 'f32');
   return call.has(zero) ? sub(levels, setting(call, zero, following)) : levels;
 }
 
 /** An input that its scale and its zero point follow. */
-const dequantized = (call: Call, at: number): Traced => mul(centred(call, at, at + 2), setting(call, at + 1));
+const dequantized = (call: Call, at: number): Traced => mul(centered(call, at, at + 2), setting(call, at + 1));
 
 /** `steps` is a result over its scale. Without a zero point, it has the type of the input `like`. */
 function requantized(call: Call, steps: Traced, zero: number, like = 0): TypedValue {
@@ -92,7 +92,7 @@ function dynamicallyQuantized(x: Traced): Traced[] {
   return [levelsOf(div(x, scale), zero, 'uint8'), scale, zero];
 }
 
-/** Sums pass 2^24, so they are f64, unless the graph only rounds them to f32, as it does after dynamic quantisation. */
+/** Sums pass 2^24, so they are f64, unless the graph only rounds them to f32, as it does after dynamic quantization. */
 function integerProduct(floating: OnnxOperator, factorsOf: (call: Call) => Traced[]): OnnxOperator {
   return operator(floating.attributes, (call) => {
     const isRounded = call.context.isOnlyRounded(call.node.output[0]);
@@ -109,13 +109,13 @@ const spatialRank = ({ x }: Call): number => Math.max(x.shape.length - 2, 0);
 const QLinearConv = operator(Conv.attributes, (call) => {
   const bias = call.has(8) ? cast(call.input(8), 'f32') : undefined;
   call.weights.mark(bias, 'frozen');
-  const sums = resultOf(Conv, call, [centred(call, 0, 2), centred(call, 3, 5, spatialRank(call) + 1), bias]);
+  const sums = resultOf(Conv, call, [centered(call, 0, 2), centered(call, 3, 5, spatialRank(call) + 1), bias]);
   const scale = mul(setting(call, 1), setting(call, 4, spatialRank(call)));
   return requantized(call, mul(sums, div(scale, setting(call, 6))), 7);
 });
 
 const QLinearMatMul = operator({}, (call) => {
-  const sums = resultOf(MatMul, call, [centred(call, 0, 2, 1), centred(call, 3, 5)]);
+  const sums = resultOf(MatMul, call, [centered(call, 0, 2, 1), centered(call, 3, 5)]);
   const scale = mul(setting(call, 1, 1), setting(call, 4));
   return requantized(call, mul(sums, div(scale, setting(call, 6))), 7);
 });
@@ -126,8 +126,8 @@ export const QUANTIZED: OperatorTable = {
     ({ x }) => dynamicallyQuantized(x).map((value, at) => ({ value, type: at === 1 ? 'float32' : 'uint8' }) as const),
     3,
   ),
-  MatMulInteger: integerProduct(MatMul, (call) => [centred(call, 0, 2, 1), centred(call, 1, 3)]),
-  ConvInteger: integerProduct(Conv, (call) => [centred(call, 0, 2), centred(call, 1, 3, spatialRank(call) + 1)]),
+  MatMulInteger: integerProduct(MatMul, (call) => [centered(call, 0, 2, 1), centered(call, 1, 3)]),
+  ConvInteger: integerProduct(Conv, (call) => [centered(call, 0, 2), centered(call, 1, 3, spatialRank(call) + 1)]),
   QLinearConv,
   QLinearMatMul,
 };
@@ -165,7 +165,7 @@ const QLinearWhere = operator({}, (call) =>
 );
 
 const QGemm = operator({ alpha: float(1), transA: flag(0), transB: flag(0) }, (call, { alpha, transB }) => {
-  const sums = resultOf(Gemm, call, [centred(call, 0, 2), centred(call, 3, 5, transB)]);
+  const sums = resultOf(Gemm, call, [centered(call, 0, 2), centered(call, 3, 5, transB)]);
   const biased = call.has(6) ? add(sums, mul(cast(call.input(6), 'f32'), alpha)) : sums;
   call.weights.mark(call.optional(6), 'frozen');
   const value = mul(biased, mul(setting(call, 1), setting(call, 4)));
@@ -176,12 +176,12 @@ const plusBias = (call: Call, x: Traced, at: number): Traced => (call.has(at) ? 
 
 const DynamicQuantizeMatMul = operator({}, (call) => {
   const [levels, scale, zero] = dynamicallyQuantized(call.x);
-  const sums = resultOf(MatMul, call, [sub(levels, zero), centred(call, 1, 3)]);
+  const sums = resultOf(MatMul, call, [sub(levels, zero), centered(call, 1, 3)]);
   return plusBias(call, mul(sums, mul(scale, setting(call, 2))), 4);
 });
 
 const MatMulIntegerToFloat = operator({}, (call) => {
-  const sums = resultOf(MatMul, call, [centred(call, 0, 4, 1), centred(call, 1, 5)]);
+  const sums = resultOf(MatMul, call, [centered(call, 0, 4, 1), centered(call, 1, 5)]);
   return { value: plusBias(call, mul(sums, mul(setting(call, 2, 1), setting(call, 3))), 6), type: call.type(2) };
 });
 

@@ -1,4 +1,4 @@
-/** Resize and Upsample, one axis at a time: each result is a weighted sum of a few looked-up neighbours. */
+/** Resize and Upsample, one axis at a time: each result is a weighted sum of a few looked-up neighbors. */
 
 import { constant, contract, map } from '../../../ir/build.js';
 import { floorDivide } from '../../../ir/derived.js';
@@ -62,17 +62,17 @@ interface Stretch {
 /** The tables hold an entry for each position. */
 const MAX_POSITIONS = 2 ** 20;
 
-const centre = (at: Real, { scale }: Stretch): Real => div(add(at, 0.5), scale);
+const center = (at: Real, { scale }: Stretch): Real => div(add(at, 0.5), scale);
 
 /** Where a position of the result lies in the input. */
 const SOURCES = {
-  half_pixel: (at, stretch) => sub(centre(at, stretch), 0.5),
+  half_pixel: (at, stretch) => sub(center(at, stretch), 0.5),
   half_pixel_symmetric: (at, stretch) =>
-    sub(add(centre(sub(at, div(stretch.to, 2)), stretch), div(stretch.from, 2)), 0.5),
-  pytorch_half_pixel: (at, stretch) => where(less(1, stretch.to), sub(centre(at, stretch), 0.5), 0),
+    sub(add(center(sub(at, div(stretch.to, 2)), stretch), div(stretch.from, 2)), 0.5),
+  pytorch_half_pixel: (at, stretch) => where(less(1, stretch.to), sub(center(at, stretch), 0.5), 0),
   align_corners: (at, { from, to }) => div(mul(at, sub(from, 1)), maximum(sub(to, 1), 1)),
   asymmetric: (at, { scale }) => div(at, scale),
-  tf_half_pixel_for_nn: centre,
+  tf_half_pixel_for_nn: center,
 } satisfies Record<string, (at: Real, stretch: Stretch) => Real>;
 
 const ROUNDINGS = {
@@ -97,7 +97,7 @@ const RESIZE = {
 
 type ResizeAttributes = AttributeValues<typeof RESIZE>;
 
-/** The weight of a neighbour at distance `d` in Keys's cubic convolution, whose parameter is `a`. */
+/** The weight of a neighbor at distance `d` in Keys's cubic convolution, whose parameter is `a`. */
 function cubic(d: Real, a: number): Real {
   const near = add(mul(mul(sub(mul(a + 2, d), a + 3), d), d), 1);
   const far = mul(sub(mul(add(mul(sub(d, 5), d), 8), d), 4), a);

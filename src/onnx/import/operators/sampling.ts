@@ -54,7 +54,7 @@ function reflected(positions: Traced, low: number, extent: Traced): Traced {
   return add(abs(sub(offset, mul(ops.round(div(offset, period)), period))), low);
 }
 
-/** A `coordinate` of -1 or 1 is an end of the axis: the centre of its pixel with `align_corners`, and else the edge. */
+/** A `coordinate` of -1 or 1 is an end of the axis: the center of its pixel with `align_corners`, and else the edge. */
 function tapsAlong(call: Call, coordinate: Traced, size: Size, settings: Sampling): Taps {
   const last = sub(call.real(size), 1);
   const low = settings.align_corners ? 0 : -0.5;
