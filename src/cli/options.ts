@@ -47,7 +47,7 @@ export const duration = amountIn(
 );
 
 export const objectiveOption = (): Option =>
-  new Option('--objective <objective>', 'what the order should minimise').choices(['time', 'flops']).default('time');
+  new Option('--objective <objective>', 'what the order should minimize').choices(['time', 'flops']).default('time');
 
 export const targetOption = (): Option =>
   new Option('--target <target>', 'the kind of kernel').choices(['wasm', 'wgsl', 'c']).default('wasm');

@@ -1,5 +1,6 @@
 export type { SearchMethod } from '../decompose/regrouping/form.js';
 export type { Bits } from '../decompose/rounding.js';
+export type { FamilyName } from '../nn/families/sized.js';
 export type { PassOptions } from '../nn/statistics.js';
 export { type DynamicalLowRankOptions, dynamicalLowRank } from './methods/dynamical-low-rank/index.js';
 export type {
@@ -48,7 +49,7 @@ export {
 export { type TrainedRankPruningOptions, trainedRankPruning } from './methods/trained-rank-pruning/index.js';
 export { type CompressedOnnx, type CompressOnnxOptions, compressOnnx } from './onnx/compress.js';
 export type { OnnxLayerReport, RoundingReport } from './onnx/findings.js';
-export type { OnnxMethod } from './onnx/methods.js';
+export type { OnnxMethod, PublishedName } from './onnx/methods.js';
 export type { OnnxReport } from './onnx/report.js';
 export type { CalibrationReport } from './steps/distill.js';
 export type { Fidelity } from './steps/fidelity.js';

@@ -4,7 +4,7 @@ import { EinloomError, suggestion } from '../../base/errors.js';
 import { describeValue } from '../../base/tensor.js';
 import { METHODS, type SearchMethod } from '../../decompose/regrouping/form.js';
 import type { Data } from '../../nn/batches.js';
-import { SIZED_FAMILIES } from '../../nn/families/sized.js';
+import { type FamilyName, SIZED_FAMILIES } from '../../nn/families/sized.js';
 import type { Model } from '../../nn/model.js';
 import { dynamicalLowRank } from '../methods/dynamical-low-rank/index.js';
 import { elasticCompression } from '../methods/elastic-budgeted-compression/index.js';
@@ -32,7 +32,19 @@ export interface Published {
   readonly ownBits?: 4;
 }
 
-export const PUBLISHED = {
+/** One of the nine published methods of compression. */
+export type PublishedName =
+  | 'tensorial-networks'
+  | 'multi-stage-compression'
+  | 'trained-rank-pruning'
+  | 'svd-training'
+  | 'dynamical-low-rank'
+  | 'principal-component-networks'
+  | 'neuron-reconstruction'
+  | 'quantization-aware-cp'
+  | 'elastic-budgeted-compression';
+
+export const PUBLISHED: Readonly<Record<PublishedName, Published>> = {
   'tensorial-networks': { run: tensorialNetwork, stretches: 3, takesNoLoss: true },
   'multi-stage-compression': { run: multiStageCompression, stretches: 3, factors: 3 },
   'trained-rank-pruning': { run: trainedRankPruning, stretches: 1 },
@@ -48,7 +60,7 @@ export const PUBLISHED = {
     ownBits: 4,
   },
   'elastic-budgeted-compression': { run: elasticCompression, stretches: 3, factors: 3, ownBits: 4 },
-} satisfies Record<string, Published>;
+};
 
 /** The papers that have several families, each with the one that its name stands for. */
 export const ALIASES = {
@@ -62,7 +74,8 @@ const REFUSED: Readonly<Record<string, string>> = {
 };
 
 /** A format of the automatic search, a published method, or a family of structured layers. */
-export type OnnxMethod = SearchMethod | keyof typeof PUBLISHED | keyof typeof SIZED_FAMILIES | keyof typeof ALIASES;
+export type OnnxMethod =
+  SearchMethod | PublishedName | FamilyName | 'circulant-and-permuted-diagonal' | 'low-displacement-rank';
 
 const NAMES = [...METHODS, ...[PUBLISHED, SIZED_FAMILIES, ALIASES].flatMap(Object.keys)];
 

@@ -33,6 +33,28 @@ import {
 } from './tensorial.js';
 import { ttConvWeight } from './tt-convolution.js';
 
+/** A family of structured layers that can make a trained model smaller. */
+export type FamilyName =
+  | 'block-circulant'
+  | 'block-toeplitz'
+  | 'permuted-diagonal'
+  | 'fastfood'
+  | 'toeplitz-like'
+  | 'hankel-like'
+  | 'vandermonde-like'
+  | 'subdiagonal-displacement'
+  | 'tridiagonal-displacement'
+  | 'reshaped-cp'
+  | 'reshaped-tucker'
+  | 'reshaped-tt'
+  | 'cp-convolution'
+  | 'tucker-convolution'
+  | 'tt-convolution'
+  | 'sparse-augmented-tt'
+  | 'block-low-rank'
+  | 'cross-layer-tucker'
+  | 'binary-embedding';
+
 export interface SizedFamily {
   readonly kinds: readonly LayerKind[];
   /** Of layers that share factors, `layer` is the largest. */
@@ -83,7 +105,7 @@ const displaced = (family: (options: DisplacementOptions) => Structure, side?: n
   at: (rank, layer) => family({ rank, blockSize: squareSide(layer, side) }),
 });
 
-export const SIZED_FAMILIES = {
+export const SIZED_FAMILIES: Readonly<Record<FamilyName, SizedFamily>> = {
   'block-circulant': byBlock(blockCirculantWeight),
   'block-toeplitz': byBlock(blockToeplitzWeight),
   'permuted-diagonal': byBlock(permutedDiagonalWeight),
@@ -123,7 +145,7 @@ export const SIZED_FAMILIES = {
     },
   },
   'binary-embedding': { kinds: ['embedding'], at: () => binaryEmbeddingWeight(), most: () => 1, needsTraining: true },
-} satisfies Record<string, SizedFamily>;
+};
 
 /** The first values of the parameters that these layers would have. Nothing if the structure does not suit them. */
 export function parametersWith(structure: () => Structure, layers: readonly WeightInfo[]): Parameter[] | undefined {
