@@ -5,9 +5,14 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** A tensor that is given may have a `readonly` shape. */
+export type Input<T> = T extends { shape: number[] } ? Omit<T, 'shape'> & { readonly shape: readonly number[] } : T;
+
 /** Each tensor that is given may also be onnxruntime's. One with strides or an offset is read through them. */
 export type Given<Tensors> = {
-  [Name in keyof Tensors]: Tensors[Name] | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
+  [Name in keyof Tensors]:
+    | Input<Tensors[Name]>
+    | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
 };
 
 /** Any of the tensors. An object that leaves out a name such as `constructor` still inherits it. */
@@ -37,7 +42,13 @@ export interface Outputs {
   core: Tensor<Float32Array>;
 }
 
-export interface Kernel {
+/** What `using` needs. It is empty in a project whose `lib` has no `Symbol.dispose`. */
+export type Releasable = Record<
+  SymbolConstructor extends { readonly dispose: infer Key extends symbol } ? Key : never,
+  () => void
+>;
+
+export interface Kernel extends Releasable {
   run(inputs: Given<Inputs>, options?: { out?: Some<Given<Outputs>> }): Promise<Outputs>;
   runSync(inputs: Given<Inputs>, options?: { out?: Some<Given<Outputs>> }): Outputs;
   setParams(params: Given<Params>): void;

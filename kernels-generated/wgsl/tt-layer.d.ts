@@ -5,9 +5,14 @@ export interface Tensor<Data> {
   shape: number[];
 }
 
+/** A tensor that is given may have a `readonly` shape. */
+export type Input<T> = T extends { shape: number[] } ? Omit<T, 'shape'> & { readonly shape: readonly number[] } : T;
+
 /** Each tensor that is given may also be onnxruntime's. One with strides or an offset is read through them. */
 export type Given<Tensors> = {
-  [Name in keyof Tensors]: Tensors[Name] | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
+  [Name in keyof Tensors]:
+    | Input<Tensors[Name]>
+    | { readonly data: ArrayLike<unknown>; readonly dims: readonly number[] };
 };
 
 /** Any of the tensors. An object that leaves out a name such as `constructor` still inherits it. */
@@ -16,9 +21,11 @@ export type Some<Tensors> = {
 };
 
 /** Each tensor may also be the start of a buffer on the device. */
-export type Anywhere<Tensors> = { [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: number[] } };
+export type Anywhere<Tensors> = {
+  [Name in keyof Tensors]: Tensors[Name] | { buffer: GPUBuffer; shape: readonly number[] };
+};
 
-export type OnDevice<Tensors> = { [Name in keyof Tensors]: { buffer: GPUBuffer; shape: number[] } };
+export type OnDevice<Tensors> = { [Name in keyof Tensors]: { buffer: GPUBuffer; shape: readonly number[] } };
 
 export interface Inputs {
   /** Shape [batch, 1024]. */
@@ -44,7 +51,13 @@ export interface Outputs {
   y: Tensor<Float32Array>;
 }
 
-export interface Kernel {
+/** What `using` needs. It is empty in a project whose `lib` has no `Symbol.dispose`. */
+export type Releasable = Record<
+  SymbolConstructor extends { readonly dispose: infer Key extends symbol } ? Key : never,
+  () => void
+>;
+
+export interface Kernel extends Releasable {
   readonly device: GPUDevice;
   run(inputs: Anywhere<Given<Inputs>>): Promise<Outputs>;
   /** An output that `out` puts in a buffer is not read back. */
