@@ -5,6 +5,7 @@ import type { Tensor } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import { parametersOf } from '../../decompose/diagram.js';
 import { describeSites } from '../../decompose/regrouping/form.js';
+import { type Data, exampleCount } from '../../nn/batches.js';
 import { bytesOf, type Replacement } from '../../onnx/export/source/replacement.js';
 import { declaredShapes, extentOf, valuesAround } from '../../onnx/export/source/shapes.js';
 import { stripped, tidied } from '../../onnx/export/source/tidy.js';
@@ -33,6 +34,8 @@ const MIN_TIDYING_GAIN = 0.02;
 const USUAL_RATIO = 4;
 /** Made-up inputs are few, so more of them are held back, and more choose. */
 const MADE_UP_SHARES = [0.25, 0.2];
+/** A large model gets as few of them as take this many multiply-adds. */
+const MADE_UP_WORK = 2e10;
 
 type FileOptions = SearchOptions & SelectionOptions & { name?: string; labels?: Tensor };
 
@@ -42,18 +45,22 @@ function graphOnMadeUp(
   values: readonly string[],
   { name, seed = 0 }: Omit<FileOptions, 'method'>,
 ): ImportedGraph | string {
+  const graphOf = (inputs: Data): ImportedGraph => new ImportedGraph(proto, examplesFor(proto, inputs), values, name);
   let reason: string | undefined;
   for (const size of OPEN_SIZES) {
     const inputs = madeUpInputs(proto, size, seed);
-    if (!inputs) return 'The shapes of its inputs are not known.';
     try {
-      return new ImportedGraph(proto, examplesFor(proto, inputs), values, name);
+      const graph = inputs && graphOf(inputs);
+      if (!graph) continue;
+      const work = sumOf(findWeights(proto).map((constant) => footprintOf(constant, graph.shapes).multiplyAdds));
+      const most = Math.floor(MADE_UP_WORK / work);
+      return most < exampleCount(graph.data) ? graphOf(madeUpInputs(proto, size, seed, most) as Data) : graph;
     } catch (error) {
       if (!(error instanceof EinloomError)) throw error;
       reason ??= error.message;
     }
   }
-  return reason as string;
+  return reason ?? 'The shapes of its inputs are not known, or are too large to make up.';
 }
 
 export function madeUpExamples(proto: ModelProto, options: Omit<FileOptions, 'method'>): Examples {

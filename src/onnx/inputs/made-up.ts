@@ -15,6 +15,8 @@ export const OPEN_SIZES = [128, 256, 512, 32, 16384];
 /** The most examples, and the most numbers in one input. */
 const MAX_EXAMPLES = 64;
 const MAX_VALUES = 2 ** 20;
+/** One example with more numbers than this is not made up. */
+const MAX_EXAMPLE_VALUES = 2 ** 24;
 /** One to guess from, one to choose by and one to report on. */
 const MIN_EXAMPLES = 3;
 /** The lengths of the patches that are added up, and the spread of each in one example after another. */
@@ -60,8 +62,8 @@ function integersFor(model: ModelProto, input: string, count: number, random: ()
   return new Int32Array(count).fill(compared ? decodeTensor(compared).data[0] : 1);
 }
 
-/** In the form of calibration inputs. Nothing if an input has no shape. */
-export function madeUpInputs(model: ModelProto, openSize: number, seed: number): Data | undefined {
+/** In the form of calibration inputs. Nothing if an input has no shape, or would be huge. */
+export function madeUpInputs(model: ModelProto, openSize: number, seed: number, most = MAX_EXAMPLES): Data | undefined {
   const random = createRandom(seed);
   const inputs = requiredInputs(model.graph);
   const declared = inputs.map(declaredSizes);
@@ -74,7 +76,8 @@ export function madeUpInputs(model: ModelProto, openSize: number, seed: number):
   const axes = all.map((sizes, at) => batchAxisOf(sizes, at === first));
   const shapes = all.map((sizes, at) => sizes.map((size, axis) => size || (axis === axes[at] ? 1 : openSize)));
   const largest = Math.max(...shapes.map(elementCount));
-  const runs = Math.max(MIN_EXAMPLES, Math.min(MAX_EXAMPLES, Math.floor(MAX_VALUES / largest)));
+  if (largest > MAX_EXAMPLE_VALUES) return undefined;
+  const runs = Math.max(MIN_EXAMPLES, Math.min(most, MAX_EXAMPLES, Math.floor(MAX_VALUES / largest)));
   const tensors = inputs.map(({ name }, at): [string, Tensor] => {
     const single = shapes[at];
     const isSetting = single.length === 0 && inputs.length > 1;

@@ -139,6 +139,13 @@ test('a model that cannot be run says so, and is still warned about', async () =
   await expect(compressOnnx(encodeOnnx(model), { maxError: 0.1 })).rejects.toThrow('needs a model that can be run');
 });
 
+test('an image of open size is not made up at sizes that no memory holds', async () => {
+  const nodes = [makeNode('Conv', ['x', 'w'], ['y']), { ...makeNode('Mystery', ['y'], ['z']), domain: 'example' }];
+  const model = modelOf({ inputs: { x: ['n', 8, 'h', 'w'] }, nodes, initializers: { w: random([32, 8, 3, 3]) } });
+  const { report } = await compressOnnx(encodeOnnx(model), { ratio: 3, method: 'svd' });
+  expect(String(report)).toMatch(/could not be run.*example\.Mystery/);
+});
+
 test('recurrent weights are compressed, also behind slices, with a state and a setting among the inputs', async () => {
   const model = modelOf({
     inputs: { x: ['n', 32], state: [2, 'n', 24], gain: [] },
