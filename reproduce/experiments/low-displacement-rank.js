@@ -1,83 +1,74 @@
-import { avgPool, randomNormal, relu, reshape, slice } from 'einloom';
+import { avgPool, relu, reshape } from 'einloom';
 import {
+  cosineSchedule,
   createModel,
-  DivergedError,
   denseWeight,
-  hankelLikeWeight,
   lowRankWeight,
   sgd,
   subdiagonalDisplacementWeight,
   toeplitzLikeWeight,
   tridiagonalDisplacementWeight,
-  vandermondeLikeWeight,
 } from 'einloom/nn';
-import { accuracyOf, IMAGE_INPUTS, loadImages, NEEDS_IMAGES, trainClassifier } from '../images.js';
-import { latencyOf } from '../measure.js';
+import { noisy, rotated } from '../digits.js';
+import { part, rounded } from '../fair.js';
+import { freshExperiment, IMAGE_INPUTS, loadImages, NEEDS_IMAGES } from '../images.js';
 
-export const title = 'One square hidden layer of low displacement rank';
+export const title = 'One square hidden layer of low displacement rank, on noisy and rotated digits';
 export const needs = NEEDS_IMAGES;
 
-const EXAMPLES = 25000;
-const WIDE = 4096;
+const SIZES = { examples: 10_000, epochs: 2 };
+/** Those that train, and those that choose the rate. */
+const IMAGES = 12_000;
+const TEST = 5000;
+const BATCH = 50;
+/** Images are 14 x 14, where the paper has 28 x 28, which keeps LDR-TD quick to train. */
+const SHRINK = 2;
 
-/** All but the first have 8 parameters for each unit. */
-const WEIGHTS = {
-  dense: denseWeight(),
-  'LDR-TD, rank 1': tridiagonalDisplacementWeight({ rank: 1 }),
-  'LDR-SD, rank 3': subdiagonalDisplacementWeight({ rank: 3 }),
-  'Toeplitz-like, rank 4': toeplitzLikeWeight({ rank: 4 }),
-  'Hankel-like, rank 4': hankelLikeWeight({ rank: 4 }),
-  'Vandermonde-like, rank 4': vandermondeLikeWeight({ rank: 4 }),
-  'low-rank, rank 4': lowRankWeight({ rank: 4 }),
+const TASKS = {
+  noisy,
+  'rotated and noisy': (data, seed) => noisy(rotated(data, seed), seed),
 };
 
-function network(weight, { quick, seed }) {
+/** All have 8 parameters for each unit. Each has the rate that its search starts from. */
+const SMALL = {
+  'LDR-TD, rank 1': { weight: tridiagonalDisplacementWeight({ rank: 1 }), rate: 0.01 },
+  'LDR-SD, rank 3': { weight: subdiagonalDisplacementWeight({ rank: 3 }), rate: 0.01 },
+  'Toeplitz-like, rank 4': { weight: toeplitzLikeWeight({ rank: 4 }), rate: 0.03 },
+  'low-rank, rank 4': { weight: lowRankWeight({ rank: 4 }), rate: 0.03 },
+};
+
+function network(weight, seed, quick) {
   const layers = ({ x }, net) => {
-    const [pixels, n] = quick ? [avgPool(x, 7), 16] : [x, 784];
-    const hidden = net.dense('hidden', reshape(pixels, [x.shape[0], n]), { outputs: n, weight, bias: false });
+    const pixels = avgPool(x, quick ? 7 : SHRINK);
+    const size = pixels.shape[1] ** 2;
+    const hidden = net.dense('hidden', reshape(pixels, [x.shape[0], size]), { outputs: size, weight, bias: false });
     return { logits: net.dense('classes', relu(hidden), { outputs: 10 }) };
   };
   return createModel(layers, { inputs: IMAGE_INPUTS, seed });
 }
 
-/** Learned operators are raised to high powers, so divergence is a result to report. */
-async function trained(name, model, data, seed) {
-  const optimizer = sgd({ learningRate: 0.002, momentum: 0.9 });
-  try {
-    return await trainClassifier(name, model, data, { optimizer, batchSize: 50, seed });
-  } catch (error) {
-    if (!(error instanceof DivergedError)) throw error;
-  }
-}
-
-async function wideLayerNote() {
-  const times = [];
-  for (const weight of [denseWeight(), subdiagonalDisplacementWeight({ rank: 1 }), toeplitzLikeWeight({ rank: 1 })]) {
-    const layer = ({ x }, net) => ({ y: net.dense('layer', x, { outputs: WIDE, weight, bias: false }) });
-    const model = createModel(layer, { inputs: { x: [1, WIDE] } });
-    times.push(await latencyOf(model, { x: randomNormal([1, WIDE]) }, { rebuildWeights: false }));
-  }
-  return `One layer of ${WIDE} at rank 1 and batch 1: dense ${times[0]} ms, LDR-SD ${times[1]} ms, Toeplitz-like ${times[2]} ms.`;
+async function compare(context, images) {
+  const { comparison, training, train, protocol } = freshExperiment(context, SIZES, images);
+  const steps = SIZES.epochs * Math.floor(training.labels.shape[0] / BATCH);
+  const rivalOf = (weight) => (trial) => {
+    const optimizer = sgd({ learningRate: cosineSchedule(trial.learningRate, { steps }), momentum: 0.9 });
+    return train(network(weight, trial.seed, context.quick), trial, { optimizer, batchSize: BATCH });
+  };
+  const dense = await comparison.add('dense', rivalOf(denseWeight()), { rate: 0.1 });
+  await comparison.add('dense, int8', (trial) => rounded(dense(trial).model));
+  for (const [name, { weight, rate }] of Object.entries(SMALL)) await comparison.add(name, rivalOf(weight), { rate });
+  return { rows: comparison.rows, protocol };
 }
 
 export async function run(context) {
   const { train, test } = loadImages(context);
-  const subset = { x: slice(train.x, { stop: EXAMPLES }), labels: slice(train.labels, { stop: EXAMPLES }) };
   const rows = [];
-  for (const [name, weight] of Object.entries(WEIGHTS)) {
-    const fresh = network(weight, context);
-    const model = await trained(name, fresh, subset, context.seed);
-    rows.push({
-      model: name,
-      accuracy: model ? await accuracyOf(model, test) : 'diverged',
-      parameters: fresh.count().parameters,
-      'ms, batch 1': await latencyOf(model ?? fresh, test, { rebuildWeights: false }),
-    });
+  const notes = new Set(['The optimizer is SGD with momentum 0.9, on batches of 50, as in the paper.']);
+  for (const [digits, change] of Object.entries(TASKS).slice(context.quick ? -1 : 0)) {
+    const images = { train: change(part(train, { stop: IMAGES }), 1), test: change(part(test, { stop: TEST }), 2) };
+    const result = await compare(context, images);
+    rows.push(...result.rows.map((row) => ({ digits, ...row })));
+    notes.add(result.protocol);
   }
-  const notes = [
-    `One pass over the first ${subset.labels.shape[0]} training images, where the paper makes 50 passes.`,
-    "SGD with momentum 0.9, batches of 50 and a rate of 0.002, the paper's largest, for every model.",
-    'Latency is with `rebuildWeights: false`.',
-  ];
-  return { rows, notes: context.quick ? notes : [...notes, await wideLayerNote()] };
+  return { rows, notes: [...notes] };
 }
