@@ -20,7 +20,7 @@ try { console.log(einsum('i->', { data: Float32Array.of(1, 2), shape: [2] }, { b
 catch (error) { console.log(error.message); }`;
 
 test("a browser's bundle holds nothing of the native back end, and says that it needs Node", () => {
-  const all = ENTRIES.filter((path) => path !== './esbuild').map(
+  const all = ENTRIES.filter((path) => !['./esbuild', './vite'].includes(path)).map(
     (path, at) => `export * as entry${at} from 'einloom${path.slice(1)}';`,
   );
   const telltales = /node:child_process|node:async_hooks|napi_|EINLOOM_CACHE|vector_size|ptrdiff_t/g;
