@@ -108,7 +108,8 @@ describeNative('the callers of the native back end', () => {
   });
 
   test("a decomposition's products run natively", async () => {
-    const x = noise([40, 30]);
+    // Smaller matrices are factored without kernels.
+    const x = noise([120, 100]);
     const [found, expected] = [await decompose.lowRank(x, { rank: 5, ...on }), await decompose.lowRank(x, { rank: 5 })];
     expectClose(found.toTensor(), expected.toTensor());
     expect(started()).toBeGreaterThan(0);
