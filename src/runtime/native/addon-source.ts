@@ -294,7 +294,7 @@ static int find_tensors(env e, value list, uint32_t count, const double *bytes, 
     void *data = 0;
     size_t length = 0;
     int type = 0;
-    napi_get_element(e, list, at, &array);
+    if (napi_get_element(e, list, at, &array)) return 0;
     if (napi_get_typedarray_info(e, array, &type, &length, &data, 0, 0) || type > 8) return 0;
     if (length * element_bytes[type] < bytes[at]) return 0;
     tensors[at] = data ? data : nothing;
@@ -329,7 +329,8 @@ static value call_library(env e, info i) {
   uint32_t count = 0;
   get_arguments(e, i, 4, args);
   napi_get_typedarray_info(e, args[2], 0, 0, &request, 0, 0);
-  napi_get_array_length(e, args[3], &count);
+  /* It fails in a worker that is being terminated. */
+  if (napi_get_array_length(e, args[3], &count)) return 0;
   char *few[FEW_TENSORS], **tensors = count <= FEW_TENSORS ? few : malloc(count * sizeof *tensors);
   napi_create_int32(e, tensors ? run_request(e, args, request, tensors, count) : ${STATUS.noMemory}, &status);
   if (tensors != few) free(tensors);

@@ -165,8 +165,6 @@ describeNative('the native back end', () => {
           const [during] = await once(worker, 'message');
           if (ending === 'terminate') worker.terminate();
           await exited;
-          // The system lists a thread for a moment after it has been joined.
-          for (let tries = 0; tries < 100 && threads() > before; tries++) await new Promise((done) => setTimeout(done, 20));
           console.log(during - before, threads() - before, readFileSync('/proc/self/maps', 'utf8').includes('.tmp'));
         }
       } else {
