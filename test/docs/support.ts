@@ -1,6 +1,6 @@
 /** The manual's pages and their code blocks, and a project in which to try them. */
 
-import { mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join, sep } from 'node:path';
 import { transformSync } from 'esbuild';
 import { encodeOnnx } from '../../src/onnx/file.js';
@@ -81,7 +81,8 @@ export function createProject(files: Record<string, string | Uint8Array> = {}): 
   link('node_modules/einloom', '.');
   link('examples', 'examples');
   link('kernels-generated', 'kernels-generated');
-  link('kernels', 'kernels-generated/wasm');
+  // A copy, since examples also write there.
+  cpSync(join(ROOT, 'kernels-generated/wasm'), join(folder.path, 'kernels'), { recursive: true });
   return folder;
 }
 
