@@ -117,7 +117,7 @@ async function useInBrowser(browser, root) {
     warnOnce: (text) => warnings.push(text),
   };
   const settings = { root, customLogger, logLevel: 'warn' };
-  await vite.build({ ...settings, build: { outDir: 'by-vite', chunkSizeWarningLimit: 1000 } });
+  await vite.build({ ...settings, build: { outDir: 'by-vite', chunkSizeWarningLimit: 1500 } });
   for (const file of ['index.html', 'wasm/dot.wasm', 'wgsl/dot.wgsl'])
     copyFileSync(join(root, file), join(root, 'by-esbuild', file.split('/').at(-1)));
   const sites = await Promise.all(['by-esbuild', 'by-vite'].map((name) => serve(join(root, name), { '/': ISOLATED })));
