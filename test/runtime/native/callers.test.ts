@@ -108,9 +108,12 @@ describeNative('the callers of the native back end', () => {
   });
 
   test("a decomposition's products run natively", async () => {
-    // Smaller matrices are factored without kernels.
+    // Smaller matrices are factored without kernels. Those for two threads are not the ones that later tests count.
     const x = noise([120, 100]);
-    const [found, expected] = [await decompose.lowRank(x, { rank: 5, ...on }), await decompose.lowRank(x, { rank: 5 })];
+    const [found, expected] = [
+      await decompose.lowRank(x, { rank: 5, ...on, threads: 2 }),
+      await decompose.lowRank(x, { rank: 5 }),
+    ];
     expectClose(found.toTensor(), expected.toTensor());
     expect(started()).toBeGreaterThan(0);
   });
