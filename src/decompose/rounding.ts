@@ -7,7 +7,7 @@
  * Within each position the same is done along a second axis, as in YAQA (Tseng et al., 2025), and the gains multiply.
  */
 
-import type { StoredTensor, Tensor } from '../base/tensor.js';
+import { elementCount, type StoredTensor, type Tensor } from '../base/tensor.js';
 import { sumOf } from '../base/totals.js';
 import { cholesky } from '../linalg/index.js';
 import { type Matrix, matrix, rowOf, transpose, view } from '../linalg/matrix.js';
@@ -156,7 +156,7 @@ export function roundingNoise(
 ): number {
   if (bits === 32) return 0;
   if (bits === 16) return halfNoise(x, { rows, columns });
-  const height = block.slice(0, -1).reduce((count, size) => count * size, 1);
+  const height = elementCount(block.slice(0, -1));
   const width = block[block.length - 1];
   const shape = [rows.length / height, height, columns.length / width, width];
   const most = greatestInteger({ bits });

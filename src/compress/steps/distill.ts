@@ -4,7 +4,7 @@
  */
 
 import type { ProgressOptions } from '../../base/progress.js';
-import type { Tensor } from '../../base/tensor.js';
+import { elementCount, type Tensor } from '../../base/tensor.js';
 import { sumOf } from '../../base/totals.js';
 import { type Data, exampleCount } from '../../nn/batches.js';
 import { DivergedError } from '../../nn/fit.js';
@@ -106,7 +106,7 @@ async function bestRate(step: TrainingStep, draw: Draw, first: number, signal?: 
 
 export function defaultEpochs(original: Model, data: Data, batchSize: number): number {
   const { multiplyAdds } = original.count({ batchSize });
-  const entries = sumOf(original.layers.map(({ shape }) => shape.reduce((count, size) => count * size)));
+  const entries = sumOf(original.layers.map(({ shape }) => elementCount(shape)));
   const steps = Math.min(MAX_STEPS, WORK / (multiplyAdds + WEIGHT_WORK * entries));
   return Math.max(1, Math.min(MAX_EPOCHS, Math.round((steps * batchSize) / exampleCount(data))));
 }
